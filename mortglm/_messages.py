@@ -1,0 +1,66 @@
+"""The wording that errors and warnings share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+class DataWarning(UserWarning):
+    """Rows were left out, or the data or request look like a mistake."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Issue a warning that points at the user's line, however deep it arises."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mortglm."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def label(value: Any) -> str:
+    """Write a value as a user would: 65 for 65.0."""
+    if isinstance(value, tuple):
+        return "(" + ", ".join(map(label, value)) + ")"
+    return f"{value:.12g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Write the first few values, and count the rest."""
+    items = list(values)
+    shown = ", ".join(label(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def rows(labels: Collection[Any]) -> str:
+    """Name rows by their index labels: "row 3" or "rows 3, 4"."""
+    return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
+
+
+def suggestion(name: str, known: Iterable[Any]) -> str:
+    """Offer the known name closest to a misspelt one, or list them."""
+    names = {str(item).lower(): str(item) for item in known}
+    close = difflib.get_close_matches(name.lower(), names, n=1)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"There are: {listing(names.values(), most=12)}."
+
+
+def require_columns(data: pd.DataFrame, *names: str) -> None:
+    """Refuse a frame that lacks one of the columns."""
+    for name in names:
+        if name not in data.columns:
+            raise ValueError(
+                f"The data have no column {name!r}. {suggestion(str(name), data.columns)}"
+            )
+
+
+def require_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse an option that is not one of its choices."""
+    allowed = list(choices)
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")

@@ -1,0 +1,3 @@
+"""Extending death rates to the oldest ages."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Comparing, testing and validating fitted models."""
+
+__all__: list[str] = []

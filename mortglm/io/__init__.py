@@ -1,0 +1,3 @@
+"""Readers for mortality files."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Parametric laws of mortality."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Positioning a small population against a standard table."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Models of mortality over ages and years."""
+
+__all__: list[str] = []
