@@ -1,3 +1,5 @@
 """Life tables, annuities, and deaths and exposures from raw data."""
 
-__all__: list[str] = []
+from mortglm.tables.life_table import LifeTable
+
+__all__ = ["LifeTable"]

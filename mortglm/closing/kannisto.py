@@ -1,0 +1,154 @@
+"""Kannisto's closing of many tables at once, in closed form on plain arrays."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit
+
+from mortglm._messages import label, listing
+from mortglm._typing import Array
+
+FEWEST_AGES = 3
+
+
+class Closed(NamedTuple):
+    """Closed rates, with ages on the last axis, and the ages and widths that they share."""
+
+    rates: Array
+    ages: Array
+    widths: Array
+
+
+def close_kannisto(
+    rates: Array,
+    ages: Array,
+    widths: Array,
+    *,
+    fit_ages: tuple[float, float] | None = None,
+    from_age: float | None = None,
+    to_age: float = 120,
+    names: Sequence[Any] | None = None,
+) -> Closed:
+    """Extend tables to an open age by least squares of logit m on mid-age.
+
+    Parameters
+    ----------
+    rates : ndarray
+        Death rates, ages on the last axis. Those without a logit (missing, 0, 1 or more) and
+        that of an open group take no part in the fit.
+    ages, widths : ndarray
+        The start and length of each age interval.
+    fit_ages : tuple, optional
+        First and last age of the fit. By default 80 to 95, or the last 16 years of age of
+        tables that end sooner.
+    from_age : float, optional
+        The first age to replace. By default every closed interval keeps its rate.
+    to_age : float
+        The start of the new open group. The new ages are single years.
+    names : sequence, optional
+        What errors call the tables, in the order of the flattened leading axes.
+    """
+    rates, ages, widths = (np.asarray(a, dtype=float) for a in (rates, ages, widths))
+    fit_ages = default_fit_ages(ages, widths) if fit_ages is None else fit_ages
+    if from_age is None:
+        from_age = ages[-1] if np.isinf(widths[-1]) else ages[-1] + widths[-1]
+        to_age = max(to_age, from_age)
+    kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
+
+    window = fit_window(ages, widths, fit_ages)
+    observed = rates[..., window]
+    usable = (observed > 0) & (observed < 1)
+    require_enough_ages(usable.sum(axis=-1), fit_ages, "a rate between 0 and 1", names)
+    level, slope = _lines(
+        (ages + widths / 2)[window], logit(np.where(usable, observed, 0.5)), usable
+    )
+    require_rising(slope > 1e-12, fit_ages, names)
+    tail = expit(level[..., None] + slope[..., None] * (new_ages[kept:] + 0.5))
+    return Closed(np.concatenate([rates[..., :kept], tail], axis=-1), new_ages, new_widths)
+
+
+def default_fit_ages(ages: Array, widths: Array) -> tuple[float, float]:
+    """Ages 80 to 95, moved as little as the table's own ages require."""
+    last = ages[np.isfinite(widths)].max(initial=ages[0])
+    top = min(last, max(95.0, ages[0] + 15))
+    return top - 15, top
+
+
+def fit_window(ages: Array, widths: Array, fit_ages: tuple[float, float]) -> Array:
+    """Mark the closed intervals that start within the fit's ages."""
+    if np.shape(fit_ages) != (2,) or not fit_ages[0] < fit_ages[1]:
+        raise ValueError(
+            f"fit_ages must be a first and a last age, such as (80, 95), not {fit_ages!r}."
+        )
+    return (ages >= fit_ages[0]) & (ages <= fit_ages[1]) & np.isfinite(widths)
+
+
+def closed_ages(
+    ages: Array, widths: Array, from_age: float, to_age: float
+) -> tuple[int, Array, Array]:
+    """Count the intervals that a closing keeps, and give the closed table's ages and widths."""
+    edges = np.append(ages, ages[-1] + widths[-1])
+    edges = edges[np.isfinite(edges)]
+    if from_age not in edges:
+        nearest = edges[np.argmin(np.abs(edges - from_age))]
+        raise ValueError(
+            f"from_age={label(from_age)} is not where one of the table's age intervals starts or "
+            f"ends. The nearest such age is {label(nearest)}."
+        )
+    if not from_age <= to_age <= 200 or (to_age - from_age) % 1:
+        raise ValueError(
+            f"to_age must be a whole number of years from from_age={label(from_age)} on, and at "
+            f"most 200, not {label(to_age)}."
+        )
+    kept = int(np.searchsorted(ages, from_age))
+    new_ages = np.append(ages[:kept], np.arange(from_age, to_age + 0.5))
+    return kept, new_ages, np.append(np.diff(new_ages), np.inf)
+
+
+def require_enough_ages(
+    counts: Array,
+    fit_ages: tuple[float, float],
+    what: str,
+    names: Sequence[Any] | None,
+    fewest: int = FEWEST_AGES,
+) -> None:
+    """Refuse the tables that have too few ages to fit."""
+    refuse(
+        counts < fewest,
+        f"fewer than {fewest} ages from {label(fit_ages[0])} to {label(fit_ages[1])} have {what}. "
+        "Choose other fit_ages, or pool years",
+        names,
+    )
+
+
+def require_rising(
+    rising: Array, fit_ages: tuple[float, float], names: Sequence[Any] | None
+) -> None:
+    """Refuse the tables whose fitted rates do not rise with age."""
+    refuse(
+        ~rising,
+        f"the rates fitted on ages {label(fit_ages[0])} to {label(fit_ages[1])} do not rise with "
+        "age. Start fit_ages at a younger age, or pool years",
+        names,
+    )
+
+
+def refuse(failed: Array, reason: str, names: Sequence[Any] | None) -> None:
+    """Say which tables cannot be closed, if any, and why."""
+    positions = np.flatnonzero(failed).tolist()
+    if len(positions) == 0:
+        return
+    if names is None and np.size(failed) == 1:
+        raise ValueError(f"Cannot close the table: {reason}.")
+    which = listing(positions if names is None else [names[i] for i in positions])
+    raise ValueError(f"Cannot close table{'s' * (len(positions) > 1)} {which}: {reason}.")
+
+
+def _lines(x: Array, y: Array, usable: Array) -> tuple[Array, Array]:
+    """Intercept and slope of each table's straight line; y must be 0 where not usable."""
+    centre = x.mean()
+    x = x - centre
+    count, sum_x, sum_y = usable.sum(axis=-1), usable @ x, y.sum(axis=-1)
+    slope = (count * (y @ x) - sum_x * sum_y) / (count * (usable @ x**2) - sum_x**2)
+    return np.asarray((sum_y - slope * sum_x) / count - slope * centre), np.asarray(slope)

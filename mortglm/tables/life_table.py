@@ -1,0 +1,352 @@
+"""The life table, or many of them on the same ages."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mortglm._messages import label, require_choice, warn
+from mortglm._typing import Array
+from mortglm.tables import build
+from mortglm.tables.arithmetic import SAME_AGE, Schedule
+from mortglm.tables.grid import ByAge, Grid
+from mortglm.tables.lexis_lines import rates_along
+from mortglm.tables.long_frame import By
+from mortglm.tables.observed import frame_rates, observed_rates
+from mortglm.tables.within import WITHIN
+
+
+class LifeTable:
+    """One life table, or many on the same ages. Build it with one of the ``from_`` methods.
+
+    A Series by age gives one table. A DataFrame of ages by tables gives many: results then have
+    one value per table, and ``tables[label]`` picks tables out. Every ``age`` may be fractional,
+    or a list.
+
+    Attributes
+    ----------
+    ages : Index
+        The age at which each interval starts.
+    widths : Series
+        The length of each interval, ``inf`` for an open group.
+    labels : Index or None
+        The tables' labels; None for a lone table.
+    ax_rule : str
+        ``"constant"``, ``"hmd"``, ``"graduated"`` or ``"given"``.
+    """
+
+    def __init__(self, grid: Grid, schedule: Schedule, ax_rule: str) -> None:
+        self._grid, self._schedule = grid.holding(schedule.mx), schedule
+        self.ages, self.labels, self.ax_rule = grid.ages, grid.tables, ax_rule
+        self.widths = pd.Series(schedule.widths, index=grid.ages, name="width", copy=True)
+
+    @classmethod
+    def from_rates(
+        cls, rates: ByAge, *, ax: Any = None, sex: str | None = None, last_width: float = np.inf
+    ) -> Self:
+        """Build from central death rates, by :math:`q = n m / (1 + (n - a) m)`.
+
+        Parameters
+        ----------
+        rates : Series or DataFrame
+            Indexed by the age at which each interval starts; one column per table.
+        ax : {"constant", "hmd", "graduated"} or values by age, optional
+            The years lived in an interval by those who die in it. The default is a constant
+            hazard for single ages, and the graduated rule for age groups.
+        sex : {"female", "male", "total"}, optional
+            For the infant ages of the last two rules. Read from a column level ``sex``, if any.
+        last_width : float
+            The last interval is open unless this gives its length. A closed table counts
+            nothing beyond its end.
+        """
+        return cls._from_grid(Grid.read(rates, "rates"), ax, sex, last_width)
+
+    @classmethod
+    def from_probabilities(
+        cls,
+        probabilities: ByAge,
+        *,
+        ax: Any = None,
+        sex: str | None = None,
+        last_width: float | None = None,
+    ) -> Self:
+        """Build from the probability of dying in each interval; options as in `from_rates`.
+
+        A last probability of 1 ends the table, with an interval as long as the one before.
+        Any other gives the hazard of an open group, unless ``last_width`` closes it.
+        """
+        grid = Grid.read(probabilities, "probabilities")
+        return cls(grid, *build.from_probabilities(grid, ax, sex, last_width))
+
+    @classmethod
+    def from_survivors(
+        cls,
+        survivors: ByAge,
+        *,
+        ax: Any = None,
+        sex: str | None = None,
+        last_width: float | None = None,
+    ) -> Self:
+        """Build from the number alive at each exact age; options as in `from_rates`.
+
+        Those alive at the last age die within one more interval.
+        """
+        grid = build.probabilities_of(Grid.read(survivors, "survivors"))
+        return cls(grid, *build.from_probabilities(grid, ax, sex, last_width))
+
+    @classmethod
+    def from_deaths(
+        cls,
+        deaths: ByAge,
+        exposure: ByAge,
+        *,
+        ax: Any = None,
+        sex: str | None = None,
+        last_width: float = np.inf,
+    ) -> Self:
+        """Build from deaths and person-years; options as in `from_rates`.
+
+        Oldest ages without deaths or exposure are pooled with younger ones, with a warning.
+        """
+        grid = Grid.read(deaths, "deaths")
+        exposed = grid.holding(grid.align(exposure, "exposure"))
+        return cls._from_grid(
+            observed_rates(grid, exposed, last_width == np.inf), ax, sex, last_width
+        )
+
+    @classmethod
+    def from_frame(
+        cls,
+        data: pd.DataFrame,
+        *,
+        by: By = None,
+        age: str = "age",
+        width: str = "width",
+        ax: Any = None,
+        sex: str | None = None,
+        last_width: float = np.inf,
+    ) -> Self:
+        """Build every table of a long frame; other options as in `from_rates`.
+
+        Parameters
+        ----------
+        data : DataFrame
+            With a column ``rate``, or ``deaths`` and ``exposure``, or ``mx``. Tables without
+            data are left out, and thin oldest ages pooled, each with a warning.
+        by : str or list of str, optional
+            The columns that tell tables apart: by default ``sex``, ``year`` (or else ``cohort``)
+            and any column of text. If these leave a single table, it is a lone one.
+        age, width : str
+            The names of these columns.
+        """
+        grid = frame_rates(data, by, age, width, last_width == np.inf)
+        tables = cls._from_grid(grid, ax, sex, last_width)
+        return tables._take(0) if by is None and len(grid.values) == 1 else tables
+
+    @classmethod
+    def from_surface(
+        cls,
+        rates: pd.DataFrame,
+        *,
+        year: ArrayLike | None = None,
+        cohort: ArrayLike | None = None,
+        age: float | None = None,
+        ax: Any = None,
+        sex: str | None = None,
+        last_width: float = np.inf,
+    ) -> Self:
+        """Build period or cohort tables from age-by-year rates; other options as in `from_rates`.
+
+        Parameters
+        ----------
+        rates : DataFrame
+            Ages by years.
+        year, cohort : int or list of int
+            One of the two. The cohort born in c meets the rate of age x in year c + x.
+        age : float, optional
+            The table's first age.
+        """
+        return cls._from_grid(rates_along(rates, year, cohort, age), ax, sex, last_width)
+
+    @classmethod
+    def _from_grid(cls, rates: Grid, ax: Any, sex: str | None, last_width: float) -> Self:
+        return cls(rates, *build.from_rates(rates, ax, sex, last_width))
+
+    @property
+    def rates(self) -> ByAge:
+        """The central death rates by age, with one column per table if there are many."""
+        rates = pd.DataFrame(self._schedule.mx.T, index=self.ages, columns=self.labels, copy=True)
+        return rates[0].rename("rate") if self.labels is None else rates
+
+    def to_frame(self, *, radix: float = 100_000) -> pd.DataFrame:
+        """The columns ``mx qx ax lx dx Lx Tx ex``, indexed by (table and) age.
+
+        ``radix`` is the number alive at the first age.
+        """
+        if not 0 < radix < np.inf:
+            raise ValueError(f"radix must be a positive number, not {radix}.")
+        self._warn_of_long_tail()
+        columns = self._schedule.columns(radix)
+        index = self.ages
+        if self.labels is not None:
+            keys = self.labels.repeat(len(self.ages))
+            levels = [keys.get_level_values(i) for i in range(keys.nlevels)]
+            ages = self.ages[np.tile(np.arange(len(self.ages)), len(self.labels))]
+            index = pd.MultiIndex.from_arrays([*levels, ages])
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
+
+    def life_expectancy(self, age: ArrayLike | None = None, until: float | None = None) -> Any:
+        r"""The years that a person of this age can expect to live, before age ``until`` if given.
+
+        .. math:: e = \frac{1}{l_x} \int_x^{until} l_u \, du
+
+        ``age`` is the table's first age by default.
+        """
+        if until is None:
+            self._warn_of_long_tail()
+            return self._at(age, self._schedule.expectancy)
+        return self._at(
+            age, lambda start: self._schedule.expectancy(start, self._end(start, until))
+        )
+
+    def entropy(self, age: ArrayLike | None = None) -> Any:
+        r"""Keyfitz's entropy: 0 if all die at one age, 1 if the hazard is constant.
+
+        .. math:: H = -\int_0^\infty {}_tp_x \log {}_tp_x \, dt \Big/ e_x
+        """
+        self._warn_of_long_tail()
+        return self._at(age, self._schedule.entropy)
+
+    def survival(self, age: ArrayLike, until: float, *, fractional: str | None = None) -> Any:
+        """The probability that a person of this age lives to age ``until``.
+
+        ``fractional`` says how deaths fall within an interval: ``"constant"`` (force),
+        ``"uniform"`` or ``"balducci"``. By default they fall as the table's own a_x implies.
+        """
+        require_choice("fractional", fractional, [None, *WITHIN])
+
+        def alive(start: float) -> Array:
+            stop = np.array([self._end(start, until)])
+            return self._schedule.survival(stop, start, fractional)[:, 0]
+
+        return self._at(age, alive)
+
+    def death_probability(
+        self, age: ArrayLike, until: float, *, fractional: str | None = None
+    ) -> Any:
+        """The probability that a person of this age dies before age ``until``; see `survival`."""
+        return 1 - self.survival(age, until, fractional=fractional)
+
+    def annuity(
+        self,
+        age: ArrayLike | None = None,
+        *,
+        interest: float,
+        due: bool = False,
+        term: float | None = None,
+        deferred: float = 0,
+        frequency: int = 1,
+        fractional: str | None = None,
+    ) -> Any:
+        r"""The present value of a life annuity of 1 a year, paid at the end of each year.
+
+        .. math:: a_x = \sum_{k \ge 1} (1 + i)^{-k} \, {}_kp_x
+
+        Parameters
+        ----------
+        age : float or list of float, optional
+            The age at valuation; the table's first by default.
+        interest : float
+            The effective yearly rate: 0.02 for 2 %.
+        due : bool
+            Pay at the start of each period instead.
+        term : float, optional
+            Pay for at most this many years, counted from the end of the deferment.
+        deferred : float
+            Years before the first period starts.
+        frequency : int
+            Payments a year, each of ``1 / frequency``.
+        fractional : str, optional
+            As in `survival`.
+        """
+        require_choice("fractional", fractional, [None, *WITHIN])
+        if term is None:
+            self._warn_of_long_tail()
+
+        def value(start: float) -> Array:
+            if term is not None and term >= 0 and deferred >= 0:
+                last_payment = max(deferred + term - due / max(frequency, 1), 0)
+                self._end(start, self.ages[0] + start + last_payment)
+            return self._schedule.annuity(
+                start,
+                interest=interest,
+                due=due,
+                term=term,
+                deferred=deferred,
+                frequency=frequency,
+                fractional=fractional,
+            )
+
+        return self._at(age, value)
+
+    def __getitem__(self, key: Any) -> Self:
+        if self.labels is None:
+            raise TypeError("This is a lone table. For its columns use to_frame().")
+        found = pd.Series(np.arange(len(self.labels)), index=self.labels).loc[key]
+        return self._take(found.to_numpy(), found.index) if np.ndim(found) else self._take(found)
+
+    # Without this, Python would iterate by asking for the labels 0, 1, 2, ...
+    __iter__ = None
+
+    def __repr__(self) -> str:
+        count = "" if self.labels is None else f"{len(self.labels)} tables, "
+        ages = f"{label(self.ages[0])} to {label(self.ages[-1])}{'+' * self._schedule.is_open}"
+        return f"<LifeTable: {count}ages {ages}, ax={self.ax_rule!r}>"
+
+    def _take(self, positions: Any, labels: pd.Index | None = None) -> Self:
+        schedule = self._schedule.select(np.atleast_1d(positions))
+        return type(self)(Grid(schedule.mx, self.ages, labels), schedule, self.ax_rule)
+
+    def _at(self, age: ArrayLike | None, measure: Callable[[float], Array]) -> Any:
+        """Evaluate a measure of the time since the first age, and label the result."""
+        asked = np.atleast_1d(self.ages[0] if age is None else age)
+        distinct, position = np.unique(asked.astype(float), return_inverse=True)
+        starts = distinct - self.ages[0]
+        outside = ~((starts >= 0) & (starts < self._schedule.span))
+        if outside.any():
+            raise ValueError(f"Age {label(distinct[outside][0])} is outside {self!r}.")
+        values = np.reshape([measure(start) for start in starts], (-1, len(self._schedule.mx)))
+        if age is None or np.ndim(age) == 0:
+            return float(values[0, 0]) if self.labels is None else pd.Series(values[0], self.labels)
+        index = age.index if isinstance(age, pd.Series) else pd.Index(asked, name="age")
+        frame = pd.DataFrame(values[position], index=index, columns=self.labels)
+        return frame[0].rename(None) if self.labels is None else frame
+
+    def _end(self, start: float, until: float) -> float:
+        """Turn the age at which a span ends into a time since the first age."""
+        if np.ndim(until):
+            raise ValueError("until must be a single age.")
+        stop, schedule = until - self.ages[0], self._schedule
+        if not stop >= start - SAME_AGE:
+            raise ValueError(
+                f"until is an age, and cannot be {label(until)} when age is "
+                f"{label(self.ages[0] + start)}."
+            )
+        if stop > schedule.span + SAME_AGE and (schedule.qx[:, -1] < 1).any():
+            raise ValueError(
+                f"The table ends at age {label(self.ages[0] + schedule.span)}, before age "
+                f"{label(until)}. Extend it with close_rates."
+            )
+        return max(stop, start)
+
+    def _warn_of_long_tail(self) -> None:
+        """An open group that starts young, or has few deaths, keeps people alive for too long."""
+        too_long = np.isinf(self._schedule.widths) & (self._schedule.mx < 1 / 30)
+        if too_long.any():
+            warn(
+                f"The open group at {self._grid.where(too_long)} has a life expectancy of over 30 "
+                "years. If the rates just stop there, extend them with close_rates, or give "
+                "last_width=."
+            )

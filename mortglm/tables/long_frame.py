@@ -1,0 +1,147 @@
+"""The long frame of one row per table and age: its groups, its checks and its grids."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mortglm._messages import listing, require_columns, rows, warn
+from mortglm._typing import Array
+from mortglm.tables.grid import Grid
+
+By = str | Sequence[str] | None
+
+# Columns that measure something at an age, and so never tell one table from another.
+MEASURES = {"deaths", "exposure", "rate", "population", "width", "mx", "qx", "ax", "lx", "ex"}
+
+
+def table_keys(data: pd.DataFrame, by: By, *, age: str = "age") -> list[str]:
+    """The columns that tell tables apart: by default sex, year or cohort, and those of text."""
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"data must be a DataFrame, not {type(data).__name__}.")
+    require_columns(data, age)
+    if data.empty:
+        raise ValueError("The data have no rows.")
+    if by is not None:
+        keys = [by] if isinstance(by, str) else list(by)
+        require_columns(data, *keys)
+        return keys
+    named = {"sex", "year" if "year" in data else "cohort"}
+    return [
+        name
+        for name in data.columns
+        if name in named or (name != age and name not in MEASURES and _is_label(data, name, age))
+    ]
+
+
+def _is_label(data: pd.DataFrame, name: str, age: str) -> bool:
+    """Text names a table, unless it only names the ages, as "1-4" does."""
+    column = data[name]
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        return False
+    return column.nunique() == 1 or column.groupby(data[age].to_numpy()).nunique().max() > 1
+
+
+def numbers(data: pd.DataFrame, name: str, *, missing: bool = True) -> Array:
+    """A column of counts, rates or ages as floats. Negative and infinite ones are refused."""
+    require_columns(data, name)
+    column = pd.to_numeric(data[name], errors="coerce")
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    absent = data[name].isna().to_numpy()
+    for bad, fault in [
+        (np.isnan(values) & ~absent, "is not a number"),
+        ((values < 0) | np.isinf(values), "is negative or infinite"),
+        (absent & (not missing), "is missing"),
+    ]:
+        refuse_rows(data, bad, f"Column {name!r} {fault}", "Correct or drop them.")
+    return values
+
+
+def widths_of(data: pd.DataFrame, width: str = "width", default: float = 1.0) -> Array:
+    """The length of each row's age interval."""
+    if width == "width" and width not in data:
+        return np.full(len(data), default)
+    require_columns(data, width)
+    values = pd.to_numeric(data[width], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    refuse_rows(data, ~(values > 0), f"Column {width!r} is not positive", "An open group has inf.")
+    return values
+
+
+def refuse_rows(data: pd.DataFrame, bad: Array, fault: str, remedy: str) -> None:
+    """Raise an error that names the marked rows, if there are any."""
+    if bad.any():
+        raise ValueError(f"{fault} in {rows(data.index[bad])}. {remedy}")
+
+
+def number_tables(data: pd.DataFrame, keys: list[str]) -> tuple[Array, pd.Index | None]:
+    """Each row's table, numbered in sorted order, and the tables' labels."""
+    if not keys:
+        return np.zeros(len(data), dtype=int), None
+    for key in keys:
+        refuse_rows(
+            data, data[key].isna().to_numpy(), f"Column {key!r} is missing", "Fill it, or give by=."
+        )
+    groups = data[keys].reset_index(drop=True).groupby(keys, observed=True)
+    return groups.ngroup().to_numpy(), groups.size().index
+
+
+def to_grids(
+    data: pd.DataFrame, columns: Sequence[str], keys: list[str], age: str, width: str
+) -> tuple[list[Grid], Array]:
+    """Lay columns out as tables by ages, NaN where a row is absent, and give the ages' widths.
+
+    Tables without a single value, such as years of war, are left out with a warning.
+    """
+    table, tables = number_tables(data, keys)
+    ages, position = np.unique(numbers(data, age, missing=False), return_inverse=True)
+    refuse_rows(
+        data,
+        pd.Index(table * len(ages) + position).duplicated(),
+        f"An age comes twice within one table (by={keys})",
+        "Name every column that tells the tables apart in by=, or add rows up with regroup_ages.",
+    )
+    widths = _shared_widths(data, ages, position, width)
+    values = np.full((len(columns), table.max() + 1, len(ages)), np.nan)
+    values[:, table, position] = [numbers(data, name) for name in columns]
+    empty = np.all(np.isnan(values.sum(axis=0)), axis=1)
+    if empty.all():
+        raise ValueError(f"No row has a value for {' and '.join(columns)}.")
+    if tables is not None and empty.any():
+        warn(f"Left out {empty.sum()} table(s) without data: {listing(tables[empty])}.")
+        values, tables = values[:, ~empty], tables[~empty]
+    index = pd.Index(whole_if_possible(ages), name="age")
+    return [Grid(layer, index, tables) for layer in values], widths
+
+
+def whole_if_possible(values: Array) -> Array:
+    """Integers, if all the values are whole."""
+    return values.astype(np.int64) if (values % 1 == 0).all() else values
+
+
+def _shared_widths(data: pd.DataFrame, ages: Array, position: Array, width: str) -> Array:
+    steps = np.diff(ages)
+    widths = np.append(steps, steps[-1] if len(steps) else 1.0)
+    if width == "width" and width not in data:
+        return widths
+    given = widths_of(data, width)
+    last = position == len(ages) - 1
+    widths[-1] = given[last].max()
+    refuse_rows(
+        data,
+        ~last & ~np.isclose(given, widths[position]),
+        "The age interval does not end where the next one starts",
+        "Add the missing ages, or give all tables the same age groups with regroup_ages.",
+    )
+    return widths
+
+
+def to_long(grid: Grid, columns: dict[str, Array], age: str = "age") -> pd.DataFrame:
+    """The long frame of a grid's tables and ages, with these tables-by-ages columns."""
+    shape = (len(grid.values), len(grid.ages))
+    frame = pd.DataFrame(index=pd.RangeIndex(shape[0] * shape[1]))
+    if grid.tables is not None:
+        frame = grid.tables.repeat(shape[1]).to_frame(index=False)
+    frame[age] = np.tile(grid.ages, shape[0])
+    for name, values in columns.items():
+        frame[name] = np.broadcast_to(values, shape).ravel()
+    return frame
