@@ -1,3 +1,5 @@
 """Readers for mortality files."""
 
-__all__: list[str] = []
+from mortglm.io.hmd import read_hmd
+
+__all__ = ["read_hmd"]
