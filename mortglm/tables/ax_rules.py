@@ -18,8 +18,8 @@ _COALE_DEMENY_AGES_1_TO_4 = (
     [(0.107, 1.522, -1.518), (np.inf, 1.361, 0.0)],
     [(0.107, 1.651, -2.816), (np.inf, 1.352, 0.0)],
 )
-# No real hazard changes faster over an age group; a steeper slope is the noise of a few deaths.
-_STEEPEST = 0.25
+# The most that log m may change across an interval; more is the noise of a few deaths.
+_STEEPEST = 2.0
 
 
 def ax_by_rule(rule: str, rates: Array, ages: Array, widths: Array, male_share: Array) -> Array:
@@ -32,8 +32,11 @@ def ax_by_rule(rule: str, rates: Array, ages: Array, widths: Array, male_share: 
     if rule == "hmd":
         ax = np.broadcast_to(finite / 2, rates.shape).copy()
     else:
-        # To first order this is Greville's n / 2 - n^2 (m - slope) / 12, but it stays in (0, n).
-        ax = constant_ax(rates - _log_slopes(rates, ages, widths), finite)
+        # m is the hazard at the mean age of those exposed; q needs that at mid-interval. To first
+        # order this gives Greville's n / 2 - n^2 (m - slope) / 12, but it holds at any rate.
+        rise = _log_slopes(rates, ages, widths) * (finite / 2 - constant)
+        later = -np.expm1(-rise) / np.where(rates == 0, 1.0, rates)
+        ax = constant_ax(rates * np.exp(rise), finite) + later
         if infants and len(ages) > 1 and widths[1] == 4:
             ax[:, 1] = _from_infant_rate(_COALE_DEMENY_AGES_1_TO_4, rates[:, 0], male_share)
     if infants:
@@ -49,7 +52,7 @@ def _log_slopes(rates: Array, ages: Array, widths: Array) -> Array:
     if smooth.sum() > 1:
         logs = np.log(np.where(rates > 0, rates, np.nan)[:, smooth])
         slopes[:, smooth] = np.gradient(logs, (ages + widths / 2)[smooth], axis=1)
-    return np.clip(np.nan_to_num(slopes), -_STEEPEST, _STEEPEST)
+    return np.clip(np.nan_to_num(slopes), -_STEEPEST / widths, _STEEPEST / widths)
 
 
 def _from_infant_rate(

@@ -1,7 +1,7 @@
 """Labelled values by age, checked and laid out as a tables-by-ages array."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from mortglm._messages import label, listing
 from mortglm._typing import Array
 
-ByAge = pd.Series | pd.DataFrame
+ByAge: TypeAlias = pd.Series | pd.DataFrame
 
 
 @dataclass(frozen=True)

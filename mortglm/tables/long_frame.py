@@ -26,7 +26,9 @@ def table_keys(data: pd.DataFrame, by: By, *, age: str = "age") -> list[str]:
         keys = [by] if isinstance(by, str) else list(by)
         require_columns(data, *keys)
         return keys
-    named = {"sex", "year" if "year" in data else "cohort"}
+    # A frame with both is laid out by the one that crosses the ages, and so has fewer values.
+    times = [name for name in ("year", "cohort") if name in data]
+    named = {"sex", *sorted(times, key=lambda name: data[name].nunique())[:1]}
     return [
         name
         for name in data.columns
@@ -85,6 +87,17 @@ def number_tables(data: pd.DataFrame, keys: list[str]) -> tuple[Array, pd.Index 
     return groups.ngroup().to_numpy(), groups.size().index
 
 
+def require_one_row_per_age(data: pd.DataFrame, keys: list[str], age: str) -> None:
+    """Refuse a frame whose keys leave several tables mixed together."""
+    refuse_rows(
+        data,
+        data.duplicated([*keys, age]).to_numpy(),
+        f"An age comes twice within one table (by={keys})",
+        "Name every column that tells the tables apart in by=. To add such rows up, call "
+        "regroup_ages with by=.",
+    )
+
+
 def to_grids(
     data: pd.DataFrame, columns: Sequence[str], keys: list[str], age: str, width: str
 ) -> tuple[list[Grid], Array]:
@@ -94,12 +107,7 @@ def to_grids(
     """
     table, tables = number_tables(data, keys)
     ages, position = np.unique(numbers(data, age, missing=False), return_inverse=True)
-    refuse_rows(
-        data,
-        pd.Index(table * len(ages) + position).duplicated(),
-        f"An age comes twice within one table (by={keys})",
-        "Name every column that tells the tables apart in by=, or add rows up with regroup_ages.",
-    )
+    require_one_row_per_age(data, keys, age)
     widths = _shared_widths(data, ages, position, width)
     values = np.full((len(columns), table.max() + 1, len(ages)), np.nan)
     values[:, table, position] = [numbers(data, name) for name in columns]
@@ -133,6 +141,12 @@ def _shared_widths(data: pd.DataFrame, ages: Array, position: Array, width: str)
         "Add the missing ages, or give all tables the same age groups with regroup_ages.",
     )
     return widths
+
+
+def descriptors(data: pd.DataFrame, keys: list[str]) -> list[str]:
+    """The keys, and the length of their periods, which results carry along."""
+    lengths = [f"{key}_width" for key in keys if f"{key}_width" in data]
+    return [*keys, *(name for name in lengths if name not in keys)]
 
 
 def to_long(grid: Grid, columns: dict[str, Array], age: str = "age") -> pd.DataFrame:
