@@ -1,3 +1,23 @@
 """Parametric laws of mortality."""
 
-__all__: list[str] = []
+from mortglm.laws.hazards import (
+    Beard,
+    Gompertz,
+    KannistoLogit,
+    KannistoMakeham,
+    LogitQ,
+    Makeham,
+    PerksNLS,
+)
+from mortglm.laws.model import Law
+
+__all__ = [
+    "Beard",
+    "Gompertz",
+    "KannistoLogit",
+    "KannistoMakeham",
+    "Law",
+    "LogitQ",
+    "Makeham",
+    "PerksNLS",
+]

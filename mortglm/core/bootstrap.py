@@ -1,0 +1,7 @@
+"""The bootstrap."""
+
+from mortglm.core.estimate import Estimate
+
+
+class Resampling(Estimate):
+    """The bootstrap."""

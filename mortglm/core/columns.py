@@ -1,0 +1,62 @@
+"""Turning what a user passes for one column into numbers, row for row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+
+
+def is_text(column: pd.Series) -> bool:
+    if column.dtype == object:
+        return pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer")
+    return isinstance(column.dtype, pd.StringDtype) or column.dtype.kind in "US"
+
+
+def as_numbers(column: pd.Series, hint: str = "") -> Array:
+    """Return a column as floats, with NaN where it is missing; text is an error."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if column.dtype.kind not in "iufb":
+        if is_text(column):
+            unread = pd.to_numeric(column, errors="coerce").isna() & column.notna()
+            text = column[unread] if unread.any() else column[column.map(type).eq(str)]
+            raise ValueError(
+                f"Column {column.name!r} must be numeric, but holds text in "
+                f"{say.rows(text.index)}: {say.listing(map(repr, text.unique()), 3)}. "
+                f"Convert it to numbers.{hint}"
+            )
+        if column.dtype != object:
+            raise ValueError(f"Column {column.name!r} must be numeric, not {column.dtype}.")
+    try:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Column {column.name!r} must be numeric: {error}.") from None
+
+
+def aligned(values: Any, index: pd.Index, name: str) -> Any:
+    """Return one value per row: a Series by its labels, an array by position, or a constant."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        if values.index.equals(index):
+            return values.array
+        if not values.index.is_unique:
+            raise ValueError(
+                f"{name} is a Series whose labels repeat and are not the data's, so its values "
+                "cannot be matched to rows. Make it a column, or pass an array in the rows' order."
+            )
+        if (absent := ~index.isin(values.index)).any():
+            raise ValueError(
+                f"{name} is a Series with no value for {say.rows(index[absent])}. A Series is "
+                "matched by its labels; pass an array to match by position."
+            )
+        return values.reindex(index).array
+    array = values if isinstance(values, pd.Categorical) else np.asarray(values)
+    if array.ndim == 0:
+        return np.full(len(index), values)
+    if array.shape not in ((len(index),), (len(index), 1)):
+        raise ValueError(f"{name} has shape {array.shape}, but the data have {len(index)} rows.")
+    return array.ravel()

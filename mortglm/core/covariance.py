@@ -1,0 +1,107 @@
+"""Covariances of the estimate: from the information, scaled, or as a sandwich."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.likelihood import Point
+from mortglm.core.rows import Rows
+
+_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceOptions:
+    """The arguments of ``fit`` that concern inference, checked."""
+
+    scale: str | float | None = None
+    cov_type: str = "nonrobust"
+    groups: Array | None = None  # each fitted row's cluster, numbered from 0
+    use_correction: bool = True
+    use_t: bool | None = None
+
+    @classmethod
+    def read(
+        cls, rows: Rows, scale: Any, cov_type: str | None, cov_kwds: Any, use_t: bool | None
+    ) -> Self:
+        if isinstance(scale, str):
+            scale = {"x2": "X2"}.get(scale.lower(), scale.lower())
+            say.require_choice("scale", scale, ("X2", "dev"))
+        elif scale is not None:
+            if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+                raise ValueError(f'scale must be "X2", "dev" or a positive number, not {scale!r}.')
+            scale = float(scale)
+        cov_type = cov_type or "nonrobust"
+        cov_type = {name.lower(): name for name in _TYPES}.get(cov_type.lower(), cov_type)
+        say.require_choice("cov_type", cov_type, _TYPES)
+
+        keywords = dict(cov_kwds or {})
+        groups, use_correction = None, True
+        if cov_type == "cluster":
+            groups = _clusters(rows, keywords.pop("groups", None))
+            use_correction = bool(keywords.pop("use_correction", True))
+        if keywords:
+            raise ValueError(f"cov_type={cov_type!r} does not take {say.listing(keywords)}.")
+        return cls(scale, cov_type, groups, use_correction, use_t)
+
+
+def inverse_information(point: Point, constraints: Array, *, expected: bool) -> Array:
+    """Invert the information inside the constraints; all NaN if that is no maximum."""
+    size = len(point.params)
+    with np.errstate(all="ignore"):
+        factor = point.information(expected=expected).factor(constraints)
+    if not factor.definite:
+        return np.full((size, size), np.nan)
+    return factor.solve(np.eye(size))
+
+
+def sandwich(
+    point: Point, bread: Array, constraints: Array, options: CovarianceOptions, df_resid: int
+) -> Array:
+    """Return the robust covariance, in working coordinates."""
+    if point.terms.coupling is not None:
+        raise ValueError('A robust covariance needs independent rows, not estimator="gls".')
+    scores = point.gradient_by_row()
+    count, correction = len(scores), 1.0
+    if options.groups is not None:
+        scores = pd.DataFrame(scores).groupby(options.groups).sum().to_numpy()
+        if options.use_correction:
+            correction = len(scores) / (len(scores) - 1) * (count - 1) / df_resid
+    elif options.cov_type == "HC1":
+        correction = count / df_resid
+    elif options.cov_type != "HC0":
+        free = 1 - leverage(point, constraints)
+        if (free < 1e-8).any():
+            raise ValueError(
+                f"{options.cov_type} is undefined: the model fits {np.sum(free < 1e-8)} of the rows "
+                'exactly, whatever their deaths. Use cov_type="HC1".'
+            )
+        scores = scores / (free if options.cov_type == "HC3" else np.sqrt(free))[:, None]
+    return correction * bread @ (scores.T @ scores) @ bread
+
+
+def leverage(point: Point, constraints: Array) -> Array:
+    """Return the diagonal of the hat matrix."""
+    jacobian = point.rates.jacobian()
+    size = jacobian.shape[1]
+    inverse = inverse_information(point, constraints, expected=True)[:size, :size]
+    return point.terms.expected * ((jacobian @ inverse) * jacobian).sum(axis=1)
+
+
+def _clusters(rows: Rows, groups: Any) -> Array:
+    if groups is None:
+        raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
+    labels = rows.match(groups, "groups")
+    if labels.ndim != 1:
+        raise ValueError("groups must give one label for each row.")
+    codes, distinct = pd.factorize(labels)
+    if (codes < 0).any():
+        raise ValueError(f"groups is missing in {say.rows(rows.frame.index[codes < 0])}.")
+    if len(distinct) < 2:
+        raise ValueError("A cluster-robust covariance needs at least two groups.")
+    return codes

@@ -1,0 +1,178 @@
+"""Information matrices, and solving with them inside linear constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mortglm._typing import Array
+
+_LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
+
+
+class Factor(NamedTuple):
+    """A factored information matrix."""
+
+    solve: Callable[[Array], Array]  # columns b to the x that maximise b'x - x'Ix/2 with Cx = 0
+    definite: Any  # for each problem; where false, `solve` returns nothing of use
+
+
+@dataclass(frozen=True, eq=False)
+class DenseInformation:
+    """One matrix, or a stack of them."""
+
+    matrix: Array
+
+    def dense(self) -> Array:
+        return self.matrix
+
+    def diagonal(self) -> Array:
+        return np.diagonal(self.matrix, axis1=-2, axis2=-1)
+
+    def plus_diagonal(self, extra: Array) -> "DenseInformation":
+        return DenseInformation(self.matrix + extra[..., None] * np.eye(extra.shape[-1]))
+
+    def bordered(self, cross: Array, corner: Array) -> "DenseInformation":
+        """Add a last parameter."""
+        last = np.concatenate([cross, corner[..., None]], axis=-1)
+        wide = np.concatenate([self.matrix, cross[..., None]], axis=-1)
+        return DenseInformation(np.concatenate([wide, last[..., None, :]], axis=-2))
+
+    def factor(self, constraints: Array) -> Factor:
+        """Factor the matrix on the null space of `constraints`, whose rows are independent."""
+        size = np.abs(self.diagonal())
+        scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))[..., None]
+        matrix = self.matrix * scale * _transpose(scale)
+        if not len(constraints):
+            inner, definite = _cholesky(matrix)
+            return Factor(lambda columns: scale * inner(scale * columns), definite)
+
+        # Project the constrained directions out, and put an identity in their place.
+        normal = _orthonormal(scale * constraints.T)
+        across = _transpose(normal)
+        pulled = matrix @ normal
+        pulled -= normal @ (across @ pulled + np.eye(len(constraints))) / 2
+        update = pulled @ across
+        inner, definite = _cholesky(matrix - update - _transpose(update))
+
+        def solve(columns: Array) -> Array:
+            columns = scale * columns
+            solved = inner(columns - normal @ (across @ columns))
+            return scale * (solved - normal @ (across @ solved))
+
+        return Factor(solve, definite)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockInformation:
+    """A matrix in which most parameters fall into small blocks that do not meet one another.
+
+    In Lee-Carter a block is one age's alpha and beta. Eliminating the blocks leaves a Schur
+    complement no larger than the number of years.
+    """
+
+    blocks: Array  # (levels, k, k)
+    coupling: Array  # (levels, k, m), between the blocks and the other parameters
+    rest: Array  # (m, m)
+    inside: Array  # (levels, k), positions of the blocks' parameters
+    outside: Array  # (m,), positions of the others
+
+    @property
+    def size(self) -> int:
+        return self.inside.size + self.outside.size
+
+    def dense(self) -> Array:
+        matrix = np.zeros((self.size, self.size))
+        matrix[self.inside[:, :, None], self.inside[:, None, :]] = self.blocks
+        matrix[self.inside[:, :, None], self.outside] = self.coupling
+        matrix[self.outside, self.inside[:, :, None]] = self.coupling
+        matrix[self.outside[:, None], self.outside] = self.rest
+        return matrix
+
+    def diagonal(self) -> Array:
+        diagonal = np.empty(self.size)
+        diagonal[self.inside] = np.diagonal(self.blocks, axis1=1, axis2=2)
+        diagonal[self.outside] = np.diag(self.rest)
+        return diagonal
+
+    def plus_diagonal(self, extra: Array) -> "BlockInformation":
+        blocks = DenseInformation(self.blocks).plus_diagonal(extra[self.inside]).matrix
+        return replace(self, blocks=blocks, rest=self.rest + np.diag(extra[self.outside]))
+
+    def bordered(self, cross: Array, corner: Array) -> "BlockInformation":
+        """Add a last parameter."""
+        return replace(
+            self,
+            coupling=np.concatenate([self.coupling, cross[self.inside][..., None]], axis=-1),
+            rest=DenseInformation(self.rest).bordered(cross[self.outside], corner).matrix,
+            outside=np.append(self.outside, self.size),
+        )
+
+    def factor(self, constraints: Array) -> Factor:
+        """Factor the matrix on the null space of `constraints`, whose rows are independent."""
+        on_blocks, on_rest = constraints.T[self.inside], constraints[:, self.outside]
+        internal = on_blocks.any(axis=(0, 1))
+        within, definite = DenseInformation(self.blocks).factor(np.empty((0, 0)))
+        if on_rest[internal].any() or not self.outside.size or not definite.all():
+            return DenseInformation(self.dense()).factor(constraints)
+
+        inverse = within(np.eye(self.inside.shape[1]))
+        normal = on_blocks[:, :, internal]
+        response = (inverse @ normal).reshape(self.inside.size, -1)
+        normal = normal.reshape(response.shape)
+        multiplier = np.linalg.solve(normal.T @ response, response.T)
+
+        def solve_blocks(columns: Array) -> Array:
+            flat = columns.reshape(self.inside.size, -1)
+            return (inverse @ columns).reshape(flat.shape) - np.dot(response, multiplier @ flat)
+
+        coupling = self.coupling.reshape(self.inside.size, -1)
+        spread = solve_blocks(self.coupling)
+        schur = DenseInformation(self.rest - coupling.T @ spread)
+        solve_rest, definite = schur.factor(on_rest[~internal])
+
+        def solve(columns: Array) -> Array:
+            own = solve_blocks(columns[self.inside])
+            rest = solve_rest(columns[self.outside] - coupling.T @ own)
+            solution = np.empty(columns.shape)
+            solution[self.inside.ravel()], solution[self.outside] = own - spread @ rest, rest
+            return solution
+
+        return Factor(solve, definite)
+
+
+Information = DenseInformation | BlockInformation
+
+
+def _transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def _orthonormal(columns: Array) -> Array:
+    if columns.shape[-1] == 1:
+        return columns / np.sqrt((columns**2).sum(-2, keepdims=True))
+    return np.linalg.qr(np.nan_to_num(columns))[0]
+
+
+def _cholesky(matrix: Array) -> Factor:
+    """Factor matrices of unit scale, and tell which are positive definite."""
+    if matrix.ndim == 2:
+        root, failed = lapack.dpotrf(matrix, lower=True, clean=False)
+        definite = np.bool_(not failed and root.diagonal().min() ** 2 > _LEAST_PIVOT)
+        return Factor(lambda columns: lapack.dpotrs(root, columns, lower=True)[0], definite)
+
+    # LAPACK gives up on a whole stack for one bad matrix; Gauss-Jordan sweeps do not, and they
+    # are quicker on many small ones.
+    inverse = np.moveaxis(matrix, 0, -1).copy()
+    each = np.ones(len(matrix), dtype=bool)
+    for index in range(len(inverse)):
+        each &= inverse[index, index] > _LEAST_PIVOT
+        pivot = np.where(each, inverse[index, index], np.inf)
+        column, row = inverse[:, index].copy(), inverse[index] / pivot
+        inverse -= column[:, None] * row
+        inverse[index], inverse[:, index] = row, -column / pivot
+        inverse[index, index] = 1 / pivot
+    inverse = np.ascontiguousarray(np.moveaxis(inverse, -1, 0))
+    return Factor(lambda columns: inverse @ columns, each)

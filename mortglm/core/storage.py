@@ -1,0 +1,7 @@
+"""Saving a fit."""
+
+from mortglm.core.estimate import Estimate
+
+
+class Storage(Estimate):
+    """Saving a fit."""

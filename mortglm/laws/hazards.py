@@ -1,0 +1,161 @@
+"""The laws. Each is a hazard with its derivatives; `Law` documents the arguments."""
+
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from mortglm._typing import Array
+from mortglm.laws.model import Law
+from mortglm.laws.predictor import Hazard
+
+Nested = ClassVar[dict[type[Law], dict[str, float]]]
+
+
+class Gompertz(Law):
+    r"""Gompertz's law: the hazard grows exponentially.
+
+    .. math:: \mu = e^\eta, \qquad \eta = X b
+
+    Under the Poisson family this is a log-linear GLM. ``"deaths ~ np.log(age)"`` is Weibull's
+    law, and ``"deaths ~ age + I(age**2)"`` the quadratic model. See `Law` for the arguments.
+    """
+
+    equation = "exp(eta)"
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        value = np.exp(eta)
+        return Hazard(value, (value,), {(0, 0): value})
+
+
+class KannistoLogit(Law):
+    r"""Kannisto's law: the logit of the hazard is linear, so the hazard levels off at 1.
+
+    .. math:: \mu = \frac{e^\eta}{1 + e^\eta}, \qquad \eta = X b
+
+    Least squares regresses the logit of the observed rate on X (Doray 2008). See `Law` for the
+    arguments.
+    """
+
+    equation = "exp(eta) / (1 + exp(eta))"
+    transform = "logit"
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        value = special.expit(eta)
+        slope = value * (1 - value)
+        return Hazard(value, (slope,), {(0, 0): slope * (1 - 2 * value)})
+
+
+class LogitQ(Law):
+    r"""The logit of the one-year probability of death is linear.
+
+    .. math:: \mu = \log(1 + e^\eta), \qquad \operatorname{logit} q = \eta = X b
+
+    Under the binomial family on single ages this is logistic regression. See `Law` for the
+    arguments.
+    """
+
+    equation = "log(1 + exp(eta)), so that logit q = eta"
+    transform = "logit_q"
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        q = special.expit(eta)
+        return Hazard(np.logaddexp(0, eta), (q,), {(0, 0): q * (1 - q)})
+
+
+class Makeham(Law):
+    r"""Makeham's law: Gompertz's, plus a risk that does not depend on age.
+
+    .. math:: \mu = A + e^\eta, \qquad \eta = X b, \quad A \ge 0
+
+    A is the parameter ``makeham``. See `Law` for the arguments.
+    """
+
+    equation = "makeham + exp(eta)"
+    shape_names = ("makeham",)
+    nested: Nested = {Gompertz: {"makeham": 0.0}}
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        return _plus_constant(Gompertz.hazard(eta), *shapes)
+
+
+class KannistoMakeham(Law):
+    r"""Kannisto's law, plus a risk that does not depend on age (Thatcher's law).
+
+    .. math:: \mu = A + \frac{e^\eta}{1 + e^\eta}, \qquad \eta = X b, \quad A \ge 0
+
+    A is the parameter ``makeham``. See `Law` for the arguments.
+    """
+
+    equation = "makeham + exp(eta) / (1 + exp(eta))"
+    shape_names = ("makeham",)
+    nested: Nested = {KannistoLogit: {"makeham": 0.0}}
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        return _plus_constant(KannistoLogit.hazard(eta), *shapes)
+
+
+class Beard(Law):
+    r"""Beard's law: Gompertz's under a gamma frailty, which levels off at 1 / k.
+
+    .. math:: \mu = \frac{e^\eta}{1 + k e^\eta}, \qquad \eta = X b, \quad k \ge 0
+
+    k is the parameter ``beard``: 0 gives Gompertz and 1 Kannisto. See `Law` for the arguments.
+    """
+
+    equation = "exp(eta) / (1 + beard exp(eta))"
+    shape_names = ("beard",)
+    nested: Nested = {Gompertz: {"beard": 0.0}, KannistoLogit: {"beard": 1.0}}
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        value, (d_eta, _, d_beard), second = PerksNLS.hazard(eta, np.zeros(1), *shapes)
+        pairs = {(0, 0): second[0, 0], (0, 1): second[0, 2], (1, 1): second[2, 2]}
+        return Hazard(value, (d_eta, d_beard), pairs)
+
+
+class PerksNLS(Law):
+    r"""Perks' logistic law, which contains Gompertz's, Makeham's, Beard's and Kannisto's.
+
+    .. math:: \mu = \frac{A + e^\eta}{1 + k e^\eta}, \qquad \eta = X b, \quad A, k \ge 0
+
+    A is the parameter ``makeham`` and k is ``beard``, the textbook C / B. The default estimator,
+    "irls", is iteratively reweighted nonlinear least squares, finished by Newton steps. Its
+    fixed point is the maximum-likelihood estimate, so its AIC compares with the other laws'.
+    "ols" and "wls" keep the weights fixed. See `Law` for the arguments.
+    """
+
+    equation = "(makeham + exp(eta)) / (1 + beard exp(eta))"
+    shape_names = ("makeham", "beard")
+    nested: Nested = {
+        Makeham: {"beard": 0.0},
+        Beard: {"makeham": 0.0},
+        KannistoMakeham: {"beard": 1.0},  # to first order in makeham; exactly, 1 / (1 + makeham)
+    }
+    _estimators = ("irls", "mle", "ols", "wls", "gls")
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        makeham, beard = shapes
+        growth = np.exp(eta)
+        damping = 1 / (1 + beard * growth)
+        logistic = growth * damping
+        value = makeham * damping + logistic
+        slope = logistic * damping * (1 - makeham * beard)
+        second = {
+            (0, 0): slope * (2 * damping - 1),
+            (0, 1): -beard * logistic * damping,
+            (0, 2): -logistic * (slope + value * damping),
+            (1, 2): -logistic * damping,
+            (2, 2): 2 * value * logistic**2,
+        }
+        return Hazard(value, (slope, damping, -value * logistic), second)
+
+
+def _plus_constant(ageing: Hazard, makeham: Array) -> Hazard:
+    return Hazard(makeham + ageing.value, (*ageing.first, 1.0), ageing.second)

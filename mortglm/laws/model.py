@@ -1,0 +1,217 @@
+"""The base of the parametric laws."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.design import require_rows, row_keys, whitening_basis
+from mortglm.core.estimators import Estimator
+from mortglm.core.formulas import mentions
+from mortglm.core.model import MortalityModel
+from mortglm.core.observations import warn_of_repeats
+from mortglm.core.rows import Rows, Source
+from mortglm.core.transforms import TRANSFORMS, Transform
+from mortglm.laws.integration import DESCRIPTIONS, RULES, at_nodes
+from mortglm.laws.predictor import Hazard, LawPredictor, over_nodes
+from mortglm.laws.results import LawResults
+from mortglm.laws.shapes import ShapeDesign
+
+
+class Law(MortalityModel):
+    """A hazard that depends on ``eta = X b`` and on shape parameters of at least zero.
+
+    Every law takes these arguments, in its constructor and in ``from_formula``.
+
+    Parameters
+    ----------
+    endog : array_like
+        Deaths if `exposure` is given; otherwise rates, or probabilities under the binomial family.
+    exog : array_like
+        The design X. No constant is added.
+    exposure : str or array_like, optional
+        Person-years, or under the binomial family the number alive at the start.
+    family : {"poisson", "binomial", "negbin"}
+        The law of the deaths. "negbin" adds the parameter ``dispersion``.
+    estimator : {"mle", "irls", "ols", "wls", "gls"}, optional
+        By default, maximum likelihood with an exposure and "ols" without. "wls" weights each row
+        by its delta-method precision, taken as known; "gls" takes `sigma` as known.
+    integration : {"midpoint", "exact"}, optional
+        Evaluate the formula at ``age + width / 2``, or average the hazard over the age group.
+        By default the formula is evaluated on the data as they are.
+    makeham, beard : str, optional
+        A formula for a shape parameter that the law has, such as ``makeham="sex"``.
+    transform : {"log", "logit", "logit_q", "identity"}, optional
+        The scale on which least squares measures errors; by default, the law's own.
+    sigma : array_like, optional
+        The covariance of the errors on that scale, for "gls".
+    weights : str or array_like, optional
+        Multiplies each row's log-likelihood or squared error. Zero leaves the row out.
+    age, year, width : str or array_like
+        The start of the age group, the start of the period, and the group's length.
+    missing : {"drop", "raise"}, optional
+        By default a formula drops incomplete rows with a warning, and arrays raise.
+
+    Notes
+    -----
+    To add a law, subclass this one with `hazard`, `equation`, `shape_names` and `nested`.
+    """
+
+    equation: ClassVar[str]
+    shape_names: ClassVar[tuple[str, ...]] = ()
+    # The simpler laws that give starting values, each with the shapes that reduce this one to it.
+    nested: ClassVar[dict[type["Law"], dict[str, float]]] = {}
+    transform: ClassVar[str] = "log"
+
+    _estimators: ClassVar[tuple[str, ...]] = ("mle", "irls", "ols", "wls", "gls")
+    _results_class = LawResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        exposure: Any = None,
+        family: str = "poisson",
+        estimator: str | None = None,
+        integration: str | None = None,
+        makeham: str | None = None,
+        beard: str | None = None,
+        transform: str | None = None,
+        sigma: Any = None,
+        weights: Any = None,
+        age: Any = "age",
+        year: Any = "year",
+        width: Any = "width",
+        missing: str | None = None,
+    ) -> None:
+        say.require_choice("integration", integration, RULES)
+        say.require_choice("transform", transform, [None, *TRANSFORMS])
+        self.integration = integration
+        self._shape_formulas = self._read_shapes(makeham=makeham, beard=beard)
+        roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
+        rows = self._gather(Source.of(endog, exog), roles, missing)
+        scale = self._scale() if transform is None else TRANSFORMS[transform]
+        method = Estimator(rows, family, estimator, self._estimators, scale, sigma)
+        if transform is not None and method.by_likelihood:
+            raise ValueError('transform= is the scale of least squares; add estimator="ols".')
+        super().__init__(rows, method)
+
+    @staticmethod
+    def hazard(eta: Array, *shapes: Array) -> Hazard:
+        """Return the hazard, and its first and second derivatives in eta and the shapes."""
+        raise NotImplementedError
+
+    @classmethod
+    def _scale(cls) -> Transform:
+        return TRANSFORMS[cls.transform]
+
+    def _read_shapes(self, **given: str | None) -> dict[str, str]:
+        for name, formula in given.items():
+            if formula is not None and name not in self.shape_names:
+                raise ValueError(
+                    f"{type(self).__name__} has no {name} parameter to give a formula."
+                )
+            if formula is not None and not isinstance(formula, str):
+                raise TypeError(
+                    f'{name}= takes a formula such as "sex". To fix its value, use '
+                    f'fit_constrained("{name} = {formula}").'
+                )
+        return {name: given.get(name) or "1" for name in self.shape_names}
+
+    def _gather(self, source: Source, roles: dict[str, Any], missing: str | None) -> Rows:
+        return Rows(
+            source,
+            roles,
+            optional=("age", "year", "width"),
+            other_formulas=self._shape_formulas.values(),
+            missing=missing,
+        )
+
+    def _learn(self, rows: Rows) -> LawPredictor:
+        width = rows.numbers("width", 1.0)
+        self._check_integration(rows)
+        self._design = rows.design(self._at_nodes(rows.frame, width))
+        self._shapes = {n: ShapeDesign(n, f, rows) for n, f in self._shape_formulas.items()}
+        matrix, names = self._matrix(None), self._coefficient_names()
+        if not names:
+            raise ValueError("A law needs at least one term: a formula's right side, or exog.")
+        self.exog = over_nodes(matrix, RULES[self.integration][1])
+        self._basis = whitening_basis(self.exog, names)
+        predictor = self._assemble(matrix, None)
+        if clash := set(names) & {*predictor.names[len(names) :], "dispersion"}:
+            raise ValueError(f"Rename the column {clash.pop()!r}: a parameter has that name.")
+        self._check_cells(rows, predictor)
+        return predictor
+
+    def _predictor_on(self, frame: pd.DataFrame, width: Array) -> LawPredictor:
+        return self._assemble(self._matrix(self._at_nodes(frame, width)), frame)
+
+    def _variables(self) -> list[str]:
+        return super()._variables() + [v for s in self._shapes.values() for v in s.variables]
+
+    def _equation(self) -> list[str]:
+        lines = [f"Model: hazard = {self.equation}, with eta = X b."]
+        return lines + ([DESCRIPTIONS[self.integration]] if self.integration else [])
+
+    def _coefficient_names(self) -> list[str]:
+        return self._design.names
+
+    def _matrix(self, nodes: pd.DataFrame | None) -> Array:
+        """Return X for new rows or the fitted ones, as rows by nodes by coefficients."""
+        matrix = self._design.matrix(nodes)
+        count = len(RULES[self.integration][0])
+        return matrix.reshape(len(matrix) // count, count, matrix.shape[1])
+
+    def _offset(self, frame: pd.DataFrame) -> Array:
+        """Return a known part of eta."""
+        return np.zeros(len(frame))
+
+    def _assemble(self, matrix: Array, frame: pd.DataFrame | None) -> LawPredictor:
+        return LawPredictor(
+            law=type(self),
+            design=(matrix.reshape(-1, matrix.shape[-1]) @ self._basis).reshape(matrix.shape),
+            offset=self._offset(self._rows.frame if frame is None else frame),
+            node_weights=RULES[self.integration][1],
+            coefficient_names=self._coefficient_names(),
+            basis=self._basis,
+            shapes={name: shape.on(frame) for name, shape in self._shapes.items()},
+        )
+
+    def _at_nodes(self, frame: pd.DataFrame, width: Array) -> pd.DataFrame:
+        if self.integration is None:
+            return frame
+        return at_nodes(frame, self._rows.columns["age"], width, self.integration)
+
+    def _check_integration(self, rows: Rows) -> None:
+        if self.integration is None:
+            return
+        age = rows.columns.get("age")
+        if rows.formula is None or age not in mentions(rows.formula).values:
+            raise ValueError(
+                f"integration={self.integration!r} moves the age in a formula, so it needs "
+                'from_formula with the age column on the right; age="<column>" names it.'
+            )
+        if any(age in mentions(formula).values for formula in self._shape_formulas.values()):
+            raise ValueError("With integration=, a shape's formula cannot use the age.")
+        if self.integration == "exact" and f"C({age}" in rows.formula.replace(" ", ""):
+            raise ValueError('integration="exact" needs a smooth function of age, not C(age).')
+
+    def _check_cells(self, rows: Rows, predictor: LawPredictor) -> None:
+        """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
+        design = [*self.exog.T, *(c for s in predictor.shapes.values() for c in s.design.T)]
+        design.append(predictor.offset)
+        if "age" in rows.columns:
+            keys = (
+                rows.frame[rows.columns[role]] for role in ("age", "year") if role in rows.columns
+            )
+            warn_of_repeats(rows, *(pd.factorize(key)[0] for key in keys), *design)
+        require_rows(len(rows), len(predictor.names))
+        if predictor.shapes and (cells := len(np.unique(row_keys(*design)))) < len(predictor.names):
+            raise ValueError(
+                f"The formula tells only {cells} kinds of row apart, too few for "
+                f"{len(predictor.names)} parameters: {say.listing(predictor.shapes)} would be "
+                "collinear with its terms. Use a smooth function of age, or a simpler law."
+            )
