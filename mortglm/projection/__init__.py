@@ -1,3 +1,6 @@
 """Forecasts of period and cohort indices, and the rates that follow from them."""
 
-__all__: list[str] = []
+from mortglm.projection.forecast import Forecast
+from mortglm.projection.simulation import Simulation
+
+__all__ = ["Forecast", "Simulation"]
