@@ -78,8 +78,8 @@ def sandwich(
         free = 1 - leverage(point, constraints)
         if (free < 1e-8).any():
             raise ValueError(
-                f"{options.cov_type} is undefined: the model fits {np.sum(free < 1e-8)} of the rows "
-                'exactly, whatever their deaths. Use cov_type="HC1".'
+                f"{options.cov_type} is undefined: the model fits {np.sum(free < 1e-8)} of the "
+                'rows exactly, whatever their deaths. Use cov_type="HC1".'
             )
         scores = scores / (free if options.cov_type == "HC3" else np.sqrt(free))[:, None]
     return correction * bread @ (scores.T @ scores) @ bread
