@@ -8,8 +8,8 @@ from mortglm._typing import Array
 
 _LOG1P_RATIO = Polynomial([(-1) ** power / (power + 1) for power in range(12)])
 _STIRLING = Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188])
-_LOG1P_SERIES = [_LOG1P_RATIO.deriv(order).coef[::-1] for order in range(3)]
-_STIRLING_SERIES = [_STIRLING.deriv(order).coef[::-1] for order in range(3)]
+_LOG1P_SERIES: list[Array] = [_LOG1P_RATIO.deriv(order).coef[::-1] for order in range(3)]
+_STIRLING_SERIES: list[Array] = [_STIRLING.deriv(order).coef[::-1] for order in range(3)]
 _SERIES_BELOW = 0.03  # where both series are good to rounding, and the closed forms start to cancel
 
 

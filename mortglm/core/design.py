@@ -169,7 +169,7 @@ def whitening_basis(matrix: Array, names: list[str]) -> Array:
     if size == 0:
         return np.empty((0, 0))
     require_rows(count, size)
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     norms = np.linalg.norm(triangle, axis=0)
     if (dependent := np.abs(np.diag(triangle)) <= 1e-11 * norms).any():
         first = int(dependent.argmax())

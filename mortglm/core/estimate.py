@@ -42,7 +42,8 @@ class Estimate(LikelihoodModelResults):
         self.converged = outcome.failure is None
         self.mle_retvals = {"converged": self.converged, "iterations": outcome.iterations}
         self.mle_settings = {"optimizer": outcome.method}
-        self.cov_type, self.cov_kwds = covariance.cov_type, {}
+        self.cov_type = covariance.cov_type
+        self.cov_kwds: dict[str, Any] = {}
         self._groups = model._likelihood.predictor.groups()
         self._cautions: list[tuple[str, type[Warning]]] = []
         if outcome.failure:
@@ -116,9 +117,11 @@ class Estimate(LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Drop the fitted rows, keeping what summaries, tests and predictions need."""
-        for statistic in ("llf", "deviance", "pearson_chi2"):
+        if self.model._bound is None:
+            return
+        for statistic in ("llf", "deviance", "pearson_chi2", "_point"):
             getattr(self, statistic)
-        vars(self).pop("_point", None)
+        del self._point
         self.model._remove_data()
         super().remove_data()
 

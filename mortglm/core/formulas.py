@@ -63,7 +63,8 @@ def mentions(formula: str) -> Mentions:
     """Return the names on the right side of `formula`."""
     values: dict[str, None] = {}
     callables: dict[str, None] = {}
-    bare, inside = set(), set()
+    bare: set[str] = set()
+    inside: set[str] = set()
     for factor in (factor for term in describe(formula).rhs_termlist for factor in term.factors):
         try:
             tree = ast.parse(factor.code, mode="eval").body

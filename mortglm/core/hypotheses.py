@@ -145,4 +145,4 @@ class WaldTests(Estimate):
                 f"The estimate lies on its bound ({say.listing(self._active.names, 3)}), where a "
                 "Wald test has no valid p-value. Use mg.lr_test, or a profile-likelihood interval."
             )
-        return touches
+        return np.asarray(touches)

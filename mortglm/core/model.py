@@ -111,9 +111,8 @@ class MortalityModel(LikelihoodModel):
             raise TypeError("from_formula takes a formula as text, and then a pandas DataFrame.")
         environment = formulas.environment_of(eval_env, depth=1)
         response = formulas.split(formula)[0]
-        return cls(
-            Source(data, response, formula, environment=environment, subset=subset), **options
-        )
+        source = Source(data, response, formula, environment=environment, subset=subset)
+        return cls._from_source(source, options)
 
     def loglike(self, params: Any) -> float:
         """Return the complete log-likelihood; under least squares, the Gaussian one."""
@@ -326,7 +325,12 @@ class MortalityModel(LikelihoodModel):
 
     def _rebuild(self, frame: pd.DataFrame, **changes: Any) -> Self:
         """Return the same model on another frame, which has the columns of ``_rows.given``."""
-        return type(self)(self._rows.source(frame), **(self._options | changes))
+        return self._from_source(self._rows.source(frame), self._options | changes)
+
+    @classmethod
+    def _from_source(cls, source: Any, options: dict[str, Any]) -> Self:
+        """Call the subclass's constructor, which takes a `Source` in the place of ``endog``."""
+        return cls(source, **options)
 
     def _deaths_at(self, params: Any) -> tuple[DeathFamily, Array, Array]:
         """Return the deaths' family on every informative row, its log rates and own parameters."""
@@ -373,4 +377,4 @@ class MortalityModel(LikelihoodModel):
     def _remove_data(self) -> None:
         self._rows = self._rows.without_data()
         self._bound = self.exposure = self.data.frame = None
-        vars(self).update(_deaths=None, _informative=None)
+        del self._deaths, self._informative

@@ -34,7 +34,7 @@ class Prediction:
         rates = rows.rates(working)
         if rows.which == "linear":
             self._centre, jacobian = rates.linear()
-            value, slope, stretch = self._centre, 1.0, 1.0
+            value, slope, stretch = self._centre, np.ones(1), np.ones(1)
         else:
             # The interval is built where the rate is nearest to linear, so it keeps its range.
             self._transform, jacobian = rows.model._transform, rates.jacobian()
