@@ -63,6 +63,8 @@ class Rows:
         The roles whose column may be absent while it goes by the role's own name.
     other_formulas
         Further right sides that the model will evaluate on these rows.
+    provided
+        Names in `other_formulas` that the model itself supplies.
     missing
         "drop", "raise" or "none" (also raises). By default a formula drops incomplete rows with
         a warning, and arrays raise.
@@ -75,6 +77,7 @@ class Rows:
         *,
         optional: Collection[str] = (),
         other_formulas: Iterable[str] = (),
+        provided: Collection[str] = (),
         missing: str | None = None,
     ) -> None:
         say.require_choice("missing", missing, (None, "drop", "raise", "none"))
@@ -85,20 +88,23 @@ class Rows:
         self.constants: dict[str, Any] = {}  # column -> the one value passed for it
         self.notes: list[str] = []
 
-        sides = list(other_formulas)
-        if self.formula is not None:
-            sides.append(formulas.split(self.formula)[1])
+        sides = [] if self.formula is None else [formulas.split(self.formula)[1]]
         computed = self.response not in data.columns
         left = [f"0 + {self.response}"] if computed else []
         used, self.namespace = formulas.capture(sides + left, data.columns, source.environment)
+        others, known = list(other_formulas), [*data.columns, *provided]
+        more, objects = formulas.capture(others, known, source.environment)
+        self.namespace.update(objects)
+        used += [name for name in more if name not in provided]
+        sides += others
         columns = {name: _column(data, name) for name in [*self.exog_names, *used]}
         for name, value in list(self.namespace.items()):
             if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(data),):
                 columns[name] = aligned(self.namespace.pop(name), data.index, name)
         needed = [*self.exog_names, *(n for s in sides for n in formulas.mentions(s).values)]
         if computed:
-            known = pd.DataFrame(columns, index=data.index)
-            columns[self.response] = _evaluate(self.response, known, self.namespace)
+            frame = pd.DataFrame(columns, index=data.index)
+            columns[self.response] = _evaluate(self.response, frame, self.namespace)
         else:
             columns[self.response] = _column(data, self.response)
         for role, value in roles.items():

@@ -1,0 +1,137 @@
+"""The constraints that pick one set of parameters among those that give the same rates."""
+
+from collections.abc import Iterator
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from mortglm._typing import Array
+from mortglm.core.constraints import Constraints, independent_rows
+from mortglm.surfaces.layout import Layout
+
+
+class Condition(NamedTuple):
+    """``weights @ values = 0`` for the values of one piece."""
+
+    piece: str
+    weights: Array
+    name: str
+
+
+class Product(NamedTuple):
+    """Bilinear terms that can trade scale, and be mixed, without changing the rates."""
+
+    loadings: Array  # positions of the age pieces' values, terms by ages
+    indices: Array  # positions of the time pieces' values
+    loading_names: list[str]
+    index_names: list[str]
+
+
+class Gauge:
+    """Linear conditions on single pieces, and the normalisation of bilinear terms.
+
+    Each bilinear term's age piece sums to 1. Like terms are made orthogonal and put in order of
+    size, as a singular value decomposition would give them.
+    """
+
+    def __init__(self, layout: Layout, conditions: list[Condition]) -> None:
+        self._size, self.products = layout.size, list(_products(layout))
+        self.conditions: list[Condition] = []
+        self.on_piece: dict[str, Array] = {}
+        for name in layout.pieces:
+            own = [*_restrictions(layout, name), *(c for c in conditions if c.piece == name)]
+            if own:
+                weights = np.array([condition.weights for condition in own])
+                kept = independent_rows(weights)
+                self.on_piece[name] = weights[kept]
+                self.conditions += [own[row] for row in np.flatnonzero(kept)]
+        self._linear = np.zeros((len(self.conditions), self._size))
+        for row, condition in zip(self._linear, self.conditions, strict=True):
+            row[layout.where[condition.piece]] = condition.weights
+
+    def __len__(self) -> int:
+        return len(self.conditions) + sum(len(group.loadings) ** 2 for group in self.products)
+
+    def constraints(self, params: Array) -> Constraints:
+        """Return the constraints that parameters are reported under, linearised at `params`."""
+        rows, values, names = [], [], []
+        for group in self.products:
+            for where, name in zip(group.loadings, group.loading_names, strict=True):
+                rows.append(self._row(where, 1.0))
+                values.append(1.0)
+                names.append(f"sum({name}) = 1")
+            sides = (group.loadings, group.loading_names), (group.indices, group.index_names)
+            for (where, named), (i, j) in product(sides, combinations(range(len(group.indices)), 2)):
+                first, second = params[where[i]], params[where[j]]
+                rows.append(self._row(where[i], second) + self._row(where[j], first))
+                values.append(first @ second)
+                names.append(f"sum({named[i]} * {named[j]}) = 0")
+        return Constraints(
+            np.vstack([*rows, self._linear]),
+            np.append(values, np.zeros(len(self._linear))),
+            (*names, *(condition.name for condition in self.conditions)),
+        )
+
+    def step_constraints(self, params: Array) -> Array:
+        """Keep steps orthogonal to the loadings: unlike a fixed sum, that never degenerates."""
+        pairs = (pair for group in self.products for pair in product(group.loadings, repeat=2))
+        return np.vstack([self._linear, *(self._row(own, params[other]) for own, other in pairs)])
+
+    def normalize(self, params: Array) -> Array:
+        params = params.copy()
+        for group in self.products:
+            loadings, indices = params[group.loadings], params[group.indices]
+            if len(loadings) > 1 and np.isfinite(params).all():
+                (left, upper), (right, lower) = np.linalg.qr(loadings.T), np.linalg.qr(indices.T)
+                turn_left, sizes, turn_right = np.linalg.svd(upper @ lower.T)
+                loadings, indices = (left @ turn_left).T, sizes[:, None] * turn_right @ right.T
+            total = loadings.sum(axis=1, keepdims=True)
+            params[group.loadings], params[group.indices] = loadings / total, indices * total
+        return params
+
+    def _row(self, where: Array, values: Array | float) -> Array:
+        row = np.zeros(self._size)
+        row[where] = values
+        return row
+
+
+def centred(layout: Layout, name: str, degree: int = 0) -> list[Condition]:
+    """Make a piece orthogonal, in each population, to a power of its centred axis."""
+    axis = layout.pieces[name].axis
+    levels = layout.levels[name].get_level_values(axis).to_numpy(dtype=float)
+    factor = {0: "", 1: f"({axis} - mean) * "}.get(degree, f"({axis} - mean)**{degree} * ")
+    conditions = []
+    for where in layout.populations(name):
+        weights = np.zeros(len(levels))
+        weights[where] = ((levels[where] - levels[where].mean()) / (np.ptp(levels) or 1)) ** degree
+        conditions.append(Condition(name, weights, f"sum({factor}{name}) = 0"))
+    return conditions
+
+
+def _restrictions(layout: Layout, name: str) -> list[Condition]:
+    if name not in layout.restrict:
+        return []
+    forbidden = linalg.null_space(layout.basis(name).T).T
+    return [Condition(name, row, f"{name} follows {layout.restrict[name]}") for row in forbidden]
+
+
+def _products(layout: Layout) -> Iterator[Product]:
+    alike: dict[tuple, list[list[str]]] = {}
+    for term in layout.terms:
+        if len(term.pieces) == 2:
+            kind = (term.factor, *((p.axes, layout.restrict.get(p.name)) for p in term.pieces))
+            alike.setdefault(kind, []).append([piece.name for piece in term.pieces])
+    for pairs in alike.values():
+        loadings, indices = map(list, zip(*pairs, strict=True))
+        ages, times = layout.populations(loadings[0]), layout.populations(indices[0])
+        if len(ages) != len(times):  # one side is shared, so the populations scale together
+            ages, times = [np.concatenate(ages)], [np.concatenate(times)]
+        for own_ages, own_times in zip(ages, times, strict=True):
+            yield Product(
+                np.array([layout.where[name].start + own_ages for name in loadings]),
+                np.array([layout.where[name].start + own_times for name in indices]),
+                loadings,
+                indices,
+            )

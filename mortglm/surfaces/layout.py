@@ -1,0 +1,185 @@
+"""Where a surface's pieces lie: over which levels, and where among the parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.design import Design
+from mortglm.core.formulas import Namespace, mentions
+from mortglm.surfaces.terms import Piece, Term
+
+Cells = Mapping[str, Any]  # each row's age, year, cohort and population, and the user's columns
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A piece's place among the parameters, and its level in each of a set of rows."""
+
+    piece: Piece
+    where: slice
+    codes: Array
+    # Maps the parameters of a restricted piece to levels at which it was not fitted.
+    extension: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.where.stop - self.where.start
+
+    def by_row(self, params: Array) -> Array:
+        values = params[self.where]
+        return (values if self.extension is None else self.extension @ values).take(self.codes)
+
+    def total(self, values: Array) -> Array:
+        """Sum the rows' values by level."""
+        return np.bincount(self.codes, values, self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedTerm:
+    pieces: tuple[Placed, ...]
+    factor: Array | None
+
+
+class Layout:
+    """The levels, restrictions and known factors that a surface learns from its rows.
+
+    Attributes
+    ----------
+    pieces, where, levels
+        For each piece's name: the piece, its slice of the parameters, and its sorted levels.
+    fitted
+        The terms on the rows that were learnt from.
+    """
+
+    def __init__(
+        self,
+        terms: tuple[Term, ...],
+        restrict: Mapping[str, str],
+        cells: Cells,
+        namespace: Namespace,
+        first: int,
+    ) -> None:
+        self.terms, self.restrict = terms, dict(restrict)
+        self.pieces = {piece.name: piece for term in terms for piece in term.pieces}
+        found = {axes: _factorize(cells, axes) for axes in {p.axes for p in self.pieces.values()}}
+        self.levels = {name: found[piece.axes][1] for name, piece in self.pieces.items()}
+        self.where: dict[str, slice] = {}
+        for name, levels in self.levels.items():
+            self.where[name] = slice(first, first + len(levels))
+            first += len(levels)
+        self.size = first
+
+        placed = {n: Placed(p, self.where[n], found[p.axes][0]) for n, p in self.pieces.items()}
+        self._bases = {n: _basis(placed[n], f, cells, namespace) for n, f in restrict.items()}
+        self._factors: dict[str, Design] = {}
+        self.fitted = [
+            PlacedTerm(
+                tuple(placed[piece.name] for piece in term.pieces),
+                None if term.factor is None else self._learn_factor(term.factor, cells, namespace),
+            )
+            for term in terms
+        ]
+
+    def names(self) -> list[str]:
+        labels = {}
+        for name, levels in self.levels.items():
+            if (axes := self.pieces[name].axes) not in labels:
+                written = map(say.label, levels.tolist())
+                labels[axes] = [text[1:-1] if len(axes) > 1 else text for text in written]
+        return [f"{n}[{text}]" for n, piece in self.pieces.items() for text in labels[piece.axes]]
+
+    def basis(self, name: str) -> Array:
+        """Return orthonormal columns that span the values open to a restricted piece."""
+        matrix = self._bases[name].matrix()
+        size = np.linalg.norm(matrix, axis=0)
+        return linalg.orth(matrix[:, size > 0] / size[size > 0], rcond=1e-12)
+
+    def populations(self, name: str) -> list[Array]:
+        """Return the positions, within a piece, of each population's values."""
+        levels = self.levels[name]
+        if not self.pieces[name].by_population:
+            return [np.arange(len(levels))]
+        return [np.flatnonzero(levels.codes[0] == code) for code in np.unique(levels.codes[0])]
+
+    def place(self, cells: Cells, index: pd.Index) -> list[PlacedTerm]:
+        """Return the terms on new rows."""
+        frame = pd.DataFrame(dict(cells), index=index)
+        return [
+            PlacedTerm(
+                tuple(self._place(piece, frame) for piece in term.pieces),
+                None if term.factor is None else self.factor(term.factor, frame),
+            )
+            for term in self.terms
+        ]
+
+    def factor(self, expression: str, frame: pd.DataFrame) -> Array:
+        """Evaluate a term's known factor on new cells."""
+        design = self._factors[expression]
+        return design.matrix(frame)[:, 0]
+
+    def _learn_factor(self, expression: str, cells: Cells, namespace: Namespace) -> Array:
+        # Learning on distinct values makes center(age) the mean of the ages, not of the rows.
+        formula = factor_formula(expression)
+        frame = pd.DataFrame({name: cells[name] for name in mentions(formula).values if name in cells})
+        if frame.empty:
+            raise ValueError(f"The factor {expression} is a constant, which its piece absorbs.")
+        groups = frame.groupby(list(frame.columns), sort=False, observed=True).ngroup()
+        design = self._factors[expression] = Design(formula, frame.drop_duplicates(), namespace)
+        if len(design.names) != 1:
+            raise ValueError(f"The factor {expression} must give one number for each row.")
+        return design.matrix()[groups.to_numpy(), 0]
+
+    def _place(self, piece: Piece, frame: pd.DataFrame) -> Placed:
+        levels, where = self.levels[piece.name], self.where[piece.name]
+        keys = [frame[axis] for axis in piece.axes]
+        wanted = pd.MultiIndex.from_arrays(keys) if piece.by_population else pd.Index(keys[0])
+        codes = levels.get_indexer(wanted)
+        if (codes >= 0).all():
+            return Placed(piece, where, codes)
+        if piece.name in self._bases:
+            design = self._bases[piece.name]
+            fitted = design.matrix()
+            size = np.maximum(np.linalg.norm(fitted, axis=0), 1e-300)
+            extension = design.matrix(frame) / size @ np.linalg.pinv(fitted / size, rcond=1e-12)
+            return Placed(piece, where, np.arange(len(frame)), extension)
+        remedy = "" if piece.axis == "age" else " For years ahead, use forecast()."
+        raise ValueError(
+            f"The fit has no {piece.name} for {' and '.join(piece.axes)} "
+            f"{say.listing(wanted[codes < 0].unique())}; it covers {say.label(levels[0])} to "
+            f"{say.label(levels[-1])}.{remedy}"
+        )
+
+
+def factor_formula(expression: str) -> str:
+    return f"0 + I(1.0 * {expression})"
+
+
+def _factorize(cells: Cells, axes: tuple[str, ...]) -> tuple[Array, pd.Index]:
+    """Return each row's level, and the levels in order."""
+    codes, values = pd.factorize(cells[axes[-1]], sort=True)
+    levels = pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values, name=axes[-1])
+    if len(axes) == 1:
+        return codes, levels
+    groups, populations = pd.factorize(cells["population"], sort=True)
+    codes, pairs = pd.factorize(groups * len(levels) + codes, sort=True)
+    return codes, pd.MultiIndex([np.asarray(populations), levels], divmod(pairs, len(levels)), names=axes)
+
+
+def _basis(placed: Placed, formula: str, cells: Cells, namespace: Namespace) -> Design:
+    """Learn a piece's restricting formula on one row per level."""
+    first = np.unique(placed.codes, return_index=True)[1]
+    columns = {}
+    for name in (name for name in mentions(formula).values if name in cells):
+        columns[name] = cells[name][first]
+        if (columns[name][placed.codes] != cells[name]).any():
+            raise ValueError(
+                f"The formula {formula!r} for {placed.piece.name} uses {name!r}, which is not a "
+                f"function of {' and '.join(placed.piece.axes)} alone."
+            )
+    return Design(formula, pd.DataFrame(columns, index=range(len(first))), namespace)

@@ -1,0 +1,188 @@
+"""A surface's rates and derivatives, by sums over rows: no design matrix is built."""
+
+from collections import Counter
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from mortglm._typing import Array
+from mortglm.core.constraints import Constraints
+from mortglm.core.families import Family
+from mortglm.core.information import BlockInformation, DenseInformation, Information
+from mortglm.core.predictor import Predictor, Rates
+from mortglm.core.transforms import Log, Transform
+from mortglm.surfaces.gauge import Gauge
+from mortglm.surfaces.layout import Layout, Placed, PlacedTerm
+from mortglm.surfaces.starts import backfit
+
+
+class SurfacePredictor(Predictor):
+    """``eta = X b`` plus the terms, where eta is the rate on the scale of `transform`."""
+
+    def __init__(
+        self,
+        names: list[str],
+        layout: Layout,
+        gauge: Gauge,
+        terms: list[PlacedTerm],
+        exog: Array,
+        basis: Array,
+        transform: Transform,
+        width: Array,
+    ) -> None:
+        self.names, self.layout, self.gauge, self.terms = names, layout, gauge, terms
+        self.exog, self.basis = exog @ basis, basis
+        self.transform, self.width = transform, width
+        self.placed = [placed for term in terms for placed in term.pieces]
+
+    def at(self, params: Array) -> "SurfaceRates":
+        return SurfaceRates(self, params)
+
+    def starts(self, family: Family) -> list[Array]:
+        log_rate, precision = family.crude()
+        eta, slope, _ = self.transform.forward(log_rate, self.width)
+        params = backfit(self, eta, precision / slope**2)
+        if family.extra_names:
+            params = np.append(params, family.start_extra(self.at(params).log_rate))
+        return [params]
+
+    def constraints(self, params: Array) -> Constraints:
+        return self.gauge.constraints(params)
+
+    def step_constraints(self, params: Array) -> Array:
+        return self.gauge.step_constraints(params)
+
+    def normalize(self, params: Array) -> Array:
+        return self.gauge.normalize(params)
+
+    def groups(self) -> dict[str, slice]:
+        return self.layout.where
+
+    @cached_property
+    def blocks(self) -> "_Blocks":
+        return _Blocks(self)
+
+
+class _Blocks:
+    """Which pieces the solver eliminates: the unrestricted ones on the axis that has the most."""
+
+    def __init__(self, predictor: SurfacePredictor) -> None:
+        free = [p for p in predictor.placed if p.piece.name not in predictor.layout.restrict]
+        sizes: Counter[tuple[str, ...]] = Counter()
+        for placed in free:
+            sizes[placed.piece.axes] += placed.size
+        inner = [p for p in free if p.piece.axes == sizes.most_common(1)[0][0]]
+        positions = np.arange(len(predictor.names))
+        self.slot = {placed: slot for slot, placed in enumerate(inner)}
+        self.inside = np.array([positions[p.where] for p in inner], dtype=int, ndmin=2).T
+        self.inside = self.inside if inner else np.empty((0, 0), dtype=int)
+        self.outside = np.delete(positions, self.inside.ravel())
+        self.range: dict[Placed, slice] = {}
+        for placed in (placed for placed in predictor.placed if placed not in self.slot):
+            first = int(np.searchsorted(self.outside, placed.where.start))
+            self.range[placed] = slice(first, first + placed.size)
+        # Each pair of pieces, the eliminated one first, with the cell of their table for each row.
+        self.pairs = [
+            (u, v, None if u.piece.axes == v.piece.axes else u.codes * v.size + v.codes)
+            for u, v in combinations_with_replacement([*self.slot, *self.range], 2)
+        ]
+
+
+class SurfaceRates(Rates):
+    def __init__(self, predictor: SurfacePredictor, params: Array) -> None:
+        self._predictor = predictor
+        self._slopes: dict[Placed, Array | None] = {}  # of eta in a piece; None stands for 1
+        self._products: dict[frozenset[Placed], Array | None] = {}
+        eta = predictor.exog @ params[: len(predictor.basis)] if len(predictor.basis) else 0.0
+        for term in predictor.terms:
+            first, *others = term.pieces
+            value, slope = first.by_row(params), term.factor
+            for second in others:
+                self._slopes[second] = _times(value, term.factor)
+                self._products[frozenset(term.pieces)] = term.factor
+                slope = _times(second.by_row(params), term.factor)
+            self._slopes[first] = slope
+            eta = eta + _times(value, slope)
+        self.eta = np.asarray(eta)
+        self.log_rate = predictor.transform.inverse(self.eta, predictor.width)
+
+    def gradient(self, score: Array) -> Array:
+        score = _times(score, self._link[0])
+        gradient = np.empty(len(self._predictor.names))
+        gradient[: len(self._predictor.basis)] = score @ self._predictor.exog
+        for placed, slope in self._slopes.items():
+            gradient[placed.where] = placed.total(_times(score, slope))
+        return gradient
+
+    def information(self, weights: Array, score: Array | None) -> Information:
+        slope, bend = self._link
+        if slope is not None:
+            weights = weights * slope**2
+            if score is not None:
+                weights, score = weights - score * bend, score * slope
+        return self.linear_information(weights, score)
+
+    def linear_information(self, weights: Array, score: Array | None) -> Information:
+        """As `information`, for weights and scores that refer to eta."""
+        plan, exog = self._predictor.blocks, self._predictor.exog
+        (levels, slots), size, covariates = plan.inside.shape, plan.outside.size, exog.shape[1]
+        blocks, coupling = np.empty((levels, slots, slots)), np.empty((levels, slots, size))
+        rest = np.empty((size, size))
+        weighted = {placed: _times(weights, slope) for placed, slope in self._slopes.items()}
+
+        for u, v, cells in plan.pairs:
+            values = _times(weighted[u], self._slopes[v])
+            if score is not None and (pair := frozenset((u, v))) in self._products:
+                values = values - _times(score, self._products[pair])
+            if v in plan.slot:
+                i, j = plan.slot[u], plan.slot[v]
+                blocks[:, i, j] = blocks[:, j, i] = u.total(values)
+                continue
+            if cells is None:
+                table = np.diag(u.total(values))
+            else:
+                table = np.bincount(cells, values, u.size * v.size).reshape(u.size, v.size)
+            if u in plan.slot:
+                coupling[:, plan.slot[u], plan.range[v]] = table
+            else:
+                rest[plan.range[u], plan.range[v]] = table
+                rest[plan.range[v], plan.range[u]] = table.T
+
+        for index, column in enumerate(exog.T):
+            rest[index, :covariates] = (weights * column) @ exog
+            for placed, slot in plan.slot.items():
+                coupling[:, slot, index] = placed.total(weighted[placed] * column)
+            for placed, where in plan.range.items():
+                rest[index, where] = rest[where, index] = placed.total(weighted[placed] * column)
+        if not slots:
+            return DenseInformation(rest)
+        return BlockInformation(blocks, coupling, rest, plan.inside, plan.outside)
+
+    def jacobian(self) -> Array:
+        jacobian, slope = self.linear()[1], self._link[0]
+        return jacobian if slope is None else jacobian * slope[:, None]
+
+    def linear(self) -> tuple[Array, Array]:
+        count, exog = len(self.eta), self._predictor.exog
+        jacobian = np.zeros((count, len(self._predictor.names)))
+        jacobian[:, : exog.shape[1]] = exog
+        for placed, slope in self._slopes.items():
+            slope = _times(np.ones(count), slope)
+            if placed.extension is None:
+                jacobian[np.arange(count), placed.where.start + placed.codes] = slope
+            else:
+                jacobian[:, placed.where] = slope[:, None] * placed.extension[placed.codes]
+        return self.eta, jacobian
+
+    @cached_property
+    def _link(self) -> tuple[Array, Array] | tuple[None, None]:
+        """The first two derivatives of the log rate in eta; None where the two are the same."""
+        if isinstance(self._predictor.transform, Log):
+            return None, None
+        _, slope, bend = self._predictor.transform.forward(self.log_rate, self._predictor.width)
+        return 1 / slope, -bend / slope**3
+
+
+def _times(values: Array, factor: Array | None) -> Array:
+    return values if factor is None else values * factor

@@ -1,0 +1,92 @@
+"""Starting values for a surface, by weighted least squares on its crude rates."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from mortglm._typing import Array
+from mortglm.surfaces.layout import Placed, PlacedTerm
+
+if TYPE_CHECKING:
+    from mortglm.surfaces.predictor import SurfacePredictor
+
+
+def backfit(predictor: "SurfacePredictor", eta: Array, weights: Array, sweeps: int = 1) -> Array:
+    """Fit each term in turn to what the terms before it leave, then refine piece by piece.
+
+    A bilinear term starts from the leading singular vector, so for plain least squares on a
+    complete table this is already the classical solution.
+    """
+    fit = _Backfit(predictor, eta, weights)
+    # A shared index would take up the level of each age, and a cohort piece the trend in time.
+    order = sorted(predictor.terms, key=lambda term: ("age", "year", "cohort").index(term.pieces[-1].piece.axis))
+    for position, term in enumerate(order):
+        if len(term.pieces) == 2:
+            fit.seed_loading(term)
+        fit.update(term, term.pieces[-1])
+        if position == 0:
+            fit.update_covariates()
+    for _ in range(sweeps):
+        for term in order:
+            for placed in term.pieces:
+                fit.update(term, placed)
+        fit.update_covariates()
+    return fit.params
+
+
+class _Backfit:
+    def __init__(self, predictor: "SurfacePredictor", eta: Array, weights: Array) -> None:
+        self._predictor, self._weights = predictor, weights
+        self.params, self._residual = np.zeros(len(predictor.names)), eta.copy()
+
+    def update(self, term: PlacedTerm, placed: Placed) -> None:
+        """Refit one piece, with everything else held."""
+        slope = np.ones(1) if term.factor is None else term.factor
+        for other in term.pieces:
+            slope = slope if other is placed else slope * other.by_row(self.params)
+        weighted = self._weights * slope
+        size = placed.total(weighted * slope)
+        size += 1e-12 * size.max() + 1e-300
+        change = self._conform(placed, placed.total(weighted * self._residual) / size, size)
+        self.params[placed.where] += change
+        self._residual -= slope * change.take(placed.codes)
+
+    def update_covariates(self) -> None:
+        exog, root = self._predictor.exog, np.sqrt(self._weights)
+        if exog.size:
+            # Measured from its mean, a covariate leaves the level to the first piece.
+            level = self._predictor.terms[0]
+            offset = np.average(exog, axis=0, weights=self._weights)
+            system = (exog - offset) * root[:, None], self._residual * root
+            change = np.linalg.lstsq(*system, rcond=None)[0]
+            self.params[: exog.shape[1]] += change
+            self._residual -= exog @ change
+            self.update(level, level.pieces[-1])
+
+    def seed_loading(self, term: PlacedTerm) -> None:
+        """Point a term's age piece along the residuals' leading singular vector."""
+        loading, index = term.pieces
+        cells, shape = loading.codes * index.size + index.codes, (loading.size, index.size)
+        factor = np.ones(1) if term.factor is None else term.factor
+        mass = np.bincount(cells, self._weights * factor**2, np.prod(shape)).reshape(shape)
+        moment = np.bincount(cells, self._weights * factor * self._residual, mass.size)
+        # One weight per age is as much as a singular value decomposition can take.
+        root = np.sqrt(mass.sum(axis=1) / np.maximum(np.count_nonzero(mass, axis=1), 1)) + 1e-150
+        table = root[:, None] * moment.reshape(shape) / np.where(mass > 0, mass, 1.0)
+        values = np.empty(loading.size)
+        for ages in self._predictor.layout.populations(loading.piece.name):
+            own, last = table[ages], index.size - 1
+            leading = linalg.eigh(own.T @ own, subset_by_index=(last, last), check_finite=False)[1]
+            values[ages] = own @ leading[:, 0] / root[ages]
+            values[ages] = values[ages] if values[ages].any() else 1.0
+            values[ages] /= np.copysign(np.abs(values[ages]).sum(), values[ages].sum())
+        self.params[loading.where] = self._conform(loading, values, root**2)
+
+    def _conform(self, placed: Placed, values: Array, weights: Array) -> Array:
+        """Return the values nearest to these that meet the piece's linear conditions."""
+        conditions = self._predictor.gauge.on_piece.get(placed.piece.name)
+        if conditions is None:
+            return values
+        spread = conditions.T / np.maximum(weights, 1e-6 * weights.max())[:, None]
+        return values - spread @ np.linalg.solve(conditions @ spread, conditions @ values)

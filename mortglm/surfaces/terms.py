@@ -1,0 +1,78 @@
+"""Reading a surface's predictor, such as ``alpha[age] + beta[age] * kappa[year]``."""
+
+import ast
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+AXES = ("age", "year", "cohort")
+
+
+class Piece(NamedTuple):
+    """A run of parameters: one for each age, year or cohort, perhaps in each population."""
+
+    name: str
+    axis: str
+    by_population: bool
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return ("population", self.axis) if self.by_population else (self.axis,)
+
+
+class Term(NamedTuple):
+    """One piece, or an age piece times a time piece, times a known factor."""
+
+    pieces: tuple[Piece, ...]  # the age piece first
+    factor: str | None
+
+
+@lru_cache(maxsize=64)
+def parse(predictor: str) -> tuple[Term, ...]:
+    try:
+        tree = ast.parse(f"({predictor})", mode="eval").body
+    except SyntaxError as error:
+        raise ValueError(f"Cannot read the predictor {predictor!r}: {error.msg}.") from None
+    terms = tuple(_term(node) for node in _operands(tree, ast.Add))
+    names = [piece.name for term in terms for piece in term.pieces]
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise ValueError(f"{repeated.pop()!r} stands twice in the predictor; name each piece once.")
+    return terms
+
+
+def _operands(node: ast.expr, operator: type[ast.operator]) -> Iterator[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, operator):
+        yield from _operands(node.left, operator)
+        yield from _operands(node.right, operator)
+    else:
+        yield node
+
+
+def _term(node: ast.expr) -> Term:
+    pieces, known, hidden = [], [], False
+    for factor in _operands(node, ast.Mult):
+        if piece := _piece(factor):
+            pieces.append(piece)
+        else:
+            known.append(f"({ast.unparse(factor)})")
+            hidden |= any(map(_piece, ast.walk(factor)))
+    pieces.sort(key=lambda piece: piece.axis != "age")
+    on_age = [piece.axis == "age" for piece in pieces]
+    if hidden or on_age not in ([True], [False], [True, False]):
+        raise ValueError(
+            f"Cannot fit the term {ast.unparse(node)!r}. Terms are joined by +, and each is one "
+            "piece (name[age], name[year] or name[cohort]) or an age piece times a year or cohort "
+            "piece, perhaps times a known expression. Covariates belong in the formula."
+        )
+    return Term(tuple(pieces), " * ".join(known) or None)
+
+
+def _piece(node: ast.AST) -> Piece | None:
+    match node:
+        case ast.Subscript(ast.Name(name), ast.Name(axis)) if axis in AXES:
+            return Piece(name, axis, False)
+        case ast.Subscript(
+            ast.Name(name), ast.Tuple([ast.Name("population"), ast.Name(axis)])
+        ) if axis in AXES:
+            return Piece(name, axis, True)
+    return None
