@@ -183,9 +183,9 @@ class Rows:
                     f"The model kept no column {values!r}. Pass data[{values!r}] as {name}."
                 )
             return self.frame[values].to_numpy()
-        if isinstance(values, pd.Series) and not values.index.equals(self._given_index):
-            if not values.index.equals(self.given.index):
-                return np.asarray(aligned(values, self.frame.index, name))
+        in_order = (self._given_index, self.given.index)
+        if isinstance(values, pd.Series) and not any(map(values.index.equals, in_order)):
+            return np.asarray(aligned(values, self.frame.index, name))
         return np.asarray(values)[self.positions_in(len(values), name)]
 
     def without_data(self) -> Self:

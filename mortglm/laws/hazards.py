@@ -9,8 +9,6 @@ from mortglm._typing import Array
 from mortglm.laws.model import Law
 from mortglm.laws.predictor import Hazard
 
-Nested = ClassVar[dict[type[Law], dict[str, float]]]
-
 
 class Gompertz(Law):
     r"""Gompertz's law: the hazard grows exponentially.
@@ -76,7 +74,7 @@ class Makeham(Law):
 
     equation = "makeham + exp(eta)"
     shape_names = ("makeham",)
-    nested: Nested = {Gompertz: {"makeham": 0.0}}
+    nested: ClassVar = {Gompertz: {"makeham": 0.0}}
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -93,7 +91,7 @@ class KannistoMakeham(Law):
 
     equation = "makeham + exp(eta) / (1 + exp(eta))"
     shape_names = ("makeham",)
-    nested: Nested = {KannistoLogit: {"makeham": 0.0}}
+    nested: ClassVar = {KannistoLogit: {"makeham": 0.0}}
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -110,7 +108,7 @@ class Beard(Law):
 
     equation = "exp(eta) / (1 + beard exp(eta))"
     shape_names = ("beard",)
-    nested: Nested = {Gompertz: {"beard": 0.0}, KannistoLogit: {"beard": 1.0}}
+    nested: ClassVar = {Gompertz: {"beard": 0.0}, KannistoLogit: {"beard": 1.0}}
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -132,7 +130,7 @@ class PerksNLS(Law):
 
     equation = "(makeham + exp(eta)) / (1 + beard exp(eta))"
     shape_names = ("makeham", "beard")
-    nested: Nested = {
+    nested: ClassVar = {
         Makeham: {"beard": 0.0},
         Beard: {"makeham": 0.0},
         KannistoMakeham: {"beard": 1.0},  # to first order in makeham; exactly, 1 / (1 + makeham)

@@ -22,7 +22,8 @@ class ShapeDesign:
         self._design = Design(formula, rows.frame, rows.namespace)
         self.variables = self._design.variables
         self._names, self._to_cells = [name], np.eye(1)
-        self._bounds, self._unit = np.eye(1), np.ones(1)
+        self._bounds: Array = np.eye(1)
+        self._unit: Array = np.ones(1)
         if self._design.names == ["Intercept"]:
             return
 

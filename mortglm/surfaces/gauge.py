@@ -63,7 +63,9 @@ class Gauge:
                 values.append(1.0)
                 names.append(f"sum({name}) = 1")
             sides = (group.loadings, group.loading_names), (group.indices, group.index_names)
-            for (where, named), (i, j) in product(sides, combinations(range(len(group.indices)), 2)):
+            for (where, named), (i, j) in product(
+                sides, combinations(range(len(group.indices)), 2)
+            ):
                 first, second = params[where[i]], params[where[j]]
                 rows.append(self._row(where[i], second) + self._row(where[j], first))
                 values.append(first @ second)

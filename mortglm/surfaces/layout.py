@@ -126,7 +126,9 @@ class Layout:
     def _learn_factor(self, expression: str, cells: Cells, namespace: Namespace) -> Array:
         # Learning on distinct values makes center(age) the mean of the ages, not of the rows.
         formula = factor_formula(expression)
-        frame = pd.DataFrame({name: cells[name] for name in mentions(formula).values if name in cells})
+        frame = pd.DataFrame(
+            {name: cells[name] for name in mentions(formula).values if name in cells}
+        )
         if frame.empty:
             raise ValueError(f"The factor {expression} is a constant, which its piece absorbs.")
         groups = frame.groupby(list(frame.columns), sort=False, observed=True).ngroup()
@@ -168,7 +170,9 @@ def _factorize(cells: Cells, axes: tuple[str, ...]) -> tuple[Array, pd.Index]:
         return codes, levels
     groups, populations = pd.factorize(cells["population"], sort=True)
     codes, pairs = pd.factorize(groups * len(levels) + codes, sort=True)
-    return codes, pd.MultiIndex([np.asarray(populations), levels], divmod(pairs, len(levels)), names=axes)
+    return codes, pd.MultiIndex(
+        [np.asarray(populations), levels], divmod(pairs, len(levels)), names=axes
+    )
 
 
 def _basis(placed: Placed, formula: str, cells: Cells, namespace: Namespace) -> Design:

@@ -26,7 +26,9 @@ def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
             odd = [*first.index.symmetric_difference(table.index, sort=False)]
             odd += [*first.columns.symmetric_difference(table.columns, sort=False)]
             if odd:
-                raise ValueError(f"{name} has other ages or years than the rest: {say.listing(odd)}.")
+                raise ValueError(
+                    f"{name} has other ages or years than the rest: {say.listing(odd)}."
+                )
             table = table.loc[first.index, first.columns]
         if np.shape(table) != (len(ages), len(years)):
             raise ValueError(

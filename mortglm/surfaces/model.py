@@ -188,7 +188,11 @@ class Surface(MortalityModel):
         self._design = rows.design()
         matrix = self._design.matrix()
         constant = "Intercept" in self._design.terms if rows.formula else False
-        ones = (matrix == 1).all(axis=0) if rows.formula is None else np.arange(matrix.shape[1]) < constant
+        ones = (
+            (matrix == 1).all(axis=0)
+            if rows.formula is None
+            else np.arange(matrix.shape[1]) < constant
+        )
         self._covariates = np.flatnonzero(~ones)
         self.exog = matrix[:, self._covariates]
         names = [self._design.names[column] for column in self._covariates]
@@ -209,7 +213,9 @@ class Surface(MortalityModel):
         predictor = self._assemble(layout.fitted, self.exog, self._deaths.width)
         if names or self._restrict or not self._known_identified():
             require_rows(len(rows), layout.size - len(self._gauge) - 4 * len(layout.pieces))
-            self._gauge = predictor.gauge = Gauge(layout, conditions + missing_conditions(predictor))
+            self._gauge = predictor.gauge = Gauge(
+                layout, conditions + missing_conditions(predictor)
+            )
         return predictor
 
     def _predictor_on(self, frame: pd.DataFrame, width: Array) -> SurfacePredictor:
@@ -262,7 +268,9 @@ class Surface(MortalityModel):
         for name, formula in self._restrict.items():
             say.require_choice("A restricted piece", name, pieces)
             if not isinstance(formula, str):
-                raise TypeError(f'{name} is restricted by a formula, such as "{pieces[name].axis}".')
+                raise TypeError(
+                    f'{name} is restricted by a formula, such as "{pieces[name].axis}".'
+                )
         if any(piece.by_population for piece in pieces.values()) != (population is not None):
             raise ValueError(
                 'This model needs population="<column>", such as "sex".'

@@ -20,7 +20,10 @@ def backfit(predictor: "SurfacePredictor", eta: Array, weights: Array, sweeps: i
     """
     fit = _Backfit(predictor, eta, weights)
     # A shared index would take up the level of each age, and a cohort piece the trend in time.
-    order = sorted(predictor.terms, key=lambda term: ("age", "year", "cohort").index(term.pieces[-1].piece.axis))
+    order = sorted(
+        predictor.terms,
+        key=lambda term: ("age", "year", "cohort").index(term.pieces[-1].piece.axis),
+    )
     for position, term in enumerate(order):
         if len(term.pieces) == 2:
             fit.seed_loading(term)

@@ -71,8 +71,8 @@ def _piece(node: ast.AST) -> Piece | None:
     match node:
         case ast.Subscript(ast.Name(name), ast.Name(axis)) if axis in AXES:
             return Piece(name, axis, False)
-        case ast.Subscript(
-            ast.Name(name), ast.Tuple([ast.Name("population"), ast.Name(axis)])
-        ) if axis in AXES:
+        case ast.Subscript(ast.Name(name), ast.Tuple([ast.Name("population"), ast.Name(axis)])) if (
+            axis in AXES
+        ):
             return Piece(name, axis, True)
     return None
