@@ -104,7 +104,7 @@ class Resampling(Estimate):
         """
         if not isinstance(n, Integral) or n < 2:
             raise ValueError(f"n must be a whole number of refits, at least 2, not {n!r}.")
-        self._require_maximum("A bootstrap")
+        self._require_converged("A bootstrap")
         refits = _Refits(self.model, scheme_for(self, kind), self._working, self._imposed)
         chunks = parallel.seeded_chunks(n, refits.chunk_size, rng)
         done = parallel.run(refits, chunks, n_jobs=n_jobs, progress=progress, label="Refitting")
@@ -115,17 +115,6 @@ class Resampling(Estimate):
         draws[:, self._determined] = self.params[self._determined]  # free of rounding
         index = pd.Index(np.flatnonzero(fitted), name="draw")
         return Bootstrap(pd.DataFrame(draws[fitted], index, self.model.exog_names), failed, kind)
-
-    @property
-    def _imposed(self) -> Constraints | None:
-        """The constraints of ``fit_constrained``, in working coordinates."""
-        if self._restriction is None:
-            return None
-        return self.model._coordinates.constraints_to_working(self._restriction)
-
-    def _require_maximum(self, what: str) -> None:
-        if not self.converged:
-            raise ValueError(f"{what} needs a fit that has converged. {self._outcome.failure}")
 
 
 @dataclass(frozen=True, eq=False)

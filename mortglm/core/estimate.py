@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
@@ -131,6 +132,26 @@ class Estimate(LikelihoodModelResults):
     @cached_property
     def _point(self) -> Point:
         return self.model._at(self.params)
+
+    @property
+    def _df_denom(self) -> int:
+        return getattr(self, "df_resid_inference", self.df_resid)
+
+    @property
+    def _wald_law(self) -> Any:
+        """The law of an estimate's error over its standard error."""
+        return stats.t(self._df_denom) if self.use_t else stats.norm
+
+    @property
+    def _imposed(self) -> Constraints | None:
+        """The constraints of ``fit_constrained``, in working coordinates."""
+        if self._restriction is None:
+            return None
+        return self.model._coordinates.constraints_to_working(self._restriction)
+
+    def _require_converged(self, what: str) -> None:
+        if not self.converged:
+            raise ValueError(f"{what} needs a fit that has converged. {self._outcome.failure}")
 
     def _by_row(self, quantity: str) -> Array:
         method = getattr(self.model._likelihood.family, quantity)

@@ -107,10 +107,6 @@ class WaldTests(Estimate):
         frame = pd.DataFrame(table, index=list(tests), columns=columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
 
-    @property
-    def _df_denom(self) -> int:
-        return getattr(self, "df_resid_inference", self.df_resid)
-
     def _joint_test(self, statistic: Any, df: int, use_f: bool | None = None) -> ContrastResults:
         """Refer a chi-square statistic to its law, or to F where the scale is estimated."""
         if self.use_t if use_f is None else use_f:

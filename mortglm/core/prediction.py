@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from mortglm import _messages as say
 from mortglm._typing import Array
@@ -94,10 +93,8 @@ class Predictions(Estimate):
 
     def get_prediction(self, exog: Any = None, which: str = "rate", **columns: Any) -> Prediction:
         """Predict as `predict` does, with standard errors and confidence intervals."""
-        df = getattr(self, "df_resid_inference", self.df_resid)
-        law = stats.t(df) if self.use_t else stats.norm
         rows = NewRows(self.model, exog, which, columns)
-        return Prediction(rows, self._working, self._working_cov, law)
+        return Prediction(rows, self._working, self._working_cov, self._wald_law)
 
 
 class NewRows:
