@@ -1,7 +1,238 @@
-"""Likelihood-based intervals and tests."""
+"""Profile-likelihood intervals."""
 
-from mortglm.core.hypotheses import WaldTests
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core import parallel
+from mortglm.core.constraints import Constraints
+from mortglm.core.estimate import Estimate
+from mortglm.core.likelihood import Likelihood
+from mortglm.core.prediction import require_level
+from mortglm.core.solver import Solution, Status, solve
+
+_MOST_TRIALS = 80
+_ENDLESS = 1e9  # first steps from the estimate, beyond which a limit counts as infinite
+_TOLERANCE = 1e-7  # on the root of the likelihood-ratio statistic
+_SAME_MAXIMUM = 0.01  # on the statistic itself
 
 
-class Profiles(WaldTests):
-    """Likelihood-based intervals and tests."""
+class Profiles(Estimate):
+    """Profile-likelihood intervals."""
+
+    def profile_conf_int(
+        self,
+        params: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        r"""Return the values of each parameter that a likelihood-ratio test does not reject.
+
+        With the other parameters refitted at each value, the limits solve
+        :math:`2 (\hat\ell - \ell(\theta)) / \phi = z^2`, where :math:`\phi` is ``scale`` and
+        :math:`z` the normal or, under ``use_t``, Student quantile. Under least squares the left
+        side is the rise in the sum of squares over :math:`\phi`. Under a robust ``cov_type``,
+        :math:`\phi` is the parameter's robust variance over its model-based one.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            Names of parameters, or of runs such as ``"beta"``. By default, all.
+        alpha : float
+            One less the level of the intervals.
+        n_jobs : int, optional
+            The number of joblib workers.
+        progress : bool
+            Show a progress bar if the work takes more than a moment.
+
+        Returns
+        -------
+        DataFrame
+            The limits in columns 0 and 1, as from ``conf_int``. An interval stops at a
+            parameter's bound. A limit is infinite if the data set none, and NaN, with a
+            warning, if the refits fail.
+        """
+        require_level(alpha)
+        positions = self._positions(params)
+        top = self._maximum("A profile likelihood")
+        quantile = float(self._wald_law.isf(alpha / 2))
+        tasks = [(self._profile(position, top, quantile),) for position in positions]
+        done = parallel.run(
+            _Profile.limits, tasks, n_jobs=n_jobs, progress=progress, label="Profiling"
+        )
+        names = [self.model.exog_names[position] for position in positions]
+        found = pd.DataFrame(list(done), names, ["lower", "upper", "rise"])
+        if len(higher := found.index[found["rise"] > _SAME_MAXIMUM]):
+            say.warn(
+                f"Profiling {say.listing(higher)} met a higher likelihood than the fit's, which "
+                "is thus a local maximum. Fit again from other start_params.",
+                ConvergenceWarning,
+            )
+        if len(lost := found.index[found.isna().any(axis=1)]):
+            say.warn(
+                f"The profile of {say.listing(lost)} could not be followed to its limit, which is "
+                "NaN: the refits there do not converge. Choose a simpler model.",
+                ConvergenceWarning,
+            )
+        return found[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def _positions(self, params: str | Sequence[str] | None) -> list[int]:
+        names = self.model.exog_names
+        known = {run: range(len(names))[where] for run, where in self._groups.items()}
+        known |= {name: range(position, position + 1) for position, name in enumerate(names)}
+        chosen = names if params is None else [params] if isinstance(params, str) else list(params)
+        for name in chosen:
+            if name not in known:
+                hint = say.suggestion(str(name), known)
+                raise ValueError(f"The model has no parameter {name!r}. {hint}")
+        return [position for name in chosen for position in known[name]]
+
+    def _maximum(self, what: str) -> Solution:
+        """Polish the estimate, and refuse one that does not maximise the model's criterion."""
+        self._require_converged(what)
+        top = solve(self.model._likelihood, [self._working], restriction=self._imposed)
+        if 2 * (top.value - self._point.value) > _SAME_MAXIMUM * self.scale:
+            raise ValueError(
+                f"{what} needs an estimate that maximises a likelihood or minimises a sum of "
+                "squares, and this one does neither. Use bootstrap(), or maximum likelihood."
+            )
+        return top
+
+    def _profile(self, position: int, top: Solution, quantile: float) -> "_Profile":
+        model, name = self.model, self.model.exog_names[position]
+        row = model._coordinates.gradient_to_working(np.eye(1, len(self.params), position))
+        scale, sd = self.scale, self.bse[position]
+        if self.cov_type != "nonrobust" and not self._determined[position]:
+            if self._on_bound[position]:
+                raise ValueError(
+                    f"{name} lies on its bound, where it has no robust variance to scale a profile "
+                    'by. Fit with scale="X2", or name the other parameters.'
+                )
+            scale = sd**2 / self.normalized_cov_params[position, position]
+        if not sd > 0:  # on a bound: the spread with all else held is a safe first step
+            information = self._point.information(expected=True).diagonal()
+            sd = np.sqrt(scale * (row[0] ** 2 / information).sum())
+        return _Profile(
+            likelihood=model._likelihood,
+            held=self._imposed or Constraints.none(len(self.params)),
+            row=row,
+            name=name,
+            top=top,
+            scale=scale,
+            quantile=quantile,
+            first_step=quantile * sd,
+            reach=self._reach(position),
+        )
+
+    def _reach(self, position: int) -> tuple[float, float]:
+        """Return the least and greatest value that the bounds and constraints allow."""
+        if self._determined[position]:
+            return self.params[position], self.params[position]
+        bounds, held = self.model._likelihood.bounds, self._restriction
+        if not len(bounds) or (held is None and not bounds[:, position].any()):
+            return -np.inf, np.inf
+        unit = np.eye(len(self.params))[position]
+        equations = (None, None) if held is None else (held.matrix, held.values)
+        ends = [
+            optimize.linprog(sign * unit, -bounds, np.zeros(len(bounds)), *equations, (None, None))
+            for sign in (1, -1)
+        ]
+        lower, upper = (end.fun if end.success else -np.inf for end in ends)
+        return lower + 0.0, -upper
+
+
+class _Trial(NamedTuple):
+    """A refit with the parameter held at a distance from its estimate."""
+
+    distance: float
+    statistic: float
+    params: Array
+    settled: bool
+
+    @property
+    def root(self) -> float:
+        return float(np.sqrt(max(self.statistic, 0.0)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """The profile of one parameter, which is ``row @ params`` in working coordinates."""
+
+    likelihood: Likelihood
+    held: Constraints
+    row: Array
+    name: str
+    top: Solution
+    scale: float
+    quantile: float
+    first_step: float
+    reach: tuple[float, float]
+
+    def limits(self) -> tuple[float, float, float]:
+        """Return both limits, and by how much any refit has beaten the maximum."""
+        trials: list[_Trial] = []
+        lower, upper = self._limit(self.reach[0], trials), self._limit(self.reach[1], trials)
+        return lower, upper, -min((trial.statistic for trial in trials), default=0.0)
+
+    def _limit(self, end: float, trials: list[_Trial]) -> float:
+        """Walk towards `end` by secants on the statistic's root, which is nearly a line."""
+        estimate = (self.row @ self.top.params).item()
+        sign, room = np.sign(end - estimate), abs(end - estimate)
+        if room <= 1e-9 * self.first_step or self.reach[0] == self.reach[1]:
+            return end
+        inner = last = _Trial(0.0, 0.0, self.top.params, True)
+        beyond, distance = np.inf, min(self.first_step, room)
+        for _ in range(_MOST_TRIALS):
+            value = end if distance == room else estimate + sign * distance
+            trial = self._refit(value, distance, inner.params)
+            trials.append(trial)
+            if abs(trial.root - self.quantile) < _TOLERANCE and trial.settled:
+                return value
+            if trial.root < self.quantile:  # even an unsettled refit shows the value to be inside
+                inner = trial
+                if distance == room or distance > _ENDLESS * self.first_step:
+                    return end
+                if distance >= beyond:
+                    beyond = np.inf
+            else:
+                beyond = distance
+            if beyond - inner.distance <= _TOLERANCE * inner.distance:
+                # Rounding has closed the gap, or else the root jumps: a refit has gone astray.
+                if self.quantile - inner.root < 1e-3:
+                    return value
+                if not trial.settled:
+                    break
+                distance = beyond if trial is inner else np.nextafter(beyond, np.inf)
+                continue
+            distance = min(self._next(last, trial, inner.distance, beyond), room)
+            last = trial
+        return np.nan
+
+    def _next(self, last: _Trial, trial: _Trial, inside: float, beyond: float) -> float:
+        rise, run = trial.root - last.root, trial.distance - last.distance
+        guess = np.inf
+        if trial.settled and last.settled and rise * run > 0:
+            guess = trial.distance + (self.quantile - trial.root) * run / rise
+        if np.isinf(beyond):
+            return min(guess, 3 * inside)
+        return guess if inside < guess < beyond else (inside + beyond) / 2
+
+    def _refit(self, value: float, distance: float, start: Array) -> _Trial:
+        fixed = Constraints(self.row, np.array([value]), (f"{self.name} = {value:g}",))
+        try:
+            found = solve(self.likelihood, [start], restriction=self.held + fixed)
+        except (ValueError, np.linalg.LinAlgError):
+            return _Trial(distance, np.inf, start, False)
+        # Parameters that drift off without end still leave the likelihood at its supremum.
+        settled = found.status in (Status.CONVERGED, Status.UNBOUNDED)
+        statistic = 2 * float(self.top.value - found.value) / self.scale
+        return _Trial(distance, statistic, found.params, settled)

@@ -6,14 +6,18 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from mortglm.core.bootstrap import Resampling
+from mortglm.core.delta import DeltaMethod
 from mortglm.core.diagnostics import Diagnostics
 from mortglm.core.prediction import Predictions
 from mortglm.core.profile import Profiles
+from mortglm.core.score import ScoreTests
 from mortglm.core.storage import Storage
 from mortglm.core.summary import Summaries
 
 
-class MortalityResults(Summaries, Predictions, Profiles, Resampling, Diagnostics, Storage):
+class MortalityResults(
+    Summaries, Predictions, Profiles, ScoreTests, DeltaMethod, Resampling, Diagnostics, Storage
+):
     """A fitted mortality model, with all that statsmodels' likelihood results offer.
 
     Attributes
