@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,26 @@ class DataWarning(UserWarning):
     """Rows were left out, or the data or request look like a mistake."""
 
 
+Caution = tuple[str, type[Warning]]
+_held: ContextVar[list[Caution] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_back() -> Iterator[list[Caution]]:
+    """Collect our warnings rather than issue them. Unlike a filter, this is safe in threads."""
+    cautions: list[Caution] = []
+    token = _held.set(cautions)
+    try:
+        yield cautions
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the user's line, however deep it arises."""
+    if (cautions := _held.get()) is not None:
+        cautions.append((message, category))
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mortglm."):
         level, frame = level + 1, frame.f_back

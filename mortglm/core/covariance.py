@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.core.families import Family
 from mortglm.core.likelihood import Point
 from mortglm.core.rows import Rows
 
@@ -49,15 +50,19 @@ class CovarianceOptions:
             raise ValueError(f"cov_type={cov_type!r} does not take {say.listing(keywords)}.")
         return cls(scale, cov_type, groups, use_correction, use_t)
 
+    def scale_for(self, family: Family) -> str | float:
+        """Return the dispersion, or the name of the statistic that estimates it."""
+        return self.scale or ("X2" if family.profiles_scale else 1.0)
+
 
 def inverse_information(point: Point, constraints: Array, *, expected: bool) -> Array:
     """Invert the information inside the constraints; all NaN if that is no maximum."""
-    size = len(point.params)
+    size = point.params.shape[-1]
     with np.errstate(all="ignore"):
         factor = point.information(expected=expected).factor(constraints)
-    if not factor.definite:
-        return np.full((size, size), np.nan)
-    return factor.solve(np.eye(size))
+        if not factor.definite.any():
+            return np.full((*point.params.shape, size), np.nan)
+        return np.where(factor.definite[..., None, None], factor.solve(np.eye(size)), np.nan)
 
 
 def sandwich(

@@ -74,6 +74,12 @@ class Design:
                 return False
         return True
 
+    @property
+    def learns(self) -> bool:
+        """Whether a row's design depends on the rows learnt from: by knots or a mean, say."""
+        factors = [] if self._constant else self.info.factor_infos.values()
+        return any(factor.state["transforms"] for factor in factors) or not self.row_by_row
+
     def _evaluate(self, columns: dict[str, pd.Series], index: pd.Index) -> Array:
         if self._constant or not self.names:
             return np.ones((len(index), len(self.names)))
@@ -136,6 +142,7 @@ class ColumnDesign:
     formula = None
     info = None
     row_by_row = True
+    learns = False
 
     def __init__(self, names: list[str], frame: pd.DataFrame) -> None:
         self.names = self.variables = names

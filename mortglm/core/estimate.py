@@ -194,7 +194,7 @@ class Estimate(LikelihoodModelResults):
             )
             self._cautions.append((message, HessianInversionWarning))
 
-        scale = options.scale or ("X2" if family.profiles_scale else 1.0)
+        scale = options.scale_for(family)
         self._scale_is_estimated = isinstance(scale, str)
         if (self._scale_is_estimated or options.cov_type != "nonrobust") and self.df_resid == 0:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")

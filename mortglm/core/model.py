@@ -246,6 +246,10 @@ class MortalityModel(LikelihoodModel):
         """Return the columns that a prediction needs."""
         return list(self._design.variables)
 
+    def _other_designs(self) -> list[Design]:
+        """Return the designs that a stackable predictor has besides `_design`."""
+        return []
+
     def _terms(self) -> dict[str, slice]:
         """Return the positions of each term of the formula among the parameters."""
         return self._design.terms

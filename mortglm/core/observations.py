@@ -42,7 +42,7 @@ def check_observations(rows: Rows, family: type[DeathFamily], *, open_groups: bo
 
 def warn_of_repeats(rows: Rows, *columns: Array) -> None:
     """Warn if rows agree in all of `columns`: their age, their year and their design."""
-    repeated = pd.Index(row_keys(*columns)).duplicated()
+    repeated = pd.Index(row_keys(rows.groups, *columns)).duplicated()
     if repeated.any():
         sexes = "sex" in rows.frame.columns and rows.frame["sex"].nunique() > 1
         say.warn(

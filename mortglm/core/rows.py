@@ -28,6 +28,7 @@ class Source:
     exog_names: list[str] = field(default_factory=list)  # the design, when there is no formula
     environment: Any = field(default_factory=dict)
     subset: Any = None
+    groups: Array | None = None  # each row's group, when groups are to be fitted apart
 
     @classmethod
     def of(cls, endog: Any, exog: Any) -> "Source":
@@ -115,16 +116,21 @@ class Rows:
             if name in data.columns and name not in columns:
                 columns[name] = _column(data, name)
 
-        self._given_index = data.index
+        self._given_index, self._groups = data.index, source.groups
         self.frame = pd.DataFrame(columns, index=data.index, copy=True)
         self._positions = np.arange(len(data))
         if source.subset is not None:
-            self._keep(_chosen(source.subset, data.index))
+            self._keep(chosen_rows(source.subset, data.index))
         self.given, self._subset_positions = self.frame, self._positions
         self._drop_missing([name for name in dict.fromkeys(needed) if name in columns], missing)
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def groups(self) -> Array:
+        """Each row's group, if the source has groups; otherwise zeros."""
+        return np.zeros(len(self), int) if self._groups is None else self._groups[self._positions]
 
     def numbers(self, role: str, default: float | None = None) -> Array:
         """Return the column that plays `role`, as floats."""
@@ -160,7 +166,9 @@ class Rows:
         if bad.any():
             column = self.response if role == "response" else self.columns[role]
             where = say.rows(self.frame.index[bad])
-            raise ValueError(f"Column {column!r} {fault} in {where}. {remedy}")
+            error = BadRows(f"Column {column!r} {fault} in {where}. {remedy}")
+            error.groups = self.groups[bad]
+            raise error
 
     def positions_in(self, length: int, name: str) -> Array:
         """Locate the fitted rows in an array that covers the data, the subset, or just them."""
@@ -236,6 +244,12 @@ class Rows:
             )
 
 
+class BadRows(ValueError):
+    """Some rows hold impossible values; `groups` has the group of each."""
+
+    groups: Array
+
+
 class MissingValues(MissingDataError, ValueError):
     """The error that statsmodels raises for NaN, and a ValueError like all other bad input."""
 
@@ -279,7 +293,7 @@ def _evaluate(expression: str, frame: pd.DataFrame, namespace: formulas.Namespac
     return aligned(values, frame.index, expression)
 
 
-def _chosen(subset: Any, index: pd.Index) -> Array:
+def chosen_rows(subset: Any, index: pd.Index) -> Array:
     """Read statsmodels' ``subset``: a mask, or row labels."""
     if isinstance(subset, str):
         raise TypeError("subset takes a mask or row labels. For a condition, use data.query().")

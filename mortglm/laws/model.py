@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.design import require_rows, row_keys, whitening_basis
+from mortglm.core.design import Design, require_rows, row_keys, whitening_basis
 from mortglm.core.estimators import Estimator
 from mortglm.core.formulas import mentions
 from mortglm.core.model import MortalityModel
@@ -151,6 +151,9 @@ class Law(MortalityModel):
 
     def _variables(self) -> list[str]:
         return super()._variables() + [v for s in self._shapes.values() for v in s.variables]
+
+    def _other_designs(self) -> list[Design]:
+        return [shape.design for shape in self._shapes.values()]
 
     def _equation(self) -> list[str]:
         lines = [f"Model: hazard = {self.equation}, with eta = X b."]

@@ -19,15 +19,15 @@ class ShapeDesign:
     """
 
     def __init__(self, name: str, formula: str, rows: Rows) -> None:
-        self._design = Design(formula, rows.frame, rows.namespace)
-        self.variables = self._design.variables
+        self.design = Design(formula, rows.frame, rows.namespace)
+        self.variables = self.design.variables
         self._names, self._to_cells = [name], np.eye(1)
         self._bounds: Array = np.eye(1)
         self._unit: Array = np.ones(1)
-        if self._design.names == ["Intercept"]:
+        if self.design.names == ["Intercept"]:
             return
 
-        matrix, terms = self._design.matrix(), self._design.names
+        matrix, terms = self.design.matrix(), self.design.names
         if not terms:
             raise ValueError(f"{name}={formula!r} has no terms. Choose a law without {name}.")
         whitening_basis(matrix, [f"{name}:{term}" for term in terms])
@@ -44,5 +44,5 @@ class ShapeDesign:
             self._unit = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
 
     def on(self, frame: pd.DataFrame | None = None) -> Shape:
-        design: Array = self._design.matrix(frame) @ self._to_cells
+        design: Array = self.design.matrix(frame) @ self._to_cells
         return Shape(self._names, design, self._bounds, self._unit)
