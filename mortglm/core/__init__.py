@@ -1,3 +1,5 @@
 """The base model and results, the families, the solver and formula handling."""
 
-__all__: list[str] = []
+from mortglm.core.groups import GroupedResults, fit_groups
+
+__all__ = ["GroupedResults", "fit_groups"]
