@@ -17,7 +17,7 @@ from mortglm.core.model import MortalityModel
 from mortglm.core.results import ResultsWrapper
 from mortglm.core.rows import Source, chosen_rows
 
-_ROLES = ("exposure", "weights", "age", "year", "width")
+_ROLES = ("exposure", "weights", "age", "year", "width", "population")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,7 @@ class Recipe:
         """Build one model on the rows of many groups."""
         response = formulas.split(self.formula)[0]
         source = Source(self.data, response, self.formula, [], self.namespace, groups=groups)
-        build: Any = self.model_class
-        return build(source, **self.options)
+        return self.model_class._from_source(source, self.options)
 
     def fit(self) -> ResultsWrapper:
         return self.model().fit(**self.fit_options)

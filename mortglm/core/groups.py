@@ -1,16 +1,16 @@
 """Fitting one model to each group of a long frame."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core import formulas
+from mortglm.core import formulas, parallel
 from mortglm.core.covariance import CovarianceOptions
 from mortglm.core.grouped_data import GroupedData, Recipe
 from mortglm.core.model import MortalityModel
@@ -163,20 +163,20 @@ def fit_groups(
 
     causes = {g: grouped.why_key_fails(g) for g in np.flatnonzero(grouped.key_is_missing).tolist()}
     waiting = np.flatnonzero(~grouped.key_is_missing)
+    run = partial(parallel.run, n_jobs=n_jobs, progress=progress, label="Groups")
     solved: list[Solved] = []
     cautions: list[tuple[int | None, say.Caution]] = []
     if (sample := _sample(grouped, waiting)) is not None and can_stack(sample, grouped):
         for pool in Pool.gather(grouped, waiting):
-            stacks = pool.stacks(grouped.fit_options)
-            parts = joblib.Parallel(n_jobs)(map(joblib.delayed(Stack.solve), stacks))
-            parts = [part for part in parts if len(part.groups)]
+            stacks = [(stack,) for stack in pool.stacks(grouped.fit_options)]
+            parts = [part for part in run(Stack.solve, stacks) if len(part.groups)]
             if parts and agrees(parts[-1], grouped):
                 solved += parts
                 cautions += [(None, caution) for caution in pool.cautions]
         waiting = np.setdiff1d(waiting, np.concatenate([[], *(part.groups for part in solved)]))
 
-    tasks = ((group, grouped.recipe(group)) for group in waiting.tolist())
-    for alone in joblib.Parallel(n_jobs)(map(joblib.delayed(_fit_alone), tasks)):
+    tasks = [(group, grouped.recipe(group)) for group in waiting.tolist()]
+    for alone in run(_fit_alone, tasks):
         solved += [] if alone.solved is None else [alone.solved]
         cautions += [(alone.group, caution) for caution in alone.cautions]
         if alone.cause is not None:
@@ -195,8 +195,7 @@ class _Alone(NamedTuple):
     cautions: list[say.Caution]
 
 
-def _fit_alone(task: tuple[int, Recipe]) -> _Alone:
-    group, recipe = task
+def _fit_alone(group: int, recipe: Recipe) -> _Alone:
     try:
         with say.held_back() as cautions:
             fit = recipe.fit()._results

@@ -28,7 +28,7 @@ def ragged(denmark):
 def fitted_alone(monkeypatch):
     """The groups that were not solved in a stack."""
     seen, fit_alone = [], groups_module._fit_alone
-    monkeypatch.setattr(groups_module, "_fit_alone", lambda t: seen.append(t[0]) or fit_alone(t))
+    monkeypatch.setattr(groups_module, "_fit_alone", lambda *t: seen.append(t) or fit_alone(*t))
     return seen
 
 
