@@ -1,0 +1,231 @@
+"""Fitted models as a comparison sees them: by name, and on matching rows."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.families import DeathFamily, Family
+from mortglm.core.least_squares import GeneralizedLeastSquares, LeastSquares
+from mortglm.core.model import MortalityModel
+from mortglm.core.results import MortalityResults
+
+
+class Fit:
+    """Results, with the likelihood by which they compare.
+
+    That is the likelihood of the deaths on every informative row, whatever the estimator. Rates
+    without an exposure have only the Gaussian likelihood of least squares.
+    """
+
+    def __init__(self, results: Any, name: Any = None) -> None:
+        self.results: MortalityResults = getattr(results, "_results", results)
+        if not isinstance(self.results, MortalityResults):
+            hint = " Call its fit() first." if isinstance(results, MortalityModel) else ""
+            raise TypeError(f"Expected a fitted mortglm model, not {type(results).__name__}.{hint}")
+        self.model = model = self.results.model
+        self.name = type(model).__name__ if name is None else name
+        self.likelihood = model._likelihood
+        self.n_params = self.results.nobs - self.results.df_resid
+        self.has_exposure = model._estimator.has_exposure
+
+    @cached_property
+    def judged(self) -> tuple[Family, Array, Array]:
+        """The family that the fit is judged by, with its log rates and own parameters."""
+        if self.has_exposure:
+            return self.model._deaths_at(self.results.params)
+        point = self.results._point
+        return self.likelihood.family, point.rates.log_rate, point.extra
+
+    @property
+    def nobs(self) -> int:
+        return len(self.judged[1])
+
+    @property
+    def llf(self) -> float:
+        family, *point = self.judged
+        return float(family.loglikeobs(*point).sum())
+
+    @property
+    def deviance(self) -> float:
+        family, *point = self.judged
+        return float(np.square(family.resid_deviance(*point)).sum())
+
+    @property
+    def asked_scale(self) -> str | float | None:
+        """The ``scale=`` that was passed to ``fit``."""
+        return self.results._covariance.scale
+
+    @property
+    def is_negbin(self) -> bool:
+        return bool(self.likelihood.family.extra_names)
+
+    def dispersion(self, scale: str | float) -> float:
+        """Measure the scatter around this fit in the way that `scale` names."""
+        if not isinstance(scale, str):
+            return scale
+        if self.nobs == self.n_params:
+            raise ValueError(f"{self.name} is saturated: no residuals are left to measure scatter.")
+        family, *point = self.judged
+        total = np.square(family.resid_pearson(*point)).sum() if scale == "X2" else self.deviance
+        return float(total) / (self.nobs - self.n_params)
+
+
+def named_fits(given: tuple[Any, ...]) -> list[Fit]:
+    """Read results passed one by one, as a list, or as a dict by name."""
+    first = given[0] if len(given) == 1 else given
+    if isinstance(first, Mapping | pd.Series):
+        fits = [Fit(results, name) for name, results in first.items()]
+    else:
+        several = isinstance(first, Iterable) and not isinstance(first, str | pd.DataFrame)
+        fits = [Fit(results) for results in (first if several else given)]
+        for fit, name in zip(fits, model_names([fit.model for fit in fits]), strict=True):
+            fit.name = name
+    if not fits:
+        raise ValueError("There are no fits. Pass a list of results, or a dict of them by name.")
+    return fits
+
+
+def model_names(models: list[MortalityModel]) -> list[str]:
+    """Name models by their class, then by what tells apart those of one class."""
+    classes = [type(model).__name__ for model in models]
+    traits = [
+        {"formula": m._rows.formula}
+        | {k: v for k, v in m._options.items() if isinstance(v, str | int)}
+        | {"family": m.family, "estimator": m.estimator}
+        for m in models
+    ]
+    names = []
+    for name, own in zip(classes, traits, strict=True):
+        peers = [other for kind, other in zip(classes, traits, strict=True) if kind == name]
+        differing = [
+            str(value) if key == "formula" else f"{key}={value}"
+            for key, value in own.items()
+            if any(other.get(key) != value for other in peers)
+        ]
+        names.append(f"{name} ({', '.join(differing)})" if differing else name)
+    totals = Counter(names)
+    return [
+        f"{name} {names[: place + 1].count(name)}" if totals[name] > 1 else name
+        for place, name in enumerate(names)
+    ]
+
+
+def warn_if_unconverged(fits: Iterable[Fit], consequence: str) -> None:
+    if names := [fit.name for fit in fits if not fit.results.converged]:
+        say.warn(f"{say.listing(names)} did not converge, so {consequence}.", ConvergenceWarning)
+
+
+def require_comparable(first: Fit, second: Fit) -> None:
+    """Refuse two fits unless their likelihoods are of the same observations, in the same sense."""
+    both = f"The likelihoods of {first.name} and {second.name} do not compare"
+    if first.has_exposure != second.has_exposure:
+        raise ValueError(
+            f"{both}: one is fitted to deaths and the other to rates alone, which are different "
+            "data. Fit both to the deaths, with exposure=."
+        )
+    if first.model._deaths.counts_lives != second.model._deaths.counts_lives:
+        raise ValueError(
+            f"{both}: family={first.model.family!r} and family={second.model.family!r} take the "
+            "exposure in different senses, person-years and the number alive. Use one family."
+        )
+    if first.has_exposure:
+        match_rows(first, second, fitted=False)
+    else:
+        match_least_squares(first, second)
+
+
+def match_least_squares(first: Fit, second: Fit) -> Array:
+    """Match the rows of two least-squares fits, which must have minimised the same criterion."""
+    one, other = first.likelihood.family, second.likelihood.family
+    both = f"The likelihoods of {first.name} and {second.name} do not compare"
+    if not (isinstance(one, LeastSquares) and isinstance(other, LeastSquares)):
+        raise ValueError(
+            f"{first.name} has estimator={first.model.estimator!r} and {second.name} has "
+            f"estimator={second.model.estimator!r}, and a test needs two maxima of one likelihood. "
+            'Fit both with estimator="mle", or rank them by AIC with mg.compare.'
+        )
+    if one.transform.label != other.transform.label:
+        raise ValueError(
+            f"{both}: least squares measures errors in the {one.transform.label} for one and the "
+            f"{other.transform.label} for the other. Give both the same transform=, or fit the "
+            "deaths by maximum likelihood, with exposure=."
+        )
+    order = match_rows(first, second, fitted=True)
+    same = type(one) is type(other) and one.known_variance == other.known_variance
+    same = same and _close(one.weights[order], other.weights)
+    if isinstance(one, GeneralizedLeastSquares) and isinstance(other, GeneralizedLeastSquares):
+        gap = np.abs(one.precision[np.ix_(order, order)] - other.precision).max()
+        same = same and gap <= 1e-8 * np.abs(other.precision).max()
+    if not (same and np.allclose(one.response[order], other.response)):
+        raise ValueError(
+            f"{both}: their least squares weight or scale the rows differently. Give both the "
+            "same estimator=, sigma= and width=."
+        )
+    return order
+
+
+def match_rows(first: Fit, second: Fit, *, fitted: bool) -> Array:
+    """Return the positions in `first` of the rows of `second`; refuse different data.
+
+    The rows are those `fitted`, or else all the informative ones.
+    """
+    (frame, deaths), (other_frame, other_deaths) = (
+        (fit.model._rows.frame, fit.model._deaths) if fitted else fit.model._informative
+        for fit in (first, second)
+    )
+    different = f"{first.name} and {second.name} are fitted to different data"
+    if len(frame) != len(other_frame):
+        notes = dict.fromkeys(first.model._rows.notes + second.model._rows.notes)
+        raise ValueError(
+            f"{different}: {len(frame)} rows and {len(other_frame)}. Fit both to the same rows. "
+            + " ".join(notes)
+        )
+    ours, theirs = _observations(deaths), _observations(other_deaths)
+    if _close(ours, theirs) and len(np.unique(ours[0] + 1j * ours[1])) == len(frame):
+        return np.arange(len(frame))  # in the same order, and no two rows could be swapped
+
+    ties, other_ties = _tie_breakers(frame, other_frame)
+    order = np.empty(len(frame), dtype=int)
+    order[np.lexsort([*other_ties, *_rounded(theirs)])] = np.lexsort([*ties, *_rounded(ours)])
+    if _close(ours[:, order], theirs):
+        return order
+    parts = ["deaths" if first.has_exposure else "rates", "exposures", "weights"]
+    pairs = zip(parts, np.sort(ours), np.sort(theirs), strict=True)
+    differing = [part for part, one, other in pairs if not _close(one, other)] or ["rows"]
+    raise ValueError(
+        f"{different}: their {' and '.join(differing)} differ. Fit both to the same rows, with "
+        "the same exposure= and weights=."
+    )
+
+
+def _observations(deaths: DeathFamily) -> Array:
+    return np.array([deaths.response, deaths.exposure, deaths.weights])
+
+
+def _rounded(observations: Array) -> Array:
+    """Return sorting keys, the deaths foremost, in which rounding error breaks no tie."""
+    return observations[::-1].astype(np.float32)
+
+
+def _close(first: Array, second: Array) -> bool:
+    return bool((np.abs(first - second) <= 1e-10 * np.abs(second)).all())
+
+
+def _tie_breakers(first: pd.DataFrame, second: pd.DataFrame) -> tuple[list[Array], list[Array]]:
+    """Return keys for rows of equal deaths and exposure: the labels, and above them the columns."""
+    shared = first.columns.intersection(second.columns)
+    pairs = [(first.index, second.index), *((first[name], second[name]) for name in shared)]
+    ours, theirs = [], []
+    for pair in pairs:
+        one, other = np.split(pd.factorize(np.concatenate([v.to_numpy() for v in pair]))[0], 2)
+        if np.array_equal(np.sort(one), np.sort(other)):  # otherwise it was recoded
+            ours.append(one)
+            theirs.append(other)
+    return ours, theirs

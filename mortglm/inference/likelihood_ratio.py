@@ -1,0 +1,296 @@
+"""Tests of nested fits: one against another, or a sequence as an analysis of deviance."""
+
+import textwrap
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.steps import newton_step
+from mortglm.inference.fits import (
+    Fit,
+    match_least_squares,
+    match_rows,
+    named_fits,
+    require_comparable,
+    warn_if_unconverged,
+)
+from mortglm.inference.mixture import mixture_weights, tail
+from mortglm.inference.nesting import Embedding, embed
+
+_ROUNDING = 1e-7  # of twice a difference of log-likelihoods
+
+
+@dataclass(frozen=True, repr=False)
+class LikelihoodRatioTest:
+    """The outcome of `lr_test`. Print it to read it.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood, over `scale`. An F statistic is also divided by `df`.
+    df : int
+        The difference in free parameters.
+    pvalue : float
+    distribution : {"chi2", "F", "chi-bar2", "F-bar"}
+        The last two are mixtures, for a null hypothesis on a bound.
+    weights : dict
+        The mixture's weight for each number of degrees of freedom.
+    scale : float
+        The dispersion that divides the statistic.
+    df_denom : int or None
+        The degrees of freedom of an estimated scale.
+    null, alternative : str
+        The names of the smaller and the larger model.
+    on_bound : list of str
+        The parameters that the null hypothesis puts on a bound.
+    notes : list of str
+        What a reader of the p-value should know.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    distribution: str
+    weights: dict[int, float]
+    scale: float
+    df_denom: int | None
+    null: str
+    alternative: str
+    on_bound: list[str]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        kind, below = ("Likelihood-ratio", "") if self.df_denom is None else ("F", self.df_denom)
+        lines = [
+            f"{kind} test of {self.null} against {self.alternative}",
+            f"statistic = {self.statistic:.3f}, df = {self.df}{below and f' and {below}'}, "
+            + (f"scale = {self.scale:.4g}, " if self.scale != 1 else "")
+            + f"p-value = {self.pvalue:.3g}",
+        ]
+        if self.on_bound:
+            law = "chi2({})" if self.df_denom is None else f"F({{}}, {self.df_denom})"
+            parts = (f"{w:.3f} {law.format(df)}" for df, w in self.weights.items() if w >= 5e-4)
+            lines.append(
+                f"The null puts {say.listing(self.on_bound)} on the bound, so the p-value is from "
+                f"the mixture {' + '.join(parts)}."
+            )
+        return "\n".join(textwrap.fill(line, 88) for line in lines + self.notes)
+
+
+def lr_test(a: Any, b: Any) -> LikelihoodRatioTest:
+    r"""Test a fit against a larger one that contains it.
+
+    .. math:: T = 2 (\ell_1 - \ell_0), \qquad p = \sum_j w_j \, P(\chi^2_j \ge T)
+
+    Ordinarily all the weight is on the difference in free parameters. Where the null puts
+    parameters on their bounds (``makeham``, ``beard``, ``dispersion``), the weights are those of
+    the chi-bar-square law: exact for up to three bounds, and simulated with a fixed seed beyond.
+
+    If either fit has ``scale="X2"`` or ``"dev"``, T is divided by the larger model's dispersion,
+    and the test is an F test. So it is for two least-squares fits with an unknown variance.
+
+    Parameters
+    ----------
+    a, b : results
+        Fits to the same rows, in either order. One is nested in the other if the other can
+        reproduce its rates exactly, whatever their classes, formulas and constraints.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+        With ``statistic``, ``df`` and ``pvalue``.
+
+    Raises
+    ------
+    ValueError
+        If the fits are not nested, or their data, likelihoods or estimators differ.
+
+    Warns
+    -----
+    DataWarning
+        If the null leaves parameters unidentified, as one bilinear term does against two. The
+        chi-square law does not hold then, and the p-value is too small.
+    """
+    fits = _ordered((a, b))
+    return _tests(fits)[0]
+
+
+def anova(*results: Any) -> pd.DataFrame:
+    """Tabulate an analysis of deviance for a sequence of nested fits.
+
+    Each fit is tested against the one before it as `lr_test` does, except that an estimated scale
+    comes from the largest fit of all.
+
+    Parameters
+    ----------
+    *results
+        Two or more fits in any order: one by one, as a list, or as a dict by name.
+
+    Returns
+    -------
+    DataFrame
+        One row for each fit, from the smallest: ``df_resid``, ``deviance``, ``llf``, and the
+        test's ``df``, ``statistic``, ``distribution`` and ``pvalue``.
+    """
+    fits = _ordered(results)
+    if len(fits) < 2:
+        raise ValueError(
+            "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."
+        )
+    index = pd.Index([fit.name for fit in fits], name="model", tupleize_cols=False)
+    table = pd.DataFrame(
+        {
+            name: [getattr(fit.results, name) for fit in fits]
+            for name in ("df_resid", "deviance", "llf")
+        },
+        index=index,
+    )
+    tests = _tests(fits)
+    for name in ("df", "statistic", "distribution", "pvalue"):
+        table[name] = [np.nan, *(getattr(test, name) for test in tests)]
+    return table
+
+
+def _ordered(results: tuple[Any, ...]) -> list[Fit]:
+    return sorted(named_fits(results), key=lambda fit: fit.n_params)
+
+
+def _tests(fits: list[Fit]) -> list[LikelihoodRatioTest]:
+    """Test each fit against the next."""
+    embeddings = [_require_nested(small, large) for small, large in pairwise(fits)]
+    warn_if_unconverged(fits, "the test does not compare two maxima and may mislead")
+    scale, df_denom = _scale(fits)
+    notes = _scatter_notes(fits) if scale is None else []
+    return [
+        _test(small, large, embedding, scale or 1.0, df_denom, notes)
+        for (small, large), embedding in zip(pairwise(fits), embeddings, strict=True)
+    ]
+
+
+def _test(
+    small: Fit,
+    large: Fit,
+    embedding: Embedding,
+    scale: float,
+    df_denom: int | None,
+    notes: list[str],
+) -> LikelihoodRatioTest:
+    notes, df = list(notes), large.n_params - small.n_params
+    if large.model._estimator.by_likelihood:
+        gain = 2 * (large.results.llf - small.results.llf) / scale
+    else:
+        gain = 2 * float(large.results._point.value - small.results._point.value) / scale
+    gain = 0.0 if -100 * _ROUNDING < gain < _ROUNDING else gain
+
+    weights = mixture_weights(embedding.covariance)
+    dfs = np.arange(df + 1 - len(weights), df + 1)
+    pvalue = tail(gain, dfs, weights, df_denom) if gain >= 0 else np.nan
+    if gain < 0:
+        notes.append(
+            f"{large.name} contains {small.name} but fits worse, so it has not reached its highest "
+            "maximum and there is no p-value. Fit it again from other start_params."
+        )
+        say.warn(notes[-1], ConvergenceWarning)
+    if embedding.unidentified:
+        notes.append(
+            f"{small.name} leaves {embedding.unidentified} of the parameters of {large.name} "
+            "unidentified, so the chi-square law does not hold and this p-value may be far too "
+            "small. Choose by BIC with mg.compare, or simulate the statistic under the null."
+        )
+        say.warn(notes[-1])
+
+    laws = ("chi2", "chi-bar2") if df_denom is None else ("F", "F-bar")
+    return LikelihoodRatioTest(
+        statistic=gain if df_denom is None else gain / df,
+        df=df,
+        pvalue=pvalue,
+        distribution=laws[len(weights) > 1],
+        weights=dict(zip(dfs.tolist(), weights.tolist(), strict=True)),
+        scale=scale,
+        df_denom=df_denom,
+        null=small.name,
+        alternative=large.name,
+        on_bound=embedding.on_bound,
+        notes=notes,
+    )
+
+
+def _require_nested(small: Fit, large: Fit) -> Embedding:
+    order = _require_one_criterion(small, large)
+    if small.n_params == large.n_params:
+        cause = f"both have {small.n_params} free parameters, so neither restricts the other"
+    elif embedding := embed(small, large, order):
+        return embedding
+    else:
+        cause = f"{large.name} cannot reproduce every set of rates that {small.name} can give"
+        rules = [getattr(fit.model, "integration", None) for fit in (small, large)]
+        if small.is_negbin and not large.is_negbin:
+            cause = f"{large.name} has more parameters, but no dispersion"
+        elif rules[0] != rules[1]:
+            cause += f" (they have integration={rules[0]!r} and integration={rules[1]!r})"
+    raise ValueError(
+        f"{small.name} and {large.name} are not nested: {cause}. Rank them by AIC with mg.compare."
+    )
+
+
+def _require_one_criterion(small: Fit, large: Fit) -> Array:
+    """Refuse fits that are not two maxima of the same criterion, and match their rows."""
+    require_comparable(small, large)
+    if all(fit.model._estimator.by_likelihood for fit in (small, large)):
+        return match_rows(small, large, fitted=True)
+    order = match_least_squares(small, large)
+    for fit in (small, large):
+        if fit.results.converged and not _is_optimal(fit):
+            raise ValueError(
+                f"{fit.name} does not minimise its sum of squares, as an approximate or adjusted "
+                'estimate does not. Fit both with estimator="mle", or use mg.compare.'
+            )
+    return order
+
+
+def _is_optimal(fit: Fit) -> bool:
+    results = fit.results
+    held = fit.model._coordinates.constraints_to_working(results._constraints).matrix
+    with np.errstate(all="ignore"):
+        gain = newton_step(results._point, held, fit.likelihood.bounds).gain
+    return not gain > 1e-4 * results.scale + 1e-20
+
+
+def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:
+    """Return the dispersion that divides the statistics, and its degrees of freedom."""
+    largest = fits[-1]
+    # Against a negative binomial fit, a Poisson fit's scale is the very thing under test.
+    alike = [fit for fit in fits if fit.is_negbin == largest.is_negbin]
+    asked = next((fit.asked_scale for fit in reversed(alike) if fit.asked_scale), None)
+    if asked is None and largest.likelihood.family.profiles_scale:
+        asked = "X2"
+    if not isinstance(asked, str):
+        return asked, None
+    results = largest.results
+    total = results.pearson_chi2 if asked == "X2" else results.deviance
+    if results.df_resid == 0 or total == 0:
+        raise ValueError(f"{largest.name} fits exactly: no residuals are left to measure scatter.")
+    return total / results.df_resid, results.df_resid
+
+
+def _scatter_notes(fits: list[Fit]) -> list[str]:
+    """Say if a test that takes the family's variance as right has reason not to."""
+    if any(fit.results.cov_type != "nonrobust" for fit in fits):
+        note = (
+            "A likelihood ratio makes no use of a robust covariance. Use wald_test, which does, "
+            'or fit with scale="X2" for an F test.'
+        )
+        say.warn(note)
+        return [note]
+    if fits[-1].results._dispersion_note():
+        return [
+            f"The deaths scatter more around {fits[-1].name} than its family allows, so this "
+            'p-value is too small. Fit with scale="X2" for an F test.'
+        ]
+    return []

@@ -1,0 +1,185 @@
+"""Whether one model lies inside another, and where.
+
+No table of classes is consulted. The smaller model's rates are taken at an arbitrary point, and
+the larger model is fitted to them. Both are analytic in their parameters, so an exact fit there
+means an exact fit everywhere; and the parameters that achieve it show which bounds the null
+hypothesis reaches, and whether it leaves any of them without effect.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from mortglm._typing import Array
+from mortglm.core.constraints import Constraints
+from mortglm.core.families import DispersionTerms, Terms
+from mortglm.core.least_squares import LeastSquares
+from mortglm.core.likelihood import Likelihood
+from mortglm.core.solver import feasible, solve
+from mortglm.core.transforms import TRANSFORMS
+from mortglm.inference.fits import Fit
+
+_EXACT = 1e-9  # the largest error in a log rate that counts as none
+_NUDGE = 0.2  # the most that one parameter moves the vector of log rates, on the way to a point
+# The solver stops once a step gains little, so heavy weights carry it on to rounding error.
+_PRECISION = 1e10
+
+
+class Embedding(NamedTuple):
+    """How a null hypothesis sits inside the larger model."""
+
+    on_bound: list[str]  # the parameters that it puts on a bound
+    covariance: Array  # of the unrestricted estimates of the quantities so bounded
+    unidentified: int  # the number of parameters that lose their effect under it
+
+
+def embed(small: Fit, large: Fit, order: Array) -> Embedding | None:
+    """Locate `small` inside `large`, whose rows are ``order`` of its own; None if it is not."""
+    with np.errstate(all="ignore"):
+        inner, outer = _Space(small), _Space(large)
+        params = outer.reproduce(*inner.image(inner.generic_point(), order), outer.estimate)
+        if params is None:
+            return None
+        if unidentified := outer.count_unidentified(params):
+            return Embedding([], np.empty((0, 0)), unidentified)
+
+        bounds = outer.bounds_reached(params)
+        covariance = np.eye(len(bounds))
+        if len(bounds) > 1:  # the correlations matter, and they are those at the null estimate
+            fitted = outer.reproduce(*inner.image(inner.estimate, order), params)
+            covariance = outer.covariance(bounds, [fitted, params])
+    names = [large.likelihood.names[index] for index in np.flatnonzero(bounds.any(axis=0))]
+    return Embedding(names, covariance, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Target(LeastSquares):
+    """Log rates to be matched."""
+
+    dispersion: float
+
+
+class _DispersedTarget(_Target):
+    """Log rates and a negative binomial dispersion to be matched."""
+
+    extra_names = ("dispersion",)
+
+    def terms(self, log_rate: Array, extra: Array) -> Terms:
+        terms, gap = super().terms(log_rate, extra), self.dispersion - extra
+        share = self.weights / len(self.weights)
+        return terms._replace(
+            value=terms.value - (share * gap**2).sum() / 2,
+            dispersion=DispersionTerms(share * gap, 0 * share, share, share),
+        )
+
+    def start_extra(self, log_rate: Array) -> Array:
+        return np.array([self.dispersion])
+
+
+class _Space:
+    """The parameters that a fit was free to take, in working coordinates."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.likelihood, self.estimate = fit.likelihood, fit.results._working
+        self.restriction = fit.results._restriction
+        if self.restriction is not None:
+            self.restriction = fit.model._coordinates.constraints_to_working(self.restriction)
+        # The change in each parameter that moves the vector of log rates by one.
+        sensitivity = self._geometry(self.estimate).diagonal()
+        self.unit = 1 / np.sqrt(np.where(sensitivity > 0, sensitivity, 1.0))
+
+    def image(self, params: Array, order: Array) -> tuple[Array, float]:
+        """Return the log rates, and the dispersion, which is zero if the family has none."""
+        own, extra = self.likelihood.split(params)
+        return self.likelihood.predictor.at(own).log_rate[order], float(extra.sum())
+
+    def generic_point(self) -> Array:
+        """Return parameters near the estimate that are off every bound, and special in no way."""
+        normals = self._normals(self.estimate)
+        direction = np.random.default_rng(0).uniform(-1, 1, len(self.unit))
+        direction -= direction @ normals @ normals.T
+        bounds = self._free_bounds(normals)[1]
+        if len(bounds):
+            inward = np.linalg.lstsq(bounds, np.ones(len(bounds)), rcond=1e-9)[0]
+            direction += (0.5 + 2 * np.abs(bounds @ direction).max()) * inward
+        step = _NUDGE * self.unit * direction / max(np.abs(direction).max(), 1.0)
+
+        everywhere = np.arange(len(self.likelihood.family.response))
+        before = self.image(self.estimate, everywhere)[0]
+        for _ in range(60):
+            if np.abs(self.image(self.estimate + step, everywhere)[0] - before).max() < 1:
+                break
+            step /= 2
+        return feasible(self.likelihood, self.estimate + step, self.restriction)
+
+    def reproduce(self, log_rate: Array, dispersion: float, near: Array) -> Array | None:
+        """Return parameters that give these log rates and this dispersion, if there are any."""
+        dispersed = bool(self.likelihood.family.extra_names)
+        ones = np.ones_like(log_rate)
+        rows = log_rate, ones, self.likelihood.family.width, _PRECISION * ones
+        kind = _DispersedTarget if dispersed else _Target
+        problem = Likelihood(
+            self.likelihood.predictor, kind(*rows, TRANSFORMS["log"], True, dispersion)
+        )
+        for starts, maxiter in (([near], 25), (None, 100)):
+            with suppress(ValueError):  # a start may be degenerate, or far from the constraints
+                params = solve(
+                    problem, starts, restriction=self.restriction, maxiter=maxiter, scoring=True
+                ).params
+                found, own = self.image(params, np.arange(len(ones)))
+                if np.abs(np.append(found - log_rate, own - dispersion)).max() < _EXACT:
+                    return params
+        return None
+
+    def count_unidentified(self, params: Array) -> int:
+        """Count the directions, inside the constraints, in which the rates do not change."""
+        geometry, normals = self._geometry(params), self._normals(params)
+        geometry = geometry * self.unit * self.unit[:, None] + normals @ normals.T
+        shrink = 1 / np.sqrt(np.maximum(geometry.diagonal(), 1))
+        values = linalg.eigvalsh(geometry * shrink * shrink[:, None], check_finite=False)
+        return int(np.count_nonzero(values < 1e-14 * values[-1]))
+
+    def bounds_reached(self, params: Array) -> Array:
+        """Return the inequalities that hold with equality, though no constraint makes them."""
+        bounds = self._free_bounds(self._normals(params))[0]
+        return bounds[bounds @ params < 1e-6 * np.linalg.norm(bounds * self.unit, axis=1)]
+
+    def covariance(self, rows: Array, candidates: list[Array | None]) -> Array:
+        """Return the covariance of ``rows @ params`` at the first point that determines it."""
+        for params in candidates:
+            if params is not None:
+                information = self.likelihood.at(params).information(expected=True)
+                factor = information.factor(self._constraints(params).matrix)
+                if factor.definite:
+                    return rows @ factor.solve(rows.T)
+        return rows @ rows.T
+
+    def _constraints(self, params: Array) -> Constraints:
+        own = self.likelihood.constraints(params)
+        return own if self.restriction is None else own + self.restriction
+
+    def _normals(self, params: Array) -> Array:
+        """Return an orthonormal basis of the directions that the constraints forbid, in units."""
+        matrix = self._constraints(params).matrix * self.unit
+        return np.linalg.qr(matrix.T)[0] if len(matrix) else matrix.T
+
+    def _free_bounds(self, normals: Array) -> tuple[Array, Array]:
+        """Return the bounds that the constraints leave open, and their unit slopes inside them."""
+        scaled = self.likelihood.bounds * self.unit
+        slopes = scaled - scaled @ normals @ normals.T
+        length = np.linalg.norm(slopes, axis=1)
+        free = length > 1e-9 * np.linalg.norm(scaled, axis=1)
+        return self.likelihood.bounds[free], slopes[free] / length[free, None]
+
+    def _geometry(self, params: Array) -> Array:
+        """Return J'J, for the Jacobian J of the log rates and the dispersion."""
+        own = self.likelihood.split(params)[0]
+        rates = self.likelihood.predictor.at(own)
+        matrix = np.eye(len(params))
+        matrix[: len(own), : len(own)] = rates.information(
+            np.ones_like(rates.log_rate), None
+        ).dense()
+        return matrix
