@@ -3,8 +3,8 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple
 
 OLDEST_AGE = 150
 HMD_OPEN_AGE = 110
@@ -112,13 +112,21 @@ def parse_year(text: str) -> Span | None:
     return None
 
 
+PARSERS: dict[str, Callable[[str], Any]] = {
+    "sex": parse_sex,
+    "year": parse_year,
+    "age": parse_age,
+    "cohort": parse_year,
+}
+
+
 def intervals(spans: Iterable[Span]) -> dict[Span, tuple[float, float]]:
     """Give each span's start and width, a bare number being one year wide.
 
     The range 1-5 stops before 5 if the next group is 5-10, and includes it if the next is 6-10.
     """
     distinct = set(spans)
-    starts = sorted({span.start for span in distinct if span.kind != "bare"})
+    starts = sorted({span.start for span in distinct if span.kind in ("range", "exact")})
     following = dict(zip(starts, [*starts[1:], math.nan], strict=False))
     ranges = [span for span in distinct if span.kind == "range" and span.end > span.start]
     touching = {span for span in ranges if following[span.start] == span.end}
