@@ -20,6 +20,7 @@ DESCRIPTIONS = {
     "ols": "least squares",
     "wls": "weighted least squares",
     "gls": "generalised least squares",
+    "taylor": "the Taylor linearisation, with weighted residuals",
 }
 
 
