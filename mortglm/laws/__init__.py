@@ -1,5 +1,6 @@
 """Parametric laws of mortality."""
 
+from mortglm.laws.figures import plot_laws, plot_logit
 from mortglm.laws.hazards import (
     Beard,
     Gompertz,
@@ -20,4 +21,6 @@ __all__ = [
     "LogitQ",
     "Makeham",
     "PerksNLS",
+    "plot_laws",
+    "plot_logit",
 ]

@@ -8,6 +8,8 @@ from scipy import special
 from mortglm._typing import Array
 from mortglm.laws.model import Law
 from mortglm.laws.predictor import Hazard
+from mortglm.laws.taylor import TaylorOption
+from mortglm.laws.textbook import Form
 
 
 class Gompertz(Law):
@@ -20,6 +22,7 @@ class Gompertz(Law):
     """
 
     equation = "exp(eta)"
+    _textbook = Form()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -38,6 +41,7 @@ class KannistoLogit(Law):
 
     equation = "exp(eta) / (1 + exp(eta))"
     transform = "logit"
+    _textbook = Form(beard=1.0)
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -57,6 +61,7 @@ class LogitQ(Law):
 
     equation = "log(1 + exp(eta)), so that logit q = eta"
     transform = "logit_q"
+    _textbook = Form(quantities=("B", "slope"))
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -75,6 +80,7 @@ class Makeham(Law):
     equation = "makeham + exp(eta)"
     shape_names = ("makeham",)
     nested: ClassVar = {Gompertz: {"makeham": 0.0}}
+    _textbook = Form()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -92,6 +98,7 @@ class KannistoMakeham(Law):
     equation = "makeham + exp(eta) / (1 + exp(eta))"
     shape_names = ("makeham",)
     nested: ClassVar = {KannistoLogit: {"makeham": 0.0}}
+    _textbook = Form(beard=1.0, additive=True)
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -109,6 +116,7 @@ class Beard(Law):
     equation = "exp(eta) / (1 + beard exp(eta))"
     shape_names = ("beard",)
     nested: ClassVar = {Gompertz: {"beard": 0.0}, KannistoLogit: {"beard": 1.0}}
+    _textbook = Form()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -117,7 +125,7 @@ class Beard(Law):
         return Hazard(value, (d_eta, d_beard), pairs)
 
 
-class PerksNLS(Law):
+class PerksNLS(TaylorOption):
     r"""Perks' logistic law, which contains Gompertz's, Makeham's, Beard's and Kannisto's.
 
     .. math:: \mu = \frac{A + e^\eta}{1 + k e^\eta}, \qquad \eta = X b, \quad A, k \ge 0
@@ -125,7 +133,8 @@ class PerksNLS(Law):
     A is the parameter ``makeham`` and k is ``beard``, the textbook C / B. The default estimator,
     "irls", is iteratively reweighted nonlinear least squares, finished by Newton steps. Its
     fixed point is the maximum-likelihood estimate, so its AIC compares with the other laws'.
-    "ols" and "wls" keep the weights fixed. See `Law` for the arguments.
+    "ols" and "wls" keep the weights fixed. "taylor" is Doray's (2008) pair of linear
+    regressions, which is biased unless A is near 0 and k near 1. See `Law` for the arguments.
     """
 
     equation = "(makeham + exp(eta)) / (1 + beard exp(eta))"
@@ -135,14 +144,15 @@ class PerksNLS(Law):
         Beard: {"makeham": 0.0},
         KannistoMakeham: {"beard": 1.0},  # to first order in makeham; exactly, 1 / (1 + makeham)
     }
-    _estimators = ("irls", "mle", "ols", "wls", "gls")
+    _estimators = ("irls", "mle", "ols", "wls", "gls", "taylor")
+    _textbook = Form()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
         makeham, beard = shapes
         growth = np.exp(eta)
         damping = 1 / (1 + beard * growth)
-        logistic = growth * damping
+        logistic = 1 / (np.exp(-eta) + beard)  # finite where growth overflows
         value = makeham * damping + logistic
         slope = logistic * damping * (1 - makeham * beard)
         second = {

@@ -15,9 +15,13 @@ from mortglm.core.observations import warn_of_repeats
 from mortglm.core.rows import Rows, Source
 from mortglm.core.transforms import TRANSFORMS, Transform
 from mortglm.laws.integration import DESCRIPTIONS, RULES, at_nodes
+from mortglm.laws.life_tables import tabulate
+from mortglm.laws.populations import steps
 from mortglm.laws.predictor import Hazard, LawPredictor, over_nodes
 from mortglm.laws.results import LawResults
 from mortglm.laws.shapes import ShapeDesign
+from mortglm.laws.textbook import Form, read_params
+from mortglm.tables.life_table import LifeTable
 
 
 class Law(MortalityModel):
@@ -37,7 +41,8 @@ class Law(MortalityModel):
         The law of the deaths. "negbin" adds the parameter ``dispersion``.
     estimator : {"mle", "irls", "ols", "wls", "gls"}, optional
         By default, maximum likelihood with an exposure and "ols" without. "wls" weights each row
-        by its delta-method precision, taken as known; "gls" takes `sigma` as known.
+        by its delta-method precision, taken as known; "gls" takes `sigma` as known. `PerksNLS`
+        also has "taylor".
     integration : {"midpoint", "exact"}, optional
         Evaluate the formula at ``age + width / 2``, or average the hazard over the age group.
         By default the formula is evaluated on the data as they are.
@@ -66,7 +71,8 @@ class Law(MortalityModel):
     transform: ClassVar[str] = "log"
 
     _estimators: ClassVar[tuple[str, ...]] = ("mle", "irls", "ols", "wls", "gls")
-    _results_class = LawResults
+    _results_class: ClassVar[type[LawResults]] = LawResults
+    _textbook: ClassVar[Form | None] = None
 
     def __init__(
         self,
@@ -94,7 +100,9 @@ class Law(MortalityModel):
         roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
         rows = self._gather(Source.of(endog, exog), roles, missing)
         scale = self._scale() if transform is None else TRANSFORMS[transform]
-        method = Estimator(rows, family, estimator, self._estimators, scale, sigma)
+        method = self._estimator_class(estimator)(
+            rows, family, estimator, self._estimators, scale, sigma
+        )
         if transform is not None and method.by_likelihood:
             raise ValueError('transform= is the scale of least squares; add estimator="ols".')
         super().__init__(rows, method)
@@ -103,6 +111,38 @@ class Law(MortalityModel):
     def hazard(eta: Array, *shapes: Array) -> Hazard:
         """Return the hazard, and its first and second derivatives in eta and the shapes."""
         raise NotImplementedError
+
+    @classmethod
+    def life_table_from(
+        cls, params: Any, *, age: float = 0, to_age: float = 120, integration: str | None = "exact"
+    ) -> LifeTable:
+        """Return the single-age life table of given parameters, with no data and no fit.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            ``Intercept``, ``age`` and the law's shapes, as a fit of ``"deaths ~ age"`` has them.
+            Or the textbook's ``B`` and ``slope``, with ``A`` for ``makeham`` and ``C`` for
+            ``beard`` times B.
+        age, to_age : float
+            The first age, and that of the last, open group.
+        integration : {"exact", "midpoint", None}
+            How each year's rate follows from the hazard; None takes the hazard at its start.
+        """
+        if cls._matrix is not Law._matrix or cls._offset is not Law._offset:
+            raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
+        say.require_choice("integration", integration, RULES)
+        level, slope, *shapes = read_params(params, cls.shape_names)
+        shares, weights = RULES[integration]
+
+        def hazard(ages: Array, widths: Array) -> Array:
+            eta = level + slope * (ages[:, None] + widths[:, None] * shares)
+            return (cls.hazard(eta, *shapes).value @ weights)[None]
+
+        return tabulate(hazard, *steps(age, to_age, 1.0), exact=integration == "exact")
+
+    def _estimator_class(self, name: str | None) -> type[Estimator]:
+        return Estimator
 
     @classmethod
     def _scale(cls) -> Transform:

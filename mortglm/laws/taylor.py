@@ -1,0 +1,286 @@
+"""Doray's (2008) estimator of Perks' law, by two linear regressions.
+
+Kannisto's regression gives eta up to a constant c. With ``e = exp(eta + c)``, Perks' odds
+``m / (1 - m)`` are ``(A + e) / (1 - A - (1 - k) e)``, and to first order in ``1 - k`` they are a
+quadratic in ``exp(eta)``, whose three coefficients give c, A and k.
+"""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.constraints import Constraints
+from mortglm.core.estimators import Estimator
+from mortglm.core.families import DeathFamily
+from mortglm.core.least_squares import LeastSquares
+from mortglm.core.likelihood import Likelihood
+from mortglm.core.results import ResultsWrapper
+from mortglm.core.rows import Rows
+from mortglm.core.solver import MAXITER, Solution, Status
+from mortglm.core.transforms import TRANSFORMS
+from mortglm.laws.model import Law
+from mortglm.laws.predictor import LawPredictor
+from mortglm.laws.results import LawResults
+
+# Below this A, no two laws with k >= 0 have the same expansion.
+_LARGEST_MAKEHAM = 0.5
+_NO_CURVE = (
+    'estimator="taylor" finds no Perks curve for these rates: it needs at least three ages, and '
+    "rates that rise clearly with age. Use the default estimator."
+)
+
+
+class TaylorEstimator(Estimator):
+    """Keeps the rows that have a logit, and describes their noise.
+
+    The criterion is not maximised: it gives residuals and variances. It is on the log scale, as
+    a fitted rate may pass 1.
+    """
+
+    def adopt(self, rows: Rows, deaths: DeathFamily) -> DeathFamily:
+        on_logits = copy.copy(self)
+        on_logits.transform = TRANSFORMS["logit"]
+        return Estimator.adopt(on_logits, rows, deaths)
+
+    def _independent(self, deaths: DeathFamily) -> LeastSquares:
+        return LeastSquares.of(deaths, self.transform, delta_weights=self.has_exposure)
+
+
+class Root(NamedTuple):
+    """The parameters of the expansion, given Kannisto's eta."""
+
+    shift: float
+    makeham: float
+    beard: float
+
+
+class Linearisation:
+    """The two regressions on one set of rows.
+
+    Attributes
+    ----------
+    unbounded : Root or None
+        The paper's solution; None if it has no real root with B > 0.
+    params : ndarray
+        That solution if A and k are at least 0, and otherwise the least squares of the same
+        expansion within those bounds; in working coordinates.
+    """
+
+    def __init__(self, design: Array, log_rate: Array, weights: Array) -> None:
+        usable = (weights > 0) & (log_rate < 0)
+        self._design, self._roots = design, np.sqrt(weights * usable)
+        self._odds = 1 / np.expm1(-np.where(usable, log_rate, -1.0))
+        self._regress = self._least_squares(design)
+        slopes, self._level = self._regress @ np.log(self._odds), self._regress.sum(axis=1)
+        if not np.allclose((design @ self._level)[usable], 1):
+            raise ValueError('estimator="taylor" needs an intercept in the formula or design.')
+        self._eta = design @ slopes
+        if len(np.unique(self._eta[usable].round(9))) < 3:
+            raise ValueError(_NO_CURVE)
+        self.unbounded = root = self._solve()
+        if root is None or not (0 <= root.makeham < _LARGEST_MAKEHAM and root.beard >= 0):
+            root = self._solve_within_bounds()
+        self._root = root
+        self.params = np.r_[slopes + root.shift * self._level, root[1:]]
+
+    def influence(self) -> Array:
+        """Return the derivatives of `params` in the log rates, through both regressions."""
+        free = np.array([True, self._root.makeham > 0, self._root.beard > 0])
+        jacobian = self._expansion(self._root)[1]
+        slopes = self._regress * (1 + self._odds)
+        regress = self._least_squares(jacobian[:, free])
+        root = np.zeros((3, len(self._odds)))
+        root[free] = regress * self._odds * (1 + self._odds)
+        root[free] -= (regress * jacobian[:, 0]) @ self._design @ slopes
+        return np.vstack([slopes + np.outer(self._level, root[0]), root[1:]])
+
+    def _least_squares(self, design: Array) -> Array:
+        """Return the matrix that takes a response to its coefficients, without forming X'X."""
+        return np.linalg.pinv(design * self._roots[:, None]) * self._roots
+
+    def _solve(self) -> Root | None:
+        centre = np.average(self._eta, weights=self._roots)
+        powers = np.exp(self._eta - centre)[:, None] ** np.arange(3)
+        # The odds are (beta + gamma z) (1 + delta z), for z = exp(eta - centre).
+        beta, linear, square = self._least_squares(powers) @ self._odds
+        discriminant = linear**2 - 4 * beta * square
+        if discriminant < 0 or beta <= -1 or (gamma := (linear + discriminant**0.5) / 2) <= 0:
+            return None
+        return Root(np.log(gamma / (1 + beta)) - centre, beta / (1 + beta), 1 - square / gamma**2)
+
+    def _solve_within_bounds(self) -> Root:
+        roots = self._roots / np.linalg.norm(self._roots * self._odds)
+        found = optimize.least_squares(
+            lambda root: roots * (self._expansion(root)[0] - self._odds),
+            Root(0.0, 0.0, 1.0),  # Kannisto's law
+            lambda root: roots[:, None] * self._expansion(root)[1],
+            bounds=([-np.inf, 0, 0], [np.inf, _LARGEST_MAKEHAM, np.inf]),
+            method="dogbox",
+            x_scale="jac",
+            ftol=1e-14,
+            xtol=1e-12,
+            gtol=1e-12,
+        )
+        if not found.success or found.x[1] >= _LARGEST_MAKEHAM:
+            raise ValueError(_NO_CURVE)
+        return Root(*found.x)
+
+    def _expansion(self, root: Root) -> tuple[Array, Array]:
+        """Return the linearised odds and their derivatives in the root."""
+        shift, makeham, beard = root
+        growth = np.exp(self._eta + shift) / (1 - makeham)
+        first, bend = makeham / (1 - makeham) + growth, (1 - beard) * growth
+        derivatives = [
+            growth * (1 + bend) + first * bend,
+            ((1 + first) * (1 + bend) + first * bend) / (1 - makeham),
+            -first * growth,
+        ]
+        return first * (1 + bend), np.column_stack(derivatives)
+
+
+class PerksResults(LawResults):
+    """A fit of Perks' law."""
+
+    model: "TaylorOption"
+
+    def distance_from_full_fit(self) -> pd.DataFrame:
+        """Set this estimate, such as the Taylor one, beside that of the default estimator.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: ``estimate``, ``full``, their ``difference``, and ``in_se``, the
+            difference in standard errors of the full fit.
+        """
+        full = self._full_fit()
+        table = pd.DataFrame({"estimate": self.params, "full": full.params})
+        table["difference"] = table["estimate"] - table["full"]
+        return table.assign(in_se=table["difference"] / full.bse)
+
+    def remove_data(self) -> None:
+        if self.model.estimator == "taylor":
+            self._taylor_notes  # noqa: B018 - cached while the data are there
+        super().remove_data()
+
+    def _full_fit(self) -> Any:
+        model = self.model
+        model._likelihood  # noqa: B018 - refuses if the data were removed
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", say.DataWarning)  # this fit has given them already
+            full = model._rebuild(model._rows.given, estimator=None, transform=None, sigma=None)
+        return full.fit(scale=self._covariance.scale)
+
+    def _find_covariance(self) -> None:
+        if self.model.estimator != "taylor":
+            return super()._find_covariance()
+        model, options = self.model, self._covariance
+        if options.cov_type != "nonrobust":
+            raise ValueError('estimator="taylor" has no robust covariance; pass scale="X2".')
+        family = model._likelihood.family
+        scale = options.scale or ("X2" if family.profiles_scale else 1.0)
+        self._scale_is_estimated = isinstance(scale, str)
+        # Scatter about the Taylor curve would count its bias as noise.
+        self.scale = self._full_fit().scale if isinstance(scale, str) else scale
+        self.use_t = self._scale_is_estimated if options.use_t is None else options.use_t
+
+        found = model._linearise(model._likelihood)
+        influence = found.influence()
+        covariance = (influence / family.weights) @ influence.T
+        self.normalized_cov_params = self._to_reported(covariance)
+        self._working_cov = self.scale * covariance
+        self._caution_about(found.unbounded)
+        return None
+
+    def _caution_about(self, root: Root | None) -> None:
+        if root is None:
+            fault = "has no real root with B > 0"
+        elif not np.array_equal(root[1:], self.params[-2:]):
+            fault = f"gives makeham = {root.makeham:.4g} and beard = {root.beard:.4g}"
+        else:
+            return
+        message = (
+            f"The Taylor regression {fault}, outside Perks' law. The same expansion was fitted "
+            "with makeham and beard held at 0 or above. The default estimator needs no expansion."
+        )
+        self._cautions.append((message, say.DataWarning))
+
+    @cached_property
+    def _taylor_notes(self) -> list[str]:
+        full = self._full_fit()
+        gaps = np.abs(
+            self.predict().to_numpy() / full.predict(self.model._rows.frame).to_numpy() - 1
+        )
+        moved = (np.abs(self.params - full.params) / full.bse).fillna(0)
+        distance = (
+            "These standard errors carry the noise of both regressions, but not the bias of the "
+            f"expansion. The rates differ from the full fit's by up to {gaps.max():.1%}, and "
+            f"{moved.idxmax()} by {moved.max():.1f} of that fit's standard errors; see "
+            "distance_from_full_fit()."
+        )
+        return [distance, *(note.partition(", or family")[0] for note in full._dispersion_note())]
+
+    def _facts(self, yname: str | None) -> tuple[dict[str, str], dict[str, str]]:
+        left, right = super()._facts(yname)
+        return left | ({"Method": "direct"} if self.model.estimator == "taylor" else {}), right
+
+    def _dispersion_note(self) -> list[str]:
+        taylor = self.model.estimator == "taylor"
+        return self._taylor_notes if taylor else super()._dispersion_note()
+
+
+class TaylorOption(Law):
+    """What ``estimator="taylor"`` changes in a model of Perks' law."""
+
+    _results_class = PerksResults
+
+    def _estimator_class(self, name: str | None) -> type[Estimator]:
+        return TaylorEstimator if name == "taylor" else Estimator
+
+    def _learn(self, rows: Rows) -> LawPredictor:
+        predictor = super()._learn(rows)
+        if self.estimator == "taylor":
+            predictor.stackable = False  # stacks go straight to the Newton solver
+            if predictor.names[-2:] != ["makeham", "beard"] or self._options.get("transform"):
+                raise ValueError('estimator="taylor" takes no makeham=, beard= or transform=.')
+        return predictor
+
+    def _fit(
+        self,
+        restriction: Constraints | None,
+        covariance: Any,
+        start_params: Any,
+        method: str,
+        *rest: Any,
+        **more: Any,
+    ) -> ResultsWrapper:
+        if self.estimator == "taylor" and (method != "newton" or start_params is not None):
+            raise ValueError('estimator="taylor" is direct: it takes no method= or start_params.')
+        return super()._fit(restriction, covariance, start_params, method, *rest, **more)
+
+    def _estimate(
+        self,
+        likelihood: Likelihood,
+        starts: Sequence[Array] | None = None,
+        restriction: Constraints | None = None,
+        maxiter: int = MAXITER,
+    ) -> Solution:
+        if self.estimator != "taylor":
+            return super()._estimate(likelihood, starts, restriction, maxiter)
+        if restriction is not None:
+            raise ValueError('estimator="taylor" cannot be constrained. Use the default estimator.')
+        params = self._linearise(likelihood).params
+        value, status = likelihood.at(params).value, np.array(Status.CONVERGED)
+        return Solution(params, value, status, np.array(1), np.zeros_like(params))
+
+    def _linearise(self, likelihood: Likelihood) -> Linearisation:
+        """Run the regressions on the model's own rates, or on resampled ones."""
+        family, design = likelihood.family, self.exog @ likelihood.predictor.basis
+        return Linearisation(design, family.response, self._deaths.weights * (family.weights > 0))
