@@ -64,7 +64,7 @@ class Projectable:
             the last fitted age as an open group.
         at : dict, optional
             The population and the covariates to forecast, by column: ``{"sex": "male"}``. A value
-            may be a Series indexed by year.
+            may also be a Series by year or by age, or a function of a frame of ages and years.
 
         Returns
         -------

@@ -1,7 +1,7 @@
 """A rate model laid out on a grid of years that runs to the horizon."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
@@ -80,6 +80,8 @@ class Projector:
         if model.design is not None:
             age, year = np.meshgrid(model.ages, self.years, indexing="ij")
             self._design = model.design(age.ravel(), year.ravel()).reshape(*age.shape, -1)
+        # These two hold the fit and its data, which workers and pickles can do without.
+        self.model = replace(model, design=None, observed=None)
 
     def central(self) -> "Paths":
         """The one path on which every index follows its expectation."""
@@ -152,9 +154,11 @@ class Projector:
         position = np.searchsorted(starts, ages + 1e-9) - 1
         outside = (position < 0) | (ages + 1e-9 >= (starts + self.model.widths)[position])
         if outside.any():
+            between = starts[0] < ages[outside][0] < starts[-1]
+            hint = ", or give the model width= if its ages are groups" if between else ""
             raise ValueError(
                 f"The fit has no rate at age {listing(ages[outside])}: its ages run from "
-                f"{label(starts[0])} to {label(starts[-1])}. Ask for ages that were fitted."
+                f"{label(starts[0])} to {label(starts[-1])}. Ask for ages that were fitted{hint}."
             )
         return position
 
@@ -164,7 +168,7 @@ class Projector:
             return None
         if self.model.observed is None:
             raise ValueError("This model has no observed rates to start from: drop jump_off.")
-        linked = self.model.to_linked(self.model.observed)
+        linked = self.model.to_linked(self.model.observed())
         if not (usable := np.isfinite(linked)).all():
             warn(
                 f"The observed rate in {label(self.years[self.last])} is zero, infinite or "

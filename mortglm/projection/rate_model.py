@@ -78,8 +78,8 @@ class RateModel:
     params : array
     names : sequence of str
         The parameters' names, by which a bootstrap's draws are matched.
-    cov_params : callable
-        Returns the covariance of ``params``, which may be singular. Only a simulation calls it.
+    cov : array
+        The covariance of ``params``, which may be singular.
     indices : sequence of Index
         May be empty. Indices on one axis with the same times get correlated innovations.
     predictor : callable
@@ -91,8 +91,8 @@ class RateModel:
     design : callable, optional
         ``design(age, year)`` gives a row of covariates for each entry of two flat arrays. It is
         called once, for every cell up to the horizon, so it may be slow.
-    observed : array, optional
-        The observed death rate of each age in the last year, NaN where there is none.
+    observed : callable, optional
+        Returns the observed death rate of each age in the last year, NaN where there is none.
     period : float, optional
         The years in one step. By default the longest step on which all of ``years`` fall.
     """
@@ -102,12 +102,12 @@ class RateModel:
     years: Array
     params: Array
     names: Sequence[str]
-    cov_params: Callable[[], Array]
+    cov: Array
     indices: Sequence[Index]
     predictor: Callable[[Array, Mapping[str, Array], Cells], Array]
     link: Literal["log", "logit"] = "log"
     design: Callable[[Array, Array], Array] | None = None
-    observed: Array | None = None
+    observed: Callable[[], Array] | None = None
     period: float | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:

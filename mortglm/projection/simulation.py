@@ -51,7 +51,7 @@ class Sampler:
         entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
         if isinstance(parameters, np.ndarray):
             return cls(projector, nsim, entropy, parameters, None, drift, process)
-        root = _covariance_root(projector.model.cov_params()) if parameters else None
+        root = _covariance_root(projector.model.cov) if parameters else None
         return cls(projector, nsim, entropy, None, root, drift, process)
 
     def answer(self, query: Query, start: int) -> tuple[Array, bool]:

@@ -32,9 +32,6 @@ class Known(Projectable):
         terms = (b[cells.age] * k for b, k in zip(self.beta, indices.values(), strict=True))
         return self.alpha[cells.age] + sum(terms)
 
-    def cov_params(self):
-        return np.zeros((len(self.params),) * 2) if self.cov is None else self.cov
-
     def _rate_model(self, at):
         return RateModel(
             ages=self.ages,
@@ -42,7 +39,7 @@ class Known(Projectable):
             years=self.years,
             params=self.params,
             names=self.names,
-            cov_params=self.cov_params,
+            cov=np.zeros((len(self.params),) * 2) if self.cov is None else self.cov,
             indices=self.indices,
             predictor=self.predictor,
             **self.options,

@@ -125,7 +125,7 @@ def test_jump_off_from_observed_rates(known, walk):
     factor[3] = 0
     observed = fitted.life_table(year=2019).rates.to_numpy()[:50] * factor
     with pytest.warns(mg.DataWarning, match="at age 53"):
-        moved = known(walk, observed=observed).forecast(5, jump_off="observed")
+        moved = known(walk, observed=lambda: observed).forecast(5, jump_off="observed")
     factor[3] = 1
     assert_allclose(moved.rates, fitted.rates.mul(factor, axis=0))
     assert moved.life_expectancy(year=2019) == fitted.life_expectancy(year=2019)

@@ -107,7 +107,7 @@ class LogLinear(Projectable):
             years=np.arange(2000, 2010),
             params=np.array([-10, 0.1, -0.02]),
             names=["Intercept", "age", "year"],
-            cov_params=lambda: np.diag([0, 0, 1e-6]),
+            cov=np.diag([0, 0, 1e-6]),
             indices=[],
             predictor=lambda params, indices, cells: np.inner(params, cells.design),
             design=lambda age, year: np.column_stack([age**0, age, year - 2000]),
