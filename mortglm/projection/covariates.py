@@ -57,10 +57,10 @@ class Scenario:
         if isinstance(value, pd.Series):
             key = self._age if value.index.name == self._age else self._year
             found = value.reindex(cells[key])
-            if found.isna().any():
+            if len(lacking := found.index[found.isna()].unique()):
                 raise ValueError(
-                    f"at[{name!r}] has no value for {key} {listing(found.index[found.isna()].unique())}"
-                    ". It must cover the fitted years and ages as well as the forecast."
+                    f"at[{name!r}] has no value for {key} {listing(lacking)}. It must cover the "
+                    "fitted years and ages as well as the forecast."
                 )
             return found.to_numpy()
         if not pd.api.types.is_scalar(value) or pd.isna(value):

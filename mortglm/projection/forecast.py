@@ -9,11 +9,12 @@ from scipy import special
 
 from mortglm._messages import label
 from mortglm._typing import Array
+from mortglm.core.prediction import require_level
 from mortglm.plots.fans import LEVELS
 from mortglm.projection.blocks import Block
 from mortglm.projection.lifelines import Close
 from mortglm.projection.outlook import Outlook, Query, Spread
-from mortglm.projection.projector import Projector, require_number
+from mortglm.projection.projector import Projector
 
 
 class Forecast(Outlook):
@@ -135,8 +136,7 @@ class Forecast(Outlook):
         return block.error_covariance(self._projector.model.params, drift=self._drift_uncertainty)
 
     def _quantile(self, alpha: float, df: int) -> float:
-        if not 0 < require_number("alpha", alpha) < 1:
-            raise ValueError(f"alpha must be between 0 and 1 (0.05 for 95 %), not {alpha}.")
+        require_level(alpha)
         if self._drift_uncertainty:
             return -special.stdtrit(df, alpha / 2)
         return -special.ndtri(alpha / 2)

@@ -13,7 +13,7 @@ from mortglm.projection.index_models import Order
 from mortglm.projection.lifelines import Close
 from mortglm.projection.projector import Projector
 from mortglm.projection.rate_model import RateModel
-from mortglm.projection.simulation import Sampler, Simulation
+from mortglm.projection.simulation import Simulation
 
 
 class Projectable:
@@ -136,15 +136,17 @@ class Projectable:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:
             projector.warn_if_smooth()
-        sampler = Sampler.create(
+        return Simulation(
             projector,
             nsim,
             rng,
             parameters=parameter_uncertainty if bootstrap is None else _draws(bootstrap, model),
             drift=drift_uncertainty,
             process=process_uncertainty,
+            close=close,
+            n_jobs=n_jobs,
+            progress=progress,
         )
-        return Simulation(sampler, close=close, n_jobs=n_jobs, progress=progress)
 
     def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
         """Describe the fit, for the population and covariates in ``at``."""

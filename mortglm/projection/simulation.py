@@ -1,5 +1,6 @@
 """Simulated futures, drawn again from their seeds for each question, a batch at a time."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mortglm._messages import label
 from mortglm._typing import Array, Seed
+from mortglm.core import parallel
 from mortglm.plots.fans import LEVELS
 from mortglm.projection.lifelines import Close
 from mortglm.projection.outlook import Outlook, Query, Spread, as_times
@@ -21,52 +23,29 @@ BATCH = 1000
 
 @dataclass(frozen=True)
 class Sampler:
-    """Draws any batch of paths, always the same.
-
-    The parameters are rows of ``draws`` in turn, or else normal with covariance ``root @ root.T``,
-    or else the estimates.
-    """
+    """Draws paths, with the index models refitted on each."""
 
     projector: Projector
-    nsim: int
-    entropy: list[int]
-    draws: Array | None
-    root: Array | None
+    draws: Array | None  # of the parameters, taken in turn
+    root: Array | None  # of the covariance of normal parameter draws
     drift: bool
     process: bool
 
-    @classmethod
-    def create(
-        cls,
-        projector: Projector,
-        nsim: int,
-        rng: Seed,
-        *,
-        parameters: bool | Array,
-        drift: bool,
-        process: bool,
-    ) -> "Sampler":
-        """``parameters`` is an array of draws, True for the normal law, or False for none."""
-        nsim = require_count("nsim", nsim)
-        entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
-        if isinstance(parameters, np.ndarray):
-            return cls(projector, nsim, entropy, parameters, None, drift, process)
-        root = _covariance_root(projector.model.cov) if parameters else None
-        return cls(projector, nsim, entropy, None, root, drift, process)
-
-    def answer(self, query: Query, start: int) -> tuple[Array, bool]:
+    def answer(
+        self, query: Query, start: int, size: int, seed: np.random.SeedSequence
+    ) -> tuple[Array, bool]:
         """Answer a query on the batch whose first path is ``start``."""
-        size, blocks = min(BATCH, self.nsim - start), self.projector.blocks
-        first, *seeds = np.random.SeedSequence([*self.entropy, start]).spawn(1 + len(blocks))
+        blocks = self.projector.blocks
+        first, *seeds = copy(seed).spawn(1 + len(blocks))  # spawning moves a seed on
         params = self.projector.model.params[None]
         if self.draws is not None:
             params = self.draws[np.arange(start, start + size) % len(self.draws)]
         elif self.root is not None:
-            normal = np.random.default_rng(first).standard_normal((size, self.root.shape[1]))
+            normal = np.random.default_rng(first).standard_normal((size, len(self.root)))
             params = params + normal @ self.root.T
         values = [
-            block.draw(params, size, seed, drift=self.drift, process=self.process)
-            for block, seed in zip(blocks, seeds, strict=True)
+            block.draw(params, size, own, drift=self.drift, process=self.process)
+            for block, own in zip(blocks, seeds, strict=True)
         ]
         paths = Paths(self.projector, size, params, values)
         return query(paths), paths.flat_tail
@@ -86,12 +65,28 @@ class Simulation(Outlook):
     """
 
     def __init__(
-        self, sampler: Sampler, *, close: Close, n_jobs: int | None, progress: bool
+        self,
+        projector: Projector,
+        nsim: int,
+        rng: Seed,
+        *,
+        parameters: bool | Array,
+        drift: bool,
+        process: bool,
+        close: Close,
+        n_jobs: int | None,
+        progress: bool,
     ) -> None:
-        super().__init__(sampler.projector, close)
-        self._sampler, self._n_jobs, self._progress = sampler, n_jobs, progress
-        self.nsim = sampler.nsim
+        # `parameters` is an array of draws, True for the normal law, or False for the estimates.
+        super().__init__(projector, close)
+        self.nsim = require_count("nsim", nsim)
         self._paths = pd.RangeIndex(self.nsim, name="path")
+        self._batches = parallel.seeded_chunks(self.nsim, BATCH, rng)
+        self._n_jobs, self._progress = n_jobs, progress
+        draws = parameters if isinstance(parameters, np.ndarray) else None
+        normal = draws is None and parameters
+        root = _covariance_root(projector.model.cov) if normal else None
+        self._sampler = Sampler(projector, draws, root, drift, process)
 
     @property
     def kappa(self) -> pd.DataFrame:
@@ -142,18 +137,19 @@ class Simulation(Outlook):
         return self._label(self._evaluate(partial(_indices, names, ahead)), columns, False, axis)
 
     def _run(self, query: Query) -> tuple[Array, bool]:
-        from joblib import Parallel, delayed
-        from tqdm import tqdm
-
-        starts = range(0, self.nsim, BATCH)
-        tasks = (delayed(self._sampler.answer)(query, start) for start in starts)
-        batches = Parallel(self._n_jobs, return_as="generator")(tasks)
-        shown = tqdm(batches, "Simulating", len(starts), False, delay=2, disable=not self._progress)
+        tasks = [(query, i * BATCH, *batch) for i, batch in enumerate(self._batches)]
+        answers = parallel.run(
+            self._sampler.answer,
+            tasks,
+            n_jobs=self._n_jobs,
+            progress=self._progress,
+            label="Simulating",
+        )
         values, flat_tail = np.empty(0), False
-        for (batch, flat), start in zip(shown, starts, strict=True):
-            if start == 0:
+        for i, (batch, flat) in enumerate(answers):
+            if i == 0:
                 values = np.empty((self.nsim, *batch.shape[1:]))
-            values[start : start + BATCH] = batch
+            values[i * BATCH : (i + 1) * BATCH] = batch
             flat_tail |= flat
         return values, flat_tail
 
