@@ -11,7 +11,7 @@ from mortglm.core.diagnostics import Diagnostics
 from mortglm.core.prediction import Predictions
 from mortglm.core.profile import Profiles
 from mortglm.core.score import ScoreTests
-from mortglm.core.storage import Storage
+from mortglm.core.storage import Storage, load
 from mortglm.core.summary import Summaries
 
 
@@ -51,6 +51,11 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     def save(self, *args: Any, **kwargs: Any) -> None:
         """See `MortalityResults.save`."""
         self._results.save(*args, **kwargs)
+
+    @classmethod
+    def load(cls, fname: Any) -> "ResultsWrapper":
+        """See `mortglm.load`."""
+        return load(fname)
 
     def __repr__(self) -> str:
         model = self.model
