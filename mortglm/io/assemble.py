@@ -1,5 +1,6 @@
 """From a table's text cells to the long frame."""
 
+import contextlib
 import re
 from collections import defaultdict
 from typing import Any
@@ -9,8 +10,10 @@ import pandas as pd
 
 from mortglm._messages import listing, warn
 from mortglm.io.frames import QUANTITIES, tidy, warn_if_deaths_exceed_exposure, whole_as_integers
-from mortglm.io.headers import Header
+from mortglm.io.headers import Header, Unit, parse_header
 from mortglm.io.keys import (
+    DATE,
+    EXAMPLES,
     age_intervals,
     expand,
     read_keys,
@@ -19,7 +22,7 @@ from mortglm.io.keys import (
 )
 from mortglm.io.labels import intervals, is_total, is_unknown, plain
 from mortglm.io.layout import Table
-from mortglm.io.numbers import MISSING, Numbers
+from mortglm.io.numbers import Numbers
 from mortglm.io.options import Options
 from mortglm.io.quantities import (
     COUNTS,
@@ -55,7 +58,8 @@ def assemble(
     columns = []
     for i in value_at:
         values = numbers[i].read(options.decimal, usual)
-        values.attrs["shares"] = any(cell[-1:] in ("%", "\u2030") for cell in numbers[i].cells)
+        if re.search("[%\u2030]", "".join(numbers[i].cells.tolist())):
+            table.headers[i].unit = Unit(1, "either")  # a cell such as 0.5% brings its own unit
         columns.append((table.headers[i], values))
     settle_notation(columns)
     columns = in_plain_units(columns, table, options)
@@ -164,10 +168,11 @@ def _columns_across(headers: dict[int, Header], key_at: dict[str, int]) -> list[
                     if is_unknown(text):
                         warn(f"Left out the column {text!r}.")
                     headers[i].text, headers[i].understood = "", False
-                elif i > found[0] and re.match(r"\W?\d", text):
+                elif i > found[0] and (re.match(r"\W?\d", text) or DATE.fullmatch(text)):
                     raise ValueError(
-                        f"Column {i + 1}, {text!r}, is no {key} that can be read. Mend its "
-                        f"header, or drop it with columns={{{i + 1}: None}}."
+                        f"Column {i + 1}, {text!r}, is no {key} that can be read. Say what it "
+                        f"stands for, as in columns={{{i + 1}: {EXAMPLES[key]!r}}}, or None in its "
+                        "place to drop it."
                     )
             return found
     texts = [header.text for header in unnamed.values()] or ["its header"]
@@ -194,6 +199,12 @@ def _extra_columns(table: Table, value_at: list[int], options: Options) -> dict[
                     "split at a comma. Put those numbers in quotation marks, or name the column "
                     f"with columns={{{i + 1}: 'name'}}."
                 )
+        labels = cells.unique()[:20]
+        if len(held := {parse_header(label).name for label in labels} & set(QUANTITIES)) > 1:
+            raise ValueError(
+                f"Column {header.text!r} says the rows mix {listing(sorted(map(str, held)))}. "
+                "Give each its own column, or its own file."
+            )
         name = header.text or f"column {i + 1}"
         found[f"{name} ({i + 1})" if name in found else name] = i
     return found
@@ -244,11 +255,9 @@ def _widths(column: Numbers) -> pd.Series:
 def _extra(column: Numbers, decimal: str | None, usual: str | None) -> pd.Series:
     """Give a user's own column as numbers if it clearly holds numbers, and else as text."""
     if not any(re.match(r"0\d", cell) for cell in column.cells.unique()):
-        try:
+        with contextlib.suppress(ValueError):
             return whole_as_integers(column.read(decimal, usual))
-        except ValueError:
-            pass
-    return column.cells.map(str).mask(column.cells.isin(MISSING & {"", "."}))
+    return column.cells.map(str).mask(column.cells == "")
 
 
 def _stacked(rows: pd.DataFrame, columns: list[tuple[Header, pd.Series]]) -> pd.DataFrame:

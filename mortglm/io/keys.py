@@ -20,9 +20,9 @@ from mortglm.io.labels import (
 from mortglm.io.numbers import MISSING
 from mortglm.io.options import Options
 
-_EXAMPLES = {"sex": "female", "year": "1990", "age": "1-4", "cohort": "1950"}
+EXAMPLES = {"sex": "female", "year": "1990", "age": "1-4", "cohort": "1950"}
 _MONTH = r"(jan|feb|m[aä]r|a[pv]r|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\w*\.?"
-_DATE = re.compile(
+DATE = re.compile(
     rf"\d+[-/. ]+{_MONTH}([-/ ]\d+)?|{_MONTH}[-/ ]*\d+|\d+[-/.]\d+[-/.]\d+.*|[34]\d{{4}}", re.I
 )
 
@@ -71,11 +71,11 @@ def _parsed(column: pd.Series, name: str) -> pd.Series:
                 raise ValueError(
                     f"Line {line} has no {name}. Fill it in, or say skip_lines=[{line}]."
                 )
-            dated = name == "age" and _DATE.fullmatch(cell)
+            dated = name == "age" and DATE.fullmatch(cell)
             cause = "looks like an age group that Excel turned into a date" if dated else ""
             raise ValueError(
                 f"Line {line}: {cell!r} {cause or f'is no {name} that can be read'}. Say what it "
-                f"stands for, as in replace={{{name!r}: {{{cell!r}: {_EXAMPLES[name]!r}}}}}, or "
+                f"stands for, as in replace={{{name!r}: {{{cell!r}: {EXAMPLES[name]!r}}}}}, or "
                 "None in its place to leave those rows out."
             )
     return pd.Series([found[cell] for cell in column], column.index, dtype=object)
@@ -101,6 +101,11 @@ def age_intervals(spans: set[Span], options: Options) -> dict[Span, tuple[float,
     starts = sorted({start for start, _ in found.values()})
     gaps = {start: later - start for start, later in pairwise(starts)}
     has_ranges = any(span.kind == "range" for span in spans)
+    if has_ranges and (odd := [s.start for s in spans if s.kind == "bare" and s.start % 1]):
+        raise ValueError(
+            f"The age {min(odd):g} stands among age groups, and may be one that a spreadsheet "
+            "changed. Say what it stands for, as in replace={'age': {'1.4': '1-4'}}."
+        )
     abridged = starts[:3] == [0, 1, 5]
     tail = starts[2:] if abridged else starts
     stepped = len(starts) > 2 and all(a % 5 == 0 and gaps.get(a, 5) in (5, 10) for a in tail)

@@ -52,6 +52,8 @@ def find_header(rows: dict[int, list[str]], options: Options) -> Anchor | None:
             key = options.replacements(found.name).get(key, key)
             if PARSERS[found.name](key):
                 return found._replace(first_data=line)
+            if is_total(key):
+                continue  # "All ages" is no header
         anchor = _anchor(line, row, options)
         # Years beside an empty corner continue a header that has "Age" above that corner.
         if anchor and not (found and not key and not row[anchor.position]):
@@ -192,7 +194,9 @@ class _Body:
             )
         width = len(self.headers)
         if len(row) != width:
-            if len(row) < self.needed or any(row[width:]):
+            # A number split at its comma pushes its rest into a last column that was empty.
+            pushed = len(row) > width > self.needed and is_number(row[width - 1])
+            if len(row) < self.needed or any(row[width:]) or pushed:
                 raise self._ragged(line, row)
             row = (row + [""] * width)[:width]
         self.data[line], self.sections[line] = row, self.section
@@ -201,7 +205,9 @@ class _Body:
         cells = [cell for cell in row if cell]
         key = _cell(row, self.anchor.position)
         parse_first = PARSERS.get(self.headers[0].name or "")
-        starts_as_data = bool(parse_first and parse_first(row[0]))
+        previous = next(reversed(self.data.values()), [""])[0]
+        cut_short = len(row) == 1 and previous.startswith(row[0])
+        starts_as_data = cut_short or bool(parse_first and parse_first(row[0]))
         if not (starts_as_data and len(row) < self.needed) and self.start_section(row):
             return True
         if cells in self.header_rows or is_total(key) or (not key and any(map(is_total, cells))):

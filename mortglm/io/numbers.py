@@ -46,6 +46,9 @@ def _read(cell: str, mark: str) -> float:
 def _readings(cell: str) -> tuple[float, float]:
     if cell.isdecimal() or isinstance(cell, Stored):
         return float(cell), float(cell)
+    whole, _, fraction = cell.partition(".")
+    if whole.isdecimal() and fraction.isdecimal() and len(fraction) != 3:
+        return float(cell), math.nan  # the commonest form, without the cost of the patterns
     cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
     return _read(cell, "."), _read(cell, ",")
 
@@ -60,7 +63,7 @@ class Numbers:
 
     def __init__(self, cells: pd.Series, name: str) -> None:
         self.cells, self.name = cells, name
-        both = np.array([_readings(cell) for cell in cells], dtype=float).reshape(-1, 2)
+        both = np.array([_readings(cell) for cell in cells.tolist()], dtype=float).reshape(-1, 2)
         both[np.isinf(both)] = np.nan
         self.values = dict(zip(MARKS, both.T, strict=True))
         valid = ~np.isnan(both)

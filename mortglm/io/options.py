@@ -7,7 +7,7 @@ from typing import Any
 from mortglm._messages import label
 from mortglm.io.frames import KEYS, QUANTITIES
 from mortglm.io.headers import Header, parse_header
-from mortglm.io.labels import plain
+from mortglm.io.labels import parse_age, parse_year, plain
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class Options:
             return header
         name = self.columns[keys[0]]
         if name not in (*KEYS, *QUANTITIES):
-            return Header(name or "", understood=False)
+            year = parse_year(name) if name and not parse_age(name) else None
+            return Header(name or "", year=year, understood=year is not None)
         header.name, header.notation, header.understood = name, None, True
         return header
 

@@ -96,13 +96,10 @@ def in_plain_units(
                 f"The unit of column {header.text!r} does not suit {name}. Say what to multiply it "
                 f"by, as in units={{{name!r}: 1000}}, or rename it with columns=."
             )
-        else:
-            unit = header.unit if _applies(header.unit, name) else None
-            # A cell such as 0.5% has brought its own unit.
-            if not values.attrs.get("shares") and (
-                unit := unit or _unit_nearby(name, names, table)
-            ):
-                values = values / unit.size if name in RATIOS else values * unit.size
+        elif name in (*COUNTS, *RATIOS) and (
+            unit := header.unit or _unit_nearby(name, names, table)
+        ):
+            values = values / unit.size if name in RATIOS else values * unit.size
         scaled.append((header, values))
     return scaled
 

@@ -45,6 +45,7 @@ SAME = {
     "titled": f"Deaths by sex, age, year\nAge,all\n,,,\n{CLEAN}\nSource: Office, 2020\nDraft\n",
     "shuffled": "\n\n".join([HEADER, *LINES[::-1]]),
     "totals": f"{CLEAN}male,2000,All ages,9,9\nBoth sexes,2000,0,70,8101\nTotal,,,9,9\n",
+    "total first": "\n".join([HEADER, "male,2000,All ages,5,100", *LINES]),
     "summed columns": f"{CLEAN}Total,,12,2595,211201.5",
     "units row": "\n".join([HEADER, "-,-,-,number,years", *LINES]),
     "full width": CLEAN.replace("4000.5", "\uff14\uff10\uff10\uff10\uff0e\uff15"),
@@ -130,6 +131,15 @@ def test_a_matrix_is_named_by_its_title_or_its_file(read):
     for title in ("", "Deaths and exposures", "Source: population register"):
         with pytest.raises(ValueError, match="content="):
             read(f"{title}\n{matrix}")
+
+
+def test_headers_that_were_mangled(read):
+    text = "year,5-9,Oct-14,15+\n2000,1,2,3"
+    with pytest.raises(ValueError, match=r"'Oct-14', is no age.*columns="):
+        read(text, "deaths.csv")
+    assert read(text, "deaths.csv", columns={3: "10-14"})["age"].tolist() == [5, 10, 15]
+    frame = read("age,1990,199I\n0,1,2", "deaths.csv", columns={3: "1991"})
+    assert frame["year"].tolist() == [1990, 1991]
 
 
 def test_totals_on_request(read):
@@ -318,6 +328,10 @@ def test_workbooks(read_book):
         ("<html>Password</html>", {}, "login page"),
         ('age,deaths,note\n0,1,"a\n1,2,b', {}, "Line 2 opens a quotation"),
         (CLEAN + "male,2001", {}, "truncated"),
+        (CLEAN + "ma", {}, "truncated"),
+        ("age,deaths,exposure,note\n0,1,234,5000,", {}, "5 cells under 4 headers"),
+        ("age,what,2000\n0,deaths,1\n0,exposure,9", {"content": "deaths"}, "rows mix"),
+        ("age,deaths\n1.4,1\n5-9,1", {}, "1.4 stands among age groups"),
         ("age,deaths,\n0,1,234\n1,5,", {}, "split at a comma"),
         ("age,1990,1991,199O\n0,1,2,3", {"content": "deaths"}, "'199O', is no year"),
         ("age,width,deaths\n1-4,5,1", {}, "differs from that of the age group"),
