@@ -14,6 +14,7 @@ from mortglm.core.likelihood import Point
 from mortglm.core.rows import Rows
 
 _TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+_EXACT = 1e-8  # one less the leverage of a row that is fitted exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +82,10 @@ def sandwich(
         correction = count / df_resid
     elif options.cov_type != "HC0":
         free = 1 - leverage(point, constraints)
-        if (free < 1e-8).any():
+        if (free < _EXACT).any():
             raise ValueError(
-                f"{options.cov_type} is undefined: the model fits {np.sum(free < 1e-8)} of the "
-                'rows exactly, whatever their deaths. Use cov_type="HC1".'
+                f"{options.cov_type} is undefined: the model fits {np.sum(free < _EXACT)} of the "
+                'rows exactly, whatever their deaths. Leave those rows out, or use scale="X2".'
             )
         scores = scores / (free if options.cov_type == "HC3" else np.sqrt(free))[:, None]
     return correction * bread @ (scores.T @ scores) @ bread
@@ -96,6 +97,21 @@ def leverage(point: Point, constraints: Array) -> Array:
     size = jacobian.shape[1]
     inverse = inverse_information(point, constraints, expected=True)[:size, :size]
     return point.terms.expected * ((jacobian @ inverse) * jacobian).sum(axis=1)
+
+
+def exact_rows_caution(
+    point: Point, constraints: Array, labels: pd.Index
+) -> list[tuple[str, type[Warning]]]:
+    """Warn of rows whose residual is zero whatever their deaths, which hides their scatter."""
+    exact = 1 - leverage(point, constraints) < _EXACT
+    if not exact.any():
+        return []
+    message = (
+        f"The model fits {say.rows(labels[exact])} exactly, whatever the deaths, so the robust "
+        "standard errors of what rests on them are far too small. Leave those rows out, or use "
+        'scale="X2".'
+    )
+    return [(message, say.DataWarning)]
 
 
 def _clusters(rows: Rows, groups: Any) -> Array:

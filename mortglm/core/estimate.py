@@ -12,7 +12,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversion
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.constraints import Constraints
-from mortglm.core.covariance import CovarianceOptions, inverse_information, sandwich
+from mortglm.core.covariance import (
+    CovarianceOptions,
+    exact_rows_caution,
+    inverse_information,
+    sandwich,
+)
 from mortglm.core.likelihood import Point
 from mortglm.core.outcome import Outcome
 from mortglm.core.steps import active_bounds
@@ -209,7 +214,10 @@ class Estimate(LikelihoodModelResults):
             self.cov_params_default = self._to_reported(self._working_cov)
         if options.groups is not None:
             self._check_clusters(options.groups)
-        small_sample = self._scale_is_estimated or options.groups is not None
+        elif options.cov_type != "nonrobust":
+            self._cautions += exact_rows_caution(self._point, held, model._rows.frame.index)
+        measured = self._scale_is_estimated or (bool(family.extra_names) and self.df_resid > 0)
+        small_sample = measured or options.groups is not None
         self.use_t = small_sample if options.use_t is None else options.use_t
 
     def _to_reported(self, covariance: Array) -> Array:

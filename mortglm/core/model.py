@@ -191,7 +191,7 @@ class MortalityModel(LikelihoodModel):
             ``use_correction`` (True).
         use_t : bool, optional
             Use t and F rather than the normal and chi-square laws. By default they are used
-            when the scale is estimated or rows are clustered.
+            when the scale or the dispersion is estimated, or rows are clustered.
         disp : bool
             Let statsmodels' optimisers print their progress.
         **options

@@ -189,8 +189,19 @@ class Summaries(Estimate):
                 "this part of the model, so it has no standard error or Wald p-value, and the "
                 "other standard errors take it as fixed. Test it with mg.lr_test."
             )
-        notes += self._dispersion_note() + model._rows.notes
+        notes += self._dispersion_note() + self._bias_note() + model._rows.notes
         return notes + [f"Warning: {message}" for message, _ in self._cautions]
+
+    def _bias_note(self) -> list[str]:
+        # The dispersion's bias, in its own standard errors, is about df_model / sqrt(2 nobs).
+        if not self.model._estimator.family.extra_names or self.df_model**2 < self.nobs / 2:
+            return []
+        plain = self._covariance.scale is None and self.cov_type == "nonrobust"
+        return [
+            f"With {self.df_model} parameters for {self.nobs} rows, maximum likelihood understates "
+            'the dispersion: use profile_conf_int("dispersion", reml=True) for its interval'
+            + (', and scale="X2" to widen the other standard errors.' if plain else ".")
+        ]
 
     def _dispersion_note(self) -> list[str]:
         options, estimator = self._covariance, self.model._estimator
