@@ -1,12 +1,12 @@
 """Profile-likelihood intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import linalg, optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
@@ -32,6 +32,7 @@ class Profiles(Estimate):
         params: str | Sequence[str] | None = None,
         alpha: float = 0.05,
         *,
+        reml: bool = False,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> pd.DataFrame:
@@ -49,6 +50,10 @@ class Profiles(Estimate):
             Names of parameters, or of runs such as ``"beta"``. By default, all.
         alpha : float
             One less the level of the intervals.
+        reml : bool
+            Profile ``dispersion`` by the adjusted likelihood of Cox and Reid, which subtracts half
+            the log determinant of the other parameters' information. Like REML, it removes the
+            downward bias that many parameters cause, so the interval may lie above the estimate.
         n_jobs : int, optional
             The number of joblib workers.
         progress : bool
@@ -65,7 +70,13 @@ class Profiles(Estimate):
         positions = self._positions(params)
         top = self._maximum("A profile likelihood")
         quantile = float(self._wald_law.isf(alpha / 2))
-        tasks = [(self._profile(position, top, quantile),) for position in positions]
+        dispersion = len(self.model._likelihood.predictor.names)
+        if reml and dispersion not in positions:
+            raise ValueError('reml=True is for the "dispersion" of family="negbin".')
+        tasks = [
+            (self._profile(position, top, quantile, reml and position == dispersion),)
+            for position in positions
+        ]
         done = parallel.run(
             _Profile.limits, tasks, n_jobs=n_jobs, progress=progress, label="Profiling"
         )
@@ -107,7 +118,7 @@ class Profiles(Estimate):
             )
         return top
 
-    def _profile(self, position: int, top: Solution, quantile: float) -> "_Profile":
+    def _profile(self, position: int, top: Solution, quantile: float, reml: bool) -> "_Profile":
         model, name = self.model, self.model.exog_names[position]
         row = model._coordinates.gradient_to_working(np.eye(1, len(self.params), position))
         scale, sd = self.scale, self.bse[position]
@@ -121,7 +132,7 @@ class Profiles(Estimate):
         if not sd > 0:  # on a bound: the spread with all else held is a safe first step
             information = self._point.information(expected=True).diagonal()
             sd = np.sqrt(scale * (row[0] ** 2 / information).sum())
-        return _Profile(
+        profile = (_AdjustedProfile if reml else _Profile)(
             likelihood=model._likelihood,
             held=self._imposed or Constraints.none(len(self.params)),
             row=row,
@@ -132,6 +143,7 @@ class Profiles(Estimate):
             first_step=quantile * sd,
             reach=self._reach(position),
         )
+        return profile.centred()
 
     def _reach(self, position: int) -> tuple[float, float]:
         """Return the least and greatest value that the bounds and constraints allow."""
@@ -176,6 +188,10 @@ class _Profile:
     quantile: float
     first_step: float
     reach: tuple[float, float]
+
+    def centred(self) -> Self:
+        """Return the profile with `top` at its highest point."""
+        return self
 
     def limits(self) -> tuple[float, float, float]:
         """Return both limits, and by how much any refit has beaten the maximum."""
@@ -227,12 +243,38 @@ class _Profile:
         return guess if inside < guess < beyond else (inside + beyond) / 2
 
     def _refit(self, value: float, distance: float, start: Array) -> _Trial:
-        fixed = Constraints(self.row, np.array([value]), (f"{self.name} = {value:g}",))
         try:
-            found = solve(self.likelihood, [start], restriction=self.held + fixed)
+            found = self._solve(value, start)
         except (ValueError, np.linalg.LinAlgError):
             return _Trial(distance, np.inf, start, False)
         # Parameters that drift off without end still leave the likelihood at its supremum.
         settled = found.status in (Status.CONVERGED, Status.UNBOUNDED)
         statistic = 2 * float(self.top.value - found.value) / self.scale
         return _Trial(distance, statistic, found.params, settled)
+
+    def _solve(self, value: float, start: Array) -> Solution:
+        fixed = Constraints(self.row, np.array([value]), (f"{self.name} = {value:g}",))
+        return solve(self.likelihood, [start], restriction=self.held + fixed)
+
+
+class _AdjustedProfile(_Profile):
+    """The Cox-Reid profile of the dispersion, to which all other parameters are orthogonal."""
+
+    def centred(self) -> Self:
+        if self.reach[0] == self.reach[1]:
+            return self
+        start = self.top.params
+        best = optimize.minimize_scalar(
+            lambda value: -self._solve(value, start).value,
+            bounds=(0, len(start) * (start[-1] + self.first_step)),
+            options={"xatol": 1e-4 * self.first_step},
+        )
+        return replace(self, top=self._solve(best.x, start))
+
+    def _solve(self, value: float, start: Array) -> Solution:
+        found = super()._solve(value, start)
+        held = self.likelihood.constraints(found.params) + self.held
+        free = linalg.null_space(np.vstack([held.matrix, self.row]))
+        information = self.likelihood.at(found.params).information(expected=True).dense()
+        penalty = np.linalg.slogdet(free.T @ information @ free)[1] / 2
+        return found._replace(value=found.value - self.scale * penalty)
