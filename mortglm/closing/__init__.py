@@ -1,3 +1,6 @@
 """Extending death rates to the oldest ages."""
 
-__all__: list[str] = []
+from mortglm.closing.close import close_rates
+from mortglm.closing.hmd import hmd_life_tables
+
+__all__ = ["close_rates", "hmd_life_tables"]

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from mortglm._messages import label, listing
+from mortglm._messages import label
 from mortglm._typing import Array
+from mortglm.closing.failures import require_enough_ages, require_rising
 
 FEWEST_AGES = 3
 
@@ -59,7 +60,7 @@ def close_kannisto(
     window = fit_window(ages, widths, fit_ages)
     observed = rates[..., window]
     usable = (observed > 0) & (observed < 1)
-    require_enough_ages(usable.sum(axis=-1), fit_ages, "a rate between 0 and 1", names)
+    require_enough_ages(usable.sum(axis=-1), fit_ages, "a rate between 0 and 1", names, FEWEST_AGES)
     level, slope = _lines(
         (ages + widths / 2)[window], logit(np.where(usable, observed, 0.5)), usable
     )
@@ -104,45 +105,6 @@ def closed_ages(
     kept = int(np.searchsorted(ages, from_age))
     new_ages = np.append(ages[:kept], np.arange(from_age, to_age + 0.5))
     return kept, new_ages, np.append(np.diff(new_ages), np.inf)
-
-
-def require_enough_ages(
-    counts: Array,
-    fit_ages: tuple[float, float],
-    what: str,
-    names: Sequence[Any] | None,
-    fewest: int = FEWEST_AGES,
-) -> None:
-    """Refuse the tables that have too few ages to fit."""
-    refuse(
-        counts < fewest,
-        f"fewer than {fewest} ages from {label(fit_ages[0])} to {label(fit_ages[1])} have {what}. "
-        "Choose other fit_ages, or pool years",
-        names,
-    )
-
-
-def require_rising(
-    rising: Array, fit_ages: tuple[float, float], names: Sequence[Any] | None
-) -> None:
-    """Refuse the tables whose fitted rates do not rise with age."""
-    refuse(
-        ~rising,
-        f"the rates fitted on ages {label(fit_ages[0])} to {label(fit_ages[1])} do not rise with "
-        "age. Start fit_ages at a younger age, or pool years",
-        names,
-    )
-
-
-def refuse(failed: Array, reason: str, names: Sequence[Any] | None) -> None:
-    """Say which tables cannot be closed, if any, and why."""
-    positions = np.flatnonzero(failed).tolist()
-    if len(positions) == 0:
-        return
-    if names is None and np.size(failed) == 1:
-        raise ValueError(f"Cannot close the table: {reason}.")
-    which = listing(positions if names is None else [names[i] for i in positions])
-    raise ValueError(f"Cannot close table{'s' * (len(positions) > 1)} {which}: {reason}.")
 
 
 def _lines(x: Array, y: Array, usable: Array) -> tuple[Array, Array]:

@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mortglm._messages import listing, require_choice, warn
 from mortglm._typing import Array
 from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
 from mortglm.tables.ax_rules import MALE_SHARE, RULES, ax_by_rule
 from mortglm.tables.grid import Grid
+from mortglm.tables.long_frame import By, table_keys, to_grids
+from mortglm.tables.observed import bridged_rates, observed_rates, source_columns
 
 CLOSE_IT = "Close the table with close_rates, or pool the oldest ages with regroup_ages."
 
@@ -80,6 +83,30 @@ def from_probabilities(
             "Give last_width=, or end the table with a probability of 1.",
         )
     return Schedule(mx, widths, values), rule
+
+
+def from_frame(
+    data: pd.DataFrame,
+    by: By,
+    age: str,
+    width: str,
+    ax: Any,
+    sex: str | None,
+    last_width: float | None,
+) -> tuple[Grid, Schedule, str]:
+    """Give the labels, the schedule and its rule, from whichever columns a long frame has."""
+    keys = table_keys(data, by, age=age)
+    columns = source_columns(data, ("rate", "mx", "qx", "lx"))
+    (grid, *exposure), widths = to_grids(data, columns, keys, age, width)
+    if columns[0] in ("qx", "lx"):
+        grid = probabilities_of(grid) if columns[0] == "lx" else grid
+        return grid, *from_probabilities(grid, ax, sex, last_width)
+    last_width = np.inf if last_width is None else last_width
+    if exposure:
+        grid = observed_rates(grid, exposure[0], last_width == np.inf)
+    elif last_width == np.inf:
+        grid = bridged_rates(grid, widths)
+    return grid, *from_rates(grid, ax, sex, last_width)
 
 
 def probabilities_of(survivors: Grid) -> Grid:

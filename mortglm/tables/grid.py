@@ -1,5 +1,6 @@
 """Labelled values by age, checked and laid out as a tables-by-ages array."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -49,6 +50,11 @@ class Grid:
     def holding(self, values: Array) -> "Grid":
         """The same ages and tables with other values."""
         return replace(self, values=values)
+
+    def without(self, positions: Sequence[int]) -> "Grid":
+        """The grid less the tables at these positions."""
+        tables = None if self.tables is None else self.tables.delete(list(positions))
+        return Grid(np.delete(self.values, positions, axis=0), self.ages, tables)
 
     def align(self, values: Any, name: str) -> Array:
         """Match other values to these ages and tables: by label if they have labels."""

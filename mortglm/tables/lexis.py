@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, require_columns, warn
-from mortglm._typing import Array
 from mortglm.tables.long_frame import By, numbers, refuse_rows, table_keys, widths_of
+from mortglm.tables.observed import crude_rates
 from mortglm.tables.regroup import regroup_ages
 
 
@@ -57,12 +57,14 @@ def lexis_rates(deaths: pd.DataFrame, population: pd.DataFrame, *, by: By = None
             "More die before their birthday than were counted on 1 January, so qx is set to 1, at "
             f"({', '.join(keys)}, age) = {_cells(squares[excess], [*keys, 'age'])}."
         )
-    survival = (1 - _ratio(lower, end + lower)) * (1 - np.minimum(_ratio(upper, start), 1))
+    survival = (1 - crude_rates(lower, end + lower)) * (
+        1 - np.minimum(crude_rates(upper, start), 1)
+    )
     exposure = (start + end) / 2
     return squares[on].assign(
         deaths=lower + upper,
         exposure=exposure,
-        rate=_ratio(lower + upper, exposure),
+        rate=crude_rates(lower + upper, exposure),
         qx=np.where(is_open, 1.0, 1 - survival),
     )
 
@@ -137,7 +139,3 @@ def _drop_uncovered(squares: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 def _cells(frame: pd.DataFrame, columns: list[str]) -> str:
     return listing(frame.set_index(columns).index, most=4)
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return top / np.where(bottom == 0, np.nan, bottom)

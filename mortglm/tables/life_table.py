@@ -14,7 +14,7 @@ from mortglm.tables.arithmetic import SAME_AGE, Schedule
 from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.lexis_lines import rates_along
 from mortglm.tables.long_frame import By
-from mortglm.tables.observed import frame_rates, observed_rates
+from mortglm.tables.observed import observed_rates
 from mortglm.tables.within import WITHIN
 
 
@@ -126,14 +126,14 @@ class LifeTable:
         width: str = "width",
         ax: Any = None,
         sex: str | None = None,
-        last_width: float = np.inf,
+        last_width: float | None = None,
     ) -> Self:
         """Build every table of a long frame; other options as in `from_rates`.
 
         Parameters
         ----------
         data : DataFrame
-            With a column ``rate``, or ``deaths`` and ``exposure``, or ``mx``. Tables without
+            With ``rate``, ``deaths`` and ``exposure``, ``mx``, ``qx`` or ``lx``. Tables without
             data are left out, and thin oldest ages pooled, each with a warning.
         by : str or list of str, optional
             The columns that tell tables apart: by default ``sex``, ``year`` (or else ``cohort``)
@@ -141,9 +141,8 @@ class LifeTable:
         age, width : str
             The names of these columns.
         """
-        grid = frame_rates(data, by, age, width, last_width == np.inf)
-        tables = cls._from_grid(grid, ax, sex, last_width)
-        return tables._take(0) if by is None and len(grid.values) == 1 else tables
+        tables = cls(*build.from_frame(data, by, age, width, ax, sex, last_width))
+        return tables._take(0) if by is None and len(tables._schedule.mx) == 1 else tables
 
     @classmethod
     def from_surface(

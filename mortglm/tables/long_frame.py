@@ -149,13 +149,18 @@ def descriptors(data: pd.DataFrame, keys: list[str]) -> list[str]:
     return [*keys, *(name for name in lengths if name not in keys)]
 
 
-def to_long(grid: Grid, columns: dict[str, Array], age: str = "age") -> pd.DataFrame:
-    """The long frame of a grid's tables and ages, with these tables-by-ages columns."""
+def to_long(
+    grid: Grid, columns: dict[str, Array], source: pd.DataFrame, age: str = "age"
+) -> pd.DataFrame:
+    """The long frame of the tables that came from ``source``, with tables-by-ages columns."""
     shape = (len(grid.values), len(grid.ages))
-    frame = pd.DataFrame(index=pd.RangeIndex(shape[0] * shape[1]))
+    frame = pd.DataFrame()
     if grid.tables is not None:
-        frame = grid.tables.repeat(shape[1]).to_frame(index=False)
-    frame[age] = np.tile(grid.ages, shape[0])
+        keys = list(grid.tables.names)
+        described = source[descriptors(source, keys)].drop_duplicates(keys).reset_index(drop=True)
+        frame = grid.tables.to_frame(index=False).merge(described, on=keys, how="left")
+        frame = frame.iloc[np.repeat(np.arange(shape[0]), shape[1])].reset_index(drop=True)
+    frame[age] = np.tile(whole_if_possible(grid.ages.to_numpy()), shape[0])
     for name, values in columns.items():
         frame[name] = np.broadcast_to(values, shape).ravel()
     return frame

@@ -6,43 +6,37 @@ import pandas as pd
 from mortglm._messages import listing, warn
 from mortglm._typing import Array
 from mortglm.tables.grid import Grid
-from mortglm.tables.long_frame import By, numbers, table_keys, to_grids
+from mortglm.tables.long_frame import numbers
 
 # A gap belongs to the tail when no more than this share of the lives lies beyond it.
 _THIN = 0.01
 _FEW_PERSON_YEARS = 10
 
 
-def frame_rates(data: pd.DataFrame, by: By, age: str, width: str, is_open: bool) -> Grid:
-    """The rates of every table in a long frame."""
-    keys = table_keys(data, by, age=age)
-    columns = source_columns(data)
-    grids, widths = to_grids(data, columns, keys, age, width)
-    if len(grids) == 2:
-        return observed_rates(grids[0], grids[1], is_open)
-    return _bridged_rates(grids[0], widths) if is_open else grids[0]
-
-
-def source_columns(data: pd.DataFrame) -> list[str]:
+def source_columns(data: pd.DataFrame, choices: tuple[str, ...] = ("rate", "mx")) -> list[str]:
     """Deaths and exposure, unless the frame's rates say something else or are all it has."""
-    rate = next((name for name in ("rate", "mx") if name in data), None)
-    if (
-        "deaths" in data
-        and "exposure" in data
-        and (rate is None or _rates_are_observed(data, rate))
-    ):
+    found = next((name for name in choices if name in data), None)
+    counted = "deaths" in data and "exposure" in data
+    if counted and (found not in ("rate", "mx") or _rates_are_observed(data, found)):
         return ["deaths", "exposure"]
-    if rate is None:
+    if found is None:
         raise ValueError(
-            "The data need the columns 'deaths' and 'exposure', or a column 'rate' or 'mx'. "
+            f"The data need the columns 'deaths' and 'exposure', or one of {listing(choices)}. "
             f"They have: {listing(data.columns, most=12)}."
         )
-    return [rate]
+    return [found]
+
+
+def crude_rates(deaths: Array, exposure: Array | float = 1.0) -> Array:
+    """Deaths over exposure; NaN where nobody is exposed."""
+    return deaths / np.where(exposure == 0, np.nan, exposure)
 
 
 def observed_rates(deaths: Grid, exposure: Grid, is_open: bool) -> Grid:
     """Deaths over exposure, with the oldest ages pooled until they hold a death and no gap."""
-    exposure.require_non_negative("Exposures")
+    exposure.require_non_negative(
+        "Exposures", "Select the ages that every table has, or pool them with regroup_ages."
+    )
     deaths = deaths.holding(
         np.where(np.isnan(deaths.values) & (exposure.values == 0), 0, deaths.values)
     )
@@ -53,14 +47,14 @@ def observed_rates(deaths: Grid, exposure: Grid, is_open: bool) -> Grid:
     exposure.refuse(
         empty & ~(thin & is_open), "Nobody is exposed", "Use wider age groups: see regroup_ages."
     )
-    rates = deaths.values / np.where(empty, np.nan, exposure.values)
+    rates = crude_rates(deaths.values, exposure.values)
     if not is_open:
         return deaths.holding(rates)
-    pooled = deaths_on / np.where(exposure_on == 0, np.nan, exposure_on)
+    pooled = crude_rates(deaths_on, exposure_on)
     return _level_off(deaths.holding(rates), pooled, "their pooled rate")
 
 
-def _bridged_rates(rates: Grid, widths: Array) -> Grid:
+def bridged_rates(rates: Grid, widths: Array) -> Grid:
     """Carry the last positive rate over the missing and zero rates at the very end."""
     hazard = np.nan_to_num(rates.values[:, :-1]) * widths[:-1]
     alive = np.exp(-np.cumsum(np.insert(hazard, 0, 0.0, axis=1), axis=1))

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import label, require_choice
+from mortglm._messages import label, listing, require_choice, warn
 from mortglm._typing import Array
 from mortglm.tables.long_frame import (
+    MEASURES,
     By,
     descriptors,
     number_tables,
@@ -63,6 +64,7 @@ def regroup_ages(
         )
     if by is None:
         require_one_row_per_age(data, keys, age)
+        _warn_of_covariates(data.drop(columns=[*keys, age, width], errors="ignore"))
     ages = numbers(data, age, missing=False)
     ends = ages + widths_of(data, width)
     edges = _edges(groups, open_age, ages, ends)
@@ -96,6 +98,18 @@ def regroup_ages(
     return result
 
 
+def _warn_of_covariates(others: pd.DataFrame) -> None:
+    """A covariate coded in numbers cannot be told from a measurement, and would vanish unseen."""
+    known = {*MEASURES, *COUNTS, "year", "cohort"}
+    unknown = [
+        n for n in others.select_dtypes("number") if n not in known and others[n].nunique() > 1
+    ]
+    if unknown:
+        warn(
+            f"Rows are added up regardless of {listing(unknown)}. Name the columns to keep in by=."
+        )
+
+
 def _edges(
     groups: float | str | Sequence[float] | None, open_age: float | None, ages: Array, ends: Array
 ) -> Array:
@@ -117,8 +131,8 @@ def _edges(
         starts = np.asarray(groups, dtype=float)
         if starts.ndim != 1 or not len(starts) or not (np.diff(starts, prepend=-1) > 0).all():
             raise ValueError(f"groups must list ages in rising order, not {groups!r}.")
-    starts = starts[starts <= last]
-    if len(starts) and starts[0] < first:
+    starts = starts[starts <= max(last, starts[0])]
+    if starts[0] < first:
         starts = np.append(first, starts[starts > first])
     if open_age is None:
         return np.append(starts, ends.max())

@@ -180,6 +180,18 @@ def test_a_frame_of_cohorts_gives_cohort_tables():
     assert list(tables.labels) == [1900, 1901]
 
 
+@pytest.mark.parametrize("column", ["mx", "qx", "lx"])
+def test_a_frame_may_hold_any_column_of_a_life_table(column):
+    frame = TABLES["constant"].to_frame()
+    table = mg.LifeTable.from_frame(frame[[column]].reset_index())
+    assert_allclose(table.rates.loc[:99], RATES.loc[:99])
+
+
+def test_smoothed_rates_are_preferred_to_the_counts_beside_them():
+    data = pd.DataFrame({"age": AGES, "deaths": 5, "exposure": 100, "rate": RATES})
+    assert_allclose(mg.LifeTable.from_frame(data).rates, RATES)
+
+
 def test_abridged_tables_come_close_to_the_complete_ones(denmark):
     complete = mg.LifeTable.from_frame(denmark, ax="hmd").life_expectancy()
     abridged = mg.LifeTable.from_frame(mg.regroup_ages(denmark, "abridged")).life_expectancy()

@@ -125,6 +125,13 @@ def test_a_missing_count_is_not_taken_for_zero():
     assert_allclose(mg.regroup_ages(data.assign(rate=0), 2)["rate"], [np.nan, 0.25])
 
 
+def test_a_numeric_covariate_does_not_vanish_unseen():
+    data = pd.DataFrame({"smoker": [0, 1], "age": [50, 51], "deaths": 1})
+    with pytest.warns(mg.DataWarning, match="regardless of smoker"):
+        mg.regroup_ages(data, 5)
+    assert mg.regroup_ages(data, 5, by="smoker")["deaths"].tolist() == [1, 1]
+
+
 def test_regrouping_refuses_what_it_cannot_do(denmark):
     with pytest.raises(ValueError, match="split between groups"):
         mg.regroup_ages(mg.regroup_ages(denmark, 5), open_age=87)

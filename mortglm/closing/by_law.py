@@ -1,0 +1,70 @@
+"""A law of mortality fitted to the old ages of many tables at once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mortglm._messages import held_back
+from mortglm._typing import Array
+from mortglm.closing.failures import refuse, require_enough_ages
+from mortglm.closing.kannisto import FEWEST_AGES
+from mortglm.core import fit_groups
+from mortglm.laws import Law
+
+
+class Curves(NamedTuple):
+    """Each table's fitted rates at the new ages, and whether they rise with age."""
+
+    rates: Array
+    rising: Array
+
+
+def fit_curves(
+    law: type[Law],
+    observed: Sequence[Array],
+    mid_ages: Array,
+    new_mid_ages: Array,
+    fit_ages: tuple[float, float],
+    names: Sequence[Any] | None,
+) -> Curves:
+    """Fit by likelihood to (deaths, exposure), or by least squares to (rates,).
+
+    ``observed`` holds tables-by-ages arrays, already cut to the ages of the fit.
+    """
+    response = observed[0]
+    if len(observed) == 2:
+        usable = (observed[1] > 0) & ~np.isnan(response)
+        informative, what = usable & (response > 0), "deaths and exposure"
+    else:
+        usable = (response > 0) & (response < (1 if law.transform == "logit" else np.inf))
+        informative, what = usable, "a usable rate"
+    fewest = FEWEST_AGES + len(law.shape_names)
+    require_enough_ages(informative.sum(axis=1), fit_ages, what, names, fewest)
+
+    table, position = np.nonzero(usable)
+    frame = pd.DataFrame({"table": table, "age": mid_ages[position], "y": response[usable]})
+    options: dict[str, Any] = {}
+    if len(observed) == 2:
+        frame["exposure"], options["exposure"] = observed[1][usable], "exposure"
+    with held_back():  # the fits' warnings name rows of this frame, which the user never saw
+        fits = fit_groups(law, "y ~ age", frame, by="table", **options)
+    refuse(
+        ~fits.converged.to_numpy(dtype=bool),
+        f"the fit of {law.__name__} did not converge. Widen fit_ages, or use a simpler law",
+        names,
+    )
+    level, slope, *shapes = (
+        fits.params[[name]].to_numpy() for name in ("Intercept", "age", *law.shape_names)
+    )
+    # Far beyond the data a steep curve may overflow; that is refused below.
+    with np.errstate(over="ignore", invalid="ignore"):
+        rates = law.hazard(level + slope * new_mid_ages, *shapes).value
+        ends = law.hazard(level + slope * mid_ages[[0, -1]], *shapes).value
+    refuse(
+        ~np.all(np.isfinite(rates), axis=1),
+        f"the fitted {law.__name__} overflows. Widen fit_ages, or use a simpler law",
+        names,
+    )
+    return Curves(rates, ends[:, 1] > ends[:, 0] * (1 + 1e-6))

@@ -1,0 +1,139 @@
+"""Closing every table of a long frame."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortglm import laws
+from mortglm._messages import require_choice, warn
+from mortglm._typing import Array
+from mortglm.closing.by_law import fit_curves
+from mortglm.closing.coale_kisker import coale_kisker_rates
+from mortglm.closing.failures import ClosingError, require_rates, require_rising, table_names
+from mortglm.closing.kannisto import close_kannisto, closed_ages, fit_window
+from mortglm.tables.grid import Grid
+from mortglm.tables.long_frame import By, table_keys, to_grids, to_long
+from mortglm.tables.observed import crude_rates, source_columns
+
+_LAWS: dict[str, type[laws.Law]] = {
+    "kannisto": laws.KannistoLogit,
+    "gompertz": laws.Gompertz,
+    "makeham": laws.Makeham,
+    "kannisto-makeham": laws.KannistoMakeham,
+    "beard": laws.Beard,
+    "perks": laws.PerksNLS,
+    "logit-q": laws.LogitQ,
+}
+
+
+def close_rates(
+    data: pd.DataFrame,
+    method: str | type[laws.Law] = "kannisto",
+    *,
+    fit_ages: tuple[float, float] | None = None,
+    from_age: float | None = None,
+    to_age: float = 120,
+    rate_at_110: float | None = None,
+    errors: str = "raise",
+    by: By = None,
+    age: str = "age",
+    width: str = "width",
+) -> pd.DataFrame:
+    r"""Replace the death rates of the oldest ages by a fitted curve, in every table of a frame.
+
+    Kannisto's curve is :math:`\operatorname{logit} m_x = a + b (x + 1/2)`. A law is fitted by
+    Poisson likelihood to deaths and exposures, or by least squares to rates.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A long frame with ``deaths`` and ``exposure`` (person-years), or with ``rate``.
+    method : str or law class
+        "kannisto", "coale-kisker", "gompertz", "makeham", "kannisto-makeham", "beard", "perks",
+        "logit-q", or a class such as ``mg.Gompertz``.
+    fit_ages : tuple, default (80, 95)
+        The first and last age of the fit, in which an open group takes no part. For
+        Coale-Kisker, the two ages that give the starting slope: (65, 80) by default.
+    from_age : float, default 85
+        The first age to replace. For Coale-Kisker, the last of ``fit_ages`` by default.
+    to_age : float
+        The start of the new open group.
+    rate_at_110 : float, default 1
+        The rate that Coale-Kisker's curve reaches at 110, and keeps.
+    errors : {"raise", "drop"}
+        Refuse the tables that cannot be closed, or leave them out with a warning.
+    by : str or list of str, optional
+        The columns that tell tables apart: by default ``sex``, ``year`` (or ``cohort``) and any
+        column of text. Tables without any data are left out, with a warning.
+    age, width : str
+        The names of these columns.
+
+    Returns
+    -------
+    DataFrame
+        The ``by`` columns, the age, the width and ``rate``, which is never NaN.
+    """
+    law = _law(method)
+    require_choice("errors", errors, ["raise", "drop"])
+    if law is not None and rate_at_110 is not None:
+        raise ValueError("rate_at_110 belongs to method='coale-kisker'.")
+    keys = table_keys(data, by, age=age)
+    grids, widths = to_grids(data, source_columns(data), keys, age, width)
+    ages = grids[0].ages.to_numpy(dtype=float)
+    if fit_ages is None:
+        fit_ages = (65, 80) if law is None else (80, 95)
+    window = fit_window(ages, widths, fit_ages)
+    if from_age is None:
+        from_age = fit_ages[1] if law is None else 85
+    kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
+
+    def close(observed: list[Array], names: Sequence[Any] | None) -> Array:
+        rates = crude_rates(*observed)
+        require_rates(rates[:, :kept], ages, names)
+        if law is None:
+            target = 1.0 if rate_at_110 is None else rate_at_110
+            tail = coale_kisker_rates(rates, ages, widths, new_ages[kept:], fit_ages, target, names)
+        elif law is laws.KannistoLogit and len(observed) == 1:
+            return close_kannisto(
+                rates,
+                ages,
+                widths,
+                fit_ages=fit_ages,
+                from_age=from_age,
+                to_age=to_age,
+                names=names,
+            ).rates
+        else:
+            inside, mid_ages = (
+                [values[:, window] for values in observed],
+                (ages + widths / 2)[window],
+            )
+            tail, rising = fit_curves(law, inside, mid_ages, new_ages[kept:] + 0.5, fit_ages, names)
+            require_rising(rising, fit_ages, names)
+        return np.hstack([rates[:, :kept], tail])
+
+    while True:
+        try:
+            closed = close([grid.values for grid in grids], table_names(grids[0]))
+            break
+        except ClosingError as error:
+            if len(error.positions) == len(grids[0].values):
+                raise ValueError(str(error)) from None
+            if errors == "raise":
+                raise ValueError(f"{error} errors='drop' closes the others.") from None
+            warn(f"{error} Left out.")
+            grids = [grid.without(error.positions) for grid in grids]
+    columns = {width: new_widths, "rate": closed}
+    return to_long(Grid(closed, pd.Index(new_ages), grids[0].tables), columns, data, age)
+
+
+def _law(method: str | type[laws.Law]) -> type[laws.Law] | None:
+    """The law that a method names; None for Coale-Kisker."""
+    if isinstance(method, type) and issubclass(method, laws.Law):
+        return method
+    name = re.sub("[ _]", "-", method.lower()) if isinstance(method, str) else method
+    require_choice("method", name, [*_LAWS, "coale-kisker"])
+    return _LAWS.get(name)
