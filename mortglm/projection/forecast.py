@@ -123,14 +123,16 @@ class Forecast(Outlook):
         self._projector.warn_if_smooth()
         centres, frames = pd.DataFrame(self._indices(axis)), {}
         for name, centre in centres.items():
-            reach = self._reach(str(name), self._projector.ahead(axis), alpha)
-            frames[name] = pd.DataFrame({"lower": centre - reach, "upper": centre + reach})
+            lower, upper = self._limits(str(name), self._projector.ahead(axis), alpha)
+            frames[name] = pd.DataFrame({"lower": lower, "upper": upper}, index=centre.index)
         return frames.popitem()[1] if len(frames) == 1 else pd.concat(frames, axis=1)
 
-    def _reach(self, name: str, ahead: Array, alpha: float) -> Array:
-        """Half the width of an index's interval."""
+    def _limits(self, name: str, ahead: Array, alpha: float) -> tuple[Array, Array]:
+        """An index's interval."""
         block, i = self._projector.find(name)
-        return self._quantile(alpha, block.df) * np.sqrt(self._covariance(block)[ahead, i, i])
+        centre = self._path.values[self._projector.blocks.index(block)][i, 0, ahead]
+        reach = self._quantile(alpha, block.df) * np.sqrt(self._covariance(block)[ahead, i, i])
+        return block.indices[i].floored(centre - reach), block.indices[i].floored(centre + reach)
 
     def _covariance(self, block: Block) -> Array:
         return block.error_covariance(self._projector.model.params, drift=self._drift_uncertainty)
@@ -185,8 +187,7 @@ class Forecast(Outlook):
     def _index_spread(self, name: str, ahead: Array) -> Spread:
         self._projector.warn_if_smooth()
         centre = self._path.index(name)[0, ahead]
-        reach = {level: self._reach(name, ahead, 1 - level) for level in LEVELS}
-        return centre, {level: (centre - half, centre + half) for level, half in reach.items()}
+        return centre, {level: self._limits(name, ahead, 1 - level) for level in LEVELS}
 
     def _rate_spread(self, age: Array) -> Spread:
         centre = self._path.rates(age, self._projector.future)[0]

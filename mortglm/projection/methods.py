@@ -175,4 +175,5 @@ def _draws(bootstrap: Any, model: RateModel) -> Array:
         raise ValueError("bootstrap holds no complete draw of the parameters.")
     if not complete.all():
         warn(f"{(~complete).sum()} of {len(values)} bootstrap draws are incomplete and left out.")
-    return values[complete]
+    values = values[complete]
+    return values if model.derived is None else np.hstack([values, values @ model.derived.T])

@@ -216,7 +216,7 @@ class Paths:
     @cached_property
     def _by_name(self) -> dict[str, tuple[Block, Array]]:
         return {
-            index.name: (block, series)
+            index.name: (block, index.floored(series))
             for block, values in zip(self.projector.blocks, self.values, strict=True)
             for index, series in zip(block.indices, values, strict=True)
         }

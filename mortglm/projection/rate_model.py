@@ -36,6 +36,8 @@ class Index:
         By default the one that the user chooses for indices on this axis.
     restricted : bool
         Whether a formula made the series smooth, so that its roughness says little of the future.
+    floor : float
+        The series is modelled freely, and counts as this wherever it falls lower.
     """
 
     name: str
@@ -44,6 +46,11 @@ class Index:
     axis: Literal["year", "cohort"] = "year"
     model: IndexModel | None = None
     restricted: bool = False
+    floor: float = -np.inf
+
+    def floored(self, values: Array) -> Array:
+        """The values as they count."""
+        return values if self.floor == -np.inf else np.maximum(values, self.floor)
 
 
 @dataclass(frozen=True)
@@ -95,6 +102,8 @@ class RateModel:
         Returns the observed death rate of each age in the last year, NaN where there is none.
     period : float, optional
         The years in one step. By default the longest step on which all of ``years`` fall.
+    derived : array, optional
+        If ``params`` goes on past ``names``, the matrix that gives the rest from the named ones.
     """
 
     ages: Array
@@ -109,6 +118,7 @@ class RateModel:
     design: Callable[[Array, Array], Array] | None = None
     observed: Callable[[], Array] | None = None
     period: float | None = None
+    derived: Array | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Death rates from values of the predictor at these age positions."""
