@@ -41,6 +41,9 @@ class Estimator:
         The errors' covariance, for "gls".
     """
 
+    # False if the estimate solves equations of its own, so that no likelihood ratio applies to it.
+    maximises = True
+
     def __init__(
         self,
         rows: Rows,
@@ -96,6 +99,13 @@ class Estimator:
         if self._sigma is None:
             return plain
         return GeneralizedLeastSquares.with_covariance(plain, self._sigma)
+
+    def require_maximum(self, what: str) -> None:
+        if not self.maximises:
+            raise ValueError(
+                f"{what} needs the maximum of a likelihood, which estimator={self.name!r} does not "
+                'give. Use wald_test, bootstrap() or mg.compare, or fit with estimator="mle".'
+            )
 
     def _independent(self, deaths: DeathFamily) -> LeastSquares:
         delta_weights = self.name == "wls" and self.has_exposure

@@ -110,6 +110,7 @@ class Profiles(Estimate):
     def _maximum(self, what: str) -> Solution:
         """Polish the estimate, and refuse one that does not maximise the model's criterion."""
         self._require_converged(what)
+        self.model._estimator.require_maximum(what)
         top = solve(self.model._likelihood, [self._working], restriction=self._imposed)
         if 2 * (top.value - self._point.value) > _SAME_MAXIMUM * self.scale:
             raise ValueError(

@@ -44,6 +44,7 @@ class ScoreTests(WaldTests):
         mean of those on q and q - 1 degrees of freedom, for q hypotheses. That is the asymptotic
         law with one bound, and conservative with more.
         """
+        self.model._estimator.require_maximum("A score test")
         if r_matrix is not None:
             return self._score_test(Constraints.parse(r_matrix, self.model.exog_names))
         if self._restriction is None:

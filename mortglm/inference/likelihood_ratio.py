@@ -242,6 +242,8 @@ def _require_nested(small: Fit, large: Fit) -> Embedding:
 def _require_one_criterion(small: Fit, large: Fit) -> Array:
     """Refuse fits that are not two maxima of the same criterion, and match their rows."""
     require_comparable(small, large)
+    for fit in (small, large):
+        fit.model._estimator.require_maximum(f"A likelihood-ratio test of {fit.name}")
     if all(fit.model._estimator.by_likelihood for fit in (small, large)):
         return match_rows(small, large, fitted=True)
     order = match_least_squares(small, large)
