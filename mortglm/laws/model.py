@@ -199,6 +199,10 @@ class Law(MortalityModel):
         lines = [f"Model: hazard = {self.equation}, with eta = X b."]
         return lines + ([DESCRIPTIONS[self.integration]] if self.integration else [])
 
+    def _age_groups(self, age: float, to_age: float) -> tuple[Array, Array] | None:
+        """Return the starts and widths to tabulate, if the model has rates for those alone."""
+        return None
+
     def _coefficient_names(self) -> list[str]:
         return self._design.names
 

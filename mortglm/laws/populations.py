@@ -71,6 +71,8 @@ class Populations:
         Without ``integration=`` a rate belongs to a group as wide as those fitted.
         """
         first = self.ages.min() if age is None else age
+        if (own := self._model._age_groups(first, to_age)) is not None:
+            return own
         if self._model.integration is not None:
             return steps(first, to_age, 1.0)
         if np.ptp(self.widths) == 0:
