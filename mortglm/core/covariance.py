@@ -67,13 +67,12 @@ def inverse_information(point: Point, constraints: Array, *, expected: bool) -> 
 
 
 def sandwich(
-    point: Point, bread: Array, constraints: Array, options: CovarianceOptions, df_resid: int
+    point: Point, influence: Array, constraints: Array, options: CovarianceOptions, df_resid: int
 ) -> Array:
-    """Return the robust covariance, in working coordinates."""
+    """Return the robust covariance, given how far each row moves the working parameters."""
     if point.terms.coupling is not None:
         raise ValueError('A robust covariance needs independent rows, not estimator="gls".')
-    scores = point.gradient_by_row()
-    count, correction = len(scores), 1.0
+    scores, count, correction = influence, len(influence), 1.0
     if options.groups is not None:
         scores = pd.DataFrame(scores).groupby(options.groups).sum().to_numpy()
         if options.use_correction:
@@ -88,7 +87,7 @@ def sandwich(
                 'rows exactly, whatever their deaths. Leave those rows out, or use scale="X2".'
             )
         scores = scores / (free if options.cov_type == "HC3" else np.sqrt(free))[:, None]
-    return correction * bread @ (scores.T @ scores) @ bread
+    return correction * scores.T @ scores
 
 
 def leverage(point: Point, constraints: Array) -> Array:

@@ -191,7 +191,11 @@ class Estimate(LikelihoodModelResults):
         model, options = self.model, self._covariance
         coordinates, family = model._coordinates, model._likelihood.family
         held = coordinates.constraints_to_working(self._constraints + self._active).matrix
-        inverse = inverse_information(self._point, held, expected=family.covariance_from_expected)
+        point, staged = self._point, model._sensitivity(self._working)
+        if staged is None:
+            inverse = inverse_information(point, held, expected=family.covariance_from_expected)
+        else:
+            inverse = staged.covariance(point)
         if np.isnan(inverse[0, 0]) and self.converged:
             message = (
                 "The information matrix is singular: the data do not determine every parameter, "
@@ -210,7 +214,8 @@ class Estimate(LikelihoodModelResults):
         if options.cov_type == "nonrobust":
             self._working_cov = scale * inverse
         else:
-            self._working_cov = sandwich(self._point, inverse, held, options, self.df_resid)
+            influence = staged.influence(point) if staged else point.gradient_by_row() @ inverse
+            self._working_cov = sandwich(point, influence, held, options, self.df_resid)
             self.cov_params_default = self._to_reported(self._working_cov)
         if options.groups is not None:
             self._check_clusters(options.groups)

@@ -24,6 +24,7 @@ from mortglm.core.prediction import NewRows
 from mortglm.core.predictor import Predictor
 from mortglm.core.results import MortalityResults, ResultsWrapper
 from mortglm.core.rows import Rows, Source
+from mortglm.core.sensitivity import Sensitivity
 from mortglm.core.solver import MAXITER, Solution, feasible, solve
 
 
@@ -280,6 +281,14 @@ class MortalityModel(LikelihoodModel):
             starts = [solve(likelihood, starts).params, *starts]
         return solve(likelihood, starts, restriction=restriction, maxiter=maxiter, scoring=scoring)
 
+    def _stages(self) -> str | None:
+        """Name the option, if any, under which `_estimate` does not maximise the criterion."""
+        return None
+
+    def _sensitivity(self, working: Array) -> Sensitivity | None:
+        """Linearise an estimate that `_stages` names, for its covariance."""
+        return None
+
     # Shared machinery.
 
     @property
@@ -299,6 +308,11 @@ class MortalityModel(LikelihoodModel):
         options: dict[str, Any],
     ) -> ResultsWrapper:
         likelihood, coordinates = self._likelihood, self._coordinates
+        if (stages := self._stages()) and (restriction is not None or method != "newton"):
+            raise ValueError(
+                f"{stages} is found in stages, not at one maximum, so it takes no constraints "
+                "and no other method=."
+            )
         imposed = None if restriction is None else coordinates.constraints_to_working(restriction)
         start = None if start_params is None else self._feasible_start(start_params, imposed)
         if method == "newton":

@@ -1,8 +1,11 @@
 """Models of mortality over ages and years."""
 
-from mortglm.surfaces.cohort import M6, M7, AgePeriodCohort, CairnsBlakeDowd, LiLee, RenshawHaberman
+from mortglm.surfaces.cohort import M6, M7, AgePeriodCohort, CairnsBlakeDowd
 from mortglm.surfaces.lee_carter import LeeCarter, LeeCarterPoisson
+from mortglm.surfaces.li_lee import LiLee
+from mortglm.surfaces.linear_link import LinearLink
 from mortglm.surfaces.model import Surface
+from mortglm.surfaces.renshaw_haberman import RenshawHaberman
 
 __all__ = [
     "M6",
@@ -12,6 +15,7 @@ __all__ = [
     "LeeCarter",
     "LeeCarterPoisson",
     "LiLee",
+    "LinearLink",
     "RenshawHaberman",
     "Surface",
 ]

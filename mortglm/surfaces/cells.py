@@ -33,6 +33,19 @@ def age_widths(rows: Rows) -> pd.Series:
     return pd.Series(widths, ages)
 
 
+def table_widths(widths: pd.Series) -> Array:
+    """Return the widths of a life table on these ages, whose last age is open."""
+    ages, given = widths.index.to_numpy(), widths.to_numpy()
+    gaps = ~np.isclose(np.diff(ages), given[:-1])
+    if gaps.any():
+        raise ValueError(
+            f"A life table needs age groups that follow on from each other, but there is a gap or "
+            f"an overlap after age {say.listing(ages[:-1][gaps])}. For abridged ages, give each "
+            "group's length in a column 'width'."
+        )
+    return np.append(given[:-1], np.inf)
+
+
 def require_square_cells(rows: Rows) -> None:
     """Refuse a table whose diagonals are not cohorts."""
     ages, years = np.unique(rows.numbers("age")), np.unique(rows.numbers("year"))

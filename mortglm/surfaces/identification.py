@@ -107,7 +107,9 @@ def _against_factors(layout: Layout, names: list[str]) -> Iterator[Condition]:
     """Make a piece orthogonal to a known factor that another term has on the same axis."""
     placed = {placed.piece.name: placed for term in layout.fitted for placed in term.pieces}
     for term, fitted in zip(layout.terms, layout.fitted, strict=True):
-        for name in names if fitted.factor is not None else ():
+        if fitted.factor is None:
+            continue
+        for name in names:
             weights = np.zeros(placed[name].size)
             weights[placed[name].codes] = fitted.factor
             if np.array_equal(weights[placed[name].codes], fitted.factor):

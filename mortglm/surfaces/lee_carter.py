@@ -1,11 +1,52 @@
 """The Lee-Carter model."""
 
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
+from mortglm._messages import require_choice
+from mortglm._typing import Array
+from mortglm.core.likelihood import Likelihood
+from mortglm.core.sensitivity import Sensitivity
+from mortglm.core.solver import Solution, solve
 from mortglm.surfaces.gauge import Condition, centred
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.model import Surface
+from mortglm.surfaces.results import SurfaceResults
+from mortglm.surfaces.second_stage import SecondStage
+
+
+class LeeCarterResults(SurfaceResults):
+    """A fitted Lee-Carter model, with the Series ``alpha``, ``beta`` and ``kappa``."""
+
+    @cached_property
+    def explained_variance(self) -> float:
+        """The share of the variation around each age's mean that the rest of the model explains.
+
+        For the classical fit it is the leading squared singular values over their total, before
+        any `adjust`. Under likelihood it is the share of the deviance.
+        """
+        likelihood, extra = self.model._likelihood, self._point.extra
+        params = solve(likelihood).params if self.model._stages() else self._working
+        levels = Likelihood(self.model._part(["alpha"], covariates=False), likelihood.family)
+        deviances = [
+            np.square(part.family.resid_deviance(part.at(at).rates.log_rate, extra)).sum()
+            for part, at in [(likelihood, params), (levels, solve(levels).params)]
+        ]
+        return float(1 - deviances[0] / deviances[1])
+
+    def _notes(self, shown: int) -> list[str]:
+        notes = super()._notes(shown)
+        if not self.model._estimator.by_likelihood:
+            share = f"{self.explained_variance:.2%}"
+            notes.insert(1, f"It explains {share} of the variance around alpha.")
+        return notes
+
+    def remove_data(self) -> None:
+        self.explained_variance  # noqa: B018 - cached while the data are there
+        super().remove_data()
 
 
 class LeeCarter(Surface):
@@ -26,10 +67,15 @@ class LeeCarter(Surface):
     terms : int
         The number of bilinear terms. Several are named ``beta1``, ``kappa1``, ``beta2``, ...;
         they are orthogonal to each other, and in order of size.
+    adjust : {"deaths", "expectancy"}, optional
+        After least squares, refit each year's kappa so that the fit gives that year's total
+        deaths, or its life expectancy at the first age. Standard errors cover both stages.
     **options
         ``exposure``, ``family``, ``estimator``, ``weights``, ``clip_cohorts`` and the other
         keywords of `Surface`.
     """
+
+    _results_class = LeeCarterResults
 
     def __init__(
         self,
@@ -40,6 +86,7 @@ class LeeCarter(Surface):
         beta: str | None = None,
         kappa: str | None = None,
         terms: int = 1,
+        adjust: str | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(terms, Integral) or terms < 1:
@@ -51,7 +98,32 @@ class LeeCarter(Surface):
             formulas |= {f"beta{number}": beta, f"kappa{number}": kappa}
         restrict = {name: formula for name, formula in formulas.items() if formula is not None}
         predictor = f"alpha[age] + {products}"
+        require_choice("adjust", adjust, (None, "deaths", "expectancy"))
+        self.adjust = adjust
         super().__init__(endog, exog, predictor=predictor, restrict=restrict, **options)
+        self._second_stage = None if adjust is None else SecondStage(self, adjust)
+
+    def _estimate(self, likelihood: Likelihood, *args: Any, **options: Any) -> Solution:
+        first = super()._estimate(likelihood, *args, **options)
+        if self._second_stage is None:
+            return first
+        return first._replace(params=self._second_stage.refit(likelihood, first.params))
+
+    def _stages(self) -> str | None:
+        return self.adjust and f"A fit with adjust={self.adjust!r}"
+
+    def _sensitivity(self, working: Array) -> Sensitivity | None:
+        if self._second_stage is None:
+            return None
+        return self._second_stage.sensitivity(self._likelihood, working)
+
+    def _equation(self) -> list[str]:
+        target = {"deaths": "total deaths", "expectancy": "life expectancy"}.get(self.adjust or "")
+        return super()._equation() + [f"kappa is refitted to each year's {target}."] * bool(target)
+
+    def _remove_data(self) -> None:
+        super()._remove_data()
+        self._second_stage = None
 
     def _conditions(self, layout: Layout) -> list[Condition]:
         indices = (name for name, piece in layout.pieces.items() if piece.axis == "year")

@@ -1,6 +1,6 @@
 """The one engine behind every model of mortality over ages and years."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -143,6 +143,8 @@ class Surface(MortalityModel):
     # The names that the model supplies to its pieces' formulas, whatever the columns are called.
     _provided: ClassVar[tuple[str, ...]] = ("age", "year", "cohort", "population")
 
+    _pools_populations: ClassVar[bool] = False
+
     def _more_roles(self) -> dict[str, Any]:
         return {}
 
@@ -213,10 +215,8 @@ class Surface(MortalityModel):
         predictor = self._assemble(layout.fitted, self.exog, self._deaths.width)
         if names or self._restrict or not self._known_identified():
             require_rows(len(rows), layout.size - len(self._gauge) - 4 * len(layout.pieces))
-            self._gauge = predictor.gauge = Gauge(
-                layout, conditions + missing_conditions(predictor)
-            )
-        return predictor
+            self._gauge = Gauge(layout, conditions + missing_conditions(predictor))
+        return predictor.with_gauge(self._gauge)
 
     def _predictor_on(self, frame: pd.DataFrame, width: Array) -> SurfacePredictor:
         terms = self._layout.place(self._cells(frame), frame.index)
@@ -228,7 +228,7 @@ class Surface(MortalityModel):
         return list(dict.fromkeys([*self._design.variables, *axes, *self._formula_columns()]))
 
     def _terms(self) -> dict[str, slice]:
-        terms = {}
+        terms: dict[str, slice] = {}
         for name, where in self._design.terms.items():
             first, last = np.searchsorted(self._covariates, [where.start, where.stop]).tolist()
             terms |= {name: slice(first, last)} if last > first else {}
@@ -251,6 +251,24 @@ class Surface(MortalityModel):
         shared = self._names, self._layout, self._gauge
         return SurfacePredictor(*shared, terms, exog, self._basis, self._estimator.transform, width)
 
+    def _part(self, pieces: Collection[str], *, covariates: bool = True) -> SurfacePredictor:
+        """Return the predictor of the fitted rows that has only the terms made of `pieces`."""
+        terms = tuple(t for t in self._parsed if all(p.name in pieces for p in t.pieces))
+        restrict = {name: formula for name, formula in self._restrict.items() if name in pieces}
+        count = len(self._covariates) * covariates
+        layout = Layout(terms, restrict, self._cells(self._rows.frame), self._rows.namespace, count)
+        gauge = Gauge(layout, [c for c in self._gauge.conditions if c.piece in pieces])
+        return SurfacePredictor(
+            self._names[:count] + layout.names(),
+            layout,
+            gauge,
+            layout.fitted,
+            self.exog[:, :count],
+            self._basis[:count, :count],
+            self._estimator.transform,
+            self._deaths.width,
+        )
+
     def _formula_columns(self) -> list[str]:
         used = (name for formula in self._formulas for name in mentions(formula).values)
         return [n for n in used if n in self._rows.frame.columns and n not in self._provided]
@@ -271,12 +289,22 @@ class Surface(MortalityModel):
                 raise TypeError(
                     f'{name} is restricted by a formula, such as "{pieces[name].axis}".'
                 )
-        if any(piece.by_population for piece in pieces.values()) != (population is not None):
+        by_population = any(piece.by_population for piece in pieces.values())
+        if by_population and population is None:
+            raise ValueError('This model needs population="<column>", such as "sex".')
+        if population is not None and not (by_population or self._pools_populations):
             raise ValueError(
-                'This model needs population="<column>", such as "sex".'
-                if population is None
-                else "This model has no piece that varies by population. Fit each population "
+                "This model has no piece that varies by population. Fit each population "
                 "with mg.fit_groups, add it to the formula, or use mg.LiLee."
             )
         if not isinstance(self._clip_cohorts, Integral) or self._clip_cohorts < 0:
             raise ValueError(f"clip_cohorts must be 0, 1, 2, ..., not {self._clip_cohorts!r}.")
+
+
+class Preset(Surface):
+    """A surface whose predictor is fixed by its class."""
+
+    _predictor: ClassVar[str]
+
+    def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
+        super().__init__(endog, exog, predictor=self._predictor, **options)

@@ -1,10 +1,13 @@
 """A surface's rates and derivatives, by sums over rows: no design matrix is built."""
 
+import copy
 from collections import Counter
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.core.constraints import Constraints
@@ -35,6 +38,18 @@ class SurfacePredictor(Predictor):
         self.exog, self.basis = exog @ basis, basis
         self.transform, self.width = transform, width
         self.placed = [placed for term in terms for placed in term.pieces]
+        self.offset: Array | float = 0.0
+
+    def with_gauge(self, gauge: Gauge) -> Self:
+        other = copy.copy(self)
+        other.gauge = gauge
+        return other
+
+    def with_offset(self, offset: Array) -> Self:
+        """Return the predictor with a known addition to eta."""
+        other = copy.copy(self)
+        other.offset = offset
+        return other
 
     def at(self, params: Array) -> "SurfaceRates":
         return SurfaceRates(self, params)
@@ -42,7 +57,7 @@ class SurfacePredictor(Predictor):
     def starts(self, family: Family) -> list[Array]:
         log_rate, precision = family.crude()
         eta, slope, _ = self.transform.forward(log_rate, self.width)
-        params = backfit(self, eta, precision / slope**2)
+        params = backfit(self, eta - self.offset, precision / slope**2)
         if family.extra_names:
             params = np.append(params, family.start_extra(self.at(params).log_rate))
         return [params]
@@ -94,7 +109,9 @@ class SurfaceRates(Rates):
         self._predictor = predictor
         self._slopes: dict[Placed, Array | None] = {}  # of eta in a piece; None stands for 1
         self._products: dict[frozenset[Placed], Array | None] = {}
-        eta = predictor.exog @ params[: len(predictor.basis)] if len(predictor.basis) else 0.0
+        eta = predictor.offset
+        if len(predictor.basis):
+            eta = eta + predictor.exog @ params[: len(predictor.basis)]
         for term in predictor.terms:
             first, *others = term.pieces
             value, slope = first.by_row(params), term.factor
@@ -160,20 +177,23 @@ class SurfaceRates(Rates):
         return BlockInformation(blocks, coupling, rest, plan.inside, plan.outside)
 
     def jacobian(self) -> Array:
-        jacobian, slope = self.linear()[1], self._link[0]
-        return jacobian if slope is None else jacobian * slope[:, None]
+        return self.sparse_jacobian().toarray()
 
     def linear(self) -> tuple[Array, Array]:
-        count, exog = len(self.eta), self._predictor.exog
-        jacobian = np.zeros((count, len(self._predictor.names)))
-        jacobian[:, : exog.shape[1]] = exog
-        for placed, slope in self._slopes.items():
-            slope = _times(np.ones(count), slope)
-            if placed.extension is None:
-                jacobian[np.arange(count), placed.where.start + placed.codes] = slope
-            else:
-                jacobian[:, placed.where] = slope[:, None] * placed.extension[placed.codes]
-        return self.eta, jacobian
+        return self.eta, self.sparse_jacobian(linear=True).toarray()
+
+    def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
+        """Return the Jacobian of the log rates, or of eta."""
+        count = len(self.eta)
+        link = _times(np.ones(count), None if linear else self._link[0])
+        blocks = [sparse.csr_array(self._predictor.exog * link[:, None])]
+        for placed in self._predictor.placed:
+            extension = placed.extension
+            entries = _times(link, self._slopes[placed]), placed.codes, np.arange(count + 1)
+            shape = count, placed.size if extension is None else len(extension)
+            block = sparse.csr_array(entries, shape=shape)
+            blocks.append(block if extension is None else sparse.csr_array(block @ extension))
+        return sparse.hstack(blocks, format="csr")
 
     @cached_property
     def _link(self) -> tuple[Array, Array] | tuple[None, None]:

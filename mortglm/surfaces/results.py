@@ -1,13 +1,20 @@
 """What a fitted surface offers beyond other models."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from mortglm._messages import require_choice
+from mortglm.core.prediction import require_level
+from mortglm.plots.surfaces import plot_pieces
 from mortglm.surfaces.forecasting import Forecasting
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from mortglm.surfaces.model import Surface
 
 
@@ -20,6 +27,31 @@ class SurfaceResults(Forecasting):
     """
 
     model: "Surface"
+
+    def plot(
+        self, pieces: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Draw the parameters with pointwise confidence bands.
+
+        Parameters
+        ----------
+        pieces : str or list of str, optional
+            Names such as ``"kappa"``; by default, all.
+        alpha : float
+            One less the level of the bands.
+        ax : Axes or sequence of Axes, optional
+            One for each piece.
+        """
+        require_level(alpha)
+        values = np.column_stack([self.params, self.conf_int(alpha)])
+        frames = {}
+        for name in [pieces] if isinstance(pieces, str) else pieces or self._groups:
+            require_choice("pieces", name, self._groups)
+            levels = self.model._layout.levels[name]
+            frames[name] = pd.DataFrame(
+                values[self._groups[name]], levels, ["estimate", "lower", "upper"]
+            )
+        return plot_pieces(frames, ax=ax)
 
     def __getattr__(self, name: str) -> Any:
         # Python gets here for any unknown name, also while unpickling an empty instance.

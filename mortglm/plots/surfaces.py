@@ -1,0 +1,80 @@
+"""A surface's parameters, and the pictures of Linear-Link."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mortglm._messages import label
+from mortglm.plots.axes import panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_pieces(pieces: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figure":
+    """Draw each frame's ``estimate`` between ``lower`` and ``upper``, one line per population."""
+    axes = panels(pieces, ax)
+    for panel, (name, frame) in zip(axes, pieces.items(), strict=True):
+        several = frame.index.nlevels > 1
+        for population, part in frame.groupby(level=0) if several else [(None, frame)]:
+            part = _with_gaps(part.droplevel(0) if several else part)
+            (line,) = panel.plot(part["estimate"], label=population)
+            limits = part["lower"], part["upper"]
+            panel.fill_between(part.index, *limits, color=line.get_color(), alpha=0.25, linewidth=0)
+        panel.set(xlabel=frame.index.names[-1], ylabel=name)
+        panel.locator_params(axis="x", integer=True, nbins=6)
+        if several:
+            panel.legend(frameon=False)
+    return axes[0].figure
+
+
+def plot_link(
+    observed: pd.DataFrame, fitted: pd.DataFrame, expectancy: pd.Series, *, ax: Any = None
+) -> "Figure":
+    """Draw each age's rates, a column of tables by ages, against life expectancy."""
+    from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+
+    axes = panels([f"age {label(age)}" for age in observed.columns], ax)
+    order = expectancy.sort_values().index
+    for panel, age in zip(axes, observed.columns, strict=True):
+        rates = observed[age].where(observed[age] > 0)
+        panel.loglog(expectancy, rates, "o", markersize=3.5, label="observed")
+        panel.loglog(expectancy[order], fitted.loc[order, age], "_", color="0.2", label="fitted")
+        correlation = np.log(rates).corr(np.log(expectancy))
+        panel.set(xlabel="life expectancy", ylabel="death rate")
+        panel.set_title(f"age {label(age)}, r = {correlation:.2f}", fontsize="medium")
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_locator(MaxNLocator(5))
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            axis.set_minor_locator(NullLocator())
+    axes[0].legend(frameon=False)
+    return axes[0].figure
+
+
+def plot_errors(errors: pd.DataFrame, *, ax: Any = None) -> "Figure":
+    """Draw relative errors, ages by years, as a map and as each year's mean size."""
+    surface, means = panels(["the map", "the yearly means"], ax)
+    percent = 100 * errors
+    reach = np.nanquantile(np.abs(percent), 0.98)
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    mesh = surface.pcolormesh(percent.columns, percent.index, percent, **colours)
+    surface.figure.colorbar(mesh, ax=surface, label="error in the log rate, %", extend="both")
+    surface.set(xlabel="year", ylabel="age", facecolor="0.6")
+    means.plot(percent.abs().mean(), marker=".")
+    means.set(xlabel="year", ylabel="mean absolute error, %", ylim=(0, None))
+    for panel in (surface, means):
+        panel.locator_params(axis="x", integer=True, nbins=5)
+    return surface.figure
+
+
+def _with_gaps(frame: pd.DataFrame) -> pd.DataFrame:
+    """Break the line across years or cohorts that the fit does not have."""
+    if frame.index.name == "age" or len(frame) < 3:
+        return frame
+    levels = frame.index.to_numpy()
+    steps = np.diff(levels)
+    return frame.reindex(
+        frame.index.union(levels[:-1][steps > 1.5 * np.median(steps)] + steps.min())
+    )

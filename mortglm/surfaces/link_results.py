@@ -1,0 +1,292 @@
+"""A fitted Linear-Link model, and the tables that it derives."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.prediction import require_level
+from mortglm.plots import surfaces as plots
+from mortglm.plots.rates import plot_rates
+from mortglm.projection.covariates import Scenario
+from mortglm.surfaces import link_curves as curves
+from mortglm.surfaces.cells import table_widths
+from mortglm.surfaces.link_tables import expectancies
+from mortglm.surfaces.results import SurfaceResults
+from mortglm.tables import LifeTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mortglm.surfaces.linear_link import LinearLink
+
+_RATE_FLOOR = 1e-5  # the paper's, so that a year without deaths has a finite error
+
+
+class DerivedTables:
+    """The death rates behind one life expectancy, or behind each of many.
+
+    Attributes
+    ----------
+    rates : Series or DataFrame
+        By age, with one column per target if there are several. The last age is open.
+    k, expectancy : float or Series
+        The solved k, and the targets.
+    """
+
+    def __init__(
+        self, rates: pd.DataFrame, k: pd.Series, expectancy: pd.Series, lone: bool
+    ) -> None:
+        self._table = rates
+        self.rates = rates.iloc[:, 0].rename("rate") if lone else rates
+        self.k, self.expectancy = (float(x.iloc[0]) if lone else x for x in (k, expectancy))
+
+    def life_table(self) -> LifeTable:
+        """Return the tables, with a constant hazard within each age."""
+        return LifeTable.from_rates(self.rates, ax="constant")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each age's ``lower``, ``median`` and ``upper`` rate over simulated targets.
+
+        The spread is that of the targets alone: beta and nu are taken as known.
+        """
+        require_level(alpha)
+        if self._table.shape[1] < 2:
+            raise ValueError("An interval needs many targets, such as a simulation's.")
+        limits = np.quantile(self._table, [alpha / 2, 0.5, 1 - alpha / 2], axis=1)
+        return pd.DataFrame(limits.T, self._table.index, ["lower", "median", "upper"])
+
+    def plot(
+        self, observed: pd.Series | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Draw a few curves, or the median and interval of many, over `observed` rates by age."""
+        if self._table.shape[1] > 8:
+            lines = {"derived": self.conf_int(alpha).rename(columns={"median": "rate"})}
+        else:
+            targets = np.atleast_1d(self.expectancy)
+            lines = {
+                f"e = {target:.4g}": rates.to_frame("rate")
+                for target, (_, rates) in zip(targets, self._table.items(), strict=True)
+            }
+        drawn = {(name, ""): line.assign(extrapolated=False) for name, line in lines.items()}
+        return plot_rates({} if observed is None else {"": observed}, drawn, ax=ax)
+
+    def __repr__(self) -> str:
+        return f"<DerivedTables for life expectancy {say.listing(np.round(np.atleast_1d(self.expectancy), 2), 3)}>"
+
+
+class LinearLinkResults(SurfaceResults):
+    """A fitted Linear-Link model, with the Series ``beta``, ``nu`` and ``k``."""
+
+    model: "LinearLink"
+
+    @property
+    def expectancy(self) -> pd.Series:
+        """The life expectancies that the fit is conditional on."""
+        return self.model._expectancy.copy()
+
+    def derive(
+        self,
+        expectancy: Any,
+        *,
+        smooth: bool = True,
+        rotate: bool | None = None,
+        rotation_start: float = 80,
+        rotation_end: float = 102,
+        rotation_power: float = 0.5,
+        anchor: int | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> DerivedTables:
+        r"""Find the death rates that have a given life expectancy at age ``theta``.
+
+        .. math:: \log m_x = \beta_x \log e + \nu_x k
+
+        k is solved so that the rates give back e, to well within 1e-8 years. First nu is lifted
+        to be non-negative, which makes the solution unique; a one-term model uses a level nu.
+
+        Parameters
+        ----------
+        expectancy : float, array_like or Series
+            The targets, such as the ``life_expectancy`` of a forecast or a simulation.
+        smooth : bool
+            Smooth beta and nu by a cubic spline with one degree of freedom per five ages.
+            Beta at age 0 stays as fitted.
+        rotate : bool, optional
+            Turn nu towards a pattern that is level up to age 65, as e rises. By default this is
+            done where ``theta`` is 0.
+        rotation_start, rotation_end, rotation_power : float
+            The life expectancies between which nu turns, and the power of the weight.
+        anchor : int, optional
+            Start from the smoothed mean log rates of this many last fitted years, and move from
+            there by beta and nu.
+        at : mapping, optional
+            The value of each covariate and, with `anchor`, of the population.
+        """
+        lone, targets = np.ndim(expectancy) == 0, _targets(expectancy)
+        rotate = self.model.theta == 0 if rotate is None else rotate
+        rotation = curves.Rotation(rotation_start, rotation_end, rotation_power) if rotate else None
+        pattern = self._pattern(smooth, rotation, anchor, at or {})
+        rates, k = pattern.solve(targets.to_numpy())
+        self._warn_if_far(targets)
+        table = pd.DataFrame(rates.T, self.beta.index, targets.index)
+        return DerivedTables(table, pd.Series(k, targets.index, name="k"), targets, lone)
+
+    def rates(self, expectancy: Any, **options: Any) -> pd.Series | pd.DataFrame:
+        """Return the rates of `derive`, by age and target, with k in ``attrs["k"]``."""
+        derived = self.derive(expectancy, **options)
+        derived.rates.attrs["k"] = np.asarray(derived.k).tolist()
+        return derived.rates
+
+    def life_table(self, expectancy: Any, **options: Any) -> LifeTable:
+        """Return the life table of `derive`, or one per target, with the attribute ``k``."""
+        derived = self.derive(expectancy, **options)
+        table: Any = derived.life_table()
+        table.k = derived.k
+        return table
+
+    def errors(self, data: pd.DataFrame, **options: Any) -> pd.DataFrame:
+        r"""Derive each year of `data` from its own life expectancy, and return the errors.
+
+        .. math:: (\log m_{observed} - \log m_{derived}) / \log m_{observed}
+
+        Rates are floored at 1e-5. ``errors.abs().mean()`` is the paper's measure for each year.
+
+        Parameters
+        ----------
+        data : DataFrame
+            One population, with the columns that the model was fitted to. Its life expectancy is
+            computed from its own ages, the last being open.
+        **options
+            Those of `derive`.
+
+        Returns
+        -------
+        DataFrame
+            Ages by years.
+        """
+        tables, widths = self.model._tables_of(data)
+        derived = self.rates(expectancies(tables, table_widths(widths)), **options)
+        observed, derived = (np.log(x.clip(lower=_RATE_FLOOR)) for x in (tables.T, derived))
+        observed = observed.where(observed != 0).loc[observed.index.isin(derived.index)]
+        return (observed - derived.loc[observed.index].to_numpy()) / observed
+
+    def plot_errors(self, data: pd.DataFrame, *, ax: Any = None, **options: Any) -> "Figure":
+        """Draw `errors` by age and year, and each year's mean; `ax` holds two Axes."""
+        return plots.plot_errors(self.errors(data, **options), ax=ax)
+
+    def plot_link(self, ages: Sequence[float] | None = None, *, ax: Any = None) -> "Figure":
+        """Draw the rates of some ages, six by default, against life expectancy on log scales."""
+        known = self.beta.index
+        if ages is None:
+            ages = known[np.linspace(0, 0.9 * (len(known) - 1), 6).astype(int)].unique()
+        chosen = list(np.atleast_1d(ages))
+        for age in chosen:
+            say.require_choice("ages", age, known)
+        observed, fitted = self._observed_and_fitted()
+        return plots.plot_link(observed[chosen], fitted[chosen], self.expectancy, ax=ax)
+
+    def _rate_model(self, at: Mapping[str, Any]) -> NoReturn:
+        raise ValueError(
+            "Linear-Link has no index to project. Forecast life expectancy, with Lee-Carter or in "
+            "any other way, and pass it to rates() or life_table()."
+        )
+
+    def _pattern(
+        self, smooth: bool, rotation: curves.Rotation | None, anchor: Any, at: Mapping[str, Any]
+    ) -> curves.Pattern:
+        model = self.model
+        ages, widths = model._widths.index.to_numpy(), model._widths.to_numpy()
+        table_widths(model._widths)
+
+        def smoothed(values: Array) -> Array:
+            return curves.smooth(ages, widths, values) if smooth else values
+
+        def beyond_infancy(values: Array) -> Array:
+            return np.where(ages == 0, values, smoothed(values))
+
+        beta = beyond_infancy(self.beta.to_numpy())
+        nu = self.nu.to_numpy() if "nu" in self._groups else np.ones(len(ages))
+        if anchor is None:
+            level = self._covariate_level(ages, at)
+        else:
+            recent, log_expectancy = self._recent(anchor, at)
+            level = beyond_infancy(recent) - beta * log_expectancy
+        nu = curves.non_negative(smoothed(nu))
+        return curves.Pattern(ages, widths, level, beta, nu, rotation, model._transform)
+
+    def _covariate_level(self, ages: Array, at: Mapping[str, Any]) -> Array:
+        model, roles = self.model, self.model._rows.columns
+        if roles["year"] in model._design.variables:
+            raise ValueError("A derived table has no year, but the formula uses one. Use anchor=.")
+        scenario = Scenario(at, model._design.variables, roles["age"], "", model._rows.frame)
+        design = model._design.matrix(scenario.frame(ages, ages))[:, model._covariates]
+        return design @ self.params[: design.shape[1]]
+
+    def _recent(self, years: Any, at: Mapping[str, Any]) -> tuple[Array, float]:
+        """Return the mean of the last years' eta by age, and of their log life expectancy."""
+        model = self.model
+        observed, fitted = self._observed_and_fitted()
+        keys = observed.index.to_frame(index=False)
+        Scenario(at, model._keys, "", model._keys[-1], keys)  # refuses too few or too many names
+        chosen = np.flatnonzero((keys[list(at)] == pd.Series(at, dtype=object)).all(axis=1))
+        if not len(chosen):
+            raise ValueError(f"No fitted year has {dict(at)}.")
+        if not isinstance(years, Integral) or not 1 <= years <= len(chosen):
+            raise ValueError(f"anchor counts years, from 1 to {len(chosen)}, not {years!r}.")
+        chosen = chosen[-years:]
+        # A zero or missing rate has no log, so the fitted one stands in.
+        rates = observed.where(observed > 0, fitted).to_numpy()[chosen]
+        widths = np.where(np.isinf(model._widths), 1.0, model._widths)
+        eta = model._transform.forward(np.log(rates), widths)[0]
+        return eta.mean(axis=0), float(np.log(self.expectancy.iloc[chosen]).mean())
+
+    def _observed_and_fitted(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return both kinds of rate, as tables by ages."""
+        model = self.model
+        model._likelihood  # noqa: B018 - refuses if the data were removed
+        frame, deaths = model._informative
+        observed = model._tables(frame, deaths)
+        roles = model._rows.columns
+        cells = frame.drop_duplicates(model._keys).sort_values(model._keys)
+        cells = cells.iloc[np.repeat(np.arange(len(cells)), observed.shape[1])]
+        cells = cells.drop(columns=roles.get("width", []))
+        cells = cells.assign(**{roles["age"]: np.tile(observed.columns, len(observed))})
+        widths = model._default_width(cells)
+        rates = model._predictor_on(cells, widths).at(self._working).log_rate
+        return observed, pd.DataFrame(np.exp(rates).reshape(observed.shape), *observed.axes)
+
+    def _warn_if_far(self, targets: pd.Series) -> None:
+        low, high = self.model._expectancy.min(), self.model._expectancy.max()
+        margin = max(5.0, 0.12 * high)
+        if (far := (targets < low - margin) | (targets > high + margin)).any():
+            say.warn(
+                f"A life expectancy of {say.listing(targets[far].round(1), 3)} is far outside the "
+                f"fitted range, {low:.1f} to {high:.1f}. The table has that life expectancy, but "
+                "its pattern by age is an extrapolation."
+            )
+
+
+def _targets(expectancy: Any) -> pd.Series:
+    """Label targets by themselves, unless they come with labels."""
+    try:
+        values = np.atleast_1d(np.asarray(expectancy, dtype=float))
+    except (TypeError, ValueError):
+        raise ValueError(
+            "expectancy takes numbers. From a forecast or a simulation, pass its "
+            "life_expectancy(age=, year=)."
+        ) from None
+    if values.ndim != 1 or not values.size:
+        raise ValueError("expectancy takes one number or a list; from a simulation, one year's.")
+    if np.isnan(values).any():
+        raise ValueError(
+            f"expectancy is missing at position {say.listing(np.flatnonzero(np.isnan(values)))}."
+        )
+    if isinstance(expectancy, pd.Series):
+        index = expectancy.index
+    else:
+        index = pd.Index(values, name="expectancy")
+    return pd.Series(values, index if index.is_unique else None, name="expectancy")
