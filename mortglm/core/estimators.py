@@ -78,9 +78,7 @@ class Estimator:
         """Leave out the rows that this estimator cannot use, and return the deaths of the rest."""
         if self.by_likelihood:
             return deaths
-        reason = (
-            f"least squares on the {self.transform.label} cannot use {self.transform.undefined}"
-        )
+        reason = f"least squares on the {self.transform.label} cannot use a row with {self.transform.undefined}"
         if self.name == "wls" and self.has_exposure:
             reason += ", or a variance of zero" * ("no deaths" not in reason)
         rows.leave_out(

@@ -76,6 +76,8 @@ class LeeCarter(Surface):
     """
 
     _results_class = LeeCarterResults
+    adjust: str | None
+    _second_stage: SecondStage | None
 
     def __init__(
         self,

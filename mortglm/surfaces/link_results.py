@@ -76,7 +76,8 @@ class DerivedTables:
         return plot_rates({} if observed is None else {"": observed}, drawn, ax=ax)
 
     def __repr__(self) -> str:
-        return f"<DerivedTables for life expectancy {say.listing(np.round(np.atleast_1d(self.expectancy), 2), 3)}>"
+        targets = np.round(np.atleast_1d(self.expectancy), 2)
+        return f"<DerivedTables for life expectancy {say.listing(targets, 3)}>"
 
 
 class LinearLinkResults(SurfaceResults):
@@ -235,9 +236,9 @@ class LinearLinkResults(SurfaceResults):
         chosen = np.flatnonzero((keys[list(at)] == pd.Series(at, dtype=object)).all(axis=1))
         if not len(chosen):
             raise ValueError(f"No fitted year has {dict(at)}.")
-        if not isinstance(years, Integral) or not 1 <= years <= len(chosen):
+        if not isinstance(years, Integral) or not 1 <= int(years) <= len(chosen):
             raise ValueError(f"anchor counts years, from 1 to {len(chosen)}, not {years!r}.")
-        chosen = chosen[-years:]
+        chosen = chosen[-int(years) :]
         # A zero or missing rate has no log, so the fitted one stands in.
         rates = observed.where(observed > 0, fitted).to_numpy()[chosen]
         widths = np.where(np.isinf(model._widths), 1.0, model._widths)

@@ -21,7 +21,7 @@ def observed_tables(
     )
     by_cell = cells.groupby([*(frame[key].to_numpy() for key in keys), ages])
     pooled = by_cell.agg({"deaths": "sum", "exposure": "sum", "n": "first"})
-    family = type(deaths)(*pooled.to_numpy().T, weights=np.ones(len(pooled)))
+    family = type(deaths)(*pooled.assign(weights=1.0).to_numpy().T)
     with np.errstate(divide="ignore"):
         rates = pd.Series(np.exp(family.log_rate(family.response)), pooled.index)
     return rates.rename_axis([*keys, "age"]).replace(np.inf, np.nan).unstack("age")
