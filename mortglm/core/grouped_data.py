@@ -17,7 +17,7 @@ from mortglm.core.model import MortalityModel
 from mortglm.core.results import ResultsWrapper
 from mortglm.core.rows import Source, chosen_rows
 
-_ROLES = ("exposure", "weights", "age", "year", "width", "population")
+_ROLES = ("exposure", "weights", "age", "year", "width", "population", "expectancy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,13 @@ class Recipe:
 
 
 class _PerRow:
-    """Values that go with the rows of the whole frame, along each of their axes."""
+    """Values that go with the rows of the whole frame. A matrix does so along both axes."""
 
     def __init__(self, values: Any) -> None:
         self.values = values.copy()
 
     def take(self, rows: Array) -> Any:
-        return self.values[np.ix_(rows, rows) if self.values.ndim == 2 else rows]
+        return self.values[np.ix_(rows, rows)] if self.values.ndim == 2 else self.values.take(rows)
 
 
 class GroupedData:
@@ -134,14 +134,19 @@ class GroupedData:
 
     def _mark_per_row(self) -> None:
         index, options = self.data.index, self._options
-        for role in _ROLES:
-            if role in options and np.ndim(options[role]):
-                options[role] = _PerRow(aligned(options[role], index, role))
+        for name, value in options.items():
+            if isinstance(value, pd.Series) and name != "sigma":
+                # With other labels, each group's model matches them: to its rows, or its ages.
+                options[name] = _PerRow(value) if value.index.equals(index) else value.copy()
+            elif name in _ROLES and np.ndim(value):
+                options[name] = _PerRow(aligned(value, index, name))
+            elif isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame):
+                shapes = (index.shape, index.shape * 2) if name == "sigma" else (index.shape,)
+                by_row = np.shape(value) in shapes
+                options[name] = _PerRow(np.asarray(value)) if by_row else value.copy()
         for name, value in self._namespace.items():
             if isinstance(value, pd.Series | np.ndarray) and value.shape == index.shape:
                 self._namespace[name] = _PerRow(aligned(value, index, name))
-        if "sigma" in options and np.shape(options["sigma"]) in (index.shape, index.shape * 2):
-            options["sigma"] = _PerRow(np.asarray(options["sigma"]))
         keywords = self.fit_options.get("cov_kwds") or {}
         if (clusters := keywords.get("groups")) is not None:
             if isinstance(clusters, str):

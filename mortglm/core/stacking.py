@@ -30,6 +30,9 @@ _MOST_PADDING = 1.25
 _FEWEST_GROUPS = 3  # fewer are as quickly fitted alone
 # Of a group's design in the pool's coordinates. Below it, rounding would start to show.
 _LEAST_EIGENVALUE = 1e-6
+# Of a standard error, over 1 + |estimate|. Above it, where a fit stops depends on its path.
+_VAGUEST = 100
+_PLAIN_ESTIMATORS = ("mle", "irls", "ols", "wls")  # their covariance is the inverse information
 
 
 class Solved(NamedTuple):
@@ -72,7 +75,9 @@ class Stack:
             bse = np.sqrt(scale[:, None] * variances)
         statistics = np.column_stack([self.sizes, df_resid, llf, deviance, pearson, scale])
         sound = solution.converged & np.isfinite(np.hstack([statistics, bse])).all(axis=1)
-        params, bse = self.coordinates.to_reported(params), np.where(on_bound, np.nan, bse)
+        params = self.coordinates.to_reported(params)
+        sound &= (bse < _VAGUEST * (1 + np.abs(params))).all(axis=1)
+        bse = np.where(on_bound, np.nan, bse)
         names = self.likelihood.names
         return Solved(self.groups[sound], names, params[sound], bse[sound], statistics[sound])
 
@@ -178,22 +183,25 @@ def can_stack(sample: MortalityModel, grouped: GroupedData) -> bool:
 
 
 def agrees(solved: Solved, grouped: GroupedData) -> bool:
-    """Check one group against its own model, lest a subclass learn from rows in its own way."""
+    """Check one group against its own fit, lest a subclass learn or estimate in its own way."""
     try:
         with say.held_back():
-            model = grouped.recipe(solved.groups[0]).model()
+            alone = grouped.recipe(solved.groups[0]).fit()
     except ValueError:
         return False
     llf = solved.statistics[0, STATISTICS.index("llf")]
-    return model.exog_names == solved.names and bool(
-        np.isclose(model.loglike(solved.params[0]), llf, rtol=1e-9, atol=1e-7)
+    stacked, own = (
+        np.r_[solved.params[0], solved.bse[0], llf],
+        np.r_[alone.params, alone.bse, alone.llf],
     )
+    same_names = alone.model.exog_names == solved.names
+    return same_names and np.allclose(stacked, own, rtol=1e-6, atol=1e-9, equal_nan=True)
 
 
 def _separable(model: MortalityModel) -> bool:
     """Whether each row's likelihood, and each bound, is what it would be among any other rows."""
     likelihood = model._likelihood
-    if not likelihood.predictor.stackable or model.estimator == "gls":
+    if not likelihood.predictor.stackable or model.estimator not in _PLAIN_ESTIMATORS:
         return False
     bounds = likelihood.bounds
     plain_bounds = bool(np.isin(bounds, (0, 1)).all() and (bounds.sum(axis=1) == 1).all())

@@ -115,6 +115,32 @@ def test_a_law_that_learns_in_its_own_way_is_not_stacked(ragged):
     assert_equals_a_loop(fits, Centred, "deaths ~ age + sex", ragged, "year", **DEATHS)
 
 
+def test_models_that_are_solved_one_by_one(denmark):
+    data = denmark.query("year >= 2006 and 70 <= age <= 90 and (sex == 'male' or age <= 88)")
+    fits = mg.fit_groups(mg.LeeCarter, "deaths ~ 1", data, "sex", scale="X2", **DEATHS)
+    assert_equals_a_loop(fits, mg.LeeCarter, "deaths ~ 1", data, "sex", {"scale": "X2"}, **DEATHS)
+    assert fits.params["alpha[90]"].isna().tolist() == [True, False]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("law", "options"),
+    [(mg.Makeham, {"family": "negbin"}), (mg.KannistoLogit, {"estimator": "ols"})],
+)
+def test_small_random_groups_equal_single_fits(law, options):
+    rng, frames = np.random.default_rng(3), []
+    for group in range(20):
+        age = rng.integers(50, 85) + np.arange(rng.integers(2, 25))
+        exposure = np.full(len(age), 10 ** rng.uniform(1, 4))
+        deaths = rng.poisson(exposure * (0.002 + np.exp(0.1 * age - 11)))
+        frames.append(
+            pd.DataFrame({"g": group, "age": age, "deaths": deaths, "exposure": exposure})
+        )
+    data, options = pd.concat(frames), DEATHS | options
+    fits = mg.fit_groups(law, "deaths ~ age", data, "g", **options)
+    assert_equals_a_loop(fits, law, "deaths ~ age", data, "g", **options)
+
+
 def test_gompertz_groups_equal_statsmodels_glm(ragged):
     fits = mg.fit_groups(mg.Gompertz, "deaths ~ age", ragged, by=["sex", "year"], **DEATHS)
     assert list(fits)[:2] == [("female", 2009), ("female", 2010)] and len(fits) == 8
