@@ -29,6 +29,9 @@ class LinearLink(Surface):
     deaths and exposures it is maximum likelihood. Inference is conditional on the life
     expectancies. The results turn any life expectancy into a whole life table.
 
+    From rates alone, a zero counts as the smallest positive rate at its age over the square root
+    of 2, with a warning. A missing rate is left out.
+
     Parameters
     ----------
     endog, exog
@@ -94,6 +97,8 @@ class LinearLink(Surface):
         else:
             tables = self._tables(rows.frame, observe(rows, self._estimator.family))
             self._expectancy = expectancies(tables, table_widths(self._widths))
+        if not self._estimator.has_exposure:
+            _replace_zeros(rows)
 
     def _tables(self, frame: pd.DataFrame, deaths: Any) -> pd.DataFrame:
         """Return the observed rates, tables by ages."""
@@ -163,3 +168,18 @@ class LinearLink(Surface):
             f"Inference is conditional on the life expectancies at age {say.label(self.theta)}, "
             f"which run from {self._expectancy.min():.2f} to {self._expectancy.max():.2f}.",
         ]
+
+
+def _replace_zeros(rows: Rows) -> None:
+    """Treat a zero rate as one too small to be seen; leaving it out would bias beta upwards."""
+    rates = pd.Series(rows.numbers("response"))
+    smallest = rates.where(rates > 0).groupby(rows.numbers("age")).transform("min")
+    if (zero := ((rates == 0) & smallest.notna()).to_numpy()).any():
+        note = (
+            f"A zero rate has no log: in {say.rows(rows.frame.index[zero])} it counts as the "
+            "smallest positive rate at that age, over the square root of 2."
+        )
+        rows.notes.append(note)
+        say.warn(f"{note} Maximum likelihood, with deaths and exposure=, needs no such rule.")
+        filled = np.where(zero, smallest / np.sqrt(2), rates)
+        rows.frame = rows.frame.assign(**{rows.response: filled})

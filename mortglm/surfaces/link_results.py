@@ -203,19 +203,18 @@ class LinearLinkResults(SurfaceResults):
         ages, widths = model._widths.index.to_numpy(), model._widths.to_numpy()
         table_widths(model._widths)
 
-        def smoothed(values: Array) -> Array:
-            return curves.smooth(ages, widths, values) if smooth else values
+        def smoothed(values: Array, first: int = 0) -> Array:
+            rest = curves.smooth(ages[first:], widths[first:], values[first:])
+            return np.append(values[:first], rest) if smooth else values
 
-        def beyond_infancy(values: Array) -> Array:
-            return np.where(ages == 0, values, smoothed(values))
-
-        beta = beyond_infancy(self.beta.to_numpy())
+        beta = np.where(ages == 0, self.beta, smoothed(self.beta.to_numpy()))
         nu = self.nu.to_numpy() if "nu" in self._groups else np.ones(len(ages))
         if anchor is None:
             level = self._covariate_level(ages, at)
         else:
             recent, log_expectancy = self._recent(anchor, at)
-            level = beyond_infancy(recent) - beta * log_expectancy
+            # Infant mortality is left out of the spline, which it would lift at ages 1 to 4.
+            level = smoothed(recent, first=int(ages[0] == 0)) - beta * log_expectancy
         nu = curves.non_negative(smoothed(nu))
         return curves.Pattern(ages, widths, level, beta, nu, rotation, model._transform)
 
