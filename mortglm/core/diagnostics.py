@@ -70,7 +70,7 @@ class Diagnostics(Estimate):
             if not 0 <= min_expected < np.inf:
                 raise ValueError(f"min_expected must be a number of deaths, not {min_expected}.")
             order, series = self._along_ages(frame)
-            starts = _pool(sums[1, order], series, min_expected)
+            starts = pool_ages(sums[1, order], series, min_expected)
             sums, index = np.add.reduceat(sums[:, order], starts, axis=1), index[order[starts]]
         observed, expected, variance = sums
 
@@ -133,21 +133,28 @@ class Diagnostics(Estimate):
         if "age" not in roles:
             return np.arange(len(frame)), np.zeros(len(frame))
         ages = frame[roles["age"]].to_numpy()
-        names = dict.fromkeys(["sex", roles.get("year"), *self.model._variables()])
-        # A column with one value per age, such as a power of age, tells no populations apart.
-        keys = [
-            frame[name].to_numpy()
-            for name in names
-            if name in frame.columns and frame[name].groupby(ages).nunique().max() > 1
-        ]
+        keys = [frame[name].to_numpy() for name in self._population_columns(frame)]
         series = np.zeros(len(frame))
         if keys:
             series = frame.groupby(keys, dropna=False).ngroup().to_numpy()
         order = np.lexsort([pd.factorize(ages, sort=True)[0], series])
         return order, series[order]
 
+    def _population_columns(self, frame: pd.DataFrame) -> list[str]:
+        """Return the columns that tell apart rows of one age; a function of the others does not."""
+        roles = self.model._rows.columns
+        usual = [roles.get("population"), "sex", roles.get("year")]
+        cells, chosen = pd.factorize(frame[roles["age"]])[0] + 1, []
+        candidates = [name for name in dict.fromkeys(self.model._variables()) if name not in usual]
+        candidates.sort(key=lambda name: frame[name].nunique())
+        for name in (name for name in usual + candidates if name in frame.columns):
+            finer = pd.factorize(cells * (len(frame) + 1) + pd.factorize(frame[name])[0])[0] + 1
+            if finer.max() > cells.max():
+                cells, chosen = finer, [*chosen, name]
+        return chosen
 
-def _pool(expected: Array, series: Array, least: float) -> list[int]:
+
+def pool_ages(expected: Array, series: Array, least: float) -> list[int]:
     """Return where each cell starts. A series' remainder joins its last cell, if it has one."""
     starts, total = [0], 0.0
     for row, deaths in enumerate(expected):
