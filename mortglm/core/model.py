@@ -64,6 +64,7 @@ class MortalityModel(LikelihoodModel):
         self._check_rows(rows)
         # Least squares may leave out more rows; comparisons by the deaths' likelihood do not.
         self._informative = rows.frame, observe(rows, estimator.family)
+        self._informative_positions = rows.positions_in(len(rows._given_index), "data")
         self._deaths = estimator.adopt(rows, self._informative[1])
 
         predictor = self._learn(rows)
@@ -395,4 +396,4 @@ class MortalityModel(LikelihoodModel):
     def _remove_data(self) -> None:
         self._rows = self._rows.without_data()
         self._bound = self.exposure = self.data.frame = None
-        del self._deaths, self._informative
+        del self._deaths, self._informative, self._informative_positions
