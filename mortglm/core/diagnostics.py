@@ -143,8 +143,9 @@ class Diagnostics(Estimate):
     def _population_columns(self, frame: pd.DataFrame) -> list[str]:
         """Return the columns that tell apart rows of one age; a function of the others does not."""
         roles = self.model._rows.columns
-        usual = [roles.get("population"), "sex", roles.get("year")]
-        cells, chosen = pd.factorize(frame[roles["age"]])[0] + 1, []
+        usual = [roles.get("population", "sex"), "sex", roles.get("year", "year")]
+        cells = pd.factorize(frame[roles["age"]])[0] + 1
+        chosen: list[str] = []
         candidates = [name for name in dict.fromkeys(self.model._variables()) if name not in usual]
         candidates.sort(key=lambda name: frame[name].nunique())
         for name in (name for name in usual + candidates if name in frame.columns):
