@@ -1,6 +1,5 @@
 """Tables of information criteria, for fits that need not be nested."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 import pandas as pd
 import patsy
 from scipy import special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from mortglm import _messages as say
 from mortglm import laws
 from mortglm.core import formulas
-from mortglm.inference.fits import Fit, named_fits, require_comparable, warn_if_unconverged
+from mortglm.inference.fits import Fit, model_index, named_fits, warn_if_unconverged, warn_once
+from mortglm.inference.matching import require_comparable
 
 _LAWS: dict[str, type[laws.Law]] = {
     "Gompertz": laws.Gompertz,
@@ -85,8 +84,7 @@ def compare(*results: Any) -> pd.DataFrame:
         weight = special.softmax(-qaic / 2)
         columns |= {"qaic": qaic, "delta_qaic": qaic - qaic.min(), "qaic_weight": weight}
     columns["converged"] = [fit.results.converged for fit in fits]
-    index = pd.Index([fit.name for fit in fits], name="model", tupleize_cols=False)
-    table = pd.DataFrame(columns, index=index)
+    table = pd.DataFrame(columns, index=model_index(fits))
     table.attrs = attrs
     return table
 
@@ -135,8 +133,7 @@ def compare_laws(
         say.warn(f"Left out Weibull and Quadratic: they need the plain term {age} in the formula.")
 
     fits: dict[str, Any] = {}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with say.held_back() as cautions:
         for name, (law, text) in candidates.items():
             try:
                 model = law.from_formula(text, data, exposure=exposure, **options)
@@ -145,7 +142,7 @@ def compare_laws(
                 if not fits:  # what the simplest law refuses is a fault of the data or the call
                     raise
                 say.warn(f"Left out {name}. {error}")
-    _repeat_once(caught)
+    warn_once(cautions)
     table = compare(fits)
     return table.sort_values("qaic" if "qaic" in table else "aic", kind="stable")
 
@@ -169,10 +166,3 @@ def _with_other_ages(formula: str, age: str) -> Mapping[str, str]:
         swapped = ([template.format(c) if c in plain else c for c in term] for term in terms)
         written[name] = " + ".join([f"{left} ~ 0", *(":".join(term) or "1" for term in swapped)])
     return written
-
-
-def _repeat_once(caught: list[warnings.WarningMessage]) -> None:
-    """Pass on each warning once; `compare` names the fits that failed, and uses no covariance."""
-    for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
-        if category not in (ConvergenceWarning, HessianInversionWarning):
-            say.warn(message, category)

@@ -11,15 +11,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.steps import newton_step
 from mortglm.inference.fits import (
     Fit,
-    match_least_squares,
-    match_rows,
+    model_index,
     named_fits,
-    require_comparable,
     warn_if_unconverged,
 )
+from mortglm.inference.matching import match_least_squares, match_rows, require_comparable
 from mortglm.inference.mixture import mixture_weights, tail
 from mortglm.inference.nesting import Embedding, embed
 
@@ -117,8 +115,7 @@ def lr_test(a: Any, b: Any) -> LikelihoodRatioTest:
         If the null leaves parameters unidentified, as one bilinear term does against two. The
         chi-square law does not hold then, and the p-value is too small.
     """
-    fits = _ordered((a, b))
-    return _tests(fits)[0]
+    return _tests(_ordered((a, b)))[0]
 
 
 def anova(*results: Any) -> pd.DataFrame:
@@ -143,13 +140,12 @@ def anova(*results: Any) -> pd.DataFrame:
         raise ValueError(
             "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."
         )
-    index = pd.Index([fit.name for fit in fits], name="model", tupleize_cols=False)
     table = pd.DataFrame(
         {
             name: [getattr(fit.results, name) for fit in fits]
             for name in ("df_resid", "deviance", "llf")
         },
-        index=index,
+        index=model_index(fits),
     )
     tests = _tests(fits)
     for name in ("df", "statistic", "distribution", "pvalue"):
@@ -248,20 +244,9 @@ def _require_one_criterion(small: Fit, large: Fit) -> Array:
         return match_rows(small, large, fitted=True)
     order = match_least_squares(small, large)
     for fit in (small, large):
-        if fit.results.converged and not _is_optimal(fit):
-            raise ValueError(
-                f"{fit.name} does not minimise its sum of squares, as an approximate or adjusted "
-                'estimate does not. Fit both with estimator="mle", or use mg.compare.'
-            )
+        if fit.results.converged:  # an approximate or adjusted estimate is refused here
+            fit.results._maximum(f"A test of {fit.name}")
     return order
-
-
-def _is_optimal(fit: Fit) -> bool:
-    results = fit.results
-    held = fit.model._coordinates.constraints_to_working(results._constraints).matrix
-    with np.errstate(all="ignore"):
-        gain = newton_step(results._point, held, fit.likelihood.bounds).gain
-    return not gain > 1e-4 * results.scale + 1e-20
 
 
 def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:

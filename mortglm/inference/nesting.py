@@ -84,9 +84,7 @@ class _Space:
 
     def __init__(self, fit: Fit) -> None:
         self.likelihood, self.estimate = fit.likelihood, fit.results._working
-        self.restriction = fit.results._restriction
-        if self.restriction is not None:
-            self.restriction = fit.model._coordinates.constraints_to_working(self.restriction)
+        self.restriction = fit.results._imposed
         # The change in each parameter that moves the vector of log rates by one.
         sensitivity = self._geometry(self.estimate).diagonal()
         self.unit = 1 / np.sqrt(np.where(sensitivity > 0, sensitivity, 1.0))

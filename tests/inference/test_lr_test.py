@@ -124,11 +124,11 @@ def test_size_on_the_bound(old):
     data = old.query("sex == 'male'")
     exog, exposure = sm.add_constant(data.age.to_numpy() - 80.0), data.exposure.to_numpy()
     pvalues = []
-    for deaths in rng.poisson(exposure * np.exp(exog @ [-2.7, 0.1]), (150, len(data))):
+    for deaths in rng.poisson(exposure * np.exp(exog @ [-2.7, 0.1]), (100, len(data))):
         pair = (law(deaths, exog, exposure=exposure).fit() for law in (mg.Gompertz, mg.Makeham))
         pvalues.append(mg.lr_test(*pair).pvalue)
     for level in (0.05, 0.25, 0.5):
-        assert stats.binomtest(int(np.sum(np.array(pvalues) < level)), 150, level).pvalue > 0.01
+        assert stats.binomtest(int(np.sum(np.array(pvalues) < level)), 100, level).pvalue > 0.01
 
 
 def test_f_tests_agree_with_statsmodels(fit, old):

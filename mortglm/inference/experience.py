@@ -1,0 +1,236 @@
+"""Observed deaths beside a model's: their ratio by group, and the fidelity of the life table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.columns import aligned, as_numbers
+from mortglm.core.families import DeathFamily
+from mortglm.core.observations import check_observations, observe
+from mortglm.core.prediction import require_level
+from mortglm.core.rows import Rows
+from mortglm.inference.fits import Fit
+from mortglm.tables.arithmetic import SAME_AGE, life_expectancy
+
+
+def actual_vs_expected(
+    results: Any, by: Any = None, *, data: pd.DataFrame | None = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    r"""Compare actual with expected deaths, by any grouping.
+
+    With A actual and E expected deaths, the limits of the ratio are the exact Poisson ones,
+
+    .. math:: \chi^2_{2A}(\alpha / 2) / 2E \quad \text{and} \quad
+              \chi^2_{2A+2}(1 - \alpha / 2) / 2E.
+
+    Under another family, or with ``scale=``, A and E are first divided by the ratio of the
+    variance to the mean. E is taken as known, so on the fitted rows the limits err wide.
+
+    Parameters
+    ----------
+    results
+        Any fit with an exposure.
+    by : str, Series, array_like or a list of these, optional
+        Columns, ``"cohort"``, or a label for each row, such as ``pd.cut(data.age, ...)``. By
+        default there is one total.
+    data : DataFrame, optional
+        Other rows to judge the fit by; or the same, with columns that the model did not keep.
+    alpha : float
+        0.05 gives 95 % limits.
+
+    Returns
+    -------
+    DataFrame
+        For each group ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``, and the
+        two-sided ``pvalue`` of a ratio of 1.
+    """
+    require_level(alpha)
+    fit = Fit(results)
+    fit.column("exposure", "A count of expected deaths")
+    deaths, log_rate, extra = fit.model._deaths_at(fit.results.params)
+    rows = fit.model._rows if data is None else _other_rows(fit, data)
+    if data is None:
+        frame, positions = fit.model._informative[0], fit.model._informative_positions
+    else:
+        positions = rows.positions_in(len(data), "data")
+        frame, deaths = data.iloc[positions], observe(rows, type(deaths))
+        log_rate = np.log(fit.results.predict(rows.frame).to_numpy())
+
+    mean = deaths.mean(log_rate)
+    variance = deaths.variance(mean, extra) * fit.dispersion(fit.asked_scale or 1.0)
+    sums = pd.DataFrame({"actual": deaths.response, "expected": mean, "variance": variance})
+    keys = [_labels(key, frame, rows, positions) for key in _as_list(by)]
+    keys = keys or [pd.Series("all", sums.index)]
+    table = sums.mul(deaths.weights, axis=0).groupby(keys, observed=True, dropna=False).sum()
+
+    inflation = table.pop("variance") / table["expected"]
+    actual, expected = table["actual"] / inflation, table["expected"] / inflation
+    some = actual > 0
+    above = special.gammainc(actual, expected).where(some, 1.0)
+    return table.assign(
+        ratio=actual / expected,
+        lower=special.gammaincinv(actual, alpha / 2).where(some, 0.0) / expected,
+        upper=special.gammainccinv(actual + 1, alpha / 2) / expected,
+        pvalue=np.minimum(2 * np.minimum(above, special.gammaincc(actual + 1, expected)), 1.0),
+    )
+
+
+def fidelity(
+    results: Any, by: Any = None, *, age: float | None = None, until: float | None = None
+) -> pd.DataFrame:
+    r"""Measure how closely a fit follows the observed q and partial life expectancy.
+
+    .. math:: q = 1 - e^{-n m}, \qquad
+              e(x, x_1) = \int_x^{x_1} \exp\Big(-\int_x^u m\Big) \, du
+
+    Parameters
+    ----------
+    results
+        Any fit that knows its ages.
+    by : str, Series, array_like or a list of these, optional
+        What sets one life table apart from another; rows of one age in a table are pooled. By
+        default each population and year is a table, and ``[]`` pools them all.
+    age, until : float, optional
+        The range of ages. By default, each table's own, without an open age group.
+
+    Returns
+    -------
+    DataFrame
+        For each table its range ``age`` to ``until``; the root mean squared error ``q_rmse``;
+        the mean absolute error relative to the observed q, ``q_mape``, where that is not zero;
+        the share ``q_r2`` of the variance of q explained; and ``observed_expectancy``,
+        ``fitted_expectancy`` and their difference ``expectancy_error``, fitted less observed.
+
+    References
+    ----------
+    Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 4.1.
+    """
+    fit = Fit(results)
+    model = fit.model
+    frame, (deaths, log_rate, _) = model._informative[0], model._deaths_at(fit.results.params)
+    ages = as_numbers(frame[fit.column("age", "A life table")])
+    first, last = _edge("age", age, ages), _edge("until", until, ages + deaths.width)
+    inside = ages >= (-np.inf if first is None else first)
+    inside &= ages + deaths.width <= (np.finfo(float).max if last is None else last)
+    if not inside.any():
+        raise ValueError(f"No closed age group lies between age={age} and until={until}.")
+
+    by = fit.results._population_columns(frame) if by is None else _as_list(by)
+    keys = [_labels(key, frame, model._rows, model._informative_positions) for key in by]
+    keys = keys or [pd.Series(["all"] * len(frame))]
+    groups = pd.Series(np.arange(len(frame)))[inside].groupby(keys, observed=True, dropna=False)
+    mean = deaths.mean(log_rate)
+    measures = [
+        _fidelity(ages[rows], deaths.select(rows.to_numpy()), mean[rows], first, last)
+        for _, rows in groups
+    ]
+    table = pd.DataFrame(measures, index=groups.size().index)
+    if len(broken := table.index[table["fitted_expectancy"].isna()]):
+        say.warn(
+            f"The age groups of {say.listing(broken)} leave gaps in the range, so there is no "
+            'life expectancy there. Choose age= and until=, or give the model width="<column>".'
+        )
+    return table
+
+
+def observed_rates(deaths: DeathFamily, counts: Array) -> Array:
+    """Return the death rates at which `counts` are expected; infinite if nobody survives."""
+    with np.errstate(divide="ignore"):
+        return np.exp(deaths.log_rate(counts))
+
+
+def partial_expectancy(ages: Array, widths: Array, rates: Array) -> Array:
+    """Return the years lived over ascending closed age groups, or NaN if they leave a gap."""
+    if not np.allclose(np.diff(ages), widths[:-1], rtol=0, atol=SAME_AGE):
+        return np.full(rates.shape[:-1], np.nan)
+    return life_expectancy(rates, widths)
+
+
+def _fidelity(
+    ages: Array, deaths: DeathFamily, mean: Array, first: float | None, last: float | None
+) -> dict[str, float]:
+    (ages, widths), cell = np.unique([ages, deaths.width], axis=1, return_inverse=True)
+    observed, fitted, exposure = (
+        np.bincount(cell.ravel(), deaths.weights * values)
+        for values in (deaths.response, mean, deaths.exposure)
+    )
+    pooled = type(deaths)(observed, exposure, widths, np.ones(len(ages)))
+    rates = observed_rates(pooled, np.array([observed, fitted]))
+    q, fitted_q = -np.expm1(-widths * rates)
+    errors, start, end = fitted_q - q, ages[0], ages[-1] + widths[-1]
+    expectancies = partial_expectancy(ages, widths, rates)
+    if first not in (None, start) or last not in (None, end):
+        expectancies = np.full(2, np.nan)
+    return {
+        "age": start,
+        "until": end,
+        "q_rmse": np.sqrt(np.mean(errors**2)),
+        "q_mape": np.mean(np.abs(errors[q > 0]) / q[q > 0]) if q.any() else np.nan,
+        "q_r2": 1 - np.mean(errors**2) / q.var() if q.var() else np.nan,
+        "observed_expectancy": expectancies[0],
+        "fitted_expectancy": expectancies[1],
+        "expectancy_error": expectancies[1] - expectancies[0],
+    }
+
+
+def _edge(name: str, value: float | None, edges: Array) -> float | None:
+    """Return the boundary between age groups that `value` names."""
+    if value is None:
+        return None
+    edges = np.unique(edges[np.isfinite(edges)])
+    if not (near := np.abs(edges - value) <= SAME_AGE).any():
+        verb = "starts" if name == "age" else "ends"
+        raise ValueError(
+            f"{name}={value} is not where a fitted age group {verb}: choose from "
+            f"{say.label(edges[0])} to {say.label(edges[-1])}, between two groups."
+        )
+    return float(edges[near][0])
+
+
+def _other_rows(fit: Fit, data: pd.DataFrame) -> Rows:
+    """Read and check other data as the model did its own."""
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+    model, own = fit.model, fit.model._rows
+    say.require_columns(data, *model._variables())
+    roles = {
+        role: own.constants.get(name, name)
+        for role, name in own.columns.items()
+        if name in data.columns or role in ("exposure", "width")
+    }
+    roles |= {name: name for name in model._variables() if name not in roles.values()}
+    rows = Rows(own.source(data), roles, optional=("width",), missing=None)
+    if "width" in own.columns and "width" not in rows.columns and (model._deaths.width != 1).any():
+        say.require_columns(data, own.columns["width"])
+    check_observations(rows, model._estimator.family, open_groups=model._fits_open_groups)
+    return rows
+
+
+def _as_list(by: Any) -> list[Any]:
+    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+
+
+def _labels(key: Any, frame: pd.DataFrame, rows: Rows, positions: Array) -> pd.Series:
+    """Return one grouping's label for each row of `frame`, which are at `positions` in the data."""
+    roles = rows.columns
+    if not isinstance(key, str):
+        if np.ndim(key) != 1:
+            raise ValueError(f"by takes names of columns, or Series or arrays, not {key!r}.")
+        labelled = isinstance(key, pd.Series) and not key.index.equals(rows._given_index)
+        if labelled or len(key) != len(rows._given_index):
+            values = aligned(key, frame.index, "by")
+        else:
+            values = aligned(key, rows._given_index, "by")[positions]
+        return pd.Series(values, name=getattr(key, "name", None))
+    if key == "cohort" and key not in frame.columns and roles.keys() >= {"age", "year"}:
+        return pd.Series((frame[roles["year"]] - frame[roles["age"]]).array, name=key)
+    if key not in frame.columns:
+        raise ValueError(
+            f"The model kept no column {key!r}. {say.suggestion(key, frame.columns)} For another "
+            f"column of your data, pass by=data[{key!r}]."
+        )
+    return pd.Series(frame[key].array, name=key)
