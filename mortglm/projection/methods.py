@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm._messages import warn
 from mortglm._typing import Array, Seed
@@ -70,7 +71,7 @@ class Projectable:
         -------
         Forecast
         """
-        model = self._rate_model(_as_mapping(at))
+        model = self._describe(at)
         projector = Projector(model, steps, method, order, gamma_order, window, jump_off)
         return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
 
@@ -130,7 +131,7 @@ class Projectable:
         ----------
         Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.2.1.
         """
-        model = self._rate_model(_as_mapping(at))
+        model = self._describe(at)
         projector = Projector(model, steps, method, order, gamma_order, window, jump_off)
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
@@ -152,11 +153,16 @@ class Projectable:
         """Describe the fit, for the population and covariates in ``at``."""
         raise NotImplementedError
 
-
-def _as_mapping(at: Mapping[str, Any] | None) -> Mapping[str, Any]:
-    if at is not None and not isinstance(at, Mapping):
-        raise ValueError(f"at must be a dict by column, such as {{'sex': 'male'}}, not {at!r}.")
-    return at or {}
+    def _describe(self, at: Mapping[str, Any] | None) -> RateModel:
+        if at is not None and not isinstance(at, Mapping):
+            raise ValueError(f"at must be a dict by column, such as {{'sex': 'male'}}, not {at!r}.")
+        if not getattr(self, "converged", True):
+            warn(
+                "The fit did not converge. Its rates may fit well while its indices are arbitrary, "
+                "and then so is this forecast. See the fit's summary for the remedy.",
+                ConvergenceWarning,
+            )
+        return self._rate_model(at or {})
 
 
 def _draws(bootstrap: Any, model: RateModel) -> Array:

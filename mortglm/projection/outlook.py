@@ -169,7 +169,7 @@ class Outlook(ABC):
 
     def plot(
         self,
-        quantity: str = "kappa",
+        quantity: str | None = None,
         *,
         age: float | None = None,
         until: float | None = None,
@@ -179,9 +179,9 @@ class Outlook(ABC):
 
         Parameters
         ----------
-        quantity : str
-            ``"kappa"`` for every period index, the name of one index, ``"rate"``, or
-            ``"life_expectancy"`` (period), whose bands only a simulation has.
+        quantity : str, optional
+            The name of an index, ``"rate"``, or ``"life_expectancy"`` (period), whose bands only
+            a simulation has. By default every period index, or else the rate.
         age : float, optional
             For a rate or life expectancy; the youngest by default.
         until : float, optional
@@ -192,12 +192,15 @@ class Outlook(ABC):
         projector = self._projector
         axes = {index.name: index.axis for index in projector.model.indices}
         names = [name for name, axis in axes.items() if axis == "year"]
-        choices = dict.fromkeys([*["kappa"][: len(names)], *axes, "rate", "life_expectancy"])
-        require_choice("quantity", quantity, choices)
+        if quantity == "kappa" and names and "kappa" not in axes:  # as in res.kappa: all of them
+            quantity = None
+        require_choice("quantity", quantity, [None, *axes, "rate", "life_expectancy"])
+        if quantity is None and not names:
+            quantity = "rate"
         if quantity in ("rate", "life_expectancy"):
             fan = self._rate_fan if quantity == "rate" else partial(self._expectancy_fan, until)
             return plot_fans(fan(self._age(age)), log=quantity == "rate", ax=ax)
-        shown = [quantity] if quantity in axes else names
+        shown = names if quantity is None else [quantity]
         return plot_fans({name: self._index_fan(name, axes[name]) for name in shown}, ax=ax)
 
     @abstractmethod

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logit
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortglm as mg
 
@@ -171,6 +172,13 @@ def test_a_pickled_simulation_keeps_its_paths(old):
     simulation = res.simulate(5, nsim=10, at={"sex": lambda cells: "male"})
     copy = pickle.loads(pickle.dumps(simulation))
     assert copy.life_expectancy().equals(simulation.life_expectancy())
+
+
+def test_a_forecast_says_that_its_fit_did_not_converge(men):
+    with pytest.warns(ConvergenceWarning):
+        res = mg.LeeCarter.from_formula("deaths ~ 1", men, exposure="exposure").fit(maxiter=1)
+    with pytest.warns(ConvergenceWarning, match="this forecast"):
+        res.forecast(1)
 
 
 def test_a_fit_without_its_data_still_forecasts(men):
