@@ -1,3 +1,9 @@
-"""Positioning a small population against a standard table."""
+"""Positioning against a standard table, and forecasts of laws."""
 
-__all__: list[str] = []
+from mortglm.relational.brass import Brass
+from mortglm.relational.prospective import forecast, simulate
+from mortglm.relational.relative_hazard import RelativeHazard
+from mortglm.relational.shift import ShiftedStandard
+from mortglm.relational.smokers import split_smokers
+
+__all__ = ["Brass", "RelativeHazard", "ShiftedStandard", "forecast", "simulate", "split_smokers"]

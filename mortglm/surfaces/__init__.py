@@ -6,6 +6,7 @@ from mortglm.surfaces.li_lee import LiLee
 from mortglm.surfaces.linear_link import LinearLink
 from mortglm.surfaces.model import Surface
 from mortglm.surfaces.renshaw_haberman import RenshawHaberman
+from mortglm.surfaces.shifted_logistic import ShiftedLogistic
 
 __all__ = [
     "M6",
@@ -17,5 +18,6 @@ __all__ = [
     "LiLee",
     "LinearLink",
     "RenshawHaberman",
+    "ShiftedLogistic",
     "Surface",
 ]

@@ -1,0 +1,84 @@
+"""Telling what a user means by ``standard=``."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm.tables import LifeTable
+
+_NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
+
+
+def as_table(
+    standard: Any, data: pd.DataFrame, age: Any, year: Any
+) -> LifeTable | pd.Series | pd.DataFrame | None:
+    """Return a life table or a copy of values by age, or None if there is a value for each row.
+
+    `age` and `year` are the model's keywords of those names.
+    """
+    if isinstance(standard, LifeTable):
+        return standard
+    if isinstance(standard, dict):
+        standard = pd.Series(standard).rename_axis("age")
+    if not isinstance(standard, pd.Series | pd.DataFrame):
+        return None
+    usual = {name: role for name, role in [(age, "age"), (year, "year")] if isinstance(name, str)}
+    if isinstance(standard, pd.DataFrame):
+        if "age" in list((renamed := standard.rename(columns=usual)).columns):
+            return LifeTable.from_frame(renamed)
+        standard = standard.rename_axis(columns=[usual.get(n, n) for n in standard.columns.names])
+    standard = standard.rename_axis([usual.get(name, name) for name in standard.index.names])
+    if isinstance(standard, pd.Series):
+        ages = data.get(age) if isinstance(age, str) else age
+        if _is_by_row(standard, data, ages):
+            return None
+        if standard.index.nlevels > 1:
+            return _unstacked(standard)
+    return standard.rename_axis("age").copy()
+
+
+def check_name(standard: Any, kind: str) -> None:
+    """Warn if the name of a column or Series contradicts the way that it will be read."""
+    name = standard.name if isinstance(standard, pd.Series) else standard
+    other = "rate" if kind == "probability" else "probability"
+    words = re.split(r"[\W_]+", name.lower()) if isinstance(name, str) else []
+    if any(re.fullmatch(_NAMES[other], word) for word in words):
+        say.warn(
+            f"The standard is named {name!r}, but this family reads each value as a {kind}. "
+            f'Pass standard_kind="{other}" if that is what it holds, or "{kind}" to confirm.'
+        )
+
+
+def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:
+    index = values.index
+    if "age" in index.names:
+        return index.equals(data.index) and (ages is None or index.has_duplicates)
+    if ages is None:
+        return True
+    if values.name in data.columns and (index.is_unique or index.equals(data.index)):
+        own = values if index.equals(data.index) else values.reindex(data.index)
+        if own.equals(data[values.name]) and not np.array_equal(ages, data.index):
+            return True
+    if not index.equals(data.index) or np.array_equal(ages, index):
+        return False
+    if index.nlevels == 1 and np.isin(ages, index).all():
+        raise ValueError(
+            "The labels of standard could be ages or the data's rows. For ages pass "
+            'standard.rename_axis("age"); for rows make it a column and pass its name.'
+        )
+    return True
+
+
+def _unstacked(values: pd.Series) -> pd.DataFrame:
+    names = list(values.index.names)
+    if "age" not in names or None in names:
+        raise ValueError(
+            "The levels of the standard's index need names: 'age', and the columns of the data "
+            f"that the others match, such as 'year'. They are {names}."
+        )
+    if (repeated := values.index.duplicated()).any():
+        raise ValueError(f"The standard repeats {say.listing(values.index[repeated].unique())}.")
+    return values.unstack([name for name in names if name != "age"])

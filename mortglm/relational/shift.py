@@ -1,0 +1,262 @@
+"""A standard moved along the ages or the calendar years."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.columns import as_numbers
+from mortglm.core.constraints import Constraints
+from mortglm.core.families import Family
+from mortglm.core.likelihood import Likelihood
+from mortglm.core.rows import Rows
+from mortglm.core.solver import MAXITER, Solution
+from mortglm.laws.criteria import ChiSquare
+from mortglm.laws.curves import CurvePredictor
+from mortglm.laws.populations import At
+from mortglm.laws.predictor import LawPredictor
+from mortglm.relational.model import RelationalModel, RelationalResults
+from mortglm.relational.standard import CERTAIN, Standard
+from mortglm.tables import LifeTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ShiftedStandardResults(RelationalResults):
+    """A fitted shift. The parameters are in years."""
+
+    model: "ShiftedStandard"
+
+    def distances(self) -> pd.DataFrame:
+        """Return the distance from the data to the standard at each whole shift.
+
+        The columns are ``chi2``, the sum of (observed - expected)**2 / expected, and ``deviance``.
+        Under ``estimator="expectancy"`` there is also ``expectancy``: the shifted standard's life
+        expectancy less the observed one.
+        """
+        model, none = self.model, np.empty(0)
+        predictor: Any = model._likelihood.predictor
+        log_rates, deaths = predictor.curve.log_rates.T, model._deaths
+        columns = {
+            "chi2": -2 * ChiSquare.of(deaths).terms(log_rates, none).value,
+            "deviance": np.square(deaths.resid_deviance(log_rates, self._point.extra)).sum(axis=1),
+        }
+        if (target := model._expectancy) is not None:
+            fitted = np.array([target.fitted(row)[0] for row in log_rates])
+            columns["expectancy"] = fitted - target.observed(deaths)
+        return pd.DataFrame(columns, index=pd.Index(model._shifts, name="shift"))
+
+    def life_table(
+        self, at: At = None, *, params: Any = None, age: float | None = None, to_age: float = 120
+    ) -> LifeTable:
+        """Return the shifted table, as far as the standard reaches; see a law's ``life_table``."""
+        return super().life_table(at, params=params, age=age, to_age=self._within_reach(to_age))
+
+    def plot(self, at: At = None, *, to_age: float | None = 120, **options: Any) -> "Figure":
+        """Plot observed and fitted rates, as far as the standard reaches; see `plot_laws`."""
+        return super().plot(at, to_age=to_age and self._within_reach(to_age), **options)
+
+    def _within_reach(self, to_age: float) -> float:
+        if self.model.along == "year":
+            return to_age
+        shifts = self.model._shifts
+        above = np.searchsorted(shifts, self._point.rates.linear()[0].max(), side="right")
+        return min(to_age, self.model._table.ages[-1] - shifts[min(above, len(shifts) - 1)])
+
+    def _find_covariance(self) -> None:
+        super()._find_covariance()
+        fitted, (low, high) = self._point.rates.linear()[0], self.model._shifts[[0, -1]]
+        if fitted.min() < low - 1e-6 or fitted.max() > high + 1e-6:
+            message = (
+                f"The standard covers these rows only for shifts of {say.label(low)} to "
+                f"{say.label(high)}, so the estimate rests on a straight line beyond its end. "
+                f"Extend the standard, or fit fewer {self.model.along}s."
+            )
+            self._cautions.append((message, say.DataWarning))
+
+
+class ShiftedStandard(RelationalModel):
+    r"""A standard table, read a number of years further on in age or in calendar time.
+
+    .. math:: \mu_{x,t} = \mu^{standard}_{x + s, t} \quad \text{or} \quad \mu^{standard}_{x, t + s},
+        \qquad s = X b
+
+    With ``"deaths ~ 1"`` the shift is ``Intercept``, and ``"deaths ~ 0 + sex"`` gives one for each
+    sex. Between whole shifts, the log rate is interpolated by local cubics. The results'
+    ``distances()`` compares the whole shifts.
+
+    Parameters
+    ----------
+    endog, exog, standard, standard_kind
+        As for `RelativeHazard`, except that the standard cannot be a column. It must reach beyond
+        the data's ages or years.
+    along : {"age", "year"}
+        What is shifted.
+    estimator : {"mle", "chi2", "expectancy", "ols", "wls"}, optional
+        "chi2" minimises the sum of (observed - expected)**2 / expected, and "expectancy" matches
+        the observed life expectancy at ``expectancy_age``.
+    **options
+        ``expectancy_age``, and the keywords of `Law`.
+
+    References
+    ----------
+    Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.6.2.
+    """
+
+    _estimators: ClassVar[tuple[str, ...]] = ("mle", "chi2", "expectancy", "ols", "wls")
+    _results_class = ShiftedStandardResults
+    equation = "hazard = hazard of the standard at {} + X b"
+
+    def __init__(
+        self, endog: Any, exog: Any = None, *, standard: Any, along: str = "age", **options: Any
+    ) -> None:
+        say.require_choice("along", along, ["age", "year"])
+        self.along = along
+        super().__init__(endog, exog, standard=standard, **options)
+
+    def _check_standard(self, rows: Rows) -> None:
+        """Find the longest run of whole shifts at which the standard covers every row."""
+        if self._standard is None:
+            raise ValueError("A column cannot be shifted: give standard= as a table by age.")
+        self._table: Standard = self._standard
+        if self.along == "age":
+            own, step = self._table.ages, self._table.widths[-1]
+            wanted = rows.numbers("age")
+        elif (position := self._time_key()) is not None and self._table.labels is not None:
+            own = np.unique(self._table.labels.get_level_values(position))
+            wanted, step = self._keys(rows.frame)[position], np.diff(own).min()
+        else:
+            raise ValueError('along="year" needs a standard by age and year.')
+        # The grid is anchored where the earliest row meets the standard's first value.
+        shifts = np.arange(own[0] - wanted.min(), own[-1] - wanted.max() + step / 2, step)
+        covered: Any = np.isfinite(self._log_rates(rows.frame, shifts)).all(axis=0)
+        runs = np.split(np.arange(len(shifts)), np.flatnonzero(np.diff(covered)) + 1)
+        self._shifts = max((shifts[run][covered[run]] for run in runs), key=len)
+        if len(self._shifts) < 2:
+            self._reference(rows.frame)  # names what the standard lacks, if that is the cause
+            raise ValueError(
+                f"The standard leaves no room for a shift: its {self.along}s must reach beyond the "
+                f"data's. Extend it, or fit fewer {self.along}s."
+            )
+        if (self._shifts == self._shifts.round()).all():
+            self._shifts = self._shifts.astype(int)
+
+    def _time_key(self) -> int | None:
+        keys = self._table.keys
+        return next((keys.index(key) for key in ("year", "cohort") if key in keys), None)
+
+    def _log_rates(self, frame: pd.DataFrame, shifts: Array) -> Array:
+        """Return the standard as rows by shifts, with NaN where it has no usable value."""
+        keys, width = self._keys(frame), self._widths(frame)
+        age = as_numbers(frame[self._rows.columns["age"]])
+        table, rates = self._table.tables(keys, len(age)), np.empty((len(age), len(shifts)))
+        for column, shift in enumerate(shifts):
+            if self.along == "year":
+                moved = [k + shift if i == self._time_key() else k for i, k in enumerate(keys)]
+                table = self._table.tables(moved, len(age))
+            at = age + shift * (self.along == "age")
+            rates[:, column] = self._table.over(table, at, width, self._measure)
+        usable = (rates > 0) & (rates * self._spans(frame)[:, None] < CERTAIN - 1e-6)
+        return np.log(np.where(usable, rates, np.nan))
+
+    def _assemble(self, matrix: Array, frame: pd.DataFrame | None) -> LawPredictor:
+        plain = super()._assemble(matrix, frame)
+        frame = self._rows.frame if frame is None else frame
+        name, places = "age", as_numbers(frame[self._rows.columns["age"]])
+        if self.along == "year":
+            position = self._time_key() or 0
+            name, places = self._table.keys[position], self._keys(frame)[position]
+        curve = _Shifted(self._log_rates(frame, self._shifts), self._shifts, places, name)
+        return _Predictor.of(plain, curve)
+
+    def _estimate(
+        self,
+        likelihood: Likelihood,
+        starts: Sequence[Array] | None = None,
+        restriction: Constraints | None = None,
+        maxiter: int = MAXITER,
+    ) -> Solution:
+        if (target := self._expectancy) is not None and restriction is None:
+            # A rough standard may match at several shifts: start at the match that fits best.
+            predictor: Any = likelihood.predictor
+            observed = target.observed(likelihood.family)
+
+            def gap(shift: float) -> float:
+                return target.fitted(predictor.at(shift * predictor.unit).log_rate)[0] - observed
+
+            gaps = np.array([gap(shift) for shift in self._shifts])
+            crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)
+            roots = [optimize.brentq(gap, *self._shifts[i : i + 2]) for i in crossings]
+            matches = [root * predictor.unit for root in roots]
+            if matches:
+                starts = [max(matches, key=lambda params: float(likelihood.at(params).value))]
+        return super()._estimate(likelihood, starts, restriction, maxiter)
+
+    def _equation(self) -> list[str]:
+        first, *rest = super()._equation()
+        return [first.format(self.along), *rest]
+
+
+class _Predictor(CurvePredictor):
+    curve: "_Shifted"
+    stackable = False
+
+    @property
+    def unit(self) -> Array:
+        """The coefficients that come closest to a shift of 1 in every row."""
+        return np.linalg.pinv(self.design[:, 0]).sum(axis=1)
+
+    def starts(self, family: Family) -> list[Array]:
+        """Start at the best whole shifts: a rough standard gives several local maxima."""
+        extra, log_rates = np.zeros(len(family.extra_names)), self.curve.log_rates.T
+        values = np.array([family.terms(row, extra).value for row in log_rates])
+        best, unit = np.argsort(-values)[:3], self.unit
+        return [
+            np.append(self.curve.shifts[i] * unit, family.start_extra(log_rates[i])) for i in best
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Shifted:
+    """Each row's log rate between whole shifts: a Catmull-Rom spline, straight beyond its ends."""
+
+    log_rates: Array  # rows by shifts
+    shifts: Array
+    places: Array  # each row's own age or year
+    name: str
+
+    def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
+        step, last = self.shifts[1] - self.shifts[0], len(self.shifts) - 1
+        position = (eta - self.shifts[0]) / step
+        cell = np.clip(np.floor(np.nan_to_num(position)), 0, last - 1).astype(int)
+        before, left, right, after = (self._at(cell + offset) for offset in (-1, 0, 1, 2))
+        if np.isnan(left + right).any():
+            wanted = self.places + self.shifts[np.where(np.isnan(left), cell, cell + 1)]
+            raise ValueError(
+                f"The shifted standard needs {self.name} "
+                f"{say.listing(np.unique(wanted[np.isnan(left + right)]), 12)}, where it lacks a "
+                "value. Extend it, or keep to the ages and years that it has."
+            )
+        rise = right - left
+        start = np.where(np.isnan(before), rise, (right - before) / 2)
+        end = np.where(np.isnan(after), rise, (after - left) / 2)
+        square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
+        t = np.clip(position - cell, 0, 1)
+        beyond = position - cell - t
+        slope = start + t * (2 * square + 3 * t * cube)
+        value = left + t * (start + t * (square + t * cube)) + slope * beyond
+        return value, slope / step, (2 * square + 6 * t * cube) * (beyond == 0) / step**2
+
+    def select(self, index: Any) -> Self:
+        return replace(self, log_rates=self.log_rates[index], places=self.places[index])
+
+    def _at(self, cell: Array) -> Array:
+        rows = np.indices(self.places.shape, sparse=True)
+        inside = np.clip(cell, 0, len(self.shifts) - 1)
+        return np.where(inside == cell, self.log_rates[(*rows, inside)], np.nan)
