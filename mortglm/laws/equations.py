@@ -85,8 +85,8 @@ class EquationResults(LawResults):
         if options.cov_type == "nonrobust":
             self._working_cov = self.scale * plain
         else:
-            rows = _Contributions(point, loadings)
-            self._working_cov = sandwich(rows, np.eye(len(plain)), held, options, self.df_resid)
+            moves = loadings * point.terms.score[:, None]
+            self._working_cov = sandwich(point, moves, held, options, self.df_resid)
             self.cov_params_default = self._to_reported(self._working_cov)
         self._check_bias(self.scale * influence.centre @ loadings)
 
@@ -138,14 +138,3 @@ class EquationLaw(Law):
             f"Fitted by {CRITERIA[self.estimator].description}, with that estimator's own standard "
             "errors. The likelihood and AIC are those of the deaths, short of their maximum."
         ]
-
-
-class _Contributions(Point):
-    """A point whose rows' gradients are their contributions to the estimate's error."""
-
-    def __init__(self, point: Point, loadings: Array) -> None:
-        vars(self).update(vars(point))
-        self._loadings = loadings
-
-    def gradient_by_row(self) -> Array:
-        return self._loadings * self.terms.score[:, None]

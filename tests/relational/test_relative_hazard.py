@@ -43,7 +43,8 @@ def test_smr_has_the_exact_poisson_interval(portfolio, rates):
     assert_allclose(smr[["actual", "expected", "smr"]], [actual, expected, actual / expected])
     assert_allclose(stats.poisson.sf(actual - 1, smr["lower"] * expected), 0.025)
     assert_allclose(stats.poisson.cdf(actual, smr["upper"] * expected), 0.025)
-    assert_allclose(smr["pvalue"], 2 * stats.poisson.cdf(actual, expected))
+    tails = stats.poisson.cdf(actual, expected), stats.poisson.sf(actual - 1, expected)
+    assert_allclose(smr["pvalue"], 2 * min(tails))
     assert_allclose(res.smr("sex")["smr"], np.exp(res.params.cumsum()))
     assert res.smr(["sex", "age"]).index.names == ["sex", "age"]
     res.remove_data()
@@ -52,7 +53,7 @@ def test_smr_has_the_exact_poisson_interval(portfolio, rates):
 
 def test_smr_of_a_group_without_deaths(portfolio, rates):
     data = portfolio(lambda d: d.reference * (d.sex == "m"), size=10, sexes="fm")
-    smr = fit(data, rates).smr("sex").loc["f"]
+    smr = fit(data.query("(age < 70) == (sex == 'f')"), rates).smr("sex").loc["f"]
     assert_allclose(smr[["smr", "lower", "upper"]], [0, 0, -np.log(0.025) / smr["expected"]])
 
 
