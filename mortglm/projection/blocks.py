@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.projection.index_models import IndexModel, fit_index
+from mortglm.projection.index_models import BY_FORMULA, IndexModel, fit_index, follow_formula
 from mortglm.projection.rate_model import Index
 
 
@@ -34,7 +34,9 @@ class Block:
         self.indices, self.times, self.axis = indices, times, indices[0].axis
         self.known = np.isin(times.round(6), indices[0].times.round(6))
         self.fits = [
-            fit_index(model, params[index.positions], self.known, window, index.name)
+            follow_formula(index.formula(times[~self.known]))
+            if model == BY_FORMULA and index.formula
+            else fit_index(model, params[index.positions], self.known, window, index.name)
             for index, model in zip(indices, models, strict=True)
         ]
         self.df = min(fit.df for fit in self.fits)

@@ -40,6 +40,8 @@ class IndexModel:
     def __str__(self) -> str:
         if self == RANDOM_WALK:
             return "random walk with drift"
+        if self == BY_FORMULA:
+            return "its formula"
         if self == LINEAR_TREND:
             return "linear trend"
         if self.order is None:
@@ -50,6 +52,7 @@ class IndexModel:
 
 RANDOM_WALK = IndexModel((0, 1, 0))
 LINEAR_TREND = IndexModel((0, 0, 0))
+BY_FORMULA = IndexModel((0, 0, 0), degree=-1)  # no trend and no errors of its own
 MEAN_REVERTING = IndexModel((1, 0, 0), degree=0)
 
 
@@ -75,12 +78,12 @@ def choose_model(method: str | None, order: Order | None) -> IndexModel:
     """Turn a user's ``method`` and ``order`` into a model."""
     if method is None:
         method = "random_walk" if order is None else "arima"
-    require_choice("method", method, ["random_walk", "linear", "arima"])
+    require_choice("method", method, ["random_walk", "linear", "arima", "formula"])
     if method == "arima":
         return arima(order)
     if order is not None:
         raise ValueError(f"order belongs to method='arima', not to method={method!r}.")
-    return RANDOM_WALK if method == "random_walk" else LINEAR_TREND
+    return LINEAR_TREND if method == "linear" else RANDOM_WALK
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,13 @@ class Extrapolator:
     drift: Array  # drift @ y is the trend's slope for each step
     drift_se: float  # its standard error, divided by s
     df: int
+
+
+def follow_formula(extension: Array) -> Extrapolator:
+    """Carry a series on without error, by the matrix from its known values to the others."""
+    unknown, known = extension.shape
+    none = np.zeros((unknown, unknown)), np.zeros((unknown, 1)), np.zeros((known, known))
+    return Extrapolator(BY_FORMULA, extension, *none, np.full(known, np.nan), np.nan, df=known)
 
 
 def fit_index(

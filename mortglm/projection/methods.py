@@ -44,9 +44,10 @@ class Projectable:
         ----------
         steps : int
             How many years, or periods of several years, to go past the last fitted one.
-        method : {"random_walk", "linear", "arima"}, optional
+        method : {"random_walk", "linear", "arima", "formula"}, optional
             The model of the period indices. The default is ``"random_walk"``, or ``"arima"`` if
             there is an ``order``. ``"linear"`` is a straight line with independent errors.
+            ``"formula"`` carries each restricted index on by its own formula, without errors.
         order : (p, d, q), optional
             With a mean if d = 0, and a drift if d = 1. By default the (p, 1, q) of lowest AIC,
             with p and q up to 2.

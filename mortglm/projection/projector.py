@@ -11,7 +11,7 @@ import numpy as np
 from mortglm._messages import label, listing, require_choice, warn
 from mortglm._typing import Array
 from mortglm.projection.blocks import Block
-from mortglm.projection.index_models import Order, arima, choose_model
+from mortglm.projection.index_models import BY_FORMULA, IndexModel, Order, arima, choose_model
 from mortglm.projection.rate_model import Cells, Index, RateModel
 
 _TICKS = 1_200_000  # in a year: months and decimal fractions are whole numbers of them
@@ -65,10 +65,12 @@ class Projector:
 
         times = {"year": self.years, "cohort": _grid(cohorts.min(), cohorts.max(), cohort_step)}
         chosen = {"year": choose_model(method, order), "cohort": arima(gamma_order, "gamma_order")}
+        if method == "formula" and model.indices and not any(i.formula for i in model.indices):
+            raise ValueError('method="formula" needs an index that a formula restricts.')
         self.blocks = [
             Block(
                 group,
-                [index.model or chosen[index.axis] for index in group],
+                [_model_of(index, method, chosen[index.axis]) for index in group],
                 model.params,
                 times[group[0].axis],
                 _within(group[0].times, window if group[0].axis == "year" else None),
@@ -123,7 +125,7 @@ class Projector:
 
     def warn_if_smooth(self) -> None:
         """Say that intervals are too narrow where a formula took the noise out of an index."""
-        if names := [index.name for index in self.model.indices if index.restricted]:
+        if names := [index.name for index in self.model.indices if index.formula]:
             warn(
                 f"A formula keeps {listing(names)} smooth, so its past shows little or none of the "
                 "yearly noise, and forecast intervals are too narrow. For intervals, leave it free."
@@ -226,6 +228,12 @@ class Paths:
         ages = np.arange(len(self.projector.model.ages))
         fitted = self.predictor(ages, np.array([self.projector.last]))
         return np.nan_to_num(self.projector.jump_off - fitted)
+
+
+def _model_of(index: Index, method: str | None, chosen: IndexModel) -> IndexModel:
+    if method == "formula" and index.formula is not None:
+        return BY_FORMULA
+    return index.model or chosen
 
 
 def _common_step(times: Array) -> float:

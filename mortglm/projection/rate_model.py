@@ -34,8 +34,9 @@ class Index:
         A cell's cohort is its year less its age.
     model : IndexModel, optional
         By default the one that the user chooses for indices on this axis.
-    restricted : bool
-        Whether a formula made the series smooth, so that its roughness says little of the future.
+    formula : callable, optional
+        If a formula made the series smooth, so that its roughness says little of the future:
+        ``formula(times)`` is the matrix that takes the estimates to its values at other times.
     floor : float
         The series is modelled freely, and counts as this wherever it falls lower.
     """
@@ -45,7 +46,7 @@ class Index:
     positions: Array
     axis: Literal["year", "cohort"] = "year"
     model: IndexModel | None = None
-    restricted: bool = False
+    formula: Callable[[Array], Array] | None = None
     floor: float = -np.inf
 
     def floored(self, values: Array) -> Array:

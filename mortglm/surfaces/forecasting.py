@@ -152,7 +152,9 @@ def _indices(layout: Layout) -> list[Index]:
                 positions=run.to_numpy(),
                 axis=axis,
                 model=MEAN_REVERTING if reverts else None,
-                restricted=piece.name in layout.restrict,
+                formula=partial(layout.extension, piece, population)
+                if piece.name in layout.restrict
+                else None,
             )
             indices.append(index)
     return indices

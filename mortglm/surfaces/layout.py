@@ -118,6 +118,14 @@ class Layout:
             for term in self.terms
         ]
 
+    def extension(self, piece: Piece, population: object, times: Array) -> Array:
+        """Return the matrix from one population's values of a restricted piece to other times."""
+        design, own = self._bases[piece.name], np.ones(len(self.levels[piece.name]), dtype=bool)
+        if piece.by_population:
+            own = self.levels[piece.name].get_level_values(0) == population
+        frame = pd.DataFrame({piece.axis: times, "population": population})
+        return _extension(design.matrix()[own], design.matrix(frame))
+
     def factor(self, expression: str, frame: pd.DataFrame) -> Array:
         """Evaluate a term's known factor on new cells."""
         design = self._factors[expression]
@@ -146,9 +154,7 @@ class Layout:
             return Placed(piece, where, codes)
         if piece.name in self._bases:
             design = self._bases[piece.name]
-            fitted = design.matrix()
-            size = np.maximum(np.linalg.norm(fitted, axis=0), 1e-300)
-            extension = design.matrix(frame) / size @ np.linalg.pinv(fitted / size, rcond=1e-12)
+            extension = _extension(design.matrix(), design.matrix(frame))
             return Placed(piece, where, np.arange(len(frame)), extension)
         remedy = "" if piece.axis == "age" else " For years ahead, use forecast()."
         raise ValueError(
@@ -160,6 +166,12 @@ class Layout:
 
 def factor_formula(expression: str) -> str:
     return f"0 + I(1.0 * {expression})"
+
+
+def _extension(fitted: Array, new: Array) -> Array:
+    """Return the matrix from values in the span of one design to those at the rows of another."""
+    size = np.maximum(np.linalg.norm(fitted, axis=0), 1e-300)
+    return new / size @ np.linalg.pinv(fitted / size, rcond=1e-12)
 
 
 def _factorize(cells: Cells, axes: tuple[str, ...]) -> tuple[Array, pd.Index]:
