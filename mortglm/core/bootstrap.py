@@ -1,5 +1,6 @@
 """The bootstrap: refitting a model, by its own estimator, to data drawn from its fit."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _CELLS_PER_CHUNK = 250_000
 _MOST_STACKED, _MOST_IN_TURN = 500, 50
+_NO_FIT = ValueError, np.linalg.LinAlgError  # from data that admit no start or no solution
 
 
 class Bootstrap:
@@ -133,12 +135,20 @@ class _Refits:
 
     def __call__(self, count: int, seed: np.random.SeedSequence) -> Array:
         responses = self.scheme.draw(count, np.random.default_rng(seed))
+        draws = self._refit_all(responses, self.start)
+        if (failed := np.isnan(draws[:, 0])).any():
+            draws[failed] = self._refit_all(responses[failed], None)  # from the model's own start
+        return draws
+
+    def _refit_all(self, responses: Array, start: Array | None) -> Array:
         if self._stacks:
-            draws = self._refit(responses, [np.tile(self.start, (count, 1))])
-        else:
-            draws = np.array([self._refit(response, [self.start]) for response in responses])
-        for failed in np.flatnonzero(np.isnan(draws[:, 0])):
-            draws[failed] = self._refit(responses[failed], None)  # from the model's own start
+            with contextlib.suppress(*_NO_FIT):  # one bad data set must not fail the others
+                tiled = None if start is None else [np.tile(start, (len(responses), 1))]
+                return self._refit(responses, tiled)
+        draws = np.full((len(responses), len(self.start)), np.nan)
+        for draw, response in zip(draws, responses, strict=True):
+            with contextlib.suppress(*_NO_FIT):
+                draw[:] = self._refit(response, None if start is None else [start])
         return draws
 
     @property
@@ -147,10 +157,7 @@ class _Refits:
         return self.model._likelihood.predictor.stackable and self.model.estimator != "gls"
 
     def _refit(self, response: Array, starts: list[Array] | None) -> Array:
-        try:
-            found = self.model._estimate(self._likelihood(response), starts, self.restriction)
-        except (ValueError, np.linalg.LinAlgError):  # these data admit no start or no solution
-            return np.full((*response.shape[:-1], len(self.start)), np.nan)
+        found = self.model._estimate(self._likelihood(response), starts, self.restriction)
         return np.where(np.asarray(found.converged)[..., None], found.params, np.nan)
 
     def _likelihood(self, response: Array) -> Likelihood:

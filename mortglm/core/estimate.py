@@ -20,10 +20,13 @@ from mortglm.core.covariance import (
 )
 from mortglm.core.likelihood import Point
 from mortglm.core.outcome import Outcome
+from mortglm.core.solver import Solution, solve
 from mortglm.core.steps import active_bounds
 
 if TYPE_CHECKING:
     from mortglm.core.model import MortalityModel
+
+SAME_MAXIMUM = 0.01  # a likelihood-ratio statistic too small to matter
 
 
 class Estimate(LikelihoodModelResults):
@@ -157,6 +160,18 @@ class Estimate(LikelihoodModelResults):
     def _require_converged(self, what: str) -> None:
         if not self.converged:
             raise ValueError(f"{what} needs a fit that has converged. {self._outcome.failure}")
+
+    def _maximum(self, what: str) -> Solution:
+        """Polish the estimate, and refuse one that does not maximise the model's criterion."""
+        self._require_converged(what)
+        self.model._estimator.require_maximum(what)
+        top = solve(self.model._likelihood, [self._working], restriction=self._imposed)
+        if 2 * (top.value - self._point.value) > SAME_MAXIMUM * self.scale:
+            raise ValueError(
+                f"{what} needs an estimate that maximises a likelihood or minimises a sum of "
+                "squares, and this one does neither. Use bootstrap(), or maximum likelihood."
+            )
+        return top
 
     def _by_row(self, quantity: str) -> Array:
         method = getattr(self.model._likelihood.family, quantity)

@@ -13,7 +13,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core import parallel
 from mortglm.core.constraints import Constraints
-from mortglm.core.estimate import Estimate
+from mortglm.core.estimate import SAME_MAXIMUM, Estimate
 from mortglm.core.likelihood import Likelihood
 from mortglm.core.prediction import require_level
 from mortglm.core.solver import Solution, Status, solve
@@ -21,7 +21,6 @@ from mortglm.core.solver import Solution, Status, solve
 _MOST_TRIALS = 80
 _ENDLESS = 1e9  # first steps from the estimate, beyond which a limit counts as infinite
 _TOLERANCE = 1e-7  # on the root of the likelihood-ratio statistic
-_SAME_MAXIMUM = 0.01  # on the statistic itself
 
 
 class Profiles(Estimate):
@@ -82,7 +81,7 @@ class Profiles(Estimate):
         )
         names = [self.model.exog_names[position] for position in positions]
         found = pd.DataFrame(list(done), names, ["lower", "upper", "rise"])
-        if len(higher := found.index[found["rise"] > _SAME_MAXIMUM]):
+        if len(higher := found.index[found["rise"] > SAME_MAXIMUM]):
             say.warn(
                 f"Profiling {say.listing(higher)} met a higher likelihood than the fit's, which "
                 "is thus a local maximum. Fit again from other start_params.",
@@ -106,18 +105,6 @@ class Profiles(Estimate):
                 hint = say.suggestion(str(name), known)
                 raise ValueError(f"The model has no parameter {name!r}. {hint}")
         return [position for name in chosen for position in known[name]]
-
-    def _maximum(self, what: str) -> Solution:
-        """Polish the estimate, and refuse one that does not maximise the model's criterion."""
-        self._require_converged(what)
-        self.model._estimator.require_maximum(what)
-        top = solve(self.model._likelihood, [self._working], restriction=self._imposed)
-        if 2 * (top.value - self._point.value) > _SAME_MAXIMUM * self.scale:
-            raise ValueError(
-                f"{what} needs an estimate that maximises a likelihood or minimises a sum of "
-                "squares, and this one does neither. Use bootstrap(), or maximum likelihood."
-            )
-        return top
 
     def _profile(self, position: int, top: Solution, quantile: float, reml: bool) -> "_Profile":
         model, name = self.model, self.model.exog_names[position]
@@ -268,7 +255,7 @@ class _AdjustedProfile(_Profile):
         best = optimize.minimize_scalar(
             lambda value: -self._solve(value, start).value,
             bounds=(0, len(start) * (start[-1] + self.first_step)),
-            options={"xatol": 1e-4 * self.first_step},
+            options={"xatol": 1e-3 * self.first_step},
         )
         return replace(self, top=self._solve(best.x, start))
 

@@ -54,14 +54,16 @@ class ScoreTests(WaldTests):
 
     def _score_test(self, hypothesis: Constraints) -> ContrastResults:
         hypothesis.require_new(self._constraints)
+        if self.converged:
+            self._maximum("A score test")
         tested = self.model._coordinates.constraints_to_working(hypothesis.independent())
         point = self._fit_under(tested)
         held, edges = self._held_and_edges(point, tested)
         inverse = inverse_information(point, held, expected=True)
         covariance = self.scale * inverse
         if self.cov_type != "nonrobust":
-            df_resid = self.df_resid + len(tested)
-            covariance = sandwich(point, inverse, held, self._covariance, df_resid)
+            influence, df_resid = point.gradient_by_row() @ inverse, self.df_resid + len(tested)
+            covariance = sandwich(point, influence, held, self._covariance, df_resid)
 
         # One scoring step from the null fit, judged as a Wald test would judge an estimate.
         gap = tested.matrix @ inverse @ point.gradient()
