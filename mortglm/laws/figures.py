@@ -154,8 +154,8 @@ def _curves(
     """Return each population's fitted rates by mid-age, as far as the formula reaches."""
     prediction = None
     if to_age is not None:
-        ages, widths = populations.grid(None, to_age)
         try:
+            ages, widths = populations.grid(None, to_age)
             prediction = fit.get_prediction(populations.frame(ages, widths))
         except ValueError as error:
             obstacle = str(error).splitlines()[0]

@@ -88,3 +88,10 @@ def test_residual_panels(denmark, men, fit, fit_cohort):
     assert_allclose(axes[5].collections[0].get_array(), grid)
     with pytest.raises(ValueError, match="against='age'"):
         res.plot_residuals(ax=plt.subplots()[1])
+
+
+def test_uneven_age_groups_with_gaps_are_drawn_as_fitted(men, fit):
+    res = fit(mg.Gompertz, men.query("age in [80, 85, 90, 95]").assign(width=[1, 2, 5, 5]))
+    with pytest.warns(mg.DataWarning, match="differ in width"):
+        (ax,) = res.plot().axes
+    assert list(drawn(ax, "-")[0].index) == [80.5, 86, 92.5, 97.5]
