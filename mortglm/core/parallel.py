@@ -27,11 +27,14 @@ def run(
     ``joblib.parallel_config``.
     """
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
     from tqdm import tqdm
 
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    results = Parallel(n_jobs, return_as="generator")(delayed(work)(*task) for task in tasks)
+    streams = get_active_backend()[0].supports_return_generator  # "multiprocessing" does not
+    pool = Parallel(n_jobs, return_as="generator" if streams else "list")
+    results = pool(delayed(work)(*task) for task in tasks)
     if progress:
         results = tqdm(results, label, len(tasks), leave=False, delay=_QUIET_SECONDS)
     return iter(results)
