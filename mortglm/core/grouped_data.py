@@ -115,10 +115,11 @@ class GroupedData:
         )
 
     def why_key_fails(self, group: int) -> str:
-        where = say.rows(self.data.index[self.rows_of(group)])
+        labels = self.data[self.keys.names].iloc[self.rows_of(group)]
+        missing = say.listing(map(repr, labels.columns[labels.isna().any()]))
         return (
-            f"A value of {say.listing(map(repr, self.keys.names))} is missing in {where}, so their "
-            "group is unknown. Fill it in, or leave out those rows."
+            f"Column {missing} is missing in {say.rows(labels.index)}, so the group is unknown. "
+            "Fill it in, or leave out those rows."
         )
 
     def _capture(self, environment: Any, options: Mapping[str, Any]) -> dict[str, Any]:
