@@ -174,9 +174,9 @@ class Forecast(Outlook):
         at_cells = covariance[self._projector.time_position(block, age, year)]
         return np.einsum("i...,...ij,j...->...", np.array(slopes), at_cells, np.array(slopes))
 
-    def _run(self, query: Query) -> tuple[Array, bool]:
+    def _run(self, query: Query) -> tuple[Array, int]:
         path = replace(self._path)
-        return query(path), path.flat_tail
+        return query(path), int(np.sum(path.flat_tail))
 
     def _label(self, values: Array, times: pd.Index, lone: bool, name: str) -> Any:
         return float(values[0, 0]) if lone else pd.Series(values[0], times, name=name)

@@ -68,7 +68,7 @@ class Closing:
         # One odd path in thousands must not stop a simulation, nor make its people immortal.
         failed = ~(slope > 0) | (usable.sum(axis=-1) < kannisto.FEWEST_AGES)
         if failed.any():
-            paths.flat_tail = True
+            paths.flat_tail = paths.flat_tail | failed.any(axis=1)
             return np.where(failed, rates.max(axis=-1), tail)
         return tail
 
@@ -149,7 +149,7 @@ class Lifeline:
 
 def single_ages(closing: Closing) -> Array:
     """The closed table's ages, with every group cut into years."""
-    return np.union1d(closing.ages, np.arange(np.ceil(closing.ages[0]), closing.ages[-1]))
+    return np.union1d(closing.ages, np.arange(closing.ages[0], closing.ages[-1]))
 
 
 def _shape_within_groups(projector: Projector, ages: Array) -> Array:

@@ -204,8 +204,8 @@ class Outlook(ABC):
         return plot_fans({name: self._index_fan(name, axes[name]) for name in shown}, ax=ax)
 
     @abstractmethod
-    def _run(self, query: Query) -> tuple[Array, bool]:
-        """Answer a query on every path, and say whether any table got a flat tail."""
+    def _run(self, query: Query) -> tuple[Array, int]:
+        """Answer a query on every path, and count those where a table got a flat tail."""
 
     @abstractmethod
     def _label(self, values: Array, times: pd.Index, lone: bool, name: str) -> Any:
@@ -230,10 +230,11 @@ class Outlook(ABC):
     def _evaluate(self, query: Query) -> Array:
         values, flat_tail = self._run(query)
         if flat_tail:
+            where = f"On {flat_tail} of {len(values)} paths, in" if len(values) > 1 else "In"
             warn(
-                "In some tables the old-age rates do not rise with age, or reach 1, so Kannisto's "
-                "law cannot extend them; their highest rate is held constant instead. Close on "
-                "more or younger ages, with close={'fit_ages': (first, last)}."
+                f"{where} some year, the old-age rates do not rise with age or reach 1, so "
+                "Kannisto's law cannot extend them and the highest of them is held constant. To "
+                "close on other ages, give close={'fit_ages': (first, last)}."
             )
         return values
 

@@ -188,7 +188,7 @@ class Paths:
     size: int
     params: Array
     values: Sequence[Array]
-    flat_tail: bool = False  # set by a closing that had to hold a rate constant
+    flat_tail: Array | bool = False  # the paths on which a closing had to hold a rate constant
 
     def index(self, name: str) -> Array:
         """One index, as paths by times."""

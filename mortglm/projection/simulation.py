@@ -33,7 +33,7 @@ class Sampler:
 
     def answer(
         self, query: Query, start: int, size: int, seed: np.random.SeedSequence
-    ) -> tuple[Array, bool]:
+    ) -> tuple[Array, int]:
         """Answer a query on the batch whose first path is ``start``."""
         blocks = self.projector.blocks
         first, *seeds = copy(seed).spawn(1 + len(blocks))  # spawning moves a seed on
@@ -48,7 +48,7 @@ class Sampler:
             for block, own in zip(blocks, seeds, strict=True)
         ]
         paths = Paths(self.projector, size, params, values)
-        return query(paths), paths.flat_tail
+        return query(paths), int(np.sum(paths.flat_tail))
 
 
 class Simulation(Outlook):
@@ -136,7 +136,7 @@ class Simulation(Outlook):
         columns = times if len(names) == 1 else pd.MultiIndex.from_product([names, times])
         return self._label(self._evaluate(partial(_indices, names, ahead)), columns, False, axis)
 
-    def _run(self, query: Query) -> tuple[Array, bool]:
+    def _run(self, query: Query) -> tuple[Array, int]:
         tasks = [(query, i * BATCH, *batch) for i, batch in enumerate(self._batches)]
         answers = parallel.run(
             self._sampler.answer,
@@ -145,12 +145,12 @@ class Simulation(Outlook):
             progress=self._progress,
             label="Simulating",
         )
-        values, flat_tail = np.empty(0), False
+        values, flat_tail = np.empty(0), 0
         for i, (batch, flat) in enumerate(answers):
             if i == 0:
                 values = np.empty((self.nsim, *batch.shape[1:]))
             values[i * BATCH : (i + 1) * BATCH] = batch
-            flat_tail |= flat
+            flat_tail += flat
         return values, flat_tail
 
     def _label(self, values: Array, times: pd.Index, lone: bool, name: str) -> Any:

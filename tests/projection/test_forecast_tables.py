@@ -138,6 +138,8 @@ def test_doubtful_closings_warn(known, walk):
     falling = known(walk, alpha=np.linspace(-1, -3, 50)).forecast(1)
     with pytest.warns(mg.DataWarning, match="do not rise with age"):
         assert falling.life_table(year=2020).rates[120] == falling.rates.loc[80, 2020]
+    with pytest.warns(mg.DataWarning, match="On 1200 of 1200 paths"):
+        known(walk, alpha=np.linspace(-1, -3, 50)).simulate(2, nsim=1200, rng=0).life_expectancy()
 
 
 @pytest.mark.parametrize(
