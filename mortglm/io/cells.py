@@ -114,7 +114,7 @@ def _open(raw: bytes) -> pd.ExcelFile:
 
 
 def _sheet(book: pd.ExcelFile, name: Any, options: Options, nrows: int | None = None) -> Rows:
-    frame = book.parse(name, header=None, dtype=object, na_filter=False, nrows=nrows)
+    frame = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=nrows)
     rows = ([_text(value) for value in row] for row in frame.to_numpy())
     return _kept(enumerate(rows, 1), options)
 

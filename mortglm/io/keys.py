@@ -29,7 +29,7 @@ DATE = re.compile(
 
 def read_keys(labels: pd.DataFrame, headers: dict[str, str], options: Options) -> pd.DataFrame:
     """Parse the columns that identify a row, and leave out the rows that are no cell of data."""
-    totals = labels.apply(lambda column: column.isin(list(filter(is_total, set(column)))))
+    totals = labels.apply(lambda column: column.isin(list(filter(is_total, column.unique()))))
     # "Total" under sex means both sexes, unless the rest of the row is unlabelled.
     keep = ~totals.drop(columns="sex", errors="ignore").any(axis=1)
     columns = {}
@@ -38,10 +38,10 @@ def read_keys(labels: pd.DataFrame, headers: dict[str, str], options: Options) -
         replaced = options.replacements(name, headers[name])
         keep &= ~column.isin([old for old, new in replaced.items() if not new])
         columns[name] = column = column.map(
-            {cell: replaced.get(cell, cell) for cell in set(column)}
+            {cell: replaced.get(cell, cell) for cell in column.unique()}
         )
         keep &= ~(totals.any(axis=1) & (column == ""))
-        unknown = keep & column.isin(list(filter(is_unknown, set(column))))
+        unknown = keep & column.isin(list(filter(is_unknown, column.unique())))
         if unknown.any():
             warn(f"Left out the rows of unknown {name}, on lines {listing(labels.index[unknown])}.")
         keep &= ~unknown
