@@ -100,23 +100,32 @@ def _holds(constraints: Constraints, params: Array) -> bool:
 def _ascend_restricted(
     likelihood: Likelihood, start: Array, restriction: Constraints, maxiter: int, scoring: bool
 ) -> Solution:
-    """Ascend under the reporting constraints, linearising them anew if they are curved."""
-    for _ in range(50):
-        start = feasible(likelihood, start, restriction)
-        matrix = (likelihood.constraints(start) + restriction).matrix
-        found = _ascend(likelihood, start, matrix, maxiter, scoring)
-        start = found.params
-        if not found.converged.all() or _holds(likelihood.constraints(start), start):
-            return found
-    return found._replace(status=np.full_like(found.status, Status.MAXITER))
+    """Ascend under the reporting constraints and the restriction."""
+    start = feasible(likelihood, start, restriction)
+
+    def tangent(params: Array) -> Array:
+        return (likelihood.constraints(params) + restriction).matrix
+
+    def retract(params: Array) -> Array:
+        try:
+            return feasible(likelihood, params[0], restriction)[None]
+        except (ValueError, np.linalg.LinAlgError):  # too far out: the line search will halve
+            return np.full_like(params, np.nan)
+
+    matrix = tangent(start)
+    if np.array_equal(matrix, tangent(start + 1)):
+        return _ascend(likelihood, start, lambda _: matrix, maxiter, scoring)
+    # Orthogonality between bilinear terms is curved, so each step is brought back onto it.
+    return _ascend(likelihood, start, tangent, maxiter, scoring, retract)
 
 
 def _ascend(
     likelihood: Likelihood,
     start: Array,
-    constraints: Array | Callable[[Array], Array],
+    constraints: Callable[[Array], Array],
     maxiter: int,
     scoring: bool,
+    retract: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """Run the iteration. Each pass tries one point per problem, then steps on or halves."""
     params = np.array(start, dtype=float, ndmin=2)
@@ -128,6 +137,7 @@ def _ascend(
 
     while True:
         trial = params + length[:, None] * step
+        trial = trial if retract is None else retract(trial)
         point = likelihood.at(trial if start.ndim == 2 else trial[0])
         needed = value + 1e-4 * length * gain - _ROUNDING * np.abs(value)
         accepted = np.isfinite(point.value) & (point.value >= needed)
@@ -135,17 +145,17 @@ def _ascend(
         status = np.where(~accepted & (length < 1e-15), Status.STALLED, Status.RUNNING)
 
         if accepted.any():
-            matrix = constraints(point.params) if callable(constraints) else constraints
             far = scoring and bool(((gain > 1) | (iterations == 0)).any())
-            new = newton_step(point, matrix, bounds, scoring=far)
+            new = newton_step(point, constraints(point.params), bounds, scoring=far)
             params = np.where(accepted[:, None], trial, params)
             step = np.where(accepted[:, None], new.change, step)
             value, gain = np.where(accepted, point.value, value), np.where(accepted, new.gain, gain)
 
             size = (np.abs(step) / (1 + np.abs(params))).max(-1)
-            short = (size <= _SHORT_STEP) & (gain <= 1e-4) | (size <= 1e-3) & (gain <= _NO_GAIN)
+            short = (size <= _SHORT_STEP) & (gain <= 1e-4) | (size <= 1e-4) & (gain <= _NO_GAIN)
             done = accepted & (short & new.newton | (size <= 1e-10))
-            idle = np.where(accepted, (idle + 1) * (gain <= _NO_GAIN) * (size > 1e-3), idle)
+            adrift = (gain <= _NO_GAIN) & (size > 1e-4) | new.singular & (gain <= 1e-9 * abs(value))
+            idle = np.where(accepted, (idle + 1) * adrift, idle)
             status[accepted & (iterations >= maxiter)] = Status.MAXITER
             status[idle >= 5] = Status.UNBOUNDED
             status[np.isnan(size)] = Status.STALLED

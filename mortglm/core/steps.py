@@ -21,6 +21,7 @@ class Step(NamedTuple):
     change: Array
     gain: Array  # gradient times change: twice the rise that the quadratic model predicts
     newton: Array  # whether it came from the exact Hessian, which was then negative definite
+    singular: Array  # whether it needed a ridge
 
 
 def newton_step(point: Point, constraints: Array, bounds: Array, *, scoring: bool = False) -> Step:
@@ -38,7 +39,7 @@ def newton_step(point: Point, constraints: Array, bounds: Array, *, scoring: boo
 
     change = np.full(params.shape, np.nan)
     pending = np.ones(params.shape[:-1], dtype=bool)
-    newton = ~pending
+    newton = singular = ~pending
     for attempt, information in enumerate(_curvatures(point, scoring)):
         if pinned is not None:
             stiffness = _PINNING * (np.abs(information.diagonal()) + 1)
@@ -53,10 +54,11 @@ def newton_step(point: Point, constraints: Array, bounds: Array, *, scoring: boo
             found = np.where(pinned, 0.0, _respect_bounds(params + found, factor, bounds) - params)
         change = np.where(usable[..., None], found, change)
         newton = usable if attempt == 0 and not scoring else newton
+        singular = singular | usable if attempt + scoring > 1 else singular
         pending = pending & ~usable
         if not pending.any():
             break
-    return Step(change, (gradient * change).sum(-1), newton)
+    return Step(change, (gradient * change).sum(-1), newton, singular)
 
 
 def project(point: Point, constraints: Constraints, bounds: Array) -> Array:
