@@ -78,7 +78,8 @@ class Estimator:
         """Leave out the rows that this estimator cannot use, and return the deaths of the rest."""
         if self.by_likelihood:
             return deaths
-        reason = f"least squares on the {self.transform.label} cannot use a row with {self.transform.undefined}"
+        scale = self.transform
+        reason = f"least squares on the {scale.label} cannot use a row with {scale.undefined}"
         if self.name == "wls" and self.has_exposure:
             reason += ", or a variance of zero" * ("no deaths" not in reason)
         rows.leave_out(

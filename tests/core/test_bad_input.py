@@ -119,7 +119,7 @@ def test_a_start_where_the_likelihood_is_undefined(case):
 
 
 def test_too_few_rows():
-    with pytest.raises(ValueError, match="Too few rows: 3 can be used.*at least 4"):
+    with pytest.raises(ValueError, match=r"Too few rows: 3 can be used.*at least 4"):
         mg.PerksNLS.from_formula("deaths ~ age", MEN.head(3), exposure="exposure")
     with pytest.raises(ValueError, match="Too few rows"):
         mg.LeeCarter.from_formula("deaths ~ 1", MEN, exposure="exposure")
@@ -142,7 +142,7 @@ def test_a_law_leaves_out_the_open_group(denmark):
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_an_age_without_deaths_in_a_surface(options):
     data = SQUARE.assign(deaths=SQUARE.deaths.mask(SQUARE.age == 81, 0))
-    with pytest.raises(ValueError, match="no deaths at all at age 81.*regroup_ages.*cut"):
+    with pytest.raises(ValueError, match=r"no deaths at all at age 81.*regroup_ages.*cut"):
         mg.LeeCarter.from_formula("deaths ~ 1", data, exposure="exposure", **options)
 
 

@@ -58,7 +58,7 @@ def test_raw_powers_of_the_year_keep_their_digits(denmark):
 
 
 def test_local_names_reach_the_formula():
-    knots, extra = [70, 85], OLD.age.to_numpy() % 2
+    knots, extra = [70, 85], OLD.age.to_numpy() % 2  # noqa: F841
 
     def squared(values):
         return values**2
