@@ -3,8 +3,8 @@
 import runpy
 from pathlib import Path
 
-import numpy as np
 import pytest
+from scipy import stats
 
 STUDY = runpy.run_path(str(Path(__file__).parent.parent / "benchmarks" / "calibration.py"))
 REPLICATES = {
@@ -12,7 +12,7 @@ REPLICATES = {
     "Perks, Poisson": 20,
     "Lee-Carter, Poisson": 40,
     "Kannisto, negbin": 15,
-    "Lee-Carter, negbin": 6,
+    "Lee-Carter, negbin": 10,
     "Gompertz against Makeham": 60,
 }
 KNOWN_MISSES = ["(a plain Poisson fit)", "Wald: dispersion"]
@@ -23,8 +23,9 @@ def test_no_method_is_clearly_outside_its_range(name):
     table = STUDY["study"](name, REPLICATES[name])
     for (method, kind), (rate, error) in table.iterrows():
         low, high = STUDY["TARGETS"][kind]
-        if method in KNOWN_MISSES:
-            continue
-        if "each" not in method:  # one trial a replicate, so the error is binomial
-            error = np.sqrt(5 * 95 / REPLICATES[name])
-        assert low - 2.5 * error <= rate <= high + 2.5 * error, method
+        count = REPLICATES[name]
+        if "each" in method:  # a mean over many parameters, so nearly normal
+            assert low - 2.5 * error <= rate <= high + 2.5 * error, method
+        elif method not in KNOWN_MISSES:
+            least, most = stats.binom.ppf([0.005, 0.995], count, [low / 100, high / 100])
+            assert least <= round(rate * count / 100) <= most, method
