@@ -23,6 +23,7 @@ def test_a_local_cluster_gives_the_serial_results(denmark):
             law.bootstrap(40, rng=1, **jobs).params,
             surface.bootstrap(30, rng=2, **jobs).params,
             surface.simulate(10, nsim=1500, rng=3, **jobs).kappa,
+            mg.backtest({"law": law, "surface": surface}, 2, origins=[2009, 2010], **jobs).table,
         ]
 
     # TCP on the loopback, so that every task and result is serialised.

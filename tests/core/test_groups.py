@@ -122,6 +122,23 @@ def test_models_that_are_solved_one_by_one(denmark):
     assert fits.params["alpha[90]"].isna().tolist() == [True, False]
 
 
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (mg.Brass, {}),
+        (mg.Brass, {"slope": "center(age)"}),
+        (mg.RelativeHazard, {"estimator": "chi2"}),
+        (mg.ShiftedStandard, {}),
+    ],
+)
+def test_a_standard_serves_every_group(ragged, model, options):
+    ages = pd.RangeIndex(40, 111, name="age")
+    options = DEATHS | options | {"standard": pd.Series(np.exp(0.1 * ages - 11), ages)}
+    fits = mg.fit_groups(model, "deaths ~ sex", ragged, "year", **options)
+    assert fits.converged.all()
+    assert_equals_a_loop(fits, model, "deaths ~ sex", ragged, "year", **options)
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("law", "options"),
