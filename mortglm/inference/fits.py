@@ -115,30 +115,29 @@ def named_fits(given: tuple[Any, ...]) -> list[Fit]:
     else:
         several = isinstance(first, Iterable) and not isinstance(first, str | pd.DataFrame)
         fits = [Fit(results) for results in (first if several else given)]
-        for fit, name in zip(fits, model_names([fit.model for fit in fits]), strict=True):
+        for fit, name in zip(fits, _names(fits), strict=True):
             fit.name = name
     if not fits:
         raise ValueError("There are no fits. Pass a list of results, or a dict of them by name.")
     return fits
 
 
-def model_names(models: list[MortalityModel]) -> list[str]:
-    """Name models by their class, then by what tells apart those of one class."""
-    classes = [type(model).__name__ for model in models]
-    traits = [
-        {"formula": m._rows.formula}
-        | {k: v for k, v in m._options.items() if isinstance(v, str | int)}
-        | {"family": m.family, "estimator": m.estimator}
-        for m in models
-    ]
+def _traits(fit: Fit) -> dict[str, str]:
+    """Return the choices that made a fit, each as its name would show it."""
+    model, restriction = fit.model, fit.results._restriction
+    options = model._options | {"family": model.family, "estimator": model.estimator}
+    traits = {"formula": model._rows.formula or "arrays"}
+    traits |= {key: f"{key}={v}" for key, v in options.items() if isinstance(v, str | int)}
+    return traits | ({"constraints": say.listing(restriction.names, 2)} if restriction else {})
+
+
+def _names(fits: list[Fit]) -> list[str]:
+    """Name fits by their class, then by what tells apart those of one class."""
+    classes, traits = [fit.name for fit in fits], [_traits(fit) for fit in fits]
     names = []
     for name, own in zip(classes, traits, strict=True):
         peers = [other for kind, other in zip(classes, traits, strict=True) if kind == name]
-        differing = [
-            str(value) if key == "formula" else f"{key}={value}"
-            for key, value in own.items()
-            if any(other.get(key) != value for other in peers)
-        ]
+        differing = [text for key, text in own.items() if any(p.get(key) != text for p in peers)]
         names.append(f"{name} ({', '.join(differing)})" if differing else name)
     totals = Counter(names)
     return [

@@ -1,6 +1,8 @@
 """One model's forecast from one origin, set beside the deaths that followed."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +19,9 @@ from mortglm.core.results import MortalityResults
 from mortglm.core.rows import Rows
 from mortglm.inference.experience import observed_rates
 from mortglm.inference.fits import Fit
+from mortglm.projection.methods import Projectable
+from mortglm.projection.of_laws import LawFuture
+from mortglm.projection.rate_model import RateModel
 
 
 class Trial(NamedTuple):
@@ -95,23 +100,20 @@ class Holdout:
 
     def _forecast(self, results: Any, wanted: Array, alpha: float) -> Array:
         """Return the rates and their limits: by the model's formula, or else by its indices."""
-        try:
+        with suppress(ValueError):  # the future years have no parameters of their own yet
             prediction = results.get_prediction(self._frame[wanted])
-        except ValueError:
-            if not hasattr(results, "forecast"):
-                raise
-        else:
             return np.column_stack([prediction.predicted, prediction.conf_int(alpha)]).T
 
         years = np.unique(results.model._rows.numbers("year"))
         period = np.diff(np.unique(self.cells["year"])).min()
         steps = int(np.ceil((self.cells["year"][wanted].max() - years[-1]) / period - 1e-9))
         keys = [self.cells[name] for name in self._populations] or np.zeros(len(self.cells))
+        future = results if isinstance(results, Projectable) else _YearlyLaw(results)
         rates = np.full((3, len(self.cells)), np.nan)
         for members in self.cells.groupby(keys, observed=True).indices.values():
             if len(ahead := members[wanted[members]]):
                 at = self._covariates(self._frame.iloc[members])
-                forecast = results.forecast(steps, at=at, **self._options)
+                forecast = future.forecast(steps, at=at, **self._options)
                 cells = pd.MultiIndex.from_frame(self.cells.iloc[ahead][["age", "year"]])
                 limits = forecast.rates_conf_int(alpha).assign(
                     rate=forecast.rates.to_numpy().ravel()
@@ -130,6 +132,16 @@ class Holdout:
             for name in self.fit.model._variables()
             if name not in axes
         }
+
+
+@dataclass
+class _YearlyLaw(Projectable):
+    """A law with coefficients for each year, which are forecast as time series."""
+
+    results: Any
+
+    def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
+        return LawFuture(self.results, at).rate_model()
 
 
 def _look_up(known: pd.Series, cells: pd.DataFrame) -> Array:

@@ -38,7 +38,7 @@ def test_forecasts_are_those_of_fits_to_the_past(fit, men, serial):
     assert [len(ax.lines) for ax in serial.plot().axes] == [2, 3]
 
 
-@pytest.mark.parametrize("backend", ["threading", "dask"])
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing", "dask"])
 def test_any_backend_gives_the_serial_result(models, serial, backend, request):
     if backend == "dask":
         distributed = pytest.importorskip("distributed")
@@ -78,6 +78,12 @@ def test_populations_covariates_and_options(fit, denmark):
         np.testing.assert_allclose(
             rows.forecast, past.forecast(2, at=at, method=method).rates[2012]
         )
+
+
+def test_a_law_with_yearly_coefficients_forecasts_as_its_surface_does(fit, men):
+    law = fit(mg.Gompertz, "deaths ~ C(year) * age", men)
+    found = mg.backtest([law, fit(mg.CairnsBlakeDowd, "deaths ~ 1", men)], 2, origins=2010)
+    np.testing.assert_allclose(*found.overall.to_numpy(), rtol=1e-6)
 
 
 def test_clipped_cohorts_are_forecast_too(fit, men):

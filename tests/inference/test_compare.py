@@ -34,6 +34,8 @@ def test_names(fit):
     res = fit(mg.Gompertz)
     assert list(mg.compare({"b": res, "a": res}).index) == ["b", "a"]
     assert list(mg.compare(res, res, fit(mg.Beard)).index) == ["Gompertz 1", "Gompertz 2", "Beard"]
+    names = mg.compare(res, fit(mg.Gompertz, fix="age = 0.1")).index
+    assert list(names) == ["Gompertz", "Gompertz (age = 0.1)"]
     assert len(mg.compare(res)) == 1
     with pytest.raises(TypeError, match=r"fit\(\) first"):
         mg.compare([res.model])
