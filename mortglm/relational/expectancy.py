@@ -62,8 +62,12 @@ class Expectancy:
             )
         return float(self._of(pooled))
 
-    def fitted(self, log_rate: Array) -> tuple[float, Array]:
-        """Return the life expectancy of these rates, and its derivative in each."""
+    def fitted(self, log_rate: Array) -> float:
+        """Return the life expectancy of these rates."""
+        return float(self._of(self._pool(self._deaths.mean(log_rate)) / self._exposure))
+
+    def gradient(self, log_rate: Array) -> Array:
+        """Return the derivative of `fitted` in each log rate."""
         mean, slope, _ = mean_derivatives(self._deaths, log_rate)
         pooled = self._pool(mean) / self._exposure
         room = np.minimum(pooled, 1 - pooled) if self._deaths.counts_lives else pooled
@@ -71,7 +75,7 @@ class Expectancy:
         rise = self._of(pooled + np.diag(steps)) - self._of(pooled - np.diag(steps))
         gradient = np.zeros(len(mean))
         gradient[self._used] = (rise / (2 * steps) / self._exposure)[self._group]
-        return float(self._of(pooled)), gradient * self._deaths.weights * slope
+        return gradient * self._deaths.weights * slope
 
     def match(
         self,
@@ -88,8 +92,8 @@ class Expectancy:
         for iteration in range(min(maxiter, 100)):
             with np.errstate(all="ignore"):
                 rates = likelihood.predictor.at(params)
-                value, gradient = self.fitted(rates.log_rate)
-                row = rates.gradient(gradient)
+                value = self.fitted(rates.log_rate)
+                row = rates.gradient(self.gradient(rates.log_rate))
             if abs(value - target) < _MARGIN / 2 and moved < 1e-7:
                 return found._replace(iterations=np.asarray(iteration))
             if not (np.isfinite(row).all() and row.any()):
@@ -106,7 +110,7 @@ class Expectancy:
     def influence(self, point: Point, held: Array) -> Influence:
         """The error along the constraint, plus that of the observed life expectancy across it."""
         jacobian, precision = point.rates.jacobian(), point.terms.expected
-        gradient = self.fitted(point.rates.log_rate)[1]
+        gradient = self.gradient(point.rates.log_rate)
         inverse, row = inverse_information(point, held, expected=True), gradient @ jacobian
         across = inverse @ row / (row @ inverse @ row)
         along = inverse - np.outer(across, inverse @ row)

@@ -1,6 +1,7 @@
 """The base of the models that position a population against a standard table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -61,19 +62,26 @@ class RelationalModel(EquationLaw):
         if standard_kind is None:
             check_name(standard, self._kind)
         if exog is None and not isinstance(endog, Source | str):
-            exog = np.ones(len(endog))
+            source = Source.of(endog, None)
+            endog = replace(source, formula=f"Q({source.response!r}) ~ 1")
         super().__init__(endog, exog, **options)
 
     def _gather(self, source: Source, roles: dict[str, Any], missing: str | None) -> Rows:
-        table = as_table(self._given, source.frame, roles["age"], roles["year"])
+        table = as_table(self._given, source.frame, roles["age"], roles["year"], self._kind)
         self._standard: Standard | None = None
         optional = {"age", "year", "width"}
         if table is None:
             roles = roles | {"standard": self._given}
+            if isinstance(self._given, str):
+                say.require_columns(source.frame, self._given)
+            if missing != "drop":  # a gap in the standard is an error, not an incomplete row
+                optional.add("standard")
         else:
             # The model is rebuilt from its options, so they must mean the same on other rows.
             self._options["standard"] = table
             self._standard = self._read(table, source, roles["width"])
+            if _is_default(roles["age"], "age") and "age" not in source.frame:
+                raise ValueError('A standard by age needs the ages: give age="<column>" or values.')
             optional -= {"age"}
             for key in self._standard.keys:
                 needed = "year" if key == "cohort" and key not in source.frame else key
@@ -169,6 +177,11 @@ class RelationalModel(EquationLaw):
     def _column(self, frame: pd.DataFrame, width: Array) -> Array:
         name = self._rows.columns["standard"]
         values = as_numbers(frame[name])
+        if (absent := np.isnan(values)).any():
+            raise ValueError(
+                f"The standard, column {name!r}, lacks a value {self._where(frame, absent)}. Extend "
+                'it, or pass missing="drop" to leave those rows out.'
+            )
         faults = [
             ((values < 0) | np.isinf(values), "The standard is negative or infinite", ""),
             (implausible(values, self._kind), *TOO_LARGE[self._kind]),

@@ -7,21 +7,26 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm.projection import Forecast
 from mortglm.tables import LifeTable
 
 _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
 
 
 def as_table(
-    standard: Any, data: pd.DataFrame, age: Any, year: Any
+    standard: Any, data: pd.DataFrame, age: Any, year: Any, kind: str
 ) -> LifeTable | pd.Series | pd.DataFrame | None:
     """Return a life table or a copy of values by age, or None if there is a value for each row.
 
-    `age` and `year` are the model's keywords of those names.
+    `age` and `year` are the model's keywords of those names, and `kind` is what it reads values as.
     """
     if isinstance(standard, LifeTable):
         return standard
-    if isinstance(standard, dict):
+    if isinstance(standard, Forecast):
+        standard = standard.to_frame()
+    elif _is_life_table_frame(standard):
+        standard = standard["mx" if kind == "rate" else "qx"]
+    elif isinstance(standard, dict):
         standard = pd.Series(standard).rename_axis("age")
     if not isinstance(standard, pd.Series | pd.DataFrame):
         return None
@@ -50,6 +55,12 @@ def check_name(standard: Any, kind: str) -> None:
             f"The standard is named {name!r}, but this family reads each value as a {kind}. "
             f'Pass standard_kind="{other}" if that is what it holds, or "{kind}" to confirm.'
         )
+
+
+def _is_life_table_frame(standard: Any) -> bool:
+    if not isinstance(standard, pd.DataFrame):
+        return False
+    return {"mx", "qx"} <= set(standard.columns) and "age" in standard.index.names
 
 
 def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:

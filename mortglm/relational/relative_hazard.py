@@ -102,9 +102,10 @@ class RelativeHazard(RelationalModel):
     ----------
     endog, exog : array_like
         As for `Law`. Without `exog` the design is a constant.
-    standard : str, array_like, Series, DataFrame or LifeTable
+    standard : str, array_like, Series, DataFrame, LifeTable or Forecast
         A column's name or an array, with a value for each row; a Series by age, or by age and
-        further named levels; a frame of ages by years; a long frame; or one or many life tables.
+        further named levels; a frame of ages by years; a long frame; one or many life tables; or
+        a forecast.
     standard_kind : {"rate", "probability"}, optional
         What the values are. By default they are read as the left side is: probabilities of dying
         in the age group under the binomial family, and otherwise central death rates.

@@ -48,7 +48,7 @@ class ShiftedStandardResults(RelationalResults):
             "deviance": np.square(deaths.resid_deviance(log_rates, self._point.extra)).sum(axis=1),
         }
         if (target := model._expectancy) is not None:
-            fitted = np.array([target.fitted(row)[0] for row in log_rates])
+            fitted = np.array([target.fitted(row) for row in log_rates])
             columns["expectancy"] = fitted - target.observed(deaths)
         return pd.DataFrame(columns, index=pd.Index(model._shifts, name="shift"))
 
@@ -188,7 +188,7 @@ class ShiftedStandard(RelationalModel):
             observed = target.observed(likelihood.family)
 
             def gap(shift: float) -> float:
-                return target.fitted(predictor.at(shift * predictor.unit).log_rate)[0] - observed
+                return target.fitted(predictor.at(shift * predictor.unit).log_rate) - observed
 
             gaps = np.array([gap(shift) for shift in self._shifts])
             crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)

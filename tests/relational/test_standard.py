@@ -28,6 +28,7 @@ def test_forms_by_age(portfolio, rates, family):
     wanted = ratio(data, rates, standard_kind="rate", family=family)
     long = rates.rename("rate").reset_index()
     tables = mg.LifeTable.from_rates(rates), mg.LifeTable.from_probabilities(q), long
+    tables += (tables[0].to_frame(),)
     columns = "own", data["own"], data["own"].sort_index(), data["own"].to_numpy()
     for standard in (own, own[::-1].rename_axis(None), own.to_dict(), *tables, *columns):
         assert_allclose(ratio(data, standard, family=family), wanted)
@@ -111,6 +112,21 @@ def test_what_the_standard_lacks_is_listed(portfolio, rates, by_year):
     for frame, standard, message in cases:
         with pytest.raises(ValueError, match=f"lacks {message}\\."):
             build(frame, standard)
+
+
+def test_a_gap_in_a_column_is_an_error_unless_dropped(portfolio):
+    data = portfolio(lambda d: d.reference)
+    data["reference"] = data["reference"].mask(data.age > 87)
+    with pytest.raises(ValueError, match="lacks a value at age 88, 89"):
+        build(data, "reference")
+    assert build(data, "reference", missing="drop").nobs == 33
+
+
+def test_a_forecast_is_a_standard(denmark):
+    data = denmark.query("sex == 'male' and 60 <= age < 70 and year > 2002")
+    forecast = mg.LeeCarterPoisson.from_formula("deaths ~ 1", data, exposure="exposure").fit().forecast(5)
+    res = build(data, forecast).fit()  # the fit has reproduced the total of the deaths
+    assert_allclose(res.forecast(5).rates, forecast.rates, rtol=1e-6)
 
 
 def test_impossible_and_ambiguous_standards(portfolio, rates, by_year):
