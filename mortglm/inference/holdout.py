@@ -19,9 +19,7 @@ from mortglm.core.results import MortalityResults
 from mortglm.core.rows import Rows
 from mortglm.inference.experience import observed_rates
 from mortglm.inference.fits import Fit
-from mortglm.projection.methods import Projectable
-from mortglm.projection.of_laws import LawFuture
-from mortglm.projection.rate_model import RateModel
+from mortglm.projection.of_laws import projectable
 
 
 class Trial(NamedTuple):
@@ -108,7 +106,7 @@ class Holdout:
         period = np.diff(np.unique(self.cells["year"])).min()
         steps = int(np.ceil((self.cells["year"][wanted].max() - years[-1]) / period - 1e-9))
         keys = [self.cells[name] for name in self._populations] or np.zeros(len(self.cells))
-        future = results if isinstance(results, Projectable) else _YearlyLaw(results)
+        future = projectable(results)
         rates = np.full((3, len(self.cells)), np.nan)
         for members in self.cells.groupby(keys, observed=True).indices.values():
             if len(ahead := members[wanted[members]]):
@@ -135,15 +133,6 @@ class Holdout:
 
 
 @dataclass
-class _YearlyLaw(Projectable):
-    """A law with coefficients for each year, which are forecast as time series."""
-
-    results: Any
-
-    def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
-        return LawFuture(self.results, at).rate_model()
-
-
 def _look_up(known: pd.Series, cells: pd.DataFrame) -> Array:
     # A cell without data is never judged, so any value will do there.
     found = known.index.get_indexer(pd.MultiIndex.from_frame(cells[list(known.index.names)]))

@@ -1,13 +1,9 @@
 """One way to forecast and simulate any fitted model, the laws included."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from mortglm.laws.results import LawResults
 from mortglm.projection import Forecast, Simulation
-from mortglm.projection.methods import Projectable
-from mortglm.projection.of_laws import LawFuture
-from mortglm.projection.rate_model import RateModel
+from mortglm.projection.of_laws import projectable
 
 
 def forecast(results: Any, steps: int, **options: Any) -> Forecast:
@@ -26,7 +22,7 @@ def forecast(results: Any, steps: int, **options: Any) -> Forecast:
     **options
         Those of a surface's ``forecast``, such as ``at={"sex": "male"}`` or ``method="linear"``.
     """
-    return _projectable(results).forecast(steps, **options)
+    return projectable(results).forecast(steps, **options)
 
 
 def simulate(results: Any, steps: int, **options: Any) -> Simulation:
@@ -34,21 +30,4 @@ def simulate(results: Any, steps: int, **options: Any) -> Simulation:
 
     The options are those of a surface's ``simulate``, such as ``nsim`` and ``rng``.
     """
-    return _projectable(results).simulate(steps, **options)
-
-
-class _FittedLaw(Projectable):
-    def __init__(self, results: LawResults) -> None:
-        self._results = results
-
-    def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
-        return LawFuture(self._results, at).rate_model()
-
-
-def _projectable(results: Any) -> Projectable:
-    inner = getattr(results, "_results", results)
-    if isinstance(inner, Projectable):
-        return inner
-    if isinstance(inner, LawResults):
-        return _FittedLaw(inner)
-    raise TypeError(f"{type(inner).__name__} cannot be forecast. Pass a fitted law or surface.")
+    return projectable(results).simulate(steps, **options)
