@@ -179,8 +179,8 @@ class RelationalModel(EquationLaw):
         values = as_numbers(frame[name])
         if (absent := np.isnan(values)).any():
             raise ValueError(
-                f"The standard, column {name!r}, lacks a value {self._where(frame, absent)}. Extend "
-                'it, or pass missing="drop" to leave those rows out.'
+                f"The standard, column {name!r}, lacks a value {self._where(frame, absent)}. "
+                'Extend it, or pass missing="drop" to leave those rows out.'
             )
         faults = [
             ((values < 0) | np.isinf(values), "The standard is negative or infinite", ""),

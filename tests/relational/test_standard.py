@@ -124,7 +124,9 @@ def test_a_gap_in_a_column_is_an_error_unless_dropped(portfolio):
 
 def test_a_forecast_is_a_standard(denmark):
     data = denmark.query("sex == 'male' and 60 <= age < 70 and year > 2002")
-    forecast = mg.LeeCarterPoisson.from_formula("deaths ~ 1", data, exposure="exposure").fit().forecast(5)
+    forecast = (
+        mg.LeeCarterPoisson.from_formula("deaths ~ 1", data, exposure="exposure").fit().forecast(5)
+    )
     res = build(data, forecast).fit()  # the fit has reproduced the total of the deaths
     assert_allclose(res.forecast(5).rates, forecast.rates, rtol=1e-6)
 

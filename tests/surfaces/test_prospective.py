@@ -104,7 +104,7 @@ def tied_and_slowing(p, d):
             tied_and_slowing,
             np.r_[-0.5, -0.01, -0.05, 10, np.linspace(-0.5, -0.05, 12)],
             "trend[year] + beta[age] * kappa[year]",
-            {"trend": "year", "kappa": f"year + {ROOT}"},
+            {"trend": f"year + {ROOT}", "kappa": f"year + {ROOT}"},
         ),
     ],
 )
@@ -178,6 +178,16 @@ def test_covariates_and_jump_off_in_a_laws_forecast(denmark):
         mg.forecast(model("deaths ~ age", last.drop(columns="year"), exposure="exposure").fit(), 5)
     with pytest.raises(TypeError, match="cannot be forecast"):
         mg.forecast(data, 5)
+
+
+def test_a_law_with_a_period_factor_can_be_back_tested(denmark):
+    data = denmark.query("sex == 'male' and year >= 2005 and 60 <= age < 70")
+
+    def fit(data):
+        return mg.Gompertz.from_formula("deaths ~ age + C(year)", data, exposure="exposure").fit()
+
+    cells = mg.backtest(fit(data), 1, origins=[2011]).forecasts
+    assert_allclose(cells["forecast"], mg.forecast(fit(data.query("year < 2012")), 1).rates[2012])
 
 
 def test_a_yearly_level_on_a_standard_that_has_its_own_future():
