@@ -68,6 +68,13 @@ class RelativeHazardResults(RelationalResults):
         )
         return table.iloc[0].rename(None) if by is None else table
 
+    def _require_converged(self, what: str) -> None:
+        if self.model.estimator == "lifetimes":  # resampling deaths cannot move this estimate
+            raise ValueError(
+                f'{what} is not available for lifetimes. For a check, fit with cov_type="HC1".'
+            )
+        super()._require_converged(what)
+
     def _find_covariance(self) -> None:
         model = self.model
         if model._scales_q and (capped := self._point.rates.linear()[0] >= 0).any():

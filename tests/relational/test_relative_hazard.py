@@ -176,6 +176,10 @@ def test_lifetimes_refuse_what_they_cannot_use(lives, rates, by_year, portfolio)
     build = mg.RelativeHazard.from_lifetimes
     with pytest.raises(ValueError, match="above the age at entry"):
         build("death ~ 1", lives, standard=rates, entry=60)
+    with pytest.raises(ValueError, match="bootstrap is not available"):
+        build("death ~ 1", lives[lives.death < 110], standard=rates, entry="entry").fit().bootstrap(
+            9
+        )
     with pytest.raises(ValueError, match="lacks ages 0, 1"):
         build("death ~ 1", lives[:9], standard=rates)
     with pytest.raises(ValueError, match="one for each year"):
