@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -132,7 +131,6 @@ class Holdout:
         }
 
 
-@dataclass
 def _look_up(known: pd.Series, cells: pd.DataFrame) -> Array:
     # A cell without data is never judged, so any value will do there.
     found = known.index.get_indexer(pd.MultiIndex.from_frame(cells[list(known.index.names)]))
