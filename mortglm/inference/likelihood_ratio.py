@@ -1,7 +1,7 @@
 """Tests of nested fits: one against another, or a sequence as an analysis of deviance."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
-from mortglm._typing import Array
+from mortglm._typing import Array, Seed
 from mortglm.inference.fits import (
     Fit,
     model_index,
@@ -20,6 +20,7 @@ from mortglm.inference.fits import (
 from mortglm.inference.matching import match_least_squares, match_rows, require_comparable
 from mortglm.inference.mixture import mixture_weights, tail
 from mortglm.inference.nesting import Embedding, embed
+from mortglm.inference.null_draws import NullDraws
 
 _ROUNDING = 1e-7  # of twice a difference of log-likelihoods
 
@@ -35,8 +36,8 @@ class LikelihoodRatioTest:
     df : int
         The difference in free parameters.
     pvalue : float
-    distribution : {"chi2", "F", "chi-bar2", "F-bar"}
-        The last two are mixtures, for a null hypothesis on a bound.
+    distribution : {"chi2", "F", "chi-bar2", "F-bar", "simulated"}
+        Those with "bar" are mixtures, for a null hypothesis on a bound.
     weights : dict
         The mixture's weight for each number of degrees of freedom.
     scale : float
@@ -71,7 +72,7 @@ class LikelihoodRatioTest:
             + (f"scale = {self.scale:.4g}, " if self.scale != 1 else "")
             + f"p-value = {self.pvalue:.3g}",
         ]
-        if self.on_bound:
+        if self.on_bound and self.weights:
             law = "chi2({})" if self.df_denom is None else f"F({{}}, {self.df_denom})"
             parts = (f"{w:.3f} {law.format(df)}" for df, w in self.weights.items() if w >= 5e-4)
             lines.append(
@@ -81,7 +82,15 @@ class LikelihoodRatioTest:
         return "\n".join(textwrap.fill(line, 88) for line in lines + self.notes)
 
 
-def lr_test(a: Any, b: Any) -> LikelihoodRatioTest:
+def lr_test(
+    a: Any,
+    b: Any,
+    *,
+    nsim: int | None = None,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> LikelihoodRatioTest:
     r"""Test a fit against a larger one that contains it.
 
     .. math:: T = 2 (\ell_1 - \ell_0), \qquad p = \sum_j w_j \, P(\chi^2_j \ge T)
@@ -98,6 +107,11 @@ def lr_test(a: Any, b: Any) -> LikelihoodRatioTest:
     a, b : results
         Fits to the same rows, in either order. One is nested in the other if the other can
         reproduce its rates exactly, whatever their classes, formulas and constraints.
+    nsim : int, optional
+        Take the p-value from this many data sets drawn from the smaller fit, with both models
+        refitted to each. It is then never below ``1 / (nsim + 1)``.
+    rng, n_jobs, progress
+        For `nsim`, as in ``bootstrap``.
 
     Returns
     -------
@@ -113,9 +127,20 @@ def lr_test(a: Any, b: Any) -> LikelihoodRatioTest:
     -----
     DataWarning
         If the null leaves parameters unidentified, as one bilinear term does against two. The
-        chi-square law does not hold then, and the p-value is too small.
+        chi-square law does not hold then, and the p-value is too small: pass `nsim`.
     """
-    return _tests(_ordered((a, b)))[0]
+    small, large = fits = _ordered((a, b))
+    (test,) = _tests(fits, asymptotic=nsim is None)
+    if nsim is None:
+        return test
+    scale = test.scale, None if test.df_denom is None else _asked_scale(fits)
+    draws = NullDraws(small, large, match_rows(small, large, fitted=True), *scale)
+    gain = test.statistic * (1 if test.df_denom is None else test.df)
+    pvalue, note = draws.pvalue(gain - _ROUNDING, nsim, rng, n_jobs, progress)
+    pvalue = pvalue if gain >= 0 else np.nan
+    return replace(
+        test, pvalue=pvalue, distribution="simulated", weights={}, notes=[note, *test.notes]
+    )
 
 
 def anova(*results: Any) -> pd.DataFrame:
@@ -157,9 +182,11 @@ def _ordered(results: tuple[Any, ...]) -> list[Fit]:
     return sorted(named_fits(results), key=lambda fit: fit.n_params)
 
 
-def _tests(fits: list[Fit]) -> list[LikelihoodRatioTest]:
+def _tests(fits: list[Fit], *, asymptotic: bool = True) -> list[LikelihoodRatioTest]:
     """Test each fit against the next."""
     embeddings = [_require_nested(small, large) for small, large in pairwise(fits)]
+    if not asymptotic:
+        embeddings = [embedding._replace(unidentified=0) for embedding in embeddings]
     warn_if_unconverged(fits, "the test does not compare two maxima and may mislead")
     scale, df_denom = _scale(fits)
     notes = _scatter_notes(fits) if scale is None else []
@@ -197,7 +224,7 @@ def _test(
         notes.append(
             f"{small.name} leaves {embedding.unidentified} of the parameters of {large.name} "
             "unidentified, so the chi-square law does not hold and this p-value may be far too "
-            "small. Choose by BIC with mg.compare, or simulate the statistic under the null."
+            "small. For a simulated one, pass nsim=999 to mg.lr_test."
         )
         say.warn(notes[-1])
 
@@ -240,23 +267,31 @@ def _require_one_criterion(small: Fit, large: Fit) -> Array:
     require_comparable(small, large)
     for fit in (small, large):
         fit.model._estimator.require_maximum(f"A likelihood-ratio test of {fit.name}")
+        if stages := fit.model._stages():
+            raise ValueError(
+                f"{stages} is fitted in stages and maximises no likelihood, so it has no "
+                "likelihood-ratio test. Rank it by AIC with mg.compare."
+            )
     if all(fit.model._estimator.by_likelihood for fit in (small, large)):
         return match_rows(small, large, fitted=True)
     order = match_least_squares(small, large)
     for fit in (small, large):
-        if fit.results.converged:  # an approximate or adjusted estimate is refused here
+        if fit.results.converged:  # an approximate estimate is refused here
             fit.results._maximum(f"A test of {fit.name}")
     return order
 
 
-def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:
-    """Return the dispersion that divides the statistics, and its degrees of freedom."""
+def _asked_scale(fits: list[Fit]) -> str | float | None:
     largest = fits[-1]
     # Against a negative binomial fit, a Poisson fit's scale is the very thing under test.
     alike = [fit for fit in fits if fit.is_negbin == largest.is_negbin]
     asked = next((fit.asked_scale for fit in reversed(alike) if fit.asked_scale), None)
-    if asked is None and largest.likelihood.family.profiles_scale:
-        asked = "X2"
+    return asked or ("X2" if largest.likelihood.family.profiles_scale else None)
+
+
+def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:
+    """Return the dispersion that divides the statistics, and its degrees of freedom."""
+    largest, asked = fits[-1], _asked_scale(fits)
     if not isinstance(asked, str):
         return asked, None
     results = largest.results

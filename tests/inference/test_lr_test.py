@@ -150,6 +150,16 @@ def test_f_tests_agree_with_statsmodels(fit, old):
     assert (test.statistic, test.pvalue, test.df) == pytest.approx(large.compare_f_test(small))
 
 
+@pytest.mark.parametrize("scale", [None, "X2"])
+def test_a_simulated_p_value_agrees_where_the_theory_holds(fit, old, scale):
+    small = fit(mg.Gompertz, fix="age = 0.1095", scale=scale)
+    large = fit(mg.Gompertz, data=old.iloc[::-1], scale=scale)
+    exact = mg.lr_test(small, large).pvalue
+    assert 0.1 < exact < 0.6
+    simulated = mg.lr_test(small, large, nsim=150, rng=0).pvalue
+    assert simulated == pytest.approx(exact, abs=3 * np.sqrt(exact * (1 - exact) / 150))
+
+
 def test_scales(fit):
     plain = mg.lr_test(fit(mg.Gompertz), fit(mg.Makeham))
     assert "p-value is too small" in plain.notes[0]

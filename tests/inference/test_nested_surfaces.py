@@ -1,6 +1,8 @@
 from itertools import combinations
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import mortglm as mg
 
@@ -53,6 +55,24 @@ def test_a_null_that_leaves_parameters_unidentified(fit, fits, men):
     assert test.df == 20 + 15 - 4
     with pytest.warns(mg.DataWarning, match="leaves 19 of the parameters"):
         mg.lr_test(fit(mg.Gompertz, "deaths ~ C(age) + 0", men, year=None, age=None), fits["LC"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_simulation_keeps_a_true_null_that_chi_square_rejects(fit, fits, men):
+    data = men.assign(deaths=np.random.default_rng(0).poisson(fits["LC"].fittedvalues))
+    pair = [fit(mg.LeeCarter, "deaths ~ 1", data, terms=terms) for terms in (1, 2)]
+    test = mg.lr_test(*pair, nsim=19, rng=1)
+    assert stats.chi2.sf(test.statistic, test.df) < 0.05 < test.pvalue
+
+
+def test_a_fit_in_stages_has_no_test(fit, denmark):
+    data = denmark.query("70 <= age <= 79 and year >= 2000")
+    pair = (
+        fit(mg.LeeCarter, "deaths ~ sex", data),
+        fit(mg.LiLee, "deaths ~ 1", data, population="sex"),
+    )
+    with pytest.raises(ValueError, match="joint=True"):
+        mg.lr_test(*pair)
 
 
 def test_families_and_links(fit, fits, men):
