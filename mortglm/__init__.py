@@ -1,15 +1,118 @@
 """Mortality models as statsmodels models."""
 
-from mortglm import datasets as datasets
-from mortglm._messages import DataWarning as DataWarning
-from mortglm.closing import *  # noqa: F403
-from mortglm.core import *  # noqa: F403
-from mortglm.inference import *  # noqa: F403
-from mortglm.io import *  # noqa: F403
-from mortglm.laws import *  # noqa: F403
-from mortglm.plots import *  # noqa: F403
-from mortglm.relational import *  # noqa: F403
-from mortglm.surfaces import *  # noqa: F403
-from mortglm.tables import *  # noqa: F403
+from mortglm import datasets
+from mortglm._messages import DataWarning
+from mortglm.closing import close_rates, hmd_life_tables
+from mortglm.core import GroupedResults, fit_groups, load
+from mortglm.inference import (
+    actual_vs_expected,
+    anova,
+    backtest,
+    compare,
+    compare_laws,
+    fidelity,
+    graduation_tests,
+    lr_test,
+    stability,
+)
+from mortglm.io import read_hmd, read_table
+from mortglm.laws import (
+    Beard,
+    Gompertz,
+    KannistoLogit,
+    KannistoMakeham,
+    Law,
+    LogitQ,
+    Makeham,
+    PerksNLS,
+    plot_laws,
+    plot_logit,
+)
+from mortglm.projection import Forecast, Simulation
+from mortglm.relational import (
+    Brass,
+    RelativeHazard,
+    ShiftedStandard,
+    forecast,
+    simulate,
+    split_smokers,
+)
+from mortglm.surfaces import (
+    M6,
+    M7,
+    AgePeriodCohort,
+    CairnsBlakeDowd,
+    LeeCarter,
+    LeeCarterPoisson,
+    LiLee,
+    LinearLink,
+    RenshawHaberman,
+    ShiftedLogistic,
+    Surface,
+)
+from mortglm.tables import (
+    LifeTable,
+    central_exposure,
+    initial_exposure,
+    lexis_rates,
+    regroup_ages,
+    split_records,
+)
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "M6",
+    "M7",
+    "AgePeriodCohort",
+    "Beard",
+    "Brass",
+    "CairnsBlakeDowd",
+    "DataWarning",
+    "Forecast",
+    "Gompertz",
+    "GroupedResults",
+    "KannistoLogit",
+    "KannistoMakeham",
+    "Law",
+    "LeeCarter",
+    "LeeCarterPoisson",
+    "LiLee",
+    "LifeTable",
+    "LinearLink",
+    "LogitQ",
+    "Makeham",
+    "PerksNLS",
+    "RelativeHazard",
+    "RenshawHaberman",
+    "ShiftedLogistic",
+    "ShiftedStandard",
+    "Simulation",
+    "Surface",
+    "actual_vs_expected",
+    "anova",
+    "backtest",
+    "central_exposure",
+    "close_rates",
+    "compare",
+    "compare_laws",
+    "datasets",
+    "fidelity",
+    "fit_groups",
+    "forecast",
+    "graduation_tests",
+    "hmd_life_tables",
+    "initial_exposure",
+    "lexis_rates",
+    "load",
+    "lr_test",
+    "plot_laws",
+    "plot_logit",
+    "read_hmd",
+    "read_table",
+    "regroup_ages",
+    "simulate",
+    "split_records",
+    "split_smokers",
+    "stability",
+]
