@@ -63,7 +63,9 @@ def inverse_information(point: Point, constraints: Array, *, expected: bool) -> 
         factor = point.information(expected=expected).factor(constraints)
         if not factor.definite.any():
             return np.full((*point.params.shape, size), np.nan)
-        return np.where(factor.definite[..., None, None], factor.solve(np.eye(size)), np.nan)
+        inverse = factor.solve(np.eye(size))
+    inverse[~factor.definite] = np.nan
+    return inverse
 
 
 def sandwich(

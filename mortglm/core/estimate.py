@@ -112,7 +112,7 @@ class Estimate(LikelihoodModelResults):
     @cached_property
     def bse(self) -> Array:
         """Standard errors. An estimate on its bound has none."""
-        return np.where(self._on_bound, np.nan, np.sqrt(np.maximum(np.diag(self.cov_params()), 0)))
+        return np.where(self._on_bound, np.nan, np.sqrt(np.maximum(self._variances, 0)))
 
     @cached_property
     def tvalues(self) -> Array:
@@ -140,6 +140,12 @@ class Estimate(LikelihoodModelResults):
     @cached_property
     def _point(self) -> Point:
         return self.model._at(self.params)
+
+    @property
+    def _variances(self) -> Array:
+        if self.cov_type == "nonrobust":
+            return self.scale * np.diag(self.normalized_cov_params)
+        return np.diag(self.cov_params_default)
 
     @property
     def _df_denom(self) -> int:
@@ -242,8 +248,11 @@ class Estimate(LikelihoodModelResults):
 
     def _to_reported(self, covariance: Array) -> Array:
         convert = self.model._coordinates.to_reported
-        reported = convert(convert(covariance).T)
-        reported = (reported + reported.T) / 2
+        reported = covariance
+        if self.model._coordinates.size:
+            reported = convert(convert(covariance).T)
+        reported = reported + reported.T
+        reported /= 2
         fixed = self._determined | self._on_bound
         reported[fixed], reported[:, fixed] = 0.0, 0.0
         return reported

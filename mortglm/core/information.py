@@ -53,9 +53,10 @@ class DenseInformation:
         normal = _orthonormal(scale * constraints.T)
         across = _transpose(normal)
         pulled = matrix @ normal
-        pulled -= normal @ (across @ pulled + np.eye(len(constraints))) / 2
-        update = pulled @ across
-        inner, definite = _cholesky(matrix - update - _transpose(update))
+        pulled -= (normal @ (across @ pulled) + normal) / 2
+        left, right = (np.concatenate(x, axis=-1) for x in ([pulled, normal], [normal, pulled]))
+        matrix -= left @ _transpose(right)
+        inner, definite = _cholesky(matrix)
 
         def solve(columns: Array) -> Array:
             columns = scale * columns
@@ -73,10 +74,10 @@ class BlockInformation:
     complement no larger than the number of years.
     """
 
-    blocks: Array  # (levels, k, k)
-    coupling: Array  # (levels, k, m), between the blocks and the other parameters
+    blocks: Array  # (k, k, levels)
+    coupling: Array  # (k, levels, m), between the blocks and the other parameters
     rest: Array  # (m, m)
-    inside: Array  # (levels, k), positions of the blocks' parameters
+    inside: Array  # (k, levels), positions of the blocks' parameters
     outside: Array  # (m,), positions of the others
 
     @property
@@ -85,7 +86,7 @@ class BlockInformation:
 
     def dense(self) -> Array:
         matrix = np.zeros((self.size, self.size))
-        matrix[self.inside[:, :, None], self.inside[:, None, :]] = self.blocks
+        matrix[self.inside[:, None], self.inside] = self.blocks
         matrix[self.inside[:, :, None], self.outside] = self.coupling
         matrix[self.outside, self.inside[:, :, None]] = self.coupling
         matrix[self.outside[:, None], self.outside] = self.rest
@@ -93,12 +94,12 @@ class BlockInformation:
 
     def diagonal(self) -> Array:
         diagonal = np.empty(self.size)
-        diagonal[self.inside] = np.diagonal(self.blocks, axis1=1, axis2=2)
+        diagonal[self.inside] = np.diagonal(self.blocks).T
         diagonal[self.outside] = np.diag(self.rest)
         return diagonal
 
     def plus_diagonal(self, extra: Array) -> "BlockInformation":
-        blocks = DenseInformation(self.blocks).plus_diagonal(extra[self.inside]).matrix
+        blocks = self.blocks + np.eye(len(self.inside))[..., None] * extra[self.inside]
         return replace(self, blocks=blocks, rest=self.rest + np.diag(extra[self.outside]))
 
     def bordered(self, cross: Array, corner: Array) -> "BlockInformation":
@@ -114,33 +115,63 @@ class BlockInformation:
         """Factor the matrix on the null space of `constraints`, whose rows are independent."""
         on_blocks, on_rest = constraints.T[self.inside], constraints[:, self.outside]
         internal = on_blocks.any(axis=(0, 1))
-        within, definite = DenseInformation(self.blocks).factor(np.empty((0, 0)))
-        if on_rest[internal].any() or not self.outside.size or not definite.all():
+        root = _Roots.of(self.blocks)
+        if root is None or not self.outside.size or on_rest[internal].any():
             return DenseInformation(self.dense()).factor(constraints)
 
-        inverse = within(np.eye(self.inside.shape[1]))
-        normal = on_blocks[:, :, internal]
-        response = (inverse @ normal).reshape(self.inside.size, -1)
-        normal = normal.reshape(response.shape)
-        multiplier = np.linalg.solve(normal.T @ response, response.T)
-
-        def solve_blocks(columns: Array) -> Array:
-            flat = columns.reshape(self.inside.size, -1)
-            return (inverse @ columns).reshape(flat.shape) - np.dot(response, multiplier @ flat)
-
-        coupling = self.coupling.reshape(self.inside.size, -1)
-        spread = solve_blocks(self.coupling)
-        schur = DenseInformation(self.rest - coupling.T @ spread)
-        solve_rest, definite = schur.factor(on_rest[~internal])
+        # In coordinates in which the blocks are the identity, their constraints are a projection.
+        normal = _orthonormal(root.divide(on_blocks[..., internal]))
+        coupling = root.divide(self.coupling.copy())
+        held = normal.T @ coupling
+        schur = self.rest - coupling.T @ coupling + np.dot(held.T, held)
+        solve_rest, definite = DenseInformation(schur).factor(on_rest[~internal])
 
         def solve(columns: Array) -> Array:
-            own = solve_blocks(columns[self.inside])
-            rest = solve_rest(columns[self.outside] - coupling.T @ own)
+            own = root.divide(columns[self.inside])
+            along = normal.T @ own
+            rest = solve_rest(columns[self.outside] - coupling.T @ own + np.dot(held.T, along))
+            own -= coupling @ rest
+            own -= np.dot(normal, along - held @ rest)
             solution = np.empty(columns.shape)
-            solution[self.inside.ravel()], solution[self.outside] = own - spread @ rest, rest
+            solution[self.inside] = root.divide_transposed(own.reshape(*self.inside.shape, -1))
+            solution[self.outside] = rest
             return solution
 
         return Factor(solve, definite)
+
+
+class _Roots(NamedTuple):
+    """The Cholesky factors L of many small blocks, each entry a vector over the blocks."""
+
+    lower: Array  # (k, k, levels, 1)
+
+    @classmethod
+    def of(cls, blocks: Array) -> "_Roots | None":
+        """Factor the blocks; None unless all are positive definite."""
+        lower = blocks.copy()
+        for i in range(len(lower)):
+            if not (lower[i, i] > _LEAST_PIVOT * np.abs(blocks[i, i])).all():
+                return None
+            lower[i:, i] /= np.sqrt(lower[i, i])
+            if i + 1 < len(lower):
+                lower[i + 1 :, i + 1 :] -= lower[i + 1 :, i, None] * lower[i + 1 :, i]
+        return cls(lower[..., None])
+
+    def divide(self, columns: Array) -> Array:
+        """Overwrite columns, (k, levels, n), with the solutions of L x = b; return them flat."""
+        for i, row in enumerate(columns):
+            for j in range(i):
+                row -= self.lower[i, j] * columns[j]
+            row /= self.lower[i, i]
+        return columns.reshape(columns.shape[0] * columns.shape[1], -1)
+
+    def divide_transposed(self, columns: Array) -> Array:
+        """Overwrite columns with the solutions of L' x = b."""
+        for i in reversed(range(len(columns))):
+            for j in range(i + 1, len(columns)):
+                columns[i] -= self.lower[j, i] * columns[j]
+            columns[i] /= self.lower[i, i]
+        return columns
 
 
 Information = DenseInformation | BlockInformation
@@ -151,7 +182,7 @@ def _transpose(matrix: Array) -> Array:
 
 
 def _orthonormal(columns: Array) -> Array:
-    if columns.shape[-1] == 1:
+    if columns.shape[-1] <= 1:
         return columns / np.sqrt((columns**2).sum(-2, keepdims=True))
     return np.linalg.qr(np.nan_to_num(columns))[0]
 

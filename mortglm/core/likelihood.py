@@ -103,6 +103,7 @@ class Coordinates:
 
     def __init__(self, basis: Array) -> None:
         self._basis, self._inverse = basis, np.linalg.inv(basis)
+        self.size = len(basis)  # of the leading parameters; the others are not touched
 
     def to_working(self, params: Array) -> Array:
         return self._apply(params, self._inverse.T)

@@ -10,11 +10,12 @@ from mortglm._messages import listing
 from mortglm._typing import Array
 from mortglm.core.constraints import Constraints
 from mortglm.core.likelihood import Likelihood
-from mortglm.core.steps import newton_step, project
+from mortglm.core.steps import Step, chord_step, newton_step, project
 
 MAXITER = 300
 # A last Newton step this short, relative to 1 + |parameter|, leaves an error near its square.
 _SHORT_STEP = 1e-6
+_NEAR = 1e-3  # a step after which the information need not be factored again
 _NO_GAIN = 1e-11
 _ROUNDING = 1e-13
 
@@ -128,50 +129,97 @@ def _ascend(
     retract: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """Run the iteration. Each pass tries one point per problem, then steps on or halves."""
-    params = np.array(start, dtype=float, ndmin=2)
-    count, bounds = len(params), likelihood.bounds
-    live, step = np.arange(count), np.zeros_like(params)
-    value, gain, length = np.full(count, -np.inf), np.zeros(count), np.ones(count)
-    iterations, idle = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
-    solution = Solution(params.copy(), value.copy(), idle.copy(), idle.copy(), step.copy())
-
+    bounds, search = likelihood.bounds, _Search(np.array(start, dtype=float, ndmin=2))
+    solution = Solution(*(values.copy() for values in search.outcome()))
+    may_reuse = start.ndim == 1 and not len(bounds) and retract is None
+    reusable = None
     while True:
-        trial = params + length[:, None] * step
-        trial = trial if retract is None else retract(trial)
+        trial = search.trial() if retract is None else retract(search.trial())
         point = likelihood.at(trial if start.ndim == 2 else trial[0])
-        needed = value + 1e-4 * length * gain - _ROUNDING * np.abs(value)
-        accepted = np.isfinite(point.value) & (point.value >= needed)
-        length = np.where(accepted, 1.0, length / 2)
-        status = np.where(~accepted & (length < 1e-15), Status.STALLED, Status.RUNNING)
-
+        accepted = search.judge(point.value)
         if accepted.any():
-            far = scoring and bool(((gain > 1) | (iterations == 0)).any())
-            new = newton_step(point, constraints(point.params), bounds, scoring=far)
-            params = np.where(accepted[:, None], trial, params)
-            step = np.where(accepted[:, None], new.change, step)
-            value, gain = np.where(accepted, point.value, value), np.where(accepted, new.gain, gain)
+            if reusable is None:
+                far = scoring and bool(((search.gain > 1) | (search.iterations == 0)).any())
+                step = newton_step(point, constraints(point.params), bounds, scoring=far)
+            else:
+                step = chord_step(point, reusable)
+            closing_in = search.advance(accepted, trial, point.value, step, reusable is not None)
+            search.stop(accepted & (search.iterations > maxiter), Status.MAXITER)
+            reusable = step if may_reuse and step.newton and closing_in else None
+        else:
+            reusable = None
 
-            size = (np.abs(step) / (1 + np.abs(params))).max(-1)
-            short = (size <= _SHORT_STEP) & (gain <= 1e-4) | (size <= 1e-4) & (gain <= _NO_GAIN)
-            done = accepted & (short & new.newton | (size <= 1e-10))
-            adrift = (gain <= _NO_GAIN) & (size > 1e-4) | new.singular & (gain <= 1e-9 * abs(value))
-            idle = np.where(accepted, (idle + 1) * adrift, idle)
-            status[accepted & (iterations >= maxiter)] = Status.MAXITER
-            status[idle >= 5] = Status.UNBOUNDED
-            status[np.isnan(size)] = Status.STALLED
-            status[done] = Status.CONVERGED
-            iterations = iterations + accepted
-
-        if (ended := status != Status.RUNNING).any():
-            last = (status == Status.CONVERGED)[:, None]
-            outcome = np.where(last, params + step, params), value, status, iterations, step
-            for field, values in zip(solution, outcome, strict=True):
-                field[live[ended]] = values[ended]
+        if search.status.any():
+            ended = search.status != Status.RUNNING.value
+            for field, values in zip(solution, search.outcome(), strict=True):
+                field[search.live[ended]] = values[ended]
             if ended.all():
                 return solution if start.ndim == 2 else Solution(*(f[0] for f in solution))
             likelihood = likelihood.select(~ended)
-            state = live, params, step, value, gain, length, iterations, idle
-            live, params, step, value, gain, length, iterations, idle = (a[~ended] for a in state)
+            search.keep(~ended)
+
+
+class _Search:
+    """The state of the problems that are still running; every attribute has one entry for each."""
+
+    def __init__(self, params: Array) -> None:
+        count = len(params)
+        self.live, self.params, self.step = np.arange(count), params, np.zeros_like(params)
+        self.value, self.size = np.full(count, -np.inf), np.full(count, np.inf)
+        self.gain, self.length = np.zeros(count), np.ones(count)
+        self.status, self.iterations, self.adrift = np.zeros((3, count), dtype=int)
+
+    def trial(self) -> Array:
+        return self.params + self.length[:, None] * self.step
+
+    def judge(self, value: Array) -> Array:
+        """Mark the trials that rose enough, and halve the other steps."""
+        needed = self.value + 1e-4 * self.length * self.gain - _ROUNDING * np.abs(self.value)
+        accepted = np.isfinite(value) & (value >= needed)
+        self.length[accepted] = 1.0
+        if not accepted.all():
+            self.length[~accepted] /= 2
+            self.stop(self.length < 1e-15, Status.STALLED)
+        return accepted
+
+    def advance(self, accepted: Array, trial: Array, value: Array, step: Step, chord: bool) -> bool:
+        """Move the accepted problems and test them; tell whether the first is closing in fast."""
+        np.copyto(self.params, trial, where=accepted[:, None])
+        np.copyto(self.step, step.change, where=accepted[:, None])
+        np.copyto(self.value, value, where=accepted)
+        np.copyto(self.gain, step.gain, where=accepted)
+        self.iterations += accepted
+        size, gain = (np.abs(self.step) / (1 + np.abs(self.params))).max(-1), self.gain
+        contraction, self.size = size / self.size, size
+
+        if (gain <= 1e-4).any():
+            short = (size <= _SHORT_STEP) | (size <= 1e-4) & (gain <= _NO_GAIN)
+            if chord:  # the error left is the step times the contraction, no longer its square
+                short = size * contraction <= _SHORT_STEP**2
+            settled = short & step.newton & (gain <= 1e-4) | (size <= 1e-10) & ~step.singular
+            self.stop(accepted & settled, Status.CONVERGED)
+        flat = step.singular & (gain <= 1e-9 * np.abs(self.value))
+        adrift = flat | (gain <= _NO_GAIN) & (size > 1e-4)
+        if adrift.any() or self.adrift.any():
+            np.copyto(self.adrift, (self.adrift + 1) * adrift, where=accepted)
+            self.stop(self.adrift >= 5, Status.UNBOUNDED)
+        self.stop(np.isnan(size), Status.STALLED)
+        return bool(size[0] < _NEAR and contraction[0] < 0.1)
+
+    def stop(self, which: Array, status: Status) -> None:
+        if which.any():
+            self.status[which & (self.status == Status.RUNNING.value)] = status
+
+    def outcome(self) -> tuple[Array, ...]:
+        """Return the fields of a `Solution`. A converged problem takes its last short step."""
+        params = self.params + np.where(
+            self.status[:, None] == Status.CONVERGED.value, self.step, 0.0
+        )
+        return params, self.value, self.status, self.iterations, self.step
+
+    def keep(self, wanted: Array) -> None:
+        for name, values in vars(self).items():
+            setattr(self, name, values[wanted])
 
 
 def _better(first: Solution, second: Solution) -> Solution:

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     gain: Array  # gradient times change: twice the rise that the quadratic model predicts
     newton: Array  # whether it came from the exact Hessian, which was then negative definite
     singular: Array  # whether it needed a ridge
+    factor: Factor
 
 
 def newton_step(point: Point, constraints: Array, bounds: Array, *, scoring: bool = False) -> Step:
@@ -58,7 +59,14 @@ def newton_step(point: Point, constraints: Array, bounds: Array, *, scoring: boo
         pending = pending & ~usable
         if not pending.any():
             break
-    return Step(change, (gradient * change).sum(-1), newton, singular)
+    return Step(change, (gradient * change).sum(-1), newton, singular, factor)
+
+
+def chord_step(point: Point, last: Step) -> Step:
+    """Step by the last step's information, which near the maximum has all but stopped changing."""
+    gradient = point.gradient()
+    change = last.factor.solve(gradient[:, None])[:, 0]
+    return last._replace(change=change, gain=gradient @ change)
 
 
 def project(point: Point, constraints: Constraints, bounds: Array) -> Array:

@@ -173,7 +173,7 @@ class Surface(MortalityModel):
         known = {name for names in factors for name in names}
         on_cohort = any(piece.axis == "cohort" for term in self._parsed for piece in term.pieces)
         diagonal = on_cohort or self._clip_cohorts or "cohort" in known
-        checks.age_widths(rows)
+        self._widths, count = checks.age_widths(rows), len(rows)
         if diagonal or known & {"age", rows.columns["age"]}:
             rows.leave_out(
                 np.isinf(rows.numbers("width", 1.0)),
@@ -184,7 +184,8 @@ class Surface(MortalityModel):
             checks.require_square_cells(rows)
         if self._clip_cohorts:
             checks.clip(rows, self._clip_cohorts)
-        self._widths = checks.age_widths(rows)
+        if len(rows) < count:
+            self._widths = checks.age_widths(rows)
 
     def _learn(self, rows: Rows) -> SurfacePredictor:
         self._design = rows.design()

@@ -90,8 +90,7 @@ class _Blocks:
         inner = [p for p in free if p.piece.axes == sizes.most_common(1)[0][0]]
         positions = np.arange(len(predictor.names))
         self.slot = {placed: slot for slot, placed in enumerate(inner)}
-        self.inside = np.array([positions[p.where] for p in inner], dtype=int, ndmin=2).T
-        self.inside = self.inside if inner else np.empty((0, 0), dtype=int)
+        self.inside = np.array([positions[p.where] for p in inner] or np.empty((0, 0)), dtype=int)
         self.outside = np.delete(positions, self.inside.ravel())
         self.range: dict[Placed, slice] = {}
         for placed in (placed for placed in predictor.placed if placed not in self.slot):
@@ -109,9 +108,9 @@ class SurfaceRates(Rates):
         self._predictor = predictor
         self._slopes: dict[Placed, Array | None] = {}  # of eta in a piece; None stands for 1
         self._products: dict[frozenset[Placed], Array | None] = {}
-        eta = predictor.offset
+        eta = np.full(len(predictor.exog), predictor.offset)
         if len(predictor.basis):
-            eta = eta + predictor.exog @ params[: len(predictor.basis)]
+            eta += predictor.exog @ params[: len(predictor.basis)]
         for term in predictor.terms:
             first, *others = term.pieces
             value, slope = first.by_row(params), term.factor
@@ -120,8 +119,8 @@ class SurfaceRates(Rates):
                 self._products[frozenset(term.pieces)] = term.factor
                 slope = _times(second.by_row(params), term.factor)
             self._slopes[first] = slope
-            eta = eta + _times(value, slope)
-        self.eta = np.asarray(eta)
+            eta += _times(value, slope)
+        self.eta = eta
         self.log_rate = predictor.transform.inverse(self.eta, predictor.width)
 
     def gradient(self, score: Array) -> Array:
@@ -143,8 +142,8 @@ class SurfaceRates(Rates):
     def linear_information(self, weights: Array, score: Array | None) -> Information:
         """As `information`, for weights and scores that refer to eta."""
         plan, exog = self._predictor.blocks, self._predictor.exog
-        (levels, slots), size, covariates = plan.inside.shape, plan.outside.size, exog.shape[1]
-        blocks, coupling = np.empty((levels, slots, slots)), np.empty((levels, slots, size))
+        (slots, levels), size, covariates = plan.inside.shape, plan.outside.size, exog.shape[1]
+        blocks, coupling = np.empty((slots, slots, levels)), np.empty((slots, levels, size))
         rest = np.empty((size, size))
         weighted = {placed: _times(weights, slope) for placed, slope in self._slopes.items()}
 
@@ -154,14 +153,14 @@ class SurfaceRates(Rates):
                 values = values - _times(score, self._products[pair])
             if v in plan.slot:
                 i, j = plan.slot[u], plan.slot[v]
-                blocks[:, i, j] = blocks[:, j, i] = u.total(values)
+                blocks[i, j] = blocks[j, i] = u.total(values)
                 continue
             if cells is None:
                 table = np.diag(u.total(values))
             else:
                 table = np.bincount(cells, values, u.size * v.size).reshape(u.size, v.size)
             if u in plan.slot:
-                coupling[:, plan.slot[u], plan.range[v]] = table
+                coupling[plan.slot[u], :, plan.range[v]] = table
             else:
                 rest[plan.range[u], plan.range[v]] = table
                 rest[plan.range[v], plan.range[u]] = table.T
@@ -169,7 +168,7 @@ class SurfaceRates(Rates):
         for index, column in enumerate(exog.T):
             rest[index, :covariates] = (weights * column) @ exog
             for placed, slot in plan.slot.items():
-                coupling[:, slot, index] = placed.total(weighted[placed] * column)
+                coupling[slot, :, index] = placed.total(weighted[placed] * column)
             for placed, where in plan.range.items():
                 rest[index, where] = rest[where, index] = placed.total(weighted[placed] * column)
         if not slots:
