@@ -1,0 +1,43 @@
+"""Sphinx settings. Build with ``sphinx-build -W -b html docs docs/_build``."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+import mortglm
+
+project = "mortglm"
+release = mortglm.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+default_role = "py:obj"
+add_module_names = False
+autodoc_typehints = "none"  # the docstrings give the types, in the user's terms
+autodoc_member_order = "groupwise"
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+
+html_theme = "furo"
+html_title = f"mortglm {release}"
+html_show_copyright = False
+
+
+def link_public_name(app, env, node, text):
+    """Link a name such as `Law` in the docstring of a class that lives in a submodule."""
+    if node.get("refdomain") != "py":
+        return None
+    node["refspecific"] = True  # match by the end of the dotted name
+    domain, target = env.get_domain("py"), node["reftarget"]
+    if target.split(".")[0] not in mortglm.__all__ and not target[0].isupper():
+        return None
+    return domain.resolve_xref(env, node["refdoc"], app.builder, "obj", target, node, text)
+
+
+def setup(app):
+    app.connect("missing-reference", link_public_name)
