@@ -4,6 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import mortglm as mg
 
@@ -18,6 +19,7 @@ BOTH = DENMARK.query("year >= 1990 and year % 2 == 0 and 50 <= age <= 90 and age
 WOMEN = BOTH.query("sex == 'female'")
 SQUARE = DENMARK.query("sex == 'male' and year >= 2001 and 70 <= age <= 81")
 YEARS = DENMARK.query("sex == 'male' and year % 8 == 0 and 30 <= age <= 98 and age % 3 == 0")
+STANDARD = pd.Series(np.exp(0.105 * np.arange(40, 120) - 11.4), pd.RangeIndex(40, 120))
 
 POISSON = {"exposure": "exposure"}
 BINOMIAL = {"exposure": "alive", "family": "binomial"}
@@ -63,6 +65,12 @@ EXAMPLES = {
     "perks wls": law(mg.PerksNLS, WLS),
     "logit q": law(mg.LogitQ, BINOMIAL),
     "logit q ols": law(mg.LogitQ, BINOMIAL, estimator="ols"),
+    "relative hazard": law(mg.RelativeHazard, standard="standard"),
+    "brass": Example(mg.Brass, "deaths ~ sex", OLD, BINOMIAL | {"standard": "standard"}),
+    "shifted standard": Example(
+        mg.ShiftedStandard, "deaths ~ sex", OLD, POISSON | {"standard": STANDARD}
+    ),
+    "shifted logistic": Example(mg.ShiftedLogistic, "deaths ~ 1", YEARS, POISSON),
     "lee-carter poisson": surface(mg.LeeCarterPoisson, WOMEN),
     "lee-carter covariate": surface(mg.LeeCarter, BOTH, formula="deaths ~ sex"),
     "lee-carter binomial": surface(mg.LeeCarter, WOMEN, BINOMIAL),

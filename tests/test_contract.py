@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -73,8 +74,8 @@ def test_prediction_on_a_new_frame(name, res):
     example = EXAMPLES[name]
     rows = example.data.sample(9, random_state=1)
     new = rows.set_axis([7] * 9)  # repeated labels must not mix rows up
-    new = new.assign(age=new.age.mask(np.arange(9) == 4))
     complete = np.arange(9) != 4
+    new = new.assign(age=new.age.where(complete), standard=new.standard.where(complete))
     quantities = ["rate", "probability", "linear", "mean"]
     for which in quantities + ["deaths"] * ("exposure" in example.options):
         predicted = res.predict(new, which=which)
@@ -121,7 +122,7 @@ def test_summaries(res):
     text = res.summary().as_text()
     assert f"{res.aic:.3f}" in text
     assert "Constraints:" in text
-    assert "eta" in text or "[age]" in text or "[year]" in text
+    assert re.search(r"^Model: (hazard|log m|logit q) = ", text, re.MULTILINE)
     assert len(text.splitlines()) < 65
     assert res.params.index[0] in res.summary().as_html()
     latex = res.summary().as_latex()

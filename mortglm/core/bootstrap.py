@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array, Seed
 from mortglm.core import parallel
 from mortglm.core.constraints import Constraints
+from mortglm.core.covariance import inverse_information
 from mortglm.core.estimate import Estimate
 from mortglm.core.likelihood import Likelihood
 from mortglm.core.prediction import require_level
@@ -112,6 +114,9 @@ class Resampling(Estimate):
         done = parallel.run(refits, chunks, n_jobs=n_jobs, progress=progress, label="Refitting")
         draws = self.model._coordinates.to_reported(np.vstack(list(done)))
         fitted = np.isfinite(draws).all(axis=1)
+        if self.model._stages() and kind != "semiparametric":
+            # Refitted to its own rates, an estimate in stages does not quite return to itself.
+            draws += self.params - self.model._coordinates.to_reported(refits.noiseless())
         if failed := n - int(fitted.sum()):
             _report(failed, n)
         draws[:, self._determined] = self.params[self._determined]  # free of rounding
@@ -140,6 +145,10 @@ class _Refits:
             draws[failed] = self._refit_all(responses[failed], None)  # from the model's own start
         return draws
 
+    def noiseless(self) -> Array:
+        """Refit to the mean of the draws."""
+        return self._refit(self.scheme.mean, [self.start])
+
     def _refit_all(self, responses: Array, start: Array | None) -> Array:
         if self._stacks:
             with contextlib.suppress(*_NO_FIT):  # one bad data set must not fail the others
@@ -157,8 +166,25 @@ class _Refits:
         return self.model._likelihood.predictor.stackable and self.model.estimator != "gls"
 
     def _refit(self, response: Array, starts: list[Array] | None) -> Array:
-        found = self.model._estimate(self._likelihood(response), starts, self.restriction)
+        likelihood = self._likelihood(response)
+        if starts is not None and self._inverse is not None:
+            starts = [self._one_step(likelihood)]
+        found = self.model._estimate(likelihood, starts, self.restriction)
         return np.where(np.asarray(found.converged)[..., None], found.params, np.nan)
+
+    @cached_property
+    def _inverse(self) -> Array | None:
+        """The inverse information at the fit, where it can give every refit its first step."""
+        likelihood = self.model._likelihood
+        if self._stacks or self.restriction or len(likelihood.bounds) or self.model._stages():
+            return None
+        held = likelihood.step_constraints(self.start)
+        return inverse_information(likelihood.at(self.start), held, expected=True)
+
+    def _one_step(self, likelihood: Likelihood) -> Array:
+        step = self._inverse @ likelihood.at(self.start).gradient()
+        # No line search guards this step, so a long one is left to the solver.
+        return self.start + step if (np.abs(step) < 1 + np.abs(self.start)).all() else self.start
 
     def _likelihood(self, response: Array) -> Likelihood:
         model, predictor = self.model, self.model._likelihood.predictor

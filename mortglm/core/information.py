@@ -190,9 +190,20 @@ def _orthonormal(columns: Array) -> Array:
 def _cholesky(matrix: Array) -> Factor:
     """Factor matrices of unit scale, and tell which are positive definite."""
     if matrix.ndim == 2:
-        root, failed = lapack.dpotrf(matrix, lower=True, clean=False)
-        definite = np.bool_(not failed and root.diagonal().min() ** 2 > _LEAST_PIVOT)
-        return Factor(lambda columns: lapack.dpotrs(root, columns, lower=True)[0], definite)
+        # NumPy and SciPy each bring a pool of BLAS threads, and waking both in turn costs
+        # milliseconds. So all work large enough to be threaded goes through NumPy.
+        try:
+            root = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return Factor(lambda columns: np.full(columns.shape, np.nan), np.False_)
+
+        def solve(columns: Array) -> Array:
+            if columns.shape[1] == 1:
+                return lapack.dpotrs(root.T, columns)[0]
+            return np.linalg.solve(matrix, columns) if definite else np.full(columns.shape, np.nan)
+
+        definite = root.diagonal().min() ** 2 > _LEAST_PIVOT
+        return Factor(solve, definite)
 
     # LAPACK gives up on a whole stack for one bad matrix; Gauss-Jordan sweeps do not, and they
     # are quicker on many small ones.

@@ -53,6 +53,7 @@ class WildErrors(Errors):
 class Scheme(ABC):
     """A way to draw the left side."""
 
+    mean: Array
     gives_deaths = True  # or else the response of least squares, on its own scale
 
     @abstractmethod

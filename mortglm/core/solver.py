@@ -15,7 +15,7 @@ from mortglm.core.steps import Step, chord_step, newton_step, project
 MAXITER = 300
 # A last Newton step this short, relative to 1 + |parameter|, leaves an error near its square.
 _SHORT_STEP = 1e-6
-_NEAR = 1e-3  # a step after which the information need not be factored again
+_NEAR = 1e-2  # a step after which the information need not be factored again
 _NO_GAIN = 1e-11
 _ROUNDING = 1e-13
 

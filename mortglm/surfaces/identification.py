@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from mortglm import _messages as say
 from mortglm._typing import Array
@@ -75,10 +74,10 @@ def _flat_directions(predictor: SurfacePredictor) -> Array:
     matrix = rates.linear_information(np.ones(len(rates.log_rate)), None).dense()
     scale = 1 / np.sqrt(np.where(np.diag(matrix) > 1e-20, np.diag(matrix), 1.0))
     held = predictor.step_constraints(params) * scale
-    held = linalg.orth(held.T) if len(held) else held.T
+    held = np.linalg.qr(held.T)[0] if len(held) else held.T
     matrix = matrix * scale * scale[:, None] + held @ held.T
-    _, flat = linalg.eigh(matrix, subset_by_value=(-np.inf, 1e-11))
-    return np.linalg.qr(scale[:, None] * flat)[0]
+    values, vectors = np.linalg.eigh(matrix)
+    return np.linalg.qr(scale[:, None] * vectors[:, values < 1e-11])[0]
 
 
 def _candidates(layout: Layout, predictor: SurfacePredictor) -> Iterator[Condition]:

@@ -55,6 +55,28 @@ class Placed:
         return None
 
 
+class CrossTable:
+    """Sums the rows' values by the levels of two pieces."""
+
+    def __init__(self, down: Placed, across: Placed) -> None:
+        self._down, self._shape = down, (down.size, across.size)
+        self._cells: Array | None = None
+        self._order: Array | None = None
+        if down.piece.axes != across.piece.axes:
+            self._cells = down.codes * across.size + across.codes
+            if len(self._cells) == down.size * across.size:
+                order = np.full(len(self._cells), -1)
+                order[self._cells] = np.arange(len(order))
+                self._order = order.reshape(self._shape) if order.min() == 0 else None
+
+    def __call__(self, values: Array) -> Array:
+        if self._cells is None:
+            return np.diag(self._down.total(values))
+        if self._order is not None:  # one row per cell, so there is nothing to add
+            return values.take(self._order)
+        return np.bincount(self._cells, values, np.prod(self._shape)).reshape(self._shape)
+
+
 @dataclass(frozen=True, eq=False)
 class PlacedTerm:
     pieces: tuple[Placed, ...]

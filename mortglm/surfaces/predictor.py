@@ -16,7 +16,7 @@ from mortglm.core.information import BlockInformation, DenseInformation, Informa
 from mortglm.core.predictor import Predictor, Rates
 from mortglm.core.transforms import Log, Transform
 from mortglm.surfaces.gauge import Gauge
-from mortglm.surfaces.layout import Layout, Placed, PlacedTerm
+from mortglm.surfaces.layout import CrossTable, Layout, Placed, PlacedTerm
 from mortglm.surfaces.starts import backfit
 
 
@@ -96,9 +96,9 @@ class _Blocks:
         for placed in (placed for placed in predictor.placed if placed not in self.slot):
             first = int(np.searchsorted(self.outside, placed.where.start))
             self.range[placed] = slice(first, first + placed.size)
-        # Each pair of pieces, the eliminated one first, with the cell of their table for each row.
+        # Each pair of pieces, the eliminated one first, with the way to sum rows by both.
         self.pairs = [
-            (u, v, None if u.piece.axes == v.piece.axes else u.codes * v.size + v.codes)
+            (u, v, CrossTable(u, v))
             for u, v in combinations_with_replacement([*self.slot, *self.range], 2)
         ]
 
@@ -147,7 +147,7 @@ class SurfaceRates(Rates):
         rest = np.empty((size, size))
         weighted = {placed: _times(weights, slope) for placed, slope in self._slopes.items()}
 
-        for u, v, cells in plan.pairs:
+        for u, v, tabulate in plan.pairs:
             values = _times(weighted[u], self._slopes[v])
             if score is not None and (pair := frozenset((u, v))) in self._products:
                 values = values - _times(score, self._products[pair])
@@ -155,10 +155,7 @@ class SurfaceRates(Rates):
                 i, j = plan.slot[u], plan.slot[v]
                 blocks[i, j] = blocks[j, i] = u.total(values)
                 continue
-            if cells is None:
-                table = np.diag(u.total(values))
-            else:
-                table = np.bincount(cells, values, u.size * v.size).reshape(u.size, v.size)
+            table = tabulate(values)
             if u in plan.slot:
                 coupling[plan.slot[u], :, plan.range[v]] = table
             else:

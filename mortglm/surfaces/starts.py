@@ -3,10 +3,9 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg
 
 from mortglm._typing import Array
-from mortglm.surfaces.layout import Placed, PlacedTerm
+from mortglm.surfaces.layout import CrossTable, Placed, PlacedTerm
 
 if TYPE_CHECKING:
     from mortglm.surfaces.predictor import SurfacePredictor
@@ -70,18 +69,15 @@ class _Backfit:
     def seed_loading(self, term: PlacedTerm) -> None:
         """Point a term's age piece along the residuals' leading singular vector."""
         loading, index = term.pieces
-        cells, shape = loading.codes * index.size + index.codes, (loading.size, index.size)
-        factor = np.ones(1) if term.factor is None else term.factor
-        mass = np.bincount(cells, self._weights * factor**2, np.prod(shape)).reshape(shape)
-        moment = np.bincount(cells, self._weights * factor * self._residual, mass.size)
+        tabulate, factor = CrossTable(loading, index), 1.0 if term.factor is None else term.factor
+        mass = tabulate(self._weights * factor**2)
+        moment = tabulate(self._weights * factor * self._residual)
         # One weight per age is as much as a singular value decomposition can take.
         root = np.sqrt(mass.sum(axis=1) / np.maximum(np.count_nonzero(mass, axis=1), 1)) + 1e-150
-        table = root[:, None] * moment.reshape(shape) / np.where(mass > 0, mass, 1.0)
+        table = root[:, None] * moment / np.where(mass > 0, mass, 1.0)
         values = np.empty(loading.size)
         for ages in self._predictor.layout.populations(loading.piece.name):
-            own, last = table[ages], index.size - 1
-            leading = linalg.eigh(own.T @ own, subset_by_index=(last, last), check_finite=False)[1]
-            values[ages] = own @ leading[:, 0] / root[ages]
+            values[ages] = _leading_left_vector(table[ages]) / root[ages]
             values[ages] = values[ages] if values[ages].any() else 1.0
             values[ages] /= np.copysign(np.abs(values[ages]).sum(), values[ages].sum())
         self.params[loading.where] = self._conform(loading, values, root**2)
@@ -93,3 +89,9 @@ class _Backfit:
             return values
         spread = conditions.T / np.maximum(weights, 1e-6 * weights.max())[:, None]
         return values - spread @ np.linalg.solve(conditions @ spread, conditions @ values)
+
+
+def _leading_left_vector(table: Array) -> Array:
+    if len(table) <= table.shape[1]:
+        return np.linalg.eigh(table @ table.T)[1][:, -1]
+    return table @ np.linalg.eigh(table.T @ table)[1][:, -1]

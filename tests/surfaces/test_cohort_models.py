@@ -175,3 +175,10 @@ def test_joint_li_lee_is_a_maximum():
 def test_faulty_surfaces(options, message):
     with pytest.raises(ValueError, match=message):
         fit(mg.Surface, SQUARE, **options)
+
+
+def test_li_lee_bootstraps_around_its_estimate():
+    res = fit(mg.LiLee, OLDER.query("age % 2 == 0"), population="sex")
+    draws = res.bootstrap(60, rng=1).params.filter(like="kappa")
+    off_centre = (draws.mean() - res.params[draws.columns]) / draws.std()
+    assert off_centre.abs().max() < 0.5
