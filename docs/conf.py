@@ -1,7 +1,10 @@
 """Sphinx settings. Build with ``sphinx-build -W -b html docs docs/_build``."""
 
+import inspect
 import sys
 from pathlib import Path
+
+from sphinx.util.inspect import stringify_signature
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
@@ -14,13 +17,16 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes_action = "D"  # dashes only, as "mle" in a docstring is code
 
 default_role = "py:obj"
 add_module_names = False
+toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"  # the docstrings give the types, in the user's terms
 autodoc_member_order = "groupwise"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_use_param = False  # keeps "age, year, width" as one entry
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 
 html_theme = "furo"
@@ -39,5 +45,14 @@ def link_public_name(app, env, node, text):
     return domain.resolve_xref(env, node["refdoc"], app.builder, "obj", target, node, text)
 
 
+def show_arguments(app, what, name, obj, options, signature, returns):
+    """Show a model's ``__init__``, where autodoc would show the catch-all ``__new__``."""
+    if what != "class" or signature != "(*args, **options)":
+        return None
+    own = list(inspect.signature(obj.__init__).parameters.values())[1:]
+    return stringify_signature(inspect.Signature(own), show_annotation=False), None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", show_arguments)
     app.connect("missing-reference", link_public_name)
