@@ -80,7 +80,9 @@ def read_book(tmp_path):
     def read_book(sheets, **options):
         with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
             for name, rows in sheets.items():
-                pd.DataFrame(map(pd.Series, rows)).to_excel(writer, sheet_name=name, header=False, index=False)
+                pd.DataFrame(map(pd.Series, rows)).to_excel(
+                    writer, sheet_name=name, header=False, index=False
+                )
         return mg.read_table(tmp_path / "book.xlsx", **options)
 
     return read_book
