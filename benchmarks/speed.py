@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import expit
+from statsmodels.tools.sm_exceptions import DomainWarning
 from threadpoolctl import threadpool_limits
 
 import mortglm as mg
@@ -166,6 +168,7 @@ def laws_beside_glm():
         )
         return np.array([(*fit.params, *fit.bse) for fit in fits])
 
+    warnings.simplefilter("ignore", DomainWarning)  # printing 10,000 of them would slow the peer
     ours, fits = best_of(5, lambda: kannisto_groups(data))
     theirs, peer = best_of(1, loop)
     ages = np.vander(np.arange(80, 100), 2, increasing=True).T

@@ -17,7 +17,9 @@ def is_text(column: pd.Series) -> bool:
 
 def as_numbers(column: pd.Series, hint: str = "") -> Array:
     """Return a column as floats, with NaN where it is missing; text is an error."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "iufb":
+        return np.asarray(column.values, dtype=float)
+    if isinstance(dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind not in "iufb":
         if is_text(column):

@@ -63,7 +63,7 @@ def inverse_information(point: Point, constraints: Array, *, expected: bool) -> 
         factor = point.information(expected=expected).factor(constraints)
         if not factor.definite.any():
             return np.full((*point.params.shape, size), np.nan)
-        inverse = factor.solve(np.eye(size))
+        inverse = factor.inverse(size)
     inverse[~factor.definite] = np.nan
     return inverse
 

@@ -17,6 +17,11 @@ class Factor(NamedTuple):
 
     solve: Callable[[Array], Array]  # columns b to the x that maximise b'x - x'Ix/2 with Cx = 0
     definite: Any  # for each problem; where false, `solve` returns nothing of use
+    shortcut: Callable[[], Array] | None = None  # to `inverse`, where there is structure to use
+
+    def inverse(self, size: int) -> Array:
+        """Return the inverse inside the constraints."""
+        return self.solve(np.eye(size)) if self.shortcut is None else self.shortcut()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ class DenseInformation:
         scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))[..., None]
         matrix = self.matrix * scale * _transpose(scale)
         if not len(constraints):
-            inner, definite = _cholesky(matrix)
+            inner, definite, _ = _cholesky(matrix)
             return Factor(lambda columns: scale * inner(scale * columns), definite)
 
         # Project the constrained directions out, and put an identity in their place.
@@ -56,7 +61,7 @@ class DenseInformation:
         pulled -= (normal @ (across @ pulled) + normal) / 2
         left, right = (np.concatenate(x, axis=-1) for x in ([pulled, normal], [normal, pulled]))
         matrix -= left @ _transpose(right)
-        inner, definite = _cholesky(matrix)
+        inner, definite, _ = _cholesky(matrix)
 
         def solve(columns: Array) -> Array:
             columns = scale * columns
@@ -124,7 +129,7 @@ class BlockInformation:
         coupling = root.divide(self.coupling.copy())
         held = normal.T @ coupling
         schur = self.rest - coupling.T @ coupling + np.dot(held.T, held)
-        solve_rest, definite = DenseInformation(schur).factor(on_rest[~internal])
+        solve_rest, definite, _ = DenseInformation(schur).factor(on_rest[~internal])
 
         def solve(columns: Array) -> Array:
             own = root.divide(columns[self.inside])
@@ -137,7 +142,22 @@ class BlockInformation:
             solution[self.outside] = rest
             return solution
 
-        return Factor(solve, definite)
+        def inverse() -> Array:
+            # How all parameters follow the outer ones, and what the blocks' constraints take away.
+            count, (slots, levels) = self.outside.size, self.inside.shape
+            columns = np.hstack([np.dot(normal, held) - coupling, normal])
+            follow = np.zeros((self.size, columns.shape[1]))
+            follow[self.inside] = root.divide_transposed(columns.reshape(slots, levels, -1))
+            follow[self.outside, np.arange(count)] = 1.0
+            middle = -np.eye(columns.shape[1])
+            middle[:count, :count] = solve_rest(np.eye(count))
+            matrix = follow @ middle @ follow.T
+            own = np.repeat(np.eye(slots)[:, None], levels, axis=1)
+            root.divide(own)
+            matrix[self.inside[:, :, None], self.inside.T] += root.divide_transposed(own)
+            return matrix
+
+        return Factor(solve, definite, inverse)
 
 
 class _Roots(NamedTuple):

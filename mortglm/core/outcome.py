@@ -38,7 +38,8 @@ def failure(solution: Solution, model: "MortalityModel") -> str | None:
         Status.MAXITER: f"after {solution.iterations} iterations {moving} had not settled. "
         "Raise maxiter, or if the likelihood is nearly flat, choose a simpler model",
         Status.UNBOUNDED: f"the likelihood has no finite maximum: {moving} can move without "
-        "end. Look for a group or an age with no deaths, or choose a simpler model",
+        "end. Look for a group or an age with no deaths, or for rates above the law's plateau; "
+        "or choose a simpler model",
         Status.STALLED: "no step raises the likelihood, though this is not a maximum. "
         "The data may not determine every parameter; choose a simpler model",
     }[Status(int(solution.status))]

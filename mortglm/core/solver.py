@@ -212,10 +212,10 @@ class _Search:
 
     def outcome(self) -> tuple[Array, ...]:
         """Return the fields of a `Solution`. A converged problem takes its last short step."""
-        params = self.params + np.where(
-            self.status[:, None] == Status.CONVERGED.value, self.step, 0.0
-        )
-        return params, self.value, self.status, self.iterations, self.step
+        converged = self.status == Status.CONVERGED.value
+        params = self.params + np.where(converged[:, None], self.step, 0.0)
+        steps = np.maximum(self.iterations - ~converged, 0)
+        return params, self.value, self.status, steps, self.step
 
     def keep(self, wanted: Array) -> None:
         for name, values in vars(self).items():

@@ -50,6 +50,11 @@ def load_denmark() -> pd.DataFrame:
         Columns ``sex`` ("female" or "male"), ``year``, ``age``, ``width`` (``inf`` for the open
         group 99+), ``deaths`` and ``exposure``.
 
+    Notes
+    -----
+    In the source, the exposure at age 98 is some 14 % above what the survivors of age 97 imply,
+    so the rate there is too low. Stop at 97 where the shape of the oldest ages matters.
+
     References
     ----------
     Statistics Denmark, as tabulated in ``M.dk`` of the R package Epi (version 2.47) by Bendix

@@ -93,6 +93,15 @@ def require_information(layout: Layout, deaths: Array) -> None:
             )
 
 
+def is_patchy(layout: Layout) -> bool:
+    """Tell whether enough cells are missing that the table might fall apart into blocks."""
+    placed = {p.piece.axis: p for term in layout.fitted for p in term.pieces}
+    if not {"age", "year"} <= placed.keys():
+        return False
+    ages, years = placed["age"].size, placed["year"].size
+    return ages * years - len(placed["age"].codes) >= min(ages, years)
+
+
 def no_deaths(where: str, axis: str, levels: pd.Index) -> ValueError:
     return ValueError(
         f"There are no deaths at all at {where} {say.listing(levels)}, so the rate there has no "

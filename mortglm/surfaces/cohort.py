@@ -1,5 +1,7 @@
 """The standard rivals of Lee-Carter. `Surface` documents the arguments that they share."""
 
+from typing import ClassVar
+
 from mortglm.surfaces.model import Preset
 
 _LEVEL_AND_SLOPE = "kappa1[year] + center(age) * kappa2[year]"
@@ -26,6 +28,7 @@ class AgePeriodCohort(Preset):
     """
 
     _predictor = "alpha[age] + kappa[year] + gamma[cohort]"
+    _zero_moments: ClassVar = {"kappa": 1, "gamma": 2}
 
 
 class M6(Preset):
@@ -38,6 +41,7 @@ class M6(Preset):
     """
 
     _predictor = f"{_LEVEL_AND_SLOPE} + gamma[cohort]"
+    _zero_moments: ClassVar = {"gamma": 2}
 
 
 class M7(Preset):
@@ -51,3 +55,4 @@ class M7(Preset):
     """
 
     _predictor = f"{_LEVEL_AND_SLOPE} + center(center(age)**2) * kappa3[year] + gamma[cohort]"
+    _zero_moments: ClassVar = {"gamma": 3}

@@ -13,8 +13,12 @@ from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.predictor import SurfacePredictor
 
 
-def missing_conditions(predictor: SurfacePredictor) -> list[Condition]:
-    """Return the customary conditions that remove the directions in which no rate changes."""
+def missing_conditions(predictor: SurfacePredictor, *, may_add: bool) -> list[Condition]:
+    """Return the customary conditions that remove the directions in which no rate changes.
+
+    A model that states its own conditions may add none: a direction that is left is then a gap
+    in the data, and a further condition would fill it arbitrarily.
+    """
     layout, flat = predictor.layout, _flat_directions(predictor)
     if not flat.size:
         return []
@@ -24,7 +28,7 @@ def missing_conditions(predictor: SurfacePredictor) -> list[Condition]:
         sizes = moved * np.linalg.norm(np.linalg.inv(predictor.basis), axis=0)
         raise _spanned(predictor.names[int(sizes.argmax())], "its own pieces")
 
-    candidates = list(_candidates(layout, predictor))
+    candidates = list(_candidates(layout, predictor)) if may_add else []
     reach = np.array([c.weights @ flat[layout.where[c.piece]] for c in candidates])
     chosen: list[Condition] = []
     for condition, row in zip(candidates, reach, strict=True):
@@ -35,8 +39,8 @@ def missing_conditions(predictor: SurfacePredictor) -> list[Condition]:
         loose = np.array(predictor.names)[np.argsort(-np.square(flat).sum(axis=1))[:4]]
         raise ValueError(
             f"The data do not determine this surface: {say.listing(loose)} and others can move "
-            "without changing any rate. Look for ages or years with too few cells, and for terms "
-            "that repeat each other."
+            "without changing any rate. Look for ages or years with too few cells, for blocks of "
+            "cells that share no age or year, and for terms that repeat each other."
         )
     return chosen
 

@@ -19,7 +19,7 @@ from mortglm.core.rows import Rows, Source
 from mortglm.core.transforms import TRANSFORMS, LogitProbability
 from mortglm.surfaces import cells as checks
 from mortglm.surfaces import matrices
-from mortglm.surfaces.gauge import Condition, Gauge
+from mortglm.surfaces.gauge import Condition, Gauge, centred
 from mortglm.surfaces.identification import missing_conditions, refuse_spanned_covariates
 from mortglm.surfaces.layout import Layout, PlacedTerm, factor_formula
 from mortglm.surfaces.predictor import SurfacePredictor
@@ -148,9 +148,9 @@ class Surface(MortalityModel):
     def _more_roles(self) -> dict[str, Any]:
         return {}
 
-    def _conditions(self, layout: Layout) -> list[Condition]:
-        """Return the conditions that hold whether or not identification needs them."""
-        return []
+    def _conditions(self, layout: Layout) -> list[Condition] | None:
+        """Return the conditions that identify the model, or None to have them found."""
+        return None
 
     def _known_identified(self) -> bool:
         """Tell whether `_conditions` surely suffice, which saves an eigendecomposition."""
@@ -212,11 +212,12 @@ class Surface(MortalityModel):
         refuse_spanned_covariates(layout, self.exog, names)
 
         conditions = self._conditions(layout)
-        self._gauge = Gauge(layout, conditions)
+        self._gauge = Gauge(layout, conditions or [])
         predictor = self._assemble(layout.fitted, self.exog, self._deaths.width)
-        if names or self._restrict or not self._known_identified():
+        if names or self._restrict or checks.is_patchy(layout) or not self._known_identified():
             require_rows(len(rows), layout.size - len(self._gauge) - 4 * len(layout.pieces))
-            self._gauge = Gauge(layout, conditions + missing_conditions(predictor))
+            found = missing_conditions(predictor, may_add=conditions is None)
+            self._gauge = Gauge(layout, (conditions or []) + found)
         return predictor.with_gauge(self._gauge)
 
     def _predictor_on(self, frame: pd.DataFrame, width: Array) -> SurfacePredictor:
@@ -306,6 +307,16 @@ class Preset(Surface):
     """A surface whose predictor is fixed by its class."""
 
     _predictor: ClassVar[str]
+    # For each piece, how many powers of its axis (level, trend, curvature) are held at zero.
+    _zero_moments: ClassVar[dict[str, int]] = {}
 
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
         super().__init__(endog, exog, predictor=self._predictor, **options)
+
+    def _conditions(self, layout: Layout) -> list[Condition]:
+        return [
+            condition
+            for name, count in self._zero_moments.items()
+            for degree in range(count)
+            for condition in centred(layout, name, degree)
+        ]

@@ -92,6 +92,11 @@ class _Backfit:
 
 
 def _leading_left_vector(table: Array) -> Array:
-    if len(table) <= table.shape[1]:
-        return np.linalg.eigh(table @ table.T)[1][:, -1]
-    return table @ np.linalg.eigh(table.T @ table)[1][:, -1]
+    """Run the power method, by squaring: 256 iterations at a fraction of an eigensolver's cost."""
+    wide = len(table) <= table.shape[1]
+    power = table @ table.T if wide else table.T @ table
+    for _ in range(8):
+        power /= np.trace(power) or 1.0
+        power = power @ power
+    vector = power[np.diag(power).argmax()]
+    return vector if wide else table @ vector

@@ -177,10 +177,16 @@ def test_a_group_without_deaths_has_no_finite_maximum():
 
 def test_running_out_of_iterations_is_reported(case):
     model = case[0]()
-    with pytest.warns(ConvergenceWarning, match="had not settled"):
+    with pytest.warns(ConvergenceWarning, match=r"after 1 iterations .* had not settled"):
         assert not model.fit(0.9 * model.fit().params, maxiter=1).converged
 
 
 def test_shapes_that_the_formula_leaves_no_room_for():
     with pytest.raises(ValueError, match="makeham would be collinear"):
         mg.Makeham.from_formula("deaths ~ sex", OLD, exposure="exposure")
+
+
+def test_a_table_that_falls_apart_into_blocks():
+    blocks = SQUARE[(SQUARE.age < 76) == (SQUARE.year < 2007)]
+    with pytest.raises(ValueError, match="do not determine this surface"):
+        mg.LeeCarter.from_formula("deaths ~ 1", blocks, exposure="exposure")
