@@ -17,7 +17,7 @@ from mortglm.core.predictor import Predictor, Rates
 from mortglm.core.transforms import Log, Transform
 from mortglm.surfaces.gauge import Gauge
 from mortglm.surfaces.layout import CrossTable, Layout, Placed, PlacedTerm
-from mortglm.surfaces.starts import backfit
+from mortglm.surfaces.starts import starting_points
 
 
 class SurfacePredictor(Predictor):
@@ -57,10 +57,10 @@ class SurfacePredictor(Predictor):
     def starts(self, family: Family) -> list[Array]:
         log_rate, precision = family.crude()
         eta, slope, _ = self.transform.forward(log_rate, self.width)
-        params = backfit(self, eta - self.offset, precision / slope**2)
-        if family.extra_names:
-            params = np.append(params, family.start_extra(self.at(params).log_rate))
-        return [params]
+        starts = starting_points(self, eta - self.offset, precision / slope**2)
+        if not family.extra_names:
+            return starts
+        return [np.append(start, family.start_extra(self.at(start).log_rate)) for start in starts]
 
     def constraints(self, params: Array) -> Constraints:
         return self.gauge.constraints(params)

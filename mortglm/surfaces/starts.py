@@ -6,41 +6,53 @@ import numpy as np
 
 from mortglm._typing import Array
 from mortglm.surfaces.layout import CrossTable, Placed, PlacedTerm
+from mortglm.surfaces.terms import AXES
 
 if TYPE_CHECKING:
     from mortglm.surfaces.predictor import SurfacePredictor
 
 
-def backfit(predictor: "SurfacePredictor", eta: Array, weights: Array, sweeps: int = 1) -> Array:
-    """Fit each term in turn to what the terms before it leave, then refine piece by piece.
+# Below this ratio of the second singular value to the first, a product's maximum is clear.
+_CLEAR_LEAD = 0.6
 
-    A bilinear term starts from the leading singular vector, so for plain least squares on a
-    complete table this is already the classical solution.
+
+def starting_points(predictor: "SurfacePredictor", eta: Array, weights: Array) -> list[Array]:
+    """Return one start, or three where a weak bilinear term may have several maxima.
+
+    The first takes each product from the leading singular vector, so for plain least squares on
+    a complete table it is already the classical solution.
     """
-    fit = _Backfit(predictor, eta, weights)
-    # A shared index would take up the level of each age, and a cohort piece the trend in time.
-    order = sorted(
-        predictor.terms,
-        key=lambda term: ("age", "year", "cohort").index(term.pieces[-1].piece.axis),
-    )
-    for position, term in enumerate(order):
-        if len(term.pieces) == 2:
-            fit.seed_loading(term)
-        fit.update(term, term.pieces[-1])
-        if position == 0:
-            fit.update_covariates()
-    for _ in range(sweeps):
-        for term in order:
-            for placed in term.pieces:
-                fit.update(term, placed)
-        fit.update_covariates()
-    return fit.params
+    first = _Backfit(predictor, eta, weights, "leading")
+    if not first.doubtful:
+        return [first.params]
+    return [first.params, *(_Backfit(predictor, eta, weights, s).params for s in ("level", "next"))]
 
 
 class _Backfit:
-    def __init__(self, predictor: "SurfacePredictor", eta: Array, weights: Array) -> None:
-        self._predictor, self._weights = predictor, weights
+    """Fits each term in turn to what the terms before it leave, then refines piece by piece.
+
+    A product without a clear leading singular vector starts from the `fallback`: that vector all
+    the same, a level loading, or the next vector.
+    """
+
+    def __init__(
+        self, predictor: "SurfacePredictor", eta: Array, weights: Array, fallback: str
+    ) -> None:
+        self._predictor, self._weights, self._fallback = predictor, weights, fallback
         self.params, self._residual = np.zeros(len(predictor.names)), eta.copy()
+        self.doubtful = False
+        # A shared index would take up the level of each age, and a cohort piece the trend in time.
+        order = sorted(predictor.terms, key=lambda term: AXES.index(term.pieces[-1].piece.axis))
+        for term in order:
+            if len(term.pieces) == 2:
+                self.seed_loading(term)
+            self.update(term, term.pieces[-1])
+            if term is order[0]:
+                self.update_covariates()
+        for term in order:
+            for placed in term.pieces:
+                self.update(term, placed)
+        self.update_covariates()
 
     def update(self, term: PlacedTerm, placed: Placed) -> None:
         """Refit one piece, with everything else held."""
@@ -77,10 +89,22 @@ class _Backfit:
         table = root[:, None] * moment / np.where(mass > 0, mass, 1.0)
         values = np.empty(loading.size)
         for ages in self._predictor.layout.populations(loading.piece.name):
-            values[ages] = _leading_left_vector(table[ages]) / root[ages]
+            values[ages] = self._direction(table[ages], root[ages])
             values[ages] = values[ages] if values[ages].any() else 1.0
             values[ages] /= np.copysign(np.abs(values[ages]).sum(), values[ages].sum())
         self.params[loading.where] = self._conform(loading, values, root**2)
+
+    def _direction(self, table: Array, root: Array) -> Array:
+        leading = _leading_left_vector(table)
+        explained = leading @ table
+        rest = table - np.outer(leading, explained)
+        lead = _CLEAR_LEAD**2 * (explained @ explained)
+        if np.vdot(rest, rest) > lead:  # otherwise no other vector can come close
+            second = _leading_left_vector(rest)
+            if np.sum(np.square(second @ rest)) > lead:
+                self.doubtful = True
+                return {"leading": leading, "level": root, "next": second}[self._fallback] / root
+        return leading / root
 
     def _conform(self, placed: Placed, values: Array, weights: Array) -> Array:
         """Return the values nearest to these that meet the piece's linear conditions."""
@@ -99,4 +123,5 @@ def _leading_left_vector(table: Array) -> Array:
         power /= np.trace(power) or 1.0
         power = power @ power
     vector = power[np.diag(power).argmax()]
-    return vector if wide else table @ vector
+    vector = vector if wide else table @ vector
+    return vector / (np.linalg.norm(vector) or 1.0)

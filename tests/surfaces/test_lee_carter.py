@@ -1,4 +1,5 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -192,3 +193,14 @@ def test_from_the_files_to_a_life_table(real_data, country):
         assert res.converged
         assert np.isfinite(res.bse).all()
         assert 70 < res.forecast(5).life_table(year=2020).life_expectancy(0) < 90
+
+
+def test_a_weak_trend_is_not_left_at_a_lower_maximum():
+    rng, base = np.random.default_rng(0), MEN.query("65 <= age < 85 and year > 2000")
+    for _ in range(6):
+        data = base.assign(deaths=rng.poisson(base.deaths / 60), exposure=base.exposure / 60)
+        res = lee_carter(data)
+        for _ in range(3):
+            start = np.concatenate([res.alpha, rng.normal(0.05, 0.05, 20), rng.normal(0, 0.3, 12)])
+            with warnings.catch_warnings(action="ignore"):  # a random start may well run away
+                assert res.model.fit(start, maxiter=60).llf < res.llf + 1e-6
