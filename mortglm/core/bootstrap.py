@@ -18,6 +18,7 @@ from mortglm.core.covariance import inverse_information
 from mortglm.core.estimate import Estimate
 from mortglm.core.likelihood import Likelihood
 from mortglm.core.prediction import require_level
+from mortglm.core.problem import Problem
 from mortglm.core.resampling import Scheme, scheme_for
 
 if TYPE_CHECKING:
@@ -114,7 +115,8 @@ class Resampling(Estimate):
         done = parallel.run(refits, chunks, n_jobs=n_jobs, progress=progress, label="Refitting")
         draws = self.model._coordinates.to_reported(np.vstack(list(done)))
         fitted = np.isfinite(draws).all(axis=1)
-        if self.model._stages() and kind != "semiparametric":
+        unbounded = not len(self.model._likelihood.predictor.bounds())
+        if self.model._procedure() and unbounded and kind != "semiparametric":
             # Refitted to its own rates, an estimate in stages does not quite return to itself.
             draws += self.params - self.model._coordinates.to_reported(refits.noiseless())
         if failed := n - int(fitted.sum()):
@@ -135,7 +137,7 @@ class _Refits:
 
     @property
     def chunk_size(self) -> int:
-        most = _MOST_STACKED if self._stacks else _MOST_IN_TURN
+        most = _MOST_STACKED if self.model._stackable else _MOST_IN_TURN
         return int(np.clip(_CELLS_PER_CHUNK // self.model.nobs, 1, most))
 
     def __call__(self, count: int, seed: np.random.SeedSequence) -> Array:
@@ -150,7 +152,7 @@ class _Refits:
         return self._refit(self.scheme.mean, [self.start])
 
     def _refit_all(self, responses: Array, start: Array | None) -> Array:
-        if self._stacks:
+        if self.model._stackable:
             with contextlib.suppress(*_NO_FIT):  # one bad data set must not fail the others
                 tiled = None if start is None else [np.tile(start, (len(responses), 1))]
                 return self._refit(responses, tiled)
@@ -160,23 +162,19 @@ class _Refits:
                 draw[:] = self._refit(response, None if start is None else [start])
         return draws
 
-    @property
-    def _stacks(self) -> bool:
-        # A stack of correlated problems would hold rows squared numbers for each.
-        return self.model._likelihood.predictor.stackable and self.model.estimator != "gls"
-
     def _refit(self, response: Array, starts: list[Array] | None) -> Array:
         likelihood = self._likelihood(response)
         if starts is not None and self._inverse is not None:
             starts = [self._one_step(likelihood)]
-        found = self.model._estimate(likelihood, starts, self.restriction)
+        found = self.model._estimate(Problem(likelihood, starts, self.restriction))
         return np.where(np.asarray(found.converged)[..., None], found.params, np.nan)
 
     @cached_property
     def _inverse(self) -> Array | None:
         """The inverse information at the fit, where it can give every refit its first step."""
         likelihood = self.model._likelihood
-        if self._stacks or self.restriction or len(likelihood.bounds) or self.model._stages():
+        special = self.restriction or len(likelihood.bounds) or self.model._procedure()
+        if self.model._stackable or special:
             return None
         held = likelihood.step_constraints(self.start)
         return inverse_information(likelihood.at(self.start), held, expected=True)

@@ -20,13 +20,11 @@ from mortglm.core.covariance import (
 )
 from mortglm.core.likelihood import Point
 from mortglm.core.outcome import Outcome
-from mortglm.core.solver import Solution, solve
+from mortglm.core.sensitivity import Sensitivity
 from mortglm.core.steps import active_bounds
 
 if TYPE_CHECKING:
     from mortglm.core.model import MortalityModel
-
-SAME_MAXIMUM = 0.01  # a likelihood-ratio statistic too small to matter
 
 
 class Estimate(LikelihoodModelResults):
@@ -59,6 +57,7 @@ class Estimate(LikelihoodModelResults):
             self._cautions.append((outcome.failure, ConvergenceWarning))
         self._find_constraints()
         self._find_covariance()
+        self._review()
 
     @cached_property
     def llf(self) -> float:
@@ -126,7 +125,7 @@ class Estimate(LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Drop the fitted rows, keeping what summaries, tests and predictions need."""
-        if self.model._bound is None:
+        if not self.model._has_data:
             return
         for statistic in ("llf", "deviance", "pearson_chi2", "_point"):
             getattr(self, statistic)
@@ -163,21 +162,15 @@ class Estimate(LikelihoodModelResults):
             return None
         return self.model._coordinates.constraints_to_working(self._restriction)
 
+    @property
+    def _held(self) -> Array:
+        """The rows of all that the covariance takes as fixed, in working coordinates."""
+        held = self._constraints + self._active
+        return self.model._coordinates.constraints_to_working(held).matrix
+
     def _require_converged(self, what: str) -> None:
         if not self.converged:
             raise ValueError(f"{what} needs a fit that has converged. {self._outcome.failure}")
-
-    def _maximum(self, what: str) -> Solution:
-        """Polish the estimate, and refuse one that does not maximise the model's criterion."""
-        self._require_converged(what)
-        self.model._estimator.require_maximum(what)
-        top = solve(self.model._likelihood, [self._working], restriction=self._imposed)
-        if 2 * (top.value - self._point.value) > SAME_MAXIMUM * self.scale:
-            raise ValueError(
-                f"{what} needs an estimate that maximises a likelihood or minimises a sum of "
-                "squares, and this one does neither. Use bootstrap(), or maximum likelihood."
-            )
-        return top
 
     def _by_row(self, quantity: str) -> Array:
         method = getattr(self.model._likelihood.family, quantity)
@@ -210,13 +203,13 @@ class Estimate(LikelihoodModelResults):
 
     def _find_covariance(self) -> None:
         model, options = self.model, self._covariance
-        coordinates, family = model._coordinates, model._likelihood.family
-        held = coordinates.constraints_to_working(self._constraints + self._active).matrix
-        point, staged = self._point, model._sensitivity(self._working)
-        if staged is None:
+        family, held = model._likelihood.family, self._held
+        if model._procedure() is None:
+            point, sensitivity = self._point, None
             inverse = inverse_information(point, held, expected=family.covariance_from_expected)
         else:
-            inverse = staged.covariance(point)
+            point, sensitivity = self._linearised()
+            inverse = sensitivity.covariance(point)
         if np.isnan(inverse[0, 0]) and self.converged:
             message = (
                 "The information matrix is singular: the data do not determine every parameter, "
@@ -228,15 +221,15 @@ class Estimate(LikelihoodModelResults):
         self._scale_is_estimated = isinstance(scale, str)
         if (self._scale_is_estimated or options.cov_type != "nonrobust") and self.df_resid == 0:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
-        if isinstance(scale, str):
-            scale = (self.pearson_chi2 if scale == "X2" else self.deviance) / self.df_resid
-        self.scale = scale
+        self.scale = self._scatter(scale) if isinstance(scale, str) else scale
         self.normalized_cov_params = self._to_reported(inverse)
         if options.cov_type == "nonrobust":
-            self._working_cov = scale * inverse
+            self._working_cov = self.scale * inverse
         else:
-            influence = staged.influence(point) if staged else point.gradient_by_row() @ inverse
-            self._working_cov = sandwich(point, influence, held, options, self.df_resid)
+            moves = (
+                sensitivity.influence(point) if sensitivity else point.gradient_by_row() @ inverse
+            )
+            self._working_cov = sandwich(point, moves, held, options, self.df_resid)
             self.cov_params_default = self._to_reported(self._working_cov)
         if options.groups is not None:
             self._check_clusters(options.groups)
@@ -245,6 +238,19 @@ class Estimate(LikelihoodModelResults):
         measured = self._scale_is_estimated or (bool(family.extra_names) and self.df_resid > 0)
         small_sample = measured or options.groups is not None
         self.use_t = small_sample if options.use_t is None else options.use_t
+
+    def _review(self) -> None:
+        """Add to `_cautions` what a particular model finds doubtful in its estimate."""
+
+    def _linearised(self) -> tuple[Point, Sensitivity]:
+        """Return the estimator's own criterion at the estimate, and the estimate's sensitivity."""
+        with np.errstate(all="ignore"):
+            point = self.model._likelihood.at(self._working)
+            return point, self.model._sensitivity(point, self._held)
+
+    def _scatter(self, statistic: str) -> float:
+        """Estimate the scale by "X2" or "dev"."""
+        return (self.pearson_chi2 if statistic == "X2" else self.deviance) / self.df_resid
 
     def _to_reported(self, covariance: Array) -> Array:
         convert = self.model._coordinates.to_reported

@@ -13,7 +13,6 @@ from mortglm.core.observations import observe
 from mortglm.core.rows import Rows
 from mortglm.core.transforms import Transform
 
-BY_LIKELIHOOD = ("mle", "irls")
 DESCRIPTIONS = {
     "mle": "maximum likelihood",
     "irls": "reweighted least squares",
@@ -41,9 +40,6 @@ class Estimator:
         The errors' covariance, for "gls".
     """
 
-    # False if the estimate solves equations of its own, so that no likelihood ratio applies to it.
-    maximises = True
-
     def __init__(
         self,
         rows: Rows,
@@ -55,24 +51,17 @@ class Estimator:
     ) -> None:
         say.require_choice("family", family, FAMILIES)
         self.has_exposure = "exposure" in rows.columns
-        if name is None:
-            name = "gls" if sigma is not None else choices[0] if self.has_exposure else "ols"
+        default = "gls" if sigma is not None else choices[0] if self.has_exposure else "ols"
+        name = default if name is None else name
         say.require_choice("estimator", name, choices)
         self.name, self.family_name, self.family = name, family, FAMILIES[family]
-        self.transform, self._sigma = transform, sigma
-        self.by_likelihood = name in BY_LIKELIHOOD
+        self.transform, self.sigma = transform, sigma
+        self._check(rows)
 
-        if not self.has_exposure and (self.by_likelihood or self.family.extra_names):
-            asked = f"estimator={name!r}" if self.by_likelihood else f"family={family!r}"
-            raise ValueError(f'{asked} needs deaths and exposure="<column>".')
-        if self.family.extra_names and not self.by_likelihood:
-            raise ValueError(f"family={family!r} is fitted by likelihood, not estimator={name!r}.")
-        if name == "wls" and not self.has_exposure and "weights" not in rows.columns:
-            raise ValueError('estimator="wls" needs exposure=, to derive weights, or weights=.')
-        if (name == "gls") != (sigma is not None):
-            raise ValueError('estimator="gls" and sigma=, the errors\' covariance, go together.')
-        if sigma is not None and "weights" in rows.columns:
-            raise ValueError("Pass sigma= or weights=, not both.")
+    @property
+    def by_likelihood(self) -> bool:
+        """Whether `loglike` is that of the deaths, and not the Gaussian one of least squares."""
+        return self.name in ("mle", "irls")
 
     def adopt(self, rows: Rows, deaths: DeathFamily) -> DeathFamily:
         """Leave out the rows that this estimator cannot use, and return the deaths of the rest."""
@@ -87,24 +76,31 @@ class Estimator:
             reason,
             remedy="Maximum likelihood, with deaths and exposure=, uses every row.",
         )
-        if self._sigma is not None:
-            self._sigma = _cut(np.array(self._sigma, dtype=float), rows)
+        if self.sigma is not None:
+            self.sigma = _cut(np.array(self.sigma, dtype=float), rows)
         return observe(rows, self.family)
 
     def criterion(self, deaths: DeathFamily) -> Family:
         if self.by_likelihood:
             return deaths
         plain = self._independent(deaths)
-        if self._sigma is None:
+        if self.sigma is None:
             return plain
-        return GeneralizedLeastSquares.with_covariance(plain, self._sigma)
+        return GeneralizedLeastSquares.with_covariance(plain, self.sigma)
 
-    def require_maximum(self, what: str) -> None:
-        if not self.maximises:
-            raise ValueError(
-                f"{what} needs the maximum of a likelihood, which estimator={self.name!r} does not "
-                'give. Use wald_test, bootstrap() or mg.compare, or fit with estimator="mle".'
-            )
+    def _check(self, rows: Rows) -> None:
+        name, family, sigma = self.name, self.family_name, self.sigma
+        if not self.has_exposure and (self.by_likelihood or self.family.extra_names):
+            asked = f"estimator={name!r}" if self.by_likelihood else f"family={family!r}"
+            raise ValueError(f'{asked} needs deaths and exposure="<column>".')
+        if self.family.extra_names and not self.by_likelihood:
+            raise ValueError(f"family={family!r} is fitted by likelihood, not estimator={name!r}.")
+        if name == "wls" and not self.has_exposure and "weights" not in rows.columns:
+            raise ValueError('estimator="wls" needs exposure=, to derive weights, or weights=.')
+        if (name == "gls") != (sigma is not None):
+            raise ValueError('estimator="gls" and sigma=, the errors\' covariance, go together.')
+        if sigma is not None and "weights" in rows.columns:
+            raise ValueError("Pass sigma= or weights=, not both.")
 
     def _independent(self, deaths: DeathFamily) -> LeastSquares:
         delta_weights = self.name == "wls" and self.has_exposure

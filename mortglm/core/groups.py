@@ -221,6 +221,7 @@ def _sample(grouped: GroupedData, groups: Array) -> MortalityModel | None:
             clustered = str(given.get("cov_type")).lower() == "cluster"
             kind = None if clustered and given.get("cov_kwds") else given.get("cov_type")
             CovarianceOptions.read(model._rows, given.get("scale"), kind, None, None)
+            model._check_request(given.get("method", "newton"))
             return model
         if len(errors) == 1:
             try:

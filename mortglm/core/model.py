@@ -1,11 +1,10 @@
 """The base of every model: a statsmodels likelihood made of a family and a predictor."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel
 
 from mortglm import _messages as say
 from mortglm._typing import Array
@@ -13,22 +12,24 @@ from mortglm.core import formulas
 from mortglm.core._compat import LabelledData
 from mortglm.core.constraints import Constraints
 from mortglm.core.covariance import CovarianceOptions
+from mortglm.core.derivatives import Derivatives
 from mortglm.core.design import ColumnDesign, Design, require_rows
 from mortglm.core.estimators import Estimator
 from mortglm.core.families import DeathFamily
 from mortglm.core.likelihood import Coordinates, Likelihood, Point
 from mortglm.core.observations import check_observations, observe
-from mortglm.core.optimizers import solve_by
+from mortglm.core.optimizers import METHODS, solve_by
 from mortglm.core.outcome import Outcome
 from mortglm.core.prediction import NewRows
 from mortglm.core.predictor import Predictor
+from mortglm.core.problem import Problem, Procedure
 from mortglm.core.results import MortalityResults, ResultsWrapper
 from mortglm.core.rows import Rows, Source
 from mortglm.core.sensitivity import Sensitivity
 from mortglm.core.solver import MAXITER, Solution, feasible, solve
 
 
-class MortalityModel(LikelihoodModel):
+class MortalityModel(Derivatives):
     """What laws and surfaces share: the likelihood, its derivatives, and fitting.
 
     Attributes
@@ -56,9 +57,6 @@ class MortalityModel(LikelihoodModel):
 
     def __init__(self, rows: Rows, estimator: Estimator) -> None:
         self._rows, self._estimator = rows, estimator
-        self._options |= {
-            role: name for role, name in rows.columns.items() if role in self._options
-        }
         self.family, self.estimator = estimator.family_name, estimator.name
         check_observations(rows, estimator.family, open_groups=self._fits_open_groups)
         self._check_rows(rows)
@@ -67,8 +65,9 @@ class MortalityModel(LikelihoodModel):
         self._informative_positions = rows.positions_in(len(rows._given_index), "data")
         self._deaths = estimator.adopt(rows, self._informative[1])
 
+        self._restate_options()
         predictor = self._learn(rows)
-        self._bound: Likelihood | None = Likelihood(predictor, estimator.criterion(self._deaths))
+        self._kept_likelihood = Likelihood(predictor, estimator.criterion(self._deaths))
         self._coordinates = Coordinates(predictor.basis)
         self._transform = predictor.transform
         self.nobs, self.df_resid = len(rows), len(rows) - self._count_free()
@@ -115,45 +114,6 @@ class MortalityModel(LikelihoodModel):
         response = formulas.split(formula)[0]
         source = Source(data, response, formula, environment=environment, subset=subset)
         return cls._from_source(source, options)
-
-    def loglike(self, params: Any) -> float:
-        """Return the complete log-likelihood; under least squares, the Gaussian one."""
-        return float(self.loglikeobs(params).sum())
-
-    def loglikeobs(self, params: Any) -> Array:
-        """Return each row's share of `loglike`."""
-        point = self._at(params)
-        return self._likelihood.family.loglikeobs(point.rates.log_rate, point.extra)
-
-    def score(self, params: Any) -> Array:
-        """Return the gradient of `loglike`."""
-        point = self._at(params)
-        return self._coordinates.gradient_to_reported(point.gradient() / self._variance(point))
-
-    def score_obs(self, params: Any) -> Array:
-        """Return the gradient of `loglikeobs`, rows by parameters."""
-        point, family = self._at(params), self._likelihood.family
-        rows, variance = point.gradient_by_row(), self._variance(point)
-        if family.profiles_scale:  # the variance moves with the parameters too
-            squares = family.resid_pearson(point.rates.log_rate, point.extra) ** 2
-            rows = rows + np.outer(1 - squares / variance, rows.mean(axis=0))
-        return self._coordinates.gradient_to_reported(rows / variance)
-
-    def hessian(self, params: Any) -> Array:
-        """Return the second derivatives of `loglike`."""
-        point = self._at(params)
-        variance = self._variance(point)
-        hessian = -point.information().dense() / variance
-        if self._likelihood.family.profiles_scale:
-            score = point.gradient() / variance
-            hessian += 2 * np.outer(score, score) / self.nobs
-        return self._matrix_to_reported(hessian)
-
-    def information(self, params: Any) -> Array:
-        """Return the expected (Fisher) information."""
-        point = self._at(params)
-        expected = point.information(expected=True).dense()
-        return self._matrix_to_reported(expected / self._variance(point))
 
     def predict(self, params: Any, exog: Any = None, which: str = "rate", **columns: Any) -> Array:
         """Predict from given parameters; see the results' ``predict``."""
@@ -205,7 +165,7 @@ class MortalityModel(LikelihoodModel):
             A fit that has not converged comes with a ``ConvergenceWarning`` that says why.
         """
         covariance = CovarianceOptions.read(self._rows, scale, cov_type, cov_kwds, use_t)
-        return self._fit(None, covariance, start_params, method, maxiter, disp, options)
+        return self._fit(None, covariance, start_params, method, maxiter, disp, **options)
 
     def fit_constrained(
         self, constraints: Any, start_params: Any = None, **options: Any
@@ -222,14 +182,11 @@ class MortalityModel(LikelihoodModel):
             As for `fit`.
         """
         restriction = Constraints.parse(constraints, self.exog_names)
-        free = self._estimate(self._likelihood)
+        free = self._estimate(Problem(self._likelihood))
         restriction.require_new(self._likelihood.constraints(free.params))
         settings = [options.pop(name, None) for name in ("scale", "cov_type", "cov_kwds", "use_t")]
         covariance = CovarianceOptions.read(self._rows, *settings)
-        method, maxiter = options.pop("method", "newton"), options.pop("maxiter", None)
-        disp = options.pop("disp", False)
-        restriction = restriction.independent()
-        return self._fit(restriction, covariance, start_params, method, maxiter, disp, options)
+        return self._fit(restriction.independent(), covariance, start_params, **options)
 
     # What a subclass supplies.
 
@@ -267,62 +224,73 @@ class MortalityModel(LikelihoodModel):
     def _count_free(self) -> int:
         return len(self._likelihood.names)
 
-    def _estimate(
-        self,
-        likelihood: Likelihood,
-        starts: Sequence[Array] | None = None,
-        restriction: Constraints | None = None,
-        maxiter: int = MAXITER,
-    ) -> Solution:
-        """Apply the model's estimator, in working coordinates: to its own data, or to resampled."""
-        scoring = self.estimator == "irls"
-        if restriction is not None and starts is None:
+    def _estimate(self, problem: Problem) -> Solution:
+        """Apply the model's estimator."""
+        if problem.restriction is not None and problem.starts is None:
+            likelihood = problem.likelihood
             with np.errstate(all="ignore"):
                 starts = likelihood.predictor.starts(likelihood.family)
-            starts = [solve(likelihood, starts).params, *starts]
-        return solve(likelihood, starts, restriction=restriction, maxiter=maxiter, scoring=scoring)
+            problem = problem._replace(starts=[solve(likelihood, starts).params, *starts])
+        return problem.maximise(scoring=self.estimator == "irls")
 
-    def _stages(self) -> str | None:
-        """Name the option, if any, under which `_estimate` does not maximise the criterion."""
+    def _procedure(self) -> Procedure | None:
+        """Describe the estimator, if `_estimate` does not maximise `loglike`."""
         return None
 
-    def _sensitivity(self, working: Array) -> Sensitivity | None:
-        """Linearise an estimate that `_stages` names, for its covariance."""
-        return None
+    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
+        """Linearise a `_procedure` at its estimate, where ``held @ params`` cannot move."""
+        raise NotImplementedError
 
     # Shared machinery.
 
     @property
-    def _likelihood(self) -> Likelihood:
-        if self._bound is None:
-            raise ValueError("This needs the data, which remove_data() has dropped. Fit again.")
-        return self._bound
+    def _stackable(self) -> bool:
+        """Whether the solver can fit many data sets at once."""
+        # A stack of correlated problems would hold rows squared numbers for each.
+        plain = self._procedure() is None and self.estimator != "gls"
+        return plain and self._likelihood.predictor.stackable
+
+    def _require_maximum(self, what: str) -> None:
+        if procedure := self._procedure():
+            raise ValueError(
+                f"{what} needs an estimator that finds the maximum of a likelihood or the least "
+                f"sum of squares, and {procedure.name} does neither: it is found "
+                f"{procedure.manner}. Use wald_test, bootstrap() or mg.compare."
+            )
+
+    def _check_request(self, method: str, **asked: bool) -> None:
+        """Refuse an unknown optimiser, and what `Procedure.check` does."""
+        say.require_choice("method", method, METHODS)
+        if procedure := self._procedure():
+            procedure.check(method=method != "newton", **asked)
 
     def _fit(
         self,
         restriction: Constraints | None,
         covariance: CovarianceOptions,
-        start_params: Any,
-        method: str,
-        maxiter: int | None,
-        disp: bool,
-        options: dict[str, Any],
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        disp: bool = False,
+        **options: Any,
     ) -> ResultsWrapper:
         likelihood, coordinates = self._likelihood, self._coordinates
-        if (stages := self._stages()) and (restriction is not None or method != "newton"):
-            raise ValueError(
-                f"{stages} is found in stages, not at one maximum, so it takes no constraints "
-                "and no other method=."
-            )
+        self._check_request(
+            method,
+            constraints=restriction is not None,
+            start_params=start_params is not None,
+            cov_type=covariance.cov_type != "nonrobust",
+        )
         imposed = None if restriction is None else coordinates.constraints_to_working(restriction)
         start = None if start_params is None else self._feasible_start(start_params, imposed)
         if method == "newton":
             if unknown := options.keys() - {"full_output"}:
                 raise TypeError(f"fit() does not take {say.listing(sorted(unknown))}.")
-            starts = None if start is None else [start]
-            solution = self._estimate(
-                likelihood, starts, imposed, MAXITER if maxiter is None else maxiter
+            starts, most = (
+                None if start is None else [start],
+                MAXITER if maxiter is None else maxiter,
             )
+            solution = self._estimate(Problem(likelihood, starts, imposed, most))
         else:
             options = {"maxiter": 10_000 if maxiter is None else maxiter, "disp": disp, **options}
             solution = solve_by(method, likelihood, start, imposed, options)
@@ -342,9 +310,23 @@ class MortalityModel(LikelihoodModel):
                 )
             return feasible(self._likelihood, start, imposed)
 
-    def _rebuild(self, frame: pd.DataFrame, **changes: Any) -> Self:
-        """Return the same model on another frame, which has the columns of ``_rows.given``."""
-        return self._from_source(self._rows.source(frame), self._options | changes)
+    def _restate_options(self) -> None:
+        """Make the keywords apply to ``_rows.given``, the model's own copy of its data."""
+        rows = self._rows
+        for role in rows.columns.keys() & self._options.keys():
+            self._options[role] = rows.constants.get(rows.columns[role], rows.columns[role])
+        if self._estimator.sigma is not None:
+            self._options["sigma"] = self._estimator.sigma  # cut to the fitted rows
+
+    def _rebuild(self, wanted: Array | None = None, **changes: Any) -> Self:
+        """Return the same model on some of ``_rows.given``, or with other keywords."""
+        self._require_data()
+        rows, options = self._rows, self._options | changes
+        wanted = np.ones(len(rows.given), dtype=bool) if wanted is None else wanted
+        if options.get("sigma") is not None:
+            kept = wanted[rows.positions_in(len(wanted), "data")]
+            options["sigma"] = options["sigma"][np.ix_(kept, kept)]
+        return self._from_source(rows.source(rows.given[wanted]), options)
 
     @classmethod
     def _from_source(cls, source: Any, options: dict[str, Any]) -> Self:
@@ -359,41 +341,15 @@ class MortalityModel(LikelihoodModel):
             predictor = self._predictor_on(frame, deaths.width)
         return deaths, predictor.at(own).log_rate, extra
 
-    def _working(self, params: Any) -> Array:
-        names = self.exog_names
-        if isinstance(params, pd.Series) and set(params.index) == set(names):
-            params = params[names]
-        if np.shape(params) != (len(names),):
-            raise ValueError(
-                f"The model has {len(names)} parameters ({say.listing(names)}), but the values "
-                f"given have shape {np.shape(params)}."
-            )
-        return self._coordinates.to_working(np.asarray(params, dtype=float))
-
-    def _at(self, params: Any) -> Point:
-        with np.errstate(all="ignore"):
-            return self._likelihood.at(self._working(params))
-
-    def _variance(self, point: Point) -> float:
-        """Return the error variance that least squares has profiled out, or 1."""
-        return (
-            -2 * float(point.value) / self.nobs if self._likelihood.family.profiles_scale else 1.0
-        )
-
-    def _matrix_to_reported(self, matrix: Array) -> Array:
-        convert = self._coordinates.gradient_to_reported
-        return convert(convert(matrix).T)
-
     def _handle_data(self, endog: Array, exog: Array, *args: Any, **kwargs: Any) -> LabelledData:
         return LabelledData(endog, exog, self._rows, self._design, self._likelihood.names)
 
     def _get_init_kwds(self) -> dict[str, Any]:
-        per_row = self._rows.columns.keys() & self._options.keys()
-        return self._options | {
-            role: self._rows.match(self._options[role], role) for role in per_row
-        }
+        roles = self._rows.columns
+        per_row = roles.keys() & self._options.keys()
+        return self._options | {role: self._rows.match(roles[role], role) for role in per_row}
 
     def _remove_data(self) -> None:
         self._rows = self._rows.without_data()
-        self._bound = self.exposure = self.data.frame = None
+        self._kept_likelihood = self.exposure = self.data.frame = None
         del self._deaths, self._informative, self._informative_positions

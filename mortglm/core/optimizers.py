@@ -12,6 +12,8 @@ from mortglm.core.likelihood import Likelihood, Point
 from mortglm.core.solver import Solution, Status, feasible
 from mortglm.core.steps import newton_step, simple_bounds
 
+METHODS = ("newton", "bfgs", "lbfgs", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
+
 
 def solve_by(
     method: str,

@@ -174,7 +174,7 @@ def _frame(
     """Gather the new rows under the column names that the model was fitted with."""
     rows = model._rows
     if exog is None and columns.keys() <= {"exposure", "width"}:
-        model._likelihood  # noqa: B018 - refuses if the data were removed
+        model._require_data()
         frame = rows.frame
     elif exog is None:
         frame = pd.DataFrame(index=range(max(np.size(values) for values in columns.values())))

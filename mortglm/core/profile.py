@@ -13,12 +13,13 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core import parallel
 from mortglm.core.constraints import Constraints
-from mortglm.core.estimate import SAME_MAXIMUM, Estimate
+from mortglm.core.estimate import Estimate
 from mortglm.core.likelihood import Likelihood
 from mortglm.core.prediction import require_level
 from mortglm.core.solver import Solution, Status, solve
 
 _MOST_TRIALS = 80
+_SAME_MAXIMUM = 0.01  # a likelihood-ratio statistic too small to matter
 _ENDLESS = 1e9  # first steps from the estimate, beyond which a limit counts as infinite
 _TOLERANCE = 1e-7  # on the root of the likelihood-ratio statistic
 
@@ -67,7 +68,9 @@ class Profiles(Estimate):
         """
         require_level(alpha)
         positions = self._positions(params)
-        top = self._maximum("A profile likelihood")
+        self._require_converged("A profile likelihood")
+        self.model._require_maximum("A profile likelihood")
+        top = solve(self.model._likelihood, [self._working], restriction=self._imposed)
         quantile = float(self._wald_law.isf(alpha / 2))
         dispersion = len(self.model._likelihood.predictor.names)
         if reml and dispersion not in positions:
@@ -81,7 +84,7 @@ class Profiles(Estimate):
         )
         names = [self.model.exog_names[position] for position in positions]
         found = pd.DataFrame(list(done), names, ["lower", "upper", "rise"])
-        if len(higher := found.index[found["rise"] > SAME_MAXIMUM]):
+        if len(higher := found.index[found["rise"] > _SAME_MAXIMUM]):
             say.warn(
                 f"Profiling {say.listing(higher)} met a higher likelihood than the fit's, which "
                 "is thus a local maximum. Fit again from other start_params.",

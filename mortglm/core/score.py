@@ -13,6 +13,7 @@ from mortglm.core.covariance import inverse_information, sandwich
 from mortglm.core.hypotheses import WaldTests
 from mortglm.core.likelihood import Point
 from mortglm.core.outcome import failure
+from mortglm.core.problem import Problem
 from mortglm.core.steps import active_bounds
 
 
@@ -44,18 +45,16 @@ class ScoreTests(WaldTests):
         mean of those on q and q - 1 degrees of freedom, for q hypotheses. That is the asymptotic
         law with one bound, and conservative with more.
         """
-        self.model._estimator.require_maximum("A score test")
+        self.model._require_maximum("A score test")
         if r_matrix is not None:
             return self._score_test(Constraints.parse(r_matrix, self.model.exog_names))
         if self._restriction is None:
             raise ValueError('score_test needs a hypothesis, such as "makeham = 0".')
-        free = self.model._fit(None, self._covariance, None, "newton", None, False, {})
+        free = self.model._fit(None, self._covariance)
         return free._results._score_test(self._restriction)
 
     def _score_test(self, hypothesis: Constraints) -> ContrastResults:
         hypothesis.require_new(self._constraints)
-        if self.converged:
-            self._maximum("A score test")
         tested = self.model._coordinates.constraints_to_working(hypothesis.independent())
         point = self._fit_under(tested)
         held, edges = self._held_and_edges(point, tested)
@@ -81,7 +80,7 @@ class ScoreTests(WaldTests):
     def _fit_under(self, tested: Constraints) -> Point:
         model, likelihood = self.model, self.model._likelihood
         restriction = tested if self._imposed is None else self._imposed + tested
-        null = model._estimate(likelihood, None, restriction)
+        null = model._estimate(Problem(likelihood, restriction=restriction))
         if not null.converged:
             raise ValueError(f"Under {say.listing(tested.names, 3)}: {failure(null, model)}")
         point = likelihood.at(null.params)

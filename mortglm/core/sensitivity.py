@@ -1,4 +1,4 @@
-"""The first-order behaviour of an estimate that is found in stages, not at one maximum."""
+"""The first-order behaviour of an estimate that maximises no likelihood."""
 
 from typing import Any, NamedTuple
 
@@ -16,10 +16,12 @@ class Sensitivity(NamedTuple):
     """
 
     bread: Array
-    design: Any  # rows by the stages' estimating equations; may be sparse
+    design: Any  # rows by estimating equations; may be sparse
+    variance: Array | None = None  # of each row's score, if it is not the expected information
 
     def covariance(self, point: Point) -> Array:
-        meat = self.design.T @ (sparse.diags_array(point.terms.expected) @ self.design)
+        variance = point.terms.expected if self.variance is None else self.variance
+        meat = self.design.T @ (sparse.diags_array(variance) @ self.design)
         covariance = self.bread @ (meat @ self.bread.T)
         if point.terms.dispersion is None:
             return covariance

@@ -32,7 +32,6 @@ _FEWEST_GROUPS = 3  # fewer are as quickly fitted alone
 _LEAST_EIGENVALUE = 1e-6
 # Of a standard error, over 1 + |estimate|. Above it, where a fit stops depends on its path.
 _VAGUEST = 100
-_PLAIN_ESTIMATORS = ("mle", "irls", "ols", "wls")  # their covariance is the inverse information
 
 
 class Solved(NamedTuple):
@@ -200,10 +199,9 @@ def agrees(solved: Solved, grouped: GroupedData) -> bool:
 
 def _separable(model: MortalityModel) -> bool:
     """Whether each row's likelihood, and each bound, is what it would be among any other rows."""
-    likelihood = model._likelihood
-    if not likelihood.predictor.stackable or model.estimator not in _PLAIN_ESTIMATORS:
+    if not model._stackable:
         return False
-    bounds = likelihood.bounds
+    bounds = model._likelihood.bounds
     plain_bounds = bool(np.isin(bounds, (0, 1)).all() and (bounds.sum(axis=1) == 1).all())
     return plain_bounds and not any(d.learns for d in (model._design, *model._other_designs()))
 

@@ -39,7 +39,7 @@ class Storage(Estimate):
         remove_data : bool
             Statsmodels' argument. True is refused: a fit is rebuilt from its rows.
         """
-        if remove_data or self.model._bound is None:
+        if remove_data or not self.model._has_data:
             raise ValueError(
                 "A saved fit is rebuilt from its rows, so it cannot be saved without them. Call "
                 "save() before remove_data(), or pickle the fit after it; a pickle opens only "
@@ -88,7 +88,7 @@ def load(path: File, *, model_class: "type[MortalityModel] | None" = None) -> "R
 
 def _describe(results: Estimate, encode: Encoder) -> dict[str, Any]:
     model, rows, covariance = results.model, results.model._rows, results._covariance
-    names, outcome, options = model.exog_names, results._outcome, _options(model)
+    names, outcome, options = model.exog_names, results._outcome, model._options
 
     def each(values: Mapping[str, Any], subject: str, remedy: str) -> dict[str, Any]:
         stored = {}
@@ -136,17 +136,6 @@ def _describe(results: Estimate, encode: Encoder) -> dict[str, Any]:
         "check": {name: encode(getattr(results, name)) for name in ("nobs", "llf", "deviance")},
         **each({"data": rows.given}, "a value in its {} is", "Use numbers, text or dates."),
     }
-
-
-def _options(model: "MortalityModel") -> dict[str, Any]:
-    """Return the constructor's keywords, as they apply to the rows that are stored."""
-    rows, options = model._rows, dict(model._options)
-    for role, column in rows.columns.items():
-        if column in rows.constants and role in options:
-            options[role] = rows.constants[column]
-    if options.get("sigma") is not None:
-        options["sigma"] = model._estimator._sigma  # cut to the fitted rows
-    return options
 
 
 def _variables(model: "MortalityModel", options: Mapping[str, Any]) -> dict[str, Any]:

@@ -83,17 +83,12 @@ class Fit:
 
     def refit(self, wanted: Array) -> MortalityResults:
         """Fit again, with the same constraints and covariance, to some of the rows given."""
-        rows, covariance, changes = self.model._rows, self.results._covariance, {}
-        fitted = rows.positions_in(len(rows.given), "data")
-        if (sigma := self.model._estimator._sigma) is not None:
-            wanted = wanted & np.isin(np.arange(len(wanted)), fitted)
-            changes["sigma"] = sigma[np.ix_(wanted[fitted], wanted[fitted])]
-        model = self.model._rebuild(rows.given[wanted], **changes)
+        model, covariance = self.model._rebuild(wanted), self.results._covariance
 
         options = {name: getattr(covariance, name) for name in ("scale", "cov_type", "use_t")}
         if covariance.groups is not None:
             groups = np.full(len(wanted), -1)
-            groups[fitted] = covariance.groups
+            groups[self.model._rows.positions_in(len(wanted), "data")] = covariance.groups
             options["cov_kwds"] = {
                 "groups": groups[wanted],
                 "use_correction": covariance.use_correction,

@@ -266,19 +266,10 @@ def _require_one_criterion(small: Fit, large: Fit) -> Array:
     """Refuse fits that are not two maxima of the same criterion, and match their rows."""
     require_comparable(small, large)
     for fit in (small, large):
-        fit.model._estimator.require_maximum(f"A likelihood-ratio test of {fit.name}")
-        if stages := fit.model._stages():
-            raise ValueError(
-                f"{stages} is fitted in stages and maximises no likelihood, so it has no "
-                "likelihood-ratio test. Rank it by AIC with mg.compare."
-            )
+        fit.model._require_maximum(f"A likelihood-ratio test of {fit.name}")
     if all(fit.model._estimator.by_likelihood for fit in (small, large)):
         return match_rows(small, large, fitted=True)
-    order = match_least_squares(small, large)
-    for fit in (small, large):
-        if fit.results.converged:  # an approximate estimate is refused here
-            fit.results._maximum(f"A test of {fit.name}")
-    return order
+    return match_least_squares(small, large)
 
 
 def _asked_scale(fits: list[Fit]) -> str | float | None:
@@ -295,10 +286,9 @@ def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:
     if not isinstance(asked, str):
         return asked, None
     results = largest.results
-    total = results.pearson_chi2 if asked == "X2" else results.deviance
-    if results.df_resid == 0 or total == 0:
+    if results.df_resid == 0 or results._scatter(asked) == 0:
         raise ValueError(f"{largest.name} fits exactly: no residuals are left to measure scatter.")
-    return total / results.df_resid, results.df_resid
+    return results._scatter(asked), results.df_resid
 
 
 def _scatter_notes(fits: list[Fit]) -> list[str]:

@@ -11,6 +11,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array, Seed
 from mortglm.core import parallel
 from mortglm.core.likelihood import Likelihood
+from mortglm.core.problem import Problem
 from mortglm.core.resampling import Counts
 from mortglm.inference.fits import Fit
 
@@ -73,7 +74,7 @@ class NullDraws:
         for fit, response in ((self.small, draw), (self.large, draw[self.order])):
             family = replace(fit.model._deaths, response=response)
             likelihood = Likelihood(fit.likelihood.predictor, family)
-            found = fit.model._estimate(likelihood, None, fit.results._imposed)
+            found = fit.model._estimate(Problem(likelihood, restriction=fit.results._imposed))
             point = likelihood.at(found.params)
             at = point.rates.log_rate, point.extra
             llfs.append(family.loglikeobs(*at).sum())

@@ -1,64 +1,48 @@
 """Laws that may be fitted by estimating equations, and the covariance of such estimates."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.covariance import inverse_information, sandwich
+from mortglm.core.covariance import inverse_information
 from mortglm.core.estimators import Estimator
 from mortglm.core.families import DeathFamily, Family
 from mortglm.core.likelihood import Likelihood, Point
+from mortglm.core.problem import Procedure
 from mortglm.core.rows import Rows
-from mortglm.core.transforms import Transform
-from mortglm.laws.criteria import CRITERIA, Criterion
+from mortglm.core.sensitivity import Sensitivity
+from mortglm.laws.criteria import CRITERIA, ChiSquare
 from mortglm.laws.model import Law
-from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.results import LawResults
 
+_EQUATIONS = (*CRITERIA, "expectancy")
 _TOLERABLE_BIAS = 0.5  # in standard errors; a 95 % interval then still covers 92 %
-
-
-class Influence(NamedTuple):
-    """An estimate's error to first order: the sum of the rows' `loadings` times their scores."""
-
-    loadings: Array  # rows by working parameters
-    centre: Array  # the expectation of each row's score
-    variance: Array
 
 
 class EquationEstimator(Estimator):
     """Adds the criteria, and "expectancy", which constrains the default estimator."""
 
-    def __init__(
-        self,
-        rows: Rows,
-        family: str,
-        name: str | None,
-        choices: Sequence[str],
-        transform: Transform,
-        sigma: Any = None,
-    ) -> None:
-        say.require_choice("estimator", name, [*choices, None])
-        if name is None or name not in (*CRITERIA, "expectancy"):
-            super().__init__(rows, family, name, choices, transform, sigma)
-            return
-        if name in CRITERIA and "exposure" not in rows.columns:
-            raise ValueError(f'estimator={name!r} needs deaths and exposure="<column>".')
-        if family == "negbin" or sigma is not None:
-            raise ValueError(
-                f'estimator={name!r} takes neither family="negbin" nor sigma=. To allow for '
-                'overdispersion, pass scale="X2" to fit().'
-            )
-        super().__init__(rows, family, None, choices, transform)
-        self.name, self.maximises = name, False
+    @property
+    def by_likelihood(self) -> bool:
+        return self.has_exposure if self.name in _EQUATIONS else super().by_likelihood
 
     def criterion(self, deaths: DeathFamily) -> Family:
         if self.name in CRITERIA:
             return CRITERIA[self.name].of(deaths)
         return super().criterion(deaths)
+
+    def _check(self, rows: Rows) -> None:
+        if self.name not in _EQUATIONS:
+            super()._check(rows)
+        elif self.name in CRITERIA and not self.has_exposure:
+            raise ValueError(f'estimator={self.name!r} needs deaths and exposure="<column>".')
+        elif self.family.extra_names or self.sigma is not None:
+            raise ValueError(
+                f'estimator={self.name!r} takes neither family="negbin" nor sigma=. To allow for '
+                'overdispersion, pass scale="X2" to fit().'
+            )
 
 
 class EquationResults(LawResults):
@@ -66,32 +50,12 @@ class EquationResults(LawResults):
 
     model: "EquationLaw"
 
-    def _find_covariance(self) -> None:
-        cautions = list(self._cautions)
-        super()._find_covariance()
-        model, options = self.model, self._covariance
-        held = model._coordinates.constraints_to_working(self._constraints + self._active).matrix
-        with np.errstate(all="ignore"):
-            point = model._likelihood.at(self._working)
-            influence = model._influence(point, held)
-        if influence is None:
+    def _review(self) -> None:
+        if not isinstance(criterion := self.model._likelihood.family, ChiSquare):
             return
-        loadings = influence.loadings
-        plain = (loadings.T * influence.variance) @ loadings
-        if np.isfinite(plain).all():  # whether the likelihood is concave here is beside the point
-            added = self._cautions[len(cautions) :]
-            self._cautions = cautions + [item for item in added if item[1] is say.DataWarning]
-        self.normalized_cov_params = self._to_reported(plain)
-        if options.cov_type == "nonrobust":
-            self._working_cov = self.scale * plain
-        else:
-            moves = loadings * point.terms.score[:, None]
-            self._working_cov = sandwich(point, moves, held, options, self.df_resid)
-            self.cov_params_default = self._to_reported(self._working_cov)
-        self._check_bias(self.scale * influence.centre @ loadings)
-
-    def _check_bias(self, working_bias: Array) -> None:
-        bias = self.model._coordinates.to_reported(working_bias)
+        point, (bread, design, _) = self._linearised()
+        centre = self.scale * criterion.score_moments(point.rates.log_rate)[0]
+        bias = self.model._coordinates.to_reported(bread @ (centre @ design))
         se = np.sqrt(np.maximum(np.diag(self._to_reported(self._working_cov)), 0))
         size = np.abs(bias) / np.where(se > 0, se, np.inf)
         if self.converged and size.max() > _TOLERABLE_BIAS:
@@ -111,19 +75,18 @@ class EquationLaw(Law):
     def _estimator_class(self, name: str | None) -> type[Estimator]:
         return EquationEstimator
 
-    def _learn(self, rows: Rows) -> LawPredictor:
-        predictor = super()._learn(rows)
-        if not self._estimator.maximises:  # a stack would take the information for the covariance
-            predictor.stackable = False
-        return predictor
-
-    def _influence(self, point: Point, held: Array) -> Influence | None:
-        """Linearise the estimator, unless the inverse information is its covariance."""
-        criterion = self._likelihood.family
-        if not isinstance(criterion, Criterion):
+    def _procedure(self) -> Procedure | None:
+        if self.estimator not in CRITERIA:
             return None
-        loadings = point.rates.jacobian() @ inverse_information(point, held, expected=True)
-        return Influence(loadings, *criterion.score_moments(point.rates.log_rate))
+        return Procedure(
+            f'estimator="{self.estimator}"', f"by {CRITERIA[self.estimator].description}"
+        )
+
+    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
+        criterion: Any = self._likelihood.family
+        variance = criterion.score_moments(point.rates.log_rate)[1]
+        bread = inverse_information(point, held, expected=True)
+        return Sensitivity(bread, point.rates.jacobian(), variance)
 
     def _at(self, params: Any) -> Point:
         if self.estimator not in CRITERIA:

@@ -28,7 +28,7 @@ class Populations:
     """
 
     def __init__(self, model: "Law", at: At, *, most: int = 500) -> None:
-        model._likelihood  # noqa: B018 - refuses if the data were removed
+        model._require_data()
         rows = model._rows
         if "age" not in rows.columns:
             raise ValueError('The model knows no ages. Build it with age="<column>" or age=values.')

@@ -6,8 +6,6 @@ quadratic in ``exp(eta)``, whose three coefficients give c, A and k.
 """
 
 import copy
-import warnings
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,14 +15,14 @@ from scipy import optimize
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.constraints import Constraints
 from mortglm.core.estimators import Estimator
 from mortglm.core.families import DeathFamily
 from mortglm.core.least_squares import LeastSquares
-from mortglm.core.likelihood import Likelihood
-from mortglm.core.results import ResultsWrapper
+from mortglm.core.likelihood import Likelihood, Point
+from mortglm.core.problem import Problem, Procedure
 from mortglm.core.rows import Rows
-from mortglm.core.solver import MAXITER, Solution, Status
+from mortglm.core.sensitivity import Sensitivity
+from mortglm.core.solver import Solution, Status
 from mortglm.core.transforms import TRANSFORMS
 from mortglm.laws.model import Law
 from mortglm.laws.predictor import LawPredictor
@@ -32,6 +30,11 @@ from mortglm.laws.results import LawResults
 
 # Below this A, no two laws with k >= 0 have the same expansion.
 _LARGEST_MAKEHAM = 0.5
+_TAYLOR = Procedure(
+    'estimator="taylor"',
+    "directly, by two regressions",
+    ("constraints", "method", "start_params", "cov_type"),
+)
 _NO_CURVE = (
     'estimator="taylor" finds no Perks curve for these rates: it needs at least three ages, and '
     "rates that rise clearly with age. Use the default estimator."
@@ -171,35 +174,20 @@ class PerksResults(LawResults):
         super().remove_data()
 
     def _full_fit(self) -> Any:
-        model = self.model
-        model._likelihood  # noqa: B018 - refuses if the data were removed
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", say.DataWarning)  # this fit has given them already
-            full = model._rebuild(model._rows.given, estimator=None, transform=None, sigma=None)
+        with say.held_back():  # this fit has told of its rows already
+            full = self.model._rebuild(estimator=None, transform=None, sigma=None)
         return full.fit(scale=self._covariance.scale)
 
-    def _find_covariance(self) -> None:
+    def _scatter(self, statistic: str) -> float:
         if self.model.estimator != "taylor":
-            return super()._find_covariance()
-        model, options = self.model, self._covariance
-        if options.cov_type != "nonrobust":
-            raise ValueError('estimator="taylor" has no robust covariance; pass scale="X2".')
-        family = model._likelihood.family
-        scale = options.scale or ("X2" if family.profiles_scale else 1.0)
-        self._scale_is_estimated = isinstance(scale, str)
+            return super()._scatter(statistic)
         # Scatter about the Taylor curve would count its bias as noise.
-        self.scale = self._full_fit().scale if isinstance(scale, str) else scale
-        self.use_t = self._scale_is_estimated if options.use_t is None else options.use_t
+        return self._full_fit().scale
 
-        found = model._linearise(model._likelihood)
-        influence = found.influence()
-        covariance = (influence / family.weights) @ influence.T
-        self.normalized_cov_params = self._to_reported(covariance)
-        self._working_cov = self.scale * covariance
-        self._caution_about(found.unbounded)
-        return None
-
-    def _caution_about(self, root: Root | None) -> None:
+    def _review(self) -> None:
+        if self.model.estimator != "taylor":
+            return
+        root = self.model._linearise(self.model._likelihood).unbounded
         if root is None:
             fault = "has no real root with B > 0"
         elif not np.array_equal(root[1:], self.params[-2:]):
@@ -246,39 +234,25 @@ class TaylorOption(Law):
 
     def _learn(self, rows: Rows) -> LawPredictor:
         predictor = super()._learn(rows)
-        if self.estimator == "taylor":
-            predictor.stackable = False  # stacks go straight to the Newton solver
-            if predictor.names[-2:] != ["makeham", "beard"] or self._options.get("transform"):
-                raise ValueError('estimator="taylor" takes no makeham=, beard= or transform=.')
+        plain = predictor.names[-2:] == ["makeham", "beard"] and not self._options.get("transform")
+        if self.estimator == "taylor" and not plain:
+            raise ValueError('estimator="taylor" takes no makeham=, beard= or transform=.')
         return predictor
 
-    def _fit(
-        self,
-        restriction: Constraints | None,
-        covariance: Any,
-        start_params: Any,
-        method: str,
-        *rest: Any,
-        **more: Any,
-    ) -> ResultsWrapper:
-        if self.estimator == "taylor" and (method != "newton" or start_params is not None):
-            raise ValueError('estimator="taylor" is direct: it takes no method= or start_params.')
-        return super()._fit(restriction, covariance, start_params, method, *rest, **more)
+    def _procedure(self) -> Procedure | None:
+        return _TAYLOR if self.estimator == "taylor" else None
 
-    def _estimate(
-        self,
-        likelihood: Likelihood,
-        starts: Sequence[Array] | None = None,
-        restriction: Constraints | None = None,
-        maxiter: int = MAXITER,
-    ) -> Solution:
+    def _estimate(self, problem: Problem) -> Solution:
         if self.estimator != "taylor":
-            return super()._estimate(likelihood, starts, restriction, maxiter)
-        if restriction is not None:
-            raise ValueError('estimator="taylor" cannot be constrained. Use the default estimator.')
-        params = self._linearise(likelihood).params
-        value, status = likelihood.at(params).value, np.array(Status.CONVERGED)
+            return super()._estimate(problem)
+        params = self._linearise(problem.likelihood).params
+        value, status = problem.likelihood.at(params).value, np.array(Status.CONVERGED)
         return Solution(params, value, status, np.array(1), np.zeros_like(params))
+
+    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
+        # A row's score over its expected information is the change in its observed log rate.
+        influence = self._linearise(self._likelihood).influence() / point.terms.expected
+        return Sensitivity(np.eye(len(influence)), influence.T)
 
     def _linearise(self, likelihood: Likelihood) -> Linearisation:
         """Run the regressions on the model's own rates, or on resampled ones."""

@@ -28,7 +28,7 @@ class Population:
     """
 
     def __init__(self, model: Law, at: Mapping[str, Any]) -> None:
-        model._likelihood  # noqa: B018 - refuses if the data were removed
+        model._require_data()
         self._model, roles, frame = model, model._rows.columns, model._rows.frame
         for role in ("age", "year"):
             if role not in roles:

@@ -1,7 +1,5 @@
 """Fitting under the constraint that a life expectancy equals the observed one."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
@@ -11,11 +9,12 @@ from mortglm.core.constraints import Constraints
 from mortglm.core.covariance import inverse_information
 from mortglm.core.families import DeathFamily, Family
 from mortglm.core.least_squares import LeastSquares
-from mortglm.core.likelihood import Likelihood, Point
+from mortglm.core.likelihood import Point
+from mortglm.core.problem import Problem
 from mortglm.core.rows import Rows
-from mortglm.core.solver import Solution, Status, solve
+from mortglm.core.sensitivity import Sensitivity
+from mortglm.core.solver import Solution, Status
 from mortglm.laws.criteria import mean_derivatives
-from mortglm.laws.equations import Influence
 from mortglm.tables.arithmetic import SAME_AGE, life_expectancy
 
 _MARGIN = 1e-7  # years, so that rounding cannot leave the fit on the imprudent side
@@ -77,16 +76,11 @@ class Expectancy:
         gradient[self._used] = (rise / (2 * steps) / self._exposure)[self._group]
         return gradient * self._deaths.weights * slope
 
-    def match(
-        self,
-        likelihood: Likelihood,
-        starts: Sequence[Array] | None,
-        restriction: Constraints | None,
-        maxiter: int,
-    ) -> Solution:
+    def match(self, problem: Problem) -> Solution:
         """Maximise under the constraint, which is linearised anew until it holds."""
+        likelihood, starts, restriction, maxiter = problem
         target = self.observed(likelihood.family) + _MARGIN
-        found = solve(likelihood, starts, restriction=restriction, maxiter=maxiter)
+        found = problem.maximise()
         params = found.params if starts is None or restriction is not None else starts[0]
         moved, iteration = np.inf, 0
         for iteration in range(min(maxiter, 100)):
@@ -103,19 +97,19 @@ class Expectancy:
             tangent = Constraints(row[None], np.array([row @ params + gap]), ("life expectancy",))
             if restriction is not None:
                 tangent = restriction + tangent
-            found = solve(likelihood, [params], restriction=tangent, maxiter=maxiter)
+            found = problem._replace(starts=[params], restriction=tangent).maximise()
             moved, params = np.abs(found.params - params).max(), found.params
         return found._replace(status=np.asarray(Status.MAXITER), iterations=np.asarray(iteration))
 
-    def influence(self, point: Point, held: Array) -> Influence:
+    def sensitivity(self, point: Point, held: Array) -> Sensitivity:
         """The error along the constraint, plus that of the observed life expectancy across it."""
         jacobian, precision = point.rates.jacobian(), point.terms.expected
         gradient = self.gradient(point.rates.log_rate)
         inverse, row = inverse_information(point, held, expected=True), gradient @ jacobian
         across = inverse @ row / (row @ inverse @ row)
         along = inverse - np.outer(across, inverse @ row)
-        loadings = jacobian @ along + np.outer(gradient / precision, across)
-        return Influence(loadings, np.zeros(len(precision)), precision)
+        design = np.column_stack([jacobian, gradient / precision])
+        return Sensitivity(np.column_stack([along.T, across]), design)
 
     def _pool(self, values: Array) -> Array:
         return np.bincount(self._group, (self._deaths.weights * values)[self._used])

@@ -1,6 +1,5 @@
 """The base of the models that position a population against a standard table."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,12 +9,12 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
-from mortglm.core.constraints import Constraints
-from mortglm.core.likelihood import Likelihood, Point
-from mortglm.core.results import ResultsWrapper
+from mortglm.core.likelihood import Point
+from mortglm.core.problem import Problem, Procedure
 from mortglm.core.rows import Rows, Source
-from mortglm.core.solver import MAXITER, Solution
-from mortglm.laws.equations import EquationLaw, EquationResults, Influence
+from mortglm.core.sensitivity import Sensitivity
+from mortglm.core.solver import Solution
+from mortglm.laws.equations import EquationLaw, EquationResults
 from mortglm.laws.predictor import LawPredictor
 from mortglm.projection.law_population import CALENDAR
 from mortglm.projection.of_laws import ProjectableLaw
@@ -241,28 +240,20 @@ class RelationalModel(EquationLaw):
             )
         return [f"Model: {self.equation}.", *notes]
 
-    def _estimate(
-        self,
-        likelihood: Likelihood,
-        starts: Sequence[Array] | None = None,
-        restriction: Constraints | None = None,
-        maxiter: int = MAXITER,
-    ) -> Solution:
+    def _estimate(self, problem: Problem) -> Solution:
         if self._expectancy is None:
-            return super()._estimate(likelihood, starts, restriction, maxiter)
-        return self._expectancy.match(likelihood, starts, restriction, maxiter)
+            return super()._estimate(problem)
+        return self._expectancy.match(problem)
 
-    def _influence(self, point: Point, held: Array) -> Influence | None:
+    def _procedure(self) -> Procedure | None:
+        if self.estimator != "expectancy":
+            return super()._procedure()
+        return Procedure('estimator="expectancy"', "by holding a life expectancy", ("method",))
+
+    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
         if self._expectancy is None:
-            return super()._influence(point, held)
-        return self._expectancy.influence(point, held)
-
-    def _fit(
-        self, restriction: Any, covariance: Any, start_params: Any, method: str, *rest: Any
-    ) -> ResultsWrapper:
-        if self._expectancy is not None and method != "newton":
-            raise ValueError('Only method="newton" can hold a life expectancy: drop method=.')
-        return super()._fit(restriction, covariance, start_params, method, *rest)
+            return super()._sensitivity(point, held)
+        return self._expectancy.sensitivity(point, held)
 
     def _remove_data(self) -> None:
         super()._remove_data()

@@ -53,7 +53,7 @@ class RelativeHazardResults(RelationalResults):
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
         totals = model._totals.to_frame().T
         if by is not None:
-            model._likelihood  # noqa: B018 - refuses if the data were removed
+            model._require_data()
             named = isinstance(by, list) and all(isinstance(key, str) for key in by)
             keys = [model._grouping(key) for key in (by if named else [by])]
             totals = model._against_standard().groupby(keys, dropna=False, observed=True).sum()
@@ -75,7 +75,7 @@ class RelativeHazardResults(RelationalResults):
             )
         super()._require_converged(what)
 
-    def _find_covariance(self) -> None:
+    def _review(self) -> None:
         model = self.model
         if model._scales_q and (capped := self._point.rates.linear()[0] >= 0).any():
             where = model._where(model._rows.frame, capped)
@@ -83,7 +83,7 @@ class RelativeHazardResults(RelationalResults):
                 f"The ratio times the standard's q reaches 1 {where}. Leave out those rows, or use "
                 'estimator="mle", which scales the hazard.'
             )
-        super()._find_covariance()
+        super()._review()
 
     def _notes(self, shown: int) -> list[str]:
         notes = super()._notes(shown)

@@ -1,6 +1,5 @@
 """A standard moved along the ages or the calendar years."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -11,11 +10,10 @@ from scipy import optimize
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
-from mortglm.core.constraints import Constraints
 from mortglm.core.families import Family
-from mortglm.core.likelihood import Likelihood
+from mortglm.core.problem import Problem
 from mortglm.core.rows import Rows
-from mortglm.core.solver import MAXITER, Solution
+from mortglm.core.solver import Solution
 from mortglm.laws.criteria import ChiSquare
 from mortglm.laws.curves import CurvePredictor
 from mortglm.laws.populations import At
@@ -69,8 +67,8 @@ class ShiftedStandardResults(RelationalResults):
         above = np.searchsorted(shifts, self._point.rates.linear()[0].max(), side="right")
         return min(to_age, self.model._table.ages[-1] - shifts[min(above, len(shifts) - 1)])
 
-    def _find_covariance(self) -> None:
-        super()._find_covariance()
+    def _review(self) -> None:
+        super()._review()
         fitted, (low, high) = self._point.rates.linear()[0], self.model._shifts[[0, -1]]
         if fitted.min() < low - 1e-6 or fitted.max() > high + 1e-6:
             message = (
@@ -175,14 +173,9 @@ class ShiftedStandard(RelationalModel):
         curve = _Shifted(self._log_rates(frame, self._shifts), self._shifts, places, name)
         return _Predictor.of(plain, curve)
 
-    def _estimate(
-        self,
-        likelihood: Likelihood,
-        starts: Sequence[Array] | None = None,
-        restriction: Constraints | None = None,
-        maxiter: int = MAXITER,
-    ) -> Solution:
-        if (target := self._expectancy) is not None and restriction is None:
+    def _estimate(self, problem: Problem) -> Solution:
+        likelihood = problem.likelihood
+        if (target := self._expectancy) is not None and problem.restriction is None:
             # A rough standard may match at several shifts: start at the match that fits best.
             predictor: Any = likelihood.predictor
             observed = target.observed(likelihood.family)
@@ -195,8 +188,9 @@ class ShiftedStandard(RelationalModel):
             roots = [optimize.brentq(gap, *self._shifts[i : i + 2]) for i in crossings]
             matches = [root * predictor.unit for root in roots]
             if matches:
-                starts = [max(matches, key=lambda params: float(likelihood.at(params).value))]
-        return super()._estimate(likelihood, starts, restriction, maxiter)
+                best = max(matches, key=lambda params: float(likelihood.at(params).value))
+                problem = problem._replace(starts=[best])
+        return super()._estimate(problem)
 
     def _equation(self) -> list[str]:
         first, *rest = super()._equation()

@@ -101,7 +101,7 @@ class Forecasting(Projectable, MortalityResults):
         for name, piece in layout.pieces.items():
             if piece.axis == "year":
                 return np.unique(layout.levels[name].get_level_values("year"))
-        self.model._likelihood  # noqa: B018 (explains itself if the rows were removed)
+        self.model._require_data()
         return np.unique(self.model._rows.numbers("year"))
 
     def _design_at(self, scenario: Scenario, factors: list[str], age: Array, year: Array) -> Array:
@@ -112,7 +112,7 @@ class Forecasting(Projectable, MortalityResults):
 
     def _observed_rates(self, scenario: Scenario, widths: pd.Series, year: float) -> Array:
         model = self.model
-        model._likelihood  # noqa: B018 (explains itself if the rows were removed)
+        model._require_data()
         frame, deaths = model._informative
         cells = model._cells(frame)
         wanted = cells["year"] == year

@@ -2,13 +2,14 @@
 
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mortglm._messages import require_choice
 from mortglm._typing import Array
-from mortglm.core.likelihood import Likelihood
+from mortglm.core.likelihood import Likelihood, Point
+from mortglm.core.problem import Problem, Procedure
 from mortglm.core.sensitivity import Sensitivity
 from mortglm.core.solver import Solution, solve
 from mortglm.surfaces.gauge import Condition, centred
@@ -29,7 +30,7 @@ class LeeCarterResults(SurfaceResults):
         any `adjust`. Under likelihood it is the share of the deviance.
         """
         likelihood, extra = self.model._likelihood, self._point.extra
-        params = solve(likelihood).params if self.model._stages() else self._working
+        params = solve(likelihood).params if self.model._procedure() else self._working
         levels = Likelihood(self.model._part(["alpha"], covariates=False), likelihood.family)
         deviances = [
             np.square(part.family.resid_deviance(part.at(at).rates.log_rate, extra)).sum()
@@ -105,19 +106,17 @@ class LeeCarter(Surface):
         super().__init__(endog, exog, predictor=predictor, restrict=restrict, **options)
         self._second_stage = None if adjust is None else SecondStage(self, adjust)
 
-    def _estimate(self, likelihood: Likelihood, *args: Any, **options: Any) -> Solution:
-        first = super()._estimate(likelihood, *args, **options)
+    def _estimate(self, problem: Problem) -> Solution:
+        first = super()._estimate(problem)
         if self._second_stage is None:
             return first
-        return first._replace(params=self._second_stage.refit(likelihood, first.params))
+        return first._replace(params=self._second_stage.refit(problem.likelihood, first.params))
 
-    def _stages(self) -> str | None:
-        return self.adjust and f"A fit with adjust={self.adjust!r}"
+    def _procedure(self) -> Procedure | None:
+        return None if self.adjust is None else Procedure.in_stages(f"adjust={self.adjust!r}")
 
-    def _sensitivity(self, working: Array) -> Sensitivity | None:
-        if self._second_stage is None:
-            return None
-        return self._second_stage.sensitivity(self._likelihood, working)
+    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
+        return cast(SecondStage, self._second_stage).sensitivity(point, held)
 
     def _equation(self) -> list[str]:
         target = {"deaths": "total deaths", "expectancy": "life expectancy"}.get(self.adjust or "")

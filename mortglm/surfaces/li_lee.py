@@ -1,6 +1,5 @@
 """The Li-Lee model of several populations."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from mortglm._typing import Array
-from mortglm.core.constraints import Constraints
 from mortglm.core.covariance import inverse_information
 from mortglm.core.likelihood import Likelihood, Point
+from mortglm.core.problem import Problem, Procedure
 from mortglm.core.rows import Rows
 from mortglm.core.sensitivity import Sensitivity
-from mortglm.core.solver import MAXITER, Solution, solve
+from mortglm.core.solver import Solution, solve
 from mortglm.surfaces.gauge import Condition, centred
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.model import Preset
@@ -70,15 +69,10 @@ class LiLee(Preset):
     def _conditions(self, layout: Layout) -> list[Condition]:
         return centred(layout, "kappa") + centred(layout, "k")
 
-    def _estimate(
-        self,
-        likelihood: Likelihood,
-        starts: Sequence[Array] | None = None,
-        restriction: Constraints | None = None,
-        maxiter: int = MAXITER,
-    ) -> Solution:
+    def _estimate(self, problem: Problem) -> Solution:
+        likelihood, starts, _, maxiter = problem
         if self.joint and starts is not None:
-            return super()._estimate(likelihood, starts, restriction, maxiter)
+            return super()._estimate(problem)
         first = solve(Likelihood(self._first, likelihood.family), maxiter=maxiter)
         own_starts = None if starts is None else [start[self._own] for start in starts]
         second = solve(self._rest(likelihood, first.params), own_starts, maxiter=maxiter)
@@ -88,26 +82,20 @@ class LiLee(Preset):
             status=second.status if first.converged else first.status,
             iterations=first.iterations + second.iterations,
         )
-        if self.joint:
-            return super()._estimate(likelihood, [staged.params], restriction, maxiter)
-        return staged
+        return super()._estimate(problem._replace(starts=[staged.params])) if self.joint else staged
 
-    def _stages(self) -> str | None:
-        return None if self.joint else "Li-Lee without joint=True"
+    def _procedure(self) -> Procedure | None:
+        return None if self.joint else Procedure.in_stages("Li-Lee without joint=True")
 
-    def _sensitivity(self, working: Array) -> Sensitivity | None:
-        if self.joint:
-            return None
-        likelihood = self._likelihood
+    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
+        likelihood, working = self._likelihood, point.params
         common = Likelihood(self._first, likelihood.family)
         first = common.at(solve(common).params)
         rest = self._rest(likelihood, working)
         second = rest.at(working[self._own])
-        (first_inverse, first_jacobian), (second_inverse, second_jacobian) = (
-            _linearised(common, first),
-            _linearised(rest, second),
-        )
-        whole: Any = likelihood.at(working).rates
+        first_inverse, first_jacobian = _linearised(common, first)
+        second_inverse, second_jacobian = _linearised(rest, second)
+        whole: Any = point.rates
         weighted = sparse.diags_array(second.terms.observed) @ whole.sparse_jacobian()
         crossing = second_jacobian.T @ weighted[:, self._common]
 
@@ -146,9 +134,8 @@ def _linearised(likelihood: Likelihood, point: Point) -> tuple[Array, Any]:
     held = np.vstack([held, np.eye(len(point.params))[size:]])
     expected = likelihood.family.covariance_from_expected
     rates: Any = point.rates
-    return inverse_information(point, held, expected=expected)[
-        :size, :size
-    ], rates.sparse_jacobian()
+    inverse = inverse_information(point, held, expected=expected)
+    return inverse[:size, :size], rates.sparse_jacobian()
 
 
 def _score_per_death(likelihood: Likelihood, point: Point) -> Array:

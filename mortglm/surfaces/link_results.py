@@ -247,7 +247,7 @@ class LinearLinkResults(SurfaceResults):
     def _observed_and_fitted(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return both kinds of rate, as tables by ages."""
         model = self.model
-        model._likelihood  # noqa: B018 - refuses if the data were removed
+        model._require_data()
         frame, deaths = model._informative
         observed = model._tables(frame, deaths)
         roles = model._rows.columns

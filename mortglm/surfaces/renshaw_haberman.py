@@ -1,15 +1,13 @@
 """The Renshaw-Haberman model, and the ridge in its likelihood."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm._typing import Array
-from mortglm.core.constraints import Constraints
 from mortglm.core.likelihood import Likelihood
-from mortglm.core.solver import MAXITER, Solution, solve
+from mortglm.core.problem import Problem
+from mortglm.core.solver import Solution, solve
 from mortglm.surfaces.gauge import Condition, Gauge, centred
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.model import Preset
@@ -26,8 +24,7 @@ class RenshawHabermanResults(SurfaceResults):
 
     model: "RenshawHaberman"
 
-    def _find_covariance(self) -> None:
-        super()._find_covariance()
+    def _review(self) -> None:
         if not self.model.cohort_trend:
             return
         cohorts = self.gamma.index.to_numpy() - self.gamma.index.to_numpy().mean()
@@ -84,16 +81,11 @@ class RenshawHaberman(Preset):
         level = centred(layout, "kappa") + centred(layout, "gamma")
         return level if self.cohort_trend else level + centred(layout, "gamma", 1)
 
-    def _estimate(
-        self,
-        likelihood: Likelihood,
-        starts: Sequence[Array] | None = None,
-        restriction: Constraints | None = None,
-        maxiter: int = MAXITER,
-    ) -> Solution:
-        if starts is None and self.cohort_trend:
+    def _estimate(self, problem: Problem) -> Solution:
+        if problem.starts is None and self.cohort_trend:
             trendless = self._gauge.conditions + centred(self._layout, "gamma", 1)
-            predictor: Any = likelihood.predictor
+            predictor: Any = problem.likelihood.predictor
             level = predictor.with_gauge(Gauge(self._layout, trendless))
-            starts = [solve(Likelihood(level, likelihood.family)).params]
-        return super()._estimate(likelihood, starts, restriction, maxiter)
+            start = solve(Likelihood(level, problem.likelihood.family)).params
+            problem = problem._replace(starts=[start])
+        return super()._estimate(problem)

@@ -1,15 +1,15 @@
 """Lee and Carter's second stage: refitting kappa to each year's deaths or life expectancy."""
 
-import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.covariance import inverse_information
-from mortglm.core.likelihood import Likelihood
+from mortglm.core.likelihood import Likelihood, Point
 from mortglm.core.sensitivity import Sensitivity
 from mortglm.surfaces.cells import table_widths
 from mortglm.tables.arithmetic import life_expectancy
@@ -53,12 +53,8 @@ class SecondStage:
             moved = self._rates(eta + beta * shift[self._year.codes])
             return np.log(self._figures(moved, params) / wanted)
 
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # the residual is judged below
-            try:
-                shift = optimize.newton(excess, np.zeros(self._year.size), tol=1e-11)
-            except RuntimeError:
-                shift = np.zeros(self._year.size)
+        with np.errstate(all="ignore"):
+            shift = _roots(excess, self._year.size)
             failed = ~(np.abs(excess(shift)) < 1e-10)
         if failed.any():
             raise ValueError(
@@ -68,12 +64,12 @@ class SecondStage:
             )
         return params + self._moves(params) @ shift
 
-    def sensitivity(self, likelihood: Likelihood, params: Array) -> Sensitivity:
+    def sensitivity(self, point: Point, held: Array) -> Sensitivity:
         """Chain the least-squares estimate to the linearised equations of the second stage."""
-        point = likelihood.at(params)
+        params = point.params
         rates: Any = point.rates
         jacobian = rates.sparse_jacobian()
-        first = inverse_information(point, likelihood.constraints(params).matrix, expected=True)
+        first = inverse_information(point, held, expected=True)
 
         count, years = len(rates.eta), self._year.size
         entries = self._pull(params)[self._used], self._year.codes[self._used], np.arange(count + 1)
@@ -131,3 +127,14 @@ class SecondStage:
         )
         up, down = (life_expectancy(table * np.exp(x), self._widths) for x in (nudges, -nudges))
         return ((up - down) / (2 * step))[self._age.codes, self._year.codes]
+
+
+def _roots(excess: Callable[[Array], Array], count: int) -> Array:
+    """Run Newton's method from zero on separate equations. SciPy's warns where one has no root."""
+    shift, nudge = np.zeros(count), 1e-5
+    for _ in range(50):
+        value = excess(shift)
+        if not (np.abs(value) > 1e-13).any():
+            break
+        shift = shift - value * nudge / (excess(shift + nudge) - value)
+    return shift
