@@ -1,7 +1,7 @@
 """Kannisto's closing of many tables at once, in closed form on plain arrays."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit, logit
@@ -19,6 +19,34 @@ class Closed(NamedTuple):
     rates: Array
     ages: Array
     widths: Array
+
+
+class LogitLines(NamedTuple):
+    """Each table's least-squares line of logit m on mid-age, and the ages that it rests on."""
+
+    level: Array
+    slope: Array
+    n_ages: Array
+
+    @classmethod
+    def through(cls, rates: Array, middles: Array) -> Self:
+        """Fit along the last axis, to the rates that have a logit."""
+        usable = (rates > 0) & (rates < 1)
+        centre = middles.sum() / max(len(middles), 1)
+        x, y = middles - centre, logit(np.where(usable, rates, 0.5))
+        count, sum_x, sum_y = usable.sum(axis=-1), usable @ x, y.sum(axis=-1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = (count * (y @ x) - sum_x * sum_y) / (count * (usable @ x**2) - sum_x**2)
+            return cls((sum_y - slope * sum_x) / count - slope * centre, slope, count)
+
+    @property
+    def rising(self) -> Array:
+        return (self.slope > 1e-12) & (self.n_ages >= FEWEST_AGES)
+
+    def rates(self, ages: Array) -> Array:
+        """Return the rates of the single ages that start at `ages`."""
+        with np.errstate(invalid="ignore"):
+            return expit(self.level + self.slope * (ages + 0.5))
 
 
 def close_kannisto(
@@ -53,20 +81,21 @@ def close_kannisto(
     rates, ages, widths = (np.asarray(a, dtype=float) for a in (rates, ages, widths))
     fit_ages = default_fit_ages(ages, widths) if fit_ages is None else fit_ages
     if from_age is None:
-        from_age = ages[-1] if np.isinf(widths[-1]) else ages[-1] + widths[-1]
+        from_age = end_of_closed(ages, widths)
         to_age = max(to_age, from_age)
     kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
 
     window = fit_window(ages, widths, fit_ages)
-    observed = rates[..., window]
-    usable = (observed > 0) & (observed < 1)
-    require_enough_ages(usable.sum(axis=-1), fit_ages, "a rate between 0 and 1", names, FEWEST_AGES)
-    level, slope = _lines(
-        (ages + widths / 2)[window], logit(np.where(usable, observed, 0.5)), usable
-    )
-    require_rising(slope > 1e-12, fit_ages, names)
-    tail = expit(level[..., None] + slope[..., None] * (new_ages[kept:] + 0.5))
+    lines = LogitLines.through(rates[..., None, window], (ages + widths / 2)[window])
+    require_enough_ages(lines.n_ages, fit_ages, "a rate between 0 and 1", names, FEWEST_AGES)
+    require_rising(lines.rising, fit_ages, names)
+    tail = lines.rates(new_ages[kept:])
     return Closed(np.concatenate([rates[..., :kept], tail], axis=-1), new_ages, new_widths)
+
+
+def end_of_closed(ages: Array, widths: Array) -> float:
+    """The age at which the last closed interval ends."""
+    return ages[-1] if np.isinf(widths[-1]) else ages[-1] + widths[-1]
 
 
 def default_fit_ages(ages: Array, widths: Array) -> tuple[float, float]:
@@ -105,12 +134,3 @@ def closed_ages(
     kept = int(np.searchsorted(ages, from_age))
     new_ages = np.append(ages[:kept], np.arange(from_age, to_age + 0.5))
     return kept, new_ages, np.append(np.diff(new_ages), np.inf)
-
-
-def _lines(x: Array, y: Array, usable: Array) -> tuple[Array, Array]:
-    """Intercept and slope of each table's straight line; y must be 0 where not usable."""
-    centre = x.mean()
-    x = x - centre
-    count, sum_x, sum_y = usable.sum(axis=-1), usable @ x, y.sum(axis=-1)
-    slope = (count * (y @ x) - sum_x * sum_y) / (count * (usable @ x**2) - sum_x**2)
-    return np.asarray((sum_y - slope * sum_x) / count - slope * centre), np.asarray(slope)

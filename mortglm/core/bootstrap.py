@@ -17,7 +17,6 @@ from mortglm.core.constraints import Constraints
 from mortglm.core.covariance import inverse_information
 from mortglm.core.estimate import Estimate
 from mortglm.core.likelihood import Likelihood
-from mortglm.core.prediction import require_level
 from mortglm.core.problem import Problem
 from mortglm.core.resampling import Scheme, scheme_for
 
@@ -57,7 +56,7 @@ class Bootstrap:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals of level 1 - `alpha`, in columns 0 and 1."""
-        require_level(alpha)
+        say.require_level(alpha)
         limits = np.quantile(self.params, [alpha / 2, 1 - alpha / 2], axis=0)
         return pd.DataFrame(limits.T, self.params.columns)
 

@@ -11,7 +11,6 @@ from statsmodels.stats.contrast import ContrastResults
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.hypotheses import WaldTests
-from mortglm.core.prediction import require_level
 
 _STEP = 1e-3  # in standard errors
 _CONSTANT_BELOW = 1e-7  # of the change that a step across the constraints makes
@@ -51,7 +50,7 @@ class NonlinearTest:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each value's interval of level 1 - `alpha`, in columns 0 and 1."""
-        require_level(alpha)
+        say.require_level(alpha)
         half = self._fit._wald_law.isf(alpha / 2) * self._sd
         return pd.DataFrame({0: self._effect - half, 1: self._effect + half})
 

@@ -115,6 +115,21 @@ class DeathFamily(Family):
         """Return one over the delta-method variance of a log rate based on `deaths`."""
         return deaths
 
+    def rate(self, deaths: Array | None = None) -> Array:
+        """Return the rates at which the deaths, by default those observed, are expected."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.exp(self.log_rate(self.response if deaths is None else deaths))
+
+    def pooled(self, cell: Array, width: Array) -> Self:
+        """Add the rows up by `cell`, which numbers the cells that have these widths."""
+        deaths, exposure = (np.bincount(cell, values, len(width)) for values in self._weighted)
+        return type(self)(deaths, exposure, width, np.ones(len(width)))
+
+    def pooled_by_age(self, ages: Array) -> tuple[Array, Self]:
+        """Add up the rows of each age group, and return the groups' ages too."""
+        (ages, width), cell = np.unique([ages, self.width], axis=1, return_inverse=True)
+        return ages, self.pooled(cell.ravel(), width)
+
     def resid_pearson(self, log_rate: Array, extra: Array) -> Array:
         mean = self.mean(log_rate)
         variance = np.maximum(self.variance(mean, extra), np.finfo(float).tiny)

@@ -50,7 +50,7 @@ class Prediction:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper confidence limits of the expected value."""
-        require_level(alpha)
+        say.require_level(alpha)
         rows, half = self._rows, self._law.isf(alpha / 2) * self._sd
         limits = [self._centre - half, self._centre + half]
         if rows.which != "linear":
@@ -161,11 +161,6 @@ class NewRows:
         full = np.full(len(self.index), np.nan)
         full[self._complete] = values
         return full
-
-
-def require_level(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for 95 %, not {alpha}.")
 
 
 def _frame(

@@ -15,7 +15,6 @@ from mortglm.core import parallel
 from mortglm.core.constraints import Constraints
 from mortglm.core.estimate import Estimate
 from mortglm.core.likelihood import Likelihood
-from mortglm.core.prediction import require_level
 from mortglm.core.solver import Solution, Status, solve
 
 _MOST_TRIALS = 80
@@ -66,7 +65,7 @@ class Profiles(Estimate):
             parameter's bound. A limit is infinite if the data set none, and NaN, with a
             warning, if the refits fail.
         """
-        require_level(alpha)
+        say.require_level(alpha)
         positions = self._positions(params)
         self._require_converged("A profile likelihood")
         self.model._require_maximum("A profile likelihood")

@@ -12,10 +12,9 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from mortglm._messages import listing
+from mortglm._messages import listing, require_level
 from mortglm.core.estimate import Estimate
 from mortglm.core.estimators import DESCRIPTIONS
-from mortglm.core.prediction import require_level
 
 _SHOWN_PER_RUN = 5
 _LATEX = {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}"}

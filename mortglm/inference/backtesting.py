@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core import parallel
 from mortglm.core.model import MortalityModel
-from mortglm.core.prediction import require_level
 from mortglm.inference.experience import partial_expectancy
 from mortglm.inference.fits import named_fits, warn_once
 from mortglm.inference.holdout import Holdout, Trial
@@ -135,9 +133,8 @@ def backtest(
     Backtest
         With ``table``, ``overall``, ``forecasts`` and ``plot()``.
     """
-    require_level(alpha)
-    if not isinstance(steps, Integral) or steps < 1:
-        raise ValueError(f"steps must be 1, 2, 3, ..., not {steps!r}.")
+    say.require_level(alpha)
+    say.require_count("steps", steps)
     if window is not None and not (np.ndim(window) == 0 and window > 0):
         raise ValueError(f"window must be a number of years, not {window!r}.")
     holdouts = _holdouts(models, options)

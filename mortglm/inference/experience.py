@@ -1,17 +1,17 @@
 """Observed deaths beside a model's: their ratio by group, and the fidelity of the life table."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import aligned, as_numbers
 from mortglm.core.families import DeathFamily
 from mortglm.core.observations import check_observations, observe
-from mortglm.core.prediction import require_level
+from mortglm.core.ratios import ratio_table
 from mortglm.core.rows import Rows
 from mortglm.inference.fits import Fit
 from mortglm.tables.arithmetic import SAME_AGE, life_expectancy
@@ -48,7 +48,7 @@ def actual_vs_expected(
         For each group ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``, and the
         two-sided ``pvalue`` of a ratio of 1.
     """
-    require_level(alpha)
+    say.require_level(alpha)
     fit = Fit(results)
     fit.column("exposure", "A count of expected deaths")
     deaths, log_rate, extra = fit.model._deaths_at(fit.results.params)
@@ -68,15 +68,7 @@ def actual_vs_expected(
     table = sums.mul(deaths.weights, axis=0).groupby(keys, observed=True, dropna=False).sum()
 
     inflation = table.pop("variance") / table["expected"]
-    actual, expected = table["actual"] / inflation, table["expected"] / inflation
-    some = actual > 0
-    above = special.gammainc(actual, expected).where(some, 1.0)
-    return table.assign(
-        ratio=actual / expected,
-        lower=special.gammaincinv(actual, alpha / 2).where(some, 0.0) / expected,
-        upper=special.gammainccinv(actual + 1, alpha / 2) / expected,
-        pvalue=np.minimum(2 * np.minimum(above, special.gammaincc(actual + 1, expected)), 1.0),
-    )
+    return ratio_table(table, alpha, inflation)
 
 
 def fidelity(
@@ -137,12 +129,6 @@ def fidelity(
     return table
 
 
-def observed_rates(deaths: DeathFamily, counts: Array) -> Array:
-    """Return the death rates at which `counts` are expected; infinite if nobody survives."""
-    with np.errstate(divide="ignore"):
-        return np.exp(deaths.log_rate(counts))
-
-
 def partial_expectancy(ages: Array, widths: Array, rates: Array) -> Array:
     """Return the years lived over ascending closed age groups, or NaN if they leave a gap."""
     if not np.allclose(np.diff(ages), widths[:-1], rtol=0, atol=SAME_AGE):
@@ -153,13 +139,9 @@ def partial_expectancy(ages: Array, widths: Array, rates: Array) -> Array:
 def _fidelity(
     ages: Array, deaths: DeathFamily, mean: Array, first: float | None, last: float | None
 ) -> dict[str, float]:
-    (ages, widths), cell = np.unique([ages, deaths.width], axis=1, return_inverse=True)
-    observed, fitted, exposure = (
-        np.bincount(cell.ravel(), deaths.weights * values)
-        for values in (deaths.response, mean, deaths.exposure)
-    )
-    pooled = type(deaths)(observed, exposure, widths, np.ones(len(ages)))
-    rates = observed_rates(pooled, np.array([observed, fitted]))
+    fitted = replace(deaths, response=mean).pooled_by_age(ages)[1]
+    ages, observed = deaths.pooled_by_age(ages)
+    rates, widths = np.array([observed.rate(), fitted.rate()]), observed.width
     q, fitted_q = -np.expm1(-widths * rates)
     errors, start, end = fitted_q - q, ages[0], ages[-1] + widths[-1]
     expectancies = partial_expectancy(ages, widths, rates)

@@ -16,7 +16,6 @@ from mortglm.core.families import Binomial, DeathFamily, Poisson
 from mortglm.core.observations import check_observations, observe
 from mortglm.core.results import MortalityResults
 from mortglm.core.rows import Rows
-from mortglm.inference.experience import observed_rates
 from mortglm.inference.fits import Fit
 from mortglm.projection.of_laws import projectable
 
@@ -79,7 +78,7 @@ class Holdout:
         if np.isnan(rate).any():
             ages = say.listing(self.cells["age"][wanted][np.isnan(rate)].unique())
             raise ValueError(f"The fitted years give no forecast for age {ages}.")
-        observed = observed_rates(deaths, deaths.response)
+        observed = deaths.rate()
         cells = self.cells[wanted].drop(columns="observed")
         cells = cells.assign(observed=observed, forecast=rate, lower=lower, upper=upper)
         with np.errstate(all="ignore"):
@@ -146,7 +145,7 @@ def _count_limits(past: Fit, deaths: DeathFamily, log_rates: Array, alpha: float
     reach = special.ndtri(alpha / 2) * np.array([[1], [-1]]) * 2 / 3 * np.sqrt(spread)
     chance = mean * np.maximum(1 - spread / 9 + reach, 0) ** 1.5
     most = deaths.exposure if deaths.counts_lives else np.inf
-    return observed_rates(deaths, np.clip(_combined(means, chance - mean), 0, most))
+    return deaths.rate(np.clip(_combined(means, chance - mean), 0, most))
 
 
 def _rate_limits(

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from numbers import Integral
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -42,8 +41,7 @@ class NullDraws:
         self, gain: float, nsim: int, rng: Seed, n_jobs: int | None, progress: bool
     ) -> tuple[float, str]:
         """Return the chance of twice a scaled gain in log-likelihood this large, and its source."""
-        if not isinstance(nsim, Integral) or nsim < 1:
-            raise ValueError(f"nsim must be a number of data sets, such as 999, not {nsim!r}.")
+        say.require_count("nsim", nsim)
         if not self.large.model._estimator.by_likelihood:
             raise ValueError('nsim= draws deaths, so it needs fits with estimator="mle".')
         chunks = parallel.seeded_chunks(nsim, _CHUNK, rng)

@@ -10,7 +10,6 @@ from scipy import special
 from mortglm import _messages as say
 from mortglm.core.estimators import Estimator
 from mortglm.core.observations import check_observations, observe, warn_of_repeats
-from mortglm.core.prediction import require_level
 from mortglm.core.rows import Rows, Source
 from mortglm.core.transforms import TRANSFORMS
 from mortglm.laws.populations import At, Populations, names_of
@@ -55,7 +54,7 @@ def plot_logit(
     ax : Axes, optional
     """
     say.require_choice("family", family, ("poisson", "binomial"))
-    require_level(alpha)
+    say.require_level(alpha)
     if by is None:
         by = [name for name in ("sex", "year") if name in data and data[name].nunique() > 1]
     by = [by] if isinstance(by, str) else list(by)
@@ -182,11 +181,7 @@ def _observed(model: Any, populations: Populations, position: int) -> pd.Series:
     """Return one population's crude rates by mid-age, from the rows that any estimator sees."""
     frame, deaths = model._informative
     members = populations.members(frame, position)
-    deaths, ages = deaths.select(members), frame[populations.age].to_numpy(dtype=float)[members]
-    cells = {"deaths": deaths.weights * deaths.response, "size": deaths.weights * deaths.exposure}
-    sums = pd.DataFrame(cells).groupby([ages + deaths.width / 2, deaths.width]).sum()
-    middles, widths = (sums.index.get_level_values(level).to_numpy() for level in (0, 1))
-    pooled = type(deaths)(*sums.to_numpy().T, widths, np.ones(len(sums)))
-    with np.errstate(divide="ignore"):
-        rates = np.exp(pooled.log_rate(pooled.response))
-    return pd.Series(rates, pd.Index(middles, name="age"), name="rate")[np.isfinite(rates)]
+    ages = frame[populations.age].to_numpy(dtype=float)
+    ages, pooled = deaths.select(members).pooled_by_age(ages[members])
+    rates = pd.Series(pooled.rate(), pd.Index(ages + pooled.width / 2, name="age"), name="rate")
+    return rates[np.isfinite(rates)]

@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
+from mortglm.tables.ages import whole_if_possible
 
 if TYPE_CHECKING:
     from mortglm.laws.model import Law
@@ -136,7 +137,7 @@ def steps(age: float, to_age: float, width: float) -> tuple[Array, Array]:
     if not -np.inf < age <= to_age < np.inf:
         raise ValueError(f"to_age must be a finite age of at least {say.label(age)}, not {to_age}.")
     ages = age + width * np.arange(int((to_age - age) / width + 1e-9) + 1)
-    return ages.astype(int) if (ages % 1 == 0).all() else ages, np.full(len(ages), float(width))
+    return whole_if_possible(ages), np.full(len(ages), float(width))
 
 
 def names_of(labels: pd.Index | None) -> list[str]:

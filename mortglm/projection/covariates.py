@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing
+from mortglm._typing import Array
+from mortglm.core.columns import as_numbers
+from mortglm.core.families import DeathFamily
 
 
 class Scenario:
@@ -44,11 +47,17 @@ class Scenario:
         cells = pd.DataFrame({self._age: np.asarray(age), self._year: np.asarray(year)})
         return cells.assign(**{name: self._column(name, cells) for name in self._at})
 
-    def matches(self, rows: pd.DataFrame) -> np.ndarray:
-        """Mark the rows of data that have the chosen values."""
+    def observed(
+        self, frame: pd.DataFrame, deaths: DeathFamily, ages: Array, widths: Array, year: float
+    ) -> Array:
+        """One year's crude rates in the rows that have the chosen values; NaN at other ages."""
+        age = pd.Index(ages).get_indexer(as_numbers(frame[self._age]))
+        chosen = (as_numbers(frame[self._year]) == year) & (age >= 0)
+        rows = frame[chosen]
         wanted = self.frame(rows[self._age], rows[self._year])
         same = [rows[name].to_numpy() == wanted[name].to_numpy() for name in self._at]
-        return np.all([np.ones(len(rows), dtype=bool), *same], axis=0)
+        chosen[chosen] = np.all(same, axis=0)
+        return deaths.select(chosen).pooled(age[chosen], widths).rate()
 
     def _column(self, name: str, cells: pd.DataFrame) -> Any:
         value = self._at[name]

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mortglm._messages import label
+from mortglm._messages import label, require_level
 from mortglm._typing import Array
-from mortglm.core.prediction import require_level
 from mortglm.plots.fans import LEVELS
 from mortglm.projection.blocks import Block
 from mortglm.projection.lifelines import Close

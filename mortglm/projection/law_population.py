@@ -10,7 +10,7 @@ from mortglm._typing import Array
 from mortglm.core.formulas import mentions
 from mortglm.laws.model import Law
 from mortglm.projection.covariates import Scenario
-from mortglm.projection.projector import whole
+from mortglm.tables.ages import whole_if_possible
 
 # Holds the year of a cell while the year's own column is held at a level that the formula knows.
 CALENDAR = "_calendar_year"
@@ -37,7 +37,9 @@ class Population:
                     f'column {role!r}, or name it with {role}="<column>", and fit again.'
                 )
         self._age, self._year, self._width = roles["age"], roles["year"], roles.get("width")
-        self.ages, self.years = (whole(np.unique(model._rows.numbers(r))) for r in ("age", "year"))
+        self.ages, self.years = (
+            whole_if_possible(np.unique(model._rows.numbers(r))) for r in ("age", "year")
+        )
         self.widths = np.ones(len(self.ages))
         if self._width is not None:
             if (widths := _function_of(frame, self._age, self._width)) is None:
@@ -85,16 +87,9 @@ class Population:
 
     def observed(self) -> Array:
         """Return the death rate of each age in the last year, or NaN where there is none."""
-        frame, deaths = self._model._informative
-        last = ((frame[self._year] == self.years[-1]) & frame[self._age].isin(self.ages)).to_numpy(
-            dtype=bool, copy=True
+        return self._scenario.observed(
+            *self._model._informative, self.ages, self.widths, self.years[-1]
         )
-        last[last] = self._scenario.matches(frame[last])
-        age = np.searchsorted(self.ages, frame[self._age].to_numpy()[last])
-        dead, exposed = (np.bincount(age, v[last], len(self.ages)) for v in deaths._weighted)
-        with np.errstate(all="ignore"):
-            pooled = type(deaths)(dead, exposed, self.widths, np.ones(len(dead)))
-            return np.exp(pooled.log_rate(dead))
 
     def _categorical(self) -> list[str]:
         """Return the columns that some term reads as having as many levels as there are years."""

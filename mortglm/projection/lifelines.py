@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
-from mortglm._messages import label, require_choice, warn
+from mortglm._messages import label, require_choice, require_number, warn
 from mortglm._typing import Array
 from mortglm.closing import kannisto
-from mortglm.projection.projector import Paths, Projector, require_number
+from mortglm.projection.projector import Paths, Projector
 from mortglm.projection.rate_model import RateModel
 from mortglm.tables.arithmetic import SAME_AGE, Schedule
 from mortglm.tables.ax_rules import MALE_SHARE, ax_by_rule
@@ -33,7 +32,7 @@ class Closing:
             close = {}
         for option in close:
             require_choice("An option of close", option, ["fit_ages", "from_age", "to_age"])
-        end = ages[-1] + np.nan_to_num(widths[-1], posinf=0.0)
+        end = kannisto.end_of_closed(ages, widths)
         from_age = close.get("from_age", end)
         to_age = close.get("to_age", from_age + max(np.ceil(120 - from_age), 0))
         self.kept, self.ages, self.widths = kannisto.closed_ages(ages, widths, from_age, to_age)
@@ -59,14 +58,9 @@ class Closing:
     def tail(self, paths: Paths, ages: Array, year: Array) -> Array:
         """Rates at old ages, each on the Kannisto curve of its year (or of the one year given)."""
         rates = paths.rates(self._window[None, :], year[:, None])
-        usable = (rates > 0) & (rates < 1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            level, slope = kannisto._lines(
-                self._middles, logit(np.where(usable, rates, 0.5)), usable
-            )
-            tail = expit(level + slope * (ages + 0.5))
+        lines = kannisto.LogitLines.through(rates, self._middles)
+        tail, failed = lines.rates(ages), ~lines.rising
         # One odd path in thousands must not stop a simulation, nor make its people immortal.
-        failed = ~(slope > 0) | (usable.sum(axis=-1) < kannisto.FEWEST_AGES)
         if failed.any():
             paths.flat_tail = paths.flat_tail | failed.any(axis=1)
             return np.where(failed, rates.max(axis=-1), tail)

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import label, require_choice, warn
+from mortglm._messages import label, require_choice, require_number, warn
 from mortglm._typing import Array
 from mortglm.plots.fans import Fan, plot_fans
 from mortglm.projection.lifelines import Close, Closing, Lifeline, single_ages
-from mortglm.projection.projector import Paths, Projector, require_number, whole
+from mortglm.projection.projector import Paths, Projector
 from mortglm.tables import LifeTable
+from mortglm.tables.ages import whole_if_possible
 from mortglm.tables.arithmetic import SAME_AGE, Schedule
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Outlook(ABC):
 
     def __init__(self, projector: Projector, close: Close) -> None:
         self._projector, self._closing = projector, Closing(projector.model, close)
-        self.ages = pd.Index(whole(projector.model.ages), name="age")
+        self.ages = pd.Index(whole_if_possible(projector.model.ages), name="age")
         self.years = pd.Index(projector.years[projector.future], name="year")
 
     def life_expectancy(
@@ -155,7 +156,7 @@ class Outlook(ABC):
             age = ages[min(np.searchsorted(ages, reached), len(ages) - 1)]
         times, lines, lone = self._lifelines(self._age(age), until, year, cohort)
         values = self._evaluate(partial(_measure, _columns, lines))
-        ages = pd.Index(whole(lines[0].ages), name="age")
+        ages = pd.Index(whole_if_possible(lines[0].ages), name="age")
         labels = self._table_labels(None if lone else times)
         rates, *ax = (
             pd.DataFrame(part.reshape(-1, len(ages)).T, index=ages, columns=labels)
@@ -302,7 +303,7 @@ def as_times(name: str, values: Any) -> Array:
     items = [values] if np.ndim(values) == 0 else list(values)
     if not items:
         raise ValueError(f"{name} is empty.")
-    return whole(np.array([require_number(name, item) for item in items]))
+    return whole_if_possible(np.array([require_number(name, item) for item in items]))
 
 
 def _measure(measure: Measure, lines: Sequence[Lifeline], paths: Paths) -> Array:

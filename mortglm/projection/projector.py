@@ -3,38 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from mortglm._messages import label, listing, require_choice, warn
+from mortglm._messages import label, listing, require_choice, require_count, require_number, warn
 from mortglm._typing import Array
 from mortglm.projection.blocks import Block
 from mortglm.projection.index_models import BY_FORMULA, IndexModel, Order, arima, choose_model
 from mortglm.projection.rate_model import Cells, Index, RateModel
+from mortglm.tables.ages import whole_if_possible
 
 _TICKS = 1_200_000  # in a year: months and decimal fractions are whole numbers of them
-
-
-def require_count(name: str, value: Any) -> int:
-    """Refuse anything but a whole number from 1 up."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}.")
-    return int(value)
-
-
-def require_number(name: str, value: Any) -> float:
-    """Refuse anything but one finite number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise ValueError(f"{name} must be one finite number, not {value!r}.")
-    return float(value)
-
-
-def whole(values: Array) -> Array:
-    """Ages or years as integers, if that is what they are."""
-    values = np.asarray(values)
-    return values.astype(int) if np.array_equal(values, values.round()) else values
 
 
 class Projector:
@@ -54,7 +34,7 @@ class Projector:
         jump_off: str,
     ) -> None:
         self.model, self.steps = model, require_count("steps", steps)
-        self.period = model.period or _common_step(model.years)
+        self.period = _common_step(model.years)
         self.years = _grid(model.years[0], model.years[-1] + steps * self.period, self.period)
         self.last = len(self.years) - steps - 1
         self.future = np.arange(self.last + 1, len(self.years))
@@ -248,7 +228,7 @@ def _common_step(times: Array) -> float:
 
 
 def _grid(first: float, last: float, step: float) -> Array:
-    return whole(first + step * np.arange(round((last - first) / step) + 1))
+    return whole_if_possible(first + step * np.arange(round((last - first) / step) + 1))
 
 
 def _sharing_times(indices: Sequence[Index]) -> list[list[Index]]:

@@ -17,6 +17,7 @@ import numpy as np
 
 from mortglm._typing import Array
 from mortglm.projection.index_models import IndexModel
+from mortglm.tables.ages import finite_widths
 
 
 @dataclass(frozen=True)
@@ -101,8 +102,6 @@ class RateModel:
         called once, for every cell up to the horizon, so it may be slow.
     observed : callable, optional
         Returns the observed death rate of each age in the last year, NaN where there is none.
-    period : float, optional
-        The years in one step. By default the longest step on which all of ``years`` fall.
     derived : array, optional
         If ``params`` goes on past ``names``, the matrix that gives the rest from the named ones.
     """
@@ -118,7 +117,6 @@ class RateModel:
     link: Literal["log", "logit"] = "log"
     design: Callable[[Array, Array], Array] | None = None
     observed: Callable[[], Array] | None = None
-    period: float | None = None
     derived: Array | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:
@@ -134,5 +132,4 @@ class RateModel:
 
     @property
     def _spans(self) -> Array:
-        # An open group's q can only be a probability of dying within the year.
-        return np.where(np.isfinite(self.widths), self.widths, 1.0)
+        return finite_widths(self.widths)

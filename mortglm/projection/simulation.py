@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import label
+from mortglm._messages import label, require_count
 from mortglm._typing import Array, Seed
 from mortglm.core import parallel
 from mortglm.plots.fans import LEVELS
 from mortglm.projection.lifelines import Close
 from mortglm.projection.outlook import Outlook, Query, Spread, as_times
-from mortglm.projection.projector import Paths, Projector, require_count
+from mortglm.projection.projector import Paths, Projector
 
 # Each batch has its own seed, so changing this changes the draws.
 BATCH = 1000

@@ -18,11 +18,11 @@ from mortglm.laws.equations import EquationLaw, EquationResults
 from mortglm.laws.predictor import LawPredictor
 from mortglm.projection.law_population import CALENDAR
 from mortglm.projection.of_laws import ProjectableLaw
-from mortglm.projection.projector import whole
 from mortglm.relational.expectancy import Expectancy
 from mortglm.relational.reading import as_table, check_name
 from mortglm.relational.standard import CERTAIN, TOO_LARGE, Standard, as_hazards, implausible
 from mortglm.tables import LifeTable
+from mortglm.tables.ages import finite_widths, whole_if_possible
 
 
 class RelationalResults(EquationResults, ProjectableLaw):
@@ -147,7 +147,7 @@ class RelationalModel(EquationLaw):
                     "plot, give standard= as a table by age and by what else it varies with."
                 )
         wanted = (ages >= age) & (ages <= to_age)
-        return whole(ages[wanted]), widths[wanted]
+        return whole_if_possible(ages[wanted]), widths[wanted]
 
     def _reference(self, frame: pd.DataFrame) -> Array:
         """Return the standard's hazard in each row."""
@@ -212,7 +212,7 @@ class RelationalModel(EquationLaw):
 
     def _spans(self, frame: pd.DataFrame) -> Array:
         """Return the years that each row's q covers: one, in an open group."""
-        return np.nan_to_num(self._widths(frame), posinf=1.0)
+        return finite_widths(self._widths(frame))
 
     def _default_width(self, frame: pd.DataFrame) -> Array:
         if self._standard is None or "width" not in self._rows.columns:

@@ -6,13 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core import formulas
 from mortglm.core.columns import as_numbers
-from mortglm.core.prediction import require_level
+from mortglm.core.ratios import ratio_table
 from mortglm.core.rows import Rows, Source
 from mortglm.laws.curves import CurvePredictor
 from mortglm.laws.hazards import Gompertz
@@ -28,7 +27,7 @@ class RelativeHazardResults(RelationalResults):
 
     model: "RelativeHazard"
 
-    def smr(self, by: Any = None, *, alpha: float = 0.05) -> pd.Series | pd.DataFrame:
+    def smr(self, by: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the standardised mortality ratio: the deaths over those that the standard expects.
 
         The interval (Garwood's) and the two-sided p-value of a ratio of 1 are exact for Poisson
@@ -43,30 +42,21 @@ class RelativeHazardResults(RelationalResults):
 
         Returns
         -------
-        Series or DataFrame
-            ``actual``, ``expected``, ``smr``, ``lower``, ``upper`` and ``pvalue``; with `by`, a
-            row for each group.
+        DataFrame
+            As from `actual_vs_expected`: ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``
+            and ``pvalue``, for each group or in one row ``"all"``.
         """
-        require_level(alpha)
+        say.require_level(alpha)
         model = self.model
         if model._totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
-        totals = model._totals.to_frame().T
+        totals = model._totals.to_frame("all").T
         if by is not None:
             model._require_data()
             named = isinstance(by, list) and all(isinstance(key, str) for key in by)
             keys = [model._grouping(key) for key in (by if named else [by])]
             totals = model._against_standard().groupby(keys, dropna=False, observed=True).sum()
-        actual, expected = totals["actual"].to_numpy(), totals["expected"].to_numpy()
-        some = np.where(actual > 0, actual, 1.0)
-        at_least = np.where(actual > 0, special.gammainc(some, expected), 1.0)
-        table = totals.assign(
-            smr=actual / expected,
-            lower=(actual > 0) * special.gammaincinv(some, alpha / 2) / expected,
-            upper=special.gammainccinv(actual + 1, alpha / 2) / expected,
-            pvalue=np.minimum(2 * np.minimum(at_least, special.gammaincc(actual + 1, expected)), 1),
-        )
-        return table.iloc[0].rename(None) if by is None else table
+        return ratio_table(totals, alpha)
 
     def _require_converged(self, what: str) -> None:
         if self.model.estimator == "lifetimes":  # resampling deaths cannot move this estimate
@@ -88,10 +78,10 @@ class RelativeHazardResults(RelationalResults):
     def _notes(self, shown: int) -> list[str]:
         notes = super()._notes(shown)
         if self.model._totals is not None and self.model.estimator != "lifetimes":
-            smr = self.smr()
+            smr = self.smr().loc["all"]
             notes.insert(
                 1,
-                f"Standardised mortality ratio: {smr['smr']:.4f}, with the exact 95 % Poisson "
+                f"Standardised mortality ratio: {smr['ratio']:.4f}, with the exact 95 % Poisson "
                 f"interval {smr['lower']:.4f} to {smr['upper']:.4f}.",
             )
         return notes

@@ -21,6 +21,7 @@ from mortglm.laws.predictor import LawPredictor
 from mortglm.relational.model import RelationalModel, RelationalResults
 from mortglm.relational.standard import CERTAIN, Standard
 from mortglm.tables import LifeTable
+from mortglm.tables.ages import whole_if_possible
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -142,8 +143,7 @@ class ShiftedStandard(RelationalModel):
                 f"The standard leaves no room for a shift: its {self.along}s must reach beyond the "
                 f"data's. Extend it, or fit fewer {self.along}s."
             )
-        if (self._shifts == self._shifts.round()).all():
-            self._shifts = self._shifts.astype(int)
+        self._shifts = whole_if_possible(self._shifts)
 
     def _time_key(self) -> int | None:
         keys = self._table.keys

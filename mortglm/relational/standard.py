@@ -10,6 +10,7 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.tables import LifeTable
+from mortglm.tables.ages import finite_widths
 from mortglm.tables.arithmetic import SAME_AGE
 from mortglm.tables.grid import Grid
 
@@ -154,7 +155,7 @@ def as_hazards(probabilities: Array, widths: Array) -> Array:
     """Return the constant hazards that give these probabilities; an open group's is yearly."""
     with np.errstate(divide="ignore"):
         spent = np.minimum(-np.log1p(-probabilities), CERTAIN)
-    return spent / np.where(np.isinf(widths), 1.0, widths)
+    return spent / finite_widths(widths)
 
 
 def _steps(ages: Array) -> Array:

@@ -111,17 +111,9 @@ class Forecasting(Projectable, MortalityResults):
         return np.column_stack([covariates, *(model._layout.factor(f, cells) for f in factors)])
 
     def _observed_rates(self, scenario: Scenario, widths: pd.Series, year: float) -> Array:
-        model = self.model
-        model._require_data()
-        frame, deaths = model._informative
-        cells = model._cells(frame)
-        wanted = cells["year"] == year
-        wanted[wanted] = scenario.matches(frame[wanted])
-        counts = pd.DataFrame({"deaths": deaths.response, "exposure": deaths.exposure})
-        totals = counts[wanted].groupby(cells["age"][wanted]).sum().reindex(widths.index)
-        ratio = (totals["deaths"] / totals["exposure"]).to_numpy()
-        with np.errstate(divide="ignore"):
-            return -np.log1p(-ratio) / widths.to_numpy() if deaths.counts_lives else ratio
+        self.model._require_data()
+        ages = widths.index.to_numpy()
+        return scenario.observed(*self.model._informative, ages, widths.to_numpy(), year)
 
 
 def _runs(layout: Layout, piece: Piece) -> dict[Any, pd.Series]:

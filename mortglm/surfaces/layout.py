@@ -14,6 +14,7 @@ from mortglm._typing import Array
 from mortglm.core.design import Design
 from mortglm.core.formulas import Namespace, mentions
 from mortglm.surfaces.terms import Piece, Term
+from mortglm.tables.ages import whole_if_possible
 
 Cells = Mapping[str, Any]  # each row's age, year, cohort and population, and the user's columns
 
@@ -214,7 +215,7 @@ def _extension(fitted: Array, new: Array) -> Array:
 def _factorize(cells: Cells, axes: tuple[str, ...]) -> tuple[Array, pd.Index]:
     """Return each row's level, and the levels in order."""
     codes, values = pd.factorize(cells[axes[-1]], sort=True)
-    levels = pd.Index(values.astype(np.int64) if (values % 1 == 0).all() else values, name=axes[-1])
+    levels = pd.Index(whole_if_possible(values), name=axes[-1])
     if len(axes) == 1:
         return codes, levels
     groups, populations = pd.factorize(cells["population"], sort=True)

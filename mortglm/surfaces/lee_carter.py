@@ -1,12 +1,11 @@
 """The Lee-Carter model."""
 
 from functools import cached_property
-from numbers import Integral
 from typing import Any, cast
 
 import numpy as np
 
-from mortglm._messages import require_choice
+from mortglm._messages import require_choice, require_count
 from mortglm._typing import Array
 from mortglm.core.likelihood import Likelihood, Point
 from mortglm.core.problem import Problem, Procedure
@@ -92,8 +91,7 @@ class LeeCarter(Surface):
         adjust: str | None = None,
         **options: Any,
     ) -> None:
-        if not isinstance(terms, Integral) or terms < 1:
-            raise ValueError(f"terms must be 1, 2, 3, ..., not {terms!r}.")
+        require_count("terms", terms)
         numbers = [""] if terms == 1 else [str(number + 1) for number in range(terms)]
         products = " + ".join(f"beta{number}[age] * kappa{number}[year]" for number in numbers)
         formulas = {"alpha": alpha}

@@ -9,6 +9,7 @@ from scipy.optimize import elementwise
 from mortglm._messages import listing
 from mortglm._typing import Array
 from mortglm.core.transforms import Transform
+from mortglm.tables.ages import finite_widths
 from mortglm.tables.arithmetic import life_expectancy
 
 _AGES_PER_DF = 5
@@ -19,7 +20,7 @@ _TARGETS_PER_BLOCK = 1000  # keeps the working arrays in the processor's cache
 
 def smooth(ages: Array, widths: Array, values: Array) -> Array:
     """Apply a cubic smoothing spline with one degree of freedom per five years of age."""
-    closed = np.where(np.isinf(widths), 1.0, widths)
+    closed = finite_widths(widths)
     df = max(round(closed.sum() / _AGES_PER_DF), 3)
     if df >= len(ages):
         return values
@@ -116,7 +117,7 @@ class Pattern:
         return base, self.rotation.apply(self.nu, self.ages, targets)
 
     def _rates(self, base: Array, nu: Array, k: Array) -> Array:
-        widths = np.where(np.isinf(self.widths), 1.0, self.widths)
+        widths = finite_widths(self.widths)
         eta = np.clip(base + nu * k[:, None], -300, 300)
         return np.exp(self.transform.inverse(eta, widths))
 

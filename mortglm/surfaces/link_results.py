@@ -9,7 +9,6 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.prediction import require_level
 from mortglm.plots import surfaces as plots
 from mortglm.plots.rates import plot_rates
 from mortglm.projection.covariates import Scenario
@@ -18,6 +17,7 @@ from mortglm.surfaces.cells import table_widths
 from mortglm.surfaces.link_tables import expectancies
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.tables import LifeTable
+from mortglm.tables.ages import finite_widths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,7 @@ class DerivedTables:
 
         The spread is that of the targets alone: beta and nu are taken as known.
         """
-        require_level(alpha)
+        say.require_level(alpha)
         if self._table.shape[1] < 2:
             raise ValueError("An interval needs many targets, such as a simulation's.")
         limits = np.quantile(self._table, [alpha / 2, 0.5, 1 - alpha / 2], axis=1)
@@ -240,7 +240,7 @@ class LinearLinkResults(SurfaceResults):
         chosen = chosen[-int(years) :]
         # A zero or missing rate has no log, so the fitted one stands in.
         rates = observed.where(observed > 0, fitted).to_numpy()[chosen]
-        widths = np.where(np.isinf(model._widths), 1.0, model._widths)
+        widths = finite_widths(model._widths)
         eta = model._transform.forward(np.log(rates), widths)[0]
         return eta.mean(axis=0), float(np.log(self.expectancy.iloc[chosen]).mean())
 

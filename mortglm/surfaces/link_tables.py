@@ -7,6 +7,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
 from mortglm.core.families import DeathFamily
+from mortglm.tables.ages import whole_if_possible
 from mortglm.tables.arithmetic import life_expectancy
 
 
@@ -14,16 +15,11 @@ def observed_tables(
     frame: pd.DataFrame, keys: list[str], age: str, deaths: DeathFamily
 ) -> pd.DataFrame:
     """Return rates as tables by ages, with NaN for missing cells. Repeated cells are pooled."""
-    ages = as_numbers(frame[age])
-    ages = ages.astype(np.int64) if (ages % 1 == 0).all() else ages
-    cells = pd.DataFrame(
-        {"deaths": deaths.response, "exposure": deaths.exposure, "n": deaths.width}
-    )
-    by_cell = cells.groupby([*(frame[key].to_numpy() for key in keys), ages])
-    pooled = by_cell.agg({"deaths": "sum", "exposure": "sum", "n": "first"})
-    family = type(deaths)(*pooled.assign(weights=1.0).to_numpy().T)
-    with np.errstate(divide="ignore"):
-        rates = pd.Series(np.exp(family.log_rate(family.response)), pooled.index)
+    ages = whole_if_possible(as_numbers(frame[age]))
+    cells = pd.Series(deaths.width).groupby([*(frame[key].to_numpy() for key in keys), ages])
+    widths = cells.first()
+    pooled = deaths.pooled(cells.ngroup().to_numpy(), widths.to_numpy())
+    rates = pd.Series(pooled.rate(), widths.index)
     return rates.rename_axis([*keys, "age"]).replace(np.inf, np.nan).unstack("age")
 
 

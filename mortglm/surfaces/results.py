@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import require_choice
-from mortglm.core.prediction import require_level
+from mortglm._messages import require_choice, require_level
 from mortglm.plots.surfaces import plot_pieces
 from mortglm.surfaces.forecasting import Forecasting
 

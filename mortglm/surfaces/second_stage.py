@@ -12,6 +12,7 @@ from mortglm.core.covariance import inverse_information
 from mortglm.core.likelihood import Likelihood, Point
 from mortglm.core.sensitivity import Sensitivity
 from mortglm.surfaces.cells import table_widths
+from mortglm.tables.ages import finite_widths
 from mortglm.tables.arithmetic import life_expectancy
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ class SecondStage:
     def _table(self, rates: Array, params: Array) -> Array:
         """Lay rates out as years by ages; a missing cell keeps its first-stage rate."""
         alpha, beta, kappa = (params[placed.where] for placed in self._all.placed)
-        widths = np.where(np.isinf(self._widths), 1.0, self._widths)
+        widths = finite_widths(self._widths)
         table = np.exp(self._all.transform.inverse(alpha + np.outer(kappa, beta), widths))
         table[self._year.codes, self._age.codes] = rates
         return table

@@ -9,7 +9,6 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.design import Design
 from mortglm.core.formulas import mentions
-from mortglm.core.prediction import require_level
 from mortglm.core.rows import Rows, Source
 from mortglm.laws.equations import EquationLaw, EquationResults
 from mortglm.laws.hazards import KannistoMakeham
@@ -63,7 +62,7 @@ class ShiftedLogisticResults(EquationResults, ProjectableLaw):
         DataFrame
             By year: ``shift``, and by the delta method ``se``, ``lower`` and ``upper``.
         """
-        require_level(alpha)
+        say.require_level(alpha)
         years = self.model._years
         if since is not None and since not in years:
             raise ValueError(f"since={since} is not a fitted year: {say.listing(years)}.")

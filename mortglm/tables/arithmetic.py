@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import entr, exprel
 
 from mortglm._typing import Array
+from mortglm.tables.ages import finite_widths
 from mortglm.tables.within import WITHIN, constant_ax, share_dead, tilt_for
 
 # Ages that differ by less than this are the same age, whatever rounding did to them.
@@ -26,22 +27,6 @@ def life_expectancy(rates: Array, widths: Array) -> Array:
     gives ``inf``.
     """
     return Schedule(rates, widths).expectancy()
-
-
-def annuity(
-    rates: Array,
-    widths: Array,
-    *,
-    interest: float,
-    due: bool = False,
-    term: float | None = None,
-    deferred: float = 0.0,
-    frequency: int = 1,
-) -> Array:
-    """Value at the first age of a life annuity of 1 a year; see ``LifeTable.annuity``."""
-    return Schedule(rates, widths).annuity(
-        interest=interest, due=due, term=term, deferred=deferred, frequency=frequency
-    )
 
 
 def rates_from_probabilities(qx: Array, widths: Array, ax: Array) -> Array:
@@ -68,7 +53,7 @@ class Schedule:
         self.span = float(self.widths.sum())
         self.starts = np.concatenate([[0.0], np.cumsum(self.widths[:-1])])
         # A stand-in width keeps inf out of the formulas; each then sets the open group itself.
-        self._finite = np.where(np.isinf(self.widths), 1.0, self.widths)
+        self._finite = finite_widths(self.widths)
 
     @cached_property
     def qx(self) -> Array:

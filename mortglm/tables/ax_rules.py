@@ -3,6 +3,7 @@
 import numpy as np
 
 from mortglm._typing import Array
+from mortglm.tables.ages import finite_widths
 from mortglm.tables.within import constant_ax
 
 RULES = ("constant", "hmd", "graduated")
@@ -24,7 +25,7 @@ _STEEPEST = 2.0
 
 def ax_by_rule(rule: str, rates: Array, ages: Array, widths: Array, male_share: Array) -> Array:
     """Give a_x for tables-by-ages rates. The value for an open group means nothing."""
-    finite = np.where(np.isinf(widths), 1.0, widths)
+    finite = finite_widths(widths)
     constant = constant_ax(rates, finite)
     if rule == "constant":
         return constant

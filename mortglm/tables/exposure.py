@@ -6,6 +6,7 @@ from scipy.special import exprel
 
 from mortglm._messages import require_choice, rows, warn
 from mortglm._typing import Array
+from mortglm.tables.ages import finite_widths
 from mortglm.tables.long_frame import numbers, refuse_rows, widths_of
 
 
@@ -75,4 +76,4 @@ def _columns(
 ) -> tuple[Array, Array, Array]:
     require_choice("fractional", fractional, ["uniform", "constant"])
     widths = widths_of(data, width)
-    return numbers(data, deaths), numbers(data, exposure), np.where(np.isinf(widths), 1.0, widths)
+    return numbers(data, deaths), numbers(data, exposure), finite_widths(widths)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mortglm._messages import listing, require_columns, rows, warn
 from mortglm._typing import Array
+from mortglm.tables.ages import whole_if_possible
 from mortglm.tables.grid import Grid
 
 By = str | Sequence[str] | None
@@ -119,11 +120,6 @@ def to_grids(
         values, tables = values[:, ~empty], tables[~empty]
     index = pd.Index(whole_if_possible(ages), name="age")
     return [Grid(layer, index, tables) for layer in values], widths
-
-
-def whole_if_possible(values: Array) -> Array:
-    """Integers, if all the values are whole."""
-    return values.astype(np.int64) if (values % 1 == 0).all() else values
 
 
 def _shared_widths(data: pd.DataFrame, ages: Array, position: Array, width: str) -> Array:

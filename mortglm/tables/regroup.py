@@ -7,6 +7,7 @@ import pandas as pd
 
 from mortglm._messages import label, listing, require_choice, warn
 from mortglm._typing import Array
+from mortglm.tables.ages import whole_if_possible
 from mortglm.tables.long_frame import (
     MEASURES,
     By,
@@ -16,7 +17,6 @@ from mortglm.tables.long_frame import (
     refuse_rows,
     require_one_row_per_age,
     table_keys,
-    whole_if_possible,
     widths_of,
 )
 

@@ -38,14 +38,14 @@ def test_binomial_is_a_complementary_log_log_regression(portfolio, rates):
 def test_smr_has_the_exact_poisson_interval(portfolio, rates):
     data = portfolio(lambda d: 0.8 * d.reference, size=20, sexes="fm")
     res = fit(data, rates, "deaths ~ sex")
-    smr, expected = res.smr(), (data.exposure * data.reference).sum()
+    smr, expected = res.smr().loc["all"], (data.exposure * data.reference).sum()
     actual = data.deaths.sum()
-    assert_allclose(smr[["actual", "expected", "smr"]], [actual, expected, actual / expected])
+    assert_allclose(smr[["actual", "expected", "ratio"]], [actual, expected, actual / expected])
     assert_allclose(stats.poisson.sf(actual - 1, smr["lower"] * expected), 0.025)
     assert_allclose(stats.poisson.cdf(actual, smr["upper"] * expected), 0.025)
     tails = stats.poisson.cdf(actual, expected), stats.poisson.sf(actual - 1, expected)
     assert_allclose(smr["pvalue"], 2 * min(tails))
-    assert_allclose(res.smr("sex")["smr"], np.exp(res.params.cumsum()))
+    assert_allclose(res.smr("sex")["ratio"], np.exp(res.params.cumsum()))
     assert res.smr(["sex", "age"]).index.names == ["sex", "age"]
     res.remove_data()
     assert f"{smr['upper']:.4f}" in str(res.summary())
@@ -54,7 +54,7 @@ def test_smr_has_the_exact_poisson_interval(portfolio, rates):
 def test_smr_of_a_group_without_deaths(portfolio, rates):
     data = portfolio(lambda d: d.reference * (d.sex == "m"), size=10, sexes="fm")
     smr = fit(data.query("(age < 70) == (sex == 'f')"), rates).smr("sex").loc["f"]
-    assert_allclose(smr[["smr", "lower", "upper"]], [0, 0, -np.log(0.025) / smr["expected"]])
+    assert_allclose(smr[["ratio", "lower", "upper"]], [0, 0, -np.log(0.025) / smr["expected"]])
 
 
 def test_smr_counts_the_rows_that_least_squares_leaves_out(portfolio, rates):

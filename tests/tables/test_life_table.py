@@ -144,7 +144,8 @@ def test_arrays_with_leading_axes_and_zero_rates():
     widths = TABLES["constant"].widths.to_numpy()
     alive = np.exp(-np.cumsum(np.append(rates, np.full((2, 3, 99), 0.7), axis=-1), axis=-1))
     assert_allclose(
-        arithmetic.annuity(rates, widths, interest=0.02), alive @ 1.02 ** -np.arange(1, 201)
+        arithmetic.Schedule(rates, widths).annuity(interest=0.02),
+        alive @ 1.02 ** -np.arange(1, 201),
     )
     one = mg.LifeTable.from_rates(pd.Series(rates[1, 2]))
     assert arithmetic.life_expectancy(rates, widths)[1, 2] == pytest.approx(one.to_frame()["ex"][0])
