@@ -19,6 +19,7 @@ from mortglm.io import read_hmd, read_table
 from mortglm.laws import (
     Beard,
     Gompertz,
+    Hazard,
     KannistoLogit,
     KannistoMakeham,
     Law,
@@ -28,15 +29,8 @@ from mortglm.laws import (
     plot_laws,
     plot_logit,
 )
-from mortglm.projection import Forecast, Simulation
-from mortglm.relational import (
-    Brass,
-    RelativeHazard,
-    ShiftedStandard,
-    forecast,
-    simulate,
-    split_smokers,
-)
+from mortglm.projection import Forecast, Simulation, forecast, simulate
+from mortglm.relational import Brass, RelativeHazard, ShiftedStandard, split_smokers
 from mortglm.surfaces import (
     M6,
     M7,
@@ -72,6 +66,7 @@ __all__ = [
     "Forecast",
     "Gompertz",
     "GroupedResults",
+    "Hazard",
     "KannistoLogit",
     "KannistoMakeham",
     "Law",

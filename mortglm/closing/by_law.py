@@ -38,7 +38,7 @@ def fit_curves(
         usable = (observed[1] > 0) & ~np.isnan(response)
         informative, what = usable & (response > 0), "deaths and exposure"
     else:
-        usable = (response > 0) & (response < (1 if law.transform == "logit" else np.inf))
+        usable = (response > 0) & (response < (1 if law.default_transform == "logit" else np.inf))
         informative, what = usable, "a usable rate"
     fewest = FEWEST_AGES + len(law.shape_names)
     require_enough_ages(informative.sum(axis=1), fit_ages, what, names, fewest)

@@ -17,7 +17,7 @@ from mortglm.core.observations import check_observations, observe
 from mortglm.core.results import MortalityResults
 from mortglm.core.rows import Rows
 from mortglm.inference.fits import Fit
-from mortglm.projection.of_laws import projectable
+from mortglm.projection.any_model import projectable
 
 
 class Trial(NamedTuple):

@@ -11,10 +11,12 @@ from mortglm.laws.hazards import (
     PerksNLS,
 )
 from mortglm.laws.model import Law
+from mortglm.laws.predictor import Hazard
 
 __all__ = [
     "Beard",
     "Gompertz",
+    "Hazard",
     "KannistoLogit",
     "KannistoMakeham",
     "Law",

@@ -40,7 +40,7 @@ class KannistoLogit(Law):
     """
 
     equation = "exp(eta) / (1 + exp(eta))"
-    transform = "logit"
+    default_transform = "logit"
     _textbook = Form(beard=1.0)
 
     @staticmethod
@@ -60,7 +60,7 @@ class LogitQ(Law):
     """
 
     equation = "log(1 + exp(eta)), so that logit q = eta"
-    transform = "logit_q"
+    default_transform = "logit_q"
     _textbook = Form(quantities=("B", "slope"))
 
     @staticmethod

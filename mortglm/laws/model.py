@@ -68,7 +68,7 @@ class Law(MortalityModel):
     shape_names: ClassVar[tuple[str, ...]] = ()
     # The simpler laws that give starting values, each with the shapes that reduce this one to it.
     nested: ClassVar[dict[type["Law"], dict[str, float]]] = {}
-    transform: ClassVar[str] = "log"
+    default_transform: ClassVar[str] = "log"  # the scale on which the hazard is nearest to linear
 
     _estimators: ClassVar[tuple[str, ...]] = ("mle", "irls", "ols", "wls", "gls")
     _results_class: ClassVar[type[LawResults]] = LawResults
@@ -146,7 +146,7 @@ class Law(MortalityModel):
 
     @classmethod
     def _scale(cls) -> Transform:
-        return TRANSFORMS[cls.transform]
+        return TRANSFORMS[cls.default_transform]
 
     def _read_shapes(self, **given: str | None) -> dict[str, str]:
         for name, formula in given.items():

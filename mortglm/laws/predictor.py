@@ -18,11 +18,20 @@ if TYPE_CHECKING:
 
 
 class Hazard(NamedTuple):
-    """A hazard with its derivatives in (eta, first shape, second shape, ...)."""
+    """What the ``hazard`` of a `Law` returns. Its arguments are numbered: eta, then each shape.
+
+    Attributes
+    ----------
+    value : ndarray
+    first : tuple
+        The derivative in each argument.
+    second : dict
+        The second derivatives by pair ``(i, j)`` with i <= j. A pair left out is zero.
+    """
 
     value: Array
     first: tuple[Array | float, ...]
-    second: dict[tuple[int, int], Array]  # for i <= j; a pair left out is zero
+    second: dict[tuple[int, int], Array]
 
 
 class Shape(NamedTuple):
@@ -109,7 +118,10 @@ class LawPredictor(Predictor):
         params = np.zeros((*value.shape[:-1], len(self.names)))
         params[..., self.slices[0]] = normal.factor(np.empty((0, 0))).solve(moments)[..., 0]
         # A line through crude rates may leave the domain of least squares; a level cannot.
-        if self.law.transform != "logit" and not np.isfinite(self._value(family, params)).all():
+        if (
+            self.law.default_transform != "logit"
+            and not np.isfinite(self._value(family, params)).all()
+        ):
             level = np.linalg.pinv(design) @ (np.log(0.1) - self.offset)[..., None]
             failed = ~np.isfinite(self._value(family, params))[..., None]
             params[..., self.slices[0]] = np.where(

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm._messages import warn
 from mortglm._typing import Array, Seed
-from mortglm.projection.forecast import Forecast
+from mortglm.projection.central import Forecast
 from mortglm.projection.index_models import Order
 from mortglm.projection.lifelines import Close
 from mortglm.projection.projector import Projector

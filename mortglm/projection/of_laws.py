@@ -11,7 +11,6 @@ from mortglm._typing import Array
 from mortglm.core.constraints import independent_rows
 from mortglm.laws.curves import CurvePredictor
 from mortglm.laws.predictor import LawPredictor
-from mortglm.laws.results import LawResults
 from mortglm.projection.law_population import Population
 from mortglm.projection.methods import Projectable
 from mortglm.projection.rate_model import Cells, Index, RateModel
@@ -22,24 +21,6 @@ class ProjectableLaw(Projectable):
 
     def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
         return LawFuture(self, at).rate_model()
-
-
-class _FittedLaw(Projectable):
-    def __init__(self, results: LawResults) -> None:
-        self._results = results
-
-    def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
-        return LawFuture(self._results, at).rate_model()
-
-
-def projectable(results: Any) -> Projectable:
-    """Return what forecasts a fit: the laws lie below this package, so they cannot do it."""
-    inner = getattr(results, "_results", results)
-    if isinstance(inner, Projectable):
-        return inner
-    if isinstance(inner, LawResults):
-        return _FittedLaw(inner)
-    raise TypeError(f"{type(inner).__name__} cannot be forecast. Pass a fitted law or surface.")
 
 
 class LawFuture:

@@ -170,7 +170,7 @@ class Outlook(ABC):
 
     def plot(
         self,
-        quantity: str | None = None,
+        which: str | None = None,
         *,
         age: float | None = None,
         until: float | None = None,
@@ -180,7 +180,7 @@ class Outlook(ABC):
 
         Parameters
         ----------
-        quantity : str, optional
+        which : str, optional
             The name of an index, ``"rate"``, or ``"life_expectancy"`` (period), whose bands only
             a simulation has. By default every period index, or else the rate.
         age : float, optional
@@ -193,15 +193,15 @@ class Outlook(ABC):
         projector = self._projector
         axes = {index.name: index.axis for index in projector.model.indices}
         names = [name for name, axis in axes.items() if axis == "year"]
-        if quantity == "kappa" and names and "kappa" not in axes:  # as in res.kappa: all of them
-            quantity = None
-        require_choice("quantity", quantity, [None, *axes, "rate", "life_expectancy"])
-        if quantity is None and not names:
-            quantity = "rate"
-        if quantity in ("rate", "life_expectancy"):
-            fan = self._rate_fan if quantity == "rate" else partial(self._expectancy_fan, until)
-            return plot_fans(fan(self._age(age)), log=quantity == "rate", ax=ax)
-        shown = names if quantity is None else [quantity]
+        if which == "kappa" and names and "kappa" not in axes:  # as in res.kappa: all of them
+            which = None
+        require_choice("which", which, [None, *axes, "rate", "life_expectancy"])
+        if which is None and not names:
+            which = "rate"
+        if which in ("rate", "life_expectancy"):
+            fan = self._rate_fan if which == "rate" else partial(self._expectancy_fan, until)
+            return plot_fans(fan(self._age(age)), log=which == "rate", ax=ax)
+        shown = names if which is None else [which]
         return plot_fans({name: self._index_fan(name, axes[name]) for name in shown}, ax=ax)
 
     @abstractmethod

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mortglm._typing import Array
 from mortglm.core.design import Design
+from mortglm.core.keywords import passes_on
 from mortglm.core.rows import Rows
 from mortglm.laws.hazards import LogitQ
 from mortglm.laws.predictor import LawPredictor
@@ -43,11 +44,12 @@ class Brass(RelationalModel):
     """
 
     equation = "logit q = X b + standard * logit q of the standard"
-    transform = LogitQ.transform
+    default_transform = LogitQ.default_transform
     hazard = staticmethod(LogitQ.hazard)
 
     _estimators: ClassVar[tuple[str, ...]] = (*LogitQ._estimators, "chi2", "expectancy")
 
+    @passes_on(RelationalModel.__init__)
     def __init__(
         self, endog: Any, exog: Any = None, *, standard: Any, slope: str = "1", **options: Any
     ) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
+from mortglm.core.keywords import passes_on
 from mortglm.core.likelihood import Point
 from mortglm.core.problem import Problem, Procedure
 from mortglm.core.rows import Rows, Source
@@ -35,6 +36,7 @@ class RelationalModel(EquationLaw):
     _fits_open_groups = True
     _results_class: ClassVar[type[RelationalResults]] = RelationalResults
 
+    @passes_on(EquationLaw.__init__, without=["makeham", "beard"])
     def __init__(
         self,
         endog: Any,

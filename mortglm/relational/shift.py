@@ -11,6 +11,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
 from mortglm.core.families import Family
+from mortglm.core.keywords import passes_on
 from mortglm.core.problem import Problem
 from mortglm.core.rows import Rows
 from mortglm.core.solver import Solution
@@ -57,6 +58,7 @@ class ShiftedStandardResults(RelationalResults):
         """Return the shifted table, as far as the standard reaches; see a law's ``life_table``."""
         return super().life_table(at, params=params, age=age, to_age=self._within_reach(to_age))
 
+    @passes_on(RelationalResults.plot)
     def plot(self, at: At = None, *, to_age: float | None = 120, **options: Any) -> "Figure":
         """Plot observed and fitted rates, as far as the standard reaches; see `plot_laws`."""
         return super().plot(at, to_age=to_age and self._within_reach(to_age), **options)
@@ -112,6 +114,7 @@ class ShiftedStandard(RelationalModel):
     _results_class = ShiftedStandardResults
     equation = "hazard = hazard of the standard at {} + X b"
 
+    @passes_on(RelationalModel.__init__)
     def __init__(
         self, endog: Any, exog: Any = None, *, standard: Any, along: str = "age", **options: Any
     ) -> None:

@@ -5,10 +5,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from mortglm._messages import require_choice, require_count
+from mortglm._messages import require_choice, require_count, warn
 from mortglm._typing import Array
+from mortglm.core.keywords import passes_on
 from mortglm.core.likelihood import Likelihood, Point
 from mortglm.core.problem import Problem, Procedure
+from mortglm.core.rows import Rows
 from mortglm.core.sensitivity import Sensitivity
 from mortglm.core.solver import Solution, solve
 from mortglm.surfaces.gauge import Condition, centred
@@ -79,6 +81,7 @@ class LeeCarter(Surface):
     adjust: str | None
     _second_stage: SecondStage | None
 
+    @passes_on(Surface.__init__, without=["predictor", "restrict"])
     def __init__(
         self,
         endog: Any,
@@ -138,5 +141,14 @@ class LeeCarterPoisson(LeeCarter):
     .. math:: D_{xt} \sim \operatorname{Poisson}(E_{xt} m_{xt}), \qquad
               \log m_{xt} = X b + \alpha_x + \beta_x \kappa_t
 
-    This is `LeeCarter` with its default family, and takes the same arguments.
+    This is `LeeCarter` with its default family, and takes the same arguments. Another family
+    belies the name, and is fitted with a warning.
     """
+
+    def _check_rows(self, rows: Rows) -> None:
+        if self.family != "poisson":
+            warn(
+                f"This LeeCarterPoisson has family={self.family!r}, so its deaths are not "
+                "Poisson. Use mg.LeeCarter, which is the same model for any family."
+            )
+        super()._check_rows(rows)

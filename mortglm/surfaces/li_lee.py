@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.core.covariance import inverse_information
+from mortglm.core.keywords import passes_on
 from mortglm.core.likelihood import Likelihood, Point
 from mortglm.core.problem import Problem, Procedure
 from mortglm.core.rows import Rows
@@ -47,6 +48,7 @@ class LiLee(Preset):
         " + b[population, age] * k[population, year]"
     )
 
+    @passes_on(Preset.__init__)
     def __init__(
         self, endog: Any, exog: Any = None, *, joint: bool = False, **options: Any
     ) -> None:

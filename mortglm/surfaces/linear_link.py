@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
+from mortglm.core.keywords import passes_on
 from mortglm.core.observations import check_observations, observe
 from mortglm.core.rows import Rows
 from mortglm.surfaces.cells import age_widths, table_widths
@@ -54,6 +55,7 @@ class LinearLink(Surface):
     _provided = (*Surface._provided, "expectancy")
     _pools_populations = True
 
+    @passes_on(Surface.__init__, without=["predictor"])
     def __init__(
         self,
         endog: Any,

@@ -9,14 +9,14 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.core.keywords import passes_on
 from mortglm.plots import surfaces as plots
-from mortglm.plots.rates import plot_rates
 from mortglm.projection.covariates import Scenario
 from mortglm.surfaces import link_curves as curves
 from mortglm.surfaces.cells import table_widths
+from mortglm.surfaces.link_derived import DerivedLifeTable, DerivedTables
 from mortglm.surfaces.link_tables import expectancies
 from mortglm.surfaces.results import SurfaceResults
-from mortglm.tables import LifeTable
 from mortglm.tables.ages import finite_widths
 
 if TYPE_CHECKING:
@@ -25,59 +25,6 @@ if TYPE_CHECKING:
     from mortglm.surfaces.linear_link import LinearLink
 
 _RATE_FLOOR = 1e-5  # the paper's, so that a year without deaths has a finite error
-
-
-class DerivedTables:
-    """The death rates behind one life expectancy, or behind each of many.
-
-    Attributes
-    ----------
-    rates : Series or DataFrame
-        By age, with one column per target if there are several. The last age is open.
-    k, expectancy : float or Series
-        The solved k, and the targets.
-    """
-
-    def __init__(
-        self, rates: pd.DataFrame, k: pd.Series, expectancy: pd.Series, lone: bool
-    ) -> None:
-        self._table = rates
-        self.rates = rates.iloc[:, 0].rename("rate") if lone else rates
-        self.k, self.expectancy = (float(x.iloc[0]) if lone else x for x in (k, expectancy))
-
-    def life_table(self) -> LifeTable:
-        """Return the tables, with a constant hazard within each age."""
-        return LifeTable.from_rates(self.rates, ax="constant")
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each age's ``lower``, ``median`` and ``upper`` rate over simulated targets.
-
-        The spread is that of the targets alone: beta and nu are taken as known.
-        """
-        say.require_level(alpha)
-        if self._table.shape[1] < 2:
-            raise ValueError("An interval needs many targets, such as a simulation's.")
-        limits = np.quantile(self._table, [alpha / 2, 0.5, 1 - alpha / 2], axis=1)
-        return pd.DataFrame(limits.T, self._table.index, ["lower", "median", "upper"])
-
-    def plot(
-        self, observed: pd.Series | None = None, *, alpha: float = 0.05, ax: Any = None
-    ) -> "Figure":
-        """Draw a few curves, or the median and interval of many, over `observed` rates by age."""
-        if self._table.shape[1] > 8:
-            lines = {"derived": self.conf_int(alpha).rename(columns={"median": "rate"})}
-        else:
-            targets = np.atleast_1d(self.expectancy)
-            lines = {
-                f"e = {target:.4g}": rates.to_frame("rate")
-                for target, (_, rates) in zip(targets, self._table.items(), strict=True)
-            }
-        drawn = {(name, ""): line.assign(extrapolated=False) for name, line in lines.items()}
-        return plot_rates({} if observed is None else {"": observed}, drawn, ax=ax)
-
-    def __repr__(self) -> str:
-        targets = np.round(np.atleast_1d(self.expectancy), 2)
-        return f"<DerivedTables for life expectancy {say.listing(targets, 3)}>"
 
 
 class LinearLinkResults(SurfaceResults):
@@ -136,19 +83,19 @@ class LinearLinkResults(SurfaceResults):
         table = pd.DataFrame(rates.T, self.beta.index, targets.index)
         return DerivedTables(table, pd.Series(k, targets.index, name="k"), targets, lone)
 
+    @passes_on(derive)
     def rates(self, expectancy: Any, **options: Any) -> pd.Series | pd.DataFrame:
         """Return the rates of `derive`, by age and target, with k in ``attrs["k"]``."""
         derived = self.derive(expectancy, **options)
         derived.rates.attrs["k"] = np.asarray(derived.k).tolist()
         return derived.rates
 
-    def life_table(self, expectancy: Any, **options: Any) -> LifeTable:
+    @passes_on(derive)
+    def life_table(self, expectancy: Any, **options: Any) -> DerivedLifeTable:
         """Return the life table of `derive`, or one per target, with the attribute ``k``."""
-        derived = self.derive(expectancy, **options)
-        table: Any = derived.life_table()
-        table.k = derived.k
-        return table
+        return self.derive(expectancy, **options).life_table()
 
+    @passes_on(derive)
     def errors(self, data: pd.DataFrame, **options: Any) -> pd.DataFrame:
         r"""Derive each year of `data` from its own life expectancy, and return the errors.
 
@@ -175,6 +122,7 @@ class LinearLinkResults(SurfaceResults):
         observed = observed.where(observed != 0).loc[observed.index.isin(derived.index)]
         return (observed - derived.loc[observed.index].to_numpy()) / observed
 
+    @passes_on(derive)
     def plot_errors(self, data: pd.DataFrame, *, ax: Any = None, **options: Any) -> "Figure":
         """Draw `errors` by age and year, and each year's mean; `ax` holds two Axes."""
         return plots.plot_errors(self.errors(data, **options), ax=ax)

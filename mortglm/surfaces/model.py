@@ -13,6 +13,7 @@ from mortglm.core.columns import as_numbers
 from mortglm.core.design import require_rows, whitening_basis
 from mortglm.core.estimators import Estimator
 from mortglm.core.formulas import mentions
+from mortglm.core.keywords import passes_on
 from mortglm.core.model import MortalityModel
 from mortglm.core.observations import warn_of_repeats
 from mortglm.core.rows import Rows, Source
@@ -310,6 +311,7 @@ class Preset(Surface):
     # For each piece, how many powers of its axis (level, trend, curvature) are held at zero.
     _zero_moments: ClassVar[dict[str, int]] = {}
 
+    @passes_on(Surface.__init__, without=["predictor"])
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
         super().__init__(endog, exog, predictor=self._predictor, **options)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from mortglm.core.keywords import passes_on
 from mortglm.core.likelihood import Likelihood
 from mortglm.core.problem import Problem
 from mortglm.core.solver import Solution, solve
@@ -71,6 +72,7 @@ class RenshawHaberman(Preset):
     _predictor = "alpha[age] + beta[age] * kappa[year] + gamma[cohort]"
     _results_class = RenshawHabermanResults
 
+    @passes_on(Preset.__init__)
     def __init__(
         self, endog: Any, exog: Any = None, *, cohort_trend: bool = True, **options: Any
     ) -> None:

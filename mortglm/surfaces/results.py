@@ -28,13 +28,13 @@ class SurfaceResults(Forecasting):
     model: "Surface"
 
     def plot(
-        self, pieces: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+        self, which: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
     ) -> "Figure":
         """Draw the parameters with pointwise confidence bands.
 
         Parameters
         ----------
-        pieces : str or list of str, optional
+        which : str or list of str, optional
             Names such as ``"kappa"``; by default, all.
         alpha : float
             One less the level of the bands.
@@ -44,8 +44,8 @@ class SurfaceResults(Forecasting):
         require_level(alpha)
         values = np.column_stack([self.params, self.conf_int(alpha)])
         frames = {}
-        for name in [pieces] if isinstance(pieces, str) else pieces or self._groups:
-            require_choice("pieces", name, self._groups)
+        for name in [which] if isinstance(which, str) else which or self._groups:
+            require_choice("which", name, self._groups)
             levels = self.model._layout.levels[name]
             frames[name] = pd.DataFrame(
                 values[self._groups[name]], levels, ["estimate", "lower", "upper"]

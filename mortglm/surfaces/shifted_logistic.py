@@ -9,6 +9,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.design import Design
 from mortglm.core.formulas import mentions
+from mortglm.core.keywords import passes_on
 from mortglm.core.rows import Rows, Source
 from mortglm.laws.equations import EquationLaw, EquationResults
 from mortglm.laws.hazards import KannistoMakeham
@@ -122,6 +123,7 @@ class ShiftedLogistic(EquationLaw):
     _textbook = KannistoMakeham._textbook
     _results_class = ShiftedLogisticResults
 
+    @passes_on(EquationLaw.__init__, without=["beard"])
     def __init__(
         self,
         endog: Any,

@@ -30,7 +30,7 @@ class _Moments(NamedTuple):
 
 
 def split_records(
-    records: pd.DataFrame,
+    data: pd.DataFrame,
     *,
     by: By = None,
     birth: str = "birth",
@@ -45,7 +45,7 @@ def split_records(
 
     Parameters
     ----------
-    records : DataFrame
+    data : DataFrame
         One row per spell of observation.
     by : str or list of str, optional
         The covariates to keep apart.
@@ -61,11 +61,11 @@ def split_records(
         The covariates, ``year``, ``age``, ``width``, ``deaths`` and ``exposure``, for each cell
         that has any exposure or death.
     """
-    keys = table_keys(records, [] if by is None else by, age=birth)
+    keys = table_keys(data, [] if by is None else by, age=birth)
     if taken := {"year", "age", "width", "deaths", "exposure"}.intersection(keys):
         raise ValueError(f"by names {sorted(taken)}, which the result has too. Rename the column.")
-    born, entered, left = (_moments(records, name) for name in (birth, entry, exit))
-    dead = _indicator(records, died)
+    born, entered, left = (_moments(data, name) for name in (birth, entry, exit))
+    dead = _indicator(data, died)
     if not born.in_days == entered.in_days == left.in_days:
         raise ValueError(
             f"{birth!r}, {entry!r} and {exit!r} must be all dates or all decimal years."
@@ -75,9 +75,9 @@ def split_records(
         (left.precedes(entered), f"{exit!r} is before {entry!r}"),
         (left.year - born.year > _LONGEST_LIFE, f"The age at {exit!r} is over {_LONGEST_LIFE}"),
     ]:
-        refuse_rows(records, bad, fault, "All three must be calendar times, not ages or codes.")
+        refuse_rows(data, bad, fault, "All three must be calendar times, not ages or codes.")
 
-    group, groups = number_tables(records, keys)
+    group, groups = number_tables(data, keys)
     cells = _triangles(group, born, entered, left, dead)
     cells = cells.groupby(["group", "year", "age"], as_index=False).sum()
     if unexposed := cells.loc[cells["exposure"] == 0, "deaths"].sum():
@@ -179,15 +179,15 @@ def _is_leap(year: Array) -> Array:
     return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
 
 
-def _moments(records: pd.DataFrame, name: str) -> _Moments:
-    require_columns(records, name)
-    column = records[name].infer_objects()
+def _moments(data: pd.DataFrame, name: str) -> _Moments:
+    require_columns(data, name)
+    column = data[name].infer_objects()
     remedy = "A life still observed needs the end of observation as its exit."
-    refuse_rows(records, column.isna().to_numpy(), f"Column {name!r} is missing", remedy)
+    refuse_rows(data, column.isna().to_numpy(), f"Column {name!r} is missing", remedy)
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(dtype=float)
         refuse_rows(
-            records,
+            data,
             ~(np.abs(values) < 1e4),
             f"Column {name!r} is not a decimal year",
             "Convert coded dates with pd.to_datetime.",
@@ -197,7 +197,7 @@ def _moments(records: pd.DataFrame, name: str) -> _Moments:
     # Only ISO text is read: 03/04/1950 means two different days on two continents.
     dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
     refuse_rows(
-        records,
+        data,
         dates.isna().to_numpy(),
         f"Column {name!r} is not a date such as 1950-04-23",
         "Convert it with pd.to_datetime(..., format=...).",
@@ -208,11 +208,11 @@ def _moments(records: pd.DataFrame, name: str) -> _Moments:
     return _Moments(new_year.astype(np.int64) + 1970, days, in_days=True)
 
 
-def _indicator(records: pd.DataFrame, name: str) -> Array:
-    require_columns(records, name)
-    values = pd.to_numeric(records[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+def _indicator(data: pd.DataFrame, name: str) -> Array:
+    require_columns(data, name)
+    values = pd.to_numeric(data[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     refuse_rows(
-        records,
+        data,
         (values != 0) & (values != 1),
         f"Column {name!r} is not true, false, 1 or 0",
         "Recode it so that a death is true.",
