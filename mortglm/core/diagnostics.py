@@ -124,7 +124,7 @@ class Diagnostics(Estimate):
         group = frame["sex"].astype(str) if "sex" in frame.columns else ""
         points = frame.assign(**times, fitted=self.fittedvalues, residual=residuals, group=group)
         fitted = "expected deaths" if self.model._estimator.has_exposure else "fitted value"
-        label = f"{kind.capitalize()} residual" + ("" if self.scale == 1 else ", scaled")
+        label = f"{kind} residual" + ("" if self.scale == 1 else ", scaled")
         return plot_residuals(points, panels, fitted=fitted, residual=label, ax=ax)
 
     def _along_ages(self, frame: pd.DataFrame) -> tuple[Array, Array]:

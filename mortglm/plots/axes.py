@@ -4,10 +4,11 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 
-def panels(names: Collection[str], ax: Any = None) -> list[Any]:
-    """Return one Axes for each name: the caller's, or those of a new figure."""
+def panels(names: Collection[str], ax: Any = None, *, option: str | None = None) -> list[Any]:
+    """Return one Axes for each name, the caller's or a new figure's; `option` picks among them."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -18,8 +19,28 @@ def panels(names: Collection[str], ax: Any = None) -> list[Any]:
         return [figure.add_subplot(rows, columns, i + 1) for i in range(len(names))]
     given = list(np.ravel(ax))
     if len(given) != len(names):
+        first = next(iter(names))
+        remedy = f" To draw just one, name it, as in {option}={first!r}." if option else ""
         raise ValueError(
-            f"ax must hold one Axes for each of {', '.join(names)}, and it holds {len(given)}. "
-            "To draw just one of them, name it."
+            f"ax must hold one Axes for each of {', '.join(names)}, and it holds {len(given)}."
+            + (remedy if len(names) > 1 else "")
         )
     return given
+
+
+def whole_ticks(axis: Any) -> None:
+    """Put ticks at round ages, years or horizons, and never between two."""
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+
+
+def signed_map(ax: Any, values: pd.DataFrame, reach: float, label: str) -> None:
+    """Colour ages by years, from blue at minus `reach` to red at plus."""
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    mesh = ax.pcolormesh(values.columns, values.index, values, **colours)
+    # Below the map, the bar's label cannot be taken for that of the next panel.
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend="both", location="bottom", aspect=30)
+    ax.set(xlabel="year", ylabel="age", facecolor="0.6")
+    whole_ticks(ax.xaxis)
+    whole_ticks(ax.yaxis)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
+from mortglm.plots.axes import panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,29 +44,16 @@ def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: Any = None) -> 
     ax : Axes or sequence of Axes, optional
         One for each fan.
     """
-    import matplotlib.pyplot as plt
-    from matplotlib.ticker import MaxNLocator
-
-    if ax is None:
-        columns = min(len(fans), 3)
-        rows = -(-len(fans) // columns)
-        figure = plt.figure(figsize=(2.4 + 4 * columns, 1 + 3.2 * rows), layout="constrained")
-        ax = [figure.add_subplot(rows, columns, i + 1) for i in range(len(fans))]
-    panels = np.ravel(ax)
-    if len(panels) != len(fans):
-        raise ValueError(
-            f"ax must hold one Axes for each of {', '.join(fans)}, and it holds {len(panels)}. "
-            "To draw one of them, name it."
-        )
-    for panel, (name, fan) in zip(panels, fans.items(), strict=True):
+    axes = panels(fans, ax, option="which")
+    for panel, (name, fan) in zip(axes, fans.items(), strict=True):
         _draw(panel, fan)
         panel.set(xlabel=fan.centre.index.name, ylabel=name)
-        panel.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+        whole_ticks(panel.xaxis)
         if log:
             panel.set_yscale("log")
-    if panels[0].get_legend() is None:
-        panels[0].legend(frameon=False)
-    return panels[0].figure
+    if axes[0].get_legend() is None:
+        axes[0].legend(frameon=False)
+    return axes[0].figure
 
 
 def _draw(ax: Any, fan: Fan) -> None:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mortglm.plots.axes import panels, whole_ticks
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -36,7 +38,7 @@ def plot_rates(
     """
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-    ax = _axes(ax)
+    (ax,) = panels(["the rates"], ax)
     by_law = len({law for law, _ in curves}) > 1
     colours: dict[str, Any] = {}
     populations = dict.fromkeys(population for _, population in curves)
@@ -91,13 +93,14 @@ def plot_rates(
         ax.yaxis.set_major_formatter(plain)
         ax.yaxis.set_minor_formatter(NullFormatter() if high / low > 10 else plain)
     ax.set(xlabel="age", ylabel="death rate")
+    whole_ticks(ax.xaxis)
     ax.legend(frameon=False)
     return ax.figure
 
 
 def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figure":
     """Draw each frame's ``logit`` by age, with bars of ``margin`` and the straight ``line``."""
-    ax = _axes(ax)
+    (ax,) = panels(["the rates"], ax)
     for (name, points), marker in zip(populations.items(), cycle(_MARKERS)):
         style = {"marker": marker, "markersize": 4, "linestyle": "none"}
         (dots,) = ax.plot(points["logit"], label=name or None, **style)
@@ -107,12 +110,7 @@ def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "
             ax.vlines(points.index, *ends, color=colour, linewidth=0.8)
         ax.plot(points["line"], color=colour, linewidth=1, alpha=0.6)
     ax.set(xlabel="age", ylabel="logit of the death rate")
+    whole_ticks(ax.xaxis)
     if any(populations):
         ax.legend(frameon=False)
     return ax.figure
-
-
-def _axes(ax: Any) -> Any:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(7, 4.5), layout="constrained")[1] if ax is None else ax

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mortglm.plots.axes import panels, signed_map, whole_ticks
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot_residuals(
-    points: pd.DataFrame, panels: Sequence[str], *, fitted: str, residual: str, ax: Any = None
+    points: pd.DataFrame, names: Sequence[str], *, fitted: str, residual: str, ax: Any = None
 ) -> "Figure":
     """Draw one panel for each name.
 
@@ -20,29 +22,17 @@ def plot_residuals(
     ----------
     points : DataFrame
         The columns ``residual`` and ``group``, and those that the panels name.
-    panels : sequence of str
+    names : sequence of str
         Columns of `points`; "normal" for a quantile plot; "map" for ages by years.
     fitted, residual : str
         The axis labels of these two columns.
     ax : Axes or sequence of Axes, optional
         One for each panel.
     """
-    import matplotlib.pyplot as plt
-
-    if ax is None:
-        columns = 2 if len(panels) == 4 else min(len(panels), 3)
-        rows = -(-len(panels) // columns)
-        figure = plt.figure(figsize=(1 + 3.8 * columns, 0.5 + 3.2 * rows), layout="constrained")
-        ax = [figure.add_subplot(rows, columns, i + 1) for i in range(len(panels))]
-    axes = np.ravel(ax)
-    if len(axes) != len(panels):
-        raise ValueError(
-            f"ax must hold one Axes for each of {', '.join(panels)}, and it holds {len(axes)}. "
-            f"To draw one of them, name it: against={panels[0]!r}."
-        )
+    axes = panels(names, ax, option="against")
     style = {"marker": "o", "linestyle": "none", "markeredgewidth": 0}
     style |= {"markersize": 4.5} if len(points) < 500 else {"markersize": 2, "alpha": 0.5}
-    for panel, name in zip(axes, panels, strict=True):
+    for panel, name in zip(axes, names, strict=True):
         if name == "map":
             _map(panel, points, residual)
             continue
@@ -55,7 +45,7 @@ def plot_residuals(
             if points[name].max() > 10 * points[name].min():
                 panel.tick_params(axis="x", which="minor", labelbottom=False)
         panel.set_ylabel(residual)
-    if points["group"].nunique() > 1 and panels[0] not in ("map", "normal"):
+    if points["group"].nunique() > 1 and names[0] not in ("map", "normal"):
         axes[0].legend()
     return axes[0].figure
 
@@ -66,6 +56,8 @@ def _scatter(ax: Any, points: pd.DataFrame, name: str, style: dict[str, Any]) ->
     for level, dashes in ((0, "-"), (-2, ":"), (2, ":")):
         ax.axhline(level, color="0.3", linestyle=dashes, linewidth=0.8)
     ax.set_xlabel(name)
+    if name in ("age", "year", "cohort"):
+        whole_ticks(ax.xaxis)
 
 
 def _quantiles(ax: Any, residuals: pd.Series, style: dict[str, Any]) -> None:
@@ -80,6 +72,4 @@ def _map(ax: Any, points: pd.DataFrame, label: str) -> None:
     # Rows that share a cell are added so that their variance stays 1.
     grid = (cells.sum() / np.sqrt(cells.size())).unstack()
     reach = max(np.nanquantile(np.abs(grid), 0.99), 2)
-    mesh = ax.pcolormesh(grid.columns, grid.index, grid, cmap="RdBu_r", vmin=-reach, vmax=reach)
-    ax.figure.colorbar(mesh, ax=ax, label=label, extend="both")
-    ax.set(xlabel="year", ylabel="age", facecolor="0.6")
+    signed_map(ax, grid, reach, label)

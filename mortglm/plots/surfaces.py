@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import label
-from mortglm.plots.axes import panels
+from mortglm.plots.axes import panels, signed_map, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def plot_pieces(pieces: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figure":
     """Draw each frame's ``estimate`` between ``lower`` and ``upper``, one line per population."""
-    axes = panels(pieces, ax)
+    axes = panels(pieces, ax, option="which")
     for panel, (name, frame) in zip(axes, pieces.items(), strict=True):
         several = frame.index.nlevels > 1
         for population, part in frame.groupby(level=0) if several else [(None, frame)]:
@@ -24,7 +24,7 @@ def plot_pieces(pieces: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figur
             limits = part["lower"], part["upper"]
             panel.fill_between(part.index, *limits, color=line.get_color(), alpha=0.25, linewidth=0)
         panel.set(xlabel=frame.index.names[-1], ylabel=name)
-        panel.locator_params(axis="x", integer=True, nbins=6)
+        whole_ticks(panel.xaxis)
         if several:
             panel.legend(frameon=False)
     return axes[0].figure
@@ -41,7 +41,7 @@ def plot_link(
     for panel, age in zip(axes, observed.columns, strict=True):
         rates = observed[age].where(observed[age] > 0)
         panel.loglog(expectancy, rates, "o", markersize=3.5, label="observed")
-        panel.loglog(expectancy[order], fitted.loc[order, age], "_", color="0.2", label="fitted")
+        panel.loglog(expectancy[order], fitted.loc[order, age], color="0.2", lw=1, label="fitted")
         correlation = np.log(rates).corr(np.log(expectancy))
         panel.set(xlabel="life expectancy", ylabel="death rate")
         panel.set_title(f"age {label(age)}, r = {correlation:.2f}", fontsize="medium")
@@ -58,14 +58,12 @@ def plot_errors(errors: pd.DataFrame, *, ax: Any = None) -> "Figure":
     surface, means = panels(["the map", "the yearly means"], ax)
     percent = 100 * errors
     reach = np.nanquantile(np.abs(percent), 0.98)
-    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    mesh = surface.pcolormesh(percent.columns, percent.index, percent, **colours)
-    surface.figure.colorbar(mesh, ax=surface, label="error in the log rate, %", extend="both")
-    surface.set(xlabel="year", ylabel="age", facecolor="0.6")
+    signed_map(
+        surface, percent, reach, "error in the log rate, %\n(red: the derived rate is too high)"
+    )
     means.plot(percent.abs().mean(), marker=".")
     means.set(xlabel="year", ylabel="mean absolute error, %", ylim=(0, None))
-    for panel in (surface, means):
-        panel.locator_params(axis="x", integer=True, nbins=5)
+    whole_ticks(means.xaxis)
     return surface.figure
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortglm.plots.axes import panels
+from mortglm.plots.axes import panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,9 +19,8 @@ def plot_horizons(
     frames: Mapping[str, pd.DataFrame], targets: Mapping[str, float | None], *, ax: Any = None
 ) -> "Figure":
     """Draw frames of horizons by models, each with a dotted line at its target or from zero up."""
-    from matplotlib.ticker import MaxNLocator
 
-    axes = panels(frames, ax)
+    axes = panels(frames, ax, option="which")
     for panel, (name, curves) in zip(axes, frames.items(), strict=True):
         for (model, curve), marker in zip(curves.items(), cycle("os^vDP*X")):
             panel.plot(curve, marker=marker, markersize=4, label=str(model))
@@ -31,7 +30,7 @@ def plot_horizons(
         else:
             panel.axhline(target, color="0.3", linestyle=":", linewidth=1)
         panel.set(xlabel="horizon", ylabel=name)
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        whole_ticks(panel.xaxis)
     axes[0].legend(frameon=False)
     return axes[0].figure
 
@@ -41,7 +40,7 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figu
 
     The first window is the whole fit, and is drawn in grey.
     """
-    axes, legend = panels(frames, ax), True
+    axes, legend = panels(frames, ax, option="which"), True
     for panel, (name, frame) in zip(axes, frames.items(), strict=True):
         if "estimate" in frame.columns:
             _estimates(panel, frame)
@@ -55,7 +54,7 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figu
                 levels = part.index.get_level_values(-1)
                 panel.plot(levels, part.to_numpy(), dashes, label=label, **style)
         panel.set(xlabel=frame.index.names[-1], ylabel=name)
-        panel.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10], nbins=6)
+        whole_ticks(panel.xaxis)
         if legend:
             panel.legend(frameon=False)
             legend = False
