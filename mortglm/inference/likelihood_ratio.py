@@ -74,7 +74,11 @@ class LikelihoodRatioTest:
         ]
         if self.on_bound and self.weights:
             law = "chi2({})" if self.df_denom is None else f"F({{}}, {self.df_denom})"
-            parts = (f"{w:.3f} {law.format(df)}" for df, w in self.weights.items() if w >= 5e-4)
+            parts = (
+                f"{weight:.3f} {law.format(df) if df else 'at zero'}"
+                for df, weight in self.weights.items()
+                if weight >= 5e-4
+            )
             lines.append(
                 f"The null puts {say.listing(self.on_bound)} on the bound, so the p-value is from "
                 f"the mixture {' + '.join(parts)}."

@@ -71,8 +71,8 @@ def match_rows(first: Fit, second: Fit, *, fitted: bool) -> Array:
     if len(frame) != len(other_frame):
         notes = dict.fromkeys(first.model._rows.notes + second.model._rows.notes)
         raise ValueError(
-            f"{different}: {len(frame)} rows and {len(other_frame)}. Fit both to the same rows. "
-            + " ".join(notes)
+            f"{different}: {len(frame)} rows and {len(other_frame)}. Fit both to the same rows."
+            + "".join(f" {note}" for note in notes)
         )
     ours, theirs = _observations(deaths), _observations(other_deaths)
     if _close(ours, theirs) and len(np.unique(ours[0] + 1j * ours[1])) == len(frame):

@@ -32,7 +32,7 @@ def whole_ticks(axis: Any) -> None:
     """Put ticks at round ages, years or horizons, and never between two."""
     from matplotlib.ticker import MaxNLocator
 
-    axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
 def signed_map(ax: Any, values: pd.DataFrame, reach: float, label: str) -> None:

@@ -62,7 +62,7 @@ class Closing:
         tail, failed = lines.rates(ages), ~lines.rising
         # One odd path in thousands must not stop a simulation, nor make its people immortal.
         if failed.any():
-            paths.flat_tail = paths.flat_tail | failed.any(axis=1)
+            paths.flat_tail = np.logical_or(paths.flat_tail, failed.any(axis=1))
             return np.where(failed, rates.max(axis=-1), tail)
         return tail
 

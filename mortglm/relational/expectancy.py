@@ -15,7 +15,7 @@ from mortglm.core.rows import Rows
 from mortglm.core.sensitivity import Sensitivity
 from mortglm.core.solver import Solution, Status
 from mortglm.laws.criteria import mean_derivatives
-from mortglm.tables.arithmetic import SAME_AGE, life_expectancy
+from mortglm.tables.arithmetic import SAME_AGE, Schedule
 
 _MARGIN = 1e-7  # years, so that rounding cannot leave the fit on the imprudent side
 
@@ -64,6 +64,12 @@ class Expectancy:
     def fitted(self, log_rate: Array) -> float:
         """Return the life expectancy of these rates."""
         return float(self._of(self._pool(self._deaths.mean(log_rate)) / self._exposure))
+
+    def gaps_by_age(self, log_rate: Array) -> Array:
+        """Return the life expectancy of these rates less the observed one, at each age."""
+        deaths = [self._pool(self._deaths.mean(log_rate)), self._pool(self._deaths.response)]
+        fitted, observed = self._schedule(np.array(deaths) / self._exposure).ex
+        return fitted - observed
 
     def gradient(self, log_rate: Array) -> Array:
         """Return the derivative of `fitted` in each log rate."""
@@ -115,7 +121,11 @@ class Expectancy:
         return np.bincount(self._group, (self._deaths.weights * values)[self._used])
 
     def _of(self, pooled: Array) -> Array:
+        return self._schedule(pooled).expectancy()
+
+    def _schedule(self, pooled: Array) -> Schedule:
+        """Return the table of these deaths per unit of exposure."""
         if self._deaths.counts_lives:
             with np.errstate(divide="ignore"):
                 pooled = np.minimum(-np.log1p(-np.minimum(pooled, 1)) / self._widths, 1e12)
-        return life_expectancy(pooled, self._widths)
+        return Schedule(pooled, self._widths)

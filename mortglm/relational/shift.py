@@ -1,7 +1,6 @@
 """A standard moved along the ages or the calendar years."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from mortglm.laws.curves import CurvePredictor
 from mortglm.laws.populations import At
 from mortglm.laws.predictor import LawPredictor
 from mortglm.relational.model import RelationalModel, RelationalResults
+from mortglm.relational.shifted_curve import ShiftedCurve
 from mortglm.relational.standard import CERTAIN, Standard
 from mortglm.tables import LifeTable
 from mortglm.tables.ages import whole_if_possible
@@ -37,19 +37,19 @@ class ShiftedStandardResults(RelationalResults):
         """Return the distance from the data to the standard at each whole shift.
 
         The columns are ``chi2``, the sum of (observed - expected)**2 / expected, and ``deviance``.
-        Under ``estimator="expectancy"`` there is also ``expectancy``: the shifted standard's life
-        expectancy less the observed one.
+        Under ``estimator="expectancy"`` there are also ``expectancy``, the shifted standard's life
+        expectancy less the observed one, and ``expectancy_sum``, the same summed over the ages.
         """
         model, none = self.model, np.empty(0)
         predictor: Any = model._likelihood.predictor
-        log_rates, deaths = predictor.curve.log_rates.T, model._deaths
+        log_rates, deaths = predictor.curve.at_common()[1], model._deaths
         columns = {
             "chi2": -2 * ChiSquare.of(deaths).terms(log_rates, none).value,
             "deviance": np.square(deaths.resid_deviance(log_rates, self._point.extra)).sum(axis=1),
         }
         if (target := model._expectancy) is not None:
-            fitted = np.array([target.fitted(row) for row in log_rates])
-            columns["expectancy"] = fitted - target.observed(deaths)
+            gaps = np.array([target.gaps_by_age(row) for row in log_rates])
+            columns |= {"expectancy": gaps[:, 0], "expectancy_sum": gaps.sum(axis=1)}
         return pd.DataFrame(columns, index=pd.Index(model._shifts, name="shift"))
 
     def life_table(
@@ -66,7 +66,7 @@ class ShiftedStandardResults(RelationalResults):
     def _within_reach(self, to_age: float) -> float:
         if self.model.along == "year":
             return to_age
-        shifts = self.model._shifts
+        shifts = self.model._grid[: self.model._common.stop]
         above = np.searchsorted(shifts, self._point.rates.linear()[0].max(), side="right")
         return min(to_age, self.model._table.ages[-1] - shifts[min(above, len(shifts) - 1)])
 
@@ -76,7 +76,7 @@ class ShiftedStandardResults(RelationalResults):
         if fitted.min() < low - 1e-6 or fitted.max() > high + 1e-6:
             message = (
                 f"The standard covers these rows only for shifts of {say.label(low)} to "
-                f"{say.label(high)}, so the estimate rests on a straight line beyond its end. "
+                f"{say.label(high)}, so the rows that pass its end rest on a straight line. "
                 f"Extend the standard, or fit fewer {self.model.along}s."
             )
             self._cautions.append((message, say.DataWarning))
@@ -136,17 +136,19 @@ class ShiftedStandard(RelationalModel):
         else:
             raise ValueError('along="year" needs a standard by age and year.')
         # The grid is anchored where the earliest row meets the standard's first value.
-        shifts = np.arange(own[0] - wanted.min(), own[-1] - wanted.max() + step / 2, step)
+        anchor, earlier = own[0] - wanted.min(), np.ceil(np.ptp(wanted) / step)
+        shifts = anchor + step * np.arange(-earlier, np.ptp(own) / step + 0.5)
         covered: Any = np.isfinite(self._log_rates(rows.frame, shifts)).all(axis=0)
         runs = np.split(np.arange(len(shifts)), np.flatnonzero(np.diff(covered)) + 1)
-        self._shifts = max((shifts[run][covered[run]] for run in runs), key=len)
-        if len(self._shifts) < 2:
+        common = max((run[covered[run]] for run in runs), key=len)
+        if len(common) < 2:
             self._reference(rows.frame)  # names what the standard lacks, if that is the cause
             raise ValueError(
                 f"The standard leaves no room for a shift: its {self.along}s must reach beyond the "
                 f"data's. Extend it, or fit fewer {self.along}s."
             )
-        self._shifts = whole_if_possible(self._shifts)
+        self._grid, self._common = whole_if_possible(shifts), slice(common[0], common[-1] + 1)
+        self._shifts = self._grid[self._common]
 
     def _time_key(self) -> int | None:
         keys = self._table.keys
@@ -173,7 +175,9 @@ class ShiftedStandard(RelationalModel):
         if self.along == "year":
             position = self._time_key() or 0
             name, places = self._table.keys[position], self._keys(frame)[position]
-        curve = _Shifted(self._log_rates(frame, self._shifts), self._shifts, places, name)
+        curve = ShiftedCurve(
+            self._log_rates(frame, self._grid), self._grid, self._common, places, name
+        )
         return _Predictor.of(plain, curve)
 
     def _estimate(self, problem: Problem) -> Solution:
@@ -201,7 +205,7 @@ class ShiftedStandard(RelationalModel):
 
 
 class _Predictor(CurvePredictor):
-    curve: "_Shifted"
+    curve: ShiftedCurve
     stackable = False
 
     @property
@@ -211,49 +215,7 @@ class _Predictor(CurvePredictor):
 
     def starts(self, family: Family) -> list[Array]:
         """Start at the best whole shifts: a rough standard gives several local maxima."""
-        extra, log_rates = np.zeros(len(family.extra_names)), self.curve.log_rates.T
+        extra, (shifts, log_rates) = np.zeros(len(family.extra_names)), self.curve.at_common()
         values = np.array([family.terms(row, extra).value for row in log_rates])
         best, unit = np.argsort(-values)[:3], self.unit
-        return [
-            np.append(self.curve.shifts[i] * unit, family.start_extra(log_rates[i])) for i in best
-        ]
-
-
-@dataclass(frozen=True, eq=False)
-class _Shifted:
-    """Each row's log rate between whole shifts: a Catmull-Rom spline, straight beyond its ends."""
-
-    log_rates: Array  # rows by shifts
-    shifts: Array
-    places: Array  # each row's own age or year
-    name: str
-
-    def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
-        step, last = self.shifts[1] - self.shifts[0], len(self.shifts) - 1
-        position = (eta - self.shifts[0]) / step
-        cell = np.clip(np.floor(np.nan_to_num(position)), 0, last - 1).astype(int)
-        before, left, right, after = (self._at(cell + offset) for offset in (-1, 0, 1, 2))
-        if np.isnan(left + right).any():
-            wanted = self.places + self.shifts[np.where(np.isnan(left), cell, cell + 1)]
-            raise ValueError(
-                f"The shifted standard needs {self.name} "
-                f"{say.listing(np.unique(wanted[np.isnan(left + right)]), 12)}, where it lacks a "
-                "value. Extend it, or keep to the ages and years that it has."
-            )
-        rise = right - left
-        start = np.where(np.isnan(before), rise, (right - before) / 2)
-        end = np.where(np.isnan(after), rise, (after - left) / 2)
-        square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-        t = np.clip(position - cell, 0, 1)
-        beyond = position - cell - t
-        slope = start + t * (2 * square + 3 * t * cube)
-        value = left + t * (start + t * (square + t * cube)) + slope * beyond
-        return value, slope / step, (2 * square + 6 * t * cube) * (beyond == 0) / step**2
-
-    def select(self, index: Any) -> Self:
-        return replace(self, log_rates=self.log_rates[index], places=self.places[index])
-
-    def _at(self, cell: Array) -> Array:
-        rows = np.indices(self.places.shape, sparse=True)
-        inside = np.clip(cell, 0, len(self.shifts) - 1)
-        return np.where(inside == cell, self.log_rates[(*rows, inside)], np.nan)
+        return [np.append(shifts[i] * unit, family.start_extra(log_rates[i])) for i in best]

@@ -178,7 +178,6 @@ def _named(labels: Any) -> pd.MultiIndex | None:
         raise ValueError(f"The standard repeats {say.listing(labels[labels.duplicated()])}.")
     levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
     levels = [level for level in levels if level.nunique() > 1]
-    levels = [level for level in levels if level.name != "projected"]  # a forecast's own flag
     for i, level in enumerate(levels):
         if level.name in (None, "year"):
             years = pd.to_numeric(np.asarray(level, dtype=object), errors="coerce")

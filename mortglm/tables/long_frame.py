@@ -14,6 +14,8 @@ By = str | Sequence[str] | None
 
 # Columns that measure something at an age, and so never tell one table from another.
 MEASURES = {"deaths", "exposure", "rate", "population", "width", "mx", "qx", "ax", "lx", "ex"}
+# A forecast's mark on its future years, which the year itself tells apart.
+_FLAGS = {"projected"}
 
 
 def table_keys(data: pd.DataFrame, by: By, *, age: str = "age") -> list[str]:
@@ -40,6 +42,8 @@ def table_keys(data: pd.DataFrame, by: By, *, age: str = "age") -> list[str]:
 def _is_label(data: pd.DataFrame, name: str, age: str) -> bool:
     """Text names a table, unless it only names the ages, as "1-4" does."""
     column = data[name]
+    if name in _FLAGS and pd.api.types.is_bool_dtype(column):
+        return False
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
         return False
     return column.nunique() == 1 or column.groupby(data[age].to_numpy()).nunique().max() > 1

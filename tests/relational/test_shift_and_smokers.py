@@ -108,3 +108,34 @@ def test_impossible_shares(rates):
             mg.split_smokers(rates, prevalence=prevalence, attributable=attributable)
     with pytest.warns(mg.DataWarning, match="exceeds 1"):
         mg.split_smokers(rates, prevalence=0.1, attributable=0.3)
+
+
+@pytest.mark.parametrize(("shift", "first", "last"), [(-2.66, 60, 99), (2.66, 55, 94)])
+def test_only_the_rows_past_the_standards_end_are_extrapolated(shift, first, last):
+    def rate(age):
+        return np.exp(-10 + 0.09 * age + 0.3 * np.sin(age / 6))
+
+    ages, own = np.arange(60, 95), np.arange(first, last + 1)
+    data = pd.DataFrame({"age": ages, "exposure": 1e5, "deaths": 1e5 * rate(ages + shift)})
+    model = build(data, pd.Series(rate(own), pd.Index(own, name="age")))
+    with pytest.warns(mg.DataWarning, match="straight line"):
+        res = model.fit()
+    inside = (ages + shift > first + 1) & (ages + shift < last - 1)
+    assert_allclose(model.predict([shift])[inside], rate(ages + shift)[inside], 1e-4)
+    assert_allclose(res.params, shift, atol=0.05)
+    at = np.array([shift + 0.2])
+    assert_allclose(model.score(at), approx_fprime(at, model.loglike, centered=True)[0], 1e-5)
+    table = res.life_table(to_age=99)
+    assert table.ages[-1] == last
+    assert_allclose(table.rates.loc[60:94], res.predict())
+
+
+def test_the_distance_between_sums_of_life_expectancies(portfolio, true_rate, rates):
+    data = portfolio(lambda d: true_rate(d.age + 2))
+    totals = data.groupby("age")[["deaths", "exposure"]].sum()
+    observed, shifted = (
+        mg.LifeTable.from_rates(values, last_width=1).to_frame()["ex"].sum()
+        for values in (totals.deaths / totals.exposure, rates.shift(-3).loc[totals.index])
+    )
+    distances = build(data, rates, estimator="expectancy").fit().distances()
+    assert_allclose(distances.loc[3, "expectancy_sum"], shifted - observed)
