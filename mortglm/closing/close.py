@@ -107,10 +107,8 @@ def close_rates(
                 names=names,
             ).rates
         else:
-            inside, mid_ages = (
-                [values[:, window] for values in observed],
-                (ages + widths / 2)[window],
-            )
+            inside = [values[:, window] for values in observed]
+            mid_ages = (ages + widths / 2)[window]
             tail, rising = fit_curves(law, inside, mid_ages, new_ages[kept:] + 0.5, fit_ages, names)
             require_rising(rising, fit_ages, names)
         return np.hstack([rates[:, :kept], tail])

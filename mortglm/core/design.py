@@ -167,6 +167,14 @@ def require_finite(matrix: Array, names: list[str], index: pd.Index) -> None:
         )
 
 
+def terms_among(design: Design | ColumnDesign, kept: Any) -> dict[str, slice]:
+    """Return the positions of the design's terms once only the columns `kept` remain."""
+    ends = {
+        n: np.searchsorted(kept, [at.start, at.stop]).tolist() for n, at in design.terms.items()
+    }
+    return {name: slice(first, last) for name, (first, last) in ends.items() if last > first}
+
+
 def whitening_basis(matrix: Array, names: list[str]) -> Array:
     """Return T such that ``matrix @ T`` has orthogonal columns of unit mean square.
 

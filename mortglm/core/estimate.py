@@ -127,7 +127,7 @@ class Estimate(LikelihoodModelResults):
         """Drop the fitted rows, keeping what summaries, tests and predictions need."""
         if not self.model._has_data:
             return
-        for statistic in ("llf", "deviance", "pearson_chi2", "_point"):
+        for statistic in (*self._lasting(), "_point"):
             getattr(self, statistic)
         del self._point
         self.model._remove_data()
@@ -171,6 +171,10 @@ class Estimate(LikelihoodModelResults):
     def _require_converged(self, what: str) -> None:
         if not self.converged:
             raise ValueError(f"{what} needs a fit that has converged. {self._outcome.failure}")
+
+    def _lasting(self) -> list[str]:
+        """Name the cached properties that must be computed before the data are removed."""
+        return ["llf", "deviance", "pearson_chi2"]
 
     def _by_row(self, quantity: str) -> Array:
         method = getattr(self.model._likelihood.family, quantity)

@@ -1,4 +1,4 @@
-"""The ratio of actual to expected deaths."""
+"""The ratio of actual to expected deaths, and the groups that it is taken over."""
 
 from typing import Any
 
@@ -6,6 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.core.columns import aligned
+from mortglm.core.rows import Rows
 from mortglm.tables.ages import whole_if_possible
 
 
@@ -26,3 +30,31 @@ def ratio_table(totals: pd.DataFrame, alpha: float, inflation: Any = 1.0) -> pd.
         upper=special.gammainccinv(actual + 1, alpha / 2) / expected,
         pvalue=np.minimum(2 * np.minimum(at_least, at_most), 1.0),
     )
+
+
+def groupings(by: Any, frame: pd.DataFrame, rows: Rows, positions: Array) -> list[pd.Series]:
+    """Read ``by=`` for the rows of `frame`, which are at `positions` in the data."""
+    keys = [] if by is None else by if isinstance(by, list | tuple) else [by]
+    labels = [_labels(key, frame, rows, positions) for key in keys]
+    return labels or [pd.Series(["all"] * len(frame))]
+
+
+def _labels(key: Any, frame: pd.DataFrame, rows: Rows, positions: Array) -> pd.Series:
+    roles = rows.columns
+    if not isinstance(key, str):
+        if np.ndim(key) != 1:
+            raise ValueError(f"by takes names of columns, or Series or arrays, not {key!r}.")
+        labelled = isinstance(key, pd.Series) and not key.index.equals(rows._given_index)
+        if labelled or len(key) != len(rows._given_index):
+            values = aligned(key, frame.index, "by")
+        else:
+            values = aligned(key, rows._given_index, "by")[positions]
+        return pd.Series(values, name=getattr(key, "name", None))
+    if key == "cohort" and key not in frame.columns and roles.keys() >= {"age", "year"}:
+        return pd.Series((frame[roles["year"]] - frame[roles["age"]]).array, name=key)
+    if key not in frame.columns:
+        raise ValueError(
+            f"The model kept no column {key!r}. {say.suggestion(key, frame.columns)} For another "
+            f"column of your data, pass by=data[{key!r}]."
+        )
+    return pd.Series(frame[key].array, name=key)

@@ -158,10 +158,9 @@ class Summaries(Estimate):
         shown = np.ones(len(table), dtype=bool)
         for run in self._groups.values():
             if not full and run.stop - run.start > 2 * _SHOWN_PER_RUN:
+                spaced = np.linspace(run.start, run.stop - 1, _SHOWN_PER_RUN).round().astype(int)
                 shown[run] = False
-                shown[np.linspace(run.start, run.stop - 1, _SHOWN_PER_RUN).round().astype(int)] = (
-                    True
-                )
+                shown[spaced] = True
         return table[shown]
 
     def _notes(self, shown: int) -> list[str]:

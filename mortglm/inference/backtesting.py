@@ -235,9 +235,8 @@ def _report(trials: dict[tuple[Any, float], Trial], origins: list[float]) -> set
     cautions = (caution for trial in trials.values() for caution in trial.cautions)
     # The models told of their unusable rows when they were built.
     warn_once(caution for caution in cautions if not caution[0].startswith("Left out"))
-    if unconverged := [
-        key for key, trial in trials.items() if not (trial.converged or trial.error)
-    ]:
+    unconverged = [key for key, trial in trials.items() if not (trial.converged or trial.error)]
+    if unconverged:
         say.warn(
             f"The refits {say.listing(unconverged)} did not converge, and are scored as they are.",
             ConvergenceWarning,

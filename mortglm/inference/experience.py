@@ -8,10 +8,10 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.columns import aligned, as_numbers
+from mortglm.core.columns import as_numbers
 from mortglm.core.families import DeathFamily
 from mortglm.core.observations import check_observations, observe
-from mortglm.core.ratios import ratio_table
+from mortglm.core.ratios import groupings, ratio_table
 from mortglm.core.rows import Rows
 from mortglm.inference.fits import Fit
 from mortglm.tables.arithmetic import SAME_AGE, life_expectancy
@@ -63,8 +63,7 @@ def actual_vs_expected(
     mean = deaths.mean(log_rate)
     variance = deaths.variance(mean, extra) * fit.dispersion(fit.asked_scale or 1.0)
     sums = pd.DataFrame({"actual": deaths.response, "expected": mean, "variance": variance})
-    keys = [_labels(key, frame, rows, positions) for key in _as_list(by)]
-    keys = keys or [pd.Series("all", sums.index)]
+    keys = groupings(by, frame, rows, positions)
     table = sums.mul(deaths.weights, axis=0).groupby(keys, observed=True, dropna=False).sum()
 
     inflation = table.pop("variance") / table["expected"]
@@ -111,9 +110,8 @@ def fidelity(
     if not inside.any():
         raise ValueError(f"No closed age group lies between age={age} and until={until}.")
 
-    by = fit.results._population_columns(frame) if by is None else _as_list(by)
-    keys = [_labels(key, frame, model._rows, model._informative_positions) for key in by]
-    keys = keys or [pd.Series(["all"] * len(frame))]
+    by = fit.results._population_columns(frame) if by is None else by
+    keys = groupings(by, frame, model._rows, model._informative_positions)
     groups = pd.Series(np.arange(len(frame)))[inside].groupby(keys, observed=True, dropna=False)
     mean = deaths.mean(log_rate)
     measures = [
@@ -190,29 +188,3 @@ def _other_rows(fit: Fit, data: pd.DataFrame) -> Rows:
         say.require_columns(data, own.columns["width"])
     check_observations(rows, model._estimator.family, open_groups=model._fits_open_groups)
     return rows
-
-
-def _as_list(by: Any) -> list[Any]:
-    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-
-
-def _labels(key: Any, frame: pd.DataFrame, rows: Rows, positions: Array) -> pd.Series:
-    """Return one grouping's label for each row of `frame`, which are at `positions` in the data."""
-    roles = rows.columns
-    if not isinstance(key, str):
-        if np.ndim(key) != 1:
-            raise ValueError(f"by takes names of columns, or Series or arrays, not {key!r}.")
-        labelled = isinstance(key, pd.Series) and not key.index.equals(rows._given_index)
-        if labelled or len(key) != len(rows._given_index):
-            values = aligned(key, frame.index, "by")
-        else:
-            values = aligned(key, rows._given_index, "by")[positions]
-        return pd.Series(values, name=getattr(key, "name", None))
-    if key == "cohort" and key not in frame.columns and roles.keys() >= {"age", "year"}:
-        return pd.Series((frame[roles["year"]] - frame[roles["age"]]).array, name=key)
-    if key not in frame.columns:
-        raise ValueError(
-            f"The model kept no column {key!r}. {say.suggestion(key, frame.columns)} For another "
-            f"column of your data, pass by=data[{key!r}]."
-        )
-    return pd.Series(frame[key].array, name=key)

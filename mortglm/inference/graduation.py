@@ -73,9 +73,8 @@ def _deviations(fit: Fit, min_expected: float) -> tuple[Array, Array, float]:
     variance = deaths.variance(mean, extra)
     # In these families the third cumulant is V dV/dm, and the variance V is quadratic in the mean.
     slope = (deaths.variance(1.5 * mean, extra) - deaths.variance(0.5 * mean, extra)) / mean
-    sums = (deaths.weights * np.array([deaths.response, mean, variance, variance * slope]))[
-        :, order
-    ]
+    moments = np.array([deaths.response, mean, variance, variance * slope])
+    sums = (deaths.weights * moments)[:, order]
     starts = pool_ages(sums[1], series, min_expected)
     observed, mean, variance, third = np.add.reduceat(sums, starts, axis=1)
     skewness = np.clip(third / variance**1.5, -2, 2).mean()

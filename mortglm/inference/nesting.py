@@ -177,7 +177,6 @@ class _Space:
         own = self.likelihood.split(params)[0]
         rates = self.likelihood.predictor.at(own)
         matrix = np.eye(len(params))
-        matrix[: len(own), : len(own)] = rates.information(
-            np.ones_like(rates.log_rate), None
-        ).dense()
+        information = rates.information(np.ones_like(rates.log_rate), None)
+        matrix[: len(own), : len(own)] = information.dense()
         return matrix

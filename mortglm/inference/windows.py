@@ -146,9 +146,8 @@ def _masks(fit: Fit, role: str, spans: Any) -> dict[str, Array]:
         raise ValueError(f"{role}s takes a list of (first, last) pairs, not {spans!r}.")
     masks = {}
     for first, last in pairs:
-        mask = (values >= (-np.inf if first is None else first)) & (
-            values <= (np.inf if last is None else last)
-        )
+        mask = values >= (-np.inf if first is None else first)
+        mask &= values <= (np.inf if last is None else last)
         if not mask.any():
             raise ValueError(
                 f"No rows have {role}s from {first} to {last}: the data run from "

@@ -14,8 +14,6 @@ from mortglm.io.hmd_file import CONTENTS, HmdFile, parse_hmd
 from mortglm.io.labels import plain
 from mortglm.io.source import FilePath, decode, read_bytes
 
-__all__ = ["read_hmd"]
-
 
 def read_hmd(
     *paths: FilePath, total: bool = False, content: str | Sequence[str | None] | None = None

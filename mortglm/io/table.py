@@ -18,8 +18,6 @@ from mortglm.io.numbers import MARKS
 from mortglm.io.options import Options
 from mortglm.io.source import FilePath, decode, read_bytes
 
-__all__ = ["read_table"]
-
 
 def read_table(
     path: FilePath,

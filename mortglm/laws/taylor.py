@@ -168,10 +168,8 @@ class PerksResults(LawResults):
         table["difference"] = table["estimate"] - table["full"]
         return table.assign(in_se=table["difference"] / full.bse)
 
-    def remove_data(self) -> None:
-        if self.model.estimator == "taylor":
-            self._taylor_notes  # noqa: B018 - cached while the data are there
-        super().remove_data()
+    def _lasting(self) -> list[str]:
+        return super()._lasting() + ["_taylor_notes"] * (self.model.estimator == "taylor")
 
     def _full_fit(self) -> Any:
         with say.held_back():  # this fit has told of its rows already
@@ -203,9 +201,8 @@ class PerksResults(LawResults):
     @cached_property
     def _taylor_notes(self) -> list[str]:
         full = self._full_fit()
-        gaps = np.abs(
-            self.predict().to_numpy() / full.predict(self.model._rows.frame).to_numpy() - 1
-        )
+        full_rates = full.predict(self.model._rows.frame).to_numpy()
+        gaps = np.abs(self.predict().to_numpy() / full_rates - 1)
         moved = (np.abs(self.params - full.params) / full.bse).fillna(0)
         distance = (
             "These standard errors carry the noise of both regressions, but not the bias of the "

@@ -222,7 +222,7 @@ def _fit_arma(
     for order in orders:
         if len(values) < 2 * _n_coefficients(order, model.degree) and order != plain:
             continue
-        with warnings.catch_warnings():
+        with warnings.catch_warnings():  # statsmodels' own warnings, which held_back cannot reach
             warnings.simplefilter("ignore")  # about starting values; convergence is checked below
             candidate = ARIMA(series, order=order, trend="ctn"[order[1]])
             try:

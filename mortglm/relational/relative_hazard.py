@@ -1,6 +1,5 @@
 """A hazard in proportion to a standard's."""
 
-from copy import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -11,7 +10,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core import formulas
 from mortglm.core.columns import as_numbers
-from mortglm.core.ratios import ratio_table
+from mortglm.core.ratios import groupings, ratio_table
 from mortglm.core.rows import Rows, Source
 from mortglm.laws.curves import CurvePredictor
 from mortglm.laws.hazards import Gompertz
@@ -35,8 +34,8 @@ class RelativeHazardResults(RelationalResults):
 
         Parameters
         ----------
-        by : str, list of str, Series or array, optional
-            Give one ratio for each group of rows.
+        by : str, Series, array_like or a list of these, optional
+            Give one ratio for each group of rows, as `actual_vs_expected` does.
         alpha : float
             One less the level of the interval.
 
@@ -53,8 +52,7 @@ class RelativeHazardResults(RelationalResults):
         totals = model._totals.to_frame("all").T
         if by is not None:
             model._require_data()
-            named = isinstance(by, list) and all(isinstance(key, str) for key in by)
-            keys = [model._grouping(key) for key in (by if named else [by])]
+            keys = groupings(by, model._informative[0], model._rows, model._informative_positions)
             totals = model._against_standard().groupby(keys, dropna=False, observed=True).sum()
         return ratio_table(totals, alpha)
 
@@ -199,21 +197,8 @@ class RelativeHazard(RelationalModel):
         # Least squares leaves out the rows without deaths, which a ratio must count.
         frame, deaths = self._informative
         expected = deaths.mean(np.log(self._reference(frame)))
-        return pd.DataFrame({"actual": deaths.response, "expected": expected}).mul(
-            deaths.weights, axis=0
-        )
-
-    def _grouping(self, key: Any) -> pd.Series:
-        """Return a column, a Series or an array, cut to the rows of `_against_standard`."""
-        values = self._all_rows.match(key, "by")
-        return pd.Series(values, name=key if isinstance(key, str) else getattr(key, "name", None))
-
-    def _check_rows(self, rows: Rows) -> None:
-        self._all_rows = copy(rows)
-
-    def _remove_data(self) -> None:
-        super()._remove_data()
-        del self._all_rows
+        table = pd.DataFrame({"actual": deaths.response, "expected": expected})
+        return table.mul(deaths.weights, axis=0)
 
     def _offset(self, frame: pd.DataFrame) -> Array:
         hazard = self._reference(frame)

@@ -39,10 +39,8 @@ def split_smokers(
     if whole.tables is not None:
         raise ValueError("split_smokers takes one table at a time: select one.")
     whole.require_non_negative("The table's values")
-    smoking, caused = (
-        whole.align(prevalence, "prevalence"),
-        whole.align(attributable, "attributable"),
-    )
+    smoking = whole.align(prevalence, "prevalence")
+    caused = whole.align(attributable, "attributable")
     remedy = "Give a share, such as 0.3 for 30 %."
     whole.refuse(~((smoking >= 0) & (smoking <= 1)), "prevalence is not from 0 to 1", remedy)
     whole.refuse(~((caused >= 0) & (caused < 1)), "attributable is not from 0 to below 1", remedy)

@@ -70,16 +70,10 @@ class Forecasting(Projectable, MortalityResults):
         terms = []
         for term in layout.terms:
             first, last = term.pieces[0], term.pieces[-1]
-            column = factors.index(term.factor) if term.factor else None
-            terms.append(
-                _Term(
-                    by_age[first.name].loc[widths.index].to_numpy()
-                    if first.axis == "age"
-                    else None,
-                    None if last.axis == "age" else _index_name(last, population),
-                    None if column is None else len(model._covariates) + column,
-                )
-            )
+            column = len(model._covariates) + factors.index(term.factor) if term.factor else None
+            ages = by_age[first.name].loc[widths.index].to_numpy() if first.axis == "age" else None
+            index = None if last.axis == "age" else _index_name(last, population)
+            terms.append(_Term(ages, index, column))
         has_design = len(model._covariates) or factors
         years = self._fitted_years()
         return RateModel(

@@ -46,9 +46,8 @@ class LeeCarterResults(SurfaceResults):
             notes.insert(1, f"It explains {share} of the variance around alpha.")
         return notes
 
-    def remove_data(self) -> None:
-        self.explained_variance  # noqa: B018 - cached while the data are there
-        super().remove_data()
+    def _lasting(self) -> list[str]:
+        return [*super()._lasting(), "explained_variance"]
 
 
 class LeeCarter(Surface):

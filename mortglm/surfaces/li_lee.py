@@ -54,10 +54,8 @@ class LiLee(Preset):
     ) -> None:
         self.joint = joint
         super().__init__(endog, exog, **options)
-        self._first, self._second = (
-            self._part(["alpha", "beta", "kappa"]),
-            self._part(["alpha", "b", "k"]),
-        )
+        self._first = self._part(["alpha", "beta", "kappa"])
+        self._second = self._part(["alpha", "b", "k"])
         # Positions among the parameters, the family's own included.
         everything, where = np.arange(len(self.exog_names)), self._layout.where
         self._common = everything[where["beta"].start : where["kappa"].stop]

@@ -10,7 +10,7 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
-from mortglm.core.design import require_rows, whitening_basis
+from mortglm.core.design import require_rows, terms_among, whitening_basis
 from mortglm.core.estimators import Estimator
 from mortglm.core.formulas import mentions
 from mortglm.core.keywords import passes_on
@@ -231,11 +231,7 @@ class Surface(MortalityModel):
         return list(dict.fromkeys([*self._design.variables, *axes, *self._formula_columns()]))
 
     def _terms(self) -> dict[str, slice]:
-        terms: dict[str, slice] = {}
-        for name, where in self._design.terms.items():
-            first, last = np.searchsorted(self._covariates, [where.start, where.stop]).tolist()
-            terms |= {name: slice(first, last)} if last > first else {}
-        return terms
+        return terms_among(self._design, self._covariates)
 
     def _default_width(self, frame: pd.DataFrame) -> Array:
         ages = as_numbers(frame[self._rows.columns["age"]])

@@ -122,10 +122,8 @@ class SecondStage:
         if self._target == "deaths":
             rise = self._deaths.mean(log_rate + step) - self._deaths.mean(log_rate - step)
             return rise / (2 * step)
-        table, nudges = (
-            self._table(np.exp(log_rate), params),
-            step * np.eye(self._age.size)[:, None],
-        )
+        table = self._table(np.exp(log_rate), params)
+        nudges = step * np.eye(self._age.size)[:, None]
         up, down = (life_expectancy(table * np.exp(x), self._widths) for x in (nudges, -nudges))
         return ((up - down) / (2 * step))[self._age.codes, self._year.codes]
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.design import Design
+from mortglm.core.design import Design, terms_among
 from mortglm.core.formulas import mentions
 from mortglm.core.keywords import passes_on
 from mortglm.core.rows import Rows, Source
@@ -145,7 +145,8 @@ class ShiftedLogistic(EquationLaw):
     def _gather(self, source: Source, roles: dict[str, Any], missing: str | None) -> Rows:
         formulas = self._shape_formulas.values()
         rows = Rows(source, roles, optional=["width"], other_formulas=formulas, missing=missing)
-        rows.numbers("age"), rows.numbers("year")  # each refuses text
+        for role in ("age", "year"):
+            rows.numbers(role)  # refuses text
         self._by_year = f"C(Q({rows.columns['year']!r}))"
         if self._yearly_makeham:
             self._shape_formulas["makeham"] = self._by_year
@@ -181,12 +182,7 @@ class ShiftedLogistic(EquationLaw):
 
     def _terms(self) -> dict[str, slice]:
         kept = self._covariates()
-        terms = {
-            name: slice(kept.index(where.start), kept.index(where.stop - 1) + 1)
-            for name, where in self._design.terms.items()
-            if name not in _CONSTANTS
-        }
-        return terms | {"slope": slice(len(kept), len(kept) + 1)}
+        return terms_among(self._design, kept) | {"slope": slice(len(kept), len(kept) + 1)}
 
     def _variables(self) -> list[str]:
         return [*super()._variables(), *(self._rows.columns[role] for role in ("age", "year"))]

@@ -57,9 +57,8 @@ def lexis_rates(deaths: pd.DataFrame, population: pd.DataFrame, *, by: By = None
             "More die before their birthday than were counted on 1 January, so qx is set to 1, at "
             f"({', '.join(keys)}, age) = {_cells(squares[excess], [*keys, 'age'])}."
         )
-    survival = (1 - crude_rates(lower, end + lower)) * (
-        1 - np.minimum(crude_rates(upper, start), 1)
-    )
+    survival = 1 - crude_rates(lower, end + lower)
+    survival *= 1 - np.minimum(crude_rates(upper, start), 1)
     exposure = (start + end) / 2
     return squares[on].assign(
         deaths=lower + upper,
