@@ -38,9 +38,9 @@ def test_linear_surfaces_are_glms(model, options, terms):
     glm = sm.GLM(data.deaths, design, sm.families.Poisson(), exposure=data.exposure).fit(tol=1e-11)
     res = fit(model, SQUARE, **options)
     assert (res.df_resid, res.llf) == (glm.df_resid, pytest.approx(glm.llf))
-    assert_allclose(
-        res.get_prediction(which="linear").se, glm.get_prediction(which="linear").se, rtol=1e-4
-    )
+    exog = glm.model.exog
+    variance = (exog @ np.asarray(glm.cov_params()) * exog).sum(axis=1)
+    assert_allclose(res.get_prediction(which="linear").se, np.sqrt(variance), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("name", "degrees"), [("apc", 2), ("m6", 2), ("m7", 3), ("m8", 1)])
@@ -118,7 +118,7 @@ def test_renshaw_haberman_reports_its_ridge_and_the_remedy_works(sex, fault):
         free = fit(mg.RenshawHaberman, data, clip_cohorts=3)
     res = fit(mg.RenshawHaberman, data, clip_cohorts=3, cohort_trend=False)
     assert res.converged
-    assert res.gamma.to_numpy() @ res.gamma.index == pytest.approx(0, abs=1e-7)
+    assert res.gamma.to_numpy() @ res.gamma.index.to_numpy() == pytest.approx(0, abs=1e-7)
     assert res.df_resid == free.df_resid + 1
     assert fit(mg.LeeCarter, data, clip_cohorts=3).llf < res.llf < free.llf
     again = fit(mg.RenshawHaberman, data, clip_cohorts=3, cohort_trend=False)
