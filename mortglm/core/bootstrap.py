@@ -117,7 +117,9 @@ class Resampling(Estimate):
         unbounded = not len(self.model._likelihood.predictor.bounds())
         if self.model._procedure() and unbounded and kind != "semiparametric":
             # Refitted to its own rates, an estimate in stages does not quite return to itself.
-            draws += self.params - self.model._coordinates.to_reported(refits.noiseless())
+            shift = self.params - self.model._coordinates.to_reported(refits.noiseless())
+            own = len(self.model._likelihood.predictor.names)  # a dispersion needs the noise
+            draws[:, :own] += shift[:own]
         if failed := n - int(fitted.sum()):
             _report(failed, n)
         draws[:, self._determined] = self.params[self._determined]  # free of rounding

@@ -38,6 +38,11 @@ def as_numbers(column: pd.Series, hint: str = "") -> Array:
         raise ValueError(f"Column {column.name!r} must be numeric: {error}.") from None
 
 
+def unmasked(values: Any) -> Array:
+    """Return an array, with NaN for whatever a masked array hides."""
+    return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+
+
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
     """Return one value per row: a Series by its labels, an array by position, or a constant."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -56,7 +61,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
                 "matched by its labels; pass an array to match by position."
             )
         return values.reindex(index).array
-    array = values if isinstance(values, pd.Categorical) else np.asarray(values)
+    array = values if isinstance(values, pd.Categorical) else unmasked(values)
     if array.ndim == 0:
         return np.full(len(index), values)
     if array.shape not in ((len(index),), (len(index), 1)):

@@ -26,7 +26,7 @@ from mortglm.core.problem import Problem, Procedure
 from mortglm.core.results import MortalityResults, ResultsWrapper
 from mortglm.core.rows import Rows, Source
 from mortglm.core.sensitivity import Sensitivity
-from mortglm.core.solver import MAXITER, Solution, feasible, solve
+from mortglm.core.solver import MAXITER, Solution, better, feasible, solve
 
 
 class MortalityModel(Derivatives):
@@ -70,6 +70,7 @@ class MortalityModel(Derivatives):
         self._kept_likelihood = Likelihood(predictor, estimator.criterion(self._deaths))
         self._coordinates = Coordinates(predictor.basis)
         self._transform = predictor.transform
+        self._has_single_ages = bool((self._deaths.width == 1).any())
         self.nobs, self.df_resid = len(rows), len(rows) - self._count_free()
         self.df_model = self.nobs - self.df_resid - 1
         require_rows(self.nobs, self.nobs - self.df_resid + self._likelihood.family.profiles_scale)
@@ -137,7 +138,7 @@ class MortalityModel(Derivatives):
         Parameters
         ----------
         start_params : array_like, optional
-            Where to start. The model finds its own start otherwise.
+            Where to start. The model has its own start, and falls back on it if these fail.
         method : str
             "newton" is a safeguarded Newton method with bounds. Any other of statsmodels'
             optimisers ("bfgs", "lbfgs", "nm", "powell", ...) may be named.
@@ -157,7 +158,8 @@ class MortalityModel(Derivatives):
         disp : bool
             Let statsmodels' optimisers print their progress.
         **options
-            Passed to statsmodels' optimisers.
+            Passed to statsmodels' optimisers. Newton's method always runs to rounding error,
+            whatever ``tol`` is.
 
         Returns
         -------
@@ -284,13 +286,14 @@ class MortalityModel(Derivatives):
         imposed = None if restriction is None else coordinates.constraints_to_working(restriction)
         start = None if start_params is None else self._feasible_start(start_params, imposed)
         if method == "newton":
-            if unknown := options.keys() - {"full_output"}:
+            if unknown := options.keys() - {"full_output", "tol"}:
                 raise TypeError(f"fit() does not take {say.listing(sorted(unknown))}.")
-            starts, most = (
-                None if start is None else [start],
-                MAXITER if maxiter is None else maxiter,
+            problem = Problem(likelihood, None, imposed, MAXITER if maxiter is None else maxiter)
+            solution = self._estimate(
+                problem if start is None else problem._replace(starts=[start])
             )
-            solution = self._estimate(Problem(likelihood, starts, imposed, most))
+            if start is not None and maxiter is None and not solution.converged:
+                solution = better(solution, self._estimate(problem))  # the start may be at fault
         else:
             options = {"maxiter": 10_000 if maxiter is None else maxiter, "disp": disp, **options}
             solution = solve_by(method, likelihood, start, imposed, options)

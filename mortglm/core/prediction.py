@@ -118,12 +118,25 @@ class NewRows:
         # A width column of the user's own naming must not fall back to 1 unnoticed.
         has_width = roles["width"] in frame.columns or roles["width"] != "width"
         needed += [roles["width"]] * has_width
+        for role, name in roles.items():
+            if name == f"_{role}" and name in needed and name not in frame.columns:
+                raise ValueError(
+                    f"The model was given its {role} as values, not as the data's column of that "
+                    f"name. Pass {role}= here too, as values or as a column's name."
+                )
         say.require_columns(frame, *needed)
         self.index = frame.index
         self._complete = frame[list(dict.fromkeys(needed))].notna().all(axis=1).to_numpy()
         frame = frame if self._complete.all() else frame[self._complete]
 
         self.width = _positive(frame, roles["width"]) if has_width else model._default_width(frame)
+        over_group = which == "probability" or (which == "deaths" and estimator.family.counts_lives)
+        matters = over_group or getattr(model, "integration", None)
+        if matters and not has_width and not model._has_single_ages and (self.width == 1).all():
+            say.warn(
+                "The model was fitted to age groups, but these rows have no width and count as "
+                "single ages. Pass width=, which may be 1."
+            )
         self.exposure = _positive(frame, roles["exposure"]) if which == "deaths" else np.ones(0)
         if exog is None and not columns:
             self._predictor = model._likelihood.predictor
@@ -195,8 +208,6 @@ def _frame(
     added = {name: value for name, value in rows.constants.items() if name not in frame.columns}
     for role, name in roles.items():
         value = columns.get(role)
-        if value is None and name == f"_{role}" and name not in frame.columns:
-            value = role if role in frame.columns and role not in model._variables() else None
         if isinstance(value, str):
             say.require_columns(frame, value)
             added[name] = frame[value].array

@@ -1,5 +1,6 @@
 """The results of every model, and the wrapper that labels them."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from statsmodels.base import wrapper
@@ -33,6 +34,16 @@ class MortalityResults(
     converged : bool
         Whether the fit reached a maximum.
     """
+
+    # `mortglm.inference` lies above this folder, and supplies its test when it is imported.
+    _lr_test: ClassVar[Callable[[Any, Any], Any]]
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+        """Return the statistic, p-value and degrees of freedom of `mortglm.lr_test`."""
+        if restricted.df_resid < self.df_resid:
+            raise ValueError("The restricted fit must have fewer free parameters than this one.")
+        test = MortalityResults._lr_test(restricted, ResultsWrapper(self))
+        return test.statistic, test.pvalue, test.df
 
 
 class ResultsWrapper(LikelihoodResultsWrapper):

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core import formulas
-from mortglm.core.columns import aligned, as_numbers
+from mortglm.core.columns import aligned, as_numbers, unmasked
 from mortglm.core.design import ColumnDesign, Design
 
 # Kept where the data have them, though no formula uses them: plots and checks group by these.
@@ -102,6 +102,11 @@ class Rows:
         for name, value in list(self.namespace.items()):
             if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(data),):
                 columns[name] = aligned(self.namespace.pop(name), data.index, name)
+            elif isinstance(value, pd.DataFrame) and _reordered(value.index, data.index):
+                raise ValueError(
+                    f"The formula takes values from the frame {name!r}, whose rows are not those "
+                    "of the data, in order. Name the data's own columns instead."
+                )
         needed = [*self.exog_names, *(n for s in sides for n in formulas.mentions(s).values)]
         if computed:
             frame = pd.DataFrame(columns, index=data.index)
@@ -217,7 +222,8 @@ class Rows:
             self.columns[role] = value
             return
         values, name = aligned(value, data.index, role), role
-        if name in columns and not np.array_equal(columns[name], values):
+        # A column of that name with other values must not be taken for these in a prediction.
+        if name in data.columns and not np.array_equal(_column(data, name), values):
             name = f"_{role}"
         columns[name], self.columns[role] = values, name
         if np.ndim(value) == 0:
@@ -264,7 +270,7 @@ def named_columns(exog: Any) -> dict[str, Any]:
         if not exog.columns.is_unique:
             raise ValueError("Two columns of exog have the same name.")
         return {str(name): exog[name] for name in exog.columns}
-    matrix = np.asarray(exog)
+    matrix = unmasked(exog)
     columns = list(matrix.T) if matrix.ndim == 2 else [matrix]
     if info := getattr(exog, "design_info", None):
         return dict(zip(info.column_names, columns, strict=True))
@@ -273,6 +279,10 @@ def named_columns(exog: Any) -> dict[str, Any]:
     if ones:
         names = [*names[: ones[0]], "const", *names[ones[0] : -1]]
     return dict(zip(names, columns, strict=True))
+
+
+def _reordered(index: pd.Index, expected: pd.Index) -> bool:
+    return len(index) == len(expected) and not index.equals(expected)
 
 
 def _column(data: pd.DataFrame, name: str) -> Any:

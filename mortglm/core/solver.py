@@ -67,7 +67,7 @@ def solve(
                 found = found._replace(params=likelihood.normalize(found.params))
             else:
                 found = _ascend_restricted(likelihood, start, restriction, maxiter, scoring)
-            best = found if best is None else _better(best, found)
+            best = found if best is None else better(best, found)
     if best is None:
         raise ValueError("There is no starting point.")
     return best
@@ -222,7 +222,7 @@ class _Search:
             setattr(self, name, values[wanted])
 
 
-def _better(first: Solution, second: Solution) -> Solution:
+def better(first: Solution, second: Solution) -> Solution:
     """Keep the higher maximum; between equal ones, a converged one, and then the first."""
     margin = 1e-9 + 10 * _ROUNDING * np.abs(second.value)
     margin = np.where(second.converged & ~first.converged, -margin, margin)

@@ -104,6 +104,8 @@ class RateModel:
         Returns the observed death rate of each age in the last year, NaN where there is none.
     derived : array, optional
         If ``params`` goes on past ``names``, the matrix that gives the rest from the named ones.
+    straighten : callable, optional
+        Adjusts normal draws of ``params`` whose rates would be far from normal.
     """
 
     ages: Array
@@ -118,6 +120,7 @@ class RateModel:
     design: Callable[[Array, Array], Array] | None = None
     observed: Callable[[], Array] | None = None
     derived: Array | None = None
+    straighten: Callable[[Array], Array] | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Death rates from values of the predictor at these age positions."""

@@ -43,6 +43,8 @@ class Sampler:
         elif self.root is not None:
             normal = np.random.default_rng(first).standard_normal((size, len(self.root)))
             params = params + normal @ self.root.T
+            straighten = self.projector.model.straighten
+            params = params if straighten is None else straighten(params)
         values = [
             block.draw(params, size, own, drift=self.drift, process=self.process)
             for block, own in zip(blocks, seeds, strict=True)

@@ -87,6 +87,7 @@ class Forecasting(Projectable, MortalityResults):
             predictor=_Eta(len(model._covariates), terms),
             link="logit" if model.family == "binomial" else "log",
             design=partial(self._design_at, scenario, factors) if has_design else None,
+            straighten=partial(model._gauge.straighten, self.params),
             observed=partial(self._observed_rates, scenario, widths, years[-1]),
         )
 
@@ -107,7 +108,8 @@ class Forecasting(Projectable, MortalityResults):
     def _observed_rates(self, scenario: Scenario, widths: pd.Series, year: float) -> Array:
         self.model._require_data()
         ages = widths.index.to_numpy()
-        return scenario.observed(*self.model._informative, ages, widths.to_numpy(), year)
+        rows = self.model._unclipped or self.model._informative
+        return scenario.observed(*rows, ages, widths.to_numpy(), year)
 
 
 def _runs(layout: Layout, piece: Piece) -> dict[Any, pd.Series]:

@@ -93,6 +93,23 @@ class Gauge:
             params[group.loadings], params[group.indices] = loadings / total, indices * total
         return params
 
+    def straighten(self, params: Array, draws: Array) -> Array:
+        """Return normal draws around `params` in a form whose rates are near normal too.
+
+        Where a loading sums to nearly zero, its scale is most of what is uncertain about it and
+        about its index. Those errors cancel in the product only to first order, so they are
+        removed here, and each draw is then scaled exactly.
+        """
+        draws = draws.copy()
+        for group in self.products:
+            loadings, indices = params[group.loadings], params[group.indices]
+            mixing = (draws[:, group.indices] - indices) @ np.linalg.pinv(indices)
+            own = draws[:, group.loadings] + mixing.swapaxes(1, 2) @ loadings
+            total = own.sum(axis=2, keepdims=True)
+            draws[:, group.indices] = (draws[:, group.indices] - mixing @ indices) * total
+            draws[:, group.loadings] = own / total
+        return draws
+
     def _row(self, where: Array, values: Array | float) -> Array:
         row = np.zeros(self._size)
         row[where] = values

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
-from mortglm.core.columns import aligned
+from mortglm.core.columns import aligned, unmasked
 
 
 def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
@@ -19,6 +19,8 @@ def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
         raise ValueError("Pass ages= and years=, or DataFrames labelled by age and year.")
     ages = _numbers(first.index if ages is None else ages, "ages")
     years = _numbers(first.columns if years is None else years, "years")
+    if ages.min() > 1000 > years.max():
+        raise ValueError("The rows are years and the columns ages. Transpose the tables.")
 
     columns = {"year": np.tile(years, len(ages)), "age": np.repeat(ages, len(years))}
     for name, table in tables.items():
@@ -35,7 +37,7 @@ def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
                 f"{name} has shape {np.shape(table)}, but there are {len(ages)} ages, which go "
                 f"down the rows, and {len(years)} years."
             )
-        columns[name] = np.asarray(table).ravel()
+        columns[name] = unmasked(table).ravel()
     return pd.DataFrame(columns, pd.MultiIndex.from_product([ages, years]))
 
 

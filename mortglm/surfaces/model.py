@@ -12,10 +12,11 @@ from mortglm._typing import Array
 from mortglm.core.columns import as_numbers
 from mortglm.core.design import require_rows, terms_among, whitening_basis
 from mortglm.core.estimators import Estimator
+from mortglm.core.families import DeathFamily
 from mortglm.core.formulas import mentions
 from mortglm.core.keywords import passes_on
 from mortglm.core.model import MortalityModel
-from mortglm.core.observations import warn_of_repeats
+from mortglm.core.observations import observe, warn_of_repeats
 from mortglm.core.rows import Rows, Source
 from mortglm.core.transforms import TRANSFORMS, LogitProbability
 from mortglm.surfaces import cells as checks
@@ -74,6 +75,7 @@ class Surface(MortalityModel):
     _results_class: ClassVar[type[SurfaceResults]] = SurfaceResults
     _estimators: ClassVar[tuple[str, ...]] = ("mle", "ols", "wls")
     _fits_open_groups = True
+    _unclipped: tuple[pd.DataFrame, DeathFamily] | None = None  # for a forecast's jump-off
 
     def __init__(
         self,
@@ -184,6 +186,7 @@ class Surface(MortalityModel):
         if diagonal:
             checks.require_square_cells(rows)
         if self._clip_cohorts:
+            self._unclipped = rows.frame, observe(rows, self._estimator.family)
             checks.clip(rows, self._clip_cohorts)
         if len(rows) < count:
             self._widths = checks.age_widths(rows)
@@ -243,6 +246,10 @@ class Surface(MortalityModel):
 
     def _count_free(self) -> int:
         return super()._count_free() - len(self._gauge)
+
+    def _remove_data(self) -> None:
+        super()._remove_data()
+        self._unclipped = None
 
     # Details.
 

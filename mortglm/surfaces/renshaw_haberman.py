@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortglm.core.keywords import passes_on
 from mortglm.core.likelihood import Likelihood
 from mortglm.core.problem import Problem
-from mortglm.core.solver import Solution, solve
+from mortglm.core.solver import Solution, better, solve
 from mortglm.surfaces.gauge import Condition, Gauge, centred
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.model import Preset
@@ -18,6 +18,9 @@ _REMEDY = "Pass cohort_trend=False to the model, which constrains gamma to have 
 # Mortality falls by some 1 to 2 % a year. A cohort trend known no better than this, in standard
 # error, could be all of that fall or none of it.
 _FLAT_ABOVE = 0.005
+# The ridge has a branch on each side of the trend at which kappa has none, about -0.02, and
+# sometimes a peak close to it. An ascent cannot cross from one to another.
+_TRENDS = (-0.05, -0.02, 0.0, 0.03)
 
 
 class RenshawHabermanResults(SurfaceResults):
@@ -56,7 +59,7 @@ class RenshawHaberman(Preset):
 
     When kappa is close to a straight line, a trend can pass from it to gamma at almost no cost,
     and the likelihood has a flat ridge or no finite maximum. The fit then says so. It is
-    deterministic: it starts from the maximum at which gamma has no trend.
+    deterministic: it holds gamma's trend at four values, and climbs from the best.
 
     Parameters
     ----------
@@ -84,10 +87,24 @@ class RenshawHaberman(Preset):
         return level if self.cohort_trend else level + centred(layout, "gamma", 1)
 
     def _estimate(self, problem: Problem) -> Solution:
-        if problem.starts is None and self.cohort_trend:
-            trendless = self._gauge.conditions + centred(self._layout, "gamma", 1)
-            predictor: Any = problem.likelihood.predictor
-            level = predictor.with_gauge(Gauge(self._layout, trendless))
-            start = solve(Likelihood(level, problem.likelihood.family)).params
-            problem = problem._replace(starts=[start])
-        return super()._estimate(problem)
+        if problem.starts is not None or not self.cohort_trend:
+            return super()._estimate(problem)
+        held = [self._with_trend(problem.likelihood, trend) for trend in _TRENDS]
+        best = None
+        for start in sorted(held, key=lambda solution: -solution.value):
+            found = super()._estimate(problem._replace(starts=[start.params]))
+            best = found if best is None else better(best, found)
+            if best.converged:
+                break
+        return best or found
+
+    def _with_trend(self, likelihood: Likelihood, trend: float) -> Solution:
+        """Maximise with gamma's yearly trend held, which leaves no ridge."""
+        predictor: Any = likelihood.predictor
+        cohorts = self._layout.levels["gamma"].to_numpy(dtype=float)
+        gamma, line = predictor.placed[-1], trend * (cohorts - cohorts.mean())
+        gauge = Gauge(self._layout, self._gauge.conditions + centred(self._layout, "gamma", 1))
+        around = predictor.with_gauge(gauge).with_offset(line[gamma.codes])
+        found = solve(Likelihood(around, likelihood.family), maxiter=40)
+        found.params[gamma.where] += line
+        return found

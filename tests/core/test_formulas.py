@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.base.model import LikelihoodModel
 
 import mortglm as mg
@@ -183,3 +184,51 @@ def test_pairwise_tests_find_the_formulas_terms():
     data = mg.datasets.load_mesothelioma()
     res = gompertz("deaths ~ C(age) + period", data)
     assert len(res.t_test_pairwise("period").result_frame) == 10
+
+
+@pytest.mark.parametrize("start", [[0, 1], [1, 1], [-10, 1]])
+@pytest.mark.filterwarnings("error")
+def test_a_hopeless_start_is_replaced(start):
+    men = OLD.query("sex == 'male'")
+    model = mg.KannistoLogit.from_formula("deaths ~ age", men, exposure="exposure")
+    assert_allclose(model.fit(start).params, model.fit().params)
+
+
+def test_values_given_for_the_exposure_are_not_swapped_for_a_column():
+    res = gompertz(exposure=OLD.alive, family="binomial")
+    with pytest.raises(ValueError, match="Pass exposure= here too"):
+        res.predict(OLD, "deaths")
+    assert_allclose(res.predict(OLD, "deaths", exposure="alive"), res.fittedvalues)
+
+
+def test_a_width_that_new_rows_have_lost():
+    data = mg.datasets.load_mesothelioma()
+    res = gompertz("deaths ~ age + period", data, integration="midpoint")
+    with pytest.warns(mg.DataWarning, match="count as single ages"):
+        res.predict(data[["age", "period"]])
+    assert_allclose(res.predict(data[["age", "period"]], width=5), res.predict())
+
+
+def test_another_frame_is_not_matched_by_position():
+    with pytest.raises(ValueError, match="from the frame 'OLD'"):
+        gompertz("deaths ~ OLD.age", OLD.iloc[::-1])
+
+
+def test_masked_and_transposed_tables():
+    deaths, exposure = (
+        WOMEN.pivot(index="age", columns="year", values=v) for v in ("deaths", "exposure")
+    )
+    masked = np.ma.masked_array(deaths, np.eye(*deaths.shape, dtype=bool))
+    model = mg.LeeCarter.from_matrices(masked, exposure, deaths.index, deaths.columns)
+    assert model.nobs == len(WOMEN) - len(deaths)
+    with pytest.raises(ValueError, match="Transpose"):
+        mg.LeeCarter.from_matrices(deaths.T, exposure.T)
+
+
+def test_compare_lr_test_answers_as_statsmodels_does():
+    small, large = gompertz("deaths ~ age + sex"), gompertz()
+    statistic, pvalue, df = large.compare_lr_test(small)
+    assert (statistic, df) == (pytest.approx(2 * (large.llf - small.llf)), 1)
+    assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1))
+    with pytest.raises(ValueError, match="fewer"):
+        small.compare_lr_test(large)

@@ -109,12 +109,18 @@ def test_the_open_group_has_no_cohort():
     assert res.alpha.index[-1] == 98
 
 
-@pytest.mark.parametrize(
-    ("sex", "fault"), [("male", "no finite maximum"), ("female", "flat ridge")]
-)
-def test_renshaw_haberman_reports_its_ridge_and_the_remedy_works(sex, fault):
+@pytest.mark.filterwarnings("ignore:The likelihood has a nearly flat ridge")
+def test_renshaw_haberman_finds_the_maximum_beyond_the_ridge():
+    data = DENMARK.query("sex == 'female' and 65 <= age <= 89 and year >= 1990")
+    res = fit(mg.RenshawHaberman, data)
+    assert res.converged
+    assert res.deviance == pytest.approx(450.359, abs=1e-3)  # gnm 1.1.2, best of four starts
+
+
+@pytest.mark.parametrize("sex", ["male", "female"])
+def test_renshaw_haberman_reports_its_ridge_and_the_remedy_works(sex):
     data = OLDER[OLDER.sex == sex]
-    with pytest.warns(ConvergenceWarning, match=f"{fault}.*cohort_trend=False"):
+    with pytest.warns(ConvergenceWarning, match=r"flat ridge.*cohort_trend=False"):
         free = fit(mg.RenshawHaberman, data, clip_cohorts=3)
     res = fit(mg.RenshawHaberman, data, clip_cohorts=3, cohort_trend=False)
     assert res.converged
@@ -182,3 +188,17 @@ def test_li_lee_bootstraps_around_its_estimate():
     draws = res.bootstrap(60, rng=1).params.filter(like="kappa")
     off_centre = (draws.mean() - res.params[draws.columns]) / draws.std()
     assert off_centre.abs().max() < 0.5
+
+
+def test_li_lee_bootstraps_a_dispersion_on_both_sides():
+    res = fit(
+        mg.LiLee, DENMARK.query("30 <= age <= 80 and age % 5 == 0"), population="sex", **NEGBIN
+    )
+    draws = res.bootstrap(30, rng=1).params["dispersion"]
+    assert draws.min() < res.params["dispersion"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_clipped_cells_still_give_the_jump_off():
+    ahead = fit(mg.LeeCarter, clip_cohorts=3).forecast(1, jump_off="observed")
+    assert_allclose(ahead.rates[2013], MEN.query("year == 2012").rate, rtol=0.03)

@@ -204,3 +204,13 @@ def test_a_weak_trend_is_not_left_at_a_lower_maximum():
             start = np.concatenate([res.alpha, rng.normal(0.05, 0.05, 20), rng.normal(0, 0.3, 12)])
             with warnings.catch_warnings(action="ignore"):  # a random start may well run away
                 assert res.model.fit(start, maxiter=60).llf < res.llf + 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_simulated_rates_keep_their_spread_when_a_loading_sums_to_nearly_zero():
+    res = lee_carter(DENMARK.query("sex == 'male' and age <= 98"), terms=2, estimator="ols")
+    assert res.beta2.abs().max() > 10
+    logs = np.log(res.simulate(1, nsim=500, rng=1).rates(age=20, year=2000))
+    expected = res.get_prediction({"age": 20, "year": 2000}, "linear")
+    assert logs.mean() == pytest.approx(expected.predicted.item(), abs=0.01)
+    assert logs.std() == pytest.approx(expected.se.item(), rel=0.15)
