@@ -1,0 +1,75 @@
+"""Signs that a table is not what it is taken for.
+
+As in `arithmetic`, ages run along the last axis, and any leading axes number the tables. Each
+function only marks: its caller knows the labels and the remedy.
+"""
+
+import numpy as np
+
+from mortglm._typing import Array
+from mortglm.tables.arithmetic import Schedule
+
+PER_PERSON = "Give them per person, not per 1,000."
+# From this age on the hazard is nearly level, so a constant one is a fair end for any table.
+LEVEL_FROM = 95
+MANY_LIVES = 0.05
+_OLD, _LONG_AT_OLD_AGE = 80, 10.0
+
+
+def share_reaching_last_age(rates: Array, widths: Array) -> Array:
+    """The share of each table's lives that reach the start of its last interval."""
+    return np.exp(-(rates[..., :-1] @ widths[:-1]))
+
+
+def cut_short(rates: Array, ages: Array, widths: Array) -> Array:
+    """Mark the tables that it would be wrong to open at a last age where the data merely stop.
+
+    Over 5 % of their lives reach that age, and it is below 95, so mortality is still rising.
+    """
+    return (ages[-1] < LEVEL_FROM) & (share_reaching_last_age(rates, widths) > MANY_LIVES)
+
+
+def collapsing(rates: Array, ages: Array, widths: Array) -> Array:
+    """Mark the tables whose rates collapse at the oldest ages. A last width of inf is open.
+
+    Their life expectancy, at some age past 80, is over 10 years and over twice what it was at a
+    younger one. The noise of a few deaths seldom does that.
+    """
+    old = ages >= _OLD
+    if old.sum() < 2:
+        return np.zeros(rates.shape[:-1], dtype=bool)
+    ex = Schedule(rates[..., old], widths[old]).ex
+    return (ex > np.maximum(_LONG_AT_OLD_AGE, 2 * np.minimum.accumulate(ex, axis=-1))).any(axis=-1)
+
+
+def jumps_at_last_age(rates: Array, ages: Array) -> Array:
+    """Mark the tables whose last rate is too high for one more step, as an open group's is."""
+    if len(ages) < 2:
+        return np.ones(rates.shape[:-1], dtype=bool)
+    # Mortality rises by at most about 13 % a year; a further 15 % allows for noise.
+    return rates[..., -1] > 1.15 * np.exp(0.13 * (ages[-1] - ages[-2])) * rates[..., -2]
+
+
+def too_large_for_rates(values: Array, ages: Array | None = None) -> Array:
+    """Mark the values above 2, in the tables where over a quarter are: they are not per person.
+
+    With `ages`, it takes three such values, and ages from 95 on, where a law may give them, do not
+    count. A table with no younger age is judged against 50 instead.
+    """
+    if ages is None:
+        return (values > 2) & ((values > 2).mean() > 0.25)
+    young = ages < LEVEL_FROM
+    large, count = ((values > 2) & young, young.sum()) if young.any() else (values > 50, len(ages))
+    return large & (large.sum(axis=-1, keepdims=True) > max(count / 4, 2))
+
+
+def too_small_for_groups(probabilities: Array, ages: Array, widths: Array) -> Array:
+    """Mark the probabilities of wide groups from 75 on, where together they look like one year's.
+
+    The yardstick is a hazard of 0.015 at 80 that rises by 13 % a year to at most 0.18: about half
+    that of the longest-lived populations.
+    """
+    old = (ages >= 75) & (widths >= 2) & np.isfinite(widths) & (probabilities < 1)
+    hazards = -np.log1p(-np.where(old, probabilities, 0.0)) / widths
+    least = old * np.minimum(0.015 * np.exp(0.13 * (ages - _OLD)), 0.18)
+    return old & (hazards.sum(axis=-1, keepdims=True) < least.sum(axis=-1, keepdims=True))
