@@ -13,7 +13,7 @@ PER_PERSON = "Give them per person, not per 1,000."
 # From this age on the hazard is nearly level, so a constant one is a fair end for any table.
 LEVEL_FROM = 95
 MANY_LIVES = 0.05
-_OLD, _LONG_AT_OLD_AGE = 80, 10.0
+_OLD, _VERY_OLD, _LONG_WHEN_VERY_OLD = 80, 90, 10.0
 
 
 def share_reaching_last_age(rates: Array, widths: Array) -> Array:
@@ -32,14 +32,16 @@ def cut_short(rates: Array, ages: Array, widths: Array) -> Array:
 def collapsing(rates: Array, ages: Array, widths: Array) -> Array:
     """Mark the tables whose rates collapse at the oldest ages. A last width of inf is open.
 
-    Their life expectancy, at some age past 80, is over 10 years and over twice what it was at a
-    younger one. The noise of a few deaths seldom does that.
+    While rates rise, life expectancy stays below one over any earlier rate. In these tables, at
+    some age from 90 on, it is over twice that for a rate from 80 on, and over 10 years.
     """
     old = ages >= _OLD
     if old.sum() < 2:
         return np.zeros(rates.shape[:-1], dtype=bool)
-    ex = Schedule(rates[..., old], widths[old]).ex
-    return (ex > np.maximum(_LONG_AT_OLD_AGE, 2 * np.minimum.accumulate(ex, axis=-1))).any(axis=-1)
+    ex = Schedule(rates[..., old], widths[old]).ex[..., 1:]
+    highest = np.maximum.accumulate(rates[..., old], axis=-1)[..., :-1]
+    long = (ages[old][1:] >= _VERY_OLD) & (ex > _LONG_WHEN_VERY_OLD)
+    return (long & (highest > 2 / np.maximum(ex, _LONG_WHEN_VERY_OLD))).any(axis=-1)
 
 
 def jumps_at_last_age(rates: Array, ages: Array) -> Array:
