@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, warn
+from mortglm.io.bounds import from_last_birthday, join_bounds
 from mortglm.io.frames import QUANTITIES, tidy, warn_if_deaths_exceed_exposure, whole_as_integers
 from mortglm.io.headers import Header, Unit, parse_header
 from mortglm.io.keys import (
@@ -20,19 +21,21 @@ from mortglm.io.keys import (
     require_clear_sexes,
     require_distinct_cells,
 )
-from mortglm.io.labels import intervals, is_total, is_unknown, plain
+from mortglm.io.labels import intervals, is_total, is_unknown, parse_age, plain
 from mortglm.io.layout import Table
-from mortglm.io.numbers import Numbers
+from mortglm.io.numbers import OPEN_END, Numbers
 from mortglm.io.options import Options
 from mortglm.io.quantities import (
     COUNTS,
     content_of,
     in_plain_units,
     require_plausible,
+    set_aside_commutation,
     settle_notation,
 )
 
 _ACROSS = ("sex", "year", "age")
+_FORCE = re.compile(r"(?<![a-z])(mu|\u03bc)x?(?![a-z])|force of mortality|hazard")
 _BY_COHORT = re.compile(r"cohort|years? of birth|birth year", re.I)
 
 
@@ -40,6 +43,8 @@ def assemble(
     table: Table, names: list[str], comma_separated: bool, options: Options
 ) -> pd.DataFrame:
     """Build the long frame; `names` are the file's and the sheet's, which may say what it holds."""
+    join_bounds(table)
+    set_aside_commutation(table)
     key_at = _key_columns(table)
     value_at = _value_columns(table, key_at, names, options)
     extra_at = _extra_columns(table, value_at, options)
@@ -63,7 +68,7 @@ def assemble(
         columns.append((table.headers[i], values))
     settle_notation(columns)
     columns = in_plain_units(columns, table, options)
-    _require_distinct(columns, value_at)
+    _require_distinct(columns, value_at, [key for key in _ACROSS if key not in rows])
 
     if "width" in key_at:
         rows["width"] = _widths(_numbers(table, key_at["width"], rows.index, options))
@@ -71,8 +76,10 @@ def assemble(
         rows[name] = _extra(numbers[i], options.decimal, usual)
     frame = _stacked(rows, columns)
     if "sex" in frame and not options.total and (frame["sex"] != "total").any():
-        frame = frame[frame["sex"] != "total"]
-    frame = _with_intervals(frame, options)
+        by_sex = {header.name for header, _ in columns if header.sex != "total"}
+        only_total = {header.name for header, _ in columns} - by_sex
+        frame = frame[frame["sex"] != "total"].drop(columns=list(only_total))
+    frame = from_last_birthday(_with_intervals(frame, options), table)
     require_plausible(frame, options)
     telling = require_distinct_cells(frame, [name for name in extra_at if name != "year_width"])
     warn_if_deaths_exceed_exposure(frame)
@@ -139,13 +146,17 @@ def _value_columns(
             headers[i].sex = None  # "Total deaths" on their own are just deaths
     elif "sex" not in key_at:
         require_clear_sexes([word for i in found for word in re.findall(r"\w+", headers[i].text)])
+        # A column that says it is a total goes in silence, if its parts are there.
+        by_sex = {headers[i].name for i in found if headers[i].sex in ("female", "male")}
+        lost = [i for i in found if not headers[i].sex or headers[i].name not in by_sex]
+        if lost and not options.total:
+            warn(
+                f"Left out {listing(f'column {i + 1} ({headers[i].text!r})' for i in lost)}, "
+                "taken to be for both sexes together. Say total=True to keep it, or give its sex, "
+                f"as in columns={{{lost[0] + 1}: 'male {headers[lost[0]].name}'}}."
+            )
         for i in found:
             headers[i].sex = headers[i].sex or "total"
-        totals = {headers[i].name for i in found} - {
-            headers[i].name for i in found if headers[i].sex != "total"
-        }
-        if totals and not options.total:
-            warn(f"Left out {listing(totals)}, given for both sexes only. total=True keeps it.")
     if any(headers[i].year for i in found):
         for i in [i for i in found if not headers[i].year]:
             if not any(map(is_total, headers[i].text.split())):
@@ -154,6 +165,8 @@ def _value_columns(
                     f"name, or drop it with columns={{{headers[i].text!r}: None}}."
                 )
             found.remove(i)
+            if not any(headers[j].name == headers[i].name and headers[j].year for j in found):
+                warn(f"Left out the column {headers[i].text!r}, which names no year.")
     return found
 
 
@@ -176,9 +189,28 @@ def _columns_across(headers: dict[int, Header], key_at: dict[str, int]) -> list[
                     )
             return found
     texts = [header.text for header in unnamed.values()] or ["its header"]
+    if sum(parse_age(text) is not None for text in texts) > 1:
+        raise ValueError(
+            "The ages seem to run across the top, with no column of years beside them. Transpose "
+            "the table, so that each age has a row."
+        )
     raise ValueError(
         f"Found no deaths, exposure, rates or life-table columns among {listing(map(repr, texts))}"
-        f". Say which is which, as in columns={{{texts[-1]!r}: 'deaths'}}."
+        f". {_advice(texts)}"
+    )
+
+
+def _advice(texts: list[str]) -> str:
+    for text in texts:
+        if _FORCE.search(plain(text)):
+            return (
+                f"{text!r} seems to be a force of mortality. Say columns={{{text!r}: 'rate'}} if "
+                "it holds over each age interval; at exact ages it is about half a year early."
+            )
+    return (
+        f"Say what each holds, as in columns={{{texts[-1]!r}: ...}}, with 'qx' for probabilities "
+        "of death, 'rate' for death rates, 'lx' for survivors, or 'deaths' or 'exposure' "
+        "for counts."
     )
 
 
@@ -191,6 +223,11 @@ def _extra_columns(table: Table, value_at: list[int], options: Options) -> dict[
         cells = table.cells[i]
         if not header.text or re.fullmatch(r"Unnamed: \d+", header.text):
             numbered = i == 0 and cells.is_unique and cells.str.isdecimal().all()
+            if numbered and (cells.map(int).diff().dropna() != 1).any():
+                warn(
+                    "Left out column 1, which has no header, as row numbers. Say "
+                    "columns={1: 'name'} to keep it, or columns={1: None} to confirm."
+                )
             if numbered or (cells == "").all():
                 continue
             if cells.str.fullmatch(r"\d{3}([.,]\d+)?|").all():
@@ -200,7 +237,8 @@ def _extra_columns(table: Table, value_at: list[int], options: Options) -> dict[
                     f"with columns={{{i + 1}: 'name'}}."
                 )
         labels = cells.unique()[:20]
-        if len(held := {parse_header(label).name for label in labels} & set(QUANTITIES)) > 1:
+        named = {parse_header(label.partition(" - ")[0]).name for label in labels}
+        if len(held := named & set(QUANTITIES)) > 1:
             raise ValueError(
                 f"Column {header.text!r} says the rows mix {listing(sorted(map(str, held)))}. "
                 "Give each its own column, or its own file."
@@ -236,16 +274,20 @@ def _usual_mark(
     return "."
 
 
-def _require_distinct(columns: list[tuple[Header, pd.Series]], value_at: list[int]) -> None:
+def _require_distinct(
+    columns: list[tuple[Header, pd.Series]], value_at: list[int], across: list[str]
+) -> None:
     seen: dict[tuple[Any, ...], tuple[Header, int]] = {}
     for (header, _), i in zip(columns, value_at, strict=True):
-        first = seen.setdefault((header.name, header.sex, header.year, header.age), (header, i))
+        first = seen.setdefault(
+            (header.name, *(getattr(header, key) for key in across)), (header, i)
+        )
         if first[1] != i:
             raise _duplicate(*first, header, i)
 
 
 def _widths(column: Numbers) -> pd.Series:
-    is_open = column.cells.str.fullmatch(r"(?i)\+?inf(inity)?|\+|\u221e|open|-1").astype(bool)
+    is_open = column.cells.str.fullmatch(OPEN_END).astype(bool)
     widths = Numbers(column.cells.mask(is_open, ""), column.name).read(None, ".")
     if (widths <= 0).any():
         raise ValueError(f"Line {widths.index[widths <= 0][0]}: the width must be positive.")

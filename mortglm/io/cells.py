@@ -6,18 +6,20 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from contextlib import closing
 from itertools import islice
 from typing import Any, TypeAlias
 
 import pandas as pd
 
 from mortglm._messages import listing
-from mortglm.io.layout import HEADER_LINES, find_header
+from mortglm.io.layout import HEADER_LINES, Row, find_header
 from mortglm.io.numbers import Stored
 from mortglm.io.options import Options
 from mortglm.io.source import MAX_BYTES, ZIP, require_size
+from mortglm.io.workbooks import XlsBook, raised_in_xlsx
 
-Rows: TypeAlias = dict[int, list[str]]
+Rows: TypeAlias = dict[int, Row]
 
 WORKBOOK = (ZIP, b"\xd0\xcf\x11\xe0")
 _END = "\x03"
@@ -43,40 +45,43 @@ def text_rows(text: str, options: Options) -> tuple[Rows, str]:
     separator = max(scores, key=scores.__getitem__) if scores else ","
     rows = _kept(_split(f"{text}\n{_END}", separator), options)
     line, last = rows.popitem()
-    if last != [_END]:
+    if last != (_END,):
         raise ValueError(f"Line {line} opens a quotation mark that is never closed.")
     return rows, separator
 
 
-def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def _split(text: str, separator: str) -> Iterator[tuple[int, Row]]:
     # pandas' own parser pads short rows and loses line numbers, which the messages need.
     if separator in (_ALIGNED, " "):
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", _ALIGNED))
     if separator == _ALIGNED:
         text, separator = re.sub(" {2,}", "\t", text), "\t"
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    clean = _unwrapped if "=" in text or "'" in text else str.strip
     line = 1
     try:
         for row in reader:
-            yield line, [_unwrapped(cell) if cell[:1] in "='" else cell.strip() for cell in row]
+            yield line, tuple(map(clean, row))
             line = reader.line_num + 1
     except csv.Error:
-        yield line, ["a cell too long to be anything but an unclosed quotation"]
+        yield line, ("a cell too long to be anything but an unclosed quotation",)
 
 
 def _unwrapped(cell: str) -> str:
     """Undo ="1-4" and '1-4, which keep a spreadsheet from seeing a date."""
+    if cell[:1] not in "='":
+        return cell.strip()
     match = re.fullmatch(r"=\"(.*)\"|'(.*)'|'([\d<].*)", cell.strip())
     return match[match.lastindex or 0].strip() if match else cell.strip()
 
 
-def _kept(rows: Iterator[tuple[int, list[str]]], options: Options) -> Rows:
+def _kept(rows: Iterator[tuple[int, Row]], options: Options) -> Rows:
     return {line: row for line, row in rows if any(row) and line not in options.skip_lines}
 
 
 def sheet_rows(raw: bytes, sheet: str | int | None, options: Options) -> tuple[Rows, str]:
     """Give the rows and name of the sheet asked for, or of the only one that holds a table."""
-    with _open(raw) as book:
+    with closing(_open(raw)) as book:
         names = list(book.sheet_names)
         if sheet is None:
             tables = [
@@ -99,13 +104,15 @@ def sheet_rows(raw: bytes, sheet: str | int | None, options: Options) -> tuple[R
         return _sheet(book, sheet, options), str(sheet)
 
 
-def _open(raw: bytes) -> pd.ExcelFile:
+def _open(raw: bytes) -> pd.ExcelFile | XlsBook:
     if zipfile.is_zipfile(io.BytesIO(raw)):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             size = sum(member.file_size for member in archive.infolist())
         require_size("The unpacked workbook", size, 2 * MAX_BYTES)
     try:
-        return pd.ExcelFile(io.BytesIO(raw), engine="openpyxl" if raw.startswith(ZIP) else "xlrd")
+        if raw.startswith(ZIP):
+            return pd.ExcelFile(io.BytesIO(raised_in_xlsx(raw)), engine="openpyxl")
+        return XlsBook(raw)
     except Exception as error:  # the engines share no type of error
         raise ValueError(
             "It cannot be opened as an Excel workbook: it is truncated, protected by a password, "
@@ -113,10 +120,17 @@ def _open(raw: bytes) -> pd.ExcelFile:
         ) from error
 
 
-def _sheet(book: pd.ExcelFile, name: Any, options: Options, nrows: int | None = None) -> Rows:
-    frame = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=nrows)
-    rows = ([_text(value) for value in row] for row in frame.to_numpy())
-    return _kept(enumerate(rows, 1), options)
+def _sheet(
+    book: pd.ExcelFile | XlsBook, name: Any, options: Options, nrows: int | None = None
+) -> Rows:
+    values = (
+        book.values(name)[:nrows]
+        if isinstance(book, XlsBook)
+        else pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=nrows)
+        .to_numpy()
+        .tolist()
+    )
+    return _kept(enumerate((tuple(map(_text, row)) for row in values), 1), options)
 
 
 def _text(value: Any) -> str:

@@ -1,6 +1,7 @@
 """What a column's header, or a table's title, says about the numbers under it."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,10 +9,13 @@ from mortglm.io.labels import SEX_WORDS, Span, parse_year, plain
 
 # Matched against a header's words run together, so "Person-years" is "personyears".
 _NAMES = {
-    "age": r"(exact|attained|completed|start|lower)?ages?(group|grp|band|class|interval|range|start"
-    r"|from|atdeath|lastbirthday|x)*(completed|single)?(years?|yrs?)?(x|n)?|yearsage|x|years?ages?"
-    r"|alter(sgruppe|sjahre?)?|edad|eta|idade|alder|leeftijd|年齢",
-    "year": r"(calendar|cal|reference)?(year|yr)(death|t)?|jahr|annee|ano|anno|ar|aar|jaar|年",
+    "age": r"(exact|attained|completed|start|lower|from|min|(single|five|ten)year)?ages?"
+    r"(groups?|grp|band|class|interval|range|start|from|lower|low|min|at(time)?death"
+    r"|(at)?(last|nearest|next)(birthday)?|x)*"
+    r"(completed|single)?(years?|yrs?)?(x|n)?|yearsage|x|years?ages?|alb|(nearest|next)age|altervon"
+    r"|(vollendetes)?alter(sgruppe|sjahre?)?|edad|eta|idade|alder|leeftijd|年齢",
+    "year": r"(calendar|cal|reference|start|from)?(year|yr)(death|t|from|start)?|jahr|annee|ano"
+    r"|refdate|anno|ar|aar|jaar|年",
     "sex": r"sex|gender|sexe|sexo|sesso|geschlecht|geslacht|køn|kon|kjønn|性別",
     "cohort": r"(birth)?cohort|birthyear|yearbirth|yob|generation",
     "width": r"(age|interval)?width|agegrpspan",
@@ -19,34 +23,50 @@ _NAMES = {
     r"|defunciones|muertes|decessi|obitos|døde|doda|死亡数",
     "exposure": r"(population)?(exposures?|exposed|expo|expos|exposition|exposicion)((to|at)risk)?"
     r"(personyears|years|ex)?|personyears?(atrisk|ex)?|pyrs?|py|etr|ext|exc|ecx|personenjahre",
-    "rate": r"(agespecific)?(death|mortality)?rates?(n?mx)?|asdr|asmr|mxt|taux(mortalite)?"
-    r"|sterberate|死亡率",
+    "rate": r"(agespecific)?(death|mortality)?rates?(n?mx)?|n?mxrate|asdr|asmr|mxt"
+    r"|taux(mortalite)?|sterberate|死亡率",
     "population": r"(year|midyear|resident)?(population|pop)(size|estimates?)?|bevolkerung"
     r"|poblacion|popolazione|人口",
     "births": r"(live)?births",
-    "qx": r"q|qxt|(death|mortality)probabilit(y|ies)(n?qx)?|probability(death|dying)(n?qx)?"
-    r"|(mortality|death)rates?n?qx",
-    "lx": r"survivors(lx)?|surviving",
-    "ex": r"lifeexpectancy(ex)?|expectationlife(ex)?",
+    "qx": r"q|qxt|n?qx(rate|probability)"
+    r"|(death|mortality)probabilit(y|ies)(n?qx)?|probability(death|dying)(n?qx)?"
+    r"|(mortality|death)rates?n?qx|quotients?(mortalite|deces)?(qx)?|probabilites?deces"
+    r"|sterbewahrscheinlichkeit(en)?(qx)?|probabilidad(es)?(muerte|morir)|probabilitadimorte",
+    "lx": r"survivors(lx)?|surviving|survivants|uberlebende|supervivientes",
+    "ex": r"lifeexpectancy(ex)?(years)?|exyears|expectationlife(ex)?"
+    r"|esperancevie|lebenserwartung|esperanzavida",
 }
 _NOTATION = re.compile(r"n?([mqaldte])x(?:n)?")
 _FILLERS = {"of", "in", "the", "de", "number", "no", "num", "nb", "nombre", "anzahl", "count"}
 _FILLERS |= {"counts", "observed", "actual", "central", "crude"}
 
-_SIZE = r"10{0,2}(?:[,.' ]000)+|100 ?k|10{2,6}(?!\d)|thousands?|millions?|mille|cent"
+_SIZE = (
+    r"10{0,2}(?:[,.' ]000)+|100 ?k|10{2,6}(?!\d)|hundred thousand|thousands?|millions?|mille|cent"
+)
+# Raised digits after 10 are a power where they follow a sign of scale or precede qx or mx.
+_POWER = re.compile(
+    r"(?<![\d.,])(?:10 ?(?:\^|\*\*) ?-?|1e[-+]?0?)([2-6])(?!\d)"
+    r"|(?:(?<=[x*\u00d7\u00b7/(])|(?<=[x*\u00d7\u00b7/] )|(?<=per )|(?<=pour )|(?<=in )"
+    r"|^(?=10\S{1,2}\W*[qm]))10\u207b?([\u00b2\u00b3\u2074-\u2076])",
+    re.I,
+)
 _UNITS = {
-    "per": rf"(?:\b(?:per|pour|pro|je|por) ?|/ ?)({_SIZE})(?: (?:[a-z]+[ -])?(?:population|persons?"
-    r"|people|inhabitants|habitants|einwohner|years|lives|births))?|(\u2030|%|\bpercent\b)",
-    "either": rf"(?:(?<![a-z])x|[*\u00d7]) ?({_SIZE})|^(1,?000) ?\*? ?(?=[qm] ?\(?x)",
+    "per": rf"(?:\b(?:per|pour|pro|je|por) ?|/ ?)\^?({_SIZE})(?: (?:[a-z]+[ -])?(?:population"
+    r"|persons?|people|inhabitants|habitants|einwohner|years|lives|births))?"
+    r"|(\u2030|%|\bpercent\b)",
+    "either": rf"(?:(?<![a-z])x|[*\u00d7\u00b7]) ?\^?({_SIZE})"
+    rf"|^\^?({_SIZE}) ?[*\u00d7\u00b7x]? ?(?=n?[qm] ?\(?x)|\^({_SIZE})",
     "count": r"(?<!\d )\b(thousands|millions|milliers)\b"
     r"|(?:\bin |\()(1[,. ]?000|thousand|million|tausend)s?\b"
     r"|(?<![\d,.])(?<!\d[' ])(000)s?\b",
 }
 _WORD_SIZES = {"million": 10**6, "100k": 10**5, "100 k": 10**5, "cent": 100, "%": 100}
+_WORD_SIZES["hundred thousand"] = 10**5
 
 # Longer phrases come first, and hide the words within them.
 _PHRASES = {
-    "qx": r"probabilit\w+ of (death|dying)|(death|mortality) probabilit\w+|\bn?qx\b",
+    "qx": r"probabilit\w+ of (death|dying)|(death|mortality) probabilit\w+|\bn?qx\b"
+    r"|quotients? de mortalite|sterbewahrscheinlichkeit\w*",
     "rate": r"((death|mortality) )?\brates?\b( of (death|mortality))?|\bn?mx\b|\bdeaths? per unit",
     "ex": r"life expectanc\w+",
     "exposure": r"(population )?\bexpos(ures?|ed)\b|person years",
@@ -75,11 +95,15 @@ class Header:
     age: Span | None = None
     unit: Unit | None = None
     understood: bool = True
+    early: float | None = None  # how long before the stated age its interval starts
 
 
 def split_unit(text: str) -> tuple[str, Unit | None]:
     """Give the text in plain form without its unit, and the unit."""
-    text = plain(text.replace("_", " "))
+    text = _POWER.sub(
+        lambda power: f"^{10 ** unicodedata.digit(power[1] or power[2])}", text.replace("_", " ")
+    )
+    text = plain(text)
     for kind, pattern in _UNITS.items():
         if match := re.search(pattern, text):
             word = next(group for group in match.groups() if group)
@@ -92,33 +116,38 @@ def split_unit(text: str) -> tuple[str, Unit | None]:
 def parse_header(text: str) -> Header:
     """Take a header apart; one with words that mean nothing here is not `understood`."""
     rest, unit = split_unit(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text))
-    rest = re.sub(r"\(\d\)|\[(note )?\w\]", " ", rest)
+    rest = re.sub(r"\(\d\)|\[(note ?\d+|\w)\]| \d\)$", " ", rest)
     header = Header(text, unit=unit)
     years = r"(?:\b[xy])?(?<!\d)(?:1[5-9]|2[0-2])\d\d(?: ?(?:-|to|/) ?\d{2,4}|\.0+|p\b)?(?!\d)"
     if match := re.search(years, rest):
         header.year = parse_year(match[0])
         rest = rest.replace(match[0], " ") if header.year else rest
+        rest = re.sub(r"\bmid\b(?!.?year)|\b(1 )?jan(uary)?\b( 1\b)?", " ", rest)
     words = [word for word in re.findall(r"\w+", rest) if word not in _FILLERS]
     if not _name(header, words):
         sexes = [word for word in words if word in SEX_WORDS]
         # "Total male deaths" are male, and in "m(x), f" the first letter is no sex.
         for word in sorted(sexes, key=lambda word: (SEX_WORDS[word] == "total", len(word) == 1)):
-            others = [w for w in words if w not in ("sexes", "total") or w == word]
+            others = [w for w in words if w not in ("sexes", "sexos", "sexe", "total") or w == word]
             others.remove(word)
             if _name(header, others):
                 header.sex = SEX_WORDS[word]
                 break
         else:
             return Header(text, understood=False)
-    if header.name == "year" and header.year:
+    if header.name in ("year", "sex") and getattr(header, header.name):
         header.name = None
+    if header.name == "age":
+        header.early = 0.5 if "nearest" in rest else 1 if "next" in rest else None
     return header
 
 
 def _name(header: Header, words: list[str]) -> bool:
     joined = "".join(words)
     if match := _NOTATION.fullmatch(joined):
-        letter = re.search(rf"({match[1]})[\W_]*x", header.text, re.I)
+        letter = re.search(
+            rf"({match[1]})[\W_]*x", unicodedata.normalize("NFKD", header.text), re.I
+        )
         header.name = "Tx" if match[1] == "t" else f"{match[1]}x"
         header.notation = f"{letter[1] if letter else match[1]}x"
     elif joined == "e":

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Collection
-from itertools import pairwise
+from collections.abc import Callable, Collection
+from itertools import chain, pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,11 @@ from mortglm.io.labels import (
     HMD_OPEN_AGE,
     PARSERS,
     Span,
+    has_footnote,
     intervals,
     is_total,
     is_unknown,
+    parse_age,
 )
 from mortglm.io.numbers import MISSING
 from mortglm.io.options import Options
@@ -29,25 +31,43 @@ DATE = re.compile(
 
 def read_keys(labels: pd.DataFrame, headers: dict[str, str], options: Options) -> pd.DataFrame:
     """Parse the columns that identify a row, and leave out the rows that are no cell of data."""
-    totals = labels.apply(lambda column: column.isin(list(filter(is_total, column.unique()))))
+    totals = labels.apply(_where, args=(is_total,))
     # "Total" under sex means both sexes, unless the rest of the row is unlabelled.
     keep = ~totals.drop(columns="sex", errors="ignore").any(axis=1)
     columns = {}
     for name in labels:
         column = _filled_down(labels[name]) if name != "age" else labels[name]
         replaced = options.replacements(name, headers[name])
-        keep &= ~column.isin([old for old, new in replaced.items() if not new])
-        columns[name] = column = column.map(
-            {cell: replaced.get(cell, cell) for cell in column.unique()}
-        )
+        if replaced:
+            keep &= ~column.isin([old for old, new in replaced.items() if not new])
+            column = column.map({cell: replaced.get(cell, cell) for cell in column.unique()})
+        columns[name] = column
         keep &= ~(totals.any(axis=1) & (column == ""))
-        unknown = keep & column.isin(list(filter(is_unknown, column.unique())))
+        unknown = keep & _where(column, is_unknown)
         if unknown.any():
             warn(f"Left out the rows of unknown {name}, on lines {listing(labels.index[unknown])}.")
         keep &= ~unknown
     if not keep.any():
         raise ValueError("No row is left once the totals and the unknowns are left out.")
+    if "age" in columns and options.open_last is None:
+        _warn_of_marked_last_age(columns["age"][keep].unique())
     return pd.DataFrame({name: _parsed(column[keep], name) for name, column in columns.items()})
+
+
+def _where(column: pd.Series, test: Callable[[str], bool]) -> pd.Series:
+    passing = list(filter(test, column.unique()))
+    return column.isin(passing) if passing else pd.Series(False, column.index)
+
+
+def _warn_of_marked_last_age(labels: Collection[str]) -> None:
+    """A footnote on the last age often says that it is an open group."""
+    spans = {label: span for label in labels if (span := parse_age(label))}
+    last = max(spans, key=spans.__getitem__, default="")
+    if has_footnote(last) and spans[last].kind == "bare":
+        warn(
+            f"The last age, {last!r}, has a footnote. Say open_last=True if that makes it an open "
+            "group, or open_last=False if not."
+        )
 
 
 def _filled_down(column: pd.Series) -> pd.Series:
@@ -60,7 +80,8 @@ def _filled_down(column: pd.Series) -> pd.Series:
 
 
 def _parsed(column: pd.Series, name: str) -> pd.Series:
-    found = {cell: PARSERS[name](cell) for cell in column.unique()}
+    codes, cells = pd.factorize(column.to_numpy(dtype=object))
+    found = {cell: PARSERS[name](cell) for cell in cells}
     if name == "sex":
         require_clear_sexes(found)
     for cell, value in found.items():
@@ -78,7 +99,7 @@ def _parsed(column: pd.Series, name: str) -> pd.Series:
                 f"stands for, as in replace={{{name!r}: {{{cell!r}: {EXAMPLES[name]!r}}}}}, or "
                 "None in its place to leave those rows out."
             )
-    return pd.Series([found[cell] for cell in column], column.index, dtype=object)
+    return pd.Series(np.fromiter(found.values(), object)[codes], column.index, dtype=object)
 
 
 def require_clear_sexes(labels: Collection[str]) -> None:
@@ -92,7 +113,8 @@ def require_clear_sexes(labels: Collection[str]) -> None:
 
 def expand(spans: pd.Series, found: dict[Span, tuple[float, float]]) -> np.ndarray:
     """Give the starts and the widths of a column of spans."""
-    return np.array([found.get(span, (np.nan, 1)) for span in spans], dtype=float).T
+    pairs = chain.from_iterable(found.get(span, (np.nan, 1)) for span in spans.tolist())
+    return np.fromiter(pairs, float).reshape(-1, 2).T
 
 
 def age_intervals(spans: set[Span], options: Options) -> dict[Span, tuple[float, float]]:

@@ -21,19 +21,28 @@ SEX_WORDS = {word: sex for sex, words in _SEXES.items() for word in words.split(
 
 _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|totaal|totalt|tot|all|sum|overall|ensemble|insgesamt"
-    r"|gesamt|zusammen|summe|i alt|tous|総数)\b.*|.* total"
+    r"|gesamt|zusammen|summe|i alt|tous|総数)\b.*|.* (total|all ages)"
 )
 _UNKNOWN = re.compile(r"(age )?(unk|unknown|not stated|not specified|unspecified|ns|inconnu)")
 _AGE_WORDS = re.compile(
+    r"^age (at time of death,|groups?)|"
     r"(?<![a-z])(years?|yrs?|y|old|of age|aged?|ages|ans?|jahren?|jahr|anos?|anni|ar|jaar)"
-    r"(?![a-z])\.?|歳|^x(?=\d)|^'|_"
+    r"(?![a-z])\.?|-?jahrige|^de (?=\d)|歳|^x(?=\d)|^'|_"
 )
 _AGE = r"(\d+(?:[.,]\d+)?)"
 _AND_OVER = (
     r"\+|-|plus|(?:and|or|&) ?(?:over|older|above|more|up|upwards?|\+)|(?:et|ou) (?:plus|\+)"
-    r"|(?:und|oder) (?:mehr|alter)|(?:[eo] )?(?:mas|piu|mais|oltre)|(?:og|en|of) (?:derover|ouder)"
+    r"|(?:und|oder) (?:mehr|alter)|(?:[eoy] )?(?:mas|piu|mais|oltre)|(?:og|en|of) (?:derover|ouder)"
     r"|以上"
 )
+
+#: Footnote marks that Unicode would normalise to digits and letters, and daggers.
+RAISED = (
+    "\u00b9\u00b2\u00b3\u2070-\u2079\u207d\u207e\u02b0-\u02b8\u02e1-\u02e3\u1d2c-\u1d61\u1d9c\u1da0"
+    "\u2460-\u24ea\u2020\u2021"
+)
+_RAISED = re.compile(f"[{RAISED}]+(?:[, ]+[{RAISED}]+)*")
+_FOOTNOTE = re.compile(r"(?<=.)(\((\d|[a-z])\)|\[(note ?\d+|\w)\]| \w\)$|\*+$)")
 
 Kind = Literal["bare", "range", "exact", "above"]
 
@@ -51,30 +60,41 @@ class Span(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """Drop the case, accents, odd dashes and spare spaces of a label."""
+    """Drop the case, accents, odd dashes, raised footnote marks and spare spaces of a label."""
+    # A mark at the start opens a footnote, which must not pass for the label that it explains.
+    text = _RAISED.sub(lambda mark: " " if mark.start() else "*", text)
     text = unicodedata.normalize("NFKD", text.replace("\u2265", ">=").replace("\u2264", "<="))
     text = re.sub("[\u0300-\u036f]", "", re.sub("[\u2010-\u2015\u2212~]", "-", text))
     return " ".join(text.casefold().split())
 
 
+def _unmarked(text: str) -> str:
+    return _FOOTNOTE.sub("", plain(text)).strip()
+
+
+def has_footnote(text: str) -> bool:
+    """Whether the label carries the mark of a footnote."""
+    return bool(_RAISED.search(text) or _FOOTNOTE.search(text))
+
+
 def is_total(text: str) -> bool:
     """Whether the label stands for a sum of other rows."""
-    return bool(_TOTAL.fullmatch(plain(text)))
+    return bool(_TOTAL.fullmatch(_unmarked(text)))
 
 
 def is_unknown(text: str) -> bool:
     """Whether the label stands for people whose age or sex was not recorded."""
-    return bool(_UNKNOWN.fullmatch(plain(text)))
+    return bool(_UNKNOWN.fullmatch(_unmarked(text)))
 
 
 def parse_sex(text: str) -> str | None:
     """Give "female", "male" or "total", or None for any other label."""
-    return SEX_WORDS.get(re.sub(r" (sexes|persons|sexos)$|[.:]$", "", plain(text)))
+    return SEX_WORDS.get(re.sub(r" (sexes|persons|sexos)$|[.:]$", "", _unmarked(text)))
 
 
 def parse_age(text: str) -> Span | None:
     """Read "65", "<1", "1-4 years", "85 and over" and the like; None for anything else."""
-    words = " ".join(_AGE_WORDS.sub(" ", plain(text)).rstrip("*").split())
+    words = " ".join(_AGE_WORDS.sub(" ", _unmarked(text)).split())
     forms: list[tuple[str, float | None, float | None, Kind]] = [
         (_AGE, None, None, "bare"),
         (rf"{_AGE} ?(?:-+|to|a|bis|t) ?{_AGE}", None, None, "range"),
@@ -97,7 +117,7 @@ def parse_age(text: str) -> Span | None:
 
 def parse_year(text: str) -> Span | None:
     """Read "1990", "1990-1994", "1990-94", "1990/91" or "2023*"; None for anything else."""
-    words = re.sub(r"^[xy'](?=\d)| ?(\*+|\(?[pre]\)?)$", "", plain(text))
+    words = re.sub(r"^([xy']|year:? ?)(?=\d)| ?[pre]$", "", _unmarked(text))
     words = re.sub(r"^([12])[,.' ](\d{3})$", r"\1\2", words)
     if match := re.fullmatch(r"(\d{1,4})(?:[.,]0{1,2})?|(\d{4})-01-01", words):
         year = int(match[1] or match[2])

@@ -3,19 +3,24 @@
 import re
 from dataclasses import dataclass
 from functools import cache
-from itertools import islice, zip_longest
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
+from mortglm._messages import held_back, warn
 from mortglm.io.headers import Header, parse_header
-from mortglm.io.labels import PARSERS, is_total, parse_age, parse_sex, parse_year
+from mortglm.io.headings import merged
+from mortglm.io.labels import PARSERS, RAISED, is_total, parse_age, parse_sex, parse_year, plain
 from mortglm.io.numbers import is_number
 from mortglm.io.options import Options
 
+# The garbage collector stops visiting tuples of text, which matters for a million of them.
+Row: TypeAlias = tuple[str, ...]
+
 HEADER_LINES = 200
 NOTE = re.compile(
-    r"[#*\u00a9\u2020]|//|[(\[]\w[)\]]|\w\) |(data )?(sources?|notes?|footnotes?|quelle|fuente"
+    rf"[#*\u00a9{RAISED}]|//|[(\[]\w[)\]]|\w\) |(data )?(sources?|notes?|footnotes?|quelle|fuente"
     r"|fonte|kilde|bron|copyright)\b",
     re.I,
 )
@@ -41,7 +46,7 @@ class Table:
     notes: list[str]
 
 
-def find_header(rows: dict[int, list[str]], options: Options) -> Anchor | None:
+def find_header(rows: dict[int, Row], options: Options) -> Anchor | None:
     """Find the last row that looks like a header before the first that looks like data."""
     found = None
     for line, row in islice(rows.items(), HEADER_LINES):
@@ -51,8 +56,17 @@ def find_header(rows: dict[int, list[str]], options: Options) -> Anchor | None:
         if found:
             key = options.replacements(found.name).get(key, key)
             if PARSERS[found.name](key):
+                if across := _ages_below(rows[found.line], row, found, options):
+                    found = across
+                    continue
                 return found._replace(first_data=line)
-            if is_total(key):
+            # Years centred over Total, Male, Female do not show where the ages are.
+            if key and not any(rows[found.line][: found.position + 1]) and _only_headers(row):
+                corner = next(i for i, cell in enumerate(row) if cell) - 1
+                if corner >= 0 and not _anchor(line, row, options):
+                    found = found._replace(position=corner)
+                    continue
+            elif is_total(key):
                 continue  # "All ages" is no header
         anchor = _anchor(line, row, options)
         # Years beside an empty corner continue a header that has "Age" above that corner.
@@ -63,11 +77,26 @@ def find_header(rows: dict[int, list[str]], options: Options) -> Anchor | None:
     return found._replace(first_data=later[0]) if found and later else None
 
 
-def _cell(row: list[str], position: int) -> str:
+def _ages_below(header: Row, row: Row, found: Anchor, options: Options) -> Anchor | None:
+    """Find the years, where "Age" is only a heading over a row of ages."""
+    at = found.position
+    if found.name != "age" or any(row[:at]) or any(header[at + 1 :]):
+        return None
+    across = _anchor(found.line, (*header[:at], *row[at:]), options) if at else None
+    return across if across and across.name != "age" and header[across.position] else None
+
+
+def _only_headers(row: Row) -> bool:
+    return not any(map(is_number, row)) and any(
+        parse_header(cell).understood for cell in row if cell
+    )
+
+
+def _cell(row: Row, position: int) -> str:
     return row[position] if position < len(row) else ""
 
 
-def _anchor(line: int, row: list[str], options: Options) -> Anchor | None:
+def _anchor(line: int, row: Row, options: Options) -> Anchor | None:
     headers = [options.header(cell) for cell in row]
     names = [header.name for header in headers]
     if "age" in names:
@@ -85,11 +114,11 @@ def _anchor(line: int, row: list[str], options: Options) -> Anchor | None:
     return None
 
 
-def split_table(rows: dict[int, list[str]], options: Options) -> Table:
+def split_table(rows: dict[int, Row], options: Options) -> Table:
     """Separate the title, the header, the data and the notes."""
     anchor = find_header(rows, options)
     if anchor is None:
-        first = ",".join(next(iter(rows.values()), []))
+        first = ",".join(next(iter(rows.values()), ()))
         raise ValueError(
             f"Found no header that names an age column and has data under it; the file begins "
             f"{first[:80]!r}. If the ages go by another name, say columns={{'that name': 'age'}}."
@@ -99,10 +128,11 @@ def split_table(rows: dict[int, list[str]], options: Options) -> Table:
     parts = [rows[anchor.line]]
     while len(below) > 1 and _continues_header(next(iter(below.values())), anchor):
         parts.append(below.pop(next(iter(below))))
-    while above and _groups_columns(above[-1], _merged(parts)):
-        parts.insert(0, above.pop())
+    with held_back():
+        while above and _groups_columns(above[-1], merged(parts, options)):
+            parts.insert(0, above.pop())
 
-    texts = _merged(parts)
+    texts = merged(parts, options)
     headers = [options.header(text, position) for position, text in enumerate(texts, 1)]
     title = [",".join(filter(None, row)) for row in above]
     if headers[anchor.position].name != anchor.name:
@@ -114,6 +144,10 @@ def split_table(rows: dict[int, list[str]], options: Options) -> Table:
             if not header.name and (age := parse_age(header.text)):
                 header.age, header.understood = age, True
     body = _Body(headers, anchor, parts, options)
+    if _numbers_columns(list(islice(below.values(), 2)), anchor):
+        line = next(iter(below))
+        warn(f"Left out line {line}, which numbers the columns. skip_lines=[{line}] confirms it.")
+        del below[line]
     if above:
         body.start_section(above[-1])
     for line, row in below.items():
@@ -127,63 +161,66 @@ def _require_known_columns(texts: list[str], options: Options) -> None:
             raise ValueError(f"columns= names {key!r}, but the headers are {texts}.")
 
 
-def _continues_header(row: list[str], anchor: Anchor) -> bool:
+def _continues_header(row: Row, anchor: Anchor) -> bool:
     """Whether a row holds the lower half of the headers, or their units."""
-    if not re.fullmatch(r"-?|\(1\)|\W*(in )?(years?|yrs)\W*", _cell(row, anchor.position), re.I):
+    under_ages = r"-?|\(1\)|\W*((in )?(years?|yrs)|from|group|(last|nearest|next)( birthday)?)\W*"
+    if not re.fullmatch(under_ages, _cell(row, anchor.position), re.I):
         return False
     cells = [cell for cell in row if cell]
     if len(cells) == 1 and (row[0] or parse_sex(cells[0]) or parse_year(cells[0])):
         return False
+    if anchor.name != "age" and len(cells) > 1 and all(map(parse_age, cells)):
+        return True
     return all(parse_header(cell).year or not is_number(cell) for cell in cells)
 
 
-def _groups_columns(row: list[str], texts: list[str]) -> bool:
+def _numbers_columns(rows: list[Row], anchor: Anchor) -> bool:
+    """Whether the first of two rows is 1, 2, 3 and so on, and the second does not follow it."""
+    cells = [cell for cell in rows[0] if cell] if len(rows) == 2 else []
+    if len(cells) < 3 or cells != [str(i + 1) for i in range(len(cells))]:
+        return False
+    first, second = (parse_age(_cell(row, anchor.position)) for row in rows)
+    return not (first and second and second.start - first.start in (1, 4))
+
+
+def _groups_columns(row: Row, texts: list[str]) -> bool:
     """Whether a row says "Males" and "Females", say, over headers that would else repeat."""
-    named = [text for text in texts if text]
+    named = [plain(text) for text in texts if text]
     groups = [parse_header(cell).understood for cell in row if cell]
     return len(set(named)) < len(named) and len(groups) > 1 and all(groups)
-
-
-def _merged(parts: list[list[str]]) -> list[str]:
-    """Join the rows of a header, spreading a merged cell over the headers beneath it."""
-    texts, spread = [], [""] * len(parts)
-    for column in zip_longest(*parts, fillvalue=""):
-        for level, cell in enumerate(column):
-            if cell or not any(column[level + 1 :]):
-                spread[level] = cell
-        words = " ".join(cell for cell in dict.fromkeys(spread) if cell != "-").split()
-        texts.append(" ".join(words))
-    return texts
 
 
 class _Body:
     """Sorts the rows under a header into data, section labels and notes."""
 
     def __init__(
-        self, headers: list[Header], anchor: Anchor, parts: list[list[str]], options: Options
+        self, headers: list[Header], anchor: Anchor, parts: list[Row], options: Options
     ) -> None:
         self.headers, self.anchor = headers, anchor
         self.header_rows = [list(filter(None, part)) for part in parts]
         self.needed = 1 + max(i for i, h in enumerate(headers) if h.understood and h.text)
         replaced = options.replacements(anchor.name, headers[anchor.position].text)
         self.is_key = cache(lambda cell: cell in replaced or bool(PARSERS[anchor.name](cell)))
-        self.data: dict[int, list[str]] = {}
+        self.data: dict[int, Row] = {}
         self.notes: list[str] = []
         self.section: dict[str, str] = {}
         self.sections: dict[int, dict[str, str]] = {}
+        self.summed = False
         self.stray: tuple[int, str] | None = None
 
-    def start_section(self, row: list[str]) -> bool:
-        """Take a lone "Males" or "1990" as the label of the rows that follow."""
+    def start_section(self, row: Row) -> bool:
+        """Take a lone "Males", "1990" or "Males, 1990" as the label of the rows that follow."""
         cells = [cell for cell in row if cell]
-        if len(cells) == 1 and len(cells[0]) > 2:
-            for name in ("sex", "year"):
-                if PARSERS[name](cells[0]) and not parse_age(cells[0]):
-                    self.section = {**self.section, name: cells[0]}
-                    return True
+        if len(cells) != 1 or len(cells[0]) <= 2 or parse_age(cells[0]):
+            return False
+        for labels in ([cells[0]], re.split(r",? ", cells[0])):
+            found = {n: label for label in labels for n in ("sex", "year") if PARSERS[n](label)}
+            if len(found) == len(labels):
+                self.section = {**self.section, **found}
+                return True
         return False
 
-    def add(self, line: int, row: list[str]) -> None:
+    def add(self, line: int, row: Row) -> None:
         if not self.is_key(_cell(row, self.anchor.position)) and self._set_aside(line, row):
             return
         if self.stray:
@@ -198,30 +235,36 @@ class _Body:
             pushed = len(row) > width > self.needed and is_number(row[width - 1])
             if len(row) < self.needed or any(row[width:]) or pushed:
                 raise self._ragged(line, row)
-            row = (row + [""] * width)[:width]
+            row = (row + ("",) * width)[:width]
         self.data[line], self.sections[line] = row, self.section
 
-    def _set_aside(self, line: int, row: list[str]) -> bool:
+    def _set_aside(self, line: int, row: Row) -> bool:
         cells = [cell for cell in row if cell]
         key = _cell(row, self.anchor.position)
         parse_first = PARSERS.get(self.headers[0].name or "")
-        previous = next(reversed(self.data.values()), [""])[0]
+        previous = next(reversed(self.data.values()), ("",))[0]
         cut_short = len(row) == 1 and previous.startswith(row[0])
         starts_as_data = cut_short or bool(parse_first and parse_first(row[0]))
         if not (starts_as_data and len(row) < self.needed) and self.start_section(row):
             return True
+        # A pivot table puts the sums of each sex beside its label, above its ages.
+        sex = parse_sex(key)
+        self.summed |= sex is not None and not is_total(key)
+        if sex and self.summed and not any(h.name == "sex" or h.sex for h in self.headers):
+            self.section = {**self.section, "sex": key}
+            return True
         if cells in self.header_rows or is_total(key) or (not key and any(map(is_total, cells))):
             return True
-        remark = NOTE.match(cells[0])
-        if not remark:
-            has_values = any(is_number(cell) or _MARKED.fullmatch(cell) for cell in row[1:])
+        has_values = any(is_number(cell) or _MARKED.fullmatch(cell) for cell in row[1:])
+        marked_data = has_values and self.is_key(plain(key).lstrip("* "))
+        if marked_data or not NOTE.match(cells[0]):
             if starts_as_data or (len(row) >= self.needed and has_values):
                 return False
             self.stray = self.stray or (line, ",".join(cells)[:80])
         self.notes.append(",".join(cells))
         return True
 
-    def _ragged(self, line: int, row: list[str]) -> ValueError:
+    def _ragged(self, line: int, row: Row) -> ValueError:
         if len(row) > len(self.headers):
             cause = "A number such as 1,234 or 0,5 needs quotation marks in a comma-separated file"
         else:

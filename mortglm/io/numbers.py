@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 MISSING = {"", ".", "..", "...", "\u2026", ":", "na", "n/a", "n.a.", "nan", "null", "none", "<na>"}
 MISSING |= {"#n/a", "#div/0!", "\\n", "missing"}
 MARKS = (".", ",")
+OPEN_END = re.compile(r"\+?inf(inity)?|\+|\u221e|open|-1|(and |or )?(over|older|more)", re.I)
 
 _GAPS = " '\u2019\u00a0\u2009\u202f"
 _FULL_WIDTH = str.maketrans("\uff0e\uff0c", ".,")
@@ -63,7 +65,12 @@ class Numbers:
 
     def __init__(self, cells: pd.Series, name: str) -> None:
         self.cells, self.name = cells, name
-        both = np.array([_readings(cell) for cell in cells.tolist()], dtype=float).reshape(-1, 2)
+        texts = cells.to_numpy(dtype=object)
+        # Each text is read once, unless a stored number could pass for the same text.
+        stored = Stored in set(map(type, texts))
+        codes, distinct = (np.arange(len(texts)), texts) if stored else pd.factorize(texts)
+        readings = chain.from_iterable(map(_readings, distinct))
+        both = np.fromiter(readings, float).reshape(-1, 2)[codes]
         both[np.isinf(both)] = np.nan
         self.values = dict(zip(MARKS, both.T, strict=True))
         valid = ~np.isnan(both)
@@ -76,7 +83,7 @@ class Numbers:
 
     @staticmethod
     def _not_missing(cells: pd.Series) -> pd.Series:
-        return cells[[cell.lower() not in MISSING for cell in cells]] if len(cells) else cells
+        return cells[~cells.isin([cell for cell in cells.unique() if cell.lower() in MISSING])]
 
     def read(self, decimal: str | None, usual: str | None) -> pd.Series:
         """Read with the stated mark, or else the column's own, or else the table's usual one."""

@@ -33,9 +33,13 @@ class Options:
             return header
         name = self.columns[keys[0]]
         if name not in (*KEYS, *QUANTITIES):
+            full = parse_header(name or "")
+            if full.name in QUANTITIES and (full.sex or full.year):
+                return full
             year = parse_year(name) if name and not parse_age(name) else None
             return Header(name or "", year=year, understood=year is not None)
         header.name, header.notation, header.understood = name, None, True
+        header.early = 0
         return header
 
     def replacements(self, *names: str | None) -> dict[str, str]:

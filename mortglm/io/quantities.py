@@ -1,17 +1,24 @@
 """Which quantity each column of numbers holds, and in what unit."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, warn
 from mortglm.io.frames import QUANTITIES
-from mortglm.io.headers import Header, Unit, quantities_in, split_unit
-from mortglm.io.labels import OLDEST_AGE
+from mortglm.io.headers import Header, Unit, parse_header, quantities_in, split_unit
+from mortglm.io.labels import OLDEST_AGE, plain
 from mortglm.io.layout import NOTE, Table
+from mortglm.io.numbers import MARKS, Numbers
 from mortglm.io.options import Options
 
 COUNTS = ("deaths", "exposure", "population", "births")
 RATIOS = ("rate", "mx", "qx")
+# What a remark may mean by each word.
+_LOOSELY = {"rate": RATIOS, "population": ("population", "exposure")}
+_DERIVED = re.compile(r"\b(improvements?|reductions?|ratios?|log|logit|ln)\b", re.I)
+_NOT_YEARS = re.compile(r"exposures?\W+(is |are )?(in )?(person.|life.)?(months|weeks|days)", re.I)
 
 
 def content_of(table: Table, names: list[str], options: Options) -> str:
@@ -20,12 +27,54 @@ def content_of(table: Table, names: list[str], options: Options) -> str:
         return options.content
     texts = [*(line for line in table.title if not NOTE.match(line)), *names]
     found = set().union(*map(quantities_in, texts))
-    if len(found) != 1:
+    if len(found) != 1 or any(_DERIVED.search(t) and quantities_in(t) for t in table.title):
         raise ValueError(
             "Cannot tell what the numbers are from the headers, the title or the file's name. "
             f"Say so with content=, one of {listing(map(repr, QUANTITIES), most=13)}."
         )
     return found.pop()
+
+
+def set_aside_commutation(table: Table) -> None:
+    """Keep the commutation columns Dx and Mx as the user's own: they are no deaths or rates.
+
+    Demographers write Dx and Nx for deaths and population, so the numbers must decide.
+    """
+    headers = table.headers
+    symbols = [
+        match[1] if (match := re.search(r"\b([nscr])[ _(]*x\b", plain(header.text))) else ""
+        for header in headers
+    ]
+    sums = [i for i, symbol in enumerate(symbols) if symbol == "n" and not headers[i].name]
+    spelt = {header.notation for header in headers}
+    names = {header.name for header in headers}
+    candidates = [i for i, header in enumerate(headers) if header.notation in ("Dx", "dx")]
+    found = [i for i in candidates if any(_falls_by(table, j, i) for j in sums)]
+    capital = [i for i in candidates if headers[i].notation == "Dx"]
+    if found or (sums and {"c", "s", "r"} & set(symbols)):
+        for i, header in enumerate(headers):
+            if i in (found or capital) or header.notation == "Mx":
+                headers[i] = Header(header.text, understood=False)
+    elif not ({"exposure", "population", "deaths"} & names or "Ex" in spelt):
+        survivors = [i for i, header in enumerate(headers) if header.name == "lx"]
+        for i in capital:
+            if "dx" not in spelt and any(_falls_by(table, j, i) for j in survivors):
+                headers[i].name, headers[i].notation = "dx", None
+            elif survivors or (sums and "qx" in names):
+                headers[i].name = None
+                _require_name(headers[i], "deaths", "deaths", "Dx", "the commutation column")
+
+
+def _falls_by(table: Table, level: int, step: int) -> bool:
+    """Whether one column mostly falls from a row to the next by the numbers of another."""
+    levels, steps = (Numbers(table.cells[i].iloc[:200], "").values for i in (level, step))
+    for mark in MARKS:
+        for order in (1, -1):
+            falls, by = -np.diff(levels[mark][::order]), steps[mark][::order][:-1]
+            close = np.isclose(falls, by, rtol=0.01, atol=0)[by > 0]
+            if len(close) and close.mean() > 0.5:
+                return True
+    return False
 
 
 def settle_notation(columns: list[tuple[Header, pd.Series]]) -> None:
@@ -86,6 +135,7 @@ def in_plain_units(
     names = {header.name for header, _ in columns}
     if unknown := set(options.units) - names:
         raise ValueError(f"units= names {listing(unknown)}, but the table has {listing(names)}.")
+    stated = {h.name: h.text for h, _ in columns if h.unit and h.unit.size > 1}
     scaled = []
     for header, values in columns:
         name = str(header.name)
@@ -95,6 +145,11 @@ def in_plain_units(
             raise ValueError(
                 f"The unit of column {header.text!r} does not suit {name}. Say what to multiply it "
                 f"by, as in units={{{name!r}: 1000}}, or rename it with columns=."
+            )
+        elif not header.unit and name in stated:
+            raise ValueError(
+                f"Column {stated[name]!r} states a unit, but {header.text!r} does not. Write it "
+                f"over both, or say what to multiply both by, as in units={{{name!r}: 0.001}}."
             )
         elif name in (*COUNTS, *RATIOS) and (
             unit := header.unit or _unit_nearby(name, names, table)
@@ -115,27 +170,53 @@ def _applies(unit: Unit | None, name: str) -> bool:
 
 
 def _unit_nearby(name: str, names: set[str | None], table: Table) -> Unit | None:
-    """Take a unit from the title, if it can only be meant for this quantity."""
+    """Take a unit from the title or a footnote, if it can only be meant for this quantity."""
     for line in [*table.title, *table.notes]:
         unit = split_unit(line)[1]
+        if name == "exposure" and _NOT_YEARS.search(line):
+            raise ValueError(
+                f"The remark {line[:80]!r} suggests that the exposure is not in years. Say what "
+                "to multiply it by, as in units={'exposure': 1 / 12} for months."
+            )
         if names == {"deaths"} and _is_per_head(unit):
             raise ValueError(
                 f"The remark {line[:80]!r} suggests that the deaths are rates. If so, name their "
                 "column 'rate' with columns=; if they are counts, say units={'deaths': 1}."
             )
-        if unit is None or not _applies(unit, name) or (name in RATIOS and "lx" in names):
+        if unit is None or not _applies(unit, name):
             continue
-        if any(header.unit == unit for header in table.headers):
+        rivals = [other for other in QUANTITIES if other in names and _applies(unit, other)]
+        spoken = {word for word in quantities_in(line) if _applies(unit, word)}
+        meant = [other for other in rivals if other in spoken] or [
+            other for other in rivals if any(other in _LOOSELY.get(word, ()) for word in spoken)
+        ]
+        if len(meant) == 1 and _only_states_unit(line):
+            if name in meant:
+                return unit
             continue
-        rivals = {other for other in names if _applies(unit, str(other))}
-        if line in table.title and len(rivals) == 1 and "%" not in line and not NOTE.match(line):
+        if (name in RATIOS and "lx" in names) or any(h.unit == unit for h in table.headers):
+            continue
+        titled = line in table.title and "%" not in line and not NOTE.match(line)
+        if titled and len(rivals) == 1 and (meant or not spoken):
             return unit
-        factor = 1 / unit.size if name in RATIOS else unit.size
+        factors = ", ".join(
+            f"{other!r}: {1 / unit.size if other in RATIOS else unit.size:g}"
+            if other in (meant or rivals)
+            else f"{other!r}: 1"
+            for other in rivals
+        )
         raise ValueError(
-            f"The remark {line[:80]!r} states a unit, but not for which column. Say "
-            f"units={{{name!r}: {factor:g}}} if it is that of {name}, or units={{{name!r}: 1}}."
+            f"The remark {line[:80]!r} states a unit, but not clearly for which column. Say "
+            f"units={{{factors}}} if it is that of {' and '.join(meant or rivals)}, with 1 for "
+            "any column that it does not concern."
         )
     return None
+
+
+def _only_states_unit(line: str) -> bool:
+    """Whether a remark says no more than a header would, as "Note: exposure is in thousands"."""
+    padding = r"^\W*(notes?\b|\w\)|\d )|\b(is|are|given|shown|expressed|figures)\b"
+    return parse_header(re.sub(padding, " ", plain(line))).name is not None
 
 
 def require_plausible(frame: pd.DataFrame, options: Options) -> None:

@@ -55,6 +55,8 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, boo
     guessed = False
     try:
         text = raw.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding={known!r} is not one that Python knows.") from None
     except UnicodeDecodeError as error:
         if known:
             raise ValueError(

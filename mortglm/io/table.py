@@ -18,6 +18,9 @@ from mortglm.io.numbers import MARKS
 from mortglm.io.options import Options
 from mortglm.io.source import FilePath, decode, read_bytes
 
+_GUESSED = "The file is not UTF-8, and was read as Windows-1252."
+_ENCODINGS = "say encoding=, such as 'cp1250' or 'shift_jis'"
+
 
 def read_table(
     path: FilePath,
@@ -51,7 +54,8 @@ def read_table(
         years, ages or sexes. By default the title, the sheet's name or the file's name must tell.
     columns : dict, optional
         From a header, or a column's number counted from 1, to its name in the result:
-        ``{"Lives": "exposure"}``. None drops the column.
+        ``{"Lives": "exposure"}``. None drops the column. A name may include a sex or a year, as
+        in ``{3: "male deaths 1990"}``.
     decimal : {".", ","}, optional
         The decimal mark, where numbers such as 1.234 leave it open.
     units : dict, optional
@@ -116,7 +120,10 @@ def read_table(
         rows, separator = text_rows(text, options)
         frame = assemble(split_table(rows, options), [path.stem], separator == ",", options)
     except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from error.__cause__
+        message = f"{path.name}: {error}"
+        if guessed and (str(error).startswith("Found no") or "\ufffd" in message):
+            message += f" {_GUESSED} If its letters look wrong, {_ENCODINGS}."
+        raise ValueError(message) from error.__cause__
     if guessed:
         _warn_of_guessed_letters(frame)
     return frame
@@ -136,6 +143,6 @@ def _warn_of_guessed_letters(frame: pd.DataFrame) -> None:
     texts = [*frame, *pd.unique(frame.select_dtypes(exclude="number").to_numpy().ravel())]
     if foreign := [text for text in map(str, texts) if not text.isascii()]:
         warn(
-            f"The file is not UTF-8, and was read as Windows-1252. If {foreign[0]!r} is misspelt, "
-            "say encoding=, such as 'cp1250' or 'shift_jis'; encoding='cp1252' confirms it."
+            f"{_GUESSED} If {foreign[0]!r} is misspelt, {_ENCODINGS}; encoding='cp1252' "
+            "confirms it."
         )
