@@ -14,6 +14,7 @@ from mortglm.closing.by_law import fit_curves
 from mortglm.closing.coale_kisker import coale_kisker_rates
 from mortglm.closing.failures import ClosingError, require_rates, require_rising, table_names
 from mortglm.closing.kannisto import close_kannisto, closed_ages, fit_window
+from mortglm.tables import build
 from mortglm.tables.grid import Grid
 from mortglm.tables.long_frame import By, table_keys, to_grids, to_long
 from mortglm.tables.observed import crude_rates, source_columns
@@ -50,7 +51,8 @@ def close_rates(
     Parameters
     ----------
     data : DataFrame
-        A long frame with ``deaths`` and ``exposure`` (person-years), or with ``rate``.
+        A long frame with ``deaths`` and ``exposure`` (person-years), or with ``rate``, ``mx``,
+        ``qx`` or ``lx``.
     method : str or law class
         "kannisto", "coale-kisker", "gompertz", "makeham", "kannisto-makeham", "beard", "perks",
         "logit-q", or a class such as ``mg.Gompertz``.
@@ -81,7 +83,11 @@ def close_rates(
     if law is not None and rate_at_110 is not None:
         raise ValueError("rate_at_110 belongs to method='coale-kisker'.")
     keys = table_keys(data, by, age=age)
-    grids, widths = to_grids(data, source_columns(data), keys, age, width)
+    source = source_columns(data, build.SOURCES)
+    grids, widths = to_grids(data, source, keys, age, width)
+    if source[0] in ("qx", "lx"):
+        grids = [build.rates_in(grids[0], source[0], widths)]
+    build.require_per_person(grids[0].holding(crude_rates(*(grid.values for grid in grids))))
     ages = grids[0].ages.to_numpy(dtype=float)
     if fit_ages is None:
         fit_ages = (65, 80) if law is None else (80, 95)

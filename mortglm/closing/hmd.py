@@ -71,7 +71,7 @@ def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
 
     rates = np.where(replaced, _smooth(observed[0], observed[1], new_ages, tables), crude)
     grid = Grid(rates, pd.Index(new_ages), tables)
-    schedule, _ = build.from_rates(grid, "hmd", None, np.inf)
+    schedule = build.from_rates(grid, "hmd", None, np.inf).schedule
     return to_long(grid, {"width": schedule.widths, **schedule.columns(100_000)}, data)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mortglm._messages import label, listing, warn
 from mortglm._typing import Array
 
 
@@ -15,3 +16,24 @@ def whole_if_possible(values: ArrayLike) -> Array:
 def finite_widths(widths: ArrayLike) -> Array:
     """Count an open age group as one year: its q can only be that of dying within the year."""
     return np.where(np.isinf(widths), 1.0, widths)
+
+
+def last_step(ages: ArrayLike) -> float:
+    """The length of the interval before the last age; 1 if there is none."""
+    steps = np.diff(np.asarray(ages, dtype=float))
+    return float(steps[-1]) if len(steps) else 1.0
+
+
+def warn_of_unstated_width(ages: Array, remedy: str) -> None:
+    """Warn if rows that come without widths have the ages of groups: 60, 65, 70, ..."""
+    distinct = np.unique(ages[~np.isnan(ages)])
+    steps = np.diff(distinct)
+    if len(steps) < 2:
+        return
+    step = np.median(steps)
+    abridged = list(distinct[:3]) == [0, 1, 5]
+    if abridged or (step >= 2 and (steps == step).mean() > 0.5) or (distinct % 5 == 0).all():
+        warn(
+            f"The ages are {listing(distinct, 4)}, but without a column 'width' each row is taken "
+            f"to cover one year of age, not {label(steps[-1])}. {remedy}"
+        )

@@ -1,27 +1,44 @@
 """From rates, probabilities or survivors to a checked schedule of mortality."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, require_choice, warn
 from mortglm._typing import Array
+from mortglm.tables.ages import last_step
 from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
 from mortglm.tables.ax_rules import MALE_SHARE, RULES, ax_by_rule
 from mortglm.tables.grid import Grid
 from mortglm.tables.long_frame import By, table_keys, to_grids
 from mortglm.tables.observed import bridged_rates, observed_rates, source_columns
+from mortglm.tables.plausibility import (
+    MANY_LIVES,
+    PER_PERSON,
+    too_large_for_rates,
+    too_small_for_groups,
+)
+from mortglm.tables.tail import opened_early
 
+SOURCES = ("rate", "mx", "qx", "lx")
 CLOSE_IT = "Close the table with close_rates, or pool the oldest ages with regroup_ages."
 
 
-def from_rates(rates: Grid, ax: Any, sex: str | None, last_width: float) -> tuple[Schedule, str]:
-    """Give the schedule, and the name of its rule for a_x."""
+class Built(NamedTuple):
+    """A schedule, the name of its rule for a_x, and marks on the tables opened early, if any."""
+
+    schedule: Schedule
+    rule: str
+    cut: Array | None
+
+
+def from_rates(rates: Grid, ax: Any, sex: str | None, last_width: float | None) -> Built:
+    """Give the schedule of these rates. Without `last_width` it is open."""
     rates.require_non_negative(
         "Rates", "At the oldest ages, LifeTable.from_frame or close_rates can bridge the gap."
     )
-    mx, widths = rates.values, rates.widths(last_width)
+    mx, widths = rates.values, rates.widths(np.inf if last_width is None else last_width)
     rates.refuse(
         np.isinf(widths) & (mx == 0),
         "Nobody would ever die: the open age group has a rate of 0",
@@ -29,8 +46,8 @@ def from_rates(rates: Grid, ax: Any, sex: str | None, last_width: float) -> tupl
     )
     rule = _rule(ax, rates, widths)
     if rule == "constant":
-        return Schedule(mx, widths), rule
-    if rule == "given":
+        values = None
+    elif rule == "given":
         values = _given_ax(ax, rates, widths)
         rates.refuse(
             np.isfinite(widths) & (values * mx > 1 + 1e-12),
@@ -39,17 +56,17 @@ def from_rates(rates: Grid, ax: Any, sex: str | None, last_width: float) -> tupl
         )
     else:
         values = ax_by_rule(rule, mx, rates.ages.to_numpy(), widths, _male_share(sex, rates, rule))
-    return Schedule(mx, widths, values), rule
+    return _built(rates, Schedule(mx, widths, values), rule, last_width)
 
 
 def from_probabilities(
     probabilities: Grid, ax: Any, sex: str | None, last_width: float | None
-) -> tuple[Schedule, str]:
-    """Give the schedule that has exactly these probabilities, and the name of its rule."""
+) -> Built:
+    """Give the schedule that has exactly these probabilities."""
     probabilities.require_non_negative("Probabilities")
-    qx, ages = probabilities.values, probabilities.ages.to_numpy()
-    probabilities.refuse(qx > 1, "Probabilities exceed 1", "Divide per-mille figures by 1000.")
-    step = float(ages[-1] - ages[-2]) if len(ages) > 1 else 1.0
+    qx, given_width = probabilities.values, last_width
+    _require_at_most_one(probabilities)
+    step = last_step(probabilities.ages)
     final = qx[:, -1] == 1
     is_given = not (ax is None or isinstance(ax, str))
     if last_width is None:
@@ -59,21 +76,16 @@ def from_probabilities(
     finite = np.where(np.isinf(widths), step, widths)
     rule = _rule(ax, probabilities, widths)
 
-    # No finite hazard gives q = 1, so there deaths are spread evenly.
-    certain = qx == 1
-    mx = np.where(certain, 2.0, -np.log1p(-np.where(certain, 0.0, qx))) / finite
-    tail_rate = mx[:, -1]
+    tail_rate = _constant_rates(qx[:, -1], finite[-1])
     if is_given:
         values = _given_ax(ax, probabilities, widths)
-        probabilities.refuse(certain & (values == 0), "ax must be positive where q is 1, but is 0")
+        probabilities.refuse(
+            (qx == 1) & (values == 0), "ax must be positive where q is 1, but is 0"
+        )
         mx = rates_from_probabilities(qx, finite, values)
         tail_rate = np.where(final, mx[:, -1], tail_rate)
     else:
-        male_share = _male_share(sex, probabilities, rule)
-        # The rules are written in m, which depends on a_x in turn; this converges quickly.
-        for _ in range(1 if rule == "constant" else 30):
-            values = np.where(certain, finite / 2, ax_by_rule(rule, mx, ages, widths, male_share))
-            mx = rates_from_probabilities(qx, finite, values)
+        mx, values = _by_rule(probabilities, rule, sex, widths, finite)
         _warn_of_sudden_end(probabilities)
     if np.isinf(last_width):
         mx[:, -1] = tail_rate
@@ -82,7 +94,7 @@ def from_probabilities(
             "Nobody would ever die: the open age group has a probability of 0",
             "Give last_width=, or end the table with a probability of 1.",
         )
-    return Schedule(mx, widths, values), rule
+    return _built(probabilities, Schedule(mx, widths, values), rule, given_width)
 
 
 def from_frame(
@@ -93,20 +105,54 @@ def from_frame(
     ax: Any,
     sex: str | None,
     last_width: float | None,
-) -> tuple[Grid, Schedule, str]:
-    """Give the labels, the schedule and its rule, from whichever columns a long frame has."""
+) -> tuple[Grid, Schedule, str, Array | None]:
+    """Give the labels and what is `Built`, from whichever columns a long frame has."""
     keys = table_keys(data, by, age=age)
-    columns = source_columns(data, ("rate", "mx", "qx", "lx"))
+    columns = source_columns(data, SOURCES)
     (grid, *exposure), widths = to_grids(data, columns, keys, age, width)
     if columns[0] in ("qx", "lx"):
-        grid = probabilities_of(grid) if columns[0] == "lx" else grid
-        return grid, *from_probabilities(grid, ax, sex, last_width)
-    last_width = np.inf if last_width is None else last_width
-    if exposure:
-        grid = observed_rates(grid, exposure[0], last_width == np.inf)
-    elif last_width == np.inf:
-        grid = bridged_rates(grid, widths)
-    return grid, *from_rates(grid, ax, sex, last_width)
+        grid = _probabilities_in(grid, columns[0])
+        schedule, rule, cut = from_probabilities(grid, ax, sex, last_width)
+    else:
+        is_open = last_width in (None, np.inf)
+        if exposure:
+            grid = observed_rates(grid, exposure[0], is_open)
+        elif is_open:
+            grid = bridged_rates(grid, widths)
+        require_per_person(grid)
+        schedule, rule, cut = from_rates(grid, ax, sex, last_width)
+    if last_width is None and width in data:
+        cut = opened_early(grid, schedule, known_closed=True) & np.isfinite(widths[-1])
+    return grid, schedule, rule, cut
+
+
+def rates_in(grid: Grid, column: str, widths: Array) -> Grid:
+    """The rates behind a frame's "qx" or "lx", as its life table has them; NaN where q is 1."""
+    grid = _probabilities_in(grid, column)
+    _require_at_most_one(grid)
+    known = grid.values < 1
+    finite = np.where(np.isinf(widths), last_step(grid.ages), widths)
+    filled = grid.holding(np.where(known, grid.values, 1.0))
+    rates, _ = _by_rule(filled, _rule(None, grid, widths), None, widths, finite)
+    return grid.holding(np.where(known, rates, np.nan))
+
+
+def require_per_person(rates: Grid) -> None:
+    """Refuse rates per 1,000."""
+    large = too_large_for_rates(rates.values, rates.ages.to_numpy())
+    rates.refuse(large, "The values are too large for death rates", PER_PERSON)
+
+
+def warn_of_pivotal_ages(probabilities: Grid, widths: Array | None = None) -> None:
+    """Warn if the probabilities of wide groups look like those of single ages."""
+    ages = probabilities.ages.to_numpy(dtype=float)
+    widths = probabilities.widths(last_step(ages)) if widths is None else widths
+    if (small := too_small_for_groups(probabilities.values, ages, widths)).any():
+        warn(
+            "Each probability is read as that of dying before the next age given, but those at "
+            f"{probabilities.where(small)} are too small for that. If they are for one year, "
+            "interpolate them to single ages first."
+        )
 
 
 def probabilities_of(survivors: Grid) -> Grid:
@@ -119,10 +165,44 @@ def probabilities_of(survivors: Grid) -> Grid:
     return survivors.holding(np.divide(deaths, lx, out=np.ones_like(lx), where=lx > 0))
 
 
+def _built(grid: Grid, schedule: Schedule, rule: str, last_width: float | None) -> Built:
+    return Built(schedule, rule, opened_early(grid, schedule) if last_width is None else None)
+
+
+def _probabilities_in(grid: Grid, column: str) -> Grid:
+    if column == "lx":
+        return probabilities_of(grid)
+    warn_of_pivotal_ages(grid)
+    return grid
+
+
+def _require_at_most_one(probabilities: Grid) -> None:
+    excess = probabilities.values > 1
+    probabilities.refuse(excess, "Probabilities exceed 1", "Divide per-mille figures by 1000.")
+
+
+def _constant_rates(qx: Array, widths: Array) -> Array:
+    # No finite hazard gives q = 1, so there deaths are spread evenly.
+    return np.where(qx == 1, 2.0, -np.log1p(-np.where(qx == 1, 0.0, qx))) / widths
+
+
+def _by_rule(
+    probabilities: Grid, rule: str, sex: str | None, widths: Array, finite: Array
+) -> tuple[Array, Array]:
+    """The rates and a_x that give these probabilities over the `finite` widths."""
+    qx, ages = probabilities.values, probabilities.ages.to_numpy()
+    mx, male_share = _constant_rates(qx, finite), _male_share(sex, probabilities, rule)
+    # The rules are written in m, which depends on a_x in turn; this converges quickly.
+    for _ in range(1 if rule == "constant" else 30):
+        ax = np.where(qx == 1, finite / 2, ax_by_rule(rule, mx, ages, widths, male_share))
+        mx = rates_from_probabilities(qx, finite, ax)
+    return mx, ax
+
+
 def _warn_of_sudden_end(probabilities: Grid) -> None:
     qx = probabilities.values
     sudden = np.zeros(qx.shape, dtype=bool)
-    sudden[:, -1] = (qx[:, -1] == 1) & (np.prod(1 - qx[:, :-1], axis=1) > 0.05)
+    sudden[:, -1] = (qx[:, -1] == 1) & (np.prod(1 - qx[:, :-1], axis=1) > MANY_LIVES)
     if sudden.any():
         warn(
             f"Over 5 % of lives reach {probabilities.where(sudden)}, and are all taken to die "

@@ -6,14 +6,14 @@ from scipy.special import exprel
 
 from mortglm._messages import require_choice, rows, warn
 from mortglm._typing import Array
-from mortglm.tables.ages import finite_widths
+from mortglm.tables.ages import finite_widths, warn_of_unstated_width
 from mortglm.tables.long_frame import numbers, refuse_rows, widths_of
 
 
 def initial_exposure(
     data: pd.DataFrame,
     *,
-    fractional: str = "uniform",
+    fractional: str | None = None,
     deaths: str = "deaths",
     exposure: str = "exposure",
     width: str = "width",
@@ -24,19 +24,17 @@ def initial_exposure(
     ----------
     data : DataFrame
         With deaths D, person-years E and, optionally, widths n. An open group counts as one year.
-    fractional : {"uniform", "constant"}
+    fractional : {"uniform", "constant"}, optional
         Uniform deaths give :math:`E / n + D / 2`. A constant force gives
-        :math:`D / (1 - e^{-n D / E})`, which is never below the deaths.
+        :math:`D / (1 - e^{-n D / E})`, which is never below the deaths. The default is uniform
+        deaths for single ages, and a constant force for wider groups.
     deaths, exposure, width : str
         The names of these columns.
     """
-    died, person_years, n = _columns(data, fractional, deaths, exposure, width)
-    if fractional == "uniform":
-        alive = person_years / n + died / 2
-    else:
-        exposed = np.where(person_years == 0, 1.0, person_years)
-        alive = np.where(person_years == 0, died, exposed / n / exprel(-n * died / exposed))
-        alive = np.maximum(alive, died)
+    died, person_years, n, uniform = _columns(data, fractional, deaths, exposure, width)
+    exposed = np.where(person_years == 0, 1.0, person_years)
+    constant = np.where(person_years == 0, died, exposed / n / exprel(-n * died / exposed))
+    alive = np.where(uniform, person_years / n + died / 2, np.maximum(constant, died))
     if (excess := died > alive).any():
         warn(
             f"Deaths exceed the initial exposure in {rows(data.index[excess])}, which a binomial "
@@ -48,7 +46,7 @@ def initial_exposure(
 def central_exposure(
     data: pd.DataFrame,
     *,
-    fractional: str = "uniform",
+    fractional: str | None = None,
     deaths: str = "deaths",
     exposure: str = "exposure",
     width: str = "width",
@@ -57,23 +55,27 @@ def central_exposure(
 
     Uniform deaths give :math:`n (E - D / 2)`, and a constant force :math:`-n D / \log(1 - D / E)`.
     """
-    died, alive, n = _columns(data, fractional, deaths, exposure, width)
+    died, alive, n, uniform = _columns(data, fractional, deaths, exposure, width)
+    if fractional is None:
+        uniform |= died == alive  # a constant force would leave them no time at all
     fault, remedy = "Deaths exceed the number alive", "Is the exposure in person-years already?"
-    if fractional == "uniform":
-        refuse_rows(data, died > 2 * alive, fault, remedy)
-        if (excess := died > alive).any():
-            warn(f"{fault} in {rows(data.index[excess])}. {remedy}")
-        years = alive - died / 2
-    else:
-        refuse_rows(data, died > alive, fault, remedy)
-        with np.errstate(divide="ignore"):  # where all die, the force is infinite
-            years = alive * exprel(np.log1p(-died / np.where(alive == 0, 1.0, alive)))
+    refuse_rows(data, died > np.where(uniform, 2, 1) * alive, fault, remedy)
+    if (excess := died > alive).any():
+        warn(f"{fault} in {rows(data.index[excess])}. {remedy}")
+    share = np.minimum(died / np.where(alive == 0, 1.0, alive), 1)
+    with np.errstate(divide="ignore"):  # where all die, the force is infinite
+        years = np.where(uniform, alive - died / 2, alive * exprel(np.log1p(-share)))
     return pd.Series(n * years, index=data.index, name=exposure)
 
 
 def _columns(
-    data: pd.DataFrame, fractional: str, deaths: str, exposure: str, width: str
-) -> tuple[Array, Array, Array]:
-    require_choice("fractional", fractional, ["uniform", "constant"])
-    widths = widths_of(data, width)
-    return numbers(data, deaths), numbers(data, exposure), finite_widths(widths)
+    data: pd.DataFrame, fractional: str | None, deaths: str, exposure: str, width: str
+) -> tuple[Array, Array, Array, Array]:
+    """Give the deaths, exposures and widths, and mark the rows whose deaths are uniform."""
+    require_choice("fractional", fractional, [None, "uniform", "constant"])
+    widths = finite_widths(widths_of(data, width))
+    if width not in data and "age" in data:
+        ages = pd.to_numeric(data["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        warn_of_unstated_width(ages, "Add that column.")
+    uniform = widths <= 1 if fractional is None else np.full(len(data), fractional == "uniform")
+    return numbers(data, deaths), numbers(data, exposure), widths, uniform

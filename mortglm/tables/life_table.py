@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import label, require_choice, warn
+from mortglm._messages import label, require_choice
 from mortglm._typing import Array
-from mortglm.tables import build
+from mortglm.tables import build, tail
 from mortglm.tables.arithmetic import SAME_AGE, Schedule
 from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.lexis_lines import rates_along
 from mortglm.tables.long_frame import By
 from mortglm.tables.observed import observed_rates
+from mortglm.tables.per_life import distinct_cases, for_each_age
 from mortglm.tables.within import WITHIN
 
 
@@ -37,14 +38,23 @@ class LifeTable:
         ``"constant"``, ``"hmd"``, ``"graduated"`` or ``"given"``.
     """
 
-    def __init__(self, grid: Grid, schedule: Schedule, ax_rule: str) -> None:
+    def __init__(
+        self, grid: Grid, schedule: Schedule, ax_rule: str, cut: Array | None = None
+    ) -> None:
+        # Marks the tables whose last age was opened though the data seem merely to stop there.
+        self._cut = np.zeros(len(schedule.mx), dtype=bool) if cut is None else cut
         self._grid, self._schedule = grid.holding(schedule.mx), schedule
         self.ages, self.labels, self.ax_rule = grid.ages, grid.tables, ax_rule
         self.widths = pd.Series(schedule.widths, index=grid.ages, name="width", copy=True)
 
     @classmethod
     def from_rates(
-        cls, rates: ByAge, *, ax: Any = None, sex: str | None = None, last_width: float = np.inf
+        cls,
+        rates: ByAge,
+        *,
+        ax: Any = None,
+        sex: str | None = None,
+        last_width: float | None = None,
     ) -> Self:
         """Build from central death rates, by :math:`q = n m / (1 + (n - a) m)`.
 
@@ -57,9 +67,9 @@ class LifeTable:
             hazard for single ages, and the graduated rule for age groups.
         sex : {"female", "male", "total"}, optional
             For the infant ages of the last two rules. Read from a column level ``sex``, if any.
-        last_width : float
+        last_width : float, optional
             The last interval is open unless this gives its length. A closed table counts
-            nothing beyond its end.
+            nothing beyond its end. ``np.inf`` confirms an open group that many lives reach.
         """
         return cls._from_grid(Grid.read(rates, "rates"), ax, sex, last_width)
 
@@ -78,6 +88,7 @@ class LifeTable:
         Any other gives the hazard of an open group, unless ``last_width`` closes it.
         """
         grid = Grid.read(probabilities, "probabilities")
+        build.warn_of_pivotal_ages(grid)
         return cls(grid, *build.from_probabilities(grid, ax, sex, last_width))
 
     @classmethod
@@ -104,7 +115,7 @@ class LifeTable:
         *,
         ax: Any = None,
         sex: str | None = None,
-        last_width: float = np.inf,
+        last_width: float | None = None,
     ) -> Self:
         """Build from deaths and person-years; options as in `from_rates`.
 
@@ -113,7 +124,7 @@ class LifeTable:
         grid = Grid.read(deaths, "deaths")
         exposed = grid.holding(grid.align(exposure, "exposure"))
         return cls._from_grid(
-            observed_rates(grid, exposed, last_width == np.inf), ax, sex, last_width
+            observed_rates(grid, exposed, last_width in (None, np.inf)), ax, sex, last_width
         )
 
     @classmethod
@@ -154,7 +165,7 @@ class LifeTable:
         age: float | None = None,
         ax: Any = None,
         sex: str | None = None,
-        last_width: float = np.inf,
+        last_width: float | None = None,
     ) -> Self:
         """Build period or cohort tables from age-by-year rates; other options as in `from_rates`.
 
@@ -170,7 +181,8 @@ class LifeTable:
         return cls._from_grid(rates_along(rates, year, cohort, age), ax, sex, last_width)
 
     @classmethod
-    def _from_grid(cls, rates: Grid, ax: Any, sex: str | None, last_width: float) -> Self:
+    def _from_grid(cls, rates: Grid, ax: Any, sex: str | None, last_width: float | None) -> Self:
+        build.require_per_person(rates)
         return cls(rates, *build.from_rates(rates, ax, sex, last_width))
 
     @property
@@ -186,7 +198,7 @@ class LifeTable:
         """
         if not 0 < radix < np.inf:
             raise ValueError(f"radix must be a positive number, not {radix}.")
-        self._warn_of_long_tail()
+        self._warn_of_tail()
         columns = self._schedule.columns(radix)
         index = self.ages
         if self.labels is not None:
@@ -204,8 +216,9 @@ class LifeTable:
         ``age`` is the table's first age by default.
         """
         if until is None:
-            self._warn_of_long_tail()
+            self._warn_of_tail()
             return self._at(age, self._schedule.expectancy)
+        self._warn_of_tail(until)
         return self._at(
             age, lambda start: self._schedule.expectancy(start, self._end(start, until))
         )
@@ -215,7 +228,7 @@ class LifeTable:
 
         .. math:: H = -\int_0^\infty {}_tp_x \log {}_tp_x \, dt \Big/ e_x
         """
-        self._warn_of_long_tail()
+        self._warn_of_tail()
         return self._at(age, self._schedule.entropy)
 
     def survival(self, age: ArrayLike, until: float, *, fractional: str | None = None) -> Any:
@@ -225,6 +238,7 @@ class LifeTable:
         ``"uniform"`` or ``"balducci"``. By default they fall as the table's own a_x implies.
         """
         require_choice("fractional", fractional, [None, *WITHIN])
+        self._warn_of_tail(until)
 
         def alive(start: float) -> Array:
             stop = np.array([self._end(start, until)])
@@ -242,10 +256,10 @@ class LifeTable:
         self,
         age: ArrayLike | None = None,
         *,
-        interest: float,
+        interest: ArrayLike,
         due: bool = False,
-        term: float | None = None,
-        deferred: float = 0,
+        term: ArrayLike | None = None,
+        deferred: ArrayLike = 0,
         frequency: int = 1,
         fractional: str | None = None,
     ) -> Any:
@@ -257,13 +271,13 @@ class LifeTable:
         ----------
         age : float or list of float, optional
             The age at valuation; the table's first by default.
-        interest : float
+        interest : float, or one for each age
             The effective yearly rate: 0.02 for 2 %.
         due : bool
             Pay at the start of each period instead.
-        term : float, optional
+        term : float, or one for each age, optional
             Pay for at most this many years, counted from the end of the deferment.
-        deferred : float
+        deferred : float, or one for each age
             Years before the first period starts.
         frequency : int
             Payments a year, each of ``1 / frequency``.
@@ -271,13 +285,16 @@ class LifeTable:
             As in `survival`.
         """
         require_choice("fractional", fractional, [None, *WITHIN])
-        if term is None:
-            self._warn_of_long_tail()
+        options = {"interest": interest, "term": np.inf if term is None else term}
+        interest, term = (for_each_age(name, given, age) for name, given in options.items())
+        deferred = for_each_age("deferred", deferred, age)
+        early = due / max(frequency, 1)
+        ages = np.asarray(self.ages[0] if age is None else age, dtype=float)
+        self._warn_of_tail(np.max(ages + deferred + term - early, initial=0))
 
-        def value(start: float) -> Array:
-            if term is not None and term >= 0 and deferred >= 0:
-                last_payment = max(deferred + term - due / max(frequency, 1), 0)
-                self._end(start, self.ages[0] + start + last_payment)
+        def value(start: float, interest: float, term: float, deferred: float) -> Array:
+            if 0 <= term < np.inf and deferred >= 0:
+                self._end(start, self.ages[0] + start + max(deferred + term - early, 0))
             return self._schedule.annuity(
                 start,
                 interest=interest,
@@ -288,7 +305,7 @@ class LifeTable:
                 fractional=fractional,
             )
 
-        return self._at(age, value)
+        return self._at(age, value, interest, term, deferred)
 
     def __getitem__(self, key: Any) -> Self:
         if self.labels is None:
@@ -306,17 +323,18 @@ class LifeTable:
 
     def _take(self, positions: Any, labels: pd.Index | None = None) -> Self:
         schedule = self._schedule.select(np.atleast_1d(positions))
-        return type(self)(Grid(schedule.mx, self.ages, labels), schedule, self.ax_rule)
+        grid, cut = Grid(schedule.mx, self.ages, labels), self._cut[np.atleast_1d(positions)]
+        return type(self)(grid, schedule, self.ax_rule, cut)
 
-    def _at(self, age: ArrayLike | None, measure: Callable[[float], Array]) -> Any:
-        """Evaluate a measure of the time since the first age, and label the result."""
+    def _at(self, age: ArrayLike | None, measure: Callable[..., Array], *options: Array) -> Any:
+        """Evaluate a measure of the time since the first age and of each age's options."""
         asked = np.atleast_1d(self.ages[0] if age is None else age)
-        distinct, position = np.unique(asked.astype(float), return_inverse=True)
-        starts = distinct - self.ages[0]
+        starts = asked.astype(float) - self.ages[0]
         outside = ~((starts >= 0) & (starts < self._schedule.span))
         if outside.any():
-            raise ValueError(f"Age {label(distinct[outside][0])} is outside {self!r}.")
-        values = np.reshape([measure(start) for start in starts], (-1, len(self._schedule.mx)))
+            raise ValueError(f"Age {label(asked[outside][0])} is outside {self!r}.")
+        cases, position = distinct_cases(starts, *options)
+        values = np.reshape([measure(*case) for case in cases], (-1, len(self._schedule.mx)))
         if age is None or np.ndim(age) == 0:
             return float(values[0, 0]) if self.labels is None else pd.Series(values[0], self.labels)
         index = age.index if isinstance(age, pd.Series) else pd.Index(asked, name="age")
@@ -325,8 +343,6 @@ class LifeTable:
 
     def _end(self, start: float, until: float) -> float:
         """Turn the age at which a span ends into a time since the first age."""
-        if np.ndim(until):
-            raise ValueError("until must be a single age.")
         stop, schedule = until - self.ages[0], self._schedule
         if not stop >= start - SAME_AGE:
             raise ValueError(
@@ -340,12 +356,5 @@ class LifeTable:
             )
         return max(stop, start)
 
-    def _warn_of_long_tail(self) -> None:
-        """An open group that starts young, or has few deaths, keeps people alive for too long."""
-        too_long = np.isinf(self._schedule.widths) & (self._schedule.mx < 1 / 30)
-        if too_long.any():
-            warn(
-                f"The open group at {self._grid.where(too_long)} has a life expectancy of over 30 "
-                "years. If the rates just stop there, extend them with close_rates, or give "
-                "last_width=."
-            )
+    def _warn_of_tail(self, until: float = np.inf) -> None:
+        tail.warn_of_tail(self._grid, self._schedule, self._cut, until)

@@ -13,7 +13,7 @@ _THIN = 0.01
 _FEW_PERSON_YEARS = 10
 
 
-def source_columns(data: pd.DataFrame, choices: tuple[str, ...] = ("rate", "mx")) -> list[str]:
+def source_columns(data: pd.DataFrame, choices: tuple[str, ...]) -> list[str]:
     """Deaths and exposure, unless the frame's rates say something else or are all it has."""
     found = next((name for name in choices if name in data), None)
     counted = "deaths" in data and "exposure" in data

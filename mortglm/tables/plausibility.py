@@ -13,6 +13,7 @@ PER_PERSON = "Give them per person, not per 1,000."
 # From this age on the hazard is nearly level, so a constant one is a fair end for any table.
 LEVEL_FROM = 95
 MANY_LIVES = 0.05
+_STEEPEST = 0.13  # about the most that log mortality rises in a year of old age
 _OLD, _VERY_OLD, _LONG_WHEN_VERY_OLD = 80, 90, 10.0
 
 
@@ -41,15 +42,21 @@ def collapsing(rates: Array, ages: Array, widths: Array) -> Array:
     ex = Schedule(rates[..., old], widths[old]).ex[..., 1:]
     highest = np.maximum.accumulate(rates[..., old], axis=-1)[..., :-1]
     long = (ages[old][1:] >= _VERY_OLD) & (ex > _LONG_WHEN_VERY_OLD)
-    return (long & (highest > 2 / np.maximum(ex, _LONG_WHEN_VERY_OLD))).any(axis=-1)
+    return np.asarray((long & (highest > 2 / np.maximum(ex, _LONG_WHEN_VERY_OLD))).any(axis=-1))
 
 
 def jumps_at_last_age(rates: Array, ages: Array) -> Array:
-    """Mark the tables whose last rate is too high for one more step, as an open group's is."""
+    """Mark the tables whose last rate is over 15 % above their trend, as an open group's is."""
     if len(ages) < 2:
         return np.ones(rates.shape[:-1], dtype=bool)
-    # Mortality rises by at most about 13 % a year; a further 15 % allows for noise.
-    return rates[..., -1] > 1.15 * np.exp(0.13 * (ages[-1] - ages[-2])) * rates[..., -2]
+    slope = np.full(rates.shape[:-1], _STEEPEST)
+    if len(ages) > 2:  # the trend of the ten years before
+        first = min(np.searchsorted(ages, ages[-2] - 10), len(ages) - 3)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own = np.log(rates[..., -2] / rates[..., first]) / (ages[-2] - ages[first])
+        slope = np.where(own > 0, np.minimum(own, _STEEPEST), _STEEPEST)
+    expected = rates[..., -2] * np.exp(slope * (ages[-1] - ages[-2]))
+    return (expected > 0) & (rates[..., -1] > 1.15 * expected)
 
 
 def too_large_for_rates(values: Array, ages: Array | None = None) -> Array:
@@ -73,5 +80,5 @@ def too_small_for_groups(probabilities: Array, ages: Array, widths: Array) -> Ar
     """
     old = (ages >= 75) & (widths >= 2) & np.isfinite(widths) & (probabilities < 1)
     hazards = -np.log1p(-np.where(old, probabilities, 0.0)) / widths
-    least = old * np.minimum(0.015 * np.exp(0.13 * (ages - _OLD)), 0.18)
+    least = old * np.minimum(0.015 * np.exp(_STEEPEST * (ages - _OLD)), 0.18)
     return old & (hazards.sum(axis=-1, keepdims=True) < least.sum(axis=-1, keepdims=True))

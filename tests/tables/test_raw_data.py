@@ -69,7 +69,7 @@ def test_american_triangles_come_close_to_the_published_exposures(real_data):
     assert (both["qx"] / -np.expm1(-both["rate"]) - 1).abs().median() < 0.005
 
 
-@pytest.mark.parametrize("fractional", ["uniform", "constant"])
+@pytest.mark.parametrize("fractional", [None, "uniform", "constant"])
 def test_exposure_there_and_back(denmark, fractional):
     data = mg.regroup_ages(denmark, "abridged", open_age=85)
     initial = data.assign(exposure=mg.initial_exposure(data, fractional=fractional))
@@ -80,9 +80,24 @@ def test_initial_exposure_by_hand():
     data = pd.DataFrame(
         {"deaths": [10, 0, 10, 0], "exposure": [95, 7, 475, 0], "width": [1, 1, 5, 1]}
     )
-    assert_allclose(mg.initial_exposure(data), [100, 7, 100, 0])
+    assert_allclose(mg.initial_exposure(data, fractional="uniform"), [100, 7, 100, 0])
+    assert_allclose(mg.initial_exposure(data), [100, 7, 10 / -np.expm1(-50 / 475), 0])
     alive = mg.initial_exposure(data, fractional="constant")
     assert_allclose(alive, [10 / -np.expm1(-10 / 95), 7, 10 / -np.expm1(-50 / 475), 0])
+
+
+def test_the_default_exposure_of_a_wide_group_is_near_the_number_alive():
+    cohort = mg.KannistoLogit.life_table_from([-10.5, 0.105], age=80).to_frame().loc[:99]
+    groups = cohort.groupby(cohort.index // 5 * 5).agg({"dx": "sum", "Lx": "sum", "lx": "first"})
+    data = groups.assign(width=5)
+    assert_allclose(mg.initial_exposure(data, deaths="dx", exposure="Lx"), data["lx"], rtol=0.025)
+    with pytest.warns(mg.DataWarning, match="one year of age, not 5"):
+        mg.initial_exposure(groups.reset_index(), deaths="dx", exposure="Lx")
+
+
+def test_a_wide_group_in_which_all_die_has_lived():
+    data = pd.DataFrame({"deaths": [4], "exposure": [4], "width": [5]})
+    assert mg.central_exposure(data)[0] == 10
 
 
 def test_more_deaths_than_lives():
