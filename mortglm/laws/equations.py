@@ -51,6 +51,7 @@ class EquationResults(LawResults):
     model: "EquationLaw"
 
     def _review(self) -> None:
+        super()._review()
         if not isinstance(criterion := self.model._likelihood.family, ChiSquare):
             return
         point, (bread, design, _) = self._linearised()

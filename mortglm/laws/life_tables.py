@@ -1,12 +1,15 @@
 """The life table of a law."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.laws.integration import RULES
+from mortglm.laws.integration import GAUSS
+from mortglm.tables import build
+from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
 
 
@@ -18,6 +21,7 @@ def tabulate(
     labels: pd.Index | None = None,
     exact: bool = False,
     from_probabilities: bool = False,
+    last_width: float | None = None,
 ) -> LifeTable:
     """Build the tables of these age groups, the last of which is left open.
 
@@ -33,36 +37,50 @@ def tabulate(
         Follow the hazard within each group, so that the years lived are exact too.
     from_probabilities
         Whether the law was fitted to probabilities, which the table must then keep.
+    last_width
+        As in ``LifeTable.from_rates``.
     """
+
+    def table(builder: Callable[..., build.Built], values: Array, ax: Any = None) -> LifeTable:
+        """Build without the checks of units, which a law's values do not need however wild."""
+        grid = Grid.read(by_age(values), "rates")
+        return LifeTable(grid, *builder(grid, ax, None, last_width))
 
     def by_age(values: Array) -> pd.Series | pd.DataFrame:
         frame = pd.DataFrame(values.T, pd.Index(ages, name="age"), labels)
         return frame[0] if labels is None else frame
 
+    is_open = last_width is None or not 0 < last_width < np.inf
+    if last_width is not None and not is_open:
+        widths = np.append(widths[:-1], last_width)
     rates = hazard(ages, widths)
     if exact:
-        rates, lived = _central_rates(hazard, rates, ages, widths)
-        return LifeTable.from_rates(by_age(rates), ax=by_age(lived))
+        central, lived = _central_rates(hazard, rates, ages, widths)
+        if is_open:
+            central[:, -1] = rates[:, -1]
+        return table(build.from_rates, central, by_age(lived))
     if from_probabilities and (widths > 1).any():
         # The open group's probability is read over the step before it.
-        spans = np.append(widths[:-1], widths[-2:][0])
-        return LifeTable.from_probabilities(by_age(-np.expm1(-spans * rates)))
-    return LifeTable.from_rates(by_age(rates))
+        spans = np.append(widths[:-1], widths[-2:][0]) if is_open else widths
+        return table(build.from_probabilities, -np.expm1(-spans * rates))
+    return table(build.from_rates, rates)
 
 
 def _central_rates(
     hazard: Callable[[Array, Array], Array], means: Array, ages: Array, widths: Array
 ) -> tuple[Array, Array]:
     """Return deaths over years lived, and the years lived by those who die, by quadrature."""
-    shares, weights = RULES["exact"]
+    # From birth the hazard may be infinite, so there the nodes are drawn towards the start.
+    power = np.where(ages == 0, 3, 1)[:, None]
+    shares, weights = GAUSS.shares**power, GAUSS.weights * power * GAUSS.shares ** (power - 1)
     # Past a cumulative hazard of 20 next to nobody lives, and the nodes are better spent before.
     reach = widths / np.maximum(widths * means.min(axis=0) / 20, 1)
     times = reach[:, None] * shares
-    partial = hazard(np.repeat(ages, len(shares)), times.ravel()).reshape(-1, *times.shape) * times
+    partial = (
+        hazard(np.repeat(ages, times.shape[1]), times.ravel()).reshape(-1, *times.shape) * times
+    )
     whole = widths * means
     dying = np.exp(-partial) * -np.expm1(partial - whole[..., None])
     q = np.maximum(-np.expm1(-whole), np.finfo(float).tiny)
-    lived = np.clip(reach * (dying @ weights) / q, 1e-12, widths)
-    rates = q / (widths * np.exp(-whole) + lived * q)
-    rates[:, -1] = means[:, -1]
-    return rates, lived
+    lived = np.clip(reach * (dying * weights).sum(axis=-1) / q, 1e-12, widths)
+    return q / (widths * np.exp(-whole) + lived * q), lived

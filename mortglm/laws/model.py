@@ -1,12 +1,15 @@
 """The base of the parametric laws."""
 
-from typing import Any, ClassVar
+from contextlib import suppress
+from copy import copy
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.core.columns import as_numbers
 from mortglm.core.design import Design, require_rows, row_keys, whitening_basis
 from mortglm.core.estimators import Estimator
 from mortglm.core.formulas import mentions
@@ -14,13 +17,25 @@ from mortglm.core.model import MortalityModel
 from mortglm.core.observations import warn_of_repeats
 from mortglm.core.rows import Rows, Source
 from mortglm.core.transforms import TRANSFORMS, Transform
-from mortglm.laws.integration import DESCRIPTIONS, RULES, at_nodes
+from mortglm.laws.age_columns import warn_of_unmoved
+from mortglm.laws.integration import (
+    DESCRIPTIONS,
+    GRADED,
+    RULES,
+    Rule,
+    at_nodes,
+    finer,
+    is_gauss,
+    rough_rows,
+    steep_at_birth,
+)
 from mortglm.laws.life_tables import tabulate
 from mortglm.laws.populations import steps
 from mortglm.laws.predictor import Hazard, LawPredictor, over_nodes
 from mortglm.laws.results import LawResults
 from mortglm.laws.shapes import ShapeDesign
 from mortglm.laws.textbook import Form, read_params
+from mortglm.tables.ages import warn_of_unstated_width
 from mortglm.tables.life_table import LifeTable
 
 
@@ -95,7 +110,7 @@ class Law(MortalityModel):
     ) -> None:
         say.require_choice("integration", integration, RULES)
         say.require_choice("transform", transform, [None, *TRANSFORMS])
-        self.integration = integration
+        self.integration, self._rule = integration, RULES[integration]
         self._shape_formulas = self._read_shapes(makeham=makeham, beard=beard)
         roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
         rows = self._gather(Source.of(endog, exog), roles, missing)
@@ -114,7 +129,13 @@ class Law(MortalityModel):
 
     @classmethod
     def life_table_from(
-        cls, params: Any, *, age: float = 0, to_age: float = 120, integration: str | None = "exact"
+        cls,
+        params: Any,
+        *,
+        age: float = 0,
+        to_age: float = 120,
+        integration: str | None = "exact",
+        last_width: float | None = None,
     ) -> LifeTable:
         """Return the single-age life table of given parameters, with no data and no fit.
 
@@ -128,6 +149,8 @@ class Law(MortalityModel):
             The first age, and that of the last, open group.
         integration : {"exact", "midpoint", None}
             How each year's rate follows from the hazard; None takes the hazard at its start.
+        last_width : float, optional
+            As in ``LifeTable.from_rates``.
         """
         if cls._matrix is not Law._matrix or cls._offset is not Law._offset:
             raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
@@ -139,7 +162,9 @@ class Law(MortalityModel):
             eta = level + slope * (ages[:, None] + widths[:, None] * shares)
             return (cls.hazard(eta, *shapes).value @ weights)[None]
 
-        return tabulate(hazard, *steps(age, to_age, 1.0), exact=integration == "exact")
+        return tabulate(
+            hazard, *steps(age, to_age, 1.0), exact=integration == "exact", last_width=last_width
+        )
 
     def _estimator_class(self, name: str | None) -> type[Estimator]:
         return Estimator
@@ -176,18 +201,62 @@ class Law(MortalityModel):
         self._design = rows.design(self._at_nodes(rows.frame, width))
         self._shapes = {n: ShapeDesign(n, f, rows) for n, f in self._shape_formulas.items()}
         matrix, names = self._matrix(None), self._coefficient_names()
+        self._is_rough = is_gauss(self._rule) and bool(rough_rows(matrix).any())
+        if self._is_rough and steep_at_birth(matrix, rows.numbers("age"), width):
+            self._rule = GRADED
+            self._design = rows.design(self._at_nodes(rows.frame, width))
+            matrix = self._matrix(None)
         if not names:
             raise ValueError("A law needs at least one term: a formula's right side, or exog.")
-        self.exog = over_nodes(matrix, RULES[self.integration][1])
+        self.exog = over_nodes(matrix, self._rule.weights)
         self._basis = whitening_basis(self.exog, names)
         predictor = self._assemble(matrix, None)
         if clash := set(names) & {*predictor.names[len(names) :], "dispersion"}:
             raise ValueError(f"Rename the column {clash.pop()!r}: a parameter has that name.")
         self._check_cells(rows, predictor)
+        if self.integration is not None:
+            warn_of_unmoved(rows, list(dict.fromkeys(self._variables())), self.integration)
+        if self._depends_on_width():
+            self._warn_of_unstated_width()
         return predictor
 
     def _predictor_on(self, frame: pd.DataFrame, width: Array) -> LawPredictor:
-        return self._assemble(self._matrix(self._at_nodes(frame, width)), frame)
+        matrix = self._matrix(self._at_nodes(frame, width))
+        if is_gauss(self._rule):
+            age = as_numbers(frame[self._rows.columns["age"]])
+            if steep_at_birth(matrix, age, width):
+                with suppress(ValueError):  # a spline cannot pass the nodes that it learnt from
+                    return self._with_rule(GRADED)._predictor_on(frame, width)
+        return self._assemble(matrix, frame)
+
+    def _with_rule(self, rule: Rule) -> Self:
+        """Return a copy that evaluates new rows at other nodes."""
+        other = copy(self)
+        other._rule = rule
+        return other
+
+    def _integration_error(self, working: Array) -> Array:
+        """Return how far a finer rule moves each log rate, or zeros where none could."""
+        own, rows = self._likelihood.split(working)[0], self._rows
+        if self._is_rough:
+            with suppress(ValueError), np.errstate(all="ignore"):
+                model = self._with_rule(finer(self._rule))
+                fine = model._predictor_on(rows.frame, rows.numbers("width", 1.0))
+                return np.abs(fine.at(own).log_rate - self._likelihood.predictor.at(own).log_rate)
+        return np.zeros(len(rows))
+
+    def _depends_on_width(self) -> bool:
+        """Whether the estimates change with the widths of the age groups."""
+        return self.integration is not None or self._estimator.family.counts_lives
+
+    def _warn_of_unstated_width(self) -> None:
+        if "width" not in self._rows.columns and "age" in self._rows.columns:
+            remedy = "Give width=, as a column or a number; width=1 confirms single ages."
+            warn_of_unstated_width(self._rows.numbers("age"), remedy)
+
+    def _is_open_at(self, age: float) -> bool:
+        """Whether the rate at this age is known to be that of an open group."""
+        return False
 
     def _variables(self) -> list[str]:
         return super()._variables() + [v for s in self._shapes.values() for v in s.variables]
@@ -209,7 +278,7 @@ class Law(MortalityModel):
     def _matrix(self, nodes: pd.DataFrame | None) -> Array:
         """Return X for new rows or the fitted ones, as rows by nodes by coefficients."""
         matrix = self._design.matrix(nodes)
-        count = len(RULES[self.integration][0])
+        count = len(self._rule.shares)
         return matrix.reshape(len(matrix) // count, count, matrix.shape[1])
 
     def _offset(self, frame: pd.DataFrame) -> Array:
@@ -221,7 +290,7 @@ class Law(MortalityModel):
             law=type(self),
             design=(matrix.reshape(-1, matrix.shape[-1]) @ self._basis).reshape(matrix.shape),
             offset=self._offset(self._rows.frame if frame is None else frame),
-            node_weights=RULES[self.integration][1],
+            node_weights=self._rule.weights,
             coefficient_names=self._coefficient_names(),
             basis=self._basis,
             shapes={name: shape.on(frame) for name, shape in self._shapes.items()},
@@ -230,7 +299,7 @@ class Law(MortalityModel):
     def _at_nodes(self, frame: pd.DataFrame, width: Array) -> pd.DataFrame:
         if self.integration is None:
             return frame
-        return at_nodes(frame, self._rows.columns["age"], width, self.integration)
+        return at_nodes(frame, self._rows.columns["age"], width, self.integration, self._rule)
 
     def _check_integration(self, rows: Rows) -> None:
         if self.integration is None:

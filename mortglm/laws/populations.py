@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.columns import as_numbers
+from mortglm.laws.age_columns import AgeColumns
 from mortglm.tables.ages import whole_if_possible
 
 if TYPE_CHECKING:
@@ -43,8 +43,13 @@ class Populations:
         frame, at = rows.frame, dict(at or {})
         names = [name for name in dict.fromkeys(model._variables()) if name != self.age]
         varied = [name for name in names if frame[name].nunique() > 1]
-        self._tied = [name for name in varied if self._moves_with_age(frame[name])]
-        names = [name for name in names if name not in self._tied]
+        self._moving = AgeColumns(rows, varied, held=at)
+        if self._moving.masked:
+            raise ValueError(
+                f"Column {self._moving.masked[0]!r} moves with age in some rows and is 0 in the "
+                f"others, and the formula does not say which. {self._moving.remedy()}"
+            )
+        names = [name for name in names if name not in self._moving.tied]
         for name, value in at.items():
             if name not in names:
                 known = say.suggestion(name, names) if names else "It has none."
@@ -91,45 +96,18 @@ class Populations:
 
     def frame(self, ages: Array, widths: Array) -> pd.DataFrame:
         """Return the rows of these age groups, for one population after another."""
-        columns = {self.age: ages, **{name: self._follow(name, ages) for name in self._tied}}
+        columns = {self.age: ages}
         if self.width not in self.levels.columns:
             columns[self.width] = widths
         frame = self.levels.iloc[np.repeat(np.arange(len(self)), len(ages))]
         columns = {name: np.tile(values, len(self)) for name, values in columns.items()}
+        columns |= {n: self._moving.follow(n, self.levels, ages) for n in self._moving.tied}
         return frame.reset_index(drop=True).assign(**columns)
 
     def members(self, frame: pd.DataFrame, position: int) -> Array:
         """Mark the rows of `frame` that belong to one population."""
         same = [frame[name] == values.iloc[position] for name, values in self.levels.items()]
         return np.logical_and.reduce([frame[self.age].notna(), *same]).astype(bool)
-
-    def _moves_with_age(self, column: pd.Series) -> bool:
-        """Whether a column is a function of age, as one made by ``age**2`` is."""
-        ages = self._model._rows.numbers("age")
-        # Among individuals' exact ages, every column has one value per age.
-        grouped = (np.diff(np.unique(self.ages)) >= self.widths.min() - 1e-9).all()
-        single = column.groupby(ages).nunique().max() == 1
-        return bool(single and (grouped or self._line(column) is not None))
-
-    def _line(self, column: pd.Series) -> Any:
-        if column.dtype.kind not in "iuf" or len(column) != len(self.ages):
-            return None
-        values = as_numbers(column)
-        line = np.polynomial.Polynomial.fit(self.ages, values, 1)
-        return line if np.abs(line(self.ages) - values).max() <= 1e-9 * np.ptp(values) else None
-
-    def _follow(self, name: str, ages: Array) -> Array:
-        """Return a function of age at other ages: by its line, or else as the data have it."""
-        rows = self._model._rows
-        if (line := self._line(rows.frame[name])) is not None:
-            return line(ages)
-        known = rows.frame[name].groupby(rows.numbers("age")).first()
-        if not np.isin(ages, known.index).all():
-            raise ValueError(
-                f"Column {name!r} moves with age, and is unknown at other ages than those fitted. "
-                f"Write it in the formula as a function of {self.age!r}, such as I({self.age}**2)."
-            )
-        return known[ages].to_numpy()
 
 
 def steps(age: float, to_age: float, width: float) -> tuple[Array, Array]:

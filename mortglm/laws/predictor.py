@@ -12,6 +12,7 @@ from mortglm.core.information import DenseInformation
 from mortglm.core.likelihood import Likelihood
 from mortglm.core.predictor import Predictor, Rates
 from mortglm.core.solver import solve
+from mortglm.laws.integration import GAUSS
 
 if TYPE_CHECKING:
     from mortglm.laws.model import Law
@@ -112,6 +113,10 @@ class LawPredictor(Predictor):
         log_rate, precision = family.crude()
         value, slope, _ = self.transform.forward(self.transform.inside(log_rate), family.width)
         design, weights = over_nodes(self.design, self.node_weights), precision / slope**2
+        if len(self.node_weights) > len(GAUSS.weights):
+            # Beside a pole, a line through crude rates may have no finite integral; a level has.
+            total = (weights * value).sum(axis=-1, keepdims=True)
+            value = total / weights.sum(axis=-1, keepdims=True)
         normal = DenseInformation(gram(design, weights, design))
         normal = normal.plus_diagonal(1e-12 * normal.diagonal())
         moments = design.swapaxes(-1, -2) @ (weights * (value - self.offset))[..., None]

@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.core.results import MortalityResults
 from mortglm.laws import textbook
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mortglm.laws.model import Law
+
+_TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
 class LawResults(MortalityResults):
@@ -50,7 +54,13 @@ class LawResults(MortalityResults):
         return textbook.law_params(self, Populations(self.model, at))
 
     def life_table(
-        self, at: At = None, *, params: Any = None, age: float | None = None, to_age: float = 120
+        self,
+        at: At = None,
+        *,
+        params: Any = None,
+        age: float | None = None,
+        to_age: float = 120,
+        last_width: float | None = None,
     ) -> LifeTable:
         """Return the law's life table.
 
@@ -67,9 +77,16 @@ class LawResults(MortalityResults):
             The first age; by default, the youngest fitted.
         to_age : float
             The age of the last, open group, within which the hazard is constant.
+        last_width : float, optional
+            As in ``LifeTable.from_rates``.
         """
         model, populations = self.model, Populations(self.model, at)
         params = self.params if params is None else params
+        ages, widths = populations.grid(age, to_age)
+        if last_width is None and len(ages) and model._is_open_at(ages[-1]):
+            last_width = np.inf
+        if not model._depends_on_width():  # otherwise the fit has warned
+            model._warn_of_unstated_width()
 
         def hazard(ages: Array, widths: Array) -> Array:
             rates = model.predict(params, populations.frame(ages, widths))
@@ -77,10 +94,12 @@ class LawResults(MortalityResults):
 
         return tabulate(
             hazard,
-            *populations.grid(age, to_age),
+            ages,
+            widths,
             labels=populations.labels,
             exact=model.integration == "exact",
             from_probabilities=model._estimator.family.counts_lives,
+            last_width=last_width,
         )
 
     def plot(
@@ -94,3 +113,14 @@ class LawResults(MortalityResults):
     ) -> "Figure":
         """Plot observed and fitted rates with a confidence band; see `plot_laws`."""
         return plot_laws([self], at, to_age=to_age, alpha=alpha, log=log, ax=ax)
+
+    def _review(self) -> None:
+        super()._review()
+        if (wrong := ~(self.model._integration_error(self._working) <= _TOLERABLE_ERROR)).any():
+            where = say.rows(self.model._rows.frame.index[wrong])
+            message = (
+                f"The hazard's integral is inaccurate in {where}: a finer rule moves it by over "
+                "0.1 %, so the estimates are off too. The formula jumps or has a pole there. Put "
+                "jumps at the ends of age groups, or leave those rows out."
+            )
+            self._cautions.append((message, say.DataWarning))

@@ -183,6 +183,7 @@ class PerksResults(LawResults):
         return self._full_fit().scale
 
     def _review(self) -> None:
+        super()._review()
         if self.model.estimator != "taylor":
             return
         root = self.model._linearise(self.model._likelihood).unbounded
