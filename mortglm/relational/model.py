@@ -20,7 +20,7 @@ from mortglm.laws.predictor import LawPredictor
 from mortglm.projection.law_population import CALENDAR
 from mortglm.projection.of_laws import ProjectableLaw
 from mortglm.relational.expectancy import Expectancy
-from mortglm.relational.reading import as_table, check_name
+from mortglm.relational.reading import as_table, check_name, named_column
 from mortglm.relational.standard import CERTAIN, TOO_LARGE, Standard, as_hazards, implausible
 from mortglm.tables import LifeTable
 from mortglm.tables.ages import finite_widths, whole_if_possible
@@ -55,20 +55,24 @@ class RelationalModel(EquationLaw):
         if expectancy_age is not None and options.get("estimator") != "expectancy":
             raise ValueError('expectancy_age belongs to estimator="expectancy".')
         counts_lives = options.get("family") == "binomial"
-        self._given, self._expectancy_age = standard, expectancy_age
         self._kind = standard_kind or ("probability" if counts_lives else "rate")
+        if (column := named_column(standard, options.get("age"), self._kind)) is not None:
+            standard, standard_kind = column[0], standard_kind or column[1]
+            self._kind = standard_kind
+            self._options |= {"standard": standard, "standard_kind": standard_kind}
+        self._given, self._expectancy_age = standard, expectancy_age
         self._measure = "hazard" if counts_lives else "rate"
         if options.get("estimator") == "lifetimes":
             self._measure = "life"
         if standard_kind is None:
-            check_name(standard, self._kind)
+            check_name(standard, options.get("age"), self._kind)
         if exog is None and not isinstance(endog, Source | str):
             source = Source.of(endog, None)
             endog = replace(source, formula=f"Q({source.response!r}) ~ 1")
         super().__init__(endog, exog, **options)
 
     def _gather(self, source: Source, roles: dict[str, Any], missing: str | None) -> Rows:
-        table = as_table(self._given, source.frame, roles["age"], roles["year"], self._kind)
+        table = as_table(self._given, source.frame, roles["age"], roles["year"])
         self._standard: Standard | None = None
         optional = {"age", "year", "width"}
         if table is None:
@@ -150,6 +154,16 @@ class RelationalModel(EquationLaw):
                 )
         wanted = (ages >= age) & (ages <= to_age)
         return whole_if_possible(ages[wanted]), widths[wanted]
+
+    def _is_open_at(self, age: float) -> bool:
+        if (standard := self._standard) is not None:
+            return bool(standard.is_open and not standard.is_cut and age == standard.ages[-1])
+        return bool(
+            np.isinf(self._widths(self._rows.frame)[self._rows.numbers("age") == age]).any()
+        )
+
+    def _depends_on_width(self) -> bool:
+        return self._standard is not None or super()._depends_on_width()
 
     def _reference(self, frame: pd.DataFrame) -> Array:
         """Return the standard's hazard in each row."""

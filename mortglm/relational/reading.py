@@ -14,26 +14,24 @@ _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|
 
 
 def as_table(
-    standard: Any, data: pd.DataFrame, age: Any, year: Any, kind: str
+    standard: Any, data: pd.DataFrame, age: Any, year: Any
 ) -> LifeTable | pd.Series | pd.DataFrame | None:
     """Return a life table or a copy of values by age, or None if there is a value for each row.
 
-    `age` and `year` are the model's keywords of those names, and `kind` is what it reads values as.
+    `age` and `year` are the model's keywords of those names.
     """
     if isinstance(standard, LifeTable):
         return standard
     if isinstance(standard, Forecast):
         standard = standard.to_frame()
-    elif _is_life_table_frame(standard):
-        standard = standard["mx" if kind == "rate" else "qx"]
     elif isinstance(standard, dict):
         standard = pd.Series(standard).rename_axis("age")
     if not isinstance(standard, pd.Series | pd.DataFrame):
         return None
     usual = {name: role for name, role in [(age, "age"), (year, "year")] if isinstance(name, str)}
     if isinstance(standard, pd.DataFrame):
-        if "age" in list((renamed := standard.rename(columns=usual)).columns):
-            return LifeTable.from_frame(renamed)
+        if _is_long(standard, age):
+            return LifeTable.from_frame(standard.rename(columns=usual))
         standard = standard.rename_axis(columns=[usual.get(n, n) for n in standard.columns.names])
     standard = standard.rename_axis([usual.get(name, name) for name in standard.index.names])
     if isinstance(standard, pd.Series):
@@ -45,22 +43,39 @@ def as_table(
     return standard.rename_axis("age").copy()
 
 
-def check_name(standard: Any, kind: str) -> None:
+def named_column(standard: Any, age: Any, kind: str) -> tuple[pd.Series, str] | None:
+    """Return the column of a frame by age whose name says what it holds, and that kind.
+
+    Of rates and probabilities, it is the one of this `kind` if the frame has both.
+    """
+    if not isinstance(standard, pd.DataFrame) or _is_long(standard, age):
+        return None
+    for own in sorted(_NAMES, key=lambda other: other != kind):
+        names = [name for name in standard.columns if re.fullmatch(_NAMES[own], str(name).lower())]
+        if len(names) > 1:
+            raise ValueError(f"The standard has the columns {say.listing(names)}. Select one.")
+        if names:
+            return standard[names[0]], own
+    return None
+
+
+def check_name(standard: Any, age: Any, kind: str) -> None:
     """Warn if the name of a column or Series contradicts the way that it will be read."""
-    name = standard.name if isinstance(standard, pd.Series) else standard
+    names = [standard.name if isinstance(standard, pd.Series) else standard]
+    if isinstance(standard, pd.DataFrame) and not _is_long(standard, age):
+        names = [part for name in standard.columns for part in np.ravel(np.array(name, object))]
     other = "rate" if kind == "probability" else "probability"
-    words = re.split(r"[\W_]+", name.lower()) if isinstance(name, str) else []
-    if any(re.fullmatch(_NAMES[other], word) for word in words):
-        say.warn(
-            f"The standard is named {name!r}, but this family reads each value as a {kind}. "
-            f'Pass standard_kind="{other}" if that is what it holds, or "{kind}" to confirm.'
-        )
+    for name in (name for name in names if isinstance(name, str)):
+        if any(re.fullmatch(_NAMES[other], word) for word in re.split(r"[\W_]+", name.lower())):
+            say.warn(
+                f"The standard is named {name!r}, but this family reads each value as a {kind}. "
+                f'Pass standard_kind="{other}" if that is what it holds, or "{kind}" to confirm.'
+            )
+            return
 
 
-def _is_life_table_frame(standard: Any) -> bool:
-    if not isinstance(standard, pd.DataFrame):
-        return False
-    return {"mx", "qx"} <= set(standard.columns) and "age" in standard.index.names
+def _is_long(standard: pd.DataFrame, age: Any) -> bool:
+    return bool({"age", age if isinstance(age, str) else "age"} & set(standard.columns))
 
 
 def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:

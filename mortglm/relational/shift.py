@@ -53,10 +53,17 @@ class ShiftedStandardResults(RelationalResults):
         return pd.DataFrame(columns, index=pd.Index(model._shifts, name="shift"))
 
     def life_table(
-        self, at: At = None, *, params: Any = None, age: float | None = None, to_age: float = 120
+        self,
+        at: At = None,
+        *,
+        params: Any = None,
+        age: float | None = None,
+        to_age: float = 120,
+        last_width: float | None = None,
     ) -> LifeTable:
         """Return the shifted table, as far as the standard reaches; see a law's ``life_table``."""
-        return super().life_table(at, params=params, age=age, to_age=self._within_reach(to_age))
+        to_age = self._within_reach(to_age)
+        return super().life_table(at, params=params, age=age, to_age=to_age, last_width=last_width)
 
     @passes_on(RelationalResults.plot)
     def plot(self, at: At = None, *, to_age: float | None = 120, **options: Any) -> "Figure":

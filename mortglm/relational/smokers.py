@@ -51,7 +51,8 @@ def split_smokers(
     split = pd.DataFrame({"smoker": smokers[0], "non_smoker": spared[0]}, index=whole.ages)
     split = split.rename_axis(columns="smoking")
     if isinstance(table, LifeTable):
-        return LifeTable.from_rates(split, last_width=table.widths.iloc[-1])
+        last_width = None if table._cut.any() else table.widths.iloc[-1]
+        return LifeTable.from_rates(split, last_width=last_width)
     if (beyond := (smokers > 1) & (whole.values <= 1)).any():
         warn(
             f"The smokers' value exceeds 1 at {whole.where(beyond)}, which a probability cannot. "

@@ -12,7 +12,9 @@ from mortglm._typing import Array
 from mortglm.tables import LifeTable
 from mortglm.tables.ages import finite_widths
 from mortglm.tables.arithmetic import SAME_AGE
+from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
+from mortglm.tables.plausibility import PER_PERSON, too_large_for_rates
 
 # The cumulative hazard that stands for q = 1, which it gives to the last digit.
 CERTAIN = 37.0
@@ -28,6 +30,7 @@ class Standard:
     hazards: Array  # -log(1 - q) / width
     labels: pd.MultiIndex | None  # its names are the columns that pick a row's table
     is_open: bool | None  # whether the last age is an open group; None if it does not say
+    is_cut: bool = False  # whether it was opened though its data seem merely to stop
 
     @classmethod
     def of_life_table(cls, table: LifeTable) -> Self:
@@ -39,7 +42,15 @@ class Standard:
         if schedule.is_open:
             hazards[:, -1] = schedule.mx[:, -1]
         is_open = schedule.is_open or bool((schedule.qx[:, -1] == 1).all())
-        return cls(ages, widths, schedule.mx, hazards, _named(table.labels), is_open)
+        return cls(
+            ages,
+            widths,
+            schedule.mx,
+            hazards,
+            _named(table.labels),
+            is_open,
+            bool(table._cut.any()),
+        )
 
     @classmethod
     def of_values(cls, values: pd.Series | pd.DataFrame, kind: str, widest: float) -> Self:
@@ -48,9 +59,11 @@ class Standard:
         grid.refuse(
             (grid.values < 0) | np.isinf(grid.values), "The standard is negative or infinite"
         )
-        grid.refuse(implausible(grid.values, kind), *TOO_LARGE[kind])
         ages = grid.ages.to_numpy(dtype=float)
+        grid.refuse(implausible(grid.values, kind, ages), *TOO_LARGE[kind])
         widths = np.minimum(_steps(ages), widest)
+        if kind == "probability":
+            warn_of_pivotal_ages(grid, widths)
         hazards = as_hazards(grid.values, widths) if kind == "probability" else grid.values
         return cls(ages, widths, hazards, hazards, _named(grid.tables), None)
 
@@ -136,7 +149,7 @@ class Standard:
 
 
 TOO_LARGE = {
-    "rate": ("The standard is too large for death rates", "Give them per person, not per 1,000."),
+    "rate": ("The standard is too large for death rates", PER_PERSON),
     "probability": (
         "The standard is read as probabilities, but exceeds 1",
         'If it holds rates, pass standard_kind="rate".',
@@ -144,11 +157,9 @@ TOO_LARGE = {
 }
 
 
-def implausible(values: Array, kind: str) -> Array:
+def implausible(values: Array, kind: str, ages: Array | None = None) -> Array:
     """Mark probabilities above 1, and rates above 2 if there are many."""
-    if kind == "probability":
-        return values > 1
-    return (values > 2) & ((values > 2).mean() > 0.25)
+    return values > 1 if kind == "probability" else too_large_for_rates(values, ages)
 
 
 def as_hazards(probabilities: Array, widths: Array) -> Array:
