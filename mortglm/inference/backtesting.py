@@ -113,7 +113,7 @@ def backtest(
         Fits to all the years, whose options, constraints and ``scale`` carry over; or models not
         yet fitted. In a dict, a pair ``(fit, options)`` gives a fit its own forecast options.
     steps : int
-        How many years, or periods, to forecast from each origin.
+        How many periods to forecast from each origin: years, if the data are yearly.
     origins : list of int, optional
         The last fitted year of each refit. By default, the last five that leave `steps` to score.
     window : int, optional
