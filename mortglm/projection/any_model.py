@@ -53,7 +53,7 @@ def projectable(results: Any) -> Projectable:
 
 class _FittedLaw(Projectable):
     def __init__(self, results: LawResults) -> None:
-        self._results = results
+        self._results, self.converged = results, results.converged
 
     def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
         return LawFuture(self._results, at).rate_model()

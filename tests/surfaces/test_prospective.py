@@ -312,3 +312,12 @@ def test_shifted_logistic_refuses_what_it_cannot_fit(logistic, logistic_data):
         logistic.predict(age=60, year=2030)
     with pytest.raises(ValueError, match="not a fitted year"):
         logistic.shift(1990)
+
+
+def test_forecasting_a_law_that_did_not_converge_warns(denmark):
+    data = denmark.query("sex == 'male' and 60 <= age <= 70")
+    model = mg.Gompertz.from_formula("deaths ~ age + year", data, exposure="exposure")
+    with pytest.warns(Warning, match="did not converge"):
+        res = model.fit([0, 0, 0], maxiter=1)
+    with pytest.warns(Warning, match="so is this forecast"):
+        mg.forecast(res, 5)
