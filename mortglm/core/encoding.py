@@ -87,7 +87,7 @@ class Encoder:
                 schedule = value._schedule
                 labels = {"ages": value.ages, "labels": value.labels, "ax_rule": value.ax_rule}
                 columns = {"widths": schedule.widths, "mx": schedule.mx, "ax": schedule.given_ax}
-                return "life_table", labels | columns
+                return "life_table", labels | columns | {"cut": value._cut}
         kind = type(value).__name__
         raise Unsavable("your own function" if callable(value) else f"an object of type {kind}")
 
@@ -175,9 +175,9 @@ def _frame(columns: pd.Index, index: pd.Index, values: list[Any]) -> pd.DataFram
 
 
 def _life_table(
-    ages: pd.Index, labels: Any, ax_rule: str, widths: Array, mx: Array, ax: Array | None
+    ages: pd.Index, labels: Any, ax_rule: str, widths: Array, mx: Array, ax: Any, cut: Array
 ) -> LifeTable:
-    return LifeTable(Grid(mx, ages, labels), Schedule(mx, widths, ax), ax_rule)
+    return LifeTable(Grid(mx, ages, labels), Schedule(mx, widths, ax), ax_rule, cut)
 
 
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:

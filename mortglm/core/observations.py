@@ -8,6 +8,7 @@ from mortglm._typing import Array
 from mortglm.core.design import row_keys
 from mortglm.core.families import DeathFamily
 from mortglm.core.rows import Rows
+from mortglm.tables.plausibility import too_large_for_rates
 
 
 def observe(rows: Rows, family: type[DeathFamily]) -> DeathFamily:
@@ -81,7 +82,8 @@ def _check_deaths(rows: Rows, family: type[DeathFamily], deaths: Array, exposure
 def _check_rates(rows: Rows, family: type[DeathFamily], rates: Array) -> None:
     # Rates above 1 do occur at the highest ages, but not in bulk and not all as whole numbers.
     named = rows.response.lower() in ("deaths", "death", "dx", "d")
-    if (rates > 2).mean() > 0.25 or (rates == np.round(rates)).all() or (named and rates.max() > 5):
+    whole = (rates == np.round(rates)).all()
+    if too_large_for_rates(rates).any() or whole or (named and rates.max() > 5):
         rows.refuse(
             rates >= 1,
             "response",

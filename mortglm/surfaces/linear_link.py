@@ -18,6 +18,7 @@ from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.link_results import LinearLinkResults
 from mortglm.surfaces.link_tables import expectancies, observed_tables
 from mortglm.surfaces.model import Surface
+from mortglm.tables.plausibility import cut_short
 
 
 class LinearLink(Surface):
@@ -94,13 +95,25 @@ class LinearLink(Surface):
             by_cell = rows.frame.groupby([*self._keys, age], observed=True)
             splitting = [n for n in rows.design().variables if by_cell[n].nunique().max() > 1]
             self._keys = splitting + self._keys
+        tables = self._tables(rows.frame, observe(rows, self._estimator.family))
         if "expectancy" in rows.columns:
             self._expectancy = self._given_expectancy(rows)
         else:
-            tables = self._tables(rows.frame, observe(rows, self._estimator.family))
             self._expectancy = expectancies(tables, table_widths(self._widths))
+        self._cut_short = self._describe_cut(tables.median().to_numpy())
         if not self._estimator.has_exposure:
             _replace_zeros(rows)
+
+    def _describe_cut(self, rates: Array) -> str | None:
+        """Return a caution if the ages stop where many are still alive, with no open group."""
+        ages, widths = self._widths.index.to_numpy(), self._widths.to_numpy()
+        if np.isinf(widths[-1]) or not cut_short(rates, ages, widths):
+            return None
+        return (
+            f"The data stop at age {say.label(ages[-1])}, which many reach. That age is taken as "
+            "an open group at its own rate, which overstates life expectancy and distorts derived "
+            "rates. Keep the older ages, or extend the rates with mg.close_rates."
+        )
 
     def _tables(self, frame: pd.DataFrame, deaths: Any) -> pd.DataFrame:
         """Return the observed rates, tables by ages."""
@@ -169,6 +182,7 @@ class LinearLink(Surface):
             *lines,
             f"Inference is conditional on the life expectancies at age {say.label(self.theta)}, "
             f"which run from {self._expectancy.min():.2f} to {self._expectancy.max():.2f}.",
+            *([self._cut_short] if self._cut_short else []),
         ]
 
 

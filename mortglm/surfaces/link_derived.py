@@ -26,7 +26,7 @@ class DerivedLifeTable(LifeTable):
 
     @classmethod
     def _of(cls, rates: pd.Series | pd.DataFrame, k: float | pd.Series) -> Self:
-        table = cls.from_rates(rates, ax="constant")
+        table = cls.from_rates(rates, ax="constant", last_width=np.inf)
         table.k = k
         return table
 

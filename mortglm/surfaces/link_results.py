@@ -18,6 +18,7 @@ from mortglm.surfaces.link_derived import DerivedLifeTable, DerivedTables
 from mortglm.surfaces.link_tables import expectancies
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.tables.ages import finite_widths
+from mortglm.tables.plausibility import collapsing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +36,8 @@ class LinearLinkResults(SurfaceResults):
     @property
     def expectancy(self) -> pd.Series:
         """The life expectancies that the fit is conditional on."""
+        if self.model._cut_short and "expectancy" not in self.model._rows.columns:
+            say.warn(self.model._cut_short)
         return self.model._expectancy.copy()
 
     def derive(
@@ -80,6 +83,7 @@ class LinearLinkResults(SurfaceResults):
         pattern = self._pattern(smooth, rotation, anchor, at or {})
         rates, k = pattern.solve(targets.to_numpy())
         self._warn_if_far(targets)
+        self._warn_of_tail(rates, pattern)
         table = pd.DataFrame(rates.T, self.beta.index, targets.index)
         return DerivedTables(table, pd.Series(k, targets.index, name="k"), targets, lone)
 
@@ -136,7 +140,7 @@ class LinearLinkResults(SurfaceResults):
         for age in chosen:
             say.require_choice("ages", age, known)
         observed, fitted = self._observed_and_fitted()
-        return plots.plot_link(observed[chosen], fitted[chosen], self.expectancy, ax=ax)
+        return plots.plot_link(observed[chosen], fitted[chosen], self.model._expectancy, ax=ax)
 
     def _rate_model(self, at: Mapping[str, Any]) -> NoReturn:
         raise ValueError(
@@ -190,7 +194,7 @@ class LinearLinkResults(SurfaceResults):
         rates = observed.where(observed > 0, fitted).to_numpy()[chosen]
         widths = finite_widths(model._widths)
         eta = model._transform.forward(np.log(rates), widths)[0]
-        return eta.mean(axis=0), float(np.log(self.expectancy.iloc[chosen]).mean())
+        return eta.mean(axis=0), float(np.log(self.model._expectancy.iloc[chosen]).mean())
 
     def _observed_and_fitted(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return both kinds of rate, as tables by ages."""
@@ -206,6 +210,15 @@ class LinearLinkResults(SurfaceResults):
         widths = model._default_width(cells)
         rates = model._predictor_on(cells, widths).at(self._working).log_rate
         return observed, pd.DataFrame(np.exp(rates).reshape(observed.shape), *observed.axes)
+
+    def _warn_of_tail(self, rates: Array, pattern: curves.Pattern) -> None:
+        if self.model._cut_short:
+            say.warn(self.model._cut_short)
+        elif collapsing(rates, pattern.ages, table_widths(self.model._widths)).any():
+            say.warn(
+                "The derived rates fall at the oldest ages, where the fit had few deaths. Pool "
+                "those ages with mg.regroup_ages, or fit to rates closed by mg.close_rates."
+            )
 
     def _warn_if_far(self, targets: pd.Series) -> None:
         low, high = self.model._expectancy.min(), self.model._expectancy.max()

@@ -180,3 +180,18 @@ def test_the_papers_parameters_and_back_test(real_data, country):
     if not published.exists():
         pytest.skip("the authors' parameters are not beside the data")
     assert_allclose(res.beta, pd.read_csv(published).query("country == @country").beta, atol=0.002)
+
+
+def test_ages_that_stop_early_are_flagged():
+    res = linear_link(WOMEN.query("age <= 80"))
+    assert "The data stop at age 80" in " ".join(res.summary().notes)
+    with pytest.warns(mg.DataWarning, match="stop at age 80"):
+        res.rates(85)
+    with pytest.warns(mg.DataWarning, match="overstates life expectancy"):
+        assert res.expectancy[2012] > 88
+
+
+def test_rates_that_collapse_at_the_oldest_ages_are_flagged():
+    res = linear_link(WOMEN.assign(deaths=WOMEN.deaths.mask(WOMEN.age > 96, WOMEN.deaths / 30)))
+    with pytest.warns(mg.DataWarning, match="fall at the oldest ages"):
+        res.rates(res.expectancy[2012])

@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 
 import mortglm as mg
 
-LIVES = {"exposure": "exposure", "family": "binomial"}
+LIVES = {"exposure": "exposure", "family": "binomial", "width": 1}
 AGES, YEARS = np.arange(40, 100, 5), np.arange(2000, 2008)
 
 
