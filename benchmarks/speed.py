@@ -37,6 +37,12 @@ def best_of(runs, work):
     return min(times), result
 
 
+def in_turns(rounds, *works):
+    """Return each work's `best_of`, alternating so that all meet the same load on the machine."""
+    timings = [[best_of(3, work) for work in works] for _ in range(rounds)]
+    return [min(own, key=lambda timing: timing[0]) for own in zip(*timings, strict=True)]
+
+
 def peak_megabytes(work):
     tracemalloc.start()
     work()
@@ -131,8 +137,10 @@ def surfaces_beside_peers():
         deaths.index.to_numpy(),
         deaths.columns.to_numpy(),
     )
-    ours, (res, _) = best_of(50, lambda: lee_carter(data))
-    theirs, peer = best_of(10, lambda: pystmomo.lc().fit(*tables, wxt=np.ones(deaths.shape)))
+    every_cell = np.ones(deaths.shape)  # left to itself, pystmomo drops the corner cohorts
+    (ours, (res, _)), (theirs, peer) = in_turns(
+        50, lambda: lee_carter(data), lambda: pystmomo.lc().fit(*tables, wxt=every_cell)
+    )
     report("Lee-Carter", ours, "pystmomo", theirs, 10, (res.predict(), peer.fitted_rates))
     theirs, rates = gnm("lee-carter", data)
     report("Lee-Carter", ours, "gnm", theirs, 100, (res.predict(), rates))
@@ -140,9 +148,12 @@ def surfaces_beside_peers():
     report("Lee-Carter", ours, "gnm with eliminate=", theirs, None, (res.predict(), rates))
 
     options = {"kind": "semiparametric", "rng": 1, "progress": False}
-    ours = best_of(3, lambda: res.bootstrap(1000, **options))[0] / 1000
-    theirs = best_of(3, lambda: pystmomo.semiparametric_bootstrap(peer, 30, seed=1))[0] / 30
-    report("Bootstrap, per refit", ours, "pystmomo", theirs, 50)
+    (ours, _), (theirs, _) = in_turns(
+        3,
+        lambda: res.bootstrap(1000, **options),
+        lambda: pystmomo.semiparametric_bootstrap(peer, 40, seed=1),
+    )
+    report("Bootstrap, per refit", ours / 1000, "pystmomo", theirs / 40, 50)
 
     seconds = best_of(5, lambda: annuities(res, 10_000))[0]
     print(f"10,000 paths to an annuity: {seconds:.2f} s (target: under 1 s)")
