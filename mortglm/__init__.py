@@ -29,7 +29,7 @@ from mortglm.laws import (
     plot_laws,
     plot_logit,
 )
-from mortglm.projection import Forecast, Simulation, forecast, simulate
+from mortglm.projection import Forecast, Simulation
 from mortglm.relational import Brass, RelativeHazard, ShiftedStandard, split_smokers
 from mortglm.surfaces import (
     M6,
@@ -94,7 +94,6 @@ __all__ = [
     "datasets",
     "fidelity",
     "fit_groups",
-    "forecast",
     "graduation_tests",
     "hmd_life_tables",
     "initial_exposure",
@@ -106,7 +105,6 @@ __all__ = [
     "read_hmd",
     "read_table",
     "regroup_ages",
-    "simulate",
     "split_records",
     "split_smokers",
     "stability",

@@ -137,8 +137,9 @@ class GroupedData:
         index, options = self.data.index, self._options
         for name, value in options.items():
             if isinstance(value, pd.Series) and name != "sigma":
-                # With other labels, each group's model matches them: to its rows, or its ages.
-                options[name] = _PerRow(value) if value.index.equals(index) else value.copy()
+                # Each group's model matches labels itself: to its rows, or a standard's ages.
+                by_row = value.index.equals(index) and (name in _ROLES or not index.is_unique)
+                options[name] = _PerRow(value) if by_row else value.copy()
             elif name in _ROLES and np.ndim(value):
                 options[name] = _PerRow(aligned(value, index, name))
             elif isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame):

@@ -11,6 +11,8 @@ from mortglm.core.solver import Solution, Status
 if TYPE_CHECKING:
     from mortglm.core.model import MortalityModel
 
+_ASTRAY = 1e4  # a parameter this large has run away, though its last step may have been small
+
 
 class Outcome(NamedTuple):
     """The reported estimate. With the model, it is all that results are built from."""
@@ -32,6 +34,8 @@ def failure(solution: Solution, model: "MortalityModel") -> str | None:
         return None
     params, step = model._coordinates.to_reported(np.array([solution.params, solution.step]))
     pace = np.nan_to_num(np.abs(step) / (1 + np.abs(params)))
+    if (astray := np.abs(params) > _ASTRAY).any():
+        pace = astray * 1.0
     fastest = [index for index in np.argsort(-pace) if pace[index] > 0.2 * pace.max()]
     moving = listing((model.exog_names[index] for index in fastest), 4) or "the parameters"
     cause = {

@@ -28,6 +28,7 @@ class Prediction:
         Also under the names that statsmodels' GLM uses, ``predicted_mean`` and ``se_mean``.
     """
 
+    @np.errstate(all="ignore")  # a fit that ran away has warned already
     def __init__(self, rows: "NewRows", working: Array, covariance: Array, law: Any) -> None:
         self._rows, self._law = rows, law
         rates = rows.rates(working)

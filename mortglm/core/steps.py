@@ -122,13 +122,15 @@ def _respect_bounds(target: Array, factor: Factor, bounds: Array) -> Array:
 def _multipliers(covariance: Array, bounds: Array, slack: Array) -> Array:
     """Solve the least-distance problem through non-negative least squares, its dual."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    if not (np.isfinite(covariance).all() and np.isfinite(slack).all()):
-        return np.zeros(len(bounds))
-    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+    values, vectors = np.linalg.eigh(
+        np.nan_to_num(covariance / spread / spread[:, None], posinf=0, neginf=0)
+    )
     normals = (bounds * spread) @ (vectors * np.sqrt(np.maximum(values, 0)))
     length = np.maximum(np.linalg.norm(normals, axis=1), 1e-150)
     distance = np.minimum(slack / length, 1e150)
     unit = -distance.min()
     system = np.vstack([(normals / length[:, None]).T, -np.minimum(distance / unit, 1e8)])
+    if not np.isfinite(system).all():
+        return np.zeros(len(bounds))
     weights, residual = optimize.nnls(system, np.eye(len(system))[-1], maxiter=50 * len(bounds))
     return weights * unit / length / max(residual**2, 1e-300)

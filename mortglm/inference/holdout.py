@@ -17,7 +17,6 @@ from mortglm.core.observations import check_observations, observe
 from mortglm.core.results import MortalityResults
 from mortglm.core.rows import Rows
 from mortglm.inference.fits import Fit
-from mortglm.projection.any_model import projectable
 
 
 class Trial(NamedTuple):
@@ -104,12 +103,11 @@ class Holdout:
         period = np.diff(np.unique(self.cells["year"])).min()
         steps = int(np.ceil((self.cells["year"][wanted].max() - years[-1]) / period - 1e-9))
         keys = [self.cells[name] for name in self._populations] or np.zeros(len(self.cells))
-        future = projectable(results)
         rates = np.full((3, len(self.cells)), np.nan)
         for members in self.cells.groupby(keys, observed=True).indices.values():
             if len(ahead := members[wanted[members]]):
                 at = self._covariates(self._frame.iloc[members])
-                forecast = future.forecast(steps, at=at, **self._options)
+                forecast = results.forecast(steps, at=at, **self._options)
                 cells = pd.MultiIndex.from_frame(self.cells.iloc[ahead][["age", "year"]])
                 limits = forecast.rates_conf_int(alpha).assign(
                     rate=forecast.rates.to_numpy().ravel()

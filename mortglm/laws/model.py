@@ -320,6 +320,7 @@ class Law(MortalityModel):
         design = [*self.exog.T, *(c for s in predictor.shapes.values() for c in s.design.T)]
         design.append(predictor.offset)
         if "age" in rows.columns:
+            _refuse_stray_negative_age(rows)
             keys = (
                 rows.frame[rows.columns[role]] for role in ("age", "year") if role in rows.columns
             )
@@ -331,3 +332,11 @@ class Law(MortalityModel):
                 f"{len(predictor.names)} parameters: {say.listing(predictor.shapes)} would be "
                 "collinear with its terms. Use a smooth function of age, or a simpler law."
             )
+
+
+def _refuse_stray_negative_age(rows: Rows) -> None:
+    """Refuse a code such as -1 among the ages. Many negative values are ages the user centred."""
+    ages = rows.frame[rows.columns["age"]]
+    if ages.dtype.kind in "if" and ages[ages < 0].nunique() == 1:
+        remedy = "Correct or leave out those rows; to centre ages, write I(age - 80)."
+        rows.refuse((ages < 0).to_numpy(bool, na_value=False), "age", "is negative", remedy)

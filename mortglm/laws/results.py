@@ -1,6 +1,6 @@
 """What a fitted law offers beyond other models."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,33 @@ class LawResults(MortalityResults):
     """
 
     model: "Law"
+
+    # `mortglm.projection` lies above this folder, and supplies the class when it is imported.
+    _projectable: ClassVar[type]
+
+    def forecast(self, steps: int, **options: Any) -> Any:
+        """Forecast the law, from data with numeric columns for the age and the year.
+
+        Terms in a numeric year are carried on as they are. Where there is a coefficient for each
+        year, through ``C(year)`` or a column of periods, those are forecast as time series, by
+        default random walks with drift. A Makeham or Beard term stops at zero.
+
+        Parameters
+        ----------
+        steps : int
+            How many years, or periods of several years, to go past the last fitted one.
+        **options
+            Those of a surface's ``forecast``, such as ``at={"sex": "male"}``.
+
+        Returns
+        -------
+        Forecast
+        """
+        return self._projectable(self).forecast(steps, **options)
+
+    def simulate(self, steps: int, **options: Any) -> Any:
+        """Simulate the futures whose centre `forecast` gives, as a surface's ``simulate`` does."""
+        return self._projectable(self).simulate(steps, **options)
 
     def law_params(self, at: At = None) -> pd.DataFrame:
         r"""Return the textbook parameters, with delta-method standard errors.

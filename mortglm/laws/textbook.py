@@ -28,6 +28,7 @@ class Form(NamedTuple):
     quantities: Sequence[str] = tuple(_QUANTITIES)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a fit that ran away has warned already
 def law_params(results: "LawResults", populations: Populations) -> pd.DataFrame:
     """Return each population's textbook parameters, with delta-method standard errors."""
     model = results.model

@@ -17,10 +17,13 @@ from mortglm.projection.rate_model import Cells, Index, RateModel
 
 
 class ProjectableLaw(Projectable):
-    """A mixin for the results of a law."""
+    """Forecasts a fitted law, whose own results lie below this folder and cannot."""
+
+    def __init__(self, results: Any) -> None:
+        self._results, self.converged = results, results.converged
 
     def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
-        return LawFuture(self, at).rate_model()
+        return LawFuture(self._results, at).rate_model()
 
 
 class LawFuture:

@@ -18,7 +18,6 @@ from mortglm.core.solver import Solution
 from mortglm.laws.equations import EquationLaw, EquationResults
 from mortglm.laws.predictor import LawPredictor
 from mortglm.projection.law_population import CALENDAR
-from mortglm.projection.of_laws import ProjectableLaw
 from mortglm.relational.expectancy import Expectancy
 from mortglm.relational.reading import as_table, check_name, named_column
 from mortglm.relational.standard import CERTAIN, TOO_LARGE, Standard, as_hazards, implausible
@@ -26,7 +25,7 @@ from mortglm.tables import LifeTable
 from mortglm.tables.ages import finite_widths, whole_if_possible
 
 
-class RelationalResults(EquationResults, ProjectableLaw):
+class RelationalResults(EquationResults):
     """A population positioned against a standard. A forecast follows the standard's later years."""
 
 

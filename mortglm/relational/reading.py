@@ -11,6 +11,7 @@ from mortglm.projection import Forecast
 from mortglm.tables import LifeTable
 
 _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
+_OLDEST = 150  # an index that goes past this holds no ages
 
 
 def as_table(
@@ -88,14 +89,34 @@ def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:
         own = values if index.equals(data.index) else values.reindex(data.index)
         if own.equals(data[values.name]) and not np.array_equal(ages, data.index):
             return True
-    if not index.equals(data.index) or np.array_equal(ages, index):
+    same = index.equals(data.index)
+    covers_rows = same or (index.is_unique and data.index.isin(index).all())
+    if not covers_rows or np.array_equal(ages, data.index):
         return False
+    if not same and index.nlevels == 1 and not (index.dtype.kind == "i" and index.max() > _OLDEST):
+        # A part of the data, or the data in another order; or simply a small frame.
+        if not _fits_rows_better(values, data.index, np.asarray(ages)):
+            return False
+    elif not same:
+        return not set(index.names) & set(data.columns)
     if index.nlevels == 1 and np.isin(ages, index).all():
         raise ValueError(
             "The labels of standard could be ages or the data's rows. For ages pass "
             'standard.rename_axis("age"); for rows make it a column and pass its name.'
         )
     return True
+
+
+def _fits_rows_better(values: pd.Series, labels: pd.Index, ages: Any) -> bool:
+    """Tell whether the values follow the rows' ages more closely when read by row than by age."""
+    by_row = pd.DataFrame({"age": ages, "value": values.reindex(labels).to_numpy()}).dropna()
+    if by_row["age"].duplicated().any() and (by_row.groupby("age")["value"].nunique() == 1).all():
+        return True
+    by_age = by_row.assign(value=values.reindex(by_row["age"]).to_numpy())
+    if by_age["value"].isna().all():
+        return True
+    row_rank, age_rank = (x.corr("spearman").iloc[0, 1] for x in (by_row, by_age))
+    return bool(row_rank > age_rank + 1e-9)
 
 
 def _unstacked(values: pd.Series) -> pd.DataFrame:

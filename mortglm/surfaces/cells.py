@@ -9,7 +9,7 @@ from mortglm.core.rows import Rows
 from mortglm.surfaces.layout import Layout
 
 _NO_DEATHS = {
-    "age": 'Group the ages with mg.regroup_ages, or cut them, as in data.query("age <= 95").',
+    "age": "Group the ages with mg.regroup_ages, or cut the data to a range without these ages.",
     "year": "Leave those years out, or pool them with their neighbours.",
     "cohort": "Leave out the sparse corner cohorts with clip_cohorts=, or cut the ages.",
 }

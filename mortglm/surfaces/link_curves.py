@@ -126,7 +126,7 @@ class Pattern:
         return life_expectancy(self._rates(base, nu, k), widths)
 
     def _reachable(self, targets: Array) -> Array:
-        possible = (targets > 0) & (targets + self.ages[0] <= _OLDEST_MEAN_AGE)
+        possible = (targets >= 1) & (targets + self.ages[0] <= _OLDEST_MEAN_AGE)
         lines, limit = self._lines(np.where(possible, targets, 1.0)), np.full(1, self._limit)
         lowest, highest = self._expectancy(*lines, limit), self._expectancy(*lines, -limit)
         return possible & (lowest <= targets) & (targets <= highest)

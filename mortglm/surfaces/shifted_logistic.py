@@ -14,12 +14,11 @@ from mortglm.core.rows import Rows, Source
 from mortglm.laws.equations import EquationLaw, EquationResults
 from mortglm.laws.hazards import KannistoMakeham
 from mortglm.laws.predictor import LawPredictor
-from mortglm.projection.of_laws import ProjectableLaw
 
 _CONSTANTS = ("Intercept", "const")
 
 
-class ShiftedLogisticResults(EquationResults, ProjectableLaw):
+class ShiftedLogisticResults(EquationResults):
     """A fitted shifted logistic model. Its forecast has the indices ``level`` and ``makeham``."""
 
     model: "ShiftedLogistic"
@@ -93,7 +92,8 @@ class ShiftedLogistic(EquationLaw):
         \mu_{x,t} = A_t + \frac{e^\eta}{1 + e^\eta}, \qquad \eta = X b + level_t + slope \cdot x
 
     The hazard is integrated over each age group, so q is exact and x is exact age. The right
-    side of the formula holds the covariates X; ``"deaths ~ 1"`` is the plain model. The
+    side of the formula holds the covariates X; ``"deaths ~ 1"`` is the plain model, as is
+    ``"deaths ~ age"``. The
     parameters are ``slope``, ``level[1990]`` and ``makeham[1990]``, which is A and at least 0.
 
     Parameters
@@ -173,8 +173,9 @@ class ShiftedLogistic(EquationLaw):
             raise ValueError("The Makeham term is the same at every age: take age out of makeham=.")
 
     def _covariates(self) -> list[int]:
-        """Return the formula's columns other than the constant, which the levels replace."""
-        return [i for i, name in enumerate(self._design.names) if name not in _CONSTANTS]
+        """Return the formula's columns but the constant and the age: levels and slope are those."""
+        own = (*_CONSTANTS, self._rows.columns["age"])
+        return [i for i, name in enumerate(self._design.names) if name not in own]
 
     def _coefficient_names(self) -> list[str]:
         covariates = [self._design.names[i] for i in self._covariates()]

@@ -144,7 +144,8 @@ class LifeTable:
         Parameters
         ----------
         data : DataFrame
-            With ``rate``, ``deaths`` and ``exposure``, ``mx``, ``qx`` or ``lx``. Tables without
+            With ``rate``, ``deaths`` and ``exposure``, ``mx``, ``qx`` or ``lx``: the first of
+            these is used, and a column ``ax`` is not (pass ``ax="hmd"``). Tables without
             data are left out, and thin oldest ages pooled, each with a warning.
         by : str or list of str, optional
             The columns that tell tables apart: by default ``sex``, ``year`` (or else ``cohort``)

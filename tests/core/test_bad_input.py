@@ -38,6 +38,7 @@ def case(request):
         ("exposure", 0, "is zero though 'deaths' has deaths"),
         ("width", 0, "is zero or negative"),
         ("age", np.inf, "infinite"),
+        ("age", -1, "is negative"),
         ("deaths", "n/a", "holds text"),
         ("exposure", "1,200", "holds text"),
         ("age", "85+", "holds text"),

@@ -47,7 +47,7 @@ def test_age_period_regression_on_mesothelioma():
     assert_allclose(res.aic, glm.aic)
     last = res.predict(data.query("year == 1990")).to_numpy()
     drift = res.params["period[T.1990-95]"] / 4
-    forecast = mg.forecast(res, 2)
+    forecast = res.forecast(2)
     assert list(forecast.years) == [1995, 2000]
     assert_allclose(forecast.rates, np.outer(last, np.exp(drift * np.array([1, 2]))))
 
@@ -74,11 +74,11 @@ def test_models_that_are_linear_in_known_functions_of_the_year(terms):
     res = mg.LogitQ.from_formula(f"deaths ~ {terms}", data, estimator="ols", **LIVES).fit()
     ols = smf.ols(f"y ~ {terms}", data).fit()
     assert_allclose([res.params, res.bse], [ols.params, ols.bse], rtol=1e-6)
-    assert_allclose(logits(mg.forecast(res, 3)), ols.predict(grid(range(2008, 2011))))
+    assert_allclose(logits(res.forecast(3)), ols.predict(grid(range(2008, 2011))))
 
     res = mg.LogitQ.from_formula(f"deaths ~ {terms}", data, **LIVES).fit()
     assert_recovers(res, LINEAR[terms], grid(range(2000, 2011)))
-    paths = mg.simulate(res, 3, nsim=4000, rng=0).rates(70, year=2010)
+    paths = res.simulate(3, nsim=4000, rng=0).rates(70, year=2010)
     assert_allclose(paths.std(), res.get_prediction(age=70, year=2010).se, rtol=0.05)
 
 
@@ -149,13 +149,13 @@ def test_splines_with_yearly_coefficients(terms):
     reach = stats.t.isf(0.025, 6) * np.outer(
         steps.std(axis=1, ddof=1), (ahead + ahead**2 / 7) ** 0.5
     )
-    forecast = mg.forecast(res, 3)
+    forecast = res.forecast(3)
     assert_allclose(logits(forecast), centre.ravel())
     upper = forecast.rates_conf_int()["upper"].to_numpy().reshape(12, 3)
     assert_allclose(upper[:6], np.logaddexp(0, centre + reach)[:6], rtol=1e-3)  # linearised
     drawn_twice = pd.DataFrame([res.params] * 2)
     still = {"drift_uncertainty": False, "process_uncertainty": False}
-    paths = mg.simulate(res, 3, nsim=2, bootstrap=drawn_twice, **still)
+    paths = res.simulate(3, nsim=2, bootstrap=drawn_twice, **still)
     assert_allclose(paths.rates(70).iloc[1], forecast.rates.loc[70])
 
 
@@ -165,19 +165,17 @@ def test_covariates_and_jump_off_in_a_laws_forecast(denmark):
     res = model(
         "deaths ~ age + sex + sex:year", data, exposure="exposure", integration="exact"
     ).fit()
-    forecast = mg.forecast(res, 5, at={"sex": "male"})
+    forecast = res.forecast(5, at={"sex": "male"})
     wanted = res.predict(pd.DataFrame({"age": range(60, 70), "year": 2017, "sex": "male"}))
     assert_allclose(forecast.rates[2017], wanted)
     assert_allclose(pickle.loads(pickle.dumps(forecast)).rates, forecast.rates)
     last = data.query("year == 2012 and sex == 'male'")
-    moved = mg.forecast(res, 5, at={"sex": "male"}, jump_off="observed").rates[2017]
+    moved = res.forecast(5, at={"sex": "male"}, jump_off="observed").rates[2017]
     assert_allclose(moved, wanted * (last.deaths / res.fittedvalues[last.index]).to_numpy())
     with pytest.raises(ValueError, match="Say what to forecast"):
-        mg.forecast(res, 5)
+        res.forecast(5)
     with pytest.raises(ValueError, match="needs the year"):
-        mg.forecast(model("deaths ~ age", last.drop(columns="year"), exposure="exposure").fit(), 5)
-    with pytest.raises(TypeError, match="cannot be forecast"):
-        mg.forecast(data, 5)
+        model("deaths ~ age", last.drop(columns="year"), exposure="exposure").fit().forecast(5)
 
 
 def test_a_law_with_a_period_factor_can_be_back_tested(denmark):
@@ -187,7 +185,7 @@ def test_a_law_with_a_period_factor_can_be_back_tested(denmark):
         return mg.Gompertz.from_formula("deaths ~ age + C(year)", data, exposure="exposure").fit()
 
     cells = mg.backtest(fit(data), 1, origins=[2011]).forecasts
-    assert_allclose(cells["forecast"], mg.forecast(fit(data.query("year < 2012")), 1).rates[2012])
+    assert_allclose(cells["forecast"], fit(data.query("year < 2012")).forecast(1).rates[2012])
 
 
 def test_a_yearly_level_on_a_standard_that_has_its_own_future():
@@ -297,12 +295,12 @@ def test_shifted_logistic_with_covariates_and_other_columns(denmark):
     res.save(file := io.BytesIO())
     file.seek(0)
     at = {"sex": "male"}
-    assert_allclose(mg.load(file).forecast(3, at=at).rates, mg.forecast(same, 3, at=at).rates)
+    assert_allclose(mg.load(file).forecast(3, at=at).rates, same.forecast(3, at=at).rates)
 
 
 def test_shifted_logistic_refuses_what_it_cannot_fit(logistic, logistic_data):
     for formula, data, message in [
-        ("deaths ~ age", logistic_data, "collinear"),
+        ("deaths ~ year", logistic_data, "collinear"),
         ("deaths ~ 1", logistic_data.query("year == 2000"), "two years"),
         ("deaths ~ 1", logistic_data.drop(columns="year"), "no column 'year'"),
     ]:
@@ -320,4 +318,14 @@ def test_forecasting_a_law_that_did_not_converge_warns(denmark):
     with pytest.warns(Warning, match="did not converge"):
         res = model.fit([0, 0, 0], maxiter=1)
     with pytest.warns(Warning, match="so is this forecast"):
-        mg.forecast(res, 5)
+        res.forecast(5)
+
+
+def test_shifted_logistic_takes_age_in_the_formula_for_its_slope(denmark):
+    data = denmark.query("sex == 'male' and 40 <= age <= 90 and year >= 2009")
+    plain, spelt = (
+        mg.ShiftedLogistic.from_formula(formula, data, exposure="exposure").fit()
+        for formula in ("deaths ~ 1", "deaths ~ age")
+    )
+    assert spelt.params.equals(plain.params)
+    assert spelt.forecast(2).rates.equals(plain.forecast(2).rates)
