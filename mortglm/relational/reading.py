@@ -93,18 +93,16 @@ def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:
     covers_rows = same or (index.is_unique and data.index.isin(index).all())
     if not covers_rows or np.array_equal(ages, data.index):
         return False
-    if not same and index.nlevels == 1 and not (index.dtype.kind == "i" and index.max() > _OLDEST):
-        # A part of the data, or the data in another order; or simply a small frame.
-        if not _fits_rows_better(values, data.index, np.asarray(ages)):
-            return False
-    elif not same:
+    if not same and not (index.dtype.kind in "iuf" and index.max() <= _OLDEST):
         return not set(index.names) & set(data.columns)
-    if index.nlevels == 1 and np.isin(ages, index).all():
+    covers_ages = index.nlevels == 1 and np.isin(ages, index).all()
+    if covers_ages and (same or _fits_rows_better(values, data.index, np.asarray(ages))):
         raise ValueError(
             "The labels of standard could be ages or the data's rows. For ages pass "
             'standard.rename_axis("age"); for rows make it a column and pass its name.'
         )
-    return True
+    # Labels that could be ages are taken as such, so that any age they lack is an error.
+    return same
 
 
 def _fits_rows_better(values: pd.Series, labels: pd.Index, ages: Any) -> bool:
@@ -113,8 +111,6 @@ def _fits_rows_better(values: pd.Series, labels: pd.Index, ages: Any) -> bool:
     if by_row["age"].duplicated().any() and (by_row.groupby("age")["value"].nunique() == 1).all():
         return True
     by_age = by_row.assign(value=values.reindex(by_row["age"]).to_numpy())
-    if by_age["value"].isna().all():
-        return True
     row_rank, age_rank = (x.corr("spearman").iloc[0, 1] for x in (by_row, by_age))
     return bool(row_rank > age_rank + 1e-9)
 

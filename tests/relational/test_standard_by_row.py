@@ -34,6 +34,9 @@ def test_sorting_or_filtering_gives_the_truth_or_asks(years, kind, change):
     elif years == 4:  # 148 row labels, which take in every age
         with pytest.raises(ValueError, match="could be ages or the data's rows"):
             ratio(change(data), data.age.map(BY_AGE).rename(None))
+    elif years < 4:  # few enough row labels to be ages, though not these
+        with pytest.raises(ValueError, match="lacks age"):
+            ratio(change(data), data.age.map(BY_AGE).rename(None))
     else:
         assert ratio(change(data), data.age.map(BY_AGE).rename(None)) == pytest.approx(0.8)
 
@@ -42,3 +45,11 @@ def test_groups_keep_a_standard_by_age_that_is_as_long_as_the_data():
     options = {"by": "year", "exposure": "exposure", "standard": BY_AGE.rename_axis("age")}
     fits = mg.fit_groups(mg.RelativeHazard, "deaths ~ 1", portfolio(3), **options)
     assert np.exp(fits.params["Intercept"]).tolist() == pytest.approx([0.8] * 3)
+
+
+@pytest.mark.parametrize("last", [50, 80])
+def test_a_standard_that_lacks_ages_is_not_read_by_row_instead(last):
+    # Its labels take in the 37 rows', and it follows their order better than it does the ages'.
+    noisy = BY_AGE * np.where(BY_AGE.index > 55, 1 + 0.3 * (BY_AGE.index % 2), 1)
+    with pytest.raises(ValueError, match="lacks age"):
+        ratio(portfolio(1), noisy.loc[:last])
