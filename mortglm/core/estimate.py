@@ -111,7 +111,7 @@ class Estimate(LikelihoodModelResults):
     @cached_property
     def bse(self) -> Array:
         """Standard errors. An estimate on its bound has none."""
-        return np.where(self._on_bound, np.nan, np.sqrt(np.maximum(self._variances, 0)))
+        return np.where(self._on_bound, np.nan, np.sqrt(np.maximum(np.diag(self.cov_params()), 0)))
 
     @cached_property
     def tvalues(self) -> Array:
@@ -139,12 +139,6 @@ class Estimate(LikelihoodModelResults):
     @cached_property
     def _point(self) -> Point:
         return self.model._at(self.params)
-
-    @property
-    def _variances(self) -> Array:
-        if self.cov_type == "nonrobust":
-            return self.scale * np.diag(self.normalized_cov_params)
-        return np.diag(self.cov_params_default)
 
     @property
     def _df_denom(self) -> int:

@@ -114,7 +114,7 @@ class Standard:
             shown = wanted.get_level_values(0) if len(self.keys) == 1 else wanted
             return f"{' and '.join(self.keys)} {say.listing(shown, 12)}"
         years = np.arange(int(np.ceil(min(width.max(), 130))))
-        row, year = np.nonzero(years < np.where(np.isinf(width), 1, width)[:, None])
+        row, year = np.nonzero(years < finite_widths(width)[:, None])
         single = age[row] + years[year]
         absent = np.isnan(self.over(table[row], single, np.full(len(row), 1e-6), "hazard"))
         ages = np.unique(np.floor(single[absent]) if absent.any() else age)

@@ -1,7 +1,7 @@
 """The Li-Lee model of several populations."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +14,6 @@ from mortglm.core.problem import Problem, Procedure
 from mortglm.core.rows import Rows
 from mortglm.core.sensitivity import Sensitivity
 from mortglm.core.solver import Solution, solve
-from mortglm.surfaces.gauge import Condition, centred
-from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.model import Preset
 
 
@@ -47,6 +45,7 @@ class LiLee(Preset):
         "alpha[population, age] + beta[age] * kappa[year]"
         " + b[population, age] * k[population, year]"
     )
+    _zero_moments: ClassVar = {"kappa": 1, "k": 1}
 
     @passes_on(Preset.__init__)
     def __init__(
@@ -65,9 +64,6 @@ class LiLee(Preset):
         super()._check_rows(rows)
         if rows.frame[rows.columns["population"]].nunique() < 2:
             raise ValueError("LiLee needs at least two populations. For one, use LeeCarter.")
-
-    def _conditions(self, layout: Layout) -> list[Condition]:
-        return centred(layout, "kappa") + centred(layout, "k")
 
     def _estimate(self, problem: Problem) -> Solution:
         likelihood, starts, _, maxiter = problem

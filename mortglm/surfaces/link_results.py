@@ -156,8 +156,10 @@ class LinearLinkResults(SurfaceResults):
         table_widths(model._widths)
 
         def smoothed(values: Array, first: int = 0) -> Array:
+            if not smooth:
+                return values
             rest = curves.smooth(ages[first:], widths[first:], values[first:])
-            return np.append(values[:first], rest) if smooth else values
+            return np.append(values[:first], rest)
 
         beta = np.where(ages == 0, self.beta, smoothed(self.beta.to_numpy()))
         nu = self.nu.to_numpy() if "nu" in self._groups else np.ones(len(ages))

@@ -194,13 +194,11 @@ class Surface(MortalityModel):
     def _learn(self, rows: Rows) -> SurfacePredictor:
         self._design = rows.design()
         matrix = self._design.matrix()
-        constant = "Intercept" in self._design.terms if rows.formula else False
-        ones = (
-            (matrix == 1).all(axis=0)
-            if rows.formula is None
-            else np.arange(matrix.shape[1]) < constant
-        )
-        self._covariates = np.flatnonzero(~ones)
+        if rows.formula is None:
+            constant = (matrix == 1).all(axis=0)
+        else:
+            constant = np.array([name == "Intercept" for name in self._design.names], dtype=bool)
+        self._covariates = np.flatnonzero(~constant)
         self.exog = matrix[:, self._covariates]
         names = [self._design.names[column] for column in self._covariates]
 
@@ -219,10 +217,12 @@ class Surface(MortalityModel):
         self._gauge = Gauge(layout, conditions or [])
         predictor = self._assemble(layout.fitted, self.exog, self._deaths.width)
         if names or self._restrict or checks.is_patchy(layout) or not self._known_identified():
+            # A lower bound, as the search may add four conditions to each piece.
             require_rows(len(rows), layout.size - len(self._gauge) - 4 * len(layout.pieces))
-            found = missing_conditions(predictor, may_add=conditions is None)
-            self._gauge = Gauge(layout, (conditions or []) + found)
-        return predictor.with_gauge(self._gauge)
+            if found := missing_conditions(predictor, may_add=conditions is None):
+                self._gauge = Gauge(layout, found)
+                return predictor.with_gauge(self._gauge)
+        return predictor
 
     def _predictor_on(self, frame: pd.DataFrame, width: Array) -> SurfacePredictor:
         terms = self._layout.place(self._cells(frame), frame.index)

@@ -1,6 +1,6 @@
 """The Renshaw-Haberman model, and the ridge in its likelihood."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -73,6 +73,7 @@ class RenshawHaberman(Preset):
     """
 
     _predictor = "alpha[age] + beta[age] * kappa[year] + gamma[cohort]"
+    _zero_moments: ClassVar = {"kappa": 1, "gamma": 1}
     _results_class = RenshawHabermanResults
 
     @passes_on(Preset.__init__)
@@ -83,20 +84,20 @@ class RenshawHaberman(Preset):
         super().__init__(endog, exog, **options)
 
     def _conditions(self, layout: Layout) -> list[Condition]:
-        level = centred(layout, "kappa") + centred(layout, "gamma")
+        level = super()._conditions(layout)
         return level if self.cohort_trend else level + centred(layout, "gamma", 1)
 
     def _estimate(self, problem: Problem) -> Solution:
         if problem.starts is not None or not self.cohort_trend:
             return super()._estimate(problem)
         held = [self._with_trend(problem.likelihood, trend) for trend in _TRENDS]
-        best = None
-        for start in sorted(held, key=lambda solution: -solution.value):
-            found = super()._estimate(problem._replace(starts=[start.params]))
-            best = found if best is None else better(best, found)
+        first, *others = sorted(held, key=lambda solution: -solution.value)
+        best = super()._estimate(problem._replace(starts=[first.params]))
+        for start in others:
             if best.converged:
                 break
-        return best or found
+            best = better(best, super()._estimate(problem._replace(starts=[start.params])))
+        return best
 
     def _with_trend(self, likelihood: Likelihood, trend: float) -> Solution:
         """Maximise with gamma's yearly trend held, which leaves no ridge."""

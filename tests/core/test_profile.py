@@ -11,16 +11,6 @@ DEATHS = {"exposure": "exposure"}
 CUTOFF = stats.chi2.isf(0.05, 1)
 
 
-@pytest.fixture(scope="module")
-def adults(denmark):
-    return denmark.query("year == 2012 and 40 <= age <= 98")
-
-
-@pytest.fixture(scope="module")
-def old(adults):
-    return adults.query("sex == 'male' and age >= 70")
-
-
 def test_gompertz_agrees_with_r(adults):
     # MASS 7.3's confint(glm(deaths ~ age + sex + offset(log(exposure)), poisson)), which
     # interpolates its profile.

@@ -10,16 +10,6 @@ DEATHS = {"exposure": "exposure"}
 
 
 @pytest.fixture(scope="module")
-def adults(denmark):
-    return denmark.query("year == 2012 and 40 <= age <= 98")
-
-
-@pytest.fixture(scope="module")
-def old(adults):
-    return adults.query("sex == 'male' and age >= 70")
-
-
-@pytest.fixture(scope="module")
 def gompertz(adults):
     return mg.Gompertz.from_formula("deaths ~ age + sex", adults, **DEATHS).fit()
 
