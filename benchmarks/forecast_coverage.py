@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import mortglm as mg
-from mortglm.closing.kannisto import close_kannisto
+from mortglm.tables.kannisto import close_kannisto
 
 HORIZONS = np.array([1, 10, 20])
 

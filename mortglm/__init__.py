@@ -2,19 +2,11 @@
 
 from mortglm import datasets
 from mortglm._messages import DataWarning
+from mortglm.base.results import load
 from mortglm.closing import close_rates, hmd_life_tables
-from mortglm.core import GroupedResults, fit_groups, load
-from mortglm.inference import (
-    actual_vs_expected,
-    anova,
-    backtest,
-    compare,
-    compare_laws,
-    fidelity,
-    graduation_tests,
-    lr_test,
-    stability,
-)
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.simulation import Simulation
+from mortglm.groups.fit import GroupedResults, fit_groups
 from mortglm.io import read_hmd, read_table
 from mortglm.laws import (
     Beard,
@@ -26,10 +18,10 @@ from mortglm.laws import (
     LogitQ,
     Makeham,
     PerksNLS,
+    ShiftedLogistic,
     plot_laws,
     plot_logit,
 )
-from mortglm.projection import Forecast, Simulation
 from mortglm.relational import Brass, RelativeHazard, ShiftedStandard, split_smokers
 from mortglm.surfaces import (
     M6,
@@ -41,7 +33,6 @@ from mortglm.surfaces import (
     LiLee,
     LinearLink,
     RenshawHaberman,
-    ShiftedLogistic,
     Surface,
 )
 from mortglm.tables import (
@@ -52,6 +43,12 @@ from mortglm.tables import (
     regroup_ages,
     split_records,
 )
+from mortglm.validation.backtest import backtest
+from mortglm.validation.compare import compare, compare_laws
+from mortglm.validation.experience import actual_vs_expected, fidelity
+from mortglm.validation.graduation import graduation_tests
+from mortglm.validation.nested import anova, lr_test
+from mortglm.validation.stability import stability
 
 __version__ = "0.1.0"
 

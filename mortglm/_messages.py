@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,30 +17,49 @@ class DataWarning(UserWarning):
     """Rows were left out, or the data or request look like a mistake."""
 
 
-Caution = tuple[str, type[Warning]]
-_held: ContextVar[list[Caution] | None] = ContextVar("held", default=None)
+class Note(NamedTuple):
+    """A warning as a value. Code tells notes apart by `kind`, and never by their words."""
+
+    text: str
+    category: type[Warning] = DataWarning
+    kind: str = ""
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.remedy}".strip()
+
+
+_held: ContextVar[list[Note] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def held_back() -> Iterator[list[Caution]]:
+def held_back() -> Iterator[list[Note]]:
     """Collect our warnings rather than issue them. Unlike a filter, this is safe in threads."""
-    cautions: list[Caution] = []
-    token = _held.set(cautions)
+    notes: list[Note] = []
+    token = _held.set(notes)
     try:
-        yield cautions
+        yield notes
     finally:
         _held.reset(token)
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Issue a warning that points at the user's line, however deep it arises."""
-    if (cautions := _held.get()) is not None:
-        cautions.append((message, category))
+def warn(
+    text: str, category: type[Warning] = DataWarning, *, kind: str = "", remedy: str = ""
+) -> None:
+    """Issue a warning; one that names rows or ages needs a `kind` to be known by."""
+    issue([Note(text, category, kind, remedy)])
+
+
+def issue(notes: Iterable[Note]) -> None:
+    """Issue warnings that point at the user's line, however deep they arise."""
+    if (held := _held.get()) is not None:
+        held.extend(notes)
         return
-    level, frame = 1, sys._getframe()
+    level, frame = 1, sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mortglm."):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    for note in notes:
+        warnings.warn(str(note), note.category, stacklevel=level)
 
 
 def label(value: Any) -> str:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortglm as mg
-from mortglm.core.model import MortalityModel
+from mortglm.base.model import MortalityModel
 
 MODELS = [
     model

@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import mortglm as mg
-from mortglm.core.model import MortalityModel
+from mortglm.base.model import MortalityModel
 
 DOCS = Path(__file__).parent.parent / "docs"
 # A block of Python, or a table's last cell if that is all code.

@@ -8,10 +8,10 @@ import pandas as pd
 
 from mortglm._messages import held_back
 from mortglm._typing import Array
-from mortglm.closing.failures import refuse, require_enough_ages
-from mortglm.closing.kannisto import FEWEST_AGES
-from mortglm.core import fit_groups
+from mortglm.groups.fit import fit_groups
 from mortglm.laws import Law
+from mortglm.tables.closing_errors import refuse, require_enough_ages
+from mortglm.tables.kannisto import FEWEST_AGES
 
 
 class Curves(NamedTuple):

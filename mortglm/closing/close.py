@@ -12,10 +12,10 @@ from mortglm._messages import require_choice, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves
 from mortglm.closing.coale_kisker import coale_kisker_rates
-from mortglm.closing.failures import ClosingError, require_rates, require_rising, table_names
-from mortglm.closing.kannisto import close_kannisto, closed_ages, fit_window
 from mortglm.tables import build
+from mortglm.tables.closing_errors import ClosingError, require_rates, require_rising, table_names
 from mortglm.tables.grid import Grid
+from mortglm.tables.kannisto import close_kannisto, closed_ages, fit_window
 from mortglm.tables.long_frame import By, table_keys, to_grids, to_long
 from mortglm.tables.observed import crude_rates, source_columns
 

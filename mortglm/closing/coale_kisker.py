@@ -7,7 +7,7 @@ import numpy as np
 
 from mortglm._messages import label, listing, warn
 from mortglm._typing import Array
-from mortglm.closing.failures import refuse, require_rising
+from mortglm.tables.closing_errors import refuse, require_rising
 
 _LAST_AGE = 110
 

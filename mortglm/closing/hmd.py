@@ -6,10 +6,10 @@ import pandas as pd
 from mortglm._messages import listing, require_columns, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves
-from mortglm.closing.failures import require_rates
 from mortglm.laws import KannistoLogit
 from mortglm.tables import build
 from mortglm.tables.ax_rules import MALE_SHARE
+from mortglm.tables.closing_errors import require_rates
 from mortglm.tables.grid import Grid
 from mortglm.tables.long_frame import By, refuse_rows, table_keys, to_grids, to_long
 from mortglm.tables.observed import crude_rates

@@ -1,26 +1,24 @@
-"""Tests of nested fits: one against another, or a sequence as an analysis of deviance."""
+"""Likelihood-ratio and F tests of nested fits."""
 
 import textwrap
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array, Seed
-from mortglm.inference.fits import (
-    Fit,
-    model_index,
-    named_fits,
-    warn_if_unconverged,
-)
-from mortglm.inference.matching import match_least_squares, match_rows, require_comparable
-from mortglm.inference.mixture import mixture_weights, tail
+from mortglm.fitting.fit import Fit
+from mortglm.inference.chi_bar import mixture_weights, tail
 from mortglm.inference.nesting import Embedding, embed
 from mortglm.inference.null_draws import NullDraws
+from mortglm.inference.same_data import (
+    match_least_squares,
+    match_rows,
+    require_comparable,
+    warn_if_unconverged,
+)
 
 _ROUNDING = 1e-7  # of twice a difference of log-likelihoods
 
@@ -73,9 +71,9 @@ class LikelihoodRatioTest:
             + f"p-value = {self.pvalue:.3g}",
         ]
         if self.on_bound and self.weights:
-            law = "chi2({})" if self.df_denom is None else f"F({{}}, {self.df_denom})"
+            form = "chi2({})" if self.df_denom is None else f"F({{}}, {self.df_denom})"
             parts = (
-                f"{weight:.3f} {law.format(df) if df else 'at zero'}"
+                f"{weight:.3f} {form.format(df) if df else 'at zero'}"
                 for df, weight in self.weights.items()
                 if weight >= 5e-4
             )
@@ -86,55 +84,16 @@ class LikelihoodRatioTest:
         return "\n".join(textwrap.fill(line, 88) for line in lines + self.notes)
 
 
-def lr_test(
-    a: Any,
-    b: Any,
-    *,
+def likelihood_ratio_test(
+    fits: list[Fit],
     nsim: int | None = None,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> LikelihoodRatioTest:
-    r"""Test a fit against a larger one that contains it.
-
-    .. math:: T = 2 (\ell_1 - \ell_0), \qquad p = \sum_j w_j \, P(\chi^2_j \ge T)
-
-    Ordinarily all the weight is on the difference in free parameters. Where the null puts
-    parameters on their bounds (``makeham``, ``beard``, ``dispersion``), the weights are those of
-    the chi-bar-square law: exact for up to three bounds, and simulated with a fixed seed beyond.
-
-    If either fit has ``scale="X2"`` or ``"dev"``, T is divided by the larger model's dispersion,
-    and the test is an F test. So it is for two least-squares fits with an unknown variance.
-
-    Parameters
-    ----------
-    a, b : results
-        Fits to the same rows, in either order. One is nested in the other if the other can
-        reproduce its rates exactly, whatever their classes, formulas and constraints.
-    nsim : int, optional
-        Take the p-value from this many data sets drawn from the smaller fit, with both models
-        refitted to each. It is then never below ``1 / (nsim + 1)``.
-    rng, n_jobs, progress
-        For `nsim`, as in ``bootstrap``.
-
-    Returns
-    -------
-    LikelihoodRatioTest
-        With ``statistic``, ``df`` and ``pvalue``.
-
-    Raises
-    ------
-    ValueError
-        If the fits are not nested, or their data, likelihoods or estimators differ.
-
-    Warns
-    -----
-    DataWarning
-        If the null leaves parameters unidentified, as one bilinear term does against two. The
-        chi-square law does not hold then, and the p-value is too small: pass `nsim`.
-    """
-    small, large = fits = _ordered((a, b))
-    (test,) = _tests(fits, asymptotic=nsim is None)
+    """Test the smaller of two named fits against the larger."""
+    small, large = fits = sorted(fits, key=lambda fit: fit.n_params)
+    (test,) = sequential_tests(fits, asymptotic=nsim is None)
     if nsim is None:
         return test
     scale = test.scale, None if test.df_denom is None else _asked_scale(fits)
@@ -147,46 +106,7 @@ def lr_test(
     )
 
 
-def anova(*results: Any) -> pd.DataFrame:
-    """Tabulate an analysis of deviance for a sequence of nested fits.
-
-    Each fit is tested against the one before it as `lr_test` does, except that an estimated scale
-    comes from the largest fit of all.
-
-    Parameters
-    ----------
-    *results
-        Two or more fits in any order: one by one, as a list, or as a dict by name.
-
-    Returns
-    -------
-    DataFrame
-        One row for each fit, from the smallest: ``df_resid``, ``deviance``, ``llf``, and the
-        test's ``df``, ``statistic``, ``distribution`` and ``pvalue``.
-    """
-    fits = _ordered(results)
-    if len(fits) < 2:
-        raise ValueError(
-            "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."
-        )
-    table = pd.DataFrame(
-        {
-            name: [getattr(fit.results, name) for fit in fits]
-            for name in ("df_resid", "deviance", "llf")
-        },
-        index=model_index(fits),
-    )
-    tests = _tests(fits)
-    for name in ("df", "statistic", "distribution", "pvalue"):
-        table[name] = [np.nan, *(getattr(test, name) for test in tests)]
-    return table
-
-
-def _ordered(results: tuple[Any, ...]) -> list[Fit]:
-    return sorted(named_fits(results), key=lambda fit: fit.n_params)
-
-
-def _tests(fits: list[Fit], *, asymptotic: bool = True) -> list[LikelihoodRatioTest]:
+def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[LikelihoodRatioTest]:
     """Test each fit against the next."""
     embeddings = [_require_nested(small, large) for small, large in pairwise(fits)]
     if not asymptotic:
@@ -209,10 +129,10 @@ def _test(
     notes: list[str],
 ) -> LikelihoodRatioTest:
     notes, df = list(notes), large.n_params - small.n_params
-    if large.model._estimator.by_likelihood:
-        gain = 2 * (large.results.llf - small.results.llf) / scale
+    if large.estimator.by_likelihood:
+        gain = 2 * float(large.statistics.llf - small.statistics.llf) / scale
     else:
-        gain = 2 * float(large.results._point.value - small.results._point.value) / scale
+        gain = 2 * float(large.point.value - small.point.value) / scale
     gain = 0.0 if -100 * _ROUNDING < gain < _ROUNDING else gain
 
     weights = mixture_weights(embedding.covariance)
@@ -232,12 +152,12 @@ def _test(
         )
         say.warn(notes[-1])
 
-    laws = ("chi2", "chi-bar2") if df_denom is None else ("F", "F-bar")
+    names = ("chi2", "chi-bar2") if df_denom is None else ("F", "F-bar")
     return LikelihoodRatioTest(
         statistic=gain if df_denom is None else gain / df,
         df=df,
         pvalue=pvalue,
-        distribution=laws[len(weights) > 1],
+        distribution=names[len(weights) > 1],
         weights=dict(zip(dfs.tolist(), weights.tolist(), strict=True)),
         scale=scale,
         df_denom=df_denom,
@@ -256,8 +176,8 @@ def _require_nested(small: Fit, large: Fit) -> Embedding:
         return embedding
     else:
         cause = f"{large.name} cannot reproduce every set of rates that {small.name} can give"
-        rules = [getattr(fit.model, "integration", None) for fit in (small, large)]
-        if small.is_negbin and not large.is_negbin:
+        rules = [fit.structure.integration for fit in (small, large)]
+        if small.sample.family.extra_names and not large.sample.family.extra_names:
             cause = f"{large.name} has more parameters, but no dispersion"
         elif rules[0] != rules[1]:
             cause += f" (they have integration={rules[0]!r} and integration={rules[1]!r})"
@@ -270,8 +190,8 @@ def _require_one_criterion(small: Fit, large: Fit) -> Array:
     """Refuse fits that are not two maxima of the same criterion, and match their rows."""
     require_comparable(small, large)
     for fit in (small, large):
-        fit.model._require_maximum(f"A likelihood-ratio test of {fit.name}")
-    if all(fit.model._estimator.by_likelihood for fit in (small, large)):
+        fit.estimator.require_maximum(f"A likelihood-ratio test of {fit.name}")
+    if all(fit.estimator.by_likelihood for fit in (small, large)):
         return match_rows(small, large, fitted=True)
     return match_least_squares(small, large)
 
@@ -279,8 +199,8 @@ def _require_one_criterion(small: Fit, large: Fit) -> Array:
 def _asked_scale(fits: list[Fit]) -> str | float | None:
     largest = fits[-1]
     # Against a negative binomial fit, a Poisson fit's scale is the very thing under test.
-    alike = [fit for fit in fits if fit.is_negbin == largest.is_negbin]
-    asked = next((fit.asked_scale for fit in reversed(alike) if fit.asked_scale), None)
+    alike = [fit for fit in fits if fit.sample.family is largest.sample.family]
+    asked = next((fit.options.scale for fit in reversed(alike) if fit.options.scale), None)
     return asked or ("X2" if largest.likelihood.family.profiles_scale else None)
 
 
@@ -289,22 +209,21 @@ def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:
     largest, asked = fits[-1], _asked_scale(fits)
     if not isinstance(asked, str):
         return asked, None
-    results = largest.results
-    if results.df_resid == 0 or results._scatter(asked) == 0:
+    if largest.df_resid == 0 or largest.statistics.scale(asked) == 0:
         raise ValueError(f"{largest.name} fits exactly: no residuals are left to measure scatter.")
-    return results._scatter(asked), results.df_resid
+    return float(largest.statistics.scale(asked)), largest.df_resid
 
 
 def _scatter_notes(fits: list[Fit]) -> list[str]:
     """Say if a test that takes the family's variance as right has reason not to."""
-    if any(fit.results.cov_type != "nonrobust" for fit in fits):
+    if any(fit.options.is_robust for fit in fits):
         note = (
             "A likelihood ratio makes no use of a robust covariance. Use wald_test, which does, "
             'or fit with scale="X2" for an F test.'
         )
         say.warn(note)
         return [note]
-    if fits[-1].results._dispersion_note():
+    if fits[-1].overdispersion:
         return [
             f"The deaths scatter more around {fits[-1].name} than its family allows, so this "
             'p-value is too small. Fit with scale="X2" for an F test.'

@@ -14,13 +14,13 @@ import numpy as np
 from scipy import linalg
 
 from mortglm._typing import Array
-from mortglm.core.constraints import Constraints
-from mortglm.core.families import DispersionTerms, Terms
-from mortglm.core.least_squares import LeastSquares
-from mortglm.core.likelihood import Likelihood
-from mortglm.core.solver import feasible, solve
-from mortglm.core.transforms import TRANSFORMS
-from mortglm.inference.fits import Fit
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.families import DispersionTerms, Terms
+from mortglm.engine.least_squares import LeastSquares
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.solver import feasible, solve
+from mortglm.engine.transforms import TRANSFORMS
+from mortglm.fitting.fit import Fit
 
 _EXACT = 1e-9  # the largest error in a log rate that counts as none
 _NUDGE = 0.2  # the most that one parameter moves the vector of log rates, on the way to a point
@@ -83,8 +83,8 @@ class _Space:
     """The parameters that a fit was free to take, in working coordinates."""
 
     def __init__(self, fit: Fit) -> None:
-        self.likelihood, self.estimate = fit.likelihood, fit.results._working
-        self.restriction = fit.results._imposed
+        self.likelihood, self.estimate = fit.likelihood, fit.working
+        self.restriction = fit.imposed
         # The change in each parameter that moves the vector of log rates by one.
         sensitivity = self._geometry(self.estimate).diagonal()
         self.unit = 1 / np.sqrt(np.where(sensitivity > 0, sensitivity, 1.0))

@@ -1,18 +1,18 @@
-"""The law of a likelihood ratio by simulation, for nulls under which no chi-square law holds."""
+"""A likelihood ratio's distribution by simulation, for nulls under which it is no chi-square."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
+from mortglm import _parallel as parallel
 from mortglm._typing import Array, Seed
-from mortglm.core import parallel
-from mortglm.core.likelihood import Likelihood
-from mortglm.core.problem import Problem
-from mortglm.core.resampling import Counts
-from mortglm.inference.fits import Fit
+from mortglm.engine.solver import Problem
+from mortglm.fitting.fit import Fit
+from mortglm.fitting.statistics import Statistics
+from mortglm.inference.resampling import scaled_counts
 
 _CHUNK = 25
 
@@ -42,7 +42,7 @@ class NullDraws:
     ) -> tuple[float, str]:
         """Return the chance of twice a scaled gain in log-likelihood this large, and its source."""
         say.require_count("nsim", nsim)
-        if not self.large.model._estimator.by_likelihood:
+        if not self.large.estimator.by_likelihood:
             raise ValueError('nsim= draws deaths, so it needs fits with estimator="mle".')
         chunks = parallel.seeded_chunks(nsim, _CHUNK, rng)
         done = parallel.run(self._chunk, chunks, n_jobs=n_jobs, progress=progress, label="Null")
@@ -57,9 +57,7 @@ class NullDraws:
         return (1 + np.count_nonzero(gains >= gain)) / (1 + nsim - failed), note
 
     def _chunk(self, count: int, seed: np.random.SeedSequence) -> Array:
-        null, deaths = self.small.results, self.small.model._deaths
-        lump = self.scale if self.small.is_negbin else self.scale / deaths.weights
-        scheme = Counts(deaths, null.fittedvalues, null._point.extra, lump)
+        scheme = scaled_counts(self.small, self.small.fitted, self.scale)
         outcomes = np.full((count, 2), np.nan)
         draws = scheme.draw(count, np.random.default_rng(seed))
         for outcome, draw in zip(outcomes, draws, strict=True):
@@ -68,17 +66,15 @@ class NullDraws:
         return outcomes
 
     def _gain(self, draw: Array) -> tuple[float, bool]:
-        llfs, converged = [], True
-        for fit, response in ((self.small, draw), (self.large, draw[self.order])):
-            family = replace(fit.model._deaths, response=response)
-            likelihood = Likelihood(fit.likelihood.predictor, family)
-            found = fit.model._estimate(Problem(likelihood, restriction=fit.results._imposed))
-            point = likelihood.at(found.params)
-            at = point.rates.log_rate, point.extra
-            llfs.append(family.loglikeobs(*at).sum())
-            converged &= bool(found.converged)
-        scale = self.scale
-        if self.estimated_by:
-            residuals = family.resid_pearson if self.estimated_by == "X2" else family.resid_deviance
-            scale = np.square(residuals(*at)).sum() / self.large.results.df_resid
-        return 2 * (llfs[1] - llfs[0]) / scale, converged
+        small, small_converged = _refit(self.small, draw)
+        large, large_converged = _refit(self.large, draw[self.order])
+        scale = large.scale(self.estimated_by or self.scale)
+        return 2 * (large.llf - small.llf) / scale, small_converged and large_converged
+
+
+def _refit(fit: Fit, deaths: Array) -> tuple[Statistics, bool]:
+    likelihood = fit.spec.likelihood_of(deaths)
+    found = fit.estimator.solve(Problem(likelihood, restriction=fit.imposed))
+    point = likelihood.at(found.params)
+    statistics = Statistics(likelihood.family, point.rates.log_rate, point.extra, fit.n_params)
+    return statistics, bool(found.converged)

@@ -1,6 +1,5 @@
 """Parametric laws of mortality."""
 
-from mortglm.laws.figures import plot_laws, plot_logit
 from mortglm.laws.hazards import (
     Beard,
     Gompertz,
@@ -11,7 +10,9 @@ from mortglm.laws.hazards import (
     PerksNLS,
 )
 from mortglm.laws.model import Law
+from mortglm.laws.plots import plot_laws, plot_logit
 from mortglm.laws.predictor import Hazard
+from mortglm.laws.shifted_logistic import ShiftedLogistic
 
 __all__ = [
     "Beard",
@@ -23,6 +24,7 @@ __all__ = [
     "LogitQ",
     "Makeham",
     "PerksNLS",
+    "ShiftedLogistic",
     "plot_laws",
     "plot_logit",
 ]

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 
 from mortglm._typing import Array
+from mortglm.fitting.estimators import plain
 from mortglm.laws.model import Law
 from mortglm.laws.predictor import Hazard
-from mortglm.laws.taylor import TaylorOption
+from mortglm.laws.taylor import PerksResults, Taylor
 from mortglm.laws.textbook import Form
 
 
@@ -125,7 +126,7 @@ class Beard(Law):
         return Hazard(value, (d_eta, d_beard), pairs)
 
 
-class PerksNLS(TaylorOption):
+class PerksNLS(Law):
     r"""Perks' logistic law, which contains Gompertz's, Makeham's, Beard's and Kannisto's.
 
     .. math:: \mu = \frac{A + e^\eta}{1 + k e^\eta}, \qquad \eta = X b, \quad A, k \ge 0
@@ -144,7 +145,8 @@ class PerksNLS(TaylorOption):
         Beard: {"makeham": 0.0},
         KannistoMakeham: {"beard": 1.0},  # to first order in makeham; exactly, 1 / (1 + makeham)
     }
-    _estimators = ("irls", "mle", "ols", "wls", "gls", "taylor")
+    _estimators = plain("irls", "mle", "ols", "wls", "gls") | {"taylor": Taylor}
+    _results_class = PerksResults
     _textbook = Form()
 
     @staticmethod

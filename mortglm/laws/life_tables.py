@@ -7,10 +7,48 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.laws.integration import GAUSS
+from mortglm.fitting.fit import Fit
+from mortglm.inference.prediction import NewRows
+from mortglm.laws.quadrature import GAUSS
+from mortglm.laws.structure import LawStructure, fitted_groups, warn_if_widths_unstated
+from mortglm.samples.populations import At, Populations
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
+
+
+def life_table(
+    fit: Fit[LawStructure],
+    at: At,
+    params: Any,
+    age: float | None,
+    to_age: float,
+    last_width: float | None,
+) -> LifeTable:
+    """Tabulate a fitted law, for each population."""
+    structure, sample = fit.structure, fit.sample
+    populations = Populations.every(sample, structure.variables, at)
+    first = fitted_groups(sample)[0][0] if age is None else age
+    ages, widths = structure.age_groups(sample, first, to_age)
+    if last_width is None and len(ages) and structure.is_open_at(sample, ages[-1]):
+        last_width = np.inf
+    if not structure.needs_widths(sample):  # otherwise the fit has warned
+        warn_if_widths_unstated(sample)
+    working = fit.working if params is None else fit.spec.to_working(params)
+
+    def hazard(ages: Array, widths: Array) -> Array:
+        rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
+        return rows.predict(working).reshape(len(populations), -1)
+
+    return tabulate(
+        hazard,
+        ages,
+        widths,
+        labels=populations.labels,
+        exact=structure.integration == "exact",
+        from_probabilities=sample.family.counts_lives,
+        last_width=last_width,
+    )
 
 
 def tabulate(

@@ -2,20 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.core.families import Family
-from mortglm.core.information import DenseInformation
-from mortglm.core.likelihood import Likelihood
-from mortglm.core.predictor import Predictor, Rates
-from mortglm.core.solver import solve
-from mortglm.laws.integration import GAUSS
-
-if TYPE_CHECKING:
-    from mortglm.laws.model import Law
+from mortglm.engine.families import Family
+from mortglm.engine.information import DenseInformation, gram
+from mortglm.engine.predictor import Predictor, Rates
+from mortglm.engine.transforms import TRANSFORMS
+from mortglm.laws.quadrature import Rule, over_nodes
+from mortglm.laws.starts import starting_points
 
 
 class Hazard(NamedTuple):
@@ -35,6 +32,15 @@ class Hazard(NamedTuple):
     second: dict[tuple[int, int], Array]
 
 
+class Curve(Protocol):
+    """A hazard that differs from row to row. Its arguments are rows by nodes."""
+
+    def __call__(self, eta: Array, *shapes: Array) -> Hazard: ...
+
+    def select(self, index: Any) -> Self:
+        """Pick rows."""
+
+
 class Shape(NamedTuple):
     """How one shape parameter, such as ``makeham``, depends on its coefficients."""
 
@@ -42,26 +48,28 @@ class Shape(NamedTuple):
     design: Array  # (..., rows, coefficients)
     bounds: Array  # rows that must give a value of at least zero
     unit: Array  # the coefficients that give 1 in every row
+    by_cell: bool  # whether each coefficient is the value in some rows
 
 
 @dataclass(eq=False)
 class LawPredictor(Predictor):
     """The hazard, averaged over nodes within each row's age group."""
 
-    law: type["Law"]
+    law: Any  # a subclass of `Law`
+    curve: Curve | None  # in the place of the law's hazard
     design: Array  # (..., rows, nodes, coefficients), in working coordinates
     offset: Array  # (..., rows)
-    node_weights: Array
+    rule: Rule
     coefficient_names: list[str]
     basis: Array
     shapes: dict[str, Shape]
-
-    stackable = True
+    coefficient_runs: dict[str, slice]
+    stackable: bool = True
 
     def __post_init__(self) -> None:
         own = (name for shape in self.shapes.values() for name in shape.names)
         self.names = [*self.coefficient_names, *own]
-        self.transform = self.law._scale()
+        self.transform = TRANSFORMS[self.law.default_transform]
         sizes = [len(self.coefficient_names), *(len(s.names) for s in self.shapes.values())]
         ends = np.cumsum(sizes).tolist()
         self.slices = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
@@ -71,7 +79,14 @@ class LawPredictor(Predictor):
 
     def select(self, index: Any) -> Self:
         shapes = {name: s._replace(design=s.design[index]) for name, s in self.shapes.items()}
-        return replace(self, design=self.design[index], offset=self.offset[index], shapes=shapes)
+        curve, design = self.curve and self.curve.select(index), self.design[index]
+        return replace(self, curve=curve, design=design, offset=self.offset[index], shapes=shapes)
+
+    def hazard(self, eta: Array, *shapes: Array, rows: Any = None) -> Hazard:
+        """Evaluate the hazard of every row, or of those chosen."""
+        if self.curve is None:
+            return self.law.hazard(eta, *shapes)
+        return (self.curve if rows is None else self.curve.select(rows))(eta, *shapes)
 
     def bounds(self) -> Array:
         blocks = [super().bounds()]
@@ -80,71 +95,18 @@ class LawPredictor(Predictor):
             blocks[-1][:, where] = shape.bounds
         return np.vstack(blocks)
 
-    def groups(self) -> dict[str, slice]:
+    def runs(self) -> dict[str, slice]:
         pairs = zip(self.shapes.items(), self.slices[1:], strict=True)
-        return {name: where for (name, s), where in pairs if s.names[-1].startswith(f"{name}[")}
+        by_cell = {name: where for (name, shape), where in pairs if shape.by_cell}
+        return self.coefficient_runs | by_cell
 
     def starts(self, family: Family) -> list[Array]:
-        return self._starts(family, {})
-
-    def _starts(self, family: Family, solved: dict[type, Array]) -> list[Array]:
-        """Start at the maximum of each nested law, so that none of them can end up higher."""
-        starts = []
-        for law, fixed in self.law.nested.items():
-            simpler = replace(self, law=law, shapes={n: self.shapes[n] for n in law.shape_names})
-            if law not in solved:
-                likelihood = Likelihood(simpler, family)
-                solved[law] = solve(likelihood, simpler._starts(family, solved)).params
-            starts.append(self._from_nested(simpler, solved[law], fixed))
-        return starts or [self._by_regression(family)]
-
-    def _from_nested(self, simpler: Self, params: Array, fixed: dict[str, float]) -> Array:
-        known = dict(zip(simpler.shapes, simpler.slices[1:], strict=True))
-        ones = np.ones((*params.shape[:-1], 1))
-        shapes = [
-            params[..., known[name]] if name in known else ones * fixed[name] * shape.unit
-            for name, shape in self.shapes.items()
-        ]
-        extra = params[..., len(simpler.names) :]
-        return np.concatenate([params[..., simpler.slices[0]], *shapes, extra], axis=-1)
-
-    def _by_regression(self, family: Family) -> Array:
-        """Regress the crude rates, on the law's own scale, with every shape at zero."""
-        log_rate, precision = family.crude()
-        value, slope, _ = self.transform.forward(self.transform.inside(log_rate), family.width)
-        design, weights = over_nodes(self.design, self.node_weights), precision / slope**2
-        if len(self.node_weights) > len(GAUSS.weights):
-            # Beside a pole, a line through crude rates may have no finite integral; a level has.
-            total = (weights * value).sum(axis=-1, keepdims=True)
-            value = total / weights.sum(axis=-1, keepdims=True)
-        normal = DenseInformation(gram(design, weights, design))
-        normal = normal.plus_diagonal(1e-12 * normal.diagonal())
-        moments = design.swapaxes(-1, -2) @ (weights * (value - self.offset))[..., None]
-        params = np.zeros((*value.shape[:-1], len(self.names)))
-        params[..., self.slices[0]] = normal.factor(np.empty((0, 0))).solve(moments)[..., 0]
-        # A line through crude rates may leave the domain of least squares; a level cannot.
-        if (
-            self.law.default_transform != "logit"
-            and not np.isfinite(self._value(family, params)).all()
-        ):
-            level = np.linalg.pinv(design) @ (np.log(0.1) - self.offset)[..., None]
-            failed = ~np.isfinite(self._value(family, params))[..., None]
-            params[..., self.slices[0]] = np.where(
-                failed, level[..., 0], params[..., self.slices[0]]
-            )
-        extra = (
-            family.start_extra(self.at(params).log_rate) if family.extra_names else params[..., :0]
-        )
-        return np.concatenate([params, extra], axis=-1)
-
-    def _value(self, family: Family, params: Array) -> Array:
-        extra = np.zeros((*params.shape[:-1], len(family.extra_names)))
-        return family.terms(self.at(params).log_rate, extra).value
+        return starting_points(self, family, {})
 
 
 class LawRates(Rates):
     def __init__(self, predictor: LawPredictor, params: Array) -> None:
-        self._predictor, self._weights = predictor, predictor.node_weights
+        self._predictor, self._weights = predictor, predictor.rule.weights
         self._designs = [shape.design for shape in predictor.shapes.values()]
         design, (own, *others) = predictor.design, predictor.slices
         eta = (_flat(design) @ params[..., own, None]).reshape(design.shape[:-1])
@@ -152,7 +114,7 @@ class LawRates(Rates):
         shapes = (
             z @ params[..., where, None] for z, where in zip(self._designs, others, strict=True)
         )
-        self._hazard = predictor.law.hazard(self._eta, *shapes)
+        self._hazard = predictor.hazard(self._eta, *shapes)
         self._rate = self._mean(self._hazard.value)
         self.log_rate = np.log(self._rate)
 
@@ -197,17 +159,6 @@ class LawRates(Rates):
 
     def _mean(self, values: Array) -> Array:
         return values[..., 0] if values.shape[-1] == 1 else values @ self._weights
-
-
-def over_nodes(design: Array, weights: Array) -> Array:
-    """Return the weighted sum of a design over its nodes."""
-    if design.shape[-2] == 1:
-        return design[..., 0, :] * weights
-    return (weights[..., None, :] @ design)[..., 0, :]
-
-
-def gram(left: Array, weights: Array, right: Array) -> Array:
-    return (left * weights[..., None]).swapaxes(-1, -2) @ right
 
 
 def _flat(design: Array) -> Array:

@@ -1,25 +1,22 @@
 """What a fitted law offers beyond other models."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
-from mortglm._typing import Array
-from mortglm.core.results import MortalityResults
-from mortglm.laws import textbook
-from mortglm.laws.figures import plot_laws
-from mortglm.laws.life_tables import tabulate
-from mortglm.laws.populations import At, Populations
+from mortglm.base.results import MortalityResults
+from mortglm.fitting.fit import Fit
+from mortglm.forecast.rate_model import RateModel
+from mortglm.laws.forecasting import LawFuture
+from mortglm.laws.life_tables import life_table
+from mortglm.laws.plots import plot_laws
+from mortglm.laws.structure import LawStructure
+from mortglm.laws.textbook import law_params
+from mortglm.samples.populations import At, Populations
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from mortglm.laws.model import Law
-
-_TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
 class LawResults(MortalityResults):
@@ -27,36 +24,13 @@ class LawResults(MortalityResults):
 
     Its methods answer for each combination of covariates in the data. ``at={"sex": "male"}``
     picks one, and may also set a number to a value that the data lack.
+
+    A forecast needs numeric columns for the age and the year. Terms in a numeric year are carried
+    on as they are. Where there is a coefficient for each year, through ``C(year)`` or a column of
+    periods, those are forecast as time series. A Makeham or Beard term stops at zero.
     """
 
-    model: "Law"
-
-    # `mortglm.projection` lies above this folder, and supplies the class when it is imported.
-    _projectable: ClassVar[type]
-
-    def forecast(self, steps: int, **options: Any) -> Any:
-        """Forecast the law, from data with numeric columns for the age and the year.
-
-        Terms in a numeric year are carried on as they are. Where there is a coefficient for each
-        year, through ``C(year)`` or a column of periods, those are forecast as time series, by
-        default random walks with drift. A Makeham or Beard term stops at zero.
-
-        Parameters
-        ----------
-        steps : int
-            How many years, or periods of several years, to go past the last fitted one.
-        **options
-            Those of a surface's ``forecast``, such as ``at={"sex": "male"}``.
-
-        Returns
-        -------
-        Forecast
-        """
-        return self._projectable(self).forecast(steps, **options)
-
-    def simulate(self, steps: int, **options: Any) -> Any:
-        """Simulate the futures whose centre `forecast` gives, as a surface's ``simulate`` does."""
-        return self._projectable(self).simulate(steps, **options)
+    _fit: Fit[LawStructure]
 
     def law_params(self, at: At = None) -> pd.DataFrame:
         r"""Return the textbook parameters, with delta-method standard errors.
@@ -78,7 +52,9 @@ class LawResults(MortalityResults):
             hazard's limit) and ``frailty_variance``, which is b / (plateau - A). What the law
             fixes has a standard error of 0, and what rests on a bound has none.
         """
-        return textbook.law_params(self, Populations(self.model, at))
+        fit = self._fit
+        populations = Populations.every(fit.sample, fit.structure.variables, at)
+        return law_params(fit, self.model._textbook, populations)  # noqa: SLF001
 
     def life_table(
         self,
@@ -107,27 +83,7 @@ class LawResults(MortalityResults):
         last_width : float, optional
             As in ``LifeTable.from_rates``.
         """
-        model, populations = self.model, Populations(self.model, at)
-        params = self.params if params is None else params
-        ages, widths = populations.grid(age, to_age)
-        if last_width is None and len(ages) and model._is_open_at(ages[-1]):
-            last_width = np.inf
-        if not model._depends_on_width():  # otherwise the fit has warned
-            model._warn_of_unstated_width()
-
-        def hazard(ages: Array, widths: Array) -> Array:
-            rates = model.predict(params, populations.frame(ages, widths))
-            return rates.reshape(len(populations), -1)
-
-        return tabulate(
-            hazard,
-            ages,
-            widths,
-            labels=populations.labels,
-            exact=model.integration == "exact",
-            from_probabilities=model._estimator.family.counts_lives,
-            last_width=last_width,
-        )
+        return life_table(self._fit, at, params, age, to_age, last_width)
 
     def plot(
         self,
@@ -141,13 +97,5 @@ class LawResults(MortalityResults):
         """Plot observed and fitted rates with a confidence band; see `plot_laws`."""
         return plot_laws([self], at, to_age=to_age, alpha=alpha, log=log, ax=ax)
 
-    def _review(self) -> None:
-        super()._review()
-        if (wrong := ~(self.model._integration_error(self._working) <= _TOLERABLE_ERROR)).any():
-            where = say.rows(self.model._rows.frame.index[wrong])
-            message = (
-                f"The hazard's integral is inaccurate in {where}: a finer rule moves it by over "
-                "0.1 %, so the estimates are off too. The formula jumps or has a pole there. Put "
-                "jumps at the ends of age groups, or leave those rows out."
-            )
-            self._cautions.append((message, say.DataWarning))
+    def _rate_model(self, at: At) -> RateModel:
+        return LawFuture(self._fit, at).rate_model()

@@ -5,9 +5,8 @@ Kannisto's regression gives eta up to a constant c. With ``e = exp(eta + c)``, P
 quadratic in ``exp(eta)``, whose three coefficients give c, A and k.
 """
 
-import copy
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,46 +14,29 @@ from scipy import optimize
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.estimators import Estimator
-from mortglm.core.families import DeathFamily
-from mortglm.core.least_squares import LeastSquares
-from mortglm.core.likelihood import Likelihood, Point
-from mortglm.core.problem import Problem, Procedure
-from mortglm.core.rows import Rows
-from mortglm.core.sensitivity import Sensitivity
-from mortglm.core.solver import Solution, Status
-from mortglm.core.transforms import TRANSFORMS
-from mortglm.laws.model import Law
-from mortglm.laws.predictor import LawPredictor
+from mortglm.engine.families import DeathFamily
+from mortglm.engine.least_squares import LeastSquares
+from mortglm.engine.likelihood import Likelihood, Point
+from mortglm.engine.solver import Problem, Solution, Status
+from mortglm.engine.transforms import TRANSFORMS
+from mortglm.fitting.covariance import CovarianceOptions
+from mortglm.fitting.estimation import estimate
+from mortglm.fitting.estimators import Estimator, choose_estimator, overdispersion_remark, plain
+from mortglm.fitting.fit import Fit
+from mortglm.fitting.sensitivity import Sensitivity
+from mortglm.fitting.specification import Specification
+from mortglm.inference.prediction import predict
+from mortglm.laws.parts import formula_alone
 from mortglm.laws.results import LawResults
+from mortglm.laws.structure import LawStructure
+from mortglm.samples.sample import Sample
 
 # Below this A, no two laws with k >= 0 have the same expansion.
 _LARGEST_MAKEHAM = 0.5
-_TAYLOR = Procedure(
-    'estimator="taylor"',
-    "directly, by two regressions",
-    ("constraints", "method", "start_params", "cov_type"),
-)
 _NO_CURVE = (
     'estimator="taylor" finds no Perks curve for these rates: it needs at least three ages, and '
     "rates that rise clearly with age. Use the default estimator."
 )
-
-
-class TaylorEstimator(Estimator):
-    """Keeps the rows that have a logit, and describes their noise.
-
-    The criterion is not maximised: it gives residuals and variances. It is on the log scale, as
-    a fitted rate may pass 1.
-    """
-
-    def adopt(self, rows: Rows, deaths: DeathFamily) -> DeathFamily:
-        on_logits = copy.copy(self)
-        on_logits.transform = TRANSFORMS["logit"]
-        return Estimator.adopt(on_logits, rows, deaths)
-
-    def _independent(self, deaths: DeathFamily) -> LeastSquares:
-        return LeastSquares.of(deaths, self.transform, delta_weights=self.has_exposure)
 
 
 class Root(NamedTuple):
@@ -149,10 +131,79 @@ class Linearisation:
         return first * (1 + bend), np.column_stack(derivatives)
 
 
+class Taylor(Estimator):
+    """The two regressions, on the rows that have a logit.
+
+    The criterion is not maximised: it gives residuals and variances. It is on the log scale, as
+    a fitted rate may pass 1.
+    """
+
+    refuses = ("constraints", "method", "start_params", "cov_type")
+    iterates = False
+    manner = "directly, by two regressions"
+    least_squares = "the Taylor linearisation, with weighted residuals"
+
+    def adopt(self, sample: Sample) -> Sample:
+        return Estimator.adopt(replace(self, transform=TRANSFORMS["logit"]), sample)
+
+    def prepare(self, sample: Sample, structure: LawStructure) -> None:
+        constant = structure.predictor.names[-2:] == ["makeham", "beard"]
+        if not constant or self.transform is not structure.transform:
+            raise ValueError('estimator="taylor" takes no makeham=, beard= or transform=.')
+        self._design = structure.exog @ structure.predictor.basis
+        self._weights = sample.deaths.weights
+
+    def solve(self, problem: Problem) -> Solution:
+        params = self._regress(problem.likelihood).params
+        value, status = problem.likelihood.at(params).value, np.array(Status.CONVERGED)
+        return Solution(params, value, status, np.array(1), np.zeros_like(params))
+
+    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+        # A row's score over its expected information is the change in its observed log rate.
+        influence = self._regress(likelihood).influence() / point.terms.expected
+        return Sensitivity(np.eye(len(influence)), influence.T)
+
+    def scatter(self, fit: Fit, statistic: str) -> float:
+        # Scatter about the Taylor curve would count its bias as noise.
+        return _full_fit(fit).covariance.scale
+
+    def remarks(self, fit: Fit) -> list[str]:
+        full = _full_fit(fit)
+        gaps = np.abs(predict(fit).to_numpy() / predict(full, fit.sample.frame).to_numpy() - 1)
+        moved = _distances(fit, full)["in_se"].abs().fillna(0)
+        distance = (
+            "These standard errors carry the noise of both regressions, but not the bias of the "
+            f"expansion. The rates differ from the full fit's by up to {gaps.max():.1%}, and "
+            f"{moved.idxmax()} by {moved.max():.1f} of that fit's standard errors; see "
+            "distance_from_full_fit()."
+        )
+        return [distance, *overdispersion_remark(full.overdispersion, offer_negbin=False)]
+
+    def notes(self, fit: Fit) -> list[say.Note]:
+        root = self._regress(fit.likelihood).unbounded
+        if root is None:
+            fault = "has no real root with B > 0"
+        elif not np.array_equal(root[1:], fit.params[-2:]):
+            fault = f"gives makeham = {root.makeham:.4g} and beard = {root.beard:.4g}"
+        else:
+            return []
+        text = (
+            f"The Taylor regression {fault}, outside Perks' law. The same expansion was fitted "
+            "with makeham and beard held at 0 or above."
+        )
+        return [say.Note(text, kind="no root", remedy="The default estimator needs no expansion.")]
+
+    def _independent(self, deaths: DeathFamily) -> LeastSquares:
+        return LeastSquares.of(deaths, self.transform, delta_weights=self.has_exposure)
+
+    def _regress(self, likelihood: Likelihood) -> Linearisation:
+        """Run the regressions on the model's own rates, or on resampled ones."""
+        family = likelihood.family
+        return Linearisation(self._design, family.response, self._weights * (family.weights > 0))
+
+
 class PerksResults(LawResults):
     """A fit of Perks' law."""
-
-    model: "TaylorOption"
 
     def distance_from_full_fit(self) -> pd.DataFrame:
         """Set this estimate, such as the Taylor one, beside that of the default estimator.
@@ -163,96 +214,23 @@ class PerksResults(LawResults):
             By parameter: ``estimate``, ``full``, their ``difference``, and ``in_se``, the
             difference in standard errors of the full fit.
         """
-        full = self._full_fit()
-        table = pd.DataFrame({"estimate": self.params, "full": full.params})
-        table["difference"] = table["estimate"] - table["full"]
-        return table.assign(in_se=table["difference"] / full.bse)
-
-    def _lasting(self) -> list[str]:
-        return super()._lasting() + ["_taylor_notes"] * (self.model.estimator == "taylor")
-
-    def _full_fit(self) -> Any:
-        with say.held_back():  # this fit has told of its rows already
-            full = self.model._rebuild(estimator=None, transform=None, sigma=None)
-        return full.fit(scale=self._covariance.scale)
-
-    def _scatter(self, statistic: str) -> float:
-        if self.model.estimator != "taylor":
-            return super()._scatter(statistic)
-        # Scatter about the Taylor curve would count its bias as noise.
-        return self._full_fit().scale
-
-    def _review(self) -> None:
-        super()._review()
-        if self.model.estimator != "taylor":
-            return
-        root = self.model._linearise(self.model._likelihood).unbounded
-        if root is None:
-            fault = "has no real root with B > 0"
-        elif not np.array_equal(root[1:], self.params[-2:]):
-            fault = f"gives makeham = {root.makeham:.4g} and beard = {root.beard:.4g}"
-        else:
-            return
-        message = (
-            f"The Taylor regression {fault}, outside Perks' law. The same expansion was fitted "
-            "with makeham and beard held at 0 or above. The default estimator needs no expansion."
-        )
-        self._cautions.append((message, say.DataWarning))
-
-    @cached_property
-    def _taylor_notes(self) -> list[str]:
-        full = self._full_fit()
-        full_rates = full.predict(self.model._rows.frame).to_numpy()
-        gaps = np.abs(self.predict().to_numpy() / full_rates - 1)
-        moved = (np.abs(self.params - full.params) / full.bse).fillna(0)
-        distance = (
-            "These standard errors carry the noise of both regressions, but not the bias of the "
-            f"expansion. The rates differ from the full fit's by up to {gaps.max():.1%}, and "
-            f"{moved.idxmax()} by {moved.max():.1f} of that fit's standard errors; see "
-            "distance_from_full_fit()."
-        )
-        return [distance, *(note.partition(", or family")[0] for note in full._dispersion_note())]
-
-    def _facts(self, yname: str | None) -> tuple[dict[str, str], dict[str, str]]:
-        left, right = super()._facts(yname)
-        return left | ({"Method": "direct"} if self.model.estimator == "taylor" else {}), right
-
-    def _dispersion_note(self) -> list[str]:
-        taylor = self.model.estimator == "taylor"
-        return self._taylor_notes if taylor else super()._dispersion_note()
+        return _distances(self._fit, _full_fit(self._fit))
 
 
-class TaylorOption(Law):
-    """What ``estimator="taylor"`` changes in a model of Perks' law."""
+def _full_fit(fit: Fit[LawStructure]) -> Fit:
+    """Fit the same law by the default estimator, on all the rows that it can use."""
+    fit.sample.require_data()
+    own, rows = fit.structure, fit.sample.informative
+    estimator = choose_estimator(plain("irls", "ols"), None, rows, own.transform)
+    shapes = {name: shape.design.formula for name, shape in own.shapes.items()}
+    with say.held_back():  # this fit has told of its rows already
+        sample = estimator.adopt(rows)
+        structure = LawStructure(own.law, sample, formula_alone, shapes, own.integration, "")
+    spec = Specification.of(sample, structure, estimator, fit.name, {})
+    return estimate(spec, CovarianceOptions(fit.options.scale))
 
-    _results_class = PerksResults
 
-    def _estimator_class(self, name: str | None) -> type[Estimator]:
-        return TaylorEstimator if name == "taylor" else Estimator
-
-    def _learn(self, rows: Rows) -> LawPredictor:
-        predictor = super()._learn(rows)
-        plain = predictor.names[-2:] == ["makeham", "beard"] and not self._options.get("transform")
-        if self.estimator == "taylor" and not plain:
-            raise ValueError('estimator="taylor" takes no makeham=, beard= or transform=.')
-        return predictor
-
-    def _procedure(self) -> Procedure | None:
-        return _TAYLOR if self.estimator == "taylor" else None
-
-    def _estimate(self, problem: Problem) -> Solution:
-        if self.estimator != "taylor":
-            return super()._estimate(problem)
-        params = self._linearise(problem.likelihood).params
-        value, status = problem.likelihood.at(params).value, np.array(Status.CONVERGED)
-        return Solution(params, value, status, np.array(1), np.zeros_like(params))
-
-    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
-        # A row's score over its expected information is the change in its observed log rate.
-        influence = self._linearise(self._likelihood).influence() / point.terms.expected
-        return Sensitivity(np.eye(len(influence)), influence.T)
-
-    def _linearise(self, likelihood: Likelihood) -> Linearisation:
-        """Run the regressions on the model's own rates, or on resampled ones."""
-        family, design = likelihood.family, self.exog @ likelihood.predictor.basis
-        return Linearisation(design, family.response, self._deaths.weights * (family.weights > 0))
+def _distances(fit: Fit, full: Fit) -> pd.DataFrame:
+    table = pd.DataFrame({"estimate": fit.params, "full": full.params}, full.names)
+    table["difference"] = table["estimate"] - table["full"]
+    return table.assign(in_se=table["difference"] / full.bse)

@@ -1,18 +1,17 @@
 """A law's parameters as textbooks write them: A, B, C and the slope."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.laws.populations import Populations
-from mortglm.laws.predictor import over_nodes
-
-if TYPE_CHECKING:
-    from mortglm.laws.results import LawResults
+from mortglm.fitting.fit import Fit
+from mortglm.laws.quadrature import over_nodes
+from mortglm.laws.structure import LawStructure, fitted_groups
+from mortglm.samples.populations import Populations
 
 _QUANTITIES = ["A", "B", "C", "slope", "plateau", "frailty_variance"]
 _LETTERS = {"makeham": "A", "beard": "C"}
@@ -25,21 +24,21 @@ class Form(NamedTuple):
 
     beard: float = 0.0  # C / B, where the law has no parameter for it
     additive: bool = False  # A stands outside the fraction
-    quantities: Sequence[str] = tuple(_QUANTITIES)
+    quantities: Sequence[str] = tuple(_QUANTITIES)  # none, if the law is no such case
+    of_age_alone: bool = True  # whether an intercept, a slope and the shapes give its rates
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a fit that ran away has warned already
-def law_params(results: "LawResults", populations: Populations) -> pd.DataFrame:
+def law_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> pd.DataFrame:
     """Return each population's textbook parameters, with delta-method standard errors."""
-    model = results.model
-    if (form := model._textbook) is None:
-        raise ValueError(f"{type(model).__name__} has no textbook form in A, B and C; see params.")
+    if not form.quantities:
+        raise ValueError(f"{fit.name} has no textbook form in A, B and C; see params.")
     tables = []
-    for loadings, known in zip(*_straight_lines(results, populations, form), strict=True):
-        level, slope, makeham, beard = loadings @ results._working + known
+    for loadings, known in zip(*_straight_lines(fit, populations, form), strict=True):
+        level, slope, makeham, beard = loadings @ fit.working + known
         shapes = {"makeham": makeham, "beard": beard}
         bound = {
-            name: len(results._active) > 0 and row.any() and results._active.spans(row[None])[0]
+            name: len(fit.held.bounds) > 0 and row.any() and fit.held.bounds.spans(row[None])[0]
             for name, row in zip(shapes, loadings[2:], strict=True)
         }
         shapes = {name: 0.0 if bound[name] else value for name, value in shapes.items()}
@@ -47,7 +46,7 @@ def law_params(results: "LawResults", populations: Populations) -> pd.DataFrame:
             raise ValueError(f"The formula of {negative[0]} is negative there, beyond the data.")
         values, gradient = _convert(form, level, slope, **shapes)
         gradient = gradient @ loadings
-        variance = np.maximum(((gradient @ results._working_cov) * gradient).sum(axis=1), 0)
+        variance = np.maximum(((gradient @ fit.covariance.working) * gradient).sum(axis=1), 0)
         se = np.where(np.isfinite(values), np.sqrt(variance), np.nan)
         table = pd.DataFrame({"estimate": values, "se": se}, _QUANTITIES)
         table.loc[[q for name in shapes if bound[name] for q in _RESTING_ON[name]], "se"] = np.nan
@@ -85,30 +84,30 @@ def read_params(params: Any, shape_names: Sequence[str]) -> Array:
 
 
 def _straight_lines(
-    results: "LawResults", populations: Populations, form: Form
+    fit: Fit[LawStructure], populations: Populations, form: Form
 ) -> tuple[Array, Array]:
     """Write (level, slope, makeham, beard) as ``loadings @ working + known``, by population."""
-    model, count = results.model, len(populations)
+    count = len(populations)
     refusal = (
         "A, B and C describe a law whose eta is a straight line in age and whose shapes do not "
         'change with age, such as "deaths ~ age * sex". This one is not of that form; see params.'
     )
-    fitted = np.unique(populations.ages)
+    fitted = np.unique(fitted_groups(fit.sample)[0])
     ages = np.union1d(fitted, fitted[0] + np.linspace(0, np.ptp(fitted) or 1, 8))
     try:
-        frame = populations.frame(ages, np.zeros(len(ages)))
-        predictor = model._predictor_on(frame, np.zeros(len(frame)))
+        frame = populations.frame(ages, widths=np.zeros(len(ages)))
+        predictor = fit.structure.predictor_on(frame, np.zeros(len(frame)))
     except ValueError as error:
         raise ValueError(f"{error}\n{refusal}") from None
 
-    design = over_nodes(predictor.design, predictor.node_weights)
+    design = over_nodes(predictor.design, predictor.rule.weights)
     eta = np.column_stack([design, predictor.offset]).reshape(count, len(ages), -1)
     slope = (eta[:, -1] - eta[:, 0]) / np.ptp(ages)
     level = eta[:, 0] - slope * ages[0]
     if not np.allclose(eta, level[:, None] + slope[:, None] * ages[:, None], rtol=0, atol=1e-7):
         raise ValueError(refusal)
 
-    loadings, known = np.zeros((count, 4, len(results.params))), np.zeros((count, 4))
+    loadings, known = np.zeros((count, 4, len(fit.params))), np.zeros((count, 4))
     line = np.stack([level, slope], axis=1)
     loadings[:, :2, predictor.slices[0]], known[:, :2] = line[..., :-1], line[..., -1]
     known[:, 3] = form.beard

@@ -2,7 +2,7 @@
 
 from mortglm.relational.brass import Brass
 from mortglm.relational.relative_hazard import RelativeHazard
-from mortglm.relational.shift import ShiftedStandard
+from mortglm.relational.shifted_standard import ShiftedStandard
 from mortglm.relational.smokers import split_smokers
 
 __all__ = ["Brass", "RelativeHazard", "ShiftedStandard", "split_smokers"]

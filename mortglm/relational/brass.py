@@ -1,18 +1,21 @@
 """Brass's relational model."""
 
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from mortglm._typing import Array
-from mortglm.core.design import Design
-from mortglm.core.keywords import passes_on
-from mortglm.core.rows import Rows
+from mortglm._keywords import passes_on
+from mortglm.fitting.equations import MinimumChiSquare
+from mortglm.fitting.estimators import Estimator
 from mortglm.laws.hazards import LogitQ
-from mortglm.laws.predictor import LawPredictor
-from mortglm.laws.shapes import ShapeDesign
+from mortglm.laws.model import ESTIMATORS
+from mortglm.laws.parts import FormulaPart, Part, Scaled, Varying
+from mortglm.laws.quadrature import Nodes
+from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel
+from mortglm.relational.structure import RelationalStructure
+from mortglm.samples.reading import Request
+from mortglm.samples.sample import Sample
+from mortglm.samples.source import Source
 
 
 class Brass(RelationalModel):
@@ -47,7 +50,7 @@ class Brass(RelationalModel):
     default_transform = LogitQ.default_transform
     hazard = staticmethod(LogitQ.hazard)
 
-    _estimators: ClassVar[tuple[str, ...]] = (*LogitQ._estimators, "chi2", "expectancy")
+    _estimators = ESTIMATORS | {"chi2": MinimumChiSquare, "expectancy": MatchExpectancy}
 
     @passes_on(RelationalModel.__init__)
     def __init__(
@@ -58,33 +61,22 @@ class Brass(RelationalModel):
                 'slope= takes a formula such as "age". To fix its value, use '
                 f'fit_constrained("standard = {slope}").'
             )
-        self._slope_formula = slope
+        self._slope = slope
         super().__init__(endog, exog, standard=standard, **options)
 
-    def _other_formulas(self) -> list[str]:
-        return [self._slope_formula]
+    def _read(self, source: Source, request: Request) -> Sample:
+        return super()._read(source, replace(request, formulas=[self._slope]))
 
-    def _learn(self, rows: Rows) -> LawPredictor:
-        self._slope = ShapeDesign("standard", self._slope_formula, rows)
-        return super()._learn(rows)
+    def _learn(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
+        standard, slope = self._reference, Varying("standard", self._slope, sample)
+        standard.check(sample)
 
-    def _other_designs(self) -> list[Design]:
-        return [self._slope.design]
+        def parts(sample: Sample, nodes: Nodes) -> list[Part]:
+            formula = FormulaPart(sample, nodes)
+            if "standard" in formula.names:
+                raise ValueError(
+                    "Brass adds the term 'standard' itself: take it out of the formula."
+                )
+            return [formula, Scaled(slope, standard.logit_q, standard.variables)]
 
-    def _coefficient_names(self) -> list[str]:
-        if "standard" in self._design.names:
-            raise ValueError("Brass adds the term 'standard' itself: take it out of the formula.")
-        return [*self._design.names, *self._slope._names]
-
-    def _terms(self) -> dict[str, slice]:
-        own = slice(len(self._design.names), len(self._coefficient_names()))
-        return super()._terms() | {"standard": own}
-
-    def _variables(self) -> list[str]:
-        return super()._variables() + self._slope.variables
-
-    def _matrix(self, nodes: pd.DataFrame | None) -> Array:
-        hazard = self._reference(self._rows.frame if nodes is None else nodes)
-        logit = hazard + np.log(-np.expm1(-hazard))
-        slopes = self._slope.on(nodes).design * logit[:, None]
-        return np.concatenate([super()._matrix(nodes), slopes[:, None, :]], axis=-1)
+        return RelationalStructure(type(self), sample, parts, standard, self.equation)

@@ -1,30 +1,92 @@
 """A hazard in proportion to a standard's."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core import formulas
-from mortglm.core.columns import as_numbers
-from mortglm.core.ratios import groupings, ratio_table
-from mortglm.core.rows import Rows, Source
-from mortglm.laws.curves import CurvePredictor
+from mortglm.fitting.equations import EqualTotals, FromLifetimes, MinimumChiSquare
+from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.fit import Fit
+from mortglm.inference.ratios import groupings, ratio_table
 from mortglm.laws.hazards import Gompertz
-from mortglm.laws.predictor import LawPredictor
+from mortglm.laws.model import ESTIMATORS
+from mortglm.laws.parts import formula_alone
+from mortglm.laws.predictor import Curve, Hazard
+from mortglm.laws.quadrature import Nodes
+from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
+from mortglm.relational.reference import Reference
+from mortglm.relational.structure import RelationalStructure
+from mortglm.samples import formulas
+from mortglm.samples.columns import as_numbers
+from mortglm.samples.sample import Sample
+from mortglm.samples.source import Source
 
 _NEARLY_ONE = 1 - 1e-15
 _OF_A_LIFE = ("age", "width", "exposure", "deaths")
 
 
+@dataclass(frozen=True, eq=False)
+class _LogProbability:
+    """The hazard at which q is exp(eta), or 1 if that is less."""
+
+    width: Array  # rows by one node
+
+    def __call__(self, eta: Array, *shapes: Array) -> Hazard:
+        q = np.minimum(np.exp(np.minimum(eta, 0)), _NEARLY_ONE)
+        slope = q / (1 - q) / self.width * (q < _NEARLY_ONE)
+        return Hazard(-np.log1p(-q) / self.width, (slope,), {(0, 0): slope / (1 - q)})
+
+    def select(self, index: Any) -> Self:
+        return type(self)(self.width[index])
+
+
+class _Proportional(RelationalStructure):
+    """The standard is an offset: its log hazard or, if the model `scales_q`, its log q."""
+
+    def __init__(self, law: Any, sample: Sample, reference: Reference, scales_q: bool) -> None:
+        self.scales_q = scales_q
+        equation = "q = exp(X b) * q of the standard" if scales_q else law.equation
+        super().__init__(law, sample, formula_alone, reference, equation)
+        self.totals = self.against_standard(sample).sum() if sample.has_exposure else None
+
+    def against_standard(self, sample: Sample) -> pd.DataFrame:
+        """Return the actual and expected deaths of each row."""
+        # Least squares leaves out the rows without deaths, which a ratio must count.
+        rows = sample.informative
+        expected = rows.deaths.mean(np.log(self.reference.hazards(rows.frame)))
+        table = pd.DataFrame({"actual": rows.deaths.response, "expected": expected})
+        return table.mul(rows.deaths.weights, axis=0)
+
+    def offset(self, frame: pd.DataFrame) -> Array:
+        hazard = self.reference.hazards(frame)
+        return np.log(-np.expm1(-hazard * self.reference.spans(frame)) if self.scales_q else hazard)
+
+    def curve(self, nodes: Nodes) -> Curve | None:
+        return _LogProbability(self.reference.spans(nodes.rows)[:, None]) if self.scales_q else None
+
+    def check_cells(self, sample: Sample) -> None:
+        if self.reference.measure != "life":  # two lives may well be alike
+            super().check_cells(sample)
+
+    def notes(self, fit: Fit) -> list[say.Note]:
+        if self.scales_q and (capped := fit.point.rates.linear()[0] >= 0).any():
+            where = self.reference.where(fit.sample.frame, capped)
+            raise ValueError(
+                f"The ratio times the standard's q reaches 1 {where}. Leave out those rows, or use "
+                'estimator="mle", which scales the hazard.'
+            )
+        return super().notes(fit)
+
+
 class RelativeHazardResults(RelationalResults):
     """A fitted relative hazard. ``np.exp(params)`` are ratios to the standard."""
 
-    model: "RelativeHazard"
+    _fit: Fit[_Proportional]
 
     def smr(self, by: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the standardised mortality ratio: the deaths over those that the standard expects.
@@ -46,43 +108,23 @@ class RelativeHazardResults(RelationalResults):
             and ``pvalue``, for each group or in one row ``"all"``.
         """
         say.require_level(alpha)
-        model = self.model
-        if model._totals is None:
+        structure, sample = self._fit.structure, self._fit.sample
+        if structure.totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
-        totals = model._totals.to_frame("all").T
+        totals = structure.totals.to_frame("all").T
         if by is not None:
-            model._require_data()
-            keys = groupings(by, model._informative[0], model._rows, model._informative_positions)
-            totals = model._against_standard().groupby(keys, dropna=False, observed=True).sum()
+            rows, keys = structure.against_standard(sample), groupings(by, sample.informative)
+            totals = rows.groupby(keys, dropna=False, observed=True).sum()
         return ratio_table(totals, alpha)
 
-    def _require_converged(self, what: str) -> None:
-        if self.model.estimator == "lifetimes":  # resampling deaths cannot move this estimate
-            raise ValueError(
-                f'{what} is not available for lifetimes. For a check, fit with cov_type="HC1".'
-            )
-        super()._require_converged(what)
-
-    def _review(self) -> None:
-        model = self.model
-        if model._scales_q and (capped := self._point.rates.linear()[0] >= 0).any():
-            where = model._where(model._rows.frame, capped)
-            raise ValueError(
-                f"The ratio times the standard's q reaches 1 {where}. Leave out those rows, or use "
-                'estimator="mle", which scales the hazard.'
-            )
-        super()._review()
-
-    def _notes(self, shown: int) -> list[str]:
-        notes = super()._notes(shown)
-        if self.model._totals is not None and self.model.estimator != "lifetimes":
-            smr = self.smr().loc["all"]
-            notes.insert(
-                1,
-                f"Standardised mortality ratio: {smr['ratio']:.4f}, with the exact 95 % Poisson "
-                f"interval {smr['lower']:.4f} to {smr['upper']:.4f}.",
-            )
-        return notes
+    def _findings(self) -> list[str]:
+        if not self._fit.sample.has_exposure or self._fit.structure.reference.measure == "life":
+            return []
+        smr = self.smr().loc["all"]
+        return [
+            f"Standardised mortality ratio: {smr['ratio']:.4f}, with the exact 95 % Poisson "
+            f"interval {smr['lower']:.4f} to {smr['upper']:.4f}."
+        ]
 
 
 class RelativeHazard(RelationalModel):
@@ -119,10 +161,12 @@ class RelativeHazard(RelationalModel):
     equation = "hazard = exp(X b) * hazard of the standard"
     hazard = staticmethod(Gompertz.hazard)
 
-    _estimators: ClassVar[tuple[str, ...]] = (
-        *Gompertz._estimators,
-        *("ratio", "chi2", "expectancy", "lifetimes"),
-    )
+    _estimators = ESTIMATORS | {
+        "ratio": EqualTotals,
+        "chi2": MinimumChiSquare,
+        "expectancy": MatchExpectancy,
+        "lifetimes": FromLifetimes,
+    }
     _results_class = RelativeHazardResults
 
     @classmethod
@@ -177,60 +221,13 @@ class RelativeHazard(RelationalModel):
             estimator="lifetimes",
         )
 
-    @property
-    def _scales_q(self) -> bool:
-        return self.family == "binomial" and self.estimator in ("ratio", "chi2")
-
-    def _learn(self, rows: Rows) -> LawPredictor:
-        standard = self._standard
-        if self.estimator == "lifetimes" and (standard is None or "year" in standard.keys):
+    def _learn(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
+        table = self._reference.table
+        if self._reference.measure == "life" and (table is None or "year" in table.keys):
             raise ValueError(
                 "A life runs through many ages and years, so its standard must be a table by age: "
                 "not a column, nor one for each year. Give one table, or one for each cohort."
             )
-        predictor = super()._learn(rows)
-        self._totals = self._against_standard().sum() if self._estimator.has_exposure else None
-        return predictor
-
-    def _against_standard(self) -> pd.DataFrame:
-        """Return the actual and expected deaths of each row."""
-        # Least squares leaves out the rows without deaths, which a ratio must count.
-        frame, deaths = self._informative
-        expected = deaths.mean(np.log(self._reference(frame)))
-        table = pd.DataFrame({"actual": deaths.response, "expected": expected})
-        return table.mul(deaths.weights, axis=0)
-
-    def _offset(self, frame: pd.DataFrame) -> Array:
-        hazard = self._reference(frame)
-        return np.log(-np.expm1(-hazard * self._spans(frame)) if self._scales_q else hazard)
-
-    def _assemble(self, matrix: Array, frame: pd.DataFrame | None) -> LawPredictor:
-        plain = super()._assemble(matrix, frame)
-        if not self._scales_q:
-            return plain
-        spans = self._spans(self._rows.frame if frame is None else frame)
-        return CurvePredictor.of(plain, _LogProbability(np.log(spans)))
-
-    def _check_cells(self, rows: Rows, predictor: LawPredictor) -> None:
-        if self.estimator != "lifetimes":  # two lives may well be alike
-            super()._check_cells(rows, predictor)
-
-    def _equation(self) -> list[str]:
-        lines = super()._equation()
-        return ["Model: q = exp(X b) * q of the standard.", *lines[1:]] if self._scales_q else lines
-
-
-@dataclass(frozen=True, eq=False)
-class _LogProbability:
-    """The log rate at which q is exp(eta), or 1 if that is less."""
-
-    log_width: Array
-
-    def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
-        q = np.minimum(np.exp(np.minimum(eta, 0)), _NEARLY_ONE)
-        hazard = -np.log1p(-q)
-        slope = q / (1 - q) / hazard * (q < _NEARLY_ONE)
-        return np.log(hazard) - self.log_width, slope, slope * (1 / (1 - q) - slope)
-
-    def select(self, index: Any) -> Self:
-        return type(self)(self.log_width[index])
+        self._reference.check(sample)
+        scales_q = sample.family.counts_lives and estimator.name in ("ratio", "chi2")
+        return _Proportional(type(self), sample, self._reference, scales_q)

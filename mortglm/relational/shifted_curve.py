@@ -4,9 +4,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.laws.predictor import Hazard
+from mortglm.relational.reference import Reference
+from mortglm.relational.standard import CERTAIN, Standard
+from mortglm.samples.columns import as_numbers
+from mortglm.samples.sample import Sample
+from mortglm.tables.ages import whole_if_possible
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +29,13 @@ class ShiftedCurve:
     places: Array  # each row's own age or year
     name: str
 
-    def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
+    def __call__(self, eta: Array, *shapes: Array) -> Hazard:
+        log_rate, slope, bend = (values[..., None] for values in self._spline(eta[..., 0]))
+        rate = np.exp(log_rate)
+        return Hazard(rate, (rate * slope,), {(0, 0): rate * (bend + slope**2)})
+
+    def _spline(self, eta: Array) -> tuple[Array, Array, Array]:
+        """Return the log rates and their first two derivatives."""
         step, last = self.shifts[1] - self.shifts[0], len(self.shifts) - 1
         position = (eta - self.shifts[0]) / step
         cell = np.clip(np.floor(np.nan_to_num(position)), 0, last - 1).astype(int)
@@ -64,3 +77,76 @@ class ShiftedCurve:
         rows = np.indices(self.places.shape, sparse=True)
         inside = np.clip(cell, 0, len(self.shifts) - 1)
         return np.where(inside == cell, self.log_rates[(*rows, inside)], np.nan)
+
+
+class Shifts:
+    """The whole shifts of a standard along "age" or "year".
+
+    Attributes
+    ----------
+    covered : array
+        The longest run of shifts at which the standard covers every fitted row.
+    """
+
+    def __init__(self, reference: Reference, sample: Sample, along: str) -> None:
+        self._reference, self.along = reference, along
+        if reference.table is None:
+            raise ValueError("A column cannot be shifted: give standard= as a table by age.")
+        self._table: Standard = reference.table
+        if self.along == "age":
+            own, step = self._table.ages, self._table.widths[-1]
+            wanted = sample.numbers("age")
+        elif (position := self._time_key()) is not None and self._table.labels is not None:
+            own = np.unique(self._table.labels.get_level_values(position))
+            wanted, step = self._reference.keys(sample.frame)[position], np.diff(own).min()
+        else:
+            raise ValueError('along="year" needs a standard by age and year.')
+        # The grid is anchored where the earliest row meets the standard's first value.
+        anchor, earlier = own[0] - wanted.min(), np.ceil(np.ptp(wanted) / step)
+        shifts = anchor + step * np.arange(-earlier, np.ptp(own) / step + 0.5)
+        covered: Any = np.isfinite(self._log_rates(sample.frame, shifts)).all(axis=0)
+        runs = np.split(np.arange(len(shifts)), np.flatnonzero(np.diff(covered)) + 1)
+        common = max((run[covered[run]] for run in runs), key=len)
+        if len(common) < 2:
+            reference.hazards(sample.frame)  # names what the standard lacks, if that is the cause
+            raise ValueError(
+                f"The standard leaves no room for a shift: its {self.along}s must reach beyond the "
+                f"data's. Extend it, or fit fewer {self.along}s."
+            )
+        self._grid, self._common = whole_if_possible(shifts), slice(common[0], common[-1] + 1)
+        self.covered = self._grid[self._common]
+
+    def curve(self, frame: pd.DataFrame) -> ShiftedCurve:
+        """Return the curves of these rows."""
+        name, places = "age", as_numbers(frame[self._reference.roles["age"]])
+        if self.along == "year":
+            position = self._time_key() or 0
+            name, places = self._table.keys[position], self._reference.keys(frame)[position]
+        log_rates = self._log_rates(frame, self._grid)
+        return ShiftedCurve(log_rates, self._grid, self._common, places, name)
+
+    def last_age(self, shift: float) -> float:
+        """Return the oldest age that has a rate under this shift."""
+        if self.along == "year":
+            return np.inf
+        shifts = self._grid[: self._common.stop]
+        above = int(np.searchsorted(shifts, shift, side="right"))
+        return self._table.ages[-1] - shifts[min(above, len(shifts) - 1)]
+
+    def _time_key(self) -> int | None:
+        keys = self._table.keys
+        return next((keys.index(key) for key in ("year", "cohort") if key in keys), None)
+
+    def _log_rates(self, frame: pd.DataFrame, shifts: Array) -> Array:
+        """Return the standard as rows by shifts, with NaN where it has no usable value."""
+        keys, width = self._reference.keys(frame), self._reference.widths(frame)
+        age = as_numbers(frame[self._reference.roles["age"]])
+        table, rates = self._table.tables(keys, len(age)), np.empty((len(age), len(shifts)))
+        for column, shift in enumerate(shifts):
+            if self.along == "year":
+                moved = [k + shift if i == self._time_key() else k for i, k in enumerate(keys)]
+                table = self._table.tables(moved, len(age))
+            at = age + shift * (self.along == "age")
+            rates[:, column] = self._table.over(table, at, width, self._reference.measure)
+        usable = (rates > 0) & (rates * self._reference.spans(frame)[:, None] < CERTAIN - 1e-6)
+        return np.log(np.where(usable, rates, np.nan))

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import warn
-from mortglm.tables import LifeTable
 from mortglm.tables.grid import Grid
+from mortglm.tables.life_table import LifeTable, built_from
 
 
 def split_smokers(
@@ -51,7 +51,7 @@ def split_smokers(
     split = pd.DataFrame({"smoker": smokers[0], "non_smoker": spared[0]}, index=whole.ages)
     split = split.rename_axis(columns="smoking")
     if isinstance(table, LifeTable):
-        last_width = None if table._cut.any() else table.widths.iloc[-1]
+        last_width = None if built_from(table)[1].any() else table.widths.iloc[-1]
         return LifeTable.from_rates(split, last_width=last_width)
     if (beyond := (smokers > 1) & (whole.values <= 1)).any():
         warn(

@@ -9,11 +9,11 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.tables import LifeTable
 from mortglm.tables.ages import finite_widths
 from mortglm.tables.arithmetic import SAME_AGE
 from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
+from mortglm.tables.life_table import LifeTable, built_from
 from mortglm.tables.plausibility import PER_PERSON, too_large_for_rates
 
 # The cumulative hazard that stands for q = 1, which it gives to the last digit.
@@ -34,7 +34,7 @@ class Standard:
 
     @classmethod
     def of_life_table(cls, table: LifeTable) -> Self:
-        schedule, ages = table._schedule, table.ages.to_numpy(dtype=float)
+        (schedule, cut), ages = built_from(table), table.ages.to_numpy(dtype=float)
         widths = schedule.widths.copy()
         if schedule.is_open:
             widths[-1] = widths[-2] if len(widths) > 1 else 1.0
@@ -43,13 +43,7 @@ class Standard:
             hazards[:, -1] = schedule.mx[:, -1]
         is_open = schedule.is_open or bool((schedule.qx[:, -1] == 1).all())
         return cls(
-            ages,
-            widths,
-            schedule.mx,
-            hazards,
-            _named(table.labels),
-            is_open,
-            bool(table._cut.any()),
+            ages, widths, schedule.mx, hazards, _named(table.labels), is_open, bool(cut.any())
         )
 
     @classmethod

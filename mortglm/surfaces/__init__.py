@@ -3,10 +3,9 @@
 from mortglm.surfaces.cohort import M6, M7, AgePeriodCohort, CairnsBlakeDowd
 from mortglm.surfaces.lee_carter import LeeCarter, LeeCarterPoisson
 from mortglm.surfaces.li_lee import LiLee
-from mortglm.surfaces.linear_link import LinearLink
+from mortglm.surfaces.linear_link.model import LinearLink
 from mortglm.surfaces.model import Surface
 from mortglm.surfaces.renshaw_haberman import RenshawHaberman
-from mortglm.surfaces.shifted_logistic import ShiftedLogistic
 
 __all__ = [
     "M6",
@@ -18,6 +17,5 @@ __all__ = [
     "LiLee",
     "LinearLink",
     "RenshawHaberman",
-    "ShiftedLogistic",
     "Surface",
 ]

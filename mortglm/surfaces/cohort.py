@@ -1,6 +1,6 @@
 """The standard rivals of Lee-Carter. `Surface` documents the arguments that they share."""
 
-from typing import ClassVar
+from collections.abc import Mapping
 
 from mortglm.surfaces.model import Preset
 
@@ -28,7 +28,7 @@ class AgePeriodCohort(Preset):
     """
 
     _predictor = "alpha[age] + kappa[year] + gamma[cohort]"
-    _zero_moments: ClassVar = {"kappa": 1, "gamma": 2}
+    _zero_moments: Mapping[str, int] = {"kappa": 1, "gamma": 2}
 
 
 class M6(Preset):
@@ -41,7 +41,7 @@ class M6(Preset):
     """
 
     _predictor = f"{_LEVEL_AND_SLOPE} + gamma[cohort]"
-    _zero_moments: ClassVar = {"gamma": 2}
+    _zero_moments: Mapping[str, int] = {"gamma": 2}
 
 
 class M7(Preset):
@@ -55,4 +55,4 @@ class M7(Preset):
     """
 
     _predictor = f"{_LEVEL_AND_SLOPE} + center(center(age)**2) * kappa3[year] + gamma[cohort]"
-    _zero_moments: ClassVar = {"gamma": 3}
+    _zero_moments: Mapping[str, int] = {"gamma": 3}

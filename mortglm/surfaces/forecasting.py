@@ -3,23 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.results import MortalityResults
-from mortglm.projection.covariates import Scenario
-from mortglm.projection.index_models import MEAN_REVERTING
-from mortglm.projection.methods import Projectable
-from mortglm.projection.rate_model import Cells, Index, RateModel
+from mortglm.fitting.fit import Fit
+from mortglm.forecast.index_models import MEAN_REVERTING
+from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.samples.populations import At, Populations
 from mortglm.surfaces.layout import Layout
+from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.surfaces.terms import Piece
-
-if TYPE_CHECKING:
-    from mortglm.surfaces.model import Surface
 
 
 @dataclass(frozen=True)
@@ -48,68 +45,61 @@ class _Eta:
         return eta
 
 
-class Forecasting(Projectable, MortalityResults):
-    """Forecasts and simulations from a fitted surface."""
+def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
+    """Describe a fitted surface, for one population."""
+    structure, layout = fit.structure, fit.structure.layout
+    chosen = Populations.one(fit.sample, structure.variables, at)
+    population = _population(layout, chosen)
+    by_age = {
+        name: _runs(layout, piece)[population if piece.by_population else None]
+        for name, piece in layout.pieces.items()
+        if piece.axis == "age"
+    }
+    widths = structure.widths
+    for positions in by_age.values():
+        widths = widths[widths.index.isin(positions.index)]
 
-    model: "Surface"
+    factors = [term.factor for term in layout.terms if term.factor is not None]
+    terms, count = [], len(structure.covariates)
+    for term in layout.terms:
+        first, last = term.pieces[0], term.pieces[-1]
+        column = count + factors.index(term.factor) if term.factor else None
+        ages = by_age[first.name].loc[widths.index].to_numpy() if first.axis == "age" else None
+        index = None if last.axis == "age" else _index_name(last, population)
+        terms.append(_Term(ages, index, column))
+    years = _fitted_years(fit)
+    return RateModel(
+        ages=widths.index.to_numpy(),
+        widths=widths.to_numpy(),
+        years=years,
+        params=fit.params,
+        names=fit.names,
+        cov=fit.covariance.reported,
+        indices=_indices(layout),
+        predictor=_Eta(count, terms),
+        link="logit" if fit.sample.family.counts_lives else "log",
+        design=partial(_design, structure, chosen, factors) if count or factors else None,
+        straighten=partial(structure.gauge.straighten, fit.params),
+        observed=partial(chosen.crude_rates, widths.index.to_numpy(), widths.to_numpy(), years[-1]),
+    )
 
-    def _rate_model(self, at: Mapping[str, Any]) -> RateModel:
-        model, layout, roles = self.model, self.model._layout, self.model._rows.columns
-        scenario = Scenario(at, model._variables(), roles["age"], roles["year"], model._rows.frame)
-        population = _population(layout, at, roles.get("population"))
-        by_age = {
-            name: _runs(layout, piece)[population if piece.by_population else None]
-            for name, piece in layout.pieces.items()
-            if piece.axis == "age"
-        }
-        widths = model._widths
-        for positions in by_age.values():
-            widths = widths[widths.index.isin(positions.index)]
 
-        factors = [term.factor for term in layout.terms if term.factor is not None]
-        terms = []
-        for term in layout.terms:
-            first, last = term.pieces[0], term.pieces[-1]
-            column = len(model._covariates) + factors.index(term.factor) if term.factor else None
-            ages = by_age[first.name].loc[widths.index].to_numpy() if first.axis == "age" else None
-            index = None if last.axis == "age" else _index_name(last, population)
-            terms.append(_Term(ages, index, column))
-        has_design = len(model._covariates) or factors
-        years = self._fitted_years()
-        return RateModel(
-            ages=widths.index.to_numpy(),
-            widths=widths.to_numpy(),
-            years=years,
-            params=self.params,
-            names=model.exog_names,
-            cov=self.cov_params(),
-            indices=_indices(layout),
-            predictor=_Eta(len(model._covariates), terms),
-            link="logit" if model.family == "binomial" else "log",
-            design=partial(self._design_at, scenario, factors) if has_design else None,
-            straighten=partial(model._gauge.straighten, self.params),
-            observed=partial(self._observed_rates, scenario, widths, years[-1]),
-        )
+def _fitted_years(fit: Fit[SurfaceStructure]) -> Array:
+    layout = fit.structure.layout
+    for name, piece in layout.pieces.items():
+        if piece.axis == "year":
+            return np.unique(layout.levels[name].get_level_values("year"))
+    fit.sample.require_data()
+    return np.unique(fit.sample.numbers("year"))
 
-    def _fitted_years(self) -> Array:
-        layout = self.model._layout
-        for name, piece in layout.pieces.items():
-            if piece.axis == "year":
-                return np.unique(layout.levels[name].get_level_values("year"))
-        self.model._require_data()
-        return np.unique(self.model._rows.numbers("year"))
 
-    def _design_at(self, scenario: Scenario, factors: list[str], age: Array, year: Array) -> Array:
-        model, frame = self.model, scenario.frame(age, year)
-        cells = pd.DataFrame(model._cells(frame))
-        covariates = model._design.matrix(frame)[:, model._covariates]
-        return np.column_stack([covariates, *(model._layout.factor(f, cells) for f in factors)])
-
-    def _observed_rates(self, scenario: Scenario, widths: pd.Series, year: float) -> Array:
-        self.model._require_data()
-        ages = widths.index.to_numpy()
-        rows = self.model._unclipped or self.model._informative
-        return scenario.observed(*rows, ages, widths.to_numpy(), year)
+def _design(
+    structure: SurfaceStructure, chosen: Populations, factors: list[str], age: Array, year: Array
+) -> Array:
+    frame = chosen.frame(age, years=year)
+    cells = pd.DataFrame(structure.cells(frame))
+    known = (structure.layout.factor(factor, cells) for factor in factors)
+    return np.column_stack([structure.covariates_on(frame), *known])
 
 
 def _runs(layout: Layout, piece: Piece) -> dict[Any, pd.Series]:
@@ -148,12 +138,14 @@ def _indices(layout: Layout) -> list[Index]:
     return indices
 
 
-def _population(layout: Layout, at: Mapping[str, Any], column: str | None) -> Any:
-    if column is None:
+def _population(layout: Layout, chosen: Populations) -> Any:
+    """Return the level of the pieces that vary by population."""
+    if (column := chosen.sample.roles.get("population")) is None:
         return None
     piece = next(piece for piece in layout.pieces.values() if piece.by_population)
     known = list(_runs(layout, piece))
-    if not pd.api.types.is_scalar(at[column]):
+    if column not in chosen.levels:
         raise ValueError(f"at[{column!r}] must be one population, such as {known[0]!r}.")
-    say.require_choice(f"at[{column!r}]", at[column], known)
-    return at[column]
+    (population,) = chosen.levels[column].tolist()
+    say.require_choice(f"at[{column!r}]", population, known)
+    return population

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from mortglm._typing import Array
-from mortglm.core.constraints import Constraints, independent_rows
+from mortglm.engine.constraints import Constraints, independent_rows
 from mortglm.surfaces.layout import Layout
 
 

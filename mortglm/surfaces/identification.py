@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.constraints import independent_rows
+from mortglm.engine.constraints import independent_rows
 from mortglm.surfaces.gauge import Condition, centred
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.predictor import SurfacePredictor

@@ -11,9 +11,9 @@ from scipy import linalg
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.design import Design
-from mortglm.core.formulas import Namespace, mentions
-from mortglm.surfaces.terms import Piece, Term
+from mortglm.samples.design import Design
+from mortglm.samples.formulas import Namespace, mentions
+from mortglm.surfaces.terms import Piece, Term, factor_formula
 from mortglm.tables.ages import whole_if_possible
 
 Cells = Mapping[str, Any]  # each row's age, year, cohort and population, and the user's columns
@@ -200,10 +200,6 @@ class Layout:
             f"{say.listing(wanted[codes < 0].unique())}; it covers {say.label(levels[0])} to "
             f"{say.label(levels[-1])}.{remedy}"
         )
-
-
-def factor_formula(expression: str) -> str:
-    return f"0 + I(1.0 * {expression})"
 
 
 def _extension(fitted: Array, new: Array) -> Array:

@@ -1,20 +1,14 @@
 """The Lee-Carter model."""
 
-from functools import cached_property
-from typing import Any, cast
+from functools import cached_property, partial
+from typing import Any
 
-import numpy as np
-
+from mortglm._keywords import passes_on
 from mortglm._messages import require_choice, require_count, warn
-from mortglm._typing import Array
-from mortglm.core.keywords import passes_on
-from mortglm.core.likelihood import Likelihood, Point
-from mortglm.core.problem import Problem, Procedure
-from mortglm.core.rows import Rows
-from mortglm.core.sensitivity import Sensitivity
-from mortglm.core.solver import Solution, solve
-from mortglm.surfaces.gauge import Condition, centred
-from mortglm.surfaces.layout import Layout
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.solver import solve
+from mortglm.fitting.statistics import Statistics
+from mortglm.samples.sample import Sample
 from mortglm.surfaces.model import Surface
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.surfaces.second_stage import SecondStage
@@ -30,24 +24,25 @@ class LeeCarterResults(SurfaceResults):
         For the classical fit it is the leading squared singular values over their total, before
         any `adjust`. Under likelihood it is the share of the deviance.
         """
-        likelihood, extra = self.model._likelihood, self._point.extra
-        params = solve(likelihood).params if self.model._procedure() else self._working
-        levels = Likelihood(self.model._part(["alpha"], covariates=False), likelihood.family)
-        deviances = [
-            np.square(part.family.resid_deviance(part.at(at).rates.log_rate, extra)).sum()
-            for part, at in [(likelihood, params), (levels, solve(levels).params)]
-        ]
-        return float(1 - deviances[0] / deviances[1])
+        fit, whole = self._fit, self._fit.likelihood
+        params = solve(whole).params if fit.estimator.manner else fit.working
+        alpha = fit.structure.part(fit.sample, ["alpha"], covariates=False)
+        levels = Likelihood(alpha, whole.family)
+        left, total = (
+            Statistics(whole.family, part.at(at).rates.log_rate, fit.point.extra, 0).deviance
+            for part, at in [(whole, params), (levels, solve(levels).params)]
+        )
+        return float(1 - left / total)
 
-    def _notes(self, shown: int) -> list[str]:
-        notes = super()._notes(shown)
-        if not self.model._estimator.by_likelihood:
-            share = f"{self.explained_variance:.2%}"
-            notes.insert(1, f"It explains {share} of the variance around alpha.")
-        return notes
+    def remove_data(self) -> None:
+        """Drop the fitted rows, keeping what summaries, tests and predictions need."""
+        _ = self.explained_variance
+        super().remove_data()
 
-    def _lasting(self) -> list[str]:
-        return [*super()._lasting(), "explained_variance"]
+    def _findings(self) -> list[str]:
+        if self._fit.estimator.by_likelihood:
+            return []
+        return [f"It explains {self.explained_variance:.2%} of the variance around alpha."]
 
 
 class LeeCarter(Surface):
@@ -77,8 +72,6 @@ class LeeCarter(Surface):
     """
 
     _results_class = LeeCarterResults
-    adjust: str | None
-    _second_stage: SecondStage | None
 
     @passes_on(Surface.__init__, without=["predictor", "restrict"])
     def __init__(
@@ -102,36 +95,10 @@ class LeeCarter(Surface):
         restrict = {name: formula for name, formula in formulas.items() if formula is not None}
         predictor = f"alpha[age] + {products}"
         require_choice("adjust", adjust, (None, "deaths", "expectancy"))
-        self.adjust = adjust
+        self.adjust, self._zero_moments = adjust, {f"kappa{number}": 1 for number in numbers}
+        if adjust is not None:
+            self._estimators = dict.fromkeys(self._estimators, partial(SecondStage, target=adjust))
         super().__init__(endog, exog, predictor=predictor, restrict=restrict, **options)
-        self._second_stage = None if adjust is None else SecondStage(self, adjust)
-
-    def _estimate(self, problem: Problem) -> Solution:
-        first = super()._estimate(problem)
-        if self._second_stage is None:
-            return first
-        return first._replace(params=self._second_stage.refit(problem.likelihood, first.params))
-
-    def _procedure(self) -> Procedure | None:
-        return None if self.adjust is None else Procedure.in_stages(f"adjust={self.adjust!r}")
-
-    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
-        return cast(SecondStage, self._second_stage).sensitivity(point, held)
-
-    def _equation(self) -> list[str]:
-        target = {"deaths": "total deaths", "expectancy": "life expectancy"}.get(self.adjust or "")
-        return super()._equation() + [f"kappa is refitted to each year's {target}."] * bool(target)
-
-    def _remove_data(self) -> None:
-        super()._remove_data()
-        self._second_stage = None
-
-    def _conditions(self, layout: Layout) -> list[Condition]:
-        indices = (name for name, piece in layout.pieces.items() if piece.axis == "year")
-        return [condition for name in indices for condition in centred(layout, name)]
-
-    def _known_identified(self) -> bool:
-        return len(self._parsed) == 2
 
 
 class LeeCarterPoisson(LeeCarter):
@@ -144,10 +111,10 @@ class LeeCarterPoisson(LeeCarter):
     belies the name, and is fitted with a warning.
     """
 
-    def _check_rows(self, rows: Rows) -> None:
+    def _select(self, sample: Sample) -> Sample:
         if self.family != "poisson":
             warn(
                 f"This LeeCarterPoisson has family={self.family!r}, so its deaths are not "
                 "Poisson. Use mg.LeeCarter, which is the same model for any family."
             )
-        super()._check_rows(rows)
+        return super()._select(sample)

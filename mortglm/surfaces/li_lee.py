@@ -1,20 +1,22 @@
 """The Li-Lee model of several populations."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from mortglm._keywords import passes_on
 from mortglm._typing import Array
-from mortglm.core.covariance import inverse_information
-from mortglm.core.keywords import passes_on
-from mortglm.core.likelihood import Likelihood, Point
-from mortglm.core.problem import Problem, Procedure
-from mortglm.core.rows import Rows
-from mortglm.core.sensitivity import Sensitivity
-from mortglm.core.solver import Solution, solve
+from mortglm.engine.likelihood import Likelihood, Point
+from mortglm.engine.solver import Problem, Solution, solve
+from mortglm.fitting.covariance import inverse_information
+from mortglm.fitting.estimators import InStages
+from mortglm.fitting.sensitivity import Sensitivity
+from mortglm.samples.sample import Sample
 from mortglm.surfaces.model import Preset
+from mortglm.surfaces.structure import SurfaceStructure
 
 
 class LiLee(Preset):
@@ -45,46 +47,50 @@ class LiLee(Preset):
         "alpha[population, age] + beta[age] * kappa[year]"
         " + b[population, age] * k[population, year]"
     )
-    _zero_moments: ClassVar = {"kappa": 1, "k": 1}
+    _zero_moments: Mapping[str, int] = {"kappa": 1, "k": 1}
 
     @passes_on(Preset.__init__)
     def __init__(
         self, endog: Any, exog: Any = None, *, joint: bool = False, **options: Any
     ) -> None:
         self.joint = joint
+        self._estimators = dict.fromkeys(self._estimators, _Joint if joint else _CommonFirst)
         super().__init__(endog, exog, **options)
-        self._first = self._part(["alpha", "beta", "kappa"])
-        self._second = self._part(["alpha", "b", "k"])
+
+    def _select(self, sample: Sample) -> Sample:
+        sample = super()._select(sample)
+        if sample.frame[sample.roles["population"]].nunique() < 2:
+            raise ValueError("LiLee needs at least two populations. For one, use LeeCarter.")
+        return sample
+
+
+class _CommonFirst(InStages):
+    """Fits the common term, and holds it while fitting the rest."""
+
+    label = "Li-Lee without joint=True"
+
+    def prepare(self, sample: Sample, structure: SurfaceStructure) -> None:
+        self._first = structure.part(sample, ["alpha", "beta", "kappa"])
+        self._second = structure.part(sample, ["alpha", "b", "k"])
         # Positions among the parameters, the family's own included.
-        everything, where = np.arange(len(self.exog_names)), self._layout.where
-        self._common = everything[where["beta"].start : where["kappa"].stop]
+        everything = np.arange(structure.layout.size + len(sample.family.extra_names))
+        self._common = everything[structure.runs["beta"].start : structure.runs["kappa"].stop]
         self._own = np.delete(everything, self._common)
 
-    def _check_rows(self, rows: Rows) -> None:
-        super()._check_rows(rows)
-        if rows.frame[rows.columns["population"]].nunique() < 2:
-            raise ValueError("LiLee needs at least two populations. For one, use LeeCarter.")
-
-    def _estimate(self, problem: Problem) -> Solution:
+    def solve(self, problem: Problem) -> Solution:
         likelihood, starts, _, maxiter = problem
-        if self.joint and starts is not None:
-            return super()._estimate(problem)
         first = solve(Likelihood(self._first, likelihood.family), maxiter=maxiter)
         own_starts = None if starts is None else [start[self._own] for start in starts]
         second = solve(self._rest(likelihood, first.params), own_starts, maxiter=maxiter)
-        staged = second._replace(
+        return second._replace(
             params=self._merge(first.params, second.params),
             step=self._merge(first.step, second.step),
             status=second.status if first.converged else first.status,
             iterations=first.iterations + second.iterations,
         )
-        return super()._estimate(problem._replace(starts=[staged.params])) if self.joint else staged
 
-    def _procedure(self) -> Procedure | None:
-        return None if self.joint else Procedure.in_stages("Li-Lee without joint=True")
-
-    def _sensitivity(self, point: Point, held: Array) -> Sensitivity:
-        likelihood, working = self._likelihood, point.params
+    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+        working = point.params
         common = Likelihood(self._first, likelihood.family)
         first = common.at(solve(common).params)
         rest = self._rest(likelihood, working)
@@ -96,7 +102,7 @@ class LiLee(Preset):
         crossing = second_jacobian.T @ weighted[:, self._common]
 
         split, own = len(first_inverse), self._own[: len(second_inverse)]
-        bread = np.zeros((len(self._names), split + len(own)))
+        bread = np.zeros((len(likelihood.predictor.names), split + len(own)))
         bread[self._common, :split] = first_inverse[self._common]
         bread[own, :split] = -second_inverse @ (crossing @ first_inverse[self._common])
         bread[own, split:] = second_inverse
@@ -105,13 +111,8 @@ class LiLee(Preset):
         design = sparse.hstack([sparse.diags_array(ratio) @ first_jacobian, second_jacobian])
         return Sensitivity(bread, design.tocsr())
 
-    def _equation(self) -> list[str]:
-        stages = "The common term is fitted first, and held while the rest is fitted."
-        return super()._equation() + [stages] * (not self.joint)
-
-    def _remove_data(self) -> None:
-        super()._remove_data()
-        del self._first, self._second
+    def describe(self) -> list[str]:
+        return ["The common term is fitted first, and held while the rest is fitted."]
 
     def _rest(self, likelihood: Likelihood, params: Array) -> Likelihood:
         """Return the second stage's likelihood, with the common term of `params` held."""
@@ -121,6 +122,20 @@ class LiLee(Preset):
 
     def _merge(self, first: Array, second: Array) -> Array:
         return np.insert(second, self._common[0], first[self._common])
+
+
+class _Joint(_CommonFirst):
+    """Maximises over all parameters, from the estimate in stages."""
+
+    manner, refuses = None, ()
+
+    def solve(self, problem: Problem) -> Solution:
+        if problem.starts is None:
+            problem = problem._replace(starts=[super().solve(problem).params])
+        return problem.maximise()
+
+    def describe(self) -> list[str]:
+        return []
 
 
 def _linearised(likelihood: Likelihood, point: Point) -> tuple[Array, Any]:

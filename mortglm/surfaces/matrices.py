@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
-from mortglm.core.columns import aligned, unmasked
+from mortglm.samples.columns import aligned, unmasked
 
 
 def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from mortglm._typing import Array
-from mortglm.core.constraints import Constraints
-from mortglm.core.families import Family
-from mortglm.core.information import BlockInformation, DenseInformation, Information
-from mortglm.core.predictor import Predictor, Rates
-from mortglm.core.transforms import Log, Transform
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.families import Family
+from mortglm.engine.information import BlockInformation, DenseInformation, Information
+from mortglm.engine.predictor import Predictor, Rates
+from mortglm.engine.transforms import Log, Transform
 from mortglm.surfaces.gauge import Gauge
 from mortglm.surfaces.layout import CrossTable, Layout, Placed, PlacedTerm
 from mortglm.surfaces.starts import starting_points
@@ -71,7 +71,7 @@ class SurfacePredictor(Predictor):
     def normalize(self, params: Array) -> Array:
         return self.gauge.normalize(params)
 
-    def groups(self) -> dict[str, slice]:
+    def runs(self) -> dict[str, slice]:
         return self.layout.where
 
     @cached_property

@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import require_choice, require_level
+from mortglm.base.results import MortalityResults
+from mortglm.fitting.fit import Fit
+from mortglm.forecast.rate_model import RateModel
 from mortglm.plots.surfaces import plot_pieces
-from mortglm.surfaces.forecasting import Forecasting
+from mortglm.samples.populations import At
+from mortglm.surfaces.forecasting import rate_model
+from mortglm.surfaces.structure import SurfaceStructure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mortglm.surfaces.model import Surface
 
-
-class SurfaceResults(Forecasting):
+class SurfaceResults(MortalityResults):
     """A fitted surface.
 
     Each piece is an attribute: ``res.alpha`` is a Series by age and ``res.kappa`` one by year.
@@ -25,7 +28,7 @@ class SurfaceResults(Forecasting):
     columns ``kappa1`` and ``kappa2`` where the model has those.
     """
 
-    model: "Surface"
+    _fit: Fit[SurfaceStructure]
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
@@ -43,23 +46,27 @@ class SurfaceResults(Forecasting):
         """
         require_level(alpha)
         values = np.column_stack([self.params, self.conf_int(alpha)])
-        frames = {}
-        for name in [which] if isinstance(which, str) else which or self._groups:
-            require_choice("which", name, self._groups)
-            levels = self.model._layout.levels[name]
+        frames, layout = {}, self._fit.structure.layout
+        for name in [which] if isinstance(which, str) else which or layout.where:
+            require_choice("which", name, layout.where)
+            levels = layout.levels[name]
             frames[name] = pd.DataFrame(
-                values[self._groups[name]], levels, ["estimate", "lower", "upper"]
+                values[layout.where[name]], levels, ["estimate", "lower", "upper"]
             )
         return plot_pieces(frames, ax=ax)
 
     def __getattr__(self, name: str) -> Any:
         # Python gets here for any unknown name, also while unpickling an empty instance.
-        pieces = vars(self).get("_groups", {})
+        pieces = self._fit.structure.runs if "_fit" in vars(self) else {}
         if name in pieces:
-            return self._labelled(name, self.model._layout.levels[name])
+            levels = self._fit.structure.layout.levels[name]
+            return pd.Series(self.params[pieces[name]], levels, name=name)
         if numbered := [piece for piece in pieces if re.fullmatch(rf"{re.escape(name)}\d+", piece)]:
             return pd.concat([getattr(self, piece) for piece in numbered], axis=1)
         return object.__getattribute__(self, name)
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._groups]
+        return [*super().__dir__(), *self._fit.structure.runs]
+
+    def _rate_model(self, at: At) -> RateModel:
+        return rate_model(self._fit, at)

@@ -1,50 +1,68 @@
 """Lee and Carter's second stage: refitting kappa to each year's deaths or life expectancy."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.core.covariance import inverse_information
-from mortglm.core.likelihood import Likelihood, Point
-from mortglm.core.sensitivity import Sensitivity
-from mortglm.surfaces.cells import table_widths
+from mortglm.engine.criteria import mean_derivatives
+from mortglm.engine.likelihood import Likelihood, Point
+from mortglm.engine.solver import Problem, Solution
+from mortglm.fitting.covariance import inverse_information
+from mortglm.fitting.estimators import InStages
+from mortglm.fitting.sensitivity import Sensitivity
+from mortglm.samples.sample import Sample
+from mortglm.surfaces.checks import table_widths
+from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.tables.ages import finite_widths
-from mortglm.tables.arithmetic import life_expectancy
-
-if TYPE_CHECKING:
-    from mortglm.surfaces.model import Surface
+from mortglm.tables.arithmetic import Schedule, expectancy_slopes, life_expectancy
 
 
-class SecondStage:
+@dataclass(eq=False)
+class SecondStage(InStages):
     """Matches one figure a year. Cells without deaths count here, though not in least squares."""
 
-    def __init__(self, model: "Surface", target: str) -> None:
-        estimator, layout = model._estimator, model._layout
-        if estimator.by_likelihood:
+    target: str = "deaths"
+
+    @property
+    def label(self) -> str:
+        return f"adjust={self.target!r}"
+
+    def describe(self) -> list[str]:
+        figure = "total deaths" if self.target == "deaths" else "life expectancy"
+        return [f"kappa is refitted to each year's {figure}."]
+
+    def prepare(self, sample: Sample, structure: SurfaceStructure) -> None:
+        layout, target = structure.layout, self.target
+        if self.by_likelihood:
             raise ValueError('adjust= is the second stage of least squares; add estimator="ols".')
         if "kappa" not in layout.pieces or layout.restrict.keys() & {"alpha", "kappa"}:
             raise ValueError("adjust= needs one bilinear term, and alpha and kappa unrestricted.")
-        if target == "deaths" and not estimator.has_exposure:
+        if target == "deaths" and not self.has_exposure:
             raise ValueError('adjust="deaths" needs exposure=; from rates use "expectancy".')
-        frame, self._deaths = model._informative
-        self._target, self._layout = target, layout
-        self._all: Any = model._predictor_on(frame, self._deaths.width)
-        self._used = estimator.criterion(self._deaths).weights > 0
+        frame, self._deaths = sample.informative.frame, sample.informative.deaths
+        self._layout = layout
+        self._all: Any = structure.predictor_on(frame, self._deaths.width)
+        self._used = self.criterion(self._deaths).weights > 0
         self._age, self._year = self._all.placed[1:]
         if target == "expectancy":
-            self._widths = table_widths(model._widths)
+            self._widths = table_widths(structure.widths)
             if len(np.unique(self._age.codes * self._year.size + self._year.codes)) < len(frame):
                 raise ValueError('adjust="expectancy" needs one row for each age and year.')
 
-    def refit(self, likelihood: Likelihood, params: Array) -> Array:
+    def solve(self, problem: Problem) -> Solution:
+        first = super().solve(problem)
+        return first._replace(params=self._refit(problem.likelihood, first.params))
+
+    def _refit(self, likelihood: Likelihood, params: Array) -> Array:
         eta, beta = self._all.at(params).eta, self._age.by_row(params)
         rates = self._rates(eta)
         observed = np.exp(self._observed_log_rates(likelihood))
-        if self._target == "expectancy":
+        if self.target == "expectancy":
             # An open group needs a positive rate, and a table finite ones.
             is_last = self._age.codes == self._age.size - 1
             observed = np.where(np.isinf(observed) | is_last & (observed == 0), rates, observed)
@@ -59,13 +77,13 @@ class SecondStage:
             failed = ~(np.abs(excess(shift)) < 1e-10)
         if failed.any():
             raise ValueError(
-                f"No kappa gives the observed {self._target} in "
+                f"No kappa gives the observed {self.target} in "
                 f"{say.listing(self._layout.levels['kappa'][failed])}, as beta changes sign. "
                 "Leave out adjust=, or fit by likelihood."
             )
         return params + self._moves(params) @ shift
 
-    def sensitivity(self, point: Point, held: Array) -> Sensitivity:
+    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
         """Chain the least-squares estimate to the linearised equations of the second stage."""
         params = point.params
         rates: Any = point.rates
@@ -103,7 +121,7 @@ class SecondStage:
 
     def _figures(self, rates: Array, params: Array) -> Array:
         """Return each year's total deaths or life expectancy."""
-        if self._target == "deaths":
+        if self.target == "deaths":
             with np.errstate(divide="ignore"):
                 return self._year.total(self._deaths.mean(np.log(rates)))
         return life_expectancy(self._table(rates, params), self._widths)
@@ -118,14 +136,11 @@ class SecondStage:
 
     def _pull(self, params: Array) -> Array:
         """Return the derivative of its year's figure in each row's log rate."""
-        log_rate, step = self._all.at(params).log_rate, 1e-5
-        if self._target == "deaths":
-            rise = self._deaths.mean(log_rate + step) - self._deaths.mean(log_rate - step)
-            return rise / (2 * step)
-        table = self._table(np.exp(log_rate), params)
-        nudges = step * np.eye(self._age.size)[:, None]
-        up, down = (life_expectancy(table * np.exp(x), self._widths) for x in (nudges, -nudges))
-        return ((up - down) / (2 * step))[self._age.codes, self._year.codes]
+        log_rate = self._all.at(params).log_rate
+        if self.target == "deaths":
+            return mean_derivatives(self._deaths, log_rate)[1]
+        schedule = Schedule(self._table(np.exp(log_rate), params), self._widths)
+        return expectancy_slopes(schedule)[self._year.codes, self._age.codes]
 
 
 def _roots(excess: Callable[[Array], Array], count: int) -> Array:

@@ -1,7 +1,7 @@
 """Reading a surface's predictor, such as ``alpha[age] + beta[age] * kappa[year]``."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -25,6 +25,37 @@ class Term(NamedTuple):
 
     pieces: tuple[Piece, ...]  # the age piece first
     factor: str | None
+
+
+class Equation(NamedTuple):
+    """A surface as its user or its class states it."""
+
+    text: str
+    restrict: Mapping[str, str]
+    # For each piece, how many powers of its axis (level, trend, curvature) are held at zero.
+    # None leaves the constraints to be found.
+    zero_moments: Mapping[str, int] | None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return parse(self.text)
+
+    @property
+    def pieces(self) -> dict[str, Piece]:
+        return {piece.name: piece for term in self.terms for piece in term.pieces}
+
+    @property
+    def factors(self) -> list[str]:
+        """The known factors, as formulas."""
+        return [factor_formula(term.factor) for term in self.terms if term.factor]
+
+    @property
+    def formulas(self) -> list[str]:
+        return [*self.restrict.values(), *self.factors]
+
+
+def factor_formula(expression: str) -> str:
+    return f"0 + I(1.0 * {expression})"
 
 
 @lru_cache(maxsize=64)

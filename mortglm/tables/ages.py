@@ -20,8 +20,16 @@ def finite_widths(widths: ArrayLike) -> Array:
 
 def last_step(ages: ArrayLike) -> float:
     """The length of the interval before the last age; 1 if there is none."""
-    steps = np.diff(np.asarray(ages, dtype=float))
-    return float(steps[-1]) if len(steps) else 1.0
+    gaps = np.diff(np.asarray(ages, dtype=float))
+    return float(gaps[-1]) if len(gaps) else 1.0
+
+
+def equal_groups(age: float, to_age: float, width: float) -> tuple[Array, Array]:
+    """Return the starts and widths of equal groups from `age`, the last of which holds `to_age`."""
+    if not -np.inf < age <= to_age < np.inf:
+        raise ValueError(f"to_age must be a finite age of at least {label(age)}, not {to_age}.")
+    ages = age + width * np.arange(int((to_age - age) / width + 1e-9) + 1)
+    return whole_if_possible(ages), np.full(len(ages), float(width))
 
 
 def warn_of_unstated_width(ages: Array, remedy: str) -> None:
@@ -35,5 +43,7 @@ def warn_of_unstated_width(ages: Array, remedy: str) -> None:
     if abridged or (step >= 2 and (steps == step).mean() > 0.5) or (distinct % 5 == 0).all():
         warn(
             f"The ages are {listing(distinct, 4)}, but without a column 'width' each row is taken "
-            f"to cover one year of age, not {label(steps[-1])}. {remedy}"
+            f"to cover one year of age, not {label(steps[-1])}.",
+            kind="unstated width",
+            remedy=remedy,
         )

@@ -219,6 +219,14 @@ class Schedule:
         return elapsed - dead * (elapsed - constant_ax(tilt / width, elapsed))
 
 
+def expectancy_slopes(schedule: Schedule) -> Array:
+    """The derivative of life expectancy at the first age in each log rate, at constant hazards."""
+    later = np.zeros_like(schedule.mx)
+    later[..., :-1] = schedule.ex[..., 1:]
+    surviving = finite_widths(schedule.widths) * (1 - schedule.qx)
+    return schedule.lx * (surviving * (1 - schedule.mx * later) - schedule.lived)
+
+
 def _given_alive(amount: Array, alive: Array) -> Array:
     return np.divide(amount, alive, out=np.zeros_like(amount), where=alive != 0)
 

@@ -359,3 +359,8 @@ class LifeTable:
 
     def _warn_of_tail(self, until: float = np.inf) -> None:
         tail.warn_of_tail(self._grid, self._schedule, self._cut, until)
+
+
+def built_from(table: LifeTable) -> tuple[Schedule, Array]:
+    """Return a table's arithmetic, and the marks on those of its tables that were opened early."""
+    return table._schedule, table._cut  # noqa: SLF001

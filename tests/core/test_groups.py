@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortglm as mg
-from mortglm.core import groups as groups_module
+from mortglm.groups import fit as groups_module
 
 STATISTICS = "llf", "aic", "bic", "deviance", "pearson_chi2", "scale", "nobs", "df_resid"
 KNOT = 80
@@ -27,7 +27,7 @@ def ragged(denmark):
 @pytest.fixture
 def fitted_alone(monkeypatch):
     """The groups that were not solved in a stack."""
-    seen, fit_alone = [], groups_module._fit_alone
+    seen, fit_alone = [], groups_module._fit_alone  # noqa: SLF001
     monkeypatch.setattr(groups_module, "_fit_alone", lambda *t: seen.append(t) or fit_alone(*t))
     return seen
 
@@ -106,13 +106,21 @@ def test_a_level_may_be_absent_from_a_group(ragged, makeham):
     assert_equals_a_loop(fits, mg.Makeham, "deaths ~ age", data, "year", **options)
 
 
-def test_a_law_that_learns_in_its_own_way_is_not_stacked(ragged):
-    class Centred(mg.Gompertz):
-        def _offset(self, frame):
-            return np.full(len(frame), frame["age"].mean() / 100)
+class Scaled(mg.Gompertz):
+    def fit(self, *args, scale="X2", **options):
+        return super().fit(*args, scale=scale, **options)
 
-    fits = mg.fit_groups(Centred, "deaths ~ age + sex", ragged, by="year", **DEATHS)
-    assert_equals_a_loop(fits, Centred, "deaths ~ age + sex", ragged, "year", **DEATHS)
+
+class Centred(mg.Gompertz):
+    @classmethod
+    def from_formula(cls, formula, data, **options):
+        return super().from_formula(formula, data.eval("age = age - age.min()"), **options)
+
+
+@pytest.mark.parametrize("law", [Scaled, Centred])
+def test_a_law_that_is_built_or_fitted_in_its_own_way_is_not_stacked(ragged, law):
+    fits = mg.fit_groups(law, "deaths ~ age + sex", ragged, by="year", **DEATHS)
+    assert_equals_a_loop(fits, law, "deaths ~ age + sex", ragged, "year", **DEATHS)
 
 
 def test_models_that_are_solved_one_by_one(denmark):

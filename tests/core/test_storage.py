@@ -16,8 +16,10 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy.special import expit
 
 import mortglm as mg
-from mortglm.core import archive, solver
-from mortglm.core.encoding import Encoder, decode
+from mortglm.base.saving import archive
+from mortglm.base.saving.values import Encoder, decode
+from mortglm.engine import solver
+from mortglm.laws.results import LawResults
 
 DEATHS = {"exposure": "exposure"}
 
@@ -171,7 +173,7 @@ def test_loading_fits_nothing_and_the_file_is_plain(fit, tmp_path, monkeypatch):
         assert all(name.endswith(".npy") for name in file.namelist()[1:])
     assert json.loads(text)["params"] == fit.params.to_dict() and "mortglm." not in text
     assert type(type(fit).load(path)) is type(fit)
-    assert type(type(fit._results).load(path)) is type(fit._results)
+    assert type(LawResults.load(path)) is LawResults
 
 
 def test_parameters_are_matched_by_name(old):

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortglm as mg
-from mortglm.inference.mixture import mixture_weights
+from mortglm.inference.chi_bar import mixture_weights
 
 NESTED = {
     ("Gompertz", "Makeham"): ["makeham"],

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import mortglm as mg
+from mortglm.base.access import fit_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 WEIBULL = "deaths ~ np.log(age)"
@@ -54,7 +55,7 @@ def test_an_integral_that_stays_inaccurate_warns(fit):
 @pytest.mark.parametrize("term", ["age", "np.log(age)", "bs(age, df=6)", "age + I(age >= 80)"])
 def test_smooth_terms_keep_ten_nodes(term, old, fit):
     res = fit(mg.Gompertz, old, f"deaths ~ sex + {term}", integration="exact")
-    assert len(res.model._likelihood.predictor.node_weights) == 10
+    assert len(fit_of(res).structure.rule.weights) == 10
 
 
 @pytest.fixture(scope="module")

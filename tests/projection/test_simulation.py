@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mortglm as mg
-from mortglm.projection.methods import Projectable
-from mortglm.projection.rate_model import RateModel
+from mortglm.forecast.methods import Forecasting
+from mortglm.forecast.rate_model import RateModel
 
 OFF = {"parameter_uncertainty": False, "drift_uncertainty": False, "process_uncertainty": False}
 CENTRED = 0.5 * (np.eye(40) - 1 / 40)  # singular, as under sum(kappa) = 0
@@ -97,7 +97,7 @@ def test_memory_does_not_grow_with_the_paths(known, walk):
     assert peaks[1] < peaks[0] + 1e6
 
 
-class LogLinear(Projectable):
+class LogLinear(Forecasting):
     """A model with covariates and no index."""
 
     def _rate_model(self, at):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import mortglm as mg
+from mortglm.base.access import specification_of
 
 
 def fit(data, standard, formula="deaths ~ 1", **options):
@@ -110,8 +111,9 @@ def test_chi2_reports_its_own_spread_and_bias(portfolio, rates, family):
     shape = (50_000, len(mean))
     deaths = rng.poisson(mean, shape) if family == "poisson" else rng.binomial(40, mean / 40, shape)
     score = (deaths**2 / mean - mean).sum(axis=1) / 2
-    truth = model._likelihood.predictor.at(np.zeros(1))
-    centre, variance = model._likelihood.family.score_moments(truth.log_rate)
+    likelihood = specification_of(model).likelihood
+    truth = likelihood.predictor.at(np.zeros(1))
+    centre, variance = likelihood.family.score_moments(truth.log_rate)
     slope = np.abs(truth.jacobian()[:, 0])
     assert_allclose([centre @ slope, variance @ slope**2], [score.mean(), score.var()], rtol=0.02)
 

@@ -23,7 +23,7 @@ def test_a_frame_is_read_by_its_columns_names(columns, family, rates, portfolio,
     assert_allclose(res.params, fit(data, table, family=family).params, atol=1e-10)
     res.save(tmp_path / "fit")
     assert_allclose(mg.load(tmp_path / "fit").predict(data), res.predict())
-    assert_allclose(res.model._rebuild().fit().params, res.params)
+    assert_allclose(mg.stability(res, ages=[(None, None)]).params.iloc[1], res.params)
 
 
 def test_a_column_that_hints_at_the_other_kind_warns(rates, portfolio):

@@ -6,7 +6,7 @@ from scipy.interpolate import make_smoothing_spline
 from scipy.optimize import brentq
 
 import mortglm as mg
-from mortglm.surfaces import link_curves
+from mortglm.surfaces.linear_link import curves as link_curves
 from tests.catalogue import DENMARK
 
 WOMEN = DENMARK.query("sex == 'female'")

@@ -1,0 +1,1 @@
+"""The statsmodels faces of a specification and of a fit."""

@@ -1,0 +1,36 @@
+"""The one place that knows how statsmodels 0.14 and 0.15 differ."""
+
+from typing import Any
+
+import patsy
+from statsmodels.base.data import PandasData
+
+from mortglm.fitting.specification import Specification
+
+
+class LabelledData(PandasData):
+    """The labels that statsmodels' wrappers attach, for rows that we have already checked.
+
+    The stock class would copy and check the design again, and on unpickling would evaluate
+    the formula without the caller's objects.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        sample, source = spec.sample, spec.sample.source
+        self.endog = self.orig_endog = sample.deaths.response
+        self.exog = self.orig_exog = spec.structure.exog
+        self.frame, self.formula = sample.frame, source.formula
+        self._design, self._index = spec.structure.designs[0], sample.frame.index
+        self.k_constant, self.const_idx = 1, None
+        self._cache: dict[str, Any] = {}
+        self.xnames, self.ynames = list(spec.names), source.response
+
+    @property
+    def row_labels(self) -> Any:
+        return self._index
+
+    @property
+    def design_info(self) -> patsy.DesignInfo | None:
+        return self._design.info
+
+    model_spec = design_info  # its name from 0.15 on

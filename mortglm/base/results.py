@@ -1,0 +1,500 @@
+"""The results of every model: the statsmodels face of a `Fit`."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from mortglm._typing import Array, Seed
+from mortglm.base.access import set_specification
+from mortglm.base.naming import named_fits
+from mortglm.base.saving import document
+from mortglm.base.saving.archive import File
+from mortglm.base.summary import Summary, Summary2, summarise, summarise2
+from mortglm.fitting.fit import Fit
+from mortglm.forecast.methods import Forecasting
+from mortglm.inference import wald
+from mortglm.inference.bootstrap import Bootstrap, bootstrap
+from mortglm.inference.delta import NonlinearTest, nonlinear_test
+from mortglm.inference.likelihood_ratio import likelihood_ratio_test
+from mortglm.inference.prediction import Prediction, predict, prediction
+from mortglm.inference.profile import profile_intervals
+from mortglm.inference.residuals import GoodnessOfFit, draw_residuals, goodness_of_fit
+from mortglm.inference.score import score_test
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class MortalityResults(Forecasting, LikelihoodModelResults):
+    """A fitted mortality model, with all that statsmodels' likelihood results offer.
+
+    Attributes
+    ----------
+    params : Series
+        The formula's coefficients, then the model's own parameters, then the family's.
+    nobs : int
+        The rows fitted.
+    df_resid : int
+        ``nobs - df_resid`` is the number of free parameters.
+    scale : float
+        The dispersion that multiplies the covariance.
+    converged : bool
+        Whether the fit reached a maximum.
+    """
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        super().__init__(model, fit.params, fit.covariance.normalized, fit.covariance.scale)
+        self._fit, estimate = fit, fit.estimate
+        self._cache: dict[str, Any] = {}
+        self.nobs, self.df_resid, self.df_model = fit.spec.nobs, fit.df_resid, fit.n_params - 1
+        self.converged, self.use_t = fit.converged, fit.use_t
+        self.mle_retvals = {"converged": fit.converged, "iterations": estimate.iterations}
+        self.mle_settings = {"optimizer": estimate.method}
+        self.cov_type = fit.options.cov_type
+        self.cov_kwds: dict[str, Any] = {}
+        if fit.covariance.robust is not None:
+            self.cov_params_default = fit.covariance.robust
+        if fit.options.groups is not None:
+            self.n_groups, self.df_resid_inference = fit.df_denom + 1, fit.df_denom
+
+    # The estimate and its statistics.
+
+    @property
+    def bse(self) -> Array:
+        """Standard errors. An estimate on its bound has none."""
+        return self._fit.bse
+
+    @property
+    def tvalues(self) -> Array:
+        """Estimates over their standard errors; NaN for those that a constraint fixes."""
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+
+    @property
+    def on_bound(self) -> list[str]:
+        """The parameters whose estimate lies on its bound of zero."""
+        return self._fit.on_bound
+
+    @property
+    def llf(self) -> float:
+        """The complete log-likelihood; under least squares, the Gaussian one."""
+        return float(self._fit.statistics.llf)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 llf + 2 k, for k free parameters."""
+        return float(self._fit.statistics.aic)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, -2 llf + k log(nobs), for k free parameters."""
+        return float(self._fit.statistics.bic)
+
+    @property
+    def deviance(self) -> float:
+        """The sum of squared deviance residuals; under least squares, of weighted errors."""
+        return float(self._fit.statistics.deviance)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of squared Pearson residuals."""
+        return float(self._fit.statistics.pearson_chi2)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        full: bool = False,
+    ) -> Summary:
+        """Summarise the fit, as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        yname, xname, title
+            Replace the name of the left side, of the parameters, or of the table.
+        alpha : float
+            One less the level of the intervals.
+        full : bool
+            List every parameter. Otherwise a long run, such as ``alpha``, shows five.
+        """
+        return summarise(self, self._fit, self._findings(), yname, xname, title, alpha, full)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+        *,
+        full: bool = False,
+    ) -> Summary2:
+        """Summarise as `summary` does, with tables that are DataFrames."""
+        layout = yname, xname, title, alpha, float_format, full
+        return summarise2(self, self._fit, self._findings(), *layout)
+
+    # Fitted values and predictions.
+
+    @property
+    def fittedvalues(self) -> Array:
+        """The expected left side: deaths if there is an exposure, otherwise the rate."""
+        return self._fit.fitted
+
+    @property
+    def resid_response(self) -> Array:
+        """The left side less `fittedvalues`."""
+        return self._fit.sample.deaths.response - self._fit.fitted
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> Array:
+        """Residuals over their standard deviations, not counting `scale`."""
+        return self._fit.residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> Array:
+        """The signed square roots of each row's deviance."""
+        return self._fit.residuals("deviance")
+
+    def predict(self, exog: Any = None, which: str = "rate", **columns: Any) -> pd.Series:
+        """Predict for new rows, or for the fitted ones.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            A frame with the columns that the model uses, or a design for a model built from
+            arrays. A row with a missing value gets NaN.
+        which : {"rate", "probability", "deaths", "linear", "mean"}
+            The death rate m; the probability ``q = 1 - exp(-width * m)``; the expected deaths,
+            which need an exposure; the linear predictor; or the expected left side of the formula.
+        **columns
+            ``exposure``, ``width``, ``age`` or ``year``: values, or another column's name.
+
+        Returns
+        -------
+        Series
+            Labelled like the rows.
+        """
+        return predict(self._fit, exog, which, **columns)
+
+    def get_prediction(self, exog: Any = None, which: str = "rate", **columns: Any) -> Prediction:
+        """Predict as `predict` does, with standard errors and confidence intervals."""
+        return prediction(self._fit, exog, which, **columns)
+
+    def goodness_of_fit(self, *, min_expected: float | None = None) -> GoodnessOfFit:
+        r"""Test the expected deaths against the observed ones, whatever the estimator.
+
+        .. math:: X^2 = \sum (D - \hat D)^2 / \operatorname{Var} D
+
+        The variance is the family's, without ``scale``. Rows that least squares left out count
+        too. The degrees of freedom are the cells less the free parameters, which presumes an
+        efficient estimator: after unweighted least squares the p-value errs low.
+
+        Parameters
+        ----------
+        min_expected : float, optional
+            Pool neighbouring ages until each cell expects this many deaths; 5 is usual. Without
+            it, cells too thin for the chi-square law draw a warning.
+        """
+        return goodness_of_fit(self._fit, min_expected)
+
+    def plot_residuals(
+        self, against: str | Sequence[str] | None = None, *, kind: str = "deviance", ax: Any = None
+    ) -> "Figure":
+        """Plot the residuals over the root of ``scale``; a good fit leaves standard normal noise.
+
+        Parameters
+        ----------
+        against : str or list of str, optional
+            The panels: "age", "year", "cohort", "fitted", "normal" (a quantile plot), "map"
+            (ages by years), or a column that the model uses. By default, all of the first six
+            that the data allow.
+        kind : {"deviance", "pearson"}
+            The residuals.
+        ax : Axes or sequence of Axes, optional
+            One for each panel.
+        """
+        return draw_residuals(self._fit, against, kind, ax)
+
+    # Tests and intervals.
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one, as statsmodels does.
+
+        One that restates or contradicts the model's constraints is refused. One about an
+        estimate on its bound gets a warning and no p-value.
+        """
+        return wald.t_test(self._fit, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, such as ``"beta[65] = beta[80]"``, as statsmodels does.
+
+        A hypothesis that restates or contradicts the model's constraints is refused. One about
+        an estimate on its bound gets a warning and no p-value.
+        """
+        return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula against zero, and each run of parameters for being level.
+
+        A run is ``alpha``, ``beta``, ``kappa`` and the like: its row tests that all its values
+        are equal. The arguments are those of statsmodels' method.
+        """
+        return wald.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def wald_test_nonlinear(
+        self, func: Callable[[pd.Series], Any], value: Any = 0.0
+    ) -> NonlinearTest:
+        """Estimate a smooth function of the parameters, and test that it equals `value`.
+
+        Its covariance is :math:`G V G'`, for the fit's covariance :math:`V` and the function's
+        Jacobian :math:`G`, which is found by central differences.
+
+        Parameters
+        ----------
+        func : callable
+            Takes a Series like ``params``, and returns a number, or several as a Series, a dict
+            or an array.
+        value : float or array_like
+            The function's value under the null hypothesis.
+
+        Returns
+        -------
+        NonlinearTest
+            With ``effect``, ``sd``, ``conf_int()``, ``summary_frame()``, and the joint test's
+            ``statistic``, ``df`` and ``pvalue``.
+        """
+        return nonlinear_test(self._fit, func, value)
+
+    def score_test(self, r_matrix: Any = None) -> ContrastResults:
+        r"""Test linear hypotheses by the slope of the likelihood at the best fit that meets them.
+
+        The statistic is :math:`U' I^{-1} U / \phi`, for the score :math:`U` and the expected
+        information :math:`I` at that fit, and this fit's ``scale``. Under a robust ``cov_type``
+        the score's variance is a sandwich.
+
+        Parameters
+        ----------
+        r_matrix : str, tuple or array_like, optional
+            In any form that ``wald_test`` takes. On the results of ``fit_constrained``, the
+            default is to test its constraints.
+
+        Returns
+        -------
+        ContrastResults
+            With ``statistic`` and ``pvalue``: chi-square, or F under ``use_t``.
+
+        Notes
+        -----
+        If the hypothesis puts a parameter on its bound, as ``"makeham = 0"`` or
+        ``"dispersion = 0"`` does, only a slope away from the bound counts, and the p-value is the
+        mean of those on q and q - 1 degrees of freedom, for q hypotheses. That is the asymptotic
+        law with one bound, and conservative with more.
+        """
+        return score_test(self._fit, r_matrix)
+
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+        """Return the statistic, p-value and degrees of freedom of `mortglm.lr_test`."""
+        if restricted.df_resid < self.df_resid:
+            raise ValueError("The restricted fit must have fewer free parameters than this one.")
+        test = likelihood_ratio_test(named_fits((restricted, self)))
+        return test.statistic, test.pvalue, test.df
+
+    def profile_conf_int(
+        self,
+        params: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        reml: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        r"""Return the values of each parameter that a likelihood-ratio test does not reject.
+
+        With the other parameters refitted at each value, the limits solve
+        :math:`2 (\hat\ell - \ell(\theta)) / \phi = z^2`, where :math:`\phi` is ``scale`` and
+        :math:`z` the normal or, under ``use_t``, Student quantile. Under least squares the left
+        side is the rise in the sum of squares over :math:`\phi`. Under a robust ``cov_type``,
+        :math:`\phi` is the parameter's robust variance over its model-based one.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            Names of parameters, or of runs such as ``"beta"``. By default, all.
+        alpha : float
+            One less the level of the intervals.
+        reml : bool
+            Profile ``dispersion`` by the adjusted likelihood of Cox and Reid, which subtracts half
+            the log determinant of the other parameters' information. Like REML, it removes the
+            downward bias that many parameters cause, so the interval may lie above the estimate.
+        n_jobs : int, optional
+            The number of joblib workers.
+        progress : bool
+            Show a progress bar if the work takes more than a moment.
+
+        Returns
+        -------
+        DataFrame
+            The limits in columns 0 and 1, as from ``conf_int``. An interval stops at a
+            parameter's bound. A limit is infinite if the data set none, and NaN, with a
+            warning, if the refits fail.
+        """
+        return profile_intervals(self._fit, params, alpha, reml, n_jobs, progress)
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        kind: str = "parametric",
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Refit the model, with its estimator and constraints, to `n` resampled data sets.
+
+        Parameters
+        ----------
+        n : int
+            The number of refits.
+        kind : {"parametric", "semiparametric", "residual"}
+            "parametric" draws deaths around the fitted ones, and "semiparametric" around the
+            observed ones, with ``scale / weights`` times the family's variance. "residual" adds
+            resampled Pearson residuals to the fit; under a robust ``cov_type`` each row keeps its
+            own residual, and each cluster gets a random sign.
+        rng : int or Generator, optional
+            One seed gives the same draws for any `n_jobs` and any joblib backend.
+        n_jobs : int, optional
+            The number of joblib workers.
+        progress : bool
+            Show a progress bar if the work takes more than a moment.
+
+        Returns
+        -------
+        Bootstrap
+            With ``params``, ``bse``, ``cov_params()``, ``conf_int()`` and ``n_failed``. Refits
+            that fail are left out, with a ``ConvergenceWarning`` that counts them.
+
+        Notes
+        -----
+        Least squares that estimates its error variance, or is given `sigma`, is a normal model
+        of the transformed rate, and the parametric bootstrap draws from that.
+        """
+        return bootstrap(self._fit, n, kind, rng, n_jobs, progress)
+
+    # Keeping a fit.
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write the fit to a file that `mortglm.load` opens, in this release and later ones.
+
+        The file holds the columns that the model uses, its formula and options, and the
+        estimate; it holds no pickle. A path is replaced whole or not at all.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write. The suffix ``.mortglm`` is customary.
+        remove_data : bool
+            Statsmodels' argument. True is refused: a fit is rebuilt from its rows.
+        """
+        fit = self._fit.without_data() if remove_data else self._fit
+        document.save(fit, type(self.model), fname)
+
+    @classmethod
+    def load(cls, fname: File) -> Any:
+        """Open a saved fit, unwrapped as in statsmodels. Prefer `mortglm.load`."""
+        return document.load(fname, None)
+
+    def remove_data(self) -> None:
+        """Drop the fitted rows, keeping what summaries, tests and predictions need."""
+        if len(self._fit.sample):
+            self._fit = self._fit.without_data()
+            set_specification(self.model, self._fit.spec)
+            super().remove_data()
+
+    def _findings(self) -> list[str]:
+        """Return the lines of a summary that follow the equation."""
+        return []
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    """Attaches the labels of rows and parameters, and otherwise is the results."""
+
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **LikelihoodResultsWrapper._wrap_attrs,  # noqa: SLF001
+        **dict.fromkeys(("resid_response", "resid_pearson", "resid_deviance"), "rows"),
+    }
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance under the model's constraints, as statsmodels does."""
+        covariance = self._results.cov_params(*args, **kwargs)
+        whole = not args and not kwargs.keys() & {"r_matrix", "column"}
+        return self.model.data.wrap_output(covariance, "cov") if whole else covariance
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        """See `MortalityResults.save`."""
+        self._results.save(*args, **kwargs)
+
+    @classmethod
+    def load(cls, fname: Any) -> "ResultsWrapper":
+        """See `mortglm.load`."""
+        return load(fname)
+
+    def __repr__(self) -> str:
+        model = self.model
+        return f"<{type(model).__name__} results: {self.nobs} rows, AIC {self.aic:.2f}>"
+
+    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
+
+
+wrapper.populate_wrapper(ResultsWrapper, MortalityResults)
+
+
+def load(path: File, *, model_class: type | None = None) -> ResultsWrapper:
+    """Open a fit that ``results.save`` wrote.
+
+    Nothing is refitted, and the fit's warnings are not repeated. Loading evaluates the stored
+    formulas, which are Python code: open only files that you trust.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+        The saved fit.
+    model_class : type, optional
+        Needed only for a fit of your own subclass: pass that class.
+
+    Returns
+    -------
+    results
+        They summarise, test, predict and forecast as the saved ones did.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, of another kind or in a newer format, or if the rebuilt model
+        does not give the saved likelihood.
+    """
+    return ResultsWrapper(document.load(path, model_class))

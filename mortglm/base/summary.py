@@ -1,0 +1,205 @@
+"""Summaries that state the model, and say when its standard errors need care."""
+
+import html
+import re
+import textwrap
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
+
+from mortglm._messages import listing, require_level
+from mortglm.fitting.fit import Fit
+
+_SHOWN_PER_RUN = 5
+_LATEX = {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}"}
+_LATEX |= {"<": "$<$", ">": "$>$"} | {mark: "\\" + mark for mark in "#$%&_{}"}
+
+
+class Summary(summary.Summary):
+    """Statsmodels' summary, with notes that are safe in HTML and LaTeX."""
+
+    notes: list[str]
+
+    def as_html(self) -> str:
+        tables = summary.summary_return(self.tables, return_fmt="html")
+        return tables + "".join(f"\n<p>{html.escape(note, quote=False)}</p>" for note in self.notes)
+
+    def as_latex(self) -> str:
+        tables = summary.summary_return(self.tables, return_fmt="latex")
+        return "\n\n".join([tables, *map(_latex, self.notes)])
+
+
+class Summary2(summary2.Summary):
+    """The same for statsmodels' second kind of summary."""
+
+    notes: list[str]
+
+    def as_html(self) -> str:
+        self.extra_txt = [html.escape(note, quote=False) for note in self.notes]
+        return self._restoring(super().as_html())
+
+    def as_latex(self, label: str = "") -> str:
+        self.extra_txt = [_latex(note) for note in self.notes]
+        return self._restoring(super().as_latex(label))
+
+    def _restoring(self, text: str) -> str:
+        self.extra_txt = list(self.notes)
+        return text
+
+
+def summarise(
+    results: Any,
+    fit: Fit,
+    findings: list[str],
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+    full: bool,
+) -> Summary:
+    table = _parameter_table(results, fit, xname, alpha, full)
+    left, right = ([(f"{k}:", [v]) for k, v in side.items()] for side in _facts(fit, yname))
+    result = Summary()
+    result.add_table_2cols(results, title=title or f"{fit.name} Results", gleft=left, gright=right)
+    cells = [[_cell(name, x) for name, x in row.items()] for _, row in table.iterrows()]
+    layout = fmt_params | {"colwidths": 10, "colsep": " "}
+    result.tables.append(SimpleTable(cells, list(table), list(table.index), txt_fmt=layout))
+    result.notes = _notes(fit, findings, shown=len(table))
+    result.add_extra_txt(
+        [textwrap.fill(n, 78, subsequent_indent="  ", break_on_hyphens=False) for n in result.notes]
+    )
+    return result
+
+
+def summarise2(
+    results: Any,
+    fit: Fit,
+    findings: list[str],
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+    full: bool,
+) -> Summary2:
+    table = _parameter_table(results, fit, xname, alpha, full)
+    left, right = _facts(fit, yname)
+    result = Summary2()
+    result.add_title(title or f"{fit.name} Results")
+    result.add_dict({f"{name}:": value for name, value in (left | right).items()})
+    names = {"coef": "Coef.", "std err": "Std.Err."}
+    result.add_df(table.rename(columns=names), float_format=float_format)
+    result.notes = _notes(fit, findings, shown=len(table))
+    result.extra_txt = list(result.notes)
+    return result
+
+
+def _facts(fit: Fit, yname: str | None) -> tuple[dict[str, str], dict[str, str]]:
+    estimator, statistics = fit.estimator, fit.statistics
+    left = {
+        "Dep. Variable": yname or fit.sample.source.response,
+        "Model": fit.name,
+        "Family": fit.sample.family.name if estimator.by_likelihood else "Gaussian",
+        "Estimator": estimator.name,
+        "Method": fit.estimate.method if estimator.iterates else "direct",
+        "Converged": str(fit.converged),
+        "Scale": f"{fit.covariance.scale:.5g}",
+        "Covariance Type": fit.options.cov_type,
+    }
+    right = {
+        "No. Observations": str(fit.spec.nobs),
+        "Free Parameters": str(fit.n_params),
+        "Df Residuals": str(fit.df_resid),
+        "Log-Likelihood": f"{statistics.llf:.3f}",
+        "AIC": f"{statistics.aic:.3f}",
+        "BIC": f"{statistics.bic:.3f}",
+        "Deviance": _figure(statistics.deviance),
+        "Pearson chi2": _figure(statistics.pearson_chi2),
+    }
+    return left, right
+
+
+def _parameter_table(
+    results: Any, fit: Fit, xname: list[str] | None, alpha: float, full: bool
+) -> pd.DataFrame:
+    require_level(alpha)
+    letter = "t" if fit.use_t else "z"
+    columns = [
+        "coef",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    values = [fit.params, fit.bse, results.tvalues, results.pvalues, results.conf_int(alpha)]
+    table = pd.DataFrame(np.column_stack(values), xname or fit.names, columns)
+    shown = np.ones(len(table), dtype=bool)
+    for run in fit.structure.runs.values():
+        if not full and run.stop - run.start > 2 * _SHOWN_PER_RUN:
+            spaced = np.linspace(run.start, run.stop - 1, _SHOWN_PER_RUN).round().astype(int)
+            shown[run] = False
+            shown[spaced] = True
+    return table[shown]
+
+
+def _notes(fit: Fit, findings: list[str], shown: int) -> list[str]:
+    estimator, held, count = fit.estimator, fit.held, len(fit.params)
+    notes = [*fit.structure.equation, *findings, *estimator.describe()]
+    if (formula := fit.sample.source.formula) is not None:
+        notes.append(f"Formula: {formula}")
+    if not estimator.by_likelihood:
+        notes.append(
+            f"Fitted by {estimator.least_squares} on the {estimator.transform.label}, to which the "
+            "likelihood and AIC above refer; mg.compare uses the likelihood of the deaths."
+        )
+    bounded = (re.split(r"[\[:]", name)[0] + " >= 0" for name in compress(fit.names, held.bounded))
+    constraints = dict.fromkeys([*held.constraints.names, *bounded])
+    notes.append(f"Constraints: {'; '.join(constraints) or 'none'}.")
+    if shown < count:
+        notes.append(f"{shown} of {count} parameters are shown; summary(full=True) lists all.")
+    if len(held.bounds):
+        notes.append(
+            f"On its bound: {listing(held.bounds.names)}. The data are fitted best without "
+            "this part of the model, so it has no standard error or Wald p-value, and the "
+            "other standard errors take it as fixed. Test it with mg.lr_test."
+        )
+    notes += [*fit.remarks, *_bias_note(fit), *fit.sample.notes]
+    return notes + [f"Warning: {note}" for note in fit.notes]
+
+
+def _bias_note(fit: Fit) -> list[str]:
+    # The dispersion's bias, in its own standard errors, is about df_model / sqrt(2 nobs).
+    df_model, nobs = fit.n_params - 1, fit.spec.nobs
+    if not fit.sample.family.extra_names or df_model**2 < nobs / 2:
+        return []
+    plain = fit.options.scale is None and not fit.options.is_robust
+    return [
+        f"With {df_model} parameters for {nobs} rows, maximum likelihood understates "
+        'the dispersion: use profile_conf_int("dispersion", reml=True) for its interval'
+        + (', and scale="X2" to widen the other standard errors.' if plain else ".")
+    ]
+
+
+def _cell(column: Any, value: float) -> str:
+    if np.isnan(value):
+        return "nan"
+    if column in ("t", "z") or column.startswith("P>"):
+        return f"{value:.3f}" if abs(value) < 1e6 else f"{value:.3g}"
+    return _figure(value, 4)
+
+
+def _figure(value: float, decimals: int = 3) -> str:
+    """Write a number with at least three significant figures."""
+    if value == 0 or 0.1 <= abs(value) < 1e9:
+        return f"{value:.{decimals}f}"
+    return f"{value:.6f}" if 1e-4 <= abs(value) < 0.1 else f"{value:.2e}"
+
+
+def _latex(text: str) -> str:
+    return re.sub("|".join(map(re.escape, _LATEX)), lambda found: _LATEX[found[0]], text)

@@ -1,0 +1,1 @@
+"""Maximising a criterion over plain arrays: families, the chain rule and Newton's method."""

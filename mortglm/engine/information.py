@@ -1,0 +1,245 @@
+"""Information matrices, and solving with them inside linear constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mortglm._typing import Array
+
+_LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
+
+
+class Factor(NamedTuple):
+    """A factored information matrix."""
+
+    solve: Callable[[Array], Array]  # columns b to the x that maximise b'x - x'Ix/2 with Cx = 0
+    definite: Any  # for each problem; where false, `solve` returns nothing of use
+    shortcut: Callable[[], Array] | None = None  # to `inverse`, where there is structure to use
+
+    def inverse(self, size: int) -> Array:
+        """Return the inverse inside the constraints."""
+        return self.solve(np.eye(size)) if self.shortcut is None else self.shortcut()
+
+
+@dataclass(frozen=True, eq=False)
+class DenseInformation:
+    """One matrix, or a stack of them."""
+
+    matrix: Array
+
+    def dense(self) -> Array:
+        return self.matrix
+
+    def diagonal(self) -> Array:
+        return np.diagonal(self.matrix, axis1=-2, axis2=-1)
+
+    def plus_diagonal(self, extra: Array) -> "DenseInformation":
+        return DenseInformation(self.matrix + extra[..., None] * np.eye(extra.shape[-1]))
+
+    def bordered(self, cross: Array, corner: Array) -> "DenseInformation":
+        """Add a last parameter."""
+        last = np.concatenate([cross, corner[..., None]], axis=-1)
+        wide = np.concatenate([self.matrix, cross[..., None]], axis=-1)
+        return DenseInformation(np.concatenate([wide, last[..., None, :]], axis=-2))
+
+    def factor(self, constraints: Array) -> Factor:
+        """Factor the matrix on the null space of `constraints`, whose rows are independent."""
+        size = np.abs(self.diagonal())
+        scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))[..., None]
+        matrix = self.matrix * scale * _transpose(scale)
+        if not len(constraints):
+            inner, definite, _ = _cholesky(matrix)
+            return Factor(lambda columns: scale * inner(scale * columns), definite)
+
+        # Project the constrained directions out, and put an identity in their place.
+        normal = _orthonormal(scale * constraints.T)
+        across = _transpose(normal)
+        pulled = matrix @ normal
+        pulled -= (normal @ (across @ pulled) + normal) / 2
+        left, right = (np.concatenate(x, axis=-1) for x in ([pulled, normal], [normal, pulled]))
+        matrix -= left @ _transpose(right)
+        inner, definite, _ = _cholesky(matrix)
+
+        def solve(columns: Array) -> Array:
+            columns = scale * columns
+            solved = inner(columns - normal @ (across @ columns))
+            return scale * (solved - normal @ (across @ solved))
+
+        return Factor(solve, definite)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockInformation:
+    """A matrix in which most parameters fall into small blocks that do not meet one another.
+
+    In Lee-Carter a block is one age's alpha and beta. Eliminating the blocks leaves a Schur
+    complement no larger than the number of years.
+    """
+
+    blocks: Array  # (k, k, levels)
+    coupling: Array  # (k, levels, m), between the blocks and the other parameters
+    rest: Array  # (m, m)
+    inside: Array  # (k, levels), positions of the blocks' parameters
+    outside: Array  # (m,), positions of the others
+
+    @property
+    def size(self) -> int:
+        return self.inside.size + self.outside.size
+
+    def dense(self) -> Array:
+        matrix = np.zeros((self.size, self.size))
+        matrix[self.inside[:, None], self.inside] = self.blocks
+        matrix[self.inside[:, :, None], self.outside] = self.coupling
+        matrix[self.outside, self.inside[:, :, None]] = self.coupling
+        matrix[self.outside[:, None], self.outside] = self.rest
+        return matrix
+
+    def diagonal(self) -> Array:
+        diagonal = np.empty(self.size)
+        diagonal[self.inside] = np.diagonal(self.blocks).T
+        diagonal[self.outside] = np.diag(self.rest)
+        return diagonal
+
+    def plus_diagonal(self, extra: Array) -> "BlockInformation":
+        blocks = self.blocks + np.eye(len(self.inside))[..., None] * extra[self.inside]
+        return replace(self, blocks=blocks, rest=self.rest + np.diag(extra[self.outside]))
+
+    def bordered(self, cross: Array, corner: Array) -> "BlockInformation":
+        """Add a last parameter."""
+        return replace(
+            self,
+            coupling=np.concatenate([self.coupling, cross[self.inside][..., None]], axis=-1),
+            rest=DenseInformation(self.rest).bordered(cross[self.outside], corner).matrix,
+            outside=np.append(self.outside, self.size),
+        )
+
+    def factor(self, constraints: Array) -> Factor:
+        """Factor the matrix on the null space of `constraints`, whose rows are independent."""
+        on_blocks, on_rest = constraints.T[self.inside], constraints[:, self.outside]
+        internal = on_blocks.any(axis=(0, 1))
+        root = _Roots.of(self.blocks)
+        if root is None or not self.outside.size or on_rest[internal].any():
+            return DenseInformation(self.dense()).factor(constraints)
+
+        # In coordinates in which the blocks are the identity, their constraints are a projection.
+        normal = _orthonormal(root.divide(on_blocks[..., internal]))
+        coupling = root.divide(self.coupling.copy())
+        held = normal.T @ coupling
+        schur = self.rest - coupling.T @ coupling + np.dot(held.T, held)
+        solve_rest, definite, _ = DenseInformation(schur).factor(on_rest[~internal])
+
+        def solve(columns: Array) -> Array:
+            own = root.divide(columns[self.inside])
+            along = normal.T @ own
+            rest = solve_rest(columns[self.outside] - coupling.T @ own + np.dot(held.T, along))
+            own -= coupling @ rest
+            own -= np.dot(normal, along - held @ rest)
+            solution = np.empty(columns.shape)
+            solution[self.inside] = root.divide_transposed(own.reshape(*self.inside.shape, -1))
+            solution[self.outside] = rest
+            return solution
+
+        def inverse() -> Array:
+            # How all parameters follow the outer ones, and what the blocks' constraints take away.
+            count, (slots, levels) = self.outside.size, self.inside.shape
+            columns = np.hstack([np.dot(normal, held) - coupling, normal])
+            follow = np.zeros((self.size, columns.shape[1]))
+            follow[self.inside] = root.divide_transposed(columns.reshape(slots, levels, -1))
+            follow[self.outside, np.arange(count)] = 1.0
+            middle = -np.eye(columns.shape[1])
+            middle[:count, :count] = solve_rest(np.eye(count))
+            matrix = follow @ middle @ follow.T
+            own = np.repeat(np.eye(slots)[:, None], levels, axis=1)
+            root.divide(own)
+            matrix[self.inside[:, :, None], self.inside.T] += root.divide_transposed(own)
+            return matrix
+
+        return Factor(solve, definite, inverse)
+
+
+class _Roots(NamedTuple):
+    """The Cholesky factors L of many small blocks, each entry a vector over the blocks."""
+
+    lower: Array  # (k, k, levels, 1)
+
+    @classmethod
+    def of(cls, blocks: Array) -> "_Roots | None":
+        """Factor the blocks; None unless all are positive definite."""
+        lower = blocks.copy()
+        for i in range(len(lower)):
+            if not (lower[i, i] > _LEAST_PIVOT * np.abs(blocks[i, i])).all():
+                return None
+            lower[i:, i] /= np.sqrt(lower[i, i])
+            if i + 1 < len(lower):
+                lower[i + 1 :, i + 1 :] -= lower[i + 1 :, i, None] * lower[i + 1 :, i]
+        return cls(lower[..., None])
+
+    def divide(self, columns: Array) -> Array:
+        """Overwrite columns, (k, levels, n), with the solutions of L x = b; return them flat."""
+        for i, row in enumerate(columns):
+            for j in range(i):
+                row -= self.lower[i, j] * columns[j]
+            row /= self.lower[i, i]
+        return columns.reshape(columns.shape[0] * columns.shape[1], -1)
+
+    def divide_transposed(self, columns: Array) -> Array:
+        """Overwrite columns with the solutions of L' x = b."""
+        for i in reversed(range(len(columns))):
+            for j in range(i + 1, len(columns)):
+                columns[i] -= self.lower[j, i] * columns[j]
+            columns[i] /= self.lower[i, i]
+        return columns
+
+
+Information = DenseInformation | BlockInformation
+
+
+def gram(left: Array, weights: Array, right: Array) -> Array:
+    """Return ``left' diag(weights) right``, for one problem or a stack."""
+    return _transpose(left * weights[..., None]) @ right
+
+
+def _transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def _orthonormal(columns: Array) -> Array:
+    if columns.shape[-1] <= 1:
+        return columns / np.sqrt((columns**2).sum(-2, keepdims=True))
+    return np.linalg.qr(np.nan_to_num(columns))[0]
+
+
+def _cholesky(matrix: Array) -> Factor:
+    """Factor matrices of unit scale, and tell which are positive definite."""
+    if matrix.ndim == 2:
+        # NumPy and SciPy each bring a pool of BLAS threads, and waking both in turn costs
+        # milliseconds. So all work large enough to be threaded goes through NumPy.
+        try:
+            root = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return Factor(lambda columns: np.full(columns.shape, np.nan), np.False_)
+
+        def solve(columns: Array) -> Array:
+            if columns.shape[1] == 1:
+                return lapack.dpotrs(root.T, columns)[0]
+            return np.linalg.solve(matrix, columns) if definite else np.full(columns.shape, np.nan)
+
+        definite = root.diagonal().min() ** 2 > _LEAST_PIVOT
+        return Factor(solve, definite)
+
+    # LAPACK gives up on a whole stack for one bad matrix; Gauss-Jordan sweeps do not, and they
+    # are quicker on many small ones.
+    inverse = np.moveaxis(matrix, 0, -1).copy()
+    each = np.ones(len(matrix), dtype=bool)
+    for index in range(len(inverse)):
+        each &= inverse[index, index] > _LEAST_PIVOT
+        pivot = np.where(each, inverse[index, index], np.inf)
+        column, row = inverse[:, index].copy(), inverse[index] / pivot
+        inverse -= column[:, None] * row
+        inverse[index], inverse[:, index] = row, -column / pivot
+        inverse[index, index] = 1 / pivot
+    inverse = np.ascontiguousarray(np.moveaxis(inverse, -1, 0))
+    return Factor(lambda columns: inverse @ columns, each)

@@ -1,0 +1,87 @@
+"""Fitting by statsmodels' own optimisers, which know neither constraints nor our scaling."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from statsmodels.base.model import LikelihoodModel
+
+from mortglm._typing import Array
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.likelihood import Likelihood, Point
+from mortglm.engine.solver import Solution, Status, feasible
+from mortglm.engine.steps import newton_step, simple_bounds
+
+METHODS = ("newton", "bfgs", "lbfgs", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
+
+
+def solve_by(
+    method: str,
+    likelihood: Likelihood,
+    start: Array | None,
+    restriction: Constraints | None,
+    options: dict[str, Any],
+) -> Solution:
+    """Maximise by the optimiser `method`. A bound that it crosses is held, and it runs again."""
+    bounds, held = likelihood.bounds, Constraints.none(len(likelihood.names))
+    imposed = held if restriction is None else restriction
+    iterations = 0
+    with np.errstate(all="ignore"):
+        if start is None:
+            starts = likelihood.predictor.starts(likelihood.family)
+            start = max(
+                starts, key=lambda params: np.nan_to_num(likelihood.at(params).value, nan=-np.inf)
+            )
+        while True:
+            origin = feasible(likelihood, start, imposed + held)
+            constraints = likelihood.constraints(origin) + imposed
+            free = _FreeDirections(likelihood, origin, (constraints + held).matrix)
+            fitted = free.fit(
+                free.centre, method=method, skip_hessian=True, warn_convergence=False, **options
+            )
+            iterations += fitted.mle_retvals.get("iterations", fitted.mle_retvals.get("fcalls", 0))
+            params = free.point(fitted.params).params
+            params[simple_bounds(held.matrix)] = 0.0
+            slack = bounds @ params
+            if not (slack < -1e-12).any():
+                break
+            held += Constraints(bounds[[slack.argmin()]], np.zeros(1), ("a bound",))
+
+        # Optimisers' own verdicts err both ways, so ask what a Newton step would still gain.
+        point = likelihood.at(params)
+        step = newton_step(point, constraints.matrix, bounds)
+        status = Status.CONVERGED if step.gain <= 1e-3 * free.noise else Status.MAXITER
+        params = likelihood.normalize(params)
+    return Solution(params, point.value, np.array(status), np.array(iterations), step.change)
+
+
+class _FreeDirections(LikelihoodModel):
+    """The likelihood along its free directions, measured in standard errors."""
+
+    def __init__(self, likelihood: Likelihood, origin: Array, constraints: Array) -> None:
+        super().__init__(np.zeros(1))
+        point = likelihood.at(origin)
+        self.noise = 1.0
+        if likelihood.family.profiles_scale:
+            self.noise = max(-2 * float(point.value) / len(point.terms.score), 1e-20)
+        information = point.information(expected=True).dense() / self.noise
+        scale = 1 / np.sqrt(np.diag(information))
+        free = linalg.null_space(constraints * scale) if len(constraints) else np.eye(len(scale))
+        free = scale[:, None] * free
+        values, vectors = np.linalg.eigh(free.T @ information @ free)
+        self.axes = free @ vectors / np.sqrt(np.maximum(values, 1e-12 * values.max()))
+        self.centre = np.ones(len(values))  # Nelder-Mead sizes its simplex by the start
+        self.likelihood, self.origin, self.level = likelihood, origin, point.value
+
+    def point(self, params: Array) -> Point:
+        return self.likelihood.at(self.origin + self.axes @ (params - self.centre))
+
+    def loglike(self, params: Array) -> float:
+        rise = float(self.point(params).value - self.level) / self.noise
+        return rise if np.isfinite(rise) else -1e100
+
+    def score(self, params: Array) -> Array:
+        return np.nan_to_num(self.point(params).gradient() @ self.axes / self.noise)
+
+    def hessian(self, params: Array) -> Array:
+        return -self.axes.T @ self.point(params).information().dense() @ self.axes / self.noise

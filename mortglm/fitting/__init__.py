@@ -1,0 +1,1 @@
+"""A specification (sample, structure, estimator), and the fit that adds its estimate."""

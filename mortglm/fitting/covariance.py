@@ -1,0 +1,167 @@
+"""Covariances of the estimate: from the information, scaled, or as a sandwich."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.engine.families import Family
+from mortglm.engine.likelihood import Coordinates, Point
+from mortglm.samples.sample import Sample
+
+_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+_EXACT = 1e-8  # one less the leverage of a row that is fitted exactly
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceOptions:
+    """The arguments of ``fit`` that concern inference, checked."""
+
+    scale: str | float | None = None
+    cov_type: str = "nonrobust"
+    groups: Array | None = None  # each fitted row's cluster, numbered from 0
+    use_correction: bool = True
+    use_t: bool | None = None
+
+    @classmethod
+    def read(
+        cls, sample: Sample, scale: Any, cov_type: str | None, cov_kwds: Any, use_t: bool | None
+    ) -> Self:
+        if isinstance(scale, str):
+            scale = {"x2": "X2"}.get(scale.lower(), scale.lower())
+            say.require_choice("scale", scale, ("X2", "dev"))
+        elif scale is not None:
+            if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+                raise ValueError(f'scale must be "X2", "dev" or a positive number, not {scale!r}.')
+            scale = float(scale)
+        cov_type = cov_type or "nonrobust"
+        cov_type = {name.lower(): name for name in _TYPES}.get(cov_type.lower(), cov_type)
+        say.require_choice("cov_type", cov_type, _TYPES)
+
+        keywords = dict(cov_kwds or {})
+        groups, use_correction = None, True
+        if cov_type == "cluster":
+            groups = _clusters(sample, keywords.pop("groups", None))
+            use_correction = bool(keywords.pop("use_correction", True))
+        if keywords:
+            raise ValueError(f"cov_type={cov_type!r} does not take {say.listing(keywords)}.")
+        return cls(scale, cov_type, groups, use_correction, use_t)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.cov_type != "nonrobust"
+
+    def scale_for(self, family: Family) -> str | float:
+        """Return the dispersion, or the name of the statistic that estimates it."""
+        return self.scale or ("X2" if family.profiles_scale else 1.0)
+
+
+class Covariance(NamedTuple):
+    """The covariance of an estimate."""
+
+    scale: float
+    normalized: Array  # of the reported parameters, by the model and before `scale`
+    robust: Array | None  # of the reported parameters, if a sandwich replaces that
+    working: Array  # the one in use, in working coordinates
+
+    @property
+    def reported(self) -> Array:
+        return self.normalized * self.scale if self.robust is None else self.robust
+
+
+def to_reported(covariance: Array, coordinates: Coordinates, fixed: Array) -> Array:
+    """Convert a covariance from working coordinates, and clear it where parameters are `fixed`."""
+    if coordinates.size:
+        covariance = coordinates.to_reported(coordinates.to_reported(covariance).T)
+    reported = covariance + covariance.T
+    reported /= 2
+    reported[fixed], reported[:, fixed] = 0.0, 0.0
+    return reported
+
+
+def inverse_information(point: Point, constraints: Array, *, expected: bool) -> Array:
+    """Invert the information inside the constraints; all NaN if that is no maximum."""
+    size = point.params.shape[-1]
+    with np.errstate(all="ignore"):
+        factor = point.information(expected=expected).factor(constraints)
+        if not factor.definite.any():
+            return np.full((*point.params.shape, size), np.nan)
+        inverse = factor.inverse(size)
+    inverse[~factor.definite] = np.nan
+    return inverse
+
+
+def sandwich(
+    point: Point, influence: Array, constraints: Array, options: CovarianceOptions, df_resid: int
+) -> Array:
+    """Return the robust covariance, given how far each row moves the working parameters."""
+    if point.terms.coupling is not None:
+        raise ValueError('A robust covariance needs independent rows, not estimator="gls".')
+    scores, count, correction = influence, len(influence), 1.0
+    if options.groups is not None:
+        scores = pd.DataFrame(scores).groupby(options.groups).sum().to_numpy()
+        if options.use_correction:
+            correction = len(scores) / (len(scores) - 1) * (count - 1) / df_resid
+    elif options.cov_type == "HC1":
+        correction = count / df_resid
+    elif options.cov_type != "HC0":
+        free = 1 - leverage(point, constraints)
+        if (free < _EXACT).any():
+            raise ValueError(
+                f"{options.cov_type} is undefined: the model fits {np.sum(free < _EXACT)} of the "
+                'rows exactly, whatever their deaths. Leave those rows out, or use scale="X2".'
+            )
+        scores = scores / (free if options.cov_type == "HC3" else np.sqrt(free))[:, None]
+    return correction * scores.T @ scores
+
+
+def leverage(point: Point, constraints: Array) -> Array:
+    """Return the diagonal of the hat matrix."""
+    jacobian = point.rates.jacobian()
+    size = jacobian.shape[1]
+    inverse = inverse_information(point, constraints, expected=True)[:size, :size]
+    return point.terms.expected * ((jacobian @ inverse) * jacobian).sum(axis=1)
+
+
+def exact_rows_notes(point: Point, constraints: Array, labels: pd.Index) -> list[say.Note]:
+    """Tell of rows whose residual is zero whatever their deaths, which hides their scatter."""
+    exact = 1 - leverage(point, constraints) < _EXACT
+    if not exact.any():
+        return []
+    text = (
+        f"The model fits {say.rows(labels[exact])} exactly, whatever the deaths, so the robust "
+        "standard errors of what rests on them are far too small."
+    )
+    return [say.Note(text, kind="exact rows", remedy='Leave those rows out, or use scale="X2".')]
+
+
+def lone_cluster_notes(jacobian: Array, groups: Array, names: list[str]) -> list[say.Note]:
+    """Tell of parameters that move the rates of one cluster alone."""
+    slopes = np.abs(jacobian)
+    reach = pd.DataFrame(slopes > 1e-9 * slopes.max(axis=0)).groupby(groups).any().sum()
+    if not (confined := [names[index] for index in np.flatnonzero(reach == 1)]):
+        return []
+    text = (
+        f"Each of {say.listing(confined, 4)} rests on one cluster alone, so its cluster-robust "
+        "standard error is far too small."
+    )
+    remedy = 'Cluster on something that cuts across these parameters, or use scale="X2".'
+    return [say.Note(text, kind="lone cluster", remedy=remedy)]
+
+
+def _clusters(sample: Sample, groups: Any) -> Array:
+    if groups is None:
+        raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
+    labels = sample.match(groups, "groups")
+    if labels.ndim != 1:
+        raise ValueError("groups must give one label for each row.")
+    codes, distinct = pd.factorize(labels)
+    if (codes < 0).any():
+        raise ValueError(f"groups is missing in {say.rows(sample.frame.index[codes < 0])}.")
+    if len(distinct) < 2:
+        raise ValueError("A cluster-robust covariance needs at least two groups.")
+    return codes

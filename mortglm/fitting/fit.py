@@ -1,0 +1,295 @@
+"""A specification with its estimate: what every test, interval and forecast is a function of."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, Self
+
+import numpy as np
+from scipy import stats
+from statsmodels.tools.sm_exceptions import HessianInversionWarning
+
+from mortglm._messages import Note
+from mortglm._typing import Array
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.likelihood import Coordinates, Likelihood, Point
+from mortglm.fitting.covariance import (
+    Covariance,
+    CovarianceOptions,
+    exact_rows_notes,
+    inverse_information,
+    lone_cluster_notes,
+    sandwich,
+    to_reported,
+)
+from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.held import Held
+from mortglm.fitting.sensitivity import Sensitivity
+from mortglm.fitting.specification import S_co, Specification
+from mortglm.fitting.statistics import Statistics
+from mortglm.samples.sample import Sample
+
+_SINGULAR = Note(
+    "The information matrix is singular: the data do not determine every parameter, so there are "
+    "no standard errors. Choose a simpler model.",
+    HessianInversionWarning,
+)
+
+
+class Estimate(NamedTuple):
+    """The reported parameters, and how the search for them ended."""
+
+    params: Array
+    method: str
+    iterations: int
+    failure: str | None  # why the fit has not converged
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Generic[S_co]):
+    """An estimate, and all that follows from it, computed when first asked for.
+
+    Attributes
+    ----------
+    restriction : Constraints or None
+        The constraints of ``fit_constrained``.
+    options : CovarianceOptions
+        The arguments of ``fit`` that concern inference.
+    alias
+        What a comparison calls this fit.
+    """
+
+    spec: Specification[S_co]
+    estimate: Estimate
+    restriction: Constraints | None
+    options: CovarianceOptions
+    alias: Any = None
+
+    # The specification's parts.
+
+    @property
+    def sample(self) -> Sample:
+        return self.spec.sample
+
+    @property
+    def structure(self) -> S_co:
+        return self.spec.structure
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.spec.estimator
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.spec.likelihood
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.spec.coordinates
+
+    @property
+    def name(self) -> Any:
+        return self.spec.name if self.alias is None else self.alias
+
+    @property
+    def names(self) -> list[str]:
+        return self.spec.names
+
+    # The estimate.
+
+    @property
+    def params(self) -> Array:
+        return self.estimate.params
+
+    @cached_property
+    def working(self) -> Array:
+        """The parameters in the solver's coordinates."""
+        return self.coordinates.to_working(self.params)
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.failure is None
+
+    @cached_property
+    def point(self) -> Point:
+        """The rates, and the log-likelihood with its derivatives."""
+        return self.spec.at(self.working)
+
+    @property
+    def fitted(self) -> Array:
+        """The expected left side."""
+        return self.sample.deaths.mean(self.point.rates.log_rate)
+
+    @cached_property
+    def held(self) -> Held:
+        return Held.at(self.likelihood, self.working, self.restriction)
+
+    @property
+    def on_bound(self) -> list[str]:
+        return [name for name, on in zip(self.names, self.held.on_bound, strict=True) if on]
+
+    @property
+    def imposed(self) -> Constraints | None:
+        """The `restriction` in working coordinates."""
+        if self.restriction is None:
+            return None
+        return self.coordinates.constraints_to_working(self.restriction)
+
+    # Statistics.
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters."""
+        return self.spec.n_params - len(self.restriction or ())
+
+    @property
+    def df_resid(self) -> int:
+        return self.spec.nobs - self.n_params
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """Those of the fitted rows; under least squares, of its Gaussian likelihood."""
+        point = self.point
+        return Statistics(self.likelihood.family, point.rates.log_rate, point.extra, self.n_params)
+
+    def residuals(self, kind: str) -> Array:
+        """Return the "pearson" or "deviance" residuals."""
+        self.sample.require_data()
+        return getattr(self.statistics, f"resid_{kind}")()
+
+    @cached_property
+    def informative(self) -> Statistics:
+        """Those of the deaths on every informative row, whatever the estimator."""
+        point, rows = self.point, self.sample.informative
+        rates = point.rates
+        if len(rows) != self.spec.nobs:
+            predictor = self.structure.predictor_on(rows.frame, rows.deaths.width)
+            rates = predictor.at(self.likelihood.split(self.working)[0])
+        return Statistics(rows.deaths, rates.log_rate, point.extra, self.n_params)
+
+    @property
+    def comparable(self) -> Statistics:
+        """Those by which fits compare. Rates without an exposure have only least squares'."""
+        return self.informative if self.sample.has_exposure else self.statistics
+
+    def dispersion(self, scale: str | float | None) -> float:
+        """Measure the scatter of the `comparable` rows in the way that `scale` names."""
+        if isinstance(scale, str) and self.comparable.df_resid == 0:
+            raise ValueError(f"{self.name} is saturated: no residuals are left to measure scatter.")
+        return float(self.comparable.scale(scale or 1.0))
+
+    @cached_property
+    def overdispersion(self) -> float | None:
+        """Pearson's statistic over its degrees of freedom, if plainly more than the fit allows."""
+        options, family, df = self.options, self.likelihood.family, self.df_resid
+        if options.scale or options.is_robust or family.profiles_scale or family.extra_names:
+            return None
+        chi2 = float(self.statistics.pearson_chi2)
+        return None if not df or chi2 / df < 1.1 or stats.chi2.sf(chi2, df) > 0.01 else chi2 / df
+
+    # Uncertainty.
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        options, family, held = self.options, self.likelihood.family, self._held_rows
+        if self.estimator.manner:
+            point, sensitivity = self.linearised()
+            inverse = sensitivity.covariance(point)
+        else:
+            point, sensitivity = self.point, None
+            inverse = inverse_information(point, held, expected=family.covariance_from_expected)
+
+        scale = options.scale_for(family)
+        if (isinstance(scale, str) or options.is_robust) and self.df_resid == 0:
+            raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
+        scale = self.estimator.scatter(self, scale) if isinstance(scale, str) else scale
+        normalized = to_reported(inverse, self.coordinates, self.held.fixed)
+        if not options.is_robust:
+            return Covariance(scale, normalized, None, scale * inverse)
+        moves = sensitivity.influence(point) if sensitivity else point.gradient_by_row() @ inverse
+        working = sandwich(point, moves, held, options, self.df_resid)
+        robust = to_reported(working, self.coordinates, self.held.fixed)
+        return Covariance(scale, normalized, robust, working)
+
+    @cached_property
+    def bse(self) -> Array:
+        """Standard errors. An estimate on its bound has none."""
+        variances = np.maximum(np.diag(self.covariance.reported), 0)
+        return np.where(self.held.on_bound, np.nan, np.sqrt(variances))
+
+    @cached_property
+    def use_t(self) -> bool:
+        """Whether tests refer to t and F: by default, where the scatter is estimated."""
+        options, family = self.options, self.likelihood.family
+        if options.use_t is not None:
+            return options.use_t
+        dispersed = bool(family.extra_names) and self.df_resid > 0
+        return isinstance(options.scale_for(family), str) or dispersed or options.groups is not None
+
+    @property
+    def df_denom(self) -> int:
+        """The degrees of freedom of t and F."""
+        groups = self.options.groups
+        return self.df_resid if groups is None else int(groups.max())
+
+    @property
+    def error_distribution(self) -> Any:
+        """That of an estimate's error over its standard error."""
+        return stats.t(self.df_denom) if self.use_t else stats.norm
+
+    def linearised(self) -> tuple[Point, Sensitivity]:
+        """Return the estimator's own criterion at the estimate, and the estimate's sensitivity."""
+        with np.errstate(all="ignore"):
+            point = self.likelihood.at(self.working)
+            return point, self.estimator.sensitivity(self.likelihood, point, self._held_rows)
+
+    # Doubts.
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        """The warnings that come with this fit."""
+        notes, options = self.estimator.notes(self), self.options
+        if np.isnan(self.covariance.normalized).any() and self.converged:
+            notes.append(_SINGULAR)
+        if options.groups is not None:
+            jacobian = self.coordinates.gradient_to_reported(self.point.rates.jacobian())
+            notes += lone_cluster_notes(jacobian, options.groups, self.names)
+        elif options.is_robust:
+            notes += exact_rows_notes(self.point, self._held_rows, self.sample.frame.index)
+        return notes + self.structure.notes(self)
+
+    @cached_property
+    def remarks(self) -> list[str]:
+        """What a summary says that the standard errors leave out."""
+        return self.estimator.remarks(self)
+
+    def require_refits(self, what: str) -> None:
+        """Refuse work that starts from this estimate and fits again, if it cannot be done."""
+        self.estimator.require_refits(what)
+        if not self.converged:
+            raise ValueError(f"{what} needs a fit that has converged. {self.estimate.failure}")
+
+    # Copies, which keep what has been computed.
+
+    def named(self, name: Any) -> Self:
+        return self._changed(alias=name)
+
+    def without_data(self) -> Self:
+        """Return what summaries, tests and predictions need."""
+        lasting = {name: getattr(self, name) for name in ("bse", "use_t", "notes", "remarks")}
+        sums = self.statistics.without_data()
+        return self._changed(**lasting, statistics=sums, spec=self.spec.without_data())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("point", "informative")}
+
+    def _changed(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    @property
+    def _held_rows(self) -> Array:
+        """All that the covariance takes as fixed, in working coordinates."""
+        both = self.held.constraints + self.held.bounds
+        return self.coordinates.gradient_to_working(both.matrix)

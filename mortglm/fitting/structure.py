@@ -1,0 +1,66 @@
+"""What a model's equation must tell the rest of the package."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mortglm._messages import Note
+from mortglm._typing import Array
+from mortglm.engine.predictor import Predictor
+from mortglm.samples.design import ColumnDesign, Design
+from mortglm.samples.sample import Sample
+
+
+class Structure(ABC):
+    """A model's equation, with the levels, knots and constraints that it learnt from a sample.
+
+    Attributes
+    ----------
+    designs : list
+        All that was learnt from formulas, the model's own formula first.
+    variables : list of str
+        The columns that a prediction needs.
+    terms : dict
+        The positions of each term of the formula among the parameters.
+    equation : list of str
+        The lines by which a summary states the model.
+    n_constraints : int
+        How many constraints identify the parameters.
+    integration : str or None
+        How a rate is averaged over its age group, if it is.
+    exog, predictor
+        The design and the predictor of the fitted rows.
+    """
+
+    designs: list[Design | ColumnDesign]
+    variables: list[str]
+    terms: dict[str, slice]
+    equation: list[str]
+    n_constraints = 0
+    integration: str | None = None
+
+    def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:
+        self.exog, self.predictor = exog, predictor
+        self.transform, self.runs = predictor.transform, predictor.runs()
+        self.has_single_ages = bool((sample.deaths.width == 1).any())
+
+    @abstractmethod
+    def predictor_on(self, frame: pd.DataFrame, width: Array) -> Predictor:
+        """Return the predictor of new rows, which are complete in `variables`."""
+
+    def default_width(self, frame: pd.DataFrame) -> Array:
+        """Return the widths of new rows that come without any."""
+        return np.ones(len(frame))
+
+    def notes(self, fit: Any) -> list[Note]:
+        """Return what is doubtful in a `Fit` of this structure."""
+        return []
+
+    def without_data(self) -> Self:
+        """Return the structure for new rows alone."""
+        rest = copy.copy(self)
+        del rest.exog, rest.predictor
+        return rest

@@ -1,0 +1,1 @@
+"""Forecasts and simulated futures, from a description of rates that names no model."""

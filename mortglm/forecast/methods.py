@@ -1,0 +1,184 @@
+"""The ``forecast`` and ``simulate`` methods, for the results of any model with a future."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mortglm._messages import warn
+from mortglm._typing import Array, Seed
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.index_models import Order
+from mortglm.forecast.index_projector import IndexProjector
+from mortglm.forecast.lifelines import Close
+from mortglm.forecast.rate_model import RateModel
+from mortglm.forecast.simulation import Simulation
+
+
+class Forecasting:
+    """A mixin for results, which supply ``_rate_model``."""
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        method: str | None = None,
+        order: Order | None = None,
+        gamma_order: Order | None = (1, 1, 0),
+        window: tuple[float | None, float | None] | None = None,
+        jump_off: str = "fitted",
+        drift_uncertainty: bool = True,
+        close: Close = "kannisto",
+        at: Mapping[str, Any] | None = None,
+    ) -> Forecast:
+        r"""Forecast the indices, and from them rates, life tables and annuities.
+
+        By default each period index is a random walk with drift, and the innovations of several
+        are correlated:
+
+        .. math:: \kappa_t = \kappa_{t-1} + d + \varepsilon_t, \quad \varepsilon_t \sim N(0, \Sigma)
+
+        Parameters
+        ----------
+        steps : int
+            How many years, or periods of several years, to go past the last fitted one.
+        method : {"random_walk", "linear", "arima", "formula"}, optional
+            The model of the period indices. The default is ``"random_walk"``, or ``"arima"`` if
+            there is an ``order``. ``"linear"`` is a straight line with independent errors.
+            ``"formula"`` carries each restricted index on by its own formula, without errors.
+        order : (p, d, q), optional
+            With a mean if d = 0, and a drift if d = 1. By default the (p, 1, q) of lowest AIC,
+            with p and q up to 2.
+        gamma_order : (p, d, q) or None
+            The same for a cohort index; None chooses by AIC.
+        window : (first, last), optional
+            The years that the period indices' model is estimated from; None leaves an end open.
+            The forecast still starts from the last fitted year.
+        jump_off : {"fitted", "observed"}
+            The rates of the last year from which the forecast starts.
+        drift_uncertainty : bool
+            Whether intervals allow for the drift and the variance being estimates.
+        close : "kannisto", dict or False
+            Life tables go on from the last fitted age to 120 by Kannisto's law, fitted to each
+            year's rates. A dict sets its ``fit_ages``, ``from_age`` or ``to_age``. False treats
+            the last fitted age as an open group.
+        at : dict, optional
+            The population and the covariates to forecast, by column: ``{"sex": "male"}``. A value
+            may also be a Series by year or by age, or a function of a frame of ages and years.
+
+        Returns
+        -------
+        Forecast
+        """
+        model = self._describe(at)
+        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
+
+    def simulate(
+        self,
+        steps: int,
+        *,
+        nsim: int = 1000,
+        rng: Seed = None,
+        parameter_uncertainty: bool = True,
+        drift_uncertainty: bool = True,
+        process_uncertainty: bool = True,
+        bootstrap: Any = None,
+        method: str | None = None,
+        order: Order | None = None,
+        gamma_order: Order | None = (1, 1, 0),
+        window: tuple[float | None, float | None] | None = None,
+        jump_off: str = "fitted",
+        close: Close = "kannisto",
+        at: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Simulation:
+        """Simulate futures: draw the parameters, refit the index models, and draw a path.
+
+        The refit estimates drift, variance and starting point anew on every path. An ARIMA
+        model's order and its AR and MA coefficients stay those of the fit itself.
+
+        Parameters
+        ----------
+        steps : int
+            As in `forecast`.
+        nsim : int
+            The number of paths.
+        rng : int or Generator, optional
+            One seed gives the same paths for any ``n_jobs``, ``steps`` and ``at``.
+        parameter_uncertainty : bool
+            Draw the fitted parameters, by default from their asymptotic normal law.
+        drift_uncertainty : bool
+            Draw each path's drift and variance around their estimates.
+        process_uncertainty : bool
+            Draw the indices' future innovations.
+        bootstrap : result of ``res.bootstrap(n)``, optional
+            Take the parameters from these refits, each in turn.
+        method, order, gamma_order, window, jump_off, close, at
+            As in `forecast`.
+        n_jobs : int, optional
+            The number of joblib workers.
+        progress : bool
+            Show a progress bar when a result takes more than a moment.
+
+        Returns
+        -------
+        Simulation
+
+        References
+        ----------
+        Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.2.1.
+        """
+        model = self._describe(at)
+        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        if bootstrap is not None and not parameter_uncertainty:
+            raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
+        if process_uncertainty:
+            projector.warn_if_smooth()
+        return Simulation(
+            projector,
+            nsim,
+            rng,
+            parameters=parameter_uncertainty if bootstrap is None else _draws(bootstrap, model),
+            drift=drift_uncertainty,
+            process=process_uncertainty,
+            close=close,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+
+    def _rate_model(self, at: Mapping[str, Any] | None) -> RateModel:
+        """Describe the fit, for the population and covariates in ``at``."""
+        raise NotImplementedError
+
+    def _describe(self, at: Mapping[str, Any] | None) -> RateModel:
+        if not getattr(self, "converged", True):
+            warn(
+                "The fit did not converge. Its rates may fit well while its indices are arbitrary, "
+                "and then so is this forecast. See the fit's summary for the remedy.",
+                ConvergenceWarning,
+            )
+        return self._rate_model(at)
+
+
+def _draws(bootstrap: Any, model: RateModel) -> Array:
+    """A bootstrap's parameters as draws by parameters, without the refits that failed."""
+    draws = bootstrap if isinstance(bootstrap, pd.DataFrame) else getattr(bootstrap, "params", None)
+    if not isinstance(draws, pd.DataFrame):
+        raise ValueError(
+            "bootstrap must be the result of res.bootstrap(n), or a DataFrame with one row for "
+            f"each draw of the parameters, not {type(bootstrap).__name__}."
+        )
+    if set(draws.columns) != set(model.names):
+        raise ValueError("bootstrap has other parameters than this fit. Use this fit's bootstrap.")
+    values = draws[list(model.names)].to_numpy(dtype=float, copy=True)
+    complete = np.isfinite(values).all(axis=1)
+    if not complete.any():
+        raise ValueError("bootstrap holds no complete draw of the parameters.")
+    if not complete.all():
+        warn(f"{(~complete).sum()} of {len(values)} bootstrap draws are incomplete and left out.")
+    values = values[complete]
+    return values if model.derived is None else np.hstack([values, values @ model.derived.T])

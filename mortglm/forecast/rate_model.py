@@ -1,0 +1,138 @@
+"""What a fitted model says about itself in order to be forecast.
+
+Its results inherit from ``Forecasting`` and return a :class:`RateModel` from ``_rate_model``.
+Lee-Carter's predictor, for instance, is::
+
+    def predictor(params, indices, cells):
+        return params[:, alpha[cells.age]] + params[:, beta[cells.age]] * indices["kappa"]
+
+where ``alpha`` and ``beta`` hold positions in the parameter vector.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mortglm._typing import Array
+from mortglm.forecast.index_models import IndexModel
+from mortglm.tables.ages import finite_widths
+
+
+@dataclass(frozen=True)
+class Index:
+    """A run of parameters that is forecast as a time series.
+
+    Attributes
+    ----------
+    name : str
+    times : array
+        The years or cohorts that have an estimate, ascending. There may be gaps.
+    positions : array of int
+        Where each estimate stands in the parameter vector.
+    axis : {"year", "cohort"}
+        A cell's cohort is its year less its age.
+    model : IndexModel, optional
+        By default the one that the user chooses for indices on this axis.
+    formula : callable, optional
+        If a formula made the series smooth, so that its roughness says little of the future:
+        ``formula(times)`` is the matrix that takes the estimates to its values at other times.
+    floor : float
+        The series is modelled freely, and counts as this wherever it falls lower.
+    """
+
+    name: str
+    times: Array
+    positions: Array
+    axis: Literal["year", "cohort"] = "year"
+    model: IndexModel | None = None
+    formula: Callable[[Array], Array] | None = None
+    floor: float = -np.inf
+
+    def floored(self, values: Array) -> Array:
+        """The values as they count."""
+        return values if self.floor == -np.inf else np.maximum(values, self.floor)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Age-year cells, as arrays with equally many axes that broadcast against each other.
+
+    Attributes
+    ----------
+    age : array of int
+        Positions in ``RateModel.ages``.
+    year : array
+        The year at which each cell's period starts.
+    design : array or None
+        The cells' rows of ``RateModel.design``, with the columns on one more axis at the end.
+    """
+
+    age: Array
+    year: Array
+    design: Array | None
+
+
+@dataclass(frozen=True)
+class RateModel:
+    """A fitted model's rates, as a function of its parameters and indices.
+
+    Attributes
+    ----------
+    ages, widths : array
+        The age groups, ascending. The last width may be infinite.
+    years : array
+        The fitted years, ascending. The forecast starts after the last.
+    params : array
+    names : sequence of str
+        The parameters' names, by which a bootstrap's draws are matched.
+    cov : array
+        The covariance of ``params``, which may be singular.
+    indices : sequence of Index
+        May be empty. Indices on one axis with the same times get correlated innovations.
+    predictor : callable
+        ``predictor(params, indices, cells)`` gives the linked rate, with paths on the first axis
+        and the cells on the others. ``params`` is paths by parameters, or a single row that serves
+        every path. ``indices`` maps each name to its value at each path and cell.
+    link : {"log", "logit"}
+        Whether the predictor is the log of the death rate, or the logit of q over the age group.
+    design : callable, optional
+        ``design(age, year)`` gives a row of covariates for each entry of two flat arrays. It is
+        called once, for every cell up to the horizon, so it may be slow.
+    observed : callable, optional
+        Returns the observed death rate of each age in the last year, NaN where there is none.
+    derived : array, optional
+        If ``params`` goes on past ``names``, the matrix that gives the rest from the named ones.
+    straighten : callable, optional
+        Adjusts normal draws of ``params`` whose rates would be far from normal.
+    """
+
+    ages: Array
+    widths: Array
+    years: Array
+    params: Array
+    names: Sequence[str]
+    cov: Array
+    indices: Sequence[Index]
+    predictor: Callable[[Array, Mapping[str, Array], Cells], Array]
+    link: Literal["log", "logit"] = "log"
+    design: Callable[[Array, Array], Array] | None = None
+    observed: Callable[[], Array] | None = None
+    derived: Array | None = None
+    straighten: Callable[[Array], Array] | None = None
+
+    def to_rates(self, linked: Array, age: Array) -> Array:
+        """Death rates from values of the predictor at these age positions."""
+        if self.link == "log":
+            return np.exp(np.minimum(linked, 300.0))  # as deadly as infinity, and finite
+        return np.logaddexp(0.0, linked) / self._spans[age]
+
+    def to_linked(self, rates: Array) -> Array:
+        """Values of the predictor from a death rate for each age."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(rates if self.link == "log" else np.expm1(rates * self._spans))
+
+    @property
+    def _spans(self) -> Array:
+        return finite_widths(self.widths)

@@ -1,0 +1,1 @@
+"""Fitting one model to each group of a long frame."""

@@ -1,0 +1,159 @@
+"""The bootstrap: refitting a model, by its own estimator, to data drawn from its fit."""
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from mortglm import _messages as say
+from mortglm import _parallel as parallel
+from mortglm._typing import Array, Seed
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.solver import Problem
+from mortglm.fitting.covariance import inverse_information
+from mortglm.fitting.fit import Fit
+from mortglm.fitting.specification import Specification
+from mortglm.inference.resampling import Scheme, scheme_for
+
+_CELLS_PER_CHUNK = 250_000
+_MOST_STACKED, _MOST_IN_TURN = 500, 50
+_NO_FIT = ValueError, np.linalg.LinAlgError  # from data that admit no start or no solution
+
+
+class Bootstrap:
+    """The estimates from a bootstrap's refits.
+
+    Attributes
+    ----------
+    params : DataFrame
+        Draws by parameters. A refit that failed has no row.
+    n_failed : int
+        The refits that did not converge.
+    kind : str
+        "parametric", "semiparametric" or "residual".
+    """
+
+    def __init__(self, params: pd.DataFrame, n_failed: int, kind: str) -> None:
+        self.params, self.n_failed, self.kind = params, n_failed, kind
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each parameter's draws."""
+        return self.params.std()
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the draws."""
+        names = self.params.columns
+        return pd.DataFrame(np.atleast_2d(np.cov(self.params, rowvar=False)), names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals of level 1 - `alpha`, in columns 0 and 1."""
+        say.require_level(alpha)
+        limits = np.quantile(self.params, [alpha / 2, 1 - alpha / 2], axis=0)
+        return pd.DataFrame(limits.T, self.params.columns)
+
+    def __repr__(self) -> str:
+        draws, size = self.params.shape
+        return f"<Bootstrap, {self.kind}: {draws} draws of {size} params, {self.n_failed} failed>"
+
+
+def bootstrap(
+    fit: Fit, n: int, kind: str, rng: Seed, n_jobs: int | None, progress: bool
+) -> Bootstrap:
+    if not isinstance(n, Integral) or n < 2:
+        raise ValueError(f"n must be a whole number of refits, at least 2, not {n!r}.")
+    fit.require_refits("A bootstrap")
+    refits = _Refits(fit.spec, scheme_for(fit, kind), fit.working, fit.imposed)
+    chunks = parallel.seeded_chunks(n, refits.chunk_size, rng)
+    done = parallel.run(refits, chunks, n_jobs=n_jobs, progress=progress, label="Refitting")
+    draws = fit.coordinates.to_reported(np.vstack(list(done)))
+    fitted = np.isfinite(draws).all(axis=1)
+    unbounded = not len(fit.likelihood.predictor.bounds())
+    if fit.estimator.manner and unbounded and kind != "semiparametric":
+        # Refitted to its own rates, an estimate in stages does not quite return to itself.
+        shift = fit.params - fit.coordinates.to_reported(refits.noiseless())
+        own = len(fit.likelihood.predictor.names)  # a dispersion needs the noise
+        draws[:, :own] += shift[:own]
+    if failed := n - int(fitted.sum()):
+        _report(failed, n)
+    draws[:, fit.held.determined] = fit.params[fit.held.determined]  # free of rounding
+    index = pd.Index(np.flatnonzero(fitted), name="draw")
+    return Bootstrap(pd.DataFrame(draws[fitted], index, fit.names), failed, kind)
+
+
+@dataclass(frozen=True, eq=False)
+class _Refits:
+    """Draws and refits one chunk, on plain arrays. A failed refit gives a row of NaN."""
+
+    spec: Specification
+    scheme: Scheme
+    start: Array
+    restriction: Constraints | None
+
+    @property
+    def chunk_size(self) -> int:
+        most = _MOST_STACKED if self.spec.stackable else _MOST_IN_TURN
+        return int(np.clip(_CELLS_PER_CHUNK // self.spec.nobs, 1, most))
+
+    def __call__(self, count: int, seed: np.random.SeedSequence) -> Array:
+        responses = self.scheme.draw(count, np.random.default_rng(seed))
+        draws = self._refit_all(responses, self.start)
+        if (failed := np.isnan(draws[:, 0])).any():
+            draws[failed] = self._refit_all(responses[failed], None)  # from the model's own start
+        return draws
+
+    def noiseless(self) -> Array:
+        """Refit to the mean of the draws."""
+        return self._refit(self.scheme.mean, [self.start])
+
+    def _refit_all(self, responses: Array, start: Array | None) -> Array:
+        if self.spec.stackable:
+            with contextlib.suppress(*_NO_FIT):  # one bad data set must not fail the others
+                tiled = None if start is None else [np.tile(start, (len(responses), 1))]
+                return self._refit(responses, tiled)
+        draws = np.full((len(responses), len(self.start)), np.nan)
+        for draw, response in zip(draws, responses, strict=True):
+            with contextlib.suppress(*_NO_FIT):
+                draw[:] = self._refit(response, None if start is None else [start])
+        return draws
+
+    def _refit(self, response: Array, starts: list[Array] | None) -> Array:
+        likelihood = self.spec.likelihood_of(response, deaths=self.scheme.gives_deaths)
+        if starts is not None and self._inverse is not None:
+            starts = [self._one_step(likelihood)]
+        found = self.spec.estimator.solve(Problem(likelihood, starts, self.restriction))
+        return np.where(np.asarray(found.converged)[..., None], found.params, np.nan)
+
+    @cached_property
+    def _inverse(self) -> Array | None:
+        """The inverse information at the fit, where it can give every refit its first step."""
+        likelihood = self.spec.likelihood
+        special = self.restriction or len(likelihood.bounds) or self.spec.estimator.manner
+        if self.spec.stackable or special:
+            return None
+        held = likelihood.step_constraints(self.start)
+        return inverse_information(likelihood.at(self.start), held, expected=True)
+
+    def _one_step(self, likelihood: Likelihood) -> Array:
+        step = self._inverse @ likelihood.at(self.start).gradient()
+        # No line search guards this step, so a long one is left to the solver.
+        return self.start + step if (np.abs(step) < 1 + np.abs(self.start)).all() else self.start
+
+
+def _report(failed: int, total: int) -> None:
+    cause = (
+        f"{failed} of {total} bootstrap refits did not converge, as happens when an age or a "
+        "group draws no deaths, or the data barely determine a parameter."
+    )
+    remedy = "Pool sparse cells, or choose a simpler model."
+    if total - failed < 2:
+        raise ValueError(f"{cause} {remedy}")
+    say.warn(
+        f"{cause} They are left out, so the rest understate the uncertainty. {remedy}",
+        ConvergenceWarning,
+    )

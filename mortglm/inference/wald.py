@@ -1,0 +1,129 @@
+"""Wald tests that respect a model's constraints and bounds."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.engine.constraints import Constraints, independent_rows
+from mortglm.fitting.fit import Fit
+
+
+def t_test(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
+    hypothesis = Constraints.parse(r_matrix, fit.names)
+    if len(fit.held.constraints):
+        for row in np.flatnonzero(fit.held.constraints.spans(hypothesis.matrix)):
+            hypothesis.take([row]).require_new(fit.held.constraints)
+    effect = hypothesis.matrix @ fit.params
+    sd = np.sqrt(np.diag(_spread(fit, hypothesis, cov_p)))
+    sd = np.where(_touches_bound(fit, hypothesis), np.nan, sd)
+    statistic = (effect - hypothesis.values) / sd
+    shared = {"effect": effect, "sd": sd, "df_denom": fit.df_denom}
+    if fit.use_t if use_t is None else use_t:
+        return ContrastResults(t=statistic, **shared)
+    return ContrastResults(statistic=statistic, distribution="norm", **shared)
+
+
+def wald_test(
+    fit: Fit,
+    r_matrix: Any,
+    cov_p: Any = None,
+    invcov: Any = None,
+    use_f: bool | None = None,
+    df_constraints: int | None = None,
+    scalar: bool = True,
+) -> ContrastResults:
+    hypothesis = Constraints.parse(r_matrix, fit.names)
+    hypothesis.require_new(fit.held.constraints)
+    if invcov is None:
+        hypothesis = hypothesis.independent()
+    gap = hypothesis.matrix @ fit.params - hypothesis.values
+    if _touches_bound(fit, hypothesis).any():
+        statistic = np.nan
+    elif invcov is None:
+        statistic = distance(gap, _spread(fit, hypothesis, cov_p))
+    else:
+        statistic = float(gap @ np.asarray(invcov) @ gap)
+    value = statistic if scalar else np.array([[statistic]])
+    return joint_test(fit, value, df_constraints or len(hypothesis), use_f)
+
+
+def wald_test_terms(
+    fit: Fit,
+    skip_single: bool,
+    extra_constraints: list[tuple[str, Any]] | None,
+    combine_terms: list[str] | None,
+) -> WaldTestResults:
+    identity = np.eye(len(fit.params))
+    terms = {name: identity[where] for name, where in fit.structure.terms.items()}
+    tested = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
+    for part in combine_terms or []:
+        say.require_choice("combine_terms", part, [part] if part in " ".join(terms) else terms)
+        tested.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
+    tested += [(name, np.diff(identity[at], axis=0)) for name, at in fit.structure.runs.items()]
+
+    known = fit.held.constraints.matrix
+    tests = {}
+    for name, rows in tested:
+        # Whatever the model's constraints already settle is no part of the test.
+        rows = rows[independent_rows(np.vstack([known, rows]))[len(known) :]]
+        if len(rows):
+            tests[name] = wald_test(fit, rows)
+    tests |= {name: wald_test(fit, rows) for name, rows in extra_constraints or []}
+
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + fit.use_t]
+    table = [
+        [
+            test.statistic,
+            float(test.pvalue),
+            *([test.df_num] if fit.use_t else []),
+            test.df_denom,
+        ]
+        for test in tests.values()
+    ]
+    frame = pd.DataFrame(table, index=list(tests), columns=columns)
+    return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=frame)
+
+
+def joint_test(fit: Fit, statistic: Any, df: int, use_f: bool | None = None) -> ContrastResults:
+    """Refer a chi-square statistic to its distribution, or to F where the scale is estimated."""
+    if fit.use_t if use_f is None else use_f:
+        return ContrastResults(F=statistic / df, df_denom=fit.df_denom, df_num=df)
+    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+
+
+def distance(gap: Array, covariance: Array) -> float:
+    """Return the squared Mahalanobis length of `gap`."""
+    if not np.isfinite(covariance).all():
+        return np.nan
+    sd = np.sqrt(np.diag(covariance))
+    values, vectors = linalg.eigh(covariance / sd / sd[:, None])
+    if values.min() <= 1e-14 * values.max():
+        say.warn(
+            f"These {len(gap)} hypotheses cannot be tested jointly, as their covariance is "
+            "singular; there may be too few clusters. The test has no p-value."
+        )
+        return np.nan
+    return float((((gap / sd) @ vectors) ** 2 / values).sum())
+
+
+def _spread(fit: Fit, hypothesis: Constraints, cov_p: Any) -> Array:
+    if cov_p is not None:
+        return hypothesis.matrix @ np.asarray(cov_p) @ hypothesis.matrix.T
+    # Working coordinates keep the digits that raw powers of age or year would cancel.
+    rows = fit.coordinates.gradient_to_working(hypothesis.matrix)
+    return rows @ fit.covariance.working @ rows.T
+
+
+def _touches_bound(fit: Fit, hypothesis: Constraints) -> Array:
+    touches = hypothesis.matrix[:, fit.held.bounds.matrix.any(axis=0)].any(axis=1)
+    if touches.any():
+        say.warn(
+            f"The estimate lies on its bound ({say.listing(fit.held.bounds.names, 3)}), where a "
+            "Wald test has no valid p-value. Use mg.lr_test, or a profile-likelihood interval."
+        )
+    return np.asarray(touches)

@@ -1,0 +1,82 @@
+"""Starting values for a law: the maxima of the laws nested in it, or a regression."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mortglm._typing import Array
+from mortglm.engine.families import Family
+from mortglm.engine.information import DenseInformation, gram
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.solver import solve
+from mortglm.laws.quadrature import over_nodes
+
+if TYPE_CHECKING:
+    from mortglm.laws.predictor import LawPredictor
+
+
+def starting_points(
+    predictor: "LawPredictor", family: Family, solved: dict[type, Array]
+) -> list[Array]:
+    """Start at the maximum of each nested law, so that none of them can end up higher."""
+    starts = []
+    for law, fixed in predictor.law.nested.items():
+        simpler = replace(
+            predictor, law=law, shapes={n: predictor.shapes[n] for n in law.shape_names}
+        )
+        if law not in solved:
+            likelihood = Likelihood(simpler, family)
+            solved[law] = solve(likelihood, starting_points(simpler, family, solved)).params
+        starts.append(_from_nested(predictor, simpler, solved[law], fixed))
+    return starts or [_by_regression(predictor, family)]
+
+
+def _from_nested(
+    predictor: "LawPredictor", simpler: "LawPredictor", params: Array, fixed: dict[str, float]
+) -> Array:
+    known = dict(zip(simpler.shapes, simpler.slices[1:], strict=True))
+    ones = np.ones((*params.shape[:-1], 1))
+    shapes = [
+        params[..., known[name]] if name in known else ones * fixed[name] * shape.unit
+        for name, shape in predictor.shapes.items()
+    ]
+    extra = params[..., len(simpler.names) :]
+    return np.concatenate([params[..., simpler.slices[0]], *shapes, extra], axis=-1)
+
+
+def _by_regression(predictor: "LawPredictor", family: Family) -> Array:
+    """Regress the crude rates, on the law's own scale, with every shape at zero."""
+    log_rate, precision = family.crude()
+    value, slope, _ = predictor.transform.forward(
+        predictor.transform.inside(log_rate), family.width
+    )
+    design, weights = over_nodes(predictor.design, predictor.rule.weights), precision / slope**2
+    if predictor.rule.kind == "graded":
+        # Beside a pole, a line through crude rates may have no finite integral; a level has.
+        total = (weights * value).sum(axis=-1, keepdims=True)
+        value = total / weights.sum(axis=-1, keepdims=True)
+    normal = DenseInformation(gram(design, weights, design))
+    normal = normal.plus_diagonal(1e-12 * normal.diagonal())
+    moments = design.swapaxes(-1, -2) @ (weights * (value - predictor.offset))[..., None]
+    params = np.zeros((*value.shape[:-1], len(predictor.names)))
+    params[..., predictor.slices[0]] = normal.factor(np.empty((0, 0))).solve(moments)[..., 0]
+    # A line through crude rates may leave the domain of least squares; a level cannot.
+    if (
+        predictor.law.default_transform != "logit"
+        and not np.isfinite(_value(predictor, family, params)).all()
+    ):
+        level = np.linalg.pinv(design) @ (np.log(0.1) - predictor.offset)[..., None]
+        failed = ~np.isfinite(_value(predictor, family, params))[..., None]
+        params[..., predictor.slices[0]] = np.where(
+            failed, level[..., 0], params[..., predictor.slices[0]]
+        )
+    extra = (
+        family.start_extra(predictor.at(params).log_rate) if family.extra_names else params[..., :0]
+    )
+    return np.concatenate([params, extra], axis=-1)
+
+
+def _value(predictor: "LawPredictor", family: Family, params: Array) -> Array:
+    extra = np.zeros((*params.shape[:-1], len(family.extra_names)))
+    return family.terms(predictor.at(params).log_rate, extra).value

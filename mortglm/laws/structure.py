@@ -1,0 +1,242 @@
+"""A law on any rows: its hazard, of an eta made of parts and of its shape parameters."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.fitting.fit import Fit
+from mortglm.fitting.structure import Structure
+from mortglm.laws import quadrature
+from mortglm.laws.parts import Part, Varying
+from mortglm.laws.predictor import Curve, LawPredictor
+from mortglm.laws.quadrature import Nodes, Rule
+from mortglm.samples.checks import warn_of_repeats
+from mortglm.samples.columns import as_numbers
+from mortglm.samples.design import require_rows, row_keys, whitening_basis
+from mortglm.samples.sample import Sample
+from mortglm.samples.tied_columns import warn_of_unmoved
+from mortglm.tables.ages import equal_groups, warn_of_unstated_width
+
+Parts = Callable[[Sample, Nodes], list[Part]]
+
+_TOLERABLE_ERROR = 1e-3  # of an integrated rate
+
+
+class LawStructure(Structure):
+    """The structure of every law.
+
+    Parameters
+    ----------
+    law : type
+        The subclass of `Law`, for its hazard.
+    sample : Sample
+    parts : callable
+        Learns the blocks of X from the sample, at the nodes given.
+    shapes : dict
+        The formula of each shape parameter.
+    integration : str or None
+    equation : str
+        How a summary states the model.
+    """
+
+    predictor: LawPredictor
+    predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
+    by_calendar = False  # whether the rates follow the year though no part reads it
+
+    def __init__(
+        self,
+        law: Any,
+        sample: Sample,
+        parts: Parts,
+        shapes: Mapping[str, str],
+        integration: str | None,
+        equation: str,
+    ) -> None:
+        self.law, self.integration, self.roles = law, integration, sample.roles
+        self.equation = [f"Model: {equation}."]
+        self.equation += [quadrature.DESCRIPTIONS[integration]] if integration else []
+        nodes, matrix = self._learn_parts(sample, parts, quadrature.RULES[integration])
+        self._is_rough = nodes.rule.kind == "gauss" and bool(quadrature.rough_rows(matrix).any())
+        if self._is_rough and self._needs_grading(nodes, matrix, sample.deaths.width):
+            nodes, matrix = self._learn_parts(sample, parts, quadrature.GRADED)
+        self.shapes = {name: Varying(name, formula, sample) for name, formula in shapes.items()}
+        self._gather_parts()
+
+        exog = quadrature.over_nodes(matrix, self.rule.weights)
+        self._basis = whitening_basis(exog, self.coefficient_names)
+        super().__init__(sample, exog, self._predictor(nodes, matrix))
+        self.check_cells(sample)
+        if integration is not None:
+            warn_of_unmoved(sample, self.variables, integration)
+        if self.needs_widths(sample):
+            warn_if_widths_unstated(sample)
+
+    def predictor_on(self, frame: pd.DataFrame, width: Array) -> LawPredictor:
+        nodes = self.nodes(frame, width)
+        matrix = self.matrix(nodes)
+        if self.rule.kind == "gauss" and self._needs_grading(nodes, matrix, width):
+            with suppress(ValueError):  # a spline cannot pass the nodes that it learnt from
+                return self._by_rule(frame, width, quadrature.GRADED)
+        return self._predictor(nodes, matrix)
+
+    def nodes(self, frame: pd.DataFrame, width: Array, rule: Rule | None = None) -> Nodes:
+        rule, spread = rule or self.rule, frame
+        if self.integration is not None:
+            spread = quadrature.at_nodes(frame, self.roles["age"], width, self.integration, rule)
+        return Nodes(frame, spread, rule, fitted=False)
+
+    def matrix(self, nodes: Nodes) -> Array:
+        """Return X, as rows by nodes by coefficients."""
+        blocks = [part.matrix(nodes) for part in self.parts]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
+
+    def notes(self, fit: Fit) -> list[say.Note]:
+        if not (self._is_rough and (wrong := self._inaccurate(fit)).any()):
+            return []
+        text = (
+            f"The hazard's integral is inaccurate in {say.rows(fit.sample.frame.index[wrong])}: a "
+            "finer rule moves it by over 0.1 %, so the estimates are off too. The formula jumps or "
+            "has a pole there."
+        )
+        remedy = "Put jumps at the ends of age groups, or leave those rows out."
+        return [say.Note(text, kind="inaccurate integral", remedy=remedy)]
+
+    # What a law on a standard table changes.
+
+    def offset(self, frame: pd.DataFrame) -> Array:
+        """Return a known part of eta."""
+        return np.zeros(len(frame))
+
+    def curve(self, nodes: Nodes) -> Curve | None:
+        """Return the hazard of these rows, if it differs from row to row."""
+        return None
+
+    def needs_widths(self, sample: Sample) -> bool:
+        """Whether the estimates change with the widths of the age groups."""
+        return self.integration is not None or sample.family.counts_lives
+
+    def age_groups(self, sample: Sample, first: float, to_age: float) -> tuple[Array, Array]:
+        """Return the starts and widths of the age groups that the law's rates refer to.
+
+        Without ``integration=`` a rate belongs to a group as wide as those fitted.
+        """
+        ages, widths = fitted_groups(sample)
+        if self.integration is not None:
+            return equal_groups(first, to_age, 1.0)
+        if np.ptp(widths) == 0:
+            return equal_groups(first, to_age, widths[0])
+        if not np.allclose(np.diff(ages), widths[:-1]) or first not in ages:
+            raise ValueError(
+                "The age groups differ in width, so the law gives rates only for groups that "
+                'follow on from one of them. Fit it with integration="exact" to free it of them.'
+            )
+        further = equal_groups(ages[-1], max(to_age, ages[-1]), widths[-1])
+        ages, widths = np.r_[ages[:-1], further[0]], np.r_[widths[:-1], further[1]]
+        wanted = (ages >= first) & (ages <= equal_groups(first, to_age, 1.0)[0][-1])
+        return ages[wanted], widths[wanted]
+
+    def is_open_at(self, sample: Sample, age: float) -> bool:
+        """Whether the rate at this age is known to be that of an open group."""
+        return False
+
+    def check_cells(self, sample: Sample) -> None:
+        """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
+        predictor = self.predictor
+        design = [*self.exog.T, *(c for s in predictor.shapes.values() for c in s.design.T)]
+        design.append(predictor.offset)
+        if "age" in sample.roles:
+            _refuse_stray_negative_age(sample)
+            names = (sample.roles[role] for role in ("age", "year") if role in sample.roles)
+            warn_of_repeats(sample, *(pd.factorize(sample.frame[n])[0] for n in names), *design)
+        require_rows(len(sample), len(predictor.names))
+        if predictor.shapes and (cells := len(np.unique(row_keys(*design)))) < len(predictor.names):
+            raise ValueError(
+                f"The formula tells only {cells} kinds of row apart, too few for "
+                f"{len(predictor.names)} parameters: {say.listing(predictor.shapes)} would be "
+                "collinear with its terms. Use a smooth function of age, or a simpler law."
+            )
+
+    # Details.
+
+    def _learn_parts(self, sample: Sample, parts: Parts, rule: Rule) -> tuple[Nodes, Array]:
+        nodes = self.nodes(sample.frame, sample.deaths.width, rule)._replace(fitted=True)
+        self.rule, self.parts = rule, parts(sample, nodes)
+        return nodes, self.matrix(nodes)
+
+    def _gather_parts(self) -> None:
+        """Collect the names, terms, variables and designs of the parts and the shapes."""
+        names: list[str] = []
+        self._runs: dict[str, slice] = {}
+        self.terms = {}
+        for part in self.parts:
+            for own, found in ((part.terms, self.terms), (part.runs, self._runs)):
+                found |= {
+                    n: slice(s.start + len(names), s.stop + len(names)) for n, s in own.items()
+                }
+            names += part.names
+        if not names:
+            raise ValueError("A law needs at least one term: a formula's right side, or exog.")
+        shapes = self.shapes.values()
+        if clash := set(names) & {*(name for s in shapes for name in s.names), "dispersion"}:
+            raise ValueError(f"Rename the column {clash.pop()!r}: a parameter has that name.")
+        self.coefficient_names, (first, *others) = names, self.parts
+        users: list[Part | Varying] = [first, *shapes, *others]
+        self.variables = list(dict.fromkeys(name for user in users for name in user.variables))
+        self.designs = [d for part in self.parts for d in part.designs] + [s.design for s in shapes]
+
+    def _needs_grading(self, nodes: Nodes, matrix: Array, width: Array) -> bool:
+        return quadrature.steep_at_birth(matrix, as_numbers(nodes.rows[self.roles["age"]]), width)
+
+    def _by_rule(self, frame: pd.DataFrame, width: Array, rule: Rule) -> LawPredictor:
+        nodes = self.nodes(frame, width, rule)
+        return self._predictor(nodes, self.matrix(nodes))
+
+    def _predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
+        new = None if nodes.fitted else nodes.rows
+        return self.predictor_class(
+            law=self.law,
+            curve=self.curve(nodes),
+            design=(matrix.reshape(-1, matrix.shape[-1]) @ self._basis).reshape(matrix.shape),
+            offset=self.offset(nodes.rows),
+            rule=nodes.rule,
+            coefficient_names=self.coefficient_names,
+            basis=self._basis,
+            shapes={name: shape.on(new) for name, shape in self.shapes.items()},
+            coefficient_runs=self._runs,
+            stackable=self.predictor_class.stackable and all(p.stackable for p in self.parts),
+        )
+
+    def _inaccurate(self, fit: Fit) -> Array:
+        """Mark the rows whose log rate a finer rule moves, where one can be evaluated."""
+        sample, rule = fit.sample, quadrature.FINER[self.rule.kind]
+        with suppress(ValueError), np.errstate(all="ignore"):
+            fine = self._by_rule(sample.frame, sample.deaths.width, rule)
+            moved = fine.at(fit.likelihood.split(fit.working)[0]).log_rate
+            return ~(np.abs(moved - fit.point.rates.log_rate) <= _TOLERABLE_ERROR)
+        return np.zeros(len(sample), dtype=bool)
+
+
+def fitted_groups(sample: Sample) -> tuple[Array, Array]:
+    """Return the starts and widths of the distinct age groups."""
+    groups = np.array([sample.numbers("age"), sample.deaths.width])
+    ages, widths = np.unique(groups[:, ~np.isnan(groups[0])], axis=1)
+    return ages, widths
+
+
+def warn_if_widths_unstated(sample: Sample) -> None:
+    if "width" not in sample.roles and "age" in sample.roles:
+        remedy = "Give width=, as a column or a number; width=1 confirms single ages."
+        warn_of_unstated_width(sample.numbers("age"), remedy)
+
+
+def _refuse_stray_negative_age(sample: Sample) -> None:
+    """Refuse a code such as -1 among the ages. Many negative values are ages the user centred."""
+    ages = sample.frame[sample.roles["age"]]
+    if ages.dtype.kind in "if" and ages[ages < 0].nunique() == 1:
+        remedy = "Correct or leave out those rows; to centre ages, write I(age - 80)."
+        sample.refuse((ages < 0).to_numpy(bool, na_value=False), "age", "is negative", remedy)

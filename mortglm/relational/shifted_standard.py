@@ -1,0 +1,188 @@
+"""A standard moved along the ages or the calendar years."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from mortglm import _messages as say
+from mortglm._keywords import passes_on
+from mortglm._typing import Array
+from mortglm.engine.criteria import ChiSquare
+from mortglm.engine.families import Family
+from mortglm.engine.solver import Problem, Solution
+from mortglm.fitting.equations import MinimumChiSquare
+from mortglm.fitting.estimators import Estimator, plain
+from mortglm.fitting.fit import Fit
+from mortglm.laws.parts import formula_alone
+from mortglm.laws.predictor import LawPredictor
+from mortglm.laws.quadrature import Nodes
+from mortglm.relational.match_expectancy import MatchExpectancy
+from mortglm.relational.model import RelationalModel, RelationalResults
+from mortglm.relational.reference import Reference
+from mortglm.relational.shifted_curve import ShiftedCurve, Shifts
+from mortglm.relational.structure import RelationalStructure
+from mortglm.samples.populations import At
+from mortglm.samples.sample import Sample
+from mortglm.tables import LifeTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class _Predictor(LawPredictor):
+    curve: ShiftedCurve
+    stackable = False
+
+    @property
+    def unit(self) -> Array:
+        """The coefficients that come closest to a shift of 1 in every row."""
+        return np.linalg.pinv(self.design[:, 0]).sum(axis=1)
+
+    def starts(self, family: Family) -> list[Array]:
+        """Start at the best whole shifts: a rough standard gives several local maxima."""
+        extra, (shifts, log_rates) = np.zeros(len(family.extra_names)), self.curve.at_common()
+        values = np.array([family.terms(row, extra).value for row in log_rates])
+        best, unit = np.argsort(-values)[:3], self.unit
+        return [np.append(shifts[i] * unit, family.start_extra(log_rates[i])) for i in best]
+
+
+class _Shifted(RelationalStructure):
+    """Eta is the shift, and each row's hazard is the standard's as a function of it."""
+
+    predictor: _Predictor
+    predictor_class = _Predictor
+
+    def __init__(self, law: Any, sample: Sample, reference: Reference, along: str) -> None:
+        self.shifts = Shifts(reference, sample, along)
+        super().__init__(law, sample, formula_alone, reference, law.equation.format(along))
+
+    def curve(self, nodes: Nodes) -> ShiftedCurve:
+        return self.shifts.curve(nodes.rows)
+
+    def notes(self, fit: Fit) -> list[say.Note]:
+        fitted, (low, high) = fit.point.rates.linear()[0], self.shifts.covered[[0, -1]]
+        if not (fitted.min() < low - 1e-6 or fitted.max() > high + 1e-6):
+            return []
+        text = (
+            f"The standard covers these rows only for shifts of {say.label(low)} to "
+            f"{say.label(high)}, so the rows that pass its end rest on a straight line."
+        )
+        remedy = f"Extend the standard, or fit fewer {self.shifts.along}s."
+        return [say.Note(text, kind="beyond the standard", remedy=remedy)]
+
+
+class _MatchByShift(MatchExpectancy):
+    """A rough standard may match at several shifts: this starts at the match that fits best."""
+
+    def solve(self, problem: Problem) -> Solution:
+        if problem.restriction is not None:
+            return super().solve(problem)
+        likelihood = problem.likelihood
+        predictor: Any = likelihood.predictor
+        observed, unit = self.expectancy.observed(likelihood.family), predictor.unit
+
+        def gap(shift: float) -> float:
+            return self.expectancy.fitted(predictor.at(shift * unit).log_rate) - observed
+
+        shifts = predictor.curve.at_common()[0]
+        gaps = np.array([gap(shift) for shift in shifts])
+        crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)
+        if matches := [optimize.brentq(gap, *shifts[i : i + 2]) * unit for i in crossings]:
+            best = max(matches, key=lambda params: float(likelihood.at(params).value))
+            problem = problem._replace(starts=[best])
+        return super().solve(problem)
+
+
+class ShiftedStandardResults(RelationalResults):
+    """A fitted shift. The parameters are in years."""
+
+    _fit: Fit[_Shifted]
+
+    def distances(self) -> pd.DataFrame:
+        """Return the distance from the data to the standard at each whole shift.
+
+        The columns are ``chi2``, the sum of (observed - expected)**2 / expected, and ``deviance``.
+        Under ``estimator="expectancy"`` there are also ``expectancy``, the shifted standard's life
+        expectancy less the observed one, and ``expectancy_sum``, the same summed over the ages.
+        """
+        fit, deaths = self._fit, self._fit.sample.deaths
+        shifts, log_rates = fit.structure.predictor.curve.at_common()
+        columns = {
+            "chi2": -2 * ChiSquare.of(deaths).terms(log_rates, np.empty(0)).value,
+            "deviance": np.square(deaths.resid_deviance(log_rates, fit.point.extra)).sum(axis=1),
+        }
+        if isinstance(fit.estimator, MatchExpectancy):
+            gaps = np.array([fit.estimator.expectancy.gaps_by_age(row) for row in log_rates])
+            columns |= {"expectancy": gaps[:, 0], "expectancy_sum": gaps.sum(axis=1)}
+        return pd.DataFrame(columns, index=pd.Index(shifts, name="shift"))
+
+    def life_table(
+        self,
+        at: At = None,
+        *,
+        params: Any = None,
+        age: float | None = None,
+        to_age: float = 120,
+        last_width: float | None = None,
+    ) -> LifeTable:
+        """Return the shifted table, as far as the standard reaches; see a law's ``life_table``."""
+        to_age = self._within_reach(to_age)
+        return super().life_table(at, params=params, age=age, to_age=to_age, last_width=last_width)
+
+    @passes_on(RelationalResults.plot)
+    def plot(self, at: At = None, *, to_age: float | None = 120, **options: Any) -> "Figure":
+        """Plot observed and fitted rates, as far as the standard reaches; see `plot_laws`."""
+        return super().plot(at, to_age=to_age and self._within_reach(to_age), **options)
+
+    def _within_reach(self, to_age: float) -> float:
+        largest = self._fit.point.rates.linear()[0].max()
+        return min(to_age, self._fit.structure.shifts.last_age(largest))
+
+
+class ShiftedStandard(RelationalModel):
+    r"""A standard table, read a number of years further on in age or in calendar time.
+
+    .. math:: \mu_{x,t} = \mu^{standard}_{x + s, t} \quad \text{or} \quad \mu^{standard}_{x, t + s},
+        \qquad s = X b
+
+    With ``"deaths ~ 1"`` the shift is ``Intercept``, and ``"deaths ~ 0 + sex"`` gives one for each
+    sex. Between whole shifts, the log rate is interpolated by local cubics. The results'
+    ``distances()`` compares the whole shifts.
+
+    Parameters
+    ----------
+    endog, exog, standard, standard_kind
+        As for `RelativeHazard`, except that the standard cannot be a column. It must reach beyond
+        the data's ages or years.
+    along : {"age", "year"}
+        What is shifted.
+    estimator : {"mle", "chi2", "expectancy", "ols", "wls"}, optional
+        "chi2" minimises the sum of (observed - expected)**2 / expected, and "expectancy" matches
+        the observed life expectancy at ``expectancy_age``.
+    **options
+        ``expectancy_age``, and the keywords of `Law`.
+
+    References
+    ----------
+    Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.6.2.
+    """
+
+    equation = "hazard = hazard of the standard at {} + X b"
+
+    _estimators = (
+        plain("mle") | {"chi2": MinimumChiSquare, "expectancy": _MatchByShift} | plain("ols", "wls")
+    )
+    _results_class = ShiftedStandardResults
+
+    @passes_on(RelationalModel.__init__)
+    def __init__(
+        self, endog: Any, exog: Any = None, *, standard: Any, along: str = "age", **options: Any
+    ) -> None:
+        say.require_choice("along", along, ["age", "year"])
+        self.along = along
+        super().__init__(endog, exog, standard=standard, **options)
+
+    def _learn(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
+        return _Shifted(type(self), sample, self._reference, self.along)

@@ -1,0 +1,97 @@
+"""Checking deaths, exposures and rates."""
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.samples.design import row_keys
+from mortglm.samples.sample import Sample
+from mortglm.tables.plausibility import too_large_for_rates
+
+
+def check_observations(sample: Sample) -> Sample:
+    """Refuse impossible values, and leave out the rows that carry no information."""
+    if "weights" in sample.roles:
+        sample = sample.leave_out(_non_negative(sample, "weights") == 0, "the weight is zero")
+    if "width" in sample.roles:
+        width = sample.numbers("width")
+        remedy = "Write inf for an open age group."
+        sample.refuse(width <= 0, "width", "is zero or negative", remedy)
+        if sample.family.counts_lives or not sample.open_groups:
+            lacks = "survivors" if sample.open_groups else "single age at which to evaluate a law"
+            sample = leave_out_open_groups(sample, lacks)
+
+    response = _non_negative(sample, "response")
+    if sample.has_exposure:
+        exposure = _non_negative(sample, "exposure")
+        _check_deaths(sample, response, exposure)
+        sample = sample.leave_out(exposure == 0, "no exposure and no deaths")
+    else:
+        _check_rates(sample, response)
+    if not response.any():
+        name = sample.source.response
+        raise ValueError(f"Column {name!r} is zero in every row: there are no deaths.")
+    return sample
+
+
+def leave_out_open_groups(sample: Sample, lacks: str) -> Sample:
+    return sample.leave_out(
+        np.isinf(sample.numbers("width", 1.0)),
+        f"an open age group has no {lacks}",
+        remedy="Select the closed ages to fit without this warning.",
+    )
+
+
+def warn_of_repeats(sample: Sample, *columns: Array) -> None:
+    """Warn if rows agree in all of `columns`: their age, their year and their design."""
+    repeated = pd.Index(row_keys(sample.groups, *columns)).duplicated()
+    if repeated.any():
+        sexes = "sex" in sample.frame.columns and sample.frame["sex"].nunique() > 1
+        select = "Both sexes are in the data: select one" if sexes else "Select one population"
+        say.warn(
+            f"Repeated age-year cells that the formula does not tell apart, in "
+            f"{say.rows(sample.frame.index[repeated])}, are fitted as one population.",
+            kind="repeated cells",
+            remedy=f"{select}, or add what distinguishes the rows to the formula.",
+        )
+
+
+def _non_negative(sample: Sample, role: str) -> Array:
+    values = sample.numbers(role)
+    sample.refuse(np.isinf(values), role, "is infinite", "Correct or leave out those rows.")
+    sample.refuse(values < 0, role, "is negative", "Correct or leave out those rows.")
+    return values
+
+
+def _check_deaths(sample: Sample, deaths: Array, exposure: Array) -> None:
+    sample.refuse(
+        (exposure == 0) & (deaths > 0),
+        "exposure",
+        f"is zero though {sample.source.response!r} has deaths",
+        "Deaths need exposure: correct or leave out those rows, or pool the oldest ages.",
+    )
+    if sample.family.counts_lives:
+        sample.refuse(
+            deaths > exposure,
+            "response",
+            f"exceeds the number alive in {sample.roles['exposure']!r}",
+            'family="binomial" takes the number alive at the start; for person-years use '
+            'family="poisson".',
+        )
+
+
+def _check_rates(sample: Sample, rates: Array) -> None:
+    # Rates above 1 do occur at the highest ages, but not in bulk and not all as whole numbers.
+    named = sample.source.response.lower() in ("deaths", "death", "dx", "d")
+    whole = (rates == np.round(rates)).all()
+    if too_large_for_rates(rates).any() or whole or (named and rates.max() > 5):
+        sample.refuse(
+            rates >= 1,
+            "response",
+            "looks like counts of deaths, not rates,",
+            'Pass exposure="<column>" with counts. Rates are per person, not per 1,000.',
+        )
+    if sample.family.counts_lives:
+        remedy = 'Without exposure=, family="binomial" takes probabilities.'
+        sample.refuse(rates > 1, "response", "is above 1", remedy)

@@ -1,0 +1,191 @@
+"""The rows that a model is fitted to, and an account of those left out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.engine.families import FAMILIES, DeathFamily
+from mortglm.samples import formulas
+from mortglm.samples.columns import aligned, as_numbers
+from mortglm.samples.design import ColumnDesign, Design
+from mortglm.samples.source import Source
+
+LEFT_OUT = "left out"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Some rows of a model's own copy of its data. Leaving rows out gives a new sample.
+
+    Attributes
+    ----------
+    source : Source
+        The formula, the objects that it uses, and the columns in use on all rows of the subset.
+    roles : dict
+        The column that plays each part, such as "exposure" or "age".
+    constants : dict
+        For a column that was passed as one value, that value.
+    family_name : str
+    open_groups : bool
+        Whether the model can give an open age group a rate.
+    data_index, subset : Index, array
+        The labels of the user's frame, and the positions there of the source's rows.
+    frame, positions : DataFrame, array
+        The rows of this sample, and their positions in the source.
+    notes : tuple of str
+        What was left out or changed, and why.
+    """
+
+    source: Source
+    roles: Mapping[str, str]
+    constants: Mapping[str, Any]
+    family_name: str
+    open_groups: bool
+    data_index: pd.Index
+    subset: Array
+    frame: pd.DataFrame
+    positions: Array
+    notes: tuple[str, ...] = ()
+    _informative: "Sample | None" = None
+    _observed: "Sample | None" = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def informative(self) -> "Sample":
+        """These rows, and those that only least squares had to leave out."""
+        return self._informative or self
+
+    @property
+    def observed(self) -> "Sample":
+        """Every row with a valid observation, also those that the model has set aside."""
+        return self._observed or self
+
+    @property
+    def family(self) -> type[DeathFamily]:
+        return FAMILIES[self.family_name]
+
+    @property
+    def has_exposure(self) -> bool:
+        return "exposure" in self.roles
+
+    @cached_property
+    def deaths(self) -> DeathFamily:
+        """The observations. Rates and probabilities count as deaths per unit of exposure."""
+        self.require_data()
+        others = (self.numbers(role, 1.0) for role in ("exposure", "width", "weights"))
+        return self.family(self.numbers("response"), *others)
+
+    @property
+    def groups(self) -> Array:
+        """Each row's group, if the source has groups; otherwise zeros."""
+        groups = self.source.groups
+        return np.zeros(len(self), int) if groups is None else groups[self.positions]
+
+    def column(self, role: str, purpose: str) -> str:
+        """Return the name of the column that plays `role`, without which `purpose` is lost."""
+        if role not in self.roles:
+            raise ValueError(f'{purpose} needs a model that was built with {role}="<column>".')
+        return self.roles[role]
+
+    def numbers(self, role: str, default: float | None = None) -> Array:
+        """Return the column that plays `role`, as floats."""
+        if default is not None and role not in self.roles:
+            return np.full(len(self), default)
+        if role not in self._numbers:
+            self._numbers[role] = as_numbers(self.frame[self._name(role)])
+        return self._numbers[role]
+
+    def design(self, frame: pd.DataFrame | None = None) -> Design | ColumnDesign:
+        """Learn the design of the model's right side, from `frame` or from these rows."""
+        frame, source = self.frame if frame is None else frame, self.source
+        if source.formula is None:
+            return ColumnDesign(source.exog_names, frame)
+        return Design(formulas.split(source.formula)[1], frame, source.environment)
+
+    def source_of(self, frame: pd.DataFrame) -> Source:
+        """Return a source with the same formula or design, on other data."""
+        return replace(self.source, frame=frame, groups=None)
+
+    def leave_out(self, unwanted: Array, reason: str, *, remedy: str | None = None) -> Self:
+        """Return the other rows, with a note of why. With a `remedy`, also warn."""
+        if not unwanted.any():
+            return self
+        note = f"Left out {say.rows(self.frame.index[unwanted])}: {reason}."
+        if unwanted.all():
+            raise ValueError(f"Too few rows: none is left to fit. {note}")
+        if remedy is not None:
+            say.warn(note, kind=LEFT_OUT, remedy=remedy)
+        frame, positions = self.frame[~unwanted], self.positions[~unwanted]
+        return replace(self, frame=frame, positions=positions, notes=(*self.notes, note))
+
+    def within(self, informative: "Sample", observed: "Sample") -> Self:
+        """Return these rows with the wider samples that they were cut from."""
+        if self is observed:
+            return self
+        wider = None if informative is self else informative
+        return replace(self, _informative=wider, _observed=observed)
+
+    def refuse(self, bad: Array, role: str, fault: str, remedy: str) -> None:
+        """Raise an error that names the column and the rows, if any is bad."""
+        if bad.any():
+            where = say.rows(self.frame.index[bad])
+            error = BadRows(f"Column {self._name(role)!r} {fault} in {where}. {remedy}")
+            error.groups = self.groups[bad]
+            raise error
+
+    def positions_in(self, length: int, name: str) -> Array:
+        """Locate these rows in an array that covers the data, the subset, or just them."""
+        if length == len(self.data_index):
+            return self.subset[self.positions]
+        if length == len(self.subset):
+            return self.positions
+        if length == len(self):
+            return np.arange(length)
+        raise ValueError(
+            f"{name} has {length} rows, but the data have {len(self.data_index)}, "
+            f"of which {len(self)} are fitted."
+        )
+
+    def match(self, values: Any, name: str) -> Array:
+        """Return a column, a Series or an array, cut to these rows."""
+        if isinstance(values, str):
+            if values not in self.frame.columns:
+                raise ValueError(
+                    f"The model kept no column {values!r}. Pass data[{values!r}] as {name}."
+                )
+            return self.frame[values].to_numpy()
+        in_order = (self.data_index, self.source.frame.index)
+        if isinstance(values, pd.Series) and not any(map(values.index.equals, in_order)):
+            return np.asarray(aligned(values, self.frame.index, name))
+        return np.asarray(values)[self.positions_in(len(values), name)]
+
+    def without_data(self) -> Self:
+        """Return what prediction needs: the names, and no rows."""
+        frame, none = self.frame.iloc[:0].copy(), np.arange(0)
+        empty = replace(self, frame=frame, positions=none, data_index=frame.index, subset=none)
+        return replace(empty, source=self.source_of(frame), _informative=None, _observed=None)
+
+    def require_data(self) -> None:
+        if not len(self):
+            raise ValueError("This needs the data, which remove_data() has dropped. Fit again.")
+
+    @cached_property
+    def _numbers(self) -> dict[str, Array]:
+        return {}
+
+    def _name(self, role: str) -> str:
+        return self.source.response if role == "response" else self.roles[role]
+
+
+class BadRows(ValueError):
+    """Some rows hold impossible values; `groups` has the group of each."""
+
+    groups: Array

@@ -1,0 +1,1 @@
+"""The Linear-Link model, and the tables that it derives from life expectancies."""

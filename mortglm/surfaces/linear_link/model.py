@@ -1,0 +1,106 @@
+"""The Linear-Link model of Pascariu, Basellini, Aburto and Canudas-Romo (2020)."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._keywords import passes_on
+from mortglm.fitting.estimators import Estimator
+from mortglm.samples.reading import Request
+from mortglm.samples.sample import Sample
+from mortglm.samples.source import Source
+from mortglm.surfaces.linear_link.results import LinearLinkResults
+from mortglm.surfaces.linear_link.structure import Expectancies, LinkStructure
+from mortglm.surfaces.model import Surface
+
+
+class LinearLink(Surface):
+    r"""The Linear-Link model: each age's log rate is linear in the log of life expectancy.
+
+    .. math:: \log m_{xt} = X b + \beta_x \log e_{\theta t} + \nu_x k_t, \qquad
+              \sum_x \nu_x = 1, \quad \sum_t k_t \log e_{\theta t} = 0
+
+    From rates alone the fit is the paper's regression and singular value decomposition; from
+    deaths and exposures it is maximum likelihood. Inference is conditional on the life
+    expectancies. The results turn any life expectancy into a whole life table.
+
+    From rates alone, a zero counts as the smallest positive rate at its age over the square root
+    of 2, with a warning. A missing rate is left out.
+
+    Parameters
+    ----------
+    endog, exog
+        As for `Surface`.
+    theta : float, optional
+        The age of the life expectancy; by default the youngest. Younger ages are left out.
+    expectancy : str or array_like, optional
+        Each row's life expectancy at `theta`. By default it is computed from the year's rates,
+        with a constant hazard within each age and the last age open. A missing rate, or a zero
+        in the last age, is interpolated from the nearest years for this purpose only.
+    population : str or array_like, optional
+        Pools several populations into one model life table: they share beta and nu.
+    terms : {2, 1}
+        1 leaves out ``nu[age] * k[year]``, which gives the paper's equation (1).
+    **options
+        The keywords of `Surface`.
+    """
+
+    _results_class = LinearLinkResults
+
+    @passes_on(Surface.__init__, without=["predictor"])
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        theta: float | None = None,
+        expectancy: Any = None,
+        population: Any = None,
+        terms: int = 2,
+        **options: Any,
+    ) -> None:
+        say.require_choice("terms", terms, (1, 2))
+        self.theta, self._roles = theta, {"population": population, "expectancy": expectancy}
+        predictor = "beta[age] * np.log(expectancy)"
+        if terms == 2:
+            predictor += f" + nu[age] * k[{'' if population is None else 'population, '}year]"
+            options["population"] = population
+        super().__init__(endog, exog, predictor=predictor, **options)
+
+    def _read(self, source: Source, request: Request) -> Sample:
+        roles, provided = {**request.roles, **self._roles}, LinkStructure.provided
+        return super()._read(source, replace(request, roles=roles, provided=provided))
+
+    def _select(self, sample: Sample) -> Sample:
+        ages = sample.numbers("age")
+        self.theta = theta = float(ages.min() if self.theta is None else self.theta)
+        if theta not in ages:
+            raise ValueError(
+                f"theta={say.label(theta)} is not the start of an age group; the ages are "
+                f"{say.listing(np.unique(ages))}."
+            )
+        sample = super()._select(sample.leave_out(ages < theta, f"below theta={say.label(theta)}"))
+        self._expectancies = Expectancies.of(sample, theta)  # of the rates as they were observed
+        return sample if sample.has_exposure else _without_zeros(sample)
+
+    def _learn(self, sample: Sample, estimator: Estimator) -> LinkStructure:
+        return LinkStructure(self._stated, sample, estimator.transform, self._expectancies)
+
+
+def _without_zeros(sample: Sample) -> Sample:
+    """Treat a zero rate as one too small to be seen; leaving it out would bias beta upwards."""
+    rates = pd.Series(sample.numbers("response"))
+    smallest = rates.where(rates > 0).groupby(sample.numbers("age")).transform("min")
+    if not (zero := ((rates == 0) & smallest.notna()).to_numpy()).any():
+        return sample
+    note = (
+        f"A zero rate has no log: in {say.rows(sample.frame.index[zero])} it counts as the "
+        "smallest positive rate at that age, over the square root of 2."
+    )
+    remedy = "Maximum likelihood, with deaths and exposure=, needs no such rule."
+    say.warn(note, kind="zero rate", remedy=remedy)
+    filled = {sample.source.response: np.where(zero, smallest / np.sqrt(2), rates)}
+    return replace(sample, frame=sample.frame.assign(**filled), notes=(*sample.notes, note))

@@ -1,0 +1,1 @@
+"""Comparing, testing and validating whole fits."""

@@ -1,0 +1,168 @@
+"""Tables of information criteria, for fits that need not be nested."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+
+from mortglm import _messages as say
+from mortglm import laws
+from mortglm.base.naming import model_index, named_fits
+from mortglm.fitting.fit import Fit
+from mortglm.inference.same_data import require_comparable, warn_if_unconverged
+from mortglm.samples import formulas
+from mortglm.validation.refits import warn_once
+
+_LAWS: dict[str, type[laws.Law]] = {
+    "Gompertz": laws.Gompertz,
+    "Makeham": laws.Makeham,
+    "KannistoLogit": laws.KannistoLogit,
+    "KannistoMakeham": laws.KannistoMakeham,
+    "Beard": laws.Beard,
+    "PerksNLS": laws.PerksNLS,
+    "LogitQ": laws.LogitQ,
+}
+# Gompertz's law, with the age in the formula written otherwise.
+_AGE_TERMS = {"Weibull": "np.log({0})", "Quadratic": "({0} + I({0}**2))"}
+
+
+def compare(*results: Any) -> pd.DataFrame:
+    r"""Tabulate the information criteria of fits to the same data.
+
+    .. math:: \mathrm{AIC} = -2 \ell + 2 k, \qquad \mathrm{BIC} = -2 \ell + k \log n, \qquad
+        \mathrm{QAIC} = -2 \ell / \hat\phi + 2 (k + 1)
+
+    The log-likelihood is that of the deaths, whatever the estimator, and it covers the rows that
+    least squares left out. Fits to rates alone compare by their Gaussian likelihood, if their
+    errors are on the same scale.
+
+    Parameters
+    ----------
+    *results
+        A dict of fits by name, a list of fits, or the fits one by one.
+
+    Returns
+    -------
+    DataFrame
+        One row for each fit, in the order given: ``n_params`` (the free ones), ``llf``,
+        ``deviance``, ``aic``, ``bic``, their distances from the best ``delta_aic`` and
+        ``delta_bic``, the Akaike ``weight``, and ``converged``.
+
+        If any fit has ``scale=`` and none is negative binomial, there are also ``qaic``,
+        ``delta_qaic`` and ``qaic_weight``. One dispersion serves all: that of the fit with the
+        most parameters, kept in ``table.attrs["scale"]``. A given scale adds no parameter.
+
+    Raises
+    ------
+    ValueError
+        If the deaths, exposures or weights differ (the order of the rows is free), or the
+        likelihoods do not compare: binomial against Poisson, or rates against deaths.
+    """
+    fits = named_fits(results)
+    for fit in fits[1:]:
+        require_comparable(fits[0], fit)
+    warn_if_unconverged(fits, "the comparison may understate the likelihood there")
+
+    columns: dict[str, Any] = {
+        name: np.array([getattr(fit.comparable, name) for fit in fits])
+        for name in ("n_params", "llf", "deviance", "aic", "bic")
+    }
+    size, llf, _, aic, bic = columns.values()
+    columns |= {
+        "delta_aic": aic - aic.min(),
+        "delta_bic": bic - bic.min(),
+        "weight": special.softmax(-aic / 2),
+    }
+    attrs = {}
+    by_size = [fits[place] for place in np.lexsort([-llf, -size])]
+    if asked := _quasi_scale(by_size):
+        attrs["scale"] = by_size[0].dispersion(asked)
+        qaic = -2 * llf / attrs["scale"] + 2 * (size + isinstance(asked, str))
+        weight = special.softmax(-qaic / 2)
+        columns |= {"qaic": qaic, "delta_qaic": qaic - qaic.min(), "qaic_weight": weight}
+    columns["converged"] = [fit.converged for fit in fits]
+    table = pd.DataFrame(columns, index=model_index(fits))
+    table.attrs = attrs
+    return table
+
+
+def compare_laws(
+    data: pd.DataFrame,
+    formula: str = "deaths ~ age",
+    *,
+    exposure: Any = "exposure",
+    scale: str | float | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit every law to the same data, and tabulate them as `compare` does, the best first.
+
+    Weibull's law and the quadratic model are Gompertz's with ``np.log(age)`` and with
+    ``age + I(age**2)`` wherever the formula has ``age``. A law that cannot be fitted, as
+    Weibull's at age 0, is left out with a warning.
+
+    Parameters
+    ----------
+    data : DataFrame
+    formula : str
+        The same for every law, such as ``"deaths ~ age * sex"``.
+    exposure : str, array_like or None
+        None for a formula of rates, whose errors are then measured on the log scale.
+    scale : {"X2", "dev"} or float, optional
+        Allow for overdispersion, and rank by QAIC.
+    **options
+        Keywords that every law takes: ``family``, ``integration``, ``weights``, ``subset``, ...
+
+    Returns
+    -------
+    DataFrame
+    """
+    if isinstance(data, str):
+        raise TypeError("compare_laws takes the data first, and then the formula.")
+    names = formulas.environment_of(options.get("eval_env"), depth=1)
+    options["eval_env"] = patsy.EvalEnvironment([names])
+    if exposure is None:
+        options.setdefault("transform", "log")
+    candidates = {name: (law, formula) for name, law in _LAWS.items()}
+    age = options.get("age", "age")
+    if rewritten := _with_other_ages(formula, age if isinstance(age, str) else "age"):
+        candidates |= {name: (laws.Gompertz, text) for name, text in rewritten.items()}
+    else:
+        say.warn(f"Left out Weibull and Quadratic: they need the plain term {age} in the formula.")
+
+    fits: dict[str, Any] = {}
+    with say.held_back() as notes:
+        for name, (law, text) in candidates.items():
+            try:
+                model = law.from_formula(text, data, exposure=exposure, **options)
+                fits[name] = model.fit(scale=scale)
+            except ValueError as error:
+                if not fits:  # what the simplest law refuses is a fault of the data or the call
+                    raise
+                say.warn(f"Left out {name}. {error}")
+    warn_once(notes)
+    table = compare(fits)
+    return table.sort_values("qaic" if "qaic" in table else "aic", kind="stable")
+
+
+def _quasi_scale(fits: Sequence[Fit]) -> str | float | None:
+    """Return the first ``scale=`` asked for, if QAIC applies."""
+    if not fits[0].sample.has_exposure or any(fit.sample.family.extra_names for fit in fits):
+        return None
+    return next((fit.options.scale for fit in fits if fit.options.scale), None)
+
+
+def _with_other_ages(formula: str, age: str) -> Mapping[str, str]:
+    """Write the formulas of the laws that differ from Gompertz's in the age term alone."""
+    left, right = formulas.split(formula)
+    terms = [[factor.code for factor in t.factors] for t in formulas.describe(right).rhs_termlist]
+    plain = [code for term in terms for code in term if code in (age, f"Q({age!r})", f'Q("{age}")')]
+    if not plain:
+        return {}
+    written = {}
+    for name, template in _AGE_TERMS.items():
+        swapped = ([template.format(c) if c in plain else c for c in term] for term in terms)
+        written[name] = " + ".join([f"{left} ~ 0", *(":".join(term) or "1" for term in swapped)])
+    return written

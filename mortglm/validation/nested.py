@@ -1,0 +1,99 @@
+"""Tests of nested fits: one against another, or a sequence as an analysis of deviance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortglm._typing import Seed
+from mortglm.base.naming import model_index, named_fits
+from mortglm.inference.likelihood_ratio import (
+    LikelihoodRatioTest,
+    likelihood_ratio_test,
+    sequential_tests,
+)
+
+
+def lr_test(
+    a: Any,
+    b: Any,
+    *,
+    nsim: int | None = None,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> LikelihoodRatioTest:
+    r"""Test a fit against a larger one that contains it.
+
+    .. math:: T = 2 (\ell_1 - \ell_0), \qquad p = \sum_j w_j \, P(\chi^2_j \ge T)
+
+    Ordinarily all the weight is on the difference in free parameters. Where the null puts
+    parameters on their bounds (``makeham``, ``beard``, ``dispersion``), the weights are those of
+    the chi-bar-square law: exact for up to three bounds, and simulated with a fixed seed beyond.
+
+    If either fit has ``scale="X2"`` or ``"dev"``, T is divided by the larger model's dispersion,
+    and the test is an F test. So it is for two least-squares fits with an unknown variance.
+
+    Parameters
+    ----------
+    a, b : results
+        Fits to the same rows, in either order. One is nested in the other if the other can
+        reproduce its rates exactly, whatever their classes, formulas and constraints.
+    nsim : int, optional
+        Take the p-value from this many data sets drawn from the smaller fit, with both models
+        refitted to each. It is then never below ``1 / (nsim + 1)``.
+    rng, n_jobs, progress
+        For `nsim`, as in ``bootstrap``.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+        With ``statistic``, ``df`` and ``pvalue``.
+
+    Raises
+    ------
+    ValueError
+        If the fits are not nested, or their data, likelihoods or estimators differ.
+
+    Warns
+    -----
+    DataWarning
+        If the null leaves parameters unidentified, as one bilinear term does against two. The
+        chi-square law does not hold then, and the p-value is too small: pass `nsim`.
+    """
+    return likelihood_ratio_test(named_fits((a, b)), nsim, rng, n_jobs, progress)
+
+
+def anova(*results: Any) -> pd.DataFrame:
+    """Tabulate an analysis of deviance for a sequence of nested fits.
+
+    Each fit is tested against the one before it as `lr_test` does, except that an estimated scale
+    comes from the largest fit of all.
+
+    Parameters
+    ----------
+    *results
+        Two or more fits in any order: one by one, as a list, or as a dict by name.
+
+    Returns
+    -------
+    DataFrame
+        One row for each fit, from the smallest: ``df_resid``, ``deviance``, ``llf``, and the
+        test's ``df``, ``statistic``, ``distribution`` and ``pvalue``.
+    """
+    fits = sorted(named_fits(results), key=lambda fit: fit.n_params)
+    if len(fits) < 2:
+        raise ValueError(
+            "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."
+        )
+    table = pd.DataFrame(
+        {
+            name: [getattr(fit.statistics, name) for fit in fits]
+            for name in ("df_resid", "deviance", "llf")
+        },
+        index=model_index(fits),
+    )
+    tests = sequential_tests(fits)
+    for name in ("df", "statistic", "distribution", "pvalue"):
+        table[name] = [np.nan, *(getattr(test, name) for test in tests)]
+    return table

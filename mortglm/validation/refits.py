@@ -1,0 +1,38 @@
+"""Fitting a model again to some of its rows."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.base.results import ResultsWrapper
+from mortglm.fitting.fit import Fit
+
+
+def refit(model_class: type, fit: Fit, wanted: Array) -> ResultsWrapper:
+    """Fit again, with the same constraints and covariance, to some rows of the fit's source."""
+    source, keywords = fit.spec.on_rows(wanted)
+    model, covariance = model_class(source, **keywords), fit.options
+    options: dict[str, Any] = {n: getattr(covariance, n) for n in ("scale", "cov_type", "use_t")}
+    if covariance.groups is not None:
+        groups = np.full(len(wanted), -1)
+        groups[fit.sample.positions] = covariance.groups
+        correction = covariance.use_correction
+        options["cov_kwds"] = {"groups": groups[wanted], "use_correction": correction}
+    if fit.restriction is None:
+        return model.fit(**options)
+    matrix = pd.DataFrame(fit.restriction.matrix, columns=fit.names)
+    if len(lost := matrix.columns[matrix.any()].difference(model.exog_names)):
+        raise ValueError(f"The fit constrains {say.listing(lost)}, which these rows lack.")
+    matrix = matrix.reindex(columns=model.exog_names, fill_value=0.0)
+    return model.fit_constrained((matrix.to_numpy(), fit.restriction.values), **options)
+
+
+def warn_once(notes: Iterable[say.Note]) -> None:
+    """Pass on the warnings of many fits, but for those on convergence, which callers sum up."""
+    summed_up = ConvergenceWarning, HessianInversionWarning
+    say.issue(note for note in dict.fromkeys(notes) if note.category not in summed_up)
