@@ -6,7 +6,6 @@ and forecasts any number of histories at once.
 """
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -15,8 +14,7 @@ from scipy import linalg
 
 from mortglm._messages import require_choice
 from mortglm._typing import Array
-
-Order = tuple[int, int, int]
+from mortglm.projection.arima import Order, fit_arima
 
 _CANDIDATES = [(p, 1, q) for p, q in itertools.product(range(3), repeat=2)]
 
@@ -137,25 +135,27 @@ def fit_index(
             f"Forecasting {name} ({model}) takes at least {needed} values of it, and there are "
             f"{window.sum()}. Fit more years, widen the window, or choose a simpler model."
         )
-    order, ar, ma = _fit_arma(model, past[window], history[window], name)
-    covariance = _covariance(ar, ma, order[1], len(times))
+    order, loadings = _fit_errors(model, past[window], history[window], len(times), name)
+    for _ in range(order[1]):
+        loadings = loadings.cumsum(axis=0)
     polynomial = np.vander(times - past[window].mean(), model.degree + 1, increasing=True)
     level, trend = polynomial[:, : order[1]], polynomial[:, order[1] :]
 
     # The window gives the trend and the variance.
-    coefficients, errors, residuals = _least_squares(covariance, polynomial, past[window])
+    root = _cholesky(loadings[past[window]])
+    coefficients, errors, residuals = _least_squares(root, polynomial[past[window]])
     from_history = np.eye(len(past))[window]
     coefficients = coefficients @ from_history
     df = int(window.sum()) - _n_coefficients(order, model.degree)
 
     # The whole history says where the series stands, around that trend.
-    mean, process = _condition(covariance, level, past, unknown)
+    mean, process = _condition(loadings, level, past, unknown)
     exposed = trend[unknown] - mean @ trend[past]
     has_slope = model.degree == 1 and order[1] < 2
     return Extrapolator(
         model=IndexModel(order, model.degree),
         mean=mean + exposed @ coefficients[order[1] :],
-        process=np.linalg.cholesky(process),
+        process=process,
         drift_error=exposed @ errors[order[1] :],
         residuals=residuals @ from_history / np.sqrt(df),
         drift=coefficients[1] if has_slope else np.zeros(len(past)),
@@ -168,74 +168,55 @@ def _n_coefficients(order: Order, degree: int) -> int:
     return order[0] + order[2] + degree + 1
 
 
-def _least_squares(covariance: Array, design: Array, at: Array) -> tuple[Array, Array, Array]:
+def _least_squares(root: Array, design: Array) -> tuple[Array, Array, Array]:
     """GLS as matrices: series to coefficients, innovations to their errors, series to residuals."""
-    root = np.linalg.cholesky(covariance[np.ix_(at, at)])
-    whiten = linalg.solve_triangular(root, np.eye(len(at)), lower=True)
-    q, r = np.linalg.qr(whiten @ design[at])
+    whiten = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    q, r = np.linalg.qr(whiten @ design)
     errors = np.linalg.solve(r, q.T)
     return errors @ whiten, errors, whiten - q @ (q.T @ whiten)
 
 
-def _condition(covariance: Array, level: Array, past: Array, unknown: Array) -> tuple[Array, Array]:
-    """Weights and error covariance of the best linear prediction (kriging) with a free level."""
-    cross = covariance[np.ix_(past, unknown)]
-    weights = linalg.cho_solve(linalg.cho_factor(covariance[np.ix_(past, past)]), cross).T
-    coefficients, errors, _ = _least_squares(covariance, level, past)
+def _condition(loadings: Array, level: Array, past: Array, unknown: Array) -> tuple[Array, Array]:
+    """Weights and error loadings of the best linear prediction (kriging) with a free level."""
+    n = len(past)
+    root = _cholesky(loadings[np.r_[past, unknown]])
+    weights = linalg.solve_triangular(root[:n, :n], root[n:, :n].T, lower=True, trans="T").T
+    coefficients, errors, _ = _least_squares(root[:n, :n], level[past])
     exposed = level[unknown] - weights @ level[past]
-    spread = exposed @ errors
-    error = covariance[np.ix_(unknown, unknown)] - weights @ cross + spread @ spread.T
-    return weights + exposed @ coefficients, error
+    return weights + exposed @ coefficients, _cholesky(np.c_[root[n:, n:], exposed @ errors])
 
 
-def _covariance(ar: Array, ma: Array, d: int, size: int) -> Array:
-    """Covariance of ``size`` successive values of an ARIMA process with unit innovations."""
-    covariance = np.eye(size)
-    if len(ar) or len(ma):
-        from statsmodels.tsa.arima_process import arma_acovf
-
-        covariance = linalg.toeplitz(arma_acovf(np.r_[1, -ar], np.r_[1, ma], nobs=size))
-    for _ in range(d):
-        covariance = covariance.cumsum(axis=0).cumsum(axis=1)
-    return covariance
+def _cholesky(loadings: Array) -> Array:
+    """Cholesky factor of ``loadings @ loadings.T``, which near a unit root is too rough to form."""
+    root = np.transpose(np.linalg.qr(loadings.T, mode="r"))
+    return root * np.sign(root.diagonal())
 
 
-def _fit_arma(
-    model: IndexModel, times: Array, values: Array, name: str
-) -> tuple[Order, Array, Array]:
-    """The order, and the AR and MA coefficients by statsmodels' exact likelihood."""
+def _fit_errors(
+    model: IndexModel, times: Array, values: Array, size: int, name: str
+) -> tuple[Order, Array]:
+    """The order, and ``size`` differences of the errors as sums of independent shocks."""
     plain = model.order or (0, 1, 0)
     if model.order is not None and plain[0] == plain[2] == 0:
-        return plain, np.empty(0), np.empty(0)
+        return plain, np.eye(size)
     trend = np.polynomial.Polynomial.fit(times, values, model.degree)
     noise = values - trend(times)
     if np.abs(noise).max() <= 1e-9 * np.abs(values).max():  # no errors, so nothing to model
-        return (0, plain[1], 0), np.empty(0), np.empty(0)
+        return (0, plain[1], 0), np.eye(size)
 
-    from statsmodels.tsa.arima.model import ARIMA
-
-    # The optimiser and the diffuse start both expect steps of about 1.
-    series = np.full(times[-1] - times[0] + 1, np.nan)
-    series[times - times[0]] = noise / np.diff(noise).std()
-    orders = [model.order] if model.order else _CANDIDATES
     fits = []
-    for order in orders:
-        if len(values) < 2 * _n_coefficients(order, model.degree) and order != plain:
+    for order in [model.order] if model.order else _CANDIDATES:
+        count = _n_coefficients(order, model.degree)
+        if len(values) < 2 * count and order != plain:
             continue
-        with warnings.catch_warnings():  # statsmodels' own warnings, which held_back cannot reach
-            warnings.simplefilter("ignore")  # about starting values; convergence is checked below
-            candidate = ARIMA(series, order=order, trend="ctn"[order[1]])
-            try:
-                fit = candidate.fit(method_kwargs={"maxiter": 500}, cov_type="none")
-                if not fit.mle_retvals["converged"]:
-                    retry = {"method": "nm", "maxiter": 5000}
-                    fit = candidate.fit(fit.params, method_kwargs=retry, cov_type="none")
-            except np.linalg.LinAlgError:
-                continue
-            # A root on the unit circle makes the likelihood, and so the AIC, unreliable.
-            least = np.abs(np.r_[fit.arroots, fit.maroots, np.inf]).min()
-        if fit.mle_retvals["converged"] and (model.order or least > 1.01):
-            fits.append((fit.aic, order, fit.arparams, fit.maparams))
+        try:
+            fit = fit_arima(times, noise, order)
+        except np.linalg.LinAlgError:
+            continue
+        # A root on the unit circle makes the likelihood, and so the AIC, unreliable.
+        if model.order or fit.least_root > 1.01:
+            fits.append((2 * count - 2 * fit.llf, order, fit))
     if not fits:
         raise ValueError(f"The {model} model of {name} did not converge. Choose a lower order.")
-    return min(fits, key=lambda fit: fit[0])[1:]
+    _, order, fit = min(fits, key=lambda entry: entry[0])
+    return order, fit.loadings(size)
