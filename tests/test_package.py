@@ -1,6 +1,12 @@
+import ast
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+import mortglm
 from mortglm.__main__ import main
 
 
@@ -26,3 +32,21 @@ def test_the_bundled_data(denmark, canada):
     assert first.to_dict() == {"female": 303, "male": 459}
     men = canada.query("sex == 'male'")
     assert (men.exposure - men.deaths).tolist() == [*men.exposure[1:], 1311]  # Doray's Table 1
+
+
+def test_no_more_than_two_files_import_each_other_in_a_circle():
+    root = Path(mortglm.__file__).parent
+    files = list(root.rglob("*.py"))
+    parts = (path.relative_to(root.parent).with_suffix("").parts for path in files)
+    names = [".".join(path).removesuffix(".__init__") for path in parts]
+    imports = np.zeros((len(names), len(names)))
+    for row, path in zip(imports, files, strict=True):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            for item in node.names if isinstance(node, ast.ImportFrom) else ():
+                module = f"{node.module}.{item.name}"
+                module = module if module in names else node.module
+                if module in names:
+                    row[names.index(module)] = 1
+    circle = connected_components(imports, connection="strong")[1]
+    assert imports.sum() > len(names)
+    assert not [name for name, c in zip(names, circle, strict=True) if (circle == c).sum() > 2]

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools.sm_exceptions import HessianInversionWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from mortglm._messages import Note
 from mortglm._typing import Array
@@ -257,6 +257,11 @@ class Fit(Generic[S_co]):
         elif options.is_robust:
             notes += exact_rows_notes(self.point, self._held_rows, self.sample.frame.index)
         return notes + self.structure.notes(self)
+
+    @property
+    def doubts(self) -> list[Note]:
+        """The notes that bear on the rates, which every table and forecast repeats."""
+        return [note for note in self.notes if note.category is ConvergenceWarning]
 
     @cached_property
     def remarks(self) -> list[str]:

@@ -48,11 +48,11 @@ class Specification(Generic[S_co]):
     def of(
         cls,
         sample: Sample,
-        structure: S_co,
+        structure: Any,
         estimator: Estimator,
         name: str,
         keywords: Mapping[str, Any],
-    ) -> Self:
+    ) -> "Specification[Any]":
         estimator.prepare(sample, structure)
         likelihood = Likelihood(structure.predictor, estimator.criterion(sample.deaths))
         # Values per row become the names of columns, which mean the same on other rows.

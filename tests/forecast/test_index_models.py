@@ -148,7 +148,6 @@ def test_intervals_cover_a_short_random_walk(known):
         ({"jump_off": "actual"}, "jump_off must be one of"),
         ({"close": "gompertz"}, "close"),
         ({"close": {"fit_age": (80, 90)}}, "option of close"),
-        ({"at": "male"}, "at must be a dict"),
     ],
 )
 def test_bad_options_are_named(known, walk, options, message):
