@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing
-from mortglm.io.frames import LIFE_TABLE
 from mortglm.io.labels import HMD_OPEN_AGE, Span, intervals, parse_age, parse_year
+from mortglm.io.long_frame import LIFE_TABLE
 
 SEXES = ("female", "male", "total")
 

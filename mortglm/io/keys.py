@@ -2,96 +2,102 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
-from itertools import chain, pairwise
+from collections.abc import Collection
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, warn
-from mortglm.io.labels import (
-    HMD_OPEN_AGE,
-    PARSERS,
-    Span,
-    has_footnote,
-    intervals,
-    is_total,
-    is_unknown,
-    parse_age,
-)
-from mortglm.io.numbers import MISSING
+from mortglm._typing import Array
+from mortglm.io import labels
+from mortglm.io.labels import Span, intervals, parse_age, plain
+from mortglm.io.layout import Table
+from mortglm.io.numbers import MISSING, OPEN_END, Numbers, distinct, each
 from mortglm.io.options import Options
+from mortglm.io.vocabulary import AGE_REACHED, YEARS_EARLY, Column, parse_header
 
 EXAMPLES = {"sex": "female", "year": "1990", "age": "1-4", "cohort": "1950"}
 _MONTH = r"(jan|feb|m[aä]r|a[pv]r|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\w*\.?"
 DATE = re.compile(
     rf"\d+[-/. ]+{_MONTH}([-/ ]\d+)?|{_MONTH}[-/ ]*\d+|\d+[-/.]\d+[-/.]\d+.*|[34]\d{{4}}", re.I
 )
+_END = r"to|until|through|end|upper|max|maximum|high|bis|hasta|fin"
+_OTHER_BIRTHDAY = re.compile(r"\b(nearest|next) birthday|\bage (nearest|next)\b", re.I)
 
 
-def read_keys(labels: pd.DataFrame, headers: dict[str, str], options: Options) -> pd.DataFrame:
+def join_bounds(columns: list[Column]) -> None:
+    """Turn the columns "Age from" and "Age to" into one of labels such as 60-64; years too."""
+    for name, noun in {"age": "ages?|alter|edad", "year": "years?|jahr|annee"}.items():
+        start = next((column for column in columns if column.name == name), None)
+        for end in (column for column in columns if start and not column.name):
+            words = " ".join(re.findall("[a-z]+", plain(end.text).replace("(years)", "")))
+            match = re.fullmatch(
+                rf"({noun})? ?(?:group )?(?:{_END}) ?(under|unter)? ?({noun})?", words
+            )
+            if start and match and (match[1] or match[3] or end.number == start.number + 1):
+                pairs = list(zip(each(start.cells, str), each(end.cells, str), strict=True))
+                joined = _joined(set(pairs), name, "-<" if match[2] else "-")
+                start.cells = pd.Series([joined[pair] for pair in pairs], end.cells.index, object)
+                columns.remove(end)
+                break
+
+
+def _joined(pairs: set[tuple[str, str]], name: str, dash: str) -> dict[tuple[str, str], str]:
+    ages = {start: age.start for start, _ in pairs if name == "age" and (age := parse_age(start))}
+    joined = {}
+    for start, end in pairs:
+        blank = end.lower() in {*MISSING, "-"}
+        endless = OPEN_END.fullmatch(end) or (end.isdecimal() and int(end) > labels.OLDEST_AGE)
+        alone = blank or (name == "age" and start not in ages)
+        joined[start, end] = start if alone else f"{start}{dash}{end}"
+        if start in ages and (endless or (blank and ages[start] == max(ages.values()))):
+            joined[start, end] = f"{start.rstrip('+')}+"
+    return joined
+
+
+def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
     """Parse the columns that identify a row, and leave out the rows that are no cell of data."""
-    totals = labels.apply(_where, args=(is_total,))
+    cells = {name: column.cells for name, column in keys.items() if name != "width"}
+    totals = pd.DataFrame({name: each(c, labels.is_total, bool) for name, c in cells.items()})
     # "Total" under sex means both sexes, unless the rest of the row is unlabelled.
-    keep = ~totals.drop(columns="sex", errors="ignore").any(axis=1)
-    columns = {}
-    for name in labels:
-        column = _filled_down(labels[name]) if name != "age" else labels[name]
-        replaced = options.replacements(name, headers[name])
-        if replaced:
-            keep &= ~column.isin([old for old, new in replaced.items() if not new])
-            column = column.map({cell: replaced.get(cell, cell) for cell in column.unique()})
-        columns[name] = column
-        keep &= ~(totals.any(axis=1) & (column == ""))
-        unknown = keep & _where(column, is_unknown)
-        if unknown.any():
-            warn(f"Left out the rows of unknown {name}, on lines {listing(labels.index[unknown])}.")
-        keep &= ~unknown
+    keep, summed = ~totals.drop(columns="sex", errors="ignore").any(axis=1), totals.any(axis=1)
+    for name, column in cells.items():
+        blank = each(column, "".__eq__, bool)
+        if name != "age" and not blank.iloc[0] and blank.mean() >= 0.5:
+            # A label that is written only at the top of its block, as merged cells are.
+            column, blank = each(column, str).mask(blank).ffill(), False
+        if replaced := options.replacements(name, keys[name].text):
+            keep &= each(column, replaced.get) != ""
+            column = each(column, replaced.get).fillna(each(column, str))
+        keep &= ~(summed & blank)
+        if (unknown := keep & each(column, labels.is_unknown, bool)).any():
+            warn(f"Left out the rows of unknown {name}, on lines {listing(keep.index[unknown])}.")
+        keep, cells[name] = keep & ~unknown, column
     if not keep.any():
         raise ValueError("No row is left once the totals and the unknowns are left out.")
-    if "age" in columns and options.open_last is None:
-        _warn_of_marked_last_age(columns["age"][keep].unique())
-    return pd.DataFrame({name: _parsed(column[keep], name) for name, column in columns.items()})
-
-
-def _where(column: pd.Series, test: Callable[[str], bool]) -> pd.Series:
-    passing = list(filter(test, column.unique()))
-    return column.isin(passing) if passing else pd.Series(False, column.index)
-
-
-def _warn_of_marked_last_age(labels: Collection[str]) -> None:
-    """A footnote on the last age often says that it is an open group."""
-    spans = {label: span for label in labels if (span := parse_age(label))}
-    last = max(spans, key=spans.__getitem__, default="")
-    if has_footnote(last) and spans[last].kind == "bare":
-        warn(
-            f"The last age, {last!r}, has a footnote. Say open_last=True if that makes it an open "
-            "group, or open_last=False if not."
+    rows = {}
+    for name, column in cells.items():
+        codes, found = _parsed(column[keep], name, options)
+        widths = (
+            _widths(keys["width"], keep, options) if name == "age" and "width" in keys else None
         )
+        rows |= key_values(name, found, codes, options, widths)
+    return pd.DataFrame(rows, keep.index[keep], copy=False)
 
 
-def _filled_down(column: pd.Series) -> pd.Series:
-    """Repeat a label that is written only at the top of its block, as merged cells are."""
-    blank = column == ""
-    if blank.iloc[0] or blank.mean() < 0.5:
-        return column
-    tops = np.maximum.accumulate(np.where(blank, 0, np.arange(len(column))))
-    return column.iloc[tops].set_axis(column.index)
-
-
-def _parsed(column: pd.Series, name: str) -> pd.Series:
-    codes, cells = pd.factorize(column.to_numpy(dtype=object))
-    found = {cell: PARSERS[name](cell) for cell in cells}
+def _parsed(column: pd.Series, name: str, options: Options) -> tuple[Array, list[Any]]:
+    codes, cells = distinct(column)
+    found = list(map(labels.PARSERS[name], cells))
     if name == "sex":
-        require_clear_sexes(found)
-    for cell, value in found.items():
+        require_clear_sexes(cells)
+    for i, cell in enumerate(cells):
         # The open group of a table of Lexis triangles has no cohort.
-        if value is None and not (name == "cohort" and cell.lower() in MISSING):
-            line = column.index[column == cell][0]
+        if found[i] is None and not (name == "cohort" and cell.lower() in MISSING):
+            line = column.index[codes == i][0]
             if not cell:
-                raise ValueError(
-                    f"Line {line} has no {name}. Fill it in, or say skip_lines=[{line}]."
-                )
+                raise ValueError(f"Line {line} has no {name}. Add it, or say skip_lines=[{line}].")
             dated = name == "age" and DATE.fullmatch(cell)
             cause = "looks like an age group that Excel turned into a date" if dated else ""
             raise ValueError(
@@ -99,25 +105,63 @@ def _parsed(column: pd.Series, name: str) -> pd.Series:
                 f"stands for, as in replace={{{name!r}: {{{cell!r}: {EXAMPLES[name]!r}}}}}, or "
                 "None in its place to leave those rows out."
             )
-    return pd.Series(np.fromiter(found.values(), object)[codes], column.index, dtype=object)
+    if name == "age" and options.open_last is None:
+        # A footnote on the last age often says that it is an open group.
+        last, cell = max(zip(found, cells, strict=True))
+        if last.kind == "bare" and labels.has_footnote(cell):
+            warn(
+                f"The last age, {cell!r}, has a footnote. Say open_last=True if that makes it an "
+                "open group, or open_last=False if not."
+            )
+    return codes, found
 
 
-def require_clear_sexes(labels: Collection[str]) -> None:
+def require_clear_sexes(words: Collection[str]) -> None:
     """Refuse H with M: they are hombres and mujeres, though M is male everywhere else."""
-    if {"h", "m"} <= {label.lower() for label in labels}:
+    if {"h", "m"} <= {word.lower() for word in words}:
         raise ValueError(
             "The sexes 'H' and 'M' could both be male. Spell them out, with "
             "replace={'sex': {'H': 'male', 'M': 'female'}} if they stand in a column."
         )
 
 
-def expand(spans: pd.Series, found: dict[Span, tuple[float, float]]) -> np.ndarray:
-    """Give the starts and the widths of a column of spans."""
-    pairs = chain.from_iterable(found.get(span, (np.nan, 1)) for span in spans.tolist())
-    return np.fromiter(pairs, float).reshape(-1, 2).T
+def _widths(column: Column, keep: pd.Series, options: Options) -> pd.Series:
+    replaced = options.replacements("width", column.text)
+    cells = each(column.cells[keep], lambda cell: replaced.get(cell, cell)).astype("category")
+    is_open = each(cells, OPEN_END.fullmatch, bool)
+    widths = Numbers(cells[~is_open], column.text).read(None, ".")
+    if (widths <= 0).any():
+        raise ValueError(f"Line {widths.index[widths <= 0][0]}: the width must be positive.")
+    return widths.reindex(cells.index, fill_value=np.inf)
 
 
-def age_intervals(spans: set[Span], options: Options) -> dict[Span, tuple[float, float]]:
+def key_values(
+    name: str, found: list[Any], codes: Array, options: Options, widths: pd.Series | None = None
+) -> dict[str, Any]:
+    """Give the sexes, or the starts and widths, of the labels that `codes` picks from `found`."""
+    if name == "sex":
+        return {name: pd.Categorical(found, ["female", "male", "total"]).take(codes)}
+    spans = set(filter(None, found))
+    bounds = (
+        _age_intervals(spans, options) if name == "age" and widths is None else intervals(spans)
+    )
+    pairs = zip(*(bounds.get(span, (np.nan, 1)) for span in found), strict=True)
+    start, width = (np.array(values, dtype=float)[codes] for values in pairs)
+    if widths is not None:
+        bare, stated = np.array([span.kind == "bare" for span in found])[codes], widths.to_numpy()
+        blank, last = np.isnan(stated), start == start.max()
+        differs = ~bare & ~blank & np.isfinite(width) & (stated != width)
+        width = np.where(bare, np.where(blank & last, np.inf, stated), width)
+        width[last & bool(options.open_last)] = np.inf
+        for line in widths.index[np.isnan(width) | differs]:
+            raise ValueError(
+                f"Line {line}: the width is missing, or differs from that of the age group. Mend "
+                "it, or give that column another name with columns=."
+            )
+    return {name: start, "width" if name == "age" else f"{name}_width": width}
+
+
+def _age_intervals(spans: set[Span], options: Options) -> dict[Span, tuple[float, float]]:
     """Give each age's start and width, where bare numbers may stand for groups."""
     found = intervals(spans)
     starts = sorted({start for start, _ in found.values()})
@@ -132,73 +176,61 @@ def age_intervals(spans: set[Span], options: Options) -> dict[Span, tuple[float,
     tail = starts[2:] if abridged else starts
     stepped = len(starts) > 2 and all(a % 5 == 0 and gaps.get(a, 5) in (5, 10) for a in tail)
     grouped = stepped and not has_ranges if options.single_ages is None else not options.single_ages
-
     for span in spans:
         if span.kind == "bare" and gaps:
             gap = gaps.get(span.start, gaps[starts[-2]])
             found[span] = span.start, gap if grouped else min(1, round(gap, 9))
     last = max(spans, key=lambda span: (found[span][0], span.kind != "bare"))
-    if options.open_last:
-        found[last] = found[last][0], math.inf
-    if last.kind != "bare":
-        return found
-
-    if grouped and not abridged and options.single_ages is None:
+    if last.kind == "bare" and grouped and not abridged and options.single_ages is None:
         warn(
             f"Took the ages {listing(starts, most=3)} as the starts of age groups. Say "
             "single_ages=False if they are, or single_ages=True if each is one year of age."
         )
     after_groups = (grouped and abridged) or (has_ranges and gaps.get(starts[-2:][0], 1) > 1)
-    if options.open_last is None and (after_groups or last.start == HMD_OPEN_AGE):
-        found[last] = last.start, math.inf
+    seems_open = last.kind == "bare" and (after_groups or last.start == labels.HMD_OPEN_AGE)
+    if options.open_last is None and seems_open:
         warn(
             f"Took the last age as the open group {last.start:g}+. Say open_last=True if it is, "
             "or open_last=False if it is not."
         )
+    if seems_open if options.open_last is None else options.open_last:
+        found[last] = found[last][0], math.inf
     return found
 
 
-def require_distinct_cells(frame: pd.DataFrame, extras: list[str]) -> list[str]:
-    """Refuse ages that overlap; give the user's columns that tell equal cells apart."""
-    by = [name for name in ("sex", "year", "year_width", "cohort") if name in frame]
-    telling: list[str] = []
-    repeated = frame.duplicated([*by, "age", "width"])
-    for name in sorted(extras, key=lambda name: frame[name].nunique()):
-        if repeated.any():
-            still = frame.duplicated([*by, *telling, name, "age", "width"])
-            if still.sum() < repeated.sum():
-                telling, repeated = [*telling, name], still
-    if repeated.any():
+def from_last_birthday(frame: pd.DataFrame, table: Table, options: Options) -> pd.DataFrame:
+    """Move ages that are counted in another way to the exact ages at which intervals start."""
+    basis, cause = (options.age_basis, "") if options.age_basis else _age_basis(table)
+    if not (early := YEARS_EARLY[basis]):
+        return frame
+    start = frame["age"].to_numpy() - early
+    width = frame["width"].to_numpy() + np.minimum(start, 0)
+    keep = "age_basis='last' keeps the ages as they stand."
+    if (width <= 0).any():
+        raise ValueError(f"Line {frame.index[width <= 0][0]}: nobody is 0 next birthday. {keep}")
+    if cause:
         warn(
-            f"Lines {listing(frame.index[repeated].unique())} repeat the "
-            f"{', '.join([*by, 'age'])} of earlier lines, and no column tells them apart. "
-            "If they are copies they will count twice: leave them out with skip_lines=."
+            f"Lowered the ages by {early:g} because of {cause[:120]!r}, since 'age' is the exact "
+            f"age at which an interval starts. age_basis={basis!r} confirms it, and {keep}"
         )
-    for name in telling:
-        if totals := [value for value in frame[name].unique() if is_total(str(value))]:
-            warn(
-                f"Column {name!r} holds {totals[0]!r} beside its parts. Select one or the other "
-                "before fitting, or people will count twice."
-            )
-    _require_no_overlap(frame[~repeated], [*by, *telling])
-    periods = frame[[name for name in ("year", "year_width") if name in frame]].drop_duplicates()
-    if "year_width" in periods and not telling:
-        year, width = periods.sort_values(["year", "year_width"]).to_numpy().T
-        if len(shared := year[1:][year[1:] < (year + width)[:-1]]):
-            warn(f"Periods overlap in {listing(shared)}, so those years count more than once.")
-    return telling
+    return frame.assign(age=np.maximum(start, 0), width=width)
 
 
-def _require_no_overlap(frame: pd.DataFrame, by: list[str]) -> None:
-    group = frame.groupby(by, dropna=False).ngroup() if by else np.zeros(len(frame))
-    order = np.lexsort((-frame["width"], frame["age"], group))
-    group, age, width = (np.asarray(a)[order] for a in (group, frame["age"], frame["width"]))
-    overlaps = np.flatnonzero((group[1:] == group[:-1]) & (age[1:] < (age + width)[:-1] - 1e-6))
-    if len(overlaps):
-        i = overlaps[0]
-        lines = frame.index[order[i : i + 2]]
-        raise ValueError(
-            f"Ages overlap, so people would count twice: age {age[i]:g} of width {width[i]:g} on "
-            f"line {lines[0]}, and age {age[i + 1]:g} on line {lines[1]}. Leave a subtotal out "
-            "by its label, as in replace={'age': {'0-4': None}}."
+def _age_basis(table: Table) -> tuple[str, str]:
+    """How the table says that it counts ages, and the words in which it says so."""
+    header = next((column for column in table.columns if column.name == "age"), Column(""))
+    remarks = [*table.title, *table.notes]
+    if header.stated and parse_header(header.text).name == "age":
+        return "last", ""
+    for basis in ("nearest", "next"):
+        if basis in plain(header.text) and not header.stated:
+            return basis, header.text
+    for line in [*remarks, *(column.text for column in table.columns)]:
+        if AGE_REACHED.search(plain(line)):
+            return "reached", line
+    if not header.stated and (line := next(filter(_OTHER_BIRTHDAY.search, remarks), "")):
+        warn(
+            f"The remark {line[:80]!r} counts ages from another birthday than the last, but they "
+            "were left as they stand. Say age_basis='nearest', 'next' or 'last'."
         )
+    return "last", ""

@@ -32,7 +32,7 @@ _AGE_WORDS = re.compile(
 _AGE = r"(\d+(?:[.,]\d+)?)"
 _AND_OVER = (
     r"\+|-|plus|(?:and|or|&) ?(?:over|older|above|more|up|upwards?|\+)|(?:et|ou) (?:plus|\+)"
-    r"|(?:und|oder) (?:mehr|alter)|(?:[eoy] )?(?:mas|piu|mais|oltre)|(?:og|en|of) (?:derover|ouder)"
+    r"|(?:und|oder) (?:mehr|alter)|(?:[eoy] |ou )?(?:mas|piu|mais|oltre)|(?:og|en|of) (?:derover|ouder)"
     r"|以上"
 )
 
@@ -116,7 +116,7 @@ def parse_age(text: str) -> Span | None:
 
 
 def parse_year(text: str) -> Span | None:
-    """Read "1990", "1990-1994", "1990-94", "1990/91" or "2023*"; None for anything else."""
+    """Read "1990", "1990-1994", "1990-94", "1990/91", "2022/24" or "2023*"; None for anything else."""
     words = re.sub(r"^([xy']|year:? ?)(?=\d)| ?[pre]$", "", _unmarked(text))
     words = re.sub(r"^([12])[,.' ](\d{3})$", r"\1\2", words)
     if match := re.fullmatch(r"(\d{1,4})(?:[.,]0{1,2})?|(\d{4})-01-01", words):
@@ -126,18 +126,14 @@ def parse_year(text: str) -> Span | None:
         start, end = int(match[1]), int(match[3])
         if len(match[3]) == 2:
             end = start + (end - start) % 100
-        if match[2] == "/":
+        if match[2] == "/" and (end <= start + 1 or end > start + 2):
             return Span(start, end, "exact") if end == start + 1 else None
         return Span(start, end, "range") if 0 <= end - start <= 50 else None
     return None
 
 
-PARSERS: dict[str, Callable[[str], Any]] = {
-    "sex": parse_sex,
-    "year": parse_year,
-    "age": parse_age,
-    "cohort": parse_year,
-}
+PARSERS: dict[str, Callable[[str], Any]] = {"sex": parse_sex, "year": parse_year, "age": parse_age}
+PARSERS["cohort"] = parse_year
 
 
 def intervals(spans: Iterable[Span]) -> dict[Span, tuple[float, float]]:

@@ -1,71 +1,130 @@
-"""What pandas does not read of a workbook: raised footnote marks, and the old .xls format."""
+"""The cells of an Excel workbook, with what their formats add to them."""
 
 import io
 import re
 import zipfile
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
+from mortglm.io.files import ZIP, require_size
+from mortglm.io.labels import parse_age
+from mortglm.io.numbers import SHARES, Stored, cell_text
+from mortglm.io.sheets import Row, Sheet
+
 _RAISED = str.maketrans("0123456789()-,", "⁰¹²³⁴⁵⁶⁷⁸⁹⁽⁾⁻ ")
-_RUN = re.compile(
+_RAISED_RUN = re.compile(
     rb"(<(?:\w+:)?vertAlign val=.superscript.(?:(?!</(?:\w+:)?r>).){0,500}?<(?:\w+:)?t\b[^>]*>)"
     rb"([^<&]*)",
     re.S,
 )
+_STRICT_NAMESPACE = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)")
+_LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[[^]]*]')
 
 
-def raised_in_xlsx(raw: bytes) -> bytes:
-    """Give the workbook with its raised digits written as superscript characters."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    raised = [name for name in members if name.endswith(".xml") and b"superscript" in members[name]]
-    if not raised:
-        return raw
-    for name in raised:
-        members[name] = _RUN.sub(
-            lambda run: run[1] + run[2].decode().translate(_RAISED).encode(), members[name]
+def workbook_sheets(raw: bytes) -> list[Sheet]:
+    """Open a workbook; each sheet is read when its rows are asked for."""
+    import openpyxl
+    import xlrd
+
+    if zipfile.is_zipfile(io.BytesIO(raw)):
+        members = _guarded(lambda: zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        require_size("The unpacked workbook", sum(member.file_size for member in members), 2)
+        if not any("workbook" in member.filename for member in members):
+            raise ValueError("It is a zip archive or a document, not a workbook. Unpack it first.")
+    if raw.startswith(ZIP):
+        book = _guarded(lambda: openpyxl.load_workbook(_plain(raw), read_only=True, data_only=True))
+        sheets = {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}
+    else:
+        log = io.StringIO()
+        book = _guarded(lambda: xlrd.open_workbook(None, log, 0, 0, raw, formatting_info=True))
+        sheets = {sheet.name: partial(_xls_rows, sheet) for sheet in book.sheets()}
+    if not sheets:
+        raise ValueError("The workbook is damaged: it has no sheet of cells. Download it again.")
+    return [Sheet(name, partial(_numbered, rows)) for name, rows in sheets.items()]
+
+
+def _guarded(step: Callable[[], Any]) -> Any:
+    try:
+        return step()
+    except Exception as error:  # the engines share no type of error
+        raise ValueError(
+            "It cannot be opened as an Excel workbook: it is damaged, protected by a password, or "
+            "another kind of document. Download it again, or save it again as .xlsx or CSV."
+        ) from error
+
+
+def _numbered(source: Callable[[], Iterator[Row]]) -> Iterator[tuple[int, Row]]:
+    rows = enumerate(source(), 1)
+    return iter(partial(_guarded, partial(next, rows, None)), None)
+
+
+def _plain(raw: bytes) -> io.BytesIO:
+    """Rewrite what openpyxl does not read: Strict Open XML, and digits raised by their format."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as old, zipfile.ZipFile(copy := io.BytesIO(), "w") as new:
+        for name in dict.fromkeys(old.namelist()):
+            part = _STRICT_NAMESPACE.sub(rb"schemas.openxmlformats.org/\1/2006", old.read(name))
+            if name.endswith(".xml") and b"superscript" in part:
+                part = _RAISED_RUN.sub(
+                    lambda m: m[1] + m[2].decode().translate(_RAISED).encode(), part
+                )
+            new.writestr(name, part)
+    return copy
+
+
+def _xlsx_rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some programs state too small a size
+    for row in sheet.iter_rows():
+        yield tuple(_text(cell.value, cell.number_format) for cell in row)
+
+
+def _xls_rows(sheet: Any) -> Iterator[Row]:
+    for i in range(sheet.nrows):
+        yield tuple(_xls_text(sheet, i, j) for j in range(sheet.ncols))
+
+
+def _xls_text(sheet: Any, i: int, j: int) -> str:
+    import xlrd
+
+    cell, book = sheet.cell(i, j), sheet.book
+    value = cell.value
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        value = xlrd.xldate_as_datetime(value, book.datemode)
+    elif cell.ctype in (xlrd.XL_CELL_ERROR, xlrd.XL_CELL_BOOLEAN):
+        value = (
+            xlrd.error_text_from_code[value] if cell.ctype == xlrd.XL_CELL_ERROR else bool(value)
         )
-    copy = io.BytesIO()
-    with zipfile.ZipFile(copy, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return copy.getvalue()
+    runs = sheet.rich_text_runlist_map.get((i, j), [])
+    for (start, font), (end, _) in pairwise([*runs, (None, 0)]):
+        if book.font_list[font].escapement == 1:
+            value = value.replace(
+                value[:end], value[:start] + value[start:end].translate(_RAISED), 1
+            )
+    form = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+    return _text(value, form and form.format_str)
 
 
-class XlsBook:
-    """An .xls workbook, read with xlrd itself since pandas has deprecated that engine."""
+def _text(value: Any, number_format: str | None) -> str:
+    text = cell_text(value)
+    if type(value) not in (int, float) or not number_format:
+        return text
+    scale, share, words = _format_parts(number_format)
+    if scale != 1 or share:
+        text = Stored(text)
+        text.scale, text.share = scale, share
+    elif words and (age := parse_age(f"{text} {words}")) and age.kind != "bare":
+        return f"{text} {words}"  # the format 0"+" shows 100 as an open group
+    return text
 
-    def __init__(self, raw: bytes) -> None:
-        import xlrd
 
-        self._book = xlrd.open_workbook(
-            file_contents=raw, formatting_info=True, logfile=io.StringIO()
-        )
-        self.sheet_names: list[str] = self._book.sheet_names()
-
-    def close(self) -> None:
-        """Free the workbook's memory."""
-        self._book.release_resources()
-
-    def values(self, name: str) -> list[list[Any]]:
-        """Give a sheet's rows, with raised digits as superscript characters."""
-        sheet = self._book.sheet_by_name(name)
-        rows = [[self._value(cell) for cell in row] for row in sheet.get_rows()]
-        for (i, j), runs in sheet.rich_text_runlist_map.items():
-            text = rows[i][j]
-            for (start, font), (end, _) in pairwise([*runs, (len(text), 0)]):
-                if self._book.font_list[font].escapement == 1:
-                    text = text[:start] + text[start:end].translate(_RAISED) + text[end:]
-            rows[i][j] = text
-        return rows
-
-    def _value(self, cell: Any) -> Any:
-        import xlrd
-
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, self._book.datemode)
-        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
-            return bool(cell.value)
-        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
-            return int(cell.value)
-        return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+@cache
+def _format_parts(number_format: str) -> tuple[float, int, str]:
+    """What a format multiplies a number by to show it, its sign of a share, and its own words."""
+    positive = number_format.split(";")[0]
+    codes = _LITERAL.sub("", positive)
+    thousands = re.search(r"[0#?](,+)(?![,0#?])(\.[0#]*)?", codes)
+    scale = 100 ** codes.count("%") / 1000 ** (len(thousands[1]) if thousands else 0)
+    shown = _LITERAL.sub(lambda literal: literal[1] or literal[2] or "", positive)
+    share = next((size for sign, size in SHARES.items() if sign in shown), 0)
+    return scale, share, re.split(r"[0#?]|General", shown)[-1].strip(" -")

@@ -19,6 +19,7 @@ from mortglm.tables.plausibility import (
     too_large_for_rates,
     too_small_for_groups,
 )
+from mortglm.tables.published import Published, own_columns, without_early_open_groups
 from mortglm.tables.tail import opened_early
 
 SOURCES = ("rate", "mx", "qx", "lx")
@@ -60,9 +61,16 @@ def from_rates(rates: Grid, ax: Any, sex: str | None, last_width: float | None) 
 
 
 def from_probabilities(
-    probabilities: Grid, ax: Any, sex: str | None, last_width: float | None
+    probabilities: Grid,
+    ax: Any,
+    sex: str | None,
+    last_width: float | None,
+    has_end: Array | bool = False,
 ) -> Built:
-    """Give the schedule that has exactly these probabilities."""
+    """Give the schedule that has exactly these probabilities.
+
+    `has_end` marks the tables whose last interval the caller will set.
+    """
     probabilities.require_non_negative("Probabilities")
     qx, given_width = probabilities.values, last_width
     _require_at_most_one(probabilities)
@@ -86,7 +94,7 @@ def from_probabilities(
         tail_rate = np.where(final, mx[:, -1], tail_rate)
     else:
         mx, values = _by_rule(probabilities, rule, sex, widths, finite)
-        _warn_of_sudden_end(probabilities)
+        _warn_of_sudden_end(probabilities, has_end)
     if np.isinf(last_width):
         mx[:, -1] = tail_rate
         probabilities.refuse(
@@ -109,10 +117,20 @@ def from_frame(
     """Give the labels and what is `Built`, from whichever columns a long frame has."""
     keys = table_keys(data, by, age=age)
     columns = source_columns(data, SOURCES)
-    (grid, *exposure), widths = to_grids(data, columns, keys, age, width)
-    if columns[0] in ("qx", "lx"):
+    own = own_columns(data, width) if ax is None else {}
+    laid_out = without_early_open_groups(data, age, width) if own else data
+    grids, widths = to_grids(laid_out, columns, keys, age, width, list(own.values()))
+    grid, *exposure = grids[: len(columns)]
+    published, has_end = None, np.zeros(len(grid.values), dtype=bool)
+    if own:
+        values = (layer.values for layer in grids[len(columns) :])
+        published = Published(dict(zip(own, values, strict=True)), grid)
+        grid, *exposure = map(published.filled, [grid, *exposure])
+        ax, has_end = "graduated", published.has_end[:, 0]
+    by_probability = columns[0] in ("qx", "lx")
+    if by_probability:
         grid = _probabilities_in(grid, columns[0])
-        schedule, rule, cut = from_probabilities(grid, ax, sex, last_width)
+        schedule, rule, cut = from_probabilities(grid, ax, sex, last_width, has_end)
     else:
         is_open = last_width in (None, np.inf)
         if exposure:
@@ -123,7 +141,12 @@ def from_frame(
         schedule, rule, cut = from_rates(grid, ax, sex, last_width)
     if last_width is None and width in data:
         cut = opened_early(grid, schedule, known_closed=True) & np.isfinite(widths[-1])
-    return grid, schedule, rule, cut
+    if published is None:
+        return grid, schedule, rule, cut
+    grid, schedule = published.schedule(grid, schedule, by_probability, last_width)
+    if last_width in (None, np.inf):
+        published.warn_of_disagreement(grid, schedule)
+    return grid, schedule, "given", None if cut is None else cut & ~has_end
 
 
 def rates_in(grid: Grid, column: str, widths: Array) -> Grid:
@@ -199,10 +222,11 @@ def _by_rule(
     return mx, ax
 
 
-def _warn_of_sudden_end(probabilities: Grid) -> None:
+def _warn_of_sudden_end(probabilities: Grid, has_end: Array | bool) -> None:
     qx = probabilities.values
     sudden = np.zeros(qx.shape, dtype=bool)
     sudden[:, -1] = (qx[:, -1] == 1) & (np.prod(1 - qx[:, :-1], axis=1) > MANY_LIVES)
+    sudden[:, -1] &= np.logical_not(has_end)
     if sudden.any():
         warn(
             f"Over 5 % of lives reach {probabilities.where(sudden)}, and are all taken to die "

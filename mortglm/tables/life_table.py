@@ -145,8 +145,10 @@ class LifeTable:
         ----------
         data : DataFrame
             With ``rate``, ``deaths`` and ``exposure``, ``mx``, ``qx`` or ``lx``: the first of
-            these is used, and a column ``ax`` is not (pass ``ax="hmd"``). Tables without
-            data are left out, and thin oldest ages pooled, each with a warning.
+            these is used. Unless ``ax=`` is given, the table's own ``ax``, ``Lx``, ``Tx`` and
+            ``ex`` give the years lived within each interval and after the last age, and a life
+            expectancy that then differs from its own draws a warning. Tables without data are
+            left out, and thin oldest ages pooled, each with a warning.
         by : str or list of str, optional
             The columns that tell tables apart: by default ``sex``, ``year`` (or else ``cohort``)
             and any column of text. If these leave a single table, it is a lone one.

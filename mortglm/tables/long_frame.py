@@ -104,19 +104,25 @@ def require_one_row_per_age(data: pd.DataFrame, keys: list[str], age: str) -> No
 
 
 def to_grids(
-    data: pd.DataFrame, columns: Sequence[str], keys: list[str], age: str, width: str
+    data: pd.DataFrame,
+    columns: Sequence[str],
+    keys: list[str],
+    age: str,
+    width: str,
+    also: Sequence[Array] = (),
 ) -> tuple[list[Grid], Array]:
     """Lay columns out as tables by ages, NaN where a row is absent, and give the ages' widths.
 
-    Tables without a single value, such as years of war, are left out with a warning.
+    Tables without a single value, such as years of war, are left out with a warning. `also` holds
+    further values by row, which are laid out after the columns and may be missing.
     """
     table, tables = number_tables(data, keys)
     ages, position = np.unique(numbers(data, age, missing=False), return_inverse=True)
     require_one_row_per_age(data, keys, age)
     widths = _shared_widths(data, ages, position, width)
-    values = np.full((len(columns), table.max() + 1, len(ages)), np.nan)
-    values[:, table, position] = [numbers(data, name) for name in columns]
-    empty = np.all(np.isnan(values.sum(axis=0)), axis=1)
+    values = np.full((len(columns) + len(also), table.max() + 1, len(ages)), np.nan)
+    values[:, table, position] = [*(numbers(data, name) for name in columns), *also]
+    empty = np.all(np.isnan(values[: len(columns)].sum(axis=0)), axis=1)
     if empty.all():
         raise ValueError(f"No row has a value for {' and '.join(columns)}.")
     if tables is not None and empty.any():

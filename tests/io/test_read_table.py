@@ -342,7 +342,7 @@ def test_bad_input(read, text, options, message):
 
 
 def test_the_size_limit_covers_an_unpacked_workbook(tmp_path, monkeypatch):
-    monkeypatch.setattr("mortglm.io.cells.MAX_BYTES", 1000)
+    monkeypatch.setattr("mortglm.io.files.MAX_BYTES", 1000)
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * 5000)
     with pytest.raises(ValueError, match="unpacked workbook is too large"):

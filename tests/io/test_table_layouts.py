@@ -205,7 +205,7 @@ def test_stated_units(read, text, values):
         ("Mortality improvement rates\nAge,2019,2020\n60,0.01,0.02", "content="),
         ("Age next birthday,Deaths\n0,1", "nobody is 0 next birthday"),
         ("Age,Deaths\n0,1\n*1-4,2", r"'\*1-4' is no age"),
-        ("Age,60,61\nDeaths,1,2\nExposure,90,80", "Transpose"),
+        ("Age,60,61\nDeaths,1,2\nExposure,90,80", "across='age', quantity_column=1"),
     ],
 )
 def test_advice_fits_the_table(read, text, message):

@@ -9,10 +9,10 @@ from pathlib import Path
 import pandas as pd
 
 from mortglm._messages import listing, require_choice, warn
-from mortglm.io.frames import KEYS, tidy, warn_if_deaths_exceed_exposure
+from mortglm.io.files import FilePath, decode, read_bytes
 from mortglm.io.hmd_file import CONTENTS, HmdFile, parse_hmd
 from mortglm.io.labels import plain
-from mortglm.io.source import FilePath, decode, read_bytes
+from mortglm.io.long_frame import KEYS, tidy
 
 
 def read_hmd(
@@ -87,7 +87,6 @@ def read_hmd(
             f"{listing(f'{name} ({date})' for date, name in releases.items())}. "
             "Download them together."
         )
-    warn_if_deaths_exceed_exposure(frame)
     if files[0].by_cohort:
         return tidy(frame, ["sex", "cohort", "age"])
     # Within a year and an age the lower triangle, of the later cohort, comes first.

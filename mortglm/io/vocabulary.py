@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mortglm.io.labels import SEX_WORDS, Span, parse_year, plain
 
@@ -13,7 +13,8 @@ _NAMES = {
     r"(groups?|grp|band|class|interval|range|start|from|lower|low|min|at(time)?death"
     r"|(at)?(last|nearest|next)(birthday)?|x)*"
     r"(completed|single)?(years?|yrs?)?(x|n)?|yearsage|x|years?ages?|alb|(nearest|next)age|altervon"
-    r"|(vollendetes)?alter(sgruppe|sjahre?)?|edad|eta|idade|alder|leeftijd|年齢",
+    r"|(vollendetes)?alter(sgruppe|sjahre?)?|edad|eta|idade|alder|leeftijd|年齢"
+    r"|ageatteint(dans|aucours)lannee",
     "year": r"(calendar|cal|reference|start|from)?(year|yr)(death|t|from|start)?|jahr|annee|ano"
     r"|refdate|anno|ar|aar|jaar|年",
     "sex": r"sex|gender|sexe|sexo|sesso|geschlecht|geslacht|køn|kon|kjønn|性別",
@@ -32,10 +33,14 @@ _NAMES = {
     r"|(death|mortality)probabilit(y|ies)(n?qx)?|probability(death|dying)(n?qx)?"
     r"|(mortality|death)rates?n?qx|quotients?(mortalite|deces)?(qx)?|probabilites?deces"
     r"|sterbewahrscheinlichkeit(en)?(qx)?|probabilidad(es)?(muerte|morir)|probabilitadimorte",
-    "lx": r"survivors(lx)?|surviving|survivants|uberlebende|supervivientes",
+    "lx": r"survivors(lx)?|surviving|survivants|uberlebende|supervivientes|sopravviventi",
+    "Lx": r"annivissuti",
     "ex": r"lifeexpectancy(ex)?(years)?|exyears|expectationlife(ex)?"
-    r"|esperancevie|lebenserwartung|esperanzavida",
+    r"|esperancevie|lebenserwartung|esperanzavida|speranzadivita",
 }
+#: How long before the stated age its interval starts, for each way of counting ages.
+YEARS_EARLY = {"last": 0, "nearest": 0.5, "reached": 0.5, "next": 1}
+AGE_REACHED = re.compile(r"\bage atteint (dans|au cours de) l.annee|age reached (in|during) the")
 _NOTATION = re.compile(r"n?([mqaldte])x(?:n)?")
 _FILLERS = {"of", "in", "the", "de", "number", "no", "num", "nb", "nombre", "anzahl", "count"}
 _FILLERS |= {"counts", "observed", "actual", "central", "crude"}
@@ -69,6 +74,7 @@ _PHRASES = {
     r"|quotients? de mortalite|sterbewahrscheinlichkeit\w*",
     "rate": r"((death|mortality) )?\brates?\b( of (death|mortality))?|\bn?mx\b|\bdeaths? per unit",
     "ex": r"life expectanc\w+",
+    "lx": r"\blx\b",
     "exposure": r"(population )?\bexpos(ures?|ed)\b|person years",
     "deaths": r"\bdeaths\b|death counts",
     "population": r"\bpopulations?\b",
@@ -83,9 +89,9 @@ class Unit(NamedTuple):
     kind: str
 
 
-@dataclass
-class Header:
-    """The parts of a header such as "Male deaths 1990 (thousands)"."""
+@dataclass(eq=False)
+class Column:
+    """The parts of a header such as "Male deaths 1990 (thousands)", and what stands under it."""
 
     text: str
     name: str | None = None
@@ -95,7 +101,13 @@ class Header:
     age: Span | None = None
     unit: Unit | None = None
     understood: bool = True
-    early: float | None = None  # how long before the stated age its interval starts
+    stated: bool = False  # named by columns=, so beyond doubt
+    number: int = 0
+    cells: Any = None  # Series by line number: the text, and the numbers read from it
+    values: Any = None
+
+    def __str__(self) -> str:
+        return f"column {self.number} ({self.text!r})"
 
 
 def split_unit(text: str) -> tuple[str, Unit | None]:
@@ -113,11 +125,11 @@ def split_unit(text: str) -> tuple[str, Unit | None]:
     return text, None
 
 
-def parse_header(text: str) -> Header:
+def parse_header(text: str) -> Column:
     """Take a header apart; one with words that mean nothing here is not `understood`."""
     rest, unit = split_unit(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text))
     rest = re.sub(r"\(\d\)|\[(note ?\d+|\w)\]| \d\)$", " ", rest)
-    header = Header(text, unit=unit)
+    header = Column(text, unit=unit)
     years = r"(?:\b[xy])?(?<!\d)(?:1[5-9]|2[0-2])\d\d(?: ?(?:-|to|/) ?\d{2,4}|\.0+|p\b)?(?!\d)"
     if match := re.search(years, rest):
         header.year = parse_year(match[0])
@@ -134,15 +146,13 @@ def parse_header(text: str) -> Header:
                 header.sex = SEX_WORDS[word]
                 break
         else:
-            return Header(text, understood=False)
+            return Column(text, understood=False)
     if header.name in ("year", "sex") and getattr(header, header.name):
         header.name = None
-    if header.name == "age":
-        header.early = 0.5 if "nearest" in rest else 1 if "next" in rest else None
     return header
 
 
-def _name(header: Header, words: list[str]) -> bool:
+def _name(header: Column, words: list[str]) -> bool:
     joined = "".join(words)
     if match := _NOTATION.fullmatch(joined):
         letter = re.search(

@@ -1,0 +1,50 @@
+"""Time read_table beside pandas.read_csv, on clean files of a million made-up rows.
+
+Usage: python benchmarks/reading.py
+
+Every time is the best of five runs. The target is a ratio of at most 5.
+"""
+
+import tempfile
+import timeit
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mortglm as mg
+
+
+def tables():
+    """Yield a name, a frame, and the options with which it is written and pandas reads it."""
+    rng = np.random.default_rng(0)
+    labels = {
+        "region": [f"R{i}" for i in range(50)],
+        "sex": ["female", "male"],
+        "year": range(1920, 2020),
+        "age": range(100),
+    }
+    frame = pd.MultiIndex.from_product(labels.values(), names=labels).to_frame(index=False)
+    exposure = rng.uniform(1e3, 1e5, len(frame))
+    frame = frame.assign(deaths=rng.poisson(exposure / 100), exposure=exposure.round(2))
+    yield "region, sex, year, age", frame, {}
+    yield "rows in random order", frame.sample(frac=1, random_state=0), {}
+    yield "semicolons, decimal commas", frame, {"sep": ";", "decimal": ","}
+    yield "every digit of a float", frame.assign(exposure=exposure, rate=frame.deaths / exposure), {}
+    numbered = frame.assign(region=frame.index // 10_000).drop(columns="sex")
+    yield "whole numbers only", numbered.assign(exposure=exposure.astype(int)), {}
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "table.csv"
+        for name, frame, options in tables():
+            frame.to_csv(path, index=False, **options)
+            readers = partial(pd.read_csv, path, **options), partial(mg.read_table, path)
+            theirs, ours = (min(timeit.repeat(read, number=1, repeat=5)) for read in readers)
+            print(f"{name:28} pandas {theirs:.2f} s, mortglm {ours:.2f} s, {ours / theirs:.1f} times")
+
+
+if __name__ == "__main__":
+    main()

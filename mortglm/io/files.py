@@ -1,0 +1,114 @@
+"""From a path to its bytes and its text, or to the name of a format that is not read here."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import zlib
+from pathlib import Path
+from typing import TypeAlias
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+MAX_BYTES = 100_000_000
+ZIP, OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
+_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\x1a]")
+_WEB_PAGE = re.compile(r"\s*<(!doctype|!--|\?xml|html|head|body|meta|script|table|form|div)", re.I)
+_LOGIN = re.compile(r"log[ -]?(in|on)\b|sign[ -]?in\b|password", re.I)
+# How a file starts, what it is, and what makes a DataFrame of it.
+_OTHER_FORMATS = [
+    (rb"PK.{28}mimetype.*opendocument\.spreadsheet", "an OpenDocument (ODS)", "pandas.read_excel"),
+    (rb"PK.*xl/workbook\.bin", "a binary Excel (.xlsb)", "pandas.read_excel"),
+    (rb"PAR1", "a Parquet", "pandas.read_parquet"),
+    (rb"ARROW1|FEA1", "a Feather", "pandas.read_feather"),
+    (rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01", "a Stata", "pandas.read_stata"),
+    (rb"RD[ABX]\d\n|[XB]\n\0\0", "an R data", "pyreadr.read_r"),
+    (rb"\$FL[23]", "an SPSS", "pandas.read_spss"),
+    (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", "a SAS", "pandas.read_sas"),
+    (rb"\x89HDF", "an HDF5", "pandas.read_hdf"),
+    (rb"SQLite format", "an SQLite", "pandas.read_sql"),
+    (rb'\s*(\[\s*)?\{\s*"', "a JSON", "pandas.read_json"),
+    (rb"(?i)(?!.*<html)(?!.*<XTbML)[^<]{0,9}<\?xml", "an XML", "pandas.read_xml"),
+    (rb"(?i)(?!.*password)(?=[^<]{0,9}<[!a-z]).*<td\b", "a web page (HTML)", "pandas.read_html"),
+    (rb"%PDF", "a PDF", "a PDF table extractor"),
+]
+
+
+def read_bytes(path: Path) -> bytes:
+    """Read a whole file, unpacked if it is gzipped, unless it is too large for a table."""
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Name the files in it.")
+    require_size(path.name, path.stat().st_size)
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if raw.startswith(b"\x1f\x8b"):
+        try:
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{path.name} is a damaged gzip archive. Fetch it again.") from error
+    require_size(path.name, len(raw))  # a pipe or an archive has no size until it is read
+    ends = raw[:20_000] + (raw[-20_000:] if raw.startswith(ZIP) else b"")
+    for start, kind, reader in _OTHER_FORMATS:
+        if re.match(start, ends, re.S):
+            raise ValueError(
+                f"{path.name} is {kind} file, a format that is not read directly. Load it with "
+                f"{reader}, and pass the DataFrame to read_table."
+            )
+    return raw
+
+
+def require_size(name: str, size: int, times: int = 1) -> None:
+    """Refuse a file beyond the size limit, or a multiple of it."""
+    if size > (limit := times * MAX_BYTES):
+        raise ValueError(
+            f"{name} is too large: the size limit is {limit / 1e6:,.0f} MB. Split it, or load it "
+            "with pandas and pass the DataFrame to read_table."
+        )
+
+
+def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, bool]:
+    """Give the text with plain line ends, and whether its encoding had to be guessed."""
+    if re.match(rb"PK\x03\x04|\xd0\xcf\x11\xe0|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a", raw):
+        raise ValueError(
+            f"{name} is not a text file but a compressed archive or a workbook. Unpack an "
+            "archive first; read_table reads Excel workbooks."
+        )
+    known, guessed = encoding or _marked_encoding(raw), False
+    try:
+        text = raw.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding={known!r} is not one that Python knows.") from None
+    except UnicodeDecodeError as error:
+        if known:
+            fault = f"{name} is not valid {known} at byte {error.start}"
+            raise ValueError(f"{fault}: it is damaged, or has another encoding.") from None
+        text, guessed = raw.decode("cp1252", errors="replace"), True
+    text = (text.replace("\x1a", "") if text.isascii() else _INVISIBLE.sub("", text)).rstrip("\0")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text or text.isspace():
+        raise ValueError(f"{name} is empty.")
+    if "\0" in text:
+        raise ValueError(f"{name} is not a text file, or is damaged: it holds zero bytes.")
+    if _WEB_PAGE.match(text) and "<XTbML" not in text:
+        kind = "saved login page" if _LOGIN.search(text) else "web page"
+        raise ValueError(
+            f"{name} is a {kind} (HTML), not data. Log in with a browser if the site asks for it, "
+            "and download the file again."
+        )
+    return text, guessed
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    # Without a mark, UTF-16 shows in the zero byte beside every digit.
+    even, odd = (part.count(0) > len(part) / 2 for part in (raw[0:2000:2], raw[1:2000:2]))
+    unmarked = None if even == odd else "utf-16-be" if even else "utf-16-le"
+    return next((name for name, marks in _MARKS.items() if raw.startswith(marks)), unmarked)
