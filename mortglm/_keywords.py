@@ -10,6 +10,10 @@ from mortglm import _messages as say
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class Default(str):
+    """A keyword's default, which can be told from the same text when a caller passes it."""
+
+
 def passes_on(
     target: Callable[..., Any], *, without: Collection[str] = ()
 ) -> Callable[[Function], Function]:

@@ -15,9 +15,17 @@ from mortglm.closing.coale_kisker import coale_kisker_rates
 from mortglm.tables import build
 from mortglm.tables.closing_errors import ClosingError, require_rates, require_rising, table_names
 from mortglm.tables.grid import Grid
-from mortglm.tables.kannisto import close_kannisto, closed_ages, fit_window
+from mortglm.tables.kannisto import (
+    FEWEST_AGES,
+    close_kannisto,
+    closed_ages,
+    default_fit_ages,
+    end_of_closed,
+    fit_window,
+)
 from mortglm.tables.long_frame import By, table_keys, to_grids, to_long
 from mortglm.tables.observed import crude_rates, source_columns
+from mortglm.tables.open_group import keeps_its_rate, marked_open, with_open_rate
 
 _LAWS: dict[str, type[laws.Law]] = {
     "kannisto": laws.KannistoLogit,
@@ -46,7 +54,8 @@ def close_rates(
     r"""Replace the death rates of the oldest ages by a fitted curve, in every table of a frame.
 
     Kannisto's curve is :math:`\operatorname{logit} m_x = a + b (x + 1/2)`. A law is fitted by
-    Poisson likelihood to deaths and exposures, or by least squares to rates.
+    Poisson likelihood to deaths and exposures, or by least squares to rates. Over an open group
+    that many reach, such as 85+, the curve is bent so that the group keeps its death rate.
 
     Parameters
     ----------
@@ -57,14 +66,17 @@ def close_rates(
         "kannisto", "coale-kisker", "gompertz", "makeham", "kannisto-makeham", "beard", "perks",
         "logit-q", or a class such as ``mg.Gompertz``.
     fit_ages : tuple, default (80, 95)
-        The first and last age of the fit, in which an open group takes no part. For
-        Coale-Kisker, the two ages that give the starting slope: (65, 80) by default.
+        The first and last age of the fit, in which an open group takes no part. If that leaves
+        too few, the default is the last 16 years of age before it. For Coale-Kisker, the two ages
+        that give the starting slope: (65, 80) by default.
     from_age : float, default 85
-        The first age to replace. For Coale-Kisker, the last of ``fit_ages`` by default.
+        The first age to replace; the open group's, where the default `fit_ages` are moved. For
+        Coale-Kisker, the last of ``fit_ages`` by default.
     to_age : float
         The start of the new open group.
     rate_at_110 : float, default 1
-        The rate that Coale-Kisker's curve reaches at 110, and keeps.
+        The rate that Coale-Kisker's curve reaches at 110, and keeps. If you give it, it comes
+        before an open group's rate.
     errors : {"raise", "drop"}
         Refuse the tables that cannot be closed, or leave them out with a warning.
     by : str or list of str, optional
@@ -89,11 +101,11 @@ def close_rates(
         grids = [build.rates_in(grids[0], source[0], widths)]
     build.require_per_person(grids[0].holding(crude_rates(*(grid.values for grid in grids))))
     ages = grids[0].ages.to_numpy(dtype=float)
-    if fit_ages is None:
-        fit_ages = (65, 80) if law is None else (80, 95)
+    if from_age is None or from_age <= ages[-1]:
+        remedy = f"Give it a {width} of inf to confirm this, or leave it out."
+        widths = marked_open(crude_rates(*(grid.values for grid in grids)), ages, widths, remedy)
+    fit_ages, from_age = _ages_to_use(law, ages, widths, fit_ages, from_age)
     window = fit_window(ages, widths, fit_ages)
-    if from_age is None:
-        from_age = fit_ages[1] if law is None else 85
     kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
 
     def close(observed: list[Array], names: Sequence[Any] | None) -> Array:
@@ -130,8 +142,30 @@ def close_rates(
                 raise ValueError(f"{error} errors='drop' closes the others.") from None
             warn(f"{error} Left out.")
             grids = [grid.without(error.positions) for grid in grids]
+    if keeps_its_rate(ages, widths, from_age, new_ages) and rate_at_110 is None:
+        old, open_rate = new_ages >= ages[-1], crude_rates(*(g.values[:, -1] for g in grids))
+        closed[:, old] = with_open_rate(closed[:, old].T, open_rate, ages[-1]).T
     columns = {width: new_widths, "rate": closed}
     return to_long(Grid(closed, pd.Index(new_ages), grids[0].tables), columns, data, age)
+
+
+def _ages_to_use(
+    law: type[laws.Law] | None, ages: Array, widths: Array, fit_ages: Any, from_age: float | None
+) -> tuple[tuple[float, float], float]:
+    """Return the defaults of `fit_ages` and `from_age`, moved down if the data end too soon."""
+    if law is None:
+        fit_ages = (65, 80) if fit_ages is None else fit_ages
+        fit_window(ages, widths, fit_ages)
+        return fit_ages, fit_ages[1] if from_age is None else from_age
+    end, first_replaced = end_of_closed(ages, widths), 85.0
+    if fit_ages is None:
+        fit_ages = (80, 95)
+        too_few = fit_window(ages, widths, fit_ages).sum() < FEWEST_AGES + len(law.shape_names)
+        if too_few and np.isinf(widths[-1]):
+            last = ages[-1 - min(FEWEST_AGES + len(law.shape_names), len(ages) - 1)]
+            low, high = default_fit_ages(ages, widths)
+            fit_ages, first_replaced = (min(low, last), high), end
+    return fit_ages, min(first_replaced, end) if from_age is None else from_age
 
 
 def _law(method: str | type[laws.Law]) -> type[laws.Law] | None:

@@ -5,7 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.forecast.index_models import BY_FORMULA, IndexModel, fit_index, follow_formula
+from mortglm.forecast.index_models import (
+    BY_FORMULA,
+    Extrapolator,
+    IndexModel,
+    fit_index,
+    follow_formula,
+)
 from mortglm.forecast.rate_model import Index
 
 
@@ -33,12 +39,7 @@ class Block:
     ) -> None:
         self.indices, self.params, self.times, self.axis = indices, params, times, indices[0].axis
         self.known = np.isin(times.round(6), indices[0].times.round(6))
-        self.fits = [
-            follow_formula(index.formula(times[~self.known]))
-            if model == BY_FORMULA and index.formula
-            else fit_index(model, params[index.positions], self.known, window, index.name)
-            for index, model in zip(indices, models, strict=True)
-        ]
+        self.fits = [self._fit(*pair, window) for pair in zip(indices, models, strict=True)]
         self.df = min(fit.df for fit in self.fits)
 
     def expected(self, params: Array) -> Array:
@@ -85,6 +86,13 @@ class Block:
         covariance = np.zeros((len(self.times), len(self.fits), len(self.fits)))
         covariance[~self.known] = np.einsum("its,jts->tij", loadings, loadings)
         return covariance * self.innovation_covariance()
+
+    def _fit(self, index: Index, model: IndexModel, window: Array) -> Extrapolator:
+        if self.known.all():  # a table of fitted years needs no time series
+            return follow_formula(np.empty((0, len(self.times))))
+        if model == BY_FORMULA and index.formula:
+            return follow_formula(index.formula(self.times[~self.known]))
+        return fit_index(model, self.params[index.positions], self.known, window, index.name)
 
     def _innovation_root(self, params: Array) -> Array:
         # QR of the residuals is a Cholesky factor that also exists when the covariance is singular.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import label
-from mortglm.forecast.lifelines import Close
+from mortglm.forecast.closing import Close
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.quantities import Quantities
 from mortglm.forecast.sources import CentralPath

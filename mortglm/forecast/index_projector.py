@@ -1,9 +1,10 @@
 """The future of a model whose period and cohort indices are forecast as time series."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -25,14 +26,17 @@ class IndexProjector(Projector):
     def __init__(
         self,
         model: RateModel,
-        steps: int,
-        method: str | None,
-        order: Order | None,
-        gamma_order: Order | None,
-        window: tuple[float | None, float | None] | None,
-        jump_off: str,
+        steps: int | None,
+        method: str | None = None,
+        order: Order | None = None,
+        gamma_order: Order | None = (1, 1, 0),
+        window: tuple[float | None, float | None] | None = None,
+        jump_off: str = "fitted",
     ) -> None:
-        super().__init__(model.ages, model.widths, model.years, steps, keeps_q=model.link != "log")
+        keeps_q, self.smooth = model.keeps_q or model.link != "log", model.smooth
+        self.table_notes = model.table_notes
+        grid = model.ages, model.widths, model.years, steps
+        super().__init__(*grid, keeps_q=keeps_q, period=model.period)
         self.model, cohorts = model, self.years - model.ages[:, None]
         cohort_step = common_step(np.unique(cohorts))
         self._cohort_position = np.rint((cohorts - cohorts.min()) / cohort_step).astype(int)
@@ -52,12 +56,20 @@ class IndexProjector(Projector):
             for group in _sharing_times(model.indices)
         ]
         self.jump_off = self._observed_start(jump_off)
-        self.design = None
-        if model.design is not None:
-            age, year = np.meshgrid(model.ages, self.years, indexing="ij")
-            self.design = model.design(age.ravel(), year.ravel()).reshape(*age.shape, -1)
-        # These two hold the fit and its data, which workers and pickles can do without.
-        self.model = replace(model, design=None, observed=None)
+        self._lay_out(model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_own_law": None}
+
+    def by_own_law(self) -> "IndexProjector":
+        if self._own_law is None:
+            return cast(IndexProjector, super().by_own_law())
+        if self.jump_off is not None:
+            raise ValueError('close="law" follows the law at every age: drop jump_off="observed".')
+        other, model = copy(self), self._own_law()
+        other.ages, other.widths = model.ages, model.widths
+        other._lay_out(model)  # noqa: SLF001
+        return other
 
     def central(self) -> "IndexPaths":
         params = self.model.params[None]
@@ -101,6 +113,14 @@ class IndexProjector(Projector):
                 f"The fit has no estimate for {listing(missing)}, so the rates there come from "
                 "the index model, given the years on both sides."
             )
+
+    def _lay_out(self, model: RateModel) -> None:
+        self.design, self._own_law = None, model.by_own_law
+        if model.design is not None:
+            age, year = np.meshgrid(model.ages, self.years, indexing="ij")
+            self.design = model.design(age.ravel(), year.ravel()).reshape(*age.shape, -1)
+        # These hold the fit and its data, which workers and pickles can do without.
+        self.model = replace(model, design=None, observed=None, by_own_law=None)
 
     def _draw(
         self,
@@ -155,6 +175,9 @@ class IndexPaths(Paths):
 
     def rates(self, age: Array, year: Array) -> Array:
         return self.projector.model.to_rates(self.linked(age, year), age)
+
+    def under(self, projector: Any) -> "IndexPaths":
+        return self if projector is self.projector else replace(self, projector=projector)
 
     def index(self, name: str) -> Array:
         return self._by_name[name][1]

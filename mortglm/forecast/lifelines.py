@@ -1,69 +1,15 @@
-"""The cells that a period or cohort life table runs through, and its closing."""
+"""The cells that a period or cohort life table runs through."""
 
-from collections.abc import Mapping
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from mortglm._messages import label, require_choice, require_number, warn
+from mortglm._messages import label, require_number
 from mortglm._typing import Array
+from mortglm.forecast.closing import Closing
 from mortglm.forecast.projector import Paths, Projector
-from mortglm.tables import kannisto
 from mortglm.tables.arithmetic import SAME_AGE, Schedule
-from mortglm.tables.ax_rules import MALE_SHARE, ax_by_rule
-
-Close = bool | str | Mapping[str, Any] | None
-
-
-class Closing:
-    """The ages of a closed table: the first ``kept`` are the model's, the rest Kannisto's."""
-
-    def __init__(self, projector: Projector, close: Close) -> None:
-        ages, widths = projector.ages.astype(float), projector.widths
-        if close is None or close is False:
-            self.kept, self.ages = len(ages), ages
-            self.widths = np.append(widths[:-1], np.inf)
-            return
-        if not isinstance(close, Mapping):
-            require_choice(
-                "close, unless it is a dict of options,", close, ["kannisto", True, False]
-            )
-            close = {}
-        for option in close:
-            require_choice("An option of close", option, ["fit_ages", "from_age", "to_age"])
-        end = kannisto.end_of_closed(ages, widths)
-        from_age = close.get("from_age", end)
-        to_age = close.get("to_age", from_age + max(np.ceil(120 - from_age), 0))
-        self.kept, self.ages, self.widths = kannisto.closed_ages(ages, widths, from_age, to_age)
-        self._fit_ages = close.get("fit_ages", kannisto.default_fit_ages(ages, widths))
-        self._window = np.flatnonzero(kannisto.fit_window(ages, widths, self._fit_ages))
-        self._middles = (ages + widths / 2)[self._window]
-        self._far = not close and end < 80
-
-    def check(self) -> None:
-        """Refuse, or warn of, a closing that a table is about to use."""
-        if len(self._window) < kannisto.FEWEST_AGES:
-            raise ValueError(
-                f"Closing the table takes {kannisto.FEWEST_AGES} fitted ages from "
-                f"{label(self._fit_ages[0])} to {label(self._fit_ages[1])}. Choose others with "
-                "close={'fit_ages': (first, last)}, or use close=False."
-            )
-        if self._far:
-            warn(
-                f"Every rate from age {label(self.ages[self.kept])} on is extrapolated by "
-                "Kannisto's law. Fit older ages, or stop the table with until= or term=."
-            )
-
-    def tail(self, paths: Paths, ages: Array, year: Array) -> Array:
-        """Rates at old ages, each on the Kannisto curve of its year (or of the one year given)."""
-        rates = paths.rates(self._window[None, :], year[:, None])
-        lines = kannisto.LogitLines.through(rates, self._middles)
-        tail, failed = lines.rates(ages), ~lines.rising
-        # One odd path in thousands must not stop a simulation, nor make its people immortal.
-        if failed.any():
-            paths.flat_tail = np.logical_or(paths.flat_tail, failed.any(axis=1))
-            return np.where(failed, rates.max(axis=-1), tail)
-        return tail
+from mortglm.tables.schedules import is_grouped, schedule_of
 
 
 class Lifeline:
@@ -71,7 +17,6 @@ class Lifeline:
 
     def __init__(
         self,
-        projector: Projector,
         closing: Closing,
         age: float,
         until: float | None,
@@ -79,7 +24,7 @@ class Lifeline:
         year: float | None = None,
         cohort: float | None = None,
     ) -> None:
-        self._closing = closing
+        self._closing, projector = closing, closing.projector
         stop = np.inf if until is None or until == np.inf else require_number("until", until)
         if stop < age:
             raise ValueError(f"until is an age, and cannot be {label(stop)} at age {label(age)}.")
@@ -95,10 +40,10 @@ class Lifeline:
         self.ages, self.widths = ages[wanted], widths[wanted]
         self.start, self.stop = age - ages[first], stop - ages[first]
 
-        # As in LifeTable, death rates of age groups get a_x from their neighbours on both sides.
-        grouped = bool((projector.widths[np.isfinite(projector.widths)] > 1 + SAME_AGE).any())
-        self._graduated = grouped and cohort is None and not projector.keeps_q
-        read = slice(None) if self._graduated else wanted
+        # Age groups get their a_x from their neighbours on both sides, so all are read.
+        grouped = is_grouped(projector.widths)
+        self._in_groups = grouped and cohort is None
+        read = slice(None) if self._in_groups else wanted
         self._wanted, self._read, self._read_widths = wanted, ages[read], widths[read]
         edge = np.append(closing.ages, np.inf)[closing.kept] - SAME_AGE
         projector.age_position(single[(single >= self._read[0]) & (single < min(edge, stop))])
@@ -109,13 +54,14 @@ class Lifeline:
             self._shape = _shape_within_groups(projector, single[single < edge])[wanted]
 
         if cohort is None:
-            self.years = projector.year_position(np.array([year]), "The table")
+            self.calendar, purpose = np.array([year]), "The table"
         else:
             purpose = (
                 f"Following the cohort of {label(cohort)} from age {label(self.ages[0])} to "
                 f"{label(self.ages[-1])}"
             )
-            self.years = projector.year_position(cohort + self.ages, purpose)
+            self.calendar = cohort + self.ages
+        self.years = projector.year_position(self.calendar, purpose)
 
     @property
     def is_closed_by_law(self) -> bool:
@@ -124,20 +70,26 @@ class Lifeline:
 
     def schedule(self, paths: Paths) -> Schedule:
         """The mortality along the line, on each path."""
+        closing, projector = self._closing, self._closing.projector
         kept, one_year = len(self._position), len(self.years) == 1
         parts = []
         if kept:
-            rates = paths.rates(self._position, self.years[:kept])
+            rates = paths.under(projector).rates(self._position, self.years[:kept])
             parts.append(rates if self._shape is None else rates * self._shape)
         if self.is_closed_by_law:
             years = self.years if one_year else self.years[kept:]
-            parts.append(self._closing.tail(paths, self._tail_ages, years))
+            parts.append(closing.tail(paths, self._tail_ages, years))
         rates = np.concatenate(parts, axis=1)
-        if not self._graduated:
-            return Schedule(rates, self.widths)
-        both_sexes = np.array(MALE_SHARE["total"])
-        ax = ax_by_rule("graduated", rates, self._read, self._read_widths, both_sexes)
-        return Schedule(rates[:, self._wanted], self.widths, ax[:, self._wanted])
+        by_rule = partial(schedule_of, keeps_q=projector.keeps_q, smooth=projector.smooth)
+        if not self._in_groups:
+            return by_rule(rates, self.ages, self.widths)
+        # A tail that keeps an open group's rate stands for that group, to the groups before it too.
+        split = len(self._read) - 1 if closing.open_at is None else closing.open_at
+        widths = np.append(self._read_widths[:split], np.inf)
+        head = by_rule(rates[:, : split + 1], self._read[: split + 1], widths)
+        tail = Schedule(rates[:, split:], self._read_widths[split:])
+        mx, ax = (np.hstack([a[:, :split], b]) for a, b in [(head.mx, tail.mx), (head.ax, tail.ax)])
+        return Schedule(mx[:, self._wanted], self.widths, ax[:, self._wanted])
 
 
 def single_ages(closing: Closing) -> Array:

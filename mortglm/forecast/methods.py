@@ -9,10 +9,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm._messages import warn
 from mortglm._typing import Array, Seed
+from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
-from mortglm.forecast.lifelines import Close
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.simulation import Simulation
 
@@ -30,7 +30,7 @@ class Forecasting:
         window: tuple[float | None, float | None] | None = None,
         jump_off: str = "fitted",
         drift_uncertainty: bool = True,
-        close: Close = "kannisto",
+        close: Close = KANNISTO,
         at: Mapping[str, Any] | None = None,
     ) -> Forecast:
         r"""Forecast the indices, and from them rates, life tables and annuities.
@@ -60,10 +60,11 @@ class Forecasting:
             The rates of the last year from which the forecast starts.
         drift_uncertainty : bool
             Whether intervals allow for the drift and the variance being estimates.
-        close : "kannisto", dict or False
+        close : "kannisto", "law", dict or False
             Life tables go on from the last fitted age to 120 by Kannisto's law, fitted to each
-            year's rates. A dict sets its ``fit_ages``, ``from_age`` or ``to_age``. False treats
-            the last fitted age as an open group.
+            year's rates and bent to keep an open group's rate. A dict sets its ``fit_ages``,
+            ``from_age`` or ``to_age``. "law" gives a law the ages and rates of its own
+            ``life_table``. False treats the last fitted age as an open group.
         at : dict, optional
             The population and the covariates to forecast, by column: ``{"sex": "male"}``. A value
             may also be a Series by year or by age, or a function of a frame of ages and years.
@@ -91,7 +92,7 @@ class Forecasting:
         gamma_order: Order | None = (1, 1, 0),
         window: tuple[float | None, float | None] | None = None,
         jump_off: str = "fitted",
-        close: Close = "kannisto",
+        close: Close = KANNISTO,
         at: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool = True,

@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from mortglm._messages import label, listing, require_count, warn
+from mortglm._messages import Note, label, listing, require_count, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
 from mortglm.tables.ages import whole_if_possible
 
+_LONGEST_USUAL_PERIOD = 5
 _TICKS = 1_200_000  # in a year: months and decimal fractions are whole numbers of them
 
 Limits = list[tuple[Array, Array]]  # lower and upper, for each level
@@ -23,6 +25,15 @@ class Paths(ABC):
     @abstractmethod
     def rates(self, age: Array, year: Array) -> Array:
         """Death rates at these positions, with paths on a new first axis."""
+
+    @cached_property
+    def tails(self) -> dict[int, Array]:
+        """What a closing has worked out for each year, as ages by paths."""
+        return {}
+
+    def under(self, projector: "Projector") -> "Paths":
+        """The same futures under their own projector, or under its `by_own_law`."""
+        return self
 
     def index(self, name: str) -> Array:
         """One index, as paths by times."""
@@ -46,19 +57,33 @@ class Projector(ABC):
         The positions of the last fitted year, and of those after it.
     fitted : array of bool
         Which of the past years have rates of their own.
-    keeps_q : bool
-        Whether the rates stand for probabilities of dying, and are not central death rates.
+    keeps_q, smooth : bool
+        What the rates are, as in `schedule_of`.
+    period : float
+        The years from one column to the next.
     blocks : sequence of Block
         The indices that are forecast as time series, if there are any.
     """
 
     blocks: Sequence[Block] = ()
+    table_notes: Sequence[Note] = ()
+    smooth = False
 
     def __init__(
-        self, ages: Array, widths: Array, fitted_years: Array, steps: int, *, keeps_q: bool
+        self,
+        ages: Array,
+        widths: Array,
+        fitted_years: Array,
+        steps: int | None,
+        *,
+        keeps_q: bool,
+        period: float | None = None,
     ) -> None:
+        # Without `steps` the grid ends with the fit. `period` is the years that a row covers.
         self.ages, self.widths, self.keeps_q = ages, widths, keeps_q
-        self.steps, self.period = require_count("steps", steps), common_step(fitted_years)
+        self.steps = steps = 0 if steps is None else require_count("steps", steps)
+        self.period = common_step(np.union1d(fitted_years, fitted_years[0] + (period or 0)))
+        self._period_is_known = period is not None
         self.years = evenly(fitted_years[0], fitted_years[-1] + steps * self.period, self.period)
         self.last = len(self.years) - steps - 1
         self.future = np.arange(self.last + 1, len(self.years))
@@ -80,6 +105,20 @@ class Projector(ABC):
         """Prediction limits of an index, at its times `ahead`."""
         raise NotImplementedError
 
+    def by_own_law(self) -> "Projector":
+        """The same future on the ages of the model's own life table."""
+        raise ValueError('close="law" is for a law of mortality; this model has only its own ages.')
+
+    def warn_if_inside_periods(self, years: Array) -> None:
+        """Say that these calendar years get their period's rates, if that may be no period."""
+        inside = ~np.isin(years.round(6), self.years.round(6))
+        if self.period > _LONGEST_USUAL_PERIOD and not self._period_is_known and inside.any():
+            warn(
+                f"The fitted years lie {label(self.period)} apart, and each is taken as a period "
+                "of that length, within which mortality stands still. Add a column year_width: 1 "
+                f"for single years, such as censuses, or {label(self.period)} to confirm."
+            )
+
     def warn_if_smooth(self) -> None:
         """Say that intervals are too narrow where a formula took the noise out of an index."""
         if names := [i.name for block in self.blocks for i in block.indices if i.formula]:
@@ -99,6 +138,11 @@ class Projector(ABC):
             raise ValueError(
                 f"{purpose} needs the year {label(years.min())}, but the fit starts in "
                 f"{label(self.years[0])}. Ask for a later year, or start at an older age."
+            )
+        if position.max() >= len(self.years) and not self.steps:
+            raise ValueError(
+                f"{purpose} needs rates up to {label(years.max())}, but the fit ends in "
+                f"{label(self.years[-1])}. Use forecast({position.max() - self.last}).life_table()."
             )
         if position.max() >= len(self.years):
             raise ValueError(

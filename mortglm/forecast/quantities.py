@@ -1,7 +1,8 @@
 """The life-table quantities that a forecast and a simulation share."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
@@ -9,20 +10,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import label, require_choice, require_number
+from mortglm._messages import issue, label, require_choice, require_number, warn
 from mortglm._typing import Array
-from mortglm.forecast.lifelines import Close, Closing, Lifeline, single_ages
+from mortglm.forecast.closing import Close, Closing
+from mortglm.forecast.lifelines import Lifeline, single_ages
 from mortglm.forecast.projector import Limits, Paths, Projector
 from mortglm.forecast.sources import CentralPath, SampledPaths, Spread
 from mortglm.plots.fans import Fan, plot_fans
 from mortglm.tables import LifeTable
 from mortglm.tables.ages import whole_if_possible
 from mortglm.tables.arithmetic import SAME_AGE, Schedule
+from mortglm.tables.grid import Grid
+from mortglm.tables.schedules import is_grouped
+from mortglm.tables.tail import warn_of_tail
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Measure = Callable[[Schedule, Lifeline], Array]
+
+_SAME_EXPECTANCY = 0.02  # years; a constant hazard within single ages is worth half of that
 
 
 class Quantities:
@@ -223,14 +230,47 @@ class Quantities:
         key, shift = name, 0.0
         if follow and cohort is None:
             key, shift = "cohort", np.floor(age + SAME_AGE)
-        line = partial(Lifeline, self._projector, self._closing, age, until)
+        line = partial(Lifeline, self._closing, age, until)
         # The latest comes first, so that an error names a horizon that serves them all.
         built = {time: line(**{key: time - shift}) for time in sorted(set(times), reverse=True)}
         lines = [built[time] for time in times]
         if lines[0].is_closed_by_law:
             self._closing.check()
         self._projector.warn_of_gaps(np.concatenate([line.years for line in lines]))
+        self._projector.warn_if_inside_periods(np.concatenate([line.calendar for line in lines]))
+        self._warn_of_tail(lines[-1], age, until, {key: times[-1] - shift})
         return times, lines, asked is not None and np.ndim(asked) == 0
+
+    def _warn_of_tail(self, line: Lifeline, age: float, until: Any, time: dict[str, Any]) -> None:
+        """Give `LifeTable`'s warnings, and say if the fit's own table would be another."""
+        issue(self._projector.table_notes)
+        central = self._projector.central()
+        schedule = line.schedule(central)
+        if np.isinf(line.stop):
+            grid = Grid(schedule.mx, pd.Index(line.ages), None)
+            remedy = (
+                "Close the table from a younger age, as in close={'from_age': 90}, or by default."
+            )
+            warn_of_tail(grid, schedule, np.zeros(1, dtype=bool), np.inf, remedy)
+        may_differ = line.is_closed_by_law or is_grouped(self._projector.widths)
+        if not may_differ or self._by_own_law is None:
+            return
+        with suppress(ValueError):  # the law's own table may need years or ages that we lack
+            own = Lifeline(self._by_own_law, age, until, **time)
+            gap = (_expectancy(schedule, line) - _expectancy(own.schedule(central), own)).item()
+            if abs(gap) > _SAME_EXPECTANCY:
+                warn(
+                    f"This table has the fitted age groups and then Kannisto's law, which gives a "
+                    f"life expectancy at {label(age)} that is {abs(gap):.2f} years "
+                    f"{'above' if gap > 0 else 'below'} that of the law's own table. Pass "
+                    'close="law" for that one, or close="kannisto" to confirm this one.'
+                )
+
+    @cached_property
+    def _by_own_law(self) -> Closing | None:
+        with suppress(ValueError):
+            return Closing(self._projector, "law") if self._closing.is_default else None
+        return None
 
     def _index_fan(self, name: str, axis: str) -> Fan:
         projector = self._projector
@@ -263,7 +303,7 @@ class Quantities:
         ahead = self._lifelines(age, until, None, None)[1]
         spread = self._source.spread(partial(_measure, _expectancy, ahead))
         lines = [
-            Lifeline(projector, self._closing, age, until, year=year)
+            Lifeline(self._closing, age, until, year=year)
             for year in projector.years[: projector.last + 1]
         ]
         past = _measure(_expectancy, lines, projector.central())

@@ -15,6 +15,7 @@ from typing import Literal
 
 import numpy as np
 
+from mortglm._messages import Note
 from mortglm._typing import Array
 from mortglm.forecast.index_models import IndexModel
 from mortglm.tables.ages import finite_widths
@@ -106,6 +107,14 @@ class RateModel:
         If ``params`` goes on past ``names``, the matrix that gives the rest from the named ones.
     straighten : callable, optional
         Adjusts normal draws of ``params`` whose rates would be far from normal.
+    keeps_q, smooth : bool
+        What the rates are, as in `schedule_of`. The logit link always keeps q.
+    period : float, optional
+        The years that a row covers, if the data say so.
+    by_own_law : callable, optional
+        Returns the same model, with the same indices, on the ages of its own life table.
+    table_notes : sequence of Note
+        Warnings that come with its life tables, and not with its rates.
     """
 
     ages: Array
@@ -121,6 +130,11 @@ class RateModel:
     observed: Callable[[], Array] | None = None
     derived: Array | None = None
     straighten: Callable[[Array], Array] | None = None
+    keeps_q: bool = False
+    smooth: bool = False
+    period: float | None = None
+    by_own_law: Callable[[], "RateModel"] | None = None
+    table_notes: Sequence[Note] = ()
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Death rates from values of the predictor at these age positions."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mortglm import _parallel as parallel
 from mortglm._messages import label, require_count
 from mortglm._typing import Array, Seed
-from mortglm.forecast.lifelines import Close
+from mortglm.forecast.closing import Close
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.quantities import Quantities, as_times, indices_at
 from mortglm.forecast.sources import BATCH, SampledPaths

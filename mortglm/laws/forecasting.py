@@ -12,9 +12,11 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.laws.life_tables import grouping_notes
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.structure import LawStructure, fitted_groups
 from mortglm.samples.formulas import mentions
+from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
 from mortglm.tables.ages import whole_if_possible
 
@@ -33,7 +35,7 @@ class _Rows:
         Whether anything else in a row changes with the year.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At) -> None:
+    def __init__(self, fit: Fit[LawStructure], at: At, own_table: bool) -> None:
         sample, structure = fit.sample, fit.structure
         sample.require_data()
         roles, frame = sample.roles, sample.frame
@@ -43,10 +45,16 @@ class _Rows:
                     f"A forecast needs the {role} at which each row starts, as a number. Add a "
                     f'column {role!r}, or name it with {role}="<column>", and fit again.'
                 )
-        self._age, self._year, self._width = roles["age"], roles["year"], roles.get("width")
+        self._age, self._year, self._width = (
+            roles["age"],
+            roles["year"],
+            roles.get("width", "width"),
+        )
         ages, self.widths = fitted_groups(sample)
         if (np.diff(ages) == 0).any():
             raise ValueError("A forecast needs the same age groups in every year.")
+        if own_table:
+            ages, self.widths = structure.age_groups(sample, ages[0], 120)
         self.ages = whole_if_possible(ages)
         self.years = whole_if_possible(np.unique(sample.numbers("year")))
 
@@ -70,8 +78,7 @@ class _Rows:
         cells = self.population.frame(age, years=year)
         if not self._uses_year:
             del cells[self._year]
-        if self._width is not None:
-            cells[self._width] = self.width(cells)
+        cells[self._width] = self.width(cells)
         if self._by_calendar:
             cells[CALENDAR] = year
         for name, values in self._periods.items():
@@ -107,8 +114,9 @@ class LawFuture:
     by the change in the indices. Each index of eta multiplies one profile over the ages.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At) -> None:
-        self._fit, self._structure, self._rows = fit, fit.structure, _Rows(fit, at)
+    def __init__(self, fit: Fit[LawStructure], at: At, *, own_table: bool = False) -> None:
+        self._fit, self._structure, self._at = fit, fit.structure, at
+        self._rows = _Rows(fit, at, own_table)
         self._size, self._coordinates = len(fit.params), fit.coordinates
         self._loadings: dict[str, Array] = {}  # of each index, as years by parameters
         self._profiles: dict[str, Array] = {}  # of each index of eta, as ages by nodes
@@ -122,7 +130,7 @@ class LawFuture:
         }
 
     def rate_model(self) -> RateModel:
-        rows = self._rows
+        rows, exact = self._rows, self._structure.integration == "exact"
         whole = np.vstack([np.eye(self._size), *self._loadings.values()])
         indices = [
             Index(name, rows.years, where, floor=-np.inf if name in self._profiles else 0.0)
@@ -140,11 +148,27 @@ class LawFuture:
             design=self._lay_out,
             observed=partial(rows.population.crude_rates, rows.ages, rows.widths, rows.years[-1]),
             derived=whole[self._size :],
+            keeps_q=self._fit.sample.family.counts_lives or exact,
+            smooth=exact,
+            period=period_length(self._fit.sample),
+            table_notes=grouping_notes(self._fit),
+            by_own_law=self._on_own_table,
         )
+
+    def _on_own_table(self) -> RateModel:
+        with say.held_back():  # `at` has had its say
+            other = LawFuture(self._fit, self._at, own_table=True).rate_model()
+        if other.params.shape != (own := self.rate_model().params).shape or not np.allclose(
+            other.params, own
+        ):
+            raise ValueError('The yearly coefficients do not reach other ages: drop close="law".')
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         # Once the cells are laid out, workers and pickles can do without the fit and its data.
-        return {k: v for k, v in vars(self).items() if k not in ("_fit", "_structure", "_rows")}
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_fit", "_structure", "_rows", "_at")
+        }
 
     def _lay_out(self, age: Array, year: Array) -> Array:
         """Keep the predictor of the distinct cells, and give each cell its row there."""

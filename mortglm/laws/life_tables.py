@@ -1,11 +1,13 @@
 """The life table of a law."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mortglm._messages import Note, issue
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows
@@ -15,6 +17,9 @@ from mortglm.samples.populations import At, Populations
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
+from mortglm.tables.schedules import is_grouped, schedule_of
+
+_NOTABLE_GAP = 0.05  # years
 
 
 def life_table(
@@ -27,6 +32,8 @@ def life_table(
 ) -> LifeTable:
     """Tabulate a fitted law, for each population."""
     structure, sample = fit.structure, fit.sample
+    if params is None:
+        issue([*fit.doubts, *grouping_notes(fit)])
     populations = Populations.every(sample, structure.variables, at)
     first = fitted_groups(sample)[0][0] if age is None else age
     ages, widths = structure.age_groups(sample, first, to_age)
@@ -46,9 +53,33 @@ def life_table(
         widths,
         labels=populations.labels,
         exact=structure.integration == "exact",
-        from_probabilities=sample.family.counts_lives,
+        keeps_q=sample.family.counts_lives,
         last_width=last_width,
     )
+
+
+def grouping_notes(fit: Fit[LawStructure]) -> list[Note]:
+    """Say if a law that is integrated over age groups has another table than its fitted rates."""
+    sample, integration = fit.sample, fit.structure.integration
+    if integration is None or sample.family.counts_lives or not is_grouped(sample.deaths.width):
+        return []
+    ages, pooled = replace(sample.deaths, response=fit.fitted).pooled_by_age(sample.numbers("age"))
+    widths, rates = pooled.width, pooled.rate()[None]
+    if len(ages) < 2 or not np.allclose(np.diff(ages), widths[:-1]):
+        return []
+    means = rates
+    if integration == "midpoint":  # the mean of a rising exponential lies above its middle
+        means = rates * (1 + np.clip(np.gradient(np.log(rates[0]), ages) * widths, 0, 1) ** 2 / 24)
+    own, central = schedule_of(means, ages, widths, keeps_q=True), schedule_of(rates, ages, widths)
+    if not (gap := (own.ex - central.ex)[0, np.searchsorted(ages[:-1], 65)]) > _NOTABLE_GAP:
+        return []
+    text = (
+        f"Life expectancy in old age is about {gap:.2f} years higher in this table than in one of "
+        f"the fitted rates: integration={integration!r} gives all ages of a group equal weight, "
+        "while the younger have more of its person-years."
+    )
+    remedy = 'Fit single ages, or the numbers alive with family="binomial", or drop integration=.'
+    return [Note(text, kind="integrated groups", remedy=remedy)]
 
 
 def tabulate(
@@ -58,7 +89,7 @@ def tabulate(
     *,
     labels: pd.Index | None = None,
     exact: bool = False,
-    from_probabilities: bool = False,
+    keeps_q: bool = False,
     last_width: float | None = None,
 ) -> LifeTable:
     """Build the tables of these age groups, the last of which is left open.
@@ -73,16 +104,11 @@ def tabulate(
         The tables' labels; None for a lone table.
     exact
         Follow the hazard within each group, so that the years lived are exact too.
-    from_probabilities
+    keeps_q
         Whether the law was fitted to probabilities, which the table must then keep.
     last_width
         As in ``LifeTable.from_rates``.
     """
-
-    def table(builder: Callable[..., build.Built], values: Array, ax: Any = None) -> LifeTable:
-        """Build without the checks of units, which a law's values do not need however wild."""
-        grid = Grid.read(by_age(values), "rates")
-        return LifeTable(grid, *builder(grid, ax, None, last_width))
 
     def by_age(values: Array) -> pd.Series | pd.DataFrame:
         frame = pd.DataFrame(values.T, pd.Index(ages, name="age"), labels)
@@ -92,16 +118,15 @@ def tabulate(
     if last_width is not None and not is_open:
         widths = np.append(widths[:-1], last_width)
     rates = hazard(ages, widths)
-    if exact:
-        central, lived = _central_rates(hazard, rates, ages, widths)
-        if is_open:
-            central[:, -1] = rates[:, -1]
-        return table(build.from_rates, central, by_age(lived))
-    if from_probabilities and (widths > 1).any():
-        # The open group's probability is read over the step before it.
-        spans = np.append(widths[:-1], widths[-2:][0]) if is_open else widths
-        return table(build.from_probabilities, -np.expm1(-spans * rates))
-    return table(build.from_rates, rates)
+    grid = Grid.read(by_age(rates), "rates")
+    if not exact:
+        return LifeTable(grid, *build.from_model(grid, last_width, keeps_q=keeps_q))
+    central, lived = _central_rates(hazard, rates, ages, widths)
+    if is_open:
+        central[:, -1] = rates[:, -1]
+    return LifeTable(
+        grid, *build.from_rates(grid.holding(central), by_age(lived), None, last_width)
+    )
 
 
 def _central_rates(

@@ -142,7 +142,7 @@ class Law(MortalityModel):
         if not cls._textbook.of_age_alone:
             raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
         say.require_choice("integration", integration, RULES)
-        level, slope, *shapes = read_params(params, cls.shape_names)
+        level, slope, *shapes = read_params(params, cls.shape_names, cls._textbook)
         shares, weights, _ = RULES[integration]
 
         def hazard(ages: Array, widths: Array) -> Array:

@@ -56,14 +56,20 @@ def law_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> 
     return pd.concat(tables, keys=list(labels), names=[*labels.names, None])
 
 
-def read_params(params: Any, shape_names: Sequence[str]) -> Array:
+def read_params(params: Any, shape_names: Sequence[str], form: Form) -> Array:
     """Return the intercept, slope and shapes, given by these names or the textbook's."""
     own = ["Intercept", "age", *shape_names]
     letters = ["B", "slope", *(_LETTERS.get(name, name) for name in shape_names)]
     names = own
+    if isinstance(params, pd.DataFrame) and "estimate" in params:
+        params = params["estimate"]
     if isinstance(params, Mapping | pd.Series):
         params = dict(params)
         names = letters if "B" in params else own
+        if names is letters:
+            params = _without_implied(params, letters, form)
+        elif "dispersion" not in own:
+            params.pop("dispersion", None)
         if params.keys() != set(names):
             raise ValueError(
                 f"params must name {say.listing(own)}, or else {say.listing(letters)}; "
@@ -81,6 +87,14 @@ def read_params(params: Any, shape_names: Sequence[str]) -> Array:
         values[np.array(letters) == "C"] /= values[0]
         values[0] = np.log(values[0])
     return values
+
+
+def _without_implied(params: dict[str, Any], letters: list[str], form: Form) -> dict[str, Any]:
+    """Leave out what `law_params` lists though this law has no parameter for it."""
+    for letter, fixed in {"A": 0.0, "C": form.beard * params["B"]}.items():
+        if letter not in letters and not np.isclose(params.get(letter, fixed), fixed, 1e-3, 0):
+            raise ValueError(f"This law has {letter} = {fixed:.4g}, not {params[letter]:.4g}.")
+    return {name: v for name, v in params.items() if name in letters or name not in _QUANTITIES}
 
 
 def _straight_lines(

@@ -17,7 +17,7 @@ from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source, chosen_rows
 
 # Kept where the data have them, though no formula uses them: plots and checks group by these.
-_DESCRIPTIVE = ("sex", "year", "age")
+_DESCRIPTIVE = ("sex", "year", "year_width", "age")
 
 
 @dataclass(frozen=True, eq=False)

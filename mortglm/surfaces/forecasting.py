@@ -13,6 +13,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.index_models import MEAN_REVERTING
 from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.structure import SurfaceStructure
@@ -67,7 +68,9 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         ages = by_age[first.name].loc[widths.index].to_numpy() if first.axis == "age" else None
         index = None if last.axis == "age" else _index_name(last, population)
         terms.append(_Term(ages, index, column))
-    years = _fitted_years(fit)
+    years, indices = _fitted_years(fit), _indices(layout)
+    # A cohort index is known only where the age groups and the periods meet.
+    by_cohort = any(index.axis == "cohort" for index in indices)
     return RateModel(
         ages=widths.index.to_numpy(),
         widths=widths.to_numpy(),
@@ -75,12 +78,13 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         params=fit.params,
         names=fit.names,
         cov=fit.covariance.reported,
-        indices=_indices(layout),
+        indices=indices,
         predictor=_Eta(count, terms),
         link="logit" if fit.sample.family.counts_lives else "log",
         design=partial(_design, structure, chosen, factors) if count or factors else None,
         straighten=partial(structure.gauge.straighten, fit.params),
         observed=partial(chosen.crude_rates, widths.index.to_numpy(), widths.to_numpy(), years[-1]),
+        period=None if by_cohort else period_length(fit.sample),
     )
 
 

@@ -6,15 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mortglm._messages import require_choice, require_level
+from mortglm._messages import issue, require_choice, require_level
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
+from mortglm.forecast.closing import Close
+from mortglm.forecast.index_projector import IndexProjector
+from mortglm.forecast.quantities import Quantities
 from mortglm.forecast.rate_model import RateModel
+from mortglm.forecast.sources import CentralPath
 from mortglm.plots.surfaces import plot_pieces
 from mortglm.samples.populations import At
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.structure import SurfaceStructure
+from mortglm.tables import LifeTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +35,36 @@ class SurfaceResults(MortalityResults):
     """
 
     _fit: Fit[SurfaceStructure]
+
+    def life_table(
+        self,
+        at: At = None,
+        *,
+        year: ArrayLike | None = None,
+        cohort: ArrayLike | None = None,
+        age: float | None = None,
+        until: float | None = None,
+        close: Close = "kannisto",
+    ) -> LifeTable:
+        """Return the life tables of the fitted rates, which are a forecast's in those years.
+
+        Parameters
+        ----------
+        at : dict, optional
+            The population and the covariates, as in `forecast`.
+        year, cohort : int or list of int, optional
+            For period tables, by default of every fitted year; or the years of birth.
+        age, until : float, optional
+            The table's first age, and the age at which to stop.
+        close : "kannisto", dict or False
+            How the table goes on beyond the fitted ages, as in `forecast`.
+        """
+        issue(self._fit.doubts)
+        projector = IndexProjector(rate_model(self._fit, at), None)
+        if year is None and cohort is None:
+            year = projector.years[projector.fitted]
+        tables = Quantities(projector, CentralPath(projector.central(), drift=False), close)
+        return tables.life_table(year=year, cohort=cohort, age=age, until=until)
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None

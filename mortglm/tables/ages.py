@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 from mortglm._messages import label, listing, warn
 from mortglm._typing import Array
 
+OLDEST_AGE = 200
+
 
 def whole_if_possible(values: ArrayLike) -> Array:
     """Return ages or years as integers, if that is what they all are."""
@@ -28,6 +30,11 @@ def equal_groups(age: float, to_age: float, width: float) -> tuple[Array, Array]
     """Return the starts and widths of equal groups from `age`, the last of which holds `to_age`."""
     if not -np.inf < age <= to_age < np.inf:
         raise ValueError(f"to_age must be a finite age of at least {label(age)}, not {to_age}.")
+    if to_age > OLDEST_AGE:
+        raise ValueError(
+            f"to_age can be at most {OLDEST_AGE}, not {label(to_age)}. Count the ages, and the "
+            "rates, in a longer unit of time."
+        )
     ages = age + width * np.arange(int((to_age - age) / width + 1e-9) + 1)
     return whole_if_possible(ages), np.full(len(ages), float(width))
 

@@ -21,6 +21,7 @@ _COALE_DEMENY_AGES_1_TO_4 = (
 )
 # The most that log m may change across an interval; more is the noise of a few deaths.
 _STEEPEST = 2.0
+_WIDEST_WITH_INFANTS = 10
 
 
 def ax_by_rule(rule: str, rates: Array, ages: Array, widths: Array, male_share: Array) -> Array:
@@ -40,6 +41,10 @@ def ax_by_rule(rule: str, rates: Array, ages: Array, widths: Array, male_share: 
         ax = constant_ax(rates * np.exp(rise), finite) + later
         if infants and len(ages) > 1 and widths[1] == 4:
             ax[:, 1] = _from_infant_rate(_COALE_DEMENY_AGES_1_TO_4, rates[:, 0], male_share)
+        if ages[0] == 0 and len(ages) > 1 and 1 < widths[0] <= _WIDEST_WITH_INFANTS:
+            # Infants are most of these deaths, and fewer of them where mortality is high.
+            share = np.minimum(0.11 + 0.2 * widths[0] * rates[:, 0], 0.22)
+            ax[:, 0] = np.where(rates[:, 0] > rates[:, 1], share * widths[0], ax[:, 0])
     if infants:
         ax[:, 0] = _from_infant_rate(_ANDREEV_KINGKADE_AGE_0, rates[:, 0], male_share)
     # At a very high rate the rule would give q >= 1, which a constant hazard never does.

@@ -1,11 +1,12 @@
 """From rates, probabilities or survivors to a checked schedule of mortality."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import listing, require_choice, warn
+from mortglm._messages import held_back, listing, require_choice, require_number, warn
 from mortglm._typing import Array
 from mortglm.tables.ages import last_step
 from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
@@ -16,10 +17,12 @@ from mortglm.tables.observed import bridged_rates, observed_rates, source_column
 from mortglm.tables.plausibility import (
     MANY_LIVES,
     PER_PERSON,
+    not_from_birth,
     too_large_for_rates,
     too_small_for_groups,
 )
 from mortglm.tables.published import Published, own_columns, without_early_open_groups
+from mortglm.tables.schedules import constant_rates, is_grouped, rates_and_ax, schedule_of
 from mortglm.tables.tail import opened_early
 
 SOURCES = ("rate", "mx", "qx", "lx")
@@ -39,6 +42,8 @@ def from_rates(rates: Grid, ax: Any, sex: str | None, last_width: float | None) 
     rates.require_non_negative(
         "Rates", "At the oldest ages, LifeTable.from_frame or close_rates can bridge the gap."
     )
+    if isinstance(ax, Mapping):
+        ax = _completed(ax, rates, from_rates(rates, None, sex, last_width))
     mx, widths = rates.values, rates.widths(np.inf if last_width is None else last_width)
     rates.refuse(
         np.isinf(widths) & (mx == 0),
@@ -72,6 +77,11 @@ def from_probabilities(
     `has_end` marks the tables whose last interval the caller will set.
     """
     probabilities.require_non_negative("Probabilities")
+    if isinstance(ax, Mapping):
+        with held_back():  # the table itself is yet to be built
+            ax = _completed(
+                ax, probabilities, from_probabilities(probabilities, None, sex, last_width)
+            )
     qx, given_width = probabilities.values, last_width
     _require_at_most_one(probabilities)
     step = last_step(probabilities.ages)
@@ -84,7 +94,7 @@ def from_probabilities(
     finite = np.where(np.isinf(widths), step, widths)
     rule = _rule(ax, probabilities, widths)
 
-    tail_rate = _constant_rates(qx[:, -1], finite[-1])
+    tail_rate = constant_rates(qx[:, -1], finite[-1])
     if is_given:
         values = _given_ax(ax, probabilities, widths)
         probabilities.refuse(
@@ -103,6 +113,16 @@ def from_probabilities(
             "Give last_width=, or end the table with a probability of 1.",
         )
     return _built(probabilities, Schedule(mx, widths, values), rule, given_width)
+
+
+def from_model(rates: Grid, last_width: float | None, *, keeps_q: bool) -> Built:
+    """Give the schedule of a model's rates, which need no check of their units however wild."""
+    rates.require_non_negative("Rates")
+    widths = rates.widths(np.inf if last_width is None else last_width)
+    rule = _rule(None, rates, widths)
+    share, ages = _male_share(None, rates, rule), rates.ages.to_numpy()
+    schedule = schedule_of(rates.values, ages, widths, keeps_q=keeps_q, male_share=share)
+    return _built(rates, schedule, rule, last_width)
 
 
 def from_frame(
@@ -189,6 +209,12 @@ def probabilities_of(survivors: Grid) -> Grid:
 
 
 def _built(grid: Grid, schedule: Schedule, rule: str, last_width: float | None) -> Built:
+    if grid.is_numbered and not_from_birth(schedule.mx):
+        warn(
+            f"The index, 0 to {grid.ages[-1]}, is read as ages, but it has no name, like pandas' "
+            "row numbers, and these do not look like the rates of those ages. Index them with "
+            "set_index('age'), or confirm the ages with rename_axis('age')."
+        )
     return Built(schedule, rule, opened_early(grid, schedule) if last_width is None else None)
 
 
@@ -201,25 +227,17 @@ def _probabilities_in(grid: Grid, column: str) -> Grid:
 
 def _require_at_most_one(probabilities: Grid) -> None:
     excess = probabilities.values > 1
-    probabilities.refuse(excess, "Probabilities exceed 1", "Divide per-mille figures by 1000.")
-
-
-def _constant_rates(qx: Array, widths: Array) -> Array:
-    # No finite hazard gives q = 1, so there deaths are spread evenly.
-    return np.where(qx == 1, 2.0, -np.log1p(-np.where(qx == 1, 0.0, qx))) / widths
+    remedy = "If they are a multiple of a table's q, cap them with clip(upper=1)."
+    if excess.mean() > 0.25 or np.nanmax(probabilities.values, initial=0) > 10:
+        remedy = "Divide per-mille figures by 1000, and percentages by 100."
+    probabilities.refuse(excess, "Probabilities exceed 1", remedy)
 
 
 def _by_rule(
     probabilities: Grid, rule: str, sex: str | None, widths: Array, finite: Array
 ) -> tuple[Array, Array]:
-    """The rates and a_x that give these probabilities over the `finite` widths."""
     qx, ages = probabilities.values, probabilities.ages.to_numpy()
-    mx, male_share = _constant_rates(qx, finite), _male_share(sex, probabilities, rule)
-    # The rules are written in m, which depends on a_x in turn; this converges quickly.
-    for _ in range(1 if rule == "constant" else 30):
-        ax = np.where(qx == 1, finite / 2, ax_by_rule(rule, mx, ages, widths, male_share))
-        mx = rates_from_probabilities(qx, finite, ax)
-    return mx, ax
+    return rates_and_ax(rule, qx, ages, widths, finite, _male_share(sex, probabilities, rule))
 
 
 def _warn_of_sudden_end(probabilities: Grid, has_end: Array | bool) -> None:
@@ -239,7 +257,7 @@ def _rule(ax: Any, grid: Grid, widths: Array) -> str:
     closed = widths[np.isfinite(widths)]
     _warn_of_gaps(grid, widths)
     if ax is None:
-        return "graduated" if (closed > 1 + 1e-9).any() else "constant"
+        return "graduated" if is_grouped(widths) else "constant"
     if not isinstance(ax, str):
         return "given"
     require_choice("ax", ax, RULES)
@@ -257,6 +275,18 @@ def _warn_of_gaps(grid: Grid, widths: Array) -> None:
             f"Single ages are missing after {listing(grid.ages[gaps])}. Each value is taken to "
             "hold until the next age given."
         )
+
+
+def _completed(
+    given: Mapping[float, float], grid: Grid, default: Built
+) -> pd.DataFrame | pd.Series:
+    """Put a_x at the ages given in the place of the default rule's."""
+    if unknown := [age for age in given if age not in grid.ages]:
+        raise ValueError(f"ax names age {listing(unknown)}, at which no interval starts.")
+    values = pd.DataFrame(default.schedule.ax.T, grid.ages, grid.tables, copy=True)
+    for age, value in given.items():
+        values.loc[age] = require_number(f"ax[{age}]", value)
+    return values[0] if grid.tables is None else values
 
 
 def _given_ax(ax: Any, grid: Grid, widths: Array) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortglm._messages import label, listing
 from mortglm._typing import Array
+from mortglm.tables.ages import OLDEST_AGE
 
 ByAge: TypeAlias = pd.Series | pd.DataFrame
 
@@ -20,6 +21,7 @@ class Grid:
     values: Array
     ages: pd.Index
     tables: pd.Index | None
+    is_numbered: bool = False  # whether the ages may be no more than row numbers
 
     @classmethod
     def read(cls, values: ByAge, name: str) -> "Grid":
@@ -45,7 +47,9 @@ class Grid:
             raise ValueError(f"{name} must hold numbers: {error}.") from None
         order = np.argsort(ages)
         tables = values.columns if isinstance(values, pd.DataFrame) else None
-        return cls(np.ascontiguousarray(np.atleast_2d(numbers.T)[:, order]), ages[order], tables)
+        numbered = values.index.name is None and values.index.equals(pd.RangeIndex(len(ages)))
+        by_table = np.ascontiguousarray(np.atleast_2d(numbers.T)[:, order])
+        return cls(by_table, ages[order], tables, numbered)
 
     def holding(self, values: Array) -> "Grid":
         """The same ages and tables with other values."""
@@ -105,7 +109,7 @@ def _ages(index: pd.Index, name: str) -> pd.Index:
             f"{name} must be indexed by the age at which each interval starts, as numbers, not "
             f"by {listing(index, most=3)}."
         ) from None
-    impossible = ~((ages >= 0) & (ages <= 200))
+    impossible = ~((ages >= 0) & (ages <= OLDEST_AGE))
     if impossible.any():
         raise ValueError(
             f"{name} must be indexed by age, but its index holds {listing(ages[impossible])}. "

@@ -14,6 +14,8 @@ PER_PERSON = "Give them per person, not per 1,000."
 LEVEL_FROM = 95
 MANY_LIVES = 0.05
 _STEEPEST = 0.13  # about the most that log mortality rises in a year of old age
+_JUMP = 1.15
+_EARLIEST_OPEN = 60
 _OLD, _VERY_OLD, _LONG_WHEN_VERY_OLD = 80, 90, 10.0
 
 
@@ -45,7 +47,7 @@ def collapsing(rates: Array, ages: Array, widths: Array) -> Array:
     return np.asarray((long & (highest > 2 / np.maximum(ex, _LONG_WHEN_VERY_OLD))).any(axis=-1))
 
 
-def jumps_at_last_age(rates: Array, ages: Array) -> Array:
+def jumps_at_last_age(rates: Array, ages: Array, factor: float = _JUMP) -> Array:
     """Mark the tables whose last rate is over 15 % above their trend, as an open group's is."""
     if len(ages) < 2:
         return np.ones(rates.shape[:-1], dtype=bool)
@@ -56,7 +58,34 @@ def jumps_at_last_age(rates: Array, ages: Array) -> Array:
             own = np.log(rates[..., -2] / rates[..., first]) / (ages[-2] - ages[first])
         slope = np.where(own > 0, np.minimum(own, _STEEPEST), _STEEPEST)
     expected = rates[..., -2] * np.exp(slope * (ages[-1] - ages[-2]))
-    return (expected > 0) & (rates[..., -1] > 1.15 * expected)
+    return (expected > 0) & (rates[..., -1] > factor * expected)
+
+
+def ends_in_open_group(rates: Array, ages: Array, widths: Array) -> bool:
+    """Whether a last old age, though not marked as open, plainly is so in these tables together.
+
+    Its rate `jumps_at_last_age`, and by far more than the ages before it scatter.
+    """
+    if np.isinf(widths[-1]) or len(ages) < 4 or not _EARLIEST_OPEN <= ages[-1] < LEVEL_FROM:
+        return False
+    last, ages = np.atleast_2d(rates)[:, -12:], ages[-12:]
+    last = last[(last > 0).all(axis=1) & np.isfinite(last).all(axis=1)]
+    if not len(last):
+        return False
+    logs = np.log(last).mean(axis=0)
+    old = ages >= min(ages[-4], ages[-1] - 25)
+    slopes = np.diff(logs[old][:-1]) / np.diff(ages[old][:-1])
+    scatter = np.sqrt(np.mean(np.diff(slopes) ** 2) / 3) * (ages[-1] - ages[-2])
+    return bool(jumps_at_last_age(np.exp(logs), ages, max(_JUMP, np.exp(5 * scatter))))
+
+
+def not_from_birth(rates: Array) -> bool:
+    """Whether rates can hardly be those of the single ages 0, 1, 2, ... of a human population."""
+    typical = np.median(rates, axis=0)
+    if len(typical) < 2:
+        return False
+    old_too_soon = (typical > 0.1 + 0.4 * (np.arange(len(typical)) > 60))[5:81].any()
+    return bool(old_too_soon or (typical[0] <= typical[1] and len(typical) < 100))
 
 
 def too_large_for_rates(values: Array, ages: Array | None = None) -> Array:

@@ -17,7 +17,9 @@ def opened_early(grid: Grid, schedule: Schedule, *, known_closed: bool = False) 
     return cut if known_closed else cut & ~plausibility.jumps_at_last_age(schedule.mx, ages)
 
 
-def warn_of_tail(grid: Grid, schedule: Schedule, cut: Array, until: float) -> None:
+def warn_of_tail(
+    grid: Grid, schedule: Schedule, cut: Array, until: float, remedy: str = ""
+) -> None:
     """Give the gravest doubt, if there is any, about results that run to the age `until`."""
     if np.ndim(until):
         raise ValueError("until must be a single age.")
@@ -28,8 +30,10 @@ def warn_of_tail(grid: Grid, schedule: Schedule, cut: Array, until: float) -> No
     too_long = np.isinf(schedule.widths) & (schedule.mx < 1 / 30)
     if too_long.any():
         warn(
-            f"The open group at {grid.where(too_long)} has a life expectancy of over 30 years. If "
-            "the rates just stop there, extend them with close_rates, or give a finite last_width."
+            f"The open group at {grid.where(too_long)} has a life expectancy of over 30 years.",
+            remedy=remedy
+            or "If the rates just stop there, extend them with close_rates, or give a finite "
+            "last_width.",
         )
     elif cut.any():
         _warn_of_cut(grid, schedule, cut)
@@ -38,8 +42,9 @@ def warn_of_tail(grid: Grid, schedule: Schedule, cut: Array, until: float) -> No
         if fallen.any():
             warn(
                 f"Rates collapse at the oldest ages, up to {_last_age(grid, fallen)}, so that life "
-                "expectancy rises again to over 10 years. Replace them with close_rates, or pool "
-                "those ages with regroup_ages."
+                "expectancy rises again to over 10 years.",
+                remedy=remedy
+                or "Replace them with close_rates, or pool those ages with regroup_ages.",
             )
 
 

@@ -96,7 +96,7 @@ class LinearLinkResults(SurfaceResults):
         return derived.rates
 
     @passes_on(derive)
-    def life_table(self, expectancy: Any, **options: Any) -> DerivedLifeTable:
+    def life_table(self, expectancy: Any, **options: Any) -> DerivedLifeTable:  # type: ignore[override]
         """Return the life table of `derive`, or one per target, with the attribute ``k``."""
         return self.derive(expectancy, **options).life_table()
 

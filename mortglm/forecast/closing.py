@@ -1,0 +1,99 @@
+"""How a forecast's life tables go on beyond the fitted ages."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mortglm._keywords import Default
+from mortglm._messages import label, require_choice, warn
+from mortglm._typing import Array
+from mortglm.forecast.projector import Paths, Projector
+from mortglm.tables import kannisto
+from mortglm.tables.open_group import keeps_its_rate, marked_open, with_open_rate
+
+Close = bool | str | Mapping[str, Any] | None
+KANNISTO = Default("kannisto")
+
+
+class Closing:
+    """The ages of a closed table: the first ``kept`` are the model's, the rest Kannisto's.
+
+    Attributes
+    ----------
+    projector : Projector
+        What gives the kept ages their rates. Under ``close="law"`` it reaches age 120 itself.
+    open_at : int or None
+        The position among `ages` of an open group whose rate the tail keeps.
+    is_default : bool
+        Whether the user has left the choice to us.
+    """
+
+    def __init__(self, projector: Projector, close: Close) -> None:
+        self.is_default, self.open_at = isinstance(close, Default), None
+        if not isinstance(close, Mapping) and close is not None:
+            choices = ["kannisto", "law", True, False]
+            require_choice("close, unless it is a dict of options,", close, choices)
+        self.projector = projector.by_own_law() if close == "law" else projector
+        ages, widths = self.projector.ages.astype(float), self.projector.widths
+        if close in (None, False, "law"):
+            self.kept, self.ages = len(ages), ages
+            self.widths = np.append(widths[:-1], np.inf)
+            return
+        options = close if isinstance(close, Mapping) else {}
+        for option in options:
+            require_choice("An option of close", option, ["fit_ages", "from_age", "to_age"])
+        if options.get("from_age", ages[-1]) <= ages[-1] and not projector.keeps_q:
+            past = projector.central().rates(*projector.cells(np.flatnonzero(projector.fitted)))
+            remedy = "Fit with a width of inf there to confirm this, or leave that age out."
+            widths = marked_open(past[0].T, ages, widths, remedy)
+        end = kannisto.end_of_closed(ages, widths)
+        from_age = options.get("from_age", end)
+        to_age = options.get("to_age", from_age + max(np.ceil(120 - from_age), 0))
+        self.kept, self.ages, self.widths = kannisto.closed_ages(ages, widths, from_age, to_age)
+        self._fit_ages = options.get("fit_ages", kannisto.default_fit_ages(ages, widths))
+        self._window = np.flatnonzero(kannisto.fit_window(ages, widths, self._fit_ages))
+        self._middles = (ages + widths / 2)[self._window]
+        if keeps_its_rate(ages, widths, from_age, self.ages):
+            self.open_at = int(np.searchsorted(self.ages, end))
+        self._far = not options and end < 80 and self.open_at is None
+
+    def check(self) -> None:
+        """Refuse, or warn of, a closing that a table is about to use."""
+        if len(self._window) < kannisto.FEWEST_AGES:
+            raise ValueError(
+                f"Closing the table takes {kannisto.FEWEST_AGES} fitted ages from "
+                f"{label(self._fit_ages[0])} to {label(self._fit_ages[1])}. Choose others with "
+                "close={'fit_ages': (first, last)}, or use close=False."
+            )
+        if self._far:
+            warn(
+                f"Every rate from age {label(self.ages[self.kept])} on is extrapolated by "
+                "Kannisto's law. Fit older ages, or stop the table with until= or term=."
+            )
+
+    def tail(self, paths: Paths, ages: Array, year: Array) -> Array:
+        """Rates at old ages, each on the curve of its year (or of the one year given)."""
+        if self.open_at is None:
+            return self._curves(paths, ages, year, warns=True)
+        # Bending a year's curve is costly, and every cohort alive in that year needs it.
+        if missing := [position for position in np.unique(year) if position not in paths.tails]:
+            years, first = np.array(missing), self.open_at - self.kept
+            curves = self._curves(paths, self.ages[self.kept :, None, None], years, warns=first > 0)
+            open_rate = paths.rates(np.array([len(self.projector.ages) - 1]), years)
+            curves[first:] = with_open_rate(curves[first:], open_rate, self.ages[self.open_at])
+            paths.tails.update(zip(missing, np.moveaxis(curves, -1, 0), strict=True))
+        rows = np.searchsorted(self.ages[self.kept :], ages)
+        if len(year) == 1:
+            return paths.tails[year[0]][rows].T
+        return np.column_stack([paths.tails[t][row] for t, row in zip(year, rows, strict=True)])
+
+    def _curves(self, paths: Paths, ages: Array, year: Array, *, warns: bool) -> Array:
+        rates = paths.rates(self._window[None, :], year[:, None])
+        lines = kannisto.LogitLines.through(rates, self._middles)
+        tail, failed = lines.rates(ages), ~lines.rising
+        # One odd path in thousands must not stop a simulation, nor make its people immortal.
+        if failed.any():
+            paths.flat_tail = np.logical_or(paths.flat_tail, warns & failed.any(axis=1))
+            return np.where(failed, rates.max(axis=-1), tail)
+        return tail
