@@ -61,6 +61,13 @@ class Lifeline:
                 f"{label(self.ages[-1])}"
             )
             self.calendar = cohort + self.ages
+            if closing.open_at is not None:
+                # A cohort keeps the curve of the year in which it enters the open group. Later
+                # years would count the fall in that group's rate twice: real groups also grow.
+                entry = cohort + closing.ages[closing.open_at]
+                self.calendar = np.minimum(
+                    self.calendar, max(entry, projector.years[projector.last])
+                )
         self.years = projector.year_position(self.calendar, purpose)
 
     @property

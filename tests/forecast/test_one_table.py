@@ -140,9 +140,8 @@ def test_an_open_group_keeps_its_rate(width, last):
         assert table.annuity(65, interest=0.03) == pytest.approx(true, rel=0.003)
         assert table.life_expectancy(65) == pytest.approx(lived(65, 130), abs=0.06)
 
-    periods = closed.life_table(year=list(range(2008, 2064))).rates
-    diagonal = mg.LifeTable.from_surface(periods.loc[last:], cohort=2008 - last)
-    assert_allclose(closed.life_table(cohort=2008 - last, age=last).rates, diagonal.rates)
+    cohorts = (future.life_expectancy(65, cohort=[1945, 1950]) for future in (closed, left_open))
+    assert_allclose(*cohorts, rtol=1e-9)
 
 
 @pytest.mark.parametrize("width", [1, 5])
