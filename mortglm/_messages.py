@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+# The most that may be asked for. docs/saving.md states them.
+LIMITS = {"steps": 1_000, "nsim": 10_000_000, "refits": 1_000_000}
+
 
 class DataWarning(UserWarning):
     """Rows were left out, or the data or request look like a mistake."""
@@ -48,6 +51,11 @@ def warn(
 ) -> None:
     """Issue a warning; one that names rows or ages needs a `kind` to be known by."""
     issue([Note(text, category, kind, remedy)])
+
+
+def no_effect(keyword: str, when: str, remedy: str = "Leave it out.") -> None:
+    """Warn of a keyword that is accepted, so that old programs run, but that changes nothing."""
+    warn(f"{keyword}= has no effect {when}.", kind="no effect", remedy=remedy)
 
 
 def issue(notes: Iterable[Note]) -> None:
@@ -112,10 +120,13 @@ def require_level(alpha: float) -> None:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for 95 %, not {alpha}.")
 
 
-def require_count(name: str, value: Any) -> int:
-    """Refuse anything but a whole number from 1 up."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}.")
+def require_count(name: str, value: Any, *, of: str | None = None, least: int = 1) -> int:
+    """Refuse anything but a whole number within the `LIMITS` of `name`, or of what it counts."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        kind = f"a whole number of {of}" if of else "a whole number"
+        raise ValueError(f"{name} must be {kind}, at least {least}, not {value!r}.")
+    if int(value) > (most := LIMITS.get(of or name, np.inf)):
+        raise ValueError(f"{name}={value:,} is beyond the limit of {most:,}. Ask for fewer.")
     return int(value)
 
 

@@ -1,6 +1,8 @@
 """Running chunks of work through joblib, with seeds that do not depend on the workers."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -11,6 +13,21 @@ from mortglm._typing import Seed
 Result = TypeVar("Result")
 
 _QUIET_SECONDS = 2
+
+
+class _Console:
+    """Standard error, which may be missing or closed: a lost bar must not lose the work."""
+
+    def write(self, text: str) -> None:
+        with suppress(AttributeError, OSError, ValueError):
+            sys.stderr.write(text)
+            sys.stderr.flush()
+
+    def flush(self) -> None:
+        """Do nothing, as `write` has flushed."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.stderr, name)  # the encoding, and the file whose width the bar takes
 
 
 def run(
@@ -33,10 +50,14 @@ def run(
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     streams = get_active_backend()[0].supports_return_generator  # "multiprocessing" does not
-    pool = Parallel(n_jobs, return_as="generator" if streams else "list")
+    # Joblib's processes flush both standard streams as they start, and fail without them.
+    mute = any(getattr(stream, "closed", stream is None) for stream in (sys.stdout, sys.stderr))
+    prefer = {"prefer": "threads"} if mute else {}
+    pool = Parallel(n_jobs, return_as="generator" if streams else "list", **prefer)
     results = pool(delayed(work)(*task) for task in tasks)
     if progress:
-        results = tqdm(results, label, len(tasks), leave=False, delay=_QUIET_SECONDS)
+        look: dict[str, Any] = {"file": _Console(), "leave": False, "dynamic_ncols": True}
+        results = tqdm(results, label, len(tasks), delay=_QUIET_SECONDS, **look)
     return iter(results)
 
 

@@ -3,7 +3,6 @@
 import contextlib
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -65,8 +64,7 @@ class Bootstrap:
 def bootstrap(
     fit: Fit, n: int, kind: str, rng: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
-    if not isinstance(n, Integral) or n < 2:
-        raise ValueError(f"n must be a whole number of refits, at least 2, not {n!r}.")
+    say.require_count("n", n, of="refits", least=2)
     fit.require_refits("A bootstrap")
     refits = _Refits(fit.spec, scheme_for(fit, kind), fit.working, fit.imposed)
     chunks = parallel.seeded_chunks(n, refits.chunk_size, rng)

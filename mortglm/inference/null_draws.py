@@ -41,7 +41,7 @@ class NullDraws:
         self, gain: float, nsim: int, rng: Seed, n_jobs: int | None, progress: bool
     ) -> tuple[float, str]:
         """Return the chance of twice a scaled gain in log-likelihood this large, and its source."""
-        say.require_count("nsim", nsim)
+        say.require_count("nsim", nsim, of="refits")
         if not self.large.estimator.by_likelihood:
             raise ValueError('nsim= draws deaths, so it needs fits with estimator="mle".')
         chunks = parallel.seeded_chunks(nsim, _CHUNK, rng)

@@ -37,6 +37,12 @@ class Encoder:
         self.arrays: dict[str, Array] = {}
 
     def __call__(self, value: Any) -> Any:
+        try:
+            return self._encode(value)
+        except RecursionError:
+            raise Unsavable("a value that holds itself, or is nested too deeply") from None
+
+    def _encode(self, value: Any) -> Any:
         if isinstance(value, np.generic):
             value = pd.array([value])[0] if value.dtype.kind in "mM" else value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -155,6 +161,8 @@ def _extension(dtype: str, items: list[Any]) -> Any:
     if dtype == "str":
         return pd.Series(items, dtype=_TEXT).pipe(_values)
     try:
+        if isinstance(kind := pd.api.types.pandas_dtype(dtype), np.dtype) and kind.itemsize > 64:
+            raise ValueError(f"no column has the type {dtype!r}")
         return pd.array(items, dtype=dtype)
     except (ImportError, NameError, TypeError):  # an Arrow type without pyarrow, say
         return pd.array(items)
@@ -169,6 +177,8 @@ def _series(name: Any, index: pd.Index | None, values: Any) -> pd.Series:
 
 
 def _frame(columns: pd.Index, index: pd.Index, values: list[Any]) -> pd.DataFrame:
+    if any(len(column) != len(index) for column in values):
+        raise ValueError("a column is not as long as its index")
     numbered = {number: _series(None, None, column) for number, column in enumerate(values)}
     frame = pd.DataFrame(numbered, pd.RangeIndex(len(index)))
     return frame.set_axis(index).set_axis(columns, axis=1)
