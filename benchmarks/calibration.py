@@ -63,8 +63,7 @@ def kannisto(rng: np.random.Generator, dispersion: float = 0.0) -> Outcomes:
         ("Wald: slope", REJECTS): fit.wald_test(null).pvalue < 0.05,
     }
     if dispersion:
-        limits = fit.profile_conf_int("dispersion", reml=True)
-        outcomes["profile, reml=True: dispersion", COVERS] = covered(limits, dispersion)
+        outcomes["conf_int: dispersion", COVERS] = covered(fit.conf_int()[-1:], dispersion)
         poisson = mg.KannistoLogit(deaths, design, exposure=exposure).fit().conf_int()
         outcomes["(a plain Poisson fit)", COVERS] = covered(poisson, [INTERCEPT, SLOPE])
         return outcomes
@@ -107,11 +106,9 @@ def lee_carter(rng: np.random.Generator, dispersion: float = 0.0) -> Outcomes:
     if not dispersion:
         return outcomes
     scaled = model.fit(fit.params, scale="X2").conf_int()[:-1]
-    adjusted = fit.profile_conf_int("dispersion", reml=True)
     return outcomes | {
         ('Wald, scale="X2": each alpha, beta, kappa', COVERS): covered(scaled, truth),
-        ("Wald: dispersion", COVERS): covered(limits[-1:], dispersion),
-        ("profile, reml=True: dispersion", COVERS): covered(adjusted, dispersion),
+        ("conf_int: dispersion", COVERS): covered(limits[-1:], dispersion),
     }
 
 

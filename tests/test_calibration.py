@@ -15,7 +15,7 @@ REPLICATES = {
     "Lee-Carter, negbin": 10,
     "Gompertz against Makeham": 60,
 }
-KNOWN_MISSES = ["(a plain Poisson fit)", "Wald: dispersion"]
+KNOWN_MISSES = ["(a plain Poisson fit)"]
 
 
 @pytest.mark.parametrize("name", STUDY["CASES"])

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import patsy
 from statsmodels.base.data import PandasData
 
 from mortglm.fitting.specification import Specification
+from mortglm.fitting.structure import Structure
 
 
 class LabelledData(PandasData):
@@ -21,7 +23,7 @@ class LabelledData(PandasData):
         self.exog = self.orig_exog = spec.structure.exog
         self.frame, self.formula = sample.frame, source.formula
         self._design, self._index = spec.structure.designs[0], sample.frame.index
-        self.k_constant, self.const_idx = 1, None
+        self.k_constant, self.const_idx = int(_has_constant(spec.structure)), None
         self._cache: dict[str, Any] = {}
         self.xnames, self.ynames = list(spec.names), source.response
 
@@ -34,3 +36,11 @@ class LabelledData(PandasData):
         return self._design.info
 
     model_spec = design_info  # its name from 0.15 on
+
+
+def _has_constant(structure: Structure) -> bool:
+    """Whether the equation has a free level: in a run such as alpha, or in the design's span."""
+    if structure.runs or "Intercept" in structure.terms:
+        return True
+    exog = structure.exog
+    return bool(np.allclose(exog @ np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0], 1))

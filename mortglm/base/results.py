@@ -1,26 +1,31 @@
 """The results of every model: the statsmodels face of a `Fit`."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+from mortglm import _messages as say
 from mortglm._typing import Array, Seed
 from mortglm.base.access import set_specification
+from mortglm.base.markup import Summary, Summary2
 from mortglm.base.naming import named_fits
 from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
-from mortglm.base.summary import Summary, Summary2, summarise, summarise2
+from mortglm.base.summary import summarise, summarise2
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.methods import Forecasting
 from mortglm.inference import wald
 from mortglm.inference.bootstrap import Bootstrap, bootstrap
 from mortglm.inference.delta import NonlinearTest, nonlinear_test
+from mortglm.inference.dispersion import DispersionProfile, dispersion_profile
 from mortglm.inference.likelihood_ratio import likelihood_ratio_test
+from mortglm.inference.pairwise import t_test_pairwise
 from mortglm.inference.prediction import Prediction, predict, prediction
 from mortglm.inference.profile import profile_intervals
 from mortglm.inference.residuals import GoodnessOfFit, draw_residuals, goodness_of_fit
@@ -48,11 +53,11 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
     """
 
     def __init__(self, model: Any, fit: Fit) -> None:
-        super().__init__(model, fit.params, fit.covariance.normalized, fit.covariance.scale)
         self._fit, estimate = fit, fit.estimate
+        super().__init__(model, fit.params, fit.covariance.normalized, fit.covariance.scale)
         self._cache: dict[str, Any] = {}
         self.nobs, self.df_resid, self.df_model = fit.spec.nobs, fit.df_resid, fit.n_params - 1
-        self.converged, self.use_t = fit.converged, fit.use_t
+        self.converged = fit.converged
         self.mle_retvals = {"converged": fit.converged, "iterations": estimate.iterations}
         self.mle_settings = {"optimizer": estimate.method}
         self.cov_type = fit.options.cov_type
@@ -61,6 +66,17 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
             self.cov_params_default = fit.covariance.robust
         if fit.options.groups is not None:
             self.n_groups, self.df_resid_inference = fit.df_denom + 1, fit.df_denom
+            self.cov_kwds = {key: getattr(fit.options, key) for key in ("groups", "use_correction")}
+
+    def initialize(self, model: Any, params: Array, **kwargs: Any) -> None:
+        """Statsmodels' step in building results. It cannot give them another model or estimate."""
+        same = np.array_equal(params, self._fit.params, equal_nan=True)
+        if kwargs or not same or model is not getattr(self, "model", model):
+            raise ValueError(
+                "A fit cannot be changed. To evaluate other parameters, use model.predict(params) "
+                "or model.loglike(params)."
+            )
+        super().initialize(model, self._fit.params)
 
     # The estimate and its statistics.
 
@@ -73,6 +89,46 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
     def tvalues(self) -> Array:
         """Estimates over their standard errors; NaN for those that a constraint fixes."""
         return self.params / np.where(self.bse > 0, self.bse, np.nan)
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-values of `tvalues`."""
+        return 2 * self._fit.error_distribution.sf(np.abs(self.tvalues))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether every test and interval refers to t and F. It can be set."""
+        return self._fit.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = self._fit.using_t(bool(value))
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance under the model's constraints, as statsmodels does."""
+        if scale is not None and (cov_p is not None or self._fit.options.is_robust):
+            say.no_effect("scale", "on a robust or a given covariance", "Multiply the result.")
+        cov_p = None if cov_p is None else wald.in_order(self._fit, cov_p)
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return Wald intervals of level 1 - `alpha`, in columns 0 and 1.
+
+        The negative binomial's ``dispersion`` has that of ``profile_conf_int(reml=True)``, which
+        allows for the estimate's downward bias, and so may lie above it.
+        """
+        return wald.intervals(self._fit, alpha, self._dispersion_profile)
+
+    @cached_property
+    def _dispersion_profile(self) -> DispersionProfile | None:
+        return dispersion_profile(self._fit)
 
     @property
     def on_bound(self) -> list[str]:
@@ -177,6 +233,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
             which need an exposure; the linear predictor; or the expected left side of the formula.
         **columns
             ``exposure``, ``width``, ``age`` or ``year``: values, or another column's name.
+            One that has no effect warns, as ``exposure`` does unless deaths are asked for.
 
         Returns
         -------
@@ -236,6 +293,21 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         """
         return wald.t_test(self._fit, r_matrix, cov_p, use_t)
 
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Test each difference between two levels of a factor, as statsmodels does.
+
+        `term_name` is a factor of the formula, or a parameter with a value for each level, such
+        as ``"kappa"``. A pair that a constraint fixes has no test, and `method` does not count it.
+        As in statsmodels, `alpha` sets the ``reject`` columns, and the intervals are of 95 %.
+        """
+        return t_test_pairwise(self._fit, term_name, method, alpha, factor_labels)
+
     def wald_test(
         self,
         r_matrix: Any,
@@ -264,7 +336,9 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         A run is ``alpha``, ``beta``, ``kappa`` and the like: its row tests that all its values
         are equal. The arguments are those of statsmodels' method.
         """
-        return wald.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+        return wald.wald_test_terms(
+            self._fit, skip_single, extra_constraints, combine_terms, scalar
+        )
 
     def wald_test_nonlinear(
         self, func: Callable[[pd.Series], Any], value: Any = 0.0
@@ -431,6 +505,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
     def remove_data(self) -> None:
         """Drop the fitted rows, keeping what summaries, tests and predictions need."""
         if len(self._fit.sample):
+            _ = self._dispersion_profile  # its refits need the rows
             self._fit = self._fit.without_data()
             set_specification(self.model, self._fit.spec)
             super().remove_data()
@@ -451,8 +526,18 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance under the model's constraints, as statsmodels does."""
         covariance = self._results.cov_params(*args, **kwargs)
-        whole = not args and not kwargs.keys() & {"r_matrix", "column"}
+        parts = *args[:2], kwargs.get("r_matrix"), kwargs.get("column")
+        whole = all(part is None for part in parts)
         return self.model.data.wrap_output(covariance, "cov") if whole else covariance
+
+    @property
+    def use_t(self) -> bool:
+        """See `MortalityResults.use_t`. Without this, setting it would mark only the wrapper."""
+        return bool(self._results.use_t)
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._results.use_t = value
 
     def save(self, *args: Any, **kwargs: Any) -> None:
         """See `MortalityResults.save`."""

@@ -1,6 +1,5 @@
 """Summaries that state the model, and say when its standard errors need care."""
 
-import html
 import re
 import textwrap
 from itertools import compress
@@ -8,48 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib import summary, summary2
-from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from mortglm._messages import listing, require_level
+from mortglm.base.markup import Summary, Summary2, Table
 from mortglm.fitting.fit import Fit
+from mortglm.inference.dispersion import estimates_dispersion
 
 _SHOWN_PER_RUN = 5
-_LATEX = {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}"}
-_LATEX |= {"<": "$<$", ">": "$>$"} | {mark: "\\" + mark for mark in "#$%&_{}"}
-
-
-class Summary(summary.Summary):
-    """Statsmodels' summary, with notes that are safe in HTML and LaTeX."""
-
-    notes: list[str]
-
-    def as_html(self) -> str:
-        tables = summary.summary_return(self.tables, return_fmt="html")
-        return tables + "".join(f"\n<p>{html.escape(note, quote=False)}</p>" for note in self.notes)
-
-    def as_latex(self) -> str:
-        tables = summary.summary_return(self.tables, return_fmt="latex")
-        return "\n\n".join([tables, *map(_latex, self.notes)])
-
-
-class Summary2(summary2.Summary):
-    """The same for statsmodels' second kind of summary."""
-
-    notes: list[str]
-
-    def as_html(self) -> str:
-        self.extra_txt = [html.escape(note, quote=False) for note in self.notes]
-        return self._restoring(super().as_html())
-
-    def as_latex(self, label: str = "") -> str:
-        self.extra_txt = [_latex(note) for note in self.notes]
-        return self._restoring(super().as_latex(label))
-
-    def _restoring(self, text: str) -> str:
-        self.extra_txt = list(self.notes)
-        return text
 
 
 def summarise(
@@ -68,7 +33,8 @@ def summarise(
     result.add_table_2cols(results, title=title or f"{fit.name} Results", gleft=left, gright=right)
     cells = [[_cell(name, x) for name, x in row.items()] for _, row in table.iterrows()]
     layout = fmt_params | {"colwidths": 10, "colsep": " "}
-    result.tables.append(SimpleTable(cells, list(table), list(table.index), txt_fmt=layout))
+    parameters = Table(cells, list(table), list(table.index), txt_fmt=layout)
+    result.tables = [Table.of(result.tables[0]), parameters]
     result.notes = _notes(fit, findings, shown=len(table))
     result.add_extra_txt(
         [textwrap.fill(n, 78, subsequent_indent="  ", break_on_hyphens=False) for n in result.notes]
@@ -92,6 +58,7 @@ def summarise2(
     result = Summary2()
     result.add_title(title or f"{fit.name} Results")
     result.add_dict({f"{name}:": value for name, value in (left | right).items()})
+    result.settings[0]["float_format"] = float_format  # statsmodels reads only the first table's
     names = {"coef": "Coef.", "std err": "Std.Err."}
     result.add_df(table.rename(columns=names), float_format=float_format)
     result.notes = _notes(fit, findings, shown=len(table))
@@ -128,6 +95,9 @@ def _parameter_table(
     results: Any, fit: Fit, xname: list[str] | None, alpha: float, full: bool
 ) -> pd.DataFrame:
     require_level(alpha)
+    names = fit.names if xname is None or not len(xname) else [str(name) for name in xname]
+    if len(names) != len(fit.names):
+        raise ValueError(f"xname needs {len(fit.names)} names, for {listing(fit.names)}.")
     letter = "t" if fit.use_t else "z"
     columns = [
         "coef",
@@ -138,7 +108,7 @@ def _parameter_table(
         f"{1 - alpha / 2:g}]",
     ]
     values = [fit.params, fit.bse, results.tvalues, results.pvalues, results.conf_int(alpha)]
-    table = pd.DataFrame(np.column_stack(values), xname or fit.names, columns)
+    table = pd.DataFrame(np.column_stack(values), names, columns)
     shown = np.ones(len(table), dtype=bool)
     for run in fit.structure.runs.values():
         if not full and run.stop - run.start > 2 * _SHOWN_PER_RUN:
@@ -169,21 +139,24 @@ def _notes(fit: Fit, findings: list[str], shown: int) -> list[str]:
             "this part of the model, so it has no standard error or Wald p-value, and the "
             "other standard errors take it as fixed. Test it with mg.lr_test."
         )
-    notes += [*fit.remarks, *_bias_note(fit), *fit.sample.notes]
+    notes += [*fit.remarks, *_dispersion_notes(fit), *fit.sample.notes]
     return notes + [f"Warning: {note}" for note in fit.notes]
 
 
-def _bias_note(fit: Fit) -> list[str]:
+def _dispersion_notes(fit: Fit) -> list[str]:
+    if not estimates_dispersion(fit):
+        return []
+    notes = ["The interval of dispersion is from its adjusted profile likelihood (Cox-Reid)."]
     # The dispersion's bias, in its own standard errors, is about df_model / sqrt(2 nobs).
     df_model, nobs = fit.n_params - 1, fit.spec.nobs
-    if not fit.sample.family.extra_names or df_model**2 < nobs / 2:
-        return []
-    plain = fit.options.scale is None and not fit.options.is_robust
-    return [
-        f"With {df_model} parameters for {nobs} rows, maximum likelihood understates "
-        'the dispersion: use profile_conf_int("dispersion", reml=True) for its interval'
-        + (', and scale="X2" to widen the other standard errors.' if plain else ".")
-    ]
+    if df_model**2 >= nobs / 2:
+        plain = fit.options.scale is None and not fit.options.is_robust
+        notes.append(
+            f"With {df_model} parameters for {nobs} rows, maximum likelihood understates the "
+            "dispersion. Its interval allows for that, and may lie above the estimate"
+            + ('; pass scale="X2" to widen the other standard errors.' if plain else ".")
+        )
+    return notes
 
 
 def _cell(column: Any, value: float) -> str:
@@ -199,7 +172,3 @@ def _figure(value: float, decimals: int = 3) -> str:
     if value == 0 or 0.1 <= abs(value) < 1e9:
         return f"{value:.{decimals}f}"
     return f"{value:.6f}" if 1e-4 <= abs(value) < 0.1 else f"{value:.2e}"
-
-
-def _latex(text: str) -> str:
-    return re.sub("|".join(map(re.escape, _LATEX)), lambda found: _LATEX[found[0]], text)

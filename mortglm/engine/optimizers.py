@@ -1,18 +1,20 @@
 """Fitting by statsmodels' own optimisers, which know neither constraints nor our scaling."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 from statsmodels.base.model import LikelihoodModel
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.likelihood import Likelihood, Point
-from mortglm.engine.solver import Solution, Status, feasible
+from mortglm.engine.likelihood import Coordinates, Likelihood, Point
+from mortglm.engine.optimizer_options import TAKES
+from mortglm.engine.solver import Solution, Status, feasible, solve
 from mortglm.engine.steps import newton_step, simple_bounds
 
-METHODS = ("newton", "bfgs", "lbfgs", "nm", "powell", "cg", "ncg", "basinhopping", "minimize")
+METHODS = tuple(TAKES)
 
 
 def solve_by(
@@ -23,6 +25,12 @@ def solve_by(
     options: dict[str, Any],
 ) -> Solution:
     """Maximise by the optimiser `method`. A bound that it crosses is held, and it runs again."""
+    options = {**options, "disp": False}  # it would print the value of a rescaled likelihood
+    callback = options.pop("callback", None)
+    if method == "basinhopping":  # statsmodels drops maxiter, and writes into the user's dict
+        local = options.get("minimizer", {})
+        limited = {"maxiter": options["maxiter"], **local.get("options", {})}
+        options["minimizer"] = {**local, "options": limited}
     bounds, held = likelihood.bounds, Constraints.none(len(likelihood.names))
     imposed = held if restriction is None else restriction
     iterations = 0
@@ -36,6 +44,7 @@ def solve_by(
             origin = feasible(likelihood, start, imposed + held)
             constraints = likelihood.constraints(origin) + imposed
             free = _FreeDirections(likelihood, origin, (constraints + held).matrix)
+            options["callback"] = None if callback is None else free.reporting_to(callback)
             fitted = free.fit(
                 free.centre, method=method, skip_hessian=True, warn_convergence=False, **options
             )
@@ -52,6 +61,10 @@ def solve_by(
         step = newton_step(point, constraints.matrix, bounds)
         status = Status.CONVERGED if step.gain <= 1e-3 * free.noise else Status.MAXITER
         params = likelihood.normalize(params)
+    if status == Status.CONVERGED:  # nor is there anything to gain on the way to infinity
+        onward = solve(likelihood, [params], restriction=restriction, maxiter=50)
+        if onward.status == Status.UNBOUNDED:
+            return onward._replace(iterations=onward.iterations + iterations)
     return Solution(params, point.value, np.array(status), np.array(iterations), step.change)
 
 
@@ -75,6 +88,22 @@ class _FreeDirections(LikelihoodModel):
 
     def point(self, params: Array) -> Point:
         return self.likelihood.at(self.origin + self.axes @ (params - self.centre))
+
+    def reporting_to(self, callback: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a callback that gives the user's the parameters as a fit reports them."""
+        likelihood, coordinates = self.likelihood, Coordinates(self.likelihood.predictor.basis)
+
+        def report(position: Array, *more: Any) -> Any:
+            point = self.point(position)
+            params = coordinates.to_reported(likelihood.normalize(point.params))
+            if not more:
+                return callback(params)
+            loss = -likelihood.family.loglikeobs(point.rates.log_rate, point.extra).mean()
+            if isinstance(state := more[0], optimize.OptimizeResult):  # from "trust-constr"
+                return callback(params, optimize.OptimizeResult(x=params, fun=loss, nit=state.nit))
+            return callback(params, loss, *more[1:])
+
+        return report
 
     def loglike(self, params: Array) -> float:
         rise = float(self.point(params).value - self.level) / self.noise

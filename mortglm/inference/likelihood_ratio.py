@@ -95,6 +95,9 @@ def likelihood_ratio_test(
     small, large = fits = sorted(fits, key=lambda fit: fit.n_params)
     (test,) = sequential_tests(fits, asymptotic=nsim is None)
     if nsim is None:
+        if rng is not None or n_jobs is not None:
+            idle = "n_jobs" if rng is None else "rng"
+            say.no_effect(idle, "without nsim=", "Pass nsim=999 to simulate the p-value.")
         return test
     scale = test.scale, None if test.df_denom is None else _asked_scale(fits)
     draws = NullDraws(small, large, match_rows(small, large, fitted=True), *scale)

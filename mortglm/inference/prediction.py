@@ -1,6 +1,7 @@
 """Rates, probabilities and deaths for new rows, with intervals."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.engine.predictor import Rates
+from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
@@ -125,9 +126,27 @@ class NewRows:
         else:
             self._predictor = structure.predictor_on(frame, self.width)
 
+        given = [role for role, value in columns.items() if value is not None]
+        _warn_of_unused([role for role in given if roles[role] not in needed], which)
+        # Whether a rate reads its width depends on the link and the standard, so try another.
+        self._other_width: Predictor | None = None
+        if "width" in given and not matters:
+            other = np.where(np.isinf(self.width), 1.0, 2 * self.width)
+            with suppress(ValueError), say.held_back():
+                wider = frame.assign(**{roles["width"]: other})
+                self._other_width = structure.predictor_on(wider, other)
+
     def rates(self, working: Array) -> Rates:
+        own = working[: len(self._predictor.names)]
         with np.errstate(all="ignore"):
-            rates = self._predictor.at(working[: len(self._predictor.names)])
+            rates = self._predictor.at(own)
+            other = None if self._other_width is None else self._other_width.at(own)
+        if other is not None and np.array_equal(other.log_rate, rates.log_rate):
+            remedy = (
+                'Pass which="probability" for the chance of dying within that width. A law '
+                'averages its rate over the width if it is fitted with integration="exact".'
+            )
+            say.no_effect("width", "on this model's rates", remedy)
         if (undefined := np.isnan(rates.log_rate)).any() and np.isfinite(working).all():
             where = say.rows(self.index[self._complete][undefined])
             raise ValueError(f"The parameters give a negative or undefined rate in {where}.")
@@ -153,6 +172,15 @@ class NewRows:
         full = np.full(len(self.index), np.nan)
         full[self._complete] = values
         return full
+
+
+def _warn_of_unused(roles: list[str], which: str) -> None:
+    for role in roles:
+        if role == "exposure":
+            remedy = 'Pass which="deaths" for the expected deaths.'
+            say.no_effect(role, f"on the prediction of which={which!r}", remedy)
+        else:
+            say.no_effect(role, "on this prediction, as the model's equation does not use it")
 
 
 def _frame(

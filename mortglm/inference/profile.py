@@ -1,12 +1,12 @@
 """Profile-likelihood intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize
+from scipy import optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
@@ -16,6 +16,7 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import Solution, Status, solve
 from mortglm.fitting.fit import Fit
+from mortglm.inference.dispersion import dispersion_profile
 
 _MOST_TRIALS = 80
 _SAME_MAXIMUM = 0.01  # a likelihood-ratio statistic too small to matter
@@ -40,13 +41,16 @@ def profile_intervals(
     dispersion = len(fit.likelihood.predictor.names)
     if reml and dispersion not in positions:
         raise ValueError('reml=True is for the "dispersion" of family="negbin".')
-    tasks = [
-        (_profile(fit, position, top, quantile, reml and position == dispersion),)
-        for position in positions
-    ]
+    adjusted = dispersion_profile(fit) if reml else None
+    plain = [position for position in positions if adjusted is None or position != dispersion]
+    tasks = [(_profile(fit, position, top, quantile),) for position in plain]
     done = parallel.run(_Profile.limits, tasks, n_jobs=n_jobs, progress=progress, label="Profiling")
+    rows = dict(zip(plain, done, strict=True))
+    if adjusted is not None:
+        lower, upper = adjusted.limits(quantile)
+        rows[dispersion] = lower, upper, 0.0
     names = [fit.names[position] for position in positions]
-    found = pd.DataFrame(list(done), names, ["lower", "upper", "rise"])
+    found = pd.DataFrame([rows[at] for at in positions], names, ["lower", "upper", "rise"])
     if len(higher := found.index[found["rise"] > _SAME_MAXIMUM]):
         say.warn(
             f"Profiling {say.listing(higher)} met a higher likelihood than the fit's, which "
@@ -74,7 +78,7 @@ def _positions(fit: Fit, params: str | Sequence[str] | None) -> list[int]:
     return [position for name in chosen for position in known[name]]
 
 
-def _profile(fit: Fit, position: int, top: Solution, quantile: float, reml: bool) -> "_Profile":
+def _profile(fit: Fit, position: int, top: Solution, quantile: float) -> "_Profile":
     name = fit.names[position]
     row = fit.coordinates.gradient_to_working(np.eye(1, len(fit.params), position))
     scale, sd = fit.covariance.scale, fit.bse[position]
@@ -88,7 +92,7 @@ def _profile(fit: Fit, position: int, top: Solution, quantile: float, reml: bool
     if not sd > 0:  # on a bound: the spread with all else held is a safe first step
         information = fit.point.information(expected=True).diagonal()
         sd = np.sqrt(scale * (row[0] ** 2 / information).sum())
-    profile = (_AdjustedProfile if reml else _Profile)(
+    return _Profile(
         likelihood=fit.likelihood,
         held=fit.imposed or Constraints.none(len(fit.params)),
         row=row,
@@ -99,7 +103,6 @@ def _profile(fit: Fit, position: int, top: Solution, quantile: float, reml: bool
         first_step=quantile * sd,
         reach=_reach(fit, position),
     )
-    return profile.centred()
 
 
 def _reach(fit: Fit, position: int) -> tuple[float, float]:
@@ -145,10 +148,6 @@ class _Profile:
     quantile: float
     first_step: float
     reach: tuple[float, float]
-
-    def centred(self) -> Self:
-        """Return the profile with `top` at its highest point."""
-        return self
 
     def limits(self) -> tuple[float, float, float]:
         """Return both limits, and by how much any refit has beaten the maximum."""
@@ -212,26 +211,3 @@ class _Profile:
     def _solve(self, value: float, start: Array) -> Solution:
         fixed = Constraints(self.row, np.array([value]), (f"{self.name} = {value:g}",))
         return solve(self.likelihood, [start], restriction=self.held + fixed)
-
-
-class _AdjustedProfile(_Profile):
-    """The Cox-Reid profile of the dispersion, to which all other parameters are orthogonal."""
-
-    def centred(self) -> Self:
-        if self.reach[0] == self.reach[1]:
-            return self
-        start = self.top.params
-        best = optimize.minimize_scalar(
-            lambda value: -self._solve(value, start).value,
-            bounds=(0, len(start) * (start[-1] + self.first_step)),
-            options={"xatol": 1e-3 * self.first_step},
-        )
-        return replace(self, top=self._solve(best.x, start))
-
-    def _solve(self, value: float, start: Array) -> Solution:
-        found = super()._solve(value, start)
-        held = self.likelihood.constraints(found.params) + self.held
-        free = linalg.null_space(np.vstack([held.matrix, self.row]))
-        information = self.likelihood.at(found.params).information(expected=True).dense()
-        penalty = np.linalg.slogdet(free.T @ information @ free)[1] / 2
-        return found._replace(value=found.value - self.scale * penalty)

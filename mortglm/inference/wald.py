@@ -6,11 +6,41 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints, independent_rows
 from mortglm.fitting.fit import Fit
+from mortglm.inference.dispersion import DispersionProfile
+
+
+def intervals(fit: Fit, alpha: float, dispersion: DispersionProfile | None) -> Array:
+    """Return each parameter's Wald limits, but the dispersion's from its profile."""
+    say.require_level(alpha)
+    quantile = float(fit.error_distribution.isf(alpha / 2))
+    limits = fit.params[:, None] + np.outer(fit.bse, [-quantile, quantile])
+    if fit.sample.family.extra_names:
+        limits[-1] = np.maximum(limits[-1], 0.0)
+    if dispersion is not None:
+        limits[-1] = dispersion.limits(quantile)
+        if np.isnan(limits[-1]).any():
+            say.warn(
+                "The dispersion has no interval, as refits at other values of it do not converge. "
+                "Choose a simpler model.",
+                ConvergenceWarning,
+            )
+    return limits
+
+
+def in_order(fit: Fit, covariance: Any) -> Array:
+    """Read a user's covariance of the parameters: by its labels, if they are their names."""
+    names = fit.names
+    if isinstance(covariance, pd.DataFrame) and {*covariance.index} == {*covariance} == {*names}:
+        covariance = covariance.loc[names, names]
+    if np.shape(covariance) != (len(names), len(names)):
+        raise ValueError(f"cov_p needs a row and a column for each of {say.listing(names)}.")
+    return np.asarray(covariance, dtype=float)
 
 
 def t_test(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
@@ -18,9 +48,19 @@ def t_test(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastR
     if len(fit.held.constraints):
         for row in np.flatnonzero(fit.held.constraints.spans(hypothesis.matrix)):
             hypothesis.take([row]).require_new(fit.held.constraints)
+    return each_tested(fit, hypothesis, cov_p, use_t)
+
+
+def each_tested(
+    fit: Fit, hypothesis: Constraints, cov_p: Any = None, use_t: bool | None = None
+) -> ContrastResults:
+    """Test each equation alone. One that the fit holds fixed has no standard error."""
     effect = hypothesis.matrix @ fit.params
-    sd = np.sqrt(np.diag(_spread(fit, hypothesis, cov_p)))
-    sd = np.where(_touches_bound(fit, hypothesis), np.nan, sd)
+    rows, covariance = _rows_and_covariance(fit, hypothesis, cov_p)
+    fixed = _touches_bound(fit, hypothesis)
+    if len(fit.held.constraints):
+        fixed |= fit.held.constraints.spans(hypothesis.matrix)
+    sd = np.sqrt(np.where(fixed, np.nan, ((rows @ covariance) * rows).sum(axis=1)))
     statistic = (effect - hypothesis.values) / sd
     shared = {"effect": effect, "sd": sd, "df_denom": fit.df_denom}
     if fit.use_t if use_t is None else use_t:
@@ -41,11 +81,14 @@ def wald_test(
     hypothesis.require_new(fit.held.constraints)
     if invcov is None:
         hypothesis = hypothesis.independent()
+    elif cov_p is not None:
+        say.no_effect("cov_p", "beside invcov=")
     gap = hypothesis.matrix @ fit.params - hypothesis.values
     if _touches_bound(fit, hypothesis).any():
         statistic = np.nan
     elif invcov is None:
-        statistic = distance(gap, _spread(fit, hypothesis, cov_p))
+        rows, covariance = _rows_and_covariance(fit, hypothesis, cov_p)
+        statistic = distance(gap, rows @ covariance @ rows.T)
     else:
         statistic = float(gap @ np.asarray(invcov) @ gap)
     value = statistic if scalar else np.array([[statistic]])
@@ -57,23 +100,26 @@ def wald_test_terms(
     skip_single: bool,
     extra_constraints: list[tuple[str, Any]] | None,
     combine_terms: list[str] | None,
+    scalar: bool,
 ) -> WaldTestResults:
+    if not scalar:
+        say.no_effect("scalar", "on this table, which always holds plain numbers")
     identity = np.eye(len(fit.params))
     terms = {name: identity[where] for name, where in fit.structure.terms.items()}
     tested = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
-    for part in combine_terms or []:
+    for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
         say.require_choice("combine_terms", part, [part] if part in " ".join(terms) else terms)
         tested.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
     tested += [(name, np.diff(identity[at], axis=0)) for name, at in fit.structure.runs.items()]
 
     known = fit.held.constraints.matrix
-    tests = {}
+    tests = []  # a combination may have the name of a term
     for name, rows in tested:
         # Whatever the model's constraints already settle is no part of the test.
         rows = rows[independent_rows(np.vstack([known, rows]))[len(known) :]]
         if len(rows):
-            tests[name] = wald_test(fit, rows)
-    tests |= {name: wald_test(fit, rows) for name, rows in extra_constraints or []}
+            tests.append((name, wald_test(fit, rows)))
+    tests += [(name, wald_test(fit, rows)) for name, rows in extra_constraints or []]
 
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + fit.use_t]
     table = [
@@ -83,9 +129,9 @@ def wald_test_terms(
             *([test.df_num] if fit.use_t else []),
             test.df_denom,
         ]
-        for test in tests.values()
+        for _, test in tests
     ]
-    frame = pd.DataFrame(table, index=list(tests), columns=columns)
+    frame = pd.DataFrame(table, index=[name for name, _ in tests], columns=columns)
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=frame)
 
 
@@ -111,12 +157,11 @@ def distance(gap: Array, covariance: Array) -> float:
     return float((((gap / sd) @ vectors) ** 2 / values).sum())
 
 
-def _spread(fit: Fit, hypothesis: Constraints, cov_p: Any) -> Array:
+def _rows_and_covariance(fit: Fit, hypothesis: Constraints, cov_p: Any) -> tuple[Array, Array]:
     if cov_p is not None:
-        return hypothesis.matrix @ np.asarray(cov_p) @ hypothesis.matrix.T
+        return hypothesis.matrix, in_order(fit, cov_p)
     # Working coordinates keep the digits that raw powers of age or year would cancel.
-    rows = fit.coordinates.gradient_to_working(hypothesis.matrix)
-    return rows @ fit.covariance.working @ rows.T
+    return fit.coordinates.gradient_to_working(hypothesis.matrix), fit.covariance.working
 
 
 def _touches_bound(fit: Fit, hypothesis: Constraints) -> Array:

@@ -28,6 +28,11 @@ def panels(names: Collection[str], ax: Any = None, *, option: str | None = None)
     return given
 
 
+def literal(label: Any) -> Any:
+    """Keep Matplotlib from reading the dollar signs of a user's label as mathematics."""
+    return label.replace("$", r"\$") if isinstance(label, str) else label
+
+
 def whole_ticks(axis: Any) -> None:
     """Put ticks at round ages, years or horizons, and never between two."""
     from matplotlib.ticker import MaxNLocator

@@ -45,7 +45,7 @@ def test_covariances_agree_with_statsmodels(fit, adults):
 
 def test_intervals_allow_for_an_estimated_dispersion(fit):
     half = fit.conf_int()[1] - fit.params
-    assert_allclose(half, stats.t.isf(0.025, fit.df_resid) * fit.bse)
+    assert_allclose(half[:-1], stats.t.isf(0.025, fit.df_resid) * fit.bse[:-1])
     assert not fit.model.fit(use_t=False).use_t
 
 

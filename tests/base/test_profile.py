@@ -116,7 +116,7 @@ def test_reml_recovers_the_classical_interval_for_a_variance():
     ratios = variance / fit.profile_conf_int("dispersion", reml=True).iloc[0]
     assert_allclose(40 * (ratios - np.log(ratios) - 1), CUTOFF, rtol=0.02)
     assert_allclose(fit.params["dispersion"], variance * 40 / 60, rtol=0.01)
-    assert "reml=True" in " ".join(fit.summary().notes)
+    assert "understates the dispersion" in " ".join(fit.summary().notes)
 
 
 def test_bad_requests_are_refused(old):
