@@ -1,15 +1,16 @@
 """A hazard in proportion to a standard's."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.fitting.equations import EqualTotals, FromLifetimes, MinimumChiSquare
-from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.inference.ratios import groupings, ratio_table
 from mortglm.laws.hazards import Gompertz
@@ -83,6 +84,22 @@ class _Proportional(RelationalStructure):
         return super().notes(fit)
 
 
+class _OfAnyDeaths(Estimator):
+    """Maximum likelihood, even with no deaths: those still bound the ratio from above."""
+
+    needs_deaths: ClassVar[bool] = False
+
+    def notes(self, fit: Any) -> list[say.Note]:
+        if fit.converged or fit.sample.deaths.response.any():
+            return super().notes(fit)
+        text = (
+            "There are no deaths, so the mortality ratio is 0 and its logarithm has no finite "
+            "estimate: the parameters, their standard errors and the fitted rates mean nothing."
+        )
+        remedy = "Use smr(), which gives the ratio's exact interval against the standard."
+        return [say.Note(text, ConvergenceWarning, NOT_CONVERGED, remedy)]
+
+
 class RelativeHazardResults(RelationalResults):
     """A fitted relative hazard. ``np.exp(params)`` are ratios to the standard."""
 
@@ -133,7 +150,7 @@ class RelativeHazard(RelationalModel):
     .. math:: \mu = e^{X b} \mu^{standard}
 
     With ``"deaths ~ 1"`` and person-years, ``exp(Intercept)`` is the standardised mortality ratio.
-    The results' ``smr()`` gives its exact interval.
+    The results' ``smr()`` gives its exact interval, even for a portfolio with no deaths.
 
     Parameters
     ----------
@@ -162,6 +179,8 @@ class RelativeHazard(RelationalModel):
     hazard = staticmethod(Gompertz.hazard)
 
     _estimators = ESTIMATORS | {
+        "mle": _OfAnyDeaths,
+        "irls": _OfAnyDeaths,
         "ratio": EqualTotals,
         "chi2": MinimumChiSquare,
         "expectancy": MatchExpectancy,
