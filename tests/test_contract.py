@@ -48,7 +48,8 @@ def test_estimates_are_labelled_and_consistent(name):
     assert (res.bse[free] > 0).all()
     law = stats.t(res.df_resid) if res.use_t else stats.norm
     assert_allclose(res.pvalues, 2 * law.sf(abs(res.params / res.bse)))
-    assert_allclose(res.conf_int(0.1)[1], res.params + law.ppf(0.95) * res.bse)
+    wald = res.params.index != "dispersion"
+    assert_allclose(res.conf_int(0.1)[1][wald], (res.params + law.ppf(0.95) * res.bse)[wald])
 
 
 def test_fit_statistics(res):

@@ -68,8 +68,8 @@ def test_inherited_values_follow_from_the_estimate_and_its_covariance(name, engi
 def test_terms_and_pairs_are_those_of_a_glm(engine):
     formula = "deaths ~ age * sex + C(plan, Sum)"
     res = gompertz(formula, ROWS).fit(scale="X2")
-    design = pd.DataFrame(res.model.exog, ROWS.index, res.params.index)
-    glm = sm.GLM(ROWS.deaths, design, sm.families.Poisson(), exposure=ROWS.exposure)
+    deaths, exposure = ROWS.deaths.to_numpy(), ROWS.exposure.to_numpy()
+    glm = sm.GLM(deaths, res.model.exog, sm.families.Poisson(), exposure=exposure)
     glm = glm.fit(scale="X2", use_t=True, tol=1e-12)
     table = res.wald_test_terms(combine_terms=["age"]).table
     assert list(table.index).count("age") == 2
