@@ -52,7 +52,7 @@ class MortalityModel(LikelihoodModel):
 
     def __init__(self, sample: Sample, estimator: Estimator) -> None:
         self.family, self.estimator = sample.family_name, estimator.name
-        observed = check_observations(sample)
+        observed = check_observations(sample, needs_deaths=estimator.needs_deaths)
         informative = self._select(observed)
         sample = estimator.adopt(informative).within(informative, observed)
         structure = self._learn(sample, estimator)
@@ -140,10 +140,11 @@ class MortalityModel(LikelihoodModel):
             Use t and F rather than the normal and chi-square laws. By default they are used
             when the scale or the dispersion is estimated, or rows are clustered.
         disp : bool
-            Let statsmodels' optimisers print their progress.
+            Print how the search ended.
         **options
-            Passed to statsmodels' optimisers. Newton's method always runs to rounding error,
-            whatever ``tol`` is.
+            For statsmodels' optimisers, whose tolerances and steps are in standard errors here.
+            A ``callback`` gets the parameters. ``bounds`` and ``constraints`` are refused: use
+            `fit_constrained`. An option that has no effect, as ``tol`` on Newton's method, warns.
 
         Returns
         -------
@@ -226,5 +227,5 @@ class MortalityModel(LikelihoodModel):
 
     def _get_init_kwds(self) -> dict[str, Any]:
         sample = self._spec.sample
-        per_row = sample.roles.keys() & self._keywords.keys()
+        per_row = sample.roles.keys() & {*self._keywords, "age", "year", "width"}
         return self._keywords | {role: sample.match(sample.roles[role], role) for role in per_row}

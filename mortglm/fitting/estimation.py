@@ -7,6 +7,7 @@ import numpy as np
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.optimizer_options import effective_options
 from mortglm.engine.optimizers import solve_by
 from mortglm.engine.solver import MAXITER, Problem, Solution, Status, better, feasible
 from mortglm.fitting.covariance import CovarianceOptions
@@ -36,19 +37,22 @@ def estimate(
     )
     imposed = None if restriction is None else spec.coordinates.constraints_to_working(restriction)
     start = None if start_params is None else _feasible_start(spec, start_params, imposed)
+    options = effective_options(method, options)
     if method == "newton":
-        if unknown := options.keys() - {"full_output", "tol"}:
-            raise TypeError(f"fit() does not take {say.listing(sorted(unknown))}.")
         problem = Problem(likelihood, None, imposed, MAXITER if maxiter is None else maxiter)
         solution = estimator.solve(problem if start is None else problem._replace(starts=[start]))
         if start is not None and maxiter is None and not solution.converged:
             solution = better(solution, estimator.solve(problem))  # the start may be at fault
     else:
-        options = {"maxiter": 10_000 if maxiter is None else maxiter, "disp": disp, **options}
+        options = {"maxiter": 10_000 if maxiter is None else maxiter, **options}
         solution = solve_by(method, likelihood, start, imposed, options)
     params = spec.coordinates.to_reported(solution.params)
     found = Estimate(params, method, int(solution.iterations), failure(solution, spec))
     fit = Fit(spec, found, restriction, covariance)
+    if disp:
+        outcome = "Converged" if fit.converged else "Stopped"
+        print(f"{outcome} after {found.iterations} iterations of {method}.")
+        print(f"Log-likelihood: {fit.statistics.llf:.6f}")
     say.issue(fit.notes)
     return fit
 

@@ -56,6 +56,7 @@ class Estimator:
     manner: ClassVar[str | None] = None
     refuses: ClassVar[tuple[str, ...]] = ()  # keys of _REFUSALS
     iterates: ClassVar[bool] = True
+    needs_deaths: ClassVar[bool] = True  # whether data without any are refused
 
     @property
     def by_likelihood(self) -> bool:

@@ -1,7 +1,7 @@
 """A specification with its estimate: what every test, interval and forecast is a function of."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self
 
@@ -278,6 +278,9 @@ class Fit(Generic[S_co]):
 
     def named(self, name: Any) -> Self:
         return self._changed(alias=name)
+
+    def using_t(self, use_t: bool) -> Self:
+        return self._changed(use_t=use_t, options=replace(self.options, use_t=use_t))
 
     def without_data(self) -> Self:
         """Return what summaries, tests and predictions need."""

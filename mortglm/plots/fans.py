@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.plots.axes import panels, whole_ticks
+from mortglm.plots.axes import literal, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +47,7 @@ def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: Any = None) -> 
     axes = panels(fans, ax, option="which")
     for panel, (name, fan) in zip(axes, fans.items(), strict=True):
         _draw(panel, fan)
-        panel.set(xlabel=fan.centre.index.name, ylabel=name)
+        panel.set(xlabel=fan.centre.index.name, ylabel=literal(name))
         whole_ticks(panel.xaxis)
         if log:
             panel.set_yscale("log")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortglm.plots.axes import panels, whole_ticks
+from mortglm.plots.axes import literal, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +45,7 @@ def plot_rates(
     markers = dict(zip(populations, cycle(_MARKERS)))
     for (law, population), curve in curves.items():
         key = law if by_law else population
-        name = None if key in colours else key or law
+        name = None if key in colours else literal(key or law)
         beyond = curve["extrapolated"]
         (line,) = ax.plot(curve["rate"].mask(beyond), color=colours.get(key), label=name)
         colour = colours[key] = line.get_color()
@@ -76,7 +76,7 @@ def plot_rates(
             "linestyle": "none",
         }
         shown = rates > 0 if log else rates.notna()
-        name = None if has_colour else population or "observed"
+        name = None if has_colour else literal(population) or "observed"
         ax.plot(rates[shown], fillstyle="none", label=name, **style)
         if (zero := rates.index[(rates == 0) & ~shown]).size:
             # Zero has no place on a log scale, so these ages are marked along the bottom.
@@ -103,7 +103,7 @@ def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "
     (ax,) = panels(["the rates"], ax)
     for (name, points), marker in zip(populations.items(), cycle(_MARKERS)):
         style = {"marker": marker, "markersize": 4, "linestyle": "none"}
-        (dots,) = ax.plot(points["logit"], label=name or None, **style)
+        (dots,) = ax.plot(points["logit"], label=literal(name) or None, **style)
         colour = dots.get_color()
         if "margin" in points:
             ends = (points["logit"] + side * points["margin"] for side in (-1, 1))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mortglm.plots.axes import panels, signed_map, whole_ticks
+from mortglm.plots.axes import literal, panels, signed_map, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,7 @@ def plot_residuals(
         else:
             _scatter(panel, points, name, style)
         if name == "fitted":
-            panel.set(xlabel=fitted, xscale="log")
+            panel.set(xlabel=literal(fitted), xscale="log")
             if points[name].max() > 10 * points[name].min():
                 panel.tick_params(axis="x", which="minor", labelbottom=False)
         panel.set_ylabel(residual)
@@ -52,10 +52,11 @@ def plot_residuals(
 
 def _scatter(ax: Any, points: pd.DataFrame, name: str, style: dict[str, Any]) -> None:
     for group, part in points.groupby("group"):
-        ax.plot(part[name].to_numpy(), part["residual"].to_numpy(), label=group, **style)
+        values = part[name].map(literal).to_numpy()
+        ax.plot(values, part["residual"].to_numpy(), label=literal(group), **style)
     for level, dashes in ((0, "-"), (-2, ":"), (2, ":")):
         ax.axhline(level, color="0.3", linestyle=dashes, linewidth=0.8)
-    ax.set_xlabel(name)
+    ax.set_xlabel(literal(name))
     if name in ("age", "year", "cohort"):
         whole_ticks(ax.xaxis)
 

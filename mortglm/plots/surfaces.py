@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import label
-from mortglm.plots.axes import panels, signed_map, whole_ticks
+from mortglm.plots.axes import literal, panels, signed_map, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,10 +20,10 @@ def plot_pieces(pieces: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figur
         several = frame.index.nlevels > 1
         for population, part in frame.groupby(level=0) if several else [(None, frame)]:
             part = _with_gaps(part.droplevel(0) if several else part)
-            (line,) = panel.plot(part["estimate"], label=population)
+            (line,) = panel.plot(part["estimate"], label=literal(population))
             limits = part["lower"], part["upper"]
             panel.fill_between(part.index, *limits, color=line.get_color(), alpha=0.25, linewidth=0)
-        panel.set(xlabel=frame.index.names[-1], ylabel=name)
+        panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
         whole_ticks(panel.xaxis)
         if several:
             panel.legend(frameon=False)

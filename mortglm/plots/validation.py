@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortglm.plots.axes import panels, whole_ticks
+from mortglm.plots.axes import literal, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ def plot_horizons(
     axes = panels(frames, ax, option="which")
     for panel, (name, curves) in zip(axes, frames.items(), strict=True):
         for (model, curve), marker in zip(curves.items(), cycle("os^vDP*X")):
-            panel.plot(curve, marker=marker, markersize=4, label=str(model))
+            panel.plot(curve, marker=marker, markersize=4, label=literal(str(model)))
         if (target := targets[name]) is None:
             panel.update_datalim([(curves.index[0], 0)])
             panel.set_ylim(bottom=0, top=1.08 * np.nanmax([*curves.max(), 1e-12]))
@@ -44,7 +44,7 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figu
     for panel, (name, frame) in zip(axes, frames.items(), strict=True):
         if "estimate" in frame.columns:
             _estimates(panel, frame)
-            panel.set_xlabel(name)
+            panel.set_xlabel(literal(name))
             continue
         for place, (window, curve) in enumerate(frame.items()):
             parts = curve.groupby(level=0) if curve.index.nlevels > 1 else [(None, curve)]
@@ -52,8 +52,8 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figu
                 style = {"color": _colour(place), "linewidth": 1.3 if place else 2.5}
                 label = window if population is None else f"{window}: {population}"
                 levels = part.index.get_level_values(-1)
-                panel.plot(levels, part.to_numpy(), dashes, label=label, **style)
-        panel.set(xlabel=frame.index.names[-1], ylabel=name)
+                panel.plot(levels, part.to_numpy(), dashes, label=literal(label), **style)
+        panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
         whole_ticks(panel.xaxis)
         if legend:
             panel.legend(frameon=False)
@@ -65,7 +65,7 @@ def _estimates(ax: Any, frame: pd.DataFrame) -> None:
     for place, (estimate, se) in enumerate(frame.to_numpy()):
         ax.errorbar(estimate, place, xerr=_Z_95 * np.nan_to_num(se), fmt="o", color=_colour(place))
     ax.axvline(frame["estimate"].iloc[0], color=_colour(0), linestyle=":", linewidth=1)
-    ax.set_yticks(range(len(frame)), frame.index)
+    ax.set_yticks(range(len(frame)), frame.index.map(literal))
     ax.set_ylim(len(frame) - 0.5, -0.5)
     ax.locator_params(axis="x", nbins=4)
 

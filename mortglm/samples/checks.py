@@ -10,7 +10,7 @@ from mortglm.samples.sample import Sample
 from mortglm.tables.plausibility import too_large_for_rates
 
 
-def check_observations(sample: Sample) -> Sample:
+def check_observations(sample: Sample, *, needs_deaths: bool = True) -> Sample:
     """Refuse impossible values, and leave out the rows that carry no information."""
     if "weights" in sample.roles:
         sample = sample.leave_out(_non_negative(sample, "weights") == 0, "the weight is zero")
@@ -29,7 +29,7 @@ def check_observations(sample: Sample) -> Sample:
         sample = sample.leave_out(exposure == 0, "no exposure and no deaths")
     else:
         _check_rates(sample, response)
-    if not response.any():
+    if needs_deaths and not response.any():
         name = sample.source.response
         raise ValueError(f"Column {name!r} is zero in every row: there are no deaths.")
     return sample

@@ -10,6 +10,8 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
 from mortglm.engine.families import DeathFamily
+from mortglm.fitting.covariance import CovarianceOptions
+from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import predict
 from mortglm.inference.ratios import groupings, ratio_table
 from mortglm.samples.columns import as_numbers
@@ -30,6 +32,7 @@ def actual_vs_expected(
 
     Under another family, or with ``scale=``, A and E are first divided by the ratio of the
     variance to the mean. E is taken as known, so on the fitted rows the limits err wide.
+    A `RelativeHazard` fitted to no deaths has no rates of its own: E is then the standard's.
 
     Parameters
     ----------
@@ -52,6 +55,9 @@ def actual_vs_expected(
     say.require_level(alpha)
     fit = fit_of(results)
     fit.sample.column("exposure", "A count of expected deaths")
+    if not fit.converged and not fit.sample.deaths.response.any():
+        standard = fit.estimate._replace(params=np.zeros(len(fit.params)))
+        fit = Fit(fit.spec, standard, None, CovarianceOptions())
     rows, log_rate = fit.sample.informative, fit.informative.log_rate
     if data is not None:
         if not isinstance(data, pd.DataFrame):
