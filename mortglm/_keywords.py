@@ -38,3 +38,8 @@ def passes_on(
         return cast(Function, checked)
 
     return decorate
+
+
+def checks_keywords(function: Function) -> Function:
+    """Refuse a misspelt keyword as `passes_on` does, for a function that hands none on."""
+    return passes_on(function)(function)

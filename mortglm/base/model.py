@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base._compat import LabelledData
 from mortglm.base.results import MortalityResults, ResultsWrapper
@@ -22,6 +23,7 @@ from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.sample import Sample
+from mortglm.samples.slips import warn_of_slips
 from mortglm.samples.source import Source
 
 
@@ -52,7 +54,7 @@ class MortalityModel(LikelihoodModel):
 
     def __init__(self, sample: Sample, estimator: Estimator) -> None:
         self.family, self.estimator = sample.family_name, estimator.name
-        observed = check_observations(sample)
+        observed = warn_of_slips(check_observations(sample))
         informative = self._select(observed)
         sample = estimator.adopt(informative).within(informative, observed)
         structure = self._learn(sample, estimator)
@@ -85,7 +87,7 @@ class MortalityModel(LikelihoodModel):
             Deaths on the left, with ``exposure=``; otherwise a rate, or a probability under
             ``family="binomial"``.
         data : DataFrame
-            One row per cell. It is never changed.
+            One row per cell, from pandas, polars or Arrow. It is never changed.
         subset : array_like, optional
             A mask, or the labels of the rows to use.
         eval_env : int, dict or patsy.EvalEnvironment, optional
@@ -94,8 +96,7 @@ class MortalityModel(LikelihoodModel):
             The keywords of the class. Those that give a value per row take a column's name, a
             Series (matched by its labels), or an array as long as `data`.
         """
-        if isinstance(data, Mapping):
-            data = pd.DataFrame(data)
+        data = pd.DataFrame(data) if isinstance(data, Mapping) else to_pandas(data)
         if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
             raise TypeError("from_formula takes a formula as text, and then a pandas DataFrame.")
         environment = formulas.environment_of(eval_env, depth=1)

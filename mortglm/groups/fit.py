@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm import _parallel as parallel
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base.access import fit_of, specification_of
 from mortglm.base.model import MortalityModel
@@ -154,6 +155,7 @@ def fit_groups(
     """
     if not (isinstance(model_class, type) and issubclass(model_class, MortalityModel)):
         raise TypeError("fit_groups takes a model's class first, such as mg.KannistoLogit.")
+    data = to_pandas(data)
     if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
         raise TypeError("After the class, fit_groups takes a formula as text and a DataFrame.")
     columns = list(dict.fromkeys(by)) if pd.api.types.is_list_like(by) else [by]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base.access import specification_of
 from mortglm.base.model import MortalityModel
@@ -19,7 +20,7 @@ from mortglm.samples import formulas
 from mortglm.samples.columns import aligned
 from mortglm.samples.source import Source, chosen_rows
 
-_ROLES = ("exposure", "weights", "age", "year", "width", "population", "expectancy")
+_ROLES = ("exposure", "offset", "weights", "age", "year", "width", "population", "expectancy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ class GroupedData:
         options: Mapping[str, Any],
     ) -> None:
         self.model_class, self.formula, self.data = model_class, formula, data.copy()
-        options = dict(options)
+        options = {name: to_pandas(value) for name, value in options.items()}
         subset = options.pop("subset", None)
         self._namespace = self._capture(environment, options)
         fitting = inspect.signature(model_class.fit).parameters
@@ -144,7 +145,10 @@ class GroupedData:
                 options[name] = _PerRow(value) if by_row else value.copy()
             elif name in _ROLES and np.ndim(value):
                 options[name] = _PerRow(aligned(value, index, name))
-            elif isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame):
+            elif (
+                isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame)
+                and name != "confirm"
+            ):
                 shapes = (index.shape, index.shape * 2) if name == "sigma" else (index.shape,)
                 by_row = np.shape(value) in shapes
                 options[name] = _PerRow(np.asarray(value)) if by_row else value.copy()

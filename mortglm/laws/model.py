@@ -1,10 +1,12 @@
 """The base of the parametric laws."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mortglm import _messages as say
+from mortglm._keywords import checks_keywords
 from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
@@ -39,6 +41,9 @@ class Law(MortalityModel):
         The design X. No constant is added.
     exposure : str or array_like, optional
         Person-years, or under the binomial family the number alive at the start.
+    offset : str or array_like, optional
+        Added to the log of the expected deaths: its exponential multiplies `exposure`, or stands
+        for it. Rates and life tables are per unit of that product. Not for the binomial family.
     family : {"poisson", "binomial", "negbin"}
         The law of the deaths. "negbin" adds the parameter ``dispersion``.
     estimator : {"mle", "irls", "ols", "wls", "gls"}, optional
@@ -60,6 +65,9 @@ class Law(MortalityModel):
         The start of the age group, the start of the period, and the group's length.
     missing : {"drop", "raise"}, optional
         By default a formula drops incomplete rows with a warning, and arrays raise.
+    confirm : str or list of str, optional
+        Declare that what looks like a slip is meant, which silences its warning: "rate" or
+        "deaths" for the left side, "exposure", "age", "year", "width", or "xor" for ``^``.
 
     Notes
     -----
@@ -76,12 +84,14 @@ class Law(MortalityModel):
     _results_class: ClassVar[type[LawResults]] = LawResults
     _textbook: ClassVar[Form] = Form(quantities=())
 
+    @checks_keywords
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
         *,
         exposure: Any = None,
+        offset: Any = None,
         family: str = "poisson",
         estimator: str | None = None,
         integration: str | None = None,
@@ -94,14 +104,16 @@ class Law(MortalityModel):
         year: Any = "year",
         width: Any = "width",
         missing: str | None = None,
+        confirm: str | Collection[str] | None = None,
     ) -> None:
         say.require_choice("integration", integration, RULES)
         say.require_choice("transform", transform, [None, *TRANSFORMS])
         self.integration = integration
         self._shapes = _shape_formulas(type(self), makeham=makeham, beard=beard)
-        roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
+        roles = {"exposure": exposure, "offset": offset, "weights": weights}
+        roles |= {"age": age, "year": year, "width": width}
         optional, formulas = ("age", "year", "width"), list(self._shapes.values())
-        request = Request(roles, family, optional, formulas, missing=missing)
+        request = Request(roles, family, optional, formulas, missing=missing, confirm=confirm)
         sample = self._read(Source.of(endog, exog), request)
         scale = TRANSFORMS[transform or self.default_transform]
         method = choose_estimator(self._estimators, estimator, sample, scale, sigma)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_frame
 from mortglm._keywords import passes_on
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
@@ -52,6 +53,7 @@ class RelationalModel(Law):
                 raise ValueError('expectancy_age belongs to estimator="expectancy".')
             matching = partial(self._estimators["expectancy"], age=expectancy_age)
             self._estimators = self._estimators | {"expectancy": matching}
+        standard = to_frame(standard)
         counts_lives = options.get("family") == "binomial"
         kind = standard_kind or ("probability" if counts_lives else "rate")
         if (column := named_column(standard, options.get("age"), kind)) is not None:
@@ -80,6 +82,8 @@ class RelationalModel(Law):
                 raise ValueError("A life table has rates and probabilities: drop standard_kind.")
             table = _standard(values, self._reference.kind, data, roles["width"])
             request = _with_keys(request, data, table.keys)
+        if self._reference.measure == "life":  # these rows are meant to be lives
+            request = replace(request, confirm=("width", "exposure"))
         sample = super()._read(source, replace(request, open_groups=True))
         self._reference = replace(self._reference, table=table, roles=sample.roles)
         return sample

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm.forecast.forecast import Forecast
+from mortglm.samples.columns import numbers_rows
 from mortglm.tables import LifeTable
 
 _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
@@ -41,6 +42,12 @@ def as_table(
             return None
         if standard.index.nlevels > 1:
             return _unstacked(standard)
+    if numbers_rows(standard.index, pd.DataFrame(standard).select_dtypes("number").to_numpy(float)):
+        say.warn(
+            f"The standard's ages are taken to be 0 to {len(standard) - 1}, but these look like "
+            "the row numbers that pandas gives by default. Index it by age, as set_index does, or "
+            'confirm them with standard.rename_axis("age").'
+        )
     return standard.rename_axis("age").copy()
 
 

@@ -7,7 +7,10 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.samples.design import row_keys
 from mortglm.samples.sample import Sample
+from mortglm.samples.slips import exposure_hint
 from mortglm.tables.plausibility import too_large_for_rates
+
+_LARGEST_OFFSET = 50
 
 
 def check_observations(sample: Sample) -> Sample:
@@ -23,6 +26,13 @@ def check_observations(sample: Sample) -> Sample:
             sample = leave_out_open_groups(sample, lacks)
 
     response = _non_negative(sample, "response")
+    if "offset" in sample.roles:
+        sample.refuse(
+            sample.numbers("offset") > _LARGEST_OFFSET,
+            "offset",
+            "is too large for the log of an exposure",
+            "Pass person-years themselves as exposure=.",
+        )
     if sample.has_exposure:
         exposure = _non_negative(sample, "exposure")
         _check_deaths(sample, response, exposure)
@@ -59,25 +69,32 @@ def warn_of_repeats(sample: Sample, *columns: Array) -> None:
 
 def _non_negative(sample: Sample, role: str) -> Array:
     values = sample.numbers(role)
-    sample.refuse(np.isinf(values), role, "is infinite", "Correct or leave out those rows.")
-    sample.refuse(values < 0, role, "is negative", "Correct or leave out those rows.")
+    for bad, fault in [(np.isinf(values), "is infinite"), (values < 0, "is negative")]:
+        if bad.any():
+            hint = exposure_hint(sample) if role == "exposure" else ""
+            if role == "response" and bad.mean() > 0.5:
+                hint = " If these are logs, undo them with np.exp: the model takes its own."
+            sample.refuse(bad, role, fault, f"Correct or leave out those rows.{hint}")
     return values
 
 
 def _check_deaths(sample: Sample, deaths: Array, exposure: Array) -> None:
-    sample.refuse(
-        (exposure == 0) & (deaths > 0),
-        "exposure",
-        f"is zero though {sample.source.response!r} has deaths",
-        "Deaths need exposure: correct or leave out those rows, or pool the oldest ages.",
-    )
-    if sample.family.counts_lives:
+    if (unexposed := (exposure == 0) & (deaths > 0)).any():
+        zero = "is zero" if "exposure" in sample.roles else "gives no exposure"
+        sample.refuse(
+            unexposed,
+            "exposure",
+            f"{zero} though {sample.source.response!r} has deaths",
+            "Deaths need exposure: correct or leave out those rows, or pool the oldest ages."
+            + exposure_hint(sample),
+        )
+    if sample.family.counts_lives and (deaths > exposure).any():
         sample.refuse(
             deaths > exposure,
             "response",
             f"exceeds the number alive in {sample.roles['exposure']!r}",
             'family="binomial" takes the number alive at the start; for person-years use '
-            'family="poisson".',
+            'family="poisson".' + exposure_hint(sample),
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
 
 
@@ -43,8 +44,20 @@ def unmasked(values: Any) -> Array:
     return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
 
 
+def numbers_rows(index: pd.Index, rates: Array) -> bool:
+    """Whether labels that are to be ages look like the row numbers that pandas gives by default.
+
+    They pass for ages in a long table whose `rates`, ages by tables, fall after birth.
+    """
+    if not isinstance(index, pd.RangeIndex) or index.name is not None or index.start != 0:
+        return False
+    from_birth = len(index) > 40 and np.nansum(rates[0]) > 3 * np.nansum(rates[1:5]) / 4
+    return index.step == 1 and not from_birth
+
+
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
     """Return one value per row: a Series by its labels, an array by position, or a constant."""
+    values = to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):

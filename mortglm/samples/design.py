@@ -13,7 +13,8 @@ from scipy import linalg
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
-from mortglm.samples.formulas import Namespace, describe, mentions
+from mortglm.samples.formulas import Namespace, caret_hint, describe, mentions
+from mortglm.samples.size import require_few_columns
 
 _KEEP_NAN = patsy.NAAction(NA_types=[])
 
@@ -37,7 +38,8 @@ class Design:
     def info(self) -> patsy.DesignInfo:
         terms = [describe(self.formula).rhs_termlist]
         environment = patsy.EvalEnvironment([self._namespace])
-        with _patsy_errors():
+        with _patsy_errors(self.formula):
+            require_few_columns(terms[0], self._columns, self._namespace, len(self._index))
             return patsy.design_matrix_builders(
                 terms, lambda: iter([self._columns]), environment, _KEEP_NAN
             )[0]
@@ -83,7 +85,7 @@ class Design:
     def _evaluate(self, columns: dict[str, pd.Series], index: pd.Index) -> Array:
         if self._constant or not self.names:
             return np.ones((len(index), len(self.names)))
-        with _patsy_errors():
+        with _patsy_errors(self.formula):
             matrix = np.asarray(patsy.build_design_matrices([self.info], columns, _KEEP_NAN)[0])
         if len(matrix) != len(index):
             raise ValueError(
@@ -223,12 +225,12 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 @contextmanager
-def _patsy_errors() -> Iterator[None]:
+def _patsy_errors(formula: str) -> Iterator[None]:
     """Turn patsy's errors into ValueError; non-finite terms are reported later, by row."""
     try:
         with np.errstate(all="ignore"):
             yield
     except patsy.PatsyError as error:
         beyond_knots = isinstance(error.__cause__, NotImplementedError)
-        hint = " bs() does not extrapolate; cr() does." if beyond_knots else ""
+        hint = " bs() does not extrapolate; cr() does." if beyond_knots else caret_hint(formula)
         raise ValueError(f"Cannot evaluate the formula.{hint}\n{error}") from error

@@ -4,6 +4,7 @@ import ast
 import builtins
 import copy
 import importlib
+import re
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 from types import ModuleType
@@ -13,7 +14,11 @@ import numpy as np
 import patsy
 import patsy.builtins
 
+from mortglm._frames import to_pandas
 from mortglm._messages import suggestion
+from mortglm.samples.size import require_few_terms
+
+_FROM_R = {"factor": "C", "ns": "cr", "scale": "standardize", "ifelse": "np.where"}
 
 
 class Mentions(NamedTuple):
@@ -40,9 +45,35 @@ def _restore_namespace(objects: dict[str, Any], modules: dict[str, str]) -> Name
 @lru_cache(maxsize=256)
 def describe(formula: str) -> patsy.ModelDesc:
     try:
+        require_few_terms(formula)
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
-        raise ValueError(f"Cannot read the formula: {error}") from None
+        raise ValueError(f"Cannot read the formula:{caret_hint(formula)} {error}") from None
+    except RecursionError:
+        raise ValueError(
+            "The formula writes out too many terms to be read. Use C() or a spline, which count "
+            "as one, or pass the design as an array."
+        ) from None
+
+
+def caret_hint(text: str) -> str:
+    """Return a sentence for the error of a formula that may have R's power in it."""
+    return " A power is written **, as in I(age**2), and not ^ as in R." if "^" in text else ""
+
+
+@lru_cache(maxsize=256)
+def carets(formula: str) -> list[tuple[str, ast.BinOp]]:
+    """Return each use of ``^`` on either side of a formula, with the factor that it stands in."""
+    if "^" not in formula:
+        return []
+    terms = describe(formula).lhs_termlist + describe(formula).rhs_termlist
+    codes = (factor.code for term in terms for factor in term.factors)
+    return [
+        (code, node)
+        for code in codes
+        for node in ast.walk(ast.parse(code, mode="eval"))
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+    ]
 
 
 @lru_cache(maxsize=256)
@@ -94,19 +125,25 @@ def capture(
     """Return the columns that the formulas use, and the other objects, from `environment`."""
     used: dict[str, None] = {}
     namespace = Namespace()
-    for found in map(mentions, formulas):
+    for formula in formulas:
+        found = mentions(formula)
+        if "offset" in found.callables and not callable(environment.get("offset")):
+            raise _offset_in(formula)
         for name in (*found.values, *found.callables):
             if name in columns and name in found.values:
                 used[name] = None
             elif name in environment:
                 value = environment[name]
+                value = value if hasattr(value, "columns") else to_pandas(value)
                 mutable = isinstance(value, list | dict | np.ndarray)
                 namespace[name] = copy.deepcopy(value) if mutable else value
             elif name == "np":
                 namespace[name] = np
             elif name in found.callables:
                 if not _is_builtin(name):
-                    raise ValueError(f"The formula calls {name!r}, which is not defined.")
+                    own = _FROM_R.get(name, f"np.{name}" if name in np.__all__ else None)
+                    hint = f" Write {own}()." if own else ""
+                    raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
             elif name in found.bare or not _is_builtin(name):
                 raise ValueError(
                     f"The formula uses {name!r}, which is not a column. {suggestion(name, columns)}"
@@ -121,6 +158,16 @@ def environment_of(eval_env: Any, depth: int) -> Any:
     if eval_env == -1:  # statsmodels' way to ask for an empty environment
         return {}
     return patsy.EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
+
+
+def _offset_in(formula: str) -> ValueError:
+    if logged := re.search(r"offset\( *(?:np\.)?log\( *(\w+) *\) *\)", formula):
+        keyword = f'exposure="{logged[1]}"'
+    elif column := re.search(r"offset\( *(\w+) *\)", formula):
+        keyword = f'offset="{column[1]}"'
+    else:
+        keyword = "its values as offset=, or the person-years themselves as exposure="
+    return ValueError(f"A formula here has no offset(). Take that term out, and pass {keyword}.")
 
 
 def _is_builtin(name: str) -> bool:

@@ -9,11 +9,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from mortglm import _messages as say
+from mortglm._frames import to_pandas
 from mortglm.engine.families import FAMILIES
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.columns import aligned
-from mortglm.samples.sample import Sample
+from mortglm.samples.sample import Clues, Sample
+from mortglm.samples.slips import SUBJECTS
 from mortglm.samples.source import Source, chosen_rows
 
 # Kept where the data have them, though no formula uses them: plots and checks group by these.
@@ -39,6 +41,8 @@ class Request:
         Whether the model can give an open age group a rate.
     missing : {"drop", "raise", "none", None}
         By default a formula drops incomplete rows with a warning, and arrays raise.
+    confirm : str or collection of str, optional
+        What the user has declared to be no slip.
     """
 
     roles: Mapping[str, Any]
@@ -48,6 +52,7 @@ class Request:
     provided: Collection[str] = ()
     open_groups: bool = False
     missing: str | None = None
+    confirm: str | Collection[str] | None = None
 
 
 class MissingValues(MissingDataError, ValueError):
@@ -57,6 +62,12 @@ class MissingValues(MissingDataError, ValueError):
 def read_sample(source: Source, request: Request) -> Sample:
     """Return the complete rows of the subset, with the columns in use."""
     say.require_choice("missing", request.missing, (None, "drop", "raise", "none"))
+    if request.family == "binomial" and request.roles.get("offset") is not None:
+        raise ValueError(
+            'offset= scales person-years, which family="binomial" does not have. Pass the number '
+            "alive as exposure=; to fit against known rates, use mg.RelativeHazard or mg.Brass."
+        )
+    source = replace(source, frame=to_pandas(source.frame))
     data, optional = source.frame, request.optional
     columns, namespace, needed = _formula_columns(source, request)
     roles, constants = _add_roles(request, data, columns)
@@ -84,6 +95,12 @@ def read_sample(source: Source, request: Request) -> Sample:
         subset=subset,
         frame=frame,
         positions=np.arange(len(subset)),
+        clues=Clues(
+            _confirmed(request.confirm),
+            (*filter(None, [source.formula]), *request.formulas),
+            frozenset(needed),
+            "exposure" in roles and _is_log_of_a_column(columns[roles["exposure"]], data),
+        ),
     )
     names = [name for name in dict.fromkeys(needed) if name in columns]
     return _complete_rows(sample, names, request.missing)
@@ -97,7 +114,7 @@ def read_alike(
     roles = {
         role: sample.constants.get(name, name)
         for role, name in sample.roles.items()
-        if name in data.columns or role in ("exposure", "width")
+        if name in data.columns or role in ("exposure", "offset", "width")
     }
     roles |= {name: name for name in variables if name not in roles.values()}
     request = Request(roles, sample.family_name, open_groups=sample.open_groups, missing=missing)
@@ -172,6 +189,24 @@ def _complete_rows(sample: Sample, names: list[str], missing: str | None) -> Sam
     )
 
 
+def _confirmed(confirm: Any) -> frozenset[str]:
+    words = [] if confirm is None else confirm if pd.api.types.is_list_like(confirm) else [confirm]
+    for word in words:
+        say.require_choice("confirm", word, SUBJECTS)
+    return frozenset(words)
+
+
+def _is_log_of_a_column(values: Any, data: pd.DataFrame) -> bool:
+    """Judge by some rows spread over the data."""
+    rows = slice(None, None, len(data) // 50 + 1)
+    logs = np.asarray(values[rows])
+    if logs.dtype.kind != "f" or not 0 < np.nanmax(logs, initial=0) < 50 or (logs == logs[0]).all():
+        return False
+    others = data.iloc[rows].select_dtypes(["integer", "floating"])
+    numbers = others.to_numpy(dtype=float, na_value=np.nan)
+    return bool(np.isclose(numbers.T, np.exp(logs), 1e-3, equal_nan=True).all(axis=1).any())
+
+
 def _reordered(index: pd.Index, expected: pd.Index) -> bool:
     return len(index) == len(expected) and not index.equals(expected)
 
@@ -190,5 +225,6 @@ def _evaluate(expression: str, frame: pd.DataFrame, namespace: formulas.Namespac
         with np.errstate(all="ignore"):
             values = eval(expression, {**helpers, **namespace}, dict(frame.items()))
     except Exception as error:
-        raise ValueError(f"Cannot evaluate {expression!r}: {error}") from error
+        hint = formulas.caret_hint(expression)
+        raise ValueError(f"Cannot evaluate {expression!r}:{hint} {error}") from error
     return aligned(values, frame.index, expression)

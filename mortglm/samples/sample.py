@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,15 @@ from mortglm.samples.design import ColumnDesign, Design
 from mortglm.samples.source import Source
 
 LEFT_OUT = "left out"
+
+
+class Clues(NamedTuple):
+    """What the search for slips must know of the call, beyond the rows."""
+
+    confirmed: frozenset[str]  # as in ``confirm=``
+    formulas: tuple[str, ...]
+    needed: frozenset[str]  # the columns without which the model could not be built
+    logged: bool  # whether the exposure is the log of a column of the user's data
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +47,7 @@ class Sample:
         The labels of the user's frame, and the positions there of the source's rows.
     frame, positions : DataFrame, array
         The rows of this sample, and their positions in the source.
+    clues : Clues
     notes : tuple of str
         What was left out or changed, and why.
     """
@@ -51,6 +61,7 @@ class Sample:
     subset: Array
     frame: pd.DataFrame
     positions: Array
+    clues: Clues
     notes: tuple[str, ...] = ()
     _informative: "Sample | None" = None
     _observed: "Sample | None" = None
@@ -74,7 +85,7 @@ class Sample:
 
     @property
     def has_exposure(self) -> bool:
-        return "exposure" in self.roles
+        return "exposure" in self.roles or "offset" in self.roles
 
     @cached_property
     def deaths(self) -> DeathFamily:
@@ -91,12 +102,18 @@ class Sample:
 
     def column(self, role: str, purpose: str) -> str:
         """Return the name of the column that plays `role`, without which `purpose` is lost."""
+        role = "offset" if role == "exposure" and "offset" in self.roles else role
         if role not in self.roles:
             raise ValueError(f'{purpose} needs a model that was built with {role}="<column>".')
         return self.roles[role]
 
     def numbers(self, role: str, default: float | None = None) -> Array:
-        """Return the column that plays `role`, as floats."""
+        """Return the column that plays `role`, as floats. The exposure includes any offset."""
+        if role == "exposure" and "offset" in self.roles:
+            if role not in self._numbers:
+                own = as_numbers(self.frame[self.roles[role]]) if role in self.roles else 1.0
+                self._numbers[role] = own * np.exp(self.numbers("offset"))
+            return self._numbers[role]
         if default is not None and role not in self.roles:
             return np.full(len(self), default)
         if role not in self._numbers:
@@ -182,6 +199,8 @@ class Sample:
         return {}
 
     def _name(self, role: str) -> str:
+        if role == "exposure" and role not in self.roles:
+            return self.roles["offset"]
         return self.source.response if role == "response" else self.roles[role]
 
 

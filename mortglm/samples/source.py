@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.samples.columns import aligned, unmasked
 
@@ -36,6 +37,10 @@ class Source:
             item.index for item in (endog, exog) if isinstance(item, pd.Series | pd.DataFrame)
         ]
         index = labelled[0] if labelled else pd.RangeIndex(len(endog))
+        if not isinstance(exog, pd.DataFrame) and isinstance(
+            table := to_pandas(exog), pd.DataFrame
+        ):
+            exog = table.set_axis(index) if len(table) == len(index) else table.to_numpy()
         columns = {name: aligned(v, index, "exog") for name, v in _named_columns(exog).items()}
         response = str(getattr(endog, "name", None) or "y")
         if response in columns:
@@ -48,7 +53,7 @@ def _named_columns(exog: Any) -> dict[str, Any]:
     """Split a design into columns, with statsmodels' names where it has none."""
     if exog is None:
         return {}
-    if isinstance(exog, pd.Series):
+    if hasattr(exog, "name"):
         return {str(exog.name or "x1"): exog}
     if isinstance(exog, pd.DataFrame):
         if not exog.columns.is_unique:
@@ -67,6 +72,7 @@ def _named_columns(exog: Any) -> dict[str, Any]:
 
 def chosen_rows(subset: Any, index: pd.Index) -> Array:
     """Read statsmodels' ``subset``: a mask, or row labels."""
+    subset = to_pandas(subset)
     if isinstance(subset, str):
         raise TypeError("subset takes a mask or row labels. For a condition, use data.query().")
     if isinstance(subset, slice):

@@ -18,6 +18,9 @@ from mortglm.tables.ages import whole_if_possible
 
 Cells = Mapping[str, Any]  # each row's age, year, cohort and population, and the user's columns
 
+MOST_AGES = 2_000
+MOST_PARAMETERS = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Placed:
@@ -112,6 +115,7 @@ class Layout:
             self.where[name] = slice(first, first + len(levels))
             first += len(levels)
         self.size = first
+        self._require_few()
 
         placed = {n: Placed(p, self.where[n], found[p.axes][0]) for n, p in self.pieces.items()}
         self._bases = {n: _basis(placed[n], f, cells, namespace) for n, f in restrict.items()}
@@ -168,6 +172,17 @@ class Layout:
         """Evaluate a term's known factor on new cells."""
         design = self._factors[expression]
         return design.matrix(frame)[:, 0]
+
+    def _require_few(self) -> None:
+        by_age = (self.levels[name] for name, piece in self.pieces.items() if piece.axis == "age")
+        ages = max((levels.get_level_values(-1).nunique() for levels in by_age), default=0)
+        if ages > MOST_AGES or self.size > MOST_PARAMETERS:
+            counts = (f"{len(levels):,} for {name}" for name, levels in self.levels.items())
+            raise ValueError(
+                f"The surface would have {self.size:,} parameters: {say.listing(counts)}. The "
+                f"limit is {MOST_PARAMETERS:,} parameters, and {MOST_AGES:,} ages. Group the ages "
+                "and years; mg.split_records does so for individual lives."
+            )
 
     def _learn_factor(self, expression: str, cells: Cells, namespace: Namespace) -> Array:
         # Learning on distinct values makes center(age) the mean of the ages, not of the rows.

@@ -1,11 +1,13 @@
 """The base of every model of mortality over ages and years."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from mortglm import _messages as say
-from mortglm._keywords import passes_on
+from mortglm._keywords import checks_keywords, passes_on
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS, LogitProbability
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
@@ -46,6 +48,9 @@ class Surface(MortalityModel):
         reports one value per level.
     exposure : str or array_like, optional
         Person-years, or under the binomial family the number alive at the start.
+    offset : str or array_like, optional
+        Added to the log of the expected deaths: its exponential multiplies `exposure`, or stands
+        for it. Rates and life tables are per unit of that product. Not for the binomial family.
     family : {"poisson", "binomial", "negbin"}
         The law of the deaths. "negbin" adds the parameter ``dispersion``.
     estimator : {"mle", "ols", "wls"}, optional
@@ -61,12 +66,16 @@ class Surface(MortalityModel):
         Each row's population, for a predictor that uses it.
     missing : {"drop", "raise"}, optional
         By default a formula drops incomplete rows with a warning, and arrays raise.
+    confirm : str or list of str, optional
+        Declare that what looks like a slip is meant, which silences its warning: "rate" or
+        "deaths" for the left side, "exposure", "age", "year", "width", or "xor" for ``^``.
     """
 
     _estimators = plain("mle", "ols", "wls")
     _results_class: ClassVar[type[SurfaceResults]] = SurfaceResults
     _zero_moments: Mapping[str, int] | None = None  # as in `Equation`
 
+    @checks_keywords
     def __init__(
         self,
         endog: Any,
@@ -75,6 +84,7 @@ class Surface(MortalityModel):
         predictor: str,
         restrict: Mapping[str, str] | None = None,
         exposure: Any = None,
+        offset: Any = None,
         family: str = "poisson",
         estimator: str | None = None,
         weights: Any = None,
@@ -84,18 +94,20 @@ class Surface(MortalityModel):
         width: Any = "width",
         population: Any = None,
         missing: str | None = None,
+        confirm: str | Collection[str] | None = None,
     ) -> None:
         self.predictor, self._clip_cohorts = " ".join(predictor.split()), clip_cohorts
         self._stated = Equation(self.predictor, dict(restrict or {}), self._zero_moments)
         _check_options(self._stated, population, clip_cohorts)
         roles = {"exposure": exposure, "weights": weights, "age": age, "year": year}
         request = Request(
-            roles | {"width": width, "population": population},
+            roles | {"offset": offset, "width": width, "population": population},
             family,
             formulas=self._stated.formulas,
             provided=SurfaceStructure.provided,
             open_groups=True,
             missing=missing,
+            confirm=confirm,
         )
         sample = self._read(Source.of(endog, exog), request)
         link = LogitProbability(yearly=False) if family == "binomial" else TRANSFORMS["log"]
@@ -110,16 +122,20 @@ class Surface(MortalityModel):
         Parameters
         ----------
         deaths : DataFrame or array_like
-            Deaths, or rates if there is no `exposure`. NaN marks a missing cell.
+            Deaths, or rates if there is no `exposure`. NaN marks a missing cell. Labels may be
+            text, such as "1-4", "85+" and "1990-1994", and the ages may be a column ``age``.
         exposure : DataFrame or array_like, optional
             DataFrames are matched by their labels.
         ages, years : array_like, optional
-            The labels, for plain arrays.
+            The labels, for plain arrays or in the place of the tables' own.
         **options
-            The keywords of the class; `weights` is a table too, and `width` has one value per age.
+            The keywords of the class; `weights` and `offset` are tables too. `width` has one
+            value per age, and by default is what labels of text imply.
         """
-        response = "rate" if exposure is None else "deaths"
+        response = "rate" if exposure is None and options.get("offset") is None else "deaths"
         tables = {response: deaths, "exposure": exposure, "weights": options.pop("weights", None)}
+        if np.ndim(options.get("offset")):
+            tables["offset"] = options.pop("offset")
         tables = {name: table for name, table in tables.items() if table is not None}
         frame = matrices.long_frame(tables, ages, years)
         for name, axis in (("width", 0), ("expectancy", 1)):

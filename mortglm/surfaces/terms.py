@@ -5,7 +5,10 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
+from mortglm.samples.formulas import caret_hint
+
 AXES = ("age", "year", "cohort")
+MOST_PRODUCTS = 50  # Lee-Carter's terms=
 
 
 class Piece(NamedTuple):
@@ -65,10 +68,19 @@ def parse(predictor: str) -> tuple[Term, ...]:
     except SyntaxError as error:
         raise ValueError(f"Cannot read the predictor {predictor!r}: {error.msg}.") from None
     terms = tuple(_term(node) for node in _operands(tree, ast.Add))
+    require_few_products(sum(len(term.pieces) == 2 for term in terms))
     names = [piece.name for term in terms for piece in term.pieces]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise ValueError(f"{repeated.pop()!r} stands twice in the predictor; name each piece once.")
     return terms
+
+
+def require_few_products(count: int) -> None:
+    if count > MOST_PRODUCTS:
+        raise ValueError(
+            f"A surface may have at most {MOST_PRODUCTS} terms that multiply an age piece by a "
+            f"time piece, not {count:,}. More than three are seldom of use."
+        )
 
 
 def _operands(node: ast.expr, operator: type[ast.operator]) -> Iterator[ast.expr]:
@@ -94,6 +106,7 @@ def _term(node: ast.expr) -> Term:
             f"Cannot fit the term {ast.unparse(node)!r}. Terms are joined by +, and each is one "
             "piece (name[age], name[year] or name[cohort]) or an age piece times a year or cohort "
             "piece, perhaps times a known expression. Covariates belong in the formula."
+            + caret_hint(ast.unparse(node))
         )
     return Term(tuple(pieces), " * ".join(known) or None)
 
