@@ -81,6 +81,8 @@ def _from_arrow(column: pd.Series) -> Any:
 
 def _from_polars(column: Any) -> Any:
     dtype, name = column.dtype, column.dtype.base_type().__name__
+    if dtype.is_nested():  # of no use to a model, but the frame may have it
+        return pd.Series(column.to_list(), dtype=object).array
     if name == "Enum":
         return pd.Categorical(column.to_list(), dtype.categories.to_list())
     if column.null_count() and (dtype.is_integer() or name == "Boolean"):

@@ -124,7 +124,7 @@ class Specification(Generic[S_co]):
         if keywords.get("sigma") is not None:
             kept = wanted[sample.positions]
             keywords["sigma"] = keywords["sigma"][np.ix_(kept, kept)]
-        return sample.source_of(sample.source.frame[wanted]), keywords
+        return replace(sample.source_of(sample.source.frame[wanted]), searched=True), keywords
 
     def without_data(self) -> Self:
         return replace(

@@ -42,7 +42,9 @@ def as_table(
             return None
         if standard.index.nlevels > 1:
             return _unstacked(standard)
-    if numbers_rows(standard.index, pd.DataFrame(standard).select_dtypes("number").to_numpy(float)):
+    if numbers_rows(
+        standard.index, pd.DataFrame(standard).select_dtypes("number").astype(float).to_numpy()
+    ):
         say.warn(
             f"The standard's ages are taken to be 0 to {len(standard) - 1}, but these look like "
             "the row numbers that pandas gives by default. Index it by age, as set_index does, or "

@@ -57,9 +57,9 @@ def numbers_rows(index: pd.Index, rates: Array) -> bool:
 
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
     """Return one value per row: a Series by its labels, an array by position, or a constant."""
-    values = to_pandas(values)
+    labelled, values = isinstance(values, pd.DataFrame), to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+        values = values.iloc[:, 0] if labelled else values.to_numpy()
     if isinstance(values, pd.Series):
         if values.index.equals(index):
             return values.array

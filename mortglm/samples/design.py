@@ -112,6 +112,8 @@ class Design:
     def _learn(self, column: pd.Series) -> pd.Series:
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.remove_unused_categories()
+        if column.dtype.kind == "m" and column.name in mentions(self.formula).bare:
+            raise ValueError(f"Column {column.name!r} holds durations. Give them in years.")
         if not is_text(column):
             return _plain(column)
         found = mentions(self.formula)

@@ -67,7 +67,7 @@ class Populations:
         tied = [name for name in columns.tied if name not in values and name not in given]
         still = [name for name in names if name not in tied and name not in given]
         free = [name for name in still if name in columns.keys and name not in values]
-        levels = sample.frame[still]
+        levels = sample.frame[still].reset_index(drop=True)  # it may be named as a column is
         levels = levels.drop_duplicates(free).sort_values(free) if free else levels[:1]
         if len(levels) > most:
             example = {name: levels[name].tolist()[-1] for name in free}

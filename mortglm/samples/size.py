@@ -75,8 +75,8 @@ def _width(node: ast.expr, names: dict[str, Any], rows: int) -> int:
             return max(
                 (int(value) for value in values if pd.api.types.is_integer(value)), default=1
             )
-        case ast.Call(ast.Name("C"), [argument, *_]):
-            values = _value(argument, names)
+        case ast.Call(ast.Name("C"), [argument, *_], keywords):
+            values = _value(next((k.value for k in keywords if k.arg == "levels"), argument), names)
             return len(pd.Series(values).unique()) if pd.api.types.is_list_like(values) else 1
     splines = any(isinstance(part, ast.Name) and part.id in _SPLINES for part in ast.walk(node))
     if splines or (rows <= MOST_COLUMNS and not isinstance(node, ast.Name)):

@@ -63,6 +63,8 @@ class _Rows:
 
 def warn_of_slips(sample: Sample) -> Sample:
     """Warn of each likely slip that the user has not confirmed, and note it for the summary."""
+    if sample.source.searched:
+        return sample
     rows, notes = _Rows(sample), []
     for subject, check in _CHECKS.items():
         if subject not in sample.clues.confirmed and (text := check(rows)):
@@ -122,8 +124,9 @@ def _deaths(rows: _Rows) -> str | None:
     values, exposure = rows.response, rows.sample.numbers("exposure")
     small = rows.share(values < 1, values > 0) > 0.75
     named = bool(rows.says & {"rate", "central rate", "probability"})
-    # A lone "m" may as well stand for the deaths of males.
-    suspect = np.full(len(small), named) & (small | (len(rows.left) > 1))
+    # "m" may be the deaths of males, and "deaths_qx" those that a table expects.
+    plainly = "rate" in rows.says or ("deaths" not in rows.says and len(rows.left) > 1)
+    suspect = named & (small | plainly)
     if small.any():
         # About half the rates of the longest-lived populations.
         least = np.fmax(0.015 * np.exp(0.13 * (np.minimum(rows.ages, 99) - 80)), 4e-5)
@@ -151,7 +154,7 @@ def _exposure(rows: _Rows) -> str | None:
         if doubled and (exposure != 1).any():
             return "The offset is the log of the exposure, which so counts twice. Make one None."
     unlog = "pass its exponential" if sample.family.counts_lives else "pass it as offset= instead"
-    could_be_log = name is not None and exposure.max() < _LARGEST_LOG
+    could_be_log = name is not None and bool(exposure.max() < _LARGEST_LOG)
     if could_be_log and (sample.clues.logged or "log" in says):
         return f"The exposure looks like a logarithm, but exposure= takes it unlogged: {unlog}."
     if (unit := min(says & _PER_YEAR.keys(), default=None)) and not np.isnan(rows.ages).all():
@@ -159,7 +162,20 @@ def _exposure(rows: _Rows) -> str | None:
             f"The exposure {name!r} seems to be in {unit}, but rates and life tables need "
             f"person-years. Divide it by {_PER_YEAR[unit]}."
         )
+    if "scaled" in says and not (rows.response % 1).any() and "scaled" not in rows.says:
+        return (
+            f"The exposure {name!r} is named as if in thousands, or the like, but the deaths are "
+            "not. Multiply it out to person-years."
+        )
+    return _too_many_deaths(rows, unlog if could_be_log else None)
 
+
+def _too_many_deaths(rows: _Rows, unlog: str | None) -> str | None:
+    """Name the slips that could give rates far above any population's, beyond chance."""
+    exposure, says = (
+        rows.sample.numbers("exposure"),
+        meanings(rows.sample.roles.get("exposure", "")),
+    )
     ages, deaths = rows.ages, rows.total(rows.response)
     most = rows.total(
         exposure * np.where(ages < 90, np.where((ages >= 2) & (ages < 60), 0.5, 1), 2)
@@ -169,12 +185,12 @@ def _exposure(rows: _Rows) -> str | None:
     chosen = rows.of(excess)
     died, lived, ages = rows.response[chosen], exposure[chosen], ages[chosen]
     swapped = "it is swapped with the deaths, exchange the two"
-    causes = [f"it is a logarithm, {unlog}"] * could_be_log
+    causes = [f"it is a logarithm, {unlog}"] if unlog else []
     causes += ["it is in thousands, multiply it by 1,000"]
     if died.sum() > lived.sum():
         old = ages > np.median(ages)
         falls = died[old].sum() * lived[~old].sum() < died[~old].sum() * lived[old].sum()
-        if "deaths" in says or (falls and not could_be_log):
+        if "deaths" in says or (falls and not unlog):
             causes = [swapped]
         elif falls or not old.any():
             causes.append(swapped)
@@ -195,6 +211,7 @@ def _ages(rows: _Rows) -> str | None:
     if (ages := rows.numeric("age")) is None:
         return None
     unit, beyond = min(meanings(name) & _PER_YEAR.keys(), default=None), ages > _OLDEST
+    beyond &= np.isfinite(ages)  # the model refuses the rest
     if unit is None:
         if not beyond.any():
             return None

@@ -23,6 +23,7 @@ class Source:
     environment: Any = field(default_factory=dict)
     subset: Any = None
     groups: Array | None = None  # each row's group, when groups are to be fitted apart
+    searched: bool = False  # for slips, as the rows of a refit have been
 
     @classmethod
     def of(cls, endog: Any, exog: Any) -> "Source":
@@ -53,7 +54,7 @@ def _named_columns(exog: Any) -> dict[str, Any]:
     """Split a design into columns, with statsmodels' names where it has none."""
     if exog is None:
         return {}
-    if hasattr(exog, "name"):
+    if np.ndim(exog) == 1 and hasattr(exog, "name"):
         return {str(exog.name or "x1"): exog}
     if isinstance(exog, pd.DataFrame):
         if not exog.columns.is_unique:

@@ -134,7 +134,7 @@ class Surface(MortalityModel):
         """
         response = "rate" if exposure is None and options.get("offset") is None else "deaths"
         tables = {response: deaths, "exposure": exposure, "weights": options.pop("weights", None)}
-        if np.ndim(options.get("offset")):
+        if np.ndim(options.get("offset", 0)):
             tables["offset"] = options.pop("offset")
         tables = {name: table for name, table in tables.items() if table is not None}
         frame = matrices.long_frame(tables, ages, years)
