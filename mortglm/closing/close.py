@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import laws
+from mortglm._frames import to_frame
 from mortglm._messages import require_choice, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves
@@ -82,6 +83,7 @@ def close_rates(
     require_choice("errors", errors, ["raise", "drop"])
     if law is not None and rate_at_110 is not None:
         raise ValueError("rate_at_110 belongs to method='coale-kisker'.")
+    data = to_frame(data)
     keys = table_keys(data, by, age=age)
     source = source_columns(data, build.SOURCES)
     grids, widths = to_grids(data, source, keys, age, width)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_frame
 from mortglm._messages import listing, require_columns, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves
@@ -40,6 +41,7 @@ def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
     DataFrame
         The ``by`` columns, ``age`` up to 110+, ``width`` and ``mx qx ax lx dx Lx Tx ex``.
     """
+    data = to_frame(data)
     keys = table_keys(data, by)
     require_columns(data, "sex", "deaths", "exposure")
     keys = keys if "sex" in keys else ["sex", *keys]

@@ -149,9 +149,12 @@ def common_step(times: Array) -> float:
     ticks = np.gcd.reduce(np.rint(np.diff(times) * _TICKS).astype(np.int64))
     step = float(ticks) / _TICKS or 1.0
     if np.ptp(times) / step > 5000:
+        remedy = "Round them, to whole years for instance."
+        if not (times % 1).any():
+            remedy = "Check that the columns of years and ages hold years, and not dates or days."
         raise ValueError(
             f"A forecast needs years and ages on a regular grid, gaps allowed, and {listing(times)}"
-            " are on none. Round them, to whole years for instance."
+            f" are on none. {remedy}"
         )
     return step
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.engine.predictor import Rates
 from mortglm.engine.transforms import TRANSFORMS
@@ -90,9 +91,10 @@ class NewRows:
         roles = {"exposure": "exposure", "width": "width", **sample.roles}
         if unknown := columns.keys() - roles.keys():
             raise TypeError(f"predict() does not take {say.listing(sorted(unknown))}.")
-        frame = _frame(spec, exog, roles, columns)
+        frame = _frame(spec, to_pandas(exog), roles, columns)
 
-        needed = structure.variables + [roles["exposure"]] * (which == "deaths")
+        sizes = _exposure_roles(sample.roles, columns) if which == "deaths" else []
+        needed = structure.variables + [roles[role] for role in sizes]
         # A width column of the user's own naming must not fall back to 1 unnoticed.
         has_width = roles["width"] in frame.columns or roles["width"] != "width"
         needed += [roles["width"]] * has_width
@@ -117,7 +119,9 @@ class NewRows:
                 "The model was fitted to age groups, but these rows have no width and count as "
                 "single ages. Pass width=, which may be 1."
             )
-        self.exposure = _positive(frame, roles["exposure"]) if which == "deaths" else np.ones(0)
+        self.exposure = _positive(frame, roles["exposure"]) if "exposure" in sizes else np.ones(1)
+        if "offset" in sizes:
+            self.exposure = self.exposure * np.exp(as_numbers(frame[roles["offset"]]))
         if exog is None and not columns:
             self._predictor = spec.likelihood.predictor
         elif frame.empty:
@@ -160,7 +164,7 @@ def _frame(
 ) -> pd.DataFrame:
     """Gather the new rows under the column names that the model was fitted with."""
     sample, variables = spec.sample, spec.structure.variables
-    if exog is None and columns.keys() <= {"exposure", "width"}:
+    if exog is None and columns.keys() <= {"exposure", "offset", "width"}:
         sample.require_data()
         frame = sample.frame
     elif exog is None:
@@ -193,6 +197,14 @@ def _frame(
         elif value is not None:
             added[name] = aligned(value, frame.index, role)
     return frame.assign(**added) if added else frame
+
+
+def _exposure_roles(fitted: Mapping[str, str], columns: Mapping[str, Any]) -> list[str]:
+    """Return the roles that make up the exposure. ``exposure=`` may stand for a lone offset."""
+    given = [role for role in ("exposure", "offset") if columns.get(role) is not None]
+    if "offset" not in fitted:
+        return ["exposure"]
+    return ["exposure", "offset"] if "exposure" in fitted else given or ["offset"]
 
 
 def _positive(frame: pd.DataFrame, name: str) -> Array:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from mortglm import _messages as say
+from mortglm._frames import to_frame
 from mortglm.base.access import fit_of
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import choose_estimator, plain
@@ -60,6 +61,7 @@ def plot_logit(
     """
     say.require_choice("family", family, ("poisson", "binomial"))
     say.require_level(alpha)
+    data = to_frame(data)
     if by is None:
         by = [name for name in ("sex", "year") if name in data and data[name].nunique() > 1]
     by = [by] if isinstance(by, str) else list(by)

@@ -162,7 +162,7 @@ class ShiftedLogistic(Law):
     ) -> None:
         if options.pop("integration", "exact") != "exact":
             raise ValueError("ShiftedLogistic always integrates exactly: drop integration=.")
-        if estimator == "wls" and options.get("exposure") is not None:
+        if estimator == "wls" and any(options.get(n) is not None for n in ("exposure", "offset")):
             estimator = "chi2"
         self._yearly_makeham = makeham is None
         super().__init__(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_frame
 from mortglm._typing import Array
 from mortglm.fitting.equations import EqualTotals, FromLifetimes, MinimumChiSquare
 from mortglm.fitting.estimators import Estimator
@@ -200,6 +201,7 @@ class RelativeHazard(RelationalModel):
         standard_kind, eval_env
             As in the constructor and `from_formula`.
         """
+        data = to_frame(data)
         left, right = formulas.split(formula)
         say.require_columns(data, left, *([entry] if isinstance(entry, str) else []))
         if clash := [name for name in formulas.mentions(right).values if name in _OF_A_LIFE]:

@@ -12,6 +12,7 @@ from mortglm.samples.sample import Sample
 from mortglm.surfaces.model import Surface
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.surfaces.second_stage import SecondStage
+from mortglm.surfaces.terms import require_few_products
 
 
 class LeeCarterResults(SurfaceResults):
@@ -86,7 +87,7 @@ class LeeCarter(Surface):
         adjust: str | None = None,
         **options: Any,
     ) -> None:
-        require_count("terms", terms)
+        require_few_products(require_count("terms", terms))
         numbers = [""] if terms == 1 else [str(number + 1) for number in range(terms)]
         products = " + ".join(f"beta{number}[age] * kappa{number}[year]" for number in numbers)
         formulas = {"alpha": alpha}

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_frame
 from mortglm._messages import listing, require_choice, warn
 from mortglm._typing import Array
 from mortglm.tables.ages import last_step
@@ -107,6 +108,7 @@ def from_frame(
     last_width: float | None,
 ) -> tuple[Grid, Schedule, str, Array | None]:
     """Give the labels and what is `Built`, from whichever columns a long frame has."""
+    data = to_frame(data)
     keys = table_keys(data, by, age=age)
     columns = source_columns(data, SOURCES)
     (grid, *exposure), widths = to_grids(data, columns, keys, age, width)

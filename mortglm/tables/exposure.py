@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import exprel
 
+from mortglm._frames import to_pandas
 from mortglm._messages import require_choice, rows, warn
 from mortglm._typing import Array
 from mortglm.tables.ages import finite_widths, warn_of_unstated_width
@@ -31,6 +32,7 @@ def initial_exposure(
     deaths, exposure, width : str
         The names of these columns.
     """
+    data = to_pandas(data)
     died, person_years, n, uniform = _columns(data, fractional, deaths, exposure, width)
     exposed = np.where(person_years == 0, 1.0, person_years)
     constant = np.where(person_years == 0, died, exposed / n / exprel(-n * died / exposed))
@@ -55,6 +57,7 @@ def central_exposure(
 
     Uniform deaths give :math:`n (E - D / 2)`, and a constant force :math:`-n D / \log(1 - D / E)`.
     """
+    data = to_pandas(data)
     died, alive, n, uniform = _columns(data, fractional, deaths, exposure, width)
     if fractional is None:
         uniform |= died == alive  # a constant force would leave them no time at all

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_pandas
 from mortglm._messages import label, listing
 from mortglm._typing import Array
 
@@ -24,8 +25,7 @@ class Grid:
     @classmethod
     def read(cls, values: ByAge, name: str) -> "Grid":
         """Take a Series by age, or a frame of ages by tables."""
-        if isinstance(values, dict):
-            values = pd.Series(values)
+        values = pd.Series(values) if isinstance(values, dict) else to_pandas(values)
         if not isinstance(values, ByAge):
             raise TypeError(
                 f"{name} must be a Series indexed by age, or a DataFrame of ages by tables, not "

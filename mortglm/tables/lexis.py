@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_frame
 from mortglm._messages import listing, require_columns, warn
 from mortglm.tables.long_frame import By, numbers, refuse_rows, table_keys, widths_of
 from mortglm.tables.observed import crude_rates
@@ -37,6 +38,7 @@ def lexis_rates(deaths: pd.DataFrame, population: pd.DataFrame, *, by: By = None
         ``qx``. The last two are NaN where nobody is exposed. Years without a population at both
         ends are left out, with a warning.
     """
+    deaths, population = to_frame(deaths), to_frame(population)
     keys = [key for key in table_keys(deaths, by) if key not in ("year", "cohort")] + ["year"]
     require_columns(deaths, "year", "cohort", "deaths")
     require_columns(population, *keys, "age", "population")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_frame
 from mortglm._messages import require_columns, warn
 from mortglm._typing import Array
 from mortglm.tables.long_frame import By, number_tables, refuse_rows, table_keys
@@ -61,6 +62,7 @@ def split_records(
         The covariates, ``year``, ``age``, ``width``, ``deaths`` and ``exposure``, for each cell
         that has any exposure or death.
     """
+    data = to_frame(data)
     keys = table_keys(data, [] if by is None else by, age=birth)
     if taken := {"year", "age", "width", "deaths", "exposure"}.intersection(keys):
         raise ValueError(f"by names {sorted(taken)}, which the result has too. Rename the column.")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_frame
 from mortglm._messages import label, listing, require_choice, warn
 from mortglm._typing import Array
 from mortglm.tables.ages import whole_if_possible
@@ -55,6 +56,7 @@ def regroup_ages(
     DataFrame
         The ``by`` columns, the age, the width and the sums; ``rate`` too, if the data had it.
     """
+    data = to_frame(data)
     keys = descriptors(data, table_keys(data, by, age=age))
     counts = [name for name in COUNTS if name in data and name not in keys]
     if not counts:

@@ -123,7 +123,7 @@ def compare_laws(
         raise TypeError("compare_laws takes the data first, and then the formula.")
     names = formulas.environment_of(options.get("eval_env"), depth=1)
     options["eval_env"] = patsy.EvalEnvironment([names])
-    if exposure is None:
+    if exposure is None and options.get("offset") is None:
         options.setdefault("transform", "log")
     candidates = {name: (law, formula) for name, law in _LAWS.items()}
     age = options.get("age", "age")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_frame
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
 from mortglm.engine.families import DeathFamily
@@ -54,6 +55,7 @@ def actual_vs_expected(
     fit.sample.column("exposure", "A count of expected deaths")
     rows, log_rate = fit.sample.informative, fit.informative.log_rate
     if data is not None:
+        data = to_frame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
         rows = read_alike(fit.sample, data, fit.structure.variables)

@@ -27,7 +27,7 @@ def observed_tables(sample: Sample, keys: list[str]) -> pd.DataFrame:
 
 def tables_of(data: pd.DataFrame, fitted: Sample, theta: float) -> tuple[pd.DataFrame, pd.Series]:
     """Check one population's data as the fit would; return its tables and their widths."""
-    roles = {role: fitted.roles.get(role) for role in ("exposure", "age", "year")}
+    roles = {role: fitted.roles.get(role) for role in ("exposure", "offset", "age", "year")}
     roles["width"] = fitted.roles.get("width", "width")
     source = replace(fitted.source_of(data), formula=None, exog_names=[])
     rows = read_sample(source, Request(roles, fitted.family_name, open_groups=True, missing="drop"))
