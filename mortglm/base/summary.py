@@ -137,7 +137,8 @@ def _notes(fit: Fit, findings: list[str], shown: int) -> list[str]:
         notes.append(
             f"On its bound: {listing(held.bounds.names)}. The data are fitted best without "
             "this part of the model, so it has no standard error or Wald p-value, and the "
-            "other standard errors take it as fixed. Test it with mg.lr_test."
+            "other standard errors take it as fixed. Test it with mg.lr_test; "
+            "profile_conf_int gives its upper limit."
         )
     notes += [*fit.remarks, *_dispersion_notes(fit), *fit.sample.notes]
     return notes + [f"Warning: {note}" for note in fit.notes]

@@ -93,9 +93,9 @@ class DispersionProfile:
 
 
 def estimates_dispersion(fit: Fit) -> bool:
-    """Whether the fit has found a dispersion, which therefore has a profile."""
+    """Whether the fit has found a dispersion above its bound, which therefore has a profile."""
     free = bool(fit.sample.family.extra_names) and not fit.held.determined[-1]
-    return free and fit.converged
+    return free and fit.converged and not fit.held.on_bound[-1]
 
 
 def dispersion_profile(fit: Fit) -> DispersionProfile | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
 
 
@@ -45,8 +46,9 @@ def unmasked(values: Any) -> Array:
 
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
     """Return one value per row: a Series by its labels, an array by position, or a constant."""
+    labelled, values = isinstance(values, pd.DataFrame), to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+        values = values.iloc[:, 0] if labelled else values.to_numpy()
     if isinstance(values, pd.Series):
         if values.index.equals(index):
             return values.array

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_frame
 from mortglm._messages import held_back, listing, require_choice, require_number, warn
 from mortglm._typing import Array
 from mortglm.tables.ages import last_step
@@ -135,6 +136,7 @@ def from_frame(
     last_width: float | None,
 ) -> tuple[Grid, Schedule, str, Array | None]:
     """Give the labels and what is `Built`, from whichever columns a long frame has."""
+    data = to_frame(data)
     keys = table_keys(data, by, age=age)
     columns = source_columns(data, SOURCES)
     own = own_columns(data, width) if ax is None else {}

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_pandas
 from mortglm._messages import label, listing
 from mortglm._typing import Array
 from mortglm.tables.ages import OLDEST_AGE
@@ -26,8 +27,7 @@ class Grid:
     @classmethod
     def read(cls, values: ByAge, name: str) -> "Grid":
         """Take a Series by age, or a frame of ages by tables."""
-        if isinstance(values, dict):
-            values = pd.Series(values)
+        values = pd.Series(values) if isinstance(values, dict) else to_pandas(values)
         if not isinstance(values, ByAge):
             raise TypeError(
                 f"{name} must be a Series indexed by age, or a DataFrame of ages by tables, not "
@@ -47,9 +47,8 @@ class Grid:
             raise ValueError(f"{name} must hold numbers: {error}.") from None
         order = np.argsort(ages)
         tables = values.columns if isinstance(values, pd.DataFrame) else None
-        numbered = values.index.name is None and values.index.equals(pd.RangeIndex(len(ages)))
         by_table = np.ascontiguousarray(np.atleast_2d(numbers.T)[:, order])
-        return cls(by_table, ages[order], tables, numbered)
+        return cls(by_table, ages[order], tables, is_numbered(values.index))
 
     def holding(self, values: Array) -> "Grid":
         """The same ages and tables with other values."""
@@ -128,3 +127,8 @@ def _positions(have: pd.Index, wanted: pd.Index, name: str, kind: str) -> Array:
     if (positions < 0).any():
         raise ValueError(f"{name} lacks {kind} {listing(wanted[positions < 0])}.")
     return positions
+
+
+def is_numbered(index: pd.Index) -> bool:
+    """Whether labels may be no more than the numbers that pandas gives to rows by default."""
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))

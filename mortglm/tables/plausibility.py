@@ -81,7 +81,7 @@ def ends_in_open_group(rates: Array, ages: Array, widths: Array) -> bool:
 
 def not_from_birth(rates: Array) -> bool:
     """Whether rates can hardly be those of the single ages 0, 1, 2, ... of a human population."""
-    typical = np.median(rates, axis=0)
+    typical = np.ma.median(np.ma.masked_invalid(rates), axis=0).filled(np.nan)
     if len(typical) < 2:
         return False
     old_too_soon = (typical > 0.1 + 0.4 * (np.arange(len(typical)) > 60))[5:81].any()

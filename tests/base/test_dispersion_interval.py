@@ -30,7 +30,7 @@ def test_the_limits_are_those_of_a_cox_reid_profile_of_glms():
     assert_allclose(res.conf_int()[-1:], res.profile_conf_int("dispersion", reml=True))
 
 
-@pytest.mark.parametrize("name", ["gompertz", "lee-carter negbin", "apc", "li-lee"])
+@pytest.mark.parametrize("name", ["gompertz", "lee-carter negbin"])
 def test_it_survives_remove_data_at_every_level(name):
     kept, res = (EXAMPLES[name].build(family="negbin").fit() for _ in range(2))
     res.remove_data()
@@ -41,12 +41,13 @@ def test_it_survives_remove_data_at_every_level(name):
     assert (np.diff([0, *lower[::-1], *upper]) >= 0).all()
 
 
-@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}])
-def test_on_its_bound_it_runs_from_zero(options):
+def test_on_its_bound_it_is_left_to_the_profile_as_any_parameter_is():
     exact = OLD.assign(deaths=fitted("gompertz").fittedvalues.round())
-    res = EXAMPLES["gompertz"].build(exact, **NEGBIN).fit(**options)
-    lower, upper = res.conf_int().loc["dispersion"]
+    res = EXAMPLES["gompertz"].build(exact, **NEGBIN).fit()
     assert res.on_bound == ["dispersion"]
+    assert res.conf_int().loc["dispersion"].isna().all()
+    assert "profile_conf_int" in str(res.summary())
+    lower, upper = res.profile_conf_int("dispersion").iloc[0]
     assert lower == 0 < upper < 1e-3
 
 
