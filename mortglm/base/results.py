@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from mortglm import _messages as say
 from mortglm._typing import Array, Seed
-from mortglm.base.access import set_specification
+from mortglm.base.access import fit_of, set_specification
 from mortglm.base.markup import Summary, Summary2
 from mortglm.base.naming import named_fits
 from mortglm.base.saving import document
@@ -522,6 +522,14 @@ class ResultsWrapper(LikelihoodResultsWrapper):
         **LikelihoodResultsWrapper._wrap_attrs,  # noqa: SLF001
         **dict.fromkeys(("resid_response", "resid_pearson", "resid_deviance"), "rows"),
     }
+
+    @property
+    def params(self) -> Any:
+        """The estimates. Their ``attrs`` hold what is needed to read them apart from the fit."""
+        params = self.model.data.wrap_output(self._results.params, "columns")
+        if isinstance(params, pd.Series):
+            params.attrs.update(fit_of(self).structure.params_attrs)
+        return params
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance under the model's constraints, as statsmodels does."""

@@ -31,6 +31,8 @@ class Structure(ABC):
         How many constraints identify the parameters.
     integration : str or None
         How a rate is averaged over its age group, if it is.
+    params_attrs : dict
+        What the parameters do not say of themselves, for the ``attrs`` of their Series.
     exog, predictor
         The design and the predictor of the fitted rows.
     """
@@ -45,6 +47,7 @@ class Structure(ABC):
     def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:
         self.exog, self.predictor = exog, predictor
         self.transform, self.runs = predictor.transform, predictor.runs()
+        self.params_attrs: dict[str, float] = {}
         self.has_single_ages = bool((sample.deaths.width == 1).any())
 
     @abstractmethod

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import Note, issue
+from mortglm._keywords import Default
+from mortglm._messages import Note, issue, label, warn
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows
 from mortglm.laws.quadrature import GAUSS
-from mortglm.laws.structure import LawStructure, fitted_groups, warn_if_widths_unstated
+from mortglm.laws.structure import GROUP_WIDTH, LawStructure, fitted_groups, warn_if_widths_unstated
 from mortglm.samples.populations import At, Populations
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
@@ -80,6 +81,21 @@ def grouping_notes(fit: Fit[LawStructure]) -> list[Note]:
     )
     remedy = 'Fit single ages, or the numbers alive with family="binomial", or drop integration=.'
     return [Note(text, kind="integrated groups", remedy=remedy)]
+
+
+def warn_of_other_reading(params: Any, integration: str | None) -> None:
+    """Warn if the parameters come from a fit whose own table is not the one asked for."""
+    width = getattr(params, "attrs", {}).get(GROUP_WIDTH)
+    if width is None or (width == 1 and not isinstance(integration, Default)):
+        return
+    groups, remedy = "each year of age", "Pass integration=None, or use the fit's life_table()."
+    if width != 1:
+        groups = f"age groups of up to {label(width)} years"
+        remedy = 'Use the fit\'s life_table(params=...), or fit with integration="exact".'
+    warn(
+        f"These parameters were fitted without integration=, so they give the rate of {groups} "
+        f"from its start. Read in another way, they do not give the fit's table. {remedy}"
+    )
 
 
 def tabulate(

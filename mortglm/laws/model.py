@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mortglm import _messages as say
-from mortglm._keywords import checks_keywords
+from mortglm._keywords import Default, checks_keywords
 from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
-from mortglm.laws.life_tables import tabulate
+from mortglm.laws.life_tables import tabulate, warn_of_other_reading
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.predictor import Hazard
 from mortglm.laws.quadrature import RULES
@@ -26,6 +26,7 @@ from mortglm.tables.ages import equal_groups
 from mortglm.tables.life_table import LifeTable
 
 ESTIMATORS = plain("mle", "irls", "ols", "wls", "gls")
+_EXACT = Default("exact")
 
 
 class Law(MortalityModel):
@@ -67,7 +68,8 @@ class Law(MortalityModel):
         By default a formula drops incomplete rows with a warning, and arrays raise.
     confirm : str or list of str, optional
         Declare that what looks like a slip is meant, which silences its warning: "rate" or
-        "deaths" for the left side, "exposure", "age", "year", "width", or "xor" for ``^``.
+        "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
+        ``^``.
 
     Notes
     -----
@@ -133,7 +135,7 @@ class Law(MortalityModel):
         *,
         age: float = 0,
         to_age: float = 120,
-        integration: str | None = "exact",
+        integration: str | None = _EXACT,
         last_width: float | None = None,
     ) -> LifeTable:
         """Return the single-age life table of given parameters, with no data and no fit.
@@ -148,6 +150,7 @@ class Law(MortalityModel):
             The first age, and that of the last, open group.
         integration : {"exact", "midpoint", None}
             How each year's rate follows from the hazard; None takes the hazard at its start.
+            Models default to None, so the parameters of such a fit draw a warning here.
         last_width : float, optional
             As in ``LifeTable.from_rates``.
         """
@@ -155,6 +158,7 @@ class Law(MortalityModel):
             raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
         say.require_choice("integration", integration, RULES)
         level, slope, *shapes = read_params(params, cls.shape_names, cls._textbook)
+        warn_of_other_reading(params, integration)
         shares, weights, _ = RULES[integration]
 
         def hazard(ages: Array, widths: Array) -> Array:

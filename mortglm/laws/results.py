@@ -54,7 +54,9 @@ class LawResults(MortalityResults):
         """
         fit = self._fit
         populations = Populations.every(fit.sample, fit.structure.variables, at)
-        return law_params(fit, self.model._textbook, populations)  # noqa: SLF001
+        table = law_params(fit, self.model._textbook, populations)  # noqa: SLF001
+        table.attrs.update(fit.structure.params_attrs)
+        return table
 
     def life_table(
         self,

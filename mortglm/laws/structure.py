@@ -24,6 +24,7 @@ from mortglm.tables.ages import equal_groups, warn_of_unstated_width
 
 Parts = Callable[[Sample, Nodes], list[Part]]
 
+GROUP_WIDTH = "rates of age groups of width"
 _TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
@@ -71,7 +72,10 @@ class LawStructure(Structure):
         self._basis = whitening_basis(exog, self.coefficient_names)
         super().__init__(sample, exog, self._predictor(nodes, matrix))
         self.check_cells(sample)
-        if integration is not None:
+        if integration is None:
+            widths = sample.deaths.width
+            self.params_attrs[GROUP_WIDTH] = float(widths[np.isfinite(widths)].max(initial=1))
+        else:
             warn_of_unmoved(sample, self.variables, integration)
         if self.needs_widths(sample):
             warn_if_widths_unstated(sample)

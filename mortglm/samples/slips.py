@@ -16,8 +16,10 @@ from mortglm._typing import Array
 from mortglm.samples.formulas import carets
 from mortglm.samples.sample import Sample
 from mortglm.samples.wording import meanings
+from mortglm.tables.plausibility import ends_in_open_group
 
 _OLDEST = 150
+_AMPLE_DEATHS = 100  # with fewer, a rate jumps by chance
 _LARGEST_LOG = 25  # of any exposure
 _PER_YEAR = {"days": 365.25, "weeks": 52.18, "months": 12}
 
@@ -61,13 +63,14 @@ class _Rows:
         return "" if groups.all() else f" in {say.rows(self.sample.frame.index[self.of(groups)])}"
 
 
-def warn_of_slips(sample: Sample) -> Sample:
+def warn_of_slips(sample: Sample, only: str | None = None) -> Sample:
     """Warn of each likely slip that the user has not confirmed, and note it for the summary."""
     if sample.source.searched:
         return sample
     rows, notes = _Rows(sample), []
     for subject, check in _CHECKS.items():
-        if subject not in sample.clues.confirmed and (text := check(rows)):
+        wanted = only in (None, subject) and subject not in sample.clues.confirmed
+        if wanted and (text := check(rows)):
             remedy = f'If it is as you mean it, pass confirm="{subject}".'
             notes.append(say.Note(text, kind=f"slip in {subject}", remedy=remedy))
     say.issue(notes)
@@ -235,6 +238,25 @@ def _ages(rows: _Rows) -> str | None:
     )
 
 
+def _open_group(rows: _Rows) -> str | None:
+    """A last age that holds all older ones too, in a model that takes it for one age group."""
+    sample = rows.sample
+    if sample.open_groups or sample.family.counts_lives or not np.isfinite(rows.ages).all():
+        return None
+    counts = np.unique(rows.ages, return_counts=True)[1]
+    ages, pooled = sample.deaths.pooled_by_age(rows.ages)
+    # The pooled rates compare only if each age pools the same populations.
+    alike = len(ages) == len(counts) and np.ptp(counts[-12:]) == 0
+    ample = not sample.has_exposure or pooled.response[-1] >= _AMPLE_DEATHS
+    if not (alike and ample and ends_in_open_group(pooled.rate(), ages, pooled.width)):
+        return None
+    last = say.label(ages[-1])
+    return (
+        f"The rate at the last age, {last}, lies far above the trend, like that of the open group "
+        f"{last}+, which this model cannot fit. Leave that age out."
+    )
+
+
 def _years(rows: _Rows) -> str | None:
     """Dates written as numbers, and years of two digits that pass the end of a century."""
     name = rows.sample.roles.get("year")
@@ -309,6 +331,7 @@ _CHECKS: dict[str, Callable[[_Rows], str | None]] = {
     "deaths": _deaths,
     "exposure": _exposure,
     "age": _ages,
+    "last age": _open_group,
     "year": _years,
     "width": _lives,
     "xor": _caret,

@@ -1,6 +1,7 @@
 """The base of every model of mortality over ages and years."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,6 +16,7 @@ from mortglm.samples.checks import leave_out_open_groups
 from mortglm.samples.formulas import mentions
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
+from mortglm.samples.slips import warn_of_slips
 from mortglm.samples.source import Source
 from mortglm.surfaces import checks, matrices
 from mortglm.surfaces.results import SurfaceResults
@@ -152,6 +154,8 @@ class Surface(MortalityModel):
         if diagonal or known & {"age", sample.roles["age"]}:
             checks.age_widths(sample)
             sample = leave_out_open_groups(sample, f"single {'cohort' if diagonal else 'age'}")
+            noted = warn_of_slips(replace(sample, open_groups=False), only="last age")
+            sample = replace(sample, notes=noted.notes)
         if diagonal:
             checks.require_square_cells(sample)
         return checks.clip(sample, self._clip_cohorts) if self._clip_cohorts else sample

@@ -75,6 +75,8 @@ def ends_in_open_group(rates: Array, ages: Array, widths: Array) -> bool:
     logs = np.log(last).mean(axis=0)
     old = ages >= min(ages[-4], ages[-1] - 25)
     slopes = np.diff(logs[old][:-1]) / np.diff(ages[old][:-1])
+    if slopes[-3:].mean() > 1.25 * _STEEPEST:  # a curve this steep jumps at every age
+        return False
     scatter = np.sqrt(np.mean(np.diff(slopes) ** 2) / 3) * (ages[-1] - ages[-2])
     return bool(jumps_at_last_age(np.exp(logs), ages, max(_JUMP, np.exp(5 * scatter))))
 

@@ -30,9 +30,11 @@ def test_the_limits_are_those_of_a_cox_reid_profile_of_glms():
     assert_allclose(res.conf_int()[-1:], res.profile_conf_int("dispersion", reml=True))
 
 
-@pytest.mark.parametrize("name", ["gompertz", "lee-carter negbin"])
+@pytest.mark.parametrize("name", ["gompertz", "lee-carter negbin", "apc", "li-lee"])
 def test_it_survives_remove_data_at_every_level(name):
-    kept, res = (EXAMPLES[name].build(family="negbin").fit() for _ in range(2))
+    data = EXAMPLES[name].data
+    data = data.assign(deaths=data.deaths * np.random.default_rng(0).gamma(100, 0.01, len(data)))
+    kept, res = (EXAMPLES[name].build(data.round(), family="negbin").fit() for _ in range(2))
     res.remove_data()
     res = pickle.loads(pickle.dumps(res))
     assert str(res.summary()) == str(kept.summary())

@@ -156,6 +156,17 @@ def test_an_unmarked_open_group_is_noticed(width):
     assert_allclose(closed["rate"], mg.close_rates(marked)["rate"])
 
 
+@pytest.mark.parametrize(
+    ("model", "terms"), [(mg.Gompertz, "age + year"), (mg.CairnsBlakeDowd, "1")]
+)
+def test_a_curve_through_an_unmarked_open_group_warns(model, terms):
+    rows = population(1, last=85, is_open=True).query("age >= 60").assign(width=1)
+    with pytest.warns(mg.DataWarning, match=r"open group 85\+.*Leave that age out"):
+        fit(model, terms, rows)
+    assert fit(model, terms, rows.query("age < 85")).converged
+    assert fit(model, terms, rows, confirm="last age").converged
+
+
 @pytest.mark.parametrize(("model", "right"), [(mg.LeeCarter, "1"), (mg.Gompertz, "age + C(year)")])
 def test_censuses_are_single_years(denmark, model, right):
     men = denmark.query("sex == 'male' and 1980 <= year <= 2010 and 50 <= age <= 98")
@@ -187,6 +198,22 @@ def test_the_textbook_parameters_give_the_fits_table(denmark, law):
     res = fit(law, "age", old, integration="exact")
     for params in (res.params, res.law_params(), res.law_params()["estimate"]):
         assert_allclose(law.life_table_from(params, age=60).rates, res.life_table().rates)
+
+
+@pytest.mark.parametrize("width", [1, 5])
+def test_parameters_that_mean_another_table_say_so(denmark, width):
+    old = denmark.query("sex == 'male' and year == 2012 and 60 <= age < 95")
+    res = fit(mg.Gompertz, "age", mg.regroup_ages(old, width))
+    for params in (res.params, res.law_params(), res.law_params()["estimate"]):
+        with pytest.warns(mg.DataWarning, match="fitted without integration="):
+            mg.Gompertz.life_table_from(params, age=60)
+    assert_allclose(res.life_table(params=res.params).rates, res.life_table().rates)
+    if width == 1:
+        table = mg.Gompertz.life_table_from(res.params, age=60, integration=None)
+        assert_allclose(table.rates, res.life_table().rates)
+    else:
+        with pytest.warns(mg.DataWarning, match="groups of up to 5 years"):
+            mg.Gompertz.life_table_from(res.params, age=60, integration=None)
 
 
 def test_textbook_parameters_of_another_law_are_refused():
