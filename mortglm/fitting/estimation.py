@@ -1,5 +1,6 @@
 """From a specification to a fit."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,9 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.optimizers import solve_by
 from mortglm.engine.solver import MAXITER, Problem, Solution, Status, better, feasible
 from mortglm.fitting.covariance import CovarianceOptions
+from mortglm.fitting.failure import failure
 from mortglm.fitting.fit import Estimate, Fit
 from mortglm.fitting.specification import Specification
-
-_ASTRAY = 1e4  # a parameter this large has run away, though its last step may have been small
 
 
 def estimate(
@@ -47,32 +47,25 @@ def estimate(
         options = {"maxiter": 10_000 if maxiter is None else maxiter, "disp": disp, **options}
         solution = solve_by(method, likelihood, start, imposed, options)
     params = spec.coordinates.to_reported(solution.params)
-    found = Estimate(params, method, int(solution.iterations), failure(solution, spec))
+    found = Estimate(
+        params, method, int(solution.iterations), _failure(solution, spec, imposed, method)
+    )
     fit = Fit(spec, found, restriction, covariance)
     say.issue(fit.notes)
     return fit
 
 
-def failure(solution: Solution, spec: Specification) -> str | None:
-    """Say why one problem has not converged, and what to do."""
-    if solution.converged:
-        return None
-    params, step = spec.coordinates.to_reported(np.array([solution.params, solution.step]))
-    pace = np.nan_to_num(np.abs(step) / (1 + np.abs(params)))
-    if (astray := np.abs(params) > _ASTRAY).any():
-        pace = astray * 1.0
-    fastest = [index for index in np.argsort(-pace) if pace[index] > 0.2 * pace.max()]
-    moving = say.listing((spec.names[index] for index in fastest), 4) or "the parameters"
-    cause = {
-        Status.MAXITER: f"after {solution.iterations} iterations {moving} had not settled. "
-        "Raise maxiter, or if the likelihood is nearly flat, choose a simpler model",
-        Status.UNBOUNDED: f"the likelihood has no finite maximum: {moving} can move without "
-        "end. Look for a group or an age with no deaths, or for rates above the law's plateau; "
-        "or choose a simpler model",
-        Status.STALLED: "no step raises the likelihood, though this is not a maximum. "
-        "The data may not determine every parameter; choose a simpler model",
-    }[Status(int(solution.status))]
-    return f"The fit did not converge: {cause}."
+def _failure(
+    solution: Solution, spec: Specification, imposed: Constraints | None, method: str
+) -> str | None:
+    """Find out, before advising more iterations, whether they lead to a maximum."""
+    further = None
+    # SciPy's optimisers also stop, content, on the way to infinity.
+    if solution.status == Status.MAXITER or method != "newton":
+        starts = None if "start_params" in spec.estimator.refuses else [solution.params]
+        with suppress(ValueError, np.linalg.LinAlgError):
+            further = spec.estimator.solve(Problem(spec.likelihood, starts, imposed))
+    return failure(solution, spec, further, None if imposed is None else imposed.matrix)
 
 
 def _feasible_start(spec: Specification, start_params: Any, imposed: Constraints | None) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm._messages import Note
 from mortglm._typing import Array
@@ -246,22 +246,23 @@ class Fit(Generic[S_co]):
     # Doubts.
 
     @cached_property
+    def doubts(self) -> list[Note]:
+        """The warnings that bear on the rates, which every table and forecast repeats."""
+        singular = self.converged and np.isnan(self.covariance.normalized).any()
+        return (
+            self.estimator.notes(self) + [_SINGULAR] * bool(singular) + self.structure.notes(self)
+        )
+
+    @cached_property
     def notes(self) -> list[Note]:
-        """The warnings that come with this fit."""
-        notes, options = self.estimator.notes(self), self.options
-        if np.isnan(self.covariance.normalized).any() and self.converged:
-            notes.append(_SINGULAR)
+        """The warnings that come with this fit: its `doubts`, and those on its standard errors."""
+        options, notes = self.options, list(self.doubts)
         if options.groups is not None:
             jacobian = self.coordinates.gradient_to_reported(self.point.rates.jacobian())
             notes += lone_cluster_notes(jacobian, options.groups, self.names)
         elif options.is_robust:
             notes += exact_rows_notes(self.point, self._held_rows, self.sample.frame.index)
-        return notes + self.structure.notes(self)
-
-    @property
-    def doubts(self) -> list[Note]:
-        """The notes that bear on the rates, which every table and forecast repeats."""
-        return [note for note in self.notes if note.category is ConvergenceWarning]
+        return notes
 
     @cached_property
     def remarks(self) -> list[str]:
@@ -281,7 +282,8 @@ class Fit(Generic[S_co]):
 
     def without_data(self) -> Self:
         """Return what summaries, tests and predictions need."""
-        lasting = {name: getattr(self, name) for name in ("bse", "use_t", "notes", "remarks")}
+        kept = "bse", "use_t", "doubts", "notes", "remarks"
+        lasting = {name: getattr(self, name) for name in kept}
         sums = self.statistics.without_data()
         return self._changed(**lasting, statistics=sums, spec=self.spec.without_data())
 

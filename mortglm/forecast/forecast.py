@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import label
+from mortglm.forecast.last_check import check_future
 from mortglm.forecast.lifelines import Close
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.quantities import Quantities
@@ -25,6 +26,7 @@ class Forecast(Quantities):
     def __init__(self, projector: Projector, *, close: Close, drift_uncertainty: bool) -> None:
         self._path, self._drift = projector.central(), drift_uncertainty
         super().__init__(projector, CentralPath(self._path, drift_uncertainty), close)
+        check_future(projector, self._path)
 
     @property
     def rates(self) -> pd.DataFrame:

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm._messages import warn
+from mortglm._messages import issue, warn
 from mortglm._typing import Array, Seed
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_models import Order
@@ -19,6 +18,8 @@ from mortglm.forecast.simulation import Simulation
 
 class Forecasting:
     """A mixin for results, which supply ``_rate_model``."""
+
+    _fit: Any
 
     def forecast(
         self,
@@ -155,13 +156,9 @@ class Forecasting:
         raise NotImplementedError
 
     def _describe(self, at: Mapping[str, Any] | None) -> RateModel:
-        if not getattr(self, "converged", True):
-            warn(
-                "The fit did not converge. Its rates may fit well while its indices are arbitrary, "
-                "and then so is this forecast. See the fit's summary for the remedy.",
-                ConvergenceWarning,
-            )
-        return self._rate_model(at)
+        model, lead = self._rate_model(at), "The fit behind this forecast is in doubt."
+        issue(note._replace(text=f"{lead} {note.text}") for note in self._fit.doubts)
+        return model
 
 
 def _draws(bootstrap: Any, model: RateModel) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mortglm import _parallel as parallel
 from mortglm._messages import label, require_count
 from mortglm._typing import Array, Seed
+from mortglm.forecast.last_check import check_future
 from mortglm.forecast.lifelines import Close
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.quantities import Quantities, as_times, indices_at
@@ -47,6 +48,7 @@ class Simulation(Quantities):
         sampler = projector.sampler(parameters=parameters, drift=drift, process=process)
         labels = pd.RangeIndex(self.nsim, name="path")
         super().__init__(projector, SampledPaths(sampler, batches, labels, n_jobs, progress), close)
+        check_future(projector, projector.central(), sampler)
 
     @property
     def kappa(self) -> pd.DataFrame:

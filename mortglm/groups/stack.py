@@ -20,6 +20,7 @@ from mortglm.engine.steps import active_bounds
 from mortglm.fitting.covariance import CovarianceOptions, inverse_information
 from mortglm.fitting.specification import Specification
 from mortglm.fitting.statistics import Statistics
+from mortglm.fitting.steepness import Steepness, ages_of
 from mortglm.groups.split import GroupedData
 from mortglm.samples.columns import is_text
 from mortglm.samples.sample import BadRows
@@ -51,13 +52,14 @@ class Stack:
 
     groups: Array
     sizes: Array
+    ages: Array
     likelihood: Likelihood
     coordinates: Coordinates
     scale: str | float
     solver_options: dict[str, Any]
 
     def solve(self) -> Solved:
-        """Return the groups that reach a maximum with a covariance."""
+        """Return the groups that reach a maximum with a covariance, and with no doubt."""
         solution = solve(self.likelihood, **self.solver_options)
         params, family = solution.params, self.likelihood.family
         with np.errstate(all="ignore"):
@@ -67,28 +69,32 @@ class Stack:
             )
             scale = np.broadcast_to(sums.scale(self.scale), len(params))
             statistics = np.column_stack([*(getattr(sums, n) for n in STATISTICS[:-1]), scale])
-            variances, on_bound = self._variances(params)
+            inverse, on_bound = self._inverse_information(params)
+            convert = self.coordinates.to_reported
+            reported = convert(convert(inverse).swapaxes(1, 2))
+            variances = np.maximum(np.diagonal(reported, axis1=1, axis2=2), 0)
+            covariance, used = scale[:, None, None] * inverse, family.weights > 0
+            steepness = Steepness.of(*point.rates.linear(), covariance, self.ages, used)
             bse = np.sqrt(scale[:, None] * variances)
         sound = solution.converged & np.isfinite(np.hstack([statistics, bse])).all(axis=1)
         params = self.coordinates.to_reported(params)
         sound &= (bse < _VAGUEST * (1 + np.abs(params))).all(axis=1)
+        sound &= ~steepness.in_doubt
         bse = np.where(on_bound, np.nan, bse)
         names = self.likelihood.names
         return Solved(self.groups[sound], names, params[sound], bse[sound], statistics[sound])
 
-    def _variances(self, params: Array) -> tuple[Array, Array]:
-        """Return the variances before scaling, with each estimate on its bound held there."""
+    def _inverse_information(self, params: Array) -> tuple[Array, Array]:
+        """Return the covariances before scaling, with each estimate on its bound held there."""
         bounds, expected = self.likelihood.bounds, self.likelihood.family.covariance_from_expected
         reached = active_bounds(params, bounds)
         patterns, pattern_of = np.unique(reached, axis=0, return_inverse=True)
-        variances, convert = np.empty(params.shape), self.coordinates.to_reported
+        inverse = np.empty((*params.shape, params.shape[1]))
         for number, pattern in enumerate(patterns):
             alike = pattern_of.ravel() == number
             point = self.likelihood.select(alike).at(params[alike])
-            inverse = inverse_information(point, bounds[pattern], expected=expected)
-            reported = convert(convert(inverse).swapaxes(1, 2))
-            variances[alike] = np.maximum(np.diagonal(reported, axis1=1, axis2=2), 0)
-        return variances, reached @ bounds > 0
+            inverse[alike] = inverse_information(point, bounds[pattern], expected=expected)
+        return inverse, reached @ bounds > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +135,7 @@ class Pool:
         starts = np.flatnonzero(np.diff(codes, prepend=-1))
         sizes = np.diff(starts, append=len(codes))
         ordinary = np.flatnonzero(self._has_deaths(starts) & (sizes > len(likelihood.names)))
-        designs = self._designs()
+        designs, ages = self._designs(), ages_of(spec.sample)
         for members in _buckets(ordinary, sizes):
             places, last = np.arange(sizes[members].max()), sizes[members, None] - 1
             index, real = starts[members, None] + np.minimum(places, last), places <= last
@@ -140,6 +146,7 @@ class Pool:
                 yield Stack(
                     codes[starts[members]],
                     sizes[members],
+                    ages[index[sound]],
                     Likelihood(stacked.predictor, family),
                     spec.coordinates,
                     scale,

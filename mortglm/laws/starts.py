@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.engine.families import Family
+from mortglm.engine.families import DeathFamily, Family
 from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import solve
@@ -14,6 +14,11 @@ from mortglm.laws.quadrature import over_nodes
 
 if TYPE_CHECKING:
     from mortglm.laws.predictor import LawPredictor
+
+_FEW_DEATHS = 100
+_STEEPER, _SHIFTS = 4, (-0.5, 0.5)  # times the slope; and where, in eta, from the mean death
+# From the overall death rate: a floor well below it, and a plateau well above.
+_STEEP_SHAPES = {"makeham": lambda rate: rate / 3, "beard": lambda rate: 1 / (3 * rate)}
 
 
 def starting_points(
@@ -29,7 +34,41 @@ def starting_points(
             likelihood = Likelihood(simpler, family)
             solved[law] = solve(likelihood, starting_points(simpler, family, solved)).params
         starts.append(_from_nested(predictor, simpler, solved[law], fixed))
-    return starts or [_by_regression(predictor, family)]
+    if not starts:
+        return [_by_regression(predictor, family)]
+    return starts + _steeper_maxima(predictor, family, starts[0])
+
+
+def _steeper_maxima(predictor: "LawPredictor", family: Family, start: Array) -> list[Array]:
+    """Look, where deaths are few, for a maximum that rises fast between a floor and a plateau.
+
+    Only a finite maximum counts: a step at some age nearly always fits such data a little better.
+    """
+    known = predictor.curve is None and 0 < len(predictor.shapes.keys() & _STEEP_SHAPES.keys())
+    if not (known and isinstance(family, DeathFamily)):
+        return []
+    deaths = family.weights * family.response
+    total = deaths.sum(-1, keepdims=True)
+    if not (thin := (total > 0) & (total < _FEW_DEATHS)).any():
+        return []
+    eta, design = predictor.at(start[..., : len(predictor.names)]).linear()
+    level = total / (family.weights * family.exposure).sum(-1, keepdims=True)
+    centre = (deaths * eta).sum(-1, keepdims=True) / total
+    root = np.sqrt(family.weights)
+    inverse, maxima = np.linalg.pinv(design * root[..., None]), []
+    for shift in _SHIFTS:
+        target = np.log(level) + _STEEPER * (eta - centre - shift) - predictor.offset
+        steep = start.copy()
+        steep[..., predictor.slices[0]] = (inverse @ (root * target)[..., None])[..., 0]
+        for (name, shape), where in zip(
+            predictor.shapes.items(), predictor.slices[1:], strict=True
+        ):
+            if name in _STEEP_SHAPES:
+                steep[..., where] = _STEEP_SHAPES[name](level) * shape.unit
+        found = solve(Likelihood(predictor, family), [np.where(thin, steep, start)], maxiter=25)
+        if (usable := thin & found.converged[..., None]).any():
+            maxima.append(np.where(usable, found.params, start))
+    return maxima
 
 
 def _from_nested(

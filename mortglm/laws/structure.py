@@ -12,6 +12,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
+from mortglm.laws.doubts import slope_notes
 from mortglm.laws.parts import Part, Varying
 from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
@@ -96,15 +97,18 @@ class LawStructure(Structure):
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
     def notes(self, fit: Fit) -> list[say.Note]:
+        # A curve's eta is on a scale of its own, such as years of age.
+        judged = fit.converged and self.predictor.curve is None
+        notes = slope_notes(fit, has_shapes=bool(self.shapes)) if judged else []
         if not (self._is_rough and (wrong := self._inaccurate(fit)).any()):
-            return []
+            return notes
         text = (
             f"The hazard's integral is inaccurate in {say.rows(fit.sample.frame.index[wrong])}: a "
             "finer rule moves it by over 0.1 %, so the estimates are off too. The formula jumps or "
             "has a pole there."
         )
         remedy = "Put jumps at the ends of age groups, or leave those rows out."
-        return [say.Note(text, kind="inaccurate integral", remedy=remedy)]
+        return [*notes, say.Note(text, kind="inaccurate integral", remedy=remedy)]
 
     # What a law on a standard table changes.
 
@@ -198,6 +202,7 @@ class LawStructure(Structure):
 
     def _predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
         new = None if nodes.fitted else nodes.rows
+        stackable = self.predictor_class.stackable and all(p.stackable for p in self.parts)
         return self.predictor_class(
             law=self.law,
             curve=self.curve(nodes),
@@ -208,7 +213,7 @@ class LawStructure(Structure):
             basis=self._basis,
             shapes={name: shape.on(new) for name, shape in self.shapes.items()},
             coefficient_runs=self._runs,
-            stackable=self.predictor_class.stackable and all(p.stackable for p in self.parts),
+            stackable=stackable and not self._is_rough,  # a rough integral is checked fit by fit
         )
 
     def _inaccurate(self, fit: Fit) -> Array:

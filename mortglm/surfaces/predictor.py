@@ -172,6 +172,11 @@ class SurfaceRates(Rates):
             return DenseInformation(rest)
         return BlockInformation(blocks, coupling, rest, plan.inside, plan.outside)
 
+    def slopes(self) -> dict[Placed, Array]:
+        """Return the derivative of each row's log rate in its own value of each piece."""
+        link = _times(np.ones(len(self.eta)), self._link[0])
+        return {placed: _times(link, slope) for placed, slope in self._slopes.items()}
+
     def jacobian(self) -> Array:
         return self.sparse_jacobian().toarray()
 

@@ -1,27 +1,34 @@
 """The Renshaw-Haberman model, and the ridge in its likelihood."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm._keywords import passes_on
-from mortglm._messages import Note
+from mortglm._messages import Note, listing
+from mortglm._typing import Array
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import Problem, Solution, better, solve
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
+from mortglm.surfaces.doubts import precision
 from mortglm.surfaces.gauge import Gauge, centred
 from mortglm.surfaces.model import Preset
 from mortglm.surfaces.structure import SurfaceStructure
 
-_REMEDY = "Pass cohort_trend=False to the model, which constrains gamma to have no linear trend."
+_WITHOUT_PRODUCT = "AgePeriodCohort, or LeeCarter, in which nothing can pass between the two"
 # Mortality falls by some 1 to 2 % a year. A cohort trend known no better than this, in standard
 # error, could be all of that fall or none of it.
 _FLAT_ABOVE = 0.005
 # The ridge has a branch on each side of the trend at which kappa has none, about -0.02, and
 # sometimes a peak close to it. An ascent cannot cross from one to another.
 _TRENDS = (-0.05, -0.02, 0.0, 0.03)
+# Cohorts differ from their trend by tens of percent, so to be unsure by half is to know nothing.
+_LOOSE_ABOVE = np.log(2) / 1.96
+_STRAIGHT = 0.95  # the correlation with the year above which kappa's trend settles beta
+_SCOUTS, _SCOUTING = 4, 30  # further starts, and the iterations in which one must take the lead
 
 
 class RenshawHaberman(Preset):
@@ -32,15 +39,16 @@ class RenshawHaberman(Preset):
 
     When kappa is close to a straight line, a trend can pass from it to gamma at almost no cost,
     and the likelihood has a flat ridge or no finite maximum. The fit then says so. It is
-    deterministic: it holds gamma's trend at four values, and climbs from the best.
+    deterministic: it holds gamma's trend at four values, climbs from the best, and tries
+    further starts for a higher maximum.
 
     Parameters
     ----------
     endog, exog
         As for `Surface`.
     cohort_trend : bool
-        False constrains gamma to have no linear trend, which removes the ridge at the price of
-        one free parameter.
+        False constrains gamma to have no linear trend, at the price of one free parameter. That
+        usually removes the ridge; the fit warns if kappa and gamma can still cancel.
     **options
         The keywords of `Surface`.
     """
@@ -53,15 +61,51 @@ class RenshawHaberman(Preset):
     ) -> None:
         self.cohort_trend = cohort_trend
         self._zero_moments = {"kappa": 1, "gamma": 1 if cohort_trend else 2}
-        if cohort_trend:
-            self._estimators = dict.fromkeys(self._estimators, _AlongRidge)
+        self._estimators = dict.fromkeys(
+            self._estimators, _AlongRidge if cohort_trend else _Scouting
+        )
         super().__init__(endog, exog, **options)
 
 
-class _AlongRidge(Estimator):
-    """Holds gamma's trend at several values, and climbs from the best."""
+class _Scouting(Estimator):
+    """Looks for a second maximum, and says where kappa and gamma cannot be told apart."""
 
     def solve(self, problem: Problem) -> Solution:
+        best = self._climb(problem)
+        if problem.starts is not None or problem.restriction is not None:
+            return best
+        brief = problem._replace(maxiter=min(problem.maxiter, _SCOUTING))
+        for start in _other_starts(problem.likelihood, best):
+            scout = brief._replace(starts=[start]).maximise()
+            if not scout.converged and scout.value > best.value and brief.maxiter < problem.maxiter:
+                scout = problem._replace(starts=[scout.params]).maximise()
+            best = better(best, scout)
+        return best
+
+    def notes(self, fit: Fit[SurfaceStructure]) -> list[Note]:
+        if not fit.converged:
+            return super().notes(fit)
+        # A cohort with few deaths is vague by itself; here it is kappa that makes it so.
+        alone = 1 / fit.structure.layout.fitted[-1].pieces[0].total(precision(fit))
+        variances = np.diag(_gamma_covariance(fit))
+        if not (loose := variances > np.maximum(_LOOSE_ABOVE**2, 4 * alone)).any():
+            return []
+        text = (
+            "The data cannot tell gamma from kappa at cohort "
+            f"{listing(fit.structure.layout.levels['gamma'][loose])}: gamma has a standard error "
+            f"of up to {np.sqrt(variances.max()):.2g}. The two cancel in the fitted rates, and "
+            "will not in a forecast."
+        )
+        return [Note(text, ConvergenceWarning, "ridge", f"Use {_WITHOUT_PRODUCT}.")]
+
+    def _climb(self, problem: Problem) -> Solution:
+        return super().solve(problem)
+
+
+class _AlongRidge(_Scouting):
+    """Holds gamma's trend at several values, and climbs from the best."""
+
+    def _climb(self, problem: Problem) -> Solution:
         if problem.starts is not None:
             return problem.maximise()
         held = [_with_trend(problem.likelihood, trend) for trend in _TRENDS]
@@ -74,24 +118,60 @@ class _AlongRidge(Estimator):
         return best
 
     def notes(self, fit: Fit[SurfaceStructure]) -> list[Note]:
-        born, where = fit.structure.layout.levels["gamma"].to_numpy(), fit.structure.runs["gamma"]
+        born = fit.structure.layout.levels["gamma"].to_numpy()
         cohorts = born - born.mean()
         slope = cohorts / (cohorts @ cohorts)
-        error = np.sqrt(np.abs(slope @ fit.covariance.normalized[where, where] @ slope))
-        if not fit.converged:
-            cause = "The fit did not converge: the likelihood has a flat ridge or no finite maximum"
-        elif not error < _FLAT_ABOVE:
-            cause = (
-                "The likelihood has a nearly flat ridge (the yearly trend in gamma has a "
-                f"standard error of {error:.2g})"
-            )
-        else:
-            return []
+        error = np.sqrt(np.abs(slope @ _gamma_covariance(fit) @ slope))
+        if error < _FLAT_ABOVE:  # so any failure has another cause
+            return super().notes(fit)
+        cause = (
+            f"The likelihood has a nearly flat ridge (the yearly trend in gamma has a standard "
+            f"error of {error:.2g})"
+            if fit.converged
+            else "The fit did not converge: the likelihood has a flat ridge or no finite maximum"
+        )
         text = (
             f"{cause}, as a trend can pass between kappa and gamma with almost no change in the "
             "rates. The parameters and forecasts are not to be trusted."
         )
-        return [Note(text, ConvergenceWarning, "ridge", _REMEDY)]
+        remedy = (
+            "Pass cohort_trend=False to the model, which constrains gamma to have no linear trend. "
+            f"If that fit warns too, use {_WITHOUT_PRODUCT}."
+        )
+        return [Note(text, ConvergenceWarning, "ridge", remedy)]
+
+
+def _gamma_covariance(fit: Fit[SurfaceStructure]) -> Array:
+    """Return it without overdispersion, which says nothing of the likelihood's shape."""
+    where, scale = fit.structure.runs["gamma"], fit.covariance.scale
+    return fit.covariance.normalized[where, where] * (1.0 if fit.estimator.by_likelihood else scale)
+
+
+def _other_starts(likelihood: Likelihood, found: Solution) -> Iterator[Array]:
+    """Yield starts without any cohort effect: a level beta, and then scattered ones.
+
+    Where gamma takes the trend, beta is free to follow any of several wiggles in time, and each
+    may be a maximum.
+    """
+    predictor: Any = likelihood.predictor
+    if predictor.layout.restrict:
+        return
+    beta, kappa, gamma = predictor.placed[1:]
+    years = predictor.layout.levels["kappa"].to_numpy(dtype=float)
+    with np.errstate(all="ignore"):
+        straight = abs(np.corrcoef(years, found.params[kappa.where])[0, 1]) > _STRAIGHT
+        plain = predictor.starts(likelihood.family)[0]
+    plain[gamma.where], plain[beta.where] = 0.0, 1 / beta.size
+    yield plain
+    rng = np.random.default_rng(0)
+    for _ in range(0 if straight else _SCOUTS):
+        start, loading, index = (
+            plain.copy(),
+            rng.normal(1, 1, beta.size),
+            rng.normal(size=kappa.size),
+        )
+        start[beta.where], start[kappa.where] = loading / beta.size, index - index.mean()
+        yield start
 
 
 def _with_trend(likelihood: Likelihood, trend: float) -> Solution:

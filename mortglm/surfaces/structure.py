@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from mortglm._messages import Note
 from mortglm._typing import Array
 from mortglm.engine.transforms import Transform
 from mortglm.fitting.structure import Structure
@@ -14,7 +15,7 @@ from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, terms_among, whitening_basis
 from mortglm.samples.formulas import mentions
 from mortglm.samples.sample import Sample
-from mortglm.surfaces import checks
+from mortglm.surfaces import checks, doubts
 from mortglm.surfaces.gauge import Condition, Gauge, centred
 from mortglm.surfaces.identification import missing_conditions, refuse_spanned_covariates
 from mortglm.surfaces.layout import Layout, PlacedTerm
@@ -70,6 +71,9 @@ class SurfaceStructure(Structure):
     def default_width(self, frame: pd.DataFrame) -> Array:
         ages = as_numbers(frame[self.roles["age"]])
         return self.widths.reindex(ages, fill_value=1.0).to_numpy()
+
+    def notes(self, fit: Any) -> list[Note]:
+        return doubts.thin_notes(fit) + doubts.misfit_notes(fit)
 
     def covariates_on(self, frame: pd.DataFrame) -> Array:
         return self.designs[0].matrix(frame)[:, self.covariates]
