@@ -9,11 +9,12 @@ or if Lee-Carter warns at ages 0-99, up to 2019, in a country of ten million.
 
 What is absurd is judged from the observed deaths alone, and not as the package judges it:
 
-- a central rate is over 10 times the highest, or under a hundredth of the lowest, that its age
-  has had in any five years running;
-- the years lived over the fitted ages fall by a tenth of what was lost to death in the worst
-  year, and by at least two, from that year's; or
-- the same holds, with three times the margin, at the 2.5 % quantile of the simulation.
+- a central rate is over 10 times the highest that its age has had in five years running, or the
+  97.5 % quantile over 100 times; or it falls 100 times further than it ever has;
+- the years lived over the fitted ages are three fewer than if every age started from its worst
+  five years, and went on rising if it has been; or
+- their 2.5 % quantile is below the worst year's by six years and four standard deviations of a
+  random walk with the observed five-year changes.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 import mortglm as mg
 
@@ -64,18 +66,21 @@ def absurdity(data, central, simulated):
         data.pivot(index="year", columns="age", values=name) for name in ("deaths", "exposure")
     )
     widths = data.groupby("age")["width"].first().to_numpy()
-    runs, lived_in = deaths.rolling(5).sum(), exposure.rolling(5).sum()
-    if not (central < 10 * ((runs + 1) / lived_in).max().to_numpy()).all():
+    runs, lived_in = deaths.rolling(5).sum().dropna(), exposure.rolling(5).sum().dropna()
+    smooth = ((runs + 0.5) / lived_in.clip(lower=1)).to_numpy()
+    highest, lowest = smooth.max(axis=0), smooth.min(axis=0)
+    if not (central < 10 * highest).all():
         return "high rate"
-    if (central < (runs / lived_in).min().to_numpy() / 100).any():
+    if (central < lowest * (lowest / highest) / 100).any():
         return "low rate"
-    worst = years_lived((deaths / exposure).fillna(0).to_numpy(), widths).min()
-    margin = max(2, (widths.sum() - worst) / 10)
-    if years_lived(central, widths) < worst - margin:
+    rise = np.maximum(np.polyfit(runs.index, np.log(smooth), 1)[0], 0)
+    if years_lived(central, widths) < years_lived(highest * np.exp(rise * STEPS), widths) - 3:
         return "years lost"
-    if np.quantile(years_lived(simulated, widths), 0.025) < worst - 3 * margin:
-        return "wide interval"
-    return ""
+    lived = years_lived((deaths / exposure).fillna(0).to_numpy(), widths)
+    walk = np.std(lived[5:] - lived[:-5]) * np.sqrt(STEPS / 5)
+    low = np.quantile(years_lived(simulated, widths), 0.025) < lived.min() - 6 - 4 * walk
+    high = (np.quantile(simulated, 0.975, axis=0) > 100 * highest).any()
+    return "wide interval" if low or high else ""
 
 
 def trial(model, options, data, sex):
@@ -129,7 +134,8 @@ def main():
     paths = [path for path in paths if not args.countries or path.name[:3] in args.countries]
     if not paths:
         parser.error("no country's file was found")
-    cases = pd.DataFrame([case for path in paths for case in sweep(path, args.models)])
+    every = (case for path in paths for case in sweep(path, args.models))
+    cases = pd.DataFrame(list(tqdm(every, unit=" cases", disable=None)))
     if args.save:
         cases.to_csv(args.save, index=False)
 

@@ -5,6 +5,7 @@ import numpy as np
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.forecast.projector import Paths, Projector, Sampler
+from mortglm.tables.ages import finite_widths
 
 # An age may go on at the pace of its own past, on the log scale and by year, within what
 # populations have kept up for decades: Russian men's rise, and the fall among Japanese children.
@@ -12,57 +13,100 @@ _FASTEST_RISE, _FASTEST_FALL = 0.03, 0.12
 _USUAL_FALL = 0.04  # which any age may take up, whatever its past
 # How far a rate may then pass its highest or lowest fitted value. Too low a rate does less harm.
 _ABOVE, _BELOW, _ABOVE_BY_CHANCE = 3, 10, 10
+# Smaller excesses at many ages add up. These years of life are about a decade's progress, and two.
+_LOST, _LOST_BY_CHANCE = 2.0, 4.0
+_GENERATION = 30  # years; any interval grows wide in the end, so its width is judged by then
+_NOISY = 0.25  # the share of the yearly changes' variance that is error of estimation
 _MOST_YEARS, _PATHS, _TAIL = 12, 200, 0.025
+
+_KIND = "implausible forecast"
+_FAR = "far outside anything that the data have shown"
+_CENTRAL, _RARELY = "The forecast rates run", "On one simulated path in 40, the rates run"
 _REMEDY = (
     "If those ages have few deaths, pool them with mg.regroup_ages. Otherwise fit more years, or "
     "a model with fewer indices, such as LeeCarter."
+)
+_NOISE_REMEDY = (
+    "The deaths are so few that much of each year's change is chance, which a random walk takes "
+    'to last. Pass method="linear", which does not, or pool the years.'
 )
 
 
 def check_future(projector: Projector, central: Paths, sampler: Sampler | None = None) -> None:
     """Warn if the central path, or one in 40 of the sampler's, leaves the past far behind."""
-    past = np.flatnonzero(projector.fitted)
-    picks = np.unique(np.linspace(0, projector.steps - 1, _MOST_YEARS).round().astype(int))
-    ahead = projector.future[picks]
-    elapsed = projector.years[ahead] - projector.years[projector.last]
-    known, rates = (_log_rates(central, projector, years)[0] for years in (past, ahead))
-    highest, lowest = known.max(axis=1, keepdims=True), known.min(axis=1, keepdims=True)
-    paces = _paces(known, projector.years[past])
-    rise = np.clip(paces.max(axis=1, keepdims=True), 0, _FASTEST_RISE)
-    fall = np.clip(-paces.min(axis=1, keepdims=True), _USUAL_FALL, _FASTEST_FALL)
-
-    def report(subject: str, excess: Array, allowed: Array, words: str) -> bool:
-        """Warn where a log rate is further beyond the past than is allowed."""
-        wild = ~(excess <= allowed)
-        if wild.any():
-            age, year = np.unravel_index(np.where(wild, excess, -np.inf).argmax(), wild.shape)
-            say.warn(
-                f"{subject} far outside anything that the data have shown, at age "
-                f"{say.listing(projector.ages[wild.any(axis=1)], 12)}. By "
-                f"{say.label(projector.years[ahead[year]])} the rate at age "
-                f"{say.label(projector.ages[age])} is {np.exp(min(excess[age, year], 700)):.3g} "
-                f"times {words} than in any fitted year.",
-                kind="implausible forecast",
-                remedy=_REMEDY,
-            )
-        return bool(wild.any())
-
-    subject = "The forecast rates run"
-    if report(subject, rates - highest, np.log(_ABOVE) + rise * elapsed, "higher"):
-        return
-    if report(subject, lowest - rates, np.log(_BELOW) + fall * elapsed, "lower"):
-        return
-    if sampler is not None:
-        # A seed of its own leaves the user's draws alone, and gives every seed one verdict.
-        paths = sampler(0, _PATHS, np.random.SeedSequence(0))
-        upper = np.quantile(_log_rates(paths, projector, ahead), 1 - _TAIL, axis=0)
-        allowed = np.log(_ABOVE_BY_CHANCE) + _FASTEST_RISE * elapsed
-        report("On one simulated path in 40, the rates run", upper - highest, allowed, "higher")
-
-
-def _log_rates(paths: Paths, projector: Projector, years: Array) -> Array:
     with np.errstate(all="ignore"):
-        return np.log(np.clip(paths.rates(*projector.cells(years)), 1e-300, 1e300))
+        past = _Past(projector, central)
+        note = past.judge_centre(central)
+        if note is None and sampler is not None:
+            # A seed of its own leaves the user's draws alone, and gives every seed one verdict.
+            note = past.judge_spread(sampler(0, _PATHS, np.random.SeedSequence(0)))
+    say.issue([note] if note else [])
+
+
+class _Past:
+    """What the fitted years have shown. Log rates are ages by years, after any axis of paths."""
+
+    def __init__(self, projector: Projector, central: Paths) -> None:
+        self._projector, self._fitted = projector, np.flatnonzero(projector.fitted)
+        picks = np.linspace(0, projector.steps - 1, _MOST_YEARS).round().astype(int)
+        generation = min(int(_GENERATION / projector.period), projector.steps)
+        self._ahead = projector.future[np.union1d(picks, [max(generation - 1, 0)])]
+        self._elapsed = projector.years[self._ahead] - projector.years[projector.last]
+        self._known = known = self._log_rates(central, self._fitted)[0]
+        self._highest, self._lowest = known.max(1, keepdims=True), known.min(1, keepdims=True)
+        self._paces = _paces(known, projector.years[self._fitted])
+
+    def judge_centre(self, central: Paths) -> say.Note | None:
+        rates = self._log_rates(central, self._ahead)[0]
+        rise = np.clip(self._paces.max(1, keepdims=True), 0, _FASTEST_RISE) * self._elapsed
+        fall = np.clip(-self._paces.min(1, keepdims=True), _USUAL_FALL, _FASTEST_FALL)
+        above, below = rates - self._highest, self._lowest - rates
+        lost = self._years_lived(self._highest + rise) - self._years_lived(rates)
+        return (
+            self._note(_CENTRAL, above, ~(above <= np.log(_ABOVE) + rise))
+            or self._note(_CENTRAL, below, below > np.log(_BELOW) + fall * self._elapsed, "lower")
+            or self._note(_CENTRAL, above, (above > rise) & (lost > _LOST))
+        )
+
+    def judge_spread(self, paths: Paths) -> say.Note | None:
+        rates = self._log_rates(paths, self._ahead)
+        above = np.quantile(rates, 1 - _TAIL, axis=0) - self._highest
+        wild = ~(above <= np.log(_ABOVE_BY_CHANCE) + _FASTEST_RISE * self._elapsed)
+        if note := self._note(_RARELY, above, wild):
+            return note
+        lived, soon = self._years_lived(self._known), self._elapsed <= _GENERATION
+        lost = soon * (lived.min() - np.quantile(self._years_lived(rates), _TAIL, axis=0))
+        # A turbulent past earns a wide interval; the chance in few deaths does not.
+        if lost.max() > _LOST_BY_CHANCE and len(lived) > 2:
+            drawn = self._years_lived(self._log_rates(paths, self._fitted))
+            if np.diff(drawn).var(axis=0).mean() > _NOISY * np.diff(lived).var():
+                wide = (above > 0) & (lost > _LOST_BY_CHANCE)
+                return self._note(_RARELY, above, wide, remedy=_NOISE_REMEDY)
+        return self._note(_RARELY, above, (above > 0) & (lost > lived.min() / 2))
+
+    def _note(
+        self, subject: str, excess: Array, wild: Array, side: str = "higher", remedy: str = _REMEDY
+    ) -> say.Note | None:
+        """Name the ages of the `wild` cells, and the one that is furthest beyond the past."""
+        if not wild.any():
+            return None
+        ages, years = self._projector.ages, self._projector.years[self._ahead]
+        age, year = np.unravel_index(np.where(wild, excess, -np.inf).argmax(), wild.shape)
+        text = (
+            f"{subject} {_FAR}, at age {say.listing(ages[wild.any(axis=1)], 12)}. By "
+            f"{say.label(years[year])} the rate at age {say.label(ages[age])} is "
+            f"{np.exp(excess[age, year]):.3g} times {side} than in any fitted year."
+        )
+        return say.Note(text, kind=_KIND, remedy=remedy)
+
+    def _log_rates(self, paths: Paths, years: Array) -> Array:
+        return np.log(np.clip(paths.rates(*self._projector.cells(years)), 1e-300, 1e300))
+
+    def _years_lived(self, log_rates: Array) -> Array:
+        """Return, roughly, the life expectancy within the fitted ages."""
+        widths = finite_widths(self._projector.widths)[:, None]
+        hazard = np.exp(log_rates) * widths
+        return (widths * np.exp(hazard / 2 - hazard.cumsum(axis=-2))).sum(axis=-2)
 
 
 def _paces(log_rates: Array, years: Array) -> Array:

@@ -15,6 +15,7 @@ from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.surfaces.doubts import precision
 from mortglm.surfaces.gauge import Gauge, centred
+from mortglm.surfaces.layout import CrossTable
 from mortglm.surfaces.model import Preset
 from mortglm.surfaces.structure import SurfaceStructure
 
@@ -28,7 +29,8 @@ _TRENDS = (-0.05, -0.02, 0.0, 0.03)
 # Cohorts differ from their trend by tens of percent, so to be unsure by half is to know nothing.
 _LOOSE_ABOVE = np.log(2) / 1.96
 _STRAIGHT = 0.95  # the correlation with the year above which kappa's trend settles beta
-_SCOUTS, _SCOUTING = 4, 30  # further starts, and the iterations in which one must take the lead
+_PATTERNS = 3
+_SCOUTING = 30  # the iterations in which a further start must take the lead
 
 
 class RenshawHaberman(Preset):
@@ -148,10 +150,10 @@ def _gamma_covariance(fit: Fit[SurfaceStructure]) -> Array:
 
 
 def _other_starts(likelihood: Likelihood, found: Solution) -> Iterator[Array]:
-    """Yield starts without any cohort effect: a level beta, and then scattered ones.
+    """Yield a start with a level beta and no cohort effect, and then some from the residuals.
 
-    Where gamma takes the trend, beta is free to follow any of several wiggles in time, and each
-    may be a maximum.
+    Where gamma has taken the trend, the product is free to follow any of several patterns that
+    are left, and each may be a maximum.
     """
     predictor: Any = likelihood.predictor
     if predictor.layout.restrict:
@@ -159,18 +161,19 @@ def _other_starts(likelihood: Likelihood, found: Solution) -> Iterator[Array]:
     beta, kappa, gamma = predictor.placed[1:]
     years = predictor.layout.levels["kappa"].to_numpy(dtype=float)
     with np.errstate(all="ignore"):
-        straight = abs(np.corrcoef(years, found.params[kappa.where])[0, 1]) > _STRAIGHT
         plain = predictor.starts(likelihood.family)[0]
+        straight = abs(np.corrcoef(years, found.params[kappa.where])[0, 1]) > _STRAIGHT
+        terms = likelihood.at(found.params).terms
+        root = np.sqrt(beta.total(terms.expected) / kappa.size)
+        residuals = CrossTable(beta, kappa)(terms.score) / root[:, None]
     plain[gamma.where], plain[beta.where] = 0.0, 1 / beta.size
     yield plain
-    rng = np.random.default_rng(0)
-    for _ in range(0 if straight else _SCOUTS):
-        start, loading, index = (
-            plain.copy(),
-            rng.normal(1, 1, beta.size),
-            rng.normal(size=kappa.size),
-        )
-        start[beta.where], start[kappa.where] = loading / beta.size, index - index.mean()
+    if straight or not np.isfinite(residuals).all():
+        return
+    loadings, sizes, indices = np.linalg.svd(residuals, full_matrices=False)
+    for loading, size, index in zip(loadings.T[:_PATTERNS], sizes, indices, strict=False):
+        start = found.params.copy()
+        start[beta.where], start[kappa.where] = size * loading / root, index - index.mean()
         yield start
 
 
