@@ -45,7 +45,11 @@ def estimate(
             solution = better(solution, estimator.solve(problem))  # the start may be at fault
     else:
         options = {"maxiter": 10_000 if maxiter is None else maxiter, "disp": disp, **options}
-        solution = solve_by(method, likelihood, start, imposed, options)
+        try:
+            solution = solve_by(method, likelihood, start, imposed, options)
+        except np.linalg.LinAlgError:  # the start may itself have run off, which Newton can tell
+            if (solution := estimator.solve(Problem(likelihood, None, imposed))).converged:
+                raise
     params = spec.coordinates.to_reported(solution.params)
     found = Estimate(
         params, method, int(solution.iterations), _failure(solution, spec, imposed, method)

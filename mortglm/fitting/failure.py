@@ -24,7 +24,7 @@ def failure(
     last = solution if further is None else further
     vanished = _vanished_rows(last, spec)
     endless = last.status == Status.UNBOUNDED or _rests_on(vanished, last, spec, held)
-    if solution.converged and not endless:
+    if solution.converged and last.converged and not endless:
         return None
     moving = _moving(solution if last.converged and not endless else last, spec, vanished)
     unsettled = f"after {solution.iterations} iterations {moving} had not settled"
