@@ -64,7 +64,7 @@ def _vanished_rows(solution: Solution, spec: Specification) -> Array:
 
 def _rests_on(rows: Array, solution: Solution, spec: Specification, held: Array | None) -> bool:
     """Tell whether some parameter is held by these rows alone, so that only rounding stops it."""
-    if not rows.any() or spec.estimator.manner and not spec.structure.n_constraints:
+    if not rows.any():
         return False
     likelihood, point = spec.likelihood, spec.at(solution.params)
     own = likelihood.split(solution.params)[0]

@@ -19,7 +19,7 @@ from mortglm.forecast.simulation import Simulation
 class Forecasting:
     """A mixin for results, which supply ``_rate_model``."""
 
-    _fit: Any
+    _fit: Any = None  # the `Fit`, if the rates come from one
 
     def forecast(
         self,
@@ -157,7 +157,8 @@ class Forecasting:
 
     def _describe(self, at: Mapping[str, Any] | None) -> RateModel:
         model, lead = self._rate_model(at), "The fit behind this forecast is in doubt."
-        issue(note._replace(text=f"{lead} {note.text}") for note in self._fit.doubts)
+        doubts = [] if self._fit is None else self._fit.doubts
+        issue(note._replace(text=f"{lead} {note.text}") for note in doubts)
         return model
 
 

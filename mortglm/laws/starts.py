@@ -44,7 +44,7 @@ def _steeper_maxima(predictor: "LawPredictor", family: Family, start: Array) -> 
 
     Only a finite maximum counts: a step at some age nearly always fits such data a little better.
     """
-    known = predictor.curve is None and 0 < len(predictor.shapes.keys() & _STEEP_SHAPES.keys())
+    known = predictor.curve is None and any(name in _STEEP_SHAPES for name in predictor.shapes)
     if not (known and isinstance(family, DeathFamily)):
         return []
     deaths = family.weights * family.response
