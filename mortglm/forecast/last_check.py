@@ -17,6 +17,7 @@ _ABOVE, _BELOW, _ABOVE_BY_CHANCE = 3, 10, 10
 _LOST, _LOST_BY_CHANCE = 2.0, 4.0
 _GENERATION = 30  # years; any interval grows wide in the end, so its width is judged by then
 _NOISY = 0.25  # the share of the yearly changes' variance that is error of estimation
+_DEVIATIONS = 5  # of a random walk; twice its 95 % reach and more, as the drift is uncertain too
 _MOST_YEARS, _PATHS, _TAIL = 12, 200, 0.025
 
 _KIND = "implausible forecast"
@@ -75,14 +76,19 @@ class _Past:
         if note := self._note(_RARELY, above, wild):
             return note
         lived, soon = self._years_lived(self._known), self._elapsed <= _GENERATION
-        lost = soon * (lived.min() - np.quantile(self._years_lived(rates), _TAIL, axis=0))
+        lower, median = np.quantile(self._years_lived(rates), [_TAIL, 0.5], axis=0)
+        lost = soon * (np.minimum(lived.min(), median) - lower) - _LOST_BY_CHANCE
+        if not lost.max() > 0 or len(lived) < 3:
+            return None
         # A turbulent past earns a wide interval; the chance in few deaths does not.
-        if lost.max() > _LOST_BY_CHANCE and len(lived) > 2:
-            drawn = self._years_lived(self._log_rates(paths, self._fitted))
-            if np.diff(drawn).var(axis=0).mean() > _NOISY * np.diff(lived).var():
-                wide = (above > 0) & (lost > _LOST_BY_CHANCE)
-                return self._note(_RARELY, above, wide, remedy=_NOISE_REMEDY)
-        return self._note(_RARELY, above, (above > 0) & (lost > lived.min() / 2))
+        yearly, drawn = (
+            np.diff(lived).std(),
+            self._years_lived(self._log_rates(paths, self._fitted)),
+        )
+        if np.diff(drawn).var(axis=0).mean() > _NOISY * yearly**2:
+            return self._note(_RARELY, above, (above > 0) & (lost > 0), remedy=_NOISE_REMEDY)
+        earned = _DEVIATIONS * yearly * np.sqrt(self._elapsed / self._projector.period)
+        return self._note(_RARELY, above, (above > 0) & (lost > earned))
 
     def _note(
         self, subject: str, excess: Array, wild: Array, side: str = "higher", remedy: str = _REMEDY
