@@ -1,6 +1,7 @@
 """A last look at a forecast, for rates far outside anything that the fitted years have shown."""
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
@@ -103,7 +104,7 @@ class _Past:
             f"{say.label(years[year])} the rate at age {say.label(ages[age])} is "
             f"{np.exp(excess[age, year]):.3g} times {side} than in any fitted year."
         )
-        return say.Note(text, kind=_KIND, remedy=remedy)
+        return say.Note(text, SpecificationWarning, _KIND, remedy)
 
     def _log_rates(self, paths: Paths, years: Array) -> Array:
         return np.log(np.clip(paths.rates(*self._projector.cells(years)), 1e-300, 1e300))
