@@ -26,8 +26,8 @@ _FLAT_ABOVE = 0.005
 # The ridge has a branch on each side of the trend at which kappa has none, about -0.02, and
 # sometimes a peak close to it. An ascent cannot cross from one to another.
 _TRENDS = (-0.05, -0.02, 0.0, 0.03)
-# Cohorts differ from their trend by tens of percent, so to be unsure by half is to know nothing.
-_LOOSE_ABOVE = np.log(2) / 1.96
+# Cohorts differ from their trend by tens of percent, so a factor of three leaves nothing known.
+_LOOSE_ABOVE = np.log(3) / 1.96
 _STRAIGHT = 0.95  # the correlation with the year above which kappa's trend settles beta
 _PATTERNS = 3
 _SCOUTING = 30  # the iterations in which a further start must take the lead
