@@ -205,6 +205,18 @@ def test_chance_taken_for_a_random_walk_is_doubted_and_a_line_mends_it():
     assert 20 < low < whole < high
 
 
+def test_an_epidemic_that_sets_the_width_is_doubted_until_left_out(real_data):
+    data = pd.read_csv(real_data / "countries/USA.csv.gz")
+    data = data.query("sex == 'male' and age <= 99 and year >= 2005")
+    assert (
+        "weights=" in said(build(mg.LeeCarter, data).fit().simulate, 30)[1]["implausible forecast"]
+    )
+    res = build(mg.LeeCarter, data, weights=~data.year.between(2020, 2022)).fit()
+    paths, notes = said(res.simulate, 30, rng=1)
+    assert not notes
+    assert paths.life_expectancy(0, year=paths.years[-1]).quantile(0.025) > 75
+
+
 @pytest.mark.parametrize("country", ["PRT", "RUS", "USA"])
 def test_a_large_country_draws_no_warning(real_data, country):
     data = pd.read_csv(real_data / f"countries/{country}.csv.gz")

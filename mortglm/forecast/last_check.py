@@ -1,6 +1,7 @@
 """A last look at a forecast, for rates far outside anything that the fitted years have shown."""
 
 import numpy as np
+from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from mortglm import _messages as say
@@ -18,15 +19,20 @@ _ABOVE, _BELOW, _ABOVE_BY_CHANCE = 3, 10, 10
 _LOST, _LOST_BY_CHANCE = 2.0, 4.0
 _GENERATION = 30  # years; any interval grows wide in the end, so its width is judged by then
 _NOISY = 0.25  # the share of the yearly changes' variance that is error of estimation
-_DEVIATIONS = 4  # of a random walk: twice its 95 % reach, as the drift is uncertain too
+_SHOCKED = 2.5  # the yearly changes' standard deviation over a robust one, if a few years set it
+_DEVIATIONS = 5  # of a random walk: over twice its 95 % reach, as the drift is uncertain too
 _MOST_YEARS, _PATHS, _TAIL = 6, 200, 0.025
 
 _KIND = "implausible forecast"
 _FAR = "far outside anything that the data have shown"
 _CENTRAL, _RARELY = "The forecast rates run", "On one simulated path in 40, the rates run"
 _REMEDY = (
-    "If those ages have few deaths, pool them with mg.regroup_ages. Otherwise fit more years, give "
-    "those of a war or an epidemic weights= of 0, or use a model with fewer indices."
+    "If those ages have few deaths, pool them with mg.regroup_ages. Otherwise fit more years, or "
+    "a model with fewer indices, such as LeeCarter."
+)
+_SHOCK_REMEDY = (
+    "A few years, as of a war or an epidemic, set the width of the intervals. Fit with weights= "
+    "of 0 in those years."
 )
 _NOISE_REMEDY = (
     "The deaths are so few that much of each year's change is chance, which a random walk takes "
@@ -81,17 +87,16 @@ class _Past:
         lost = soon * (np.minimum(lived.min(), median) - lower) - _LOST_BY_CHANCE
         if not lost.max() > 0 or len(lived) < 3:
             return None
-        # A turbulent past earns a wide interval; the chance in few deaths does not.
+        # A turbulent past earns a wide interval; the chance in few deaths, or one shock, does not.
         yearly, drawn = (
             np.diff(lived).std(),
             self._years_lived(self._log_rates(paths, self._fitted)),
         )
         if np.diff(drawn).var(axis=0).mean() > _NOISY * yearly**2:
             return self._note(_RARELY, above, (above > 0) & (lost > 0), remedy=_NOISE_REMEDY)
-        # Nor does a shock that passed, which longer steps show less of.
-        lag = min(5, len(lived) // 3)
-        lasting = min(yearly, (lived[lag:] - lived[:-lag]).std() / np.sqrt(lag))
-        earned = _DEVIATIONS * lasting * np.sqrt(self._elapsed / self._projector.period)
+        if yearly > _SHOCKED * stats.median_abs_deviation(np.diff(lived), scale="normal"):
+            return self._note(_RARELY, above, (above > 0) & (lost > 0), remedy=_SHOCK_REMEDY)
+        earned = _DEVIATIONS * yearly * np.sqrt(self._elapsed / self._projector.period)
         return self._note(_RARELY, above, (above > 0) & (lost > earned))
 
     def _note(
