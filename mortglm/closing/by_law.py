@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import held_back
+from mortglm._messages import held_back, warn
 from mortglm._typing import Array
 from mortglm.groups.fit import fit_groups
 from mortglm.laws import Law
@@ -48,13 +48,18 @@ def fit_curves(
     options: dict[str, Any] = {}
     if len(observed) == 2:
         frame["exposure"], options["exposure"] = observed[1][usable], "exposure"
-    with held_back():  # the fits' warnings name rows of this frame, which the user never saw
+    with held_back() as notes:  # they name rows of this frame, which the user never saw
         fits = fit_groups(law, "y ~ age", frame, by="table", **options)
     refuse(
         ~fits.converged.to_numpy(dtype=bool),
         f"the fit of {law.__name__} did not converge. Widen fit_ages, or use a simpler law",
         names,
     )
+    if any(note.kind == "undetermined slope" for note in notes):
+        warn(
+            f"In some tables the deaths are too few to give {law.__name__} its slope, so the "
+            "closed rates are arbitrary. Widen fit_ages, or use a simpler law."
+        )
     level, slope, *shapes = (
         fits.params[[name]].to_numpy() for name in ("Intercept", "age", *law.shape_names)
     )

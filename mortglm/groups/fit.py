@@ -247,7 +247,7 @@ def _warn(results: GroupedResults, notes: list[tuple[int | None, say.Note]]) -> 
             keys = results.params.index[list(dict.fromkeys(group for group, _ in own))]
             others = f" Likewise in {say.listing(keys[1:], 3)}." if len(keys) > 1 else ""
             messages.append(f"In group {say.label(keys[0])}: {own[0][1]}{others}")
-        say.warn("\n".join(messages), kind.category)
+        say.warn("\n".join(messages), kind.category, kind=kind.kind)
     if len(failures := results.failures):
         all_fitted = results.llf.notna().all()
         say.warn(

@@ -13,7 +13,8 @@ from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Problem
 from mortglm.engine.steps import active_bounds
 from mortglm.fitting.covariance import inverse_information, sandwich
-from mortglm.fitting.estimation import estimate, failure
+from mortglm.fitting.estimation import estimate
+from mortglm.fitting.failure import failure
 from mortglm.fitting.fit import Fit
 from mortglm.inference.wald import distance, joint_test
 

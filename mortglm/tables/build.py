@@ -9,7 +9,7 @@ import pandas as pd
 from mortglm._frames import to_frame
 from mortglm._messages import held_back, listing, require_choice, require_number, warn
 from mortglm._typing import Array
-from mortglm.tables.ages import last_step
+from mortglm.tables.ages import OLDEST_AGE, last_step
 from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
 from mortglm.tables.ax_rules import MALE_SHARE, RULES, ax_by_rule
 from mortglm.tables.grid import Grid
@@ -211,7 +211,13 @@ def probabilities_of(survivors: Grid) -> Grid:
 
 
 def _built(grid: Grid, schedule: Schedule, rule: str, last_width: float | None) -> Built:
-    if grid.is_numbered and not_from_birth(schedule.mx):
+    if grid.ages[-1] > OLDEST_AGE:
+        warn(
+            f"The ages reach {grid.ages[-1]}, but a life table counts in years. If they are days "
+            "or months, divide them, and any widths, by 365.25 or 12; if the last is a code for an "
+            "unknown age, leave it out."
+        )
+    elif grid.is_numbered and not_from_birth(schedule.mx):
         warn(
             f"The index, 0 to {grid.ages[-1]}, is read as ages, but it has no name, like pandas' "
             "row numbers, and these do not look like the rates of those ages. Index them with "

@@ -11,6 +11,7 @@ from scipy import special
 from mortglm import _messages as say
 from mortglm import laws
 from mortglm.base.naming import model_index, named_fits
+from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.fit import Fit
 from mortglm.inference.same_data import require_comparable, warn_if_unconverged
 from mortglm.samples import formulas
@@ -137,7 +138,12 @@ def compare_laws(
         for name, (law, text) in candidates.items():
             try:
                 model = law.from_formula(text, data, exposure=exposure, **options)
-                fits[name] = model.fit(scale=scale)
+                with say.held_back() as own:
+                    fits[name] = model.fit(scale=scale)
+                say.issue(
+                    n if n.kind == NOT_CONVERGED else n._replace(text=f"{name}: {n.text}", kind="")
+                    for n in own
+                )
             except ValueError as error:
                 if not fits:  # what the simplest law refuses is a fault of the data or the call
                     raise

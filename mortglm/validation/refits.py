@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.base.results import ResultsWrapper
+from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.fit import Fit
 
 
@@ -33,6 +34,9 @@ def refit(model_class: type, fit: Fit, wanted: Array) -> ResultsWrapper:
 
 
 def warn_once(notes: Iterable[say.Note]) -> None:
-    """Pass on the warnings of many fits, but for those on convergence, which callers sum up."""
-    summed_up = ConvergenceWarning, HessianInversionWarning
-    say.issue(note for note in dict.fromkeys(notes) if note.category not in summed_up)
+    """Pass on one warning of each kind from many fits, but for those that callers sum up."""
+    first: dict[Any, say.Note] = {}
+    for note in notes:
+        if note.kind != NOT_CONVERGED and note.category is not HessianInversionWarning:
+            first.setdefault(note.kind or note, note)
+    say.issue(first.values())

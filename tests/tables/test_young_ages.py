@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortglm as mg
+from mortglm import _messages as say
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -60,3 +61,11 @@ def test_a_multiple_of_q_is_not_called_per_mille():
     assert mg.LifeTable.from_probabilities((3 * q).clip(upper=1)).survival(0, 99) == 0
     with pytest.raises(ValueError, match="by 1000"):
         mg.LifeTable.from_probabilities(1000 * q)
+
+
+@pytest.mark.parametrize("per_year", [12, 365.25])
+def test_ages_in_days_or_months_warn(denmark, per_year):
+    old = denmark.query("sex == 'male' and year == 2012 and age >= 60").drop(columns="width")
+    with say.held_back() as notes:
+        mg.LifeTable.from_frame(old.assign(age=old.age * per_year))
+    assert any("counts in years" in note.text for note in notes)

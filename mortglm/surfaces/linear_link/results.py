@@ -83,6 +83,7 @@ class LinearLinkResults(SurfaceResults):
         rotation = curves.Rotation(rotation_start, rotation_end, rotation_power) if rotate else None
         pattern = self._pattern(smooth, rotation, anchor, at)
         rates, k = pattern.solve(targets.to_numpy())
+        say.issue(self._fit.doubts)
         self._warn_if_far(targets)
         self._warn_of_tail(rates, pattern)
         table = pd.DataFrame(rates.T, self.beta.index, targets.index)
