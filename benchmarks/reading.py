@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/reading.py
 
-Every time is the best of five runs. The target is a ratio of at most 5.
+Every time is the best of seven runs, taken in turns. The target is a ratio of at most 5.
 """
 
 import tempfile
@@ -31,7 +31,12 @@ def tables():
     yield "region, sex, year, age", frame, {}
     yield "rows in random order", frame.sample(frac=1, random_state=0), {}
     yield "semicolons, decimal commas", frame, {"sep": ";", "decimal": ","}
-    yield "every digit of a float", frame.assign(exposure=exposure, rate=frame.deaths / exposure), {}
+    yield (
+        "every digit of a float",
+        frame.assign(exposure=exposure, rate=frame.deaths / exposure),
+        {},
+    )
+    yield "with a column of widths", frame.assign(width=np.where(frame.age < 99, 1, np.inf)), {}
     numbered = frame.assign(region=frame.index // 10_000).drop(columns="sex")
     yield "whole numbers only", numbered.assign(exposure=exposure.astype(int)), {}
 
@@ -42,8 +47,9 @@ def main():
         for name, frame, options in tables():
             frame.to_csv(path, index=False, **options)
             readers = partial(pd.read_csv, path, **options), partial(mg.read_table, path)
-            theirs, ours = (min(timeit.repeat(read, number=1, repeat=5)) for read in readers)
-            print(f"{name:28} pandas {theirs:.2f} s, mortglm {ours:.2f} s, {ours / theirs:.1f} times")
+            times = [[timeit.timeit(read, number=1) for read in readers] for _ in range(7)]
+            theirs, ours = np.min(times, axis=0)
+            print(f"{name:28} pandas {theirs:.2f} s, ours {ours:.2f} s: {ours / theirs:.1f} times")
 
 
 if __name__ == "__main__":

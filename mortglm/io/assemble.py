@@ -20,7 +20,10 @@ from mortglm.io.options import Options
 from mortglm.io.units import require_plausible, to_plain_units
 from mortglm.io.vocabulary import Column
 
-_BY_COHORT = re.compile(r"cohort|years? of birth|birth.?year|generation|geburtsjahr|naissance")
+_PADDED = re.compile(r"0\d")
+_BY_COHORT = re.compile(
+    r"cohort|years? of birth|birth.?year|generation|geburtsjahr|annees? de naissance"
+)
 
 
 def assemble(table: Table, names: list[str], options: Options) -> pd.DataFrame:
@@ -51,7 +54,7 @@ def assemble(table: Table, names: list[str], options: Options) -> pd.DataFrame:
     frame = _stacked(rows, values, table, options)
     if options.across == "cohort":
         frame = _by_cohort(frame)
-    elif not options.across and "year" in frame and "cohort" not in frame:
+    elif not (options.across or options.year) and "year" in frame and "cohort" not in frame:
         _doubt_years(table, names, keys, values)
     require_plausible(frame, options)
     return from_last_birthday(frame, table, options)
@@ -82,10 +85,11 @@ def _usual_mark(columns: list[Numbers], table: Table, options: Options) -> str |
 
 def _own_values(column: Numbers, decimal: str | None, usual: str | None) -> Any:
     """Give a user's own column as numbers if it clearly holds numbers, and else as text."""
-    codes, texts = (None, []) if column.cells.dtype.kind in "iuf" else distinct(column.cells)
-    if not any(re.match(r"0\d", text) for text in texts):
-        with contextlib.suppress(ValueError):
-            return whole_as_integers(column.read(decimal, usual))
+    with contextlib.suppress(ValueError):
+        values = whole_as_integers(column.read(decimal, usual))
+        if column.cells.dtype.kind in "iuf" or not each(column.cells, _PADDED.match, bool).any():
+            return values
+    codes, texts = distinct(column.cells)
     return pd.Categorical([str(text) or None for text in texts]).take(codes)
 
 
@@ -94,9 +98,9 @@ def _stacked(
 ) -> pd.DataFrame:
     """Repeat the rows for each sex, year or age that the headers name."""
     across = [key for key in roles.ACROSS if key not in rows and getattr(values[0], key)]
-    if options.across and options.across.replace("cohort", "year") not in across:
-        if not (options.across == "cohort" and "cohort" in rows):
-            raise ValueError(f"across={options.across!r}, but no {options.across} heads a column.")
+    present = {*across, *(["cohort"] if "year" in across or "cohort" in rows else [])}
+    if options.across and options.across not in present:
+        raise ValueError(f"across={options.across!r}, but no {options.across} heads a column.")
     if "age" not in [*rows, *across]:
         raise ValueError("Found no ages. Say which column has them, as in columns={1: 'age'}.")
     blocks: dict[tuple[Any, ...], dict[str, Column]] = defaultdict(dict)
@@ -110,7 +114,7 @@ def _stacked(
         lines = next(iter(block.values())).values.index
         part = rows if len(lines) == len(rows) else rows.loc[lines]
         parts.append(part.assign(**{name: c.values.to_numpy() for name, c in block.items()}))
-    frame, codes = pd.concat(parts), np.repeat(range(len(parts)), list(map(len, parts)))
+    frame, codes = pd.concat(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
     for i, key in enumerate(across, 1):
         frame = frame.assign(**key_values(key, [labels[i] for labels in blocks], codes, options))
     if options.quantity_column is None:
@@ -141,13 +145,13 @@ def _doubt_years(
     table: Table, names: list[str], keys: dict[str, Column], values: list[Column]
 ) -> None:
     """Point out years that the title, or a diagonal edge of the data, shows to be of birth."""
-    words = [*table.title, *(names if "year" not in keys else [])]
+    words = [*table.title, *([] if "year" in keys else [*names, *(c.text for c in values)])]
     doubtful = _BY_COHORT.search(plain(" ".join(words))) is not None
     remedy = "Say across='cohort' if they are years of birth, or across='year' if they are not."
     if "year" in keys:
         remedy = "If they are years of birth, name their column 'cohort' with columns=."
-        doubtful = doubtful and keys["year"].number > 0 and not keys["year"].stated
-    elif "age" in keys:
+        doubtful = doubtful and not keys["year"].stated
+    elif "age" in keys and len({len(column.values) for column in values}) == 1:
         filled = np.array([c.values > 0 if c.name == "lx" else c.values.notna() for c in values])
         years = np.array([column.year.start for column in values if column.year])
         for edge in (filled.argmax(axis=1), -filled[:, ::-1].argmax(axis=1)):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from itertools import pairwise
 from typing import Any
 
@@ -59,43 +59,53 @@ def _joined(pairs: set[tuple[str, str]], name: str, dash: str) -> dict[tuple[str
 
 def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
     """Parse the columns that identify a row, and leave out the rows that are no cell of data."""
-    cells = {name: column.cells for name, column in keys.items() if name != "width"}
-    totals = pd.DataFrame({name: each(c, labels.is_total, bool) for name, c in cells.items()})
-    # "Total" under sex means both sexes, unless the rest of the row is unlabelled.
-    keep, summed = ~totals.drop(columns="sex", errors="ignore").any(axis=1), totals.any(axis=1)
-    for name, column in cells.items():
-        blank = each(column, "".__eq__, bool)
-        if name != "age" and not blank.iloc[0] and blank.mean() >= 0.5:
+    found = {name: distinct(column.cells) for name, column in keys.items() if name != "width"}
+    lines = next(iter(keys.values())).cells.index
+    totals = {name: _where(labels.is_total, *found[name]) for name in found}
+    summed, keep = np.any([*totals.values()], axis=0), np.ones(len(lines), dtype=bool)
+    for name in found.keys() - {"sex"}:  # "Total" under sex means both sexes
+        keep &= ~totals[name]
+    for name, (codes, texts) in found.items():
+        blank = _where("".__eq__, codes, texts)
+        if name != "age" and not blank[0] and blank.mean() >= 0.5:
             # A label that is written only at the top of its block, as merged cells are.
-            column, blank = each(column, str).mask(blank).ffill(), False
-        if replaced := options.replacements(name, keys[name].text):
-            keep &= each(column, replaced.get) != ""
-            column = each(column, replaced.get).fillna(each(column, str))
-        keep &= ~(summed & blank)
-        if (unknown := keep & each(column, labels.is_unknown, bool)).any():
-            warn(f"Left out the rows of unknown {name}, on lines {listing(keep.index[unknown])}.")
-        keep, cells[name] = keep & ~unknown, column
+            codes = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
+        replaced = options.replacements(name, keys[name].text)
+        keep &= ~_where({old for old in replaced if not replaced[old]}.__contains__, codes, texts)
+        found[name] = codes, texts = codes, [replaced.get(text, text) for text in texts]
+        keep &= ~(summed & _where("".__eq__, codes, texts))
+        if (unknown := keep & _where(labels.is_unknown, codes, texts)).any():
+            warn(f"Left out the rows of unknown {name}, on lines {listing(lines[unknown])}.")
+        keep &= ~unknown
     if not keep.any():
         raise ValueError("No row is left once the totals and the unknowns are left out.")
-    rows = {}
-    for name, column in cells.items():
-        codes, found = _parsed(column[keep], name, options)
-        widths = (
-            _widths(keys["width"], keep, options) if name == "age" and "width" in keys else None
+    rows: dict[str, Any] = {}
+    lines = lines if keep.all() else lines[keep]
+    for name, (codes, texts) in found.items():
+        if not np.bincount(codes := codes[keep], minlength=len(texts)).all():
+            codes, used = pd.factorize(codes)
+            texts = [texts[i] for i in used]
+        has_widths = name == "age" and "width" in keys
+        widths = _widths(keys["width"], keep, options) if has_widths else None
+        rows |= key_values(
+            name, _parsed(name, codes, texts, lines, options), codes, options, widths
         )
-        rows |= key_values(name, found, codes, options, widths)
-    return pd.DataFrame(rows, keep.index[keep], copy=False)
+    return pd.DataFrame(rows, lines, copy=False)
 
 
-def _parsed(column: pd.Series, name: str, options: Options) -> tuple[Array, list[Any]]:
-    codes, cells = distinct(column)
+def _where(test: Callable[[str], bool], codes: Array, texts: list[str]) -> Array:
+    passing = np.array(list(map(test, texts)))
+    return passing[codes] if passing.any() else np.zeros(len(codes), dtype=bool)
+
+
+def _parsed(name: str, codes: Array, cells: list[str], lines: Any, options: Options) -> list[Any]:
     found = list(map(labels.PARSERS[name], cells))
     if name == "sex":
         require_clear_sexes(cells)
     for i, cell in enumerate(cells):
         # The open group of a table of Lexis triangles has no cohort.
         if found[i] is None and not (name == "cohort" and cell.lower() in MISSING):
-            line = column.index[codes == i][0]
+            line = lines[codes == i][0]
             if not cell:
                 raise ValueError(f"Line {line} has no {name}. Add it, or say skip_lines=[{line}].")
             dated = name == "age" and DATE.fullmatch(cell)
@@ -113,7 +123,7 @@ def _parsed(column: pd.Series, name: str, options: Options) -> tuple[Array, list
                 f"The last age, {cell!r}, has a footnote. Say open_last=True if that makes it an "
                 "open group, or open_last=False if not."
             )
-    return codes, found
+    return found
 
 
 def require_clear_sexes(words: Collection[str]) -> None:
@@ -125,14 +135,17 @@ def require_clear_sexes(words: Collection[str]) -> None:
         )
 
 
-def _widths(column: Column, keep: pd.Series, options: Options) -> pd.Series:
+def _widths(column: Column, keep: Array, options: Options) -> pd.Series:
     replaced = options.replacements("width", column.text)
-    cells = each(column.cells[keep], lambda cell: replaced.get(cell, cell)).astype("category")
-    is_open = each(cells, OPEN_END.fullmatch, bool)
-    widths = Numbers(cells[~is_open], column.text).read(None, ".")
+    codes, texts = distinct(cells := column.cells[keep])
+    # Each different width is read once, at the first line that has it.
+    lines = cells.index[~pd.Index(codes).duplicated()]
+    labelled = pd.Series([replaced.get(text, text) for text in texts], lines, object)
+    is_open = each(labelled, OPEN_END.fullmatch, bool)
+    widths = Numbers(labelled.mask(is_open, ""), column.text).read(None, ".").mask(is_open, np.inf)
     if (widths <= 0).any():
-        raise ValueError(f"Line {widths.index[widths <= 0][0]}: the width must be positive.")
-    return widths.reindex(cells.index, fill_value=np.inf)
+        raise ValueError(f"Line {lines[widths <= 0][0]}: the width must be positive.")
+    return widths.iloc[codes].set_axis(cells.index)
 
 
 def key_values(

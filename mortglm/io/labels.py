@@ -32,8 +32,8 @@ _AGE_WORDS = re.compile(
 _AGE = r"(\d+(?:[.,]\d+)?)"
 _AND_OVER = (
     r"\+|-|plus|(?:and|or|&) ?(?:over|older|above|more|up|upwards?|\+)|(?:et|ou) (?:plus|\+)"
-    r"|(?:und|oder) (?:mehr|alter)|(?:[eoy] |ou )?(?:mas|piu|mais|oltre)|(?:og|en|of) (?:derover|ouder)"
-    r"|以上"
+    r"|(?:und|oder) (?:mehr|alter)|(?:[eoy] |ou )?(?:mas|piu|mais|oltre)"
+    r"|(?:og|en|of) (?:derover|ouder)|以上"
 )
 
 #: Footnote marks that Unicode would normalise to digits and letters, and daggers.
@@ -116,7 +116,7 @@ def parse_age(text: str) -> Span | None:
 
 
 def parse_year(text: str) -> Span | None:
-    """Read "1990", "1990-1994", "1990-94", "1990/91", "2022/24" or "2023*"; None for anything else."""
+    """Read "1990", "1990-1994", "1990-94", "1990/91", "2022/24" or "2023*"; else give None."""
     words = re.sub(r"^([xy']|year:? ?)(?=\d)| ?[pre]$", "", _unmarked(text))
     words = re.sub(r"^([12])[,.' ](\d{3})$", r"\1\2", words)
     if match := re.fullmatch(r"(\d{1,4})(?:[.,]0{1,2})?|(\d{4})-01-01", words):

@@ -51,6 +51,14 @@ def split_text(text: str, options: Options) -> Sheet:
     text = text[declared.end() :] if declared else text
     if stated := options.separator or (declared and declared[1]):
         return text_sheet(text, stated)
+    if options.header_rows is not None or options.data_range:
+        tops = [*(options.header_rows or ()), *re.findall(r"(\d+):", " ".join(options.data_range))]
+        top = max([1, *map(int, tops)])
+        for separator in [*"\t;|,", ALIGNED, " "]:
+            start = islice(text_sheet(text, separator).cells(), top - 1, top + 50)
+            splits = [len(row) > 1 for _, row in start if row]
+            if sum(splits) > len(splits) / 3:
+                return text_sheet(text, separator)
     # Spaces also stand within cells, so they separate only if nothing else does.
     for separators in ["\t;,|", [ALIGNED, " "]]:
         scores = {}
@@ -60,12 +68,8 @@ def split_text(text: str, options: Options) -> Sheet:
                 header, data = rows[found[0].line], rows[found[1]]
                 known = sum(options.column(cell).understood for cell in header if cell)
                 scores[separator] = len(header) == len(data), known
-        if scores and options.header_rows is None and not options.data_range:
+        if scores:
             return text_sheet(text, max(scores, key=scores.__getitem__))
-        if options.header_rows is not None or options.data_range:
-            start = text[:100_000].split("\n")[:HEADER_LINES]
-            common = (s for s in "\t;|," if sum(s in line for line in start) > len(start) / 3)
-            return text_sheet(text, next(common, " "))
     return text_sheet(text, ",")
 
 
@@ -203,7 +207,7 @@ def _groups_columns(row: Row, texts: list[str]) -> bool:
     return len(set(named)) < len(named) and len(groups) > 1 and all(groups)
 
 
-def split_table(sheet: Sheet, options: Options, cells: str | None = None) -> Table:
+def split_table(sheet: Sheet, options: Options, cells: str) -> Table:
     """Separate the title, the header, the data and the notes, within a range of cells if given."""
     is_long = not cells and len(sheet.head) > HEADER_LINES * 0.9
     is_long = is_long and max(options.header_rows or [0]) < HEADER_LINES / 2
@@ -282,23 +286,28 @@ class _Body:
 
     def take_at_once(self, sheet: Sheet, start: Rows) -> bool:
         """Let pandas split a long body, if its `start` is regular and every row has a key."""
-        width, first = len(self.columns), next(iter(start))
-        if {len(row) for row in start.values()} != {width} or max(
-            [0, *self.options.skip_lines]
-        ) > first:
+        first, lengths = next(iter(start)), {len(row) for row in start.values()}
+        if lengths != {len(self.columns)} or max([0, *self.options.skip_lines]) > first:
             return False
         sample = pd.DataFrame(list(start.values()), dtype=object)
-        numeric, marks = set(), set()
-        for i, column in enumerate(self.columns):
-            numbers, is_value = Numbers(sample[i]), column.name in QUANTITIES
-            if is_value or (not column.name and (column.year or column.age or column.sex)):
-                marks |= numbers.proven
-            elif column.name or re.search(f'[\n{re.escape(sheet.separator)}][ "]*0\\d', sheet.text):
-                continue  # a label, or perhaps a code with leading zeros
-            if numbers.unread.empty and not self.options.replacements(column.name, column.text):
-                numeric.add(i)
+        numbers = {column: Numbers(sample[i]) for i, column in enumerate(self.columns)}
+        values = [c for c in numbers if c.name in QUANTITIES or c.year or c.age or c.sex]
+        marks = set().union(*(numbers[column].proven for column in values))
         mark = self.options.decimal or (min(marks) if len(marks) == 1 else "")
-        cells = sheet.typed(first, width, numeric, mark if mark != sheet.separator else "")
+        mark = "" if mark == sheet.separator else mark
+
+        def kinds(column: Column) -> str:
+            """Labels, and all numbers while the decimal mark is in doubt, must be whole."""
+            if column.name == "width" and set(numbers[column].unread) <= {"inf"}:
+                return "if" if mark else "i"
+            if len(numbers[column].unread) or self.options.replacements(column.name, column.text):
+                return ""
+            if column not in values and not column.name and sheet.has_leading_zeros:
+                return ""
+            is_label = column.name and column not in values
+            return "i" if is_label or (sheet.text and not mark) else "if"
+
+        cells = sheet.typed(first, list(map(kinds, self.columns)), mark)
         if cells is None or not all(map(self.is_key, distinct(cells[self.position])[1])):
             return False
         self.table.proven_marks = marks
@@ -371,6 +380,7 @@ class _Body:
         for name, labels in sections.items():
             if own := next((column for column in self.columns if column.name == name), None):
                 own.cells = each(own.cells, str).mask(lambda texts: texts == "", labels)
-            elif not any(getattr(column, name) for column in self.columns):
-                if getattr(self.options, name) is None or labels.nunique() > 1:
-                    self.columns.append(Column(name, name, cells=labels))
+                continue
+            overruled = getattr(self.options, name) is not None and labels.nunique() == 1
+            if not overruled and not any(getattr(column, name) for column in self.columns):
+                self.columns.append(Column(name, name, cells=labels))

@@ -30,7 +30,7 @@ class Stored(str):
 def cell_text(value: Any) -> str:
     """Write any value as a cell."""
     if isinstance(value, str):
-        return value if isinstance(value, Stored) else value.strip()
+        return value if isinstance(value, Stored) else str(value).strip()
     if value is None or pd.isna(value) is True:
         return ""
     if isinstance(value, float | np.floating):
@@ -39,20 +39,27 @@ def cell_text(value: Any) -> str:
 
 
 def distinct(cells: pd.Series) -> tuple[Array, list[str]]:
-    """Give each cell's position among the column's different texts, and those texts."""
+    """Give each cell's position among the column's texts, and those in their first order."""
     values = cells.to_numpy() if cells.dtype == object else cells.array
     if cells.dtype == object and set(map(type, values)) != {str}:
-        # A stored number could pass for a text that is spelt the same.
-        return np.arange(len(values)), list(map(cell_text, values))
+        # A stored number is not the text that is spelt the same, nor one of another format.
+        texts = list(map(cell_text, values))
+        forms = (text if type(text) is str else (text, *vars(text).values()) for text in texts)
+        codes = pd.factorize(np.fromiter(forms, object))[0]
+        return codes, [texts[i] for i in _first_positions(codes)]
     codes, found = pd.factorize(values, use_na_sentinel=False)
     return codes, list(map(cell_text, found))
+
+
+def _first_positions(codes: Array) -> Array:
+    return np.searchsorted(np.maximum.accumulate(codes), range(codes.max(initial=-1) + 1))
 
 
 def each(cells: pd.Series, function: Callable[[str], Any], dtype: Any = object) -> pd.Series:
     """Apply a function to every cell, at the cost of once for each different one."""
     codes, texts = distinct(cells)
     results = texts if function is str else map(function, texts)
-    return pd.Series(np.fromiter(results, dtype)[codes], cells.index, dtype)
+    return pd.Series(np.fromiter(results, dtype)[codes], cells.index, dtype, copy=False)
 
 
 def _form(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -89,19 +96,21 @@ class Numbers:
 
     def __init__(self, cells: pd.Series, name: str = "") -> None:
         self.cells, self.name = cells, name
-        if cells.dtype.kind in "iuf":
-            point = comma = cells.to_numpy(dtype=float)
+        if cells.dtype.kind in "iuf" and not np.isinf(cells).any():
+            self.values = dict.fromkeys(MARKS, cells.to_numpy(dtype=float))
+            both, firsts = np.empty((2, 0)), cells.iloc[:0]
         else:
             codes, texts = distinct(cells)
             both = np.array([[_read(text, mark) for text in texts] for mark in MARKS])
-            point, comma = np.where(np.isinf(both), np.nan, both)[:, codes]
-        self.values = {".": point, ",": comma}
-        no_point, no_comma = np.isnan(point), np.isnan(comma)
-        self._only = {".": cells[no_comma & ~no_point], ",": cells[no_point & ~no_comma]}
+            both[np.isinf(both)] = np.nan
+            self.values = {mark: both[i].take(codes) for i, mark in enumerate(MARKS)}
+            firsts = pd.Series(texts, cells.index[_first_positions(codes)], object)
+        no_point, no_comma = np.isnan(both)
+        self._only = {".": firsts[no_comma & ~no_point], ",": firsts[no_point & ~no_comma]}
         #: The marks that some cell proves, as 0.5 or 1,234,567 prove the point.
         self.proven = {mark for mark in MARKS if len(self._only[mark])}
-        self.ambiguous = cells[~no_point & ~no_comma & (point != comma)]
-        unread = cells[no_point & no_comma]
+        self.ambiguous = firsts[~no_point & ~no_comma & (both[0] != both[1])]
+        unread = firsts[no_point & no_comma]
         self.unread = unread[each(unread, lambda cell: cell.lower() not in MISSING, bool)]
 
     def read(self, decimal: str | None, usual: str | None) -> pd.Series:
@@ -126,4 +135,4 @@ class Numbers:
                 f"Line {line}: {cell!r} in column {name!r} does not fit the decimal mark {mark!r} "
                 f"{source}. Mend it, or say replace={{{name!r}: {{{cell!r}: ...}}}}."
             )
-        return pd.Series(self.values[mark], self.cells.index)
+        return pd.Series(self.values[mark], self.cells.index, copy=False)

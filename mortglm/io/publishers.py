@@ -7,17 +7,17 @@ and list it in `PUBLISHERS` with the patterns that recognise them.
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
 from mortglm.io.labels import OLDEST_AGE, SEX_WORDS, parse_year, plain
-from mortglm.io.long_frame import QUANTITIES
+from mortglm.io.long_frame import LIFE_TABLE, QUANTITIES
 from mortglm.io.numbers import is_number
 from mortglm.io.options import Options
-from mortglm.io.sheets import HEADER_LINES, Row, Rows, Sheet, text_sheet
-from mortglm.io.vocabulary import AGE_REACHED
+from mortglm.io.sheets import Row, Rows, Sheet, text_sheet
+from mortglm.io.vocabulary import AGE_REACHED, Unit, split_unit
 
 Keywords: TypeAlias = dict[str, Any]
 
@@ -53,36 +53,31 @@ class Publisher(NamedTuple):
     mark: str  # a pattern that stands somewhere in the first lines
     header: str  # a pattern of the header's line
     keywords: Callable[[Page], Keywords]
-    noise: str = ""  # a pattern of flags and words for "missing", to be cut from every cell
+    noise: str = "(?!)"  # a pattern of flags and words for "missing", to be cut from every cell
     finish: Callable[[pd.DataFrame], pd.DataFrame] = lambda frame: frame
 
     def page(self, sheet: Sheet, file: str, given: Options, named: bool) -> Page | None:
         """Give the sheet as a page, if it is one. A `named` publisher needs no mark."""
-        start = sheet.text[:200_000].replace('"', "").split("\n")[:HEADER_LINES]
-        lines = start if sheet.text else ["\t".join(row) for row in sheet.head.values()]
-        header = next(filter(self._is_header, lines), None)
-        if not header or not (named or re.search(self.mark, plain(" ".join(lines)))):
+        header = next(filter(self._is_header, sheet.start), "")
+        if not header or not (named or re.search(self.mark, " ".join(sheet.start))):
             return None
         if sheet.text:
             separator = next((mark for mark in "\t;," if mark in header), " ")
             sheet = text_sheet(sheet.text, given.separator or separator)
-        clean = cache(lambda cell: re.sub(self.noise, "", cell) if self.noise else cell)
-        rows = {
-            n: tuple(c if clean(c) == c else clean(c) for c in r) for n, r in sheet.rows.items()
-        }
-        line = next((n for n, row in rows.items() if self._is_header("\t".join(row))), 0)
-        title = " ".join(cell for n, row in rows.items() if n < line for cell in row)
-        return (
-            Page(rows, line, plain(title), plain(f"{sheet.name} {file}"), given) if line else None
-        )
+        rows, noise = sheet.rows, re.compile(self.noise)
+        noisy = {c: noise.sub("", c) for c in set(chain(*rows.values())) if noise.search(c)}
+        rows = {line: tuple(noisy.get(cell, cell) for cell in row) for line, row in rows.items()}
+        line = next((n for n, row in rows.items() if self._is_header(plain(" ".join(row)))), 0)
+        title = plain(" ".join(cell for n, row in rows.items() if n < line for cell in row))
+        return Page(rows, line, title, plain(f"{sheet.name} {file}"), given) if line else None
 
     def _is_header(self, line: str) -> bool:
-        return re.search(self.header, plain(line[:1000])) is not None
+        return re.search(self.header, line[:1000]) is not None
 
 
 def _sexes(text: str) -> list[str]:
     words = re.findall(r"\w{4,}", plain(text).replace("deux sexes", "total"))
-    return [SEX_WORDS[word] for word in words if word in SEX_WORDS]
+    return list(dict.fromkeys(SEX_WORDS[word] for word in words if word in SEX_WORDS))
 
 
 def _sex(text: str) -> str | None:
@@ -96,21 +91,20 @@ def _period(text: str) -> str | None:
 
 
 _SYMBOLS = {
-    s: rf"(^|\[)n? ?{s[0]} ?\(?x\)?($|\])" for s in ("mx", "qx", "lx", "dx", "Lx", "Tx", "ex")
+    name: rf"(^|[\[\s])n?{name[0]} ?\(?x\)?($|\]| \[)" for name in LIFE_TABLE if name != "ax"
 }
 
 
 def _life_table(page: Page, symbols: dict[str, str] = _SYMBOLS) -> dict[int, str | None]:
     """Name the columns by their symbols, the ages before them, and each set of them by its sex."""
     found = {i: s for i, c in enumerate(page.header) for s in symbols if re.search(symbols[s], c)}
-    names = list(found.values())
+    if not (names := list(found.values())):
+        raise ValueError(f"The header on line {page.line} names no column of a life table.")
+    sets = max(map(names.count, names))
     above = (_sexes(" ".join(row)) for n, row in reversed(page.rows.items()) if n < page.line)
-    sexes = next((s for s in above if names and len(set(s)) == names.count(names[0])), [])
-    sexes = list(dict.fromkeys(sexes))
-    if len(set(names)) < len(names) and sexes:
-        sets = [names[:k].count(name) for k, name in enumerate(names)]
-        found = {i: f"{sexes[k % len(sexes)]} {found[i]}" for i, k in zip(found, sets, strict=True)}
-    first = min([*found, *(i for i, c in enumerate(page.header) if "p(x)" in c)], default=1)
+    if sets > 1 and (sexes := next((sexes for sexes in above if len(sexes) == sets), None)):
+        found = {i: f"{sexes[names[:k].count(names[k])]} {names[k]}" for k, i in enumerate(found)}
+    first = min([*found, *(i for i, cell in enumerate(page.header) if "p(x)" in cell)])
     return {first - 1: "age", **found}
 
 
@@ -139,27 +133,25 @@ def _destatis(page: Page) -> Keywords:
 
 
 _FRENCH = {
-    "qx": r"(?i)^\W*quotient|Q ?\(x",
-    "ex": r"(?i)esp.rance|E ?\(x",
-    "lx": r"(?i)survi|S ?\(x",
+    "lx": r"(?i)^(nombre de )?surviv|^S ?\(x",
+    "qx": r"(?i)\bquotients? de mortalit|^Q ?\(x",
+    "ex": r"(?i)esp.rances? de vie|^E ?\(x",
 }
 
 
 def _insee(page: Page) -> Keywords:
-    reached = AGE_REACHED.search(f"{page.title} {plain(' '.join(page.header))}")
-    shared: Keywords = {"age_basis": "reached" if reached else "last"}
-    if not any(re.fullmatch(r"\d+ ans", cell) for cell in page.header):
-        symbols = _FRENCH | {"lx": r"(?i)^(?!\W*quotient).*survi|^S ?\(x"}
-        columns, period = _life_table(page, symbols), _period(page.title) or _period(page.names)
-        return page.keywords(columns, year=period, units={"qx": 1e-5}, **shared)
-    held = next(
-        (name for name in _FRENCH if re.search(_FRENCH[name][4:].lstrip("^"), page.title)), None
-    )
+    words = f"{page.title} {plain(' '.join(page.header))}"
+    unit = split_unit(words)[1] or Unit(100_000, "per")
+    shared: Keywords = {"age_basis": "reached" if AGE_REACHED.search(words) else "last"}
+    units = {"qx": 1 / unit.size}
+    if "2 ans" not in map(plain, page.header):  # a whole life table on each sheet
+        period = _period(page.title) or _period(page.names)
+        return page.keywords(_life_table(page, _FRENCH), year=period, units=units, **shared)
+    held = next((name for name in _FRENCH if re.search(_FRENCH[name], page.title)), None)
     area = "France métropolitaine" if "metropolitaine" in page.title else "France"
     page.rows = {n: (*row, "area" if n == page.line else area) for n, row in page.rows.items()}
-    columns = dict(enumerate(page.header)) | {0: "year"}
-    shared |= {"content": held, "units": {"qx": 1e-5} if held == "qx" else {}}
-    return page.keywords(columns, across="age", sex=_sex(page.title) or "total", **shared)
+    shared |= {"content": held, "sex": _sex(page.title), "units": units if held == "qx" else {}}
+    return page.keywords(dict(enumerate(("year", *page.header[1:]))), across="age", **shared)
 
 
 def _without_lone_area(frame: pd.DataFrame) -> pd.DataFrame:
@@ -190,16 +182,17 @@ def _who(page: Page) -> Keywords:
     return keywords | {"header_rows": top, "skip_lines": skipped, "columns": names}
 
 
+_WONDER = {"Gender": "sex", "Sex": "sex", "Year": "year", "Crude Rate": "rate"}
+_WONDER |= {"Deaths": "deaths", "Population": "population"}
+
+
 def _wonder(page: Page) -> Keywords:
     columns: dict[int, str | None] = {}
     for i, cell in enumerate(page.header):
-        if re.search(r"\bAges?( Groups?)?$", cell):
-            columns[i] = "age"
-        elif cell in ("Deaths", "Population", "Crude Rate") or f"{cell} Code" in page.header:
-            columns[i] = {"Gender": "sex", "Crude Rate": "rate"}.get(cell, cell)
-            if cell in ("Deaths", "Population", "Sex", "Year"):
-                columns[i] = cell.lower()
-        elif cell.endswith(" Code") and not re.search(r"\b(Ages?|Gender|Sex|Year)\b", cell):
+        label = cell.removesuffix(" Code")
+        if name := "age" if re.search(r"\bAges?( Groups?)?$", label) else _WONDER.get(label):
+            columns[i] = name if cell == label else None
+        elif f"{label} Code" in page.header:  # a state or a cause, and its code
             columns[i] = cell
     notes = " ".join(row[0] for row in page.rows.values())
     per = re.search(r"Rates Per: (\d[\d,]*)", notes)
@@ -264,7 +257,7 @@ def _soa(page: Page) -> Keywords:
             continue
         if axes[0] != "age" or not re.fullmatch(r"|du\w+|year", "".join(axes[1:])):
             raise ValueError(f"It is a table by {' and '.join(axes)}. Read it with pandas.")
-        if about.get("Scaling Factor", ["0"]) != ["0"] and not page.given.units:
+        if any(n != "0" for n in about.get("Scaling Factor", [])) and not page.given.units:
             raise ValueError("It has a scaling factor. Say what to multiply qx by with units=.")
         second = "year" if "year" in axes else "duration" if len(axes) > 1 else second
         # The British q[x-t]+t are by attained age already.
@@ -275,6 +268,8 @@ def _soa(page: Page) -> Keywords:
     kind, name = (" ".join(about.get(label, [])) for label in ("Content Type", "Table Name"))
     if not (page.given.content or re.search("Mortality|CSO|Life|ADB|^$", kind)):
         raise ValueError(f"It holds {kind!r}, not mortality. content='qx' reads it as it stands.")
+    if not (page.given.content or page.given.units) and any(float(c[2]) > 1 for c in cells):
+        raise ValueError("Its values exceed 1. Say what they are, as in content='lx', or units=.")
     ultimate = str(max((int(top) for _, top, *_ in cells if top), default=0) + 1)
     rows = [(str(age), top or ultimate, value, table) for age, top, value, table in cells]
     page.rows, page.line = dict(enumerate([("age", "", "", ""), *rows], 1)), 1
@@ -288,10 +283,10 @@ def _soa(page: Page) -> Keywords:
 PUBLISHERS = {
     "ons": Publisher("(national|interim) life tables", r"(mx\W+qx\W+lx\W+dx\W+ex\b.*){2}", _ons),
     "ssa": Publisher("trustees report", r"^year\W+x\W+q\(x\)\W+l\(x\)", _ssa),
-    "nchs": Publisher(r"table [\w-]+\. life table for", r"q ?\(?x\W+l ?\(?x\W+n? ?d ?\(?x", _nchs),
-    "destatis": Publisher("sterbetafel|12621-", r"\[[qle]\(x\)\]", _destatis),
+    "nchs": Publisher(r"table [\w-]+\. life table for", r"q ?\(?x\b.*l ?\(?x\b.*d ?\(?x\b", _nchs),
+    "destatis": Publisher(r"sterbetafel \(|12621-", r"\[[qle]\(x\)\]", _destatis),
     "insee": Publisher(
-        r"(tables?|quotients?) de mortalite.*insee|esperance de vie par sexe.*insee",
+        r"(triennale|table de mortalite des annees|(mortalite|de vie) par sexe et).*insee",
         r"\b0 an\W+1 an\b|^\W*(age|x)?\W*(nombre de )?surviv.*quotient.*esperance|s\(x\)\W+q\(x",
         _insee,
         noise="^nd$",
@@ -306,7 +301,7 @@ PUBLISHERS = {
         r"\\time|estat:",
         r"\bage\b.*(\\time|time_period)",
         _eurostat,
-        noise=r"(?<=[\d:]) +[b-fimnprsuvz]+$|(?<=^Y_LT1):.*|(?<=[A-Z\d]): ?[A-Z\d][a-z ].*",
+        noise=r"(?<=[\d:]) +[b-fimnprsuvz]+$|(?<=[A-Z\d]): ?(?=.*[a-z]).*",
         finish=_one_open_group,
     ),
     "wonder": Publisher(

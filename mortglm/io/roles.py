@@ -2,7 +2,9 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, warn
@@ -22,11 +24,10 @@ _DERIVED = re.compile(r"\b(improvements?|reductions?|ratios?|log|logit|ln)\b", r
 def key_columns(columns: list[Column]) -> dict[str, Column]:
     """Find the sex, year, cohort, age and width, as far as each has a column."""
     found: dict[str, Column] = {}
-    for column in columns:
-        if column.name and column.name not in QUANTITIES:
-            # Tables set side by side each repeat the ages.
-            if not _are_equal(first := found.setdefault(column.name, column), column):
-                raise twins(first, column, columns)
+    for column in (column for column in columns if column.name not in (None, *QUANTITIES)):
+        # Tables set side by side each repeat the ages.
+        if not _are_equal(first := found.setdefault(str(column.name), column), column):
+            raise twins(first, column, columns)
     for column in columns:
         dated = re.fullmatch(r"(time[ _]?)?period|time|years|t", column.text, re.I)
         if dated and "year" not in found and _all(column, r"[12]\d{3}"):
@@ -47,9 +48,7 @@ def twins(first: Column, second: Column, columns: list[Column]) -> ValueError:
     from openpyxl.utils import get_column_letter as letter
 
     i, j, name = first.number, second.number, second.name
-    remedy = (
-        f"Say what tells them apart, as in columns={{{i}: 'male {name}', {j}: 'female {name}'}}"
-    )
+    remedy = f"Keep the second under a name of its own, as in columns={{{j}: 'other {name}'}}"
     if _are_equal(first, second):
         remedy = f"They are equal, so drop one with columns={{{j}: None}}"
     elif name not in QUANTITIES and first.text == second.text:
@@ -57,12 +56,15 @@ def twins(first: Column, second: Column, columns: list[Column]) -> ValueError:
         ends = [*(start - 1 for start in starts[1:]), max(c.number for c in columns)]
         ranges = [f"{letter(a)}:{letter(b)}" for a, b in zip(starts, ends, strict=True)]
         remedy = f"If the table continues there, or another starts, say data_range={ranges}"
-    elif name not in QUANTITIES:
-        remedy = f"If the second holds the age groups' lengths, say columns={{{j}: 'width'}}"
-    return ValueError(
-        f"Columns {i} ({first.text!r}) and {j} ({second.text!r}) both seem to hold {name}. "
-        f"{remedy}. If one is something else, give it a name of its own with columns=."
-    )
+    elif name == "age":
+        remedy += f", or say columns={{{j}: 'width'}} if it holds the lengths of the age groups"
+    elif name in QUANTITIES and not any(c.name == "sex" or c.sex or c.age for c in columns):
+        held = f"{name} {first.year.start}" if first.year else name
+        remedy += (
+            f", or give their sexes, as in columns={{{i}: 'male {held}', {j}: 'female {held}'}}"
+        )
+    both = f"Columns {i} ({first.text!r}) and {j} ({second.text!r})"
+    return ValueError(f"{both} are duplicates by name: both hold {name}. {remedy}.")
 
 
 def value_columns(
@@ -156,8 +158,8 @@ def _columns_across(
 
 def _nothing_found(texts: list[str]) -> ValueError:
     advice = (
-        f"Say what each holds, as in columns={{{(texts or [2])[-1]!r}: ...}}, with 'qx' for "
-        "probabilities of death, 'rate' for death rates, 'lx' for survivors, or 'deaths' or "
+        f"Say what each holds, as in columns={{{(texts[-1] if texts else 2)!r}: ...}}, with 'qx' "
+        "for probabilities of death, 'rate' for death rates, 'lx' for survivors, or 'deaths' or "
         "'exposure' for counts; or quantity_column= if a column names each row's quantity."
     )
     if sum(parse_age(text) is not None for text in texts) > 1:
@@ -181,13 +183,13 @@ def _content(title: list[str], names: list[str], columns: list[Column]) -> str:
     found = set().union(*map(quantities_in, texts))
     doubtful = any(_DERIVED.search(line) and quantities_in(line) for line in title)
     if found & set(COUNTS) and not any(split_unit(line)[1] for line in title):
-        cells = pd.concat([each(column.cells.head(200), str) for column in columns])
-        values = pd.DataFrame(Numbers(cells.reset_index(drop=True)).values).max(axis=1)
-        radix = {column.cells.iloc[0] for column in columns} <= {"100000", 100000}
+        tops = [np.fmax(*Numbers(column.cells.head(200)).values.values()) for column in columns]
+        values = pd.Series(np.concatenate(tops))
+        survivors = all(len(top) > 1 and top[0] == 100_000 > top[1] for top in tops)
         # "Population" in a name often says only whose mortality it is.
         whose = "population" in found and re.search("mortalit|life|surviv", plain(" ".join(names)))
-        whose = whose and not any(map(quantities_in, title))
-        doubtful = doubtful or bool(whose) or radix or (values[values > 0] < 1).mean() > 0.5
+        doubtful |= bool(whose) and not any(map(quantities_in, title))
+        doubtful |= survivors or bool((values[values > 0] < 1).mean() > 0.5)
     if len(found) != 1 or doubtful:
         raise ValueError(
             "Cannot tell what the numbers are from the headers, the title or the file's name. "
@@ -220,7 +222,12 @@ def _split_by_quantity(table: Table, keys: dict[str, Column], options: Options) 
                 f"which it is, as in replace={{'quantity': {{{label!r}: 'qx'}}}}, or None in its "
                 "place to leave those rows out."
             )
-        parts = {"text": name, "name": meant.name, "notation": meant.notation, "unit": meant.unit}
+        parts: dict[str, Any] = {
+            "text": name,
+            "name": meant.name,
+            "notation": meant.notation,
+            "unit": meant.unit,
+        }
         found += [replace(c, cells=c.cells[codes == i], **parts) for c in values if name]
     if not found:
         raise ValueError(f"No row is left: {naming} names no quantity.")

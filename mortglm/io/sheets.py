@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 from defusedxml import DefusedXmlException, ElementTree
 
-from mortglm.io.numbers import cell_text, each
+from mortglm.io.files import require_size
+from mortglm.io.labels import plain
+from mortglm.io.numbers import cell_text, distinct, each
 
 # The garbage collector stops visiting tuples of text, which matters for a million of them.
 Row: TypeAlias = tuple[str, ...]
@@ -50,57 +52,74 @@ class Sheet:
             raise ValueError(f"Line {line} opens a quotation mark that is never closed.")
         return rows
 
+    @cached_property
+    def start(self) -> list[str]:
+        """The first lines in plain form, for recognising a publisher."""
+        lines = self.text[:100_000].replace('"', "").split("\n")[:HEADER_LINES]
+        lines = lines if self.text else ["\t".join(row) for row in self.head.values()]
+        return ["\t".join(map(plain, line[:1000].split("\t"))) for line in lines]
+
+    @cached_property
+    def has_leading_zeros(self) -> bool:
+        """Whether the text may hold a code such as 007, which is no number."""
+        starts = (mark for mark in f'\n "{self.separator}' if mark in self.text)
+        return any(re.search(rf"{re.escape(mark)}0\d", self.text) for mark in starts)
+
     def _filled(self, cells: Iterable[tuple[int, Row]]) -> Rows:
         rows = {line: row for line, row in cells if any(row) and row != (_END,)}
-        width = 0 if self.text else max(map(len, rows.values()), default=0)
-        return {line: row + ("",) * (width - len(row)) for line, row in rows.items()}
+        if self.separator:  # only in text does a short row show that something is missing
+            return rows
+        width = max(
+            (i for row in rows.values() for i, cell in enumerate(row, 1) if cell), default=0
+        )
+        return {line: (row + ("",) * width)[:width] for line, row in rows.items()}
 
-    def typed(self, first: int, width: int, numeric: set[int], mark: str) -> pd.DataFrame | None:
-        """The lines from `first` on as columns, some as numbers, if pandas can split them safely.
+    def typed(self, first: int, kinds: list[str], mark: str) -> pd.DataFrame | None:
+        """The lines from `first` on as columns, if pandas can split them safely.
 
-        Without a decimal `mark`, only whole numbers are left to pandas.
+        A column stays text unless it is wholly of one of its `kinds` of NumPy number.
         """
-        if self.frame is not None:
+        if self.frame is not None and self.frame.shape[1] == len(kinds):
             columns = self.frame.loc[first:].items()
-            return pd.DataFrame({i: c if _is_plain(c) else each(c, str) for i, c in columns})
-        if len(self.separator) != 1 or self.separator == " " or not self.separator.isascii():
+            return pd.DataFrame({i: c if _is_of(c, kinds[i]) else each(c, str) for i, c in columns})
+        if not self.text or self.separator in (" ", ALIGNED) or not self.separator.isascii():
             return None
         body = self.text.split("\n", first - 1)[-1].rstrip("\n").encode()
+        types: dict[int, Any] = {i: "category" for i, kind in enumerate(kinds) if not kind}
         try:
-            cells = _parsed(body, self.separator, width, numeric, mark)
-            if doubtful := {i for i in numeric if not _is_plain(cells[i], bool(mark))}:
-                cells = _parsed(body, self.separator, width, numeric := numeric - doubtful, mark)
+            cells = _parsed(body, self.separator, types, len(kinds), mark)
+            if doubtful := [i for i, kind in enumerate(kinds) if not _is_of(cells[i], kind)]:
+                types |= dict.fromkeys(doubtful, object)
+                cells = _parsed(body, self.separator, types, len(kinds), mark)
         except (ValueError, KeyError):  # rows of different lengths, or an open quotation
             return None
-        if cells.shape != (body.count(b"\n") + 1, width):
+        if cells.shape != (body.count(b"\n") + 1, len(kinds)):
             return None
-        for i in set(range(width)) - numeric:
-            codes, texts = pd.factorize(cells[i].to_numpy(), use_na_sentinel=False)
-            cells[i] = pd.Categorical([_unwrapped(cell_text(text)) for text in texts]).take(codes)
+        for i in types:
+            codes, texts = distinct(cells[i])
+            cells[i] = pd.Categorical(list(map(_unwrapped, texts))).take(codes)
         # pandas pads a short row, which then ends in an empty cell.
-        padded = (cells[width - 1].isna() | (cells[width - 1] == "")).any()
-        if padded and body.count(self.separator.encode()) != len(cells) * (width - 1):
+        last = cells[len(kinds) - 1]
+        padded = (last.isna() | (last == "")).any()
+        if padded and body.count(self.separator.encode()) != len(cells) * (len(kinds) - 1):
             return None
         return cells.set_axis(cells.index + first)
 
 
-def _is_plain(column: pd.Series, fractions: bool = True) -> bool:
-    kinds = "iuf" if fractions else "iu"
-    return (
-        isinstance(column.dtype, np.dtype)
-        and column.dtype.kind in kinds
-        and not np.isinf(column).any()
-    )
+def _is_of(column: pd.Series, kinds: str) -> bool:
+    if column.dtype == "category":  # pandas may have taken the labels for numbers
+        return column.cat.categories.inferred_type == "string" and not kinds
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in kinds
 
 
-def _parsed(body: bytes, separator: str, width: int, numeric: set[int], mark: str) -> pd.DataFrame:
+def _parsed(body: bytes, separator: str, types: dict[int, Any], width: int, mark: str) -> Any:
     return pd.read_csv(
         io.BytesIO(body),
         sep=separator,
         header=None,
         decimal=mark or ".",
-        dtype={i: object for i in range(width) if i not in numeric},
-        na_values={i: ["", "NA", "."] for i in numeric},
+        dtype=types,
+        na_values={i: ["", "NA", "."] for i in range(width) if i not in types},
         keep_default_na=False,
         skip_blank_lines=False,
         skipinitialspace=True,
@@ -186,6 +205,7 @@ def xtbml_sheet(text: str) -> Sheet:
                 row, column = (axis.get("t"), y.get("t")) if axis.get("t") else (y.get("t"), "1")
                 values.setdefault(cell_text(row), {})[cell_text(column)] = cell_text(y.text)
         columns = list(dict.fromkeys(chain(*values.values())))
+        require_size("Its table", 10 * len(values) * len(columns))
         rows.append(("Row\\Column", *columns))
         rows += [(row, *(cells.get(c, "") for c in columns)) for row, cells in values.items()]
     return Sheet("", lambda: enumerate(rows, 1))

@@ -145,7 +145,7 @@ def read_table(
             names = {options.column(str(header)).name for header in path.columns}
             sheets = [frame_sheet(path, has_keys=bool(names & {"age", "year", "cohort"}))]
         elif text:
-            sheets = [xtbml_sheet(text) if "<XTbML" in text[:2000] else text_sheet(text, ",")]
+            sheets = [xtbml_sheet(text) if "<XTbML" in text[:20_000] else text_sheet(text, ",")]
         else:
             sheets = workbook_sheets(raw)
         if sheet is not None:
@@ -188,9 +188,7 @@ def _read(
                 return frame
         if pages:
             frame = pd.concat(_read_page(page, sheet, name, given) for sheet, page in pages.items())
-            return finish(
-                PUBLISHERS[name].finish(frame), options.total, "cohort" * ("cohort" in frame)
-            )
+            return finish(PUBLISHERS[name].finish(frame), options.total, "cohort" in frame)
     if named:
         raise ValueError(f"It has no header of publisher={publisher!r}. Leave that keyword out.")
     return _read_own(sheets, file, options)
@@ -203,7 +201,7 @@ def _read_page(page: Page, sheet: str, publisher: str, given: dict[str, Any]) ->
         for name in given.keys() & declared.keys() & {"columns", "units", "replace"}:
             keywords[name] = {**given[name], **declared[name], **given[name]}  # the user's first
         keywords["skip_lines"] = {*declared["skip_lines"], *given.get("skip_lines", ())}
-        return _assembled(Sheet(sheet, page.rows.items), [], Options(**keywords))
+        return _assembled(Sheet(sheet, page.rows.items, separator="\t"), [], Options(**keywords))
     except ValueError as error:
         where = f"Sheet {sheet!r}: " if sheet else ""
         hint = f"It was read as publisher={publisher!r}; None switches that off."
@@ -213,17 +211,18 @@ def _read_page(page: Page, sheet: str, publisher: str, given: dict[str, Any]) ->
 def _read_own(sheets: list[Sheet], file: str, options: Options) -> pd.DataFrame:
     tables = [sheet for sheet in sheets if len(sheets) > 1 and find_header(sheet.head, options)]
     if len(tables) > 1:
-        names = [repr(sheet.name) for sheet in tables]
-        raise ValueError(
-            f"Several sheets hold a table: {listing(names, most=12)}. Choose one, as in sheet={names[0]}."
-        )
+        names = listing((repr(sheet.name) for sheet in tables), most=12)
+        example = f"sheet={tables[0].name!r}"
+        raise ValueError(f"Several sheets hold a table: {names}. Choose one, as in {example}.")
     sheet = (tables or sheets)[0]
     sheet = split_text(sheet.text, options) if sheet.text else sheet
-    return finish(_assembled(sheet, [file, sheet.name], options), options.total, options.across)
+    return finish(
+        _assembled(sheet, [file, sheet.name], options), options.total, options.across == "cohort"
+    )
 
 
 def _assembled(sheet: Sheet, names: list[str], options: Options) -> pd.DataFrame:
-    tables = [split_table(sheet, options, cells) for cells in options.data_range or [None]]
+    tables = [split_table(sheet, options, cells) for cells in options.data_range or [""]]
     notes = [note for table in tables for note in table.notes]
     for table in tables:
         table.notes = notes  # a footnote under one half of a folded table is meant for both

@@ -147,7 +147,7 @@ def parse_header(text: str) -> Column:
                 break
         else:
             return Column(text, understood=False)
-    if header.name in ("year", "sex") and getattr(header, header.name):
+    if (header.name in ("year", "cohort") and header.year) or (header.name == "sex" and header.sex):
         header.name = None
     return header
 

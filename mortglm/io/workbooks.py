@@ -28,12 +28,11 @@ def workbook_sheets(raw: bytes) -> list[Sheet]:
     import openpyxl
     import xlrd
 
-    if zipfile.is_zipfile(io.BytesIO(raw)):
+    if raw.startswith(ZIP):
         members = _guarded(lambda: zipfile.ZipFile(io.BytesIO(raw)).infolist())
         require_size("The unpacked workbook", sum(member.file_size for member in members), 2)
         if not any("workbook" in member.filename for member in members):
             raise ValueError("It is a zip archive or a document, not a workbook. Unpack it first.")
-    if raw.startswith(ZIP):
         book = _guarded(lambda: openpyxl.load_workbook(_plain(raw), read_only=True, data_only=True))
         sheets = {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}
     else:
@@ -91,16 +90,14 @@ def _xls_text(sheet: Any, i: int, j: int) -> str:
     value = cell.value
     if cell.ctype == xlrd.XL_CELL_DATE:
         value = xlrd.xldate_as_datetime(value, book.datemode)
-    elif cell.ctype in (xlrd.XL_CELL_ERROR, xlrd.XL_CELL_BOOLEAN):
-        value = (
-            xlrd.error_text_from_code[value] if cell.ctype == xlrd.XL_CELL_ERROR else bool(value)
-        )
+    elif cell.ctype == xlrd.XL_CELL_ERROR:
+        value = xlrd.error_text_from_code[value]
+    elif cell.ctype == xlrd.XL_CELL_BOOLEAN:
+        value = bool(value)
     runs = sheet.rich_text_runlist_map.get((i, j), [])
-    for (start, font), (end, _) in pairwise([*runs, (None, 0)]):
+    for (start, font), (end, _) in pairwise([*runs, (len(str(value)), 0)]):
         if book.font_list[font].escapement == 1:
-            value = value.replace(
-                value[:end], value[:start] + value[start:end].translate(_RAISED), 1
-            )
+            value = value[:start] + value[start:end].translate(_RAISED) + value[end:]
     form = book.format_map.get(book.xf_list[cell.xf_index].format_key)
     return _text(value, form and form.format_str)
 

@@ -16,6 +16,8 @@ from mortglm.tables.within import constant_ax
 _LONGEST_LIFE = 150
 # Beyond rounding, life expectancies may differ by this many years without a warning.
 _TOLERANCE = 0.05
+# How far the graduated rule may well miss a_x, as a share of the interval.
+_RULE_ERROR = 0.15
 
 
 def own_columns(data: pd.DataFrame, width: str) -> dict[str, Array]:
@@ -53,8 +55,8 @@ class _Rounded:
     def read(cls, values: Array) -> "_Rounded":
         known = values[np.isfinite(values)]
         exact = (d for d in range(9) if np.allclose(known, known.round(d), rtol=1e-12, atol=0))
-        # Single precision, in which some offices compute, keeps seven digits.
-        return cls(values, np.maximum(0.5 * 10.0 ** -next(exact, 12), 1e-7 * values))
+        is_single = (known == known.astype(np.float32)).all()  # some offices keep seven digits
+        return cls(values, np.maximum(0.5 * 10.0 ** -next(exact, 12), 1e-7 * is_single * values))
 
     def per(self, lives: "_Rounded") -> "_Rounded":
         alive = np.where(lives.value > 0, lives.value, np.nan)
@@ -76,14 +78,20 @@ class Published:
 
     def __init__(self, columns: dict[str, Array], source: Grid) -> None:
         self._qx = columns["qx"]
+        position = np.arange(len(source.ages))
+        last = np.where(np.isnan(source.values), 0, position).max(axis=1, keepdims=True)
+        self._last, self._is_last, self._beyond = last, position == last, position > last
+        if (odd := (columns["ax"] > source.widths(np.inf)) & (position < last)).any():
+            warn(
+                f"Column 'ax' exceeds the length of the interval at {source.where(odd)}, so it was "
+                "not used. If it is not the years lived by those who die, drop or rename it."
+            )
+            columns["ax"][odd.any(axis=1)] = np.nan
         self._lx, self._ax, lived, left, ex = (
             _Rounded.read(columns[name]) for name in ("lx", "ax", "Lx", "Tx", "ex")
         )
         self._lived, self._ex = lived.per(self._lx), ex.or_better(left.per(self._lx))
         self._stated_ex = ex if np.isfinite(ex.value).any() else self._ex
-        position = np.arange(len(source.ages))
-        last = np.where(np.isnan(source.values), 0, position).max(axis=1, keepdims=True)
-        self._last, self._is_last, self._beyond = last, position == last, position > last
         self._marked_open = self._at_last(columns["open"] == 1)
         self._all_die = self._marked_open | self._at_last(self._qx == 1)
         # In an open group, a_x and L_x / l_x are the life expectancy too.
@@ -111,7 +119,7 @@ class Published:
         widths = np.append(
             base.widths[:-1], base.widths[-1] if closed[-1] else last_step(grid.ages)
         )
-        ax = self._years_before_death(grid, base, widths)
+        ax = self._years_before_death(base, widths)
         mx = base.mx.copy()
         if keep_qx:
             mx[:, closed] = rates_from_probabilities(base.qx, widths, ax)[:, closed]
@@ -137,16 +145,18 @@ class Published:
             alive > 0, alive, np.nan
         )
         goes_on = goes_on & (later > 0) & beyond[:, -1:]
-        rate = self._at_last(mx)
-        left = np.where(goes_on, later, self._left.nearest(1 / np.where(rate > 0, rate, np.nan)))
+        # A rate that agrees with the published expectancy has more digits than it.
+        rate = self._at_last(mx) * (not keep_qx)
+        left = self._left.nearest(np.divide(1, rate, out=self._left.value.copy(), where=rate > 0))
+        left = np.where(goes_on, later, left)
         level = self.has_end & (beyond | (is_last & ~goes_on))
         mx = np.where(level, 1 / left, mx)
         ax = np.where(level, constant_ax(mx, widths), ax)
         schedule = Schedule(mx, np.append(widths[:-1], np.inf), ax)
         return Grid(mx, ages.rename("age"), grid.tables), schedule
 
-    def _years_before_death(self, grid: Grid, base: Schedule, widths: Array) -> Array:
-        """The a_x of `base`, moved as far as the rounded figures require."""
+    def _years_before_death(self, base: Schedule, widths: Array) -> Array:
+        """The stated a_x, or else that which L_x or e_x implies, as far as rounding shows it."""
         lx, ex = self._lx, self._ex
         survive = _Rounded(_next(lx.value), lx.error).per(lx)
         qx = _Rounded.read(self._qx).or_better(_Rounded(1 - survive.value, survive.error))
@@ -156,17 +166,13 @@ class Published:
         lived = _Rounded(ex.value - (1 - qx.value) * later, 2 * ex.error + qx.error * later)
         lived = self._lived.or_better(lived)
         lost = _Rounded(widths - lived.value, lived.error).per(qx)
-        own = self._ax.or_better(_Rounded(widths - lost.value, np.abs(lost.error)))
-        is_stated = ~np.isnan(self._ax.value)
-        guess = np.where(np.isinf(base.widths), constant_ax(base.mx, widths), base.ax)
-        ax = np.where(is_stated, self._ax.value, own.nearest(guess))
-        possible = (ax <= widths) & (ax > 0)
-        if (odd := is_stated & (ax > widths) & ~self._is_last & ~self._beyond).any():
-            warn(
-                f"Column 'ax' exceeds the length of the interval at {grid.where(odd)}, so it was "
-                "not used there. If it is not the years lived by those who die, drop or rename it."
-            )
-        return np.where(possible, ax, guess)
+        implied = _Rounded(widths - lost.value, np.abs(lost.error))
+        rule = np.where(np.isinf(base.widths), constant_ax(base.mx, widths), base.ax)
+        # Where few die, rounding swamps the implied a_x, and the rule counts for more.
+        weight = 1 / (1 + (implied.error / (_RULE_ERROR * widths)) ** 2)
+        ax = implied.nearest(rule + np.nan_to_num(weight * (implied.value - rule)))
+        ax = np.where(np.isnan(self._ax.value), ax, self._ax.value)
+        return np.where((ax > 0) & (ax <= widths), ax, rule)
 
     def warn_of_disagreement(self, grid: Grid, schedule: Schedule) -> None:
         """Compare the life expectancies at the ages that many reach with the published ones."""
@@ -178,9 +184,9 @@ class Published:
             first = apart & (apart.cumsum(axis=1) == 1)
             where = grid.where(np.pad(first, [(0, 0), (0, len(grid.ages) - count)]))
             warn(
-                f"Life expectancy at {where} comes out as {ours[first][0]:.2f}, but the table's own "
-                f"is {stated.value[first][0]:.2f}. Check its units and its ages. If you changed its "
-                "rates, drop the columns ax, Lx, Tx and ex, or give ax= to ignore them."
+                f"Life expectancy at {where} comes out as {ours[first][0]:.2f}, but the table's "
+                f"own is {stated.value[first][0]:.2f}. Check its units and its ages. If you "
+                "changed its rates, drop the columns ax, Lx, Tx and ex, or give ax= to ignore them."
             )
 
 

@@ -67,16 +67,8 @@ SAME = {
 
 
 @pytest.fixture
-def read_book(tmp_path):
-    def read_book(sheets, **options):
-        with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
-            for name, rows in sheets.items():
-                pd.DataFrame(map(pd.Series, rows)).to_excel(
-                    writer, sheet_name=name, header=False, index=False
-                )
-        return mg.read_table(tmp_path / "book.xlsx", **options)
-
-    return read_book
+def read_book(save_book):
+    return lambda sheets, **options: mg.read_table(save_book(sheets), **options)
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -233,7 +225,7 @@ AMBIGUOUS = [
     ),
     ("age,deaths,ex\n0,5,70", "'ex' is ambiguous", {"columns": {"ex": "exposure"}}, 70),
     ("age,Lx\n0,99500", "'Lx' is ambiguous", {"columns": {"Lx": "Lx"}}, 99500),
-    ("age,deaths,Deaths\n0,5,6", "Columns 2 .* and 3", {"columns": {3: None}}, 5),
+    ("age,deaths,Deaths\n0,5,6", "Columns 2 .* and 3", {"columns": {3: "revised"}}, 6),
     ("age,value\n0,5", "among 'value'", {"columns": {"value": "deaths"}}, 5),
     ("vek,deaths\n0,5", "no header", {"columns": {"vek": "age"}}, 5),
     ("age,rate\n60,8", "Line 2: rate is 8", {"units": {"rate": 0.001}}, 0.008),
