@@ -40,7 +40,7 @@ def cell_text(value: Any) -> str:
 
 def distinct(cells: pd.Series) -> tuple[Array, list[str]]:
     """Give each cell's position among the column's texts, and those in their first order."""
-    values = cells.to_numpy() if cells.dtype == object else cells.array
+    values = cells.values
     if cells.dtype == object and set(map(type, values)) != {str}:
         # A stored number is not the text that is spelt the same, nor one of another format.
         texts = list(map(cell_text, values))

@@ -112,13 +112,16 @@ def value_columns(
 
 def _complete_sexes(found: list[Column], columns: list[Column], options: Options) -> None:
     require_clear_sexes([word for column in found for word in re.findall(r"\w+", column.text)])
+    named = {}
     for men in (column for column in found if column.notation and not column.sex):
         for women in (c for c in columns if men.text != c.text == men.text.replace("x", "y")):
-            raise ValueError(
-                f"Actuaries write x for men and y for women, as in {men} and {women}. Name each "
-                f"column by its number, as in columns={{{men.number}: 'male qx', {women.number}: "
-                "'female qx'}, with the quantity that it holds."
-            )
+            held = men.name if men.name in ("qx", "mx", "lx") else "<quantity>"
+            named |= {men.number: f"male {held}", women.number: f"female {held}"}
+    if named:
+        raise ValueError(
+            "The headers seem to use x for men and y for women. Give each column its sex and its "
+            f"quantity, as in columns={named}."
+        )
     # A column that says it is a total goes in silence, if its parts are there.
     by_sex = {column.name for column in found if column.sex in ("female", "male")}
     lost = [column for column in found if not column.sex or column.name not in by_sex]
@@ -215,7 +218,8 @@ def _split_by_quantity(table: Table, keys: dict[str, Column], options: Options) 
     codes, labels = distinct(each(naming.cells, str).mask(lambda texts: texts == "").ffill())
     for i, label in enumerate(labels):
         name = replaced.get(label, label)
-        meant = Column(name, name) if label in replaced else parse_header(name.partition(" - ")[0])
+        symbol = re.split(" [-\u2013] ", name)[0]  # as in "nqx - probability of dying"
+        meant = Column(name, name) if label in replaced else parse_header(symbol)
         if name and meant.name not in QUANTITIES:
             raise ValueError(
                 f"Line {naming.cells.index[codes == i][0]}: {name!r} is no known quantity. Say "

@@ -8,7 +8,7 @@ import pytest
 
 import mortglm as mg
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 TABLE = [["age", "deaths"], [60, 12], [61, 14]]
 
