@@ -295,19 +295,23 @@ class _Body:
         marks = set().union(*(numbers[column].proven for column in values))
         mark = self.options.decimal or (min(marks) if len(marks) == 1 else "")
         mark = "" if mark == sheet.separator else mark
+        whole = {c for c in numbers if all(map(str.isdecimal, numbers[c].cells))}
 
-        def kinds(column: Column) -> str:
-            """Labels, and all numbers while the decimal mark is in doubt, must be whole."""
-            if column.name == "width" and set(numbers[column].unread) <= {"inf"}:
-                return "if" if mark else "i"
-            if len(numbers[column].unread) or self.options.replacements(column.name, column.text):
-                return ""
-            if column not in values and not column.name and sheet.has_leading_zeros:
-                return ""
-            is_label = column.name and column not in values
-            return "i" if is_label or (sheet.text and not mark) else "if"
+        def is_numeric(column: Column) -> bool:
+            if self.options.replacements(column.name, column.text):
+                return False
+            if column in values or column.name == "width":
+                return set(numbers[column].unread) <= {"inf"}
+            if column.name:
+                return column in whole
+            return numbers[column].unread.empty and not sheet.has_leading_zeros
 
-        cells = sheet.typed(first, list(map(kinds, self.columns)), mark)
+        # Later rows may belie the first ones, so ever less is assumed.
+        hoped = {c.number - 1: int if c in whole else float for c in filter(is_numeric, numbers)}
+        likely: dict[int, type] = {i: float for i in hoped if self.columns[i] in values}
+        for numeric in (hoped, likely, {}):
+            if (cells := sheet.typed(first, len(self.columns), numeric, mark)) is not None:
+                break
         if cells is None or not all(map(self.is_key, distinct(cells[self.position])[1])):
             return False
         self.table.proven_marks = marks

@@ -53,13 +53,18 @@ def tidy(frame: pd.DataFrame, order: Sequence[str]) -> pd.DataFrame:
             )
     size, columns = len(frame), {}
     ranks = _ranks(frame, [name for name in order if name in frame])
-    rows = np.sort(ranks * size + np.arange(size)) % size  # a stable sort, at a third of the cost
+    # Rows of different ranks need no sorting: each is put in its place.
+    places = np.full(ranks.max() + 1, -1)
+    places[ranks] = np.arange(size)
+    if len(rows := places[places >= 0]) < size:
+        rows = np.argsort(ranks, kind="stable")
     for name in dict.fromkeys([*(n for n in (*KEYS, *QUANTITIES) if n in frame), *frame]):
         if name in ("year_width", "cohort_width") and (frame[name] == 1).all():
             continue
         column = pd.Series(frame[name].values[rows], copy=False)
         if column.dtype == "category":
-            column = pd.Series([*column.cat.categories, np.nan]).array.take(column.cat.codes)
+            texts = pd.Series([*column.cat.categories, np.nan])
+            column = pd.Series(texts.values.take(column.cat.codes), dtype=texts.dtype, copy=False)
         elif name in KEYS and name not in ("sex", "width"):
             column = whole_as_integers(column)
         columns[name] = column

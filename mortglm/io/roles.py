@@ -39,6 +39,15 @@ def _all(column: Column, pattern: str) -> bool:
     return all(re.fullmatch(pattern, cell) for cell in distinct(column.cells)[1])
 
 
+def _are_counts(column: Column) -> bool:
+    is_numeric = column.cells.dtype.kind in "if"
+    return (
+        ((column.cells % 1 == 0) & (column.cells >= 0)).all()
+        if is_numeric
+        else _all(column, r"\d+")
+    )
+
+
 def _are_equal(one: Column, other: Column) -> bool:
     return one is other or each(one.cells, str).equals(each(other.cells, str))
 
@@ -247,9 +256,7 @@ def own_columns(columns: list[Column]) -> dict[str, Column]:
             continue
         cells, number = column.cells, column.number
         if not column.text or re.fullmatch(r"Unnamed: \d+", column.text):
-            numbered = (
-                number == 1 and cells.is_unique and (cells.dtype == int or _all(column, r"\d+"))
-            )
+            numbered = number == 1 and cells.is_unique and (_are_counts(column))
             if numbered and (cells.astype(int).diff().dropna() != 1).any():
                 warn(
                     "Left out column 1, which has no header, as row numbers. Say "

@@ -74,58 +74,62 @@ class Sheet:
         )
         return {line: (row + ("",) * width)[:width] for line, row in rows.items()}
 
-    def typed(self, first: int, kinds: list[str], mark: str) -> pd.DataFrame | None:
-        """The lines from `first` on as columns, if pandas can split them safely.
+    def typed(
+        self, first: int, width: int, numeric: dict[int, type], mark: str
+    ) -> pd.DataFrame | None:
+        """The lines from `first` on as columns of numbers or of text, if pandas can split them.
 
-        A column stays text unless it is wholly of one of its `kinds` of NumPy number.
+        Without a decimal `mark`, the `numeric` columns must hold whole numbers.
         """
-        if self.frame is not None and self.frame.shape[1] == len(kinds):
-            columns = self.frame.loc[first:].items()
-            return pd.DataFrame({i: c if _is_of(c, kinds[i]) else each(c, str) for i, c in columns})
+        if self.frame is not None and self.frame.shape[1] == width:
+            frame = self.frame.loc[first:]
+            kept = [i for i in numeric if frame[i].dtype in (np.int64, np.float64)]
+            return pd.DataFrame({i: c if i in kept else each(c, str) for i, c in frame.items()})
         if not self.text or self.separator in (" ", ALIGNED) or not self.separator.isascii():
             return None
-        body = self.text.split("\n", first - 1)[-1].rstrip("\n").encode()
-        types: dict[int, Any] = {i: "category" for i, kind in enumerate(kinds) if not kind}
-        try:
-            cells = _parsed(body, self.separator, types, len(kinds), mark)
-            if doubtful := [i for i, kind in enumerate(kinds) if not _is_of(cells[i], kind)]:
-                types |= dict.fromkeys(doubtful, object)
-                cells = _parsed(body, self.separator, types, len(kinds), mark)
-        except (ValueError, KeyError):  # rows of different lengths, or an open quotation
+        body = (self.text.rstrip("\n") if self.text.endswith("\n\n") else self.text).encode()
+        start = len(b"".join(islice(io.BytesIO(body), first - 1)))
+        types: dict[int, Any] = {i: numeric.get(i, "category") for i in range(width)}
+        cells = _parsed(body, start, self.separator, types, mark)
+        lines = body.count(b"\n", start) + (not body.endswith(b"\n"))
+        if cells is None or cells.shape != (lines, width):
             return None
-        if cells.shape != (body.count(b"\n") + 1, len(kinds)):
-            return None
-        for i in types:
+        for i in set(range(width)) - set(numeric):
             codes, texts = distinct(cells[i])
             cells[i] = pd.Categorical(list(map(_unwrapped, texts))).take(codes)
         # pandas pads a short row, which then ends in an empty cell.
-        last = cells[len(kinds) - 1]
-        padded = (last.isna() | (last == "")).any()
-        if padded and body.count(self.separator.encode()) != len(cells) * (len(kinds) - 1):
+        padded = (cells[width - 1].isna() | (cells[width - 1] == "")).any()
+        if padded and body.count(self.separator.encode(), start) != lines * (width - 1):
             return None
         return cells.set_axis(cells.index + first)
 
 
-def _is_of(column: pd.Series, kinds: str) -> bool:
-    if column.dtype == "category":  # pandas may have taken the labels for numbers
-        return column.cat.categories.inferred_type == "string" and not kinds
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in kinds
-
-
-def _parsed(body: bytes, separator: str, types: dict[int, Any], width: int, mark: str) -> Any:
-    return pd.read_csv(
-        io.BytesIO(body),
-        sep=separator,
-        header=None,
-        decimal=mark or ".",
-        dtype=types,
-        na_values={i: ["", "NA", "."] for i in range(width) if i not in types},
-        keep_default_na=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-        low_memory=False,
-        **_EXACT_FLOATS,
-    )
+@np.errstate(invalid="ignore")  # pandas tries inf as an integer before it gives up
+def _parsed(body: bytes, start: int, separator: str, types: dict[int, Any], mark: str) -> Any:
+    (file := io.BytesIO(body)).seek(start)
+    try:
+        cells = pd.read_csv(
+            file,
+            sep=separator,
+            header=None,
+            decimal=mark or _END,
+            dtype=types,
+            na_values={i: ["", "NA", "."] for i in types if types[i] is float},
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            **_EXACT_FLOATS,
+        )
+    except (
+        ValueError,
+        TypeError,
+        OverflowError,
+    ):  # rows of different lengths, or text among the numbers
+        return None
+    labels = cells.select_dtypes("category").items()
+    # pandas may take labels for numbers, and so lose their spelling.
+    changed = {i: object for i, c in labels if c.cat.categories.inferred_type != "string"}
+    return _parsed(body, start, separator, types | changed, mark) if changed else cells
 
 
 def text_sheet(text: str, separator: str) -> Sheet:
