@@ -307,7 +307,9 @@ class _Body:
             return numbers[column].unread.empty and not sheet.has_leading_zeros
 
         # Later rows may belie the first ones, so ever less is assumed.
-        hoped = {c.number - 1: int if c in whole else float for c in filter(is_numeric, numbers)}
+        hoped: dict[int, type] = {
+            c.number - 1: int if c in whole else float for c in filter(is_numeric, numbers)
+        }
         likely: dict[int, type] = {i: float for i in hoped if self.columns[i] in values}
         for numeric in (hoped, likely, {}):
             if (cells := sheet.typed(first, len(self.columns), numeric, mark)) is not None:

@@ -121,7 +121,7 @@ def value_columns(
 
 def _complete_sexes(found: list[Column], columns: list[Column], options: Options) -> None:
     require_clear_sexes([word for column in found for word in re.findall(r"\w+", column.text)])
-    named = {}
+    named: dict[int, str] = {}
     for men in (column for column in found if column.notation and not column.sex):
         for women in (c for c in columns if men.text != c.text == men.text.replace("x", "y")):
             held = men.name if men.name in ("qx", "mx", "lx") else "<quantity>"
