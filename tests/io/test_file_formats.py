@@ -8,7 +8,7 @@ import pytest
 
 import mortglm as mg
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
 
 TABLE = [["age", "deaths"], [60, 12], [61, 14]]
 
