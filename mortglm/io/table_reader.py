@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import held_back, listing, require_choice, warn
+from mortglm._messages import held_back, issue, listing, require_choice, warn
 from mortglm.io.assemble import assemble
 from mortglm.io.files import OLE, ZIP, FilePath, decode, read_bytes
 from mortglm.io.hmd_file import has_hmd_layout
@@ -183,8 +183,7 @@ def _read(
             with suppress(ValueError):
                 with held_back() as cautions:
                     frame = _read_own(sheets, file, options)
-                for caution in cautions:
-                    warn(*caution)
+                issue(cautions)
                 return frame
         if pages:
             frame = pd.concat(_read_page(page, sheet, name, given) for sheet, page in pages.items())

@@ -1,6 +1,7 @@
 """From rates, probabilities or survivors to a checked schedule of mortality."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,6 +169,7 @@ def from_frame(
     grid, schedule = published.schedule(grid, schedule, by_probability, last_width)
     if last_width in (None, np.inf):
         published.warn_of_disagreement(grid, schedule)
+    grid = replace(grid, has_end=bool(has_end.all()))
     return grid, schedule, "given", None if cut is None else cut & ~has_end
 
 

@@ -23,6 +23,7 @@ class Grid:
     ages: pd.Index
     tables: pd.Index | None
     is_numbered: bool = False  # whether the ages may be no more than row numbers
+    has_end: bool = False  # whether the source says how long those live who reach the last age
 
     @classmethod
     def read(cls, values: ByAge, name: str) -> "Grid":

@@ -28,7 +28,7 @@ def warn_of_tail(
             _warn_of_cut(grid, schedule, cut)
         return
     too_long = np.isinf(schedule.widths) & (schedule.mx < 1 / 30)
-    if too_long.any():
+    if too_long.any() and not grid.has_end:
         warn(
             f"The open group at {grid.where(too_long)} has a life expectancy of over 30 years.",
             remedy=remedy
