@@ -37,8 +37,8 @@ def failure(
         if spec.structure.n_constraints and vanished.any():
             cause = (
                 f"the likelihood has no finite maximum: {moving} can move without end, which "
-                "takes the rates to 0 in cells without deaths. Pool those cells with their "
-                "neighbours (mg.regroup_ages pools ages), or leave them out"
+                "takes the rates to 0 in cells without deaths. Leave those cells out, or pool them "
+                f"with their neighbours: {say.POOLING}"
             )
     elif Status.STALLED in (solution.status, last.status):
         cause = (

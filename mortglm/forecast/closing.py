@@ -43,9 +43,13 @@ class Closing:
         options = close if isinstance(close, Mapping) else {}
         for option in options:
             require_choice("An option of close", option, ["fit_ages", "from_age", "to_age"])
-        if options.get("from_age", ages[-1]) <= ages[-1] and not projector.keeps_q:
+        may_be_open = not (projector.keeps_q or projector.widths_confirmed)
+        if options.get("from_age", ages[-1]) <= ages[-1] and may_be_open:
             past = projector.central().rates(*projector.cells(np.flatnonzero(projector.fitted)))
-            remedy = "Fit with a width of inf there to confirm this, or leave that age out."
+            remedy = (
+                "Fit with a width of inf there to confirm this, or leave that age out. If it is "
+                'not open, fit with confirm="last age".'
+            )
             widths = marked_open(past[0].T, ages, widths, remedy)
         end = kannisto.end_of_closed(ages, widths)
         from_age = options.get("from_age", end)

@@ -34,7 +34,7 @@ class IndexProjector(Projector):
         jump_off: str = "fitted",
     ) -> None:
         keeps_q, self.smooth = model.keeps_q or model.link != "log", model.smooth
-        self.table_notes = model.table_notes
+        self.table_notes, self.widths_confirmed = model.table_notes, model.widths_confirmed
         grid = model.ages, model.widths, model.years, steps
         super().__init__(*grid, keeps_q=keeps_q, period=model.period)
         self.model, cohorts = model, self.years - model.ages[:, None]
@@ -271,7 +271,8 @@ def _covariance_root(covariance: Array) -> Array:
     if not np.isfinite(covariance).all():
         raise ValueError(
             "Some parameters have no standard error, so they cannot be drawn from a normal law. "
-            "Give bootstrap=res.bootstrap(n), or parameter_uncertainty=False."
+            "Mend what the fit warned of, or give parameter_uncertainty=False. If the fit has "
+            "converged, bootstrap=res.bootstrap(n) serves too."
         )
     # As correlations, so that the smallest variances are not lost beside the largest.
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))

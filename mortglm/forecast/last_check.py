@@ -27,8 +27,9 @@ _KIND = "implausible forecast"
 _FAR = "far outside anything that the data have shown"
 _CENTRAL, _RARELY = "The forecast rates run", "On one simulated path in 40, the rates run"
 _REMEDY = (
-    "If those ages have few deaths, pool them with mg.regroup_ages. Otherwise fit more years, or "
-    "a model with fewer indices, such as LeeCarter."
+    f"If those ages have few deaths, leave them out or pool them: {say.POOLING}. If all ages "
+    'have few, pass method="linear". Otherwise fit more years, or a model with fewer indices, '
+    "such as LeeCarter."
 )
 _SHOCK_REMEDY = (
     "A few years, as of a war or an epidemic, set the width of the intervals. Fit with weights= "

@@ -67,7 +67,7 @@ class Projector(ABC):
 
     blocks: Sequence[Block] = ()
     table_notes: Sequence[Note] = ()
-    smooth = False
+    smooth = widths_confirmed = False
 
     def __init__(
         self,
@@ -115,8 +115,9 @@ class Projector(ABC):
         if self.period > _LONGEST_USUAL_PERIOD and not self._period_is_known and inside.any():
             warn(
                 f"The fitted years lie {label(self.period)} apart, and each is taken as a period "
-                "of that length, within which mortality stands still. Add a column year_width: 1 "
-                f"for single years, such as censuses, or {label(self.period)} to confirm."
+                "of that length, within which mortality stands still. Fit by from_formula, with a "
+                "column year_width: 1 for single years, such as censuses, or "
+                f"{label(self.period)} to confirm."
             )
 
     def warn_if_smooth(self) -> None:
@@ -142,7 +143,7 @@ class Projector(ABC):
         if position.max() >= len(self.years) and not self.steps:
             raise ValueError(
                 f"{purpose} needs rates up to {label(years.max())}, but the fit ends in "
-                f"{label(self.years[-1])}. Use forecast({position.max() - self.last}).life_table()."
+                f"{label(self.years[-1])}. Ask the same of forecast({position.max() - self.last})."
             )
         if position.max() >= len(self.years):
             raise ValueError(

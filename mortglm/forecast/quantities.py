@@ -248,9 +248,9 @@ class Quantities:
         schedule = line.schedule(central)
         if np.isinf(line.stop):
             grid = Grid(schedule.mx, pd.Index(line.ages), None)
-            remedy = (
-                "Close the table from a younger age, as in close={'from_age': 90}, or by default."
-            )
+            remedy = "Leave out close=, and Kannisto's law takes the table on to age 120."
+            if self._projector.ages[-1] > 90:
+                remedy = "Close the table from a younger age, as in close={'from_age': 90}."
             warn_of_tail(grid, schedule, np.zeros(1, dtype=bool), np.inf, remedy)
         may_differ = line.is_closed_by_law or is_grouped(self._projector.widths)
         if not may_differ or self._by_own_law is None:

@@ -115,6 +115,8 @@ class RateModel:
         Returns the same model, with the same indices, on the ages of its own life table.
     table_notes : sequence of Note
         Warnings that come with its life tables, and not with its rates.
+    widths_confirmed : bool
+        Whether the user has declared that the last age is no open group, however it looks.
     """
 
     ages: Array
@@ -135,6 +137,7 @@ class RateModel:
     period: float | None = None
     by_own_law: Callable[[], "RateModel"] | None = None
     table_notes: Sequence[Note] = ()
+    widths_confirmed: bool = False
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Death rates from values of the predictor at these age positions."""

@@ -151,6 +151,7 @@ class LawFuture:
             keeps_q=self._fit.sample.family.counts_lives or exact,
             smooth=exact,
             period=period_length(self._fit.sample),
+            widths_confirmed="last age" in self._fit.sample.clues.confirmed,
             table_notes=grouping_notes(self._fit),
             by_own_law=self._on_own_table,
         )

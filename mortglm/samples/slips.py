@@ -16,7 +16,7 @@ from mortglm._typing import Array
 from mortglm.samples.formulas import carets
 from mortglm.samples.sample import Sample
 from mortglm.samples.wording import meanings
-from mortglm.tables.plausibility import ends_in_open_group
+from mortglm.tables.plausibility import ends_in_open_group, too_small_for_groups
 
 _OLDEST = 150
 _AMPLE_DEATHS = 100  # with fewer, a rate jumps by chance
@@ -137,11 +137,14 @@ def _deaths(rows: _Rows) -> str | None:
     if not suspect.any() or (exposure == 1).all():
         return None
     keyword = "exposure" if "exposure" in rows.sample.roles else "offset"
-    family = ', under family="binomial"' * ("probability" in rows.says)
+    suited = "binomial" if "probability" in rows.says else "poisson"
+    given = rows.sample.family_name
+    moves = given != suited and (given != "binomial" or "central rate" in rows.says)
+    family = f' and family="{suited}"' * moves
     return (
         f"Column {rows.left!r} looks like rates or probabilities{rows.where(suspect)}, but with "
         f"{keyword}= it is taken for deaths, and divided by the exposure again. Put the deaths on "
-        f"the left, or leave out {keyword}={family}."
+        f"the left, or pass {keyword}=None{family}."
     )
 
 
@@ -156,21 +159,39 @@ def _exposure(rows: _Rows) -> str | None:
         doubled = np.allclose(exposure, np.exp(2 * sample.numbers("offset")), 1e-3, 0)
         if doubled and (exposure != 1).any():
             return "The offset is the log of the exposure, which so counts twice. Make one None."
-    unlog = "pass its exponential" if sample.family.counts_lives else "pass it as offset= instead"
+    as_offset = "pass it as offset=, with exposure=None"  # which is not the default everywhere
+    unlog = "pass its exponential" if sample.family.counts_lives else as_offset
     could_be_log = name is not None and bool(exposure.max() < _LARGEST_LOG)
     if could_be_log and (sample.clues.logged or "log" in says):
         return f"The exposure looks like a logarithm, but exposure= takes it unlogged: {unlog}."
     if (unit := min(says & _PER_YEAR.keys(), default=None)) and not np.isnan(rows.ages).all():
         return (
             f"The exposure {name!r} seems to be in {unit}, but rates and life tables need "
-            f"person-years. Divide it by {_PER_YEAR[unit]}."
+            f"person-years. Divide it by {_PER_YEAR[unit]}, and rename it."
         )
     if "scaled" in says and not (rows.response % 1).any() and "scaled" not in rows.says:
         return (
             f"The exposure {name!r} is named as if in thousands, or the like, but the deaths are "
-            "not. Multiply it out to person-years."
+            "not. Multiply it out to person-years, and rename it."
         )
-    return _too_many_deaths(rows, unlog if could_be_log else None)
+    return _summed_lives(rows) or _too_many_deaths(rows, unlog if could_be_log else None)
+
+
+def _summed_lives(rows: _Rows) -> str | None:
+    """Numbers alive added up over the ages of a group, which make its q that of one year."""
+    sample = rows.sample
+    if not sample.family.counts_lives or not np.isfinite(rows.ages).all():
+        return None
+    ages, pooled = sample.deaths.pooled_by_age(rows.ages)
+    with np.errstate(all="ignore"):
+        low = too_small_for_groups(-np.expm1(-pooled.rate() * pooled.width), ages, pooled.width)
+    if rows.response[np.isin(rows.ages, ages[low])].sum() < _AMPLE_DEATHS:
+        return None
+    return (
+        "Too few die in the oldest age groups, as if the exposure were a sum over each group's "
+        'ages. family="binomial" takes the number alive at its start; for person-years, such as '
+        'mg.regroup_ages adds up, use family="poisson".'
+    )
 
 
 def _too_many_deaths(rows: _Rows, unlog: str | None) -> str | None:
@@ -215,6 +236,7 @@ def _ages(rows: _Rows) -> str | None:
         return None
     unit, beyond = min(meanings(name) & _PER_YEAR.keys(), default=None), ages > _OLDEST
     beyond &= np.isfinite(ages)  # the model refuses the rest
+    rename = " Leave the unit out of the new column's name." if unit else ""
     if unit is None:
         if not beyond.any():
             return None
@@ -234,7 +256,7 @@ def _ages(rows: _Rows) -> str | None:
     return (
         f"Column {name!r} reaches {say.label(np.nanmax(ages))}, and looks like an age in {unit}, "
         f"but life tables and forecasts count in years. Divide it by {_PER_YEAR[unit]}, and "
-        f"likewise any width or exposure that is in {unit}."
+        f"likewise any width or exposure that is in {unit}.{rename}"
     )
 
 

@@ -11,8 +11,7 @@ from mortglm.fitting.steepness import VAGUE
 from mortglm.surfaces.layout import Placed
 
 _REMEDIES = {
-    "age": "Pool the ages, as mg.regroup_ages(data, 5) does, or cut the data to a range without "
-    "these.",
+    "age": f"Cut the data to a range without these ages, or pool them: {say.POOLING}.",
     "cohort": "Leave out the corner cohorts with clip_cohorts=, or cut the thin ages.",
     "year": "Leave those years out, or pool them with their neighbours.",
 }
@@ -70,7 +69,7 @@ def misfit_notes(fit: Fit) -> list[say.Note]:
         f"The model cannot follow the data at age {say.listing(ages[missed])}, where its rates are "
         "over three times too high or too low."
     )
-    remedy = "Keep to the ages from about 50, or give each age its own level, as LeeCarter does."
+    remedy = "Keep to the ages from about 50 to 100, or give each its own level, as LeeCarter does."
     return [say.Note(text, kind="missed ages", remedy=remedy)]
 
 

@@ -71,6 +71,7 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
     years, indices = _fitted_years(fit), _indices(layout)
     # A cohort index is known only where the age groups and the periods meet.
     by_cohort = any(index.axis == "cohort" for index in indices)
+    period = period_length(fit.sample)
     return RateModel(
         ages=widths.index.to_numpy(),
         widths=widths.to_numpy(),
@@ -84,7 +85,8 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         design=partial(_design, structure, chosen, factors) if count or factors else None,
         straighten=partial(structure.gauge.straighten, fit.params),
         observed=partial(chosen.crude_rates, widths.index.to_numpy(), widths.to_numpy(), years[-1]),
-        period=None if by_cohort else period_length(fit.sample),
+        period=None if by_cohort and period != np.diff(years).min() else period,
+        widths_confirmed="last age" in fit.sample.clues.confirmed,
     )
 
 

@@ -29,11 +29,13 @@ def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
     across = first.columns if own_years else pd.Index(to_pandas(years))
     if all(map(_is_year, down)) and not any(map(_is_year, across)):
         raise ValueError("The rows are years and the columns ages. Transpose the tables.")
-    (ages, widths), (years, _) = _read(down, "ages"), _read(across, "years")
+    (ages, widths), (years, periods) = _read(down, "ages"), _read(across, "years")
 
     columns = {"year": np.tile(years, len(ages)), "age": np.repeat(ages, len(years))}
     if widths is not None:
         columns["width"] = np.repeat(widths, len(years))
+    if periods is not None and np.ptp(periods) == 0:
+        columns["year_width"] = np.tile(periods, len(ages))
     for name, table in tables.items():
         if labelled and isinstance(table, pd.DataFrame):
             odd = [*first.index.symmetric_difference(table.index, sort=False)]

@@ -70,7 +70,8 @@ class Surface(MortalityModel):
         By default a formula drops incomplete rows with a warning, and arrays raise.
     confirm : str or list of str, optional
         Declare that what looks like a slip is meant, which silences its warning: "rate" or
-        "deaths" for the left side, "exposure", "age", "year", "width", or "xor" for ``^``.
+        "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
+        ``^``.
     """
 
     _estimators = plain("mle", "ols", "wls")

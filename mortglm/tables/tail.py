@@ -9,6 +9,8 @@ from mortglm.tables.ages import last_step
 from mortglm.tables.arithmetic import SAME_AGE, Schedule
 from mortglm.tables.grid import Grid
 
+_EXTEND = "pass close_rates a frame of age and rate (or give a law's table a higher to_age)"
+
 
 def opened_early(grid: Grid, schedule: Schedule, *, known_closed: bool = False) -> Array:
     """Mark the tables, opened by default, whose data seem merely to stop at the last age."""
@@ -32,8 +34,7 @@ def warn_of_tail(
         warn(
             f"The open group at {grid.where(too_long)} has a life expectancy of over 30 years.",
             remedy=remedy
-            or "If the rates just stop there, extend them with close_rates, or give a finite "
-            "last_width.",
+            or f"If the rates just stop there, {_EXTEND}, or give a finite last_width.",
         )
     elif cut.any():
         _warn_of_cut(grid, schedule, cut)
@@ -54,7 +55,7 @@ def _warn_of_cut(grid: Grid, schedule: Schedule, cut: Array) -> None:
     warn(
         f"{100 * share:.0f} % of lives reach {_last_age(grid, cut)}, which is not marked as an "
         "open group but is taken as one: its rate then never rises, and lives last too long. "
-        "Extend the rates with close_rates, or give last_width=np.inf if the group is open."
+        f"To extend the rates, {_EXTEND}. If the group is open, give last_width=np.inf."
     )
 
 

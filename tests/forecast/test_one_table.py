@@ -106,7 +106,7 @@ def test_a_surface_has_one_table(family, width, model):
 def test_a_surfaces_table_needs_no_time_series_and_stays_within_the_fit():
     res = fit(mg.LeeCarter, "1", population(1).query("year >= 2006"))
     assert res.life_table().labels.tolist() == [2006, 2007]
-    with pytest.raises(ValueError, match=r"Use forecast\(3\)\.life_table"):
+    with pytest.raises(ValueError, match=r"Ask the same of forecast\(3\)"):
         res.life_table(year=2010)
 
 

@@ -27,9 +27,9 @@ def slips(call, *args, **options):
 SLIPS = {
     "q as rate": ("qx", {}, {}, "rate", 'pass family="binomial"'),
     "rate as q": ("mx", {}, {"family": "binomial"}, "rate", "leave out family="),
-    "named rate": ("rate", {}, E, "deaths", "leave out exposure="),
-    "unnamed rate": ("y", {}, E, "deaths", "leave out exposure="),
-    "computed rate": ("I(deaths / exposure)", {}, E, "deaths", "leave out exposure="),
+    "named rate": ("rate", {}, E, "deaths", "pass exposure=None"),
+    "unnamed rate": ("y", {}, E, "deaths", "pass exposure=None"),
+    "computed rate": ("I(deaths / exposure)", {}, E, "deaths", "pass exposure=None"),
     "rate per 1000": ("rate_1000", {"rate_1000": MEN.rate * 1000}, E, "deaths", "like rates"),
     "logged": ("deaths", {"e": np.log(MEN.exposure)}, {"exposure": "e"}, "exposure", "like a log"),
     "logged in place": ("deaths", {"exposure": np.log(MEN.exposure)}, E, "exposure", "offset="),
