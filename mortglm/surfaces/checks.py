@@ -9,7 +9,7 @@ from mortglm.samples.sample import Sample
 from mortglm.surfaces.layout import Layout
 
 _NO_DEATHS = {
-    "age": f"Cut the data to a range without these ages, or pool them: {say.POOLING}.",
+    "age": f"Pool these ages ({say.POOLING}), or cut the data to a range without them.",
     "year": "Leave those years out, or pool them with their neighbours.",
     "cohort": "Leave out the sparse corner cohorts with clip_cohorts=, or cut the ages.",
 }
