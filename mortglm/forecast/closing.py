@@ -74,26 +74,40 @@ class Closing:
 
     def tail(self, paths: Paths, ages: Array, year: Array) -> Array:
         """Rates at old ages, each on the curve of its year (or of the one year given)."""
-        if self.open_at is None:
-            return self._curves(paths, ages, year, warns=True)
-        # Bending a year's curve is costly, and every cohort alive in that year needs it.
+        # A year's curve is costly, and every cohort alive in that year needs it.
         if missing := [position for position in np.unique(year) if position not in paths.tails]:
-            years, first = np.array(missing), self.open_at - self.kept
-            curves = self._curves(paths, self.ages[self.kept :, None, None], years, warns=first > 0)
-            open_rate = paths.rates(np.array([len(self.projector.ages) - 1]), years)
-            curves[first:] = with_open_rate(curves[first:], open_rate, self.ages[self.open_at])
-            paths.tails.update(zip(missing, np.moveaxis(curves, -1, 0), strict=True))
+            found = self._of_years(paths, np.array(missing))
+            paths.tails.update(zip(missing, np.moveaxis(found, -1, 0), strict=True))
+        if self.open_at is None:
+            return _on_curves(np.stack([paths.tails[t] for t in year], axis=1), ages[:, None]).T
         rows = np.searchsorted(self.ages[self.kept :], ages)
         if len(year) == 1:
             return paths.tails[year[0]][rows].T
         return np.column_stack([paths.tails[t][row] for t, row in zip(year, rows, strict=True)])
 
-    def _curves(self, paths: Paths, ages: Array, year: Array, *, warns: bool) -> Array:
-        rates = paths.rates(self._window[None, :], year[:, None])
+    def _of_years(self, paths: Paths, years: Array) -> Array:
+        """The curves, or where they are bent their rates at each age, by paths by years."""
+        rates = paths.rates(self._window[None, :], years[:, None])
         lines = kannisto.LogitLines.through(rates, self._middles)
-        tail, failed = lines.rates(ages), ~lines.rising
+        held = np.full(lines.level.shape, np.nan)
         # One odd path in thousands must not stop a simulation, nor make its people immortal.
-        if failed.any():
-            paths.flat_tail = np.logical_or(paths.flat_tail, warns & failed.any(axis=1))
-            return np.where(failed, rates.max(axis=-1), tail)
+        if (failed := ~lines.rising).any():
+            held[failed] = rates[failed].max(axis=-1)
+            if self.open_at != self.kept:
+                paths.flat_tail = np.logical_or(paths.flat_tail, failed.any(axis=1))
+        curves = np.array([*lines, held])
+        if self.open_at is None:
+            return curves
+        tail, first = (
+            _on_curves(curves, self.ages[self.kept :, None, None]),
+            self.open_at - self.kept,
+        )
+        open_rate = paths.rates(np.array([len(self.projector.ages) - 1]), years)
+        tail[first:] = with_open_rate(tail[first:], open_rate, self.ages[self.open_at])
         return tail
+
+
+def _on_curves(curves: Array, ages: Array) -> Array:
+    """Rates from the fields of `LogitLines` and a rate that is held instead, where there is one."""
+    *lines, held = curves
+    return np.where(np.isnan(held), kannisto.LogitLines(*lines).rates(ages), held)

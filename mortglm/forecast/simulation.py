@@ -12,7 +12,8 @@ from mortglm._messages import label, require_count
 from mortglm._typing import Array, Seed
 from mortglm.forecast.closing import Close
 from mortglm.forecast.projector import Projector
-from mortglm.forecast.quantities import Quantities, as_times, indices_at
+from mortglm.forecast.quantities import Quantities, indices_at
+from mortglm.forecast.reader import as_times
 from mortglm.forecast.sources import BATCH, SampledPaths
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,15 @@ from mortglm.laws.quadrature import GAUSS
 from mortglm.laws.structure import LawStructure, fitted_groups, warn_if_widths_unstated
 from mortglm.samples.populations import At, Populations
 from mortglm.tables import build
+from mortglm.tables.arithmetic import Schedule
 from mortglm.tables.grid import Grid
-from mortglm.tables.life_table import LifeTable
+from mortglm.tables.life_table import LifeTable, with_sampling
+from mortglm.tables.sampling import Fitted, Linearised
 from mortglm.tables.schedules import is_grouped, schedule_of
+from mortglm.tables.table import built_from
 
 _NOTABLE_GAP = 0.05  # years
+_STEP = 1e-4
 
 
 def life_table(
@@ -43,19 +48,43 @@ def life_table(
         warn_if_widths_unstated(sample)
     working = fit.working if params is None else fit.spec.to_working(params)
 
-    def hazard(ages: Array, widths: Array) -> Array:
-        rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
-        return rows.predict(working).reshape(len(populations), -1)
+    asked: list[NewRows] = []  # the first are the table's own age groups
 
-    return tabulate(
+    def hazard(ages: Array, widths: Array) -> Array:
+        asked.append(NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {}))
+        return asked[-1].predict(working).reshape(len(populations), -1)
+
+    exact, keeps_q = structure.integration == "exact", sample.family.counts_lives
+    table = tabulate(
         hazard,
         ages,
         widths,
         labels=populations.labels,
-        exact=structure.integration == "exact",
-        keeps_q=sample.family.counts_lives,
+        exact=exact,
+        keeps_q=keeps_q,
         last_width=last_width,
     )
+    if params is not None:
+        return table
+    work = partial(_linearised, fit, asked[0], ages, built_from(table)[0], exact, keeps_q)
+    return with_sampling(table, Fitted.lazily(work))
+
+
+def _linearised(
+    fit: Fit, rows: NewRows, ages: Array, schedule: Schedule, exact: bool, keeps_q: bool
+) -> Linearised:
+    rates, shape = rows.rates(fit.working), schedule.mx.shape
+    jacobian = rates.jacobian().reshape(*shape, -1)
+    if exact or keeps_q:  # the law gives mean hazards, which a central rate does not quite follow
+        means = np.exp(rates.log_rate).reshape(shape)
+        up, down = (
+            schedule_of(means * np.exp(step), ages, schedule.widths, keeps_q=True, smooth=exact).mx
+            for step in (_STEP, -_STEP)
+        )
+        follows = np.divide(up - down, _STEP * (up + down), out=np.ones(shape), where=up > 0)
+        jacobian = jacobian * follows[..., None]
+    size = jacobian.shape[-1]
+    return Linearised.of(fit, jacobian, fit.covariance.working[:size, :size])
 
 
 def grouping_notes(fit: Fit[LawStructure]) -> list[Note]:

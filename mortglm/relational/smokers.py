@@ -7,7 +7,8 @@ import pandas as pd
 
 from mortglm._messages import warn
 from mortglm.tables.grid import Grid
-from mortglm.tables.life_table import LifeTable, built_from
+from mortglm.tables.life_table import LifeTable
+from mortglm.tables.table import built_from
 
 
 def split_smokers(

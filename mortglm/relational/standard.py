@@ -13,8 +13,9 @@ from mortglm.tables.ages import finite_widths
 from mortglm.tables.arithmetic import SAME_AGE
 from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
-from mortglm.tables.life_table import LifeTable, built_from
+from mortglm.tables.life_table import LifeTable
 from mortglm.tables.plausibility import PER_PERSON, too_large_for_rates
+from mortglm.tables.table import built_from
 
 # The cumulative hazard that stands for q = 1, which it gives to the last digit.
 CERTAIN = 37.0

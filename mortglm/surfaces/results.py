@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from copy import deepcopy
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,21 +11,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import issue, require_choice, require_level
+from mortglm._parallel import seeded_chunks
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.quantities import Quantities
 from mortglm.forecast.rate_model import RateModel
-from mortglm.forecast.sources import CentralPath
+from mortglm.forecast.sources import BATCH, CentralPath, SampledPaths
 from mortglm.plots.surfaces import plot_pieces
 from mortglm.samples.populations import At
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.structure import SurfaceStructure
-from mortglm.tables import LifeTable
+from mortglm.tables.life_table import LifeTable, with_sampling
+from mortglm.tables.sampling import Fitted, Linearised
+from mortglm.tables.table import built_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_STEP = 1e-5  # in standard errors
 
 
 class SurfaceResults(MortalityResults):
@@ -64,7 +71,11 @@ class SurfaceResults(MortalityResults):
         if year is None and cohort is None:
             year = projector.years[projector.fitted]
         tables = Quantities(projector, CentralPath(projector.central(), drift=False), close)
-        return tables.life_table(year=year, cohort=cohort, age=age, until=until)
+        asked: dict[str, Any] = deepcopy(
+            {"year": year, "cohort": cohort, "age": age, "until": until}
+        )
+        work = partial(_linearised, self._fit, projector, deepcopy(close), asked)
+        return with_sampling(tables.life_table(**asked), Fitted.lazily(work))
 
     def plot(
         self, which: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
@@ -106,3 +117,18 @@ class SurfaceResults(MortalityResults):
 
     def _rate_model(self, at: At) -> RateModel:
         return rate_model(self._fit, at)
+
+
+def _linearised(
+    fit: Fit, projector: IndexProjector, close: Close, asked: dict[str, Any]
+) -> Linearised:
+    """Differentiate the closed tables, on paths that each move one parameter a little."""
+    steps = _STEP * np.where(fit.bse > 0, np.minimum(fit.bse, 1), 1e-3)
+    draws = np.vstack([fit.params, fit.params + np.diag(steps)])
+    sampler = projector.sampler(parameters=draws, drift=False, process=False)
+    batches, labels = seeded_chunks(len(draws), BATCH, 0), pd.RangeIndex(len(draws))
+    paths = SampledPaths(sampler, batches, labels, n_jobs=1, progress=False)
+    rates = built_from(Quantities(projector, paths, close).life_table(**asked))[0].mx
+    logs = np.log(np.maximum(rates, 1e-300)).reshape(len(draws), -1, rates.shape[1])
+    jacobian = np.moveaxis(logs[1:] - logs[0], 0, -1) / steps
+    return Linearised.of(fit, jacobian, fit.covariance.reported)

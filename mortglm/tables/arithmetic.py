@@ -5,7 +5,6 @@ all the tables; ``inf`` in its last place marks an open group, whose hazard is c
 not checked here: ``LifeTable`` does that.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +13,14 @@ from scipy.special import entr, exprel
 
 from mortglm._typing import Array
 from mortglm.tables.ages import finite_widths
-from mortglm.tables.within import WITHIN, constant_ax, share_dead, tilt_for
+from mortglm.tables.within import (
+    WITHIN,
+    constant_ax,
+    density_of_deaths,
+    part_for,
+    share_dead,
+    tilt_for,
+)
 
 # Ages that differ by less than this are the same age, whatever rounding did to them.
 SAME_AGE = 1e-9
@@ -29,7 +35,7 @@ def life_expectancy(rates: Array, widths: Array) -> Array:
     return Schedule(rates, widths).expectancy()
 
 
-def rates_from_probabilities(qx: Array, widths: Array, ax: Array) -> Array:
+def rates_from_probabilities(qx: Array, widths: Array | float, ax: Array) -> Array:
     """Death rates of closed intervals, m = q / (n - (n - a) q)."""
     return qx / (widths - (widths - ax) * qx)
 
@@ -54,6 +60,11 @@ class Schedule:
         self.starts = np.concatenate([[0.0], np.cumsum(self.widths[:-1])])
         # A stand-in width keeps inf out of the formulas; each then sets the open group itself.
         self._finite = finite_widths(self.widths)
+
+    @property
+    def breaks(self) -> Array:
+        """The finite times at which intervals start or end."""
+        return self.starts if self.is_open else np.append(self.starts, self.span)
 
     @cached_property
     def qx(self) -> Array:
@@ -139,38 +150,59 @@ class Schedule:
             index = index[inside]
             part = np.minimum(elapsed[inside] / self.widths[index], 1.0)
             qx = self.qx[..., index]
-            if fractional is None:
+            if fractional is None and self.given_ax is None:
+                alive[..., inside] *= np.exp(-self._tilt[..., index] * part)
+            elif fractional is None:
                 alive[..., inside] *= 1 - qx * share_dead(part, self._tilt[..., index])
             else:
                 alive[..., inside] *= WITHIN[fractional](qx, part)
         return alive
 
-    def annuity(
-        self,
-        start: float = 0.0,
-        *,
-        interest: float,
-        due: bool = False,
-        term: float | None = None,
-        deferred: float = 0.0,
-        frequency: int = 1,
-        fractional: str | None = None,
-    ) -> Array:
-        """Value at ``start`` of 1 a year, paid while a person alive at that time lives."""
-        count = _count_payments(interest, term, deferred, frequency)
-        force, step = math.log1p(interest), 1 / frequency
-        first = deferred + (0.0 if due else step)
-        # Payments are added one by one up to the open group, and as a geometric series in it.
-        edge = self.starts[-1] if self.is_open else self.span
-        listed = min(count, max(math.floor((edge - start - first + SAME_AGE) * frequency) + 1, 0))
-        waits = first + step * np.arange(listed + 1)
-        alive = self.survival(start + waits, start, fractional)
-        discount = np.exp(-force * waits)
-        value = alive[..., :-1] @ discount[:-1]
-        if self.is_open and count > listed:
-            series = _geometric_sum((force + self.mx[..., -1]) * step, count - listed)
-            value = value + alive[..., -1] * discount[-1] * series
-        return value * step
+    def near(self, times: Array) -> tuple[Array, Array, Array]:
+        """The share alive, the density of deaths, and the yearly rate at which that falls.
+
+        The last is constant within an interval, so the three give its whole survival curve.
+        """
+        index, elapsed = self._locate(times)
+        if self.given_ax is None:
+            rates = self.mx[..., index]
+            alive = self.lx[..., index] * np.exp(-rates * elapsed)
+            return alive, rates * alive, rates
+        alive, widths, tilt = self.survival(times), self._finite[index], self._tilt[..., index]
+        is_open, rate = np.isinf(self.widths[index]), self.mx[..., -1:]
+        spread = density_of_deaths(np.where(is_open, 0, elapsed) / widths, tilt) / widths
+        density = np.where(is_open, rate * alive, (self.lx * self.qx)[..., index] * spread)
+        return alive, density, np.where(is_open, rate, tilt / widths)
+
+    def time_until(self, alive: Array) -> Array:
+        """Undo `survival`, for tables-by-lives shares; ``inf`` for those who outlive a table."""
+        cell = np.maximum(count_below(-self.lx, -alive) - 1, 0)
+        cell += len(self.widths) * np.arange(len(alive))[:, None]
+        index, left = cell % len(self.widths), alive / self.lx.take(cell)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = (1 - left) / self.qx.take(cell)
+            within = self._finite[index] * part_for(share, self._tilt.take(cell))
+            in_open = -np.log(left) / self.mx[:, -1:]
+        within = np.where(share <= 1, within, np.inf)
+        return self.starts[index] + np.where(np.isinf(self.widths[index]), in_open, within)
+
+    def between(self, start: float, stop: float | None) -> tuple["Schedule", Array]:
+        """The part between two times, and the positions of the intervals that it is cut from."""
+        stop = self.span if stop is None else min(stop, self.span)
+        inner = self.starts[(self.starts > start + SAME_AGE) & (self.starts < stop - SAME_AGE)]
+        edges = np.concatenate([[start], inner, [stop]])
+        index, widths = self._locate(edges[:-1])[0], np.diff(edges)
+        mx = self.mx[..., index]
+        if self.given_ax is None:
+            return Schedule(mx, widths), index
+        ax = self.given_ax[..., index]
+        for i in np.flatnonzero(widths + SAME_AGE < self.widths[index]):
+            whole = self.widths[index[i]]
+            decay = mx[..., i] if np.isinf(whole) else self._tilt[..., index[i]] / whole
+            ax[..., i] = constant_ax(decay, widths[i])
+            dying = 1 - self.survival(edges[i + 1 : i + 2], edges[i])[..., 0]
+            mx[..., i] = rates_from_probabilities(dying, widths[i], ax[..., i])
+        return Schedule(mx, widths, ax), index
 
     def entropy(self, start: float = 0.0) -> Array:
         """Keyfitz's entropy of the lifetimes that remain at ``start``."""
@@ -219,45 +251,33 @@ class Schedule:
         return elapsed - dead * (elapsed - constant_ax(tilt / width, elapsed))
 
 
-def expectancy_slopes(schedule: Schedule) -> Array:
-    """The derivative of life expectancy at the first age in each log rate, at constant hazards."""
-    later = np.zeros_like(schedule.mx)
+def expectancy_slopes(schedule: Schedule, *, ax_moves: bool = True) -> Array:
+    """The derivative of life expectancy at the first age in each log rate.
+
+    With `ax_moves`, a given a_x falls with its rate as a constant hazard's does, which is also
+    how the graduated rule's does. Otherwise it is fixed, unless it is a constant hazard's.
+    """
+    mx, widths = schedule.mx, finite_widths(schedule.widths)
+    later = np.zeros_like(mx)
     later[..., :-1] = schedule.ex[..., 1:]
-    surviving = finite_widths(schedule.widths) * (1 - schedule.qx)
-    return schedule.lx * (surviving * (1 - schedule.mx * later) - schedule.lived)
+    if schedule.given_ax is None:
+        return schedule.lx * (widths * (1 - schedule.qx) * (1 - mx * later) - schedule.lived)
+    # With D = 1 + (n - a) m, the years lived are n / D and q is m times that.
+    hazard, ax = np.minimum(mx * widths, 500), schedule.given_ax
+    moves = ax_moves | np.isclose(ax, constant_ax(mx, widths), rtol=1e-9, atol=0)
+    rise = (widths - ax) * mx + moves * (1 - 1 / (exprel(hazard) * exprel(-hazard)))
+    share = np.where(np.isinf(schedule.widths), 1.0, rise / (1 + (widths - ax) * mx))
+    return -schedule.lx * (schedule.lived * share + schedule.qx * (1 - share) * later)
+
+
+def count_below(rows: Array, values: Array) -> Array:
+    """``searchsorted`` on the right, row by row, as one search over the rows laid end to end."""
+    low, high = rows.min() - 1, rows.max() + 1
+    row = np.arange(len(rows))[:, None]
+    shift = row * (high - low)
+    found = np.searchsorted((rows + shift).ravel(), np.clip(values, low, high) + shift, "right")
+    return found - row * rows.shape[1]
 
 
 def _given_alive(amount: Array, alive: Array) -> Array:
     return np.divide(amount, alive, out=np.zeros_like(amount), where=alive != 0)
-
-
-def _geometric_sum(decay: Array, count: float) -> Array:
-    """Sum exp(-decay * k) over k = 0, ..., count - 1."""
-    if math.isfinite(count):
-        return count * exprel(-decay * count) / exprel(-decay)
-    if np.any(decay <= 0):
-        raise ValueError(
-            "The annuity has no finite value: in the open age group, deaths do not outweigh the "
-            "interest. Give a term, or a higher interest."
-        )
-    return -1 / np.expm1(-decay)
-
-
-def _count_payments(interest: float, term: float | None, deferred: float, frequency: int) -> float:
-    """Check an annuity's options, and count its payments."""
-    if not -1 < interest < 1:
-        raise ValueError(
-            f"interest must be a yearly rate between -1 and 1 (0.02 for 2 %), not {interest}."
-        )
-    if not 0 <= deferred < math.inf:
-        raise ValueError(f"deferred must be a number of years, 0 or more, not {deferred}.")
-    if not (1 <= frequency <= 366 and frequency == int(frequency)):
-        raise ValueError(f"frequency must be 1 to 366 whole payments a year, not {frequency}.")
-    if term is None or term == math.inf:
-        return math.inf
-    if not term >= 0 or abs(term * frequency - round(term * frequency)) > 1e-6:
-        raise ValueError(
-            f"term must be 0 or more and hold a whole number of payments at {frequency} a year, "
-            f"not {term}."
-        )
-    return round(term * frequency)

@@ -22,6 +22,7 @@ from mortglm.tables.plausibility import (
     too_small_for_groups,
 )
 from mortglm.tables.published import Published, own_columns, without_early_open_groups
+from mortglm.tables.sampling import Counted
 from mortglm.tables.schedules import constant_rates, is_grouped, rates_and_ax, schedule_of
 from mortglm.tables.tail import opened_early
 
@@ -133,15 +134,15 @@ def from_frame(
     ax: Any,
     sex: str | None,
     last_width: float | None,
-) -> tuple[Grid, Schedule, str, Array | None]:
-    """Give the labels and what is `Built`, from whichever columns a long frame has."""
+) -> tuple[Grid, Schedule, str, Array | None, Counted | None]:
+    """Give the labels, what is `Built` and any deaths, from whichever columns a long frame has."""
     keys = table_keys(data, by, age=age)
     columns = source_columns(data, SOURCES)
     own = own_columns(data, width) if ax is None else {}
     laid_out = without_early_open_groups(data, age, width) if own else data
     grids, widths = to_grids(laid_out, columns, keys, age, width, list(own.values()))
     grid, *exposure = grids[: len(columns)]
-    published, has_end = None, np.zeros(len(grid.values), dtype=bool)
+    published, counted, has_end = None, None, np.zeros(len(grid.values), dtype=bool)
     if own:
         values = (layer.values for layer in grids[len(columns) :])
         published = Published(dict(zip(own, values, strict=True)), grid)
@@ -154,7 +155,7 @@ def from_frame(
     else:
         is_open = last_width in (None, np.inf)
         if exposure:
-            grid = observed_rates(grid, exposure[0], is_open)
+            grid, counted = observed_rates(grid, exposure[0], is_open)
         elif is_open:
             grid = bridged_rates(grid, widths)
         require_per_person(grid)
@@ -162,11 +163,14 @@ def from_frame(
     if last_width is None and width in data:
         cut = opened_early(grid, schedule, known_closed=True) & np.isfinite(widths[-1])
     if published is None:
-        return grid, schedule, rule, cut
+        return grid, schedule, rule, cut, counted
+    observed = schedule.mx
     grid, schedule = published.schedule(grid, schedule, by_probability, last_width)
     if last_width in (None, np.inf):
         published.warn_of_disagreement(grid, schedule)
-    return grid, schedule, "given", None if cut is None else cut & ~has_end
+    if observed.shape != schedule.mx.shape or not np.allclose(observed, schedule.mx, rtol=0.01):
+        counted = None  # the table's own end has replaced rates that the deaths gave
+    return grid, schedule, "given", None if cut is None else cut & ~has_end, counted
 
 
 def rates_in(grid: Grid, column: str, widths: Array) -> Grid:

@@ -7,6 +7,7 @@ from mortglm._messages import listing, warn
 from mortglm._typing import Array
 from mortglm.tables.grid import Grid
 from mortglm.tables.long_frame import numbers
+from mortglm.tables.sampling import Counted
 
 # A gap belongs to the tail when no more than this share of the lives lies beyond it.
 _THIN = 0.01
@@ -32,7 +33,7 @@ def crude_rates(deaths: Array, exposure: Array | float = 1.0) -> Array:
     return deaths / np.where(exposure == 0, np.nan, exposure)
 
 
-def observed_rates(deaths: Grid, exposure: Grid, is_open: bool) -> Grid:
+def observed_rates(deaths: Grid, exposure: Grid, is_open: bool) -> tuple[Grid, Counted]:
     """Deaths over exposure, with the oldest ages pooled until they hold a death and no gap."""
     exposure.require_non_negative(
         "Exposures", "Select the ages that every table has, or pool them with regroup_ages."
@@ -49,9 +50,11 @@ def observed_rates(deaths: Grid, exposure: Grid, is_open: bool) -> Grid:
     )
     rates = crude_rates(deaths.values, exposure.values)
     if not is_open:
-        return deaths.holding(rates)
+        last = np.full(len(rates), len(deaths.ages) - 1)
+        return deaths.holding(rates), Counted(deaths.values, last)
     pooled = crude_rates(deaths_on, exposure_on)
-    return _level_off(deaths.holding(rates), pooled, "their pooled rate")
+    levelled, start = _level_off(deaths.holding(rates), pooled, "their pooled rate")
+    return levelled, Counted(deaths.values, start)
 
 
 def bridged_rates(rates: Grid, widths: Array) -> Grid:
@@ -63,10 +66,10 @@ def bridged_rates(rates: Grid, widths: Array) -> Grid:
         "Rates are missing",
         "Select the ages and tables that have rates, or extend them with close_rates.",
     )
-    return _level_off(rates, rates.values, "the last positive rate")
+    return _level_off(rates, rates.values, "the last positive rate")[0]
 
 
-def _level_off(rates: Grid, levels: Array, what: str) -> Grid:
+def _level_off(rates: Grid, levels: Array, what: str) -> tuple[Grid, Array]:
     """Start each open group at the last age that has a positive level and no gap before it."""
     position = np.arange(len(rates.ages))
     gaps = np.isnan(rates.values)
@@ -84,7 +87,7 @@ def _level_off(rates: Grid, levels: Array, what: str) -> Grid:
             f"{what} from {rates.where(moved)}. close_rates gives a smooth tail instead."
         )
     level = np.take_along_axis(levels, start, axis=1)
-    return rates.holding(np.where(position >= start, level, rates.values))
+    return rates.holding(np.where(position >= start, level, rates.values)), start[:, 0]
 
 
 def _from_each_age_on(values: Array) -> Array:

@@ -1,16 +1,18 @@
-"""Options that take one value for all the ages asked for, or one for each."""
+"""Asking about many lives at once: their options, and the labels and warnings of the answers."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import listing, rows
+from mortglm._messages import Note, held_back, issue, listing, rows
 from mortglm._typing import Array
 
 
-def for_each_age(name: str, values: Any, age: Any) -> Array:
+def for_each_age(name: str, values: Any, age: Any, hint: str = "") -> Array:
     """Give an option's value for each age. Two Series are matched by their labels."""
     count = np.size(age)
     if isinstance(values, Real):
@@ -20,7 +22,7 @@ def for_each_age(name: str, values: Any, age: Any) -> Array:
         if values.index.has_duplicates:
             raise ValueError(f"{name} repeats labels, so cannot be matched to those of age.")
         if (absent := ~age.index.isin(values.index)).any():
-            raise ValueError(f"{name} lacks {rows(age.index[absent])} of age.")
+            raise ValueError(f"{name} lacks {rows(age.index[absent])} of age.{hint}")
         values = values.reindex(age.index)
     try:
         numbers = np.asarray(values, dtype=float)
@@ -29,7 +31,7 @@ def for_each_age(name: str, values: Any, age: Any) -> Array:
     if numbers.ndim and numbers.shape != np.shape(age):
         raise ValueError(
             f"{name} has {numbers.size} value(s) for {count} age(s). Give one number, or a list "
-            "of ages with one number for each."
+            f"of ages with one number for each.{hint}"
         )
     numbers = np.broadcast_to(numbers, count)
     if (missing := np.isnan(numbers)).any():
@@ -47,3 +49,39 @@ def distinct_cases(*columns: Array) -> tuple[Array, Array]:
             position = pd.factorize(position * len(values) + codes)[0]
     first = np.unique(position, return_index=True)[1]
     return np.column_stack([column[first] for column in columns]), position
+
+
+def index_of(age: Any) -> pd.Index | None:
+    """The labels of the answers for these ages: a Series keeps its own. One age has none."""
+    if np.ndim(age) == 0:
+        return None
+    return age.index if isinstance(age, pd.Series) else pd.Index(np.asarray(age), name="age")
+
+
+def by_life_and_table(labels: pd.Index | None, values: Array, index: pd.Index | None) -> Any:
+    """Label lives-by-tables values, less the axes that have no labels."""
+    if index is None:
+        return float(values[0, 0]) if labels is None else pd.Series(values[0], labels)
+    return pd.Series(values[:, 0], index) if labels is None else pd.DataFrame(values, index, labels)
+
+
+def stacked(*indexes: pd.Index | None) -> pd.Index | None:
+    """Every combination of these labels, with the last running fastest."""
+    given = [index for index in indexes if index is not None]
+    if len(given) < 2:
+        return given[0] if given else None
+    positions = np.indices([len(index) for index in given]).reshape(len(given), -1)
+    taken = [index[at] for index, at in zip(given, positions, strict=True)]
+    levels = [index.get_level_values(i) for index in taken for i in range(index.nlevels)]
+    return pd.MultiIndex.from_arrays(levels)
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Give each kind of warning once, however many lives draw it."""
+    with held_back() as notes:
+        yield
+    first: dict[str, Note] = {}
+    for note in notes:
+        first.setdefault(note.kind or note.text, note)
+    issue(first.values())

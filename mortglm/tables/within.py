@@ -32,6 +32,18 @@ def share_dead(part: Array | float, tilt: Array) -> Array:
     return share * np.exp(np.minimum(tilt, 0) * (1 - part))
 
 
+def part_for(share: Array, tilt: Array) -> Array:
+    """The part of an interval that holds this share of its deaths."""
+    steep = np.maximum(np.abs(tilt), 1e-12)
+    part = -np.log1p(np.where(tilt < 0, 1 - share, share) * np.expm1(-steep)) / steep
+    return np.where(tilt < 0, 1 - part, part)
+
+
+def density_of_deaths(part: Array, tilt: Array) -> Array:
+    """The derivative of `share_dead` in the part."""
+    return np.exp(np.minimum(tilt, 0) - tilt * part) / exprel(-np.abs(tilt))
+
+
 def tilt_for(mean: Array) -> Array:
     """The tilt at which deaths fall on average at this part of the interval."""
     mean = np.clip(mean, 1e-12, 1 - 1e-12)

@@ -8,6 +8,9 @@ from scipy.integrate import quad
 
 import mortglm as mg
 from mortglm.tables import arithmetic
+from mortglm.tables.interest import Interest
+from mortglm.tables.lives import Life
+from mortglm.tables.payments import Payments
 
 AGES = np.arange(101)
 RATES = pd.Series(5e-4 + 3e-5 * np.exp(0.1 * AGES) + 0.01 * (AGES == 0), index=AGES)
@@ -144,7 +147,7 @@ def test_arrays_with_leading_axes_and_zero_rates():
     widths = TABLES["constant"].widths.to_numpy()
     alive = np.exp(-np.cumsum(np.append(rates, np.full((2, 3, 99), 0.7), axis=-1), axis=-1))
     assert_allclose(
-        arithmetic.Schedule(rates, widths).annuity(interest=0.02),
+        Payments(Interest.flat(0.02)).value(Life(arithmetic.Schedule(rates, widths))),
         alive @ 1.02 ** -np.arange(1, 201),
     )
     one = mg.LifeTable.from_rates(pd.Series(rates[1, 2]))

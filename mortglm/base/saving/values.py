@@ -18,7 +18,8 @@ import pandas as pd
 from mortglm._typing import Array
 from mortglm.tables.arithmetic import Schedule
 from mortglm.tables.grid import Grid
-from mortglm.tables.life_table import LifeTable, built_from
+from mortglm.tables.life_table import LifeTable
+from mortglm.tables.table import built_from
 
 # A formula may use these, which are installed wherever mortglm is. They are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math")
