@@ -75,11 +75,13 @@ class Closing:
     def tail(self, paths: Paths, ages: Array, year: Array) -> Array:
         """Rates at old ages, each on the curve of its year (or of the one year given)."""
         # A year's curve is costly, and every cohort alive in that year needs it.
-        if missing := [position for position in np.unique(year) if position not in paths.tails]:
+        if missing := sorted(set(year) - paths.tails.keys()):
             found = self._of_years(paths, np.array(missing))
-            paths.tails.update(zip(missing, np.moveaxis(found, -1, 0), strict=True))
+            paths.tails.update(zip(missing, found.transpose(2, 0, 1).copy(), strict=True))
         if self.open_at is None:
-            return _on_curves(np.stack([paths.tails[t] for t in year], axis=1), ages[:, None]).T
+            return _on_curves(
+                np.array([paths.tails[t] for t in year]).swapaxes(0, 1), ages[:, None]
+            ).T
         rows = np.searchsorted(self.ages[self.kept :], ages)
         if len(year) == 1:
             return paths.tails[year[0]][rows].T
@@ -110,4 +112,5 @@ class Closing:
 def _on_curves(curves: Array, ages: Array) -> Array:
     """Rates from the fields of `LogitLines` and a rate that is held instead, where there is one."""
     *lines, held = curves
-    return np.where(np.isnan(held), kannisto.LogitLines(*lines).rates(ages), held)
+    rates = kannisto.LogitLines(*lines).rates(ages)
+    return rates if (rising := np.isnan(held)).all() else np.where(rising, rates, held)

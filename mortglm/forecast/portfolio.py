@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import factorial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -26,7 +26,6 @@ from mortglm.tables.per_life import distinct_cases
 _POWERS = 12
 _NODES = 10
 _STEEPEST = 1.5  # the hazard up to which those are enough, where all are still alive
-_FEW_LIVES = 2  # whom it is quicker to value one by one
 _AT_ONCE = 200_000  # numbers in a working array
 _LONGEST_LIFE = 1000  # years; on some wild path, the open group's rate may be next to 0
 
@@ -97,57 +96,41 @@ class Expected:
     def __init__(self, group: Group) -> None:
         self._group = group = group.merged()
         self._nodes = _nodes_among(group.starts)
-        # By the number of times that the payments repeat; None for those that are made once.
-        self._sums: dict[float | None, Array] = {}
-        if len(group.starts) <= _FEW_LIVES:
-            return
-        frame = Schedule(np.ones(len(group.line.widths)), group.line.widths)
-        edges = frame.breaks
-        for part in group.parts(group.numbers_each):
-            times, once, yearly, repeats = part.flows(frame.breaks, is_open=frame.is_open)
-            # Later parts can only add cells at the end.
-            last = max(times.max(initial=0) + 2, edges[-1]) if frame.is_open else frame.span
-            edges = np.union1d(edges, np.arange(last))
-            basis = _lagrange(self._nodes, part.starts)
-            self._add(None, _power_sums(edges, times, once, basis))
-            if repeats:
-                self._add(repeats, _power_sums(edges, times, yearly, basis))
-        self._middles = (edges[1:] + edges[:-1]) / 2
+        self._series = _expand(group, self._nodes)
 
     def value(self, paths: Paths) -> Array:
         schedule = self._group.line.schedule(paths)
-        if not self._sums:
-            return self._group.one_by_one(schedule)
         with np.errstate(all="ignore"):  # on the wild paths, which are done again
             total, wild = self._by_series(schedule)
         if wild.any():
             total[wild] = self._group.one_by_one(schedule.select(wild))
         return total
 
-    def _add(self, repeats: float | None, sums: Array) -> None:
-        if (before := self._sums.get(repeats)) is not None:
-            sums[:, : before.shape[1]] += before
-        self._sums[repeats] = sums
-
     def _by_series(self, schedule: Schedule) -> tuple[Array, Array]:
         """The value on each path, and marks on those whose hazards are too steep for it."""
-        near, payments = schedule.near(self._middles), self._group.payments
-        total = np.zeros((len(schedule.mx), len(self._nodes)))
-        for repeats, sums in self._sums.items():
-            if len(used := np.flatnonzero(sums[0].any(axis=1))):
-                cells = slice(used[0], used[-1] + 1)
-                found = _series([values[:, cells] for values in near], sums[:, cells])
-                factor = (
-                    1 if repeats is None else payments.tail_factor(schedule.mx[:, -1:], repeats)
-                )
-                total += found * factor
-        alive, _, decay = near
-        at_start = schedule.survival(self._nodes)
-        # A cell's error goes with the share that enters it, which those in the one before bound.
-        error = np.square(np.square(decay * decay * decay / _STEEPEST**3))
-        error[:, 1:] *= alive[:, :-1] / at_start[:, -1:]
-        total = (total / at_start).sum(axis=1)
-        return total, ~((error <= 1).all(axis=1) & np.isfinite(total))
+        at_start, _, first_decay = schedule.between(0, schedule.widths[0])[0].near(self._nodes)
+        total, wild = np.zeros_like(at_start), np.abs(first_decay[:, 0]) > _STEEPEST
+        for starts, middles, sums, repeats in self._series:
+            alive, density, decay = schedule.near(middles)
+            found = _sum_series(alive, density, decay, sums)
+            if repeats:
+                found *= self._group.payments.tail_factor(schedule.mx[:, -1:], repeats)
+            total += found
+            # A cell's error goes with the share of the lives who enter it.
+            if (steep := np.abs(decay).max(axis=0) > _STEEPEST).any():
+                entering = schedule.survival(starts[steep]) / at_start[:, -1:]
+                wild |= (entering * (decay[:, steep] / _STEEPEST) ** _POWERS > 1).any(axis=1)
+        values = (total / at_start).sum(axis=1)
+        return values, wild | ~np.isfinite(values)
+
+
+class _Series(NamedTuple):
+    """The cells in which something is paid, each within a year of age, and their `_power_sums`."""
+
+    starts: Array
+    middles: Array
+    sums: Array
+    repeats: float  # as in `Flows`; 0 for payments that are made once
 
 
 def total_value(groups: Sequence[Sequence[Group | Expected]], paths: Paths, **draws: Any) -> Array:
@@ -155,14 +138,34 @@ def total_value(groups: Sequence[Sequence[Group | Expected]], paths: Paths, **dr
     return np.column_stack([sum(group.value(paths, **draws) for group in year) for year in groups])
 
 
-def _series(near: list[Array], sums: Array) -> Array:
+def _expand(group: Group, nodes: Array) -> list[_Series]:
+    frame = Schedule(np.ones(len(group.line.widths)), group.line.widths)
+    edges, by_repeats = frame.breaks, dict[float, Array]()
+    for part in group.parts(group.numbers_each):
+        times, once, yearly, repeats = part.flows(frame.breaks, is_open=frame.is_open)
+        # An open group is cut into years as far as need be, so later parts only add cells.
+        last = max(times.max(initial=0) + 2, edges[-1]) if frame.is_open else frame.span
+        edges, basis = np.union1d(edges, np.arange(last)), _lagrange(nodes, part.starts)
+        for count, weights in ({repeats: yearly} | {0: once}).items():
+            sums = _power_sums(edges, times, weights, basis)
+            if (before := by_repeats.get(count)) is not None:
+                sums[:, : before.shape[1]] += before
+            by_repeats[count] = sums
+    middles = (edges[:-1] + edges[1:]) / 2
+    return [
+        _Series(edges[:-1][paid], middles[paid], sums[:, paid], repeats)
+        for repeats, sums in by_repeats.items()
+        if (paid := sums[0].any(axis=1)).any()
+    ]
+
+
+def _sum_series(alive: Array, density: Array, decay: Array, sums: Array) -> Array:
     """S(middle + z) = alive + density times the sum of decay^(n - 1) (-z)^n / n!, from n = 1."""
-    alive, density, decay = near
-    total, term = alive @ sums[0], density.copy(order="K")
+    total = sums[0].T @ alive.T
     for power in sums[1:]:
-        total += term @ power
-        term *= decay
-    return total
+        total += power.T @ density.T
+        density *= decay
+    return total.T
 
 
 def _power_sums(edges: Array, times: Array, weights: Array, basis: Array) -> Array:
@@ -173,7 +176,7 @@ def _power_sums(edges: Array, times: Array, weights: Array, basis: Array) -> Arr
     early = (edges[cell] + edges[cell + 1]) / 2 - times
     place, sums = cell * len(basis) + life, []
     for power in range(_POWERS):
-        by_life = np.bincount(place, weights, count * len(basis)).reshape(count, -1)
+        by_life = np.bincount(place, weights, count * len(basis)).reshape(count, len(basis))
         sums.append(by_life @ basis / factorial(power))
         weights *= early
     return np.array(sums)

@@ -138,7 +138,9 @@ class Schedule:
     def survival(self, times: Array, start: float = 0.0, fractional: str | None = None) -> Array:
         """Probability of living from ``start`` to each of the times, which form the last axis."""
         if start > 0:
-            rest, offset, _ = self._seen_from(start, None)
+            # Dropping the earlier ages is slower, and needed only where next to nobody is left.
+            plain = start <= self.starts[-1] and self.lx[..., -1].min() > 1e-100
+            rest, offset, _ = (self, start, None) if plain else self._seen_from(start, None)
             alive = rest.survival(np.append(times - (start - offset), offset), 0.0, fractional)
             return _given_alive(alive[..., :-1], alive[..., -1:])
         index, elapsed = self._locate(times)
@@ -149,13 +151,14 @@ class Schedule:
         if inside.any():
             index = index[inside]
             part = np.minimum(elapsed[inside] / self.widths[index], 1.0)
-            qx = self.qx[..., index]
             if fractional is None and self.given_ax is None:
-                alive[..., inside] *= np.exp(-self._tilt[..., index] * part)
+                alive[..., inside] *= np.exp(-self.mx[..., index] * (part * self.widths[index]))
             elif fractional is None:
-                alive[..., inside] *= 1 - qx * share_dead(part, self._tilt[..., index])
+                alive[..., inside] *= 1 - self.qx[..., index] * share_dead(
+                    part, self._tilt[..., index]
+                )
             else:
-                alive[..., inside] *= WITHIN[fractional](qx, part)
+                alive[..., inside] *= WITHIN[fractional](self.qx[..., index], part)
         return alive
 
     def near(self, times: Array) -> tuple[Array, Array, Array]:
@@ -165,8 +168,8 @@ class Schedule:
         """
         index, elapsed = self._locate(times)
         if self.given_ax is None:
-            rates = self.mx[..., index]
-            alive = self.lx[..., index] * np.exp(-rates * elapsed)
+            spent = np.clip(times[:, None] - self.starts, 0, self.widths)
+            alive, rates = np.exp(-spent @ self.mx.T).T, self.mx[..., index]
             return alive, rates * alive, rates
         alive, widths, tilt = self.survival(times), self._finite[index], self._tilt[..., index]
         is_open, rate = np.isinf(self.widths[index]), self.mx[..., -1:]

@@ -31,6 +31,9 @@ class Comparisons(Table):
         That is for a table built from Poisson deaths :math:`D_x` and exposures, and the sum takes
         in the open group. A fit's ``life_table()`` has the error of its ``cov_params()`` instead.
         Other tables have none.
+
+        It warns if the ages concerned have under 25 deaths, or under 100 in a table of under
+        5,000 person-years.
         """
         errors = np.array([estimate.se for estimate in _estimates(self, age, until)])
         return by_life_and_table(self.labels, errors, index_of(age))
@@ -148,6 +151,6 @@ def _estimates(table: Table, age: Any, until: float | None) -> list[Estimate]:
 
 def _frame(rows: list[list[Array]], names: list[str], labels: pd.Index | None, age: Any) -> Any:
     """Label ages-by-names-by-tables values."""
-    values = np.array(rows, ndmin=3).transpose(2, 0, 1).reshape(-1, len(names))
+    values: Array = np.array(rows, ndmin=3).transpose(2, 0, 1).reshape(-1, len(names))
     index = stacked(labels, index_of(age))
     return pd.Series(values[0], names) if index is None else pd.DataFrame(values, index, names)

@@ -5,12 +5,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from mortglm._messages import label, listing, warn
 from mortglm._typing import Array
 from mortglm.tables.arithmetic import SAME_AGE, expectancy_slopes
 from mortglm.tables.sampling import Counted, Fitted, Sampling
 from mortglm.tables.table import Table, built_from, sampling_of
 
-_FEW_DEATHS = 50
+_FEW_DEATHS = 25
+_SMALL, _FEW_IF_SMALL = 5000, 100  # person-years, and the deaths that such a population needs
 
 
 class Estimate(NamedTuple):
@@ -36,7 +38,7 @@ class Estimate(NamedTuple):
             ax_moves = isinstance(sampling, Fitted) or table.ax_rule == "graduated"
             slopes[:, used] = expectancy_slopes(part, ax_moves=ax_moves)
             if isinstance(sampling, Counted):
-                _warn_if_small(table, age, sampling, slopes, used)
+                _warn_if_small(table, age, sampling, used)
         return cls(value, slopes, sampling)
 
     @property
@@ -48,7 +50,8 @@ class Estimate(NamedTuple):
         return self.sampling.linearised.df if isinstance(self.sampling, Fitted) else np.inf
 
     def limits(self, alpha: float) -> list[Array]:
-        return _limits(self.value, self.se, self.df, alpha)
+        lower, upper = _limits(self.value, self.se, self.df, alpha)
+        return [np.maximum(lower, 0), upper]
 
     def against(self, other: "Estimate", alpha: float) -> list[Array]:
         """The difference, its standard error, statistic and p-value, and its limits."""
@@ -69,5 +72,14 @@ def _limits(value: Array, se: Array, df: float, alpha: float) -> list[Array]:
     return [value - reach, value + reach]
 
 
-def _warn_if_small(table: Table, age: float, counted: Counted, slopes: Array, used: Array) -> None:
-    pass
+def _warn_if_small(table: Table, age: float, counted: Counted, used: Array) -> None:
+    deaths = counted.deaths_behind(used)
+    few = deaths < np.where(counted.person_years < _SMALL, _FEW_IF_SMALL, _FEW_DEATHS)
+    if few.any():
+        which = "" if table.labels is None else f" in table {listing(table.labels[few], 3)}"
+        warn(
+            f"The population is too small for the standard error and interval to hold: life "
+            f"expectancy at {label(age)} rests on as few as {deaths[few].min():.0f} deaths{which}.",
+            kind="small population",
+            remedy="Pool several years or areas, or fit a model and use its life_table().",
+        )

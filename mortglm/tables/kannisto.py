@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import expit, logit
 
 from mortglm._messages import label
 from mortglm._typing import Array
@@ -33,7 +32,8 @@ class LogitLines(NamedTuple):
         """Fit along the last axis, to the rates that have a logit."""
         usable = (rates > 0) & (rates < 1)
         centre = middles.sum() / max(len(middles), 1)
-        x, y = middles - centre, logit(np.where(usable, rates, 0.5))
+        rates = np.where(usable, rates, 0.5)
+        x, y = middles - centre, np.log(rates / (1 - rates))  # several times quicker than SciPy's
         count, sum_x, sum_y = usable.sum(axis=-1), usable @ x, y.sum(axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
             slope = (count * (y @ x) - sum_x * sum_y) / (count * (usable @ x**2) - sum_x**2)
@@ -45,8 +45,8 @@ class LogitLines(NamedTuple):
 
     def rates(self, ages: Array) -> Array:
         """Return the rates of the single ages that start at `ages`."""
-        with np.errstate(invalid="ignore"):
-            return expit(self.level + self.slope * (ages + 0.5))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return 1 / (1 + np.exp(self.slope * -(ages + 0.5) - self.level))
 
 
 def close_kannisto(

@@ -51,10 +51,10 @@ def observed_rates(deaths: Grid, exposure: Grid, is_open: bool) -> tuple[Grid, C
     rates = crude_rates(deaths.values, exposure.values)
     if not is_open:
         last = np.full(len(rates), len(deaths.ages) - 1)
-        return deaths.holding(rates), Counted(deaths.values, last)
+        return deaths.holding(rates), Counted(deaths.values, last, exposure_on[:, 0])
     pooled = crude_rates(deaths_on, exposure_on)
     levelled, start = _level_off(deaths.holding(rates), pooled, "their pooled rate")
-    return levelled, Counted(deaths.values, start)
+    return levelled, Counted(deaths.values, start, exposure_on[:, 0])
 
 
 def bridged_rates(rates: Grid, widths: Array) -> Grid:

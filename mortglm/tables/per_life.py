@@ -1,7 +1,5 @@
 """Asking about many lives at once: their options, and the labels and warnings of the answers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -76,12 +74,19 @@ def stacked(*indexes: pd.Index | None) -> pd.Index | None:
     return pd.MultiIndex.from_arrays(levels)
 
 
-@contextmanager
-def warning_once() -> Iterator[None]:
-    """Give each kind of warning once, however many lives draw it."""
-    with held_back() as notes:
-        yield
-    first: dict[str, Note] = {}
-    for note in notes:
-        first.setdefault(note.kind or note.text, note)
-    issue(first.values())
+class warning_once:
+    """Give each kind of warning once, however many lives draw it.
+
+    It is a class because under ``contextmanager`` the warnings would point into that module.
+    """
+
+    def __enter__(self) -> None:
+        self._holding = held_back()
+        self._notes = self._holding.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self._holding.__exit__(None, None, None)
+        first: dict[str, Note] = {}
+        for note in self._notes:
+            first.setdefault(note.kind or note.text, note)
+        issue(first.values())

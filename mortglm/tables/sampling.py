@@ -21,19 +21,25 @@ class Counted(NamedTuple):
 
     deaths: Array
     pooled_from: Array
+    person_years: Array  # of each whole table
 
     def select(self, rows: Array) -> "Counted":
-        return Counted(self.deaths[rows], self.pooled_from[rows])
-
-    def variances(self, slopes: Array) -> Array:
-        """What each rate adds. The log of a rate that rests on D deaths has variance 1 / D."""
-        deaths, slopes = self.pooled(self.deaths), self.pooled(slopes)
-        return np.divide(slopes**2, deaths, out=np.zeros_like(slopes), where=deaths > 0)
+        return Counted(*(field[rows] for field in self))
 
     def variance(self, slopes: Array) -> Array:
-        return self.variances(slopes).sum(axis=1)
+        """The log of a rate that rests on D deaths has variance 1 / D."""
+        deaths, slopes = self._pooled(self.deaths), self._pooled(slopes)
+        return np.divide(slopes**2, deaths, out=np.zeros_like(slopes), where=deaths > 0).sum(axis=1)
 
-    def pooled(self, values: Array) -> Array:
+    def deaths_behind(self, ages: Array) -> Array:
+        """The deaths that the rates at these consecutive positions rest on."""
+        position = np.arange(self.deaths.shape[1])
+        first = np.minimum(ages[0], self.pooled_from)[:, None]
+        return (self._pooled(self.deaths) * (position >= first) * (position <= ages[-1])).sum(
+            axis=1
+        )
+
+    def _pooled(self, values: Array) -> Array:
         """Gather the values of the ages that share a rate at the first of them."""
         beyond = np.arange(values.shape[1]) - self.pooled_from[:, None]
         total = (values * (beyond >= 0)).sum(axis=1, keepdims=True)
