@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm._messages import warn
+from mortglm._messages import issue, warn
 from mortglm._typing import Array, Seed
 from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
@@ -19,6 +18,8 @@ from mortglm.forecast.simulation import Simulation
 
 class Forecasting:
     """A mixin for results, which supply ``_rate_model``."""
+
+    _fit: Any = None  # the `Fit`, if the rates come from one
 
     def forecast(
         self,
@@ -156,13 +157,10 @@ class Forecasting:
         raise NotImplementedError
 
     def _describe(self, at: Mapping[str, Any] | None) -> RateModel:
-        if not getattr(self, "converged", True):
-            warn(
-                "The fit did not converge. Its rates may fit well while its indices are arbitrary, "
-                "and then so is this forecast. See the fit's summary for the remedy.",
-                ConvergenceWarning,
-            )
-        return self._rate_model(at)
+        model, lead = self._rate_model(at), "The fit behind this forecast is in doubt."
+        doubts = [] if self._fit is None else self._fit.doubts
+        issue(note._replace(text=f"{lead} {note.text}") for note in doubts)
+        return model
 
 
 def _draws(bootstrap: Any, model: RateModel) -> Array:

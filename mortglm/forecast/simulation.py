@@ -11,6 +11,7 @@ from mortglm import _parallel as parallel
 from mortglm._messages import label, require_count
 from mortglm._typing import Array, Seed
 from mortglm.forecast.closing import Close
+from mortglm.forecast.last_check import check_future
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.quantities import Quantities, indices_at
 from mortglm.forecast.reader import as_times
@@ -48,6 +49,7 @@ class Simulation(Quantities):
         sampler = projector.sampler(parameters=parameters, drift=drift, process=process)
         labels = pd.RangeIndex(self.nsim, name="path")
         super().__init__(projector, SampledPaths(sampler, batches, labels, n_jobs, progress), close)
+        check_future(projector, projector.central(), sampler)
 
     @property
     def kappa(self) -> pd.DataFrame:

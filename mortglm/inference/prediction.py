@@ -1,14 +1,16 @@
 """Rates, probabilities and deaths for new rows, with intervals."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._frames import to_pandas
 from mortglm._typing import Array
-from mortglm.engine.predictor import Rates
+from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
@@ -90,9 +92,10 @@ class NewRows:
         roles = {"exposure": "exposure", "width": "width", **sample.roles}
         if unknown := columns.keys() - roles.keys():
             raise TypeError(f"predict() does not take {say.listing(sorted(unknown))}.")
-        frame = _frame(spec, exog, roles, columns)
+        frame = _frame(spec, to_pandas(exog), roles, columns)
 
-        needed = structure.variables + [roles["exposure"]] * (which == "deaths")
+        sizes = _exposure_roles(sample.roles, columns) if which == "deaths" else []
+        needed = structure.variables + [roles[role] for role in sizes]
         # A width column of the user's own naming must not fall back to 1 unnoticed.
         has_width = roles["width"] in frame.columns or roles["width"] != "width"
         needed += [roles["width"]] * has_width
@@ -117,7 +120,9 @@ class NewRows:
                 "The model was fitted to age groups, but these rows have no width and count as "
                 "single ages. Pass width=, which may be 1."
             )
-        self.exposure = _positive(frame, roles["exposure"]) if which == "deaths" else np.ones(0)
+        self.exposure = _positive(frame, roles["exposure"]) if "exposure" in sizes else np.ones(1)
+        if "offset" in sizes:
+            self.exposure = self.exposure * np.exp(as_numbers(frame[roles["offset"]]))
         if exog is None and not columns:
             self._predictor = spec.likelihood.predictor
         elif frame.empty:
@@ -125,9 +130,27 @@ class NewRows:
         else:
             self._predictor = structure.predictor_on(frame, self.width)
 
+        given = [role for role, value in columns.items() if value is not None]
+        _warn_of_unused([role for role in given if roles[role] not in needed], which)
+        # Whether a rate reads its width depends on the link and the standard, so try another.
+        self._other_width: Predictor | None = None
+        if "width" in given and not matters:
+            other = np.where(np.isinf(self.width), 1.0, 2 * self.width)
+            with suppress(ValueError), say.held_back():
+                wider = frame.assign(**{roles["width"]: other})
+                self._other_width = structure.predictor_on(wider, other)
+
     def rates(self, working: Array) -> Rates:
+        own = working[: len(self._predictor.names)]
         with np.errstate(all="ignore"):
-            rates = self._predictor.at(working[: len(self._predictor.names)])
+            rates = self._predictor.at(own)
+            other = None if self._other_width is None else self._other_width.at(own)
+        if other is not None and np.array_equal(other.log_rate, rates.log_rate):
+            remedy = (
+                'Pass which="probability" for the chance of dying within that width. A law '
+                'averages its rate over the width if it is fitted with integration="exact".'
+            )
+            say.no_effect("width", "on this model's rates", remedy)
         if (undefined := np.isnan(rates.log_rate)).any() and np.isfinite(working).all():
             where = say.rows(self.index[self._complete][undefined])
             raise ValueError(f"The parameters give a negative or undefined rate in {where}.")
@@ -155,12 +178,21 @@ class NewRows:
         return full
 
 
+def _warn_of_unused(roles: list[str], which: str) -> None:
+    for role in roles:
+        if role in ("exposure", "offset"):
+            remedy = 'Pass which="deaths" for the expected deaths.'
+            say.no_effect(role, f"on the prediction of which={which!r}", remedy)
+        else:
+            say.no_effect(role, "on this prediction, as the model's equation does not use it")
+
+
 def _frame(
     spec: Specification, exog: Any, roles: Mapping[str, str], columns: Mapping[str, Any]
 ) -> pd.DataFrame:
     """Gather the new rows under the column names that the model was fitted with."""
     sample, variables = spec.sample, spec.structure.variables
-    if exog is None and columns.keys() <= {"exposure", "width"}:
+    if exog is None and columns.keys() <= {"exposure", "offset", "width"}:
         sample.require_data()
         frame = sample.frame
     elif exog is None:
@@ -193,6 +225,14 @@ def _frame(
         elif value is not None:
             added[name] = aligned(value, frame.index, role)
     return frame.assign(**added) if added else frame
+
+
+def _exposure_roles(fitted: Mapping[str, str], columns: Mapping[str, Any]) -> list[str]:
+    """Return the roles that make up the exposure. ``exposure=`` may stand for a lone offset."""
+    given = [role for role in ("exposure", "offset") if columns.get(role) is not None]
+    if "offset" not in fitted:
+        return ["exposure"]
+    return ["exposure", "offset"] if "exposure" in fitted else given or ["offset"]
 
 
 def _positive(frame: pd.DataFrame, name: str) -> Array:

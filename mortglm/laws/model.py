@@ -1,15 +1,17 @@
 """The base of the parametric laws."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mortglm import _messages as say
+from mortglm._keywords import Default, checks_keywords
 from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
-from mortglm.laws.life_tables import tabulate
+from mortglm.laws.life_tables import tabulate, warn_of_other_reading
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.predictor import Hazard
 from mortglm.laws.quadrature import RULES
@@ -24,6 +26,7 @@ from mortglm.tables.ages import equal_groups
 from mortglm.tables.life_table import LifeTable
 
 ESTIMATORS = plain("mle", "irls", "ols", "wls", "gls")
+_EXACT = Default("exact")
 
 
 class Law(MortalityModel):
@@ -39,6 +42,9 @@ class Law(MortalityModel):
         The design X. No constant is added.
     exposure : str or array_like, optional
         Person-years, or under the binomial family the number alive at the start.
+    offset : str or array_like, optional
+        Added to the log of the expected deaths: its exponential multiplies `exposure`, or stands
+        for it. Rates and life tables are per unit of that product. Not for the binomial family.
     family : {"poisson", "binomial", "negbin"}
         The law of the deaths. "negbin" adds the parameter ``dispersion``.
     estimator : {"mle", "irls", "ols", "wls", "gls"}, optional
@@ -60,6 +66,10 @@ class Law(MortalityModel):
         The start of the age group, the start of the period, and the group's length.
     missing : {"drop", "raise"}, optional
         By default a formula drops incomplete rows with a warning, and arrays raise.
+    confirm : str or list of str, optional
+        Declare that what looks like a slip is meant, which silences its warning: "rate" or
+        "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
+        ``^``.
 
     Notes
     -----
@@ -76,12 +86,14 @@ class Law(MortalityModel):
     _results_class: ClassVar[type[LawResults]] = LawResults
     _textbook: ClassVar[Form] = Form(quantities=())
 
+    @checks_keywords
     def __init__(
         self,
         endog: Any,
         exog: Any = None,
         *,
         exposure: Any = None,
+        offset: Any = None,
         family: str = "poisson",
         estimator: str | None = None,
         integration: str | None = None,
@@ -94,14 +106,16 @@ class Law(MortalityModel):
         year: Any = "year",
         width: Any = "width",
         missing: str | None = None,
+        confirm: str | Collection[str] | None = None,
     ) -> None:
         say.require_choice("integration", integration, RULES)
         say.require_choice("transform", transform, [None, *TRANSFORMS])
         self.integration = integration
         self._shapes = _shape_formulas(type(self), makeham=makeham, beard=beard)
-        roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
+        roles = {"exposure": exposure, "offset": offset, "weights": weights}
+        roles |= {"age": age, "year": year, "width": width}
         optional, formulas = ("age", "year", "width"), list(self._shapes.values())
-        request = Request(roles, family, optional, formulas, missing=missing)
+        request = Request(roles, family, optional, formulas, missing=missing, confirm=confirm)
         sample = self._read(Source.of(endog, exog), request)
         scale = TRANSFORMS[transform or self.default_transform]
         method = choose_estimator(self._estimators, estimator, sample, scale, sigma)
@@ -121,7 +135,7 @@ class Law(MortalityModel):
         *,
         age: float = 0,
         to_age: float = 120,
-        integration: str | None = "exact",
+        integration: str | None = _EXACT,
         last_width: float | None = None,
     ) -> LifeTable:
         """Return the single-age life table of given parameters, with no data and no fit.
@@ -136,6 +150,7 @@ class Law(MortalityModel):
             The first age, and that of the last, open group.
         integration : {"exact", "midpoint", None}
             How each year's rate follows from the hazard; None takes the hazard at its start.
+            Models default to None, so the parameters of such a fit draw a warning here.
         last_width : float, optional
             As in ``LifeTable.from_rates``.
         """
@@ -143,6 +158,7 @@ class Law(MortalityModel):
             raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
         say.require_choice("integration", integration, RULES)
         level, slope, *shapes = read_params(params, cls.shape_names, cls._textbook)
+        warn_of_other_reading(params, integration)
         shares, weights, _ = RULES[integration]
 
         def hazard(ages: Array, widths: Array) -> Array:

@@ -12,6 +12,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
+from mortglm.laws.doubts import slope_notes
 from mortglm.laws.parts import Part, Varying
 from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
@@ -24,6 +25,7 @@ from mortglm.tables.ages import equal_groups, warn_of_unstated_width
 
 Parts = Callable[[Sample, Nodes], list[Part]]
 
+GROUP_WIDTH = "rates of age groups of width"
 _TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
@@ -71,7 +73,10 @@ class LawStructure(Structure):
         self._basis = whitening_basis(exog, self.coefficient_names)
         super().__init__(sample, exog, self._predictor(nodes, matrix))
         self.check_cells(sample)
-        if integration is not None:
+        if integration is None:
+            widths = sample.deaths.width
+            self.params_attrs[GROUP_WIDTH] = float(widths[np.isfinite(widths)].max(initial=1))
+        else:
             warn_of_unmoved(sample, self.variables, integration)
         if self.needs_widths(sample):
             warn_if_widths_unstated(sample)
@@ -96,15 +101,18 @@ class LawStructure(Structure):
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
     def notes(self, fit: Fit) -> list[say.Note]:
+        # A curve's eta is on a scale of its own, such as years of age.
+        judged = fit.converged and self.predictor.curve is None
+        notes = slope_notes(fit, has_shapes=bool(self.shapes)) if judged else []
         if not (self._is_rough and (wrong := self._inaccurate(fit)).any()):
-            return []
+            return notes
         text = (
             f"The hazard's integral is inaccurate in {say.rows(fit.sample.frame.index[wrong])}: a "
             "finer rule moves it by over 0.1 %, so the estimates are off too. The formula jumps or "
             "has a pole there."
         )
         remedy = "Put jumps at the ends of age groups, or leave those rows out."
-        return [say.Note(text, kind="inaccurate integral", remedy=remedy)]
+        return [*notes, say.Note(text, kind="inaccurate integral", remedy=remedy)]
 
     # What a law on a standard table changes.
 
@@ -198,6 +206,7 @@ class LawStructure(Structure):
 
     def _predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
         new = None if nodes.fitted else nodes.rows
+        stackable = self.predictor_class.stackable and all(p.stackable for p in self.parts)
         return self.predictor_class(
             law=self.law,
             curve=self.curve(nodes),
@@ -208,7 +217,7 @@ class LawStructure(Structure):
             basis=self._basis,
             shapes={name: shape.on(new) for name, shape in self.shapes.items()},
             coefficient_runs=self._runs,
-            stackable=self.predictor_class.stackable and all(p.stackable for p in self.parts),
+            stackable=stackable and not self._is_rough,  # a rough integral is checked fit by fit
         )
 
     def _inaccurate(self, fit: Fit) -> Array:

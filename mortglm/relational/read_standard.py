@@ -9,6 +9,8 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm.forecast.forecast import Forecast
 from mortglm.tables import LifeTable
+from mortglm.tables.grid import is_numbered
+from mortglm.tables.plausibility import not_from_birth
 
 _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
 _OLDEST = 150  # an index that goes past this holds no ages
@@ -41,6 +43,13 @@ def as_table(
             return None
         if standard.index.nlevels > 1:
             return _unstacked(standard)
+    values = pd.DataFrame(standard).select_dtypes("number").astype(float)
+    if is_numbered(standard.index) and not_from_birth(values.to_numpy().T):
+        say.warn(
+            f"The standard's ages are taken to be 0 to {len(standard) - 1}, but these look like "
+            "the row numbers that pandas gives by default. Index it by age, as set_index does, or "
+            'confirm them with standard.rename_axis("age").'
+        )
     return standard.rename_axis("age").copy()
 
 

@@ -75,13 +75,15 @@ def ends_in_open_group(rates: Array, ages: Array, widths: Array) -> bool:
     logs = np.log(last).mean(axis=0)
     old = ages >= min(ages[-4], ages[-1] - 25)
     slopes = np.diff(logs[old][:-1]) / np.diff(ages[old][:-1])
+    if slopes[-3:].mean() > 1.25 * _STEEPEST:  # a curve this steep jumps at every age
+        return False
     scatter = np.sqrt(np.mean(np.diff(slopes) ** 2) / 3) * (ages[-1] - ages[-2])
     return bool(jumps_at_last_age(np.exp(logs), ages, max(_JUMP, np.exp(5 * scatter))))
 
 
 def not_from_birth(rates: Array) -> bool:
     """Whether rates can hardly be those of the single ages 0, 1, 2, ... of a human population."""
-    typical = np.median(rates, axis=0)
+    typical = np.ma.median(np.ma.masked_invalid(rates), axis=0).filled(np.nan)
     if len(typical) < 2:
         return False
     old_too_soon = (typical > 0.1 + 0.4 * (np.arange(len(typical)) > 60))[5:81].any()

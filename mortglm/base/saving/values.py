@@ -19,7 +19,8 @@ from mortglm._typing import Array
 from mortglm.tables.arithmetic import Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.table import built_from
+from mortglm.tables.sampling import as_fields, from_fields
+from mortglm.tables.table import built_from, sampling_of
 
 # A formula may use these, which are installed wherever mortglm is. They are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math")
@@ -38,6 +39,12 @@ class Encoder:
         self.arrays: dict[str, Array] = {}
 
     def __call__(self, value: Any) -> Any:
+        try:
+            return self._encode(value)
+        except RecursionError:
+            raise Unsavable("a value that holds itself, or is nested too deeply") from None
+
+    def _encode(self, value: Any) -> Any:
         if isinstance(value, np.generic):
             value = pd.array([value])[0] if value.dtype.kind in "mM" else value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -88,7 +95,8 @@ class Encoder:
                 schedule, cut = built_from(value)
                 labels = {"ages": value.ages, "labels": value.labels, "ax_rule": value.ax_rule}
                 columns = {"widths": schedule.widths, "mx": schedule.mx, "ax": schedule.given_ax}
-                return "life_table", labels | columns | {"cut": cut}
+                sampling = as_fields(sampling_of(value))
+                return "life_table", labels | columns | {"cut": cut, "sampling": sampling}
         kind = type(value).__name__
         raise Unsavable("your own function" if callable(value) else f"an object of type {kind}")
 
@@ -156,6 +164,8 @@ def _extension(dtype: str, items: list[Any]) -> Any:
     if dtype == "str":
         return pd.Series(items, dtype=_TEXT).pipe(_values)
     try:
+        if isinstance(kind := pd.api.types.pandas_dtype(dtype), np.dtype) and kind.itemsize > 64:
+            raise ValueError(f"no column has the type {dtype!r}")
         return pd.array(items, dtype=dtype)
     except (ImportError, NameError, TypeError):  # an Arrow type without pyarrow, say
         return pd.array(items)
@@ -170,15 +180,18 @@ def _series(name: Any, index: pd.Index | None, values: Any) -> pd.Series:
 
 
 def _frame(columns: pd.Index, index: pd.Index, values: list[Any]) -> pd.DataFrame:
+    if any(len(column) != len(index) for column in values):
+        raise ValueError("a column is not as long as its index")
     numbered = {number: _series(None, None, column) for number, column in enumerate(values)}
     frame = pd.DataFrame(numbered, pd.RangeIndex(len(index)))
     return frame.set_axis(index).set_axis(columns, axis=1)
 
 
 def _life_table(
-    ages: pd.Index, labels: Any, ax_rule: str, widths: Array, mx: Array, ax: Any, cut: Array
+    ages: pd.Index, labels: Any, ax_rule: str, widths: Array, mx: Array, ax: Any, cut: Array, sampling: dict[str, Any] | None = None
 ) -> LifeTable:
-    return LifeTable(Grid(mx, ages, labels), Schedule(mx, widths, ax), ax_rule, cut)
+    grid, schedule = Grid(mx, ages, labels), Schedule(mx, widths, ax)
+    return LifeTable(grid, schedule, ax_rule, cut, from_fields(sampling))
 
 
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
