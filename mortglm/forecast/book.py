@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_frame
 from mortglm._messages import label, listing, require_columns, rows, warn
 from mortglm._typing import Array
 from mortglm.tables.contracts import Contracts, odd_terms, require_frequency
@@ -25,7 +26,7 @@ class Book(NamedTuple):
     @classmethod
     def read(cls, frame: pd.DataFrame, table_ages: Array, **options: Any) -> Self:
         """Take the columns, and from `options` what they leave open."""
-        if not isinstance(frame, pd.DataFrame):
+        if not isinstance(frame := to_frame(frame), pd.DataFrame):
             raise TypeError(
                 f"book must be a DataFrame with the columns age and amount, not "
                 f"{type(frame).__name__}."
@@ -90,6 +91,12 @@ def _warn_of_unread_columns(frame: pd.DataFrame, options: dict[str, Any]) -> Non
             warn(
                 f"The book's column {names[close[0]]!r} is not read. Name it {option!r} if that is "
                 "what it holds, or drop it."
+            )
+    for name in ("due", "frequency", "growth"):
+        if name in names and (frame[names[name]] != options[name]).any():
+            warn(
+                f"The book's column {names[name]!r} is not read: all its lives get "
+                f"{name}={options[name]}. Value each part with its own, and add the results."
             )
     for name in ("sex", "gender"):
         if name in names and frame[names[name]].nunique() > 1:

@@ -12,7 +12,7 @@ from mortglm._messages import label, require_choice, require_number
 from mortglm._typing import Array
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projector import Limits, Paths
-from mortglm.forecast.reader import as_times, expectancy_of, measure_along
+from mortglm.forecast.reader import expectancy_of, measure_along
 from mortglm.forecast.sources import Spread
 from mortglm.forecast.values import Values
 from mortglm.plots.fans import Fan, plot_fans
@@ -54,7 +54,7 @@ class Quantities(Values):
             A forecast gives one value for each age and each year or cohort, with the ages as rows.
             A simulation has a row for each path, and the rest as columns.
         """
-        cases, position = distinct_cases(as_times("age", self.ages[0] if age is None else age))
+        cases, position = distinct_cases(self._ages(age))
         stop = (
             np.inf
             if until is None or np.array_equal(until, np.inf)
@@ -96,8 +96,7 @@ class Quantities(Values):
             which = "rate"
         if which in ("rate", "life_expectancy"):
             fan = self._rate_fan if which == "rate" else partial(self._expectancy_fan, until)
-            ages = as_times("age", self.ages[0] if age is None else age).astype(float)
-            fans = {name: drawn for x in ages for name, drawn in fan(x).items()}
+            fans = {name: drawn for x in self._ages(age) for name, drawn in fan(x).items()}
             return plot_fans(fans, log=which == "rate", ax=ax)
         shown = names if which is None else [which]
         return plot_fans({name: self._index_fan(name, axes[name]) for name in shown}, ax=ax)

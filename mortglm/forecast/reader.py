@@ -84,6 +84,9 @@ class Reader:
     def _age(self, age: float | None) -> float:
         return float(self.ages[0]) if age is None else require_number("age", age)
 
+    def _ages(self, age: ArrayLike | None) -> Array:
+        return as_times("age", self.ages[0] if age is None else age).astype(float)
+
     def _times(self, year: ArrayLike | None, cohort: ArrayLike | None) -> tuple[pd.Index, bool]:
         """The years or cohorts asked for, and whether a single one was."""
         if year is not None and cohort is not None:

@@ -12,7 +12,7 @@ from mortglm._typing import Array
 from mortglm.forecast.book import Book
 from mortglm.forecast.lifelines import Lifeline, single_ages
 from mortglm.forecast.portfolio import Expected, Group, total_value
-from mortglm.forecast.reader import Reader, as_times
+from mortglm.forecast.reader import Reader
 from mortglm.tables.arithmetic import SAME_AGE, Schedule
 from mortglm.tables.contracts import Contracts
 from mortglm.tables.joint import JointLives
@@ -182,7 +182,7 @@ class Values(Reader):
         times, lone = self._times(
             self.years[0] if year is None and cohort is None else year, cohort
         )
-        ages = as_times("age", age)
+        ages = self._ages(age)
         cases, position = distinct_cases(ages, *contracts.columns)
         each = [(case[0], contracts.of(*case[1:])) for case in cases]
         asked = [(partial(_value, payments), x, x + payments.reach) for x, payments in each]

@@ -29,7 +29,12 @@ def plot_contributions(parts: pd.Series | pd.DataFrame, end: float, *, ax: Any =
     axes = panels(names, ax)
     for panel, name, years in zip(axes, names, frame.to_numpy().T, strict=True):
         colours = np.where(years >= 0, "C0", "C3").tolist()
-        style = {"align": "edge", "color": colours, "edgecolor": "white", "linewidth": 0.4}
+        style = {
+            "align": "edge",
+            "color": colours,
+            "edgecolor": "white",
+            "linewidth": 0.4 * (len(ages) < 40),
+        }
         bars = panel.bar(ages, years / widths, widths, **style)
         if is_open:
             bars[-1].set_alpha(0.5)

@@ -145,6 +145,8 @@ class Schedule:
             return _given_alive(alive[..., :-1], alive[..., -1:])
         index, elapsed = self._locate(times)
         alive = self.lx[..., index]
+        if not elapsed.any():
+            return alive
         in_open = np.isinf(self.widths[index])
         alive[..., in_open] *= np.exp(-self.mx[..., -1:] * elapsed[in_open])
         inside = (elapsed > 0) & ~in_open

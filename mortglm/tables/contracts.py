@@ -1,7 +1,6 @@
 """The options of an annuity or insurance, checked, for each of the lives asked about."""
 
 import math
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -31,7 +30,7 @@ class Contracts:
         rates = for_each_age("interest", interest if self._curve is None else 0, age, hint)
         term = for_each_age("term", math.inf if term is None else term, age)
         deferred = for_each_age("deferred", deferred, age)
-        self._shared = payments = Payments(Interest(0.0), term, deferred, **shared)
+        self._shared, payments = shared, Payments(Interest(0.0), term, deferred, **shared)
         for rate in rates[~(np.abs(rates) < 1)]:
             require_rate("interest", rate)
         _check(payments)
@@ -42,7 +41,7 @@ class Contracts:
     def of(self, rate: float, term: Any, deferred: Any) -> Payments:
         """The payments of one row of the `columns`."""
         interest = Interest.flat(rate) if self._curve is None else self._curve
-        return replace(self._shared, interest=interest, term=term, deferred=deferred)
+        return Payments(interest, term, deferred, **self._shared)
 
 
 def odd_terms(term: Array, frequency: float) -> Array:

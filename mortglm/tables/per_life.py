@@ -41,6 +41,8 @@ def for_each_age(name: str, values: Any, age: Any, hint: str = "") -> Array:
 def distinct_cases(*columns: Array) -> tuple[Array, Array]:
     """Give the distinct rows of these columns, and each row's position among them."""
     position = np.zeros(len(columns[0]), dtype=np.int64)
+    if len(position) == 1:
+        return np.array(columns).T, position
     for column in columns:
         if (column != column[:1]).any():
             codes, values = pd.factorize(column, use_na_sentinel=False)

@@ -162,6 +162,8 @@ def test_columns_that_are_not_read(futures):
         value(book.assign(deferment=5), interest=0.02)
     with pytest.warns(mg.DataWarning, match="several values of 'sex'"):
         value(book.assign(sex=["f", "m"]), interest=0.02)
+    with pytest.warns(mg.DataWarning, match="get growth=0"):
+        value(book.assign(growth=[0, 0.02]), interest=0.02)
     with pytest.raises(ValueError, match="both a column"):
         value(book.assign(deferred=5), interest=0.02, deferred=3)
     assert_allclose(

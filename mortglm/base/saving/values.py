@@ -188,7 +188,14 @@ def _frame(columns: pd.Index, index: pd.Index, values: list[Any]) -> pd.DataFram
 
 
 def _life_table(
-    ages: pd.Index, labels: Any, ax_rule: str, widths: Array, mx: Array, ax: Any, cut: Array, sampling: dict[str, Any] | None = None
+    ages: pd.Index,
+    labels: Any,
+    ax_rule: str,
+    widths: Array,
+    mx: Array,
+    ax: Any,
+    cut: Array,
+    sampling: dict[str, Any] | None = None,
 ) -> LifeTable:
     grid, schedule = Grid(mx, ages, labels), Schedule(mx, widths, ax)
     return LifeTable(grid, schedule, ax_rule, cut, from_fields(sampling))
