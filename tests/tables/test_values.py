@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import mortglm as mg
+from mortglm.tables.arithmetic import Schedule
 
 A, B, C = 0.00022, 2.7e-6, 1.124
 MAKEHAM = mg.Makeham.life_table_from({"A": A, "B": B, "slope": np.log(C)})
@@ -167,3 +168,16 @@ def test_an_insurance_says_that_lives_outlast_a_closed_table():
 def test_bad_options_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(MAKEHAM)
+
+
+@pytest.mark.parametrize("last", [np.inf, 2.0])
+def test_survival_is_inverted_and_differentiated_for_any_ax(last):
+    rng, widths = np.random.default_rng(3), np.array([1, 4, 5, last])
+    rates, times = rng.uniform(0.01, 0.15, (6, 4)), np.array([0.3, 2.2, 7.5, 11.9])
+    for ax in None, rng.uniform(0.1, 0.9, (6, 4)) * [1, 4, 5, 2]:
+        schedule = Schedule(rates, widths, ax)
+        alive, density, decay = schedule.near(times)
+        before, after = (schedule.survival(times + step) for step in (-1e-3, 1e-3))
+        assert_allclose(schedule.time_until(alive), np.tile(times, (6, 1)))
+        assert_allclose(density, (before - after) / 2e-3, rtol=1e-4)
+        assert_allclose(decay * density, (before - 2 * alive + after) / 1e-6, rtol=1e-4, atol=1e-8)
