@@ -1,7 +1,7 @@
 """The time and memory that a book takes, and how often life expectancy's interval covers.
 
 ``python benchmarks/values.py book`` values 100,000 lives on 10,000 paths; ``lifetimes`` draws their
-deaths too, on 200 paths. ``python benchmarks/values.py coverage`` simulates small populations.
+deaths too, on 1,000 paths. ``python benchmarks/values.py coverage`` simulates small populations.
 """
 
 import resource
@@ -55,4 +55,4 @@ def coverage(draws: int = 10_000) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    {"book": book, "lifetimes": lambda: book(200, True), "coverage": coverage}[sys.argv[1]]()
+    {"book": book, "lifetimes": lambda: book(1000, True), "coverage": coverage}[sys.argv[1]]()
