@@ -1,21 +1,18 @@
 """Measure how often 95 % forecast intervals hold the truth, and what a simulation costs.
 
     python benchmarks/forecast_coverage.py simulated
-    python benchmarks/forecast_coverage.py real FOLDER [FOLDER ...]
     python benchmarks/forecast_coverage.py cost
 
-Each folder holds one country's Deaths_1x1.txt and Exposures_1x1.txt from mortality.org.
+For the coverage of what really happened, see real_futures.py.
 """
 
 import argparse
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import mortglm as mg
-from mortglm.tables.kannisto import close_kannisto
 
 HORIZONS = np.array([1, 10, 20])
 
@@ -64,33 +61,6 @@ def simulated_coverage(repeats=1000, futures=20, nsim=1000, ages=range(50, 90), 
     return pd.DataFrame(np.mean(found, axis=0), list(checks), pd.Index(HORIZONS, name="horizon"))
 
 
-def real_coverage(folders, nsim=5000):
-    """Count the years, of 20, whose observed e0 lies in the interval from the 30 years before."""
-    rows = []
-    for folder in map(Path, folders):
-        data = mg.read_hmd(folder / "Deaths_1x1.txt", folder / "Exposures_1x1.txt")
-        for sex, one in data.query("age < 100 and year >= 1950").groupby("sex"):
-            rates = one.assign(rate=one["deaths"] / one["exposure"])
-            rates = rates.pivot(index="age", columns="year", values="rate")
-            observed = closed_expectancy(rates)
-            for last in (1979, 1989, 1999):
-                res = fit(one[one["year"].between(last - 29, last)])
-                for jump_off in ("fitted", "observed"):
-                    paths = res.simulate(20, nsim=nsim, rng=0, jump_off=jump_off).life_expectancy(0)
-                    lower, upper = paths.quantile([0.025, 0.975]).to_numpy()
-                    truth = observed[paths.columns].to_numpy()
-                    counts = inside(truth, lower, upper).sum(), (truth > upper).sum()
-                    rows.append((jump_off, folder.name, sex, last, *counts))
-    return pd.DataFrame(rows, columns=["jump_off", "country", "sex", "last", "inside", "above"])
-
-
-def closed_expectancy(rates):
-    """Life expectancy at birth by year, with the tables closed as a forecast closes them."""
-    closed = close_kannisto(rates.to_numpy().T, rates.index, np.ones(len(rates)))
-    tables = pd.DataFrame(closed.rates.T, closed.ages, rates.columns)
-    return mg.LifeTable.from_rates(tables).life_expectancy(0)
-
-
 def cost():
     """CPU time and the process's peak memory for a cohort annuity, ages 0 to 98 and 60 years."""
     import resource
@@ -106,25 +76,14 @@ def cost():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=["simulated", "real", "cost"])
-    parser.add_argument("folders", nargs="*")
+    parser.add_argument("what", choices=["simulated", "cost"])
     arguments = parser.parse_args()
     if arguments.what == "simulated":
         for exposure in (1e6, 2e4):
             print(f"{exposure:,.0f} person-years in each cell")
             print(simulated_coverage(exposure=exposure).round(3))
-    elif arguments.what == "cost":
-        cost()
-    elif not arguments.folders:
-        parser.error("real needs at least one folder")
     else:
-        found = real_coverage(arguments.folders)
-        print(
-            found.set_index(["country", "sex", "jump_off", "last"])["inside"]
-            .unstack([2, 3])
-            .sort_index(axis=1)
-        )
-        print(found.groupby("jump_off")[["inside", "above"]].mean() / 20)
+        cost()
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from mortglm import datasets
 from mortglm._messages import DataWarning
-from mortglm.base.results import load
+from mortglm.base.saving.opening import load
 from mortglm.closing import close_rates, hmd_life_tables
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
@@ -43,6 +43,7 @@ from mortglm.tables import (
     regroup_ages,
     split_records,
 )
+from mortglm.trend.model import ConvergingTrend
 from mortglm.validation.backtest import backtest
 from mortglm.validation.compare import compare, compare_laws
 from mortglm.validation.experience import actual_vs_expected, fidelity
@@ -59,6 +60,7 @@ __all__ = [
     "Beard",
     "Brass",
     "CairnsBlakeDowd",
+    "ConvergingTrend",
     "DataWarning",
     "Forecast",
     "Gompertz",

@@ -1,17 +1,58 @@
 """The only doors from a public model or results to the objects behind them."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
+from mortglm.samples.sample import Sample
+
+
+class Setup(NamedTuple):
+    """What stands in the place of a `Fit` for a method without a likelihood.
+
+    Attributes
+    ----------
+    name, keywords : str, dict
+        The model's class, and the keywords that build it again from ``sample.source``.
+    check : dict
+        A few of its numbers, by which a rebuilt model is known to be the same.
+    scatter : float
+        The variance of the observed log rates around its own.
+    """
+
+    sample: Sample
+    name: str
+    keywords: Mapping[str, Any]
+    check: Mapping[str, float]
+    scatter: float
+
+
+class NoLikelihood(TypeError, ValueError):
+    """Something needs a likelihood. Programs catch this as either kind of error."""
+
+
+def basis_of(results: Any) -> Fit | Setup:
+    """Return what stands behind any results."""
+    setup = getattr(results, "_setup", None)
+    return setup if isinstance(setup, Setup) else fit_of(results)
 
 
 def fit_of(results: Any) -> Fit:
     """Return the fit behind results, wrapped or not."""
+    if isinstance(setup := getattr(results, "_setup", None), Setup):
+        raise NoLikelihood(
+            f"{setup.name} has no likelihood and no fitted parameters, so it has no AIC, tests or "
+            "residuals. Compare its forecasts with other models' by mg.backtest(models, steps)."
+        )
     if not isinstance(getattr(results, "_fit", None), Fit):
         hint = " Call its fit() first." if is_model_class(type(results)) else ""
         raise TypeError(f"Expected a fitted mortglm model, not {type(results).__name__}.{hint}")
     return results._fit
+
+
+def keywords_of(basis: Fit | Setup) -> Mapping[str, Any]:
+    return basis.keywords if isinstance(basis, Setup) else basis.spec.keywords
 
 
 def specification_of(model: Any) -> Specification:

@@ -1,4 +1,4 @@
-"""A surface's parameters, and the pictures of Linear-Link."""
+"""A surface's parameters, and the pictures of Linear-Link and of the converging trend."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -65,6 +65,16 @@ def plot_errors(errors: pd.DataFrame, *, ax: Any = None) -> "Figure":
     means.set(xlabel="year", ylabel="mean absolute error, %", ylim=(0, None))
     whole_ticks(means.xaxis)
     return surface.figure
+
+
+def plot_improvement(past: pd.DataFrame, future: pd.DataFrame, *, ax: Any = None) -> "Figure":
+    """Draw yearly falls of the log rate, ages by years, with a line where the data end."""
+    (panel,) = panels(["the map"], ax)
+    percent = 100 * pd.concat([past, future], axis=1)
+    reach = max(np.quantile(np.abs(percent), 0.97), 0.1)
+    signed_map(panel, percent, reach, "improvement, % a year (red: death rates fall)")
+    panel.axvline((past.columns[-1] + future.columns[0]) / 2, color="0.1", ls="--", lw=1)
+    return panel.figure
 
 
 def _with_gaps(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Back-tests: refit at rolling origins, and score the forecasts against what followed."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any
@@ -10,11 +11,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm import _parallel as parallel
-from mortglm._typing import Array
-from mortglm.base.model import MortalityModel
-from mortglm.base.naming import named_fits
+from mortglm._typing import Array, Seed
+from mortglm.base.access import is_model_class
+from mortglm.base.naming import named_results
 from mortglm.plots.validation import plot_horizons
 from mortglm.samples.sample import LEFT_OUT
+from mortglm.surfaces import LinearLink
+from mortglm.trend.model import ConvergingTrend
 from mortglm.validation.experience import partial_expectancy
 from mortglm.validation.holdout import Holdout, Trial
 from mortglm.validation.refits import warn_once
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DEFAULT_ORIGINS = 5
+_DEFAULT_PATHS = 1000
 _FORECAST_OPTIONS = ("method", "order", "gamma_order", "jump_off", "drift_uncertainty")
 _MEASURES = {
     "bias": "mean error of the log rate",
@@ -31,6 +35,11 @@ _MEASURES = {
     "deviance": "mean deviance",
     "coverage": "coverage",
     "expectancy_mae": "mean absolute error of life expectancy",
+}
+_SIMULATED = {
+    "expectancy_80": "coverage of life expectancy at 80 %",
+    "expectancy_95": "coverage of life expectancy at 95 %",
+    "expectancy_crps": "CRPS of life expectancy",
 }
 
 
@@ -43,19 +52,32 @@ class Backtest:
         By model and horizon: the number of ``cells``; the mean ``bias`` and ``rmse`` of the log
         rate, forecast less observed, and the relative error ``mape`` of the rate, over the cells
         with deaths; the mean Poisson or binomial ``deviance``; the ``coverage`` of the observed
-        rates; and ``expectancy_mae``, in years of life expectancy over the closed ages.
+        rates; and ``expectancy_mae``, in years of life expectancy over the closed ages. With
+        simulations, ``expectancy_80`` and ``expectancy_95`` are the shares of the observed life
+        expectancies that intervals of those levels hold, and ``expectancy_crps`` is their mean
+        continuous ranked probability score, in years.
     overall : DataFrame
         The same, over all horizons.
     forecasts : DataFrame
         One row for each model, origin and cell: the ``observed`` rate, its ``forecast``, the
         limits ``lower`` and ``upper`` of the underlying rate, and whether the observed one is
         ``covered`` once those allow for its chance variation.
+    simulations : DataFrame or None
+        One row for each model, origin, population and year: the ``observed`` life expectancy, the
+        ``median`` of the simulated ones, ``covered_80``, ``covered_95`` and ``crps``.
     fits : DataFrame
         By model and origin: whether the refit ``converged``, and its ``error``, if any.
     """
 
-    def __init__(self, forecasts: pd.DataFrame, fits: pd.DataFrame, alpha: float) -> None:
-        self.forecasts, self.fits, self._alpha = forecasts, fits, alpha
+    def __init__(
+        self,
+        forecasts: pd.DataFrame,
+        fits: pd.DataFrame,
+        alpha: float,
+        simulations: pd.DataFrame | None = None,
+    ) -> None:
+        self.forecasts, self.fits, self.simulations = forecasts, fits, simulations
+        self._alpha = alpha
         usable = (forecasts["observed"] > 0) & np.isfinite(forecasts["observed"])
         ratio = forecasts["forecast"] / forecasts["observed"].where(usable)
         scores = forecasts[["model", "horizon", "deviance"]].assign(
@@ -66,7 +88,7 @@ class Backtest:
             expectancy_mae=_expectancy_errors(forecasts),
         )
         self.table, self.overall = (
-            _summarise(scores, by) for by in (["model", "horizon"], ["model"])
+            _summarise(scores, simulations, by) for by in (["model", "horizon"], ["model"])
         )
 
     def plot(
@@ -80,12 +102,14 @@ class Backtest:
             One panel for each.
         ax : Axes or sequence of Axes, optional
         """
-        panels, targets = {}, {}
+        panels, targets, titles = {}, {}, _MEASURES | _SIMULATED
+        aims = {"coverage": 1 - self._alpha, "bias": 0, "expectancy_80": 0.8, "expectancy_95": 0.95}
         for name in [which] if isinstance(which, str) else which:
-            say.require_choice("which", name, _MEASURES)
+            if name in _SIMULATED and self.simulations is None:
+                raise ValueError(f"{name} needs simulations: run backtest with nsim=1000.")
+            say.require_choice("which", name, titles)
             curves = {model: self.table[name].xs(model) for model in self.overall.index}
-            panels[_MEASURES[name]] = pd.DataFrame(curves)
-            targets[_MEASURES[name]] = {"coverage": 1 - self._alpha, "bias": 0.0}.get(name)
+            panels[titles[name]], targets[titles[name]] = pd.DataFrame(curves), aims.get(name)
         return plot_horizons(panels, targets, ax=ax)
 
     def __repr__(self) -> str:
@@ -99,6 +123,8 @@ def backtest(
     origins: Sequence[float] | float | None = None,
     window: float | None = None,
     alpha: float = 0.05,
+    nsim: int | None = None,
+    rng: Seed = 0,
     n_jobs: int | None = None,
     progress: bool = True,
     **options: Any,
@@ -122,13 +148,18 @@ def backtest(
         Fit only this many years up to each origin. By default, all of them.
     alpha : float
         0.05 checks 95 % intervals.
+    nsim : int, optional
+        Also simulate this many paths from each refit, and score their life expectancies. That
+        takes several times as long, so the default is 0, or 1000 if a `ConvergingTrend` takes part.
+    rng : int or Generator
+        For the simulations.
     n_jobs : int, optional
         The number of joblib workers. It does not change the results.
     progress : bool
         Show a progress bar when the work takes more than a moment.
     **options
         For ``forecast``: ``method``, ``order``, ``gamma_order``, ``jump_off`` and
-        ``drift_uncertainty``.
+        ``drift_uncertainty``. Each goes to the models whose forecast takes it.
 
     Returns
     -------
@@ -139,41 +170,48 @@ def backtest(
     say.require_count("steps", steps)
     if window is not None and not (np.ndim(window) == 0 and window > 0):
         raise ValueError(f"window must be a number of years, not {window!r}.")
-    holdouts = _holdouts(models, options)
+    fits, holdouts = _holdouts(models, options)
+    if nsim is None:
+        nsim = _DEFAULT_PATHS * any(isinstance(fit.model, ConvergingTrend) for fit in fits)
+    elif nsim != 0:
+        say.require_count("nsim", nsim)
     shared = _shared_cells(holdouts)
     years = np.unique(holdouts[0].cells["year"][shared[0]])
     origins = _origins(origins, years, steps)
     period = np.diff(years).min()
 
-    tasks = []
+    tasks, seeds = [], np.random.default_rng(rng).integers(2**63, size=len(origins)).tolist()
     for holdout, scored in zip(holdouts, shared, strict=True):
-        for origin in origins:
+        for origin, seed in zip(origins, seeds, strict=True):
             ahead = (holdout.cells["year"].to_numpy() - origin) / period
             wanted = scored & (ahead > 0) & (ahead <= steps + 1e-9)
             first = -np.inf if window is None else origin + period - window
-            tasks.append((holdout, first, origin, wanted, alpha))
+            tasks.append((holdout, first, origin, wanted, alpha, nsim, seed))
     work = parallel.run(Holdout.trial, tasks, n_jobs=n_jobs, progress=progress, label="Back-test")
-    keys = [(holdout.fit.name, origin) for holdout, _, origin, *_ in tasks]
+    keys = [(holdout.name, origin) for holdout, _, origin, *_ in tasks]
     trials = dict(zip(keys, work, strict=True))
 
     failed = _report(trials, origins)
-    parts = [
-        trial.cells.assign(model=[name] * len(trial.cells), origin=origin)
-        for (name, origin), trial in trials.items()
-        if trial.cells is not None and origin not in failed
-    ]
-    cells = pd.concat(parts, ignore_index=True)
-    cells["horizon"] = np.ceil((cells["year"] - cells["origin"]) / period - 1e-9).astype(int)
-    cells = cells[list(dict.fromkeys(["model", "origin", "horizon", *cells.columns]))]
-    fits = pd.DataFrame(
+    kept = {key: trial for key, trial in trials.items() if key[1] not in failed}
+    cells = _stacked({key: trial.cells for key, trial in kept.items()}, period)
+    simulated = {key: trial.simulated for key, trial in kept.items()}
+    refits = pd.DataFrame(
         [(trial.converged, trial.error) for trial in trials.values()],
         pd.MultiIndex.from_tuples(keys, names=["model", "origin"]),
         ["converged", "error"],
     )
-    return Backtest(cells, fits, alpha)
+    return Backtest(cells, refits, alpha, _stacked(simulated, period) if nsim else None)
 
 
-def _holdouts(models: Any, options: Mapping[str, Any]) -> list[Holdout]:
+def _stacked(frames: Mapping[tuple[Any, float], Any], period: float) -> pd.DataFrame:
+    """Join frames by model and origin, with those and the horizon as the first columns."""
+    parts = [f.assign(model=[name] * len(f), origin=origin) for (name, origin), f in frames.items()]
+    rows = pd.concat(parts, ignore_index=True)
+    rows["horizon"] = np.ceil((rows["year"] - rows["origin"]) / period - 1e-9).astype(int)
+    return rows[list(dict.fromkeys(["model", "origin", "horizon", *rows.columns]))]
+
+
+def _holdouts(models: Any, options: Mapping[str, Any]) -> tuple[list[Any], list[Holdout]]:
     named = isinstance(models, Mapping)
     entries = models.values() if named else models if isinstance(models, list | tuple) else [models]
     pairs = [entry if isinstance(entry, tuple) else (entry, {}) for entry in entries]
@@ -183,12 +221,18 @@ def _holdouts(models: Any, options: Mapping[str, Any]) -> list[Holdout]:
                 f"backtest() takes no {name!r}. {say.suggestion(name, _FORECAST_OPTIONS)}"
             )
     with say.held_back():  # only the refits are judged
-        fitted = [model.fit() if isinstance(model, MortalityModel) else model for model, _ in pairs]
-    fits = named_fits((dict(zip(models, fitted, strict=True)) if named else fitted,))
-    return [
-        Holdout(type(results.model), fit, {**options, **own})
-        for results, fit, (_, own) in zip(fitted, fits, pairs, strict=True)
-    ]
+        fitted = [model.fit() if is_model_class(type(model)) else model for model, _ in pairs]
+    holdouts = []
+    given = dict(zip(models, fitted, strict=True)) if named else fitted
+    for (name, results), (_, own) in zip(named_results((given,)), pairs, strict=True):
+        taken = set(inspect.signature(results.forecast).parameters)
+        if isinstance(results.model, LinearLink):  # which has the keyword only to refuse it
+            taken -= {"gamma_order"}
+        if refused := own.keys() - taken:
+            raise TypeError(f"The forecast of {name} takes no {say.listing(sorted(refused))}.")
+        shared = {key: value for key, value in options.items() if key in taken}
+        holdouts.append(Holdout(name, results, shared | own))
+    return fitted, holdouts
 
 
 def _shared_cells(holdouts: list[Holdout]) -> list[Array]:
@@ -204,7 +248,7 @@ def _shared_cells(holdouts: list[Holdout]) -> list[Array]:
     for holdout, other in zip(holdouts[1:], others, strict=True):
         if not len(first) or first.shape != other.shape or not np.allclose(first, other, 1e-10, 0):
             raise ValueError(
-                f"{holdouts[0].fit.name} and {holdout.fit.name} are fitted to different data, so "
+                f"{holdouts[0].name} and {holdout.name} are fitted to different data, so "
                 "their errors do not compare. Build every model on the same deaths."
             )
     return masks
@@ -214,7 +258,8 @@ def _origins(origins: Any, years: Array, steps: int) -> list[float]:
     span = f"the data run from {say.label(years[0])} to {say.label(years[-1])}"
     if origins is None:
         period = np.diff(years).min(initial=np.ptp(years) or 1)
-        possible = years[2:][years[2:] + steps * period <= years[-1]]
+        starts, ends = years[2:-1], years[2:-1] + steps * period
+        possible = starts[(years[3:] <= ends + 1e-9) & (ends <= years[-1])]  # gaps score nothing
         if not len(possible):
             raise ValueError(f"Too few years to fit three and then forecast {steps}: {span}.")
         return possible[-_DEFAULT_ORIGINS:].tolist()
@@ -267,8 +312,11 @@ def _expectancy_errors(forecasts: pd.DataFrame) -> Array:
     return errors
 
 
-def _summarise(scores: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+def _summarise(scores: pd.DataFrame, simulated: pd.DataFrame | None, by: list[str]) -> pd.DataFrame:
     groups = scores.sort_values("horizon", kind="stable").groupby(by, sort=False)
     table = groups[list(_MEASURES)].mean()
     table.insert(0, "cells", groups.size())
+    if simulated is not None:
+        means = simulated.groupby(by, sort=False)[["covered_80", "covered_95", "crps"]].mean()
+        table[list(_SIMULATED)] = means.reindex(table.index).to_numpy()
     return table.assign(rmse=np.sqrt(table["rmse"])).loc[list(scores["model"].unique())]

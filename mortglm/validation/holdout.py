@@ -1,7 +1,6 @@
 """One model's forecast from one origin, set beside the deaths that followed."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,13 +10,16 @@ from scipy import special
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.base.access import fit_of
+from mortglm.base.access import Setup, basis_of, fit_of
 from mortglm.engine.families import Binomial, DeathFamily, Poisson
+from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.populations import table_columns
 from mortglm.samples.reading import read_alike
 from mortglm.validation.refits import refit
+from mortglm.validation.routes import options_of_formula, reaches
+from mortglm.validation.scores import score_expectancies
 
 
 class Trial(NamedTuple):
@@ -27,6 +29,7 @@ class Trial(NamedTuple):
     converged: bool
     error: str | None
     notes: list[say.Note]
+    simulated: pd.DataFrame | None = None
 
 
 class Holdout:
@@ -39,10 +42,12 @@ class Holdout:
         forecast, also of those that the fit to all the years left out.
     """
 
-    def __init__(self, model_class: type, fit: Fit, options: Mapping[str, Any]) -> None:
-        self.fit, self._model_class, self._options = fit, model_class, options
-        own, variables = fit.sample, fit.structure.variables
-        self._age, self._year = (fit.sample.column(role, "A back-test") for role in ("age", "year"))
+    def __init__(self, name: Any, results: Any, options: Mapping[str, Any]) -> None:
+        self.name, self._model_class, self._options = name, type(results.model), options
+        self._basis = basis = basis_of(results)
+        own = basis.sample
+        self._variables = variables = basis.structure.variables if isinstance(basis, Fit) else []
+        self._age, self._year = (own.column(role, "A back-test") for role in ("age", "year"))
         with say.held_back():  # the model has told of these rows already
             rows = read_alike(own, own.source.frame, [*variables, self._age, self._year], "drop")
         self._frame, self._deaths = rows.frame, rows.deaths
@@ -57,20 +62,28 @@ class Holdout:
             }
         )
 
-    def trial(self, first: float, origin: float, wanted: Array, alpha: float) -> Trial:
+    def trial(
+        self, first: float, origin: float, wanted: Array, alpha: float, nsim: int, seed: int
+    ) -> Trial:
         """Fit the years from `first` to `origin`, and forecast the `wanted` cells."""
-        years = as_numbers(self.fit.sample.source.frame[self._year])
+        if not wanted.any():
+            return Trial(None, False, "The years that follow have no data, or zero weight.", [])
+        years = as_numbers(self._basis.sample.source.frame[self._year])
         with say.held_back() as notes:
             try:
-                results = refit(self._model_class, self.fit, (years >= first) & (years <= origin))
-                cells = self._judge(results, wanted, alpha)
+                results = refit(
+                    self._model_class, self._basis, (years >= first) & (years <= origin)
+                )
+                by_formula = reaches(basis_of(results), self._frame[wanted])
+                route = self._predict if by_formula else self._forecast
+                cells = self._judge(basis_of(results), route(results, wanted, alpha), wanted, alpha)
+                scores = self._simulate(results, wanted, by_formula, nsim, seed) if nsim else None
             except ValueError as error:
                 return Trial(None, False, str(error), notes)
-        return Trial(cells, results.converged, None, notes)
+        return Trial(cells, getattr(results, "converged", True), None, notes, scores)
 
-    def _judge(self, results: Any, wanted: Array, alpha: float) -> pd.DataFrame:
-        deaths, past = self._deaths.select(wanted), fit_of(results)
-        rate, lower, upper = self._forecast(results, wanted, alpha)
+    def _judge(self, past: Fit | Setup, rates: Array, wanted: Array, alpha: float) -> pd.DataFrame:
+        deaths, (rate, lower, upper) = self._deaths.select(wanted), rates
         if np.isnan(rate).any():
             ages = say.listing(self.cells["age"][wanted][np.isnan(rate)].unique())
             raise ValueError(f"The fitted years give no forecast for age {ages}.")
@@ -90,27 +103,42 @@ class Holdout:
         covered = (low <= observed) & (observed <= high)
         return cells.assign(covered=np.where(np.isnan(low + high), np.nan, covered))
 
-    def _forecast(self, results: Any, wanted: Array, alpha: float) -> Array:
-        """Return the rates and their limits: by the model's formula, or else by its indices."""
-        with suppress(ValueError):  # the future years have no parameters of their own yet
-            prediction = results.get_prediction(self._frame[wanted])
-            return np.column_stack([prediction.predicted, prediction.conf_int(alpha)]).T
+    def _predict(self, results: Any, wanted: Array, alpha: float) -> Array:
+        """Return the rates and their limits, by the model's formula."""
+        prediction = results.get_prediction(self._frame[wanted])
+        return np.column_stack([prediction.predicted, prediction.conf_int(alpha)]).T
 
-        years = np.unique(fit_of(results).sample.numbers("year"))
-        period = np.diff(np.unique(self.cells["year"])).min()
-        steps = int(np.ceil((self.cells["year"][wanted].max() - years[-1]) / period - 1e-9))
-        keys = [self.cells[name] for name in self._populations] or np.zeros(len(self.cells))
+    def _forecast(self, results: Any, wanted: Array, alpha: float) -> Array:
+        """Return the rates and their limits, by the model's forecast."""
         rates = np.full((3, len(self.cells)), np.nan)
+        for ahead, arguments in self._futures(results, wanted):
+            forecast = results.forecast(**arguments, **self._options)
+            cells = pd.MultiIndex.from_frame(self.cells.iloc[ahead][["age", "year"]])
+            limits = forecast.rates_conf_int(alpha).assign(rate=forecast.rates.to_numpy().ravel())
+            rates[:, ahead] = limits.reindex(cells)[["rate", "lower", "upper"]].to_numpy().T
+        return rates[:, wanted]
+
+    def _simulate(
+        self, results: Any, wanted: Array, by_formula: bool, nsim: int, seed: int
+    ) -> pd.DataFrame:
+        """Score simulated life expectancies, for each population and year."""
+        options = options_of_formula(fit_of(results)) if by_formula else self._options
+        cells, scores = self.cells.assign(observed=self._deaths.rate()), []
+        for ahead, arguments in self._futures(results, wanted):
+            paths = results.simulate(**arguments, **options, nsim=nsim, rng=seed, progress=False)
+            scores.append(score_expectancies(paths, cells.iloc[ahead], self._populations))
+        return pd.concat(scores)
+
+    def _futures(self, results: Any, wanted: Array) -> Iterator[tuple[Array, dict[str, Any]]]:
+        """Yield each population's wanted cells, and the arguments that forecast them."""
+        last = basis_of(results).sample.numbers("year").max()
+        period = np.diff(np.unique(self.cells["year"])).min()
+        steps = int(np.ceil((self.cells["year"][wanted].max() - last) / period - 1e-9))
+        keys = [self.cells[name] for name in self._populations] or np.zeros(len(self.cells))
         for members in self.cells.groupby(keys, observed=True).indices.values():
             if len(ahead := members[wanted[members]]):
                 at = self._covariates(self._frame.iloc[members])
-                forecast = results.forecast(steps, at=at, **self._options)
-                cells = pd.MultiIndex.from_frame(self.cells.iloc[ahead][["age", "year"]])
-                limits = forecast.rates_conf_int(alpha).assign(
-                    rate=forecast.rates.to_numpy().ravel()
-                )
-                rates[:, ahead] = limits.reindex(cells)[["rate", "lower", "upper"]].to_numpy().T
-        return rates[:, wanted]
+                yield ahead, {"steps": steps, **({"at": at} if at else {})}
 
     def _covariates(self, rows: pd.DataFrame) -> dict[str, Any]:
         """Return one population's covariates, past and future, as ``at=`` takes them."""
@@ -120,7 +148,7 @@ class Holdout:
             name: known[name].iloc[0]
             if known[name].nunique() == 1
             else partial(_look_up, known[name])
-            for name in self.fit.structure.variables
+            for name in self._variables
             if name not in axes
         }
 
@@ -131,11 +159,13 @@ def _look_up(known: pd.Series, cells: pd.DataFrame) -> Array:
     return known.to_numpy()[found]
 
 
-def _count_limits(past: Fit, deaths: DeathFamily, log_rates: Array, alpha: float) -> Array:
+def _count_limits(past: Fit | Setup, deaths: DeathFamily, log_rates: Array, alpha: float) -> Array:
     """Widen the limits of the rates by the chance variation of the deaths."""
-    means, extra = deaths.mean(log_rates), past.point.extra
+    means, extra, scale = deaths.mean(log_rates), np.empty(0), 1.0
+    if isinstance(past, Fit):
+        extra, scale = past.point.extra, past.dispersion(past.options.scale)
     mean = means[0]
-    spread = deaths.variance(mean, extra) * past.dispersion(past.options.scale) / mean**2
+    spread = deaths.variance(mean, extra) * scale / mean**2
     # The power 2/3 of a count is nearly normal.
     reach = special.ndtri(alpha / 2) * np.array([[1], [-1]]) * 2 / 3 * np.sqrt(spread)
     chance = mean * np.maximum(1 - spread / 9 + reach, 0) ** 1.5
@@ -143,10 +173,13 @@ def _count_limits(past: Fit, deaths: DeathFamily, log_rates: Array, alpha: float
     return deaths.rate(np.clip(_combined(means, chance - mean), 0, most))
 
 
-def _rate_limits(past: Fit, rates: DeathFamily, log_rates: Array, alpha: float) -> Array:
+def _rate_limits(past: Fit | Setup, rates: DeathFamily, log_rates: Array, alpha: float) -> Array:
     """Widen the limits of the rates by the residual variance of least squares."""
-    transform = past.estimator.transform
-    chance = special.ndtri(alpha / 2) * np.sqrt(past.covariance.scale / rates.weights)
+    if isinstance(past, Fit):
+        transform, variance = past.estimator.transform, past.covariance.scale / rates.weights
+    else:
+        transform, variance = TRANSFORMS["log"], np.full(len(rates.width), past.scatter)
+    chance = special.ndtri(alpha / 2) * np.sqrt(variance)
     limits = _combined(transform.forward(log_rates, rates.width)[0], chance)
     return np.exp(transform.inverse(limits, rates.width))
 

@@ -9,13 +9,16 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.base.results import ResultsWrapper
+from mortglm.base.access import Setup
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.fit import Fit
 
 
-def refit(model_class: type, fit: Fit, wanted: Array) -> ResultsWrapper:
+def refit(model_class: type, fit: Fit | Setup, wanted: Array) -> Any:
     """Fit again, with the same constraints and covariance, to some rows of the fit's source."""
+    if isinstance(fit, Setup):
+        rows = fit.sample.source.frame[wanted]
+        return model_class(fit.sample.source_of(rows), **fit.keywords).fit()
     source, keywords = fit.spec.on_rows(wanted)
     model, covariance = model_class(source, **keywords), fit.options
     options: dict[str, Any] = {n: getattr(covariance, n) for n in ("scale", "cov_type", "use_t")}

@@ -24,6 +24,14 @@ def public_models():
 
 def numbers(results):
     """Return what a fit says, through its public methods alone."""
+    if isinstance(results.model, mg.ConvergingTrend):
+        forecast = results.forecast(3)
+        return {
+            "names": results.improvement.index.tolist(),
+            "improvement": [results.improvement.tolist(), results.long_term.tolist()],
+            "forecast": forecast.rates.iloc[[0, -1]].to_numpy().tolist(),
+            "limits": forecast.rates_conf_int().iloc[[0, -1]].to_numpy().tolist(),
+        }
     names, summary = results.params.index, results.summary2(full=True)
     test = results.wald_test(f"{results.bse.idxmax()} = 0.5", scalar=True)
     rows = results.model.data.frame.iloc[[0, -1]]
@@ -67,6 +75,8 @@ def fits():
     by_age = pd.Series(np.exp(0.11 * ages - 11.7), ages)
     by_year = pd.DataFrame(np.outer(by_age, 0.98 ** (years - 2012)), ages, years).loc[70:79]
     table = mg.LifeTable.from_rates(by_age, ax="graduated")
+    recent = denmark.query("sex == 'male' and year >= 1998 and age >= 90")
+    long_term = pd.Series({90: 0.01, 100: 0.0})
     return {
         "Gompertz": case("deaths ~ bs(age, knots=knots)", women, deaths | knots, scale="X2"),
         "KannistoLogit": lambda cls: cls(women["rate"], design, sigma=sigma).fit(),
@@ -96,6 +106,11 @@ def fits():
         "LinearLink": case(
             "deaths ~ 1", denmark.query("sex == 'male' and year >= 2003 and age >= 90")
         ),
+        "ConvergingTrend": case(
+            "deaths ~ 1",
+            recent,
+            deaths | {"long_term": long_term, "weights": 1 - 0.5 * (recent["year"] == 2012)},
+        ),
         "LiLee": case("deaths ~ 1", block.query("age < 75"), deaths | {"population": "sex"}),
     }
 
@@ -108,7 +123,8 @@ def main(arguments):
             results = cases[name](getattr(mg, name))
             path.with_suffix(".json").write_text(json.dumps(numbers(results)) + "\n")
             results.save(path)
-            print(f"{path.name}: {path.stat().st_size} bytes, converged: {results.converged}")
+            converged = getattr(results, "converged", "not sought")
+            print(f"{path.name}: {path.stat().st_size} bytes, converged: {converged}")
 
 
 if __name__ == "__main__":

@@ -153,8 +153,6 @@ def test_a_simulation_goes_straight_in(link):
     assert len(derived.plot().axes[0].collections) == 1
     path = link.rates(model.forecast(5).life_expectancy(age=0, year=[2013, 2017]))
     assert list(path.columns) == [2013, 2017]
-    with pytest.raises(ValueError, match="no index to project"):
-        link.forecast(5)
 
 
 def test_plots(link):

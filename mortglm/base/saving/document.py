@@ -9,7 +9,14 @@ import numpy as np
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.base.access import is_model_class, results_of, specification_of
+from mortglm.base.access import (
+    Setup,
+    basis_of,
+    is_model_class,
+    keywords_of,
+    results_of,
+    specification_of,
+)
 from mortglm.base.saving import archive
 from mortglm.base.saving.archive import File
 from mortglm.base.saving.values import Encoder, Unsavable, decode
@@ -20,7 +27,7 @@ from mortglm.samples import formulas
 from mortglm.samples.source import Source
 
 
-def save(fit: Fit, model_class: type, path: File) -> None:
+def save(fit: Fit | Setup, model_class: type, path: File) -> None:
     if not len(fit.sample):
         raise ValueError(
             "A saved fit is rebuilt from its rows, so it cannot be saved without them. Call "
@@ -39,10 +46,8 @@ def load(path: File, model_class: type | None) -> Any:
     return _restore(*archive.read(path), model_class)
 
 
-def _describe(fit: Fit, model_class: type, encode: Encoder) -> dict[str, Any]:
-    source, covariance, options = fit.sample.source, fit.options, fit.spec.keywords
-    names, estimate, statistics = fit.names, fit.estimate, fit.statistics
-    check = {"nobs": statistics.nobs, "llf": statistics.llf, "deviance": statistics.deviance}
+def _describe(fit: Fit | Setup, model_class: type, encode: Encoder) -> dict[str, Any]:
+    source, options = fit.sample.source, keywords_of(fit)
 
     def each(values: Mapping[str, Any], subject: str, remedy: str) -> dict[str, Any]:
         stored = {}
@@ -56,7 +61,6 @@ def _describe(fit: Fit, model_class: type, encode: Encoder) -> dict[str, Any]:
                 ) from None
         return stored
 
-    restriction = fit.restriction or Constraints.none(len(names))
     return {
         "written_by": f"mortglm {sys.modules['mortglm'].__version__}",
         "model": model_class.__name__,
@@ -70,6 +74,20 @@ def _describe(fit: Fit, model_class: type, encode: Encoder) -> dict[str, Any]:
             "the formula uses {},",
             "Compute that term as a column of the data, or write it out with NumPy, and fit again.",
         ),
+        **_describe_estimate(fit, encode),
+        **each({"data": source.frame}, "a value in its {} is", "Use numbers, text or dates."),
+    }
+
+
+def _describe_estimate(fit: Fit | Setup, encode: Encoder) -> dict[str, Any]:
+    if isinstance(fit, Setup):
+        # Older releases read the empty parts before they find that they lack the model.
+        check = {name: encode(value) for name, value in fit.check.items()}
+        return {"params": {}, "constraints": [], "fit": {}, "check": check}
+    names, estimate, statistics, covariance = fit.names, fit.estimate, fit.statistics, fit.options
+    check = {"nobs": statistics.nobs, "llf": statistics.llf, "deviance": statistics.deviance}
+    restriction = fit.restriction or Constraints.none(len(names))
+    return {
         "params": dict(zip(names, encode(estimate.params.tolist()), strict=True)),
         "constraints": [
             {"name": name, "terms": {names[i]: row[i] for i in np.flatnonzero(row)}, "value": value}
@@ -88,7 +106,6 @@ def _describe(fit: Fit, model_class: type, encode: Encoder) -> dict[str, Any]:
             "use_t": encode(covariance.use_t),
         },
         "check": {name: encode(np.asarray(value).item()) for name, value in check.items()},
-        **each({"data": source.frame}, "a value in its {} is", "Use numbers, text or dates."),
     }
 
 
@@ -112,8 +129,13 @@ def _restore(content: bytes, name: str, model_class: type | None) -> Any:
     model_class = _find_class(saved, name, model_class)
     try:
         with say.held_back():
-            results = _build(saved, model_class)
-        _require_saved_likelihood(results, saved["check"])
+            source = Source(*(saved[k] for k in ("data", "endog", "formula", "exog", "variables")))
+            model = model_class(source, **saved["options"])
+            results = _with_estimate(model, saved) if saved["fit"] else model.fit()
+        if isinstance(basis := basis_of(results), Setup):
+            _require_saved_numbers(basis.check, saved["check"])
+        else:
+            _require_saved_likelihood(results, saved["check"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name} does not give back the {saved['model']} fit. {error}") from error
     return results
@@ -127,12 +149,8 @@ def _decoded(document: dict[str, Any], arrays: Mapping[str, Array]) -> dict[str,
     return saved
 
 
-def _build(saved: dict[str, Any], model_class: type) -> Any:
-    source = Source(
-        saved["data"], saved["endog"], saved["formula"], saved["exog"], saved["variables"]
-    )
-    model, fit = model_class(source, **saved["options"]), saved["fit"]
-    spec = specification_of(model)
+def _with_estimate(model: Any, saved: dict[str, Any]) -> Any:
+    spec, fit = specification_of(model), saved["fit"]
     names = [_portable(name) for name in spec.names]
     if differing := set(names) ^ set(map(_portable, saved["params"])):
         raise ValueError(f"The parameters differ in {say.listing(sorted(differing))}.")
@@ -166,6 +184,15 @@ def _require_saved_likelihood(results: Any, saved: Mapping[str, float]) -> None:
             f"{saved['llf']:.6f} on {saved['nobs']}. The data, an option or the model's class has "
             "changed since the fit, or the formula draws random numbers. Fit again."
         )
+
+
+def _require_saved_numbers(found: Mapping[str, float], saved: Mapping[str, float]) -> None:
+    for name, value in saved.items():
+        if not np.isclose(found[name], value, rtol=1e-8, atol=1e-10):
+            raise ValueError(
+                f"Its check {name!r} is {found[name]:.8g}, and was {value:.8g}. The data, an "
+                "option or the model's class has changed since the fit. Fit again."
+            )
 
 
 def _find_class(saved: Mapping[str, Any], name: str, given: type | None) -> type:

@@ -1,13 +1,14 @@
 """From a life expectancy to a curve of rates: smoothing, rotation, and solving for k."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, optimize, special
-from scipy.optimize import elementwise
 
 from mortglm._messages import listing
 from mortglm._typing import Array
+from mortglm.base.targets import solve_shifts
 from mortglm.engine.transforms import Transform
 from mortglm.tables.ages import finite_widths
 from mortglm.tables.arithmetic import life_expectancy
@@ -49,9 +50,9 @@ def non_negative(nu: Array) -> Array:
 class Rotation:
     """Li, Lee and Gerland's turn of nu towards an ultimate pattern, as life expectancy rises."""
 
-    start: float
-    end: float
-    power: float
+    start: float = 80
+    end: float = 102
+    power: float = 0.5
 
     def __post_init__(self) -> None:
         if not self.start < self.end or not 0 < self.power < np.inf:
@@ -71,7 +72,10 @@ class Rotation:
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The curves ``eta = level + beta log(e) + nu k``, where the last age is open."""
+    """The curves ``eta = level + beta log(e) + nu k``, and their life expectancies.
+
+    The last age is open, unless a `reading` takes tables of rates to their life expectancies.
+    """
 
     ages: Array
     widths: Array
@@ -80,31 +84,28 @@ class Pattern:
     nu: Array
     rotation: Rotation | None
     transform: Transform
+    keeps_q: bool
+    reading: Callable[[Array], Array] | None = None
 
     def solve(self, targets: Array) -> tuple[Array, Array]:
         """Return rates, targets by ages, and the k at which each has its life expectancy."""
         blocks = np.array_split(targets, -(-len(targets) // _TARGETS_PER_BLOCK))
-        if not (reachable := np.concatenate([self._reachable(block) for block in blocks])).all():
+        solved = [self._solve(block) for block in blocks if self.reachable(block).all()]
+        k = np.concatenate([[], *(k for _, k in solved)])
+        if len(k) < len(targets) or np.isnan(k).any():
+            missed = np.isnan(k) if len(k) == len(targets) else ~self.reachable(targets)
             raise ValueError(
-                f"No table of this model has a life expectancy of {listing(targets[~reachable])}. "
+                f"No table of this model has a life expectancy of {listing(targets[missed])}. "
                 f"The reachable range is {self._range()}."
             )
-        solved = [self._solve(block) for block in blocks]
-        return np.vstack([rates for rates, _ in solved]), np.concatenate([k for _, k in solved])
+        return np.vstack([rates for rates, _ in solved]), k
 
     def _solve(self, targets: Array) -> tuple[Array, Array]:
         base, nu = self._lines(targets)
-
-        def excess(k: Array, rows: Array) -> Array:
-            return np.log(self._expectancy(base[rows], nu[rows], k) / targets[rows])
-
-        found = elementwise.find_root(
-            excess,
-            (-self._limit, self._limit),
-            args=(np.arange(len(targets)),),
-            tolerances={"fatol": 1e-12},
+        found = solve_shifts(
+            lambda k, rows: self._expectancy(base[rows], nu[rows], k), targets, self._limit
         )
-        return self._rates(base, nu, found.x), found.x
+        return self._rates(base, nu, found), found
 
     @property
     def _limit(self) -> float:
@@ -122,10 +123,11 @@ class Pattern:
         return np.exp(self.transform.inverse(eta, widths))
 
     def _expectancy(self, base: Array, nu: Array, k: Array) -> Array:
-        widths = np.append(self.widths[:-1], np.inf)
-        return life_expectancy(self._rates(base, nu, k), widths)
+        rates, widths = self._rates(base, nu, k), np.append(self.widths[:-1], np.inf)
+        return life_expectancy(rates, widths) if self.reading is None else self.reading(rates)
 
-    def _reachable(self, targets: Array) -> Array:
+    def reachable(self, targets: Array) -> Array:
+        """Tell which life expectancies some table has."""
         possible = (targets >= 1) & (targets + self.ages[0] <= _OLDEST_MEAN_AGE)
         lines, limit = self._lines(np.where(possible, targets, 1.0)), np.full(1, self._limit)
         lowest, highest = self._expectancy(*lines, limit), self._expectancy(*lines, -limit)
@@ -133,6 +135,6 @@ class Pattern:
 
     def _range(self) -> str:
         grid = np.arange(1, 10 * _OLDEST_MEAN_AGE + 1) / 10
-        reached = np.flatnonzero(self._reachable(grid))
+        reached = np.flatnonzero(self.reachable(grid))
         runs = np.split(grid[reached], np.flatnonzero(np.diff(reached) > 1) + 1)
         return " and ".join(f"{run[0]:g} to {run[-1]:g}" for run in runs if len(run)) or "empty"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,17 @@ from mortglm import _messages as say
 from mortglm._keywords import passes_on
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
+from mortglm.forecast.lifelines import Close
+from mortglm.inference.same_data import warn_if_unconverged
 from mortglm.plots import surfaces as plots
 from mortglm.samples.populations import At, Populations
+from mortglm.samples.shocks import final_shock
 from mortglm.surfaces.checks import table_widths
 from mortglm.surfaces.linear_link import curves
 from mortglm.surfaces.linear_link.derived import DerivedLifeTable, DerivedTables
+from mortglm.surfaces.linear_link.forecasting import LinkForecasting
 from mortglm.surfaces.linear_link.observed import expectancies, observed_tables, tables_of
+from mortglm.surfaces.linear_link.projector import LinkProjector
 from mortglm.surfaces.linear_link.structure import LinkStructure
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.tables.ages import finite_widths
@@ -29,7 +34,7 @@ if TYPE_CHECKING:
 _RATE_FLOOR = 1e-5  # the paper's, so that a year without deaths has a finite error
 
 
-class LinearLinkResults(SurfaceResults):
+class LinearLinkResults(LinkForecasting, SurfaceResults):
     """A fitted Linear-Link model, with the Series ``beta``, ``nu`` and ``k``."""
 
     _fit: Fit[LinkStructure]
@@ -47,9 +52,9 @@ class LinearLinkResults(SurfaceResults):
         *,
         smooth: bool = True,
         rotate: bool | None = None,
-        rotation_start: float = 80,
-        rotation_end: float = 102,
-        rotation_power: float = 0.5,
+        rotation_start: float = curves.Rotation.start,
+        rotation_end: float = curves.Rotation.end,
+        rotation_power: float = curves.Rotation.power,
         anchor: int | None = None,
         at: At = None,
     ) -> DerivedTables:
@@ -146,11 +151,27 @@ class LinearLinkResults(SurfaceResults):
             observed[chosen], fitted[chosen], self._fit.structure.expectancy, ax=ax
         )
 
-    def _rate_model(self, at: At) -> NoReturn:
-        raise ValueError(
-            "Linear-Link has no index to project. Forecast life expectancy, with Lee-Carter or in "
-            "any other way, and pass it to rates() or life_table()."
+    def _projector(
+        self, steps: int, given: Any, anchor: Any, close: Close, at: At, series: dict[str, Any]
+    ) -> LinkProjector:
+        fit, structure = self._fit, self._fit.structure
+        warn_if_unconverged([fit], "the forecast rests on arbitrary values")
+        covariates = structure.designs[0].variables
+        Populations.one(fit.sample, [*structure.keys, *covariates], at)  # checks every name
+        of_tables, of_level = (
+            {name: value for name, value in (at or {}).items() if name in names}
+            for names in (structure.keys, covariates)
         )
+        rotation = curves.Rotation() if self.model.theta == 0 else None
+        pattern = self._pattern(True, rotation, anchor, of_level if anchor is None else of_tables)
+        _, fitted, own = self._tables_at(of_tables)
+        projector = LinkProjector(pattern, own, fitted.to_numpy(), steps, given, close, series)
+        self._warn_if_far(pd.Series(projector.expectancy[projector.future]))
+        if given is None:
+            say.issue(final_shock(fit.sample.observed))
+            if structure.cut_short:
+                say.warn(structure.cut_short)
+        return projector
 
     def _pattern(
         self, smooth: bool, rotation: curves.Rotation | None, anchor: Any, at: At
@@ -173,8 +194,8 @@ class LinearLinkResults(SurfaceResults):
             recent, log_expectancy = self._recent(anchor, at)
             # Infant mortality is left out of the spline, which it would lift at ages 1 to 4.
             level = smoothed(recent, first=int(ages[0] == 0)) - beta * log_expectancy
-        nu = curves.non_negative(smoothed(nu))
-        return curves.Pattern(ages, widths, level, beta, nu, rotation, structure.transform)
+        nu, keeps_q = curves.non_negative(smoothed(nu)), self._fit.sample.family.counts_lives
+        return curves.Pattern(ages, widths, level, beta, nu, rotation, structure.transform, keeps_q)
 
     def _covariate_level(self, ages: Array, at: At) -> Array:
         structure, variables = self._fit.structure, self._fit.structure.designs[0].variables
@@ -186,21 +207,23 @@ class LinearLinkResults(SurfaceResults):
 
     def _recent(self, years: Any, at: At) -> tuple[Array, float]:
         """Return the mean of the last years' eta by age, and of their log life expectancy."""
-        structure = self._fit.structure
-        observed, fitted = self._observed_and_fitted()
+        structure, (observed, fitted, expectancy) = self._fit.structure, self._tables_at(at)
+        if not isinstance(years, Integral) or not 1 <= int(years) <= len(observed):
+            raise ValueError(f"anchor counts years, from 1 to {len(observed)}, not {years!r}.")
+        # A zero or missing rate has no log, so the fitted one stands in.
+        rates = observed.where(observed > 0, fitted).to_numpy()[-int(years) :]
+        eta = structure.transform.forward(np.log(rates), finite_widths(structure.widths))[0]
+        return eta.mean(axis=0), float(np.log(expectancy.iloc[-int(years) :]).mean())
+
+    def _tables_at(self, at: At) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+        """Return one population's observed and fitted tables, and its life expectancy by year."""
+        structure, (observed, fitted) = self._fit.structure, self._observed_and_fitted()
         keys = observed.index.to_frame(index=False)
         population = Populations.one(self._fit.sample, structure.keys, at, over_years=False)
-        chosen = np.flatnonzero(population.members(keys))
-        if not len(chosen):
+        if not (chosen := population.members(keys)).any():
             raise ValueError(f"No fitted year has {dict(at or {})}.")
-        if not isinstance(years, Integral) or not 1 <= int(years) <= len(chosen):
-            raise ValueError(f"anchor counts years, from 1 to {len(chosen)}, not {years!r}.")
-        chosen = chosen[-int(years) :]
-        # A zero or missing rate has no log, so the fitted one stands in.
-        rates = observed.where(observed > 0, fitted).to_numpy()[chosen]
-        widths = finite_widths(structure.widths)
-        eta = structure.transform.forward(np.log(rates), widths)[0]
-        return eta.mean(axis=0), float(np.log(self._fit.structure.expectancy.iloc[chosen]).mean())
+        expectancy = structure.expectancy[chosen].set_axis(keys.iloc[chosen, -1])
+        return observed[chosen], fitted[chosen], expectancy
 
     def _observed_and_fitted(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return both kinds of rate, as tables by ages."""

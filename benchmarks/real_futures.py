@@ -1,0 +1,121 @@
+"""Score forecasts of life expectancy at birth against what then happened.
+
+    python benchmarks/real_futures.py FOLDER [main variants eras shock targets]
+
+The folder holds one CSV file for each country, with the columns sex, year, age, deaths and
+exposure, by single age and year. Each sex is fitted at ages 0 to 99, from the first year.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mortglm as mg
+
+ORIGINS = range(1980, 2006, 5)
+PATHS = 399
+PANDEMIC = [2020, 2021, 2022]
+RIVALS = {"Lee-Carter": (mg.LeeCarter, {}), "trend": (mg.ConvergingTrend, {})}
+VARIANTS = {str(rate): (mg.ConvergingTrend, {"long_term": rate}) for rate in (0.015, "history")}
+
+
+def populations(folder):
+    for path in sorted(Path(folder).glob("*.csv*")):
+        for sex, rows in pd.read_csv(path).query("age <= 99").groupby("sex"):
+            yield (path.name.split(".")[0], sex), rows
+
+
+def fit(model, rows, **options):
+    return model.from_formula("deaths ~ 1", rows, exposure="exposure", **options).fit()
+
+
+def scores(folder, models, origins, last=2019):
+    """Back-test 20 years ahead, from those origins that have 11 years behind them."""
+    parts = {}
+    for key, rows in populations(folder):
+        rows = rows[rows.year <= last]
+        if usable := [year for year in origins if rows.year.min() + 10 <= year < rows.year.max()]:
+            fits = {name: fit(model, rows, **options) for name, (model, options) in models.items()}
+            parts[key] = mg.backtest(fits, 20, origins=usable, nsim=PATHS).simulations
+    found = pd.concat(parts, names=["country", "sex", None]).reset_index(["country", "sex"])
+    error = (found["median"] - found["observed"]).abs()
+    return found.assign(error=error, within=(found["horizon"] + 4) // 5 * 5)
+
+
+def means(found, *by):
+    return found.groupby([*by, "model"])[["error", "covered_80", "covered_95", "crps"]].mean()
+
+
+def main(folder):
+    found = scores(folder, RIVALS, ORIGINS)
+    women = means(found.query("sex == 'female'"), "country")["error"].unstack()
+    return means(found), means(found, "sex"), means(found, "within"), women
+
+
+def variants(folder):
+    return (means(scores(folder, VARIANTS, ORIGINS)),)
+
+
+def eras(folder):
+    found = scores(folder, RIVALS, [1960, 1965, 1970, 1975, 2010, 2015])
+    found["era"] = pd.cut(found["origin"], [1959, 1960, 1975, 2015]).astype(str)
+    return means(found, "era"), found.groupby("era")["country"].nunique()
+
+
+def shock(folder):
+    """The pandemic as seen from 2019, and the years after it as seen from 2022."""
+    before = scores(folder, {"trend": RIVALS["trend"]}, [2019], last=2022)
+    weights = {"with": 1.0, "mixed": 0.5, "without": 0.0}
+    after = {}
+    for key, rows in populations(folder):
+        if rows.year.max() > 2022:
+            shocked = rows.year.isin(PANDEMIC)
+            fits = {
+                name: fit(mg.ConvergingTrend, rows, weights=np.where(shocked, weight, 1))
+                for name, weight in weights.items()
+            }
+            for name, res in fits.items():
+                origin, steps = (2022, 2) if weights[name] else (2019, 5)
+                after[name, key] = mg.backtest({name: res}, steps, origins=origin).simulations
+    return (
+        means(before),
+        means(pd.concat(after.values()).eval("error = abs(`median` - observed)")),
+        len(after) // 3,
+    )
+
+
+def targets(folder):
+    """The mean relative error of the log rates of 1991-2018, given their life expectancies."""
+    errors = {}
+    for key, rows in populations(folder):
+        past, later = rows.query("1965 <= year <= 1990"), rows.query("1991 <= year <= 2018")
+        rates = later.assign(rate=later.deaths / later.exposure)
+        rates = rates.pivot(index="age", columns="year", values="rate").ffill()
+        rates.iloc[-1] = rates.iloc[-1].clip(lower=0.1)  # the open group needs a rate
+        given = mg.LifeTable.from_rates(rates, ax="constant", last_width=np.inf).life_expectancy(0)
+        options = {"steps": len(given), "expectancy": given, "close": False}
+        link, observed = fit(mg.LinearLink, past), np.log(rates.where(rates.gt(0) & rates.lt(0.9)))
+        forecasts = {
+            "trend": fit(mg.ConvergingTrend, past).forecast(**options),
+            "Linear-Link": link.forecast(**options),
+            "Linear-Link, anchor=3": link.forecast(**options, anchor=3),
+        }
+        errors[key] = {
+            name: 100 * np.nanmean((1 - np.log(forecast.rates) / observed).abs())
+            for name, forecast in forecasts.items()
+        }
+    return (pd.DataFrame(errors).mean(axis=1),)
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (main, variants, eras, shock, targets)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder")
+    parser.add_argument("studies", nargs="*", default=list(studies))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in arguments.studies:
+        print(f"== {name}", *(np.round(x, 3) for x in studies[name](arguments.folder)), sep="\n\n")

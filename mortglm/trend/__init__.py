@@ -1,0 +1,1 @@
+"""Forecasts in which recent improvement fades into a long-term rate."""

@@ -1,0 +1,93 @@
+"""The converging trend, as a model that is built and fitted like the others."""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from mortglm import _messages as say
+from mortglm.base.access import Setup
+from mortglm.base.model import MortalityModel
+from mortglm.samples.checks import check_observations
+from mortglm.samples.reading import Request, read_sample
+from mortglm.samples.source import Source
+from mortglm.surfaces.model import Surface
+from mortglm.trend.outlook import Outlook
+from mortglm.trend.results import TrendResults
+
+
+class ConvergingTrend:
+    r"""Recent improvement at each age, fading into a long-term rate.
+
+    .. math:: \log m_{x,T+j-1} - \log m_{x,T+j} = L_x + (r_x - L_x) \, 2^{-j/5}
+
+    The recent rate r is a weighted mean of the yearly falls in the smoothed log rates. The
+    intervals are scaled by the errors that the method would have made in this population's past.
+    It is a way to forecast, and has no likelihood: judge it by `backtest`.
+
+    It takes one population, with the formula ``"deaths ~ 1"`` and at least 11 years or three
+    five-year periods. Ages may be grouped, and cells or whole years may be missing.
+
+    Parameters
+    ----------
+    endog : array_like
+        Deaths if `exposure` is given; otherwise rates, or probabilities under the binomial family.
+        Rates alone are weighted as in their own life table.
+    long_term : float, Series or "history"
+        L, the yearly fall of the log rate in the long run. A number holds at ages 25 to 80; from
+        there L rises linearly to 1.5 times as much at birth, and falls to 0 at 105. A Series by age
+        is interpolated linearly, and is level beyond its ends. ``"history"`` takes at each age the
+        largest of r, the mean fall over all the years, and 0.
+    exposure : str or array_like, optional
+        Person-years, or under the binomial family the number alive at the start.
+    family : {"poisson", "binomial"}
+        Only says which of the two the exposure is.
+    weights : str or array_like, optional
+        The share of the futures that use each row. Zero leaves it out: a year within the data is
+        then interpolated, and the forecast starts after the last year that remains. With 0.5 on the
+        years of a shock, half of the paths take it as lasting and half ignore it; the central
+        forecast is the mean of the two in log rates.
+    age, year, width, missing
+        As for `Surface`.
+    """
+
+    _results_class = TrendResults
+
+    # Both only gather their arguments for the constructor, so they serve here as they are.
+    from_formula = vars(MortalityModel)["from_formula"]
+    from_matrices = vars(Surface)["from_matrices"]
+
+    def __init__(
+        self,
+        endog: Any,
+        *,
+        long_term: Any = 0.02,
+        exposure: Any = None,
+        family: str = "poisson",
+        weights: Any = None,
+        age: Any = "age",
+        year: Any = "year",
+        width: Any = "width",
+        missing: str | None = None,
+    ) -> None:
+        say.require_choice("family", family, ("poisson", "binomial"))
+        roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
+        request = Request(roles, family, open_groups=True, missing=missing)
+        sample = check_observations(read_sample(Source.of(endog, None), request))
+        if sample.source.formula is not None and sample.design().names != ["Intercept"]:
+            raise ValueError(
+                f'ConvergingTrend takes no covariates. Write "{sample.source.response} ~ 1", and '
+                "fit each population apart."
+            )
+        self._outlook = outlook = Outlook.of(sample, long_term)
+        self.family, self.nobs = family, len(sample)
+
+        # Values per row become the names of columns, which mean the same on other rows.
+        keywords = {role: sample.constants.get(name, name) for role, name in sample.roles.items()}
+        keywords |= {"long_term": copy(long_term), "family": family, "missing": missing}
+        check = {name: np.mean(outlook.mean(name)) for name in ("jump_off", "recent", "scale")}
+        self._setup = Setup(sample, type(self).__name__, keywords, check, outlook.scatter)
+
+    def fit(self) -> TrendResults:
+        """Return the results, which forecast and simulate."""
+        return self._results_class(self, self._setup, self._outlook)
