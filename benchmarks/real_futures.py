@@ -35,17 +35,18 @@ def fit(model, rows, **options):
 def scores(folder, models, origins, last=2019):
     """Back-test 20 years ahead, from those origins that have 11 years behind them."""
     parts = {}
-    for key, rows in populations(folder):
+    for seed, (key, rows) in enumerate(populations(folder)):
         rows = rows[rows.year <= last]
         if usable := [year for year in origins if rows.year.min() + 10 <= year < rows.year.max()]:
             fits = {name: fit(model, rows, **options) for name, (model, options) in models.items()}
-            parts[key] = mg.backtest(fits, 20, origins=usable, nsim=PATHS).simulations
+            test = mg.backtest(fits, 20, origins=usable, nsim=PATHS, rng=seed, progress=False)
+            parts[key] = test.simulations
     found = pd.concat(parts, names=["country", "sex", None]).reset_index(["country", "sex"])
-    error = (found["median"] - found["observed"]).abs()
-    return found.assign(error=error, within=(found["horizon"] + 4) // 5 * 5)
+    return found.assign(within=(found["horizon"] + 4) // 5 * 5)
 
 
 def means(found, *by):
+    found = found.assign(error=(found["median"] - found["observed"]).abs())
     return found.groupby([*by, "model"])[["error", "covered_80", "covered_95", "crps"]].mean()
 
 
@@ -68,23 +69,15 @@ def eras(folder):
 def shock(folder):
     """The pandemic as seen from 2019, and the years after it as seen from 2022."""
     before = scores(folder, {"trend": RIVALS["trend"]}, [2019], last=2022)
-    weights = {"with": 1.0, "mixed": 0.5, "without": 0.0}
     after = {}
     for key, rows in populations(folder):
-        if rows.year.max() > 2022:
-            shocked = rows.year.isin(PANDEMIC)
-            fits = {
-                name: fit(mg.ConvergingTrend, rows, weights=np.where(shocked, weight, 1))
-                for name, weight in weights.items()
-            }
-            for name, res in fits.items():
-                origin, steps = (2022, 2) if weights[name] else (2019, 5)
-                after[name, key] = mg.backtest({name: res}, steps, origins=origin).simulations
-    return (
-        means(before),
-        means(pd.concat(after.values()).eval("error = abs(`median` - observed)")),
-        len(after) // 3,
-    )
+        for name, weight in {"with": 1, "mixed": 0.5, "without": 0}.items():
+            if rows.year.max() > 2022:
+                weights = np.where(rows.year.isin(PANDEMIC), weight, 1)
+                fits = {name: fit(mg.ConvergingTrend, rows, weights=weights)}
+                origin = 2022 if weight else 2019
+                after[key, name] = mg.backtest(fits, 2024 - origin, origins=origin).simulations
+    return means(before), means(pd.concat(after.values())), len(after) // 3
 
 
 def targets(folder):

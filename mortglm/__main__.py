@@ -1,4 +1,4 @@
-"""``python -m mortglm``: fit the four core models to the bundled Danish data."""
+"""``python -m mortglm``: fit the four core models to the bundled Danish data, and forecast."""
 
 import mortglm as mg
 
@@ -24,7 +24,15 @@ def main() -> None:
     print(mg.compare(surfaces).round(2).to_string(), end="\n\n")
     test = laws["PerksNLS"].model.fit(scale="X2").wald_test("age:sex[T.male] = 0")
     print("Wald test that the sexes age at the same pace, under Perks' law with overdispersion")
-    print(f"F = {test.statistic:.2f}, p = {test.pvalue:.2g}")
+    print(f"F = {test.statistic:.2f}, p = {test.pvalue:.2g}", end="\n\n")
+
+    trend = mg.ConvergingTrend.from_formula("deaths ~ 1", women, exposure="exposure").fit()
+    print(trend.summary(), end="\n\n")
+    print("Forecast life expectancy of Danish women at birth in 2040, with its 95 % interval")
+    for results in (trend, surfaces["LeeCarterPoisson"]):
+        paths = results.simulate(28, rng=1).life_expectancy(0, year=2040)
+        median, lower, upper = paths.quantile([0.5, 0.025, 0.975])
+        print(f"{type(results.model).__name__:17} {median:.1f} ({lower:.1f} to {upper:.1f})")
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ def test_the_demonstration_shows_all_four_models(capsys):
         assert f"{name} Results" in printed
     assert "Comparison" in printed
     assert "Wald test" in printed
+    assert "ConvergingTrend Results" in printed
+    assert "Forecast life expectancy" in printed
 
 
 def test_importing_does_not_load_matplotlib():

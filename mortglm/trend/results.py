@@ -16,9 +16,11 @@ from mortglm.base.saving.archive import File
 from mortglm.base.summary import Summary
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.lifelines import Close
+from mortglm.forecast.projector import common_step
 from mortglm.forecast.simulation import Simulation
 from mortglm.plots.surfaces import plot_improvement
 from mortglm.samples.shocks import final_shock
+from mortglm.trend.method import total_fall
 from mortglm.trend.outlook import Outlook
 from mortglm.trend.projector import TrendProjector
 
@@ -154,7 +156,7 @@ class TrendResults:
             "Years:": _span(outlook.years),
             "No. Observations:": str(self.nobs),
             "Long-term rate:": "by age" if isinstance(given, pd.Series) else say.label(given),
-            "Lasting shock (sigma):": f"{outlook.mean('scale'):.4f}",
+            "Sigma:": f"{outlook.mean('scale'):.4f}",
         }
         cells = [[f"{m:.5f}", f"{100 * r:.2f}", f"{100 * f:.2f}"] for m, r, f in table.to_numpy()]
         headers = ["last death rate", "recent fall, %", "long-term fall, %"]
@@ -173,21 +175,24 @@ class TrendResults:
     def plot(self, steps: int | None = None, *, ax: Any = None) -> "Figure":
         """Draw past and projected improvement as one heat map over ages and years.
 
+        The past is smoothed over ages, and averaged over five years.
+
         Parameters
         ----------
         steps : int, optional
             As in `forecast`; by default, 30 years.
         ax : Axes, optional
         """
-        period = np.diff(self._outlook.years).min()
-        steps = int(np.ceil(30 / period)) if steps is None else steps
-        projector = TrendProjector(self._outlook, steps, None, False)
-        rates = projector.central().rates(*projector.cells(np.arange(len(projector.years))))[0]
-        falls = -np.diff(np.log(rates.T), axis=0) / projector.period
-        falls = pd.DataFrame(falls, projector.years[1:], self._outlook.ages)
-        window = max(round(_YEARS_AVERAGED / projector.period), 1)
-        past = falls.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
-        return plot_improvement(past.T, falls.iloc[-steps:].T, ax=ax)
+        outlook, period = self._outlook, common_step(self._outlook.years)
+        steps = int(np.ceil(30 / period)) if steps is None else say.require_count("steps", steps)
+        smooth, ahead = outlook.courses[0].smooth, period * np.arange(steps + 1)[:, None]
+        years = outlook.years[0] + period * np.arange(1, len(smooth) + steps)
+        fallen = total_fall(outlook.mean("recent"), outlook.mean("long_term"), ahead)
+        falls = np.vstack([-np.diff(smooth, axis=0), np.diff(fallen, axis=0)]) / period
+        table = pd.DataFrame(falls, years, outlook.ages)
+        window = max(round(_YEARS_AVERAGED / period), 1)
+        past = table.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
+        return plot_improvement(past.T, table.iloc[-steps:].T, ax=ax)
 
     def save(self, fname: File) -> None:
         """Write the data and the options to a path or a binary file, for `mortglm.load`."""
@@ -212,8 +217,8 @@ class TrendResults:
     def _notes(self) -> list[str]:
         sample = self._setup.sample
         notes = [
-            "The gap between the recent and the long-term yearly fall of the log rate halves every "
-            "five years. The long-term rate is a judgement, not an estimate: set it with long_term=.",
+            "The gap between the recent and the long-term yearly fall of the log rate halves "
+            "every five years. The long-term rate is a judgement: set it with long_term=.",
             "There is no likelihood. To compare forecasts, use mg.backtest.",
         ]
         weights = sample.numbers("weights", 1.0)
