@@ -1,9 +1,12 @@
 """Score forecasts of life expectancy at birth against what then happened.
 
     python benchmarks/real_futures.py FOLDER [main variants eras shock targets]
+    python benchmarks/real_futures.py FOLDER early
 
 The folder holds one CSV file for each country, with the columns sex, year, age, deaths and
 exposure, by single age and year. Each sex is fitted at ages 0 to 99, from the first year.
+For `early` it holds a folder for each country, with mortality.org's Deaths_1x1.txt and
+Exposures_1x1.txt, which are read from 1933.
 """
 
 import argparse
@@ -23,9 +26,13 @@ VARIANTS = {str(rate): (mg.ConvergingTrend, {"long_term": rate}) for rate in (0.
 
 
 def populations(folder):
-    for path in sorted(Path(folder).glob("*.csv*")):
-        for sex, rows in pd.read_csv(path).query("age <= 99").groupby("sex"):
-            yield (path.name.split(".")[0], sex), rows
+    frames = {p.name.split(".")[0]: pd.read_csv(p) for p in sorted(Path(folder).glob("*.csv*"))}
+    for path in sorted(Path(folder).glob("*/Deaths_1x1.txt")):
+        data = mg.read_hmd(path, path.with_name("Exposures_1x1.txt"))
+        frames[path.parent.name] = data.query("year >= 1933")
+    for country, data in frames.items():
+        for sex, rows in data.query("age <= 99 and sex != 'total'").groupby("sex"):
+            yield (country, sex), rows
 
 
 def fit(model, rows, **options):
@@ -64,6 +71,10 @@ def eras(folder):
     found = scores(folder, RIVALS, [1960, 1965, 1970, 1975, 2010, 2015])
     found["era"] = pd.cut(found["origin"], [1959, 1960, 1975, 2015]).astype(str)
     return means(found, "era"), found.groupby("era")["country"].nunique()
+
+
+def early(folder):
+    return (means(scores(folder, RIVALS, [1955, 1960], last=1980)),)
 
 
 def shock(folder):
@@ -110,5 +121,6 @@ if __name__ == "__main__":
     parser.add_argument("studies", nargs="*", default=list(studies))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    studies["early"] = early
     for name in arguments.studies:
         print(f"== {name}", *(np.round(x, 3) for x in studies[name](arguments.folder)), sep="\n\n")
