@@ -16,7 +16,7 @@ SHOCK = "shock"
 # trend in others. So years that are known to have been deadly need far less evidence.
 _KNOWN = ((1914, 1919), (1939, 1945), (2020, 2022))
 _CHANCE_IF_KNOWN, _CHANCE_OF_RISE, _CHANCE_OF_FALL = 0.03, 1e-6, 1e-9
-_LEAST_EXCESS = 0.05
+_LEAST_EXCESS = 0.05  # or four standard errors of the count of deaths
 _LEAST_NOISE = 0.01
 _LONGEST_RUN = 7
 _FEWEST_BEFORE, _TREND_YEARS, _NOISE_YEARS = 6, 10, 20
@@ -87,8 +87,8 @@ def _outlying_run(years: Array, levels: Array, deaths: Array) -> Array:
     for first, last in _KNOWN:
         if first <= years[-1] <= last:
             excess, chance = from_year(int(np.searchsorted(years, first)))
-            high = chance < 0.2
-            if high[-1] and ((chance < _CHANCE_IF_KNOWN) & (excess > _LEAST_EXCESS)).any():
+            high, least = chance < 0.2, max(_LEAST_EXCESS, 4 / np.sqrt(deaths[-1]))
+            if high[-1] and ((chance < _CHANCE_IF_KNOWN) & (excess > least)).any():
                 return excess[high.argmax() :]
     for start in range(max(len(years) - _LONGEST_RUN, 0), len(years)):
         excess, chance = from_year(start)

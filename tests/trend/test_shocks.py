@@ -60,10 +60,10 @@ def test_what_counts_as_a_shock():
 
 
 def test_noise_is_no_shock():
-    rng = np.random.default_rng(0)
+    rng, data = np.random.default_rng(0), MEN.assign(year=MEN.year + 10)  # ends in a known one
     for share in np.repeat([1e-4, 1e-3, 1e-2], 30):
         deaths = rng.poisson(share * MEN.deaths)
-        assert not final_shock(sample_of(MEN.assign(deaths=deaths, exposure=share * MEN.exposure)))
+        assert not final_shock(sample_of(data.assign(deaths=deaths, exposure=share * MEN.exposure)))
 
 
 @pytest.mark.parametrize("country", ["FRA", "ISL", "RUS", "USA"])
