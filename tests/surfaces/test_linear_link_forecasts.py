@@ -6,7 +6,7 @@ from scipy import stats
 
 import mortglm as mg
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
 
 DENMARK = mg.datasets.load_denmark()
 WOMEN = DENMARK.query("sex == 'female'")

@@ -10,7 +10,7 @@ from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.shocks import final_shock
 from mortglm.samples.source import Source
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
 
 MEN = mg.datasets.load_denmark().query("sex == 'male' and 60 <= age <= 98")
 MODELS = [

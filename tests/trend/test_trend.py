@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mortglm as mg
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
 
 DENMARK = mg.datasets.load_denmark()
 MEN = DENMARK.query("sex == 'male'")

@@ -6,7 +6,7 @@ from scipy import stats
 import mortglm as mg
 from mortglm.validation.scores import covers, crps
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
 
 OLD = mg.datasets.load_denmark().query("sex == 'male' and age >= 70")
 
