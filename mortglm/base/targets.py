@@ -10,7 +10,8 @@ from scipy.optimize import elementwise
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.forecast.lifelines import Close, Closing, Lifeline
+from mortglm.forecast.closing import Close, Closing
+from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projector import Paths, Projector
 
 
@@ -34,10 +35,10 @@ def by_forecast_year(expectancy: Any, projector: Projector) -> Array:
 
 def as_forecast_reads(projector: Projector, close: Close) -> Callable[[Array], Array]:
     """Return what takes tables by ages to a forecast's life expectancy at the first age."""
-    closing, age = Closing(projector, close), float(projector.ages[0])
-    line = Lifeline(projector, closing, age, None, year=projector.years[-1])
-    if line.is_closed_by_law:
-        with say.held_back():  # the forecast itself will warn
+    with say.held_back():  # the forecast itself will warn
+        closing = Closing(projector, close)
+        line = Lifeline(closing, float(projector.ages[0]), None, year=projector.years[-1])
+        if line.is_closed_by_law:
             closing.check()
     return lambda rates: line.schedule(_Tables(rates)).expectancy()
 

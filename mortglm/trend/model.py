@@ -1,15 +1,18 @@
 """The converging trend, as a model that is built and fitted like the others."""
 
+from collections.abc import Collection
 from copy import copy
 from typing import Any
 
 import numpy as np
 
 from mortglm import _messages as say
+from mortglm._keywords import checks_keywords
 from mortglm.base.access import Setup
 from mortglm.base.model import MortalityModel
 from mortglm.samples.checks import check_observations
 from mortglm.samples.reading import Request, read_sample
+from mortglm.samples.slips import warn_of_slips
 from mortglm.samples.source import Source
 from mortglm.surfaces.model import Surface
 from mortglm.trend.outlook import Outlook
@@ -47,7 +50,7 @@ class ConvergingTrend:
         then interpolated, and the forecast starts after the last year that remains. With 0.5 on the
         years of a shock, half of the paths take it as lasting and half ignore it; the central
         forecast is the mean of the two in log rates.
-    age, year, width, missing
+    age, year, width, missing, confirm
         As for `Surface`.
     """
 
@@ -57,6 +60,7 @@ class ConvergingTrend:
     from_formula = vars(MortalityModel)["from_formula"]
     from_matrices = vars(Surface)["from_matrices"]
 
+    @checks_keywords
     def __init__(
         self,
         endog: Any,
@@ -69,11 +73,12 @@ class ConvergingTrend:
         year: Any = "year",
         width: Any = "width",
         missing: str | None = None,
+        confirm: str | Collection[str] | None = None,
     ) -> None:
         say.require_choice("family", family, ("poisson", "binomial"))
         roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
-        request = Request(roles, family, open_groups=True, missing=missing)
-        sample = check_observations(read_sample(Source.of(endog, None), request))
+        request = Request(roles, family, open_groups=True, missing=missing, confirm=confirm)
+        sample = warn_of_slips(check_observations(read_sample(Source.of(endog, None), request)))
         if sample.source.formula is not None and sample.design().names != ["Intercept"]:
             raise ValueError(
                 f'ConvergingTrend takes no covariates. Write "{sample.source.response} ~ 1", and '
@@ -84,7 +89,12 @@ class ConvergingTrend:
 
         # Values per row become the names of columns, which mean the same on other rows.
         keywords = {role: sample.constants.get(name, name) for role, name in sample.roles.items()}
-        keywords |= {"long_term": copy(long_term), "family": family, "missing": missing}
+        keywords |= {
+            "long_term": copy(long_term),
+            "family": family,
+            "missing": missing,
+            "confirm": confirm,
+        }
         check = {name: np.mean(outlook.mean(name)) for name in ("jump_off", "recent", "scale")}
         self._setup = Setup(sample, type(self).__name__, keywords, check, outlook.scatter)
 

@@ -11,9 +11,10 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.forecast.projector import common_step
 from mortglm.samples.counts import deaths_and_person_years
+from mortglm.samples.periods import period_length
 from mortglm.samples.sample import Sample
 from mortglm.surfaces.checks import age_widths
-from mortglm.tables.ages import warn_of_unstated_width, whole_if_possible
+from mortglm.tables.ages import whole_if_possible
 from mortglm.trend import method
 
 _MOST_WEIGHTS = 10
@@ -30,6 +31,8 @@ class Outlook:
         The age groups, and where their deaths are centred.
     years : array
         Those that have data. Every course starts in the first.
+    period, period_is_stated : float, bool
+        The years from one table to the next, and whether the data say that a row covers them.
     courses, shares : list of Course, array
         The first uses every row. Each is followed by its share of the paths.
     scatter : float
@@ -40,6 +43,8 @@ class Outlook:
     widths: Array
     centres: Array
     years: Array
+    period: float
+    period_is_stated: bool
     courses: list[method.Course]
     shares: Array
     keeps_q: bool
@@ -49,11 +54,10 @@ class Outlook:
     def of(cls, sample: Sample, long_term: Any) -> Self:
         by_age = age_widths(sample)
         ages, widths = whole_if_possible(by_age.index), by_age.to_numpy()
-        if "width" not in sample.roles:
-            warn_of_unstated_width(ages, "Give each group's length in a column 'width'.")
         year, age = sample.numbers("year"), np.searchsorted(ages, sample.numbers("age"))
         years = whole_if_possible(np.unique(year))
-        period = common_step(years)
+        stated = period_length(sample)
+        period = common_step(np.union1d(years, years[0] + (stated or 0)))
         time = np.rint((year - years[0]) / period).astype(int)
         _require_one_population(sample, time * len(ages) + age)
 
@@ -73,7 +77,8 @@ class Outlook:
         some = counts[0] > 0
         errors = np.log(counts[0, some] / counts[1, some]) - courses[0].smooth[time, age][some]
         shares, keeps_q = np.diff(levels, prepend=0), sample.family.counts_lives
-        return cls(ages, widths, centres, years, courses, shares, keeps_q, np.mean(errors**2))
+        grid = ages, widths, centres, years, period, stated is not None
+        return cls(*grid, courses, shares, keeps_q, np.mean(errors**2))
 
     def mean(self, name: str) -> Any:
         """Average an attribute of the courses by their shares."""

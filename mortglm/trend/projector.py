@@ -12,7 +12,7 @@ from scipy.optimize import elementwise
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.base import targets
-from mortglm.forecast.lifelines import Close
+from mortglm.forecast.closing import Close
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
 from mortglm.trend.method import DRIFT_YEARS, SCALE_DF, Course, lasting_variance, long_term_shape
 from mortglm.trend.outlook import Outlook
@@ -24,9 +24,9 @@ class TrendProjector(Projector):
     """The courses of an outlook, carried to the horizon and moved to any given `expectancy`."""
 
     def __init__(self, outlook: Outlook, steps: int, expectancy: Any, close: Close) -> None:
-        super().__init__(
-            outlook.ages, outlook.widths, outlook.years, steps, keeps_q=outlook.keeps_q
-        )
+        grid = outlook.ages, outlook.widths, outlook.years, say.require_count("steps", steps)
+        period = outlook.period if outlook.period_is_stated else None
+        super().__init__(*grid, keeps_q=outlook.keeps_q, period=period)
         self._courses, self._shares = outlook.courses, outlook.shares
         # The log rates, as courses by years by ages.
         self._centres = np.array(

@@ -5,18 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from mortglm import _messages as say
 from mortglm._typing import Seed
 from mortglm.base.access import Setup
+from mortglm.base.markup import Summary, Table
 from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
-from mortglm.base.summary import Summary
+from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
-from mortglm.forecast.lifelines import Close
-from mortglm.forecast.projector import common_step
 from mortglm.forecast.simulation import Simulation
 from mortglm.plots.surfaces import plot_improvement
 from mortglm.samples.shocks import final_shock
@@ -60,7 +58,7 @@ class TrendResults:
         *,
         expectancy: pd.Series | None = None,
         drift_uncertainty: bool = True,
-        close: Close = "kannisto",
+        close: Close = KANNISTO,
     ) -> Forecast:
         """Forecast the rates, and from them life tables and annuities.
 
@@ -94,7 +92,7 @@ class TrendResults:
         parameter_uncertainty: bool = True,
         drift_uncertainty: bool = True,
         process_uncertainty: bool = True,
-        close: Close = "kannisto",
+        close: Close = KANNISTO,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> Simulation:
@@ -167,7 +165,7 @@ class TrendResults:
         result.add_table_2cols(
             self, title=title, gleft=pairs[:3], gright=pairs[3:], yname="", xname=[]
         )
-        result.tables.append(SimpleTable(cells, headers, ages, txt_fmt=layout))
+        result.tables = [Table.of(result.tables[0]), Table(cells, headers, ages, txt_fmt=layout)]
         result.notes = self._notes()
         result.add_extra_txt([textwrap.fill(n, 78, subsequent_indent="  ") for n in result.notes])
         return result
@@ -183,7 +181,7 @@ class TrendResults:
             As in `forecast`; by default, 30 years.
         ax : Axes, optional
         """
-        outlook, period = self._outlook, common_step(self._outlook.years)
+        outlook, period = self._outlook, self._outlook.period
         steps = int(np.ceil(30 / period)) if steps is None else say.require_count("steps", steps)
         smooth, ahead = outlook.courses[0].smooth, period * np.arange(steps + 1)[:, None]
         years = outlook.years[0] + period * np.arange(1, len(smooth) + steps)

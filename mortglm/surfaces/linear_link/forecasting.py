@@ -6,9 +6,9 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Seed
+from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_models import Order
-from mortglm.forecast.lifelines import Close
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.simulation import Simulation
 from mortglm.samples.populations import At
@@ -31,7 +31,7 @@ class LinkForecasting:
         window: tuple[float | None, float | None] | None = None,
         jump_off: str = "fitted",
         drift_uncertainty: bool = True,
-        close: Close = "kannisto",
+        close: Close = KANNISTO,
         at: At = None,
     ) -> Forecast:
         """Forecast life expectancy, or take it as given, and `derive` each year's rates from it.
@@ -83,7 +83,7 @@ class LinkForecasting:
         gamma_order: Order | None = _USUAL_GAMMA_ORDER,
         window: tuple[float | None, float | None] | None = None,
         jump_off: str = "fitted",
-        close: Close = "kannisto",
+        close: Close = KANNISTO,
         at: At = None,
         n_jobs: int | None = None,
         progress: bool = True,

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortglm._messages import require_count
 from mortglm._typing import Array
 from mortglm.base import targets
+from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
-from mortglm.forecast.lifelines import Close
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
 from mortglm.forecast.rate_model import Cells, Index, RateModel
 from mortglm.surfaces.linear_link.curves import Pattern
@@ -33,6 +34,8 @@ class LinkProjector(Projector):
         The future's life expectancies, which hold under `close`: one path, or paths by years.
     series : dict
         ``method``, ``order`` and ``window``.
+    period : float or None
+        The years that a row covers, if the data say so.
     """
 
     def __init__(
@@ -44,13 +47,15 @@ class LinkProjector(Projector):
         given: Any,
         close: Close,
         series: dict[str, Any],
+        period: float | None,
     ) -> None:
         years, count = expectancy.index.to_numpy(), len(expectancy)
-        super().__init__(pattern.ages, pattern.widths, years, steps, keeps_q=pattern.keeps_q)
+        grid = pattern.ages, pattern.widths, years, require_count("steps", steps)
+        super().__init__(*grid, keeps_q=pattern.keeps_q, period=period)
         index = Index(_INDEX, years, np.arange(count))
         values, certain = expectancy.to_numpy(), np.zeros((count, count))
         model = RateModel(self.ages, self.widths, years, values, [], certain, [index], _the_index)
-        self._walk = IndexProjector(model, steps, gamma_order=None, jump_off="fitted", **series)
+        self._walk = IndexProjector(replace(model, period=period), steps, **series)
         self.blocks = self._walk.blocks
 
         self.expectancy = self._walk.central().index(_INDEX)[0].copy()
@@ -66,9 +71,10 @@ class LinkProjector(Projector):
         self._past[self.fitted] = fitted
         if len(gaps := np.flatnonzero(~self.fitted)):
             self._past[gaps] = pattern.solve(self.expectancy[gaps])[0]
-        if given is not None:
-            pattern = replace(pattern, reading=targets.as_forecast_reads(self, close))
         self._pattern = pattern
+        if given is not None:
+            self._centre = self._tables(values[-1:])  # a closing looks at the past of a whole path
+            self._pattern = replace(pattern, reading=targets.as_forecast_reads(self, close))
         self._centre = self._tables(self.expectancy[self.future])
 
     def central(self) -> Paths:

@@ -11,9 +11,9 @@ from mortglm import _messages as say
 from mortglm._keywords import passes_on
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
-from mortglm.forecast.lifelines import Close
-from mortglm.inference.same_data import warn_if_unconverged
+from mortglm.forecast.closing import Close
 from mortglm.plots import surfaces as plots
+from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.shocks import final_shock
 from mortglm.surfaces.checks import table_widths
@@ -155,7 +155,7 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         self, steps: int, given: Any, anchor: Any, close: Close, at: At, series: dict[str, Any]
     ) -> LinkProjector:
         fit, structure = self._fit, self._fit.structure
-        warn_if_unconverged([fit], "the forecast rests on arbitrary values")
+        say.issue(fit.doubts)
         covariates = structure.designs[0].variables
         Populations.one(fit.sample, [*structure.keys, *covariates], at)  # checks every name
         of_tables, of_level = (
@@ -165,7 +165,9 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         rotation = curves.Rotation() if self.model.theta == 0 else None
         pattern = self._pattern(True, rotation, anchor, of_level if anchor is None else of_tables)
         _, fitted, own = self._tables_at(of_tables)
-        projector = LinkProjector(pattern, own, fitted.to_numpy(), steps, given, close, series)
+        projector = LinkProjector(
+            pattern, own, fitted.to_numpy(), steps, given, close, series, period_length(fit.sample)
+        )
         self._warn_if_far(pd.Series(projector.expectancy[projector.future]))
         if given is None:
             say.issue(final_shock(fit.sample.observed))
