@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mortglm import _messages as say
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import RateModel
@@ -13,6 +14,7 @@ from mortglm.laws.plots import plot_laws
 from mortglm.laws.structure import LawStructure
 from mortglm.laws.textbook import law_params
 from mortglm.samples.populations import At, Populations
+from mortglm.samples.shocks import final_shock
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
@@ -100,4 +102,6 @@ class LawResults(MortalityResults):
         return plot_laws([self], at, to_age=to_age, alpha=alpha, log=log, ax=ax)
 
     def _rate_model(self, at: At) -> RateModel:
-        return LawFuture(self._fit, at).rate_model()
+        future = LawFuture(self._fit, at)
+        say.issue(final_shock(self._fit.sample.observed))
+        return future.rate_model()

@@ -18,6 +18,7 @@ from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.sources import CentralPath
 from mortglm.plots.surfaces import plot_pieces
 from mortglm.samples.populations import At
+from mortglm.samples.shocks import final_shock
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.tables import LifeTable
@@ -105,4 +106,5 @@ class SurfaceResults(MortalityResults):
         return [*super().__dir__(), *self._fit.structure.runs]
 
     def _rate_model(self, at: At) -> RateModel:
+        issue(final_shock(self._fit.sample.observed))
         return rate_model(self._fit, at)

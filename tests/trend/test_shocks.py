@@ -16,6 +16,10 @@ MEN = mg.datasets.load_denmark().query("sex == 'male' and 60 <= age <= 98")
 MODELS = [
     (mg.ConvergingTrend, "deaths ~ 1"),
     (mg.LinearLink, "deaths ~ 1"),
+    (mg.LeeCarter, "deaths ~ 1"),
+    (mg.M6, "deaths ~ 1"),
+    (mg.Gompertz, "deaths ~ age + year"),
+    (mg.Gompertz, "deaths ~ age + C(year)"),
 ]
 
 
@@ -49,6 +53,13 @@ def test_a_forecast_names_the_years_and_a_remedy_that_works(model, formula):
     assert len(mixed) == (model is mg.ConvergingTrend)
     for text in mixed:
         assert (fit(data, weights=eval(text)).forecast(3).rates[2015] > found[2015]).all()
+
+
+def test_a_shock_that_the_formula_holds_draws_no_warning():
+    data = shocked(1.25, [2012]).assign(shock=lambda d: 1 * (d.year == 2012))
+    res = mg.Gompertz.from_formula("deaths ~ age + year + shock", data, exposure="exposure").fit()
+    plain = mg.Gompertz.from_formula("deaths ~ age + year", MEN, exposure="exposure").fit()
+    assert_allclose(res.forecast(1, at={"shock": 0}).rates, plain.forecast(1).rates, rtol=0.02)
 
 
 def test_what_counts_as_a_shock():
