@@ -554,7 +554,7 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     @classmethod
     def load(cls, fname: Any) -> "ResultsWrapper":
         """See `mortglm.load`."""
-        return load(fname)
+        return cls(document.load(fname, None))
 
     def __repr__(self) -> str:
         model = self.model
@@ -564,30 +564,3 @@ class ResultsWrapper(LikelihoodResultsWrapper):
 
 
 wrapper.populate_wrapper(ResultsWrapper, MortalityResults)
-
-
-def load(path: File, *, model_class: type | None = None) -> ResultsWrapper:
-    """Open a fit that ``results.save`` wrote.
-
-    Nothing is refitted, and the fit's warnings are not repeated. Loading evaluates the stored
-    formulas, which are Python code: open only files that you trust.
-
-    Parameters
-    ----------
-    path : str, path or binary file
-        The saved fit.
-    model_class : type, optional
-        Needed only for a fit of your own subclass: pass that class.
-
-    Returns
-    -------
-    results
-        They summarise, test, predict and forecast as the saved ones did.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged, of another kind or in a newer format, or if the rebuilt model
-        does not give the saved likelihood.
-    """
-    return ResultsWrapper(document.load(path, model_class))

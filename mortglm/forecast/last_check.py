@@ -26,10 +26,8 @@ _MOST_YEARS, _PATHS, _TAIL = 6, 200, 0.025
 _KIND = "implausible forecast"
 _FAR = "far outside anything that the data have shown"
 _CENTRAL, _RARELY = "The forecast rates run", "On one simulated path in 40, the rates run"
-_REMEDY = (
-    "If those ages have few deaths, pool them with mg.regroup_ages. Otherwise fit more years, or "
-    "a model with fewer indices, such as LeeCarter."
-)
+_REMEDY = "If those ages have few deaths, pool them with mg.regroup_ages. Otherwise fit more years"
+_SIMPLER = ", or a model with fewer indices, such as LeeCarter"
 _SHOCK_REMEDY = (
     "A few years, as of a war or an epidemic, set the width of the intervals. Fit with weights= "
     "of 0 in those years."
@@ -100,7 +98,7 @@ class _Past:
         return self._note(_RARELY, above, (above > 0) & (lost > earned))
 
     def _note(
-        self, subject: str, excess: Array, wild: Array, side: str = "higher", remedy: str = _REMEDY
+        self, subject: str, excess: Array, wild: Array, side: str = "higher", remedy: str = ""
     ) -> say.Note | None:
         """Name the ages of the `wild` cells, and the one that is furthest beyond the past."""
         if not wild.any():
@@ -112,6 +110,8 @@ class _Past:
             f"{say.label(years[year])} the rate at age {say.label(ages[age])} is "
             f"{np.exp(excess[age, year]):.3g} times {side} than in any fitted year."
         )
+        several = sum(len(block.indices) for block in self._projector.blocks) > 1
+        remedy = remedy or f"{_REMEDY}{_SIMPLER * several}."
         return say.Note(text, SpecificationWarning, _KIND, remedy)
 
     def _log_rates(self, paths: Paths, years: Array) -> Array:

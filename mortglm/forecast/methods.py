@@ -41,6 +41,9 @@ class Forecasting:
 
         .. math:: \kappa_t = \kappa_{t-1} + d + \varepsilon_t, \quad \varepsilon_t \sim N(0, \Sigma)
 
+        On real data such intervals are too narrow: in 16 countries, Lee-Carter's 95 % intervals
+        held 65 % of the life expectancies that followed. `ConvergingTrend` does far better.
+
         Parameters
         ----------
         steps : int

@@ -12,7 +12,7 @@ from mortglm import _messages as say
 from mortglm import _parallel as parallel
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
-from mortglm.base.access import fit_of, specification_of
+from mortglm.base.access import fit_of, is_model_class, specification_of
 from mortglm.base.model import MortalityModel
 from mortglm.base.results import ResultsWrapper
 from mortglm.fitting.covariance import CovarianceOptions
@@ -153,6 +153,11 @@ def fit_groups(
     -------
     GroupedResults
     """
+    if is_model_class(model_class) and not issubclass(model_class, MortalityModel):
+        raise TypeError(
+            f"{model_class.__name__} has no parameters to tabulate. Fit each population in a "
+            "loop over data.groupby(...)."
+        )
     if not (isinstance(model_class, type) and issubclass(model_class, MortalityModel)):
         raise TypeError("fit_groups takes a model's class first, such as mg.KannistoLogit.")
     data = to_pandas(data)

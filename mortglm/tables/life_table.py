@@ -326,8 +326,8 @@ class LifeTable:
 
     def _take(self, positions: Any, labels: pd.Index | None = None) -> Self:
         schedule = self._schedule.select(np.atleast_1d(positions))
-        grid, cut = Grid(schedule.mx, self.ages, labels), self._cut[np.atleast_1d(positions)]
-        return type(self)(grid, schedule, self.ax_rule, cut)
+        grid = Grid(schedule.mx, self.ages, labels, has_end=self._grid.has_end)
+        return type(self)(grid, schedule, self.ax_rule, self._cut[np.atleast_1d(positions)])
 
     def _at(self, age: ArrayLike | None, measure: Callable[..., Array], *options: Array) -> Any:
         """Evaluate a measure of the time since the first age and of each age's options."""

@@ -15,6 +15,7 @@ from mortglm.engine.families import Binomial, DeathFamily, Poisson
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 from mortglm.samples.columns import as_numbers
+from mortglm.samples.periods import period_length
 from mortglm.samples.populations import table_columns
 from mortglm.samples.reading import read_alike
 from mortglm.validation.refits import refit
@@ -131,8 +132,9 @@ class Holdout:
 
     def _futures(self, results: Any, wanted: Array) -> Iterator[tuple[Array, dict[str, Any]]]:
         """Yield each population's wanted cells, and the arguments that forecast them."""
-        last = basis_of(results).sample.numbers("year").max()
-        period = np.diff(np.unique(self.cells["year"])).min()
+        sample = basis_of(results).sample
+        last, spacing = sample.numbers("year").max(), np.diff(np.unique(self.cells["year"])).min()
+        period = min(spacing, period_length(sample) or spacing)
         steps = int(np.ceil((self.cells["year"][wanted].max() - last) / period - 1e-9))
         keys = [self.cells[name] for name in self._populations] or np.zeros(len(self.cells))
         for members in self.cells.groupby(keys, observed=True).indices.values():

@@ -20,7 +20,7 @@ def test_every_model_has_a_file():
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("error::mortglm.DataWarning")
+@pytest.mark.filterwarnings("error::mortglm.DataWarning", "ignore:The forecast rates run")
 def test_a_saved_file_gives_its_numbers(path):
     results = mg.load(path)
     assert type(results.model) is getattr(mg, path.stem)

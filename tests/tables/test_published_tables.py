@@ -104,3 +104,9 @@ def test_the_databases_tables(real_data, name):
     assert_allclose(
         Table.from_frame(frame).life_expectancy(), frame.query("age == 0")["ex"], atol=0.01
     )
+
+
+def test_a_long_open_group_is_no_doubt_where_the_table_states_it():
+    young = SINGLE.query("age <= 20").assign(width=[1] * 20 + [np.inf])
+    young = young.assign(qx=young.qx.where(young.age < 20, 1))[["age", "width", "qx", "ex"]]
+    assert_allclose(mg.LifeTable.from_frame(young).life_expectancy(), SINGLE.ex[0], rtol=1e-6)

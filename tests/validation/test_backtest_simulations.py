@@ -92,3 +92,12 @@ def test_origins_followed_only_by_years_without_weight():
     assert mg.backtest(res, 2).fits.index.unique("origin").tolist() == list(range(2003, 2008))
     with pytest.warns(mg.DataWarning, match="origins 2008.*zero weight"):
         mg.backtest(res, 2, origins=[2007, 2008])
+
+
+def test_censuses_are_forecast_to_the_next_one(denmark):
+    men = denmark.query("sex == 'male' and 60 <= age <= 89 and year % 5 == 0")
+    scores = [
+        mg.backtest(mg.LeeCarter.from_formula("deaths ~ 1", rows, exposure="exposure"), 1).overall
+        for rows in (men, men.assign(year_width=1))
+    ]
+    assert_allclose(*(score["rmse"] for score in scores))
