@@ -1,6 +1,7 @@
 """From rates, probabilities or survivors to a checked schedule of mortality."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -172,6 +173,7 @@ def from_frame(
         published.warn_of_disagreement(grid, schedule)
     if observed.shape != schedule.mx.shape or not np.allclose(observed, schedule.mx, rtol=0.01):
         counted = None  # the table's own end has replaced rates that the deaths gave
+    grid = replace(grid, has_end=bool(has_end.all()))
     return grid, schedule, "given", None if cut is None else cut & ~has_end, counted
 
 

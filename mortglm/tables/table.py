@@ -115,7 +115,8 @@ class Table:
     def _take(self, positions: Any, labels: pd.Index | None = None) -> Self:
         rows = np.atleast_1d(positions)
         schedule, sampling = self._schedule.select(rows), self._sampling
-        grid, sampling = Grid(schedule.mx, self.ages, labels), sampling and sampling.select(rows)
+        grid = Grid(schedule.mx, self.ages, labels, has_end=self._grid.has_end)
+        sampling = None if sampling is None else sampling.select(rows)
         return type(self)(grid, schedule, self.ax_rule, self._cut[rows], sampling)
 
     def _at(self, age: ArrayLike | None, measure: Callable[..., Array], *options: Array) -> Any:
