@@ -26,11 +26,9 @@ _MOST_YEARS, _PATHS, _TAIL = 6, 200, 0.025
 _KIND = "implausible forecast"
 _FAR = "far outside anything that the data have shown"
 _CENTRAL, _RARELY = "The forecast rates run", "On one simulated path in 40, the rates run"
-_REMEDY = (
-    f"If those ages have few deaths, leave them out or pool them: {say.POOLING}. If all ages "
-    'have few, pass method="linear". Otherwise fit more years, or a model with fewer indices, '
-    "such as LeeCarter."
-)
+_REMEDY = f"If those ages have few deaths, leave them out or pool them: {say.POOLING}."
+_LINE = ' If all ages have few, pass method="linear".'
+_SIMPLER = ", or a model with fewer indices, such as LeeCarter"
 _SHOCK_REMEDY = (
     "A few years, as of a war or an epidemic, set the width of the intervals. Fit with weights= "
     "of 0 in those years."
@@ -101,7 +99,7 @@ class _Past:
         return self._note(_RARELY, above, (above > 0) & (lost > earned))
 
     def _note(
-        self, subject: str, excess: Array, wild: Array, side: str = "higher", remedy: str = _REMEDY
+        self, subject: str, excess: Array, wild: Array, side: str = "higher", remedy: str = ""
     ) -> say.Note | None:
         """Name the ages of the `wild` cells, and the one that is furthest beyond the past."""
         if not wild.any():
@@ -113,6 +111,9 @@ class _Past:
             f"{say.label(years[year])} the rate at age {say.label(ages[age])} is "
             f"{np.exp(excess[age, year]):.3g} times {side} than in any fitted year."
         )
+        indices = sum(len(block.indices) for block in self._projector.blocks)
+        line, simpler = _LINE * (indices > 0), _SIMPLER * (indices > 1)
+        remedy = remedy or f"{_REMEDY}{line} Otherwise fit more years{simpler}."
         return say.Note(text, SpecificationWarning, _KIND, remedy)
 
     def _log_rates(self, paths: Paths, years: Array) -> Array:
