@@ -317,7 +317,7 @@ def test_forecasting_a_law_that_did_not_converge_warns(denmark):
     model = mg.Gompertz.from_formula("deaths ~ age + year", data, exposure="exposure")
     with pytest.warns(Warning, match="did not converge"):
         res = model.fit([0, 0, 0], maxiter=1)
-    with pytest.warns(Warning, match="so is this forecast"):
+    with pytest.warns(Warning, match="behind this forecast"):
         res.forecast(5)
 
 
