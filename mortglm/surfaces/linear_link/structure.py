@@ -101,5 +101,6 @@ def _describe_cut(rates: Array, by_age: pd.Series) -> str | None:
     return (
         f"The data stop at age {say.label(ages[-1])}, which many reach. That age is taken as "
         "an open group at its own rate, which overstates life expectancy and distorts derived "
-        "rates. Keep the older ages, or extend the rates with mg.close_rates."
+        "rates. Keep the older ages, or extend the rates with mg.close_rates. If that age does "
+        "hold all older ones, give it a width of inf."
     )
