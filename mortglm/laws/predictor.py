@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from mortglm._typing import Array
+from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.quadrature import Rule, over_nodes
+from mortglm.laws.smoothing import Smoothing
 from mortglm.laws.starts import starting_points
 
 
@@ -65,6 +67,7 @@ class LawPredictor(Predictor):
     shapes: dict[str, Shape]
     coefficient_runs: dict[str, slice]
     stackable: bool = True
+    smoothing: Smoothing | None = None
 
     def __post_init__(self) -> None:
         own = (name for shape in self.shapes.values() for name in shape.names)
@@ -100,7 +103,20 @@ class LawPredictor(Predictor):
         by_cell = {name: where for (name, shape), where in pairs if shape.by_cell}
         return self.coefficient_runs | by_cell
 
+    def constraints(self, params: Array) -> Constraints:
+        size = len(self.names)
+        return Constraints.none(size) if self.smoothing is None else self.smoothing.on(size)
+
     def starts(self, family: Family) -> list[Array]:
+        """Start any smooths from the law in which they cannot bend."""
+        if self.smoothing is None:
+            return self.rigid_starts(family)
+        free, count = self.smoothing.free, self.smoothing.free.shape[1]
+        names = self.coefficient_names[:count]
+        rigid = replace(self, design=self.design @ free, coefficient_names=names, smoothing=None)
+        return [np.append(free @ start[:count], start[count:]) for start in rigid.starts(family)]
+
+    def rigid_starts(self, family: Family) -> list[Array]:
         return starting_points(self, family, {})
 
 

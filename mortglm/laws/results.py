@@ -6,10 +6,12 @@ import pandas as pd
 
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
+from mortglm.fitting.smooths import warn_of_future_bends
 from mortglm.forecast.rate_model import RateModel
 from mortglm.laws.forecasting import LawFuture
 from mortglm.laws.life_tables import life_table
 from mortglm.laws.plots import plot_laws
+from mortglm.laws.smooth_plots import draw_smooths
 from mortglm.laws.structure import LawStructure
 from mortglm.laws.textbook import law_params
 from mortglm.samples.populations import At, Populations
@@ -99,5 +101,15 @@ class LawResults(MortalityResults):
         """Plot observed and fitted rates with a confidence band; see `plot_laws`."""
         return plot_laws([self], at, to_age=to_age, alpha=alpha, log=log, ax=ax)
 
+    def plot_smooths(self, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
+        """Plot each ``wh`` or ``ps`` term of the formula, on the scale of eta.
+
+        A curve has a pointwise band of level 1 - `alpha`, which counts the uncertainty of the
+        overall level too. A two-dimensional term takes two of the Axes in `ax`: a map, and one of
+        its fall along the second variable.
+        """
+        return draw_smooths(self._fit, alpha, ax)
+
     def _rate_model(self, at: At) -> RateModel:
+        warn_of_future_bends(self._fit)
         return LawFuture(self._fit, at).rate_model()

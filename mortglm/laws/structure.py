@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.engine.penalty import Penalty
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
@@ -16,9 +17,10 @@ from mortglm.laws.doubts import slope_notes
 from mortglm.laws.parts import Part, Varying
 from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
+from mortglm.laws.smoothing import learn_coordinates
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers
-from mortglm.samples.design import require_rows, row_keys, whitening_basis
+from mortglm.samples.design import require_rows, row_keys
 from mortglm.samples.sample import Sample
 from mortglm.samples.tied_columns import warn_of_unmoved
 from mortglm.tables.ages import equal_groups, warn_of_unstated_width
@@ -70,7 +72,10 @@ class LawStructure(Structure):
         self._gather_parts()
 
         exog = quadrature.over_nodes(matrix, self.rule.weights)
-        self._basis = whitening_basis(exog, self.coefficient_names)
+        smooths = list(self.parts[0].smooths)
+        self._basis, self._smoothing = learn_coordinates(exog, self.coefficient_names, smooths)
+        if self._smoothing is not None:
+            self.penalty, self.n_constraints = Penalty.of(smooths), len(self._smoothing.constraints)
         super().__init__(sample, exog, self._predictor(nodes, matrix))
         self.check_cells(sample)
         if integration is None:
@@ -99,6 +104,14 @@ class LawStructure(Structure):
         """Return X, as rows by nodes by coefficients."""
         blocks = [part.matrix(nodes) for part in self.parts]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
+
+    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
+        design: Any = self.designs[0]
+        nodes = self.nodes(frame, width)
+        return (
+            design.drift(nodes.frame).reshape(-1, len(frame), len(self.rule.shares))
+            @ self.rule.weights
+        )
 
     def notes(self, fit: Fit) -> list[say.Note]:
         # A curve's eta is on a scale of its own, such as years of age.
@@ -157,15 +170,15 @@ class LawStructure(Structure):
         predictor = self.predictor
         design = [*self.exog.T, *(c for s in predictor.shapes.values() for c in s.design.T)]
         design.append(predictor.offset)
-        if "age" in sample.roles:
-            _refuse_stray_negative_age(sample)
-            names = (sample.roles[role] for role in ("age", "year") if role in sample.roles)
-            warn_of_repeats(sample, *(pd.factorize(sample.frame[n])[0] for n in names), *design)
-        require_rows(len(sample), len(predictor.names))
-        if predictor.shapes and (cells := len(np.unique(row_keys(*design)))) < len(predictor.names):
+        check_ages(sample, design)
+        count = len(predictor.names) - (
+            self.n_constraints + self.penalty.rank if self.penalty else 0
+        )
+        require_rows(len(sample), count)
+        if predictor.shapes and (cells := len(np.unique(row_keys(*design)))) < count:
             raise ValueError(
                 f"The formula tells only {cells} kinds of row apart, too few for "
-                f"{len(predictor.names)} parameters: {say.listing(predictor.shapes)} would be "
+                f"{count} parameters: {say.listing(predictor.shapes)} would be "
                 "collinear with its terms. Use a smooth function of age, or a simpler law."
             )
 
@@ -218,6 +231,7 @@ class LawStructure(Structure):
             shapes={name: shape.on(new) for name, shape in self.shapes.items()},
             coefficient_runs=self._runs,
             stackable=stackable and not self._is_rough,  # a rough integral is checked fit by fit
+            smoothing=self._smoothing,
         )
 
     def _inaccurate(self, fit: Fit) -> Array:
@@ -241,6 +255,14 @@ def warn_if_widths_unstated(sample: Sample) -> None:
     if "width" not in sample.roles and "age" in sample.roles:
         remedy = "Give width=, as a column or a number; width=1 confirms single ages."
         warn_of_unstated_width(sample.numbers("age"), remedy)
+
+
+def check_ages(sample: Sample, design: list[Array]) -> None:
+    """Refuse a stray age, and warn of rows that repeat a cell and these columns."""
+    if "age" in sample.roles:
+        _refuse_stray_negative_age(sample)
+        names = (sample.roles[role] for role in ("age", "year") if role in sample.roles)
+        warn_of_repeats(sample, *(pd.factorize(sample.frame[n])[0] for n in names), *design)
 
 
 def _refuse_stray_negative_age(sample: Sample) -> None:

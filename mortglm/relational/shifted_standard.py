@@ -40,7 +40,7 @@ class _Predictor(LawPredictor):
         """The coefficients that come closest to a shift of 1 in every row."""
         return np.linalg.pinv(self.design[:, 0]).sum(axis=1)
 
-    def starts(self, family: Family) -> list[Array]:
+    def rigid_starts(self, family: Family) -> list[Array]:
         """Start at the best whole shifts: a rough standard gives several local maxima."""
         extra, (shifts, log_rates) = np.zeros(len(family.extra_names)), self.curve.at_common()
         values = np.array([family.terms(row, extra).value for row in log_rates])
