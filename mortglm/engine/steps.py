@@ -108,7 +108,7 @@ def _respect_bounds(target: Array, factor: Factor, bounds: Array) -> Array:
     if not outside.any():
         return target
     bounded, simple = np.flatnonzero(bounds.any(axis=0)), simple_bounds(bounds)
-    spread = factor.solve(np.eye(bounds.shape[1])[:, bounded])
+    spread = factor.solve(1.0 * (np.arange(bounds.shape[1])[:, None] == bounded))
     target = target.copy()
     for problem in map(tuple, np.argwhere(outside)):
         covariance = spread[problem]

@@ -132,7 +132,7 @@ class _Refits:
         """The inverse information at the fit, where it can give every refit its first step."""
         likelihood = self.spec.likelihood
         special = self.restriction or len(likelihood.bounds) or self.spec.estimator.manner
-        if self.spec.stackable or special:
+        if self.spec.stackable or special or likelihood.penalty:
             return None
         held = likelihood.step_constraints(self.start)
         return inverse_information(likelihood.at(self.start), held, expected=True)

@@ -8,6 +8,7 @@ from scipy import interpolate, linalg
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.selection import Balance
 from mortglm.engine.solver import Status, solve
 from mortglm.fitting.fit import Fit
 
@@ -123,9 +124,12 @@ def _refit(fit: Fit, start: Array, value: float, scale: float) -> _Refit | None:
         params[:-1] = found.params[:-1]
     with np.errstate(all="ignore"):
         point = fit.spec.at(params)
-        information = point.information(expected=True).dense()
-        free = linalg.null_space((likelihood.constraints(params) + held).matrix)
-        penalty = np.linalg.slogdet(free.T @ information @ free)[1] / 2
+        information = point.information(expected=True)
+        if likelihood.penalty is None:
+            free = linalg.null_space((likelihood.constraints(params) + held).matrix)
+            penalty = np.linalg.slogdet(free.T @ information.dense() @ free)[1] / 2
+        else:
+            penalty = Balance(likelihood, params, held).log_determinant / 2
         height = float(point.value - penalty) / scale
-        sd = np.sqrt(scale / information[-1, -1])
+        sd = np.sqrt(scale / information.diagonal()[-1])
     return _Refit(params, height, sd) if np.isfinite(height) and sd > 0 else None

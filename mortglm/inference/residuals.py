@@ -37,9 +37,8 @@ class GoodnessOfFit:
     table: pd.DataFrame
 
     def __repr__(self) -> str:
-        return (
-            f"<Goodness of fit: chi2 = {self.statistic:.2f}, df = {self.df}, p = {self.pvalue:.3g}>"
-        )
+        test = f"chi2 = {self.statistic:.2f}, df = {self.df:.7g}, p = {self.pvalue:.3g}"
+        return f"<Goodness of fit: {test}>"
 
 
 def goodness_of_fit(fit: Fit, min_expected: float | None) -> GoodnessOfFit:
@@ -62,7 +61,7 @@ def goodness_of_fit(fit: Fit, min_expected: float | None) -> GoodnessOfFit:
     free = fit.n_params
     if len(index) <= free:
         raise ValueError(
-            f"{len(index)} cells leave no degrees of freedom to test {free} parameters with."
+            f"{len(index)} cells leave no degrees of freedom to test {free:.6g} parameters with."
         )
     if min_expected is None and (expected.min() < 1 or np.mean(expected < 5) > 0.2):
         say.warn(

@@ -9,6 +9,7 @@ from mortglm._typing import Seed
 from mortglm.base.naming import model_index, named_fits
 from mortglm.inference.likelihood_ratio import (
     LikelihoodRatioTest,
+    by_size,
     likelihood_ratio_test,
     sequential_tests,
 )
@@ -81,7 +82,7 @@ def anova(*results: Any) -> pd.DataFrame:
         One row for each fit, from the smallest: ``df_resid``, ``deviance``, ``llf``, and the
         test's ``df``, ``statistic``, ``distribution`` and ``pvalue``.
     """
-    fits = sorted(named_fits(results), key=lambda fit: fit.n_params)
+    fits = sorted(named_fits(results), key=by_size)
     if len(fits) < 2:
         raise ValueError(
             "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."

@@ -18,6 +18,7 @@ def refit(model_class: type, fit: Fit, wanted: Array) -> ResultsWrapper:
     source, keywords = fit.spec.on_rows(wanted)
     model, covariance = model_class(source, **keywords), fit.options
     options: dict[str, Any] = {n: getattr(covariance, n) for n in ("scale", "cov_type", "use_t")}
+    options["select"] = fit.estimate.select
     if covariance.groups is not None:
         groups = np.full(len(wanted), -1)
         groups[fit.sample.positions] = covariance.groups
