@@ -39,7 +39,7 @@ class MortalityModel(LikelihoodModel):
     nobs : int
         The rows that are fitted.
     df_resid : int
-        `nobs` less the number of free parameters.
+        `nobs` less the number of free parameters; NaN with smooth terms, where it takes a fit.
     """
 
     _estimators: Choices
@@ -61,8 +61,8 @@ class MortalityModel(LikelihoodModel):
         spec = Specification.of(sample, structure, estimator, type(self).__name__, self._keywords)
         self._spec, self._keywords = spec, dict(spec.keywords)
 
-        self.nobs, self.df_resid = spec.nobs, spec.nobs - spec.n_params
-        self.df_model = spec.n_params - 1
+        free = spec.n_params if spec.penalty is None else float("nan")
+        self.nobs, self.df_resid, self.df_model = spec.nobs, spec.nobs - free, free - 1
         super().__init__(sample.deaths.response, structure.exog)
         self.exposure = sample.deaths.exposure if sample.has_exposure else None
         self._data_attr += ["exposure", "data.frame"]
@@ -116,6 +116,7 @@ class MortalityModel(LikelihoodModel):
         cov_kwds: dict[str, Any] | None = None,
         use_t: bool | None = None,
         disp: bool = False,
+        select: str | None = None,
         **options: Any,
     ) -> ResultsWrapper:
         """Fit the model.
@@ -142,6 +143,9 @@ class MortalityModel(LikelihoodModel):
             when the scale or the dispersion is estimated, or rows are clustered.
         disp : bool
             Print how the search ended.
+        select : {"reml", "bic", "aic"}, optional
+            How to choose the penalties that ``wh`` and ``ps`` terms leave open; by default,
+            "reml". The choice allows for `scale`, and for a negative binomial's dispersion.
         **options
             For statsmodels' optimisers, whose tolerances and steps are in standard errors here.
             A ``callback`` gets the parameters. ``bounds`` and ``constraints`` are refused: use
@@ -153,7 +157,8 @@ class MortalityModel(LikelihoodModel):
             A fit that has not converged comes with a ``ConvergenceWarning`` that says why.
         """
         covariance = CovarianceOptions.read(self._spec.sample, scale, cov_type, cov_kwds, use_t)
-        fit = estimate(self._spec, covariance, None, start_params, method, maxiter, disp, **options)
+        search = start_params, method, maxiter, disp, select
+        fit = estimate(self._spec, covariance, None, *search, **options)
         return ResultsWrapper(self._results_class(self, fit))
 
     def fit_constrained(
@@ -184,7 +189,7 @@ class MortalityModel(LikelihoodModel):
         return NewRows(self._spec, exog, which, columns).predict(self._spec.to_working(params))
 
     def loglike(self, params: Any) -> float:
-        """Return the complete log-likelihood; under least squares, the Gaussian one."""
+        """Return the complete, unpenalised log-likelihood; under least squares, a Gaussian one."""
         return float(self.loglikeobs(params).sum())
 
     def loglikeobs(self, params: Any) -> Array:

@@ -24,7 +24,7 @@ from mortglm.inference import wald
 from mortglm.inference.bootstrap import Bootstrap, bootstrap
 from mortglm.inference.delta import NonlinearTest, nonlinear_test
 from mortglm.inference.dispersion import DispersionProfile, dispersion_profile
-from mortglm.inference.likelihood_ratio import likelihood_ratio_test
+from mortglm.inference.likelihood_ratio import by_size, likelihood_ratio_test
 from mortglm.inference.pairwise import t_test_pairwise
 from mortglm.inference.prediction import Prediction, predict, prediction
 from mortglm.inference.profile import profile_intervals
@@ -44,8 +44,8 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         The formula's coefficients, then the model's own parameters, then the family's.
     nobs : int
         The rows fitted.
-    df_resid : int
-        ``nobs - df_resid`` is the number of free parameters.
+    df_resid : int or float
+        ``nobs - df_resid`` is `edf`, the number of free, or effective, parameters.
     scale : float
         The dispersion that multiplies the covariance.
     converged : bool
@@ -54,7 +54,8 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self._fit, estimate = fit, fit.estimate
-        super().__init__(model, fit.params, fit.covariance.normalized, fit.covariance.scale)
+        super().__init__(model, fit.params, None, fit.covariance.scale)
+        del self.normalized_cov_params  # a large smooth forms it only when it is read
         self._cache: dict[str, Any] = {}
         self.nobs, self.df_resid, self.df_model = fit.spec.nobs, fit.df_resid, fit.n_params - 1
         self.converged = fit.converged
@@ -79,6 +80,24 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         super().initialize(model, self._fit.params)
 
     # The estimate and its statistics.
+
+    @cached_property
+    def normalized_cov_params(self) -> Array:
+        """The model's covariance, before `scale`. With a penalty P, it is (I + P)^-1."""
+        return self._fit.covariance.normalized
+
+    @property
+    def edf(self) -> float:
+        """The number of free parameters; with a penalty P, the trace of (I + P)^-1 I."""
+        return self._fit.n_params
+
+    @property
+    def penalties(self) -> pd.Series:
+        """The penalties of the ``wh`` and ``ps`` terms, given or chosen, by term and axis."""
+        penalty = self._fit.spec.penalty
+        labels = [(s.name, s.axes[axis]) for s, axis in penalty.axes] if penalty else []
+        index = pd.MultiIndex.from_tuples(labels, names=["term", "axis"])
+        return pd.Series(penalty.weights if penalty else [], index, float, "penalty", copy=True)
 
     @property
     def bse(self) -> Array:
@@ -178,7 +197,8 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         alpha : float
             One less the level of the intervals.
         full : bool
-            List every parameter. Otherwise a long run, such as ``alpha``, shows five.
+            List every parameter. Otherwise a long run, such as ``alpha``, shows five, and a
+            smooth term has one line.
         """
         return summarise(self, self._fit, self._findings(), yname, xname, title, alpha, full)
 
@@ -334,7 +354,8 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         """Test each term of the formula against zero, and each run of parameters for being level.
 
         A run is ``alpha``, ``beta``, ``kappa`` and the like: its row tests that all its values
-        are equal. The arguments are those of statsmodels' method.
+        are equal. A smooth term has the test of the summary, with its effective degrees of
+        freedom. The arguments are those of statsmodels' method.
         """
         return wald.wald_test_terms(
             self._fit, skip_single, extra_constraints, combine_terms, scalar
@@ -391,11 +412,12 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         """
         return score_test(self._fit, r_matrix)
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
+    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
         """Return the statistic, p-value and degrees of freedom of `mortglm.lr_test`."""
-        if restricted.df_resid < self.df_resid:
+        small, large = fits = named_fits((restricted, self))
+        if by_size(small) > by_size(large):
             raise ValueError("The restricted fit must have fewer free parameters than this one.")
-        test = likelihood_ratio_test(named_fits((restricted, self)))
+        test = likelihood_ratio_test(fits)
         return test.statistic, test.pvalue, test.df
 
     def profile_conf_int(

@@ -31,10 +31,8 @@ def summarise(
     left, right = ([(f"{k}:", [v]) for k, v in side.items()] for side in _facts(fit, yname))
     result = Summary()
     result.add_table_2cols(results, title=title or f"{fit.name} Results", gleft=left, gright=right)
-    cells = [[_cell(name, x) for name, x in row.items()] for _, row in table.iterrows()]
-    layout = fmt_params | {"colwidths": 10, "colsep": " "}
-    parameters = Table(cells, list(table), list(table.index), txt_fmt=layout)
-    result.tables = [Table.of(result.tables[0]), parameters]
+    parts = (_as_text(part) for part in (table, _smooth_table(fit)) if len(part))
+    result.tables = [Table.of(result.tables[0]), *parts]
     result.notes = _notes(fit, findings, shown=len(table))
     result.add_extra_txt(
         [textwrap.fill(n, 78, subsequent_indent="  ", break_on_hyphens=False) for n in result.notes]
@@ -60,10 +58,38 @@ def summarise2(
     result.add_dict({f"{name}:": value for name, value in (left | right).items()})
     result.settings[0]["float_format"] = float_format  # statsmodels reads only the first table's
     names = {"coef": "Coef.", "std err": "Std.Err."}
-    result.add_df(table.rename(columns=names), float_format=float_format)
+    for part in filter(len, (table.rename(columns=names), _smooth_table(fit))):
+        result.add_df(part, float_format=float_format)
     result.notes = _notes(fit, findings, shown=len(table))
     result.extra_txt = list(result.notes)
     return result
+
+
+def _as_text(table: pd.DataFrame) -> Table:
+    cells = [[_cell(name, x) for name, x in row.items()] for _, row in table.iterrows()]
+    layout = fmt_params | {"colwidths": 10, "colsep": " "}
+    return Table(cells, list(table), list(table.index), txt_fmt=layout)
+
+
+def _smooth_table(fit: Fit) -> pd.DataFrame:
+    rows = {
+        name: (edf, ", ".join(f"{weight:.4g}" for weight in penalties), *test)
+        for name, edf, penalties, test in fit.smooths
+    }
+    return pd.DataFrame(rows.values(), list(rows), ["edf", "penalty", "RLR", "P>RLR"])
+
+
+def _smooth_notes(fit: Fit) -> list[str]:
+    if not fit.smooths:
+        return []
+    chosen = f"Penalties chosen by {fit.estimate.select.upper()}. " if fit.estimate.select else ""
+    if fit.options.is_robust:
+        return [f'{chosen}A smooth has no test under a robust covariance; use scale="X2".']
+    return [f"{chosen}RLR, a restricted likelihood ratio, tests that a smooth is flat."]
+
+
+def _count(value: float) -> str:
+    return f"{value:.2f}" if isinstance(value, float) else str(value)
 
 
 def _facts(fit: Fit, yname: str | None) -> tuple[dict[str, str], dict[str, str]]:
@@ -80,8 +106,8 @@ def _facts(fit: Fit, yname: str | None) -> tuple[dict[str, str], dict[str, str]]
     }
     right = {
         "No. Observations": str(fit.spec.nobs),
-        "Free Parameters": str(fit.n_params),
-        "Df Residuals": str(fit.df_resid),
+        f"{'Effective' if fit.smooths else 'Free'} Parameters": _count(fit.n_params),
+        "Df Residuals": _count(fit.df_resid),
         "Log-Likelihood": f"{statistics.llf:.3f}",
         "AIC": f"{statistics.aic:.3f}",
         "BIC": f"{statistics.bic:.3f}",
@@ -110,6 +136,8 @@ def _parameter_table(
     values = [fit.params, fit.bse, results.tvalues, results.pvalues, results.conf_int(alpha)]
     table = pd.DataFrame(np.column_stack(values), names, columns)
     shown = np.ones(len(table), dtype=bool)
+    for smooth in fit.smooths:  # a surface's smooth piece is a run, and no term
+        shown[fit.structure.terms.get(smooth.name, slice(0))] = full
     for run in fit.structure.runs.values():
         if not full and run.stop - run.start > 2 * _SHOWN_PER_RUN:
             spaced = np.linspace(run.start, run.stop - 1, _SHOWN_PER_RUN).round().astype(int)
@@ -120,7 +148,7 @@ def _parameter_table(
 
 def _notes(fit: Fit, findings: list[str], shown: int) -> list[str]:
     estimator, held, count = fit.estimator, fit.held, len(fit.params)
-    notes = [*fit.structure.equation, *findings, *estimator.describe()]
+    notes = [*fit.structure.equation, *findings, *estimator.describe(), *_smooth_notes(fit)]
     if (formula := fit.sample.source.formula) is not None:
         notes.append(f"Formula: {formula}")
     if not estimator.by_likelihood:
@@ -153,17 +181,17 @@ def _dispersion_notes(fit: Fit) -> list[str]:
     if df_model**2 >= nobs / 2:
         plain = fit.options.scale is None and not fit.options.is_robust
         notes.append(
-            f"With {df_model} parameters for {nobs} rows, maximum likelihood understates the "
+            f"With {df_model:.0f} parameters for {nobs} rows, maximum likelihood understates the "
             "dispersion. Its interval allows for that, and may lie above the estimate"
             + ('; pass scale="X2" to widen the other standard errors.' if plain else ".")
         )
     return notes
 
 
-def _cell(column: Any, value: float) -> str:
-    if np.isnan(value):
-        return "nan"
-    if column in ("t", "z") or column.startswith("P>"):
+def _cell(column: Any, value: Any) -> str:
+    if isinstance(value, str) or np.isnan(value):
+        return str(value)
+    if column in ("t", "z", "edf", "RLR") or column.startswith("P>"):
         return f"{value:.3f}" if abs(value) < 1e6 else f"{value:.3g}"
     return _figure(value, 4)
 

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mortglm._typing import Array
+from mortglm.engine.banded import BandedInformation
+from mortglm.engine.penalty import Entries
 
 _LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
 
@@ -38,6 +40,9 @@ class DenseInformation:
 
     def plus_diagonal(self, extra: Array) -> "DenseInformation":
         return DenseInformation(self.matrix + extra[..., None] * np.eye(extra.shape[-1]))
+
+    def plus(self, entries: Entries) -> "DenseInformation":
+        return DenseInformation(self.matrix + entries.dense(self.matrix.shape[-1]))
 
     def bordered(self, cross: Array, corner: Array) -> "DenseInformation":
         """Add a last parameter."""
@@ -106,6 +111,12 @@ class BlockInformation:
     def plus_diagonal(self, extra: Array) -> "BlockInformation":
         blocks = self.blocks + np.eye(len(self.inside))[..., None] * extra[self.inside]
         return replace(self, blocks=blocks, rest=self.rest + np.diag(extra[self.outside]))
+
+    def plus(self, entries: Entries) -> "BlockInformation":
+        """Add a matrix among the parameters outside the blocks."""
+        rows, columns = np.searchsorted(self.outside, entries[:2])
+        among = Entries(rows, columns, entries.values).dense(len(self.rest))
+        return replace(self, rest=self.rest + among)
 
     def bordered(self, cross: Array, corner: Array) -> "BlockInformation":
         """Add a last parameter."""
@@ -194,7 +205,7 @@ class _Roots(NamedTuple):
         return columns
 
 
-Information = DenseInformation | BlockInformation
+Information = DenseInformation | BlockInformation | BandedInformation
 
 
 def gram(left: Array, weights: Array, right: Array) -> Array:

@@ -10,15 +10,20 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, Information
+from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """What the solver maximises. Parameters are the predictor's, then the family's."""
+    """What the solver maximises. Parameters are the predictor's, then the family's.
+
+    A `penalty` is on the predictor's parameters, of one problem and not of a stack.
+    """
 
     predictor: Predictor
     family: Family
+    penalty: Penalty | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -66,10 +71,15 @@ class Point:
         self.params = params
         self.rates = likelihood.predictor.at(own)
         self.terms = likelihood.family.terms(self.rates.log_rate, self.extra)
-        self.value = self.terms.value
+        self.value, self._penalty = self.terms.value, likelihood.penalty
+        if self._penalty is not None:
+            roughness, self._pull = self._penalty.at(own)
+            self.value = self.value - roughness / 2
 
     def gradient(self) -> Array:
         gradient = self.rates.gradient(self.terms.score)
+        if self._penalty is not None:
+            gradient = gradient - self._pull
         if (dispersion := self.terms.dispersion) is None:
             return gradient
         return np.concatenate([gradient, dispersion.score.sum(-1, keepdims=True)], axis=-1)
@@ -82,6 +92,17 @@ class Point:
 
     def information(self, *, expected: bool = False) -> Information:
         """Return minus the Hessian, or its expectation."""
+        information = self.rate_information(expected=expected)
+        if self._penalty is not None:
+            information = information.plus(self._penalty.entries)
+        if (dispersion := self.terms.dispersion) is None:
+            return information
+        cross = self.rates.gradient(dispersion.cross * (not expected))
+        corner = dispersion.expected if expected else dispersion.observed
+        return information.bordered(cross, corner.sum(-1))
+
+    def rate_information(self, *, expected: bool = False) -> Information:
+        """Return what the data alone give, on the predictor's parameters."""
         terms, rates = self.terms, self.rates
         if expected:
             information = rates.information(terms.expected, None)
@@ -91,11 +112,7 @@ class Point:
             jacobian = rates.jacobian()
             between = jacobian.swapaxes(-1, -2) @ terms.coupling @ jacobian
             information = DenseInformation(information.dense() + between)
-        if (dispersion := terms.dispersion) is None:
-            return information
-        cross = rates.gradient(dispersion.cross * (not expected))
-        corner = dispersion.expected if expected else dispersion.observed
-        return information.bordered(cross, corner.sum(-1))
+        return information
 
 
 class Coordinates:

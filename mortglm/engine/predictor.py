@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
@@ -32,6 +33,10 @@ class Rates(ABC):
     @abstractmethod
     def linear(self) -> tuple[Array, Array]:
         """Return the linear predictor eta and its Jacobian."""
+
+    def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
+        """Return the Jacobian of the log rates, or of eta, without room for its zeros."""
+        return sparse.csr_array(self.linear()[1] if linear else self.jacobian())
 
 
 class Predictor(ABC):

@@ -1,14 +1,17 @@
 """Covariances of the estimate: from the information, scaled, or as a sandwich."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.engine.banded import BandedFactor
 from mortglm.engine.families import Family
 from mortglm.engine.likelihood import Coordinates, Point
 from mortglm.samples.sample import Sample
@@ -72,6 +75,65 @@ class Covariance(NamedTuple):
     def reported(self) -> Array:
         return self.normalized * self.scale if self.robust is None else self.robust
 
+    @property
+    def variances(self) -> Array:
+        return np.diag(self.reported)
+
+    @property
+    def is_singular(self) -> bool:
+        return bool(np.isnan(self.normalized).any())
+
+    def times(self, rows: Array) -> Array:
+        """Return rows times the working covariance."""
+        return rows @ self.working
+
+    def along(self, rows: Any) -> Array:
+        """Return the variances of rows, dense or sparse, times the leading working parameters."""
+        size = rows.shape[1]
+        return np.maximum((rows * (rows @ self.working[:size, :size])).sum(axis=1), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class BandedCovariance:
+    """A `Covariance` too large to hold, which forms its matrices only when they are read."""
+
+    scale: float
+    factor: BandedFactor
+    coordinates: Coordinates
+    fixed: Array
+    robust = None
+
+    @cached_property
+    def normalized(self) -> Array:
+        return to_reported(self.factor.inverse(self.factor.size), self.coordinates, self.fixed)
+
+    @property
+    def reported(self) -> Array:
+        return self.scale * self.normalized
+
+    @cached_property
+    def working(self) -> Array:
+        return self.scale * self.factor.inverse(self.factor.size)
+
+    @property
+    def variances(self) -> Array:
+        size = self.coordinates.size
+        blocks = (
+            self.coordinates.gradient_to_working(np.eye(size)),
+            sparse.eye(len(self.fixed) - size),
+        )
+        return np.where(self.fixed, 0.0, self.along(sparse.block_diag(blocks, "csr")))
+
+    @property
+    def is_singular(self) -> bool:
+        return not self.factor.definite
+
+    def times(self, rows: Array) -> Array:
+        return self.scale * self.factor.solve(rows.T).T
+
+    def along(self, rows: Any) -> Array:
+        return self.scale * np.maximum(self.factor.variances(rows), 0)
+
 
 def to_reported(covariance: Array, coordinates: Coordinates, fixed: Array) -> Array:
     """Convert a covariance from working coordinates, and clear it where parameters are `fixed`."""
@@ -96,7 +158,7 @@ def inverse_information(point: Point, constraints: Array, *, expected: bool) -> 
 
 
 def sandwich(
-    point: Point, influence: Array, constraints: Array, options: CovarianceOptions, df_resid: int
+    point: Point, influence: Array, constraints: Array, options: CovarianceOptions, df_resid: float
 ) -> Array:
     """Return the robust covariance, given how far each row moves the working parameters."""
     if point.terms.coupling is not None:

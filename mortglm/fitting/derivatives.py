@@ -9,9 +9,13 @@ from mortglm.fitting.specification import Specification
 
 
 class Derivatives:
-    """The log-likelihood at given parameters. Least squares has its variance profiled out."""
+    """The log-likelihood at given parameters. Least squares has its variance profiled out.
+
+    No penalty is taken from it.
+    """
 
     def __init__(self, spec: Specification, params: Any) -> None:
+        spec = spec if spec.penalty is None else spec.with_penalty(None)
         self._family, self._nobs = spec.likelihood.family, spec.nobs
         self._point = spec.at(spec.to_working(params))
         self._convert = spec.coordinates.gradient_to_reported

@@ -10,11 +10,18 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.optimizer_options import effective_options
 from mortglm.engine.optimizers import solve_by
+from mortglm.engine.selection import CRITERIA, choose_penalties
 from mortglm.engine.solver import MAXITER, Problem, Solution, Status, better, feasible
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.failure import failure
 from mortglm.fitting.fit import Estimate, Fit
+from mortglm.fitting.smooths import require_bearable
 from mortglm.fitting.specification import Specification
+
+_UNSETTLED = (
+    "The choice of penalties did not converge: the data may not tell the smooths apart. Give "
+    "penalty= in the formula, or use fewer smooths."
+)
 
 
 def estimate(
@@ -25,6 +32,7 @@ def estimate(
     method: str = "newton",
     maxiter: int | None = None,
     disp: bool = False,
+    select: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit, and warn of whatever is doubtful. The later arguments are those of a model's ``fit``."""
@@ -38,6 +46,13 @@ def estimate(
     imposed = None if restriction is None else spec.coordinates.constraints_to_working(restriction)
     start = None if start_params is None else _feasible_start(spec, start_params, imposed)
     options = effective_options(method, options)
+    select, settled = _criterion(spec, select), True
+    if select is not None:
+        scale = covariance.scale_for(likelihood.family)
+        problem = Problem(likelihood, None, imposed)
+        likelihood, top, settled = choose_penalties(problem, select, scale, estimator.solve)
+        spec = spec.with_penalty(likelihood.penalty)
+        start = top.params if start is None and top.converged else start
     if method == "newton":
         problem = Problem(likelihood, None, imposed, MAXITER if maxiter is None else maxiter)
         solution = estimator.solve(problem if start is None else problem._replace(starts=[start]))
@@ -50,10 +65,11 @@ def estimate(
         except np.linalg.LinAlgError:  # the start may itself have run off, which Newton can tell
             if (solution := estimator.solve(Problem(likelihood, None, imposed))).converged:
                 raise
+    if spec.penalty is not None:
+        require_bearable(spec, solution.params)
     params = spec.coordinates.to_reported(solution.params)
-    found = Estimate(
-        params, method, int(solution.iterations), _failure(solution, spec, imposed, method)
-    )
+    cause = _failure(solution, spec, imposed, method) or (None if settled else _UNSETTLED)
+    found = Estimate(params, method, int(solution.iterations), cause, select)
     fit = Fit(spec, found, restriction, covariance)
     if disp:
         outcome = "Converged" if fit.converged else "Stopped"
@@ -61,6 +77,17 @@ def estimate(
         print(f"Log-likelihood: {fit.statistics.llf:.6f}")
     say.issue(fit.notes)
     return fit
+
+
+def _criterion(spec: Specification, select: str | None) -> str | None:
+    """Read ``select=``; None if there is no penalty to choose."""
+    select = select.lower() if isinstance(select, str) else select
+    say.require_choice("select", select or "reml", CRITERIA)
+    if spec.penalty is not None and spec.penalty.open.any():
+        return select or "reml"
+    if select is not None:
+        say.no_effect("select", "as no smooth term has a penalty left to choose")
+    return None
 
 
 def _failure(

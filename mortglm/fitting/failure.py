@@ -34,7 +34,7 @@ def failure(
             "group or an age with no deaths, or for rates above the law's plateau; or choose a "
             "simpler model"
         )
-        if spec.structure.n_constraints and vanished.any():
+        if _is_surface(spec) and vanished.any():
             cause = (
                 f"the likelihood has no finite maximum: {moving} can move without end, which "
                 "takes the rates to 0 in cells without deaths. Pool those cells with their "
@@ -55,6 +55,12 @@ def failure(
     return f"The fit did not converge: {cause}."
 
 
+def _is_surface(spec: Specification) -> bool:
+    """Whether constraints tie its runs together. A law's smooths have constraints, but no runs."""
+    tied = spec.structure.n_constraints and spec.structure.runs
+    return bool(tied) and {"age", "year"} <= spec.sample.roles.keys()
+
+
 def _vanished_rows(solution: Solution, spec: Specification) -> Array:
     """Mark the rows whose rate has gone to a limit, where it tells nothing any more."""
     if not spec.estimator.by_likelihood:
@@ -73,12 +79,14 @@ def _rests_on(rows: Array, solution: Solution, spec: Specification, held: Array 
         constraints = np.vstack([constraints, held[:, : len(own)][held[:, : len(own)].any(axis=1)]])
     with np.errstate(all="ignore"):
         information = point.rates.information(np.where(rows, 0.0, point.terms.expected), None)
+        if spec.penalty is not None:
+            information = information.plus(spec.penalty.entries)
         return not information.factor(constraints).definite
 
 
 def _moving(solution: Solution, spec: Specification, vanished: Array) -> str:
     """Name what was still on its way."""
-    if spec.structure.n_constraints and vanished.any():
+    if _is_surface(spec) and vanished.any():
         # The constraints pass one age's flight on to every parameter, so go by the rates.
         levels = {role: np.unique(spec.sample.numbers(role)[vanished]) for role in ("age", "year")}
         spread = {r: len(v) / len(np.unique(spec.sample.numbers(r))) for r, v in levels.items()}

@@ -11,9 +11,12 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm._messages import Note
 from mortglm._typing import Array
+from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
+from mortglm.engine.selection import Balance
 from mortglm.fitting.covariance import (
+    BandedCovariance,
     Covariance,
     CovarianceOptions,
     exact_rows_notes,
@@ -25,9 +28,11 @@ from mortglm.fitting.covariance import (
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.held import Held
 from mortglm.fitting.sensitivity import Sensitivity
+from mortglm.fitting.smooths import SmoothSummary, infancy_notes, summarise_smooths
 from mortglm.fitting.specification import S_co, Specification
 from mortglm.fitting.statistics import Statistics
 from mortglm.samples.sample import Sample
+from mortglm.samples.smooths import MOST_DENSE
 
 _SINGULAR = Note(
     "The information matrix is singular: the data do not determine every parameter, so there are "
@@ -43,6 +48,7 @@ class Estimate(NamedTuple):
     method: str
     iterations: int
     failure: str | None  # why the fit has not converged
+    select: str | None = None  # the criterion that chose the penalties
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +144,29 @@ class Fit(Generic[S_co]):
     # Statistics.
 
     @property
-    def n_params(self) -> int:
-        """The number of free parameters."""
+    def n_coefficients(self) -> int:
+        """The number of free parameters, with those that are penalised counted in full."""
         return self.spec.n_params - len(self.restriction or ())
 
+    @cached_property
+    def n_params(self) -> Any:
+        """The number of free parameters; under a penalty the effective number, which is a float."""
+        return self.n_coefficients if self.spec.penalty is None else self.balance.edf
+
     @property
-    def df_resid(self) -> int:
-        return self.spec.nobs - self.n_params
+    def df_resid(self) -> Any:
+        left = self.spec.nobs - self.n_params
+        return 0.0 if 0 < abs(left) < 1e-6 else left
+
+    @cached_property
+    def balance(self) -> Balance:
+        """The information beside the penalty, for a fit that has one."""
+        with np.errstate(all="ignore"):
+            return Balance(self.likelihood, self.working, self.imposed)
+
+    @cached_property
+    def smooths(self) -> list[SmoothSummary]:
+        return [] if self.spec.penalty is None else summarise_smooths(self)
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -190,8 +212,17 @@ class Fit(Generic[S_co]):
     # Uncertainty.
 
     @cached_property
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Covariance | BandedCovariance:
         options, family, held = self.options, self.likelihood.family, self._held_rows
+        if self.spec.penalty is not None and len(self.params) > MOST_DENSE and options.is_robust:
+            raise ValueError(
+                f'A robust covariance takes at most {MOST_DENSE:,} coefficients. Use scale="X2".'
+            )
+        if self.spec.penalty is not None and not options.is_robust:
+            information = self.point.information(expected=family.covariance_from_expected)
+            if isinstance(information, BandedInformation):
+                factor = information.factor(held)
+                return BandedCovariance(self._scale(), factor, self.coordinates, self.held.fixed)
         if self.estimator.manner:
             point, sensitivity = self.linearised()
             inverse = sensitivity.covariance(point)
@@ -199,22 +230,20 @@ class Fit(Generic[S_co]):
             point, sensitivity = self.point, None
             inverse = inverse_information(point, held, expected=family.covariance_from_expected)
 
-        scale = options.scale_for(family)
-        if (isinstance(scale, str) or options.is_robust) and self.df_resid == 0:
-            raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
-        scale = self.estimator.scatter(self, scale) if isinstance(scale, str) else scale
-        normalized = to_reported(inverse, self.coordinates, self.held.fixed)
+        scale, normalized = self._scale(), to_reported(inverse, self.coordinates, self.held.fixed)
         if not options.is_robust:
             return Covariance(scale, normalized, None, scale * inverse)
         moves = sensitivity.influence(point) if sensitivity else point.gradient_by_row() @ inverse
         working = sandwich(point, moves, held, options, self.df_resid)
+        if self.spec.penalty is not None:  # the bias of smoothing, which no residual shows
+            working += scale * inverse @ self.spec.penalty.entries.dense(len(inverse)) @ inverse
         robust = to_reported(working, self.coordinates, self.held.fixed)
         return Covariance(scale, normalized, robust, working)
 
     @cached_property
     def bse(self) -> Array:
         """Standard errors. An estimate on its bound has none."""
-        variances = np.maximum(np.diag(self.covariance.reported), 0)
+        variances = np.maximum(self.covariance.variances, 0)
         return np.where(self.held.on_bound, np.nan, np.sqrt(variances))
 
     @cached_property
@@ -227,7 +256,7 @@ class Fit(Generic[S_co]):
         return isinstance(options.scale_for(family), str) or dispersed or options.groups is not None
 
     @property
-    def df_denom(self) -> int:
+    def df_denom(self) -> Any:
         """The degrees of freedom of t and F."""
         groups = self.options.groups
         return self.df_resid if groups is None else int(groups.max())
@@ -248,7 +277,7 @@ class Fit(Generic[S_co]):
     @cached_property
     def doubts(self) -> list[Note]:
         """The warnings that bear on the rates, which every table and forecast repeats."""
-        singular = self.converged and np.isnan(self.covariance.normalized).any()
+        singular = self.converged and self.covariance.is_singular
         return (
             self.estimator.notes(self) + [_SINGULAR] * bool(singular) + self.structure.notes(self)
         )
@@ -262,7 +291,7 @@ class Fit(Generic[S_co]):
             notes += lone_cluster_notes(jacobian, options.groups, self.names)
         elif options.is_robust:
             notes += exact_rows_notes(self.point, self._held_rows, self.sample.frame.index)
-        return notes
+        return notes if self.spec.penalty is None else notes + infancy_notes(self)
 
     @cached_property
     def remarks(self) -> list[str]:
@@ -285,13 +314,20 @@ class Fit(Generic[S_co]):
 
     def without_data(self) -> Self:
         """Return what summaries, tests and predictions need."""
-        kept = "bse", "use_t", "doubts", "notes", "remarks"
+        kept = "bse", "use_t", "doubts", "notes", "remarks", "n_params", "smooths"
         lasting = {name: getattr(self, name) for name in kept}
         sums = self.statistics.without_data()
         return self._changed(**lasting, statistics=sums, spec=self.spec.without_data())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("point", "informative")}
+        passing = "point", "informative", "balance"
+        return {name: value for name, value in vars(self).items() if name not in passing}
+
+    def _scale(self) -> float:
+        scale = self.options.scale_for(self.likelihood.family)
+        if (isinstance(scale, str) or self.options.is_robust) and self.df_resid == 0:
+            raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
+        return self.estimator.scatter(self, scale) if isinstance(scale, str) else scale
 
     def _changed(self, **changes: Any) -> Self:
         other = copy.copy(self)

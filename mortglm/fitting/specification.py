@@ -11,6 +11,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.engine.families import Family
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
+from mortglm.engine.penalty import Penalty
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.structure import Structure
 from mortglm.samples.design import require_rows
@@ -32,6 +33,8 @@ class Specification(Generic[S_co]):
         The parameters: the formula's, then the model's own, then the family's.
     coordinates : Coordinates
         From reported parameters to the well-scaled working ones, and back.
+    penalty : Penalty or None
+        The structure's; in the specification of a fit, with the weights that it chose.
     """
 
     sample: Sample
@@ -43,6 +46,7 @@ class Specification(Generic[S_co]):
     coordinates: Coordinates
     nobs: int
     _likelihood: Likelihood | None
+    penalty: Penalty | None = None
 
     @classmethod
     def of(
@@ -53,8 +57,13 @@ class Specification(Generic[S_co]):
         name: str,
         keywords: Mapping[str, Any],
     ) -> "Specification[Any]":
+        if (penalty := structure.penalty) is not None and estimator.manner:
+            raise ValueError(
+                f"{estimator.label} is found {estimator.manner}, so it cannot take the penalty of "
+                f"{penalty.smooths[0].name}. Use a spline without one, such as cr(age, df=8)."
+            )
         estimator.prepare(sample, structure)
-        likelihood = Likelihood(structure.predictor, estimator.criterion(sample.deaths))
+        likelihood = Likelihood(structure.predictor, estimator.criterion(sample.deaths), penalty)
         # Values per row become the names of columns, which mean the same on other rows.
         restated = dict(keywords)
         for role in sample.roles.keys() & keywords.keys():
@@ -62,13 +71,17 @@ class Specification(Generic[S_co]):
         if estimator.sigma is not None:
             restated["sigma"] = estimator.sigma
         derived = likelihood.names, Coordinates(structure.predictor.basis), len(sample), likelihood
-        spec = cls(sample, structure, estimator, name, restated, *derived)
-        require_rows(spec.nobs, spec.n_params + likelihood.family.profiles_scale)
+        spec = cls(sample, structure, estimator, name, restated, *derived, penalty)
+        unpenalised = spec.n_params - (penalty.rank if penalty else 0)
+        require_rows(spec.nobs, unpenalised + likelihood.family.profiles_scale)
         return spec
+
+    def with_penalty(self, penalty: Penalty | None) -> Self:
+        return replace(self, penalty=penalty, _likelihood=replace(self.likelihood, penalty=penalty))
 
     @property
     def n_params(self) -> int:
-        """The number of free parameters."""
+        """The number of free parameters, with those that are penalised counted in full."""
         return len(self.names) - self.structure.n_constraints
 
     @property
@@ -82,13 +95,13 @@ class Specification(Generic[S_co]):
         """Whether the solver can fit many data sets at once."""
         # A stack of correlated problems would hold rows squared numbers for each.
         plain = not self.estimator.manner and self.estimator.sigma is None
-        return plain and self.likelihood.predictor.stackable
+        return plain and self.penalty is None and self.likelihood.predictor.stackable
 
     def at(self, working: Array) -> Point:
         """Evaluate the model's `loglike`, which an estimating equation leaves to the deaths."""
         likelihood = self.likelihood
         if self.estimator.by_likelihood:
-            likelihood = Likelihood(likelihood.predictor, self.sample.deaths)
+            likelihood = Likelihood(likelihood.predictor, self.sample.deaths, self.penalty)
         with np.errstate(all="ignore"):
             return likelihood.at(working)
 
@@ -115,7 +128,8 @@ class Specification(Generic[S_co]):
             rows = np.broadcast_to(np.arange(self.nobs), response.shape)
             predictor, family = predictor.select(rows), family.select(rows)
         observed: Any = replace(family, response=response)
-        return Likelihood(predictor, self.estimator.criterion(observed) if deaths else observed)
+        family = self.estimator.criterion(observed) if deaths else observed
+        return Likelihood(predictor, family, self.penalty)
 
     def on_rows(self, wanted: Array) -> tuple[Source, dict[str, Any]]:
         """Return the arguments that build this model on some rows of its source."""

@@ -14,7 +14,7 @@ class Statistics:
     """Observations beside their fitted rates. A leading axis gives one value for each problem."""
 
     def __init__(
-        self, family: Family, log_rate: Array, extra: Array, n_params: int, nobs: Any = None
+        self, family: Family, log_rate: Array, extra: Array, n_params: float, nobs: Any = None
     ) -> None:
         self.family, self.log_rate, self.extra = family, log_rate, extra
         self.nobs = log_rate.shape[-1] if nobs is None else nobs  # a stack's rows are padded

@@ -9,9 +9,10 @@ import pandas as pd
 
 from mortglm._messages import Note
 from mortglm._typing import Array
+from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
-from mortglm.samples.design import ColumnDesign, Design
 from mortglm.samples.sample import Sample
+from mortglm.samples.smooths import AnyDesign
 
 
 class Structure(ABC):
@@ -29,6 +30,8 @@ class Structure(ABC):
         The lines by which a summary states the model.
     n_constraints : int
         How many constraints identify the parameters.
+    penalty : Penalty or None
+        What is penalised in its smooth terms.
     integration : str or None
         How a rate is averaged over its age group, if it is.
     params_attrs : dict
@@ -37,11 +40,12 @@ class Structure(ABC):
         The design and the predictor of the fitted rows.
     """
 
-    designs: list[Design | ColumnDesign]
+    designs: list[AnyDesign]
     variables: list[str]
     terms: dict[str, slice]
     equation: list[str]
     n_constraints = 0
+    penalty: Penalty | None = None
     integration: str | None = None
 
     def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:
@@ -57,6 +61,10 @@ class Structure(ABC):
     def default_width(self, frame: pd.DataFrame) -> Array:
         """Return the widths of new rows that come without any."""
         return np.ones(len(frame))
+
+    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
+        """Return the variance of smooths past their grids, under penalties of 1: axes by rows."""
+        raise NotImplementedError
 
     def notes(self, fit: Any) -> list[Note]:
         """Return what is doubtful in a `Fit` of this structure."""

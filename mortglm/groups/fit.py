@@ -61,7 +61,8 @@ class GroupedResults:
         self.llf, self.scale = table["llf"], table["scale"]
         self.deviance, self.pearson_chi2 = table["deviance"], table["pearson_chi2"]
         self.aic, self.bic = table["aic"], table["bic"]
-        self.nobs, self.df_resid = (table[n].fillna(0).astype(int) for n in ("nobs", "df_resid"))
+        self.nobs, left = table["nobs"].fillna(0).astype(int), table["df_resid"].fillna(0)
+        self.df_resid = left if (left % 1).any() else left.astype(int)  # a penalty leaves fractions
 
         failed = sorted(causes)
         self.converged = pd.Series(~np.isin(np.arange(len(keys)), failed), keys, name="converged")

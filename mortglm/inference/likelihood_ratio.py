@@ -11,7 +11,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
 from mortglm.inference.chi_bar import mixture_weights, tail
-from mortglm.inference.nesting import Embedding, embed
+from mortglm.inference.nesting import Embedding, embed, embed_smooth
 from mortglm.inference.null_draws import NullDraws
 from mortglm.inference.same_data import (
     match_least_squares,
@@ -19,6 +19,7 @@ from mortglm.inference.same_data import (
     require_comparable,
     warn_if_unconverged,
 )
+from mortglm.inference.smooth_ratio import smooth_test
 
 _ROUNDING = 1e-7  # of twice a difference of log-likelihoods
 
@@ -31,11 +32,12 @@ class LikelihoodRatioTest:
     ----------
     statistic : float
         Twice the gain in log-likelihood, over `scale`. An F statistic is also divided by `df`.
-    df : int
-        The difference in free parameters.
+    df : int or float
+        The difference in free, or effective, parameters.
     pvalue : float
-    distribution : {"chi2", "F", "chi-bar2", "F-bar", "simulated"}
-        Those with "bar" are mixtures, for a null hypothesis on a bound.
+    distribution : {"chi2", "F", "chi-bar2", "F-bar", "simulated", "restricted"}
+        Those with "bar" are mixtures, for a null hypothesis on a bound. "restricted" is for fits
+        with smooth terms, whose p-value is that of the restricted likelihood ratio in `notes`.
     weights : dict
         The mixture's weight for each number of degrees of freedom.
     scale : float
@@ -51,7 +53,7 @@ class LikelihoodRatioTest:
     """
 
     statistic: float
-    df: int
+    df: float
     pvalue: float
     distribution: str
     weights: dict[int, float]
@@ -66,7 +68,7 @@ class LikelihoodRatioTest:
         kind, below = ("Likelihood-ratio", "") if self.df_denom is None else ("F", self.df_denom)
         lines = [
             f"{kind} test of {self.null} against {self.alternative}",
-            f"statistic = {self.statistic:.3f}, df = {self.df}{below and f' and {below}'}, "
+            f"statistic = {self.statistic:.3f}, df = {self.df:.6g}{below and f' and {below}'}, "
             + (f"scale = {self.scale:.4g}, " if self.scale != 1 else "")
             + f"p-value = {self.pvalue:.3g}",
         ]
@@ -84,6 +86,11 @@ class LikelihoodRatioTest:
         return "\n".join(textwrap.fill(line, 88) for line in lines + self.notes)
 
 
+def by_size(fit: Fit) -> tuple[int, float]:
+    """Order fits so that one which contains another comes after it, whatever their penalties."""
+    return fit.n_coefficients, -(fit.spec.penalty.rank if fit.spec.penalty else 0)
+
+
 def likelihood_ratio_test(
     fits: list[Fit],
     nsim: int | None = None,
@@ -92,8 +99,13 @@ def likelihood_ratio_test(
     progress: bool = True,
 ) -> LikelihoodRatioTest:
     """Test the smaller of two named fits against the larger."""
-    small, large = fits = sorted(fits, key=lambda fit: fit.n_params)
+    small, large = fits = sorted(fits, key=by_size)
     (test,) = sequential_tests(fits, asymptotic=nsim is None)
+    if nsim is not None and test.distribution == "restricted":
+        raise ValueError(
+            "nsim= is not available with smooth terms. Leave it out: their p-value is simulated "
+            "already, and allows for the choice of the penalty."
+        )
     if nsim is None:
         if rng is not None or n_jobs is not None:
             idle = "n_jobs" if rng is None else "rng"
@@ -135,8 +147,17 @@ def _test(
     if large.estimator.by_likelihood:
         gain = 2 * float(large.statistics.llf - small.statistics.llf) / scale
     else:
-        gain = 2 * float(large.point.value - small.point.value) / scale
+        gain = 2 * float(large.point.terms.value - small.point.terms.value) / scale
     gain = 0.0 if -100 * _ROUNDING < gain < _ROUNDING else gain
+    if embedding.null is not None:
+        order = _require_one_criterion(small, large)
+        ratio, pvalue = smooth_test(small, large, embedding.null, order, scale, df_denom)
+        notes.append(
+            "With smooth terms the statistic is no chi-square, so the p-value is that of the "
+            f"restricted likelihood ratio, {ratio:.3f}, which allows for the choice of a penalty."
+        )
+        rest = scale, None, small.name, large.name
+        return LikelihoodRatioTest(gain, df, pvalue, "restricted", {}, *rest, [], notes)
 
     weights = mixture_weights(embedding.covariance)
     dfs = np.arange(df + 1 - len(weights), df + 1)
@@ -173,9 +194,15 @@ def _test(
 
 def _require_nested(small: Fit, large: Fit) -> Embedding:
     order = _require_one_criterion(small, large)
-    if small.n_params == large.n_params:
-        cause = f"both have {small.n_params} free parameters, so neither restricts the other"
-    elif embedding := embed(small, large, order):
+    smooth = small.spec.penalty or large.spec.penalty
+    if smooth and small.sample.family is not large.sample.family:
+        raise ValueError(
+            "Fits with smooth terms are tested within one family. For overdispersion, see the "
+            "interval of the dispersion, or rank the fits by AIC with mg.compare."
+        )
+    if by_size(small) == by_size(large):
+        cause = f"both have {small.n_coefficients} free parameters, so neither restricts the other"
+    elif embedding := (embed_smooth if smooth else embed)(small, large, order):
         return embedding
     else:
         cause = f"{large.name} cannot reproduce every set of rates that {small.name} can give"

@@ -14,8 +14,10 @@ import numpy as np
 from scipy import linalg
 
 from mortglm._typing import Array
+from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import DispersionTerms, Terms
+from mortglm.engine.information import Information
 from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import feasible, solve
@@ -26,6 +28,8 @@ _EXACT = 1e-9  # the largest error in a log rate that counts as none
 _NUDGE = 0.2  # the most that one parameter moves the vector of log rates, on the way to a point
 # The solver stops once a step gains little, so heavy weights carry it on to rounding error.
 _PRECISION = 1e10
+# Beside that, a penalty this light settles what no row does, and moves no rate by more than this.
+_LIGHT, _NEARLY = 1e-1, 1e-5
 
 
 class Embedding(NamedTuple):
@@ -34,6 +38,7 @@ class Embedding(NamedTuple):
     on_bound: list[str]  # the parameters that it puts on a bound
     covariance: Array  # of the unrestricted estimates of the quantities so bounded
     unidentified: int  # the number of parameters that lose their effect under it
+    null: Array | None = None  # with smooths: the parameters that give the smaller fit's rates
 
 
 def embed(small: Fit, large: Fit, order: Array) -> Embedding | None:
@@ -53,6 +58,22 @@ def embed(small: Fit, large: Fit, order: Array) -> Embedding | None:
             covariance = outer.covariance(bounds, [fitted, params])
     names = [large.likelihood.names[index] for index in np.flatnonzero(bounds.any(axis=0))]
     return Embedding(names, covariance, 0)
+
+
+def embed_smooth(small: Fit, large: Fit, order: Array) -> Embedding | None:
+    """Do the same where either has a penalty, which restricts neither."""
+    with np.errstate(all="ignore"):
+        inner, outer = _Space(small), _Space(large)
+        params = outer.reproduce(*inner.image(inner.generic_point(), order), outer.estimate)
+        if params is None:
+            return None
+        if outer.count_unidentified(params):
+            raise ValueError(
+                f"{small.name} leaves parameters of {large.name} unidentified, for which fits with "
+                "smooth terms have no test. Rank them by AIC with mg.compare."
+            )
+        null = outer.reproduce(*inner.image(inner.estimate, order), params)
+    return None if null is None else Embedding([], np.empty((0, 0)), 0, null)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +105,12 @@ class _Space:
 
     def __init__(self, fit: Fit) -> None:
         self.likelihood, self.estimate = fit.likelihood, fit.working
-        self.restriction = fit.imposed
+        self.restriction, penalty = fit.imposed, fit.spec.penalty
+        self.light = penalty and penalty.weighted(np.full(len(penalty.weights), _LIGHT))
         # The change in each parameter that moves the vector of log rates by one.
-        sensitivity = self._geometry(self.estimate).diagonal()
+        sensitivity = np.ones(len(self.estimate))
+        own = self._geometry(self.estimate).diagonal()
+        sensitivity[: len(own)] = own
         self.unit = 1 / np.sqrt(np.where(sensitivity > 0, sensitivity, 1.0))
 
     def image(self, params: Array, order: Array) -> tuple[Array, float]:
@@ -119,22 +143,25 @@ class _Space:
         ones = np.ones_like(log_rate)
         rows = log_rate, ones, self.likelihood.family.width, _PRECISION * ones
         kind = _DispersedTarget if dispersed else _Target
-        problem = Likelihood(
-            self.likelihood.predictor, kind(*rows, TRANSFORMS["log"], True, dispersion)
-        )
+        target = kind(*rows, TRANSFORMS["log"], True, dispersion)
+        problem = Likelihood(self.likelihood.predictor, target, self.light)
         for starts, maxiter in (([near], 25), (None, 100)):
             with suppress(ValueError):  # a start may be degenerate, or far from the constraints
                 params = solve(
                     problem, starts, restriction=self.restriction, maxiter=maxiter, scoring=True
                 ).params
                 found, own = self.image(params, np.arange(len(ones)))
-                if np.abs(np.append(found - log_rate, own - dispersion)).max() < _EXACT:
+                error = np.abs(np.append(found - log_rate, own - dispersion)).max()
+                if error < (_NEARLY if self.light else _EXACT):
                     return params
         return None
 
     def count_unidentified(self, params: Array) -> int:
         """Count the directions, inside the constraints, in which the rates do not change."""
-        geometry, normals = self._geometry(params), self._normals(params)
+        if isinstance(own := self._geometry(params), BandedInformation):
+            return 0  # its log rates are linear, so no parameter can lose its effect
+        extra = np.eye(len(self.likelihood.family.extra_names))
+        geometry, normals = linalg.block_diag(own.dense(), extra), self._normals(params)
         geometry = geometry * self.unit * self.unit[:, None] + normals @ normals.T
         shrink = 1 / np.sqrt(np.maximum(geometry.diagonal(), 1))
         values = linalg.eigvalsh(geometry * shrink * shrink[:, None], check_finite=False)
@@ -172,11 +199,9 @@ class _Space:
         free = length > 1e-9 * np.linalg.norm(scaled, axis=1)
         return self.likelihood.bounds[free], slopes[free] / length[free, None]
 
-    def _geometry(self, params: Array) -> Array:
-        """Return J'J, for the Jacobian J of the log rates and the dispersion."""
+    def _geometry(self, params: Array) -> Information:
+        """Return J'J, for the Jacobian J of the log rates, with any light penalty."""
         own = self.likelihood.split(params)[0]
         rates = self.likelihood.predictor.at(own)
-        matrix = np.eye(len(params))
         information = rates.information(np.ones_like(rates.log_rate), None)
-        matrix[: len(own), : len(own)] = information.dense()
-        return matrix
+        return information if self.light is None else information.plus(self.light.entries)

@@ -31,20 +31,20 @@ class Prediction:
     @np.errstate(all="ignore")  # a fit that ran away has warned already
     def __init__(self, fit: Fit, rows: "NewRows") -> None:
         self._rows, self._errors = rows, fit.error_distribution
-        rates, covariance = rows.rates(fit.working), fit.covariance.working
+        rates = rows.rates(fit.working)
         if rows.which == "linear":
             self._centre, jacobian = rates.linear()
             value, slope, stretch = self._centre, np.ones(1), np.ones(1)
         else:
             # The interval is built where the rate is nearest to linear, so it keeps its range.
-            self._transform, jacobian = fit.structure.transform, rates.jacobian()
+            self._transform = fit.structure.transform
+            jacobian = rates.jacobian() if fit.spec.penalty is None else rates.sparse_jacobian()
             with np.errstate(all="ignore"):
                 if not np.isfinite(self._transform.forward(rates.log_rate, rows.width)[0]).all():
                     self._transform = TRANSFORMS["log"]
             self._centre, stretch, _ = self._transform.forward(rates.log_rate, rows.width)
             value, slope = rows.quantity(rates.log_rate)
-        size = jacobian.shape[1]
-        sd = np.sqrt(np.maximum(((jacobian @ covariance[:size, :size]) * jacobian).sum(axis=1), 0))
+        sd = np.sqrt(fit.covariance.along(jacobian) + _beyond_grids(fit, rows, jacobian))
         self._sd = sd * stretch
         self.predicted = self.predicted_mean = pd.Series(rows.spread(value), rows.index)
         self.se = self.se_mean = pd.Series(rows.spread(sd * slope), rows.index)
@@ -65,6 +65,16 @@ class Prediction:
         values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, index=self._rows.index, columns=names)
+
+
+def _beyond_grids(fit: Fit, rows: "NewRows", jacobian: Any) -> Array | float:
+    """Return the variance from the bends that smooths may take past the ends of their grids."""
+    if (penalty := fit.spec.penalty) is None:
+        return 0.0
+    # A smooth's weights sum to 1 in each row, so its columns sum to the row's slope in it.
+    slopes = np.array([jacobian[:, smooth.where].sum(axis=1) for smooth, _ in penalty.axes])
+    drifts = fit.structure.drift(rows.frame, rows.width) * slopes**2
+    return fit.covariance.scale * np.where(drifts > 0, drifts / penalty.weights[:, None], 0).sum(0)
 
 
 def predict(fit: Fit, exog: Any = None, which: str = "rate", /, **columns: Any) -> pd.Series:
@@ -108,7 +118,7 @@ class NewRows:
         say.require_columns(frame, *needed)
         self.index = frame.index
         self._complete = frame[list(dict.fromkeys(needed))].notna().all(axis=1).to_numpy()
-        frame = frame if self._complete.all() else frame[self._complete]
+        self.frame = frame = frame if self._complete.all() else frame[self._complete]
 
         self.width = (
             _positive(frame, roles["width"]) if has_width else structure.default_width(frame)

@@ -25,7 +25,8 @@ def score_test(fit: Fit, r_matrix: Any) -> ContrastResults:
         return _score_test(fit, Constraints.parse(r_matrix, fit.names))
     if fit.restriction is None:
         raise ValueError('score_test needs a hypothesis, such as "makeham = 0".')
-    return _score_test(estimate(fit.spec, fit.options), fit.restriction)
+    free = estimate(fit.spec, fit.options, select=fit.estimate.select)
+    return _score_test(free, fit.restriction)
 
 
 def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:

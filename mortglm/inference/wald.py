@@ -56,11 +56,11 @@ def each_tested(
 ) -> ContrastResults:
     """Test each equation alone. One that the fit holds fixed has no standard error."""
     effect = hypothesis.matrix @ fit.params
-    rows, covariance = _rows_and_covariance(fit, hypothesis, cov_p)
+    rows, spread = _rows_and_spread(fit, hypothesis, cov_p)
     fixed = _touches_bound(fit, hypothesis)
     if len(fit.held.constraints):
         fixed |= fit.held.constraints.spans(hypothesis.matrix)
-    sd = np.sqrt(np.where(fixed, np.nan, ((rows @ covariance) * rows).sum(axis=1)))
+    sd = np.sqrt(np.where(fixed, np.nan, (spread * rows).sum(axis=1)))
     statistic = (effect - hypothesis.values) / sd
     shared = {"effect": effect, "sd": sd, "df_denom": fit.df_denom}
     if fit.use_t if use_t is None else use_t:
@@ -87,8 +87,8 @@ def wald_test(
     if _touches_bound(fit, hypothesis).any():
         statistic = np.nan
     elif invcov is None:
-        rows, covariance = _rows_and_covariance(fit, hypothesis, cov_p)
-        statistic = distance(gap, rows @ covariance @ rows.T)
+        rows, spread = _rows_and_spread(fit, hypothesis, cov_p)
+        statistic = distance(gap, spread @ rows.T)
     else:
         statistic = float(gap @ np.asarray(invcov) @ gap)
     value = statistic if scalar else np.array([[statistic]])
@@ -104,13 +104,21 @@ def wald_test_terms(
 ) -> WaldTestResults:
     if not scalar:
         say.no_effect("scalar", "on this table, which always holds plain numbers")
-    identity = np.eye(len(fit.params))
-    terms = {name: identity[where] for name, where in fit.structure.terms.items()}
+    # A penalised term or run has a test of its own.
+    smooth = {name for s in fit.smooths for name in (s.name, s.name.partition(": ")[0])}
+    terms, runs = (
+        {
+            n: np.eye(at.stop - at.start, len(fit.params), at.start)
+            for n, at in own.items()
+            if n not in smooth
+        }
+        for own in (fit.structure.terms, fit.structure.runs)
+    )
     tested = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
     for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
         say.require_choice("combine_terms", part, [part] if part in " ".join(terms) else terms)
         tested.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
-    tested += [(name, np.diff(identity[at], axis=0)) for name, at in fit.structure.runs.items()]
+    tested += [(name, np.diff(rows, axis=0)) for name, rows in runs.items()]
 
     known = fit.held.constraints.matrix
     tests = []  # a combination may have the name of a term
@@ -131,7 +139,9 @@ def wald_test_terms(
         ]
         for _, test in tests
     ]
-    frame = pd.DataFrame(table, index=[name for name, _ in tests], columns=columns)
+    table += [[*s.test, s.edf, fit.df_denom][: len(columns)] for s in fit.smooths]
+    names = [name for name, _ in tests] + [s.name for s in fit.smooths]
+    frame = pd.DataFrame(table, index=names, columns=columns)
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=frame)
 
 
@@ -157,11 +167,13 @@ def distance(gap: Array, covariance: Array) -> float:
     return float((((gap / sd) @ vectors) ** 2 / values).sum())
 
 
-def _rows_and_covariance(fit: Fit, hypothesis: Constraints, cov_p: Any) -> tuple[Array, Array]:
+def _rows_and_spread(fit: Fit, hypothesis: Constraints, cov_p: Any) -> tuple[Array, Array]:
+    """Return the rows of a hypothesis, and those rows times the covariance."""
     if cov_p is not None:
-        return hypothesis.matrix, in_order(fit, cov_p)
+        return hypothesis.matrix, hypothesis.matrix @ in_order(fit, cov_p)
     # Working coordinates keep the digits that raw powers of age or year would cancel.
-    return fit.coordinates.gradient_to_working(hypothesis.matrix), fit.covariance.working
+    rows = fit.coordinates.gradient_to_working(hypothesis.matrix)
+    return rows, fit.covariance.times(rows)
 
 
 def _touches_bound(fit: Fit, hypothesis: Constraints) -> Array:

@@ -8,10 +8,13 @@ import pandas as pd
 
 from mortglm._messages import label
 from mortglm._typing import Array
+from mortglm.engine.penalty import Roughness
 from mortglm.laws.predictor import Shape
 from mortglm.laws.quadrature import Nodes
-from mortglm.samples.design import ColumnDesign, Design, terms_among, whitening_basis
+from mortglm.samples.design import Design, terms_among, whitening_basis
+from mortglm.samples.formulas import split
 from mortglm.samples.sample import Sample
+from mortglm.samples.smooths import AnyDesign, SmoothDesign, learn_design
 
 
 class Part(ABC):
@@ -27,15 +30,18 @@ class Part(ABC):
         What it learnt from formulas.
     terms, runs : dict
         Among its coefficients: those tested together, and runs of like ones, such as ``level``.
+    smooths : sequence of Roughness
+        What is penalised. Only the first part has any.
     stackable : bool
         Whether many data sets may be solved at once.
     """
 
     names: list[str]
     variables: Sequence[str]
-    designs: Sequence[Design | ColumnDesign] = ()
+    designs: Sequence[AnyDesign] = ()
     terms: Mapping[str, slice] = {}
     runs: Mapping[str, slice] = {}
+    smooths: Sequence[Roughness] = ()
     stackable = True
 
     @abstractmethod
@@ -47,13 +53,15 @@ class FormulaPart(Part):
     """The right side of the model's formula, or its ``exog``, less the columns `without`."""
 
     def __init__(self, sample: Sample, nodes: Nodes, without: Collection[str] = ()) -> None:
-        design = sample.design(nodes.frame)
+        design = formula_design(sample, nodes.frame)
         self._kept = [i for i, name in enumerate(design.names) if name not in without]
         self.names, self.terms = (
             [design.names[i] for i in self._kept],
             terms_among(design, self._kept),
         )
         self.variables, self.designs = design.variables, [design]
+        if isinstance(design, SmoothDesign):
+            self.smooths = design.roughness(len(self.names) - design.size)
 
     def matrix(self, nodes: Nodes) -> Array:
         matrix = nodes.by_row(self.designs[0].matrix(None if nodes.fitted else nodes.frame))
@@ -113,6 +121,14 @@ class Scaled(Part):
     def matrix(self, nodes: Nodes) -> Array:
         own = self._parameter.on(None if nodes.fitted else nodes.rows).design
         return (own * self._by(nodes.rows)[:, None])[:, None].repeat(len(nodes.rule.shares), 1)
+
+
+def formula_design(sample: Sample, frame: pd.DataFrame) -> AnyDesign:
+    """Learn the model's right side. A smooth's grid also covers the rows that were left out."""
+    if (source := sample.source).formula is None:
+        return sample.design(frame)
+    extent = source.frame if frame is sample.frame else frame
+    return learn_design(split(source.formula)[1], frame, source.environment, extent)
 
 
 def formula_alone(sample: Sample, nodes: Nodes) -> list[Part]:

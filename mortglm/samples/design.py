@@ -13,7 +13,7 @@ from scipy import linalg
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
-from mortglm.samples.formulas import Namespace, caret_hint, describe, mentions
+from mortglm.samples.formulas import Namespace, caret_hint, describe, mentions, smooths_in
 from mortglm.samples.size import require_few_columns
 
 _KEEP_NAN = patsy.NAAction(NA_types=[])
@@ -23,6 +23,12 @@ class Design:
     """The right side of a formula, with the levels and knots that it learnt from a frame."""
 
     def __init__(self, formula: str, frame: pd.DataFrame, namespace: Namespace) -> None:
+        if smooths := smooths_in(formula, namespace):
+            raise ValueError(
+                f"{min(smooths)}() cannot stand in {formula!r}. A smooth is a term of a law's own "
+                'formula, or of the formula of a piece of a surface, as in beta="ps(age)". '
+                "Elsewhere, use a spline without a penalty, such as cr(age, df=4)."
+            )
         self.formula, self._namespace = formula, namespace
         self.variables = [name for name in mentions(formula).values if name in frame.columns]
         self._index = frame.index
@@ -171,7 +177,7 @@ def require_finite(matrix: Array, names: list[str], index: pd.Index) -> None:
         )
 
 
-def terms_among(design: Design | ColumnDesign, kept: Any) -> dict[str, slice]:
+def terms_among(design: Any, kept: Any) -> dict[str, slice]:
     """Return the positions of the design's terms once only the columns `kept` remain."""
     ends = {
         n: np.searchsorted(kept, [at.start, at.stop]).tolist() for n, at in design.terms.items()

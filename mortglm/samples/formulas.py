@@ -18,6 +18,7 @@ from mortglm._frames import to_pandas
 from mortglm._messages import suggestion
 from mortglm.samples.size import require_few_terms
 
+SMOOTHS = frozenset({"ps", "wh"})
 _FROM_R = {"factor": "C", "ns": "cr", "scale": "standardize", "ifelse": "np.where"}
 
 
@@ -119,6 +120,12 @@ def mentions(formula: str) -> Mentions:
     return Mentions(tuple(values), tuple(callables), frozenset(bare), frozenset(inside))
 
 
+def smooths_in(formula: str, environment: Any) -> frozenset[str]:
+    """Return the smooths that a formula calls. A function of the user's own comes first."""
+    called = SMOOTHS.intersection(mentions(formula).callables)
+    return frozenset(name for name in called if not callable(environment.get(name)))
+
+
 def capture(
     formulas: Iterable[str], columns: Collection[Any], environment: Any
 ) -> tuple[list[str], Namespace]:
@@ -132,6 +139,8 @@ def capture(
         for name in (*found.values, *found.callables):
             if name in columns and name in found.values:
                 used[name] = None
+            elif name not in found.values and name in smooths_in(formula, environment):
+                continue
             elif name in environment:
                 value = environment[name]
                 value = value if hasattr(value, "columns") else to_pandas(value)

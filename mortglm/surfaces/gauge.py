@@ -38,6 +38,7 @@ class Gauge:
 
     def __init__(self, layout: Layout, conditions: list[Condition]) -> None:
         self._size, self.products = layout.size, list(_products(layout))
+        self._penalised = [_is_penalised(layout, group) for group in self.products]
         self.conditions: list[Condition] = []
         self.on_piece: dict[str, Array] = {}
         for name in layout.pieces:
@@ -77,9 +78,16 @@ class Gauge:
         )
 
     def step_constraints(self, params: Array) -> Array:
-        """Keep steps orthogonal to the loadings: unlike a fixed sum, that never degenerates."""
-        pairs = (pair for group in self.products for pair in product(group.loadings, repeat=2))
-        return np.vstack([self._linear, *(self._row(own, params[other]) for own, other in pairs)])
+        """Keep steps orthogonal to the loadings: unlike a fixed sum, that never degenerates.
+
+        But a penalty changes with the scale, so under one the sum must stay fixed.
+        """
+        rows = (
+            self._row(own, 1.0 if penalised else params[other])
+            for group, penalised in zip(self.products, self._penalised, strict=True)
+            for own, other in product(group.loadings, repeat=2)
+        )
+        return np.vstack([self._linear, *rows])
 
     def normalize(self, params: Array) -> Array:
         params = params.copy()
@@ -127,6 +135,16 @@ def centred(layout: Layout, name: str, degree: int = 0) -> list[Condition]:
         weights[where] = ((levels[where] - levels[where].mean()) / (np.ptp(levels) or 1)) ** degree
         conditions.append(Condition(name, weights, f"sum({factor}{name}) = 0"))
     return conditions
+
+
+def _is_penalised(layout: Layout, group: Product) -> bool:
+    smooth = [name for name in (*group.loading_names, *group.index_names) if name in layout.smooth]
+    if smooth and len(group.loadings) > 1:
+        raise ValueError(
+            f"{smooth[0]} cannot have a penalty, as several like terms are rotated to be "
+            "orthogonal. Use one bilinear term, or a spline such as cr(age, df=8)."
+        )
+    return bool(smooth)
 
 
 def _restrictions(layout: Layout, name: str) -> list[Condition]:

@@ -11,8 +11,11 @@ from scipy import linalg
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.engine.penalty import Penalty
 from mortglm.samples.design import Design
 from mortglm.samples.formulas import Namespace, mentions
+from mortglm.samples.smooths import SmoothDesign, learn_design
+from mortglm.surfaces.smooth_pieces import piece_roughness, to_coefficients
 from mortglm.surfaces.terms import Piece, Term, factor_formula
 from mortglm.tables.ages import whole_if_possible
 
@@ -94,6 +97,8 @@ class Layout:
     ----------
     pieces, where, levels
         For each piece's name: the piece, its slice of the parameters, and its sorted levels.
+    smooth
+        The design of each piece whose formula has a smooth term.
     fitted
         The terms on the rows that were learnt from.
     """
@@ -119,6 +124,7 @@ class Layout:
 
         placed = {n: Placed(p, self.where[n], found[p.axes][0]) for n, p in self.pieces.items()}
         self._bases = {n: _basis(placed[n], f, cells, namespace) for n, f in restrict.items()}
+        self.smooth = {n: d for n, d in self._bases.items() if isinstance(d, SmoothDesign)}
         self._factors: dict[str, Design] = {}
         self.fitted = [
             PlacedTerm(
@@ -141,6 +147,10 @@ class Layout:
         matrix = self._bases[name].matrix()
         size = np.linalg.norm(matrix, axis=0)
         return linalg.orth(matrix[:, size > 0] / size[size > 0], rcond=1e-12)
+
+    def penalty(self) -> Penalty | None:
+        pieces = (piece_roughness(n, d, self.where[n].start) for n, d in self.smooth.items())
+        return Penalty.of([smooth for piece in pieces for smooth in piece])
 
     def populations(self, name: str) -> list[Array]:
         """Return the positions, within a piece, of each population's values."""
@@ -166,7 +176,7 @@ class Layout:
         if piece.by_population:
             own = self.levels[piece.name].get_level_values(0) == population
         frame = pd.DataFrame({piece.axis: times, "population": population})
-        return _extension(design.matrix()[own], design.matrix(frame))
+        return _extension(design, frame, own)
 
     def factor(self, expression: str, frame: pd.DataFrame) -> Array:
         """Evaluate a term's known factor on new cells."""
@@ -206,8 +216,7 @@ class Layout:
         if (codes >= 0).all():
             return Placed(piece, where, codes)
         if piece.name in self._bases:
-            design = self._bases[piece.name]
-            extension = _extension(design.matrix(), design.matrix(frame))
+            extension = _extension(self._bases[piece.name], frame)
             return Placed(piece, where, np.arange(len(frame)), extension)
         remedy = "" if piece.axis == "age" else " For years ahead, use forecast()."
         raise ValueError(
@@ -217,8 +226,11 @@ class Layout:
         )
 
 
-def _extension(fitted: Array, new: Array) -> Array:
-    """Return the matrix from values in the span of one design to those at the rows of another."""
+def _extension(design: Design | SmoothDesign, frame: pd.DataFrame, own: Any = slice(None)) -> Array:
+    """Return the matrix from values in a design's span, at its `own` rows, to those at new ones."""
+    fitted, new = design.matrix()[own], design.matrix(frame)
+    if isinstance(design, SmoothDesign):
+        return new @ to_coefficients(design, fitted)
     size = np.maximum(np.linalg.norm(fitted, axis=0), 1e-300)
     return new / size @ np.linalg.pinv(fitted / size, rcond=1e-12)
 
@@ -236,7 +248,9 @@ def _factorize(cells: Cells, axes: tuple[str, ...]) -> tuple[Array, pd.Index]:
     )
 
 
-def _basis(placed: Placed, formula: str, cells: Cells, namespace: Namespace) -> Design:
+def _basis(
+    placed: Placed, formula: str, cells: Cells, namespace: Namespace
+) -> Design | SmoothDesign:
     """Learn a piece's restricting formula on one row per level."""
     first = np.unique(placed.codes, return_index=True)[1]
     columns = {}
@@ -247,4 +261,4 @@ def _basis(placed: Placed, formula: str, cells: Cells, namespace: Namespace) -> 
                 f"The formula {formula!r} for {placed.piece.name} uses {name!r}, which is not a "
                 f"function of {' and '.join(placed.piece.axes)} alone."
             )
-    return Design(formula, pd.DataFrame(columns, index=range(len(first))), namespace)
+    return learn_design(formula, pd.DataFrame(columns, index=range(len(first))), namespace)

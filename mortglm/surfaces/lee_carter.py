@@ -61,6 +61,7 @@ class LeeCarter(Surface):
         As for `Surface`.
     alpha, beta, kappa : str, optional
         A formula that confines the piece, such as ``beta="bs(age, df=10)"`` or ``kappa="year"``.
+        It may hold a smooth term, as in ``beta="ps(age)"``; see `Smooth`.
     terms : int
         The number of bilinear terms. Several are named ``beta1``, ``kappa1``, ``beta2``, ...;
         they are orthogonal to each other, and in order of size.

@@ -58,6 +58,7 @@ class SurfacePredictor(Predictor):
         log_rate, precision = family.crude()
         eta, slope, _ = self.transform.forward(log_rate, self.width)
         starts = starting_points(self, eta - self.offset, precision / slope**2)
+        starts = list(map(self.normalize, starts)) if self.layout.smooth else starts
         if not family.extra_names:
             return starts
         return [np.append(start, family.start_extra(self.at(start).log_rate)) for start in starts]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mortglm._messages import issue, require_choice, require_level
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
+from mortglm.fitting.smooths import warn_of_future_bends
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.quantities import Quantities
@@ -105,4 +106,5 @@ class SurfaceResults(MortalityResults):
         return [*super().__dir__(), *self._fit.structure.runs]
 
     def _rate_model(self, at: At) -> RateModel:
+        warn_of_future_bends(self._fit)
         return rate_model(self._fit, at)

@@ -62,7 +62,7 @@ class SurfaceStructure(Structure):
         self._basis = whitening_basis(exog, names)
         refuse_spanned_covariates(layout, exog, names)
         super().__init__(sample, exog, self._identify(sample, exog))
-        self.n_constraints = len(self.gauge)
+        self.n_constraints, self.penalty = len(self.gauge), layout.penalty()
 
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> SurfacePredictor:
         terms = self.layout.place(self.cells(frame), frame.index)
@@ -71,6 +71,10 @@ class SurfaceStructure(Structure):
     def default_width(self, frame: pd.DataFrame) -> Array:
         ages = as_numbers(frame[self.roles["age"]])
         return self.widths.reindex(ages, fill_value=1.0).to_numpy()
+
+    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
+        cells = pd.DataFrame(self.cells(frame))
+        return np.vstack([design.drift(cells) for design in self.layout.smooth.values()])
 
     def notes(self, fit: Any) -> list[Note]:
         return doubts.thin_notes(fit) + doubts.misfit_notes(fit)

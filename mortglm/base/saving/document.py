@@ -57,6 +57,9 @@ def _describe(fit: Fit, model_class: type, encode: Encoder) -> dict[str, Any]:
         return stored
 
     restriction = fit.restriction or Constraints.none(len(names))
+    smoothing = {}
+    if (penalty := fit.spec.penalty) is not None:
+        smoothing = {"penalties": encode(penalty.weights.tolist()), "select": estimate.select}
     return {
         "written_by": f"mortglm {sys.modules['mortglm'].__version__}",
         "model": model_class.__name__,
@@ -86,6 +89,7 @@ def _describe(fit: Fit, model_class: type, encode: Encoder) -> dict[str, Any]:
             "groups": encode(covariance.groups),
             "use_correction": covariance.use_correction,
             "use_t": encode(covariance.use_t),
+            **smoothing,
         },
         "check": {name: encode(np.asarray(value).item()) for name, value in check.items()},
         **each({"data": source.frame}, "a value in its {} is", "Use numbers, text or dates."),
@@ -152,7 +156,13 @@ def _build(saved: dict[str, Any], model_class: type) -> Any:
     covariance = CovarianceOptions.read(
         spec.sample, fit["scale"], fit["cov_type"], clusters, fit["use_t"]
     )
-    estimate = Estimate(in_order(saved["params"]), fit["method"], fit["iterations"], fit["failure"])
+    if spec.penalty is not None:
+        weights = np.array(fit["penalties"], dtype=float)
+        if weights.shape != spec.penalty.weights.shape or not (weights >= 0).all():
+            raise ValueError("Its penalties are not those of its smooth terms.")
+        spec = spec.with_penalty(spec.penalty.weighted(weights))
+    search = fit["method"], fit["iterations"], fit["failure"], fit.get("select")
+    estimate = Estimate(in_order(saved["params"]), *search)
     return results_of(model, Fit(spec, estimate, restriction, covariance))
 
 

@@ -1,0 +1,260 @@
+"""Effective degrees of freedom, and the choice of penalties by REML, BIC or AIC."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mortglm._typing import Array
+from mortglm.engine.banded import BandedInformation
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.information import Information
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.penalty import Penalty
+from mortglm.engine.solver import Problem, Solution
+
+CRITERIA = ("reml", "bic", "aic")
+
+# All in log weights, which are measured from the weight that matches the data's information.
+_LIGHTEST, _HEAVIEST = -20.0, 22.0  # beyond the heaviest, rounding would drown the data
+_STRIDE, _PROBE, _LONGEST = 2.0, 0.02, 4.0
+_SETTLED = 0.05  # a last step this short leaves an error of about its square
+_RIGID = 1e5  # times the information: a weight at which the gentlest bend is all but gone
+_CLEARLY_WORSE, _NO_GAIN = 15.0, 1e-6  # in units of log-likelihood
+_MOST_STEPS = 60
+
+
+class Balance:
+    """The data's expected information beside the penalty, at some parameters.
+
+    A dispersion is orthogonal to the rates' parameters, and takes no part.
+    """
+
+    def __init__(self, likelihood: Likelihood, params: Array, imposed: Constraints | None) -> None:
+        self.point, self.penalty = likelihood.at(params), likelihood.penalty or Penalty.none()
+        self.data: Any = self.point.rate_information(expected=True)
+        self.total = self.data.plus(self.penalty.entries)
+        held = likelihood.constraints(params).matrix
+        held = held if imposed is None else np.vstack([held, imposed.matrix])
+        self.n_free = len(params) - len(held)
+        own, extra = likelihood.split(held)
+        self.held = own[~extra.any(axis=1)]
+        self._n_extra = self.n_free - (own.shape[1] - len(self.held))
+
+    @cached_property
+    def factor(self) -> Any:
+        return self.total.factor(self.held)
+
+    @cached_property
+    def exact_factor(self) -> Any:
+        """That of the observed information, from which a band's expected one barely differs."""
+        return self.factor if self._is_banded else self.point.information().factor(self.held)
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """The log of |I + P| inside the constraints, but for a constant."""
+        if self._is_banded:
+            return float(self.factor.log_determinant)
+        scale = 1 / np.sqrt(np.maximum(self.total.diagonal(), 1e-300))
+        held, corner = self.held * scale, np.zeros((len(self.held),) * 2)
+        system = np.block([[self.total.dense() * scale * scale[:, None], held.T], [held, corner]])
+        return float(np.linalg.slogdet(system)[1] - 2 * np.log(scale).sum())
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each parameter's effective degrees of freedom: the diagonal of (I + P)^-1 I."""
+        size = self.held.shape[1]
+        if not self.factor.definite:
+            return np.full(size, np.nan)
+        if self._is_banded:
+            return self.factor.shares(self.data)
+        return (self.factor.inverse(size) * self.data.dense()).sum(axis=1)
+
+    @property
+    def edf(self) -> float:
+        return float(self.shares.sum()) + self._n_extra
+
+    @property
+    def _is_banded(self) -> bool:
+        return isinstance(self.data, BandedInformation)
+
+
+def matching_weights(penalty: Penalty, information: Information) -> Array:
+    """Return, for each axis, the weight at which the penalty is as large as the information."""
+    diagonal = np.nan_to_num(information.diagonal())
+    sizes = ((diagonal[s.where].mean(), s.spectra[axis][0].mean()) for s, axis in penalty.axes)
+    return np.array([data / own or 1.0 for data, own in sizes])
+
+
+class Choice(NamedTuple):
+    """The likelihood with its chosen weights, and its maximum."""
+
+    likelihood: Likelihood
+    solution: Solution
+    settled: bool
+
+
+def choose_penalties(
+    problem: Problem,
+    criterion: str,
+    scale: str | float = 1.0,
+    solve: Callable[[Problem], Solution] = Problem.maximise,
+) -> Choice:
+    """Minimise the criterion over the open weights, by Newton's method in their logs.
+
+    `scale` is the dispersion, or "X2" or "dev" to estimate it along the way. `solve` finds the
+    first maximum; every later one starts from a neighbour's.
+    """
+    with np.errstate(all="ignore"):
+        search = _Search(problem, criterion, scale)
+        best, settled = search.descend(search.scan(solve))
+    return Choice(best.likelihood, best.solution, settled)
+
+
+class _Trial(NamedTuple):
+    logs: Array
+    likelihood: Likelihood
+    solution: Solution
+    balance: Balance
+
+
+class _Search:
+    def __init__(self, problem: Problem, criterion: str, scale: str | float) -> None:
+        self._problem, self._criterion, self._scale = problem, criterion, scale
+        likelihood = problem.likelihood
+        self._penalty = likelihood.penalty or Penalty.none()
+        self._imposed = problem.restriction
+        self._nobs = len(likelihood.family.response)
+        self._open, starts = self._penalty.open, likelihood.predictor.starts(likelihood.family)
+        information = likelihood.at(starts[0]).rate_information(expected=True)
+        self._is_large = isinstance(information, BandedInformation)
+        self._units = matching_weights(self._penalty, information)[self._open]
+        spectra = (smooth.spectra[axis][0] for smooth, axis in self._penalty.axes)
+        rigid = np.log([_RIGID * values.mean() / values[values > 0][0] for values in spectra])
+        self._tops = np.minimum(rigid, _HEAVIEST)[self._open]
+
+    def scan(self, solve: Callable[[Problem], Solution]) -> _Trial:
+        """Lighten all weights together, as the criterion may have several minima."""
+        logs = np.zeros(len(self._tops)) if self._is_large else self._tops
+        likelihood = self._likelihood(logs)
+        best = last = self._trial(
+            logs, likelihood, solve(self._problem._replace(likelihood=likelihood))
+        )
+        while not self._is_large and last.logs.max() > _LIGHTEST / 2:
+            last = self._solve(np.maximum(last.logs - _STRIDE, _LIGHTEST), last)
+            rise = self._rise(last, best)
+            if rise < 0 or not best.solution.converged:
+                best = last
+            elif rise > _CLEARLY_WORSE:
+                break
+        return best
+
+    def descend(self, best: _Trial) -> tuple[_Trial, bool]:
+        """Return the nearest minimum, and whether the search came to rest."""
+        for _ in range(_MOST_STEPS):
+            if not best.solution.converged:
+                break
+            step, gain = self._newton_step(best)
+            if not np.isfinite(gain):
+                break
+            if gain < _NO_GAIN and np.abs(step).max() > _SETTLED:  # along a level stretch
+                return best, True
+            if np.abs(step).max() <= _SETTLED:
+                last = self._solve(best.logs + step, best)
+                return last if last.solution.converged else best, True
+            if gain < 0.1:  # towards an endless weight, each step would be just 1 long
+                step = np.where(step > 0.8, 3 * step, step)
+            while self._rise(trial := self._solve(best.logs + step, best), best) >= 0:
+                step = step / 3
+                if np.abs(step).max() <= _SETTLED:
+                    return best, True
+            best = trial
+        return best, False
+
+    def _newton_step(self, at: _Trial) -> tuple[Array, float]:
+        """Differentiate by differences, and step by the absolute curvature."""
+        value = self._measure(at.balance)
+        centre, moves = value(at.balance), _PROBE * np.eye(len(at.logs))
+        up, down = (np.array([value(self._probe(at, m)) for m in side]) for side in (moves, -moves))
+        slope, bend = (up - down) / (2 * _PROBE), np.diag(up + down - 2 * centre)
+        # A weight that rests on a limit, or has ceased to matter, stays where it is.
+        moving = np.where(slope < 0, at.logs < self._tops, at.logs > _LIGHTEST)
+        moving &= ~((np.abs(slope) < 10 * _NO_GAIN) & (np.diag(bend) < 1e-3 * _PROBE**2))
+        for i, j in combinations(np.flatnonzero(moving), 2):
+            both = value(self._probe(at, moves[i] + moves[j]))
+            bend[i, j] = bend[j, i] = both - up[i] - up[j] + centre
+        step = np.zeros(len(slope))
+        if not np.isfinite(bend).all():
+            return step, np.nan
+        values, vectors = np.linalg.eigh(bend[np.ix_(moving, moving)] / _PROBE**2)
+        along = -slope[moving] @ vectors / np.maximum(np.abs(values), 1e-12)
+        step[moving] = vectors @ np.clip(along, -_LONGEST, _LONGEST)
+        # The criterion grows as the weight itself, so downwards a parabola's step falls short.
+        step = np.maximum(step * (1 + np.clip(-step, 0, 1.5) / 2), -_LONGEST)
+        return step, float(np.abs(slope) @ np.abs(step))
+
+    def _rise(self, trial: _Trial, best: _Trial) -> float:
+        value = self._measure(best.balance)
+        rise = value(trial.balance) - value(best.balance)
+        return rise if trial.solution.converged and np.isfinite(rise) else np.inf
+
+    def _measure(self, near: Balance) -> Callable[[Balance], float]:
+        """Return the criterion. An estimated scale is profiled out, as it is in a Gaussian model.
+
+        The deviance then stands in for Pearson's statistic, shifted to equal it at `near`.
+        """
+        nobs, scale, family = self._nobs, self._scale, self._problem.likelihood.family
+        cost, shift = 2.0 if self._criterion == "aic" else np.log(nobs), 0.0
+        if isinstance(scale, str):
+            residuals = family.resid_pearson if scale == "X2" else family.resid_deviance
+            squares = np.square(residuals(near.point.rates.log_rate, near.point.extra)).sum()
+            shift = squares + 2 * near.point.terms.value
+
+        def value(balance: Balance) -> float:
+            point, penalty = balance.point, balance.penalty
+            if self._criterion != "reml":
+                misfit = shift - 2 * point.terms.value
+                if isinstance(scale, str):
+                    return nobs * (np.log(misfit) - cost * np.log(nobs - balance.edf)) / 2
+                return (misfit / scale + cost * balance.edf) / 2
+            misfit = shift - 2 * point.value
+            volume = balance.log_determinant - penalty.log_determinant
+            if isinstance(scale, str):
+                left = nobs - balance.n_free + penalty.rank
+                return (left * np.log(misfit) + volume) / 2
+            return (misfit / scale + volume) / 2
+
+        return value
+
+    def _probe(self, at: _Trial, move: Array) -> Balance:
+        """Follow the maximum over a short move, without factoring again where that is safe."""
+        likelihood, params = self._likelihood(at.logs + move), at.solution.params
+        if len(likelihood.bounds):
+            params = self._maximise(likelihood, params).params
+        else:
+            for _ in range(2):
+                gradient = likelihood.at(params).gradient()
+                params = params + at.balance.exact_factor.solve(gradient[:, None])[:, 0]
+        return Balance(likelihood, params, self._imposed)
+
+    def _solve(self, logs: Array, near: _Trial) -> _Trial:
+        logs = np.clip(logs, _LIGHTEST, self._tops)
+        likelihood = self._likelihood(logs)
+        start = near.solution.params if near.solution.converged else None
+        return self._trial(logs, likelihood, self._maximise(likelihood, start))
+
+    def _maximise(self, likelihood: Likelihood, start: Array | None) -> Solution:
+        starts = None if start is None else [start]
+        return self._problem._replace(likelihood=likelihood, starts=starts).maximise()
+
+    def _trial(self, logs: Array, likelihood: Likelihood, solution: Solution) -> _Trial:
+        balance = Balance(likelihood, solution.params, self._imposed)
+        return _Trial(logs, likelihood, solution, balance)
+
+    def _likelihood(self, logs: Array) -> Likelihood:
+        weights = self._penalty.weights.copy()
+        weights[self._open] = self._units * np.exp(logs)
+        return replace(self._problem.likelihood, penalty=self._penalty.weighted(weights))

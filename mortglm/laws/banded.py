@@ -1,0 +1,132 @@
+"""A log rate that is linear in a large smooth: its design is sparse, and its information a band."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.engine.banded import BandedInformation
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.families import Family
+from mortglm.engine.penalty import Penalty
+from mortglm.engine.predictor import Predictor, Rates
+from mortglm.engine.transforms import TRANSFORMS
+from mortglm.fitting.fit import Fit
+from mortglm.fitting.structure import Structure
+from mortglm.laws.smoothing import Smoothing
+from mortglm.laws.structure import LawStructure, check_ages, warn_if_widths_unstated
+from mortglm.laws.tensor import Tensor
+from mortglm.samples.design import whitening_basis
+from mortglm.samples.sample import Sample
+from mortglm.samples.smooths import MOST_DENSE, SmoothDesign, too_large
+
+
+@dataclass(eq=False)
+class BandedPredictor(Predictor):
+    """``log rate = design @ params``."""
+
+    design: Any  # sparse, in working coordinates
+    names: list[str]
+    basis: Array
+    tensor: Tensor  # of the fitted rows
+    held: Constraints
+    penalty: Penalty
+    transform = TRANSFORMS["log"]
+
+    def at(self, params: Array) -> "_Rates":
+        return _Rates(self, params)
+
+    def constraints(self, params: Array) -> Constraints:
+        return self.held
+
+    def starts(self, family: Family) -> list[Array]:
+        """Smooth the crude rates moderately."""
+        log_rate, precision = family.crude()
+        information = self.information(precision)
+        weights = np.full(len(self.penalty.weights), information.band[0].mean() / 10)
+        factor = information.plus(self.penalty.weighted(weights).entries).factor(self.held.matrix)
+        params = factor.solve((self.design.T @ (precision * log_rate))[:, None])[:, 0]
+        return [np.append(params, family.start_extra(self.design @ params))]
+
+    def information(self, weights: Array) -> BandedInformation:
+        (outside, outer), inside = self._outer, self.tensor.inside
+        edge = self.design.T @ (outer * weights[:, None])
+        return BandedInformation(
+            self.tensor.band(weights), edge[inside], edge[outside], inside, outside
+        )
+
+    @cached_property
+    def _outer(self) -> tuple[Array, Array]:
+        """The positions of the parameters outside the band, and their columns."""
+        outside = np.setdiff1d(np.arange(len(self.names)), self.tensor.inside)
+        return outside, self.design[:, outside].toarray()
+
+
+class _Rates(Rates):
+    def __init__(self, predictor: BandedPredictor, params: Array) -> None:
+        self._predictor, self.log_rate = predictor, predictor.design @ params
+
+    def gradient(self, score: Array) -> Array:
+        return self._predictor.design.T @ score
+
+    def information(self, weights: Array, score: Array | None) -> BandedInformation:
+        return self._predictor.information(weights)
+
+    def jacobian(self) -> Array:
+        return self._predictor.design.toarray()
+
+    def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
+        return self._predictor.design
+
+    def linear(self) -> tuple[Array, Any]:
+        return self.log_rate, self._predictor.design
+
+
+class BandedStructure(LawStructure):
+    """The structure of `Smooth` when a term is large. It forms nothing of cells by cells."""
+
+    predictor: Any
+
+    def __init__(self, law: Any, sample: Sample, design: SmoothDesign, equation: str) -> None:
+        self.law, self.roles, self.shapes = law, sample.roles, {}
+        self.equation, self._design = [f"Model: {equation}."], design
+        self.designs, self.variables, self.terms = [design], design.variables, design.terms
+        self.coefficient_names, smooths = design.names, design.roughness()
+        penalty: Any = Penalty.of(smooths)
+        tensor = Tensor(design)
+        if (others := design.size - len(tensor.inside)) > MOST_DENSE:
+            raise too_large(f"Beside its largest smooth, the formula has {others:,}", MOST_DENSE)
+
+        plain, blocks = design.plain.matrix(), design.blocks()
+        basis = whitening_basis(plain, design.plain.names)
+        working = _joined(plain @ basis, blocks)
+        held = Smoothing.of(working, smooths).constraints
+        self.penalty, self.n_constraints = penalty, len(held)
+        self._blank = BandedPredictor(None, design.names, basis, tensor, held, penalty)
+        Structure.__init__(self, sample, _joined(plain, blocks), self._with(working))
+        keys = (pd.factorize(sample.frame[name])[0] for name in design.variables)
+        check_ages(sample, list(keys))
+        if self.needs_widths(sample):
+            warn_if_widths_unstated(sample)
+
+    def predictor_on(self, frame: pd.DataFrame, width: Array) -> Any:
+        plain = self._design.plain.matrix(frame) @ self._blank.basis
+        return self._with(_joined(plain, self._design.blocks(frame)))
+
+    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
+        return self._design.drift(frame)
+
+    def notes(self, fit: Fit) -> list[say.Note]:
+        return []
+
+    def _with(self, design: Any) -> BandedPredictor:
+        return replace(self._blank, design=design)
+
+
+def _joined(plain: Array, blocks: list[Any]) -> Any:
+    return sparse.hstack([sparse.csr_array(plain), *blocks], format="csr")

@@ -1,0 +1,105 @@
+"""Graduation: a log rate that is a sum of smooth terms."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from mortglm._keywords import passes_on
+from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.smooths import warn_of_future_bends
+from mortglm.fitting.specification import Specification
+from mortglm.forecast.rate_model import RateModel
+from mortglm.laws.banded import BandedStructure
+from mortglm.laws.forecasting import LawFuture
+from mortglm.laws.hazards import Gompertz
+from mortglm.laws.model import Law
+from mortglm.laws.parts import formula_alone, formula_design
+from mortglm.laws.results import LawResults
+from mortglm.laws.smooth_plots import draw_rate_maps, varies_over_years
+from mortglm.laws.structure import LawStructure
+from mortglm.laws.textbook import Form
+from mortglm.samples.populations import At
+from mortglm.samples.sample import Sample
+from mortglm.samples.smooths import MOST_DENSE, SmoothDesign
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LARGE = 150  # coefficients of a two-dimensional term, from which the band is quicker
+
+
+class SmoothResults(LawResults):
+    """A graduation, with ``edf`` and ``penalties``."""
+
+    def plot(
+        self,
+        at: At = None,
+        *,
+        to_age: float | None = None,
+        alpha: float | None = 0.05,
+        log: bool = True,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot observed and graduated rates with a confidence band; see `plot_laws`.
+
+        A smooth over ages and years is drawn as two maps, of the rates and of their yearly
+        improvement, unless `at` picks a year.
+        """
+        if varies_over_years(self._fit, at):
+            return draw_rate_maps(self._fit, at, ax)
+        return super().plot(at, to_age=to_age, alpha=alpha, log=log, ax=ax)
+
+    def _rate_model(self, at: At) -> RateModel:
+        fit, spec = self._fit, self._fit.spec
+        if isinstance(spec.structure, BandedStructure):  # paths need the whole covariance
+            spec.sample.require_data()
+            dense = LawStructure(type(self.model), spec.sample, formula_alone, {}, None, "")
+            twin = Specification.of(spec.sample, dense, spec.estimator, spec.name, spec.keywords)
+            fit = replace(fit, spec=twin.with_penalty(spec.penalty))
+        warn_of_future_bends(fit)
+        return LawFuture(fit, at).rate_model()
+
+
+class Smooth(Law):
+    r"""A graduation: the log rate is a formula with smooth terms.
+
+    .. math:: \log \mu = X b + \sum_j f_j, \qquad
+              \text{minimising} \quad \text{deviance} + \sum_k \lambda_k \|\Delta^{d} a_k\|^2
+
+    The terms, which any law's formula and a surface's pieces also take, are:
+
+    ``wh(x)``, ``wh(x, y)``
+        Whittaker-Henderson: a coefficient for each cell of a regular grid, empty ones included.
+    ``ps(x)``, ``ps(x, y)``
+        P-splines: cubic B-splines on equal segments, or their tensor product.
+
+    Both take ``order=2``, that of the differences; ``penalty=None``, the weight :math:`\lambda`,
+    which ``fit(select=)`` then chooses; and ``by=``, for a curve and a penalty in each group, or
+    a curve times a number. ``ps`` takes ``segments=``: by default one for every 4 values, up to
+    40, and in two dimensions one for every 5, up to 20. There, each keyword may be a pair.
+
+    An axis may have 1,000 coefficients. A formula may have 2,000, or in this class 40,000.
+
+    Parameters
+    ----------
+    endog, exog, **options
+        As for `Law`.
+    """
+
+    equation = "exp(eta)"
+    hazard = staticmethod(Gompertz.hazard)
+
+    _results_class = SmoothResults
+    _textbook = Form(quantities=(), of_age_alone=False)
+
+    @passes_on(Law.__init__, without=["makeham", "beard"])
+    def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
+        super().__init__(endog, exog, **options)
+
+    def _learn(self, sample: Sample, estimator: Estimator) -> LawStructure:
+        design = formula_design(sample, sample.frame) if self.integration is None else None
+        if isinstance(design, SmoothDesign):
+            large = any(len(term.axes) == 2 and term.size >= _LARGE for term in design.smooths)
+            if large or design.size > MOST_DENSE:
+                equation = f"hazard = {self.equation}, with eta = X b"
+                return BandedStructure(type(self), sample, design, equation)
+        return super()._learn(sample, estimator)
