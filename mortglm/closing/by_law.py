@@ -9,7 +9,7 @@ import pandas as pd
 from mortglm._messages import held_back
 from mortglm._typing import Array
 from mortglm.groups.fit import fit_groups
-from mortglm.laws import Law
+from mortglm.laws import Law, Smooth
 from mortglm.tables.closing_errors import refuse, require_enough_ages
 from mortglm.tables.kannisto import FEWEST_AGES
 
@@ -48,23 +48,42 @@ def fit_curves(
     options: dict[str, Any] = {}
     if len(observed) == 2:
         frame["exposure"], options["exposure"] = observed[1][usable], "exposure"
-    with held_back():  # the fits' warnings name rows of this frame, which the user never saw
-        fits = fit_groups(law, "y ~ age", frame, by="table", **options)
+    fit, ages = (
+        _graduate if issubclass(law, Smooth) else _fit_lines,
+        [*mid_ages[[0, -1]], *new_mid_ages],
+    )
+    # The fits' warnings name rows of this frame, which the user never saw. Far beyond the data a
+    # steep curve may overflow; that is refused below.
+    with held_back(), np.errstate(over="ignore", invalid="ignore"):
+        values, converged = fit(law, frame, np.array(ages), options)
     refuse(
-        ~fits.converged.to_numpy(dtype=bool),
+        ~converged,
         f"the fit of {law.__name__} did not converge. Widen fit_ages, or use a simpler law",
         names,
     )
-    level, slope, *shapes = (
-        fits.params[[name]].to_numpy() for name in ("Intercept", "age", *law.shape_names)
-    )
-    # Far beyond the data a steep curve may overflow; that is refused below.
-    with np.errstate(over="ignore", invalid="ignore"):
-        rates = law.hazard(level + slope * new_mid_ages, *shapes).value
-        ends = law.hazard(level + slope * mid_ages[[0, -1]], *shapes).value
+    ends, rates = values[:, :2], values[:, 2:]
     refuse(
         ~np.all(np.isfinite(rates), axis=1),
         f"the fitted {law.__name__} overflows. Widen fit_ages, or use a simpler law",
         names,
     )
     return Curves(rates, ends[:, 1] > ends[:, 0] * (1 + 1e-6))
+
+
+def _fit_lines(
+    law: type[Law], frame: pd.DataFrame, ages: Array, options: dict[str, Any]
+) -> tuple[Array, Array]:
+    """Return each table's rates at these ages, and whether its fit converged."""
+    fits = fit_groups(law, "y ~ age", frame, by="table", **options)
+    names = ["Intercept", "age", *law.shape_names]
+    level, slope, *shapes = fits.params.reindex(columns=names).to_numpy().T[..., None]
+    return law.hazard(level + slope * ages, *shapes).value, fits.converged.to_numpy(dtype=bool)
+
+
+def _graduate(
+    law: type[Law], frame: pd.DataFrame, ages: Array, options: dict[str, Any]
+) -> tuple[Array, Array]:
+    tables = (table for _, table in frame.groupby("table"))
+    fits = [law.from_formula("y ~ ps(age)", table, **options).fit() for table in tables]
+    rates = [fit.predict({"age": ages}) for fit in fits]
+    return np.array(rates), np.array([fit.converged for fit in fits])

@@ -36,6 +36,7 @@ _LAWS: dict[str, type[laws.Law]] = {
     "beard": laws.Beard,
     "perks": laws.PerksNLS,
     "logit-q": laws.LogitQ,
+    "smooth": laws.Smooth,
 }
 
 
@@ -65,7 +66,8 @@ def close_rates(
         ``qx`` or ``lx``.
     method : str or law class
         "kannisto", "coale-kisker", "gompertz", "makeham", "kannisto-makeham", "beard", "perks",
-        "logit-q", or a class such as ``mg.Gompertz``.
+        "logit-q", "smooth" (``ps(age)``, which goes on in a line), or a class such as
+        ``mg.Gompertz``.
     fit_ages : tuple, default (80, 95)
         The first and last age of the fit, in which an open group takes no part. If that leaves
         too few, the default is the last 16 years of age before it. For Coale-Kisker, the two ages
