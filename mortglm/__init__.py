@@ -3,7 +3,7 @@
 from mortglm import datasets
 from mortglm._messages import DataWarning
 from mortglm.base.results import load
-from mortglm.closing import close_rates, hmd_life_tables
+from mortglm.closing import close_rates, hmd_life_tables, ungroup_ages
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.groups.fit import GroupedResults, fit_groups
@@ -19,6 +19,7 @@ from mortglm.laws import (
     Makeham,
     PerksNLS,
     ShiftedLogistic,
+    Smooth,
     plot_laws,
     plot_logit,
 )
@@ -80,6 +81,7 @@ __all__ = [
     "ShiftedLogistic",
     "ShiftedStandard",
     "Simulation",
+    "Smooth",
     "Surface",
     "actual_vs_expected",
     "anova",
@@ -105,4 +107,5 @@ __all__ = [
     "split_records",
     "split_smokers",
     "stability",
+    "ungroup_ages",
 ]

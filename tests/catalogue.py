@@ -18,6 +18,7 @@ OLD = DENMARK.query("year == 2012 and 60 <= age <= 98")
 BOTH = DENMARK.query("year >= 1990 and year % 2 == 0 and 50 <= age <= 90 and age % 4 == 2")
 WOMEN = BOTH.query("sex == 'female'")
 SQUARE = DENMARK.query("sex == 'male' and year >= 2001 and 70 <= age <= 81")
+WIDER = DENMARK.query("sex == 'male' and year >= 2001 and 70 <= age <= 82")
 YEARS = DENMARK.query("sex == 'male' and year % 8 == 0 and 30 <= age <= 98 and age % 3 == 0")
 STANDARD = pd.Series(np.exp(0.105 * np.arange(40, 120) - 11.4), pd.RangeIndex(40, 120))
 
@@ -71,6 +72,12 @@ EXAMPLES = {
         mg.ShiftedStandard, "deaths ~ sex", OLD, POISSON | {"standard": STANDARD}
     ),
     "shifted logistic": Example(mg.ShiftedLogistic, "deaths ~ 1", YEARS, POISSON),
+    "whittaker": Example(mg.Smooth, "deaths ~ sex + wh(age, penalty=1e4)", OLD, POISSON),
+    "splines by sex": Example(
+        mg.LogitQ, "deaths ~ sex + ps(age, by=sex, penalty=50)", OLD, BINOMIAL
+    ),
+    "whittaker surface": Example(mg.Smooth, "deaths ~ wh(age, year, penalty=300)", WIDER, POISSON),
+    "lee-carter penalised": surface(mg.LeeCarter, WOMEN, beta="ps(age, penalty=1e4)"),
     "lee-carter poisson": surface(mg.LeeCarterPoisson, WOMEN),
     "lee-carter covariate": surface(mg.LeeCarter, BOTH, formula="deaths ~ sex"),
     "lee-carter binomial": surface(mg.LeeCarter, WOMEN, BINOMIAL),

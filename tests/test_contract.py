@@ -54,9 +54,9 @@ def test_estimates_are_labelled_and_consistent(name):
 
 def test_fit_statistics(res):
     free = res.nobs - res.df_resid
-    assert free == np.linalg.matrix_rank(res.cov_params().to_numpy(), hermitian=True) + len(
-        res.on_bound
-    )
+    count = np.linalg.matrix_rank(res.cov_params().to_numpy(), hermitian=True) + len(res.on_bound)
+    assert free == pytest.approx(res.edf)
+    assert 1 < free < count if len(res.penalties) else free == count
     assert res.llf == pytest.approx(res.model.loglike(res.params))
     assert res.aic == pytest.approx(-2 * res.llf + 2 * free)
     assert res.bic == pytest.approx(-2 * res.llf + np.log(res.nobs) * free)

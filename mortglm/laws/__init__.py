@@ -13,6 +13,7 @@ from mortglm.laws.model import Law
 from mortglm.laws.plots import plot_laws, plot_logit
 from mortglm.laws.predictor import Hazard
 from mortglm.laws.shifted_logistic import ShiftedLogistic
+from mortglm.laws.smooth import Smooth
 
 __all__ = [
     "Beard",
@@ -25,6 +26,7 @@ __all__ = [
     "Makeham",
     "PerksNLS",
     "ShiftedLogistic",
+    "Smooth",
     "plot_laws",
     "plot_logit",
 ]

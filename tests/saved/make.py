@@ -83,6 +83,7 @@ def fits():
         ),
         "ShiftedStandard": case("deaths ~ 1", men, deaths | {"standard": table}),
         "ShiftedLogistic": case("deaths ~ 1", men, deaths | {"makeham": "1"}),
+        "Smooth": case("deaths ~ sex + wh(age) + ps(age, by=sex, segments=3)", both, select="bic"),
         "Surface": case("deaths ~ 1", men, deaths | linear | {"family": "negbin"}),
         "LeeCarter": case("rate ~ 1", men, {}),
         "LeeCarterPoisson": case(
