@@ -2,7 +2,7 @@
 
 from mortglm import datasets
 from mortglm._messages import DataWarning
-from mortglm.base.results import load
+from mortglm.base.saving.opening import load
 from mortglm.closing import close_rates, hmd_life_tables, ungroup_ages
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
@@ -44,6 +44,7 @@ from mortglm.tables import (
     regroup_ages,
     split_records,
 )
+from mortglm.trend.model import ConvergingTrend
 from mortglm.validation.backtest import backtest
 from mortglm.validation.compare import compare, compare_laws
 from mortglm.validation.experience import actual_vs_expected, fidelity
@@ -60,6 +61,7 @@ __all__ = [
     "Beard",
     "Brass",
     "CairnsBlakeDowd",
+    "ConvergingTrend",
     "DataWarning",
     "Forecast",
     "Gompertz",

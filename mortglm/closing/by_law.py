@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import held_back
+from mortglm._messages import held_back, warn
 from mortglm._typing import Array
 from mortglm.groups.fit import fit_groups
 from mortglm.laws import Law, Smooth
@@ -48,19 +48,21 @@ def fit_curves(
     options: dict[str, Any] = {}
     if len(observed) == 2:
         frame["exposure"], options["exposure"] = observed[1][usable], "exposure"
-    fit, ages = (
-        _graduate if issubclass(law, Smooth) else _fit_lines,
-        [*mid_ages[[0, -1]], *new_mid_ages],
-    )
-    # The fits' warnings name rows of this frame, which the user never saw. Far beyond the data a
-    # steep curve may overflow; that is refused below.
-    with held_back(), np.errstate(over="ignore", invalid="ignore"):
-        values, converged = fit(law, frame, np.array(ages), options)
+    fit = _graduate if issubclass(law, Smooth) else _fit_lines
+    # The notes name rows of this frame, which the user never saw. Far beyond the data a steep
+    # curve may overflow; that is refused below.
+    with held_back() as notes, np.errstate(over="ignore", invalid="ignore"):
+        values, converged = fit(law, frame, np.append(mid_ages[[0, -1]], new_mid_ages), options)
     refuse(
         ~converged,
         f"the fit of {law.__name__} did not converge. Widen fit_ages, or use a simpler law",
         names,
     )
+    if any(note.kind == "undetermined slope" for note in notes):
+        warn(
+            f"In some tables the deaths are too few to give {law.__name__} its slope, so the "
+            "closed rates are arbitrary. Widen fit_ages, or use a simpler law."
+        )
     ends, rates = values[:, :2], values[:, 2:]
     refuse(
         ~np.all(np.isfinite(rates), axis=1),

@@ -68,18 +68,19 @@ def infancy_notes(fit: Any) -> list[say.Note]:
     return [say.Note(text, kind="infancy", remedy=remedy)]
 
 
-def warn_of_future_bends(fit: Any) -> None:
+def future_bend_notes(fit: Any) -> list[say.Note]:
     """Say that a forecast's paths all carry a smooth of time on in the same way."""
     times = {"year", "cohort", fit.sample.roles.get("year")}
-    for smooth in fit.spec.penalty.smooths if fit.spec.penalty else ():
-        if times & set(mentions(f"I(({', '.join(smooth.axes)}))").values):
-            say.warn(
-                f"A forecast carries {smooth.name} on without new bends, so its intervals and "
-                "simulations are far too narrow.",
-                kind="smooth future",
-                remedy="get_prediction() on future years has bands that allow for bends.",
-            )
-            return
+    smooths = fit.spec.penalty.smooths if fit.spec.penalty else ()
+    names = [s.name for s in smooths for x in s.axes if times & {*mentions(f"I({x})").values}]
+    if not names:
+        return []
+    text = (
+        f"A forecast carries {names[0]} on without new bends, so its intervals and simulations "
+        "are far too narrow."
+    )
+    remedy = "get_prediction() on future years has bands that allow for bends."
+    return [say.Note(text, kind="smooth future", remedy=remedy)]
 
 
 def _test(fit: Any, smooth: Roughness) -> SmoothTest:

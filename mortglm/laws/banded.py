@@ -17,7 +17,9 @@ from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
+from mortglm.fitting.specification import Specification
 from mortglm.fitting.structure import Structure
+from mortglm.laws.parts import formula_alone
 from mortglm.laws.smoothing import Smoothing
 from mortglm.laws.structure import LawStructure, check_ages, warn_if_widths_unstated
 from mortglm.laws.tensor import Tensor
@@ -126,6 +128,17 @@ class BandedStructure(LawStructure):
 
     def _with(self, design: Any) -> BandedPredictor:
         return replace(self._blank, design=design)
+
+
+def with_dense_design(fit: Fit[LawStructure]) -> Fit[LawStructure]:
+    """Return the same fit as an ordinary law's, which a forecast needs."""
+    spec = fit.spec
+    if not isinstance(spec.structure, BandedStructure):
+        return fit
+    spec.sample.require_data()
+    dense = LawStructure(spec.structure.law, spec.sample, formula_alone, {}, None, "")
+    twin = Specification.of(spec.sample, dense, spec.estimator, spec.name, spec.keywords)
+    return replace(fit, spec=twin.with_penalty(spec.penalty))
 
 
 def _joined(plain: Array, blocks: list[Any]) -> Any:

@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mortglm import _messages as say
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
-from mortglm.fitting.smooths import warn_of_future_bends
+from mortglm.fitting.smooths import future_bend_notes
 from mortglm.forecast.rate_model import RateModel
+from mortglm.laws.banded import with_dense_design
 from mortglm.laws.forecasting import LawFuture
 from mortglm.laws.life_tables import life_table
 from mortglm.laws.plots import plot_laws
@@ -15,6 +17,7 @@ from mortglm.laws.smooth_plots import draw_smooths
 from mortglm.laws.structure import LawStructure
 from mortglm.laws.textbook import law_params
 from mortglm.samples.populations import At, Populations
+from mortglm.samples.shocks import final_shock
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
@@ -111,5 +114,7 @@ class LawResults(MortalityResults):
         return draw_smooths(self._fit, alpha, ax)
 
     def _rate_model(self, at: At) -> RateModel:
-        warn_of_future_bends(self._fit)
-        return LawFuture(self._fit, at).rate_model()
+        fit = with_dense_design(self._fit)
+        future = LawFuture(fit, at)
+        say.issue([*final_shock(fit.sample.observed), *future_bend_notes(fit)])
+        return future.rate_model()

@@ -1,18 +1,13 @@
 """Graduation: a log rate that is a sum of smooth terms."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from mortglm._keywords import passes_on
 from mortglm.fitting.estimators import Estimator
-from mortglm.fitting.smooths import warn_of_future_bends
-from mortglm.fitting.specification import Specification
-from mortglm.forecast.rate_model import RateModel
 from mortglm.laws.banded import BandedStructure
-from mortglm.laws.forecasting import LawFuture
 from mortglm.laws.hazards import Gompertz
 from mortglm.laws.model import Law
-from mortglm.laws.parts import formula_alone, formula_design
+from mortglm.laws.parts import formula_design
 from mortglm.laws.results import LawResults
 from mortglm.laws.smooth_plots import draw_rate_maps, varies_over_years
 from mortglm.laws.structure import LawStructure
@@ -47,16 +42,6 @@ class SmoothResults(LawResults):
         if varies_over_years(self._fit, at):
             return draw_rate_maps(self._fit, at, ax)
         return super().plot(at, to_age=to_age, alpha=alpha, log=log, ax=ax)
-
-    def _rate_model(self, at: At) -> RateModel:
-        fit, spec = self._fit, self._fit.spec
-        if isinstance(spec.structure, BandedStructure):  # paths need the whole covariance
-            spec.sample.require_data()
-            dense = LawStructure(type(self.model), spec.sample, formula_alone, {}, None, "")
-            twin = Specification.of(spec.sample, dense, spec.estimator, spec.name, spec.keywords)
-            fit = replace(fit, spec=twin.with_penalty(spec.penalty))
-        warn_of_future_bends(fit)
-        return LawFuture(fit, at).rate_model()
 
 
 class Smooth(Law):

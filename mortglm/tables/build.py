@@ -1,6 +1,7 @@
 """From rates, probabilities or survivors to a checked schedule of mortality."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from mortglm._frames import to_frame
 from mortglm._messages import held_back, listing, require_choice, require_number, warn
 from mortglm._typing import Array
-from mortglm.tables.ages import last_step
+from mortglm.tables.ages import OLDEST_AGE, last_step
 from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
 from mortglm.tables.ax_rules import MALE_SHARE, RULES, ax_by_rule
 from mortglm.tables.grid import Grid
@@ -23,6 +24,7 @@ from mortglm.tables.plausibility import (
     too_small_for_groups,
 )
 from mortglm.tables.published import Published, own_columns, without_early_open_groups
+from mortglm.tables.sampling import Counted
 from mortglm.tables.schedules import constant_rates, is_grouped, rates_and_ax, schedule_of
 from mortglm.tables.tail import opened_early
 
@@ -134,8 +136,8 @@ def from_frame(
     ax: Any,
     sex: str | None,
     last_width: float | None,
-) -> tuple[Grid, Schedule, str, Array | None]:
-    """Give the labels and what is `Built`, from whichever columns a long frame has."""
+) -> tuple[Grid, Schedule, str, Array | None, Counted | None]:
+    """Give the labels, what is `Built` and any deaths, from whichever columns a long frame has."""
     data = to_frame(data)
     keys = table_keys(data, by, age=age)
     columns = source_columns(data, SOURCES)
@@ -143,7 +145,7 @@ def from_frame(
     laid_out = without_early_open_groups(data, age, width) if own else data
     grids, widths = to_grids(laid_out, columns, keys, age, width, list(own.values()))
     grid, *exposure = grids[: len(columns)]
-    published, has_end = None, np.zeros(len(grid.values), dtype=bool)
+    published, counted, has_end = None, None, np.zeros(len(grid.values), dtype=bool)
     if own:
         values = (layer.values for layer in grids[len(columns) :])
         published = Published(dict(zip(own, values, strict=True)), grid)
@@ -156,7 +158,7 @@ def from_frame(
     else:
         is_open = last_width in (None, np.inf)
         if exposure:
-            grid = observed_rates(grid, exposure[0], is_open)
+            grid, counted = observed_rates(grid, exposure[0], is_open)
         elif is_open:
             grid = bridged_rates(grid, widths)
         require_per_person(grid)
@@ -164,11 +166,15 @@ def from_frame(
     if last_width is None and width in data:
         cut = opened_early(grid, schedule, known_closed=True) & np.isfinite(widths[-1])
     if published is None:
-        return grid, schedule, rule, cut
+        return grid, schedule, rule, cut, counted
+    observed = schedule.mx
     grid, schedule = published.schedule(grid, schedule, by_probability, last_width)
     if last_width in (None, np.inf):
         published.warn_of_disagreement(grid, schedule)
-    return grid, schedule, "given", None if cut is None else cut & ~has_end
+    if observed.shape != schedule.mx.shape or not np.allclose(observed, schedule.mx, rtol=0.01):
+        counted = None  # the table's own end has replaced rates that the deaths gave
+    grid = replace(grid, has_end=bool(has_end.all()))
+    return grid, schedule, "given", None if cut is None else cut & ~has_end, counted
 
 
 def rates_in(grid: Grid, column: str, widths: Array) -> Grid:
@@ -211,7 +217,13 @@ def probabilities_of(survivors: Grid) -> Grid:
 
 
 def _built(grid: Grid, schedule: Schedule, rule: str, last_width: float | None) -> Built:
-    if grid.is_numbered and not_from_birth(schedule.mx):
+    if grid.ages[-1] > OLDEST_AGE:
+        warn(
+            f"The ages reach {grid.ages[-1]}, but a life table counts in years. If they are days "
+            "or months, divide them, and any widths, by 365.25 or 12; if the last is a code for an "
+            "unknown age, leave it out."
+        )
+    elif grid.is_numbered and not_from_birth(schedule.mx):
         warn(
             f"The index, 0 to {grid.ages[-1]}, is read as ages, but it has no name, like pandas' "
             "row numbers, and these do not look like the rates of those ages. Index them with "

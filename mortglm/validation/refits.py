@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.base.results import ResultsWrapper
+from mortglm.base.access import Setup
+from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.fit import Fit
 
 
-def refit(model_class: type, fit: Fit, wanted: Array) -> ResultsWrapper:
+def refit(model_class: type, fit: Fit | Setup, wanted: Array) -> Any:
     """Fit again, with the same constraints and covariance, to some rows of the fit's source."""
+    if isinstance(fit, Setup):
+        rows = fit.sample.source.frame[wanted]
+        return model_class(fit.sample.source_of(rows), **fit.keywords).fit()
     source, keywords = fit.spec.on_rows(wanted)
     model, covariance = model_class(source, **keywords), fit.options
     options: dict[str, Any] = {n: getattr(covariance, n) for n in ("scale", "cov_type", "use_t")}
@@ -34,6 +38,9 @@ def refit(model_class: type, fit: Fit, wanted: Array) -> ResultsWrapper:
 
 
 def warn_once(notes: Iterable[say.Note]) -> None:
-    """Pass on the warnings of many fits, but for those on convergence, which callers sum up."""
-    summed_up = ConvergenceWarning, HessianInversionWarning
-    say.issue(note for note in dict.fromkeys(notes) if note.category not in summed_up)
+    """Pass on one warning of each kind from many fits, but for those that callers sum up."""
+    first: dict[Any, say.Note] = {}
+    for note in notes:
+        if note.kind != NOT_CONVERGED and note.category is not HessianInversionWarning:
+            first.setdefault(note.kind or note, note)
+    say.issue(first.values())

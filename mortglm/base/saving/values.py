@@ -18,7 +18,9 @@ import pandas as pd
 from mortglm._typing import Array
 from mortglm.tables.arithmetic import Schedule
 from mortglm.tables.grid import Grid
-from mortglm.tables.life_table import LifeTable, built_from
+from mortglm.tables.life_table import LifeTable
+from mortglm.tables.sampling import as_fields, from_fields
+from mortglm.tables.table import built_from, sampling_of
 
 # A formula may use these, which are installed wherever mortglm is. They are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math")
@@ -93,7 +95,8 @@ class Encoder:
                 schedule, cut = built_from(value)
                 labels = {"ages": value.ages, "labels": value.labels, "ax_rule": value.ax_rule}
                 columns = {"widths": schedule.widths, "mx": schedule.mx, "ax": schedule.given_ax}
-                return "life_table", labels | columns | {"cut": cut}
+                sampling = as_fields(sampling_of(value))
+                return "life_table", labels | columns | {"cut": cut, "sampling": sampling}
         kind = type(value).__name__
         raise Unsavable("your own function" if callable(value) else f"an object of type {kind}")
 
@@ -185,9 +188,17 @@ def _frame(columns: pd.Index, index: pd.Index, values: list[Any]) -> pd.DataFram
 
 
 def _life_table(
-    ages: pd.Index, labels: Any, ax_rule: str, widths: Array, mx: Array, ax: Any, cut: Array
+    ages: pd.Index,
+    labels: Any,
+    ax_rule: str,
+    widths: Array,
+    mx: Array,
+    ax: Any,
+    cut: Array,
+    sampling: dict[str, Any] | None = None,
 ) -> LifeTable:
-    return LifeTable(Grid(mx, ages, labels), Schedule(mx, widths, ax), ax_rule, cut)
+    grid, schedule = Grid(mx, ages, labels), Schedule(mx, widths, ax)
+    return LifeTable(grid, schedule, ax_rule, cut, from_fields(sampling))
 
 
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
