@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from mortglm._keywords import Default
 from mortglm._messages import Note, issue, label, warn
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
-from mortglm.inference.prediction import NewRows
+from mortglm.inference.prediction import NewRows, future_bends
 from mortglm.laws.quadrature import GAUSS
 from mortglm.laws.structure import GROUP_WIDTH, LawStructure, fitted_groups, warn_if_widths_unstated
 from mortglm.samples.populations import At, Populations
@@ -75,7 +76,9 @@ def _linearised(
     fit: Fit, rows: NewRows, ages: Array, schedule: Schedule, exact: bool, keeps_q: bool
 ) -> Linearised:
     rates, shape = rows.rates(fit.working), schedule.mx.shape
-    jacobian = rates.jacobian().reshape(*shape, -1)
+    own = rates.jacobian()
+    bends = future_bends(fit, rows, own)  # each counts as one error, common to all the ages
+    jacobian = np.hstack([own, bends]).reshape(*shape, -1)
     if exact or keeps_q:  # the law gives mean hazards, which a central rate does not quite follow
         means = np.exp(rates.log_rate).reshape(shape)
         up, down = (
@@ -84,8 +87,8 @@ def _linearised(
         )
         follows = np.divide(up - down, _STEP * (up + down), out=np.ones(shape), where=up > 0)
         jacobian = jacobian * follows[..., None]
-    size = jacobian.shape[-1]
-    return Linearised.of(fit, jacobian, fit.covariance.working[:size, :size])
+    covariance = fit.covariance.working[: own.shape[1], : own.shape[1]]
+    return Linearised.of(fit, jacobian, linalg.block_diag(covariance, np.eye(bends.shape[1])))
 
 
 def grouping_notes(fit: Fit[LawStructure]) -> list[Note]:
