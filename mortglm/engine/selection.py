@@ -211,7 +211,8 @@ class _Search:
         if isinstance(scale, str):
             residuals = family.resid_pearson if scale == "X2" else family.resid_deviance
             squares = np.square(residuals(near.point.rates.log_rate, near.point.extra)).sum()
-            shift = squares + 2 * near.point.terms.value
+            rounding = 1e-12 * abs(near.point.terms.value) + 1e-18 * nobs  # of an exact fit
+            shift = squares + rounding + 2 * near.point.terms.value
 
         def value(balance: Balance) -> float:
             point, penalty = balance.point, balance.penalty

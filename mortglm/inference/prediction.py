@@ -44,7 +44,8 @@ class Prediction:
                     self._transform = TRANSFORMS["log"]
             self._centre, stretch, _ = self._transform.forward(rates.log_rate, rows.width)
             value, slope = rows.quantity(rates.log_rate)
-        sd = np.sqrt(fit.covariance.along(jacobian) + _beyond_grids(fit, rows, jacobian))
+        beyond = np.square(future_bends(fit, rows, jacobian)).sum(axis=1)
+        sd = np.sqrt(fit.covariance.along(jacobian) + beyond)
         self._sd = sd * stretch
         self.predicted = self.predicted_mean = pd.Series(rows.spread(value), rows.index)
         self.se = self.se_mean = pd.Series(rows.spread(sd * slope), rows.index)
@@ -67,14 +68,15 @@ class Prediction:
         return pd.DataFrame(values, index=self._rows.index, columns=names)
 
 
-def _beyond_grids(fit: Fit, rows: "NewRows", jacobian: Any) -> Array | float:
-    """Return the variance from the bends that smooths may take past the ends of their grids."""
+def future_bends(fit: Fit, rows: "NewRows", jacobian: Any) -> Array:
+    """Return the error from the bends that smooths may take past their grids: rows by axes."""
     if (penalty := fit.spec.penalty) is None:
-        return 0.0
+        return np.empty((jacobian.shape[0], 0))
     # A smooth's weights sum to 1 in each row, so its columns sum to the row's slope in it.
     slopes = np.array([jacobian[:, smooth.where].sum(axis=1) for smooth, _ in penalty.axes])
-    drifts = fit.structure.drift(rows.frame, rows.width) * slopes**2
-    return fit.covariance.scale * np.where(drifts > 0, drifts / penalty.weights[:, None], 0).sum(0)
+    drifts = fit.covariance.scale * fit.structure.drift(rows.frame, rows.width) * slopes**2
+    with np.errstate(all="ignore"):  # without a penalty, nothing holds it
+        return np.sqrt(np.where(drifts > 0, drifts / penalty.weights[:, None], 0.0)).T
 
 
 def predict(fit: Fit, exog: Any = None, which: str = "rate", /, **columns: Any) -> pd.Series:

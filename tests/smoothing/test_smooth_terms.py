@@ -183,6 +183,13 @@ def test_the_chosen_penalty_minimises_its_criterion_at_the_fitted_scale(select, 
     assert found == pytest.approx(best.x, abs=0.03)
 
 
+def test_rounding_is_not_taken_for_a_curve():
+    exact = MEN.assign(deaths=MEN.exposure * np.exp(0.1 * MEN.age - 11))
+    for estimator in ("mle", "ols"):
+        res = fit("wh(age)", exact, options=POISSON | {"estimator": estimator}, scale="X2")
+        assert res.edf == pytest.approx(2, abs=0.01)
+
+
 def test_overdispersion_is_not_taken_for_a_curve():
     rng = np.random.default_rng(0)
     mean = MEN.exposure * np.exp(0.1 * MEN.age - 10.5)
@@ -241,6 +248,15 @@ def test_a_smooth_of_time_has_widening_bands_and_says_that_a_forecast_has_not():
     pieces = POISSON | {"alpha": "wh(age)", "beta": "ps(age)"}
     beyond = log_rates(fit("1", SMALL, mg.LeeCarter, pieces), {"age": [83, 100], "year": 2012})
     assert beyond[1, 1] > 2 * beyond[1, 0]
+
+
+def test_life_expectancy_counts_the_bends_beyond_the_data():
+    young = MEN.query("age <= 75")
+    empty = pd.DataFrame({"age": range(76, 121), "deaths": 0, "exposure": 0.0})
+    whole = pd.concat([young[["age", "deaths", "exposure"]], empty], ignore_index=True)
+    tables = (fit("wh(age, penalty=1e5)", data).life_table() for data in (young, whole))
+    found, exact = (np.ravel(table.life_expectancy_conf_int(65)) for table in tables)
+    assert_allclose(found, exact, atol=0.02 * np.ptp(exact))
 
 
 def test_infancy_is_named_and_its_remedy_works():
