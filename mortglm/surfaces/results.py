@@ -14,6 +14,7 @@ from mortglm._messages import issue, require_choice, require_level
 from mortglm._parallel import seeded_chunks
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
+from mortglm.fitting.smooths import future_bend_notes
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.quantities import Quantities
@@ -117,7 +118,7 @@ class SurfaceResults(MortalityResults):
         return [*super().__dir__(), *self._fit.structure.runs]
 
     def _rate_model(self, at: At) -> RateModel:
-        issue(final_shock(self._fit.sample.observed))
+        issue([*final_shock(self._fit.sample.observed), *future_bend_notes(self._fit)])
         return rate_model(self._fit, at)
 
 

@@ -9,6 +9,7 @@ from mortglm._typing import Seed
 from mortglm.base.naming import model_index, named_fits
 from mortglm.inference.likelihood_ratio import (
     LikelihoodRatioTest,
+    by_size,
     likelihood_ratio_test,
     sequential_tests,
 )
@@ -33,6 +34,9 @@ def lr_test(
 
     If either fit has ``scale="X2"`` or ``"dev"``, T is divided by the larger model's dispersion,
     and the test is an F test. So it is for two least-squares fits with an unknown variance.
+
+    If either fit has a smooth term, the p-value is that of a restricted likelihood ratio, which
+    allows for the choice of the penalty.
 
     Parameters
     ----------
@@ -81,7 +85,7 @@ def anova(*results: Any) -> pd.DataFrame:
         One row for each fit, from the smallest: ``df_resid``, ``deviance``, ``llf``, and the
         test's ``df``, ``statistic``, ``distribution`` and ``pvalue``.
     """
-    fits = sorted(named_fits(results), key=lambda fit: fit.n_params)
+    fits = sorted(named_fits(results), key=by_size)
     if len(fits) < 2:
         raise ValueError(
             "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."

@@ -86,7 +86,9 @@ def _describe_estimate(fit: Fit | Setup, encode: Encoder) -> dict[str, Any]:
         return {"params": {}, "constraints": [], "fit": {}, "check": check}
     names, estimate, statistics, covariance = fit.names, fit.estimate, fit.statistics, fit.options
     check = {"nobs": statistics.nobs, "llf": statistics.llf, "deviance": statistics.deviance}
-    restriction = fit.restriction or Constraints.none(len(names))
+    restriction, smoothing = fit.restriction or Constraints.none(len(names)), {}
+    if (penalty := fit.spec.penalty) is not None:
+        smoothing = {"penalties": encode(penalty.weights.tolist()), "select": estimate.select}
     return {
         "params": dict(zip(names, encode(estimate.params.tolist()), strict=True)),
         "constraints": [
@@ -104,6 +106,7 @@ def _describe_estimate(fit: Fit | Setup, encode: Encoder) -> dict[str, Any]:
             "groups": encode(covariance.groups),
             "use_correction": covariance.use_correction,
             "use_t": encode(covariance.use_t),
+            **smoothing,
         },
         "check": {name: encode(np.asarray(value).item()) for name, value in check.items()},
     }
@@ -170,7 +173,13 @@ def _with_estimate(model: Any, saved: dict[str, Any]) -> Any:
     covariance = CovarianceOptions.read(
         spec.sample, fit["scale"], fit["cov_type"], clusters, fit["use_t"]
     )
-    estimate = Estimate(in_order(saved["params"]), fit["method"], fit["iterations"], fit["failure"])
+    if spec.penalty is not None:
+        weights = np.array(fit["penalties"], dtype=float)
+        if weights.shape != spec.penalty.weights.shape or not (weights >= 0).all():
+            raise ValueError("Its penalties are not those of its smooth terms.")
+        spec = spec.with_penalty(spec.penalty.weighted(weights))
+    search = fit["method"], fit["iterations"], fit["failure"], fit.get("select")
+    estimate = Estimate(in_order(saved["params"]), *search)
     return results_of(model, Fit(spec, estimate, restriction, covariance))
 
 
