@@ -57,7 +57,7 @@ class MortalityModel(LikelihoodModel):
         observed = warn_of_slips(check_observations(sample, needs_deaths=estimator.needs_deaths))
         informative = self._select(observed)
         sample = estimator.adopt(informative).within(informative, observed)
-        structure = self._learn(sample, estimator)
+        structure = self._learn(sample.points, estimator)
         spec = Specification.of(sample, structure, estimator, type(self).__name__, self._keywords)
         self._spec, self._keywords = spec, dict(spec.keywords)
 

@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from mortglm import _messages as say
+from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
 from mortglm.base.access import set_specification
 from mortglm.base.markup import Summary, Summary2
@@ -132,7 +133,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
 
     @property
     def on_bound(self) -> list[str]:
-        """The parameters whose estimate lies on its bound of zero."""
+        """The parameters whose estimate lies on its bound."""
         return self._fit.on_bound
 
     @property
@@ -443,7 +444,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         self,
         n: int = 1000,
         *,
-        kind: str = "parametric",
+        kind: str = Default("parametric"),
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool = True,
@@ -454,11 +455,12 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         ----------
         n : int
             The number of refits.
-        kind : {"parametric", "semiparametric", "residual"}
+        kind : {"parametric", "semiparametric", "residual", "lives"}
             "parametric" draws deaths around the fitted ones, and "semiparametric" around the
             observed ones, with ``scale / weights`` times the family's variance. "residual" adds
             resampled Pearson residuals to the fit; under a robust ``cov_type`` each row keeps its
-            own residual, and each cluster gets a random sign.
+            own residual, and each cluster gets a random sign. A fit to records has only "lives",
+            its default, which draws lives or their clusters with replacement.
         rng : int or Generator, optional
             One seed gives the same draws for any `n_jobs` and any joblib backend.
         n_jobs : int, optional

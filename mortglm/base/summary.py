@@ -1,8 +1,6 @@
 """Summaries that state the model, and say when its standard errors need care."""
 
-import re
 import textwrap
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -88,6 +86,8 @@ def _facts(fit: Fit, yname: str | None) -> tuple[dict[str, str], dict[str, str]]
         "Deviance": _figure(statistics.deviance),
         "Pearson chi2": _figure(statistics.pearson_chi2),
     }
+    if fit.sample.of_lives:  # whose Pearson statistic follows no chi-square
+        del right["Pearson chi2"]
     return left, right
 
 
@@ -128,12 +128,16 @@ def _notes(fit: Fit, findings: list[str], shown: int) -> list[str]:
             f"Fitted by {estimator.least_squares} on the {estimator.transform.label}, to which the "
             "likelihood and AIC above refer; mg.compare uses the likelihood of the deaths."
         )
-    bounded = (re.split(r"[\[:]", name)[0] + " >= 0" for name in compress(fit.names, held.bounded))
-    constraints = dict.fromkeys([*held.constraints.names, *bounded])
+    constraints = dict.fromkeys([*held.constraints.names, *held.inequalities])
     notes.append(f"Constraints: {'; '.join(constraints) or 'none'}.")
     if shown < count:
         notes.append(f"{shown} of {count} parameters are shown; summary(full=True) lists all.")
-    if len(held.bounds):
+    if len(held.bounds) and not held.at_zero:
+        notes.append(
+            f"On a bound: {listing(held.bounds.names)}. That has no standard error or Wald "
+            "p-value, and the other standard errors take it as fixed. bounds= moves a bound."
+        )
+    elif len(held.bounds):
         notes.append(
             f"On its bound: {listing(held.bounds.names)}. The data are fitted best without "
             "this part of the model, so it has no standard error or Wald p-value, and the "

@@ -9,7 +9,8 @@ import pandas as pd
 from mortglm._messages import held_back
 from mortglm._typing import Array
 from mortglm.groups.fit import fit_groups
-from mortglm.laws import Law
+from mortglm.laws import Law, ParametricLaw
+from mortglm.laws.derivatives import evaluate
 from mortglm.tables.closing_errors import refuse, require_enough_ages
 from mortglm.tables.kannisto import FEWEST_AGES
 
@@ -33,6 +34,8 @@ def fit_curves(
 
     ``observed`` holds tables-by-ages arrays, already cut to the ages of the fit.
     """
+    if issubclass(law, ParametricLaw):
+        raise ValueError(f"{law.__name__} cannot close a table; use its fit's life_table().")
     response = observed[0]
     if len(observed) == 2:
         usable = (observed[1] > 0) & ~np.isnan(response)
@@ -60,8 +63,8 @@ def fit_curves(
     )
     # Far beyond the data a steep curve may overflow; that is refused below.
     with np.errstate(over="ignore", invalid="ignore"):
-        rates = law.hazard(level + slope * new_mid_ages, *shapes).value
-        ends = law.hazard(level + slope * mid_ages[[0, -1]], *shapes).value
+        rates = evaluate(law.hazard, level + slope * new_mid_ages, *shapes).value
+        ends = evaluate(law.hazard, level + slope * mid_ages[[0, -1]], *shapes).value
     refuse(
         ~np.all(np.isfinite(rates), axis=1),
         f"the fitted {law.__name__} overflows. Widen fit_ages, or use a simpler law",

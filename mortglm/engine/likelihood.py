@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mortglm._typing import Array
+from mortglm.engine.bounds import Region
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, Information
@@ -26,12 +27,17 @@ class Likelihood:
 
     @cached_property
     def bounds(self) -> Array:
-        """The rows G of the inequalities ``G @ params >= 0``."""
+        """The rows G of the inequalities ``G @ params >= region.limits``."""
         own = np.eye(len(self.family.extra_names), len(self.names), len(self.predictor.names))
         return np.vstack([self._widen(self.predictor.bounds()), own])
 
+    @cached_property
+    def region(self) -> Region:
+        own = np.zeros(len(self.family.extra_names))
+        return Region(self.bounds, np.append(self.predictor.limits(), own))
+
     def at(self, params: Array) -> "Point":
-        return Point(self, params)
+        return (self.family.point_type or Point)(self, params)
 
     def split(self, params: Array) -> tuple[Array, Array]:
         """Return the predictor's parameters and the family's."""

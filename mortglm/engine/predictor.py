@@ -59,8 +59,11 @@ class Predictor(ABC):
         raise NotImplementedError(f"{type(self).__name__} solves one problem at a time.")
 
     def bounds(self) -> Array:
-        """Return the rows G of the inequalities ``G @ params >= 0``."""
+        """Return the rows G of the inequalities ``G @ params >= limits``."""
         return np.empty((0, len(self.names)))
+
+    def limits(self) -> Array:
+        return np.zeros(len(self.bounds()))
 
     def constraints(self, params: Array) -> Constraints:
         """Return the constraints under which parameters are reported, linearised at `params`."""

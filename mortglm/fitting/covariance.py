@@ -33,6 +33,7 @@ class CovarianceOptions:
     ) -> Self:
         if isinstance(scale, str):
             scale = {"x2": "X2"}.get(scale.lower(), scale.lower())
+            sample.require_cells("An estimated scale", 'Use cov_type="HC0" or "cluster".')
             say.require_choice("scale", scale, ("X2", "dev"))
         elif scale is not None:
             if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
@@ -41,6 +42,8 @@ class CovarianceOptions:
         cov_type = cov_type or "nonrobust"
         cov_type = {name.lower(): name for name in _TYPES}.get(cov_type.lower(), cov_type)
         say.require_choice("cov_type", cov_type, _TYPES)
+        if cov_type == "nonrobust" and "amounts" in sample.roles:  # they are no numbers of lives
+            cov_type = "HC0"
 
         keywords = dict(cov_kwds or {})
         groups, use_correction = None, True

@@ -19,7 +19,8 @@ class Derivatives:
         self._variance = -2 * float(self._point.value) / spec.nobs if profiled else 1.0
 
     def loglikeobs(self) -> Array:
-        return self._family.loglikeobs(self._point.rates.log_rate, self._point.extra)
+        rates = self._point.rates
+        return self._family.given(rates).loglikeobs(rates.log_rate, self._point.extra)
 
     def score(self) -> Array:
         return self._convert(self._point.gradient() / self._variance)

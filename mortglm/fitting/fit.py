@@ -150,7 +150,8 @@ class Fit(Generic[S_co]):
     def statistics(self) -> Statistics:
         """Those of the fitted rows; under least squares, of its Gaussian likelihood."""
         point = self.point
-        return Statistics(self.likelihood.family, point.rates.log_rate, point.extra, self.n_params)
+        family = self.likelihood.family.given(point.rates)
+        return Statistics(family, point.rates.log_rate, point.extra, self.n_params)
 
     def residuals(self, kind: str) -> Array:
         """Return the "pearson" or "deviance" residuals."""
@@ -165,7 +166,7 @@ class Fit(Generic[S_co]):
         if len(rows) != self.spec.nobs:
             predictor = self.structure.predictor_on(rows.frame, rows.deaths.width)
             rates = predictor.at(self.likelihood.split(self.working)[0])
-        return Statistics(rows.deaths, rates.log_rate, point.extra, self.n_params)
+        return Statistics(rows.deaths.given(rates), rates.log_rate, point.extra, self.n_params)
 
     @property
     def comparable(self) -> Statistics:
@@ -183,6 +184,8 @@ class Fit(Generic[S_co]):
         """Pearson's statistic over its degrees of freedom, if plainly more than the fit allows."""
         options, family, df = self.options, self.likelihood.family, self.df_resid
         if options.scale or options.is_robust or family.profiles_scale or family.extra_names:
+            return None
+        if self.sample.of_lives:
             return None
         chi2 = float(self.statistics.pearson_chi2)
         return None if not df or chi2 / df < 1.1 or stats.chi2.sf(chi2, df) > 0.01 else chi2 / df

@@ -185,6 +185,7 @@ def _separable(spec: Specification) -> bool:
         return False
     bounds = spec.likelihood.bounds
     plain_bounds = bool(np.isin(bounds, (0, 1)).all() and (bounds.sum(axis=1) == 1).all())
+    plain_bounds &= not spec.likelihood.region.limits.any()
     return plain_bounds and not any(design.learns for design in spec.structure.designs)
 
 

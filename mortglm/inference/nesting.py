@@ -99,7 +99,8 @@ class _Space:
         normals = self._normals(self.estimate)
         direction = np.random.default_rng(0).uniform(-1, 1, len(self.unit))
         direction -= direction @ normals @ normals.T
-        bounds = self._free_bounds(normals)[1]
+        slopes, slack = self._free_bounds(normals, self.estimate)[1:]
+        bounds = slopes[slack < 1] if self.likelihood.region.limits.any() else slopes
         if len(bounds):
             inward = np.linalg.lstsq(bounds, np.ones(len(bounds)), rcond=1e-9)[0]
             direction += (0.5 + 2 * np.abs(bounds @ direction).max()) * inward
@@ -142,8 +143,8 @@ class _Space:
 
     def bounds_reached(self, params: Array) -> Array:
         """Return the inequalities that hold with equality, though no constraint makes them."""
-        bounds = self._free_bounds(self._normals(params))[0]
-        return bounds[bounds @ params < 1e-6 * np.linalg.norm(bounds * self.unit, axis=1)]
+        bounds, _, slack = self._free_bounds(self._normals(params), params)
+        return bounds[slack < 1e-6]
 
     def covariance(self, rows: Array, candidates: list[Array | None]) -> Array:
         """Return the covariance of ``rows @ params`` at the first point that determines it."""
@@ -164,13 +165,14 @@ class _Space:
         matrix = self._constraints(params).matrix * self.unit
         return np.linalg.qr(matrix.T)[0] if len(matrix) else matrix.T
 
-    def _free_bounds(self, normals: Array) -> tuple[Array, Array]:
-        """Return the bounds that the constraints leave open, and their unit slopes inside them."""
+    def _free_bounds(self, normals: Array, params: Array) -> tuple[Array, Array, Array]:
+        """Return the bounds that the constraints leave open, their unit slopes, and their slack."""
         scaled = self.likelihood.bounds * self.unit
         slopes = scaled - scaled @ normals @ normals.T
         length = np.linalg.norm(slopes, axis=1)
         free = length > 1e-9 * np.linalg.norm(scaled, axis=1)
-        return self.likelihood.bounds[free], slopes[free] / length[free, None]
+        slack = self.likelihood.region.slack(params)[free] / np.linalg.norm(scaled[free], axis=1)
+        return self.likelihood.bounds[free], slopes[free] / length[free, None], slack
 
     def _geometry(self, params: Array) -> Array:
         """Return J'J, for the Jacobian J of the log rates and the dispersion."""

@@ -93,6 +93,8 @@ class NewRows:
         if unknown := columns.keys() - roles.keys():
             raise TypeError(f"predict() does not take {say.listing(sorted(unknown))}.")
         frame = _frame(spec, to_pandas(exog), roles, columns)
+        if sample.of_lives and roles["width"] not in frame.columns:  # a rate is then the hazard
+            frame = frame.assign(width=float(which in ("probability", "deaths")))
 
         sizes = _exposure_roles(sample.roles, columns) if which == "deaths" else []
         needed = structure.variables + [roles[role] for role in sizes]

@@ -112,10 +112,10 @@ def _reach(fit: Fit, position: int) -> tuple[float, float]:
     bounds, held = fit.likelihood.bounds, fit.restriction
     if not len(bounds) or (held is None and not bounds[:, position].any()):
         return -np.inf, np.inf
-    unit = np.eye(len(fit.params))[position]
+    unit, limits = np.eye(len(fit.params))[position], fit.likelihood.region.limits
     equations = (None, None) if held is None else (held.matrix, held.values)
     ends = [
-        optimize.linprog(sign * unit, -bounds, np.zeros(len(bounds)), *equations, (None, None))
+        optimize.linprog(sign * unit, -bounds, -limits, *equations, (None, None))
         for sign in (1, -1)
     ]
     lower, upper = (end.fun if end.success else -np.inf for end in ends)

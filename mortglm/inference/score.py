@@ -11,7 +11,6 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Problem
-from mortglm.engine.steps import active_bounds
 from mortglm.fitting.covariance import inverse_information, sandwich
 from mortglm.fitting.estimation import estimate, failure
 from mortglm.fitting.fit import Fit
@@ -76,7 +75,7 @@ def _held_and_edges(fit: Fit, point: Point, tested: Constraints) -> tuple[Array,
     likelihood, names = fit.likelihood, fit.names
     own = likelihood.constraints(point.params)
     own = own if fit.imposed is None else own + fit.imposed
-    reached = likelihood.bounds[active_bounds(point.params, likelihood.bounds)]
+    reached = likelihood.bounds[likelihood.region.active(point.params)]
     if not len(reached):
         return own.matrix, reached
     null = own + tested

@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKERS = "os^vDP*X<>"
+_DASHES = (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 3))
 
 
 def plot_rates(
     observed: Mapping[str, pd.Series],
     curves: Mapping[tuple[str, str], pd.DataFrame],
     *,
+    components: Mapping[str, pd.DataFrame] | None = None,
     log: bool = True,
     ax: Any = None,
 ) -> "Figure":
@@ -32,6 +34,8 @@ def plot_rates(
         From (law, population) to a frame by age, with the columns ``rate`` and ``extrapolated``,
         and ``lower`` and ``upper`` if there is a band. Colour tells laws apart if there are
         several, and populations otherwise.
+    components : mapping, optional
+        From each part of one law's hazard to its rates, as ages by populations.
     log : bool
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
@@ -83,6 +87,14 @@ def plot_rates(
             style |= {"marker": "|", "markersize": 8, "transform": ax.get_xaxis_transform()}
             ax.plot(zero, np.full(len(zero), 0.02), label=zero_label, **style)
             zero_label = None
+
+    if components:
+        ax.set_yscale("log" if log else "linear")
+        ax.set_ylim(ax.get_ylim())  # a component falls to nothing, and must not stretch the scale
+        for (name, parts), dashes in zip(components.items(), cycle(_DASHES)):
+            ax.plot([], linestyle=dashes, color="0.4", linewidth=1, label=name)
+            for population, rates in parts.items():
+                ax.plot(rates, linestyle=dashes, color=colours[str(population)], linewidth=1)
 
     if log:
         ax.set_yscale("log")
