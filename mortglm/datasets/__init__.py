@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["load_canada_cohort", "load_denmark", "load_mesothelioma"]
+__all__ = ["load_canada_cohort", "load_channing_house", "load_denmark", "load_mesothelioma"]
 
 
 def load_canada_cohort() -> pd.DataFrame:
@@ -22,6 +22,25 @@ def load_canada_cohort() -> pd.DataFrame:
     Living to 100 and Beyond Symposium, Society of Actuaries.
     """
     return _read("canada_cohort")
+
+
+def load_channing_house() -> pd.DataFrame:
+    """The residents of Channing House, a retirement centre in Palo Alto, from 1964 to mid-1975.
+
+    Returns
+    -------
+    DataFrame
+        One row for each of 457 lives: ``sex``, the ages in years at ``entry`` and ``exit``, known
+        to the month, and ``died``. Five records that do not end after they start are left out.
+
+    References
+    ----------
+    John Hyde (1980), Testing survival with incomplete observations. In Biostatistics Casebook,
+    31-46, Wiley. Taken from ``channing`` in the R package boot (version 1.3-28.1) by Angelo Canty
+    and Brian Ripley.
+    """
+    lives = _read("channing_house")
+    return lives.assign(entry=lives["entry"] / 12, exit=lives["exit"] / 12)
 
 
 def load_mesothelioma() -> pd.DataFrame:

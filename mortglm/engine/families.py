@@ -51,6 +51,7 @@ class Family(ABC):
     name: ClassVar[str]
     extra_names: ClassVar[tuple[str, ...]] = ()
     covariance_from_expected: ClassVar[bool] = False
+    point_type: ClassVar[Any] = None  # a subclass of `Point`, if the log rates are not all it needs
 
     @abstractmethod
     def terms(self, log_rate: Array, extra: Array) -> Terms:
@@ -76,6 +77,10 @@ class Family(ABC):
     def profiles_scale(self) -> bool:
         """Whether the log-likelihood is maximised over an unknown variance."""
         return False
+
+    def given(self, rates: Any) -> Self:
+        """Return the family with whatever else of these `Rates` its `loglikeobs` needs."""
+        return self
 
     def start_extra(self, log_rate: Array) -> Array:
         """Return starting values for the family's own parameters."""

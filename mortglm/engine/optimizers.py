@@ -12,7 +12,7 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.optimizer_options import TAKES
 from mortglm.engine.solver import Solution, Status, feasible, solve
-from mortglm.engine.steps import newton_step, simple_bounds
+from mortglm.engine.steps import newton_step
 
 METHODS = tuple(TAKES)
 
@@ -31,7 +31,8 @@ def solve_by(
         local = options.get("minimizer", {})
         limited = {"maxiter": options["maxiter"], **local.get("options", {})}
         options["minimizer"] = {**local, "options": limited}
-    bounds, held = likelihood.bounds, Constraints.none(len(likelihood.names))
+    bounds, held = likelihood.region, Constraints.none(len(likelihood.names))
+    crossed = np.zeros(len(bounds), dtype=bool)
     imposed = held if restriction is None else restriction
     iterations = 0
     with np.errstate(all="ignore"):
@@ -50,11 +51,13 @@ def solve_by(
             )
             iterations += fitted.mle_retvals.get("iterations", fitted.mle_retvals.get("fcalls", 0))
             params = free.point(fitted.params).params
-            params[simple_bounds(held.matrix)] = 0.0
-            slack = bounds @ params
+            slack = np.where(crossed, 0.0, bounds.slack(params))
             if not (slack < -1e-12).any():
                 break
-            held += Constraints(bounds[[slack.argmin()]], np.zeros(1), ("a bound",))
+            worst = [slack.argmin()]
+            held += Constraints(bounds.matrix[worst], bounds.limits[worst], ("a bound",))
+            crossed[worst] = True
+        params = bounds.land(params, crossed)
 
         # Optimisers' own verdicts err both ways, so ask what a Newton step would still gain.
         point = likelihood.at(params)
@@ -98,7 +101,8 @@ class _FreeDirections(LikelihoodModel):
             params = coordinates.to_reported(likelihood.normalize(point.params))
             if not more:
                 return callback(params)
-            loss = -likelihood.family.loglikeobs(point.rates.log_rate, point.extra).mean()
+            family = likelihood.family.given(point.rates)
+            loss = -family.loglikeobs(point.rates.log_rate, point.extra).mean()
             if isinstance(state := more[0], optimize.OptimizeResult):  # from "trust-constr"
                 return callback(params, optimize.OptimizeResult(x=params, fun=loss, nit=state.nit))
             return callback(params, loss, *more[1:])

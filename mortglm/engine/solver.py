@@ -92,16 +92,17 @@ def feasible(likelihood: Likelihood, params: Array, restriction: Constraints | N
     for _ in range(50):
         constraints = likelihood.constraints(params)
         constraints = constraints if restriction is None else constraints + restriction
-        if _holds(constraints, params) and (params @ likelihood.bounds.T >= -1e-12).all():
+        if _holds(constraints, params) and (likelihood.region.slack(params) >= -1e-12).all():
             return params
-        moved = project(likelihood.at(params), constraints, likelihood.bounds)
+        moved = project(likelihood.at(params), constraints, likelihood.region)
         if not np.isfinite(moved).all():
             break
         params = moved
     bounded = np.array(likelihood.names)[likelihood.bounds.any(axis=0)]
+    within = "within bounds" if likelihood.region.limits.any() else "at or above 0"
     raise ValueError(
         f"No parameters were found that meet {listing(dict.fromkeys(constraints.names))}"
-        + (f" with {listing(bounded)} at or above 0." if bounded.size else ".")
+        + (f" with {listing(bounded)} {within}." if bounded.size else ".")
     )
 
 
@@ -142,7 +143,7 @@ def _ascend(
     retract: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """Run the iteration. Each pass tries one point per problem, then steps on or halves."""
-    bounds, search = likelihood.bounds, _Search(np.array(start, dtype=float, ndmin=2))
+    bounds, search = likelihood.region, _Search(np.array(start, dtype=float, ndmin=2))
     solution = Solution(*(values.copy() for values in search.outcome()))
     may_reuse = start.ndim == 1 and not len(bounds) and retract is None
     reusable = None

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from mortglm._typing import Array
+from mortglm.engine.bounds import Region
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.information import Factor, Information
 from mortglm.engine.likelihood import Point
@@ -25,7 +26,7 @@ class Step(NamedTuple):
     factor: Factor
 
 
-def newton_step(point: Point, constraints: Array, bounds: Array, *, scoring: bool = False) -> Step:
+def newton_step(point: Point, constraints: Array, bounds: Region, *, scoring: bool = False) -> Step:
     """Maximise a concave quadratic model of the criterion over the feasible set.
 
     The model is the first that is concave of: the Hessian (skipped under `scoring`), the
@@ -34,8 +35,9 @@ def newton_step(point: Point, constraints: Array, bounds: Array, *, scoring: boo
     gradient, params = point.gradient(), point.params
     pinned = None
     if len(bounds):
-        alone = simple_bounds(bounds) & ~constraints.any(axis=0)
-        pinned = alone & (params <= 0) & (gradient <= 0)
+        lower, upper = bounds.box
+        pressed = (params <= lower) & (gradient <= 0) | (params >= upper) & (gradient >= 0)
+        pinned = pressed & ~constraints.any(axis=0)
         gradient = np.where(pinned, 0.0, gradient)
 
     change = np.full(params.shape, np.nan)
@@ -69,7 +71,7 @@ def chord_step(point: Point, last: Step) -> Step:
     return last._replace(change=change, gain=gradient @ change)
 
 
-def project(point: Point, constraints: Constraints, bounds: Array) -> Array:
+def project(point: Point, constraints: Constraints, bounds: Region) -> Array:
     """Return feasible parameters whose rates are as close as may be to those at `point`."""
     missing = constraints.values - point.params @ constraints.matrix.T
     shortest = missing @ np.linalg.pinv(constraints.matrix).T
@@ -80,14 +82,9 @@ def project(point: Point, constraints: Constraints, bounds: Array) -> Array:
     return _respect_bounds(point.params + change, factor, bounds)
 
 
-def simple_bounds(bounds: Array) -> Array:
-    """Mark the parameters that are bounded below by zero on their own."""
-    return (bounds[np.count_nonzero(bounds, axis=1) == 1] > 0).any(axis=0)
-
-
 def active_bounds(params: Array, bounds: Array) -> Array:
-    """Mark the inequalities that hold with equality."""
-    return params @ bounds.T <= 1e-9 * (np.abs(params) @ np.abs(bounds).T)
+    """Mark the inequalities ``bounds @ params >= 0`` that hold with equality."""
+    return Region(bounds, np.zeros(len(bounds))).active(params)
 
 
 def _curvatures(point: Point, scoring: bool) -> Iterator[Information]:
@@ -101,21 +98,20 @@ def _curvatures(point: Point, scoring: bool) -> Iterator[Information]:
         yield expected.plus_diagonal(ridge * (diagonal + floor))
 
 
-def _respect_bounds(target: Array, factor: Factor, bounds: Array) -> Array:
+def _respect_bounds(target: Array, factor: Factor, region: Region) -> Array:
     """Move `target` to the feasible point nearest in the metric of the information."""
-    slack = target @ bounds.T
+    bounds, slack = region.matrix, region.slack(target)
     outside = (slack < 0).any(-1) & factor.definite
     if not outside.any():
         return target
-    bounded, simple = np.flatnonzero(bounds.any(axis=0)), simple_bounds(bounds)
+    bounded = np.flatnonzero(bounds.any(axis=0))
     spread = factor.solve(np.eye(bounds.shape[1])[:, bounded])
     target = target.copy()
     for problem in map(tuple, np.argwhere(outside)):
         covariance = spread[problem]
         force = _multipliers(covariance[bounded], bounds[:, bounded], slack[problem])
         moved = target[problem] + covariance @ (force @ bounds[:, bounded])
-        moved[simple_bounds(bounds[force > 0])] = 0.0  # land on the bound, not beside it
-        target[problem] = np.where(simple, np.maximum(moved, 0.0), moved)
+        target[problem] = region.land(moved, force > 0)
     return target
 
 

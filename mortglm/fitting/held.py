@@ -1,5 +1,6 @@
 """What a fit takes as fixed: its constraints, and the bounds that it has reached."""
 
+import re
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +9,6 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.steps import active_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,15 +21,20 @@ class Held:
         The model's own, and those of ``fit_constrained``.
     bounds : Constraints
         The bounds reached.
-    determined, on_bound, bounded : array of bool
-        The parameters that the constraints fix, that lie on a bound, and that have one.
+    determined, on_bound : array of bool
+        The parameters that the constraints fix, and that lie on a bound.
+    inequalities : list of str
+        The bounds, as a summary states them.
+    at_zero : bool
+        Whether each of them keeps a parameter at or above 0.
     """
 
     constraints: Constraints
     bounds: Constraints
     determined: Array
     on_bound: Array
-    bounded: Array
+    inequalities: list[str]
+    at_zero: bool
 
     @classmethod
     def at(cls, likelihood: Likelihood, working: Array, restriction: Constraints | None) -> Self:
@@ -38,12 +43,20 @@ class Held:
             constraints += restriction
         determined = _determined(constraints)
         bounds, on_bound = Constraints.none(len(names)), np.zeros(len(names), dtype=bool)
-        if len(reached := likelihood.bounds[active_bounds(working, likelihood.bounds)]):
-            both = (constraints + Constraints.parse(reached, names)).independent()
+        if len(reached := likelihood.region.reached(working, names)):
+            both = (constraints + reached).independent()
             bounds = both.take(slice(len(constraints), None))
             on_bound = _determined(constraints + bounds) & ~determined
-        bounded = np.asarray(likelihood.bounds.any(axis=0))
-        return cls(constraints, bounds, determined, on_bound, bounded)
+        region = likelihood.region
+        at_zero = not region.limits.any() and not np.isfinite(region.box[1]).any()
+        bounded = np.array(names)[region.matrix.any(axis=0)]
+        stated = [re.split(r"[\[:]", name)[0] + " >= 0" for name in bounded]
+        stated = (
+            stated
+            if at_zero
+            else ["the bounds above", *(s for s in stated if s == "dispersion >= 0")]
+        )
+        return cls(constraints, bounds, determined, on_bound, stated, at_zero)
 
     @property
     def fixed(self) -> Array:

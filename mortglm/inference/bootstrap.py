@@ -1,7 +1,7 @@
 """The bootstrap: refitting a model, by its own estimator, to data drawn from its fit."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm import _parallel as parallel
+from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
@@ -17,7 +18,7 @@ from mortglm.engine.solver import Problem
 from mortglm.fitting.covariance import inverse_information
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
-from mortglm.inference.resampling import Scheme, scheme_for
+from mortglm.inference.resampling import LivesAgain, Scheme, scheme_for
 
 _CELLS_PER_CHUNK = 250_000
 _MOST_STACKED, _MOST_IN_TURN = 500, 50
@@ -34,7 +35,7 @@ class Bootstrap:
     n_failed : int
         The refits that did not converge.
     kind : str
-        "parametric", "semiparametric" or "residual".
+        "parametric", "semiparametric", "residual" or "lives".
     """
 
     def __init__(self, params: pd.DataFrame, n_failed: int, kind: str) -> None:
@@ -66,6 +67,7 @@ def bootstrap(
 ) -> Bootstrap:
     say.require_count("n", n, of="refits", least=2)
     fit.require_refits("A bootstrap")
+    kind = "lives" if fit.sample.of_lives and isinstance(kind, Default) else str(kind)
     refits = _Refits(fit.spec, scheme_for(fit, kind), fit.working, fit.imposed)
     chunks = parallel.seeded_chunks(n, refits.chunk_size, rng)
     done = parallel.run(refits, chunks, n_jobs=n_jobs, progress=progress, label="Refitting")
@@ -121,7 +123,11 @@ class _Refits:
         return draws
 
     def _refit(self, response: Array, starts: list[Array] | None) -> Array:
-        likelihood = self.spec.likelihood_of(response, deaths=self.scheme.gives_deaths)
+        if isinstance(self.scheme, LivesAgain):
+            family = replace(self.spec.likelihood.family, weights=response)
+            likelihood = replace(self.spec.likelihood, family=family)
+        else:
+            likelihood = self.spec.likelihood_of(response, deaths=self.scheme.gives_deaths)
         if starts is not None and self._inverse is not None:
             starts = [self._one_step(likelihood)]
         found = self.spec.estimator.solve(Problem(likelihood, starts, self.restriction))

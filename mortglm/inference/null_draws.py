@@ -42,6 +42,10 @@ class NullDraws:
     ) -> tuple[float, str]:
         """Return the chance of twice a scaled gain in log-likelihood this large, and its source."""
         say.require_count("nsim", nsim, of="refits")
+        self.large.sample.require_cells(
+            "nsim=",
+            "Lives cannot be drawn anew, as a death hides when observation would have ended.",
+        )
         if not self.large.estimator.by_likelihood:
             raise ValueError('nsim= draws deaths, so it needs fits with estimator="mle".')
         chunks = parallel.seeded_chunks(nsim, _CHUNK, rng)

@@ -106,8 +106,28 @@ class ResponseWithErrors(Scheme):
         return self.mean + (errors * self.root if self.root.ndim == 1 else errors @ self.root.T)
 
 
+@dataclass(frozen=True, eq=False)
+class LivesAgain(Scheme):
+    """Lives, or whole clusters, drawn with replacement. A draw is each row's weight."""
+
+    mean: Array  # the weights as they are
+    clusters: Array | None
+    are_counts: bool  # whether a weight is a number of lives, each drawn on its own
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        if self.are_counts:
+            total = self.mean.sum()
+            return rng.multinomial(round(total), self.mean / total, count).astype(float)
+        units = np.arange(len(self.mean)) if self.clusters is None else self.clusters
+        size = int(units.max()) + 1
+        return self.mean * rng.multinomial(size, np.full(size, 1 / size), count)[:, units]
+
+
 def scheme_for(fit: Fit, kind: str) -> Scheme:
     """Choose how to draw, so that the draws have the variance that the fit has assumed."""
+    if kind == "lives" and fit.sample.of_lives:
+        return LivesAgain(fit.sample.deaths.weights, fit.options.groups, not fit.options.is_robust)
+    fit.sample.require_cells(f"kind={kind!r}", 'Leave kind out, or pass kind="lives".')
     say.require_choice("kind", kind, KINDS)
     family = fit.likelihood.family
     if kind == "residual":

@@ -44,6 +44,7 @@ class GoodnessOfFit:
 
 def goodness_of_fit(fit: Fit, min_expected: float | None) -> GoodnessOfFit:
     fit.sample.require_data()
+    fit.sample.require_cells("The chi-square test")
     rows = fit.sample.informative
     if not rows.has_exposure:
         raise ValueError('The test compares deaths, so the model needs exposure="<column>".')
@@ -85,9 +86,11 @@ def draw_residuals(fit: Fit, against: str | Sequence[str] | None, kind: str, ax:
         role: frame[rows.roles[role]] for role in ("age", "year") if role in rows.roles
     }
     times = {role: v for role, v in times.items() if v.dtype.kind in "iuf" and v.nunique() > 1}
+    if rows.of_lives:  # whose residuals are far from normal
+        times = {"age": pd.Series(rows.numbers("age") + rows.numbers("width") / 2)}
     if len(times) == 2:
         times["cohort"] = times["year"] - times["age"]
-    usual = [*times, "fitted", "normal", *["map"] * ("cohort" in times)]
+    usual = [*times, "fitted", *["normal"] * (not rows.of_lives), *["map"] * ("cohort" in times)]
     panels = [against] if isinstance(against, str) else list(against or usual)
     for name in panels:
         say.require_choice("against", name, dict.fromkeys([*usual, *fit.structure.variables]))

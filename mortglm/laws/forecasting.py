@@ -38,6 +38,9 @@ class _Rows:
     def __init__(self, fit: Fit[LawStructure], at: At, own_table: bool) -> None:
         sample, structure = fit.sample, fit.structure
         sample.require_data()
+        sample.require_cells(
+            "A forecast", "For one year's rates, use life_table(at={'year': 2040})."
+        )
         roles, frame = sample.roles, sample.frame
         for role in ("age", "year"):
             if role not in roles:
@@ -132,8 +135,9 @@ class LawFuture:
     def rate_model(self) -> RateModel:
         rows, exact = self._rows, self._structure.integration == "exact"
         whole = np.vstack([np.eye(self._size), *self._loadings.values()])
+        floors = {name: s.limits[0] for name, s in self._structure.predictor.shapes.items()}
         indices = [
-            Index(name, rows.years, where, floor=-np.inf if name in self._profiles else 0.0)
+            Index(name, rows.years, where, floor=floors.get(name, -np.inf))
             for name, where in self._positions.items()
         ]
         return RateModel(
@@ -184,9 +188,9 @@ class LawFuture:
         back, paths = back.reshape(row.shape), (-1, *[1] * row.ndim)
         working = self._coordinates.to_working(params[:, grid.slices[0]])
         shapes = [
-            np.maximum(params[:, where] @ shape.design[distinct].T, 0)[:, back]
+            np.clip(params[:, where] @ shape.design[distinct].T, *shape.limits)[:, back]
             if name not in indices
-            else indices[name]
+            else np.minimum(indices[name], shape.limits[1])
             for (name, shape), where in zip(grid.shapes.items(), grid.slices[1:], strict=True)
         ]
         changes = {
@@ -199,7 +203,8 @@ class LawFuture:
             for name, change in changes.items():
                 eta = eta + change * self._profiles[name][cells.age, node]
             arguments = (value[..., None] for value in (np.minimum(eta, 100.0), *shapes))
-            rate = rate + weight * grid.hazard(*arguments, rows=row).value[..., 0]
+            chosen = row if len(grid.rule.weights) == 1 else (row[..., None], node)
+            rate = rate + weight * grid.hazard(*arguments, rows=chosen).value[..., 0]
         return np.log(rate)
 
     def _find_profiles(self) -> None:
@@ -251,7 +256,7 @@ class LawFuture:
         """Return X as years by ages by nodes by coefficients."""
         frame = self._rows.table(years, factor_years)
         matrix = self._structure.matrix(self._structure.nodes(frame, self._rows.width(frame)))
-        return matrix.reshape(len(years), -1, *matrix.shape[1:])
+        return matrix.reshape(len(years), len(self._rows.ages), *matrix.shape[1:])
 
     def _predictor(self, frame: pd.DataFrame) -> LawPredictor:
         return self._structure.predictor_on(frame, self._rows.width(frame))

@@ -7,8 +7,8 @@ from scipy import special
 
 from mortglm._typing import Array
 from mortglm.fitting.estimators import plain
+from mortglm.laws.derivatives import Hazard
 from mortglm.laws.model import Law
-from mortglm.laws.predictor import Hazard
 from mortglm.laws.taylor import PerksResults, Taylor
 from mortglm.laws.textbook import Form
 

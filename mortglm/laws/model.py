@@ -1,9 +1,12 @@
 """The base of the parametric laws."""
 
-from collections.abc import Collection
-from typing import Any, ClassVar
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
+import patsy
 
 from mortglm import _messages as say
 from mortglm._keywords import checks_keywords
@@ -11,14 +14,15 @@ from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
+from mortglm.laws.derivatives import evaluate
 from mortglm.laws.life_tables import tabulate
 from mortglm.laws.parts import formula_alone
-from mortglm.laws.predictor import Hazard
 from mortglm.laws.quadrature import RULES
 from mortglm.laws.results import LawResults
 from mortglm.laws.structure import LawStructure
 from mortglm.laws.textbook import Form, read_params
-from mortglm.samples.formulas import mentions
+from mortglm.samples.formulas import environment_of, mentions
+from mortglm.samples.lives import LivesSample, with_spells
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
@@ -68,10 +72,13 @@ class Law(MortalityModel):
     confirm : str or list of str, optional
         Declare that what looks like a slip is meant, which silences its warning: "rate" or
         "deaths" for the left side, "exposure", "age", "year", "width", or "xor" for ``^``.
+    entry, exit, birth, amounts
+        For individual lives; see `from_records`.
 
     Notes
     -----
-    To add a law, subclass this one with `hazard`, `equation`, `shape_names` and `nested`.
+    To add a law of eta, subclass this one with `hazard`, `equation`, `shape_names` and `nested`.
+    For a hazard of age, subclass `ParametricLaw`.
     """
 
     equation: ClassVar[str]
@@ -105,6 +112,10 @@ class Law(MortalityModel):
         width: Any = "width",
         missing: str | None = None,
         confirm: str | Collection[str] | None = None,
+        entry: Any = None,
+        exit: Any = None,
+        birth: Any = None,
+        amounts: Any = None,
     ) -> None:
         say.require_choice("integration", integration, RULES)
         say.require_choice("transform", transform, [None, *TRANSFORMS])
@@ -114,16 +125,71 @@ class Law(MortalityModel):
         roles |= {"age": age, "year": year, "width": width}
         optional, formulas = ("age", "year", "width"), list(self._shapes.values())
         request = Request(roles, family, optional, formulas, missing=missing, confirm=confirm)
-        sample = self._read(Source.of(endog, exog), request)
+        source, spell = Source.of(endog, exog), {"entry": entry, "exit": exit, "birth": birth}
+        if all(value is None for value in (*spell.values(), amounts)):
+            sample = self._read(source, request)
+        else:
+            _require_of_lives(self._keywords)
+            request, estimator = replace(request, roles=roles | {"amounts": amounts}), "mle"
+            sample = LivesSample.of(self._read(*with_spells(source, request, spell)))
         scale = TRANSFORMS[transform or self.default_transform]
         method = choose_estimator(self._estimators, estimator, sample, scale, sigma)
         if transform is not None and method.by_likelihood:
             raise ValueError('transform= is the scale of least squares; add estimator="ols".')
         super().__init__(sample, method)
 
+    @classmethod
+    def from_records(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        subset: Any = None,
+        *,
+        entry: Any = "entry",
+        exit: Any = "exit",
+        birth: Any = None,
+        amounts: Any = None,
+        eval_env: Any = None,
+        **options: Any,
+    ) -> Self:
+        r"""Build the model from individual lives, to be fitted by their exact likelihood.
+
+        .. math:: \ell = \sum_i d_i \log \mu_i(\text{exit}_i)
+            - \int_{\text{entry}_i}^{\text{exit}_i} \mu_i(x) \, dx
+
+        Parameters
+        ----------
+        formula : str
+            On the left, a column that is true, or 1, where the life ends in death. On the right,
+            ``age`` runs along each life, and so does ``year`` given `birth`.
+        data : DataFrame
+            One row for each life, or for each spell over which its covariates hold still.
+        subset, eval_env
+            As in `from_formula`.
+        entry, exit : str, float or array_like
+            The exact ages at which observation starts and ends. Given `birth`, they may be dates
+            or decimal years as `split_records` takes them; numbers below 200 are ages.
+        birth : str or array_like, optional
+            Dates, or decimal years.
+        amounts : str or array_like, optional
+            Weight each life by its pension or sum assured. The weights are scaled to a mean of 1,
+            and the covariance is a sandwich. ``weights=`` is for numbers of identical lives.
+        **options
+            ``weights``, ``missing``, a standard, and the formulas of the law's parameters. A
+            missing entry, exit or birth is refused, unless ``missing="drop"``.
+        """
+        spell = {"entry": entry, "exit": exit, "birth": birth, "amounts": amounts}
+        if entry is None or exit is None:
+            raise ValueError(
+                "Lives need entry= and exit=. For lives seen from birth, pass entry=0."
+            )
+        options |= {name: value for name, value in spell.items() if value is not None}
+        names = patsy.EvalEnvironment([environment_of(eval_env, depth=1)])
+        return cls.from_formula(formula, data, subset, eval_env=names, **options)
+
     @staticmethod
-    def hazard(eta: Array, *shapes: Array) -> Hazard:
-        """Return the hazard, and its first and second derivatives in eta and the shapes."""
+    def hazard(eta: Array, *shapes: Array) -> Any:
+        """Return the hazard, element by element; or, for speed, a `Hazard` with its derivatives."""
         raise NotImplementedError
 
     @classmethod
@@ -159,7 +225,7 @@ class Law(MortalityModel):
 
         def hazard(ages: Array, widths: Array) -> Array:
             eta = level + slope * (ages[:, None] + widths[:, None] * shares)
-            return np.atleast_2d(cls.hazard(eta, *shapes).value @ weights)
+            return np.atleast_2d(evaluate(cls.hazard, eta, *shapes).value @ weights)
 
         ages, widths = equal_groups(age, to_age, 1.0)
         return tabulate(hazard, ages, widths, exact=integration == "exact", last_width=last_width)
@@ -173,11 +239,16 @@ class Law(MortalityModel):
                 f"integration={self.integration!r} moves the age in a formula, so it needs "
                 'from_formula with the age column on the right; age="<column>" names it.'
             )
-        if any(age in mentions(shape).values for shape in self._shapes.values()):
+        self._require_still(sample, self._shapes)
+        return sample
+
+    def _require_still(self, sample: Sample, shapes: Mapping[str, str]) -> None:
+        """Refuse formulas in which ``integration=`` cannot move the age."""
+        age, formula = sample.roles.get("age"), sample.source.formula or ""
+        if any(age in mentions(shape).values for shape in shapes.values()):
             raise ValueError("With integration=, a shape's formula cannot use the age.")
         if self.integration == "exact" and f"C({age}" in formula.replace(" ", ""):
             raise ValueError('integration="exact" needs a smooth function of age, not C(age).')
-        return sample
 
     def _learn(self, sample: Sample, estimator: Estimator) -> LawStructure:
         law, equation = type(self), f"hazard = {getattr(self, 'equation', '')}, with eta = X b"
@@ -188,9 +259,31 @@ def _shape_formulas(law: type[Law], **given: str | None) -> dict[str, str]:
     for name, formula in given.items():
         if formula is not None and name not in law.shape_names:
             raise ValueError(f"{law.__name__} has no {name} parameter to give a formula.")
-        if formula is not None and not isinstance(formula, str):
-            raise TypeError(
-                f'{name}= takes a formula such as "sex". To fix its value, use '
-                f'fit_constrained("{name} = {formula}").'
+    return {name: shape_formula(name, given.get(name), name) for name in law.shape_names}
+
+
+def shape_formula(keyword: str, formula: Any, parameter: str) -> str:
+    if not isinstance(formula, str | None):
+        value = formula if keyword == parameter else "..."
+        raise TypeError(
+            f'{keyword}= takes a formula such as "sex". To fix its value, use '
+            f'fit_constrained("{parameter} = {value}").'
+        )
+    return formula or "1"
+
+
+def _require_of_lives(keywords: Mapping[str, Any]) -> None:
+    """Refuse the keywords that have no meaning for lives."""
+    if keywords.get("entry") is None or keywords.get("exit") is None:
+        raise ValueError("entry=, exit=, birth= and amounts= are for lives: call from_records.")
+    if keywords.get("amounts") is not None and keywords.get("weights") is not None:
+        raise ValueError("Pass amounts= or weights=, not both.")
+    usual = {"family": "poisson", "estimator": "mle", "integration": "exact"}
+    usual |= {role: role for role in ("age", "year", "width")}
+    for name in (*usual, "exposure", "offset", "transform", "sigma"):
+        value = keywords.get(name)
+        if value is not None and not (isinstance(value, str) and value == usual.get(name)):
+            raise ValueError(
+                f"Lives are fitted by their exact likelihood, from entry to exit: drop {name}=. Or "
+                "count them with mg.split_records, and fit those deaths with from_formula."
             )
-    return {name: given.get(name) or "1" for name in law.shape_names}

@@ -9,14 +9,17 @@ from scipy import special
 
 from mortglm import _messages as say
 from mortglm._frames import to_frame
+from mortglm._typing import Array
 from mortglm.base.access import fit_of
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import choose_estimator, plain
 from mortglm.fitting.fit import Fit
-from mortglm.inference.prediction import prediction
+from mortglm.inference.prediction import NewRows, prediction
 from mortglm.laws.structure import LawStructure, fitted_groups
+from mortglm.laws.survival import crude_rates
 from mortglm.plots.rates import plot_logits, plot_rates
 from mortglm.samples.checks import check_observations, warn_of_repeats
+from mortglm.samples.lives import LivesSample
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.source import Source
@@ -120,7 +123,36 @@ def plot_laws(
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
     """
-    fits = _named(results)
+    return plot_rates(*_rates(_named(results), at, to_age, alpha), log=log, ax=ax)
+
+
+def plot_components(
+    fit: Fit,
+    at: At,
+    components: Mapping[str, Array],
+    *,
+    to_age: float | None,
+    alpha: float | None,
+    log: bool,
+    ax: Any,
+) -> "Figure":
+    """Plot a law, and what it gives at the working parameters of each of its components."""
+    observed, curves = _rates({fit.name: fit}, at, to_age, alpha)
+    with say.held_back():  # the curves have had their say
+        populations = Populations.every(fit.sample, fit.structure.variables, at)
+        ages, widths = fitted_groups(fit.sample)
+        rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
+    parts = {}
+    for name, working in components.items():
+        rates = rows.predict(working).reshape(len(populations), -1)
+        parts[name] = pd.DataFrame(rates.T, ages + widths / 2, _names_of(populations.labels))
+    return plot_rates(observed, curves, components=parts, log=log, ax=ax)
+
+
+def _rates(
+    fits: Mapping[str, Fit], at: At, to_age: float | None, alpha: float | None
+) -> tuple[dict[str, pd.Series], dict[tuple[str, str], pd.DataFrame]]:
+    """Return the observed rates of each population, and the curves by law and population."""
     points: dict[str, list[pd.Series]] = {}
     curves = {}
     known = {name for fit in fits.values() for name in fit.structure.variables}
@@ -138,7 +170,7 @@ def plot_laws(
         name: pd.concat(parts).reset_index().drop_duplicates().set_index("age")["rate"]
         for name, parts in points.items()
     }
-    return plot_rates(observed, curves, log=log, ax=ax)
+    return observed, curves
 
 
 def _names_of(labels: pd.Index | None) -> list[str]:
@@ -194,6 +226,8 @@ def _observed(populations: Populations, position: int) -> pd.Series:
     rows = populations.sample.informative
     ages, deaths = rows.numbers("age"), rows.deaths
     members = populations.members(rows.frame, position) & ~np.isnan(ages)
+    if isinstance(rows, LivesSample):
+        return crude_rates(rows, np.flatnonzero(members))
     ages, pooled = deaths.select(members).pooled_by_age(ages[members])
     rates = pd.Series(pooled.rate(), pd.Index(ages + pooled.width / 2, name="age"), name="rate")
     return rates[np.isfinite(rates)]

@@ -11,31 +11,17 @@ from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
+from mortglm.laws.derivatives import Differentiated, Hazard, evaluate
 from mortglm.laws.quadrature import Rule, over_nodes
 from mortglm.laws.starts import starting_points
 
-
-class Hazard(NamedTuple):
-    """What the ``hazard`` of a `Law` returns. Its arguments are numbered: eta, then each shape.
-
-    Attributes
-    ----------
-    value : ndarray
-    first : tuple
-        The derivative in each argument.
-    second : dict
-        The second derivatives by pair ``(i, j)`` with i <= j. A pair left out is zero.
-    """
-
-    value: Array
-    first: tuple[Array | float, ...]
-    second: dict[tuple[int, int], Array]
+_MANY_PAIRS = 6
 
 
 class Curve(Protocol):
     """A hazard that differs from row to row. Its arguments are rows by nodes."""
 
-    def __call__(self, eta: Array, *shapes: Array) -> Hazard: ...
+    def __call__(self, eta: Array, *shapes: Array) -> Hazard | Differentiated: ...
 
     def select(self, index: Any) -> Self:
         """Pick rows."""
@@ -46,9 +32,15 @@ class Shape(NamedTuple):
 
     names: list[str]
     design: Array  # (..., rows, coefficients)
-    bounds: Array  # rows that must give a value of at least zero
+    bounds: Array  # rows that must give a value within `limits`
     unit: Array  # the coefficients that give 1 in every row
     by_cell: bool  # whether each coefficient is the value in some rows
+    limits: tuple[float, float] = (0.0, np.inf)
+
+    @property
+    def sides(self) -> list[tuple[int, float]]:
+        """The sign and the value of each finite limit."""
+        return [side for side in zip((1, -1), self.limits, strict=True) if np.isfinite(side[1])]
 
 
 @dataclass(eq=False)
@@ -82,18 +74,24 @@ class LawPredictor(Predictor):
         curve, design = self.curve and self.curve.select(index), self.design[index]
         return replace(self, curve=curve, design=design, offset=self.offset[index], shapes=shapes)
 
-    def hazard(self, eta: Array, *shapes: Array, rows: Any = None) -> Hazard:
+    def hazard(self, eta: Array, *shapes: Array, rows: Any = None) -> Hazard | Differentiated:
         """Evaluate the hazard of every row, or of those chosen."""
         if self.curve is None:
-            return self.law.hazard(eta, *shapes)
+            return evaluate(self.law.hazard, eta, *shapes)
         return (self.curve if rows is None else self.curve.select(rows))(eta, *shapes)
 
     def bounds(self) -> Array:
         blocks = [super().bounds()]
         for shape, where in zip(self.shapes.values(), self.slices[1:], strict=True):
-            blocks.append(np.zeros((len(shape.bounds), len(self.names))))
-            blocks[-1][:, where] = shape.bounds
+            for sign, _ in shape.sides:
+                blocks.append(np.zeros((len(shape.bounds), len(self.names))))
+                blocks[-1][:, where] = sign * shape.bounds + 0.0
         return np.vstack(blocks)
+
+    def limits(self) -> Array:
+        shapes = self.shapes.values()
+        own = (np.full(len(s.bounds), sign * end) for s in shapes for sign, end in s.sides)
+        return np.concatenate([np.empty(0), *own])
 
     def runs(self) -> dict[str, slice]:
         pairs = zip(self.shapes.items(), self.slices[1:], strict=True)
@@ -127,7 +125,10 @@ class LawRates(Rates):
         # The Hessian of log m is that of m over m, less the square of the gradient of log m.
         matrix = gram(self._jacobian, weights + score, self._jacobian)
         slices, pull = self._predictor.slices, (score / self._rate)[..., None]
-        for (i, j), second in self._hazard.second.items():
+        pairs = self._hazard.second
+        if len(pairs) > _MANY_PAIRS:
+            pairs = self._subtract_plain(matrix, pull * self._weights)
+        for (i, j), second in pairs.items():
             if j == 0:
                 flat = _flat(self._predictor.design)
                 block = gram(flat, (pull * second * self._weights).reshape(flat.shape[:-1]), flat)
@@ -151,6 +152,21 @@ class LawRates(Rates):
         blocks = [self._chain(i, first / rate) for i, first in enumerate(self._hazard.first)]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
+    def _subtract_plain(self, matrix: Array, pull: Array) -> dict[tuple[int, int], Array]:
+        """Deal at once with the pairs of shapes that are one number each, and return the rest."""
+        predictor, rest = self._predictor, dict(self._hazard.second)
+        places = zip(predictor.shapes.items(), predictor.slices[1:], strict=True)
+        plain = {k + 1: at.start for k, ((name, s), at) in enumerate(places) if s.names == [name]}
+        if pairs := [(i, j) for i, j in rest if i in plain and j in plain]:
+            values = np.empty((len(pairs), *pull.shape))
+            for row, pair in enumerate(pairs):
+                values[row] = rest.pop(pair)
+            totals = np.einsum("p...rn,...rn->...p", values, pull)
+            rows, columns = np.array([(plain[i], plain[j]) for i, j in pairs]).T
+            matrix[..., rows, columns] -= totals
+            matrix[..., columns, rows] -= totals * (rows != columns)
+        return rest
+
     def _chain(self, argument: int, derivative: Array) -> Array:
         """Carry a derivative in one of the hazard's arguments to that argument's coefficients."""
         if argument == 0:
@@ -163,4 +179,4 @@ class LawRates(Rates):
 
 def _flat(design: Array) -> Array:
     """Merge the axes of rows and nodes."""
-    return design.reshape(*design.shape[:-3], -1, design.shape[-1])
+    return design.reshape(*design.shape[:-3], design.shape[-3] * design.shape[-2], design.shape[-1])

@@ -19,9 +19,9 @@ class Rule(NamedTuple):
     kind: str = "point"  # or "gauss", "graded", "finer"
 
 
-def _gauss(panels: int, kind: str) -> Rule:
-    """Gauss-Legendre on ten nodes in each of some equal panels."""
-    nodes, weights = np.polynomial.legendre.leggauss(10)
+def gauss(count: int, panels: int = 1, kind: str = "gauss") -> Rule:
+    """Gauss-Legendre on `count` nodes in each of some equal panels."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
     shares = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
     return Rule(shares.ravel(), np.tile(weights / 2, panels) / panels, kind)
 
@@ -35,11 +35,11 @@ def _graded(step: float, reach: float, kind: str) -> Rule:
 
 
 # Exact to rounding for a smooth hazard over thirty years of age.
-GAUSS = _gauss(1, "gauss")
+GAUSS = gauss(10)
 # For a hazard like age**b from age 0. It starts at 1e-101, so that the hazard's cube is finite.
 GRADED = _graded(0.125, 5.0, "graded")
 # The rules by which those two are checked.
-FINER = {"gauss": _gauss(13, "finer"), "graded": _graded(0.05, 5.5, "finer")}
+FINER = {"gauss": gauss(10, 13, "finer"), "graded": _graded(0.05, 5.5, "finer")}
 
 RULES: dict[str | None, Rule] = {
     None: Rule(np.zeros(1), np.ones(1)),

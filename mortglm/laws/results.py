@@ -11,6 +11,7 @@ from mortglm.laws.forecasting import LawFuture
 from mortglm.laws.life_tables import life_table
 from mortglm.laws.plots import plot_laws
 from mortglm.laws.structure import LawStructure
+from mortglm.laws.survival import draw_survival
 from mortglm.laws.textbook import law_params
 from mortglm.samples.populations import At, Populations
 from mortglm.tables.life_table import LifeTable
@@ -96,6 +97,37 @@ class LawResults(MortalityResults):
     ) -> "Figure":
         """Plot observed and fitted rates with a confidence band; see `plot_laws`."""
         return plot_laws([self], at, to_age=to_age, alpha=alpha, log=log, ax=ax)
+
+    @property
+    def resid_martingale(self) -> pd.Series:
+        """Deaths less expected deaths: for a life, 1 or 0 less its hazard's integral."""
+        return pd.Series(self.resid_response, self._fit.sample.frame.index)
+
+    def plot_survival(
+        self,
+        by: Any = None,
+        *,
+        age: float | None = None,
+        alpha: float | None = 0.05,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the fitted survival of individual lives against Kaplan-Meier's, with late entry.
+
+        The fitted curve is that of the mean hazard of the lives at risk at each age, so it allows
+        for their covariates and calendar years.
+
+        Parameters
+        ----------
+        by : str, Series or array_like, optional
+            Draw both curves for each value of a column of the model, or of these labels.
+        age : float, optional
+            The age from which survival is counted; by default, the first at which each group has
+            ten lives at risk.
+        alpha : float or None
+            One less the level of Greenwood's pointwise band. None draws no band.
+        ax : Axes, optional
+        """
+        return draw_survival(self._fit, by, age, alpha, ax)
 
     def _rate_model(self, at: At) -> RateModel:
         return LawFuture(self._fit, at).rate_model()

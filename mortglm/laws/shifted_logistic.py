@@ -160,6 +160,11 @@ class ShiftedLogistic(Law):
         makeham: str | None = None,
         **options: Any,
     ) -> None:
+        if options.get("exit") is not None:
+            raise ValueError(
+                "ShiftedLogistic has a level for each year, and needs deaths by age and year. For "
+                'lives, use Makeham or KannistoMakeham with "died ~ age + C(year // 1)".'
+            )
         if options.pop("integration", "exact") != "exact":
             raise ValueError("ShiftedLogistic always integrates exactly: drop integration=.")
         if estimator == "wls" and any(options.get(n) is not None for n in ("exposure", "offset")):

@@ -1,6 +1,6 @@
 """A law on any rows: its hazard, of an eta made of parts and of its shape parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar
 
@@ -13,11 +13,13 @@ from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
 from mortglm.laws.parts import Part, Varying
+from mortglm.laws.paths import Follower
 from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_keys, whitening_basis
+from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 from mortglm.samples.tied_columns import warn_of_unmoved
 from mortglm.tables.ages import equal_groups, warn_of_unstated_width
@@ -44,9 +46,12 @@ class LawStructure(Structure):
         How a summary states the model.
     """
 
-    predictor: LawPredictor
+    predictor: Any  # a `LawPredictor`, or for lives one that is made of such
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
     by_calendar = False  # whether the rates follow the year though no part reads it
+    sees_age = False  # whether the hazard reads the age itself
+    reads: Sequence[str] = ()  # the columns that it needs besides those of its parts and shapes
+    limits: Mapping[str, tuple[float, float]] = {}  # of the shapes that are not from 0 up
 
     def __init__(
         self,
@@ -61,7 +66,9 @@ class LawStructure(Structure):
         self.equation = [f"Model: {equation}."]
         self.equation += [quadrature.DESCRIPTIONS[integration]] if integration else []
         nodes, matrix = self._learn_parts(sample, parts, quadrature.RULES[integration])
-        self._is_rough = nodes.rule.kind == "gauss" and bool(quadrature.rough_rows(matrix).any())
+        self._is_rough = nodes.rule.kind == "gauss" and (
+            self.sees_age or bool(quadrature.rough_rows(matrix).any())
+        )
         if self._is_rough and self._needs_grading(nodes, matrix, sample.deaths.width):
             nodes, matrix = self._learn_parts(sample, parts, quadrature.GRADED)
         self.shapes = {name: Varying(name, formula, sample) for name, formula in shapes.items()}
@@ -69,7 +76,14 @@ class LawStructure(Structure):
 
         exog = quadrature.over_nodes(matrix, self.rule.weights)
         self._basis = whitening_basis(exog, self.coefficient_names)
-        super().__init__(sample, exog, self._predictor(nodes, matrix))
+        predictor = self._predictor(nodes, matrix)
+        if (lives := sample.lives) is not None:
+            super().__init__(lives, exog[len(lives) :], Follower(self, lives).predictor(predictor))
+            self.equation.append("Fitted to individual lives, by their exact likelihood.")
+            if self.steps() is None:  # the rate of an age group is the hazard's mean over it
+                self.integration, self.rule = "exact", quadrature.GAUSS
+            return
+        super().__init__(sample, exog, predictor)
         self.check_cells(sample)
         if integration is not None:
             warn_of_unmoved(sample, self.variables, integration)
@@ -84,6 +98,11 @@ class LawStructure(Structure):
                 return self._by_rule(frame, width, quadrature.GRADED)
         return self._predictor(nodes, matrix)
 
+    def at_points(self, frame: pd.DataFrame) -> LawPredictor:
+        """Return the predictor of the hazard at exact ages."""
+        nodes = Nodes(frame, frame, quadrature.RULES[None], fitted=False)
+        return self._predictor(nodes, self.matrix(nodes))
+
     def nodes(self, frame: pd.DataFrame, width: Array, rule: Rule | None = None) -> Nodes:
         rule, spread = rule or self.rule, frame
         if self.integration is not None:
@@ -96,15 +115,21 @@ class LawStructure(Structure):
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
     def notes(self, fit: Fit) -> list[say.Note]:
-        if not (self._is_rough and (wrong := self._inaccurate(fit)).any()):
-            return []
+        notes: list[say.Note] = []
+        lives = fit.sample if isinstance(fit.sample, LivesSample) else None
+        if lives is not None and not fit.options.is_robust:
+            notes += lives.weight_notes()
+        if not (wrong := self._inaccurate(fit)).any():
+            return notes
         text = (
             f"The hazard's integral is inaccurate in {say.rows(fit.sample.frame.index[wrong])}: a "
             "finer rule moves it by over 0.1 %, so the estimates are off too. The formula jumps or "
             "has a pole there."
         )
         remedy = "Put jumps at the ends of age groups, or leave those rows out."
-        return [say.Note(text, kind="inaccurate integral", remedy=remedy)]
+        if lives is not None:
+            remedy = "Put jumps at whole ages or years, or cut each life into two rows at the jump."
+        return [*notes, say.Note(text, kind="inaccurate integral", remedy=remedy)]
 
     # What a law on a standard table changes.
 
@@ -114,6 +139,10 @@ class LawStructure(Structure):
 
     def curve(self, nodes: Nodes) -> Curve | None:
         """Return the hazard of these rows, if it differs from row to row."""
+        return None
+
+    def steps(self) -> Array | None:
+        """Return the ages at which a known part of the hazard jumps, if there is such a part."""
         return None
 
     def needs_widths(self, sample: Sample) -> bool:
@@ -148,7 +177,7 @@ class LawStructure(Structure):
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
         predictor = self.predictor
         design = [*self.exog.T, *(c for s in predictor.shapes.values() for c in s.design.T)]
-        design.append(predictor.offset)
+        design += [predictor.offset, sample.numbers("age")] if self.sees_age else [predictor.offset]
         if "age" in sample.roles:
             _refuse_stray_negative_age(sample)
             names = (sample.roles[role] for role in ("age", "year") if role in sample.roles)
@@ -179,18 +208,22 @@ class LawStructure(Structure):
                     n: slice(s.start + len(names), s.stop + len(names)) for n, s in own.items()
                 }
             names += part.names
-        if not names:
+        if not names and not self.sees_age:
             raise ValueError("A law needs at least one term: a formula's right side, or exog.")
         shapes = self.shapes.values()
         if clash := set(names) & {*(name for s in shapes for name in s.names), "dispersion"}:
             raise ValueError(f"Rename the column {clash.pop()!r}: a parameter has that name.")
         self.coefficient_names, (first, *others) = names, self.parts
         users: list[Part | Varying] = [first, *shapes, *others]
-        self.variables = list(dict.fromkeys(name for user in users for name in user.variables))
+        used = (name for user in users for name in user.variables)
+        self.variables = list(dict.fromkeys([*used, *self.reads]))
         self.designs = [d for part in self.parts for d in part.designs] + [s.design for s in shapes]
 
     def _needs_grading(self, nodes: Nodes, matrix: Array, width: Array) -> bool:
-        return quadrature.steep_at_birth(matrix, as_numbers(nodes.rows[self.roles["age"]]), width)
+        age = as_numbers(nodes.rows[self.roles["age"]])
+        if self.sees_age:
+            return bool((age < width / 4).any())
+        return quadrature.steep_at_birth(matrix, age, width)
 
     def _by_rule(self, frame: pd.DataFrame, width: Array, rule: Rule) -> LawPredictor:
         nodes = self.nodes(frame, width, rule)
@@ -198,31 +231,43 @@ class LawStructure(Structure):
 
     def _predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
         new = None if nodes.fitted else nodes.rows
+        shapes = {name: shape.on(new) for name, shape in self.shapes.items()}
+        shapes |= {name: shapes[name]._replace(limits=ends) for name, ends in self.limits.items()}
+        flat = matrix.reshape(matrix.shape[0] * matrix.shape[1], matrix.shape[2])
         return self.predictor_class(
             law=self.law,
             curve=self.curve(nodes),
-            design=(matrix.reshape(-1, matrix.shape[-1]) @ self._basis).reshape(matrix.shape),
+            design=(flat @ self._basis).reshape(matrix.shape),
             offset=self.offset(nodes.rows),
             rule=nodes.rule,
             coefficient_names=self.coefficient_names,
             basis=self._basis,
-            shapes={name: shape.on(new) for name, shape in self.shapes.items()},
+            shapes=shapes,
             coefficient_runs=self._runs,
             stackable=self.predictor_class.stackable and all(p.stackable for p in self.parts),
         )
 
     def _inaccurate(self, fit: Fit) -> Array:
         """Mark the rows whose log rate a finer rule moves, where one can be evaluated."""
-        sample, rule = fit.sample, quadrature.FINER[self.rule.kind]
+        sample, working = fit.sample, fit.likelihood.split(fit.working)[0]
+        wrong = np.zeros(len(sample), dtype=bool)
         with suppress(ValueError), np.errstate(all="ignore"):
-            fine = self._by_rule(sample.frame, sample.deaths.width, rule)
-            moved = fine.at(fit.likelihood.split(fit.working)[0]).log_rate
-            return ~(np.abs(moved - fit.point.rates.log_rate) <= _TOLERABLE_ERROR)
-        return np.zeros(len(sample), dtype=bool)
+            if isinstance(sample, LivesSample):
+                rows, errors = Follower(self, sample).errors(self.predictor, working)
+                wrong[rows] = np.abs(errors) > _TOLERABLE_ERROR
+            elif self._is_rough:
+                rule = quadrature.FINER[self.rule.kind]
+                moved = self._by_rule(sample.frame, sample.deaths.width, rule).at(working).log_rate
+                wrong = ~(np.abs(moved - fit.point.rates.log_rate) <= _TOLERABLE_ERROR)
+        return wrong
 
 
 def fitted_groups(sample: Sample) -> tuple[Array, Array]:
-    """Return the starts and widths of the distinct age groups."""
+    """Return the starts and widths of the distinct age groups, or of the years of age lived."""
+    if sample.of_lives:
+        entry = sample.numbers("age")
+        ages = np.arange(entry.min() // 1, (entry + sample.numbers("width")).max() - 1e-9)
+        return ages, np.ones(len(ages))
     groups = np.array([sample.numbers("age"), sample.deaths.width])
     ages, widths = np.unique(groups[:, ~np.isnan(groups[0])], axis=1)
     return ages, widths

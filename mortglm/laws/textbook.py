@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
+from mortglm.laws.letters import populations_table
 from mortglm.laws.quadrature import over_nodes
 from mortglm.laws.structure import LawStructure, fitted_groups
 from mortglm.samples.populations import Populations
@@ -26,6 +27,7 @@ class Form(NamedTuple):
     additive: bool = False  # A stands outside the fraction
     quantities: Sequence[str] = tuple(_QUANTITIES)  # none, if the law is no such case
     of_age_alone: bool = True  # whether an intercept, a slope and the shapes give its rates
+    meanings: Mapping[tuple[str, str], str] = {}  # of a parameter at its "least" or "greatest"
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a fit that ran away has warned already
@@ -51,9 +53,7 @@ def law_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> 
         table = pd.DataFrame({"estimate": values, "se": se}, _QUANTITIES)
         table.loc[[q for name in shapes if bound[name] for q in _RESTING_ON[name]], "se"] = np.nan
         tables.append(table.loc[list(form.quantities)])
-    if (labels := populations.labels) is None:
-        return tables[0]
-    return pd.concat(tables, keys=list(labels), names=[*labels.names, None])
+    return populations_table(tables, populations)
 
 
 def read_params(params: Any, shape_names: Sequence[str], form: Form) -> Array:

@@ -1,5 +1,6 @@
 """The base of the models that position a population against a standard table."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -62,8 +63,9 @@ class RelationalModel(Law):
         elif standard_kind is None:
             check_name(standard, options.get("age"), kind)
         self._keywords["standard"] = standard
+        of_lives = options.get("exit") is not None
         measure = "hazard" if counts_lives else "rate"
-        measure = "life" if options.get("estimator") == "lifetimes" else measure
+        measure = "life" if of_lives or options.get("estimator") == "lifetimes" else measure
         self._reference = Reference(None, kind, measure, {})  # `_read` adds the table and the roles
         if exog is None and not isinstance(endog, Source | str):
             source = Source.of(endog, None)
@@ -82,6 +84,8 @@ class RelationalModel(Law):
                 raise ValueError("A life table has rates and probabilities: drop standard_kind.")
             table = _standard(values, self._reference.kind, data, roles["width"])
             request = _with_keys(request, data, table.keys)
+        if "exit" in roles:
+            _require_along_lives(table, roles)
         if self._reference.measure == "life":  # these rows are meant to be lives
             request = replace(request, confirm=("width", "exposure"))
         sample = super()._read(source, replace(request, open_groups=True))
@@ -96,6 +100,13 @@ def _standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standar
         width = data.get(width, 1.0)
     widths = np.asarray(pd.to_numeric(np.ravel(width), errors="coerce"), dtype=float)
     return Standard.of_values(values, kind, widths[np.isfinite(widths)].max(initial=1.0))
+
+
+def _require_along_lives(table: Standard | None, roles: Mapping[str, Any]) -> None:
+    if table is None:
+        raise ValueError("A life runs through many ages: give standard= as a table, not a column.")
+    if "year" in table.keys and "birth" not in roles:
+        raise ValueError('The standard has a table for each year, so lives need birth="<column>".')
 
 
 def _with_column(request: Request, data: pd.DataFrame, standard: Any) -> Request:

@@ -13,6 +13,7 @@ from mortglm.relational.standard import CERTAIN, TOO_LARGE, Standard, as_hazards
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
 from mortglm.tables.ages import finite_widths
+from mortglm.tables.arithmetic import SAME_AGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Reference:
         if self.table is None:
             values = self._column(frame, width)
         else:
-            keys, age = self.keys(frame), as_numbers(frame[self.roles["age"]])
+            keys, age = self.keys(frame), self.ages(frame)
             values = self.table.over(self.table.tables(keys, len(age)), age, width, self.measure)
             if (absent := np.isnan(values)).any():
                 gaps = self.table.describe_gaps(
@@ -87,6 +88,16 @@ class Reference:
                 "data's probabilities are for one year. Give width=."
             )
 
+    def ages(self, frame: pd.DataFrame) -> Array:
+        """Return each row's age; for a moment in a life, the start of the standard's group."""
+        age = as_numbers(frame[self.roles["age"]])
+        if self.table is None or "exit" not in self.roles:
+            return age
+        group = np.maximum(np.searchsorted(self.table.ages, age + SAME_AGE) - 1, 0)
+        start = self.table.ages[group]
+        inside = (age > start) & (age < start + self.table.widths[group])
+        return np.where(inside & (self.widths(frame) == 0), start, age)
+
     def keys(self, frame: pd.DataFrame) -> list[Array]:
         """Return the columns that pick each row's table."""
         roles, keys = self.roles, []
@@ -95,7 +106,8 @@ class Reference:
                 keys.append(frame[roles[key]].to_numpy())
                 continue
             year = as_numbers(frame[CALENDAR if CALENDAR in frame else roles["year"]])
-            keys.append(year if key == "year" else year - as_numbers(frame[roles["age"]]))
+            time = year if key == "year" else year - as_numbers(frame[roles["age"]])
+            keys.append(np.floor(time + SAME_AGE) if "exit" in roles else time)
         return keys
 
     def widths(self, frame: pd.DataFrame) -> Array:

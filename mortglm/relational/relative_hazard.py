@@ -14,10 +14,11 @@ from mortglm.fitting.equations import EqualTotals, FromLifetimes, MinimumChiSqua
 from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.inference.ratios import groupings, ratio_table
+from mortglm.laws.derivatives import Hazard
 from mortglm.laws.hazards import Gompertz
 from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.parts import formula_alone
-from mortglm.laws.predictor import Curve, Hazard
+from mortglm.laws.predictor import Curve
 from mortglm.laws.quadrature import Nodes
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
@@ -54,13 +55,18 @@ class _Proportional(RelationalStructure):
         self.scales_q = scales_q
         equation = "q = exp(X b) * q of the standard" if scales_q else law.equation
         super().__init__(law, sample, formula_alone, reference, equation)
+        sample = sample.lives or sample
         self.totals = self.against_standard(sample).sum() if sample.has_exposure else None
 
     def against_standard(self, sample: Sample) -> pd.DataFrame:
         """Return the actual and expected deaths of each row."""
         # Least squares leaves out the rows without deaths, which a ratio must count.
         rows = sample.informative
-        expected = rows.deaths.mean(np.log(self.reference.hazards(rows.frame)))
+        if sample.of_lives:
+            log_rate = self.predictor.at(np.zeros(len(self.predictor.names))).log_rate
+        else:
+            log_rate = np.log(self.reference.hazards(rows.frame))
+        expected = rows.deaths.mean(log_rate)
         table = pd.DataFrame({"actual": rows.deaths.response, "expected": expected})
         return table.mul(rows.deaths.weights, axis=0)
 
@@ -129,6 +135,11 @@ class RelativeHazardResults(RelationalResults):
         structure, sample = self._fit.structure, self._fit.sample
         if structure.totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
+        if "amounts" in sample.roles:
+            raise ValueError(
+                "An exact interval needs numbers of deaths, not amounts. For the ratio by amount, "
+                'fit "died ~ 1" and take np.exp of params and conf_int().'
+            )
         totals = structure.totals.to_frame("all").T
         if by is not None:
             rows, keys = structure.against_standard(sample), groupings(by, sample.informative)
@@ -136,7 +147,12 @@ class RelativeHazardResults(RelationalResults):
         return ratio_table(totals, alpha)
 
     def _findings(self) -> list[str]:
-        if not self._fit.sample.has_exposure or self._fit.structure.reference.measure == "life":
+        sample = self._fit.sample
+        if (
+            not sample.has_exposure
+            or self._fit.estimator.name == "lifetimes"
+            or "amounts" in sample.roles
+        ):
             return []
         smr = self.smr().loc["all"]
         return [
@@ -204,8 +220,8 @@ class RelativeHazard(RelationalModel):
 
         With H the standard's cumulative hazard from entry to death, it regresses
         :math:`-\gamma - \log H` on X, where :math:`\gamma` is Euler's constant. The errors have
-        variance :math:`\pi^2 / 6`. For censored lives, or a standard error 22 % smaller, count
-        deaths and exposure with `split_records` and fit by likelihood.
+        variance :math:`\pi^2 / 6`. For censored lives, or a standard error 22 % smaller, use
+        `from_records`.
 
         Parameters
         ----------
@@ -244,7 +260,7 @@ class RelativeHazard(RelationalModel):
 
     def _learn(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
         table = self._reference.table
-        if self._reference.measure == "life" and (table is None or "year" in table.keys):
+        if estimator.name == "lifetimes" and (table is None or "year" in table.keys):
             raise ValueError(
                 "A life runs through many ages and years, so its standard must be a table by age: "
                 "not a column, nor one for each year. Give one table, or one for each cohort."

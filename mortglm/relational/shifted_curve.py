@@ -8,10 +8,9 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
-from mortglm.laws.predictor import Hazard
+from mortglm.laws.derivatives import Hazard
 from mortglm.relational.reference import Reference
 from mortglm.relational.standard import CERTAIN, Standard
-from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
 from mortglm.tables.ages import whole_if_possible
 
@@ -95,7 +94,7 @@ class Shifts:
         self._table: Standard = reference.table
         if self.along == "age":
             own, step = self._table.ages, self._table.widths[-1]
-            wanted = sample.numbers("age")
+            wanted = reference.ages(sample.frame)
         elif (position := self._time_key()) is not None and self._table.labels is not None:
             own = np.unique(self._table.labels.get_level_values(position))
             wanted, step = self._reference.keys(sample.frame)[position], np.diff(own).min()
@@ -118,7 +117,7 @@ class Shifts:
 
     def curve(self, frame: pd.DataFrame) -> ShiftedCurve:
         """Return the curves of these rows."""
-        name, places = "age", as_numbers(frame[self._reference.roles["age"]])
+        name, places = "age", self._reference.ages(frame)
         if self.along == "year":
             position = self._time_key() or 0
             name, places = self._table.keys[position], self._reference.keys(frame)[position]
@@ -140,7 +139,7 @@ class Shifts:
     def _log_rates(self, frame: pd.DataFrame, shifts: Array) -> Array:
         """Return the standard as rows by shifts, with NaN where it has no usable value."""
         keys, width = self._reference.keys(frame), self._reference.widths(frame)
-        age = as_numbers(frame[self._reference.roles["age"]])
+        age = self._reference.ages(frame)
         table, rates = self._table.tables(keys, len(age)), np.empty((len(age), len(shifts)))
         for column, shift in enumerate(shifts):
             if self.along == "year":

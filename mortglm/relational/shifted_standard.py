@@ -108,6 +108,7 @@ class ShiftedStandardResults(RelationalResults):
         expectancy less the observed one, and ``expectancy_sum``, the same summed over the ages.
         """
         fit, deaths = self._fit, self._fit.sample.deaths
+        fit.sample.require_cells("distances()", "Use profile_conf_int() for the shift's interval.")
         shifts, log_rates = fit.structure.predictor.curve.at_common()
         columns = {
             "chi2": -2 * ChiSquare.of(deaths).terms(log_rates, np.empty(0)).value,

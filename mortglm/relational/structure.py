@@ -20,8 +20,12 @@ class RelationalStructure(LawStructure):
         self, law: Any, sample: Sample, parts: Parts, reference: Reference, equation: str
     ) -> None:
         self.reference, self.by_calendar = reference, reference.by_calendar
+        self.reads = reference.variables
         super().__init__(law, sample, parts, {}, None, equation)
-        self.variables = list(dict.fromkeys(self.variables + reference.variables))
+
+    def steps(self) -> Array | None:
+        table = self.reference.table
+        return None if table is None else np.append(table.ages, table.ages[-1] + table.widths[-1])
 
     def default_width(self, frame: pd.DataFrame) -> Array:
         return self.reference.default_width(frame)

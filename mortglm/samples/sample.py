@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,8 @@ class Sample:
     _informative: "Sample | None" = None
     _observed: "Sample | None" = None
 
+    of_lives: ClassVar[bool] = False  # whether a row is a life, and not a cell of a table
+
     def __len__(self) -> int:
         return len(self.positions)
 
@@ -78,6 +80,16 @@ class Sample:
     def observed(self) -> "Sample":
         """Every row with a valid observation, also those that the model has set aside."""
         return self._observed or self
+
+    @property
+    def points(self) -> "Sample":
+        """The rows from which a structure learns."""
+        return self
+
+    @property
+    def lives(self) -> Any:
+        """The lives whose `points` these rows are, or None."""
+        return None
 
     @property
     def family(self) -> type[DeathFamily]:
@@ -193,6 +205,12 @@ class Sample:
     def require_data(self) -> None:
         if not len(self):
             raise ValueError("This needs the data, which remove_data() has dropped. Fit again.")
+
+    def require_cells(self, what: str, remedy: str = "") -> None:
+        """Refuse individual lives."""
+        if self.of_lives:
+            remedy = remedy or "Count the lives with mg.split_records, and fit those deaths."
+            raise ValueError(f"{what} needs deaths by age group, not individual lives. {remedy}")
 
     @cached_property
     def _numbers(self) -> dict[str, Array]:

@@ -279,7 +279,8 @@ def _lives(rows: _Rows) -> str | None:
     return (
         "The rows look like individual lives, each with the time for which it was observed. They "
         "are fitted as age groups, which puts deaths at the wrong ages and biases the estimates. "
-        "Count the lives with mg.split_records, and fit the deaths and exposure that it gives."
+        "Fit the lives with from_records, or count them with mg.split_records and fit the deaths "
+        "and exposure that it gives."
     )
 
 

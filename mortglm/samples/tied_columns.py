@@ -64,7 +64,9 @@ class TiedColumns:
 
         for name in sorted((name for name in names if counts[name] > 1), key=rank):
             free = name not in held and name != year
-            if self._moves(name, []):
+            if sample.of_lives:  # a covariate holds for the whole of a life
+                self.keys.append(name)
+            elif self._moves(name, []):
                 self.tied[name] = []
             elif free and self.keys and self._moves(name, self.keys):
                 self.tied[name] = self._fewest(name, self.keys)

@@ -1,33 +1,19 @@
 """Individual lives, split by age and calendar year."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortglm._frames import to_frame
-from mortglm._messages import require_columns, warn
+from mortglm._messages import require_columns, require_count, warn
 from mortglm._typing import Array
 from mortglm.tables.long_frame import By, number_tables, refuse_rows, table_keys
+from mortglm.tables.moments import LONGEST_LIFE, Moments, is_leap, read_moments
 
 _DAYS_IN_A_YEAR = 365.25
-_FIRST_OF_MARCH = 59  # days since 1 January, in a common year
-_LONGEST_LIFE = 150
 _ROUNDING = 1e-9
-
-
-class _Moments(NamedTuple):
-    """Calendar years, and the time since each began: in days for dates, else in years."""
-
-    year: Array
-    offset: Array
-    in_days: bool
-
-    def length(self, year: Array) -> Array:
-        return 365.0 + _is_leap(year) if self.in_days else np.ones(len(year))
-
-    def precedes(self, other: "_Moments") -> Array:
-        return (self.year < other.year) | (self.year == other.year) & (self.offset < other.offset)
 
 
 def split_records(
@@ -38,6 +24,9 @@ def split_records(
     entry: str = "entry",
     exit: str = "exit",
     died: str = "died",
+    start: Any = None,
+    end: Any = None,
+    duration: int | Sequence[float] | None = None,
 ) -> pd.DataFrame:
     """Turn individual records into deaths and person-years by age and calendar year.
 
@@ -55,18 +44,26 @@ def split_records(
         365.25 days make a person-year, and 29 February recurs as 1 March.
     died : str
         A column that is true, or 1, where the spell ends in death.
+    start, end : date or float, optional
+        The study window, as the columns give times. Exposure and deaths outside it are left out.
+        For the years 2010 to 2019, pass "2010-01-01" and "2020-01-01".
+    duration : int or list of float, optional
+        Also cut at these years since `entry`, even an entry before `start`. A number n is a select
+        period, and cuts at 1, 2, ..., n.
 
     Returns
     -------
     DataFrame
         The covariates, ``year``, ``age``, ``width``, ``deaths`` and ``exposure``, for each cell
-        that has any exposure or death.
+        that has any exposure or death. With `duration`, a column of that name, after the
+        covariates, has the start of each band; the last band is open.
     """
     data = to_frame(data)
     keys = table_keys(data, [] if by is None else by, age=birth)
-    if taken := {"year", "age", "width", "deaths", "exposure"}.intersection(keys):
+    made = {"year", "age", "width", "deaths", "exposure", *["duration"] * (duration is not None)}
+    if taken := made.intersection(keys):
         raise ValueError(f"by names {sorted(taken)}, which the result has too. Rename the column.")
-    born, entered, left = (_moments(data, name) for name in (birth, entry, exit))
+    born, entered, left = (read_moments(data, name) for name in (birth, entry, exit))
     dead = _indicator(data, died)
     if not born.in_days == entered.in_days == left.in_days:
         raise ValueError(
@@ -75,25 +72,78 @@ def split_records(
     for bad, fault in [
         (entered.precedes(born), f"{entry!r} is before {birth!r}"),
         (left.precedes(entered), f"{exit!r} is before {entry!r}"),
-        (left.year - born.year > _LONGEST_LIFE, f"The age at {exit!r} is over {_LONGEST_LIFE}"),
+        (left.year - born.year > LONGEST_LIFE, f"The age at {exit!r} is over {LONGEST_LIFE}"),
     ]:
         refuse_rows(data, bad, fault, "All three must be calendar times, not ages or codes.")
 
     group, groups = number_tables(data, keys)
-    cells = _triangles(group, born, entered, left, dead)
-    cells = cells.groupby(["group", "year", "age"], as_index=False).sum()
+    window = [_edge(value, name, born.in_days) for name, value in (("start", start), ("end", end))]
+    if None not in window and not window[0].precedes(window[1]):
+        raise ValueError(f"start must be before end, not {start} and {end}.")
+    marks, bands = _marks(duration), []
+    for mark, following in zip(marks, [*marks[1:], None], strict=True):
+        firsts = [entered.after(mark) if mark else None, window[0]]
+        lasts = [following and entered.after(following), window[1]]
+        rows, *spells = _within(entered, left, dead, firsts, lasts)
+        if len(rows):
+            bands.append(_triangles(group[rows], born.take(rows), *spells).assign(duration=mark))
+    if not bands:
+        raise ValueError("No life is observed between start and end.")
+    cells = pd.concat(bands).groupby(["group", "duration", "year", "age"], as_index=False).sum()
     if unexposed := cells.loc[cells["exposure"] == 0, "deaths"].sum():
         warn(
             f"{unexposed} death(s) at the very moment of entry fall in cells without exposure. "
             "Move their exit half a day later, or drop them."
         )
-    cells.insert(3, "width", 1.0)
+    cells.insert(4, "width", 1.0)
+    if duration is None:
+        del cells["duration"]
     group = cells.pop("group").to_numpy()
     return cells if groups is None else groups[group].to_frame(index=False).join(cells)
 
 
+def _edge(value: Any, name: str, in_days: bool) -> Any:
+    """Read one end of the study window."""
+    if value is None:
+        return None
+    moment = read_moments(pd.DataFrame({name: [value]}), name)
+    if in_days and not moment.in_days and moment.offset == 0:  # a year stands for its first day
+        return moment._replace(in_days=True)
+    if in_days != moment.in_days:
+        kind = 'a date, such as "2010-01-01"' if in_days else "a decimal year, such as 2010"
+        raise ValueError(f"{name} must be {kind}, as the columns are.")
+    return moment
+
+
+def _marks(duration: Any) -> list[Any]:
+    """Return the start of each band of duration."""
+    if np.ndim(duration) == 0:
+        return [0] if duration is None else list(range(require_count("duration", duration) + 1))
+    marks = [0, *(mark for mark in duration if mark != 0)]
+    if not (np.diff(marks) > 0).all() or not marks[-1] < LONGEST_LIFE:
+        raise ValueError("duration must hold rising numbers of years, such as [1, 2, 5].")
+    return marks
+
+
+def _within(
+    entered: Moments, left: Moments, dead: Array, firsts: list[Any], lasts: list[Any]
+) -> tuple[Array, Moments, Moments, Array]:
+    """Cut the spells to what lies after each of `firsts` and up to each of `lasts`."""
+    start, stop, kept = entered, left, np.ones(len(dead), dtype=bool)
+    for first in filter(None, firsts):
+        late = entered.decimal > first.decimal - _ROUNDING
+        start = start.where(start.decimal > first.decimal - _ROUNDING, first)
+        kept &= late | (left.decimal > first.decimal + _ROUNDING)
+    for last in filter(None, lasts):
+        dead = dead & (left.decimal < last.decimal + _ROUNDING)
+        stop = stop.where(stop.decimal < last.decimal + _ROUNDING, last)
+        kept &= start.decimal < last.decimal - _ROUNDING
+    rows = np.flatnonzero(kept)
+    return rows, start.take(rows), stop.take(rows), dead[rows]
+
+
 def _triangles(
-    group: Array, born: _Moments, entered: _Moments, left: _Moments, dead: Array
+    group: Array, born: Moments, entered: Moments, left: Moments, dead: Array
 ) -> pd.DataFrame:
     """Deaths and exposure in the Lexis triangles before and after each year's birthday.
 
@@ -121,8 +171,8 @@ def _triangles(
         weights = weights * (last > first)
         return np.cumsum(total(np.minimum(first + 1, last), weights) - total(last, weights))
 
-    common, leap = _birthdays(born)
-    before = np.where(_is_leap(years), between(leap), between(common))
+    common, leap = born.anniversaries()
+    before = np.where(is_leap(years), between(leap), between(common))
     before[between(common > 0) == 0] = 0  # the running sum leaves rounding dust
     after = between(np.ones(len(line))) * born.length(years) - before
 
@@ -133,12 +183,12 @@ def _triangles(
         (first, entered.offset, first_stop),
         (last, last_start, left.offset),
     ]:
-        cut = _cut(np.where(_is_leap(years[slots]), leap, common), start, stop)
+        cut = _cut(np.where(is_leap(years[slots]), leap, common), start, stop)
         before += total(slots, cut - start)
         after += total(slots, stop - cut)
 
     # Triangles are numbered 2 * slot before the birthday, and 2 * slot + 1 after it.
-    past_birthday = left.offset - np.where(_is_leap(left.year), leap, common)
+    past_birthday = left.offset - np.where(is_leap(left.year), leap, common)
     instant = one_year & (left.offset == entered.offset)
     triangle = np.where(
         instant,
@@ -165,49 +215,6 @@ def _cut(birthday: Array, start: Array, stop: Array) -> Array:
     return np.where(
         birthday >= stop - _ROUNDING, stop, np.where(birthday <= start + _ROUNDING, start, birthday)
     )
-
-
-def _birthdays(born: _Moments) -> tuple[Array, Array]:
-    """The time from 1 January to the birthday, in a common year and in a leap year."""
-    if not born.in_days:
-        return born.offset, born.offset
-    leap_born = _is_leap(born.year)
-    from_march = born.offset >= _FIRST_OF_MARCH + leap_born
-    common = born.offset - (from_march & leap_born)
-    return common, common + from_march
-
-
-def _is_leap(year: Array) -> Array:
-    return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
-
-
-def _moments(data: pd.DataFrame, name: str) -> _Moments:
-    require_columns(data, name)
-    column = data[name].infer_objects()
-    remedy = "A life still observed needs the end of observation as its exit."
-    refuse_rows(data, column.isna().to_numpy(), f"Column {name!r} is missing", remedy)
-    if pd.api.types.is_numeric_dtype(column):
-        values = column.to_numpy(dtype=float)
-        refuse_rows(
-            data,
-            ~(np.abs(values) < 1e4),
-            f"Column {name!r} is not a decimal year",
-            "Convert coded dates with pd.to_datetime.",
-        )
-        year, offset = np.divmod(values, 1)
-        return _Moments(year.astype(np.int64), offset, in_days=False)
-    # Only ISO text is read: 03/04/1950 means two different days on two continents.
-    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
-    refuse_rows(
-        data,
-        dates.isna().to_numpy(),
-        f"Column {name!r} is not a date such as 1950-04-23",
-        "Convert it with pd.to_datetime(..., format=...).",
-    )
-    times = dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
-    new_year = times.astype("datetime64[Y]")
-    days = (times - new_year) / np.timedelta64(1, "D")
-    return _Moments(new_year.astype(np.int64) + 1970, days, in_days=True)
 
 
 def _indicator(data: pd.DataFrame, name: str) -> Array:

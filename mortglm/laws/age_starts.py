@@ -1,0 +1,165 @@
+"""Starting values for a law of age: the maxima for the rates of all rows pooled by age."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mortglm._typing import Array
+from mortglm.engine.families import DeathFamily, Family, Poisson
+from mortglm.engine.least_squares import LeastSquares
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.solver import solve
+from mortglm.engine.transforms import TRANSFORMS
+from mortglm.laws.letters import Letter
+from mortglm.laws.quadrature import RULES
+
+_TRIED, _FOLLOWED, _KEPT = 2000, 30, 3  # points of a search that has no guess to go by
+_MANY_ROWS = 3000
+_MOST_CELLS = 60
+_ITERATIONS = 50
+
+
+def starts_by_age(predictor: Any, family: Family) -> list[Array]:
+    """Return the starts of an `AgePredictor`, the most promising first."""
+    if family.response.ndim == 2:
+        problems = range(len(family.response))
+        return [np.array([predictor.select(i).starts(family.select(i))[0] for i in problems])]
+    ages = predictor.curve.ages @ predictor.rule.weights
+    pooled = _Pooled(predictor, family, ages, np.ones(len(ages), dtype=bool))
+    guesses = pooled.guesses()
+    points = pooled.maxima(guesses)
+    is_plain = len(predictor.names) == len(predictor.shapes) and predictor.rule.kind == "point"
+    if is_plain and type(family) is Poisson and pooled.is_exact:
+        points = points[:1]
+    elif len(ages) <= _MANY_ROWS:  # another criterion may have other maxima
+        points = np.vstack([points, guesses])
+    shapes, none = predictor.shapes.values(), np.zeros(len(predictor.coefficient_names))
+    starts = [
+        np.concatenate([none, *(x * shape.unit for x, shape in zip(point, shapes, strict=True))])
+        for point in points
+    ]
+    starts = _by_cell(predictor, family, ages) + starts
+    return [np.append(start, family.start_extra(predictor.at(start).log_rate)) for start in starts]
+
+
+def _by_cell(predictor: Any, family: Family, ages: Array) -> list[Array]:
+    """Start from each population's own maximum: one sex may have its hump where the other has not."""
+    shapes = predictor.shapes.values()
+    if not (varying := [shape.design for shape in shapes if shape.by_cell]):
+        return []
+    _, first, cell = np.unique(np.hstack(varying).round(9), True, True, axis=0)
+    if len(first) > _MOST_CELLS:
+        return []
+    cells = (_Pooled(predictor, family, ages, cell.ravel() == i) for i in range(len(first)))
+    values = np.array([own.maxima(own.guesses())[0] for own in cells])
+    params = [np.zeros(len(predictor.coefficient_names))]
+    for shape, own in zip(shapes, values.T, strict=True):
+        if shape.by_cell:
+            members = shape.design[first].round()
+            params.append(own @ members / members.sum(axis=0))
+        else:
+            params.append(own.mean() * shape.unit)
+    return [np.concatenate(params)]
+
+
+class _Pooled:
+    """The law without formulas, on Poisson deaths by age."""
+
+    def __init__(self, predictor: Any, family: Family, ages: Array, rows: Array) -> None:
+        if isinstance(family, DeathFamily):
+            deaths, years = family.weights * family.response, family.weights * family.exposure
+            years = (years - deaths / 2) * family.width if family.counts_lives else years
+        else:
+            log_rate, deaths = family.crude()
+            years = deaths * np.exp(-log_rate)
+        rows = rows & (years > 0)
+        ages, deaths, years = ages[rows], deaths[rows], years[rows]
+        cell = np.unique(
+            np.where(ages < 1, np.floor(12 * ages) / 12, ages // 1), return_inverse=True
+        )[1]
+        deaths, total, years = (np.bincount(cell, x) for x in (deaths, ages * years, years))
+        self._ages, ones = total / years, np.ones(len(years))
+        self.is_exact = bool(np.allclose(self._ages[cell], ages))
+        self._family, self._letters = Poisson(deaths, years, ones, ones), predictor.curve.letters
+        plain = {"design": ones[:, None], "bounds": np.eye(1), "unit": np.ones(1), "by_cell": False}
+        self._predictor = replace(
+            predictor,
+            curve=replace(predictor.curve, ages=self._ages[:, None], has_terms=False),
+            design=np.empty((len(ones), 1, 0)),
+            offset=0 * ones,
+            rule=RULES[None],
+            coefficient_names=[],
+            shapes={n: shape._replace(names=[n], **plain) for n, shape in predictor.shapes.items()},
+        )
+
+    def guesses(self) -> Array:
+        """Return the law's own guesses, or else the best that a search finds."""
+        law, letters = self._predictor.law, self._letters
+        given = law.start(self._ages, np.exp(self._family.crude()[0]))
+        if given is None:
+            return self._search()
+        points = []
+        for guess in [given] if isinstance(given, Mapping) else given:
+            if guess.keys() != set(law.parameters):
+                raise ValueError(f"{law.__name__}.start must give a value for each parameter.")
+            points.append([np.clip(own.to_fitted(guess[own.name]), *own.limits) for own in letters])
+        return np.array(points, dtype=float)
+
+    def maxima(self, guesses: Array) -> Array:
+        """Return the distinct maxima that these guesses lead to, the highest first."""
+        found = solve(self._stack(self._family, len(guesses)), [guesses], maxiter=_ITERATIONS)
+        if not np.isfinite(found.value).any():
+            raise ValueError(
+                f"The hazard of {self._predictor.law.__name__} is not positive and finite at every "
+                "age from its start. Check it at the youngest age, and give it start or bounds."
+            )
+        return _distinct(found.params, found.value + 1e-6 * found.converged)
+
+    def _search(self) -> Array:
+        """Follow the best of many points by least squares, which forgives a wild start."""
+        rng = np.random.default_rng(0)
+        points = np.column_stack([_scattered(letter, rng) for letter in self._letters])
+        log_rate, precision = self._family.crude()
+        rows = log_rate, self._family.exposure, self._family.width, np.minimum(precision, 100.0)
+        squares = LeastSquares(*rows, TRANSFORMS["log"], True)
+        values = np.nan_to_num(self._stack(squares, _TRIED).at(points).value, nan=-np.inf)
+        points = points[np.argsort(-values)[:_FOLLOWED]]
+        return _distinct(*_damped_ascent(self._stack(squares, _FOLLOWED), points))[:_KEPT]
+
+    def _stack(self, family: Family, count: int) -> Likelihood:
+        rows = np.broadcast_to(np.arange(len(self._ages)), (count, len(self._ages)))
+        return Likelihood(self._predictor, family).select(rows)
+
+
+def _damped_ascent(likelihood: Likelihood, points: Array) -> tuple[Array, Array]:
+    """Take Levenberg and Marquardt's steps, which are short wherever the model is poor."""
+    damping = np.ones(len(points))
+    for _ in range(_ITERATIONS):
+        point = likelihood.at(points)
+        information = point.information(expected=True)
+        information = information.plus_diagonal(damping[:, None] * (information.diagonal() + 1e-3))
+        step = information.factor(np.empty((0, 0))).solve(point.gradient()[..., None])[..., 0]
+        trial = np.clip(points + step, *likelihood.region.box)
+        better = likelihood.at(trial).value > point.value
+        points = np.where(better[:, None], trial, points)
+        damping *= np.where(better, 0.25, 6.0)
+    return points, likelihood.at(points).value
+
+
+def _distinct(points: Array, values: Array) -> Array:
+    order = np.argsort(-values)[: max(np.isfinite(values).sum(), 1)]
+    return points[order[np.append(True, np.diff(values[order]) < -1e-4)]]
+
+
+def _scattered(letter: Letter, rng: np.random.Generator) -> Array:
+    """Draw values of every size from 1e-6 to 100, as far as the bounds allow."""
+    (lower, upper), size = letter.limits, 10 ** rng.uniform(-6, 2, _TRIED)
+    size = np.where(rng.random(_TRIED) < 0.5, size, 10 ** rng.uniform(-2, 1.5, _TRIED))
+    if np.isfinite([lower, upper]).all():
+        return rng.uniform(lower, upper, _TRIED)
+    values = size * rng.choice([-1, 1], _TRIED)
+    if letter.logged:  # it may also be a yearly factor, close to 1
+        values = np.where(rng.random(_TRIED) < 0.7, np.log(size), values)
+    return np.where(values < lower, lower + size, np.where(values > upper, upper - size, values))

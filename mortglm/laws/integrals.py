@@ -1,0 +1,71 @@
+"""The mean of a logistic law's hazard while eta runs along a straight line, in closed form.
+
+Each is written so that neither it nor its derivatives cancel where eta's rise, or `beard`, is 0.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mortglm._typing import Array
+from mortglm.engine._negbin import log1p_ratio
+from mortglm.engine.jets import Jet
+from mortglm.laws.derivatives import evaluate
+
+_SERIES_BELOW = 0.02
+# Of the mean of s**k exp(x s) for s from 0 to 1, highest power first.
+_SERIES = [[1 / special.factorial(n) / (n + k + 1) for n in range(6, -1, -1)] for k in range(3)]
+
+
+def closed_form(law: Any) -> Callable[..., Jet] | None:
+    """Return a law's mean from eta's start, its rise and the shapes, if its hazard is logistic."""
+    names, eta = law.shape_names, np.linspace(-20, 8, 15)
+    if not {*names} <= {"makeham", "beard"}:
+        return None
+    shapes = [np.full(15, {"makeham": 0.003, "beard": 0.7}[name]) for name in names]
+    wanted = evaluate(law.hazard, eta, *shapes).value
+    for beard, additive in product((None, 1.0), (False, True)):
+        mean = partial(_mean_hazard, names, beard, additive)
+        if np.allclose(mean(*Jet.arguments([eta, 0 * eta, *shapes])).value, wanted, 1e-12, 0):
+            return mean
+    return None
+
+
+def _mean_hazard(
+    names: tuple[str, ...], beard: Any, additive: bool, start: Jet, rise: Jet, *shapes: Jet
+) -> Jet:
+    """Return the mean of ``(makeham + exp(eta)) / (1 + beard exp(eta))``; None is no such term.
+
+    If `additive`, ``makeham`` stands outside the fraction.
+    """
+    given = dict(zip(names, shapes, strict=True))
+    makeham, beard = given.get("makeham"), given.get("beard", beard)
+    growth = rise.chain(*_mean_exponential(rise.value))
+    if beard is None:
+        mean = np.exp(start) * growth
+    else:
+        mean = growth / (np.exp(-start) + beard)
+        excess = beard * mean * rise
+        mean = mean * excess.chain(*log1p_ratio(excess.value))
+    if makeham is None:
+        return mean
+    return makeham + (mean if additive or beard is None else (1 - makeham * beard) * mean)
+
+
+def _mean_exponential(x: Array) -> list[Array]:
+    """Return (exp(x) - 1) / x and its first two derivatives."""
+    small = np.flatnonzero(np.abs(x) < _SERIES_BELOW)
+    whole = np.expm1(x)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = 1 / x
+        value = whole * inverse
+        whole += 1
+        slope = (whole - value) * inverse
+        results = [value, slope, (whole - 2 * slope) * inverse]
+    for result, series in zip(results, _SERIES, strict=True):
+        result[small] = np.polyval(series, x[small])
+    return results

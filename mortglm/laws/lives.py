@@ -1,0 +1,216 @@
+"""A law along individual lives: its hazard at each death, and its mean from entry to exit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mortglm._typing import Array
+from mortglm.engine.families import Family, Poisson
+from mortglm.engine.information import DenseInformation, gram
+from mortglm.engine.jets import Jet
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.lives import LifeRates, Lives
+from mortglm.engine.predictor import Predictor
+from mortglm.engine.solver import solve
+from mortglm.laws.predictor import LawPredictor
+
+# Lobatto's rule, whose last node is the exit.
+_SHARES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
+_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+_SAMPLED = 300  # deaths, and survivors, for each parameter of a first fit
+
+
+class Mean(ABC):
+    """The mean hazard of each life, at given parameters."""
+
+    value: Array
+
+    @abstractmethod
+    def slope(self, weights: Array) -> Array:
+        """Return the weighted sum of its gradients."""
+
+    @abstractmethod
+    def bend(self, weights: Array) -> Array:
+        """Return the weighted sum of its Hessians."""
+
+    @abstractmethod
+    def slopes(self) -> Array:
+        """Return its gradients, as lives by parameters."""
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Means as weighted sums of the hazard at some points, which lives may share."""
+
+    points: LawPredictor
+    shares: Any  # sparse, lives by points
+    last: Array  # each life's point that is nearest to its exit
+
+    def at(self, params: Array) -> "_Summed":
+        return _Summed(self, params)
+
+    def by_points(self, lives: Any = slice(None)) -> "Quadrature":
+        return Quadrature(self.points, self.shares[lives], self.last[lives])
+
+
+class _Summed(Mean):
+    def __init__(self, path: Quadrature, params: Array) -> None:
+        self._shares, self.rates = path.shares, path.points.at(params)
+        self._hazard = np.exp(self.rates.log_rate)
+        self.value = self._shares @ self._hazard
+
+    def spread(self, weights: Array) -> Array:
+        """Return each point's weighted hazard."""
+        return self._hazard * (self._shares.T @ weights)
+
+    def slope(self, weights: Array) -> Array:
+        return self.rates.gradient(self.spread(weights))
+
+    def bend(self, weights: Array) -> Array:
+        own = self.spread(weights)
+        return self.rates.information(own, -own).dense()
+
+    def slopes(self) -> Array:
+        return self._shares @ (self._hazard[:, None] * self.rates.jacobian())
+
+
+@dataclass(frozen=True, eq=False)
+class Straight:
+    """Means in closed form, where eta runs along a straight line and the shapes hold still."""
+
+    exits: LawPredictor
+    start: Array  # the design at entry
+    rise: Array  # and its change until the exit
+    mean: Callable[..., Jet]  # of eta at entry, its rise, and the shapes
+
+    def at(self, params: Array) -> "_Closed":
+        return _Closed(self, params)
+
+    def by_points(self, lives: Any = slice(None)) -> Quadrature:
+        """Return nearly the same means by quadrature."""
+        rows, count = np.arange(len(self.start))[lives], len(_SHARES)
+        design = self.start[rows, None] + self.rise[rows, None] * _SHARES[:, None]
+        points = self.exits.select(rows.repeat(count))
+        points = replace(points, design=design.reshape(-1, 1, design.shape[-1]))
+        ends = np.arange(len(rows) + 1) * count
+        shares = sparse.csr_array((np.tile(_WEIGHTS, len(rows)), np.arange(ends[-1]), ends))
+        return Quadrature(points, shares, ends[1:] - 1)
+
+
+class _Closed(Mean):
+    def __init__(self, path: Straight, params: Array) -> None:
+        shapes, slices = path.exits.shapes.values(), path.exits.slices
+        designs = [path.start, path.rise, *(shape.design for shape in shapes)]
+        self._blocks, self._size = (
+            list(zip(designs, [slices[0], *slices], strict=True)),
+            len(params),
+        )
+        self._jet = path.mean(*Jet.arguments([x @ params[where] for x, where in self._blocks]))
+        self.value = self._jet.value
+
+    def slope(self, weights: Array) -> Array:
+        total = np.zeros(self._size)
+        for number, (design, where) in enumerate(self._blocks):
+            total[where] += (weights * self._jet.first[number]) @ design
+        return total
+
+    def bend(self, weights: Array) -> Array:
+        total = np.zeros((self._size, self._size))
+        for (i, j), second in self._jet.second.items():
+            (left, rows), (right, columns) = self._blocks[i], self._blocks[j]
+            block = gram(left, weights * second, right)
+            total[rows, columns] += block
+            if i != j:
+                total[columns, rows] += block.T
+        return total
+
+    def slopes(self) -> Array:
+        total = np.zeros((len(self.value), self._size), order="F")
+        for number, (design, where) in enumerate(self._blocks):
+            total[:, where] += design * np.reshape(self._jet.first[number], (-1, 1))
+        return total
+
+
+class LivesPredictor(Predictor):
+    """The law at each life's exit, and the `path` on which its hazard is averaged."""
+
+    def __init__(self, exits: LawPredictor, path: Quadrature | Straight, died: Array) -> None:
+        self.exits, self.path, self.deaths = exits, path, exits.select(died)
+        self.names, self.basis, self.transform = exits.names, exits.basis, exits.transform
+        self.curve, self.shapes = exits.curve, exits.shapes
+
+    def at(self, params: Array) -> "_Rates":
+        return _Rates(self, params)
+
+    def bounds(self) -> Array:
+        return self.exits.bounds()
+
+    def limits(self) -> Array:
+        return self.exits.limits()
+
+    def runs(self) -> dict[str, slice]:
+        return self.exits.runs()
+
+    def starts(self, family: Family) -> list[Array]:
+        """Start as for Poisson deaths at the points; with many lives, from the fit to some."""
+        if not isinstance(family, Lives):  # mean hazards that are to be matched
+            points, deaths = self._as_counts(
+                slice(None), np.exp(family.crude()[0]), family.exposure
+            )
+            return [np.append(s, family.start_extra(s)) for s in points.starts(deaths)]
+        weights, most = family.weights, _SAMPLED * len(self.names) * (1 + 2 * len(self.shapes))
+        if self.curve is None and len(weights) > 10 * most:
+            kinds = family.died, np.flatnonzero(family.response == 0)
+            steps = [len(rows) // most + 1 for rows in kinds]
+            rows = np.concatenate([own[::step] for own, step in zip(kinds, steps, strict=True)])
+            scaled = weights[rows] * np.where(family.response[rows], *steps)
+            counts = scaled * family.response[rows], scaled * family.exposure[rows]
+            if (found := solve(Likelihood(*self._as_counts(rows, *counts)), maxiter=30)).converged:
+                return [found.params]
+        counts = weights * family.response, weights * family.exposure
+        points, deaths = self._as_counts(slice(None), *counts)
+        return points.starts(deaths)
+
+    def _as_counts(self, lives: Any, died: Array, years: Array) -> tuple[LawPredictor, Poisson]:
+        path = self.path.by_points(lives)
+        exposure = path.shares.T @ years
+        used = np.flatnonzero(exposure > 0)
+        deaths, ones = np.bincount(path.last, died, len(exposure))[used], np.ones(len(used))
+        return path.points.select(used), Poisson(deaths, exposure[used], ones, ones)
+
+
+class _Rates(LifeRates):
+    def __init__(self, predictor: LivesPredictor, params: Array) -> None:
+        self._predictor, self._params, self._mean = predictor, params, predictor.path.at(params)
+        self.log_rate, self.at_deaths = np.log(self._mean.value), predictor.deaths.at(params)
+
+    def gradient(self, score: Array) -> Array:
+        return self._mean.slope(score / self._mean.value)
+
+    def information(self, weights: Array, score: Array | None) -> DenseInformation:
+        if score is None:
+            return DenseInformation(gram(self._jacobian, weights, self._jacobian))
+        matrix = self._mean.bend(-score / self._mean.value)
+        if (outer := weights + score).any():  # the likelihood of lives leaves none
+            matrix += gram(self._jacobian, outer, self._jacobian)
+        return DenseInformation(matrix)
+
+    def integrated_information(self, expected: Array) -> Array:
+        mean = self._predictor.path.by_points().at(self._params)
+        return mean.rates.information(mean.spread(expected / mean.value), None).dense()
+
+    def jacobian(self) -> Array:
+        return self._jacobian
+
+    def linear(self) -> tuple[Array, Array]:
+        """Return eta at each exit."""
+        return self._predictor.exits.at(self._params).linear()
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        return self._mean.slopes() / self._mean.value[:, None]

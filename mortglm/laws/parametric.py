@@ -1,0 +1,224 @@
+"""Laws that are written as a hazard of age."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._typing import Array
+from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.fit import Fit
+from mortglm.laws.letters import letters_of, read_letters, read_values
+from mortglm.laws.life_tables import tabulate
+from mortglm.laws.model import Law, shape_formula
+from mortglm.laws.of_age import AgeStructure
+from mortglm.laws.plots import plot_components
+from mortglm.laws.quadrature import GRADED, RULES
+from mortglm.laws.results import LawResults
+from mortglm.laws.textbook import Form
+from mortglm.samples.populations import At, Populations
+from mortglm.samples.reading import Request
+from mortglm.samples.sample import Sample
+from mortglm.samples.source import Source
+from mortglm.tables.ages import equal_groups
+from mortglm.tables.life_table import LifeTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEYWORDS = [*inspect.signature(Law.__init__).parameters, "bounds"][1:]
+
+
+class ParametricResults(LawResults):
+    """A fitted law of age. ``params`` has the log of each positive parameter, as ``log_A``."""
+
+    _fit: Fit[AgeStructure]
+
+    def law_params(self, at: At = None) -> pd.DataFrame:
+        """Return the parameters as the hazard takes them, with delta-method standard errors.
+
+        Parameters
+        ----------
+        at : dict, optional
+            The values of covariates. Those left open become outer levels of the index.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate`` and ``se`` of each, and of the ``multiplier`` exp(X b) if the formula
+            has terms. What lies on a bound has no standard error.
+        """
+        fit = self._fit
+        populations = Populations.every(fit.sample, fit.structure.variables, at)
+        return letters_of(fit, fit.structure.letters, populations)
+
+    def plot(
+        self,
+        at: At = None,
+        *,
+        to_age: float | None = 120,
+        alpha: float | None = 0.05,
+        log: bool = True,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot observed and fitted rates as `plot_laws` does, and each component of the hazard."""
+        fit, components = self._fit, self.model.components
+        alone = {n: fit.structure.without(fit.working, components.keys() - {n}) for n in components}
+        return plot_components(fit, at, alone, to_age=to_age, alpha=alpha, log=log, ax=ax)
+
+    def _findings(self) -> list[str]:
+        """Say what each bound that was reached means."""
+        fit, meanings = self._fit, self.model._textbook.meanings  # noqa: SLF001
+        reached = {}
+        for letter in fit.structure.letters:
+            for name in fit.structure.shapes[letter.label].names:
+                if name in fit.on_bound and (cell := name.removeprefix(letter.label))[:1] != ":":
+                    value = fit.params[fit.names.index(name)]
+                    side = ["least", "greatest"][np.abs(np.subtract(letter.limits, value)).argmin()]
+                    reached[letter.name, cell] = side, letter.to_own(value)
+        levels = {name: own[0] for own in self.model.components.values() for name in own[1:]}
+        return [
+            f"{name}{cell} is at its {side}, {value:.4g}: "
+            f"{meanings.get((name, side), 'the data would take it further')}."
+            for (name, cell), (side, value) in reached.items()
+            if reached.get((levels.get(name, ""), cell), [""])[0] != "least"  # its part is absent
+        ]
+
+
+class ParametricLaw(Law):
+    """A law of your own: the names of its parameters, and its hazard as a function of age.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        As for `Law`. The terms multiply the hazard by exp(X b), and have no intercept. A term
+        that never reaches 0, such as the year, is counted from its nearest value.
+    bounds : dict, optional
+        Replaces the bounds of the parameters named, as in ``{"E": (15, 30)}``.
+    **options
+        A formula for any parameter, by its name, as in ``A="sex"``; and the keywords of `Law`.
+        The formula of a positive parameter gives its log.
+
+    Attributes
+    ----------
+    parameters : tuple of str
+        The arguments of `hazard`, after the age.
+    positive : tuple of str
+        Those that are fitted and reported as logs, such as ``log_A``.
+    bounds : dict
+        The least and greatest value of any of them; None is no bound.
+    components : dict
+        The parameters of each part of the hazard, for plots and messages. The first is the part's
+        level, at 0 of which it vanishes.
+    equation : str
+        How a summary writes the hazard.
+
+    Examples
+    --------
+    >>> class Weibull(ParametricLaw):
+    ...     parameters = positive = ("scale", "power")
+    ...
+    ...     @staticmethod
+    ...     def hazard(age, scale, power):
+    ...         return power / scale * (age / scale) ** (power - 1)
+    """
+
+    parameters: ClassVar[tuple[str, ...]] = ()
+    positive: ClassVar[tuple[str, ...]] = ()
+    bounds: ClassVar[Mapping[str, tuple[float | None, float | None]]] = {}
+    components: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    _results_class = ParametricResults
+    _textbook = Form(quantities=())
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        bounds: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        law = type(self)
+        self._letters = read_letters(law, bounds)
+        own = [name for name in _KEYWORDS if name not in ("makeham", "beard")]
+        if clash := [name for name in law.parameters if name in own]:
+            raise TypeError(f"Rename the parameter {clash[0]!r}: every law has such a keyword.")
+        for name in sorted(options.keys() - {*own, *law.parameters}):
+            hint = say.suggestion(name, [*law.parameters, *own])
+            raise TypeError(f"{law.__name__}() got an unexpected keyword argument {name!r}. {hint}")
+        self._formulas = {
+            letter.label: shape_formula(letter.name, options.pop(letter.name, None), letter.label)
+            for letter in self._letters
+        }
+        super().__init__(endog, exog, **options)
+
+    @staticmethod
+    def hazard(age: Array, *parameters: Any) -> Any:
+        """Return the hazard at exact ages, element by element. Its derivatives are found for you.
+
+        Use arithmetic, NumPy's usual functions and ``np.where``, and no ``if`` on a parameter.
+        """
+        raise NotImplementedError("Define hazard(age, ...) with an argument for each parameter.")
+
+    @staticmethod
+    def start(
+        age: Array, rate: Array
+    ) -> Mapping[str, float] | Sequence[Mapping[str, float]] | None:
+        """Guess the parameters from crude rates by age: one dict by name, or several to try.
+
+        Without a guess, the fit starts from the best that a search of many points finds.
+        """
+        return None
+
+    @classmethod
+    def life_table_from(
+        cls,
+        params: Any,
+        *,
+        age: float = 0,
+        to_age: float = 120,
+        integration: str | None = None,
+        last_width: float | None = None,
+    ) -> LifeTable:
+        """Return the single-age life table of given parameters, with no data and no fit.
+
+        Parameters
+        ----------
+        params : dict, Series, DataFrame or array_like
+            The hazard's arguments, by name or in order; or the ``params`` of a fit without terms.
+        age, to_age, last_width
+            As for `Law`.
+        integration : {None, "midpoint", "exact"}
+            As in a fit: by default, each year's rate is the hazard at its start.
+        """
+        say.require_choice("integration", integration, RULES)
+        values = read_values(params, read_letters(cls, None))
+        shares, weights, _ = GRADED if integration == "exact" else RULES[integration]
+
+        def hazard(ages: Array, widths: Array) -> Array:
+            nodes = ages[:, None] + widths[:, None] * shares
+            with np.errstate(all="ignore"):
+                return np.atleast_2d((cls.hazard(nodes, *values) + 0 * nodes) @ weights)
+
+        ages, widths = equal_groups(age, to_age, 1.0)
+        return tabulate(hazard, ages, widths, exact=integration == "exact", last_width=last_width)
+
+    def _read(self, source: Source, request: Request) -> Sample:
+        optional = [role for role in request.optional if role != "age"]
+        formulas = list(self._formulas.values())
+        sample = super()._read(source, replace(request, optional=optional, formulas=formulas))
+        sample.column("age", type(self).__name__)
+        return sample
+
+    def _select(self, sample: Sample) -> Sample:
+        if self.integration is not None:
+            self._require_still(sample, self._formulas)
+        return sample
+
+    def _learn(self, sample: Sample, estimator: Estimator) -> AgeStructure:
+        return AgeStructure(type(self), sample, self._letters, self._formulas, self.integration)

@@ -1,0 +1,179 @@
+"""A sample whose unit is a life, along which the age and the year run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as say
+from mortglm._frames import to_pandas
+from mortglm._typing import Array
+from mortglm.engine.lives import Lives
+from mortglm.samples import formulas
+from mortglm.samples.columns import aligned
+from mortglm.samples.reading import Request
+from mortglm.samples.sample import Sample
+from mortglm.samples.source import Source, chosen_rows
+from mortglm.tables.long_frame import refuse_rows
+from mortglm.tables.moments import read_spells
+
+# A life's last hazard is taken this long before its exit: that of the year of age which ends there.
+BEFORE_EXIT = 1e-8
+BIRTH = 1e-100  # stands for age 0, at which log(age) has no value
+_MADE = ("age", "year", "width")
+_LARGEST_COUNT = 20  # a mean weight above this looks like money
+
+
+@dataclass(frozen=True, eq=False)
+class LivesSample(Sample):
+    """One row a life. Its ``age`` and ``year`` are those at entry, and its ``width`` its length."""
+
+    of_lives = True
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        """Take the rows that were read under the request of `with_spells` as lives."""
+        lives = cls(**{field.name: getattr(sample, field.name) for field in fields(sample)})
+        died = lives.numbers("response")
+        remedy = "Recode it so that a death is true."
+        lives.refuse((died != 0) & (died != 1), "response", "is not true, false, 1 or 0", remedy)
+        instant = lives.numbers("width") == 0
+        lives.refuse(
+            instant & (died == 1),
+            "exit",
+            "has a death at the very moment of entry",
+            "A life must be observed for some time: move those exits half a day later, or leave "
+            "the rows out.",
+        )
+        lives = lives.leave_out(instant, "the life was observed for no time")
+        if "amounts" in lives.roles:
+            amounts = lives.numbers("amounts")
+            bad = ~np.isfinite(amounts) | (amounts < 0)
+            lives.refuse(bad, "amounts", "is negative or infinite", "Correct those rows.")
+            return lives.leave_out(amounts == 0, "the amount is zero")
+        return lives
+
+    @property
+    def family(self) -> type[Lives]:
+        return Lives
+
+    @cached_property
+    def deaths(self) -> Lives:
+        self.require_data()
+        weights = self.numbers("weights", 1.0)
+        if "amounts" in self.roles:
+            weights = self.numbers("amounts") / self.numbers("amounts").mean()
+        return Lives(self.numbers("response"), self.numbers("width"), np.ones(len(self)), weights)
+
+    @property
+    def running(self) -> list[str]:
+        """The columns that change along a life."""
+        return ["age", "year"] if "birth" in self.roles else ["age"]
+
+    @property
+    def points(self) -> Sample:
+        """Each life at its entry, and then each at its exit."""
+        entry, length = self.numbers("age"), self.numbers("width")
+        rows = np.tile(np.arange(len(self)), 2)
+        ages = np.concatenate([entry, entry + length - np.minimum(BEFORE_EXIT, length / 2)])
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts |= {"frame": self.at(rows, ages), "positions": self.positions[rows]}
+        return _Ends(**parts, whole=self)
+
+    def at(self, rows: Array, ages: Array) -> pd.DataFrame:
+        """Return these lives at these exact ages, as age groups of no width."""
+        columns = {"age": np.maximum(ages, BIRTH), "width": 0.0}
+        if "birth" in self.roles:
+            origin, pace = self.calendar
+            columns["year"] = origin[rows] + pace[rows] * ages
+        frame = self.frame.take(rows)
+        for name, values in columns.items():
+            frame[name] = values
+        return frame
+
+    @cached_property
+    def calendar(self) -> tuple[Array, Array]:
+        """Each life's year as ``origin + pace * age``. Leap days make the pace differ from 1."""
+        year = self.numbers("year")
+        pace = (self.numbers("exit year") - year) / self.numbers("width")
+        return year - pace * self.numbers("age"), pace
+
+    def weight_notes(self) -> list[say.Note]:
+        """Warn of weights that look like money, for a fit that takes them as numbers of lives."""
+        weights = self.numbers("weights", 1.0)
+        if weights.mean() <= _LARGEST_COUNT and (weights % 1 == 0).all():
+            return []
+        text = (
+            "The standard errors take each row as weights= identical lives, and these do not look "
+            "like small numbers of lives."
+        )
+        remedy = 'Pass sums of money as amounts=, or fit with cov_type="HC0".'
+        return [say.Note(text, kind="weights of lives", remedy=remedy)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Ends(Sample):
+    """The points from which a law learns its levels and knots."""
+
+    whole: LivesSample | None = None
+
+    @property
+    def lives(self) -> LivesSample | None:
+        return self.whole
+
+
+def with_spells(
+    source: Source, request: Request, spell: Mapping[str, Any]
+) -> tuple[Source, Request]:
+    """Give the data each life's age and year at entry and its length, and ask for them.
+
+    `spell` holds ``entry``, ``exit`` and ``birth``: a column's name, values, or None for no birth.
+    """
+    if source.formula is None:
+        raise TypeError("Individual lives need a formula: call from_records(formula, data).")
+    data, names = to_pandas(source.frame), {}
+    used = {
+        n for text in (source.formula, *request.formulas) for n in formulas.mentions(text).values
+    }
+    if "width" in used:
+        raise ValueError("Rename the covariate 'width': the length of a life has that name.")
+    if "year" in used and spell["birth"] is None and "year" not in data:
+        raise ValueError('The year runs along a life only if birth="<column>" is given.')
+    for role, value in spell.items():
+        if isinstance(value, str):
+            say.require_columns(data, value)
+            names[role] = value
+        elif value is not None:
+            names[role] = f"_{role}"
+            data = data.assign(**{names[role]: aligned(value, data.index, role)})
+
+    chosen = np.ones(len(data), bool)
+    if source.subset is not None:
+        chosen = chosen_rows(source.subset, data.index)
+    if request.missing == "drop":
+        chosen = chosen & data[list(names.values())].notna().all(axis=1).to_numpy()
+    rows = data if chosen.all() else data[chosen]
+    spells = np.full((5, len(data)), np.nan)
+    spells[:, chosen] = read_spells(rows, names.get("birth"), names["entry"], names["exit"])
+    entry, exit, first_year, last_year, cohort = spells
+    refuse_rows(
+        data,
+        exit < entry,
+        f"{names['exit']!r} is before {names['entry']!r}",
+        "Correct or leave out those rows.",
+    )
+
+    made = {"age": entry, "width": exit - entry}
+    for role, name in names.items():
+        if name in _MADE:  # as exit="age" is; a saved fit must still find it
+            names[role], made[f"_{role}"] = f"_{role}", data[name].array
+    roles = {**request.roles, **names, "age": "age", "width": "width", "exposure": made["width"]}
+    if "birth" in names:
+        made["year"], roles["exit year"] = first_year, last_year
+        if "cohort" not in data:  # for a standard by year of birth
+            made["cohort"] = cohort
+    source = replace(source, frame=data.assign(**made), searched=True)
+    return source, replace(request, roles=roles)
