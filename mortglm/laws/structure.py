@@ -12,6 +12,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
+from mortglm.laws.doubts import slope_notes
 from mortglm.laws.parts import Part, Varying
 from mortglm.laws.paths import Follower
 from mortglm.laws.predictor import Curve, LawPredictor
@@ -26,6 +27,7 @@ from mortglm.tables.ages import equal_groups, warn_of_unstated_width
 
 Parts = Callable[[Sample, Nodes], list[Part]]
 
+GROUP_WIDTH = "rates of age groups of width"
 _TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
@@ -85,7 +87,10 @@ class LawStructure(Structure):
             return
         super().__init__(sample, exog, predictor)
         self.check_cells(sample)
-        if integration is not None:
+        if integration is None:
+            widths = sample.deaths.width
+            self.params_attrs[GROUP_WIDTH] = float(widths[np.isfinite(widths)].max(initial=1))
+        else:
             warn_of_unmoved(sample, self.variables, integration)
         if self.needs_widths(sample):
             warn_if_widths_unstated(sample)
@@ -115,7 +120,9 @@ class LawStructure(Structure):
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
     def notes(self, fit: Fit) -> list[say.Note]:
-        notes: list[say.Note] = []
+        # A curve's eta is on a scale of its own, such as years of age.
+        judged = fit.converged and self.predictor.curve is None
+        notes = slope_notes(fit, has_shapes=bool(self.shapes)) if judged else []
         lives = fit.sample if isinstance(fit.sample, LivesSample) else None
         if lives is not None and not fit.options.is_robust:
             notes += lives.weight_notes()
@@ -231,6 +238,7 @@ class LawStructure(Structure):
 
     def _predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
         new = None if nodes.fitted else nodes.rows
+        stackable = self.predictor_class.stackable and all(p.stackable for p in self.parts)
         shapes = {name: shape.on(new) for name, shape in self.shapes.items()}
         shapes |= {name: shapes[name]._replace(limits=ends) for name, ends in self.limits.items()}
         flat = matrix.reshape(matrix.shape[0] * matrix.shape[1], matrix.shape[2])
@@ -244,7 +252,7 @@ class LawStructure(Structure):
             basis=self._basis,
             shapes=shapes,
             coefficient_runs=self._runs,
-            stackable=self.predictor_class.stackable and all(p.stackable for p in self.parts),
+            stackable=stackable and not self._is_rough,  # a rough integral is checked fit by fit
         )
 
     def _inaccurate(self, fit: Fit) -> Array:
