@@ -47,7 +47,7 @@ class Structure(ABC):
     def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:
         self.exog, self.predictor = exog, predictor
         self.transform, self.runs = predictor.transform, predictor.runs()
-        self.params_attrs: dict[str, float] = {}
+        self.params_attrs: dict[str, Any] = {}
         self.has_single_ages = bool((sample.deaths.width == 1).any())
 
     @abstractmethod

@@ -129,7 +129,8 @@ class GroupedData:
         """Keep the caller's objects that the formula uses, or an option that is a formula."""
         left, right = formulas.split(self.formula)
         sides = [right] if left in self.data.columns else [right, f"0 + {left}"]
-        namespace = formulas.capture(sides, self.data.columns, environment)[1]
+        running = ["age", "year"] * ("exit" in options)  # along individual lives
+        namespace = formulas.capture(sides, [*self.data.columns, *running], environment)[1]
         for name, text in options.items():
             if isinstance(text, str) and name not in (*_ROLES, "family", "estimator", "method"):
                 with suppress(ValueError):  # not a formula; or a bad one, which the model reports

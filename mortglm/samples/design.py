@@ -16,7 +16,7 @@ from mortglm.samples.columns import as_numbers, is_text
 from mortglm.samples.formulas import Namespace, caret_hint, describe, mentions
 from mortglm.samples.size import require_few_columns
 
-_KEEP_NAN = patsy.NAAction(NA_types=[])
+_KEEP_NAN = patsy.NAAction("raise", NA_types=[])  # "drop" would copy every column
 
 
 class Design:
