@@ -19,6 +19,7 @@ BOTH = DENMARK.query("year >= 1990 and year % 2 == 0 and 50 <= age <= 90 and age
 WOMEN = BOTH.query("sex == 'female'")
 SQUARE = DENMARK.query("sex == 'male' and year >= 2001 and 70 <= age <= 81")
 YEARS = DENMARK.query("sex == 'male' and year % 8 == 0 and 30 <= age <= 98 and age % 3 == 0")
+ALL_AGES = DENMARK.query("year == 1980 and age <= 90 and (age < 30 or age % 5 == 0)")
 STANDARD = pd.Series(np.exp(0.105 * np.arange(40, 120) - 11.4), pd.RangeIndex(40, 120))
 
 POISSON = {"exposure": "exposure"}
@@ -40,6 +41,10 @@ class Example(NamedTuple):
 
 def law(model, options=POISSON, **more):
     return Example(model, "deaths ~ age * sex", OLD, options | more)
+
+
+def whole_life(model):
+    return Example(model, "deaths ~ sex", ALL_AGES, POISSON)
 
 
 def surface(model, data, options=POISSON, formula="deaths ~ 1", **more):
@@ -65,6 +70,9 @@ EXAMPLES = {
     "perks wls": law(mg.PerksNLS, WLS),
     "logit q": law(mg.LogitQ, BINOMIAL),
     "logit q ols": law(mg.LogitQ, BINOMIAL, estimator="ols"),
+    "siler": whole_life(mg.Siler),
+    "thiele": whole_life(mg.Thiele),
+    "heligman-pollard": whole_life(mg.HeligmanPollard),
     "relative hazard": law(mg.RelativeHazard, standard="standard"),
     "brass": Example(mg.Brass, "deaths ~ sex", OLD, BINOMIAL | {"standard": "standard"}),
     "shifted standard": Example(

@@ -31,7 +31,7 @@ def test_every_public_model_has_an_example():
     models = {
         item for item in public if isinstance(item, type) and issubclass(item, LikelihoodModel)
     }
-    assert models - {mg.Law} == {example.model for example in EXAMPLES.values()}
+    assert models - {mg.Law, mg.ParametricLaw} == {example.model for example in EXAMPLES.values()}
 
 
 @pytest.mark.filterwarnings("error")

@@ -14,7 +14,8 @@ import pandas as pd
 import mortglm as mg
 
 FOLDER = Path(__file__).parent
-BASES = {"Law"}  # exported to be subclassed, not fitted
+BASES = {"Law", "ParametricLaw"}  # exported to be subclassed, not fitted
+VARIANTS = ["Makeham.records"]  # further fits of a model
 
 
 def public_models():
@@ -51,6 +52,8 @@ def fits():
     women = both.query("sex == 'female'")
     block = denmark.query("year >= 2001 and 70 <= age <= 79")
     men = block.query("sex == 'male'")
+    whole = denmark.query("year == 1980 and age <= 90 and (age < 30 or age % 5 == 0)")
+    boys = whole.query("sex == 'male'")
     deaths, lives = {"exposure": "exposure"}, {"exposure": "alive", "family": "binomial"}
 
     def case(formula, data, options=deaths, **fit_options):
@@ -77,6 +80,12 @@ def fits():
         "PerksNLS": lambda cls: cls.from_formula("deaths ~ age", women, **deaths).fit_constrained(
             "beard = 1"
         ),
+        "Siler": case("deaths ~ sex", whole, deaths | {"A": "sex"}),
+        "Thiele": case("deaths ~ 1", boys, deaths | {"bounds": {"E": (15, 19)}}),
+        "HeligmanPollard": case("deaths ~ 1", boys, lives),
+        "Makeham.records": lambda cls: cls.from_records(
+            "died ~ age + sex", mg.datasets.load_channing_house()
+        ).fit(cov_type="HC0"),
         "Brass": case("deaths ~ 1", men, lives | {"standard": by_year}),
         "RelativeHazard": case(
             "deaths ~ 1", women, deaths | {"standard": by_age, "estimator": "chi2"}
@@ -102,10 +111,10 @@ def fits():
 
 def main(arguments):
     cases = fits()
-    for name in public_models():
+    for name in [*public_models(), *VARIANTS]:
         path = FOLDER / f"{name}.mortglm"
         if name in arguments or "--all" in arguments or not path.exists():
-            results = cases[name](getattr(mg, name))
+            results = cases[name](getattr(mg, name.split(".")[0]))
             path.with_suffix(".json").write_text(json.dumps(numbers(results)) + "\n")
             results.save(path)
             print(f"{path.name}: {path.stat().st_size} bytes, converged: {results.converged}")

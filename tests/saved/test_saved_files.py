@@ -23,7 +23,7 @@ def test_every_model_has_a_file():
 @pytest.mark.filterwarnings("error::mortglm.DataWarning")
 def test_a_saved_file_gives_its_numbers(path):
     results = mg.load(path)
-    assert type(results.model) is getattr(mg, path.stem)
+    assert type(results.model) is getattr(mg, path.stem.split(".")[0])
     expected, found = json.loads(path.with_suffix(".json").read_text()), MAKE["numbers"](results)
     assert found["names"] == expected.pop("names")
     for name, values in expected.items():
