@@ -31,7 +31,11 @@ def tables():
     yield "region, sex, year, age", frame, {}
     yield "rows in random order", frame.sample(frac=1, random_state=0), {}
     yield "semicolons, decimal commas", frame, {"sep": ";", "decimal": ","}
-    yield "every digit of a float", frame.assign(exposure=exposure, rate=frame.deaths / exposure), {}
+    yield (
+        "every digit of a float",
+        frame.assign(exposure=exposure, rate=frame.deaths / exposure),
+        {},
+    )
     numbered = frame.assign(region=frame.index // 10_000).drop(columns="sex")
     yield "whole numbers only", numbered.assign(exposure=exposure.astype(int)), {}
 
@@ -43,7 +47,9 @@ def main():
             frame.to_csv(path, index=False, **options)
             readers = partial(pd.read_csv, path, **options), partial(mg.read_table, path)
             theirs, ours = (min(timeit.repeat(read, number=1, repeat=5)) for read in readers)
-            print(f"{name:28} pandas {theirs:.2f} s, mortglm {ours:.2f} s, {ours / theirs:.1f} times")
+            print(
+                f"{name:28} pandas {theirs:.2f} s, mortglm {ours:.2f} s, {ours / theirs:.1f} times"
+            )
 
 
 if __name__ == "__main__":

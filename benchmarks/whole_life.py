@@ -23,7 +23,7 @@ from mortglm.engine.solver import solve
 def best_of_random(results, count, rng):
     fit = fit_of(results)
     lower, upper = fit.likelihood.region.box
-    lower = np.where(lower < -20, -10 - 4 * (lower < -99), lower)  # levels that real tables have
+    lower = np.maximum(lower, -14)  # levels that real tables have
     rows = np.broadcast_to(np.arange(fit.spec.nobs), (count, fit.spec.nobs))
     starts = rng.uniform(lower, upper, (count, len(lower)))
     found = solve(fit.likelihood.select(rows), [starts], maxiter=80)
@@ -57,4 +57,8 @@ def outcomes(folder, starts):
 if __name__ == "__main__":
     by_law = pd.DataFrame(outcomes(sys.argv[1], int([*sys.argv, 0][2]))).groupby("law")
     counts = by_law.sum().drop(columns="ms").assign(tables=by_law.size())
-    print(counts.assign(median_ms=by_law["ms"].median(), mean_ms=by_law["ms"].mean()).round(1))
+    print(
+        counts.assign(median_ms=by_law["ms"].median(), mean_ms=by_law["ms"].mean())
+        .round(1)
+        .to_string()
+    )

@@ -35,7 +35,7 @@ def load_channing_house() -> pd.DataFrame:
 
     References
     ----------
-    John Hyde (1980), Testing survival with incomplete observations. In Biostatistics Casebook,
+    J. Hyde (1980), Testing survival with incomplete observations. In Biostatistics Casebook,
     31-46, Wiley. Taken from ``channing`` in the R package boot (version 1.3-28.1) by Angelo Canty
     and Brian Ripley.
     """

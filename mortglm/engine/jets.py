@@ -122,7 +122,7 @@ def _product(a: Jet, b: Jet) -> Jet:
 
 
 def _quotient(a: Jet, b: Jet) -> Jet:
-    return _product(a, np.reciprocal(b) if b.first else Jet.of(1 / np.asarray(b.value)))
+    return _product(a, Jet.of(np.reciprocal(b) if b.first else 1 / np.asarray(b.value)))
 
 
 def _power(a: Jet, b: Jet) -> Jet:
@@ -133,7 +133,7 @@ def _power(a: Jet, b: Jet) -> Jet:
         bend = power * (power - 1) * x ** np.where(power * (power - 1) == 0, 0, power - 2)
         return a.chain(x**power, slope, bend)
     # Zero to a positive power stays zero.
-    log = np.log(a) if a.first else Jet.of(np.log(np.where(x == 0, 1.0, x)))
+    log = Jet.of(np.log(a if a.first else np.where(x == 0, 1.0, x)))
     value = x**power
     return _product(log, b).chain(value, value, value)
 

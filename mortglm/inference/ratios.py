@@ -43,6 +43,8 @@ def groupings(by: Any, sample: Sample, data: pd.DataFrame | None = None) -> list
 
 def _labels(key: Any, frame: pd.DataFrame, sample: Sample, positions: Array) -> pd.Series:
     roles = sample.roles
+    if isinstance(key, str) and key in ("age", "year") and key in roles:  # a life has many
+        sample.require_cells(f"by={key!r}")
     if not isinstance(key, str):
         if np.ndim(key) != 1:
             raise ValueError(f"by takes names of columns, or Series or arrays, not {key!r}.")

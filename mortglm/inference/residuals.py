@@ -86,9 +86,7 @@ def draw_residuals(fit: Fit, against: str | Sequence[str] | None, kind: str, ax:
         role: frame[rows.roles[role]] for role in ("age", "year") if role in rows.roles
     }
     times = {role: v for role, v in times.items() if v.dtype.kind in "iuf" and v.nunique() > 1}
-    if rows.of_lives:  # whose residuals are far from normal
-        times = {"age": pd.Series(rows.numbers("age") + rows.numbers("width") / 2)}
-    if len(times) == 2:
+    if len(times) == 2 and not rows.of_lives:
         times["cohort"] = times["year"] - times["age"]
     usual = [*times, "fitted", *["normal"] * (not rows.of_lives), *["map"] * ("cohort" in times)]
     panels = [against] if isinstance(against, str) else list(against or usual)

@@ -45,7 +45,7 @@ def starts_by_age(predictor: Any, family: Family) -> list[Array]:
 
 
 def _by_cell(predictor: Any, family: Family, ages: Array) -> list[Array]:
-    """Start from each population's own maximum: one sex may have its hump where the other has not."""
+    """Start from each population's own maximum, as the sexes may differ in their humps."""
     shapes = predictor.shapes.values()
     if not (varying := [shape.design for shape in shapes if shape.by_cell]):
         return []

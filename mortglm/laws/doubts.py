@@ -1,17 +1,34 @@
 """What a law's converged fit may still leave undetermined."""
 
+from typing import Any
+
 import numpy as np
 
 from mortglm import _messages as say
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.steepness import Steepness, ages_of
 
+_ENOUGH_LIVES = 10_000
+_STEP = 1.0  # a slope in age
+_WITHOUT_SHAPES = "Use a law without shape parameters, such as Gompertz, or add data."
+
+
+def step_notes(fit: Fit) -> list[say.Note]:
+    """Say if a fit to lives has failed on its way to a step, which ages known exactly invite."""
+    _, ages, eta, design = _rows_to_judge(fit)
+    found = Steepness.of(eta, design, np.eye(design.shape[1]), ages, np.isfinite(eta))
+    if not abs(found.slope) > _STEP:
+        return []
+    text = (
+        f"The likelihood runs to a step: the law's slope in age has reached {found.slope:.2g}, "
+        "where that of adult mortality is about 0.1."
+    )
+    return [say.Note(text, kind="undetermined slope", remedy=_WITHOUT_SHAPES)]
+
 
 def slope_notes(fit: Fit, *, has_shapes: bool) -> list[say.Note]:
     """Warn of a law that has turned into a step, or whose eta could be anything in some rows."""
-    ages, (eta, design) = ages_of(fit.sample), fit.point.rates.linear()
-    if fit.sample.of_lives:  # whose eta is that at the exit
-        ages = ages + fit.sample.numbers("width")
+    labels, ages, eta, design = _rows_to_judge(fit)
     found = Steepness.of(eta, design, fit.covariance.working, ages, np.ones(len(eta), dtype=bool))
     if not found.in_doubt:
         return []
@@ -25,12 +42,23 @@ def slope_notes(fit: Fit, *, has_shapes: bool) -> list[say.Note]:
             f"error {found.error:.2g}) where that of adult mortality is about 0.1."
         )
     else:
-        where = say.rows(fit.sample.frame.index[found.unknown_rows])
+        where = say.rows(labels[found.unknown_rows])
         cause = f"Eta has a standard error of up to {found.row_errors.max():.2g}, in {where}."
     remedy = (
-        "Use a law without shape parameters, such as Gompertz, or add data."
+        _WITHOUT_SHAPES
         if has_shapes
         else "Add ages or data, use fewer terms, or borrow a table's slope with mg.RelativeHazard."
     )
     text = f"The data cannot determine {loose}. {cause}"
     return [say.Note(text, kind="undetermined slope", remedy=remedy)]
+
+
+@np.errstate(all="ignore")
+def _rows_to_judge(fit: Fit) -> tuple[Any, ...]:
+    """Return the rows' labels, ages, eta and design; of many lives, those of some exits."""
+    sample = fit.sample
+    if not sample.of_lives:
+        return sample.frame.index, ages_of(sample), *fit.point.rates.linear()
+    rows = slice(None, None, len(sample) // _ENOUGH_LIVES + 1)
+    ages, exits = ages_of(sample) + sample.numbers("width"), fit.structure.predictor.exits
+    return sample.frame.index[rows], ages[rows], *exits.select(rows).at(fit.working).linear()

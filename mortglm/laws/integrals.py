@@ -17,8 +17,9 @@ from mortglm.engine.jets import Jet
 from mortglm.laws.derivatives import evaluate
 
 _SERIES_BELOW = 0.02
-# Of the mean of s**k exp(x s) for s from 0 to 1, highest power first.
-_SERIES = [[1 / special.factorial(n) / (n + k + 1) for n in range(6, -1, -1)] for k in range(3)]
+# Of the mean of s**k exp(x s) for s from 0 to 1, by k and then by the power of x.
+_POWERS = np.arange(7)
+_SERIES = 1 / special.factorial(_POWERS) / (_POWERS + np.arange(1, 4)[:, None])
 
 
 def closed_form(law: Any) -> Callable[..., Jet] | None:
@@ -45,6 +46,7 @@ def _mean_hazard(
     given = dict(zip(names, shapes, strict=True))
     makeham, beard = given.get("makeham"), given.get("beard", beard)
     growth = rise.chain(*_mean_exponential(rise.value))
+    mean: Any
     if beard is None:
         mean = np.exp(start) * growth
     else:
@@ -66,6 +68,6 @@ def _mean_exponential(x: Array) -> list[Array]:
         whole += 1
         slope = (whole - value) * inverse
         results = [value, slope, (whole - 2 * slope) * inverse]
-    for result, series in zip(results, _SERIES, strict=True):
-        result[small] = np.polyval(series, x[small])
+    for result, series in zip(results, _SERIES @ np.vander(x[small], 7, True).T, strict=True):
+        result[small] = series
     return results

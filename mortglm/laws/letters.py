@@ -81,7 +81,7 @@ def letters_of(fit: Fit, letters: tuple[Letter, ...], populations: Populations) 
     frame = populations.frame(ages, widths=np.zeros(len(ages)))
     predictor: Any = fit.structure.predictor_on(frame, np.zeros(len(frame)))
     designs = [predictor.design[:, 0], *(shape.design for shape in predictor.shapes.values())]
-    loadings = np.zeros((len(frame), len(designs), len(fit.params)))
+    loadings: Any = np.zeros((len(frame), len(designs), len(fit.params)))
     for number, (design, where) in enumerate(zip(designs, predictor.slices, strict=True)):
         loadings[:, number, where] = design
     loadings = loadings.reshape(len(populations), len(ages), *loadings.shape[1:])

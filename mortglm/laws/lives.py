@@ -22,6 +22,7 @@ from mortglm.laws.predictor import LawPredictor
 # Lobatto's rule, whose last node is the exit.
 _SHARES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
+_BATCH = 8192
 _SAMPLED = 300  # deaths, and survivors, for each parameter of a first fit
 
 
@@ -103,46 +104,54 @@ class Straight:
 
 
 class _Closed(Mean):
+    """Works through the lives in batches that fit the processor's cache."""
+
     def __init__(self, path: Straight, params: Array) -> None:
         shapes, slices = path.exits.shapes.values(), path.exits.slices
         designs = [path.start, path.rise, *(shape.design for shape in shapes)]
-        self._blocks, self._size = (
-            list(zip(designs, [slices[0], *slices], strict=True)),
-            len(params),
-        )
-        self._jet = path.mean(*Jet.arguments([x @ params[where] for x, where in self._blocks]))
-        self.value = self._jet.value
+        self._slices, self._size, self._batches = [slices[0], *slices], len(params), []
+        for first in range(0, len(path.start), _BATCH):
+            rows = slice(first, first + _BATCH)
+            own = [design[rows] for design in designs]
+            arguments = [x @ params[where] for x, where in zip(own, self._slices, strict=True)]
+            self._batches.append((rows, own, path.mean(*Jet.arguments(arguments))))
+        self.value = np.concatenate([jet.value for *_, jet in self._batches])
 
     def slope(self, weights: Array) -> Array:
         total = np.zeros(self._size)
-        for number, (design, where) in enumerate(self._blocks):
-            total[where] += (weights * self._jet.first[number]) @ design
+        for rows, designs, jet in self._batches:
+            for i, first in jet.first.items():
+                total[self._slices[i]] += (weights[rows] * first) @ designs[i]
         return total
 
     def bend(self, weights: Array) -> Array:
         total = np.zeros((self._size, self._size))
-        for (i, j), second in self._jet.second.items():
-            (left, rows), (right, columns) = self._blocks[i], self._blocks[j]
-            block = gram(left, weights * second, right)
-            total[rows, columns] += block
-            if i != j:
-                total[columns, rows] += block.T
-        return total
+        for rows, designs, jet in self._batches:
+            for (i, j), second in jet.second.items():
+                block = gram(designs[i], weights[rows] * second, designs[j])
+                total[self._slices[i], self._slices[j]] += block / (1 + (i == j))
+        return total + total.T
 
     def slopes(self) -> Array:
         total = np.zeros((len(self.value), self._size), order="F")
-        for number, (design, where) in enumerate(self._blocks):
-            total[:, where] += design * np.reshape(self._jet.first[number], (-1, 1))
+        for rows, designs, jet in self._batches:
+            for i, first in jet.first.items():
+                total[rows, self._slices[i]] += designs[i] * np.reshape(first, (-1, 1))
         return total
+
+
+def _by_columns(predictor: LawPredictor) -> LawPredictor:
+    """Store a long, narrow design by columns, along which NumPy is then much quicker."""
+    return replace(predictor, design=np.asfortranarray(predictor.design[:, 0])[:, None])
 
 
 class LivesPredictor(Predictor):
     """The law at each life's exit, and the `path` on which its hazard is averaged."""
 
     def __init__(self, exits: LawPredictor, path: Quadrature | Straight, died: Array) -> None:
-        self.exits, self.path, self.deaths = exits, path, exits.select(died)
+        self.exits, self.path, self.deaths = exits, path, _by_columns(exits.select(died))
         self.names, self.basis, self.transform = exits.names, exits.basis, exits.transform
-        self.curve, self.shapes = exits.curve, exits.shapes
+        self.curve, self.shapes, self.slices = exits.curve, exits.shapes, exits.slices
 
     def at(self, params: Array) -> "_Rates":
         return _Rates(self, params)
@@ -181,7 +190,7 @@ class LivesPredictor(Predictor):
         exposure = path.shares.T @ years
         used = np.flatnonzero(exposure > 0)
         deaths, ones = np.bincount(path.last, died, len(exposure))[used], np.ones(len(used))
-        return path.points.select(used), Poisson(deaths, exposure[used], ones, ones)
+        return _by_columns(path.points.select(used)), Poisson(deaths, exposure[used], ones, ones)
 
 
 class _Rates(LifeRates):

@@ -20,6 +20,7 @@ from mortglm.laws.structure import LawStructure
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
 
+INTEGRATION = "integration"
 _NO_DEATHS = 0.01  # a component that accounts for fewer is not there
 _LOG_OF_NOTHING = -700.0
 
@@ -81,6 +82,7 @@ class AgeStructure(LawStructure):
         self.reads = [sample.roles["age"]]
         own = getattr(law, "equation", f"{law.__name__}(age, {', '.join(law.parameters)})")
         super().__init__(law, sample, _terms, formulas, integration, f"hazard = {own}")
+        self.params_attrs[INTEGRATION] = self.integration
         if self.coefficient_names:
             self.equation.append(cast(_Terms, self.parts[0]).describe())
         if bounded := [str(own) for own in letters if np.isfinite(own.limits).any()]:
@@ -95,13 +97,13 @@ class AgeStructure(LawStructure):
 
     def without(self, working: Array, components: Collection[str]) -> Array:
         """Return the parameters with the levels of some components at nothing."""
-        params, first = working.copy(), len(self.coefficient_names)
+        params, predictor = working.copy(), self.predictor
         levels = [self.law.components[name][0] for name in components]
-        for letter, shape in zip(self.letters, self.shapes.values(), strict=True):
+        for letter, where in zip(self.letters, predictor.slices[1:], strict=True):
             if letter.name in levels:
-                unit = self.predictor.shapes[letter.label].unit
-                params[first : first + len(unit)] = unit * _LOG_OF_NOTHING * letter.logged
-            first += len(shape.names)
+                params[where] = (
+                    predictor.shapes[letter.label].unit * _LOG_OF_NOTHING * letter.logged
+                )
         return params
 
     def notes(self, fit: Fit) -> list[say.Note]:
@@ -109,17 +111,18 @@ class AgeStructure(LawStructure):
         return super().notes(fit) + ([] if sound else self._lacking(fit))
 
     def _lacking(self, fit: Fit) -> list[say.Note]:
-        """Name the components that a failed fit has lost, or else the one with the fewest deaths."""
+        """Name the components that a failed fit has lost, or else the least determined."""
         if not self.law.components:
             return []
-        deaths, shares = fit.sample.deaths, {}
+        lost = []
         for name in self.law.components:
             rest = fit.spec.at(self.without(fit.working, [name])).rates.log_rate
             with np.errstate(all="ignore"):
-                own = np.nan_to_num(fit.fitted - deaths.mean(rest))
-            shares[name] = own.sum() / fit.fitted.sum(), own.sum()
-        lost = [name for name, (_, count) in shares.items() if count < _NO_DEATHS]
-        lost = lost or _least_determined(fit, self)
+                lost += [name] * bool(
+                    (fit.fitted - fit.sample.deaths.mean(rest)).sum() < _NO_DEATHS
+                )
+        if not (lost := lost or _least_determined(fit, self)):
+            return []
         text = f"These data show too little of {' and '.join(lost)} to determine its parameters."
         remedy = "Add ages or years, or use a law without it."
         return [say.Note(text, kind="lacking component", remedy=remedy)]

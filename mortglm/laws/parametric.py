@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
+from mortglm._keywords import Default
 from mortglm._typing import Array
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.laws.letters import letters_of, read_letters, read_values
-from mortglm.laws.life_tables import tabulate
+from mortglm.laws.life_tables import tabulate, warn_of_other_reading
 from mortglm.laws.model import Law, shape_formula
-from mortglm.laws.of_age import AgeStructure
+from mortglm.laws.of_age import INTEGRATION, AgeStructure
 from mortglm.laws.plots import plot_components
 from mortglm.laws.quadrature import GRADED, RULES
 from mortglm.laws.results import LawResults
+from mortglm.laws.structure import GROUP_WIDTH
 from mortglm.laws.textbook import Form
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request
@@ -30,6 +32,7 @@ from mortglm.tables.life_table import LifeTable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_AS_FITTED = Default("as fitted")
 _KEYWORDS = [*inspect.signature(Law.__init__).parameters, "bounds"][1:]
 
 
@@ -54,7 +57,9 @@ class ParametricResults(LawResults):
         """
         fit = self._fit
         populations = Populations.every(fit.sample, fit.structure.variables, at)
-        return letters_of(fit, fit.structure.letters, populations)
+        table = letters_of(fit, fit.structure.letters, populations)
+        table.attrs.update(fit.structure.params_attrs)
+        return table
 
     def plot(
         self,
@@ -182,7 +187,7 @@ class ParametricLaw(Law):
         *,
         age: float = 0,
         to_age: float = 120,
-        integration: str | None = None,
+        integration: str | None = _AS_FITTED,
         last_width: float | None = None,
     ) -> LifeTable:
         """Return the single-age life table of given parameters, with no data and no fit.
@@ -194,8 +199,13 @@ class ParametricLaw(Law):
         age, to_age, last_width
             As for `Law`.
         integration : {None, "midpoint", "exact"}
-            As in a fit: by default, each year's rate is the hazard at its start.
+            By default, that of the fit which `params` come from, or else None: each year's rate is
+            then the hazard at its start.
         """
+        if isinstance(integration, Default):
+            integration = getattr(params, "attrs", {}).get(INTEGRATION)
+        if integration is not None or getattr(params, "attrs", {}).get(GROUP_WIDTH) != 1:
+            warn_of_other_reading(params, integration)
         say.require_choice("integration", integration, RULES)
         values = read_values(params, read_letters(cls, None))
         shares, weights, _ = GRADED if integration == "exact" else RULES[integration]

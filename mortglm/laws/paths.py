@@ -129,8 +129,9 @@ class Follower:
             return None
         length = lives.numbers("width")
         stretch = length / (length - np.minimum(BEFORE_EXIT, length / 2))
-        start = np.asfortranarray(start)
-        rise = (np.asfortranarray(exits.design[:, 0]) - start) * stretch[:, None]
+        start, rise = np.asfortranarray(start), np.array(exits.design[:, 0], order="F")
+        rise -= start
+        rise *= stretch[:, None]
         if not self._plainly_straight:
             if not all(map(_is_smooth, self._moving)):
                 return None

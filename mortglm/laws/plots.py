@@ -145,7 +145,9 @@ def plot_components(
     parts = {}
     for name, working in components.items():
         rates = rows.predict(working).reshape(len(populations), -1)
-        parts[name] = pd.DataFrame(rates.T, ages + widths / 2, _names_of(populations.labels))
+        parts[name.removeprefix("the ")] = pd.DataFrame(
+            rates.T, ages + widths / 2, _names_of(populations.labels)
+        )
     return plot_rates(observed, curves, components=parts, log=log, ax=ax)
 
 

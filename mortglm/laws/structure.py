@@ -12,7 +12,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
-from mortglm.laws.doubts import slope_notes
+from mortglm.laws.doubts import slope_notes, step_notes
 from mortglm.laws.parts import Part, Varying
 from mortglm.laws.paths import Follower
 from mortglm.laws.predictor import Curve, LawPredictor
@@ -28,6 +28,7 @@ from mortglm.tables.ages import equal_groups, warn_of_unstated_width
 Parts = Callable[[Sample, Nodes], list[Part]]
 
 GROUP_WIDTH = "rates of age groups of width"
+_ENOUGH_ROWS = 10_000
 _TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
@@ -49,6 +50,8 @@ class LawStructure(Structure):
     """
 
     predictor: Any  # a `LawPredictor`, or for lives one that is made of such
+    rule: Rule
+    coefficient_names: list[str]
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
     by_calendar = False  # whether the rates follow the year though no part reads it
     sees_age = False  # whether the hazard reads the age itself
@@ -76,8 +79,8 @@ class LawStructure(Structure):
         self.shapes = {name: Varying(name, formula, sample) for name, formula in shapes.items()}
         self._gather_parts()
 
-        exog = quadrature.over_nodes(matrix, self.rule.weights)
-        self._basis = whitening_basis(exog, self.coefficient_names)
+        exog = matrix[:, 0] if sample.lives else quadrature.over_nodes(matrix, self.rule.weights)
+        self._basis = _basis_of(exog, self.coefficient_names, thin=sample.lives is not None)
         predictor = self._predictor(nodes, matrix)
         if (lives := sample.lives) is not None:
             super().__init__(lives, exog[len(lives) :], Follower(self, lives).predictor(predictor))
@@ -124,6 +127,8 @@ class LawStructure(Structure):
         judged = fit.converged and self.predictor.curve is None
         notes = slope_notes(fit, has_shapes=bool(self.shapes)) if judged else []
         lives = fit.sample if isinstance(fit.sample, LivesSample) else None
+        if lives is not None and not fit.converged and self.shapes and not self.sees_age:
+            notes += step_notes(fit)
         if lives is not None and not fit.options.is_robust:
             notes += lives.weight_notes()
         if not (wrong := self._inaccurate(fit)).any():
@@ -268,6 +273,14 @@ class LawStructure(Structure):
                 moved = self._by_rule(sample.frame, sample.deaths.width, rule).at(working).log_rate
                 wrong = ~(np.abs(moved - fit.point.rates.log_rate) <= _TOLERABLE_ERROR)
         return wrong
+
+
+def _basis_of(exog: Array, names: list[str], *, thin: bool) -> Array:
+    """Whiten a design; if `thin`, by some of its rows, provided that they tell its terms apart."""
+    if thin:
+        with suppress(ValueError):
+            return whitening_basis(exog[:: len(exog) // _ENOUGH_ROWS + 1], names)
+    return whitening_basis(exog, names)
 
 
 def fitted_groups(sample: Sample) -> tuple[Array, Array]:

@@ -76,6 +76,7 @@ class RelationalModel(Law):
         given, roles, data = self._keywords["standard"], request.roles, source.frame
         table, values = None, as_table(given, data, roles["age"], roles["year"])
         if values is None:
+            _require_along_lives(None, roles)
             request = _with_column(request, data, given)
         else:
             # The model is rebuilt from its keywords, so they must mean the same on other rows.
@@ -83,9 +84,8 @@ class RelationalModel(Law):
             if isinstance(values, LifeTable) and self._keywords.get("standard_kind") is not None:
                 raise ValueError("A life table has rates and probabilities: drop standard_kind.")
             table = _standard(values, self._reference.kind, data, roles["width"])
-            request = _with_keys(request, data, table.keys)
-        if "exit" in roles:
             _require_along_lives(table, roles)
+            request = _with_keys(request, data, table.keys)
         if self._reference.measure == "life":  # these rows are meant to be lives
             request = replace(request, confirm=("width", "exposure"))
         sample = super()._read(source, replace(request, open_groups=True))
@@ -103,6 +103,8 @@ def _standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standar
 
 
 def _require_along_lives(table: Standard | None, roles: Mapping[str, Any]) -> None:
+    if "exit" not in roles:
+        return
     if table is None:
         raise ValueError("A life runs through many ages: give standard= as a table, not a column.")
     if "year" in table.keys and "birth" not in roles:

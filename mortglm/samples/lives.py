@@ -88,7 +88,7 @@ class LivesSample(Sample):
         columns = {"age": np.maximum(ages, BIRTH), "width": 0.0}
         if "birth" in self.roles:
             origin, pace = self.calendar
-            columns["year"] = origin[rows] + pace[rows] * ages
+            columns["year"] = origin[rows] + pace[rows] * ages + 1e-11  # rounding loses no New Year
         frame = self.frame.take(rows)
         for name, values in columns.items():
             frame[name] = values

@@ -84,9 +84,11 @@ def split_records(
     for mark, following in zip(marks, [*marks[1:], None], strict=True):
         firsts = [entered.after(mark) if mark else None, window[0]]
         lasts = [following and entered.after(following), window[1]]
-        rows, *spells = _within(entered, left, dead, firsts, lasts)
+        rows, begun, ended, dying = _within(entered, left, dead, firsts, lasts)
         if len(rows):
-            bands.append(_triangles(group[rows], born.take(rows), *spells).assign(duration=mark))
+            bands.append(
+                _triangles(group[rows], born.take(rows), begun, ended, dying).assign(duration=mark)
+            )
     if not bands:
         raise ValueError("No life is observed between start and end.")
     cells = pd.concat(bands).groupby(["group", "duration", "year", "age"], as_index=False).sum()

@@ -185,6 +185,8 @@ def _holdouts(models: Any, options: Mapping[str, Any]) -> list[Holdout]:
     with say.held_back():  # only the refits are judged
         fitted = [model.fit() if isinstance(model, MortalityModel) else model for model, _ in pairs]
     fits = named_fits((dict(zip(models, fitted, strict=True)) if named else fitted,))
+    for fit in fits:
+        fit.sample.require_cells("A back-test")
     return [
         Holdout(type(results.model), fit, {**options, **own})
         for results, fit, (_, own) in zip(fitted, fits, pairs, strict=True)

@@ -1,6 +1,6 @@
 """Tables of information criteria, for fits that need not be nested."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,7 @@ def compare_laws(
     *,
     exposure: Any = "exposure",
     scale: str | float | None = None,
+    add: Sequence[type[laws.Law]] = (),
     **options: Any,
 ) -> pd.DataFrame:
     """Fit every law to the same data, and tabulate them as `compare` does, the best first.
@@ -112,8 +113,12 @@ def compare_laws(
         None for a formula of rates, whose errors are then measured on the log scale.
     scale : {"X2", "dev"} or float, optional
         Allow for overdispersion, and rank by QAIC.
+    add : list of classes
+        Further laws: `Siler`, `Thiele`, `HeligmanPollard`, or your own. A law of age takes the
+        formula without its terms in age; under ``age * sex``, each parameter gets ``"sex"``.
     **options
         Keywords that every law takes: ``family``, ``integration``, ``weights``, ``subset``, ...
+        With ``entry`` and ``exit``, the data are lives, as for ``from_records``.
 
     Returns
     -------
@@ -123,20 +128,27 @@ def compare_laws(
         raise TypeError("compare_laws takes the data first, and then the formula.")
     names = formulas.environment_of(options.get("eval_env"), depth=1)
     options["eval_env"] = patsy.EvalEnvironment([names])
-    if exposure is None and options.get("offset") is None:
+    if options.get("exit") is not None:
+        exposure = None if isinstance(exposure, str) and exposure == "exposure" else exposure
+    elif exposure is None and options.get("offset") is None:
         options.setdefault("transform", "log")
-    candidates = {name: (law, formula) for name, law in _LAWS.items()}
-    age = options.get("age", "age")
-    if rewritten := _with_other_ages(formula, age if isinstance(age, str) else "age"):
-        candidates |= {name: (laws.Gompertz, text) for name, text in rewritten.items()}
+    candidates: dict[str, tuple[type[laws.Law], str, dict[str, str]]]
+    candidates = {name: (law, formula, {}) for name, law in _LAWS.items()}
+    age = options["age"] if isinstance(options.get("age"), str) else "age"
+    for law in add if isinstance(add, Iterable) else [add]:
+        if not (isinstance(law, type) and issubclass(law, laws.Law)):
+            raise TypeError(f"add= takes the classes of laws, such as [mg.Siler], not {law!r}.")
+        candidates[law.__name__] = (law, *_formulas_for(law, formula, age))
+    if rewritten := _with_other_ages(formula, age):
+        candidates |= {name: (laws.Gompertz, text, {}) for name, text in rewritten.items()}
     else:
         say.warn(f"Left out Weibull and Quadratic: they need the plain term {age} in the formula.")
 
     fits: dict[str, Any] = {}
     with say.held_back() as notes:
-        for name, (law, text) in candidates.items():
+        for name, (law, text, own) in candidates.items():
             try:
-                model = law.from_formula(text, data, exposure=exposure, **options)
+                model = law.from_formula(text, data, exposure=exposure, **options, **own)
                 fits[name] = model.fit(scale=scale)
             except ValueError as error:
                 if not fits:  # what the simplest law refuses is a fault of the data or the call
@@ -152,6 +164,21 @@ def _quasi_scale(fits: Sequence[Fit]) -> str | float | None:
     if not fits[0].sample.has_exposure or any(fit.sample.family.extra_names for fit in fits):
         return None
     return next((fit.options.scale for fit in fits if fit.options.scale), None)
+
+
+def _formulas_for(law: type[laws.Law], formula: str, age: str) -> tuple[str, dict[str, str]]:
+    """Return a law's formula, and those of its parameters."""
+    if not issubclass(law, laws.ParametricLaw):
+        return formula, {}
+    left, right = formulas.split(formula)
+    alone: list[str] = []
+    with_age: list[str] = []
+    for term in formulas.describe(right).rhs_termlist:
+        others = [f.code for f in term.factors if age not in formulas.mentions(f.code).values]
+        if others:
+            (alone if len(others) == len(term.factors) else with_age).append(":".join(others))
+    text = " + ".join([f"{left} ~ 1", *(term for term in alone if term not in with_age)])
+    return text, dict.fromkeys(law.parameters if with_age else (), " + ".join(with_age))
 
 
 def _with_other_ages(formula: str, age: str) -> Mapping[str, str]:

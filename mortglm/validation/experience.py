@@ -55,6 +55,8 @@ def actual_vs_expected(
     """
     say.require_level(alpha)
     fit = fit_of(results)
+    if data is not None or "amounts" in fit.sample.roles:
+        fit.sample.require_cells("A ratio on other data, or by amount,")
     fit.sample.column("exposure", "A count of expected deaths")
     if not fit.converged and not fit.sample.deaths.response.any():
         standard = fit.estimate._replace(params=np.zeros(len(fit.params)))
@@ -109,6 +111,7 @@ def fidelity(
     Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 4.1.
     """
     fit = fit_of(results)
+    fit.sample.require_cells("fidelity")
     sample, log_rate = fit.sample.informative, fit.informative.log_rate
     frame, deaths = sample.frame, sample.deaths
     ages = as_numbers(frame[fit.sample.column("age", "A life table")])

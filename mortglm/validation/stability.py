@@ -119,6 +119,7 @@ def stability(results: Any, *, ages: Windows = None, years: Windows = None) -> S
     Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 4.3.
     """
     fit = fit_of(results)
+    fit.sample.require_cells("stability")
     fit.sample.require_data()
     given = {"age": ages, "year": years}
     axes = [_masks(fit, role, spans) for role, spans in given.items() if spans is not None]

@@ -1,0 +1,100 @@
+"""Fits to individual lives: the coverage of their intervals, and their speed.
+
+    python benchmarks/records.py coverage [DATA_SETS]
+    python benchmarks/records.py speed
+    python benchmarks/records.py lifelines    # in an environment that has lifelines
+
+Times are of the processor, the least of several runs.
+"""
+
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+
+TRUTH = {"Intercept": -10.5, "age": 0.1, "x": 0.3}
+
+
+def simulate(size, rng, makeham=0.0, beard=0.0):
+    """Lives that enter at 50 to 85, are censored within 20 years, and follow Beard or Makeham."""
+    entry, x = rng.uniform(50, 85, size), rng.normal(size=size)
+    slope = TRUTH["age"]
+    growth = np.exp(TRUTH["Intercept"] + slope * entry + TRUTH["x"] * x)
+    spent = slope * rng.exponential(size=size)
+    spent = np.expm1(beard * spent) / beard * (1 + beard * growth) if beard else spent
+    death = np.log1p(spent / growth) / slope
+    if makeham:
+        death = np.minimum(death, rng.exponential(1 / makeham, size))
+    seen = rng.uniform(1, 20, size)
+    exit = entry + np.minimum(death, seen)
+    return pd.DataFrame({"entry": entry, "exit": exit, "died": death < seen, "x": x})
+
+
+def coverage(count=1000):
+    import mortglm as mg
+
+    cases = {
+        "Gompertz, 1,000 lives": (mg.Gompertz, 1000, {}),
+        "Gompertz by amount, 3,000": (mg.Gompertz, 3000, {}),
+        "Makeham, 3,000": (mg.Makeham, 3000, {"makeham": 0.01}),
+        "Beard, 3,000": (mg.Beard, 3000, {"beard": 3.0}),
+    }
+    rng, table = np.random.default_rng(0), {}
+    for name, (law, size, shapes) in cases.items():
+        truth, covered = pd.Series(TRUTH | shapes), []
+        for _ in range(int(count)):
+            amounts = rng.lognormal(9, 0.7, size) if "amount" in name else None
+            lives = simulate(size, rng, **shapes)
+            limits = law.from_records("died ~ age + x", lives, amounts=amounts).fit().conf_int()
+            covered.append((limits[0] < truth) & (truth < limits[1]))
+        table[name] = 100 * pd.DataFrame(covered).mean()
+    print(pd.DataFrame(table).T.round(1).to_string())
+
+
+def least_time(work, runs=5):
+    times = []
+    for _ in range(runs):
+        began = time.process_time()
+        work()
+        times.append(time.process_time() - began)
+    return min(times)
+
+
+def speed():
+    import mortglm as mg
+
+    for size in (100_000, 1_000_000):
+        lives = simulate(size, np.random.default_rng(0))
+
+        def fit(lives=lives):
+            return mg.Gompertz.from_records("died ~ age + x", lives).fit()
+
+        spent = least_time(fit, 700_000 // size + 2)
+        tracemalloc.start()
+        llf, peak = fit().llf, tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"{size:,} lives: {spent:.3f} s, {peak / 1e6:.0f} MB, log-likelihood {llf:.3f}")
+
+
+def lifelines():
+    from autograd import numpy as anp
+    from lifelines.fitters import ParametricRegressionFitter
+
+    class Gompertz(ParametricRegressionFitter):
+        _fitted_parameter_names = ("level", "slope")
+
+        def _cumulative_hazard(self, params, age, covariates):
+            # In decades from 80, without which its optimiser overflows.
+            level, slope = (anp.exp(anp.dot(covariates[n], params[n])) for n in ("level", "slope"))
+            return level * (anp.exp(slope * (age - 80) / 10) - anp.exp(-8 * slope)) / slope
+
+    lives, fitter = simulate(100_000, np.random.default_rng(0)), Gompertz()
+    options = {"entry_col": "entry", "regressors": {"level": "x", "slope": "1"}}
+    spent = least_time(lambda: fitter.fit(lives, "exit", "died", **options), 3)
+    print(f"100,000 lives: {spent:.3f} s, log-likelihood {fitter.log_likelihood_:.3f}")
+
+
+if __name__ == "__main__":
+    {"coverage": coverage, "speed": speed, "lifelines": lifelines}[sys.argv[1]](*sys.argv[2:])
