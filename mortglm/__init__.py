@@ -2,7 +2,7 @@
 
 from mortglm import datasets
 from mortglm._messages import DataWarning
-from mortglm.base.results import load
+from mortglm.base.saving.opening import load
 from mortglm.closing import close_rates, hmd_life_tables
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
@@ -47,6 +47,7 @@ from mortglm.tables import (
     regroup_ages,
     split_records,
 )
+from mortglm.trend.model import ConvergingTrend
 from mortglm.validation.backtest import backtest
 from mortglm.validation.compare import compare, compare_laws
 from mortglm.validation.experience import actual_vs_expected, fidelity
@@ -63,6 +64,7 @@ __all__ = [
     "Beard",
     "Brass",
     "CairnsBlakeDowd",
+    "ConvergingTrend",
     "DataWarning",
     "Forecast",
     "Gompertz",

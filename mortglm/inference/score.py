@@ -12,7 +12,8 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Problem
 from mortglm.fitting.covariance import inverse_information, sandwich
-from mortglm.fitting.estimation import estimate, failure
+from mortglm.fitting.estimation import estimate
+from mortglm.fitting.failure import failure
 from mortglm.fitting.fit import Fit
 from mortglm.inference.wald import distance, joint_test
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mortglm import _messages as say
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import RateModel
@@ -14,6 +15,7 @@ from mortglm.laws.structure import LawStructure
 from mortglm.laws.survival import draw_survival
 from mortglm.laws.textbook import law_params
 from mortglm.samples.populations import At, Populations
+from mortglm.samples.shocks import final_shock
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
@@ -132,4 +134,6 @@ class LawResults(MortalityResults):
         return draw_survival(self._fit, by, age, alpha, ax)
 
     def _rate_model(self, at: At) -> RateModel:
-        return LawFuture(self._fit, at).rate_model()
+        future = LawFuture(self._fit, at)
+        say.issue(final_shock(self._fit.sample.observed))
+        return future.rate_model()

@@ -11,6 +11,7 @@ from scipy import special
 from mortglm import _messages as say
 from mortglm import laws
 from mortglm.base.naming import model_index, named_fits
+from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.fit import Fit
 from mortglm.inference.same_data import require_comparable, warn_if_unconverged
 from mortglm.samples import formulas
@@ -146,10 +147,15 @@ def compare_laws(
 
     fits: dict[str, Any] = {}
     with say.held_back() as notes:
-        for name, (law, text, own) in candidates.items():
+        for name, (law, text, shapes) in candidates.items():
             try:
-                model = law.from_formula(text, data, exposure=exposure, **options, **own)
-                fits[name] = model.fit(scale=scale)
+                model = law.from_formula(text, data, exposure=exposure, **options, **shapes)
+                with say.held_back() as own:
+                    fits[name] = model.fit(scale=scale)
+                say.issue(
+                    n if n.kind == NOT_CONVERGED else n._replace(text=f"{name}: {n.text}", kind="")
+                    for n in own
+                )
             except ValueError as error:
                 if not fits:  # what the simplest law refuses is a fault of the data or the call
                     raise
