@@ -9,7 +9,8 @@ import pandas as pd
 from mortglm._messages import held_back, warn
 from mortglm._typing import Array
 from mortglm.groups.fit import fit_groups
-from mortglm.laws import Law, Smooth
+from mortglm.laws import Law, ParametricLaw, Smooth
+from mortglm.laws.derivatives import evaluate
 from mortglm.tables.closing_errors import refuse, require_enough_ages
 from mortglm.tables.kannisto import FEWEST_AGES
 
@@ -33,6 +34,8 @@ def fit_curves(
 
     ``observed`` holds tables-by-ages arrays, already cut to the ages of the fit.
     """
+    if issubclass(law, ParametricLaw):
+        raise ValueError(f"{law.__name__} cannot close a table; use its fit's life_table().")
     response = observed[0]
     if len(observed) == 2:
         usable = (observed[1] > 0) & ~np.isnan(response)
@@ -79,7 +82,8 @@ def _fit_lines(
     fits = fit_groups(law, "y ~ age", frame, by="table", **options)
     names = ["Intercept", "age", *law.shape_names]
     level, slope, *shapes = fits.params.reindex(columns=names).to_numpy().T[..., None]
-    return law.hazard(level + slope * ages, *shapes).value, fits.converged.to_numpy(dtype=bool)
+    rates = evaluate(law.hazard, level + slope * ages, *shapes).value
+    return rates, fits.converged.to_numpy(dtype=bool)
 
 
 def _graduate(

@@ -1,6 +1,6 @@
 """A law on any rows: its hazard, of an eta made of parts and of its shape parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar
 
@@ -13,14 +13,16 @@ from mortglm.engine.penalty import Penalty
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
-from mortglm.laws.doubts import slope_notes
+from mortglm.laws.doubts import slope_notes, step_notes
 from mortglm.laws.parts import Part, Varying
+from mortglm.laws.paths import Follower
 from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
 from mortglm.laws.smoothing import learn_coordinates
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_keys
+from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 from mortglm.samples.tied_columns import warn_of_unmoved
 from mortglm.tables.ages import equal_groups, warn_of_unstated_width
@@ -28,6 +30,7 @@ from mortglm.tables.ages import equal_groups, warn_of_unstated_width
 Parts = Callable[[Sample, Nodes], list[Part]]
 
 GROUP_WIDTH = "rates of age groups of width"
+_ENOUGH_ROWS = 10_000
 _TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
@@ -48,9 +51,14 @@ class LawStructure(Structure):
         How a summary states the model.
     """
 
-    predictor: LawPredictor
+    predictor: Any  # a `LawPredictor`, or for lives one that is made of such
+    rule: Rule
+    coefficient_names: list[str]
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
     by_calendar = False  # whether the rates follow the year though no part reads it
+    sees_age = False  # whether the hazard reads the age itself
+    reads: Sequence[str] = ()  # the columns that it needs besides those of its parts and shapes
+    limits: Mapping[str, tuple[float, float]] = {}  # of the shapes that are not from 0 up
 
     def __init__(
         self,
@@ -65,18 +73,24 @@ class LawStructure(Structure):
         self.equation = [f"Model: {equation}."]
         self.equation += [quadrature.DESCRIPTIONS[integration]] if integration else []
         nodes, matrix = self._learn_parts(sample, parts, quadrature.RULES[integration])
-        self._is_rough = nodes.rule.kind == "gauss" and bool(quadrature.rough_rows(matrix).any())
+        self._is_rough = nodes.rule.kind == "gauss" and (
+            self.sees_age or bool(quadrature.rough_rows(matrix).any())
+        )
         if self._is_rough and self._needs_grading(nodes, matrix, sample.deaths.width):
             nodes, matrix = self._learn_parts(sample, parts, quadrature.GRADED)
         self.shapes = {name: Varying(name, formula, sample) for name, formula in shapes.items()}
         self._gather_parts()
 
-        exog = quadrature.over_nodes(matrix, self.rule.weights)
-        smooths = list(self.parts[0].smooths)
-        self._basis, self._smoothing = learn_coordinates(exog, self.coefficient_names, smooths)
-        if self._smoothing is not None:
-            self.penalty, self.n_constraints = Penalty.of(smooths), len(self._smoothing.constraints)
-        super().__init__(sample, exog, self._predictor(nodes, matrix))
+        exog = matrix[:, 0] if sample.lives else quadrature.over_nodes(matrix, self.rule.weights)
+        self._learn_coordinates(exog, thin=sample.lives is not None)
+        predictor = self._predictor(nodes, matrix)
+        if (lives := sample.lives) is not None:
+            super().__init__(lives, exog[len(lives) :], Follower(self, lives).predictor(predictor))
+            self.equation.append("Fitted to individual lives, by their exact likelihood.")
+            if self.steps() is None:  # the rate of an age group is the hazard's mean over it
+                self.integration, self.rule = "exact", quadrature.GAUSS
+            return
+        super().__init__(sample, exog, predictor)
         self.check_cells(sample)
         if integration is None:
             widths = sample.deaths.width
@@ -93,6 +107,11 @@ class LawStructure(Structure):
             with suppress(ValueError):  # a spline cannot pass the nodes that it learnt from
                 return self._by_rule(frame, width, quadrature.GRADED)
         return self._predictor(nodes, matrix)
+
+    def at_points(self, frame: pd.DataFrame) -> LawPredictor:
+        """Return the predictor of the hazard at exact ages."""
+        nodes = Nodes(frame, frame, quadrature.RULES[None], fitted=False)
+        return self._predictor(nodes, self.matrix(nodes))
 
     def nodes(self, frame: pd.DataFrame, width: Array, rule: Rule | None = None) -> Nodes:
         rule, spread = rule or self.rule, frame
@@ -117,7 +136,12 @@ class LawStructure(Structure):
         # A curve's eta is on a scale of its own, such as years of age.
         judged = fit.converged and self.predictor.curve is None
         notes = slope_notes(fit, has_shapes=bool(self.shapes)) if judged else []
-        if not (self._is_rough and (wrong := self._inaccurate(fit)).any()):
+        lives = fit.sample if isinstance(fit.sample, LivesSample) else None
+        if lives is not None and not fit.converged and self.shapes and not self.sees_age:
+            notes += step_notes(fit)
+        if lives is not None and not fit.options.is_robust:
+            notes += lives.weight_notes()
+        if not (wrong := self._inaccurate(fit)).any():
             return notes
         text = (
             f"The hazard's integral is inaccurate in {say.rows(fit.sample.frame.index[wrong])}: a "
@@ -125,6 +149,8 @@ class LawStructure(Structure):
             "has a pole there."
         )
         remedy = "Put jumps at the ends of age groups, or leave those rows out."
+        if lives is not None:
+            remedy = "Put jumps at whole ages or years, or cut each life into two rows at the jump."
         return [*notes, say.Note(text, kind="inaccurate integral", remedy=remedy)]
 
     # What a law on a standard table changes.
@@ -135,6 +161,10 @@ class LawStructure(Structure):
 
     def curve(self, nodes: Nodes) -> Curve | None:
         """Return the hazard of these rows, if it differs from row to row."""
+        return None
+
+    def steps(self) -> Array | None:
+        """Return the ages at which a known part of the hazard jumps, if there is such a part."""
         return None
 
     def needs_widths(self, sample: Sample) -> bool:
@@ -169,11 +199,10 @@ class LawStructure(Structure):
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
         predictor = self.predictor
         design = [*self.exog.T, *(c for s in predictor.shapes.values() for c in s.design.T)]
-        design.append(predictor.offset)
+        design += [predictor.offset, sample.numbers("age")] if self.sees_age else [predictor.offset]
         check_ages(sample, design)
-        count = len(predictor.names) - (
-            self.n_constraints + self.penalty.rank if self.penalty else 0
-        )
+        held = self.n_constraints + self.penalty.rank if self.penalty else 0
+        count = len(predictor.names) - held
         require_rows(len(sample), count)
         if predictor.shapes and (cells := len(np.unique(row_keys(*design)))) < count:
             raise ValueError(
@@ -189,6 +218,16 @@ class LawStructure(Structure):
         self.rule, self.parts = rule, parts(sample, nodes)
         return nodes, self.matrix(nodes)
 
+    def _learn_coordinates(self, exog: Array, *, thin: bool) -> None:
+        """Whiten the design; if `thin`, by some of its rows, provided that those are enough."""
+        smooths, names, found = list(self.parts[0].smooths), self.coefficient_names, None
+        if thin and not smooths:
+            with suppress(ValueError):
+                found = learn_coordinates(exog[:: len(exog) // _ENOUGH_ROWS + 1], names, smooths)
+        self._basis, self._smoothing = found or learn_coordinates(exog, names, smooths)
+        if self._smoothing is not None:
+            self.penalty, self.n_constraints = Penalty.of(smooths), len(self._smoothing.constraints)
+
     def _gather_parts(self) -> None:
         """Collect the names, terms, variables and designs of the parts and the shapes."""
         names: list[str] = []
@@ -200,18 +239,22 @@ class LawStructure(Structure):
                     n: slice(s.start + len(names), s.stop + len(names)) for n, s in own.items()
                 }
             names += part.names
-        if not names:
+        if not names and not self.sees_age:
             raise ValueError("A law needs at least one term: a formula's right side, or exog.")
         shapes = self.shapes.values()
         if clash := set(names) & {*(name for s in shapes for name in s.names), "dispersion"}:
             raise ValueError(f"Rename the column {clash.pop()!r}: a parameter has that name.")
         self.coefficient_names, (first, *others) = names, self.parts
         users: list[Part | Varying] = [first, *shapes, *others]
-        self.variables = list(dict.fromkeys(name for user in users for name in user.variables))
+        used = (name for user in users for name in user.variables)
+        self.variables = list(dict.fromkeys([*used, *self.reads]))
         self.designs = [d for part in self.parts for d in part.designs] + [s.design for s in shapes]
 
     def _needs_grading(self, nodes: Nodes, matrix: Array, width: Array) -> bool:
-        return quadrature.steep_at_birth(matrix, as_numbers(nodes.rows[self.roles["age"]]), width)
+        age = as_numbers(nodes.rows[self.roles["age"]])
+        if self.sees_age:
+            return bool((age < width / 4).any())
+        return quadrature.steep_at_birth(matrix, age, width)
 
     def _by_rule(self, frame: pd.DataFrame, width: Array, rule: Rule) -> LawPredictor:
         nodes = self.nodes(frame, width, rule)
@@ -220,15 +263,18 @@ class LawStructure(Structure):
     def _predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
         new = None if nodes.fitted else nodes.rows
         stackable = self.predictor_class.stackable and all(p.stackable for p in self.parts)
+        shapes = {name: shape.on(new) for name, shape in self.shapes.items()}
+        shapes |= {name: shapes[name]._replace(limits=ends) for name, ends in self.limits.items()}
+        flat = matrix.reshape(matrix.shape[0] * matrix.shape[1], matrix.shape[2])
         return self.predictor_class(
             law=self.law,
             curve=self.curve(nodes),
-            design=(matrix.reshape(-1, matrix.shape[-1]) @ self._basis).reshape(matrix.shape),
+            design=(flat @ self._basis).reshape(matrix.shape),
             offset=self.offset(nodes.rows),
             rule=nodes.rule,
             coefficient_names=self.coefficient_names,
             basis=self._basis,
-            shapes={name: shape.on(new) for name, shape in self.shapes.items()},
+            shapes=shapes,
             coefficient_runs=self._runs,
             stackable=stackable and not self._is_rough,  # a rough integral is checked fit by fit
             smoothing=self._smoothing,
@@ -236,16 +282,25 @@ class LawStructure(Structure):
 
     def _inaccurate(self, fit: Fit) -> Array:
         """Mark the rows whose log rate a finer rule moves, where one can be evaluated."""
-        sample, rule = fit.sample, quadrature.FINER[self.rule.kind]
+        sample, working = fit.sample, fit.likelihood.split(fit.working)[0]
+        wrong = np.zeros(len(sample), dtype=bool)
         with suppress(ValueError), np.errstate(all="ignore"):
-            fine = self._by_rule(sample.frame, sample.deaths.width, rule)
-            moved = fine.at(fit.likelihood.split(fit.working)[0]).log_rate
-            return ~(np.abs(moved - fit.point.rates.log_rate) <= _TOLERABLE_ERROR)
-        return np.zeros(len(sample), dtype=bool)
+            if isinstance(sample, LivesSample):
+                rows, errors = Follower(self, sample).errors(self.predictor, working)
+                wrong[rows] = np.abs(errors) > _TOLERABLE_ERROR
+            elif self._is_rough:
+                rule = quadrature.FINER[self.rule.kind]
+                moved = self._by_rule(sample.frame, sample.deaths.width, rule).at(working).log_rate
+                wrong = ~(np.abs(moved - fit.point.rates.log_rate) <= _TOLERABLE_ERROR)
+        return wrong
 
 
 def fitted_groups(sample: Sample) -> tuple[Array, Array]:
-    """Return the starts and widths of the distinct age groups."""
+    """Return the starts and widths of the distinct age groups, or of the years of age lived."""
+    if sample.of_lives:
+        entry = sample.numbers("age")
+        ages = np.arange(entry.min() // 1, (entry + sample.numbers("width")).max() - 1e-9)
+        return ages, np.ones(len(ages))
     groups = np.array([sample.numbers("age"), sample.deaths.width])
     ages, widths = np.unique(groups[:, ~np.isnan(groups[0])], axis=1)
     return ages, widths

@@ -1,5 +1,6 @@
 """The base of the models that position a population against a standard table."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -62,8 +63,9 @@ class RelationalModel(Law):
         elif standard_kind is None:
             check_name(standard, options.get("age"), kind)
         self._keywords["standard"] = standard
+        of_lives = options.get("exit") is not None
         measure = "hazard" if counts_lives else "rate"
-        measure = "life" if options.get("estimator") == "lifetimes" else measure
+        measure = "life" if of_lives or options.get("estimator") == "lifetimes" else measure
         self._reference = Reference(None, kind, measure, {})  # `_read` adds the table and the roles
         if exog is None and not isinstance(endog, Source | str):
             source = Source.of(endog, None)
@@ -74,6 +76,7 @@ class RelationalModel(Law):
         given, roles, data = self._keywords["standard"], request.roles, source.frame
         table, values = None, as_table(given, data, roles["age"], roles["year"])
         if values is None:
+            _require_along_lives(None, roles)
             request = _with_column(request, data, given)
         else:
             # The model is rebuilt from its keywords, so they must mean the same on other rows.
@@ -81,6 +84,7 @@ class RelationalModel(Law):
             if isinstance(values, LifeTable) and self._keywords.get("standard_kind") is not None:
                 raise ValueError("A life table has rates and probabilities: drop standard_kind.")
             table = _standard(values, self._reference.kind, data, roles["width"])
+            _require_along_lives(table, roles)
             request = _with_keys(request, data, table.keys)
         if self._reference.measure == "life":  # these rows are meant to be lives
             request = replace(request, confirm=("width", "exposure"))
@@ -96,6 +100,15 @@ def _standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standar
         width = data.get(width, 1.0)
     widths = np.asarray(pd.to_numeric(np.ravel(width), errors="coerce"), dtype=float)
     return Standard.of_values(values, kind, widths[np.isfinite(widths)].max(initial=1.0))
+
+
+def _require_along_lives(table: Standard | None, roles: Mapping[str, Any]) -> None:
+    if "exit" not in roles:
+        return
+    if table is None:
+        raise ValueError("A life runs through many ages: give standard= as a table, not a column.")
+    if "year" in table.keys and "birth" not in roles:
+        raise ValueError('The standard has a table for each year, so lives need birth="<column>".')
 
 
 def _with_column(request: Request, data: pd.DataFrame, standard: Any) -> Request:

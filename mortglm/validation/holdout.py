@@ -47,6 +47,7 @@ class Holdout:
         self.name, self._model_class, self._options = name, type(results.model), options
         self._basis = basis = basis_of(results)
         own = basis.sample
+        own.require_cells("A back-test")
         self._variables = variables = basis.structure.variables if isinstance(basis, Fit) else []
         self._age, self._year = (own.column(role, "A back-test") for role in ("age", "year"))
         with say.held_back():  # the model has told of these rows already
