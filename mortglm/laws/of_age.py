@@ -16,6 +16,7 @@ from mortglm.laws.letters import Letter
 from mortglm.laws.parts import FormulaPart, Part
 from mortglm.laws.predictor import LawPredictor, LawRates
 from mortglm.laws.quadrature import Nodes
+from mortglm.laws.smoothing import unpenalised
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
@@ -149,9 +150,10 @@ class _Terms(FormulaPart):
 
     def __init__(self, sample: Sample, nodes: Nodes) -> None:
         super().__init__(sample, nodes, without=["Intercept"])
-        matrix = super().matrix(nodes)[:, 0]
-        self.origins = np.clip(0, matrix.min(axis=0), matrix.max(axis=0))
-        if self.names and np.allclose(matrix @ np.linalg.pinv(matrix).sum(axis=1), 1, 0, 1e-9):
+        matrix, plain = super().matrix(nodes)[:, 0], unpenalised(len(self.names), self.smooths)
+        self.origins = np.clip(0, matrix.min(axis=0), matrix.max(axis=0)) * plain
+        matrix = matrix[:, plain]
+        if plain.any() and np.allclose(matrix @ np.linalg.pinv(matrix).sum(axis=1), 1, 0, 1e-9):
             raise ValueError(
                 f"The terms {say.listing(self.names)} add up to a constant, and this law has its "
                 'own level. Keep the intercept, as in "deaths ~ sex", or leave out the constant.'

@@ -81,7 +81,8 @@ class Smooth(Law):
         super().__init__(endog, exog, **options)
 
     def _learn(self, sample: Sample, estimator: Estimator) -> LawStructure:
-        design = formula_design(sample, sample.frame) if self.integration is None else None
+        at_points = self.integration is None and sample.lives is None
+        design = formula_design(sample, sample.frame) if at_points else None
         if isinstance(design, SmoothDesign):
             large = any(len(term.axes) == 2 and term.size >= _LARGE for term in design.smooths)
             if large or design.size > MOST_DENSE:

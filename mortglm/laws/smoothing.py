@@ -31,9 +31,12 @@ class Smoothing(NamedTuple):
     free: Array
 
     @classmethod
-    def of(cls, design: Any, smooths: Sequence[Roughness]) -> Self:
-        """Learn from a design, dense or sparse, whose ordinary columns have full rank."""
-        size = design.shape[1]
+    def of(cls, design: Any, smooths: Sequence[Roughness], *, has_level: bool = False) -> Self:
+        """Learn from a design, dense or sparse, whose ordinary columns have full rank.
+
+        `has_level` says that the law has a constant of its own, outside the design.
+        """
+        size, level = design.shape[1], np.ones((design.shape[0], int(has_level)))
         ordinary = np.flatnonzero(unpenalised(size, smooths))
         free = np.zeros((size, len(ordinary)))
         free[ordinary, np.arange(len(ordinary))] = 1.0
@@ -43,7 +46,7 @@ class Smoothing(NamedTuple):
             own = smooth.smoothest(0)[0]
             modes = np.zeros((size, own.shape[1]))
             modes[smooth.where] = own
-            values, known = design @ modes, np.linalg.qr(design @ free)[0]
+            values, known = design @ modes, np.linalg.qr(np.hstack([design @ free, level]))[0]
             sizes = linalg.svdvals(values)
             if len(sizes) < own.shape[1] or not sizes[-1] > _COLLINEAR * sizes[0]:
                 raise ValueError(
@@ -73,14 +76,14 @@ def unpenalised(size: int, smooths: Sequence[Roughness]) -> Array:
 
 
 def learn_coordinates(
-    design: Array, names: list[str], smooths: Sequence[Roughness]
+    design: Array, names: list[str], smooths: Sequence[Roughness], *, has_level: bool = False
 ) -> tuple[Array, Smoothing | None]:
     """Whiten the ordinary columns. A smooth's coefficients stay as they are penalised."""
     if not smooths:
         return whitening_basis(design, names), None
     basis, own = np.eye(len(names)), np.flatnonzero(unpenalised(len(names), smooths))
     basis[np.ix_(own, own)] = whitening_basis(design[:, own], [names[i] for i in own])
-    return basis, Smoothing.of(design @ basis, smooths)
+    return basis, Smoothing.of(design @ basis, smooths, has_level=has_level)
 
 
 def _names(smooth: Roughness, rows: Array) -> tuple[str, ...]:

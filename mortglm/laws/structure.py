@@ -224,7 +224,8 @@ class LawStructure(Structure):
         if thin and not smooths:
             with suppress(ValueError):
                 found = learn_coordinates(exog[:: len(exog) // _ENOUGH_ROWS + 1], names, smooths)
-        self._basis, self._smoothing = found or learn_coordinates(exog, names, smooths)
+        found = found or learn_coordinates(exog, names, smooths, has_level=self.sees_age)
+        self._basis, self._smoothing = found
         if self._smoothing is not None:
             self.penalty, self.n_constraints = Penalty.of(smooths), len(self._smoothing.constraints)
 
