@@ -44,7 +44,10 @@ class Options:
             require_count("Each of header_rows", line)
         if self.year is not None and not parse_year(label(self.year)):
             raise ValueError(f"year must be such as 2020 or '2018-2020', not {self.year!r}.")
-        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+        if not all(isinstance(cells, str) for cells in self.data_range):
+            raise ValueError(f"data_range must be text such as 'B3:F90', not {self.data_range}.")
+        mark = "," if self.separator is None else self.separator
+        if not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n':
             raise ValueError(f"separator must be one character, such as ';': {self.separator!r}.")
         if not all(isinstance(pairs, Mapping) for pairs in self.replace.values()):
             raise ValueError("replace= takes a dict for each column, as in {'deaths': {'-': 0}}.")

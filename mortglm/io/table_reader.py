@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import to_pandas
 from mortglm._messages import held_back, issue, listing, require_choice, warn
 from mortglm.io.assemble import assemble
 from mortglm.io.files import OLE, ZIP, FilePath, decode, read_bytes
@@ -126,14 +127,14 @@ def read_table(
     read_hmd : Read and join files of the Human Mortality Database.
     """
     header_rows = None if header_rows is None else np.atleast_1d(header_rows).tolist()
-    data_range = [data_range] if isinstance(data_range, str) else data_range or None
+    data_range = None if data_range is None else np.atleast_1d(data_range).tolist() or None
     columns, units, replace = columns or None, units or None, replace or None
     keywords = {**locals(), "skip_lines": frozenset(skip_lines) or None}
     given = {f.name: keywords[f.name] for f in fields(Options) if keywords[f.name] is not None}
     options = Options(**given)
     require_choice("publisher", publisher, ["auto", None, *PUBLISHERS])
     file, raw, text, guessed = Path("DataFrame"), b"", "", False
-    if not isinstance(path, pd.DataFrame):
+    if not isinstance(path := to_pandas(path), pd.DataFrame):
         raw = read_bytes(file := Path(path))
         if not raw.startswith((ZIP, OLE)):
             text, guessed = decode(raw, file.name, encoding)
