@@ -8,9 +8,11 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.simulation import Simulation
 from mortglm.tables import LifeTable
 from mortglm.tables.grid import is_numbered
 from mortglm.tables.plausibility import not_from_birth
+from mortglm.tables.table import without_sampling
 
 _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
 _OLDEST = 150  # an index that goes past this holds no ages
@@ -24,7 +26,12 @@ def as_table(
     `age` and `year` are the model's keywords of those names.
     """
     if isinstance(standard, LifeTable):
-        return standard
+        return without_sampling(standard)
+    if isinstance(standard, Simulation) or hasattr(type(standard), "forecast"):
+        raise ValueError(
+            f"standard takes one set of rates, not {standard!r}. Pass a fit's forecast(steps), "
+            "which holds its fitted years too, or a life table."
+        )
     if isinstance(standard, Forecast):
         standard = standard.to_frame()
     elif isinstance(standard, dict):

@@ -127,17 +127,3 @@ class Fitted:
 
 
 Sampling: TypeAlias = Counted | Fitted
-
-
-def as_fields(sampling: Sampling | None) -> dict[str, Any] | None:
-    """Return the arrays and numbers that a saved file holds."""
-    if sampling is None:
-        return None
-    return (sampling if isinstance(sampling, Counted) else sampling.linearised)._asdict()
-
-
-def from_fields(fields: dict[str, Any] | None) -> Sampling | None:
-    """Undo `as_fields`."""
-    if fields is None:
-        return None
-    return Counted(**fields) if "deaths" in fields else Fitted(Linearised(**fields))

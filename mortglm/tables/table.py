@@ -1,7 +1,8 @@
 """What a life table holds, and the plain questions that it answers."""
 
 from collections.abc import Callable
-from typing import Any, Self, cast
+from copy import copy
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.per_life import by_life_and_table, distinct_cases, index_of, stacked
 from mortglm.tables.sampling import Sampling
 from mortglm.tables.within import WITHIN
+
+AnyTable = TypeVar("AnyTable", bound="Table")
 
 
 class Table:
@@ -178,3 +181,10 @@ def built_from(table: Table) -> tuple[Schedule, Array]:
 def sampling_of(table: Table) -> Sampling | None:
     """Return what a table knows of the chance in its rates."""
     return table._sampling  # noqa: SLF001
+
+
+def without_sampling(table: AnyTable) -> AnyTable:
+    """Return the table as known exactly, without the Jacobian that a fit's tables carry."""
+    plain = copy(table)
+    plain._sampling = None  # noqa: SLF001
+    return plain

@@ -9,7 +9,6 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import mortglm as mg
-from mortglm.base.access import fit_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The oldest ages have no deaths")
 SPANS = [(0, None), (66.5, None), (20, 72.5), (80, 120)]
@@ -124,19 +123,6 @@ def test_a_surfaces_tables_have_the_error_that_simulation_gives(denmark):
     assert_allclose(tables[[2005, 2012]].life_expectancy_se(75), drawn.std(), rtol=0.03)
     test = tables[2012].life_expectancy_test(res.life_table(year=2005), 75)
     assert_allclose(test["se"], (drawn[2012] - drawn[2005]).std(), rtol=0.03)
-
-
-def test_the_error_is_saved_with_a_standard(year, tmp_path):
-    old = year.query("60 <= age < 99")
-    law = mg.Gompertz.from_formula("deaths ~ age + sex", old, exposure="exposure").fit()
-    for table in mg.LifeTable.from_frame(year, by="sex")["male"], law.life_table()["male"]:
-        model = mg.RelativeHazard.from_formula(
-            "deaths ~ sex", old, exposure="exposure", standard=table
-        )
-        model.fit().save(tmp_path / "fit.mortglm")
-        again = fit_of(mg.load(tmp_path / "fit.mortglm")).spec.keywords["standard"]
-        assert_allclose(again.life_expectancy_conf_int(65), table.life_expectancy_conf_int(65))
-    assert_allclose(*(t.life_expectancy_test(law.life_table()["female"]) for t in (again, table)))
 
 
 def test_the_decomposition_is_arriagas(year):

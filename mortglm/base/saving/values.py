@@ -19,8 +19,7 @@ from mortglm._typing import Array
 from mortglm.tables.arithmetic import Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.sampling import as_fields, from_fields
-from mortglm.tables.table import built_from, sampling_of
+from mortglm.tables.table import built_from
 
 # A formula may use these, which are installed wherever mortglm is. They are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math")
@@ -95,8 +94,7 @@ class Encoder:
                 schedule, cut = built_from(value)
                 labels = {"ages": value.ages, "labels": value.labels, "ax_rule": value.ax_rule}
                 columns = {"widths": schedule.widths, "mx": schedule.mx, "ax": schedule.given_ax}
-                sampling = as_fields(sampling_of(value))
-                return "life_table", labels | columns | {"cut": cut, "sampling": sampling}
+                return "life_table", labels | columns | {"cut": cut}
         kind = type(value).__name__
         raise Unsavable("your own function" if callable(value) else f"an object of type {kind}")
 
@@ -195,10 +193,10 @@ def _life_table(
     mx: Array,
     ax: Any,
     cut: Array,
-    sampling: dict[str, Any] | None = None,
+    sampling: Any = None,  # some files have it, but a standard is taken as exact
 ) -> LifeTable:
     grid, schedule = Grid(mx, ages, labels), Schedule(mx, widths, ax)
-    return LifeTable(grid, schedule, ax_rule, cut, from_fields(sampling))
+    return LifeTable(grid, schedule, ax_rule, cut)
 
 
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
