@@ -17,11 +17,12 @@ _OPTIONS = ("deferred", "term")
 
 
 class Book(NamedTuple):
-    """Each life's age and yearly amount, and its contract."""
+    """Each life's age and yearly amount, its contract, and the label of its row."""
 
     ages: Array
     amounts: Array
     contracts: Contracts
+    labels: pd.Index
 
     @classmethod
     def read(cls, frame: pd.DataFrame, table_ages: Array, **options: Any) -> Self:
@@ -55,7 +56,7 @@ class Book(NamedTuple):
             require_frequency(options["frequency"])
             odd = odd_terms(options["term"].to_numpy(), options["frequency"])
             _refuse(options["term"], odd, "is negative, or holds no whole number of payments,")
-        return cls(ages.to_numpy(), amounts.to_numpy(), Contracts(ages, **options))
+        return cls(ages.to_numpy(), amounts.to_numpy(), Contracts(ages, **options), frame.index)
 
     @property
     def salt(self) -> int:

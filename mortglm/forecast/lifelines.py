@@ -61,6 +61,14 @@ class Lifeline:
                 f"{label(self.ages[-1])}"
             )
             self.calendar = cohort + self.ages
+            reached = cohort + np.floor(age + SAME_AGE)
+            if self.start >= 1 and self.calendar[0] < projector.years[0] <= reached:
+                raise ValueError(
+                    f"A life aged {label(age)} is in the open group {label(self.ages[0])}+, and "
+                    f"keeps its rate of {label(self.calendar[0])}, the year of entering it, but "
+                    f"the fit starts in {label(projector.years[0])}. Close the table at a higher "
+                    "age, as close={'to_age': 125} does."
+                )
             if closing.open_at is not None:
                 # A cohort keeps the curve of the year in which it enters the open group. Later
                 # years would count the fall in that group's rate twice: real groups also grow.

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import require_number
+from mortglm._messages import rows as name_rows
 from mortglm._typing import Array
 from mortglm.forecast.book import Book
 from mortglm.forecast.lifelines import Lifeline, single_ages
@@ -205,7 +206,11 @@ class Values(Reader):
         for rows in sorted(map(np.asarray, members), key=lambda rows: -horizon[rows].max()):
             age = ages[rows].min()
             payments = book.contracts.of(rates[rows[0]], term[rows, None], deferred[rows, None])
-            lines = self._lifelines(age, until[rows].max(), times, follow=not period)
+            try:
+                lines = self._lifelines(age, until[rows].max(), times, follow=not period)
+            except ValueError as error:
+                where = name_rows(book.labels[rows])
+                raise ValueError(f"Cannot value {where} of the book. {error}") from None
             starts = ages[rows] - lines[0].ages[0]
             groups.append([Group(line, starts, book.amounts[rows], payments) for line in lines])
         return groups
