@@ -73,7 +73,8 @@ class Schedule:
         if self.given_ax is None:
             qx = -np.expm1(-hazard)
         else:
-            qx = hazard / (1 + hazard - self.given_ax * self.mx)
+            with np.errstate(divide="ignore"):  # at extreme rates, where q is set to 1 below
+                qx = hazard / (1 + hazard - self.given_ax * self.mx)
             qx[qx > 1 - 1e-14] = 1.0
         if self.is_open:
             qx[..., -1] = 1.0

@@ -28,8 +28,9 @@ class Estimate(NamedTuple):
             raise ValueError(
                 "This table has no sampling error: it was not built from deaths and exposures, nor "
                 "from a fit's estimates. Use LifeTable.from_deaths, from_frame on a frame with "
-                "deaths and exposure and no rates of its own, or res.life_table(). For future "
-                "years, take quantiles of res.simulate(...).life_expectancy()."
+                "deaths and exposure and no rates of its own, or res.life_table() of any model but "
+                "LinearLink, which takes life expectancy as known. For future years, take "
+                "quantiles of res.simulate(...).life_expectancy()."
             )
         value, (schedule, _) = np.atleast_1d(table.life_expectancy(age, until)), built_from(table)
         slopes, first = np.zeros_like(schedule.mx), table.ages[0]

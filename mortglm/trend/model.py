@@ -36,7 +36,7 @@ class ConvergingTrend:
     endog : array_like
         Deaths if `exposure` is given; otherwise rates, or probabilities under the binomial family.
         Rates alone are weighted as in their own life table.
-    long_term : float, Series or "history"
+    long_term : float, Series, dict or "history"
         L, the yearly fall of the log rate in the long run. A number holds at ages 25 to 80; from
         there L rises linearly to 1.5 times as much at birth, and falls to 0 at 105. A Series by age
         is interpolated linearly, and is level beyond its ends. ``"history"`` takes at each age the
@@ -50,7 +50,7 @@ class ConvergingTrend:
         then interpolated, and the forecast starts after the last year that remains. With 0.5 on the
         years of a shock, half of the paths take it as lasting and half ignore it; the central
         forecast is the mean of the two in log rates.
-    age, year, width, missing, confirm
+    offset, age, year, width, missing, confirm
         As for `Surface`.
     """
 
@@ -67,6 +67,7 @@ class ConvergingTrend:
         *,
         long_term: Any = 0.02,
         exposure: Any = None,
+        offset: Any = None,
         family: str = "poisson",
         weights: Any = None,
         age: Any = "age",
@@ -77,6 +78,7 @@ class ConvergingTrend:
     ) -> None:
         say.require_choice("family", family, ("poisson", "binomial"))
         roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
+        roles["offset"] = offset
         request = Request(roles, family, open_groups=True, missing=missing, confirm=confirm)
         sample = warn_of_slips(check_observations(read_sample(Source.of(endog, None), request)))
         if sample.source.formula is not None and sample.design().names != ["Intercept"]:

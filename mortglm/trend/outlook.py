@@ -1,5 +1,6 @@
 """From one population's rows to the courses that its future may take."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -15,6 +16,7 @@ from mortglm.samples.periods import period_length
 from mortglm.samples.sample import Sample
 from mortglm.surfaces.checks import age_widths
 from mortglm.tables.ages import whole_if_possible
+from mortglm.tables.grid import is_numbered
 from mortglm.trend import method
 
 _MOST_WEIGHTS = 10
@@ -132,6 +134,8 @@ def _long_term(given: Any, ages: Array, centres: Array) -> Array | None:
     """Return the long-term rate by age, or None for the population's own."""
     if isinstance(given, str) and given == "history":
         return None
+    if isinstance(given, Mapping):
+        given = pd.Series(given).rename_axis("age")
     if isinstance(given, Real) and not isinstance(given, bool):
         values = np.array([given], dtype=float)
         rates = values * method.long_term_shape(centres)
@@ -139,6 +143,12 @@ def _long_term(given: Any, ages: Array, centres: Array) -> Array | None:
         knots, values = (pd.to_numeric(x, errors="coerce") for x in (given.index, given.to_numpy()))
         if knots.has_duplicates or not ((knots >= 0) & (knots <= 150)).all():
             raise ValueError(f"long_term must be labelled by ages, not {say.listing(given.index)}.")
+        if is_numbered(given.index) and 0 < knots[-1] < ages[-1]:
+            raise ValueError(
+                f"long_term is labelled 0 to {len(given) - 1}, as pandas numbers rows, but the "
+                f"ages run to {say.label(ages[-1])}. Index it by age, as in pd.Series(values, "
+                'ages), or confirm its labels with rename_axis("age").'
+            )
         order = np.argsort(knots)
         rates = np.interp(ages, knots[order], values[order])
     else:

@@ -1,6 +1,7 @@
 """A fitted converging trend."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.plots.surfaces import plot_improvement
 from mortglm.samples.shocks import final_shock
+from mortglm.tables.ages import last_step
 from mortglm.trend.method import total_fall
 from mortglm.trend.outlook import Outlook
 from mortglm.trend.projector import TrendProjector
@@ -148,12 +150,13 @@ class TrendResults:
         if not full:
             table = table.iloc[:: -(-len(table) // _AGES_SHOWN)]
         given = self._setup.keywords["long_term"]
+        is_by_age = isinstance(given, pd.Series | Mapping)
         facts = {
             "Dep. Variable:": sample.source.response,
             "Ages:": _span(outlook.ages) + "+" * bool(np.isinf(outlook.widths[-1])),
             "Years:": _span(outlook.years),
             "No. Observations:": str(self.nobs),
-            "Long-term rate:": "by age" if isinstance(given, pd.Series) else say.label(given),
+            "Long-term rate:": "by age" if is_by_age else say.label(given),
             "Sigma:": f"{outlook.mean('scale'):.4f}",
         }
         cells = [[f"{m:.5f}", f"{100 * r:.2f}", f"{100 * f:.2f}"] for m, r, f in table.to_numpy()]
@@ -187,7 +190,8 @@ class TrendResults:
         years = outlook.years[0] + period * np.arange(1, len(smooth) + steps)
         fallen = total_fall(outlook.mean("recent"), outlook.mean("long_term"), ahead)
         falls = np.vstack([-np.diff(smooth, axis=0), np.diff(fallen, axis=0)]) / period
-        table = pd.DataFrame(falls, years, outlook.ages)
+        widths = np.where(np.isinf(outlook.widths), last_step(outlook.ages), outlook.widths)
+        table = pd.DataFrame(falls, years, outlook.ages + (widths - 1) / 2)
         window = max(round(_YEARS_AVERAGED / period), 1)
         past = table.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
         return plot_improvement(past.T, table.iloc[-steps:].T, ax=ax)

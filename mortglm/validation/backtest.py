@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_ORIGINS = 5
 _DEFAULT_PATHS = 1000
-_FORECAST_OPTIONS = ("method", "order", "gamma_order", "jump_off", "drift_uncertainty")
+_FORECAST_OPTIONS = ("method", "order", "gamma_order", "jump_off", "anchor", "drift_uncertainty")
 _MEASURES = {
     "bias": "mean error of the log rate",
     "rmse": "RMSE of the log rate",
@@ -158,7 +158,7 @@ def backtest(
     progress : bool
         Show a progress bar when the work takes more than a moment.
     **options
-        For ``forecast``: ``method``, ``order``, ``gamma_order``, ``jump_off`` and
+        For ``forecast``: ``method``, ``order``, ``gamma_order``, ``jump_off``, ``anchor`` and
         ``drift_uncertainty``. Each goes to the models whose forecast takes it.
 
     Returns
