@@ -217,6 +217,14 @@ def test_an_epidemic_that_sets_the_width_is_doubted_until_left_out(real_data):
     assert paths.life_expectancy(0, year=paths.years[-1]).quantile(0.025) > 75
 
 
+def test_a_forecast_that_undoes_decades_of_progress_is_doubted(real_data):
+    data = pd.read_csv(real_data / "countries/JPN.csv.gz")
+    data = data.query("sex == 'female' and 55 <= age <= 89 and 1990 <= year <= 2019")
+    notes = said(build(mg.M6, data, clip_cohorts=3).fit().forecast, 30)[1]
+    assert "reverses the trend" in notes["implausible forecast"]
+    assert not said(build(mg.LeeCarter, data).fit().forecast, 30)[1]
+
+
 @pytest.mark.parametrize("country", ["PRT", "RUS", "USA"])
 def test_a_large_country_draws_no_warning(real_data, country):
     data = pd.read_csv(real_data / f"countries/{country}.csv.gz")

@@ -61,6 +61,7 @@ class _Past:
         self._elapsed = projector.years[self._ahead] - projector.years[projector.last]
         self._known = known = self._log_rates(central, self._fitted)[0]
         self._highest, self._lowest = known.max(1, keepdims=True), known.min(1, keepdims=True)
+        self._indices = sum(len(block.indices) for block in projector.blocks)
         self._paces = _paces(known, projector.years[self._fitted])
 
     def judge_centre(self, central: Paths) -> say.Note | None:
@@ -73,7 +74,26 @@ class _Past:
             self._note(_CENTRAL, above, ~(above <= np.log(_ABOVE) + rise))
             or self._note(_CENTRAL, below, below > np.log(_BELOW) + fall * self._elapsed, "lower")
             or self._note(_CENTRAL, above, (above > rise) & (lost > _LOST))
+            or self._reversal(rates)
         )
+
+    def _reversal(self, rates: Array) -> say.Note | None:
+        """Notice progress being undone, though the rates stay within those of long ago."""
+        years, last = self._projector.years, self._known[:, -1:]
+        overall = (last - self._known[:, :1]) / max(np.ptp(years[self._fitted]), 1)
+        pace = np.maximum(self._paces.max(1, keepdims=True), overall)
+        allowed = last + np.maximum(pace, 0) * self._elapsed
+        lost = self._years_lived(allowed) - self._years_lived(rates)
+        if self._indices < 2 or not lost.max() > _LOST:  # one index only goes on as it has
+            return None
+        ages = self._projector.ages[(rates > allowed)[:, lost.argmax()]]
+        text = (
+            f"The forecast reverses the trend at age {say.listing(ages, 12)}. By "
+            f"{say.label(years[self._ahead][lost.argmax()])} lives are {lost.max():.1f} years "
+            "shorter than if no age did worse than it has been doing."
+        )
+        remedy = "Use a model with fewer indices, such as LeeCarter, or ConvergingTrend."
+        return say.Note(text, SpecificationWarning, _KIND, remedy)
 
     def judge_spread(self, paths: Paths) -> say.Note | None:
         rates = self._log_rates(paths, self._ahead)
@@ -111,8 +131,7 @@ class _Past:
             f"{say.label(years[year])} the rate at age {say.label(ages[age])} is "
             f"{np.exp(excess[age, year]):.3g} times {side} than in any fitted year."
         )
-        indices = sum(len(block.indices) for block in self._projector.blocks)
-        line, simpler = _LINE * (indices > 0), _SIMPLER * (indices > 1)
+        line, simpler = _LINE * (self._indices > 0), _SIMPLER * (self._indices > 1)
         remedy = remedy or f"{_REMEDY}{line} Otherwise fit more years{simpler}."
         return say.Note(text, SpecificationWarning, _KIND, remedy)
 

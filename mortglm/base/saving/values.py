@@ -193,7 +193,6 @@ def _life_table(
     mx: Array,
     ax: Any,
     cut: Array,
-    sampling: Any = None,  # some files have it, but a standard is taken as exact
 ) -> LifeTable:
     grid, schedule = Grid(mx, ages, labels), Schedule(mx, widths, ax)
     return LifeTable(grid, schedule, ax_rule, cut)
