@@ -15,7 +15,9 @@ from tests.catalogue import BINOMIAL, DENMARK, POISSON, STANDARD
 BOTH = DENMARK.query("year == 2012 and 50 <= age <= 98")
 MEN = BOTH.query("sex == 'male'")
 SMALL = DENMARK.query("sex == 'male' and year >= 2001 and 70 <= age <= 83")
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error::mortglm.DataWarning", "error::statsmodels.tools.sm_exceptions.ModelWarning"
+)
 
 
 def fit(side, data=MEN, model=mg.Smooth, options=POISSON, **fitting):

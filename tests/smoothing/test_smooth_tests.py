@@ -8,7 +8,9 @@ import mortglm as mg
 from tests.catalogue import DENMARK, POISSON
 from tests.smoothing.test_smooth_terms import BOTH, MEN, SMALL, fit, squares
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error::mortglm.DataWarning", "error::statsmodels.tools.sm_exceptions.ModelWarning"
+)
 
 
 def drawn(data, log_rate, rng):

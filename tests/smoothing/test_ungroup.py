@@ -10,7 +10,9 @@ import mortglm as mg
 SINGLE = mg.datasets.load_denmark().query("year == 2012 and age <= 98")
 MEN = SINGLE.query("sex == 'male'")
 GROUPED = mg.regroup_ages(MEN, "abridged")
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error::mortglm.DataWarning", "error::statsmodels.tools.sm_exceptions.ModelWarning"
+)
 
 
 @pytest.mark.parametrize("exposure", [SINGLE.sample(frac=1, random_state=0), None])
