@@ -151,6 +151,7 @@ class _Terms(FormulaPart):
         super().__init__(sample, nodes, without=["Intercept"])
         matrix = super().matrix(nodes)[:, 0]
         self.origins = np.clip(0, matrix.min(axis=0), matrix.max(axis=0))
+        self.stackable = bool(np.isin(matrix, (0, 1)).all())  # or each group has its own origins
         if self.names and np.allclose(matrix @ np.linalg.pinv(matrix).sum(axis=1), 1, 0, 1e-9):
             raise ValueError(
                 f"The terms {say.listing(self.names)} add up to a constant, and this law has its "

@@ -55,6 +55,8 @@ class Reference:
             keys, age = self.keys(frame), self.ages(frame)
             values = self.table.over(self.table.tables(keys, len(age)), age, width, self.measure)
             if (absent := np.isnan(values)).any():
+                if "exit" in self.roles:  # name the years of age, and not every moment in them
+                    age, width = np.floor(age), np.maximum(width, 1)
                 gaps = self.table.describe_gaps(
                     [key[absent] for key in keys], age[absent], width[absent]
                 )

@@ -175,6 +175,18 @@ def test_dates_give_ages_by_the_calendar():
     assert model.fit().smr().loc["all", "expected"] == pytest.approx(0.115)
 
 
+def test_a_table_needs_a_year_and_a_standard_every_age():
+    res = mg.Gompertz.from_records("died ~ age + year", LIVES, birth="birth").fit()
+    with pytest.raises(ValueError, match="Choose one"):
+        res.life_table()
+    level, slope, trend = res.params
+    period = mg.Gompertz.life_table_from({"Intercept": level + 2020 * trend, "age": slope})
+    found = res.life_table({"year": 2020})
+    assert found.life_expectancy(65) == pytest.approx(period.life_expectancy(65))
+    with pytest.raises(ValueError, match="lacks ages 90, 91, "):
+        mg.RelativeHazard.from_records("died ~ 1", LIVES, standard=STANDARD[:90])
+
+
 def test_cutting_a_life_in_two_changes_nothing():
     middle = (LIVES.entry + LIVES.exit) / 2
     halves = pd.concat([LIVES.assign(exit=middle, died=False), LIVES.assign(entry=middle)])
