@@ -26,7 +26,8 @@ _MOST_YEARS, _PATHS, _TAIL = 6, 200, 0.025
 _KIND = "implausible forecast"
 _FAR = "far outside anything that the data have shown"
 _CENTRAL, _RARELY = "The forecast rates run", "On one simulated path in 40, the rates run"
-_REMEDY = "If those ages have few deaths, pool them with mg.regroup_ages. Otherwise fit more years"
+_REMEDY = f"If those ages have few deaths, leave them out or pool them: {say.POOLING}."
+_LINE = ' If all ages have few, pass method="linear".'
 _SIMPLER = ", or a model with fewer indices, such as LeeCarter"
 _SHOCK_REMEDY = (
     "A few years, as of a war or an epidemic, set the width of the intervals. Fit with weights= "
@@ -110,8 +111,9 @@ class _Past:
             f"{say.label(years[year])} the rate at age {say.label(ages[age])} is "
             f"{np.exp(excess[age, year]):.3g} times {side} than in any fitted year."
         )
-        several = sum(len(block.indices) for block in self._projector.blocks) > 1
-        remedy = remedy or f"{_REMEDY}{_SIMPLER * several}."
+        indices = sum(len(block.indices) for block in self._projector.blocks)
+        line, simpler = _LINE * (indices > 0), _SIMPLER * (indices > 1)
+        remedy = remedy or f"{_REMEDY}{line} Otherwise fit more years{simpler}."
         return say.Note(text, SpecificationWarning, _KIND, remedy)
 
     def _log_rates(self, paths: Paths, years: Array) -> Array:

@@ -23,7 +23,10 @@ _LARGEST_SHIFT = 4.0  # of the log rate at ages 25 to 80, to meet a life expecta
 class TrendProjector(Projector):
     """The courses of an outlook, carried to the horizon and moved to any given `expectancy`."""
 
-    def __init__(self, outlook: Outlook, steps: int, expectancy: Any, close: Close) -> None:
+    def __init__(
+        self, outlook: Outlook, steps: int, expectancy: Any, close: Close, *, confirmed: bool
+    ) -> None:
+        self.widths_confirmed = confirmed
         grid = outlook.ages, outlook.widths, outlook.years, say.require_count("steps", steps)
         period = outlook.period if outlook.period_is_stated else None
         super().__init__(*grid, keeps_q=outlook.keeps_q, period=period)

@@ -205,7 +205,8 @@ class TrendResults:
 
     def _projector(self, steps: int, expectancy: Any, close: Close) -> TrendProjector:
         say.issue(self._shock())
-        return TrendProjector(self._outlook, steps, expectancy, close)
+        confirmed = "last age" in self._setup.sample.clues.confirmed
+        return TrendProjector(self._outlook, steps, expectancy, close, confirmed=confirmed)
 
     def _shock(self) -> list[say.Note]:
         sample = self._setup.sample
