@@ -42,6 +42,7 @@ class Structure(ABC):
     terms: dict[str, slice]
     equation: list[str]
     n_constraints = 0
+    has_level = False  # whether it has a free level that is no term and no run
     integration: str | None = None
 
     def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:

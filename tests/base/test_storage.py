@@ -230,7 +230,7 @@ def test_other_files_are_refused(fit):
     ("change", "message"),
     [
         (lambda d: d.update(version=2), "newer format.*Upgrade"),
-        (lambda d: d.update(model="Siler"), "Siler.*Upgrade"),
+        (lambda d: d.update(model="Unborn"), "Unborn.*Upgrade"),
         (lambda d: d.update(model="KannistoLogit"), "log-likelihood is"),
         (lambda d: d["params"].update(age=0.1), "log-likelihood is"),
         (lambda d: d["params"].pop("age"), "parameters differ in age"),
