@@ -68,7 +68,7 @@ class AgeStructure(LawStructure):
     """Each letter is a shape, and the formula, without its intercept, multiplies the hazard."""
 
     predictor_class = AgePredictor
-    sees_age = True
+    sees_age = has_level = True
 
     def __init__(
         self,

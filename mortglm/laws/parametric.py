@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as say
-from mortglm._keywords import Default
+from mortglm._keywords import Default, Function, passes_on
 from mortglm._typing import Array
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
@@ -34,6 +34,13 @@ if TYPE_CHECKING:
 
 _AS_FITTED = Default("as fitted")
 _KEYWORDS = [*inspect.signature(Law.__init__).parameters, "bounds"][1:]
+
+
+def _showing_keywords(init: Function) -> Function:
+    """List the keywords of `Law` in a signature, and still let the parameters' names through."""
+    shown = passes_on(Law.__init__, without=["makeham", "beard"])(init)
+    vars(init)["__signature__"] = inspect.signature(shown)
+    return init
 
 
 class ParametricResults(LawResults):
@@ -140,6 +147,7 @@ class ParametricLaw(Law):
     _results_class = ParametricResults
     _textbook = Form(quantities=())
 
+    @_showing_keywords
     def __init__(
         self,
         endog: Any,
@@ -149,13 +157,13 @@ class ParametricLaw(Law):
         **options: Any,
     ) -> None:
         law = type(self)
-        self._letters = read_letters(law, bounds)
         own = [name for name in _KEYWORDS if name not in ("makeham", "beard")]
         if clash := [name for name in law.parameters if name in own]:
             raise TypeError(f"Rename the parameter {clash[0]!r}: every law has such a keyword.")
         for name in sorted(options.keys() - {*own, *law.parameters}):
             hint = say.suggestion(name, [*law.parameters, *own])
             raise TypeError(f"{law.__name__}() got an unexpected keyword argument {name!r}. {hint}")
+        self._letters = read_letters(law, bounds)
         self._formulas = {
             letter.label: shape_formula(letter.name, options.pop(letter.name, None), letter.label)
             for letter in self._letters
