@@ -81,6 +81,8 @@ def _smooth_notes(fit: Fit) -> list[str]:
     if not fit.smooths:
         return []
     chosen = f"Penalties chosen by {fit.estimate.select.upper()}. " if fit.estimate.select else ""
+    if fit.sample.of_lives:
+        return [f"{chosen}A smooth has no test on individual lives; use mg.split_records."]
     if fit.options.is_robust:
         return [f'{chosen}A smooth has no test under a robust covariance; use scale="X2".']
     return [f"{chosen}RLR, a restricted likelihood ratio, tests that a smooth is flat."]

@@ -56,6 +56,8 @@ def infancy_notes(fit: Any) -> list[say.Note]:
     names = [s.name for s in fit.spec.penalty.smooths if {age, "age"} & set(s.axes)]
     if not (names and age and fit.converged and sample.frame[age].dtype.kind in "iuf"):
         return []
+    if sample.of_lives:  # the tests take each row's score to be in one log rate
+        return []
     infants = (sample.numbers("age") == 0)[:, None] * 1.0
     test = Null.at(fit.balance).test(infants, np.zeros(1), fit.covariance.scale, None)
     if not test.statistic > _INFANT_PEAK**2:
@@ -86,7 +88,7 @@ def future_bend_notes(fit: Any) -> list[say.Note]:
 def _test(fit: Any, smooth: Roughness) -> SmoothTest:
     """Test, in the fit's linearisation, the model without this smooth against the fit."""
     balance: Balance = fit.balance
-    if fit.options.is_robust or not balance.factor.definite:
+    if fit.options.is_robust or fit.sample.of_lives or not balance.factor.definite:
         return SmoothTest(np.nan, np.nan)
     size, where = balance.held.shape[1], smooth.where
     own = balance.held[:, where].any(axis=1)

@@ -46,6 +46,7 @@ class Structure(ABC):
     equation: list[str]
     n_constraints = 0
     penalty: Penalty | None = None
+    has_level = False  # whether it has a free level that is no term and no run
     integration: str | None = None
 
     def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:

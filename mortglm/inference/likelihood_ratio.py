@@ -194,7 +194,8 @@ def _test(
 
 def _require_nested(small: Fit, large: Fit) -> Embedding:
     order = _require_one_criterion(small, large)
-    smooth = small.spec.penalty or large.spec.penalty
+    if smooth := small.spec.penalty or large.spec.penalty:
+        large.sample.require_cells("A test of smooth terms")
     if smooth and small.sample.family is not large.sample.family:
         raise ValueError(
             "Fits with smooth terms are tested within one family. For overdispersion, see the "

@@ -69,7 +69,7 @@ class AgeStructure(LawStructure):
     """Each letter is a shape, and the formula, without its intercept, multiplies the hazard."""
 
     predictor_class = AgePredictor
-    sees_age = True
+    sees_age = has_level = True
 
     def __init__(
         self,
@@ -152,6 +152,7 @@ class _Terms(FormulaPart):
         super().__init__(sample, nodes, without=["Intercept"])
         matrix, plain = super().matrix(nodes)[:, 0], unpenalised(len(self.names), self.smooths)
         self.origins = np.clip(0, matrix.min(axis=0), matrix.max(axis=0)) * plain
+        self.stackable = bool(np.isin(matrix, (0, 1)).all())  # or each group has its own origins
         matrix = matrix[:, plain]
         if plain.any() and np.allclose(matrix @ np.linalg.pinv(matrix).sum(axis=1), 1, 0, 1e-9):
             raise ValueError(

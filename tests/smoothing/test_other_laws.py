@@ -26,3 +26,5 @@ def test_a_stiff_smooth_on_lives_is_gompertz(term):
     line = mg.Gompertz.from_records("died ~ sex + age", lives, **ends).fit()
     assert_allclose([smooth.llf, smooth.df_model], [line.llf, line.df_model], atol=1e-3)
     assert_allclose(smooth.bse["sex[T.male]"], line.bse["sex[T.male]"], rtol=1e-3)
+    with pytest.raises(ValueError, match="split_records"):
+        mg.lr_test(line, smooth)
