@@ -129,7 +129,8 @@ def test_summaries(res):
     latex = res.summary().as_latex()
     assert r"\begin{tabular}" in latex
     assert " ~ " not in latex
-    assert all(name in res.summary(full=True).as_text() for name in res.params.index)
+    full = res.summary(full=True).as_text()
+    assert all(name in full for name in res.params.index)
     second = res.summary2(full=True)
     assert_allclose(second.tables[1]["Coef."], res.params)
     assert "Constraints:" in second.as_html()
