@@ -16,6 +16,7 @@ MAXITER = 300
 # A last Newton step this short, relative to 1 + |parameter|, leaves an error near its square.
 _SHORT_STEP = 1e-6
 _NEAR = 1e-2  # a step after which the information need not be factored again
+_FEW = 10  # parameters, whose information costs less than the further steps that its reuse takes
 _NO_GAIN = 1e-11
 _ROUNDING = 1e-13
 
@@ -145,7 +146,7 @@ def _ascend(
     """Run the iteration. Each pass tries one point per problem, then steps on or halves."""
     bounds, search = likelihood.region, _Search(np.array(start, dtype=float, ndmin=2))
     solution = Solution(*(values.copy() for values in search.outcome()))
-    may_reuse = start.ndim == 1 and not len(bounds) and retract is None
+    may_reuse = start.ndim == 1 and len(start) > _FEW and not len(bounds) and retract is None
     reusable = None
     while True:
         trial = search.trial() if retract is None else retract(search.trial())

@@ -1,6 +1,7 @@
 """From a specification to a fit."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,9 +69,10 @@ def estimate(
     if spec.penalty is not None:
         require_bearable(spec, solution.params)
     params = spec.coordinates.to_reported(solution.params)
-    cause = _failure(solution, spec, imposed, method) or (None if settled else _UNSETTLED)
-    found = Estimate(params, method, int(solution.iterations), cause, select)
+    found = Estimate(params, method, int(solution.iterations), None, select)
     fit = Fit(spec, found, restriction, covariance)
+    if cause := _failure(solution, fit) or (None if settled else _UNSETTLED):
+        fit = replace(fit, estimate=found._replace(failure=cause))
     if disp:
         outcome = "Converged" if fit.converged else "Stopped"
         print(f"{outcome} after {found.iterations} iterations of {method}.")
@@ -90,17 +92,15 @@ def _criterion(spec: Specification, select: str | None) -> str | None:
     return None
 
 
-def _failure(
-    solution: Solution, spec: Specification, imposed: Constraints | None, method: str
-) -> str | None:
+def _failure(solution: Solution, fit: Fit) -> str | None:
     """Find out, before advising more iterations, whether they lead to a maximum."""
-    further = None
+    spec, imposed, further = fit.spec, fit.imposed, None
     # SciPy's optimisers also stop, content, on the way to infinity.
-    if solution.status == Status.MAXITER or method != "newton":
+    if solution.status == Status.MAXITER or fit.estimate.method != "newton":
         starts = None if "start_params" in spec.estimator.refuses else [solution.params]
         with suppress(ValueError, np.linalg.LinAlgError):
             further = spec.estimator.solve(Problem(spec.likelihood, starts, imposed))
-    return failure(solution, spec, further, None if imposed is None else imposed.matrix)
+    return failure(solution, spec, further, None if imposed is None else imposed.matrix, fit.point)
 
 
 def _feasible_start(spec: Specification, start_params: Any, imposed: Constraints | None) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Solution, Status
 from mortglm.fitting.specification import Specification
 
@@ -16,14 +17,18 @@ def failure(
     spec: Specification,
     further: Solution | None = None,
     held: Array | None = None,
+    point: Point | None = None,
 ) -> str | None:
     """Say why one problem has not converged, and what to do.
 
     `further` is where more iterations led, and `held` the matrix of any imposed constraints.
+    `point` is the likelihood at the `solution`, if the caller has it.
     """
     last = solution if further is None else further
-    vanished = _vanished_rows(last, spec)
-    endless = last.status == Status.UNBOUNDED or _rests_on(vanished, last, spec, held)
+    if point is None or further is not None:
+        point = spec.at(last.params)
+    vanished = _vanished_rows(point, spec)
+    endless = last.status == Status.UNBOUNDED or _rests_on(vanished, point, spec, held)
     if solution.converged and last.converged and not endless:
         return None
     moving = _moving(solution if last.converged and not endless else last, spec, vanished)
@@ -61,20 +66,19 @@ def _is_surface(spec: Specification) -> bool:
     return bool(tied) and {"age", "year"} <= spec.sample.roles.keys()
 
 
-def _vanished_rows(solution: Solution, spec: Specification) -> Array:
+def _vanished_rows(point: Point, spec: Specification) -> Array:
     """Mark the rows whose rate has gone to a limit, where it tells nothing any more."""
     if not spec.estimator.by_likelihood:
         return np.zeros(spec.nobs, dtype=bool)
-    return spec.at(solution.params).terms.expected < _VANISHED * spec.sample.deaths.weights
+    return point.terms.expected < _VANISHED * spec.sample.deaths.weights
 
 
-def _rests_on(rows: Array, solution: Solution, spec: Specification, held: Array | None) -> bool:
+def _rests_on(rows: Array, point: Point, spec: Specification, held: Array | None) -> bool:
     """Tell whether some parameter is held by these rows alone, so that only rounding stops it."""
     if not rows.any():
         return False
-    likelihood, point = spec.likelihood, spec.at(solution.params)
-    own = likelihood.split(solution.params)[0]
-    constraints = likelihood.predictor.step_constraints(own)
+    own = spec.likelihood.split(point.params)[0]
+    constraints = spec.likelihood.predictor.step_constraints(own)
     if held is not None:
         constraints = np.vstack([constraints, held[:, : len(own)][held[:, : len(own)].any(axis=1)]])
     with np.errstate(all="ignore"):

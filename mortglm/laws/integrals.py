@@ -41,16 +41,18 @@ def _mean_hazard(
 ) -> Jet:
     """Return the mean of ``(makeham + exp(eta)) / (1 + beard exp(eta))``; None is no such term.
 
-    If `additive`, ``makeham`` stands outside the fraction.
+    If `additive`, ``makeham`` stands outside the fraction. `start` and `rise` are the arguments
+    numbered 0 and 1.
     """
     given = dict(zip(names, shapes, strict=True))
     makeham, beard = given.get("makeham"), given.get("beard", beard)
-    growth = rise.chain(*_mean_exponential(rise.value))
+    growth = _mean_exponential(rise.value)
     mean: Any
-    if beard is None:
-        mean = np.exp(start) * growth
+    if beard is None:  # differentiating in the start changes nothing, which saves half the arrays
+        value, slope, bend = np.exp(start.value) * growth
+        mean = Jet(value, {0: value, 1: slope}, {(0, 0): value, (0, 1): slope, (1, 1): bend})
     else:
-        mean = growth / (np.exp(-start) + beard)
+        mean = rise.chain(*growth) / (np.exp(-start) + beard)
         excess = beard * mean * rise
         mean = mean * excess.chain(*log1p_ratio(excess.value))
     if makeham is None:
@@ -58,7 +60,7 @@ def _mean_hazard(
     return makeham + (mean if additive or beard is None else (1 - makeham * beard) * mean)
 
 
-def _mean_exponential(x: Array) -> list[Array]:
+def _mean_exponential(x: Array) -> Array:
     """Return (exp(x) - 1) / x and its first two derivatives."""
     small = np.flatnonzero(np.abs(x) < _SERIES_BELOW)
     whole = np.expm1(x)
@@ -67,7 +69,6 @@ def _mean_exponential(x: Array) -> list[Array]:
         value = whole * inverse
         whole += 1
         slope = (whole - value) * inverse
-        results = [value, slope, (whole - 2 * slope) * inverse]
-    for result, series in zip(results, _SERIES @ np.vander(x[small], 7, True).T, strict=True):
-        result[small] = series
+        results = np.array([value, slope, (whole - 2 * slope) * inverse])
+    results[:, small] = _SERIES @ np.vander(x[small], 7, True).T
     return results
