@@ -10,7 +10,7 @@ from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily, Family, Poisson
 from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.solver import solve
+from mortglm.engine.solver import Status, race
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.letters import Letter
 from mortglm.laws.quadrature import RULES
@@ -109,13 +109,14 @@ class _Pooled:
 
     def maxima(self, guesses: Array) -> Array:
         """Return the distinct maxima that these guesses lead to, the highest first."""
-        found = solve(self._stack(self._family, len(guesses)), [guesses], maxiter=_ITERATIONS)
+        found = race(self._stack(self._family, len(guesses)), guesses, _ITERATIONS)
         if not np.isfinite(found.value).any():
             raise ValueError(
                 f"The hazard of {self._predictor.law.__name__} is not positive and finite at every "
                 "age from its start. Check it at the youngest age, and give it start or bounds."
             )
-        return _distinct(found.params, found.value + 1e-6 * found.converged)
+        own = found.status != Status.OVERTAKEN
+        return _distinct(found.params[own], (found.value + 1e-6 * found.converged)[own])
 
     def _search(self) -> Array:
         """Follow the best of many points by least squares, which forgives a wild start."""

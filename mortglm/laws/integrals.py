@@ -49,7 +49,8 @@ def _mean_hazard(
     growth = _mean_exponential(rise.value)
     mean: Any
     if beard is None:  # differentiating in the start changes nothing, which saves half the arrays
-        value, slope, bend = np.exp(start.value) * growth
+        growth *= np.exp(start.value)
+        value, slope, bend = growth
         mean = Jet(value, {0: value, 1: slope}, {(0, 0): value, (0, 1): slope, (1, 1): bend})
     else:
         mean = rise.chain(*growth) / (np.exp(-start) + beard)
@@ -63,12 +64,13 @@ def _mean_hazard(
 def _mean_exponential(x: Array) -> Array:
     """Return (exp(x) - 1) / x and its first two derivatives."""
     small = np.flatnonzero(np.abs(x) < _SERIES_BELOW)
-    whole = np.expm1(x)
+    whole, results = np.expm1(x), np.empty((3, len(x)))
     with np.errstate(divide="ignore", invalid="ignore"):
         inverse = 1 / x
-        value = whole * inverse
+        value = np.multiply(whole, inverse, out=results[0])
         whole += 1
-        slope = (whole - value) * inverse
-        results = np.array([value, slope, (whole - 2 * slope) * inverse])
-    results[:, small] = _SERIES @ np.vander(x[small], 7, True).T
+        slope = np.multiply(whole - value, inverse, out=results[1])
+        np.multiply(whole - 2 * slope, inverse, out=results[2])
+    if len(small):
+        results[:, small] = _SERIES @ np.vander(x[small], 7, True).T
     return results

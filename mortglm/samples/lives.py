@@ -89,10 +89,8 @@ class LivesSample(Sample):
         if "birth" in self.roles:
             origin, pace = self.calendar
             columns["year"] = origin[rows] + pace[rows] * ages + 1e-11  # rounding loses no New Year
-        frame = self.frame.take(rows)
-        for name, values in columns.items():
-            frame[name] = values
-        return frame
+        still = {n: own.array.take(rows) for n, own in self.frame.items() if n not in columns}
+        return pd.DataFrame(still | columns, self.frame.index[rows], copy=False)
 
     @cached_property
     def calendar(self) -> tuple[Array, Array]:
@@ -104,7 +102,7 @@ class LivesSample(Sample):
     def weight_notes(self) -> list[say.Note]:
         """Warn of weights that look like money, for a fit that takes them as numbers of lives."""
         weights = self.numbers("weights", 1.0)
-        if weights.mean() <= _LARGEST_COUNT and (weights % 1 == 0).all():
+        if weights.mean() <= _LARGEST_COUNT and (weights == weights.round()).all():
             return []
         text = (
             "The standard errors take each row as weights= identical lives, and these do not look "
@@ -155,9 +153,12 @@ def with_spells(
         chosen = chosen_rows(source.subset, data.index)
     if request.missing == "drop":
         chosen = chosen & data[list(names.values())].notna().all(axis=1).to_numpy()
-    rows = data if chosen.all() else data[chosen]
-    spells = np.full((5, len(data)), np.nan)
-    spells[:, chosen] = read_spells(rows, names.get("birth"), names["entry"], names["exit"])
+    moments = names.get("birth"), names["entry"], names["exit"]
+    if chosen.all():
+        spells = read_spells(data, *moments)
+    else:
+        spells = np.full((5, len(data)), np.nan)
+        spells[:, chosen] = read_spells(data[chosen], *moments)
     entry, exit, first_year, last_year, cohort = spells
     refuse_rows(
         data,
