@@ -23,7 +23,7 @@ from mortglm.laws.predictor import LawPredictor
 # Lobatto's rule, whose last node is the exit.
 _SHARES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
-_BATCH = 8192
+_BATCH = 16_384
 _SAMPLED = 300  # deaths, and survivors, for each parameter of a first fit
 
 
@@ -176,14 +176,18 @@ class LivesPredictor(Predictor):
                 slice(None), np.exp(family.crude()[0]), family.exposure
             )
             return [np.append(s, family.start_extra(s)) for s in points.starts(deaths)]
-        weights, most = family.weights, _SAMPLED * len(self.names) * (1 + 2 * len(self.shapes))
-        if self.curve is None and len(weights) > 10 * most:
+        weights, most = family.weights, _SAMPLED * len(self.names) * (2 + len(self.shapes))
+        if self.curve is None and len(weights) > 5 * most:
             kinds = family.died, np.flatnonzero(family.response == 0)
             steps = [len(rows) // most + 1 for rows in kinds]
             rows = np.concatenate([own[::step] for own, step in zip(kinds, steps, strict=True)])
             scaled = weights[rows] * np.where(family.response[rows], *steps)
             counts = scaled * family.response[rows], scaled * family.exposure[rows]
-            if (found := solve(Likelihood(*self._as_counts(rows, *counts)), maxiter=30)).converged:
+            points, deaths = self._as_counts(rows, *counts)
+            # A constant rate is a nearer start than the crude rates of single deaths.
+            level = replace(deaths, response=deaths.exposure * counts[0].sum() / counts[1].sum())
+            starts = points.starts(deaths if self.shapes else level)
+            if (found := solve(Likelihood(points, deaths), starts, maxiter=30)).converged:
                 return [found.params]
         counts = weights * family.response, weights * family.exposure
         points, deaths = self._as_counts(slice(None), *counts)
