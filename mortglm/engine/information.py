@@ -241,6 +241,13 @@ def _cholesky(matrix: Array) -> Factor:
         definite = root.diagonal().min() ** 2 > _LEAST_PIVOT
         return Factor(solve, definite)
 
+    if 0 < len(matrix) < matrix.shape[-1]:  # fewer problems than there would be sweeps below
+        own = [_cholesky(each) for each in matrix]
+        return Factor(
+            lambda columns: np.array([f.solve(b) for f, b in zip(own, columns, strict=True)]),
+            np.array([f.definite for f in own]),
+        )
+
     # LAPACK gives up on a whole stack for one bad matrix; Gauss-Jordan sweeps do not, and they
     # are quicker on many small ones.
     inverse = np.moveaxis(matrix, 0, -1).copy()

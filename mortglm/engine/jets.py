@@ -113,6 +113,8 @@ def _sum(a: Jet, b: Jet, value: Any = None) -> Jet:
 
 def _product(a: Jet, b: Jet) -> Jet:
     value = a.value * b.value
+    if not (a.first and b.first):
+        return a.chain(value, b.value) if a.first else b.chain(value, a.value)
     result = _sum(a.chain(value, b.value), b.chain(value, a.value), value)
     for i, own in a.first.items():
         for j, other in b.first.items():
