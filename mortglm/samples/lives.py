@@ -89,8 +89,7 @@ class LivesSample(Sample):
         if "birth" in self.roles:
             origin, pace = self.calendar
             columns["year"] = origin[rows] + pace[rows] * ages + 1e-11  # rounding loses no New Year
-        still = {n: own.array.take(rows) for n, own in self.frame.items() if n not in columns}
-        return pd.DataFrame(still | columns, self.frame.index[rows], copy=False)
+        return self.frame.drop(columns=list(columns), errors="ignore").take(rows).assign(**columns)
 
     @cached_property
     def calendar(self) -> tuple[Array, Array]:
