@@ -214,7 +214,7 @@ class LawStructure(Structure):
     # Details.
 
     def _learn_parts(self, sample: Sample, parts: Parts, rule: Rule) -> tuple[Nodes, Array]:
-        nodes = self.nodes(sample.frame, sample.deaths.width, rule)._replace(fitted=True)
+        nodes = self.nodes(sample.frame, sample.numbers("width", 1.0), rule)._replace(fitted=True)
         self.rule, self.parts = rule, parts(sample, nodes)
         return nodes, self.matrix(nodes)
 
