@@ -85,15 +85,11 @@ class LivesSample(Sample):
 
     def at(self, rows: Array, ages: Array) -> pd.DataFrame:
         """Return these lives at these exact ages, as age groups of no width."""
-        columns: dict[Any, Any] = {"age": np.maximum(ages, BIRTH), "width": 0.0}
+        columns = {"age": np.maximum(ages, BIRTH), "width": 0.0}
         if "birth" in self.roles:
             origin, pace = self.calendar
             columns["year"] = origin[rows] + pace[rows] * ages + 1e-11  # rounding loses no New Year
-        index = self.frame.index[rows]
-        for name, own in self.frame.items():  # one by one, or pandas copies each several times
-            if name not in columns:
-                columns[name] = pd.Series(own.array.take(rows), index, own.dtype, copy=False)
-        return pd.DataFrame(columns, index, copy=False)
+        return self.frame.drop(columns=list(columns), errors="ignore").take(rows).assign(**columns)
 
     @cached_property
     def calendar(self) -> tuple[Array, Array]:
