@@ -189,6 +189,9 @@ class BandedFactor:
         follow[self._outside, np.arange(len(self._outside))] = 1.0
         return follow
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_panels"}
+
     @cached_property
     def _panels(self) -> Array:
         """The blocks of the band's inverse on and below the diagonal, by Takahashi's recursion."""
