@@ -132,8 +132,10 @@ class DeathFamily(Family):
 
     def pooled_by_age(self, ages: Array) -> tuple[Array, Self]:
         """Add up the rows of each age group, and return the groups' ages too."""
-        (ages, width), cell = np.unique([ages, self.width], axis=1, return_inverse=True)
-        return ages, self.pooled(cell.ravel(), width)
+        starts, widths = np.unique(ages), np.unique(self.width)
+        pairs = np.searchsorted(starts, ages) * len(widths) + np.searchsorted(widths, self.width)
+        start, width = np.divmod(cells := np.unique(pairs), len(widths))
+        return starts[start], self.pooled(np.searchsorted(cells, pairs), widths[width])
 
     def resid_pearson(self, log_rate: Array, extra: Array) -> Array:
         mean = self.mean(log_rate)
