@@ -10,7 +10,7 @@ from mortglm._keywords import passes_on
 from mortglm._messages import Note, listing
 from mortglm._typing import Array
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.solver import Problem, Solution, better, solve
+from mortglm.engine.solver import MAXITER, Problem, Solution, better, solve
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.surfaces.doubts import precision
@@ -74,7 +74,8 @@ class _Scouting(Estimator):
 
     def solve(self, problem: Problem) -> Solution:
         best = self._climb(problem)
-        if problem.starts is not None or problem.restriction is not None:
+        cut_short = not best.converged and problem.maxiter < MAXITER  # by the user
+        if cut_short or problem.starts is not None or problem.restriction is not None:
             return best
         brief = problem._replace(maxiter=min(problem.maxiter, _SCOUTING))
         for start in _other_starts(problem.likelihood, best):
