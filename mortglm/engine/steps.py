@@ -82,11 +82,6 @@ def project(point: Point, constraints: Constraints, bounds: Region) -> Array:
     return _respect_bounds(point.params + change, factor, bounds)
 
 
-def active_bounds(params: Array, bounds: Array) -> Array:
-    """Mark the inequalities ``bounds @ params >= 0`` that hold with equality."""
-    return Region(bounds, np.zeros(len(bounds))).active(params)
-
-
 def _curvatures(point: Point, scoring: bool) -> Iterator[Information]:
     if not scoring:
         yield point.information()

@@ -79,12 +79,14 @@ class _Past:
 
     def _reversal(self, rates: Array) -> say.Note | None:
         """Notice progress being undone, though the rates stay within those of long ago."""
+        if self._indices < 2:  # one index only goes on as it has
+            return None
         years, last = self._projector.years, self._known[:, -1:]
         overall = (last - self._known[:, :1]) / max(np.ptp(years[self._fitted]), 1)
         pace = np.maximum(self._paces.max(1, keepdims=True), overall)
         allowed = last + np.maximum(pace, 0) * self._elapsed
         lost = self._years_lived(allowed) - self._years_lived(rates)
-        if self._indices < 2 or not lost.max() > _LOST:  # one index only goes on as it has
+        if not lost.max() > _LOST:
             return None
         ages = self._projector.ages[(rates > allowed)[:, lost.argmax()]]
         text = (

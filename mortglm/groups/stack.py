@@ -16,7 +16,6 @@ from mortglm._typing import Array
 from mortglm.engine.information import DenseInformation
 from mortglm.engine.likelihood import Coordinates, Likelihood
 from mortglm.engine.solver import MAXITER, solve
-from mortglm.engine.steps import active_bounds
 from mortglm.fitting.covariance import CovarianceOptions, inverse_information
 from mortglm.fitting.specification import Specification
 from mortglm.fitting.statistics import Statistics
@@ -87,7 +86,7 @@ class Stack:
     def _inverse_information(self, params: Array) -> tuple[Array, Array]:
         """Return the covariances before scaling, with each estimate on its bound held there."""
         bounds, expected = self.likelihood.bounds, self.likelihood.family.covariance_from_expected
-        reached = active_bounds(params, bounds)
+        reached = self.likelihood.region.active(params)
         patterns, pattern_of = np.unique(reached, axis=0, return_inverse=True)
         inverse = np.empty((*params.shape, params.shape[1]))
         for number, pattern in enumerate(patterns):
