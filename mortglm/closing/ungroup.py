@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as say
 from mortglm import _parallel as parallel
+from mortglm._frames import to_frame, to_pandas
 from mortglm._typing import Array
 from mortglm.closing.composite_link import split_counts
 from mortglm.tables.long_frame import (
@@ -85,6 +86,7 @@ def ungroup_ages(
         The `by` columns, the age, the width, and those of ``deaths``, ``exposure`` and ``rate``
         that can be had. A group that was missing stays so.
     """
+    data, exposure = to_frame(data), to_pandas(exposure)
     keys = table_keys(data, by, age=age)
     if "deaths" not in data and ("exposure" not in data or exposure is not None):
         raise ValueError("The data have no column 'deaths' to split. Rates cannot be ungrouped.")

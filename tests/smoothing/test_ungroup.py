@@ -92,3 +92,12 @@ def test_real_tables(real_data, name, rows):
     squares = np.log(both.deaths_x / both.deaths_y) ** 2
     errors = squares.groupby(pd.cut(both.age, [0, 4, 84, 100]), observed=True).mean() ** 0.5
     assert (errors < [0.25, 0.065, 0.12]).all()
+
+
+def test_polars_frames_are_split_as_pandas_frames_are(denmark):
+    polars = pytest.importorskip("polars")
+    single = denmark.query("sex == 'male' and year == 2012 and age >= 60")
+    frames = mg.regroup_ages(single, 5, open_age=85), single
+    grouped, exposure = (polars.DataFrame(frame.to_dict("list")) for frame in frames)
+    expected = mg.ungroup_ages(frames[0], exposure=single)
+    assert_allclose(mg.ungroup_ages(grouped, exposure=exposure)["deaths"], expected["deaths"])
