@@ -35,7 +35,7 @@ class Criterion(Family):
         mean, first, second = mean_derivatives(self.deaths, log_rate)
         value, slope, observed, expected = (self.weights * part for part in self.in_mean(mean))
         observed = observed * first**2 - slope * second
-        return Terms(value.sum(-1), slope * first, observed, expected * first**2)
+        return Terms(lambda: value.sum(-1), slope * first, observed, expected * first**2)
 
     def score_moments(self, log_rate: Array) -> tuple[Array, Array]:
         """Return the expectation and the variance of each row's score."""

@@ -5,6 +5,7 @@ runs over problems that are solved together.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -22,12 +23,18 @@ _PRIOR_DEATHS = 0.1
 class Terms(NamedTuple):
     """A criterion at given log rates, with its derivatives in the log rate of each row."""
 
-    value: Array  # summed over the rows, without constants
+    total: Callable[[], Array]  # gives `value`, which a step by the gradient does without
     score: Array
     observed: Array  # minus the second derivative
     expected: Array
     coupling: Array | None = None  # information between rows, when they are correlated
     dispersion: "DispersionTerms | None" = None
+
+    @property
+    def value(self) -> Array:
+        """The sum over the rows, without constants."""
+        with np.errstate(all="ignore"):
+            return self.total()
 
 
 class DispersionTerms(NamedTuple):
@@ -167,8 +174,8 @@ class Poisson(DeathFamily):
 
     def terms(self, log_rate: Array, extra: Array) -> Terms:
         deaths, exposure = self._weighted
-        mean = exposure * np.exp(log_rate)
-        return Terms((deaths * log_rate - mean).sum(-1), deaths - mean, mean, mean)
+        mean = np.exp(log_rate) * exposure
+        return Terms(lambda: (deaths * log_rate - mean).sum(-1), deaths - mean, mean, mean)
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
         deaths, mean = self.response, self.mean(log_rate)
@@ -202,7 +209,7 @@ class NegativeBinomial(Poisson):
         inflation = 1 + extra * mean
         expected = weights * mean / inflation
         return Terms(
-            value=(weights * (deaths * log_rate + excess)).sum(-1),
+            total=lambda: (weights * (deaths * log_rate + excess)).sum(-1),
             score=weights * (deaths - mean) / inflation,
             observed=expected * (1 + extra * deaths) / inflation,
             expected=expected,
@@ -253,7 +260,7 @@ class Binomial(DeathFamily):
         slope = hazard * np.exp(-hazard) / q  # of log q in the log rate
         spent = (alive - deaths) * hazard
         return Terms(
-            value=(deaths * np.log(q) - spent).sum(-1),
+            total=lambda: (deaths * np.log(q) - spent).sum(-1),
             score=deaths * slope - spent,
             observed=spent - deaths * slope * (1 - hazard - slope),
             expected=alive * hazard * slope,

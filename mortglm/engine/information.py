@@ -54,18 +54,18 @@ class DenseInformation:
         """Factor the matrix on the null space of `constraints`, whose rows are independent."""
         size = np.abs(self.diagonal())
         scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))[..., None]
-        matrix = self.matrix * scale * _transpose(scale)
+        matrix = self.matrix * scale * transpose(scale)
         if not len(constraints):
             inner, definite, _ = _cholesky(matrix)
             return Factor(lambda columns: scale * inner(scale * columns), definite)
 
         # Project the constrained directions out, and put an identity in their place.
         normal = _orthonormal(scale * constraints.T)
-        across = _transpose(normal)
+        across = transpose(normal)
         pulled = matrix @ normal
         pulled -= (normal @ (across @ pulled) + normal) / 2
         left, right = (np.concatenate(x, axis=-1) for x in ([pulled, normal], [normal, pulled]))
-        matrix -= left @ _transpose(right)
+        matrix -= left @ transpose(right)
         inner, definite, _ = _cholesky(matrix)
 
         def solve(columns: Array) -> Array:
@@ -210,10 +210,10 @@ Information = DenseInformation | BlockInformation | BandedInformation
 
 def gram(left: Array, weights: Array, right: Array) -> Array:
     """Return ``left' diag(weights) right``, for one problem or a stack."""
-    return _transpose(left * weights[..., None]) @ right
+    return transpose(left * weights[..., None]) @ right
 
 
-def _transpose(matrix: Array) -> Array:
+def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(-1, -2)
 
 

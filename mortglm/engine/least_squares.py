@@ -45,8 +45,8 @@ class LeastSquares(Family):
         residual = self.response - fitted
         pull = self._times_precision(residual)
         expected = self.weights * slope**2
-        value = -(pull * residual).sum(-1) / 2
-        return Terms(value, pull * slope, expected - pull * bend, expected, self._coupling(slope))
+        derivatives = pull * slope, expected - pull * bend, expected, self._coupling(slope)
+        return Terms(lambda: -(pull * residual).sum(-1) / 2, *derivatives)
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
         residual = self._residual(log_rate)

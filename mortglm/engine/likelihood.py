@@ -19,7 +19,7 @@ from mortglm.engine.predictor import Predictor
 class Likelihood:
     """What the solver maximises. Parameters are the predictor's, then the family's.
 
-    A `penalty` is on the predictor's parameters, of one problem and not of a stack.
+    A `penalty` is on the predictor's parameters. The solver takes none in a stack of problems.
     """
 
     predictor: Predictor
@@ -77,10 +77,12 @@ class Point:
         self.params = params
         self.rates = likelihood.predictor.at(own)
         self.terms = likelihood.family.terms(self.rates.log_rate, self.extra)
-        self.value, self._penalty = self.terms.value, likelihood.penalty
-        if self._penalty is not None:
-            roughness, self._pull = self._penalty.at(own)
-            self.value = self.value - roughness / 2
+        self._penalty = likelihood.penalty
+        self._roughness, self._pull = (0.0, 0.0) if self._penalty is None else self._penalty.at(own)
+
+    @cached_property
+    def value(self) -> Array:
+        return self.terms.value - self._roughness / 2
 
     def gradient(self) -> Array:
         gradient = self.rates.gradient(self.terms.score)

@@ -78,7 +78,7 @@ class Lives(Poisson):
 
     def terms(self, log_rate: Array, extra: Array) -> Terms:
         mean = self._weighted[1] * np.exp(log_rate)
-        return Terms(-mean.sum(-1), -mean, mean, mean)
+        return Terms(lambda: -mean.sum(-1), -mean, mean, mean)
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
         if self.log_hazard is None:

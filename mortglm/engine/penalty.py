@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -137,14 +137,17 @@ class Penalty:
     def weights_of(self, smooth: Roughness) -> Array:
         return self.weights[[owner is smooth for owner, _ in self.axes]]
 
-    def at(self, params: Array) -> tuple[float, Array]:
+    def at(self, params: Array) -> tuple[Any, Array]:
         """Return a'Pa and Pa. Taking differences first keeps the digits under a heavy weight."""
-        total, pull = 0.0, np.zeros(len(params))
+        total, pull, many = 0.0, np.zeros(params.shape), params.shape[:-1]
         for (smooth, axis), weight in zip(self.axes, self.weights, strict=True):
-            matrix = smooth.differences[axis]
-            bends = matrix @ params[smooth.where].reshape(smooth.shape).swapaxes(0, axis)
-            total += weight * np.vdot(bends, bends)
-            pull[smooth.where] += weight * (matrix.T @ bends).swapaxes(0, axis).ravel()
+            matrix, along = smooth.differences[axis], len(many) + axis
+            grid = params[..., smooth.where].reshape(*many, *smooth.shape)
+            bends = grid.swapaxes(along, -1) @ matrix.T
+            total += weight * np.square(bends).reshape(*many, -1).sum(-1)
+            pull[..., smooth.where] += weight * (bends @ matrix).swapaxes(along, -1).reshape(
+                *many, -1
+            )
         return total, pull
 
     @cached_property

@@ -1,7 +1,7 @@
 """What a model must say about its rates: their logs, and two derivatives."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import sparse
@@ -50,6 +50,9 @@ class Predictor(ABC):
     basis: Array
     transform: Transform  # the scale on which the rate is closest to linear
     stackable = False  # whether `select` can stack many problems
+    # If `at` takes many rows of parameters, for their log rates and `Rates.gradient`: the order in
+    # memory of those log rates. Arithmetic between arrays of unlike order is slow.
+    order_of_many: Literal["C", "F"] | None = None
 
     @abstractmethod
     def at(self, params: Array) -> Rates:

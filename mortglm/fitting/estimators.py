@@ -57,6 +57,7 @@ class Estimator:
     refuses: ClassVar[tuple[str, ...]] = ()  # keys of _REFUSALS
     iterates: ClassVar[bool] = True
     needs_deaths: ClassVar[bool] = True  # whether data without any are refused
+    damping: ClassVar[float] = 0.0  # of the steps of refits, as in `Neighbourhood`
 
     @property
     def by_likelihood(self) -> bool:

@@ -117,14 +117,17 @@ class Specification(Generic[S_co]):
             )
         return self.coordinates.to_working(np.asarray(params, dtype=float))
 
-    def likelihood_of(self, response: Array, *, deaths: bool = True) -> Likelihood:
+    def likelihood_of(
+        self, response: Array, *, deaths: bool = True, stacked: bool = False
+    ) -> Likelihood:
         """Return the likelihood of other deaths, or other responses of least squares.
 
-        Several data sets, along a first axis, give a stack of problems.
+        Several data sets, along a first axis, share all else; `stacked` gives each its own copy,
+        as the solver needs.
         """
         predictor = self.likelihood.predictor
         family: Family = self.sample.deaths if deaths else self.likelihood.family
-        if response.ndim == 2:
+        if stacked:
             rows = np.broadcast_to(np.arange(self.nobs), response.shape)
             predictor, family = predictor.select(rows), family.select(rows)
         observed: Any = replace(family, response=response)

@@ -14,8 +14,8 @@ from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.nearby import Neighbourhood
 from mortglm.engine.solver import Problem
-from mortglm.fitting.covariance import inverse_information
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.inference.resampling import LivesAgain, Scheme, scheme_for
@@ -102,14 +102,24 @@ class _Refits:
 
     def __call__(self, count: int, seed: np.random.SeedSequence) -> Array:
         responses = self.scheme.draw(count, np.random.default_rng(seed))
-        draws = self._refit_all(responses, self.start)
-        if (failed := np.isnan(draws[:, 0])).any():
-            draws[failed] = self._refit_all(responses[failed], None)  # from the model's own start
+        draws = np.full((count, len(self.start)), np.nan)
+        if self._neighbourhood is not None:
+            draws = self._neighbourhood.maxima(self._likelihood_of, responses)
+        for start in (self.start, None):  # the last resort is the model's own start
+            if (failed := np.isnan(draws[:, 0])).any():
+                draws[failed] = self._refit_all(responses[failed], start)
         return draws
 
     def noiseless(self) -> Array:
         """Refit to the mean of the draws."""
         return self._refit(self.scheme.mean, [self.start])
+
+    @cached_property
+    def _neighbourhood(self) -> Neighbourhood | None:
+        if self.restriction or (estimator := self.spec.estimator).manner:
+            return None
+        likelihood = self._likelihood_of(self.scheme.mean)
+        return Neighbourhood.of(likelihood, self.start, estimator.damping)
 
     def _refit_all(self, responses: Array, start: Array | None) -> Array:
         if self.spec.stackable:
@@ -123,30 +133,15 @@ class _Refits:
         return draws
 
     def _refit(self, response: Array, starts: list[Array] | None) -> Array:
-        if isinstance(self.scheme, LivesAgain):
-            family = replace(self.spec.likelihood.family, weights=response)
-            likelihood = replace(self.spec.likelihood, family=family)
-        else:
-            likelihood = self.spec.likelihood_of(response, deaths=self.scheme.gives_deaths)
-        if starts is not None and self._inverse is not None:
-            starts = [self._one_step(likelihood)]
+        likelihood = self._likelihood_of(response, stacked=response.ndim == 2)
         found = self.spec.estimator.solve(Problem(likelihood, starts, self.restriction))
         return np.where(np.asarray(found.converged)[..., None], found.params, np.nan)
 
-    @cached_property
-    def _inverse(self) -> Array | None:
-        """The inverse information at the fit, where it can give every refit its first step."""
-        likelihood = self.spec.likelihood
-        special = self.restriction or len(likelihood.bounds) or self.spec.estimator.manner
-        if self.spec.stackable or special or likelihood.penalty:
-            return None
-        held = likelihood.step_constraints(self.start)
-        return inverse_information(likelihood.at(self.start), held, expected=True)
-
-    def _one_step(self, likelihood: Likelihood) -> Array:
-        step = self._inverse @ likelihood.at(self.start).gradient()
-        # No line search guards this step, so a long one is left to the solver.
-        return self.start + step if (np.abs(step) < 1 + np.abs(self.start)).all() else self.start
+    def _likelihood_of(self, response: Array, *, stacked: bool = False) -> Likelihood:
+        if isinstance(self.scheme, LivesAgain):
+            family = replace(self.spec.likelihood.family, weights=response)
+            return replace(self.spec.likelihood, family=family)
+        return self.spec.likelihood_of(response, deaths=self.scheme.gives_deaths, stacked=stacked)
 
 
 def _report(failed: int, total: int) -> None:

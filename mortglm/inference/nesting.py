@@ -92,7 +92,7 @@ class _DispersedTarget(_Target):
         terms, gap = super().terms(log_rate, extra), self.dispersion - extra
         share = self.weights / len(self.weights)
         return terms._replace(
-            value=terms.value - (share * gap**2).sum() / 2,
+            total=lambda: terms.value - (share * gap**2).sum() / 2,
             dispersion=DispersionTerms(share * gap, 0 * share, share, share),
         )
 

@@ -39,6 +39,7 @@ class BandedPredictor(Predictor):
     held: Constraints
     penalty: Penalty
     transform = TRANSFORMS["log"]
+    order_of_many = "F"
 
     def at(self, params: Array) -> "_Rates":
         return _Rates(self, params)
@@ -71,10 +72,10 @@ class BandedPredictor(Predictor):
 
 class _Rates(Rates):
     def __init__(self, predictor: BandedPredictor, params: Array) -> None:
-        self._predictor, self.log_rate = predictor, predictor.design @ params
+        self._predictor, self.log_rate = predictor, (predictor.design @ params.T).T
 
     def gradient(self, score: Array) -> Array:
-        return self._predictor.design.T @ score
+        return (self._predictor.design.T @ score.T).T
 
     def information(self, weights: Array, score: Array | None) -> BandedInformation:
         return self._predictor.information(weights)

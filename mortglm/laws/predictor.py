@@ -60,6 +60,7 @@ class LawPredictor(Predictor):
     coefficient_runs: dict[str, slice]
     stackable: bool = True
     smoothing: Smoothing | None = None
+    order_of_many = "C"
 
     def __post_init__(self) -> None:
         own = (name for shape in self.shapes.values() for name in shape.names)
@@ -123,8 +124,8 @@ class LawRates(Rates):
         self._predictor, self._weights = predictor, predictor.rule.weights
         self._designs = [shape.design for shape in predictor.shapes.values()]
         design, (own, *others) = predictor.design, predictor.slices
-        eta = (_flat(design) @ params[..., own, None]).reshape(design.shape[:-1])
-        self._eta = eta + predictor.offset[..., None]
+        eta = _flat(design) @ params[..., own, None]
+        self._eta = eta.reshape(*eta.shape[:-2], *design.shape[-3:-1]) + predictor.offset[..., None]
         shapes = (
             z @ params[..., where, None] for z, where in zip(self._designs, others, strict=True)
         )

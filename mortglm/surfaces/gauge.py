@@ -9,6 +9,7 @@ from scipy import linalg
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints, independent_rows
+from mortglm.engine.information import transpose
 from mortglm.surfaces.layout import Layout
 
 
@@ -90,15 +91,19 @@ class Gauge:
         return np.vstack([self._linear, *rows])
 
     def normalize(self, params: Array) -> Array:
+        """Scale and rotate the products, in one set of parameters or in rows of them."""
         params = params.copy()
         for group in self.products:
-            loadings, indices = params[group.loadings], params[group.indices]
-            if len(loadings) > 1 and np.isfinite(params).all():
-                (left, upper), (right, lower) = np.linalg.qr(loadings.T), np.linalg.qr(indices.T)
-                turn_left, sizes, turn_right = np.linalg.svd(upper @ lower.T)
-                loadings, indices = (left @ turn_left).T, sizes[:, None] * turn_right @ right.T
-            total = loadings.sum(axis=1, keepdims=True)
-            params[group.loadings], params[group.indices] = loadings / total, indices * total
+            loadings, indices = params[..., group.loadings], params[..., group.indices]
+            if len(group.loadings) > 1 and np.isfinite(params).all():
+                left, upper = np.linalg.qr(transpose(loadings))
+                right, lower = np.linalg.qr(transpose(indices))
+                turn_left, sizes, turn_right = np.linalg.svd(upper @ transpose(lower))
+                loadings = transpose(left @ turn_left)
+                indices = sizes[..., None] * turn_right @ transpose(right)
+            total = loadings.sum(axis=-1, keepdims=True)
+            params[..., group.loadings] = loadings / total
+            params[..., group.indices] = indices * total
         return params
 
     def straighten(self, params: Array, draws: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 from mortglm import _messages as say
 from mortglm._typing import Array
@@ -40,15 +40,22 @@ class Placed:
         return self.where.stop - self.where.start
 
     def by_row(self, params: Array) -> Array:
-        values = params[self.where]
-        return (values if self.extension is None else self.extension @ values).take(self.codes)
+        values = params.T[self.where]
+        return (values if self.extension is None else self.extension @ values).take(self.codes, 0).T
 
     def total(self, values: Array) -> Array:
         """Sum the rows' values by level."""
+        if values.ndim == 2:
+            return (self._indicator @ values.T).T
         if self._table is None:
             return np.bincount(self.codes, values, self.size)
         shape, ones = self._table
         return values.reshape(shape) @ ones if shape[1] == -1 else ones @ values.reshape(shape)
+
+    @cached_property
+    def _indicator(self) -> sparse.csr_array:
+        rows = np.arange(len(self.codes))
+        return sparse.csr_array((np.ones(len(rows)), (self.codes, rows)), (self.size, len(rows)))
 
     @cached_property
     def _table(self) -> tuple[tuple[int, int], Array] | None:

@@ -23,6 +23,8 @@ from mortglm.surfaces.starts import starting_points
 class SurfacePredictor(Predictor):
     """``eta = X b`` plus the terms, where eta is the rate on the scale of `transform`."""
 
+    order_of_many = "F"
+
     def __init__(
         self,
         names: list[str],
@@ -38,7 +40,7 @@ class SurfacePredictor(Predictor):
         self.exog, self.basis = exog @ basis, basis
         self.transform, self.width = transform, width
         self.placed = [placed for term in terms for placed in term.pieces]
-        self.offset: Array | float = 0.0
+        self.offset: Array | None = None
 
     def with_gauge(self, gauge: Gauge) -> Self:
         other = copy.copy(self)
@@ -57,7 +59,8 @@ class SurfacePredictor(Predictor):
     def starts(self, family: Family) -> list[Array]:
         log_rate, precision = family.crude()
         eta, slope, _ = self.transform.forward(log_rate, self.width)
-        starts = starting_points(self, eta - self.offset, precision / slope**2)
+        eta = eta if self.offset is None else eta - self.offset
+        starts = starting_points(self, eta, precision / slope**2)
         starts = list(map(self.normalize, starts)) if self.layout.smooth else starts
         if not family.extra_names:
             return starts
@@ -109,9 +112,7 @@ class SurfaceRates(Rates):
         self._predictor = predictor
         self._slopes: dict[Placed, Array | None] = {}  # of eta in a piece; None stands for 1
         self._products: dict[frozenset[Placed], Array | None] = {}
-        eta = np.full(len(predictor.exog), predictor.offset)
-        if len(predictor.basis):
-            eta += predictor.exog @ params[: len(predictor.basis)]
+        addends = []
         for term in predictor.terms:
             first, *others = term.pieces
             value, slope = first.by_row(params), term.factor
@@ -120,16 +121,20 @@ class SurfaceRates(Rates):
                 self._products[frozenset(term.pieces)] = term.factor
                 slope = _times(second.by_row(params), term.factor)
             self._slopes[first] = slope
-            eta += _times(value, slope)
-        self.eta = eta
+            addends.append(_times(value, slope))
+        if len(predictor.basis):
+            addends.append((predictor.exog @ params.T[: len(predictor.basis)]).T)
+        self.eta, *rest = addends
+        for addend in rest if predictor.offset is None else [*rest, predictor.offset]:
+            self.eta += addend
         self.log_rate = predictor.transform.inverse(self.eta, predictor.width)
 
     def gradient(self, score: Array) -> Array:
         score = _times(score, self._link[0])
-        gradient = np.empty(len(self._predictor.names))
-        gradient[: len(self._predictor.basis)] = score @ self._predictor.exog
+        gradient = np.empty((*score.shape[:-1], len(self._predictor.names)))
+        gradient[..., : len(self._predictor.basis)] = score @ self._predictor.exog
         for placed, slope in self._slopes.items():
-            gradient[placed.where] = placed.total(_times(score, slope))
+            gradient[..., placed.where] = placed.total(_times(score, slope))
         return gradient
 
     def information(self, weights: Array, score: Array | None) -> Information:
