@@ -17,7 +17,6 @@ MAXITER = 300
 _SHORT_STEP = 1e-6
 _NEAR = 1e-2  # a step after which the information need not be factored again
 _FEW = 10  # parameters, whose information costs less than the further steps that its reuse takes
-_SAME_AIM = 0.03  # of each parameter
 _NO_GAIN = 1e-11
 _ROUNDING = 1e-13
 
@@ -30,7 +29,6 @@ class Status(IntEnum):
     MAXITER = 2
     UNBOUNDED = 3  # the criterion no longer rises, but parameters keep moving
     STALLED = 4
-    OVERTAKEN = 5  # a rival start is nearer to the same maximum
 
 
 class Solution(NamedTuple):
@@ -89,12 +87,6 @@ def solve(
     return best
 
 
-def race(likelihood: Likelihood, starts: Array, maxiter: int) -> Solution:
-    """Climb a stack of copies of one problem, and give up the starts that only follow another."""
-    with np.errstate(all="ignore"):
-        return _ascend(likelihood, starts, likelihood.step_constraints, maxiter, False, rivals=True)
-
-
 def feasible(likelihood: Likelihood, params: Array, restriction: Constraints | None) -> Array:
     """Move `params` onto the constraints and inside the bounds, changing the rates least."""
     params = likelihood.normalize(params)
@@ -150,8 +142,6 @@ def _ascend(
     maxiter: int,
     scoring: bool,
     retract: Callable[[Array], Array] | None = None,
-    *,
-    rivals: bool = False,
 ) -> Solution:
     """Run the iteration. Each pass tries one point per problem, then steps on or halves."""
     bounds, search = likelihood.region, _Search(np.array(start, dtype=float, ndmin=2))
@@ -170,8 +160,6 @@ def _ascend(
                 step = chord_step(point, reusable)
             closing_in = search.advance(accepted, trial, point.value, step, reusable is not None)
             search.stop(accepted & (search.iterations > maxiter), Status.MAXITER)
-            if rivals:
-                search.stop(accepted & step.newton & search.following(solution), Status.OVERTAKEN)
             reusable = step if may_reuse and step.newton and closing_in else None
         else:
             reusable = None
@@ -232,13 +220,6 @@ class _Search:
             self.stop(self.adrift >= 5, Status.UNBOUNDED)
         self.stop(np.isnan(size), Status.STALLED)
         return bool(size[0] < _NEAR and contraction[0] < 0.1)
-
-    def following(self, ended: Solution) -> Array:
-        """Mark the problems whose step leads to where a higher one is heading, or has ended."""
-        aims, values = ended.params.copy(), ended.value.copy()
-        aims[self.live], values[self.live] = self.trial(), self.value
-        same = (np.abs(aims[self.live, None] - aims) <= _SAME_AIM * np.abs(aims)).all(-1)
-        return (same & (values > self.value[:, None])).any(-1)
 
     def stop(self, which: Array, status: Status) -> None:
         if which.any():

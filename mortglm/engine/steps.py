@@ -13,6 +13,7 @@ from mortglm.engine.information import Factor, Information
 from mortglm.engine.likelihood import Point
 
 _RIDGES = (1e-10, 1e-6, 1e-2)
+_UNSEEN = 1e-15  # of the criterion: a pull away from a bound that rounding would hide
 _PINNING = 1e12  # times its own curvature, to hold a parameter on its bound
 
 
@@ -36,7 +37,8 @@ def newton_step(point: Point, constraints: Array, bounds: Region, *, scoring: bo
     pinned = None
     if len(bounds):
         lower, upper = bounds.box
-        pressed = (params <= lower) & (gradient <= 0) | (params >= upper) & (gradient >= 0)
+        pull = np.where(params <= lower, gradient, np.where(params >= upper, -gradient, np.inf))
+        pressed = pull <= _UNSEEN * np.abs(point.value)[..., None]
         pinned = pressed & ~constraints.any(axis=0)
         gradient = np.where(pinned, 0.0, gradient)
 

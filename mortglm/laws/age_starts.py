@@ -1,24 +1,20 @@
 """Starting values for a law of age: the maxima for the rates of all rows pooled by age."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mortglm._typing import Array
+from mortglm.engine.climb import climb
 from mortglm.engine.families import DeathFamily, Family, Poisson
 from mortglm.engine.least_squares import LeastSquares
-from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.solver import Status, race
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.letters import Letter
-from mortglm.laws.quadrature import RULES
 
 _TRIED, _FOLLOWED, _KEPT = 2000, 30, 3  # points of a search that has no guess to go by
 _MANY_ROWS = 3000
 _MOST_CELLS = 60
-_ITERATIONS = 50
 
 
 def starts_by_age(predictor: Any, family: Family) -> list[Array]:
@@ -34,7 +30,7 @@ def starts_by_age(predictor: Any, family: Family) -> list[Array]:
     if is_plain and type(family) is Poisson and pooled.is_exact:
         points = points[:1]
     elif len(ages) <= _MANY_ROWS:  # another criterion may have other maxima
-        points = np.vstack([points, guesses])
+        points = np.vstack([points[:_KEPT], guesses[:_KEPT]])
     shapes, none = predictor.shapes.values(), np.zeros(len(predictor.coefficient_names))
     starts = [
         np.concatenate([none, *(x * shape.unit for x, shape in zip(point, shapes, strict=True))])
@@ -83,20 +79,12 @@ class _Pooled:
         self._ages, ones = total / years, np.ones(len(years))
         self.is_exact = bool(np.allclose(self._ages[cell], ages))
         self._family, self._letters = Poisson(deaths, years, ones, ones), predictor.curve.letters
-        plain = {"design": ones[:, None], "bounds": np.eye(1), "unit": np.ones(1), "by_cell": False}
-        self._predictor = replace(
-            predictor,
-            curve=replace(predictor.curve, ages=self._ages[:, None], has_terms=False),
-            design=np.empty((len(ones), 1, 0)),
-            offset=0 * ones,
-            rule=RULES[None],
-            coefficient_names=[],
-            shapes={n: shape._replace(names=[n], **plain) for n, shape in predictor.shapes.items()},
-        )
+        self._law, self._logged = predictor.law, np.array([own.logged for own in self._letters])
+        self._box = tuple(np.array([shape.limits for shape in predictor.shapes.values()]).T)
 
     def guesses(self) -> Array:
         """Return the law's own guesses, or else the best that a search finds."""
-        law, letters = self._predictor.law, self._letters
+        law, letters = self._law, self._letters
         given = law.start(self._ages, np.exp(self._family.crude()[0]))
         if given is None:
             return self._search()
@@ -104,19 +92,19 @@ class _Pooled:
         for guess in [given] if isinstance(given, Mapping) else given:
             if guess.keys() != set(law.parameters):
                 raise ValueError(f"{law.__name__}.start must give a value for each parameter.")
-            points.append([np.clip(own.to_fitted(guess[own.name]), *own.limits) for own in letters])
-        return np.array(points, dtype=float)
+            points.append([guess[own.name] for own in letters])
+        columns = zip(letters, np.array(points, dtype=float).T, strict=True)
+        return np.clip(np.column_stack([own.to_fitted(x) for own, x in columns]), *self._box)
 
     def maxima(self, guesses: Array) -> Array:
-        """Return the distinct maxima that these guesses lead to, the highest first."""
-        found = race(self._stack(self._family, len(guesses)), guesses, _ITERATIONS)
-        if not np.isfinite(found.value).any():
+        """Return roughly the distinct maxima that these guesses lead to, the highest first."""
+        points = climb(self._log_rates, self._family, guesses, self._box, self._logged)
+        if not len(points):
             raise ValueError(
-                f"The hazard of {self._predictor.law.__name__} is not positive and finite at every "
-                "age from its start. Check it at the youngest age, and give it start or bounds."
+                f"The hazard of {self._law.__name__} is not positive and finite at every age from "
+                "its start. Check it at the youngest age, and give it start or bounds."
             )
-        own = found.status != Status.OVERTAKEN
-        return _distinct(found.params[own], (found.value + 1e-6 * found.converged)[own])
+        return points
 
     def _search(self) -> Array:
         """Follow the best of many points by least squares, which forgives a wild start."""
@@ -125,33 +113,15 @@ class _Pooled:
         log_rate, precision = self._family.crude()
         rows = log_rate, self._family.exposure, self._family.width, np.minimum(precision, 100.0)
         squares = LeastSquares(*rows, TRANSFORMS["log"], True)
-        values = np.nan_to_num(self._stack(squares, _TRIED).at(points).value, nan=-np.inf)
+        with np.errstate(all="ignore"):
+            values = squares.terms(self._log_rates(points), np.empty(0)).value
         points = points[np.argsort(-values)[:_FOLLOWED]]
-        return _distinct(*_damped_ascent(self._stack(squares, _FOLLOWED), points))[:_KEPT]
+        return climb(self._log_rates, squares, points, self._box, self._logged)[:_KEPT]
 
-    def _stack(self, family: Family, count: int) -> Likelihood:
-        rows = np.broadcast_to(np.arange(len(self._ages)), (count, len(self._ages)))
-        return Likelihood(self._predictor, family).select(rows)
-
-
-def _damped_ascent(likelihood: Likelihood, points: Array) -> tuple[Array, Array]:
-    """Take Levenberg and Marquardt's steps, which are short wherever the model is poor."""
-    damping = np.ones(len(points))
-    for _ in range(_ITERATIONS):
-        point = likelihood.at(points)
-        information = point.information(expected=True)
-        information = information.plus_diagonal(damping[:, None] * (information.diagonal() + 1e-3))
-        step = information.factor(np.empty((0, 0))).solve(point.gradient()[..., None])[..., 0]
-        trial = np.clip(points + step, *likelihood.region.box)
-        better = likelihood.at(trial).value > point.value
-        points = np.where(better[:, None], trial, points)
-        damping *= np.where(better, 0.25, 6.0)
-    return points, likelihood.at(points).value
-
-
-def _distinct(points: Array, values: Array) -> Array:
-    order = np.argsort(-values)[: max(np.isfinite(values).sum(), 1)]
-    return points[order[np.append(True, np.diff(values[order]) < -1e-4)]]
+    def _log_rates(self, points: Array) -> Array:
+        own = np.where(self._logged, np.exp(points), points)
+        hazard = self._law.hazard(self._ages, *(own[..., i, None] for i in range(own.shape[-1])))
+        return np.log(hazard + np.zeros((*points.shape[:-1], len(self._ages))))
 
 
 def _scattered(letter: Letter, rng: np.random.Generator) -> Array:

@@ -10,7 +10,8 @@ from mortglm.laws.textbook import Form
 
 _NONE = 1e-12  # the least level of a component, at which it is as good as absent
 _NO_START = 1e-20  # and that of senescence, which may grow by 1e13 in a life
-_HUMPS = (20.0, 3.0), (40.0, 15.0), (45.0, 8.0)  # the centres and widths to start from
+# The centres and widths to start from.
+_HUMPS = (20.0, 3.0), (40.0, 15.0), (45.0, 8.0), (18.0, 1.5), (28.0, 5.0)
 
 _INFANCY, _HUMP, _AGEING = "infant mortality", "the accident hump", "senescence"
 _NO_INFANCY = "the data show no infant mortality"
@@ -65,7 +66,10 @@ class Siler(ParametricLaw):
     @staticmethod
     def start(age: Array, rate: Array) -> list[dict[str, float]]:
         (A, B), (D, E) = _infancy(age, rate), _senescence(age, rate)
-        return [{"A": A, "B": B, "C": rate.min() / 2, "D": D, "E": E}]
+        usual = {"A": A, "B": B, "C": rate.min() / 2, "D": D, "E": E}
+        # In a war the constant risk is high, and senescence shows only late and steeply.
+        late = {"C": np.median(rate), "D": rate[-1] * np.exp(-0.12 * age[-1]), "E": 0.12}
+        return [usual, usual | late, usual | {"A": A / 10, "B": B / 10}]
 
 
 class Thiele(ParametricLaw):
@@ -118,7 +122,7 @@ class Thiele(ParametricLaw):
         (A, B), (F, G) = _infancy(age, rate), _senescence(age, rate)
         return [
             {"A": A, "B": B, "C": level, "D": width**-2, "E": centre, "F": F, "G": G}
-            for level, centre, width in _humps(age, rate)
+            for level, centre, width in _humps(age, rate, F, G)
         ]
 
 
@@ -181,7 +185,7 @@ class HeligmanPollard(ParametricLaw):
         rest = {"A": A, "B": B, "C": C, "G": G, "H": np.exp(slope)}
         return [
             {"D": level, "E": (centre / width) ** 2 / 2, "F": centre, **rest}
-            for level, centre, width in _humps(age, rate)
+            for level, centre, width in _humps(age, rate, G, slope)
         ]
 
 
@@ -200,9 +204,8 @@ def _senescence(age: Array, rate: Array) -> tuple[float, float]:
     return np.exp(np.mean(np.log(rate[old]) - slope * age[old])), slope
 
 
-def _humps(age: Array, rate: Array) -> list[tuple[float, float, float]]:
+def _humps(age: Array, rate: Array, level: float, slope: float) -> list[tuple[float, float, float]]:
     """Return each hump's level, from what senescence leaves near its centre, and its shape."""
-    level, slope = _senescence(age, rate)
     humps = []
     for centre, width in _HUMPS:
         near = np.interp(centre + np.arange(-2, 3), age, rate).mean()

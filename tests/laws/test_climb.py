@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose
 
 import mortglm as mg
 from mortglm.base.access import fit_of
+from mortglm.engine.climb import climb
 from mortglm.engine.information import DenseInformation
-from mortglm.engine.solver import Status, race, solve
+from mortglm.engine.solver import solve
 
 
-def test_a_race_drops_followers_and_keeps_every_maximum():
+def test_a_climb_drops_followers_and_keeps_every_maximum():
     age = np.arange(91.0)
     rate = mg.Thiele.hazard(age, 0.02, 2.0, 1e-3, 0.1, 18.0, 3e-5, 0.1)
     rate += 1e-3 * np.exp(-0.05 * (age - 38) ** 2)  # a second hump, and so a second maximum
@@ -20,13 +21,16 @@ def test_a_race_drops_followers_and_keeps_every_maximum():
     starts = np.log([[0.02, 2.0, 1e-3, 0.1, centre, 3e-5, 0.1] for centre in (17, 20, 37, 40)])
     stack = fit.likelihood.select(np.tile(np.arange(len(age)), (len(starts), 1)))
 
-    full, raced = solve(stack, [starts]), race(stack, starts, 300)
-    kept = raced.status != Status.OVERTAKEN
+    def log_rates(points):
+        return np.log(mg.Thiele.hazard(age, *np.exp(np.moveaxis(points, -1, 0)[..., None])))
+
+    full, (family, box) = solve(stack, [starts]), (fit.likelihood.family, stack.region.box)
+    points = climb(log_rates, family, starts, box, np.ones(7, dtype=bool))
     assert full.converged.all()
     assert np.ptp(full.value) > 1
-    assert kept.sum() == 2
-    assert_allclose(raced.params[kept], full.params[kept], rtol=1e-8)
-    assert_allclose(np.sort(raced.value[kept]), [full.value.min(), full.value.max()], rtol=1e-12)
+    assert_allclose(fit.likelihood.at(points[0]).value, full.value.max(), rtol=0, atol=0.01)
+    tops = [solve(fit.likelihood, [point]).value for point in points]
+    assert_allclose(tops, [full.value.max(), full.value.min()], rtol=1e-12)
 
 
 @pytest.mark.parametrize("count", [3, 12])
