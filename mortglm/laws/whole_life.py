@@ -11,7 +11,7 @@ from mortglm.laws.textbook import Form
 _NONE = 1e-12  # the least level of a component, at which it is as good as absent
 _NO_START = 1e-20  # and that of senescence, which may grow by 1e13 in a life
 # The centres and widths to start from.
-_HUMPS = (20.0, 3.0), (40.0, 15.0), (45.0, 8.0), (18.0, 1.5), (28.0, 5.0)
+_HUMPS = (20.0, 3.0), (40.0, 15.0), (45.0, 8.0), (28.0, 5.0)
 
 _INFANCY, _HUMP, _AGEING = "infant mortality", "the accident hump", "senescence"
 _NO_INFANCY = "the data show no infant mortality"
@@ -206,8 +206,11 @@ def _senescence(age: Array, rate: Array) -> tuple[float, float]:
 
 def _humps(age: Array, rate: Array, level: float, slope: float) -> list[tuple[float, float, float]]:
     """Return each hump's level, from what senescence leaves near its centre, and its shape."""
+    # In a small population the best hump may be a spike, where the rates stand out the most.
+    root = np.sqrt(np.interp(np.arange(5.0, 51), age, rate))
+    spike = 10.0 + np.convolve(root, [-1, -1, -1, -1, 2, 4, 2, -1, -1, -1, -1], "valid").argmax()
     humps = []
-    for centre, width in _HUMPS:
+    for centre, width in (*_HUMPS, (spike, 1.5)):
         near = np.interp(centre + np.arange(-2, 3), age, rate).mean()
         humps.append((max(near - level * np.exp(slope * centre), near / 5), centre, width))
     return humps
