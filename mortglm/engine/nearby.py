@@ -19,6 +19,7 @@ from mortglm.engine.likelihood import Likelihood
 _PRECISION = 1e-7
 _SHORT_STEP = 1e-4  # relative to 1 + |parameter|; on the way to infinity steps stay longer
 _MOST_STEPS = 50
+_MOST_LOST = 0.25  # of the data sets; beyond it, the rest may each have several maxima
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +53,19 @@ class Neighbourhood:
     def maxima(self, likelihood_of: Callable[[Array], Likelihood], responses: Array) -> Array:
         """Return a row of parameters for each row of `responses`.
 
-        It is NaN where the steps reach a bound, meet no concavity or do not settle. Such a data
+        It is NaN where the steps reach a bound, meet no concavity or do not contract. Such a data
         set needs the safeguards of the full solver.
         """
         likelihood = likelihood_of(np.asarray(responses, order=self.order))
-        region = likelihood.region
+        region, lost = likelihood.region, 0
         maxima = np.full((len(responses), len(self.params)), np.nan)
         with np.errstate(all="ignore"):
             climb = _Climb(self, likelihood.at(self.params[None]).gradient())
             for _ in range(_MOST_STEPS):
-                usable = climb.gain > 0
+                usable = (climb.gain > 0) & (climb.gain <= climb.first_gain)
+                lost += np.count_nonzero(~usable)
+                if lost > _MOST_LOST * len(responses):
+                    return np.full_like(maxima, np.nan)
                 if len(region):
                     usable &= (region.slack(climb.params) > 0).all(-1)
                 done = usable & climb.settled()

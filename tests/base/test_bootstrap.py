@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortglm as mg
+from mortglm.engine.nearby import Neighbourhood
+from tests.catalogue import EXAMPLES, fitted
 
 KINDS = ["parametric", "semiparametric", "residual"]
 DEATHS = {"exposure": "exposure"}
@@ -105,6 +107,30 @@ def test_refits_keep_constraints_and_bounds(old, surface):
     model = mg.LeeCarter.from_formula("deaths ~ 1", surface, **DEATHS)
     draws = model.fit_constrained("beta[65] = beta[70]").bootstrap(5, rng=1).params
     assert_allclose(draws["beta[65]"], draws["beta[70]"])
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_draws_refitted_together_are_those_of_the_full_solver(name, monkeypatch):
+    together = fitted(name).bootstrap(12, rng=3).params
+    monkeypatch.setattr(Neighbourhood, "of", lambda *_: None)
+    alone = fitted(name).bootstrap(12, rng=3).params
+    assert together.index.equals(alone.index)
+    assert ((together - alone).abs() <= 1e-3 * alone.std() + 1e-9).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["kannisto", "lee-carter poisson", "m7", "whittaker"])
+def test_ordinary_draws_need_no_solver(name, monkeypatch):
+    fit, lost, maxima = fitted(name), [], Neighbourhood.maxima
+
+    def watched(*arguments):
+        found = maxima(*arguments)
+        lost.extend(np.isnan(found[:, 0]))
+        return found
+
+    monkeypatch.setattr(Neighbourhood, "maxima", watched)
+    fit.bootstrap(40, rng=1)
+    assert len(lost) == 40
+    assert sum(lost) <= 4
 
 
 def test_intervals_and_covariance_are_those_of_the_draws(gompertz):
