@@ -14,10 +14,11 @@ from mortglm._messages import Note, issue, label, warn
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows, future_bends
-from mortglm.laws.quadrature import GAUSS
+from mortglm.laws.quadrature import GAUSS, Rule
 from mortglm.laws.structure import GROUP_WIDTH, LawStructure, fitted_groups, warn_if_widths_unstated
 from mortglm.samples.populations import At, Populations
 from mortglm.tables import build
+from mortglm.tables.ages import equal_groups
 from mortglm.tables.arithmetic import Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable, with_sampling
@@ -128,6 +129,20 @@ def warn_of_other_reading(params: Any, integration: str | None) -> None:
         f"These parameters were fitted without integration=, so they give the rate of {groups} "
         f"from its start. Read in another way, they do not give the fit's table. {remedy}"
     )
+
+
+def table_of_hazard(
+    hazard: Callable[[Array], Array], rule: Rule, age: float, to_age: float, last_width: Any
+) -> LifeTable:
+    """Build the single-age table of a hazard at exact ages, averaged over each year by `rule`."""
+
+    def mean(ages: Array, widths: Array) -> Array:
+        nodes = ages[:, None] + widths[:, None] * rule.shares
+        with np.errstate(all="ignore"):
+            return np.atleast_2d((hazard(nodes) + 0 * nodes) @ rule.weights)
+
+    ages, widths = equal_groups(age, to_age, 1.0)
+    return tabulate(mean, ages, widths, exact=rule.kind != "point", last_width=last_width)
 
 
 def tabulate(

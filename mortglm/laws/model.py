@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 import patsy
 
@@ -15,7 +14,7 @@ from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
 from mortglm.laws.derivatives import evaluate
-from mortglm.laws.life_tables import tabulate, warn_of_other_reading
+from mortglm.laws.life_tables import table_of_hazard, warn_of_other_reading
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.quadrature import RULES
 from mortglm.laws.results import LawResults
@@ -26,7 +25,6 @@ from mortglm.samples.lives import LivesSample, with_spells
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
-from mortglm.tables.ages import equal_groups
 from mortglm.tables.life_table import LifeTable
 
 ESTIMATORS = plain("mle", "irls", "ols", "wls", "gls")
@@ -225,14 +223,11 @@ class Law(MortalityModel):
         say.require_choice("integration", integration, RULES)
         level, slope, *shapes = read_params(params, cls.shape_names, cls._textbook)
         warn_of_other_reading(params, integration)
-        shares, weights, _ = RULES[integration]
 
-        def hazard(ages: Array, widths: Array) -> Array:
-            eta = level + slope * (ages[:, None] + widths[:, None] * shares)
-            return np.atleast_2d(evaluate(cls.hazard, eta, *shapes).value @ weights)
+        def hazard(ages: Array) -> Array:
+            return evaluate(cls.hazard, level + slope * ages, *shapes).value
 
-        ages, widths = equal_groups(age, to_age, 1.0)
-        return tabulate(hazard, ages, widths, exact=integration == "exact", last_width=last_width)
+        return table_of_hazard(hazard, RULES[integration], age, to_age, last_width)
 
     def _select(self, sample: Sample) -> Sample:
         if self.integration is None:

@@ -14,7 +14,7 @@ from mortglm._typing import Array
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.laws.letters import letters_of, read_letters, read_values
-from mortglm.laws.life_tables import tabulate, warn_of_other_reading
+from mortglm.laws.life_tables import table_of_hazard, warn_of_other_reading
 from mortglm.laws.model import Law, shape_formula
 from mortglm.laws.of_age import INTEGRATION, AgeStructure
 from mortglm.laws.plots import plot_components
@@ -26,7 +26,6 @@ from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
-from mortglm.tables.ages import equal_groups
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
@@ -216,15 +215,8 @@ class ParametricLaw(Law):
             warn_of_other_reading(params, integration)
         say.require_choice("integration", integration, RULES)
         values = read_values(params, read_letters(cls, None))
-        shares, weights, _ = GRADED if integration == "exact" else RULES[integration]
-
-        def hazard(ages: Array, widths: Array) -> Array:
-            nodes = ages[:, None] + widths[:, None] * shares
-            with np.errstate(all="ignore"):
-                return np.atleast_2d((cls.hazard(nodes, *values) + 0 * nodes) @ weights)
-
-        ages, widths = equal_groups(age, to_age, 1.0)
-        return tabulate(hazard, ages, widths, exact=integration == "exact", last_width=last_width)
+        rule = GRADED if integration == "exact" else RULES[integration]
+        return table_of_hazard(lambda x: cls.hazard(x, *values), rule, age, to_age, last_width)
 
     def _read(self, source: Source, request: Request) -> Sample:
         optional = [role for role in request.optional if role != "age"]
