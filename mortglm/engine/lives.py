@@ -67,7 +67,7 @@ class Lives(Poisson):
 
     @cached_property
     def died(self) -> Array:
-        return np.flatnonzero(self.response)
+        return np.flatnonzero(self.response > 0)
 
     @cached_property
     def weights_of_deaths(self) -> Array:

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,14 +16,15 @@ from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.jets import Jet
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.lives import LifeRates, Lives
-from mortglm.engine.predictor import Predictor
+from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.solver import solve
+from mortglm.laws.integrals import Logistic
 from mortglm.laws.predictor import LawPredictor
 
 # Lobatto's rule, whose last node is the exit.
 _SHARES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
 _WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
-_BATCH = 16_384
+_BATCH, _NARROW = 16_384, 5
 _SAMPLED = 300  # deaths, and survivors, for each parameter of a first fit
 
 
@@ -87,16 +88,30 @@ class Straight:
 
     exits: LawPredictor
     start: Array  # the design at entry
-    rise: Array  # and its change until the exit
-    mean: Callable[..., Jet]  # of eta at entry, its rise, and the shapes
+    rise: Array  # its change until the exit is ``rise @ directions``
+    directions: Array
+    mean: Logistic
+
+    @classmethod
+    def between(cls, start: Array, rise: Array, exits: LawPredictor, mean: Logistic) -> Self:
+        """Keep the change of the design in the few directions that it takes."""
+        sizes, directions = np.linalg.eigh(_gram(rise, 1.0, rise))
+        directions = directions.T[sizes > 1e-14 * sizes.max()]
+        exits = replace(exits, design=(start + rise)[:, None])
+        return cls(exits, start, (directions @ rise.T).T, directions, mean)
 
     def at(self, params: Array) -> "_Closed":
         return _Closed(self, params)
 
+    def of(self, lives: Array) -> Self:
+        start, rise = _rows(self.start, lives), _rows(self.rise, lives)
+        return replace(self, exits=self.exits.select(lives), start=start, rise=rise)
+
     def by_points(self, lives: Any = slice(None)) -> Quadrature:
         """Return nearly the same means by quadrature."""
         rows, count = np.arange(len(self.start))[lives], len(_SHARES)
-        design = self.start[rows, None] + self.rise[rows, None] * _SHARES[:, None]
+        rise = self.rise[rows] @ self.directions
+        design = self.start[rows, None] + rise[:, None] * _SHARES[:, None]
         points = self.exits.select(rows.repeat(count))
         points = replace(points, design=design.reshape(-1, 1, design.shape[-1]))
         ends = np.arange(len(rows) + 1) * count
@@ -108,49 +123,93 @@ class _Closed(Mean):
     """Works through the lives in batches that fit the processor's cache."""
 
     def __init__(self, path: Straight, params: Array) -> None:
-        shapes, slices = path.exits.shapes.values(), path.exits.slices
-        designs = [path.start, path.rise, *(shape.design for shape in shapes)]
-        self._slices, self._size, self._batches = [slices[0], *slices], len(params), []
+        own, *others = (np.eye(len(params))[where] for where in path.exits.slices)
+        # Each argument of the mean is its design, times its loading, times the parameters.
+        designs = [path.start, path.rise, *(shape.design for shape in path.exits.shapes.values())]
+        self._loadings, self._size = [own, path.directions @ own, *others], len(params)
+        coefficients, self._batches = [loading @ params for loading in self._loadings], []
         for first in range(0, len(path.start), _BATCH):
             rows = slice(first, first + _BATCH)
-            own = [design[rows] for design in designs]
-            arguments = [x @ params[where] for x, where in zip(own, self._slices, strict=True)]
-            self._batches.append((rows, own, path.mean(*Jet.arguments(arguments))))
+            batch = [design[rows] for design in designs]
+            arguments = Jet.arguments([*map(_times, batch, coefficients)])
+            self._batches.append((rows, batch, path.mean(*arguments)))
         self.value = np.concatenate([jet.value for *_, jet in self._batches])
 
     def slope(self, weights: Array) -> Array:
         total = np.zeros(self._size)
         for rows, designs, jet in self._batches:
             for i, first in jet.first.items():
-                total[self._slices[i]] += (weights[rows] * first) @ designs[i]
+                total += (weights[rows] * first) @ designs[i] @ self._loadings[i]
         return total
 
     def bend(self, weights: Array) -> Array:
         total = np.zeros((self._size, self._size))
         for rows, designs, jet in self._batches:
             for (i, j), second in jet.second.items():
-                block = gram(designs[i], weights[rows] * second, designs[j])
-                total[self._slices[i], self._slices[j]] += block / (1 + (i == j))
+                block = _gram(designs[i], weights[rows] * second, designs[j])
+                total += self._loadings[i].T @ block @ self._loadings[j] / (1 + (i == j))
         return total + total.T
 
     def slopes(self) -> Array:
         total = np.zeros((len(self.value), self._size), order="F")
         for rows, designs, jet in self._batches:
             for i, first in jet.first.items():
-                total[rows, self._slices[i]] += designs[i] * np.reshape(first, (-1, 1))
+                total[rows] += designs[i] * np.reshape(first, (-1, 1)) @ self._loadings[i]
         return total
 
 
+class _LogLinear(Rates):
+    """Rates whose logs are eta itself."""
+
+    def __init__(self, design: Array, params: Array) -> None:
+        self._design, self.log_rate = design, design @ params
+
+    def gradient(self, score: Array) -> Array:
+        return score @ self._design
+
+    def information(self, weights: Array, score: Array | None) -> DenseInformation:
+        if not weights.any():  # as in the likelihood of lives
+            return DenseInformation(np.zeros((self._design.shape[1],) * 2))
+        return DenseInformation(gram(self._design, weights, self._design))
+
+    def jacobian(self) -> Array:
+        return self._design
+
+    def linear(self) -> tuple[Array, Array]:
+        return self.log_rate, self._design
+
+
+# NumPy is much quicker along the columns of a long, narrow design than across them.
+
+
 def _by_columns(predictor: LawPredictor) -> LawPredictor:
-    """Store a long, narrow design by columns, along which NumPy is then much quicker."""
     return replace(predictor, design=np.asfortranarray(predictor.design[:, 0])[:, None])
+
+
+def _rows(design: Array, rows: Array) -> Array:
+    return design.T.take(rows, axis=1).T
+
+
+def _times(design: Array, coefficients: Array) -> Array:
+    return design[:, 0] * coefficients[0] if len(coefficients) == 1 else design @ coefficients
+
+
+def _gram(left: Array, weights: Any, right: Array) -> Array:
+    if not 0 < right.shape[1] <= _NARROW:
+        return gram(left, np.asarray(weights), right)
+    return np.array([(weights * column) @ left for column in right.T]).T
 
 
 class LivesPredictor(Predictor):
     """The law at each life's exit, and the `path` on which its hazard is averaged."""
 
     def __init__(self, exits: LawPredictor, path: Quadrature | Straight, died: Array) -> None:
-        self.exits, self.path, self.deaths = exits, path, _by_columns(exits.select(died))
+        self.exits, self.path = exits, path
+        self.at_deaths: Callable[[Array], Rates]
+        if isinstance(path, Straight) and path.mean.is_exponential:
+            self.at_deaths = partial(_LogLinear, _rows(exits.design[:, 0], died))
+        else:
+            self.at_deaths = _by_columns(exits.select(died)).at
         self.names, self.basis, self.transform = exits.names, exits.basis, exits.transform
         self.curve, self.shapes, self.slices = exits.curve, exits.shapes, exits.slices
 
@@ -181,17 +240,28 @@ class LivesPredictor(Predictor):
             kinds = family.died, np.flatnonzero(family.response == 0)
             steps = [len(rows) // most + 1 for rows in kinds]
             rows = np.concatenate([own[::step] for own, step in zip(kinds, steps, strict=True)])
-            scaled = weights[rows] * np.where(family.response[rows], *steps)
-            counts = scaled * family.response[rows], scaled * family.exposure[rows]
-            points, deaths = self._as_counts(rows, *counts)
-            # A constant rate is a nearer start than the crude rates of single deaths.
-            level = replace(deaths, response=deaths.exposure * counts[0].sum() / counts[1].sum())
-            starts = points.starts(deaths if self.shapes else level)
-            if (found := solve(Likelihood(points, deaths), starts, maxiter=30)).converged:
+            some = family.select(rows)
+            some = replace(some, weights=some.weights * np.where(some.response, *steps))
+            if (found := solve(*self._first_fit(rows, some), maxiter=30)).converged:
                 return [found.params]
         counts = weights * family.response, weights * family.exposure
         points, deaths = self._as_counts(slice(None), *counts)
         return points.starts(deaths)
+
+    def _first_fit(self, rows: Array, some: Lives) -> tuple[Likelihood, list[Array]]:
+        """Return the likelihood of some of the lives, and its starts."""
+        counts = some.weights * some.response, some.weights * some.exposure
+        if isinstance(self.path, Straight) and not self.shapes:
+            path = self.path.of(rows)
+            points, ones = path.exits, np.ones(len(rows))
+            deaths = Poisson(*counts, ones, ones)
+            likelihood = Likelihood(LivesPredictor(points, path, some.died), some)
+        else:
+            points, deaths = self._as_counts(rows, *counts)
+            likelihood = Likelihood(points, deaths)
+        # A constant rate is a nearer start than the crude rates of single deaths.
+        level = replace(deaths, response=deaths.exposure * counts[0].sum() / counts[1].sum())
+        return likelihood, points.starts(deaths if self.shapes else level)
 
     def _as_counts(self, lives: Any, died: Array, years: Array) -> tuple[LawPredictor, Poisson]:
         path = self.path.by_points(lives)
@@ -204,7 +274,7 @@ class LivesPredictor(Predictor):
 class _Rates(LifeRates):
     def __init__(self, predictor: LivesPredictor, params: Array) -> None:
         self._predictor, self._params, self._mean = predictor, params, predictor.path.at(params)
-        self.log_rate, self.at_deaths = np.log(self._mean.value), predictor.deaths.at(params)
+        self.log_rate, self.at_deaths = np.log(self._mean.value), predictor.at_deaths(params)
 
     def gradient(self, score: Array) -> Array:
         return self._mean.slope(score / self._mean.value)

@@ -1,7 +1,6 @@
 """How a law's hazard is integrated along lives: in closed form, or piece by piece."""
 
 import ast
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -139,7 +138,7 @@ class Follower:
             found = structure.at_points(inside).design[:, 0]
             if not np.allclose(found, start + 0.38 * rise, rtol=0, atol=1e-9):
                 return None
-        return Straight(replace(exits, design=(start + rise)[:, None]), start, rise, mean)
+        return Straight.between(start, rise, exits, mean)
 
     def _pieces(self, spans: Spans) -> tuple[Spans, quadrature.Rule]:
         """Cut where the hazard may jump, and often enough for the rule to be exact."""

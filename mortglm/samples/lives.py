@@ -89,7 +89,8 @@ class LivesSample(Sample):
         if "birth" in self.roles:
             origin, pace = self.calendar
             columns["year"] = origin[rows] + pace[rows] * ages + 1e-11  # rounding loses no New Year
-        return self.frame.drop(columns=list(columns), errors="ignore").take(rows).assign(**columns)
+        still = {n: own.array.take(rows) for n, own in self.frame.items() if n not in columns}
+        return pd.DataFrame(still | columns, self.frame.index.take(rows), copy=False)
 
     @cached_property
     def calendar(self) -> tuple[Array, Array]:
@@ -175,5 +176,8 @@ def with_spells(
         made["year"], roles["exit year"] = first_year, last_year
         if "cohort" not in data:  # for a standard by year of birth
             made["cohort"] = cohort
-    source = replace(source, frame=data.assign(**made), searched=True)
+    data = data.copy(deep=False)
+    for name, values in made.items():
+        data[name] = values
+    source = replace(source, frame=data, searched=True)
     return source, replace(request, roles=roles)
