@@ -30,24 +30,27 @@ def climb(
     little more than one trial. The Jacobian only guides, so differences give it.
 
     `log_rates` takes parameters along the last axis of any array. `logged` marks those that are
-    logs; a step in any other is measured against its own size.
+    logs. A step in any other is measured against its size, and is also tried as a step in its log.
     """
     points, values = starts.copy(), np.full(len(starts), -np.inf)
     live, unit, none = np.arange(len(starts)), np.eye(len(logged)), np.empty(0)
+    dampings = np.tile(_DAMPINGS, 1 if logged.all() else 2)
+    by_ratio = (np.arange(len(dampings)) >= len(_DAMPINGS))[:, None] & ~logged
     for _ in range(_PASSES):
         here = points[live, None]
-        size = np.where(logged, 1.0, np.maximum(np.abs(here), _NUDGE))
+        size = np.where(logged | (here == 0), 1.0, np.abs(here))
         rates = log_rates(np.concatenate([here, here + _NUDGE * size * unit], axis=1))
         terms = family.terms(rates[:, :1], none)
         slopes = _finite((rates[:, 1:] - rates[:, :1]) / _NUDGE, 0.0).swapaxes(1, 2)
         gradient = terms.score @ slopes
         slopes *= ~((here <= box[0]) & (gradient <= 0) | (here >= box[1]) & (gradient >= 0))
-        inverses = _damped_inverses(slopes, _finite(terms.expected, 0.0))
+        inverses = _damped_inverses(slopes, _finite(terms.expected, 0.0), dampings)
 
         trials, heights = [here], [terms.value]
         for _ in range(2):
             step = (inverses @ (terms.score @ slopes)[..., None])[..., 0]
-            trials.append(np.clip(trials[-1] + size * step, *box))
+            change = np.where(by_ratio, trials[-1] * np.expm1(step), size * step)
+            trials.append(np.clip(trials[-1] + change, *box))
             terms = family.terms(log_rates(trials[-1]), none)
             heights.append(terms.value)
         height = _finite(np.concatenate(heights, axis=1), -np.inf)
@@ -86,11 +89,11 @@ def _onto_sides(
     return points, heights[every, best]
 
 
-def _damped_inverses(slopes: Array, weights: Array) -> Array:
+def _damped_inverses(slopes: Array, weights: Array, dampings: Array) -> Array:
     """Return the inverse of the information, as starts by dampings."""
     information = (slopes.swapaxes(1, 2) * weights) @ slopes
     unit = np.eye(slopes.shape[-1])
-    ridges = _DAMPINGS[:, None, None] * (weights.sum(axis=-1)[..., None, None] + 1)
+    ridges = dampings[:, None, None] * (weights.sum(axis=-1)[..., None, None] + 1)
     return np.linalg.inv((information * (1 + 1e-9 * unit))[:, None] + ridges * unit)
 
 

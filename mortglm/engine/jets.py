@@ -68,6 +68,11 @@ class Jet(NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function is np.where and len(args) == 3:
             return _where(args[0], Jet.of(args[1]), Jet.of(args[2]))
+        if function is np.clip and len(args) == 3:
+            lower, upper = (
+                e if e is not None else s * np.inf for e, s in zip(args[1:], (-1, 1), strict=True)
+            )
+            return np.minimum(np.maximum(args[0], lower), upper)
         if function in (np.zeros_like, np.ones_like):
             return function(self.value, **options)
         raise _unsupported(function.__name__)
@@ -159,6 +164,11 @@ def _normal(x: Array) -> Array:
     return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 
 
+def _error_slopes(x: Array, sign: int) -> tuple[Array, Array]:
+    slope = sign * 2 / np.sqrt(np.pi) * np.exp(-(x**2))
+    return slope, -2 * x * slope
+
+
 # The two derivatives, from the argument x and the value y.
 _UNARY: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "negative": lambda x, y: (-1.0, None),
@@ -168,8 +178,10 @@ _UNARY: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "reciprocal": lambda x, y: (-y * y, 2 * y * y * y),
     "sqrt": lambda x, y: (0.5 / y, -0.25 / (x * y)),
     "exp": lambda x, y: (y, y),
+    "exp2": lambda x, y: (np.log(2) * y, np.log(2) ** 2 * y),
     "expm1": lambda x, y: (np.exp(x),) * 2,
     "log": lambda x, y: (1 / x, -1 / x**2),
+    "log2": lambda x, y: (1 / (np.log(2) * x), -1 / (np.log(2) * x**2)),
     "log10": lambda x, y: (1 / (np.log(10) * x), -1 / (np.log(10) * x**2)),
     "log1p": lambda x, y: (1 / (1 + x), -1 / (1 + x) ** 2),
     "sin": lambda x, y: (np.cos(x), -y),
@@ -181,6 +193,8 @@ _UNARY: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
     "expit": lambda x, y: (y * special.expit(-x), y * special.expit(-x) * (1 - 2 * y)),
     "logit": lambda x, y: (1 / (x * (1 - x)), (2 * x - 1) / (x * (1 - x)) ** 2),
     "ndtr": lambda x, y: (_normal(x), -x * _normal(x)),
+    "erf": lambda x, y: _error_slopes(x, 1),
+    "erfc": lambda x, y: _error_slopes(x, -1),
     "gammaln": lambda x, y: (special.digamma(x), special.polygamma(1, x)),
 }
 _BINARY: dict[str, Callable[[Jet, Jet], Jet]] = {

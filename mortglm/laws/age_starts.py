@@ -10,9 +10,11 @@ from mortglm.engine.climb import climb
 from mortglm.engine.families import DeathFamily, Family, Poisson
 from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.transforms import TRANSFORMS
+from mortglm.laws.derivatives import call
 from mortglm.laws.letters import Letter
 
 _TRIED, _FOLLOWED, _KEPT = 2000, 30, 3  # points of a search that has no guess to go by
+_SIZES = (-6, -1, -2, 1), (-2, 1.3, -0.7, 2.3)  # the powers of ten of a level, shape, slope and age
 _MANY_ROWS = 3000
 _MOST_CELLS = 60
 
@@ -98,7 +100,10 @@ class _Pooled:
 
     def maxima(self, guesses: Array) -> Array:
         """Return roughly the distinct maxima that these guesses lead to, the highest first."""
-        points = climb(self._log_rates, self._family, guesses, self._box, self._logged)
+        return self._climb(self._family, guesses)
+
+    def _climb(self, family: Family, starts: Array) -> Array:
+        points = climb(self._log_rates, family, starts, self._box, self._logged)
         if not len(points):
             raise ValueError(
                 f"The hazard of {self._law.__name__} is not positive and finite at every age from "
@@ -116,21 +121,21 @@ class _Pooled:
         with np.errstate(all="ignore"):
             values = squares.terms(self._log_rates(points), np.empty(0)).value
         points = points[np.argsort(-values)[:_FOLLOWED]]
-        return climb(self._log_rates, squares, points, self._box, self._logged)[:_KEPT]
+        return self._climb(squares, points)[:_KEPT]
 
     def _log_rates(self, points: Array) -> Array:
         own = np.where(self._logged, np.exp(points), points)
-        hazard = self._law.hazard(self._ages, *(own[..., i, None] for i in range(own.shape[-1])))
+        hazard = call(self._law.hazard, self._ages, *np.moveaxis(own, -1, 0)[..., None])
         return np.log(hazard + np.zeros((*points.shape[:-1], len(self._ages))))
 
 
 def _scattered(letter: Letter, rng: np.random.Generator) -> Array:
-    """Draw values of every size from 1e-6 to 100, as far as the bounds allow."""
-    (lower, upper), size = letter.limits, 10 ** rng.uniform(-6, 2, _TRIED)
-    size = np.where(rng.random(_TRIED) < 0.5, size, 10 ** rng.uniform(-2, 1.5, _TRIED))
+    """Draw values of the sizes that parameters have, as far as the bounds allow."""
+    lower, upper = letter.limits
     if np.isfinite([lower, upper]).all():
         return rng.uniform(lower, upper, _TRIED)
-    values = size * rng.choice([-1, 1], _TRIED)
-    if letter.logged:  # it may also be a yearly factor, close to 1
-        values = np.where(rng.random(_TRIED) < 0.7, np.log(size), values)
+    level, shape, slope, age = 10 ** rng.uniform(*_SIZES, (_TRIED, 4)).T
+    size = np.choose(rng.integers(5, size=_TRIED), [level, shape, slope, np.exp(slope), age])
+    signs = rng.choice([-1, 1, 1], _TRIED)
+    values = np.log(size) if letter.logged else size * signs
     return np.where(values < lower, lower + size, np.where(values > upper, upper - size, values))

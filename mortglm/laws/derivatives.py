@@ -9,6 +9,8 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.engine.jets import Jet
 
+_OF_SCALARS = ("truth value of an array", "Python scalars")  # in NumPy's errors
+
 
 class Hazard(NamedTuple):
     """What the ``hazard`` of a `Law` may return. Its arguments are numbered: eta, then each shape.
@@ -47,7 +49,24 @@ class Differentiated:
             return Jet.of(self._function(*Jet.arguments(self._arguments)))
 
 
+def call(hazard: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a hazard. A user's gets arrays of its own, which ``age -= 80`` may change in place."""
+    if getattr(hazard, "__module__", "").startswith("mortglm."):
+        return hazard(*arguments)
+    if any(isinstance(x, Jet) for x in arguments):
+        return hazard(*(x if isinstance(x, Jet) else np.array(x) for x in arguments))
+    try:
+        return hazard(*map(np.array, np.broadcast_arrays(*arguments)))
+    except (TypeError, ValueError) as error:
+        if not any(words in str(error) for words in _OF_SCALARS):
+            raise
+        raise TypeError(
+            "The hazard is given arrays, and must work element by element: write np.where for an "
+            "if statement, np.maximum for max, and np.exp for math.exp."
+        ) from error
+
+
 def evaluate(hazard: Callable[..., Any], *arguments: Any) -> Hazard | Differentiated:
     """Call a hazard, and supply the derivatives if it gives none."""
-    found = hazard(*arguments)
+    found = call(hazard, *arguments)
     return found if isinstance(found, Hazard) else Differentiated(found, hazard, arguments)

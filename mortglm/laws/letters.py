@@ -1,5 +1,6 @@
 """The parameters of a law of age: their scales, bounds and meanings."""
 
+import inspect
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -50,6 +51,9 @@ def read_letters(law: Any, bounds: Mapping[str, Any] | None) -> tuple[Letter, ..
     names = law.parameters
     if isinstance(names, str) or not names or len(set(names)) < len(names):
         raise TypeError(f'{law.__name__}.parameters must be distinct names, such as ("a", "b").')
+    if isinstance(law.positive, str):
+        raise TypeError(f'{law.__name__}.positive must be a tuple of names, such as ("a",).')
+    _require_arguments(law)
     if not isinstance(bounds, Mapping | None):
         raise TypeError('bounds= takes a pair for each name, as in {"E": (15, 30)}.')
     pairs = {**law.bounds, **(bounds or {})}
@@ -58,6 +62,22 @@ def read_letters(law: Any, bounds: Mapping[str, Any] | None) -> tuple[Letter, ..
             hint = say.suggestion(str(name), names)
             raise ValueError(f"{law.__name__} has no parameter {name!r}. {hint}")
     return tuple(_letter(n, n in law.positive, pairs.get(n, (None, None))) for n in names)
+
+
+def _require_arguments(law: Any) -> None:
+    """Refuse a hazard that does not take the age and then the parameters, in their order."""
+    signature, names = inspect.signature(law.hazard), list(law.parameters)
+    own = list(signature.parameters)
+    fits = all(a == b or a not in names for a, b in zip(own, ["age", *names], strict=False))
+    try:
+        signature.bind("age", *names)
+    except TypeError:
+        fits = False
+    if not fits:
+        raise TypeError(
+            f"{law.__name__}.hazard takes ({', '.join(own)}), but must be a static method that "
+            f"takes (age, {', '.join(names)}), in that order."
+        )
 
 
 def _letter(name: str, logged: bool, pair: Any) -> Letter:

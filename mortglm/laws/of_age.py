@@ -11,7 +11,7 @@ from mortglm._typing import Array
 from mortglm.engine.families import Family
 from mortglm.fitting.fit import Fit
 from mortglm.laws.age_starts import starts_by_age
-from mortglm.laws.derivatives import Differentiated
+from mortglm.laws.derivatives import Differentiated, call
 from mortglm.laws.letters import Letter
 from mortglm.laws.parts import FormulaPart, Part
 from mortglm.laws.predictor import LawPredictor, LawRates
@@ -45,7 +45,7 @@ class AgeCurve:
 
     def _value(self, eta: Any, *shapes: Any) -> Any:
         pairs = zip(self.letters, shapes, strict=True)
-        value = self.hazard(self.ages, *(letter.to_own(shape) for letter, shape in pairs))
+        value = call(self.hazard, self.ages, *(letter.to_own(shape) for letter, shape in pairs))
         return value * np.exp(eta) if self.has_terms else value
 
 

@@ -13,6 +13,7 @@ from mortglm._keywords import Default, Function, passes_on
 from mortglm._typing import Array
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
+from mortglm.laws.derivatives import call
 from mortglm.laws.letters import letters_of, read_letters, read_values
 from mortglm.laws.life_tables import table_of_hazard, warn_of_other_reading
 from mortglm.laws.model import Law, shape_formula
@@ -84,19 +85,22 @@ class ParametricResults(LawResults):
     def _findings(self) -> list[str]:
         """Say what each bound that was reached means."""
         fit, meanings = self._fit, self.model._textbook.meanings  # noqa: SLF001
-        reached = {}
+        usual, reached = {own.name: own for own in read_letters(type(self.model), None)}, {}
         for letter in fit.structure.letters:
             for name in fit.structure.shapes[letter.label].names:
                 if name in fit.on_bound and (cell := name.removeprefix(letter.label))[:1] != ":":
-                    value = fit.params[fit.names.index(name)]
-                    side = ["least", "greatest"][np.abs(np.subtract(letter.limits, value)).argmin()]
-                    reached[letter.name, cell] = side, letter.to_own(value)
+                    gaps = np.abs(np.subtract(letter.limits, fit.params[fit.names.index(name)]))
+                    sides = ("least", letter.lower), ("greatest", letter.upper)
+                    side, value = sides[gaps.argmin()]
+                    # A bound that the user has drawn in does not mean what the law's own does.
+                    within = usual[letter.name].lower < value < usual[letter.name].upper
+                    reached[letter.name, cell] = side, value, "" if within else side
         levels = {name: own[0] for own in self.model.components.values() for name in own[1:]}
         return [
             f"{name}{cell} is at its {side}, {value:.4g}: "
-            f"{meanings.get((name, side), 'the data would take it further')}."
-            for (name, cell), (side, value) in reached.items()
-            if reached.get((levels.get(name, ""), cell), [""])[0] != "least"  # its part is absent
+            f"{meanings.get((name, meant), 'the data would take it further')}."
+            for (name, cell), (side, value, meant) in reached.items()
+            if reached.get((levels.get(name, ""), cell), [""])[-1] != "least"  # its part is absent
         ]
 
 
@@ -216,7 +220,9 @@ class ParametricLaw(Law):
         say.require_choice("integration", integration, RULES)
         values = read_values(params, read_letters(cls, None))
         rule = GRADED if integration == "exact" else RULES[integration]
-        return table_of_hazard(lambda x: cls.hazard(x, *values), rule, age, to_age, last_width)
+        return table_of_hazard(
+            lambda x: call(cls.hazard, x, *values), rule, age, to_age, last_width
+        )
 
     def _read(self, source: Source, request: Request) -> Sample:
         optional = [role for role in request.optional if role != "age"]

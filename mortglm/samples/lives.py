@@ -1,5 +1,6 @@
 """A sample whose unit is a life, along which the age and the year run."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -133,9 +134,17 @@ def with_spells(
     if source.formula is None:
         raise TypeError("Individual lives need a formula: call from_records(formula, data).")
     data, names = to_pandas(source.frame), {}
-    used = {
-        n for text in (source.formula, *request.formulas) for n in formulas.mentions(text).values
-    }
+    texts, running = (
+        (source.formula, *request.formulas),
+        ["age"] + ["year"] * (spell["birth"] is not None),
+    )
+    used = {name for text in texts for name in formulas.mentions(text).values}
+    for name in running:
+        if re.search(rf"\bC\(\s*{name}\s*[,)]", " ".join(texts)):
+            raise ValueError(
+                f"The {name} runs along each life, so it has no levels. Write C({name} // 1) for "
+                f"whole years, or C({name} // 5) for bands."
+            )
     if "width" in used:
         raise ValueError("Rename the covariate 'width': the length of a life has that name.")
     if "year" in used and spell["birth"] is None and "year" not in data:
@@ -167,6 +176,10 @@ def with_spells(
         "Correct or leave out those rows.",
     )
 
+    for name, ends in zip(running, [(entry, exit), (first_year, last_year)], strict=False):
+        if name in used and name in data and name not in names.values():
+            _warn_if_hidden(data[name], *ends)
+
     made = {"age": entry, "width": exit - entry}
     for role, name in names.items():
         if name in _MADE:  # as exit="age" is; a saved fit must still find it
@@ -181,3 +194,16 @@ def with_spells(
         data[name] = values
     source = replace(source, frame=data, searched=True)
     return source, replace(request, roles=roles)
+
+
+def _warn_if_hidden(column: pd.Series, first: Array, last: Array) -> None:
+    """Warn of an ``age`` or ``year`` that is something else than the one which replaces it."""
+    if column.dtype.kind not in "iuf":
+        return
+    own = column.to_numpy(dtype=float, na_value=np.nan)
+    if ((own < first - 1) | (own > last + 1)).sum() > np.isfinite(first).sum() / 2:
+        say.warn(
+            f"In the formula, {column.name!r} runs along each life from entry to exit, and is not "
+            "the column of that name, whose values mostly lie outside those spans. Rename the "
+            "column, and use its new name if you mean it as a covariate."
+        )

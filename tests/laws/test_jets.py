@@ -15,7 +15,8 @@ from tests.catalogue import OLD
 UNARY = [
     *(np.negative, np.positive, np.abs, np.square, np.reciprocal, np.sqrt, np.exp, np.expm1),
     *(np.log, np.log10, np.log1p, np.sin, np.cos, np.sinh, np.cosh, np.tanh, np.arctan),
-    *(special.expit, special.logit, special.ndtr, special.gammaln),
+    *(special.expit, special.logit, special.ndtr, special.gammaln, special.erf, special.erfc),
+    *(np.exp2, np.log2),
 ]
 BINARY = [np.add, np.subtract, np.multiply, np.divide, np.power, np.logaddexp, np.maximum]
 
@@ -39,6 +40,11 @@ def test_functions_of_one_argument(function):
 def test_functions_of_two_arguments(function):
     assert_exact(lambda a, b: function(a * b, a + b * b))
     assert_exact(lambda a, b: function(a * b, 3) * function(2, b / a))
+
+
+@pytest.mark.parametrize("ends", [(0, 1), (0.5, None), (None, 0.1)])
+def test_clip(ends):
+    assert_exact(lambda a, b: b * np.clip(a * b, *ends))
 
 
 def test_where_and_assignment():

@@ -307,6 +307,27 @@ def test_a_bad_record_is_named(changes, words):
     assert mg.Gompertz.from_records("died ~ age", lives, lives.index != 3, birth="birth").nobs == 24
 
 
+@pytest.mark.parametrize("name", ["age", "year"])
+def test_a_running_variable_has_levels_only_in_bands(name):
+    with pytest.raises(ValueError, match=rf"C\({name} // 5\)"):
+        mg.Gompertz.from_records(f"died ~ C({name})", LIVES, birth="birth")
+    lives = LIVES.assign(exit=LIVES["exit"].clip(upper=90), entry=LIVES["entry"].clip(lower=65))
+    lives = lives.query("exit > entry")
+    res = mg.Gompertz.from_records(f"died ~ C({name} // 5)", lives, birth="birth").fit()
+    cells = lives.assign(entry=lives["birth"] + lives["entry"], exit=lives["birth"] + lives["exit"])
+    split = mg.split_records(cells).groupby(name)[["deaths", "exposure"]].sum()
+    bands = split.groupby(split.index // 5).sum()
+    rates = np.log(bands["deaths"] / bands["exposure"]).to_numpy()
+    assert_allclose(res.params, [rates[0], *(rates[1:] - rates[0])], atol=1e-6)
+
+
+def test_an_age_that_the_running_age_hides_is_pointed_out():
+    trial = LIVES.assign(age=LIVES["entry"], time=LIVES["exit"] - LIVES["entry"])
+    with pytest.warns(mg.DataWarning, match="'age' runs along each life"):
+        mg.Gompertz.from_records("died ~ age", trial, entry=0, exit="time")
+    mg.Gompertz.from_records("died ~ age", trial)  # here the column is the same age, at entry
+
+
 def test_what_has_no_meaning_for_lives_is_refused():
     res = mg.Gompertz.from_records("died ~ age", LIVES, birth="birth").fit()
     smaller = mg.Gompertz.from_records("died ~ 1", LIVES).fit()

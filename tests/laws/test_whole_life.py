@@ -1,5 +1,6 @@
 """Siler, Thiele, Heligman-Pollard and a user's own law of age."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
@@ -102,7 +103,9 @@ def test_an_upper_bound_is_held_explained_and_not_tested():
     assert res.on_bound == ["log_E"]
     assert res.law_params().loc["E", "estimate"] == pytest.approx(18)
     assert np.isnan([res.pvalues["log_E"], res.law_params().loc["E", "se"]]).all()
-    assert "E is at its greatest, 18" in " ".join(res.summary().notes)
+    assert "E is at its greatest, 18: the data would take it further" in " ".join(
+        res.summary().notes
+    )
     with pytest.warns(mg.DataWarning, match="lies on its bound"):
         assert np.isnan(res.wald_test("log_E = 2.5").pvalue)
 
@@ -184,6 +187,71 @@ def test_an_own_law_needs_no_start(law, tmp_path):
     assert_allclose(own.law_params().iloc[:2], known.law_params().iloc[:2], rtol=1e-5)
     own.save(tmp_path / "own.mortglm")
     assert mg.load(tmp_path / "own.mortglm", model_class=law).llf == own.llf
+
+
+def own_law(function, *names, **members):
+    members |= {"parameters": names, "hazard": staticmethod(function)}
+    return type("Own", (mg.ParametricLaw,), members)
+
+
+@pytest.mark.parametrize(
+    ("function", "truth"),
+    [
+        (lambda x, a, b, c: a + b * c**x, [5e-4, 3e-5, 1.1]),
+        (lambda x, a, b: a * x**b, [1e-15, 7.2]),
+        (lambda x, a: 1 / (a - x), [112]),
+    ],
+)
+def test_the_search_finds_parameters_of_any_size(function, truth):
+    ages, law = AGES[30:], own_law(function, *"abc"[: len(truth)])
+    assert_allclose(fit(law, table(function(ages, *truth), ages)).params, truth, rtol=1e-6)
+
+
+def test_a_hazard_may_change_its_arguments_in_place():
+    def of_age(age, a, b):
+        age -= 80
+        b /= 10
+        a += b * age
+        return np.exp(a)
+
+    class OfEta(mg.Law):
+        @staticmethod
+        def hazard(eta):
+            eta *= 2
+            return np.exp(eta)
+
+    adults = MEN.query("age >= 30")
+    known = fit(mg.Gompertz, adults, "deaths ~ I((age - 80) / 10)")
+    own, halved = fit(own_law(of_age, "a", "b"), adults), fit(OfEta, adults, known.model.formula)
+    assert_allclose([own.params, own.bse], [known.params, known.bse], rtol=1e-7)
+    assert_allclose([2 * halved.params, 2 * halved.bse], [known.params, known.bse], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("function", "error", "words"),
+    [
+        (lambda age, b, a: a * b**age, TypeError, r"takes \(age, a, b\), in that order"),
+        (lambda self, age, a, b: a * b**age, TypeError, "static method"),
+        (lambda age, a: a * age, TypeError, r"takes \(age, a\), but"),
+        (lambda age, a, b: a if age < 50 else b, TypeError, "np.where for an if"),
+        (lambda age, a, b: a * math.exp(b * age), TypeError, "np.exp for math.exp"),
+        (lambda age, a, b: a * b * age, ValueError, "not positive and finite at every age"),
+    ],
+)
+def test_a_slip_in_a_hazard_is_named(function, error, words):
+    with pytest.raises(error, match=words):
+        fit(own_law(function, "a", "b"))
+
+
+def test_siler_finds_a_high_constant_risk_with_late_senescence():
+    truth = [0.1, 1.2, 0.03, 1e-6, 0.14]
+    assert_allclose(fit(mg.Siler, table(siler(AGES, *truth))).params, np.log(truth), rtol=1e-6)
+
+
+@pytest.mark.parametrize("centre", [12, 33, 41])
+def test_a_narrow_hump_is_found_at_any_age(centre):
+    truth = [0.02, 1.5, 8e-4, 0.8, centre, 3e-5, 0.1]
+    assert_allclose(fit(mg.Thiele, table(thiele(AGES, *truth))).params, np.log(truth), rtol=1e-6)
 
 
 def test_an_own_law_finds_siler():
