@@ -96,7 +96,8 @@ class MortalityModel(LikelihoodModel):
             The keywords of the class. Those that give a value per row take a column's name, a
             Series (matched by its labels), or an array as long as `data`.
         """
-        data = pd.DataFrame(data) if isinstance(data, Mapping) else to_pandas(data)
+        if not isinstance(data, pd.DataFrame):
+            data = pd.DataFrame(data) if isinstance(data, Mapping) else to_pandas(data)
         if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
             raise TypeError("from_formula takes a formula as text, and then a pandas DataFrame.")
         environment = formulas.environment_of(eval_env, depth=1)

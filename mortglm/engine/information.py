@@ -19,11 +19,30 @@ class Factor(NamedTuple):
 
     solve: Callable[[Array], Array]  # columns b to the x that maximise b'x - x'Ix/2 with Cx = 0
     definite: Any  # for each problem; where false, `solve` returns nothing of use
-    shortcut: Callable[[], Array] | None = None  # to `inverse`, where there is structure to use
+    compact: Callable[[], "BlockInverse"] | None = None  # `inverse`, where it has that structure
 
     def inverse(self, size: int) -> Array:
         """Return the inverse inside the constraints."""
-        return self.solve(np.eye(size)) if self.shortcut is None else self.shortcut()
+        return self.solve(np.eye(size)) if self.compact is None else self.compact().dense()
+
+
+class BlockInverse(NamedTuple):
+    """``follow @ middle @ follow.T``, plus a small block for each level."""
+
+    follow: Array
+    middle: Array
+    blocks: Array  # (k, levels, k)
+    inside: Array  # (k, levels), positions of the blocks' parameters
+
+    def dense(self) -> Array:
+        matrix = self.follow @ self.middle @ self.follow.T
+        matrix[self.inside[:, :, None], self.inside.T] += self.blocks
+        return matrix
+
+    def diagonal(self) -> Array:
+        diagonal = np.einsum("ij,ij->i", self.follow @ self.middle, self.follow)
+        diagonal[self.inside] += np.einsum("ili->il", self.blocks)
+        return diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +172,7 @@ class BlockInformation:
             solution[self.outside] = rest
             return solution
 
-        def inverse() -> Array:
+        def inverse() -> BlockInverse:
             # How all parameters follow the outer ones, and what the blocks' constraints take away.
             count, (slots, levels) = self.outside.size, self.inside.shape
             columns = np.hstack([np.dot(normal, held) - coupling, normal])
@@ -162,11 +181,9 @@ class BlockInformation:
             follow[self.outside, np.arange(count)] = 1.0
             middle = -np.eye(columns.shape[1])
             middle[:count, :count] = solve_rest(np.eye(count))
-            matrix = follow @ middle @ follow.T
             own = np.repeat(np.eye(slots)[:, None], levels, axis=1)
             root.divide(own)
-            matrix[self.inside[:, :, None], self.inside.T] += root.divide_transposed(own)
-            return matrix
+            return BlockInverse(follow, middle, root.divide_transposed(own), self.inside)
 
         return Factor(solve, definite, inverse)
 

@@ -78,11 +78,12 @@ class Point:
         self.rates = likelihood.predictor.at(own)
         self.terms = likelihood.family.terms(self.rates.log_rate, self.extra)
         self._penalty = likelihood.penalty
-        self._roughness, self._pull = (0.0, 0.0) if self._penalty is None else self._penalty.at(own)
+        if self._penalty is not None:
+            self._roughness, self._pull = self._penalty.at(own)
 
     @cached_property
     def value(self) -> Array:
-        return self.terms.value - self._roughness / 2
+        return self.terms.value if self._penalty is None else self.terms.value - self._roughness / 2
 
     def gradient(self) -> Array:
         gradient = self.rates.gradient(self.terms.score)

@@ -63,7 +63,7 @@ class Neighbourhood:
             climb = _Climb(self, likelihood.at(self.params[None]).gradient())
             for _ in range(_MOST_STEPS):
                 usable = (climb.gain > 0) & (climb.gain <= climb.first_gain)
-                lost += np.count_nonzero(~usable)
+                lost += int((~usable).sum())
                 if lost > _MOST_LOST * len(responses):
                     return np.full_like(maxima, np.nan)
                 if len(region):

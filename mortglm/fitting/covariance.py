@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedFactor
 from mortglm.engine.families import Family
+from mortglm.engine.information import BlockInverse
 from mortglm.engine.likelihood import Coordinates, Point
 from mortglm.samples.sample import Sample
 
@@ -66,25 +67,53 @@ class CovarianceOptions:
         return self.scale or ("X2" if family.profiles_scale else 1.0)
 
 
-class Covariance(NamedTuple):
-    """The covariance of an estimate."""
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The covariance of an estimate. Whole matrices are formed only when they are read.
+
+    Attributes
+    ----------
+    inverse : array or BlockInverse
+        The model's covariance in working coordinates, before `scale`.
+    fixed : array of bool
+        The reported parameters that have no variance.
+    sandwich : array or None
+        What replaces the model's covariance, in working coordinates.
+    """
 
     scale: float
-    normalized: Array  # of the reported parameters, by the model and before `scale`
-    robust: Array | None  # of the reported parameters, if a sandwich replaces that
-    working: Array  # the one in use, in working coordinates
+    inverse: Any
+    coordinates: Coordinates
+    fixed: Array
+    sandwich: Array | None = None
+
+    @cached_property
+    def normalized(self) -> Array:
+        """That of the reported parameters, by the model and before `scale`."""
+        return self._to_reported(self._whole())
+
+    @cached_property
+    def robust(self) -> Array | None:
+        return None if self.sandwich is None else self._to_reported(self.sandwich)
 
     @property
     def reported(self) -> Array:
         return self.normalized * self.scale if self.robust is None else self.robust
 
+    @cached_property
+    def working(self) -> Array:
+        """The one in use, in working coordinates."""
+        return self.scale * self._whole() if self.sandwich is None else self.sandwich
+
     @property
     def variances(self) -> Array:
-        return np.diag(self.reported)
+        if self.sandwich is not None or self.coordinates.size:
+            return np.diag(self.reported)
+        return np.where(self.fixed, 0.0, self.scale * self._diagonal)
 
     @property
     def is_singular(self) -> bool:
-        return bool(np.isnan(self.normalized).any())
+        return bool(np.isnan(self._diagonal[~self.fixed]).any())
 
     def times(self, rows: Array) -> Array:
         """Return rows times the working covariance."""
@@ -95,28 +124,26 @@ class Covariance(NamedTuple):
         size = rows.shape[1]
         return np.maximum((rows * (rows @ self.working[:size, :size])).sum(axis=1), 0)
 
-
-@dataclass(frozen=True, eq=False)
-class BandedCovariance:
-    """A `Covariance` too large to hold, which forms its matrices only when they are read."""
-
-    scale: float
-    factor: BandedFactor
-    coordinates: Coordinates
-    fixed: Array
-    robust = None
-
     @cached_property
-    def normalized(self) -> Array:
-        return to_reported(self.factor.inverse(self.factor.size), self.coordinates, self.fixed)
+    def _diagonal(self) -> Array:
+        return self.inverse.diagonal()
 
-    @property
-    def reported(self) -> Array:
-        return self.scale * self.normalized
+    def _whole(self) -> Array:
+        return self.inverse.dense() if isinstance(self.inverse, BlockInverse) else self.inverse
 
-    @cached_property
-    def working(self) -> Array:
-        return self.scale * self.factor.inverse(self.factor.size)
+    def _to_reported(self, covariance: Array) -> Array:
+        if self.coordinates.size:
+            covariance = self.coordinates.to_reported(self.coordinates.to_reported(covariance).T)
+        reported = covariance + covariance.T
+        reported /= 2
+        reported[self.fixed], reported[:, self.fixed] = 0.0, 0.0
+        return reported
+
+
+class BandedCovariance(Covariance):
+    """One too large to hold, whose `inverse` is the factored information."""
+
+    inverse: BandedFactor
 
     @property
     def variances(self) -> Array:
@@ -129,32 +156,32 @@ class BandedCovariance:
 
     @property
     def is_singular(self) -> bool:
-        return not self.factor.definite
+        return not self.inverse.definite
 
     def times(self, rows: Array) -> Array:
-        return self.scale * self.factor.solve(rows.T).T
+        return self.scale * self.inverse.solve(rows.T).T
 
     def along(self, rows: Any) -> Array:
-        return self.scale * np.maximum(self.factor.variances(rows), 0)
+        return self.scale * np.maximum(self.inverse.variances(rows), 0)
+
+    def _whole(self) -> Array:
+        return self.inverse.inverse(self.inverse.size)
 
 
-def to_reported(covariance: Array, coordinates: Coordinates, fixed: Array) -> Array:
-    """Convert a covariance from working coordinates, and clear it where parameters are `fixed`."""
-    if coordinates.size:
-        covariance = coordinates.to_reported(coordinates.to_reported(covariance).T)
-    reported = covariance + covariance.T
-    reported /= 2
-    reported[fixed], reported[:, fixed] = 0.0, 0.0
-    return reported
+def inverse_information(
+    point: Point, constraints: Array, *, expected: bool, compact: bool = False
+) -> Any:
+    """Invert the information inside the constraints; all NaN if that is no maximum.
 
-
-def inverse_information(point: Point, constraints: Array, *, expected: bool) -> Array:
-    """Invert the information inside the constraints; all NaN if that is no maximum."""
+    With `compact`, the result may be a `BlockInverse` and not an array.
+    """
     size = point.params.shape[-1]
     with np.errstate(all="ignore"):
-        factor = point.information(expected=expected).factor(constraints)
+        factor: Any = point.information(expected=expected).factor(constraints)
         if not factor.definite.any():
             return np.full((*point.params.shape, size), np.nan)
+        if compact and getattr(factor, "compact", None):
+            return factor.compact()
         inverse = factor.inverse(size)
     inverse[~factor.definite] = np.nan
     return inverse

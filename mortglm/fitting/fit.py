@@ -23,7 +23,6 @@ from mortglm.fitting.covariance import (
     inverse_information,
     lone_cluster_notes,
     sandwich,
-    to_reported,
 )
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.held import Held
@@ -215,7 +214,7 @@ class Fit(Generic[S_co]):
     # Uncertainty.
 
     @cached_property
-    def covariance(self) -> Covariance | BandedCovariance:
+    def covariance(self) -> Covariance:
         options, family, held = self.options, self.likelihood.family, self._held_rows
         if self.spec.penalty is not None and len(self.params) > MOST_DENSE and options.is_robust:
             raise ValueError(
@@ -231,17 +230,17 @@ class Fit(Generic[S_co]):
             inverse = sensitivity.covariance(point)
         else:
             point, sensitivity = self.point, None
-            inverse = inverse_information(point, held, expected=family.covariance_from_expected)
+            expected, compact = family.covariance_from_expected, not options.is_robust
+            inverse = inverse_information(point, held, expected=expected, compact=compact)
 
-        scale, normalized = self._scale(), to_reported(inverse, self.coordinates, self.held.fixed)
+        plain = Covariance(self._scale(), inverse, self.coordinates, self.held.fixed)
         if not options.is_robust:
-            return Covariance(scale, normalized, None, scale * inverse)
+            return plain
         moves = sensitivity.influence(point) if sensitivity else point.gradient_by_row() @ inverse
         working = sandwich(point, moves, held, options, self.df_resid)
         if self.spec.penalty is not None:  # the bias of smoothing, which no residual shows
-            working += scale * inverse @ self.spec.penalty.entries.dense(len(inverse)) @ inverse
-        robust = to_reported(working, self.coordinates, self.held.fixed)
-        return Covariance(scale, normalized, robust, working)
+            working += plain.working @ self.spec.penalty.entries.dense(len(inverse)) @ inverse
+        return replace(plain, sandwich=working)
 
     @cached_property
     def bse(self) -> Array:
@@ -340,5 +339,5 @@ class Fit(Generic[S_co]):
     @property
     def _held_rows(self) -> Array:
         """All that the covariance takes as fixed, in working coordinates."""
-        both = self.held.constraints + self.held.bounds
-        return self.coordinates.gradient_to_working(both.matrix)
+        both = np.concatenate([self.held.constraints.matrix, self.held.bounds.matrix])
+        return self.coordinates.gradient_to_working(both)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from mortglm._typing import Array
+from mortglm.engine.bounds import Region
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
 
@@ -23,18 +24,16 @@ class Held:
         The bounds reached.
     determined, on_bound : array of bool
         The parameters that the constraints fix, and that lie on a bound.
-    inequalities : list of str
-        The bounds, as a summary states them.
-    at_zero : bool
-        Whether each of them keeps a parameter at or above 0.
+    region, names
+        All the bounds, and the parameters.
     """
 
     constraints: Constraints
     bounds: Constraints
     determined: Array
     on_bound: Array
-    inequalities: list[str]
-    at_zero: bool
+    region: Region
+    names: list[str]
 
     @classmethod
     def at(cls, likelihood: Likelihood, working: Array, restriction: Constraints | None) -> Self:
@@ -43,20 +42,25 @@ class Held:
             constraints += restriction
         determined = _determined(constraints)
         bounds, on_bound = Constraints.none(len(names)), np.zeros(len(names), dtype=bool)
-        if len(reached := likelihood.region.reached(working, names)):
+        if len(region := likelihood.region) and len(reached := region.reached(working, names)):
             both = (constraints + reached).independent()
             bounds = both.take(slice(len(constraints), None))
             on_bound = _determined(constraints + bounds) & ~determined
-        region = likelihood.region
-        at_zero = not region.limits.any() and not np.isfinite(region.box[1]).any()
-        bounded = np.array(names)[region.matrix.any(axis=0)]
+        return cls(constraints, bounds, determined, on_bound, region, names)
+
+    @property
+    def at_zero(self) -> bool:
+        """Whether each bound keeps a parameter at or above 0."""
+        return not self.region.limits.any() and not np.isfinite(self.region.box[1]).any()
+
+    @property
+    def inequalities(self) -> list[str]:
+        """The bounds, as a summary states them."""
+        bounded = np.array(self.names)[self.region.matrix.any(axis=0)]
         stated = [re.split(r"[\[:]", name)[0] + " >= 0" for name in bounded]
-        stated = (
-            stated
-            if at_zero
-            else ["the bounds above", *(s for s in stated if s == "dispersion >= 0")]
-        )
-        return cls(constraints, bounds, determined, on_bound, stated, at_zero)
+        if self.at_zero:
+            return stated
+        return ["the bounds above", *(s for s in stated if s == "dispersion >= 0")]
 
     @property
     def fixed(self) -> Array:

@@ -16,11 +16,15 @@ def is_text(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.StringDtype) or column.dtype.kind in "US"
 
 
+def is_plain_number(column: pd.Series) -> bool:
+    return isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "iufb"
+
+
 def as_numbers(column: pd.Series, hint: str = "") -> Array:
     """Return a column as floats, with NaN where it is missing; text is an error."""
-    if isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "iufb":
+    if is_plain_number(column):
         return np.asarray(column.values, dtype=float)
-    if isinstance(dtype, pd.CategoricalDtype):
+    if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind not in "iufb":
         if is_text(column):

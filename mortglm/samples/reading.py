@@ -10,10 +10,11 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 
 from mortglm import _messages as say
 from mortglm._frames import to_pandas
+from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
-from mortglm.samples.columns import aligned
+from mortglm.samples.columns import aligned, is_plain_number
 from mortglm.samples.sample import Clues, Sample
 from mortglm.samples.slips import SUBJECTS
 from mortglm.samples.source import Source, chosen_rows
@@ -77,7 +78,9 @@ def read_sample(source: Source, request: Request) -> Sample:
         if name in data.columns and name not in columns:
             columns[name] = _column(data, name)
 
-    frame, subset = pd.DataFrame(columns, index=data.index, copy=True), np.arange(len(data))
+    # Copying column by column spares pandas a second copy, into one block.
+    copies = {name: values.copy() for name, values in columns.items()}
+    frame, subset = pd.DataFrame(copies, index=data.index, copy=False), np.arange(len(data))
     if source.subset is not None:
         subset = subset[chosen_rows(source.subset, data.index)]
         frame = frame.take(subset)
@@ -102,8 +105,9 @@ def read_sample(source: Source, request: Request) -> Sample:
             "exposure" in roles and _is_log_of_a_column(columns[roles["exposure"]], data),
         ),
     )
-    names = [name for name in dict.fromkeys(needed) if name in columns]
-    return _complete_rows(sample, names, request.missing)
+    gaps = {name: pd.isna(columns[name]) for name in needed if name in columns}
+    gaps = {name: gap[subset] for name, gap in gaps.items() if gap.any() and gap[subset].any()}
+    return _complete_rows(sample, gaps, request.missing) if gaps else sample
 
 
 def read_alike(
@@ -174,10 +178,7 @@ def _add_roles(
     return roles, constants
 
 
-def _complete_rows(sample: Sample, names: list[str], missing: str | None) -> Sample:
-    gaps = {name: gap for name in names if (gap := pd.isna(sample.frame[name].array)).any()}
-    if not gaps:
-        return sample
+def _complete_rows(sample: Sample, gaps: dict[str, Array], missing: str | None) -> Sample:
     incomplete = np.logical_or.reduce(list(gaps.values()))
     reason = f"a value is missing in column {say.listing(map(repr, gaps))}"
     if missing == "drop" or (missing is None and sample.source.formula is not None):
@@ -200,7 +201,7 @@ def _is_log_of_a_column(values: Any, data: pd.DataFrame) -> bool:
     """Judge by some rows spread over the data."""
     rows = slice(None, None, len(data) // 50 + 1)
     logs = np.asarray(values[rows])
-    if logs.dtype.kind != "f" or not 0 < np.nanmax(logs, initial=0) < 50 or (logs == logs[0]).all():
+    if logs.dtype.kind != "f" or not 0 < np.fmax.reduce(logs) < 50 or (logs == logs[0]).all():
         return False
     others = data.iloc[rows].select_dtypes(["integer", "floating"])
     numbers = others.to_numpy(dtype=float, na_value=np.nan)
@@ -215,7 +216,7 @@ def _column(data: pd.DataFrame, name: str) -> Any:
     say.require_columns(data, name)
     if isinstance(column := data[name], pd.DataFrame):
         raise ValueError(f"The data have {column.shape[1]} columns named {name!r}.")
-    return column.array
+    return column.values if is_plain_number(column) else column.array
 
 
 def _evaluate(expression: str, frame: pd.DataFrame, namespace: formulas.Namespace) -> Any:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.engine.levels import distinct
 from mortglm.samples.sample import Sample
 from mortglm.surfaces.layout import Layout
 
@@ -22,7 +23,7 @@ def age_widths(sample: Sample) -> pd.Series:
     sample.refuse(
         (age < 0) | np.isinf(age), "age", "is negative or infinite", "Correct those rows."
     )
-    codes, ages = pd.factorize(age, sort=True)
+    ages, codes = distinct(age)
     widths = np.empty(len(ages))
     widths[codes[::-1]] = width[::-1]
     if "width" in sample.roles:

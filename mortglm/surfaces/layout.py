@@ -11,6 +11,7 @@ from scipy import linalg, sparse
 
 from mortglm import _messages as say
 from mortglm._typing import Array
+from mortglm.engine.levels import distinct
 from mortglm.engine.penalty import Penalty
 from mortglm.samples.design import Design
 from mortglm.samples.formulas import Namespace, mentions
@@ -145,7 +146,7 @@ class Layout:
         labels = {}
         for name, levels in self.levels.items():
             if (axes := self.pieces[name].axes) not in labels:
-                written = map(say.label, levels.tolist())
+                written = map(str if levels.dtype.kind == "i" else say.label, levels.tolist())
                 labels[axes] = [text[1:-1] if len(axes) > 1 else text for text in written]
         return [f"{n}[{text}]" for n, piece in self.pieces.items() for text in labels[piece.axes]]
 
@@ -191,6 +192,8 @@ class Layout:
         return design.matrix(frame)[:, 0]
 
     def _require_few(self) -> None:
+        if self.size <= MOST_AGES:
+            return
         by_age = (self.levels[name] for name, piece in self.pieces.items() if piece.axis == "age")
         ages = max((levels.get_level_values(-1).nunique() for levels in by_age), default=0)
         if ages > MOST_AGES or self.size > MOST_PARAMETERS:
@@ -244,7 +247,7 @@ def _extension(design: Design | SmoothDesign, frame: pd.DataFrame, own: Any = sl
 
 def _factorize(cells: Cells, axes: tuple[str, ...]) -> tuple[Array, pd.Index]:
     """Return each row's level, and the levels in order."""
-    codes, values = pd.factorize(cells[axes[-1]], sort=True)
+    values, codes = distinct(cells[axes[-1]])
     levels = pd.Index(whole_if_possible(values), name=axes[-1])
     if len(axes) == 1:
         return codes, levels
