@@ -1,23 +1,40 @@
 """Sphinx settings. Build with ``sphinx-build -W -b html docs docs/_build``."""
 
 import inspect
+import os
 import sys
 from pathlib import Path
 
 from sphinx.util.inspect import stringify_signature
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+sys.path.insert(1, str(Path(__file__).resolve().parent))
 
 import mortglm
 
 project = "mortglm"
 release = mortglm.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+extensions = [
+    "figures",
+    "myst_nb",
+    "sphinx-mathjax-offline",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+]
+exclude_patterns = ["_build", "jupyter_execute", "**/.ipynb_checkpoints"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 smartquotes_action = "D"  # dashes only, as "mle" in a docstring is code
+
+os.environ["PYTHONPATH"] = sys.path[0]  # the notebooks' kernels run this checkout too
+os.environ.pop("MPLBACKEND", None)  # and draw inline
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+nb_merge_streams = True
+nb_output_stderr = "warn"  # so a warning in a notebook fails the build
 
 default_role = "py:obj"
 add_module_names = False
@@ -53,6 +70,12 @@ def show_arguments(app, what, name, obj, options, signature, returns):
     return stringify_signature(inspect.Signature(own), show_annotation=False), None
 
 
+def link_notebooks(app, docname, source):
+    """Mend the links between pages and notebooks, as the site sees the notebooks in ``docs/``."""
+    source[0] = source[0].replace("](../docs/", "](../").replace("](../notebooks/", "](notebooks/")
+
+
 def setup(app):
+    app.connect("source-read", link_notebooks)
     app.connect("autodoc-process-signature", show_arguments)
     app.connect("missing-reference", link_public_name)

@@ -1,12 +1,12 @@
 """Every Python example in the README and the manual runs, and prints what the page shows."""
 
-import re
 from pathlib import Path
 
 import pytest
 
+from docs.figures import EXAMPLE, draw
+
 ROOT = Path(__file__).parent.parent
-EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,3 +23,12 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
         printed = capsys.readouterr().out
         if shown:
             assert printed.split() == shown.split()
+
+
+def test_each_figure_follows_its_example_and_no_file_is_left(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    quiet = "```python\nimport matplotlib.pyplot as plt\nopen('left', 'w').close()\n```\n"
+    drawing = "```python\nplt.figure(figsize=(2, 1))\nprint(1)\n```\n\n```text\n1\n```\n"
+    ((end, picture),) = draw(quiet + drawing + "Prose.\n" + quiet)
+    assert (end, picture.size) == (len(quiet + drawing), (400, 200))
+    assert not list(tmp_path.iterdir())
