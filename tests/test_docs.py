@@ -28,7 +28,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
 def test_each_figure_follows_its_example_and_no_file_is_left(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     quiet = "```python\nimport matplotlib.pyplot as plt\nopen('left', 'w').close()\n```\n"
-    drawing = "```python\nplt.figure(figsize=(2, 1))\nprint(1)\n```\n\n```text\n1\n```\n"
-    ((end, picture),) = draw(quiet + drawing + "Prose.\n" + quiet)
+    drawing = "```python\nplt.figure(figsize=(2, 1))\nprint(1)\n```\n\n```text\n1\n```"
+    ((end, picture),) = draw(quiet + drawing + "\nProse.\n" + quiet)
     assert (end, picture.size) == (len(quiet + drawing), (400, 200))
     assert not list(tmp_path.iterdir())
