@@ -1,8 +1,11 @@
 """Every Python example in the README and the manual runs, and prints what the page shows."""
 
+import re
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 from docs.figures import EXAMPLE, draw
 
@@ -14,15 +17,34 @@ PAGES = [
 ]
 
 
+def agree(printed, shown):
+    """Whether two words match. Another machine may round a fourth or later digit the other way."""
+    if not all(re.fullmatch(r"-?\d+\.\d+", word) for word in (printed, shown)):
+        return printed == shown
+    _, digits, exponent = Decimal(shown).as_tuple()
+    slack = Decimal(10) ** exponent if len(digits) >= 4 else 0
+    return abs(Decimal(printed) - Decimal(shown)) <= slack
+
+
+@pytest.mark.filterwarnings("error::UserWarning")  # good data draw no warning
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
         exec(compile(code, str(page), "exec"), namespace)
+        pyplot.close("all")
         printed = capsys.readouterr().out
-        if shown:
-            assert printed.split() == shown.split()
+        assert len(printed.split()) == len(shown.split()), printed
+        assert all(map(agree, printed.split(), shown.split())), printed
+
+
+def test_pages_that_the_readme_and_the_code_name_exist():
+    sources = [ROOT / "README.md", *ROOT.glob("mortglm/**/*.py"), *ROOT.glob("benchmarks/*.py")]
+    text = "".join(source.read_text(encoding="utf-8") for source in sources)
+    named = set(re.findall(r"docs/[\w/-]+\.md", text))
+    assert "docs/getting-started.md" in named
+    assert not [name for name in named if not (ROOT / name).exists()]
 
 
 def test_each_figure_follows_its_example_and_no_file_is_left(tmp_path, monkeypatch):

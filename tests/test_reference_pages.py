@@ -14,7 +14,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 CODE = re.compile(r"^```python\n((?s:.*?))^```|\| `([^`\n]+)` \|$", re.MULTILINE)
 
 
-@pytest.mark.filterwarnings("ignore::mortglm.DataWarning")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", ["papers.md", "from-r.md"])
 def test_tabulated_calls_run(page):
     namespace, fitted = {}, 0
