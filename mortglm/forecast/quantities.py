@@ -137,7 +137,7 @@ class Quantities(Values):
         ]
         past = measure_along([(expectancy_of, line) for line in lines], projector.central())
         ages = f"at age {label(age)}" if until is None else f"from {label(age)} to {label(until)}"
-        return {f"life expectancy {ages}": self._fan(past, spread)}
+        return {f"life expectancy {ages}, years": self._fan(past, spread)}
 
     def _fan(self, past: Array, spread: Spread) -> Fan:
         fitted = self._projector.fitted

@@ -33,13 +33,13 @@ _MEASURES = {
     "rmse": "RMSE of the log rate",
     "mape": "mean absolute relative error",
     "deviance": "mean deviance",
-    "coverage": "coverage",
-    "expectancy_mae": "mean absolute error of life expectancy",
+    "coverage": "coverage of the death rates",
+    "expectancy_mae": "mean absolute error of life expectancy, years",
 }
 _SIMULATED = {
-    "expectancy_80": "coverage of life expectancy at 80 %",
-    "expectancy_95": "coverage of life expectancy at 95 %",
-    "expectancy_crps": "CRPS of life expectancy",
+    "expectancy_80": "coverage of life expectancy's 80 % intervals",
+    "expectancy_95": "coverage of life expectancy's 95 % intervals",
+    "expectancy_crps": "CRPS of life expectancy, years",
 }
 
 
