@@ -298,7 +298,8 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         kind : {"deviance", "pearson"}
             The residuals.
         ax : Axes or sequence of Axes, optional
-            One for each panel.
+            One for each panel. "map" alone draws each sex or population apart, unless it is given
+            a single Axes. The residual maps of one figure share a scale and a colour bar.
         """
         return draw_residuals(self._fit, against, kind, ax)
 

@@ -17,6 +17,8 @@ from mortglm.samples.populations import along_ages
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_GROUPS = 10  # that a plot tells apart
+
 
 @dataclass(frozen=True, eq=False)
 class GoodnessOfFit:
@@ -92,11 +94,14 @@ def draw_residuals(fit: Fit, against: str | Sequence[str] | None, kind: str, ax:
     for name in panels:
         say.require_choice("against", name, dict.fromkeys([*usual, *fit.structure.variables]))
 
-    group = frame["sex"].astype(str) if "sex" in frame.columns else ""
+    by = rows.roles.get("population", "sex")
+    few = by in frame.columns and frame[by].nunique() <= _MOST_GROUPS
+    group = frame[by].map(say.label).astype(str) if few else ""
     points = frame.assign(**times, fitted=fit.fitted, residual=residuals, group=group)
-    fitted = "expected deaths" if rows.has_exposure else "fitted value"
-    label = f"{kind} residual" + ("" if fit.covariance.scale == 1 else ", scaled")
-    return plot_residuals(points, panels, fitted=fitted, residual=label, ax=ax)
+    labels = {role: f"{role} at entry" for role in times if rows.of_lives}
+    labels["fitted"] = "expected deaths" if rows.has_exposure else "fitted value"
+    labels["residual"] = f"{kind} residual" + ("" if fit.covariance.scale == 1 else ", scaled")
+    return plot_residuals(points, panels, labels=labels, ax=ax)
 
 
 def pool_ages(expected: Array, series: Array, least: float) -> list[int]:

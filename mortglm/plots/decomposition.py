@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import label
-from mortglm.plots.axes import panels, whole_ticks
+from mortglm.plots.axes import literal, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 12
+_GAIN, _LOSS = "#0072b2", "#d55e00"
 _OPEN_YEARS = 10  # over which an open group's part is spread
 
 
@@ -27,8 +28,11 @@ def plot_contributions(parts: pd.Series | pd.DataFrame, end: float, *, ax: Any =
     widths = np.diff(ages, append=ages[-1] + _OPEN_YEARS if is_open else end)
     names = [label(name) for name in frame.columns]
     axes = panels(names, ax)
+    if ax is None:  # gaps are compared by eye, so they need one scale
+        for panel in axes[1:]:
+            panel.sharey(axes[0])
     for panel, name, years in zip(axes, names, frame.to_numpy().T, strict=True):
-        colours = np.where(years >= 0, "C0", "C3").tolist()
+        colours = np.where(years >= 0, _GAIN, _LOSS).tolist()
         style = {
             "align": "edge",
             "color": colours,
@@ -43,6 +47,6 @@ def plot_contributions(parts: pd.Series | pd.DataFrame, end: float, *, ax: Any =
             )
         panel.axhline(0, color="0.3", linewidth=0.8)
         title = f"{name}{': ' * bool(name)}a gap of {years.sum():.2f} years"
-        panel.set(xlabel="age", ylabel="years of the gap, per year of age", title=title)
+        panel.set(xlabel="age", ylabel="years of the gap, per year of age", title=literal(title))
         whole_ticks(panel.xaxis)
     return axes[0].figure

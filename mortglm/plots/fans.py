@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.plots.axes import literal, panels, whole_ticks
+from mortglm.plots.axes import literal, log_ticks, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,8 +51,9 @@ def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: Any = None) -> 
         whole_ticks(panel.xaxis)
         if log:
             panel.set_yscale("log")
+            log_ticks(panel.yaxis)
     if axes[0].get_legend() is None:
-        axes[0].legend(frameon=False)
+        axes[0].legend(frameon=False, fontsize="small" if len(axes) > 1 else None)
     return axes[0].figure
 
 
@@ -65,7 +66,7 @@ def _draw(ax: Any, fan: Fan) -> None:
     inner = (fan.centre.to_numpy(),) * 2
     for rank, (level, limits) in enumerate(sorted(fan.bands.items())):
         for edges, name in zip(
-            zip(inner, limits, strict=True), [f"{level:.0%}", None], strict=True
+            zip(inner, limits, strict=True), [f"{100 * level:g} % interval", None], strict=True
         ):
             ax.fill_between(
                 times,

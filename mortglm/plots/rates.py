@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortglm.plots.axes import literal, panels, whole_ticks
+from mortglm.plots.axes import MARKERS, literal, log_ticks, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MARKERS = "os^vDP*X<>"
 _DASHES = (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 3))
 
 
@@ -40,13 +39,11 @@ def plot_rates(
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
     """
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
-
     (ax,) = panels(["the rates"], ax)
     by_law = len({law for law, _ in curves}) > 1
     colours: dict[str, Any] = {}
     populations = dict.fromkeys(population for _, population in curves)
-    markers = dict(zip(populations, cycle(_MARKERS)))
+    markers = dict(zip(populations, cycle(MARKERS)))
     for (law, population), curve in curves.items():
         key = law if by_law else population
         name = None if key in colours else literal(key or law)
@@ -98,12 +95,7 @@ def plot_rates(
 
     if log:
         ax.set_yscale("log")
-        low, high = ax.get_ylim()
-        if high / low > 10:
-            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 2e3 else (1,)))
-        plain = FuncFormatter(lambda value, _: f"{value:g}")
-        ax.yaxis.set_major_formatter(plain)
-        ax.yaxis.set_minor_formatter(NullFormatter() if high / low > 10 else plain)
+        log_ticks(ax.yaxis)
     ax.set(xlabel="age", ylabel="death rate")
     whole_ticks(ax.xaxis)
     ax.legend(frameon=False)
@@ -113,7 +105,7 @@ def plot_rates(
 def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figure":
     """Draw each frame's ``logit`` by age, with bars of ``margin`` and the straight ``line``."""
     (ax,) = panels(["the rates"], ax)
-    for (name, points), marker in zip(populations.items(), cycle(_MARKERS)):
+    for (name, points), marker in zip(populations.items(), cycle(MARKERS)):
         style = {"marker": marker, "markersize": 4, "linestyle": "none"}
         (dots,) = ax.plot(points["logit"], label=literal(name) or None, **style)
         colour = dots.get_color()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mortglm.plots.axes import panels, whole_ticks
+from mortglm.plots.axes import literal, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +17,7 @@ def plot_survival(
     """Draw each group's observed ``survival`` as steps, with any band, and its fitted curve."""
     (ax,) = panels(["the survival"], ax)
     for name, (observed, fitted) in curves.items():
-        prefix = name and f"{name}, "
+        prefix = name and f"{literal(name)}, "
         style = {"where": "post", "linewidth": 0.9, "label": f"{prefix}Kaplan-Meier"}
         colour = ax.step(observed.index, observed["survival"], **style)[0].get_color()
         if "lower" in observed:

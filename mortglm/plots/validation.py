@@ -1,5 +1,6 @@
 """Pictures of a validation: errors by horizon, and estimates by window."""
 
+import textwrap
 from collections.abc import Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortglm.plots.axes import literal, panels, whole_ticks
+from mortglm.plots.axes import MARKERS, colours, literal, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,17 +20,16 @@ def plot_horizons(
     frames: Mapping[str, pd.DataFrame], targets: Mapping[str, float | None], *, ax: Any = None
 ) -> "Figure":
     """Draw frames of horizons by models, each with a dotted line at its target or from zero up."""
-
     axes = panels(frames, ax, option="which")
     for panel, (name, curves) in zip(axes, frames.items(), strict=True):
-        for (model, curve), marker in zip(curves.items(), cycle("os^vDP*X")):
+        for (model, curve), marker in zip(curves.items(), cycle(MARKERS)):
             panel.plot(curve, marker=marker, markersize=4, label=literal(str(model)))
         if (target := targets[name]) is None:
             panel.update_datalim([(curves.index[0], 0)])
             panel.set_ylim(bottom=0, top=1.08 * np.nanmax([*curves.max(), 1e-12]))
         else:
             panel.axhline(target, color="0.3", linestyle=":", linewidth=1)
-        panel.set(xlabel="horizon", ylabel=name)
+        panel.set(xlabel="horizon", ylabel=textwrap.fill(name, 30))
         whole_ticks(panel.xaxis)
     axes[0].legend(frameon=False)
     return axes[0].figure
@@ -40,7 +40,10 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figu
 
     The first window is the whole fit, and is drawn in grey.
     """
-    axes, legend = panels(frames, ax, option="which"), True
+    from matplotlib.lines import Line2D
+
+    axes = panels(frames, ax, option="which")
+    curves, windows, populations = [], {}, {}
     for panel, (name, frame) in zip(axes, frames.items(), strict=True):
         if "estimate" in frame.columns:
             _estimates(panel, frame)
@@ -48,16 +51,21 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figu
             continue
         for place, (window, curve) in enumerate(frame.items()):
             parts = curve.groupby(level=0) if curve.index.nlevels > 1 else [(None, curve)]
+            style: dict[str, Any] = {"color": _colour(place), "linewidth": 1.3 if place else 2.5}
             for (population, part), dashes in zip(parts, cycle(["-", "--", ":", "-."])):
-                style = {"color": _colour(place), "linewidth": 1.3 if place else 2.5}
-                label = window if population is None else f"{window}: {population}"
                 levels = part.index.get_level_values(-1)
-                panel.plot(levels, part.to_numpy(), dashes, label=literal(label), **style)
+                panel.plot(levels, part.to_numpy(), dashes, **style)
+                windows[literal(window)] = Line2D([], [], **style)
+                if population is not None:
+                    populations[literal(str(population))] = Line2D(
+                        [], [], ls=dashes, color="0.1", lw=1
+                    )
         panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
         whole_ticks(panel.xaxis)
-        if legend:
-            panel.legend(frameon=False)
-            legend = False
+        curves.append(panel)
+    if curves:
+        keys = windows | populations
+        curves[0].legend(keys.values(), keys, frameon=False, fontsize="small")
     return axes[0].figure
 
 
@@ -71,4 +79,4 @@ def _estimates(ax: Any, frame: pd.DataFrame) -> None:
 
 
 def _colour(place: int) -> str:
-    return f"C{place - 1}" if place else "0.6"
+    return colours()[(place - 1) % len(colours())] if place else "0.6"
