@@ -1,6 +1,6 @@
 """Do 95 % intervals cover 95 % of the time, and do 5 % tests reject 5 % of true nulls?
 
-Run ``python benchmarks/calibration.py``. It prints the table of docs/inference.md. Every data set
+Run ``python benchmarks/calibration.py``. It gives figures of docs/evidence.md. Every data set
 is drawn by NumPy from known rates, and fitted through the public interface.
 """
 

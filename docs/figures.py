@@ -51,4 +51,4 @@ def setup(app):
 
 if __name__ == "__main__":
     _, picture = draw((DOCS.parent / "README.md").read_text(encoding="utf-8"))[-1]
-    picture.quantize().save(DOCS / "forecast.png", optimize=True)
+    picture.convert("RGB").quantize().save(DOCS / "forecast.png", optimize=True)

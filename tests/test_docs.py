@@ -42,7 +42,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
 def test_pages_that_the_readme_and_the_code_name_exist():
     sources = [ROOT / "README.md", *ROOT.glob("mortglm/**/*.py"), *ROOT.glob("benchmarks/*.py")]
     text = "".join(source.read_text(encoding="utf-8") for source in sources)
-    named = set(re.findall(r"docs/[\w/-]+\.md", text))
+    named = set(re.findall(r"docs/[\w/-]+\.(?:md|png)", text))
     assert "docs/getting-started.md" in named
     assert not [name for name in named if not (ROOT / name).exists()]
 

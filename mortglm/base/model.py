@@ -139,7 +139,7 @@ class MortalityModel(LikelihoodModel):
             For "cluster": ``groups``, a column's name, a Series or an array; and
             ``use_correction`` (True).
         use_t : bool, optional
-            Use t and F rather than the normal and chi-square laws. By default they are used
+            Use t and F rather than the normal and chi-square. By default they are used
             when the scale or the dispersion is estimated, or rows are clustered.
         disp : bool
             Print how the search ended.

@@ -143,6 +143,9 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
 
         The negative binomial's ``dispersion`` has that of ``profile_conf_int(reml=True)``, which
         allows for the estimate's downward bias, and so may lie above it.
+
+        A dispersion of zero has no interval here, and ``profile_conf_int`` gives its upper limit.
+        An estimator in stages, such as Li-Lee's, holds its rates while the dispersion is profiled.
         """
         return wald.intervals(self._fit, alpha, self._dispersion_profile)
 
@@ -280,7 +283,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         ----------
         min_expected : float, optional
             Pool neighbouring ages until each cell expects this many deaths; 5 is usual. Without
-            it, cells too thin for the chi-square law draw a warning.
+            it, cells too thin for the chi-square test draw a warning.
         """
         return goodness_of_fit(self._fit, min_expected)
 
@@ -384,6 +387,10 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         NonlinearTest
             With ``effect``, ``sd``, ``conf_int()``, ``summary_frame()``, and the joint test's
             ``statistic``, ``df`` and ``pvalue``.
+
+        Notes
+        -----
+        A parameter that is estimated on its bound is taken as fixed there, with a warning.
         """
         return nonlinear_test(self._fit, func, value)
 
@@ -409,8 +416,8 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         -----
         If the hypothesis puts a parameter on its bound, as ``"makeham = 0"`` or
         ``"dispersion = 0"`` does, only a slope away from the bound counts, and the p-value is the
-        mean of those on q and q - 1 degrees of freedom, for q hypotheses. That is the asymptotic
-        law with one bound, and conservative with more.
+        mean of those on q and q - 1 degrees of freedom, for q hypotheses. That is right in large
+        samples with one bound, and conservative with more.
         """
         return score_test(self._fit, r_matrix)
 
@@ -501,6 +508,11 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         -----
         Least squares that estimates its error variance, or is given `sigma`, is a normal model
         of the transformed rate, and the parametric bootstrap draws from that.
+
+        Its residual bootstrap works on that scale too, and rates alone have no semiparametric one.
+        Negative binomial draws ignore the weights, as ``dispersion`` already measures the rows'
+        scatter. The residual bootstrap cuts off negative deaths, and warns if over 5 % are. A refit
+        that fails is tried again from the model's own start before it is left out.
         """
         return bootstrap(self._fit, n, kind, rng, n_jobs, progress)
 
@@ -518,6 +530,12 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
             Where to write. The suffix ``.mortglm`` is customary.
         remove_data : bool
             Statsmodels' argument. True is refused: a fit is rebuilt from its rows.
+
+        Notes
+        -----
+        A formula may use numbers, text, lists, arrays and pandas objects, the modules of NumPy,
+        SciPy, pandas, patsy and ``math``, and their plain functions, such as ``log`` or ``expit``.
+        Any other function or object on its right side is refused: make that term a column.
         """
         fit = self._fit.without_data() if remove_data else self._fit
         document.save(fit, type(self.model), fname)

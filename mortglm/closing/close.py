@@ -92,6 +92,16 @@ def close_rates(
     -------
     DataFrame
         The ``by`` columns, the age, the width and ``rate``, which is never NaN.
+
+    Notes
+    -----
+    The bend is a factor that grows from 1 over the open group's first years. It is applied to a
+    group that starts below 95, and to 95+ if the curve starts there. A last age from 60 to 94 that
+    is not marked as open is taken as open, with a warning, if its rate is over 15 % above the trend
+    and far outside the scatter of the ages before it.
+
+    ``qx`` and ``lx`` become rates by the default rule of `LifeTable`. From rates alone, Kannisto's
+    fit leaves out those of 0 and of 1 or more.
     """
     law = _law(method)
     require_choice("errors", errors, ["raise", "drop"])

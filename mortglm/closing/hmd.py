@@ -40,6 +40,11 @@ def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
     -------
     DataFrame
         The ``by`` columns, ``age`` up to 110+, ``width`` and ``mx qx ax lx dx Lx Tx ex``.
+
+    Notes
+    -----
+    An open group below 110 stays out of the fit. Where the fitted rates would fall with age, as
+    they can in a tiny population, they are held level, with a warning.
     """
     data = to_frame(data)
     keys = table_keys(data, by)

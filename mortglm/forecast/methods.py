@@ -76,6 +76,35 @@ class Forecasting:
         Returns
         -------
         Forecast
+
+        Notes
+        -----
+        **ARIMA.** The coefficients maximise the exact Gaussian likelihood of the differenced index.
+        That often has several maxima, so the search has eight fixed starts for each coefficient. An
+        MA root may lie on the unit circle, and an AR root that tends to it stops just short. The
+        choice by AIC passes over an order whose best fit has a root of modulus 1.01 or less. A
+        cohort index's model supplies the unborn cohorts, and the clipped ones at both ends.
+
+        **Gaps and periods.** A change across missing years counts as all the years that it spans. A
+        table that passes through such a year takes its index from the years on both sides, with a
+        warning. With periods of several years, ``year=2017`` means the period that holds 2017. A
+        model with a cohort index always has periods, whatever its ``year_width``.
+
+        **The start.** ``method="linear"`` starts from the line, and not from the last index. Under
+        ``jump_off="observed"``, an age without a rate keeps its fitted one, with a warning.
+
+        **Closing.** Kannisto's law is fitted to ages 80 to 95, or to the last 16 years of age if
+        the data end sooner. In an open group, a cohort keeps the curve of the year in which it
+        enters. Where old-age rates do not rise with age, the highest is held constant, with a
+        warning. A law's forecast warns if its own tables differ from the closed ones by over 0.02
+        years.
+
+        **Age groups.** Period tables use the graduated rule of `LifeTable`, and a binomial fit
+        keeps its q. Cohort tables have single ages, over which each group's rate is spread in the
+        shape of the last fitted year.
+
+        **Covariates.** A column that is any function of age, or a polynomial in age and year up to
+        the third degree, is carried on for you. Setting it to one value draws a warning.
         """
         model = self._describe(at)
         projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
@@ -115,7 +144,7 @@ class Forecasting:
         rng : int or Generator, optional
             One seed gives the same paths for any ``n_jobs``, ``steps`` and ``at``.
         parameter_uncertainty : bool
-            Draw the fitted parameters, by default from their asymptotic normal law.
+            Draw the fitted parameters, by default from their asymptotic normal distribution.
         drift_uncertainty : bool
             Draw each path's drift and variance around their estimates.
         process_uncertainty : bool
@@ -132,6 +161,12 @@ class Forecasting:
         Returns
         -------
         Simulation
+
+        Notes
+        -----
+        A simulation warns if, within 30 years, one path in 40 has far fewer years lived over the
+        fitted ages than the worst fitted year. The limit is 4 years, plus five standard deviations
+        of a random walk with the past's yearly changes, unless chance or one shock sets their size.
 
         References
         ----------

@@ -161,6 +161,12 @@ class Values(Reader):
         -------
         float, Series or DataFrame
             A forecast gives one total for each year, and a simulation one for each path as well.
+
+        Notes
+        -----
+        The lives of a cohort are valued together, by a series that agrees with their own annuities
+        to ten digits, and memory does not grow with the paths. Drawn lifetimes cost time for every
+        life on every path.
         """
         options = {"interest": interest, "term": term, "deferred": deferred}
         shared = {"due": due, "frequency": frequency, "growth": growth}

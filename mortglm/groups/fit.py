@@ -153,6 +153,17 @@ def fit_groups(
     Returns
     -------
     GroupedResults
+
+    Notes
+    -----
+    A fault of the call itself, such as a misspelt column, is an error at once. Rows whose key is
+    missing get NaN. These are fitted one by one, at the speed of a loop:
+
+    - surfaces, and estimators other than "mle", "irls", "ols" and "wls";
+    - a formula that learns from its rows, such as ``center(age)`` or ``bs(age, df=4)``;
+    - a shape that follows a numeric covariate, such as ``makeham="year"``;
+    - a robust ``cov_type``, ``start_params``, or a ``method`` other than "newton";
+    - a group that lacks a level of a factor, barely determines its parameters, or fails.
     """
     if is_model_class(model_class) and not issubclass(model_class, MortalityModel):
         raise TypeError(

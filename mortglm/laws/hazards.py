@@ -136,6 +136,18 @@ class PerksNLS(Law):
     fixed point is the maximum-likelihood estimate, so its AIC compares with the other laws'.
     "ols" and "wls" keep the weights fixed. "taylor" is Doray's (2008) pair of linear
     regressions, which is biased unless A is near 0 and k near 1. See `Law` for the arguments.
+
+    The Taylor estimator writes the odds as
+    :math:`\mu / (1 - \mu) = (\beta + \gamma z) / (1 - \delta z)`, where :math:`z = e^{b x}`,
+    :math:`\beta = A / (1 - A)`, :math:`\gamma = B / (1 - A)` and
+    :math:`\delta = (B - C) / (1 - A)`. To first order in :math:`\delta` they are a quadratic in z.
+    It takes b, and any covariates' coefficients, from Kannisto's OLS, regresses the odds on that
+    quadratic with z centred, and solves for A, B and C. If that gives a negative A or k, or no real
+    root, it warns and minimises the same sum of squares within the bounds.
+
+    Its standard errors and bootstrap follow the noise through both regressions, but do not cover
+    the bias. It takes no constraints, shape formulas or robust covariance. Under
+    ``integration="exact"`` it uses the mean of eta over each age group.
     """
 
     equation = "(makeham + exp(eta)) / (1 + beard exp(eta))"

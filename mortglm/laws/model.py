@@ -50,7 +50,7 @@ class Law(MortalityModel):
         Added to the log of the expected deaths: its exponential multiplies `exposure`, or stands
         for it. Rates and life tables are per unit of that product. Not for the binomial family.
     family : {"poisson", "binomial", "negbin"}
-        The law of the deaths. "negbin" adds the parameter ``dispersion``.
+        The deaths' distribution. "negbin" adds the parameter ``dispersion``.
     estimator : {"mle", "irls", "ols", "wls", "gls"}, optional
         By default, maximum likelihood with an exposure and "ols" without. "wls" weights each row
         by its delta-method precision, taken as known; "gls" takes `sigma` as known. `PerksNLS`
@@ -81,6 +81,15 @@ class Law(MortalityModel):
     -----
     To add a law of eta, subclass this one with `hazard`, `equation`, `shape_names` and `nested`.
     For a hazard of age, subclass `ParametricLaw`.
+
+    Without `nested`, such a law starts from a regression of the crude rates on the scale
+    ``default_transform``, with every shape at 0. Its shapes take a formula if they are called
+    ``makeham`` or ``beard``.
+
+    ``integration="exact"`` uses ten-point Gauss-Legendre quadrature, or the tanh-sinh rule for a
+    term with a pole at birth, such as ``np.log(age)``. Where a term jumps or has a pole, a finer
+    rule checks the fit, and warns if a rate moves by over 0.1 %. Without widths, ages such as 60,
+    65, 70 draw a warning wherever the width matters; ``width=5`` or ``width=1`` settles it.
     """
 
     equation: ClassVar[str]
@@ -179,6 +188,22 @@ class Law(MortalityModel):
         **options
             ``weights``, ``missing``, a standard, and the formulas of the law's parameters. A
             missing entry, exit or birth is refused, unless ``missing="drop"``.
+
+        Notes
+        -----
+        An exit before entry and a death at the moment of entry are refused, and a survivor of no
+        duration is left out. From dates, the age is whole on each real birthday.
+
+        The integral is in closed form for Gompertz, Makeham, Beard, Perks and the two Kannisto laws
+        if eta is a straight line along each life, and is a sum for a standard table. Otherwise it
+        is by Gauss's rule on pieces of at most five years, cut at whole ages, years and durations
+        if a term can jump. A finer rule checks up to 2,000 lives, and warns if an integral moves by
+        over 0.1 %.
+
+        With H a life's integral, ``fittedvalues`` is H, ``resid_martingale`` is d - H, and
+        ``resid_deviance`` is the signed root of -2 (d - H + d log H). ``predict`` gives the hazard
+        at the exact ``age``, or with a ``width`` its mean over that span; a probability is for one
+        year.
         """
         spell = {"entry": entry, "exit": exit, "birth": birth, "amounts": amounts}
         if entry is None or exit is None:

@@ -122,6 +122,10 @@ def plot_laws(
     log : bool
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
+
+    Notes
+    -----
+    A formula that cannot be extrapolated, such as ``C(age)``, is drawn over the fitted ages only.
     """
     return plot_rates(*_rates(_named(results), at, to_age, alpha), log=log, ax=ax)
 

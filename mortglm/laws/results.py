@@ -57,6 +57,10 @@ class LawResults(MortalityResults):
             The ``estimate`` and ``se`` of ``A``, ``B``, ``C``, ``slope`` (b), ``plateau`` (the
             hazard's limit) and ``frailty_variance``, which is b / (plateau - A). What the law
             fixes has a standard error of 0, and what rests on a bound has none.
+
+        Notes
+        -----
+        The plateau and the frailty variance are NaN unless the hazard rises with age.
         """
         fit = self._fit
         populations = Populations.every(fit.sample, fit.structure.variables, at)
@@ -90,6 +94,12 @@ class LawResults(MortalityResults):
             The age of the last, open group, within which the hazard is constant.
         last_width : float, optional
             As in ``LifeTable.from_rates``.
+
+        Notes
+        -----
+        A column that is a function of age within each population, such as age times a dummy for
+        men, is followed along age: at any age if it is a straight line, and otherwise at the fitted
+        ages only.
         """
         return life_table(self._fit, at, params, age, to_age, last_width)
 

@@ -136,6 +136,12 @@ class ShiftedLogistic(Law):
         ``exposure``, ``family``, ``transform``, ``weights``, ``age``, ``year``, ``width`` and
         ``missing``, as for `Law`.
 
+    Notes
+    -----
+    For a single age,
+    :math:`1 - q = e^{-A_t} \big((1 + e^{\eta_x}) / (1 + e^{\eta_{x+1}})\big)^{1 / slope}`. A year
+    whose A is estimated at zero has no standard error for it.
+
     References
     ----------
     Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.4.

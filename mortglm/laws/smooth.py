@@ -68,6 +68,17 @@ class Smooth(Law):
     ----------
     endog, exog, **options
         As for `Law`.
+
+    Notes
+    -----
+    The segments of ``ps`` pass the data by 1 % at each end. Where other terms already fit a
+    smooth's level or line, that part of the smooth is constrained to zero. Past the data, the
+    coefficients go on along each axis as the polynomial that the penalty leaves free. To free
+    infancy in a smooth over ages and years, add ``ps(year, by=age == 0)``.
+
+    Past 2,000 coefficients, the whole covariance or information is formed only for
+    ``cov_params()``, ``wald_test_nonlinear``, ``fit_constrained``, profiles and a life expectancy's
+    interval.
     """
 
     equation = "exp(eta)"

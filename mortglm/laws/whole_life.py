@@ -31,6 +31,12 @@ class Siler(ParametricLaw):
 
     Fit it as ``"deaths ~ 1"``. See `ParametricLaw` for the arguments.
 
+    Notes
+    -----
+    By default A is at most 2, B is within 0.01-20, C and D are at most 0.1, and E is within
+    0.01-0.3. A component that the data lack ends at a level of 1e-12, or 1e-20 for senescence,
+    which counts as a bound too.
+
     References
     ----------
     William Siler (1979), A competing-risk model for animal mortality. Ecology 60, 750-757.
@@ -74,6 +80,11 @@ class Thiele(ParametricLaw):
     .. math:: \mu(x) = A e^{-B x} + C e^{-D (x - E)^2 / 2} + F e^{G x}
 
     Fit it as ``"deaths ~ 1"``. See `ParametricLaw` for the arguments.
+
+    Notes
+    -----
+    By default A is at most 2, C at most 0.5 and F at most 0.1. B is within 0.01-20, D within
+    1/900-1, E within 10-45, and G within 0.01-0.3. The levels have the lower bounds of `Siler`.
 
     References
     ----------
@@ -131,6 +142,12 @@ class HeligmanPollard(ParametricLaw):
     The middle term is 0 at age 0. The law gives the rate of the year of age that starts at x; under
     ``integration=``, or on individual lives, that function is taken as the hazard at exact age x.
     Fit it as ``"deaths ~ 1"``. See `ParametricLaw` for the arguments.
+
+    Notes
+    -----
+    By default A and D are at most 0.5, and G at most 0.1. B is between 1e-10 and 5, C within
+    0.001-1, E within 0.5-100, F within 10-45, and log H within 0.01-0.3. The levels have the lower
+    bounds of `Siler`.
 
     References
     ----------

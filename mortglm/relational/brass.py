@@ -41,6 +41,12 @@ class Brass(RelationalModel):
     **options
         As for `Law`.
 
+    Notes
+    -----
+    ``"deaths ~ 0 + C(age)"`` with ``slope="C(age)"`` frees both coefficients at each age, which
+    takes a standard that varies by year. If the standard's last age is an open group below 95, say
+    so with ``life_table(last_width=np.inf)``.
+
     References
     ----------
     Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.6.1.

@@ -178,14 +178,29 @@ class RelativeHazard(RelationalModel):
         further named levels; a frame of ages by years; a long frame; one or many life tables; or
         a forecast.
     standard_kind : {"rate", "probability"}, optional
-        What the values are. By default they are read as the left side is: probabilities of dying
-        in the age group under the binomial family, and otherwise central death rates.
+        What the standard's values are. By default they are probabilities of dying in the age
+        group under the binomial family, and otherwise central death rates.
     estimator : {"mle", "irls", "ols", "wls", "gls", "ratio", "chi2", "expectancy"}, optional
         "ratio" makes expected deaths add up to the observed ones, and "chi2" minimises the sum of
         (observed - expected)**2 / expected. Under the binomial family these two scale q instead
         of the hazard: :math:`q = e^{X b} q^{standard}`. For "expectancy" see `Brass`.
     **options
         ``expectancy_age``, and the keywords of `Law`.
+
+    Notes
+    -----
+    A frame by age with a column ``mx`` or ``qx`` is read as that name says. A life table gives its
+    q to the binomial family, and its m to the others. A standard with a single table applies to
+    every row, and a row for several calendar years takes the standard of its ``year``.
+
+    A row that spans several of the standard's ages gets the standard's own deaths over years lived
+    in that span, or its probability of dying there. An open row runs to the end of the standard. An
+    abridged standard serves its own groups and unions of them, but not single ages. It is an error
+    if the standard lacks a row's age or year, or has no mortality or a q of 1 there.
+
+    With no deaths the fit warns that its parameters have no finite estimate, though ``smr()`` still
+    has an interval; other estimators than "mle" refuse such data. "chi2" warns when its bias
+    exceeds half a standard error, which is common in small portfolios.
 
     References
     ----------
@@ -235,6 +250,10 @@ class RelativeHazard(RelationalModel):
             The age from which each life was observed, or the column that holds it.
         standard_kind, eval_env
             As in the constructor and `from_formula`.
+
+        Notes
+        -----
+        This estimator has no bootstrap, but takes ``cov_type="HC1"``.
         """
         data = to_frame(data)
         left, right = formulas.split(formula)

@@ -165,6 +165,11 @@ class ShiftedStandard(RelationalModel):
     **options
         ``expectancy_age``, and the keywords of `Law`.
 
+    Notes
+    -----
+    Rows that the shift takes past the standard's end follow a straight line from there, with a
+    warning.
+
     References
     ----------
     Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.6.2.

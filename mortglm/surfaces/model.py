@@ -54,7 +54,7 @@ class Surface(MortalityModel):
         Added to the log of the expected deaths: its exponential multiplies `exposure`, or stands
         for it. Rates and life tables are per unit of that product. Not for the binomial family.
     family : {"poisson", "binomial", "negbin"}
-        The law of the deaths. "negbin" adds the parameter ``dispersion``.
+        The deaths' distribution. "negbin" adds the parameter ``dispersion``.
     estimator : {"mle", "ols", "wls"}, optional
         By default, maximum likelihood with an exposure and least squares on eta without. Least
         squares leaves out, with a warning, the cells that have no deaths.
@@ -72,6 +72,12 @@ class Surface(MortalityModel):
         Declare that what looks like a slip is meant, which silences its warning: "rate" or
         "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
         ``^``.
+
+    Notes
+    -----
+    ``center(age)`` is the age less the mean of the distinct ages. The age piece of a product sums
+    to 1. Plat's model is ``alpha[age] + kappa1[year] + center(age) * kappa2[year]`` with the
+    further terms ``np.maximum(-center(age), 0) * kappa3[year] + gamma[cohort]``.
     """
 
     _estimators = plain("mle", "ols", "wls")

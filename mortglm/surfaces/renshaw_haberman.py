@@ -53,6 +53,13 @@ class RenshawHaberman(Preset):
         usually removes the ridge; the fit warns if kappa and gamma can still cancel.
     **options
         The keywords of `Surface`.
+
+    Notes
+    -----
+    Gamma's yearly trend is held at -0.05, -0.02, 0 and 0.03. The further starts are a level beta
+    and, if kappa is not straight, the three leading patterns in the residuals. The fit warns if the
+    trend's standard error is above 0.005, a good part of a typical yearly fall in log mortality,
+    and names the cohorts whose effect is open by a factor of three.
     """
 
     _predictor = "alpha[age] + beta[age] * kappa[year] + gamma[cohort]"

@@ -45,7 +45,7 @@ class LifeTable(Values, Comparisons):
         sex: str | None = None,
         last_width: float | None = None,
     ) -> Self:
-        """Build from central death rates, by :math:`q = n m / (1 + (n - a) m)`.
+        r"""Build from central death rates, by :math:`q = n m / (1 + (n - a) m)`.
 
         Parameters
         ----------
@@ -59,6 +59,24 @@ class LifeTable(Values, Comparisons):
         last_width : float, optional
             The last interval is open unless this gives its length. A closed table counts
             nothing beyond its end. ``np.inf`` confirms an open group that many lives reach.
+
+        Notes
+        -----
+        Under ``"graduated"`` the hazard changes within an interval at the slope k that log m has
+        across its neighbours, so that to first order :math:`a = n/2 - n^2 (m - k) / 12`. Age 0 is
+        as in ``"hmd"``, and ages 1-4 follow Coale and Demeny; without `sex`, the mean of both sexes
+        is used. In a first group of up to ten years whose rate is above the next one's, infants are
+        most of the deaths, and :math:`a = n \min(0.11 + 0.2 n m, 0.22)`.
+
+        ``"hmd"`` is for single ages, and needs `sex` at age 0. At a rate of 2 or more it would give
+        a q of 1 or more, so that age gets a constant hazard. A dict such as ``ax={0: 0.1}`` leaves
+        the other ages to the default.
+
+        A missing rate is refused, and so is a zero in the open group. Rates are refused as being
+        per 1,000 if over a quarter of those below age 95, and at least three, exceed 2. Without
+        widths, a last rate over 15 % above the trend is taken for an open group's. Rates are said
+        to collapse if life expectancy is over 10 years at an age from 90 on, though an earlier rate
+        from 80 on would allow less than half of that.
         """
         return cls._from_grid(Grid.read(rates, "rates"), ax, sex, last_width)
 
@@ -142,6 +160,16 @@ class LifeTable(Values, Comparisons):
             and any column of text. If these leave a single table, it is a lone one.
         age, width : str
             The names of these columns.
+
+        Notes
+        -----
+        Where rounding hides a published table's a, the graduated rule fills in. Its life expectancy
+        at the last age makes that age an open group; but if over 5 % of lives reach a closed last
+        age below 95, it stays closed and an open group follows. Tables may end at different ages.
+        The warning is for a difference of over 0.05 years beyond rounding, at an age that over 5 %
+        reach.
+
+        From rates alone, the oldest ages cannot be pooled, so the last positive rate is carried on.
         """
         tables = cls(*build.from_frame(data, by, age, width, ax, sex, last_width))
         return tables._take(0) if by is None and len(tables._schedule.mx) == 1 else tables

@@ -57,6 +57,12 @@ def split_records(
         The covariates, ``year``, ``age``, ``width``, ``deaths`` and ``exposure``, for each cell
         that has any exposure or death. With `duration`, a column of that name, after the
         covariates, has the start of each band; the last band is open.
+
+    Notes
+    -----
+    Dates as text must be ISO, such as "1950-04-23"; convert any other with ``pd.to_datetime``. Ages
+    change on the real birthday. Total deaths are conserved exactly, and total time to rounding.
+    Memory grows with the records and the result, and not with the years observed.
     """
     data = to_frame(data)
     keys = table_keys(data, [] if by is None else by, age=birth)

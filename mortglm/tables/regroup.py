@@ -55,6 +55,10 @@ def regroup_ages(
     -------
     DataFrame
         The ``by`` columns, the age, the width and the sums; ``rate`` too, if the data had it.
+
+    Notes
+    -----
+    An interval of the data is never split, and other columns are dropped.
     """
     data = to_frame(data)
     keys = descriptors(data, table_keys(data, by, age=age))

@@ -85,6 +85,9 @@ class Table:
 
         ``fractional`` says how deaths fall within an interval: ``"constant"`` (force),
         ``"uniform"`` or ``"balducci"``. By default they fall as the table's own a_x implies.
+
+        Over a part t of an interval, the three give a probability of dying of ``1 - (1 - q)**t``,
+        ``t q`` and ``t q / (1 - (1 - t) q)``.
         """
         require_choice("fractional", fractional, [None, *WITHIN])
         self._warn_of_tail(until)

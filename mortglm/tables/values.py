@@ -58,6 +58,12 @@ class Values(Table):
             before: 0.02 for 2 %. Nothing grows during the deferment.
         fractional : str, optional
             As in `survival`.
+
+        Notes
+        -----
+        Series with a value for each age are matched by their labels. A Series of spot rates that is
+        as long as a list of ages is read as a rate for each age, with a warning; a dict never is.
+        On a closed table, a `term` that goes beyond its end is an error.
         """
         shared = {"due": due, "frequency": frequency, "growth": growth}
         return self._value(age, Contracts(age, interest, term, deferred, **shared), fractional)

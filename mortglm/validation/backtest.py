@@ -165,6 +165,14 @@ def backtest(
     -------
     Backtest
         With ``table``, ``overall``, ``forecasts`` and ``plot()``.
+
+    Notes
+    -----
+    For ``coverage``, each side of an interval is combined in quadrature with the same side of the
+    deaths' own distribution, under the fit's family and ``scale``. The intervals of simulated life
+    expectancies are not widened so, and in a small population hold less than their level says.
+
+    If one model cannot be fitted at an origin, that origin is left out for all, with a warning.
     """
     say.require_level(alpha)
     say.require_count("steps", steps)

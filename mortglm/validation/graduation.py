@@ -24,12 +24,12 @@ def graduation_tests(results: Any, *, min_expected: float = 5) -> pd.DataFrame:
     ``chi2``
         The sum of their squares, as in ``goodness_of_fit``. A fit to rates alone lacks this row.
     ``signs``
-        The number that are positive, against the binomial law; two-sided. As counts are skewed,
+        The number that are positive, by a two-sided binomial test. As counts are skewed,
         a little under half are expected to be.
     ``runs``
-        The number of runs of one sign, against its exact law given the signs; too few reject.
+        The number of runs of one sign, by an exact test given the signs; too few reject.
     ``serial_correlation``
-        Their correlation between neighbouring ages, against the normal law; too high rejects.
+        Their correlation between neighbouring ages, by a normal approximation; too high rejects.
 
     Parameters
     ----------

@@ -30,7 +30,7 @@ def lr_test(
 
     Ordinarily all the weight is on the difference in free parameters. Where the null puts
     parameters on their bounds (``makeham``, ``beard``, ``dispersion``), the weights are those of
-    the chi-bar-square law: exact for up to three bounds, and simulated with a fixed seed beyond.
+    a chi-bar-square: exact for up to three bounds, and simulated with a fixed seed beyond.
 
     If either fit has ``scale="X2"`` or ``"dev"``, T is divided by the larger model's dispersion,
     and the test is an F test. So it is for two least-squares fits with an unknown variance.
@@ -63,7 +63,17 @@ def lr_test(
     -----
     DataWarning
         If the null leaves parameters unidentified, as one bilinear term does against two. The
-        chi-square law does not hold then, and the p-value is too small: pass `nsim`.
+        statistic is then no chi-square, and the p-value is too small: pass `nsim`.
+
+    Notes
+    -----
+    To check the nesting, the larger model is fitted to the smaller one's log rates at arbitrary
+    parameter values, and errors below 1e-9 are accepted. Differing ``integration=`` is therefore
+    fine where it only shifts the intercept.
+
+    With one bound, the mixture has half its weight on ``df - 1`` and half on ``df``. With more, the
+    weights follow from the correlations in the information at the null estimate, by 4,000 draws if
+    there are over three. A statistic of zero has a p-value of 1.
     """
     return likelihood_ratio_test(named_fits((a, b)), nsim, rng, n_jobs, progress)
 

@@ -1,6 +1,6 @@
 """Python, NumPy and pandas values as JSON and plain arrays, whatever the libraries' versions.
 
-What is written here is part of the file format of docs/saving.md: add kinds, but change none.
+What is written here is part of the format in docs/api/file-format.md: add kinds, but change none.
 """
 
 import datetime

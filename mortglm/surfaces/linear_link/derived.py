@@ -70,7 +70,8 @@ class DerivedTables:
     ) -> "Figure":
         """Draw a few curves, or the median and interval of many, over `observed` rates by age."""
         if self._table.shape[1] > 8:
-            lines = {"derived": self.conf_int(alpha).rename(columns={"median": "rate"})}
+            name = f"median and {100 * (1 - alpha):g} % interval"
+            lines = {name: self.conf_int(alpha).rename(columns={"median": "rate"})}
         else:
             targets = np.atleast_1d(self.expectancy)
             lines = {

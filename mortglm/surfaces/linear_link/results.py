@@ -82,6 +82,12 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
             there by beta and nu.
         at : mapping, optional
             The value of each covariate and, with `anchor`, of the population.
+
+        Notes
+        -----
+        A target that lies outside the fitted range by over 12 %, and at least five years, draws a
+        warning. One that no table reaches is an error that gives the reachable range. The anchor's
+        spline leaves out age 0, which would otherwise lift the rates at ages 1 to 4.
         """
         lone, targets = np.ndim(expectancy) == 0, _targets(expectancy)
         rotate = self.model.theta == 0 if rotate is None else rotate
