@@ -86,6 +86,8 @@ def plot_errors(errors: pd.DataFrame, *, ax: Any = None) -> "Figure":
     means.plot(percent.abs().mean(), marker=".")
     means.set(xlabel="year", ylabel="mean absolute error, %", ylim=(0, None))
     whole_ticks(means.xaxis)
+    if ax is None:  # keep the colour bar's label off the next panel's
+        surface.figure.get_layout_engine().set(wspace=0.08)
     return surface.figure
 
 
