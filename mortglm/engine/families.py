@@ -15,6 +15,7 @@ from scipy import special
 
 from mortglm._typing import Array
 from mortglm.engine import _negbin
+from mortglm.engine.levels import distinct
 
 # Deaths lent to each row at the overall rate, so that every starting rate is positive.
 _PRIOR_DEATHS = 0.1
@@ -139,10 +140,9 @@ class DeathFamily(Family):
 
     def pooled_by_age(self, ages: Array) -> tuple[Array, Self]:
         """Add up the rows of each age group, and return the groups' ages too."""
-        starts, widths = np.unique(ages), np.unique(self.width)
-        pairs = np.searchsorted(starts, ages) * len(widths) + np.searchsorted(widths, self.width)
-        start, width = np.divmod(cells := np.unique(pairs), len(widths))
-        return starts[start], self.pooled(np.searchsorted(cells, pairs), widths[width])
+        (starts, start), (widths, width) = distinct(ages), distinct(self.width)
+        pairs, cell = distinct(start * len(widths) + width)
+        return starts[pairs // len(widths)], self.pooled(cell, widths[pairs % len(widths)])
 
     def resid_pearson(self, log_rate: Array, extra: Array) -> Array:
         mean = self.mean(log_rate)

@@ -1,7 +1,8 @@
 """Information matrices, and solving with them inside linear constraints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mortglm.engine.banded import BandedInformation
 from mortglm.engine.penalty import Entries
 
 _LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
+_ROWS_IN_CACHE = 2048  # long designs are multiplied in blocks, which also spares a copy of them
 
 
 class Factor(NamedTuple):
@@ -40,7 +42,7 @@ class BlockInverse(NamedTuple):
         return matrix
 
     def diagonal(self) -> Array:
-        diagonal = np.einsum("ij,ij->i", self.follow @ self.middle, self.follow)
+        diagonal = quadratic_forms(self.follow, self.middle)
         diagonal[self.inside] += np.einsum("ili->il", self.blocks)
         return diagonal
 
@@ -227,7 +229,20 @@ Information = DenseInformation | BlockInformation | BandedInformation
 
 def gram(left: Array, weights: Array, right: Array) -> Array:
     """Return ``left' diag(weights) right``, for one problem or a stack."""
+    if left.ndim == right.ndim == weights.ndim + 1 == 2 and len(left) > _ROWS_IN_CACHE:
+        return reduce(np.add, (gram(left[b], weights[b], right[b]) for b in _blocks(len(left))))
     return transpose(left * weights[..., None]) @ right
+
+
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """Return the diagonal of ``rows @ matrix @ rows'``, for one problem or a stack."""
+    if rows.ndim == matrix.ndim == 2 and len(rows) > _ROWS_IN_CACHE:
+        return np.concatenate([quadratic_forms(rows[b], matrix) for b in _blocks(len(rows))])
+    return np.einsum("...j,...j->...", rows @ matrix, rows)
+
+
+def _blocks(count: int) -> Iterator[slice]:
+    return (slice(row, row + _ROWS_IN_CACHE) for row in range(0, count, _ROWS_IN_CACHE))
 
 
 def transpose(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ from mortglm._typing import Array
 
 def distinct(values: Array) -> tuple[Array, Array]:
     """Return what ``np.unique(values, return_inverse=True)`` does, counting whole numbers."""
-    if len(values) and values.max() - (low := values.min()) < 4 * len(values):
+    if len(values) and -np.inf < (low := values.min()) > values.max() - 4 * len(values):
         steps = (values - low).astype(np.intp)
         if (steps + low == values).all():
             present = np.bincount(steps) > 0

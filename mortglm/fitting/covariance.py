@@ -13,7 +13,7 @@ from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedFactor
 from mortglm.engine.families import Family
-from mortglm.engine.information import BlockInverse
+from mortglm.engine.information import BlockInverse, quadratic_forms
 from mortglm.engine.likelihood import Coordinates, Point
 from mortglm.samples.sample import Sample
 
@@ -216,7 +216,7 @@ def leverage(point: Point, constraints: Array) -> Array:
     jacobian = point.rates.jacobian()
     size = jacobian.shape[1]
     inverse = inverse_information(point, constraints, expected=True)[:size, :size]
-    return point.terms.expected * ((jacobian @ inverse) * jacobian).sum(axis=1)
+    return point.terms.expected * quadratic_forms(jacobian, inverse)
 
 
 def exact_rows_notes(point: Point, constraints: Array, labels: pd.Index) -> list[say.Note]:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mortglm._typing import Array
+from mortglm.engine.information import quadratic_forms
 from mortglm.samples.sample import Sample
 
 # A log rate with this standard error has a 95 % interval of five times either way.
@@ -31,11 +32,11 @@ class Steepness(NamedTuple):
         with np.errstate(all="ignore"):
             centred = (ages - ages.sum(-1, keepdims=True) / used.sum(-1, keepdims=True)) * used
             contrast = centred / np.square(centred).sum(-1, keepdims=True)
-            rows = np.concatenate([contrast[..., None, :] @ design, design], axis=-2)
-            errors = np.sqrt(np.abs(((rows @ covariance) * rows).sum(-1)))
-            return cls(
-                (contrast * eta).sum(-1), errors[..., 0], np.ptp(centred, -1), errors[..., 1:]
+            error, row_errors = (
+                np.sqrt(np.abs(quadratic_forms(rows, covariance)))
+                for rows in (contrast[..., None, :] @ design, design)
             )
+            return cls((contrast * eta).sum(-1), error[..., 0], np.ptp(centred, -1), row_errors)
 
     @property
     def is_step(self) -> Array:

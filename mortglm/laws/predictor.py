@@ -71,7 +71,8 @@ class LawPredictor(Predictor):
         self.slices = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
     def at(self, params: Array) -> "LawRates":
-        return LawRates(self, params)
+        plain = not self.shapes and len(self.rule.weights) == 1
+        return (_LinkedRates if plain else LawRates)(self, params)
 
     def select(self, index: Any) -> Self:
         shapes = {name: s._replace(design=s.design[index]) for name, s in self.shapes.items()}
@@ -192,6 +193,27 @@ class LawRates(Rates):
 
     def _mean(self, values: Array) -> Array:
         return values[..., 0] if values.shape[-1] == 1 else values @ self._weights
+
+
+class _LinkedRates(LawRates):
+    """A function of eta alone, as in a GLM: derivatives weight the design, and need no Jacobian."""
+
+    def gradient(self, score: Array) -> Array:
+        return ((score * self._slope)[..., None, :] @ _flat(self._predictor.design))[..., 0, :]
+
+    def information(self, weights: Array, score: Array | None) -> DenseInformation:
+        design, square = _flat(self._predictor.design), self._slope**2
+        weights = weights * square
+        if score is not None:
+            weights += score * (square - self._relative(self._hazard.second.get((0, 0), 0.0)))
+        return DenseInformation(gram(design, weights, design))
+
+    @cached_property
+    def _slope(self) -> Array:
+        return self._relative(self._hazard.first[0])
+
+    def _relative(self, derivative: Array | float) -> Array:
+        return (derivative / self._rate[..., None])[..., 0]
 
 
 def _flat(design: Array) -> Array:

@@ -92,7 +92,7 @@ def steep_at_birth(matrix: Array, age: Array, width: Array) -> bool:
 
 
 def over_nodes(design: Array, weights: Array) -> Array:
-    """Return the weighted sum of a design over its nodes."""
-    if design.shape[-2] == 1:
-        return design[..., 0, :] * weights
+    """Return the weighted sum of a design over its nodes; it may be a view of the design."""
+    if design.shape[-2] == 1:  # a rule of one node gives it a weight of 1
+        return design[..., 0, :] if weights.ndim == 1 else design[..., 0, :] * weights
     return (weights[..., None, :] @ design)[..., 0, :]

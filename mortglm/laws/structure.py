@@ -20,7 +20,7 @@ from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
 from mortglm.laws.smoothing import learn_coordinates
 from mortglm.samples.checks import warn_of_repeats
-from mortglm.samples.columns import as_numbers
+from mortglm.samples.columns import as_numbers, is_plain_number
 from mortglm.samples.design import require_rows, row_keys
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
@@ -82,7 +82,7 @@ class LawStructure(Structure):
         self._gather_parts()
 
         exog = matrix[:, 0] if sample.lives else quadrature.over_nodes(matrix, self.rule.weights)
-        self._learn_coordinates(exog, thin=sample.lives is not None)
+        self._learn_coordinates(exog)
         predictor = self._predictor(nodes, matrix)
         if (lives := sample.lives) is not None:
             super().__init__(lives, exog[len(lives) :], Follower(self, lives).predictor(predictor))
@@ -218,10 +218,10 @@ class LawStructure(Structure):
         self.rule, self.parts = rule, parts(sample, nodes)
         return nodes, self.matrix(nodes)
 
-    def _learn_coordinates(self, exog: Array, *, thin: bool) -> None:
-        """Whiten the design; if `thin`, by some of its rows, provided that those are enough."""
+    def _learn_coordinates(self, exog: Array) -> None:
+        """Whiten the design: a long one by some of its rows, provided that those are enough."""
         smooths, names, found = list(self.parts[0].smooths), self.coefficient_names, None
-        if thin and not smooths:
+        if len(exog) >= _ENOUGH_ROWS and not smooths:
             with suppress(ValueError):
                 found = learn_coordinates(exog[:: len(exog) // _ENOUGH_ROWS + 1], names, smooths)
         found = found or learn_coordinates(exog, names, smooths, has_level=self.has_level)
@@ -302,9 +302,9 @@ def fitted_groups(sample: Sample) -> tuple[Array, Array]:
         entry = sample.numbers("age")
         ages = np.arange(entry.min() // 1, (entry + sample.numbers("width")).max() - 1e-9)
         return ages, np.ones(len(ages))
-    groups = np.array([sample.numbers("age"), sample.deaths.width])
-    ages, widths = np.unique(groups[:, ~np.isnan(groups[0])], axis=1)
-    return ages, widths
+    known = ~np.isnan(ages := sample.numbers("age"))
+    ages, pooled = sample.deaths.select(known).pooled_by_age(ages[known])
+    return ages, pooled.width
 
 
 def warn_if_widths_unstated(sample: Sample) -> None:
@@ -317,8 +317,9 @@ def check_ages(sample: Sample, design: list[Array]) -> None:
     """Refuse a stray age, and warn of rows that repeat a cell and these columns."""
     if "age" in sample.roles:
         _refuse_stray_negative_age(sample)
-        names = (sample.roles[role] for role in ("age", "year") if role in sample.roles)
-        warn_of_repeats(sample, *(pd.factorize(sample.frame[n])[0] for n in names), *design)
+        axes = (sample.frame[sample.roles[r]] for r in ("age", "year") if r in sample.roles)
+        cells = (as_numbers(a) if is_plain_number(a) else pd.factorize(a)[0] for a in axes)
+        warn_of_repeats(sample, *cells, *design)
 
 
 def _refuse_stray_negative_age(sample: Sample) -> None:

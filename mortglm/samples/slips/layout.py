@@ -15,10 +15,11 @@ def slip_in_open_group(rows: Rows) -> str | None:
     sample = rows.sample
     if sample.open_groups or sample.family.counts_lives or not np.isfinite(rows.ages).all():
         return None
-    counts = np.unique(rows.ages, return_counts=True)[1]
-    ages, pooled = sample.deaths.pooled_by_age(rows.ages)
+    ages, counts = (found[-12:] for found in np.unique(rows.ages, return_counts=True))
+    oldest = np.flatnonzero(rows.ages >= ages[0])
+    ages, pooled = sample.deaths.select(oldest).pooled_by_age(rows.ages[oldest])
     # The pooled rates compare only if each age pools the same populations.
-    alike = len(ages) == len(counts) and np.ptp(counts[-12:]) == 0
+    alike = len(ages) == len(counts) and np.ptp(counts) == 0
     ample = not sample.has_exposure or pooled.response[-1] >= AMPLE_DEATHS
     if not (alike and ample and ends_in_open_group(pooled.rate(), ages, pooled.width)):
         return None
