@@ -19,6 +19,7 @@ from mortglm.engine.likelihood import Likelihood
 _PRECISION = 1e-7
 _SHORT_STEP = 1e-4  # relative to 1 + |parameter|; on the way to infinity steps stay longer
 _MOST_STEPS = 50
+_WORTH_COPYING = 0.7  # the share still climbing at which the others are dropped from the arrays
 _MOST_LOST = 0.25  # of the data sets; beyond it, the rest may each have several maxima
 
 
@@ -63,18 +64,21 @@ class Neighbourhood:
             climb = _Climb(self, likelihood.at(self.params[None]).gradient())
             for _ in range(_MOST_STEPS):
                 usable = (climb.gain > 0) & (climb.gain <= climb.first_gain)
-                lost += int((~usable).sum())
+                lost += int((climb.going & ~usable).sum())
                 if lost > _MOST_LOST * len(responses):
                     return np.full_like(maxima, np.nan)
+                climb.going &= usable
                 if len(region):
-                    usable &= (region.slack(climb.params) > 0).all(-1)
-                done = usable & climb.settled()
-                maxima[climb.live[done]] = climb.params[done]
-                if not (going := usable & ~done).any():
+                    climb.going &= (region.slack(climb.params) > 0).all(-1)
+                if (done := climb.going & climb.settled()).any():
+                    maxima[climb.live[done]] = climb.params[done]
+                    climb.going &= ~done
+                if not (going := np.count_nonzero(climb.going)):
                     break
-                if not going.all():
-                    climb.keep(going)
+                if going <= _WORTH_COPYING * len(climb.live):
+                    climb.keep(climb.going)
                     likelihood = likelihood_of(np.asarray(responses[climb.live], order=self.order))
+                climb.params[~climb.going] = self.params  # they may have left the law's domain
                 gradient = likelihood.at(climb.params).gradient()
                 climb.advance(gradient, self.steps(gradient))
         found = ~np.isnan(maxima[:, 0])
@@ -83,10 +87,11 @@ class Neighbourhood:
 
 
 class _Climb:
-    """The data sets that are still climbing; every attribute has one entry for each."""
+    """The data sets that are `going`, and some that have ended; every attribute has one entry for each."""
 
     def __init__(self, around: Neighbourhood, gradient: Array) -> None:
         self.live, self.gradient = np.arange(len(gradient)), gradient
+        self.going = np.ones(len(gradient), dtype=bool)
         self.step = around.steps(gradient)
         self.params = around.params + self.step
         self.first_gain = self.last_gain = self.gain = _dot(gradient, self.step)
@@ -100,9 +105,8 @@ class _Climb:
         bend, expected = _dot(last, fall)[:, None], last - step
         bend[bend <= 0] = np.nan
         partner = ((1 + _dot(fall, expected)[:, None] / bend) / 2 * last - expected) / bend
-        pair = np.stack([last, partner], axis=1)
-        self.corrections = np.concatenate([self.corrections, pair], axis=1)
-        self.gradient, self.step = gradient, step + _corrected(pair, gradient)
+        self.corrections = np.concatenate([self.corrections, last[:, None], partner[:, None]], 1)
+        self.gradient, self.step = gradient, step + _corrected(self.corrections[:, -2:], gradient)
         self.params = self.params + self.step
         self.last_gain, self.gain = self.gain, _dot(gradient, self.step)
 

@@ -115,7 +115,7 @@ class _Scouting(Estimator):
 class _AlongRidge(_Scouting):
     """Holds gamma's trend at several values, and climbs from the best."""
 
-    damping = 1e-4  # the ridge is curved, so a full step along it lands far down its side
+    damping = 3e-4  # the ridge is curved, so a full step along it lands far down its side
 
     def _climb(self, problem: Problem) -> Solution:
         if problem.starts is not None:
