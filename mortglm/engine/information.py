@@ -1,7 +1,8 @@
 """Information matrices, and solving with them inside linear constraints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mortglm.engine.banded import BandedInformation
 from mortglm.engine.penalty import Entries
 
 _LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
+_ROWS_IN_CACHE = 2048  # long designs are multiplied in blocks, which also spares a copy of them
 
 
 class Factor(NamedTuple):
@@ -19,11 +21,30 @@ class Factor(NamedTuple):
 
     solve: Callable[[Array], Array]  # columns b to the x that maximise b'x - x'Ix/2 with Cx = 0
     definite: Any  # for each problem; where false, `solve` returns nothing of use
-    shortcut: Callable[[], Array] | None = None  # to `inverse`, where there is structure to use
+    compact: Callable[[], "BlockInverse"] | None = None  # `inverse`, where it has that structure
 
     def inverse(self, size: int) -> Array:
         """Return the inverse inside the constraints."""
-        return self.solve(np.eye(size)) if self.shortcut is None else self.shortcut()
+        return self.solve(np.eye(size)) if self.compact is None else self.compact().dense()
+
+
+class BlockInverse(NamedTuple):
+    """``follow @ middle @ follow.T``, plus a small block for each level."""
+
+    follow: Array
+    middle: Array
+    blocks: Array  # (k, levels, k)
+    inside: Array  # (k, levels), positions of the blocks' parameters
+
+    def dense(self) -> Array:
+        matrix = self.follow @ self.middle @ self.follow.T
+        matrix[self.inside[:, :, None], self.inside.T] += self.blocks
+        return matrix
+
+    def diagonal(self) -> Array:
+        diagonal = quadratic_forms(self.follow, self.middle)
+        diagonal[self.inside] += np.einsum("ili->il", self.blocks)
+        return diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +174,7 @@ class BlockInformation:
             solution[self.outside] = rest
             return solution
 
-        def inverse() -> Array:
+        def inverse() -> BlockInverse:
             # How all parameters follow the outer ones, and what the blocks' constraints take away.
             count, (slots, levels) = self.outside.size, self.inside.shape
             columns = np.hstack([np.dot(normal, held) - coupling, normal])
@@ -162,11 +183,9 @@ class BlockInformation:
             follow[self.outside, np.arange(count)] = 1.0
             middle = -np.eye(columns.shape[1])
             middle[:count, :count] = solve_rest(np.eye(count))
-            matrix = follow @ middle @ follow.T
             own = np.repeat(np.eye(slots)[:, None], levels, axis=1)
             root.divide(own)
-            matrix[self.inside[:, :, None], self.inside.T] += root.divide_transposed(own)
-            return matrix
+            return BlockInverse(follow, middle, root.divide_transposed(own), self.inside)
 
         return Factor(solve, definite, inverse)
 
@@ -210,7 +229,20 @@ Information = DenseInformation | BlockInformation | BandedInformation
 
 def gram(left: Array, weights: Array, right: Array) -> Array:
     """Return ``left' diag(weights) right``, for one problem or a stack."""
+    if left.ndim == right.ndim == weights.ndim + 1 == 2 and len(left) > _ROWS_IN_CACHE:
+        return reduce(np.add, (gram(left[b], weights[b], right[b]) for b in _blocks(len(left))))
     return transpose(left * weights[..., None]) @ right
+
+
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """Return the diagonal of ``rows @ matrix @ rows'``, for one problem or a stack."""
+    if rows.ndim == matrix.ndim == 2 and len(rows) > _ROWS_IN_CACHE:
+        return np.concatenate([quadratic_forms(rows[b], matrix) for b in _blocks(len(rows))])
+    return np.einsum("...j,...j->...", rows @ matrix, rows)
+
+
+def _blocks(count: int) -> Iterator[slice]:
+    return (slice(row, row + _ROWS_IN_CACHE) for row in range(0, count, _ROWS_IN_CACHE))
 
 
 def transpose(matrix: Array) -> Array:
