@@ -32,7 +32,9 @@ def starts_by_age(predictor: Any, family: Family) -> list[Array]:
     if is_plain and type(family) is Poisson and pooled.is_exact:
         points = points[:1]
     elif len(ages) <= _MANY_ROWS:  # another criterion may have other maxima
-        points = np.vstack([points[:_KEPT], guesses[:_KEPT]])
+        points = np.vstack([points, guesses[:_KEPT]])
+    else:
+        points = points[:_KEPT]
     shapes, none = predictor.shapes.values(), np.zeros(len(predictor.coefficient_names))
     starts = [
         np.concatenate([none, *(x * shape.unit for x, shape in zip(point, shapes, strict=True))])
