@@ -252,7 +252,7 @@ def transpose(matrix: Array) -> Array:
 def _orthonormal(columns: Array) -> Array:
     if columns.shape[-1] <= 1:
         return columns / np.sqrt((columns**2).sum(-2, keepdims=True))
-    return np.linalg.qr(np.nan_to_num(columns))[0]
+    return np.linalg.qr(np.where(np.isfinite(columns), columns, 0.0))[0]
 
 
 def _cholesky(matrix: Array) -> Factor:

@@ -1,5 +1,6 @@
 """Where a surface's pieces lie: over which levels, and where among the parameters."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,7 @@ Cells = Mapping[str, Any]  # each row's age, year, cohort and population, and th
 
 MOST_AGES = 2_000
 MOST_PARAMETERS = 20_000
+_MEMORY_ORDERS: dict[Any, Any] = {("slow", "fast"): "C", ("fast", "slow"): "F"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +50,11 @@ class Placed:
         """Sum the rows' values by level."""
         if values.ndim == 2:
             return (self._indicator @ values.T).T
-        if self._table is None:
+        if self.order is None:
             return np.bincount(self.codes, values, self.size)
-        shape, ones = self._table
-        return values.reshape(shape) @ ones if shape[1] == -1 else ones @ values.reshape(shape)
+        if self.order == "slow":
+            return values.reshape(self.size, -1) @ self._ones
+        return self._ones @ values.reshape(-1, self.size)
 
     @cached_property
     def _indicator(self) -> sparse.csr_array:
@@ -59,15 +62,21 @@ class Placed:
         return sparse.csr_array((np.ones(len(rows)), (self.codes, rows)), (self.size, len(rows)))
 
     @cached_property
-    def _table(self) -> tuple[tuple[int, int], Array] | None:
-        """Where sorted rows form a full table, its shape: products then sum five times faster."""
-        repeats, rest = divmod(len(self.codes), self.size)
+    def order(self) -> str | None:
+        """Whether this axis runs "slow" or "fast" through the rows of a full, sorted table.
+
+        Products then sum five times faster than counting does.
+        """
+        if len(self.codes) % self.size:
+            return None
         levels = np.arange(self.size)
-        if not rest and (self.codes.reshape(self.size, -1) == levels[:, None]).all():
-            return (self.size, -1), np.ones(repeats)
-        if not rest and (self.codes.reshape(-1, self.size) == levels).all():
-            return (-1, self.size), np.ones(repeats)
-        return None
+        if (self.codes.reshape(self.size, -1) == levels[:, None]).all():
+            return "slow"
+        return "fast" if (self.codes.reshape(-1, self.size) == levels).all() else None
+
+    @cached_property
+    def _ones(self) -> Array:
+        return np.ones(len(self.codes) // self.size)
 
 
 class CrossTable:
@@ -75,21 +84,18 @@ class CrossTable:
 
     def __init__(self, down: Placed, across: Placed) -> None:
         self._down, self._shape = down, (down.size, across.size)
+        self._is_diagonal = down.piece.axes == across.piece.axes
         self._cells: Array | None = None
-        self._order: Array | None = None
-        if down.piece.axes != across.piece.axes:
+        self._order = _MEMORY_ORDERS.get((down.order, across.order))
+        if not (self._is_diagonal or (self._order and len(down.codes) == down.size * across.size)):
             self._cells = down.codes * across.size + across.codes
-            if len(self._cells) == down.size * across.size:
-                order = np.full(len(self._cells), -1)
-                order[self._cells] = np.arange(len(order))
-                self._order = order.reshape(self._shape) if order.min() == 0 else None
 
     def __call__(self, values: Array) -> Array:
-        if self._cells is None:
+        if self._is_diagonal:
             return np.diag(self._down.total(values))
-        if self._order is not None:  # one row per cell, so there is nothing to add
-            return values.take(self._order)
-        return np.bincount(self._cells, values, np.prod(self._shape)).reshape(self._shape)
+        if self._cells is None:  # the rows are the table
+            return values.reshape(self._shape, order=self._order)
+        return np.bincount(self._cells, values, math.prod(self._shape)).reshape(self._shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -116,12 +116,14 @@ class _Backfit:
 
 
 def _leading_left_vector(table: Array) -> Array:
-    """Run the power method, by squaring: 256 iterations at a fraction of an eigensolver's cost."""
+    """Run the power method, by squaring: up to 256 iterations at a fraction of an eigensolver's cost."""
     wide = len(table) <= table.shape[1]
     power = table @ table.T if wide else table.T @ table
     for _ in range(8):
-        power /= np.trace(power) or 1.0
+        power /= power.trace() or 1.0
         power = power @ power
+        if power.trace() > 1 - 1e-9:  # of rank one, to rounding
+            break
     vector = power[np.diag(power).argmax()]
     vector = vector if wide else table @ vector
     return vector / (np.linalg.norm(vector) or 1.0)
