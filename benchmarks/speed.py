@@ -1,23 +1,29 @@
 """Time mortglm beside its peers, on the same data, and check that the fits agree.
 
-Usage: python benchmarks/speed.py [peers] [scaling] [threads]
+Usage: python benchmarks/speed.py [peers] [models] [scaling] [threads]
 
 Needs pystmomo and threadpoolctl, and R with gnm. The surfaces are fitted to England and Wales
 males if MORTGLM_TEST_DATA names a folder with england_wales_males.csv, and otherwise to the bundled
-Danish males. Every time is the best of several runs, with BLAS on one thread unless stated.
+Danish males. The cohort models' refits are timed beside those of an earlier commit, which needs
+git. Every time is the best of several runs, with BLAS on one thread unless stated.
 """
 
+import io
+import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import records
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import expit
@@ -25,6 +31,10 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 from threadpoolctl import threadpool_limits
 
 import mortglm as mg
+
+HERE = Path(__file__).resolve().parent
+SMOOTHS = "wh(age, year)", "ps(age, year, segments=(18, 10))"
+ONE_BY_ONE = "533ea4b"  # a commit that refits each bootstrap draw by itself
 
 
 def best_of(runs, work):
@@ -51,6 +61,11 @@ def peak_megabytes(work):
     return peak / 1e6
 
 
+def verdict(ratio, target):
+    outcome = f" (target {target}: {'met' if ratio >= target else 'MISSED'})" if target else ""
+    return f"{ratio:.1f} times{outcome}"
+
+
 def report(work, ours, peer, theirs, target, rates=None):
     """Print one comparison; `rates` holds both sides' fitted rates, which must agree."""
     gap = ""
@@ -59,19 +74,15 @@ def report(work, ours, peer, theirs, target, rates=None):
         gap = f"; rates agree to {largest:.0e}"
         if not largest < 1e-3:
             raise SystemExit(f"{work}: the fitted rates differ from {peer}'s by {largest:.1e}.")
-    ratio = theirs / ours
-    verdict = (
-        "" if target is None else f" (target {target}: {'met' if ratio >= target else 'MISSED'})"
-    )
-    times = f"{1e3 * ours:.2f} ms; {peer} {1e3 * theirs:.0f} ms"
-    print(f"{work}: {times}; {ratio:.1f} times{verdict}{gap}")
+    times = f"{1e3 * ours:.2f} ms; {peer} {1e3 * theirs:.{2 if theirs < 0.01 else 0}f} ms"
+    print(f"{work}: {times}; {verdict(theirs / ours, target)}{gap}")
 
 
 def gnm(model, cells):
     with tempfile.TemporaryDirectory() as folder:
         given, fitted = Path(folder, "cells.csv"), Path(folder, "fitted.csv")
         cells.to_csv(given, index=False)
-        command = ["Rscript", Path(__file__).with_name("gnm.R"), model, given, fitted]
+        command = ["Rscript", HERE / "gnm.R", model, given, fitted]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
         if not fitted.exists():
@@ -89,6 +100,11 @@ def males():
 def lee_carter(data):
     res = mg.LeeCarterPoisson.from_formula("deaths ~ 1", data, exposure="exposure").fit()
     return res, res.bse
+
+
+def cohort_model(model, data):
+    older = data.query("55 <= age <= 89")
+    return model.from_formula("deaths ~ 1", older, exposure="exposure", clip_cohorts=3).fit()
 
 
 def old_age_groups(count):
@@ -119,9 +135,13 @@ def gompertz(formula, data):
     return res, res.bse
 
 
-def annuities(res, paths):
+def fit_lives(lives):
+    return mg.Gompertz.from_records("died ~ age + x", lives).fit()
+
+
+def annuities(res, paths, last_year):
     simulation = res.simulate(60, nsim=paths, rng=1, progress=False)
-    return simulation.annuity(age=65, year=res.kappa.index[-1] + 1, interest=0.02)
+    return simulation.annuity(age=65, year=last_year + 1, interest=0.02)
 
 
 def surfaces_beside_peers():
@@ -153,18 +173,33 @@ def surfaces_beside_peers():
         lambda: res.bootstrap(1000, **options),
         lambda: pystmomo.semiparametric_bootstrap(peer, 40, seed=1),
     )
-    report("Bootstrap, per refit", ours / 1000, "pystmomo", theirs / 40, 50)
+    report("Bootstrap, per refit", ours / 1000, "pystmomo", theirs / 40, 60)
 
-    seconds = best_of(5, lambda: annuities(res, 10_000))[0]
-    print(f"10,000 paths to an annuity: {seconds:.2f} s (target: under 1 s)")
-
-    older = data.query("55 <= age <= 89")
-    build = mg.RenshawHaberman.from_formula
-    ours, res = best_of(
-        10, lambda: build("deaths ~ 1", older, exposure="exposure", clip_cohorts=3).fit()
-    )
-    theirs, rates = gnm("renshaw-haberman", older.loc[res.fittedvalues.index])
+    ours, res = best_of(10, lambda: cohort_model(mg.RenshawHaberman, data))
+    theirs, rates = gnm("renshaw-haberman", data.loc[res.fittedvalues.index])
     report("Renshaw-Haberman", ours, "gnm", theirs, 10, (res.predict(), rates))
+
+
+def refit_seconds():
+    """Return the time of one bootstrap refit, for each of three cohort models."""
+    times = {}
+    for model in (mg.RenshawHaberman, mg.M7, mg.AgePeriodCohort):
+        work = partial(cohort_model(model, males()).bootstrap, 1000, rng=1, progress=False)
+        with threadpool_limits(1):
+            times[model.__name__] = best_of(3, work)[0] / 1000
+    return times
+
+
+def refits_beside_one_by_one():
+    archive = subprocess.check_output(["git", "archive", ONE_BY_ONE, "mortglm"], cwd=HERE.parent)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        script = "import json, speed; print(json.dumps(speed.refit_seconds()))"
+        paths = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(HERE)])}
+        theirs = json.loads(subprocess.check_output([sys.executable, "-Pc", script], env=paths))
+    for name, ours in refit_seconds().items():
+        target = 10 if name == "RenshawHaberman" else 3
+        report(f"{name}, per refit", ours, "one by one", theirs[name], target)
 
 
 def laws_beside_glm():
@@ -184,7 +219,7 @@ def laws_beside_glm():
     theirs, peer = best_of(1, loop)
     ages = np.vander(np.arange(80, 100), 2, increasing=True).T
     fitted = expit(fits.params.to_numpy() @ ages), expit(peer[:, :2] @ ages)
-    report("10,000 Kannisto groups", ours, "a loop of GLM", theirs, 100, fitted)
+    report("10,000 Kannisto groups", ours, "a loop of GLM", theirs, 200, fitted)
 
     formula, data = policies(1_000_000)
 
@@ -197,15 +232,42 @@ def laws_beside_glm():
         best_of(2, glm),
     )
     report(
-        "Gompertz, 1,000,000 rows", ours, "GLM", theirs, 1, (res.fittedvalues, peer.fittedvalues)
+        "Gompertz, 1,000,000 rows", ours, "GLM", theirs, 4, (res.fittedvalues, peer.fittedvalues)
     )
     ours, theirs = peak_megabytes(lambda: gompertz(formula, data)), peak_megabytes(glm)
-    print(f"Gompertz, peak memory: {ours:.0f} MB; GLM {theirs:.0f} MB")
+    memory = f"{ours:.0f} MB; GLM {theirs:.0f} MB"
+    print(f"Gompertz, peak memory: {memory}; {verdict(theirs / ours, 3)}")
 
 
 def peers():
     surfaces_beside_peers()
+    refits_beside_one_by_one()
     laws_beside_glm()
+
+
+def models():
+    data, options = males(), {"exposure": "exposure"}
+    last, res = data.year.max(), lee_carter(data)[0]
+    table = data[data.year == last]
+    lives = records.simulate(100_000, np.random.default_rng(1))
+    trend = mg.ConvergingTrend.from_formula("deaths ~ 1", data, **options).fit()
+
+    def fit(model, terms, rows):
+        return lambda: model.from_formula(f"deaths ~ {terms}", rows, **options).fit()
+
+    jobs = {
+        **{law.__name__: fit(law, "1", table) for law in (mg.Siler, mg.Thiele, mg.HeligmanPollard)},
+        **{term: fit(mg.Smooth, term, data) for term in SMOOTHS},
+        "M7": lambda: cohort_model(mg.M7, data),
+        "ConvergingTrend": fit(mg.ConvergingTrend, "1", data),
+        "Gompertz on 100,000 lives": lambda: fit_lives(lives),
+        "10,000 paths to an annuity, Lee-Carter": lambda: annuities(res, 10_000, last),
+        "10,000 paths to an annuity, ConvergingTrend": lambda: annuities(trend, 10_000, last),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mg.DataWarning)  # the smooths do not free age 0
+        for name, work in jobs.items():
+            print(f"{name}: {1e3 * best_of(7, work)[0]:.1f} ms, {peak_megabytes(work):.0f} MB")
 
 
 def surface(years):
@@ -217,11 +279,14 @@ def surface(years):
 
 def scaling():
     res = lee_carter(males())[0]
+    last = res.kappa.index[-1]
     jobs = {
         "rows of Gompertz": (100_000, policies, lambda made: gompertz(*made)),
         "Kannisto groups": (10_000, old_age_groups, kannisto_groups),
         "years of Lee-Carter": (50, surface, lee_carter),
-        "simulated paths": (10_000, int, lambda paths: annuities(res, paths)),
+        "simulated paths": (10_000, int, lambda paths: annuities(res, paths, last)),
+        "bootstrap refits": (200, int, partial(res.bootstrap, rng=1, progress=False)),
+        "lives": (100_000, partial(records.simulate, rng=np.random.default_rng(1)), fit_lives),
     }
     for name, (size, make, work) in jobs.items():
         for count in (size, 10 * size):
@@ -244,7 +309,7 @@ def threads():
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (peers, scaling, threads)}
+    sections = {section.__name__: section for section in (peers, models, scaling, threads)}
     for name in sys.argv[1:] or sections:
         with threadpool_limits(1):
             sections[name]()
