@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
@@ -20,8 +21,8 @@ CRITERIA = ("reml", "bic", "aic")
 
 # All in log weights, which are measured from the weight that matches the data's information.
 _LIGHTEST, _HEAVIEST = -20.0, 22.0  # beyond the heaviest, rounding would drown the data
-_STRIDE, _PROBE, _LONGEST = 2.0, 0.02, 4.0
-_SETTLED = 0.05  # a last step this short leaves an error of about its square
+_STRIDE, _PROBE, _LONGEST_DOWN, _LONGEST_UP = 2.0, 0.02, 5.0, 3.0
+_SETTLED = 0.1  # a last step this short leaves an error of about its square
 _RIGID = 1e5  # times the information: a weight at which the gentlest bend is all but gone
 _CLEARLY_WORSE, _NO_GAIN = 15.0, 1e-6  # in units of log-likelihood
 _MOST_STEPS = 60
@@ -160,13 +161,11 @@ class _Search:
             step, gain = self._newton_step(best)
             if not np.isfinite(gain):
                 break
-            if gain < _NO_GAIN and np.abs(step).max() > _SETTLED:  # along a level stretch
-                return best, True
             if np.abs(step).max() <= _SETTLED:
                 last = self._solve(best.logs + step, best)
                 return last if last.solution.converged else best, True
-            if gain < 0.1:  # towards an endless weight, each step would be just 1 long
-                step = np.where(step > 0.8, 3 * step, step)
+            if gain < _NO_GAIN:  # along a level stretch
+                return best, True
             while self._rise(trial := self._solve(best.logs + step, best), best) >= 0:
                 step = step / 3
                 if np.abs(step).max() <= _SETTLED:
@@ -175,60 +174,56 @@ class _Search:
         return best, False
 
     def _newton_step(self, at: _Trial) -> tuple[Array, float]:
-        """Differentiate by differences, and step by the absolute curvature."""
-        value = self._measure(at.balance)
-        centre, moves = value(at.balance), _PROBE * np.eye(len(at.logs))
-        up, down = (np.array([value(self._probe(at, m)) for m in side]) for side in (moves, -moves))
-        slope, bend = (up - down) / (2 * _PROBE), np.diag(up + down - 2 * centre)
+        """Differentiate the criterion's parts by differences, and return a step with its gain."""
+        parts = self._measure(at.balance)
+        centre, moves = parts(at.balance), _PROBE * np.eye(len(at.logs))
+        up, down = (np.array([parts(self._probe(at, m)) for m in side]) for side in (moves, -moves))
+        slopes = (up - down) / (2 * _PROBE)
+        bends = np.eye(len(moves))[..., None] * (up + down - 2 * centre) / _PROBE**2
         # A weight that rests on a limit, or has ceased to matter, stays where it is.
+        slope, step = slopes.sum(-1), np.zeros(len(moves))
         moving = np.where(slope < 0, at.logs < self._tops, at.logs > _LIGHTEST)
-        moving &= ~((np.abs(slope) < 10 * _NO_GAIN) & (np.diag(bend) < 1e-3 * _PROBE**2))
+        moving &= ~((np.abs(slope) < 10 * _NO_GAIN) & (np.diag(bends.sum(-1)) < 1e-3))
         for i, j in combinations(np.flatnonzero(moving), 2):
-            both = value(self._probe(at, moves[i] + moves[j]))
-            bend[i, j] = bend[j, i] = both - up[i] - up[j] + centre
-        step = np.zeros(len(slope))
-        if not np.isfinite(bend).all():
+            both = parts(self._probe(at, moves[i] + moves[j]))
+            bends[i, j] = bends[j, i] = (both - up[i] - up[j] + centre) / _PROBE**2
+        if not np.isfinite(bends).all():
             return step, np.nan
-        values, vectors = np.linalg.eigh(bend[np.ix_(moving, moving)] / _PROBE**2)
-        along = -slope[moving] @ vectors / np.maximum(np.abs(values), 1e-12)
-        step[moving] = vectors @ np.clip(along, -_LONGEST, _LONGEST)
-        # The criterion grows as the weight itself, so downwards a parabola's step falls short.
-        step = np.maximum(step * (1 + np.clip(-step, 0, 1.5) / 2), -_LONGEST)
+        if moving.any():
+            step[moving] = _balancing_step(slopes[moving], bends[moving][:, moving])
         return step, float(np.abs(slope) @ np.abs(step))
 
     def _rise(self, trial: _Trial, best: _Trial) -> float:
-        value = self._measure(best.balance)
-        rise = value(trial.balance) - value(best.balance)
+        parts = self._measure(best.balance)
+        rise = (parts(trial.balance) - parts(best.balance)).sum()
         return rise if trial.solution.converged and np.isfinite(rise) else np.inf
 
-    def _measure(self, near: Balance) -> Callable[[Balance], float]:
-        """Return the criterion. An estimated scale is profiled out, as it is in a Gaussian model.
+    def _measure(self, near: Balance) -> Callable[[Balance], Array]:
+        """Return the criterion in two parts: the misfit, and the cost of complexity.
 
-        The deviance then stands in for Pearson's statistic, shifted to equal it at `near`.
+        An estimated scale is profiled out, as it is in a Gaussian model. The deviance then stands
+        in for Pearson's statistic, shifted to equal it at `near`.
         """
         nobs, scale, family = self._nobs, self._scale, self._problem.likelihood.family
         cost, shift = 2.0 if self._criterion == "aic" else np.log(nobs), 0.0
-        if isinstance(scale, str):
+        if profiled := isinstance(scale, str):
             residuals = family.resid_pearson if scale == "X2" else family.resid_deviance
             squares = np.square(residuals(near.point.rates.log_rate, near.point.extra)).sum()
             rounding = 1e-12 * abs(near.point.terms.value) + 1e-18 * nobs  # of an exact fit
             shift = squares + rounding + 2 * near.point.terms.value
 
-        def value(balance: Balance) -> float:
+        def parts(balance: Balance) -> Array:
             point, penalty = balance.point, balance.penalty
-            if self._criterion != "reml":
-                misfit = shift - 2 * point.terms.value
-                if isinstance(scale, str):
-                    return nobs * (np.log(misfit) - cost * np.log(nobs - balance.edf)) / 2
-                return (misfit / scale + cost * balance.edf) / 2
-            misfit = shift - 2 * point.value
-            volume = balance.log_determinant - penalty.log_determinant
-            if isinstance(scale, str):
-                left = nobs - balance.n_free + penalty.rank
-                return (left * np.log(misfit) + volume) / 2
-            return (misfit / scale + volume) / 2
+            if self._criterion == "reml":
+                misfit, left = shift - 2 * point.value, nobs - balance.n_free + penalty.rank
+                complexity = balance.log_determinant - penalty.log_determinant
+            else:
+                misfit, left = shift - 2 * point.terms.value, nobs
+                edf = balance.edf
+                complexity = cost * (-nobs * np.log(nobs - edf) if profiled else edf)
+            return np.array([left * np.log(misfit) if profiled else misfit / scale, complexity]) / 2
 
-        return value
+        return parts
 
     def _probe(self, at: _Trial, move: Array) -> Balance:
         """Follow the maximum over a short move, without factoring again where that is safe."""
@@ -259,3 +254,21 @@ class _Search:
         weights = self._penalty.weights.copy()
         weights[self._open] = self._units * np.exp(logs)
         return replace(self._problem.likelihood, penalty=self._penalty.weighted(weights))
+
+
+def _balancing_step(slopes: Array, bends: Array) -> Array:
+    """Step downhill to where the slopes of the criterion's two parts, the last axis, cancel.
+
+    Each slope is near a power of the weight, so a parabola fits badly, but the log of their ratio
+    is almost a line. This is Newton's step on that log, or on their sum if they are of one sign.
+    """
+    ratio = np.nan_to_num(np.log(-slopes[:, 0] / slopes[:, 1]), posinf=0, neginf=0)
+    slope, bend = slopes.sum(-1), (bends * special.exprel(ratio[:, None, None] * [-1, 1])).sum(-1)
+    least = np.maximum(slope / _LONGEST_DOWN, -slope / _LONGEST_UP)
+    own = np.maximum(np.abs(bend.diagonal()), least)
+    alone, coupling = -slope / own, (bend - np.diag(bend.diagonal())) / own[:, None]
+    # Past a ridge the lowest curvature is negative, and its size is taken instead.
+    lowest = np.linalg.eigvals(coupling).real.min()
+    step = np.linalg.solve(coupling + max(1, -1 - 2 * lowest) * np.eye(len(own)), alone)
+    step /= max(1, -step.min() / _LONGEST_DOWN, step.max() / _LONGEST_UP)
+    return step if slope @ step < 0 else alone
