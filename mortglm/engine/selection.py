@@ -24,6 +24,7 @@ _LIGHTEST, _HEAVIEST = -20.0, 22.0  # beyond the heaviest, rounding would drown 
 _STRIDE, _PROBE, _LONGEST_DOWN, _LONGEST_UP = 2.0, 0.02, 5.0, 3.0
 _SETTLED = 0.1  # a last step this short leaves an error of about its square
 _RIGID = 1e5  # times the information: a weight at which the gentlest bend is all but gone
+_USUAL = 100.0  # a weight itself: bends of about 0.1 in the log rate
 _CLEARLY_WORSE, _NO_GAIN = 15.0, 1e-6  # in units of log-likelihood
 _MOST_STEPS = 60
 
@@ -129,8 +130,8 @@ class _Search:
         self._penalty = likelihood.penalty or Penalty.none()
         self._imposed = problem.restriction
         self._nobs = len(likelihood.family.response)
-        self._open, starts = self._penalty.open, likelihood.predictor.starts(likelihood.family)
-        information = likelihood.at(starts[0]).rate_information(expected=True)
+        self._open, self._starts = self._penalty.open, likelihood.predictor.starts(likelihood.family)
+        information = likelihood.at(self._starts[0]).rate_information(expected=True)
         self._is_large = isinstance(information, BandedInformation)
         self._units = matching_weights(self._penalty, information)[self._open]
         spectra = (smooth.spectra[axis][0] for smooth, axis in self._penalty.axes)
@@ -139,11 +140,12 @@ class _Search:
 
     def scan(self, solve: Callable[[Problem], Solution]) -> _Trial:
         """Lighten all weights together, as the criterion may have several minima."""
-        logs = np.zeros(len(self._tops)) if self._is_large else self._tops
+        logs, problem = self._tops, self._problem
+        if self._is_large:  # too slow to scan, so it sets out from a weight that often serves
+            logs = np.clip(np.log(_USUAL / self._units), -_LONGEST_DOWN, logs)
+            problem = problem._replace(starts=self._starts)
         likelihood = self._likelihood(logs)
-        best = last = self._trial(
-            logs, likelihood, solve(self._problem._replace(likelihood=likelihood))
-        )
+        best = last = self._trial(logs, likelihood, solve(problem._replace(likelihood=likelihood)))
         while not self._is_large and last.logs.max() > _LIGHTEST / 2:
             last = self._solve(np.maximum(last.logs - _STRIDE, _LIGHTEST), last)
             rise = self._rise(last, best)
@@ -231,7 +233,8 @@ class _Search:
         if len(likelihood.bounds):
             params = self._maximise(likelihood, params).params
         else:
-            for _ in range(2):
+            # A second step mends only the curvature, and barely that of a band's REML.
+            for _ in range(1 if self._is_large and self._criterion == "reml" else 2):
                 gradient = likelihood.at(params).gradient()
                 params = params + at.balance.exact_factor.solve(gradient[:, None])[:, 0]
         return Balance(likelihood, params, self._imposed)
