@@ -12,8 +12,9 @@ from scipy import special
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.families import Family
 from mortglm.engine.information import Information
-from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.likelihood import Likelihood, Point
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.solver import Problem, Solution
 
@@ -26,6 +27,7 @@ _SETTLED = 0.1  # a last step this short leaves an error of about its square
 _RIGID = 1e5  # times the information: a weight at which the gentlest bend is all but gone
 _USUAL = 100.0  # a weight itself: bends of about 0.1 in the log rate
 _CLEARLY_WORSE, _NO_GAIN = 15.0, 1e-6  # in units of log-likelihood
+_COLLAPSED = 0.75  # an estimated scale
 _MOST_STEPS = 60
 
 
@@ -108,11 +110,18 @@ def choose_penalties(
     """Minimise the criterion over the open weights, by Newton's method in their logs.
 
     `scale` is the dispersion, or "X2" or "dev" to estimate it along the way. `solve` finds the
-    first maximum; every later one starts from a neighbour's.
+    first maximum; every later one starts from a neighbour's. Where counts are as low as 0 and 1,
+    an estimate far below Poisson's scale is not believed, and the choice is made at a scale of 1.
     """
+    family = problem.likelihood.family
     with np.errstate(all="ignore"):
-        search = _Search(problem, criterion, scale)
-        best, settled = search.descend(search.scan(solve))
+        best, settled = _Search(problem, criterion, scale).run(solve)
+        # A curve that dives into each cell without deaths leaves no scatter, and so looks perfect.
+        sparse = not family.profiles_scale and np.isin([0, 1], family.response).all()
+        if sparse and isinstance(scale, str):
+            left = len(family.response) - best.balance.edf
+            if not (settled and _scatter(family, best.balance.point, scale) > _COLLAPSED * left):
+                best, settled = _Search(problem, criterion, 1.0).run(solve)
     return Choice(best.likelihood, best.solution, settled)
 
 
@@ -130,7 +139,8 @@ class _Search:
         self._penalty = likelihood.penalty or Penalty.none()
         self._imposed = problem.restriction
         self._nobs = len(likelihood.family.response)
-        self._open, self._starts = self._penalty.open, likelihood.predictor.starts(likelihood.family)
+        self._open = self._penalty.open
+        self._starts = likelihood.predictor.starts(likelihood.family)
         information = likelihood.at(self._starts[0]).rate_information(expected=True)
         self._is_large = isinstance(information, BandedInformation)
         self._units = matching_weights(self._penalty, information)[self._open]
@@ -138,24 +148,37 @@ class _Search:
         rigid = np.log([_RIGID * values.mean() / values[values > 0][0] for values in spectra])
         self._tops = np.minimum(rigid, _HEAVIEST)[self._open]
 
-    def scan(self, solve: Callable[[Problem], Solution]) -> _Trial:
+    def run(self, solve: Callable[[Problem], Solution]) -> tuple[_Trial, bool]:
+        """Return the lowest minimum found, and whether the search came to rest there."""
+
+        def first(logs: Array, starts: list[Array] | None = None) -> _Trial:
+            likelihood = self._likelihood(logs := np.minimum(logs, self._tops))
+            problem = self._problem._replace(likelihood=likelihood, starts=starts)
+            return self._trial(logs, likelihood, solve(problem))
+
+        if not self._is_large:
+            return self._descend(self._scan(first(self._tops)))
+        if not self._problem.likelihood.family.extra_names:  # a scan would treble the time
+            usual = np.maximum(np.log(_USUAL / self._units), -_LONGEST_DOWN)
+            return self._descend(first(usual, self._starts))
+        # Scatter may pass for detail or for dispersion, and each reading has a minimum of its own.
+        heavy = self._descend(self._scan(first(self._tops)))
+        light = self._descend(first(np.zeros(len(self._tops))))
+        return light if self._rise(light[0], heavy[0]) < 0 else heavy
+
+    def _scan(self, last: _Trial) -> _Trial:
         """Lighten all weights together, as the criterion may have several minima."""
-        logs, problem = self._tops, self._problem
-        if self._is_large:  # too slow to scan, so it sets out from a weight that often serves
-            logs = np.clip(np.log(_USUAL / self._units), -_LONGEST_DOWN, logs)
-            problem = problem._replace(starts=self._starts)
-        likelihood = self._likelihood(logs)
-        best = last = self._trial(logs, likelihood, solve(problem._replace(likelihood=likelihood)))
-        while not self._is_large and last.logs.max() > _LIGHTEST / 2:
+        best = last
+        while last.logs.max() > _LIGHTEST / 2:
             last = self._solve(np.maximum(last.logs - _STRIDE, _LIGHTEST), last)
             rise = self._rise(last, best)
-            if rise < 0 or not best.solution.converged:
+            if rise < 0:
                 best = last
-            elif rise > _CLEARLY_WORSE:
+            elif rise > _CLEARLY_WORSE and best.solution.converged:
                 break
         return best
 
-    def descend(self, best: _Trial) -> tuple[_Trial, bool]:
+    def _descend(self, best: _Trial) -> tuple[_Trial, bool]:
         """Return the nearest minimum, and whether the search came to rest."""
         for _ in range(_MOST_STEPS):
             if not best.solution.converged:
@@ -196,6 +219,8 @@ class _Search:
         return step, float(np.abs(slope) @ np.abs(step))
 
     def _rise(self, trial: _Trial, best: _Trial) -> float:
+        if not best.solution.converged:
+            return -np.inf if trial.solution.converged else np.inf
         parts = self._measure(best.balance)
         rise = (parts(trial.balance) - parts(best.balance)).sum()
         return rise if trial.solution.converged and np.isfinite(rise) else np.inf
@@ -209,10 +234,8 @@ class _Search:
         nobs, scale, family = self._nobs, self._scale, self._problem.likelihood.family
         cost, shift = 2.0 if self._criterion == "aic" else np.log(nobs), 0.0
         if profiled := isinstance(scale, str):
-            residuals = family.resid_pearson if scale == "X2" else family.resid_deviance
-            squares = np.square(residuals(near.point.rates.log_rate, near.point.extra)).sum()
             rounding = 1e-12 * abs(near.point.terms.value) + 1e-18 * nobs  # of an exact fit
-            shift = squares + rounding + 2 * near.point.terms.value
+            shift = _scatter(family, near.point, scale) + rounding + 2 * near.point.terms.value
 
         def parts(balance: Balance) -> Array:
             point, penalty = balance.point, balance.penalty
@@ -257,6 +280,12 @@ class _Search:
         weights = self._penalty.weights.copy()
         weights[self._open] = self._units * np.exp(logs)
         return replace(self._problem.likelihood, penalty=self._penalty.weighted(weights))
+
+
+def _scatter(family: Family, point: Point, scale: str | float) -> float:
+    """Return Pearson's statistic or the deviance, as `scale` says."""
+    residuals = family.resid_pearson if scale == "X2" else family.resid_deviance
+    return float(np.square(residuals(point.rates.log_rate, point.extra)).sum())
 
 
 def _balancing_step(slopes: Array, bends: Array) -> Array:
