@@ -170,13 +170,13 @@ def _read(
                 f"{_OLDEST}, not {say.label(last)}."
             )
     ages, single = np.arange(int(starts[0]), int(last) + 1), None
+    deaths, grouped = (numbers(part, n) if n in part else None for n in ("deaths", "exposure"))
     if known is not None:
         single = known.reindex(ages).to_numpy(copy=True)
-        if len(lacking := ages[np.isnan(single)]):
+        needed = part["deaths"].notna().to_numpy()[np.searchsorted(starts, ages, "right") - 1]
+        if len(lacking := ages[np.isnan(single) & needed]):
             raise ValueError(f"exposure= has no value{where} at age {say.listing(lacking)}.")
         single[-1] += known[known.index > last].sum() if is_open else 0.0
-    deaths, grouped = (numbers(part, n) if n in part else None for n in ("deaths", "exposure"))
-    if single is not None:
         grouped = np.add.reduceat(single, (starts - starts[0]).astype(int))
     if deaths is not None and grouped is not None:
         bad, remedy = (deaths > 0) & ~(grouped > 0), "Correct them, or set the deaths to NaN."

@@ -18,10 +18,10 @@ from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
-from mortglm.fitting.structure import Structure
-from mortglm.laws.parts import formula_alone
+from mortglm.laws.parts import Part, formula_alone
+from mortglm.laws.quadrature import Nodes
 from mortglm.laws.smoothing import Smoothing
-from mortglm.laws.structure import LawStructure, check_ages, warn_if_widths_unstated
+from mortglm.laws.structure import LawStructure, check_ages
 from mortglm.laws.tensor import Tensor
 from mortglm.samples.design import whitening_basis
 from mortglm.samples.sample import Sample
@@ -37,7 +37,7 @@ class BandedPredictor(Predictor):
     basis: Array
     tensor: Tensor  # of the fitted rows
     held: Constraints
-    penalty: Penalty
+    penalty: Any
     transform = TRANSFORMS["log"]
     order_of_many = "F"
 
@@ -90,45 +90,44 @@ class _Rates(Rates):
         return self.log_rate, self._predictor.design
 
 
+class _OrdinaryColumns(Part):
+    """A formula whose smooths' columns are left for the structure to add, as sparse ones."""
+
+    def __init__(self, design: SmoothDesign) -> None:
+        self.names, self.terms, self.variables = design.names, design.terms, design.variables
+        self.designs, self.smooths, self._plain = [design], design.roughness(), design.plain
+
+    def matrix(self, nodes: Nodes) -> Array:
+        return nodes.by_row(self._plain.matrix(None if nodes.fitted else nodes.frame))
+
+
 class BandedStructure(LawStructure):
     """The structure of `Smooth` when a term is large. It forms nothing of cells by cells."""
 
-    predictor: Any
-
     def __init__(self, law: Any, sample: Sample, design: SmoothDesign, equation: str) -> None:
-        self.law, self.roles, self.shapes = law, sample.roles, {}
-        self.equation, self._design = [f"Model: {equation}."], design
-        self.designs, self.variables, self.terms = [design], design.variables, design.terms
-        self.coefficient_names, smooths = design.names, design.roughness()
-        penalty: Any = Penalty.of(smooths)
-        tensor = Tensor(design)
-        if (others := design.size - len(tensor.inside)) > MOST_DENSE:
+        self._design, self._tensor = design, Tensor(design)
+        if (others := design.size - len(self._tensor.inside)) > MOST_DENSE:
             raise too_large(f"Beside its largest smooth, the formula has {others:,}", MOST_DENSE)
-
-        plain, blocks = design.plain.matrix(), design.blocks()
-        basis = whitening_basis(plain, design.plain.names)
-        working = _joined(plain @ basis, blocks)
-        held = Smoothing.of(working, smooths).constraints
-        self.penalty, self.n_constraints = penalty, len(held)
-        self._blank = BandedPredictor(None, design.names, basis, tensor, held, penalty)
-        Structure.__init__(self, sample, _joined(plain, blocks), self._with(working))
-        keys = (pd.factorize(sample.frame[name])[0] for name in design.variables)
-        check_ages(sample, list(keys))
-        if self.needs_widths(sample):
-            warn_if_widths_unstated(sample)
-
-    def predictor_on(self, frame: pd.DataFrame, width: Array) -> Any:
-        plain = self._design.plain.matrix(frame) @ self._blank.basis
-        return self._with(_joined(plain, self._design.blocks(frame)))
-
-    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
-        return self._design.drift(frame)
+        super().__init__(law, sample, lambda *_: [_OrdinaryColumns(design)], {}, None, equation)
+        self.exog = _joined(self.exog, design.blocks())
 
     def notes(self, fit: Fit) -> list[say.Note]:
         return []
 
-    def _with(self, design: Any) -> BandedPredictor:
-        return replace(self._blank, design=design)
+    def check_cells(self, sample: Sample) -> None:
+        check_ages(sample, [pd.factorize(sample.frame[name])[0] for name in self.variables])
+
+    def _learn_coordinates(self, exog: Array, *, thin: bool) -> None:
+        smooths = list(self.parts[0].smooths)
+        self._basis = whitening_basis(exog, self._design.plain.names)
+        working = _joined(exog @ self._basis, self._design.blocks())
+        self._held = Smoothing.of(working, smooths).constraints
+        self.penalty, self.n_constraints = Penalty.of(smooths), len(self._held)
+
+    def _predictor(self, nodes: Nodes, matrix: Array) -> Any:
+        blocks = self._design.blocks(None if nodes.fitted else nodes.frame)
+        design, names = _joined(matrix[:, 0] @ self._basis, blocks), self.coefficient_names
+        return BandedPredictor(design, names, self._basis, self._tensor, self._held, self.penalty)
 
 
 def with_dense_design(fit: Fit[LawStructure]) -> Fit[LawStructure]:

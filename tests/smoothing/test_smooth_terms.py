@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import interpolate, optimize
+from scipy.linalg import lapack
 
 import mortglm as mg
 from tests.catalogue import BINOMIAL, DENMARK, POISSON, STANDARD
@@ -153,6 +154,7 @@ def test_the_band_agrees_with_a_dense_law_beside_other_terms(family):
     far = pd.DataFrame({"age": [60, 75.5, 90], "year": [2005, 2020.5, 1990], "sex": "male"})
     assert_allclose(log_rates(banded, far), log_rates(dense, far), rtol=1e-6)
     assert_allclose(banded.bse, dense.bse, rtol=1e-6)
+    assert banded.params.attrs == dense.params.attrs
     assert_allclose(banded.wald_test_terms().table, dense.wald_test_terms().table, rtol=1e-4)
 
 
@@ -201,6 +203,34 @@ def test_overdispersion_is_not_taken_for_a_curve():
     dispersed = fit("wh(age)", noisy, options=POISSON | {"family": "negbin"})
     assert dispersed.edf < 6
     assert dispersed.conf_int().loc["dispersion", 0] < 0.04 < dispersed.conf_int().iloc[-1, 1]
+
+
+def test_a_large_surface_leaves_slight_scatter_to_the_dispersion():
+    rng, cells = np.random.default_rng(0), SMALL.assign(exposure=100 * SMALL.exposure)
+    mean = cells.exposure * np.exp(0.1 * cells.age - 10.5)
+    noisy = cells.assign(deaths=rng.poisson(mean * rng.gamma(1e4, 1e-4, len(cells))))
+    res = fit("wh(age, year)", noisy, options=POISSON | {"family": "negbin"})
+    assert res.edf < 15
+    assert res.params["dispersion"] == pytest.approx(1e-4, rel=0.4)
+
+
+@pytest.mark.parametrize("scale", ["X2", "dev"])
+@pytest.mark.parametrize("select", ["reml", "aic"])
+def test_an_estimated_scale_does_not_collapse_on_few_deaths(select, scale):
+    fund = DENMARK.query("year == 2012 and sex == 'male' and 20 <= age <= 95")
+    fund = fund.assign(exposure=fund.exposure / 1000)
+    deaths = np.random.default_rng(0).poisson(fund.exposure * np.exp(0.1 * fund.age - 10.7))
+    res = fit("wh(age)", fund.assign(deaths=deaths), select=select, scale=scale)
+    assert res.edf < 10
+    assert res.scale > 0.3
+
+
+def test_a_large_surface_is_chosen_with_few_factorisations(monkeypatch):
+    calls, factor = [], lapack.dpbtrf
+    monkeypatch.setattr(lapack, "dpbtrf", lambda *a, **k: calls.append(1) or factor(*a, **k))
+    cells = DENMARK.query("sex == 'male' and year >= 1998 and 1 <= age <= 98")
+    assert fit("ps(age, year, segments=(18, 6))", cells).converged
+    assert 0 < len(calls) <= 40
 
 
 @pytest.mark.parametrize("model", [mg.LogitQ, mg.Makeham, mg.Smooth])

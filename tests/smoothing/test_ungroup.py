@@ -47,6 +47,14 @@ def test_zeros_stay_zero_and_gaps_stay_gaps():
         assert mg.ungroup_ages(few, exposure=MEN).deaths.sum() == pytest.approx(lone)
 
 
+def test_missing_deaths_need_no_exposure():
+    lost = SINGLE[["deaths", "exposure"]].mask((SINGLE.sex == "female") | (SINGLE.age // 5 == 10))
+    single = SINGLE.assign(**lost)
+    found = mg.ungroup_ages(mg.regroup_ages(single, "abridged"), exposure=single)
+    assert found.rate.isna().tolist() == single.deaths.isna().tolist()
+    assert found.deaths.sum() == pytest.approx(single.deaths.sum())
+
+
 def test_counts_alone_and_the_unit_of_exposure():
     deaths = mg.ungroup_ages(GROUPED[["age", "deaths"]], to_age=105)
     assert list(deaths) == ["age", "width", "deaths"]
