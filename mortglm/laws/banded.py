@@ -109,7 +109,7 @@ class BandedStructure(LawStructure):
         if (others := design.size - len(self._tensor.inside)) > MOST_DENSE:
             raise too_large(f"Beside its largest smooth, the formula has {others:,}", MOST_DENSE)
         super().__init__(law, sample, lambda *_: [_OrdinaryColumns(design)], {}, None, equation)
-        self.exog = _joined(self.exog, design.blocks())
+        self.exog = _joined(self.exog, [self.predictor.design[:, len(design.plain.names) :]])
 
     def notes(self, fit: Fit) -> list[say.Note]:
         return []
