@@ -33,13 +33,13 @@ _MEASURES = {
     "rmse": "RMSE of the log rate",
     "mape": "mean absolute relative error",
     "deviance": "mean deviance",
-    "coverage": "coverage",
-    "expectancy_mae": "mean absolute error of life expectancy",
+    "coverage": "coverage of the death rates",
+    "expectancy_mae": "mean absolute error of life expectancy, years",
 }
 _SIMULATED = {
-    "expectancy_80": "coverage of life expectancy at 80 %",
-    "expectancy_95": "coverage of life expectancy at 95 %",
-    "expectancy_crps": "CRPS of life expectancy",
+    "expectancy_80": "coverage of life expectancy's 80 % intervals",
+    "expectancy_95": "coverage of life expectancy's 95 % intervals",
+    "expectancy_crps": "CRPS of life expectancy, years",
 }
 
 
@@ -165,6 +165,14 @@ def backtest(
     -------
     Backtest
         With ``table``, ``overall``, ``forecasts`` and ``plot()``.
+
+    Notes
+    -----
+    For ``coverage``, each side of an interval is combined in quadrature with the same side of the
+    deaths' own distribution, under the fit's family and ``scale``. The intervals of simulated life
+    expectancies are not widened so, and in a small population hold less than their level says.
+
+    If one model cannot be fitted at an origin, that origin is left out for all, with a warning.
     """
     say.require_level(alpha)
     say.require_count("steps", steps)
