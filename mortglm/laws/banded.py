@@ -117,7 +117,7 @@ class BandedStructure(LawStructure):
     def check_cells(self, sample: Sample) -> None:
         check_ages(sample, [pd.factorize(sample.frame[name])[0] for name in self.variables])
 
-    def _learn_coordinates(self, exog: Array, *, thin: bool) -> None:
+    def _learn_coordinates(self, exog: Array) -> None:
         smooths = list(self.parts[0].smooths)
         self._basis = whitening_basis(exog, self._design.plain.names)
         working = _joined(exog @ self._basis, self._design.blocks())
