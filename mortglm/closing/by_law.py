@@ -90,6 +90,7 @@ def _graduate(
     law: type[Law], frame: pd.DataFrame, ages: Array, options: dict[str, Any]
 ) -> tuple[Array, Array]:
     tables = (table for _, table in frame.groupby("table"))
-    fits = [law.from_formula("y ~ ps(age)", table, **options).fit() for table in tables]
+    # Taken for detail, the scatter of the last ages would set the slope of all that follow.
+    fits = [law.from_formula("y ~ ps(age)", table, **options).fit(scale="X2") for table in tables]
     rates = [fit.predict({"age": ages}) for fit in fits]
     return np.array(rates), np.array([fit.converged for fit in fits])

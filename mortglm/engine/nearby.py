@@ -87,7 +87,7 @@ class Neighbourhood:
 
 
 class _Climb:
-    """The data sets that are `going`, and some that have ended; every attribute has one entry for each."""
+    """The data sets that are `going`, and some that have ended; one entry each in every array."""
 
     def __init__(self, around: Neighbourhood, gradient: Array) -> None:
         self.live, self.gradient = np.arange(len(gradient)), gradient

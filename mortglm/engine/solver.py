@@ -162,6 +162,8 @@ def _ascend(
         trial = search.trial() if retract is None else retract(search.trial())
         point = likelihood.at(trial if start.ndim == 2 else trial[0])
         accepted = search.judge(point.value)
+        if retract is not None:  # each trial is dear, and a start that runs away needs dozens
+            search.stop(search.length < 1e-3, Status.STALLED)
         if accepted.any():
             if reusable is None:
                 far = scoring and bool(((search.gain > 1) | (search.iterations == 0)).any())

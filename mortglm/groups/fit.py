@@ -36,7 +36,7 @@ class GroupedResults:
     params, bse : DataFrame
         Estimates and standard errors. They are NaN where a group has no such parameter or could
         not be fitted; so is the standard error of an estimate on its bound.
-    llf, aic, bic, deviance, pearson_chi2, scale, nobs, df_resid : Series
+    llf, aic, bic, deviance, pearson_chi2, scale, nobs, df_resid, edf : Series
         As in the results of a single fit.
     converged : Series
         Whether the group was fitted and reached a maximum. One that did not converge keeps the
@@ -63,6 +63,7 @@ class GroupedResults:
         self.aic, self.bic = table["aic"], table["bic"]
         self.nobs, left = table["nobs"].fillna(0).astype(int), table["df_resid"].fillna(0)
         self.df_resid = left if (left % 1).any() else left.astype(int)  # a penalty leaves fractions
+        self.edf = (table["nobs"] - table["df_resid"]).rename("edf")
 
         failed = sorted(causes)
         self.converged = pd.Series(~np.isin(np.arange(len(keys)), failed), keys, name="converged")

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from mortglm._keywords import Default
 from mortglm._messages import Note, issue, label, warn
 from mortglm._typing import Array
+from mortglm.fitting.covariance import Covariance
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows, future_bends
 from mortglm.laws.quadrature import GAUSS
@@ -87,8 +87,12 @@ def _linearised(
         )
         follows = np.divide(up - down, _STEP * (up + down), out=np.ones(shape), where=up > 0)
         jacobian = jacobian * follows[..., None]
-    covariance = fit.covariance.working[: own.shape[1], : own.shape[1]]
-    return Linearised.of(fit, jacobian, linalg.block_diag(covariance, np.eye(bends.shape[1])))
+    return Linearised.of(fit, jacobian, partial(_variances, fit.covariance, own.shape[1]))
+
+
+def _variances(covariance: Covariance, size: int, rows: Array) -> Array:
+    """Each row weights `size` parameters, and then some independent errors of variance 1."""
+    return covariance.along(rows[:, :size]) + np.square(rows[:, size:]).sum(axis=1)
 
 
 def grouping_notes(fit: Fit[LawStructure]) -> list[Note]:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mortglm._messages import issue, require_choice, require_level
 from mortglm._parallel import seeded_chunks
 from mortglm.base.results import MortalityResults
+from mortglm.engine.information import quadratic_forms
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.smooths import future_bend_notes
 from mortglm.forecast.closing import Close
@@ -134,4 +135,4 @@ def _linearised(
     rates = built_from(Quantities(projector, paths, close).life_table(**asked))[0].mx
     logs = np.log(np.maximum(rates, 1e-300)).reshape(len(draws), -1, rates.shape[1])
     jacobian = np.moveaxis(logs[1:] - logs[0], 0, -1) / steps
-    return Linearised.of(fit, jacobian, fit.covariance.reported)
+    return Linearised.of(fit, jacobian, partial(quadratic_forms, matrix=fit.covariance.reported))

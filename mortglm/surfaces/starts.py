@@ -116,7 +116,7 @@ class _Backfit:
 
 
 def _leading_left_vector(table: Array) -> Array:
-    """Run the power method, by squaring: up to 256 iterations at a fraction of an eigensolver's cost."""
+    """Run the power method, by squaring, at a fraction of an eigensolver's cost."""
     wide = len(table) <= table.shape[1]
     power = table @ table.T if wide else table.T @ table
     for _ in range(8):

@@ -53,6 +53,8 @@ class Linearised(NamedTuple):
     ----------
     jacobian : array
         Tables by ages by parameters.
+    variances : callable
+        Gives the variance of each row of weights on the parameters.
     df : float
         The degrees of freedom of t; ``inf`` for the normal distribution.
     fit : str
@@ -60,15 +62,15 @@ class Linearised(NamedTuple):
     """
 
     jacobian: Array
-    covariance: Array
+    variances: Callable[[Array], Array]
     df: float
     fit: str
 
     @classmethod
-    def of(cls, fit: Any, jacobian: Array, covariance: Array) -> Self:
+    def of(cls, fit: Any, jacobian: Array, variances: Callable[[Array], Array]) -> Self:
         """Take the degrees of freedom from a `Fit`, and name it by its estimates."""
         name = hashlib.sha256(np.asarray(fit.params, dtype="<f8").tobytes()).hexdigest()[:16]
-        return cls(jacobian, covariance, float(fit.df_denom if fit.use_t else np.inf), name)
+        return cls(jacobian, variances, float(fit.df_denom if fit.use_t else np.inf), name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +112,13 @@ class Fitted:
         return (slopes[:, None, :] @ self.linearised.jacobian)[:, 0]
 
     def variance_along(self, gradient: Array) -> Array:
-        covariance = self.linearised.covariance
-        if not np.isfinite(covariance).all():
+        variances = self.linearised.variances(gradient)
+        if not np.isfinite(variances[np.isfinite(gradient).all(axis=1)]).all():
             raise ValueError(
                 "The fit has no standard errors, so its life expectancy has none. Choose a "
                 "simpler model, or use LifeTable.from_frame on the deaths and exposures."
             )
-        return np.maximum(((gradient @ covariance) * gradient).sum(axis=1), 0)
+        return np.maximum(variances, 0)
 
     def variance(self, slopes: Array) -> Array:
         return self.variance_along(self.gradient(slopes))

@@ -162,7 +162,8 @@ def test_a_large_grid_forms_nothing_of_cells_by_cells():
     data = DENMARK.query("sex == 'male' and 1 <= age <= 98")
     tracemalloc.start()
     res = fit("wh(age, year, penalty=1000)", data)
-    res.summary(), res.get_prediction().conf_int(), res.life_table(at={"year": 2015})
+    res.summary(), res.get_prediction().conf_int()
+    res.life_table(at={"year": 2015}).life_expectancy_conf_int(65)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * len(data) ** 2 * 0.6
@@ -243,6 +244,7 @@ def test_a_heavy_penalty_leaves_the_law(model):
 def test_each_group_has_its_own_curve_and_penalty():
     joint = fit("sex + ps(age, by=sex)", BOTH)
     apart = mg.fit_groups(mg.Smooth, "deaths ~ ps(age)", BOTH, "sex", **POISSON)
+    assert apart.edf["male"] == pytest.approx(apart["male"].edf)
     assert joint.df_resid == pytest.approx(apart.df_resid.sum(), abs=0.02)
     assert_allclose(joint.predict(MEN), apart["male"].predict(), rtol=1e-3)
     assert joint.penalties["ps(age, by=sex)[male]", "age"] == pytest.approx(
@@ -332,7 +334,7 @@ def test_constraints_and_profiles_keep_the_penalty():
 
 def test_closing_by_a_smooth():
     closed = mg.close_rates(MEN, mg.Smooth, fit_ages=(50, 98)).query("age >= 85")
-    assert_allclose(closed["rate"], fit("ps(age)").predict(closed), rtol=1e-5)
+    assert_allclose(closed["rate"], fit("ps(age)", scale="X2").predict(closed), rtol=1e-5)
 
 
 def test_plots():
