@@ -76,7 +76,7 @@ class IndexProjector(Projector):
         return IndexPaths(self, 1, params, [block.expected(params) for block in self.blocks])
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
-        # `parameters` is an array of draws, True for the normal law, or False for the estimates.
+        # `parameters` is an array of draws, True for normal draws, or False for the estimates.
         draws = parameters if isinstance(parameters, np.ndarray) else None
         root = _covariance_root(self.model.cov) if draws is None and parameters else None
         return partial(self._draw, draws, root, drift, process)
@@ -270,9 +270,9 @@ def _covariance_root(covariance: Array) -> Array:
     """A matrix R with R R' equal to a covariance that may be singular."""
     if not np.isfinite(covariance).all():
         raise ValueError(
-            "Some parameters have no standard error, so they cannot be drawn from a normal law. "
-            "Mend what the fit warned of, or give parameter_uncertainty=False. If the fit has "
-            "converged, bootstrap=res.bootstrap(n) serves too."
+            "Some parameters have no standard error, so they cannot be drawn from a normal "
+            "distribution. Mend what the fit warned of, or give parameter_uncertainty=False. If "
+            "the fit has converged, bootstrap=res.bootstrap(n) serves too."
         )
     # As correlations, so that the smallest variances are not lost beside the largest.
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))

@@ -1,4 +1,4 @@
-"""The chi-bar-square law of a likelihood ratio whose null hypothesis lies on bounds."""
+"""The chi-bar-square distribution of a likelihood ratio whose null hypothesis lies on bounds."""
 
 import numpy as np
 from scipy import optimize, special

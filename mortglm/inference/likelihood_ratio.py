@@ -171,8 +171,8 @@ def _test(
     if embedding.unidentified:
         notes.append(
             f"{small.name} leaves {embedding.unidentified} of the parameters of {large.name} "
-            "unidentified, so the chi-square law does not hold and this p-value may be far too "
-            "small. For a simulated one, pass nsim=999 to mg.lr_test."
+            "unidentified, so the chi-square distribution does not hold and this p-value may be "
+            "far too small. For a simulated one, pass nsim=999 to mg.lr_test."
         )
         say.warn(notes[-1])
 

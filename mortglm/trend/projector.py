@@ -182,7 +182,7 @@ def _scale_factors() -> tuple[Array, Array]:
 
 
 def _quantiles(level: float, chances: Array, centres: Array, deviations: Array) -> Array:
-    """Return a quantile of each mixture of normal laws, whose parts are on the first two axes."""
+    """Return a quantile of each mixture of normals, whose parts are on the first two axes."""
 
     def excess(x: Array, cells: Array) -> Array:
         below = special.ndtr((x - centres[..., cells]) / deviations[..., cells])
