@@ -29,6 +29,7 @@ smartquotes_action = "D"  # dashes only, as "mle" in a docstring is code
 
 os.environ["PYTHONPATH"] = sys.path[0]  # the notebooks' kernels run this checkout too
 os.environ.pop("MPLBACKEND", None)  # and draw inline
+os.environ["TQDM_DISABLE"] = "1"  # a slow machine's progress bar would count as a warning
 nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
@@ -49,6 +50,8 @@ napoleon_use_rtype = False
 html_theme = "furo"
 html_title = f"mortglm {release}"
 html_show_copyright = False
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 
 
 def link_public_name(app, env, node, text):
