@@ -297,7 +297,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         against : str or list of str, optional
             The panels: "age", "year", "cohort", "fitted", "normal" (a quantile plot), "map"
             (ages by years), or a column that the model uses. By default, all of the first six
-            that the data allow.
+            that the data allow. In a map, cells that were not fitted are grey.
         kind : {"deviance", "pearson"}
             The residuals.
         ax : Axes or sequence of Axes, optional

@@ -38,10 +38,10 @@ def split_records(
     data : DataFrame
         One row per spell of observation.
     by : str or list of str, optional
-        The covariates to keep apart.
+        The covariates to keep apart. All others are pooled.
     birth, entry, exit : str
-        Columns of dates, or all three of decimal years. A date stands for the start of its day,
-        365.25 days make a person-year, and 29 February recurs as 1 March.
+        Columns of dates, or all three of decimal years such as 2019.5; not ages. A date stands for
+        the start of its day, 365.25 days make a person-year, and 29 February recurs as 1 March.
     died : str
         A column that is true, or 1, where the spell ends in death.
     start, end : date or float, optional
