@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -77,6 +77,15 @@ def label(value: Any) -> str:
     if isinstance(value, tuple):
         return "(" + ", ".join(map(label, value)) + ")"
     return f"{value:.12g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def population(values: Any, names: Sequence[Any]) -> str:
+    """Write a population for a legend. A number means nothing without its column's name."""
+    parts = []
+    for name, value in zip(names, values if isinstance(values, tuple) else [values], strict=True):
+        is_plain = isinstance(value, str) or name in (None, "year")
+        parts.append(label(value) if is_plain else f"{name} = {label(value)}")
+    return ", ".join(parts)
 
 
 def listing(values: Iterable[Any], most: int = 6) -> str:

@@ -13,6 +13,7 @@ from mortglm._messages import Note
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.families import DeathFamily
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.selection import Balance
 from mortglm.fitting.covariance import (
@@ -33,6 +34,7 @@ from mortglm.fitting.statistics import Statistics
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import MOST_DENSE
 
+_FEWEST_EXPECTED = 0.1  # deaths, in a row whose scatter is tested
 _SINGULAR = Note(
     "The information matrix is singular: the data do not determine every parameter, so there are "
     "no standard errors. Choose a simpler model.",
@@ -208,8 +210,17 @@ class Fit(Generic[S_co]):
             return None
         if self.sample.of_lives:
             return None
-        chi2 = float(self.statistics.pearson_chi2)
-        return None if not df or chi2 / df < 1.1 or stats.chi2.sf(chi2, df) > 0.01 else chi2 / df
+        if not df or (ratio := float(self.statistics.pearson_chi2) / df) < 1.1:
+            return None
+        # Where m deaths are expected, a squared residual has variance 2 + 1 / m and a long tail.
+        squares, means = np.square(self.residuals("pearson")), np.full(self.spec.nobs, np.inf)
+        if isinstance(family, DeathFamily):
+            means = self.point.terms.expected
+        if not (ample := means >= _FEWEST_EXPECTED).any():
+            return None
+        stretch = 1 + np.mean(0.5 / means[ample])
+        chance = stats.chi2.sf(squares[ample].sum() / stretch, df * ample.mean() / stretch)
+        return ratio if chance <= 0.01 else None
 
     # Uncertainty.
 
@@ -316,7 +327,7 @@ class Fit(Generic[S_co]):
 
     def without_data(self) -> Self:
         """Return what summaries, tests and predictions need."""
-        kept = "bse", "use_t", "doubts", "notes", "remarks", "n_params", "smooths"
+        kept = "bse", "use_t", "overdispersion", "doubts", "notes", "remarks", "n_params", "smooths"
         lasting = {name: getattr(self, name) for name in kept}
         sums = self.statistics.without_data()
         return self._changed(**lasting, statistics=sums, spec=self.spec.without_data())

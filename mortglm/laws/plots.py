@@ -89,7 +89,7 @@ def plot_logit(
         )
     warn_of_repeats(rows, codes, middles.to_numpy())
     populations = {}
-    for code, label in enumerate(_names_of(labels)):
+    for code, label in enumerate(_names_of(labels.set_names(keys.names))):
         part = points[codes == code].sort_index()
         degree = min(part.index.nunique() - 1, 1)
         line = np.polyfit(part.index, part["logit"], degree, w=part["root"])
@@ -181,7 +181,7 @@ def _rates(
 
 def _names_of(labels: pd.Index | None) -> list[str]:
     """Write each population's label for a legend."""
-    return [""] if labels is None else [say.label(label).strip("()") for label in labels]
+    return [""] if labels is None else [say.population(label, labels.names) for label in labels]
 
 
 def _named(results: Mapping[str, Any] | Iterable[Any]) -> dict[str, Fit]:

@@ -34,8 +34,10 @@ def draw_survival(fit: Fit, by: Any, age: float | None, alpha: float | None, ax:
             f"by has {len(labels)} values, and at most {_MOST_CURVES} can be shown. Put them in "
             "bands, as pd.qcut does."
         )
+    column = by if isinstance(by, str) else getattr(by, "name", None)
     groups = {
-        say.label(x): Spans.of(lives, np.flatnonzero(codes == i)) for i, x in enumerate(labels)
+        say.population(label, [column]): Spans.of(lives, np.flatnonzero(codes == code))
+        for code, label in enumerate(labels)
     }
     age = max(map(_first_age, groups.values())) if age is None else say.require_number("age", age)
     curves = {}

@@ -126,9 +126,14 @@ class Reference:
         return self.table.width_at(as_numbers(frame[self.roles["age"]]))
 
     def where(self, frame: pd.DataFrame, chosen: Array) -> str:
-        if (age := self.roles.get("age")) in frame:
-            return f"at age {say.listing(np.unique(frame[age][chosen]))}"
-        return f"in {say.rows(frame.index[chosen])}"
+        if (age := self.roles.get("age")) not in frame:
+            return f"in {say.rows(frame.index[chosen])}"
+        ages = frame[age][chosen]
+        text = f"at age {say.listing(np.unique(ages // 1 if 'exit' in self.roles else ages))}"
+        if self.table is not None and len(keys := self.keys(frame)):
+            tables = pd.MultiIndex.from_arrays([key[chosen] for key in keys]).unique()
+            text += f" in {say.listing(tables if len(keys) > 1 else tables.get_level_values(0))}"
+        return text
 
     def _column(self, frame: pd.DataFrame, width: Array) -> Array:
         name = self.roles["standard"]

@@ -208,7 +208,9 @@ def warn_of_pivotal_ages(probabilities: Grid, widths: Array | None = None) -> No
 
 def probabilities_of(survivors: Grid) -> Grid:
     """The probabilities of dying; nobody outlives the last interval."""
-    survivors.require_non_negative("Survivors")
+    survivors.require_non_negative(
+        "Survivors", "Tables made together need the same ages: select one, or ages that all have."
+    )
     lx = survivors.values
     deaths = lx - np.append(lx[:, 1:], np.zeros((len(lx), 1)), axis=1)
     survivors.refuse(deaths < 0, "Survivors rise after the value", "They can only fall with age.")

@@ -146,3 +146,15 @@ def test_constrained_lee_carter_agrees_with_gnm(denmark):
         "beta[65] = beta[80]"
     )
     assert_allclose([fit.deviance, fit.df_resid], [629.70402109, 523], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("share", "lump", "least", "most"), [(2000, 1, 0, 3), (200, 3, 55, 60)])
+def test_overdispersion_is_told_from_the_scatter_of_thin_cells(denmark, share, lump, least, most):
+    cells = denmark.query("sex == 'male' and 20 <= age <= 95 and year >= 2003")
+    cells, rng = cells.assign(exposure=cells.exposure / share), np.random.default_rng(0)
+    mean, noted = cells.exposure * np.exp(0.1 * cells.age - 10.5), 0
+    for _ in range(60):
+        drawn = cells.assign(deaths=lump * rng.poisson(mean / lump))
+        res = mg.Gompertz.from_formula("deaths ~ age", drawn, exposure="exposure").fit()
+        noted += "Overdispersion" in " ".join(res.summary().notes)
+    assert least <= noted <= most

@@ -95,3 +95,10 @@ def test_uneven_age_groups_with_gaps_are_drawn_as_fitted(men, fit):
     with pytest.warns(mg.DataWarning, match="differ in width"):
         (ax,) = res.plot().axes
     assert list(drawn(ax, "-")[0].index) == [80.5, 86, 92.5, 97.5]
+
+
+def test_a_legend_names_a_covariate_that_is_a_number():
+    lives = mg.datasets.load_channing_house().assign(male=lambda d: (d.sex == "male").astype(int))
+    res = mg.Gompertz.from_records("died ~ age + male", lives).fit()
+    assert legend(res.plot().axes[0])[:2] == ["male = 0", "male = 1"]
+    assert "male = 1, fitted" in legend(res.plot_survival(by="male").axes[0])

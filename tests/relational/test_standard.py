@@ -190,3 +190,10 @@ def test_a_fit_survives_saving_and_grouping(portfolio, by_year, model, options):
     res.remove_data()
     assert_allclose(res.predict(later), wanted)
     assert model.__name__ in str(res.summary())
+
+
+def test_a_zero_in_one_table_of_a_standard_names_that_table(portfolio, rates):
+    data = portfolio(lambda d: d.reference).assign(year=2001)
+    standard = pd.DataFrame({2000: rates, 2001: rates.mask(rates.index == 60, 0)})
+    with pytest.raises(ValueError, match="no mortality at age 60 in 2001"):
+        build(data, standard)
