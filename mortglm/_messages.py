@@ -14,6 +14,7 @@ import pandas as pd
 
 # The most that may be asked for. docs/saving.md states them.
 LIMITS = {"steps": 1_000, "nsim": 10_000_000, "refits": 1_000_000}
+LONGEST_LIFE = 150  # years; a greater number is no age and no life expectancy
 # Numbers alive do not add up over ages, and wider ages alone leave no diagonals.
 POOLING = 'mg.regroup_ages(data, 5) pools ages, but not for cohort models or family="binomial"'
 

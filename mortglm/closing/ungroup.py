@@ -22,7 +22,7 @@ from mortglm.tables.long_frame import (
     widths_of,
 )
 
-_LAST_AGE, _OLDEST = 110, 150
+_LAST_AGE, _OLDEST = 110, say.LONGEST_LIFE
 _PEOPLE = 1e6  # exposures have no sampling error to judge by, so they are split as this many
 
 

@@ -6,7 +6,8 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
-OLDEST_AGE = 150
+from mortglm._messages import LONGEST_LIFE
+
 HMD_OPEN_AGE = 110
 
 _SEXES = {
@@ -111,7 +112,7 @@ def parse_age(text: str) -> Span | None:
             numbers = [float(number.replace(",", ".")) for number in match.groups()]
             span = Span(numbers[0] if start is None else start, end or numbers[-1], kind)
             ordered = span.start < span.end or (span.start == span.end and kind != "exact")
-            return span if ordered and span.start <= OLDEST_AGE else None
+            return span if ordered and span.start <= LONGEST_LIFE else None
     return None
 
 

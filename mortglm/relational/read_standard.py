@@ -15,7 +15,6 @@ from mortglm.tables.plausibility import not_from_birth
 from mortglm.tables.table import without_sampling
 
 _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
-_OLDEST = 150  # an index that goes past this holds no ages
 
 
 def as_table(
@@ -109,7 +108,7 @@ def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:
     covers_rows = same or (index.is_unique and data.index.isin(index).all())
     if not covers_rows or np.array_equal(ages, data.index):
         return False
-    if not same and not (index.dtype.kind in "iuf" and index.max() <= _OLDEST):
+    if not same and not (index.dtype.kind in "iuf" and index.max() <= say.LONGEST_LIFE):
         return not set(index.names) & set(data.columns)
     covers_ages = index.nlevels == 1 and np.isin(ages, index).all()
     if covers_ages and (same or _fits_rows_better(values, data.index, np.asarray(ages))):

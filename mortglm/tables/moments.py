@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import require_columns
+from mortglm._messages import LONGEST_LIFE, require_columns
 from mortglm._typing import Array
 from mortglm.tables.long_frame import refuse_rows
 
-LONGEST_LIFE = 150
 _FIRST_OF_MARCH = 59  # days since 1 January, in a common year
 _AGES_BELOW = 200
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import warn
+from mortglm._messages import LONGEST_LIFE, warn
 from mortglm._typing import Array
 from mortglm.tables.ages import last_step
 from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
@@ -13,7 +13,6 @@ from mortglm.tables.grid import Grid
 from mortglm.tables.plausibility import MANY_LIVES, cut_short
 from mortglm.tables.within import constant_ax
 
-_LONGEST_LIFE = 150
 # Beyond rounding, life expectancies may differ by this many years without a warning.
 _TOLERANCE = 0.05
 # How far the graduated rule may well miss a_x, as a share of the interval.
@@ -27,7 +26,7 @@ def own_columns(data: pd.DataFrame, width: str) -> dict[str, Array]:
         values = pd.to_numeric(data.get(name, pd.Series(np.nan, data.index)), errors="coerce")
         values = values.to_numpy(dtype=float, na_value=np.nan)
         columns[name] = np.where(np.isfinite(values) & (values >= 0), values, np.nan)
-    if (columns["ex"] > _LONGEST_LIFE).any():  # some write ex for the exposure
+    if (columns["ex"] > LONGEST_LIFE).any():  # some write ex for the exposure
         columns["ex"][:] = np.nan
     useful = [columns["ax"], columns["ex"], *(columns[n] + columns["lx"] for n in ("Lx", "Tx"))]
     is_open = data[width].isin([np.inf]).to_numpy() if width in data else np.zeros(len(data))

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mortglm._frames import to_frame
-from mortglm._messages import require_columns, require_count, warn
+from mortglm._messages import LONGEST_LIFE, require_columns, require_count, warn
 from mortglm._typing import Array
 from mortglm.tables.long_frame import By, number_tables, refuse_rows, table_keys
-from mortglm.tables.moments import LONGEST_LIFE, Moments, is_leap, read_moments
+from mortglm.tables.moments import Moments, is_leap, read_moments
 
 _DAYS_IN_A_YEAR = 365.25
 _ROUNDING = 1e-9

@@ -12,7 +12,6 @@ from mortglm.samples.wording import meanings
 
 PER_YEAR = {"days": 365.25, "weeks": 52.18, "months": 12}
 AMPLE_DEATHS = 100  # with fewer, a rate jumps by chance
-_OLDEST = 150
 
 
 class Rows:
@@ -68,7 +67,7 @@ def slip_in_ages(rows: Rows) -> str | None:
         return f"Column {name!r} holds {'dates' if kind == 'M' else 'durations'}. {in_years}"
     if (ages := rows.numeric("age")) is None:
         return None
-    unit, beyond = min(meanings(name) & PER_YEAR.keys(), default=None), ages > _OLDEST
+    unit, beyond = min(meanings(name) & PER_YEAR.keys(), default=None), ages > say.LONGEST_LIFE
     beyond &= np.isfinite(ages)  # the model refuses the rest
     rename = " Leave the unit out of the new column's name." if unit else ""
     if unit is None:
@@ -86,7 +85,7 @@ def slip_in_ages(rows: Rows) -> str | None:
                 f"{say.rows(rows.sample.frame.index[beyond])}, which looks like a code for an "
                 "unknown age or a total. Leave out those rows."
             )
-        unit = "days" if high > 12 * _OLDEST else "months"
+        unit = "days" if high > 12 * say.LONGEST_LIFE else "months"
     return (
         f"Column {name!r} reaches {say.label(np.nanmax(ages))}, and looks like an age in {unit}, "
         f"but life tables and forecasts count in years. Divide it by {PER_YEAR[unit]}, and "
