@@ -2,10 +2,12 @@
 
 Usage: python benchmarks/reading.py
 
-Every time is the best of seven runs, taken in turns. The target is a ratio of at most 5.
+Each is the least processor time of seven runs, taken in turns. The target is a ratio of at most 5.
 """
 
+import csv
 import tempfile
+import time
 import timeit
 from functools import partial
 from pathlib import Path
@@ -37,8 +39,17 @@ def tables():
         {},
     )
     yield "with a column of widths", frame.assign(width=np.where(frame.age < 99, 1, np.inf)), {}
+    groups = frame.age.astype(str).replace("99", "99+")
+    yield "ages as labels, 99+", frame.assign(age=groups), {}
+    years = frame.index // 20_000 * 100 + frame.year - 1920
+    yield "sex, year, age", frame.drop(columns="region").assign(year=years), {}
+    yield "every cell in quotation marks", frame.assign(age=groups), {"quoting": csv.QUOTE_ALL}
     numbered = frame.assign(region=frame.index // 10_000).drop(columns="sex")
     yield "whole numbers only", numbered.assign(exposure=exposure.astype(int)), {}
+
+
+def processor_time(read):
+    return timeit.timeit(read, timer=time.process_time, number=1)
 
 
 def main():
@@ -47,9 +58,9 @@ def main():
         for name, frame, options in tables():
             frame.to_csv(path, index=False, **options)
             readers = partial(pd.read_csv, path, **options), partial(mg.read_table, path)
-            times = [[timeit.timeit(read, number=1) for read in readers] for _ in range(7)]
+            times = [[processor_time(read) for read in readers] for _ in range(7)]
             theirs, ours = np.min(times, axis=0)
-            print(f"{name:28} pandas {theirs:.2f} s, ours {ours:.2f} s: {ours / theirs:.1f} times")
+            print(f"{name:30} pandas {theirs:.2f} s, ours {ours:.2f} s: {ours / theirs:.1f} times")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from mortglm.io import roles
 from mortglm.io.keys import from_last_birthday, join_bounds, key_values, read_keys
 from mortglm.io.labels import plain
 from mortglm.io.layout import Table
-from mortglm.io.long_frame import QUANTITIES, whole_as_integers
+from mortglm.io.long_frame import COUNTS, QUANTITIES, stack, whole_as_integers
 from mortglm.io.notation import set_aside_commutation, settle_notation
 from mortglm.io.numbers import Numbers, distinct, each
 from mortglm.io.options import Options
@@ -42,7 +42,7 @@ def assemble(table: Table, names: list[str], options: Options) -> pd.DataFrame:
 
     rows = read_keys(keys, options) if keys else pd.DataFrame(index=lines)
     numbers = {c: _numbers(c, rows.index, lines, options) for c in [*values, *own.values()]}
-    usual = _usual_mark([numbers[column] for column in values], table, options)
+    usual = _usual_mark({column: numbers[column] for column in values}, table, options)
     for column in values:
         column.values = numbers[column].read(options.decimal, usual)
     settle_notation(values, list(own.values()))
@@ -69,18 +69,32 @@ def _numbers(column: Column, kept: pd.Index, lines: pd.Index, options: Options) 
     return Numbers(column.cells, str(column.name if across else column.text))
 
 
-def _usual_mark(columns: list[Numbers], table: Table, options: Options) -> str | None:
+def _usual_mark(columns: dict[Column, Numbers], table: Table, options: Options) -> str | None:
     """The decimal mark that the table's numbers prove, or else that its separator implies."""
-    proven = table.proven_marks.union(*(column.proven for column in columns))
-    if proven or options.decimal or not table.comma_separated:
-        return proven.pop() if len(proven) == 1 else None
-    for name, cell in ((c.name, cell) for c in columns for cell in c.ambiguous if "." in cell):
-        warn(
-            f"Read {cell!r} in column {name!r} as a decimal. Say decimal='.' if it is one, or "
-            "decimal=',' if the point separates thousands."
-        )
-        break
-    return "."
+    proven = table.proven_marks.union(*(numbers.proven for numbers in columns.values()))
+    if options.decimal or len(proven) > 1 or not (proven or table.comma_separated):
+        return None
+    mark = min(proven, default=".")
+    remedy = "If that is wrong, take the thousands separators out of the file"
+    remedy = remedy if proven else "Say decimal=',' if the point separates thousands"
+    for column, numbers in columns.items():
+        for cell in [] if numbers.proven else numbers.ambiguous:
+            if _is_unlikely(column, mark in cell) if proven else mark in cell:
+                kind = "a decimal" if mark in cell else "thousands"
+                warn(
+                    f"Read {cell!r} in column {numbers.name!r} as {kind}; decimal={mark!r} "
+                    f"confirms it. {remedy}."
+                )
+                return mark
+    return mark
+
+
+def _is_unlikely(column: Column, as_decimals: bool) -> bool:
+    """Whether cells such as 1,234 may well follow another custom than the other columns do."""
+    if not as_decimals:
+        return column.name in ("ax", "ex") and column.notation != "Ex"
+    is_count = column.name in (*COUNTS, "lx", "dx", "Lx", "Tx") or column.notation == "Ex"
+    return (is_count and not column.unit) or each(column.cells, str.isdecimal, bool).any()
 
 
 def _own_values(column: Numbers, decimal: str | None, usual: str | None) -> Any:
@@ -113,8 +127,9 @@ def _stacked(
     for block in blocks.values():
         lines = next(iter(block.values())).values.index
         part = rows if len(lines) == len(rows) else rows.loc[lines]
-        parts.append(part.assign(**{name: c.values.to_numpy() for name, c in block.items()}))
-    frame, codes = pd.concat(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        numbers = {name: column.values.to_numpy() for name, column in block.items()}
+        parts.append(pd.DataFrame({**part, **numbers}, part.index, copy=False))
+    frame, codes = stack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
     for i, key in enumerate(across, 1):
         frame = frame.assign(**key_values(key, [labels[i] for labels in blocks], codes, options))
     if options.quantity_column is None:

@@ -12,7 +12,7 @@ from mortglm._messages import listing, require_choice, warn
 from mortglm.io.files import FilePath, decode, read_bytes
 from mortglm.io.hmd_file import CONTENTS, HmdFile, parse_hmd
 from mortglm.io.labels import plain
-from mortglm.io.long_frame import KEYS, tidy
+from mortglm.io.long_frame import KEYS, overlaps, tidy
 
 
 def read_hmd(
@@ -132,17 +132,10 @@ def _overlap(first: HmdFile, second: HmdFile, start: str, width: str) -> str:
     """Describe two intervals, one from each file, that overlap without being equal."""
     if start not in first.frame:
         return ""
-    ours, theirs = (
-        set(file.frame[[start, width]].drop_duplicates().itertuples(index=False, name=None))
-        for file in (first, second)
-    )
-    for a, a_width in sorted(ours - theirs):
-        for b, b_width in sorted(theirs - ours):
-            if a < b + b_width and b < a + a_width:
-                return (
-                    f"{start} {a:g} has width {a_width:g} in one, and {start} {b:g} has width "
-                    f"{b_width:g} in the other"
-                )
+    both = pd.concat([first.frame, second.frame])[[start, width]].drop_duplicates().to_numpy()
+    for i, j in overlaps(*both.T):
+        one, other = (f"{start} {at:g} has width {length:g}" for at, length in both[[i, j]])
+        return f"{one} in one, and {other} in the other"
     return ""
 
 

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 from mortglm._messages import LONGEST_LIFE
@@ -60,6 +61,7 @@ class Span(NamedTuple):
     kind: Kind
 
 
+@lru_cache(maxsize=4096)
 def plain(text: str) -> str:
     """Drop the case, accents, odd dashes, raised footnote marks and spare spaces of a label."""
     # A mark at the start opens a footnote, which must not pass for the label that it explains.
@@ -93,6 +95,7 @@ def parse_sex(text: str) -> str | None:
     return SEX_WORDS.get(re.sub(r" (sexes|persons|sexos)$|[.:]$", "", _unmarked(text)))
 
 
+@lru_cache(maxsize=4096)
 def parse_age(text: str) -> Span | None:
     """Read "65", "<1", "1-4 years", "85 and over" and the like; None for anything else."""
     words = " ".join(_AGE_WORDS.sub(" ", _unmarked(text)).split())

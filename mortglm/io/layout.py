@@ -11,7 +11,7 @@ import pandas as pd
 from mortglm._messages import held_back, label, warn
 from mortglm.io.header_rows import merged
 from mortglm.io.labels import PARSERS, RAISED, is_total, parse_age, parse_sex, parse_year, plain
-from mortglm.io.long_frame import QUANTITIES
+from mortglm.io.long_body import split_at_once
 from mortglm.io.numbers import Numbers, distinct, each, is_number
 from mortglm.io.options import Options
 from mortglm.io.sheets import ALIGNED, HEADER_LINES, Row, Rows, Sheet, text_sheet
@@ -36,13 +36,13 @@ class Anchor(NamedTuple):
 
 @dataclass
 class Table:
-    """The columns of a table, the remarks around it, and what its file says of decimal marks."""
+    """The columns of a table, and the remarks around it."""
 
     columns: list[Column]
     title: list[str]
     comma_separated: bool
     notes: list[str] = field(default_factory=list)
-    proven_marks: set[str] = field(default_factory=set)
+    proven_marks: set[str] = field(default_factory=set)  # by cells that are numbers already
 
 
 def split_text(text: str, options: Options) -> Sheet:
@@ -289,34 +289,12 @@ class _Body:
         first, lengths = next(iter(start)), {len(row) for row in start.values()}
         if lengths != {len(self.columns)} or max([0, *self.options.skip_lines]) > first:
             return False
-        sample = pd.DataFrame(list(start.values()), dtype=object)
-        numbers = {column: Numbers(sample[i]) for i, column in enumerate(self.columns)}
-        values = [c for c in numbers if c.name in QUANTITIES or c.year or c.age or c.sex]
-        marks = set().union(*(numbers[column].proven for column in values))
-        mark = self.options.decimal or (min(marks) if len(marks) == 1 else "")
-        mark = "" if mark == sheet.separator else mark
-        whole = {c for c in numbers if all(map(str.isdecimal, numbers[c].cells))}
-
-        def is_numeric(column: Column) -> bool:
-            if self.options.replacements(column.name, column.text):
-                return False
-            if column in values or column.name == "width":
-                return set(numbers[column].unread) <= {"inf"}
-            if column.name:
-                return column in whole
-            return numbers[column].unread.empty and not sheet.has_leading_zeros
-
-        # Later rows may belie the first ones, so ever less is assumed.
-        hoped: dict[int, type] = {
-            c.number - 1: int if c in whole else float for c in filter(is_numeric, numbers)
-        }
-        likely: dict[int, type] = {i: float for i in hoped if self.columns[i] in values}
-        for numeric in (hoped, likely, {}):
-            if (cells := sheet.typed(first, len(self.columns), numeric, mark)) is not None:
-                break
+        top = pd.DataFrame(list(start.values()), dtype=object)
+        sample = {column: Numbers(top[i]) for i, column in enumerate(self.columns)}
+        cells = split_at_once(sheet, first, sample, self.options)
         if cells is None or not all(map(self.is_key, distinct(cells[self.position])[1])):
             return False
-        self.table.proven_marks = marks
+        self.table.proven_marks = {m for c in sample if c.holds_values for m in sample[c].proven}
         self._fill(
             cells, {n: pd.Series(v, cells.index, "category") for n, v in self.section.items()}
         )

@@ -19,8 +19,14 @@ RATIOS = ("rate", "mx", "qx")
 def whole_as_integers(values: pd.Series) -> pd.Series:
     """Give integers if every value is whole."""
     array = values.to_numpy()
-    whole = (np.floor(array) == array).all() and (np.abs(array) < 2**53).all()
-    return values.astype("int64") if whole else values
+    with np.errstate(invalid="ignore"):  # NaN and inf become integers that differ from them
+        integers = array.astype(np.int64)
+    return pd.Series(integers, values.index, copy=False) if (integers == array).all() else values
+
+
+def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Put frames one under another, without copying a lone one."""
+    return frames[0] if len(frames) == 1 else pd.concat(frames)
 
 
 def _ranks(frame: pd.DataFrame, names: Sequence[str], within: Array | int = 0) -> Array:
@@ -41,7 +47,7 @@ def _ranks(frame: pd.DataFrame, names: Sequence[str], within: Array | int = 0) -
     return ranks
 
 
-def tidy(frame: pd.DataFrame, order: Sequence[str]) -> pd.DataFrame:
+def tidy(frame: pd.DataFrame, order: Sequence[str], whole: Sequence[str] = ()) -> pd.DataFrame:
     """Put the columns in their usual order and types, sort the rows, and check the counts."""
     if "deaths" in frame and "exposure" in frame:
         known = (frame["deaths"].notna() & frame["exposure"].notna()).to_numpy()
@@ -61,12 +67,13 @@ def tidy(frame: pd.DataFrame, order: Sequence[str]) -> pd.DataFrame:
     for name in dict.fromkeys([*(n for n in (*KEYS, *QUANTITIES) if n in frame), *frame]):
         if name in ("year_width", "cohort_width") and (frame[name] == 1).all():
             continue
-        column = pd.Series(frame[name].values[rows], copy=False)
+        column = frame[name]
+        if name in (*KEYS, *whole) and name not in ("sex", "width"):
+            column = whole_as_integers(column)
+        column = pd.Series(column.values.take(rows), copy=False)
         if column.dtype == "category":
             texts = pd.Series([*column.cat.categories, np.nan])
             column = pd.Series(texts.values.take(column.cat.codes), dtype=texts.dtype, copy=False)
-        elif name in KEYS and name not in ("sex", "width"):
-            column = whole_as_integers(column)
         columns[name] = column
     return pd.DataFrame(columns, copy=False)
 
@@ -79,20 +86,7 @@ def finish(frame: pd.DataFrame, total: bool, by_cohort: bool) -> pd.DataFrame:
         raise ValueError("It holds no numbers.")
     by = [name for name in ("sex", "year", "year_width", "cohort") if name in frame]
     ages = _ranks(frame, ["age", "width"])
-    telling: list[str] = []
-    cells = _ranks(frame, by, ages)
-    repeated = _repeats(cells)
-    own = [name for name in frame if name not in (*KEYS, *QUANTITIES) and repeated.any()]
-    for name in sorted(own, key=lambda name: len(own) > 1 and frame[name].nunique()):
-        still = _repeats(finer := _ranks(frame, [name], cells)) if repeated.any() else repeated
-        if still.sum() < repeated.sum():
-            telling, repeated, cells = [*telling, name], still, finer
-            texts = [] if frame[name].dtype.kind in "iuf" else map(str, frame[name].unique())
-            if whole := next(filter(is_total, texts), None):
-                warn(
-                    f"Column {name!r} holds {whole!r} beside its parts. Select one or the other "
-                    "before fitting, or people will count twice."
-                )
+    telling, repeated = _telling_columns(frame, _ranks(frame, by, ages))
     if repeated.any():
         warn(
             f"Lines {listing(frame.index[repeated].unique())} repeat the "
@@ -100,18 +94,40 @@ def finish(frame: pd.DataFrame, total: bool, by_cohort: bool) -> pd.DataFrame:
             "If they are copies they will count twice: leave them out with skip_lines=."
         )
     # Each table need be searched only if some of all the different ages overlap.
-    if _overlap(frame[~_repeats(ages)], []) and (pair := _overlap(frame[~repeated], by + telling)):
-        raise ValueError(
-            f"Ages overlap, so people would count twice: {pair}. Leave a subtotal out by its "
-            "label, as in replace={'age': {'0-4': None}}."
-        )
-    counts = {name: whole_as_integers(frame[name]) for name in COUNTS if name in frame}
-    if "year_width" in frame and counts and not telling and (frame["year_width"] > 1).any():
-        year, width = np.unique(frame[["year", "year_width"]].drop_duplicates(), axis=0).T
-        if len(shared := year[1:][year[1:] < (year + width)[:-1]]):
+    age, width, once = frame["age"].to_numpy(), frame["width"].to_numpy(), ~_repeats(ages)
+    if overlaps(age[once], width[once]):
+        rows, tables = np.flatnonzero(~repeated), _ranks(frame, by + telling)
+        for i, j in (rows[[*pair]] for pair in overlaps(age[rows], width[rows], tables[rows])):
+            raise ValueError(
+                f"Ages overlap, so people would count twice: age {age[i]:g} of width {width[i]:g} "
+                f"on line {frame.index[i]}, and age {age[j]:g} on line {frame.index[j]}. Leave a "
+                "subtotal out by its label, as in replace={'age': {'0-4': None}}."
+            )
+    has_periods = "year_width" in frame and (frame["year_width"] > 1).any()
+    if has_periods and set(COUNTS) & set(frame) and not telling:
+        year, length = frame[["year", "year_width"]].drop_duplicates().to_numpy().T
+        if shared := [year[j] for _, j in overlaps(year, length)]:
             warn(f"Periods overlap in {listing(shared)}, so those years count more than once.")
     time = "year" if "year" in frame and not by_cohort else "cohort"
-    return tidy(frame.assign(**counts), [*telling, "sex", time, "age"])
+    return tidy(frame, [*telling, "sex", time, "age"], whole=COUNTS)
+
+
+def _telling_columns(frame: pd.DataFrame, cells: Array) -> tuple[list[str], Array]:
+    """Find the user's own columns that tell the rows of a cell apart, and the rows still alike."""
+    telling, repeated = [], _repeats(cells)
+    own = [name for name in frame if name not in (*KEYS, *QUANTITIES) and repeated.any()]
+    for name in sorted(own, key=lambda name: len(own) > 1 and frame[name].nunique()):
+        still = _repeats(finer := _ranks(frame, [name], cells)) if repeated.any() else repeated
+        if still.sum() < repeated.sum():
+            telling.append(name)
+            repeated, cells = still, finer
+            texts = [] if frame[name].dtype.kind in "iuf" else map(str, frame[name].unique())
+            if whole := next(filter(is_total, texts), None):
+                warn(
+                    f"Column {name!r} holds {whole!r} beside its parts. Select one or the other "
+                    "before fitting, or people will count twice."
+                )
+    return telling, repeated
 
 
 def _repeats(cells: Array) -> Array:
@@ -120,13 +136,10 @@ def _repeats(cells: Array) -> Array:
     return first[cells] < rows
 
 
-def _overlap(frame: pd.DataFrame, by: list[str]) -> str:
-    """Describe the first two ages of one table that overlap, if any do."""
-    group, age, width = _ranks(frame, by), frame["age"].to_numpy(), frame["width"].to_numpy()
-    order = np.lexsort((-width, age, group))
-    ends_late = age[order[1:]] < (age + width)[order[:-1]] - 1e-6
-    for k in np.flatnonzero((np.diff(group[order]) == 0) & ends_late):
-        (i, j), lines = order[k : k + 2], frame.index[order[k : k + 2]]
-        first = f"age {age[i]:g} of width {width[i]:g} on line {lines[0]}"
-        return f"{first}, and age {age[j]:g} on line {lines[1]}"
-    return ""
+def overlaps(start: Array, width: Array, table: Array | int = 0) -> list[tuple[int, int]]:
+    """The positions of neighbouring intervals of one table that overlap, the earlier first."""
+    table = np.broadcast_to(table, len(start))
+    order = np.lexsort((-width, start, table))
+    early, late = order[:-1], order[1:]
+    found = (table[early] == table[late]) & (start[late] < (start + width)[early] - 1e-6)
+    return list(zip(early[found], late[found], strict=True))

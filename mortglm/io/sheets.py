@@ -1,7 +1,6 @@
 """A grid of cells with line numbers, from text, from a DataFrame or from XTbML."""
 
 import csv
-import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -9,13 +8,12 @@ from functools import cached_property
 from itertools import chain, islice
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 from defusedxml import DefusedXmlException, ElementTree
 
 from mortglm.io.files import require_size
 from mortglm.io.labels import plain
-from mortglm.io.numbers import cell_text, distinct, each
+from mortglm.io.numbers import cell_text
 
 # The garbage collector stops visiting tuples of text, which matters for a million of them.
 Row: TypeAlias = tuple[str, ...]
@@ -24,9 +22,6 @@ Rows: TypeAlias = dict[int, Row]
 HEADER_LINES = 200
 ALIGNED = "  "
 _END = "\x03"
-# Before 3.1, pandas may get a number's last digit wrong unless it is told to take care.
-_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 @dataclass
@@ -59,12 +54,6 @@ class Sheet:
         lines = lines if self.text else ["\t".join(row) for row in self.head.values()]
         return ["\t".join(map(plain, line[:1000].split("\t"))) for line in lines]
 
-    @cached_property
-    def has_leading_zeros(self) -> bool:
-        """Whether the text may hold a code such as 007, which is no number."""
-        starts = (mark for mark in f'\n "{self.separator}' if mark in self.text)
-        return any(re.search(rf"{re.escape(mark)}0\d", self.text) for mark in starts)
-
     def _filled(self, cells: Iterable[tuple[int, Row]]) -> Rows:
         rows = {line: row for line, row in cells if any(row) and row != (_END,)}
         if self.separator:  # only in text does a short row show that something is missing
@@ -73,63 +62,6 @@ class Sheet:
             (i for row in rows.values() for i, cell in enumerate(row, 1) if cell), default=0
         )
         return {line: (row + ("",) * width)[:width] for line, row in rows.items()}
-
-    def typed(
-        self, first: int, width: int, numeric: dict[int, type], mark: str
-    ) -> pd.DataFrame | None:
-        """The lines from `first` on as columns of numbers or of text, if pandas can split them.
-
-        Without a decimal `mark`, the `numeric` columns must hold whole numbers.
-        """
-        if self.frame is not None and self.frame.shape[1] == width:
-            frame = self.frame.loc[first:]
-            kept = [i for i in numeric if frame[i].dtype in (np.int64, np.float64)]
-            return pd.DataFrame({i: c if i in kept else each(c, str) for i, c in frame.items()})
-        if not self.text or self.separator in (" ", ALIGNED) or not self.separator.isascii():
-            return None
-        body = (self.text.rstrip("\n") if self.text.endswith("\n\n") else self.text).encode()
-        start = len(b"".join(islice(io.BytesIO(body), first - 1)))
-        types: dict[int, Any] = {i: numeric.get(i, "category") for i in range(width)}
-        cells = _parsed(body, start, self.separator, types, mark)
-        lines = body.count(b"\n", start) + (not body.endswith(b"\n"))
-        if cells is None or cells.shape != (lines, width):
-            return None
-        for i in set(range(width)) - set(numeric):
-            codes, texts = distinct(cells[i])
-            cells[i] = pd.Categorical(list(map(_unwrapped, texts))).take(codes)
-        # pandas pads a short row, which then ends in an empty cell.
-        padded = (cells[width - 1].isna() | (cells[width - 1] == "")).any()
-        if padded and body.count(self.separator.encode(), start) != lines * (width - 1):
-            return None
-        return cells.set_axis(cells.index + first)
-
-
-@np.errstate(invalid="ignore")  # pandas tries inf as an integer before it gives up
-def _parsed(body: bytes, start: int, separator: str, types: dict[int, Any], mark: str) -> Any:
-    (file := io.BytesIO(body)).seek(start)
-    try:
-        cells = pd.read_csv(
-            file,
-            sep=separator,
-            header=None,
-            decimal=mark or _END,
-            dtype=types,
-            na_values={i: ["", "NA", "."] for i in types if types[i] is float},
-            keep_default_na=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            **_EXACT_FLOATS,
-        )
-    except (
-        ValueError,
-        TypeError,
-        OverflowError,
-    ):  # rows of different lengths, or text among the numbers
-        return None
-    labels = cells.select_dtypes("category").items()
-    # pandas may take labels for numbers, and so lose their spelling.
-    changed = {i: object for i, c in labels if c.cat.categories.inferred_type != "string"}
-    return _parsed(body, start, separator, types | changed, mark) if changed else cells
 
 
 def text_sheet(text: str, separator: str) -> Sheet:
@@ -150,7 +82,7 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, Row]]:
         for row in reader:
             # R's write.table gives its quoted row names no header.
             corner = line == 1 and separator != "," and _lacks_corner(text, row, separator)
-            yield line, ("",) * corner + tuple(map(_unwrapped, row))
+            yield line, ("",) * corner + tuple(map(unwrapped, row))
             line = reader.line_num + 1
     except csv.Error:  # a cell too long to be anything but an unclosed quotation
         yield line, ("", _END)
@@ -162,7 +94,7 @@ def _lacks_corner(text: str, header: list[str], separator: str) -> bool:
     return all(line[:1] == '"' for line in lines) and lengths == {len(header) + 1}
 
 
-def _unwrapped(cell: str) -> str:
+def unwrapped(cell: str) -> str:
     """Undo ="1-4" and '1-4, which keep a spreadsheet from seeing a date."""
     match = cell[:1] in "='" and re.fullmatch(r"=\"(.*)\"|'(.*)'|'([\d<].*)", cell.strip())
     return (match[match.lastindex or 0] if match else cell).strip()

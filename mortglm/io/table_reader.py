@@ -16,7 +16,7 @@ from mortglm.io.files import OLE, ZIP, FilePath, decode, read_bytes
 from mortglm.io.hmd_file import has_hmd_layout
 from mortglm.io.hmd_reader import read_hmd
 from mortglm.io.layout import find_header, split_table, split_text
-from mortglm.io.long_frame import finish
+from mortglm.io.long_frame import finish, stack
 from mortglm.io.options import Options
 from mortglm.io.publishers import PUBLISHERS, Page
 from mortglm.io.sheets import Sheet, frame_sheet, text_sheet, xtbml_sheet
@@ -226,4 +226,4 @@ def _assembled(sheet: Sheet, names: list[str], options: Options) -> pd.DataFrame
     notes = [note for table in tables for note in table.notes]
     for table in tables:
         table.notes = notes  # a footnote under one half of a folded table is meant for both
-    return pd.concat(assemble(table, names, options) for table in tables)
+    return stack([assemble(table, names, options) for table in tables])

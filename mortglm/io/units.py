@@ -146,17 +146,18 @@ def require_plausible(frame: pd.DataFrame, options: Options) -> None:
 
 
 def _off_scale(frame: pd.DataFrame, name: str) -> pd.Series:
-    rows = frame[frame[name] > 0]
-    values = rows[name]
+    values = frame[name].where(frame[name] > 0)
     if name == "qx" and (values > 1).any():
         return values[values > 1]
-    base = next((column for column in ("exposure", "population") if column in rows), None)
-    if base and "deaths" in rows:
-        ratio = (values * rows[base] / rows["deaths"]).dropna()
+    base = next((column for column in ("exposure", "population") if column in frame), None)
+    if base and "deaths" in frame:
+        ratio = (values * frame[base] / frame["deaths"]).dropna()
         if len(ratio):
-            return values[:0] if 1 / 50 < ratio.median() < 50 else values
+            return values[:0] if 1 / 50 < ratio.median() < 50 else values.dropna()
+    if not (values > 1).any():
+        return values[:0]
     # A true rate passes 1 only by chance in a tiny group, or at the very oldest ages.
-    young = values[rows["age"] < 95]
+    young = values[frame["age"] < 95].dropna()
     if (young > 1).mean() > 0.1:
         return young[young > 1]
-    return values if values.median() > 10 else values[:0]
+    return values.dropna() if values.median() > 10 else values[:0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mortglm.io.labels import SEX_WORDS, Span, parse_year, plain
+from mortglm.io.long_frame import QUANTITIES
 
 # Matched against a header's words run together, so "Person-years" is "personyears".
 _NAMES = {
@@ -105,6 +106,11 @@ class Column:
     number: int = 0
     cells: Any = None  # Series by line number: the text, and the numbers read from it
     values: Any = None
+
+    @property
+    def holds_values(self) -> bool:
+        """Whether the header names a quantity, or the year, age or sex of one."""
+        return bool(self.name in QUANTITIES or self.year or self.age or self.sex)
 
     def __str__(self) -> str:
         return f"column {self.number} ({self.text!r})"

@@ -243,5 +243,32 @@ def test_long_files_read_as_short_ones_do(read, monkeypatch, seed):
             return str(error)
 
     at_once = outcome()
-    monkeypatch.setattr("mortglm.io.sheets.Sheet.typed", lambda *_: None)
+    monkeypatch.setattr("mortglm.io.layout.split_at_once", lambda *_: None)
     assert at_once == outcome()
+
+
+@pytest.mark.parametrize("length", [2, 300])
+@pytest.mark.parametrize(
+    ("header", "row", "message"),
+    [
+        ("lx;qx", "99,731;0,0027", "'99,731' in column 'lx' as a decimal"),
+        ("exposure;rate", "1.520;0.0027", "'1.520' in column 'exposure' as a decimal"),
+        ("ex;qx", "84,227;0.0027", "'84,227' in column 'ex' as thousands"),
+    ],
+)
+def test_a_mark_borrowed_from_another_column_is_doubted(read, header, row, message, length):
+    text = f"year;age;{header}\n" + "".join(f"{1700 + i};1;{row}\n" for i in range(length))
+    with pytest.warns(mg.DataWarning, match=message):
+        doubted = read(text)
+    assert_frame_equal(read(text, decimal=row[-5]), doubted)
+
+
+def test_thousands_that_begin_far_down_are_doubted(read):
+    rows = [f"{1700 + i};1;{'950' if i < 250 else '1,250'};0,5" for i in range(300)]
+    with pytest.warns(mg.DataWarning, match="'1,250' in column 'deaths'"):
+        read("\n".join(["year;age;deaths;rate", *rows]))
+
+
+def test_a_likely_mark_is_borrowed_in_silence(read):
+    frame = read("age;lx;qx;ex\n0;100.000;0,003;85,000\n1;99.700;0,001;84,255")
+    assert frame[["lx", "ex"]].to_numpy().tolist() == [[100_000, 85], [99_700, 84.255]]
