@@ -81,8 +81,9 @@ def _split(sheet: Sheet, first: int, types: dict[int, Any], mark: str) -> pd.Dat
     if lost := [i for i in labels if cells[i].cat.categories.inferred_type != "string"]:
         return _split(sheet, first, types | dict.fromkeys(lost, object), mark)
     for i in (i for i in types if types[i] not in (int, float)):
-        column = cells[i].astype("category").cat  # a missing cell has the code -1
-        cells[i] = pd.Categorical([*map(unwrapped, column.categories), ""]).take(column.codes)
+        column = cells[i].astype("category")
+        texts = [*map(unwrapped, column.cat.categories), *[""] * column.hasnans]
+        cells[i] = pd.Categorical(texts).take(column.cat.codes)  # a missing cell's code is -1
     # pandas pads a short row, which then ends in an empty cell.
     padded = (cells[width - 1].isna() | (cells[width - 1] == "")).any()
     if padded and body.count(sheet.separator.encode(), start) != len(cells) * (width - 1):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import pandas as pd
 
 from mortglm._messages import LONGEST_LIFE
-from mortglm.io.labels import SEX_WORDS, parse_year, plain
+from mortglm.io.labels import PARSERS, SEX_WORDS, parse_year, plain
 from mortglm.io.long_frame import LIFE_TABLE, QUANTITIES
 from mortglm.io.numbers import is_number
 from mortglm.io.options import Options
@@ -37,13 +37,19 @@ class Page:
     def header(self) -> Row:
         return self.rows[self.line]
 
+    @property
+    def data(self) -> list[int]:
+        """The lines under the header that hold numbers, or else the header's own."""
+        below = ((line, row) for line, row in self.rows.items() if line > self.line)
+        return [line for line, row in below if any(map(is_number, row[1:]))] or [self.line]
+
     def keywords(self, columns: dict[int, str | None], **others: Any) -> Keywords:
         """Read these columns, by position from 0, from the lines that hold numbers."""
-        below = {line: row for line, row in self.rows.items() if line > self.line}
-        data = [n for n, row in below.items() if any(map(is_number, row[1:]))] or [self.line]
-        # A lone year above the data labels them; other lines around them are remarks.
-        remarks = [n for n, row in below.items() if n < data[0] and not parse_year(row[0])]
-        remarks += [line for line in self.rows if line < self.line or line > data[-1]]
+        first, last = (data := self.data)[0], data[-1]
+        remarks = [line for line in self.rows if line != self.line and not first <= line <= last]
+        # A lone year or sex between the header and the data is no remark, but labels them.
+        labels = {n for n in remarks if self.line < n < first and _kind(self.rows[n][0])}
+        remarks = [line for line in remarks if line not in labels]
         names = {i + 1: columns.get(i) for i in range(len(self.header))}
         return {"header_rows": [self.line], "skip_lines": remarks, "columns": names} | others
 
@@ -76,6 +82,10 @@ class Publisher(NamedTuple):
         return re.search(self.header, line[:1000]) is not None
 
 
+def _kind(cell: str) -> str | None:
+    return next((name for name in ("sex", "age", "year") if PARSERS[name](cell)), None)
+
+
 def _sexes(text: str) -> list[str]:
     words = re.findall(r"\w{4,}", plain(text).replace("deux sexes", "total"))
     return list(dict.fromkeys(SEX_WORDS[word] for word in words if word in SEX_WORDS))
@@ -96,9 +106,16 @@ _SYMBOLS = {
 }
 
 
+_SINGLE = {"single_ages": True}
+
+
+def _matched(text: str, patterns: dict[str, str] = _SYMBOLS) -> str | None:
+    return next((name for name in patterns if re.search(patterns[name], text)), None)
+
+
 def _life_table(page: Page, symbols: dict[str, str] = _SYMBOLS) -> dict[int, str | None]:
     """Name the columns by their symbols, the ages before them, and each set of them by its sex."""
-    found = {i: s for i, c in enumerate(page.header) for s in symbols if re.search(symbols[s], c)}
+    found = {i: name for i, cell in enumerate(page.header) if (name := _matched(cell, symbols))}
     if not (names := list(found.values())):
         raise ValueError(f"The header on line {page.line} names no column of a life table.")
     sets = max(map(names.count, names))
@@ -127,10 +144,31 @@ def _nchs(page: Page) -> Keywords:
 
 
 def _destatis(page: Page) -> Keywords:
+    row = page.rows[page.data[0]]
+    if plain(page.header[0]).startswith("statisti"):
+        return _destatis_flat(page, row)
     columns = _life_table(page)
-    years = {0: "year"} if min(columns) else {}  # else each period has a line above its ages
-    by_sex = any(" " in str(name) for name in columns.values())
-    return page.keywords(years | columns, sex=None if by_sex else _sex(page.title))
+    labels = {i: _kind(cell) or "year" for i, cell in enumerate(row) if i < min(columns)}
+    by_sex = "sex" in labels.values() or any(" " in str(name) for name in columns.values())
+    return page.keywords(labels | columns, sex=None if by_sex else _sex(page.title), **_SINGLE)
+
+
+def _destatis_flat(page: Page, row: Row) -> Keywords:
+    """Each variable has a code and a label. Quantities are a variable too, or else columns."""
+    columns: dict[int, str | None] = {}
+    for i, (header, cell) in enumerate(zip(page.header, row, strict=False)):
+        if re.fullmatch(r"time|Zeit|\d_(variable_attribute_label|Auspraegung_Label)", header):
+            columns[i] = _kind(cell) or "area"
+        elif header in ("value", "value_variable_label"):
+            columns[i] = "value" if header == "value" else "quantity"
+        elif not header.endswith("__q"):  # a quality flag
+            columns[i] = _matched(header.replace("_", " "))
+    if "quantity" not in columns.values():
+        return page.keywords(columns, **_SINGLE)
+    at = page.header.index("value_variable_label")
+    symbols = {cell: _matched(cell) for row in page.rows.values() for cell in row[at : at + 1]}
+    replace = {"quantity": symbols}
+    return page.keywords(columns, quantity_column="quantity", replace=replace, **_SINGLE)
 
 
 _FRENCH = {
@@ -148,7 +186,7 @@ def _insee(page: Page) -> Keywords:
     if "2 ans" not in map(plain, page.header):  # a whole life table on each sheet
         period = _period(page.title) or _period(page.names)
         return page.keywords(_life_table(page, _FRENCH), year=period, units=units, **shared)
-    held = next((name for name in _FRENCH if re.search(_FRENCH[name], page.title)), None)
+    held = _matched(page.title, _FRENCH)
     area = "France métropolitaine" if "metropolitaine" in page.title else "France"
     page.rows = {n: (*row, "area" if n == page.line else area) for n, row in page.rows.items()}
     shared |= {"content": held, "sex": _sex(page.title), "units": units if held == "qx" else {}}
@@ -205,7 +243,7 @@ def _wonder(page: Page) -> Keywords:
 
 _EUROSTAT_INDICATORS = {"DEATHRATE": "rate", "PROBDEATH": "qx", "PROBSURV": None, "SURVIVORS": "lx"}
 _EUROSTAT_INDICATORS |= {"NUMBERDYING": "dx", "PYLIVED": "Lx", "TOTPYLIVED": "Tx", "LIFEXP": "ex"}
-_EUROSTAT_SETS = {r"mlexpec|\byr\b": "ex", r"_magec": "deaths", r"_pjan|_d2jan": "population"}
+_EUROSTAT_SETS = {"ex": r"mlexpec|\byr\b", "deaths": "_magec", "population": "_pjan|_d2jan"}
 
 
 def _eurostat(page: Page) -> Keywords:
@@ -223,9 +261,7 @@ def _eurostat(page: Page) -> Keywords:
         replace["indic_de"] = _EUROSTAT_INDICATORS
         return page.keywords(columns, quantity_column="indic_de", replace=replace, decimal=".")
     about = plain(" ".join([*page.rows.get(page.line + 1, ()), page.names]))
-    held = page.given.content or next(
-        (q for s, q in _EUROSTAT_SETS.items() if re.search(s, about)), None
-    )
+    held = page.given.content or _matched(about, _EUROSTAT_SETS)
     if held is None:
         raise ValueError("It does not say what its numbers are. Say so, as in content='deaths'.")
     columns = {i: held if name == "value" else name for i, name in columns.items()}
@@ -277,7 +313,7 @@ def _soa(page: Page) -> Keywords:
     columns = {0: "age", 1: second or None, 2: page.given.content or "qx"}
     columns[3] = "table" if len({row[:2] for row in rows}) < len(rows) else None
     sex = None if re.search("%|blend|unisex", name, re.I) else _sex(name)
-    single = {"single_ages": True} if second == "duration" else {}
+    single = _SINGLE if second == "duration" else {}
     return page.keywords(columns, sex=sex, open_last=False, decimal=".", **single)
 
 
@@ -285,7 +321,12 @@ PUBLISHERS = {
     "ons": Publisher("(national|interim) life tables", r"(mx\W+qx\W+lx\W+dx\W+ex\b.*){2}", _ons),
     "ssa": Publisher("trustees report", r"^year\W+x\W+q\(x\)\W+l\(x\)", _ssa),
     "nchs": Publisher(r"table [\w-]+\. life table for", r"q ?\(?x\b.*l ?\(?x\b.*d ?\(?x\b", _nchs),
-    "destatis": Publisher(r"sterbetafel \(|12621-", r"\[[qle]\(x\)\]", _destatis),
+    "destatis": Publisher(
+        r"sterbetafel \(|\b12621[-;]",
+        r"\[[qle]\(x\)\]|^statisti(cs|k)_code",
+        _destatis,
+        finish=_without_lone_area,
+    ),
     "insee": Publisher(
         r"(triennale|table de mortalite des annees|(mortalite|de vie) par sexe et).*insee",
         r"\b0 an\W+1 an\b|^\W*(age|x)?\W*(nombre de )?surviv.*quotient.*esperance|s\(x\)\W+q\(x",

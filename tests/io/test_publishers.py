@@ -98,6 +98,8 @@ def test_nchs(save_book, who, sex, symbols):
         "2031/33;;\n0 Jahre;0,004;e;80,1;e;0,003;p;85,2;e",
         ";;Male;Male;Female;Female\n;;Q [q(x)];Life [e(x)];Q [q(x)];Life [e(x)]\n"
         "2030/32;0 years;0.002;80.1;0.001;85.2\n2031/33;0 years;0.004;80.1;0.003;85.2",
+        ";;Q [q(x)];Life [e(x)]\n;;rate;years\n2030/32;;;\nMale;0 years;0.002;80.1\n"
+        "Female;0 years;0.001;85.2\n2031/33;;;\nMale;0 years;0.004;80.1\nFemale;0 years;0.003;85.2",
     ],
 )
 def test_destatis(read, body):
@@ -106,6 +108,37 @@ def test_destatis(read, body):
     )
     assert frame["qx"].tolist() == [0.001, 0.003, 0.002, 0.004]
     assert rows_of(frame, "sex year year_width ex")[1] == ["female", 2031, 3, 85.2]
+
+
+@pytest.mark.parametrize("edition", ["a row for each quantity", "a column for each"])
+def test_destatis_flat(read, edition):
+    quantities = ["Sterbewahrscheinlichkeit [q(x)]", "Überleben [p(x)]", "Lebenserwartung [e(x)]"]
+    cells = {
+        "GESW;weiblich;ALT001;1 Jahr": ["0,0001", "0,9999", "84,3"],
+        "GESM;männlich;ALT000;0 Jahre": ["0,002", "0,998", "80,1"],
+        "GESW;weiblich;ALT000;0 Jahre": ["0,001", "0,999", "85,2"],
+    }
+    start = "12621;Sterbetafeln;JAHRZ;2030/32;DG;Deutschland"
+    if edition == "a column for each":
+        labels = [f"{i}_Auspraegung_{part}" for i in "123" for part in ("Code", "Label")]
+        tops = [f"LEB__{q.replace(' ', '_')}__{end}" for q in quantities for end in ("Ziffer", "q")]
+        lines = [["Statistik_Code;Statistik_Label;Zeit_Code;Zeit", *labels, *tops]]
+        lines += [[start, key, *(f"{value};e" for value in row)] for key, row in cells.items()]
+    else:
+        labels = [f"{i}_variable_attribute_{part}" for i in "123" for part in ("code", "label")]
+        tops = ["value;value_unit;value_variable_label;value_q"]
+        lines = [["statistics_code;statistics_label;time_code;time", *labels, *tops]]
+        for key, row in cells.items():
+            lines += [
+                [start, key, v, "Ziffer", q, "e"] for v, q in zip(row, quantities, strict=True)
+            ]
+    frame = read("\n".join(map(";".join, lines)))
+    assert " ".join(frame) == "sex year year_width age width qx ex"
+    assert rows_of(frame, "sex year age qx ex") == [
+        ["female", 2030, 0, 0.001, 85.2],
+        ["female", 2030, 1, 0.0001, 84.3],
+        ["male", 2030, 0, 0.002, 80.1],
+    ]
 
 
 def test_insee_by_year(save_book):
@@ -311,6 +344,12 @@ def test_insees_real_quotients_give_its_life_expectancy(real_data):
     # The published figures have one decimal, and come from other quotients, by age last birthday.
     assert abs(errors.mean(skipna=False)) < 0.01
     assert errors.abs().max() < 0.09
+    # Its three-year tables have four decimals, and show what is not rounding.
+    exact = mg.read_table(real_data / "official" / "insee_triennale_strict.xlsx").query("age == 0")
+    for sex in ("female", "male"):
+        yearly = found.xs("France métropolitaine", level="area").xs(sex, level="sex")
+        stated = exact[exact["sex"] == sex].set_index("year")["ex"]
+        assert_allclose(yearly.rolling(3).mean().shift(-2)[stated.index], stated, atol=0.03)
 
 
 @pytest.mark.parametrize("name", ["soa_t17", "soa_t1152"])
