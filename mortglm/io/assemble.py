@@ -13,7 +13,7 @@ from mortglm.io import roles
 from mortglm.io.keys import from_last_birthday, join_bounds, key_values, read_keys
 from mortglm.io.labels import plain
 from mortglm.io.layout import Table
-from mortglm.io.long_frame import COUNTS, QUANTITIES, stack, whole_as_integers
+from mortglm.io.long_frame import COUNTS, QUANTITIES, as_cohorts, stack, whole_as_integers
 from mortglm.io.notation import set_aside_commutation, settle_notation
 from mortglm.io.numbers import Numbers, distinct, each
 from mortglm.io.options import Options
@@ -53,7 +53,11 @@ def assemble(table: Table, names: list[str], options: Options) -> pd.DataFrame:
         values = [column for column in values if column.sex != "total"]
     frame = _stacked(rows, values, table, options)
     if options.across == "cohort":
-        frame = _by_cohort(frame)
+        frame = as_cohorts(frame)
+        if "lx" in frame:  # zeros before a cohort's first survivors are padding
+            by = [frame[name].to_numpy() for name in ("sex", "cohort") if name in frame]
+            first = frame["age"].where(frame["lx"] > 0).groupby(by).transform("min")
+            frame = frame[~(frame["age"] < first).to_numpy()]
     elif not (options.across or options.year) and "year" in frame and "cohort" not in frame:
         _doubt_years(table, names, keys, values)
     require_plausible(frame, options)
@@ -143,17 +147,6 @@ def _stacked(
     return frame[~pd.Index(cell).duplicated()].assign(
         **{n: c.to_numpy() for n, c in merged.items()}
     )
-
-
-def _by_cohort(frame: pd.DataFrame) -> pd.DataFrame:
-    """Take the years as years of birth. Zeros before a cohort's first survivors are padding."""
-    if "cohort" not in frame:
-        frame = frame.rename(columns={"year": "cohort", "year_width": "cohort_width"})
-    if "lx" in frame:
-        by = [frame[name].to_numpy() for name in ("sex", "cohort") if name in frame]
-        first = frame["age"].where(frame["lx"] > 0).groupby(by).transform("min")
-        frame = frame[~(frame["age"] < first).to_numpy()]
-    return frame.assign(year=frame["cohort"] + frame["age"])
 
 
 def _doubt_years(

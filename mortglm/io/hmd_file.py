@@ -1,8 +1,6 @@
 """One text file in the layout of the Human Mortality Database."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,10 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing
-from mortglm.io.labels import HMD_OPEN_AGE, Span, intervals, parse_age, parse_year
-from mortglm.io.long_frame import LIFE_TABLE
-
-SEXES = ("female", "male", "total")
+from mortglm.io.labels import HMD_OPEN_AGE, PARSERS, SEXES, intervals
+from mortglm.io.long_frame import LIFE_TABLE, as_cohorts
 
 # What each kind of file is called in its title, and in its name.
 _NAMES = {
@@ -46,8 +42,7 @@ class Title(NamedTuple):
     modified: str | None = None
 
 
-@dataclass(frozen=True)
-class HmdFile:
+class HmdFile(NamedTuple):
     """A file's rows in long form, and where they come from."""
 
     name: str
@@ -90,10 +85,7 @@ def parse_hmd(text: str, path: Path, content: str | None, fallback: str | None) 
         )
     by_cohort = content.startswith("cohort ")
     frame = _long(cells, content.removeprefix("cohort "), name)
-    if by_cohort:
-        frame = frame.rename(columns={"year": "cohort", "year_width": "cohort_width"})
-        if "age" in frame:
-            frame["year"] = frame["cohort"] + frame["age"]
+    frame = as_cohorts(frame) if by_cohort else frame
     code = re.match(r"([A-Z]{3}(?:[A-Z]{1,4}|_[A-Z]{2,3})?)[._]", name)
     return HmdFile(name, title, code[1] if code else None, by_cohort, frame)
 
@@ -192,9 +184,9 @@ def _keys(cells: pd.DataFrame, content: str, name: str) -> pd.DataFrame:
     if content == "population":
         keys["before"] = years.str.endswith("-")
         years = years.str.rstrip("+-")
-    keys["year"], keys["year_width"] = _intervals(years, parse_year, name)
+    keys["year"], keys["year_width"] = _intervals(years, name)
     if "age" in cells:
-        keys["age"], keys["width"] = _intervals(cells["age"], parse_age, name)
+        keys["age"], keys["width"] = _intervals(cells["age"], name)
         if keys["age"].max() == HMD_OPEN_AGE:
             keys.loc[keys["age"] == HMD_OPEN_AGE, "width"] = np.inf
         _require_complete_last_year(cells["year"], keys["age"], name)
@@ -210,15 +202,11 @@ def _keys(cells: pd.DataFrame, content: str, name: str) -> pd.DataFrame:
     return keys
 
 
-def _intervals(
-    labels: pd.Series, parse: Callable[[str], Span | None], name: str
-) -> tuple[pd.Series, pd.Series]:
-    spans = {text: span for text in labels.unique() if (span := parse(text))}
+def _intervals(labels: pd.Series, name: str) -> list[pd.Series]:
+    spans = {text: span for text in labels.unique() if (span := PARSERS[str(labels.name)](text))}
     _refuse(labels[~labels.isin(list(spans))], name)
     found = intervals(spans.values())
-    start = labels.map({text: found[span][0] for text, span in spans.items()})
-    width = labels.map({text: found[span][1] for text, span in spans.items()})
-    return start.astype(float), width.astype(float)
+    return [labels.map({t: found[s][i] for t, s in spans.items()}).astype(float) for i in (0, 1)]
 
 
 def _numbers(cells: pd.Series, name: str) -> pd.Series:

@@ -153,7 +153,7 @@ def key_values(
 ) -> dict[str, Any]:
     """Give the sexes, or the starts and widths, of the labels that `codes` picks from `found`."""
     if name == "sex":
-        return {name: pd.Categorical(found, ["female", "male", "total"]).take(codes)}
+        return {name: pd.Categorical(found, labels.SEXES).take(codes)}
     spans = set(filter(None, found))
     bounds = (
         _age_intervals(spans, options) if name == "age" and widths is None else intervals(spans)

@@ -19,6 +19,7 @@ _SEXES = {
     "total": "t b total totals both all persons people unisex ensemble insgesamt zusammen gesamt "
     "totale totaal totalt ambos 総数",
 }
+SEXES = tuple(_SEXES)
 SEX_WORDS = {word: sex for sex, words in _SEXES.items() for word in words.split()}
 
 _TOTAL = re.compile(

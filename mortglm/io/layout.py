@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -240,12 +240,6 @@ def split_table(sheet: Sheet, options: Options, cells: str) -> Table:
     if not (is_long and below and body.take_at_once(sheet, below)):
         rest = _kept(sheet.rows, options) if is_long else below
         body.take({line: row for line, row in rest.items() if line > end})
-    for name, value in {"sex": options.sex, "year": options.year}.items():
-        if value is not None:
-            if any(c.name == name or (getattr(c, name) or "total") != "total" for c in columns):
-                raise ValueError(f"The table gives the {name} itself. Leave {name}= out.")
-            constant = pd.Series(label(value), columns[0].cells.index, "category")
-            columns.append(Column(name, name, cells=constant))
     return table
 
 
@@ -295,9 +289,7 @@ class _Body:
         if cells is None or not all(map(self.is_key, distinct(cells[self.position])[1])):
             return False
         self.table.proven_marks = {m for c in sample if c.holds_values for m in sample[c].proven}
-        self._fill(
-            cells, {n: pd.Series(v, cells.index, "category") for n, v in self.section.items()}
-        )
+        self._fill(cells, self.section)
         return True
 
     def take(self, rows: Rows) -> None:
@@ -328,7 +320,7 @@ class _Body:
             raise ValueError("There are no rows of data under the header.")
         cells = pd.DataFrame(list(self.data.values()), list(self.data), dtype=object)
         labels = {name: [section.get(name, "") for section in sections] for name in self.section}
-        self._fill(cells, {n: pd.Series(v, cells.index, object) for n, v in labels.items()})
+        self._fill(cells, labels)
 
     def _set_aside(self, line: int, row: Row) -> bool:
         cells, key = [cell for cell in row if cell], _cell(row, self.position)
@@ -358,13 +350,21 @@ class _Body:
         self.table.notes.append(",".join(cells))
         return True
 
-    def _fill(self, cells: pd.DataFrame, sections: dict[str, pd.Series]) -> None:
+    def _fill(self, cells: pd.DataFrame, sections: dict[str, Any]) -> None:
+        """Give the columns their cells, and add those of the sections, or of sex= and year=."""
         for i, column in enumerate(self.columns):
             column.cells = cells[i]
-        for name, labels in sections.items():
-            if own := next((column for column in self.columns if column.name == name), None):
-                own.cells = each(own.cells, str).mask(lambda texts: texts == "", labels)
+        for name, stated in {"sex": self.options.sex, "year": self.options.year}.items():
+            if stated is None and name not in sections:
                 continue
-            overruled = getattr(self.options, name) is not None and labels.nunique() == 1
-            if not overruled and not any(getattr(column, name) for column in self.columns):
+            own = next((column for column in self.columns if column.name == name), None)
+            headed = {getattr(column, name) for column in self.columns} - {None}
+            labels = pd.Series(sections.get(name, ""), cells.index, "category")
+            if stated is not None:
+                if own or headed - {"total"} or (labels.nunique() > 1 and not headed):
+                    raise ValueError(f"The table gives the {name} itself. Leave {name}= out.")
+                labels = pd.Series(label(stated), cells.index, "category")
+            if own:
+                own.cells = each(own.cells, str).mask(lambda texts: texts == "", labels)
+            elif stated is not None or not headed:
                 self.columns.append(Column(name, name, cells=labels))

@@ -29,6 +29,13 @@ def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
     return frames[0] if len(frames) == 1 else pd.concat(frames)
 
 
+def as_cohorts(frame: pd.DataFrame) -> pd.DataFrame:
+    """Take the years as years of birth, and add the year in which each age is reached."""
+    if "cohort" not in frame:
+        frame = frame.rename(columns={"year": "cohort", "year_width": "cohort_width"})
+    return frame.assign(year=frame["cohort"] + frame["age"]) if "age" in frame else frame
+
+
 def _ranks(frame: pd.DataFrame, names: Sequence[str], within: Array | int = 0) -> Array:
     """Number the rows in the order of these columns; far quicker than comparing them again."""
     ranks: Array = np.zeros(len(frame), dtype=np.int64) + within

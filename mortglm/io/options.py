@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mortglm._messages import label, require_choice, require_count
-from mortglm.io.labels import PARSERS, parse_age, parse_year, plain
+from mortglm.io.labels import PARSERS, SEXES, parse_age, parse_year, plain
 from mortglm.io.long_frame import QUANTITIES
 from mortglm.io.numbers import MARKS
 from mortglm.io.vocabulary import YEARS_EARLY, Column, parse_header
@@ -39,7 +39,7 @@ class Options:
         require_choice("content", self.content, [None, *QUANTITIES])
         require_choice("across", self.across, [None, *PARSERS])
         require_choice("age_basis", self.age_basis, [None, *YEARS_EARLY])
-        require_choice("sex", self.sex, [None, "female", "male", "total"])
+        require_choice("sex", self.sex, [None, *SEXES])
         for line in self.header_rows or ():
             require_count("Each of header_rows", line)
         if self.year is not None and not parse_year(label(self.year)):

@@ -46,10 +46,9 @@ class Page:
     def keywords(self, columns: dict[int, str | None], **others: Any) -> Keywords:
         """Read these columns, by position from 0, from the lines that hold numbers."""
         first, last = (data := self.data)[0], data[-1]
-        remarks = [line for line in self.rows if line != self.line and not first <= line <= last]
-        # A lone year or sex between the header and the data is no remark, but labels them.
-        labels = {n for n in remarks if self.line < n < first and _kind(self.rows[n][0])}
-        remarks = [line for line in remarks if line not in labels]
+        # A lone year or sex above the data labels them; other lines around them are remarks.
+        remarks = [n for n in self.rows if self.line < n < first and not _kind(self.rows[n][0])]
+        remarks += [line for line in self.rows if line < self.line or line > last]
         names = {i + 1: columns.get(i) for i in range(len(self.header))}
         return {"header_rows": [self.line], "skip_lines": remarks, "columns": names} | others
 

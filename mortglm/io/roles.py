@@ -39,15 +39,6 @@ def _all(column: Column, pattern: str) -> bool:
     return all(re.fullmatch(pattern, cell) for cell in distinct(column.cells)[1])
 
 
-def _are_counts(column: Column) -> bool:
-    is_numeric = column.cells.dtype.kind in "if"
-    return (
-        ((column.cells % 1 == 0) & (column.cells >= 0)).all()
-        if is_numeric
-        else _all(column, r"\d+")
-    )
-
-
 def _are_equal(one: Column, other: Column) -> bool:
     return one is other or each(one.cells, str).equals(each(other.cells, str))
 
@@ -235,13 +226,8 @@ def _split_by_quantity(table: Table, keys: dict[str, Column], options: Options) 
                 f"which it is, as in replace={{'quantity': {{{label!r}: 'qx'}}}}, or None in its "
                 "place to leave those rows out."
             )
-        parts: dict[str, Any] = {
-            "text": name,
-            "name": meant.name,
-            "notation": meant.notation,
-            "unit": meant.unit,
-        }
-        found += [replace(c, cells=c.cells[codes == i], **parts) for c in values if name]
+        said: dict[str, Any] = {key: getattr(meant, key) for key in ("name", "notation", "unit")}
+        found += [replace(c, text=name, cells=c.cells[codes == i], **said) for c in values if name]
     if not found:
         raise ValueError(f"No row is left: {naming} names no quantity.")
     table.columns = [column for column in columns if column not in values] + found
@@ -256,7 +242,8 @@ def own_columns(columns: list[Column]) -> dict[str, Column]:
             continue
         cells, number = column.cells, column.number
         if not column.text or re.fullmatch(r"Unnamed: \d+", column.text):
-            numbered = number == 1 and cells.is_unique and (_are_counts(column))
+            numbered = number == 1 and cells.is_unique
+            numbered = numbered and (cells.dtype == int or _all(column, r"\d+"))
             if numbered and (cells.astype(int).diff().dropna() != 1).any():
                 warn(
                     "Left out column 1, which has no header, as row numbers. Say "

@@ -1,6 +1,7 @@
 """From rates per 1,000 and counts in thousands to plain ones."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from mortglm._messages import listing, warn
 from mortglm.io.labels import plain
 from mortglm.io.layout import NOTE, Table
 from mortglm.io.long_frame import COUNTS, QUANTITIES, RATIOS
-from mortglm.io.numbers import SHARES, Stored, distinct
+from mortglm.io.numbers import SHARES, each
 from mortglm.io.options import Options
 from mortglm.io.vocabulary import Column, Unit, parse_header, quantities_in, split_unit
 
@@ -31,7 +32,7 @@ def to_plain_units(columns: list[Column], table: Table, options: Options) -> Non
     stated = {column.name: column.text for column in columns if column.unit}
     for column in columns:
         name, unit, values = str(column.name), column.unit, column.values
-        scale, share = _as_shown(column.cells)
+        scale, share = _as_shown(column.cells, "scale", 1), _as_shown(column.cells, "share", 0)
         if name in options.units:
             factor = options.units[name]
             # 426 / 100,000 is the 0.00426 that was meant, where 426 * 1e-5 is not.
@@ -58,18 +59,11 @@ def to_plain_units(columns: list[Column], table: Table, options: Options) -> Non
             column.values = column.values.mask(share > 0, values / (np.maximum(share, 1) / scale))
 
 
-def _as_shown(cells: pd.Series) -> np.ndarray:
-    """How many times its value each cell shows, and the size of its % or per-mille sign, or 0."""
+def _as_shown(cells: pd.Series, part: str, default: int) -> Any:
+    """Each cell's `scale` or `share`, as its format gives it, or its % or per-mille sign."""
     if cells.dtype.kind in "iuf":
-        return np.array([1, 0])
-    codes, texts = distinct(cells)
-    shown = [
-        (t.scale, t.share)
-        if isinstance(t, Stored)
-        else (SHARES.get(t[-1:], 1), SHARES.get(t[-1:], 0))
-        for t in texts
-    ]
-    return np.array(shown, dtype=float).reshape(-1, 2)[codes].T
+        return default
+    return each(cells, lambda cell: getattr(cell, part, SHARES.get(cell[-1:], default)), float)
 
 
 def _is_per_head(unit: Unit | None) -> bool:
