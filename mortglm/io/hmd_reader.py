@@ -43,7 +43,8 @@ def read_hmd(
         a dot. Periods of several years add ``year_width``. Lexis triangles add ``cohort`` (NaN
         in the open group). So do cohort files, where ``year`` is ``cohort + age``. Where the
         territory changed, ``population`` is that of ``1959+``, and ``population_before`` that
-        of ``1959-``.
+        of ``1959-``; in other years they are equal. A year ends with the next one's
+        ``population_before``. ``births`` and ``e0`` come without ``age``.
 
     Raises
     ------

@@ -79,7 +79,7 @@ def read_table(
     across : {"year", "cohort", "age", "sex"}, optional
         What runs across the top. With "cohort", ``year`` is ``cohort + age``.
     quantity_column : str or int, optional
-        The column that says which quantity each row holds.
+        The column that says which quantity each row holds; `replace` knows it as "quantity".
     content : str, optional
         What the numbers are ("deaths", "exposure", "rate", "qx", ...), where the headers are only
         years, ages or sexes. By default the title, the sheet's name or the file's name must tell.
@@ -98,7 +98,7 @@ def read_table(
         Those of the whole table: "female", "male" or "total"; 2020 or "2018-2020".
     age_basis : {"last", "nearest", "next", "reached"}, optional
         The birthday that the ages count, or "reached" for the age reached in the calendar year.
-        They become the exact ages at which their intervals start.
+        They become the exact ages at which their intervals start: 60 becomes 59.5, or 59 if "next".
     single_ages : bool, optional
         Whether ages such as 60, 65, 70 are single years of age, and not the starts of groups.
     open_last : bool, optional
@@ -125,6 +125,23 @@ def read_table(
     See Also
     --------
     read_hmd : Read and join files of the Human Mortality Database.
+
+    Notes
+    -----
+    Text may be gzipped, and split by commas, semicolons, tabs, bars or spaces. A heading such as
+    "Males" may stand over any column of its group, and a label once for a block of rows.
+
+    Headers may be words ("Person-years", "Gender", and the commonest French, German, Italian and
+    Spanish ones) or symbols ("nqx", "l(x)"). Unless the table has lx, Lx or Tx, mx becomes
+    ``rate`` and dx ``deaths``; deaths by which survivors fall are ``dx``. Ex is the exposure beside
+    deaths or where it passes 150. The commutation columns Dx and Mx keep their names.
+
+    Ages may be such as "<1", "1-4 years", "5 to under 10", "[10,15)", "85+" or "Y_GE85", or stand
+    in columns "Age from" and "Age to", as years may. "1-5" stops before 5 if "5-10" follows.
+
+    Numbers may be such as 1,234.5, 1.234,5, 1 234, 1'234 or 0.5%; an empty cell, ".", "..", ":"
+    and "NA" are missing. A unit such as "per 1,000" or "(thousands)" is that of the numbers as
+    Excel shows them. It may stand in a header, or in a title or footnote that can mean only one.
     """
     header_rows = None if header_rows is None else np.atleast_1d(header_rows).tolist()
     data_range = None if data_range is None else np.atleast_1d(data_range).tolist() or None
