@@ -20,7 +20,7 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8": (codecs.BOM_UTF8,),
 }
-_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\x1a]")
+_INVISIBLE = "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"
 _WEB_PAGE = re.compile(r"\s*<(!doctype|!--|\?xml|html|head|body|meta|script|table|form|div)", re.I)
 _LOGIN = re.compile(r"log[ -]?(in|on)\b|sign[ -]?in\b|password", re.I)
 # How a file starts, what it is, and what makes a DataFrame of it.
@@ -91,7 +91,9 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, boo
             fault = f"{name} is not valid {known} at byte {error.start}"
             raise ValueError(f"{fault}: it is damaged, or has another encoding.") from None
         text, guessed = raw.decode("cp1252", errors="replace"), True
-    text = (text.replace("\x1a", "") if text.isascii() else _INVISIBLE.sub("", text)).rstrip("\0")
+    for mark in _INVISIBLE:
+        text = text.replace(mark, "")
+    text = text.rstrip("\0")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():

@@ -14,7 +14,7 @@ from mortglm.io.sheets import ALIGNED, Sheet, unwrapped
 from mortglm.io.vocabulary import Column
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_NO_MARK = "\x03"
+_NO_MARK, _TEXT = "\x03", "category"
 
 
 def split_at_once(
@@ -30,28 +30,37 @@ def split_at_once(
     mark = options.decimal or next(marks, _NO_MARK)
     mark = _NO_MARK if mark == sheet.separator else mark
     hoped = [_type(column, numbers, sheet, mark, options) for column, numbers in sample.items()]
+    sure = [_TEXT if kind is int else kind for kind in hoped]
+    likely = [
+        float if c.holds_values and hoped[i] is int else sure[i] for i, c in enumerate(sample)
+    ]
     # Later rows may belie the first ones, so ever less is assumed.
-    for numeric in ({int, float}, {float}, set()):
-        types = {i: kind if kind in numeric else "category" for i, kind in enumerate(hoped)}
-        if (cells := _split(sheet, first, types, mark)) is not None:
+    for types in (hoped, likely, sure, [_TEXT] * len(hoped)):
+        cells = _split(sheet, first, dict(enumerate(types)), mark)
+        unproven = (i for i, kind in enumerate(types) if kind is float and hoped[i] is int)
+        if cells is not None and not any(_could_be_thousands(cells[i]) for i in unproven):
             return cells
     return None
+
+
+def _could_be_thousands(values: pd.Series) -> bool:
+    """Whether every fraction may have been written as 1,234 is."""
+    return bool(values.max() < 1000 and values[values % 1 > 0].min() > 1)
 
 
 def _type(column: Column, sample: Numbers, sheet: Sheet, mark: str, options: Options) -> Any:
     """Give int or float for a column whose spelling will not be needed."""
     if options.replacements(column.name, column.text):
-        return str
+        return _TEXT
     if not (column.name or column.holds_values):  # a code such as 007 is no number
         starts = (start for start in f'\n "{sheet.separator}' if start in sheet.text)
         if len(sample.unread) or any(re.search(rf"{re.escape(s)}0\d", sheet.text) for s in starts):
-            return str
+            return _TEXT
     if all(map(str.isdecimal, sample.cells)):
         return int
     if column.name == "width":
-        return float if set(map(str.lower, sample.unread)) <= {"inf"} else str
-    is_key = column.name and not column.holds_values
-    return float if sample.proven == {mark} and sample.unread.empty and not is_key else str
+        return float if set(map(str.lower, sample.unread)) <= {"inf"} else _TEXT
+    return float if sample.proven == {mark} and sample.unread.empty else _TEXT
 
 
 def _split(sheet: Sheet, first: int, types: dict[int, Any], mark: str) -> pd.DataFrame | None:
@@ -77,7 +86,7 @@ def _split(sheet: Sheet, first: int, types: dict[int, Any], mark: str) -> pd.Dat
     if cells.shape != (body.count(b"\n", start) + (not body.endswith(b"\n")), width):
         return None
     # pandas may take labels for numbers, and so lose their spelling.
-    labels = (i for i in types if types[i] == "category")
+    labels = (i for i in types if types[i] == _TEXT)
     if lost := [i for i in labels if cells[i].cat.categories.inferred_type != "string"]:
         return _split(sheet, first, types | dict.fromkeys(lost, object), mark)
     for i in (i for i in types if types[i] not in (int, float)):

@@ -40,15 +40,11 @@ def _ranks(frame: pd.DataFrame, names: Sequence[str], within: Array | int = 0) -
     """Number the rows in the order of these columns; far quicker than comparing them again."""
     ranks: Array = np.zeros(len(frame), dtype=np.int64) + within
     for column in (frame[name] for name in names):
-        codes = (column.cat.codes if column.dtype == "category" else column).to_numpy()
-        small = codes.dtype.kind in "if" and -1 <= codes.min() <= codes.max() < 10_000
-        whole = codes.astype(np.int16) if small else codes
-        if not small or (whole != codes).any():
-            whole = pd.factorize(column, sort=True)[0]
-        if whole.min() < 0:  # missing labels come last
-            whole = np.where(whole < 0, whole.max() + 1, whole)
-        ranks *= int(np.ptp(whole)) + 1
-        ranks += whole - whole.min()
+        if column.dtype.kind in "if" and (column == column.iloc[0]).all():
+            continue
+        codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)  # NaN comes last
+        ranks *= len(labels)
+        ranks += codes
         if ranks.max() > 4 * len(ranks):
             ranks = pd.factorize(ranks, sort=True)[0]
     return ranks

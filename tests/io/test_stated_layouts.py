@@ -272,3 +272,10 @@ def test_thousands_that_begin_far_down_are_doubted(read):
 def test_a_likely_mark_is_borrowed_in_silence(read):
     frame = read("age;lx;qx;ex\n0;100.000;0,003;85,000\n1;99.700;0,001;84,255")
     assert frame[["lx", "ex"]].to_numpy().tolist() == [[100_000, 85], [99_700, 84.255]]
+
+
+def test_row_numbers_of_a_long_file_with_an_odd_cell(read):
+    rows = [f"{i},{1700 + i},1,{'n/a' if i == 250 else 2.5}" for i in range(300)]
+    frame = read("\n".join([",year,age,exposure", *rows]))
+    assert " ".join(frame) == "year age width exposure"
+    assert frame["exposure"].sum() == 299 * 2.5
