@@ -91,7 +91,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, boo
             fault = f"{name} is not valid {known} at byte {error.start}"
             raise ValueError(f"{fault}: it is damaged, or has another encoding.") from None
         text, guessed = raw.decode("cp1252", errors="replace"), True
-    for mark in _INVISIBLE:
+    for mark in filter(text.__contains__, _INVISIBLE):
         text = text.replace(mark, "")
     text = text.rstrip("\0")
     if "\r" in text:

@@ -82,8 +82,8 @@ def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
     rows: dict[str, Any] = {}
     lines = lines if keep.all() else lines[keep]
     for name, (codes, texts) in found.items():
-        if not np.bincount(codes := codes[keep], minlength=len(texts)).all():
-            codes, used = pd.factorize(codes)
+        if not keep.all() or "" in texts:  # some labels may be out of use
+            codes, used = pd.factorize(codes[keep])
             texts = [texts[i] for i in used]
         has_widths = name == "age" and "width" in keys
         widths = _widths(keys["width"], keep, options) if has_widths else None

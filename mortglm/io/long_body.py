@@ -83,7 +83,9 @@ def _split(sheet: Sheet, first: int, types: dict[int, Any], mark: str) -> pd.Dat
             )
     except (ValueError, TypeError, OverflowError):  # ragged rows, or text among the numbers
         return None
-    if cells.shape != (body.count(b"\n", start) + (not body.endswith(b"\n")), width):
+    # A quoted cell may span lines, which would lose their numbers.
+    lines = body.count(b"\n", start) + (not body.endswith(b"\n")) if b'"' in body else len(cells)
+    if cells.shape != (lines, width):
         return None
     # pandas may take labels for numbers, and so lose their spelling.
     labels = (i for i in types if types[i] == _TEXT)
@@ -104,5 +106,5 @@ def _split(sheet: Sheet, first: int, types: dict[int, Any], mark: str) -> pd.Dat
 def _precision(body: bytes, mark: str) -> dict[str, str]:
     """Before 3.1, pandas rounds a number of over 15 digits rightly only if told to, and slowly."""
     as_zeros = bytes.maketrans(f"123456789e-{mark}".encode(), b"0" * 12)
-    careful = _PANDAS < (3, 1) and b"0" * 16 in body.translate(as_zeros)
-    return {"float_precision": "round_trip"} if careful else {}
+    is_long = (b"0" * 16 in part.translate(as_zeros) for part in (body[:10_000], body))
+    return {"float_precision": "round_trip"} if _PANDAS < (3, 1) and any(is_long) else {}

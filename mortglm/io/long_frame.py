@@ -40,12 +40,16 @@ def _ranks(frame: pd.DataFrame, names: Sequence[str], within: Array | int = 0) -
     """Number the rows in the order of these columns; far quicker than comparing them again."""
     ranks: Array = np.zeros(len(frame), dtype=np.int64) + within
     for column in (frame[name] for name in names):
-        if column.dtype.kind in "if" and (column == column.iloc[0]).all():
-            continue
-        codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)  # NaN comes last
-        ranks *= len(labels)
-        ranks += codes
-        if ranks.max() > 4 * len(ranks):
+        codes = (column.cat.codes if column.dtype == "category" else column).to_numpy()
+        small = codes.dtype.kind in "if" and -1 <= codes.min() <= codes.max() < 10_000
+        whole = codes.astype(np.int16) if small else codes
+        if not small or (whole != codes).any():
+            whole = pd.factorize(column, sort=True)[0]
+        if whole.min() < 0:  # missing labels come last
+            whole = np.where(whole < 0, whole.max() + 1, whole)
+        ranks *= int(np.ptp(whole)) + 1
+        ranks += whole - whole.min()
+        if ranks.max() > 8 * len(ranks):  # five-year groups use only a fifth of the numbers
             ranks = pd.factorize(ranks, sort=True)[0]
     return ranks
 
@@ -63,7 +67,7 @@ def tidy(frame: pd.DataFrame, order: Sequence[str], whole: Sequence[str] = ()) -
     size, columns = len(frame), {}
     ranks = _ranks(frame, [name for name in order if name in frame])
     # Rows of different ranks need no sorting: each is put in its place.
-    places = np.full(ranks.max() + 1, -1)
+    places = np.full(ranks.max() + 1, -1, np.int32)
     places[ranks] = np.arange(size)
     if len(rows := places[places >= 0]) < size:
         rows = np.argsort(ranks, kind="stable")
@@ -134,7 +138,8 @@ def _telling_columns(frame: pd.DataFrame, cells: Array) -> tuple[list[str], Arra
 
 
 def _repeats(cells: Array) -> Array:
-    rows, first = np.arange(len(cells)), np.full(cells.max() + 1, len(cells))
+    rows = np.arange(len(cells), dtype=np.int32)
+    first = np.full(cells.max() + 1, len(cells), np.int32)
     np.minimum.at(first, cells, rows)
     return first[cells] < rows
 
