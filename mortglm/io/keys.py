@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import listing, warn
+from mortglm._messages import LONGEST_LIFE, listing, warn
 from mortglm._typing import Array
 from mortglm.io import labels
 from mortglm.io.labels import Span, intervals, parse_age, plain
@@ -49,7 +49,7 @@ def _joined(pairs: set[tuple[str, str]], name: str, dash: str) -> dict[tuple[str
     joined = {}
     for start, end in pairs:
         blank = end.lower() in {*MISSING, "-"}
-        endless = OPEN_END.fullmatch(end) or (end.isdecimal() and int(end) > labels.OLDEST_AGE)
+        endless = OPEN_END.fullmatch(end) or (end.isdecimal() and int(end) > LONGEST_LIFE)
         alone = blank or (name == "age" and start not in ages)
         joined[start, end] = start if alone else f"{start}{dash}{end}"
         if start in ages and (endless or (blank and ages[start] == max(ages.values()))):
@@ -82,8 +82,8 @@ def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
     rows: dict[str, Any] = {}
     lines = lines if keep.all() else lines[keep]
     for name, (codes, texts) in found.items():
-        if not np.bincount(codes := codes[keep], minlength=len(texts)).all():
-            codes, used = pd.factorize(codes)
+        if not keep.all() or "" in texts:  # some labels may be out of use
+            codes, used = pd.factorize(codes[keep])
             texts = [texts[i] for i in used]
         has_widths = name == "age" and "width" in keys
         widths = _widths(keys["width"], keep, options) if has_widths else None
@@ -153,7 +153,7 @@ def key_values(
 ) -> dict[str, Any]:
     """Give the sexes, or the starts and widths, of the labels that `codes` picks from `found`."""
     if name == "sex":
-        return {name: pd.Categorical(found, ["female", "male", "total"]).take(codes)}
+        return {name: pd.Categorical(found, labels.SEXES).take(codes)}
     spans = set(filter(None, found))
     bounds = (
         _age_intervals(spans, options) if name == "age" and widths is None else intervals(spans)

@@ -4,9 +4,11 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
-OLDEST_AGE = 150
+from mortglm._messages import LONGEST_LIFE
+
 HMD_OPEN_AGE = 110
 
 _SEXES = {
@@ -17,6 +19,7 @@ _SEXES = {
     "total": "t b total totals both all persons people unisex ensemble insgesamt zusammen gesamt "
     "totale totaal totalt ambos 総数",
 }
+SEXES = tuple(_SEXES)
 SEX_WORDS = {word: sex for sex, words in _SEXES.items() for word in words.split()}
 
 _TOTAL = re.compile(
@@ -59,6 +62,7 @@ class Span(NamedTuple):
     kind: Kind
 
 
+@lru_cache(maxsize=4096)
 def plain(text: str) -> str:
     """Drop the case, accents, odd dashes, raised footnote marks and spare spaces of a label."""
     # A mark at the start opens a footnote, which must not pass for the label that it explains.
@@ -92,6 +96,7 @@ def parse_sex(text: str) -> str | None:
     return SEX_WORDS.get(re.sub(r" (sexes|persons|sexos)$|[.:]$", "", _unmarked(text)))
 
 
+@lru_cache(maxsize=4096)
 def parse_age(text: str) -> Span | None:
     """Read "65", "<1", "1-4 years", "85 and over" and the like; None for anything else."""
     words = " ".join(_AGE_WORDS.sub(" ", _unmarked(text)).split())
@@ -111,7 +116,7 @@ def parse_age(text: str) -> Span | None:
             numbers = [float(number.replace(",", ".")) for number in match.groups()]
             span = Span(numbers[0] if start is None else start, end or numbers[-1], kind)
             ordered = span.start < span.end or (span.start == span.end and kind != "exact")
-            return span if ordered and span.start <= OLDEST_AGE else None
+            return span if ordered and span.start <= LONGEST_LIFE else None
     return None
 
 

@@ -4,14 +4,14 @@ import re
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from mortglm._messages import held_back, label, warn
 from mortglm.io.header_rows import merged
 from mortglm.io.labels import PARSERS, RAISED, is_total, parse_age, parse_sex, parse_year, plain
-from mortglm.io.long_frame import QUANTITIES
+from mortglm.io.long_body import split_at_once
 from mortglm.io.numbers import Numbers, distinct, each, is_number
 from mortglm.io.options import Options
 from mortglm.io.sheets import ALIGNED, HEADER_LINES, Row, Rows, Sheet, text_sheet
@@ -36,13 +36,13 @@ class Anchor(NamedTuple):
 
 @dataclass
 class Table:
-    """The columns of a table, the remarks around it, and what its file says of decimal marks."""
+    """The columns of a table, and the remarks around it."""
 
     columns: list[Column]
     title: list[str]
     comma_separated: bool
     notes: list[str] = field(default_factory=list)
-    proven_marks: set[str] = field(default_factory=set)
+    proven_marks: set[str] = field(default_factory=set)  # by cells that are numbers already
 
 
 def split_text(text: str, options: Options) -> Sheet:
@@ -240,12 +240,6 @@ def split_table(sheet: Sheet, options: Options, cells: str) -> Table:
     if not (is_long and below and body.take_at_once(sheet, below)):
         rest = _kept(sheet.rows, options) if is_long else below
         body.take({line: row for line, row in rest.items() if line > end})
-    for name, value in {"sex": options.sex, "year": options.year}.items():
-        if value is not None:
-            if any(c.name == name or (getattr(c, name) or "total") != "total" for c in columns):
-                raise ValueError(f"The table gives the {name} itself. Leave {name}= out.")
-            constant = pd.Series(label(value), columns[0].cells.index, "category")
-            columns.append(Column(name, name, cells=constant))
     return table
 
 
@@ -289,37 +283,13 @@ class _Body:
         first, lengths = next(iter(start)), {len(row) for row in start.values()}
         if lengths != {len(self.columns)} or max([0, *self.options.skip_lines]) > first:
             return False
-        sample = pd.DataFrame(list(start.values()), dtype=object)
-        numbers = {column: Numbers(sample[i]) for i, column in enumerate(self.columns)}
-        values = [c for c in numbers if c.name in QUANTITIES or c.year or c.age or c.sex]
-        marks = set().union(*(numbers[column].proven for column in values))
-        mark = self.options.decimal or (min(marks) if len(marks) == 1 else "")
-        mark = "" if mark == sheet.separator else mark
-        whole = {c for c in numbers if all(map(str.isdecimal, numbers[c].cells))}
-
-        def is_numeric(column: Column) -> bool:
-            if self.options.replacements(column.name, column.text):
-                return False
-            if column in values or column.name == "width":
-                return set(numbers[column].unread) <= {"inf"}
-            if column.name:
-                return column in whole
-            return numbers[column].unread.empty and not sheet.has_leading_zeros
-
-        # Later rows may belie the first ones, so ever less is assumed.
-        hoped: dict[int, type] = {
-            c.number - 1: int if c in whole else float for c in filter(is_numeric, numbers)
-        }
-        likely: dict[int, type] = {i: float for i in hoped if self.columns[i] in values}
-        for numeric in (hoped, likely, {}):
-            if (cells := sheet.typed(first, len(self.columns), numeric, mark)) is not None:
-                break
+        top = pd.DataFrame(list(start.values()), dtype=object)
+        sample = {column: Numbers(top[i]) for i, column in enumerate(self.columns)}
+        cells = split_at_once(sheet, first, sample, self.options)
         if cells is None or not all(map(self.is_key, distinct(cells[self.position])[1])):
             return False
-        self.table.proven_marks = marks
-        self._fill(
-            cells, {n: pd.Series(v, cells.index, "category") for n, v in self.section.items()}
-        )
+        self.table.proven_marks = {m for c in sample if c.holds_values for m in sample[c].proven}
+        self._fill(cells, self.section)
         return True
 
     def take(self, rows: Rows) -> None:
@@ -350,7 +320,7 @@ class _Body:
             raise ValueError("There are no rows of data under the header.")
         cells = pd.DataFrame(list(self.data.values()), list(self.data), dtype=object)
         labels = {name: [section.get(name, "") for section in sections] for name in self.section}
-        self._fill(cells, {n: pd.Series(v, cells.index, object) for n, v in labels.items()})
+        self._fill(cells, labels)
 
     def _set_aside(self, line: int, row: Row) -> bool:
         cells, key = [cell for cell in row if cell], _cell(row, self.position)
@@ -380,13 +350,21 @@ class _Body:
         self.table.notes.append(",".join(cells))
         return True
 
-    def _fill(self, cells: pd.DataFrame, sections: dict[str, pd.Series]) -> None:
+    def _fill(self, cells: pd.DataFrame, sections: dict[str, Any]) -> None:
+        """Give the columns their cells, and add those of the sections, or of sex= and year=."""
         for i, column in enumerate(self.columns):
             column.cells = cells[i]
-        for name, labels in sections.items():
-            if own := next((column for column in self.columns if column.name == name), None):
-                own.cells = each(own.cells, str).mask(lambda texts: texts == "", labels)
+        for name, stated in {"sex": self.options.sex, "year": self.options.year}.items():
+            if stated is None and name not in sections:
                 continue
-            overruled = getattr(self.options, name) is not None and labels.nunique() == 1
-            if not overruled and not any(getattr(column, name) for column in self.columns):
+            own = next((column for column in self.columns if column.name == name), None)
+            headed = {getattr(column, name) for column in self.columns} - {None}
+            labels = pd.Series(sections.get(name, ""), cells.index, "category")
+            if stated is not None:
+                if own or headed - {"total"} or (labels.nunique() > 1 and not headed):
+                    raise ValueError(f"The table gives the {name} itself. Leave {name}= out.")
+                labels = pd.Series(label(stated), cells.index, "category")
+            if own:
+                own.cells = each(own.cells, str).mask(lambda texts: texts == "", labels)
+            elif stated is not None or not headed:
                 self.columns.append(Column(name, name, cells=labels))
