@@ -13,6 +13,7 @@ from mortglm.engine.banded import BandedInformation
 from mortglm.engine.penalty import Entries
 
 _LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
+_FEW_COLUMNS = 8
 _ROWS_IN_CACHE = 2048  # long designs are multiplied in blocks, which also spares a copy of them
 
 
@@ -81,7 +82,7 @@ class DenseInformation:
             return Factor(lambda columns: scale * inner(scale * columns), definite)
 
         # Project the constrained directions out, and put an identity in their place.
-        normal = _orthonormal(scale * constraints.T)
+        normal = orthonormal(scale * constraints.T)
         across = transpose(normal)
         pulled = matrix @ normal
         pulled -= (normal @ (across @ pulled) + normal) / 2
@@ -157,18 +158,16 @@ class BlockInformation:
             return DenseInformation(self.dense()).factor(constraints)
 
         # In coordinates in which the blocks are the identity, their constraints are a projection.
-        normal = _orthonormal(root.divide(on_blocks[..., internal]))
+        normal = orthonormal(root.divide(on_blocks[..., internal]))
         coupling = root.divide(self.coupling.copy())
-        held = normal.T @ coupling
-        schur = self.rest - coupling.T @ coupling + np.dot(held.T, held)
-        solve_rest, definite, _ = DenseInformation(schur).factor(on_rest[~internal])
+        coupling -= np.dot(normal, normal.T @ coupling)
+        schur = DenseInformation(self.rest - coupling.T @ coupling)
+        solve_rest, definite, _ = schur.factor(on_rest[~internal])
 
         def solve(columns: Array) -> Array:
             own = root.divide(columns[self.inside])
-            along = normal.T @ own
-            rest = solve_rest(columns[self.outside] - coupling.T @ own + np.dot(held.T, along))
-            own -= coupling @ rest
-            own -= np.dot(normal, along - held @ rest)
+            rest = solve_rest(columns[self.outside] - coupling.T @ own)
+            own -= coupling @ rest + np.dot(normal, normal.T @ own)
             solution = np.empty(columns.shape)
             solution[self.inside] = root.divide_transposed(own.reshape(*self.inside.shape, -1))
             solution[self.outside] = rest
@@ -177,7 +176,7 @@ class BlockInformation:
         def inverse() -> BlockInverse:
             # How all parameters follow the outer ones, and what the blocks' constraints take away.
             count, (slots, levels) = self.outside.size, self.inside.shape
-            columns = np.hstack([np.dot(normal, held) - coupling, normal])
+            columns = np.hstack([-coupling, normal])
             follow = np.zeros((self.size, columns.shape[1]))
             follow[self.inside] = root.divide_transposed(columns.reshape(slots, levels, -1))
             follow[self.outside, np.arange(count)] = 1.0
@@ -249,9 +248,11 @@ def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(-1, -2)
 
 
-def _orthonormal(columns: Array) -> Array:
+def orthonormal(columns: Array) -> Array:
     if columns.shape[-1] <= 1:
         return columns / np.sqrt((columns**2).sum(-2, keepdims=True))
+    if columns.ndim == 2 and columns.shape[1] <= _FEW_COLUMNS:  # NumPy's own checks take longer
+        return lapack.dorgqr(*lapack.dgeqrf(columns)[:2])[0]
     return np.linalg.qr(np.where(np.isfinite(columns), columns, 0.0))[0]
 
 

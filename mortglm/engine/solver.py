@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _NEAR = 1e-2  # a step after which the information need not be factored again
 _FEW = 10  # parameters, whose information costs less than the further steps that its reuse takes
 _NO_GAIN = 1e-11
 _ROUNDING = 1e-13
+_PATIENCE, _LEAD = 10, 1e-2  # steps of the present gain, and the lead that they must give a start
 
 
 class Status(IntEnum):
@@ -29,6 +30,7 @@ class Status(IntEnum):
     MAXITER = 2
     UNBOUNDED = 3  # the criterion no longer rises, but parameters keep moving
     STALLED = 4
+    BEATEN = 5  # at its pace it would not pass another start's maximum
 
 
 class Solution(NamedTuple):
@@ -53,9 +55,9 @@ class Problem(NamedTuple):
     restriction: Constraints | None = None
     maxiter: int = MAXITER
 
-    def maximise(self, *, scoring: bool = False) -> Solution:
+    def maximise(self, **options: Any) -> Solution:
         likelihood, starts, restriction, maxiter = self
-        return solve(likelihood, starts, restriction=restriction, maxiter=maxiter, scoring=scoring)
+        return solve(likelihood, starts, restriction=restriction, maxiter=maxiter, **options)
 
 
 def solve(
@@ -65,11 +67,13 @@ def solve(
     restriction: Constraints | None = None,
     maxiter: int = MAXITER,
     scoring: bool = False,
+    to_beat: float | None = None,
 ) -> Solution:
     """Maximise from each start, by default the predictor's own, and keep the best.
 
     `restriction` adds to the model's own constraints. With `scoring`, steps are iteratively
-    reweighted least squares until the maximum is near.
+    reweighted least squares until the maximum is near. With `to_beat`, the value at a known
+    maximum, a start is given up once it is plainly heading for none higher.
     """
     with np.errstate(all="ignore"):  # a trial point may overflow; the line search rejects it
         if starts is None:
@@ -77,7 +81,8 @@ def solve(
         best = None
         for start in starts:
             if restriction is None:
-                found = _ascend(likelihood, start, likelihood.step_constraints, maxiter, scoring)
+                held = likelihood.step_constraints
+                found = _ascend(likelihood, start, held, maxiter, scoring, to_beat=to_beat)
                 found = found._replace(params=likelihood.normalize(found.params))
             else:
                 found = _ascend_restricted(likelihood, start, restriction, maxiter, scoring)
@@ -142,6 +147,7 @@ def _ascend(
     maxiter: int,
     scoring: bool,
     retract: Callable[[Array], Array] | None = None,
+    to_beat: float | None = None,
 ) -> Solution:
     """Run the iteration. Each pass tries one point per problem, then steps on or halves."""
     bounds, search = likelihood.region, _Search(np.array(start, dtype=float, ndmin=2))
@@ -162,6 +168,8 @@ def _ascend(
                 step = chord_step(point, reusable)
             closing_in = search.advance(accepted, trial, point.value, step, reusable is not None)
             search.stop(accepted & (search.iterations > maxiter), Status.MAXITER)
+            if to_beat is not None and step.newton:
+                search.stop(search.value + _PATIENCE * search.gain < to_beat + _LEAD, Status.BEATEN)
             reusable = step if may_reuse and step.newton and closing_in else None
         else:
             reusable = None
@@ -208,20 +216,26 @@ class _Search:
         self.iterations += accepted
         size, gain = (np.abs(self.step) / (1 + np.abs(self.params))).max(-1), self.gain
         contraction, self.size = size / self.size, size
+        if not gain.min() > 1e-4 or step.singular.any() or self.adrift.any():
+            self._test(accepted, step, contraction if chord else None)
+        return bool(size[0] < _NEAR and contraction[0] < 0.1)
 
-        if (gain <= 1e-4).any():
+    def _test(self, accepted: Array, step: Step, contraction: Array | None) -> None:
+        """Stop the problems that have settled, or that drift without gain."""
+        size, gain = self.size, self.gain
+        if contraction is None:
             short = (size <= _SHORT_STEP) | (size <= 1e-4) & (gain <= _NO_GAIN)
-            if chord:  # the error left is the step times the contraction, no longer its square
-                short = size * contraction <= _SHORT_STEP**2
-            settled = short & step.newton & (gain <= 1e-4) | (size <= 1e-10) & ~step.singular
-            self.stop(accepted & settled, Status.CONVERGED)
-        flat = step.singular & (gain <= 1e-9 * np.abs(self.value))
-        adrift = flat | (gain <= _NO_GAIN) & (size > 1e-4)
+        else:  # a chord's error is the step times the contraction, no longer its square
+            short = size * contraction <= _SHORT_STEP**2
+        settled = short & step.newton & (gain <= 1e-4) | (size <= 1e-10) & ~step.singular
+        self.stop(accepted & settled, Status.CONVERGED)
+        adrift = (gain <= _NO_GAIN) & (size > 1e-4)
+        if step.singular.any():
+            adrift |= step.singular & (gain <= 1e-9 * np.abs(self.value))
         if adrift.any() or self.adrift.any():
             np.copyto(self.adrift, (self.adrift + 1) * adrift, where=accepted)
             self.stop(self.adrift >= 5, Status.UNBOUNDED)
         self.stop(np.isnan(size), Status.STALLED)
-        return bool(size[0] < _NEAR and contraction[0] < 0.1)
 
     def stop(self, which: Array, status: Status) -> None:
         if which.any():

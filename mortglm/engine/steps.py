@@ -57,6 +57,8 @@ def newton_step(point: Point, constraints: Array, bounds: Region, *, scoring: bo
         if pinned is not None:
             found = np.where(pinned | ~usable[..., None], 0.0, found)
             found = np.where(pinned, 0.0, _respect_bounds(params + found, factor, bounds) - params)
+        if attempt == 0 and usable.all():  # as nearly always
+            return Step(found, (gradient * found).sum(-1), usable & (not scoring), singular, factor)
         change = np.where(usable[..., None], found, change)
         newton = usable if attempt == 0 and not scoring else newton
         singular = singular | usable if attempt + scoring > 1 else singular

@@ -9,6 +9,7 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.engine.bounds import Region
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.information import orthonormal
 from mortglm.engine.likelihood import Likelihood
 
 
@@ -72,4 +73,4 @@ def _determined(constraints: Constraints) -> Array:
     """Mark the parameters whose values the constraints fix."""
     if not len(constraints):
         return np.zeros(constraints.matrix.shape[1], dtype=bool)
-    return np.square(np.linalg.qr(constraints.matrix.T)[0]).sum(axis=1) > 1 - 1e-12
+    return np.square(orthonormal(constraints.matrix.T)).sum(axis=1) > 1 - 1e-12

@@ -1,6 +1,7 @@
 """Finding the constraints that a surface needs, and refusing one that the data cannot determine."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,12 @@ import pandas as pd
 from mortglm import _messages as say
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
+from mortglm.engine.information import orthonormal
 from mortglm.surfaces.gauge import Condition, centred
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.predictor import SurfacePredictor
+
+_FLAT = 1e-11  # an eigenvalue of the information, scaled to a unit diagonal
 
 
 def missing_conditions(predictor: SurfacePredictor, *, may_add: bool) -> list[Condition]:
@@ -78,10 +82,13 @@ def _flat_directions(predictor: SurfacePredictor) -> Array:
     matrix = rates.linear_information(np.ones(len(rates.log_rate)), None).dense()
     scale = 1 / np.sqrt(np.where(np.diag(matrix) > 1e-20, np.diag(matrix), 1.0))
     held = predictor.step_constraints(params) * scale
-    held = np.linalg.qr(held.T)[0] if len(held) else held.T
+    held = orthonormal(held.T)
     matrix = matrix * scale * scale[:, None] + held @ held.T
+    with suppress(np.linalg.LinAlgError):  # this shows far sooner that there is none
+        np.linalg.cholesky(matrix - _FLAT * np.eye(len(matrix)))
+        return np.empty((len(matrix), 0))
     values, vectors = np.linalg.eigh(matrix)
-    return np.linalg.qr(scale[:, None] * vectors[:, values < 1e-11])[0]
+    return np.linalg.qr(scale[:, None] * vectors[:, values < _FLAT])[0]
 
 
 def _candidates(layout: Layout, predictor: SurfacePredictor) -> Iterator[Condition]:

@@ -25,7 +25,7 @@ _WITHOUT_PRODUCT = "AgePeriodCohort, or LeeCarter, in which nothing can pass bet
 _FLAT_ABOVE = 0.005
 # The ridge has a branch on each side of the trend at which kappa has none, about -0.02, and
 # sometimes a peak close to it. An ascent cannot cross from one to another.
-_TRENDS = (-0.05, -0.02, 0.0, 0.03)
+_TRENDS = (0.0, 0.03, -0.05, -0.02)
 # Cohorts differ from their trend by tens of percent, so a factor of three leaves nothing known.
 _LOOSE_ABOVE = np.log(3) / 1.96
 _STRAIGHT = 0.95  # the correlation with the year above which kappa's trend settles beta
@@ -86,7 +86,7 @@ class _Scouting(Estimator):
             return best
         brief = problem._replace(maxiter=min(problem.maxiter, _SCOUTING))
         for start in _other_starts(problem.likelihood, best):
-            scout = brief._replace(starts=[start]).maximise()
+            scout = brief._replace(starts=[start]).maximise(to_beat=_highest([best]))
             if not scout.converged and scout.value > best.value and brief.maxiter < problem.maxiter:
                 scout = problem._replace(starts=[scout.params]).maximise()
             best = better(best, scout)
@@ -120,7 +120,9 @@ class _AlongRidge(_Scouting):
     def _climb(self, problem: Problem) -> Solution:
         if problem.starts is not None:
             return problem.maximise()
-        held = [_with_trend(problem.likelihood, trend) for trend in _TRENDS]
+        held: list[Solution] = []
+        for trend in _TRENDS:
+            held.append(_with_trend(problem.likelihood, trend, _highest(held)))
         first, *others = sorted(held, key=lambda solution: -solution.value)
         best = problem._replace(starts=[first.params]).maximise()
         for start in others:
@@ -187,7 +189,11 @@ def _other_starts(likelihood: Likelihood, found: Solution) -> Iterator[Array]:
         yield start
 
 
-def _with_trend(likelihood: Likelihood, trend: float) -> Solution:
+def _highest(solutions: list[Solution]) -> float | None:
+    return max((float(found.value) for found in solutions if found.converged), default=None)
+
+
+def _with_trend(likelihood: Likelihood, trend: float, to_beat: float | None) -> Solution:
     """Maximise with gamma's yearly trend held, which leaves no ridge."""
     predictor: Any = likelihood.predictor
     cohorts = predictor.layout.levels["gamma"].to_numpy(dtype=float)
@@ -196,6 +202,6 @@ def _with_trend(likelihood: Likelihood, trend: float) -> Solution:
         predictor.layout, predictor.gauge.conditions + centred(predictor.layout, "gamma", 1)
     )
     around = predictor.with_gauge(gauge).with_offset(line[gamma.codes])
-    found = solve(Likelihood(around, likelihood.family), maxiter=40)
+    found = solve(Likelihood(around, likelihood.family), maxiter=40, to_beat=to_beat)
     found.params[gamma.where] += line
     return found
