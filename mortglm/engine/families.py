@@ -164,7 +164,9 @@ class DeathFamily(Family):
 
     @cached_property
     def _weighted(self) -> tuple[Array, Array]:
-        return self.weights * self.response, self.weights * self.exposure
+        deaths = self.weights * self.response
+        # Many data sets share one exposure, but are multiplied by it faster if each has a copy.
+        return deaths, np.multiply(self.weights, self.exposure, out=np.empty_like(deaths, float))
 
 
 class Poisson(DeathFamily):
