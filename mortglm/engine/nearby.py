@@ -13,6 +13,7 @@ import numpy as np
 
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
+from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
 
 # Of the first step's length, which is about one standard error in each parameter.
@@ -32,7 +33,9 @@ class Neighbourhood:
     order: Any  # the predictor's `order_of_many`
 
     @classmethod
-    def of(cls, likelihood: Likelihood, params: Array, damping: float = 0.0) -> Self | None:
+    def of(
+        cls, likelihood: Likelihood, params: Array, restriction: Constraints | None, damping: float
+    ) -> Self | None:
         """Return None where the likelihood is no smooth hill around `params`.
 
         `damping` is the share by which the information's diagonal is raised.
@@ -40,11 +43,18 @@ class Neighbourhood:
         order = likelihood.predictor.order_of_many
         if order is None or likelihood.region.active(params).any():
             return None
+        held = likelihood.step_constraints(params)
+        if restriction is not None:
+            held, moved = (
+                (likelihood.constraints(x) + restriction).matrix for x in (params, params + 1)
+            )
+            if not np.array_equal(held, moved):  # straight steps would leave curved constraints
+                return None
         with np.errstate(all="ignore"):
             information = likelihood.at(params).information()
             if damping:
                 information = information.plus_diagonal(damping * information.diagonal())
-            factor = information.factor(likelihood.step_constraints(params))
+            factor = information.factor(held)
         if not factor.definite:
             return None
         if isinstance(information, BandedInformation):

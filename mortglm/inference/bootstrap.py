@@ -116,10 +116,10 @@ class _Refits:
 
     @cached_property
     def _neighbourhood(self) -> Neighbourhood | None:
-        if self.restriction or (estimator := self.spec.estimator).manner:
+        if (estimator := self.spec.estimator).manner:
             return None
         likelihood = self._likelihood_of(self.scheme.mean)
-        return Neighbourhood.of(likelihood, self.start, estimator.damping)
+        return Neighbourhood.of(likelihood, self.start, self.restriction, estimator.damping)
 
     def _refit_all(self, responses: Array, start: Array | None) -> Array:
         if self.spec.stackable:

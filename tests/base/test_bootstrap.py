@@ -109,11 +109,20 @@ def test_refits_keep_constraints_and_bounds(old, surface):
     assert_allclose(draws["beta[65]"], draws["beta[70]"])
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_draws_refitted_together_are_those_of_the_full_solver(name, monkeypatch):
-    together = fitted(name).bootstrap(12, rng=3).params
+@pytest.mark.parametrize(
+    ("name", "constraint"),
+    [
+        *((name, None) for name in EXAMPLES),
+        ("kannisto", "age = 0.11"),
+        ("lee-carter poisson", "beta[62] = beta[70]"),
+        ("lee-carter two terms", "alpha[62] = alpha[66] - 0.4"),
+    ],
+)
+def test_draws_refitted_together_are_those_of_the_full_solver(name, constraint, monkeypatch):
+    fit = fitted(name) if constraint is None else fitted(name).model.fit_constrained(constraint)
+    together = fit.bootstrap(12, rng=3).params
     monkeypatch.setattr(Neighbourhood, "of", lambda *_: None)
-    alone = fitted(name).bootstrap(12, rng=3).params
+    alone = fit.bootstrap(12, rng=3).params
     assert together.index.equals(alone.index)
     assert ((together - alone).abs() <= 1e-3 * alone.std() + 1e-9).all(axis=None)
 
