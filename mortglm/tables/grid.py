@@ -58,7 +58,7 @@ class Grid:
     def without(self, positions: Sequence[int]) -> "Grid":
         """The grid less the tables at these positions."""
         tables = None if self.tables is None else self.tables.delete(list(positions))
-        return Grid(np.delete(self.values, positions, axis=0), self.ages, tables)
+        return replace(self, values=np.delete(self.values, positions, axis=0), tables=tables)
 
     def align(self, values: Any, name: str) -> Array:
         """Match other values to these ages and tables: by label if they have labels."""

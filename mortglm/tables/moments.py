@@ -91,7 +91,7 @@ def read_moments(data: pd.DataFrame, name: str) -> Moments:
         data,
         dates.isna().to_numpy(),
         f"Column {name!r} is not a date such as 1950-04-23",
-        "Convert it with pd.to_datetime(..., format=...).",
+        "Convert it with pd.to_datetime(..., format=...), or numbers with pd.to_numeric.",
     )
     times = dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
     new_year = times.astype("datetime64[Y]")

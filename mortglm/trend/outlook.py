@@ -141,7 +141,7 @@ def _long_term(given: Any, ages: Array, centres: Array) -> Array | None:
         rates = values * method.long_term_shape(centres)
     elif isinstance(given, pd.Series) and len(given):
         knots, values = (pd.to_numeric(x, errors="coerce") for x in (given.index, given.to_numpy()))
-        if knots.has_duplicates or not ((knots >= 0) & (knots <= 150)).all():
+        if knots.has_duplicates or not ((knots >= 0) & (knots <= say.LONGEST_LIFE)).all():
             raise ValueError(f"long_term must be labelled by ages, not {say.listing(given.index)}.")
         if is_numbered(given.index) and 0 < knots[-1] < ages[-1]:
             raise ValueError(

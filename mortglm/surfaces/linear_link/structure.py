@@ -82,7 +82,7 @@ class LinkStructure(SurfaceStructure):
 
 def _given(sample: Sample, keys: list[str]) -> pd.Series:
     values = sample.numbers("expectancy")
-    bad = ~((values > 0) & (values < 150))
+    bad = ~((values > 0) & (values < say.LONGEST_LIFE))
     sample.refuse(bad, "expectancy", "is no life expectancy", "It must be a number of years.")
     by_table = pd.Series(values).groupby([sample.frame[key].to_numpy() for key in keys])
     sample.refuse(
