@@ -141,6 +141,12 @@ def capture(
                 used[name] = None
             elif name not in found.values and name in smooths_in(formula, environment):
                 continue
+            elif (
+                name not in found.values
+                and _is_builtin(name)
+                and not callable(environment.get(name))
+            ):
+                continue  # the user's center = 70 is not what center(age) calls
             elif name in environment:
                 value = environment[name]
                 value = value if hasattr(value, "columns") else to_pandas(value)

@@ -123,6 +123,7 @@ class Layout:
         restrict: Mapping[str, str],
         cells: Cells,
         namespace: Namespace,
+        for_factors: Namespace,
         first: int,
     ) -> None:
         self.terms, self.restrict = terms, dict(restrict)
@@ -143,7 +144,9 @@ class Layout:
         self.fitted = [
             PlacedTerm(
                 tuple(placed[piece.name] for piece in term.pieces),
-                None if term.factor is None else self._learn_factor(term.factor, cells, namespace),
+                None
+                if term.factor is None
+                else self._learn_factor(term.factor, cells, for_factors),
             )
             for term in terms
         ]

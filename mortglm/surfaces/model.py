@@ -83,6 +83,7 @@ class Surface(MortalityModel):
     _estimators = plain("mle", "ols", "wls")
     _results_class: ClassVar[type[SurfaceResults]] = SurfaceResults
     _zero_moments: Mapping[str, int] | None = None  # as in `Equation`
+    _is_built_in = False
 
     @checks_keywords
     def __init__(
@@ -106,7 +107,8 @@ class Surface(MortalityModel):
         confirm: str | Collection[str] | None = None,
     ) -> None:
         self.predictor, self._clip_cohorts = " ".join(predictor.split()), clip_cohorts
-        self._stated = Equation(self.predictor, dict(restrict or {}), self._zero_moments)
+        restrict = dict(restrict or {})
+        self._stated = Equation(self.predictor, restrict, self._zero_moments, self._is_built_in)
         _check_options(self._stated, population, clip_cohorts)
         roles = {"exposure": exposure, "weights": weights, "age": age, "year": year}
         request = Request(
@@ -176,6 +178,7 @@ class Preset(Surface):
 
     _predictor: ClassVar[str]
     _zero_moments: Mapping[str, int] = {}
+    _is_built_in = True
 
     @passes_on(Surface.__init__, without=["predictor"])
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:

@@ -38,6 +38,7 @@ class Equation(NamedTuple):
     # For each piece, how many powers of its axis (level, trend, curvature) are held at zero.
     # None leaves the constraints to be found.
     zero_moments: Mapping[str, int] | None
+    is_built_in: bool  # then a user's own `center` or `np` must not change what the text means
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -54,7 +55,8 @@ class Equation(NamedTuple):
 
     @property
     def formulas(self) -> list[str]:
-        return [*self.restrict.values(), *self.factors]
+        """Those that the user wrote."""
+        return [*self.restrict.values(), *([] if self.is_built_in else self.factors)]
 
 
 def factor_formula(expression: str) -> str:

@@ -232,3 +232,25 @@ def test_compare_lr_test_answers_as_statsmodels_does():
     assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1))
     with pytest.raises(ValueError, match="fewer"):
         small.compare_lr_test(large)
+
+
+@pytest.mark.parametrize("model", [mg.CairnsBlakeDowd, mg.M7, mg.LinearLink])
+@pytest.mark.parametrize("own", [70, lambda values: values - 1])
+def test_a_users_names_do_not_change_a_built_in_equation(denmark, model, own):
+    data = denmark.query("sex == 'male' and year >= 2001 and 70 <= age <= 81")
+    plain, shadowed = (
+        model.from_formula("deaths ~ 1", data, exposure="exposure", eval_env=names).fit()
+        for names in ({}, dict.fromkeys(["center", "I", "np"], own))
+    )
+    assert shadowed.params.equals(plain.params)
+
+
+def test_a_variable_does_not_hide_patsys_function_but_a_function_does(adults):
+    def intercept(center):
+        options = {"exposure": "exposure", "eval_env": {"center": center, "C": 3}}
+        model = mg.Gompertz.from_formula("deaths ~ center(age) + C(sex)", adults, **options)
+        return model.fit().params["Intercept"]
+
+    mean = adults.age.mean()
+    assert intercept(70) == pytest.approx(intercept(lambda age: age - mean))
+    assert intercept(lambda age: age) < intercept(70) - 3

@@ -49,6 +49,7 @@ class LinearLink(Surface):
     """
 
     _results_class = LinearLinkResults
+    _is_built_in = True
 
     @passes_on(Surface.__init__, without=["predictor"])
     def __init__(
