@@ -168,7 +168,7 @@ def _ascend(
                 step = chord_step(point, reusable)
             closing_in = search.advance(accepted, trial, point.value, step, reusable is not None)
             search.stop(accepted & (search.iterations > maxiter), Status.MAXITER)
-            if to_beat is not None and step.newton:
+            if to_beat is not None and (step.newton or (scoring and not step.singular)):
                 search.stop(search.value + _PATIENCE * search.gain < to_beat + _LEAD, Status.BEATEN)
             reusable = step if may_reuse and step.newton and closing_in else None
         else:

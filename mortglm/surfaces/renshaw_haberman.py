@@ -202,6 +202,7 @@ def _with_trend(likelihood: Likelihood, trend: float, to_beat: float | None) -> 
         predictor.layout, predictor.gauge.conditions + centred(predictor.layout, "gamma", 1)
     )
     around = predictor.with_gauge(gauge).with_offset(line[gamma.codes])
-    found = solve(Likelihood(around, likelihood.family), maxiter=40, to_beat=to_beat)
+    # Far from the maximum the Hessian is often not concave, and its steps creep where it is.
+    found = solve(Likelihood(around, likelihood.family), maxiter=40, scoring=True, to_beat=to_beat)
     found.params[gamma.where] += line
     return found
