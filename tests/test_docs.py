@@ -1,7 +1,6 @@
 """Every Python example in the README and the manual runs, and prints what the page shows."""
 
 import re
-from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -17,15 +16,6 @@ PAGES = [
 ]
 
 
-def agree(printed, shown):
-    """Whether two words match. Another machine may round a fourth or later digit the other way."""
-    if not all(re.fullmatch(r"-?\d+\.\d+", word) for word in (printed, shown)):
-        return printed == shown
-    _, digits, exponent = Decimal(shown).as_tuple()
-    slack = Decimal(10) ** exponent if len(digits) >= 4 else 0
-    return abs(Decimal(printed) - Decimal(shown)) <= slack
-
-
 @pytest.mark.filterwarnings("error::UserWarning")  # good data draw no warning
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, capsys):
@@ -35,8 +25,7 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
         exec(compile(code, str(page), "exec"), namespace)
         pyplot.close("all")
         printed = capsys.readouterr().out
-        assert len(printed.split()) == len(shown.split()), printed
-        assert all(map(agree, printed.split(), shown.split())), printed
+        assert printed.split() == shown.split()
 
 
 def test_pages_that_the_readme_and_the_code_name_exist():

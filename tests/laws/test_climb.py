@@ -29,8 +29,9 @@ def test_a_climb_drops_followers_and_keeps_every_maximum():
     assert full.converged.all()
     assert np.ptp(full.value) > 1
     assert_allclose(fit.likelihood.at(points[0]).value, full.value.max(), rtol=0, atol=0.01)
-    tops = [solve(fit.likelihood, [point]).value for point in points]
-    assert_allclose(tops, [full.value.max(), full.value.min()], rtol=1e-12)
+    tops, own = [solve(fit.likelihood, [p]) for p in points], np.argsort(full.value)[[-1, 0]]
+    assert_allclose([top.value for top in tops], full.value[own], rtol=1e-12)
+    assert_allclose([top.params for top in tops], full.params[own], rtol=1e-8)
 
 
 @pytest.mark.parametrize("count", [3, 12])
