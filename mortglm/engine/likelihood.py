@@ -57,6 +57,11 @@ class Likelihood:
         own = self.predictor.constraints(self.split(params)[0])
         return replace(own, matrix=self._widen(own.matrix))
 
+    def straight_constraints(self, params: Array, restriction: Constraints) -> Array | None:
+        """Return the rows of the `constraints` and the `restriction`; None if any is curved."""
+        here, there = ((self.constraints(x) + restriction).matrix for x in (params, params + 1))
+        return here if np.array_equal(here, there) else None
+
     def step_constraints(self, params: Array) -> Array:
         return self._widen(self.predictor.step_constraints(self.split(params)[0]))
 

@@ -43,13 +43,12 @@ class Neighbourhood:
         order = likelihood.predictor.order_of_many
         if order is None or likelihood.region.active(params).any():
             return None
-        held = likelihood.step_constraints(params)
-        if restriction is not None:
-            held, moved = (
-                (likelihood.constraints(x) + restriction).matrix for x in (params, params + 1)
-            )
-            if not np.array_equal(held, moved):  # straight steps would leave curved constraints
-                return None
+        if restriction is None:
+            held = likelihood.step_constraints(params)
+        elif (straight := likelihood.straight_constraints(params, restriction)) is not None:
+            held = straight
+        else:
+            return None
         with np.errstate(all="ignore"):
             information = likelihood.at(params).information()
             if damping:

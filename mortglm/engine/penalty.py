@@ -145,9 +145,8 @@ class Penalty:
             grid = params[..., smooth.where].reshape(*many, *smooth.shape)
             bends = grid.swapaxes(along, -1) @ matrix.T
             total += weight * np.square(bends).reshape(*many, -1).sum(-1)
-            pull[..., smooth.where] += weight * (bends @ matrix).swapaxes(along, -1).reshape(
-                *many, -1
-            )
+            pulled = (bends @ matrix).swapaxes(along, -1)
+            pull[..., smooth.where] += weight * pulled.reshape(*many, -1)
         return total, pull
 
     @cached_property

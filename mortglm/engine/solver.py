@@ -133,8 +133,7 @@ def _ascend_restricted(
         except (ValueError, np.linalg.LinAlgError):  # too far out: the line search will halve
             return np.full_like(params, np.nan)
 
-    matrix = tangent(start)
-    if np.array_equal(matrix, tangent(start + 1)):
+    if (matrix := likelihood.straight_constraints(start, restriction)) is not None:
         return _ascend(likelihood, start, lambda _: matrix, maxiter, scoring)
     # Orthogonality between bilinear terms is curved, so each step is brought back onto it.
     return _ascend(likelihood, start, tangent, maxiter, scoring, retract)
@@ -153,13 +152,12 @@ def _ascend(
     bounds, search = likelihood.region, _Search(np.array(start, dtype=float, ndmin=2))
     solution = Solution(*(values.copy() for values in search.outcome()))
     may_reuse = start.ndim == 1 and len(start) > _FEW and not len(bounds) and retract is None
-    reusable = None
+    # A retracted trial is dear, and a start that runs away would need dozens for each step.
+    reusable, shortest = None, 1e-15 if retract is None else 1e-3
     while True:
         trial = search.trial() if retract is None else retract(search.trial())
         point = likelihood.at(trial if start.ndim == 2 else trial[0])
-        accepted = search.judge(point.value)
-        if retract is not None:  # each trial is dear, and a start that runs away needs dozens
-            search.stop(search.length < 1e-3, Status.STALLED)
+        accepted = search.judge(point.value, shortest)
         if accepted.any():
             if reusable is None:
                 far = scoring and bool(((search.gain > 1) | (search.iterations == 0)).any())
@@ -197,14 +195,14 @@ class _Search:
     def trial(self) -> Array:
         return self.params + self.length[:, None] * self.step
 
-    def judge(self, value: Array) -> Array:
-        """Mark the trials that rose enough, and halve the other steps."""
+    def judge(self, value: Array, shortest: float) -> Array:
+        """Mark the trials that rose enough, and halve the other steps, down to `shortest`."""
         needed = self.value + 1e-4 * self.length * self.gain - _ROUNDING * np.abs(self.value)
         accepted = np.isfinite(value) & (value >= needed)
         self.length[accepted] = 1.0
         if not accepted.all():
             self.length[~accepted] /= 2
-            self.stop(self.length < 1e-15, Status.STALLED)
+            self.stop(self.length < shortest, Status.STALLED)
         return accepted
 
     def advance(self, accepted: Array, trial: Array, value: Array, step: Step, chord: bool) -> bool:

@@ -114,7 +114,7 @@ def letters_of(fit: Fit, letters: tuple[Letter, ...], populations: Populations) 
     tables = []
     for rows in np.roll(loadings[:, 0], -1, axis=1)[:, : len(shown)]:
         values = np.array([own.to_own(x) for own, x in zip(shown, rows @ fit.working, strict=True)])
-        sd = np.sqrt(np.maximum(((rows @ fit.covariance.working) * rows).sum(axis=1), 0))
+        sd = np.sqrt(fit.covariance.along(rows))
         if len(fit.held.bounds):
             sd[fit.held.bounds.spans(rows) & rows.any(axis=1)] = np.nan
         se = sd * np.where([letter.logged for letter in shown], values, 1)

@@ -77,8 +77,7 @@ class Smooth(Law):
     infancy in a smooth over ages and years, add ``ps(year, by=age == 0)``.
 
     Past 2,000 coefficients, the whole covariance or information is formed only for
-    ``cov_params()``, ``wald_test_nonlinear``, ``fit_constrained``, profiles and a life expectancy's
-    interval.
+    ``cov_params()``, ``wald_test_nonlinear``, ``fit_constrained`` and profiles.
     """
 
     equation = "exp(eta)"

@@ -48,7 +48,7 @@ def law_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> 
             raise ValueError(f"The formula of {negative[0]} is negative there, beyond the data.")
         values, gradient = _convert(form, level, slope, **shapes)
         gradient = gradient @ loadings
-        variance = np.maximum(((gradient @ fit.covariance.working) * gradient).sum(axis=1), 0)
+        variance = fit.covariance.along(gradient)
         se = np.where(np.isfinite(values), np.sqrt(variance), np.nan)
         table = pd.DataFrame({"estimate": values, "se": se}, _QUANTITIES)
         table.loc[[q for name in shapes if bound[name] for q in _RESTING_ON[name]], "se"] = np.nan

@@ -131,8 +131,7 @@ class Reference:
         ages = frame[age][chosen]
         text = f"at age {say.listing(np.unique(ages // 1 if 'exit' in self.roles else ages))}"
         if self.table is not None and len(keys := self.keys(frame)):
-            tables = pd.MultiIndex.from_arrays([key[chosen] for key in keys]).unique()
-            text += f" in {say.listing(tables if len(keys) > 1 else tables.get_level_values(0))}"
+            text += f" in {say.listing(self.table.labels_of(keys, chosen))}"
         return text
 
     def _column(self, frame: pd.DataFrame, width: Array) -> Array:

@@ -101,13 +101,16 @@ class Standard:
             values[spans] = self._over_several(*parts, measure)
         return np.where(usable, values, np.nan)
 
+    def labels_of(self, keys: Sequence[Array], chosen: Array) -> pd.Index:
+        """Return the labels of the tables that the chosen rows ask for."""
+        wanted = pd.MultiIndex.from_arrays(list(keys))[chosen].unique().sort_values()
+        return wanted.get_level_values(0) if len(self.keys) == 1 else wanted
+
     def describe_gaps(self, keys: Sequence[Array], age: Array, width: Array) -> str:
         """Say what the standard lacks, for rows that it does not cover."""
         table = self.tables(keys, len(age))
         if self.labels is not None and (table < 0).any():
-            wanted = pd.MultiIndex.from_arrays(list(keys))[table < 0].unique().sort_values()
-            shown = wanted.get_level_values(0) if len(self.keys) == 1 else wanted
-            return f"{' and '.join(self.keys)} {say.listing(shown, 12)}"
+            return f"{' and '.join(self.keys)} {say.listing(self.labels_of(keys, table < 0), 12)}"
         years = np.arange(int(np.ceil(min(width.max(), 130))))
         row, year = np.nonzero(years < finite_widths(width)[:, None])
         single = age[row] + years[year]

@@ -56,8 +56,8 @@ def leave_out_open_groups(sample: Sample, lacks: str) -> Sample:
 def warn_of_repeats(sample: Sample, *columns: Array) -> None:
     """Warn if rows agree in all of `columns`: their age, their year and their design."""
     # Rows that differ in a weighted sum differ, and that is far quicker to see.
-    sums = np.sort(sum(np.cos(place) * column for place, column in enumerate(columns)), None)
-    if len(sums) == len(sample) and (sums[1:] > sums[:-1]).all():
+    sums = np.sort(sum(np.cos(place) * column for place, column in enumerate(columns)))
+    if (sums[1:] > sums[:-1]).all():
         return
     repeated = pd.Index(row_keys(sample.groups, *columns)).duplicated()
     if repeated.any():

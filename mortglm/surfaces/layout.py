@@ -18,7 +18,7 @@ from mortglm.samples.design import Design
 from mortglm.samples.formulas import Namespace, mentions
 from mortglm.samples.smooths import SmoothDesign, learn_design
 from mortglm.surfaces.smooth_pieces import piece_roughness, to_coefficients
-from mortglm.surfaces.terms import Piece, Term, factor_formula
+from mortglm.surfaces.terms import Equation, Piece, Term, factor_formula
 from mortglm.tables.ages import whole_if_possible
 
 Cells = Mapping[str, Any]  # each row's age, year, cohort and population, and the user's columns
@@ -119,15 +119,15 @@ class Layout:
 
     def __init__(
         self,
+        stated: Equation,
         terms: tuple[Term, ...],
-        restrict: Mapping[str, str],
         cells: Cells,
         namespace: Namespace,
-        for_factors: Namespace,
         first: int,
     ) -> None:
-        self.terms, self.restrict = terms, dict(restrict)
-        self.pieces = {piece.name: piece for term in terms for piece in term.pieces}
+        """Lay out these `terms`, which are all of the equation's or some."""
+        self.terms, self.pieces = terms, {p.name: p for term in terms for p in term.pieces}
+        self.restrict = restrict = {n: f for n, f in stated.restrict.items() if n in self.pieces}
         found = {axes: _factorize(cells, axes) for axes in {p.axes for p in self.pieces.values()}}
         self.levels = {name: found[piece.axes][1] for name, piece in self.pieces.items()}
         self.where: dict[str, slice] = {}
@@ -141,12 +141,11 @@ class Layout:
         self._bases = {n: _basis(placed[n], f, cells, namespace) for n, f in restrict.items()}
         self.smooth = {n: d for n, d in self._bases.items() if isinstance(d, SmoothDesign)}
         self._factors: dict[str, Design] = {}
+        objects = Namespace(np=np) if stated.is_built_in else namespace
         self.fitted = [
             PlacedTerm(
                 tuple(placed[piece.name] for piece in term.pieces),
-                None
-                if term.factor is None
-                else self._learn_factor(term.factor, cells, for_factors),
+                None if term.factor is None else self._learn_factor(term.factor, cells, objects),
             )
             for term in terms
         ]

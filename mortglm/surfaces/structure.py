@@ -1,6 +1,6 @@
 """A surface on any rows: its layout of pieces, and the constraints that identify them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,14 +13,14 @@ from mortglm.fitting.structure import Structure
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, terms_among, whitening_basis
-from mortglm.samples.formulas import Namespace, mentions
+from mortglm.samples.formulas import mentions
 from mortglm.samples.sample import Sample
 from mortglm.surfaces import checks, doubts
 from mortglm.surfaces.gauge import Condition, Gauge, centred
 from mortglm.surfaces.identification import missing_conditions, refuse_spanned_covariates
 from mortglm.surfaces.layout import Layout, PlacedTerm
 from mortglm.surfaces.predictor import SurfacePredictor
-from mortglm.surfaces.terms import Equation, Term
+from mortglm.surfaces.terms import Equation
 
 
 class SurfaceStructure(Structure):
@@ -51,10 +51,8 @@ class SurfaceStructure(Structure):
         left = "logit q" if sample.family.counts_lives else "log m"
         self.equation = [f"Model: {left} = {'X b + ' * bool(names)}{stated.text}."]
 
-        cells = self.cells(sample.frame)
-        self.layout = layout = self._lay_out(
-            stated.terms, stated.restrict, cells, sample, len(names)
-        )
+        cells, objects = self.cells(sample.frame), sample.source.environment
+        self.layout = layout = Layout(stated, stated.terms, cells, objects, len(names))
         self._names = names + layout.names()
         self._require_ages(sample)
         checks.require_information(layout, sample.deaths.response)
@@ -105,9 +103,9 @@ class SurfaceStructure(Structure):
     ) -> SurfacePredictor:
         """Return the predictor of the fitted rows that has only the terms made of `pieces`."""
         terms = tuple(t for t in self.stated.terms if all(p.name in pieces for p in t.pieces))
-        restrict = {name: text for name, text in self.stated.restrict.items() if name in pieces}
+        cells, objects = self.cells(sample.frame), sample.source.environment
         count = len(self.covariates) * covariates
-        layout = self._lay_out(terms, restrict, self.cells(sample.frame), sample, count)
+        layout = Layout(self.stated, terms, cells, objects, count)
         return SurfacePredictor(
             self._names[:count] + layout.names(),
             layout,
@@ -118,18 +116,6 @@ class SurfaceStructure(Structure):
             self.transform,
             sample.deaths.width,
         )
-
-    def _lay_out(
-        self,
-        terms: tuple[Term, ...],
-        restrict: Mapping[str, str],
-        cells: dict[str, Any],
-        sample: Sample,
-        first: int,
-    ) -> Layout:
-        objects = sample.source.environment
-        for_factors = Namespace(np=np) if self.stated.is_built_in else objects
-        return Layout(terms, restrict, cells, objects, for_factors, first)
 
     def _learn_covariates(self, sample: Sample) -> tuple[Array, list[str]]:
         design = sample.design()
