@@ -4,6 +4,13 @@ from mortglm import datasets
 from mortglm._messages import DataWarning
 from mortglm.base.saving.opening import load
 from mortglm.closing import close_rates, hmd_life_tables, ungroup_ages
+from mortglm.exposure import (
+    central_exposure,
+    initial_exposure,
+    lexis_rates,
+    regroup_ages,
+    split_records,
+)
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.groups.fit import GroupedResults, fit_groups
@@ -40,14 +47,7 @@ from mortglm.surfaces import (
     RenshawHaberman,
     Surface,
 )
-from mortglm.tables import (
-    LifeTable,
-    central_exposure,
-    initial_exposure,
-    lexis_rates,
-    regroup_ages,
-    split_records,
-)
+from mortglm.tables import LifeTable
 from mortglm.trend.model import ConvergingTrend
 from mortglm.validation.backtest import backtest
 from mortglm.validation.compare import compare, compare_laws

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,7 +34,7 @@ def passes_on(
             for name in sorted(options.keys() - known.keys()):
                 is_class = function.__name__ == "__init__"
                 called = type(args[0]).__name__ if is_class else function.__name__
-                hint = say.suggestion(name, (other for other in known if other != "self"))
+                hint = msg.suggestion(name, (other for other in known if other != "self"))
                 raise TypeError(f"{called}() got an unexpected keyword argument {name!r}. {hint}")
             return function(*args, **options)
 

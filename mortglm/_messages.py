@@ -23,7 +23,7 @@ class DataWarning(UserWarning):
     """Rows were left out, or the data or request look like a mistake."""
 
 
-class Note(NamedTuple):
+class WarningRecord(NamedTuple):
     """A warning as a value. Code tells notes apart by `kind`, and never by their words."""
 
     text: str
@@ -35,13 +35,13 @@ class Note(NamedTuple):
         return f"{self.text} {self.remedy}".strip()
 
 
-_held: ContextVar[list[Note] | None] = ContextVar("held", default=None)
+_held: ContextVar[list[WarningRecord] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def held_back() -> Iterator[list[Note]]:
+def collect_warnings() -> Iterator[list[WarningRecord]]:
     """Collect our warnings rather than issue them. Unlike a filter, this is safe in threads."""
-    notes: list[Note] = []
+    notes: list[WarningRecord] = []
     token = _held.set(notes)
     try:
         yield notes
@@ -53,7 +53,7 @@ def warn(
     text: str, category: type[Warning] = DataWarning, *, kind: str = "", remedy: str = ""
 ) -> None:
     """Issue a warning; one that names rows or ages needs a `kind` to be known by."""
-    issue([Note(text, category, kind, remedy)])
+    issue_warnings([WarningRecord(text, category, kind, remedy)])
 
 
 def no_effect(keyword: str, when: str, remedy: str = "Leave it out.") -> None:
@@ -61,7 +61,7 @@ def no_effect(keyword: str, when: str, remedy: str = "Leave it out.") -> None:
     warn(f"{keyword}= has no effect {when}.", kind="no effect", remedy=remedy)
 
 
-def issue(notes: Iterable[Note]) -> None:
+def issue_warnings(notes: Iterable[WarningRecord]) -> None:
     """Issue warnings that point at the user's line, however deep they arise."""
     if (held := _held.get()) is not None:
         held.extend(notes)

@@ -28,6 +28,16 @@ def canada():
     return mg.datasets.load_canada_cohort()
 
 
+@pytest.fixture(scope="module")
+def adults(denmark):
+    return denmark.query("year == 2012 and 40 <= age <= 98")
+
+
+@pytest.fixture(scope="module")
+def old(adults):
+    return adults.query("sex == 'male' and age >= 70")
+
+
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield

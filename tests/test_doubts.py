@@ -8,20 +8,20 @@ import pytest
 from scipy import optimize
 
 import mortglm as mg
-from mortglm._messages import held_back
+from mortglm._messages import collect_warnings
 
 DENMARK = mg.datasets.load_denmark()
 MEN = DENMARK.query("sex == 'male' and year >= 1993 and age <= 90")
 
 
 def build(model, data, formula="deaths ~ 1", **options):
-    with held_back():
+    with collect_warnings():
         return model.from_formula(formula, data, exposure="exposure", **options)
 
 
 def said(action, *args, **options):
     """Return what the action gives, and its warnings by kind."""
-    with held_back() as notes:
+    with collect_warnings() as notes:
         value = action(*args, **options)
     return value, {note.kind: str(note) for note in notes}
 
@@ -119,7 +119,7 @@ def test_no_step_is_silent_alone_or_among_groups():
             simpler, notes = said(build(mg.Gompertz, rows, "deaths ~ age").fit)
             assert not notes
             assert abs(simpler.params["age"] - 0.095) < 3 * simpler.bse["age"]
-    with held_back() as notes:
+    with collect_warnings() as notes:
         mg.fit_groups(law, "deaths ~ age", data, "seed", exposure="exposure", progress=False)
     (text,) = {str(note) for note in notes if "cannot determine" in note.text}
     assert text.startswith(f"In group {doubted[0]}:")

@@ -21,9 +21,9 @@ from mortglm.fitting.structure import Structure
 from mortglm.inference.prediction import NewRows
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
+from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.sample import Sample
-from mortglm.samples.slips import warn_of_slips
 from mortglm.samples.source import Source
 
 
@@ -54,10 +54,12 @@ class MortalityModel(LikelihoodModel):
 
     def __init__(self, sample: Sample, estimator: Estimator) -> None:
         self.family, self.estimator = sample.family_name, estimator.name
-        observed = warn_of_slips(check_observations(sample, needs_deaths=estimator.needs_deaths))
-        informative = self._select(observed)
+        observed = warn_if_implausible(
+            check_observations(sample, needs_deaths=estimator.needs_deaths)
+        )
+        informative = self._select_rows(observed)
         sample = estimator.adopt(informative).within(informative, observed)
-        structure = self._learn(sample.points, estimator)
+        structure = self._build_structure(sample.points, estimator)
         spec = Specification.of(sample, structure, estimator, type(self).__name__, self._keywords)
         self._spec, self._keywords = spec, dict(spec.keywords)
 
@@ -215,15 +217,15 @@ class MortalityModel(LikelihoodModel):
 
     # The hooks, in the order in which they are called.
 
-    def _read(self, source: Source, request: Request) -> Sample:
+    def _read_sample(self, source: Source, request: Request) -> Sample:
         """Copy the columns in use. A subclass adds to the request."""
         return read_sample(source, request)
 
-    def _select(self, sample: Sample) -> Sample:
+    def _select_rows(self, sample: Sample) -> Sample:
         """Refuse or leave out the rows that this model cannot use."""
         return sample
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> Structure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> Structure:
         """Learn the model's equation from the rows to be fitted."""
         raise NotImplementedError
 

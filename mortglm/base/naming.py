@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm.base.access import Setup, basis_of, fit_of, keywords_of
 from mortglm.fitting.fit import Fit
 
@@ -43,10 +43,10 @@ def _traits(fit: Fit | Setup) -> dict[str, str]:
     if isinstance(fit, Fit):
         options["estimator"], restriction = fit.estimator.name, fit.restriction
     else:
-        options = {key: say.label(v) if isinstance(v, float) else v for key, v in options.items()}
+        options = {key: msg.label(v) if isinstance(v, float) else v for key, v in options.items()}
     traits = {"formula": sample.source.formula or "arrays"}
     traits |= {key: f"{key}={v}" for key, v in options.items() if isinstance(v, str | int)}
-    return traits | ({"constraints": say.listing(restriction.names, 2)} if restriction else {})
+    return traits | ({"constraints": msg.listing(restriction.names, 2)} if restriction else {})
 
 
 def _names(fits: list[Fit | Setup]) -> list[str]:

@@ -10,7 +10,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
 from mortglm.base.access import fit_of, set_specification
@@ -134,7 +134,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
     ) -> Any:
         """Return the covariance under the model's constraints, as statsmodels does."""
         if scale is not None and (cov_p is not None or self._fit.options.is_robust):
-            say.no_effect("scale", "on a robust or a given covariance", "Multiply the result.")
+            msg.no_effect("scale", "on a robust or a given covariance", "Multiply the result.")
         cov_p = None if cov_p is None else wald.in_order(self._fit, cov_p)
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
@@ -204,7 +204,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
             List every parameter. Otherwise a long run, such as ``alpha``, shows five, and a
             smooth term has one line.
         """
-        return summarise(self, self._fit, self._findings(), yname, xname, title, alpha, full)
+        return summarise(self, self._fit, self._summary_notes(), yname, xname, title, alpha, full)
 
     def summary2(
         self,
@@ -218,7 +218,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
     ) -> Summary2:
         """Summarise as `summary` does, with tables that are DataFrames."""
         layout = yname, xname, title, alpha, float_format, full
-        return summarise2(self, self._fit, self._findings(), *layout)
+        return summarise2(self, self._fit, self._summary_notes(), *layout)
 
     # Fitted values and predictions.
 
@@ -553,7 +553,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
             set_specification(self.model, self._fit.spec)
             super().remove_data()
 
-    def _findings(self) -> list[str]:
+    def _summary_notes(self) -> list[str]:
         """Return the lines of a summary that follow the equation."""
         return []
 

@@ -149,7 +149,7 @@ def _parameter_table(
 
 
 def _notes(fit: Fit, findings: list[str], shown: int) -> list[str]:
-    estimator, held, count = fit.estimator, fit.held, len(fit.params)
+    estimator, held, count = fit.estimator, fit.active_set, len(fit.params)
     notes = [*fit.structure.equation, *findings, *estimator.describe(), *_smooth_notes(fit)]
     if (formula := fit.sample.source.formula) is not None:
         notes.append(f"Formula: {formula}")
@@ -174,8 +174,8 @@ def _notes(fit: Fit, findings: list[str], shown: int) -> list[str]:
             "other standard errors take it as fixed. Test it with mg.lr_test; "
             "profile_conf_int gives its upper limit."
         )
-    notes += [*fit.remarks, *_dispersion_notes(fit), *fit.sample.notes]
-    return notes + [f"Warning: {note}" for note in fit.notes]
+    notes += [*fit.notes, *_dispersion_notes(fit), *fit.sample.notes]
+    return notes + [f"Warning: {note}" for note in fit.warnings]
 
 
 def _dispersion_notes(fit: Fit) -> list[str]:

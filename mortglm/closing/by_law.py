@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import held_back, warn
+from mortglm._messages import collect_warnings, warn
 from mortglm._typing import Array
 from mortglm.groups.fit import fit_groups
 from mortglm.laws import Law, ParametricLaw, Smooth
 from mortglm.laws.derivatives import evaluate
 from mortglm.tables.closing_errors import refuse, require_enough_ages
-from mortglm.tables.kannisto import FEWEST_AGES
+from mortglm.tables.kannisto_closing import FEWEST_AGES
 
 
 class Curves(NamedTuple):
@@ -54,7 +54,7 @@ def fit_curves(
     fit = _graduate if issubclass(law, Smooth) else _fit_lines
     # The notes name rows of this frame, which the user never saw. Far beyond the data a steep
     # curve may overflow; that is refused below.
-    with held_back() as notes, np.errstate(over="ignore", invalid="ignore"):
+    with collect_warnings() as notes, np.errstate(over="ignore", invalid="ignore"):
         values, converged = fit(law, frame, np.append(mid_ages[[0, -1]], new_mid_ages), options)
     refuse(
         ~converged,

@@ -16,7 +16,7 @@ from mortglm.closing.coale_kisker import coale_kisker_rates
 from mortglm.tables import build
 from mortglm.tables.closing_errors import ClosingError, require_rates, require_rising, table_names
 from mortglm.tables.grid import Grid
-from mortglm.tables.kannisto import (
+from mortglm.tables.kannisto_closing import (
     FEWEST_AGES,
     close_kannisto,
     closed_ages,

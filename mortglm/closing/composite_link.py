@@ -8,9 +8,9 @@ from mortglm._typing import Array
 from mortglm.engine.families import Family, Poisson
 from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.penalty import Penalty, Roughness
+from mortglm.engine.penalty import Penalty, RoughnessPenalty
+from mortglm.engine.penalty_selection import choose_penalties
 from mortglm.engine.predictor import Predictor, Rates
-from mortglm.engine.selection import choose_penalties
 from mortglm.engine.solver import Problem
 
 
@@ -54,7 +54,7 @@ def _fit(shares: Array, family: Poisson, freedom: Array) -> tuple[Array, bool]:
     # With deaths in one group alone, a straight line could grow steeper without end.
     order = 2 if np.count_nonzero(family.response) > 1 and size > 2 else 1
     differences = np.diff(np.eye(size), order, axis=0) / freedom[1 : size - order + 1, None]
-    smooth = Roughness("age", 0, ("age",), (differences,), (np.nan,))
+    smooth = RoughnessPenalty("age", 0, ("age",), (differences,), (np.nan,))
     likelihood = Likelihood(_Composite(shares), family, Penalty.of([smooth]))
     choice = choose_penalties(Problem(likelihood), "reml")
     return np.nan_to_num(choice.solution.params), choice.settled

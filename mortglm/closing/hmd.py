@@ -7,14 +7,14 @@ from mortglm._frames import to_frame
 from mortglm._messages import listing, require_columns, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves
+from mortglm.exposure.regroup import regroup_ages
 from mortglm.laws import KannistoLogit
+from mortglm.schedules.ax_rules import MALE_SHARE
 from mortglm.tables import build
-from mortglm.tables.ax_rules import MALE_SHARE
 from mortglm.tables.closing_errors import require_rates
 from mortglm.tables.grid import Grid
 from mortglm.tables.long_frame import By, refuse_rows, table_keys, to_grids, to_long
 from mortglm.tables.observed import crude_rates
-from mortglm.tables.regroup import regroup_ages
 
 _FIT_FROM, _LAST_OBSERVED, _OPEN_AGE = 80, 95, 110
 _FEW_DEATHS = 100

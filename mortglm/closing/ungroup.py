@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._frames import to_frame, to_pandas
 from mortglm._typing import Array
@@ -22,7 +22,7 @@ from mortglm.tables.long_frame import (
     widths_of,
 )
 
-_LAST_AGE, _OLDEST = 110, say.LONGEST_LIFE
+_LAST_AGE, _OLDEST = 110, msg.LONGEST_LIFE
 _PEOPLE = 1e6  # exposures have no sampling error to judge by, so they are split as this many
 
 
@@ -91,7 +91,7 @@ def ungroup_ages(
     if "deaths" not in data and ("exposure" not in data or exposure is not None):
         raise ValueError("The data have no column 'deaths' to split. Rates cannot be ungrouped.")
     if to_age is not None:
-        say.require_count("to_age", to_age)
+        msg.require_count("to_age", to_age)
     require_one_row_per_age(data, keys, age)
     number, labels = number_tables(data, keys)
     singles = None if exposure is None else _Singles(exposure, keys, age, width)
@@ -127,7 +127,7 @@ class _Singles:
                 "from the data's column 'exposure'."
             )
         self._keys = [key for key in keys if key in given]
-        say.require_columns(given, age, "exposure")
+        msg.require_columns(given, age, "exposure")
         require_one_row_per_age(given, self._keys, age)
         widths = widths_of(given, width) if width in given else np.ones(len(given))
         fault, remedy = "exposure= is not by single ages", "Put grouped exposures in the data."
@@ -141,7 +141,7 @@ class _Singles:
     def of(self, part: pd.DataFrame) -> tuple[pd.Series, str]:
         """Return a table's exposures by age, and words that say which table it is."""
         key = tuple(part[name].iloc[0] for name in self._keys)
-        where = f" for {say.label(key)}" if key else ""
+        where = f" for {msg.label(key)}" if key else ""
         if key not in self._tables:
             raise ValueError(f"exposure= has no rows{where}. Give every table its exposures.")
         return self._tables[key], where
@@ -166,8 +166,8 @@ def _read(
         last = to_age or max(starts[-1], _LAST_AGE if known is None else known.index.max())
         if not starts[-1] <= last <= _OLDEST:
             raise ValueError(
-                f"to_age must be from the start of the open group, {say.label(starts[-1])}, to "
-                f"{_OLDEST}, not {say.label(last)}."
+                f"to_age must be from the start of the open group, {msg.label(starts[-1])}, to "
+                f"{_OLDEST}, not {msg.label(last)}."
             )
     ages, single = np.arange(int(starts[0]), int(last) + 1), None
     deaths, grouped = (numbers(part, n) if n in part else None for n in ("deaths", "exposure"))
@@ -175,7 +175,7 @@ def _read(
         single = known.reindex(ages).to_numpy(copy=True)
         needed = part["deaths"].notna().to_numpy()[np.searchsorted(starts, ages, "right") - 1]
         if len(lacking := ages[np.isnan(single) & needed]):
-            raise ValueError(f"exposure= has no value{where} at age {say.listing(lacking)}.")
+            raise ValueError(f"exposure= has no value{where} at age {msg.listing(lacking)}.")
         single[-1] += known[known.index > last].sum() if is_open else 0.0
         grouped = np.add.reduceat(single, (starts - starts[0]).astype(int))
     if deaths is not None and grouped is not None:
@@ -215,14 +215,14 @@ def _split_alone(counts: Array, group: Array, table: _Table, *, deaths: bool) ->
 
 def _warn(tables: list[_Table], unsettled: Array, labels: pd.Index | None) -> None:
     if unsettled.any():
-        where = "" if labels is None else f" of {say.listing(labels[unsettled], 3)}"
-        say.warn(
+        where = "" if labels is None else f" of {msg.listing(labels[unsettled], 3)}"
+        msg.warn(
             f"The split{where} did not converge, as too few groups have deaths. The totals are "
             "kept, but the ages within them are a guess. Pool years or populations first.",
             ConvergenceWarning,
         )
     if any(t.deaths is not None and t.starts[0] == 0 and 1 not in t.starts for t in tables):
-        say.warn(
+        msg.warn(
             "The first group holds age 0 with older ages, so the data cannot show how many died "
             "in infancy, and the split may give age 0 far too few. Give age 0 a group of its own, "
             "or leave the first group out."

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from mortglm._typing import Array
-from mortglm.engine.penalty import Entries
+from mortglm.engine.penalty import SparseEntries
 
 _LEAST_PIVOT = 1e-14  # relative to the diagonal
 _PAIRS_AT_ONCE = 2**20
@@ -62,15 +62,15 @@ class BandedInformation:
 
     def plus_diagonal(self, extra: Array) -> "BandedInformation":
         positions = np.arange(self.size)
-        return self.plus(Entries(positions, positions, extra))
+        return self.plus(SparseEntries(positions, positions, extra))
 
-    def plus(self, entries: Entries) -> "BandedInformation":
+    def plus(self, entries: SparseEntries) -> "BandedInformation":
         """Add a matrix that does not join the band to the border."""
         count, place = len(self.inside), np.empty(self.size, dtype=int)
         place[np.append(self.inside, self.outside)] = np.arange(self.size)
         rows, columns, values = place[entries.rows], place[entries.columns], entries.values
         outer = rows >= count
-        rest = Entries(rows[outer] - count, columns[outer] - count, values[outer])
+        rest = SparseEntries(rows[outer] - count, columns[outer] - count, values[outer])
         kept = np.flatnonzero(~outer & (columns >= rows))
         rows, steps = rows[kept], columns[kept] - rows[kept]
         band, values = dict(self.band), values[kept]

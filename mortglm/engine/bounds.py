@@ -10,7 +10,7 @@ from mortglm.engine.constraints import Constraints
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class FeasibleRegion:
     """The parameters for which ``matrix @ params >= limits``."""
 
     matrix: Array

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.engine.families import DeathFamily, Family, Terms
+from mortglm.engine.families import DeathFamily, Family, RowDerivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,11 @@ class Criterion(Family):
     def slope_moments(self, mean: Array) -> tuple[Array, Array]:
         """Return the expectation and the variance of the slope, if `mean` is the true one."""
 
-    def terms(self, log_rate: Array, extra: Array) -> Terms:
+    def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
         mean, first, second = mean_derivatives(self.deaths, log_rate)
         value, slope, observed, expected = (self.weights * part for part in self.in_mean(mean))
         observed = observed * first**2 - slope * second
-        return Terms(lambda: value.sum(-1), slope * first, observed, expected * first**2)
+        return RowDerivatives(lambda: value.sum(-1), slope * first, observed, expected * first**2)
 
     def score_moments(self, log_rate: Array) -> tuple[Array, Array]:
         """Return the expectation and the variance of each row's score."""

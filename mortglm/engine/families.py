@@ -21,7 +21,7 @@ from mortglm.engine.levels import distinct
 _PRIOR_DEATHS = 0.1
 
 
-class Terms(NamedTuple):
+class RowDerivatives(NamedTuple):
     """A criterion at given log rates, with its derivatives in the log rate of each row."""
 
     total: Callable[[], Array]  # gives `value`, which a step by the gradient does without
@@ -29,7 +29,7 @@ class Terms(NamedTuple):
     observed: Array  # minus the second derivative
     expected: Array
     coupling: Array | None = None  # information between rows, when they are correlated
-    dispersion: "DispersionTerms | None" = None
+    dispersion: "DispersionDerivatives | None" = None
 
     @property
     def value(self) -> Array:
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
             return self.total()
 
 
-class DispersionTerms(NamedTuple):
+class DispersionDerivatives(NamedTuple):
     """Each row's derivatives in the family's own parameter."""
 
     score: Array
@@ -62,7 +62,7 @@ class Family(ABC):
     point_type: ClassVar[Any] = None  # a subclass of `Point`, if the log rates are not all it needs
 
     @abstractmethod
-    def terms(self, log_rate: Array, extra: Array) -> Terms:
+    def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
         """Return the criterion to maximise, with its derivatives."""
 
     @abstractmethod
@@ -174,10 +174,10 @@ class Poisson(DeathFamily):
 
     name = "Poisson"
 
-    def terms(self, log_rate: Array, extra: Array) -> Terms:
+    def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
         deaths, exposure = self._weighted
         mean = np.exp(log_rate) * exposure
-        return Terms(lambda: (deaths * log_rate - mean).sum(-1), deaths - mean, mean, mean)
+        return RowDerivatives(lambda: (deaths * log_rate - mean).sum(-1), deaths - mean, mean, mean)
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
         deaths, mean = self.response, self.mean(log_rate)
@@ -205,17 +205,17 @@ class NegativeBinomial(Poisson):
     name = "Negative binomial"
     extra_names = ("dispersion",)
 
-    def terms(self, log_rate: Array, extra: Array) -> Terms:
+    def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
         deaths, mean, weights = self.response, self.mean(log_rate), self.weights
         excess, slope, curvature = _negbin.excess_loglike(deaths, mean, extra)
         inflation = 1 + extra * mean
         expected = weights * mean / inflation
-        return Terms(
+        return RowDerivatives(
             total=lambda: (weights * (deaths * log_rate + excess)).sum(-1),
             score=weights * (deaths - mean) / inflation,
             observed=expected * (1 + extra * deaths) / inflation,
             expected=expected,
-            dispersion=DispersionTerms(
+            dispersion=DispersionDerivatives(
                 score=weights * slope,
                 cross=expected * (deaths - mean) / inflation,
                 observed=-weights * curvature,
@@ -255,13 +255,13 @@ class Binomial(DeathFamily):
     name = "Binomial"
     counts_lives = True
 
-    def terms(self, log_rate: Array, extra: Array) -> Terms:
+    def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
         deaths, alive = self._weighted
         hazard = self.width * np.exp(log_rate)
         q = -np.expm1(-hazard)
         slope = hazard * np.exp(-hazard) / q  # of log q in the log rate
         spent = (alive - deaths) * hazard
-        return Terms(
+        return RowDerivatives(
             total=lambda: (deaths * np.log(q) - spent).sum(-1),
             score=deaths * slope - spent,
             observed=spent - deaths * slope * (1 - hazard - slope),

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
-from mortglm.engine.penalty import Entries
+from mortglm.engine.penalty import SparseEntries
 
 _LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
 _FEW_COLUMNS = 8
@@ -63,7 +63,7 @@ class DenseInformation:
     def plus_diagonal(self, extra: Array) -> "DenseInformation":
         return DenseInformation(self.matrix + extra[..., None] * np.eye(extra.shape[-1]))
 
-    def plus(self, entries: Entries) -> "DenseInformation":
+    def plus(self, entries: SparseEntries) -> "DenseInformation":
         return DenseInformation(self.matrix + entries.dense(self.matrix.shape[-1]))
 
     def bordered(self, cross: Array, corner: Array) -> "DenseInformation":
@@ -134,10 +134,10 @@ class BlockInformation:
         blocks = self.blocks + np.eye(len(self.inside))[..., None] * extra[self.inside]
         return replace(self, blocks=blocks, rest=self.rest + np.diag(extra[self.outside]))
 
-    def plus(self, entries: Entries) -> "BlockInformation":
+    def plus(self, entries: SparseEntries) -> "BlockInformation":
         """Add a matrix among the parameters outside the blocks."""
         rows, columns = np.searchsorted(self.outside, entries[:2])
-        among = Entries(rows, columns, entries.values).dense(len(self.rest))
+        among = SparseEntries(rows, columns, entries.values).dense(len(self.rest))
         return replace(self, rest=self.rest + among)
 
     def bordered(self, cross: Array, corner: Array) -> "BlockInformation":

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from mortglm._typing import Array
-from mortglm.engine.families import DeathFamily, Family, Terms
+from mortglm.engine.families import DeathFamily, Family, RowDerivatives
 from mortglm.engine.transforms import Transform
 
 
@@ -40,13 +40,13 @@ class LeastSquares(Family):
     def profiles_scale(self) -> bool:
         return not self.known_variance
 
-    def terms(self, log_rate: Array, extra: Array) -> Terms:
+    def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
         fitted, slope, bend = self.transform.forward(log_rate, self.width)
         residual = self.response - fitted
         pull = self._times_precision(residual)
         expected = self.weights * slope**2
         derivatives = pull * slope, expected - pull * bend, expected, self._coupling(slope)
-        return Terms(lambda: -(pull * residual).sum(-1) / 2, *derivatives)
+        return RowDerivatives(lambda: -(pull * residual).sum(-1) / 2, *derivatives)
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
         residual = self._residual(log_rate)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.engine.bounds import Region
+from mortglm.engine.bounds import FeasibleRegion
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, Information
@@ -37,9 +37,9 @@ class Likelihood:
         return np.vstack([self._widen(self.predictor.bounds()), own])
 
     @cached_property
-    def region(self) -> Region:
+    def region(self) -> FeasibleRegion:
         own = np.zeros(len(self.family.extra_names))
-        return Region(self.bounds, np.append(self.predictor.limits(), own))
+        return FeasibleRegion(self.bounds, np.append(self.predictor.limits(), own))
 
     def at(self, params: Array) -> "Point":
         return (self.family.point_type or Point)(self, params)
@@ -81,26 +81,30 @@ class Point:
         own, self.extra = likelihood.split(params)
         self.params = params
         self.rates = likelihood.predictor.at(own)
-        self.terms = likelihood.family.terms(self.rates.log_rate, self.extra)
+        self.derivatives = likelihood.family.derivatives(self.rates.log_rate, self.extra)
         self._penalty = likelihood.penalty
         if self._penalty is not None:
             self._roughness, self._pull = self._penalty.at(own)
 
     @cached_property
     def value(self) -> Array:
-        return self.terms.value if self._penalty is None else self.terms.value - self._roughness / 2
+        return (
+            self.derivatives.value
+            if self._penalty is None
+            else self.derivatives.value - self._roughness / 2
+        )
 
     def gradient(self) -> Array:
-        gradient = self.rates.gradient(self.terms.score)
+        gradient = self.rates.gradient(self.derivatives.score)
         if self._penalty is not None:
             gradient = gradient - self._pull
-        if (dispersion := self.terms.dispersion) is None:
+        if (dispersion := self.derivatives.dispersion) is None:
             return gradient
         return np.concatenate([gradient, dispersion.score.sum(-1, keepdims=True)], axis=-1)
 
     def gradient_by_row(self) -> Array:
-        rows = self.rates.jacobian() * self.terms.score[..., None]
-        if (dispersion := self.terms.dispersion) is None:
+        rows = self.rates.jacobian() * self.derivatives.score[..., None]
+        if (dispersion := self.derivatives.dispersion) is None:
             return rows
         return np.concatenate([rows, dispersion.score[..., None]], axis=-1)
 
@@ -109,7 +113,7 @@ class Point:
         information = self.rate_information(expected=expected)
         if self._penalty is not None:
             information = information.plus(self._penalty.entries)
-        if (dispersion := self.terms.dispersion) is None:
+        if (dispersion := self.derivatives.dispersion) is None:
             return information
         cross = self.rates.gradient(dispersion.cross * (not expected))
         corner = dispersion.expected if expected else dispersion.observed
@@ -117,7 +121,7 @@ class Point:
 
     def rate_information(self, *, expected: bool = False) -> Information:
         """Return what the data alone give, on the predictor's parameters."""
-        terms, rates = self.terms, self.rates
+        terms, rates = self.derivatives, self.rates
         if expected:
             information = rates.information(terms.expected, None)
         else:

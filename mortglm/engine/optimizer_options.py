@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 
 # What each method takes besides a callback. "minimize" hands all else to SciPy, which checks it.
 TAKES = {
@@ -31,7 +31,7 @@ _INSTEAD = {"retall": "To keep each step's parameters, pass callback=steps.appen
 def effective_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that act. Refuse those that would mislead, and warn of idle ones."""
     if method == "newton" and (unknown := options.keys() - {"full_output", "tol"}):
-        raise TypeError(f"fit() does not take {say.listing(sorted(unknown))}.")
+        raise TypeError(f"fit() does not take {msg.listing(sorted(unknown))}.")
     given = {name: value for name, value in options.items() if _asks(name, value)}
     if method == "basinhopping" and "rng" in given and "seed" not in given:
         given["seed"] = given.pop("rng")
@@ -39,16 +39,16 @@ def effective_options(method: str, options: Mapping[str, Any]) -> dict[str, Any]
     refused = [name for name in _OF_PARAMETERS if name in given or _asks(name, inner.get(name))]
     if refused := refused + ["the minimizer's callback"] * ("callback" in inner):
         raise TypeError(
-            f"fit() does not take {say.listing(refused)}: the search runs in coordinates of its "
+            f"fit() does not take {msg.listing(refused)}: the search runs in coordinates of its "
             "own. The model keeps its own bounds; to hold a parameter at another, use "
             'fit_constrained("name = value").'
         )
     for name in list(given):
         passed_on = method == "minimize" and name not in _NOT_FOR_SCIPY
         if not passed_on and name not in (*TAKES[method], "callback"):
-            own = f"It takes {say.listing(TAKES[method], 8)}."
+            own = f"It takes {msg.listing(TAKES[method], 8)}."
             usual = own if TAKES[method] else "It always runs to rounding error, and reports all."
-            say.no_effect(name, f"under method={method!r}", _INSTEAD.get(name, usual))
+            msg.no_effect(name, f"under method={method!r}", _INSTEAD.get(name, usual))
             del given[name]
     return given
 

@@ -10,9 +10,9 @@ from statsmodels.base.model import LikelihoodModel
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
+from mortglm.engine.newton_step import newton_step
 from mortglm.engine.optimizer_options import TAKES
 from mortglm.engine.solver import Solution, Status, feasible, solve
-from mortglm.engine.steps import newton_step
 
 METHODS = tuple(TAKES)
 
@@ -79,7 +79,7 @@ class _FreeDirections(LikelihoodModel):
         point = likelihood.at(origin)
         self.noise = 1.0
         if likelihood.family.profiles_scale:
-            self.noise = max(-2 * float(point.value) / len(point.terms.score), 1e-20)
+            self.noise = max(-2 * float(point.value) / len(point.derivatives.score), 1e-20)
         information = point.information(expected=True).dense() / self.noise
         scale = 1 / np.sqrt(np.diag(information))
         free = linalg.null_space(constraints * scale) if len(constraints) else np.eye(len(scale))

@@ -10,8 +10,8 @@ from scipy import sparse
 from mortglm._typing import Array
 
 
-class Entries(NamedTuple):
-    """A sparse symmetric matrix. Entries at the same place add up."""
+class SparseEntries(NamedTuple):
+    """A sparse symmetric matrix. SparseEntries at the same place add up."""
 
     rows: Array
     columns: Array
@@ -23,7 +23,7 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Roughness:
+class RoughnessPenalty:
     """What is penalised in one smooth, whose coefficients form a grid in C order.
 
     Attributes
@@ -80,7 +80,7 @@ class Roughness:
         return vectors, values[chosen]
 
     @cached_property
-    def entries(self) -> list[Entries]:
+    def entries(self) -> list[SparseEntries]:
         """Each axis's matrix, at a weight of 1."""
         found = []
         for axis, matrix in enumerate(self.differences):
@@ -88,7 +88,7 @@ class Roughness:
             factors[axis] = sparse.coo_array(matrix.T @ matrix)
             whole = reduce(lambda a, b: sparse.kron(a, b, "coo"), factors)
             rows, columns = (at.astype(int) + self.start for at in (whole.row, whole.col))
-            found.append(Entries(rows, columns, whole.data))
+            found.append(SparseEntries(rows, columns, whole.data))
         return found
 
 
@@ -99,11 +99,11 @@ class Penalty:
     There is one of the `weights` for each axis of each smooth.
     """
 
-    smooths: tuple[Roughness, ...]
+    smooths: tuple[RoughnessPenalty, ...]
     weights: Array
 
     @classmethod
-    def of(cls, smooths: list[Roughness]) -> Self | None:
+    def of(cls, smooths: list[RoughnessPenalty]) -> Self | None:
         """Gather the smooths, with a weight of 1 wherever it is still to be chosen."""
         given = np.array([weight for smooth in smooths for weight in smooth.given])
         return cls(tuple(smooths), np.nan_to_num(given, nan=1.0)) if smooths else None
@@ -113,7 +113,7 @@ class Penalty:
         return cls((), np.empty(0))
 
     @property
-    def axes(self) -> list[tuple[Roughness, int]]:
+    def axes(self) -> list[tuple[RoughnessPenalty, int]]:
         return [(smooth, axis) for smooth in self.smooths for axis in range(len(smooth.axes))]
 
     @property
@@ -134,7 +134,7 @@ class Penalty:
     def weighted(self, weights: Array) -> Self:
         return replace(self, weights=np.asarray(weights, dtype=float))
 
-    def weights_of(self, smooth: Roughness) -> Array:
+    def weights_of(self, smooth: RoughnessPenalty) -> Array:
         return self.weights[[owner is smooth for owner, _ in self.axes]]
 
     def at(self, params: Array) -> tuple[Any, Array]:
@@ -150,12 +150,12 @@ class Penalty:
         return total, pull
 
     @cached_property
-    def entries(self) -> Entries:
-        parts = [Entries(np.arange(0), np.arange(0), np.empty(0))]
+    def entries(self) -> SparseEntries:
+        parts = [SparseEntries(np.arange(0), np.arange(0), np.empty(0))]
         for (smooth, axis), weight in zip(self.axes, self.weights, strict=True):
             rows, columns, values = smooth.entries[axis]
-            parts.append(Entries(rows, columns, weight * values))
-        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+            parts.append(SparseEntries(rows, columns, weight * values))
+        return SparseEntries(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property
     def _positive(self) -> Array:

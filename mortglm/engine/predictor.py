@@ -52,7 +52,7 @@ class Predictor(ABC):
     stackable = False  # whether `select` can stack many problems
     # If `at` takes many rows of parameters, for their log rates and `Rates.gradient`: the order in
     # memory of those log rates. Arithmetic between arrays of unlike order is slow.
-    order_of_many: Literal["C", "F"] | None = None
+    batch_order: Literal["C", "F"] | None = None
 
     @abstractmethod
     def at(self, params: Array) -> Rates:

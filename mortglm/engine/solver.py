@@ -10,7 +10,7 @@ from mortglm._messages import listing
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.steps import Step, chord_step, newton_step, project
+from mortglm.engine.newton_step import Step, chord_step, newton_step, project
 
 MAXITER = 300
 # A last Newton step this short, relative to 1 + |parameter|, leaves an error near its square.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedFactor
 from mortglm.engine.families import Family
@@ -38,14 +38,14 @@ class CovarianceOptions:
         if isinstance(scale, str):
             scale = {"x2": "X2"}.get(scale.lower(), scale.lower())
             sample.require_cells("An estimated scale", 'Use cov_type="HC0" or "cluster".')
-            say.require_choice("scale", scale, ("X2", "dev"))
+            msg.require_choice("scale", scale, ("X2", "dev"))
         elif scale is not None:
             if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
                 raise ValueError(f'scale must be "X2", "dev" or a positive number, not {scale!r}.')
             scale = float(scale)
         cov_type = cov_type or "nonrobust"
         cov_type = {name.lower(): name for name in _TYPES}.get(cov_type.lower(), cov_type)
-        say.require_choice("cov_type", cov_type, _TYPES)
+        msg.require_choice("cov_type", cov_type, _TYPES)
         if cov_type == "nonrobust" and "amounts" in sample.roles:  # they are no numbers of lives
             cov_type = "HC0"
 
@@ -55,7 +55,7 @@ class CovarianceOptions:
             groups = _clusters(sample, keywords.pop("groups", None))
             use_correction = bool(keywords.pop("use_correction", True))
         if keywords:
-            raise ValueError(f"cov_type={cov_type!r} does not take {say.listing(keywords)}.")
+            raise ValueError(f"cov_type={cov_type!r} does not take {msg.listing(keywords)}.")
         return cls(scale, cov_type, groups, use_correction, use_t)
 
     @property
@@ -191,7 +191,7 @@ def sandwich(
     point: Point, influence: Array, constraints: Array, options: CovarianceOptions, df_resid: float
 ) -> Array:
     """Return the robust covariance, given how far each row moves the working parameters."""
-    if point.terms.coupling is not None:
+    if point.derivatives.coupling is not None:
         raise ValueError('A robust covariance needs independent rows, not estimator="gls".')
     scores, count, correction = influence, len(influence), 1.0
     if options.groups is not None:
@@ -216,33 +216,41 @@ def leverage(point: Point, constraints: Array) -> Array:
     jacobian = point.rates.jacobian()
     size = jacobian.shape[1]
     inverse = inverse_information(point, constraints, expected=True)[:size, :size]
-    return point.terms.expected * quadratic_forms(jacobian, inverse)
+    return point.derivatives.expected * quadratic_forms(jacobian, inverse)
 
 
-def exact_rows_notes(point: Point, constraints: Array, labels: pd.Index) -> list[say.Note]:
+def exact_rows_warnings(
+    point: Point, constraints: Array, labels: pd.Index
+) -> list[msg.WarningRecord]:
     """Tell of rows whose residual is zero whatever their deaths, which hides their scatter."""
     exact = 1 - leverage(point, constraints) < _EXACT
     if not exact.any():
         return []
     text = (
-        f"The model fits {say.rows(labels[exact])} exactly, whatever the deaths, so the robust "
+        f"The model fits {msg.rows(labels[exact])} exactly, whatever the deaths, so the robust "
         "standard errors of what rests on them are far too small."
     )
-    return [say.Note(text, kind="exact rows", remedy='Leave those rows out, or use scale="X2".')]
+    return [
+        msg.WarningRecord(
+            text, kind="exact rows", remedy='Leave those rows out, or use scale="X2".'
+        )
+    ]
 
 
-def lone_cluster_notes(jacobian: Array, groups: Array, names: list[str]) -> list[say.Note]:
+def lone_cluster_warnings(
+    jacobian: Array, groups: Array, names: list[str]
+) -> list[msg.WarningRecord]:
     """Tell of parameters that move the rates of one cluster alone."""
     slopes = np.abs(jacobian)
     reach = pd.DataFrame(slopes > 1e-9 * slopes.max(axis=0)).groupby(groups).any().sum()
     if not (confined := [names[index] for index in np.flatnonzero(reach == 1)]):
         return []
     text = (
-        f"Each of {say.listing(confined, 4)} rests on one cluster alone, so its cluster-robust "
+        f"Each of {msg.listing(confined, 4)} rests on one cluster alone, so its cluster-robust "
         "standard error is far too small."
     )
     remedy = 'Cluster on something that cuts across these parameters, or use scale="X2".'
-    return [say.Note(text, kind="lone cluster", remedy=remedy)]
+    return [msg.WarningRecord(text, kind="lone cluster", remedy=remedy)]
 
 
 def _clusters(sample: Sample, groups: Any) -> Array:
@@ -253,7 +261,7 @@ def _clusters(sample: Sample, groups: Any) -> Array:
         raise ValueError("groups must give one label for each row.")
     codes, distinct = pd.factorize(labels)
     if (codes < 0).any():
-        raise ValueError(f"groups is missing in {say.rows(sample.frame.index[codes < 0])}.")
+        raise ValueError(f"groups is missing in {msg.rows(sample.frame.index[codes < 0])}.")
     if len(distinct) < 2:
         raise ValueError("A cluster-robust covariance needs at least two groups.")
     return codes

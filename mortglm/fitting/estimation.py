@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.optimizer_options import effective_options
 from mortglm.engine.optimizers import solve_by
-from mortglm.engine.selection import CRITERIA, choose_penalties
+from mortglm.engine.penalty_selection import CRITERIA, choose_penalties
 from mortglm.engine.solver import MAXITER, Problem, Solution, Status, better, feasible
+from mortglm.fitting.convergence import failure
 from mortglm.fitting.covariance import CovarianceOptions
-from mortglm.fitting.failure import failure
 from mortglm.fitting.fit import Estimate, Fit
 from mortglm.fitting.smooths import require_bearable
 from mortglm.fitting.specification import Specification
@@ -77,18 +77,18 @@ def estimate(
         outcome = "Converged" if fit.converged else "Stopped"
         print(f"{outcome} after {found.iterations} iterations of {method}.")
         print(f"Log-likelihood: {fit.statistics.llf:.6f}")
-    say.issue(fit.notes)
+    msg.issue_warnings(fit.warnings)
     return fit
 
 
 def _criterion(spec: Specification, select: str | None) -> str | None:
     """Read ``select=``; None if there is no penalty to choose."""
     select = select.lower() if isinstance(select, str) else select
-    say.require_choice("select", select or "reml", CRITERIA)
+    msg.require_choice("select", select or "reml", CRITERIA)
     if spec.penalty is not None and spec.penalty.open.any():
         return select or "reml"
     if select is not None:
-        say.no_effect("select", "as no smooth term has a penalty left to choose")
+        msg.no_effect("select", "as no smooth term has a penalty left to choose")
     return None
 
 

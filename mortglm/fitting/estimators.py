@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily, Family
 from mortglm.engine.least_squares import GeneralizedLeastSquares, LeastSquares
@@ -32,7 +32,7 @@ _REFUSALS = {
 class Estimator:
     """Maximum likelihood ("mle", "irls") or least squares ("ols", "wls", "gls").
 
-    Any other estimator is a subclass. One that maximises neither says so in `manner`, and gives
+    Any other estimator is a subclass. One that maximises neither says so in `maximises_loglike`, and gives
     its covariance through `sensitivity`; it then has no likelihood ratio, profile or score test,
     and is never solved in a stack. Methods that take a ``fit`` take a `Fit` by this estimator.
 
@@ -52,12 +52,12 @@ class Estimator:
     has_exposure: bool
     sigma: Any = None
 
-    # Completes "it is found ...", unless the estimate is the maximum of `loglike`.
-    manner: ClassVar[str | None] = None
+    maximises_loglike: ClassVar[bool] = True
+    description: ClassVar[str] = ""  # completes "it is found ...", unless it `maximises_loglike`
     refuses: ClassVar[tuple[str, ...]] = ()  # keys of _REFUSALS
     iterates: ClassVar[bool] = True
     needs_deaths: ClassVar[bool] = True  # whether data without any are refused
-    damping: ClassVar[float] = 0.0  # of the steps of refits, as in `Neighbourhood`
+    damping: ClassVar[float] = 0.0  # of the steps of refits, as in `BatchBFGS`
 
     @property
     def by_likelihood(self) -> bool:
@@ -131,7 +131,7 @@ class Estimator:
         return problem.maximise(scoring=self.name == "irls")
 
     def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
-        """Linearise an estimator with a `manner`, where ``held @ params`` cannot move."""
+        """Linearise an estimator that is no maximum of `loglike`, where ``held @ params`` cannot move."""
         raise NotImplementedError
 
     def scatter(self, fit: Any, statistic: str) -> float:
@@ -144,30 +144,32 @@ class Estimator:
         """Return the lines that follow the equation in a summary."""
         return []
 
-    def remarks(self, fit: Any) -> list[str]:
+    def notes(self, fit: Any) -> list[str]:
         """Say in a summary what the standard errors leave out."""
         negbin = self.by_likelihood and not fit.sample.family.counts_lives
-        return overdispersion_remark(fit.overdispersion, offer_negbin=negbin)
+        return overdispersion_note(fit.overdispersion, offer_negbin=negbin)
 
-    def notes(self, fit: Any) -> list[say.Note]:
+    def warnings(self, fit: Any) -> list[msg.WarningRecord]:
         """Return what is doubtful in the estimate."""
         failure = fit.estimate.failure
-        return [say.Note(failure, ConvergenceWarning, NOT_CONVERGED)] if failure else []
+        return [msg.WarningRecord(failure, ConvergenceWarning, NOT_CONVERGED)] if failure else []
 
     # Refusing.
 
     def require(self, method: str, **asked: bool) -> None:
         """Refuse an unknown optimiser, and what was asked of a fit if this cannot give it."""
-        say.require_choice("method", method, METHODS)
+        msg.require_choice("method", method, METHODS)
         asked["method"] = method != "newton"
         for option in filter(asked.get, self.refuses):
-            raise ValueError(f"{self.label} is found {self.manner}, so it {_REFUSALS[option]}.")
+            raise ValueError(
+                f"{self.label} is found {self.description}, so it {_REFUSALS[option]}."
+            )
 
     def require_maximum(self, what: str) -> None:
-        if self.manner:
+        if not self.maximises_loglike:
             raise ValueError(
                 f"{what} needs an estimator that finds the maximum of a likelihood or the least "
-                f"sum of squares, and {self.label} does neither: it is found {self.manner}. "
+                f"sum of squares, and {self.label} does neither: it is found {self.description}. "
                 "Use wald_test, bootstrap() or mg.compare."
             )
 
@@ -186,7 +188,8 @@ class InStages(Estimator):
     """An estimator that holds what an earlier stage has found."""
 
     refuses: ClassVar[tuple[str, ...]] = ("constraints", "method")
-    manner: ClassVar[str | None] = "in stages"
+    maximises_loglike: ClassVar[bool] = False
+    description: ClassVar[str] = "in stages"
 
 
 # A model's estimators by name. The first is the default when there is an exposure.
@@ -203,13 +206,13 @@ def choose_estimator(
     """Read the user's ``estimator=``."""
     if name is None:
         name = "gls" if sigma is not None else next(iter(choices)) if sample.has_exposure else "ols"
-    say.require_choice("estimator", name, choices)
+    msg.require_choice("estimator", name, choices)
     estimator = choices[name](name, transform, sample.has_exposure, sigma)
     estimator.check(sample)
     return estimator
 
 
-def overdispersion_remark(ratio: float | None, *, offer_negbin: bool) -> list[str]:
+def overdispersion_note(ratio: float | None, *, offer_negbin: bool) -> list[str]:
     if ratio is None:
         return []
     return [

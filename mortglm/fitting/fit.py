@@ -9,33 +9,33 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
-from mortglm._messages import Note
+from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
-from mortglm.engine.selection import Balance
+from mortglm.engine.penalty_selection import PenalisedInformation
+from mortglm.fitting.active_set import ActiveSet
 from mortglm.fitting.covariance import (
     BandedCovariance,
     Covariance,
     CovarianceOptions,
-    exact_rows_notes,
+    exact_rows_warnings,
     inverse_information,
-    lone_cluster_notes,
+    lone_cluster_warnings,
     sandwich,
 )
 from mortglm.fitting.estimators import Estimator
-from mortglm.fitting.held import Held
 from mortglm.fitting.sensitivity import Sensitivity
-from mortglm.fitting.smooths import SmoothSummary, infancy_notes, summarise_smooths
+from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
 from mortglm.fitting.specification import S_co, Specification
 from mortglm.fitting.statistics import Statistics
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import MOST_DENSE
 
 _FEWEST_EXPECTED = 0.1  # deaths, in a row whose scatter is tested
-_SINGULAR = Note(
+_SINGULAR = WarningRecord(
     "The information matrix is singular: the data do not determine every parameter, so there are "
     "no standard errors. Choose a simpler model.",
     HessianInversionWarning,
@@ -128,12 +128,12 @@ class Fit(Generic[S_co]):
         return self.sample.deaths.mean(self.point.rates.log_rate)
 
     @cached_property
-    def held(self) -> Held:
-        return Held.at(self.likelihood, self.working, self.restriction)
+    def active_set(self) -> ActiveSet:
+        return ActiveSet.at(self.likelihood, self.working, self.restriction)
 
     @property
     def on_bound(self) -> list[str]:
-        return [name for name, on in zip(self.names, self.held.on_bound, strict=True) if on]
+        return [name for name, on in zip(self.names, self.active_set.on_bound, strict=True) if on]
 
     @property
     def imposed(self) -> Constraints | None:
@@ -152,7 +152,7 @@ class Fit(Generic[S_co]):
     @cached_property
     def n_params(self) -> Any:
         """The number of free parameters; under a penalty the effective number, which is a float."""
-        return self.n_coefficients if self.spec.penalty is None else self.balance.edf
+        return self.n_coefficients if self.spec.penalty is None else self.penalised_information.edf
 
     @property
     def df_resid(self) -> Any:
@@ -160,10 +160,10 @@ class Fit(Generic[S_co]):
         return 0.0 if 0 < abs(left) < 1e-6 else left
 
     @cached_property
-    def balance(self) -> Balance:
+    def penalised_information(self) -> PenalisedInformation:
         """The information beside the penalty, for a fit that has one."""
         with np.errstate(all="ignore"):
-            return Balance(self.likelihood, self.working, self.imposed)
+            return PenalisedInformation(self.likelihood, self.working, self.imposed)
 
     @cached_property
     def smooths(self) -> list[SmoothSummary]:
@@ -215,7 +215,7 @@ class Fit(Generic[S_co]):
         # Where m deaths are expected, a squared residual has variance 2 + 1 / m and a long tail.
         squares, means = np.square(self.residuals("pearson")), np.full(self.spec.nobs, np.inf)
         if isinstance(family, DeathFamily):
-            means = self.point.terms.expected
+            means = self.point.derivatives.expected
         if not (ample := means >= _FEWEST_EXPECTED).any():
             return None
         stretch = 1 + np.mean(0.5 / means[ample])
@@ -235,8 +235,10 @@ class Fit(Generic[S_co]):
             information = self.point.information(expected=family.covariance_from_expected)
             if isinstance(information, BandedInformation):
                 factor = information.factor(held)
-                return BandedCovariance(self._scale(), factor, self.coordinates, self.held.fixed)
-        if self.estimator.manner:
+                return BandedCovariance(
+                    self._scale(), factor, self.coordinates, self.active_set.fixed
+                )
+        if not self.estimator.maximises_loglike:
             point, sensitivity = self.linearised()
             inverse = sensitivity.covariance(point)
         else:
@@ -244,7 +246,7 @@ class Fit(Generic[S_co]):
             expected, compact = family.covariance_from_expected, not options.is_robust
             inverse = inverse_information(point, held, expected=expected, compact=compact)
 
-        plain = Covariance(self._scale(), inverse, self.coordinates, self.held.fixed)
+        plain = Covariance(self._scale(), inverse, self.coordinates, self.active_set.fixed)
         if not options.is_robust:
             return plain
         moves = sensitivity.influence(point) if sensitivity else point.gradient_by_row() @ inverse
@@ -257,7 +259,7 @@ class Fit(Generic[S_co]):
     def bse(self) -> Array:
         """Standard errors. An estimate on its bound has none."""
         variances = np.maximum(self.covariance.variances, 0)
-        return np.where(self.held.on_bound, np.nan, np.sqrt(variances))
+        return np.where(self.active_set.on_bound, np.nan, np.sqrt(variances))
 
     @cached_property
     def use_t(self) -> bool:
@@ -288,28 +290,30 @@ class Fit(Generic[S_co]):
     # Doubts.
 
     @cached_property
-    def doubts(self) -> list[Note]:
+    def rate_warnings(self) -> list[WarningRecord]:
         """The warnings that bear on the rates, which every table and forecast repeats."""
         singular = self.converged and self.covariance.is_singular
         return (
-            self.estimator.notes(self) + [_SINGULAR] * bool(singular) + self.structure.notes(self)
+            self.estimator.warnings(self)
+            + [_SINGULAR] * bool(singular)
+            + self.structure.warnings(self)
         )
 
     @cached_property
-    def notes(self) -> list[Note]:
-        """The warnings that come with this fit: its `doubts`, and those on its standard errors."""
-        options, notes = self.options, list(self.doubts)
+    def warnings(self) -> list[WarningRecord]:
+        """The warnings that come with this fit: its `rate_warnings`, and those on its standard errors."""
+        options, notes = self.options, list(self.rate_warnings)
         if options.groups is not None:
             jacobian = self.coordinates.gradient_to_reported(self.point.rates.jacobian())
-            notes += lone_cluster_notes(jacobian, options.groups, self.names)
+            notes += lone_cluster_warnings(jacobian, options.groups, self.names)
         elif options.is_robust:
-            notes += exact_rows_notes(self.point, self._held_rows, self.sample.frame.index)
-        return notes if self.spec.penalty is None else notes + infancy_notes(self)
+            notes += exact_rows_warnings(self.point, self._held_rows, self.sample.frame.index)
+        return notes if self.spec.penalty is None else notes + infancy_warnings(self)
 
     @cached_property
-    def remarks(self) -> list[str]:
+    def notes(self) -> list[str]:
         """What a summary says that the standard errors leave out."""
-        return self.estimator.remarks(self)
+        return self.estimator.notes(self)
 
     def require_refits(self, what: str) -> None:
         """Refuse work that starts from this estimate and fits again, if it cannot be done."""
@@ -327,13 +331,22 @@ class Fit(Generic[S_co]):
 
     def without_data(self) -> Self:
         """Return what summaries, tests and predictions need."""
-        kept = "bse", "use_t", "overdispersion", "doubts", "notes", "remarks", "n_params", "smooths"
+        kept = (
+            "bse",
+            "use_t",
+            "overdispersion",
+            "rate_warnings",
+            "warnings",
+            "notes",
+            "n_params",
+            "smooths",
+        )
         lasting = {name: getattr(self, name) for name in kept}
         sums = self.statistics.without_data()
         return self._changed(**lasting, statistics=sums, spec=self.spec.without_data())
 
     def __getstate__(self) -> dict[str, Any]:
-        passing = "point", "informative", "balance"
+        passing = "point", "informative", "penalised_information"
         return {name: value for name, value in vars(self).items() if name not in passing}
 
     def _scale(self) -> float:
@@ -350,5 +363,5 @@ class Fit(Generic[S_co]):
     @property
     def _held_rows(self) -> Array:
         """All that the covariance takes as fixed, in working coordinates."""
-        both = np.concatenate([self.held.constraints.matrix, self.held.bounds.matrix])
+        both = np.concatenate([self.active_set.constraints.matrix, self.active_set.bounds.matrix])
         return self.coordinates.gradient_to_working(both)

@@ -20,23 +20,23 @@ class Sensitivity(NamedTuple):
     variance: Array | None = None  # of each row's score, if it is not the expected information
 
     def covariance(self, point: Point) -> Array:
-        variance = point.terms.expected if self.variance is None else self.variance
+        variance = point.derivatives.expected if self.variance is None else self.variance
         meat = self.design.T @ (sparse.diags_array(variance) @ self.design)
         covariance = self.bread @ (meat @ self.bread.T)
-        if point.terms.dispersion is None:
+        if point.derivatives.dispersion is None:
             return covariance
         return linalg.block_diag(covariance, 1 / _dispersion_information(point))
 
     def influence(self, point: Point) -> Array:
         """Return how far each row's own score moves the parameters, rows by parameters."""
-        rows = (self.design @ self.bread.T) * point.terms.score[:, None]
-        if point.terms.dispersion is None:
+        rows = (self.design @ self.bread.T) * point.derivatives.score[:, None]
+        if point.derivatives.dispersion is None:
             return rows
         return np.column_stack(
-            [rows, point.terms.dispersion.score / _dispersion_information(point)]
+            [rows, point.derivatives.dispersion.score / _dispersion_information(point)]
         )
 
 
 def _dispersion_information(point: Point) -> float:
-    terms: Any = point.terms.dispersion
+    terms: Any = point.derivatives.dispersion
     return float(terms.observed.sum() if point.extra.all() else terms.expected.sum())

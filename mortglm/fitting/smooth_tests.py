@@ -14,8 +14,8 @@ import numpy as np
 from scipy import stats
 
 from mortglm._typing import Array
-from mortglm.engine.penalty import Roughness
-from mortglm.engine.selection import Balance
+from mortglm.engine.penalty import RoughnessPenalty
+from mortglm.engine.penalty_selection import PenalisedInformation
 
 _BENDS = 100  # of each smooth, the gentlest; leaving out the rest costs no accuracy of size
 _DRAWS, _FEWEST_BEYOND = 20_000, 100
@@ -29,7 +29,7 @@ class Directions(NamedTuple):
     costs: Array
 
     @classmethod
-    def of(cls, smooth: Roughness, size: int, *, bends: bool = True) -> Self:
+    def of(cls, smooth: RoughnessPenalty, size: int, *, bends: bool = True) -> Self:
         vectors, costs = smooth.smoothest(_BENDS * bends)
         columns = np.zeros((size, len(costs)))
         columns[smooth.where] = vectors
@@ -53,19 +53,19 @@ class Null:
 
     Attributes
     ----------
-    balance : Balance
+    balance : PenalisedInformation
     factor
         Of the penalised information, inside all that the null hypothesis holds.
     change : array
         From the estimate to a point that meets the hypothesis.
     """
 
-    balance: Balance
+    balance: PenalisedInformation
     factor: Any
     change: Array
 
     @classmethod
-    def at(cls, balance: Balance) -> Self:
+    def at(cls, balance: PenalisedInformation) -> Self:
         """Take the fit itself as the null hypothesis."""
         return cls(balance, balance.factor, np.zeros(balance.held.shape[1]))
 
@@ -76,7 +76,7 @@ class Null:
         """
         point = self.balance.point
         jacobian = point.rates.sparse_jacobian()
-        score = point.terms.score - self.weighted((jacobian @ self.change)[:, None])[:, 0]
+        score = point.derivatives.score - self.weighted((jacobian @ self.change)[:, None])[:, 0]
         own = point.params[: len(self.change)] + self.change
         gradient = jacobian.T @ score - self.balance.penalty.at(own)[1]
         weighted = self.weighted(effects)
@@ -85,7 +85,7 @@ class Null:
         return score @ effects - gradient @ follow, effects.T @ weighted - cross.T @ follow
 
     def weighted(self, effects: Array) -> Array:
-        terms = self.balance.point.terms
+        terms = self.balance.point.derivatives
         weighted = terms.expected[:, None] * effects
         return weighted if terms.coupling is None else weighted + terms.coupling @ effects
 

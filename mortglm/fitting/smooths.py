@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
-from mortglm.engine.penalty import Roughness
-from mortglm.engine.selection import Balance, matching_weights
+from mortglm.engine.penalty import RoughnessPenalty
+from mortglm.engine.penalty_selection import PenalisedInformation, matching_weights
 from mortglm.fitting.smooth_tests import Directions, Null, SmoothTest
 from mortglm.fitting.specification import Specification
 from mortglm.samples.formulas import mentions
@@ -27,7 +27,7 @@ class SmoothSummary(NamedTuple):
 
 
 def summarise_smooths(fit: Any) -> list[SmoothSummary]:
-    balance, penalty = fit.balance, fit.spec.penalty
+    balance, penalty = fit.penalised_information, fit.spec.penalty
     return [
         SmoothSummary(
             smooth.name,
@@ -50,7 +50,7 @@ def require_bearable(spec: Specification, params: Array) -> None:
         )
 
 
-def infancy_notes(fit: Any) -> list[say.Note]:
+def infancy_warnings(fit: Any) -> list[msg.WarningRecord]:
     """Warn if age 0 stands far off a smooth of age, so that a parameter of its own would tell."""
     sample, age = fit.sample, fit.sample.roles.get("age")
     names = [s.name for s in fit.spec.penalty.smooths if {age, "age"} & set(s.axes)]
@@ -59,7 +59,7 @@ def infancy_notes(fit: Any) -> list[say.Note]:
     if sample.of_lives:  # the tests take each row's score to be in one log rate
         return []
     infants = (sample.numbers("age") == 0)[:, None] * 1.0
-    test = Null.at(fit.balance).test(infants, np.zeros(1), fit.covariance.scale, None)
+    test = Null.at(fit.penalised_information).test(infants, np.zeros(1), fit.covariance.scale, None)
     if not test.statistic > _INFANT_PEAK**2:
         return []
     text = (
@@ -67,10 +67,10 @@ def infancy_notes(fit: Any) -> list[say.Note]:
         "the other ages, which come out too rough, or wrong in childhood."
     )
     remedy = f"Free age 0 by adding the term I({age} == 0) beside it, or start from age 1."
-    return [say.Note(text, kind="infancy", remedy=remedy)]
+    return [msg.WarningRecord(text, kind="infancy", remedy=remedy)]
 
 
-def future_bend_notes(fit: Any) -> list[say.Note]:
+def extrapolation_warnings(fit: Any) -> list[msg.WarningRecord]:
     """Say that a forecast's paths all carry a smooth of time on in the same way."""
     times = {"year", "cohort", fit.sample.roles.get("year")}
     smooths = fit.spec.penalty.smooths if fit.spec.penalty else ()
@@ -82,12 +82,12 @@ def future_bend_notes(fit: Any) -> list[say.Note]:
         "are far too narrow."
     )
     remedy = "get_prediction() on future years has bands that allow for bends."
-    return [say.Note(text, kind="smooth future", remedy=remedy)]
+    return [msg.WarningRecord(text, kind="smooth future", remedy=remedy)]
 
 
-def _test(fit: Any, smooth: Roughness) -> SmoothTest:
+def _test(fit: Any, smooth: RoughnessPenalty) -> SmoothTest:
     """Test, in the fit's linearisation, the model without this smooth against the fit."""
-    balance: Balance = fit.balance
+    balance: PenalisedInformation = fit.penalised_information
     if fit.options.is_robust or fit.sample.of_lives or not balance.factor.definite:
         return SmoothTest(np.nan, np.nan)
     size, where = balance.held.shape[1], smooth.where

@@ -7,7 +7,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import Family
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
@@ -57,9 +57,9 @@ class Specification(Generic[S_co]):
         name: str,
         keywords: Mapping[str, Any],
     ) -> "Specification[Any]":
-        if (penalty := structure.penalty) is not None and estimator.manner:
+        if (penalty := structure.penalty) is not None and not estimator.maximises_loglike:
             raise ValueError(
-                f"{estimator.label} is found {estimator.manner}, so it cannot take the penalty of "
+                f"{estimator.label} is found {estimator.description}, so it cannot take the penalty of "
                 f"{penalty.smooths[0].name}. Use a spline without one, such as cr(age, df=8)."
             )
         estimator.prepare(sample, structure)
@@ -94,7 +94,7 @@ class Specification(Generic[S_co]):
     def stackable(self) -> bool:
         """Whether the solver can fit many data sets at once."""
         # A stack of correlated problems would hold rows squared numbers for each.
-        plain = not self.estimator.manner and self.estimator.sigma is None
+        plain = self.estimator.maximises_loglike and self.estimator.sigma is None
         return plain and self.penalty is None and self.likelihood.predictor.stackable
 
     def at(self, working: Array) -> Point:
@@ -112,7 +112,7 @@ class Specification(Generic[S_co]):
             params = params[names]
         if np.shape(params) != (len(names),):
             raise ValueError(
-                f"The model has {len(names)} parameters ({say.listing(names)}), but the values "
+                f"The model has {len(names)} parameters ({msg.listing(names)}), but the values "
                 f"given have shape {np.shape(params)}."
             )
         return self.coordinates.to_working(np.asarray(params, dtype=float))

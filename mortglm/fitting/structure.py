@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import Note
+from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
@@ -67,7 +67,7 @@ class Structure(ABC):
         """Return the variance of smooths past their grids, under penalties of 1: axes by rows."""
         raise NotImplementedError
 
-    def notes(self, fit: Any) -> list[Note]:
+    def warnings(self, fit: Any) -> list[WarningRecord]:
         """Return what is doubtful in a `Fit` of this structure."""
         return []
 

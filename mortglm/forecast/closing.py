@@ -9,7 +9,7 @@ from mortglm._keywords import Default
 from mortglm._messages import label, require_choice, warn
 from mortglm._typing import Array
 from mortglm.forecast.projector import Paths, Projector
-from mortglm.tables import kannisto
+from mortglm.tables import kannisto_closing as kannisto
 from mortglm.tables.open_group import keeps_its_rate, marked_open, with_open_rate
 
 Close = bool | str | Mapping[str, Any] | None

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mortglm._messages import label
 from mortglm.forecast.closing import Close
-from mortglm.forecast.last_check import check_future
+from mortglm.forecast.plausibility import check_future
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.quantities import Quantities
 from mortglm.forecast.sources import CentralPath

@@ -34,7 +34,7 @@ class IndexProjector(Projector):
         jump_off: str = "fitted",
     ) -> None:
         keeps_q, self.smooth = model.keeps_q or model.link != "log", model.smooth
-        self.table_notes, self.widths_confirmed = model.table_notes, model.widths_confirmed
+        self.table_warnings, self.widths_confirmed = model.table_warnings, model.widths_confirmed
         grid = model.ages, model.widths, model.years, steps
         super().__init__(*grid, keeps_q=keeps_q, period=model.period)
         self.model, cohorts = model, self.years - model.ages[:, None]

@@ -8,8 +8,8 @@ from mortglm._messages import label, require_number
 from mortglm._typing import Array
 from mortglm.forecast.closing import Closing
 from mortglm.forecast.projector import Paths, Projector
-from mortglm.tables.arithmetic import SAME_AGE, Schedule
-from mortglm.tables.schedules import is_grouped, schedule_of
+from mortglm.schedules.schedule import SAME_AGE, Schedule
+from mortglm.tables.model_rates import is_grouped, schedule_of
 
 
 class Lifeline:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import issue, warn
+from mortglm._messages import issue_warnings, warn
 from mortglm._typing import Array, Seed
 from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
@@ -196,8 +196,8 @@ class Forecasting:
 
     def _describe(self, at: Mapping[str, Any] | None) -> RateModel:
         model, lead = self._rate_model(at), "The fit behind this forecast is in doubt."
-        doubts = [] if self._fit is None else self._fit.doubts
-        issue(note._replace(text=f"{lead} {note.text}") for note in doubts)
+        doubts = [] if self._fit is None else self._fit.rate_warnings
+        issue_warnings(note._replace(text=f"{lead} {note.text}") for note in doubts)
         return model
 
 

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from mortglm._per_life import distinct_cases
 from mortglm._typing import Array
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projector import Paths
-from mortglm.tables.arithmetic import Schedule, count_below
-from mortglm.tables.lives import Life
-from mortglm.tables.payments import Flows, Payments
-from mortglm.tables.per_life import distinct_cases
+from mortglm.schedules.schedule import Schedule, count_below
+from mortglm.valuation.payments import Flows, Payments
+from mortglm.valuation.statuses import Life
 
 _POWERS = 12
 _NODES = 10

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mortglm._messages import Note, label, listing, require_count, warn
+from mortglm._messages import WarningRecord, label, listing, require_count, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
-from mortglm.tables.ages import whole_if_possible
+from mortglm.schedules.ages import whole_if_possible
 
 _LONGEST_USUAL_PERIOD = 5
 _TICKS = 1_200_000  # in a year: months and decimal fractions are whole numbers of them
@@ -66,7 +66,7 @@ class Projector(ABC):
     """
 
     blocks: Sequence[Block] = ()
-    table_notes: Sequence[Note] = ()
+    table_warnings: Sequence[WarningRecord] = ()
     smooth = widths_confirmed = False
 
     def __init__(

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import label, require_choice, require_number
+from mortglm._per_life import distinct_cases, index_of
 from mortglm._typing import Array
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projector import Limits, Paths
@@ -16,7 +17,6 @@ from mortglm.forecast.reader import expectancy_of, measure_along
 from mortglm.forecast.sources import Spread
 from mortglm.forecast.values import Values
 from mortglm.plots.fans import Fan, plot_fans
-from mortglm.tables.per_life import distinct_cases, index_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,10 +15,10 @@ from typing import Literal
 
 import numpy as np
 
-from mortglm._messages import Note
+from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.forecast.index_models import IndexModel
-from mortglm.tables.ages import finite_widths
+from mortglm.schedules.ages import finite_widths
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class RateModel:
         The years that a row covers, if the data say so.
     by_own_law : callable, optional
         Returns the same model, with the same indices, on the ages of its own life table.
-    table_notes : sequence of Note
+    table_warnings : sequence of WarningRecord
         Warnings that come with its life tables, and not with its rates.
     widths_confirmed : bool
         Whether the user has declared that the last age is no open group, however it looks.
@@ -136,7 +136,7 @@ class RateModel:
     smooth: bool = False
     period: float | None = None
     by_own_law: Callable[[], "RateModel"] | None = None
-    table_notes: Sequence[Note] = ()
+    table_warnings: Sequence[WarningRecord] = ()
     widths_confirmed: bool = False
 
     def to_rates(self, linked: Array, age: Array) -> Array:

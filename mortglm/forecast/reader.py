@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import issue, label, require_number, warn
+from mortglm._messages import issue_warnings, label, require_number, warn
+from mortglm._per_life import warning_once
 from mortglm._typing import Array
 from mortglm.forecast.closing import Close, Closing
 from mortglm.forecast.lifelines import Lifeline, single_ages
 from mortglm.forecast.projector import Paths, Projector
 from mortglm.forecast.sources import CentralPath, SampledPaths
-from mortglm.tables.ages import whole_if_possible
-from mortglm.tables.arithmetic import SAME_AGE, Schedule
+from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.schedule import SAME_AGE, Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.per_life import warning_once
-from mortglm.tables.schedules import is_grouped
+from mortglm.tables.model_rates import is_grouped
 from mortglm.tables.tail import warn_of_tail
 
 Measure = Callable[[Schedule, Lifeline], Array]
@@ -135,7 +135,7 @@ class Reader:
 
     def _warn_of_tail(self, line: Lifeline, age: float, until: Any, time: dict[str, Any]) -> None:
         """Give `LifeTable`'s warnings, and say if the fit's own table would be another."""
-        issue(self._projector.table_notes)
+        issue_warnings(self._projector.table_warnings)
         central = self._projector.central()
         schedule = line.schedule(central)
         if np.isinf(line.stop):

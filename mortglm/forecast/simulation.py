@@ -11,7 +11,7 @@ from mortglm import _parallel as parallel
 from mortglm._messages import label, require_count
 from mortglm._typing import Array, Seed
 from mortglm.forecast.closing import Close
-from mortglm.forecast.last_check import check_future
+from mortglm.forecast.plausibility import check_future
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.quantities import Quantities, indices_at
 from mortglm.forecast.reader import as_times

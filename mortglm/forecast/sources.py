@@ -11,10 +11,10 @@ import pandas as pd
 
 from mortglm import _parallel as parallel
 from mortglm._messages import warn
+from mortglm._per_life import stacked
 from mortglm._typing import Array
 from mortglm.forecast.projector import Limits, Paths, Sampler
 from mortglm.plots.fans import LEVELS
-from mortglm.tables.per_life import stacked
 
 # Each batch has its own seed, so changing this changes the draws.
 BATCH = 1000

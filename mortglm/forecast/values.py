@@ -9,20 +9,20 @@ from numpy.typing import ArrayLike
 
 from mortglm._messages import require_number
 from mortglm._messages import rows as name_rows
+from mortglm._per_life import distinct_cases, index_of, warning_once
 from mortglm._typing import Array
-from mortglm.forecast.book import Book
 from mortglm.forecast.lifelines import Lifeline, single_ages
 from mortglm.forecast.portfolio import Expected, Group, total_value
 from mortglm.forecast.reader import Reader
-from mortglm.tables.arithmetic import SAME_AGE, Schedule
-from mortglm.tables.contracts import Contracts
-from mortglm.tables.joint import JointLives
+from mortglm.schedules.schedule import SAME_AGE, Schedule
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.lives import Life
-from mortglm.tables.payments import Payments
-from mortglm.tables.per_life import distinct_cases, index_of, warning_once
 from mortglm.tables.table import built_from
 from mortglm.tables.values import life_in
+from mortglm.valuation.book import Book
+from mortglm.valuation.contracts import Contracts
+from mortglm.valuation.joint import JointLives
+from mortglm.valuation.payments import Payments
+from mortglm.valuation.statuses import Life
 
 
 class Values(Reader):

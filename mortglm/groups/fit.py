@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
@@ -94,8 +94,8 @@ class GroupedResults:
         key = parts if keys.nlevels > 1 or len(parts) > 1 else parts[0]
         if len(parts) != keys.nlevels or key not in keys:
             raise KeyError(
-                f"There is no group {say.label(key)}. The groups, by {say.listing(keys.names)}, "
-                f"are {say.listing(keys, 3)}."
+                f"There is no group {msg.label(key)}. The groups, by {msg.listing(keys.names)}, "
+                f"are {msg.listing(keys, 3)}."
             )
         group = int(np.ravel(np.arange(len(keys))[keys.get_loc(key)])[0])
         if self._grouped.key_is_missing[group]:
@@ -109,7 +109,7 @@ class GroupedResults:
         return len(self._grouped.keys)
 
     def __repr__(self) -> str:
-        name, by = self._grouped.model_class.__name__, say.listing(self._grouped.keys.names)
+        name, by = self._grouped.model_class.__name__, msg.listing(self._grouped.keys.names)
         return f"<{name} results by {by}: {len(self)} groups, {len(self.failures)} failed>"
 
 
@@ -179,7 +179,7 @@ def fit_groups(
     columns = list(dict.fromkeys(by)) if pd.api.types.is_list_like(by) else [by]
     if not columns or isinstance(by, pd.Series | np.ndarray):
         raise ValueError('by takes the names of columns, as in by=["sex", "year"].')
-    say.require_columns(data, *columns)
+    msg.require_columns(data, *columns)
     environment = formulas.environment_of(eval_env, depth=1)
     grouped = GroupedData(model_class, formula, data, columns, environment, options)
 
@@ -187,7 +187,7 @@ def fit_groups(
     waiting = np.flatnonzero(~grouped.key_is_missing)
     run = partial(parallel.run, n_jobs=n_jobs, progress=progress, label="Groups")
     solved: list[Solved] = []
-    notes: list[tuple[int | None, say.Note]] = []
+    notes: list[tuple[int | None, msg.WarningRecord]] = []
     if (spec := _try_out(grouped, waiting)) is not None and can_stack(spec, grouped):
         for pool in Pool.gather(grouped, waiting):
             stacks = [(stack,) for stack in pool.stacks(grouped.fit_options)]
@@ -213,12 +213,12 @@ class _Alone(NamedTuple):
     group: int
     solved: Solved | None
     cause: str | None
-    notes: list[say.Note]
+    notes: list[msg.WarningRecord]
 
 
 def _fit_alone(group: int, recipe: Recipe) -> _Alone:
     try:
-        with say.held_back() as notes:
+        with msg.collect_warnings() as notes:
             results = recipe.fit()
     except (ValueError, ArithmeticError) as error:
         return _Alone(group, None, str(error), [])
@@ -231,7 +231,7 @@ def _fit_alone(group: int, recipe: Recipe) -> _Alone:
 def _try_out(grouped: GroupedData, groups: Array) -> Specification | None:
     """Specify some group's model. A fault of the call, and not of any group, is raised."""
     errors = set()
-    with say.held_back():
+    with msg.collect_warnings():
         for group in groups[:: max(len(groups) // _TRIALS, 1)]:
             try:
                 spec = specification_of(grouped.recipe(group).model())
@@ -253,9 +253,9 @@ def _try_out(grouped: GroupedData, groups: Array) -> Specification | None:
     return None
 
 
-def _warn(results: GroupedResults, notes: list[tuple[int | None, say.Note]]) -> None:
+def _warn(results: GroupedResults, notes: list[tuple[int | None, msg.WarningRecord]]) -> None:
     """Give one warning of each kind, and one for all failures."""
-    kinds: dict[say.Note, list[tuple[int | None, str]]] = {}
+    kinds: dict[msg.WarningRecord, list[tuple[int | None, str]]] = {}
     for group, note in notes:
         kind = note._replace(text="") if note.kind else note  # its text names rows
         kinds.setdefault(kind, []).append((group, str(note)))
@@ -263,14 +263,14 @@ def _warn(results: GroupedResults, notes: list[tuple[int | None, say.Note]]) -> 
         messages = [message for group, message in cases if group is None][:1]
         if own := [(group, message) for group, message in cases if group is not None]:
             keys = results.params.index[list(dict.fromkeys(group for group, _ in own))]
-            others = f" Likewise in {say.listing(keys[1:], 3)}." if len(keys) > 1 else ""
-            messages.append(f"In group {say.label(keys[0])}: {own[0][1]}{others}")
-        say.warn("\n".join(messages), kind.category, kind=kind.kind)
+            others = f" Likewise in {msg.listing(keys[1:], 3)}." if len(keys) > 1 else ""
+            messages.append(f"In group {msg.label(keys[0])}: {own[0][1]}{others}")
+        msg.warn("\n".join(messages), kind.category, kind=kind.kind)
     if len(failures := results.failures):
         all_fitted = results.llf.notna().all()
-        say.warn(
-            f"{len(failures)} of {len(results)} groups failed: {say.listing(failures.index, 3)}. "
-            f"See .failures for each cause. In group {say.label(failures.index[0])}: "
+        msg.warn(
+            f"{len(failures)} of {len(results)} groups failed: {msg.listing(failures.index, 3)}. "
+            f"See .failures for each cause. In group {msg.label(failures.index[0])}: "
             f"{failures.iloc[0]}",
-            ConvergenceWarning if all_fitted else say.DataWarning,
+            ConvergenceWarning if all_fitted else msg.DataWarning,
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base.access import specification_of
@@ -119,9 +119,9 @@ class GroupedData:
 
     def why_key_fails(self, group: int) -> str:
         labels = self.data[self.keys.names].iloc[self.rows_of(group)]
-        missing = say.listing(map(repr, labels.columns[labels.isna().any()]))
+        missing = msg.listing(map(repr, labels.columns[labels.isna().any()]))
         return (
-            f"Column {missing} is missing in {say.rows(labels.index)}, so the group is unknown. "
+            f"Column {missing} is missing in {msg.rows(labels.index)}, so the group is unknown. "
             "Fill it in, or leave out those rows."
         )
 
@@ -159,7 +159,7 @@ class GroupedData:
         keywords = self.fit_options.get("cov_kwds") or {}
         if (clusters := keywords.get("groups")) is not None:
             if isinstance(clusters, str):
-                say.require_columns(self.data, clusters)
+                msg.require_columns(self.data, clusters)
                 clusters = self.data[clusters]
             clusters = _PerRow(aligned(clusters, index, "groups"))
             self.fit_options["cov_kwds"] = {**keywords, "groups": clusters}

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.information import DenseInformation
 from mortglm.engine.likelihood import Coordinates, Likelihood
 from mortglm.engine.solver import MAXITER, solve
+from mortglm.fitting.age_slope import AgeSlope, ages_of
 from mortglm.fitting.covariance import CovarianceOptions, inverse_information
 from mortglm.fitting.specification import Specification
 from mortglm.fitting.statistics import Statistics
-from mortglm.fitting.steepness import Steepness, ages_of
 from mortglm.groups.split import GroupedData
 from mortglm.samples.columns import is_text
 from mortglm.samples.sample import BadRows
@@ -73,7 +73,7 @@ class Stack:
             reported = convert(convert(inverse).swapaxes(1, 2))
             variances = np.maximum(np.diagonal(reported, axis1=1, axis2=2), 0)
             covariance, used = scale[:, None, None] * inverse, family.weights > 0
-            steepness = Steepness.of(*point.rates.linear(), covariance, self.ages, used)
+            steepness = AgeSlope.of(*point.rates.linear(), covariance, self.ages, used)
             bse = np.sqrt(scale[:, None] * variances)
         sound = solution.converged & np.isfinite(np.hstack([statistics, bse])).all(axis=1)
         params = self.coordinates.to_reported(params)
@@ -101,14 +101,14 @@ class Pool:
     """A model of the rows of many groups, and the warnings that building it gave."""
 
     spec: Specification
-    notes: list[say.Note]
+    notes: list[msg.WarningRecord]
 
     @classmethod
     def gather(cls, grouped: GroupedData, groups: Array) -> Iterator[Self]:
         """Pool as many of the groups as can be, setting aside those with bad rows."""
         while len(groups) >= _FEWEST_GROUPS:
             try:
-                with say.held_back() as notes:
+                with msg.collect_warnings() as notes:
                     codes = np.repeat(groups, grouped.sizes[groups])
                     spec = grouped.recipe(groups).pooled(codes)
             except BadRows as error:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
+from mortglm.engine.batch_bfgs import BatchBFGS
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.nearby import Neighbourhood
 from mortglm.engine.solver import Problem
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
@@ -53,7 +53,7 @@ class Bootstrap:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals of level 1 - `alpha`, in columns 0 and 1."""
-        say.require_level(alpha)
+        msg.require_level(alpha)
         limits = np.quantile(self.params, [alpha / 2, 1 - alpha / 2], axis=0)
         return pd.DataFrame(limits.T, self.params.columns)
 
@@ -65,7 +65,7 @@ class Bootstrap:
 def bootstrap(
     fit: Fit, n: int, kind: str, rng: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
-    say.require_count("n", n, of="refits", least=2)
+    msg.require_count("n", n, of="refits", least=2)
     fit.require_refits("A bootstrap")
     kind = "lives" if fit.sample.of_lives and isinstance(kind, Default) else str(kind)
     refits = _Refits(fit.spec, scheme_for(fit, kind), fit.working, fit.imposed)
@@ -74,14 +74,14 @@ def bootstrap(
     draws = fit.coordinates.to_reported(np.vstack(list(done)))
     fitted = np.isfinite(draws).all(axis=1)
     unbounded = not len(fit.likelihood.predictor.bounds())
-    if fit.estimator.manner and unbounded and kind != "semiparametric":
+    if not fit.estimator.maximises_loglike and unbounded and kind != "semiparametric":
         # Refitted to its own rates, an estimate in stages does not quite return to itself.
         shift = fit.params - fit.coordinates.to_reported(refits.noiseless())
         own = len(fit.likelihood.predictor.names)  # a dispersion needs the noise
         draws[:, :own] += shift[:own]
     if failed := n - int(fitted.sum()):
         _report(failed, n)
-    draws[:, fit.held.determined] = fit.params[fit.held.determined]  # free of rounding
+    draws[:, fit.active_set.determined] = fit.params[fit.active_set.determined]  # free of rounding
     index = pd.Index(np.flatnonzero(fitted), name="draw")
     return Bootstrap(pd.DataFrame(draws[fitted], index, fit.names), failed, kind)
 
@@ -115,11 +115,12 @@ class _Refits:
         return self._refit(self.scheme.mean, [self.start])
 
     @cached_property
-    def _neighbourhood(self) -> Neighbourhood | None:
-        if (estimator := self.spec.estimator).manner:
+    def _neighbourhood(self) -> BatchBFGS | None:
+        estimator = self.spec.estimator
+        if not estimator.maximises_loglike:
             return None
         likelihood = self._likelihood_of(self.scheme.mean)
-        return Neighbourhood.of(likelihood, self.start, self.restriction, estimator.damping)
+        return BatchBFGS.of(likelihood, self.start, self.restriction, estimator.damping)
 
     def _refit_all(self, responses: Array, start: Array | None) -> Array:
         if self.spec.stackable:
@@ -152,7 +153,7 @@ def _report(failed: int, total: int) -> None:
     remedy = "Pool sparse cells, or choose a simpler model."
     if total - failed < 2:
         raise ValueError(f"{cause} {remedy}")
-    say.warn(
+    msg.warn(
         f"{cause} They are left out, so the rest understate the uncertainty. {remedy}",
         ConvergenceWarning,
     )

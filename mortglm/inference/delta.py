@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.inference.wald import distance, joint_test
@@ -51,7 +51,7 @@ class NonlinearTest:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each value's interval of level 1 - `alpha`, in columns 0 and 1."""
-        say.require_level(alpha)
+        msg.require_level(alpha)
         half = self._fit.error_distribution.isf(alpha / 2) * self._sd
         return pd.DataFrame({0: self._effect - half, 1: self._effect + half})
 
@@ -99,7 +99,7 @@ def _axes(fit: Fit) -> Array:
     values, vectors = np.linalg.eigh(fit.covariance.working / sd / sd[:, None])
     kept = values > 1e-14 * values.max()
     axes = fit.coordinates.to_reported((vectors[:, kept] * values[kept] ** 0.5).T * sd)
-    axes[:, fit.held.fixed] = 0.0
+    axes[:, fit.active_set.fixed] = 0.0
     return axes
 
 
@@ -109,13 +109,13 @@ def _constant(fit: Fit, change: Callable[[Array], Array], sd: Array, labels: pd.
     across = change(_STEP * uneven * np.nan_to_num(fit.bse)) / _STEP
     constant = sd <= _CONSTANT_BELOW * np.abs(across)
     if constant.any():
-        say.warn(
-            f"The function ({say.listing(labels[constant])}) does not vary with the free "
+        msg.warn(
+            f"The function ({msg.listing(labels[constant])}) does not vary with the free "
             "parameters: a constraint or a bound fixes it, so it has no standard error."
         )
-    elif fit.held.on_bound.any() and change(1e-7 * uneven * fit.held.on_bound).any():
-        say.warn(
-            f"The function uses {say.listing(fit.on_bound)}, estimated on its bound and "
+    elif fit.active_set.on_bound.any() and change(1e-7 * uneven * fit.active_set.on_bound).any():
+        msg.warn(
+            f"The function uses {msg.listing(fit.on_bound)}, estimated on its bound and "
             "taken as fixed there, so the interval may be too narrow. bootstrap() lets it vary."
         )
     return constant
@@ -136,5 +136,5 @@ def _null(value: Any, labels: pd.Index) -> Array:
         value = pd.Series(value).reindex(labels)
     null = np.asarray(value, dtype=float)
     if null.shape not in ((), (len(labels),)) or not np.isfinite(null).all():
-        raise ValueError(f"value must be a number, or one for each of {say.listing(labels)}.")
+        raise ValueError(f"value must be a number, or one for each of {msg.listing(labels)}.")
     return null

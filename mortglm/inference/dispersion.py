@@ -8,7 +8,7 @@ from scipy import interpolate, linalg
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.selection import Balance
+from mortglm.engine.penalty_selection import PenalisedInformation
 from mortglm.engine.solver import Status, solve
 from mortglm.fitting.fit import Fit
 
@@ -95,8 +95,8 @@ class DispersionProfile:
 
 def estimates_dispersion(fit: Fit) -> bool:
     """Whether the fit has found a dispersion above its bound, which therefore has a profile."""
-    free = bool(fit.sample.family.extra_names) and not fit.held.determined[-1]
-    return free and fit.converged and not fit.held.on_bound[-1]
+    free = bool(fit.sample.family.extra_names) and not fit.active_set.determined[-1]
+    return free and fit.converged and not fit.active_set.on_bound[-1]
 
 
 def dispersion_profile(fit: Fit) -> DispersionProfile | None:
@@ -113,7 +113,7 @@ def _refit(fit: Fit, start: Array, value: float, scale: float) -> _Refit | None:
     held = Constraints(np.eye(1, size, size - 1), np.array([value]), (f"dispersion = {value:g}",))
     held = held if fit.imposed is None else fit.imposed + held
     params = np.append(start[:-1], value)
-    if not fit.estimator.manner:
+    if fit.estimator.maximises_loglike:
         try:
             found = solve(likelihood, [params], restriction=held)
         except (ValueError, np.linalg.LinAlgError):
@@ -129,7 +129,7 @@ def _refit(fit: Fit, start: Array, value: float, scale: float) -> _Refit | None:
             free = linalg.null_space((likelihood.constraints(params) + held).matrix)
             penalty = np.linalg.slogdet(free.T @ information.dense() @ free)[1] / 2
         else:
-            penalty = Balance(likelihood, params, held).log_determinant / 2
+            penalty = PenalisedInformation(likelihood, params, held).log_determinant / 2
         height = float(point.value - penalty) / scale
         sd = np.sqrt(scale / information.diagonal()[-1])
     return _Refit(params, height, sd) if np.isfinite(height) and sd > 0 else None

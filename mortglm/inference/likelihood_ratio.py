@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
 from mortglm.inference.chi_bar import mixture_weights, tail
@@ -80,7 +80,7 @@ class LikelihoodRatioTest:
                 if weight >= 5e-4
             )
             lines.append(
-                f"The null puts {say.listing(self.on_bound)} on the bound, so the p-value is from "
+                f"The null puts {msg.listing(self.on_bound)} on the bound, so the p-value is from "
                 f"the mixture {' + '.join(parts)}."
             )
         return "\n".join(textwrap.fill(line, 88) for line in lines + self.notes)
@@ -109,7 +109,7 @@ def likelihood_ratio_test(
     if nsim is None:
         if rng is not None or n_jobs is not None:
             idle = "n_jobs" if rng is None else "rng"
-            say.no_effect(idle, "without nsim=", "Pass nsim=999 to simulate the p-value.")
+            msg.no_effect(idle, "without nsim=", "Pass nsim=999 to simulate the p-value.")
         return test
     scale = test.scale, None if test.df_denom is None else _asked_scale(fits)
     draws = NullDraws(small, large, match_rows(small, large, fitted=True), *scale)
@@ -128,7 +128,7 @@ def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[Likeli
         embeddings = [embedding._replace(unidentified=0) for embedding in embeddings]
     warn_if_unconverged(fits, "the test does not compare two maxima and may mislead")
     scale, df_denom = _scale(fits)
-    notes = _scatter_notes(fits) if scale is None else []
+    notes = _scatter_warnings(fits) if scale is None else []
     return [
         _test(small, large, embedding, scale or 1.0, df_denom, notes)
         for (small, large), embedding in zip(pairwise(fits), embeddings, strict=True)
@@ -147,7 +147,7 @@ def _test(
     if large.estimator.by_likelihood:
         gain = 2 * float(large.statistics.llf - small.statistics.llf) / scale
     else:
-        gain = 2 * float(large.point.terms.value - small.point.terms.value) / scale
+        gain = 2 * float(large.point.derivatives.value - small.point.derivatives.value) / scale
     gain = 0.0 if -100 * _ROUNDING < gain < _ROUNDING else gain
     if embedding.null is not None:
         order = _require_one_criterion(small, large)
@@ -167,14 +167,14 @@ def _test(
             f"{large.name} contains {small.name} but fits worse, so it has not reached its highest "
             "maximum and there is no p-value. Fit it again from other start_params."
         )
-        say.warn(notes[-1], ConvergenceWarning)
+        msg.warn(notes[-1], ConvergenceWarning)
     if embedding.unidentified:
         notes.append(
             f"{small.name} leaves {embedding.unidentified} of the parameters of {large.name} "
             "unidentified, so the chi-square distribution does not hold and this p-value may be "
             "far too small. For a simulated one, pass nsim=999 to mg.lr_test."
         )
-        say.warn(notes[-1])
+        msg.warn(notes[-1])
 
     names = ("chi2", "chi-bar2") if df_denom is None else ("F", "F-bar")
     return LikelihoodRatioTest(
@@ -245,14 +245,14 @@ def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:
     return float(largest.statistics.scale(asked)), largest.df_resid
 
 
-def _scatter_notes(fits: list[Fit]) -> list[str]:
+def _scatter_warnings(fits: list[Fit]) -> list[str]:
     """Say if a test that takes the family's variance as right has reason not to."""
     if any(fit.options.is_robust for fit in fits):
         note = (
             "A likelihood ratio makes no use of a robust covariance. Use wald_test, which does, "
             'or fit with scale="X2" for an F test.'
         )
-        say.warn(note)
+        msg.warn(note)
         return [note]
     if fits[-1].overdispersion:
         return [

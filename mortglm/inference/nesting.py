@@ -16,7 +16,7 @@ from scipy import linalg
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.families import DispersionTerms, Terms
+from mortglm.engine.families import DispersionDerivatives, RowDerivatives
 from mortglm.engine.information import Information
 from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.likelihood import Likelihood
@@ -88,12 +88,12 @@ class _DispersedTarget(_Target):
 
     extra_names = ("dispersion",)
 
-    def terms(self, log_rate: Array, extra: Array) -> Terms:
-        terms, gap = super().terms(log_rate, extra), self.dispersion - extra
+    def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
+        terms, gap = super().derivatives(log_rate, extra), self.dispersion - extra
         share = self.weights / len(self.weights)
         return terms._replace(
             total=lambda: terms.value - (share * gap**2).sum() / 2,
-            dispersion=DispersionTerms(share * gap, 0 * share, share, share),
+            dispersion=DispersionDerivatives(share * gap, 0 * share, share, share),
         )
 
     def start_extra(self, log_rate: Array) -> Array:

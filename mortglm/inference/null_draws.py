@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._typing import Array, Seed
 from mortglm.engine.solver import Problem
@@ -41,7 +41,7 @@ class NullDraws:
         self, gain: float, nsim: int, rng: Seed, n_jobs: int | None, progress: bool
     ) -> tuple[float, str]:
         """Return the chance of twice a scaled gain in log-likelihood this large, and its source."""
-        say.require_count("nsim", nsim, of="refits")
+        msg.require_count("nsim", nsim, of="refits")
         self.large.sample.require_cells(
             "nsim=",
             "Lives cannot be drawn anew, as a death hides when observation would have ended.",
@@ -57,7 +57,7 @@ class NullDraws:
             note += f" In {unsettled} a refit did not converge, and counts as it stood."
         if failed := np.count_nonzero(~np.isfinite(gains)):
             note += f" {failed} could not be fitted, and are left out."
-            say.warn(note, ConvergenceWarning)
+            msg.warn(note, ConvergenceWarning)
         return (1 + np.count_nonzero(gains >= gain)) / (1 + nsim - failed), note
 
     def _chunk(self, count: int, seed: np.random.SeedSequence) -> Array:

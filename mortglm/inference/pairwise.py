@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.stats.contrast import MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.fitting.fit import Fit
@@ -17,10 +17,10 @@ from mortglm.inference.wald import each_tested
 def t_test_pairwise(
     fit: Fit, name: str, method: str | list[str], alpha: float, labels: Sequence[str] | None
 ) -> MultiCompResult:
-    say.require_level(alpha)
+    msg.require_level(alpha)
     term, levels, coding, columns = _factor(fit, name)
     if labels is not None and len(labels) != len(levels):
-        raise ValueError(f"factor_labels needs one label for each of {say.listing(levels)}.")
+        raise ValueError(f"factor_labels needs one label for each of {msg.listing(levels)}.")
     levels = levels if labels is None else list(labels)
     first, second = np.triu_indices(len(levels), 1)
     pairs = [f"{levels[j]}-{levels[i]}" for i, j in zip(first, second, strict=True)]
@@ -61,5 +61,5 @@ def _factor(fit: Fit, name: str) -> tuple[Any, list[Any], Array, Any]:
     columns = [i for i, known in enumerate(fit.names) if known.startswith(f"{name}[")]
     if len(columns) < 2:
         known = dict.fromkeys([*terms, *(n.partition("[")[0] for n in fit.names if "[" in n)])
-        raise ValueError(f"The model has no factor {name!r}. {say.suggestion(str(name), known)}")
+        raise ValueError(f"The model has no factor {name!r}. {msg.suggestion(str(name), known)}")
     return name, [fit.names[i][len(name) + 1 : -1] for i in columns], np.eye(len(columns)), columns

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.engine.predictor import Predictor, Rates
@@ -44,7 +44,7 @@ class Prediction:
                     self._transform = TRANSFORMS["log"]
             self._centre, stretch, _ = self._transform.forward(rates.log_rate, rows.width)
             value, slope = rows.quantity(rates.log_rate)
-        beyond = np.square(future_bends(fit, rows, jacobian)).sum(axis=1)
+        beyond = np.square(extrapolation_errors(fit, rows, jacobian)).sum(axis=1)
         sd = np.sqrt(fit.covariance.along(jacobian) + beyond)
         self._sd = sd * stretch
         self.predicted = self.predicted_mean = pd.Series(rows.spread(value), rows.index)
@@ -52,7 +52,7 @@ class Prediction:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper confidence limits of the expected value."""
-        say.require_level(alpha)
+        msg.require_level(alpha)
         rows, half = self._rows, self._errors.isf(alpha / 2) * self._sd
         limits = [self._centre - half, self._centre + half]
         if rows.which != "linear":
@@ -68,7 +68,7 @@ class Prediction:
         return pd.DataFrame(values, index=self._rows.index, columns=names)
 
 
-def future_bends(fit: Fit, rows: "NewRows", jacobian: Any) -> Array:
+def extrapolation_errors(fit: Fit, rows: "NewRows", jacobian: Any) -> Array:
     """Return the error from the bends that smooths may take past their grids: rows by axes."""
     if (penalty := fit.spec.penalty) is None:
         return np.empty((jacobian.shape[0], 0))
@@ -94,7 +94,7 @@ class NewRows:
     def __init__(
         self, spec: Specification, exog: Any, which: str, columns: Mapping[str, Any]
     ) -> None:
-        say.require_choice("which", which, _QUANTITIES)
+        msg.require_choice("which", which, _QUANTITIES)
         sample, structure = spec.sample, spec.structure
         self._lives = sample.family.counts_lives
         if which == "mean":
@@ -103,7 +103,7 @@ class NewRows:
         self.which = which
         roles = {"exposure": "exposure", "width": "width", **sample.roles}
         if unknown := columns.keys() - roles.keys():
-            raise TypeError(f"predict() does not take {say.listing(sorted(unknown))}.")
+            raise TypeError(f"predict() does not take {msg.listing(sorted(unknown))}.")
         frame = _frame(spec, to_pandas(exog), roles, columns)
         if sample.of_lives and roles["width"] not in frame.columns:  # a rate is then the hazard
             frame = frame.assign(width=float(which in ("probability", "deaths")))
@@ -119,7 +119,7 @@ class NewRows:
                     f"The model was given its {role} as values, not as the data's column of that "
                     f"name. Pass {role}= here too, as values or as a column's name."
                 )
-        say.require_columns(frame, *needed)
+        msg.require_columns(frame, *needed)
         self.index = frame.index
         self._complete = frame[list(dict.fromkeys(needed))].notna().all(axis=1).to_numpy()
         self.frame = frame = frame if self._complete.all() else frame[self._complete]
@@ -130,7 +130,7 @@ class NewRows:
         over_group = which == "probability" or (which == "deaths" and self._lives)
         matters = over_group or structure.integration
         if matters and not has_width and not structure.has_single_ages and (self.width == 1).all():
-            say.warn(
+            msg.warn(
                 "The model was fitted to age groups, but these rows have no width and count as "
                 "single ages. Pass width=, which may be 1."
             )
@@ -150,7 +150,7 @@ class NewRows:
         self._other_width: Predictor | None = None
         if "width" in given and not matters:
             other = np.where(np.isinf(self.width), 1.0, 2 * self.width)
-            with suppress(ValueError), say.held_back():
+            with suppress(ValueError), msg.collect_warnings():
                 wider = frame.assign(**{roles["width"]: other})
                 self._other_width = structure.predictor_on(wider, other)
 
@@ -164,9 +164,9 @@ class NewRows:
                 'Pass which="probability" for the chance of dying within that width. A law '
                 'averages its rate over the width if it is fitted with integration="exact".'
             )
-            say.no_effect("width", "on this model's rates", remedy)
+            msg.no_effect("width", "on this model's rates", remedy)
         if (undefined := np.isnan(rates.log_rate)).any() and np.isfinite(working).all():
-            where = say.rows(self.index[self._complete][undefined])
+            where = msg.rows(self.index[self._complete][undefined])
             raise ValueError(f"The parameters give a negative or undefined rate in {where}.")
         return rates
 
@@ -196,9 +196,9 @@ def _warn_of_unused(roles: list[str], which: str) -> None:
     for role in roles:
         if role in ("exposure", "offset"):
             remedy = 'Pass which="deaths" for the expected deaths.'
-            say.no_effect(role, f"on the prediction of which={which!r}", remedy)
+            msg.no_effect(role, f"on the prediction of which={which!r}", remedy)
         else:
-            say.no_effect(role, "on this prediction, as the model's equation does not use it")
+            msg.no_effect(role, "on this prediction, as the model's equation does not use it")
 
 
 def _frame(
@@ -225,7 +225,7 @@ def _frame(
             matrix.reshape(-1, 1) if matrix.ndim < 2 and len(names) == 1 else np.atleast_2d(matrix)
         )
         if matrix.shape[1] != len(names):
-            raise ValueError(f"exog needs {len(names)} columns: {say.listing(names)}.")
+            raise ValueError(f"exog needs {len(names)} columns: {msg.listing(names)}.")
         frame = pd.DataFrame(matrix, columns=names)
     else:
         raise TypeError("A model built from a formula predicts from a DataFrame.")
@@ -234,7 +234,7 @@ def _frame(
     for role, name in roles.items():
         value = columns.get(role)
         if isinstance(value, str):
-            say.require_columns(frame, value)
+            msg.require_columns(frame, value)
             added[name] = frame[value].array
         elif value is not None:
             added[name] = aligned(value, frame.index, role)
@@ -252,5 +252,5 @@ def _exposure_roles(fitted: Mapping[str, str], columns: Mapping[str, Any]) -> li
 def _positive(frame: pd.DataFrame, name: str) -> Array:
     values = as_numbers(frame[name])
     if (values < 0).any():
-        raise ValueError(f"Column {name!r} is negative in {say.rows(frame.index[values < 0])}.")
+        raise ValueError(f"Column {name!r} is negative in {msg.rows(frame.index[values < 0])}.")
     return values

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
@@ -32,7 +32,7 @@ def profile_intervals(
     n_jobs: int | None,
     progress: bool,
 ) -> pd.DataFrame:
-    say.require_level(alpha)
+    msg.require_level(alpha)
     positions = _positions(fit, params)
     fit.require_refits("A profile likelihood")
     fit.estimator.require_maximum("A profile likelihood")
@@ -52,14 +52,14 @@ def profile_intervals(
     names = [fit.names[position] for position in positions]
     found = pd.DataFrame([rows[at] for at in positions], names, ["lower", "upper", "rise"])
     if len(higher := found.index[found["rise"] > _SAME_MAXIMUM]):
-        say.warn(
-            f"Profiling {say.listing(higher)} met a higher likelihood than the fit's, which "
+        msg.warn(
+            f"Profiling {msg.listing(higher)} met a higher likelihood than the fit's, which "
             "is thus a local maximum. Fit again from other start_params.",
             ConvergenceWarning,
         )
     if len(lost := found.index[found.isna().any(axis=1)]):
-        say.warn(
-            f"The profile of {say.listing(lost)} could not be followed to its limit, which is "
+        msg.warn(
+            f"The profile of {msg.listing(lost)} could not be followed to its limit, which is "
             "NaN: the refits there do not converge. Choose a simpler model.",
             ConvergenceWarning,
         )
@@ -73,7 +73,7 @@ def _positions(fit: Fit, params: str | Sequence[str] | None) -> list[int]:
     chosen = names if params is None else [params] if isinstance(params, str) else list(params)
     for name in chosen:
         if name not in known:
-            hint = say.suggestion(str(name), known)
+            hint = msg.suggestion(str(name), known)
             raise ValueError(f"The model has no parameter {name!r}. {hint}")
     return [position for name in chosen for position in known[name]]
 
@@ -82,8 +82,8 @@ def _profile(fit: Fit, position: int, top: Solution, quantile: float) -> "_Profi
     name = fit.names[position]
     row = fit.coordinates.gradient_to_working(np.eye(1, len(fit.params), position))
     scale, sd = fit.covariance.scale, fit.bse[position]
-    if fit.options.is_robust and not fit.held.determined[position]:
-        if fit.held.on_bound[position]:
+    if fit.options.is_robust and not fit.active_set.determined[position]:
+        if fit.active_set.on_bound[position]:
             raise ValueError(
                 f"{name} lies on its bound, where it has no robust variance to scale a profile "
                 'by. Fit with scale="X2", or name the other parameters.'
@@ -107,7 +107,7 @@ def _profile(fit: Fit, position: int, top: Solution, quantile: float) -> "_Profi
 
 def _reach(fit: Fit, position: int) -> tuple[float, float]:
     """Return the least and greatest value that the bounds and constraints allow."""
-    if fit.held.determined[position]:
+    if fit.active_set.determined[position]:
         return fit.params[position], fit.params[position]
     bounds, held = fit.likelihood.bounds, fit.restriction
     if not len(bounds) or (held is None and not bounds[:, position].any()):

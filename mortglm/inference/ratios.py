@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import aligned
 from mortglm.samples.sample import Sample
-from mortglm.tables.ages import whole_if_possible
+from mortglm.schedules.ages import whole_if_possible
 
 
 def ratio_table(totals: pd.DataFrame, alpha: float, inflation: Any = 1.0) -> pd.DataFrame:
@@ -58,7 +58,7 @@ def _labels(key: Any, frame: pd.DataFrame, sample: Sample, positions: Array) -> 
         return pd.Series((frame[roles["year"]] - frame[roles["age"]]).array, name=key)
     if key not in frame.columns:
         raise ValueError(
-            f"The model kept no column {key!r}. {say.suggestion(key, frame.columns)} For another "
+            f"The model kept no column {key!r}. {msg.suggestion(key, frame.columns)} For another "
             f"column of your data, pass by=data[{key!r}]."
         )
     return pd.Series(frame[key].array, name=key)

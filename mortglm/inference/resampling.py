@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.least_squares import GeneralizedLeastSquares, LeastSquares
@@ -128,7 +128,7 @@ def scheme_for(fit: Fit, kind: str) -> Scheme:
     if kind == "lives" and fit.sample.of_lives:
         return LivesAgain(fit.sample.deaths.weights, fit.options.groups, not fit.options.is_robust)
     fit.sample.require_cells(f"kind={kind!r}", 'Leave kind out, or pass kind="lives".')
-    say.require_choice("kind", kind, KINDS)
+    msg.require_choice("kind", kind, KINDS)
     family = fit.likelihood.family
     if kind == "residual":
         errors = _residual_errors(fit)
@@ -137,7 +137,7 @@ def scheme_for(fit: Fit, kind: str) -> Scheme:
         return _around_deaths(fit, errors)
 
     if fit.options.is_robust:
-        say.warn(
+        msg.warn(
             f"The {kind} bootstrap draws independent rows with the family's variance, which "
             f'cov_type={fit.options.cov_type!r} does not assume. kind="residual" keeps the '
             "scatter of each row and cluster."
@@ -195,7 +195,7 @@ def _around_deaths(fit: Fit, errors: Errors) -> Scheme:
     scheme = DeathsWithErrors(mean, sd, _most(deaths), errors)
     trial = scheme.draw(1 + 20_000 // fit.spec.nobs, np.random.default_rng(0))
     if (clipped := np.mean((trial == 0) | (trial == scheme.most))) > _MOST_CLIPPED:
-        say.warn(
+        msg.warn(
             f"About {clipped:.0%} of the resampled deaths would be impossible and are cut off, "
             "which biases the draws: the counts are too small for the residual bootstrap. "
             'Use kind="parametric".'

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.plots.residuals import plot_residuals
@@ -67,7 +67,7 @@ def goodness_of_fit(fit: Fit, min_expected: float | None) -> GoodnessOfFit:
             f"{len(index)} cells leave no degrees of freedom to test {free:.6g} parameters with."
         )
     if min_expected is None and (expected.min() < 1 or np.mean(expected < 5) > 0.2):
-        say.warn(
+        msg.warn(
             f"{np.sum(expected < 5)} of {len(index)} cells expect fewer than 5 deaths (the "
             f"least is {expected.min():.2g}), so the p-value is unreliable. Pass "
             "min_expected=5 to pool neighbouring ages."
@@ -79,7 +79,7 @@ def goodness_of_fit(fit: Fit, min_expected: float | None) -> GoodnessOfFit:
 
 
 def draw_residuals(fit: Fit, against: str | Sequence[str] | None, kind: str, ax: Any) -> "Figure":
-    say.require_choice("kind", kind, ("deviance", "pearson"))
+    msg.require_choice("kind", kind, ("deviance", "pearson"))
     rows = fit.sample
     residuals = fit.residuals(kind) / np.sqrt(fit.covariance.scale or 1.0)
     frame = rows.frame.reset_index(drop=True)
@@ -92,11 +92,11 @@ def draw_residuals(fit: Fit, against: str | Sequence[str] | None, kind: str, ax:
     usual = [*times, "fitted", *["normal"] * (not rows.of_lives), *["map"] * ("cohort" in times)]
     panels = [against] if isinstance(against, str) else list(against or usual)
     for name in panels:
-        say.require_choice("against", name, dict.fromkeys([*usual, *fit.structure.variables]))
+        msg.require_choice("against", name, dict.fromkeys([*usual, *fit.structure.variables]))
 
     by = rows.roles.get("population", "sex")
     few = by in frame.columns and frame[by].nunique() <= _MOST_GROUPS
-    group = frame[by].map(say.label).astype(str) if few else ""
+    group = frame[by].map(msg.label).astype(str) if few else ""
     points = frame.assign(**times, fitted=fit.fitted, residual=residuals, group=group)
     labels = {role: f"{role} at entry" for role in times if rows.of_lives}
     labels["fitted"] = "expected deaths" if rows.has_exposure else "fitted value"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.least_squares import GeneralizedLeastSquares, LeastSquares
@@ -42,7 +42,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
 
 def warn_if_unconverged(fits: list[Fit], consequence: str) -> None:
     if names := [fit.name for fit in fits if not fit.converged]:
-        say.warn(f"{say.listing(names)} did not converge, so {consequence}.", ConvergenceWarning)
+        msg.warn(f"{msg.listing(names)} did not converge, so {consequence}.", ConvergenceWarning)
 
 
 def match_least_squares(first: Fit, second: Fit) -> Array:

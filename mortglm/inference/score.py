@@ -6,14 +6,14 @@ import numpy as np
 from scipy import linalg, optimize, stats
 from statsmodels.stats.contrast import ContrastResults
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Problem
+from mortglm.fitting.convergence import failure
 from mortglm.fitting.covariance import inverse_information, sandwich
 from mortglm.fitting.estimation import estimate
-from mortglm.fitting.failure import failure
 from mortglm.fitting.fit import Fit
 from mortglm.inference.wald import distance, joint_test
 
@@ -30,7 +30,7 @@ def score_test(fit: Fit, r_matrix: Any) -> ContrastResults:
 
 
 def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:
-    hypothesis.require_new(fit.held.constraints)
+    hypothesis.require_new(fit.active_set.constraints)
     tested = fit.coordinates.constraints_to_working(hypothesis.independent())
     point = _fit_under(fit, tested)
     held, edges = _held_and_edges(fit, point, tested)
@@ -45,7 +45,7 @@ def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:
     spread = tested.matrix @ covariance @ tested.matrix.T
     if not np.isfinite(spread).all():
         raise ValueError(
-            f"Under {say.listing(tested.names, 3)} the data do not determine every other "
+            f"Under {msg.listing(tested.names, 3)} the data do not determine every other "
             "parameter, so there is no score test."
         )
     statistic = distance(gap, spread)
@@ -59,7 +59,7 @@ def _fit_under(fit: Fit, tested: Constraints) -> Point:
     restriction = tested if fit.imposed is None else fit.imposed + tested
     null = fit.estimator.solve(Problem(likelihood, restriction=restriction))
     if not null.converged:
-        raise ValueError(f"Under {say.listing(tested.names, 3)}: {failure(null, fit.spec)}")
+        raise ValueError(f"Under {msg.listing(tested.names, 3)}: {failure(null, fit.spec)}")
     point = likelihood.at(null.params)
     if point.extra.any() and likelihood.split(tested.matrix)[1].any():
         raise ValueError(

@@ -17,7 +17,7 @@ def smooth_test(
     """
     own = large.likelihood.split(null)[0]
     size, parts = len(own), []
-    shared = [smooth.name for smooth in small.balance.penalty.smooths]
+    shared = [smooth.name for smooth in small.penalised_information.penalty.smooths]
     ordinary = np.ones(size, dtype=bool)
     for smooth in large.spec.penalty.smooths if large.spec.penalty else ():
         parts.append(Directions.of(smooth, size, bends=smooth.name not in shared))
@@ -30,4 +30,4 @@ def smooth_test(
     directions = Directions(np.hstack(columns), np.concatenate(costs)).within(held.matrix[:, :size])
     effects = np.empty((len(order), len(directions.costs)))
     effects[order] = large.likelihood.predictor.at(own).sparse_jacobian() @ directions.columns
-    return Null.at(small.balance).test(effects, directions.costs, scale, df)
+    return Null.at(small.penalised_information).test(effects, directions.costs, scale, df)

@@ -8,7 +8,7 @@ from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints, independent_rows
 from mortglm.fitting.fit import Fit
@@ -17,7 +17,7 @@ from mortglm.inference.dispersion import DispersionProfile
 
 def intervals(fit: Fit, alpha: float, dispersion: DispersionProfile | None) -> Array:
     """Return each parameter's Wald limits, but the dispersion's from its profile."""
-    say.require_level(alpha)
+    msg.require_level(alpha)
     quantile = float(fit.error_distribution.isf(alpha / 2))
     limits = fit.params[:, None] + np.outer(fit.bse, [-quantile, quantile])
     if fit.sample.family.extra_names:
@@ -25,7 +25,7 @@ def intervals(fit: Fit, alpha: float, dispersion: DispersionProfile | None) -> A
     if dispersion is not None:
         limits[-1] = dispersion.limits(quantile)
         if np.isnan(limits[-1]).any():
-            say.warn(
+            msg.warn(
                 "The dispersion has no interval, as refits at other values of it do not converge. "
                 "Choose a simpler model.",
                 ConvergenceWarning,
@@ -39,15 +39,15 @@ def in_order(fit: Fit, covariance: Any) -> Array:
     if isinstance(covariance, pd.DataFrame) and {*covariance.index} == {*covariance} == {*names}:
         covariance = covariance.loc[names, names]
     if np.shape(covariance) != (len(names), len(names)):
-        raise ValueError(f"cov_p needs a row and a column for each of {say.listing(names)}.")
+        raise ValueError(f"cov_p needs a row and a column for each of {msg.listing(names)}.")
     return np.asarray(covariance, dtype=float)
 
 
 def t_test(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
     hypothesis = Constraints.parse(r_matrix, fit.names)
-    if len(fit.held.constraints):
-        for row in np.flatnonzero(fit.held.constraints.spans(hypothesis.matrix)):
-            hypothesis.take([row]).require_new(fit.held.constraints)
+    if len(fit.active_set.constraints):
+        for row in np.flatnonzero(fit.active_set.constraints.spans(hypothesis.matrix)):
+            hypothesis.take([row]).require_new(fit.active_set.constraints)
     return each_tested(fit, hypothesis, cov_p, use_t)
 
 
@@ -58,8 +58,8 @@ def each_tested(
     effect = hypothesis.matrix @ fit.params
     rows, spread = _rows_and_spread(fit, hypothesis, cov_p)
     fixed = _touches_bound(fit, hypothesis)
-    if len(fit.held.constraints):
-        fixed |= fit.held.constraints.spans(hypothesis.matrix)
+    if len(fit.active_set.constraints):
+        fixed |= fit.active_set.constraints.spans(hypothesis.matrix)
     sd = np.sqrt(np.where(fixed, np.nan, (spread * rows).sum(axis=1)))
     statistic = (effect - hypothesis.values) / sd
     shared = {"effect": effect, "sd": sd, "df_denom": fit.df_denom}
@@ -78,11 +78,11 @@ def wald_test(
     scalar: bool = True,
 ) -> ContrastResults:
     hypothesis = Constraints.parse(r_matrix, fit.names)
-    hypothesis.require_new(fit.held.constraints)
+    hypothesis.require_new(fit.active_set.constraints)
     if invcov is None:
         hypothesis = hypothesis.independent()
     elif cov_p is not None:
-        say.no_effect("cov_p", "beside invcov=")
+        msg.no_effect("cov_p", "beside invcov=")
     gap = hypothesis.matrix @ fit.params - hypothesis.values
     if _touches_bound(fit, hypothesis).any():
         statistic = np.nan
@@ -103,7 +103,7 @@ def wald_test_terms(
     scalar: bool,
 ) -> WaldTestResults:
     if not scalar:
-        say.no_effect("scalar", "on this table, which always holds plain numbers")
+        msg.no_effect("scalar", "on this table, which always holds plain numbers")
     # A penalised term or run has a test of its own.
     smooth = {name for s in fit.smooths for name in (s.name, s.name.partition(": ")[0])}
     terms, runs = (
@@ -116,11 +116,11 @@ def wald_test_terms(
     )
     tested = [(name, rows) for name, rows in terms.items() if len(rows) > skip_single]
     for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
-        say.require_choice("combine_terms", part, [part] if part in " ".join(terms) else terms)
+        msg.require_choice("combine_terms", part, [part] if part in " ".join(terms) else terms)
         tested.append((part, np.vstack([rows for name, rows in terms.items() if part in name])))
     tested += [(name, np.diff(rows, axis=0)) for name, rows in runs.items()]
 
-    known = fit.held.constraints.matrix
+    known = fit.active_set.constraints.matrix
     tests = []  # a combination may have the name of a term
     for name, rows in tested:
         # Whatever the model's constraints already settle is no part of the test.
@@ -159,7 +159,7 @@ def distance(gap: Array, covariance: Array) -> float:
     sd = np.sqrt(np.diag(covariance))
     values, vectors = linalg.eigh(covariance / sd / sd[:, None])
     if values.min() <= 1e-14 * values.max():
-        say.warn(
+        msg.warn(
             f"These {len(gap)} hypotheses cannot be tested jointly, as their covariance is "
             "singular; there may be too few clusters. The test has no p-value."
         )
@@ -177,10 +177,10 @@ def _rows_and_spread(fit: Fit, hypothesis: Constraints, cov_p: Any) -> tuple[Arr
 
 
 def _touches_bound(fit: Fit, hypothesis: Constraints) -> Array:
-    touches = hypothesis.matrix[:, fit.held.bounds.matrix.any(axis=0)].any(axis=1)
+    touches = hypothesis.matrix[:, fit.active_set.bounds.matrix.any(axis=0)].any(axis=1)
     if touches.any():
-        say.warn(
-            f"The estimate lies on its bound ({say.listing(fit.held.bounds.names, 3)}), where a "
+        msg.warn(
+            f"The estimate lies on its bound ({msg.listing(fit.active_set.bounds.names, 3)}), where a "
             "Wald test has no valid p-value. Use mg.lr_test, or a profile-likelihood interval."
         )
     return np.asarray(touches)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mortglm._messages import held_back, label, warn
+from mortglm._messages import collect_warnings, label, warn
 from mortglm.io.header_rows import merged
 from mortglm.io.labels import PARSERS, RAISED, is_total, parse_age, parse_sex, parse_year, plain
 from mortglm.io.long_body import split_at_once
@@ -175,7 +175,7 @@ def _header_parts(rows: Rows, options: Options) -> tuple[list[int], list[str], A
         later = [line for line in rows if line > anchor.line][:-1]
         lines = [anchor.line, *takewhile(lambda n: _continues_header(rows[n], anchor), later)]
         for line in reversed([line for line in rows if line < anchor.line]):
-            with held_back():
+            with collect_warnings():
                 if not _groups_columns(rows[line], merged([rows[n] for n in lines], options)):
                     break
             lines.insert(0, line)

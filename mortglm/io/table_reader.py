@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._frames import to_pandas
-from mortglm._messages import held_back, issue, listing, require_choice, warn
+from mortglm._messages import collect_warnings, issue_warnings, listing, require_choice, warn
 from mortglm.io.assemble import assemble
 from mortglm.io.files import OLE, ZIP, FilePath, decode, read_bytes
 from mortglm.io.hmd_file import has_hmd_layout
@@ -199,9 +199,9 @@ def _read(
         pages = {s.name: p for s in sheets if (p := PUBLISHERS[name].page(s, file, options, named))}
         if pages and not named and _CORRECTIONS & given.keys():
             with suppress(ValueError):
-                with held_back() as cautions:
+                with collect_warnings() as cautions:
                     frame = _read_own(sheets, file, options)
-                issue(cautions)
+                issue_warnings(cautions)
                 return frame
         if pages:
             frame = pd.concat(_read_page(page, sheet, name, given) for sheet, page in pages.items())

@@ -95,7 +95,7 @@ def _unit_nearby(name: str, names: set[str | None], table: Table) -> Unit | None
         meant = [other for other in rivals if other in spoken] or [
             other for other in rivals if any(other in _LOOSELY.get(word, ()) for word in spoken)
         ]
-        # "Note: exposure is in thousands" says no more than a header would.
+        # "WarningRecord: exposure is in thousands" says no more than a header would.
         if len(meant) == 1 and parse_header(_PADDING.sub(" ", plain(line))).name:
             if name in meant:
                 return unit

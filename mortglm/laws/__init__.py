@@ -1,5 +1,7 @@
 """Parametric laws of mortality."""
 
+from mortglm.laws.by_age.model import ParametricLaw
+from mortglm.laws.by_age.whole_life import HeligmanPollard, Siler, Thiele
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.hazards import (
     Beard,
@@ -11,11 +13,9 @@ from mortglm.laws.hazards import (
     PerksNLS,
 )
 from mortglm.laws.model import Law
-from mortglm.laws.parametric import ParametricLaw
 from mortglm.laws.plots import plot_laws, plot_logit
 from mortglm.laws.shifted_logistic import ShiftedLogistic
-from mortglm.laws.smooth import Smooth
-from mortglm.laws.whole_life import HeligmanPollard, Siler, Thiele
+from mortglm.laws.smooth.model import Smooth
 
 __all__ = [
     "Beard",

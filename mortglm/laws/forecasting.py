@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, Index, RateModel
-from mortglm.laws.life_tables import grouping_notes
+from mortglm.laws.life_tables import grouping_warnings
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.structure import LawStructure, fitted_groups
 from mortglm.samples.formulas import mentions
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
-from mortglm.tables.ages import whole_if_possible
+from mortglm.schedules.ages import whole_if_possible
 
 # Holds the year of a cell while the year's own column is held at a level that the formula knows.
 CALENDAR = "_calendar_year"
@@ -155,13 +155,13 @@ class LawFuture:
             keeps_q=self._fit.sample.family.counts_lives or exact,
             smooth=exact,
             period=period_length(self._fit.sample),
-            widths_confirmed="last age" in self._fit.sample.clues.confirmed,
-            table_notes=grouping_notes(self._fit),
+            widths_confirmed="last age" in self._fit.sample.call.confirmed,
+            table_warnings=grouping_warnings(self._fit),
             by_own_law=self._on_own_table,
         )
 
     def _on_own_table(self) -> RateModel:
-        with say.held_back():  # `at` has had its say
+        with msg.collect_warnings():  # `at` has had its say
             other = LawFuture(self._fit, self._at, own_table=True).rate_model()
         if other.params.shape != (own := self.rate_model().params).shape or not np.allclose(
             other.params, own
@@ -217,7 +217,7 @@ class LawFuture:
             change = self._matrix(years, years) - self._matrix(years, last)
             if not np.allclose(change, matrix - matrix[-1]):
                 raise ValueError(
-                    f"The yearly coefficients of {say.listing(self._rows.factors)} multiply "
+                    f"The yearly coefficients of {msg.listing(self._rows.factors)} multiply "
                     "something that itself changes by year, which cannot be forecast. Take that "
                     "interaction out of the model."
                 )

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from mortglm._keywords import Default
-from mortglm._messages import Note, issue, label, warn
+from mortglm._messages import WarningRecord, issue_warnings, label, warn
 from mortglm._typing import Array
 from mortglm.fitting.covariance import Covariance
 from mortglm.fitting.fit import Fit
-from mortglm.inference.prediction import NewRows, future_bends
+from mortglm.inference.prediction import NewRows, extrapolation_errors
 from mortglm.laws.quadrature import GAUSS, Rule
 from mortglm.laws.structure import GROUP_WIDTH, LawStructure, fitted_groups, warn_if_widths_unstated
 from mortglm.samples.populations import At, Populations
+from mortglm.schedules.ages import equal_groups
+from mortglm.schedules.schedule import Schedule
 from mortglm.tables import build
-from mortglm.tables.ages import equal_groups
-from mortglm.tables.arithmetic import Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable, with_sampling
+from mortglm.tables.model_rates import is_grouped, schedule_of
 from mortglm.tables.sampling import Fitted, Linearised
-from mortglm.tables.schedules import is_grouped, schedule_of
 from mortglm.tables.table import built_from
 
 _NOTABLE_GAP = 0.05  # years
@@ -41,7 +41,7 @@ def life_table(
     """Tabulate a fitted law, for each population."""
     structure, sample = fit.structure, fit.sample
     if params is None:
-        issue([*fit.doubts, *grouping_notes(fit)])
+        issue_warnings([*fit.rate_warnings, *grouping_warnings(fit)])
     populations = Populations.every(sample, structure.variables, at)
     first = fitted_groups(sample)[0][0] if age is None else age
     ages, widths = structure.age_groups(sample, first, to_age)
@@ -78,7 +78,7 @@ def _linearised(
 ) -> Linearised:
     rates, shape = rows.rates(fit.working), schedule.mx.shape
     own = rates.jacobian()
-    bends = future_bends(fit, rows, own)  # each counts as one error, common to all the ages
+    bends = extrapolation_errors(fit, rows, own)  # each counts as one error, common to all the ages
     jacobian = np.hstack([own, bends]).reshape(*shape, -1)
     if exact or keeps_q:  # the law gives mean hazards, which a central rate does not quite follow
         means = np.exp(rates.log_rate).reshape(shape)
@@ -96,7 +96,7 @@ def _variances(covariance: Covariance, size: int, rows: Array) -> Array:
     return covariance.along(rows[:, :size]) + np.square(rows[:, size:]).sum(axis=1)
 
 
-def grouping_notes(fit: Fit[LawStructure]) -> list[Note]:
+def grouping_warnings(fit: Fit[LawStructure]) -> list[WarningRecord]:
     """Say if a law that is integrated over age groups has another table than its fitted rates."""
     sample, integration = fit.sample, fit.structure.integration
     if integration is None or sample.family.counts_lives or not is_grouped(sample.deaths.width):
@@ -117,7 +117,7 @@ def grouping_notes(fit: Fit[LawStructure]) -> list[Note]:
         "while the younger have more of its person-years."
     )
     remedy = 'Fit single ages, or the numbers alive with family="binomial", or drop integration=.'
-    return [Note(text, kind="integrated groups", remedy=remedy)]
+    return [WarningRecord(text, kind="integrated groups", remedy=remedy)]
 
 
 def warn_of_other_reading(params: Any, integration: str | None) -> None:

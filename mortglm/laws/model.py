@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 import patsy
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import Default, checks_keywords
 from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
@@ -126,8 +126,8 @@ class Law(MortalityModel):
         birth: Any = None,
         amounts: Any = None,
     ) -> None:
-        say.require_choice("integration", integration, RULES)
-        say.require_choice("transform", transform, [None, *TRANSFORMS])
+        msg.require_choice("integration", integration, RULES)
+        msg.require_choice("transform", transform, [None, *TRANSFORMS])
         self.integration = integration
         self._shapes = _shape_formulas(type(self), makeham=makeham, beard=beard)
         roles = {"exposure": exposure, "offset": offset, "weights": weights}
@@ -136,11 +136,11 @@ class Law(MortalityModel):
         request = Request(roles, family, optional, formulas, missing=missing, confirm=confirm)
         source, spell = Source.of(endog, exog), {"entry": entry, "exit": exit, "birth": birth}
         if all(value is None for value in (*spell.values(), amounts)):
-            sample = self._read(source, request)
+            sample = self._read_sample(source, request)
         else:
             _require_of_lives(self._keywords)
             request, estimator = replace(request, roles=roles | {"amounts": amounts}), "mle"
-            sample = LivesSample.of(self._read(*with_spells(source, request, spell)))
+            sample = LivesSample.of(self._read_sample(*with_spells(source, request, spell)))
         scale = TRANSFORMS[transform or self.default_transform]
         method = choose_estimator(self._estimators, estimator, sample, scale, sigma)
         if transform is not None and method.by_likelihood:
@@ -245,7 +245,7 @@ class Law(MortalityModel):
         """
         if not cls._textbook.of_age_alone:
             raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
-        say.require_choice("integration", integration, RULES)
+        msg.require_choice("integration", integration, RULES)
         level, slope, *shapes = read_params(params, cls.shape_names, cls._textbook)
         warn_of_other_reading(params, integration)
 
@@ -254,7 +254,7 @@ class Law(MortalityModel):
 
         return table_of_hazard(hazard, RULES[integration], age, to_age, last_width)
 
-    def _select(self, sample: Sample) -> Sample:
+    def _select_rows(self, sample: Sample) -> Sample:
         if self.integration is None:
             return sample
         age, formula = sample.roles.get("age"), sample.source.formula
@@ -274,7 +274,7 @@ class Law(MortalityModel):
         if self.integration == "exact" and f"C({age}" in formula.replace(" ", ""):
             raise ValueError('integration="exact" needs a smooth function of age, not C(age).')
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> LawStructure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
         law, equation = type(self), f"hazard = {getattr(self, 'equation', '')}, with eta = X b"
         return LawStructure(law, sample, formula_alone, self._shapes, self.integration, equation)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortglm._messages import label
 from mortglm._typing import Array
-from mortglm.engine.penalty import Roughness
+from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.laws.predictor import Shape
 from mortglm.laws.quadrature import Nodes
 from mortglm.samples.design import Design, terms_among, whitening_basis
@@ -30,7 +30,7 @@ class Part(ABC):
         What it learnt from formulas.
     terms, runs : dict
         Among its coefficients: those tested together, and runs of like ones, such as ``level``.
-    smooths : sequence of Roughness
+    smooths : sequence of RoughnessPenalty
         What is penalised. Only the first part has any.
     stackable : bool
         Whether many data sets may be solved at once.
@@ -41,7 +41,7 @@ class Part(ABC):
     designs: Sequence[AnyDesign] = ()
     terms: Mapping[str, slice] = {}
     runs: Mapping[str, slice] = {}
-    smooths: Sequence[Roughness] = ()
+    smooths: Sequence[RoughnessPenalty] = ()
     stackable = True
 
     @abstractmethod

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
@@ -15,8 +15,8 @@ from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import choose_estimator, plain
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows, prediction
+from mortglm.laws.records.kaplan_meier import crude_rates
 from mortglm.laws.structure import LawStructure, fitted_groups
-from mortglm.laws.survival import crude_rates
 from mortglm.plots.rates import plot_logits, plot_rates
 from mortglm.samples.checks import check_observations, warn_of_repeats
 from mortglm.samples.lives import LivesSample
@@ -62,13 +62,13 @@ def plot_logit(
         One less the level of the intervals.
     ax : Axes, optional
     """
-    say.require_choice("family", family, ("poisson", "binomial"))
-    say.require_level(alpha)
+    msg.require_choice("family", family, ("poisson", "binomial"))
+    msg.require_level(alpha)
     data = to_frame(data)
     if by is None:
         by = [name for name in ("sex", "year") if name in data and data[name].nunique() > 1]
     by = [by] if isinstance(by, str) else list(by)
-    say.require_columns(data, deaths, age, *by)
+    msg.require_columns(data, deaths, age, *by)
     roles = {"exposure": exposure, "age": age, "width": width} | {f"by {name}": name for name in by}
     rows = read_sample(Source(data, deaths, f"{deaths!r} ~ 1"), Request(roles, family))
     name = "ols" if exposure is None else "wls"
@@ -84,7 +84,7 @@ def plot_logit(
     codes, labels = keys.factorize(sort=True)
     if len(labels) > _MOST_CURVES:
         raise ValueError(
-            f"The data hold {len(labels)} values of {say.listing(by)}, and at most "
+            f"The data hold {len(labels)} values of {msg.listing(by)}, and at most "
             f"{_MOST_CURVES} can be shown. Select some."
         )
     warn_of_repeats(rows, codes, middles.to_numpy())
@@ -142,7 +142,7 @@ def plot_components(
 ) -> "Figure":
     """Plot a law, and what it gives at the working parameters of each of its components."""
     observed, curves = _rates({fit.name: fit}, at, to_age, alpha)
-    with say.held_back():  # the curves have had their say
+    with msg.collect_warnings():  # the curves have had their say
         populations = Populations.every(fit.sample, fit.structure.variables, at)
         ages, widths = fitted_groups(fit.sample)
         rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
@@ -181,7 +181,7 @@ def _rates(
 
 def _names_of(labels: pd.Index | None) -> list[str]:
     """Write each population's label for a legend."""
-    return [""] if labels is None else [say.population(label, labels.names) for label in labels]
+    return [""] if labels is None else [msg.population(label, labels.names) for label in labels]
 
 
 def _named(results: Mapping[str, Any] | Iterable[Any]) -> dict[str, Fit]:
@@ -212,7 +212,7 @@ def _curves(
         ages, widths = fitted
         found = prediction(fit, populations.frame(ages, widths=widths))
         if to_age is not None:
-            say.warn(
+            msg.warn(
                 f"The law is drawn over the fitted ages only, as it cannot be taken to {to_age}. "
                 f"{obstacle} Pass to_age=None to accept this without a warning."
             )

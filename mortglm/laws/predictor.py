@@ -14,7 +14,7 @@ from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.derivatives import Differentiated, Hazard, evaluate
 from mortglm.laws.quadrature import Rule, over_nodes
-from mortglm.laws.smoothing import Smoothing
+from mortglm.laws.smooth.identifiability import Smoothing
 from mortglm.laws.starts import starting_points
 
 _MANY_PAIRS = 6
@@ -60,7 +60,7 @@ class LawPredictor(Predictor):
     coefficient_runs: dict[str, slice]
     stackable: bool = True
     smoothing: Smoothing | None = None
-    order_of_many = "C"
+    batch_order = "C"
 
     def __post_init__(self) -> None:
         own = (name for shape in self.shapes.values() for name in shape.names)

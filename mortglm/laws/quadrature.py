@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers
 
@@ -72,7 +72,7 @@ def at_nodes(frame: pd.DataFrame, age: str, width: Array, name: str, rule: Rule)
     if (endless := np.isinf(width)).any():
         raise ValueError(
             f"integration={name!r} cannot cover the open age group in "
-            f"{say.rows(frame.index[endless])}. Give it a finite width, or leave it out."
+            f"{msg.rows(frame.index[endless])}. Give it a finite width, or leave it out."
         )
     ages = as_numbers(frame[age])[:, None] + width[:, None] * rule.shares
     repeated = frame.iloc[np.repeat(np.arange(len(frame)), len(rule.shares))]

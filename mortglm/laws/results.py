@@ -4,21 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
-from mortglm.fitting.smooths import future_bend_notes
+from mortglm.fitting.smooths import extrapolation_warnings
 from mortglm.forecast.rate_model import RateModel
-from mortglm.laws.banded import with_dense_design
+from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.laws.forecasting import LawFuture
 from mortglm.laws.life_tables import life_table
 from mortglm.laws.plots import plot_laws
-from mortglm.laws.smooth_plots import draw_smooths
+from mortglm.laws.records.kaplan_meier import draw_survival
+from mortglm.laws.smooth.banded import with_dense_design
+from mortglm.laws.smooth.plots import draw_smooths
 from mortglm.laws.structure import LawStructure
-from mortglm.laws.survival import draw_survival
 from mortglm.laws.textbook import law_params
 from mortglm.samples.populations import At, Populations
-from mortglm.samples.shocks import final_shock
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
@@ -158,5 +158,7 @@ class LawResults(MortalityResults):
     def _rate_model(self, at: At) -> RateModel:
         fit = with_dense_design(self._fit)
         future = LawFuture(fit, at)
-        say.issue([*final_shock(fit.sample.observed), *future_bend_notes(fit)])
+        msg.issue_warnings(
+            [*final_shock_warnings(fit.sample.observed), *extrapolation_warnings(fit)]
+        )
         return future.rate_model()

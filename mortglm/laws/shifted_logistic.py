@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import passes_on
 from mortglm._typing import Array
-from mortglm.fitting.equations import MinimumChiSquare
+from mortglm.fitting.estimating_equations import MinimumChiSquare
 from mortglm.fitting.estimators import Estimator, plain
 from mortglm.laws.hazards import KannistoMakeham
 from mortglm.laws.model import Law
@@ -37,7 +37,7 @@ class _SlopeAndLevels(Part):
     def __init__(self, sample: Sample) -> None:
         self.variables = sample.roles["age"], sample.roles["year"]
         self.years = pd.Index(np.unique(sample.frame[sample.roles["year"]]), name="year")
-        self.names = ["slope", *(f"level[{say.label(year)}]" for year in self.years)]
+        self.names = ["slope", *(f"level[{msg.label(year)}]" for year in self.years)]
         self.terms, self.runs = {"slope": slice(0, 1)}, {"level": slice(1, len(self.names))}
         self.designs = [Design(_by_year(sample), sample.frame, sample.source.environment)]
 
@@ -46,7 +46,7 @@ class _SlopeAndLevels(Part):
         position = self.years.get_indexer(year)
         if (position < 0).any():
             raise ValueError(
-                f"The model has no level for {say.listing(np.unique(year[position < 0]))}. For "
+                f"The model has no level for {msg.listing(np.unique(year[position < 0]))}. For "
                 "later years use forecast()."
             )
         return nodes.by_row(np.column_stack([age, np.eye(len(self.years))[position]]))
@@ -74,7 +74,7 @@ class ShiftedLogisticResults(LawResults):
         years, shape = self.level.index, self._fit.structure.shapes["makeham"]
         column = self._fit.sample.roles["year"]
         if others := [name for name in shape.variables if name != column]:
-            raise ValueError(f"The Makeham term varies with {say.listing(others)}: read params.")
+            raise ValueError(f"The Makeham term varies with {msg.listing(others)}: read params.")
         design = shape.on(pd.DataFrame({column: years})).design
         first = self._fit.structure.runs["level"].stop
         values = design @ self.params[first : first + design.shape[1]]
@@ -97,10 +97,10 @@ class ShiftedLogisticResults(LawResults):
         DataFrame
             By year: ``shift``, and by the delta method ``se``, ``lower`` and ``upper``.
         """
-        say.require_level(alpha)
+        msg.require_level(alpha)
         years = self.level.index
         if since is not None and since not in years:
-            raise ValueError(f"since={since} is not a fitted year: {say.listing(years)}.")
+            raise ValueError(f"since={since} is not a fitted year: {msg.listing(years)}.")
         levels = np.eye(len(self.params))[self._fit.structure.runs["level"]]
         gradient = (levels[0 if since is None else years.get_loc(since)] - levels) / self.slope
         shift = gradient @ self.params
@@ -180,13 +180,13 @@ class ShiftedLogistic(Law):
             endog, exog, estimator=estimator, makeham=makeham, integration="exact", **options
         )
 
-    def _read(self, source: Source, request: Request) -> Sample:
-        sample = super()._read(source, replace(request, optional=["width"]))
+    def _read_sample(self, source: Source, request: Request) -> Sample:
+        sample = super()._read_sample(source, replace(request, optional=["width"]))
         for role in ("age", "year"):
             sample.numbers(role)  # refuses text
         return sample
 
-    def _select(self, sample: Sample) -> Sample:
+    def _select_rows(self, sample: Sample) -> Sample:
         if len(np.unique(sample.numbers("year"))) < 2:
             raise ValueError(
                 "ShiftedLogistic needs at least two years. For one, use KannistoMakeham with "
@@ -196,7 +196,7 @@ class ShiftedLogistic(Law):
             raise ValueError("The Makeham term is the same at every age: take age out of makeham=.")
         return sample
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> LawStructure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
         shapes = {"makeham": _by_year(sample)} if self._yearly_makeham else self._shapes
         return LawStructure(type(self), sample, _parts, shapes, "exact", _EQUATION)
 

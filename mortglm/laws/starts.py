@@ -118,4 +118,4 @@ def _by_regression(predictor: "LawPredictor", family: Family) -> Array:
 
 def _value(predictor: "LawPredictor", family: Family, params: Array) -> Array:
     extra = np.zeros((*params.shape[:-1], len(family.extra_names)))
-    return family.terms(predictor.at(params).log_rate, extra).value
+    return family.derivatives(predictor.at(params).log_rate, extra).value

@@ -7,25 +7,25 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
-from mortglm.laws.doubts import slope_notes, step_notes
 from mortglm.laws.parts import Part, Varying
-from mortglm.laws.paths import Follower
 from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
-from mortglm.laws.smoothing import learn_coordinates
+from mortglm.laws.records.integrator import HazardIntegrator
+from mortglm.laws.slope_warnings import slope_warnings, step_warnings
+from mortglm.laws.smooth.identifiability import learn_coordinates
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers, is_plain_number
+from mortglm.samples.derived_columns import warn_of_unmoved
 from mortglm.samples.design import require_rows, row_keys
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
-from mortglm.samples.tied_columns import warn_of_unmoved
-from mortglm.tables.ages import equal_groups, warn_of_unstated_width
+from mortglm.schedules.ages import equal_groups, warn_of_unstated_width
 
 Parts = Callable[[Sample, Nodes], list[Part]]
 
@@ -85,7 +85,9 @@ class LawStructure(Structure):
         self._learn_coordinates(exog)
         predictor = self._predictor(nodes, matrix)
         if (lives := sample.lives) is not None:
-            super().__init__(lives, exog[len(lives) :], Follower(self, lives).predictor(predictor))
+            super().__init__(
+                lives, exog[len(lives) :], HazardIntegrator(self, lives).predictor(predictor)
+            )
             self.equation.append("Fitted to individual lives, by their exact likelihood.")
             if self.steps() is None:  # the rate of an age group is the hazard's mean over it
                 self.integration, self.rule = "exact", quadrature.GAUSS
@@ -132,26 +134,26 @@ class LawStructure(Structure):
             @ self.rule.weights
         )
 
-    def notes(self, fit: Fit) -> list[say.Note]:
+    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         # A curve's eta is on a scale of its own, such as years of age.
         judged = fit.converged and self.predictor.curve is None
-        notes = slope_notes(fit, has_shapes=bool(self.shapes)) if judged else []
+        notes = slope_warnings(fit, has_shapes=bool(self.shapes)) if judged else []
         lives = fit.sample if isinstance(fit.sample, LivesSample) else None
         if lives is not None and not fit.converged and self.shapes and not self.sees_age:
-            notes += step_notes(fit)
+            notes += step_warnings(fit)
         if lives is not None and not fit.options.is_robust:
-            notes += lives.weight_notes()
+            notes += lives.weight_warnings()
         if not (wrong := self._inaccurate(fit)).any():
             return notes
         text = (
-            f"The hazard's integral is inaccurate in {say.rows(fit.sample.frame.index[wrong])}: a "
+            f"The hazard's integral is inaccurate in {msg.rows(fit.sample.frame.index[wrong])}: a "
             "finer rule moves it by over 0.1 %, so the estimates are off too. The formula jumps or "
             "has a pole there."
         )
         remedy = "Put jumps at the ends of age groups, or leave those rows out."
         if lives is not None:
             remedy = "Put jumps at whole ages or years, or cut each life into two rows at the jump."
-        return [*notes, say.Note(text, kind="inaccurate integral", remedy=remedy)]
+        return [*notes, msg.WarningRecord(text, kind="inaccurate integral", remedy=remedy)]
 
     # What a law on a standard table changes.
 
@@ -207,7 +209,7 @@ class LawStructure(Structure):
         if predictor.shapes and (cells := len(np.unique(row_keys(*design)))) < count:
             raise ValueError(
                 f"The formula tells only {cells} kinds of row apart, too few for "
-                f"{count} parameters: {say.listing(predictor.shapes)} would be "
+                f"{count} parameters: {msg.listing(predictor.shapes)} would be "
                 "collinear with its terms. Use a smooth function of age, or a simpler law."
             )
 
@@ -287,7 +289,7 @@ class LawStructure(Structure):
         wrong = np.zeros(len(sample), dtype=bool)
         with suppress(ValueError), np.errstate(all="ignore"):
             if isinstance(sample, LivesSample):
-                rows, errors = Follower(self, sample).errors(self.predictor, working)
+                rows, errors = HazardIntegrator(self, sample).errors(self.predictor, working)
                 wrong[rows] = np.abs(errors) > _TOLERABLE_ERROR
             elif self._is_rough:
                 rule = quadrature.FINER[self.rule.kind]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.least_squares import LeastSquares
@@ -21,7 +21,7 @@ from mortglm.engine.solver import Problem, Solution, Status
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimation import estimate
-from mortglm.fitting.estimators import Estimator, choose_estimator, overdispersion_remark, plain
+from mortglm.fitting.estimators import Estimator, choose_estimator, overdispersion_note, plain
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.specification import Specification
@@ -140,7 +140,8 @@ class Taylor(Estimator):
 
     refuses = ("constraints", "method", "start_params", "cov_type")
     iterates = False
-    manner = "directly, by two regressions"
+    maximises_loglike = False
+    description = "directly, by two regressions"
     least_squares = "the Taylor linearisation, with weighted residuals"
 
     def adopt(self, sample: Sample) -> Sample:
@@ -160,14 +161,14 @@ class Taylor(Estimator):
 
     def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
         # A row's score over its expected information is the change in its observed log rate.
-        influence = self._regress(likelihood).influence() / point.terms.expected
+        influence = self._regress(likelihood).influence() / point.derivatives.expected
         return Sensitivity(np.eye(len(influence)), influence.T)
 
     def scatter(self, fit: Fit, statistic: str) -> float:
         # Scatter about the Taylor curve would count its bias as noise.
         return _full_fit(fit).covariance.scale
 
-    def remarks(self, fit: Fit) -> list[str]:
+    def notes(self, fit: Fit) -> list[str]:
         full = _full_fit(fit)
         gaps = np.abs(predict(fit).to_numpy() / predict(full, fit.sample.frame).to_numpy() - 1)
         moved = _distances(fit, full)["in_se"].abs().fillna(0)
@@ -177,9 +178,9 @@ class Taylor(Estimator):
             f"{moved.idxmax()} by {moved.max():.1f} of that fit's standard errors; see "
             "distance_from_full_fit()."
         )
-        return [distance, *overdispersion_remark(full.overdispersion, offer_negbin=False)]
+        return [distance, *overdispersion_note(full.overdispersion, offer_negbin=False)]
 
-    def notes(self, fit: Fit) -> list[say.Note]:
+    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         root = self._regress(fit.likelihood).unbounded
         if root is None:
             fault = "has no real root with B > 0"
@@ -191,7 +192,11 @@ class Taylor(Estimator):
             f"The Taylor regression {fault}, outside Perks' law. The same expansion was fitted "
             "with makeham and beard held at 0 or above."
         )
-        return [say.Note(text, kind="no root", remedy="The default estimator needs no expansion.")]
+        return [
+            msg.WarningRecord(
+                text, kind="no root", remedy="The default estimator needs no expansion."
+            )
+        ]
 
     def _independent(self, deaths: DeathFamily) -> LeastSquares:
         return LeastSquares.of(deaths, self.transform, delta_weights=self.has_exposure)
@@ -223,7 +228,7 @@ def _full_fit(fit: Fit[LawStructure]) -> Fit:
     own, rows = fit.structure, fit.sample.informative
     estimator = choose_estimator(plain("irls", "ols"), None, rows, own.transform)
     shapes = {name: shape.design.formula for name, shape in own.shapes.items()}
-    with say.held_back():  # this fit has told of its rows already
+    with msg.collect_warnings():  # this fit has told of its rows already
         sample = estimator.adopt(rows)
         structure = LawStructure(own.law, sample, formula_alone, shapes, own.integration, "")
     spec = Specification.of(sample, structure, estimator, fit.name, {})

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
-from mortglm.laws.letters import populations_table
+from mortglm.laws.by_age.parameters import populations_table
 from mortglm.laws.quadrature import over_nodes
 from mortglm.laws.structure import LawStructure, fitted_groups
 from mortglm.samples.populations import Populations
@@ -40,7 +40,9 @@ def law_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> 
         level, slope, makeham, beard = loadings @ fit.working + known
         shapes = {"makeham": makeham, "beard": beard}
         bound = {
-            name: len(fit.held.bounds) > 0 and row.any() and fit.held.bounds.spans(row[None])[0]
+            name: len(fit.active_set.bounds) > 0
+            and row.any()
+            and fit.active_set.bounds.spans(row[None])[0]
             for name, row in zip(shapes, loadings[2:], strict=True)
         }
         shapes = {name: 0.0 if bound[name] else value for name, value in shapes.items()}
@@ -72,15 +74,15 @@ def read_params(params: Any, shape_names: Sequence[str], form: Form) -> Array:
             params.pop("dispersion", None)
         if params.keys() != set(names):
             raise ValueError(
-                f"params must name {say.listing(own)}, or else {say.listing(letters)}; "
-                f"it names {say.listing(params)}."
+                f"params must name {msg.listing(own)}, or else {msg.listing(letters)}; "
+                f"it names {msg.listing(params)}."
             )
         params = [params[name] for name in names]
     values = np.array(params, dtype=float)
     if values.shape != (len(own),) or not np.isfinite(values).all():
-        raise ValueError(f"params must hold one finite number for each of {say.listing(names)}.")
+        raise ValueError(f"params must hold one finite number for each of {msg.listing(names)}.")
     if (values[2:] < 0).any():
-        raise ValueError(f"{say.listing(np.array(names[2:])[values[2:] < 0])} cannot be negative.")
+        raise ValueError(f"{msg.listing(np.array(names[2:])[values[2:] < 0])} cannot be negative.")
     if names is letters:
         if values[0] <= 0:
             raise ValueError("B must be positive. Give its logarithm as Intercept.")

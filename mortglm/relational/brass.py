@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from mortglm._keywords import passes_on
-from mortglm.fitting.equations import MinimumChiSquare
+from mortglm.fitting.estimating_equations import MinimumChiSquare
 from mortglm.fitting.estimators import Estimator
 from mortglm.laws.hazards import LogitQ
 from mortglm.laws.model import ESTIMATORS
@@ -70,10 +70,10 @@ class Brass(RelationalModel):
         self._slope = slope
         super().__init__(endog, exog, standard=standard, **options)
 
-    def _read(self, source: Source, request: Request) -> Sample:
-        return super()._read(source, replace(request, formulas=[self._slope]))
+    def _read_sample(self, source: Source, request: Request) -> Sample:
+        return super()._read_sample(source, replace(request, formulas=[self._slope]))
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
         standard, slope = self._reference, Varying("standard", self._slope, sample)
         standard.check(sample)
 

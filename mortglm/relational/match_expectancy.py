@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.criteria import mean_derivatives
@@ -14,11 +14,11 @@ from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.likelihood import Likelihood, Point
 from mortglm.engine.solver import Problem, Solution, Status
 from mortglm.fitting.covariance import inverse_information
-from mortglm.fitting.equations import Equation
+from mortglm.fitting.estimating_equations import Equation
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.structure import Structure
 from mortglm.samples.sample import Sample
-from mortglm.tables.arithmetic import SAME_AGE, Schedule, expectancy_slopes
+from mortglm.schedules.schedule import SAME_AGE, Schedule, expectancy_gradient
 
 _MARGIN = 1e-7  # years, so that rounding cannot leave the fit on the imprudent side
 
@@ -34,7 +34,7 @@ class Expectancy:
         if self.age not in ages:
             raise ValueError(
                 f"expectancy_age={age!r} is not among the fitted ages, "
-                f"{say.label(ages.min())} to {say.label(ages.max())}."
+                f"{msg.label(ages.min())} to {msg.label(ages.max())}."
             )
         self._deaths, self._used = deaths, ages >= self.age
         groups = pd.MultiIndex.from_arrays([ages[self._used], deaths.width[self._used]])
@@ -44,7 +44,7 @@ class Expectancy:
         if (broken := np.abs(ends[:-1] - starts[1:]) > SAME_AGE).any():
             raise ValueError(
                 "A life expectancy needs age groups that follow one another, but the fitted rows "
-                f"leave a gap or overlap after age {say.listing(starts[:-1][broken])}. Check "
+                f"leave a gap or overlap after age {msg.listing(starts[:-1][broken])}. Check "
                 "width=, pool ages with regroup_ages, or stop before the gap."
             )
         self.until = ends[-1]
@@ -81,7 +81,7 @@ class Expectancy:
         schedule, per_log_rate = self._schedule(pooled), pooled
         if self._deaths.counts_lives:
             per_log_rate = (1 - pooled) * schedule.mx * self._widths
-        rise = expectancy_slopes(schedule) / np.where(per_log_rate > 0, per_log_rate, np.inf)
+        rise = expectancy_gradient(schedule) / np.where(per_log_rate > 0, per_log_rate, np.inf)
         gradient = np.zeros(len(mean))
         gradient[self._used] = (rise / self._exposure)[self._group]
         return gradient * self._deaths.weights * slope
@@ -108,7 +108,7 @@ class MatchExpectancy(Equation):
     until: float = np.inf
 
     refuses = ("method",)
-    manner = "by holding a life expectancy"
+    description = "by holding a life expectancy"
 
     def prepare(self, sample: Sample, structure: Structure) -> None:
         self.expectancy = Expectancy(sample, self.age)
@@ -141,7 +141,7 @@ class MatchExpectancy(Equation):
 
     def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
         """The error along the constraint, plus that of the observed life expectancy across it."""
-        jacobian, precision = point.rates.jacobian(), point.terms.expected
+        jacobian, precision = point.rates.jacobian(), point.derivatives.expected
         gradient = self.expectancy.gradient(point.rates.log_rate)
         inverse, row = inverse_information(point, held, expected=True), gradient @ jacobian
         across = inverse @ row / (row @ inverse @ row)
@@ -150,7 +150,7 @@ class MatchExpectancy(Equation):
         return Sensitivity(np.column_stack([along.T, across]), design)
 
     def describe(self) -> list[str]:
-        age, until = say.label(self.age), say.label(self.until)
+        age, until = msg.label(self.age), msg.label(self.until)
         span = f"at age {age}" if np.isinf(self.until) else f"from age {age} to {until}"
         return [
             f"The fit is the best of those whose life expectancy {span} is the observed one, "

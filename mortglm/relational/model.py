@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._keywords import passes_on
 from mortglm.laws.model import Law
@@ -44,7 +44,7 @@ class RelationalModel(Law):
         expectancy_age: float | None = None,
         **options: Any,
     ) -> None:
-        say.require_choice("standard_kind", standard_kind, [None, "rate", "probability"])
+        msg.require_choice("standard_kind", standard_kind, [None, "rate", "probability"])
         if standard is None:
             raise ValueError("standard= takes a column's name, values by age, or a LifeTable.")
         if options.get("integration") is not None:
@@ -66,13 +66,15 @@ class RelationalModel(Law):
         of_lives = options.get("exit") is not None
         measure = "hazard" if counts_lives else "rate"
         measure = "life" if of_lives or options.get("estimator") == "lifetimes" else measure
-        self._reference = Reference(None, kind, measure, {})  # `_read` adds the table and the roles
+        self._reference = Reference(
+            None, kind, measure, {}
+        )  # `_read_sample` adds the table and the roles
         if exog is None and not isinstance(endog, Source | str):
             source = Source.of(endog, None)
             endog = replace(source, formula=f"Q({source.response!r}) ~ 1")
         super().__init__(endog, exog, **options)
 
-    def _read(self, source: Source, request: Request) -> Sample:
+    def _read_sample(self, source: Source, request: Request) -> Sample:
         given, roles, data = self._keywords["standard"], request.roles, source.frame
         table, values = None, as_table(given, data, roles["age"], roles["year"])
         if values is None:
@@ -88,7 +90,7 @@ class RelationalModel(Law):
             request = _with_keys(request, data, table.keys)
         if self._reference.measure == "life":  # these rows are meant to be lives
             request = replace(request, confirm=("width", "exposure"))
-        sample = super()._read(source, replace(request, open_groups=True))
+        sample = super()._read_sample(source, replace(request, open_groups=True))
         self._reference = replace(self._reference, table=table, roles=sample.roles)
         return sample
 
@@ -114,7 +116,7 @@ def _require_along_lives(table: Standard | None, roles: Mapping[str, Any]) -> No
 def _with_column(request: Request, data: pd.DataFrame, standard: Any) -> Request:
     """Ask for the standard's value in each row."""
     if isinstance(standard, str):
-        say.require_columns(data, standard)
+        msg.require_columns(data, standard)
     # A gap in the standard is an error, not an incomplete row, unless the user says so.
     optional = [*request.optional, *["standard"] * (request.missing != "drop")]
     return replace(request, roles={**request.roles, "standard": standard}, optional=optional)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.tables import LifeTable
@@ -51,7 +51,7 @@ def as_table(
             return _unstacked(standard)
     values = pd.DataFrame(standard).select_dtypes("number").astype(float)
     if is_numbered(standard.index) and not_from_birth(values.to_numpy().T):
-        say.warn(
+        msg.warn(
             f"The standard's ages are taken to be 0 to {len(standard) - 1}, but these look like "
             "the row numbers that pandas gives by default. Index it by age, as set_index does, or "
             'confirm them with standard.rename_axis("age").'
@@ -69,7 +69,7 @@ def named_column(standard: Any, age: Any, kind: str) -> tuple[pd.Series, str] | 
     for own in sorted(_NAMES, key=lambda other: other != kind):
         names = [name for name in standard.columns if re.fullmatch(_NAMES[own], str(name).lower())]
         if len(names) > 1:
-            raise ValueError(f"The standard has the columns {say.listing(names)}. Select one.")
+            raise ValueError(f"The standard has the columns {msg.listing(names)}. Select one.")
         if names:
             return standard[names[0]], own
     return None
@@ -83,7 +83,7 @@ def check_name(standard: Any, age: Any, kind: str) -> None:
     other = "rate" if kind == "probability" else "probability"
     for name in (name for name in names if isinstance(name, str)):
         if any(re.fullmatch(_NAMES[other], word) for word in re.split(r"[\W_]+", name.lower())):
-            say.warn(
+            msg.warn(
                 f"The standard is named {name!r}, but this family reads each value as a {kind}. "
                 f'Pass standard_kind="{other}" if that is what it holds, or "{kind}" to confirm.'
             )
@@ -108,7 +108,7 @@ def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:
     covers_rows = same or (index.is_unique and data.index.isin(index).all())
     if not covers_rows or np.array_equal(ages, data.index):
         return False
-    if not same and not (index.dtype.kind in "iuf" and index.max() <= say.LONGEST_LIFE):
+    if not same and not (index.dtype.kind in "iuf" and index.max() <= msg.LONGEST_LIFE):
         return not set(index.names) & set(data.columns)
     covers_ages = index.nlevels == 1 and np.isin(ages, index).all()
     if covers_ages and (same or _fits_rows_better(values, data.index, np.asarray(ages))):
@@ -138,5 +138,5 @@ def _unstacked(values: pd.Series) -> pd.DataFrame:
             f"that the others match, such as 'year'. They are {names}."
         )
     if (repeated := values.index.duplicated()).any():
-        raise ValueError(f"The standard repeats {say.listing(values.index[repeated].unique())}.")
+        raise ValueError(f"The standard repeats {msg.listing(values.index[repeated].unique())}.")
     return values.unstack([name for name in names if name != "age"])

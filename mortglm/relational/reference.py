@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.laws.forecasting import CALENDAR
 from mortglm.relational.standard import CERTAIN, TOO_LARGE, Standard, as_hazards, implausible
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
-from mortglm.tables.ages import finite_widths
-from mortglm.tables.arithmetic import SAME_AGE
+from mortglm.schedules.ages import finite_widths
+from mortglm.schedules.schedule import SAME_AGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,11 +127,11 @@ class Reference:
 
     def where(self, frame: pd.DataFrame, chosen: Array) -> str:
         if (age := self.roles.get("age")) not in frame:
-            return f"in {say.rows(frame.index[chosen])}"
+            return f"in {msg.rows(frame.index[chosen])}"
         ages = frame[age][chosen]
-        text = f"at age {say.listing(np.unique(ages // 1 if 'exit' in self.roles else ages))}"
+        text = f"at age {msg.listing(np.unique(ages // 1 if 'exit' in self.roles else ages))}"
         if self.table is not None and len(keys := self.keys(frame)):
-            text += f" in {say.listing(self.table.labels_of(keys, chosen))}"
+            text += f" in {msg.listing(self.table.labels_of(keys, chosen))}"
         return text
 
     def _column(self, frame: pd.DataFrame, width: Array) -> Array:
@@ -148,6 +148,6 @@ class Reference:
         ]
         for bad, fault, remedy in faults:
             if bad.any():
-                where = f"in column {name!r}, {say.rows(frame.index[bad])}"
+                where = f"in column {name!r}, {msg.rows(frame.index[bad])}"
                 raise ValueError(f"{fault} {where}. {remedy}".strip())
         return as_hazards(values, width) if self.kind == "probability" else values

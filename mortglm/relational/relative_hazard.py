@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._typing import Array
-from mortglm.fitting.equations import EqualTotals, FromLifetimes, MinimumChiSquare
+from mortglm.fitting.estimating_equations import EqualTotals, FromLifetimes, MinimumChiSquare
 from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.inference.ratios import groupings, ratio_table
@@ -81,14 +81,14 @@ class _Proportional(RelationalStructure):
         if self.reference.measure != "life":  # two lives may well be alike
             super().check_cells(sample)
 
-    def notes(self, fit: Fit) -> list[say.Note]:
+    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         if self.scales_q and (capped := fit.point.rates.linear()[0] >= 0).any():
             where = self.reference.where(fit.sample.frame, capped)
             raise ValueError(
                 f"The ratio times the standard's q reaches 1 {where}. Leave out those rows, or use "
                 'estimator="mle", which scales the hazard.'
             )
-        return super().notes(fit)
+        return super().warnings(fit)
 
 
 class _OfAnyDeaths(Estimator):
@@ -96,15 +96,15 @@ class _OfAnyDeaths(Estimator):
 
     needs_deaths: ClassVar[bool] = False
 
-    def notes(self, fit: Any) -> list[say.Note]:
+    def warnings(self, fit: Any) -> list[msg.WarningRecord]:
         if fit.converged or fit.sample.deaths.response.any():
-            return super().notes(fit)
+            return super().warnings(fit)
         text = (
             "There are no deaths, so the mortality ratio is 0 and its logarithm has no finite "
             "estimate: the parameters, their standard errors and the fitted rates mean nothing."
         )
         remedy = "Use smr(), which gives the ratio's exact interval against the standard."
-        return [say.Note(text, ConvergenceWarning, NOT_CONVERGED, remedy)]
+        return [msg.WarningRecord(text, ConvergenceWarning, NOT_CONVERGED, remedy)]
 
 
 class RelativeHazardResults(RelationalResults):
@@ -131,7 +131,7 @@ class RelativeHazardResults(RelationalResults):
             As from `actual_vs_expected`: ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``
             and ``pvalue``, for each group or in one row ``"all"``.
         """
-        say.require_level(alpha)
+        msg.require_level(alpha)
         structure, sample = self._fit.structure, self._fit.sample
         if structure.totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
@@ -146,7 +146,7 @@ class RelativeHazardResults(RelationalResults):
             totals = rows.groupby(keys, dropna=False, observed=True).sum()
         return ratio_table(totals, alpha)
 
-    def _findings(self) -> list[str]:
+    def _summary_notes(self) -> list[str]:
         sample = self._fit.sample
         if (
             not sample.has_exposure
@@ -257,7 +257,7 @@ class RelativeHazard(RelationalModel):
         """
         data = to_frame(data)
         left, right = formulas.split(formula)
-        say.require_columns(data, left, *([entry] if isinstance(entry, str) else []))
+        msg.require_columns(data, left, *([entry] if isinstance(entry, str) else []))
         if clash := [name for name in formulas.mentions(right).values if name in _OF_A_LIFE]:
             raise ValueError(f"Rename the covariate {clash[0]!r}: a life's own has that name.")
         start = as_numbers(data[entry]) if isinstance(entry, str) else np.full(len(data), entry)
@@ -265,7 +265,7 @@ class RelativeHazard(RelationalModel):
         if (impossible := (lived <= 0) | np.isinf(lived)).any():
             raise ValueError(
                 f"Column {left!r} must be a finite age above the age at entry, but is not in "
-                f"{say.rows(data.index[impossible])}. Give exact ages, not whole years."
+                f"{msg.rows(data.index[impossible])}. Give exact ages, not whole years."
             )
         lives = data.assign(age=start, width=lived, exposure=lived, deaths=1.0)
         environment = formulas.environment_of(eval_env, depth=1)
@@ -277,7 +277,7 @@ class RelativeHazard(RelationalModel):
             estimator="lifetimes",
         )
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
         table = self._reference.table
         if estimator.name == "lifetimes" and (table is None or "year" in table.keys):
             raise ValueError(

@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.laws.derivatives import Hazard
 from mortglm.relational.reference import Reference
 from mortglm.relational.standard import CERTAIN, Standard
 from mortglm.samples.sample import Sample
-from mortglm.tables.ages import whole_if_possible
+from mortglm.schedules.ages import whole_if_possible
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class ShiftedCurve:
             wanted = self.places + self.shifts[np.where(np.isnan(left), cell, cell + 1)]
             raise ValueError(
                 f"The shifted standard needs {self.name} "
-                f"{say.listing(np.unique(wanted[np.isnan(left + right)]), 12)}, where it lacks a "
+                f"{msg.listing(np.unique(wanted[np.isnan(left + right)]), 12)}, where it lacks a "
                 "value. Extend it, or keep to the ages and years that it has."
             )
         rise = right - left

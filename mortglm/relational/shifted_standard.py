@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import passes_on
 from mortglm._typing import Array
 from mortglm.engine.criteria import ChiSquare
 from mortglm.engine.families import Family
 from mortglm.engine.solver import Problem, Solution
-from mortglm.fitting.equations import MinimumChiSquare
+from mortglm.fitting.estimating_equations import MinimumChiSquare
 from mortglm.fitting.estimators import Estimator, plain
 from mortglm.fitting.fit import Fit
 from mortglm.laws.parts import formula_alone
@@ -43,7 +43,7 @@ class _Predictor(LawPredictor):
     def rigid_starts(self, family: Family) -> list[Array]:
         """Start at the best whole shifts: a rough standard gives several local maxima."""
         extra, (shifts, log_rates) = np.zeros(len(family.extra_names)), self.curve.at_common()
-        values = np.array([family.terms(row, extra).value for row in log_rates])
+        values = np.array([family.derivatives(row, extra).value for row in log_rates])
         best, unit = np.argsort(-values)[:3], self.unit
         return [np.append(shifts[i] * unit, family.start_extra(log_rates[i])) for i in best]
 
@@ -61,16 +61,16 @@ class _Shifted(RelationalStructure):
     def curve(self, nodes: Nodes) -> ShiftedCurve:
         return self.shifts.curve(nodes.rows)
 
-    def notes(self, fit: Fit) -> list[say.Note]:
+    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         fitted, (low, high) = fit.point.rates.linear()[0], self.shifts.covered[[0, -1]]
         if not (fitted.min() < low - 1e-6 or fitted.max() > high + 1e-6):
             return []
         text = (
-            f"The standard covers these rows only for shifts of {say.label(low)} to "
-            f"{say.label(high)}, so the rows that pass its end rest on a straight line."
+            f"The standard covers these rows only for shifts of {msg.label(low)} to "
+            f"{msg.label(high)}, so the rows that pass its end rest on a straight line."
         )
         remedy = f"Extend the standard, or fit fewer {self.shifts.along}s."
-        return [say.Note(text, kind="beyond the standard", remedy=remedy)]
+        return [msg.WarningRecord(text, kind="beyond the standard", remedy=remedy)]
 
 
 class _MatchByShift(MatchExpectancy):
@@ -111,7 +111,7 @@ class ShiftedStandardResults(RelationalResults):
         fit.sample.require_cells("distances()", "Use profile_conf_int() for the shift's interval.")
         shifts, log_rates = fit.structure.predictor.curve.at_common()
         columns = {
-            "chi2": -2 * ChiSquare.of(deaths).terms(log_rates, np.empty(0)).value,
+            "chi2": -2 * ChiSquare.of(deaths).derivatives(log_rates, np.empty(0)).value,
             "deviance": np.square(deaths.resid_deviance(log_rates, fit.point.extra)).sum(axis=1),
         }
         if isinstance(fit.estimator, MatchExpectancy):
@@ -186,9 +186,9 @@ class ShiftedStandard(RelationalModel):
     def __init__(
         self, endog: Any, exog: Any = None, *, standard: Any, along: str = "age", **options: Any
     ) -> None:
-        say.require_choice("along", along, ["age", "year"])
+        msg.require_choice("along", along, ["age", "year"])
         self.along = along
         super().__init__(endog, exog, standard=standard, **options)
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
         return _Shifted(type(self), sample, self._reference, self.along)

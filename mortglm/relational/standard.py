@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.tables.ages import finite_widths
-from mortglm.tables.arithmetic import SAME_AGE
+from mortglm.schedules.ages import finite_widths
+from mortglm.schedules.schedule import SAME_AGE
 from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
@@ -110,18 +110,18 @@ class Standard:
         """Say what the standard lacks, for rows that it does not cover."""
         table = self.tables(keys, len(age))
         if self.labels is not None and (table < 0).any():
-            return f"{' and '.join(self.keys)} {say.listing(self.labels_of(keys, table < 0), 12)}"
+            return f"{' and '.join(self.keys)} {msg.listing(self.labels_of(keys, table < 0), 12)}"
         years = np.arange(int(np.ceil(min(width.max(), 130))))
         row, year = np.nonzero(years < finite_widths(width)[:, None])
         single = age[row] + years[year]
         absent = np.isnan(self.over(table[row], single, np.full(len(row), 1e-6), "hazard"))
         ages = np.unique(np.floor(single[absent]) if absent.any() else age)
-        text = f"age{'s' * (len(ages) > 1)} {say.listing(ages, 20)}"
+        text = f"age{'s' * (len(ages) > 1)} {msg.listing(ages, 20)}"
         if not absent.any():
             text += " and over"
         if self.labels is not None and len(tables := np.unique(table)) < len(self.labels):
             labels = self.labels.get_level_values(0) if len(self.keys) == 1 else self.labels
-            text += f" in {say.listing(labels[tables])}"
+            text += f" in {msg.listing(labels[tables])}"
         return text
 
     def _over_several(
@@ -184,7 +184,7 @@ def _named(labels: Any) -> pd.MultiIndex | None:
     if labels is None or len(labels) == 1:
         return None
     if labels.has_duplicates:
-        raise ValueError(f"The standard repeats {say.listing(labels[labels.duplicated()])}.")
+        raise ValueError(f"The standard repeats {msg.listing(labels[labels.duplicated()])}.")
     levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
     levels = [level for level in levels if level.nunique() > 1]
     for i, level in enumerate(levels):
@@ -192,7 +192,7 @@ def _named(labels: Any) -> pd.MultiIndex | None:
             years = pd.to_numeric(np.asarray(level, dtype=object), errors="coerce")
             if np.isnan(years).any():
                 raise ValueError(
-                    f"The standard's tables are labelled {say.listing(level.unique(), 4)}, which "
+                    f"The standard's tables are labelled {msg.listing(level.unique(), 4)}, which "
                     "are not years. Select one, or say which column of the data picks among them: "
                     'standard.rename_axis(columns="sex").'
                 )

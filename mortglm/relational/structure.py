@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.laws.structure import LawStructure, Parts
 from mortglm.relational.reference import Reference
 from mortglm.samples.sample import Sample
-from mortglm.tables.ages import whole_if_possible
+from mortglm.schedules.ages import whole_if_possible
 
 
 class RelationalStructure(LawStructure):
@@ -39,7 +39,7 @@ class RelationalStructure(LawStructure):
             ages, widths = table.ages, table.widths
             if first not in ages:
                 raise ValueError(
-                    f"The standard has no age group that starts at {say.label(first)}."
+                    f"The standard has no age group that starts at {msg.label(first)}."
                 )
         else:
             spans = self.reference.spans(sample.frame)

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.design import row_keys
+from mortglm.samples.plausibility import exposure_hint
 from mortglm.samples.sample import Sample
-from mortglm.samples.slips import exposure_hint
 from mortglm.tables.plausibility import too_large_for_rates
 
 _LARGEST_OFFSET = 50
@@ -63,9 +63,9 @@ def warn_of_repeats(sample: Sample, *columns: Array) -> None:
     if repeated.any():
         sexes = "sex" in sample.frame.columns and sample.frame["sex"].nunique() > 1
         select = "Both sexes are in the data: select one" if sexes else "Select one population"
-        say.warn(
+        msg.warn(
             f"Repeated age-year cells that the formula does not tell apart, in "
-            f"{say.rows(sample.frame.index[repeated])}, are fitted as one population.",
+            f"{msg.rows(sample.frame.index[repeated])}, are fitted as one population.",
             kind="repeated cells",
             remedy=f"{select}, or add what distinguishes the rows to the formula.",
         )

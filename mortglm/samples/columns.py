@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 
@@ -32,7 +32,7 @@ def as_numbers(column: pd.Series, hint: str = "") -> Array:
             text = column[unread] if unread.any() else column[column.map(type).eq(str)]
             raise ValueError(
                 f"Column {column.name!r} must be numeric, but holds text in "
-                f"{say.rows(text.index)}: {say.listing(map(repr, text.unique()), 3)}. "
+                f"{msg.rows(text.index)}: {msg.listing(map(repr, text.unique()), 3)}. "
                 f"Convert it to numbers.{hint}"
             )
         if column.dtype != object:
@@ -63,7 +63,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
             )
         if (absent := ~index.isin(values.index)).any():
             raise ValueError(
-                f"{name} is a Series with no value for {say.rows(index[absent])}. A Series is "
+                f"{name} is a Series with no value for {msg.rows(index[absent])}. A Series is "
                 "matched by its labels; pass an array to match by position."
             )
         return values.reindex(index).array

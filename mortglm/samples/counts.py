@@ -5,7 +5,7 @@ import pandas as pd
 
 from mortglm._typing import Array
 from mortglm.samples.sample import Sample
-from mortglm.tables.arithmetic import Schedule
+from mortglm.schedules.schedule import Schedule
 
 _LARGE_POPULATION = 1e6  # who reach the first age each year
 _HIGHEST_RATE = 2.0  # as when all die, evenly over a year

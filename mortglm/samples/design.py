@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 from scipy import linalg
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
 from mortglm.samples.formulas import Namespace, caret_hint, describe, mentions, smooths_in
@@ -62,7 +62,7 @@ class Design:
         """Return the design of `frame`, which has no missing values, or of the rows learnt."""
         if frame is None:
             return self._evaluate(self._columns, self._index)
-        say.require_columns(frame, *self.variables)
+        msg.require_columns(frame, *self.variables)
         columns = {name: self._conform(frame[name]) for name in self.variables}
         return self._evaluate(columns, frame.index) if self.row_by_row else self._look_up(columns)
 
@@ -136,8 +136,8 @@ class Design:
             unseen = ~column.isin(learnt.cat.categories)
             if unseen.any():
                 raise ValueError(
-                    f"Column {column.name!r} has {say.listing(column[unseen].unique())}, but the "
-                    f"model was fitted to {say.listing(learnt.cat.categories)}."
+                    f"Column {column.name!r} has {msg.listing(column[unseen].unique())}, but the "
+                    f"model was fitted to {msg.listing(learnt.cat.categories)}."
                 )
             codes = learnt.cat.categories.get_indexer(column.astype(object))
             return pd.Series(pd.Categorical.from_codes(codes, dtype=learnt.dtype), column.index)
@@ -161,7 +161,7 @@ class ColumnDesign:
 
     def matrix(self, frame: pd.DataFrame | None = None) -> Array:
         frame = self._frame if frame is None else frame
-        say.require_columns(frame, *self.names)
+        msg.require_columns(frame, *self.names)
         columns = [as_numbers(frame[name]) for name in self.names]
         matrix = np.column_stack(columns) if columns else np.empty((len(frame), 0))
         require_finite(matrix, self.names, frame.index)
@@ -173,7 +173,7 @@ def require_finite(matrix: Array, names: list[str], index: pd.Index) -> None:
         column = int(bad.any(axis=0).argmax())
         raise ValueError(
             f"The term {names[column]!r} is infinite or undefined in "
-            f"{say.rows(index[bad[:, column]].unique())}. Correct or leave out those rows."
+            f"{msg.rows(index[bad[:, column]].unique())}. Correct or leave out those rows."
         )
 
 
@@ -204,7 +204,7 @@ def whitening_basis(matrix: Array, names: list[str]) -> Array:
         others = np.array(names[:first])[np.abs(mix) * norms[:first] > 1e-7 * norms[first]]
         raise ValueError(
             f"The terms are collinear: {names[first]!r} is a combination of "
-            f"{say.listing(map(repr, others.tolist()))} in these rows. Leave one out."
+            f"{msg.listing(map(repr, others.tolist()))} in these rows. Leave one out."
         )
     return linalg.solve_triangular(triangle, np.sqrt(count) * np.eye(size))
 

@@ -9,17 +9,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
-from mortglm.engine.lives import Lives
+from mortglm.engine.survival_likelihood import Lives
+from mortglm.exposure.dates import read_spells
 from mortglm.samples import formulas
 from mortglm.samples.columns import aligned
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source, chosen_rows
 from mortglm.tables.long_frame import refuse_rows
-from mortglm.tables.moments import read_spells
 
 # A life's last hazard is taken this long before its exit: that of the year of age which ends there.
 BEFORE_EXIT = 1e-8
@@ -100,7 +100,7 @@ class LivesSample(Sample):
         pace = (self.numbers("exit year") - year) / self.numbers("width")
         return year - pace * self.numbers("age"), pace
 
-    def weight_notes(self) -> list[say.Note]:
+    def weight_warnings(self) -> list[msg.WarningRecord]:
         """Warn of weights that look like money, for a fit that takes them as numbers of lives."""
         weights = self.numbers("weights", 1.0)
         if weights.mean() <= _LARGEST_COUNT and (weights == weights.round()).all():
@@ -110,7 +110,7 @@ class LivesSample(Sample):
             "like small numbers of lives."
         )
         remedy = 'Pass sums of money as amounts=, or fit with cov_type="HC0".'
-        return [say.Note(text, kind="weights of lives", remedy=remedy)]
+        return [msg.WarningRecord(text, kind="weights of lives", remedy=remedy)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ def with_spells(
         raise ValueError('The year runs along a life only if birth="<column>" is given.')
     for role, value in spell.items():
         if isinstance(value, str):
-            say.require_columns(data, value)
+            msg.require_columns(data, value)
             names[role] = value
         elif value is not None:
             names[role] = f"_{role}"
@@ -202,7 +202,7 @@ def _warn_if_hidden(column: pd.Series, first: Array, last: Array) -> None:
         return
     own = column.to_numpy(dtype=float, na_value=np.nan)
     if ((own < first - 1) | (own > last + 1)).sum() > np.isfinite(first).sum() / 2:
-        say.warn(
+        msg.warn(
             f"In the formula, {column.name!r} runs along each life from entry to exit, and is not "
             "the column of that name, whose values mostly lie outside those spans. Rename the "
             "column, and use its new name if you mean it as a covariate."

@@ -12,11 +12,11 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers
+from mortglm.samples.derived_columns import DerivedColumns
 from mortglm.samples.sample import Sample
-from mortglm.samples.tied_columns import TiedColumns
 
 At: TypeAlias = Mapping[str, Any] | None
 Column: TypeAlias = Callable[[pd.DataFrame], Any]
@@ -58,7 +58,7 @@ class Populations:
         names = [name for name in variables if name != sample.roles["age"]]
         values, given = _read(sample, names, at)
         _rows_with(sample, values, over_years=False)
-        columns = TiedColumns(sample, sample.frame, names, held=[*values, *given])
+        columns = DerivedColumns(sample, sample.frame, names, held=[*values, *given])
         if columns.masked:
             raise ValueError(
                 f"Column {columns.masked[0]!r} moves with age in some rows and is 0 in the "
@@ -74,7 +74,7 @@ class Populations:
         if len(levels) > most:
             example = {name: levels[name].tolist()[-1] for name in free}
             raise ValueError(
-                f"The data hold {len(levels)} values of {say.listing(free)}, and at most {most} "
+                f"The data hold {len(levels)} values of {msg.listing(free)}, and at most {most} "
                 f"can be shown. Choose, as in at={example}."
             )
         levels = levels.reset_index(drop=True).assign(**values)
@@ -96,7 +96,7 @@ class Populations:
         if open_ := [name for name in names if name not in values and name not in given]:
             if not len(sample):
                 raise _unchosen(sample, rows, open_, values)
-            columns = TiedColumns(sample, rows, open_, over_years=over_years)
+            columns = DerivedColumns(sample, rows, open_, over_years=over_years)
             if columns.keys:
                 raise _unchosen(sample, rows, [n for n in open_ if n in columns.keys], values)
             tied = {name: partial(columns.follow, name) for name in columns.tied}
@@ -173,7 +173,7 @@ def _read(sample: Sample, names: list[str], at: At) -> tuple[dict[str, Any], dic
     values, given = {}, {}
     for name, value in (at or {}).items():
         if name not in names:
-            known = say.suggestion(str(name), names) if names else "Leave at out."
+            known = msg.suggestion(str(name), names) if names else "Leave at out."
             raise ValueError(
                 f"at names {name!r}, which is no covariate here: the model does not use it, or it "
                 f"is what the rates run along. {known}"
@@ -202,7 +202,7 @@ def _look_up(name: str, values: pd.Series, key: str, cells: pd.DataFrame) -> Arr
     found = values.reindex(cells[key])
     if len(lacking := found.index[found.isna()].unique()):
         raise ValueError(
-            f"at[{name!r}] has no value for {key} {say.listing(lacking)}. It must cover the "
+            f"at[{name!r}] has no value for {key} {msg.listing(lacking)}. It must cover the "
             "fitted years and ages as well as the forecast."
         )
     return found.to_numpy()
@@ -213,10 +213,10 @@ def _rows_with(sample: Sample, values: Mapping[str, Any], *, over_years: bool) -
     rows = sample.frame
     for name in sorted(values, key=lambda name: rows[name].nunique()):
         graded = rows[name].dtype.kind in "iuf" and rows[name].nunique() > 2
-        if graded and TiedColumns(sample, rows, [name], over_years=over_years).tied:
-            say.warn(
+        if graded and DerivedColumns(sample, rows, [name], over_years=over_years).tied:
+            msg.warn(
                 f"Column {name!r} moves with the age{' or the year' * over_years}, but at holds it "
-                f"at {say.label(values[name])} throughout. Leave it out of at to have it followed."
+                f"at {msg.label(values[name])} throughout. Leave it out of at to have it followed."
             )
         elif (same := rows[name] == values[name]).any():
             rows = rows[same]
@@ -232,7 +232,7 @@ def _unchosen(
     if levels:
         example = {**values, **{name: next(iter(rows[name]), ...) for name in levels}}
         return ValueError(
-            f"The rates depend on {say.listing(map(repr, levels))}. Say what to forecast, as in "
+            f"The rates depend on {msg.listing(map(repr, levels))}. Say what to forecast, as in "
             f"at={example}."
         )
     if names[0] == sample.roles.get("standard"):

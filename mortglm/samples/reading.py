@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.columns import aligned, is_plain_number
-from mortglm.samples.sample import Clues, Sample
-from mortglm.samples.slips import SUBJECTS
+from mortglm.samples.plausibility import SUBJECTS
+from mortglm.samples.sample import CallDetails, Sample
 from mortglm.samples.source import Source, chosen_rows
 
 # Kept where the data have them, though no formula uses them: plots and checks group by these.
@@ -62,7 +62,7 @@ class MissingValues(MissingDataError, ValueError):
 
 def read_sample(source: Source, request: Request) -> Sample:
     """Return the complete rows of the subset, with the columns in use."""
-    say.require_choice("missing", request.missing, (None, "drop", "raise", "none"))
+    msg.require_choice("missing", request.missing, (None, "drop", "raise", "none"))
     if request.family == "binomial" and request.roles.get("offset") is not None:
         raise ValueError(
             'offset= scales person-years, which family="binomial" does not have. Pass the number '
@@ -86,7 +86,7 @@ def read_sample(source: Source, request: Request) -> Sample:
         frame = frame.take(subset)
     if not len(subset):
         raise ValueError("Too few rows: the data are empty. Check the query or the subset.")
-    say.require_choice("family", request.family, FAMILIES)
+    msg.require_choice("family", request.family, FAMILIES)
     groups = None if source.groups is None else source.groups[subset]
     sample = Sample(
         source=replace(source, frame=frame, environment=namespace, subset=None, groups=groups),
@@ -98,7 +98,7 @@ def read_sample(source: Source, request: Request) -> Sample:
         subset=subset,
         frame=frame,
         positions=np.arange(len(subset)),
-        clues=Clues(
+        call=CallDetails(
             _confirmed(request.confirm),
             (*filter(None, [source.formula]), *request.formulas),
             frozenset(needed),
@@ -114,7 +114,7 @@ def read_alike(
     sample: Sample, data: pd.DataFrame, variables: Sequence[str], missing: str | None = None
 ) -> Sample:
     """Read and check other data as `sample` was, for a model that uses these `variables`."""
-    say.require_columns(data, *variables)
+    msg.require_columns(data, *variables)
     roles = {
         role: sample.constants.get(name, name)
         for role, name in sample.roles.items()
@@ -124,7 +124,7 @@ def read_alike(
     request = Request(roles, sample.family_name, open_groups=sample.open_groups, missing=missing)
     other = read_sample(sample.source_of(data), request)
     if "width" not in other.roles and (sample.deaths.width != 1).any():
-        say.require_columns(data, sample.roles["width"])
+        msg.require_columns(data, sample.roles["width"])
     return check_observations(other)
 
 
@@ -180,12 +180,12 @@ def _add_roles(
 
 def _complete_rows(sample: Sample, gaps: dict[str, Array], missing: str | None) -> Sample:
     incomplete = np.logical_or.reduce(list(gaps.values()))
-    reason = f"a value is missing in column {say.listing(map(repr, gaps))}"
+    reason = f"a value is missing in column {msg.listing(map(repr, gaps))}"
     if missing == "drop" or (missing is None and sample.source.formula is not None):
         remedy = None if missing else 'Pass missing="drop" to accept this without a warning.'
         return sample.leave_out(incomplete, reason, remedy=remedy)
     raise MissingValues(
-        f"In {say.rows(sample.frame.index[incomplete])}, {reason}. "
+        f"In {msg.rows(sample.frame.index[incomplete])}, {reason}. "
         'Pass missing="drop" to leave such rows out.'
     )
 
@@ -193,7 +193,7 @@ def _complete_rows(sample: Sample, gaps: dict[str, Array], missing: str | None) 
 def _confirmed(confirm: Any) -> frozenset[str]:
     words = [] if confirm is None else confirm if pd.api.types.is_list_like(confirm) else [confirm]
     for word in words:
-        say.require_choice("confirm", word, SUBJECTS)
+        msg.require_choice("confirm", word, SUBJECTS)
     return frozenset(words)
 
 
@@ -213,7 +213,7 @@ def _reordered(index: pd.Index, expected: pd.Index) -> bool:
 
 
 def _column(data: pd.DataFrame, name: str) -> Any:
-    say.require_columns(data, name)
+    msg.require_columns(data, name)
     if isinstance(column := data[name], pd.DataFrame):
         raise ValueError(f"The data have {column.shape[1]} columns named {name!r}.")
     return column.values if is_plain_number(column) else column.array

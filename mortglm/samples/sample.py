@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES, DeathFamily
 from mortglm.samples import formulas
@@ -19,7 +19,7 @@ from mortglm.samples.source import Source
 LEFT_OUT = "left out"
 
 
-class Clues(NamedTuple):
+class CallDetails(NamedTuple):
     """What the search for slips must know of the call, beyond the rows."""
 
     confirmed: frozenset[str]  # as in ``confirm=``
@@ -47,7 +47,7 @@ class Sample:
         The labels of the user's frame, and the positions there of the source's rows.
     frame, positions : DataFrame, array
         The rows of this sample, and their positions in the source.
-    clues : Clues
+    clues : CallDetails
     notes : tuple of str
         What was left out or changed, and why.
     """
@@ -61,7 +61,7 @@ class Sample:
     subset: Array
     frame: pd.DataFrame
     positions: Array
-    clues: Clues
+    call: CallDetails
     notes: tuple[str, ...] = ()
     _informative: "Sample | None" = None
     _observed: "Sample | None" = None
@@ -147,11 +147,11 @@ class Sample:
         """Return the other rows, with a note of why. With a `remedy`, also warn."""
         if not unwanted.any():
             return self
-        note = f"Left out {say.rows(self.frame.index[unwanted])}: {reason}."
+        note = f"Left out {msg.rows(self.frame.index[unwanted])}: {reason}."
         if unwanted.all():
             raise ValueError(f"Too few rows: none is left to fit. {note}")
         if remedy is not None:
-            say.warn(note, kind=LEFT_OUT, remedy=remedy)
+            msg.warn(note, kind=LEFT_OUT, remedy=remedy)
         frame, positions = self.frame[~unwanted], self.positions[~unwanted]
         return replace(self, frame=frame, positions=positions, notes=(*self.notes, note))
 
@@ -165,7 +165,7 @@ class Sample:
     def refuse(self, bad: Array, role: str, fault: str, remedy: str) -> None:
         """Raise an error that names the column and the rows, if any is bad."""
         if bad.any():
-            where = say.rows(self.frame.index[bad])
+            where = msg.rows(self.frame.index[bad])
             error = BadRows(f"Column {self._name(role)!r} {fault} in {where}. {remedy}")
             error.groups = self.groups[bad]
             raise error

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 
 MOST_PER_AXIS = 1_000
@@ -46,7 +46,7 @@ class Axis(NamedTuple):
         if not usual or np.abs(steps - whole).max() > _ON_GRID:
             raise ValueError(
                 f"wh() needs a regular grid, but the values of {name} are irregular: they lie "
-                f"{say.listing(np.unique(gaps.round(9)))} apart. Use ps(), which takes any "
+                f"{msg.listing(np.unique(gaps.round(9)))} apart. Use ps(), which takes any "
                 "spacing; mg.ungroup_ages splits age groups into single ages."
             )
         step, span = (values[-1] - values[0]) / whole.sum(), (values[0], values[-1])
@@ -56,7 +56,7 @@ class Axis(NamedTuple):
     def labels(self) -> list[str]:
         """What the coefficients are called: a spline's number, or a cell's value."""
         places = np.arange(self.size)
-        return list(map(say.label, places if self.cubic else self.origin + self.step * places))
+        return list(map(msg.label, places if self.cubic else self.origin + self.step * places))
 
     @property
     def differences(self) -> Array:
@@ -97,8 +97,8 @@ class Axis(NamedTuple):
         places = (values - self.origin) / self.step
         if (far := np.abs(places) > self.size + _FARTHEST).any():
             raise ValueError(
-                f"{self.name} is {say.listing(values[far])}, too far from the "
-                f"{say.label(self.span[0])} to {say.label(self.span[1])} on which it was smoothed."
+                f"{self.name} is {msg.listing(values[far])}, too far from the "
+                f"{msg.label(self.span[0])} to {msg.label(self.span[1])} on which it was smoothed."
             )
         places = np.where(np.abs(places - places.round()) < _ON_GRID, places.round(), places)
         first, part = np.divmod(places[:, None], 1)

@@ -12,10 +12,10 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.banded import padded
-from mortglm.engine.penalty import Roughness
+from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.design import ColumnDesign, Design
 from mortglm.samples.formulas import Namespace, describe, mentions, smooths_in
 from mortglm.samples.smooth_axes import MOST_PER_AXIS, Axis
@@ -51,7 +51,7 @@ class SmoothTerm:
         given = {keyword.arg: ast.unparse(keyword.value) for keyword in call.keywords}
         for keyword in given:
             known = ("order", "penalty", "by", "segments")[: 3 + (self.kind == "ps")]
-            say.require_choice(f"A keyword of {self.kind}()", keyword, known)
+            msg.require_choice(f"A keyword of {self.kind}()", keyword, known)
         self._values = [_alone(text, frame, namespace) for text in self.arguments]
         self._learnt = [design.matrix() for design in self._values]
         by = given.get("by", "None")
@@ -75,7 +75,7 @@ class SmoothTerm:
             raise ValueError(f"by= must be one column, in {self.name}.")
         if factor.categories is None or all(isinstance(c, bool) for c in factor.categories):
             return {self.name: len(self.by.names) - 1}
-        labels = enumerate(map(say.label, factor.categories))
+        labels = enumerate(map(msg.label, factor.categories))
         return {f"{self.name}[{'T.' * contrast}{text}]": i for i, text in labels if i >= contrast}
 
     def values(self, frame: pd.DataFrame | None) -> list[Array]:
@@ -119,7 +119,7 @@ class SmoothTerm:
         return values
 
     def _penalty(self, value: Any) -> float:
-        if value is not None and say.require_number(f"The penalty of {self.name}", value) < 0:
+        if value is not None and msg.require_number(f"The penalty of {self.name}", value) < 0:
             raise ValueError(
                 f"The penalty of {self.name} is negative. Give 0 or more, or None to choose it."
             )
@@ -139,7 +139,7 @@ class SmoothTerm:
             raise ValueError(
                 f"{self.name} needs a number in each row for {name}. Groups go in by=."
             )
-        order = say.require_count(f"The order of {self.name}", order)
+        order = msg.require_count(f"The order of {self.name}", order)
         seen = values = np.unique(matrix)
         if len(seen) <= order:
             raise ValueError(
@@ -155,7 +155,7 @@ class SmoothTerm:
             if segments is None:
                 share, most = (4, 40) if len(self.arguments) == 1 else (5, 20)
                 segments = int(np.clip(-(-len(values) // share), max(3, order), most))
-            segments = say.require_count(f"segments, in {self.name},", segments)
+            segments = msg.require_count(f"segments, in {self.name},", segments)
             axis = Axis.of_splines(name, values, segments, order)
         if axis.size <= order:
             raise ValueError(
@@ -234,10 +234,10 @@ class SmoothDesign:
         drifts = {term: term.drift(term.values(frame)) for term in self.smooths}
         return np.vstack([drifts[curve.term] for curve in self.curves])
 
-    def roughness(self, shift: int = 0) -> list[Roughness]:
+    def roughness(self, shift: int = 0) -> list[RoughnessPenalty]:
         """Return what is penalised, once the curves' columns have moved by `shift`."""
         return [
-            Roughness(
+            RoughnessPenalty(
                 name,
                 where.start + shift,
                 tuple(term.arguments),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.samples.columns import aligned, unmasked
@@ -82,7 +82,7 @@ def chosen_rows(subset: Any, index: pd.Index) -> Array:
         return pd.array(aligned(subset, index, "subset")).to_numpy(dtype=bool, na_value=False)
     labels = pd.Index(subset)
     if (unknown := ~labels.isin(index)).any():
-        raise ValueError(f"subset names {say.rows(labels[unknown])}, which the data do not have.")
+        raise ValueError(f"subset names {msg.rows(labels[unknown])}, which the data do not have.")
     if labels.has_duplicates and index.is_unique:
         raise ValueError("subset names a row twice. To repeat rows, pass data.loc[subset].")
     return index.isin(labels)

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.levels import distinct
 from mortglm.samples.sample import Sample
 from mortglm.surfaces.layout import Layout
 
 _NO_DEATHS = {
-    "age": f"Pool these ages ({say.POOLING}), or cut the data to a range without them.",
+    "age": f"Pool these ages ({msg.POOLING}), or cut the data to a range without them.",
     "year": "Leave those years out, or pool them with their neighbours.",
     "cohort": "Leave out the sparse corner cohorts with clip_cohorts=, or cut the ages.",
 }
@@ -43,7 +43,7 @@ def table_widths(widths: pd.Series) -> Array:
     if gaps.any():
         raise ValueError(
             f"A life table needs age groups that follow on from each other, but there is a gap or "
-            f"an overlap after age {say.listing(ages[:-1][gaps])}. For abridged ages, give each "
+            f"an overlap after age {msg.listing(ages[:-1][gaps])}. For abridged ages, give each "
             "group's length in a column 'width'."
         )
     return np.append(given[:-1], np.inf)
@@ -60,8 +60,8 @@ def require_square_cells(sample: Sample) -> None:
     if not (np.allclose(widths, period) and np.allclose(steps, np.round(steps))):
         raise ValueError(
             "Cohorts need age groups and periods of one equal width, but the age groups are "
-            f"{say.listing(widths if 'width' in sample.roles else np.unique(np.diff(ages)))} years "
-            f"wide and the periods start {say.listing(np.unique(np.diff(years)))} years apart. "
+            f"{msg.listing(widths if 'width' in sample.roles else np.unique(np.diff(ages)))} years "
+            f"wide and the periods start {msg.listing(np.unique(np.diff(years)))} years apart. "
             "Regroup the data, or keep the ages whose width is that of the periods."
         )
 
@@ -91,7 +91,7 @@ def require_information(layout: Layout, deaths: Array) -> None:
             raise no_deaths(where, piece.axis, levels[empty])
         if (thin := np.bincount(placed.codes) < len(own)).any():
             raise ValueError(
-                f"Too few rows at {where} {say.listing(levels[thin])}: {say.listing(own)} need "
+                f"Too few rows at {where} {msg.listing(levels[thin])}: {msg.listing(own)} need "
                 f"at least {len(own)} usable cells there. {_NO_DEATHS[piece.axis]}"
             )
 
@@ -107,6 +107,6 @@ def is_patchy(layout: Layout) -> bool:
 
 def no_deaths(where: str, axis: str, levels: pd.Index) -> ValueError:
     return ValueError(
-        f"There are no deaths at all at {where} {say.listing(levels)}, so the rate there has no "
+        f"There are no deaths at all at {where} {msg.listing(levels)}, so the rate there has no "
         f"finite log. {_NO_DEATHS[axis]}"
     )

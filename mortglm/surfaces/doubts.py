@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.fitting.age_slope import VAGUE
 from mortglm.fitting.fit import Fit
-from mortglm.fitting.steepness import VAGUE
 from mortglm.surfaces.layout import Placed
 
 _REMEDIES = {
-    "age": f"Cut the data to a range without these ages, or pool them: {say.POOLING}.",
+    "age": f"Cut the data to a range without these ages, or pool them: {msg.POOLING}.",
     "cohort": "Leave out the corner cohorts with clip_cohorts=, or cut the thin ages.",
     "year": "Leave those years out, or pool them with their neighbours.",
 }
@@ -19,7 +19,7 @@ _MISSED = np.log(3)  # a model that is out by a factor of three does not describ
 _BEYOND_CHANCE = 5.0  # standard errors, as every age is tested
 
 
-def thin_notes(fit: Fit) -> list[say.Note]:
+def thin_warnings(fit: Fit) -> list[msg.WarningRecord]:
     """Name the levels whose own parameters leave a fitted rate open by a factor of five.
 
     All other parameters count as known, which is quick, understates the doubt, and lays it at
@@ -39,17 +39,19 @@ def thin_notes(fit: Fit) -> list[say.Note]:
         thin = np.unique(placed.codes[vague & ~explained])
         if len(thin):
             explained |= np.isin(placed.codes, thin)
-            names = say.listing(other.piece.name for other in own[axes])
-            levels = say.listing(layout.levels[placed.piece.name][thin], 12)
+            names = msg.listing(other.piece.name for other in own[axes])
+            levels = msg.listing(layout.levels[placed.piece.name][thin], 12)
             text = (
                 f"Too few deaths at {' and '.join(axes)} {levels} to determine {names}: some "
                 "fitted rates there could be five times higher or lower, and a forecast far more."
             )
-            notes.append(say.Note(text, kind=f"thin {axes[-1]}", remedy=_REMEDIES[axes[-1]]))
+            notes.append(
+                msg.WarningRecord(text, kind=f"thin {axes[-1]}", remedy=_REMEDIES[axes[-1]])
+            )
     return notes
 
 
-def misfit_notes(fit: Fit) -> list[say.Note]:
+def misfit_warnings(fit: Fit) -> list[msg.WarningRecord]:
     """Name the ages that a surface without a level for each age misses by far."""
     layout = fit.structure.layout
     free = (p for name, p in layout.pieces.items() if name not in layout.restrict)
@@ -66,16 +68,16 @@ def misfit_notes(fit: Fit) -> list[say.Note]:
     if not missed.any():
         return []
     text = (
-        f"The model cannot follow the data at age {say.listing(ages[missed])}, where its rates are "
+        f"The model cannot follow the data at age {msg.listing(ages[missed])}, where its rates are "
         "over three times too high or too low."
     )
     remedy = "Keep to the ages from about 50 to 100, or give each its own level, as LeeCarter does."
-    return [say.Note(text, kind="missed ages", remedy=remedy)]
+    return [msg.WarningRecord(text, kind="missed ages", remedy=remedy)]
 
 
 def precision(fit: Fit) -> Array:
     """Return the information that each row has on its log rate."""
-    expected = fit.point.terms.expected
+    expected = fit.point.derivatives.expected
     if fit.estimator.by_likelihood:
         return expected
     return expected / max(fit.covariance.scale, 1e-100)

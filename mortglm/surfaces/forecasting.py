@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.index_models import MEAN_REVERTING
@@ -86,7 +86,7 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         straighten=partial(structure.gauge.straighten, fit.params),
         observed=partial(chosen.crude_rates, widths.index.to_numpy(), widths.to_numpy(), years[-1]),
         period=None if by_cohort and period != np.diff(years).min() else period,
-        widths_confirmed="last age" in fit.sample.clues.confirmed,
+        widths_confirmed="last age" in fit.sample.call.confirmed,
     )
 
 
@@ -118,7 +118,7 @@ def _runs(layout: Layout, piece: Piece) -> dict[Any, pd.Series]:
 
 
 def _index_name(piece: Piece, population: Any) -> str:
-    return f"{piece.name}[{say.label(population)}]" if piece.by_population else piece.name
+    return f"{piece.name}[{msg.label(population)}]" if piece.by_population else piece.name
 
 
 def _indices(layout: Layout) -> list[Index]:
@@ -153,5 +153,5 @@ def _population(layout: Layout, chosen: Populations) -> Any:
     if column not in chosen.levels:
         raise ValueError(f"at[{column!r}] must be one population, such as {known[0]!r}.")
     (population,) = chosen.levels[column].tolist()
-    say.require_choice(f"at[{column!r}]", population, known)
+    msg.require_choice(f"at[{column!r}]", population, known)
     return population

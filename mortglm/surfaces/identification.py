@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
 from mortglm.engine.information import orthonormal
@@ -42,7 +42,7 @@ def missing_conditions(predictor: SurfacePredictor, *, may_add: bool) -> list[Co
     if len(chosen) < flat.shape[1]:
         loose = np.array(predictor.names)[np.argsort(-np.square(flat).sum(axis=1))[:4]]
         raise ValueError(
-            f"The data do not determine this surface: {say.listing(loose)} and others can move "
+            f"The data do not determine this surface: {msg.listing(loose)} and others can move "
             "without changing any rate. Look for ages or years with too few cells, for blocks of "
             "cells that share no age or year, and for terms that repeat each other."
         )
@@ -110,7 +110,7 @@ def _candidates(layout: Layout, predictor: SurfacePredictor) -> Iterator[Conditi
             yield from centred(layout, name, degree) if name not in scaled else ()
     for name in sorted(scaled):  # their sum is taken, so fix a level instead
         first = np.eye(len(layout.levels[name]))[0]
-        yield Condition(name, first, f"{name}[{say.label(layout.levels[name][0])}] = 0")
+        yield Condition(name, first, f"{name}[{msg.label(layout.levels[name][0])}] = 0")
 
 
 def _against_factors(layout: Layout, names: list[str]) -> Iterator[Condition]:

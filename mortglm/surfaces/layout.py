@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.levels import distinct
 from mortglm.engine.penalty import Penalty
 from mortglm.samples.design import Design
 from mortglm.samples.formulas import Namespace, mentions
 from mortglm.samples.smooths import SmoothDesign, learn_design
+from mortglm.schedules.ages import whole_if_possible
 from mortglm.surfaces.smooth_pieces import piece_roughness, to_coefficients
 from mortglm.surfaces.terms import Equation, Piece, Term, factor_formula
-from mortglm.tables.ages import whole_if_possible
 
 Cells = Mapping[str, Any]  # each row's age, year, cohort and population, and the user's columns
 
@@ -154,7 +154,7 @@ class Layout:
         labels = {}
         for name, levels in self.levels.items():
             if (axes := self.pieces[name].axes) not in labels:
-                written = map(str if levels.dtype.kind == "i" else say.label, levels.tolist())
+                written = map(str if levels.dtype.kind == "i" else msg.label, levels.tolist())
                 labels[axes] = [text[1:-1] if len(axes) > 1 else text for text in written]
         return [f"{n}[{text}]" for n, piece in self.pieces.items() for text in labels[piece.axes]]
 
@@ -207,7 +207,7 @@ class Layout:
         if ages > MOST_AGES or self.size > MOST_PARAMETERS:
             counts = (f"{len(levels):,} for {name}" for name, levels in self.levels.items())
             raise ValueError(
-                f"The surface would have {self.size:,} parameters: {say.listing(counts)}. The "
+                f"The surface would have {self.size:,} parameters: {msg.listing(counts)}. The "
                 f"limit is {MOST_PARAMETERS:,} parameters, and {MOST_AGES:,} ages. Group the ages "
                 "and years; mg.split_records does so for individual lives."
             )
@@ -239,8 +239,8 @@ class Layout:
         remedy = "" if piece.axis == "age" else " For years ahead, use forecast()."
         raise ValueError(
             f"The fit has no {piece.name} for {' and '.join(piece.axes)} "
-            f"{say.listing(wanted[codes < 0].unique())}; it covers {say.label(levels[0])} to "
-            f"{say.label(levels[-1])}.{remedy}"
+            f"{msg.listing(wanted[codes < 0].unique())}; it covers {msg.label(levels[0])} to "
+            f"{msg.label(levels[-1])}.{remedy}"
         )
 
 

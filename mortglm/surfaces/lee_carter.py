@@ -26,7 +26,7 @@ class LeeCarterResults(SurfaceResults):
         any `adjust`. Under likelihood it is the share of the deviance.
         """
         fit, whole = self._fit, self._fit.likelihood
-        params = solve(whole).params if fit.estimator.manner else fit.working
+        params = fit.working if fit.estimator.maximises_loglike else solve(whole).params
         alpha = fit.structure.part(fit.sample, ["alpha"], covariates=False)
         levels = Likelihood(alpha, whole.family)
         left, total = (
@@ -40,7 +40,7 @@ class LeeCarterResults(SurfaceResults):
         _ = self.explained_variance
         super().remove_data()
 
-    def _findings(self) -> list[str]:
+    def _summary_notes(self) -> list[str]:
         if self._fit.estimator.by_likelihood:
             return []
         return [f"It explains {self.explained_variance:.2%} of the variance around alpha."]
@@ -113,10 +113,10 @@ class LeeCarterPoisson(LeeCarter):
     belies the name, and is fitted with a warning.
     """
 
-    def _select(self, sample: Sample) -> Sample:
+    def _select_rows(self, sample: Sample) -> Sample:
         if self.family != "poisson":
             warn(
                 f"This LeeCarterPoisson has family={self.family!r}, so its deaths are not "
                 "Poisson. Use mg.LeeCarter, which is the same model for any family."
             )
-        return super()._select(sample)
+        return super()._select_rows(sample)

@@ -57,8 +57,8 @@ class LiLee(Preset):
         self._estimators = dict.fromkeys(self._estimators, _Joint if joint else _CommonFirst)
         super().__init__(endog, exog, **options)
 
-    def _select(self, sample: Sample) -> Sample:
-        sample = super()._select(sample)
+    def _select_rows(self, sample: Sample) -> Sample:
+        sample = super()._select_rows(sample)
         if sample.frame[sample.roles["population"]].nunique() < 2:
             raise ValueError("LiLee needs at least two populations. For one, use LeeCarter.")
         return sample
@@ -98,7 +98,7 @@ class _CommonFirst(InStages):
         first_inverse, first_jacobian = _linearised(common, first)
         second_inverse, second_jacobian = _linearised(rest, second)
         whole: Any = point.rates
-        weighted = sparse.diags_array(second.terms.observed) @ whole.sparse_jacobian()
+        weighted = sparse.diags_array(second.derivatives.observed) @ whole.sparse_jacobian()
         crossing = second_jacobian.T @ weighted[:, self._common]
 
         split, own = len(first_inverse), self._own[: len(second_inverse)]
@@ -127,7 +127,8 @@ class _CommonFirst(InStages):
 class _Joint(_CommonFirst):
     """Maximises over all parameters, from the estimate in stages."""
 
-    manner, refuses = None, ()
+    maximises_loglike = True
+    refuses = ()
 
     def solve(self, problem: Problem) -> Solution:
         if problem.starts is None:
@@ -152,4 +153,4 @@ def _linearised(likelihood: Likelihood, point: Point) -> tuple[Array, Any]:
 def _score_per_death(likelihood: Likelihood, point: Point) -> Array:
     """Return the slope of each row's score in its response, in which it is linear."""
     shifted = replace(likelihood.family, response=likelihood.family.response + 1)
-    return shifted.terms(point.rates.log_rate, point.extra).score - point.terms.score
+    return shifted.derivatives(point.rates.log_rate, point.extra).score - point.derivatives.score

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.io.labels import intervals, parse_age, parse_year
 from mortglm.samples.columns import aligned, unmasked
-from mortglm.tables.ages import whole_if_possible
+from mortglm.schedules.ages import whole_if_possible
 from mortglm.tables.grid import is_numbered
 from mortglm.tables.plausibility import not_from_birth
 
@@ -42,7 +42,7 @@ def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
             odd += [*first.columns.symmetric_difference(table.columns, sort=False)]
             if odd:
                 raise ValueError(
-                    f"{name} has other ages or years than the rest: {say.listing(odd)}."
+                    f"{name} has other ages or years than the rest: {msg.listing(odd)}."
                 )
             table = table.loc[first.index, first.columns]
         if np.shape(table) != (len(ages), len(years)):
@@ -95,7 +95,7 @@ def _read(labels: pd.Index, name: str) -> tuple[Array, Array | None]:
         such = '"1-4" or "85+"' if name == "ages" else '"1990-1994"'
         raise ValueError(
             f"The {name} must be distinct numbers, or labels such as {such}, but include "
-            f"{say.listing(odd)}."
+            f"{msg.listing(odd)}."
         )
     if widths is None:
         return starts.to_numpy(), None
@@ -106,7 +106,7 @@ def _read(labels: pd.Index, name: str) -> tuple[Array, Array | None]:
         widths[order[:-1]] = np.where(np.isinf(widths[order[:-1]]), np.inf, steps)
     if (overlap := widths[order[:-1]] > steps).any():
         raise ValueError(
-            f"The {name} {say.listing(labels[order[:-1][overlap]])} overlap those that follow. "
+            f"The {name} {msg.listing(labels[order[:-1][overlap]])} overlap those that follow. "
             "Keep either the sums or their parts."
         )
     return whole_if_possible(starts.to_numpy()), widths
@@ -119,7 +119,7 @@ def _rates(frame: pd.DataFrame) -> Array:
 
 
 def _warn_of_numbering(name: str, axis: str, count: int) -> None:
-    say.warn(
+    msg.warn(
         f"The {name} are taken to be 0 to {count - 1}, but these look like the {axis} numbers that "
         f"pandas gives by default. Pass {name}=, which may be range({count}) to confirm them."
     )

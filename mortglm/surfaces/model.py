@@ -7,16 +7,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import checks_keywords, passes_on
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS, LogitProbability
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
 from mortglm.samples.checks import leave_out_open_groups
 from mortglm.samples.formulas import mentions
+from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
-from mortglm.samples.slips import warn_of_slips
 from mortglm.samples.source import Source
 from mortglm.surfaces import checks, matrices
 from mortglm.surfaces.results import SurfaceResults
@@ -120,7 +120,7 @@ class Surface(MortalityModel):
             missing=missing,
             confirm=confirm,
         )
-        sample = self._read(Source.of(endog, exog), request)
+        sample = self._read_sample(Source.of(endog, exog), request)
         link = LogitProbability(yearly=False) if family == "binomial" else TRANSFORMS["log"]
         super().__init__(sample, choose_estimator(self._estimators, estimator, sample, link))
 
@@ -156,20 +156,20 @@ class Surface(MortalityModel):
         options.setdefault("eval_env", 1)
         return cls.from_formula(f"{response} ~ 1", frame, **{"missing": "drop"} | options)
 
-    def _select(self, sample: Sample) -> Sample:
+    def _select_rows(self, sample: Sample) -> Sample:
         known = {name for factor in self._stated.factors for name in mentions(factor).values}
         on_cohort = any(piece.axis == "cohort" for piece in self._stated.pieces.values())
         diagonal = on_cohort or self._clip_cohorts or "cohort" in known
         if diagonal or known & {"age", sample.roles["age"]}:
             checks.age_widths(sample)
             sample = leave_out_open_groups(sample, f"single {'cohort' if diagonal else 'age'}")
-            noted = warn_of_slips(replace(sample, open_groups=False), only="last age")
+            noted = warn_if_implausible(replace(sample, open_groups=False), only="last age")
             sample = replace(sample, notes=noted.notes)
         if diagonal:
             checks.require_square_cells(sample)
         return checks.clip(sample, self._clip_cohorts) if self._clip_cohorts else sample
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> SurfaceStructure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> SurfaceStructure:
         return SurfaceStructure(self._stated, sample, estimator.transform)
 
 
@@ -188,7 +188,7 @@ class Preset(Surface):
 def _check_options(stated: Equation, population: Any, clip_cohorts: Any) -> None:
     pieces = stated.pieces
     for name, formula in stated.restrict.items():
-        say.require_choice("A restricted piece", name, pieces)
+        msg.require_choice("A restricted piece", name, pieces)
         if not isinstance(formula, str):
             raise TypeError(f'{name} is restricted by a formula, such as "{pieces[name].axis}".')
     by_population = any(piece.by_population for piece in pieces.values())

@@ -23,7 +23,7 @@ from mortglm.surfaces.starts import starting_points
 class SurfacePredictor(Predictor):
     """``eta = X b`` plus the terms, where eta is the rate on the scale of `transform`."""
 
-    order_of_many = "F"
+    batch_order = "F"
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm._keywords import passes_on
-from mortglm._messages import Note, listing
+from mortglm._messages import WarningRecord, listing
 from mortglm._typing import Array
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import MAXITER, Problem, Solution, better, solve
@@ -92,9 +92,9 @@ class _Scouting(Estimator):
             best = better(best, scout)
         return best
 
-    def notes(self, fit: Fit[SurfaceStructure]) -> list[Note]:
+    def warnings(self, fit: Fit[SurfaceStructure]) -> list[WarningRecord]:
         if not fit.converged:
-            return super().notes(fit)
+            return super().warnings(fit)
         # A cohort with few deaths is vague by itself; here it is kappa that makes it so.
         alone = 1 / fit.structure.layout.fitted[-1].pieces[0].total(precision(fit))
         variances = np.diag(_gamma_covariance(fit))
@@ -106,7 +106,7 @@ class _Scouting(Estimator):
             f"of up to {np.sqrt(variances.max()):.2g}. The two cancel in the fitted rates, and "
             "will not in a forecast."
         )
-        return [Note(text, ConvergenceWarning, "ridge", f"Use {_WITHOUT_PRODUCT}.")]
+        return [WarningRecord(text, ConvergenceWarning, "ridge", f"Use {_WITHOUT_PRODUCT}.")]
 
     def _climb(self, problem: Problem) -> Solution:
         return super().solve(problem)
@@ -131,13 +131,13 @@ class _AlongRidge(_Scouting):
             best = better(best, problem._replace(starts=[start.params]).maximise())
         return best
 
-    def notes(self, fit: Fit[SurfaceStructure]) -> list[Note]:
+    def warnings(self, fit: Fit[SurfaceStructure]) -> list[WarningRecord]:
         born = fit.structure.layout.levels["gamma"].to_numpy()
         cohorts = born - born.mean()
         slope = cohorts / (cohorts @ cohorts)
         error = np.sqrt(np.abs(slope @ _gamma_covariance(fit) @ slope))
         if error < _FLAT_ABOVE:  # so any failure has another cause
-            return super().notes(fit)
+            return super().warnings(fit)
         cause = (
             f"The likelihood has a nearly flat ridge (the yearly trend in gamma has a standard "
             f"error of {error:.2g})"
@@ -152,7 +152,7 @@ class _AlongRidge(_Scouting):
             "Pass cohort_trend=False to the model, which constrains gamma to have no linear trend. "
             f"If that fit warns too, use {_WITHOUT_PRODUCT}."
         )
-        return [Note(text, ConvergenceWarning, "ridge", remedy)]
+        return [WarningRecord(text, ConvergenceWarning, "ridge", remedy)]
 
 
 def _gamma_covariance(fit: Fit[SurfaceStructure]) -> Array:
@@ -175,7 +175,7 @@ def _other_starts(likelihood: Likelihood, found: Solution) -> Iterator[Array]:
     with np.errstate(all="ignore"):
         plain = predictor.starts(likelihood.family)[0]
         straight = abs(np.corrcoef(years, found.params[kappa.where])[0, 1]) > _STRAIGHT
-        terms = likelihood.at(found.params).terms
+        terms = likelihood.at(found.params).derivatives
         root = np.sqrt(beta.total(terms.expected) / kappa.size)
         residuals = CrossTable(beta, kappa)(terms.score) / root[:, None]
     plain[gamma.where], plain[beta.where] = 0.0, 1 / beta.size

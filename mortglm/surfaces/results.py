@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import issue, require_choice, require_level
+from mortglm._messages import issue_warnings, require_choice, require_level
 from mortglm._parallel import seeded_chunks
 from mortglm.base.results import MortalityResults
 from mortglm.engine.information import quadratic_forms
 from mortglm.fitting.fit import Fit
-from mortglm.fitting.smooths import future_bend_notes
+from mortglm.fitting.smooths import extrapolation_warnings
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.quantities import Quantities
 from mortglm.forecast.rate_model import RateModel
+from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.sources import BATCH, CentralPath, SampledPaths
 from mortglm.plots.surfaces import plot_pieces
 from mortglm.samples.populations import At
-from mortglm.samples.shocks import final_shock
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.tables.life_table import LifeTable, with_sampling
@@ -69,7 +69,7 @@ class SurfaceResults(MortalityResults):
         close : "kannisto", dict or False
             How the table goes on beyond the fitted ages, as in `forecast`.
         """
-        issue(self._fit.doubts)
+        issue_warnings(self._fit.rate_warnings)
         projector = IndexProjector(rate_model(self._fit, at), None)
         if year is None and cohort is None:
             year = projector.years[projector.fitted]
@@ -119,7 +119,9 @@ class SurfaceResults(MortalityResults):
         return [*super().__dir__(), *self._fit.structure.runs]
 
     def _rate_model(self, at: At) -> RateModel:
-        issue([*final_shock(self._fit.sample.observed), *future_bend_notes(self._fit)])
+        issue_warnings(
+            [*final_shock_warnings(self._fit.sample.observed), *extrapolation_warnings(self._fit)]
+        )
         return rate_model(self._fit, at)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.criteria import mean_derivatives
 from mortglm.engine.likelihood import Likelihood, Point
@@ -16,10 +16,10 @@ from mortglm.fitting.covariance import inverse_information
 from mortglm.fitting.estimators import InStages
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.samples.sample import Sample
+from mortglm.schedules.ages import finite_widths
+from mortglm.schedules.schedule import Schedule, expectancy_gradient, life_expectancy
 from mortglm.surfaces.checks import table_widths
 from mortglm.surfaces.structure import SurfaceStructure
-from mortglm.tables.ages import finite_widths
-from mortglm.tables.arithmetic import Schedule, expectancy_slopes, life_expectancy
 
 
 @dataclass(eq=False)
@@ -78,7 +78,7 @@ class SecondStage(InStages):
         if failed.any():
             raise ValueError(
                 f"No kappa gives the observed {self.target} in "
-                f"{say.listing(self._layout.levels['kappa'][failed])}, as beta changes sign. "
+                f"{msg.listing(self._layout.levels['kappa'][failed])}, as beta changes sign. "
                 "Leave out adjust=, or fit by likelihood."
             )
         return params + self._moves(params) @ shift
@@ -96,7 +96,9 @@ class SecondStage(InStages):
         response = (pull.T @ jacobian).toarray()
         moves = self._moves(params) / np.diag(response[:, self._year.where])
         # A row's score over its expected information is the change in its observed log rate.
-        design = sparse.hstack([jacobian, sparse.diags_array(1 / point.terms.expected) @ pull])
+        design = sparse.hstack(
+            [jacobian, sparse.diags_array(1 / point.derivatives.expected) @ pull]
+        )
         return Sensitivity(np.hstack([first - moves @ response @ first, moves]), design.tocsr())
 
     def _moves(self, params: Array) -> Array:
@@ -140,7 +142,7 @@ class SecondStage(InStages):
         if self.target == "deaths":
             return mean_derivatives(self._deaths, log_rate)[1]
         schedule = Schedule(self._table(np.exp(log_rate), params), self._widths)
-        return expectancy_slopes(schedule)[self._year.codes, self._age.codes]
+        return expectancy_gradient(schedule)[self._year.codes, self._age.codes]
 
 
 def _roots(excess: Callable[[Array], Array], count: int) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from mortglm._typing import Array
-from mortglm.engine.penalty import Roughness
+from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.smooths import SmoothDesign
 
 _ROUNDING = 1e-9
@@ -22,7 +22,7 @@ def to_coefficients(design: SmoothDesign, matrix: Array) -> Array:
     return inverse if bends is None else inverse - unseen @ bends @ differences @ inverse
 
 
-def piece_roughness(name: str, design: SmoothDesign, start: int) -> list[Roughness]:
+def piece_roughness(name: str, design: SmoothDesign, start: int) -> list[RoughnessPenalty]:
     """Return what is penalised in a piece whose first value is the parameter `start`."""
     if len(design.smooths) > 1 or len(design.smooths[0].axes) > 1:
         raise ValueError(
@@ -37,7 +37,7 @@ def piece_roughness(name: str, design: SmoothDesign, start: int) -> list[Roughne
         _, sizes, rows = np.linalg.svd(matrix[:, used[0] : used[-1] + 1], full_matrices=False)
         rows = (sizes[:, None] * rows)[sizes > _ROUNDING * sizes[0]]
         axes, first = tuple(term.arguments), start + int(used[0])
-        smooths.append(Roughness(f"{name}: {label}", first, axes, (rows,), term.penalties))
+        smooths.append(RoughnessPenalty(f"{name}: {label}", first, axes, (rows,), term.penalties))
     return smooths
 
 

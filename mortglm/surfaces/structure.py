@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import Note
+from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.transforms import Transform
 from mortglm.fitting.structure import Structure
@@ -76,8 +76,8 @@ class SurfaceStructure(Structure):
         cells = pd.DataFrame(self.cells(frame))
         return np.vstack([design.drift(cells) for design in self.layout.smooth.values()])
 
-    def notes(self, fit: Any) -> list[Note]:
-        return doubts.thin_notes(fit) + doubts.misfit_notes(fit)
+    def warnings(self, fit: Any) -> list[WarningRecord]:
+        return doubts.thin_warnings(fit) + doubts.misfit_warnings(fit)
 
     def covariates_on(self, frame: pd.DataFrame) -> Array:
         return self.designs[0].matrix(frame)[:, self.covariates]

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mortglm._frames import to_frame
-from mortglm._messages import held_back, listing, require_choice, require_number, warn
+from mortglm._messages import collect_warnings, listing, require_choice, require_number, warn
 from mortglm._typing import Array
-from mortglm.tables.ages import OLDEST_AGE, last_step
-from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
-from mortglm.tables.ax_rules import MALE_SHARE, RULES, ax_by_rule
+from mortglm.schedules.ages import OLDEST_AGE, last_step
+from mortglm.schedules.ax_rules import MALE_SHARE, RULES, ax_by_rule
+from mortglm.schedules.schedule import Schedule, rates_from_probabilities
 from mortglm.tables.grid import Grid
 from mortglm.tables.long_frame import By, table_keys, to_grids
+from mortglm.tables.model_rates import constant_rates, is_grouped, rates_and_ax, schedule_of
 from mortglm.tables.observed import bridged_rates, observed_rates, source_columns
 from mortglm.tables.plausibility import (
     MANY_LIVES,
@@ -25,7 +26,6 @@ from mortglm.tables.plausibility import (
 )
 from mortglm.tables.published import Published, own_columns, without_early_open_groups
 from mortglm.tables.sampling import Counted
-from mortglm.tables.schedules import constant_rates, is_grouped, rates_and_ax, schedule_of
 from mortglm.tables.tail import opened_early
 
 SOURCES = ("rate", "mx", "qx", "lx")
@@ -81,7 +81,7 @@ def from_probabilities(
     """
     probabilities.require_non_negative("Probabilities")
     if isinstance(ax, Mapping):
-        with held_back():  # the table itself is yet to be built
+        with collect_warnings():  # the table itself is yet to be built
             ax = _completed(
                 ax, probabilities, from_probabilities(probabilities, None, sex, last_width)
             )

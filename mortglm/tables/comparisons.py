@@ -7,12 +7,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import require_level, require_number
+from mortglm._per_life import by_life_and_table, index_of, stacked, warning_once
 from mortglm._typing import Array
 from mortglm.plots.decomposition import plot_contributions
-from mortglm.tables.ages import whole_if_possible
-from mortglm.tables.arithmetic import SAME_AGE
+from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.schedule import SAME_AGE
 from mortglm.tables.expectancy_error import Estimate
-from mortglm.tables.per_life import by_life_and_table, index_of, stacked, warning_once
 from mortglm.tables.table import Table, built_from
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from scipy import special
 
 from mortglm._messages import label, listing, warn
 from mortglm._typing import Array
-from mortglm.tables.arithmetic import SAME_AGE, expectancy_slopes
+from mortglm.schedules.schedule import SAME_AGE, expectancy_gradient
 from mortglm.tables.sampling import Counted, Fitted, Sampling
 from mortglm.tables.table import Table, built_from, sampling_of
 
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
         if until is None or until > age + SAME_AGE:
             part, used = schedule.between(age - first, None if until is None else until - first)
             ax_moves = isinstance(sampling, Fitted) or table.ax_rule == "graduated"
-            slopes[:, used] = expectancy_slopes(part, ax_moves=ax_moves)
+            slopes[:, used] = expectancy_gradient(part, ax_moves=ax_moves)
             if isinstance(sampling, Counted):
                 _warn_if_small(table, age, sampling, used)
         return cls(value, slopes, sampling)

@@ -10,7 +10,7 @@ import pandas as pd
 from mortglm._frames import to_pandas
 from mortglm._messages import label, listing
 from mortglm._typing import Array
-from mortglm.tables.ages import OLDEST_AGE
+from mortglm.schedules.ages import OLDEST_AGE
 
 ByAge: TypeAlias = pd.Series | pd.DataFrame
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortglm._messages import listing, require_columns, rows, warn
 from mortglm._typing import Array
-from mortglm.tables.ages import whole_if_possible
+from mortglm.schedules.ages import whole_if_possible
 from mortglm.tables.grid import Grid
 
 By = str | Sequence[str] | None

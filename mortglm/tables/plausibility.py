@@ -7,7 +7,7 @@ function only marks: its caller knows the labels and the remedy.
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.tables.arithmetic import Schedule
+from mortglm.schedules.schedule import Schedule
 
 PER_PERSON = "Give them per person, not per 1,000."
 # From this age on the hazard is nearly level, so a constant one is a fair end for any table.

@@ -7,11 +7,11 @@ import pandas as pd
 
 from mortglm._messages import LONGEST_LIFE, warn
 from mortglm._typing import Array
-from mortglm.tables.ages import last_step
-from mortglm.tables.arithmetic import Schedule, rates_from_probabilities
+from mortglm.schedules.ages import last_step
+from mortglm.schedules.fractional_ages import constant_ax
+from mortglm.schedules.schedule import Schedule, rates_from_probabilities
 from mortglm.tables.grid import Grid
 from mortglm.tables.plausibility import MANY_LIVES, cut_short
-from mortglm.tables.within import constant_ax
 
 # Beyond rounding, life expectancies may differ by this many years without a warning.
 _TOLERANCE = 0.05

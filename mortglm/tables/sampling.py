@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from mortglm._messages import held_back
+from mortglm._messages import collect_warnings
 from mortglm._typing import Array
 
 
@@ -81,7 +81,7 @@ class _Pending:
 
     @cached_property
     def result(self) -> Linearised:
-        with held_back():  # the table itself has given these warnings
+        with collect_warnings():  # the table itself has given these warnings
             return self.work()
 
 

@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import label, listing, require_choice
+from mortglm._per_life import by_life_and_table, distinct_cases, index_of, stacked
 from mortglm._typing import Array
+from mortglm.schedules.fractional_ages import WITHIN
+from mortglm.schedules.schedule import SAME_AGE, Schedule
 from mortglm.tables import tail
-from mortglm.tables.arithmetic import SAME_AGE, Schedule
 from mortglm.tables.grid import ByAge, Grid
-from mortglm.tables.per_life import by_life_and_table, distinct_cases, index_of, stacked
 from mortglm.tables.sampling import Sampling
-from mortglm.tables.within import WITHIN
 
 AnyTable = TypeVar("AnyTable", bound="Table")
 

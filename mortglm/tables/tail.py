@@ -4,9 +4,9 @@ import numpy as np
 
 from mortglm._messages import warn
 from mortglm._typing import Array
+from mortglm.schedules.ages import last_step
+from mortglm.schedules.schedule import SAME_AGE, Schedule
 from mortglm.tables import plausibility
-from mortglm.tables.ages import last_step
-from mortglm.tables.arithmetic import SAME_AGE, Schedule
 from mortglm.tables.grid import Grid
 
 _EXTEND = "pass close_rates a frame of age and rate (or give a law's table a higher to_age)"

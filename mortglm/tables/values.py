@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mortglm._messages import label, require_choice, warn
+from mortglm._per_life import by_life_and_table, warning_once
 from mortglm._typing import Array
-from mortglm.tables.contracts import Contracts
-from mortglm.tables.joint import JointLives
-from mortglm.tables.lives import Life
-from mortglm.tables.per_life import by_life_and_table, warning_once
+from mortglm.schedules.fractional_ages import WITHIN
 from mortglm.tables.table import Table, built_from
-from mortglm.tables.within import WITHIN
+from mortglm.valuation.contracts import Contracts
+from mortglm.valuation.joint import JointLives
+from mortglm.valuation.statuses import Life
 
 _NOBODY = 1e-5  # a share of the lives that no insurance's fifth decimal would show
 

@@ -32,7 +32,7 @@ class History(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Scenario:
     """All that the method learns from a history.
 
     Attributes
@@ -60,7 +60,7 @@ class Course:
         return self.jump_off - total_fall(self.recent, self.long_term, ahead[:, None])
 
 
-def learn(history: History, long_term: Array | None) -> Course:
+def learn(history: History, long_term: Array | None) -> Scenario:
     """Apply the method. Without a long-term rate by age, the population's own is taken."""
     smooth, period = smooth_log_rates(history), history.period
     recent, final = _improvements(smooth, period, long_term)
@@ -73,7 +73,7 @@ def learn(history: History, long_term: Array | None) -> Course:
     covariance = deviations.T * weights @ deviations
     scale = _scale(history, smooth, long_term, covariance)
     lasting = _lasting_loadings(history.ages)
-    return Course(smooth, jump_off, recent, final, scale, lasting, _loadings(covariance / 4))
+    return Scenario(smooth, jump_off, recent, final, scale, lasting, _loadings(covariance / 4))
 
 
 def fewest_periods(period: float) -> int:

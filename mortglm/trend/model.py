@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import checks_keywords
 from mortglm.base.access import Setup
 from mortglm.base.model import MortalityModel
 from mortglm.samples.checks import check_observations
+from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request, read_sample
-from mortglm.samples.slips import warn_of_slips
 from mortglm.samples.source import Source
 from mortglm.surfaces.model import Surface
 from mortglm.trend.outlook import Outlook
@@ -76,11 +76,13 @@ class ConvergingTrend:
         missing: str | None = None,
         confirm: str | Collection[str] | None = None,
     ) -> None:
-        say.require_choice("family", family, ("poisson", "binomial"))
+        msg.require_choice("family", family, ("poisson", "binomial"))
         roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
         roles["offset"] = offset
         request = Request(roles, family, open_groups=True, missing=missing, confirm=confirm)
-        sample = warn_of_slips(check_observations(read_sample(Source.of(endog, None), request)))
+        sample = warn_if_implausible(
+            check_observations(read_sample(Source.of(endog, None), request))
+        )
         if sample.source.formula is not None and sample.design().names != ["Intercept"]:
             raise ValueError(
                 f'ConvergingTrend takes no covariates. Write "{sample.source.response} ~ 1", and '

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.forecast.projector import common_step
 from mortglm.samples.counts import deaths_and_person_years
 from mortglm.samples.periods import period_length
 from mortglm.samples.sample import Sample
+from mortglm.schedules.ages import whole_if_possible
 from mortglm.surfaces.checks import age_widths
-from mortglm.tables.ages import whole_if_possible
 from mortglm.tables.grid import is_numbered
 from mortglm.trend import method
 
@@ -35,7 +35,7 @@ class Outlook:
         Those that have data. Every course starts in the first.
     period, period_is_stated : float, bool
         The years from one table to the next, and whether the data say that a row covers them.
-    courses, shares : list of Course, array
+    courses, shares : list of Scenario, array
         The first uses every row. Each is followed by its share of the paths.
     scatter : float
         The variance of the observed log rates around the smooth ones.
@@ -47,7 +47,7 @@ class Outlook:
     years: Array
     period: float
     period_is_stated: bool
-    courses: list[method.Course]
+    courses: list[method.Scenario]
     shares: Array
     keeps_q: bool
     scatter: float
@@ -114,14 +114,14 @@ def _require_history(years: Array, lost_ages: Array, period: float, weight: floa
     count, needed = len(np.unique(years)), method.fewest_periods(period)
     which = " of weight 1" if weight == 1 and len(lost_ages) else ""
     if count < needed:
-        unit = "years" if period == 1 else f"periods of {say.label(period)} years"
+        unit = "years" if period == 1 else f"periods of {msg.label(period)} years"
         raise ValueError(
             f"Too few years: ConvergingTrend measures its own past errors, which takes {needed} "
             f"{unit} of full weight, and there are {count}. With a shorter history, fit "
             "mg.RelativeHazard to the forecast of a larger population."
         )
     if len(lost_ages):
-        raise ValueError(f"Age {say.listing(lost_ages)} has no row{which}. Leave it out.")
+        raise ValueError(f"Age {msg.listing(lost_ages)} has no row{which}. Leave it out.")
 
 
 def _centres(ages: Array, widths: Array, last_deaths: float, last_exposure: float) -> Array:
@@ -141,12 +141,12 @@ def _long_term(given: Any, ages: Array, centres: Array) -> Array | None:
         rates = values * method.long_term_shape(centres)
     elif isinstance(given, pd.Series) and len(given):
         knots, values = (pd.to_numeric(x, errors="coerce") for x in (given.index, given.to_numpy()))
-        if knots.has_duplicates or not ((knots >= 0) & (knots <= say.LONGEST_LIFE)).all():
-            raise ValueError(f"long_term must be labelled by ages, not {say.listing(given.index)}.")
+        if knots.has_duplicates or not ((knots >= 0) & (knots <= msg.LONGEST_LIFE)).all():
+            raise ValueError(f"long_term must be labelled by ages, not {msg.listing(given.index)}.")
         if is_numbered(given.index) and 0 < knots[-1] < ages[-1]:
             raise ValueError(
                 f"long_term is labelled 0 to {len(given) - 1}, as pandas numbers rows, but the "
-                f"ages run to {say.label(ages[-1])}. Index it by age, as in pd.Series(values, "
+                f"ages run to {msg.label(ages[-1])}. Index it by age, as in pd.Series(values, "
                 'ages), or confirm its labels with rename_axis("age").'
             )
         order = np.argsort(knots)
@@ -158,6 +158,6 @@ def _long_term(given: Any, ages: Array, centres: Array) -> Array | None:
     if (odd := ~(np.abs(values) < _FASTEST_FALL)).any():
         raise ValueError(
             f"long_term is a yearly fall, such as 0.015 for 1.5 %, and must lie between "
-            f"-{_FASTEST_FALL} and {_FASTEST_FALL}; not {say.listing(values[odd])}."
+            f"-{_FASTEST_FALL} and {_FASTEST_FALL}; not {msg.listing(values[odd])}."
         )
     return rates

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.base import targets
+from mortglm.forecast import targets
 from mortglm.forecast.closing import Close
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
-from mortglm.trend.method import DRIFT_YEARS, SCALE_DF, Course, lasting_variance, long_term_shape
+from mortglm.trend.method import DRIFT_YEARS, SCALE_DF, Scenario, lasting_variance, long_term_shape
 from mortglm.trend.outlook import Outlook
 
 _LARGEST_SHIFT = 4.0  # of the log rate at ages 25 to 80, to meet a life expectancy
@@ -27,7 +27,7 @@ class TrendProjector(Projector):
         self, outlook: Outlook, steps: int, expectancy: Any, close: Close, *, confirmed: bool
     ) -> None:
         self.widths_confirmed = confirmed
-        grid = outlook.ages, outlook.widths, outlook.years, say.require_count("steps", steps)
+        grid = outlook.ages, outlook.widths, outlook.years, msg.require_count("steps", steps)
         period = outlook.period if outlook.period_is_stated else None
         super().__init__(*grid, keeps_q=outlook.keeps_q, period=period)
         self._courses, self._shares = outlook.courses, outlook.shares
@@ -63,17 +63,17 @@ class TrendProjector(Projector):
             return _exp(_quantiles(level, *mixture)).reshape(len(self.ages), -1)
 
         for alpha in alphas:
-            say.require_level(alpha)
+            msg.require_level(alpha)
         return [(limit(alpha / 2), limit(1 - alpha / 2)) for alpha in alphas]
 
     def warn_of_gaps(self, positions: Array) -> None:
         if len(missing := self.years[np.intersect1d(positions, np.flatnonzero(~self.fitted))]):
-            say.warn(
-                f"The fit has no data for {say.listing(missing)}, so the rates there are "
+            msg.warn(
+                f"The fit has no data for {msg.listing(missing)}, so the rates there are "
                 "interpolated between the years on both sides."
             )
 
-    def _years_on(self, course: Course) -> Array:
+    def _years_on(self, course: Scenario) -> Array:
         """Return how far each later year of the grid lies from a course's last."""
         return self.period * np.arange(1, len(self.years) - len(course.smooth) + 1)
 
@@ -88,11 +88,11 @@ class TrendProjector(Projector):
             lambda k, rows: read(_exp(centre[rows] + k[:, None] * shape)), wanted, _LARGEST_SHIFT
         )
         if (missed := np.isnan(shifts)).any():
-            years = say.listing(self.years[self.future][missed], 3)
+            years = msg.listing(self.years[self.future][missed], 3)
             raise ValueError(
                 f"No rates near the forecast's give a life expectancy of "
-                f"{say.listing(wanted[missed], 3)} in {years}. "
-                f"The targets are the years still to live at age {say.label(self.ages[0])}, for "
+                f"{msg.listing(wanted[missed], 3)} in {years}. "
+                f"The targets are the years still to live at age {msg.label(self.ages[0])}, for "
                 f"which the forecast itself starts at {read(_exp(centre[:1]))[0]:.1f}."
             )
         return shifts[:, None]
@@ -148,7 +148,7 @@ class TrendPaths(Paths):
 
 
 def _shocks(
-    course: Course,
+    course: Scenario,
     ahead: Array,
     size: int,
     seed: np.random.SeedSequence,

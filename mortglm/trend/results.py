@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.tableformatting import fmt_params
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Seed
 from mortglm.base.access import Setup
 from mortglm.base.markup import Summary, Table
@@ -16,10 +16,10 @@ from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
 from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.simulation import Simulation
 from mortglm.plots.surfaces import plot_improvement
-from mortglm.samples.shocks import final_shock
-from mortglm.tables.ages import last_step
+from mortglm.schedules.ages import last_step
 from mortglm.trend.method import total_fall
 from mortglm.trend.outlook import Outlook
 from mortglm.trend.projector import TrendProjector
@@ -156,12 +156,12 @@ class TrendResults:
             "Ages:": _span(outlook.ages) + "+" * bool(np.isinf(outlook.widths[-1])),
             "Years:": _span(outlook.years),
             "No. Observations:": str(self.nobs),
-            "Long-term rate:": "by age" if is_by_age else say.label(given),
+            "Long-term rate:": "by age" if is_by_age else msg.label(given),
             "Sigma:": f"{outlook.mean('scale'):.4f}",
         }
         cells = [[f"{m:.5f}", f"{100 * r:.2f}", f"{100 * f:.2f}"] for m, r, f in table.to_numpy()]
         headers = ["last death rate", "recent fall, %", "long-term fall, %"]
-        ages = [f"age {say.label(age)}" for age in table.index]
+        ages = [f"age {msg.label(age)}" for age in table.index]
         layout = fmt_params | {"colwidths": 19, "colsep": " "}
         result, pairs = Summary(), [(name, [value]) for name, value in facts.items()]
         title = f"{self._setup.name} Results"
@@ -185,7 +185,7 @@ class TrendResults:
         ax : Axes, optional
         """
         outlook, period = self._outlook, self._outlook.period
-        steps = int(np.ceil(30 / period)) if steps is None else say.require_count("steps", steps)
+        steps = int(np.ceil(30 / period)) if steps is None else msg.require_count("steps", steps)
         smooth, ahead = outlook.courses[0].smooth, period * np.arange(steps + 1)[:, None]
         years = outlook.years[0] + period * np.arange(1, len(smooth) + steps)
         fallen = total_fall(outlook.mean("recent"), outlook.mean("long_term"), ahead)
@@ -208,14 +208,14 @@ class TrendResults:
         return pd.Series(self._outlook.mean(name), ages, name=name)
 
     def _projector(self, steps: int, expectancy: Any, close: Close) -> TrendProjector:
-        say.issue(self._shock())
-        confirmed = "last age" in self._setup.sample.clues.confirmed
+        msg.issue_warnings(self._shock())
+        confirmed = "last age" in self._setup.sample.call.confirmed
         return TrendProjector(self._outlook, steps, expectancy, close, confirmed=confirmed)
 
-    def _shock(self) -> list[say.Note]:
+    def _shock(self) -> list[msg.WarningRecord]:
         sample = self._setup.sample
         certain = sample.leave_out(sample.numbers("weights", 1.0) < 1, "the user doubts them")
-        return final_shock(certain, mixes=True)
+        return final_shock_warnings(certain, mixes=True)
 
     def _notes(self) -> list[str]:
         sample = self._setup.sample
@@ -226,10 +226,10 @@ class TrendResults:
         ]
         weights = sample.numbers("weights", 1.0)
         for share in np.unique(weights[weights < 1]):
-            years = say.listing(np.unique(sample.numbers("year")[weights == share]))
+            years = msg.listing(np.unique(sample.numbers("year")[weights == share]))
             notes.append(f"{share:.0%} of the futures use the rows of that weight, in {years}.")
         return [*notes, *sample.notes, *(f"Warning: {note}" for note in self._shock())]
 
 
 def _span(values: Any) -> str:
-    return f"{say.label(values[0])} to {say.label(values[-1])}"
+    return f"{msg.label(values[0])} to {msg.label(values[-1])}"

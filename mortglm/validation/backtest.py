@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._typing import Array, Seed
 from mortglm.base.access import is_model_class
@@ -107,7 +107,7 @@ class Backtest:
         for name in [which] if isinstance(which, str) else which:
             if name in _SIMULATED and self.simulations is None:
                 raise ValueError(f"{name} needs simulations: run backtest with nsim=1000.")
-            say.require_choice("which", name, titles)
+            msg.require_choice("which", name, titles)
             curves = {model: self.table[name].xs(model) for model in self.overall.index}
             panels[titles[name]], targets[titles[name]] = pd.DataFrame(curves), aims.get(name)
         return plot_horizons(panels, targets, ax=ax)
@@ -174,15 +174,15 @@ def backtest(
 
     If one model cannot be fitted at an origin, that origin is left out for all, with a warning.
     """
-    say.require_level(alpha)
-    say.require_count("steps", steps)
+    msg.require_level(alpha)
+    msg.require_count("steps", steps)
     if window is not None and not (np.ndim(window) == 0 and window > 0):
         raise ValueError(f"window must be a number of years, not {window!r}.")
     fits, holdouts = _holdouts(models, options)
     if nsim is None:
         nsim = _DEFAULT_PATHS * any(isinstance(fit.model, ConvergingTrend) for fit in fits)
     elif nsim != 0:
-        say.require_count("nsim", nsim)
+        msg.require_count("nsim", nsim)
     shared = _shared_cells(holdouts)
     years = np.unique(holdouts[0].cells["year"][shared[0]])
     origins = _origins(origins, years, steps)
@@ -226,9 +226,9 @@ def _holdouts(models: Any, options: Mapping[str, Any]) -> tuple[list[Any], list[
     for name in (name for _, own in pairs for name in {**options, **own}):
         if name not in _FORECAST_OPTIONS:
             raise TypeError(
-                f"backtest() takes no {name!r}. {say.suggestion(name, _FORECAST_OPTIONS)}"
+                f"backtest() takes no {name!r}. {msg.suggestion(name, _FORECAST_OPTIONS)}"
             )
-    with say.held_back():  # only the refits are judged
+    with msg.collect_warnings():  # only the refits are judged
         fitted = [model.fit() if is_model_class(type(model)) else model for model, _ in pairs]
     holdouts = []
     given = dict(zip(models, fitted, strict=True)) if named else fitted
@@ -237,7 +237,7 @@ def _holdouts(models: Any, options: Mapping[str, Any]) -> tuple[list[Any], list[
         if isinstance(results.model, LinearLink):  # which has the keyword only to refuse it
             taken -= {"gamma_order"}
         if refused := own.keys() - taken:
-            raise TypeError(f"The forecast of {name} takes no {say.listing(sorted(refused))}.")
+            raise TypeError(f"The forecast of {name} takes no {msg.listing(sorted(refused))}.")
         shared = {key: value for key, value in options.items() if key in taken}
         holdouts.append(Holdout(name, results, shared | own))
     return fitted, holdouts
@@ -263,7 +263,7 @@ def _shared_cells(holdouts: list[Holdout]) -> list[Array]:
 
 
 def _origins(origins: Any, years: Array, steps: int) -> list[float]:
-    span = f"the data run from {say.label(years[0])} to {say.label(years[-1])}"
+    span = f"the data run from {msg.label(years[0])} to {msg.label(years[-1])}"
     if origins is None:
         period = np.diff(years).min(initial=np.ptp(years) or 1)
         starts, ends = years[2:-1], years[2:-1] + steps * period
@@ -275,7 +275,7 @@ def _origins(origins: Any, years: Array, steps: int) -> list[float]:
     if not len(chosen) or not np.isin(chosen, years[:-1]).all():
         raise ValueError(
             f"origins must be years of the data before the last, and {span}; not "
-            f"{say.listing(chosen[~np.isin(chosen, years[:-1])]) or 'none'}."
+            f"{msg.listing(chosen[~np.isin(chosen, years[:-1])]) or 'none'}."
         )
     return chosen.tolist()
 
@@ -286,17 +286,17 @@ def _report(trials: dict[tuple[Any, float], Trial], origins: list[float]) -> set
     failed = {origin for _, origin in errors}
     if errors:
         (name, origin), error = next(iter(errors.items()))
-        cause = f"{name} cannot forecast from {say.label(origin)}. {error}"
+        cause = f"{name} cannot forecast from {msg.label(origin)}. {error}"
         if len(failed) == len(origins):
             raise ValueError(cause)
-        say.warn(f"Left out the origins {say.listing(sorted(failed))} for every model. {cause}")
+        msg.warn(f"Left out the origins {msg.listing(sorted(failed))} for every model. {cause}")
     notes = (note for trial in trials.values() for note in trial.notes)
     # The models told of their unusable rows when they were built.
     warn_once(note for note in notes if note.kind != LEFT_OUT)
     unconverged = [key for key, trial in trials.items() if not (trial.converged or trial.error)]
     if unconverged:
-        say.warn(
-            f"The refits {say.listing(unconverged)} did not converge, and are scored as they are.",
+        msg.warn(
+            f"The refits {msg.listing(unconverged)} did not converge, and are scored as they are.",
             ConvergenceWarning,
         )
     return failed

@@ -8,7 +8,7 @@ import pandas as pd
 import patsy
 from scipy import special
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm import laws
 from mortglm.base.naming import model_index, named_fits
 from mortglm.fitting.estimators import NOT_CONVERGED
@@ -67,7 +67,7 @@ def compare(*results: Any) -> pd.DataFrame:
         require_comparable(fits[0], fit)
     warn_if_unconverged(fits, "the comparison may understate the likelihood there")
     if "amounts" in fits[0].sample.roles:
-        say.warn(
+        msg.warn(
             "Weighted by amounts, these are no true likelihoods, and AIC and BIC favour the larger "
             "models too much. Compare fits without amounts=, or use wald_test."
         )
@@ -148,23 +148,23 @@ def compare_laws(
     if rewritten := _with_other_ages(formula, age):
         candidates |= {name: (laws.Gompertz, text, {}) for name, text in rewritten.items()}
     else:
-        say.warn(f"Left out Weibull and Quadratic: they need the plain term {age} in the formula.")
+        msg.warn(f"Left out Weibull and Quadratic: they need the plain term {age} in the formula.")
 
     fits: dict[str, Any] = {}
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         for name, (law, text, shapes) in candidates.items():
             try:
                 model = law.from_formula(text, data, exposure=exposure, **options, **shapes)
-                with say.held_back() as own:
+                with msg.collect_warnings() as own:
                     fits[name] = model.fit(scale=scale)
-                say.issue(
+                msg.issue_warnings(
                     n if n.kind == NOT_CONVERGED else n._replace(text=f"{name}: {n.text}", kind="")
                     for n in own
                 )
             except ValueError as error:
                 if not fits:  # what the simplest law refuses is a fault of the data or the call
                     raise
-                say.warn(f"Left out {name}. {error}")
+                msg.warn(f"Left out {name}. {error}")
     warn_once(notes)
     table = compare(fits)
     return table.sort_values("qaic" if "qaic" in table else "aic", kind="stable")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
@@ -18,7 +18,7 @@ from mortglm.inference.ratios import groupings, ratio_table
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.populations import table_columns
 from mortglm.samples.reading import read_alike
-from mortglm.tables.arithmetic import SAME_AGE, life_expectancy
+from mortglm.schedules.schedule import SAME_AGE, life_expectancy
 
 
 def actual_vs_expected(
@@ -53,7 +53,7 @@ def actual_vs_expected(
         For each group ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``, and the
         two-sided ``pvalue`` of a ratio of 1.
     """
-    say.require_level(alpha)
+    msg.require_level(alpha)
     fit = fit_of(results)
     if data is not None or "amounts" in fit.sample.roles:
         fit.sample.require_cells("A ratio on other data, or by amount,")
@@ -131,8 +131,8 @@ def fidelity(
     ]
     table = pd.DataFrame(measures, index=groups.size().index)
     if len(broken := table.index[table["fitted_expectancy"].isna()]):
-        say.warn(
-            f"The age groups of {say.listing(broken)} leave gaps in the range, so there is no "
+        msg.warn(
+            f"The age groups of {msg.listing(broken)} leave gaps in the range, so there is no "
             'life expectancy there. Choose age= and until=, or give the model width="<column>".'
         )
     return table
@@ -177,6 +177,6 @@ def _edge(name: str, value: float | None, edges: Array) -> float | None:
         verb = "starts" if name == "age" else "ends"
         raise ValueError(
             f"{name}={value} is not where a fitted age group {verb}: choose from "
-            f"{say.label(edges[0])} to {say.label(edges[-1])}, between two groups."
+            f"{msg.label(edges[0])} to {msg.label(edges[-1])}, between two groups."
         )
     return float(edges[near][0])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import Setup, basis_of, fit_of
 from mortglm.engine.families import Binomial, DeathFamily, Poisson
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     cells: pd.DataFrame | None
     converged: bool
     error: str | None
-    notes: list[say.Note]
+    notes: list[msg.WarningRecord]
     simulated: pd.DataFrame | None = None
 
 
@@ -50,7 +50,7 @@ class Holdout:
         own.require_cells("A back-test")
         self._variables = variables = basis.structure.variables if isinstance(basis, Fit) else []
         self._age, self._year = (own.column(role, "A back-test") for role in ("age", "year"))
-        with say.held_back():  # the model has told of these rows already
+        with msg.collect_warnings():  # the model has told of these rows already
             rows = read_alike(own, own.source.frame, [*variables, self._age, self._year], "drop")
         self._frame, self._deaths = rows.frame, rows.deaths
         self._populations = [n for n in table_columns(rows, variables) if n != self._year]
@@ -71,7 +71,7 @@ class Holdout:
         if not wanted.any():
             return Trial(None, False, "The years that follow have no data, or zero weight.", [])
         years = as_numbers(self._basis.sample.source.frame[self._year])
-        with say.held_back() as notes:
+        with msg.collect_warnings() as notes:
             try:
                 results = refit(
                     self._model_class, self._basis, (years >= first) & (years <= origin)
@@ -87,7 +87,7 @@ class Holdout:
     def _judge(self, past: Fit | Setup, rates: Array, wanted: Array, alpha: float) -> pd.DataFrame:
         deaths, (rate, lower, upper) = self._deaths.select(wanted), rates
         if np.isnan(rate).any():
-            ages = say.listing(self.cells["age"][wanted][np.isnan(rate)].unique())
+            ages = msg.listing(self.cells["age"][wanted][np.isnan(rate)].unique())
             raise ValueError(f"The fitted years give no forecast for age {ages}.")
         observed = deaths.rate()
         cells = self.cells[wanted].drop(columns="observed")

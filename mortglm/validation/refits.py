@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import Setup
 from mortglm.fitting.estimators import NOT_CONVERGED
@@ -32,15 +32,15 @@ def refit(model_class: type, fit: Fit | Setup, wanted: Array) -> Any:
         return model.fit(**options)
     matrix = pd.DataFrame(fit.restriction.matrix, columns=fit.names)
     if len(lost := matrix.columns[matrix.any()].difference(model.exog_names)):
-        raise ValueError(f"The fit constrains {say.listing(lost)}, which these rows lack.")
+        raise ValueError(f"The fit constrains {msg.listing(lost)}, which these rows lack.")
     matrix = matrix.reindex(columns=model.exog_names, fill_value=0.0)
     return model.fit_constrained((matrix.to_numpy(), fit.restriction.values), **options)
 
 
-def warn_once(notes: Iterable[say.Note]) -> None:
+def warn_once(notes: Iterable[msg.WarningRecord]) -> None:
     """Pass on one warning of each kind from many fits, but for those that callers sum up."""
-    first: dict[Any, say.Note] = {}
+    first: dict[Any, msg.WarningRecord] = {}
     for note in notes:
         if note.kind != NOT_CONVERGED and note.category is not HessianInversionWarning:
             first.setdefault(note.kind or note, note)
-    say.issue(first.values())
+    msg.issue_warnings(first.values())

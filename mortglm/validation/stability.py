@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
 from mortglm.base.results import ResultsWrapper
@@ -89,7 +89,7 @@ class Stability:
             elif name in self.params.columns:
                 panels[name] = pd.DataFrame({"estimate": self.params[name], "se": self.bse[name]})
             else:
-                raise ValueError(f"The model has no {name!r}. {say.suggestion(name, usual)}")
+                raise ValueError(f"The model has no {name!r}. {msg.suggestion(name, usual)}")
         return plot_windows(panels, ax=ax)
 
     def __repr__(self) -> str:
@@ -129,7 +129,7 @@ def stability(results: Any, *, ages: Windows = None, years: Windows = None) -> S
         )
 
     windows = {}
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         for parts in product(*(axis.items() for axis in axes)):
             name = ", ".join(label for label, _ in parts)
             wanted = np.all([mask for _, mask in parts], axis=0)
@@ -139,7 +139,7 @@ def stability(results: Any, *, ages: Windows = None, years: Windows = None) -> S
                 raise ValueError(f"Cannot fit the window of {name}. {error}") from error
     warn_once(notes)
     if unconverged := [name for name, (res, _) in windows.items() if not res.converged]:
-        say.warn(f"The fit did not converge on {'; '.join(unconverged)}.", ConvergenceWarning)
+        msg.warn(f"The fit did not converge on {'; '.join(unconverged)}.", ConvergenceWarning)
     return Stability(results, windows)
 
 
@@ -156,7 +156,7 @@ def _masks(fit: Fit, role: str, spans: Any) -> dict[str, Array]:
         if not mask.any():
             raise ValueError(
                 f"No rows have {role}s from {first} to {last}: the data run from "
-                f"{say.label(np.nanmin(values))} to {say.label(np.nanmax(values))}."
+                f"{msg.label(np.nanmin(values))} to {msg.label(np.nanmax(values))}."
             )
-        masks[f"{role}s {say.label(values[mask].min())}-{say.label(values[mask].max())}"] = mask
+        masks[f"{role}s {msg.label(values[mask].min())}-{msg.label(values[mask].max())}"] = mask
     return masks

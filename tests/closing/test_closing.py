@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 import mortglm as mg
-from mortglm.tables.kannisto import close_kannisto
+from mortglm.tables.kannisto_closing import close_kannisto
 
 AGES = np.arange(60, 101)
 CURVES = {

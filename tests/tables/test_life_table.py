@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import mortglm as mg
-from mortglm.tables import arithmetic
-from mortglm.tables.interest import Interest
-from mortglm.tables.lives import Life
-from mortglm.tables.payments import Payments
+from mortglm.schedules import schedule as arithmetic
+from mortglm.valuation.interest import Interest
+from mortglm.valuation.payments import Payments
+from mortglm.valuation.statuses import Life
 
 AGES = np.arange(101)
 RATES = pd.Series(5e-4 + 3e-5 * np.exp(0.1 * AGES) + 0.01 * (AGES == 0), index=AGES)

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortglm as mg
+from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.samples.reading import Request, read_sample
-from mortglm.samples.shocks import final_shock
 from mortglm.samples.source import Source
 
 pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
@@ -33,7 +33,7 @@ def sample_of(data):
 
 
 def named_years(sample):
-    notes = final_shock(sample)
+    notes = final_shock_warnings(sample)
     return [int(year) for note in notes for year in re.findall(r"\d{4}", note.text)]
 
 
@@ -74,7 +74,9 @@ def test_noise_is_no_shock():
     rng, data = np.random.default_rng(0), MEN.assign(year=MEN.year + 10)  # ends in a known one
     for share in np.repeat([1e-4, 1e-3, 1e-2], 30):
         deaths = rng.poisson(share * MEN.deaths)
-        assert not final_shock(sample_of(data.assign(deaths=deaths, exposure=share * MEN.exposure)))
+        assert not final_shock_warnings(
+            sample_of(data.assign(deaths=deaths, exposure=share * MEN.exposure))
+        )
 
 
 @pytest.mark.parametrize("country", ["FRA", "ISL", "RUS", "USA"])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import (
     Setup,
@@ -131,7 +131,7 @@ def _restore(content: bytes, name: str, model_class: type | None) -> Any:
         raise archive.damaged(name, repr(error)) from error
     model_class = _find_class(saved, name, model_class)
     try:
-        with say.held_back():
+        with msg.collect_warnings():
             source = Source(*(saved[k] for k in ("data", "endog", "formula", "exog", "variables")))
             model = model_class(source, **saved["options"])
             results = _with_estimate(model, saved) if saved["fit"] else model.fit()
@@ -156,7 +156,7 @@ def _with_estimate(model: Any, saved: dict[str, Any]) -> Any:
     spec, fit = specification_of(model), saved["fit"]
     names = [_portable(name) for name in spec.names]
     if differing := set(names) ^ set(map(_portable, saved["params"])):
-        raise ValueError(f"The parameters differ in {say.listing(sorted(differing))}.")
+        raise ValueError(f"The parameters differ in {msg.listing(sorted(differing))}.")
 
     def in_order(values: Mapping[str, float]) -> Array:
         by_name = {_portable(name): value for name, value in values.items()}

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.tables.arithmetic import Schedule
+from mortglm.schedules.schedule import Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.table import built_from

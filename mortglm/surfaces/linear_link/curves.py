@@ -8,10 +8,10 @@ from scipy import linalg, optimize, special
 
 from mortglm._messages import listing
 from mortglm._typing import Array
-from mortglm.base.targets import solve_shifts
 from mortglm.engine.transforms import Transform
-from mortglm.tables.ages import finite_widths
-from mortglm.tables.arithmetic import life_expectancy
+from mortglm.forecast.targets import solve_shifts
+from mortglm.schedules.ages import finite_widths
+from mortglm.schedules.schedule import life_expectancy
 
 _AGES_PER_DF = 5
 _LARGEST_SHIFT = 10.0  # k may move the log rate at the age of average nu by this much

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm.plots.rates import plot_rates
 from mortglm.tables import LifeTable
 
@@ -59,7 +59,7 @@ class DerivedTables:
 
         The spread is that of the targets alone: beta and nu are taken as known.
         """
-        say.require_level(alpha)
+        msg.require_level(alpha)
         if self._table.shape[1] < 2:
             raise ValueError("An interval needs many targets, such as a simulation's.")
         limits = np.quantile(self._table, [alpha / 2, 0.5, 1 - alpha / 2], axis=1)
@@ -83,4 +83,4 @@ class DerivedTables:
 
     def __repr__(self) -> str:
         targets = np.round(np.atleast_1d(self.expectancy), 2)
-        return f"<DerivedTables for life expectancy {say.listing(targets, 3)}>"
+        return f"<DerivedTables for life expectancy {msg.listing(targets, 3)}>"

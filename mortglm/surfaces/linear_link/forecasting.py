@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Seed
 from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
@@ -135,5 +135,5 @@ def _anchor(anchor: int | None, jump_off: str, gamma_order: Order | None) -> int
     """Read the keywords of every model's forecast in Linear-Link's terms."""
     if gamma_order != _USUAL_GAMMA_ORDER:
         raise ValueError("Linear-Link has no cohort index: drop gamma_order.")
-    say.require_choice("jump_off", jump_off, ["fitted", "observed"])
+    msg.require_choice("jump_off", jump_off, ["fitted", "observed"])
     return 1 if jump_off == "observed" and anchor is None else anchor

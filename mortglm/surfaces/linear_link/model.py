@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import passes_on
 from mortglm.fitting.estimators import Estimator
 from mortglm.samples.reading import Request
@@ -63,7 +63,7 @@ class LinearLink(Surface):
         terms: int = 2,
         **options: Any,
     ) -> None:
-        say.require_choice("terms", terms, (1, 2))
+        msg.require_choice("terms", terms, (1, 2))
         self.theta, self._roles = theta, {"population": population, "expectancy": expectancy}
         predictor = "beta[age] * np.log(expectancy)"
         if terms == 2:
@@ -71,23 +71,25 @@ class LinearLink(Surface):
             options["population"] = population
         super().__init__(endog, exog, predictor=predictor, **options)
 
-    def _read(self, source: Source, request: Request) -> Sample:
+    def _read_sample(self, source: Source, request: Request) -> Sample:
         roles, provided = {**request.roles, **self._roles}, LinkStructure.provided
-        return super()._read(source, replace(request, roles=roles, provided=provided))
+        return super()._read_sample(source, replace(request, roles=roles, provided=provided))
 
-    def _select(self, sample: Sample) -> Sample:
+    def _select_rows(self, sample: Sample) -> Sample:
         ages = sample.numbers("age")
         self.theta = theta = float(ages.min() if self.theta is None else self.theta)
         if theta not in ages:
             raise ValueError(
-                f"theta={say.label(theta)} is not the start of an age group; the ages are "
-                f"{say.listing(np.unique(ages))}."
+                f"theta={msg.label(theta)} is not the start of an age group; the ages are "
+                f"{msg.listing(np.unique(ages))}."
             )
-        sample = super()._select(sample.leave_out(ages < theta, f"below theta={say.label(theta)}"))
+        sample = super()._select_rows(
+            sample.leave_out(ages < theta, f"below theta={msg.label(theta)}")
+        )
         self._expectancies = Expectancies.of(sample, theta)  # of the rates as they were observed
         return sample if sample.has_exposure else _without_zeros(sample)
 
-    def _learn(self, sample: Sample, estimator: Estimator) -> LinkStructure:
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> LinkStructure:
         return LinkStructure(self._stated, sample, estimator.transform, self._expectancies)
 
 
@@ -98,10 +100,10 @@ def _without_zeros(sample: Sample) -> Sample:
     if not (zero := ((rates == 0) & smallest.notna()).to_numpy()).any():
         return sample
     note = (
-        f"A zero rate has no log: in {say.rows(sample.frame.index[zero])} it counts as the "
+        f"A zero rate has no log: in {msg.rows(sample.frame.index[zero])} it counts as the "
         "smallest positive rate at that age, over the square root of 2."
     )
     remedy = "Maximum likelihood, with deaths and exposure=, needs no such rule."
-    say.warn(note, kind="zero rate", remedy=remedy)
+    msg.warn(note, kind="zero rate", remedy=remedy)
     filled = {sample.source.response: np.where(zero, smallest / np.sqrt(2), rates)}
     return replace(sample, frame=sample.frame.assign(**filled), notes=(*sample.notes, note))

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.checks import check_observations
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.sample import Sample
+from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.schedule import life_expectancy
 from mortglm.surfaces.checks import age_widths
-from mortglm.tables.ages import whole_if_possible
-from mortglm.tables.arithmetic import life_expectancy
 
 
 def observed_tables(sample: Sample, keys: list[str]) -> pd.DataFrame:
@@ -36,7 +36,7 @@ def tables_of(data: pd.DataFrame, fitted: Sample, theta: float) -> tuple[pd.Data
     repeated = rows.frame.duplicated([age, year]).to_numpy()
     rows.refuse(repeated, "age", "repeats within a year", "Pass one population.")
     if rows.numbers("age").min() > theta:
-        raise ValueError(f"The data must start at age {say.label(theta)}, as the fit does.")
+        raise ValueError(f"The data must start at age {msg.label(theta)}, as the fit does.")
     return observed_tables(rows, [year]), age_widths(rows)
 
 
@@ -51,7 +51,7 @@ def expectancies(tables: pd.DataFrame, widths: Array) -> pd.Series:
     values = pd.Series(life_expectancy(rates, widths), tables.index, name="expectancy")
     if (undefined := ~np.isfinite(values)).any():
         raise ValueError(
-            f"The life expectancy of {say.listing(tables.index[undefined])} cannot be computed, "
+            f"The life expectancy of {msg.listing(tables.index[undefined])} cannot be computed, "
             "as its first or last age has no rate in any year. Give it in expectancy=."
         )
     return values

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mortglm._messages import require_count
 from mortglm._typing import Array
-from mortglm.base import targets
+from mortglm.forecast import targets
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler

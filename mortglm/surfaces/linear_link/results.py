@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._keywords import passes_on
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.closing import Close
+from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.plots import surfaces as plots
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
-from mortglm.samples.shocks import final_shock
+from mortglm.schedules.ages import finite_widths
 from mortglm.surfaces.checks import table_widths
 from mortglm.surfaces.linear_link import curves
 from mortglm.surfaces.linear_link.derived import DerivedLifeTable, DerivedTables
@@ -24,7 +25,6 @@ from mortglm.surfaces.linear_link.observed import expectancies, observed_tables,
 from mortglm.surfaces.linear_link.projector import LinkProjector
 from mortglm.surfaces.linear_link.structure import LinkStructure
 from mortglm.surfaces.results import SurfaceResults
-from mortglm.tables.ages import finite_widths
 from mortglm.tables.plausibility import collapsing
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
     def expectancy(self) -> pd.Series:
         """The life expectancies that the fit is conditional on."""
         if self._fit.structure.cut_short and "expectancy" not in self._fit.sample.roles:
-            say.warn(self._fit.structure.cut_short)
+            msg.warn(self._fit.structure.cut_short)
         return self._fit.structure.expectancy.copy()
 
     def derive(
@@ -94,7 +94,7 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         rotation = curves.Rotation(rotation_start, rotation_end, rotation_power) if rotate else None
         pattern = self._pattern(smooth, rotation, anchor, at)
         rates, k = pattern.solve(targets.to_numpy())
-        say.issue(self._fit.doubts)
+        msg.issue_warnings(self._fit.rate_warnings)
         self._warn_if_far(targets)
         self._warn_of_tail(rates, pattern)
         table = pd.DataFrame(rates.T, self.beta.index, targets.index)
@@ -151,7 +151,7 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
             ages = known[np.linspace(0, 0.9 * (len(known) - 1), 6).astype(int)].unique()
         chosen = list(np.atleast_1d(ages))
         for age in chosen:
-            say.require_choice("ages", age, known)
+            msg.require_choice("ages", age, known)
         observed, fitted = self._observed_and_fitted()
         return plots.plot_link(
             observed[chosen], fitted[chosen], self._fit.structure.expectancy, ax=ax
@@ -161,7 +161,7 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         self, steps: int, given: Any, anchor: Any, close: Close, at: At, series: dict[str, Any]
     ) -> LinkProjector:
         fit, structure = self._fit, self._fit.structure
-        say.issue(fit.doubts)
+        msg.issue_warnings(fit.rate_warnings)
         covariates = structure.designs[0].variables
         Populations.one(fit.sample, [*structure.keys, *covariates], at)  # checks every name
         of_tables, of_level = (
@@ -176,9 +176,9 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         )
         self._warn_if_far(pd.Series(projector.expectancy[projector.future]))
         if given is None:
-            say.issue(final_shock(fit.sample.observed))
+            msg.issue_warnings(final_shock_warnings(fit.sample.observed))
             if structure.cut_short:
-                say.warn(structure.cut_short)
+                msg.warn(structure.cut_short)
         return projector
 
     def _pattern(
@@ -248,9 +248,9 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
 
     def _warn_of_tail(self, rates: Array, pattern: curves.Pattern) -> None:
         if self._fit.structure.cut_short:
-            say.warn(self._fit.structure.cut_short)
+            msg.warn(self._fit.structure.cut_short)
         elif collapsing(rates, pattern.ages, table_widths(self._fit.structure.widths)).any():
-            say.warn(
+            msg.warn(
                 "The derived rates fall at the oldest ages, where the fit had few deaths. Pool "
                 "those ages with mg.regroup_ages, or fit to rates closed by mg.close_rates."
             )
@@ -259,8 +259,8 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         low, high = self._fit.structure.expectancy.min(), self._fit.structure.expectancy.max()
         margin = max(5.0, 0.12 * high)
         if (far := (targets < low - margin) | (targets > high + margin)).any():
-            say.warn(
-                f"A life expectancy of {say.listing(targets[far].round(1), 3)} is far outside the "
+            msg.warn(
+                f"A life expectancy of {msg.listing(targets[far].round(1), 3)} is far outside the "
                 f"fitted range, {low:.1f} to {high:.1f}. The table has that life expectancy, but "
                 "its pattern by age is an extrapolation."
             )
@@ -279,7 +279,7 @@ def _targets(expectancy: Any) -> pd.Series:
         raise ValueError("expectancy takes one number or a list; from a simulation, one year's.")
     if np.isnan(values).any():
         raise ValueError(
-            f"expectancy is missing at position {say.listing(np.flatnonzero(np.isnan(values)))}."
+            f"expectancy is missing at position {msg.listing(np.flatnonzero(np.isnan(values)))}."
         )
     if isinstance(expectancy, pd.Series):
         index = expectancy.index

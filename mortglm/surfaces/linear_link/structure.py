@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.transforms import Transform
 from mortglm.samples.columns import as_numbers
@@ -52,7 +52,7 @@ class LinkStructure(SurfaceStructure):
         super().__init__(stated, sample, link)
         self.equation = [
             *(line.replace("np.log", "log") for line in self.equation),
-            f"Inference is conditional on the life expectancies at age {say.label(self.theta)}, "
+            f"Inference is conditional on the life expectancies at age {msg.label(self.theta)}, "
             f"which run from {self.expectancy.min():.2f} to {self.expectancy.max():.2f}.",
             *([self.cut_short] if self.cut_short else []),
         ]
@@ -66,7 +66,7 @@ class LinkStructure(SurfaceStructure):
         found = self.expectancy.index.get_indexer(keys)
         if (found < 0).any():
             raise ValueError(
-                f"The fit has no life expectancy for {say.listing(keys[found < 0].unique())}. "
+                f"The fit has no life expectancy for {msg.listing(keys[found < 0].unique())}. "
                 "To derive rates from one, use res.rates(expectancy)."
             )
         return cells | {"expectancy": self.expectancy.to_numpy()[found]}
@@ -82,7 +82,7 @@ class LinkStructure(SurfaceStructure):
 
 def _given(sample: Sample, keys: list[str]) -> pd.Series:
     values = sample.numbers("expectancy")
-    bad = ~((values > 0) & (values < say.LONGEST_LIFE))
+    bad = ~((values > 0) & (values < msg.LONGEST_LIFE))
     sample.refuse(bad, "expectancy", "is no life expectancy", "It must be a number of years.")
     by_table = pd.Series(values).groupby([sample.frame[key].to_numpy() for key in keys])
     sample.refuse(
@@ -99,7 +99,7 @@ def _describe_cut(rates: Array, by_age: pd.Series) -> str | None:
     if np.isinf(widths[-1]) or not cut_short(rates, ages, widths):
         return None
     return (
-        f"The data stop at age {say.label(ages[-1])}, which many reach. That age is taken as "
+        f"The data stop at age {msg.label(ages[-1])}, which many reach. That age is taken as "
         "an open group at its own rate, which overstates life expectancy and distorts derived "
         "rates. Keep the older ages, or extend the rates with mg.close_rates. If that age does "
         "hold all older ones, give it a width of inf."

@@ -1,0 +1,1 @@
+"""Laws fitted to individual lives, by their exact likelihood."""

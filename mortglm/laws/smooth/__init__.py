@@ -1,0 +1,1 @@
+"""Smooth terms in a law, and the model `Smooth`."""

@@ -1,0 +1,101 @@
+"""Graduation: a log rate that is a sum of smooth terms."""
+
+from typing import TYPE_CHECKING, Any
+
+from mortglm._keywords import passes_on
+from mortglm.fitting.estimators import Estimator
+from mortglm.laws.hazards import Gompertz
+from mortglm.laws.model import Law
+from mortglm.laws.parts import formula_design
+from mortglm.laws.results import LawResults
+from mortglm.laws.smooth.banded import BandedStructure
+from mortglm.laws.smooth.plots import draw_rate_maps, varies_over_years
+from mortglm.laws.structure import LawStructure
+from mortglm.laws.textbook import Form
+from mortglm.samples.populations import At
+from mortglm.samples.sample import Sample
+from mortglm.samples.smooths import MOST_DENSE, SmoothDesign
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LARGE = 150  # coefficients of a two-dimensional term, from which the band is quicker
+
+
+class SmoothResults(LawResults):
+    """A graduation, with ``edf`` and ``penalties``."""
+
+    def plot(
+        self,
+        at: At = None,
+        *,
+        to_age: float | None = None,
+        alpha: float | None = 0.05,
+        log: bool = True,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot observed and graduated rates with a confidence band; see `plot_laws`.
+
+        A smooth over ages and years is drawn as two maps, of the rates and of their yearly
+        improvement, unless `at` picks a year.
+        """
+        if varies_over_years(self._fit, at):
+            return draw_rate_maps(self._fit, at, ax)
+        return super().plot(at, to_age=to_age, alpha=alpha, log=log, ax=ax)
+
+
+class Smooth(Law):
+    r"""A graduation: the log rate is a formula with smooth terms.
+
+    .. math:: \log \mu = X b + \sum_j f_j, \qquad
+              \text{minimising} \quad \text{deviance} + \sum_k \lambda_k \|\Delta^{d} a_k\|^2
+
+    The terms, which any law's formula and a surface's pieces also take, are:
+
+    ``wh(x)``, ``wh(x, y)``
+        Whittaker-Henderson: a coefficient for each cell of a regular grid, empty ones included.
+    ``ps(x)``, ``ps(x, y)``
+        P-splines: cubic B-splines on equal segments, or their tensor product.
+
+    Both take ``order=2``, that of the differences; ``penalty=None``, the weight :math:`\lambda`,
+    which ``fit(select=)`` then chooses; and ``by=``, for a curve and a penalty in each group, or
+    a curve times a number. ``ps`` takes ``segments=``: by default one for every 4 values, up to
+    40, and in two dimensions one for every 5, up to 20. There, each keyword may be a pair.
+
+    An axis may have 1,000 coefficients. A formula may have 2,000, or in this class 40,000.
+
+    Parameters
+    ----------
+    endog, exog, **options
+        As for `Law`.
+
+    Notes
+    -----
+    The segments of ``ps`` pass the data by 1 % at each end. Where other terms already fit a
+    smooth's level or line, that part of the smooth is constrained to zero. Past the data, the
+    coefficients go on along each axis as the polynomial that the penalty leaves free. To free
+    infancy in a smooth over ages and years, add ``ps(year, by=age == 0)``.
+
+    Past 2,000 coefficients, the whole covariance or information is formed only for
+    ``cov_params()``, ``wald_test_nonlinear``, ``fit_constrained`` and profiles.
+    """
+
+    equation = "exp(eta)"
+    hazard = staticmethod(Gompertz.hazard)
+
+    _results_class = SmoothResults
+    _textbook = Form(quantities=(), of_age_alone=False)
+
+    @passes_on(Law.__init__, without=["makeham", "beard"])
+    def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
+        super().__init__(endog, exog, **options)
+
+    def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
+        at_points = self.integration is None and sample.lives is None
+        design = formula_design(sample, sample.frame) if at_points else None
+        if isinstance(design, SmoothDesign):
+            large = any(len(term.axes) == 2 and term.size >= _LARGE for term in design.smooths)
+            if large or design.size > MOST_DENSE:
+                equation = f"hazard = {self.equation}, with eta = X b"
+                return BandedStructure(type(self), sample, design, equation)
+        return super()._build_structure(sample, estimator)

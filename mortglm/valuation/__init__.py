@@ -1,0 +1,1 @@
+"""Annuities and insurances: contracts, interest, and their expected present values."""
