@@ -59,7 +59,7 @@ class MortalityModel(LikelihoodModel):
         )
         informative = self._select_rows(observed)
         sample = estimator.adopt(informative).within(informative, observed)
-        structure = self._build_structure(sample.points, estimator)
+        structure = self._build_structure(sample, estimator)
         spec = Specification.of(sample, structure, estimator, type(self).__name__, self._keywords)
         self._spec, self._keywords = spec, dict(spec.keywords)
 

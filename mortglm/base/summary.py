@@ -81,8 +81,8 @@ def _smooth_notes(fit: Fit) -> list[str]:
     if not fit.smooths:
         return []
     chosen = f"Penalties chosen by {fit.estimate.select.upper()}. " if fit.estimate.select else ""
-    if fit.sample.of_lives:
-        return [f"{chosen}A smooth has no test on individual lives; use mg.split_records."]
+    if not fit.sample.has_one_rate_per_row:
+        return [f"{chosen}A smooth has no test on {fit.sample.row_name}; use mg.split_records."]
     if fit.options.is_robust:
         return [f'{chosen}A smooth has no test under a robust covariance; use scale="X2".']
     return [f"{chosen}RLR, a restricted likelihood ratio, tests that a smooth is flat."]
@@ -114,7 +114,7 @@ def _facts(fit: Fit, yname: str | None) -> tuple[dict[str, str], dict[str, str]]
         "Deviance": _figure(statistics.deviance),
         "Pearson chi2": _figure(statistics.pearson_chi2),
     }
-    if fit.sample.of_lives:  # whose Pearson statistic follows no chi-square
+    if not fit.sample.has_chi_square:
         del right["Pearson chi2"]
     return left, right
 

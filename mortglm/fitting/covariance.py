@@ -46,7 +46,7 @@ class CovarianceOptions:
         cov_type = cov_type or "nonrobust"
         cov_type = {name.lower(): name for name in _TYPES}.get(cov_type.lower(), cov_type)
         msg.require_choice("cov_type", cov_type, _TYPES)
-        if cov_type == "nonrobust" and "amounts" in sample.roles:  # they are no numbers of lives
+        if cov_type == "nonrobust" and sample.is_by_amount:  # they are no numbers of lives
             cov_type = "HC0"
 
         keywords = dict(cov_kwds or {})

@@ -208,7 +208,7 @@ class Fit(Generic[S_co]):
         options, family, df = self.options, self.likelihood.family, self.df_resid
         if options.scale or options.is_robust or family.profiles_scale or family.extra_names:
             return None
-        if self.sample.of_lives:
+        if not self.sample.has_chi_square:
             return None
         if not df or (ratio := float(self.statistics.pearson_chi2) / df) < 1.1:
             return None

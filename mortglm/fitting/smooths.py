@@ -56,7 +56,7 @@ def infancy_warnings(fit: Any) -> list[msg.WarningRecord]:
     names = [s.name for s in fit.spec.penalty.smooths if {age, "age"} & set(s.axes)]
     if not (names and age and fit.converged and sample.frame[age].dtype.kind in "iuf"):
         return []
-    if sample.of_lives:  # the tests take each row's score to be in one log rate
+    if not sample.has_one_rate_per_row:
         return []
     infants = (sample.numbers("age") == 0)[:, None] * 1.0
     test = Null.at(fit.penalised_information).test(infants, np.zeros(1), fit.covariance.scale, None)
@@ -88,7 +88,7 @@ def extrapolation_warnings(fit: Any) -> list[msg.WarningRecord]:
 def _test(fit: Any, smooth: RoughnessPenalty) -> SmoothTest:
     """Test, in the fit's linearisation, the model without this smooth against the fit."""
     balance: PenalisedInformation = fit.penalised_information
-    if fit.options.is_robust or fit.sample.of_lives or not balance.factor.definite:
+    if fit.options.is_robust or not fit.sample.has_one_rate_per_row or not balance.factor.definite:
         return SmoothTest(np.nan, np.nan)
     size, where = balance.held.shape[1], smooth.where
     own = balance.held[:, where].any(axis=1)

@@ -1,7 +1,7 @@
 """The bootstrap: refitting a model, by its own estimator, to data drawn from its fit."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import Problem
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
-from mortglm.inference.resampling import LivesAgain, Scheme, scheme_for
+from mortglm.inference.resampling import Scheme, scheme_for
 
 _CELLS_PER_CHUNK = 250_000
 _MOST_STACKED, _MOST_IN_TURN = 500, 50
@@ -67,7 +67,7 @@ def bootstrap(
 ) -> Bootstrap:
     msg.require_count("n", n, of="refits", least=2)
     fit.require_refits("A bootstrap")
-    kind = "lives" if fit.sample.of_lives and isinstance(kind, Default) else str(kind)
+    kind = fit.sample.bootstrap_kinds[0] if isinstance(kind, Default) else str(kind)
     refits = _Refits(fit.spec, scheme_for(fit, kind), fit.working, fit.imposed)
     chunks = parallel.seeded_chunks(n, refits.chunk_size, rng)
     done = parallel.run(refits, chunks, n_jobs=n_jobs, progress=progress, label="Refitting")
@@ -139,10 +139,7 @@ class _Refits:
         return np.where(np.asarray(found.converged)[..., None], found.params, np.nan)
 
     def _likelihood_of(self, response: Array, *, stacked: bool = False) -> Likelihood:
-        if isinstance(self.scheme, LivesAgain):
-            family = replace(self.spec.likelihood.family, weights=response)
-            return replace(self.spec.likelihood, family=family)
-        return self.spec.likelihood_of(response, deaths=self.scheme.gives_deaths, stacked=stacked)
+        return self.scheme.likelihood(self.spec, response, stacked=stacked)
 
 
 def _report(failed: int, total: int) -> None:

@@ -105,8 +105,7 @@ class NewRows:
         if unknown := columns.keys() - roles.keys():
             raise TypeError(f"predict() does not take {msg.listing(sorted(unknown))}.")
         frame = _frame(spec, to_pandas(exog), roles, columns)
-        if sample.of_lives and roles["width"] not in frame.columns:  # a rate is then the hazard
-            frame = frame.assign(width=float(which in ("probability", "deaths")))
+        frame = sample.with_default_width(frame, which)
 
         sizes = _exposure_roles(sample.roles, columns) if which == "deaths" else []
         needed = structure.variables + [roles[role] for role in sizes]

@@ -9,9 +9,10 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.least_squares import GeneralizedLeastSquares, LeastSquares
+from mortglm.engine.likelihood import Likelihood
 from mortglm.fitting.fit import Fit
+from mortglm.fitting.specification import Specification
 
-KINDS = ("parametric", "semiparametric", "residual")
 _MOST_CLIPPED = 0.05
 
 
@@ -59,6 +60,10 @@ class Scheme(ABC):
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count` data sets by rows."""
+
+    def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
+        """Return the likelihood of one draw or many; see `Specification.likelihood_of`."""
+        return spec.likelihood_of(draws, deaths=self.gives_deaths, stacked=stacked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,13 +127,17 @@ class LivesAgain(Scheme):
         size = int(units.max()) + 1
         return self.mean * rng.multinomial(size, np.full(size, 1 / size), count)[:, units]
 
+    def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
+        return replace(spec.likelihood, family=replace(spec.likelihood.family, weights=draws))
+
 
 def scheme_for(fit: Fit, kind: str) -> Scheme:
     """Choose how to draw, so that the draws have the variance that the fit has assumed."""
-    if kind == "lives" and fit.sample.of_lives:
+    if kind not in fit.sample.bootstrap_kinds:
+        fit.sample.require_cells(f"kind={kind!r}", 'Leave kind out, or pass kind="lives".')
+    msg.require_choice("kind", kind, fit.sample.bootstrap_kinds)
+    if kind == "lives":
         return LivesAgain(fit.sample.deaths.weights, fit.options.groups, not fit.options.is_robust)
-    fit.sample.require_cells(f"kind={kind!r}", 'Leave kind out, or pass kind="lives".')
-    msg.require_choice("kind", kind, KINDS)
     family = fit.likelihood.family
     if kind == "residual":
         errors = _residual_errors(fit)

@@ -87,9 +87,9 @@ def draw_residuals(fit: Fit, against: str | Sequence[str] | None, kind: str, ax:
         role: frame[rows.roles[role]] for role in ("age", "year") if role in rows.roles
     }
     times = {role: v for role, v in times.items() if v.dtype.kind in "iuf" and v.nunique() > 1}
-    if len(times) == 2 and not rows.of_lives:
+    if len(times) == 2 and not rows.running:
         times["cohort"] = times["year"] - times["age"]
-    usual = [*times, "fitted", *["normal"] * (not rows.of_lives), *["map"] * ("cohort" in times)]
+    usual = [*times, "fitted", *["normal"] * rows.has_chi_square, *["map"] * ("cohort" in times)]
     panels = [against] if isinstance(against, str) else list(against or usual)
     for name in panels:
         msg.require_choice("against", name, dict.fromkeys([*usual, *fit.structure.variables]))
@@ -98,7 +98,7 @@ def draw_residuals(fit: Fit, against: str | Sequence[str] | None, kind: str, ax:
     few = by in frame.columns and frame[by].nunique() <= _MOST_GROUPS
     group = frame[by].map(msg.label).astype(str) if few else ""
     points = frame.assign(**times, fitted=fit.fitted, residual=residuals, group=group)
-    labels = {role: f"{role} at entry" for role in times if rows.of_lives}
+    labels = {role: f"{role} at entry" for role in times if rows.running}
     labels["fitted"] = "expected deaths" if rows.has_exposure else "fitted value"
     labels["residual"] = f"{kind} residual" + ("" if fit.covariance.scale == 1 else ", scaled")
     return plot_residuals(points, panels, labels=labels, ax=ax)

@@ -14,7 +14,7 @@ from mortglm.fitting.fit import Fit
 def require_comparable(first: Fit, second: Fit) -> None:
     """Refuse two fits unless their likelihoods are of the same observations, in the same sense."""
     both = f"The likelihoods of {first.name} and {second.name} do not compare"
-    if first.sample.of_lives != second.sample.of_lives:
+    if first.sample.row_name != second.sample.row_name:
         raise ValueError(
             f"{both}: one is of individual lives and the other of grouped deaths. Fit both with "
             "from_records, or both to the deaths that mg.split_records counts."
@@ -32,7 +32,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
         )
     if first.sample.has_exposure:
         match_rows(first, second, fitted=False)
-        if first.sample.of_lives and not _close(
+        if "age" in first.sample.running and not _close(
             *(np.sort(f.sample.numbers("age")) for f in (first, second))
         ):
             raise ValueError(f"{both}: their lives enter at different ages.")

@@ -14,7 +14,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, Index, RateModel
 from mortglm.laws.life_tables import grouping_warnings
 from mortglm.laws.predictor import LawPredictor
-from mortglm.laws.structure import LawStructure, fitted_groups
+from mortglm.laws.structure import LawStructure
 from mortglm.samples.formulas import mentions
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
@@ -53,7 +53,7 @@ class _Rows:
             roles["year"],
             roles.get("width", "width"),
         )
-        ages, self.widths = fitted_groups(sample)
+        ages, self.widths = sample.age_groups()
         if (np.diff(ages) == 0).any():
             raise ValueError("A forecast needs the same age groups in every year.")
         if own_table:

@@ -15,7 +15,7 @@ from mortglm.fitting.covariance import Covariance
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows, extrapolation_errors
 from mortglm.laws.quadrature import GAUSS, Rule
-from mortglm.laws.structure import GROUP_WIDTH, LawStructure, fitted_groups, warn_if_widths_unstated
+from mortglm.laws.structure import GROUP_WIDTH, LawStructure, warn_if_widths_unstated
 from mortglm.samples.populations import At, Populations
 from mortglm.schedules.ages import equal_groups
 from mortglm.schedules.schedule import Schedule
@@ -43,7 +43,7 @@ def life_table(
     if params is None:
         issue_warnings([*fit.rate_warnings, *grouping_warnings(fit)])
     populations = Populations.every(sample, structure.variables, at)
-    first = fitted_groups(sample)[0][0] if age is None else age
+    first = sample.age_groups()[0][0] if age is None else age
     ages, widths = structure.age_groups(sample, first, to_age)
     if last_width is None and len(ages) and structure.is_open_at(sample, ages[-1]):
         last_width = np.inf

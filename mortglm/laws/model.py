@@ -13,12 +13,14 @@ from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
+from mortglm.laws.age_groups import AgeGroupIntegrator
 from mortglm.laws.derivatives import evaluate
 from mortglm.laws.life_tables import table_of_hazard, warn_of_other_reading
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.quadrature import RULES
+from mortglm.laws.records.integrator import LivesIntegrator
 from mortglm.laws.results import LawResults
-from mortglm.laws.structure import LawStructure
+from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.laws.textbook import Form, read_params
 from mortglm.samples.formulas import environment_of, mentions
 from mortglm.samples.lives import LivesSample, with_spells
@@ -136,9 +138,11 @@ class Law(MortalityModel):
         request = Request(roles, family, optional, formulas, missing=missing, confirm=confirm)
         source, spell = Source.of(endog, exog), {"entry": entry, "exit": exit, "birth": birth}
         if all(value is None for value in (*spell.values(), amounts)):
+            self._integrator: HazardIntegrator = AgeGroupIntegrator(integration)
             sample = self._read_sample(source, request)
         else:
             _require_of_lives(self._keywords)
+            self._integrator = LivesIntegrator(integration)
             request, estimator = replace(request, roles=roles | {"amounts": amounts}), "mle"
             sample = LivesSample.of(self._read_sample(*with_spells(source, request, spell)))
         scale = TRANSFORMS[transform or self.default_transform]
@@ -276,7 +280,7 @@ class Law(MortalityModel):
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
         law, equation = type(self), f"hazard = {getattr(self, 'equation', '')}, with eta = X b"
-        return LawStructure(law, sample, formula_alone, self._shapes, self.integration, equation)
+        return LawStructure(law, sample, formula_alone, self._shapes, self._integrator, equation)
 
 
 def _shape_formulas(law: type[Law], **given: str | None) -> dict[str, str]:

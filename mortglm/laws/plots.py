@@ -15,11 +15,9 @@ from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import choose_estimator, plain
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows, prediction
-from mortglm.laws.records.kaplan_meier import crude_rates
-from mortglm.laws.structure import LawStructure, fitted_groups
+from mortglm.laws.structure import LawStructure
 from mortglm.plots.rates import plot_logits, plot_rates
 from mortglm.samples.checks import check_observations, warn_of_repeats
-from mortglm.samples.lives import LivesSample
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.source import Source
@@ -144,7 +142,7 @@ def plot_components(
     observed, curves = _rates({fit.name: fit}, at, to_age, alpha)
     with msg.collect_warnings():  # the curves have had their say
         populations = Populations.every(fit.sample, fit.structure.variables, at)
-        ages, widths = fitted_groups(fit.sample)
+        ages, widths = fit.sample.age_groups()
         rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
     parts = {}
     for name, working in components.items():
@@ -201,7 +199,7 @@ def _curves(
     fit: Fit[LawStructure], populations: Populations, to_age: float | None, alpha: float | None
 ) -> list[pd.DataFrame]:
     """Return each population's fitted rates by mid-age, as far as the formula reaches."""
-    fitted, found = fitted_groups(fit.sample), None
+    fitted, found = fit.sample.age_groups(), None
     if to_age is not None:
         try:
             ages, widths = fit.structure.age_groups(fit.sample, fitted[0][0], to_age)
@@ -230,10 +228,5 @@ def _curves(
 def _observed(populations: Populations, position: int) -> pd.Series:
     """Return one population's crude rates by mid-age, from the rows that any estimator sees."""
     rows = populations.sample.informative
-    ages, deaths = rows.numbers("age"), rows.deaths
-    members = populations.members(rows.frame, position) & ~np.isnan(ages)
-    if isinstance(rows, LivesSample):
-        return crude_rates(rows, np.flatnonzero(members))
-    ages, pooled = deaths.select(members).pooled_by_age(ages[members])
-    rates = pd.Series(pooled.rate(), pd.Index(ages + pooled.width / 2, name="age"), name="rate")
-    return rates[np.isfinite(rates)]
+    has_age = ~np.isnan(rows.numbers("age"))
+    return rows.crude_rates(populations.members(rows.frame, position) & has_age)

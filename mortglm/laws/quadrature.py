@@ -41,6 +41,7 @@ GRADED = _graded(0.125, 5.0, "graded")
 # The rules by which those two are checked.
 FINER = {"gauss": gauss(10, 13, "finer"), "graded": _graded(0.05, 5.5, "finer")}
 
+TOLERABLE_ERROR = 1e-3  # of an integrated rate
 RULES: dict[str | None, Rule] = {
     None: Rule(np.zeros(1), np.ones(1)),
     "midpoint": Rule(np.full(1, 0.5), np.ones(1)),
@@ -89,6 +90,17 @@ def steep_at_birth(matrix: Array, age: Array, width: Array) -> bool:
     """Whether a term such as log(age) needs `GRADED`, judged from its values at Gauss's nodes."""
     early = age < width / 4
     return bool(early.any() and rough_rows(matrix[early]).any())
+
+
+def accuracy_warnings(inaccurate: pd.Index, remedy: str) -> list[msg.WarningRecord]:
+    """Warn of the rows, by label, whose integral a finer rule moves beyond `TOLERABLE_ERROR`."""
+    if not len(inaccurate):
+        return []
+    text = (
+        f"The hazard's integral is inaccurate in {msg.rows(inaccurate)}: a finer rule moves it by "
+        "over 0.1 %, so the estimates are off too. The formula jumps or has a pole there."
+    )
+    return [msg.WarningRecord(text, kind="inaccurate integral", remedy=remedy)]
 
 
 def over_nodes(design: Array, weights: Array) -> Array:

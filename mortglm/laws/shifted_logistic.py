@@ -198,7 +198,7 @@ class ShiftedLogistic(Law):
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
         shapes = {"makeham": _by_year(sample)} if self._yearly_makeham else self._shapes
-        return LawStructure(type(self), sample, _parts, shapes, "exact", _EQUATION)
+        return LawStructure(type(self), sample, _parts, shapes, self._integrator, _EQUATION)
 
 
 def _parts(sample: Sample, nodes: Nodes) -> list[Part]:

@@ -1,21 +1,32 @@
 """What a law's converged fit may still leave undetermined."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mortglm import _messages as msg
-from mortglm.fitting.age_slope import AgeSlope, ages_of
+from mortglm._typing import Array
+from mortglm.fitting.age_slope import AgeSlope
 from mortglm.fitting.fit import Fit
 
-_ENOUGH_LIVES = 10_000
 _STEP = 1.0  # a slope in age
 _WITHOUT_SHAPES = "Use a law without shape parameters, such as Gompertz, or add data."
 
 
-def step_warnings(fit: Fit) -> list[msg.WarningRecord]:
+class EtaByAge(NamedTuple):
+    """The rows by which a fit's slope in age is judged."""
+
+    labels: pd.Index
+    ages: Array
+    eta: Array
+    design: Array
+
+
+def step_warnings(rows: EtaByAge) -> list[msg.WarningRecord]:
     """Say if a fit to lives has failed on its way to a step, which ages known exactly invite."""
-    _, ages, eta, design = _rows_to_judge(fit)
+    _, ages, eta, design = rows
     found = AgeSlope.of(eta, design, np.eye(design.shape[1]), ages, np.isfinite(eta))
     if not abs(found.slope) > _STEP:
         return []
@@ -26,9 +37,12 @@ def step_warnings(fit: Fit) -> list[msg.WarningRecord]:
     return [msg.WarningRecord(text, kind="undetermined slope", remedy=_WITHOUT_SHAPES)]
 
 
-def slope_warnings(fit: Fit, *, has_shapes: bool) -> list[msg.WarningRecord]:
+def slope_warnings(fit: Fit, eta_by_age: Callable[[Fit], EtaByAge]) -> list[msg.WarningRecord]:
     """Warn of a law that has turned into a step, or whose eta could be anything in some rows."""
-    labels, ages, eta, design = _rows_to_judge(fit)
+    if fit.structure.predictor.curve is not None:  # its eta has a scale of its own, such as years
+        return []
+    with np.errstate(all="ignore"):
+        labels, ages, eta, design = eta_by_age(fit)
     found = AgeSlope.of(eta, design, fit.covariance.working, ages, np.ones(len(eta), dtype=bool))
     if not found.in_doubt:
         return []
@@ -46,19 +60,8 @@ def slope_warnings(fit: Fit, *, has_shapes: bool) -> list[msg.WarningRecord]:
         cause = f"Eta has a standard error of up to {found.row_errors.max():.2g}, in {where}."
     remedy = (
         _WITHOUT_SHAPES
-        if has_shapes
+        if fit.structure.shapes
         else "Add ages or data, use fewer terms, or borrow a table's slope with mg.RelativeHazard."
     )
     text = f"The data cannot determine {loose}. {cause}"
     return [msg.WarningRecord(text, kind="undetermined slope", remedy=remedy)]
-
-
-@np.errstate(all="ignore")
-def _rows_to_judge(fit: Fit) -> tuple[Any, ...]:
-    """Return the rows' labels, ages, eta and design; of many lives, those of some exits."""
-    sample = fit.sample
-    if not sample.of_lives:
-        return sample.frame.index, ages_of(sample), *fit.point.rates.linear()
-    rows = slice(None, None, len(sample) // _ENOUGH_LIVES + 1)
-    ages, exits = ages_of(sample) + sample.numbers("width"), fit.structure.predictor.exits
-    return sample.frame.index[rows], ages[rows], *exits.select(rows).at(fit.working).linear()

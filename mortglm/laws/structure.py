@@ -1,5 +1,6 @@
 """A law on any rows: its hazard, of an eta made of parts and of its shape parameters."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar
@@ -10,20 +11,17 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
+from mortglm.engine.predictor import Predictor
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
 from mortglm.laws.parts import Part, Varying
 from mortglm.laws.predictor import Curve, LawPredictor
 from mortglm.laws.quadrature import Nodes, Rule
-from mortglm.laws.records.integrator import HazardIntegrator
-from mortglm.laws.slope_warnings import slope_warnings, step_warnings
 from mortglm.laws.smooth.identifiability import learn_coordinates
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers, is_plain_number
-from mortglm.samples.derived_columns import warn_of_unmoved
 from mortglm.samples.design import require_rows, row_keys
-from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import equal_groups, warn_of_unstated_width
 
@@ -31,7 +29,6 @@ Parts = Callable[[Sample, Nodes], list[Part]]
 
 GROUP_WIDTH = "rates of age groups of width"
 _ENOUGH_ROWS = 10_000
-_TOLERABLE_ERROR = 1e-3  # of an integrated rate
 
 
 class LawStructure(Structure):
@@ -46,12 +43,12 @@ class LawStructure(Structure):
         Learns the blocks of X from the sample, at the nodes given.
     shapes : dict
         The formula of each shape parameter.
-    integration : str or None
+    integrator : HazardIntegrator
     equation : str
         How a summary states the model.
     """
 
-    predictor: Any  # a `LawPredictor`, or for lives one that is made of such
+    predictor: Any  # that of the `integrator`
     rule: Rule
     coefficient_names: list[str]
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
@@ -66,48 +63,38 @@ class LawStructure(Structure):
         sample: Sample,
         parts: Parts,
         shapes: Mapping[str, str],
-        integration: str | None,
+        integrator: "HazardIntegrator",
         equation: str,
     ) -> None:
-        self.law, self.integration, self.roles = law, integration, sample.roles
-        self.equation = [f"Model: {equation}."]
-        self.equation += [quadrature.DESCRIPTIONS[integration]] if integration else []
-        nodes, matrix = self._learn_parts(sample, parts, quadrature.RULES[integration])
-        self._is_rough = nodes.rule.kind == "gauss" and (
+        self.law = law
+        self.roles = sample.roles
+        self.integrator = integrator
+        self.integration = integrator.integration
+        self.equation = [f"Model: {equation}.", *integrator.describe()]
+
+        points = integrator.points(sample)
+        self.prepare(points)
+        nodes, matrix = self._learn_parts(points, parts, quadrature.RULES[self.integration])
+        self.is_rough = nodes.rule.kind == "gauss" and (
             self.sees_age or bool(quadrature.rough_rows(matrix).any())
         )
-        if self._is_rough and self._needs_grading(nodes, matrix, sample.deaths.width):
-            nodes, matrix = self._learn_parts(sample, parts, quadrature.GRADED)
-        self.shapes = {name: Varying(name, formula, sample) for name, formula in shapes.items()}
+        if self.is_rough and self._needs_grading(nodes, matrix, points.deaths.width):
+            nodes, matrix = self._learn_parts(points, parts, quadrature.GRADED)
+        self.shapes = {name: Varying(name, formula, points) for name, formula in shapes.items()}
         self._gather_parts()
 
-        exog = matrix[:, 0] if sample.lives else quadrature.over_nodes(matrix, self.rule.weights)
-        self._learn_coordinates(exog)
-        predictor = self._predictor(nodes, matrix)
-        if (lives := sample.lives) is not None:
-            super().__init__(
-                lives, exog[len(lives) :], HazardIntegrator(self, lives).predictor(predictor)
-            )
-            self.equation.append("Fitted to individual lives, by their exact likelihood.")
-            if self.steps() is None:  # the rate of an age group is the hazard's mean over it
-                self.integration, self.rule = "exact", quadrature.GAUSS
-            return
-        super().__init__(sample, exog, predictor)
-        self.check_cells(sample)
-        if integration is None:
-            widths = sample.deaths.width
-            self.params_attrs[GROUP_WIDTH] = float(widths[np.isfinite(widths)].max(initial=1))
-        else:
-            warn_of_unmoved(sample, self.variables, integration)
-        if self.needs_widths(sample):
-            warn_if_widths_unstated(sample)
+        design = quadrature.over_nodes(matrix, self.rule.weights)
+        self._learn_coordinates(design)
+        predictor = integrator.predictor(self, sample, self._predictor(nodes, matrix))
+        super().__init__(sample, design[-len(sample) :], predictor)
+        integrator.complete(self, sample)
 
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> LawPredictor:
         nodes = self.nodes(frame, width)
         matrix = self.matrix(nodes)
         if self.rule.kind == "gauss" and self._needs_grading(nodes, matrix, width):
             with suppress(ValueError):  # a spline cannot pass the nodes that it learnt from
-                return self._by_rule(frame, width, quadrature.GRADED)
+                return self.by_rule(frame, width, quadrature.GRADED)
         return self._predictor(nodes, matrix)
 
     def at_points(self, frame: pd.DataFrame) -> LawPredictor:
@@ -135,27 +122,12 @@ class LawStructure(Structure):
         )
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
-        # A curve's eta is on a scale of its own, such as years of age.
-        judged = fit.converged and self.predictor.curve is None
-        notes = slope_warnings(fit, has_shapes=bool(self.shapes)) if judged else []
-        lives = fit.sample if isinstance(fit.sample, LivesSample) else None
-        if lives is not None and not fit.converged and self.shapes and not self.sees_age:
-            notes += step_warnings(fit)
-        if lives is not None and not fit.options.is_robust:
-            notes += lives.weight_warnings()
-        if not (wrong := self._inaccurate(fit)).any():
-            return notes
-        text = (
-            f"The hazard's integral is inaccurate in {msg.rows(fit.sample.frame.index[wrong])}: a "
-            "finer rule moves it by over 0.1 %, so the estimates are off too. The formula jumps or "
-            "has a pole there."
-        )
-        remedy = "Put jumps at the ends of age groups, or leave those rows out."
-        if lives is not None:
-            remedy = "Put jumps at whole ages or years, or cut each life into two rows at the jump."
-        return [*notes, msg.WarningRecord(text, kind="inaccurate integral", remedy=remedy)]
+        return self.integrator.warnings(fit)
 
     # What a law on a standard table changes.
+
+    def prepare(self, points: Sample) -> None:
+        """Check or read the integrator's points, before any design is built on them."""
 
     def offset(self, frame: pd.DataFrame) -> Array:
         """Return a known part of eta."""
@@ -178,7 +150,7 @@ class LawStructure(Structure):
 
         Without ``integration=`` a rate belongs to a group as wide as those fitted.
         """
-        ages, widths = fitted_groups(sample)
+        ages, widths = sample.age_groups()
         if self.integration is not None:
             return equal_groups(first, to_age, 1.0)
         if np.ptp(widths) == 0:
@@ -259,7 +231,7 @@ class LawStructure(Structure):
             return bool((age < width / 4).any())
         return quadrature.steep_at_birth(matrix, age, width)
 
-    def _by_rule(self, frame: pd.DataFrame, width: Array, rule: Rule) -> LawPredictor:
+    def by_rule(self, frame: pd.DataFrame, width: Array, rule: Rule) -> LawPredictor:
         nodes = self.nodes(frame, width, rule)
         return self._predictor(nodes, self.matrix(nodes))
 
@@ -279,34 +251,46 @@ class LawStructure(Structure):
             basis=self._basis,
             shapes=shapes,
             coefficient_runs=self._runs,
-            stackable=stackable and not self._is_rough,  # a rough integral is checked fit by fit
+            stackable=stackable and not self.is_rough,  # a rough integral is checked fit by fit
             smoothing=self._smoothing,
         )
 
-    def _inaccurate(self, fit: Fit) -> Array:
-        """Mark the rows whose log rate a finer rule moves, where one can be evaluated."""
-        sample, working = fit.sample, fit.likelihood.split(fit.working)[0]
-        wrong = np.zeros(len(sample), dtype=bool)
-        with suppress(ValueError), np.errstate(all="ignore"):
-            if isinstance(sample, LivesSample):
-                rows, errors = HazardIntegrator(self, sample).errors(self.predictor, working)
-                wrong[rows] = np.abs(errors) > _TOLERABLE_ERROR
-            elif self._is_rough:
-                rule = quadrature.FINER[self.rule.kind]
-                moved = self._by_rule(sample.frame, sample.deaths.width, rule).at(working).log_rate
-                wrong = ~(np.abs(moved - fit.point.rates.log_rate) <= _TOLERABLE_ERROR)
-        return wrong
 
+class HazardIntegrator(ABC):
+    """How a law's hazard is averaged over what a row covers: an age group, or a life.
 
-def fitted_groups(sample: Sample) -> tuple[Array, Array]:
-    """Return the starts and widths of the distinct age groups, or of the years of age lived."""
-    if sample.of_lives:
-        entry = sample.numbers("age")
-        ages = np.arange(entry.min() // 1, (entry + sample.numbers("width")).max() - 1e-9)
-        return ages, np.ones(len(ages))
-    known = ~np.isnan(ages := sample.numbers("age"))
-    ages, pooled = sample.deaths.select(known).pooled_by_age(ages[known])
-    return ages, pooled.width
+    It holds no data, so one serves every sample of its kind.
+
+    Parameters
+    ----------
+    integration : str or None
+        The user's ``integration=``.
+    """
+
+    def __init__(self, integration: str | None = None) -> None:
+        self.integration = integration
+
+    def describe(self) -> list[str]:
+        """Return the lines that follow the equation in a summary."""
+        return [quadrature.DESCRIPTIONS[self.integration]] if self.integration else []
+
+    @abstractmethod
+    def points(self, sample: Sample) -> Sample:
+        """Return the rows on which the designs are built. The last stand for the sample's own."""
+
+    @abstractmethod
+    def predictor(
+        self, structure: LawStructure, sample: Sample, at_points: LawPredictor
+    ) -> Predictor:
+        """Return the predictor of the sample's rows, given that of its `points`."""
+
+    @abstractmethod
+    def complete(self, structure: LawStructure, sample: Sample) -> None:
+        """Check a structure that has just been built, and set how it reads new rows."""
+
+    @abstractmethod
+    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
+        """Return the warnings on a fit's slope in age, and on the accuracy of its integrals."""
 
 
 def warn_if_widths_unstated(sample: Sample) -> None:

@@ -230,7 +230,7 @@ def _full_fit(fit: Fit[LawStructure]) -> Fit:
     shapes = {name: shape.design.formula for name, shape in own.shapes.items()}
     with msg.collect_warnings():  # this fit has told of its rows already
         sample = estimator.adopt(rows)
-        structure = LawStructure(own.law, sample, formula_alone, shapes, own.integration, "")
+        structure = LawStructure(own.law, sample, formula_alone, shapes, own.integrator, "")
     spec = Specification.of(sample, structure, estimator, fit.name, {})
     return estimate(spec, CovarianceOptions(fit.options.scale))
 

@@ -11,7 +11,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.laws.by_age.parameters import populations_table
 from mortglm.laws.quadrature import over_nodes
-from mortglm.laws.structure import LawStructure, fitted_groups
+from mortglm.laws.structure import LawStructure
 from mortglm.samples.populations import Populations
 
 _QUANTITIES = ["A", "B", "C", "slope", "plateau", "frailty_variance"]
@@ -108,7 +108,7 @@ def _straight_lines(
         "A, B and C describe a law whose eta is a straight line in age and whose shapes do not "
         'change with age, such as "deaths ~ age * sex". This one is not of that form; see params.'
     )
-    fitted = np.unique(fitted_groups(fit.sample)[0])
+    fitted = np.unique(fit.sample.age_groups()[0])
     ages = np.union1d(fitted, fitted[0] + np.linspace(0, np.ptp(fitted) or 1, 8))
     try:
         frame = populations.frame(ages, widths=np.zeros(len(ages)))

@@ -74,10 +74,10 @@ class Brass(RelationalModel):
         return super()._read_sample(source, replace(request, formulas=[self._slope]))
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
-        standard, slope = self._reference, Varying("standard", self._slope, sample)
-        standard.check(sample)
+        standard = self._reference
 
         def parts(sample: Sample, nodes: Nodes) -> list[Part]:
+            slope = Varying("standard", self._slope, sample)
             formula = FormulaPart(sample, nodes)
             if "standard" in formula.names:
                 raise ValueError(
@@ -85,4 +85,6 @@ class Brass(RelationalModel):
                 )
             return [formula, Scaled(slope, standard.logit_q, standard.variables)]
 
-        return RelationalStructure(type(self), sample, parts, standard, self.equation)
+        return RelationalStructure(
+            type(self), sample, parts, standard, self._integrator, self.equation
+        )

@@ -20,6 +20,7 @@ from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.predictor import Curve
 from mortglm.laws.quadrature import Nodes
+from mortglm.laws.structure import HazardIntegrator
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
 from mortglm.relational.reference import Reference
@@ -51,21 +52,27 @@ class _LogProbability:
 class _Proportional(RelationalStructure):
     """The standard is an offset: its log hazard or, if the model `scales_q`, its log q."""
 
-    def __init__(self, law: Any, sample: Sample, reference: Reference, scales_q: bool) -> None:
+    def __init__(
+        self,
+        law: Any,
+        sample: Sample,
+        reference: Reference,
+        integrator: HazardIntegrator,
+        scales_q: bool,
+    ) -> None:
         self.scales_q = scales_q
         equation = "q = exp(X b) * q of the standard" if scales_q else law.equation
-        super().__init__(law, sample, formula_alone, reference, equation)
-        sample = sample.lives or sample
+        super().__init__(law, sample, formula_alone, reference, integrator, equation)
         self.totals = self.against_standard(sample).sum() if sample.has_exposure else None
 
     def against_standard(self, sample: Sample) -> pd.DataFrame:
         """Return the actual and expected deaths of each row."""
         # Least squares leaves out the rows without deaths, which a ratio must count.
         rows = sample.informative
-        if sample.of_lives:
-            log_rate = self.predictor.at(np.zeros(len(self.predictor.names))).log_rate
-        else:
+        if rows.has_one_rate_per_row:
             log_rate = np.log(self.reference.hazards(rows.frame))
+        else:
+            log_rate = self.predictor.at(np.zeros(len(self.predictor.names))).log_rate
         expected = rows.deaths.mean(log_rate)
         table = pd.DataFrame({"actual": rows.deaths.response, "expected": expected})
         return table.mul(rows.deaths.weights, axis=0)
@@ -135,7 +142,7 @@ class RelativeHazardResults(RelationalResults):
         structure, sample = self._fit.structure, self._fit.sample
         if structure.totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
-        if "amounts" in sample.roles:
+        if sample.is_by_amount:
             raise ValueError(
                 "An exact interval needs numbers of deaths, not amounts. For the ratio by amount, "
                 'fit "died ~ 1" and take np.exp of params and conf_int().'
@@ -151,7 +158,7 @@ class RelativeHazardResults(RelationalResults):
         if (
             not sample.has_exposure
             or self._fit.estimator.name == "lifetimes"
-            or "amounts" in sample.roles
+            or sample.is_by_amount
         ):
             return []
         smr = self.smr().loc["all"]
@@ -284,6 +291,5 @@ class RelativeHazard(RelationalModel):
                 "A life runs through many ages and years, so its standard must be a table by age: "
                 "not a column, nor one for each year. Give one table, or one for each cohort."
             )
-        self._reference.check(sample)
         scales_q = sample.family.counts_lives and estimator.name in ("ratio", "chi2")
-        return _Proportional(type(self), sample, self._reference, scales_q)
+        return _Proportional(type(self), sample, self._reference, self._integrator, scales_q)

@@ -18,6 +18,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.quadrature import Nodes
+from mortglm.laws.structure import HazardIntegrator
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
 from mortglm.relational.reference import Reference
@@ -54,9 +55,21 @@ class _Shifted(RelationalStructure):
     predictor: _Predictor
     predictor_class = _Predictor
 
-    def __init__(self, law: Any, sample: Sample, reference: Reference, along: str) -> None:
-        self.shifts = Shifts(reference, sample, along)
-        super().__init__(law, sample, formula_alone, reference, law.equation.format(along))
+    def __init__(
+        self,
+        law: Any,
+        sample: Sample,
+        reference: Reference,
+        integrator: HazardIntegrator,
+        along: str,
+    ) -> None:
+        self._along = along
+        super().__init__(
+            law, sample, formula_alone, reference, integrator, law.equation.format(along)
+        )
+
+    def prepare(self, points: Sample) -> None:
+        self.shifts = Shifts(self.reference, points, self._along)
 
     def curve(self, nodes: Nodes) -> ShiftedCurve:
         return self.shifts.curve(nodes.rows)
@@ -191,4 +204,4 @@ class ShiftedStandard(RelationalModel):
         super().__init__(endog, exog, standard=standard, **options)
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
-        return _Shifted(type(self), sample, self._reference, self.along)
+        return _Shifted(type(self), sample, self._reference, self._integrator, self.along)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.laws.structure import LawStructure, Parts
+from mortglm.laws.structure import HazardIntegrator, LawStructure, Parts
 from mortglm.relational.reference import Reference
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import whole_if_possible
@@ -17,11 +17,20 @@ class RelationalStructure(LawStructure):
     """A law that has rates for the age groups and the years of its standard."""
 
     def __init__(
-        self, law: Any, sample: Sample, parts: Parts, reference: Reference, equation: str
+        self,
+        law: Any,
+        sample: Sample,
+        parts: Parts,
+        reference: Reference,
+        integrator: HazardIntegrator,
+        equation: str,
     ) -> None:
         self.reference, self.by_calendar = reference, reference.by_calendar
         self.reads = reference.variables
-        super().__init__(law, sample, parts, {}, None, equation)
+        super().__init__(law, sample, parts, {}, integrator, equation)
+
+    def prepare(self, points: Sample) -> None:
+        self.reference.check(points)
 
     def steps(self) -> Array | None:
         table = self.reference.table

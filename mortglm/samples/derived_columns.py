@@ -64,7 +64,7 @@ class DerivedColumns:
 
         for name in sorted((name for name in names if counts[name] > 1), key=rank):
             free = name not in held and name != year
-            if sample.of_lives:  # a covariate holds for the whole of a life
+            if "age" in sample.running:  # a covariate holds still while the age runs
                 self.keys.append(name)
             elif self._moves(name, []):
                 self.tied[name] = []

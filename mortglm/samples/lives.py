@@ -19,6 +19,7 @@ from mortglm.samples.columns import aligned
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source, chosen_rows
+from mortglm.samples.spans import Spans
 from mortglm.tables.long_frame import refuse_rows
 
 # A life's last hazard is taken this long before its exit: that of the year of age which ends there.
@@ -32,7 +33,10 @@ _LARGEST_COUNT = 20  # a mean weight above this looks like money
 class LivesSample(Sample):
     """One row a life. Its ``age`` and ``year`` are those at entry, and its ``width`` its length."""
 
-    of_lives = True
+    row_name = "individual lives"
+    has_chi_square = False  # a life's deaths are 0 or 1
+    has_one_rate_per_row = False  # the hazard at a death counts too
+    bootstrap_kinds = ("lives",)
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
@@ -50,7 +54,7 @@ class LivesSample(Sample):
             "the rows out.",
         )
         lives = lives.leave_out(instant, "the life was observed for no time")
-        if "amounts" in lives.roles:
+        if lives.is_by_amount:
             amounts = lives.numbers("amounts")
             bad = ~np.isfinite(amounts) | (amounts < 0)
             lives.refuse(bad, "amounts", "is negative or infinite", "Correct those rows.")
@@ -65,7 +69,7 @@ class LivesSample(Sample):
     def deaths(self) -> Lives:
         self.require_data()
         weights = self.numbers("weights", 1.0)
-        if "amounts" in self.roles:
+        if self.is_by_amount:
             weights = self.numbers("amounts") / self.numbers("amounts").mean()
         return Lives(self.numbers("response"), self.numbers("width"), np.ones(len(self)), weights)
 
@@ -74,15 +78,53 @@ class LivesSample(Sample):
         """The columns that change along a life."""
         return ["age", "year"] if "birth" in self.roles else ["age"]
 
-    @property
-    def points(self) -> Sample:
-        """Each life at its entry, and then each at its exit."""
-        entry, length = self.numbers("age"), self.numbers("width")
+    def spans(self, rows: Array) -> Spans:
+        """Return the lives at these positions, each from its entry to its exit."""
+        entry = self.numbers("age")[rows]
+        return Spans(rows, entry, entry + self.numbers("width")[rows], np.arange(len(rows)))
+
+    def age_groups(self) -> tuple[Array, Array]:
+        """Return the starts and widths of the years of age that the lives pass through."""
+        entry = self.numbers("age")
+        last_exit = (entry + self.numbers("width")).max()
+        starts = np.arange(entry.min() // 1, last_exit - 1e-9)
+        return starts, np.ones(len(starts))
+
+    def crude_rates(self, rows: Array) -> pd.Series:
+        """Return the marked lives' deaths over years lived, by the middle of each year of age."""
+        positions = np.flatnonzero(rows)
+        weights = self.deaths.weights
+        pieces = self.spans(positions).cut(np.arange(1.0, msg.LONGEST_LIFE + 1))
+        ages = ((pieces.start + pieces.stop) // 2).astype(int)
+        exposure = np.bincount(ages, weights[pieces.life] * (pieces.stop - pieces.start))
+
+        is_last_piece = np.diff(pieces.owner, append=-1) != 0
+        weighted_deaths = (weights * self.deaths.response)[positions]
+        deaths = np.bincount(ages[is_last_piece], weighted_deaths, len(exposure))
+
+        exposed = np.flatnonzero(exposure)
+        index = pd.Index(exposed + 0.5, name="age")
+        return pd.Series(deaths[exposed] / exposure[exposed], index, name="rate")
+
+    def with_default_width(self, frame: pd.DataFrame, which: str) -> pd.DataFrame:
+        """Make a rate the hazard at an exact age, and a probability that of one year."""
+        if self.roles["width"] in frame.columns:
+            return frame
+        return frame.assign(width=1.0 if which in ("probability", "deaths") else 0.0)
+
+    def require_cells(self, what: str, remedy: str = "") -> None:
+        remedy = remedy or "Count the lives with mg.split_records, and fit those deaths."
+        raise ValueError(f"{what} needs deaths by age group, not individual lives. {remedy}")
+
+    def entries_and_exits(self) -> Sample:
+        """Return each life at its entry, and then each at its exit, as cells of no width."""
+        entry = self.numbers("age")
+        length = self.numbers("width")
         rows = np.tile(np.arange(len(self)), 2)
         ages = np.concatenate([entry, entry + length - np.minimum(BEFORE_EXIT, length / 2)])
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         parts |= {"frame": self.at(rows, ages), "positions": self.positions[rows]}
-        return _Ends(**parts, whole=self)
+        return Sample(**parts)
 
     def at(self, rows: Array, ages: Array) -> pd.DataFrame:
         """Return these lives at these exact ages, as age groups of no width."""
@@ -111,17 +153,6 @@ class LivesSample(Sample):
         )
         remedy = 'Pass sums of money as amounts=, or fit with cov_type="HC0".'
         return [msg.WarningRecord(text, kind="weights of lives", remedy=remedy)]
-
-
-@dataclass(frozen=True, eq=False)
-class _Ends(Sample):
-    """The points from which a law learns its levels and knots."""
-
-    whole: LivesSample | None = None
-
-    @property
-    def lives(self) -> LivesSample | None:
-        return self.whole
 
 
 def with_spells(

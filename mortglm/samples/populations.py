@@ -67,7 +67,7 @@ class Populations:
         tied = [name for name in columns.tied if name not in values and name not in given]
         still = [name for name in names if name not in tied and name not in given]
         free = [name for name in still if name in columns.keys and name not in values]
-        if "birth" in sample.roles and "year" in still and "year" not in values:
+        if "year" in sample.running and "year" in still and "year" not in values:
             raise ValueError("The year runs along each life. Choose one, as in at={'year': 2020}.")
         levels = sample.frame[still].reset_index(drop=True)  # it may be named as a column is
         levels = levels.drop_duplicates(free).sort_values(free) if free else levels[:1]

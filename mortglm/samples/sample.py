@@ -66,7 +66,11 @@ class Sample:
     _informative: "Sample | None" = None
     _observed: "Sample | None" = None
 
-    of_lives: ClassVar[bool] = False  # whether a row is a life, and not a cell of a table
+    # What a row is. `LivesSample` gives the other answers.
+    row_name: ClassVar[str] = "grouped deaths"
+    has_chi_square: ClassVar[bool] = True  # whether Pearson's statistic follows a chi-square
+    has_one_rate_per_row: ClassVar[bool] = True  # whether a row's score is that of one log rate
+    bootstrap_kinds: ClassVar[tuple[str, ...]] = ("parametric", "semiparametric", "residual")
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -82,14 +86,14 @@ class Sample:
         return self._observed or self
 
     @property
-    def points(self) -> "Sample":
-        """The rows from which a structure learns."""
-        return self
+    def running(self) -> list[str]:
+        """The columns that change within a row. A cell has one age and one year."""
+        return []
 
     @property
-    def lives(self) -> Any:
-        """The lives whose `points` these rows are, or None."""
-        return None
+    def is_by_amount(self) -> bool:
+        """Whether the rows are weighted by sums of money, and not by numbers of lives."""
+        return "amounts" in self.roles
 
     @property
     def family(self) -> type[DeathFamily]:
@@ -131,6 +135,23 @@ class Sample:
         if role not in self._numbers:
             self._numbers[role] = as_numbers(self.frame[self._name(role)])
         return self._numbers[role]
+
+    def age_groups(self) -> tuple[Array, Array]:
+        """Return the starts and widths of the distinct age groups."""
+        ages = self.numbers("age")
+        has_age = ~np.isnan(ages)
+        starts, pooled = self.deaths.select(has_age).pooled_by_age(ages[has_age])
+        return starts, pooled.width
+
+    def crude_rates(self, rows: Array) -> pd.Series:
+        """Return the observed rates of the marked rows, by the middle of each age group."""
+        starts, pooled = self.deaths.select(rows).pooled_by_age(self.numbers("age")[rows])
+        rates = pd.Series(pooled.rate(), pd.Index(starts + pooled.width / 2, name="age"))
+        return rates[np.isfinite(rates)].rename("rate")
+
+    def with_default_width(self, frame: pd.DataFrame, which: str) -> pd.DataFrame:
+        """Give new rows the width that the prediction `which` implies. Cells imply none."""
+        return frame
 
     def design(self, frame: pd.DataFrame | None = None) -> Design | ColumnDesign:
         """Learn the design of the model's right side, from `frame` or from these rows."""
@@ -207,10 +228,7 @@ class Sample:
             raise ValueError("This needs the data, which remove_data() has dropped. Fit again.")
 
     def require_cells(self, what: str, remedy: str = "") -> None:
-        """Refuse individual lives."""
-        if self.of_lives:
-            remedy = remedy or "Count the lives with mg.split_records, and fit those deaths."
-            raise ValueError(f"{what} needs deaths by age group, not individual lives. {remedy}")
+        """Refuse `what`, which needs cells of a table, if the rows are something else."""
 
     @cached_property
     def _numbers(self) -> dict[str, Array]:

@@ -66,7 +66,7 @@ def compare(*results: Any) -> pd.DataFrame:
     for fit in fits[1:]:
         require_comparable(fits[0], fit)
     warn_if_unconverged(fits, "the comparison may understate the likelihood there")
-    if "amounts" in fits[0].sample.roles:
+    if fits[0].sample.is_by_amount:
         msg.warn(
             "Weighted by amounts, these are no true likelihoods, and AIC and BIC favour the larger "
             "models too much. Compare fits without amounts=, or use wald_test."

@@ -55,7 +55,7 @@ def actual_vs_expected(
     """
     msg.require_level(alpha)
     fit = fit_of(results)
-    if data is not None or "amounts" in fit.sample.roles:
+    if data is not None or fit.sample.is_by_amount:
         fit.sample.require_cells("A ratio on other data, or by amount,")
     fit.sample.column("exposure", "A count of expected deaths")
     if not fit.converged and not fit.sample.deaths.response.any():

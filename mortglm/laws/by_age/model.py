@@ -239,4 +239,4 @@ class ParametricLaw(Law):
         return sample
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> AgeStructure:
-        return AgeStructure(type(self), sample, self._letters, self._formulas, self.integration)
+        return AgeStructure(type(self), sample, self._letters, self._formulas, self._integrator)

@@ -17,7 +17,7 @@ from mortglm.laws.parts import FormulaPart, Part
 from mortglm.laws.predictor import LawPredictor, LawRates
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.smooth.identifiability import unpenalised
-from mortglm.laws.structure import LawStructure
+from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
 
@@ -77,12 +77,12 @@ class AgeStructure(LawStructure):
         sample: Sample,
         letters: tuple[LawParameter, ...],
         formulas: Mapping[str, str],
-        integration: str | None,
+        integrator: HazardIntegrator,
     ) -> None:
         self.letters, self.limits = letters, {own.label: own.limits for own in letters}
         self.reads = [sample.roles["age"]]
         own = getattr(law, "equation", f"{law.__name__}(age, {', '.join(law.parameters)})")
-        super().__init__(law, sample, _terms, formulas, integration, f"hazard = {own}")
+        super().__init__(law, sample, _terms, formulas, integrator, f"hazard = {own}")
         self.params_attrs[INTEGRATION] = self.integration
         if self.coefficient_names:
             self.equation.append(cast(_Terms, self.parts[0]).describe())

@@ -9,9 +9,10 @@ from scipy import special
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
-from mortglm.laws.records.integrator import HazardIntegrator, Spans
+from mortglm.laws.records.integration_plan import IntegrationPlan
 from mortglm.plots.survival import plot_survival
 from mortglm.samples.lives import LivesSample
+from mortglm.samples.spans import Spans
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +37,7 @@ def draw_survival(fit: Fit, by: Any, age: float | None, alpha: float | None, ax:
         )
     column = by if isinstance(by, str) else getattr(by, "name", None)
     groups = {
-        msg.population(label, [column]): Spans.of(lives, np.flatnonzero(codes == code))
+        msg.population(label, [column]): lives.spans(np.flatnonzero(codes == code))
         for code, label in enumerate(labels)
     }
     age = max(map(_first_age, groups.values())) if age is None else msg.require_number("age", age)
@@ -48,18 +49,6 @@ def draw_survival(fit: Fit, by: Any, age: float | None, alpha: float | None, ax:
     return plot_survival(curves, age, ax=ax)
 
 
-def crude_rates(lives: LivesSample, rows: Array) -> pd.Series:
-    """Return deaths over years lived, at the middle of each year of age."""
-    spans, weights = Spans.of(lives, rows), lives.deaths.weights
-    pieces = spans.cut(np.arange(1.0, 151))
-    ages = ((pieces.start + pieces.stop) // 2).astype(int)
-    years = np.bincount(ages, weights[pieces.life] * (pieces.stop - pieces.start))
-    last = ages[np.diff(pieces.owner, append=-1) != 0]
-    deaths = np.bincount(last, (weights * lives.deaths.response)[rows], len(years))
-    seen = np.flatnonzero(years)
-    return pd.Series(deaths[seen] / years[seen], pd.Index(seen + 0.5, name="age"), name="rate")
-
-
 def _first_age(spans: Spans) -> float:
     """Return the first age at which enough lives are at risk, or else the most ever are."""
     ages = np.sort(spans.start)
@@ -69,7 +58,7 @@ def _first_age(spans: Spans) -> float:
 
 def _kaplan_meier(lives: LivesSample, rows: Array, age: float, alpha: float | None) -> pd.DataFrame:
     """Return the survival from `age`. A life is at risk after its entry, up to its exit."""
-    spans, weights = Spans.of(lives, rows), lives.deaths.weights[rows]
+    spans, weights = lives.spans(rows), lives.deaths.weights[rows]
     start, stop = spans.start.round(9), spans.stop.round(9)  # so that ties are ties
     dying = pd.Series(weights * lives.deaths.response[rows]).groupby(stop).sum()
     ages, deaths = dying.index[dying > 0].to_numpy(), dying[dying > 0].to_numpy()
@@ -87,7 +76,7 @@ def _kaplan_meier(lives: LivesSample, rows: Array, age: float, alpha: float | No
     if alpha is not None:
         msg.require_level(alpha)
         # Greenwood's variance, on the scale of log(-log S). Unequal amounts count as fewer lives.
-        count = exposed**2 / at_risk(weights**2) if "amounts" in lives.roles else exposed
+        count = exposed**2 / at_risk(weights**2) if lives.is_by_amount else exposed
         with np.errstate(all="ignore"):
             sd = np.sqrt(np.cumsum(q / (1 - q) / count)) / -np.log(curve["survival"])
             factor = np.exp(special.ndtri(1 - alpha / 2) * sd)
@@ -100,7 +89,7 @@ def _kaplan_meier(lives: LivesSample, rows: Array, age: float, alpha: float | No
 
 def _expected(fit: Fit, lives: LivesSample, rows: Array, age: float) -> pd.Series:
     """Return the survival under the mean fitted hazard of those at risk at each age."""
-    spans = Spans.of(lives, rows)
+    spans = lives.spans(rows)
     edges = np.linspace(age, spans.stop.max(), _CELLS + 1)
     # The youngest and oldest ages have few lives, all of which are kept.
     rank = np.minimum(spans.start.argsort().argsort(), (-spans.stop).argsort().argsort())
@@ -108,7 +97,7 @@ def _expected(fit: Fit, lives: LivesSample, rows: Array, age: float) -> pd.Serie
     kept = np.arange(len(rows)) % step == 0
     pieces = spans._replace(start=np.maximum(spans.start, age)).take(kept).cut(edges)
     years = (pieces.stop - pieces.start) * lives.deaths.weights[pieces.life] * step[pieces.owner]
-    path = HazardIntegrator(fit.structure, lives).by_points(
+    path = IntegrationPlan(fit.structure, lives).by_points(
         pieces._replace(owner=np.arange(len(years)))
     )
     cell = np.searchsorted(edges, (pieces.start + pieces.stop) / 2) - 1

@@ -18,6 +18,7 @@ from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
+from mortglm.laws.age_groups import AgeGroupIntegrator
 from mortglm.laws.parts import Part, formula_alone
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.smooth.identifiability import Smoothing
@@ -108,7 +109,9 @@ class BandedStructure(LawStructure):
         self._design, self._tensor = design, Tensor(design)
         if (others := design.size - len(self._tensor.inside)) > MOST_DENSE:
             raise too_large(f"Beside its largest smooth, the formula has {others:,}", MOST_DENSE)
-        super().__init__(law, sample, lambda *_: [_OrdinaryColumns(design)], {}, None, equation)
+        super().__init__(
+            law, sample, lambda *_: [_OrdinaryColumns(design)], {}, AgeGroupIntegrator(), equation
+        )
         self.exog = _joined(self.exog, [self.predictor.design[:, len(design.plain.names) :]])
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
@@ -136,7 +139,9 @@ def with_dense_design(fit: Fit[LawStructure]) -> Fit[LawStructure]:
     if not isinstance(spec.structure, BandedStructure):
         return fit
     spec.sample.require_data()
-    dense = LawStructure(spec.structure.law, spec.sample, formula_alone, {}, None, "")
+    dense = LawStructure(
+        spec.structure.law, spec.sample, formula_alone, {}, AgeGroupIntegrator(), ""
+    )
     twin = Specification.of(spec.sample, dense, spec.estimator, spec.name, spec.keywords)
     return replace(fit, spec=twin.with_penalty(spec.penalty))
 

@@ -91,7 +91,7 @@ class Smooth(Law):
         super().__init__(endog, exog, **options)
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
-        at_points = self.integration is None and sample.lives is None
+        at_points = self.integration is None and sample.has_one_rate_per_row
         design = formula_design(sample, sample.frame) if at_points else None
         if isinstance(design, SmoothDesign):
             large = any(len(term.axes) == 2 and term.size >= _LARGE for term in design.smooths)

@@ -9,7 +9,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import predict
-from mortglm.laws.structure import LawStructure, fitted_groups
+from mortglm.laws.structure import LawStructure
 from mortglm.plots.smooths import plot_rate_maps, plot_smooths
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.smooth_axes import Axis
@@ -57,7 +57,7 @@ def varies_over_years(fit: Fit[LawStructure], at: At) -> bool:
 def draw_rate_maps(fit: Fit[LawStructure], at: At, ax: Any) -> "Figure":
     sample, year = fit.sample, fit.sample.roles["year"]
     sample.require_data()
-    (ages, widths), years = fitted_groups(sample), np.unique(sample.numbers("year"))
+    (ages, widths), years = sample.age_groups(), np.unique(sample.numbers("year"))
     others = [name for name in fit.structure.variables if name != year]
     populations = Populations.every(sample, others, at, most=_MOST_MAPS)
     cells = {"years": np.tile(years, len(ages)), "widths": widths.repeat(len(years))}
