@@ -1,1 +1,1 @@
-"""The statsmodels faces of a specification and of a fit."""
+"""The statsmodels classes: a model holds a `Specification`, and results hold a `Fit`."""

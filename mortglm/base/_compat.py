@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.base.data import PandasData
 
@@ -18,17 +19,21 @@ class LabelledData(PandasData):
     """
 
     def __init__(self, spec: Specification) -> None:
-        sample, source = spec.sample, spec.sample.source
+        sample = spec.sample
         self.endog = self.orig_endog = sample.deaths.response
         self.exog = self.orig_exog = spec.structure.exog
-        self.frame, self.formula = sample.frame, source.formula
-        self._design, self._index = spec.structure.designs[0], sample.frame.index
-        self.k_constant, self.const_idx = int(_has_constant(spec.structure)), None
-        self._cache: dict[str, Any] = {}
-        self.xnames, self.ynames = list(spec.names), source.response
+        self.frame = sample.frame
+        self.formula = sample.source.formula
+        self._cache: dict[str, Any] = {}  # where statsmodels keeps the names
+        self.xnames = list(spec.names)
+        self.ynames = sample.source.response
+        self.k_constant = int(_has_constant(spec.structure))
+        self.const_idx = None
+        self._design = spec.structure.designs[0]
+        self._index = sample.frame.index
 
     @property
-    def row_labels(self) -> Any:
+    def row_labels(self) -> pd.Index:
         return self._index
 
     @property
@@ -43,4 +48,5 @@ def _has_constant(structure: Structure) -> bool:
     if structure.has_level or structure.runs or structure.penalty or "Intercept" in structure.terms:
         return True
     exog = structure.exog
-    return bool(np.allclose(exog @ np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0], 1))
+    coefficients = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+    return bool(np.allclose(exog @ coefficients, 1))

@@ -1,4 +1,4 @@
-"""The only doors from a public model or results to the objects behind them."""
+"""The functions by which other modules read the private parts of a model or of results."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from mortglm.samples.sample import Sample
 
 
 class Setup(NamedTuple):
-    """What stands in the place of a `Fit` for a method without a likelihood.
+    """What the results of a method without a likelihood hold, in the place of a `Fit`.
 
     Attributes
     ----------
@@ -29,18 +29,19 @@ class Setup(NamedTuple):
 
 
 class NoLikelihood(TypeError, ValueError):
-    """Something needs a likelihood. Programs catch this as either kind of error."""
+    """A method has no likelihood. Programs catch this as either kind of error."""
 
 
 def basis_of(results: Any) -> Fit | Setup:
-    """Return what stands behind any results."""
+    """Return the `Fit` of any results, or their `Setup` if they have no likelihood."""
     setup = getattr(results, "_setup", None)
     return setup if isinstance(setup, Setup) else fit_of(results)
 
 
 def fit_of(results: Any) -> Fit:
-    """Return the fit behind results, wrapped or not."""
-    if isinstance(setup := getattr(results, "_setup", None), Setup):
+    """Return the `Fit` of results, wrapped or not."""
+    setup = getattr(results, "_setup", None)
+    if isinstance(setup, Setup):
         raise NoLikelihood(
             f"{setup.name} has no likelihood and no fitted parameters, so it has no AIC, tests or "
             "residuals. Compare its forecasts with other models' by mg.backtest(models, steps)."
@@ -52,6 +53,7 @@ def fit_of(results: Any) -> Fit:
 
 
 def keywords_of(basis: Fit | Setup) -> Mapping[str, Any]:
+    """Return the keywords that build the model again."""
     return basis.keywords if isinstance(basis, Setup) else basis.spec.keywords
 
 

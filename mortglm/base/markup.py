@@ -7,14 +7,26 @@ from typing import Any, Self
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-_LATEX = {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\\": r"\textbackslash{}"}
-_LATEX |= {mark: f"${mark}$" for mark in "<>"} | {mark: "\\" + mark for mark in "#$%&_{}"}
-_LATEX |= {"|": r"\textbar{}", "\n": " "}
-# Statsmodels escapes some marks, in some cells. So they pass through it as Unicode's
-# noncharacters, which no text holds, and are all escaped afterwards.
-_HIDDEN = {ord(mark): 0xFDD0 + number for number, mark in enumerate(_LATEX)}
-_AS_LATEX = {hidden: _LATEX[chr(mark)] for mark, hidden in _HIDDEN.items()}
-_AS_HTML = {hidden: html.escape(chr(mark)) for mark, hidden in _HIDDEN.items()}
+_LATEX = {
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "\\": r"\textbackslash{}",
+    "|": r"\textbar{}",
+    "<": "$<$",
+    ">": "$>$",
+    "\n": " ",
+    **{character: "\\" + character for character in "#$%&_{}"},
+}
+
+# Statsmodels escapes some special characters, in some cells. So each passes through it as a
+# placeholder, and all are escaped afterwards. Placeholders are Unicode's noncharacters, which no
+# text holds.
+_FIRST_NONCHARACTER = 0xFDD0
+_PLACEHOLDERS = {
+    ord(character): _FIRST_NONCHARACTER + number for number, character in enumerate(_LATEX)
+}
+_AS_LATEX = {placeholder: _LATEX[chr(code)] for code, placeholder in _PLACEHOLDERS.items()}
+_AS_HTML = {placeholder: html.escape(chr(code)) for code, placeholder in _PLACEHOLDERS.items()}
 
 
 class Table(SimpleTable):
@@ -26,17 +38,19 @@ class Table(SimpleTable):
         return table
 
     def as_html(self, **layout: Any) -> str:
-        return SimpleTable.as_html(self._hidden(), **layout).translate(_AS_HTML)
+        return SimpleTable.as_html(self._with_placeholders(), **layout).translate(_AS_HTML)
 
     def as_latex_tabular(self, center: bool = True, **layout: Any) -> str:
-        return SimpleTable.as_latex_tabular(self._hidden(), center, **layout).translate(_AS_LATEX)
+        return SimpleTable.as_latex_tabular(self._with_placeholders(), center, **layout).translate(
+            _AS_LATEX
+        )
 
-    def _hidden(self) -> Self:
+    def _with_placeholders(self) -> Self:
         table = copy.deepcopy(self)
-        table.title = _hide(table.title)
+        table.title = _protect(table.title)
         for row in table:
             for cell in row:
-                cell.data = _hide(cell.data)
+                cell.data = _protect(cell.data)
         return table
 
 
@@ -51,7 +65,7 @@ class Summary(summary.Summary):
 
     def as_latex(self) -> str:
         tables = summary.summary_return(self.tables, return_fmt="latex")
-        return "\n\n".join([tables, *(_hide(note).translate(_AS_LATEX) for note in self.notes)])
+        return "\n\n".join([tables, *(_protect(note).translate(_AS_LATEX) for note in self.notes)])
 
 
 class Summary2(summary2.Summary):
@@ -60,18 +74,22 @@ class Summary2(summary2.Summary):
     notes: list[str]
 
     def as_html(self) -> str:
-        title = f"<p>{_hide(self.title)}</p>\n" if self.title else ""
-        return (title + summary2.Summary.as_html(self._hidden())).translate(_AS_HTML)
+        title = f"<p>{_protect(self.title)}</p>\n" if self.title else ""
+        return (title + summary2.Summary.as_html(self._with_placeholders())).translate(_AS_HTML)
 
     def as_latex(self, label: str = "") -> str:
-        return summary2.Summary.as_latex(self._hidden(), label).translate(_AS_LATEX)
+        return summary2.Summary.as_latex(self._with_placeholders(), label).translate(_AS_LATEX)
 
-    def _hidden(self) -> Self:
+    def _with_placeholders(self) -> Self:
         other = copy.copy(self)
-        other.title, other.extra_txt = _hide(self.title), [_hide(text) for text in self.extra_txt]
-        other.tables = [t.map(_hide).rename(index=_hide, columns=_hide) for t in self.tables]
+        other.title = _protect(self.title)
+        other.extra_txt = [_protect(text) for text in self.extra_txt]
+        other.tables = [
+            table.map(_protect).rename(index=_protect, columns=_protect) for table in self.tables
+        ]
         return other
 
 
-def _hide(value: Any) -> Any:
-    return value.translate(_HIDDEN) if isinstance(value, str) else value
+def _protect(value: Any) -> Any:
+    """Replace the special characters of text by their placeholders."""
+    return value.translate(_PLACEHOLDERS) if isinstance(value, str) else value

@@ -1,33 +1,36 @@
-"""The base of every model: the statsmodels face of a `Specification`."""
+"""The base of every model that has a likelihood."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, cast
 
-import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
+from typing_extensions import TypeVar
 
-from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base._compat import LabelledData
-from mortglm.base.results import MortalityResults, ResultsWrapper
+from mortglm.base.formula_model import FormulaModel
+from mortglm.base.results import MortalityResults
+from mortglm.base.wrapper import ResultsWrapper
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.solver import Problem
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.derivatives import Derivatives
 from mortglm.fitting.estimation import estimate
 from mortglm.fitting.estimators import Choices, Estimator
+from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.fitting.structure import Structure
 from mortglm.inference.prediction import NewRows
-from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 
+Results_co = TypeVar("Results_co", bound=MortalityResults, default=MortalityResults, covariant=True)
 
-class MortalityModel(LikelihoodModel):
+
+class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
     """What laws and surfaces share: the likelihood, its derivatives, and fitting.
 
     Attributes
@@ -43,74 +46,46 @@ class MortalityModel(LikelihoodModel):
     """
 
     _estimators: Choices
-    _results_class: ClassVar[type[MortalityResults]]
+    _results_class: ClassVar[type[MortalityResults]]  # `Results_co` tells it to type checkers
     _keywords: dict[str, Any]
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         # Keeping the keywords lets any model be built again: on other rows, or from a file.
         self = super().__new__(cls)
-        self._keywords = {k: v for k, v in options.items() if k not in ("endog", "exog")}
+        self._keywords = {
+            name: value for name, value in options.items() if name not in ("endog", "exog")
+        }
         return self
 
     def __init__(self, sample: Sample, estimator: Estimator) -> None:
-        self.family, self.estimator = sample.family_name, estimator.name
-        observed = warn_if_implausible(
-            check_observations(sample, needs_deaths=estimator.needs_deaths)
-        )
+        self.family = sample.family_name
+        self.estimator = estimator.name
+
+        # Each step may leave out more rows.
+        observed = check_observations(sample, needs_deaths=estimator.needs_deaths)
+        observed = warn_if_implausible(observed)
         informative = self._select_rows(observed)
         sample = estimator.adopt(informative).within(informative, observed)
+
         structure = self._build_structure(sample, estimator)
         spec = Specification.of(sample, structure, estimator, type(self).__name__, self._keywords)
-        self._spec, self._keywords = spec, dict(spec.keywords)
+        self._spec = spec
+        self._keywords = dict(spec.keywords)
 
-        free = spec.n_params if spec.penalty is None else float("nan")
-        self.nobs, self.df_resid, self.df_model = spec.nobs, spec.nobs - free, free - 1
+        # The attributes that statsmodels expects.
+        n_params = spec.n_params if spec.penalty is None else float("nan")
+        self.nobs = spec.nobs
+        self.df_resid = spec.nobs - n_params
+        self.df_model = n_params - 1
         super().__init__(sample.deaths.response, structure.exog)
         self.exposure = sample.deaths.exposure if sample.has_exposure else None
         self._data_attr += ["exposure", "data.frame"]
         if sample.source.formula is not None:
             self.formula = sample.source.formula
 
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: pd.DataFrame,
-        subset: Any = None,
-        *,
-        eval_env: Any = None,
-        **options: Any,
-    ) -> Self:
-        """Build the model from a patsy formula and a long frame.
-
-        Parameters
-        ----------
-        formula : str
-            Deaths on the left, with ``exposure=``; otherwise a rate, or a probability under
-            ``family="binomial"``.
-        data : DataFrame
-            One row per cell, from pandas, polars or Arrow. It is never changed.
-        subset : array_like, optional
-            A mask, or the labels of the rows to use.
-        eval_env : int, dict or patsy.EvalEnvironment, optional
-            Where to find the names that are not columns; by default, where you call from.
-        **options
-            The keywords of the class. Those that give a value per row take a column's name, a
-            Series (matched by its labels), or an array as long as `data`.
-        """
-        if not isinstance(data, pd.DataFrame):
-            data = pd.DataFrame(data) if isinstance(data, Mapping) else to_pandas(data)
-        if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
-            raise TypeError("from_formula takes a formula as text, and then a pandas DataFrame.")
-        environment = formulas.environment_of(eval_env, depth=1)
-        response = formulas.split(formula)[0]
-        # Every model's constructor takes a source in the place of ``endog``.
-        source: Any = Source(data, response, formula, environment=environment, subset=subset)
-        return cls(source, **options)
-
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         *,
@@ -121,7 +96,7 @@ class MortalityModel(LikelihoodModel):
         disp: bool = False,
         select: str | None = None,
         **options: Any,
-    ) -> ResultsWrapper:
+    ) -> Results_co:
         """Fit the model.
 
         Parameters
@@ -160,13 +135,22 @@ class MortalityModel(LikelihoodModel):
             A fit that has not converged comes with a ``ConvergenceWarning`` that says why.
         """
         covariance = CovarianceOptions.read(self._spec.sample, scale, cov_type, cov_kwds, use_t)
-        search = start_params, method, maxiter, disp, select
-        fit = estimate(self._spec, covariance, None, *search, **options)
-        return ResultsWrapper(self._results_class(self, fit))
+        fit = estimate(
+            self._spec,
+            covariance,
+            restriction=None,
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+            select=select,
+            **options,
+        )
+        return self._wrap(fit)
 
     def fit_constrained(
-        self, constraints: Any, start_params: Any = None, **options: Any
-    ) -> ResultsWrapper:
+        self, constraints: Any, start_params: ArrayLike | None = None, **options: Any
+    ) -> Results_co:
         """Fit under linear constraints, such as ``"beard = 1"`` or ``"beta[65] = beta[80]"``.
 
         Parameters
@@ -180,40 +164,51 @@ class MortalityModel(LikelihoodModel):
         """
         spec = self._spec
         restriction = Constraints.parse(constraints, spec.names)
-        free = spec.estimator.solve(Problem(spec.likelihood))
-        restriction.require_new(spec.likelihood.constraints(free.params))
-        settings = [options.pop(name, None) for name in ("scale", "cov_type", "cov_kwds", "use_t")]
-        covariance = CovarianceOptions.read(spec.sample, *settings)
+        unrestricted = spec.estimator.solve(Problem(spec.likelihood))
+        restriction.require_new(spec.likelihood.constraints(unrestricted.params))
+        covariance = CovarianceOptions.read(
+            spec.sample,
+            options.pop("scale", None),
+            options.pop("cov_type", None),
+            options.pop("cov_kwds", None),
+            options.pop("use_t", None),
+        )
         fit = estimate(spec, covariance, restriction.independent(), start_params, **options)
-        return ResultsWrapper(self._results_class(self, fit))
+        return self._wrap(fit)
 
-    def predict(self, params: Any, exog: Any = None, which: str = "rate", **columns: Any) -> Array:
+    def predict(
+        self, params: ArrayLike, exog: Any = None, which: str = "rate", **columns: Any
+    ) -> Array:
         """Predict from given parameters; see the results' ``predict``."""
         return NewRows(self._spec, exog, which, columns).predict(self._spec.to_working(params))
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """Return the complete, unpenalised log-likelihood; under least squares, a Gaussian one."""
         return float(self.loglikeobs(params).sum())
 
-    def loglikeobs(self, params: Any) -> Array:
+    def loglikeobs(self, params: ArrayLike) -> Array:
         """Return each row's share of `loglike`."""
         return Derivatives(self._spec, params).loglikeobs()
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """Return the gradient of `loglike`."""
         return Derivatives(self._spec, params).score()
 
-    def score_obs(self, params: Any) -> Array:
+    def score_obs(self, params: ArrayLike) -> Array:
         """Return the gradient of `loglikeobs`, rows by parameters."""
         return Derivatives(self._spec, params).score_obs()
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """Return the second derivatives of `loglike`."""
         return Derivatives(self._spec, params).hessian()
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike) -> Array:
         """Return the expected (Fisher) information."""
         return Derivatives(self._spec, params).information()
+
+    def _wrap(self, fit: Fit) -> Results_co:
+        # The wrapper stands for the results in every way, ``isinstance`` included.
+        return cast(Results_co, ResultsWrapper(self._results_class(self, fit)))
 
     # The hooks, in the order in which they are called.
 
@@ -226,7 +221,7 @@ class MortalityModel(LikelihoodModel):
         return sample
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> Structure:
-        """Learn the model's equation from the rows to be fitted."""
+        """Build the model's equation, with the levels and knots of the rows to be fitted."""
         raise NotImplementedError
 
     # What statsmodels asks for.
@@ -236,5 +231,6 @@ class MortalityModel(LikelihoodModel):
 
     def _get_init_kwds(self) -> dict[str, Any]:
         sample = self._spec.sample
-        per_row = sample.roles.keys() & {*self._keywords, "age", "year", "width"}
-        return self._keywords | {role: sample.match(sample.roles[role], role) for role in per_row}
+        roles = sample.roles.keys() & {*self._keywords, "age", "year", "width"}
+        values_by_row = {role: sample.match(sample.roles[role], role) for role in roles}
+        return self._keywords | values_by_row

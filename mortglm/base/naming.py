@@ -1,7 +1,7 @@
 """Reading the fits that a user passes to be compared, and naming them."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -11,20 +11,24 @@ from mortglm.base.access import Setup, basis_of, fit_of, keywords_of
 from mortglm.fitting.fit import Fit
 
 
-def named_fits(given: tuple[Any, ...]) -> list[Fit]:
+def named_fits(arguments: tuple[Any, ...]) -> list[Fit]:
     """Read results that have a likelihood, passed one by one, as a list, or as a dict by name."""
-    return [fit_of(results).named(name) for name, results in named_results(given)]
+    return [fit_of(results).named(name) for name, results in named_results(arguments)]
 
 
-def named_results(given: tuple[Any, ...]) -> list[tuple[Any, Any]]:
-    """Pair any results with their names."""
-    first = given[0] if len(given) == 1 else given
-    if isinstance(first, Mapping | pd.Series):
-        pairs = list(first.items())
+def named_results(arguments: tuple[Any, ...]) -> list[tuple[Hashable, Any]]:
+    """Pair any results with their names: the keys of a dict, or else names made for them."""
+    collection = arguments[0] if len(arguments) == 1 else arguments
+    if isinstance(collection, Mapping | pd.Series):
+        pairs = list(collection.items())
     else:
-        several = isinstance(first, Iterable) and not isinstance(first, str | pd.DataFrame)
-        listed = list(first if several else given)
-        pairs = list(zip(_names([basis_of(results) for results in listed]), listed, strict=True))
+        is_list = isinstance(collection, Iterable) and not isinstance(
+            collection, str | pd.DataFrame
+        )
+        all_results = list(collection if is_list else arguments)
+        names = _distinct_names([basis_of(results) for results in all_results])
+        pairs = list(zip(names, all_results, strict=True))
+
     if not pairs:
         raise ValueError("There are no fits. Pass a list of results, or a dict of them by name.")
     for _, results in pairs:
@@ -33,33 +37,52 @@ def named_results(given: tuple[Any, ...]) -> list[tuple[Any, Any]]:
 
 
 def model_index(fits: Iterable[Fit]) -> pd.Index:
+    """Return the index of a table that has a row for each fit."""
     return pd.Index([fit.name for fit in fits], name="model", tupleize_cols=False)
 
 
-def _traits(fit: Fit | Setup) -> dict[str, str]:
-    """Return the choices that made a fit, each as its name would show it."""
-    sample, restriction = fit.sample, None
-    options = {**keywords_of(fit), "family": sample.family_name}
-    if isinstance(fit, Fit):
-        options["estimator"], restriction = fit.estimator.name, fit.restriction
-    else:
-        options = {key: msg.label(v) if isinstance(v, float) else v for key, v in options.items()}
-    traits = {"formula": sample.source.formula or "arrays"}
-    traits |= {key: f"{key}={v}" for key, v in options.items() if isinstance(v, str | int)}
-    return traits | ({"constraints": msg.listing(restriction.names, 2)} if restriction else {})
-
-
-def _names(fits: list[Fit | Setup]) -> list[str]:
-    """Name fits by their class, then by what tells apart those of one class."""
+def _distinct_names(fits: list[Fit | Setup]) -> list[str]:
+    """Name fits by their class, then by the options in which those of one class differ."""
     classes = [fit.spec.name if isinstance(fit, Fit) else fit.name for fit in fits]
-    traits = [_traits(fit) for fit in fits]
+    all_options = [_option_labels(fit) for fit in fits]
+    options_by_class = defaultdict(list)
+    for class_name, options in zip(classes, all_options, strict=True):
+        options_by_class[class_name].append(options)
+
     names = []
-    for name, own in zip(classes, traits, strict=True):
-        peers = [other for kind, other in zip(classes, traits, strict=True) if kind == name]
-        differing = [text for key, text in own.items() if any(p.get(key) != text for p in peers)]
-        names.append(f"{name} ({', '.join(differing)})" if differing else name)
+    for class_name, options in zip(classes, all_options, strict=True):
+        differing = [
+            label
+            for key, label in options.items()
+            if any(other.get(key) != label for other in options_by_class[class_name])
+        ]
+        names.append(f"{class_name} ({', '.join(differing)})" if differing else class_name)
+    return _number_repeats(names)
+
+
+def _option_labels(fit: Fit | Setup) -> dict[str, str]:
+    """Return the options that made a fit, each as its name would show it."""
+    options = {**keywords_of(fit), "family": fit.sample.family_name}
+    if isinstance(fit, Fit):
+        options["estimator"] = fit.estimator.name
+
+    labels = {"formula": fit.sample.source.formula or "arrays"}
+    for key, value in options.items():
+        if isinstance(value, str | int):
+            labels[key] = f"{key}={value}"
+        elif isinstance(value, float) and isinstance(fit, Setup):
+            labels[key] = f"{key}={msg.label(value)}"
+    if isinstance(fit, Fit) and fit.restriction:
+        labels["constraints"] = msg.listing(fit.restriction.names, 2)
+    return labels
+
+
+def _number_repeats(names: list[str]) -> list[str]:
+    """Add 1, 2, ... to each name that occurs more than once."""
     totals = Counter(names)
-    return [
-        f"{name} {names[: place + 1].count(name)}" if totals[name] > 1 else name
-        for place, name in enumerate(names)
-    ]
+    seen: Counter[str] = Counter()
+    numbered = []
+    for name in names:
+        seen[name] += 1
+        numbered.append(f"{name} {seen[name]}" if totals[name] > 1 else name)
+    return numbered

@@ -1,24 +1,34 @@
-"""The results of every model: the statsmodels face of a `Fit`."""
+"""The results of every model that has a likelihood.
+
+A user gets them inside a `ResultsWrapper`, which labels the arrays. The annotations say what the
+user gets, so code in here reads arrays from ``self._fit``.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from mortglm import _messages as msg
 from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
-from mortglm.base.access import fit_of, set_specification
+from mortglm.base.access import set_specification
 from mortglm.base.markup import Summary, Summary2
 from mortglm.base.naming import named_fits
 from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
-from mortglm.base.summary import summarise, summarise2
+from mortglm.base.summary import (
+    SummaryContent,
+    as_summary,
+    as_summary2,
+    parameter_table,
+    summary_content,
+)
+from mortglm.engine.penalty import Penalty
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.methods import Forecasting
 from mortglm.inference import wald
@@ -33,10 +43,20 @@ from mortglm.inference.residuals import GoodnessOfFit, draw_residuals, goodness_
 from mortglm.inference.score import score_test
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class MortalityResults(Forecasting, LikelihoodModelResults):
+class _ResultsType(type):
+    """Makes wrapped results an instance of the class that ``fit`` is annotated to return."""
+
+    def __instancecheck__(cls, instance: Any) -> bool:
+        if isinstance(instance, LikelihoodResultsWrapper):
+            instance = vars(instance).get("_results")
+        return super().__instancecheck__(instance)
+
+
+class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsType):
     """A fitted mortality model, with all that statsmodels' likelihood results offer.
 
     Attributes
@@ -53,27 +73,40 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         Whether the fit reached a maximum.
     """
 
+    params: pd.Series
+    nobs: int
+    df_resid: float
+    scale: float
+    converged: bool
+
     def __init__(self, model: Any, fit: Fit) -> None:
-        self._fit, estimate = fit, fit.estimate
+        self._fit = fit
         super().__init__(model, fit.params, None, fit.covariance.scale)
         del self.normalized_cov_params  # a large smooth forms it only when it is read
         self._cache: dict[str, Any] = {}
-        self.nobs, self.df_resid, self.df_model = fit.spec.nobs, fit.df_resid, fit.n_params - 1
+
+        self.nobs = fit.spec.nobs
+        self.df_resid = fit.df_resid
+        self.df_model = fit.n_params - 1
         self.converged = fit.converged
-        self.mle_retvals = {"converged": fit.converged, "iterations": estimate.iterations}
-        self.mle_settings = {"optimizer": estimate.method}
+        self.mle_retvals = {"converged": fit.converged, "iterations": fit.estimate.iterations}
+        self.mle_settings = {"optimizer": fit.estimate.method}
+
         self.cov_type = fit.options.cov_type
         self.cov_kwds: dict[str, Any] = {}
         if fit.covariance.robust is not None:
             self.cov_params_default = fit.covariance.robust
         if fit.options.groups is not None:
-            self.n_groups, self.df_resid_inference = fit.df_denom + 1, fit.df_denom
-            self.cov_kwds = {key: getattr(fit.options, key) for key in ("groups", "use_correction")}
+            self.n_groups = fit.df_denom + 1
+            self.df_resid_inference = fit.df_denom
+            self.cov_kwds["groups"] = fit.options.groups
+            self.cov_kwds["use_correction"] = fit.options.use_correction
 
     def initialize(self, model: Any, params: Array, **kwargs: Any) -> None:
-        """Statsmodels' step in building results. It cannot give them another model or estimate."""
-        same = np.array_equal(params, self._fit.params, equal_nan=True)
-        if kwargs or not same or model is not getattr(self, "model", model):
+        """Set up the results, as statsmodels does. Another model or estimate is refused."""
+        same_params = np.array_equal(params, self._fit.params, equal_nan=True)
+        same_model = model is getattr(self, "model", model)
+        if kwargs or not same_params or not same_model:
             raise ValueError(
                 "A fit cannot be changed. To evaluate other parameters, use model.predict(params) "
                 "or model.loglike(params)."
@@ -83,7 +116,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
     # The estimate and its statistics.
 
     @cached_property
-    def normalized_cov_params(self) -> Array:
+    def normalized_cov_params(self) -> pd.DataFrame:
         """The model's covariance, before `scale`. With a penalty P, it is (I + P)^-1."""
         return self._fit.covariance.normalized
 
@@ -95,23 +128,24 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
     @property
     def penalties(self) -> pd.Series:
         """The penalties of the ``wh`` and ``ps`` terms, given or chosen, by term and axis."""
-        penalty = self._fit.spec.penalty
-        labels = [(s.name, s.axes[axis]) for s, axis in penalty.axes] if penalty else []
+        penalty = self._fit.spec.penalty or Penalty.none()
+        labels = [(smooth.name, smooth.axes[axis]) for smooth, axis in penalty.axes]
         index = pd.MultiIndex.from_tuples(labels, names=["term", "axis"])
-        return pd.Series(penalty.weights if penalty else [], index, float, "penalty", copy=True)
+        return pd.Series(penalty.weights, index, dtype=float, name="penalty", copy=True)
 
     @property
-    def bse(self) -> Array:
+    def bse(self) -> pd.Series:
         """Standard errors. An estimate on its bound has none."""
         return self._fit.bse
 
     @property
-    def tvalues(self) -> Array:
+    def tvalues(self) -> pd.Series:
         """Estimates over their standard errors; NaN for those that a constraint fixes."""
-        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+        bse = self._fit.bse
+        return self._fit.params / np.where(bse > 0, bse, np.nan)
 
     @property
-    def pvalues(self) -> Array:
+    def pvalues(self) -> pd.Series:
         """The two-sided p-values of `tvalues`."""
         return 2 * self._fit.error_distribution.sf(np.abs(self.tvalues))
 
@@ -131,14 +165,15 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         scale: float | None = None,
         cov_p: Any = None,
         other: Any = None,
-    ) -> Any:
+    ) -> pd.DataFrame | Any:
         """Return the covariance under the model's constraints, as statsmodels does."""
         if scale is not None and (cov_p is not None or self._fit.options.is_robust):
             msg.no_effect("scale", "on a robust or a given covariance", "Multiply the result.")
-        cov_p = None if cov_p is None else wald.in_order(self._fit, cov_p)
+        if cov_p is not None:
+            cov_p = wald.in_order(self._fit, cov_p)
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals of level 1 - `alpha`, in columns 0 and 1.
 
         The negative binomial's ``dispersion`` has that of ``profile_conf_int(reml=True)``, which
@@ -204,7 +239,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
             List every parameter. Otherwise a long run, such as ``alpha``, shows five, and a
             smooth term has one line.
         """
-        return summarise(self, self._fit, self._summary_notes(), yname, xname, title, alpha, full)
+        return as_summary(self, self._summary_content(yname, xname, title, alpha, full))
 
     def summary2(
         self,
@@ -217,30 +252,29 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         full: bool = False,
     ) -> Summary2:
         """Summarise as `summary` does, with tables that are DataFrames."""
-        layout = yname, xname, title, alpha, float_format, full
-        return summarise2(self, self._fit, self._summary_notes(), *layout)
+        return as_summary2(self._summary_content(yname, xname, title, alpha, full), float_format)
 
     # Fitted values and predictions.
 
     @property
-    def fittedvalues(self) -> Array:
+    def fittedvalues(self) -> pd.Series:
         """The expected left side: deaths if there is an exposure, otherwise the rate."""
         return self._fit.fitted
 
     @property
-    def resid_response(self) -> Array:
+    def resid_response(self) -> pd.Series:
         """The left side less `fittedvalues`."""
         return self._fit.sample.deaths.response - self._fit.fitted
 
     resid = resid_response
 
     @property
-    def resid_pearson(self) -> Array:
+    def resid_pearson(self) -> pd.Series:
         """Residuals over their standard deviations, not counting `scale`."""
         return self._fit.residuals("pearson")
 
     @property
-    def resid_deviance(self) -> Array:
+    def resid_deviance(self) -> pd.Series:
         """The signed square roots of each row's deviance."""
         return self._fit.residuals("deviance")
 
@@ -288,7 +322,11 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         return goodness_of_fit(self._fit, min_expected)
 
     def plot_residuals(
-        self, against: str | Sequence[str] | None = None, *, kind: str = "deviance", ax: Any = None
+        self,
+        against: str | Sequence[str] | None = None,
+        *,
+        kind: str = "deviance",
+        ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Plot the residuals over the root of ``scale``; a good fit leaves standard normal noise.
 
@@ -395,7 +433,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         return nonlinear_test(self._fit, func, value)
 
     def score_test(self, r_matrix: Any = None) -> ContrastResults:
-        r"""Test linear hypotheses by the slope of the likelihood at the best fit that meets them.
+        r"""Test linear hypotheses by the score at the best fit that meets them.
 
         The statistic is :math:`U' I^{-1} U / \phi`, for the score :math:`U` and the expected
         information :math:`I` at that fit, and this fit's ``scale``. Under a robust ``cov_type``
@@ -415,18 +453,18 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
         Notes
         -----
         If the hypothesis puts a parameter on its bound, as ``"makeham = 0"`` or
-        ``"dispersion = 0"`` does, only a slope away from the bound counts, and the p-value is the
-        mean of those on q and q - 1 degrees of freedom, for q hypotheses. That is right in large
-        samples with one bound, and conservative with more.
+        ``"dispersion = 0"`` does, only a score that points away from the bound counts, and the
+        p-value is the mean of those on q and q - 1 degrees of freedom, for q hypotheses. That is
+        right in large samples with one bound, and conservative with more.
         """
         return score_test(self._fit, r_matrix)
 
-    def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
+    def compare_lr_test(self, restricted: "MortalityResults") -> tuple[float, float, float]:
         """Return the statistic, p-value and degrees of freedom of `mortglm.lr_test`."""
-        small, large = fits = named_fits((restricted, self))
+        small, large = named_fits((restricted, self))
         if by_size(small) > by_size(large):
             raise ValueError("The restricted fit must have fewer free parameters than this one.")
-        test = likelihood_ratio_test(fits)
+        test = likelihood_ratio_test([small, large])
         return test.statistic, test.pvalue, test.df
 
     def profile_conf_int(
@@ -553,57 +591,18 @@ class MortalityResults(Forecasting, LikelihoodModelResults):
             set_specification(self.model, self._fit.spec)
             super().remove_data()
 
+    def _summary_content(
+        self,
+        yname: str | None,
+        xname: list[str] | None,
+        title: str | None,
+        alpha: float,
+        full: bool,
+    ) -> SummaryContent:
+        model_notes = self._summary_notes()
+        parameters = parameter_table(self, xname, alpha)
+        return summary_content(self._fit, parameters, model_notes, yname, title, full=full)
+
     def _summary_notes(self) -> list[str]:
         """Return the lines of a summary that follow the equation."""
         return []
-
-
-class ResultsWrapper(LikelihoodResultsWrapper):
-    """Attaches the labels of rows and parameters, and otherwise is the results."""
-
-    _wrap_attrs: ClassVar[dict[str, str]] = {
-        **LikelihoodResultsWrapper._wrap_attrs,  # noqa: SLF001
-        **dict.fromkeys(("resid_response", "resid_pearson", "resid_deviance"), "rows"),
-    }
-
-    @property
-    def params(self) -> Any:
-        """The estimates. Their ``attrs`` hold what is needed to read them apart from the fit."""
-        params = self.model.data.wrap_output(self._results.params, "columns")
-        if isinstance(params, pd.Series):
-            params.attrs.update(fit_of(self).structure.params_attrs)
-        return params
-
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
-        """Return the covariance under the model's constraints, as statsmodels does."""
-        covariance = self._results.cov_params(*args, **kwargs)
-        parts = *args[:2], kwargs.get("r_matrix"), kwargs.get("column")
-        whole = all(part is None for part in parts)
-        return self.model.data.wrap_output(covariance, "cov") if whole else covariance
-
-    @property
-    def use_t(self) -> bool:
-        """See `MortalityResults.use_t`. Without this, setting it would mark only the wrapper."""
-        return bool(self._results.use_t)
-
-    @use_t.setter
-    def use_t(self, value: bool) -> None:
-        self._results.use_t = value
-
-    def save(self, *args: Any, **kwargs: Any) -> None:
-        """See `MortalityResults.save`."""
-        self._results.save(*args, **kwargs)
-
-    @classmethod
-    def load(cls, fname: Any) -> "ResultsWrapper":
-        """See `mortglm.load`."""
-        return cls(document.load(fname, None))
-
-    def __repr__(self) -> str:
-        model = self.model
-        return f"<{type(model).__name__} results: {self.nobs} rows, AIC {self.aic:.2f}>"
-
-    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
-
-
-wrapper.populate_wrapper(ResultsWrapper, MortalityResults)

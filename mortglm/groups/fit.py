@@ -14,7 +14,7 @@ from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base.access import fit_of, is_model_class, specification_of
 from mortglm.base.model import MortalityModel
-from mortglm.base.results import ResultsWrapper
+from mortglm.base.wrapper import ResultsWrapper
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.specification import Specification

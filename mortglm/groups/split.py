@@ -14,7 +14,7 @@ from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base.access import specification_of
 from mortglm.base.model import MortalityModel
-from mortglm.base.results import ResultsWrapper
+from mortglm.base.wrapper import ResultsWrapper
 from mortglm.fitting.specification import Specification
 from mortglm.samples import formulas
 from mortglm.samples.columns import aligned

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
-from mortglm.base.results import ResultsWrapper
+from mortglm.base.wrapper import ResultsWrapper
 from mortglm.fitting.fit import Fit
 from mortglm.plots.validation import plot_windows
 from mortglm.samples.columns import as_numbers

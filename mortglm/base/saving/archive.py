@@ -24,7 +24,9 @@ _FORMAT = "mortglm fit"
 _DOCUMENT = "fit.json"
 # The most bytes of a file, of all that it holds, and of the document, which swells when parsed.
 MOST_BYTES = {"packed": 500 * 10**6, "unpacked": 10**9, f"in {_DOCUMENT}": 200 * 10**6}
-_DEEPEST = 50
+_MAX_DEPTH = 50  # of nested values
+_PICKLE_START = b"\x80"
+_ZIP_START = b"PK"
 # What zipfile and NumPy raise on bytes that were cut short or changed.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OSError)
 
@@ -38,11 +40,14 @@ def pack(document: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
     document = {"format": _FORMAT, "version": VERSION, **document}
     members = {_DOCUMENT: json.dumps(document, indent=1, allow_nan=False).encode()}
     for name, array in arrays.items():
-        np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+        buffer = io.BytesIO()
+        np.save(buffer, array, allow_pickle=False)
         members[name] = buffer.getvalue()
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
         for name, content in members.items():
-            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, 3)
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=3)
     return packed.getvalue()
 
 
@@ -54,41 +59,49 @@ def unpack(content: bytes, name: str) -> tuple[dict[str, Any], dict[str, Array]]
 
 
 def _unpack(content: bytes, name: str) -> tuple[dict[str, Any], dict[str, Array]]:
-    foreign = f"{name} is not a fit saved by mortglm"
-    if content.startswith(b"\x80"):
-        raise ValueError(f"{foreign}. It looks like a pickle, which mg.load never opens.")
-    if not b"PK".startswith(content[:2]):
-        raise ValueError(f"{foreign}.")
+    not_ours = f"{name} is not a fit saved by mortglm"
+    if content.startswith(_PICKLE_START):
+        raise ValueError(f"{not_ours}. It looks like a pickle, which mg.load never opens.")
+    if not _ZIP_START.startswith(content[:2]):  # a shorter file counts as truncated
+        raise ValueError(f"{not_ours}.")
     try:
-        members = _members(content)
+        members = _read_members(content)
         document = json.loads(members.get(_DOCUMENT, "{}"))
     except _DAMAGE as error:
         raise damaged(name, error) from error
 
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
-        raise ValueError(f"{foreign}.")
-    if not isinstance(version := document.get("version"), int) or version < 1:
-        raise damaged(name, "it has no version")
-    if version > VERSION:
-        raise ValueError(
-            f"{name} is in a newer format (version {version}) than this release of mortglm reads "
-            f"(up to {VERSION}). Upgrade mortglm to open it."
-        )
+        raise ValueError(f"{not_ours}.")
+    _check_version(document.get("version"), name)
+
     try:
-        arrays = {key: _array(members.pop(key)) for key in list(members) if key.endswith(".npy")}
+        array_names = [member for member in members if member.endswith(".npy")]
+        arrays = {member: _read_array(members.pop(member)) for member in array_names}
         _require_size(_decoded_size(document, arrays), "unpacked")
     except (*_DAMAGE, TypeError, OverflowError) as error:
         raise damaged(name, error) from error
     return document, arrays
 
 
-def _members(content: bytes) -> dict[str, bytes]:
+def _check_version(version: Any, name: str) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise damaged(name, "it has no version")
+    if version > VERSION:
+        raise ValueError(
+            f"{name} is in a newer format (version {version}) than this release of mortglm reads "
+            f"(up to {VERSION}). Upgrade mortglm to open it."
+        )
+
+
+def _read_members(content: bytes) -> dict[str, bytes]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        entries, members = archive.infolist(), {}
+        entries = archive.infolist()
         _require_size(sum(entry.file_size for entry in entries), "unpacked")
         for entry in entries:
             if entry.filename == _DOCUMENT:
                 _require_size(entry.file_size, f"in {_DOCUMENT}")
+
+        members = {}
         # Only these methods, and only a read of a given size, stop at the size that is declared.
         for entry in entries:
             if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -98,21 +111,26 @@ def _members(content: bytes) -> dict[str, bytes]:
     return members
 
 
-def _array(stored: bytes) -> Array:
+def _read_array(stored: bytes) -> Array:
     """Read an array, once it is known to hold what its header claims: NumPy allocates first."""
-    stream, npy = io.BytesIO(stored), np.lib.format
-    first = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
-    _require_size(math.prod(max(n, 1) for n in (*shape, dtype.itemsize)), "unpacked")
-    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > len(stored) - stream.tell():
+    stream = io.BytesIO(stored)
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+
+    # An axis of length 0 must not hide a huge one.
+    _require_size(math.prod(max(length, 1) for length in (*shape, dtype.itemsize)), "unpacked")
+    bytes_left = len(stored) - stream.tell()
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > bytes_left:
         raise ValueError(f"an array is too short for its shape {shape}")
     return np.load(io.BytesIO(stored), allow_pickle=False)
 
 
 def _decoded_size(stored: Any, arrays: Mapping[str, Array], depth: int = 0) -> int:
-    """Count the bytes that a few words can ask for: a long range, or one array many times."""
-    if depth > _DEEPEST:
-        raise _BeyondLimit(f"nests its values deeper than the limit of {_DEEPEST} levels.")
+    """Return the bytes of the decoded value, which a long range or a repeated array inflates."""
+    if depth > _MAX_DEPTH:
+        raise _BeyondLimit(f"nests its values deeper than the limit of {_MAX_DEPTH} levels.")
     if isinstance(stored, dict):
         match stored:
             case {"type": "array", "file": str(member)} if member in arrays:
@@ -125,9 +143,10 @@ def _decoded_size(stored: Any, arrays: Mapping[str, Array], depth: int = 0) -> i
 
 
 def _require_size(size: int, state: str) -> None:
-    if size > (most := MOST_BYTES[state]):
+    limit = MOST_BYTES[state]
+    if size > limit:
         raise _BeyondLimit(
-            f"is beyond the limit of {most // 10**6:,} MB {state}. To save so large a fit, add up "
+            f"is beyond the limit of {limit // 10**6:,} MB {state}. To save so large a fit, add up "
             "its rows into fewer cells."
         )
 
@@ -141,6 +160,7 @@ def _within_limits(name: str) -> Iterator[None]:
 
 
 def damaged(name: str, cause: object) -> ValueError:
+    """Return the error for a file that cannot be read."""
     return ValueError(f"{name} is truncated or damaged ({cause}). Copy or save it again.")
 
 
@@ -149,20 +169,20 @@ def read(file: File) -> tuple[bytes, str]:
     if isinstance(file, str | os.PathLike):
         name = f"The file {os.fspath(file)!r}"
         with Path(file).expanduser().open("rb") as stream:
-            return _content(stream, name), name
+            return _read_stream(stream, name), name
     _require_binary(file, "read")
-    return _content(file, "The file"), "The file"
+    return _read_stream(file, "The file"), "The file"
 
 
-def _content(stream: IO[bytes], name: str) -> bytes:
+def _read_stream(stream: IO[bytes], name: str) -> bytes:
     with _within_limits(name):
         if isinstance(stream, io.IOBase) and stream.seekable():
             start = stream.tell()
             _require_size(stream.seek(0, os.SEEK_END) - start, "packed")
             stream.seek(start)
         content = io.BytesIO()
-        while piece := stream.read(2**20):  # a pipe does not tell its length
-            content.write(piece)
+        while chunk := stream.read(2**20):  # a pipe does not tell its length
+            content.write(chunk)
             _require_size(content.tell(), "packed")
     return content.getvalue()
 

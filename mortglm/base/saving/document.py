@@ -28,6 +28,7 @@ from mortglm.samples.source import Source
 
 
 def save(fit: Fit | Setup, model_class: type, path: File) -> None:
+    """Write a fit of this class to a file."""
     if not len(fit.sample):
         raise ValueError(
             "A saved fit is rebuilt from its rows, so it cannot be saved without them. Call "
@@ -43,13 +44,19 @@ def save(fit: Fit | Setup, model_class: type, path: File) -> None:
 
 def load(path: File, model_class: type | None) -> Any:
     """Return the unwrapped results in a file."""
-    return _restore(*archive.read(path), model_class)
+    content, name = archive.read(path)
+    return _restore(content, name, model_class)
+
+
+# Writing.
 
 
 def _describe(fit: Fit | Setup, model_class: type, encode: Encoder) -> dict[str, Any]:
-    source, options = fit.sample.source, keywords_of(fit)
+    """Return the JSON document of a fit."""
+    source = fit.sample.source
+    options = keywords_of(fit)
 
-    def each(values: Mapping[str, Any], subject: str, remedy: str) -> dict[str, Any]:
+    def encode_each(values: Mapping[str, Any], subject: str, remedy: str) -> dict[str, Any]:
         stored = {}
         for name, value in values.items():
             try:
@@ -61,82 +68,107 @@ def _describe(fit: Fit | Setup, model_class: type, encode: Encoder) -> dict[str,
                 ) from None
         return stored
 
-    return {
+    document = {
         "written_by": f"mortglm {sys.modules['mortglm'].__version__}",
         "model": model_class.__name__,
         "user_class": model_class not in _public_classes().values(),
         "formula": source.formula,
         "endog": source.response,
         "exog": source.exog_names,
-        "options": each(options, "the option {} is", "Pass it as numbers, text or a Series."),
-        "variables": each(
-            _variables(source, options),
-            "the formula uses {},",
-            "Compute that term as a column of the data, or write it out with NumPy, and fit again.",
-        ),
-        **_describe_estimate(fit, encode),
-        **each({"data": source.frame}, "a value in its {} is", "Use numbers, text or dates."),
     }
-
-
-def _describe_estimate(fit: Fit | Setup, encode: Encoder) -> dict[str, Any]:
+    document["options"] = encode_each(
+        options, "the option {} is", "Pass it as numbers, text or a Series."
+    )
+    document["variables"] = encode_each(
+        _formula_objects(source, options),
+        "the formula uses {},",
+        "Compute that term as a column of the data, or write it out with NumPy, and fit again.",
+    )
     if isinstance(fit, Setup):
         # Older releases read the empty parts before they find that they lack the model.
-        check = {name: encode(value) for name, value in fit.check.items()}
-        return {"params": {}, "constraints": [], "fit": {}, "check": check}
-    names, estimate, statistics, covariance = fit.names, fit.estimate, fit.statistics, fit.options
+        document |= {"params": {}, "constraints": [], "fit": {}}
+        document["check"] = {name: encode(value) for name, value in fit.check.items()}
+    else:
+        document |= _describe_estimate(fit, encode)
+    document |= encode_each(
+        {"data": source.frame}, "a value in its {} is", "Use numbers, text or dates."
+    )
+    return document
+
+
+def _describe_estimate(fit: Fit, encode: Encoder) -> dict[str, Any]:
+    settings = {
+        "method": fit.estimate.method,
+        "iterations": fit.estimate.iterations,
+        "failure": fit.estimate.failure,
+        "scale": fit.options.scale,
+        "cov_type": fit.options.cov_type,
+        "groups": encode(fit.options.groups),
+        "use_correction": fit.options.use_correction,
+        "use_t": encode(fit.options.use_t),
+    }
+    if fit.spec.penalty is not None:
+        settings["penalties"] = encode(fit.spec.penalty.weights.tolist())
+        settings["select"] = fit.estimate.select
+
+    statistics = fit.statistics
     check = {"nobs": statistics.nobs, "llf": statistics.llf, "deviance": statistics.deviance}
-    restriction, smoothing = fit.restriction or Constraints.none(len(names)), {}
-    if (penalty := fit.spec.penalty) is not None:
-        smoothing = {"penalties": encode(penalty.weights.tolist()), "select": estimate.select}
     return {
-        "params": dict(zip(names, encode(estimate.params.tolist()), strict=True)),
-        "constraints": [
-            {"name": name, "terms": {names[i]: row[i] for i in np.flatnonzero(row)}, "value": value}
-            for name, row, value in zip(
-                restriction.names, restriction.matrix, restriction.values, strict=True
-            )
-        ],
-        "fit": {
-            "method": estimate.method,
-            "iterations": estimate.iterations,
-            "failure": estimate.failure,
-            "scale": covariance.scale,
-            "cov_type": covariance.cov_type,
-            "groups": encode(covariance.groups),
-            "use_correction": covariance.use_correction,
-            "use_t": encode(covariance.use_t),
-            **smoothing,
-        },
+        "params": dict(zip(fit.names, encode(fit.params.tolist()), strict=True)),
+        "constraints": _describe_restriction(fit.restriction, fit.names),
+        "fit": settings,
         "check": {name: encode(np.asarray(value).item()) for name, value in check.items()},
     }
 
 
-def _variables(source: Source, options: Mapping[str, Any]) -> dict[str, Any]:
+def _describe_restriction(restriction: Constraints | None, names: list[str]) -> list[dict]:
+    if restriction is None:
+        return []
+    equations = []
+    rows = zip(restriction.names, restriction.matrix, restriction.values, strict=True)
+    for name, row, value in rows:
+        terms = {names[column]: row[column] for column in np.flatnonzero(row)}
+        equations.append({"name": name, "terms": terms, "value": value})
+    return equations
+
+
+def _formula_objects(source: Source, options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the formulas' objects, less those of the left side, whose values are stored."""
     if source.formula is None:
         return dict(source.environment)
-    texts = [value for value in options.values() if isinstance(value, str | dict)]
-    words = set(re.findall(r"\w+", f"{formulas.split(source.formula)[1]} {texts}"))
-    left_only = set(re.findall(r"\w+", source.response)) - words
+    right_side = formulas.split(source.formula)[1]
+    other_formulas = [value for value in options.values() if isinstance(value, str | dict)]
+    used_on_right = set(re.findall(r"\w+", f"{right_side} {other_formulas}"))
+    left_only = set(re.findall(r"\w+", source.response)) - used_on_right
     return {name: value for name, value in source.environment.items() if name not in left_only}
+
+
+# Reading.
 
 
 def _restore(content: bytes, name: str, model_class: type | None) -> Any:
     """Build the unwrapped results from a file's bytes; `name` is what errors call the file."""
     document, arrays = archive.unpack(content, name)
     try:
-        saved = _decoded(document, arrays)
+        saved = _decode_document(document, arrays)
     except (KeyError, TypeError, ValueError, AttributeError, ImportError) as error:
         raise archive.damaged(name, repr(error)) from error
+
     model_class = _find_class(saved, name, model_class)
+    source = Source(
+        frame=saved["data"],
+        response=saved["endog"],
+        formula=saved["formula"],
+        exog_names=saved["exog"],
+        environment=saved["variables"],
+    )
     try:
-        with msg.collect_warnings():
-            source = Source(*(saved[k] for k in ("data", "endog", "formula", "exog", "variables")))
+        with msg.collect_warnings():  # the user had them at the fit
             model = model_class(source, **saved["options"])
-            results = _with_estimate(model, saved) if saved["fit"] else model.fit()
-        if isinstance(basis := basis_of(results), Setup):
-            _require_saved_numbers(basis.check, saved["check"])
+            results = _results_with_estimate(model, saved) if saved["fit"] else model.fit()
+        fit = basis_of(results)
+        if isinstance(fit, Setup):
+            _require_saved_numbers(fit.check, saved["check"])
         else:
             _require_saved_likelihood(results, saved["check"])
     except (KeyError, TypeError, ValueError) as error:
@@ -144,50 +176,69 @@ def _restore(content: bytes, name: str, model_class: type | None) -> Any:
     return results
 
 
-def _decoded(document: dict[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
-    plain = "model", "user_class", "formula", "endog", "exog", "constraints"
-    saved = {key: document[key] for key in plain} | {"data": decode(document["data"], arrays)}
+def _decode_document(document: dict[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
+    saved = {}
+    for key in ("model", "user_class", "formula", "endog", "exog", "constraints"):
+        saved[key] = document[key]
+    saved["data"] = decode(document["data"], arrays)
     for key in ("options", "variables", "params", "fit", "check"):
         saved[key] = {name: decode(value, arrays) for name, value in document[key].items()}
     return saved
 
 
-def _with_estimate(model: Any, saved: dict[str, Any]) -> Any:
-    spec, fit = specification_of(model), saved["fit"]
-    names = [_portable(name) for name in spec.names]
-    if differing := set(names) ^ set(map(_portable, saved["params"])):
+def _results_with_estimate(model: Any, saved: dict[str, Any]) -> Any:
+    """Return the model's results at the saved estimate, without fitting."""
+    spec = specification_of(model)
+    settings = saved["fit"]
+    names = [_portable_name(name) for name in spec.names]
+    differing = set(names) ^ {_portable_name(name) for name in saved["params"]}
+    if differing:
         raise ValueError(f"The parameters differ in {msg.listing(sorted(differing))}.")
 
-    def in_order(values: Mapping[str, float]) -> Array:
-        by_name = {_portable(name): value for name, value in values.items()}
-        return np.array([by_name.get(name, 0.0) for name in names], dtype=float)
-
-    restriction = None
-    if equations := saved["constraints"]:
-        restriction = Constraints(
-            np.array([in_order(equation["terms"]) for equation in equations]),
-            np.array([equation["value"] for equation in equations], dtype=float),
-            tuple(equation["name"] for equation in equations),
-        )
-    clusters = {key: fit[key] for key in ("groups", "use_correction") if fit["groups"] is not None}
+    restriction = _read_restriction(saved["constraints"], names)
+    cov_kwds = {}
+    if settings["groups"] is not None:
+        cov_kwds = {"groups": settings["groups"], "use_correction": settings["use_correction"]}
     covariance = CovarianceOptions.read(
-        spec.sample, fit["scale"], fit["cov_type"], clusters, fit["use_t"]
+        spec.sample, settings["scale"], settings["cov_type"], cov_kwds, settings["use_t"]
     )
     if spec.penalty is not None:
-        weights = np.array(fit["penalties"], dtype=float)
+        weights = np.array(settings["penalties"], dtype=float)
         if weights.shape != spec.penalty.weights.shape or not (weights >= 0).all():
             raise ValueError("Its penalties are not those of its smooth terms.")
         spec = spec.with_penalty(spec.penalty.weighted(weights))
-    search = fit["method"], fit["iterations"], fit["failure"], fit.get("select")
-    estimate = Estimate(in_order(saved["params"]), *search)
+
+    estimate = Estimate(
+        params=_as_vector(saved["params"], names),
+        method=settings["method"],
+        iterations=settings["iterations"],
+        failure=settings["failure"],
+        select=settings.get("select"),
+    )
     return results_of(model, Fit(spec, estimate, restriction, covariance))
+
+
+def _read_restriction(equations: list[dict], names: list[str]) -> Constraints | None:
+    if not equations:
+        return None
+    return Constraints(
+        np.array([_as_vector(equation["terms"], names) for equation in equations]),
+        np.array([equation["value"] for equation in equations], dtype=float),
+        tuple(equation["name"] for equation in equations),
+    )
+
+
+def _as_vector(values: Mapping[str, float], names: list[str]) -> Array:
+    """Put values by name in the order of `names`, with 0 for any that is absent."""
+    by_name = {_portable_name(name): value for name, value in values.items()}
+    return np.array([by_name.get(name, 0.0) for name in names], dtype=float)
 
 
 def _require_saved_likelihood(results: Any, saved: Mapping[str, float]) -> None:
     # When least squares fits exactly, its likelihood measures nothing but rounding.
-    exact = max(results.deviance, saved["deviance"]) < 1e-18 * results.nobs
-    same = np.isclose(results.llf, saved["llf"], rtol=1e-9, atol=1e-6, equal_nan=True)
-    if results.nobs != saved["nobs"] or not (same or exact):
+    is_exact = max(results.deviance, saved["deviance"]) < 1e-18 * results.nobs
+    is_same = np.isclose(results.llf, saved["llf"], rtol=1e-9, atol=1e-6, equal_nan=True)
+    if results.nobs != saved["nobs"] or not (is_same or is_exact):
         raise ValueError(
             f"The log-likelihood is {results.llf:.6f} on {results.nobs} rows, and was "
             f"{saved['llf']:.6f} on {saved['nobs']}. The data, an option or the model's class has "
@@ -195,17 +246,18 @@ def _require_saved_likelihood(results: Any, saved: Mapping[str, float]) -> None:
         )
 
 
-def _require_saved_numbers(found: Mapping[str, float], saved: Mapping[str, float]) -> None:
+def _require_saved_numbers(rebuilt: Mapping[str, float], saved: Mapping[str, float]) -> None:
     for name, value in saved.items():
-        if not np.isclose(found[name], value, rtol=1e-8, atol=1e-10):
+        if not np.isclose(rebuilt[name], value, rtol=1e-8, atol=1e-10):
             raise ValueError(
-                f"Its check {name!r} is {found[name]:.8g}, and was {value:.8g}. The data, an "
+                f"Its check {name!r} is {rebuilt[name]:.8g}, and was {value:.8g}. The data, an "
                 "option or the model's class has changed since the fit. Fit again."
             )
 
 
 def _find_class(saved: Mapping[str, Any], name: str, given: type | None) -> type:
-    wanted, public = saved["model"], _public_classes()
+    """Return the model's class: the one `given` by the user, or else the package's."""
+    wanted = saved["model"]
     if given is not None:
         if not is_model_class(given) or given.__name__ != wanted:
             raise ValueError(f"{name} holds a fit of the class {wanted}, not of {given!r}.")
@@ -215,6 +267,7 @@ def _find_class(saved: Mapping[str, Any], name: str, given: type | None) -> type
             f"{name} holds a fit of {wanted}, a class that is not part of mortglm. Define or "
             f"import it, and call mg.load(path, model_class={wanted})."
         )
+    public = _public_classes()
     if wanted not in public:
         raise ValueError(
             f"{name} holds a fit of {wanted}, a model that this release of mortglm does not have. "
@@ -230,6 +283,6 @@ def _public_classes() -> dict[str, type]:
     }
 
 
-def _portable(name: str) -> str:
+def _portable_name(name: str) -> str:
     """Write a level as NumPy 1 does: 3 and True for np.int64(3) and np.True_."""
     return re.sub(r"np\.(?:u?int\d+|float\d+)\(([^()]*)\)|np\.(True|False)_", r"\1\2", name)

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from mortglm.base.results import MortalityResults, ResultsWrapper
+from mortglm.base.results import MortalityResults
 from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
+from mortglm.base.wrapper import ResultsWrapper
 
 
 def load(path: File, *, model_class: type | None = None) -> Any:

@@ -23,8 +23,10 @@ from mortglm.tables.table import built_from
 
 # A formula may use these, which are installed wherever mortglm is. They are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math")
-_HOMES = ("numpy", "scipy.special", "pandas", "patsy", "patsy.builtins", "math")
-_TEXT = pd.Series(["text"]).dtype  # object before pandas 3
+# Where their functions are looked for.
+_PUBLIC_MODULES = ("numpy", "scipy.special", "pandas", "patsy", "patsy.builtins", "math")
+_TEXT_DTYPE = pd.Series(["text"]).dtype  # object before pandas 3
+_MAX_ITEM_BYTES = 64  # a damaged file could ask for huge items
 
 
 class Unsavable(ValueError):
@@ -56,6 +58,7 @@ class Encoder:
         return {"type": kind, **{name: self(field) for name, field in fields.items()}}
 
     def _container(self, value: Any) -> tuple[str, dict[str, Any]]:
+        """Return the kind and fields of a value that holds others."""
         match value:
             case tuple():
                 return "tuple", {"items": list(value)}
@@ -112,8 +115,11 @@ def decode(stored: Any, arrays: Mapping[str, Array]) -> Any:
 
 
 def _scalar(value: Any) -> tuple[str, dict[str, Any]] | None:
-    if value is pd.NA or value is pd.NaT:
-        return "NA" if value is pd.NA else "NaT", {}
+    """Return the kind and fields of a single value that JSON lacks; None for any other value."""
+    if value is pd.NA:
+        return "NA", {}
+    if value is pd.NaT:
+        return "NaT", {}
     match value:
         case Decimal():
             return "decimal", {"text": str(value)}
@@ -136,10 +142,10 @@ def _reference(value: Any) -> tuple[str, dict[str, Any]] | None:
     """Name a library's module or function by its public path."""
     if isinstance(value, ModuleType) and value.__name__.partition(".")[0] in _LIBRARIES:
         return "import", {"module": value.__name__, "name": None}
-    if callable(value) and (name := getattr(value, "__name__", None)):
-        for home in _HOMES:
-            if vars(sys.modules.get(home, sys)).get(name) is value:
-                return "import", {"module": home, "name": name}
+    name = getattr(value, "__name__", None) if callable(value) else None
+    for module in _PUBLIC_MODULES:
+        if name and module in sys.modules and vars(sys.modules[module]).get(name) is value:
+            return "import", {"module": module, "name": name}
     return None
 
 
@@ -150,8 +156,8 @@ def _values(labelled: pd.Series | pd.Index) -> Any:
 def _import(module: str, name: str | None) -> Any:
     if module.partition(".")[0] not in _LIBRARIES:
         raise ValueError(f"it names the module {module!r}")
-    found = importlib.import_module(module)
-    return found if name is None else getattr(found, name)
+    imported = importlib.import_module(module)
+    return imported if name is None else getattr(imported, name)
 
 
 def _objects(shape: list[int], items: list[Any]) -> Array:
@@ -160,9 +166,10 @@ def _objects(shape: list[int], items: list[Any]) -> Array:
 
 def _extension(dtype: str, items: list[Any]) -> Any:
     if dtype == "str":
-        return pd.Series(items, dtype=_TEXT).pipe(_values)
+        return _values(pd.Series(items, dtype=_TEXT_DTYPE))
     try:
-        if isinstance(kind := pd.api.types.pandas_dtype(dtype), np.dtype) and kind.itemsize > 64:
+        parsed = pd.api.types.pandas_dtype(dtype)
+        if isinstance(parsed, np.dtype) and parsed.itemsize > _MAX_ITEM_BYTES:
             raise ValueError(f"no column has the type {dtype!r}")
         return pd.array(items, dtype=dtype)
     except (ImportError, NameError, TypeError):  # an Arrow type without pyarrow, say
@@ -194,8 +201,7 @@ def _life_table(
     ax: Any,
     cut: Array,
 ) -> LifeTable:
-    grid, schedule = Grid(mx, ages, labels), Schedule(mx, widths, ax)
-    return LifeTable(grid, schedule, ax_rule, cut)
+    return LifeTable(Grid(mx, ages, labels), Schedule(mx, widths, ax), ax_rule, cut)
 
 
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
