@@ -36,50 +36,86 @@ VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 MISSING = object()
 
 
-@cache
-def owners():
-    """The package, its classes, and one of each kind of object that it hands back."""
-    both = mg.datasets.load_denmark().query("70 <= age <= 89 and year >= 2003")
+def fit(model, data, formula="deaths ~ 1", **options):
+    return model.from_formula(formula, data, exposure="exposure", **options).fit()
+
+
+def fit_each_kind():
+    """One fit for each kind of results, by the label of its model."""
+    denmark = mg.datasets.load_denmark()
+    whole_life = denmark.query("sex == 'male' and year == 1990 and age <= 98")
+    both = denmark.query("70 <= age <= 89 and year >= 2003")
     men = both.query("sex == 'male'")
     last = men.query("year == 2012")
     standard = (last.deaths / last.exposure).set_axis(last.age)
+    lives = mg.datasets.load_channing_house()
+    return {
+        "Brass": fit(mg.Brass, last, standard=standard),
+        "ConvergingTrend": fit(mg.ConvergingTrend, denmark.query("sex == 'male'")),
+        "Gompertz": fit(mg.Gompertz, last, "deaths ~ age"),
+        "LeeCarterPoisson": fit(mg.LeeCarterPoisson, men),
+        "LiLee": fit(mg.LiLee, both, population="sex"),
+        "LinearLink": fit(mg.LinearLink, men),
+        "M7": fit(mg.M7, men),
+        "PerksNLS": fit(mg.PerksNLS, last, "deaths ~ age"),
+        "RelativeHazard": fit(mg.RelativeHazard, last, standard=standard),
+        "RenshawHaberman": fit(mg.RenshawHaberman, men, cohort_trend=False),
+        "ShiftedLogistic": fit(mg.ShiftedLogistic, men, makeham="1"),
+        "ShiftedStandard": fit(mg.ShiftedStandard, last[5:-5], standard=standard),
+        "Siler": fit(mg.Siler, whole_life),
+        "Smooth": fit(mg.Smooth, last, "deaths ~ ps(age)"),
+        "records": mg.Gompertz.from_records("died ~ age", lives).fit(),
+    }
 
-    def fit(model, data, formula="deaths ~ 1", **options):
-        return model.from_formula(formula, data, exposure="exposure", **options).fit()
 
+def handed_back(fits):
+    """One of each kind of object that is neither a model nor its results."""
+    men = mg.datasets.load_denmark().query("sex == 'male' and 70 <= age <= 89 and year >= 2003")
+    law = fits["Gompertz"]
+    surface = fits["LeeCarterPoisson"]
+    link = fits["LinearLink"]
+    trend = fits["ConvergingTrend"]
+    table = law.life_table()
+    forecast = surface.forecast(50)
+    return {
+        "backtest": mg.backtest(surface, 1, origins=[2011], progress=False),
+        "bootstrap": law.bootstrap(5, rng=0, progress=False),
+        "cohort-forecast": fits["M7"].forecast(3),
+        "derived-life-table": link.life_table(14.0),
+        "derived-tables": link.derive(14.0),
+        "forecast": forecast,
+        "goodness-of-fit": law.goodness_of_fit(),
+        "groups": mg.fit_groups(mg.Gompertz, "deaths ~ age", men, "year", exposure="exposure"),
+        "life-table": table,
+        "life-tables": mg.LifeTable.from_frame(men),
+        "link-forecast": link.forecast(3),
+        "lr-test": mg.lr_test(law, fits["PerksNLS"]),
+        "nonlinear-test": law.wald_test_nonlinear(lambda params: params["age"] ** 2),
+        "prediction": law.get_prediction(),
+        "simulation": surface.simulate(3, nsim=5, rng=0, progress=False),
+        "stability": mg.stability(law, ages=[(70, 80)]),
+        "summary": law.summary(),
+        "summary2": law.summary2(),
+        "trend-forecast": trend.forecast(3),
+        "trend-simulation": trend.simulate(3, nsim=5, rng=0, progress=False),
+        "two-lives": table.joint(table, ages=(75, 72)),
+        "two-lives-forecast": forecast.joint(forecast, ages=(75, 72), year=2013),
+    }
+
+
+@cache
+def owners():
+    """The package, its classes, and one of each kind of object that it hands back."""
     found = {"mortglm": mg, "datasets": mg.datasets}
     found |= {name: vars(mg)[name] for name in mg.__all__ if inspect.isclass(vars(mg)[name])}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fits = [
-            law := fit(mg.Gompertz, last, "deaths ~ age"),
-            perks := fit(mg.PerksNLS, last, "deaths ~ age"),
-            surface := fit(mg.LeeCarterPoisson, men),
-            link := fit(mg.LinearLink, men),
-            fit(mg.M7, men),
-            fit(mg.RenshawHaberman, men, cohort_trend=False),
-            fit(mg.LiLee, both, population="sex"),
-            fit(mg.ShiftedLogistic, men, makeham="1"),
-            fit(mg.RelativeHazard, last, standard=standard),
-            fit(mg.Brass, last, standard=standard),
-            fit(mg.ShiftedStandard, last[5:-5], standard=standard),
-        ]
-        for results in fits:
-            name = type(results.model).__name__
-            found |= {f"{name}-model": results.model, f"{name}-results": results}
-        return found | {
-            "backtest": mg.backtest(surface, 1, origins=[2011], progress=False),
-            "bootstrap": law.bootstrap(5, rng=0, progress=False),
-            "derived-tables": link.derive(14.0),
-            "forecast": surface.forecast(3),
-            "goodness-of-fit": law.goodness_of_fit(),
-            "groups": mg.fit_groups(mg.Gompertz, "deaths ~ age", men, "year", exposure="exposure"),
-            "life-table": law.life_table(),
-            "lr-test": mg.lr_test(law, perks),
-            "prediction": law.get_prediction(),
-            "simulation": surface.simulate(3, nsim=5, rng=0, progress=False),
-            "stability": mg.stability(law, ages=[(70, 80)]),
-        }
+        fits = fit_each_kind()
+        found |= handed_back(fits)
+    for label, results in fits.items():
+        found[f"{label}-model"] = results.model
+        found[f"{label}-results"] = results
+    return found
 
 
 def member_of(owner, name):
