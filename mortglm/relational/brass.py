@@ -74,7 +74,7 @@ class Brass(RelationalModel):
         return super()._read_sample(source, replace(request, formulas=[self._slope]))
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
-        standard = self._reference
+        lookup = self._lookup
 
         def parts(sample: Sample, nodes: Nodes) -> list[Part]:
             slope = Varying("standard", self._slope, sample)
@@ -83,8 +83,8 @@ class Brass(RelationalModel):
                 raise ValueError(
                     "Brass adds the term 'standard' itself: take it out of the formula."
                 )
-            return [formula, Scaled(slope, standard.logit_q, standard.variables)]
+            return [formula, Scaled(slope, lookup.logit_q, lookup.variables)]
 
         return RelationalStructure(
-            type(self), sample, parts, standard, self._integrator, self.equation
+            type(self), sample, parts, lookup, self._integrator, self.equation
         )

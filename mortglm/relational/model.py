@@ -14,8 +14,8 @@ from mortglm._keywords import passes_on
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
 from mortglm.laws.textbook import Form
-from mortglm.relational.read_standard import as_table, check_name, named_column
-from mortglm.relational.reference import Reference
+from mortglm.relational.lookup import LookupAlongLives, StandardLookup
+from mortglm.relational.read_standard import as_table, named_column, warn_if_misnamed
 from mortglm.relational.standard import Standard
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
@@ -54,59 +54,76 @@ class RelationalModel(Law):
                 raise ValueError('expectancy_age belongs to estimator="expectancy".')
             matching = partial(self._estimators["expectancy"], age=expectancy_age)
             self._estimators = self._estimators | {"expectancy": matching}
-        standard = to_frame(standard)
-        counts_lives = options.get("family") == "binomial"
-        kind = standard_kind or ("probability" if counts_lives else "rate")
-        if (column := named_column(standard, options.get("age"), kind)) is not None:
-            standard, kind = column[0], standard_kind or column[1]
-            self._keywords["standard_kind"] = kind
-        elif standard_kind is None:
-            check_name(standard, options.get("age"), kind)
-        self._keywords["standard"] = standard
-        of_lives = options.get("exit") is not None
-        measure = "hazard" if counts_lives else "rate"
-        measure = "life" if of_lives or options.get("estimator") == "lifetimes" else measure
-        self._reference = Reference(
-            None, kind, measure, {}
-        )  # `_read_sample` adds the table and the roles
-        if exog is None and not isinstance(endog, Source | str):
+
+        is_binomial = options.get("family") == "binomial"
+        kind = standard_kind or ("probability" if is_binomial else "rate")
+        self._kind = self._read_kind(to_frame(standard), standard_kind, kind, options.get("age"))
+        self._measure = "hazard" if is_binomial else "rate"
+        self._lookup_class: type[StandardLookup] = StandardLookup
+        if options.get("exit") is not None:
+            self._measure = "life"
+            self._lookup_class = LookupAlongLives
+        elif options.get("estimator") == "lifetimes":
+            self._measure = "life"
+
+        if exog is None and not isinstance(endog, Source | str):  # the design is a constant
             source = Source.of(endog, None)
             endog = replace(source, formula=f"Q({source.response!r}) ~ 1")
         super().__init__(endog, exog, **options)
 
+    def _read_kind(self, standard: Any, stated: str | None, kind: str, age: Any) -> str:
+        """Return whether the standard holds rates or probabilities, and keep it as a keyword.
+
+        `stated` is the user's ``standard_kind``, and `kind` is that or else the family's.
+        """
+        column = named_column(standard, age, kind)
+        if column is not None:
+            standard, named_kind = column
+            kind = stated or named_kind
+            self._keywords["standard_kind"] = kind
+        elif stated is None:
+            warn_if_misnamed(standard, age, kind)
+        self._keywords["standard"] = standard
+        return kind
+
     def _read_sample(self, source: Source, request: Request) -> Sample:
-        given, roles, data = self._keywords["standard"], request.roles, source.frame
-        table, values = None, as_table(given, data, roles["age"], roles["year"])
-        if values is None:
-            _require_along_lives(None, roles)
-            request = _with_column(request, data, given)
-        else:
+        standard = self._keywords["standard"]
+        roles = request.roles
+        data = source.frame
+        table = None
+        values = as_table(standard, data, roles["age"], roles["year"])
+        if values is not None:
             # The model is rebuilt from its keywords, so they must mean the same on other rows.
             self._keywords["standard"] = values
             if isinstance(values, LifeTable) and self._keywords.get("standard_kind") is not None:
                 raise ValueError("A life table has rates and probabilities: drop standard_kind.")
-            table = _standard(values, self._reference.kind, data, roles["width"])
-            _require_along_lives(table, roles)
+            table = _as_standard(values, self._kind, data, roles["width"])
+
+        if self._lookup_class is LookupAlongLives:
+            _check_standard_of_lives(table, roles)
+        if table is None:
+            request = _with_column(request, data, standard)
+        else:
             request = _with_keys(request, data, table.keys)
-        if self._reference.measure == "life":  # these rows are meant to be lives
+        if self._measure == "life":  # these rows are meant to be lives
             request = replace(request, confirm=("width", "exposure"))
+
         sample = super()._read_sample(source, replace(request, open_groups=True))
-        self._reference = replace(self._reference, table=table, roles=sample.roles)
+        self._lookup = self._lookup_class(table, self._kind, self._measure, sample.roles)
         return sample
 
 
-def _standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standard:
+def _as_standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standard:
+    """Read values by age, whose groups are taken to be no wider than the data's."""
     if isinstance(values, LifeTable):
         return Standard.of_life_table(values)
     if isinstance(width, str):
         width = data.get(width, 1.0)
     widths = np.asarray(pd.to_numeric(np.ravel(width), errors="coerce"), dtype=float)
-    return Standard.of_values(values, kind, widths[np.isfinite(widths)].max(initial=1.0))
+    return Standard.of_values(values, kind, widest=widths[np.isfinite(widths)].max(initial=1.0))
 
 
-def _require_along_lives(table: Standard | None, roles: Mapping[str, Any]) -> None:
-    if "exit" not in roles:
-        return
+def _check_standard_of_lives(table: Standard | None, roles: Mapping[str, Any]) -> None:
     if table is None:
         raise ValueError("A life runs through many ages: give standard= as a table, not a column.")
     if "year" in table.keys and "birth" not in roles:
@@ -117,14 +134,16 @@ def _with_column(request: Request, data: pd.DataFrame, standard: Any) -> Request
     """Ask for the standard's value in each row."""
     if isinstance(standard, str):
         msg.require_columns(data, standard)
-    # A gap in the standard is an error, not an incomplete row, unless the user says so.
-    optional = [*request.optional, *["standard"] * (request.missing != "drop")]
+    optional = list(request.optional)
+    if request.missing != "drop":  # a gap in the standard is then an error, and no incomplete row
+        optional.append("standard")
     return replace(request, roles={**request.roles, "standard": standard}, optional=optional)
 
 
 def _with_keys(request: Request, data: pd.DataFrame, keys: list[str]) -> Request:
     """Ask for the age, and for the columns that pick each row's table."""
-    roles, optional = dict(request.roles), set(request.optional) - {"age"}
+    roles = dict(request.roles)
+    optional = set(request.optional) - {"age"}
     if _is_default(roles["age"], "age") and "age" not in data:
         raise ValueError('A standard by age needs the ages: give age="<column>" or values.')
     for key in keys:

@@ -21,9 +21,9 @@ from mortglm.laws.parts import formula_alone
 from mortglm.laws.predictor import Curve
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.structure import HazardIntegrator
+from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
-from mortglm.relational.reference import Reference
 from mortglm.relational.structure import RelationalStructure
 from mortglm.samples import formulas
 from mortglm.samples.columns import as_numbers
@@ -31,7 +31,7 @@ from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 
 _NEARLY_ONE = 1 - 1e-15
-_OF_A_LIFE = ("age", "width", "exposure", "deaths")
+_LIFE_COLUMNS = ("age", "width", "exposure", "deaths")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,35 +42,35 @@ class _LogProbability:
 
     def __call__(self, eta: Array, *shapes: Array) -> Hazard:
         q = np.minimum(np.exp(np.minimum(eta, 0)), _NEARLY_ONE)
-        slope = q / (1 - q) / self.width * (q < _NEARLY_ONE)
-        return Hazard(-np.log1p(-q) / self.width, (slope,), {(0, 0): slope / (1 - q)})
+        derivative = q / (1 - q) / self.width * (q < _NEARLY_ONE)
+        return Hazard(-np.log1p(-q) / self.width, (derivative,), {(0, 0): derivative / (1 - q)})
 
     def select(self, index: Any) -> Self:
         return type(self)(self.width[index])
 
 
-class _Proportional(RelationalStructure):
+class _ProportionalHazards(RelationalStructure):
     """The standard is an offset: its log hazard or, if the model `scales_q`, its log q."""
 
     def __init__(
         self,
         law: Any,
         sample: Sample,
-        reference: Reference,
+        lookup: StandardLookup,
         integrator: HazardIntegrator,
         scales_q: bool,
     ) -> None:
         self.scales_q = scales_q
         equation = "q = exp(X b) * q of the standard" if scales_q else law.equation
-        super().__init__(law, sample, formula_alone, reference, integrator, equation)
-        self.totals = self.against_standard(sample).sum() if sample.has_exposure else None
+        super().__init__(law, sample, formula_alone, lookup, integrator, equation)
+        self.totals = self.actual_and_expected(sample).sum() if sample.has_exposure else None
 
-    def against_standard(self, sample: Sample) -> pd.DataFrame:
+    def actual_and_expected(self, sample: Sample) -> pd.DataFrame:
         """Return the actual and expected deaths of each row."""
         # Least squares leaves out the rows without deaths, which a ratio must count.
         rows = sample.informative
         if rows.has_one_rate_per_row:
-            log_rate = np.log(self.reference.hazards(rows.frame))
+            log_rate = np.log(self.lookup.hazards(rows.frame))
         else:
             log_rate = self.predictor.at(np.zeros(len(self.predictor.names))).log_rate
         expected = rows.deaths.mean(log_rate)
@@ -78,32 +78,41 @@ class _Proportional(RelationalStructure):
         return table.mul(rows.deaths.weights, axis=0)
 
     def offset(self, frame: pd.DataFrame) -> Array:
-        hazard = self.reference.hazards(frame)
-        return np.log(-np.expm1(-hazard * self.reference.spans(frame)) if self.scales_q else hazard)
+        hazard = self.lookup.hazards(frame)
+        if self.scales_q:
+            return np.log(-np.expm1(-hazard * self.lookup.q_widths(frame)))
+        return np.log(hazard)
 
     def curve(self, nodes: Nodes) -> Curve | None:
-        return _LogProbability(self.reference.spans(nodes.rows)[:, None]) if self.scales_q else None
+        if not self.scales_q:
+            return None
+        return _LogProbability(self.lookup.q_widths(nodes.rows)[:, None])
 
     def check_cells(self, sample: Sample) -> None:
-        if self.reference.measure != "life":  # two lives may well be alike
+        if self.lookup.measure != "life":  # two lives may well be alike
             super().check_cells(sample)
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
-        if self.scales_q and (capped := fit.point.rates.linear()[0] >= 0).any():
-            where = self.reference.where(fit.sample.frame, capped)
+        if self.scales_q:
+            self._check_q_below_one(fit)
+        return super().warnings(fit)
+
+    def _check_q_below_one(self, fit: Fit) -> None:
+        log_q, _ = fit.point.rates.linear()
+        if (log_q >= 0).any():
+            where = self.lookup.describe_rows(fit.sample.frame, log_q >= 0)
             raise ValueError(
                 f"The ratio times the standard's q reaches 1 {where}. Leave out those rows, or use "
                 'estimator="mle", which scales the hazard.'
             )
-        return super().warnings(fit)
 
 
-class _OfAnyDeaths(Estimator):
+class _AllowingNoDeaths(Estimator):
     """Maximum likelihood, even with no deaths: those still bound the ratio from above."""
 
     needs_deaths: ClassVar[bool] = False
 
-    def warnings(self, fit: Any) -> list[msg.WarningRecord]:
+    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         if fit.converged or fit.sample.deaths.response.any():
             return super().warnings(fit)
         text = (
@@ -117,7 +126,7 @@ class _OfAnyDeaths(Estimator):
 class RelativeHazardResults(RelationalResults):
     """A fitted relative hazard. ``np.exp(params)`` are ratios to the standard."""
 
-    _fit: Fit[_Proportional]
+    _fit: Fit[_ProportionalHazards]
 
     def smr(self, by: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the standardised mortality ratio: the deaths over those that the standard expects.
@@ -139,7 +148,8 @@ class RelativeHazardResults(RelationalResults):
             and ``pvalue``, for each group or in one row ``"all"``.
         """
         msg.require_level(alpha)
-        structure, sample = self._fit.structure, self._fit.sample
+        structure = self._fit.structure
+        sample = self._fit.sample
         if structure.totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
         if sample.is_by_amount:
@@ -149,7 +159,8 @@ class RelativeHazardResults(RelationalResults):
             )
         totals = structure.totals.to_frame("all").T
         if by is not None:
-            rows, keys = structure.against_standard(sample), groupings(by, sample.informative)
+            rows = structure.actual_and_expected(sample)
+            keys = groupings(by, sample.informative)
             totals = rows.groupby(keys, dropna=False, observed=True).sum()
         return ratio_table(totals, alpha)
 
@@ -218,8 +229,8 @@ class RelativeHazard(RelationalModel):
     hazard = staticmethod(Gompertz.hazard)
 
     _estimators = ESTIMATORS | {
-        "mle": _OfAnyDeaths,
-        "irls": _OfAnyDeaths,
+        "mle": _AllowingNoDeaths,
+        "irls": _AllowingNoDeaths,
         "ratio": EqualTotals,
         "chi2": MinimumChiSquare,
         "expectancy": MatchExpectancy,
@@ -264,16 +275,22 @@ class RelativeHazard(RelationalModel):
         """
         data = to_frame(data)
         left, right = formulas.split(formula)
-        msg.require_columns(data, left, *([entry] if isinstance(entry, str) else []))
-        if clash := [name for name in formulas.mentions(right).values if name in _OF_A_LIFE]:
-            raise ValueError(f"Rename the covariate {clash[0]!r}: a life's own has that name.")
+        msg.require_columns(data, left)
+        if isinstance(entry, str):
+            msg.require_columns(data, entry)
+        for name in formulas.mentions(right).values:
+            if name in _LIFE_COLUMNS:
+                raise ValueError(f"Rename the covariate {name!r}: a life's own has that name.")
+
         start = as_numbers(data[entry]) if isinstance(entry, str) else np.full(len(data), entry)
         lived = as_numbers(data[left]) - start
-        if (impossible := (lived <= 0) | np.isinf(lived)).any():
+        impossible = (lived <= 0) | np.isinf(lived)
+        if impossible.any():
             raise ValueError(
                 f"Column {left!r} must be a finite age above the age at entry, but is not in "
                 f"{msg.rows(data.index[impossible])}. Give exact ages, not whole years."
             )
+
         lives = data.assign(age=start, width=lived, exposure=lived, deaths=1.0)
         environment = formulas.environment_of(eval_env, depth=1)
         return cls(
@@ -285,11 +302,11 @@ class RelativeHazard(RelationalModel):
         )
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
-        table = self._reference.table
+        table = self._lookup.table
         if estimator.name == "lifetimes" and (table is None or "year" in table.keys):
             raise ValueError(
                 "A life runs through many ages and years, so its standard must be a table by age: "
                 "not a column, nor one for each year. Give one table, or one for each cohort."
             )
         scales_q = sample.family.counts_lives and estimator.name in ("ratio", "chi2")
-        return _Proportional(type(self), sample, self._reference, self._integrator, scales_q)
+        return _ProportionalHazards(type(self), sample, self._lookup, self._integrator, scales_q)

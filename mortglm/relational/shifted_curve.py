@@ -9,8 +9,8 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.laws.derivatives import Hazard
-from mortglm.relational.reference import Reference
-from mortglm.relational.standard import CERTAIN, Standard
+from mortglm.relational.lookup import StandardLookup
+from mortglm.relational.standard import Standard, is_certain_death
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import whole_if_possible
 
@@ -19,63 +19,75 @@ from mortglm.schedules.ages import whole_if_possible
 class ShiftedCurve:
     """Each row's log rate between whole shifts: a Catmull-Rom spline.
 
-    Beyond the `common` shifts the standard runs out for some rows, and those alone go on straight.
+    Beyond the `covered` shifts the standard runs out for some rows, and those alone go on straight.
     """
 
     log_rates: Array  # rows by shifts, NaN where the standard has none
     shifts: Array
-    common: slice  # the shifts at which the standard covers every fitted row
-    places: Array  # each row's own age or year
-    name: str
+    covered: slice  # the shifts at which the standard covers every fitted row
+    unshifted: Array  # each row's own age or year
+    axis_name: str
 
     def __call__(self, eta: Array, *shapes: Array) -> Hazard:
-        log_rate, slope, bend = (values[..., None] for values in self._spline(eta[..., 0]))
+        log_rate, first, second = (values[..., None] for values in self._spline(eta[..., 0]))
         rate = np.exp(log_rate)
-        return Hazard(rate, (rate * slope,), {(0, 0): rate * (bend + slope**2)})
+        return Hazard(rate, (rate * first,), {(0, 0): rate * (second + first**2)})
 
-    def _spline(self, eta: Array) -> tuple[Array, Array, Array]:
-        """Return the log rates and their first two derivatives."""
-        step, last = self.shifts[1] - self.shifts[0], len(self.shifts) - 1
-        position = (eta - self.shifts[0]) / step
-        cell = np.clip(np.floor(np.nan_to_num(position)), 0, last - 1).astype(int)
-        cell = np.where(np.isnan(self._at(cell) + self._at(cell + 1)), self._nearest(cell), cell)
-        before, left, right, after = (self._at(cell + offset) for offset in (-1, 0, 1, 2))
-        if np.isnan(left + right).any():
-            wanted = self.places + self.shifts[np.where(np.isnan(left), cell, cell + 1)]
-            raise ValueError(
-                f"The shifted standard needs {self.name} "
-                f"{msg.listing(np.unique(wanted[np.isnan(left + right)]), 12)}, where it lacks a "
-                "value. Extend it, or keep to the ages and years that it has."
-            )
-        rise = right - left
-        start = np.where(np.isnan(before), rise, (right - before) / 2)
-        end = np.where(np.isnan(after), rise, (after - left) / 2)
-        square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-        t = np.clip(position - cell, 0, 1)
-        beyond = position - cell - t
-        slope = start + t * (2 * square + 3 * t * cube)
-        value = left + t * (start + t * (square + t * cube)) + slope * beyond
-        return value, slope / step, (2 * square + 6 * t * cube) * (beyond == 0) / step**2
-
-    def at_common(self) -> tuple[Array, Array]:
-        """Return the common shifts, and the log rates as those shifts by rows."""
-        return self.shifts[self.common], self.log_rates[:, self.common].T
+    def covered_shifts(self) -> tuple[Array, Array]:
+        """Return the `covered` shifts, and the log rates as those shifts by rows."""
+        return self.shifts[self.covered], self.log_rates[:, self.covered].T
 
     def select(self, index: Any) -> Self:
-        return replace(self, log_rates=self.log_rates[index], places=self.places[index])
+        return replace(self, log_rates=self.log_rates[index], unshifted=self.unshifted[index])
 
-    def _nearest(self, cell: Array) -> Array:
-        """Go from the common shifts towards `cell`, as far as the standard covers each row."""
-        first, last = self.common.start, self.common.stop - 1
-        known = np.isfinite(self.log_rates)
-        below = np.cumprod(known[..., first::-1], axis=-1)[..., 1:].sum(axis=-1)
-        above = np.cumprod(known[..., last:], axis=-1)[..., 1:].sum(axis=-1)
-        return np.clip(cell, first - below, last + above - 1)
+    def _spline(self, shift: Array) -> tuple[Array, Array, Array]:
+        """Return the log rates and their first two derivatives in the shift."""
+        step = self.shifts[1] - self.shifts[0]
+        position = (shift - self.shifts[0]) / step
+        segment = self._segment(position)
+        before, left, right, after = (self._at_knot(segment + offset) for offset in (-1, 0, 1, 2))
+        is_absent = np.isnan(left + right)
+        if is_absent.any():
+            needed = self.unshifted + self.shifts[np.where(np.isnan(left), segment, segment + 1)]
+            raise ValueError(
+                f"The shifted standard needs {self.axis_name} "
+                f"{msg.listing(np.unique(needed[is_absent]), 12)}, where it lacks a "
+                "value. Extend it, or keep to the ages and years that it has."
+            )
 
-    def _at(self, cell: Array) -> Array:
-        rows = np.indices(self.places.shape, sparse=True)
-        inside = np.clip(cell, 0, len(self.shifts) - 1)
-        return np.where(inside == cell, self.log_rates[(*rows, inside)], np.nan)
+        # The cubic in t, from 0 to 1, whose slopes at the knots are central differences.
+        difference = right - left
+        left_slope = np.where(np.isnan(before), difference, (right - before) / 2)
+        right_slope = np.where(np.isnan(after), difference, (after - left) / 2)
+        quadratic = 3 * difference - 2 * left_slope - right_slope
+        cubic = left_slope + right_slope - 2 * difference
+
+        t = np.clip(position - segment, 0, 1)
+        overshoot = position - segment - t
+        first = left_slope + t * (2 * quadratic + 3 * t * cubic)
+        value = left + t * (left_slope + t * (quadratic + t * cubic)) + first * overshoot
+        second = (2 * quadratic + 6 * t * cubic) * (overshoot == 0)
+        return value, first / step, second / step**2
+
+    def _segment(self, position: Array) -> Array:
+        """Return the segment that holds each position, or the nearest that the standard has."""
+        segment = np.clip(np.floor(np.nan_to_num(position)), 0, len(self.shifts) - 2).astype(int)
+        is_absent = np.isnan(self._at_knot(segment) + self._at_knot(segment + 1))
+
+        # For each row, count the further knots that adjoin the covered ones.
+        first = self.covered.start
+        last = self.covered.stop - 1
+        is_known = np.isfinite(self.log_rates)
+        n_below = np.cumprod(is_known[..., first::-1], axis=-1)[..., 1:].sum(axis=-1)
+        n_above = np.cumprod(is_known[..., last:], axis=-1)[..., 1:].sum(axis=-1)
+        nearest = np.clip(segment, first - n_below, last + n_above - 1)
+        return np.where(is_absent, nearest, segment)
+
+    def _at_knot(self, knot: Array) -> Array:
+        """Return each row's log rate at one of the whole shifts; NaN outside them."""
+        rows = np.indices(self.unshifted.shape, sparse=True)
+        clipped = np.clip(knot, 0, len(self.shifts) - 1)
+        return np.where(clipped == knot, self.log_rates[(*rows, clipped)], np.nan)
 
 
 class Shifts:
@@ -87,65 +99,93 @@ class Shifts:
         The longest run of shifts at which the standard covers every fitted row.
     """
 
-    def __init__(self, reference: Reference, sample: Sample, along: str) -> None:
-        self._reference, self.along = reference, along
-        if reference.table is None:
+    def __init__(self, lookup: StandardLookup, sample: Sample, along: str) -> None:
+        self._lookup = lookup
+        self.along = along
+        if lookup.table is None:
             raise ValueError("A column cannot be shifted: give standard= as a table by age.")
-        self._table: Standard = reference.table
-        if self.along == "age":
-            own, step = self._table.ages, self._table.widths[-1]
-            wanted = reference.ages(sample.frame)
-        elif (position := self._time_key()) is not None and self._table.labels is not None:
-            own = np.unique(self._table.labels.get_level_values(position))
-            wanted, step = self._reference.keys(sample.frame)[position], np.diff(own).min()
-        else:
-            raise ValueError('along="year" needs a standard by age and year.')
-        # The grid is anchored where the earliest row meets the standard's first value.
-        anchor, earlier = own[0] - wanted.min(), np.ceil(np.ptp(wanted) / step)
-        shifts = anchor + step * np.arange(-earlier, np.ptp(own) / step + 0.5)
-        covered: Any = np.isfinite(self._log_rates(sample.frame, shifts)).all(axis=0)
-        runs = np.split(np.arange(len(shifts)), np.flatnonzero(np.diff(covered)) + 1)
-        common = max((run[covered[run]] for run in runs), key=len)
-        if len(common) < 2:
-            reference.hazards(sample.frame)  # names what the standard lacks, if that is the cause
+        self._table: Standard = lookup.table
+
+        shifts = self._candidates(sample.frame)
+        is_covered: Any = np.isfinite(self._log_rates(sample.frame, shifts)).all(axis=0)
+        runs = np.split(np.arange(len(shifts)), np.flatnonzero(np.diff(is_covered)) + 1)
+        longest = max((run[is_covered[run]] for run in runs), key=len)
+        if len(longest) < 2:
+            lookup.hazards(sample.frame)  # names what the standard lacks, if that is the cause
             raise ValueError(
                 f"The standard leaves no room for a shift: its {self.along}s must reach beyond the "
                 f"data's. Extend it, or fit fewer {self.along}s."
             )
-        self._grid, self._common = whole_if_possible(shifts), slice(common[0], common[-1] + 1)
-        self.covered = self._grid[self._common]
+        self._shifts = whole_if_possible(shifts)
+        self._covered = slice(longest[0], longest[-1] + 1)
+        self.covered = self._shifts[self._covered]
 
     def curve(self, frame: pd.DataFrame) -> ShiftedCurve:
         """Return the curves of these rows."""
-        name, places = "age", self._reference.ages(frame)
         if self.along == "year":
             position = self._time_key() or 0
-            name, places = self._table.keys[position], self._reference.keys(frame)[position]
-        log_rates = self._log_rates(frame, self._grid)
-        return ShiftedCurve(log_rates, self._grid, self._common, places, name)
+            axis_name = self._table.keys[position]
+            unshifted = self._lookup.keys(frame)[position]
+        else:
+            axis_name = "age"
+            unshifted = self._lookup.ages(frame)
+        log_rates = self._log_rates(frame, self._shifts)
+        return ShiftedCurve(log_rates, self._shifts, self._covered, unshifted, axis_name)
 
     def last_age(self, shift: float) -> float:
         """Return the oldest age that has a rate under this shift."""
         if self.along == "year":
             return np.inf
-        shifts = self._grid[: self._common.stop]
+        shifts = self._shifts[: self._covered.stop]
         above = int(np.searchsorted(shifts, shift, side="right"))
         return self._table.ages[-1] - shifts[min(above, len(shifts) - 1)]
 
+    def _candidates(self, frame: pd.DataFrame) -> Array:
+        """Return every whole shift at which the standard may cover some row."""
+        position = self._time_key()
+        if self.along == "age":
+            of_standard = self._table.ages
+            of_rows = self._lookup.ages(frame)
+            step = self._table.widths[-1]
+        elif position is not None and self._table.labels is not None:
+            of_standard = np.unique(self._table.labels.get_level_values(position))
+            of_rows = self._lookup.keys(frame)[position]
+            step = np.diff(of_standard).min()
+        else:
+            raise ValueError('along="year" needs a standard by age and year.')
+
+        # The grid is anchored where the earliest row meets the standard's first value.
+        anchor = of_standard[0] - of_rows.min()
+        n_earlier = np.ceil(np.ptp(of_rows) / step)
+        return anchor + step * np.arange(-n_earlier, np.ptp(of_standard) / step + 0.5)
+
     def _time_key(self) -> int | None:
-        keys = self._table.keys
-        return next((keys.index(key) for key in ("year", "cohort") if key in keys), None)
+        """Return the position of the year, or else the cohort, among the standard's keys."""
+        for key in ("year", "cohort"):
+            if key in self._table.keys:
+                return self._table.keys.index(key)
+        return None
 
     def _log_rates(self, frame: pd.DataFrame, shifts: Array) -> Array:
         """Return the standard as rows by shifts, with NaN where it has no usable value."""
-        keys, width = self._reference.keys(frame), self._reference.widths(frame)
-        age = self._reference.ages(frame)
-        table, rates = self._table.tables(keys, len(age)), np.empty((len(age), len(shifts)))
+        keys = self._lookup.keys(frame)
+        width = self._lookup.widths(frame)
+        age = self._lookup.ages(frame)
+        time_key = self._time_key()
+
+        table = self._table.table_numbers(keys, len(age))
+        shifted_age = age
+        rates = np.empty((len(age), len(shifts)))
         for column, shift in enumerate(shifts):
             if self.along == "year":
-                moved = [k + shift if i == self._time_key() else k for i, k in enumerate(keys)]
-                table = self._table.tables(moved, len(age))
-            at = age + shift * (self.along == "age")
-            rates[:, column] = self._table.over(table, at, width, self._reference.measure)
-        usable = (rates > 0) & (rates * self._reference.spans(frame)[:, None] < CERTAIN - 1e-6)
-        return np.log(np.where(usable, rates, np.nan))
+                shifted = [key + shift if i == time_key else key for i, key in enumerate(keys)]
+                table = self._table.table_numbers(shifted, len(age))
+            else:
+                shifted_age = age + shift
+            rates[:, column] = self._table.mortality(
+                table, shifted_age, width, self._lookup.measure
+            )
+
+        cumulative_hazard = rates * self._lookup.q_widths(frame)[:, None]
+        is_usable = (rates > 0) & ~is_certain_death(cumulative_hazard)
+        return np.log(np.where(is_usable, rates, np.nan))

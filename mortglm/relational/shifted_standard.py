@@ -19,9 +19,9 @@ from mortglm.laws.parts import formula_alone
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.structure import HazardIntegrator
+from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
-from mortglm.relational.reference import Reference
 from mortglm.relational.shifted_curve import ShiftedCurve, Shifts
 from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.populations import At
@@ -31,8 +31,10 @@ from mortglm.tables import LifeTable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_N_STARTS = 3
 
-class _Predictor(LawPredictor):
+
+class _ShiftPredictor(LawPredictor):
     curve: ShiftedCurve
     stackable = False
 
@@ -43,39 +45,40 @@ class _Predictor(LawPredictor):
 
     def rigid_starts(self, family: Family) -> list[Array]:
         """Start at the best whole shifts: a rough standard gives several local maxima."""
-        extra, (shifts, log_rates) = np.zeros(len(family.extra_names)), self.curve.at_common()
+        shifts, log_rates = self.curve.covered_shifts()
+        extra = np.zeros(len(family.extra_names))
         values = np.array([family.derivatives(row, extra).value for row in log_rates])
-        best, unit = np.argsort(-values)[:3], self.unit
+        best = np.argsort(-values)[:_N_STARTS]
+        unit = self.unit
         return [np.append(shifts[i] * unit, family.start_extra(log_rates[i])) for i in best]
 
 
-class _Shifted(RelationalStructure):
+class _ShiftStructure(RelationalStructure):
     """Eta is the shift, and each row's hazard is the standard's as a function of it."""
 
-    predictor: _Predictor
-    predictor_class = _Predictor
+    predictor: _ShiftPredictor
+    predictor_class = _ShiftPredictor
 
     def __init__(
         self,
         law: Any,
         sample: Sample,
-        reference: Reference,
+        lookup: StandardLookup,
         integrator: HazardIntegrator,
         along: str,
     ) -> None:
         self._along = along
-        super().__init__(
-            law, sample, formula_alone, reference, integrator, law.equation.format(along)
-        )
+        super().__init__(law, sample, formula_alone, lookup, integrator, law.equation.format(along))
 
     def prepare(self, points: Sample) -> None:
-        self.shifts = Shifts(self.reference, points, self._along)
+        self.shifts = Shifts(self.lookup, points, self._along)
 
     def curve(self, nodes: Nodes) -> ShiftedCurve:
         return self.shifts.curve(nodes.rows)
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
-        fitted, (low, high) = fit.point.rates.linear()[0], self.shifts.covered[[0, -1]]
+        fitted, _ = fit.point.rates.linear()
+        low, high = self.shifts.covered[[0, -1]]
         if not (fitted.min() < low - 1e-6 or fitted.max() > high + 1e-6):
             return []
         text = (
@@ -94,15 +97,17 @@ class _MatchByShift(MatchExpectancy):
             return super().solve(problem)
         likelihood = problem.likelihood
         predictor: Any = likelihood.predictor
-        observed, unit = self.expectancy.observed(likelihood.family), predictor.unit
+        observed = self.expectancy.observed(likelihood.family)
+        unit = predictor.unit
 
         def gap(shift: float) -> float:
             return self.expectancy.fitted(predictor.at(shift * unit).log_rate) - observed
 
-        shifts = predictor.curve.at_common()[0]
+        shifts = predictor.curve.covered_shifts()[0]
         gaps = np.array([gap(shift) for shift in shifts])
         crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)
-        if matches := [optimize.brentq(gap, *shifts[i : i + 2]) * unit for i in crossings]:
+        matches = [optimize.brentq(gap, shifts[i], shifts[i + 1]) * unit for i in crossings]
+        if matches:
             best = max(matches, key=lambda params: float(likelihood.at(params).value))
             problem = problem._replace(starts=[best])
         return super().solve(problem)
@@ -111,7 +116,7 @@ class _MatchByShift(MatchExpectancy):
 class ShiftedStandardResults(RelationalResults):
     """A fitted shift. The parameters are in years."""
 
-    _fit: Fit[_Shifted]
+    _fit: Fit[_ShiftStructure]
 
     def distances(self) -> pd.DataFrame:
         """Return the distance from the data to the standard at each whole shift.
@@ -120,9 +125,10 @@ class ShiftedStandardResults(RelationalResults):
         Under ``estimator="expectancy"`` there are also ``expectancy``, the shifted standard's life
         expectancy less the observed one, and ``expectancy_sum``, the same summed over the ages.
         """
-        fit, deaths = self._fit, self._fit.sample.deaths
+        fit = self._fit
+        deaths = fit.sample.deaths
         fit.sample.require_cells("distances()", "Use profile_conf_int() for the shift's interval.")
-        shifts, log_rates = fit.structure.predictor.curve.at_common()
+        shifts, log_rates = fit.structure.predictor.curve.covered_shifts()
         columns = {
             "chi2": -2 * ChiSquare.of(deaths).derivatives(log_rates, np.empty(0)).value,
             "deviance": np.square(deaths.resid_deviance(log_rates, fit.point.extra)).sum(axis=1),
@@ -142,17 +148,19 @@ class ShiftedStandardResults(RelationalResults):
         last_width: float | None = None,
     ) -> LifeTable:
         """Return the shifted table, as far as the standard reaches; see a law's ``life_table``."""
-        to_age = self._within_reach(to_age)
+        to_age = self._within_standard(to_age)
         return super().life_table(at, params=params, age=age, to_age=to_age, last_width=last_width)
 
     @passes_on(RelationalResults.plot)
     def plot(self, at: At = None, *, to_age: float | None = 120, **options: Any) -> "Figure":
         """Plot observed and fitted rates, as far as the standard reaches; see `plot_laws`."""
-        return super().plot(at, to_age=to_age and self._within_reach(to_age), **options)
+        if to_age:
+            to_age = self._within_standard(to_age)
+        return super().plot(at, to_age=to_age, **options)
 
-    def _within_reach(self, to_age: float) -> float:
-        largest = self._fit.point.rates.linear()[0].max()
-        return min(to_age, self._fit.structure.shifts.last_age(largest))
+    def _within_standard(self, to_age: float) -> float:
+        largest_shift = self._fit.point.rates.linear()[0].max()
+        return min(to_age, self._fit.structure.shifts.last_age(largest_shift))
 
 
 class ShiftedStandard(RelationalModel):
@@ -204,4 +212,4 @@ class ShiftedStandard(RelationalModel):
         super().__init__(endog, exog, standard=standard, **options)
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
-        return _Shifted(type(self), sample, self._reference, self._integrator, self.along)
+        return _ShiftStructure(type(self), sample, self._lookup, self._integrator, self.along)

@@ -1,7 +1,5 @@
 """Splitting a table between smokers and non-smokers."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -12,7 +10,7 @@ from mortglm.tables.table import built_from
 
 
 def split_smokers(
-    table: pd.Series | LifeTable, *, prevalence: Any, attributable: Any
+    table: pd.Series | LifeTable, *, prevalence: float | pd.Series, attributable: float | pd.Series
 ) -> pd.DataFrame | LifeTable:
     r"""Split a population's mortality between its smokers and its non-smokers.
 
@@ -36,27 +34,39 @@ def split_smokers(
     ----------
     Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 2.2.2.
     """
-    whole = Grid.read(table.rates if isinstance(table, LifeTable) else table, "table")
-    if whole.tables is not None:
+    grid = Grid.read(table.rates if isinstance(table, LifeTable) else table, "table")
+    if grid.tables is not None:
         raise ValueError("split_smokers takes one table at a time: select one.")
-    whole.require_non_negative("The table's values")
-    smoking = whole.align(prevalence, "prevalence")
-    caused = whole.align(attributable, "attributable")
+    grid.require_non_negative("The table's values")
+    smoking_share = grid.align(prevalence, "prevalence")
+    attributed = grid.align(attributable, "attributable")
     remedy = "Give a share, such as 0.3 for 30 %."
-    whole.refuse(~((smoking >= 0) & (smoking <= 1)), "prevalence is not from 0 to 1", remedy)
-    whole.refuse(~((caused >= 0) & (caused < 1)), "attributable is not from 0 to below 1", remedy)
-    whole.refuse((smoking == 0) & (caused > 0), "Smoking causes deaths though nobody smokes")
+    grid.refuse(
+        ~((smoking_share >= 0) & (smoking_share <= 1)), "prevalence is not from 0 to 1", remedy
+    )
+    grid.refuse(
+        ~((attributed >= 0) & (attributed < 1)), "attributable is not from 0 to below 1", remedy
+    )
+    grid.refuse(
+        (smoking_share == 0) & (attributed > 0), "Smoking causes deaths though nobody smokes"
+    )
 
-    spared = whole.values * (1 - caused)
-    smokers = spared + whole.values * caused / np.where(smoking > 0, smoking, 1.0)
-    split = pd.DataFrame({"smoker": smokers[0], "non_smoker": spared[0]}, index=whole.ages)
+    non_smokers = grid.values * (1 - attributed)
+    smokers = non_smokers + grid.values * attributed / np.where(
+        smoking_share > 0, smoking_share, 1.0
+    )
+    split = pd.DataFrame({"smoker": smokers[0], "non_smoker": non_smokers[0]}, index=grid.ages)
     split = split.rename_axis(columns="smoking")
     if isinstance(table, LifeTable):
-        last_width = None if built_from(table)[1].any() else table.widths.iloc[-1]
+        _, is_truncated = built_from(table)
+        last_width = None if is_truncated.any() else table.widths.iloc[-1]
         return LifeTable.from_rates(split, last_width=last_width)
-    if (beyond := (smokers > 1) & (whole.values <= 1)).any():
+
+    exceeds_one = (smokers > 1) & (grid.values <= 1)
+    if exceeds_one.any():
         warn(
-            f"The smokers' value exceeds 1 at {whole.where(beyond)}, which a probability cannot. "
+    attributed_rate = grid.values * attributed
+    smokers = non_smokers + attributed_rate / np.where(smoking_share > 0, smoking_share, 1.0)
             "Split rates or a LifeTable instead, or lower attributable at those ages."
         )
     return split

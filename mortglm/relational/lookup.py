@@ -1,0 +1,205 @@
+"""Looking up the standard's hazard for each of a model's rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as msg
+from mortglm._typing import Array
+from mortglm.laws.forecasting import CALENDAR
+from mortglm.relational.standard import (
+    TOO_LARGE,
+    Standard,
+    as_hazards,
+    is_certain_death,
+    is_too_large,
+)
+from mortglm.samples.columns import as_numbers
+from mortglm.samples.sample import Sample
+from mortglm.schedules.ages import finite_widths
+from mortglm.schedules.schedule import SAME_AGE
+
+
+@dataclass(frozen=True, eq=False)
+class StandardLookup:
+    """A table, or a column of the data, with the columns by which rows look it up.
+
+    Attributes
+    ----------
+    table : Standard or None
+        None if the standard is the column that plays the role "standard".
+    kind : {"rate", "probability"}
+        What that column holds.
+    measure : str
+        As in `Standard.mortality`.
+    roles : dict
+        The sample's.
+    """
+
+    table: Standard | None
+    kind: str
+    measure: str
+    roles: Mapping[str, str]
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that a row needs. A cohort that is no column is made from the year."""
+        needed = ["standard"] if self.table is None else ["age", *self.table.keys]
+        return [self.roles[role if role in self.roles else "year"] for role in needed]
+
+    @property
+    def by_calendar(self) -> bool:
+        """Whether the standard changes with the calendar year."""
+        return self.table is not None and bool({"year", "cohort"} & set(self.table.keys))
+
+    def hazards(self, frame: pd.DataFrame) -> Array:
+        """Return the standard's hazard in each row."""
+        if self.table is None:
+            hazards = self._hazards_from_column(frame)
+        else:
+            hazards = self._hazards_from_table(self.table, frame)
+        if (hazards == 0).any():
+            raise ValueError(
+                f"The standard has no mortality {self.describe_rows(frame, hazards == 0)}. "
+                "Smooth it, or leave out those rows."
+            )
+        return hazards
+
+    def logit_q(self, frame: pd.DataFrame) -> Array:
+        """Return the logit of the standard's one-year probability of death in each row."""
+        hazard = self.hazards(frame)
+        return hazard + np.log(-np.expm1(-hazard))
+
+    def check(self, sample: Sample) -> None:
+        """Refuse rows in which the standard has q = 1, or a q for a longer time than theirs."""
+        frame = sample.frame
+        is_certain = is_certain_death(self.hazards(frame) * self.q_widths(frame))
+        if is_certain.any() and self.measure != "life":
+            raise ValueError(
+                f"The standard has q = 1 {self.describe_rows(frame, is_certain)}, which no model "
+                "can move. Leave out those rows."
+            )
+        if self.table is None or self.measure != "hazard" or "width" in sample.roles:
+            return
+        if (self.table.width_at(sample.numbers("age")) > 1).any():
+            raise ValueError(
+                "The standard has age groups of several years, but without a column 'width' the "
+                "data's probabilities are for one year. Give width=."
+            )
+
+    def ages(self, frame: pd.DataFrame) -> Array:
+        """Return the age at which each row reads the standard."""
+        return as_numbers(frame[self.roles["age"]])
+
+    def keys(self, frame: pd.DataFrame) -> list[Array]:
+        """Return the columns that pick each row's table."""
+        if self.table is None:
+            return []
+        columns = []
+        for key in self.table.keys:
+            if key in self.roles and key != "year":
+                columns.append(frame[self.roles[key]].to_numpy())
+                continue
+            time = as_numbers(frame[CALENDAR if CALENDAR in frame else self.roles["year"]])
+            if key == "cohort":
+                time = time - as_numbers(frame[self.roles["age"]])
+            columns.append(self._table_year(time))
+        return columns
+
+    def widths(self, frame: pd.DataFrame) -> Array:
+        """Return the width of each row's age group."""
+        name = self.roles.get("width", "width")
+        return as_numbers(frame[name]) if name in frame else self.default_width(frame)
+
+    def q_widths(self, frame: pd.DataFrame) -> Array:
+        """Return the years that each row's q covers: its width, or one in an open group."""
+        return finite_widths(self.widths(frame))
+
+    def default_width(self, frame: pd.DataFrame) -> Array:
+        """Return the widths of rows that have none: the standard's, if the fitted rows had any."""
+        if self.table is None or "width" not in self.roles:
+            return np.ones(len(frame))
+        return self.table.width_at(as_numbers(frame[self.roles["age"]]))
+
+    def describe_rows(self, frame: pd.DataFrame, marked: Array) -> str:
+        """Name the marked rows for a message: by age and table, or else by label."""
+        age_column = self.roles.get("age")
+        if age_column not in frame:
+            return f"in {msg.rows(frame.index[marked])}"
+        ages = self._age_labels(frame[age_column][marked])
+        text = f"at age {msg.listing(np.unique(ages))}"
+        keys = self.keys(frame)
+        if self.table is not None and keys:
+            text += f" in {msg.listing(self.table.labels_of(keys, marked))}"
+        return text
+
+    def _table_year(self, time: Array) -> Array:
+        """Return the label of the table for each calendar year, or year of birth."""
+        return time
+
+    def _age_labels(self, ages: Array) -> Array:
+        """Return the ages as a message names them."""
+        return ages
+
+    def _describe_gaps(self, table: Standard, keys: list[Array], age: Array, width: Array) -> str:
+        return table.describe_gaps(keys, age, width)
+
+    def _hazards_from_table(self, table: Standard, frame: pd.DataFrame) -> Array:
+        width = self.widths(frame)
+        keys = self.keys(frame)
+        age = self.ages(frame)
+        hazards = table.mortality(table.table_numbers(keys, len(age)), age, width, self.measure)
+        is_absent = np.isnan(hazards)
+        if is_absent.any():
+            absent_keys = [key[is_absent] for key in keys]
+            gaps = self._describe_gaps(table, absent_keys, age[is_absent], width[is_absent])
+            raise ValueError(f"The standard lacks {gaps}. Extend it, or keep to what it covers.")
+        return hazards
+
+    def _hazards_from_column(self, frame: pd.DataFrame) -> Array:
+        width = self.widths(frame)
+        name = self.roles["standard"]
+        values = as_numbers(frame[name])
+        is_absent = np.isnan(values)
+        if is_absent.any():
+            raise ValueError(
+                f"The standard, column {name!r}, lacks a value "
+                f"{self.describe_rows(frame, is_absent)}. "
+                'Extend it, or pass missing="drop" to leave those rows out.'
+            )
+
+        def refuse(is_bad: Array, fault: str, remedy: str = "") -> None:
+            if is_bad.any():
+                where = f"in column {name!r}, {msg.rows(frame.index[is_bad])}"
+                raise ValueError(f"{fault} {where}. {remedy}".strip())
+
+        refuse((values < 0) | np.isinf(values), "The standard is negative or infinite")
+        refuse(is_too_large(values, self.kind), *TOO_LARGE[self.kind])
+        return as_hazards(values, width) if self.kind == "probability" else values
+
+
+class LookupAlongLives(StandardLookup):
+    """The lookup for moments in lives, whose ages and years are exact and not whole."""
+
+    def ages(self, frame: pd.DataFrame) -> Array:
+        """Return the start of the standard's age group, for a row of no width inside one."""
+        age = super().ages(frame)
+        if self.table is None:
+            return age
+        group = np.maximum(np.searchsorted(self.table.ages, age + SAME_AGE) - 1, 0)
+        start = self.table.ages[group]
+        is_inside = (age > start) & (age < start + self.table.widths[group])
+        return np.where(is_inside & (self.widths(frame) == 0), start, age)
+
+    def _table_year(self, time: Array) -> Array:
+        return np.floor(time + SAME_AGE)
+
+    # Messages name the years of age, and not every moment in them.
+
+    def _age_labels(self, ages: Array) -> Array:
+        return ages // 1
+
+    def _describe_gaps(self, table: Standard, keys: list[Array], age: Array, width: Array) -> str:
+        return table.describe_gaps(keys, np.floor(age), np.maximum(width, 1))
