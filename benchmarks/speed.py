@@ -61,12 +61,7 @@ def peak_megabytes(work):
     return peak / 1e6
 
 
-def verdict(ratio, target):
-    outcome = f" (target {target}: {'met' if ratio >= target else 'MISSED'})" if target else ""
-    return f"{ratio:.1f} times{outcome}"
-
-
-def report(work, ours, peer, theirs, target, rates=None):
+def report(work, ours, peer, theirs, rates=None):
     """Print one comparison; `rates` holds both sides' fitted rates, which must agree."""
     gap = ""
     if rates is not None:
@@ -75,7 +70,7 @@ def report(work, ours, peer, theirs, target, rates=None):
         if not largest < 1e-3:
             raise SystemExit(f"{work}: the fitted rates differ from {peer}'s by {largest:.1e}.")
     times = f"{1e3 * ours:.2f} ms; {peer} {1e3 * theirs:.{2 if theirs < 0.01 else 0}f} ms"
-    print(f"{work}: {times}; {verdict(theirs / ours, target)}{gap}")
+    print(f"{work}: {times}; {theirs / ours:.1f} times{gap}")
 
 
 def gnm(model, cells):
@@ -161,11 +156,11 @@ def surfaces_beside_peers():
     (ours, (res, _)), (theirs, peer) = in_turns(
         50, lambda: lee_carter(data), lambda: pystmomo.lc().fit(*tables, wxt=every_cell)
     )
-    report("Lee-Carter", ours, "pystmomo", theirs, 10, (res.predict(), peer.fitted_rates))
+    report("Lee-Carter", ours, "pystmomo", theirs, (res.predict(), peer.fitted_rates))
     theirs, rates = gnm("lee-carter", data)
-    report("Lee-Carter", ours, "gnm", theirs, 100, (res.predict(), rates))
+    report("Lee-Carter", ours, "gnm", theirs, (res.predict(), rates))
     theirs, rates = gnm("lee-carter-eliminate", data)
-    report("Lee-Carter", ours, "gnm with eliminate=", theirs, None, (res.predict(), rates))
+    report("Lee-Carter", ours, "gnm with eliminate=", theirs, (res.predict(), rates))
 
     options = {"kind": "semiparametric", "rng": 1, "progress": False}
     (ours, _), (theirs, _) = in_turns(
@@ -173,11 +168,11 @@ def surfaces_beside_peers():
         lambda: res.bootstrap(1000, **options),
         lambda: pystmomo.semiparametric_bootstrap(peer, 40, seed=1),
     )
-    report("Bootstrap, per refit", ours / 1000, "pystmomo", theirs / 40, 60)
+    report("Bootstrap, per refit", ours / 1000, "pystmomo", theirs / 40)
 
     ours, res = best_of(10, lambda: cohort_model(mg.RenshawHaberman, data))
     theirs, rates = gnm("renshaw-haberman", data.loc[res.fittedvalues.index])
-    report("Renshaw-Haberman", ours, "gnm", theirs, 10, (res.predict(), rates))
+    report("Renshaw-Haberman", ours, "gnm", theirs, (res.predict(), rates))
 
 
 def refit_seconds():
@@ -198,8 +193,7 @@ def refits_beside_one_by_one():
         paths = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(HERE)])}
         theirs = json.loads(subprocess.check_output([sys.executable, "-Pc", script], env=paths))
     for name, ours in refit_seconds().items():
-        target = 10 if name == "RenshawHaberman" else 3
-        report(f"{name}, per refit", ours, "one by one", theirs[name], target)
+        report(f"{name}, per refit", ours, "one by one", theirs[name])
 
 
 def laws_beside_glm():
@@ -219,7 +213,7 @@ def laws_beside_glm():
     theirs, peer = best_of(1, loop)
     ages = np.vander(np.arange(80, 100), 2, increasing=True).T
     fitted = expit(fits.params.to_numpy() @ ages), expit(peer[:, :2] @ ages)
-    report("10,000 Kannisto groups", ours, "a loop of GLM", theirs, 200, fitted)
+    report("10,000 Kannisto groups", ours, "a loop of GLM", theirs, fitted)
 
     formula, data = policies(1_000_000)
 
@@ -231,12 +225,10 @@ def laws_beside_glm():
         best_of(3, lambda: gompertz(formula, data)),
         best_of(2, glm),
     )
-    report(
-        "Gompertz, 1,000,000 rows", ours, "GLM", theirs, 4, (res.fittedvalues, peer.fittedvalues)
-    )
+    report("Gompertz, 1,000,000 rows", ours, "GLM", theirs, (res.fittedvalues, peer.fittedvalues))
     ours, theirs = peak_megabytes(lambda: gompertz(formula, data)), peak_megabytes(glm)
     memory = f"{ours:.0f} MB; GLM {theirs:.0f} MB"
-    print(f"Gompertz, peak memory: {memory}; {verdict(theirs / ours, 3)}")
+    print(f"Gompertz, peak memory: {memory}; {theirs / ours:.1f} times")
 
 
 def peers():

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -73,12 +74,20 @@ def show_arguments(app, what, name, obj, options, signature, returns):
     return stringify_signature(inspect.Signature(own), show_annotation=False), None
 
 
+def copy_notebooks(app):
+    """Copy the notebooks into ``docs/``, as Sphinx reads nothing outside it."""
+    source = Path(app.srcdir)
+    shutil.rmtree(source / "notebooks", ignore_errors=True)
+    shutil.copytree(source.parent / "notebooks", source / "notebooks")
+
+
 def link_notebooks(app, docname, source):
     """Mend the links between pages and notebooks, as the site sees the notebooks in ``docs/``."""
     source[0] = source[0].replace("](../docs/", "](../").replace("](../notebooks/", "](notebooks/")
 
 
 def setup(app):
+    app.connect("builder-inited", copy_notebooks)
     app.connect("source-read", link_notebooks)
     app.connect("autodoc-process-signature", show_arguments)
     app.connect("missing-reference", link_public_name)

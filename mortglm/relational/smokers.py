@@ -38,23 +38,15 @@ def split_smokers(
     if grid.tables is not None:
         raise ValueError("split_smokers takes one table at a time: select one.")
     grid.require_non_negative("The table's values")
-    smoking_share = grid.align(prevalence, "prevalence")
-    attributed = grid.align(attributable, "attributable")
+    pi = grid.align(prevalence, "prevalence")
+    delta = grid.align(attributable, "attributable")
     remedy = "Give a share, such as 0.3 for 30 %."
-    grid.refuse(
-        ~((smoking_share >= 0) & (smoking_share <= 1)), "prevalence is not from 0 to 1", remedy
-    )
-    grid.refuse(
-        ~((attributed >= 0) & (attributed < 1)), "attributable is not from 0 to below 1", remedy
-    )
-    grid.refuse(
-        (smoking_share == 0) & (attributed > 0), "Smoking causes deaths though nobody smokes"
-    )
+    grid.refuse(~((pi >= 0) & (pi <= 1)), "prevalence is not from 0 to 1", remedy)
+    grid.refuse(~((delta >= 0) & (delta < 1)), "attributable is not from 0 to below 1", remedy)
+    grid.refuse((pi == 0) & (delta > 0), "Smoking causes deaths though nobody smokes")
 
-    non_smokers = grid.values * (1 - attributed)
-    smokers = non_smokers + grid.values * attributed / np.where(
-        smoking_share > 0, smoking_share, 1.0
-    )
+    non_smokers = grid.values * (1 - delta)
+    smokers = non_smokers + grid.values * delta / np.where(pi > 0, pi, 1.0)
     split = pd.DataFrame({"smoker": smokers[0], "non_smoker": non_smokers[0]}, index=grid.ages)
     split = split.rename_axis(columns="smoking")
     if isinstance(table, LifeTable):
@@ -65,8 +57,7 @@ def split_smokers(
     exceeds_one = (smokers > 1) & (grid.values <= 1)
     if exceeds_one.any():
         warn(
-    attributed_rate = grid.values * attributed
-    smokers = non_smokers + attributed_rate / np.where(smoking_share > 0, smoking_share, 1.0)
-            "Split rates or a LifeTable instead, or lower attributable at those ages."
+            f"The smokers' value exceeds 1 at {grid.where(exceeds_one)}, which a probability "
+            "cannot. Split rates or a LifeTable instead, or lower attributable at those ages."
         )
     return split
