@@ -1,6 +1,6 @@
 """Models of mortality over ages and years."""
 
-from mortglm.surfaces.cohort import M6, M7, AgePeriodCohort, CairnsBlakeDowd
+from mortglm.surfaces.cohort_models import M6, M7, AgePeriodCohort, CairnsBlakeDowd
 from mortglm.surfaces.lee_carter import LeeCarter, LeeCarterPoisson
 from mortglm.surfaces.li_lee import LiLee
 from mortglm.surfaces.linear_link.model import LinearLink

@@ -9,7 +9,7 @@ from mortglm.engine.levels import distinct
 from mortglm.samples.sample import Sample
 from mortglm.surfaces.layout import Layout
 
-_NO_DEATHS = {
+_REMEDIES = {
     "age": f"Pool these ages ({msg.POOLING}), or cut the data to a range without them.",
     "year": "Leave those years out, or pool them with their neighbours.",
     "cohort": "Leave out the sparse corner cohorts with clip_cohorts=, or cut the ages.",
@@ -18,95 +18,99 @@ _NO_DEATHS = {
 
 def age_widths(sample: Sample) -> pd.Series:
     """Check the ages and years, and return the width of each age."""
-    age, year, width = sample.numbers("age"), sample.numbers("year"), sample.numbers("width", 1.0)
-    sample.refuse(np.isinf(year), "year", "is infinite", "Correct or leave out those rows.")
-    sample.refuse(
-        (age < 0) | np.isinf(age), "age", "is negative or infinite", "Correct those rows."
-    )
-    ages, codes = distinct(age)
+    row_ages = sample.numbers("age")
+    row_years = sample.numbers("year")
+    row_widths = sample.numbers("width", 1.0)
+    sample.refuse(np.isinf(row_years), "year", "is infinite", "Correct or leave out those rows.")
+    is_invalid_age = (row_ages < 0) | np.isinf(row_ages)
+    sample.refuse(is_invalid_age, "age", "is negative or infinite", "Correct those rows.")
+
+    ages, codes = distinct(row_ages)
     widths = np.empty(len(ages))
-    widths[codes[::-1]] = width[::-1]
+    widths[codes[::-1]] = row_widths[::-1]  # in reverse, so that each age keeps its first row's
     if "width" in sample.roles:
         sample.refuse(
-            widths[codes] != width,
+            widths[codes] != row_widths,
             "width",
             "differs from that of the same age elsewhere",
             "A surface needs the same age groups throughout; mg.regroup_ages makes them so.",
         )
-    return pd.Series(widths, ages)
+    return pd.Series(widths, index=ages)
 
 
-def table_widths(widths: pd.Series) -> Array:
-    """Return the widths of a life table on these ages, whose last age is open."""
-    ages, given = widths.index.to_numpy(), widths.to_numpy()
-    gaps = ~np.isclose(np.diff(ages), given[:-1])
-    if gaps.any():
+def life_table_widths(widths_by_age: pd.Series) -> Array:
+    """Check that the age groups have no gaps, and return their widths with the last one open."""
+    ages = widths_by_age.index.to_numpy()
+    closed_widths = widths_by_age.to_numpy()[:-1]
+    has_gap = ~np.isclose(np.diff(ages), closed_widths)
+    if has_gap.any():
         raise ValueError(
             f"A life table needs age groups that follow on from each other, but there is a gap or "
-            f"an overlap after age {msg.listing(ages[:-1][gaps])}. For abridged ages, give each "
+            f"an overlap after age {msg.listing(ages[:-1][has_gap])}. For abridged ages, give each "
             "group's length in a column 'width'."
         )
-    return np.append(given[:-1], np.inf)
+    return np.append(closed_widths, np.inf)
 
 
 def require_square_cells(sample: Sample) -> None:
     """Refuse a table whose diagonals are not cohorts."""
-    ages, years = np.unique(sample.numbers("age")), np.unique(sample.numbers("year"))
+    ages = np.unique(sample.numbers("age"))
+    years = np.unique(sample.numbers("year"))
     if min(len(ages), len(years)) < 2:
         raise ValueError("Too few rows: cohorts need at least two ages and two years.")
-    widths = np.unique(sample.numbers("width") if "width" in sample.roles else np.diff(ages).min())
-    period = np.diff(years).min()
-    steps = np.concatenate([np.diff(ages), np.diff(years)]) / period
-    if not (np.allclose(widths, period) and np.allclose(steps, np.round(steps))):
+
+    age_steps = np.diff(ages)
+    year_steps = np.diff(years)
+    has_widths = "width" in sample.roles
+    widths = np.unique(sample.numbers("width") if has_widths else age_steps.min())
+    period = year_steps.min()
+    steps_in_periods = np.concatenate([age_steps, year_steps]) / period
+    is_on_grid = np.allclose(steps_in_periods, np.round(steps_in_periods))
+    if not (np.allclose(widths, period) and is_on_grid):
+        shown_widths = widths if has_widths else np.unique(age_steps)
         raise ValueError(
             "Cohorts need age groups and periods of one equal width, but the age groups are "
-            f"{msg.listing(widths if 'width' in sample.roles else np.unique(np.diff(ages)))} years "
-            f"wide and the periods start {msg.listing(np.unique(np.diff(years)))} years apart. "
+            f"{msg.listing(shown_widths)} years wide and the periods start "
+            f"{msg.listing(np.unique(year_steps))} years apart. "
             "Regroup the data, or keep the ages whose width is that of the periods."
         )
 
 
-def clip(sample: Sample, count: int) -> Sample:
+def clip_cohorts(sample: Sample, count: int) -> Sample:
     """Leave out the `count` oldest and the `count` youngest cohorts."""
-    cohort = cohorts(sample.numbers("year"), sample.numbers("age"))
-    born = np.unique(cohort)
-    if 2 * count >= len(born):
-        raise ValueError(f"clip_cohorts={count} leaves none of the {len(born)} cohorts.")
-    outer = (cohort < born[count]) | (cohort > born[-count - 1])
-    return sample.leave_out(outer, f"clip_cohorts={count}")
+    row_cohorts = birth_years(sample.numbers("year"), sample.numbers("age"))
+    cohorts = np.unique(row_cohorts)
+    if 2 * count >= len(cohorts):
+        raise ValueError(f"clip_cohorts={count} leaves none of the {len(cohorts)} cohorts.")
+    is_clipped = (row_cohorts < cohorts[count]) | (row_cohorts > cohorts[-count - 1])
+    return sample.leave_out(is_clipped, f"clip_cohorts={count}")
 
 
-def cohorts(year: Array, age: Array) -> Array:
+def birth_years(year: Array, age: Array) -> Array:
+    """Return each row's cohort, rounded so that fractional ages and years give equal values."""
     return np.round(year - age, 9)
 
 
-def require_information(layout: Layout, deaths: Array) -> None:
-    """Refuse an age, year or cohort whose own parameters the data cannot give."""
-    free = [p for t in layout.fitted for p in t.pieces if p.piece.name not in layout.restrict]
-    for placed in {placed.piece.axes: placed for placed in free}.values():
-        piece, levels = placed.piece, layout.levels[placed.piece.name]
-        own = [other.piece.name for other in free if other.piece.axes == piece.axes]
-        where = " and ".join(piece.axes)
-        if (empty := placed.total(deaths) == 0).any():
-            raise no_deaths(where, piece.axis, levels[empty])
-        if (thin := np.bincount(placed.codes) < len(own)).any():
+def require_estimable_levels(layout: Layout, deaths: Array) -> None:
+    """Refuse an age, year or cohort that has no deaths, or fewer rows than free parameters."""
+    for axes, vectors in layout.free_vectors_by_axes().items():
+        on_rows = vectors[0]  # they all have the same levels
+        levels = layout.levels[on_rows.name]
+        has_no_deaths = on_rows.sum_by_level(deaths) == 0
+        if has_no_deaths.any():
+            raise no_deaths_error(axes, levels[has_no_deaths])
+
+        has_too_few_rows = np.bincount(on_rows.codes) < len(vectors)
+        if has_too_few_rows.any():
+            names = msg.listing([vector.name for vector in vectors])
             raise ValueError(
-                f"Too few rows at {where} {msg.listing(levels[thin])}: {msg.listing(own)} need "
-                f"at least {len(own)} usable cells there. {_NO_DEATHS[piece.axis]}"
+                f"Too few rows at {' and '.join(axes)} {msg.listing(levels[has_too_few_rows])}: "
+                f"{names} need at least {len(vectors)} usable cells there. {_REMEDIES[axes[-1]]}"
             )
 
 
-def is_patchy(layout: Layout) -> bool:
-    """Tell whether enough cells are missing that the table might fall apart into blocks."""
-    placed = {p.piece.axis: p for term in layout.fitted for p in term.pieces}
-    if not {"age", "year"} <= placed.keys():
-        return False
-    ages, years = placed["age"].size, placed["year"].size
-    return ages * years - len(placed["age"].codes) >= min(ages, years)
-
-
-def no_deaths(where: str, axis: str, levels: pd.Index) -> ValueError:
+def no_deaths_error(axes: tuple[str, ...], levels: pd.Index) -> ValueError:
     return ValueError(
-        f"There are no deaths at all at {where} {msg.listing(levels)}, so the rate there has no "
-        f"finite log. {_NO_DEATHS[axis]}"
+        f"There are no deaths at all at {' and '.join(axes)} {msg.listing(levels)}, so the rate "
+        f"there has no finite log. {_REMEDIES[axes[-1]]}"
     )

@@ -1,10 +1,13 @@
-"""The Lee-Carter model."""
+"""The model of Lee and Carter (1992), by least squares or by likelihood."""
 
 from functools import cached_property, partial
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from mortglm._keywords import passes_on
 from mortglm._messages import require_choice, require_count, warn
+from mortglm._typing import Array
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import solve
 from mortglm.fitting.statistics import Statistics
@@ -12,7 +15,7 @@ from mortglm.samples.sample import Sample
 from mortglm.surfaces.model import Surface
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.surfaces.second_stage import SecondStage
-from mortglm.surfaces.terms import require_few_products
+from mortglm.surfaces.terms import require_few_bilinear_terms
 
 
 class LeeCarterResults(SurfaceResults):
@@ -25,20 +28,25 @@ class LeeCarterResults(SurfaceResults):
         For the classical fit it is the leading squared singular values over their total, before
         any `adjust`. Under likelihood it is the share of the deviance.
         """
-        fit, whole = self._fit, self._fit.likelihood
-        params = fit.working if fit.estimator.maximises_loglike else solve(whole).params
-        alpha = fit.structure.part(fit.sample, ["alpha"], covariates=False)
-        levels = Likelihood(alpha, whole.family)
-        left, total = (
-            Statistics(whole.family, part.at(at).rates.log_rate, fit.point.extra, 0).deviance
-            for part, at in [(whole, params), (levels, solve(levels).params)]
-        )
-        return float(1 - left / total)
+        fit = self._fit
+        is_adjusted = not fit.estimator.maximises_loglike
+        params = solve(fit.likelihood).params if is_adjusted else fit.working
+        deviance = self._deviance(fit.likelihood, params)
+
+        alpha_only = fit.structure.submodel_predictor(fit.sample, ["alpha"], with_covariates=False)
+        null_likelihood = Likelihood(alpha_only, fit.likelihood.family)
+        null_deviance = self._deviance(null_likelihood, solve(null_likelihood).params)
+        return float(1 - deviance / null_deviance)
 
     def remove_data(self) -> None:
         """Drop the fitted rows, keeping what summaries, tests and predictions need."""
-        _ = self.explained_variance
+        _ = self.explained_variance  # it needs the rows, so it is cached now
         super().remove_data()
+
+    def _deviance(self, likelihood: Likelihood, params: Array) -> float:
+        """Return the deviance at these parameters, with the fit's own dispersion if it has one."""
+        log_rate = likelihood.at(params).rates.log_rate
+        return Statistics(likelihood.family, log_rate, self._fit.point.extra, 0).deviance
 
     def _summary_notes(self) -> list[str]:
         if self._fit.estimator.by_likelihood:
@@ -78,8 +86,8 @@ class LeeCarter(Surface):
     @passes_on(Surface.__init__, without=["predictor", "restrict"])
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
         alpha: str | None = None,
         beta: str | None = None,
@@ -88,18 +96,21 @@ class LeeCarter(Surface):
         adjust: str | None = None,
         **options: Any,
     ) -> None:
-        require_few_products(require_count("terms", terms))
-        numbers = [""] if terms == 1 else [str(number + 1) for number in range(terms)]
-        products = " + ".join(f"beta{number}[age] * kappa{number}[year]" for number in numbers)
-        formulas = {"alpha": alpha}
-        for number in numbers:
-            formulas |= {f"beta{number}": beta, f"kappa{number}": kappa}
-        restrict = {name: formula for name, formula in formulas.items() if formula is not None}
-        predictor = f"alpha[age] + {products}"
+        require_few_bilinear_terms(require_count("terms", terms))
         require_choice("adjust", adjust, (None, "deaths", "expectancy"))
-        self.adjust, self._zero_moments = adjust, {f"kappa{number}": 1 for number in numbers}
+        self.adjust = adjust
         if adjust is not None:
             self._estimators = dict.fromkeys(self._estimators, partial(SecondStage, target=adjust))
+
+        suffixes = [""] if terms == 1 else [str(number + 1) for number in range(terms)]
+        predictor = "alpha[age]"
+        formulas = {"alpha": alpha}
+        for suffix in suffixes:
+            predictor += f" + beta{suffix}[age] * kappa{suffix}[year]"
+            formulas[f"beta{suffix}"] = beta
+            formulas[f"kappa{suffix}"] = kappa
+        restrict = {name: formula for name, formula in formulas.items() if formula is not None}
+        self._zero_moments = {f"kappa{suffix}": 1 for suffix in suffixes}
         super().__init__(endog, exog, predictor=predictor, restrict=restrict, **options)
 
 
@@ -110,7 +121,7 @@ class LeeCarterPoisson(LeeCarter):
               \log m_{xt} = X b + \alpha_x + \beta_x \kappa_t
 
     This is `LeeCarter` with its default family, and takes the same arguments. Another family
-    belies the name, and is fitted with a warning.
+    contradicts the name, and is fitted with a warning.
     """
 
     def _select_rows(self, sample: Sample) -> Sample:

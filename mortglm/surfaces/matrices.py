@@ -1,9 +1,11 @@
-"""From tables of ages by years to a long frame."""
+"""Stacking tables of ages by years into a long frame, for ``from_matrices``."""
 
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._frames import to_pandas
@@ -14,111 +16,176 @@ from mortglm.schedules.ages import whole_if_possible
 from mortglm.tables.grid import is_numbered
 from mortglm.tables.plausibility import not_from_birth
 
+Matrix: TypeAlias = pd.DataFrame | ArrayLike
 
-def long_frame(tables: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
-    """Stack tables of ages by years. Labelled ones are matched to the first by their labels."""
-    tables = {name: _by_age(table) for name, table in tables.items()}
-    first = next(iter(tables.values()))
-    if np.ndim(first) != 2:
-        raise ValueError("from_matrices takes tables with a row per age and a column per year.")
-    labelled = isinstance(first, pd.DataFrame)
-    if not labelled and (ages is None or years is None):
-        raise ValueError("Pass ages= and years=, or DataFrames labelled by age and year.")
-    own_ages, own_years = ages is None, years is None
-    down = first.index if own_ages else pd.Index(to_pandas(ages))
-    across = first.columns if own_years else pd.Index(to_pandas(years))
-    if all(map(_is_year, down)) and not any(map(_is_year, across)):
-        raise ValueError("The rows are years and the columns ages. Transpose the tables.")
-    (ages, widths), (years, periods) = _read(down, "ages"), _read(across, "years")
 
-    columns = {"year": np.tile(years, len(ages)), "age": np.repeat(ages, len(years))}
-    if widths is not None:
-        columns["width"] = np.repeat(widths, len(years))
-    if periods is not None and np.ptp(periods) == 0:
-        columns["year_width"] = np.tile(periods, len(ages))
+class _Intervals(NamedTuple):
+    """The age groups or the periods that a table's labels stand for."""
+
+    starts: Array
+    widths: Array | None  # None if the labels are numbers, which do not say
+
+
+def long_frame(
+    tables: Mapping[str, Matrix], ages: ArrayLike | None, years: ArrayLike | None
+) -> pd.DataFrame:
+    """Return a frame with a row for each age and year, and a column for each table.
+
+    DataFrames are matched to the first table by their labels.
+    """
+    tables = {name: _indexed_by_age(table) for name, table in tables.items()}
+    first_table = next(iter(tables.values()))
+    age_labels, year_labels = _labels(first_table, ages, years)
+    age_groups = _parse_labels(age_labels, "ages")
+    periods = _parse_labels(year_labels, "years")
+    n_ages = len(age_labels)
+    n_years = len(year_labels)
+
+    columns = {
+        "year": np.tile(periods.starts, n_ages),
+        "age": np.repeat(age_groups.starts, n_years),
+    }
+    if age_groups.widths is not None:
+        columns["width"] = np.repeat(age_groups.widths, n_years)
+    if periods.widths is not None and np.ptp(periods.widths) == 0:
+        columns["year_width"] = np.tile(periods.widths, n_ages)
     for name, table in tables.items():
-        if labelled and isinstance(table, pd.DataFrame):
-            odd = [*first.index.symmetric_difference(table.index, sort=False)]
-            odd += [*first.columns.symmetric_difference(table.columns, sort=False)]
-            if odd:
-                raise ValueError(
-                    f"{name} has other ages or years than the rest: {msg.listing(odd)}."
-                )
-            table = table.loc[first.index, first.columns]
-        if np.shape(table) != (len(ages), len(years)):
-            raise ValueError(
-                f"{name} has shape {np.shape(table)}, but there are {len(ages)} ages, which go "
-                f"down the rows, and {len(years)} years."
-            )
-        values = unmasked(table).ravel()
-        columns[name] = (
-            np.where(pd.isna(values), np.nan, values) if values.dtype == object else values
-        )
-    frame = pd.DataFrame(columns, pd.MultiIndex.from_product([ages, years]))
-    if own_ages and is_numbered(down) and not_from_birth(_rates(frame).reshape(len(ages), -1).T):
-        _warn_of_numbering("ages", "row", len(ages))
-    if own_years and is_numbered(across):
-        _warn_of_numbering("years", "column", len(years))
+        if isinstance(first_table, pd.DataFrame) and isinstance(table, pd.DataFrame):
+            table = _match_labels(name, table, first_table)
+        columns[name] = _flatten(name, table, n_ages, n_years)
+    index = pd.MultiIndex.from_product([age_groups.starts, periods.starts])
+    frame = pd.DataFrame(columns, index=index)
+
+    # Labels 0, 1, 2, ... may be pandas' default. As ages they suit rates that start at birth.
+    if ages is None and is_numbered(age_labels):
+        rates_by_year = _approximate_rates(frame).reshape(n_ages, -1).T
+        if not_from_birth(rates_by_year):
+            _warn_of_default_labels("ages", "row", n_ages)
+    if years is None and is_numbered(year_labels):
+        _warn_of_default_labels("years", "column", n_years)
     return frame
 
 
-def spread(values: Any, frame: pd.DataFrame, axis: int, name: str) -> Any:
-    """Give each row of `long_frame` the value for its age (axis 0) or year (axis 1)."""
-    labels = frame.index.get_level_values(axis)
-    distinct = labels.unique()
-    return np.asarray(aligned(values, distinct, name))[distinct.get_indexer(labels)]
+def values_by_row(values: ArrayLike, frame: pd.DataFrame, axis: str, name: str) -> Array:
+    """Give each row of a `long_frame` the value for its "age" or its "year"."""
+    labels = frame.index.get_level_values(0 if axis == "age" else 1)
+    distinct_labels = labels.unique()
+    by_label = np.asarray(aligned(values, distinct_labels, name))
+    return by_label[distinct_labels.get_indexer(labels)]
 
 
-def _by_age(table: Any) -> Any:
+def _indexed_by_age(table: Matrix) -> Matrix:
     """Index a frame by its column of ages, which a file or a polars frame gives it."""
-    table = to_pandas(table)
-    names = [name for name in getattr(table, "columns", ()) if str(name).lower() == "age"]
-    return table.set_index(names[0]) if names else table
+    converted = to_pandas(table)
+    for name in getattr(converted, "columns", ()):
+        if str(name).lower() == "age":
+            return converted.set_index(name)
+    return converted
 
 
-def _is_year(label: Any) -> bool:
+def _labels(
+    table: Matrix, ages: ArrayLike | None, years: ArrayLike | None
+) -> tuple[pd.Index, pd.Index]:
+    """Return the labels of the rows and of the columns: the user's, or else the table's own."""
+    if np.ndim(table) != 2:
+        raise ValueError("from_matrices takes tables with a row per age and a column per year.")
+    if isinstance(table, pd.DataFrame):
+        age_labels = table.index if ages is None else pd.Index(to_pandas(ages))
+        year_labels = table.columns if years is None else pd.Index(to_pandas(years))
+    elif ages is None or years is None:
+        raise ValueError("Pass ages= and years=, or DataFrames labelled by age and year.")
+    else:
+        age_labels = pd.Index(to_pandas(ages))
+        year_labels = pd.Index(to_pandas(years))
+
+    if all(map(_is_year, age_labels)) and not any(map(_is_year, year_labels)):
+        raise ValueError("The rows are years and the columns ages. Transpose the tables.")
+    return age_labels, year_labels
+
+
+def _is_year(label: Hashable) -> bool:
     span = parse_year(str(label))
     return span is not None and span.start > 1000
 
 
-def _read(labels: pd.Index, name: str) -> tuple[Array, Array | None]:
-    """Return where each age group or period starts and, if the labels say so, its width."""
-    starts, widths = pd.to_numeric(labels.astype(object), errors="coerce"), None
-    if starts.hasnans:
-        spans = [(parse_age if name == "ages" else parse_year)(str(label)) for label in labels]
-        found = intervals(span for span in spans if span is not None)
-        pairs = [(np.nan, np.nan) if span is None else found[span] for span in spans]
-        starts, widths = np.array(pairs, dtype=float).T
-        starts = pd.Index(starts)
-    if starts.hasnans or starts.has_duplicates:
-        odd = labels[starts.isna() | starts.duplicated()]
-        such = '"1-4" or "85+"' if name == "ages" else '"1990-1994"'
-        raise ValueError(
-            f"The {name} must be distinct numbers, or labels such as {such}, but include "
-            f"{msg.listing(odd)}."
-        )
-    if widths is None:
-        return starts.to_numpy(), None
-    order = np.argsort(starts.to_numpy())
-    steps = np.diff(starts.to_numpy()[order])
-    if all(span.kind == "bare" or np.isinf(width) for span, (_, width) in found.items()):
+def _parse_labels(labels: pd.Index, name: Literal["ages", "years"]) -> _Intervals:
+    numbers = pd.to_numeric(labels.astype(object), errors="coerce")
+    if numbers.hasnans:
+        return _parse_text_labels(labels, name)
+    _require_distinct_starts(numbers, labels, name)
+    return _Intervals(numbers.to_numpy(), None)
+
+
+def _parse_text_labels(labels: pd.Index, name: Literal["ages", "years"]) -> _Intervals:
+    """Read labels such as "1-4", "85+" and "1990-1994"."""
+    parse = parse_age if name == "ages" else parse_year
+    spans = [parse(str(label)) for label in labels]
+    interval_by_span = intervals(span for span in spans if span is not None)
+    pairs = [(np.nan, np.nan) if span is None else interval_by_span[span] for span in spans]
+    starts, widths = np.array(pairs, dtype=float).T
+    _require_distinct_starts(pd.Index(starts), labels, name)
+
+    order = np.argsort(starts)
+    all_but_last = order[:-1]
+    steps = np.diff(starts[order])
+    has_no_ranges = all(
+        span.kind == "bare" or np.isinf(width) for span, (_, width) in interval_by_span.items()
+    )
+    if has_no_ranges:
         # In "0", "1", "5", ..., "85+", each number starts a group that runs to the next.
-        widths[order[:-1]] = np.where(np.isinf(widths[order[:-1]]), np.inf, steps)
-    if (overlap := widths[order[:-1]] > steps).any():
+        widths[all_but_last] = np.where(np.isinf(widths[all_but_last]), np.inf, steps)
+
+    overlaps_next = widths[all_but_last] > steps
+    if overlaps_next.any():
         raise ValueError(
-            f"The {name} {msg.listing(labels[order[:-1][overlap]])} overlap those that follow. "
-            "Keep either the sums or their parts."
+            f"The {name} {msg.listing(labels[all_but_last[overlaps_next]])} overlap those that "
+            "follow. Keep either the sums or their parts."
         )
-    return whole_if_possible(starts.to_numpy()), widths
+    return _Intervals(whole_if_possible(starts), widths)
 
 
-def _rates(frame: pd.DataFrame) -> Array:
-    """Return the rates, roughly: text is refused later, in better words."""
-    values = pd.to_numeric(frame["rate" if "rate" in frame else "deaths"], errors="coerce")
-    return (values / pd.to_numeric(frame.get("exposure", 1.0), errors="coerce")).to_numpy()
+def _require_distinct_starts(starts: pd.Index, labels: pd.Index, name: str) -> None:
+    if starts.hasnans or starts.has_duplicates:
+        invalid_labels = labels[starts.isna() | starts.duplicated()]
+        examples = '"1-4" or "85+"' if name == "ages" else '"1990-1994"'
+        raise ValueError(
+            f"The {name} must be distinct numbers, or labels such as {examples}, but include "
+            f"{msg.listing(invalid_labels)}."
+        )
 
 
-def _warn_of_numbering(name: str, axis: str, count: int) -> None:
+def _match_labels(name: str, table: pd.DataFrame, first_table: pd.DataFrame) -> pd.DataFrame:
+    """Put a table's rows and columns in the order of the first table's."""
+    unmatched = [
+        *first_table.index.symmetric_difference(table.index, sort=False),
+        *first_table.columns.symmetric_difference(table.columns, sort=False),
+    ]
+    if unmatched:
+        raise ValueError(f"{name} has other ages or years than the rest: {msg.listing(unmatched)}.")
+    return table.loc[first_table.index, first_table.columns]
+
+
+def _flatten(name: str, table: Matrix, n_ages: int, n_years: int) -> Array:
+    """Return a table's values, age after age, with NaN for every kind of missing value."""
+    if np.shape(table) != (n_ages, n_years):
+        raise ValueError(
+            f"{name} has shape {np.shape(table)}, but there are {n_ages} ages, which go "
+            f"down the rows, and {n_years} years."
+        )
+    values = unmasked(table).ravel()
+    if values.dtype == object:
+        return np.where(pd.isna(values), np.nan, values)
+    return values
+
+
+def _approximate_rates(frame: pd.DataFrame) -> Array:
+    """Return each row's rate. Text gives NaN here, and is refused later with a better message."""
+    response = pd.to_numeric(frame["rate" if "rate" in frame else "deaths"], errors="coerce")
+    exposure = pd.to_numeric(frame.get("exposure", 1.0), errors="coerce")
+    return (response / exposure).to_numpy()
+
+
+def _warn_of_default_labels(name: str, axis: str, count: int) -> None:
     msg.warn(
         f"The {name} are taken to be 0 to {count - 1}, but these look like the {axis} numbers that "
         f"pandas gives by default. Pass {name}=, which may be range({count}) to confirm them."

@@ -6,6 +6,8 @@ from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._keywords import checks_keywords, passes_on
@@ -21,7 +23,7 @@ from mortglm.samples.source import Source
 from mortglm.surfaces import checks, matrices
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.surfaces.structure import SurfaceStructure
-from mortglm.surfaces.terms import Equation
+from mortglm.surfaces.terms import SurfaceDefinition
 
 
 class Surface(MortalityModel):
@@ -31,8 +33,8 @@ class Surface(MortalityModel):
 
     Here eta is the log rate, or logit q under the binomial family, and any piece may be absent
     or known. The constraints that identify the parameters are found for you, and the summary
-    states them. `LeeCarter`, `LinearLink` and the cohort models are presets of this class, and
-    take the same arguments apart from `predictor` and `restrict`.
+    states them. `LeeCarter`, `LinearLink` and the cohort models are special cases of this class,
+    and take the same arguments apart from `predictor` and `restrict`.
 
     Parameters
     ----------
@@ -69,8 +71,8 @@ class Surface(MortalityModel):
     missing : {"drop", "raise"}, optional
         By default a formula drops incomplete rows with a warning, and arrays raise.
     confirm : str or list of str, optional
-        Declare that what looks like a slip is meant, which silences its warning: "rate" or
-        "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
+        Declare that what looks like a mistake is meant, which silences its warning: "rate"
+        or "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
         ``^``.
 
     Notes
@@ -82,39 +84,51 @@ class Surface(MortalityModel):
 
     _estimators = plain("mle", "ols", "wls")
     _results_class: ClassVar[type[SurfaceResults]] = SurfaceResults
-    _zero_moments: Mapping[str, int] | None = None  # as in `Equation`
+    # These two are described in `SurfaceDefinition`.
+    _zero_moments: Mapping[str, int] | None = None
     _is_built_in = False
 
     @checks_keywords
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
         predictor: str,
         restrict: Mapping[str, str] | None = None,
-        exposure: Any = None,
-        offset: Any = None,
+        exposure: str | ArrayLike | None = None,
+        offset: str | ArrayLike | None = None,
         family: str = "poisson",
         estimator: str | None = None,
-        weights: Any = None,
+        weights: str | ArrayLike | None = None,
         clip_cohorts: int = 0,
-        age: Any = "age",
-        year: Any = "year",
-        width: Any = "width",
-        population: Any = None,
+        age: str | ArrayLike = "age",
+        year: str | ArrayLike = "year",
+        width: str | ArrayLike | None = "width",
+        population: str | ArrayLike | None = None,
         missing: str | None = None,
         confirm: str | Collection[str] | None = None,
     ) -> None:
-        self.predictor, self._clip_cohorts = " ".join(predictor.split()), clip_cohorts
-        restrict = dict(restrict or {})
-        self._stated = Equation(self.predictor, restrict, self._zero_moments, self._is_built_in)
-        _check_options(self._stated, population, clip_cohorts)
-        roles = {"exposure": exposure, "weights": weights, "age": age, "year": year}
+        self.predictor = " ".join(predictor.split())
+        self._clip_cohorts = clip_cohorts
+        self._definition = SurfaceDefinition(
+            self.predictor, dict(restrict or {}), self._zero_moments, self._is_built_in
+        )
+        _check_options(self._definition, clip_cohorts, has_population=population is not None)
+
+        roles = {
+            "exposure": exposure,
+            "weights": weights,
+            "age": age,
+            "year": year,
+            "offset": offset,
+            "width": width,
+            "population": population,
+        }
         request = Request(
-            roles | {"offset": offset, "width": width, "population": population},
+            roles,
             family,
-            formulas=self._stated.formulas,
+            formulas=self._definition.user_formulas,
             provided=SurfaceStructure.provided,
             open_groups=True,
             missing=missing,
@@ -126,7 +140,12 @@ class Surface(MortalityModel):
 
     @classmethod
     def from_matrices(
-        cls, deaths: Any, exposure: Any = None, ages: Any = None, years: Any = None, **options: Any
+        cls,
+        deaths: pd.DataFrame | ArrayLike,
+        exposure: pd.DataFrame | ArrayLike | None = None,
+        ages: ArrayLike | None = None,
+        years: ArrayLike | None = None,
+        **options: Any,
     ) -> Self:
         """Build the model from tables with a row per age and a column per year.
 
@@ -143,61 +162,80 @@ class Surface(MortalityModel):
             The keywords of the class; `weights` and `offset` are tables too. `width` has one
             value per age, and by default is what labels of text imply.
         """
-        response = "rate" if exposure is None and options.get("offset") is None else "deaths"
+        has_counts = exposure is not None or options.get("offset") is not None
+        response = "deaths" if has_counts else "rate"
         tables = {response: deaths, "exposure": exposure, "weights": options.pop("weights", None)}
-        if np.ndim(options.get("offset", 0)):
+        if np.ndim(options.get("offset", 0)) > 0:
             tables["offset"] = options.pop("offset")
-        tables = {name: table for name, table in tables.items() if table is not None}
-        frame = matrices.long_frame(tables, ages, years)
-        for name, axis in (("width", 0), ("expectancy", 1)):
+        given_tables = {name: table for name, table in tables.items() if table is not None}
+        frame = matrices.long_frame(given_tables, ages, years)
+
+        # Each table is now a column. Linear-Link's `expectancy` has one value per year.
+        options |= {name: name for name in given_tables if name != response}
+        for name, axis in (("width", "age"), ("expectancy", "year")):
             if options.get(name) is not None:
-                options[name] = matrices.spread(options[name], frame, axis, name)
-        options |= {name: name for name in tables if name != response}
-        options.setdefault("eval_env", 1)
-        return cls.from_formula(f"{response} ~ 1", frame, **{"missing": "drop"} | options)
+                options[name] = matrices.values_by_row(options[name], frame, axis, name)
+        options.setdefault("eval_env", 1)  # the caller of this method
+        return cls.from_formula(f"{response} ~ 1", frame, **({"missing": "drop"} | options))
 
     def _select_rows(self, sample: Sample) -> Sample:
-        known = {name for factor in self._stated.factors for name in mentions(factor).values}
-        on_cohort = any(piece.axis == "cohort" for piece in self._stated.pieces.values())
-        diagonal = on_cohort or self._clip_cohorts or "cohort" in known
-        if diagonal or known & {"age", sample.roles["age"]}:
-            checks.age_widths(sample)
-            sample = leave_out_open_groups(sample, f"single {'cohort' if diagonal else 'age'}")
-            noted = warn_if_implausible(replace(sample, open_groups=False), only="last age")
-            sample = replace(sample, notes=noted.notes)
-        if diagonal:
+        factor_variables: set[str] = set()
+        for formula in self._definition.factor_formulas:
+            factor_variables.update(mentions(formula).values)
+        has_cohort_index = any(v.axis == "cohort" for v in self._definition.vectors.values())
+        uses_cohorts = has_cohort_index or self._clip_cohorts > 0 or "cohort" in factor_variables
+        uses_age_as_number = "age" in factor_variables or sample.roles["age"] in factor_variables
+
+        if uses_cohorts:
+            sample = _without_open_groups(sample, needs="single cohort")
             checks.require_square_cells(sample)
-        return checks.clip(sample, self._clip_cohorts) if self._clip_cohorts else sample
+        elif uses_age_as_number:
+            sample = _without_open_groups(sample, needs="single age")
+        if self._clip_cohorts > 0:
+            sample = checks.clip_cohorts(sample, self._clip_cohorts)
+        return sample
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> SurfaceStructure:
-        return SurfaceStructure(self._stated, sample, estimator.transform)
+        return SurfaceStructure(self._definition, sample, estimator.transform)
 
 
-class Preset(Surface):
-    """A surface whose predictor is fixed by its class."""
+class FixedPredictorSurface(Surface):
+    """A surface whose class gives its predictor and its identifiability constraints."""
 
     _predictor: ClassVar[str]
     _zero_moments: Mapping[str, int] = {}
     _is_built_in = True
 
     @passes_on(Surface.__init__, without=["predictor"])
-    def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
+    def __init__(self, endog: ArrayLike, exog: ArrayLike | None = None, **options: Any) -> None:
         super().__init__(endog, exog, predictor=self._predictor, **options)
 
 
-def _check_options(stated: Equation, population: Any, clip_cohorts: Any) -> None:
-    pieces = stated.pieces
-    for name, formula in stated.restrict.items():
-        msg.require_choice("A restricted piece", name, pieces)
+def _without_open_groups(sample: Sample, *, needs: str) -> Sample:
+    """Leave out the open age groups, and warn if the last age looks like an undeclared one."""
+    checks.age_widths(sample)  # for its checks
+    sample = leave_out_open_groups(sample, needs)
+    checked = warn_if_implausible(replace(sample, open_groups=False), only="last age")
+    return replace(sample, notes=checked.notes)
+
+
+def _check_options(
+    definition: SurfaceDefinition, clip_cohorts: int, *, has_population: bool
+) -> None:
+    vectors = definition.vectors
+    for name, formula in definition.restrict.items():
+        msg.require_choice("A restricted piece", name, vectors)
         if not isinstance(formula, str):
-            raise TypeError(f'{name} is restricted by a formula, such as "{pieces[name].axis}".')
-    by_population = any(piece.by_population for piece in pieces.values())
-    if by_population and population is None:
+            raise TypeError(f'{name} is restricted by a formula, such as "{vectors[name].axis}".')
+
+    needs_population = any(vector.by_population for vector in vectors.values())
+    if needs_population and not has_population:
         raise ValueError('This model needs population="<column>", such as "sex".')
-    if population is not None and not by_population:
+    if has_population and not needs_population:
         raise ValueError(
             "This model has no piece that varies by population. Fit each population "
             "with mg.fit_groups, add it to the formula, or use mg.LiLee."
         )
+
     if not isinstance(clip_cohorts, Integral) or clip_cohorts < 0:
         raise ValueError(f"clip_cohorts must be 0, 1, 2, ..., not {clip_cohorts!r}.")

@@ -1,4 +1,4 @@
-"""A surface's rates and derivatives, by sums over rows: no design matrix is built."""
+"""A surface's rates and their derivatives, by sums over rows: no design matrix is built."""
 
 import copy
 from collections import Counter
@@ -15,13 +15,27 @@ from mortglm.engine.families import Family
 from mortglm.engine.information import BlockInformation, DenseInformation, Information
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import Log, Transform
-from mortglm.surfaces.gauge import Gauge
-from mortglm.surfaces.layout import CrossTable, Layout, Placed, PlacedTerm
+from mortglm.surfaces.constraints import IdentifiabilityConstraints
+from mortglm.surfaces.layout import Layout
+from mortglm.surfaces.rows import CrossTable, TermOnRows, VectorOnRows
 from mortglm.surfaces.starts import starting_points
 
 
 class SurfacePredictor(Predictor):
-    """``eta = X b`` plus the terms, where eta is the rate on the scale of `transform`."""
+    """``eta = X b`` plus the terms, where eta is the rate on the scale of `transform`.
+
+    Attributes
+    ----------
+    terms : list of TermOnRows
+    vectors : dict
+        The terms' parameter vectors on this predictor's rows, by name.
+    exog : array
+        The covariates X, in the well-scaled coordinates of `basis`.
+    width : array
+        The width of each row's age group.
+    offset : array or None
+        A known addition to eta.
+    """
 
     batch_order = "F"
 
@@ -29,22 +43,28 @@ class SurfacePredictor(Predictor):
         self,
         names: list[str],
         layout: Layout,
-        gauge: Gauge,
-        terms: list[PlacedTerm],
+        identifiability: IdentifiabilityConstraints,
+        terms: list[TermOnRows],
         exog: Array,
         basis: Array,
         transform: Transform,
         width: Array,
     ) -> None:
-        self.names, self.layout, self.gauge, self.terms = names, layout, gauge, terms
-        self.exog, self.basis = exog @ basis, basis
-        self.transform, self.width = transform, width
-        self.placed = [placed for term in terms for placed in term.pieces]
+        self.names = names
+        self.layout = layout
+        self.identifiability = identifiability
+        self.terms = terms
+        self.vectors = {on_rows.name: on_rows for term in terms for on_rows in term.vectors}
+        self.exog = exog @ basis
+        self.basis = basis
+        self.transform = transform
+        self.width = width
         self.offset: Array | None = None
 
-    def with_gauge(self, gauge: Gauge) -> Self:
+    def with_identifiability(self, identifiability: IdentifiabilityConstraints) -> Self:
+        """Return the predictor under other constraints."""
         other = copy.copy(self)
-        other.gauge = gauge
+        other.identifiability = identifiability
         return other
 
     def with_offset(self, offset: Array) -> Self:
@@ -58,130 +78,190 @@ class SurfacePredictor(Predictor):
 
     def starts(self, family: Family) -> list[Array]:
         log_rate, precision = family.crude()
-        eta, slope, _ = self.transform.forward(log_rate, self.width)
-        eta = eta if self.offset is None else eta - self.offset
-        starts = starting_points(self, eta, precision / slope**2)
-        starts = list(map(self.normalize, starts)) if self.layout.smooth else starts
+        eta, derivative, _ = self.transform.forward(log_rate, self.width)
+        if self.offset is not None:
+            eta = eta - self.offset
+
+        starts = starting_points(self, eta, precision / derivative**2)
+        if self.layout.smooth_designs:  # a penalty depends on the scale of a bilinear term
+            starts = [self.normalize(start) for start in starts]
         if not family.extra_names:
             return starts
         return [np.append(start, family.start_extra(self.at(start).log_rate)) for start in starts]
 
     def constraints(self, params: Array) -> Constraints:
-        return self.gauge.constraints(params)
+        return self.identifiability.linearised(params)
 
     def step_constraints(self, params: Array) -> Array:
-        return self.gauge.step_constraints(params)
+        return self.identifiability.step_constraints(params)
 
     def normalize(self, params: Array) -> Array:
-        return self.gauge.normalize(params)
+        return self.identifiability.normalize(params)
 
     def runs(self) -> dict[str, slice]:
-        return self.layout.where
+        return self.layout.positions
 
     @cached_property
-    def blocks(self) -> "_Blocks":
-        return _Blocks(self)
+    def partition(self) -> "_BlockPartition":
+        return _BlockPartition(self)
 
 
-class _Blocks:
-    """Which pieces the solver eliminates: the unrestricted ones on the axis that has the most."""
+class _BlockPartition:
+    """The partition of the parameters for a `BlockInformation`.
+
+    A row of data has only one level on an axis. So the information among the vectors of one axis
+    is block diagonal, with a small block for each level, and the solver eliminates it cheaply.
+    The blocks are given to the axis that has the most unrestricted parameters. The covariates and
+    all other vectors form the dense part.
+
+    Attributes
+    ----------
+    block_row : dict
+        For each vector in the blocks, its row within a block.
+    dense_slice : dict
+        For each other vector, its rows within the dense part.
+    block_positions, dense_positions : array of int
+        The positions of the two parts among all parameters. The first is vectors by levels.
+    pairs : list
+        Every pair of vectors, with their `CrossTable`. A vector in the blocks comes first.
+    """
 
     def __init__(self, predictor: SurfacePredictor) -> None:
-        free = [p for p in predictor.placed if p.piece.name not in predictor.layout.restrict]
-        sizes: Counter[tuple[str, ...]] = Counter()
-        for placed in free:
-            sizes[placed.piece.axes] += placed.size
-        inner = [p for p in free if p.piece.axes == sizes.most_common(1)[0][0]]
-        positions = np.arange(len(predictor.names))
-        self.slot = {placed: slot for slot, placed in enumerate(inner)}
-        self.inside = np.array([positions[p.where] for p in inner] or np.empty((0, 0)), dtype=int)
-        self.outside = np.delete(positions, self.inside.ravel())
-        self.range: dict[Placed, slice] = {}
-        for placed in (placed for placed in predictor.placed if placed not in self.slot):
-            first = int(np.searchsorted(self.outside, placed.where.start))
-            self.range[placed] = slice(first, first + placed.size)
-        # Each pair of pieces, the eliminated one first, with the way to sum rows by both.
+        in_blocks = _vectors_in_blocks(predictor)
+        all_positions = np.arange(len(predictor.names))
+        self.block_row = {on_rows: row for row, on_rows in enumerate(in_blocks)}
+        if in_blocks:
+            self.block_positions = np.array([all_positions[v.positions] for v in in_blocks])
+        else:
+            self.block_positions = np.empty((0, 0), dtype=int)
+
+        self.dense_positions = np.delete(all_positions, self.block_positions.ravel())
+        self.dense_slice: dict[VectorOnRows, slice] = {}
+        for on_rows in predictor.vectors.values():
+            if on_rows not in self.block_row:
+                start = int(np.searchsorted(self.dense_positions, on_rows.positions.start))
+                self.dense_slice[on_rows] = slice(start, start + on_rows.size)
+
+        ordered = [*self.block_row, *self.dense_slice]
         self.pairs = [
-            (u, v, CrossTable(u, v))
-            for u, v in combinations_with_replacement([*self.slot, *self.range], 2)
+            (first, second, CrossTable(first, second))
+            for first, second in combinations_with_replacement(ordered, 2)
         ]
 
 
 class SurfaceRates(Rates):
+    """The rates at one set of parameters, or at rows of them.
+
+    For speed, None stands for a derivative or a factor that is 1 in every row.
+    """
+
     def __init__(self, predictor: SurfacePredictor, params: Array) -> None:
         self._predictor = predictor
-        self._slopes: dict[Placed, Array | None] = {}  # of eta in a piece; None stands for 1
-        self._products: dict[frozenset[Placed], Array | None] = {}
+        # The derivatives of each row's eta: in the row's own value of each vector, and in the
+        # two values of each bilinear term. All other second derivatives are zero.
+        self._eta_derivatives: dict[VectorOnRows, Array | None] = {}
+        self._eta_cross_derivatives: dict[frozenset[VectorOnRows], Array | None] = {}
+
         addends = []
         for term in predictor.terms:
-            first, *others = term.pieces
-            value, slope = first.by_row(params), term.factor
-            for second in others:
-                self._slopes[second] = _times(value, term.factor)
-                self._products[frozenset(term.pieces)] = term.factor
-                slope = _times(second.by_row(params), term.factor)
-            self._slopes[first] = slope
-            addends.append(_times(value, slope))
-        if len(predictor.basis):
-            addends.append((predictor.exog @ params.T[: len(predictor.basis)]).T)
-        self.eta, *rest = addends
-        for addend in rest if predictor.offset is None else [*rest, predictor.offset]:
+            first = term.vectors[0]
+            first_values = first.row_values(params)
+            multiplier = term.factor
+            if len(term.vectors) == 2:
+                index = term.vectors[1]
+                multiplier = _times(index.row_values(params), term.factor)
+                self._eta_derivatives[index] = _times(first_values, term.factor)
+                self._eta_cross_derivatives[frozenset(term.vectors)] = term.factor
+            self._eta_derivatives[first] = multiplier
+            addends.append(_times(first_values, multiplier))
+
+        n_covariates = len(predictor.basis)
+        if n_covariates > 0:
+            addends.append((predictor.exog @ params.T[:n_covariates]).T)
+        if predictor.offset is not None:
+            addends.append(predictor.offset)
+
+        self.eta = addends[0]
+        for addend in addends[1:]:
             self.eta += addend
         self.log_rate = predictor.transform.inverse(self.eta, predictor.width)
 
     def gradient(self, score: Array) -> Array:
-        score = _times(score, self._link[0])
-        gradient = np.empty((*score.shape[:-1], len(self._predictor.names)))
-        gradient[..., : len(self._predictor.basis)] = score @ self._predictor.exog
-        for placed, slope in self._slopes.items():
-            gradient[..., placed.where] = placed.total(_times(score, slope))
+        predictor = self._predictor
+        link_derivative, _ = self._inverse_link_derivatives
+        eta_score = _times(score, link_derivative)
+
+        gradient = np.empty((*eta_score.shape[:-1], len(predictor.names)))
+        gradient[..., : len(predictor.basis)] = eta_score @ predictor.exog
+        for on_rows, derivative in self._eta_derivatives.items():
+            gradient[..., on_rows.positions] = on_rows.sum_by_level(_times(eta_score, derivative))
         return gradient
 
     def information(self, weights: Array, score: Array | None) -> Information:
-        slope, bend = self._link
-        if slope is not None:
-            weights = weights * slope**2
+        derivative, second_derivative = self._inverse_link_derivatives
+        if derivative is not None:  # the chain rule, from the log rate to eta
+            weights = weights * derivative**2
             if score is not None:
-                weights, score = weights - score * bend, score * slope
-        return self.linear_information(weights, score)
+                weights = weights - score * second_derivative
+                score = score * derivative
+        return self.information_from_eta(weights, score)
 
-    def linear_information(self, weights: Array, score: Array | None) -> Information:
-        """As `information`, for weights and scores that refer to eta."""
-        plan, exog = self._predictor.blocks, self._predictor.exog
-        (slots, levels), size, covariates = plan.inside.shape, plan.outside.size, exog.shape[1]
-        blocks, coupling = np.empty((slots, slots, levels)), np.empty((slots, levels, size))
-        rest = np.empty((size, size))
-        weighted = {placed: _times(weights, slope) for placed, slope in self._slopes.items()}
+    def information_from_eta(self, weights: Array, score: Array | None) -> Information:
+        """Return the `information`, for weights and scores that refer to eta."""
+        partition = self._predictor.partition
+        exog = self._predictor.exog
+        block_size, n_blocks = partition.block_positions.shape
+        n_dense = partition.dense_positions.size
+        blocks = np.empty((block_size, block_size, n_blocks))
+        coupling = np.empty((block_size, n_blocks, n_dense))
+        dense = np.empty((n_dense, n_dense))
+        weighted_derivatives = {
+            on_rows: _times(weights, derivative)
+            for on_rows, derivative in self._eta_derivatives.items()
+        }
 
-        for u, v, tabulate in plan.pairs:
-            values = _times(weighted[u], self._slopes[v])
-            if score is not None and (pair := frozenset((u, v))) in self._products:
-                values = values - _times(score, self._products[pair])
-            if v in plan.slot:
-                i, j = plan.slot[u], plan.slot[v]
-                blocks[i, j] = blocks[j, i] = u.total(values)
-                continue
-            table = tabulate(values)
-            if u in plan.slot:
-                coupling[plan.slot[u], :, plan.range[v]] = table
+        # Between two parameter vectors.
+        for first, second, cross_table in partition.pairs:
+            by_row = _times(weighted_derivatives[first], self._eta_derivatives[second])
+            pair = frozenset((first, second))
+            if score is not None and pair in self._eta_cross_derivatives:
+                by_row = by_row - _times(score, self._eta_cross_derivatives[pair])
+
+            if second in partition.block_row:  # then so is the first
+                i = partition.block_row[first]
+                j = partition.block_row[second]
+                blocks[i, j] = blocks[j, i] = first.sum_by_level(by_row)
+            elif first in partition.block_row:
+                row = partition.block_row[first]
+                coupling[row, :, partition.dense_slice[second]] = cross_table(by_row)
             else:
-                rest[plan.range[u], plan.range[v]] = table
-                rest[plan.range[v], plan.range[u]] = table.T
+                table = cross_table(by_row)
+                dense[partition.dense_slice[first], partition.dense_slice[second]] = table
+                dense[partition.dense_slice[second], partition.dense_slice[first]] = table.T
 
-        for index, column in enumerate(exog.T):
-            rest[index, :covariates] = (weights * column) @ exog
-            for placed, slot in plan.slot.items():
-                coupling[slot, :, index] = placed.total(weighted[placed] * column)
-            for placed, where in plan.range.items():
-                rest[index, where] = rest[where, index] = placed.total(weighted[placed] * column)
-        if not slots:
-            return DenseInformation(rest)
-        return BlockInformation(blocks, coupling, rest, plan.inside, plan.outside)
+        # Between a covariate and any parameter. The covariates come first in the dense part.
+        for column, covariate in enumerate(exog.T):
+            dense[column, : exog.shape[1]] = (weights * covariate) @ exog
+            for on_rows, row in partition.block_row.items():
+                by_level = on_rows.sum_by_level(weighted_derivatives[on_rows] * covariate)
+                coupling[row, :, column] = by_level
+            for on_rows, rows in partition.dense_slice.items():
+                by_level = on_rows.sum_by_level(weighted_derivatives[on_rows] * covariate)
+                dense[column, rows] = dense[rows, column] = by_level
 
-    def slopes(self) -> dict[Placed, Array]:
-        """Return the derivative of each row's log rate in its own value of each piece."""
-        link = _times(np.ones(len(self.eta)), self._link[0])
-        return {placed: _times(link, slope) for placed, slope in self._slopes.items()}
+        if block_size == 0:
+            return DenseInformation(dense)
+        return BlockInformation(
+            blocks, coupling, dense, partition.block_positions, partition.dense_positions
+        )
+
+    def log_rate_derivatives(self) -> dict[VectorOnRows, Array]:
+        """Return the derivative of each row's log rate in the row's own value of each vector."""
+        link_derivative = self._link_derivative_by_row()
+        return {
+            on_rows: _times(link_derivative, derivative)
+            for on_rows, derivative in self._eta_derivatives.items()
+        }
 
     def jacobian(self) -> Array:
         return self.sparse_jacobian().toarray()
@@ -190,26 +270,43 @@ class SurfaceRates(Rates):
         return self.eta, self.sparse_jacobian(linear=True).toarray()
 
     def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
-        """Return the Jacobian of the log rates, or of eta."""
-        count = len(self.eta)
-        link = _times(np.ones(count), None if linear else self._link[0])
-        blocks = [sparse.csr_array(self._predictor.exog * link[:, None])]
-        for placed in self._predictor.placed:
-            extension = placed.extension
-            entries = _times(link, self._slopes[placed]), placed.codes, np.arange(count + 1)
-            shape = count, placed.size if extension is None else len(extension)
-            block = sparse.csr_array(entries, shape=shape)
-            blocks.append(block if extension is None else sparse.csr_array(block @ extension))
-        return sparse.hstack(blocks, format="csr")
+        """Return the Jacobian of the log rates, or of eta if `linear`."""
+        n_rows = len(self.eta)
+        link_derivative = np.ones(n_rows) if linear else self._link_derivative_by_row()
+        columns = [sparse.csr_array(self._predictor.exog * link_derivative[:, None])]
+        for on_rows in self._predictor.vectors.values():
+            derivatives = _times(link_derivative, self._eta_derivatives[on_rows])
+            columns.append(on_rows.sparse_jacobian(derivatives))
+        return sparse.hstack(columns, format="csr")
+
+    def _link_derivative_by_row(self) -> Array:
+        """Return the derivative of the log rate in eta, as an array even where it is 1."""
+        link_derivative, _ = self._inverse_link_derivatives
+        return _times(np.ones(len(self.eta)), link_derivative)
 
     @cached_property
-    def _link(self) -> tuple[Array, Array] | tuple[None, None]:
-        """The first two derivatives of the log rate in eta; None where the two are the same."""
-        if isinstance(self._predictor.transform, Log):
+    def _inverse_link_derivatives(self) -> tuple[Array, Array] | tuple[None, None]:
+        """The first two derivatives of the log rate in eta; None where eta is the log rate."""
+        transform = self._predictor.transform
+        if isinstance(transform, Log):
             return None, None
-        _, slope, bend = self._predictor.transform.forward(self.log_rate, self._predictor.width)
-        return 1 / slope, -bend / slope**3
+        _, derivative, second_derivative = transform.forward(self.log_rate, self._predictor.width)
+        return 1 / derivative, -second_derivative / derivative**3
+
+
+def _vectors_in_blocks(predictor: SurfacePredictor) -> list[VectorOnRows]:
+    """Return the unrestricted vectors of the axes that have the most unrestricted parameters."""
+    layout = predictor.layout
+    free = [on_rows for name, on_rows in predictor.vectors.items() if layout.is_free(name)]
+    if not free:
+        return []
+    n_params: Counter[tuple[str, ...]] = Counter()
+    for on_rows in free:
+        n_params[on_rows.vector.axes] += on_rows.size
+    largest_axes, _ = n_params.most_common(1)[0]
+    return [on_rows for on_rows in free if on_rows.vector.axes == largest_axes]
 
 
 def _times(values: Array, factor: Array | None) -> Array:
+    """Multiply by a factor, where None stands for 1."""
     return values if factor is None else values * factor

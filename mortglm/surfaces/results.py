@@ -1,4 +1,4 @@
-"""What a fitted surface offers beyond other models."""
+"""The results of a surface: its parameter vectors, its life tables and its plot."""
 
 import re
 from collections.abc import Sequence
@@ -31,9 +31,10 @@ from mortglm.tables.sampling import Fitted, Linearised
 from mortglm.tables.table import built_from
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_STEP = 1e-5  # in standard errors
+_DIFFERENCE_STEP = 1e-5  # of the numerical Jacobian, in standard errors
 
 
 class SurfaceResults(MortalityResults):
@@ -70,18 +71,25 @@ class SurfaceResults(MortalityResults):
             How the table goes on beyond the fitted ages, as in `forecast`.
         """
         issue_warnings(self._fit.rate_warnings)
-        projector = IndexProjector(rate_model(self._fit, at), None)
+        projector = IndexProjector(rate_model(self._fit, at), steps=None)
         if year is None and cohort is None:
             year = projector.years[projector.fitted]
         tables = Quantities(projector, CentralPath(projector.central(), drift=False), close)
-        asked: dict[str, Any] = deepcopy(
+
+        # The Jacobian is computed only when it is needed. By then the caller may have changed
+        # the arguments, so they are copied.
+        selection: dict[str, Any] = deepcopy(
             {"year": year, "cohort": cohort, "age": age, "until": until}
         )
-        work = partial(_linearised, self._fit, projector, deepcopy(close), asked)
-        return with_sampling(tables.life_table(**asked), Fitted.lazily(work))
+        linearise = partial(_linearise_tables, self._fit, projector, deepcopy(close), selection)
+        return with_sampling(tables.life_table(**selection), Fitted.lazily(linearise))
 
     def plot(
-        self, which: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+        self,
+        which: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Draw the parameters with pointwise confidence bands.
 
@@ -95,46 +103,62 @@ class SurfaceResults(MortalityResults):
             One for each piece.
         """
         require_level(alpha)
-        values = np.column_stack([self.params, self.conf_int(alpha)])
-        frames, layout = {}, self._fit.structure.layout
-        for name in [which] if isinstance(which, str) else which or layout.where:
-            require_choice("which", name, layout.where)
-            levels = layout.levels[name]
+        layout = self._fit.structure.layout
+        if isinstance(which, str):
+            which = [which]
+        elif not which:
+            which = list(layout.positions)
+
+        estimates = np.column_stack([self.params, self.conf_int(alpha)])
+        frames = {}
+        for name in which:
+            require_choice("which", name, layout.positions)
             frames[name] = pd.DataFrame(
-                values[layout.where[name]], levels, ["estimate", "lower", "upper"]
+                estimates[layout.positions[name]],
+                index=layout.levels[name],
+                columns=["estimate", "lower", "upper"],
             )
         return plot_pieces(frames, ax=ax)
 
     def __getattr__(self, name: str) -> Any:
+        """Return a parameter vector as a Series, or those with one stem as a DataFrame."""
         # Python gets here for any unknown name, also while unpickling an empty instance.
-        pieces = self._fit.structure.runs if "_fit" in vars(self) else {}
-        if name in pieces:
+        positions = self._fit.structure.runs if "_fit" in vars(self) else {}
+        if name in positions:
             levels = self._fit.structure.layout.levels[name]
-            return pd.Series(self.params[pieces[name]], levels, name=name)
-        if numbered := [piece for piece in pieces if re.fullmatch(rf"{re.escape(name)}\d+", piece)]:
-            return pd.concat([getattr(self, piece) for piece in numbered], axis=1)
+            return pd.Series(self.params[positions[name]], index=levels, name=name)
+
+        numbered = [other for other in positions if re.fullmatch(rf"{re.escape(name)}\d+", other)]
+        if numbered:
+            return pd.concat([getattr(self, other) for other in numbered], axis=1)
         return object.__getattribute__(self, name)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._fit.structure.runs]
 
     def _rate_model(self, at: At) -> RateModel:
-        issue_warnings(
-            [*final_shock_warnings(self._fit.sample.observed), *extrapolation_warnings(self._fit)]
-        )
+        warnings = final_shock_warnings(self._fit.sample.observed)
+        issue_warnings([*warnings, *extrapolation_warnings(self._fit)])
         return rate_model(self._fit, at)
 
 
-def _linearised(
-    fit: Fit, projector: IndexProjector, close: Close, asked: dict[str, Any]
+def _linearise_tables(
+    fit: Fit, projector: IndexProjector, close: Close, selection: dict[str, Any]
 ) -> Linearised:
-    """Differentiate the closed tables, on paths that each move one parameter a little."""
-    steps = _STEP * np.where(fit.bse > 0, np.minimum(fit.bse, 1), 1e-3)
-    draws = np.vstack([fit.params, fit.params + np.diag(steps)])
-    sampler = projector.sampler(parameters=draws, drift=False, process=False)
-    batches, labels = seeded_chunks(len(draws), BATCH, 0), pd.RangeIndex(len(draws))
-    paths = SampledPaths(sampler, batches, labels, n_jobs=1, progress=False)
-    rates = built_from(Quantities(projector, paths, close).life_table(**asked))[0].mx
-    logs = np.log(np.maximum(rates, 1e-300)).reshape(len(draws), -1, rates.shape[1])
-    jacobian = np.moveaxis(logs[1:] - logs[0], 0, -1) / steps
+    """Differentiate the log rates of the closed life tables, by forward differences."""
+    # The first path has the estimates, and each further path moves one parameter by its step.
+    scales = np.where(fit.bse > 0, np.minimum(fit.bse, 1), 1e-3)
+    steps = _DIFFERENCE_STEP * scales
+    params_by_path = np.vstack([fit.params, fit.params + np.diag(steps)])
+    n_paths = len(params_by_path)
+
+    sampler = projector.sampler(parameters=params_by_path, drift=False, process=False)
+    batches = seeded_chunks(n_paths, BATCH, 0)  # nothing is random, so any seed serves
+    paths = SampledPaths(sampler, batches, pd.RangeIndex(n_paths), n_jobs=1, progress=False)
+    tables = Quantities(projector, paths, close).life_table(**selection)
+    rates = built_from(tables)[0].mx
+
+    # The log rates are paths by tables by ages, and the Jacobian is tables by ages by parameters.
+    log_rates = np.log(np.maximum(rates, 1e-300)).reshape(n_paths, -1, rates.shape[1])
+    jacobian = np.moveaxis(log_rates[1:] - log_rates[0], 0, -1) / steps
     return Linearised.of(fit, jacobian, partial(quadratic_forms, matrix=fit.covariance.reported))

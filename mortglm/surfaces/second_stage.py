@@ -1,8 +1,10 @@
-"""Lee and Carter's second stage: refitting kappa to each year's deaths or life expectancy."""
+"""The second stage of Lee and Carter (1992): refitting kappa to one statistic for each year.
+
+The statistic is the year's total deaths or, as in Lee and Miller (2001), its life expectancy.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,13 +20,29 @@ from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.schedule import Schedule, expectancy_gradient, life_expectancy
-from mortglm.surfaces.checks import table_widths
+from mortglm.surfaces.checks import life_table_widths
+from mortglm.surfaces.rows import one_entry_per_row
 from mortglm.surfaces.structure import SurfaceStructure
+
+_MAXITER = 50
+_DIFFERENCE_STEP = 1e-5  # in kappa, for the derivatives of Newton's method
+# For the log of the fitted statistic over the observed: where Newton's method stops, and what is
+# accepted as a root.
+_STOP_TOLERANCE = 1e-13
+_ROOT_TOLERANCE = 1e-10
 
 
 @dataclass(eq=False)
 class SecondStage(InStages):
-    """Matches one figure a year. Cells without deaths count here, though not in least squares."""
+    """Least squares, after which each year's kappa is refitted to match the `target`.
+
+    The second stage uses every informative row, also those without deaths, which least squares
+    leaves out.
+
+    Attributes
+    ----------
+    target : {"deaths", "expectancy"}
+    """
 
     target: str = "deaths"
 
@@ -33,124 +51,154 @@ class SecondStage(InStages):
         return f"adjust={self.target!r}"
 
     def describe(self) -> list[str]:
-        figure = "total deaths" if self.target == "deaths" else "life expectancy"
-        return [f"kappa is refitted to each year's {figure}."]
+        statistic = "total deaths" if self.target == "deaths" else "life expectancy"
+        return [f"kappa is refitted to each year's {statistic}."]
 
     def prepare(self, sample: Sample, structure: SurfaceStructure) -> None:
-        layout, target = structure.layout, self.target
+        layout = structure.layout
         if self.by_likelihood:
             raise ValueError('adjust= is the second stage of least squares; add estimator="ols".')
-        if "kappa" not in layout.pieces or layout.restrict.keys() & {"alpha", "kappa"}:
+        has_one_term = "kappa" in layout.pieces  # several are named kappa1, kappa2, ...
+        if not (has_one_term and layout.is_free("alpha") and layout.is_free("kappa")):
             raise ValueError("adjust= needs one bilinear term, and alpha and kappa unrestricted.")
-        if target == "deaths" and not self.has_exposure:
+        if self.target == "deaths" and not self.has_exposure:
             raise ValueError('adjust="deaths" needs exposure=; from rates use "expectancy".')
-        frame, self._deaths = sample.informative.frame, sample.informative.deaths
-        self._layout = layout
-        self._all: Any = structure.predictor_on(frame, self._deaths.width)
-        self._used = self.criterion(self._deaths).weights > 0
-        self._age, self._year = self._all.placed[1:]
-        if target == "expectancy":
-            self._widths = table_widths(structure.widths)
-            if len(np.unique(self._age.codes * self._year.size + self._year.codes)) < len(frame):
+
+        frame = sample.informative.frame
+        self._deaths = sample.informative.deaths
+        self._predictor = structure.predictor_on(frame, self._deaths.width)
+        self._in_first_stage = self.criterion(self._deaths).weights > 0
+        self._alpha = self._predictor.vectors["alpha"]
+        self._beta = self._predictor.vectors["beta"]
+        self._kappa = self._predictor.vectors["kappa"]
+
+        if self.target == "expectancy":
+            self._widths = life_table_widths(structure.widths)
+            cell_codes = self._beta.codes * self._kappa.size + self._kappa.codes
+            if len(np.unique(cell_codes)) < len(frame):
                 raise ValueError('adjust="expectancy" needs one row for each age and year.')
 
     def solve(self, problem: Problem) -> Solution:
-        first = super().solve(problem)
-        return first._replace(params=self._refit(problem.likelihood, first.params))
-
-    def _refit(self, likelihood: Likelihood, params: Array) -> Array:
-        eta, beta = self._all.at(params).eta, self._age.by_row(params)
-        rates = self._rates(eta)
-        observed = np.exp(self._observed_log_rates(likelihood))
-        if self.target == "expectancy":
-            # An open group needs a positive rate, and a table finite ones.
-            is_last = self._age.codes == self._age.size - 1
-            observed = np.where(np.isinf(observed) | is_last & (observed == 0), rates, observed)
-        wanted = self._figures(observed, params)
-
-        def excess(shift: Array) -> Array:
-            moved = self._rates(eta + beta * shift[self._year.codes])
-            return np.log(self._figures(moved, params) / wanted)
-
-        with np.errstate(all="ignore"):
-            shift = _roots(excess, self._year.size)
-            failed = ~(np.abs(excess(shift)) < 1e-10)
-        if failed.any():
-            raise ValueError(
-                f"No kappa gives the observed {self.target} in "
-                f"{msg.listing(self._layout.levels['kappa'][failed])}, as beta changes sign. "
-                "Leave out adjust=, or fit by likelihood."
-            )
-        return params + self._moves(params) @ shift
+        first_stage = super().solve(problem)
+        params = self._refit_kappa(problem.likelihood, first_stage.params)
+        return first_stage._replace(params=params)
 
     def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
-        """Chain the least-squares estimate to the linearised equations of the second stage."""
+        """Chain the least-squares estimate to the linearised equations of the second stage.
+
+        The first stage moves the parameters by V u, where V is its inverse information and u the
+        change in its gradient. The second adds M (d - G V u). Here d is the change in the observed
+        statistics, G the Jacobian of the fitted ones, and M the change in the parameters that
+        raises each year's fitted statistic by 1.
+        """
         params = point.params
-        rates: Any = point.rates
-        jacobian = rates.sparse_jacobian()
-        first = inverse_information(point, held, expected=True)
+        jacobian = point.rates.sparse_jacobian()
+        inverse = inverse_information(point, held, expected=True)
 
-        count, years = len(rates.eta), self._year.size
-        entries = self._pull(params)[self._used], self._year.codes[self._used], np.arange(count + 1)
-        pull = sparse.csr_array(entries, shape=(count, years))  # of a year's figure, by log rate
-        response = (pull.T @ jacobian).toarray()
-        moves = self._moves(params) / np.diag(response[:, self._year.where])
-        # A row's score over its expected information is the change in its observed log rate.
-        design = sparse.hstack(
-            [jacobian, sparse.diags_array(1 / point.derivatives.expected) @ pull]
+        # Rows by years: the derivative of each year's statistic in each row's log rate.
+        in_log_rates = one_entry_per_row(
+            self._statistic_derivatives(params)[self._in_first_stage],
+            self._kappa.codes[self._in_first_stage],
+            self._kappa.size,
         )
-        return Sensitivity(np.hstack([first - moves @ response @ first, moves]), design.tocsr())
+        statistic_jacobian = (in_log_rates.T @ jacobian).toarray()
+        in_own_kappa = np.diag(statistic_jacobian[:, self._kappa.positions])
+        per_unit_statistic = self._shift_matrix(params) / in_own_kappa
 
-    def _moves(self, params: Array) -> Array:
-        """Return the change in the parameters as each kappa rises by 1 and all are recentred."""
-        years = self._year.size
-        moves = np.zeros((len(params), years))
-        moves[self._year.where] = np.eye(years) - 1 / years
-        moves[self._layout.where["alpha"]] = params[self._age.where, None] / years
-        return moves
+        through_first_stage = inverse - per_unit_statistic @ statistic_jacobian @ inverse
+        bread = np.hstack([through_first_stage, per_unit_statistic])
+        # A row's score over its expected information is the change in its observed log rate.
+        in_scores = sparse.diags_array(1 / point.derivatives.expected) @ in_log_rates
+        return Sensitivity(bread, sparse.hstack([jacobian, in_scores]).tocsr())
+
+    def _refit_kappa(self, likelihood: Likelihood, params: Array) -> Array:
+        """Return the parameters at which each year's fitted statistic is the observed one."""
+        eta = self._predictor.at(params).eta
+        beta = self._beta.row_values(params)
+        observed_rates = np.exp(self._observed_log_rates(likelihood))
+        if self.target == "expectancy":
+            # A life table needs finite rates, and a positive one in its open group.
+            is_last_age = self._beta.codes == self._beta.size - 1
+            is_unusable = np.isinf(observed_rates) | (is_last_age & (observed_rates == 0))
+            observed_rates = np.where(is_unusable, self._rates(eta), observed_rates)
+        observed = self._statistics(observed_rates, params)
+
+        def log_ratios(kappa_shifts: Array) -> Array:
+            rates = self._rates(eta + beta * kappa_shifts[self._kappa.codes])
+            return np.log(self._statistics(rates, params) / observed)
+
+        with np.errstate(all="ignore"):
+            kappa_shifts = _newton_roots(log_ratios, self._kappa.size)
+            is_solved = np.abs(log_ratios(kappa_shifts)) < _ROOT_TOLERANCE
+        if not is_solved.all():
+            years = self._predictor.layout.levels["kappa"][~is_solved]
+            raise ValueError(
+                f"No kappa gives the observed {self.target} in {msg.listing(years)}, as beta "
+                "changes sign. Leave out adjust=, or fit by likelihood."
+            )
+        return params + self._shift_matrix(params) @ kappa_shifts
+
+    def _shift_matrix(self, params: Array) -> Array:
+        """Return the change in the parameters when one year's kappa rises by 1, for each year.
+
+        Kappa is centred again, and alpha takes up the difference. The result is parameters by
+        years.
+        """
+        n_years = self._kappa.size
+        matrix = np.zeros((len(params), n_years))
+        matrix[self._kappa.positions] = np.eye(n_years) - 1 / n_years
+        matrix[self._alpha.positions] = params[self._beta.positions, None] / n_years
+        return matrix
 
     def _rates(self, eta: Array) -> Array:
-        return np.exp(self._all.transform.inverse(eta, self._deaths.width))
+        return np.exp(self._predictor.transform.inverse(eta, self._deaths.width))
 
     def _observed_log_rates(self, likelihood: Likelihood) -> Array:
-        """Read the rates from the criterion, which in a bootstrap holds resampled ones."""
-        family = likelihood.family
+        """Return the rows' log rates, from `likelihood`: in a bootstrap it has resampled ones."""
         with np.errstate(divide="ignore"):
             log_rates = self._deaths.log_rate(self._deaths.response)
-        fitted = self._all.transform.inverse(family.response, family.width)
-        log_rates[self._used] = np.where(family.weights > 0, fitted, -np.inf)
+        family = likelihood.family
+        from_response = self._predictor.transform.inverse(family.response, family.width)
+        log_rates[self._in_first_stage] = np.where(family.weights > 0, from_response, -np.inf)
         return log_rates
 
-    def _figures(self, rates: Array, params: Array) -> Array:
-        """Return each year's total deaths or life expectancy."""
+    def _statistics(self, rates: Array, params: Array) -> Array:
+        """Return each year's total deaths or life expectancy, from the rows' rates."""
         if self.target == "deaths":
             with np.errstate(divide="ignore"):
-                return self._year.total(self._deaths.mean(np.log(rates)))
-        return life_expectancy(self._table(rates, params), self._widths)
+                return self._kappa.sum_by_level(self._deaths.mean(np.log(rates)))
+        return life_expectancy(self._rate_table(rates, params), self._widths)
 
-    def _table(self, rates: Array, params: Array) -> Array:
-        """Lay rates out as years by ages; a missing cell keeps its first-stage rate."""
-        alpha, beta, kappa = (params[placed.where] for placed in self._all.placed)
-        widths = finite_widths(self._widths)
-        table = np.exp(self._all.transform.inverse(alpha + np.outer(kappa, beta), widths))
-        table[self._year.codes, self._age.codes] = rates
-        return table
-
-    def _pull(self, params: Array) -> Array:
-        """Return the derivative of its year's figure in each row's log rate."""
-        log_rate = self._all.at(params).log_rate
+    def _statistic_derivatives(self, params: Array) -> Array:
+        """Return, for each row, the derivative of its year's statistic in its log rate."""
+        log_rate = self._predictor.at(params).log_rate
         if self.target == "deaths":
             return mean_derivatives(self._deaths, log_rate)[1]
-        schedule = Schedule(self._table(np.exp(log_rate), params), self._widths)
-        return expectancy_gradient(schedule)[self._year.codes, self._age.codes]
+        schedule = Schedule(self._rate_table(np.exp(log_rate), params), self._widths)
+        return expectancy_gradient(schedule)[self._kappa.codes, self._beta.codes]
+
+    def _rate_table(self, rates: Array, params: Array) -> Array:
+        """Arrange the rows' rates as years by ages. A missing cell gets its rate under `params`."""
+        alpha = params[self._alpha.positions]
+        beta = params[self._beta.positions]
+        kappa = params[self._kappa.positions]
+        eta = alpha + np.outer(kappa, beta)
+        table = np.exp(self._predictor.transform.inverse(eta, finite_widths(self._widths)))
+        table[self._kappa.codes, self._beta.codes] = rates
+        return table
 
 
-def _roots(excess: Callable[[Array], Array], count: int) -> Array:
-    """Run Newton's method from zero on separate equations. SciPy's warns where one has no root."""
-    shift, nudge = np.zeros(count), 1e-5
-    for _ in range(50):
-        value = excess(shift)
-        if not (np.abs(value) > 1e-13).any():
+def _newton_roots(function: Callable[[Array], Array], n_equations: int) -> Array:
+    """Solve separate equations, each in one unknown, by Newton's method from zero.
+
+    Where beta changes sign, an equation may have two roots or none. SciPy's ``newton`` warns if it
+    has none, and its bracketing methods can step over a pair of roots.
+    """
+    roots = np.zeros(n_equations)
+    for _ in range(_MAXITER):
+        values = function(roots)
+        if not (np.abs(values) > _STOP_TOLERANCE).any():
             break
-        shift = shift - value * nudge / (excess(shift + nudge) - value)
-    return shift
+        differences = function(roots + _DIFFERENCE_STEP) - values
+        roots = roots - values * _DIFFERENCE_STEP / differences
+    return roots

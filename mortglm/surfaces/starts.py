@@ -1,129 +1,186 @@
-"""Starting values for a surface, by weighted least squares on its crude rates."""
+"""Starting values for a surface, by weighted least-squares backfitting of its crude rates."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.surfaces.layout import CrossTable, Placed, PlacedTerm
+from mortglm.surfaces.rows import CrossTable, TermOnRows, VectorOnRows
 from mortglm.surfaces.terms import AXES
 
 if TYPE_CHECKING:
     from mortglm.surfaces.predictor import SurfacePredictor
 
-
-# Below this ratio of the second singular value to the first, a product's maximum is clear.
-_CLEAR_LEAD = 0.6
+# Below this ratio of the second singular value to the first, a bilinear term has a clear maximum.
+_AMBIGUOUS_RATIO = 0.6
+_MAX_SQUARINGS = 8  # in the power method, which so gets to the power 256
 
 
 def starting_points(predictor: "SurfacePredictor", eta: Array, weights: Array) -> list[Array]:
     """Return one start, or three where a weak bilinear term may have several maxima.
 
-    The first takes each product from the leading singular vector, so for plain least squares on
-    a complete table it is already the classical solution.
+    The first takes each bilinear term from the leading singular vector, so for unweighted least
+    squares on a complete table it is already the classical solution.
     """
-    first = _Backfit(predictor, eta, weights, "leading")
-    if not first.doubtful:
+    first = _Backfitting(predictor, eta, weights, if_ambiguous="leading")
+    if not first.is_ambiguous:
         return [first.params]
-    return [first.params, *(_Backfit(predictor, eta, weights, s).params for s in ("level", "next"))]
+    constant = _Backfitting(predictor, eta, weights, if_ambiguous="constant")
+    second = _Backfitting(predictor, eta, weights, if_ambiguous="second")
+    return [first.params, constant.params, second.params]
 
 
-class _Backfit:
-    """Fits each term in turn to what the terms before it leave, then refines piece by piece.
+class _Backfitting:
+    """Fits each term in turn to the residuals of the terms before it, then refits each vector.
 
-    A product without a clear leading singular vector starts from the `fallback`: that vector all
-    the same, a level loading, or the next vector.
+    Parameters
+    ----------
+    predictor : SurfacePredictor
+    eta, weights : array
+        Each row's crude rate on the scale of the predictor, and its precision.
+    if_ambiguous : {"leading", "constant", "second"}
+        The start of an age-modulating function whose two leading singular values are close: the
+        leading singular vector all the same, a constant, or the second singular vector.
+
+    Attributes
+    ----------
+    params : array
+    is_ambiguous : bool
+        Whether `if_ambiguous` was used.
     """
 
     def __init__(
-        self, predictor: "SurfacePredictor", eta: Array, weights: Array, fallback: str
+        self,
+        predictor: "SurfacePredictor",
+        eta: Array,
+        weights: Array,
+        *,
+        if_ambiguous: Literal["leading", "constant", "second"],
     ) -> None:
-        self._predictor, self._weights, self._fallback = predictor, weights, fallback
-        self.params, self._residual = np.zeros(len(predictor.names)), eta.copy()
-        self.doubtful = False
-        # A shared index would take up the level of each age, and a cohort piece the trend in time.
-        order = sorted(predictor.terms, key=lambda term: AXES.index(term.pieces[-1].piece.axis))
-        for term in order:
-            if len(term.pieces) == 2:
-                self.seed_loading(term)
-            self.update(term, term.pieces[-1])
-            if term is order[0]:
-                self.update_covariates()
-        for term in order:
-            for placed in term.pieces:
-                self.update(term, placed)
-        self.update_covariates()
+        self._predictor = predictor
+        self._weights = weights
+        self._if_ambiguous = if_ambiguous
+        self._residuals = eta.copy()
+        self.params = np.zeros(len(predictor.names))
+        self.is_ambiguous = False
+        self._fit()
 
-    def update(self, term: PlacedTerm, placed: Placed) -> None:
-        """Refit one piece, with everything else held."""
-        slope = np.ones(1) if term.factor is None else term.factor
-        for other in term.pieces:
-            slope = slope if other is placed else slope * other.by_row(self.params)
-        weighted = self._weights * slope
-        size = placed.total(weighted * slope)
-        size += 1e-12 * size.max() + 1e-300
-        change = self._conform(placed, placed.total(weighted * self._residual) / size, size)
-        self.params[placed.where] += change
-        self._residual -= slope * change.take(placed.codes)
+    def _fit(self) -> None:
+        # Age, then year, then cohort. Otherwise a shared period index would take up the level of
+        # each age, and a cohort index the trend in time.
+        terms = sorted(
+            self._predictor.terms, key=lambda term: AXES.index(term.vectors[-1].vector.axis)
+        )
+        for term in terms:
+            if len(term.vectors) == 2:
+                self._start_age_function(term)
+            self._refit_vector(term, term.vectors[-1])
+            if term is terms[0]:
+                self._refit_covariates()
 
-    def update_covariates(self) -> None:
-        exog, root = self._predictor.exog, np.sqrt(self._weights)
-        if exog.size:
-            # Measured from its mean, a covariate leaves the level to the first piece.
-            level = self._predictor.terms[0]
-            offset = np.average(exog, axis=0, weights=self._weights)
-            system = (exog - offset) * root[:, None], self._residual * root
-            change = np.linalg.lstsq(*system, rcond=None)[0]
-            self.params[: exog.shape[1]] += change
-            self._residual -= exog @ change
-            self.update(level, level.pieces[-1])
+        for term in terms:
+            for on_rows in term.vectors:
+                self._refit_vector(term, on_rows)
+        self._refit_covariates()
 
-    def seed_loading(self, term: PlacedTerm) -> None:
-        """Point a term's age piece along the residuals' leading singular vector."""
-        loading, index = term.pieces
-        tabulate, factor = CrossTable(loading, index), 1.0 if term.factor is None else term.factor
-        mass = tabulate(self._weights * factor**2)
-        moment = tabulate(self._weights * factor * self._residual)
-        # One weight per age is as much as a singular value decomposition can take.
-        root = np.sqrt(mass.sum(axis=1) / np.maximum(np.count_nonzero(mass, axis=1), 1)) + 1e-150
-        table = root[:, None] * moment / np.where(mass > 0, mass, 1.0)
-        values = np.empty(loading.size)
-        for ages in self._predictor.layout.populations(loading.piece.name):
-            values[ages] = self._direction(table[ages], root[ages])
-            values[ages] = values[ages] if values[ages].any() else 1.0
-            values[ages] /= np.copysign(np.abs(values[ages]).sum(), values[ages].sum())
-        self.params[loading.where] = self._conform(loading, values, root**2)
+    def _refit_vector(self, term: TermOnRows, on_rows: VectorOnRows) -> None:
+        """Refit one vector of a term, with all other parameters fixed."""
+        regressor = np.ones(1) if term.factor is None else term.factor
+        for other in term.vectors:
+            if other is not on_rows:
+                regressor = regressor * other.row_values(self.params)
 
-    def _direction(self, table: Array, root: Array) -> Array:
+        # A regression through the origin within each level.
+        weighted_regressor = self._weights * regressor
+        information = on_rows.sum_by_level(weighted_regressor * regressor)
+        information += 1e-12 * information.max() + 1e-300  # so that no level divides by zero
+        step = on_rows.sum_by_level(weighted_regressor * self._residuals) / information
+        step = self._project_on_constraints(on_rows, step, information)
+
+        self.params[on_rows.positions] += step
+        self._residuals -= regressor * step.take(on_rows.codes)
+
+    def _refit_covariates(self) -> None:
+        exog = self._predictor.exog
+        if exog.size == 0:
+            return
+        # Measured from their means, the covariates leave the overall level to the first term.
+        centred = exog - np.average(exog, axis=0, weights=self._weights)
+        root_weights = np.sqrt(self._weights)
+        step = np.linalg.lstsq(
+            centred * root_weights[:, None], self._residuals * root_weights, rcond=None
+        )[0]
+        self.params[: exog.shape[1]] += step
+        self._residuals -= exog @ step
+
+        first_term = self._predictor.terms[0]
+        self._refit_vector(first_term, first_term.vectors[-1])
+
+    def _start_age_function(self, term: TermOnRows) -> None:
+        """Set a bilinear term's age-modulating function from a singular vector of the residuals."""
+        age_function, index = term.vectors
+        cross_table = CrossTable(age_function, index)
+        factor = 1.0 if term.factor is None else term.factor
+        cell_weights = cross_table(self._weights * factor**2)
+        weighted_residuals = cross_table(self._weights * factor * self._residuals)
+
+        # A singular value decomposition can take only one weight for each age: use their mean.
+        n_cells = np.maximum(np.count_nonzero(cell_weights, axis=1), 1)
+        root_weights = np.sqrt(cell_weights.sum(axis=1) / n_cells) + 1e-150
+        divisors = np.where(cell_weights > 0, cell_weights, 1.0)
+        table = root_weights[:, None] * weighted_residuals / divisors
+
+        values = np.empty(age_function.size)
+        for ages in self._predictor.layout.levels_by_population(age_function.name):
+            pattern = self._age_pattern(table[ages], root_weights[ages])
+            if not pattern.any():
+                pattern = np.ones(len(ages))
+            values[ages] = pattern / np.copysign(np.abs(pattern).sum(), pattern.sum())
+        values = self._project_on_constraints(age_function, values, root_weights**2)
+        self.params[age_function.positions] = values
+
+    def _age_pattern(self, table: Array, root_weights: Array) -> Array:
+        """Return an age-modulating function of any scale, from weighted residuals by age."""
         leading = _leading_left_vector(table)
-        explained = leading @ table
-        rest = table - np.outer(leading, explained)
-        lead = _CLEAR_LEAD**2 * (explained @ explained)
-        if np.vdot(rest, rest) > lead:  # otherwise no other vector can come close
-            second = _leading_left_vector(rest)
-            if np.sum(np.square(second @ rest)) > lead:
-                self.doubtful = True
-                return {"leading": leading, "level": root, "next": second}[self._fallback] / root
-        return leading / root
+        leading_index = leading @ table
+        remainder = table - np.outer(leading, leading_index)
 
-    def _conform(self, placed: Placed, values: Array, weights: Array) -> Array:
-        """Return the values nearest to these that meet the piece's linear conditions."""
-        conditions = self._predictor.gauge.on_piece.get(placed.piece.name)
-        if conditions is None:
+        # A squared singular value is at most the sum of squares, which is quicker to find.
+        threshold = _AMBIGUOUS_RATIO**2 * (leading_index @ leading_index)
+        if np.vdot(remainder, remainder) > threshold:
+            second = _leading_left_vector(remainder)
+            if np.sum(np.square(second @ remainder)) > threshold:
+                self.is_ambiguous = True
+                choices = {"leading": leading, "constant": root_weights, "second": second}
+                return choices[self._if_ambiguous] / root_weights
+        return leading / root_weights
+
+    def _project_on_constraints(
+        self, on_rows: VectorOnRows, values: Array, weights: Array
+    ) -> Array:
+        """Project a vector's values on its linear constraints, by weighted least squares."""
+        matrix = self._predictor.identifiability.matrix_by_vector.get(on_rows.name)
+        if matrix is None:
             return values
-        spread = conditions.T / np.maximum(weights, 1e-6 * weights.max())[:, None]
-        return values - spread @ np.linalg.solve(conditions @ spread, conditions @ values)
+        directions = matrix.T / np.maximum(weights, 1e-6 * weights.max())[:, None]
+        multipliers = np.linalg.solve(matrix @ directions, matrix @ values)
+        return values - directions @ multipliers
 
 
 def _leading_left_vector(table: Array) -> Array:
-    """Run the power method, by squaring, at a fraction of an eigensolver's cost."""
-    wide = len(table) <= table.shape[1]
-    power = table @ table.T if wide else table.T @ table
-    for _ in range(8):
+    """Return the leading left singular vector, by the power method with repeated squaring.
+
+    That takes a fraction of an eigensolver's time.
+    """
+    is_wide = len(table) <= table.shape[1]
+    power = table @ table.T if is_wide else table.T @ table
+    for _ in range(_MAX_SQUARINGS):
         power /= power.trace() or 1.0
         power = power @ power
         if power.trace() > 1 - 1e-9:  # of rank one, to rounding
             break
+
     vector = power[np.diag(power).argmax()]
-    vector = vector if wide else table @ vector
+    if not is_wide:  # it is the right singular vector
+        vector = table @ vector
     return vector / (np.linalg.norm(vector) or 1.0)

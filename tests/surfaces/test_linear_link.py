@@ -98,7 +98,7 @@ def test_smoothing_is_a_spline_with_one_degree_of_freedom_per_five_ages():
 
     penalty = np.exp(brentq(lambda x: df(x) - 6, 0, 6, xtol=1e-8))
     expected = make_smoothing_spline(ages, values, lam=penalty)(ages)
-    assert_allclose(link_curves.smooth(ages, np.ones(30), values), expected, atol=1e-6)
+    assert_allclose(link_curves.smoothing_spline(ages, np.ones(30), values), expected, atol=1e-6)
 
 
 def test_an_anchor_of_one_unsmoothed_year_returns_that_year():

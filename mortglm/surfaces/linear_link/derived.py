@@ -1,6 +1,6 @@
 """The tables that Linear-Link derives from life expectancies."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,10 @@ from mortglm.plots.rates import plot_rates
 from mortglm.tables import LifeTable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_MAX_CURVES = 8  # in a plot; more are drawn as a median and an interval
 
 
 class DerivedLifeTable(LifeTable):
@@ -22,11 +25,11 @@ class DerivedLifeTable(LifeTable):
         The k at which each table has its life expectancy.
     """
 
-    k: Any
+    k: float | pd.Series
 
     def _take(self, positions: Any, labels: pd.Index | None = None) -> Self:
         table = super()._take(positions, labels)
-        table.k = self.k.iloc[positions]
+        table.k = cast(pd.Series, self.k).iloc[positions]
         return table
 
 
@@ -44,9 +47,15 @@ class DerivedTables:
     def __init__(
         self, rates: pd.DataFrame, k: pd.Series, expectancy: pd.Series, lone: bool
     ) -> None:
-        self._table = rates
-        self.rates = rates.iloc[:, 0].rename("rate") if lone else rates
-        self.k, self.expectancy = (float(x.iloc[0]) if lone else x for x in (k, expectancy))
+        # `lone` says that the user gave one number, and not a list.
+        self._rates_by_target = rates
+        self.rates: pd.Series | pd.DataFrame = rates
+        self.k: float | pd.Series = k
+        self.expectancy: float | pd.Series = expectancy
+        if lone:
+            self.rates = rates.iloc[:, 0].rename("rate")
+            self.k = float(k.iloc[0])
+            self.expectancy = float(expectancy.iloc[0])
 
     def life_table(self) -> DerivedLifeTable:
         """Return the tables, with a constant hazard within each age."""
@@ -60,26 +69,29 @@ class DerivedTables:
         The spread is that of the targets alone: beta and nu are taken as known.
         """
         msg.require_level(alpha)
-        if self._table.shape[1] < 2:
+        rates = self._rates_by_target
+        if rates.shape[1] < 2:
             raise ValueError("An interval needs many targets, such as a simulation's.")
-        limits = np.quantile(self._table, [alpha / 2, 0.5, 1 - alpha / 2], axis=1)
-        return pd.DataFrame(limits.T, self._table.index, ["lower", "median", "upper"])
+        quantiles = np.quantile(rates, [alpha / 2, 0.5, 1 - alpha / 2], axis=1)
+        return pd.DataFrame(quantiles.T, index=rates.index, columns=["lower", "median", "upper"])
 
     def plot(
-        self, observed: pd.Series | None = None, *, alpha: float = 0.05, ax: Any = None
+        self, observed: pd.Series | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
         """Draw a few curves, or the median and interval of many, over `observed` rates by age."""
-        if self._table.shape[1] > 8:
-            name = f"median and {100 * (1 - alpha):g} % interval"
-            lines = {name: self.conf_int(alpha).rename(columns={"median": "rate"})}
+        rates = self._rates_by_target
+        curves = {}
+        if rates.shape[1] > _MAX_CURVES:
+            label = f"median and {100 * (1 - alpha):g} % interval"
+            curves[label] = self.conf_int(alpha).rename(columns={"median": "rate"})
         else:
-            targets = np.atleast_1d(self.expectancy)
-            lines = {
-                f"e = {target:.4g}": rates.to_frame("rate")
-                for target, (_, rates) in zip(targets, self._table.items(), strict=True)
-            }
-        drawn = {(name, ""): line.assign(extrapolated=False) for name, line in lines.items()}
-        return plot_rates({} if observed is None else {"": observed}, drawn, ax=ax)
+            for column, target in enumerate(np.atleast_1d(self.expectancy)):
+                curves[f"e = {target:.4g}"] = rates.iloc[:, column].to_frame("rate")
+
+        # There is one population, whose name is empty.
+        points = {} if observed is None else {"": observed}
+        lines = {(label, ""): curve.assign(extrapolated=False) for label, curve in curves.items()}
+        return plot_rates(points, lines, ax=ax)
 
     def __repr__(self) -> str:
         targets = np.round(np.atleast_1d(self.expectancy), 2)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._keywords import passes_on
@@ -12,8 +13,9 @@ from mortglm.fitting.estimators import Estimator
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
+from mortglm.surfaces.linear_link.observed import Expectancies
 from mortglm.surfaces.linear_link.results import LinearLinkResults
-from mortglm.surfaces.linear_link.structure import Expectancies, LinkStructure
+from mortglm.surfaces.linear_link.structure import LinkStructure
 from mortglm.surfaces.model import Surface
 
 
@@ -54,56 +56,65 @@ class LinearLink(Surface):
     @passes_on(Surface.__init__, without=["predictor"])
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
         theta: float | None = None,
-        expectancy: Any = None,
-        population: Any = None,
+        expectancy: str | ArrayLike | None = None,
+        population: str | ArrayLike | None = None,
         terms: int = 2,
         **options: Any,
     ) -> None:
         msg.require_choice("terms", terms, (1, 2))
-        self.theta, self._roles = theta, {"population": population, "expectancy": expectancy}
+        self.theta = theta
+        self._extra_roles = {"population": population, "expectancy": expectancy}
+
         predictor = "beta[age] * np.log(expectancy)"
         if terms == 2:
-            predictor += f" + nu[age] * k[{'' if population is None else 'population, '}year]"
-            options["population"] = population
+            index = "k[year]" if population is None else "k[population, year]"
+            predictor += f" + nu[age] * {index}"
+            options["population"] = population  # `Surface` takes it only if a vector uses it
         super().__init__(endog, exog, predictor=predictor, **options)
 
     def _read_sample(self, source: Source, request: Request) -> Sample:
-        roles, provided = {**request.roles, **self._roles}, LinkStructure.provided
-        return super()._read_sample(source, replace(request, roles=roles, provided=provided))
+        roles = {**request.roles, **self._extra_roles}
+        request = replace(request, roles=roles, provided=LinkStructure.provided)
+        return super()._read_sample(source, request)
 
     def _select_rows(self, sample: Sample) -> Sample:
         ages = sample.numbers("age")
-        self.theta = theta = float(ages.min() if self.theta is None else self.theta)
+        theta = float(ages.min() if self.theta is None else self.theta)
         if theta not in ages:
             raise ValueError(
                 f"theta={msg.label(theta)} is not the start of an age group; the ages are "
                 f"{msg.listing(np.unique(ages))}."
             )
-        sample = super()._select_rows(
-            sample.leave_out(ages < theta, f"below theta={msg.label(theta)}")
-        )
-        self._expectancies = Expectancies.of(sample, theta)  # of the rates as they were observed
-        return sample if sample.has_exposure else _without_zeros(sample)
+        self.theta = theta
+
+        sample = sample.leave_out(ages < theta, f"below theta={msg.label(theta)}")
+        sample = super()._select_rows(sample)
+        self._expectancies = Expectancies.of(sample, theta)  # before any zero is replaced
+        return sample if sample.has_exposure else _replace_zero_rates(sample)
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LinkStructure:
-        return LinkStructure(self._stated, sample, estimator.transform, self._expectancies)
+        return LinkStructure(self._definition, sample, estimator.transform, self._expectancies)
 
 
-def _without_zeros(sample: Sample) -> Sample:
+def _replace_zero_rates(sample: Sample) -> Sample:
     """Treat a zero rate as one too small to be seen; leaving it out would bias beta upwards."""
     rates = pd.Series(sample.numbers("response"))
-    smallest = rates.where(rates > 0).groupby(sample.numbers("age")).transform("min")
-    if not (zero := ((rates == 0) & smallest.notna()).to_numpy()).any():
+    smallest_at_age = rates.where(rates > 0).groupby(sample.numbers("age")).transform("min")
+    is_replaced = ((rates == 0) & smallest_at_age.notna()).to_numpy()
+    if not is_replaced.any():
         return sample
-    note = (
-        f"A zero rate has no log: in {msg.rows(sample.frame.index[zero])} it counts as the "
+
+    text = (
+        f"A zero rate has no log: in {msg.rows(sample.frame.index[is_replaced])} it counts as the "
         "smallest positive rate at that age, over the square root of 2."
     )
     remedy = "Maximum likelihood, with deaths and exposure=, needs no such rule."
-    msg.warn(note, kind="zero rate", remedy=remedy)
-    filled = {sample.source.response: np.where(zero, smallest / np.sqrt(2), rates)}
-    return replace(sample, frame=sample.frame.assign(**filled), notes=(*sample.notes, note))
+    msg.warn(text, kind="zero rate", remedy=remedy)
+
+    new_rates = np.where(is_replaced, smallest_at_age / np.sqrt(2), rates)
+    frame = sample.frame.assign(**{sample.source.response: new_rates})
+    return replace(sample, frame=frame, notes=(*sample.notes, text))

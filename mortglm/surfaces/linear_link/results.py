@@ -1,40 +1,56 @@
-"""A fitted Linear-Link model, and the tables that it derives."""
+"""The results of Linear-Link: rates derived from life expectancies, and forecasts of them."""
 
-from collections.abc import Sequence
-from numbers import Integral
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._keywords import passes_on
-from mortglm._typing import Array
+from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
-from mortglm.forecast.closing import Close
+from mortglm.forecast.closing import KANNISTO, Close
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.index_models import Order
 from mortglm.forecast.shocks import final_shock_warnings
+from mortglm.forecast.simulation import Simulation
 from mortglm.plots import surfaces as plots
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
-from mortglm.schedules.ages import finite_widths
-from mortglm.surfaces.checks import table_widths
-from mortglm.surfaces.linear_link import curves
+from mortglm.surfaces.checks import life_table_widths
+from mortglm.surfaces.linear_link.curves import Rotation
 from mortglm.surfaces.linear_link.derived import DerivedLifeTable, DerivedTables
-from mortglm.surfaces.linear_link.forecasting import LinkForecasting
-from mortglm.surfaces.linear_link.observed import expectancies, observed_tables, tables_of
-from mortglm.surfaces.linear_link.projector import LinkProjector
+from mortglm.surfaces.linear_link.fitted import (
+    model_life_table,
+    observed_and_fitted_tables,
+    population_tables,
+)
+from mortglm.surfaces.linear_link.observed import read_tables, table_expectancies
+from mortglm.surfaces.linear_link.projector import LinkProjector, TimeSeriesOptions
 from mortglm.surfaces.linear_link.structure import LinkStructure
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.tables.plausibility import collapsing
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 _RATE_FLOOR = 1e-5  # the paper's, so that a year without deaths has a finite error
+_DEFAULT_GAMMA_ORDER = (
+    1,
+    1,
+    0,
+)  # that of every model's forecast, whose keywords these methods take
+_N_AGES_PLOTTED = 6
+# A target draws a warning if it is outside the fitted range by more than both of these: a number
+# of years, and a share of the highest fitted life expectancy.
+_MARGIN_YEARS = 5.0
+_MARGIN_SHARE = 0.12
 
 
-class LinearLinkResults(LinkForecasting, SurfaceResults):
+class LinearLinkResults(SurfaceResults):
     """A fitted Linear-Link model, with the Series ``beta``, ``nu`` and ``k``."""
 
     _fit: Fit[LinkStructure]
@@ -42,19 +58,21 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
     @property
     def expectancy(self) -> pd.Series:
         """The life expectancies that the fit is conditional on."""
-        if self._fit.structure.cut_short and "expectancy" not in self._fit.sample.roles:
-            msg.warn(self._fit.structure.cut_short)
-        return self._fit.structure.expectancy.copy()
+        structure = self._fit.structure
+        is_computed = "expectancy" not in self._fit.sample.roles
+        if is_computed and structure.truncation_warning is not None:
+            msg.warn(structure.truncation_warning)
+        return structure.expectancy.copy()
 
     def derive(
         self,
-        expectancy: Any,
+        expectancy: ArrayLike | pd.Series,
         *,
         smooth: bool = True,
         rotate: bool | None = None,
-        rotation_start: float = curves.Rotation.start,
-        rotation_end: float = curves.Rotation.end,
-        rotation_power: float = curves.Rotation.power,
+        rotation_start: float = Rotation.start,
+        rotation_end: float = Rotation.end,
+        rotation_power: float = Rotation.power,
         anchor: int | None = None,
         at: At = None,
     ) -> DerivedTables:
@@ -62,8 +80,8 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
 
         .. math:: \log m_x = \beta_x \log e + \nu_x k
 
-        k is solved so that the rates give back e, to well within 1e-8 years. First nu is lifted
-        to be non-negative, which makes the solution unique; a one-term model uses a level nu.
+        k is solved so that the rates give back e, to well within 1e-8 years. First nu is shifted
+        to be non-negative, which makes the solution unique; a one-term model uses a constant nu.
 
         Parameters
         ----------
@@ -73,7 +91,7 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
             Smooth beta and nu by a cubic spline with one degree of freedom per five ages.
             Beta at age 0 stays as fitted.
         rotate : bool, optional
-            Turn nu towards a pattern that is level up to age 65, as e rises. By default this is
+            Turn nu towards a pattern that is flat up to age 65, as e rises. By default this is
             done where ``theta`` is 0.
         rotation_start, rotation_end, rotation_power : float
             The life expectancies between which nu turns, and the power of the weight.
@@ -87,28 +105,39 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         -----
         A target that lies outside the fitted range by over 12 %, and at least five years, draws a
         warning. One that no table reaches is an error that gives the reachable range. The anchor's
-        spline leaves out age 0, which would otherwise lift the rates at ages 1 to 4.
+        spline leaves out age 0, which would otherwise raise the rates at ages 1 to 4.
         """
-        lone, targets = np.ndim(expectancy) == 0, _targets(expectancy)
-        rotate = self.model.theta == 0 if rotate is None else rotate
-        rotation = curves.Rotation(rotation_start, rotation_end, rotation_power) if rotate else None
-        pattern = self._pattern(smooth, rotation, anchor, at)
-        rates, k = pattern.solve(targets.to_numpy())
+        is_scalar = np.ndim(expectancy) == 0
+        targets = _read_targets(expectancy)
+        if rotate is None:
+            rotate = self.model.theta == 0
+        rotation = Rotation(rotation_start, rotation_end, rotation_power) if rotate else None
+        model_table = model_life_table(
+            self._fit, smooth=smooth, rotation=rotation, anchor=anchor, at=at
+        )
+        rates, k = model_table.solve(targets.to_numpy())
+
         msg.issue_warnings(self._fit.rate_warnings)
-        self._warn_if_far(targets)
-        self._warn_of_tail(rates, pattern)
-        table = pd.DataFrame(rates.T, self.beta.index, targets.index)
-        return DerivedTables(table, pd.Series(k, targets.index, name="k"), targets, lone)
+        self._warn_of_extrapolation(targets)
+        self._warn_of_oldest_ages(rates, model_table.ages)
+        return DerivedTables(
+            rates=pd.DataFrame(rates.T, index=self.beta.index, columns=targets.index),
+            k=pd.Series(k, index=targets.index, name="k"),
+            expectancy=targets,
+            lone=is_scalar,
+        )
 
     @passes_on(derive)
-    def rates(self, expectancy: Any, **options: Any) -> pd.Series | pd.DataFrame:
+    def rates(self, expectancy: ArrayLike | pd.Series, **options: Any) -> pd.Series | pd.DataFrame:
         """Return the rates of `derive`, by age and target, with k in ``attrs["k"]``."""
         derived = self.derive(expectancy, **options)
         derived.rates.attrs["k"] = np.asarray(derived.k).tolist()
         return derived.rates
 
     @passes_on(derive)
-    def life_table(self, expectancy: Any, **options: Any) -> DerivedLifeTable:  # type: ignore[override]
+    def life_table(  # type: ignore[override]
+        self, expectancy: ArrayLike | pd.Series, **options: Any
+    ) -> DerivedLifeTable:
         """Return the life table of `derive`, or one per target, with the attribute ``k``."""
         return self.derive(expectancy, **options).life_table()
 
@@ -133,141 +162,225 @@ class LinearLinkResults(LinkForecasting, SurfaceResults):
         DataFrame
             Ages by years.
         """
-        tables, widths = tables_of(data, self._fit.sample, self._fit.structure.theta)
-        derived = self.rates(expectancies(tables, table_widths(widths)), **options)
-        observed, derived = (np.log(x.clip(lower=_RATE_FLOOR)) for x in (tables.T, derived))
-        observed = observed.where(observed != 0).loc[observed.index.isin(derived.index)]
-        return (observed - derived.loc[observed.index].to_numpy()) / observed
+        tables, widths_by_age = read_tables(data, self._fit.sample, self._fit.structure.theta)
+        targets = table_expectancies(tables, life_table_widths(widths_by_age))
+        derived = self.rates(targets, **options)
+
+        log_observed = np.log(tables.T.clip(lower=_RATE_FLOOR))
+        log_derived = np.log(derived.clip(lower=_RATE_FLOOR))
+        log_observed = log_observed.where(log_observed != 0)  # it is the divisor
+        log_observed = log_observed.loc[log_observed.index.isin(log_derived.index)]
+        return (log_observed - log_derived.loc[log_observed.index].to_numpy()) / log_observed
 
     @passes_on(derive)
-    def plot_errors(self, data: pd.DataFrame, *, ax: Any = None, **options: Any) -> "Figure":
+    def plot_errors(
+        self, data: pd.DataFrame, *, ax: "Sequence[Axes] | None" = None, **options: Any
+    ) -> "Figure":
         """Draw `errors` by age and year, and each year's mean; `ax` holds two Axes."""
         return plots.plot_errors(self.errors(data, **options), ax=ax)
 
-    def plot_link(self, ages: Sequence[float] | None = None, *, ax: Any = None) -> "Figure":
+    def plot_link(
+        self, ages: Sequence[float] | None = None, *, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
         """Draw the rates of some ages, six by default, against life expectancy on log scales."""
-        known = self.beta.index
-        if ages is None:
-            ages = known[np.linspace(0, 0.9 * (len(known) - 1), 6).astype(int)].unique()
-        chosen = list(np.atleast_1d(ages))
-        for age in chosen:
-            msg.require_choice("ages", age, known)
-        observed, fitted = self._observed_and_fitted()
-        return plots.plot_link(
-            observed[chosen], fitted[chosen], self._fit.structure.expectancy, ax=ax
+        fitted_ages = self.beta.index
+        if ages is None:  # evenly spaced, without the oldest tenth
+            positions = np.linspace(0, 0.9 * (len(fitted_ages) - 1), _N_AGES_PLOTTED).astype(int)
+            ages = fitted_ages[positions].unique()
+        plotted_ages = list(np.atleast_1d(ages))
+        for age in plotted_ages:
+            msg.require_choice("ages", age, fitted_ages)
+
+        observed, fitted = observed_and_fitted_tables(self._fit)
+        expectancy = self._fit.structure.expectancy
+        return plots.plot_link(observed[plotted_ages], fitted[plotted_ages], expectancy, ax=ax)
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        expectancy: pd.Series | None = None,
+        anchor: int | None = None,
+        method: str | None = None,
+        order: Order | None = None,
+        gamma_order: Order | None = _DEFAULT_GAMMA_ORDER,
+        window: tuple[float | None, float | None] | None = None,
+        jump_off: str = "fitted",
+        drift_uncertainty: bool = True,
+        close: Close = KANNISTO,
+        at: At = None,
+    ) -> Forecast:
+        """Forecast life expectancy, or take it as given, and `derive` each year's rates from it.
+
+        By default the fit's life expectancy goes on as a random walk with drift, which the
+        forecast has as ``kappa``. Intervals hold its uncertainty alone: beta and nu count as known.
+
+        Parameters
+        ----------
+        steps : int
+            How many years, or periods of several years, to go past the last fitted one.
+        expectancy : Series, optional
+            The life expectancy at ``theta`` for each forecast year, which ``life_expectancy()``
+            then returns under the same `close`. The walk's intervals are put around it.
+        anchor : int, optional
+            As in `derive`, whose other options keep their defaults.
+        method, order, window
+            The time-series model of life expectancy, as for the period index of other models.
+        gamma_order
+            Refused: there is no cohort index.
+        jump_off : {"fitted", "observed"}
+            "observed" means ``anchor=1``.
+        drift_uncertainty, close, at
+            As for other models. With ``close=False`` the rates are those of `rates`.
+
+        Returns
+        -------
+        Forecast
+        """
+        projector = self._projector(
+            steps,
+            user_expectancy=expectancy,
+            anchor=_forecast_anchor(anchor, jump_off, gamma_order),
+            close=close,
+            at=at,
+            series_options=TimeSeriesOptions(method=method, order=order, window=window),
+        )
+        return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
+
+    def simulate(
+        self,
+        steps: int,
+        *,
+        nsim: int = 1000,
+        rng: Seed = None,
+        expectancy: pd.Series | pd.DataFrame | None = None,
+        anchor: int | None = None,
+        parameter_uncertainty: bool = True,
+        drift_uncertainty: bool = True,
+        process_uncertainty: bool = True,
+        bootstrap: object = None,
+        method: str | None = None,
+        order: Order | None = None,
+        gamma_order: Order | None = _DEFAULT_GAMMA_ORDER,
+        window: tuple[float | None, float | None] | None = None,
+        jump_off: str = "fitted",
+        close: Close = KANNISTO,
+        at: At = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Simulation:
+        """Simulate life expectancy, and give each path the rates that are derived from it.
+
+        Those are interpolated between 500 solved tables, which meets a path's life expectancy to
+        about 0.001 years.
+
+        Parameters
+        ----------
+        expectancy : Series or DataFrame, optional
+            A Series by year is the centre of the walk. A frame of paths by years, such as another
+            simulation's ``life_expectancy()``, replaces the walk: its rows are taken in turn.
+        parameter_uncertainty, bootstrap
+            Beta and nu count as known, so the first has no effect and the second is refused.
+        steps, anchor, method, order, gamma_order, window, jump_off, close, at
+            As in `forecast`.
+        nsim, rng, drift_uncertainty, process_uncertainty, n_jobs, progress
+            As for other models.
+
+        Returns
+        -------
+        Simulation
+        """
+        if bootstrap is not None:
+            raise ValueError("Linear-Link's futures take beta and nu as known: drop bootstrap.")
+        projector = self._projector(
+            steps,
+            user_expectancy=expectancy,
+            anchor=_forecast_anchor(anchor, jump_off, gamma_order),
+            close=close,
+            at=at,
+            series_options=TimeSeriesOptions(method=method, order=order, window=window),
+        )
+        return Simulation(
+            projector,
+            nsim,
+            rng,
+            parameters=False,
+            drift=drift_uncertainty,
+            process=process_uncertainty,
+            close=close,
+            n_jobs=n_jobs,
+            progress=progress,
         )
 
     def _projector(
-        self, steps: int, given: Any, anchor: Any, close: Close, at: At, series: dict[str, Any]
+        self,
+        steps: int,
+        *,
+        user_expectancy: pd.Series | pd.DataFrame | None,
+        anchor: int | None,
+        close: Close,
+        at: At,
+        series_options: TimeSeriesOptions,
     ) -> LinkProjector:
-        fit, structure = self._fit, self._fit.structure
+        fit = self._fit
+        structure = fit.structure
         msg.issue_warnings(fit.rate_warnings)
+
         covariates = structure.designs[0].variables
-        Populations.one(fit.sample, [*structure.keys, *covariates], at)  # checks every name
-        of_tables, of_level = (
-            {name: value for name, value in (at or {}).items() if name in names}
-            for names in (structure.keys, covariates)
+        Populations.one(fit.sample, [*structure.table_keys, *covariates], at)  # checks every name
+        at_tables = _select_names(at, structure.table_keys)
+        at_covariates = _select_names(at, covariates)
+        model_table = model_life_table(
+            fit,
+            smooth=True,
+            rotation=Rotation() if self.model.theta == 0 else None,
+            anchor=anchor,
+            at=at_covariates if anchor is None else at_tables,
         )
-        rotation = curves.Rotation() if self.model.theta == 0 else None
-        pattern = self._pattern(True, rotation, anchor, of_level if anchor is None else of_tables)
-        _, fitted, own = self._tables_at(of_tables)
+        past = population_tables(fit, at_tables)
         projector = LinkProjector(
-            pattern, own, fitted.to_numpy(), steps, given, close, series, period_length(fit.sample)
+            model_table,
+            past.expectancy,
+            past.fitted.to_numpy(),
+            steps,
+            user_expectancy=user_expectancy,
+            close=close,
+            series_options=series_options,
+            period=period_length(fit.sample),
         )
-        self._warn_if_far(pd.Series(projector.expectancy[projector.future]))
-        if given is None:
+
+        self._warn_of_extrapolation(pd.Series(projector.expectancy[projector.future]))
+        if user_expectancy is None:
             msg.issue_warnings(final_shock_warnings(fit.sample.observed))
-            if structure.cut_short:
-                msg.warn(structure.cut_short)
+            if structure.truncation_warning is not None:
+                msg.warn(structure.truncation_warning)
         return projector
 
-    def _pattern(
-        self, smooth: bool, rotation: curves.Rotation | None, anchor: Any, at: At
-    ) -> curves.Pattern:
+    def _warn_of_oldest_ages(self, rates: Array, ages: Array) -> None:
         structure = self._fit.structure
-        ages, widths = structure.widths.index.to_numpy(), structure.widths.to_numpy()
-        table_widths(structure.widths)
-
-        def smoothed(values: Array, first: int = 0) -> Array:
-            if not smooth:
-                return values
-            rest = curves.smooth(ages[first:], widths[first:], values[first:])
-            return np.append(values[:first], rest)
-
-        beta = np.where(ages == 0, self.beta, smoothed(self.beta.to_numpy()))
-        nu = self.nu.to_numpy() if "nu" in structure.runs else np.ones(len(ages))
-        if anchor is None:
-            level = self._covariate_level(ages, at)
-        else:
-            recent, log_expectancy = self._recent(anchor, at)
-            # Infant mortality is left out of the spline, which it would lift at ages 1 to 4.
-            level = smoothed(recent, first=int(ages[0] == 0)) - beta * log_expectancy
-        nu, keeps_q = curves.non_negative(smoothed(nu)), self._fit.sample.family.counts_lives
-        return curves.Pattern(ages, widths, level, beta, nu, rotation, structure.transform, keeps_q)
-
-    def _covariate_level(self, ages: Array, at: At) -> Array:
-        structure, variables = self._fit.structure, self._fit.structure.designs[0].variables
-        if structure.roles["year"] in variables:
-            raise ValueError("A derived table has no year, but the formula uses one. Use anchor=.")
-        population = Populations.one(self._fit.sample, variables, at, over_years=False)
-        design = structure.covariates_on(population.frame(ages))
-        return design @ self.params[: design.shape[1]]
-
-    def _recent(self, years: Any, at: At) -> tuple[Array, float]:
-        """Return the mean of the last years' eta by age, and of their log life expectancy."""
-        structure, (observed, fitted, expectancy) = self._fit.structure, self._tables_at(at)
-        if not isinstance(years, Integral) or not 1 <= int(years) <= len(observed):
-            raise ValueError(f"anchor counts years, from 1 to {len(observed)}, not {years!r}.")
-        # A zero or missing rate has no log, so the fitted one stands in.
-        rates = observed.where(observed > 0, fitted).to_numpy()[-int(years) :]
-        eta = structure.transform.forward(np.log(rates), finite_widths(structure.widths))[0]
-        return eta.mean(axis=0), float(np.log(expectancy.iloc[-int(years) :]).mean())
-
-    def _tables_at(self, at: At) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
-        """Return one population's observed and fitted tables, and its life expectancy by year."""
-        structure, (observed, fitted) = self._fit.structure, self._observed_and_fitted()
-        keys = observed.index.to_frame(index=False)
-        population = Populations.one(self._fit.sample, structure.keys, at, over_years=False)
-        if not (chosen := population.members(keys)).any():
-            raise ValueError(f"No fitted year has {dict(at or {})}.")
-        expectancy = structure.expectancy[chosen].set_axis(keys.iloc[chosen, -1])
-        return observed[chosen], fitted[chosen], expectancy
-
-    def _observed_and_fitted(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return both kinds of rate, as tables by ages."""
-        structure = self._fit.structure
-        rows = self._fit.sample.informative
-        observed, frame, roles = observed_tables(rows, structure.keys), rows.frame, rows.roles
-        cells = frame.drop_duplicates(structure.keys).sort_values(structure.keys)
-        cells = cells.iloc[np.repeat(np.arange(len(cells)), observed.shape[1])]
-        cells = cells.drop(columns=roles.get("width", []))
-        cells = cells.assign(**{roles["age"]: np.tile(observed.columns, len(observed))})
-        widths = structure.default_width(cells)
-        rates = structure.predictor_on(cells, widths).at(self._fit.working).log_rate
-        return observed, pd.DataFrame(np.exp(rates).reshape(observed.shape), *observed.axes)
-
-    def _warn_of_tail(self, rates: Array, pattern: curves.Pattern) -> None:
-        if self._fit.structure.cut_short:
-            msg.warn(self._fit.structure.cut_short)
-        elif collapsing(rates, pattern.ages, table_widths(self._fit.structure.widths)).any():
+        if structure.truncation_warning is not None:
+            msg.warn(structure.truncation_warning)
+        elif collapsing(rates, ages, life_table_widths(structure.widths)).any():
             msg.warn(
                 "The derived rates fall at the oldest ages, where the fit had few deaths. Pool "
                 "those ages with mg.regroup_ages, or fit to rates closed by mg.close_rates."
             )
 
-    def _warn_if_far(self, targets: pd.Series) -> None:
-        low, high = self._fit.structure.expectancy.min(), self._fit.structure.expectancy.max()
-        margin = max(5.0, 0.12 * high)
-        if (far := (targets < low - margin) | (targets > high + margin)).any():
+    def _warn_of_extrapolation(self, targets: pd.Series) -> None:
+        lowest = self._fit.structure.expectancy.min()
+        highest = self._fit.structure.expectancy.max()
+        margin = max(_MARGIN_YEARS, _MARGIN_SHARE * highest)
+        is_far = (targets < lowest - margin) | (targets > highest + margin)
+        if is_far.any():
             msg.warn(
-                f"A life expectancy of {msg.listing(targets[far].round(1), 3)} is far outside the "
-                f"fitted range, {low:.1f} to {high:.1f}. The table has that life expectancy, but "
-                "its pattern by age is an extrapolation."
+                f"A life expectancy of {msg.listing(targets[is_far].round(1), 3)} is far outside "
+                f"the fitted range, {lowest:.1f} to {highest:.1f}. The table has that life "
+                "expectancy, but its pattern by age is an extrapolation."
             )
 
 
-def _targets(expectancy: Any) -> pd.Series:
-    """Label targets by themselves, unless they come with labels."""
+def _read_targets(expectancy: ArrayLike | pd.Series) -> pd.Series:
+    """Check the life expectancies to derive from. Without labels, each is its own label."""
     try:
         values = np.atleast_1d(np.asarray(expectancy, dtype=float))
     except (TypeError, ValueError):
@@ -275,14 +388,29 @@ def _targets(expectancy: Any) -> pd.Series:
             "expectancy takes numbers. From a forecast or a simulation, pass its "
             "life_expectancy(age=, year=)."
         ) from None
-    if values.ndim != 1 or not values.size:
+    if values.ndim != 1 or values.size == 0:
         raise ValueError("expectancy takes one number or a list; from a simulation, one year's.")
     if np.isnan(values).any():
         raise ValueError(
             f"expectancy is missing at position {msg.listing(np.flatnonzero(np.isnan(values)))}."
         )
+
     if isinstance(expectancy, pd.Series):
-        index = expectancy.index
+        labels = expectancy.index
     else:
-        index = pd.Index(values, name="expectancy")
-    return pd.Series(values, index if index.is_unique else None, name="expectancy")
+        labels = pd.Index(values, name="expectancy")
+    return pd.Series(values, index=labels if labels.is_unique else None, name="expectancy")
+
+
+def _forecast_anchor(anchor: int | None, jump_off: str, gamma_order: Order | None) -> int | None:
+    """Check the keywords that only other models' forecasts need, and return the anchor."""
+    if gamma_order != _DEFAULT_GAMMA_ORDER:
+        raise ValueError("Linear-Link has no cohort index: drop gamma_order.")
+    msg.require_choice("jump_off", jump_off, ["fitted", "observed"])
+    if anchor is None and jump_off == "observed":
+        return 1
+    return anchor
+
+
+def _select_names(at: At, names: Collection[str]) -> At:
+    return {name: value for name, value in (at or {}).items() if name in names}

@@ -1,13 +1,16 @@
-"""The standard rivals of Lee-Carter. `Surface` documents the arguments that they share."""
+"""The age-period-cohort model, and the Cairns-Blake-Dowd models M5, M6 and M7.
+
+The numbers are those of Cairns and others (2009).
+"""
 
 from collections.abc import Mapping
 
-from mortglm.surfaces.model import Preset
+from mortglm.surfaces.model import FixedPredictorSurface
 
-_LEVEL_AND_SLOPE = "kappa1[year] + center(age) * kappa2[year]"
+_LINE_IN_AGE = "kappa1[year] + center(age) * kappa2[year]"
 
 
-class CairnsBlakeDowd(Preset):
+class CairnsBlakeDowd(FixedPredictorSurface):
     r"""The Cairns-Blake-Dowd model (M5): a straight line in age for each year.
 
     .. math:: \eta_{xt} = X b + \kappa^{(1)}_t + (x - \bar x) \kappa^{(2)}_t
@@ -15,10 +18,10 @@ class CairnsBlakeDowd(Preset):
     The usual form, for logit q, is ``family="binomial"``. See `Surface` for the arguments.
     """
 
-    _predictor = _LEVEL_AND_SLOPE
+    _predictor = _LINE_IN_AGE
 
 
-class AgePeriodCohort(Preset):
+class AgePeriodCohort(FixedPredictorSurface):
     r"""The age-period-cohort model.
 
     .. math:: \eta_{xt} = X b + \alpha_x + \kappa_t + \gamma_{t-x}, \qquad
@@ -31,7 +34,7 @@ class AgePeriodCohort(Preset):
     _zero_moments: Mapping[str, int] = {"kappa": 1, "gamma": 2}
 
 
-class M6(Preset):
+class M6(FixedPredictorSurface):
     r"""Cairns-Blake-Dowd with a cohort effect.
 
     .. math:: \eta_{xt} = X b + \kappa^{(1)}_t + (x - \bar x) \kappa^{(2)}_t + \gamma_{t-x},
@@ -40,11 +43,11 @@ class M6(Preset):
     See `Surface` for the arguments.
     """
 
-    _predictor = f"{_LEVEL_AND_SLOPE} + gamma[cohort]"
+    _predictor = f"{_LINE_IN_AGE} + gamma[cohort]"
     _zero_moments: Mapping[str, int] = {"gamma": 2}
 
 
-class M7(Preset):
+class M7(FixedPredictorSurface):
     r"""Cairns-Blake-Dowd with a curvature in age and a cohort effect.
 
     .. math:: \eta_{xt} = X b + \kappa^{(1)}_t + (x - \bar x) \kappa^{(2)}_t
@@ -54,5 +57,5 @@ class M7(Preset):
     linear trend or quadratic trend. See `Surface` for the arguments.
     """
 
-    _predictor = f"{_LEVEL_AND_SLOPE} + center(center(age)**2) * kappa3[year] + gamma[cohort]"
+    _predictor = f"{_LINE_IN_AGE} + center(center(age)**2) * kappa3[year] + gamma[cohort]"
     _zero_moments: Mapping[str, int] = {"gamma": 3}
