@@ -1,4 +1,9 @@
-"""The converging trend, on arrays of years by ages. Times are in years, whatever the period."""
+"""Estimating the converging trend, on arrays of years by ages.
+
+An improvement is the yearly fall of a log rate. Times are in years, whatever the period. A
+permanent shock stays in all later log rates, and transitory noise is gone after one period; the
+manual calls them lasting and passing.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,172 +15,228 @@ from mortglm._typing import Array
 SCALE_DF = 10  # of the chi-square that makes each path's scale uncertain
 DRIFT_YEARS = 5  # the error of the trend is that of a mean of this many yearly shocks
 
-_AGE_BANDWIDTH = 4
-_PATTERN_HALF_LIFE = 10
-_RECENT_HALF_LIFE = 5
+# Half-lives, in years, of the weights on the past.
+_AGE_PATTERN_HALF_LIFE = 10
+_IMPROVEMENT_HALF_LIFE = 5
 _JUMP_OFF_HALF_LIFE = 0.5
-_FADING_HALF_LIFE = 5
 _ERROR_HALF_LIFE = 20
-_TRIAL_YEARS = 5  # how far the method forecasts its own past, after as many years to learn from
-_LEAST_SCALE = 0.008
-_SHARE_OF_OWN_ERROR = 0.08
+# The half-life of the gap between the recent and the long-term improvement.
+_CONVERGENCE_HALF_LIFE = 5
+
+_AGE_BANDWIDTH = 4  # years: the standard deviation of the kernel that smooths over ages
+_BACKTEST_YEARS = 5  # how far the method forecasts its own past, from at least as many years
+# scale**2 = _MIN_SCALE**2 + _BACKTEST_WEIGHT * (the backtest's squared error beyond noise)
+_MIN_SCALE = 0.008
+_BACKTEST_WEIGHT = 0.08
 
 
 class History(NamedTuple):
     """One population, in evenly spaced years. A cell without data has no exposure."""
 
     ages: Array  # where each group's deaths are centred, in completed years
-    period: float
-    deaths: Array
+    period: float  # the years from one row to the next
+    deaths: Array  # years by ages
     exposure: Array
-    infants: bool  # whether the first group starts at birth
+    starts_at_birth: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """All that the method learns from a history.
+    """All that the method estimates from one history.
 
     Attributes
     ----------
-    smooth : array
-        The log rates of the past.
-    jump_off, recent, long_term : array
-        By age: the log rate that the future starts from, and its yearly fall now and in the end.
+    past_log_rates : array
+        Smoothed over ages, as years by ages.
+    jump_off : array
+        The log rate that the future starts from, by age.
+    recent_improvement, long_term_improvement : array
+        By age.
     scale : float
-        The standard deviation of a year's lasting shock, before the factor for age.
-    lasting, passing : array
-        Factors by ages: the loadings of a lasting shock of scale 1, and of the passing noise.
+        The standard deviation of a year's permanent shock, before the multiplier for age.
+    permanent_loadings, transitory_loadings : array
+        Factors by ages: the loadings of a permanent shock of scale 1, and of the transitory noise.
     """
 
-    smooth: Array
+    past_log_rates: Array
     jump_off: Array
-    recent: Array
-    long_term: Array
+    recent_improvement: Array
+    long_term_improvement: Array
     scale: float
-    lasting: Array
-    passing: Array
+    permanent_loadings: Array
+    transitory_loadings: Array
 
-    def central(self, ahead: Array) -> Array:
-        """Return the log rates this many years on."""
-        return self.jump_off - total_fall(self.recent, self.long_term, ahead[:, None])
-
-
-def learn(history: History, long_term: Array | None) -> Scenario:
-    """Apply the method. Without a long-term rate by age, the population's own is taken."""
-    smooth, period = smooth_log_rates(history), history.period
-    recent, final = _improvements(smooth, period, long_term)
-    ago = _years_ago(len(smooth), period)
-    jump_off = _weights(len(smooth), period, _JUMP_OFF_HALF_LIFE) @ (smooth - ago[:, None] * recent)
-
-    falls = -np.diff(smooth, axis=0)
-    weights = _weights(len(falls), period, _ERROR_HALF_LIFE)
-    deviations = falls - weights @ falls
-    covariance = deviations.T * weights @ deviations
-    scale = _scale(history, smooth, long_term, covariance)
-    lasting = _lasting_loadings(history.ages)
-    return Scenario(smooth, jump_off, recent, final, scale, lasting, _loadings(covariance / 4))
+    def central_log_rates(self, horizons: Array) -> Array:
+        """Return the log rates this many years after the last, as horizons by ages."""
+        return self.jump_off - cumulative_improvement(
+            self.recent_improvement, self.long_term_improvement, horizons[:, None]
+        )
 
 
-def fewest_periods(period: float) -> int:
-    """Return the length of the shortest history on which the method can try itself."""
-    return 2 * _trial_steps(period) + 1
+def estimate_scenario(history: History, long_term: Array | None) -> Scenario:
+    """Apply the method. Without a long-term improvement by age, the population's own is taken."""
+    period = history.period
+    log_rates = _smooth_log_rates(history)
+    recent_improvement, long_term_improvement = _improvements(log_rates, period, long_term)
 
+    # Carry each year forward to the last at the recent improvement, and average.
+    n_years = len(log_rates)
+    carried_forward = log_rates - _years_ago(n_years, period)[:, None] * recent_improvement
+    jump_off = _exponential_weights(n_years, period, _JUMP_OFF_HALF_LIFE) @ carried_forward
 
-def long_term_shape(ages: Array) -> Array:
-    """Return each age's long-term rate over that of ages 25 to 80."""
-    return np.interp(ages, [0, 25, 80, 105], [1.5, 1, 1, 0])
-
-
-def total_fall(recent: Array, long_term: Array, ahead: Array | float) -> Array:
-    """Add up the yearly falls, in which the recent rate fades into the long-term one."""
-    kept = 0.5 ** (1 / _FADING_HALF_LIFE)
-    return long_term * ahead + (recent - long_term) * kept * (1 - kept**ahead) / (1 - kept)
-
-
-def smooth_log_rates(history: History) -> Array:
-    """Smooth each year's ratio of deaths to those of a fixed pattern, over neighbouring ages."""
-    ages, period, deaths, exposure, infants = history
-    weights = 0.5 ** (_years_ago(len(deaths), period) / _PATTERN_HALF_LIFE)
-    pattern = (weights @ deaths + 0.5) / (weights @ exposure + 0.5)
-    kernel = _bell(ages, _AGE_BANDWIDTH)
-    if infants:
-        kernel[0, 1:] = kernel[1:, 0] = 0
-
-    expected, seen = exposure * pattern, exposure.sum(axis=1)[:, None] > 0
-    total = np.where(seen, expected.sum(axis=1, keepdims=True), 1.0)
-    level = np.maximum(deaths.sum(axis=1, keepdims=True), 0.5) / total
-    relative = (deaths @ kernel / level + 1) / (expected @ kernel + 1)
-    # Apart, so that an age which is missing in the first or last years follows the others.
-    return (
-        np.log(pattern)
-        + _interpolated(np.log(level), seen)
-        + _interpolated(np.log(relative), (exposure > 0) @ kernel >= 1)
+    fall_covariance = _covariance_of_falls(log_rates, period)
+    return Scenario(
+        past_log_rates=log_rates,
+        jump_off=jump_off,
+        recent_improvement=recent_improvement,
+        long_term_improvement=long_term_improvement,
+        scale=_shock_scale(history, log_rates, long_term, fall_covariance),
+        permanent_loadings=_permanent_loadings(history.ages),
+        transitory_loadings=_factor_loadings(fall_covariance / 4),
     )
 
 
-def _improvements(smooth: Array, period: float, long_term: Array | None) -> tuple[Array, Array]:
-    """Return the recent and the long-term yearly fall."""
-    falls = -np.diff(smooth, axis=0) / period
-    recent = _weights(len(falls), period, _RECENT_HALF_LIFE) @ falls
+def min_periods(period: float) -> int:
+    """Return the length of the shortest history that allows one backtest."""
+    return 2 * _backtest_steps(period) + 1
+
+
+def long_term_shape(ages: Array) -> Array:
+    """Return each age's long-term improvement over that of ages 25 to 80."""
+    return np.interp(ages, [0, 25, 80, 105], [1.5, 1, 1, 0])
+
+
+def cumulative_improvement(recent: Array, long_term: Array, horizon: Array | float) -> Array:
+    """Return the sum over j = 1, ..., horizon of ``long_term + (recent - long_term) decay**j``."""
+    decay = 0.5 ** (1 / _CONVERGENCE_HALF_LIFE)
+    return long_term * horizon + (recent - long_term) * decay * (1 - decay**horizon) / (1 - decay)
+
+
+def permanent_variance(horizon: Array | float) -> Array | float:
+    """Return the variance from a unit shock in each year, and from the error of the trend."""
+    return horizon + horizon**2 / DRIFT_YEARS
+
+
+def _smooth_log_rates(history: History) -> Array:
+    """Return log rates as an age pattern, plus a level for each year, plus a smooth deviation.
+
+    The deviation is the ratio of observed to expected deaths, kernel-smoothed over ages. The small
+    constants keep the logs finite where there are no deaths.
+    """
+    deaths = history.deaths
+    exposure = history.exposure
+    year_weights = 0.5 ** (_years_ago(len(deaths), history.period) / _AGE_PATTERN_HALF_LIFE)
+    age_pattern = (year_weights @ deaths + 0.5) / (year_weights @ exposure + 0.5)
+    expected = exposure * age_pattern
+
+    year_has_data = exposure.sum(axis=1)[:, None] > 0
+    expected_by_year = np.where(year_has_data, expected.sum(axis=1, keepdims=True), 1.0)
+    level = np.maximum(deaths.sum(axis=1, keepdims=True), 0.5) / expected_by_year
+
+    kernel = _gaussian_kernel(history.ages, _AGE_BANDWIDTH)
+    if history.starts_at_birth:  # infants are smoothed apart from the other ages
+        kernel[0, 1:] = 0
+        kernel[1:, 0] = 0
+    deviation = (deaths @ kernel / level + 1) / (expected @ kernel + 1)
+    has_data_nearby = (exposure > 0) @ kernel >= 1
+
+    # The two are interpolated separately, so that an age which is missing in the first or last
+    # years follows the level of the others.
+    log_level = _interpolate_over_years(np.log(level), year_has_data)
+    log_deviation = _interpolate_over_years(np.log(deviation), has_data_nearby)
+    return np.log(age_pattern) + log_level + log_deviation
+
+
+def _improvements(log_rates: Array, period: float, long_term: Array | None) -> tuple[Array, Array]:
+    """Return the recent and the long-term improvement, by age."""
+    by_year = -np.diff(log_rates, axis=0) / period
+    recent = _exponential_weights(len(by_year), period, _IMPROVEMENT_HALF_LIFE) @ by_year
     if long_term is None:
-        return recent, np.maximum(np.maximum(recent, falls.mean(axis=0)), 0)
+        long_term = np.maximum(np.maximum(recent, by_year.mean(axis=0)), 0)
     return recent, long_term
 
 
-def _scale(history: History, smooth: Array, long_term: Array | None, covariance: Array) -> float:
-    """Size the lasting shocks by the method's past errors, less what passing noise explains."""
-    period, steps = history.period, _trial_steps(history.period)
-    shares = history.deaths[-steps:].sum(axis=0) + 1e-9
-    shares /= shares.sum()
-    ahead, errors = steps * period, []
-    for origin in range(steps, len(smooth) - steps):
-        fall = total_fall(*_improvements(smooth[: origin + 1], period, long_term), ahead)
-        errors.append((smooth[origin] - fall - smooth[origin + steps]) @ shares)
-    square = _weights(len(errors), period, _ERROR_HALF_LIFE) @ np.square(errors)
-    excess = max(square - shares @ covariance @ shares, 0)
-    excess *= lasting_variance(_TRIAL_YEARS) / lasting_variance(ahead)
-    return float(np.sqrt(_LEAST_SCALE**2 + _SHARE_OF_OWN_ERROR * excess))
+def _covariance_of_falls(log_rates: Array, period: float) -> Array:
+    """Return the weighted covariance, ages by ages, of the falls from one period to the next."""
+    falls = -np.diff(log_rates, axis=0)
+    weights = _exponential_weights(len(falls), period, _ERROR_HALF_LIFE)
+    deviations = falls - weights @ falls
+    return (deviations.T * weights) @ deviations
 
 
-def lasting_variance(ahead: Array | float) -> Array | float:
-    """Return the variance of a unit shock each year, and of the error of the trend."""
-    return ahead + ahead**2 / DRIFT_YEARS
+def _shock_scale(
+    history: History, log_rates: Array, long_term: Array | None, fall_covariance: Array
+) -> float:
+    """Scale the permanent shocks by the method's past errors, less what noise explains.
+
+    The errors are averaged over ages, with the recent deaths as weights.
+    """
+    period = history.period
+    steps = _backtest_steps(period)
+    horizon = steps * period
+    age_weights = history.deaths[-steps:].sum(axis=0) + 1e-9
+    age_weights /= age_weights.sum()
+
+    errors = []
+    for origin in range(steps, len(log_rates) - steps):
+        recent, long_term_at_origin = _improvements(log_rates[: origin + 1], period, long_term)
+        forecast = log_rates[origin] - cumulative_improvement(recent, long_term_at_origin, horizon)
+        errors.append((forecast - log_rates[origin + steps]) @ age_weights)
+    origin_weights = _exponential_weights(len(errors), period, _ERROR_HALF_LIFE)
+    mean_squared_error = origin_weights @ np.square(errors)
+
+    noise_variance = age_weights @ fall_covariance @ age_weights
+    excess = max(mean_squared_error - noise_variance, 0)
+    # Whole periods may not add up to _BACKTEST_YEARS, so the excess is converted to that horizon.
+    excess *= permanent_variance(_BACKTEST_YEARS) / permanent_variance(horizon)
+    return float(np.sqrt(_MIN_SCALE**2 + _BACKTEST_WEIGHT * excess))
 
 
-def _lasting_loadings(ages: Array) -> Array:
-    return _loadings(0.3 + 0.7 * _bell(ages, 15)) * np.interp(ages, [0, 100], [2, 0.6])
+def _permanent_loadings(ages: Array) -> Array:
+    """Return the loadings of a shock that is correlated over ages, and larger at young ages."""
+    correlation = 0.3 + 0.7 * _gaussian_kernel(ages, bandwidth=15)
+    standard_deviation = np.interp(ages, [0, 100], [2, 0.6])
+    return _factor_loadings(correlation) * standard_deviation
 
 
-def _loadings(covariance: Array) -> Array:
+def _factor_loadings(covariance: Array) -> Array:
     """Return R, with few rows, whose R'R is the covariance but for negligible directions."""
-    values, vectors = np.linalg.eigh(covariance)
-    kept = values > max(1e-6 * values[-1], 1e-20)
-    # With the signs fixed, a seed means the same on every machine.
-    signs = np.copysign(1.0, np.exp(-np.arange(len(values)) / 7) @ vectors[:, kept])
-    return (vectors[:, kept] * signs * np.sqrt(values[kept])).T
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    is_kept = eigenvalues > max(1e-6 * eigenvalues[-1], 1e-20)
+    kept_vectors = eigenvectors[:, is_kept]
+
+    # An eigenvector's sign is arbitrary. Fixing it against a reference without any symmetry makes
+    # a seed give the same paths on every machine.
+    reference = np.exp(-np.arange(len(eigenvalues)) / 7)
+    signs = np.copysign(1.0, reference @ kept_vectors)
+    return (kept_vectors * signs * np.sqrt(eigenvalues[is_kept])).T
 
 
-def _interpolated(values: Array, known: Array) -> Array:
-    """Fill each column's unknown values from the years on both sides."""
-    times, filled = np.arange(len(values)), values.copy()
-    for column in np.flatnonzero(known.any(axis=0) & ~known.all(axis=0)):
-        rows = known[:, column]
+def _interpolate_over_years(values: Array, is_known: Array) -> Array:
+    """Fill each column's unknown values linearly, from the years on both sides."""
+    times = np.arange(len(values))
+    filled = values.copy()
+    is_partly_known = is_known.any(axis=0) & ~is_known.all(axis=0)
+    for column in np.flatnonzero(is_partly_known):
+        rows = is_known[:, column]
         filled[:, column] = np.interp(times, times[rows], values[rows, column])
     return filled
 
 
-def _bell(ages: Array, deviation: float) -> Array:
-    return np.exp(-0.5 * (np.subtract.outer(ages, ages) / deviation) ** 2)
+def _gaussian_kernel(ages: Array, bandwidth: float) -> Array:
+    return np.exp(-0.5 * (np.subtract.outer(ages, ages) / bandwidth) ** 2)
 
 
-def _trial_steps(period: float) -> int:
-    return max(round(_TRIAL_YEARS / period), 1)
+def _backtest_steps(period: float) -> int:
+    return max(round(_BACKTEST_YEARS / period), 1)
 
 
-def _years_ago(count: int, period: float) -> Array:
-    return period * np.arange(count)[::-1]
+def _years_ago(n_periods: int, period: float) -> Array:
+    """Return how many years each period lies before the last."""
+    return period * np.arange(n_periods)[::-1]
 
 
-def _weights(count: int, period: float, half_life: float) -> Array:
-    weights = 0.5 ** (_years_ago(count, period) / half_life)
+def _exponential_weights(n_periods: int, period: float, half_life: float) -> Array:
+    """Return weights that sum to 1, and halve with every `half_life` years into the past."""
+    weights = 0.5 ** (_years_ago(n_periods, period) / half_life)
     return weights / weights.sum()

@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 from copy import copy
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._keywords import checks_keywords
@@ -15,8 +15,8 @@ from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.source import Source
 from mortglm.surfaces.model import Surface
-from mortglm.trend.outlook import Outlook
 from mortglm.trend.results import TrendResults
+from mortglm.trend.scenarios import LongTerm, ScenarioMixture
 
 
 class ConvergingTrend:
@@ -56,40 +56,48 @@ class ConvergingTrend:
 
     _results_class = TrendResults
 
-    # Both only gather their arguments for the constructor, so they serve here as they are.
+    # This class inherits from neither of these two. Their class methods only gather arguments for
+    # the constructor, so they serve here too. `vars` gives them without binding them to a class.
     from_formula = vars(MortalityModel)["from_formula"]
     from_matrices = vars(Surface)["from_matrices"]
 
     @checks_keywords
     def __init__(
         self,
-        endog: Any,
+        endog: ArrayLike,
         *,
-        long_term: Any = 0.02,
-        exposure: Any = None,
-        offset: Any = None,
+        long_term: LongTerm = 0.02,
+        exposure: str | ArrayLike | None = None,
+        offset: str | ArrayLike | None = None,
         family: str = "poisson",
-        weights: Any = None,
-        age: Any = "age",
-        year: Any = "year",
-        width: Any = "width",
+        weights: str | ArrayLike | None = None,
+        age: str | ArrayLike = "age",
+        year: str | ArrayLike = "year",
+        width: str | ArrayLike | None = "width",
         missing: str | None = None,
         confirm: str | Collection[str] | None = None,
     ) -> None:
         msg.require_choice("family", family, ("poisson", "binomial"))
-        roles = {"exposure": exposure, "weights": weights, "age": age, "year": year, "width": width}
-        roles["offset"] = offset
+        roles = {
+            "exposure": exposure,
+            "weights": weights,
+            "age": age,
+            "year": year,
+            "width": width,
+            "offset": offset,
+        }
         request = Request(roles, family, open_groups=True, missing=missing, confirm=confirm)
-        sample = warn_if_implausible(
-            check_observations(read_sample(Source.of(endog, None), request))
-        )
+        sample = read_sample(Source.of(endog, None), request)
+        sample = warn_if_implausible(check_observations(sample))
         if sample.source.formula is not None and sample.design().names != ["Intercept"]:
             raise ValueError(
                 f'ConvergingTrend takes no covariates. Write "{sample.source.response} ~ 1", and '
                 "fit each population apart."
             )
-        self._outlook = outlook = Outlook.of(sample, long_term)
-        self.family, self.nobs = family, len(sample)
+
+        self._mixture = ScenarioMixture.of(sample, long_term)
+        self.family = family
+        self.nobs = len(sample)
 
         # Values per row become the names of columns, which mean the same on other rows.
         keywords = {role: sample.constants.get(name, name) for role, name in sample.roles.items()}
@@ -99,9 +107,16 @@ class ConvergingTrend:
             "missing": missing,
             "confirm": confirm,
         }
-        check = {name: np.mean(outlook.mean(name)) for name in ("jump_off", "recent", "scale")}
-        self._setup = Setup(sample, type(self).__name__, keywords, check, outlook.scatter)
+        # A saved file has these numbers, by which the rebuilt model is known to be the same.
+        check_values = {
+            "jump_off": self._mixture.jump_off.mean(),
+            "recent": self._mixture.recent_improvement.mean(),
+            "scale": self._mixture.scale,
+        }
+        self._setup = Setup(
+            sample, type(self).__name__, keywords, check_values, self._mixture.residual_variance
+        )
 
     def fit(self) -> TrendResults:
         """Return the results, which forecast and simulate."""
-        return self._results_class(self, self._setup, self._outlook)
+        return self._results_class(self, self._setup, self._mixture)

@@ -1,11 +1,12 @@
-"""The future of a converging trend: its central path, its limits and its random paths."""
+"""Projecting a converging trend: its central path, its prediction limits and its random paths."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from scipy.optimize import elementwise
 
@@ -14,185 +15,273 @@ from mortglm._typing import Array
 from mortglm.forecast import targets
 from mortglm.forecast.closing import Close
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
-from mortglm.trend.method import DRIFT_YEARS, SCALE_DF, Scenario, lasting_variance, long_term_shape
-from mortglm.trend.outlook import Outlook
+from mortglm.trend.method import (
+    DRIFT_YEARS,
+    SCALE_DF,
+    Scenario,
+    long_term_shape,
+    permanent_variance,
+)
+from mortglm.trend.scenarios import ScenarioMixture
 
-_LARGEST_SHIFT = 4.0  # of the log rate at ages 25 to 80, to meet a life expectancy
-
-
-class TrendProjector(Projector):
-    """The courses of an outlook, carried to the horizon and moved to any given `expectancy`."""
-
-    def __init__(
-        self, outlook: Outlook, steps: int, expectancy: Any, close: Close, *, confirmed: bool
-    ) -> None:
-        self.widths_confirmed = confirmed
-        grid = outlook.ages, outlook.widths, outlook.years, msg.require_count("steps", steps)
-        period = outlook.period if outlook.period_is_stated else None
-        super().__init__(*grid, keeps_q=outlook.keeps_q, period=period)
-        self._courses, self._shares = outlook.courses, outlook.shares
-        # The log rates, as courses by years by ages.
-        self._centres = np.array(
-            [np.vstack([c.smooth, c.central(self._years_on(c))]) for c in self._courses]
-        )
-        if expectancy is not None:
-            shape = long_term_shape(outlook.centres)
-            self._centres[:, self.future] += self._shifts(expectancy, shape, close) * shape
-
-    def central(self) -> Paths:
-        centre = np.tensordot(self._shares, self._centres, 1)
-        return TrendPaths(1, [_Members(np.arange(1), centre, np.empty((0, 1, 0)), np.empty(0))])
-
-    def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
-        return partial(self._draw, bool(parameters), drift, process)
-
-    def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits:
-        # Given its course and its scale, a path is normal. So a log rate is a mixture of normals.
-        factors, chances = _scale_factors() if drift else (np.ones(1), np.ones(1))
-        variances = []
-        for course in self._courses:
-            ahead = self._years_on(course)[-self.steps :]
-            growth = lasting_variance(ahead) if drift else ahead
-            lasting = course.scale**2 * np.outer(np.sum(course.lasting**2, axis=0), growth)
-            passing = 2 * np.sum(course.passing**2, axis=0)[:, None]
-            variances.append((lasting * factors[:, None, None] + passing).reshape(len(factors), -1))
-        centres = self._centres[:, self.future].swapaxes(1, 2).reshape(len(self._courses), 1, -1)
-        mixture = np.outer(self._shares, chances), centres, np.sqrt(variances)
-
-        def limit(level: float) -> Array:
-            return _exp(_quantiles(level, *mixture)).reshape(len(self.ages), -1)
-
-        for alpha in alphas:
-            msg.require_level(alpha)
-        return [(limit(alpha / 2), limit(1 - alpha / 2)) for alpha in alphas]
-
-    def warn_of_gaps(self, positions: Array) -> None:
-        if len(missing := self.years[np.intersect1d(positions, np.flatnonzero(~self.fitted))]):
-            msg.warn(
-                f"The fit has no data for {msg.listing(missing)}, so the rates there are "
-                "interpolated between the years on both sides."
-            )
-
-    def _years_on(self, course: Scenario) -> Array:
-        """Return how far each later year of the grid lies from a course's last."""
-        return self.period * np.arange(1, len(self.years) - len(course.smooth) + 1)
-
-    def _shifts(self, expectancy: Any, shape: Array, close: Close) -> Array:
-        """Return the multiple of `shape` that gives each forecast year its life expectancy."""
-        wanted, *others = targets.by_forecast_year(expectancy, self)
-        if others:
-            raise ValueError("expectancy must be one Series by year, such as the paths' median.")
-        read = targets.as_forecast_reads(self, close)
-        centre = np.tensordot(self._shares, self._centres[:, self.future], 1)
-        shifts = targets.solve_shifts(
-            lambda k, rows: read(_exp(centre[rows] + k[:, None] * shape)), wanted, _LARGEST_SHIFT
-        )
-        if (missed := np.isnan(shifts)).any():
-            years = msg.listing(self.years[self.future][missed], 3)
-            raise ValueError(
-                f"No rates near the forecast's give a life expectancy of "
-                f"{msg.listing(wanted[missed], 3)} in {years}. "
-                f"The targets are the years still to live at age {msg.label(self.ages[0])}, for "
-                f"which the forecast itself starts at {read(_exp(centre[:1]))[0]:.1f}."
-            )
-        return shifts[:, None]
-
-    def _draw(
-        self,
-        parameters: bool,
-        drift: bool,
-        process: bool,
-        start: int,
-        size: int,
-        seed: np.random.SeedSequence,
-    ) -> Paths:
-        first, *seeds = seed.spawn(1 + len(self._courses))
-        followed = np.random.default_rng(first).choice(len(seeds), size, p=self._shares)
-        groups = []
-        for number, (course, own) in enumerate(zip(self._courses, seeds, strict=True)):
-            paths, ahead = np.flatnonzero(followed == number), self._years_on(course)
-            shocks = _shocks(course, ahead, len(paths), own, parameters, drift, process)
-            loadings = np.vstack([course.lasting, course.passing])
-            groups.append(_Members(paths, self._centres[number], shocks, loadings))
-        return TrendPaths(size, groups)
+_MAX_SHIFT = 4.0  # of the log rate at ages 25 to 80, to meet a life expectancy
+_MAX_LOG_RATE = 300.0  # nobody survives such a rate, and its exponential is still finite
 
 
-class _Members(NamedTuple):
-    """The paths that follow one course."""
+class _Uncertainty(NamedTuple):
+    """Which sources of uncertainty are drawn, as in ``simulate``."""
 
-    paths: Array
-    centre: Array  # log rates, years by ages
-    shocks: Array  # the last years by paths by factors
+    parameters: bool
+    drift: bool
+    process: bool
+
+
+class _ScenarioPaths(NamedTuple):
+    """The paths that follow one scenario."""
+
+    positions: Array  # among all the paths
+    central_log_rates: Array  # years by ages
+    factors: Array  # the years after the scenario's last, by paths by factors
     loadings: Array  # factors by ages
+
+    def log_rates(self, age: Array, year: Array) -> Array:
+        """Return the log rates at flat arrays of positions, as cells by paths."""
+        central = self.central_log_rates[year, age]
+        log_rates = np.repeat(central[:, None], len(self.positions), axis=1)
+        n_past_years = len(self.central_log_rates) - len(self.factors)
+        steps = year - n_past_years
+        for step in np.unique(steps[steps >= 0]):
+            cells = np.flatnonzero(steps == step)
+            log_rates[cells] += self.loadings[:, age[cells]].T @ self.factors[step].T
+        return log_rates
 
 
 @dataclass
 class TrendPaths(Paths):
-    """Paths kept as a few factors for each year, and made into rates only where asked."""
+    """Paths that are stored as a few factors for each year, and made into rates only on request."""
 
     size: int
-    groups: list[_Members] = field(repr=False)
+    by_scenario: list[_ScenarioPaths] = field(repr=False)
 
     def rates(self, age: Array, year: Array) -> Array:
         shape = np.broadcast_shapes(np.shape(age), np.shape(year))
-        age, year = (np.broadcast_to(x, shape).ravel() for x in (age, year))
+        age = np.broadcast_to(age, shape).ravel()
+        year = np.broadcast_to(year, shape).ravel()
+
         log_rates = np.empty((len(age), self.size))
-        for paths, centre, shocks, loadings in self.groups:
-            own = np.repeat(centre[year, age][:, None], len(paths), axis=1)
-            step = year - (len(centre) - len(shocks))
-            for each in np.unique(step[step >= 0]):
-                cells = np.flatnonzero(step == each)
-                own[cells] += loadings[:, age[cells]].T @ shocks[each].T
-            log_rates[:, paths if len(paths) < self.size else slice(None)] = own
-        return _exp(log_rates.T).reshape(self.size, *shape)
+        for paths in self.by_scenario:
+            has_every_path = len(paths.positions) == self.size
+            columns = slice(None) if has_every_path else paths.positions  # a slice is quicker
+            log_rates[:, columns] = paths.log_rates(age, year)
+        return _to_rates(log_rates.T).reshape(self.size, *shape)
 
 
-def _shocks(
-    course: Scenario,
-    ahead: Array,
-    size: int,
+class TrendProjector(Projector):
+    """A mixture of scenarios, carried to the horizon and shifted to meet any `expectancy`."""
+
+    def __init__(
+        self,
+        mixture: ScenarioMixture,
+        steps: int,
+        expectancy: pd.Series | None,
+        close: Close,
+        *,
+        widths_confirmed: bool,
+    ) -> None:
+        self.widths_confirmed = widths_confirmed
+        super().__init__(
+            mixture.ages,
+            mixture.widths,
+            mixture.years,
+            msg.require_count("steps", steps),
+            keeps_q=mixture.keeps_q,
+            period=mixture.period if mixture.period_is_stated else None,
+        )
+        self._scenarios = mixture.scenarios
+        self._probabilities = mixture.probabilities
+
+        by_scenario = []
+        for scenario in self._scenarios:
+            projected = scenario.central_log_rates(self._horizons(scenario))
+            by_scenario.append(np.vstack([scenario.past_log_rates, projected]))
+        self._central_log_rates = np.array(by_scenario)  # scenarios by years by ages
+
+        if expectancy is not None:
+            shape = long_term_shape(mixture.central_ages)
+            shifts = self._shifts_to_meet(expectancy, shape, close)
+            self._central_log_rates[:, self.future] += shifts[:, None] * shape
+
+    def central(self) -> Paths:
+        one_path = _ScenarioPaths(
+            positions=np.arange(1),
+            central_log_rates=np.tensordot(self._probabilities, self._central_log_rates, axes=1),
+            factors=np.empty((0, 1, 0)),
+            loadings=np.empty(0),
+        )
+        return TrendPaths(1, [one_path])
+
+    def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
+        uncertainty = _Uncertainty(parameters=bool(parameters), drift=drift, process=process)
+        return partial(self._draw_paths, uncertainty)
+
+    def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits:
+        for alpha in alphas:
+            msg.require_level(alpha)
+        if drift:
+            multipliers, multiplier_weights = _scale_quadrature()
+        else:
+            multipliers = np.ones(1)
+            multiplier_weights = np.ones(1)
+
+        # Given its scenario and its scale, a path is normal. So a log rate is a mixture of
+        # normals, whose components are scenarios by scales. The cells are on a third axis.
+        weights = np.outer(self._probabilities, multiplier_weights)
+        future_log_rates = self._central_log_rates[:, self.future]
+        means = future_log_rates.swapaxes(1, 2).reshape(len(self._scenarios), 1, -1)
+        standard_deviations = np.sqrt(
+            [self._variances(scenario, multipliers, drift=drift) for scenario in self._scenarios]
+        )
+
+        def quantile(probability: float) -> Array:
+            log_rates = _normal_mixture_quantiles(probability, weights, means, standard_deviations)
+            return _to_rates(log_rates).reshape(len(self.ages), -1)
+
+        return [(quantile(alpha / 2), quantile(1 - alpha / 2)) for alpha in alphas]
+
+    def warn_of_gaps(self, positions: Array) -> None:
+        missing_years = self.years[np.intersect1d(positions, np.flatnonzero(~self.fitted))]
+        if len(missing_years) > 0:
+            msg.warn(
+                f"The fit has no data for {msg.listing(missing_years)}, so the rates there are "
+                "interpolated between the years on both sides."
+            )
+
+    def _horizons(self, scenario: Scenario) -> Array:
+        """Return the years from a scenario's last to each later year of the grid.
+
+        A scenario that leaves out the last fitted years starts earlier than the forecast does.
+        """
+        n_steps = len(self.years) - len(scenario.past_log_rates)
+        return self.period * np.arange(1, n_steps + 1)
+
+    def _variances(self, scenario: Scenario, multipliers: Array, *, drift: bool) -> Array:
+        """Return the variances of the future log rates, as multipliers of scale**2 by cells.
+
+        The cells are ages by forecast years, flattened.
+        """
+        horizons = self._horizons(scenario)[-self.steps :]
+        by_horizon = permanent_variance(horizons) if drift else horizons
+        by_age = np.sum(scenario.permanent_loadings**2, axis=0)
+        permanent = scenario.scale**2 * np.outer(by_age, by_horizon)
+        # The noise counts twice: in the jump-off rates, and in the forecast year.
+        transitory = 2 * np.sum(scenario.transitory_loadings**2, axis=0)[:, None]
+        variances = permanent * multipliers[:, None, None] + transitory
+        return variances.reshape(len(multipliers), -1)
+
+    def _shifts_to_meet(self, expectancy: pd.Series, shape: Array, close: Close) -> Array:
+        """Return the multiple of `shape` that gives each forecast year its life expectancy."""
+        target_paths = targets.by_forecast_year(expectancy, self)
+        if len(target_paths) > 1:
+            raise ValueError("expectancy must be one Series by year, such as the paths' median.")
+        target_by_year = target_paths[0]
+        expectancy_of = targets.as_forecast_reads(self, close)
+        future_log_rates = self._central_log_rates[:, self.future]
+        log_rates = np.tensordot(self._probabilities, future_log_rates, axes=1)
+
+        def shifted_expectancy(shifts: Array, rows: Array) -> Array:
+            return expectancy_of(_to_rates(log_rates[rows] + shifts[:, None] * shape))
+
+        shifts = targets.solve_shifts(shifted_expectancy, target_by_year, _MAX_SHIFT)
+        is_unsolved = np.isnan(shifts)
+        if is_unsolved.any():
+            years = msg.listing(self.years[self.future][is_unsolved], 3)
+            first_expectancy = expectancy_of(_to_rates(log_rates[:1]))[0]
+            raise ValueError(
+                f"No rates near the forecast's give a life expectancy of "
+                f"{msg.listing(target_by_year[is_unsolved], 3)} in {years}. "
+                f"The targets are the years still to live at age {msg.label(self.ages[0])}, for "
+                f"which the forecast itself starts at {first_expectancy:.1f}."
+            )
+        return shifts
+
+    def _draw_paths(
+        self, uncertainty: _Uncertainty, start: int, size: int, seed: np.random.SeedSequence
+    ) -> Paths:
+        n_scenarios = len(self._scenarios)
+        choice_seed, *scenario_seeds = seed.spawn(1 + n_scenarios)
+        choice_rng = np.random.default_rng(choice_seed)
+        scenario_of_path = choice_rng.choice(n_scenarios, size, p=self._probabilities)
+
+        by_scenario = []
+        for i, scenario in enumerate(self._scenarios):
+            positions = np.flatnonzero(scenario_of_path == i)
+            factors = _draw_factors(
+                scenario, self._horizons(scenario), len(positions), scenario_seeds[i], uncertainty
+            )
+            loadings = np.vstack([scenario.permanent_loadings, scenario.transitory_loadings])
+            paths = _ScenarioPaths(positions, self._central_log_rates[i], factors, loadings)
+            by_scenario.append(paths)
+        return TrendPaths(size, by_scenario)
+
+
+def _draw_factors(
+    scenario: Scenario,
+    horizons: Array,
+    n_paths: int,
     seed: np.random.SeedSequence,
-    parameters: bool,
-    drift: bool,
-    process: bool,
+    uncertainty: _Uncertainty,
 ) -> Array:
-    """Draw the lasting and then the passing factors, as years by paths by factors."""
+    """Draw years by paths by factors. The permanent factors come first, then the transitory."""
     # A stream for each source, so that switching one off leaves the others' draws alone.
-    start_rng, drift_rng, process_rng = map(np.random.default_rng, seed.spawn(3))
-    count = len(course.lasting)
+    jump_off_rng, drift_rng, process_rng = map(np.random.default_rng, seed.spawn(3))
+    n_permanent = len(scenario.permanent_loadings)
+    n_transitory = len(scenario.transitory_loadings)
+
     # Time comes first, so that a longer horizon continues the same paths.
-    shape = (len(ahead), size, count + len(course.passing))
-    shocks = process_rng.standard_normal(shape) if process else np.zeros(shape)
-    lasting, passing = shocks[..., :count], shocks[..., count:]
-    lasting[:] = np.sqrt(ahead[0]) * lasting.cumsum(axis=0)
-    if drift:
-        lasting += ahead[:, None, None] * drift_rng.normal(0, DRIFT_YEARS**-0.5, (size, count))
-        lasting *= np.sqrt(SCALE_DF / drift_rng.chisquare(SCALE_DF, (size, 1)))
-    lasting *= course.scale
-    if parameters:
-        passing += start_rng.standard_normal(passing.shape[1:])
-    return shocks
+    shape = (len(horizons), n_paths, n_permanent + n_transitory)
+    factors = process_rng.standard_normal(shape) if uncertainty.process else np.zeros(shape)
+    permanent = factors[..., :n_permanent]  # these two are views, which are changed in place
+    transitory = factors[..., n_permanent:]
+
+    period = horizons[0]
+    permanent[:] = np.sqrt(period) * permanent.cumsum(axis=0)
+    if uncertainty.drift:
+        trend_errors = drift_rng.normal(0, DRIFT_YEARS**-0.5, (n_paths, n_permanent))
+        permanent += horizons[:, None, None] * trend_errors
+        permanent *= np.sqrt(SCALE_DF / drift_rng.chisquare(SCALE_DF, (n_paths, 1)))
+    permanent *= scenario.scale
+
+    if uncertainty.parameters:
+        transitory += jump_off_rng.standard_normal((n_paths, n_transitory))
+    return factors
 
 
-def _scale_factors() -> tuple[Array, Array]:
-    """Return values of df / chi-square and their chances: the trapezoid rule in their log."""
-    logs = np.linspace(-2, 4, 16)
-    density = np.exp(-SCALE_DF / 2 * (logs + np.exp(-logs)))
-    return np.exp(logs), density / density.sum()
+def _scale_quadrature() -> tuple[Array, Array]:
+    """Return nodes and weights for df / chi-square: the trapezoid rule in its log."""
+    log_nodes = np.linspace(-2, 4, 16)
+    density = np.exp(-SCALE_DF / 2 * (log_nodes + np.exp(-log_nodes)))
+    return np.exp(log_nodes), density / density.sum()
 
 
-def _quantiles(level: float, chances: Array, centres: Array, deviations: Array) -> Array:
-    """Return a quantile of each mixture of normals, whose parts are on the first two axes."""
+def _normal_mixture_quantiles(
+    probability: float, weights: Array, means: Array, standard_deviations: Array
+) -> Array:
+    """Return a quantile for each cell. The components are on two axes, and the cells on a third."""
 
-    def excess(x: Array, cells: Array) -> Array:
-        below = special.ndtr((x - centres[..., cells]) / deviations[..., cells])
-        return np.tensordot(chances, below, 2) - level
+    def cdf_less_probability(x: Array, cells: Array) -> Array:
+        component_cdfs = special.ndtr((x - means[..., cells]) / standard_deviations[..., cells])
+        return np.tensordot(weights, component_cdfs, axes=2) - probability
 
-    each = centres + special.ndtri(level) * deviations
-    bracket = each.min(axis=(0, 1)) - 1e-6, each.max(axis=(0, 1)) + 1e-6
-    cells = np.arange(each.shape[-1])
-    return elementwise.find_root(excess, bracket, args=(cells,), tolerances={"xatol": 1e-9}).x
+    # The mixture's quantile lies between the lowest and the highest of its components'.
+    component_quantiles = means + special.ndtri(probability) * standard_deviations
+    lower = component_quantiles.min(axis=(0, 1)) - 1e-6
+    upper = component_quantiles.max(axis=(0, 1)) + 1e-6
+    cells = np.arange(len(lower))
+    root = elementwise.find_root(
+        cdf_less_probability, (lower, upper), args=(cells,), tolerances={"xatol": 1e-9}
+    )
+    return root.x
 
 
-def _exp(log_rates: Array) -> Array:
-    return np.exp(np.minimum(log_rates, 300.0))  # as deadly as infinity, and finite
+def _to_rates(log_rates: Array) -> Array:
+    return np.exp(np.minimum(log_rates, _MAX_LOG_RATE))

@@ -1,15 +1,16 @@
-"""A fitted converging trend."""
+"""The results of a converging trend: its forecasts, its summary and its plot."""
 
+import math
 import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.tableformatting import fmt_params
 
 from mortglm import _messages as msg
-from mortglm._typing import Seed
+from mortglm._typing import Array, Seed
 from mortglm.base.access import Setup
 from mortglm.base.markup import Summary, Table
 from mortglm.base.saving import document
@@ -20,15 +21,20 @@ from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.simulation import Simulation
 from mortglm.plots.surfaces import plot_improvement
 from mortglm.schedules.ages import last_step
-from mortglm.trend.method import total_fall
-from mortglm.trend.outlook import Outlook
+from mortglm.trend.method import cumulative_improvement
 from mortglm.trend.projector import TrendProjector
+from mortglm.trend.scenarios import ScenarioMixture
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_AGES_SHOWN = 11
-_YEARS_AVERAGED = 5  # in the picture, where single years would show little but noise
+    from mortglm.trend.model import ConvergingTrend
+
+_MAX_AGES_IN_SUMMARY = 11
+_SUMMARY_WIDTH = 78  # characters, as in statsmodels
+_YEARS_PLOTTED = 30  # of the future, by default
+_YEARS_AVERAGED = 5  # in the plot, where single years would show little but noise
 
 
 class TrendResults:
@@ -41,18 +47,21 @@ class TrendResults:
         The rows used.
     """
 
-    def __init__(self, model: Any, setup: Setup, outlook: Outlook) -> None:
-        self.model, self.nobs, self._setup, self._outlook = model, len(setup.sample), setup, outlook
+    def __init__(self, model: "ConvergingTrend", setup: Setup, mixture: ScenarioMixture) -> None:
+        self.model = model
+        self.nobs = len(setup.sample)
+        self._setup = setup
+        self._mixture = mixture
 
     @property
     def improvement(self) -> pd.Series:
         """The recent yearly fall of the log rate, by age: 0.02 is about 2 % a year."""
-        return self._by_age("recent").rename("improvement")
+        return self._by_age(self._mixture.recent_improvement, "improvement")
 
     @property
     def long_term(self) -> pd.Series:
         """The yearly fall into which `improvement` fades, by age."""
-        return self._by_age("long_term")
+        return self._by_age(self._mixture.long_term_improvement, "long_term")
 
     def forecast(
         self,
@@ -143,37 +152,21 @@ class TrendResults:
 
     def summary(self, *, full: bool = False) -> Summary:
         """Set the recent improvement beside the long-term rate; `full` lists every age."""
-        outlook, sample = self._outlook, self._setup.sample
-        table = pd.concat(
-            [np.exp(self._by_age("jump_off")), self.improvement, self.long_term], axis=1
-        )
-        if not full:
-            table = table.iloc[:: -(-len(table) // _AGES_SHOWN)]
-        given = self._setup.keywords["long_term"]
-        is_by_age = isinstance(given, pd.Series | Mapping)
-        facts = {
-            "Dep. Variable:": sample.source.response,
-            "Ages:": _span(outlook.ages) + "+" * bool(np.isinf(outlook.widths[-1])),
-            "Years:": _span(outlook.years),
-            "No. Observations:": str(self.nobs),
-            "Long-term rate:": "by age" if is_by_age else msg.label(given),
-            "Sigma:": f"{outlook.mean('scale'):.4f}",
-        }
-        cells = [[f"{m:.5f}", f"{100 * r:.2f}", f"{100 * f:.2f}"] for m, r, f in table.to_numpy()]
-        headers = ["last death rate", "recent fall, %", "long-term fall, %"]
-        ages = [f"age {msg.label(age)}" for age in table.index]
-        layout = fmt_params | {"colwidths": 19, "colsep": " "}
-        result, pairs = Summary(), [(name, [value]) for name, value in facts.items()]
+        result = Summary()
+        header = [(name, [value]) for name, value in self._summary_header().items()]
         title = f"{self._setup.name} Results"
         result.add_table_2cols(
-            self, title=title, gleft=pairs[:3], gright=pairs[3:], yname="", xname=[]
+            self, title=title, gleft=header[:3], gright=header[3:], yname="", xname=[]
         )
-        result.tables = [Table.of(result.tables[0]), Table(cells, headers, ages, txt_fmt=layout)]
-        result.notes = self._notes()
-        result.add_extra_txt([textwrap.fill(n, 78, subsequent_indent="  ") for n in result.notes])
+        result.tables = [Table.of(result.tables[0]), self._summary_table(full=full)]
+
+        result.notes = self._summary_notes()
+        result.add_extra_txt(
+            [textwrap.fill(note, _SUMMARY_WIDTH, subsequent_indent="  ") for note in result.notes]
+        )
         return result
 
-    def plot(self, steps: int | None = None, *, ax: Any = None) -> "Figure":
+    def plot(self, steps: int | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw past and projected improvement as one heat map over ages and years.
 
         The past is smoothed over ages, and averaged over five years.
@@ -184,40 +177,86 @@ class TrendResults:
             As in `forecast`; by default, 30 years.
         ax : Axes, optional
         """
-        outlook, period = self._outlook, self._outlook.period
-        steps = int(np.ceil(30 / period)) if steps is None else msg.require_count("steps", steps)
-        smooth, ahead = outlook.courses[0].smooth, period * np.arange(steps + 1)[:, None]
-        years = outlook.years[0] + period * np.arange(1, len(smooth) + steps)
-        fallen = total_fall(outlook.mean("recent"), outlook.mean("long_term"), ahead)
-        falls = np.vstack([-np.diff(smooth, axis=0), np.diff(fallen, axis=0)]) / period
-        widths = np.where(np.isinf(outlook.widths), last_step(outlook.ages), outlook.widths)
-        table = pd.DataFrame(falls, years, outlook.ages + (widths - 1) / 2)
+        period = self._mixture.period
+        if steps is None:
+            steps = math.ceil(_YEARS_PLOTTED / period)
+        else:
+            steps = msg.require_count("steps", steps)
+
+        improvements = self._improvement_table(steps)
         window = max(round(_YEARS_AVERAGED / period), 1)
-        past = table.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
-        return plot_improvement(past.T, table.iloc[-steps:].T, ax=ax)
+        past = improvements.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
+        future = improvements.iloc[-steps:]
+        return plot_improvement(past.T, future.T, ax=ax)
 
     def save(self, fname: File) -> None:
         """Write the data and the options to a path or a binary file, for `mortglm.load`."""
         document.save(self._setup, type(self.model), fname)
 
     def __repr__(self) -> str:
-        return f"<{self._setup.name} results: {self.nobs} rows, {_span(self._outlook.years)}>"
+        years = _describe_range(self._mixture.years)
+        return f"<{self._setup.name} results: {self.nobs} rows, {years}>"
 
-    def _by_age(self, name: str) -> pd.Series:
-        ages = pd.Index(self._outlook.ages, name="age")
-        return pd.Series(self._outlook.mean(name), ages, name=name)
+    def _by_age(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, index=pd.Index(self._mixture.ages, name="age"), name=name)
 
-    def _projector(self, steps: int, expectancy: Any, close: Close) -> TrendProjector:
-        msg.issue_warnings(self._shock())
+    def _projector(self, steps: int, expectancy: pd.Series | None, close: Close) -> TrendProjector:
+        msg.issue_warnings(self._shock_warnings())
         confirmed = "last age" in self._setup.sample.call.confirmed
-        return TrendProjector(self._outlook, steps, expectancy, close, confirmed=confirmed)
+        return TrendProjector(self._mixture, steps, expectancy, close, widths_confirmed=confirmed)
 
-    def _shock(self) -> list[msg.WarningRecord]:
+    def _shock_warnings(self) -> list[msg.WarningRecord]:
+        """Warn of a shock in the last years, unless the user has already lowered their weight."""
         sample = self._setup.sample
-        certain = sample.leave_out(sample.numbers("weights", 1.0) < 1, "the user doubts them")
-        return final_shock_warnings(certain, mixes=True)
+        has_lower_weight = sample.numbers("weights", 1.0) < 1
+        full_weight = sample.leave_out(has_lower_weight, "the user doubts them")
+        return final_shock_warnings(full_weight, mixes=True)
 
-    def _notes(self) -> list[str]:
+    def _improvement_table(self, steps: int) -> pd.DataFrame:
+        """Return the past and the projected improvements, as years by the age groups' middles."""
+        mixture = self._mixture
+        past_log_rates = mixture.scenarios[0].past_log_rates
+        horizons = mixture.period * np.arange(steps + 1)[:, None]
+        cumulative = cumulative_improvement(
+            mixture.recent_improvement, mixture.long_term_improvement, horizons
+        )
+        falls = np.vstack([-np.diff(past_log_rates, axis=0), np.diff(cumulative, axis=0)])
+
+        years = mixture.years[0] + mixture.period * np.arange(1, len(past_log_rates) + steps)
+        widths = np.where(np.isinf(mixture.widths), last_step(mixture.ages), mixture.widths)
+        middle_ages = mixture.ages + (widths - 1) / 2
+        return pd.DataFrame(falls / mixture.period, index=years, columns=middle_ages)
+
+    def _summary_header(self) -> dict[str, str]:
+        mixture = self._mixture
+        open_sign = "+" if np.isinf(mixture.widths[-1]) else ""
+        long_term = self._setup.keywords["long_term"]
+        is_by_age = isinstance(long_term, pd.Series | Mapping)
+        return {
+            "Dep. Variable:": self._setup.sample.source.response,
+            "Ages:": _describe_range(mixture.ages) + open_sign,
+            "Years:": _describe_range(mixture.years),
+            "No. Observations:": str(self.nobs),
+            "Long-term rate:": "by age" if is_by_age else msg.label(long_term),
+            "Sigma:": f"{mixture.scale:.4f}",
+        }
+
+    def _summary_table(self, *, full: bool) -> Table:
+        jump_off_rates = self._by_age(np.exp(self._mixture.jump_off), "jump_off")
+        by_age = pd.concat([jump_off_rates, self.improvement, self.long_term], axis=1)
+        if not full:
+            by_age = by_age.iloc[:: math.ceil(len(by_age) / _MAX_AGES_IN_SUMMARY)]
+
+        cells = [
+            [f"{rate:.5f}", f"{100 * recent:.2f}", f"{100 * long_term:.2f}"]
+            for rate, recent, long_term in by_age.to_numpy()
+        ]
+        headers = ["last death rate", "recent fall, %", "long-term fall, %"]
+        row_labels = [f"age {msg.label(age)}" for age in by_age.index]
+        text_format = fmt_params | {"colwidths": 19, "colsep": " "}
+        return Table(cells, headers, row_labels, txt_fmt=text_format)
+
+    def _summary_notes(self) -> list[str]:
         sample = self._setup.sample
         notes = [
             "The gap between the recent and the long-term yearly fall of the log rate halves "
@@ -225,11 +264,13 @@ class TrendResults:
             "There is no likelihood. To compare forecasts, use mg.backtest.",
         ]
         weights = sample.numbers("weights", 1.0)
-        for share in np.unique(weights[weights < 1]):
-            years = msg.listing(np.unique(sample.numbers("year")[weights == share]))
-            notes.append(f"{share:.0%} of the futures use the rows of that weight, in {years}.")
-        return [*notes, *sample.notes, *(f"Warning: {note}" for note in self._shock())]
+        for weight in np.unique(weights[weights < 1]):
+            years = msg.listing(np.unique(sample.numbers("year")[weights == weight]))
+            notes.append(f"{weight:.0%} of the futures use the rows of that weight, in {years}.")
+        notes += sample.notes
+        notes += [f"Warning: {warning}" for warning in self._shock_warnings()]
+        return notes
 
 
-def _span(values: Any) -> str:
+def _describe_range(values: Array) -> str:
     return f"{msg.label(values[0])} to {msg.label(values[-1])}"
