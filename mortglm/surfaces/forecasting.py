@@ -128,9 +128,9 @@ def _positions_by_population(layout: Layout, vector: ParameterVector) -> dict[Ha
 
     A vector that all populations share has the one key None.
     """
-    own_slice = layout.positions[vector.name]
+    vector_slice = layout.positions[vector.name]
     levels = layout.levels[vector.name]
-    positions = pd.Series(np.arange(own_slice.start, own_slice.stop), index=levels)
+    positions = pd.Series(np.arange(vector_slice.start, vector_slice.stop), index=levels)
     if not vector.by_population:
         return {None: positions}
     return {population: group.droplevel(0) for population, group in positions.groupby(level=0)}

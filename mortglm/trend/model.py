@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from copy import copy
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg

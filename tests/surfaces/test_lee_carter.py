@@ -100,7 +100,8 @@ def test_least_squares_says_what_it_does_with_zero_deaths():
 
 
 def test_the_second_stage_matches_life_expectancy():
-    res, first = lee_carter(estimator="ols", adjust="expectancy"), lee_carter(estimator="ols")
+    res = lee_carter(estimator="ols", adjust="expectancy")
+    first = lee_carter(estimator="ols")
     tables = (mg.LifeTable.from_rates(by_age_and_year(MEN, x)) for x in (res.predict(), MEN.rate))
     assert_allclose(*(table.life_expectancy() for table in tables), rtol=1e-9)
     assert_allclose(res.beta, first.beta)
@@ -139,7 +140,8 @@ def test_smooth_pieces_are_nested_in_free_ones():
 
 
 def test_known_parameters_are_recovered_with_a_covariate_and_gaps():
-    truth, rng = fitted("lee-carter covariate"), np.random.default_rng(1)
+    truth = fitted("lee-carter covariate")
+    rng = np.random.default_rng(1)
     data = BOTH.assign(exposure=BOTH.exposure * 1e4, deaths=rng.poisson(truth.fittedvalues * 1e4))
     res = lee_carter(data.sample(frac=0.8, random_state=1), "deaths ~ sex")
     assert ((res.params - truth.params).abs() < 4 * res.bse).all()
@@ -161,7 +163,8 @@ def test_abridged_ages_and_five_year_periods():
         cells.groupby(["age", "year"], as_index=False)[["deaths", "exposure"]].sum().assign(width=5)
     )
     data = data.assign(alive=data.exposure / 5 + data.deaths / 2)
-    poisson, logit = lee_carter(data), lee_carter(data, exposure="alive", family="binomial")
+    poisson = lee_carter(data)
+    logit = lee_carter(data, exposure="alive", family="binomial")
     assert_allclose(logit.predict(), poisson.predict(), rtol=0.1)
     q = logit.predict(data[["age", "year"]], "probability")
     assert_allclose(np.log(q / (1 - q)), logit.predict(which="linear"))
@@ -196,7 +199,8 @@ def test_from_the_files_to_a_life_table(real_data, country):
 
 
 def test_a_weak_trend_is_not_left_at_a_lower_maximum():
-    rng, base = np.random.default_rng(0), MEN.query("65 <= age < 85 and year > 2000")
+    rng = np.random.default_rng(0)
+    base = MEN.query("65 <= age < 85 and year > 2000")
     for _ in range(6):
         data = base.assign(deaths=rng.poisson(base.deaths / 60), exposure=base.exposure / 60)
         res = lee_carter(data)

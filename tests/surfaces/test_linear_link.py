@@ -27,7 +27,8 @@ def test_least_squares_is_the_papers_regression_and_svd():
     res = linear_link(MEN, "rate ~ 1", exposure=None)
     rates = MEN.pivot(index="age", columns="year", values="rate")
     assert_allclose(res.expectancy, mg.LifeTable.from_rates(rates).life_expectancy(20))
-    logs, log_e = np.log(rates.to_numpy()), np.log(res.expectancy.to_numpy())
+    logs = np.log(rates.to_numpy())
+    log_e = np.log(res.expectancy.to_numpy())
     beta = logs @ log_e / (log_e @ log_e)
     left = np.linalg.svd(logs - np.outer(beta, log_e))[0][:, 0]
     assert_allclose(res.beta, beta)
@@ -76,7 +77,8 @@ def test_k_is_reported_and_gives_the_papers_equation(link):
 
 
 def test_rotation_follows_equations_a5_and_a6(link):
-    derived, plain = link.derive(88.0), link.derive([79.0, 88.0], rotate=False)
+    derived = link.derive(88.0)
+    plain = link.derive([79.0, 88.0], rotate=False)
     assert_allclose(link.rates(79.0), plain.rates[79.0])
     # Two unrotated curves reveal the smoothed beta and nu.
     system = np.array([[np.log(79), plain.k[79.0]], [np.log(88), plain.k[88.0]]])
@@ -88,7 +90,8 @@ def test_rotation_follows_equations_a5_and_a6(link):
 
 
 def test_smoothing_is_a_spline_with_one_degree_of_freedom_per_five_ages():
-    ages, values = np.arange(30.0), np.random.default_rng(1).normal(size=30)
+    ages = np.arange(30.0)
+    values = np.random.default_rng(1).normal(size=30)
 
     def df(log_penalty):
         return sum(

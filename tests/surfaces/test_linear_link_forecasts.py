@@ -22,7 +22,9 @@ def link():
 
 
 def test_its_own_future_is_a_random_walk_of_life_expectancy(link):
-    forecast, steps, h = link.forecast(10, close=False), link.expectancy.diff().dropna(), 10
+    forecast = link.forecast(10, close=False)
+    steps = link.expectancy.diff().dropna()
+    h = 10
     centre = link.expectancy[2012] + h * steps.mean()
     assert forecast.life_expectancy(year=2022) == pytest.approx(centre, abs=1e-8)
     assert_allclose(forecast.rates[2022], link.rates(centre))

@@ -14,7 +14,8 @@ from scipy import optimize, special, stats
 import mortglm as mg
 
 LIVES = {"exposure": "exposure", "family": "binomial", "width": 1}
-AGES, YEARS = np.arange(40, 100, 5), np.arange(2000, 2008)
+AGES = np.arange(40, 100, 5)
+YEARS = np.arange(2000, 2008)
 
 
 def grid(years=YEARS):
@@ -109,7 +110,8 @@ def tied_and_slowing(p, d):
     ],
 )
 def test_tied_log_linear_models(model, truth, predictor, restrict):
-    data, future = drawn(lambda d: special.expit(model(truth, d))), grid(range(2008, 2028))
+    data = drawn(lambda d: special.expit(model(truth, d)))
+    future = grid(range(2008, 2028))
     options = {"predictor": predictor, "restrict": restrict, **LIVES}
     res = mg.Surface.from_formula("deaths ~ 1", data, estimator="ols", **options).fit()
     search = optimize.least_squares(
@@ -144,7 +146,8 @@ def test_splines_with_yearly_coefficients(terms):
 
     # Random walks in the coefficients make the logit of each age a random walk.
     past = res.predict(which="linear").to_numpy().reshape(12, 8)
-    steps, ahead = np.diff(past), np.arange(1, 4)
+    steps = np.diff(past)
+    ahead = np.arange(1, 4)
     centre = past[:, -1:] + steps.mean(axis=1, keepdims=True) * ahead
     reach = stats.t.isf(0.025, 6) * np.outer(
         steps.std(axis=1, ddof=1), (ahead + ahead**2 / 7) ** 0.5
@@ -205,7 +208,9 @@ def test_a_yearly_level_on_a_standard_that_has_its_own_future():
 
 def exact_q(params, data, width=1):
     """The closed form of section 3.2.4."""
-    slope, level, makeham = params[0], params[1:9][data.year - 2000], params[9:][data.year - 2000]
+    slope = params[0]
+    level = params[1:9][data.year - 2000]
+    makeham = params[9:][data.year - 2000]
     start, end = (1 + np.exp(level + slope * (data.age + x)) for x in (0, width))
     return 1 - np.exp(-makeham * width) * (start / end) ** (1 / slope)
 
@@ -268,7 +273,8 @@ def test_the_shift_moves_the_ageing_term(logistic):
 
 
 def test_the_forecast_makeham_term_stops_at_zero(logistic):
-    forecast, ahead = logistic.forecast(8), np.arange(1, 9)
+    forecast = logistic.forecast(8)
+    ahead = np.arange(1, 9)
     level, makeham = (
         series.iloc[-1] + series.diff().mean() * ahead
         for series in (logistic.level, logistic.makeham)

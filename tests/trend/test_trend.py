@@ -46,7 +46,8 @@ def by_the_book(data):
         return np.average(values, axis=0, weights=w(len(values), half_life))
 
     def fall(z, h):
-        r, last = mean(z[:-1] - z[1:], 5), np.interp(x, [0, 25, 80, 105], [0.03, 0.02, 0.02, 0])
+        r = mean(z[:-1] - z[1:], 5)
+        last = np.interp(x, [0, 25, 80, 105], [0.03, 0.02, 0.02, 0])
         return sum(last + (r - last) * 0.5 ** (j / 5) for j in range(1, h + 1))
 
     n = len(deaths)
@@ -68,7 +69,8 @@ def by_the_book(data):
 def test_the_method_as_written_out():
     data = MEN.query("age <= 98")
     centre, lasting, noise = by_the_book(data)
-    res, ages = fit(data), [0, 20, 70, 95]
+    res = fit(data)
+    ages = [0, 20, 70, 95]
     assert_allclose(np.log(res.forecast(10).rates[2022]), centre, rtol=1e-12)
     paths = np.log(res.simulate(10, nsim=8000, rng=1).rates(ages, year=2022))
     expected = (10 / 8 * (10 + 100 / 5) * lasting + noise / 2)[np.ix_(ages, ages)]
@@ -138,7 +140,8 @@ def test_weights_leave_years_out_or_mix_the_futures():
     weights = (data.year != 1995) * (1 - 0.75 * late)
     with pytest.warns(mg.DataWarning, match="end in 2009, 2010"):
         high = fit(data, weights=data.year != 1995).forecast(2).rates[2012]
-    low, mixed = out.forecast(4).rates[2012], fit(data, weights=weights)
+    low = out.forecast(4).rates[2012]
+    mixed = fit(data, weights=weights)
     assert_allclose(mixed.forecast(2).rates[2012], high**0.25 * low**0.75)
     paths = mixed.simulate(2, nsim=4000, rng=1).rates(70, year=2012)
     assert (paths > np.sqrt(high * low)[70]).mean() == pytest.approx(0.25, abs=0.03)
