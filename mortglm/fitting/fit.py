@@ -15,7 +15,7 @@ from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
-from mortglm.engine.penalty_selection import PenalisedInformation
+from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.fitting.active_set import ActiveSet
 from mortglm.fitting.covariance import (
     BandedCovariance,

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import stats
 
 from mortglm._typing import Array
+from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import RoughnessPenalty
-from mortglm.engine.penalty_selection import PenalisedInformation
 
 _BENDS = 100  # of each smooth, the gentlest; leaving out the rest costs no accuracy of size
 _DRAWS, _FEWEST_BEYOND = 20_000, 100

@@ -7,8 +7,9 @@ import numpy as np
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
+from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import RoughnessPenalty
-from mortglm.engine.penalty_selection import PenalisedInformation, matching_weights
+from mortglm.engine.penalty_selection import matching_weights
 from mortglm.fitting.smooth_tests import Directions, Null, SmoothTest
 from mortglm.fitting.specification import Specification
 from mortglm.samples.formulas import mentions

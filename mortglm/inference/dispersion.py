@@ -8,7 +8,7 @@ from scipy import interpolate, linalg
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.penalty_selection import PenalisedInformation
+from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.solver import Status, solve
 from mortglm.fitting.fit import Fit
 
