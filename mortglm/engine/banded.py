@@ -1,8 +1,12 @@
-"""An information matrix that is a band with a small border, as that of a large smooth is."""
+"""A bordered band matrix, which is the form of the information of a large smooth.
+
+The band is factored by Cholesky's method, and the border by its Schur complement. Variances need
+only those entries of the band's inverse that lie within the band. Takahashi's recursion gives them
+without the other entries (Takahashi, Fagan and Chen, 1973; Rue and Martino, 2007).
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,63 +15,88 @@ from scipy.linalg import lapack
 from mortglm._typing import Array
 from mortglm.engine.penalty import SparseEntries
 
-_LEAST_PIVOT = 1e-14  # relative to the diagonal
-_PAIRS_AT_ONCE = 2**20
+# A matrix counts as singular if a pivot is below this share of its diagonal entry. It is about 50
+# times the machine epsilon.
+MIN_PIVOT = 1e-14
+# The number of entries of the inverse that are looked up at once, which limits the memory used.
+_ENTRIES_PER_CHUNK = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class BandedInformation:
-    """A matrix in which most parameters meet only their neighbours in some order."""
+    """The matrix ``[[A, B], [B', D]]`` after a permutation, where A is a band and D is small.
 
-    band: dict[int, Array]  # (m,) each: [k][i] joins the parameters inside[i] and inside[i + k]
-    coupling: Array  # (m, r), between those and the other parameters
-    rest: Array  # (r, r)
-    inside: Array  # (m,), positions of the band's parameters
-    outside: Array  # (r,), positions of the others
+    Attributes
+    ----------
+    band : dict of array, each (n_band,)
+        The diagonals of A, by their offset from the main one: ``band[k][i]`` is ``A[i, i + k]``.
+        The last k values are padding. A diagonal that is left out is zero.
+    coupling : array, (n_band, n_border)
+        B.
+    border : array, (n_border, n_border)
+        D.
+    band_positions, border_positions : array of int
+        The positions of the parameters of A and of D among all the parameters.
+    """
+
+    band: dict[int, Array]
+    coupling: Array
+    border: Array
+    band_positions: Array
+    border_positions: Array
 
     @property
     def size(self) -> int:
-        return self.inside.size + self.outside.size
+        return self.band_positions.size + self.border_positions.size
 
     def dense(self) -> Array:
+        in_band = self.band_positions
+        in_border = self.border_positions
         matrix = np.zeros((self.size, self.size))
-        for step, values in self.diagonals():
-            early, late = self.inside[: len(values)], self.inside[step:]
-            matrix[early, late] = matrix[late, early] = values
-        matrix[self.inside[:, None], self.outside] = self.coupling
-        matrix[self.outside[:, None], self.inside] = self.coupling.T
-        matrix[self.outside[:, None], self.outside] = self.rest
+        for offset, values in self.diagonals():
+            rows = in_band[: len(values)]
+            columns = in_band[offset:]
+            matrix[rows, columns] = values
+            matrix[columns, rows] = values
+        matrix[in_band[:, None], in_border] = self.coupling
+        matrix[in_border[:, None], in_band] = self.coupling.T
+        matrix[in_border[:, None], in_border] = self.border
         return matrix
 
     def diagonals(self) -> list[tuple[int, Array]]:
-        """Return the diagonals at their true lengths, each with its distance from the main one."""
-        return [(step, values[: len(values) - step]) for step, values in self.band.items()]
+        """Return the offset and the values of each of the band's diagonals, without padding."""
+        return [(offset, values[: len(values) - offset]) for offset, values in self.band.items()]
 
     def diagonal(self) -> Array:
         diagonal = np.empty(self.size)
-        diagonal[self.inside], diagonal[self.outside] = self.band[0], np.diag(self.rest)
+        diagonal[self.band_positions] = self.band[0]
+        diagonal[self.border_positions] = np.diag(self.border)
         return diagonal
 
     def times(self, columns: Array) -> Array:
-        own, other = columns[self.inside], columns[self.outside]
-        inner = self.coupling @ other
-        for step, values in self.diagonals():
-            inner[: len(values)] += values[:, None] * own[step:]
-            if step:
-                inner[step:] += values[:, None] * own[: len(values)]
+        """Return the product of the matrix with `columns`, (n_params, n_columns)."""
+        band_part = columns[self.band_positions]
+        border_part = columns[self.border_positions]
+        band_rows = self.coupling @ border_part
+        for offset, values in self.diagonals():
+            band_rows[: len(values)] += values[:, None] * band_part[offset:]
+            if offset > 0:
+                band_rows[offset:] += values[:, None] * band_part[: len(values)]
+
         product = np.empty(columns.shape)
-        product[self.inside] = inner
-        product[self.outside] = self.coupling.T @ own + self.rest @ other
+        product[self.band_positions] = band_rows
+        product[self.border_positions] = self.coupling.T @ band_part + self.border @ border_part
         return product
 
     def plus_diagonal(self, extra: Array) -> "BandedInformation":
+        """Return the sum with ``diag(extra)``."""
         positions = np.arange(self.size)
         return self.plus(SparseEntries(positions, positions, extra))
 
     def plus(self, entries: SparseEntries) -> "BandedInformation":
         """Add a matrix that does not join the band to the border."""
-        count, place = len(self.inside), np.empty(self.size, dtype=int)
-        place[np.append(self.inside, self.outside)] = np.arange(self.size)
+        count, place = len(self.band_positions), np.empty(self.size, dtype=int)
+        place[np.append(self.band_positions, self.border_positions)] = np.arange(self.size)
         rows, columns, values = place[entries.rows], place[entries.columns], entries.values
         outer = rows >= count
         rest = SparseEntries(rows[outer] - count, columns[outer] - count, values[outer])
@@ -77,143 +106,222 @@ class BandedInformation:
         for step in np.flatnonzero(np.bincount(steps)).tolist():
             own = steps == step
             band[step] = band.get(step, 0.0) + np.bincount(rows[own], values[own], count)
-        return replace(self, band=band, rest=self.rest + rest.dense(len(self.rest)))
+        return replace(self, band=band, border=self.border + rest.dense(len(self.border)))
 
-    def bordered(self, cross: Array, corner: Array) -> "BandedInformation":
-        """Add a last parameter."""
-        edge = cross[self.outside, None]
+    def with_last_parameter(self, cross: Array, corner: Array) -> "BandedInformation":
+        """Return the larger matrix ``[[I, cross], [cross', corner]]``. The border grows."""
+        new_column = cross[self.border_positions, None]
         return replace(
             self,
-            coupling=np.column_stack([self.coupling, cross[self.inside]]),
-            rest=np.block([[self.rest, edge], [edge.T, np.full((1, 1), corner)]]),
-            outside=np.append(self.outside, self.size),
+            coupling=np.column_stack([self.coupling, cross[self.band_positions]]),
+            border=np.block([[self.border, new_column], [new_column.T, np.full((1, 1), corner)]]),
+            border_positions=np.append(self.border_positions, self.size),
         )
 
-    def factor(self, constraints: Array) -> Any:
-        """Return the `BandedFactor` on the null space of `constraints`, which are independent."""
+    def factor(self, constraints: Array) -> "BandedFactor":
+        """Factor the matrix on the null space of `constraints`, whose rows are independent."""
         return BandedFactor(self, constraints.reshape(-1, self.size))
 
 
 class BandedFactor:
-    """The band's Cholesky factor, and the Schur complement of the border and the constraints.
+    """A factored `BandedInformation` I, under the constraints Cx = 0.
 
-    The inverse inside the constraints is that of the band alone plus ``follow @ middle @
-    follow.T``, which is of low rank. Only `inverse` forms it whole.
+    The constraints' Lagrange multipliers join the border, so that the system is
+
+        [[I, C'], [C, 0]] = [[A, B], [B', D]],
+
+    with a larger B and D than those of I. We keep the Cholesky factor A = LL', and the inverse of
+    the Schur complement S = D - B'A^-1 B. The constrained inverse of I is
+
+        V = A^-1 + U S^-1 U',
+
+    where U has the rows -A^-1 B for the band, and rows of the identity for the border. Only
+    `inverse` forms all of V.
+
+    Attributes
+    ----------
+    size : int
+        The number of parameters.
+    definite : bool
+        Whether A is positive definite, and I is so on the null space of C. If not, every result
+        is NaN.
+    log_determinant : float
+        The log of the absolute determinant of the system, log |A| + log |S|.
     """
 
     def __init__(self, information: BandedInformation, constraints: Array) -> None:
-        self._inside, self._outside = inside, outside = information.inside, information.outside
-        self.size, self.log_determinant = information.size, np.nan
-        band = np.zeros((max(information.band) + 1, len(inside)), order="F")
+        self._band_positions = information.band_positions
+        self._border_positions = information.border_positions
+        self.size = information.size
+        self.log_determinant = np.nan
+
+        # LAPACK's storage of a band: row k holds the diagonal at offset k.
+        band = np.zeros((max(information.band) + 1, len(self._band_positions)), order="F")
         band[list(information.band)] = list(information.band.values())
-        self._root, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        pivots = self._root[0] ** 2
-        self.definite = np.bool_(not failed) & (pivots > _LEAST_PIVOT * information.band[0]).all()
+        self._cholesky, error_code = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        pivots = self._cholesky[0] ** 2
+        self.definite = (error_code == 0) & (pivots > MIN_PIVOT * information.band[0]).all()
         if not self.definite:
             return
-        border = np.hstack([information.coupling, constraints.T[inside]])
-        self._reduced = self._divide(border)
-        held, count = constraints[:, outside], len(constraints)
-        corner = np.block([[information.rest, held.T], [held, np.zeros((count, count))]])
-        taken = self._reduced.T @ self._reduced
-        size = np.abs(np.diag(corner)) + np.diag(taken)
-        scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
-        values, vectors = np.linalg.eigh(np.nan_to_num((corner - taken) * scale * scale[:, None]))
+
+        n_constraints = len(constraints)
+        on_border = constraints[:, self._border_positions]
+        zeros = np.zeros((n_constraints, n_constraints))
+        border = np.block([[information.border, on_border.T], [on_border, zeros]])
+        coupling = np.hstack([information.coupling, constraints.T[self._band_positions]])
+        self._whitened_coupling = self._forward_solve(coupling)  # L^-1 B
+        eliminated = self._whitened_coupling.T @ self._whitened_coupling  # B'A^-1 B
+
+        # S is indefinite under constraints, so it is inverted by its eigenvalues, after scaling.
+        magnitude = np.abs(np.diag(border)) + np.diag(eliminated)
+        scale = 1 / np.sqrt(np.where(magnitude > 0, magnitude, 1.0))
+        scaled_schur = np.nan_to_num((border - eliminated) * scale * scale[:, None])
+        eigenvalues, eigenvectors = np.linalg.eigh(scaled_schur)
+        is_regular = (np.abs(eigenvalues) > MIN_PIVOT).all()
         # Each constraint brings one negative eigenvalue; any more, and this is no maximum.
-        regular = (np.abs(values) > _LEAST_PIVOT).all()
-        self.definite = regular & (np.count_nonzero(values < 0) == count)
-        if self.definite:
-            vectors = vectors * scale[:, None]
-            self._middle = vectors / values @ vectors.T
-            self.log_determinant = np.log(pivots).sum() + np.log(np.abs(values) / scale**2).sum()
+        self.definite = is_regular & (np.count_nonzero(eigenvalues < 0) == n_constraints)
+        if not self.definite:
+            return
+
+        eigenvectors = eigenvectors * scale[:, None]
+        self._schur_inverse = eigenvectors / eigenvalues @ eigenvectors.T
+        band_log_determinant = np.log(pivots).sum()
+        schur_log_determinant = np.log(np.abs(eigenvalues) / scale**2).sum()
+        self.log_determinant = band_log_determinant + schur_log_determinant
+
+    def __getstate__(self) -> dict[str, object]:
+        # The panels are large, and are computed again when needed.
+        return {name: value for name, value in vars(self).items() if name != "_inverse_panels"}
 
     def solve(self, columns: Array) -> Array:
-        """Take columns b to the x that maximise b'x - x'Ix/2 inside the constraints."""
+        """Return ``V @ columns``: for each column b, the x that maximises b'x - x'Ix/2."""
         solution = np.full(columns.shape, np.nan)
-        if self.definite:
-            own = self._divide(columns[self._inside])
-            rest = -self._reduced.T @ own
-            rest[: len(self._outside)] += columns[self._outside]
-            rest = self._middle @ rest
-            solution[self._inside] = self._divide(own - self._reduced @ rest, "T")
-            solution[self._outside] = rest[: len(self._outside)]
+        if not self.definite:
+            return solution
+        n_border = len(self._border_positions)
+        band_part = self._forward_solve(columns[self._band_positions])
+        border_part = -self._whitened_coupling.T @ band_part
+        border_part[:n_border] += columns[self._border_positions]
+        border_part = self._schur_inverse @ border_part
+        band_part = self._back_solve(band_part - self._whitened_coupling @ border_part)
+        solution[self._band_positions] = band_part
+        solution[self._border_positions] = border_part[:n_border]
         return solution
 
     def inverse(self, size: int) -> Array:
+        """Return V as a dense matrix, for `size` parameters."""
         return self.solve(np.eye(size))
 
-    def variances(self, rows: Any) -> Array:
-        """Return the diagonal of ``rows @ inverse @ rows.T``, for a sparse matrix of rows."""
+    def variances(self, rows: Array | sparse.sparray) -> Array:
+        """Return the diagonal of ``rows @ V @ rows'``, for `rows` with few non-zero entries."""
         if not self.definite:
             return np.full(rows.shape[0], np.nan)
-        rows = sparse.csr_array(rows)
-        along = rows @ self._follow[: rows.shape[1]]  # a dispersion may have no column
-        variances = ((along @ self._middle) * along).sum(axis=1)
-        places, values = padded(rows[:, self._inside])
-        near = np.ptp(places, axis=1) <= self._panels.shape[2]
-        count = 1 + len(places) * places.shape[1] ** 2 // _PAIRS_AT_ONCE
-        for part in np.array_split(np.flatnonzero(near), count):
-            at, weights = places[part], values[part]
-            pairs = self._entries(at[:, :, None], at[:, None, :])
-            variances[part] += np.einsum("ni,nij,nj->n", weights, pairs, weights)
-        for row in np.flatnonzero(~near):
-            column = np.bincount(places[row], values[row], len(self._inside))
-            variances[row] += np.square(self._divide(column[:, None])).sum()
+        matrix = sparse.csr_array(rows)
+
+        # The term U S^-1 U'. The rows may have no column for a dispersion.
+        projected = matrix @ self._low_rank_basis[: matrix.shape[1]]
+        variances = ((projected @ self._schur_inverse) * projected).sum(axis=1)
+
+        # The term A^-1, by look-up for the rows whose entries lie within one bandwidth.
+        columns, values = padded(matrix[:, self._band_positions])
+        n_rows, entries_per_row = columns.shape
+        bandwidth = self._inverse_panels.shape[2]
+        is_local = np.ptp(columns, axis=1) <= bandwidth
+        n_chunks = 1 + n_rows * entries_per_row**2 // _ENTRIES_PER_CHUNK
+        for chunk in np.array_split(np.flatnonzero(is_local), n_chunks):
+            indices = columns[chunk]
+            weights = values[chunk]
+            covariances = self._band_inverse_at(indices[:, :, None], indices[:, None, :])
+            variances[chunk] += np.einsum("ni,nij,nj->n", weights, covariances, weights)
+
+        # Each other row r needs a triangular solve: r'A^-1 r is the squared length of L^-1 r.
+        for row in np.flatnonzero(~is_local):
+            dense_row = np.bincount(columns[row], values[row], len(self._band_positions))
+            variances[row] += np.square(self._forward_solve(dense_row[:, None])).sum()
         return variances
 
-    def shares(self, information: BandedInformation) -> Array:
-        """Return the diagonal of the inverse times a matrix whose band is no wider."""
-        shares = ((self._follow @ self._middle) * information.times(self._follow)).sum(axis=1)
-        for step, values in information.diagonals():
-            early = np.arange(len(values))
-            products = values * self._entries(early, early + step)
-            shares[self._inside[early]] += products
-            if step:
-                shares[self._inside[step:]] += products
-        return shares
+    def diagonal_of_product(self, information: BandedInformation) -> Array:
+        """Return the diagonal of ``V @ information``, whose band must be no wider than A."""
+        basis = self._low_rank_basis
+        diagonal = ((basis @ self._schur_inverse) * information.times(basis)).sum(axis=1)
+        for offset, values in information.diagonals():
+            rows = np.arange(len(values))
+            products = values * self._band_inverse_at(rows, rows + offset)
+            diagonal[self._band_positions[rows]] += products
+            if offset > 0:
+                diagonal[self._band_positions[offset:]] += products
+        return diagonal
 
-    def _divide(self, columns: Array, transposed: str = "N") -> Array:
+    def _forward_solve(self, columns: Array) -> Array:
+        """Return ``L^-1 @ columns``."""
         if not columns.size:
             return columns
-        return lapack.dtbtrs(self._root, columns, uplo="L", trans=transposed)[0]
+        return lapack.dtbtrs(self._cholesky, columns, uplo="L", trans="N")[0]
 
-    def _entries(self, first: Array, second: Array) -> Array:
-        """Look up the band's own inverse, at places within the band."""
-        panel, column = np.divmod(np.minimum(first, second), self._panels.shape[2])
-        return self._panels[panel, column + np.abs(first - second), column]
+    def _back_solve(self, columns: Array) -> Array:
+        """Return ``L'^-1 @ columns``."""
+        if not columns.size:
+            return columns
+        return lapack.dtbtrs(self._cholesky, columns, uplo="L", trans="T")[0]
 
-    @cached_property
-    def _follow(self) -> Array:
-        follow = np.zeros((self.size, len(self._middle)))
-        follow[self._inside] = -self._divide(self._reduced, "T")
-        follow[self._outside, np.arange(len(self._outside))] = 1.0
-        return follow
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_panels"}
+    def _band_inverse_at(self, rows: Array, columns: Array) -> Array:
+        """Return ``A^-1[rows, columns]``, for entries that lie within the band."""
+        bandwidth = self._inverse_panels.shape[2]
+        panel, column = np.divmod(np.minimum(rows, columns), bandwidth)
+        return self._inverse_panels[panel, column + np.abs(rows - columns), column]
 
     @cached_property
-    def _panels(self) -> Array:
-        """The blocks of the band's inverse on and below the diagonal, by Takahashi's recursion."""
-        width, size = self._root.shape
-        side = max(width - 1, 1)
-        band = np.zeros((-(-size // side) * side, width))
-        band[:size], band[size:, 0] = self._root.T, 1.0
-        panels, columns = np.zeros((len(band) // side, 2 * side, side)), np.arange(side)[:, None]
-        panels[:, columns + np.arange(width), columns] = band.reshape(-1, side, width)
-        later = np.zeros((side, side))
+    def _low_rank_basis(self) -> Array:
+        """U, (n_params, n_border + n_constraints)."""
+        basis = np.zeros((self.size, len(self._schur_inverse)))
+        basis[self._band_positions] = -self._back_solve(self._whitened_coupling)
+        basis[self._border_positions, np.arange(len(self._border_positions))] = 1.0
+        return basis
+
+    @cached_property
+    def _inverse_panels(self) -> Array:
+        """The entries of Z = A^-1 near the diagonal, by Takahashi's recursion in blocks.
+
+        Cut into square blocks as wide as the band, L is block-bidiagonal. Panel k holds the
+        blocks (k, k) and (k + 1, k), one above the other, so the shape is (n_panels, 2 * bandwidth,
+        bandwidth). With G = L[k + 1, k] L[k, k]^-1, and from the last panel to the first,
+
+            Z[k + 1, k] = -Z[k + 1, k + 1] G,
+            Z[k, k] = (L[k, k] L[k, k]')^-1 - G' Z[k + 1, k].
+        """
+        n_diagonals, n_band = self._cholesky.shape
+        bandwidth = max(n_diagonals - 1, 1)
+        n_panels = (n_band + bandwidth - 1) // bandwidth
+
+        # Extend L by an identity to a whole number of panels, and copy it into them.
+        band = np.zeros((n_panels * bandwidth, n_diagonals))
+        band[:n_band] = self._cholesky.T
+        band[n_band:, 0] = 1.0
+        panels = np.zeros((n_panels, 2 * bandwidth, bandwidth))
+        columns = np.arange(bandwidth)[:, None]
+        rows = columns + np.arange(n_diagonals)
+        panels[:, rows, columns] = band.reshape(n_panels, bandwidth, n_diagonals)
+
+        # Overwrite each panel of L with that of Z.
+        diagonal_block = np.zeros((bandwidth, bandwidth))
         for panel in panels[::-1]:
-            inverse = lapack.dtrtri(panel[:side], lower=1)[0]
-            pull = panel[side:] @ inverse
-            panel[side:] = -later @ pull
-            panel[:side] = later = inverse.T @ inverse - pull.T @ panel[side:]
+            inverse = lapack.dtrtri(panel[:bandwidth], lower=1)[0]
+            multiplier = panel[bandwidth:] @ inverse  # G
+            panel[bandwidth:] = -diagonal_block @ multiplier
+            diagonal_block = inverse.T @ inverse - multiplier.T @ panel[bandwidth:]
+            panel[:bandwidth] = diagonal_block
         return panels
 
 
-def padded(rows: Any) -> tuple[Array, Array]:
-    """Return the columns and values of a CSR matrix's rows, padded with zeros to one length."""
+def padded(rows: sparse.csr_array) -> tuple[Array, Array]:
+    """Return the column indices and the values of each row's entries, as rectangular arrays.
+
+    A short row is padded with values of zero, at the index of its last entry.
+    """
     counts = np.diff(rows.indptr)[:, None]
     slots = np.arange(max(counts.max(initial=0), 1))
-    at = np.where(counts > 0, rows.indptr[:-1, None] + np.minimum(slots, counts - 1), -1)
-    columns, values = np.append(rows.indices, 0)[at], np.append(rows.data, 0.0)[at]
+    entries = rows.indptr[:-1, None] + np.minimum(slots, counts - 1)
+    entries = np.where(counts > 0, entries, -1)  # an empty row reads the zero appended below
+    columns = np.append(rows.indices, 0)[entries]
+    values = np.append(rows.data, 0.0)[entries]
     return columns, values * (slots < counts)

@@ -1,13 +1,15 @@
-"""The maxima for many data sets that are all close to one whose maximum is known.
+"""Batched BFGS refits for the bootstrap.
 
-They share that one's inverse information, so a step is a gradient and a few matrix products, for
-all data sets at once, and nothing is factored. Each corrects the shared matrix by the BFGS formula,
-which halves the steps on sparse data and follows a curved ridge.
+Resampled data sets all have their maxima near that of the original fit. They start there, and
+share its inverse information H. So a step takes one gradient and a few matrix products, for all
+data sets at once, and nothing is factored. Each data set corrects H by the BFGS formula (Nocedal
+and Wright, 2006, chapter 6), which halves the number of steps on sparse data, and follows a curved
+ridge of the likelihood. There is no line search: a data set that needs one is left to the solver.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -16,126 +18,184 @@ from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
 
-# Of the first step's length, which is about one standard error in each parameter.
-_PRECISION = 1e-7
-_SHORT_STEP = 1e-4  # relative to 1 + |parameter|; on the way to infinity steps stay longer
-_MOST_STEPS = 50
-_WORTH_COPYING = 0.7  # the share still climbing at which the others are dropped from the arrays
-_MOST_LOST = 0.25  # of the data sets; beyond it, the rest may each have several maxima
+# The error that may remain, as a share of the first step, which is about one standard error in
+# each parameter.
+_RELATIVE_ERROR = 1e-7
+# The last step must also be this short, relative to 1 + |parameter|. Where a parameter diverges,
+# the steps stay longer.
+_CONVERGED_SIZE = 1e-4
+_MAX_STEPS = 50
+# Finished data sets are dropped from the arrays, which takes a copy, once no more than this share
+# is still running.
+_COMPACTION_SHARE = 0.7
+# If more than this share of the data sets fail, the others may have several maxima, and all are
+# left to the solver.
+_MAX_FAILED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class BatchBFGS:
-    """A known maximum, with the map from gradients, in rows, to Newton's steps there."""
+    """A known maximum, from which similar data sets are refitted.
+
+    Attributes
+    ----------
+    params : array, (n_params,)
+        The known maximum.
+    newton_steps : callable
+        Multiplies gradients, (n_sets, n_params), by the inverse information H at that maximum.
+    batch_order : {"C", "F"}
+        The order in memory of the predictor's log rates.
+    """
 
     params: Array
-    steps: Callable[[Array], Array]
-    order: Any  # the predictor's `batch_order`
+    newton_steps: Callable[[Array], Array]
+    batch_order: Literal["C", "F"]
 
     @classmethod
     def of(
         cls, likelihood: Likelihood, params: Array, restriction: Constraints | None, damping: float
     ) -> Self | None:
-        """Return None where the likelihood is no smooth hill around `params`.
+        """Prepare refits from the maximum `params`, or return None if the method does not apply.
 
-        `damping` is the share by which the information's diagonal is raised.
+        It needs a predictor that takes batches, no active bound, a linear form of any restricted
+        constraints, and a positive definite information. `damping` is the share by which the
+        diagonal of the information is raised.
         """
         order = likelihood.predictor.batch_order
         if order is None or likelihood.region.active(params).any():
             return None
+        constraints: Array | None
         if restriction is None:
-            held = likelihood.step_constraints(params)
-        elif (straight := likelihood.straight_constraints(params, restriction)) is not None:
-            held = straight
+            constraints = likelihood.step_constraints(params)
         else:
+            constraints = likelihood.linear_constraint_matrix(params, restriction)
+        if constraints is None:
             return None
+
         with np.errstate(all="ignore"):
             information = likelihood.at(params).information()
             if damping:
                 information = information.plus_diagonal(damping * information.diagonal())
-            factor = information.factor(held)
+            factor = information.factor(constraints)
         if not factor.definite:
             return None
-        if isinstance(information, BandedInformation):
+        if isinstance(information, BandedInformation):  # too large to invert
             return cls(params, lambda gradients: factor.solve(gradients.T).T, order)
-        return cls(params, factor.inverse(len(params)).__rmatmul__, order)
+        inverse = factor.inverse(len(params))
+        return cls(params, lambda gradients: gradients @ inverse, order)
 
     def maxima(self, likelihood_of: Callable[[Array], Likelihood], responses: Array) -> Array:
-        """Return a row of parameters for each row of `responses`.
+        """Return the estimates, (n_sets, n_params), for the `responses`, (n_sets, n_rows).
 
-        It is NaN where the steps reach a bound, meet no concavity or do not contract. Such a data
-        set needs the safeguards of the full solver.
+        A row is NaN if its steps cross a bound, meet a region that is not concave, or do not
+        shrink. Such a data set needs the safeguards of the full solver.
         """
-        likelihood = likelihood_of(np.asarray(responses, order=self.order))
-        region, lost = likelihood.region, 0
+        likelihood = likelihood_of(np.asarray(responses, order=self.batch_order))
+        region = likelihood.region
         maxima = np.full((len(responses), len(self.params)), np.nan)
+        n_failed = 0
         with np.errstate(all="ignore"):
-            climb = _Climb(self, likelihood.at(self.params[None]).gradient())
-            for _ in range(_MOST_STEPS):
-                usable = (climb.gain > 0) & (climb.gain <= climb.first_gain)
-                lost += int((climb.going & ~usable).sum())
-                if lost > _MOST_LOST * len(responses):
+            gradient = likelihood.at(self.params[None]).gradient()
+            state = _BFGSState(self.params, gradient, self.newton_steps(gradient))
+            for _ in range(_MAX_STEPS):
+                is_contracting = (state.decrement > 0) & (state.decrement <= state.first_decrement)
+                n_failed += int((state.is_running & ~is_contracting).sum())
+                if n_failed > _MAX_FAILED_SHARE * len(responses):
                     return np.full_like(maxima, np.nan)
-                climb.going &= usable
+                state.is_running &= is_contracting
                 if len(region):
-                    climb.going &= (region.slack(climb.params) > 0).all(-1)
-                if (done := climb.going & climb.settled()).any():
-                    maxima[climb.live[done]] = climb.params[done]
-                    climb.going &= ~done
-                if not (going := np.count_nonzero(climb.going)):
+                    state.is_running &= (region.slack(state.params) > 0).all(-1)
+
+                converged = state.is_running & state.has_converged()
+                if converged.any():
+                    maxima[state.set_index[converged]] = state.params[converged]
+                    state.is_running &= ~converged
+
+                n_running = np.count_nonzero(state.is_running)
+                if n_running == 0:
                     break
-                if going <= _WORTH_COPYING * len(climb.live):
-                    climb.keep(climb.going)
-                    likelihood = likelihood_of(np.asarray(responses[climb.live], order=self.order))
-                climb.params[~climb.going] = self.params  # they may have left the law's domain
-                gradient = likelihood.at(climb.params).gradient()
-                climb.advance(gradient, self.steps(gradient))
-        found = ~np.isnan(maxima[:, 0])
-        maxima[found] = likelihood.normalize(maxima[found])
+                if n_running <= _COMPACTION_SHARE * len(state.set_index):
+                    state.keep(state.is_running)
+                    remaining = np.asarray(responses[state.set_index], order=self.batch_order)
+                    likelihood = likelihood_of(remaining)
+
+                # The data sets that have ended may have left the domain of the law.
+                state.params[~state.is_running] = self.params
+                gradient = likelihood.at(state.params).gradient()
+                state.advance(gradient, self.newton_steps(gradient))
+
+        is_solved = ~np.isnan(maxima[:, 0])
+        maxima[is_solved] = likelihood.normalize(maxima[is_solved])
         return maxima
 
 
-class _Climb:
-    """The data sets that are `going`, and some that have ended; one entry each in every array."""
+class _BFGSState:
+    """The state of the data sets, some of which may have ended. Every attribute has a row for each.
 
-    def __init__(self, around: BatchBFGS, gradient: Array) -> None:
-        self.live, self.gradient = np.arange(len(gradient)), gradient
-        self.going = np.ones(len(gradient), dtype=bool)
-        self.step = around.steps(gradient)
-        self.params = around.params + self.step
-        self.first_gain = self.last_gain = self.gain = _dot(gradient, self.step)
-        # Pairs of rows s and u, each of which adds s u' + u s' to the inverse information.
-        self.corrections = np.empty((len(gradient), 0, gradient.shape[1]))
+    `step` was computed from `gradient`, and has led to `params`. The `decrement` is their inner
+    product, the squared length of the step in the metric of the information.
+    """
+
+    def __init__(self, start: Array, gradient: Array, step: Array) -> None:
+        n_sets, n_params = gradient.shape
+        self.set_index = np.arange(n_sets)  # in the original batch
+        self.is_running = np.ones(n_sets, dtype=bool)
+        self.gradient = gradient
+        self.step = step
+        self.params = start + step
+        self.decrement = _row_dot(gradient, step)
+        self.previous_decrement = self.decrement
+        self.first_decrement = self.decrement
+        # Pairs of rows s and u, each of which adds su' + us' to the inverse information.
+        self.corrections = np.empty((n_sets, 0, n_params))
 
     def advance(self, gradient: Array, shared_step: Array) -> None:
-        """Step on from the gradient at `params`. Without concavity the gain is NaN."""
-        last, fall = self.step, self.gradient - gradient
-        step = shared_step + _corrected(self.corrections, gradient)
-        bend, expected = _dot(last, fall)[:, None], last - step
-        bend[bend <= 0] = np.nan
-        partner = ((1 + _dot(fall, expected)[:, None] / bend) / 2 * last - expected) / bend
-        self.corrections = np.concatenate([self.corrections, last[:, None], partner[:, None]], 1)
-        self.gradient, self.step = gradient, step + _corrected(self.corrections[:, -2:], gradient)
+        """Update the inverse information H, and take the next step.
+
+        `gradient` is that at `params`, and `shared_step` its product with the uncorrected H. For
+        the last step s and the fall y in the gradient, BFGS adds su' + us' to H, where
+
+            u = ((1 + y'Hy / s'y) s / 2 - Hy) / s'y.
+
+        If s'y is not positive, the criterion is not concave, and the step is NaN.
+        """
+        s = self.step
+        y = self.gradient - gradient
+        step = shared_step + _apply_corrections(self.corrections, gradient)
+        h_y = s - step  # as s is H times the old gradient, and `step` is H times the new one
+        s_y = _row_dot(s, y)[:, None]
+        s_y[s_y <= 0] = np.nan
+        u = ((1 + _row_dot(y, h_y)[:, None] / s_y) / 2 * s - h_y) / s_y
+        self.corrections = np.concatenate([self.corrections, s[:, None], u[:, None]], axis=1)
+
+        self.gradient = gradient
+        self.step = step + _apply_corrections(self.corrections[:, -2:], gradient)
         self.params = self.params + self.step
-        self.last_gain, self.gain = self.gain, _dot(gradient, self.step)
+        self.previous_decrement = self.decrement
+        self.decrement = _row_dot(gradient, self.step)
 
-    def settled(self) -> Array:
-        """Mark those whose error, about the last step times its contraction, is negligible."""
-        error = self.gain * np.minimum(self.gain / self.last_gain, 1)
-        if not (small := error <= _PRECISION**2 * self.first_gain).any():
-            return small
-        return small & (np.abs(self.step) <= _SHORT_STEP * (1 + np.abs(self.params))).all(-1)
+    def has_converged(self) -> Array:
+        """Mark the data sets whose error, about the last step times its contraction, is small."""
+        squared_error = self.decrement * np.minimum(self.decrement / self.previous_decrement, 1)
+        is_precise = squared_error <= _RELATIVE_ERROR**2 * self.first_decrement
+        if not is_precise.any():
+            return is_precise
+        is_short = (np.abs(self.step) <= _CONVERGED_SIZE * (1 + np.abs(self.params))).all(-1)
+        return is_precise & is_short
 
-    def keep(self, wanted: Array) -> None:
+    def keep(self, mask: Array) -> None:
+        """Drop all but the marked data sets."""
         for name, values in vars(self).items():
-            setattr(self, name, values[wanted])
+            setattr(self, name, values[mask])
 
 
-def _corrected(pairs: Array, gradient: Array) -> Array:
-    """Return the sum of ``(s u' + u s') gradient`` over the pairs."""
-    along = (pairs @ gradient[..., None]).reshape(len(pairs), -1, 2)
-    return (along[..., ::-1].reshape(len(pairs), 1, -1) @ pairs)[:, 0]
+def _apply_corrections(corrections: Array, gradient: Array) -> Array:
+    """Return the sum of ``(su' + us') @ gradient`` over the pairs of rows s, u of `corrections`."""
+    n_sets = len(corrections)
+    products = (corrections @ gradient[..., None]).reshape(n_sets, -1, 2)  # s'g and u'g
+    coefficients = products[..., ::-1].reshape(n_sets, 1, -1)  # u'g for s, and s'g for u
+    return (coefficients @ corrections)[:, 0]
 
 
-def _dot(left: Array, right: Array) -> Array:
+def _row_dot(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)

@@ -10,7 +10,11 @@ import patsy
 from mortglm._messages import listing
 from mortglm._typing import Array
 
-_DEPENDENT_BELOW = 1e-9
+# A row is a linear combination of others if its residual is below this share of its length.
+_DEPENDENCE_RTOL = 1e-9
+# A row takes part in such a combination if its coefficient is above this share of the largest.
+_COEFFICIENT_RTOL = 1e-8
+_MAX_TERMS_SHOWN = 4  # in the name of an equation
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +27,11 @@ class Constraints:
 
     @classmethod
     def none(cls, size: int) -> Self:
+        """Return no equations, for `size` parameters."""
         return cls(np.empty((0, size)), np.empty(0), ())
 
     @classmethod
-    def parse(cls, hypothesis: Any, names: Sequence[str]) -> Self:
+    def parse(cls, hypothesis: object, names: Sequence[str]) -> Self:
         """Read a hypothesis in any form that statsmodels' ``t_test`` takes."""
         try:
             parsed = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
@@ -34,54 +39,65 @@ class Constraints:
             raise ValueError(
                 f"Cannot read the hypothesis: {error}\nThe parameters are {listing(names, 10)}."
             ) from None
-        matrix, values = parsed.coefs, parsed.constants.ravel()
+        matrix = parsed.coefs
+        values = parsed.constants.ravel()
         if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
             raise ValueError("The hypothesis holds missing or infinite numbers.")
-        written = (_equation(*pair, names) for pair in zip(matrix, values, strict=True))
-        return cls(matrix, values, tuple(written))
+        equations = [
+            _format_equation(row, value, names) for row, value in zip(matrix, values, strict=True)
+        ]
+        return cls(matrix, values, tuple(equations))
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __add__(self, other: "Constraints") -> "Constraints":
+        """Return these equations followed by the `other` ones."""
         matrix = np.vstack([self.matrix, other.matrix])
         return Constraints(matrix, np.append(self.values, other.values), self.names + other.names)
 
-    def take(self, index: Any) -> "Constraints":
-        chosen = np.arange(len(self))[index]
-        names = tuple(self.names[row] for row in chosen)
-        return Constraints(self.matrix[chosen], self.values[chosen], names)
+    def take(self, index: Array | slice | list[Any]) -> "Constraints":
+        """Return the equations that `index` selects."""
+        rows = np.arange(len(self))[index]
+        names = tuple(self.names[row] for row in rows)
+        return Constraints(self.matrix[rows], self.values[rows], names)
 
     def independent(self) -> "Constraints":
-        """Leave out each equation that the ones before it determine."""
+        """Leave out each equation whose row is a linear combination of the rows before it."""
         return self.take(independent_rows(self.matrix))
 
     def spans(self, rows: Array) -> Array:
-        """Mark the rows that are combinations of these independent equations."""
+        """Mark the `rows` in the row space of these equations, which must be independent."""
         basis = np.linalg.qr(self.matrix.T)[0]
-        rest = np.linalg.norm(rows - rows @ basis @ basis.T, axis=1)
-        return rest <= _DEPENDENT_BELOW * np.linalg.norm(rows, axis=1)
+        residual_norms = np.linalg.norm(rows - rows @ basis @ basis.T, axis=1)
+        return residual_norms <= _DEPENDENCE_RTOL * np.linalg.norm(rows, axis=1)
 
     def require_new(self, known: "Constraints") -> None:
-        """Refuse these equations if the `known` ones imply or contradict any part of them."""
-        own = self.independent()
-        implied = np.linalg.lstsq(own.matrix.T, self.matrix.T, rcond=None)[0].T @ own.values
-        if not len(own) or not np.allclose(implied, self.values):
+        """Raise an error if the `known` equations imply or contradict any part of these."""
+        hypothesis = self.independent()
+        coefficients = np.linalg.lstsq(hypothesis.matrix.T, self.matrix.T, rcond=None)[0]
+        implied_values = coefficients.T @ hypothesis.values
+        if not len(hypothesis) or not np.allclose(implied_values, self.values):
             raise ValueError(f"The hypothesis {listing(self.names, 3)} contradicts itself.")
-        both = known + own
-        kept = independent_rows(both.matrix)
-        if kept[len(known) :].all():
+
+        combined = known + hypothesis
+        is_independent = independent_rows(combined.matrix)
+        is_new = is_independent[len(known) :]
+        if is_new.all():
             return
-        first = len(known) + int(np.argmin(kept[len(known) :]))
-        before = both.take(kept & (np.arange(len(both)) < first))
-        mix = np.linalg.lstsq(before.matrix.T, both.matrix[first], rcond=None)[0]
-        involved = np.abs(mix) > 1e-8 * np.abs(mix).max()
-        culprits = (name for name, used in zip(before.names, involved, strict=True) if used)
-        named = listing(dict.fromkeys(name for name in culprits if name in known.names))
-        if np.isclose(mix @ before.values, both.values[first]):
+
+        # Write the first dependent row in terms of the earlier rows, to name those that it uses.
+        dependent = len(known) + int(np.argmin(is_new))
+        earlier = combined.take(is_independent & (np.arange(len(combined)) < dependent))
+        coefficients = np.linalg.lstsq(earlier.matrix.T, combined.matrix[dependent], rcond=None)[0]
+        is_used = np.abs(coefficients) > _COEFFICIENT_RTOL * np.abs(coefficients).max()
+        used_names = [name for name in earlier.take(is_used).names if name in known.names]
+        named = listing(dict.fromkeys(used_names))
+        if np.isclose(coefficients @ earlier.values, combined.values[dependent]):
             raise ValueError(
                 f"The hypothesis restates, in whole or in part, the model's constraint {named}, "
-                f"which holds by construction and cannot be tested. Leave out {both.names[first]}."
+                "which holds by construction and cannot be tested. "
+                f"Leave out {combined.names[dependent]}."
             )
         raise ValueError(
             f"The hypothesis is impossible: it contradicts the model's constraint {named}."
@@ -89,21 +105,29 @@ class Constraints:
 
 
 def independent_rows(matrix: Array) -> Array:
-    """Mark each row that is not a combination of the rows before it."""
-    kept = np.zeros(len(matrix), dtype=bool)
-    basis, rank = np.empty(matrix.shape), 0
+    """Mark each row that is not a linear combination of the rows before it, by Gram-Schmidt."""
+    is_independent = np.zeros(len(matrix), dtype=bool)
+    basis = np.empty(matrix.shape)
+    rank = 0
     for index, row in enumerate(matrix):
-        rest = row - (basis[:rank] @ row) @ basis[:rank]
-        rest -= (basis[:rank] @ rest) @ basis[:rank]  # a second pass restores orthogonality
-        length = np.linalg.norm(rest)
-        if length > _DEPENDENT_BELOW * np.linalg.norm(row):
-            basis[rank], kept[index] = rest / length, True
+        residual = row - (basis[:rank] @ row) @ basis[:rank]
+        residual -= (basis[:rank] @ residual) @ basis[:rank]  # a second pass restores orthogonality
+        length = np.linalg.norm(residual)
+        if length > _DEPENDENCE_RTOL * np.linalg.norm(row):
+            is_independent[index] = True
+            basis[rank] = residual / length
             rank += 1
-    return kept
+    return is_independent
 
 
-def _equation(row: Array, value: float, names: Sequence[str]) -> str:
-    used = np.flatnonzero(row)
-    parts = [names[i] if row[i] == 1 else f"{row[i]:g} {names[i]}" for i in used[:4]]
-    left = " + ".join(parts + ["..."] * (len(used) > 4)) or "0"
-    return f"{left.replace('+ -1 ', '- ').replace('+ -', '- ')} = {value + 0:g}"
+def _format_equation(row: Array, value: float, names: Sequence[str]) -> str:
+    """Write ``row @ params = value`` as text, such as "a - 2 b = 0"."""
+    nonzero = np.flatnonzero(row)
+    terms = []
+    for i in nonzero[:_MAX_TERMS_SHOWN]:
+        terms.append(names[i] if row[i] == 1 else f"{row[i]:g} {names[i]}")
+    if len(nonzero) > _MAX_TERMS_SHOWN:
+        terms.append("...")
+    left_side = " + ".join(terms) or "0"
+    left_side = left_side.replace("+ -1 ", "- ").replace("+ -", "- ")
+    return f"{left_side} = {value + 0:g}"  # adding 0 turns -0.0 into 0.0

@@ -1,14 +1,15 @@
-"""How deaths scatter around a rate.
+"""The distributions of deaths given a rate: Poisson, negative binomial and binomial.
 
-A family holds the observations. Rows run along the last axis; a leading axis, if there is one,
-runs over problems that are solved together.
+A family holds the observations. Rows run along the last axis of its arrays. A leading axis, if
+there is one, runs over a *stack* of independent problems that are solved together. `extra` always
+means the family's own parameters, of which there is at most one, the dispersion.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -17,39 +18,56 @@ from mortglm._typing import Array
 from mortglm.engine import _negbin
 from mortglm.engine.levels import distinct
 
-# Deaths lent to each row at the overall rate, so that every starting rate is positive.
+RowIndex: TypeAlias = Array | slice | int
+
+# A starting rate is shrunk towards the overall rate, by adding this many deaths and the exposure in
+# which they are expected. So it is positive, and a probability is below 1.
 _PRIOR_DEATHS = 0.1
+_MIN_PRIOR_RATE = 1e-12
+_MAX_PRIOR_RATE = 0.9
+
+
+class DispersionDerivatives(NamedTuple):
+    """The derivatives of each row's log-likelihood in the dispersion."""
+
+    score: Array  # the first derivative
+    cross: Array  # minus the mixed derivative with the log rate
+    observed: Array  # minus the second derivative
+    expected: Array  # the expectation of `observed`
 
 
 class RowDerivatives(NamedTuple):
     """A criterion at given log rates, with its derivatives in the log rate of each row."""
 
-    total: Callable[[], Array]  # gives `value`, which a step by the gradient does without
-    score: Array
+    total: Callable[[], Array]  # computes `value` on demand; batched refits never need it
+    score: Array  # the first derivative
     observed: Array  # minus the second derivative
-    expected: Array
-    coupling: Array | None = None  # information between rows, when they are correlated
-    dispersion: "DispersionDerivatives | None" = None
+    expected: Array  # the expectation of `observed`
+    coupling: Array | None = None  # the information between different rows, if they are correlated
+    dispersion: DispersionDerivatives | None = None
 
     @property
     def value(self) -> Array:
-        """The sum over the rows, without constants."""
+        """The criterion, summed over the rows, without its constant terms."""
         with np.errstate(all="ignore"):
             return self.total()
 
 
-class DispersionDerivatives(NamedTuple):
-    """Each row's derivatives in the family's own parameter."""
-
-    score: Array
-    cross: Array  # minus the mixed derivative with the log rate
-    observed: Array
-    expected: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """Observations, and the criterion by which rates are fitted to them."""
+    """Observations, and the criterion by which rates are fitted to them.
+
+    Attributes
+    ----------
+    response : array, (..., n_rows)
+        The deaths, or for least squares the transformed rates.
+    exposure : array
+        The person-years, or for a binomial family the number alive at the start.
+    width : array
+        The width of each row's age group, in years.
+    weights : array
+        The factor by which each row's criterion is multiplied.
+    """
 
     response: Array
     exposure: Array
@@ -58,8 +76,10 @@ class Family(ABC):
 
     name: ClassVar[str]
     extra_names: ClassVar[tuple[str, ...]] = ()
+    # Whether the covariance of the estimates uses the expected information, and not the observed.
     covariance_from_expected: ClassVar[bool] = False
-    point_type: ClassVar[Any] = None  # a subclass of `Point`, if the log rates are not all it needs
+    # The subclass of `Point` that evaluates the criterion, if that needs more than the log rates.
+    point_type: ClassVar[type | None] = None
 
     @abstractmethod
     def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
@@ -67,15 +87,15 @@ class Family(ABC):
 
     @abstractmethod
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
-        """Return each row's complete log-likelihood."""
+        """Return each row's log-likelihood, with its constant terms."""
 
     @abstractmethod
     def resid_pearson(self, log_rate: Array, extra: Array) -> Array:
-        """Return residuals over their standard deviations."""
+        """Return the residuals divided by their standard deviations."""
 
     @abstractmethod
     def resid_deviance(self, log_rate: Array, extra: Array) -> Array:
-        """Return the signed roots of each row's deviance."""
+        """Return the signed square root of each row's deviance."""
 
     @abstractmethod
     def crude(self) -> tuple[Array, Array]:
@@ -87,22 +107,31 @@ class Family(ABC):
         return False
 
     def given(self, rates: Any) -> Self:
-        """Return the family with whatever else of these `Rates` its `loglikeobs` needs."""
+        """Return a family whose `loglikeobs` has all that it needs from these `Rates`.
+
+        Only the likelihood of individual lives needs more than the log rates.
+        """
         return self
 
     def start_extra(self, log_rate: Array) -> Array:
         """Return starting values for the family's own parameters."""
         return np.empty((*log_rate.shape[:-1], 0))
 
-    def select(self, index: Any) -> Self:
+    def select(self, index: RowIndex) -> Self:
         """Index the first axis: pick rows, stack rows into problems, or pick problems."""
-        return replace(self, **{f.name: getattr(self, f.name)[index] for f in fields(Family)})
+        return replace(
+            self,
+            response=self.response[index],
+            exposure=self.exposure[index],
+            width=self.width[index],
+            weights=self.weights[index],
+        )
 
 
 class DeathFamily(Family):
     """A distribution of the number of deaths."""
 
-    counts_lives: ClassVar[bool] = False  # the exposure is the number alive, not person-years
+    counts_lives: ClassVar[bool] = False  # whether the exposure is the number alive
 
     @abstractmethod
     def mean(self, log_rate: Array) -> Array:
@@ -122,7 +151,7 @@ class DeathFamily(Family):
 
     @abstractmethod
     def sample(self, mean: Array, extra: Array, rng: np.random.Generator) -> Array:
-        """Draw deaths."""
+        """Draw random deaths with the expectation `mean`."""
 
     def precision(self, deaths: Array) -> Array:
         """Return one over the delta-method variance of a log rate based on `deaths`."""
@@ -134,15 +163,21 @@ class DeathFamily(Family):
             return np.exp(self.log_rate(self.response if deaths is None else deaths))
 
     def pooled(self, cell: Array, width: Array) -> Self:
-        """Add the rows up by `cell`, which numbers the cells that have these widths."""
-        deaths, exposure = (np.bincount(cell, values, len(width)) for values in self._weighted)
+        """Sum the rows into cells. `cell` gives each row's cell, and `width` each cell's width."""
+        row_deaths, row_exposure = self._weighted_counts
+        deaths = np.bincount(cell, row_deaths, minlength=len(width))
+        exposure = np.bincount(cell, row_exposure, minlength=len(width))
         return type(self)(deaths, exposure, width, np.ones(len(width)))
 
     def pooled_by_age(self, ages: Array) -> tuple[Array, Self]:
-        """Add up the rows of each age group, and return the groups' ages too."""
-        (starts, start), (widths, width) = distinct(ages), distinct(self.width)
-        pairs, cell = distinct(start * len(widths) + width)
-        return starts[pairs // len(widths)], self.pooled(cell, widths[pairs % len(widths)])
+        """Sum the rows of each age group. Return the groups' starting ages, and the sums."""
+        starts, start_codes = distinct(ages)
+        widths, width_codes = distinct(self.width)
+        # An age group is a pair of a start and a width, coded here as one integer.
+        group_codes, group_of_row = distinct(start_codes * len(widths) + width_codes)
+        group_starts = starts[group_codes // len(widths)]
+        group_widths = widths[group_codes % len(widths)]
+        return group_starts, self.pooled(group_of_row, group_widths)
 
     def resid_pearson(self, log_rate: Array, extra: Array) -> Array:
         mean = self.mean(log_rate)
@@ -155,18 +190,20 @@ class DeathFamily(Family):
         return np.sign(self.response - mean) * np.sqrt(self.weights * deviance)
 
     def crude(self) -> tuple[Array, Array]:
-        deaths, exposure = self._weighted
-        overall = deaths.sum(-1, keepdims=True) / exposure.sum(-1, keepdims=True)
-        lent_exposure = _PRIOR_DEATHS / np.clip(overall, 1e-12, 0.9)
-        shrunk = (self.response + _PRIOR_DEATHS) / (self.exposure + lent_exposure)
+        deaths, exposure = self._weighted_counts
+        overall_rate = deaths.sum(-1, keepdims=True) / exposure.sum(-1, keepdims=True)
+        prior_exposure = _PRIOR_DEATHS / np.clip(overall_rate, _MIN_PRIOR_RATE, _MAX_PRIOR_RATE)
+        shrunk_rate = (self.response + _PRIOR_DEATHS) / (self.exposure + prior_exposure)
         precision = self.weights * (self.response + _PRIOR_DEATHS)
-        return self.log_rate(shrunk * self.exposure), precision
+        return self.log_rate(shrunk_rate * self.exposure), precision
 
     @cached_property
-    def _weighted(self) -> tuple[Array, Array]:
+    def _weighted_counts(self) -> tuple[Array, Array]:
+        """The deaths and the exposure, each times the weights."""
         deaths = self.weights * self.response
-        # Many data sets share one exposure, but are multiplied by it faster if each has a copy.
-        return deaths, np.multiply(self.weights, self.exposure, out=np.empty_like(deaths, float))
+        # Resampled data sets share one exposure, but arithmetic is faster if each has its own copy.
+        exposure = np.multiply(self.weights, self.exposure, out=np.empty_like(deaths, float))
+        return deaths, exposure
 
 
 class Poisson(DeathFamily):
@@ -175,12 +212,18 @@ class Poisson(DeathFamily):
     name = "Poisson"
 
     def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
-        deaths, exposure = self._weighted
+        deaths, exposure = self._weighted_counts
         mean = np.exp(log_rate) * exposure
-        return RowDerivatives(lambda: (deaths * log_rate - mean).sum(-1), deaths - mean, mean, mean)
+        return RowDerivatives(
+            total=lambda: (deaths * log_rate - mean).sum(-1),
+            score=deaths - mean,
+            observed=mean,
+            expected=mean,
+        )
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
-        deaths, mean = self.response, self.mean(log_rate)
+        deaths = self.response
+        mean = self.mean(log_rate)
         return self.weights * (special.xlogy(deaths, mean) - mean - special.gammaln(deaths + 1))
 
     def mean(self, log_rate: Array) -> Array:
@@ -206,26 +249,29 @@ class NegativeBinomial(Poisson):
     extra_names = ("dispersion",)
 
     def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
-        deaths, mean, weights = self.response, self.mean(log_rate), self.weights
-        excess, slope, curvature = _negbin.excess_loglike(deaths, mean, extra)
-        inflation = 1 + extra * mean
+        deaths = self.response
+        weights = self.weights
+        mean = self.mean(log_rate)
+        excess = _negbin.excess_loglike(deaths, mean, extra)
+        inflation = 1 + extra * mean  # the variance over the mean
         expected = weights * mean / inflation
         return RowDerivatives(
-            total=lambda: (weights * (deaths * log_rate + excess)).sum(-1),
+            total=lambda: (weights * (deaths * log_rate + excess.value)).sum(-1),
             score=weights * (deaths - mean) / inflation,
             observed=expected * (1 + extra * deaths) / inflation,
             expected=expected,
             dispersion=DispersionDerivatives(
-                score=weights * slope,
+                score=weights * excess.first,
                 cross=expected * (deaths - mean) / inflation,
-                observed=-weights * curvature,
-                expected=expected * mean / inflation / 2,  # exact at zero; it only guides steps
+                observed=-weights * excess.second,
+                # This is exact at zero dispersion. Elsewhere it only guides the steps.
+                expected=expected * mean / inflation / 2,
             ),
         )
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
         mean = self.mean(log_rate)
-        excess = _negbin.excess_loglike(self.response, mean, extra)[0]
+        excess = _negbin.excess_loglike(self.response, mean, extra).value
         return super().loglikeobs(log_rate, extra) + self.weights * (excess + mean)
 
     def variance(self, mean: Array, extra: Array) -> Array:
@@ -233,48 +279,54 @@ class NegativeBinomial(Poisson):
 
     def unit_deviance(self, mean: Array, extra: Array) -> Array:
         deaths = self.response
-        gap = (deaths - mean) / (1 + extra * mean)
-        shrunk = (1 + extra * deaths) * gap * _negbin.log1p_ratio(extra * gap)[0]
-        return 2 * (special.rel_entr(deaths, mean) - shrunk)
+        # The second term is (d + 1/a) log((1 + ad) / (1 + am)), in a form that is exact at a = 0.
+        residual = (deaths - mean) / (1 + extra * mean)
+        second_term = (1 + extra * deaths) * residual * _negbin.log1p_ratio(extra * residual).value
+        return 2 * (special.rel_entr(deaths, mean) - second_term)
 
     def sample(self, mean: Array, extra: Array, rng: np.random.Generator) -> Array:
         dispersion = extra.item()
-        frailty = rng.gamma(1 / dispersion, dispersion, mean.shape) if dispersion else 1
+        frailty = rng.gamma(1 / dispersion, dispersion, mean.shape) if dispersion != 0 else 1
         return super().sample(mean * frailty, extra, rng)
 
     def start_extra(self, log_rate: Array) -> Array:
-        deaths, mean = self.response, self.mean(log_rate)
-        excess = (self.weights * ((deaths - mean) ** 2 - deaths) / (1 + mean)).sum(-1)
-        size = (self.weights * mean**2 / (1 + mean)).sum(-1)
-        return np.clip(excess / size, 0, 1)[..., None]
+        deaths = self.response
+        mean = self.mean(log_rate)
+        # The method of moments: (d - m)^2 - d has the expectation dispersion * m^2.
+        excess_variance = (self.weights * ((deaths - mean) ** 2 - deaths) / (1 + mean)).sum(-1)
+        squared_mean = (self.weights * mean**2 / (1 + mean)).sum(-1)
+        return np.clip(excess_variance / squared_mean, 0, 1)[..., None]
 
 
 class Binomial(DeathFamily):
-    """Each of those alive at the start dies with probability 1 - exp(-width * rate)."""
+    """Each person alive at the start dies with probability 1 - exp(-width * rate)."""
 
     name = "Binomial"
     counts_lives = True
 
     def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
-        deaths, alive = self._weighted
-        hazard = self.width * np.exp(log_rate)
-        q = -np.expm1(-hazard)
-        slope = hazard * np.exp(-hazard) / q  # of log q in the log rate
-        spent = (alive - deaths) * hazard
+        deaths, alive = self._weighted_counts
+        cumulative_hazard = self.width * np.exp(log_rate)
+        q = -np.expm1(-cumulative_hazard)
+        # A death contributes log q, and a survivor minus the cumulative hazard.
+        death_score = cumulative_hazard * np.exp(-cumulative_hazard) / q
+        survivors_hazard = (alive - deaths) * cumulative_hazard
+        deaths_curvature = deaths * death_score * (1 - cumulative_hazard - death_score)
         return RowDerivatives(
-            total=lambda: (deaths * np.log(q) - spent).sum(-1),
-            score=deaths * slope - spent,
-            observed=spent - deaths * slope * (1 - hazard - slope),
-            expected=alive * hazard * slope,
+            total=lambda: (deaths * np.log(q) - survivors_hazard).sum(-1),
+            score=deaths * death_score - survivors_hazard,
+            observed=survivors_hazard - deaths_curvature,
+            expected=alive * cumulative_hazard * death_score,
         )
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
-        deaths, survivors = self.response, self.exposure - self.response
-        hazard = self.width * np.exp(log_rate)
-        ways = -np.log1p(self.exposure) - special.betaln(deaths + 1, survivors + 1)
-        return self.weights * (
-            ways + special.xlogy(deaths, -np.expm1(-hazard)) - survivors * hazard
-        )
+        deaths = self.response
+        survivors = self.exposure - self.response
+        cumulative_hazard = self.width * np.exp(log_rate)
+        q = -np.expm1(-cumulative_hazard)
+        log_coefficient = -np.log1p(self.exposure) - special.betaln(deaths + 1, survivors + 1)
+        loglike = log_coefficient + special.xlogy(deaths, q) - survivors * cumulative_hazard
+        return self.weights * loglike
 
     def mean(self, log_rate: Array) -> Array:
         return -self.exposure * np.expm1(-self.width * np.exp(log_rate))
@@ -286,14 +338,15 @@ class Binomial(DeathFamily):
         return mean * (1 - mean / self.exposure)
 
     def unit_deviance(self, mean: Array, extra: Array) -> Array:
-        survivors = special.kl_div(self.exposure - self.response, self.exposure - mean)
-        return 2 * (special.kl_div(self.response, mean) + survivors)
+        survivors_term = special.kl_div(self.exposure - self.response, self.exposure - mean)
+        return 2 * (special.kl_div(self.response, mean) + survivors_term)
 
     def sample(self, mean: Array, extra: Array, rng: np.random.Generator) -> Array:
-        # A fractional life dies by that fraction, which keeps the mean exact.
-        q, whole = mean / self.exposure, np.floor(self.exposure)
-        part = (self.exposure - whole) * (rng.random(q.shape) < q)
-        return rng.binomial(whole.astype(np.int64), q) + part
+        q = mean / self.exposure
+        whole_lives = np.floor(self.exposure)
+        # A fraction of a life dies as one, with probability q, which keeps the mean exact.
+        fractional_deaths = np.where(rng.random(q.shape) < q, self.exposure - whole_lives, 0.0)
+        return rng.binomial(whole_lives.astype(np.int64), q) + fractional_deaths
 
     def precision(self, deaths: Array) -> Array:
         q = deaths / self.exposure

@@ -1,4 +1,14 @@
-"""Information matrices, and solving with them inside linear constraints."""
+"""Information matrices, and linear systems in them under equality constraints.
+
+An information matrix I is stored in one of three ways, which share their methods:
+`DenseInformation`, `BlockInformation` and `BandedInformation`. The method ``factor(C)`` prepares to
+maximise the quadratic b'x - x'Ix/2 subject to Cx = 0. The solution is x = Vb, with
+
+    V = Z (Z'IZ)^-1 Z',
+
+where the columns of Z span the null space of C. We call V the constrained inverse. With the
+gradient for b, x is Newton's step; at a maximum, V is the covariance of the estimates.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -9,48 +19,62 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
+from mortglm.engine.banded import MIN_PIVOT, BandedFactor, BandedInformation
 from mortglm.engine.penalty import SparseEntries
 
-_LEAST_PIVOT = 1e-14  # of a matrix scaled to a unit diagonal
-_FEW_COLUMNS = 8
-_ROWS_IN_CACHE = 2048  # long designs are multiplied in blocks, which also spares a copy of them
+# Up to this many columns, the checks in NumPy's QR take longer than the decomposition itself.
+_MAX_COLUMNS_FOR_DIRECT_QR = 8
+# A long design is multiplied in chunks of rows that fit in the cache, which also saves a copy.
+_ROWS_PER_CHUNK = 2048
 
 
 class Factor(NamedTuple):
-    """A factored information matrix."""
+    """A factored information matrix, or a stack of them.
 
-    solve: Callable[[Array], Array]  # columns b to the x that maximise b'x - x'Ix/2 with Cx = 0
-    definite: Any  # for each problem; where false, `solve` returns nothing of use
-    compact: Callable[[], "BlockInverse"] | None = None  # `inverse`, where it has that structure
+    Attributes
+    ----------
+    solve : callable
+        Takes columns b, (..., n_params, n_columns), to Vb, for the constrained inverse V.
+    definite : numpy.bool_, or an array of them for a stack
+        Whether each matrix is positive definite on the null space of the constraints. Where it is
+        not, the result of `solve` has no meaning.
+    compact : callable, optional
+        Returns V as a `BlockInverse`, if V has that structure.
+    """
+
+    solve: Callable[[Array], Array]
+    definite: Any
+    compact: Callable[[], "BlockInverse"] | None = None
 
     def inverse(self, size: int) -> Array:
-        """Return the inverse inside the constraints."""
-        return self.solve(np.eye(size)) if self.compact is None else self.compact().dense()
+        """Return the constrained inverse, for `size` parameters."""
+        if self.compact is None:
+            return self.solve(np.eye(size))
+        return self.compact().dense()
 
 
 class BlockInverse(NamedTuple):
-    """``follow @ middle @ follow.T``, plus a small block for each level."""
+    """The inverse of a `BlockInformation`: a low-rank matrix U M U' plus a block-diagonal one."""
 
-    follow: Array
-    middle: Array
-    blocks: Array  # (k, levels, k)
-    inside: Array  # (k, levels), positions of the blocks' parameters
+    basis: Array  # U, (n_params, rank)
+    core: Array  # M, (rank, rank)
+    blocks: Array  # (block_size, n_blocks, block_size)
+    block_positions: Array  # (block_size, n_blocks)
 
     def dense(self) -> Array:
-        matrix = self.follow @ self.middle @ self.follow.T
-        matrix[self.inside[:, :, None], self.inside.T] += self.blocks
+        matrix = self.basis @ self.core @ self.basis.T
+        matrix[self.block_positions[:, :, None], self.block_positions.T] += self.blocks
         return matrix
 
     def diagonal(self) -> Array:
-        diagonal = quadratic_forms(self.follow, self.middle)
-        diagonal[self.inside] += np.einsum("ili->il", self.blocks)
+        diagonal = quadratic_forms(self.basis, self.core)
+        diagonal[self.block_positions] += np.einsum("ibi->ib", self.blocks)
         return diagonal
 
 
 @dataclass(frozen=True, eq=False)
 class DenseInformation:
-    """One matrix, or a stack of them."""
+    """A matrix without special structure, or a stack of them along the first axis."""
 
     matrix: Array
 
@@ -61,236 +85,297 @@ class DenseInformation:
         return np.diagonal(self.matrix, axis1=-2, axis2=-1)
 
     def plus_diagonal(self, extra: Array) -> "DenseInformation":
+        """Return the sum with ``diag(extra)``."""
         return DenseInformation(self.matrix + extra[..., None] * np.eye(extra.shape[-1]))
 
     def plus(self, entries: SparseEntries) -> "DenseInformation":
+        """Return the sum with a sparse symmetric matrix."""
         return DenseInformation(self.matrix + entries.dense(self.matrix.shape[-1]))
 
-    def bordered(self, cross: Array, corner: Array) -> "DenseInformation":
-        """Add a last parameter."""
-        last = np.concatenate([cross, corner[..., None]], axis=-1)
-        wide = np.concatenate([self.matrix, cross[..., None]], axis=-1)
-        return DenseInformation(np.concatenate([wide, last[..., None, :]], axis=-2))
+    def with_last_parameter(self, cross: Array, corner: Array) -> "DenseInformation":
+        """Return the larger matrix ``[[I, cross], [cross', corner]]``."""
+        last_row = np.concatenate([cross, corner[..., None]], axis=-1)
+        upper_rows = np.concatenate([self.matrix, cross[..., None]], axis=-1)
+        return DenseInformation(np.concatenate([upper_rows, last_row[..., None, :]], axis=-2))
 
     def factor(self, constraints: Array) -> Factor:
         """Factor the matrix on the null space of `constraints`, whose rows are independent."""
-        size = np.abs(self.diagonal())
-        scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))[..., None]
+        # Scale to a unit diagonal, so that the test of the pivots does not depend on units.
+        magnitude = np.abs(self.diagonal())
+        scale = 1 / np.sqrt(np.where(magnitude > 0, magnitude, 1.0))[..., None]
         matrix = self.matrix * scale * transpose(scale)
         if not len(constraints):
-            inner, definite, _ = _cholesky(matrix)
-            return Factor(lambda columns: scale * inner(scale * columns), definite)
+            solve_scaled, definite, _ = _factor_scaled(matrix)
+            return Factor(lambda columns: scale * solve_scaled(scale * columns), definite)
 
-        # Project the constrained directions out, and put an identity in their place.
-        normal = orthonormal(scale * constraints.T)
-        across = transpose(normal)
-        pulled = matrix @ normal
-        pulled -= (normal @ (across @ pulled) + normal) / 2
-        left, right = (np.concatenate(x, axis=-1) for x in ([pulled, normal], [normal, pulled]))
+        # Let N be an orthonormal basis of the constraints' normals, and Q = 1 - NN' the projection
+        # on their null space. Replace the matrix A by QAQ + NN', which is positive definite just
+        # if A is so on the null space. That is A - WN' - NW', with W = AN - (NN'AN + N) / 2.
+        normals = orthonormal(scale * constraints.T)
+        normals_t = transpose(normals)
+        update = matrix @ normals
+        update -= (normals @ (normals_t @ update) + normals) / 2
+        left = np.concatenate([update, normals], axis=-1)
+        right = np.concatenate([normals, update], axis=-1)
         matrix -= left @ transpose(right)
-        inner, definite, _ = _cholesky(matrix)
+        solve_scaled, definite, _ = _factor_scaled(matrix)
+
+        def project(columns: Array) -> Array:
+            return columns - normals @ (normals_t @ columns)
 
         def solve(columns: Array) -> Array:
-            columns = scale * columns
-            solved = inner(columns - normal @ (across @ columns))
-            return scale * (solved - normal @ (across @ solved))
+            return scale * project(solve_scaled(project(scale * columns)))
 
         return Factor(solve, definite)
 
 
 @dataclass(frozen=True, eq=False)
 class BlockInformation:
-    """A matrix in which most parameters fall into small blocks that do not meet one another.
+    """A bordered block-diagonal matrix, ``[[A, B], [B', D]]`` after a permutation.
 
-    In Lee-Carter a block is one age's alpha and beta. Eliminating the blocks leaves a Schur
-    complement no larger than the number of years.
+    A is block-diagonal, with many small blocks of one size. The other parameters are the border.
+    In Lee-Carter a block is one age's alpha and beta. Eliminating the blocks leaves the Schur
+    complement D - B'A^-1 B, which is no larger than the number of years.
     """
 
-    blocks: Array  # (k, k, levels)
-    coupling: Array  # (k, levels, m), between the blocks and the other parameters
-    rest: Array  # (m, m)
-    inside: Array  # (k, levels), positions of the blocks' parameters
-    outside: Array  # (m,), positions of the others
+    blocks: Array  # A, (block_size, block_size, n_blocks)
+    coupling: Array  # B, (block_size, n_blocks, n_border)
+    border: Array  # D, (n_border, n_border)
+    block_positions: Array  # (block_size, n_blocks), among all the parameters
+    border_positions: Array  # (n_border,)
 
     @property
     def size(self) -> int:
-        return self.inside.size + self.outside.size
+        return self.block_positions.size + self.border_positions.size
 
     def dense(self) -> Array:
+        in_blocks = self.block_positions
+        in_border = self.border_positions
         matrix = np.zeros((self.size, self.size))
-        matrix[self.inside[:, None], self.inside] = self.blocks
-        matrix[self.inside[:, :, None], self.outside] = self.coupling
-        matrix[self.outside, self.inside[:, :, None]] = self.coupling
-        matrix[self.outside[:, None], self.outside] = self.rest
+        matrix[in_blocks[:, None], in_blocks] = self.blocks
+        matrix[in_blocks[:, :, None], in_border] = self.coupling
+        matrix[in_border, in_blocks[:, :, None]] = self.coupling
+        matrix[in_border[:, None], in_border] = self.border
         return matrix
 
     def diagonal(self) -> Array:
         diagonal = np.empty(self.size)
-        diagonal[self.inside] = np.diagonal(self.blocks).T
-        diagonal[self.outside] = np.diag(self.rest)
+        diagonal[self.block_positions] = np.diagonal(self.blocks).T
+        diagonal[self.border_positions] = np.diag(self.border)
         return diagonal
 
     def plus_diagonal(self, extra: Array) -> "BlockInformation":
-        blocks = self.blocks + np.eye(len(self.inside))[..., None] * extra[self.inside]
-        return replace(self, blocks=blocks, rest=self.rest + np.diag(extra[self.outside]))
+        """Return the sum with ``diag(extra)``."""
+        identity = np.eye(len(self.blocks))[..., None]
+        blocks = self.blocks + identity * extra[self.block_positions]
+        border = self.border + np.diag(extra[self.border_positions])
+        return replace(self, blocks=blocks, border=border)
 
     def plus(self, entries: SparseEntries) -> "BlockInformation":
         """Add a matrix among the parameters outside the blocks."""
-        rows, columns = np.searchsorted(self.outside, entries[:2])
-        among = SparseEntries(rows, columns, entries.values).dense(len(self.rest))
-        return replace(self, rest=self.rest + among)
+        rows, columns = np.searchsorted(self.border_positions, entries[:2])
+        among = SparseEntries(rows, columns, entries.values).dense(len(self.border))
+        return replace(self, border=self.border + among)
 
-    def bordered(self, cross: Array, corner: Array) -> "BlockInformation":
-        """Add a last parameter."""
+    def with_last_parameter(self, cross: Array, corner: Array) -> "BlockInformation":
+        """Return the larger matrix ``[[I, cross], [cross', corner]]``. The border grows."""
+        new_column = cross[self.block_positions][..., None]
+        border = DenseInformation(self.border)
         return replace(
             self,
-            coupling=np.concatenate([self.coupling, cross[self.inside][..., None]], axis=-1),
-            rest=DenseInformation(self.rest).bordered(cross[self.outside], corner).matrix,
-            outside=np.append(self.outside, self.size),
+            coupling=np.concatenate([self.coupling, new_column], axis=-1),
+            border=border.with_last_parameter(cross[self.border_positions], corner).matrix,
+            border_positions=np.append(self.border_positions, self.size),
         )
 
     def factor(self, constraints: Array) -> Factor:
-        """Factor the matrix on the null space of `constraints`, whose rows are independent."""
-        on_blocks, on_rest = constraints.T[self.inside], constraints[:, self.outside]
-        internal = on_blocks.any(axis=(0, 1))
-        root = _Roots.of(self.blocks)
-        if root is None or not self.outside.size or on_rest[internal].any():
+        """Factor the matrix on the null space of `constraints`, whose rows are independent.
+
+        Elimination needs positive definite blocks, a border, and constraints that each act on the
+        blocks alone or on the border alone. Otherwise the dense matrix is factored.
+        """
+        in_blocks = self.block_positions
+        in_border = self.border_positions
+        block_constraints = constraints.T[in_blocks]
+        border_constraints = constraints[:, in_border]
+        acts_on_blocks = block_constraints.any(axis=(0, 1))
+        cholesky = _BlockCholesky.of(self.blocks)
+        if cholesky is None or not in_border.size or border_constraints[acts_on_blocks].any():
             return DenseInformation(self.dense()).factor(constraints)
 
-        # In coordinates in which the blocks are the identity, their constraints are a projection.
-        normal = orthonormal(root.divide(on_blocks[..., internal]))
-        coupling = root.divide(self.coupling.copy())
-        coupling -= np.dot(normal, normal.T @ coupling)
-        schur = DenseInformation(self.rest - coupling.T @ coupling)
-        solve_rest, definite, _ = schur.factor(on_rest[~internal])
+        # With A = LL', multiplying by L^-1 turns the blocks into the identity. Their constraints
+        # are then an orthogonal projection, 1 - NN'.
+        normals = orthonormal(cholesky.forward_solve(block_constraints[..., acts_on_blocks]))
+        coupling = cholesky.forward_solve(self.coupling.copy())
+        coupling -= np.dot(normals, normals.T @ coupling)
+        schur = DenseInformation(self.border - coupling.T @ coupling)
+        solve_schur, definite, _ = schur.factor(border_constraints[~acts_on_blocks])
+        block_size, n_blocks = in_blocks.shape
 
         def solve(columns: Array) -> Array:
-            own = root.divide(columns[self.inside])
-            rest = solve_rest(columns[self.outside] - coupling.T @ own)
-            own -= coupling @ rest + np.dot(normal, normal.T @ own)
+            block_part = cholesky.forward_solve(columns[in_blocks])
+            border_part = solve_schur(columns[in_border] - coupling.T @ block_part)
+            block_part -= coupling @ border_part + np.dot(normals, normals.T @ block_part)
             solution = np.empty(columns.shape)
-            solution[self.inside] = root.divide_transposed(own.reshape(*self.inside.shape, -1))
-            solution[self.outside] = rest
+            solution[in_blocks] = cholesky.back_solve(block_part.reshape(block_size, n_blocks, -1))
+            solution[in_border] = border_part
             return solution
 
         def inverse() -> BlockInverse:
-            # How all parameters follow the outer ones, and what the blocks' constraints take away.
-            count, (slots, levels) = self.outside.size, self.inside.shape
-            columns = np.hstack([-coupling, normal])
-            follow = np.zeros((self.size, columns.shape[1]))
-            follow[self.inside] = root.divide_transposed(columns.reshape(slots, levels, -1))
-            follow[self.outside, np.arange(count)] = 1.0
-            middle = -np.eye(columns.shape[1])
-            middle[:count, :count] = solve_rest(np.eye(count))
-            own = np.repeat(np.eye(slots)[:, None], levels, axis=1)
-            root.divide(own)
-            return BlockInverse(follow, middle, root.divide_transposed(own), self.inside)
+            # The first columns of the basis give each parameter's regression on the border's. The
+            # last ones, with a core of minus the identity, remove the constrained directions.
+            n_border = in_border.size
+            columns = np.hstack([-coupling, normals])
+            rank = columns.shape[1]
+            basis = np.zeros((self.size, rank))
+            basis[in_blocks] = cholesky.back_solve(columns.reshape(block_size, n_blocks, -1))
+            basis[in_border, np.arange(n_border)] = 1.0
+            core = -np.eye(rank)
+            core[:n_border, :n_border] = solve_schur(np.eye(n_border))
+            return BlockInverse(basis, core, cholesky.inverse_blocks(), in_blocks)
 
         return Factor(solve, definite, inverse)
 
 
-class _Roots(NamedTuple):
-    """The Cholesky factors L of many small blocks, each entry a vector over the blocks."""
+class _BlockCholesky(NamedTuple):
+    """The Cholesky factors L of many small blocks. Each operation runs over all blocks at once."""
 
-    lower: Array  # (k, k, levels, 1)
+    lower: Array  # (block_size, block_size, n_blocks, 1); only the lower triangle has a meaning
 
     @classmethod
-    def of(cls, blocks: Array) -> "_Roots | None":
-        """Factor the blocks; None unless all are positive definite."""
+    def of(cls, blocks: Array) -> "_BlockCholesky | None":
+        """Factor the blocks. Return None unless all are positive definite."""
         lower = blocks.copy()
         for i in range(len(lower)):
-            if not (lower[i, i] > _LEAST_PIVOT * np.abs(blocks[i, i])).all():
+            if not (lower[i, i] > MIN_PIVOT * np.abs(blocks[i, i])).all():
                 return None
             lower[i:, i] /= np.sqrt(lower[i, i])
             if i + 1 < len(lower):
                 lower[i + 1 :, i + 1 :] -= lower[i + 1 :, i, None] * lower[i + 1 :, i]
         return cls(lower[..., None])
 
-    def divide(self, columns: Array) -> Array:
-        """Overwrite columns, (k, levels, n), with the solutions of L x = b; return them flat."""
+    def forward_solve(self, columns: Array) -> Array:
+        """Overwrite `columns`, (block_size, n_blocks, n_columns), with L^-1 times them.
+
+        The result is returned with its first two axes merged.
+        """
         for i, row in enumerate(columns):
             for j in range(i):
                 row -= self.lower[i, j] * columns[j]
             row /= self.lower[i, i]
         return columns.reshape(columns.shape[0] * columns.shape[1], -1)
 
-    def divide_transposed(self, columns: Array) -> Array:
-        """Overwrite columns with the solutions of L' x = b."""
+    def back_solve(self, columns: Array) -> Array:
+        """Overwrite `columns`, (block_size, n_blocks, n_columns), with L'^-1 times them."""
         for i in reversed(range(len(columns))):
             for j in range(i + 1, len(columns)):
                 columns[i] -= self.lower[j, i] * columns[j]
             columns[i] /= self.lower[i, i]
         return columns
 
+    def inverse_blocks(self) -> Array:
+        """Return the inverse of each block, as (block_size, n_blocks, block_size)."""
+        block_size, _, n_blocks, _ = self.lower.shape
+        columns = np.repeat(np.eye(block_size)[:, None], n_blocks, axis=1)
+        self.forward_solve(columns)
+        return self.back_solve(columns)
+
 
 Information = DenseInformation | BlockInformation | BandedInformation
+InformationFactor = Factor | BandedFactor
 
 
 def gram(left: Array, weights: Array, right: Array) -> Array:
     """Return ``left' diag(weights) right``, for one problem or a stack."""
-    if left.ndim == right.ndim == weights.ndim + 1 == 2 and len(left) > _ROWS_IN_CACHE:
-        return reduce(np.add, (gram(left[b], weights[b], right[b]) for b in _blocks(len(left))))
+    is_one_problem = left.ndim == 2 and right.ndim == 2 and weights.ndim == 1
+    if is_one_problem and len(left) > _ROWS_PER_CHUNK:
+        products = (gram(left[rows], weights[rows], right[rows]) for rows in _chunks(len(left)))
+        return reduce(np.add, products)
     return transpose(left * weights[..., None]) @ right
 
 
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """Return the diagonal of ``rows @ matrix @ rows'``, for one problem or a stack."""
-    if rows.ndim == matrix.ndim == 2 and len(rows) > _ROWS_IN_CACHE:
-        return np.concatenate([quadratic_forms(rows[b], matrix) for b in _blocks(len(rows))])
+    is_one_problem = rows.ndim == 2 and matrix.ndim == 2
+    if is_one_problem and len(rows) > _ROWS_PER_CHUNK:
+        forms = [quadratic_forms(rows[chunk], matrix) for chunk in _chunks(len(rows))]
+        return np.concatenate(forms)
     return np.einsum("...j,...j->...", rows @ matrix, rows)
 
 
-def _blocks(count: int) -> Iterator[slice]:
-    return (slice(row, row + _ROWS_IN_CACHE) for row in range(0, count, _ROWS_IN_CACHE))
+def _chunks(n_rows: int) -> Iterator[slice]:
+    for first in range(0, n_rows, _ROWS_PER_CHUNK):
+        yield slice(first, first + _ROWS_PER_CHUNK)
 
 
 def transpose(matrix: Array) -> Array:
+    """Transpose a matrix, or each matrix of a stack."""
     return matrix.swapaxes(-1, -2)
 
 
 def orthonormal(columns: Array) -> Array:
+    """Return an orthonormal basis of the span of independent `columns`: the Q of their QR."""
     if columns.shape[-1] <= 1:
         return columns / np.sqrt((columns**2).sum(-2, keepdims=True))
-    if columns.ndim == 2 and columns.shape[1] <= _FEW_COLUMNS:  # NumPy's own checks take longer
-        return lapack.dorgqr(*lapack.dgeqrf(columns)[:2])[0]
+    if columns.ndim == 2 and columns.shape[1] <= _MAX_COLUMNS_FOR_DIRECT_QR:
+        reflectors, tau, _, _ = lapack.dgeqrf(columns)
+        return lapack.dorgqr(reflectors, tau)[0]
     return np.linalg.qr(np.where(np.isfinite(columns), columns, 0.0))[0]
 
 
-def _cholesky(matrix: Array) -> Factor:
-    """Factor matrices of unit scale, and tell which are positive definite."""
+def _factor_scaled(matrix: Array) -> Factor:
+    """Factor one matrix or a stack, scaled to a unit diagonal, without constraints."""
     if matrix.ndim == 2:
-        # NumPy and SciPy each bring a pool of BLAS threads, and waking both in turn costs
-        # milliseconds. So all work large enough to be threaded goes through NumPy.
-        try:
-            root = np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            return Factor(lambda columns: np.full(columns.shape, np.nan), np.False_)
+        return _cholesky(matrix)
+
+    n_problems = len(matrix)
+    n_params = matrix.shape[-1]
+    if 0 < n_problems < n_params:  # a loop over the problems is the shorter one
+        factors = [_cholesky(one_matrix) for one_matrix in matrix]
 
         def solve(columns: Array) -> Array:
-            if columns.shape[1] == 1:
-                return lapack.dpotrs(root.T, columns)[0]
-            return np.linalg.solve(matrix, columns) if definite else np.full(columns.shape, np.nan)
+            return np.array([factor.solve(b) for factor, b in zip(factors, columns, strict=True)])
 
-        definite = root.diagonal().min() ** 2 > _LEAST_PIVOT
-        return Factor(solve, definite)
+        return Factor(solve, np.array([factor.definite for factor in factors]))
+    return _gauss_jordan(matrix)
 
-    if 0 < len(matrix) < matrix.shape[-1]:  # fewer problems than there would be sweeps below
-        own = [_cholesky(each) for each in matrix]
-        return Factor(
-            lambda columns: np.array([f.solve(b) for f, b in zip(own, columns, strict=True)]),
-            np.array([f.definite for f in own]),
-        )
 
-    # LAPACK gives up on a whole stack for one bad matrix; Gauss-Jordan sweeps do not, and they
-    # are quicker on many small ones.
-    inverse = np.moveaxis(matrix, 0, -1).copy()
-    each = np.ones(len(matrix), dtype=bool)
-    for index in range(len(inverse)):
-        each &= inverse[index, index] > _LEAST_PIVOT
-        pivot = np.where(each, inverse[index, index], np.inf)
-        column, row = inverse[:, index].copy(), inverse[index] / pivot
+def _cholesky(matrix: Array) -> Factor:
+    """Factor one matrix by Cholesky's method."""
+    # NumPy and SciPy each bring a pool of BLAS threads, and waking both in turn costs
+    # milliseconds. So all work large enough to be threaded goes through NumPy.
+    try:
+        lower = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return Factor(lambda columns: np.full(columns.shape, np.nan), np.False_)
+    definite = lower.diagonal().min() ** 2 > MIN_PIVOT
+
+    def solve(columns: Array) -> Array:
+        if columns.shape[1] == 1:
+            return lapack.dpotrs(lower.T, columns)[0]
+        if not definite:
+            return np.full(columns.shape, np.nan)
+        return np.linalg.solve(matrix, columns)
+
+    return Factor(solve, definite)
+
+
+def _gauss_jordan(matrices: Array) -> Factor:
+    """Invert a stack of matrices together, by Gauss-Jordan elimination.
+
+    LAPACK fails on a whole stack for one bad matrix. This does not, and it is quicker on many
+    small matrices.
+    """
+    inverse = np.moveaxis(matrices, 0, -1).copy()  # (n_params, n_params, n_problems)
+    definite = np.ones(len(matrices), dtype=bool)
+    for i in range(len(inverse)):
+        definite &= inverse[i, i] > MIN_PIVOT
+        pivot = np.where(definite, inverse[i, i], np.inf)
+        column = inverse[:, i].copy()
+        row = inverse[i] / pivot
         inverse -= column[:, None] * row
-        inverse[index], inverse[:, index] = row, -column / pivot
-        inverse[index, index] = 1 / pivot
+        inverse[i] = row
+        inverse[:, i] = -column / pivot
+        inverse[i, i] = 1 / pivot
     inverse = np.ascontiguousarray(np.moveaxis(inverse, -1, 0))
-    return Factor(lambda columns: inverse @ columns, each)
+    return Factor(lambda columns: inverse @ columns, definite)

@@ -1,67 +1,94 @@
 """The penalised information I + P, and the effective degrees of freedom that follow from it."""
 
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
+from mortglm.engine.banded import BandedFactor, BandedInformation
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.information import InformationFactor
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.penalty import Penalty
 
+_TINY = 1e-300  # guards against division by zero
+
 
 class PenalisedInformation:
-    """The data's expected information beside the penalty, at some parameters.
+    """The expected information I of the data plus the penalty matrix P, at given parameters.
 
-    A dispersion is orthogonal to the rates' parameters, and takes no part.
+    The matrices cover the predictor's parameters only. A dispersion is orthogonal to them, and
+    counts as one degree of freedom unless it is fixed.
+
+    Attributes
+    ----------
+    point : Point
+    penalty : Penalty
+    unpenalised : Information
+        I.
+    total : Information
+        I + P.
+    held : array, (n_constraints, n_rate_params)
+        The matrix of the constraints on the predictor's parameters: the model's own, and those
+        that are `imposed`.
+    n_free : int
+        The number of all parameters, less the number of all constraints.
     """
 
     def __init__(self, likelihood: Likelihood, params: Array, imposed: Constraints | None) -> None:
-        self.point, self.penalty = likelihood.at(params), likelihood.penalty or Penalty.none()
-        self.data: Any = self.point.rate_information(expected=True)
-        self.total = self.data.plus(self.penalty.entries)
-        held = likelihood.constraints(params).matrix
-        held = held if imposed is None else np.vstack([held, imposed.matrix])
-        self.n_free = len(params) - len(held)
-        own, extra = likelihood.split(held)
-        self.held = own[~extra.any(axis=1)]
-        self._n_extra = self.n_free - (own.shape[1] - len(self.held))
+        self.point = likelihood.at(params)
+        self.penalty = likelihood.penalty or Penalty.none()
+        self.unpenalised = self.point.rate_information(expected=True)
+        self.total = self.unpenalised.plus(self.penalty.entries)
+
+        constraints = likelihood.constraints(params).matrix
+        if imposed is not None:
+            constraints = np.vstack([constraints, imposed.matrix])
+        on_rate_params, on_extra = likelihood.split(constraints)
+        self.held = on_rate_params[~on_extra.any(axis=1)]
+        self.n_free = len(params) - len(constraints)
+        n_free_rate_params = on_rate_params.shape[1] - len(self.held)
+        self._n_free_extra = self.n_free - n_free_rate_params
 
     @cached_property
-    def factor(self) -> Any:
+    def factor(self) -> InformationFactor:
+        """The factor of I + P under the constraints."""
         return self.total.factor(self.held)
 
     @cached_property
-    def exact_factor(self) -> Any:
-        """That of the observed information, from which a band's expected one barely differs."""
-        return self.factor if self._is_banded else self.point.information().factor(self.held)
+    def observed_factor(self) -> InformationFactor:
+        """The same with the observed information. For a band, the expected one is close enough."""
+        if isinstance(self.total, BandedInformation):
+            return self.factor
+        return self.point.information().factor(self.held)
 
     @cached_property
     def log_determinant(self) -> float:
-        """The log of |I + P| inside the constraints, but for a constant."""
-        if self._is_banded:
-            return float(self.factor.log_determinant)
-        scale = 1 / np.sqrt(np.maximum(self.total.diagonal(), 1e-300))
-        held, corner = self.held * scale, np.zeros((len(self.held),) * 2)
-        system = np.block([[self.total.dense() * scale * scale[:, None], held.T], [held, corner]])
+        """log |I + P| on the null space of the constraints C, up to a constant.
+
+        It is computed as the log of the absolute determinant of ``[[I + P, C'], [C, 0]]``.
+        """
+        if isinstance(self.total, BandedInformation):
+            return float(cast(BandedFactor, self.factor).log_determinant)
+        scale = 1 / np.sqrt(np.maximum(self.total.diagonal(), _TINY))
+        matrix = self.total.dense() * scale * scale[:, None]
+        constraints = self.held * scale
+        zeros = np.zeros((len(constraints), len(constraints)))
+        system = np.block([[matrix, constraints.T], [constraints, zeros]])
         return float(np.linalg.slogdet(system)[1] - 2 * np.log(scale).sum())
 
     @cached_property
     def shares(self) -> Array:
         """Each parameter's effective degrees of freedom: the diagonal of (I + P)^-1 I."""
-        size = self.held.shape[1]
+        n_rate_params = self.held.shape[1]
         if not self.factor.definite:
-            return np.full(size, np.nan)
-        if self._is_banded:
-            return self.factor.shares(self.data)
-        return (self.factor.inverse(size) * self.data.dense()).sum(axis=1)
+            return np.full(n_rate_params, np.nan)
+        if isinstance(self.unpenalised, BandedInformation):
+            return cast(BandedFactor, self.factor).diagonal_of_product(self.unpenalised)
+        return (self.factor.inverse(n_rate_params) * self.unpenalised.dense()).sum(axis=1)
 
     @property
     def edf(self) -> float:
-        return float(self.shares.sum()) + self._n_extra
-
-    @property
-    def _is_banded(self) -> bool:
-        return isinstance(self.data, BandedInformation)
+        """The effective degrees of freedom of the whole model."""
+        return float(self.shares.sum()) + self._n_free_extra

@@ -1,8 +1,13 @@
-"""A penalty on rough coefficients: data that a likelihood carries."""
+"""Difference penalties on the coefficients of smooths (Eilers and Marx, 1996).
 
+The penalty on one axis of a smooth is its weight times |Da|^2, for a matrix D of differences. The
+sum over all axes and smooths is the quadratic form a'Pa.
+"""
+
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -11,31 +16,47 @@ from mortglm._typing import Array
 
 
 class SparseEntries(NamedTuple):
-    """A sparse symmetric matrix. SparseEntries at the same place add up."""
+    """A sparse symmetric matrix, with both its triangles. Entries at the same place add up."""
 
     rows: Array
     columns: Array
     values: Array
 
     def dense(self, size: int) -> Array:
-        places = self.rows * size + self.columns
-        return np.bincount(places, self.values, size * size).reshape(size, size)
+        return sum_into_array((size, size), self.rows * size + self.columns, self.values)
+
+
+def sum_into_array(shape: tuple[int, ...], flat_indices: Array, values: Array) -> Array:
+    """Return an array of `shape` that holds the sum of the `values` at each flat index."""
+    return np.bincount(flat_indices, values, minlength=math.prod(shape)).reshape(shape)
+
+
+class Spectrum(NamedTuple):
+    """The eigendecomposition of D'D, for one axis."""
+
+    eigenvalues: Array  # in rising order; those of the null space are exactly zero
+    eigenvectors: Array  # in columns
+
+    @property
+    def least_positive(self) -> float:
+        return self.eigenvalues[self.eigenvalues > 0][0]
 
 
 @dataclass(frozen=True, eq=False)
 class RoughnessPenalty:
-    """What is penalised in one smooth, whose coefficients form a grid in C order.
+    """The penalty on one smooth, whose coefficients form a grid in C order.
 
     Attributes
     ----------
     name : str
     start : int
-        The position of its first coefficient.
+        The position of the smooth's first coefficient among the parameters.
     axes : tuple of str
+        The name of each axis of the grid.
     differences : tuple of array
-        For each axis, the independent rows whose squares are summed.
+        Each axis's matrix D, whose rows are independent.
     given : tuple of float
-        Each axis's weight, or NaN where it is to be chosen.
+        Each axis's weight as the user fixed it, or NaN where it is to be chosen.
     """
 
     name: str
@@ -46,57 +67,76 @@ class RoughnessPenalty:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the grid of coefficients."""
         return tuple(matrix.shape[1] for matrix in self.differences)
 
     @cached_property
     def where(self) -> slice:
-        return slice(self.start, self.start + int(np.prod(self.shape)))
+        """The positions of the coefficients among the parameters."""
+        return slice(self.start, self.start + math.prod(self.shape))
 
     @cached_property
-    def spectra(self) -> list[tuple[Array, Array]]:
-        """Each axis's eigenvalues, rising from its exact zeros, and its eigenvectors."""
+    def spectra(self) -> list[Spectrum]:
+        """Each axis's spectrum, from the singular values of D."""
         spectra = []
         for matrix in self.differences:
-            _, roots, vectors = np.linalg.svd(matrix)
-            values = np.append(roots**2, np.zeros(len(vectors) - len(roots)))
-            spectra.append((values[::-1], vectors[::-1].T))
+            _, singular_values, vectors = np.linalg.svd(matrix)
+            n_zeros = len(vectors) - len(singular_values)
+            eigenvalues = np.append(singular_values**2, np.zeros(n_zeros))
+            spectra.append(Spectrum(eigenvalues[::-1], vectors[::-1].T))
         return spectra
 
     def eigenvalues(self, weights: Array) -> Array:
-        """Return those of the whole penalty, which is a Kronecker sum."""
-        own = (weight * values for weight, (values, _) in zip(weights, self.spectra, strict=True))
-        return reduce(np.add.outer, own).ravel()
+        """Return the eigenvalues of the smooth's penalty matrix, for a weight on each axis.
+
+        The matrix is a Kronecker sum, so they are all the sums of one eigenvalue from each axis.
+        """
+        by_axis = [
+            weight * spectrum.eigenvalues
+            for weight, spectrum in zip(weights, self.spectra, strict=True)
+        ]
+        return reduce(np.add.outer, by_axis).ravel()
 
     def smoothest(self, count: int) -> tuple[Array, Array]:
-        """Return the free eigenvectors and `count` more, with their eigenvalues.
+        """Return the unpenalised eigenvectors and the next `count`, and their eigenvalues.
 
-        The axes are weighted so that the gentlest bend along each costs 1.
+        The axes are weighted so that the least positive eigenvalue of each is 1.
         """
-        values = self.eigenvalues(np.array([1 / v[v > 0][0] for v, _ in self.spectra]))
-        chosen = np.argsort(values, kind="stable")[: np.count_nonzero(values == 0) + count]
-        places = np.unravel_index(chosen, self.shape)
-        factors = [vectors[:, at] for (_, vectors), at in zip(self.spectra, places, strict=True)]
-        vectors = reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(chosen)), factors)
-        return vectors, values[chosen]
+        weights = np.array([1 / spectrum.least_positive for spectrum in self.spectra])
+        eigenvalues = self.eigenvalues(weights)
+        n_unpenalised = np.count_nonzero(eigenvalues == 0)
+        chosen = np.argsort(eigenvalues, kind="stable")[: n_unpenalised + count]
+
+        # Each eigenvector is the Kronecker product of one eigenvector from each axis.
+        indices_by_axis = np.unravel_index(chosen, self.shape)
+        factors = [
+            spectrum.eigenvectors[:, indices]
+            for spectrum, indices in zip(self.spectra, indices_by_axis, strict=True)
+        ]
+        eigenvectors = factors[0]
+        for factor in factors[1:]:
+            eigenvectors = (eigenvectors[:, None] * factor).reshape(-1, len(chosen))
+        return eigenvectors, eigenvalues[chosen]
 
     @cached_property
     def entries(self) -> list[SparseEntries]:
-        """Each axis's matrix, at a weight of 1."""
-        found = []
+        """Each axis's penalty matrix at weight 1: the Kronecker product of D'D with identities."""
+        entries = []
         for axis, matrix in enumerate(self.differences):
             factors = [sparse.eye_array(size) for size in self.shape]
             factors[axis] = sparse.coo_array(matrix.T @ matrix)
-            whole = reduce(lambda a, b: sparse.kron(a, b, "coo"), factors)
-            rows, columns = (at.astype(int) + self.start for at in (whole.row, whole.col))
-            found.append(SparseEntries(rows, columns, whole.data))
-        return found
+            product = reduce(lambda left, right: sparse.kron(left, right, "coo"), factors)
+            rows = product.row.astype(int) + self.start
+            columns = product.col.astype(int) + self.start
+            entries.append(SparseEntries(rows, columns, product.data))
+        return entries
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """The form a'Pa, half of which is taken from the log-likelihood.
+    """The quadratic form a'Pa of all the smooths, half of which is taken from the log-likelihood.
 
-    There is one of the `weights` for each axis of each smooth.
+    `weights` has one value for each axis of each smooth, in the order of `axes`.
     """
 
     smooths: tuple[RoughnessPenalty, ...]
@@ -104,9 +144,11 @@ class Penalty:
 
     @classmethod
     def of(cls, smooths: list[RoughnessPenalty]) -> Self | None:
-        """Gather the smooths, with a weight of 1 wherever it is still to be chosen."""
-        given = np.array([weight for smooth in smooths for weight in smooth.given])
-        return cls(tuple(smooths), np.nan_to_num(given, nan=1.0)) if smooths else None
+        """Return the penalty of the `smooths`, if any. A weight that is still to be chosen is 1."""
+        if not smooths:
+            return None
+        weights = np.array([weight for smooth in smooths for weight in smooth.given])
+        return cls(tuple(smooths), np.nan_to_num(weights, nan=1.0))
 
     @classmethod
     def none(cls) -> Self:
@@ -114,6 +156,7 @@ class Penalty:
 
     @property
     def axes(self) -> list[tuple[RoughnessPenalty, int]]:
+        """The smooth and the number of the axis to which each weight belongs."""
         return [(smooth, axis) for smooth in self.smooths for axis in range(len(smooth.axes))]
 
     @property
@@ -123,41 +166,55 @@ class Penalty:
 
     @property
     def rank(self) -> int:
-        """The number of directions that are penalised."""
-        return len(self._positive)
+        """The rank of P: the number of directions that are penalised."""
+        return len(self._positive_eigenvalues)
 
     @property
     def log_determinant(self) -> float:
-        """The log of the product of the positive eigenvalues."""
-        return float(np.log(self._positive).sum())
+        """The log of the product of the positive eigenvalues of P."""
+        return float(np.log(self._positive_eigenvalues).sum())
 
     def weighted(self, weights: Array) -> Self:
+        """Return the same penalty with other weights."""
         return replace(self, weights=np.asarray(weights, dtype=float))
 
     def weights_of(self, smooth: RoughnessPenalty) -> Array:
+        """Return the weight of each axis of one smooth."""
         return self.weights[[owner is smooth for owner, _ in self.axes]]
 
-    def at(self, params: Array) -> tuple[Any, Array]:
-        """Return a'Pa and Pa. Taking differences first keeps the digits under a heavy weight."""
-        total, pull, many = 0.0, np.zeros(params.shape), params.shape[:-1]
+    def at(self, params: Array) -> tuple[Array | float, Array]:
+        """Return a'Pa and Pa, for the parameters a along the last axis of `params`.
+
+        They are computed from the differences Da, which keeps their digits under a heavy weight.
+        """
+        batch_shape = params.shape[:-1]
+        quadratic_form = 0.0
+        gradient = np.zeros(params.shape)
         for (smooth, axis), weight in zip(self.axes, self.weights, strict=True):
-            matrix, along = smooth.differences[axis], len(many) + axis
-            grid = params[..., smooth.where].reshape(*many, *smooth.shape)
-            bends = grid.swapaxes(along, -1) @ matrix.T
-            total += weight * np.square(bends).reshape(*many, -1).sum(-1)
-            pulled = (bends @ matrix).swapaxes(along, -1)
-            pull[..., smooth.where] += weight * pulled.reshape(*many, -1)
-        return total, pull
+            matrix = smooth.differences[axis]
+            grid = params[..., smooth.where].reshape(*batch_shape, *smooth.shape)
+            grid_axis = len(batch_shape) + axis
+            differences = grid.swapaxes(grid_axis, -1) @ matrix.T
+            quadratic_form += weight * np.square(differences).reshape(*batch_shape, -1).sum(-1)
+            grid_gradient = (differences @ matrix).swapaxes(grid_axis, -1)
+            gradient[..., smooth.where] += weight * grid_gradient.reshape(*batch_shape, -1)
+        return quadratic_form, gradient
 
     @cached_property
     def entries(self) -> SparseEntries:
-        parts = [SparseEntries(np.arange(0), np.arange(0), np.empty(0))]
+        """The matrix P."""
+        rows = [np.empty(0, dtype=int)]
+        columns = [np.empty(0, dtype=int)]
+        values = [np.empty(0)]
         for (smooth, axis), weight in zip(self.axes, self.weights, strict=True):
-            rows, columns, values = smooth.entries[axis]
-            parts.append(SparseEntries(rows, columns, weight * values))
-        return SparseEntries(*map(np.concatenate, zip(*parts, strict=True)))
+            unweighted = smooth.entries[axis]
+            rows.append(unweighted.rows)
+            columns.append(unweighted.columns)
+            values.append(weight * unweighted.values)
+        return SparseEntries(np.concatenate(rows), np.concatenate(columns), np.concatenate(values))
 
     @cached_property
-    def _positive(self) -> Array:
-        values = np.concatenate([[], *(s.eigenvalues(self.weights_of(s)) for s in self.smooths)])
-        return values[values > 0]
+    def _positive_eigenvalues(self) -> Array:
+        by_smooth = [smooth.eigenvalues(self.weights_of(smooth)) for smooth in self.smooths]
+        eigenvalues = np.concatenate(by_smooth) if by_smooth else np.empty(0)
+        return eigenvalues[eigenvalues > 0]

@@ -1,4 +1,18 @@
-"""The choice of penalties by REML, BIC or AIC."""
+"""The choice of the penalties' weights (the smoothing parameters) by REML, BIC or AIC.
+
+For the log-likelihood l, the coefficients a, the information I, the penalty matrix P and the scale
+s, the criterion to minimise is a misfit plus a complexity:
+
+    REML:  -(l - a'Pa / 2) / s  +  (log |I + P| - log |P|) / 2,
+    BIC:   -l / s               +  edf * log(n) / 2,
+    AIC:   -l / s               +  edf.
+
+REML is in Laplace's approximation (Wood, 2011), and |P| is the product of the positive eigenvalues.
+The model is refitted for each trial of the weights. A coarse grid search finds a start, and
+Newton's method, with derivatives by finite differences, then finds the minimum.
+
+The search works in *log weights*: the log of each weight over its `matching_weights`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,30 +33,60 @@ from mortglm.engine.solver import Problem, Solution
 
 CRITERIA = ("reml", "bic", "aic")
 
-# All in log weights, which are measured from the weight that matches the data's information.
-_LIGHTEST, _HEAVIEST = -20.0, 22.0  # beyond the heaviest, rounding would drown the data
-_STRIDE, _PROBE, _LONGEST_DOWN, _LONGEST_UP = 2.0, 0.02, 5.0, 3.0
-_SETTLED = 0.1  # a last step this short leaves an error of about its square
-_RIGID = 1e5  # times the information: a weight at which the gentlest bend is all but gone
-_USUAL = 100.0  # a weight itself: bends of about 0.1 in the log rate
-_CLEARLY_WORSE, _NO_GAIN = 15.0, 1e-6  # in units of log-likelihood
-_COLLAPSED = 0.75  # an estimated scale
-_MOST_STEPS = 60
+# The range of the log weights. Above it, the data's information is lost in the rounding of P.
+_MIN_LOG_WEIGHT = -20.0
+_MAX_LOG_WEIGHT = 22.0
+# Nor does a weight rise further once the least positive eigenvalue of its penalty is this many
+# times the information: the smooth is then all but confined to the penalty's null space.
+_RIGID_RATIO = 1e5
+# The start for a large smooth. It is a weight and no log weight, and stands for differences of
+# about 0.1 in the log rate.
+_TYPICAL_WEIGHT = 100.0
+
+# The grid search, which ends early once the criterion is _CLEARLY_WORSE than its least value.
+_GRID_STEP = 2.0
+_GRID_END = _MIN_LOG_WEIGHT / 2
+_CLEARLY_WORSE = 15.0  # in units of log-likelihood
+
+# Newton's method. Steps are in log weights, and the criterion is in units of log-likelihood.
+_MAX_STEPS = 60
+_DIFFERENCE_STEP = 0.02
+_MAX_STEP_DOWN = 5.0
+_MAX_STEP_UP = 3.0
+_BACKTRACKING_DIVISOR = 3
+_CONVERGED_STEP = 0.1  # a last step this short leaves an error of about its square
+_NEGLIGIBLE_FALL = 1e-6
+# The criterion is flat in a weight if its first two derivatives are below these.
+_FLAT_GRADIENT = 10 * _NEGLIGIBLE_FALL
+_FLAT_CURVATURE = 1e-3
+
+# With counts as low as 0 and 1, an estimated scale below this is a sign of overfitting.
+_MIN_CREDIBLE_SCALE = 0.75
+# These keep the misfit of an exact fit positive: a share of the criterion, and an amount a row.
+_MISFIT_ROUNDING = 1e-12
+_MIN_MISFIT_PER_ROW = 1e-18
 
 
 def matching_weights(penalty: Penalty, information: Information) -> Array:
-    """Return, for each axis, the weight at which the penalty is as large as the information."""
+    """Return, for each axis, the weight at which the penalty is as large as the information.
+
+    That is the mean of the information's diagonal over the mean of the penalty's eigenvalues, or 1
+    where the data give no information.
+    """
     diagonal = np.nan_to_num(information.diagonal())
-    sizes = ((diagonal[s.where].mean(), s.spectra[axis][0].mean()) for s, axis in penalty.axes)
-    return np.array([data / own or 1.0 for data, own in sizes])
+    weights = []
+    for smooth, axis in penalty.axes:
+        ratio = diagonal[smooth.where].mean() / smooth.spectra[axis].eigenvalues.mean()
+        weights.append(ratio if ratio != 0 else 1.0)
+    return np.array(weights)
 
 
 class Choice(NamedTuple):
-    """The likelihood with its chosen weights, and its maximum."""
+    """The likelihood with the chosen weights, and its maximum."""
 
     likelihood: Likelihood
     solution: Solution
-    settled: bool
+    settled: bool  # whether the search for the weights converged
 
 
 def choose_penalties(
@@ -51,202 +95,304 @@ def choose_penalties(
     scale: str | float = 1.0,
     solve: Callable[[Problem], Solution] = Problem.maximise,
 ) -> Choice:
-    """Minimise the criterion over the open weights, by Newton's method in their logs.
+    """Minimise the criterion over the weights that the user has not fixed.
 
-    `scale` is the dispersion, or "X2" or "dev" to estimate it along the way. `solve` finds the
-    first maximum; every later one starts from a neighbour's. Where counts are as low as 0 and 1,
-    an estimate far below Poisson's scale is not believed, and the choice is made at a scale of 1.
+    Parameters
+    ----------
+    problem : Problem
+    criterion : {"reml", "bic", "aic"}
+    scale : float or {"X2", "dev"}
+        The dispersion, or the statistic by which to estimate it during the search. Where counts are
+        as low as 0 and 1, an estimate far below 1 is rejected, and the choice is made at scale 1.
+    solve : callable
+        Finds the first maximum. Every later fit starts from the maximum for nearby weights.
     """
-    family = problem.likelihood.family
     with np.errstate(all="ignore"):
-        best, settled = _Search(problem, criterion, scale).run(solve)
-        # A curve that dives into each cell without deaths leaves no scatter, and so looks perfect.
-        sparse = not family.profiles_scale and np.isin([0, 1], family.response).all()
-        if sparse and isinstance(scale, str):
-            left = len(family.response) - best.balance.edf
-            if not (settled and _scatter(family, best.balance.point, scale) > _COLLAPSED * left):
-                best, settled = _Search(problem, criterion, 1.0).run(solve)
-    return Choice(best.likelihood, best.solution, settled)
+        result = _WeightSearch(problem, criterion, scale).run(solve)
+        if isinstance(scale, str) and _scale_has_collapsed(
+            problem.likelihood.family, result, scale
+        ):
+            result = _WeightSearch(problem, criterion, 1.0).run(solve)
+    return Choice(result.trial.likelihood, result.trial.solution, result.converged)
 
 
 class _Trial(NamedTuple):
-    logs: Array
+    """The fit at one set of weights."""
+
+    log_weights: Array
     likelihood: Likelihood
     solution: Solution
-    balance: PenalisedInformation
+    information: PenalisedInformation
 
 
-class _Search:
+class _SearchResult(NamedTuple):
+    trial: _Trial
+    converged: bool
+
+
+class _WeightSearch:
+    """The search for the weights of one problem, at one setting of the scale."""
+
     def __init__(self, problem: Problem, criterion: str, scale: str | float) -> None:
-        self._problem, self._criterion, self._scale = problem, criterion, scale
         likelihood = problem.likelihood
+        self._problem = problem
+        self._criterion = criterion
+        self._scale = scale
         self._penalty = likelihood.penalty or Penalty.none()
-        self._imposed = problem.restriction
-        self._nobs = len(likelihood.family.response)
-        self._open = self._penalty.open
+        self._is_free = self._penalty.open
         self._starts = likelihood.predictor.starts(likelihood.family)
+
         information = likelihood.at(self._starts[0]).rate_information(expected=True)
-        self._is_large = isinstance(information, BandedInformation)
-        self._units = matching_weights(self._penalty, information)[self._open]
-        spectra = (smooth.spectra[axis][0] for smooth, axis in self._penalty.axes)
-        rigid = np.log([_RIGID * values.mean() / values[values > 0][0] for values in spectra])
-        self._tops = np.minimum(rigid, _HEAVIEST)[self._open]
+        self._is_banded = isinstance(information, BandedInformation)
+        self._matching_weights = matching_weights(self._penalty, information)[self._is_free]
+        self._max_log_weights = _max_log_weights(self._penalty)[self._is_free]
 
-    def run(self, solve: Callable[[Problem], Solution]) -> tuple[_Trial, bool]:
-        """Return the lowest minimum found, and whether the search came to rest there."""
+    def run(self, solve: Callable[[Problem], Solution]) -> _SearchResult:
+        """Return the lowest minimum found."""
+        has_dispersion = bool(self._problem.likelihood.family.extra_names)
+        if self._is_banded and not has_dispersion:  # a grid search would treble the time
+            typical = np.maximum(np.log(_TYPICAL_WEIGHT / self._matching_weights), -_MAX_STEP_DOWN)
+            return self._minimise(self._first_trial(solve, typical, self._starts))
 
-        def first(logs: Array, starts: list[Array] | None = None) -> _Trial:
-            likelihood = self._likelihood(logs := np.minimum(logs, self._tops))
-            problem = self._problem._replace(likelihood=likelihood, starts=starts)
-            return self._trial(logs, likelihood, solve(problem))
+        smoothest = self._first_trial(solve, self._max_log_weights)
+        from_heavy = self._minimise(self._grid_search(smoothest))
+        if not self._is_banded:
+            return from_heavy
 
-        if not self._is_large:
-            return self._descend(self._scan(first(self._tops)))
-        if not self._problem.likelihood.family.extra_names:  # a scan would treble the time
-            usual = np.maximum(np.log(_USUAL / self._units), -_LONGEST_DOWN)
-            return self._descend(first(usual, self._starts))
-        # Scatter may pass for detail or for dispersion, and each reading has a minimum of its own.
-        heavy = self._descend(self._scan(first(self._tops)))
-        light = self._descend(first(np.zeros(len(self._tops))))
-        return light if self._rise(light[0], heavy[0]) < 0 else heavy
+        # Scatter in the data may be fitted as detail or as dispersion, and each gives a minimum.
+        from_light = self._minimise(self._first_trial(solve, np.zeros_like(self._max_log_weights)))
+        return from_light if self._increase(from_light.trial, from_heavy.trial) < 0 else from_heavy
 
-    def _scan(self, last: _Trial) -> _Trial:
-        """Lighten all weights together, as the criterion may have several minima."""
-        best = last
-        while last.logs.max() > _LIGHTEST / 2:
-            last = self._solve(np.maximum(last.logs - _STRIDE, _LIGHTEST), last)
-            rise = self._rise(last, best)
-            if rise < 0:
-                best = last
-            elif rise > _CLEARLY_WORSE and best.solution.converged:
+    def _grid_search(self, trial: _Trial) -> _Trial:
+        """Lower all the weights together from `trial`, as the criterion may have several minima."""
+        best = trial
+        while trial.log_weights.max() > _GRID_END:
+            trial = self._next_trial(trial.log_weights - _GRID_STEP, trial)
+            increase = self._increase(trial, best)
+            if increase < 0:
+                best = trial
+            elif increase > _CLEARLY_WORSE and best.solution.converged:
                 break
         return best
 
-    def _descend(self, best: _Trial) -> tuple[_Trial, bool]:
-        """Return the nearest minimum, and whether the search came to rest."""
-        for _ in range(_MOST_STEPS):
+    def _minimise(self, best: _Trial) -> _SearchResult:
+        """Find the nearest minimum, by Newton's method with backtracking."""
+        for _ in range(_MAX_STEPS):
             if not best.solution.converged:
                 break
-            step, gain = self._newton_step(best)
-            if not np.isfinite(gain):
+            step, predicted_fall = self._newton_step(best)
+            if not np.isfinite(predicted_fall):
                 break
-            if np.abs(step).max() <= _SETTLED:
-                last = self._solve(best.logs + step, best)
-                return last if last.solution.converged else best, True
-            if gain < _NO_GAIN:  # along a level stretch
-                return best, True
-            while self._rise(trial := self._solve(best.logs + step, best), best) >= 0:
-                step = step / 3
-                if np.abs(step).max() <= _SETTLED:
-                    return best, True
+            if np.abs(step).max() <= _CONVERGED_STEP:
+                last = self._next_trial(best.log_weights + step, best)
+                return _SearchResult(last if last.solution.converged else best, converged=True)
+            if predicted_fall < _NEGLIGIBLE_FALL:  # the criterion is flat here
+                return _SearchResult(best, converged=True)
+
+            trial = self._next_trial(best.log_weights + step, best)
+            while self._increase(trial, best) >= 0:
+                step = step / _BACKTRACKING_DIVISOR
+                if np.abs(step).max() <= _CONVERGED_STEP:
+                    return _SearchResult(best, converged=True)
+                trial = self._next_trial(best.log_weights + step, best)
             best = trial
-        return best, False
+        return _SearchResult(best, converged=False)
 
-    def _newton_step(self, at: _Trial) -> tuple[Array, float]:
-        """Differentiate the criterion's parts by differences, and return a step with its gain."""
-        parts = self._measure(at.balance)
-        centre, moves = parts(at.balance), _PROBE * np.eye(len(at.logs))
-        up, down = (np.array([parts(self._probe(at, m)) for m in side]) for side in (moves, -moves))
-        slopes = (up - down) / (2 * _PROBE)
-        bends = np.eye(len(moves))[..., None] * (up + down - 2 * centre) / _PROBE**2
-        # A weight that rests on a limit, or has ceased to matter, stays where it is.
-        slope, step = slopes.sum(-1), np.zeros(len(moves))
-        moving = np.where(slope < 0, at.logs < self._tops, at.logs > _LIGHTEST)
-        moving &= ~((np.abs(slope) < 10 * _NO_GAIN) & (np.diag(bends.sum(-1)) < 1e-3))
-        for i, j in combinations(np.flatnonzero(moving), 2):
-            both = parts(self._probe(at, moves[i] + moves[j]))
-            bends[i, j] = bends[j, i] = (both - up[i] - up[j] + centre) / _PROBE**2
-        if not np.isfinite(bends).all():
-            return step, np.nan
-        if moving.any():
-            step[moving] = _balancing_step(slopes[moving], bends[moving][:, moving])
-        return step, float(np.abs(slope) @ np.abs(step))
+    def _newton_step(self, trial: _Trial) -> tuple[Array, float]:
+        """Return a step in the log weights, and a first-order bound on the criterion's fall.
 
-    def _rise(self, trial: _Trial, best: _Trial) -> float:
-        if not best.solution.converged:
-            return -np.inf if trial.solution.converged else np.inf
-        parts = self._measure(best.balance)
-        rise = (parts(trial.balance) - parts(best.balance)).sum()
-        return rise if trial.solution.converged and np.isfinite(rise) else np.inf
-
-    def _measure(self, near: PenalisedInformation) -> Callable[[PenalisedInformation], Array]:
-        """Return the criterion in two parts: the misfit, and the cost of complexity.
-
-        An estimated scale is profiled out, as it is in a Gaussian model. The deviance then stands
-        in for Pearson's statistic, shifted to equal it at `near`.
+        The misfit and the complexity are differentiated separately, along the last axis of the
+        arrays. The fall is NaN if that fails.
         """
-        nobs, scale, family = self._nobs, self._scale, self._problem.likelihood.family
-        cost, shift = 2.0 if self._criterion == "aic" else np.log(nobs), 0.0
-        if profiled := isinstance(scale, str):
-            rounding = 1e-12 * abs(near.point.derivatives.value) + 1e-18 * nobs  # of an exact fit
-            shift = (
-                _scatter(family, near.point, scale) + rounding + 2 * near.point.derivatives.value
-            )
+        criterion_terms = self._criterion_function(trial.information)
 
-        def parts(balance: PenalisedInformation) -> Array:
-            point, penalty = balance.point, balance.penalty
+        def terms_at(shift: Array) -> Array:
+            return criterion_terms(self._shifted_information(trial, shift))
+
+        # Central differences give the gradient and the diagonal of the Hessian.
+        n_weights = len(trial.log_weights)
+        shifts = _DIFFERENCE_STEP * np.eye(n_weights)
+        centre = criterion_terms(trial.information)
+        above = np.array([terms_at(shift) for shift in shifts])
+        below = np.array([terms_at(-shift) for shift in shifts])
+        gradients = (above - below) / (2 * _DIFFERENCE_STEP)
+        hessians = np.eye(n_weights)[..., None] * (above + below - 2 * centre) / _DIFFERENCE_STEP**2
+
+        # A weight stays where it is if it would leave its range, or if it no longer matters.
+        gradient = gradients.sum(-1)
+        can_rise = trial.log_weights < self._max_log_weights
+        can_fall = trial.log_weights > _MIN_LOG_WEIGHT
+        curvature = np.diag(hessians.sum(-1))
+        is_flat = (np.abs(gradient) < _FLAT_GRADIENT) & (curvature < _FLAT_CURVATURE)
+        moves = np.where(gradient < 0, can_rise, can_fall) & ~is_flat
+
+        # Forward differences give the mixed derivatives.
+        for i, j in combinations(np.flatnonzero(moves), 2):
+            both_above = terms_at(shifts[i] + shifts[j])
+            hessians[i, j] = (both_above - above[i] - above[j] + centre) / _DIFFERENCE_STEP**2
+            hessians[j, i] = hessians[i, j]
+
+        step = np.zeros(n_weights)
+        if not np.isfinite(hessians).all():
+            return step, np.nan
+        if moves.any():
+            step[moves] = _log_ratio_step(gradients[moves], hessians[moves][:, moves])
+        return step, float(np.abs(gradient) @ np.abs(step))
+
+    def _increase(self, trial: _Trial, reference: _Trial) -> float:
+        """Return the criterion at `trial` less that at `reference`. A failed fit is the worse."""
+        if not trial.solution.converged:
+            return np.inf
+        if not reference.solution.converged:
+            return -np.inf
+        terms = self._criterion_function(reference.information)
+        increase = (terms(trial.information) - terms(reference.information)).sum()
+        return increase if np.isfinite(increase) else np.inf
+
+    def _criterion_function(
+        self, reference: PenalisedInformation
+    ) -> Callable[[PenalisedInformation], Array]:
+        """Return a function that gives the criterion's two terms, the misfit and the complexity.
+
+        An estimated scale is profiled out, as in a Gaussian model, so that the misfit becomes the
+        log of a sum of squares. The deviance then stands in for Pearson's statistic, shifted to
+        equal it at `reference`.
+        """
+        family = self._problem.likelihood.family
+        nobs = len(family.response)
+        scale = self._scale
+        cost_per_df = 2.0 if self._criterion == "aic" else np.log(nobs)
+        offset = 0.0
+        if isinstance(scale, str):
+            loglike = reference.point.derivatives.value
+            rounding = _MISFIT_ROUNDING * abs(loglike) + _MIN_MISFIT_PER_ROW * nobs
+            offset = _sum_of_squares(family, reference.point, scale) + rounding + 2 * loglike
+
+        def terms(information: PenalisedInformation) -> Array:
             if self._criterion == "reml":
-                misfit, left = shift - 2 * point.value, nobs - balance.n_free + penalty.rank
-                complexity = balance.log_determinant - penalty.log_determinant
+                deviance = offset - 2 * information.point.value  # with the penalty
+                df = nobs - information.n_free + information.penalty.rank
+                complexity = information.log_determinant - information.penalty.log_determinant
             else:
-                misfit, left = shift - 2 * point.derivatives.value, nobs
-                edf = balance.edf
-                complexity = cost * (-nobs * np.log(nobs - edf) if profiled else edf)
-            return np.array([left * np.log(misfit) if profiled else misfit / scale, complexity]) / 2
+                deviance = offset - 2 * information.point.derivatives.value
+                df = nobs
+                if isinstance(scale, str):  # as in generalised cross-validation
+                    complexity = cost_per_df * (-nobs * np.log(nobs - information.edf))
+                else:
+                    complexity = cost_per_df * information.edf
+            misfit = df * np.log(deviance) if isinstance(scale, str) else deviance / scale
+            return np.array([misfit, complexity]) / 2
 
-        return parts
+        return terms
 
-    def _probe(self, at: _Trial, move: Array) -> PenalisedInformation:
-        """Follow the maximum over a short move, without factoring again where that is safe."""
-        likelihood, params = self._likelihood(at.logs + move), at.solution.params
+    def _shifted_information(self, trial: _Trial, shift: Array) -> PenalisedInformation:
+        """Return the information at the maximum for slightly different log weights.
+
+        Without bounds, chord steps by the factor of `trial` find that maximum, with no refit.
+        """
+        likelihood = self._likelihood_at(trial.log_weights + shift)
+        params = trial.solution.params
         if len(likelihood.bounds):
-            params = self._maximise(likelihood, params).params
+            params = self._refit(likelihood, [params]).params
         else:
-            # A second step mends only the curvature, and barely that of a band's REML.
-            for _ in range(1 if self._is_large and self._criterion == "reml" else 2):
+            # A second step corrects only the second derivatives, and hardly those of a band's REML.
+            n_steps = 1 if self._is_banded and self._criterion == "reml" else 2
+            for _ in range(n_steps):
                 gradient = likelihood.at(params).gradient()
-                params = params + at.balance.exact_factor.solve(gradient[:, None])[:, 0]
-        return PenalisedInformation(likelihood, params, self._imposed)
+                params = params + trial.information.observed_factor.solve(gradient[:, None])[:, 0]
+        return PenalisedInformation(likelihood, params, self._problem.restriction)
 
-    def _solve(self, logs: Array, near: _Trial) -> _Trial:
-        logs = np.clip(logs, _LIGHTEST, self._tops)
-        likelihood = self._likelihood(logs)
-        start = near.solution.params if near.solution.converged else None
-        return self._trial(logs, likelihood, self._maximise(likelihood, start))
+    def _first_trial(
+        self,
+        solve: Callable[[Problem], Solution],
+        log_weights: Array,
+        starts: list[Array] | None = None,
+    ) -> _Trial:
+        """Fit at `log_weights` by `solve`, with no earlier maximum to start from."""
+        log_weights = np.minimum(log_weights, self._max_log_weights)
+        likelihood = self._likelihood_at(log_weights)
+        solution = solve(self._problem._replace(likelihood=likelihood, starts=starts))
+        return self._trial(log_weights, likelihood, solution)
 
-    def _maximise(self, likelihood: Likelihood, start: Array | None) -> Solution:
-        starts = None if start is None else [start]
+    def _next_trial(self, log_weights: Array, previous: _Trial) -> _Trial:
+        """Fit at `log_weights`, starting from the `previous` maximum if that fit converged."""
+        log_weights = np.clip(log_weights, _MIN_LOG_WEIGHT, self._max_log_weights)
+        likelihood = self._likelihood_at(log_weights)
+        starts = [previous.solution.params] if previous.solution.converged else None
+        return self._trial(log_weights, likelihood, self._refit(likelihood, starts))
+
+    def _refit(self, likelihood: Likelihood, starts: list[Array] | None) -> Solution:
         return self._problem._replace(likelihood=likelihood, starts=starts).maximise()
 
-    def _trial(self, logs: Array, likelihood: Likelihood, solution: Solution) -> _Trial:
-        balance = PenalisedInformation(likelihood, solution.params, self._imposed)
-        return _Trial(logs, likelihood, solution, balance)
+    def _trial(self, log_weights: Array, likelihood: Likelihood, solution: Solution) -> _Trial:
+        information = PenalisedInformation(likelihood, solution.params, self._problem.restriction)
+        return _Trial(log_weights, likelihood, solution, information)
 
-    def _likelihood(self, logs: Array) -> Likelihood:
+    def _likelihood_at(self, log_weights: Array) -> Likelihood:
         weights = self._penalty.weights.copy()
-        weights[self._open] = self._units * np.exp(logs)
+        weights[self._is_free] = self._matching_weights * np.exp(log_weights)
         return replace(self._problem.likelihood, penalty=self._penalty.weighted(weights))
 
 
-def _scatter(family: Family, point: Point, scale: str | float) -> float:
-    """Return Pearson's statistic or the deviance, as `scale` says."""
+def _max_log_weights(penalty: Penalty) -> Array:
+    """Return the upper limit of each axis's log weight."""
+    rigid_weights = []
+    for smooth, axis in penalty.axes:
+        spectrum = smooth.spectra[axis]
+        rigid_weights.append(_RIGID_RATIO * spectrum.eigenvalues.mean() / spectrum.least_positive)
+    return np.minimum(np.log(rigid_weights), _MAX_LOG_WEIGHT)
+
+
+def _scale_has_collapsed(family: Family, result: _SearchResult, scale: str) -> bool:
+    """Return whether a search with an estimated scale has failed because the counts are low.
+
+    A curve that falls steeply at each cell without deaths leaves no residuals. The estimated scale
+    then goes to zero, and the fit looks perfect.
+    """
+    has_low_counts = not family.profiles_scale and np.isin([0, 1], family.response).all()
+    if not has_low_counts:
+        return False
+    if not result.converged:
+        return True
+    information = result.trial.information
+    residual_df = len(family.response) - information.edf
+    sum_of_squares = _sum_of_squares(family, information.point, scale)
+    is_credible = sum_of_squares > _MIN_CREDIBLE_SCALE * residual_df  # false for NaN too
+    return not is_credible
+
+
+def _sum_of_squares(family: Family, point: Point, scale: str) -> float:
+    """Return Pearson's statistic if `scale` is "X2", and otherwise the deviance."""
     residuals = family.resid_pearson if scale == "X2" else family.resid_deviance
     return float(np.square(residuals(point.rates.log_rate, point.extra)).sum())
 
 
-def _balancing_step(slopes: Array, bends: Array) -> Array:
-    """Step downhill to where the slopes of the criterion's two parts, the last axis, cancel.
+def _log_ratio_step(gradients: Array, hessians: Array) -> Array:
+    """Return a descent step towards the point where the two terms' gradients cancel.
 
-    Each slope is near a power of the weight, so a parabola fits badly, but the log of their ratio
-    is almost a line. This is Newton's step on that log, or on their sum if they are of one sign.
+    `gradients` is (n_weights, 2) and `hessians` is (n_weights, n_weights, 2), with the misfit and
+    the complexity along the last axis. Each term's gradient is close to a power of the weight, so a
+    parabola in the log weight fits badly. But r = log(-misfit' / complexity') is almost linear.
+    This is Newton's step for r = 0, or for the plain gradient where the two have the same sign.
     """
-    ratio = np.nan_to_num(np.log(-slopes[:, 0] / slopes[:, 1]), posinf=0, neginf=0)
-    slope, bend = slopes.sum(-1), (bends * special.exprel(ratio[:, None, None] * [-1, 1])).sum(-1)
-    least = np.maximum(slope / _LONGEST_DOWN, -slope / _LONGEST_UP)
-    own = np.maximum(np.abs(bend.diagonal()), least)
-    alone, coupling = -slope / own, (bend - np.diag(bend.diagonal())) / own[:, None]
-    # Past a ridge the lowest curvature is negative, and its size is taken instead.
-    lowest = np.linalg.eigvals(coupling).real.min()
-    step = np.linalg.solve(coupling + max(1, -1 - 2 * lowest) * np.eye(len(own)), alone)
-    step /= max(1, -step.min() / _LONGEST_DOWN, step.max() / _LONGEST_UP)
-    return step if slope @ step < 0 else alone
+    gradient = gradients.sum(-1)
+    log_ratio = np.nan_to_num(np.log(-gradients[:, 0] / gradients[:, 1]), posinf=0, neginf=0)
+    # Newton's equations for r are those for the gradient, with the two Hessians multiplied by
+    # (1 - exp(-r)) / r and (exp(r) - 1) / r.
+    hessian = (hessians * special.exprel(log_ratio[:, None, None] * [-1, 1])).sum(-1)
+
+    # The step that each weight would take alone, with enough curvature to keep it within limits.
+    min_curvature = np.maximum(gradient / _MAX_STEP_DOWN, -gradient / _MAX_STEP_UP)
+    curvature = np.maximum(np.abs(hessian.diagonal()), min_curvature)
+    separate_steps = -gradient / curvature
+
+    # The joint step. Scaled to a unit diagonal, the Hessian has the least eigenvalue 1 + least. If
+    # that is negative, as beyond a ridge, the diagonal is raised until its sign is reversed.
+    off_diagonal = (hessian - np.diag(hessian.diagonal())) / curvature[:, None]
+    least = np.linalg.eigvals(off_diagonal).real.min()
+    diagonal = max(1, -1 - 2 * least)
+    step = np.linalg.solve(off_diagonal + diagonal * np.eye(len(gradient)), separate_steps)
+    step /= max(1, -step.min() / _MAX_STEP_DOWN, step.max() / _MAX_STEP_UP)
+
+    is_descent = gradient @ step < 0
+    return step if is_descent else separate_steps

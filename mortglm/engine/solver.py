@@ -1,4 +1,15 @@
-"""The safeguarded Newton iteration that fits every model, one problem or a stack at a time."""
+"""Newton's method with a backtracking line search, which fits every model.
+
+Each step comes from `newton_step`, and is halved until the criterion rises by enough (Armijo, 1966;
+Nocedal and Wright, 2006, chapter 3). The solver takes one problem, or a stack of independent
+problems of one shape, whose arrays have one more leading axis. Parameters are in the predictor's
+working coordinates.
+
+Two measures of a step decide when to stop:
+
+- its *size*, the largest ``|change| / (1 + |parameter|)``;
+- its *decrement*, gradient times change, which is twice the predicted rise of the criterion.
+"""
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
@@ -13,13 +24,47 @@ from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.newton_step import Step, chord_step, newton_step, project
 
 MAXITER = 300
-# A last Newton step this short, relative to 1 + |parameter|, leaves an error near its square.
-_SHORT_STEP = 1e-6
-_NEAR = 1e-2  # a step after which the information need not be factored again
-_FEW = 10  # parameters, whose information costs less than the further steps that its reuse takes
-_NO_GAIN = 1e-11
-_ROUNDING = 1e-13
-_PATIENCE, _LEAD = 10, 1e-2  # steps of the present gain, and the lead that they must give a start
+
+# The line search.
+_ARMIJO_FRACTION = 1e-4  # of the rise that the gradient predicts; the textbook's value
+_VALUE_ROUNDING = 1e-13  # the relative rounding error of the criterion
+_MIN_STEP_LENGTH = 1e-15  # as a share of the full step
+# A retraction is expensive, and a start that diverges would need dozens of them for each step.
+_MIN_RETRACTED_STEP_LENGTH = 1e-3
+
+# Convergence. No test of it is made while the decrement is above _SMALL_DECREMENT.
+_SMALL_DECREMENT = 1e-4
+_NEGLIGIBLE_DECREMENT = 1e-11
+_CONVERGED_SIZE = 1e-6  # a last Newton step of this size leaves an error near its square
+_SMALL_SIZE = 1e-4  # enough, if the decrement is negligible
+_NEGLIGIBLE_SIZE = 1e-10  # enough for a step of Fisher scoring too
+
+# Divergence: the parameters keep moving, for so many steps in a row, and the criterion is flat.
+_MAX_FLAT_STEPS = 5
+_FLAT_RELATIVE_DECREMENT = 1e-9  # a share of the criterion; for a step that needed a ridge
+
+# The chord method reuses the last factor after a step that is this small, and this much smaller
+# than the one before. With few parameters, a new factor costs less than the further steps would.
+_CHORD_SIZE = 1e-2
+_CHORD_CONTRACTION = 0.1
+_FEW_PARAMS = 10
+
+# Under `scoring`, Newton's steps take over from Fisher's once the decrement is down to this.
+_SCORING_DECREMENT = 1
+
+# Under `to_beat`, a start is abandoned unless so many more rises, each of the present decrement,
+# would exceed the known maximum by this margin.
+_STEPS_TO_BEAT = 10
+_MARGIN_TO_BEAT = 1e-2
+
+# Two maxima are equally high if they differ by less than this, plus rounding error.
+_TIE_TOLERANCE = 1e-9
+
+# Feasibility.
+_MAX_PROJECTIONS = 50
+_CONSTRAINT_RTOL = 1e-10  # a share of the sum of the absolute terms of an equation
+_CONSTRAINT_ATOL = 1e-13
+BOUND_ATOL = 1e-12  # the amount by which an inequality may be violated
 
 
 class Status(IntEnum):
@@ -28,19 +73,19 @@ class Status(IntEnum):
     RUNNING = 0
     CONVERGED = 1
     MAXITER = 2
-    UNBOUNDED = 3  # the criterion no longer rises, but parameters keep moving
-    STALLED = 4
-    BEATEN = 5  # at its pace it would not pass another start's maximum
+    UNBOUNDED = 3  # the criterion no longer rises, but the parameters keep moving
+    STALLED = 4  # there is no step, or no part of it raises the criterion
+    BEATEN = 5  # abandoned, as it rises too slowly to pass the maximum from another start
 
 
 class Solution(NamedTuple):
     """The outcome for each problem, in working coordinates."""
 
     params: Array
-    value: Array
+    value: Array  # of the criterion
     status: Array
     iterations: Array
-    step: Array  # the last one, which shows where an unfinished fit was heading
+    step: Array  # the last step, which shows the direction in which an unfinished fit was moving
 
     @property
     def converged(self) -> Array:
@@ -48,7 +93,7 @@ class Solution(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """One fit, in working coordinates: to a model's own data, or to resampled."""
+    """The arguments of `solve` for one fit, to a model's own data or to resampled data."""
 
     likelihood: Likelihood
     starts: Sequence[Array] | None = None
@@ -56,8 +101,14 @@ class Problem(NamedTuple):
     maxiter: int = MAXITER
 
     def maximise(self, **options: Any) -> Solution:
-        likelihood, starts, restriction, maxiter = self
-        return solve(likelihood, starts, restriction=restriction, maxiter=maxiter, **options)
+        """Call `solve`, with any of its other keywords."""
+        return solve(
+            self.likelihood,
+            self.starts,
+            restriction=self.restriction,
+            maxiter=self.maxiter,
+            **options,
+        )
 
 
 def solve(
@@ -69,62 +120,99 @@ def solve(
     scoring: bool = False,
     to_beat: float | None = None,
 ) -> Solution:
-    """Maximise from each start, by default the predictor's own, and keep the best.
+    """Maximise the criterion from each start, and return the best solution.
 
-    `restriction` adds to the model's own constraints. With `scoring`, steps are iteratively
-    reweighted least squares until the maximum is near. With `to_beat`, the value at a known
-    maximum, a start is given up once it is plainly heading for none higher.
+    Parameters
+    ----------
+    likelihood : Likelihood
+    starts : sequence of array, optional
+        Each is (n_params,), or (n_problems, n_params) for a stack. By default the predictor's own.
+    restriction : Constraints, optional
+        Equations to impose besides the model's own constraints.
+    maxiter : int
+        The greatest number of steps from each start.
+    scoring : bool
+        Whether to use Fisher scoring (iteratively reweighted least squares) until the maximum is
+        near.
+    to_beat : float, optional
+        The criterion at a known maximum. A start is abandoned once it clearly leads to no higher
+        one. This has no effect under a `restriction`.
     """
+    best = None
     with np.errstate(all="ignore"):  # a trial point may overflow; the line search rejects it
         if starts is None:
             starts = likelihood.predictor.starts(likelihood.family)
-        best = None
         for start in starts:
             if restriction is None:
-                held = likelihood.step_constraints
-                found = _ascend(likelihood, start, held, maxiter, scoring, to_beat=to_beat)
-                found = found._replace(params=likelihood.normalize(found.params))
+                constraints = likelihood.step_constraints
+                solution = _ascend(
+                    likelihood, start, constraints, maxiter, scoring=scoring, to_beat=to_beat
+                )
+                solution = solution._replace(params=likelihood.normalize(solution.params))
             else:
-                found = _ascend_restricted(likelihood, start, restriction, maxiter, scoring)
-            best = found if best is None else better(best, found)
+                solution = _ascend_restricted(
+                    likelihood, start, restriction, maxiter, scoring=scoring
+                )
+            best = solution if best is None else better(best, solution)
     if best is None:
         raise ValueError("There is no starting point.")
     return best
 
 
+def better(first: Solution, second: Solution) -> Solution:
+    """Return the higher maximum for each problem. A tie goes to a converged one, then the first."""
+    margin = _TIE_TOLERANCE + 10 * _VALUE_ROUNDING * np.abs(second.value)
+    margin = np.where(second.converged & ~first.converged, -margin, margin)
+    second_wins = np.asarray(second.value > first.value + margin)
+    # Transposing puts the problems on the last axis, along which `second_wins` is broadcast.
+    fields = [np.where(second_wins, b.T, a.T).T for a, b in zip(first, second, strict=True)]
+    return Solution._make(fields)
+
+
 def feasible(likelihood: Likelihood, params: Array, restriction: Constraints | None) -> Array:
-    """Move `params` onto the constraints and inside the bounds, changing the rates least."""
+    """Move `params` onto the constraints and inside the bounds, changing the rates least.
+
+    A nonlinear constraint is linearised, so the projection is repeated until all hold.
+    """
     params = likelihood.normalize(params)
-    for _ in range(50):
+    region = likelihood.region
+    for _ in range(_MAX_PROJECTIONS):
         constraints = likelihood.constraints(params)
-        constraints = constraints if restriction is None else constraints + restriction
-        if _holds(constraints, params) and (likelihood.region.slack(params) >= -1e-12).all():
+        if restriction is not None:
+            constraints = constraints + restriction
+        if _satisfies(params, constraints) and (region.slack(params) >= -BOUND_ATOL).all():
             return params
-        moved = project(likelihood.at(params), constraints, likelihood.region)
-        if not np.isfinite(moved).all():
+        params = project(likelihood.at(params), constraints, region)
+        if not np.isfinite(params).all():
             break
-        params = moved
-    bounded = np.array(likelihood.names)[likelihood.bounds.any(axis=0)]
-    within = "within bounds" if likelihood.region.limits.any() else "at or above 0"
-    raise ValueError(
-        f"No parameters were found that meet {listing(dict.fromkeys(constraints.names))}"
-        + (f" with {listing(bounded)} {within}." if bounded.size else ".")
-    )
+
+    message = f"No parameters were found that meet {listing(dict.fromkeys(constraints.names))}"
+    bounded_names = np.array(likelihood.names)[likelihood.bounds.any(axis=0)]
+    if bounded_names.size:
+        within = "within bounds" if region.limits.any() else "at or above 0"
+        message += f" with {listing(bounded_names)} {within}"
+    raise ValueError(f"{message}.")
 
 
-def _holds(constraints: Constraints, params: Array) -> bool:
-    size = np.abs(params) @ np.abs(constraints.matrix).T + np.abs(constraints.values)
+def _satisfies(params: Array, constraints: Constraints) -> bool:
+    """Return whether all the equations hold, up to rounding."""
+    magnitude = np.abs(params) @ np.abs(constraints.matrix).T + np.abs(constraints.values)
     error = np.abs(params @ constraints.matrix.T - constraints.values)
-    return bool((error <= 1e-10 * size + 1e-13).all())
+    return bool((error <= _CONSTRAINT_RTOL * magnitude + _CONSTRAINT_ATOL).all())
 
 
 def _ascend_restricted(
-    likelihood: Likelihood, start: Array, restriction: Constraints, maxiter: int, scoring: bool
+    likelihood: Likelihood, start: Array, restriction: Constraints, maxiter: int, *, scoring: bool
 ) -> Solution:
-    """Ascend under the reporting constraints and the restriction."""
+    """Maximise from one start, under the model's own constraints and the `restriction`."""
     start = feasible(likelihood, start, restriction)
+    matrix = likelihood.linear_constraint_matrix(start, restriction)
+    if matrix is not None:
+        return _ascend(likelihood, start, lambda _: matrix, maxiter, scoring=scoring)
 
-    def tangent(params: Array) -> Array:
+    # Orthogonality between bilinear terms is a nonlinear constraint. Each step is taken in its
+    # tangent plane, and then projected back onto it (a retraction).
+    def linearised(params: Array) -> Array:
         return (likelihood.constraints(params) + restriction).matrix
 
     def retract(params: Array) -> Array:
@@ -133,10 +221,7 @@ def _ascend_restricted(
         except (ValueError, np.linalg.LinAlgError):  # too far out: the line search will halve
             return np.full_like(params, np.nan)
 
-    if (matrix := likelihood.straight_constraints(start, restriction)) is not None:
-        return _ascend(likelihood, start, lambda _: matrix, maxiter, scoring)
-    # Orthogonality between bilinear terms is curved, so each step is brought back onto it.
-    return _ascend(likelihood, start, tangent, maxiter, scoring, retract)
+    return _ascend(likelihood, start, linearised, maxiter, scoring=scoring, retract=retract)
 
 
 def _ascend(
@@ -144,118 +229,157 @@ def _ascend(
     start: Array,
     constraints: Callable[[Array], Array],
     maxiter: int,
+    *,
     scoring: bool,
     retract: Callable[[Array], Array] | None = None,
     to_beat: float | None = None,
 ) -> Solution:
-    """Run the iteration. Each pass tries one point per problem, then steps on or halves."""
-    bounds, search = likelihood.region, _Search(np.array(start, dtype=float, ndmin=2))
-    solution = Solution(*(values.copy() for values in search.outcome()))
-    may_reuse = start.ndim == 1 and len(start) > _FEW and not len(bounds) and retract is None
-    # A retracted trial is dear, and a start that runs away would need dozens for each step.
-    reusable, shortest = None, 1e-15 if retract is None else 1e-3
+    """Maximise from one start.
+
+    Each pass evaluates one trial point for each problem. If the line search accepts it, a new step
+    is computed there; if not, the old step is halved. `constraints` gives the rows to which a step
+    from given parameters must be orthogonal, and `retract` makes a trial point feasible.
+    """
+    is_stack = start.ndim == 2
+    region = likelihood.region
+    state = _IterationState(np.array(start, dtype=float, ndmin=2))
+    solution = Solution._make(field.copy() for field in state.solution())
+    min_length = _MIN_STEP_LENGTH if retract is None else _MIN_RETRACTED_STEP_LENGTH
+    allows_chord = not is_stack and len(start) > _FEW_PARAMS and not len(region) and retract is None
+    reusable_step = None
+
     while True:
-        trial = search.trial() if retract is None else retract(search.trial())
-        point = likelihood.at(trial if start.ndim == 2 else trial[0])
-        accepted = search.judge(point.value, shortest)
+        trial = state.trial_params()
+        if retract is not None:
+            trial = retract(trial)
+        point = likelihood.at(trial if is_stack else trial[0])
+        accepted = state.accept_or_halve(point.value, min_length)
+
         if accepted.any():
-            if reusable is None:
-                far = scoring and bool(((search.gain > 1) | (search.iterations == 0)).any())
-                step = newton_step(point, constraints(point.params), bounds, scoring=far)
+            if reusable_step is None:
+                use_scoring = scoring and state.is_far_from_maximum()
+                step = newton_step(point, constraints(point.params), region, scoring=use_scoring)
             else:
-                step = chord_step(point, reusable)
-            closing_in = search.advance(accepted, trial, point.value, step, reusable is not None)
-            search.stop(accepted & (search.iterations > maxiter), Status.MAXITER)
-            if to_beat is not None and (step.newton or (scoring and not step.singular)):
-                search.stop(search.value + _PATIENCE * search.gain < to_beat + _LEAD, Status.BEATEN)
-            reusable = step if may_reuse and step.newton and closing_in else None
+                step = chord_step(point, reusable_step)
+            contraction = state.advance(accepted, trial, point.value, step)
+
+            state.stop_if_finished(accepted, step, contraction, is_chord=reusable_step is not None)
+            state.stop(accepted & (state.iterations > maxiter), Status.MAXITER)
+            if to_beat is not None and (step.is_newton or (scoring and not step.is_singular)):
+                attainable = state.value + _STEPS_TO_BEAT * state.decrement
+                state.stop(attainable < to_beat + _MARGIN_TO_BEAT, Status.BEATEN)
+
+            is_converging = state.size[0] < _CHORD_SIZE and contraction[0] < _CHORD_CONTRACTION
+            reusable_step = step if allows_chord and step.is_newton and is_converging else None
         else:
-            reusable = None
+            reusable_step = None
 
-        if search.status.any():
-            ended = search.status != Status.RUNNING.value
-            for field, values in zip(solution, search.outcome(), strict=True):
-                field[search.live[ended]] = values[ended]
-            if ended.all():
-                return solution if start.ndim == 2 else Solution(*(f[0] for f in solution))
-            likelihood = likelihood.select(~ended)
-            search.keep(~ended)
+        # Store the problems that have ended, and go on with the others.
+        if state.status.any():
+            has_ended = state.status != Status.RUNNING.value
+            for field, values in zip(solution, state.solution(), strict=True):
+                field[state.problem_index[has_ended]] = values[has_ended]
+            if has_ended.all():
+                break
+            likelihood = likelihood.select(~has_ended)
+            state.keep(~has_ended)
+
+    return solution if is_stack else Solution._make(field[0] for field in solution)
 
 
-class _Search:
-    """The state of the problems that are still running; every attribute has one entry for each."""
+class _IterationState:
+    """The state of the problems that are still running. Every attribute has one entry for each."""
 
     def __init__(self, params: Array) -> None:
-        count = len(params)
-        self.live, self.params, self.step = np.arange(count), params, np.zeros_like(params)
-        self.value, self.size = np.full(count, -np.inf), np.full(count, np.inf)
-        self.gain, self.length = np.zeros(count), np.ones(count)
-        self.status, self.iterations, self.adrift = np.zeros((3, count), dtype=int)
+        n_problems = len(params)
+        self.problem_index = np.arange(n_problems)  # in the original stack
+        self.status = np.zeros(n_problems, dtype=int)
+        self.iterations = np.zeros(n_problems, dtype=int)  # accepted points, the start included
+        self.n_flat_steps = np.zeros(n_problems, dtype=int)  # in a row
 
-    def trial(self) -> Array:
+        # The last accepted point. The first trial is the start itself, and any finite value passes.
+        self.params = params
+        self.value = np.full(n_problems, -np.inf)
+
+        # The full step from that point, and the share of it that the line search tries next.
+        self.step = np.zeros_like(params)
+        self.size = np.full(n_problems, np.inf)
+        self.decrement = np.zeros(n_problems)
+        self.length = np.ones(n_problems)
+
+    def trial_params(self) -> Array:
         return self.params + self.length[:, None] * self.step
 
-    def judge(self, value: Array, shortest: float) -> Array:
-        """Mark the trials that rose enough, and halve the other steps, down to `shortest`."""
-        needed = self.value + 1e-4 * self.length * self.gain - _ROUNDING * np.abs(self.value)
-        accepted = np.isfinite(value) & (value >= needed)
+    def is_far_from_maximum(self) -> bool:
+        """Return whether any problem is at its start, or still expects a large rise."""
+        return bool(((self.decrement > _SCORING_DECREMENT) | (self.iterations == 0)).any())
+
+    def accept_or_halve(self, value: Array, min_length: float) -> Array:
+        """Mark the trials whose `value` meets Armijo's rule, and halve the steps of the others."""
+        required_rise = _ARMIJO_FRACTION * self.length * self.decrement
+        required = self.value + required_rise - _VALUE_ROUNDING * np.abs(self.value)
+        accepted = np.isfinite(value) & (value >= required)
         self.length[accepted] = 1.0
         if not accepted.all():
             self.length[~accepted] /= 2
-            self.stop(self.length < shortest, Status.STALLED)
+            self.stop(self.length < min_length, Status.STALLED)
         return accepted
 
-    def advance(self, accepted: Array, trial: Array, value: Array, step: Step, chord: bool) -> bool:
-        """Move the accepted problems and test them; tell whether the first is closing in fast."""
+    def advance(self, accepted: Array, trial: Array, value: Array, step: Step) -> Array:
+        """Move the `accepted` problems to their trial points, and store their next steps.
+
+        Return the contraction: the size of each new step over that of the step before.
+        """
         np.copyto(self.params, trial, where=accepted[:, None])
         np.copyto(self.step, step.change, where=accepted[:, None])
         np.copyto(self.value, value, where=accepted)
-        np.copyto(self.gain, step.gain, where=accepted)
+        np.copyto(self.decrement, step.decrement, where=accepted)
         self.iterations += accepted
-        size, gain = (np.abs(self.step) / (1 + np.abs(self.params))).max(-1), self.gain
-        contraction, self.size = size / self.size, size
-        if not gain.min() > 1e-4 or step.singular.any() or self.adrift.any():
-            self._test(accepted, step, contraction if chord else None)
-        return bool(size[0] < _NEAR and contraction[0] < 0.1)
+        previous_size = self.size
+        self.size = (np.abs(self.step) / (1 + np.abs(self.params))).max(-1)
+        return self.size / previous_size
 
-    def _test(self, accepted: Array, step: Step, contraction: Array | None) -> None:
-        """Stop the problems that have settled, or that drift without gain."""
-        size, gain = self.size, self.gain
-        if contraction is None:
-            short = (size <= _SHORT_STEP) | (size <= 1e-4) & (gain <= _NO_GAIN)
-        else:  # a chord's error is the step times the contraction, no longer its square
-            short = size * contraction <= _SHORT_STEP**2
-        settled = short & step.newton & (gain <= 1e-4) | (size <= 1e-10) & ~step.singular
-        self.stop(accepted & settled, Status.CONVERGED)
-        adrift = (gain <= _NO_GAIN) & (size > 1e-4)
-        if step.singular.any():
-            adrift |= step.singular & (gain <= 1e-9 * np.abs(self.value))
-        if adrift.any() or self.adrift.any():
-            np.copyto(self.adrift, (self.adrift + 1) * adrift, where=accepted)
-            self.stop(self.adrift >= 5, Status.UNBOUNDED)
-        self.stop(np.isnan(size), Status.STALLED)
+    def stop_if_finished(
+        self, accepted: Array, step: Step, contraction: Array, *, is_chord: bool
+    ) -> None:
+        """Stop the problems that have converged, that diverge, or that have no step."""
+        all_rising = self.decrement.min() > _SMALL_DECREMENT
+        if all_rising and not step.is_singular.any() and not self.n_flat_steps.any():
+            return
 
-    def stop(self, which: Array, status: Status) -> None:
-        if which.any():
-            self.status[which & (self.status == Status.RUNNING.value)] = status
+        is_flat = self.decrement <= _NEGLIGIBLE_DECREMENT
+        if is_chord:  # the error is then the size times the contraction, and not the size squared
+            is_short = self.size * contraction <= _CONVERGED_SIZE**2
+        else:
+            is_short = (self.size <= _CONVERGED_SIZE) | ((self.size <= _SMALL_SIZE) & is_flat)
+        newton_has_converged = is_short & step.is_newton & (self.decrement <= _SMALL_DECREMENT)
+        is_stationary = (self.size <= _NEGLIGIBLE_SIZE) & ~step.is_singular
+        self.stop(accepted & (newton_has_converged | is_stationary), Status.CONVERGED)
 
-    def outcome(self) -> tuple[Array, ...]:
-        """Return the fields of a `Solution`. A converged problem takes its last short step."""
+        is_drifting = is_flat & (self.size > _SMALL_SIZE)
+        if step.is_singular.any():
+            is_nearly_flat = self.decrement <= _FLAT_RELATIVE_DECREMENT * np.abs(self.value)
+            is_drifting |= step.is_singular & is_nearly_flat
+        if is_drifting.any() or self.n_flat_steps.any():
+            n_flat_steps = np.where(is_drifting, self.n_flat_steps + 1, 0)
+            np.copyto(self.n_flat_steps, n_flat_steps, where=accepted)
+            self.stop(self.n_flat_steps >= _MAX_FLAT_STEPS, Status.UNBOUNDED)
+
+        self.stop(np.isnan(self.size), Status.STALLED)
+
+    def stop(self, mask: Array, status: Status) -> None:
+        """Give the marked problems this status, unless they have ended already."""
+        if mask.any():
+            self.status[mask & (self.status == Status.RUNNING.value)] = status
+
+    def solution(self) -> Solution:
+        """Return the present state as a solution. A converged problem takes its last short step."""
         converged = self.status == Status.CONVERGED.value
         params = self.params + np.where(converged[:, None], self.step, 0.0)
-        steps = np.maximum(self.iterations - ~converged, 0)
-        return params, self.value, self.status, steps, self.step
+        n_steps = np.where(converged, self.iterations, np.maximum(self.iterations - 1, 0))
+        return Solution(params, self.value, self.status, n_steps, self.step)
 
-    def keep(self, wanted: Array) -> None:
+    def keep(self, mask: Array) -> None:
+        """Drop all but the marked problems."""
         for name, values in vars(self).items():
-            setattr(self, name, values[wanted])
-
-
-def better(first: Solution, second: Solution) -> Solution:
-    """Keep the higher maximum; between equal ones, a converged one, and then the first."""
-    margin = 1e-9 + 10 * _ROUNDING * np.abs(second.value)
-    margin = np.where(second.converged & ~first.converged, -margin, margin)
-    switch = np.asarray(second.value > first.value + margin)
-    return Solution(
-        *(np.where(switch, new.T, old.T).T for old, new in zip(first, second, strict=True))
-    )
+            setattr(self, name, values[mask])

@@ -1,13 +1,14 @@
 """The exact likelihood of individual lives, each observed from an entry to an exit.
 
-A life gives ``died * log hazard(exit) - H``, for the hazard's integral H. Its log rate is that of
-its mean hazard, so H is its expected deaths, as in a Poisson model of one row a life.
+A life contributes ``died * log h(exit) - H``, where H is the integral of the hazard h from entry to
+exit. Its "log rate" is the log of its mean hazard. So H is its expected number of deaths, as in a
+Poisson model with one row for each life.
 """
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -19,46 +20,53 @@ from mortglm.engine.predictor import Rates
 
 
 class LifeRates(Rates):
-    """The mean hazards of lives."""
+    """The mean hazard of each life over the time for which it is observed."""
 
     at_deaths: Rates  # the hazard at each death
 
     @abstractmethod
     def integrated_information(self, expected: Array) -> Array:
-        """Return the sum of the integrals of ``grad h grad h' / h``, given each life's H."""
+        """Return the expected information: the sum of the integrals of ``grad h grad h' / h``.
+
+        `expected` is each life's H, times its weight.
+        """
 
 
 class LivesPoint(Point):
-    """The family's terms hold the integrals; this adds the hazards at the deaths."""
+    """The likelihood of lives. The family gives the terms -H, and this adds the terms log h."""
 
     rates: LifeRates
 
     def __init__(self, likelihood: Likelihood, params: Array) -> None:
         super().__init__(likelihood, params)
-        family: Any = likelihood.family
-        self._died, self._weights = family.died, family.weights_of_deaths
-        self.value = self.value + self._weights @ self.rates.at_deaths.log_rate
+        family = cast(Lives, likelihood.family)
+        self._death_rows = family.died
+        self._death_weights = family.weights_of_deaths
+        self.value = self.value + self._death_weights @ self.rates.at_deaths.log_rate
 
     def gradient(self) -> Array:
-        return super().gradient() + self.rates.at_deaths.gradient(self._weights)
+        return super().gradient() + self.rates.at_deaths.gradient(self._death_weights)
 
     def gradient_by_row(self) -> Array:
-        rows = super().gradient_by_row()
-        rows[self._died] += self.rates.at_deaths.jacobian() * self._weights[:, None]
-        return rows
+        scores = super().gradient_by_row()
+        scores[self._death_rows] += self.rates.at_deaths.jacobian() * self._death_weights[:, None]
+        return scores
 
     def rate_information(self, *, expected: bool = False) -> Information:
-        if expected:  # with what the mean hazard hides: how the hazard changes within a life
-            between = self.rates.information(self.derivatives.expected, None).dense()
-            own = self.rates.integrated_information(self.derivatives.expected) - between
+        if expected:
+            # The mean hazards carry only the information between lives. Add that within them.
+            between_lives = self.rates.information(self.derivatives.expected, None).dense()
+            addition = self.rates.integrated_information(self.derivatives.expected) - between_lives
         else:
-            own = self.rates.at_deaths.information(0 * self._weights, self._weights).dense()
-        return DenseInformation(super().rate_information(expected=expected).dense() + own)
+            # The terms log h are linear in the log hazards, so only their Hessians contribute.
+            zeros = np.zeros_like(self._death_weights)
+            addition = self.rates.at_deaths.information(zeros, self._death_weights).dense()
+        return DenseInformation(super().rate_information(expected=expected).dense() + addition)
 
 
 @dataclass(frozen=True, eq=False)
 class Lives(Poisson):
-    """`response` is 1 for a life that ends in death, and `exposure` the time observed."""
+    """Individual lives. `response` is 1 if a life ends in death; `exposure` is its duration."""
 
     log_hazard: Array | None = None  # at each death, once the rates are known
 
@@ -67,22 +75,27 @@ class Lives(Poisson):
 
     @cached_property
     def died(self) -> Array:
+        """The rows of the lives that end in death."""
         return np.flatnonzero(self.response > 0)
 
     @cached_property
     def weights_of_deaths(self) -> Array:
         return self.weights[self.died]
 
-    def given(self, rates: Any) -> Self:
-        return replace(self, log_hazard=rates.at_deaths.log_rate)
+    def given(self, rates: Rates) -> Self:
+        return replace(self, log_hazard=cast(LifeRates, rates).at_deaths.log_rate)
 
     def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
-        mean = self._weighted[1] * np.exp(log_rate)
-        return RowDerivatives(lambda: -mean.sum(-1), -mean, mean, mean)
+        """Return the terms -H alone, which `LivesPoint` completes."""
+        _, exposure = self._weighted_counts
+        mean = exposure * np.exp(log_rate)
+        return RowDerivatives(
+            total=lambda: -mean.sum(-1), score=-mean, observed=mean, expected=mean
+        )
 
     def loglikeobs(self, log_rate: Array, extra: Array) -> Array:
         if self.log_hazard is None:
             raise TypeError("The likelihood of lives needs the hazard at each death.")
-        values = -self.mean(log_rate)
-        values[self.died] += self.log_hazard
-        return self.weights * values
+        loglike = -self.mean(log_rate)
+        loglike[self.died] += self.log_hazard
+        return self.weights * loglike

@@ -1,4 +1,4 @@
-"""The scales on which a rate can be linear: its log, its logit, or the logit of q."""
+"""The scales on which a rate can be modelled: log, logit, logit of q, and identity."""
 
 from abc import ABC, abstractmethod
 
@@ -7,13 +7,15 @@ from scipy import special
 
 from mortglm._typing import Array
 
+_MAX_STARTING_RATE = 0.95  # under the logit, which needs a rate below 1
+
 
 class Transform(ABC):
     """An increasing function of the log rate, which may depend on the width of the age group."""
 
     label: str
-    undefined: str  # the observations that have no value on this scale
-    takes_zero = False
+    undefined: str  # for messages: the observations that have no value on this scale
+    takes_zero = False  # whether a rate of zero has a value
 
     @abstractmethod
     def forward(self, log_rate: Array, width: Array) -> tuple[Array, Array, Array]:
@@ -21,10 +23,10 @@ class Transform(ABC):
 
     @abstractmethod
     def inverse(self, value: Array, width: Array) -> Array:
-        """Return the log rate."""
+        """Return the log rate whose transform is `value`."""
 
     def inside(self, log_rate: Array) -> Array:
-        """Move crude log rates into the domain, for use as starting values."""
+        """Move crude log rates into the transform's domain, for use as starting values."""
         return log_rate
 
 
@@ -44,18 +46,18 @@ class Logit(Transform):
     undefined = "no deaths, or a rate of 1 or more"
 
     def forward(self, log_rate: Array, width: Array) -> tuple[Array, Array, Array]:
-        rest = -np.expm1(log_rate)
-        return log_rate - np.log(rest), 1 / rest, (1 - rest) / rest**2
+        complement = -np.expm1(log_rate)  # 1 - rate
+        return log_rate - np.log(complement), 1 / complement, (1 - complement) / complement**2
 
     def inverse(self, value: Array, width: Array) -> Array:
         return special.log_expit(value)
 
     def inside(self, log_rate: Array) -> Array:
-        return np.minimum(log_rate, np.log(0.95))
+        return np.minimum(log_rate, np.log(_MAX_STARTING_RATE))
 
 
 class LogitProbability(Transform):
-    """The logit of q, over the whole age group or over one year of it."""
+    """The logit of the probability q of dying in the age group, or if `yearly` in one year."""
 
     label = "logit q"
     undefined = "no deaths, or no survivors"
@@ -64,13 +66,17 @@ class LogitProbability(Transform):
         self.yearly = yearly
 
     def forward(self, log_rate: Array, width: Array) -> tuple[Array, Array, Array]:
-        hazard = np.exp(log_rate) * (1 if self.yearly else width)
-        q = -np.expm1(-hazard)
-        slope = hazard / q
-        return np.log(q) + hazard, slope, slope * (1 - slope * (1 - q))
+        cumulative_hazard = np.exp(log_rate) * self._years(width)
+        q = -np.expm1(-cumulative_hazard)
+        derivative = cumulative_hazard / q
+        second_derivative = derivative * (1 - derivative * (1 - q))
+        return np.log(q) + cumulative_hazard, derivative, second_derivative
 
     def inverse(self, value: Array, width: Array) -> Array:
-        return np.log(np.logaddexp(0, value) / (1 if self.yearly else width))
+        return np.log(np.logaddexp(0, value) / self._years(width))
+
+    def _years(self, width: Array) -> Array | int:
+        return 1 if self.yearly else width
 
 
 class Identity(Transform):
