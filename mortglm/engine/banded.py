@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from mortglm._typing import Array
-from mortglm.engine.penalty import SparseEntries
+from mortglm.engine.penalty import SparseEntries, sum_into_matrix
 
 # A matrix counts as singular if a pivot is below this share of its diagonal entry. It is about 50
 # times the machine epsilon.
@@ -94,19 +94,33 @@ class BandedInformation:
         return self.plus(SparseEntries(positions, positions, extra))
 
     def plus(self, entries: SparseEntries) -> "BandedInformation":
-        """Add a matrix that does not join the band to the border."""
-        count, place = len(self.band_positions), np.empty(self.size, dtype=int)
-        place[np.append(self.band_positions, self.border_positions)] = np.arange(self.size)
-        rows, columns, values = place[entries.rows], place[entries.columns], entries.values
-        outer = rows >= count
-        rest = SparseEntries(rows[outer] - count, columns[outer] - count, values[outer])
-        kept = np.flatnonzero(~outer & (columns >= rows))
-        rows, steps = rows[kept], columns[kept] - rows[kept]
-        band, values = dict(self.band), values[kept]
-        for step in np.flatnonzero(np.bincount(steps)).tolist():
-            own = steps == step
-            band[step] = band.get(step, 0.0) + np.bincount(rows[own], values[own], count)
-        return replace(self, band=band, border=self.border + rest.dense(len(self.border)))
+        """Return the sum with a sparse symmetric matrix. The band widens as far as it must."""
+        n_band, n_border = self.coupling.shape
+        entries = entries.reordered(np.append(self.band_positions, self.border_positions))
+        row_in_band = entries.rows < n_band
+        column_in_band = entries.columns < n_band
+
+        rows, columns, values = entries.take(column_in_band & (entries.columns >= entries.rows))
+        offsets = columns - rows
+        band = dict(self.band)
+        for offset in np.flatnonzero(np.bincount(offsets)).tolist():
+            on_diagonal = offsets == offset
+            addition = np.bincount(rows[on_diagonal], values[on_diagonal], minlength=n_band)
+            band[offset] = band.get(offset, 0.0) + addition
+
+        coupling = self.coupling
+        in_coupling = row_in_band & ~column_in_band
+        if in_coupling.any():
+            rows, columns, values = entries.take(in_coupling)
+            coupling = coupling + sum_into_matrix(
+                (n_band, n_border), rows, columns - n_band, values
+            )
+
+        rows, columns, values = entries.take(~row_in_band & ~column_in_band)
+        border = self.border + SparseEntries(rows - n_band, columns - n_band, values).dense(
+            n_border
+        )
+        return replace(self, band=band, coupling=coupling, border=border)
 
     def with_last_parameter(self, cross: Array, corner: Array) -> "BandedInformation":
         """Return the larger matrix ``[[I, cross], [cross', corner]]``. The border grows."""

@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 
 from mortglm._typing import Array
 from mortglm.engine.banded import MIN_PIVOT, BandedFactor, BandedInformation
-from mortglm.engine.penalty import SparseEntries
+from mortglm.engine.penalty import SparseEntries, sum_into_matrix
 
 # Up to this many columns, the checks in NumPy's QR take longer than the decomposition itself.
 _MAX_COLUMNS_FOR_DIRECT_QR = 8
@@ -171,11 +171,37 @@ class BlockInformation:
         border = self.border + np.diag(extra[self.border_positions])
         return replace(self, blocks=blocks, border=border)
 
-    def plus(self, entries: SparseEntries) -> "BlockInformation":
-        """Add a matrix among the parameters outside the blocks."""
-        rows, columns = np.searchsorted(self.border_positions, entries[:2])
-        among = SparseEntries(rows, columns, entries.values).dense(len(self.border))
-        return replace(self, border=self.border + among)
+    def plus(self, entries: SparseEntries) -> "BlockInformation | DenseInformation":
+        """Return the sum with a sparse symmetric matrix. It is dense if that joins two blocks."""
+        block_size, n_blocks, n_border = self.coupling.shape
+        n_inner = block_size * n_blocks
+        # In this order, parameter i of block b comes at i * n_blocks + b, and the border last.
+        ordered = entries.reordered(np.append(self.block_positions, self.border_positions))
+        row_in_blocks = ordered.rows < n_inner
+        if not row_in_blocks.any():  # the blocks and the coupling need no copy
+            return replace(self, border=self._border_plus(ordered))
+        column_in_blocks = ordered.columns < n_inner
+
+        rows, columns, values = ordered.take(row_in_blocks & column_in_blocks)
+        if (rows % n_blocks != columns % n_blocks).any():
+            return DenseInformation(self.dense()).plus(entries)
+        to_blocks = sum_into_matrix((block_size, n_inner), rows // n_blocks, columns, values)
+
+        rows, columns, values = ordered.take(row_in_blocks & ~column_in_blocks)
+        to_coupling = sum_into_matrix((n_inner, n_border), rows, columns - n_inner, values)
+
+        return replace(
+            self,
+            blocks=self.blocks + to_blocks.reshape(self.blocks.shape),
+            coupling=self.coupling + to_coupling.reshape(self.coupling.shape),
+            border=self._border_plus(ordered.take(~row_in_blocks & ~column_in_blocks)),
+        )
+
+    def _border_plus(self, entries: SparseEntries) -> Array:
+        """Return D plus `entries`, whose indices count the blocks' parameters first."""
+        n_inner = self.block_positions.size
+        shifted = SparseEntries(entries.rows - n_inner, entries.columns - n_inner, entries.values)
+        return self.border + shifted.dense(len(self.border))
 
     def with_last_parameter(self, cross: Array, corner: Array) -> "BlockInformation":
         """Return the larger matrix ``[[I, cross], [cross', corner]]``. The border grows."""

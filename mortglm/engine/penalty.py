@@ -23,12 +23,24 @@ class SparseEntries(NamedTuple):
     values: Array
 
     def dense(self, size: int) -> Array:
-        return sum_into_array((size, size), self.rows * size + self.columns, self.values)
+        return sum_into_matrix((size, size), self.rows, self.columns, self.values)
+
+    def take(self, mask: Array) -> "SparseEntries":
+        """Return the marked entries alone, which need not be symmetric."""
+        return SparseEntries(self.rows[mask], self.columns[mask], self.values[mask])
+
+    def reordered(self, order: Array) -> "SparseEntries":
+        """Return ``matrix[order][:, order]``, for a permutation `order`."""
+        new_positions = np.empty(len(order), dtype=int)
+        new_positions[order] = np.arange(len(order))
+        return SparseEntries(new_positions[self.rows], new_positions[self.columns], self.values)
 
 
-def sum_into_array(shape: tuple[int, ...], flat_indices: Array, values: Array) -> Array:
-    """Return an array of `shape` that holds the sum of the `values` at each flat index."""
-    return np.bincount(flat_indices, values, minlength=math.prod(shape)).reshape(shape)
+def sum_into_matrix(shape: tuple[int, int], rows: Array, columns: Array, values: Array) -> Array:
+    """Return a matrix of `shape` that holds the sum of the `values` at each row and column."""
+    n_rows, n_columns = shape
+    sums = np.bincount(rows * n_columns + columns, values, minlength=n_rows * n_columns)
+    return sums.reshape(shape)
 
 
 class Spectrum(NamedTuple):
