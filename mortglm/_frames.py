@@ -1,9 +1,12 @@
-"""Taking polars, Arrow and nullable data wherever pandas' plain types are taken."""
+"""Conversion of polars, Arrow and nullable data to pandas with NumPy's types."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+FrameOrSeries = TypeVar("FrameOrSeries", pd.DataFrame, pd.Series)
 
 
 def to_pandas(data: Any) -> Any:
@@ -13,16 +16,12 @@ def to_pandas(data: Any) -> Any:
     Neither library is imported, and `data` is never changed.
     """
     if isinstance(data, pd.Series):
-        return _with_plain_index(_series(data))
+        return _with_plain_index(_plain_series(data))
     if isinstance(data, pd.DataFrame):
-        odd = [place for place, dtype in enumerate(data.dtypes) if not isinstance(dtype, np.dtype)]
-        columns = ((place, data.iloc[:, place]) for place in odd)
-        if changed := {at: new for at, old in columns if (new := _series(old)) is not old}:
-            data = data.copy(deep=False)
-            for place, column in changed.items():
-                data.isetitem(place, column.array)
-        return _with_plain_index(data)
-    match type(data).__module__.partition(".")[0], type(data).__name__:
+        return _with_plain_index(_with_plain_columns(data))
+
+    library = type(data).__module__.partition(".")[0]
+    match library, type(data).__name__:
         case "polars", "LazyFrame":
             return to_pandas(data.collect())
         case "polars", "DataFrame":
@@ -32,7 +31,7 @@ def to_pandas(data: Any) -> Any:
         case "pyarrow", "Table" | "RecordBatch":
             return to_pandas(data.to_pandas(types_mapper=pd.ArrowDtype))
         case "pyarrow", name if name.endswith("Array"):
-            return np.asarray(_series(pd.Series(pd.arrays.ArrowExtensionArray(data))))
+            return np.asarray(_plain_series(pd.Series(pd.arrays.ArrowExtensionArray(data))))
     return data
 
 
@@ -47,56 +46,83 @@ def to_frame(data: Any) -> Any:
     return data
 
 
-def _series(column: pd.Series) -> pd.Series:
-    """Return the very same column if its type needs no change."""
+def _with_plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Convert the columns. Return the very same frame if none needs a change."""
+    converted = {}
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, np.dtype):
+            continue
+        column = frame.iloc[:, position]
+        plain_column = _plain_series(column)
+        if plain_column is not column:
+            converted[position] = plain_column
+    if not converted:
+        return frame
+
+    frame = frame.copy(deep=False)
+    for position, column in converted.items():
+        frame.isetitem(position, column.array)
+    return frame
+
+
+def _plain_series(column: pd.Series) -> pd.Series:
+    """Convert a column. Return the very same one if its type needs no change."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = _index(dtype.categories)
+        levels = _plain_index(dtype.categories)
         return column if levels is dtype.categories else column.cat.rename_categories(levels)
     if isinstance(dtype, pd.ArrowDtype):
         values = _from_arrow(column)
-    elif isinstance(dtype, np.dtype) or dtype.kind not in "iufb":
+    elif isinstance(dtype, np.dtype) or dtype.kind not in "iufb":  # no nullable number or boolean
         return column
-    elif dtype.kind == "f":  # these may hold NaN beside NA, and `isna` may miss it
+    elif dtype.kind == "f":  # nullable floats may hold NaN beside NA, and `isna` may miss it
         values = column.to_numpy(dtype=float, na_value=np.nan)
-    elif column.hasnans:
+    elif column.hasnans:  # NumPy has no missing integers or booleans
         return column
     else:
         values = np.asarray(column, dtype=getattr(dtype, "numpy_dtype", None))
     return pd.Series(values, column.index, name=column.name)
 
 
-def _from_arrow(column: pd.Series) -> Any:
-    values, kind = column.array.__arrow_array__(), column.dtype.kind
+def _from_arrow(column: pd.Series) -> ArrayLike:
+    """Return the values of a column that is backed by Arrow."""
+    values = column.array.__arrow_array__()
+    kind = column.dtype.kind
     if kind in "iub" and values.null_count:  # as floats, a factor's levels would get other names
         return column.astype("boolean" if kind == "b" else "Int64").array
     if str(values.type).startswith("decimal"):
         return column.to_numpy(dtype=float, na_value=np.nan)
     plain = values.to_pandas(date_as_object=False)
     if isinstance(plain.dtype, pd.CategoricalDtype) and not plain.cat.ordered:
-        # A dictionary lists values as they came, which must not choose a factor's first level.
+        # Arrow lists categories as they first occur, which must not decide a factor's first level.
         plain = plain.cat.reorder_categories(plain.cat.categories.sort_values())
     return plain.array
 
 
-def _from_polars(column: Any) -> Any:
-    dtype, name = column.dtype, column.dtype.base_type().__name__
+def _from_polars(column: Any) -> ArrayLike:
+    """Return the values of a polars Series."""
+    dtype = column.dtype
+    type_name = dtype.base_type().__name__
     if dtype.is_nested():  # of no use to a model, but the frame may have it
         return pd.Series(column.to_list(), dtype=object).array
-    if name == "Enum":
+    if type_name == "Enum":
         return pd.Categorical(column.to_list(), dtype.categories.to_list())
-    if column.null_count() and (dtype.is_integer() or name == "Boolean"):
-        return pd.array(column.to_list(), "boolean" if name == "Boolean" else "Int64")
-    return (column.cast(float) if name == "Decimal" else column).to_numpy()
+    if column.null_count() and (dtype.is_integer() or type_name == "Boolean"):
+        return pd.array(column.to_list(), "boolean" if type_name == "Boolean" else "Int64")
+    if type_name == "Decimal":
+        return column.cast(float).to_numpy()
+    return column.to_numpy()
 
 
-def _with_plain_index(data: Any) -> Any:
-    index = _index(data.index)
+def _with_plain_index(data: FrameOrSeries) -> FrameOrSeries:
+    index = _plain_index(data.index)
     return data if index is data.index else data.set_axis(index)
 
 
-def _index(index: pd.Index) -> pd.Index:
+def _plain_index(index: pd.Index) -> pd.Index:
+    """Convert an index. Return the very same one if its type needs no change."""
     if isinstance(index.dtype, np.dtype):
         return index
     labels = pd.Series(index)
-    return index if (plain := _series(labels)) is labels else pd.Index(plain, name=index.name)
+    plain_labels = _plain_series(labels)
+    return index if plain_labels is labels else pd.Index(plain_labels, name=index.name)

@@ -1,4 +1,4 @@
-"""Showing and checking the keywords that a function hands on through ``**options``."""
+"""Showing and checking the keywords that a function forwards through ``**options``."""
 
 import inspect
 from collections.abc import Callable, Collection
@@ -11,7 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Default(str):
-    """A keyword's default, which can be told from the same text when a caller passes it."""
+    """A keyword's default value. Its type distinguishes it from the same text from a caller."""
 
 
 def passes_on(
@@ -19,31 +19,40 @@ def passes_on(
 ) -> Callable[[Function], Function]:
     """Put the keyword-only parameters of `target` in the place of a function's ``**options``.
 
-    ``help`` and editors then list them, and a misspelt one is refused in the caller's own terms.
+    ``help`` and editors then list them. The error for a misspelt one names the function that the
+    user called, and not `target`. The keywords in `without` are left out.
     """
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        known = {n: p for n, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD}
+        parameters = {
+            name: parameter
+            for name, parameter in signature.parameters.items()
+            if parameter.kind is not parameter.VAR_KEYWORD
+        }
         for name, parameter in inspect.signature(target).parameters.items():
             if parameter.kind is parameter.KEYWORD_ONLY and name not in without:
-                known.setdefault(name, parameter)
+                parameters.setdefault(name, parameter)
 
         @wraps(function)
-        def checked(*args: Any, **options: Any) -> Any:
-            for name in sorted(options.keys() - known.keys()):
-                is_class = function.__name__ == "__init__"
-                called = type(args[0]).__name__ if is_class else function.__name__
-                hint = msg.suggestion(name, (other for other in known if other != "self"))
-                raise TypeError(f"{called}() got an unexpected keyword argument {name!r}. {hint}")
+        def checked(*args: object, **options: object) -> object:
+            unknown = options.keys() - parameters.keys()
+            if unknown:
+                keyword = min(unknown)
+                is_constructor = function.__name__ == "__init__"
+                called = type(args[0]).__name__ if is_constructor else function.__name__
+                hint = msg.suggestion(keyword, [name for name in parameters if name != "self"])
+                raise TypeError(
+                    f"{called}() got an unexpected keyword argument {keyword!r}. {hint}"
+                )
             return function(*args, **options)
 
-        cast(Any, checked).__signature__ = signature.replace(parameters=list(known.values()))
+        cast(Any, checked).__signature__ = signature.replace(parameters=list(parameters.values()))
         return cast(Function, checked)
 
     return decorate
 
 
 def checks_keywords(function: Function) -> Function:
-    """Refuse a misspelt keyword as `passes_on` does, for a function that hands none on."""
+    """Refuse a misspelt keyword as `passes_on` does, for a function that forwards none."""
     return passes_on(function)(function)

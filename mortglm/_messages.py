@@ -1,21 +1,22 @@
-"""The wording that errors and warnings share."""
+"""Issuing warnings, checking common arguments, and the wording that their messages share."""
 
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-# The most that may be asked for. docs/troubleshooting.md states them.
+# The largest counts that a user may ask for. docs/troubleshooting.md states them.
 LIMITS = {"steps": 1_000, "nsim": 10_000_000, "refits": 1_000_000}
-LONGEST_LIFE = 150  # years; a greater number is no age and no life expectancy
-# Numbers alive do not add up over ages, and wider ages alone leave no diagonals.
+LONGEST_LIFE = 150  # years; a greater number cannot be an age or a life expectancy
+# Advice for sparse data. Its exceptions arise because the numbers alive cannot be summed over ages,
+# and because cohorts need age groups as wide as the periods.
 POOLING = 'mg.regroup_ages(data, 5) pools ages, but not for cohort models or family="binomial"'
 
 
@@ -24,7 +25,19 @@ class DataWarning(UserWarning):
 
 
 class WarningRecord(NamedTuple):
-    """A warning as a value. Code tells notes apart by `kind`, and never by their words."""
+    """A warning kept as a value.
+
+    Attributes
+    ----------
+    text : str
+        What has happened.
+    category : type
+        The class of the warning.
+    kind : str
+        A fixed key. Code recognises a warning by it, and never by its text.
+    remedy : str
+        What the user can do, which follows the text in the message.
+    """
 
     text: str
     category: type[Warning] = DataWarning
@@ -35,24 +48,25 @@ class WarningRecord(NamedTuple):
         return f"{self.text} {self.remedy}".strip()
 
 
-_held: ContextVar[list[WarningRecord] | None] = ContextVar("held", default=None)
+# The list of the innermost `collect_warnings`, or None outside it.
+_collected: ContextVar[list[WarningRecord] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
 def collect_warnings() -> Iterator[list[WarningRecord]]:
     """Collect our warnings rather than issue them. Unlike a filter, this is safe in threads."""
-    notes: list[WarningRecord] = []
-    token = _held.set(notes)
+    records: list[WarningRecord] = []
+    token = _collected.set(records)
     try:
-        yield notes
+        yield records
     finally:
-        _held.reset(token)
+        _collected.reset(token)
 
 
 def warn(
     text: str, category: type[Warning] = DataWarning, *, kind: str = "", remedy: str = ""
 ) -> None:
-    """Issue a warning; one that names rows or ages needs a `kind` to be known by."""
+    """Issue a warning. If its text varies, as when it names rows or ages, give it a `kind`."""
     issue_warnings([WarningRecord(text, category, kind, remedy)])
 
 
@@ -62,56 +76,64 @@ def no_effect(keyword: str, when: str, remedy: str = "Leave it out.") -> None:
 
 
 def issue_warnings(notes: Iterable[WarningRecord]) -> None:
-    """Issue warnings that point at the user's line, however deep they arise."""
-    if (held := _held.get()) is not None:
-        held.extend(notes)
+    """Issue warnings that point at the user's line: the nearest caller outside the package."""
+    collected = _collected.get()
+    if collected is not None:
+        collected.extend(notes)
         return
-    level, frame = 1, sys._getframe()  # noqa: SLF001
+    stacklevel = 1
+    frame = sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mortglm."):
-        level, frame = level + 1, frame.f_back
-    for note in notes:
-        warnings.warn(str(note), note.category, stacklevel=level)
+        stacklevel += 1
+        frame = frame.f_back
+    for record in notes:
+        warnings.warn(str(record), record.category, stacklevel=stacklevel)
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """Write a value as a user would: 65 for 65.0."""
     if isinstance(value, tuple):
         return "(" + ", ".join(map(label, value)) + ")"
     return f"{value:.12g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def population(values: Any, names: Sequence[Any]) -> str:
-    """Write a population for a legend. A number means nothing without its column's name."""
+def population(values: object, names: Sequence[Hashable]) -> str:
+    """Write a population for a legend, from its `values` in the columns `names`.
+
+    A number other than a year means nothing alone, so it follows the name of its column.
+    """
+    key = values if isinstance(values, tuple) else (values,)
     parts = []
-    for name, value in zip(names, values if isinstance(values, tuple) else [values], strict=True):
-        is_plain = isinstance(value, str) or name in (None, "year")
-        parts.append(label(value) if is_plain else f"{name} = {label(value)}")
+    for name, value in zip(names, key, strict=True):
+        is_clear_alone = isinstance(value, str) or name in (None, "year")
+        parts.append(label(value) if is_clear_alone else f"{name} = {label(value)}")
     return ", ".join(parts)
 
 
-def listing(values: Iterable[Any], most: int = 6) -> str:
+def listing(values: Iterable[object], most: int = 6) -> str:
     """Write the first few values, and count the rest."""
     items = list(values)
     shown = ", ".join(label(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
-def rows(labels: Collection[Any]) -> str:
+def rows(labels: Collection[object]) -> str:
     """Name rows by their index labels: "row 3" or "rows 3, 4"."""
-    return f"row{'' if len(labels) == 1 else 's'} {listing(labels)}"
+    noun = "row" if len(labels) == 1 else "rows"
+    return f"{noun} {listing(labels)}"
 
 
-def suggestion(name: str, known: Iterable[Any]) -> str:
-    """Offer the known name closest to a misspelt one, or list them."""
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """Suggest the known name closest to a misspelt one, or list the known names."""
     names = {str(item).lower(): str(item) for item in known}
-    close = difflib.get_close_matches(name.lower(), names, n=1)
-    if close:
-        return f"Did you mean {names[close[0]]!r}?"
+    matches = difflib.get_close_matches(name.lower(), names, n=1)
+    if matches:
+        return f"Did you mean {names[matches[0]]!r}?"
     return f"There are: {listing(names.values(), most=12)}."
 
 
 def require_columns(data: pd.DataFrame, *names: str) -> None:
-    """Refuse a frame that lacks one of the columns."""
+    """Raise an error if the frame lacks one of the columns."""
     for name in names:
         if name not in data.columns:
             raise ValueError(
@@ -119,31 +141,35 @@ def require_columns(data: pd.DataFrame, *names: str) -> None:
             )
 
 
-def require_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
-    """Refuse an option that is not one of its choices."""
+def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Raise an error unless the option `name` has one of the `choices` as its value."""
     allowed = list(choices)
     if value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
 
 
 def require_level(alpha: float) -> None:
-    """Refuse a significance level outside 0 to 1."""
+    """Raise an error unless the significance level lies between 0 and 1."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for 95 %, not {alpha}.")
 
 
-def require_count(name: str, value: Any, *, of: str | None = None, least: int = 1) -> int:
-    """Refuse anything but a whole number within the `LIMITS` of `name`, or of what it counts."""
+def require_count(name: str, value: object, *, of: str | None = None, least: int = 1) -> int:
+    """Return `value` as an int. Raise an error unless it is a whole number within its limits.
+
+    The upper limit is the entry of `LIMITS` for `of`, which is what is counted, or else for `name`.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         kind = f"a whole number of {of}" if of else "a whole number"
         raise ValueError(f"{name} must be {kind}, at least {least}, not {value!r}.")
-    if int(value) > (most := LIMITS.get(of or name, np.inf)):
-        raise ValueError(f"{name}={value:,} is beyond the limit of {most:,}. Ask for fewer.")
+    limit = LIMITS.get(of or name, np.inf)
+    if int(value) > limit:
+        raise ValueError(f"{name}={value:,} is beyond the limit of {limit:,}. Ask for fewer.")
     return int(value)
 
 
-def require_number(name: str, value: Any) -> float:
-    """Refuse anything but one finite number."""
+def require_number(name: str, value: object) -> float:
+    """Return `value` as a float. Raise an error unless it is one finite number."""
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
         raise ValueError(f"{name} must be one finite number, not {value!r}.")
     return float(value)

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from mortglm._typing import Seed
 
 Result = TypeVar("Result")
 
-_QUIET_SECONDS = 2
+_QUIET_SECONDS = 2  # before a progress bar appears
 
 
-class _Console:
-    """Standard error, which may be missing or closed: a lost bar must not lose the work."""
+class _SafeStderr:
+    """Standard error for the progress bar. If it is missing or closed, the work still goes on."""
 
     def write(self, text: str) -> None:
         with suppress(AttributeError, OSError, ValueError):
@@ -26,19 +26,20 @@ class _Console:
     def flush(self) -> None:
         """Do nothing, as `write` has flushed."""
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(sys.stderr, name)  # the encoding, and the file whose width the bar takes
+    def __getattr__(self, name: str) -> object:
+        # The bar reads the encoding, and the file descriptor from which it finds its width.
+        return getattr(sys.stderr, name)
 
 
 def run(
     work: Callable[..., Result],
-    tasks: Sequence[tuple[Any, ...]],
+    tasks: Sequence[tuple[object, ...]],
     *,
     n_jobs: int | None,
     progress: bool,
     label: str,
 ) -> Iterator[Result]:
-    """Yield ``work(*task)`` for each task, in order. A bar appears only if that takes long.
+    """Yield ``work(*task)`` for each task, in order. A progress bar appears if that is slow.
 
     The backend, and the number of workers if `n_jobs` is None, are those of
     ``joblib.parallel_config``.
@@ -49,21 +50,38 @@ def run(
 
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    streams = get_active_backend()[0].supports_return_generator  # "multiprocessing" does not
+
+    backend, _ = get_active_backend()
+    # The "multiprocessing" backend cannot yield results as they come.
+    return_as = "generator" if backend.supports_return_generator else "list"
     # Joblib's processes flush both standard streams as they start, and fail without them.
-    mute = any(getattr(stream, "closed", stream is None) for stream in (sys.stdout, sys.stderr))
-    prefer = {"prefer": "threads"} if mute else {}
-    pool = Parallel(n_jobs, return_as="generator" if streams else "list", **prefer)
+    if _is_unusable(sys.stdout) or _is_unusable(sys.stderr):
+        pool = Parallel(n_jobs, return_as=return_as, prefer="threads")
+    else:
+        pool = Parallel(n_jobs, return_as=return_as)
+
     results = pool(delayed(work)(*task) for task in tasks)
     if progress:
-        look: dict[str, Any] = {"file": _Console(), "leave": False, "dynamic_ncols": True}
-        results = tqdm(results, label, len(tasks), delay=_QUIET_SECONDS, **look)
+        results = tqdm(
+            results,
+            desc=label,
+            total=len(tasks),
+            delay=_QUIET_SECONDS,
+            file=_SafeStderr(),
+            leave=False,
+            dynamic_ncols=True,
+        )
     return iter(results)
+
+
+def _is_unusable(stream: object) -> bool:
+    return stream is None or getattr(stream, "closed", False)
 
 
 def seeded_chunks(total: int, size: int, rng: Seed) -> list[tuple[int, np.random.SeedSequence]]:
     """Cut `total` draws into chunks of `size`, and return each one's length and seed."""
-    # Drawing the entropy moves a Generator on, and leaves a SeedSequence fit to be used again.
-    root = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=2).tolist())
+    # Drawing new entropy advances a Generator, and leaves a SeedSequence unchanged for reuse.
+    entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    root = np.random.SeedSequence(entropy)
     lengths = [min(size, total - start) for start in range(0, total, size)]
     return list(zip(lengths, root.spawn(len(lengths)), strict=True))

@@ -6,4 +6,5 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+# What ``rng=`` takes, and passes to ``np.random.default_rng``.
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None

@@ -40,6 +40,7 @@ def load_channing_house() -> pd.DataFrame:
     and Brian Ripley.
     """
     lives = _read("channing_house")
+    # The file gives the ages in months.
     return lives.assign(entry=lives["entry"] / 12, exit=lives["exit"] / 12)
 
 

@@ -1,75 +1,129 @@
 """Making or checking the axes that a plot draws on, and the style that all plots share."""
 
-from collections.abc import Collection
-from typing import Any
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+
+from mortglm._typing import Array
+
+if TYPE_CHECKING:
+    from cycler import Cycler
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+    from matplotlib.typing import ColorType
+
+# What a caller may pass as ``ax=``: one Axes for each panel, or None for a new figure.
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array | None"
+# Keywords for one of Matplotlib's drawing methods.
+Style: TypeAlias = dict[str, Any]
+Label = TypeVar("Label")
 
 # Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
 _COLOURS = "#0072b2 #e69f00 #009e73 #cc79a7 #56b4e9 #d55e00 #000000 #882255 #999933 #332288"
 MARKERS = "os^vDP*X<>"
 
+# A panel's width and height in inches, by the number of columns of panels.
+_PANEL_SIZES = {1: (7, 4.5), 2: (4.2, 3.6), 3: (3.5, 3.1)}
+_PANEL_PADDING = 0.08
+# What a map needs beside its cells, in inches, for labels and its colour bar.
+_MAP_MARGIN_WIDTH = 1.8
+_MAP_MARGIN_HEIGHT = 0.8
 
-def colours() -> list[Any]:
+
+def colours() -> list[ColorType]:
     """Return the user's cycle of colours, or ours if theirs is still Matplotlib's default."""
-    return _cycle().by_key().get("color", _COLOURS.split())
+    return _property_cycle().by_key().get("color", _COLOURS.split())
 
 
-def _cycle() -> Any:
+def _property_cycle() -> Cycler:
     import matplotlib as mpl
     from matplotlib.rcsetup import cycler
 
-    own = mpl.rcParams["axes.prop_cycle"]
-    is_default = own == mpl.rcParamsDefault["axes.prop_cycle"]
-    return cycler(color=_COLOURS.split()) if is_default else own
+    current = mpl.rcParams["axes.prop_cycle"]
+    is_default = current == mpl.rcParamsDefault["axes.prop_cycle"]
+    return cycler(color=_COLOURS.split()) if is_default else current
 
 
 def panels(
     names: Collection[str],
-    ax: Any = None,
+    ax: AxesLike = None,
     *,
     option: str | None = None,
     columns: int = 3,
-    shape: float | None = None,
-) -> list[Any]:
-    """Return one Axes for each name, the caller's or a new figure's; `option` picks among them.
+    aspect_ratio: float | None = None,
+) -> list[Axes]:
+    """Return one Axes for each name: those in `ax`, or those of a new figure.
 
-    A figure of maps is sized for their `shape`, the height over the width.
+    Parameters
+    ----------
+    names : collection of str
+        What each panel shows, for the error if `ax` holds another number of Axes.
+    ax : Axes or sequence of Axes, optional
+    option : str, optional
+        The keyword by which the user can choose one panel, for the same error.
+    columns : int
+        The greatest number of panels side by side in a new figure.
+    aspect_ratio : float, optional
+        For a new figure of maps, a map's height over its width.
     """
     if ax is None:
-        import matplotlib.pyplot as plt
-
-        columns = 2 if len(names) == 4 else min(len(names), columns)
-        rows = -(-len(names) // columns)
-        width, height = {1: (7, 4.5), 2: (4.2, 3.6), 3: (3.5, 3.1)}[columns]
-        if shape is not None:
-            side = height - 0.6  # a square map's; others get the same area
-            width, height = side / shape**0.5 + 1.8, side * shape**0.5 + 0.8
-        layout = "constrained" if shape is None else "compressed"
-        figure: Any = plt.figure(figsize=(width * columns, height * rows), layout=layout)
-        figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)
-        axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(names))]
-        for panel in axes:
-            panel.set_prop_cycle(_cycle())
-        return axes
-    given = list(np.ravel(ax))
-    if len(given) != len(names):
-        first = next(iter(names))
-        remedy = f" To draw just one, name it, as in {option}={first!r}." if option else ""
-        raise ValueError(
-            f"ax must hold one Axes for each of {', '.join(names)}, and it holds {len(given)}."
-            + (remedy if len(names) > 1 else "")
-        )
-    return given
+        return _new_panels(len(names), columns, aspect_ratio)
+    axes = list(np.ravel(cast(Array, ax)))
+    if len(axes) != len(names):
+        message = f"ax must hold one Axes for each of {', '.join(names)}, and it holds {len(axes)}."
+        if option is not None and len(names) > 1:
+            message += f" To draw just one, name it, as in {option}={next(iter(names))!r}."
+        raise ValueError(message)
+    return axes
 
 
-def literal(label: Any) -> Any:
+def _new_panels(n_panels: int, max_columns: int, aspect_ratio: float | None) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    n_columns = 2 if n_panels == 4 else min(n_panels, max_columns)
+    n_rows = math.ceil(n_panels / n_columns)
+    width, height = _PANEL_SIZES[n_columns]
+    if aspect_ratio is not None:
+        side = height - 0.6  # of a square map; a map of another shape gets the same area
+        width = side / aspect_ratio**0.5 + _MAP_MARGIN_WIDTH
+        height = side * aspect_ratio**0.5 + _MAP_MARGIN_HEIGHT
+
+    figure = plt.figure(
+        figsize=(width * n_columns, height * n_rows),
+        layout="constrained" if aspect_ratio is None else "compressed",
+    )
+    layout_of(figure).set(w_pad=_PANEL_PADDING, h_pad=_PANEL_PADDING)
+    axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
+    for panel in axes:
+        panel.set_prop_cycle(_property_cycle())
+    return axes
+
+
+def figure_of(ax: Axes) -> Figure:
+    """Return the figure that holds `ax`. If the caller's Axes lie in a subfigure, it is that."""
+    return cast("Figure", ax.figure)
+
+
+def layout_of(figure: Figure) -> ConstrainedLayoutEngine:
+    """Return the layout engine of a figure that `panels` has made."""
+    return cast("ConstrainedLayoutEngine", figure.get_layout_engine())
+
+
+def literal(label: Label) -> Label:
     """Keep Matplotlib from reading the dollar signs of a user's label as mathematics."""
-    return label.replace("$", r"\$") if isinstance(label, str) else label
+    if isinstance(label, str):
+        return cast(Label, label.replace("$", r"\$"))
+    return label
 
 
-def whole_ticks(axis: Any, most: int = 7) -> None:
-    """Put ticks at round ages, years or horizons, and never between two."""
+def whole_ticks(axis: Axis, most: int = 7) -> None:
+    """Put ticks at round ages, years or horizons, and never between two whole numbers."""
     from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
 
     axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
@@ -78,21 +132,24 @@ def whole_ticks(axis: Any, most: int = 7) -> None:
         axis.set_minor_locator(NullLocator())
 
 
-def log_ticks(axis: Any) -> None:
-    """Label a log scale with round numbers in plain digits, as many as its range has room for."""
+def log_ticks(axis: Axis) -> None:
+    """Label a log scale with round numbers in plain digits, as many as fit in its range."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
     low, high = sorted(axis.get_view_interval())
-    upright = axis.axis_name == "y"
-    if high / low < 4:
-        axis.set_major_locator(MaxNLocator(7 if upright else 4, steps=[1, 2, 5, 10], min_n_ticks=3))
+    ratio = high / low
+    # More labels fit above one another than side by side.
+    is_vertical = axis is axis.axes.yaxis
+    if ratio < 4:  # the scale is nearly linear
+        n_intervals = 7 if is_vertical else 4
+        axis.set_major_locator(MaxNLocator(n_intervals, steps=[1, 2, 5, 10], min_n_ticks=3))
         axis.set_minor_locator(NullLocator())
-    elif high / low < (1000 if upright else 50):
-        digits = (1, 2, 3, 5, 7) if upright and high / low < 20 else (1, 2, 5)
+    elif ratio < (1000 if is_vertical else 50):  # several ticks for each power of ten
+        digits = (1, 2, 3, 5, 7) if is_vertical and ratio < 20 else (1, 2, 5)
         axis.set_major_locator(LogLocator(subs=digits, numticks=10))
     elif low < 1e-6 or high > 1e6:
         return  # powers of ten are easier to read than so many zeros
     axis.set_major_formatter(
-        lambda x, _: np.format_float_positional(x, 6, fractional=False, trim="-")
+        lambda x, _: np.format_float_positional(x, precision=6, fractional=False, trim="-")
     )
     axis.set_minor_formatter(NullFormatter())

@@ -1,19 +1,32 @@
 """Fan charts: a history, a central forecast and bands of rising probability."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.plots.axes import literal, log_ticks, panels, whole_ticks
+from mortglm.plots.axes import (
+    AxesLike,
+    Style,
+    figure_of,
+    literal,
+    log_ticks,
+    panels,
+    whole_ticks,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 LEVELS = (0.5, 0.8, 0.95)
+_INNER_OPACITY = 0.45  # of the narrowest band
+_OPACITY_RATIO = 0.58  # of each wider band to the one before
 
 
 @dataclass(frozen=True)
@@ -33,7 +46,7 @@ class Fan:
     bands: Mapping[float, tuple[Array, Array]]
 
 
-def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: Any = None) -> "Figure":
+def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: AxesLike = None) -> Figure:
     """Draw each fan on axes of its own, labelled with its key.
 
     Parameters
@@ -46,7 +59,7 @@ def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: Any = None) -> 
     """
     axes = panels(fans, ax, option="which")
     for panel, (name, fan) in zip(axes, fans.items(), strict=True):
-        _draw(panel, fan)
+        _draw_fan(panel, fan)
         panel.set(xlabel=fan.centre.index.name, ylabel=literal(name))
         whole_ticks(panel.xaxis)
         if log:
@@ -54,26 +67,27 @@ def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: Any = None) -> 
             log_ticks(panel.yaxis)
     if axes[0].get_legend() is None:
         axes[0].legend(frameon=False, fontsize="small" if len(axes) > 1 else None)
-    return axes[0].figure
+    return figure_of(axes[0])
 
 
-def _draw(ax: Any, fan: Fan) -> None:
+def _draw_fan(ax: Axes, fan: Fan) -> None:
     (line,) = ax.plot(fan.history.index, fan.history, marker=".", markersize=3, label="fitted")
     # The fan opens from the last fitted point, so that even a single step has an area.
-    start = fan.history.dropna().iloc[-1:]
-    times = np.r_[start.index, fan.centre.index]
-    ax.plot(times, np.r_[start, fan.centre], "--", color=line.get_color(), label="forecast")
-    inner = (fan.centre.to_numpy(),) * 2
-    for rank, (level, limits) in enumerate(sorted(fan.bands.items())):
-        for edges, name in zip(
-            zip(inner, limits, strict=True), [f"{100 * level:g} % interval", None], strict=True
-        ):
-            ax.fill_between(
-                times,
-                *(np.r_[start, edge] for edge in edges),
-                color=line.get_color(),
-                alpha=0.45 * 0.58**rank,
-                linewidth=0,
-                label=name,
-            )
-        inner = limits
+    last_fitted = fan.history.dropna().iloc[-1:]
+    times = np.r_[last_fitted.index, fan.centre.index]
+    centre = np.r_[last_fitted, fan.centre]
+    colour = line.get_color()
+    ax.plot(times, centre, "--", color=colour, label="forecast")
+
+    # Each band is drawn as two strips, below and above the band before it.
+    inner_lower = inner_upper = centre
+    for rank, level in enumerate(sorted(fan.bands)):
+        lower, upper = fan.bands[level]
+        lower = np.r_[last_fitted, lower]
+        upper = np.r_[last_fitted, upper]
+        opacity = _INNER_OPACITY * _OPACITY_RATIO**rank
+        style: Style = {"color": colour, "alpha": opacity, "linewidth": 0}
+        ax.fill_between(times, inner_lower, lower, label=f"{100 * level:g} % interval", **style)
+        ax.fill_between(times, inner_upper, upper, label=None, **style)
+        inner_lower = lower
+        inner_upper = upper

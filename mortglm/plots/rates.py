@@ -1,18 +1,32 @@
 """Death rates by age: observed points, fitted curves, and the logit plot."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mortglm.plots.axes import MARKERS, literal, log_ticks, panels, whole_ticks
+from mortglm.plots.axes import (
+    MARKERS,
+    AxesLike,
+    Style,
+    figure_of,
+    literal,
+    log_ticks,
+    panels,
+    whole_ticks,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.typing import ColorType
 
-_DASHES = (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 3))
+# Dotted, dash-dotted and long dashes, for the components of a hazard.
+_COMPONENT_LINESTYLES = ((0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)), (0, (8, 3)))
 
 
 def plot_rates(
@@ -21,8 +35,8 @@ def plot_rates(
     *,
     components: Mapping[str, pd.DataFrame] | None = None,
     log: bool = True,
-    ax: Any = None,
-) -> "Figure":
+    ax: AxesLike = None,
+) -> Figure:
     """Draw observed rates as points and fitted ones as lines, dashed beyond the data.
 
     Parameters
@@ -31,90 +45,128 @@ def plot_rates(
         From each population's name to its rates by age.
     curves : mapping
         From (law, population) to a frame by age, with the columns ``rate`` and ``extrapolated``,
-        and ``lower`` and ``upper`` if there is a band. Colour tells laws apart if there are
-        several, and populations otherwise.
+        and ``lower`` and ``upper`` if there is a band. Each law has a colour if there are several,
+        and otherwise each population has. A single population's name is "".
     components : mapping, optional
-        From each part of one law's hazard to its rates, as ages by populations.
+        From each component of one law's hazard to its rates, as ages by populations.
     log : bool
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
     """
-    (ax,) = panels(["the rates"], ax)
-    by_law = len({law for law, _ in curves}) > 1
-    colours: dict[str, Any] = {}
+    (panel,) = panels(["the rates"], ax)
+    colour_by_law = len({law for law, _ in curves}) > 1
     populations = dict.fromkeys(population for _, population in curves)
     markers = dict(zip(populations, cycle(MARKERS)))
+
+    colours = _draw_curves(panel, curves, markers, colour_by_law=colour_by_law)
+    _draw_observed(panel, observed, markers, None if colour_by_law else colours, log=log)
+    if components:
+        panel.set_yscale("log" if log else "linear")
+        panel.set_ylim(panel.get_ylim())  # a component falls to zero, and must not widen the scale
+        _draw_components(panel, components, colours)
+
+    if log:
+        panel.set_yscale("log")
+        log_ticks(panel.yaxis)
+    panel.set(xlabel="age", ylabel="death rate")
+    whole_ticks(panel.xaxis)
+    panel.legend(frameon=False)
+    return figure_of(panel)
+
+
+def _draw_curves(
+    ax: Axes,
+    curves: Mapping[tuple[str, str], pd.DataFrame],
+    markers: Mapping[str, str],
+    *,
+    colour_by_law: bool,
+) -> dict[str, ColorType]:
+    """Draw the fitted curves. Return the colour of each law, or else of each population."""
+    colours: dict[str, ColorType] = {}
     for (law, population), curve in curves.items():
-        key = law if by_law else population
-        name = None if key in colours else literal(key or law)
-        beyond = curve["extrapolated"]
-        (line,) = ax.plot(curve["rate"].mask(beyond), color=colours.get(key), label=name)
-        colour = colours[key] = line.get_color()
-        if beyond.any():
-            joined = beyond | beyond.shift(-1, fill_value=False)
-            # Where colour is taken by the law, the population's marker ends the line.
-            end = markers[population] if by_law and population else None
+        key = law if colour_by_law else population
+        label = None if key in colours else literal(key or law)
+        is_extrapolated = curve["extrapolated"]
+        (line,) = ax.plot(curve["rate"].mask(is_extrapolated), color=colours.get(key), label=label)
+        colour = line.get_color()
+        colours[key] = colour
+
+        if is_extrapolated.any():
+            # The dashed line starts at the last fitted age, so that the two lines join.
+            is_dashed = is_extrapolated | is_extrapolated.shift(-1, fill_value=False)
+            # Where the colour shows the law, the population's marker ends the line.
+            end_marker = markers[population] if colour_by_law and population != "" else None
             ax.plot(
-                curve["rate"][joined],
+                curve["rate"][is_dashed],
                 "--",
                 color=colour,
-                marker=end,
+                marker=end_marker,
                 markevery=[-1],
                 fillstyle="none",
             )
         if "lower" in curve:
-            limits = curve["lower"], curve["upper"]
-            ax.fill_between(curve.index, *limits, color=colour, alpha=0.2, linewidth=0)
+            ax.fill_between(
+                curve.index, curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0
+            )
+    return colours
 
-    zero_label: str | None = "no deaths"
+
+def _draw_observed(
+    ax: Axes,
+    observed: Mapping[str, pd.Series],
+    markers: Mapping[str, str],
+    population_colours: Mapping[str, ColorType] | None,
+    *,
+    log: bool,
+) -> None:
+    """Draw the observed rates as points, in grey unless their population has a colour."""
+    zero_label: str | None = "no deaths"  # only the first such marks enter the legend
     for population, rates in observed.items():
-        has_colour = population and not by_law
-        colour = colours[population] if has_colour else "0.2"
-        style = {
-            "marker": markers[population],
-            "color": colour,
-            "markersize": 4,
-            "linestyle": "none",
-        }
-        shown = rates > 0 if log else rates.notna()
-        name = None if has_colour else literal(population) or "observed"
-        ax.plot(rates[shown], fillstyle="none", label=name, **style)
-        if (zero := rates.index[(rates == 0) & ~shown]).size:
-            # Zero has no place on a log scale, so these ages are marked along the bottom.
-            style |= {"marker": "|", "markersize": 8, "transform": ax.get_xaxis_transform()}
-            ax.plot(zero, np.full(len(zero), 0.02), label=zero_label, **style)
+        if population_colours is not None and population != "":
+            colour = population_colours[population]
+            label = None  # the curve of this colour is in the legend
+        else:
+            colour = "0.2"
+            label = literal(population) or "observed"
+        style: Style = {"color": colour, "linestyle": "none"}
+        is_shown = rates > 0 if log else rates.notna()
+        marker = markers[population]
+        ax.plot(
+            rates[is_shown], marker=marker, markersize=4, fillstyle="none", label=label, **style
+        )
+
+        # Zero has no place on a log scale, so these ages are marked along the bottom.
+        zero_ages = rates.index[(rates == 0) & ~is_shown]
+        if zero_ages.size:
+            heights = np.full(len(zero_ages), 0.02)  # as a share of the panel's height
+            style["transform"] = ax.get_xaxis_transform()
+            ax.plot(zero_ages, heights, marker="|", markersize=8, label=zero_label, **style)
             zero_label = None
 
-    if components:
-        ax.set_yscale("log" if log else "linear")
-        ax.set_ylim(ax.get_ylim())  # a component falls to nothing, and must not stretch the scale
-        for (name, parts), dashes in zip(components.items(), cycle(_DASHES)):
-            ax.plot([], linestyle=dashes, color="0.4", linewidth=1, label=name)
-            for population, rates in parts.items():
-                ax.plot(rates, linestyle=dashes, color=colours[str(population)], linewidth=1)
 
-    if log:
-        ax.set_yscale("log")
-        log_ticks(ax.yaxis)
-    ax.set(xlabel="age", ylabel="death rate")
-    whole_ticks(ax.xaxis)
-    ax.legend(frameon=False)
-    return ax.figure
+def _draw_components(
+    ax: Axes, components: Mapping[str, pd.DataFrame], colours: Mapping[str, ColorType]
+) -> None:
+    for (name, frame), linestyle in zip(components.items(), cycle(_COMPONENT_LINESTYLES)):
+        ax.plot([], linestyle=linestyle, color="0.4", linewidth=1, label=name)  # for the legend
+        for population, rates in frame.items():
+            ax.plot(rates, linestyle=linestyle, color=colours[str(population)], linewidth=1)
 
 
-def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figure":
-    """Draw each frame's ``logit`` by age, with bars of ``margin`` and the straight ``line``."""
-    (ax,) = panels(["the rates"], ax)
-    for (name, points), marker in zip(populations.items(), cycle(MARKERS)):
-        style = {"marker": marker, "markersize": 4, "linestyle": "none"}
-        (dots,) = ax.plot(points["logit"], label=literal(name) or None, **style)
-        colour = dots.get_color()
-        if "margin" in points:
-            ends = (points["logit"] + side * points["margin"] for side in (-1, 1))
-            ax.vlines(points.index, *ends, color=colour, linewidth=0.8)
-        ax.plot(points["line"], color=colour, linewidth=1, alpha=0.6)
-    ax.set(xlabel="age", ylabel="logit of the death rate")
-    whole_ticks(ax.xaxis)
-    if any(populations):
-        ax.legend(frameon=False)
-    return ax.figure
+def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
+    """Draw each frame's ``logit`` by age, with error bars of any ``margin``, and its ``line``."""
+    (panel,) = panels(["the rates"], ax)
+    for (name, frame), marker in zip(populations.items(), cycle(MARKERS)):
+        logits = frame["logit"]
+        label = literal(name) or None
+        (points,) = panel.plot(logits, label=label, marker=marker, markersize=4, linestyle="none")
+        colour = points.get_color()
+        if "margin" in frame:
+            margin = frame["margin"]
+            panel.vlines(frame.index, logits - margin, logits + margin, color=colour, linewidth=0.8)
+        panel.plot(frame["line"], color=colour, linewidth=1, alpha=0.6)
+    panel.set(xlabel="age", ylabel="logit of the death rate")
+    whole_ticks(panel.xaxis)
+    if any(name != "" for name in populations):
+        panel.legend(frameon=False)
+    return figure_of(panel)

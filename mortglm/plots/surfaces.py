@@ -1,112 +1,139 @@
-"""A surface's parameters, and the pictures of Linear-Link and of the converging trend."""
+"""Plots of a surface's parameters, of the Linear-Link model and of the converging trend."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import label, listing
-from mortglm.plots.axes import MARKERS, literal, log_ticks, panels, whole_ticks
-from mortglm.plots.maps import IMPROVEMENT, draw_map, shape_of
+from mortglm.plots.axes import (
+    MARKERS,
+    AxesLike,
+    Style,
+    figure_of,
+    layout_of,
+    literal,
+    log_ticks,
+    panels,
+    whole_ticks,
+)
+from mortglm.plots.maps import GAP_RATIO, IMPROVEMENT_LABEL, aspect_ratio, draw_map
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def plot_pieces(pieces: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figure":
+def plot_pieces(pieces: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
     """Draw each frame's ``estimate`` between ``lower`` and ``upper``, one line per population."""
     axes = panels(pieces, ax, option="which")
-    by_population = [
-        a for a, frame in zip(axes, pieces.values(), strict=True) if frame.index.nlevels > 1
-    ]
-    common = "0.25" if by_population else None  # not to be taken for the first population
+    is_by_population = [frame.index.nlevels > 1 for frame in pieces.values()]
+    # A term that all populations share is grey, so that it is not taken for the first one's.
+    shared_colour = "0.25" if any(is_by_population) else None
+
     for panel, (name, frame) in zip(axes, pieces.items(), strict=True):
-        several = frame.index.nlevels > 1
-        for population, part in frame.groupby(level=0) if several else [(None, frame)]:
-            part = _with_gaps(part.droplevel(0) if several else part)
-            (line,) = panel.plot(
-                part["estimate"], color=None if several else common, label=literal(population)
-            )
-            limits = part["lower"], part["upper"]
-            panel.fill_between(part.index, *limits, color=line.get_color(), alpha=0.25, linewidth=0)
+        if frame.index.nlevels > 1:
+            for population, estimates in frame.groupby(level=0):
+                _draw_estimates(panel, estimates.droplevel(0), None, literal(population))
+        else:
+            _draw_estimates(panel, frame, shared_colour, None)
         panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
         whole_ticks(panel.xaxis)
-    if by_population:
-        by_population[0].legend(frameon=False)
-    return axes[0].figure
+    if any(is_by_population):
+        axes[is_by_population.index(True)].legend(frameon=False)
+    return figure_of(axes[0])
+
+
+def _draw_estimates(ax: Axes, frame: pd.DataFrame, colour: str | None, label: Hashable) -> None:
+    """Draw one line with its band. Without a `colour`, it takes the next of the cycle."""
+    frame = _with_gaps(frame)
+    (line,) = ax.plot(frame["estimate"], color=colour, label=label)
+    ax.fill_between(
+        frame.index, frame["lower"], frame["upper"], color=line.get_color(), alpha=0.25, linewidth=0
+    )
+
+
+def _with_gaps(frame: pd.DataFrame) -> pd.DataFrame:
+    """Insert a row of NaN, which breaks the line, wherever years or cohorts are missing."""
+    if frame.index.name == "age" or len(frame) < 3:
+        return frame
+    levels = frame.index.to_numpy()
+    steps = np.diff(levels)
+    before_gaps = levels[:-1][steps > GAP_RATIO * np.median(steps)]
+    return frame.reindex(frame.index.union(before_gaps + steps.min()))
 
 
 def plot_link(
-    observed: pd.DataFrame, fitted: pd.DataFrame, expectancy: pd.Series, *, ax: Any = None
-) -> "Figure":
-    """Draw each age's rates, a column of tables by ages, against life expectancy.
+    observed: pd.DataFrame, fitted: pd.DataFrame, expectancy: pd.Series, *, ax: AxesLike = None
+) -> Figure:
+    """Draw the rates against life expectancy on log scales, with a panel for each age.
 
-    The fitted rates also move with k, so each population's are shown by their straight line.
+    `observed` and `fitted` have a row for each life table and a column for each age. The fitted
+    rates also vary with k, so each population's are shown by their least-squares line.
     """
     axes = panels([f"age {label(age)}" for age in observed.columns], ax)
-    names = pd.Series(
-        [
-            ", ".join(map(label, key[:-1]))
-            for key in observed.index.to_frame().itertuples(index=False)
-        ]
-    )
+    # The last level of the index is the year, and any others name the population.
+    keys = observed.index.to_frame().itertuples(index=False)
+    names = pd.Series([", ".join(map(label, key[:-1])) for key in keys])
+    rows_by_population = names.groupby(names).indices
+
     for panel, age in zip(axes, observed.columns, strict=True):
         correlations = []
-        for (name, rows), marker in zip(names.groupby(names).indices.items(), cycle(MARKERS)):
-            e, rates = expectancy.iloc[rows], observed[age].iloc[rows].where(lambda m: m > 0)
-            (dots,) = panel.loglog(e, rates, marker, ms=3.5, label=literal(name) or "observed")
-            line = np.polyfit(np.log(e), np.log(fitted[age].iloc[rows]), min(e.nunique() - 1, 1))
-            ends = np.array([e.min(), e.max()])
-            style = (
-                {"color": dots.get_color()} if name else {"color": "0.2", "label": "fitted trend"}
+        for (name, rows), marker in zip(rows_by_population.items(), cycle(MARKERS)):
+            expectancies = expectancy.iloc[rows]
+            rates = observed[age].iloc[rows]
+            rates = rates.where(rates > 0)
+            (points,) = panel.loglog(
+                expectancies, rates, marker, markersize=3.5, label=literal(name) or "observed"
             )
-            panel.plot(ends, np.exp(np.polyval(line, np.log(ends))), linewidth=1.2, **style)
-            correlations.append(f"{np.log(rates).corr(np.log(e)):.2f}")
+            style: Style = {"color": points.get_color()}
+            if name == "":
+                style = {"color": "0.2", "label": "fitted trend"}
+            _draw_log_log_line(panel, expectancies, fitted[age].iloc[rows], style)
+            correlations.append(f"{np.log(rates).corr(np.log(expectancies)):.2f}")
         panel.set(xlabel="life expectancy, years", ylabel="death rate")
         panel.set_title(f"age {label(age)}, r = {listing(correlations, 3)}", fontsize="medium")
         whole_ticks(panel.xaxis)
         log_ticks(panel.yaxis)
     axes[0].legend(frameon=False)
-    return axes[0].figure
+    return figure_of(axes[0])
 
 
-def plot_errors(errors: pd.DataFrame, *, ax: Any = None) -> "Figure":
-    """Draw relative errors, ages by years, as a map and as each year's mean size."""
-    surface, means = panels(["the map", "the yearly means"], ax)
+def _draw_log_log_line(ax: Axes, x: pd.Series, y: pd.Series, style: Style) -> None:
+    """Draw the least-squares line of log y on log x."""
+    degree = min(x.nunique() - 1, 1)  # a single x determines no slope
+    coefficients = np.polyfit(np.log(x), np.log(y), degree)
+    ends = np.array([x.min(), x.max()])
+    ax.plot(ends, np.exp(np.polyval(coefficients, np.log(ends))), linewidth=1.2, **style)
+
+
+def plot_errors(errors: pd.DataFrame, *, ax: AxesLike = None) -> Figure:
+    """Draw relative errors, ages by years, as a map and as each year's mean absolute error."""
+    map_panel, means_panel = panels(["the map", "the yearly means"], ax)
     percent = 100 * errors
-    reach = np.nanquantile(np.abs(percent), 0.98)
-    draw_map(
-        surface,
-        percent,
-        "error in the log rate, %\n(red: the derived rate is too high)",
-        reach=reach,
-    )
-    means.plot(percent.abs().mean(), marker=".")
-    means.set(xlabel="year", ylabel="mean absolute error, %", ylim=(0, None))
-    whole_ticks(means.xaxis)
-    if ax is None:  # keep the colour bar's label off the next panel's
-        surface.figure.get_layout_engine().set(wspace=0.08)
-    return surface.figure
+    map_label = "error in the log rate, %\n(red: the derived rate is too high)"
+    draw_map(map_panel, percent, map_label, limit=np.nanquantile(np.abs(percent), 0.98))
+
+    means_panel.plot(percent.abs().mean(), marker=".")
+    means_panel.set(xlabel="year", ylabel="mean absolute error, %", ylim=(0, None))
+    whole_ticks(means_panel.xaxis)
+    figure = figure_of(map_panel)
+    if ax is None:  # keep the colour bar's label away from that of the next panel
+        layout_of(figure).set(wspace=0.08)
+    return figure
 
 
-def plot_improvement(past: pd.DataFrame, future: pd.DataFrame, *, ax: Any = None) -> "Figure":
+def plot_improvement(past: pd.DataFrame, future: pd.DataFrame, *, ax: AxesLike = None) -> Figure:
     """Draw yearly falls of the log rate, ages by years, with a line where the data end."""
     percent = 100 * pd.concat([past, future], axis=1)
-    (panel,) = panels(["the map"], ax, shape=shape_of(percent))
-    reach = max(np.quantile(np.abs(percent), 0.97), 0.1)
-    draw_map(panel, percent, IMPROVEMENT, reach=reach, at="centres")
-    panel.axvline((past.columns[-1] + future.columns[0]) / 2, color="0.1", ls="--", lw=1)
-    return panel.figure
-
-
-def _with_gaps(frame: pd.DataFrame) -> pd.DataFrame:
-    """Break the line across years or cohorts that the fit does not have."""
-    if frame.index.name == "age" or len(frame) < 3:
-        return frame
-    levels = frame.index.to_numpy()
-    steps = np.diff(levels)
-    return frame.reindex(
-        frame.index.union(levels[:-1][steps > 1.5 * np.median(steps)] + steps.min())
-    )
+    (panel,) = panels(["the map"], ax, aspect_ratio=aspect_ratio(percent))
+    # The colours cover all but the largest 3 %, and at least 0.1 % a year.
+    limit = max(np.quantile(np.abs(percent), 0.97), 0.1)
+    draw_map(panel, percent, IMPROVEMENT_LABEL, limit=limit, positions="centres")
+    end_of_data = (past.columns[-1] + future.columns[0]) / 2
+    panel.axvline(end_of_data, color="0.1", linestyle="--", linewidth=1)
+    return figure_of(panel)

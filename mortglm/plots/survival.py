@@ -1,30 +1,35 @@
-"""Survival curves: Kaplan-Meier's, and a model's."""
+"""Kaplan-Meier curves beside a model's survival curves."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mortglm.plots.axes import literal, panels, whole_ticks
+from mortglm.plots.axes import AxesLike, Style, figure_of, literal, panels, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def plot_survival(
-    curves: Mapping[str, tuple[pd.DataFrame, pd.Series]], age: float, *, ax: Any = None
-) -> "Figure":
+    curves: Mapping[str, tuple[pd.DataFrame, pd.Series]], age: float, *, ax: AxesLike = None
+) -> Figure:
     """Draw each group's observed ``survival`` as steps, with any band, and its fitted curve."""
-    (ax,) = panels(["the survival"], ax)
+    (panel,) = panels(["the survival"], ax)
     for name, (observed, fitted) in curves.items():
-        prefix = name and f"{literal(name)}, "
-        style = {"where": "post", "linewidth": 0.9, "label": f"{prefix}Kaplan-Meier"}
-        colour = ax.step(observed.index, observed["survival"], **style)[0].get_color()
+        prefix = f"{literal(name)}, " if name != "" else ""
+        ages = observed.index
+        (line,) = panel.step(
+            ages, observed["survival"], where="post", linewidth=0.9, label=f"{prefix}Kaplan-Meier"
+        )
+        colour = line.get_color()
         if "lower" in observed:
-            limits = observed["lower"], observed["upper"]
-            ax.fill_between(observed.index, *limits, step="post", color=colour, alpha=0.15, lw=0)
-        ax.plot(fitted, "--", color=colour, linewidth=1.8, label=f"{prefix}fitted")
-    ax.set(xlabel="age", ylabel=f"survival from age {age:.4g}", ylim=(0, 1.02))
-    whole_ticks(ax.xaxis)
-    ax.legend(frameon=False)
-    return ax.figure
+            style: Style = {"step": "post", "color": colour, "alpha": 0.15, "linewidth": 0}
+            panel.fill_between(ages, observed["lower"], observed["upper"], **style)
+        panel.plot(fitted, "--", color=colour, linewidth=1.8, label=f"{prefix}fitted")
+    panel.set(xlabel="age", ylabel=f"survival from age {age:.4g}", ylim=(0, 1.02))
+    whole_ticks(panel.xaxis)
+    panel.legend(frameon=False)
+    return figure_of(panel)

@@ -1,82 +1,121 @@
-"""Pictures of a validation: errors by horizon, and estimates by window."""
+"""Plots of a back-test's errors by horizon, and of estimates by window of the data."""
+
+from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mortglm.plots.axes import MARKERS, colours, literal, panels, whole_ticks
+from mortglm.plots.axes import (
+    MARKERS,
+    AxesLike,
+    Style,
+    colours,
+    figure_of,
+    literal,
+    panels,
+    whole_ticks,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
 
-_Z_95 = 1.959964
+_Z_95 = 1.959964  # the normal quantile for a 95 % interval
+_POPULATION_LINESTYLES = ("-", "--", ":", "-.")
 
 
 def plot_horizons(
-    frames: Mapping[str, pd.DataFrame], targets: Mapping[str, float | None], *, ax: Any = None
-) -> "Figure":
-    """Draw frames of horizons by models, each with a dotted line at its target or from zero up."""
+    frames: Mapping[str, pd.DataFrame], targets: Mapping[str, float | None], *, ax: AxesLike = None
+) -> Figure:
+    """Draw each frame, of horizons by models, in a panel with a dotted line at its target.
+
+    A panel without a target has a scale that starts at zero.
+    """
     axes = panels(frames, ax, option="which")
     for panel, (name, curves) in zip(axes, frames.items(), strict=True):
         for (model, curve), marker in zip(curves.items(), cycle(MARKERS)):
             panel.plot(curve, marker=marker, markersize=4, label=literal(str(model)))
-        if (target := targets[name]) is None:
+        target = targets[name]
+        if target is None:
             panel.update_datalim([(curves.index[0], 0)])
-            panel.set_ylim(bottom=0, top=1.08 * np.nanmax([*curves.max(), 1e-12]))
+            highest = np.nanmax([*curves.max(), 1e-12])  # positive, even if all values are zero
+            panel.set_ylim(bottom=0, top=1.08 * highest)
         else:
             panel.axhline(target, color="0.3", linestyle=":", linewidth=1)
         panel.set(xlabel="horizon", ylabel=textwrap.fill(name, 30))
         whole_ticks(panel.xaxis)
     axes[0].legend(frameon=False)
-    return axes[0].figure
+    return figure_of(axes[0])
 
 
-def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: Any = None) -> "Figure":
+def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
     """Draw each frame: a curve for each window, or windows with their ``estimate`` and ``se``.
 
-    The first window is the whole fit, and is drawn in grey.
+    The first window is the fit to all the data, and is drawn in grey.
+    """
+    axes = panels(frames, ax, option="which")
+    curve_panels = []
+    window_handles: dict[str, Line2D] = {}
+    population_handles: dict[str, Line2D] = {}
+    for panel, (name, frame) in zip(axes, frames.items(), strict=True):
+        if "estimate" in frame.columns:
+            _draw_intervals(panel, frame)
+            panel.set_xlabel(literal(name))
+        else:
+            windows, populations = _draw_curves(panel, frame)
+            window_handles |= windows
+            population_handles |= populations
+            panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
+            whole_ticks(panel.xaxis)
+            curve_panels.append(panel)
+
+    if curve_panels:
+        handles = window_handles | population_handles
+        curve_panels[0].legend(handles.values(), handles.keys(), frameon=False, fontsize="small")
+    return figure_of(axes[0])
+
+
+def _draw_curves(ax: Axes, frame: pd.DataFrame) -> tuple[dict[str, Line2D], dict[str, Line2D]]:
+    """Draw a curve for each window (a column) and each population.
+
+    Return the legend's lines by label: the windows' colours, and the populations' line styles.
     """
     from matplotlib.lines import Line2D
 
-    axes = panels(frames, ax, option="which")
-    curves, windows, populations = [], {}, {}
-    for panel, (name, frame) in zip(axes, frames.items(), strict=True):
-        if "estimate" in frame.columns:
-            _estimates(panel, frame)
-            panel.set_xlabel(literal(name))
-            continue
-        for place, (window, curve) in enumerate(frame.items()):
-            parts = curve.groupby(level=0) if curve.index.nlevels > 1 else [(None, curve)]
-            style: dict[str, Any] = {"color": _colour(place), "linewidth": 1.3 if place else 2.5}
-            for (population, part), dashes in zip(parts, cycle(["-", "--", ":", "-."])):
-                levels = part.index.get_level_values(-1)
-                panel.plot(levels, part.to_numpy(), dashes, **style)
-                windows[literal(window)] = Line2D([], [], **style)
-                if population is not None:
-                    populations[literal(str(population))] = Line2D(
-                        [], [], ls=dashes, color="0.1", lw=1
-                    )
-        panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
-        whole_ticks(panel.xaxis)
-        curves.append(panel)
-    if curves:
-        keys = windows | populations
-        curves[0].legend(keys.values(), keys, frameon=False, fontsize="small")
-    return axes[0].figure
+    windows = {}
+    populations = {}
+    for number, (window, values) in enumerate(frame.items()):
+        style: Style = {"color": _window_colour(number), "linewidth": 2.5 if number == 0 else 1.3}
+        windows[literal(window)] = Line2D([], [], **style)
+        curves = values.groupby(level=0) if values.index.nlevels > 1 else [(None, values)]
+        for (population, curve), linestyle in zip(curves, cycle(_POPULATION_LINESTYLES)):
+            ax.plot(curve.index.get_level_values(-1), curve.to_numpy(), linestyle, **style)
+            if population is not None:
+                legend_style: Style = {"linestyle": linestyle, "color": "0.1", "linewidth": 1}
+                populations[literal(str(population))] = Line2D([], [], **legend_style)
+    return windows, populations
 
 
-def _estimates(ax: Any, frame: pd.DataFrame) -> None:
-    for place, (estimate, se) in enumerate(frame.to_numpy()):
-        ax.errorbar(estimate, place, xerr=_Z_95 * np.nan_to_num(se), fmt="o", color=_colour(place))
-    ax.axvline(frame["estimate"].iloc[0], color=_colour(0), linestyle=":", linewidth=1)
+def _draw_intervals(ax: Axes, frame: pd.DataFrame) -> None:
+    """Draw each window's estimate with its 95 % interval, the first window at the top."""
+    for number, (estimate, se) in enumerate(frame.to_numpy()):
+        margin = _Z_95 * np.nan_to_num(se)
+        ax.errorbar(estimate, number, xerr=margin, fmt="o", color=_window_colour(number))
+    ax.axvline(frame["estimate"].iloc[0], color=_window_colour(0), linestyle=":", linewidth=1)
     ax.set_yticks(range(len(frame)), frame.index.map(literal))
     ax.set_ylim(len(frame) - 0.5, -0.5)
     ax.locator_params(axis="x", nbins=4)
 
 
-def _colour(place: int) -> str:
-    return colours()[(place - 1) % len(colours())] if place else "0.6"
+def _window_colour(number: int) -> ColorType:
+    if number == 0:
+        return "0.6"
+    palette = colours()
+    return palette[(number - 1) % len(palette)]

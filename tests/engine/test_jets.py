@@ -26,8 +26,8 @@ def assert_exact(function, point=(0.4, 0.7)):
     jet = function(*Jet.arguments(point))
     hessian = [[jet.second.get((min(i, j), max(i, j)), 0) for j in (0, 1)] for i in (0, 1)]
     assert jet.value == pytest.approx(function(*point))
-    slopes = approx_fprime(point, lambda p: function(*p), centered=True)
-    assert_allclose([jet.first.get(i, 0) for i in (0, 1)], slopes, rtol=1e-7, atol=1e-9)
+    gradient = approx_fprime(point, lambda p: function(*p), centered=True)
+    assert_allclose([jet.first.get(i, 0) for i in (0, 1)], gradient, rtol=1e-7, atol=1e-9)
     assert_allclose(hessian, approx_hess3(point, lambda p: function(*p)), rtol=1e-5, atol=1e-6)
 
 
@@ -84,11 +84,11 @@ class PlainPerks(mg.Law):
 
 
 def test_a_law_may_leave_out_its_derivatives():
-    own, known = (
+    automatic, by_hand = (
         law.from_formula("deaths ~ age * sex", OLD, exposure="exposure", integration="exact").fit()
         for law in (PlainPerks, mg.PerksNLS)
     )
-    assert_allclose(own.params, known.params, rtol=1e-7)
-    assert_allclose(own.bse, known.bse, rtol=1e-7)
+    assert_allclose(automatic.params, by_hand.params, rtol=1e-7)
+    assert_allclose(automatic.bse, by_hand.bse, rtol=1e-7)
     params = {"Intercept": -11, "age": 0.1, "makeham": 0.001, "beard": 0.5}
     assert_allclose(*(law.life_table_from(params).rates for law in (PlainPerks, mg.PerksNLS)))
