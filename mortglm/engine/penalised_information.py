@@ -1,0 +1,94 @@
+"""The penalised information I + P, and the effective degrees of freedom that follow from it."""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from mortglm._typing import Array
+from mortglm.engine.banded import BandedFactor, BandedInformation
+from mortglm.engine.constraints import Constraints
+from mortglm.engine.information import InformationFactor
+from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.penalty import Penalty
+
+_TINY = 1e-300  # guards against division by zero
+
+
+class PenalisedInformation:
+    """The expected information I of the data plus the penalty matrix P, at given parameters.
+
+    The matrices cover the predictor's parameters only. A dispersion is orthogonal to them, and
+    counts as one degree of freedom unless it is fixed.
+
+    Attributes
+    ----------
+    point : Point
+    penalty : Penalty
+    unpenalised : Information
+        I.
+    total : Information
+        I + P.
+    held : array, (n_constraints, n_rate_params)
+        The matrix of the constraints on the predictor's parameters: the model's own, and those
+        that are `imposed`.
+    n_free : int
+        The number of all parameters, less the number of all constraints.
+    """
+
+    def __init__(self, likelihood: Likelihood, params: Array, imposed: Constraints | None) -> None:
+        self.point = likelihood.at(params)
+        self.penalty = likelihood.penalty or Penalty.none()
+        self.unpenalised = self.point.rate_information(expected=True)
+        self.total = self.unpenalised.plus(self.penalty.entries)
+
+        constraints = likelihood.constraints(params).matrix
+        if imposed is not None:
+            constraints = np.vstack([constraints, imposed.matrix])
+        on_rate_params, on_extra = likelihood.split(constraints)
+        self.held = on_rate_params[~on_extra.any(axis=1)]
+        self.n_free = len(params) - len(constraints)
+        n_free_rate_params = on_rate_params.shape[1] - len(self.held)
+        self._n_free_extra = self.n_free - n_free_rate_params
+
+    @cached_property
+    def factor(self) -> InformationFactor:
+        """The factor of I + P under the constraints."""
+        return self.total.factor(self.held)
+
+    @cached_property
+    def observed_factor(self) -> InformationFactor:
+        """The same with the observed information. For a band, the expected one is close enough."""
+        if isinstance(self.total, BandedInformation):
+            return self.factor
+        return self.point.information().factor(self.held)
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """log |I + P| on the null space of the constraints C, up to a constant.
+
+        It is computed as the log of the absolute determinant of ``[[I + P, C'], [C, 0]]``.
+        """
+        if isinstance(self.total, BandedInformation):
+            return float(cast(BandedFactor, self.factor).log_determinant)
+        scale = 1 / np.sqrt(np.maximum(self.total.diagonal(), _TINY))
+        matrix = self.total.dense() * scale * scale[:, None]
+        constraints = self.held * scale
+        zeros = np.zeros((len(constraints), len(constraints)))
+        system = np.block([[matrix, constraints.T], [constraints, zeros]])
+        return float(np.linalg.slogdet(system)[1] - 2 * np.log(scale).sum())
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each parameter's effective degrees of freedom: the diagonal of (I + P)^-1 I."""
+        n_rate_params = self.held.shape[1]
+        if not self.factor.definite:
+            return np.full(n_rate_params, np.nan)
+        if isinstance(self.unpenalised, BandedInformation):
+            return cast(BandedFactor, self.factor).diagonal_of_product(self.unpenalised)
+        return (self.factor.inverse(n_rate_params) * self.unpenalised.dense()).sum(axis=1)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the whole model."""
+        return float(self.shares.sum()) + self._n_free_extra
