@@ -1,94 +1,126 @@
-"""Asking about many lives at once: their options, and the labels and warnings of the answers."""
+"""Results for many lives at once: an option for each life, the labels, and repeated warnings."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm._messages import WarningRecord, collect_warnings, issue_warnings, listing, rows
 from mortglm._typing import Array
 
 
-def for_each_age(name: str, values: Any, age: Any, hint: str = "") -> Array:
-    """Give an option's value for each age. Two Series are matched by their labels."""
-    count = np.size(age)
+def for_each_age(name: str, values: object, age: ArrayLike | None, hint: str = "") -> Array:
+    """Return the value of the option `name` for each age, as a flat array.
+
+    Two Series are matched by their labels. `hint` ends the message if the two do not match.
+    """
+    ages = np.asarray(age)
+    n_ages = ages.size
     if isinstance(values, Real):
-        return np.full(count, float(values))
-    labelled = isinstance(values, pd.Series) and isinstance(age, pd.Series)
-    if labelled and not values.index.equals(age.index):
-        if values.index.has_duplicates:
-            raise ValueError(f"{name} repeats labels, so cannot be matched to those of age.")
-        if (absent := ~age.index.isin(values.index)).any():
-            raise ValueError(f"{name} lacks {rows(age.index[absent])} of age.{hint}")
-        values = values.reindex(age.index)
+        return np.full(n_ages, float(values))
+    if isinstance(values, pd.Series) and isinstance(age, pd.Series):
+        values = _align(name, values, age.index, hint)
+
     try:
         numbers = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a number, or one number for each age.") from None
-    if numbers.ndim and numbers.shape != np.shape(age):
+    if numbers.ndim > 0 and numbers.shape != ages.shape:
         raise ValueError(
-            f"{name} has {numbers.size} value(s) for {count} age(s). Give one number, or a list "
+            f"{name} has {numbers.size} value(s) for {n_ages} age(s). Give one number, or a list "
             f"of ages with one number for each.{hint}"
         )
-    numbers = np.broadcast_to(numbers, count)
-    if (missing := np.isnan(numbers)).any():
-        where = f" at age {listing(np.asarray(age)[missing])}" if np.ndim(age) else ""
+
+    numbers = np.broadcast_to(numbers, n_ages)
+    is_missing = np.isnan(numbers)
+    if is_missing.any():
+        where = f" at age {listing(ages[is_missing])}" if ages.ndim > 0 else ""
         raise ValueError(f"{name} is missing{where}. Give a number; a term for life is np.inf.")
     return numbers
 
 
+def _align(name: str, values: pd.Series, labels: pd.Index, hint: str) -> pd.Series:
+    """Return `values` in the order of `labels`."""
+    if values.index.equals(labels):
+        return values
+    if values.index.has_duplicates:
+        raise ValueError(f"{name} repeats labels, so cannot be matched to those of age.")
+    is_absent = ~labels.isin(values.index)
+    if is_absent.any():
+        raise ValueError(f"{name} lacks {rows(labels[is_absent])} of age.{hint}")
+    return values.reindex(labels)
+
+
 def distinct_cases(*columns: Array) -> tuple[Array, Array]:
-    """Give the distinct rows of these columns, and each row's position among them."""
+    """Return the distinct rows of these columns, and each row's position among them."""
     position = np.zeros(len(columns[0]), dtype=np.int64)
     if len(position) == 1:
         return np.array(columns).T, position
+
     for column in columns:
         if (column != column[:1]).any():
             codes, values = pd.factorize(column, use_na_sentinel=False)
-            position = pd.factorize(position * len(values) + codes)[0]
-    first = np.unique(position, return_index=True)[1]
-    return np.column_stack([column[first] for column in columns]), position
+            position, _ = pd.factorize(position * len(values) + codes)
+    _, first_rows = np.unique(position, return_index=True)
+    return np.column_stack([column[first_rows] for column in columns]), position
 
 
-def index_of(age: Any) -> pd.Index | None:
-    """The labels of the answers for these ages: a Series keeps its own. One age has none."""
-    if np.ndim(age) == 0:
+def index_of(age: ArrayLike | None) -> pd.Index | None:
+    """Return the index of the results at these ages: a Series' own, and None for a single age."""
+    if isinstance(age, pd.Series):
+        return age.index
+    ages = np.asarray(age)
+    if ages.ndim == 0:
         return None
-    return age.index if isinstance(age, pd.Series) else pd.Index(np.asarray(age), name="age")
+    return pd.Index(ages, name="age")
 
 
-def by_life_and_table(labels: pd.Index | None, values: Array, index: pd.Index | None) -> Any:
-    """Label lives-by-tables values, less the axes that have no labels."""
+def by_life_and_table(
+    labels: pd.Index | None, values: Array, index: pd.Index | None
+) -> float | pd.Series | pd.DataFrame:
+    """Label an array of lives by tables, and drop each axis that has no labels.
+
+    `index` labels the lives, and `labels` the tables.
+    """
+    if index is None and labels is None:
+        return float(values[0, 0])
     if index is None:
-        return float(values[0, 0]) if labels is None else pd.Series(values[0], labels)
-    return pd.Series(values[:, 0], index) if labels is None else pd.DataFrame(values, index, labels)
+        return pd.Series(values[0], labels)
+    if labels is None:
+        return pd.Series(values[:, 0], index)
+    return pd.DataFrame(values, index, labels)
 
 
 def stacked(*indexes: pd.Index | None) -> pd.Index | None:
-    """Every combination of these labels, with the last running fastest."""
-    given = [index for index in indexes if index is not None]
-    if len(given) < 2:
-        return given[0] if given else None
-    positions = np.indices([len(index) for index in given]).reshape(len(given), -1)
-    taken = [index[at] for index, at in zip(given, positions, strict=True)]
-    levels = [index.get_level_values(i) for index in taken for i in range(index.nlevels)]
+    """Return the Cartesian product of the indexes that are not None; the last varies fastest."""
+    factors = [index for index in indexes if index is not None]
+    if len(factors) == 0:
+        return None
+    if len(factors) == 1:
+        return factors[0]
+
+    positions = np.indices([len(factor) for factor in factors]).reshape(len(factors), -1)
+    levels = []
+    for factor, position in zip(factors, positions, strict=True):
+        repeated = factor[position]
+        levels += [repeated.get_level_values(level) for level in range(repeated.nlevels)]
     return pd.MultiIndex.from_arrays(levels)
 
 
 class warning_once:
-    """Give each kind of warning once, however many lives draw it.
+    """A context that issues each kind of warning once, however many lives cause it.
 
     It is a class because under ``contextmanager`` the warnings would point into that module.
     """
 
     def __enter__(self) -> None:
-        self._holding = collect_warnings()
-        self._notes = self._holding.__enter__()
+        self._collector = collect_warnings()
+        self._records = self._collector.__enter__()
 
-    def __exit__(self, *error: Any) -> None:
-        self._holding.__exit__(None, None, None)
-        first: dict[str, WarningRecord] = {}
-        for note in self._notes:
-            first.setdefault(note.kind or note.text, note)
-        issue_warnings(first.values())
+    def __exit__(self, *error: object) -> None:
+        self._collector.__exit__(None, None, None)
+        first_of_kind: dict[str, WarningRecord] = {}
+        for record in self._records:
+            first_of_kind.setdefault(record.kind or record.text, record)
+        issue_warnings(first_of_kind.values())
