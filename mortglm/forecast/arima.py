@@ -1,9 +1,11 @@
 """Exact Gaussian maximum likelihood for the coefficients of an ARIMA model.
 
-The likelihood often has several maxima, so Newton's method climbs from many starts at once. Each is
-a row of ``points``: the inverse tanh of the AR part's partial autocorrelations, which keeps it
+The likelihood often has several maxima, so Newton's method runs from many starts at once. Each is a
+row of ``points``: the inverse tanh of the AR part's partial autocorrelations, which keeps it
 stationary, and then the MA coefficients. Those are left free. Inverting an MA root does not change
 the likelihood, so a maximum on the unit circle, which is common, is as smooth as any other.
+
+*Loadings* write a series as a matrix times independent standard normal shocks.
 """
 
 from collections.abc import Callable
@@ -16,12 +18,26 @@ from scipy.stats import qmc
 from mortglm._typing import Array
 
 Order = tuple[int, int, int]
-Objective = Callable[[Array], Array]
+Objective = Callable[[Array], Array]  # from rows of points to a value for each
+
+# The penalty starts where the AR part multiplies the variance by this much.
+_MAX_INFLATION_EACH = 1e4  # by one partial autocorrelation, which is then 0.99995
+_MAX_INFLATION_TOTAL = 1e6  # by all of them
+
+_STARTS_PER_COEFFICIENT = 8
+_MAX_START_PARTIAL = 0.97
+_MAX_ITERATIONS = 200
+_STEP_LENGTHS = np.array([2, 1, 0.5, 0.2, 0.05, 0.005, 0])  # the last stays at the point
+_TOLERANCE = 1e-9  # a smaller change in the log-likelihood counts as none
+_FIRST_PRUNED_ITERATION = 4
+_FIRST_REFINED_ITERATION = 11
+_SHARE_KEPT = 0.7  # of the points, in each iteration that prunes them
+_MIN_POINTS_KEPT = 3
 
 
 @dataclass(frozen=True)
 class Arma:
-    """An ARMA model, with statsmodels' signs, and the log-likelihood that it reaches."""
+    """An ARMA model, with statsmodels' signs, and its log-likelihood."""
 
     partials: Array  # the AR part's partial autocorrelations
     ma: Array
@@ -29,191 +45,263 @@ class Arma:
 
     @property
     def ar(self) -> Array:
-        return _coefficients(self.partials[None])[0]
+        return _ar_coefficients(self.partials[None])[0]
 
     @property
-    def least_root(self) -> float:
+    def min_root_modulus(self) -> float:
         """The smallest modulus among the roots of both lag polynomials."""
-        inverses = np.r_[np.roots(np.r_[1, -self.ar]), np.roots(np.r_[1, self.ma])]
-        return 1 / np.abs(inverses).max() if inverses.any() else np.inf
+        inverse_roots = np.r_[np.roots(np.r_[1, -self.ar]), np.roots(np.r_[1, self.ma])]
+        return 1 / np.abs(inverse_roots).max() if inverse_roots.any() else np.inf
 
     def loadings(self, size: int) -> Array:
-        """``size`` successive values, with unit innovations, as sums of independent shocks."""
-        ar = _ar_loadings(self.partials[None], size + len(self.ma))
-        return (_ma_loadings(self.ma[None], size) @ ar)[0]
+        """Return the loadings of `size` successive values, for innovations of variance 1."""
+        ar_loadings = _ar_loadings(self.partials[None], size + len(self.ma))
+        return (_ma_loadings(self.ma[None], size) @ ar_loadings)[0]
 
 
 def fit_arima(times: Array, values: Array, order: Order) -> Arma:
-    """Fit a series known at rising whole ``times``. Its differences have a mean unless d = 2."""
+    """Fit a series that is known at increasing whole `times`.
+
+    Its differences have a mean, unless d = 2.
+    """
     p, d, q = order
-    span = np.arange(times[0], times[-1] + 1)
+    all_times = np.arange(times[0], times[-1] + 1)
+
     # Each missing value is filled in and gets a dummy, whose coefficient is integrated out.
     # That leaves the density of the known values, changes across gaps included.
-    dummies = np.eye(len(span))[~np.isin(span, times)]
-    trend = np.array([np.ones(len(span)), span])[d : d + 1]
-    series = np.diff(np.vstack([dummies, trend, np.interp(span, times, values)]), d)
+    dummies = np.eye(len(all_times))[~np.isin(all_times, times)]
+    n_missing = len(dummies)
+    filled = np.interp(all_times, times, values)
+    trend = np.array([np.ones(len(all_times)), all_times])[d : d + 1]  # t^d, or none if d = 2
+    series = np.diff(np.vstack([dummies, trend, filled]), d)
 
     def objective(points: Array) -> Array:
-        return _loglike(points, p, series, len(dummies)) - _penalty(points[:, :p])
+        return _log_likelihood(points, p, series, n_missing) - _unit_root_penalty(points[:, :p])
 
-    best = _maximise(objective, _starts(p, q), p) if p + q else np.empty((1, 0))
-    llf = _loglike(best, p, series, len(dummies))
-    return Arma(np.tanh(best[0, :p]), best[0, p:], float(llf[0]))
+    best = _maximise(objective, _starting_points(p, q), p) if p + q > 0 else np.empty((1, 0))
+    llf = _log_likelihood(best, p, series, n_missing)
+    return Arma(partials=np.tanh(best[0, :p]), ma=best[0, p:], llf=float(llf[0]))
 
 
-def _penalty(ar_points: Array) -> Array:
-    """Zero, except next to an AR unit root.
+# The likelihood
 
-    The likelihood can rise all the way to one, where no covariance exists. The penalty begins where
-    one partial autocorrelation multiplies the variance by 1e4 (at 0.99995), or all of them by 1e6.
+
+def _unit_root_penalty(ar_points: Array) -> Array:
+    """Return a penalty that is zero, except next to an AR unit root.
+
+    The likelihood can rise all the way to such a root, where no covariance exists.
     """
-    logs = 2 * np.log(np.cosh(ar_points))
-    excess = np.c_[logs - np.log(1e4), logs.sum(axis=1) - np.log(1e6)]
-    return (np.maximum(excess, 0) ** 3).sum(axis=1)
+    log_inflation = 2 * np.log(np.cosh(ar_points))  # that is -log(1 - partial^2)
+    excess_each = log_inflation - np.log(_MAX_INFLATION_EACH)
+    excess_total = log_inflation.sum(axis=1) - np.log(_MAX_INFLATION_TOTAL)
+    return (np.maximum(np.c_[excess_each, excess_total], 0) ** 3).sum(axis=1)
 
 
-def _loglike(points: Array, p: int, series: Array, missing: int) -> Array:
-    """With the mean and variance at their best. The series are the dummies, trend and data."""
-    size = series.shape[1]
+def _log_likelihood(points: Array, p: int, series: Array, n_missing: int) -> Array:
+    """Return the log-likelihood at each point, with the mean and the variance profiled out.
+
+    The rows of `series` are the `n_missing` dummies, the trend if there is one, and the data.
+    """
+    n_series, size = series.shape
+
     # After its first p values, the AR filter leaves a moving average, whose covariance is banded.
     lagged = np.stack([series[:, p - lag : size - lag] for lag in range(p + 1)], axis=1)
     filtered = np.repeat(series[:, None], len(points), axis=1)
-    filtered[:, :, p:] -= _coefficients(np.tanh(points[:, :p])) @ lagged[:, 1:]
+    filtered[:, :, p:] -= _ar_coefficients(np.tanh(points[:, :p])) @ lagged[:, 1:]
+
     # Laid end to end, all the points' matrices make one band for LAPACK.
-    band = _band(points, p, size)
-    root = linalg.cholesky_banded(band.reshape(-1, band.shape[2]).T, lower=True, check_finite=False)
-    white, _ = linalg.lapack.dtbtrs(root, filtered.reshape(len(series), -1).T, uplo="L")
-    r = np.linalg.qr(white.reshape(len(points), size, -1), mode="r")
-    norms, count = np.abs(np.diagonal(r, axis1=1, axis2=2)), size - missing
-    volume = np.log(root[0]).reshape(-1, size).sum(axis=1) + np.log(norms[:, :missing]).sum(axis=1)
-    return -count / 2 * (np.log(2 * np.pi * norms[:, -1] ** 2 / count) + 1) - volume
+    band = _banded_covariance(points, p, size)
+    joined_band = band.reshape(-1, band.shape[2]).T
+    root = linalg.cholesky_banded(joined_band, lower=True, check_finite=False)
+    whitened, _ = linalg.lapack.dtbtrs(root, filtered.reshape(n_series, -1).T, uplo="L")
+
+    # The diagonal of R holds the norm of each series' residual on those before it.
+    r = np.linalg.qr(whitened.reshape(len(points), size, -1), mode="r")
+    norms = np.abs(np.diagonal(r, axis1=1, axis2=2))
+    residual_sum_of_squares = norms[:, -1] ** 2
+    half_log_det_covariance = np.log(root[0]).reshape(-1, size).sum(axis=1)
+    half_log_det_dummies = np.log(norms[:, :n_missing]).sum(axis=1)
+    half_log_det = half_log_det_covariance + half_log_det_dummies
+
+    nobs = size - n_missing
+    return -nobs / 2 * (np.log(2 * np.pi * residual_sum_of_squares / nobs) + 1) - half_log_det
 
 
-def _band(points: Array, p: int, size: int) -> Array:
-    """Covariance of each filtered value with those that follow: points by times by lags."""
+def _banded_covariance(points: Array, p: int, size: int) -> Array:
+    """Return each filtered value's covariance with those that follow: points by times by lags."""
     q = points.shape[1] - p
     lags = np.arange(max(p, q + 1))
     times = np.arange(p + len(lags))
+
+    # The first p values are not filtered, so they keep their AR part.
     loadings = _ma_loadings(points[:, p:], len(times))
-    loadings[:, :p, : p + q] = loadings[:, :p, : p + q] @ _ar_loadings(
-        np.tanh(points[:, :p]), p + q
-    )
+    ar_loadings = _ar_loadings(np.tanh(points[:, :p]), p + q)
+    loadings[:, :p, : p + q] = loadings[:, :p, : p + q] @ ar_loadings
     covariance = loadings @ loadings.transpose(0, 2, 1).copy()
     covariance[:, times, times] *= 1 + 1e-14  # positive definite in spite of rounding
-    first = times[: p + 1, None]
-    band = np.repeat(covariance[:, first, first + lags], [1] * p + [size - p], axis=1)
-    band[:, np.arange(size)[:, None] + lags >= size] = 0
+
+    # From time p on, every row of the band is the same.
+    first_times = times[: p + 1, None]
+    repeats = np.append(np.ones(p, dtype=int), size - p)
+    band = np.repeat(covariance[:, first_times, first_times + lags], repeats, axis=1)
+    is_past_end = np.arange(size)[:, None] + lags >= size
+    band[:, is_past_end] = 0
     return band
 
 
 def _ar_loadings(partials: Array, size: int) -> Array:
-    """Stationary AR processes as sums of independent shocks: rows by times by shocks."""
+    """Return the loadings of stationary AR processes, as points by times by shocks."""
     p = partials.shape[1]
-    weights = [_coefficients(partials[:, :order])[:, None, ::-1] for order in range(p + 1)]
+    # The coefficients of the best prediction from each number of earlier values, oldest first.
+    predictors = [_ar_coefficients(partials[:, :order])[:, None, ::-1] for order in range(p + 1)]
     loadings = np.zeros((len(partials), size, size))
     for t in range(size):
-        loadings[:, t : t + 1] = weights[min(t, p)] @ loadings[:, max(t - p, 0) : t]
+        loadings[:, t : t + 1] = predictors[min(t, p)] @ loadings[:, max(t - p, 0) : t]
         loadings[:, t, t] = (1 - partials[:, t:] ** 2).prod(axis=1) ** -0.5
     return loadings
 
 
 def _ma_loadings(ma: Array, size: int) -> Array:
-    """Moving averages as sums of shocks that begin q steps earlier: rows by times by shocks."""
-    q, times = ma.shape[1], np.arange(size)[:, None]
+    """Return the loadings of moving averages, as points by times by shocks.
+
+    The shocks begin q steps before the first time.
+    """
+    q = ma.shape[1]
+    times = np.arange(size)[:, None]
     loadings = np.zeros((len(ma), size, size + q))
-    loadings[:, times, times + q - np.arange(q + 1)] = _with_one(ma)[:, None]
+    loadings[:, times, times + q - np.arange(q + 1)] = _prepend_one(ma)[:, None]
     return loadings
 
 
-def _with_one(rows: Array) -> Array:
+def _prepend_one(rows: Array) -> Array:
     return np.hstack([np.ones((len(rows), 1)), rows])
 
 
-def _coefficients(partials: Array) -> Array:
-    """AR coefficients from rows of partial autocorrelations, by Levinson's recursion."""
+def _ar_coefficients(partials: Array) -> Array:
+    """Return AR coefficients from rows of partial autocorrelations, by Levinson's recursion."""
     ar = partials.copy()
     for k in range(1, ar.shape[1]):
         ar[:, :k] -= partials[:, [k]] * ar[:, k - 1 :: -1]
     return ar
 
 
-def _starts(p: int, q: int) -> Array:
-    """Points spread over the stationary and invertible models, most thickly near their edge."""
-    spread = qmc.Halton(p + q, scramble=False).random(8 * (p + q))
-    partials = 0.97 * np.cos(np.pi * spread)
+# The search
+
+
+def _starting_points(p: int, q: int) -> Array:
+    """Return points all over the stationary and invertible models, most densely near the edge."""
+    uniform = qmc.Halton(p + q, scramble=False).random(_STARTS_PER_COEFFICIENT * (p + q))
+    partials = _MAX_START_PARTIAL * np.cos(np.pi * uniform)
     partials[0] = 0  # white noise
-    return np.hstack([np.arctanh(partials[:, :p]), -_coefficients(partials[:, p:])])
+    return np.hstack([np.arctanh(partials[:, :p]), -_ar_coefficients(partials[:, p:])])
 
 
-def _invertible(points: Array, p: int) -> Array:
-    """The same models, with no MA root inside the unit circle."""
-    q = points.shape[1] - p
-    companion = np.tile(np.eye(q, k=-1), (len(points), 1, 1))
-    companion[:, :1] = -points[:, None, p:]
-    polynomial = _with_one(np.zeros((len(points), q))).astype(complex)
-    for inverse in np.linalg.eigvals(companion).T:
-        inside = inverse / np.maximum(np.abs(inverse), 1) ** 2
-        polynomial[:, 1:] -= inside[:, None] * polynomial[:, :-1]
-    return np.hstack([points[:, :p], polynomial[:, 1:].real])
+def _maximise(objective: Objective, points: Array, p: int) -> Array:
+    """Return the highest maximum that Newton's method reaches from these points, as one row."""
+    for iteration in range(_MAX_ITERATIONS):
+        # From each point, take the best of several multiples of its Newton step.
+        steps = _newton_steps(objective, points, refine=iteration >= _FIRST_REFINED_ITERATION)
+        moves = _STEP_LENGTHS[:, None] * steps[:, None]
+        values = _evaluate_moves(objective, points, moves)
+        best_moves = moves[np.arange(len(points)), values.argmax(axis=1)]
+        points = _make_invertible(points + best_moves, p)
+
+        best_values = values.max(axis=1)
+        has_improved = best_values - values[:, -1] > _TOLERANCE
+        ranking = np.argsort(-best_values)
+        points = points[ranking]
+        if not has_improved.any():
+            break
+        points = _points_to_continue(points, has_improved[ranking], iteration)
+    return _make_invertible(_polish(objective, points[:1]), p)
 
 
-def _around(objective: Objective, points: Array, moves: Array) -> Array:
-    """The objective after each move from each point: points by moves."""
+def _points_to_continue(points: Array, has_improved: Array, iteration: int) -> Array:
+    """Return the best point, and a shrinking number of the distinct ones that still improve.
+
+    The points are in order, with the best first.
+    """
+    is_candidate = has_improved.copy()
+    is_candidate[0] = True
+    candidates = points[is_candidate]
+    _, distinct = np.unique(candidates.round(1), axis=0, return_index=True)
+
+    n_kept = len(points)
+    if iteration >= _FIRST_PRUNED_ITERATION:
+        n_kept = max(_MIN_POINTS_KEPT, int(_SHARE_KEPT * len(points)))
+    return candidates[np.sort(distinct)[:n_kept]]
+
+
+def _polish(objective: Objective, point: Array) -> Array:
+    """Take two more Newton steps from one row, unless they make the objective worse.
+
+    Near the maximum the values differ only by rounding, but the gradient still locates it.
+    """
+    for _ in range(2):
+        step = _newton_steps(objective, point, refine=True)
+        before, after = objective(np.vstack([point, point + step]))
+        if after > before - _TOLERANCE:
+            point = point + step
+    return point
+
+
+def _newton_steps(objective: Objective, points: Array, *, refine: bool) -> Array:
+    """Return an ascent step from each point, of at most 1 along each eigenvector of the Hessian.
+
+    With `refine`, the derivatives are taken a second time, along those eigenvectors.
+    """
+    gradient, hessian = _derivatives(objective, points, 1e-4 * np.eye(points.shape[1]))
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    if refine:
+        # Roots that nearly cancel make a narrow ridge: move far along it, and little across it.
+        basis = 2e-3 * eigenvectors.swapaxes(1, 2) / np.sqrt(4 + np.abs(eigenvalues))[..., None]
+        gradient, hessian = _derivatives(objective, points, basis)
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+
+    rotated_gradient = np.einsum("si,sij->sj", gradient, eigenvectors)
+    curvature = np.maximum(np.abs(eigenvalues), np.abs(rotated_gradient)) + 1e-6  # never 0
+    return np.einsum("sij,sj->si", eigenvectors, rotated_gradient / curvature)
+
+
+def _derivatives(objective: Objective, points: Array, basis: Array) -> tuple[Array, Array]:
+    """Return gradients and Hessians, by central differences along the rows of a point's basis."""
+    k = points.shape[1]
+    i, j = np.triu_indices(k)
+    unit = np.eye(k)
+    moves = np.vstack([unit, unit[i] + unit[j]])  # k single moves, and then each sum of two
+    values = _evaluate_moves(objective, points, np.vstack([np.zeros(k), moves, -moves]) @ basis)
+    forward, backward = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
+    first_differences = forward - backward
+    second_differences = forward + backward
+
+    # Fourth order, so that the moves can be wide enough to make rounding harmless.
+    over_double_moves = first_differences[:, k:][:, i == j]
+    gradient = (8 * first_differences[:, :k] - over_double_moves) / 12
+
+    upper = (second_differences[:, k:] - second_differences[:, i] - second_differences[:, j]) / 2
+    hessian = np.empty((len(points), k, k))
+    hessian[:, i, j] = upper
+    hessian[:, j, i] = upper
+
+    # Change from the coordinates of the basis to those of the points.
+    inverse = np.linalg.inv(basis)
+    return (inverse @ gradient[..., None])[..., 0], inverse @ hessian @ inverse.swapaxes(-1, -2)
+
+
+def _evaluate_moves(objective: Objective, points: Array, moves: Array) -> Array:
+    """Return the objective after each move from each point, as points by moves."""
     moved = points[:, None] + moves
     return objective(moved.reshape(-1, points.shape[1])).reshape(len(points), -1)
 
 
-def _derivatives(objective: Objective, points: Array, basis: Array) -> tuple[Array, Array]:
-    """Gradients and Hessians, by central differences along the rows of each point's basis."""
-    k = points.shape[1]
-    unit, (i, j) = np.eye(k), np.triu_indices(k)
-    moves = np.vstack([unit, unit[i] + unit[j]])
-    found = _around(objective, points, np.vstack([np.zeros(k), moves, -moves]) @ basis)
-    up, down = np.split(found[:, 1:] - found[:, :1], 2, axis=1)
-    odd, even = up - down, up + down
-    # Fourth order, so that the moves can be wide enough to make rounding harmless.
-    gradient = (8 * odd[:, :k] - odd[:, k:][:, i == j]) / 12
-    hessian = np.empty((len(points), k, k))
-    hessian[:, i, j] = hessian[:, j, i] = (even[:, k:] - even[:, i] - even[:, j]) / 2
-    back = np.linalg.inv(basis)
-    return (back @ gradient[..., None])[..., 0], back @ hessian @ back.swapaxes(-1, -2)
-
-
-def _newton(objective: Objective, points: Array, *, careful: bool) -> Array:
-    """Uphill steps, of at most 1 along each axis of curvature."""
-    basis = 1e-4 * np.eye(points.shape[1])
-    for _ in range(2 if careful else 1):
-        gradient, hessian = _derivatives(objective, points, basis)
-        curvatures, axes = np.linalg.eigh(hessian)
-        # Roots that nearly cancel make a narrow ridge: move far along it, and little across it.
-        basis = 2e-3 * axes.swapaxes(1, 2) / np.sqrt(4 + np.abs(curvatures))[..., None]
-    slopes = np.einsum("si,sij->sj", gradient, axes)
-    lengths = slopes / (np.maximum(np.abs(curvatures), np.abs(slopes)) + 1e-6)
-    return np.einsum("sij,sj->si", axes, lengths)
-
-
-def _maximise(objective: Objective, points: Array, p: int) -> Array:
-    """The highest maximum that is reached from these starts, as one row."""
-    lengths = np.array([2, 1, 0.5, 0.2, 0.05, 0.005, 0])
-    for turn in range(200):
-        moves = lengths[:, None] * _newton(objective, points, careful=turn > 10)[:, None]
-        found = _around(objective, points, moves)
-        points = _invertible(points + moves[np.arange(len(points)), found.argmax(axis=1)], p)
-        ranks = np.argsort(-found.max(axis=1))
-        points, rising = points[ranks], (found.max(axis=1) - found[:, -1] > 1e-9)[ranks]
-        if not rising.any():
-            break
-        # Go on with the leader, and with a dwindling number of the distinct points that still rise.
-        rising[0] = True
-        distinct = np.sort(np.unique(points[rising].round(1), axis=0, return_index=True)[1])
-        room = len(ranks) if turn < 4 else max(3, int(0.7 * len(ranks)))
-        points = points[rising][distinct[:room]]
-
-    # Heights differ only by rounding here, but the gradient still says where the top is.
-    best = points[:1]
-    for _ in range(2):
-        step = _newton(objective, best, careful=True)
-        before, after = objective(np.vstack([best, best + step]))
-        if after > before - 1e-9:
-            best = best + step
-    return _invertible(best, p)
+def _make_invertible(points: Array, p: int) -> Array:
+    """Return the same models, with no MA root inside the unit circle."""
+    q = points.shape[1] - p
+    # The eigenvalues of the companion matrix are the inverses of the MA roots.
+    companion = np.tile(np.eye(q, k=-1), (len(points), 1, 1))
+    companion[:, :1] = -points[:, None, p:]
+    polynomial = _prepend_one(np.zeros((len(points), q))).astype(complex)
+    for inverse_root in np.linalg.eigvals(companion).T:
+        reflected = inverse_root / np.maximum(np.abs(inverse_root), 1) ** 2
+        polynomial[:, 1:] -= reflected[:, None] * polynomial[:, :-1]
+    return np.hstack([points[:, :p], polynomial[:, 1:].real])

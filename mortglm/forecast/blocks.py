@@ -7,10 +7,10 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.forecast.index_models import (
     BY_FORMULA,
-    Extrapolator,
+    IndexFit,
     IndexModel,
+    deterministic_fit,
     fit_index,
-    follow_formula,
 )
 from mortglm.forecast.rate_model import Index
 
@@ -27,6 +27,15 @@ class Block:
         Evenly spaced years or cohorts, at all of which the indices are wanted.
     window : array of bool
         Which estimates the models are fitted to.
+
+    Attributes
+    ----------
+    is_estimated : array of bool
+        Which of the `times` have an estimate. The indices are predicted at the others.
+    fits : list of IndexFit
+        The fitted model of each index.
+    df : int
+        The smallest of the fits' residual degrees of freedom.
     """
 
     def __init__(
@@ -37,68 +46,88 @@ class Block:
         times: Array,
         window: Array,
     ) -> None:
-        self.indices, self.params, self.times, self.axis = indices, params, times, indices[0].axis
-        self.known = np.isin(times.round(6), indices[0].times.round(6))
-        self.fits = [self._fit(*pair, window) for pair in zip(indices, models, strict=True)]
+        self.indices = indices
+        self.params = params
+        self.times = times
+        self.axis = indices[0].axis
+        self.is_estimated = np.isin(times.round(6), indices[0].times.round(6))
+        self.fits = [
+            self._fit(index, model, window) for index, model in zip(indices, models, strict=True)
+        ]
         self.df = min(fit.df for fit in self.fits)
 
     def expected(self, params: Array) -> Array:
-        """The central forecast for each row of parameters: indices by rows by times."""
+        """Return the central forecast for each row of parameters, as indices by rows by times."""
         values = np.empty((len(self.fits), len(params), len(self.times)))
         for series, index, fit in zip(values, self.indices, self.fits, strict=True):
-            series[:, self.known] = history = params[:, index.positions]
-            series[:, ~self.known] = history @ fit.mean.T
+            history = params[:, index.positions]
+            series[:, self.is_estimated] = history
+            series[:, ~self.is_estimated] = history @ fit.mean_weights.T
         return values
 
     def draw(
         self, params: Array, size: int, seed: np.random.SeedSequence, *, drift: bool, process: bool
     ) -> Array:
-        """Refit to each row of parameters and draw a path: indices by paths by times."""
+        """Refit to each row of parameters and draw a path; return indices by paths by times.
+
+        `params` has a row for each of the `size` paths, or one row for all of them.
+        """
         values = np.repeat(self.expected(params), size // len(params), axis=1)
         root = self._innovation_root(params)
-        # A stream for each source, so that switching one off leaves the others' draws alone.
+
+        # A stream for each source, so that switching one off leaves the other's draws alone.
         drift_rng, process_rng = map(np.random.default_rng, seed.spawn(2))
-        sources = []
         if drift:
             # The variance is an estimate too, which makes every combination of errors Student's t.
             root = root * np.sqrt(self.df / drift_rng.chisquare(self.df, size))[:, None, None]
-            sources.append((drift_rng, [fit.drift_error for fit in self.fits]))
+            self._add_errors(values, [fit.drift_loadings for fit in self.fits], root, drift_rng)
         if process:
-            sources.append((process_rng, [fit.process for fit in self.fits]))
-        for rng, loadings in sources:
-            # Time comes first, so that a longer horizon continues the same paths.
-            normal = rng.standard_normal((loadings[0].shape[1], size, root.shape[1]))
-            shocks = normal.transpose(1, 0, 2) @ root
-            for i, loading in enumerate(loadings):
-                values[i][:, ~self.known] += np.ascontiguousarray(shocks[:, :, i]) @ loading.T
+            self._add_errors(values, [fit.process_loadings for fit in self.fits], root, process_rng)
         return values
 
     def innovation_covariance(self) -> Array:
-        """The covariance of one step's innovations."""
+        """Return the covariance of one step's innovations."""
         root = self._innovation_root(self.params[None])[0]
         return root.T @ root
 
     def error_covariance(self, *, drift: bool) -> Array:
-        """The covariance of the forecast errors at each time: times by indices by indices."""
-        loadings = np.stack(
-            [np.hstack([f.process, f.drift_error]) if drift else f.process for f in self.fits]
-        )
+        """Return the covariance of the forecast errors, as times by indices by indices."""
+        if drift:
+            by_index = [np.hstack([fit.process_loadings, fit.drift_loadings]) for fit in self.fits]
+        else:
+            by_index = [fit.process_loadings for fit in self.fits]
+        loadings = np.stack(by_index)  # indices by times by shocks
         covariance = np.zeros((len(self.times), len(self.fits), len(self.fits)))
-        covariance[~self.known] = np.einsum("its,jts->tij", loadings, loadings)
+        covariance[~self.is_estimated] = np.einsum("its,jts->tij", loadings, loadings)
         return covariance * self.innovation_covariance()
 
-    def _fit(self, index: Index, model: IndexModel, window: Array) -> Extrapolator:
-        if self.known.all():  # a table of fitted years needs no time series
-            return follow_formula(np.empty((0, len(self.times))))
-        if model == BY_FORMULA and index.formula:
-            return follow_formula(index.formula(self.times[~self.known]))
-        return fit_index(model, self.params[index.positions], self.known, window, index.name)
+    def _fit(self, index: Index, model: IndexModel, window: Array) -> IndexFit:
+        if self.is_estimated.all():  # a table of fitted years needs no time series
+            return deterministic_fit(np.empty((0, len(self.times))))
+        if model == BY_FORMULA and index.formula is not None:
+            return deterministic_fit(index.formula(self.times[~self.is_estimated]))
+        history = self.params[index.positions]
+        return fit_index(model, history, self.is_estimated, window, index.name)
+
+    def _add_errors(
+        self, values: Array, loadings: list[Array], root: Array, rng: np.random.Generator
+    ) -> None:
+        """Draw correlated shocks, and add each index's loadings times its shocks to `values`."""
+        n_shocks = loadings[0].shape[1]
+        n_paths = values.shape[1]
+        # Time comes first, so that a longer horizon continues the same paths.
+        normal = rng.standard_normal((n_shocks, n_paths, root.shape[1]))
+        shocks = normal.transpose(1, 0, 2) @ root
+        for i, loading in enumerate(loadings):
+            values[i][:, ~self.is_estimated] += np.ascontiguousarray(shocks[:, :, i]) @ loading.T
 
     def _innovation_root(self, params: Array) -> Array:
-        # QR of the residuals is a Cholesky factor that also exists when the covariance is singular.
+        """Return for each row of parameters a triangular R; R'R is the innovation covariance."""
         residuals = [
-            params[:, index.positions] @ fit.residuals.T
+            params[:, index.positions] @ fit.residual_weights.T
             for index, fit in zip(self.indices, self.fits, strict=True)
         ]
+        # QR of the residuals is a Cholesky factor that also exists when the covariance is singular.
         root = np.linalg.qr(np.stack(residuals, axis=-1), mode="r")
-        return root * np.copysign(1.0, np.diagonal(root, axis1=1, axis2=2))[:, :, None]
+        signs = np.copysign(1.0, np.diagonal(root, axis1=1, axis2=2))
+        return root * signs[:, :, None]

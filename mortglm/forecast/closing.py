@@ -1,4 +1,4 @@
-"""How a forecast's life tables go on beyond the fitted ages."""
+"""Closing projected life tables beyond the fitted ages, by Kannisto's law."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,106 +15,148 @@ from mortglm.tables.open_group import keeps_its_rate, marked_open, with_open_rat
 Close = bool | str | Mapping[str, Any] | None
 KANNISTO = Default("kannisto")
 
+_DEFAULT_LAST_AGE = 120
+_MIN_END_AGE = 80  # if the fitted ages end sooner, extrapolating from them causes a warning
+
 
 class Closing:
-    """The ages of a closed table: the first ``kept`` are the model's, the rest Kannisto's.
+    """The ages of a closed table. The first `n_kept` have the model's rates, the rest Kannisto's.
 
     Attributes
     ----------
     projector : Projector
         What gives the kept ages their rates. Under ``close="law"`` it reaches age 120 itself.
-    open_at : int or None
-        The position among `ages` of an open group whose rate the tail keeps.
+    ages, widths : array
+        The age intervals of the closed table.
+    open_position : int or None
+        The position among `ages` at which the model's open group starts, if Kannisto's curve is
+        adjusted to keep that group's rate.
     is_default : bool
-        Whether the user has left the choice to us.
+        Whether the user has left out ``close``.
     """
 
     def __init__(self, projector: Projector, close: Close) -> None:
-        self.is_default, self.open_at = isinstance(close, Default), None
-        if not isinstance(close, Mapping) and close is not None:
+        if close is not None and not isinstance(close, Mapping):
             choices = ["kannisto", "law", True, False]
             require_choice("close, unless it is a dict of options,", close, choices)
+        self.is_default = isinstance(close, Default)
         self.projector = projector.by_own_law() if close == "law" else projector
-        ages, widths = self.projector.ages.astype(float), self.projector.widths
+        self.open_position: int | None = None
+
         if close in (None, False, "law"):
-            self.kept, self.ages = len(ages), ages
-            self.widths = np.append(widths[:-1], np.inf)
-            return
-        options = close if isinstance(close, Mapping) else {}
-        for option in options:
-            require_choice("An option of close", option, ["fit_ages", "from_age", "to_age"])
-        may_be_open = not (projector.keeps_q or projector.widths_confirmed)
-        if options.get("from_age", ages[-1]) <= ages[-1] and may_be_open:
-            past = projector.central().rates(*projector.cells(np.flatnonzero(projector.fitted)))
-            remedy = (
-                "Fit with a width of inf there to confirm this, or leave that age out. If it is "
-                'not open, fit with confirm="last age".'
-            )
-            widths = marked_open(past[0].T, ages, widths, remedy)
-        end = kannisto.end_of_closed(ages, widths)
-        from_age = options.get("from_age", end)
-        to_age = options.get("to_age", from_age + max(np.ceil(120 - from_age), 0))
-        self.kept, self.ages, self.widths = kannisto.closed_ages(ages, widths, from_age, to_age)
-        self._fit_ages = options.get("fit_ages", kannisto.default_fit_ages(ages, widths))
-        self._window = np.flatnonzero(kannisto.fit_window(ages, widths, self._fit_ages))
-        self._middles = (ages + widths / 2)[self._window]
-        if keeps_its_rate(ages, widths, from_age, self.ages):
-            self.open_at = int(np.searchsorted(self.ages, end))
-        self._far = not options and end < 80 and self.open_at is None
+            self.ages = self.projector.ages.astype(float)
+            self.widths = np.append(self.projector.widths[:-1], np.inf)
+            self.n_kept = len(self.ages)
+        else:
+            self._set_up_kannisto(close if isinstance(close, Mapping) else {})
+
+    def single_ages(self) -> Array:
+        """Return the closed table's ages, with every group cut into single years."""
+        return np.union1d(self.ages, np.arange(self.ages[0], self.ages[-1]))
 
     def check(self) -> None:
-        """Refuse, or warn of, a closing that a table is about to use."""
-        if len(self._window) < kannisto.FEWEST_AGES:
+        """Refuse, or warn of, a closing by Kannisto's law that a table is about to use."""
+        if len(self._fit_positions) < kannisto.FEWEST_AGES:
             raise ValueError(
                 f"Closing the table takes {kannisto.FEWEST_AGES} fitted ages from "
                 f"{label(self._fit_ages[0])} to {label(self._fit_ages[1])}. Choose others with "
                 "close={'fit_ages': (first, last)}, or use close=False."
             )
-        if self._far:
+        if self._extrapolates_far:
             warn(
-                f"Every rate from age {label(self.ages[self.kept])} on is extrapolated by "
+                f"Every rate from age {label(self.ages[self.n_kept])} on is extrapolated by "
                 "Kannisto's law. Fit older ages, or stop the table with until= or term=."
             )
 
-    def tail(self, paths: Paths, ages: Array, year: Array) -> Array:
-        """Rates at old ages, each on the curve of its year (or of the one year given)."""
-        # A year's curve is costly, and every cohort alive in that year needs it.
-        if missing := sorted(set(year) - paths.tails.keys()):
-            found = self._of_years(paths, np.array(missing))
-            paths.tails.update(zip(missing, found.transpose(2, 0, 1).copy(), strict=True))
-        if self.open_at is None:
-            return _on_curves(
-                np.array([paths.tails[t] for t in year]).swapaxes(0, 1), ages[:, None]
-            ).T
-        rows = np.searchsorted(self.ages[self.kept :], ages)
-        if len(year) == 1:
-            return paths.tails[year[0]][rows].T
-        return np.column_stack([paths.tails[t][row] for t, row in zip(year, rows, strict=True)])
+    def tail_rates(self, paths: Paths, ages: Array, years: Array) -> Array:
+        """Return Kannisto's rates as paths by ages.
 
-    def _of_years(self, paths: Paths, years: Array) -> Array:
-        """The curves, or where they are bent their rates at each age, by paths by years."""
-        rates = paths.rates(self._window[None, :], years[:, None])
-        lines = kannisto.LogitLines.through(rates, self._middles)
-        held = np.full(lines.level.shape, np.nan)
-        # One odd path in thousands must not stop a simulation, nor make its people immortal.
-        if (failed := ~lines.rising).any():
-            held[failed] = rates[failed].max(axis=-1)
-            if self.open_at != self.kept:
-                paths.flat_tail = np.logical_or(paths.flat_tail, failed.any(axis=1))
-        curves = np.array([*lines, held])
-        if self.open_at is None:
-            return curves
-        tail, first = (
-            _on_curves(curves, self.ages[self.kept :, None, None]),
-            self.open_at - self.kept,
+        `years` holds a position in the projector's years for each age, or one for all the ages.
+        """
+        # A year's curve is costly, and every cohort that is alive in that year needs it.
+        cache = paths.tail_cache
+        new_years = sorted(set(years) - cache.keys())
+        if new_years:
+            tails = self._yearly_tails(paths, np.array(new_years))
+            cache.update(zip(new_years, tails.transpose(2, 0, 1).copy(), strict=True))
+
+        if self.open_position is None:
+            curves = np.array([cache[year] for year in years]).swapaxes(0, 1)
+            return _rates_on_curves(curves, ages[:, None]).T
+        rows = np.searchsorted(self.ages[self.n_kept :], ages)
+        if len(years) == 1:
+            return cache[years[0]][rows].T
+        return np.column_stack([cache[year][row] for year, row in zip(years, rows, strict=True)])
+
+    def _set_up_kannisto(self, options: Mapping[str, Any]) -> None:
+        """Choose the closed table's ages, and the ages to which the law is fitted."""
+        for option in options:
+            require_choice("An option of close", option, ["fit_ages", "from_age", "to_age"])
+        ages = self.projector.ages.astype(float)
+        widths = self.projector.widths
+        may_be_open = not (self.projector.keeps_q or self.projector.widths_confirmed)
+        if options.get("from_age", ages[-1]) <= ages[-1] and may_be_open:
+            widths = _widths_with_open_group(self.projector, ages)
+
+        end_age = kannisto.end_of_closed(ages, widths)
+        from_age = options.get("from_age", end_age)
+        to_age = options.get("to_age", from_age + max(np.ceil(_DEFAULT_LAST_AGE - from_age), 0))
+        self.n_kept, self.ages, self.widths = kannisto.closed_ages(ages, widths, from_age, to_age)
+
+        self._fit_ages = options.get("fit_ages", kannisto.default_fit_ages(ages, widths))
+        self._fit_positions = np.flatnonzero(kannisto.fit_window(ages, widths, self._fit_ages))
+        self._fit_midpoints = (ages + widths / 2)[self._fit_positions]
+
+        if keeps_its_rate(ages, widths, from_age, self.ages):
+            self.open_position = int(np.searchsorted(self.ages, end_age))
+        self._extrapolates_far = (
+            len(options) == 0 and end_age < _MIN_END_AGE and self.open_position is None
         )
+
+    def _yearly_tails(self, paths: Paths, years: Array) -> Array:
+        """Fit Kannisto's law on each path in each year; return rows by paths by years.
+
+        The rows are the parameters that `_rates_on_curves` takes. If the curves are adjusted to an
+        open group's rate, the rows are the rates at the tail's ages instead.
+        """
+        rates = paths.rates(self._fit_positions[None, :], years[:, None])
+        lines = kannisto.LogitLines.through(rates, self._fit_midpoints)
+
+        # One odd path in thousands must not stop a simulation, nor make its people immortal.
+        constant_rate = np.full(lines.level.shape, np.nan)
+        has_failed = ~lines.rising
+        if has_failed.any():
+            constant_rate[has_failed] = rates[has_failed].max(axis=-1)
+            if self.open_position != self.n_kept:
+                paths.has_flat_tail = np.logical_or(paths.has_flat_tail, has_failed.any(axis=1))
+        curves = np.array([lines.level, lines.slope, lines.n_ages, constant_rate])
+        if self.open_position is None:
+            return curves
+
+        tail = _rates_on_curves(curves, self.ages[self.n_kept :, None, None])
+        in_open_group = slice(self.open_position - self.n_kept, None)
+        open_age = self.ages[self.open_position]
         open_rate = paths.rates(np.array([len(self.projector.ages) - 1]), years)
-        tail[first:] = with_open_rate(tail[first:], open_rate, self.ages[self.open_at])
+        tail[in_open_group] = with_open_rate(tail[in_open_group], open_rate, open_age)
         return tail
 
 
-def _on_curves(curves: Array, ages: Array) -> Array:
-    """Rates from the fields of `LogitLines` and a rate that is held instead, where there is one."""
-    *lines, held = curves
-    rates = kannisto.LogitLines(*lines).rates(ages)
-    return rates if (rising := np.isnan(held)).all() else np.where(rising, rates, held)
+def _widths_with_open_group(projector: Projector, ages: Array) -> Array:
+    """Return the widths, with an infinite last one if its fitted rates show an open group."""
+    age_positions, year_positions = projector.cells(np.flatnonzero(projector.fitted))
+    fitted_rates = projector.central().rates(age_positions, year_positions)[0]
+    remedy = (
+        "Fit with a width of inf there to confirm this, or leave that age out. If it is "
+        'not open, fit with confirm="last age".'
+    )
+    return marked_open(fitted_rates.T, ages, projector.widths, remedy)
+
+
+def _rates_on_curves(curves: Array, ages: Array) -> Array:
+    """Return the rates on Kannisto's curves, or a curve's constant rate where that is not NaN."""
+    level, slope, n_ages, constant_rate = curves
+    rates = kannisto.LogitLines(level, slope, n_ages).rates(ages)
+    is_rising = np.isnan(constant_rate)
+    if is_rising.all():
+        return rates
+    return np.where(is_rising, rates, constant_rate)

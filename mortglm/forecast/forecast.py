@@ -5,13 +5,14 @@ import pandas as pd
 
 from mortglm._messages import label
 from mortglm.forecast.closing import Close
-from mortglm.forecast.plausibility import check_future
+from mortglm.forecast.display import rates_html
+from mortglm.forecast.plausibility import warn_if_implausible
+from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.projector import Projector
-from mortglm.forecast.quantities import Quantities
 from mortglm.forecast.sources import CentralPath
 
 
-class Forecast(Quantities):
+class Forecast(ProjectedTables[float, pd.Series]):
     """The rates that follow when every index takes its expected path. Made by ``res.forecast``.
 
     Intervals hold the uncertainty of the indices' future. For that of the fitted parameters too,
@@ -24,14 +25,16 @@ class Forecast(Quantities):
     """
 
     def __init__(self, projector: Projector, *, close: Close, drift_uncertainty: bool) -> None:
-        self._path, self._drift = projector.central(), drift_uncertainty
+        self._path = projector.central()
+        self._drift_uncertainty = drift_uncertainty
         super().__init__(projector, CentralPath(self._path, drift_uncertainty), close)
-        check_future(projector, self._path)
+        warn_if_implausible(projector, self._path)
 
     @property
     def rates(self) -> pd.DataFrame:
         """Death rates, as ages by forecast years. Each is the median of its distribution."""
-        rates = self._path.rates(*self._projector.cells(self._projector.future))[0]
+        age, year = self._projector.cells(self._projector.future)
+        rates = self._path.rates(age, year)[0]
         return pd.DataFrame(rates, index=self.ages, columns=self.years)
 
     @property
@@ -51,8 +54,8 @@ class Forecast(Quantities):
         for block in self._projector.blocks:
             sigmas = np.sqrt(np.diag(block.innovation_covariance()))
             for index, fit, sigma in zip(block.indices, block.fits, sigmas, strict=True):
-                drift = fit.drift @ block.params[index.positions]
-                rows[index.name] = (str(fit.model), drift, sigma * fit.drift_se, sigma)
+                drift = fit.drift_weights @ block.params[index.positions]
+                rows[index.name] = (str(fit.model), drift, sigma * fit.relative_drift_se, sigma)
         columns = ["model", "drift", "drift_se", "sigma"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
@@ -76,7 +79,8 @@ class Forecast(Quantities):
 
         They are for the underlying rate, without the chance variation of observed deaths.
         """
-        if (limits := self._projector.rate_limits([alpha], drift=self._drift)) is None:
+        limits = self._projector.rate_limits([alpha], drift=self._drift_uncertainty)
+        if limits is None:
             raise ValueError(
                 "The model has no random index, so all its uncertainty is in the parameters. "
                 "Use simulate() for intervals."
@@ -91,34 +95,45 @@ class Forecast(Quantities):
         The rates are not closed; ``close_rates`` and ``LifeTable.from_frame`` take the frame.
         """
         projector = self._projector
-        age, year = self._projector.cells(np.arange(len(projector.years)))
-        columns = {
+        age, year = projector.cells(np.arange(len(projector.years)))
+        is_projected = np.append(~projector.fitted, np.ones(projector.steps, dtype=bool))
+        grids = {
             "year": projector.years[year],
             "age": self.ages.to_numpy()[age],
             "width": projector.widths[age],
             "rate": self._path.rates(age, year)[0],
-            "projected": np.append(~projector.fitted, [True] * projector.steps)[year],
+            "projected": is_projected[year],
         }
-        filled = np.broadcast_arrays(*columns.values())
-        return pd.DataFrame({name: v.T.ravel() for name, v in zip(columns, filled, strict=True)})
+        shape = (len(projector.ages), len(projector.years))
+        return pd.DataFrame(
+            {name: np.broadcast_to(grid, shape).T.ravel() for name, grid in grids.items()}
+        )
 
     def __repr__(self) -> str:
         models = "".join(f"; {name}: {text}" for name, text in self.index_models["model"].items())
         return f"<Forecast: {label(self.years[0])} to {label(self.years[-1])}{models}>"
 
-    def _indices(self, axis: str) -> pd.Series | pd.DataFrame:
-        found, ahead = self._projector.on_axis(axis), self._projector.ahead(axis)
-        names = [block.indices[i].name for block, i in found]
-        frame = pd.DataFrame(
-            {name: self._path.index(name)[0, ahead] for name in names},
-            index=pd.Index(found[0][0].times[ahead], name=axis),
+    def _repr_html_(self) -> str:
+        note = (
+            "Death rates at some of the ages and years. For all of them use rates, and see also "
+            "life_expectancy(), life_table(), annuity() and plot()."
         )
+        return rates_html(self, self._projector, note)
+
+    def _indices(self, axis: str) -> pd.Series | pd.DataFrame:
+        names = self._projector.index_names(axis)
+        future = self._projector.future_positions(axis)
+        columns = {name: self._path.index(name)[0, future] for name in names}
+        frame = pd.DataFrame(columns, index=self._projector.future_times(axis))
         return frame[names[0]] if len(names) == 1 else frame
 
     def _conf_int(self, axis: str, alpha: float) -> pd.DataFrame:
-        self._projector.warn_if_smooth()
-        centres, frames = pd.DataFrame(self._indices(axis)), {}
-        for name, centre in centres.items():
-            lower, upper = self._projector.index_limits(str(name), [alpha], drift=self._drift)[0]
-            frames[name] = pd.DataFrame({"lower": lower, "upper": upper}, index=centre.index)
-        return frames.popitem()[1] if len(frames) == 1 else pd.concat(frames, axis=1)
+        projector = self._projector
+        projector.warn_if_smooth()
+        names = projector.index_names(axis)
+        times = projector.future_times(axis)
+        frames = {}
+        for name in names:
+            lower, upper = projector.index_limits(name, [alpha], drift=self._drift_uncertainty)[0]
+            frames[name] = pd.DataFrame({"lower": lower, "upper": upper}, index=times)
+        return frames[names[0]] if len(names) == 1 else pd.concat(frames, axis=1)

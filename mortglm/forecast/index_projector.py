@@ -1,4 +1,4 @@
-"""The future of a model whose period and cohort indices are forecast as time series."""
+"""Projecting a model whose period and cohort indices are forecast as time series."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -12,15 +12,29 @@ from scipy import special
 from mortglm._messages import label, listing, require_choice, require_level, require_number, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
-from mortglm.forecast.index_models import BY_FORMULA, IndexModel, Order, arima, choose_model
-from mortglm.forecast.projector import Limits, Paths, Projector, Sampler, common_step, evenly
+from mortglm.forecast.index_models import BY_FORMULA, IndexModel, Order, arima_model, choose_model
+from mortglm.forecast.projector import Limits, Paths, Projector, Sampler, common_step, regular_grid
 from mortglm.forecast.rate_model import Cells, Index, RateModel
+
+Window = tuple[float | None, float | None]
+
+_DIFFERENCE_STEP = 1e-4  # of a finite difference, in standard deviations of the index
+_MIN_EIGENVALUE = 1e-13  # relative to the largest; a smaller one is rounding error
 
 
 class IndexProjector(Projector):
     """The fitted index models, and the cells whose rates they give.
 
     The options are those of ``forecast``.
+
+    Attributes
+    ----------
+    model : RateModel
+    design : array or None
+        The model's design at every cell of the grid, as ages by years by columns.
+    jump_off : array or None
+        The observed rates of the last year on the scale of the link, if the forecast starts from
+        them. An age without a usable rate has NaN.
     """
 
     def __init__(
@@ -30,46 +44,60 @@ class IndexProjector(Projector):
         method: str | None = None,
         order: Order | None = None,
         gamma_order: Order | None = (1, 1, 0),
-        window: tuple[float | None, float | None] | None = None,
+        window: Window | None = None,
         jump_off: str = "fitted",
     ) -> None:
-        keeps_q, self.smooth = model.keeps_q or model.link != "log", model.smooth
-        self.table_warnings, self.widths_confirmed = model.table_warnings, model.widths_confirmed
-        grid = model.ages, model.widths, model.years, steps
-        super().__init__(*grid, keeps_q=keeps_q, period=model.period)
-        self.model, cohorts = model, self.years - model.ages[:, None]
+        self.smooth = model.smooth
+        self.table_warnings = model.table_warnings
+        self.widths_confirmed = model.widths_confirmed
+        keeps_q = model.keeps_q or model.link != "log"
+        super().__init__(
+            model.ages, model.widths, model.years, steps, keeps_q=keeps_q, period=model.period
+        )
+        self.model = model
+
+        cohorts = self.years - model.ages[:, None]
         cohort_step = common_step(np.unique(cohorts))
         self._cohort_position = np.rint((cohorts - cohorts.min()) / cohort_step).astype(int)
+        times_by_axis = {
+            "year": self.years,
+            "cohort": regular_grid(cohorts.min(), cohorts.max(), cohort_step),
+        }
 
-        times = {"year": self.years, "cohort": evenly(cohorts.min(), cohorts.max(), cohort_step)}
-        chosen = {"year": choose_model(method, order), "cohort": arima(gamma_order, "gamma_order")}
-        if method == "formula" and model.indices and not any(i.formula for i in model.indices):
+        model_by_axis = {
+            "year": choose_model(method, order),
+            "cohort": arima_model(gamma_order, "gamma_order"),
+        }
+        has_formula = any(index.formula is not None for index in model.indices)
+        if method == "formula" and model.indices and not has_formula:
             raise ValueError('method="formula" needs an index that a formula restricts.')
-        self.blocks = [
-            Block(
-                group,
-                [_model_of(index, method, chosen[index.axis]) for index in group],
-                model.params,
-                times[group[0].axis],
-                _within(group[0].times, window if group[0].axis == "year" else None),
-            )
-            for group in _sharing_times(model.indices)
-        ]
-        self.jump_off = self._observed_start(jump_off)
-        self._lay_out(model)
+
+        blocks = []
+        for indices in _group_by_times(model.indices):
+            axis = indices[0].axis
+            models = [_model_of(index, method, model_by_axis[axis]) for index in indices]
+            in_window = _in_window(indices[0].times, window if axis == "year" else None)
+            blocks.append(Block(indices, models, model.params, times_by_axis[axis], in_window))
+        self.blocks = blocks
+
+        self.jump_off = self._observed_jump_off(jump_off)
+        self._store_model(model)
 
     def __getstate__(self) -> dict[str, Any]:
+        # That function holds the fit and its data, which workers and pickles do not need.
         return vars(self) | {"_own_law": None}
 
     def by_own_law(self) -> "IndexProjector":
         if self._own_law is None:
-            return cast(IndexProjector, super().by_own_law())
+            return cast(IndexProjector, super().by_own_law())  # raises the error
         if self.jump_off is not None:
             raise ValueError('close="law" follows the law at every age: drop jump_off="observed".')
-        other, model = copy(self), self._own_law()
-        other.ages, other.widths = model.ages, model.widths
-        other._lay_out(model)  # noqa: SLF001
-        return other
+        model = self._own_law()
+        projector = copy(self)
+        projector.ages = model.ages
+        projector.widths = model.widths
+        projector._store_model(model)  # noqa: SLF001
+        return projector
 
     def central(self) -> "IndexPaths":
         params = self.model.params[None]
@@ -77,96 +105,131 @@ class IndexProjector(Projector):
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
         # `parameters` is an array of draws, True for normal draws, or False for the estimates.
-        draws = parameters if isinstance(parameters, np.ndarray) else None
-        root = _covariance_root(self.model.cov) if draws is None and parameters else None
-        return partial(self._draw, draws, root, drift, process)
+        draws = None
+        root = None
+        if isinstance(parameters, np.ndarray):
+            draws = parameters
+        elif parameters:
+            root = _covariance_root(self.model.cov)
+        return partial(self._draw_paths, draws=draws, root=root, drift=drift, process=process)
 
     def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
         if not self.blocks:
             return None
         self.warn_if_smooth()
-        path, (age, year) = self.central(), self.cells(self.future)
-        variances = [path.variance(k, age, year, drift) for k in range(len(self.blocks))]
-        centre, limits, to_rates = path.linked(age, year)[0], [], self.model.to_rates
+        path = self.central()
+        age, year = self.cells(self.future)
+        variances = [path.variance(k, age, year, drift=drift) for k in range(len(self.blocks))]
+        centre = path.linked(age, year)[0]
+
+        limits = []
         for alpha in alphas:
-            quantiles = [_quantile(alpha, block.df, drift) for block in self.blocks]
-            reach = np.sqrt(np.maximum(np.tensordot(np.square(quantiles), variances, 1), 0))
-            limits.append((to_rates(centre - reach, age), to_rates(centre + reach, age)))
+            # The blocks are independent, and each has its own degrees of freedom.
+            quantiles = [_critical_value(alpha, block.df, drift=drift) for block in self.blocks]
+            squared_half_width = np.tensordot(np.square(quantiles), variances, 1)
+            half_width = np.sqrt(np.maximum(squared_half_width, 0))
+            lower = self.model.to_rates(centre - half_width, age)
+            upper = self.model.to_rates(centre + half_width, age)
+            limits.append((lower, upper))
         return limits
 
     def index_limits(self, name: str, alphas: Sequence[float], *, drift: bool) -> Limits:
-        (block, i), params = self.find(name), self.model.params
-        ahead, floored = self.ahead(block.axis), block.indices[i].floored
-        centre = block.expected(params[None])[i, 0, ahead]
-        sd = np.sqrt(block.error_covariance(drift=drift)[ahead, i, i])
-        reaches = (_quantile(alpha, block.df, drift) * sd for alpha in alphas)
-        return [(floored(centre - reach), floored(centre + reach)) for reach in reaches]
+        block, i = self.find_index(name)
+        index = block.indices[i]
+        future = self.future_positions(block.axis)
+        centre = block.expected(self.model.params[None])[i, 0, future]
+        standard_error = np.sqrt(block.error_covariance(drift=drift)[future, i, i])
+
+        limits = []
+        for alpha in alphas:
+            half_width = _critical_value(alpha, block.df, drift=drift) * standard_error
+            limits.append((index.floored(centre - half_width), index.floored(centre + half_width)))
+        return limits
 
     def time_position(self, block: Block, age: Array, year: Array) -> Array:
-        """Where the cells at these positions fall among a block's times."""
+        """Return where the cells at these positions fall among a block's times."""
         return year if block.axis == "year" else self._cohort_position[age, year]
 
     def warn_of_gaps(self, positions: Array) -> None:
         missing = self.years[np.intersect1d(positions, np.flatnonzero(~self.fitted))]
-        if len(missing) and self.blocks:
+        if len(missing) > 0 and self.blocks:
             warn(
                 f"The fit has no estimate for {listing(missing)}, so the rates there come from "
                 "the index model, given the years on both sides."
             )
 
-    def _lay_out(self, model: RateModel) -> None:
-        self.design, self._own_law = None, model.by_own_law
+    def _store_model(self, model: RateModel) -> None:
+        """Evaluate the model's design on the grid, and keep the model without its callbacks."""
+        self.design = None
         if model.design is not None:
             age, year = np.meshgrid(model.ages, self.years, indexing="ij")
             self.design = model.design(age.ravel(), year.ravel()).reshape(*age.shape, -1)
-        # These hold the fit and its data, which workers and pickles can do without.
+        self._own_law = model.by_own_law
+        # The callbacks hold the fit and its data, which workers and pickles do not need.
         self.model = replace(model, design=None, observed=None, by_own_law=None)
 
-    def _draw(
+    def _draw_paths(
         self,
+        start: int,
+        size: int,
+        seed: np.random.SeedSequence,
+        *,
         draws: Array | None,
         root: Array | None,
         drift: bool,
         process: bool,
-        start: int,
-        size: int,
-        seed: np.random.SeedSequence,
     ) -> "IndexPaths":
-        """Draw parameters, in turn or by a covariance's root, and refit the indices to each."""
-        first, *seeds = seed.spawn(1 + len(self.blocks))
-        params, straighten = self.model.params[None], self.model.straighten
+        """Draw a batch of parameters, refit the indices to each, and draw their paths.
+
+        The parameters are the rows of `draws` in turn, or else normal with the covariance
+        ``root @ root.T``, or else the estimates.
+        """
+        params_seed, *block_seeds = seed.spawn(1 + len(self.blocks))
+        params = self.model.params[None]
         if draws is not None:
             params = draws[np.arange(start, start + size) % len(draws)]
         elif root is not None:
-            params = (
-                params + np.random.default_rng(first).standard_normal((size, len(root))) @ root.T
-            )
-            params = params if straighten is None else straighten(params)
+            normal = np.random.default_rng(params_seed).standard_normal((size, len(root)))
+            params = params + normal @ root.T
+            if self.model.straighten is not None:
+                params = self.model.straighten(params)
+
         values = [
-            block.draw(params, size, own, drift=drift, process=process)
-            for block, own in zip(self.blocks, seeds, strict=True)
+            block.draw(params, size, block_seed, drift=drift, process=process)
+            for block, block_seed in zip(self.blocks, block_seeds, strict=True)
         ]
         return IndexPaths(self, size, params, values)
 
-    def _observed_start(self, jump_off: str) -> Array | None:
+    def _observed_jump_off(self, jump_off: str) -> Array | None:
         require_choice("jump_off", jump_off, ["fitted", "observed"])
         if jump_off == "fitted":
             return None
         if self.model.observed is None:
             raise ValueError("This model has no observed rates to start from: drop jump_off.")
         linked = self.model.to_linked(self.model.observed())
-        if not (usable := np.isfinite(linked)).all():
+        is_usable = np.isfinite(linked)
+        if not is_usable.all():
             warn(
                 f"The observed rate in {label(self.years[self.last])} is zero, infinite or "
-                f"missing at age {listing(self.model.ages[~usable])}, where the forecast starts "
+                f"missing at age {listing(self.model.ages[~is_usable])}, where the forecast starts "
                 "from the fitted rate."
             )
-        return np.where(usable, linked, np.nan)
+        return np.where(is_usable, linked, np.nan)
 
 
 @dataclass
 class IndexPaths(Paths):
-    """Some paths of every index (an array for each block), and the parameters behind them."""
+    """A batch of paths of every index, and the parameters behind them.
+
+    Attributes
+    ----------
+    size : int
+        The number of paths.
+    params : array
+        Paths by parameters, or one row for all the paths.
+    values : sequence of array
+        For each block, its indices by paths by times.
+    """
 
     projector: IndexProjector
     size: int
@@ -176,78 +239,98 @@ class IndexPaths(Paths):
     def rates(self, age: Array, year: Array) -> Array:
         return self.projector.model.to_rates(self.linked(age, year), age)
 
-    def under(self, projector: Any) -> "IndexPaths":
-        return self if projector is self.projector else replace(self, projector=projector)
+    def with_projector(self, projector: Projector) -> "IndexPaths":
+        if projector is self.projector:
+            return self
+        return replace(self, projector=cast(IndexProjector, projector))
 
     def index(self, name: str) -> Array:
-        return self._by_name[name][1]
+        _, series = self._series_by_name[name]
+        return series
 
     def predictor(self, age: Array, year: Array) -> Array:
-        """The model's own linked rates at these positions, with paths on a new first axis."""
+        """Return the model's predictor at these positions, with paths on a new first axis."""
         projector = self.projector
         indices = {
             name: series[:, projector.time_position(block, age, year)]
-            for name, (block, series) in self._by_name.items()
+            for name, (block, series) in self._series_by_name.items()
         }
         design = None if projector.design is None else projector.design[age, year]
         cells = Cells(age, projector.years[year], design)
         linked = projector.model.predictor(self.params, indices, cells)
-        return np.broadcast_to(linked, (self.size, *np.broadcast_shapes(age.shape, year.shape)))
+        cells_shape = np.broadcast_shapes(age.shape, year.shape)
+        return np.broadcast_to(linked, (self.size, *cells_shape))
 
     def linked(self, age: Array, year: Array) -> Array:
-        """The predictor, moved in forecast years to start from the observed rates if so asked."""
+        """Return the predictor, shifted in forecast years if they start from the observed rates."""
         linked = self.predictor(age, year)
         if self.projector.jump_off is None:
             return linked
-        return linked + self._jump[:, age] * (year > self.projector.last)
+        is_future = year > self.projector.last
+        return linked + self._jump_off_shift[:, age] * is_future
 
-    def variance(self, k: int, age: Array, year: Array, drift: bool) -> Array:
-        """A lone path's variance from one block: exact if the predictor is linear in it."""
-        block = self.projector.blocks[k]
+    def variance(self, block_number: int, age: Array, year: Array, *, drift: bool) -> Array:
+        """Return the variance that one block gives the predictor, around a single path.
+
+        This is the delta method, which is exact if the predictor is linear in the block's indices.
+        """
+        block = self.projector.blocks[block_number]
         covariance = block.error_covariance(drift=drift)
-        centre, slopes = self.predictor(age, year)[0], []
-        for i, variance in enumerate(covariance.max(axis=0).diagonal()):
-            step = 1e-4 * np.sqrt(variance) or 1.0
+        centre = self.predictor(age, year)[0]
+
+        derivatives = []
+        for i, largest_variance in enumerate(covariance.max(axis=0).diagonal()):
+            step = _DIFFERENCE_STEP * np.sqrt(largest_variance)
+            if step == 0:
+                step = 1.0
             values = [array.copy() for array in self.values]
-            values[k][i] += step
-            slopes.append((replace(self, values=values).predictor(age, year)[0] - centre) / step)
-        at_cells = covariance[self.projector.time_position(block, age, year)]
-        return np.einsum("i...,...ij,j...->...", np.array(slopes), at_cells, np.array(slopes))
+            values[block_number][i] += step
+            moved = replace(self, values=values).predictor(age, year)[0]
+            derivatives.append((moved - centre) / step)
+
+        gradient = np.array(derivatives)
+        cell_covariance = covariance[self.projector.time_position(block, age, year)]
+        return np.einsum("i...,...ij,j...->...", gradient, cell_covariance, gradient)
 
     @cached_property
-    def _by_name(self) -> dict[str, tuple[Block, Array]]:
-        return {
-            index.name: (block, index.floored(series))
-            for block, values in zip(self.projector.blocks, self.values, strict=True)
-            for index, series in zip(block.indices, values, strict=True)
-        }
+    def _series_by_name(self) -> dict[str, tuple[Block, Array]]:
+        """Each index's block, and its values as paths by times."""
+        by_name = {}
+        for block, values in zip(self.projector.blocks, self.values, strict=True):
+            for index, series in zip(block.indices, values, strict=True):
+                by_name[index.name] = (block, index.floored(series))
+        return by_name
 
     @cached_property
-    def _jump(self) -> Array:
+    def _jump_off_shift(self) -> Array:
+        """The observed less the fitted predictor in the last fitted year, as paths by ages."""
         ages = np.arange(len(self.projector.model.ages))
         fitted = self.predictor(ages, np.array([self.projector.last]))
         return np.nan_to_num(self.projector.jump_off - fitted)
 
 
-def _quantile(alpha: float, df: int, drift: bool) -> float:
+def _critical_value(alpha: float, df: int, *, drift: bool) -> float:
+    """Return the two-sided critical value: Student's t if the drift is uncertain, else normal."""
     require_level(alpha)
     return -special.stdtrit(df, alpha / 2) if drift else -special.ndtri(alpha / 2)
 
 
-def _model_of(index: Index, method: str | None, chosen: IndexModel) -> IndexModel:
+def _model_of(index: Index, method: str | None, default: IndexModel) -> IndexModel:
     if method == "formula" and index.formula is not None:
         return BY_FORMULA
-    return index.model or chosen
+    return default if index.model is None else index.model
 
 
-def _sharing_times(indices: Sequence[Index]) -> list[list[Index]]:
-    groups: dict[tuple[Any, ...], list[Index]] = {}
+def _group_by_times(indices: Sequence[Index]) -> list[list[Index]]:
+    """Group the indices that have the same axis and the same times."""
+    groups: dict[tuple[str | float, ...], list[Index]] = {}
     for index in indices:
         groups.setdefault((index.axis, *index.times), []).append(index)
     return list(groups.values())
 
 
-def _within(times: Array, window: tuple[float | None, float | None] | None) -> Array:
+def _in_window(times: Array, window: Window | None) -> Array:
+    """Check a user's window, and return whether each time lies in it."""
     if window is None:
         window = (None, None)
     if not isinstance(window, tuple | list) or len(window) != 2:
@@ -257,17 +340,17 @@ def _within(times: Array, window: tuple[float | None, float | None] | None) -> A
         )
     first = -np.inf if window[0] is None else require_number("The window's start", window[0])
     last = np.inf if window[1] is None else require_number("The window's end", window[1])
-    inside = (times >= first) & (times <= last)
-    if not inside.any():
+    is_inside = (times >= first) & (times <= last)
+    if not is_inside.any():
         raise ValueError(
             f"window={window!r} holds none of the fitted years, {label(times[0])} to "
             f"{label(times[-1])}."
         )
-    return inside
+    return is_inside
 
 
 def _covariance_root(covariance: Array) -> Array:
-    """A matrix R with R R' equal to a covariance that may be singular."""
+    """Return a matrix R with R R' equal to a covariance that may be singular."""
     if not np.isfinite(covariance).all():
         raise ValueError(
             "Some parameters have no standard error, so they cannot be drawn from a normal "
@@ -277,7 +360,8 @@ def _covariance_root(covariance: Array) -> Array:
     # As correlations, so that the smallest variances are not lost beside the largest.
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     divisor = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
+    is_positive = eigenvalues > _MIN_EIGENVALUE * eigenvalues[-1]
+    roots = np.sqrt(np.where(is_positive, eigenvalues, 0.0))
     # Unlike the eigenvectors, the symmetric root is unique, so a seed means the same everywhere.
-    roots = np.sqrt(np.where(values > 1e-13 * values[-1], values, 0.0))
-    return scale[:, None] * (vectors * roots) @ vectors.T
+    return scale[:, None] * (eigenvectors * roots) @ eigenvectors.T

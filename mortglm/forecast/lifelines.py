@@ -1,4 +1,4 @@
-"""The cells that a period or cohort life table runs through."""
+"""The cells of the Lexis diagram that a period or a cohort life table runs through."""
 
 from functools import partial
 
@@ -13,7 +13,19 @@ from mortglm.tables.model_rates import is_grouped, schedule_of
 
 
 class Lifeline:
-    """The age intervals from ``age`` to ``until`` of one year or one cohort."""
+    """The age intervals from `age` to `until` of one calendar year, or of one cohort.
+
+    Attributes
+    ----------
+    ages, widths : array
+        The intervals. The first one holds `age`.
+    start, stop : float
+        `age` and `until`, in years from the start of the first interval.
+    calendar_years : array
+        The year whose rate each interval takes. A period table has just one.
+    year_positions : array of int
+        The positions of those years in the projector's grid.
+    """
 
     def __init__(
         self,
@@ -24,104 +36,142 @@ class Lifeline:
         year: float | None = None,
         cohort: float | None = None,
     ) -> None:
-        self._closing, projector = closing, closing.projector
-        stop = np.inf if until is None or until == np.inf else require_number("until", until)
-        if stop < age:
-            raise ValueError(f"until is an age, and cannot be {label(stop)} at age {label(age)}.")
+        self._closing = closing
+        projector = closing.projector
+        last_age = np.inf if until is None or until == np.inf else require_number("until", until)
+        if last_age < age:
+            raise ValueError(
+                f"until is an age, and cannot be {label(last_age)} at age {label(age)}."
+            )
         if age < projector.ages[0]:
-            projector.age_position(np.array([age]))
+            projector.age_position(np.array([age]))  # raises the error
 
         # A cohort changes calendar year within an age group, so its table has single ages.
-        single = single_ages(closing)
-        ages = closing.ages if cohort is None else single
-        widths = np.append(np.diff(ages), np.inf)
-        first = int(np.searchsorted(ages, age + SAME_AGE)) - 1
-        wanted = slice(first, max(int(np.searchsorted(ages, stop - SAME_AGE)), first + 1))
-        self.ages, self.widths = ages[wanted], widths[wanted]
-        self.start, self.stop = age - ages[first], stop - ages[first]
+        single_ages = closing.single_ages()
+        all_ages = closing.ages if cohort is None else single_ages
+        all_widths = np.append(np.diff(all_ages), np.inf)
+        first = int(np.searchsorted(all_ages, age + SAME_AGE)) - 1
+        end = max(int(np.searchsorted(all_ages, last_age - SAME_AGE)), first + 1)
+        self._intervals = slice(first, end)
+        self.ages = all_ages[self._intervals]
+        self.widths = all_widths[self._intervals]
+        self.start = age - all_ages[first]
+        self.stop = last_age - all_ages[first]
 
-        # Age groups get their a_x from their neighbours on both sides, so all are read.
-        grouped = is_grouped(projector.widths)
-        self._in_groups = grouped and cohort is None
-        read = slice(None) if self._in_groups else wanted
-        self._wanted, self._read, self._read_widths = wanted, ages[read], widths[read]
-        edge = np.append(closing.ages, np.inf)[closing.kept] - SAME_AGE
-        projector.age_position(single[(single >= self._read[0]) & (single < min(edge, stop))])
-        self._position = projector.age_position(self._read[self._read < edge])
-        self._tail_ages = self._read[self._read >= edge]
-        self._shape = None
-        if grouped and cohort is not None:
-            self._shape = _shape_within_groups(projector, single[single < edge])[wanted]
+        # Age groups get their a_x from their neighbours on both sides, so all of them are needed.
+        has_age_groups = is_grouped(projector.widths)
+        self._keeps_age_groups = has_age_groups and cohort is None
+        needed = slice(None) if self._keeps_age_groups else self._intervals
+        self._needed_ages = all_ages[needed]
+        self._needed_widths = all_widths[needed]
+
+        # The model gives the rates below the tail, and must have one at every age on the way.
+        tail_start = np.append(closing.ages, np.inf)[closing.n_kept] - SAME_AGE
+        is_passed = (single_ages >= self._needed_ages[0]) & (
+            single_ages < min(tail_start, last_age)
+        )
+        projector.age_position(single_ages[is_passed])  # raises an error at a gap
+        in_tail = self._needed_ages >= tail_start
+        self._age_positions = projector.age_position(self._needed_ages[~in_tail])
+        self._tail_ages = self._needed_ages[in_tail]
+
+        self._rate_ratios = None
+        if has_age_groups and cohort is not None:
+            ratios = _ratios_within_groups(projector, single_ages[single_ages < tail_start])
+            self._rate_ratios = ratios[self._intervals]
 
         if cohort is None:
-            self.calendar, purpose = np.array([year]), "The table"
+            self.calendar_years = np.array([year])
+            purpose = "The table"
         else:
+            self.calendar_years = self._years_of_cohort(cohort, age)
             purpose = (
                 f"Following the cohort of {label(cohort)} from age {label(self.ages[0])} to "
                 f"{label(self.ages[-1])}"
             )
-            self.calendar = cohort + self.ages
-            reached = cohort + np.floor(age + SAME_AGE)
-            if self.start >= 1 and self.calendar[0] < projector.years[0] <= reached:
-                raise ValueError(
-                    f"A life aged {label(age)} is in the open group {label(self.ages[0])}+, and "
-                    f"keeps its rate of {label(self.calendar[0])}, the year of entering it, but "
-                    f"the fit starts in {label(projector.years[0])}. Close the table at a higher "
-                    "age, as close={'to_age': 125} does."
-                )
-            if closing.open_at is not None:
-                # A cohort keeps the curve of the year in which it enters the open group. Later
-                # years would count the fall in that group's rate twice: real groups also grow.
-                entry = cohort + closing.ages[closing.open_at]
-                self.calendar = np.minimum(
-                    self.calendar, max(entry, projector.years[projector.last])
-                )
-        self.years = projector.year_position(self.calendar, purpose)
+        self.year_positions = projector.year_position(self.calendar_years, purpose)
 
     @property
-    def is_closed_by_law(self) -> bool:
-        """Whether the table reaches the ages that Kannisto's law supplies."""
+    def uses_kannisto(self) -> bool:
+        """Whether the table reaches the ages whose rates come from Kannisto's law."""
         return len(self._tail_ages) > 0
 
     def schedule(self, paths: Paths) -> Schedule:
-        """The mortality along the line, on each path."""
-        closing, projector = self._closing, self._closing.projector
-        kept, one_year = len(self._position), len(self.years) == 1
+        """Return the life table along the line, for each path."""
+        closing = self._closing
+        projector = closing.projector
+        rates = self._rates(paths)
+        make_schedule = partial(schedule_of, keeps_q=projector.keeps_q, smooth=projector.smooth)
+        if not self._keeps_age_groups:
+            return make_schedule(rates, self.ages, self.widths)
+
+        # A tail that keeps an open group's rate counts as that one group, for the a_x before it.
+        split = closing.open_position
+        if split is None:
+            split = len(self._needed_ages) - 1
+        head_widths = np.append(self._needed_widths[:split], np.inf)
+        head = make_schedule(rates[:, : split + 1], self._needed_ages[: split + 1], head_widths)
+        tail = Schedule(rates[:, split:], self._needed_widths[split:])
+        mx = np.hstack([head.mx[:, :split], tail.mx])
+        ax = np.hstack([head.ax[:, :split], tail.ax])
+        return Schedule(mx[:, self._intervals], self.widths, ax[:, self._intervals])
+
+    def _rates(self, paths: Paths) -> Array:
+        """Return the model's rates and then Kannisto's, as paths by the needed ages."""
+        n_modelled = len(self._age_positions)
         parts = []
-        if kept:
-            rates = paths.under(projector).rates(self._position, self.years[:kept])
-            parts.append(rates if self._shape is None else rates * self._shape)
-        if self.is_closed_by_law:
-            years = self.years if one_year else self.years[kept:]
-            parts.append(closing.tail(paths, self._tail_ages, years))
-        rates = np.concatenate(parts, axis=1)
-        by_rule = partial(schedule_of, keeps_q=projector.keeps_q, smooth=projector.smooth)
-        if not self._in_groups:
-            return by_rule(rates, self.ages, self.widths)
-        # A tail that keeps an open group's rate stands for that group, to the groups before it too.
-        split = len(self._read) - 1 if closing.open_at is None else closing.open_at
-        widths = np.append(self._read_widths[:split], np.inf)
-        head = by_rule(rates[:, : split + 1], self._read[: split + 1], widths)
-        tail = Schedule(rates[:, split:], self._read_widths[split:])
-        mx, ax = (np.hstack([a[:, :split], b]) for a, b in [(head.mx, tail.mx), (head.ax, tail.ax)])
-        return Schedule(mx[:, self._wanted], self.widths, ax[:, self._wanted])
+        if n_modelled > 0:
+            model_paths = paths.with_projector(self._closing.projector)
+            rates = model_paths.rates(self._age_positions, self.year_positions[:n_modelled])
+            parts.append(rates if self._rate_ratios is None else rates * self._rate_ratios)
+        if self.uses_kannisto:
+            is_one_year = len(self.year_positions) == 1
+            years = self.year_positions if is_one_year else self.year_positions[n_modelled:]
+            parts.append(self._closing.tail_rates(paths, self._tail_ages, years))
+        return np.concatenate(parts, axis=1)
+
+    def _years_of_cohort(self, cohort: float, age: float) -> Array:
+        """Return the calendar year whose rate a cohort meets in each interval."""
+        closing = self._closing
+        projector = closing.projector
+        years = cohort + self.ages
+
+        is_within_open_group = self.start >= 1
+        year_at_age = cohort + np.floor(age + SAME_AGE)
+        if is_within_open_group and years[0] < projector.years[0] <= year_at_age:
+            raise ValueError(
+                f"A life aged {label(age)} is in the open group {label(self.ages[0])}+, and "
+                f"keeps its rate of {label(years[0])}, the year of entering it, but "
+                f"the fit starts in {label(projector.years[0])}. Close the table at a higher "
+                "age, as close={'to_age': 125} does."
+            )
+        if closing.open_position is None:
+            return years
+
+        # A cohort keeps the curve of the year in which it enters the open group. Later
+        # years would count the fall in that group's rate twice: real groups also grow.
+        entry_year = cohort + closing.ages[closing.open_position]
+        return np.minimum(years, max(entry_year, projector.years[projector.last]))
 
 
-def single_ages(closing: Closing) -> Array:
-    """The closed table's ages, with every group cut into years."""
-    return np.union1d(closing.ages, np.arange(closing.ages[0], closing.ages[-1]))
+def _ratios_within_groups(projector: Projector, ages: Array) -> Array:
+    """Return each single age's rate divided by its group's.
 
-
-def _shape_within_groups(projector: Projector, ages: Array) -> Array:
-    """Each single age's rate over its group's, by interpolating the last fitted year's log rates.
-
-    A flat rate within five-year groups would take about a month off life expectancy.
+    The ratios come from interpolating the log rates of the last fitted year. A flat rate within
+    five-year groups would take about a month off life expectancy.
     """
-    rates = projector.central().rates(np.arange(len(projector.ages)), np.array([projector.last]))[0]
-    closed = np.isfinite(projector.widths)
-    middles = (projector.ages + projector.widths / 2)[closed]
-    shape = np.exp(np.interp(ages + 0.5, middles, np.log(rates[closed])))
-    group = np.searchsorted(projector.ages, ages + SAME_AGE) - 1
+    all_groups = np.arange(len(projector.ages))
+    group_rates = projector.central().rates(all_groups, np.array([projector.last]))[0]
+    is_closed = np.isfinite(projector.widths)
+    midpoints = (projector.ages + projector.widths / 2)[is_closed]
+    single_rates = np.exp(np.interp(ages + 0.5, midpoints, np.log(group_rates[is_closed])))
+
     # A central rate is a mean over the survivors; the hazard behind a q is a plain mean.
-    weights = np.exp(-rates[group] * (ages - projector.ages[group]) * (not projector.keeps_q))
-    return shape * np.bincount(group, weights)[group] / np.bincount(group, weights * shape)[group]
+    group = np.searchsorted(projector.ages, ages + SAME_AGE) - 1
+    if projector.keeps_q:
+        weights = np.ones(len(ages))
+    else:
+        weights = np.exp(-group_rates[group] * (ages - projector.ages[group]))
+    total_weights = np.bincount(group, weights)[group]
+    weighted_sums = np.bincount(group, weights * single_rates)[group]
+    return single_rates * total_weights / weighted_sums

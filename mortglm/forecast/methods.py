@@ -1,7 +1,7 @@
-"""The ``forecast`` and ``simulate`` methods, for the results of any model with a future."""
+"""The ``forecast`` and ``simulate`` methods, for the results of any model that can forecast."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,14 @@ from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.simulation import Simulation
+
+
+class BootstrapDraws(Protocol):
+    """The result of ``res.bootstrap(n)``, as far as a simulation reads it."""
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The parameters, with a row for each refit."""
 
 
 class Forecasting:
@@ -66,7 +74,7 @@ class Forecasting:
             Whether intervals allow for the drift and the variance being estimates.
         close : "kannisto", "law", dict or False
             Life tables go on from the last fitted age to 120 by Kannisto's law, fitted to each
-            year's rates and bent to keep an open group's rate. A dict sets its ``fit_ages``,
+            year's rates and adjusted to keep an open group's rate. A dict sets its ``fit_ages``,
             ``from_age`` or ``to_age``. "law" gives a law the ages and rates of its own
             ``life_table``. False treats the last fitted age as an open group.
         at : dict, optional
@@ -106,7 +114,7 @@ class Forecasting:
         **Covariates.** A column that is any function of age, or a polynomial in age and year up to
         the third degree, is carried on for you. Setting it to one value draws a warning.
         """
-        model = self._describe(at)
+        model = self._rate_model_with_warnings(at)
         projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
         return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
 
@@ -119,7 +127,7 @@ class Forecasting:
         parameter_uncertainty: bool = True,
         drift_uncertainty: bool = True,
         process_uncertainty: bool = True,
-        bootstrap: Any = None,
+        bootstrap: BootstrapDraws | pd.DataFrame | None = None,
         method: str | None = None,
         order: Order | None = None,
         gamma_order: Order | None = (1, 1, 0),
@@ -172,17 +180,20 @@ class Forecasting:
         ----------
         Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.2.1.
         """
-        model = self._describe(at)
+        model = self._rate_model_with_warnings(at)
         projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:
             projector.warn_if_smooth()
+        parameters: bool | Array = parameter_uncertainty
+        if bootstrap is not None:
+            parameters = _bootstrap_params(bootstrap, model)
         return Simulation(
             projector,
             nsim,
             rng,
-            parameters=parameter_uncertainty if bootstrap is None else _draws(bootstrap, model),
+            parameters=parameters,
             drift=drift_uncertainty,
             process=process_uncertainty,
             close=close,
@@ -194,15 +205,19 @@ class Forecasting:
         """Describe the fit, for the population and covariates in ``at``."""
         raise NotImplementedError
 
-    def _describe(self, at: Mapping[str, Any] | None) -> RateModel:
-        model, lead = self._rate_model(at), "The fit behind this forecast is in doubt."
-        doubts = [] if self._fit is None else self._fit.rate_warnings
-        issue_warnings(note._replace(text=f"{lead} {note.text}") for note in doubts)
+    def _rate_model_with_warnings(self, at: Mapping[str, Any] | None) -> RateModel:
+        """Describe the fit, and repeat those of its warnings that concern its rates."""
+        model = self._rate_model(at)
+        if self._fit is not None:
+            issue_warnings(
+                record._replace(text=f"The fit behind this forecast is in doubt. {record.text}")
+                for record in self._fit.rate_warnings
+            )
         return model
 
 
-def _draws(bootstrap: Any, model: RateModel) -> Array:
-    """A bootstrap's parameters as draws by parameters, without the refits that failed."""
+def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel) -> Array:
+    """Return a bootstrap's parameters as draws by parameters, without the refits that failed."""
     draws = bootstrap if isinstance(bootstrap, pd.DataFrame) else getattr(bootstrap, "params", None)
     if not isinstance(draws, pd.DataFrame):
         raise ValueError(
@@ -211,11 +226,16 @@ def _draws(bootstrap: Any, model: RateModel) -> Array:
         )
     if set(draws.columns) != set(model.names):
         raise ValueError("bootstrap has other parameters than this fit. Use this fit's bootstrap.")
+
     values = draws[list(model.names)].to_numpy(dtype=float, copy=True)
-    complete = np.isfinite(values).all(axis=1)
-    if not complete.any():
+    is_complete = np.isfinite(values).all(axis=1)
+    if not is_complete.any():
         raise ValueError("bootstrap holds no complete draw of the parameters.")
-    if not complete.all():
-        warn(f"{(~complete).sum()} of {len(values)} bootstrap draws are incomplete and left out.")
-    values = values[complete]
-    return values if model.derived is None else np.hstack([values, values @ model.derived.T])
+    n_incomplete = np.count_nonzero(~is_complete)
+    if n_incomplete > 0:
+        warn(f"{n_incomplete} of {len(values)} bootstrap draws are incomplete and left out.")
+
+    values = values[is_complete]
+    if model.derived is None:
+        return values
+    return np.hstack([values, values @ model.derived.T])

@@ -1,4 +1,4 @@
-"""A last look at a forecast, for rates far outside anything that the fitted years have shown."""
+"""Warning of a forecast whose rates lie far outside the range of the fitted years."""
 
 import numpy as np
 from scipy import stats
@@ -9,26 +9,34 @@ from mortglm._typing import Array
 from mortglm.forecast.projector import Paths, Projector, Sampler
 from mortglm.schedules.ages import finite_widths
 
-# An age may go on at the pace of its own past, on the log scale and by year, within what
-# populations have kept up for decades: Russian men's rise, and the fall among Japanese children.
-_FASTEST_RISE, _FASTEST_FALL = 0.03, 0.12
-_USUAL_FALL = 0.04  # which any age may take up, whatever its past
-# How far a rate may then pass its highest or lowest fitted value. Too low a rate does less harm.
-_ABOVE, _BELOW, _ABOVE_BY_CHANCE = 3, 10, 10
-# Smaller excesses at many ages add up. These years of life are about a decade's progress, and two.
-_LOST, _LOST_BY_CHANCE = 2.0, 4.0
-_GENERATION = 30  # years; any interval grows wide in the end, so its width is judged by then
-_NOISY = 0.25  # the share of the yearly changes' variance that is error of estimation
-_SHOCKED = 2.5  # the yearly changes' standard deviation over a robust one, if a few years set it
-_DEVIATIONS = 5  # of a random walk: over twice its 95 % reach, as the drift is uncertain too
-_MOST_YEARS, _PATHS, _TAIL = 6, 200, 0.025
+# Yearly changes in a log rate. An age may continue its own past trend, within what populations have
+# kept up for decades: the rise among Russian men, and the fall among Japanese children.
+_MAX_RISE = 0.03
+_MAX_FALL = 0.12
+_USUAL_FALL = 0.04  # which is allowed at any age, whatever its past
+
+# The factor by which a rate may then pass its highest or its lowest fitted value.
+_MAX_FACTOR_ABOVE = 3
+_MAX_FACTOR_BELOW = 10  # too low a rate does less harm
+_MAX_FACTOR_ABOVE_SIMULATED = 10
+
+# Smaller excesses at many ages add up to a loss of life expectancy, in years.
+_MAX_LOSS = 2.0  # about a decade's progress
+_MAX_LOSS_SIMULATED = 4.0
+
+_WIDTH_HORIZON = 30  # years; any interval grows wide in the end, so its width is judged up to here
+_MAX_ERROR_SHARE = 0.25  # the share of the yearly changes' variance that is error of estimation
+_MAX_SD_RATIO = 2.5  # of the yearly changes' standard deviation to a robust one, without a shock
+_N_DEVIATIONS = 5  # of a random walk: over twice its 95 % limit, as the drift is uncertain too
+
+_N_YEARS_CHECKED = 6
+_N_PATHS = 200
+_TAIL_PROBABILITY = 0.025
+_MAX_AGES_LISTED = 12
 
 _KIND = "implausible forecast"
-_FAR = "far outside anything that the data have shown"
-_CENTRAL, _RARELY = "The forecast rates run", "On one simulated path in 40, the rates run"
-_REMEDY = f"If those ages have few deaths, leave them out or pool them: {msg.POOLING}."
-_LINE = ' If all ages have few, pass method="linear".'
-_SIMPLER = ", or a model with fewer indices, such as LeeCarter"
+_CENTRAL_SUBJECT = "The forecast rates run"
+_SIMULATED_SUBJECT = "On one simulated path in 40, the rates run"
 _SHOCK_REMEDY = (
     "A few years, as of a war or an epidemic, set the width of the intervals. Fit with weights= "
     "of 0 in those years."
@@ -39,118 +47,191 @@ _NOISE_REMEDY = (
 )
 
 
-def check_future(projector: Projector, central: Paths, sampler: Sampler | None = None) -> None:
-    """Warn if the central path, or one in 40 of the sampler's, leaves the past far behind."""
+def warn_if_implausible(
+    projector: Projector, central: Paths, sampler: Sampler | None = None
+) -> None:
+    """Warn if the central path, or one in 40 of the sampler's, lies far outside the past."""
     with np.errstate(all="ignore"):
-        past = _Past(projector, central)
-        note = past.judge_centre(central)
-        if note is None and sampler is not None:
-            # A seed of its own leaves the user's draws alone, and gives every seed one verdict.
-            note = past.judge_spread(sampler(0, _PATHS, np.random.SeedSequence(0)))
-    msg.issue_warnings([note] if note else [])
+        comparison = _ComparisonWithPast(projector, central)
+        warning = comparison.central_warning(central)
+        if warning is None and sampler is not None:
+            # A fixed seed leaves the user's draws alone, and gives the same warning for all seeds.
+            paths = sampler(0, _N_PATHS, np.random.SeedSequence(0))
+            warning = comparison.simulated_warning(paths)
+    if warning is not None:
+        msg.issue_warnings([warning])
 
 
-class _Past:
-    """What the fitted years have shown. Log rates are ages by years, after any axis of paths."""
+class _ComparisonWithPast:
+    """The range and the trends of the fitted rates, against which a few future years are checked.
+
+    Log rates are ages by years, after any axis of paths.
+    """
 
     def __init__(self, projector: Projector, central: Paths) -> None:
-        self._projector, self._fitted = projector, np.flatnonzero(projector.fitted)
-        picks = np.linspace(0, projector.steps - 1, _MOST_YEARS).round().astype(int)
-        generation = min(int(_GENERATION / projector.period), projector.steps)
-        self._ahead = projector.future[np.union1d(picks, [max(generation - 1, 0)])]
-        self._elapsed = projector.years[self._ahead] - projector.years[projector.last]
-        self._known = known = self._log_rates(central, self._fitted)[0]
-        self._highest, self._lowest = known.max(1, keepdims=True), known.min(1, keepdims=True)
-        self._indices = sum(len(block.indices) for block in projector.blocks)
-        self._paces = _paces(known, projector.years[self._fitted])
+        self._projector = projector
+        self._n_indices = sum(len(block.indices) for block in projector.blocks)
+        self._fitted_positions = np.flatnonzero(projector.fitted)
+        self._checked_positions = _positions_to_check(projector)
+        self._fitted_years = projector.years[self._fitted_positions]
+        self._checked_years = projector.years[self._checked_positions]
+        self._horizons = self._checked_years - projector.years[projector.last]
 
-    def judge_centre(self, central: Paths) -> msg.WarningRecord | None:
-        rates = self._log_rates(central, self._ahead)[0]
-        rise = np.clip(self._paces.max(1, keepdims=True), 0, _FASTEST_RISE) * self._elapsed
-        fall = np.clip(-self._paces.min(1, keepdims=True), _USUAL_FALL, _FASTEST_FALL)
-        above, below = rates - self._highest, self._lowest - rates
-        lost = self._years_lived(self._highest + rise) - self._years_lived(rates)
-        return (
-            self._note(_CENTRAL, above, ~(above <= np.log(_ABOVE) + rise))
-            or self._note(_CENTRAL, below, below > np.log(_BELOW) + fall * self._elapsed, "lower")
-            or self._note(_CENTRAL, above, (above > rise) & (lost > _LOST))
-            or self._reversal(rates)
-        )
+        self._fitted = self._log_rates(central, self._fitted_positions)[0]
+        self._highest = self._fitted.max(axis=1, keepdims=True)
+        self._lowest = self._fitted.min(axis=1, keepdims=True)
+        trends = _yearly_trends(self._fitted, self._fitted_years)
+        self._highest_trend = trends.max(axis=1, keepdims=True)
+        self._lowest_trend = trends.min(axis=1, keepdims=True)
 
-    def _reversal(self, rates: Array) -> msg.WarningRecord | None:
-        """Notice progress being undone, though the rates stay within those of long ago."""
-        if self._indices < 2:  # one index only goes on as it has
+    def central_warning(self, central: Paths) -> msg.WarningRecord | None:
+        """Return the first warning that applies to the central path, if any does."""
+        log_rates = self._log_rates(central, self._checked_positions)[0]
+
+        excess = log_rates - self._highest
+        allowed_rise = np.clip(self._highest_trend, 0, _MAX_RISE) * self._horizons
+        is_too_high = ~(excess <= np.log(_MAX_FACTOR_ABOVE) + allowed_rise)  # true of NaN too
+        if is_too_high.any():
+            return self._range_warning(_CENTRAL_SUBJECT, excess, is_too_high)
+
+        shortfall = self._lowest - log_rates
+        allowed_fall = np.clip(-self._lowest_trend, _USUAL_FALL, _MAX_FALL) * self._horizons
+        is_too_low = shortfall > np.log(_MAX_FACTOR_BELOW) + allowed_fall
+        if is_too_low.any():
+            return self._range_warning(_CENTRAL_SUBJECT, shortfall, is_too_low, side="lower")
+
+        loss = self._years_lived(self._highest + allowed_rise) - self._years_lived(log_rates)
+        adds_to_loss = (excess > allowed_rise) & (loss > _MAX_LOSS)
+        if adds_to_loss.any():
+            return self._range_warning(_CENTRAL_SUBJECT, excess, adds_to_loss)
+        return self._reversal_warning(log_rates)
+
+    def simulated_warning(self, paths: Paths) -> msg.WarningRecord | None:
+        """Return the first warning that applies to the worst simulated paths, if any does."""
+        log_rates = self._log_rates(paths, self._checked_positions)
+        excess = np.quantile(log_rates, 1 - _TAIL_PROBABILITY, axis=0) - self._highest
+        max_excess = np.log(_MAX_FACTOR_ABOVE_SIMULATED) + _MAX_RISE * self._horizons
+        is_too_high = ~(excess <= max_excess)  # true of NaN too
+        if is_too_high.any():
+            return self._range_warning(_SIMULATED_SUBJECT, excess, is_too_high)
+
+        past = self._years_lived(self._fitted)
+        lower, median = np.quantile(self._years_lived(log_rates), [_TAIL_PROBABILITY, 0.5], axis=0)
+        loss = np.minimum(past.min(), median) - lower
+        is_soon = self._horizons <= _WIDTH_HORIZON
+        excess_loss = is_soon * loss - _MAX_LOSS_SIMULATED
+        if not excess_loss.max() > 0 or len(past) < 3:
             return None
-        years, last = self._projector.years, self._known[:, -1:]
-        overall = (last - self._known[:, :1]) / max(np.ptp(years[self._fitted]), 1)
-        pace = np.maximum(self._paces.max(1, keepdims=True), overall)
-        allowed = last + np.maximum(pace, 0) * self._elapsed
-        lost = self._years_lived(allowed) - self._years_lived(rates)
-        if not lost.max() > _LOST:
+
+        allowance, remedy = self._allowance_for_volatility(paths, past)
+        adds_to_loss = (excess > 0) & (excess_loss > allowance)
+        if adds_to_loss.any():
+            return self._range_warning(_SIMULATED_SUBJECT, excess, adds_to_loss, remedy=remedy)
+        return None
+
+    def _allowance_for_volatility(
+        self, paths: Paths, past: Array
+    ) -> tuple[Array | float, str | None]:
+        """Return the further loss that the `past` years lived justify, and any special remedy.
+
+        A volatile past justifies a wide interval. The sampling error of few deaths does not, and
+        neither does one shock.
+        """
+        changes = np.diff(past)
+        volatility = changes.std()
+        past_by_path = self._years_lived(self._log_rates(paths, self._fitted_positions))
+        error_variance = np.diff(past_by_path).var(axis=0).mean()
+        if error_variance > _MAX_ERROR_SHARE * volatility**2:
+            return 0.0, _NOISE_REMEDY
+        if volatility > _MAX_SD_RATIO * stats.median_abs_deviation(changes, scale="normal"):
+            return 0.0, _SHOCK_REMEDY
+        return _N_DEVIATIONS * volatility * np.sqrt(self._horizons / self._projector.period), None
+
+    def _reversal_warning(self, log_rates: Array) -> msg.WarningRecord | None:
+        """Return a warning if progress is undone, though the rates stay within the fitted range."""
+        if self._n_indices < 2:  # a single index only continues its trend
             return None
-        ages = self._projector.ages[(rates > allowed)[:, lost.argmax()]]
+        first = self._fitted[:, :1]
+        last = self._fitted[:, -1:]
+        mean_change = (last - first) / max(np.ptp(self._fitted_years), 1)
+        worst_trend = np.maximum(self._highest_trend, mean_change)
+        allowed = last + np.maximum(worst_trend, 0) * self._horizons
+        loss = self._years_lived(allowed) - self._years_lived(log_rates)
+        if not loss.max() > _MAX_LOSS:
+            return None
+
+        worst = loss.argmax()
+        ages = self._projector.ages[log_rates[:, worst] > allowed[:, worst]]
         text = (
-            f"The forecast reverses the trend at age {msg.listing(ages, 12)}. By "
-            f"{msg.label(years[self._ahead][lost.argmax()])} lives are {lost.max():.1f} years "
+            f"The forecast reverses the trend at age {msg.listing(ages, _MAX_AGES_LISTED)}. By "
+            f"{msg.label(self._checked_years[worst])} lives are {loss.max():.1f} years "
             "shorter than if no age did worse than it has been doing."
         )
         remedy = "Use a model with fewer indices, such as LeeCarter, or ConvergingTrend."
         return msg.WarningRecord(text, SpecificationWarning, _KIND, remedy)
 
-    def judge_spread(self, paths: Paths) -> msg.WarningRecord | None:
-        rates = self._log_rates(paths, self._ahead)
-        above = np.quantile(rates, 1 - _TAIL, axis=0) - self._highest
-        wild = ~(above <= np.log(_ABOVE_BY_CHANCE) + _FASTEST_RISE * self._elapsed)
-        if note := self._note(_RARELY, above, wild):
-            return note
-        lived, soon = self._years_lived(self._known), self._elapsed <= _GENERATION
-        lower, median = np.quantile(self._years_lived(rates), [_TAIL, 0.5], axis=0)
-        lost = soon * (np.minimum(lived.min(), median) - lower) - _LOST_BY_CHANCE
-        if not lost.max() > 0 or len(lived) < 3:
-            return None
-        # A turbulent past earns a wide interval; the chance in few deaths, or one shock, does not.
-        yearly, drawn = (
-            np.diff(lived).std(),
-            self._years_lived(self._log_rates(paths, self._fitted)),
-        )
-        if np.diff(drawn).var(axis=0).mean() > _NOISY * yearly**2:
-            return self._note(_RARELY, above, (above > 0) & (lost > 0), remedy=_NOISE_REMEDY)
-        if yearly > _SHOCKED * stats.median_abs_deviation(np.diff(lived), scale="normal"):
-            return self._note(_RARELY, above, (above > 0) & (lost > 0), remedy=_SHOCK_REMEDY)
-        earned = _DEVIATIONS * yearly * np.sqrt(self._elapsed / self._projector.period)
-        return self._note(_RARELY, above, (above > 0) & (lost > earned))
-
-    def _note(
-        self, subject: str, excess: Array, wild: Array, side: str = "higher", remedy: str = ""
-    ) -> msg.WarningRecord | None:
-        """Name the ages of the `wild` cells, and the one that is furthest beyond the past."""
-        if not wild.any():
-            return None
-        ages, years = self._projector.ages, self._projector.years[self._ahead]
-        age, year = np.unravel_index(np.where(wild, excess, -np.inf).argmax(), wild.shape)
+    def _range_warning(
+        self,
+        subject: str,
+        log_factors: Array,
+        is_outside: Array,
+        *,
+        side: str = "higher",
+        remedy: str | None = None,
+    ) -> msg.WarningRecord:
+        """Name the ages of the cells that are outside the range, and the furthest such cell."""
+        ages = self._projector.ages
+        furthest = np.where(is_outside, log_factors, -np.inf).argmax()
+        age, year = np.unravel_index(furthest, is_outside.shape)
+        listed_ages = msg.listing(ages[is_outside.any(axis=1)], _MAX_AGES_LISTED)
         text = (
-            f"{subject} {_FAR}, at age {msg.listing(ages[wild.any(axis=1)], 12)}. By "
-            f"{msg.label(years[year])} the rate at age {msg.label(ages[age])} is "
-            f"{np.exp(excess[age, year]):.3g} times {side} than in any fitted year."
+            f"{subject} far outside anything that the data have shown, at age {listed_ages}. By "
+            f"{msg.label(self._checked_years[year])} the rate at age {msg.label(ages[age])} is "
+            f"{np.exp(log_factors[age, year]):.3g} times {side} than in any fitted year."
         )
-        line, simpler = _LINE * (self._indices > 0), _SIMPLER * (self._indices > 1)
-        remedy = remedy or f"{_REMEDY}{line} Otherwise fit more years{simpler}."
+        if remedy is None:
+            remedy = _general_remedy(self._n_indices)
         return msg.WarningRecord(text, SpecificationWarning, _KIND, remedy)
 
-    def _log_rates(self, paths: Paths, years: Array) -> Array:
-        return np.log(np.clip(paths.rates(*self._projector.cells(years)), 1e-300, 1e300))
+    def _log_rates(self, paths: Paths, year_positions: Array) -> Array:
+        age, year = self._projector.cells(year_positions)
+        return np.log(np.clip(paths.rates(age, year), 1e-300, 1e300))  # finite, even for 0 and inf
 
     def _years_lived(self, log_rates: Array) -> Array:
-        """Return, roughly, the life expectancy within the fitted ages."""
+        """Return the expected years lived within the fitted ages, by the midpoint rule.
+
+        This is rougher than a life table's value. The limits of the loss refer to this measure.
+        """
         widths = finite_widths(self._projector.widths)[:, None]
         hazard = np.exp(log_rates) * widths
-        return (widths * np.exp(hazard / 2 - hazard.cumsum(axis=-2))).sum(axis=-2)
+        midpoint_survival = np.exp(hazard / 2 - hazard.cumsum(axis=-2))
+        return (widths * midpoint_survival).sum(axis=-2)
 
 
-def _paces(log_rates: Array, years: Array) -> Array:
-    """Return each age's yearly trend, over all the years and over their later half."""
-    trends = []
+def _positions_to_check(projector: Projector) -> Array:
+    """Return the positions of a few evenly spread forecast years, and of the width's horizon."""
+    steps = np.linspace(0, projector.steps - 1, _N_YEARS_CHECKED).round().astype(int)
+    steps_to_horizon = min(int(_WIDTH_HORIZON / projector.period), projector.steps)
+    return projector.future[np.union1d(steps, [max(steps_to_horizon - 1, 0)])]
+
+
+def _yearly_trends(log_rates: Array, years: Array) -> Array:
+    """Return each age's least-squares slope over all the years, and over their later half."""
+    slopes = []
     for first in (0, len(years) // 2):
         centred = years[first:] - years[first:].mean()
-        trends.append(log_rates[:, first:] @ centred / (centred @ centred or 1.0))
-    return np.column_stack(trends)
+        sum_of_squares = centred @ centred
+        if sum_of_squares == 0:  # a single year, whose slope is taken as 0
+            sum_of_squares = 1.0
+        slopes.append(log_rates[:, first:] @ centred / sum_of_squares)
+    return np.column_stack(slopes)
+
+
+def _general_remedy(n_indices: int) -> str:
+    remedy = f"If those ages have few deaths, leave them out or pool them: {msg.POOLING}."
+    if n_indices > 0:
+        remedy += ' If all ages have few, pass method="linear".'
+    remedy += " Otherwise fit more years"
+    if n_indices > 1:
+        remedy += ", or a model with fewer indices, such as LeeCarter"
+    return remedy + "."

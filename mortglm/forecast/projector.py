@@ -1,51 +1,56 @@
-"""A grid of ages and years that runs to the horizon, and what must fill it with rates."""
+"""The base classes of a projection: a grid of ages and years, and paths of rates on it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from mortglm._messages import WarningRecord, label, listing, require_count, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
 from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.schedule import SAME_AGE
 
-_LONGEST_USUAL_PERIOD = 5
-_TICKS = 1_200_000  # in a year: months and decimal fractions are whole numbers of them
+_LONGEST_USUAL_PERIOD = 5  # years
+_TICKS_A_YEAR = 1_200_000  # so that months and decimal fractions are whole numbers of ticks
+_MAX_GRID_STEPS = 5000  # times that need a finer grid than this are taken to be irregular
+_ROUNDING = 1e-9  # of a period, so that a year at its very start falls within it
 
-Limits = list[tuple[Array, Array]]  # lower and upper, for each level
+Limits = list[tuple[Array, Array]]  # the lower and the upper limits, for each level
 
 
 class Paths(ABC):
-    """Some futures. Cells are named by their positions in a projector's grid."""
+    """A batch of future paths. Cells are named by their positions in a projector's grid."""
 
-    flat_tail: Array | bool = False  # the paths on which a closing had to hold a rate constant
+    # For each path, whether a closing had to hold a rate constant in place of Kannisto's curve.
+    has_flat_tail: Array | bool = False
 
     @abstractmethod
     def rates(self, age: Array, year: Array) -> Array:
-        """Death rates at these positions, with paths on a new first axis."""
+        """Return the death rates at these positions, with paths on a new first axis."""
 
     @cached_property
-    def tails(self) -> dict[int, Array]:
-        """What a closing has worked out for each year, as ages by paths."""
+    def tail_cache(self) -> dict[int, Array]:
+        """What `Closing` has computed on these paths, by the position of the year."""
         return {}
 
-    def under(self, projector: "Projector") -> "Paths":
-        """The same futures under their own projector, or under its `by_own_law`."""
+    def with_projector(self, projector: "Projector") -> "Paths":
+        """Return the same paths on the grid of their own projector, or of its `by_own_law`."""
         return self
 
     def index(self, name: str) -> Array:
-        """One index, as paths by times."""
+        """Return one index, as paths by times."""
         raise NotImplementedError
 
 
-# Draws a batch, from the number of its first path, its size and its seed.
+# Draws a batch of paths, from the number of its first path, its size and its seed.
 Sampler = Callable[[int, int, np.random.SeedSequence], Paths]
 
 
 class Projector(ABC):
-    """A way to carry rates on. Every table, annuity and fan is written on this alone.
+    """A method of projecting rates. Tables, annuities and fan charts use only this interface.
 
     Attributes
     ----------
@@ -53,6 +58,8 @@ class Projector(ABC):
         The age groups, ascending. The last width may be infinite.
     years : array
         Evenly spaced, from the first fitted year to the horizon.
+    steps : int
+        The number of forecast periods. It is 0 if the grid ends with the fit.
     last, future : int, array
         The positions of the last fitted year, and of those after it.
     fitted : array of bool
@@ -63,11 +70,14 @@ class Projector(ABC):
         The years from one column to the next.
     blocks : sequence of Block
         The indices that are forecast as time series, if there are any.
+    table_warnings, widths_confirmed
+        As in `RateModel`.
     """
 
     blocks: Sequence[Block] = ()
     table_warnings: Sequence[WarningRecord] = ()
-    smooth = widths_confirmed = False
+    smooth = False
+    widths_confirmed = False
 
     def __init__(
         self,
@@ -80,39 +90,47 @@ class Projector(ABC):
         period: float | None = None,
     ) -> None:
         # Without `steps` the grid ends with the fit. `period` is the years that a row covers.
-        self.ages, self.widths, self.keeps_q = ages, widths, keeps_q
-        self.steps = steps = 0 if steps is None else require_count("steps", steps)
-        self.period = common_step(np.union1d(fitted_years, fitted_years[0] + (period or 0)))
+        self.ages = ages
+        self.widths = widths
+        self.keeps_q = keeps_q
+        self.steps = 0 if steps is None else require_count("steps", steps)
+
         self._period_is_known = period is not None
-        self.years = evenly(fitted_years[0], fitted_years[-1] + steps * self.period, self.period)
-        self.last = len(self.years) - steps - 1
+        times = (
+            fitted_years if period is None else np.append(fitted_years, fitted_years[0] + period)
+        )
+        self.period = common_step(np.unique(times))
+
+        horizon = fitted_years[-1] + self.steps * self.period
+        self.years = regular_grid(fitted_years[0], horizon, self.period)
+        self.last = len(self.years) - self.steps - 1
         self.future = np.arange(self.last + 1, len(self.years))
         self.fitted = np.isin(self.years[: self.last + 1].round(6), fitted_years.round(6))
 
     @abstractmethod
     def central(self) -> Paths:
-        """The one path on which everything random takes its expected course."""
+        """Return the one path on which every random term is at its expected value."""
 
     @abstractmethod
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
-        """Return what draws paths with these sources of uncertainty, as in ``simulate``."""
+        """Return a sampler of paths with these sources of uncertainty, as in ``simulate``."""
 
     @abstractmethod
     def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
-        """Prediction limits of the rates, as ages by forecast years; None if there are none."""
+        """Return prediction limits of the rates, as ages by forecast years, if there are any."""
 
     def index_limits(self, name: str, alphas: Sequence[float], *, drift: bool) -> Limits:
-        """Prediction limits of an index, at its times `ahead`."""
+        """Return prediction limits of an index, at its `future_positions`."""
         raise NotImplementedError
 
     def by_own_law(self) -> "Projector":
-        """The same future on the ages of the model's own life table."""
+        """Return the same projection on the ages of the model's own life table."""
         raise ValueError('close="law" is for a law of mortality; this model has only its own ages.')
 
     def warn_if_inside_periods(self, years: Array) -> None:
-        """Say that these calendar years get their period's rates, if that may be no period."""
-        inside = ~np.isin(years.round(6), self.years.round(6))
-        if self.period > _LONGEST_USUAL_PERIOD and not self._period_is_known and inside.any():
+        """Warn if years take the rates of a long period that may be only a gap in the data."""
+        is_inside = ~np.isin(years.round(6), self.years.round(6))
+        if self.period > _LONGEST_USUAL_PERIOD and not self._period_is_known and is_inside.any():
             warn(
                 f"The fitted years lie {label(self.period)} apart, and each is taken as a period "
                 "of that length, within which mortality stands still. Fit by from_formula, with a "
@@ -121,8 +139,11 @@ class Projector(ABC):
             )
 
     def warn_if_smooth(self) -> None:
-        """Say that intervals are too narrow where a formula took the noise out of an index."""
-        if names := [i.name for block in self.blocks for i in block.indices if i.formula]:
+        """Warn that intervals are too narrow where a formula took the noise out of an index."""
+        names = []
+        for block in self.blocks:
+            names += [index.name for index in block.indices if index.formula is not None]
+        if names:
             warn(
                 f"A formula keeps {listing(names)} smooth, so its past shows little or none of the "
                 "yearly noise, and forecast intervals are too narrow. For intervals, leave it free."
@@ -130,17 +151,17 @@ class Projector(ABC):
 
     @abstractmethod
     def warn_of_gaps(self, positions: Array) -> None:
-        """Say which of these past years have no fitted rates of their own."""
+        """Warn if any of the years at these positions is past, and has no fitted rates."""
 
     def year_position(self, years: Array, purpose: str) -> Array:
-        """The period that holds each calendar year, which must be on the grid."""
-        position = np.floor((years - self.years[0]) / self.period + 1e-9).astype(int)
+        """Return the position of each calendar year's period. `purpose` starts an error."""
+        position = np.floor((years - self.years[0]) / self.period + _ROUNDING).astype(int)
         if position.min() < 0:
             raise ValueError(
                 f"{purpose} needs the year {label(years.min())}, but the fit starts in "
                 f"{label(self.years[0])}. Ask for a later year, or start at an older age."
             )
-        if position.max() >= len(self.years) and not self.steps:
+        if position.max() >= len(self.years) and self.steps == 0:
             raise ValueError(
                 f"{purpose} needs rates up to {label(years.max())}, but the fit ends in "
                 f"{label(self.years[-1])}. Ask the same of forecast({position.max() - self.last})."
@@ -153,49 +174,73 @@ class Projector(ABC):
         return position
 
     def age_position(self, ages: Array) -> Array:
-        """The fitted age group that holds each age."""
+        """Return the position of the fitted age group that holds each age."""
         starts = self.ages
-        position = np.searchsorted(starts, ages + 1e-9) - 1
-        outside = (position < 0) | (ages + 1e-9 >= (starts + self.widths)[position])
+        ends = starts + self.widths
+        position = np.searchsorted(starts, ages + SAME_AGE) - 1
+        outside = (position < 0) | (ages + SAME_AGE >= ends[position])
         if outside.any():
-            between = starts[0] < ages[outside][0] < starts[-1]
-            hint = ", or give the model width= if its ages are groups" if between else ""
+            is_in_gap = starts[0] < ages[outside][0] < starts[-1]
+            hint = ", or give the model width= if its ages are groups" if is_in_gap else ""
             raise ValueError(
                 f"The fit has no rate at age {listing(ages[outside])}: its ages run from "
                 f"{label(starts[0])} to {label(starts[-1])}. Ask for ages that were fitted{hint}."
             )
         return position
 
+    def forecast_years(self) -> pd.Index:
+        """Return the years after the last fitted one, as labels."""
+        return pd.Index(self.years[self.future], name="year")
+
     def cells(self, years: Array) -> tuple[Array, Array]:
-        """The positions of every age in these years, as ages by years."""
+        """Return the age and year positions of all cells in these years, as a column and a row."""
         return np.arange(len(self.ages))[:, None], years[None, :]
 
-    def on_axis(self, axis: str) -> list[tuple[Block, int]]:
-        """Each period or cohort index, as its block and its place there."""
-        found = [(b, i) for b in self.blocks if b.axis == axis for i in range(len(b.indices))]
-        if not found:
-            raise AttributeError(f"The model has no index by {axis}.")
-        return found
+    def find_index(self, name: str) -> tuple[Block, int]:
+        """Return the block of an index, and its position in the block."""
+        for block in self.blocks:
+            for position, index in enumerate(block.indices):
+                if index.name == name:
+                    return block, position
+        raise KeyError(name)
 
-    def find(self, name: str) -> tuple[Block, int]:
-        """An index's block and its place there."""
-        places = ((b, i) for b in self.blocks for i in range(len(b.indices)))
-        return next((b, i) for b, i in places if b.indices[i].name == name)
+    def index_names(self, axis: str) -> list[str]:
+        """Return the names of the indices by "year", or of those by "cohort"."""
+        return [index.name for block in self._blocks_on(axis) for index in block.indices]
 
-    def ahead(self, axis: str) -> Array:
-        """The positions of the forecast years, or of the cohorts after the last estimated one."""
+    def future_positions(self, axis: str) -> Array:
+        """Return the positions of the forecast years, or the cohorts after the last estimated."""
         if axis == "year":
             return self.future
-        known = np.any([block.known for block, _ in self.on_axis(axis)], axis=0)
-        return np.arange(np.flatnonzero(known)[-1] + 1, len(known))
+        is_estimated = np.any([block.is_estimated for block in self._blocks_on(axis)], axis=0)
+        return np.arange(np.flatnonzero(is_estimated)[-1] + 1, len(is_estimated))
+
+    def future_times(self, axis: str) -> pd.Index:
+        """Return the years or cohorts at the `future_positions`, as labels."""
+        times = self._blocks_on(axis)[0].times
+        return pd.Index(times[self.future_positions(axis)], name=axis)
+
+    def _blocks_on(self, axis: str) -> list[Block]:
+        blocks = [block for block in self.blocks if block.axis == axis]
+        if not blocks:
+            raise AttributeError(f"The model has no index by {axis}.")
+        return blocks
+
+
+def indices_at(names: list[str], positions: Array, paths: Paths) -> Array:
+    """Return these indices at these positions, side by side, with a row for each path."""
+    return np.hstack([paths.index(name)[:, positions] for name in names])
 
 
 def common_step(times: Array) -> float:
-    ticks = np.gcd.reduce(np.rint(np.diff(times) * _TICKS).astype(np.int64))
-    step = float(ticks) / _TICKS or 1.0
-    if np.ptp(times) / step > 5000:
-        remedy = "Round them, to whole years for instance."
-        if not (times % 1).any():
+    """Return the greatest common divisor of the gaps between times, or 1 if there is one time."""
+    gaps_in_ticks = np.rint(np.diff(times) * _TICKS_A_YEAR).astype(np.int64)
+    ticks = np.gcd.reduce(gaps_in_ticks)
+    step = 1.0 if ticks == 0 else float(ticks) / _TICKS_A_YEAR
+    if np.ptp(times) / step > _MAX_GRID_STEPS:
+        if (times % 1).any():
+            remedy = "Round them, to whole years for instance."
+        else:
             remedy = "Check that the columns of years and ages hold years, and not dates or days."
         raise ValueError(
             f"A forecast needs years and ages on a regular grid, gaps allowed, and {listing(times)}"
@@ -204,5 +249,7 @@ def common_step(times: Array) -> float:
     return step
 
 
-def evenly(first: float, last: float, step: float) -> Array:
-    return whole_if_possible(first + step * np.arange(round((last - first) / step) + 1))
+def regular_grid(first: float, last: float, step: float) -> Array:
+    """Return the times from `first` to `last` inclusive, as integers if they are whole."""
+    n_steps = round((last - first) / step)
+    return whole_if_possible(first + step * np.arange(n_steps + 1))

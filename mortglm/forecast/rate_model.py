@@ -1,6 +1,6 @@
-"""What a fitted model says about itself in order to be forecast.
+"""The description of a fitted model that a forecast needs.
 
-Its results inherit from ``Forecasting`` and return a :class:`RateModel` from ``_rate_model``.
+A model's results inherit from ``Forecasting`` and return a :class:`RateModel` from ``_rate_model``.
 Lee-Carter's predictor, for instance, is::
 
     def predictor(params, indices, cells):
@@ -20,10 +20,12 @@ from mortglm._typing import Array
 from mortglm.forecast.index_models import IndexModel
 from mortglm.schedules.ages import finite_widths
 
+_MAX_LOG_RATE = 300.0  # such a rate leaves no survivors, and unlike infinity gives no NaN
+
 
 @dataclass(frozen=True)
 class Index:
-    """A run of parameters that is forecast as a time series.
+    """A period or cohort index: a sequence of parameters that is forecast as a time series.
 
     Attributes
     ----------
@@ -52,7 +54,7 @@ class Index:
     floor: float = -np.inf
 
     def floored(self, values: Array) -> Array:
-        """The values as they count."""
+        """Return the values, raised to the floor where they are below it."""
         return values if self.floor == -np.inf else np.maximum(values, self.floor)
 
 
@@ -140,16 +142,16 @@ class RateModel:
     widths_confirmed: bool = False
 
     def to_rates(self, linked: Array, age: Array) -> Array:
-        """Death rates from values of the predictor at these age positions."""
+        """Apply the inverse link: return death rates, from the predictor at these age positions."""
         if self.link == "log":
-            return np.exp(np.minimum(linked, 300.0))  # as deadly as infinity, and finite
-        return np.logaddexp(0.0, linked) / self._spans[age]
+            return np.exp(np.minimum(linked, _MAX_LOG_RATE))
+        # The rate is -log(1 - q) / width, and -log(1 - q) = log(1 + exp(logit q)).
+        return np.logaddexp(0.0, linked) / finite_widths(self.widths)[age]
 
     def to_linked(self, rates: Array) -> Array:
-        """Values of the predictor from a death rate for each age."""
+        """Apply the link: return the predictor, from a death rate for each age."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(rates if self.link == "log" else np.expm1(rates * self._spans))
-
-    @property
-    def _spans(self) -> Array:
-        return finite_widths(self.widths)
+            if self.link == "log":
+                return np.log(rates)
+            odds = np.expm1(rates * finite_widths(self.widths))
+            return np.log(odds)

@@ -1,4 +1,10 @@
-"""Noticing that the data end in a war, a pandemic or another outlying run of years."""
+"""Detecting a mortality shock, such as a war or a pandemic, in the last years of the data.
+
+Each year gets one level of log mortality. The last years are then tested as outliers from a random
+walk with drift that is fitted to the years before them.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,105 +16,150 @@ from mortglm.samples.counts import deaths_and_person_years
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import whole_if_possible
 
-SHOCK = "shock"
+SHOCK = "shock"  # the kind of the warning
 
 # The figures alone cannot tell the pandemic in many countries from a hard winter or a change of
 # trend in others. So years that are known to have been deadly need far less evidence.
-_KNOWN = ((1914, 1919), (1939, 1945), (2020, 2022))
-_CHANCE_IF_KNOWN, _CHANCE_OF_RISE, _CHANCE_OF_FALL = 0.03, 1e-6, 1e-9
-_LEAST_EXCESS = 0.05  # or four standard errors of the count of deaths
-_LEAST_NOISE = 0.01
-_LONGEST_RUN = 7
-_FEWEST_BEFORE, _TREND_YEARS, _NOISE_YEARS = 6, 10, 20
+_KNOWN_SHOCKS = ((1914, 1919), (1939, 1945), (2020, 2022))
+
+# Limits of one-sided p-values.
+_P_SIGNIFICANT = 0.03  # for some year of a known shock, and for every year of any other
+_P_ELEVATED = 0.2  # for the first and the last year of a known shock
+_P_RISE = 1e-6  # for the first year of any other rise
+_P_FALL = 1e-9  # for the first year of a fall
+
+_MIN_EXCESS = 0.05  # of the log level in a known shock, or else four Poisson standard errors
+_MIN_NOISE = 0.01  # the standard deviation of a yearly change in the log level
+_MAX_SHOCK_YEARS = 7
+
+# Numbers of ordinary years before a shock.
+_MIN_BASELINE_YEARS = 6
+_TREND_YEARS = 10
+_NOISE_YEARS = 20
+
+
+class _YearlyLevels(NamedTuple):
+    """Each year's log ratio of actual to expected deaths, and its actual deaths."""
+
+    years: Array
+    levels: Array
+    deaths: Array
 
 
 def final_shock_warnings(sample: Sample, *, mixes: bool = False) -> list[msg.WarningRecord]:
-    """Return a note if the last years stand out from the trend before them.
+    """Return a warning if the last years are outliers from the trend before them.
 
-    `mixes` says that the model reads a weight below 1 as a share of its futures.
+    `mixes` says that the model reads a weight below 1 as a share of its simulated paths.
     """
-    if not len(sample) or not {"age", "year"} <= sample.roles.keys():
+    if len(sample) == 0 or "age" not in sample.roles or "year" not in sample.roles:
         return []
-    code, years = pd.factorize(sample.numbers("year"), sort=True)
-    if len(years) <= _FEWEST_BEFORE:
+    year_codes, years = pd.factorize(sample.numbers("year"), sort=True)
+    if len(years) <= _MIN_BASELINE_YEARS:
         return []
-    if not len(excess := _outlying_run(years, *_yearly_levels(sample, code))):
+    excess = _final_excess(_yearly_levels(sample, year_codes, years))
+    if len(excess) == 0:
         return []
-    if _has_indicator(sample, code, len(years) - len(excess)):
+    shock_start = len(years) - len(excess)
+    if _has_indicator(sample, year_codes, shock_start):
         return []
-    run, column = whole_if_possible(years[-len(excess) :]).tolist(), sample.roles["year"]
+
+    shock_years = whole_if_possible(years[shock_start:]).tolist()
     peak = np.expm1(excess[np.abs(excess).argmax()])
-    rows = f"data[{column!r}].isin({run})"
+    qualifier = "up to " if len(shock_years) > 1 else ""
+    direction = "above" if peak > 0 else "below"
+    text = (
+        f"The data end in {msg.listing(shock_years, _MAX_SHOCK_YEARS)}, when death rates were "
+        f"{qualifier}{abs(100 * peak):.0f} % {direction} their earlier trend. The forecast takes "
+        "that shock as lasting."
+    )
+
+    rows = f"data[{sample.roles['year']!r}].isin({shock_years})"
     remedy = f"To forecast from the years before, fit with weights=~{rows}."
     if mixes:
         remedy += f" To give both futures an even chance, use weights=1 - 0.5 * {rows}."
-    text = (
-        f"The data end in {msg.listing(run, _LONGEST_RUN)}, when death rates were "
-        f"{'up to ' * (len(run) > 1)}{abs(100 * peak):.0f} % {'above' if peak > 0 else 'below'} "
-        "their earlier trend. The forecast takes that shock as lasting."
-    )
     return [msg.WarningRecord(text, kind=SHOCK, remedy=remedy)]
 
 
-def _has_indicator(sample: Sample, year: Array, start: int) -> bool:
-    """Tell whether a covariate of two values sets the last year apart from those before a run."""
+def _has_indicator(sample: Sample, year_codes: Array, shock_start: int) -> bool:
+    """Return whether a binary covariate separates the last year from that before the shock."""
     covariates = sample.frame.drop(columns=list(sample.roles.values()))
-    before, last = covariates[year == start - 1], covariates[year == year.max()]
+    before = covariates[year_codes == shock_start - 1]
+    last = covariates[year_codes == year_codes.max()]
     return any(
         covariates[name].nunique() == 2 and not last[name].isin(before[name]).all()
         for name in covariates
     )
 
 
-def _yearly_levels(sample: Sample, year: Array) -> tuple[Array, Array]:
-    """Return the log of each year's deaths over those at the mean rates, and those deaths."""
-    deaths, lived = deaths_and_person_years(sample)
-    cell = pd.factorize(sample.numbers("age"))[0]
-    for name in {"sex", sample.roles.get("population", "sex")} & set(sample.frame.columns):
-        cell = cell + (cell.max() + 1) * (pd.factorize(sample.frame[name])[0] + 1)
-    weights = 0.5 ** ((year.max() - year) / _TREND_YEARS)
-    rates = np.bincount(cell, weights * deaths)[cell] / np.bincount(cell, weights * lived)[cell]
-    total = np.bincount(year, deaths) + 0.5
-    return np.log(total / (np.bincount(year, lived * rates) + 0.5)), total
+def _yearly_levels(sample: Sample, year_codes: Array, years: Array) -> _YearlyLevels:
+    """Standardise each year's deaths indirectly, by the mean rates of each age and population."""
+    deaths, exposure = deaths_and_person_years(sample)
+    stratum, _ = pd.factorize(sample.numbers("age"))
+    population_columns = {"sex", sample.roles.get("population", "sex")}
+    for name in population_columns & set(sample.frame.columns):
+        codes, _ = pd.factorize(sample.frame[name])
+        stratum = stratum + (stratum.max() + 1) * (codes + 1)  # a missing value has the code -1
+
+    # In the standard rates, a year's weight halves with every `_TREND_YEARS` before the last.
+    weights = 0.5 ** ((year_codes.max() - year_codes) / _TREND_YEARS)
+    stratum_deaths = np.bincount(stratum, weights * deaths)[stratum]
+    stratum_exposure = np.bincount(stratum, weights * exposure)[stratum]
+    standard_rates = stratum_deaths / stratum_exposure
+
+    # Half a death keeps the logarithm finite.
+    actual = np.bincount(year_codes, deaths) + 0.5
+    expected = np.bincount(year_codes, exposure * standard_rates) + 0.5
+    return _YearlyLevels(years, np.log(actual / expected), actual)
 
 
-def _outlying_run(years: Array, levels: Array, deaths: Array) -> Array:
-    """Return the excess of the log level in each of the last years that stand out, if any do."""
-    times, ordinary = years / np.diff(years).min(), np.ones(len(years), dtype=bool)
-    for first, last in _KNOWN:
-        ordinary &= (years < first) | (years > last)
-
-    def from_year(start: int) -> tuple[Array, Array]:
-        before = np.flatnonzero(ordinary[:start])[-_NOISE_YEARS - 1 :]
-        if len(before) < _FEWEST_BEFORE:
-            return np.zeros(1), np.full(1, 0.5)
-        return _excess(times, levels, before, start, deaths[before[-_TREND_YEARS:]].mean())
-
-    for first, last in _KNOWN:
+def _final_excess(series: _YearlyLevels) -> Array:
+    """Return the excess log level in each year of a final shock; empty if there is none."""
+    years = series.years
+    for first, last in _KNOWN_SHOCKS:
         if first <= years[-1] <= last:
-            excess, chance = from_year(int(np.searchsorted(years, first)))
-            high, least = chance < 0.2, max(_LEAST_EXCESS, 4 / np.sqrt(deaths[-1]))
-            if high[-1] and ((chance < _CHANCE_IF_KNOWN) & (excess > least)).any():
-                return excess[high.argmax() :]
-    for start in range(max(len(years) - _LONGEST_RUN, 0), len(years)):
-        excess, chance = from_year(start)
-        rise = chance[0] < _CHANCE_OF_RISE and (chance < _CHANCE_IF_KNOWN).all()
-        fall = 1 - chance[0] < _CHANCE_OF_FALL and (1 - chance < _CHANCE_IF_KNOWN).all()
-        if rise or fall:
+            excess, p_values = _excess_from(series, int(np.searchsorted(years, first)))
+            min_excess = max(_MIN_EXCESS, 4 / np.sqrt(series.deaths[-1]))
+            is_elevated = p_values < _P_ELEVATED
+            is_significant = (p_values < _P_SIGNIFICANT) & (excess > min_excess)
+            if is_elevated[-1] and is_significant.any():
+                return excess[is_elevated.argmax() :]
+
+    for start in range(max(len(years) - _MAX_SHOCK_YEARS, 0), len(years)):
+        excess, p_values = _excess_from(series, start)
+        is_rise = p_values[0] < _P_RISE and (p_values < _P_SIGNIFICANT).all()
+        is_fall = 1 - p_values[0] < _P_FALL and (1 - p_values < _P_SIGNIFICANT).all()
+        if is_rise or is_fall:
             return excess
     return np.empty(0)
 
 
-def _excess(
-    times: Array, levels: Array, before: Array, start: int, deaths: float
-) -> tuple[Array, Array]:
-    """Return the excess over the trend of `before` from `start` on, and the chance of as much."""
-    t, y = times[before], levels[before]
-    first = max(len(t) - _TREND_YEARS - 1, 0)
-    drift = (y[-1] - y[first]) / (t[-1] - t[first])
-    changes = (np.diff(y) - np.diff(t) * (y[-1] - y[0]) / (t[-1] - t[0])) / np.sqrt(np.diff(t))
-    noise = max(changes.std(ddof=1), np.sqrt(2 / deaths), _LEAST_NOISE)
-    ahead = times[start:] - t[-1]
-    excess = levels[start:] - np.mean(y[-3:] + drift * (t[-1] - t[-3:])) - drift * ahead
-    # About half of a yearly change lasts, and the rest passes.
-    return excess, special.stdtr(len(changes) - 1, -excess / noise / np.sqrt((ahead + 1) / 2))
+def _excess_from(series: _YearlyLevels, start: int) -> tuple[Array, Array]:
+    """Return each excess over the earlier trend from position `start` on, and its upper p-value."""
+    is_ordinary = np.ones(len(series.years), dtype=bool)
+    for first, last in _KNOWN_SHOCKS:
+        is_ordinary &= (series.years < first) | (series.years > last)
+    baseline = np.flatnonzero(is_ordinary[:start])[-_NOISE_YEARS - 1 :]
+    if len(baseline) < _MIN_BASELINE_YEARS:
+        return np.zeros(1), np.full(1, 0.5)  # no evidence either way
+
+    all_times = series.years / np.diff(series.years).min()
+    times = all_times[baseline]
+    levels = series.levels[baseline]
+
+    # The noise is that of the changes around the baseline's own drift, and at least Poisson's.
+    gaps = np.diff(times)
+    expected_changes = gaps * (levels[-1] - levels[0]) / (times[-1] - times[0])
+    innovations = (np.diff(levels) - expected_changes) / np.sqrt(gaps)
+    mean_deaths = series.deaths[baseline[-_TREND_YEARS:]].mean()
+    noise = max(innovations.std(ddof=1), np.sqrt(2 / mean_deaths), _MIN_NOISE)
+
+    # The trend has the recent drift, and passes through the mean of the last three years.
+    recent = max(len(times) - _TREND_YEARS - 1, 0)
+    drift = (levels[-1] - levels[recent]) / (times[-1] - times[recent])
+    last_level = np.mean(levels[-3:] + drift * (times[-1] - times[-3:]))
+    horizons = all_times[start:] - times[-1]
+    excess = series.levels[start:] - last_level - drift * horizons
+
+    # About half of a yearly change is permanent, and the rest is transient.
+    t_statistics = excess / noise / np.sqrt((horizons + 1) / 2)
+    return excess, special.stdtr(len(innovations) - 1, -t_statistics)

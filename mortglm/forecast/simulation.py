@@ -1,7 +1,8 @@
-"""Simulated futures."""
+"""Monte Carlo simulation of future death rates."""
 
 from functools import partial
 from operator import methodcaller
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,16 @@ from numpy.typing import ArrayLike
 from mortglm import _parallel as parallel
 from mortglm._messages import label, require_count
 from mortglm._typing import Array, Seed
+from mortglm.forecast.arguments import Number, Numbers, read_numbers
 from mortglm.forecast.closing import Close
-from mortglm.forecast.plausibility import check_future
-from mortglm.forecast.projector import Projector
-from mortglm.forecast.quantities import Quantities, indices_at
-from mortglm.forecast.reader import as_times
+from mortglm.forecast.display import rates_html
+from mortglm.forecast.plausibility import warn_if_implausible
+from mortglm.forecast.projected_tables import ProjectedTables
+from mortglm.forecast.projector import Projector, indices_at
 from mortglm.forecast.sources import BATCH, SampledPaths
 
 
-class Simulation(Quantities):
+class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
     """Simulated futures of mortality. Made by ``res.simulate``.
 
     Every result has one row for each path, and row i is the same future in all of them. The paths
@@ -49,7 +51,7 @@ class Simulation(Quantities):
         sampler = projector.sampler(parameters=parameters, drift=drift, process=process)
         labels = pd.RangeIndex(self.nsim, name="path")
         super().__init__(projector, SampledPaths(sampler, batches, labels, n_jobs, progress), close)
-        check_future(projector, projector.central(), sampler)
+        warn_if_implausible(projector, projector.central(), sampler)
 
     @property
     def kappa(self) -> pd.DataFrame:
@@ -61,6 +63,14 @@ class Simulation(Quantities):
         """The cohort index, as paths by the cohorts after the last one estimated."""
         return self._indices("cohort")
 
+    @overload
+    def rates(self, age: Number, *, year: Number) -> pd.Series: ...
+    @overload
+    def rates(self, age: Number, *, year: Numbers | None = None) -> pd.DataFrame: ...
+    @overload
+    def rates(
+        self, age: Numbers | None = None, *, year: Number | Numbers | None = None
+    ) -> pd.DataFrame: ...
     def rates(
         self, age: ArrayLike | None = None, *, year: ArrayLike | None = None
     ) -> pd.Series | pd.DataFrame:
@@ -78,25 +88,42 @@ class Simulation(Quantities):
             The columns are the ages, the years or both, whichever was not a single number.
         """
         projector = self._projector
-        ages = self.ages if age is None else pd.Index(as_times("age", age), name="age")
-        years = self.years if year is None else pd.Index(as_times("year", year), name="year")
-        at_age = projector.age_position(ages.to_numpy())
-        at_year = projector.year_position(years.to_numpy(), "The request")
-        projector.warn_of_gaps(at_year)
-        values = self._source.run(methodcaller("rates", at_age[:, None], at_year[None, :]))
-        levels = [index for index, x in [(ages, age), (years, year)] if x is None or np.ndim(x)]
-        columns = levels[0] if len(levels) == 1 else pd.MultiIndex.from_product([ages, years])
-        return self._source.label(values.reshape(self.nsim, -1), columns, not levels, "rate")
+        ages = self.ages if age is None else pd.Index(read_numbers("age", age), name="age")
+        years = self.years if year is None else pd.Index(read_numbers("year", year), name="year")
+        age_positions = projector.age_position(ages.to_numpy())
+        year_positions = projector.year_position(years.to_numpy(), "The request")
+        projector.warn_of_gaps(year_positions)
+        query = methodcaller("rates", age_positions[:, None], year_positions[None, :])
+        values = self._source.run(query)
+
+        is_one_age = age is not None and np.ndim(age) == 0
+        is_one_year = year is not None and np.ndim(year) == 0
+        if is_one_age and is_one_year:
+            columns = None
+        elif is_one_age:
+            columns = years
+        elif is_one_year:
+            columns = ages
+        else:
+            columns = pd.MultiIndex.from_product([ages, years])
+        return self._source.label(values.reshape(self.nsim, -1), columns, "rate")
 
     def __repr__(self) -> str:
         years = f"{label(self.years[0])} to {label(self.years[-1])}"
         return f"<Simulation: {self.nsim} paths, {years}>"
 
-    def _indices(self, axis: str) -> pd.DataFrame:
-        found, ahead = self._projector.on_axis(axis), self._projector.ahead(axis)
-        names = [block.indices[i].name for block, i in found]
-        times = pd.Index(found[0][0].times[ahead], name=axis)
-        columns = times if len(names) == 1 else pd.MultiIndex.from_product([names, times])
-        return self._source.label(
-            self._source.run(partial(indices_at, names, ahead)), columns, False, axis
+    def _repr_html_(self) -> str:
+        note = (
+            "Death rates of the central forecast, at some of the ages and years. The simulated "
+            "paths are not stored. Call rates(), life_expectancy(), life_table(), annuity() or "
+            "value() for a result on each path, or plot() for a fan chart."
         )
+        return rates_html(self, self._projector, note)
+
+    def _indices(self, axis: str) -> pd.DataFrame:
+        names = self._projector.index_names(axis)
+        future = self._projector.future_positions(axis)
+        times = self._projector.future_times(axis)
+        columns = times if len(names) == 1 else pd.MultiIndex.from_product([names, times])
+        values = self._source.run(partial(indices_at, names, future))
+        return self._source.label(values, columns, axis)

@@ -1,10 +1,10 @@
-"""Where a forecast and a simulation get their paths, and how each labels what it finds."""
+"""The two sources of paths, central and sampled: how each runs a query and labels its result."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,56 +13,73 @@ from mortglm import _parallel as parallel
 from mortglm._messages import warn
 from mortglm._per_life import stacked
 from mortglm._typing import Array
+from mortglm.forecast.arguments import Times
 from mortglm.forecast.projector import Limits, Paths, Sampler
 from mortglm.plots.fans import LEVELS
 
-# Each batch has its own seed, so changing this changes the draws.
+# The paths in a batch. Each batch has its own seed, so changing this changes the draws.
 BATCH = 1000
 
-Query = Callable[..., Array]  # takes paths, and gives an array with one row for each path
-ClosedForm = Callable[..., Limits | None]  # as a projector's `rate_limits`
-Spread = tuple[Array, dict[float, tuple[Array, Array]]]  # a centre, and bands by level
+Query = Callable[..., Array]  # takes paths, and returns an array with one row for each path
+LimitsFunction = Callable[..., Limits]  # takes `alphas` and `drift`, as `Projector.rate_limits`
+
+
+class Spread(NamedTuple):
+    """A central value at each time, and the lower and upper limits for each level of coverage."""
+
+    centre: Array
+    bands: dict[float, tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class CentralPath:
-    """One path, whose intervals come in closed form."""
+    """A forecast's one path. Its intervals are in closed form, and may allow for the `drift`."""
 
     path: Paths
     drift: bool
 
     def run(self, query: Query, salt: int | None = None) -> Array:
+        """Return the query's result, with one row."""
         if salt is not None:
             raise ValueError("A forecast draws nothing, lifetimes included. Use simulate().")
-        values, flat = _answer(query, copy(self.path))
-        _warn_of_flat_tails(flat, 1)
+        values, n_flat_tails = _run_query(query, copy(self.path))
+        _warn_of_flat_tails(n_flat_tails, n_paths=1)
         return values
 
-    def spread(self, query: Query, limits: ClosedForm | None = None) -> Spread:
-        found = limits and limits([1 - level for level in LEVELS], drift=self.drift)
-        return self.run(query)[0], dict(zip(LEVELS, found, strict=True)) if found else {}
+    def spread(self, query: Query, limits: LimitsFunction | None = None) -> Spread:
+        """Return the query's result, with the bands that `limits` gives, if any."""
+        bands = {}
+        if limits is not None:
+            intervals = limits([1 - level for level in LEVELS], drift=self.drift)
+            if len(intervals) > 0:
+                bands = dict(zip(LEVELS, intervals, strict=True))
+        return Spread(self.run(query)[0], bands)
 
-    def label(self, values: Array, times: pd.Index | None, lone: bool, name: str) -> Any:
-        """Label paths-by-times values."""
-        return float(values[0, 0]) if lone else pd.Series(values[0], times, name=name)
+    def label(self, values: Array, labels: pd.Index | None, name: str) -> Any:
+        """Return one row of values as a Series, or as a float if there are no labels."""
+        if labels is None:
+            return float(values[0, 0])
+        return pd.Series(values[0], labels, name=name)
 
-    def label_by_age(
-        self, values: Array, ages: pd.Index | None, times: pd.Index, lone: bool, name: str
-    ) -> Any:
-        """Label paths-by-ages-by-times values; None is a lone age."""
-        if ages is None or lone:
-            index = times if ages is None else ages
-            return self.label(values.reshape(1, -1), index, ages is None and lone, name)
-        return pd.DataFrame(values[0], ages, times)
+    def label_by_age(self, values: Array, ages: pd.Index | None, times: Times, name: str) -> Any:
+        """Label an array of paths by ages by times. `ages` is None for a single age."""
+        if times.is_scalar:
+            return self.label(values.reshape(1, -1), ages, name)
+        if ages is None:
+            return self.label(values.reshape(1, -1), times.labels, name)
+        return pd.DataFrame(values[0], ages, times.labels)
 
     def table_labels(self, times: pd.Index | None) -> pd.Index | None:
-        """The labels of the tables at these times; None is a lone time."""
+        """Return the labels of the life tables at these times. None is a single time."""
         return times
 
 
 @dataclass(frozen=True, eq=False)
 class SampledPaths:
-    """Many paths, drawn again from their seeds for each question, a batch at a time."""
+    """A simulation's paths, which each query draws again from their seeds, a batch at a time.
+
+    `batches` holds the size and the seed of each batch, and `labels` the labels of the paths.
+    """
 
     sampler: Sampler
     batches: Sequence[tuple[int, np.random.SeedSequence]]
@@ -71,47 +88,62 @@ class SampledPaths:
     progress: bool
 
     def run(self, query: Query, salt: int | None = None) -> Array:
-        """Answer on every path. With a `salt`, the query also gets its own draws, as ``rng=``."""
+        """Return the query's result, with a row for each path.
+
+        With a `salt`, the query also gets ``rng=``: a generator seeded by the salt and the batch.
+        """
         tasks = [
-            (self.sampler, query, salt, i * BATCH, *batch) for i, batch in enumerate(self.batches)
+            (self.sampler, query, salt, i * BATCH, size, seed)
+            for i, (size, seed) in enumerate(self.batches)
         ]
-        answers = parallel.run(
-            _answer_batch, tasks, n_jobs=self.n_jobs, progress=self.progress, label="Simulating"
+        results = parallel.run(
+            _run_batch, tasks, n_jobs=self.n_jobs, progress=self.progress, label="Simulating"
         )
-        values, flat_tails = np.empty(0), 0
-        for i, (batch, flat) in enumerate(answers):
-            if i == 0:
-                values = np.empty((len(self.labels), *batch.shape[1:]))
-            values[i * BATCH : (i + 1) * BATCH] = batch
-            flat_tails += flat
-        _warn_of_flat_tails(flat_tails, len(values))
+
+        values = np.empty(0)
+        n_flat_tails = 0
+        for i, (batch_values, batch_flat_tails) in enumerate(results):
+            if i == 0:  # the shape of a result is known only now
+                values = np.empty((len(self.labels), *batch_values.shape[1:]))
+            values[i * BATCH : (i + 1) * BATCH] = batch_values
+            n_flat_tails += batch_flat_tails
+        _warn_of_flat_tails(n_flat_tails, n_paths=len(values))
         return values
 
-    def spread(self, query: Query, limits: ClosedForm | None = None) -> Spread:
+    def spread(self, query: Query, limits: LimitsFunction | None = None) -> Spread:
+        """Return the median and the quantiles of the query's result. `limits` is not needed."""
         values = self.run(query)
-        bands = {p: np.quantile(values, [(1 - p) / 2, (1 + p) / 2], axis=0) for p in LEVELS}
-        return np.median(values, axis=0), {p: (low, high) for p, (low, high) in bands.items()}
+        bands = {}
+        for level in LEVELS:
+            lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            bands[level] = (lower, upper)
+        return Spread(np.median(values, axis=0), bands)
 
-    def label(self, values: Array, times: pd.Index | None, lone: bool, name: str) -> Any:
-        if lone:
+    def label(self, values: Array, labels: pd.Index | None, name: str) -> pd.Series | pd.DataFrame:
+        """Return values by path as a DataFrame, or as a Series if the columns have no labels."""
+        if labels is None:
             return pd.Series(values[:, 0], self.labels, name=name)
-        return pd.DataFrame(values, self.labels, times, copy=False)
+        return pd.DataFrame(values, self.labels, labels, copy=False)
 
     def label_by_age(
-        self, values: Array, ages: pd.Index | None, times: pd.Index, lone: bool, name: str
-    ) -> Any:
-        columns = stacked(ages, None if lone else times)
-        return self.label(values.reshape(len(values), -1), columns, columns is None, name)
+        self, values: Array, ages: pd.Index | None, times: Times, name: str
+    ) -> pd.Series | pd.DataFrame:
+        """Label an array of paths by ages by times. `ages` is None for a single age."""
+        columns = stacked(ages, None if times.is_scalar else times.labels)
+        return self.label(values.reshape(len(values), -1), columns, name)
 
     def table_labels(self, times: pd.Index | None) -> pd.Index:
+        """Return the labels of every path's life tables at these times. None is a single time."""
         return self.labels if times is None else pd.MultiIndex.from_product([self.labels, times])
 
 
-def _answer(query: Query, paths: Paths) -> tuple[Array, int]:
-    return query(paths), int(np.sum(paths.flat_tail))
+def _run_query(query: Query, paths: Paths) -> tuple[Array, int]:
+    """Return the query's result, and the number of paths on which it met a flat tail."""
+    values = query(paths)
+    return values, int(np.sum(paths.has_flat_tail))
 
 
-def _answer_batch(
+def _run_batch(
     sampler: Sampler,
     query: Query,
     salt: int | None,
@@ -121,12 +153,13 @@ def _answer_batch(
 ) -> tuple[Array, int]:
     if salt is not None:
         query = partial(query, rng=np.random.default_rng([salt, *seed.generate_state(4)]))
-    return _answer(query, sampler(start, size, copy(seed)))  # spawning moves a seed on
+    paths = sampler(start, size, copy(seed))  # a copy, because spawning changes a seed
+    return _run_query(query, paths)
 
 
-def _warn_of_flat_tails(count: int, paths: int) -> None:
-    if count:
-        where = f"On {count} of {paths} paths, in" if paths > 1 else "In"
+def _warn_of_flat_tails(n_flat_tails: int, n_paths: int) -> None:
+    if n_flat_tails > 0:
+        where = f"On {n_flat_tails} of {n_paths} paths, in" if n_paths > 1 else "In"
         warn(
             f"{where} some year, the old-age rates do not rise with age or reach 1, so "
             "Kannisto's law cannot extend them and the highest of them is held constant. To "

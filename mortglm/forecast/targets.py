@@ -1,8 +1,7 @@
-"""Life expectancies as targets: reading them, and finding the rates that have them."""
+"""Target life expectancies: reading them, and solving for the rates that have them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,14 @@ from mortglm.forecast.closing import Close, Closing
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projector import Paths, Projector
 
+# On the log of life expectancy over its target: what the search aims at, and what it accepts.
+_SEARCH_TOLERANCE = 1e-12
+_ACCEPTED_ERROR = 1e-9
 
-def by_forecast_year(expectancy: Any, projector: Projector) -> Array:
+
+def by_forecast_year(
+    expectancy: pd.Series | pd.DataFrame | Mapping[int, float], projector: Projector
+) -> Array:
     """Return the targets of the forecast years, as paths by years."""
     years = projector.years[projector.future]
     if isinstance(expectancy, pd.Series | Mapping):
@@ -24,9 +29,10 @@ def by_forecast_year(expectancy: Any, projector: Projector) -> Array:
         raise ValueError("expectancy must be a Series with one life expectancy for each year.")
     table = expectancy.reindex(columns=years).apply(pd.to_numeric, errors="coerce")
     values = table.to_numpy(dtype=float, na_value=np.nan)
-    if (lacking := ~(np.isfinite(values) & (values > 0)).all(axis=0)).any() or not len(values):
+    is_lacking = ~(np.isfinite(values) & (values > 0)).all(axis=0)
+    if is_lacking.any() or len(values) == 0:
         raise ValueError(
-            f"expectancy has no positive number for {msg.listing(years[lacking])}. It must be "
+            f"expectancy has no positive number for {msg.listing(years[is_lacking])}. It must be "
             f"labelled by year, and cover {msg.label(years[0])} to {msg.label(years[-1])}: take "
             "fewer steps, or fill it in with reindex(years).interpolate()."
         )
@@ -34,13 +40,16 @@ def by_forecast_year(expectancy: Any, projector: Projector) -> Array:
 
 
 def as_forecast_reads(projector: Projector, close: Close) -> Callable[[Array], Array]:
-    """Return what takes tables by ages to a forecast's life expectancy at the first age."""
+    """Return a function from rates, as tables by ages, to life expectancy at the first age.
+
+    The function closes each table as a forecast does.
+    """
     with msg.collect_warnings():  # the forecast itself will warn
         closing = Closing(projector, close)
         line = Lifeline(closing, float(projector.ages[0]), None, year=projector.years[-1])
-        if line.is_closed_by_law:
+        if line.uses_kannisto:
             closing.check()
-    return lambda rates: line.schedule(_Tables(rates)).expectancy()
+    return lambda rates: line.schedule(_ConstantPaths(rates)).expectancy()
 
 
 def solve_shifts(
@@ -48,22 +57,29 @@ def solve_shifts(
 ) -> Array:
     """Return for each target the k at which ``expectancy(k, rows)`` meets it; NaN if none does.
 
+    Each k lies between -`limit` and `limit`.
     `rows` holds the positions of the targets that are still being sought.
     """
-    found = elementwise.find_root(
-        lambda k, rows: np.log(expectancy(k, rows) / targets[rows]),
+
+    def log_ratio(k: Array, rows: Array) -> Array:
+        return np.log(expectancy(k, rows) / targets[rows])
+
+    result = elementwise.find_root(
+        log_ratio,
         (-limit, limit),
         args=(np.arange(len(targets)),),
-        tolerances={"fatol": 1e-12},
+        tolerances={"fatol": _SEARCH_TOLERANCE},
     )
-    return np.where(found.success & (np.abs(found.f_x) < 1e-9), found.x, np.nan)
+    is_solved = result.success & (np.abs(result.f_x) < _ACCEPTED_ERROR)
+    return np.where(is_solved, result.x, np.nan)
 
 
 @dataclass
-class _Tables(Paths):
+class _ConstantPaths(Paths):
     """Period tables as paths that are the same in every year, so that one line reads them all."""
 
     tables: Array
 
     def rates(self, age: Array, year: Array) -> Array:
-        return self.tables[:, np.broadcast_arrays(age, year)[0]]
+        cell_ages, _ = np.broadcast_arrays(age, year)
+        return self.tables[:, cell_ages]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,20 +15,22 @@ from mortglm._typing import Array
 from mortglm.schedules.ages import whole_if_possible
 from mortglm.schedules.fractional_ages import WITHIN
 from mortglm.valuation.contracts import Contracts
+from mortglm.valuation.interest import InterestLike
 from mortglm.valuation.payments import Payments
-from mortglm.valuation.statuses import Both, Life, Status
+from mortglm.valuation.statuses import JointLife, Life, Status
 
-# Gives the person of an age, who is followed for so many years, and may be insured against death.
-LifeAt = Callable[[float, float, bool], Life]
-# Labels values, as pairs of lives by tables. A lone pair has no index.
-Label = Callable[[Array, pd.Index | None], Any]
+# A float, a Series or a DataFrame: couples, tables and paths each add an axis if there are several.
+Value = TypeVar("Value")
 
-# Each status survives with this multiple of the first life's, the second's and both's survival.
-_STATUSES = {"joint": (0, 0, 1), "last": (1, 1, -1), "reversionary": (0, 1, -1)}
-_REMEMBERED = 32  # lives; each of a simulation's takes a pass over the paths, and some megabytes
+# Returns a life, from its age, the years for which it is followed, and whether death is insured.
+LifeFactory = Callable[[float, float, bool], Life]
+
+# The survival of each status is a linear combination of those of (x), (y) and (xy).
+_STATUS_COEFFICIENTS = {"joint": (0, 0, 1), "last": (1, 1, -1), "reversionary": (0, 1, -1)}
+_CACHED_LIVES = 32  # each life of a simulation takes a pass over the paths, and some megabytes
 
 
-class JointLives:
+class JointLives(Generic[Value]):
     r"""Two people whose deaths are independent. Made by ``joint``.
 
     ================== ============================================= ===========================
@@ -45,84 +47,118 @@ class JointLives:
     status : str
     """
 
-    def __init__(self, lives: tuple[LifeAt, LifeAt], ages: Any, status: str, label: Label) -> None:
-        require_choice("status", status, _STATUSES)
-        if not isinstance(ages, tuple) or len(ages) != 2:
-            if not (isinstance(ages, list | np.ndarray) and np.shape(ages) == (2,)):
-                raise ValueError(
-                    "ages must be a pair, such as (65, 60), or for many couples a tuple of two "
-                    "lists, such as ([65, 70], [60, 68])."
-                )
-            ages = tuple(ages)
-        self._lives, self._label, self.ages, self.status = lives, label, ages, status
-        self._like = max(ages, key=lambda age: (isinstance(age, pd.Series), np.ndim(age)))
-        if np.size(self._like) == 0:
+    def __init__(
+        self,
+        lives: tuple[LifeFactory, LifeFactory],
+        ages: Any,
+        status: str,
+        label: Callable[[Array, pd.Index | None], Value],
+    ) -> None:
+        # `label` takes values as couples by tables, and the couples' index (None for one couple).
+        require_choice("status", status, _STATUS_COEFFICIENTS)
+        self.ages = _as_pair(ages)
+        self.status = status
+        self._life_factories = lives
+        self._label = label
+
+        # Of the two ages, a Series or else a list sets the number and the labels of the couples.
+        self._couples = max(self.ages, key=lambda age: (isinstance(age, pd.Series), np.ndim(age)))
+        if np.size(self._couples) == 0:
             raise ValueError("ages is empty.")
-        self._ages = [for_each_age("ages", age, self._like) for age in ages]
+        self._age_columns = [for_each_age("ages", age, self._couples) for age in self.ages]
 
     def annuity(
         self,
         *,
-        interest: Any,
+        interest: InterestLike,
         due: bool = False,
         term: ArrayLike | None = None,
         deferred: ArrayLike = 0,
         frequency: float = 1,
         growth: float = 0,
         fractional: str | None = None,
-    ) -> Any:
+    ) -> Value:
         """The present value of 1 a year while the status lasts; see ``LifeTable.annuity``."""
-        shared = {"due": due, "frequency": frequency, "growth": growth}
-        return self._value(Contracts(self._like, interest, term, deferred, **shared), fractional)
+        contracts = Contracts(
+            self._couples, interest, term, deferred, due=due, frequency=frequency, growth=growth
+        )
+        return self._present_values(contracts, fractional)
 
     def insurance(
         self,
         *,
-        interest: Any,
+        interest: InterestLike,
         term: ArrayLike | None = None,
         deferred: ArrayLike = 0,
         endowment: float = False,
         frequency: float = 1,
         fractional: str | None = None,
-    ) -> Any:
+    ) -> Value:
         """The present value of 1 at the first death, or the last; see ``LifeTable.insurance``."""
         if self.status == "reversionary":
             raise ValueError(
                 "An insurance is paid at the first death, with status='joint', or at the second, "
                 "with status='last'. A reversion has only an annuity."
             )
-        shared = {"on_death": True, "endowment": endowment, "frequency": frequency}
-        return self._value(Contracts(self._like, interest, term, deferred, **shared), fractional)
+        contracts = Contracts(
+            self._couples,
+            interest,
+            term,
+            deferred,
+            on_death=True,
+            endowment=endowment,
+            frequency=frequency,
+        )
+        return self._present_values(contracts, fractional)
 
     def __repr__(self) -> str:
-        who = f"{np.size(self._like)} couples" if np.ndim(self._like) else f"ages {self.ages}"
-        return f"<JointLives: {who}, status={self.status!r}>"
+        if np.ndim(self._couples) == 0:
+            return f"<JointLives: ages {self.ages}, status={self.status!r}>"
+        return f"<JointLives: {np.size(self._couples)} couples, status={self.status!r}>"
 
-    def _value(self, contracts: Contracts, fractional: str | None) -> Any:
+    def _present_values(self, contracts: Contracts, fractional: str | None) -> Value:
+        """Value each distinct combination of two ages and a contract once."""
         require_choice("fractional", fractional, [None, *WITHIN])
-        cases, position = distinct_cases(*self._ages, *contracts.columns)
-        lives, values = [lru_cache(_REMEMBERED)(life) for life in self._lives], []
+        cases, case_of_couple = distinct_cases(*self._age_columns, *contracts.columns)
+        first_life, second_life = map(lru_cache(_CACHED_LIVES), self._life_factories)
+
+        values = []
         with warning_once():
-            for case in cases:
-                payments = contracts.of(*case[2:])
-                first, second = (
-                    replace(life(age, payments.reach, payments.on_death), fractional=fractional)
-                    for life, age in zip(lives, case[:2], strict=True)
-                )
-                values.append(_combined(payments, self.status, first, second))
-        return self._label(np.array(values)[position], self._index())
+            for first_age, second_age, rate, term, deferment in cases:
+                payments = contracts.of(rate, term, deferment)
+                first = first_life(first_age, payments.reach, payments.on_death)
+                second = second_life(second_age, payments.reach, payments.on_death)
+                first = replace(first, fractional=fractional)
+                second = replace(second, fractional=fractional)
+                values.append(_status_value(payments, self.status, first, second))
+        return self._label(np.array(values)[case_of_couple], self._couple_index())
 
-    def _index(self) -> pd.Index | None:
-        if isinstance(self._like, pd.Series):
-            return self._like.index
-        if np.ndim(self._like) == 0:
+    def _couple_index(self) -> pd.Index | None:
+        if isinstance(self._couples, pd.Series):
+            return self._couples.index
+        if np.ndim(self._couples) == 0:
             return None
-        return pd.MultiIndex.from_arrays(
-            [*map(whole_if_possible, self._ages)], names=["age", "other"]
-        )
+        levels = [whole_if_possible(ages) for ages in self._age_columns]
+        return pd.MultiIndex.from_arrays(levels, names=["age", "other"])
 
 
-def _combined(payments: Payments, status: str, first: Life, second: Life) -> Any:
-    parts: list[Status] = [first, second, Both(first, second)]
-    signs = _STATUSES[status]
-    return sum(sign * payments.value(part) for sign, part in zip(signs, parts, strict=True) if sign)
+def _as_pair(ages: object) -> tuple[Any, ...]:
+    """Return the user's ages as a tuple of two: each is a number, a list or a Series."""
+    if isinstance(ages, tuple) and len(ages) == 2:
+        return ages
+    if isinstance(ages, list | np.ndarray) and np.shape(ages) == (2,):
+        return tuple(ages)
+    raise ValueError(
+        "ages must be a pair, such as (65, 60), or for many couples a tuple of two "
+        "lists, such as ([65, 70], [60, 68])."
+    )
+
+
+def _status_value(payments: Payments, status: str, first: Life, second: Life) -> Array | float:
+    """Return the expected present value on a status, from those on (x), (y) and (xy)."""
+    parts: list[Status] = [first, second, JointLife(first, second)]
+    value: Array | float = 0
+    for coefficient, part in zip(_STATUS_COEFFICIENTS[status], parts, strict=True):
+        if coefficient != 0:
+            value = value + coefficient * payments.value(part)
+    return value

@@ -1,13 +1,20 @@
-"""Annuities and insurances as one thing: a weighted sum of probabilities of survival.
+"""The expected present value of an annuity or an insurance.
 
-A pattern of payments and a curve of interest give the times and the weights, whatever the table.
-Once hazard and interest are both constant, each year's sum is a fixed multiple of the one before,
-so the rest of an open group is a geometric series.
+Both are a weighted sum of the probabilities S(t) that a status survives:
+
+    value = sum over k of w_k S(t_k)
+
+The contract and the interest give the times t_k and the weights w_k, whatever the table. In an
+annuity, w_k is a discounted payment. In an insurance, death between s and t has the probability
+S(s) - S(t), so its discounted benefit is a positive weight at s and a negative one at t.
+
+In the *tail*, where hazard and interest are both constant, each year's sum is a fixed multiple of
+the one before. So the rest of an open age group is a geometric series.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import exprel
@@ -17,32 +24,53 @@ from mortglm.schedules.schedule import SAME_AGE
 from mortglm.valuation.interest import Interest
 from mortglm.valuation.statuses import Status
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# A number of years: a float for one life, or an array with a row for each of many.
+Years: TypeAlias = Any
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-class Flows(NamedTuple):
-    """Times from the valuation, on the last axis, and what surviving to each is worth.
+class CashFlows(NamedTuple):
+    """The times and weights of the sum, on the last axis.
 
-    The weights in `yearly` are those of a year of the tail, which comes `repeats` times.
+    Attributes
+    ----------
+    times : array
+        Years from the valuation.
+    weights : array
+        The weights before the tail, and 0 in it.
+    tail_weights : array
+        The weights in the first year of the tail, and 0 before it.
+    tail_years : float
+        The whole years that the tail lasts. It may be 0 or infinite.
     """
 
     times: Array
-    once: Array
-    yearly: Array
-    repeats: float
+    weights: Array
+    tail_weights: Array
+    tail_years: float
+
+
+class _LevelFlows(NamedTuple):
+    """Cash flows before growth. `durations` dates each in years from the end of the deferment."""
+
+    times: Array
+    weights: Array
+    durations: Array
 
 
 @dataclass(frozen=True)
 class Payments:
-    """An annuity of 1 a year, or with `on_death` an insurance of 1. `Contracts` checks them.
+    """An annuity of 1 a year, or with `on_death` an insurance of 1.
 
-    For `flows`, `term` and `deferred` may be columns with a row for each life; the terms are
-    then all finite, or none is.
+    The fields are the options of ``LifeTable.annuity`` and ``LifeTable.insurance``, and
+    `Contracts` checks them. For `cash_flows`, `term` and `deferred` may be columns with a row for
+    each life. The terms are then all finite, or all infinite.
     """
 
     interest: Interest
-    term: Any = math.inf
-    deferred: Any = 0.0
+    term: Years = math.inf
+    deferred: Years = 0.0
     due: bool = False
     frequency: float = 1
     growth: float = 0.0
@@ -50,95 +78,138 @@ class Payments:
     endowment: float = 0.0
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> Years:
         """The years from the valuation for which survival matters."""
-        return np.maximum(self.deferred + self.term - self.due / self.frequency, 0)
+        advance = self.due / self.frequency  # an annuity-due ends one period sooner
+        return np.maximum(self.deferred + self.term - advance, 0)
 
     def value(self, status: Status) -> Array:
-        """The expected present value, for each table."""
-        rate = status.tail_rate
-        flows = self.flows(status.breaks, is_open=rate is not None)
-        alive = status.survival(flows.times)
-        value = alive @ flows.once
-        if rate is not None and flows.repeats:
-            value = value + alive @ flows.yearly * self.tail_factor(rate, flows.repeats)
+        """Return the expected present value, for each of the status's tables."""
+        tail_rate = status.tail_rate
+        flows = self.cash_flows(status.breaks, is_open=tail_rate is not None)
+        survival = status.survival(flows.times)
+        value = survival @ flows.weights
+
+        if tail_rate is not None and flows.tail_years > 0:
+            first_tail_year = survival @ flows.tail_weights
+            value = value + first_tail_year * self.tail_factor(tail_rate, flows.tail_years)
         if self.endowment:
-            end = np.array([self.deferred + self.term])
-            value = value + self.endowment * status.survival(end) @ self.interest.discount(end)
+            maturity = np.array([self.deferred + self.term])
+            expected_benefit = self.endowment * status.survival(maturity)
+            value = value + expected_benefit @ self.interest.discount(maturity)
         return value
 
-    def tail_factor(self, rate: Array, repeats: float) -> Array:
-        """The worth of so many years at a constant hazard, over that of the first."""
-        decay = self.interest.force - math.log1p(self.growth) + rate
-        if math.isfinite(repeats):
-            return repeats * exprel(-decay * repeats) / exprel(-decay)
+    def tail_factor(self, hazard: Array, tail_years: float) -> Array:
+        """Return the value of the whole tail, divided by that of its first year.
+
+        That is the sum of exp(-k d) for k = 0, ..., tail_years - 1, where d is the force of
+        interest, less the force of growth, plus the hazard.
+        """
+        decay = self.interest.force - math.log1p(self.growth) + hazard
+        if math.isfinite(tail_years):
+            return tail_years * exprel(-decay * tail_years) / exprel(-decay)
         if (decay <= 0).any():
+            contract = "insurance" if self.on_death else "annuity"
             gain = "interest and growth" if self.growth > 0 else "interest"
             raise ValueError(
-                f"The {'insurance' if self.on_death else 'annuity'} has no finite value: in the "
-                f"open age group, deaths do not outweigh the {gain}. Give a term, or a higher "
-                "interest."
+                f"The {contract} has no finite value: in the open age group, deaths do not "
+                f"outweigh the {gain}. Give a term, or a higher interest."
             )
         return -1 / np.expm1(-decay)
 
-    def flows(self, breaks: Array, *, is_open: bool) -> Flows:
-        """Lay out the payments on a status with these breaks, or a row of them for each life."""
-        edge = breaks[-1] if breaks.ndim == 1 else breaks[:, -1:]
-        listed, repeats = self._listed_years(edge, is_open)
-        years = listed + (repeats > 0)
-        end = math.inf if is_open else edge
+    def cash_flows(self, breaks: Array, *, is_open: bool) -> CashFlows:
+        """Return the cash flows on a status with these breaks, which may have a row for each life.
+
+        `is_open` says whether the table goes on after the last break, at a constant hazard.
+        """
+        last_break = breaks[-1] if breaks.ndim == 1 else breaks[:, -1:]
+        head_years, tail_years = self._split_term(last_break, is_open=is_open)
+        listed_years = head_years + 1 if tail_years > 0 else head_years
+        table_end = math.inf if is_open else last_break
+
         if self.frequency == math.inf:
-            times, weights, since = self._continuous(breaks, listed, years, end)
+            flows = self._continuous_flows(breaks, head_years, listed_years, table_end)
         else:
-            times, weights, since = self._periodic(years, end)
+            flows = self._periodic_flows(listed_years, table_end)
+
+        weights = flows.weights
         if self.growth:
-            weights = weights * (1 + self.growth) ** np.floor(since)
-        yearly = weights * (since > listed)
-        return Flows(times, weights - yearly, yearly, repeats)
+            weights = weights * (1 + self.growth) ** np.floor(flows.durations)
+        in_tail = flows.durations > head_years
+        tail_weights = weights * in_tail
+        return CashFlows(flows.times, weights - tail_weights, tail_weights, tail_years)
 
-    def _listed_years(self, edge: Any, is_open: bool) -> tuple[Any, float]:
-        """Split the term into a part that is summed payment by payment, and whole years after."""
-        steady = np.maximum(edge, self.interest.terms[-1]) if is_open else edge + 1
-        unsteady = np.maximum(np.ceil(steady - self.deferred - SAME_AGE), 0)
+    def _split_term(self, last_break: Years, *, is_open: bool) -> tuple[Years, float]:
+        """Split the term into a head that is summed payment by payment, and the tail's years."""
+        # From this time on, hazard and interest are both constant, or a closed table has ended.
+        constant_from = (
+            np.maximum(last_break, self.interest.terms[-1]) if is_open else last_break + 1
+        )
+        varying_years = np.maximum(np.ceil(constant_from - self.deferred - SAME_AGE), 0)
         if not is_open:
-            return np.minimum(self.term, unsteady), 0.0
-        repeats = max(float(np.floor(self.term - unsteady).min()), 0.0)
-        return unsteady if repeats == math.inf else self.term - repeats, repeats
+            return np.minimum(self.term, varying_years), 0.0
 
-    # Each of these gives times, weights, and the years since the deferment that each belongs to.
+        tail_years = max(float(np.floor(self.term - varying_years).min()), 0.0)
+        if tail_years == math.inf:
+            return varying_years, tail_years
+        return self.term - tail_years, tail_years
 
-    def _periodic(self, years: Any, end: Any) -> tuple[Array, Array, Array]:
-        step = 1 / self.frequency
-        count = np.arange(round(years.max() * self.frequency))
-        since, opens = step * (count + 0.5), self.deferred + step * count
-        if not self.on_death:
-            times = opens if self.due else opens + step
-            paid = (since < years) & (times <= end + SAME_AGE)
-            return times, step * self.interest.discount(times) * paid, since
-        closes = opens + step
-        worth = self.interest.discount(closes) * (since < years)
-        times = np.minimum(np.hstack([opens, closes]), end)
-        return times, np.hstack([worth, -worth]), np.tile(since, 2)
+    def _periodic_flows(self, listed_years: Years, table_end: Years) -> _LevelFlows:
+        """Return `frequency` payments a year, for `listed_years` after the deferment."""
+        period = 1 / self.frequency
+        period_numbers = np.arange(round(listed_years.max() * self.frequency))
+        period_starts = self.deferred + period * period_numbers
+        durations = period * (period_numbers + 0.5)
+        is_listed = durations < listed_years
 
-    def _continuous(
-        self, breaks: Array, listed: Any, years: Any, end: Any
-    ) -> tuple[Array, Array, Array]:
-        """Gauss-Legendre quadrature, on panels within which everything is smooth."""
-        deferred, shape = self.deferred, breaks.shape[:-1]
-        anniversaries = np.arange(math.ceil(years.max()) + 1)
-        kinks = breaks - deferred, self.interest.terms - deferred, anniversaries, listed, years
-        cuts = np.hstack([kink + np.zeros((*shape, 1)) for kink in kinks])
-        cuts = np.sort(np.clip(cuts, 0, np.clip(end - deferred, 0, years)))
-        cuts = cuts if shape else np.unique(cuts)
-        half = np.diff(cuts) / 2
-        since = cuts[..., :-1] + half
-        middle = deferred + since
-        times = middle[..., None] + half[..., None] * _NODES
-        weights = half[..., None] * _WEIGHTS * self.interest.discount(times)
-        if self.on_death:  # by parts, the integral of v dF is -[v S] less that of force times v S
-            ends = np.stack([middle - half, middle + half], axis=-1)
-            inner = -weights * self.interest.force_at(middle)[..., None]
-            weights = np.concatenate([inner, self.interest.discount(ends) * [1, -1]], axis=-1)
-            times = np.concatenate([times, ends], axis=-1)
-        since = np.repeat(since, times.shape[-1], axis=-1)
-        return times.reshape(since.shape), weights.reshape(since.shape), since
+        if self.on_death:
+            period_ends = period_starts + period
+            benefits = self.interest.discount(period_ends) * is_listed
+            times = np.minimum(np.hstack([period_starts, period_ends]), table_end)
+            return _LevelFlows(times, np.hstack([benefits, -benefits]), np.tile(durations, 2))
+
+        times = period_starts if self.due else period_starts + period
+        is_paid = is_listed & (times <= table_end + SAME_AGE)
+        return _LevelFlows(times, period * self.interest.discount(times) * is_paid, durations)
+
+    def _continuous_flows(
+        self, breaks: Array, head_years: Years, listed_years: Years, table_end: Years
+    ) -> _LevelFlows:
+        """Return continuous payment, as the nodes and weights of Gauss-Legendre quadrature."""
+        edges = self._panel_edges(breaks, head_years, listed_years, table_end)
+        half_widths = np.diff(edges) / 2
+        durations = edges[..., :-1] + half_widths
+        midpoints = self.deferred + durations
+        times = midpoints[..., None] + half_widths[..., None] * _GAUSS_NODES
+        weights = half_widths[..., None] * _GAUSS_WEIGHTS * self.interest.discount(times)
+
+        if self.on_death:
+            # By parts, the integral of v dF is -[v S] less the integral of force times v S.
+            panel_ends = np.stack([midpoints - half_widths, midpoints + half_widths], axis=-1)
+            inner_weights = -weights * self.interest.force_at(midpoints)[..., None]
+            end_weights = self.interest.discount(panel_ends) * [1, -1]
+            weights = np.concatenate([inner_weights, end_weights], axis=-1)
+            times = np.concatenate([times, panel_ends], axis=-1)
+
+        durations = np.repeat(durations, times.shape[-1], axis=-1)
+        shape = durations.shape
+        return _LevelFlows(times.reshape(shape), weights.reshape(shape), durations)
+
+    def _panel_edges(
+        self, breaks: Array, head_years: Years, listed_years: Years, table_end: Years
+    ) -> Array:
+        """Return the durations between which hazard, interest and payments are all smooth."""
+        anniversaries = np.arange(math.ceil(listed_years.max()) + 1)
+        discontinuities = (
+            breaks - self.deferred,
+            self.interest.terms - self.deferred,
+            anniversaries,
+            head_years,
+            listed_years,
+        )
+        zero_for_each_life = np.zeros((*breaks.shape[:-1], 1))
+        edges = np.hstack([durations + zero_for_each_life for durations in discontinuities])
+        last_duration = np.clip(table_end - self.deferred, 0, listed_years)
+        edges = np.sort(np.clip(edges, 0, last_duration))
+        # The rows of many lives must stay equally long, so they keep their empty panels.
+        return np.unique(edges) if breaks.ndim == 1 else edges

@@ -1,4 +1,4 @@
-"""What payments depend on: that one person is alive, or that two are."""
+"""Statuses, on whose survival payments depend: a single life, or the joint life of two."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -21,12 +21,15 @@ class Status(Protocol):
         """The constant hazard after the last break; None if the table ends there."""
 
     def survival(self, times: Array) -> Array:
-        """The probability that it lasts to each of the times, which form the last axis."""
+        """Return the probability that the status survives to each time, as tables by times."""
 
 
 @dataclass(frozen=True)
 class Life:
-    """A person who is alive `start` years after the first age of a schedule."""
+    """The status (x): a person who is alive `start` years after the first age of a schedule.
+
+    `fractional` names the assumption for fractional ages, as in ``LifeTable.survival``.
+    """
 
     schedule: Schedule
     start: float = 0.0
@@ -45,23 +48,26 @@ class Life:
 
 
 @dataclass(frozen=True)
-class Both:
-    """Two independent lives, until the first death."""
+class JointLife:
+    """The joint-life status (xy) of two independent lives, which fails at the first death."""
 
     first: Life
     second: Life
 
     @property
     def breaks(self) -> Array:
-        lives = self.first, self.second
-        end = min((life.breaks[-1] for life in lives if life.tail_rate is None), default=np.inf)
+        lives = (self.first, self.second)
+        table_ends = [life.breaks[-1] for life in lives if life.tail_rate is None]
         breaks = np.union1d(self.first.breaks, self.second.breaks)
-        return breaks[breaks <= end]
+        return breaks[breaks <= min(table_ends, default=np.inf)]
 
     @property
     def tail_rate(self) -> Array | None:
-        first, second = self.first.tail_rate, self.second.tail_rate
-        return None if first is None or second is None else first + second
+        first_rate = self.first.tail_rate
+        second_rate = self.second.tail_rate
+        if first_rate is None or second_rate is None:
+            return None
+        return first_rate + second_rate
 
     def survival(self, times: Array) -> Array:
         return self.first.survival(times) * self.second.survival(times)

@@ -63,7 +63,7 @@ def test_statsmodels_finds_no_higher_likelihood(order, times):
     # statsmodels counts a constant for each value that differencing uses up.
     assert ours + order[1] * np.log(2 * np.pi) / 2 == pytest.approx(fit.llf, abs=1e-6)
     assert ours > model.fit(disp=False, maxiter=500, cov_type="none").llf - 1e-6
-    assert fit.least_root > 1 - 1e-9
+    assert fit.min_root_modulus > 1 - 1e-9
 
 
 @SPACINGS

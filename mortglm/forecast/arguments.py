@@ -1,0 +1,56 @@
+"""The ages, years and cohorts that a user asks a forecast or a simulation about."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mortglm._messages import require_number
+from mortglm._typing import Array
+from mortglm.schedules.ages import whole_if_possible
+
+# For overloads, where one number and a list give results of different types. They name
+# each class, because editors that use jedi cannot match an argument to ArrayLike.
+Number: TypeAlias = int | float | np.integer | np.floating
+Numbers: TypeAlias = Sequence[float] | range | np.ndarray | pd.Series | pd.Index
+PerLife: TypeAlias = Number | Numbers  # one number for all the lives, or one for each
+
+
+class Times(NamedTuple):
+    """Years or cohorts, as an index named "year" or "cohort", and whether one number was given."""
+
+    labels: pd.Index
+    is_scalar: bool
+
+
+def read_numbers(name: str, values: Any) -> Array:
+    """Return one number or a list of them as a checked array, of integers if they are whole."""
+    items = [values] if np.ndim(values) == 0 else list(values)
+    if len(items) == 0:
+        raise ValueError(f"{name} is empty.")
+    return whole_if_possible(np.array([require_number(name, item) for item in items]))
+
+
+def read_ages(age: ArrayLike | None, default: float) -> Array:
+    """Return the ages as an array of floats."""
+    return read_numbers("age", default if age is None else age).astype(float)
+
+
+def read_times(year: ArrayLike | None, cohort: ArrayLike | None, default: ArrayLike) -> Times:
+    """Return the years or the cohorts. If neither is given, `default` gives the years."""
+    if year is not None and cohort is not None:
+        raise ValueError("Give year or cohort, not both.")
+    if cohort is not None:
+        return _times("cohort", cohort)
+    if year is not None:
+        return _times("year", year)
+    if isinstance(default, pd.Index):
+        return Times(default, is_scalar=False)
+    return _times("year", default)
+
+
+def _times(name: str, values: ArrayLike) -> Times:
+    labels = pd.Index(read_numbers(name, values), name=name)
+    return Times(labels, is_scalar=np.ndim(values) == 0)

@@ -1,0 +1,40 @@
+"""The short HTML that a notebook shows for a forecast or a simulation."""
+
+import html
+
+import numpy as np
+import pandas as pd
+
+from mortglm._messages import collect_warnings, label
+from mortglm._typing import Array
+from mortglm.forecast.projector import Projector
+
+_MAX_AGES = 6
+_MAX_YEARS = 5
+
+
+def rates_html(future: object, projector: Projector, note: str) -> str:
+    """Return the `future`'s repr, its central death rates at a few ages and years, and a note."""
+    ages = _evenly_chosen(len(projector.ages), _MAX_AGES)
+    years = projector.future[_evenly_chosen(len(projector.future), _MAX_YEARS)]
+    # Making the forecast has issued its warnings, and a display does not repeat them.
+    with collect_warnings(), np.errstate(all="ignore"):
+        heading = repr(future)
+        rates = projector.central().rates(ages[:, None], years[None, :])[0]
+
+    table = pd.DataFrame(
+        rates,
+        index=pd.Index([label(age) for age in projector.ages[ages]], name="age"),
+        columns=pd.Index([label(year) for year in projector.years[years]], name="year"),
+    )
+    parts = [
+        f"<p><strong>{html.escape(heading)}</strong></p>",
+        table.to_html(float_format="{:#.3g}".format, escape=True),
+        f"<p>{html.escape(note)}</p>",
+    ]
+    return "\n".join(parts)
+
+
+def _evenly_chosen(length: int, max_count: int) -> Array:
+    """Return at most `max_count` evenly spread positions, with the first and the last."""
+    return np.linspace(0, length - 1, min(length, max_count)).round().astype(int)

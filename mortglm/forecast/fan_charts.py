@@ -1,0 +1,116 @@
+"""Fan charts of a forecast's or a simulation's indices, rates and life expectancies."""
+
+from functools import partial
+from operator import methodcaller
+
+import numpy as np
+import pandas as pd
+
+from mortglm._messages import label, require_choice
+from mortglm._typing import Array
+from mortglm.forecast.lifelines import Lifeline
+from mortglm.forecast.projection import (
+    Projection,
+    checked_lifelines,
+    evaluate_on_paths,
+    life_expectancy_of,
+)
+from mortglm.forecast.projector import Limits, Projector, indices_at
+from mortglm.forecast.sources import Spread
+from mortglm.plots.fans import Fan
+
+
+def choose_subject(projector: Projector, which: str | None) -> str | None:
+    """Check what `plot` is asked to draw, and return it. None stands for every period index."""
+    axis_of_index = _axis_of_index(projector)
+    has_period_index = "year" in axis_of_index.values()
+    if which == "kappa" and has_period_index and "kappa" not in axis_of_index:
+        return None  # as in res.kappa, this means kappa1, kappa2 and so on
+    require_choice("which", which, [None, *axis_of_index, "rate", "life_expectancy"])
+    if which is None and not has_period_index:
+        return "rate"
+    return which
+
+
+def index_fans(projection: Projection, name: str | None) -> dict[str, Fan]:
+    """Return the fan of one index, or without a name of every period index, by title."""
+    axis_of_index = _axis_of_index(projection.projector)
+    if name is None:
+        names = [index for index, axis in axis_of_index.items() if axis == "year"]
+    else:
+        names = [name]
+    return {index: _index_fan(projection, index) for index in names}
+
+
+def rate_fans(projection: Projection, ages: Array) -> dict[str, Fan]:
+    """Return the fan of the death rate at each age, by title."""
+    return {f"death rate at age {label(age)}": _rate_fan(projection, age) for age in ages}
+
+
+def expectancy_fans(projection: Projection, ages: Array, until: float | None) -> dict[str, Fan]:
+    """Return the fan of period life expectancy at each age, by title."""
+    fans = {}
+    for age in ages:
+        span = f"at age {label(age)}" if until is None else f"from {label(age)} to {label(until)}"
+        fans[f"life expectancy {span}, years"] = _expectancy_fan(projection, age, until)
+    return fans
+
+
+def _axis_of_index(projector: Projector) -> dict[str, str]:
+    axes: dict[str, str] = {}
+    for block in projector.blocks:
+        axes |= {index.name: index.axis for index in block.indices}
+    return axes
+
+
+def _index_fan(projection: Projection, name: str) -> Fan:
+    projector = projection.projector
+    block, _ = projector.find_index(name)
+    future = projector.future_positions(block.axis)
+    past = slice(future[0])
+    estimates = np.where(block.is_estimated, projector.central().index(name)[0], np.nan)
+
+    def limits(alphas: list[float], drift: bool) -> Limits:
+        projector.warn_if_smooth()
+        return projector.index_limits(name, alphas, drift=drift)
+
+    spread = projection.source.spread(partial(indices_at, [name], future), limits)
+    times = pd.Index(block.times, name=block.axis)
+    history = pd.Series(estimates[past], times[past])
+    return Fan(history, pd.Series(spread.centre, times[future]), spread.bands)
+
+
+def _rate_fan(projection: Projection, age: float) -> Fan:
+    projector = projection.projector
+    position = projector.age_position(np.array([age]))
+    row = position[0]
+
+    def limits(alphas: list[float], drift: bool) -> Limits:
+        at_all_ages = projector.rate_limits(alphas, drift=drift)
+        if at_all_ages is None:
+            return []
+        return [(lower[row], upper[row]) for lower, upper in at_all_ages]
+
+    spread = projection.source.spread(methodcaller("rates", position, projector.future), limits)
+    past = projector.central().rates(position, np.arange(projector.last + 1))
+    return _fan_by_year(projector, past[0], spread)
+
+
+def _expectancy_fan(projection: Projection, age: float, until: float | None) -> Fan:
+    projector = projection.projector
+    future_lines = checked_lifelines(projection, age, until, projector.forecast_years())
+    future_tasks = [(life_expectancy_of, line) for line in future_lines]
+    spread = projection.source.spread(partial(evaluate_on_paths, future_tasks))
+
+    past_years = projector.years[: projector.last + 1]
+    past_lines = [Lifeline(projection.closing, age, until, year=year) for year in past_years]
+    past_tasks = [(life_expectancy_of, line) for line in past_lines]
+    past = evaluate_on_paths(past_tasks, projector.central())
+    return _fan_by_year(projector, past[0], spread)
+
+
+def _fan_by_year(projector: Projector, past: Array, spread: Spread) -> Fan:
+    """Return a fan whose history is `past`, with gaps in the years that were not fitted."""
+    past_years = projector.years[: projector.last + 1]
+    history = pd.Series(past, past_years).where(projector.fitted)
+    return Fan(history, pd.Series(spread.centre, projector.forecast_years()), spread.bands)

@@ -1,0 +1,74 @@
+"""Period and cohort life tables, and life expectancies, from projected rates."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mortglm._messages import require_number
+from mortglm._per_life import distinct_cases
+from mortglm._typing import Array
+from mortglm.forecast.arguments import Times, read_numbers
+from mortglm.forecast.lifelines import Lifeline
+from mortglm.forecast.projection import (
+    Projection,
+    Quantity,
+    checked_lifelines,
+    evaluate,
+    evaluate_on_paths,
+    life_expectancy_of,
+)
+from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.schedule import Schedule
+from mortglm.tables.life_table import LifeTable
+
+
+def life_expectancies(projection: Projection, ages: Array, until: float, times: Times) -> Array:
+    """Return the expected years lived from each age to `until`, as paths by ages by times."""
+    cases, case_of_age = distinct_cases(ages)
+    quantities = [Quantity(life_expectancy_of, age, until) for age in cases[:, 0]]
+    return evaluate(projection, quantities, times.labels)[:, case_of_age]
+
+
+def read_until(until: float | None) -> float:
+    """Return the age at which a life expectancy stops counting, which may be infinite."""
+    if until is None or np.array_equal(until, np.inf):
+        return np.inf
+    return require_number("until", until)
+
+
+def first_age_of_cohorts(projection: Projection, cohort: ArrayLike) -> float:
+    """Return the youngest age at which all these cohorts have rates."""
+    age_in_first_year = projection.projector.years[0] - read_numbers("cohort", cohort).min()
+    ages = projection.closing.single_ages()
+    return ages[min(np.searchsorted(ages, age_in_first_year), len(ages) - 1)]
+
+
+def build_life_table(
+    projection: Projection, age: float, until: float | None, times: Times
+) -> LifeTable:
+    """Return a table from `age` to `until` for each time, and for each path if there are many."""
+    lines = checked_lifelines(projection, age, until, times.labels)
+    tasks = [(_rates_and_ax, line) for line in lines]
+    values = projection.source.run(partial(evaluate_on_paths, tasks))
+    ages = pd.Index(whole_if_possible(lines[0].ages), name="age")
+    labels = projection.source.table_labels(None if times.is_scalar else times.labels)
+
+    def by_age_and_table(column: Array) -> pd.Series | pd.DataFrame:
+        frame = pd.DataFrame(column.reshape(-1, len(ages)).T, index=ages, columns=labels)
+        return frame[0] if labels is None else frame
+
+    # The axes of `values` are paths, times, columns (m_x, and perhaps a_x) and ages.
+    rates = by_age_and_table(values[:, :, 0])
+    has_ax = values.shape[2] > 1
+    ax = by_age_and_table(values[:, :, 1]) if has_ax else "constant"
+    return LifeTable.from_rates(rates, ax=ax, last_width=lines[0].widths[-1])
+
+
+def _rates_and_ax(schedule: Schedule, line: Lifeline) -> Array:
+    """Return m_x, and a_x unless the hazard is piecewise constant: paths by columns by ages."""
+    columns = [schedule.mx]
+    if schedule.given_ax is not None:
+        columns.append(schedule.given_ax)
+    return np.stack(columns, axis=1)

@@ -1,0 +1,52 @@
+"""Annuities and insurances on projected paths, life by life.
+
+This file finds each life's table. The sum itself is `mortglm.valuation.payments.Payments.value`.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mortglm._messages import require_number
+from mortglm._per_life import distinct_cases
+from mortglm._typing import Array
+from mortglm.forecast.arguments import Times, read_times
+from mortglm.forecast.life_tables import build_life_table
+from mortglm.forecast.lifelines import Lifeline
+from mortglm.forecast.projection import Projection, Quantity, evaluate
+from mortglm.schedules.schedule import SAME_AGE, Schedule
+from mortglm.tables.table import built_from
+from mortglm.valuation.contracts import Contracts
+from mortglm.valuation.payments import Payments
+from mortglm.valuation.statuses import Life
+
+
+def expected_present_values(
+    projection: Projection, ages: Array, contracts: Contracts, times: Times, *, period: bool
+) -> Array:
+    """Return the value of each life's contract, as paths by lives by times."""
+    cases, case_of_life = distinct_cases(ages, *contracts.columns)
+    quantities = []
+    for age, rate, term, deferment in cases:
+        payments = contracts.of(rate, term, deferment)
+        quantities.append(Quantity(partial(_value_of, payments), age, age + payments.reach))
+    values = evaluate(projection, quantities, times.labels, follow_cohort=not period)
+    return values[:, case_of_life]
+
+
+def projected_life(
+    projection: Projection, year: float, period: bool, age: float, years: float, on_death: bool
+) -> Life:
+    """Return the person aged `age` in `year`, with a table for the next `years` on each path.
+
+    The last three arguments are those of a `LifeFactory`.
+    """
+    cohort = None if period else year - np.floor(age + SAME_AGE)
+    times = read_times(year=None, cohort=cohort, default=year)
+    table = build_life_table(projection, require_number("age", age), age + years, times)
+    schedule = built_from(table)[0]
+    return Life(schedule, age - table.ages[0])
+
+
+def _value_of(payments: Payments, schedule: Schedule, line: Lifeline) -> Array:
+    return payments.value(Life(schedule, line.start))
