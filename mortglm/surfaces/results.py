@@ -18,7 +18,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.fitting.smooths import extrapolation_warnings
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
-from mortglm.forecast.quantities import Quantities
+from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.sources import BATCH, CentralPath, SampledPaths
@@ -73,7 +73,9 @@ class SurfaceResults(MortalityResults):
         projector = IndexProjector(rate_model(self._fit, at), None)
         if year is None and cohort is None:
             year = projector.years[projector.fitted]
-        tables = Quantities(projector, CentralPath(projector.central(), drift=False), close)
+        tables: ProjectedTables = ProjectedTables(
+            projector, CentralPath(projector.central(), drift=False), close
+        )
         asked: dict[str, Any] = deepcopy(
             {"year": year, "cohort": cohort, "age": age, "until": until}
         )
@@ -134,7 +136,7 @@ def _linearised(
     sampler = projector.sampler(parameters=draws, drift=False, process=False)
     batches, labels = seeded_chunks(len(draws), BATCH, 0), pd.RangeIndex(len(draws))
     paths = SampledPaths(sampler, batches, labels, n_jobs=1, progress=False)
-    rates = built_from(Quantities(projector, paths, close).life_table(**asked))[0].mx
+    rates = built_from(ProjectedTables(projector, paths, close).life_table(**asked))[0].mx
     logs = np.log(np.maximum(rates, 1e-300)).reshape(len(draws), -1, rates.shape[1])
     jacobian = np.moveaxis(logs[1:] - logs[0], 0, -1) / steps
     return Linearised.of(fit, jacobian, partial(quadratic_forms, matrix=fit.covariance.reported))
