@@ -18,7 +18,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.fitting.smooths import extrapolation_warnings
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
-from mortglm.forecast.quantities import Quantities
+from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.sources import BATCH, CentralPath, SampledPaths
@@ -74,7 +74,8 @@ class SurfaceResults(MortalityResults):
         projector = IndexProjector(rate_model(self._fit, at), steps=None)
         if year is None and cohort is None:
             year = projector.years[projector.fitted]
-        tables = Quantities(projector, CentralPath(projector.central(), drift=False), close)
+        central = CentralPath(projector.central(), drift=False)
+        tables: ProjectedTables = ProjectedTables(projector, central, close)
 
         # The Jacobian is computed only when it is needed. By then the caller may have changed
         # the arguments, so they are copied.
@@ -155,7 +156,7 @@ def _linearise_tables(
     sampler = projector.sampler(parameters=params_by_path, drift=False, process=False)
     batches = seeded_chunks(n_paths, BATCH, 0)  # nothing is random, so any seed serves
     paths = SampledPaths(sampler, batches, pd.RangeIndex(n_paths), n_jobs=1, progress=False)
-    tables = Quantities(projector, paths, close).life_table(**selection)
+    tables = ProjectedTables(projector, paths, close).life_table(**selection)
     rates = built_from(tables)[0].mx
 
     # The log rates are paths by tables by ages, and the Jacobian is tables by ages by parameters.
