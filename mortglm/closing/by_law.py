@@ -1,96 +1,125 @@
 """A law of mortality fitted to the old ages of many tables at once."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import collect_warnings, warn
 from mortglm._typing import Array
+from mortglm.closing.errors import TableNames, check_tables, require_enough_ages
 from mortglm.groups.fit import fit_groups
-from mortglm.laws import Law, ParametricLaw, Smooth
+from mortglm.laws import KannistoLogit, Law, ParametricLaw, Smooth
 from mortglm.laws.derivatives import evaluate
-from mortglm.tables.closing_errors import refuse, require_enough_ages
-from mortglm.tables.kannisto_closing import FEWEST_AGES
+from mortglm.tables.kannisto_closing import FEWEST_AGES, LogitLines
 
 
-class Curves(NamedTuple):
+class FittedCurves(NamedTuple):
     """Each table's fitted rates at the new ages, and whether they rise with age."""
 
     rates: Array
-    rising: Array
+    is_rising: Array
+
+
+def min_fit_ages(law: type[Law]) -> int:
+    """Return the fewest ages to which a law is fitted: one more than it has parameters."""
+    return FEWEST_AGES + len(law.shape_names)
 
 
 def fit_curves(
     law: type[Law],
-    observed: Sequence[Array],
+    response: Array,
+    exposure: Array | None,
     mid_ages: Array,
-    new_mid_ages: Array,
+    new_ages: Array,
     fit_ages: tuple[float, float],
-    names: Sequence[Any] | None,
-) -> Curves:
-    """Fit by likelihood to (deaths, exposure), or by least squares to (rates,).
+    names: TableNames,
+) -> FittedCurves:
+    """Fit a law to each table: by Poisson likelihood to deaths, or by least squares to rates.
 
-    ``observed`` holds tables-by-ages arrays, already cut to the ages of the fit.
+    Parameters
+    ----------
+    response, exposure : array
+        Tables by the ages of the fit: deaths and person-years, or rates and None.
+    mid_ages : array
+        The middle of each age interval of the fit.
+    new_ages : array
+        The start of each single age for which a rate is wanted.
+    fit_ages, names
+        For the messages.
     """
     if issubclass(law, ParametricLaw):
         raise ValueError(f"{law.__name__} cannot close a table; use its fit's life_table().")
-    response = observed[0]
-    if len(observed) == 2:
-        usable = (observed[1] > 0) & ~np.isnan(response)
-        informative, what = usable & (response > 0), "deaths and exposure"
-    else:
-        usable = (response > 0) & (response < (1 if law.default_transform == "logit" else np.inf))
-        informative, what = usable, "a usable rate"
-    fewest = FEWEST_AGES + len(law.shape_names)
-    require_enough_ages(informative.sum(axis=1), fit_ages, what, names, fewest)
+    if law is KannistoLogit and exposure is None:  # this fit has a closed form
+        lines = LogitLines.through(response[:, None, :], mid_ages)
+        require_enough_ages(lines.n_ages, FEWEST_AGES, fit_ages, "a rate between 0 and 1", names)
+        return FittedCurves(lines.rates(new_ages), lines.rising[:, 0])
 
-    table, position = np.nonzero(usable)
-    frame = pd.DataFrame({"table": table, "age": mid_ages[position], "y": response[usable]})
-    options: dict[str, Any] = {}
-    if len(observed) == 2:
-        frame["exposure"], options["exposure"] = observed[1][usable], "exposure"
-    fit = _graduate if issubclass(law, Smooth) else _fit_lines
-    # The notes name rows of this frame, which the user never saw. Far beyond the data a steep
-    # curve may overflow; that is refused below.
-    with collect_warnings() as notes, np.errstate(over="ignore", invalid="ignore"):
-        values, converged = fit(law, frame, np.append(mid_ages[[0, -1]], new_mid_ages), options)
-    refuse(
-        ~converged,
-        f"the fit of {law.__name__} did not converge. Widen fit_ages, or use a simpler law",
-        names,
-    )
-    if any(note.kind == "undetermined slope" for note in notes):
+    frame = _usable_cells(law, response, exposure, mid_ages, fit_ages, names)
+    # The rates at the fit's first and last age show whether the curve rises.
+    wanted_ages = np.append(mid_ages[[0, -1]], new_ages + 0.5)
+    fit = _fit_smooths if issubclass(law, Smooth) else _fit_laws
+    # The warnings name rows of this frame, which the user never saw. Far beyond the data a steep
+    # curve may overflow; that is an error below.
+    with collect_warnings() as fit_warnings, np.errstate(over="ignore", invalid="ignore"):
+        rates, converged = fit(law, frame, wanted_ages)
+
+    remedy = "Widen fit_ages, or use a simpler law"
+    check_tables(~converged, f"the fit of {law.__name__} did not converge. {remedy}", names)
+    if any(warning.kind == "undetermined slope" for warning in fit_warnings):
         warn(
             f"In some tables the deaths are too few to give {law.__name__} its slope, so the "
-            "closed rates are arbitrary. Widen fit_ages, or use a simpler law."
+            f"closed rates are arbitrary. {remedy}."
         )
-    ends, rates = values[:, :2], values[:, 2:]
-    refuse(
-        ~np.all(np.isfinite(rates), axis=1),
-        f"the fitted {law.__name__} overflows. Widen fit_ages, or use a simpler law",
-        names,
-    )
-    return Curves(rates, ends[:, 1] > ends[:, 0] * (1 + 1e-6))
+    new_rates = rates[:, 2:]
+    overflows = ~np.all(np.isfinite(new_rates), axis=1)
+    check_tables(overflows, f"the fitted {law.__name__} overflows. {remedy}", names)
+    return FittedCurves(new_rates, is_rising=rates[:, 1] > rates[:, 0] * (1 + 1e-6))
 
 
-def _fit_lines(
-    law: type[Law], frame: pd.DataFrame, ages: Array, options: dict[str, Any]
-) -> tuple[Array, Array]:
-    """Return each table's rates at these ages, and whether its fit converged."""
-    fits = fit_groups(law, "y ~ age", frame, by="table", **options)
-    names = ["Intercept", "age", *law.shape_names]
-    level, slope, *shapes = fits.params.reindex(columns=names).to_numpy().T[..., None]
-    rates = evaluate(law.hazard, level + slope * ages, *shapes).value
+def _usable_cells(
+    law: type[Law],
+    response: Array,
+    exposure: Array | None,
+    mid_ages: Array,
+    fit_ages: tuple[float, float],
+    names: TableNames,
+) -> pd.DataFrame:
+    """Return the cells that the fit can use, with the columns table, age, y and any exposure."""
+    if exposure is None:
+        upper_bound = 1 if law.default_transform == "logit" else np.inf
+        is_usable = (response > 0) & (response < upper_bound)
+        needed = "a usable rate"
+    else:
+        is_usable = (exposure > 0) & ~np.isnan(response)
+        needed = "deaths and exposure"
+    n_informative = (is_usable & (response > 0)).sum(axis=1)
+    require_enough_ages(n_informative, min_fit_ages(law), fit_ages, needed, names)
+
+    table, position = np.nonzero(is_usable)
+    frame = pd.DataFrame({"table": table, "age": mid_ages[position], "y": response[is_usable]})
+    if exposure is not None:
+        frame["exposure"] = exposure[is_usable]
+    return frame
+
+
+def _fit_laws(law: type[Law], frame: pd.DataFrame, ages: Array) -> tuple[Array, Array]:
+    """Fit ``y ~ age``; return each table's rates at these ages, and whether its fit converged."""
+    exposure = "exposure" if "exposure" in frame else None
+    fits = fit_groups(law, "y ~ age", frame, by="table", exposure=exposure)
+    params = fits.params.reindex(columns=["Intercept", "age", *law.shape_names]).to_numpy()
+    intercept, slope, *shapes = params.T[..., None]  # each is tables by 1
+    rates = evaluate(law.hazard, intercept + slope * ages, *shapes).value
     return rates, fits.converged.to_numpy(dtype=bool)
 
 
-def _graduate(
-    law: type[Law], frame: pd.DataFrame, ages: Array, options: dict[str, Any]
-) -> tuple[Array, Array]:
-    tables = (table for _, table in frame.groupby("table"))
-    # Taken for detail, the scatter of the last ages would set the slope of all that follow.
-    fits = [law.from_formula("y ~ ps(age)", table, **options).fit(scale="X2") for table in tables]
+def _fit_smooths(law: type[Law], frame: pd.DataFrame, ages: Array) -> tuple[Array, Array]:
+    """Fit a P-spline; return each table's rates at these ages, and whether its fit converged."""
+    exposure = "exposure" if "exposure" in frame else None
+    fits = []
+    for _, table in frame.groupby("table"):
+        model = law.from_formula("y ~ ps(age)", table, exposure=exposure)
+        # Allow for overdispersion, or the scatter of the last ages would set the slope beyond them.
+        fits.append(model.fit(scale="X2"))
     rates = [fit.predict({"age": ages}) for fit in fits]
     return np.array(rates), np.array([fit.converged for fit in fits])

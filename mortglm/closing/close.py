@@ -1,8 +1,8 @@
-"""Closing every table of a long frame."""
+"""Closing every table of a long frame: replacing its oldest rates by a fitted curve."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,20 @@ from mortglm import laws
 from mortglm._frames import to_frame
 from mortglm._messages import require_choice, warn
 from mortglm._typing import Array
-from mortglm.closing.by_law import fit_curves
+from mortglm.closing.by_law import fit_curves, min_fit_ages
 from mortglm.closing.coale_kisker import coale_kisker_rates
+from mortglm.closing.errors import ClosingError, TableNames, require_rates, require_rising
 from mortglm.tables import build
-from mortglm.tables.closing_errors import ClosingError, require_rates, require_rising, table_names
 from mortglm.tables.grid import Grid
 from mortglm.tables.kannisto_closing import (
-    FEWEST_AGES,
-    close_kannisto,
+    USUAL_FIT_AGES,
+    check_fit_ages,
     closed_ages,
     default_fit_ages,
     end_of_closed,
     fit_window,
 )
-from mortglm.tables.long_frame import By, table_keys, to_grids, to_long
+from mortglm.tables.long_frame import By, key_columns, to_grids, to_long_frame
 from mortglm.tables.observed import crude_rates, source_columns
 from mortglm.tables.open_group import keeps_its_rate, marked_open, with_open_rate
 
@@ -38,6 +38,8 @@ _LAWS: dict[str, type[laws.Law]] = {
     "logit-q": laws.LogitQ,
     "smooth": laws.Smooth,
 }
+_USUAL_FROM_AGE = 85.0
+_COALE_KISKER_FIT_AGES = (65, 80)
 
 
 def close_rates(
@@ -103,89 +105,146 @@ def close_rates(
     ``qx`` and ``lx`` become rates by the default rule of `LifeTable`. From rates alone, Kannisto's
     fit leaves out those of 0 and of 1 or more.
     """
-    law = _law(method)
+    law = _law_of_method(method)
     require_choice("errors", errors, ["raise", "drop"])
     if law is not None and rate_at_110 is not None:
         raise ValueError("rate_at_110 belongs to method='coale-kisker'.")
     data = to_frame(data)
-    keys = table_keys(data, by, age=age)
-    source = source_columns(data, build.SOURCES)
-    grids, widths = to_grids(data, source, keys, age, width)
-    if source[0] in ("qx", "lx"):
-        grids = [build.rates_in(grids[0], source[0], widths)]
-    build.require_per_person(grids[0].holding(crude_rates(*(grid.values for grid in grids))))
-    ages = grids[0].ages.to_numpy(dtype=float)
+    observed, widths = _read_tables(data, by, age, width)
+
+    ages = observed.response.ages.to_numpy(dtype=float)
     if from_age is None or from_age <= ages[-1]:
         remedy = f"Give it a {width} of inf to confirm this, or leave it out."
-        widths = marked_open(crude_rates(*(grid.values for grid in grids)), ages, widths, remedy)
-    fit_ages, from_age = _ages_to_use(law, ages, widths, fit_ages, from_age)
-    window = fit_window(ages, widths, fit_ages)
-    kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
+        widths = marked_open(observed.rates, ages, widths, remedy)
+    fit_ages, from_age = _choose_ages(law, ages, widths, fit_ages, from_age)
+    check_fit_ages(fit_ages)
+    n_kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
 
-    def close(observed: list[Array], names: Sequence[Any] | None) -> Array:
-        rates = crude_rates(*observed)
-        require_rates(rates[:, :kept], ages, names)
+    def close(tables: _Observed) -> Array:
+        rates = tables.rates
+        require_rates(rates[:, :n_kept], ages, tables.names)
+        tail_ages = new_ages[n_kept:]
         if law is None:
             target = 1.0 if rate_at_110 is None else rate_at_110
-            tail = coale_kisker_rates(rates, ages, widths, new_ages[kept:], fit_ages, target, names)
-        elif law is laws.KannistoLogit and len(observed) == 1:
-            return close_kannisto(
-                rates,
-                ages,
-                widths,
-                fit_ages=fit_ages,
-                from_age=from_age,
-                to_age=to_age,
-                names=names,
-            ).rates
+            tail = coale_kisker_rates(
+                rates, ages, widths, tail_ages, fit_ages, target, tables.names
+            )
         else:
-            inside = [values[:, window] for values in observed]
-            mid_ages = (ages + widths / 2)[window]
-            tail, rising = fit_curves(law, inside, mid_ages, new_ages[kept:] + 0.5, fit_ages, names)
-            require_rising(rising, fit_ages, names)
-        return np.hstack([rates[:, :kept], tail])
+            tail = _rates_by_law(law, tables, ages, widths, tail_ages, fit_ages)
+        return np.hstack([rates[:, :n_kept], tail])
 
-    while True:
-        try:
-            closed = close([grid.values for grid in grids], table_names(grids[0]))
-            break
-        except ClosingError as error:
-            if len(error.positions) == len(grids[0].values):
-                raise ValueError(str(error)) from None
-            if errors == "raise":
-                raise ValueError(f"{error} errors='drop' closes the others.") from None
-            warn(f"{error} Left out.")
-            grids = [grid.without(error.positions) for grid in grids]
+    closed, observed = _close_or_drop(close, observed, errors)
     if keeps_its_rate(ages, widths, from_age, new_ages) and rate_at_110 is None:
-        old, open_rate = new_ages >= ages[-1], crude_rates(*(g.values[:, -1] for g in grids))
-        closed[:, old] = with_open_rate(closed[:, old].T, open_rate, ages[-1]).T
-    columns = {width: new_widths, "rate": closed}
-    return to_long(Grid(closed, pd.Index(new_ages), grids[0].tables), columns, data, age)
+        in_open_group = new_ages >= ages[-1]
+        adjusted = with_open_rate(closed[:, in_open_group].T, observed.rates[:, -1], ages[-1])
+        closed[:, in_open_group] = adjusted.T
+
+    grid = Grid(closed, pd.Index(new_ages), observed.response.tables)
+    return to_long_frame(grid, {width: new_widths, "rate": closed}, data, age)
 
 
-def _ages_to_use(
-    law: type[laws.Law] | None, ages: Array, widths: Array, fit_ages: Any, from_age: float | None
-) -> tuple[tuple[float, float], float]:
-    """Return the defaults of `fit_ages` and `from_age`, moved down if the data end too soon."""
-    if law is None:
-        fit_ages = (65, 80) if fit_ages is None else fit_ages
-        fit_window(ages, widths, fit_ages)
-        return fit_ages, fit_ages[1] if from_age is None else from_age
-    end, first_replaced = end_of_closed(ages, widths), 85.0
-    if fit_ages is None:
-        fit_ages = (80, 95)
-        too_few = fit_window(ages, widths, fit_ages).sum() < FEWEST_AGES + len(law.shape_names)
-        if too_few and np.isinf(widths[-1]):
-            last = ages[-1 - min(FEWEST_AGES + len(law.shape_names), len(ages) - 1)]
-            low, high = default_fit_ages(ages, widths)
-            fit_ages, first_replaced = (min(low, last), high), end
-    return fit_ages, min(first_replaced, end) if from_age is None else from_age
+@dataclass(frozen=True)
+class _Observed:
+    """The tables to close. The `response` is deaths, or rates if there is no `exposure`."""
+
+    response: Grid
+    exposure: Grid | None = None
+
+    @property
+    def rates(self) -> Array:
+        if self.exposure is None:
+            return self.response.values
+        return crude_rates(self.response.values, self.exposure.values)
+
+    @property
+    def names(self) -> TableNames:
+        return None if self.response.tables is None else list(self.response.tables)
+
+    def drop_tables(self, positions: Sequence[int]) -> "_Observed":
+        exposure = None if self.exposure is None else self.exposure.drop_tables(positions)
+        return _Observed(self.response.drop_tables(positions), exposure)
 
 
-def _law(method: str | type[laws.Law]) -> type[laws.Law] | None:
-    """The law that a method names; None for Coale-Kisker."""
+def _law_of_method(method: str | type[laws.Law]) -> type[laws.Law] | None:
+    """Return the law that a method names; None for Coale-Kisker."""
     if isinstance(method, type) and issubclass(method, laws.Law):
         return method
     name = re.sub("[ _]", "-", method.lower()) if isinstance(method, str) else method
     require_choice("method", name, [*_LAWS, "coale-kisker"])
     return _LAWS.get(name)
+
+
+def _read_tables(data: pd.DataFrame, by: By, age: str, width: str) -> tuple[_Observed, Array]:
+    """Return the tables of a long frame, and the widths of their ages."""
+    keys = key_columns(data, by, age=age)
+    columns = source_columns(data)
+    grids, widths = to_grids(data, columns, keys, age, width)
+    if columns == ["deaths", "exposure"]:
+        observed = _Observed(response=grids[0], exposure=grids[1])
+    elif columns[0] in ("qx", "lx"):
+        observed = _Observed(build.rates_from_column(grids[0], columns[0], widths))
+    else:
+        observed = _Observed(grids[0])
+    build.require_per_person(observed.response.holding(observed.rates))
+    return observed, widths
+
+
+def _choose_ages(
+    law: type[laws.Law] | None,
+    ages: Array,
+    widths: Array,
+    fit_ages: tuple[float, float] | None,
+    from_age: float | None,
+) -> tuple[tuple[float, float], float]:
+    """Fill in the defaults of `fit_ages` and `from_age`, moved down if the data end too soon."""
+    if law is None:
+        if fit_ages is None:
+            fit_ages = _COALE_KISKER_FIT_AGES
+        check_fit_ages(fit_ages)
+        return fit_ages, fit_ages[1] if from_age is None else from_age
+
+    end = end_of_closed(ages, widths)
+    default_from_age = min(_USUAL_FROM_AGE, end)
+    if fit_ages is None:
+        fit_ages = USUAL_FIT_AGES
+        has_too_few = fit_window(ages, widths, fit_ages).sum() < min_fit_ages(law)
+        if has_too_few and np.isinf(widths[-1]):
+            first, last = default_fit_ages(ages, widths)
+            n_intervals = min(min_fit_ages(law), len(ages) - 1)
+            fit_ages = (min(first, ages[-1 - n_intervals]), last)
+            default_from_age = end
+    return fit_ages, default_from_age if from_age is None else from_age
+
+
+def _rates_by_law(
+    law: type[laws.Law],
+    tables: _Observed,
+    ages: Array,
+    widths: Array,
+    new_ages: Array,
+    fit_ages: tuple[float, float],
+) -> Array:
+    """Fit a law on `fit_ages`, and return each table's rates at the single `new_ages`."""
+    in_fit = fit_window(ages, widths, fit_ages)
+    response = tables.response.values[:, in_fit]
+    exposure = None if tables.exposure is None else tables.exposure.values[:, in_fit]
+    mid_ages = (ages + widths / 2)[in_fit]
+    curves = fit_curves(law, response, exposure, mid_ages, new_ages, fit_ages, tables.names)
+    require_rising(curves.is_rising, fit_ages, tables.names)
+    return curves.rates
+
+
+def _close_or_drop(
+    close: Callable[[_Observed], Array], tables: _Observed, errors: str
+) -> tuple[Array, _Observed]:
+    """Return the closed rates and their tables, without those that fail if `errors` is "drop"."""
+    while True:
+        try:
+            return close(tables), tables
+        except ClosingError as error:
+            if len(error.positions) == len(tables.response.values):
+                raise ValueError(str(error)) from None
+            if errors == "raise":
+                raise ValueError(f"{error} errors='drop' closes the others.") from None
+            warn(f"{error} Left out.")
+            tables = tables.drop_tables(error.positions)

@@ -1,4 +1,4 @@
-"""Smooth rates at single ages, seen only through the totals of groups (Eilers 2007)."""
+"""The penalised composite link model (Eilers 2007): smooth rates from the totals of age groups."""
 
 from dataclasses import dataclass
 
@@ -13,75 +13,103 @@ from mortglm.engine.penalty_selection import choose_penalties
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.solver import Problem
 
+_MIN_LOG_RATIO = -500  # of a rate to the highest in its group, so that it does not underflow to 0
+
 
 def split_counts(
-    counts: Array, group: Array, exposure: Array, ages: Array, *, deaths: bool = True
+    counts: Array, group: Array, exposure: Array, ages: Array, *, are_deaths: bool = True
 ) -> tuple[Array, bool]:
-    """Share each group's count among its ages, and tell whether the fit converged.
+    """Share each group's count among its ages; return the shares, and whether the fit converged.
 
-    `group` numbers the group of each age. The counts are `deaths`, or else people.
+    `group` numbers the group of each age. The counts are deaths, or else people.
     """
-    shape, freedom = _usual_bends(ages) if deaths else np.ones((2, len(ages)))
+    shape = _known_shape(ages) if are_deaths else np.ones(len(ages))
+    flexibility = _flexibility(ages) if are_deaths else np.ones(len(ages))
     exposure = np.nan_to_num(exposure) * shape
-    totals = np.bincount(group, exposure)
-    used = (totals > 0) & ~np.isnan(counts)
-    # A free age 0 tells nothing of the others, so it keeps its count and leaves the fit.
-    first = int(ages[0] == 0 and np.count_nonzero(group == 0) == 1)
-    used[:first] = False
-    log_rate, settled = np.zeros(len(ages)), True
-    if (np.bincount(group)[counts > 0] > 1).any() and used.sum() > 1:
-        shares = (group == np.flatnonzero(used)[:, None]) * exposure / totals[used, None]
-        ones = np.ones(used.sum())
-        family = Poisson(counts[used], totals[used], ones, ones)
-        log_rate[first:], settled = _fit(shares[:, first:], family, freedom[first:])
-    highest = np.maximum.reduceat(log_rate, np.unique(group, return_index=True)[1])
-    expected = exposure * np.exp(np.maximum(log_rate - highest[group], -500))
-    sums = np.bincount(group, expected)
-    return counts[group] * (expected / np.where(sums > 0, sums, 1.0)[group]), settled
+    group_exposure = np.bincount(group, exposure)
+
+    # Age 0 in a group of its own tells nothing of the others: it keeps its count, outside the fit.
+    has_infant_group = ages[0] == 0 and np.count_nonzero(group == 0) == 1
+    first = 1 if has_infant_group else 0
+    in_fit = (group_exposure > 0) & ~np.isnan(counts)
+    in_fit[:first] = False
+
+    log_rates = np.zeros(len(ages))
+    converged = True
+    has_counts_to_split = (np.bincount(group)[counts > 0] > 1).any()
+    if has_counts_to_split and in_fit.sum() > 1:
+        is_member = group == np.flatnonzero(in_fit)[:, None]  # groups by ages
+        composition = np.where(is_member, exposure, 0.0) / group_exposure[in_fit, None]
+        ones = np.ones(in_fit.sum())
+        family = Poisson(counts[in_fit], group_exposure[in_fit], ones, ones)
+        log_rates[first:], converged = _fit(composition[:, first:], family, flexibility[first:])
+    return _scale_to_totals(log_rates, exposure, counts, group), converged
 
 
-def _usual_bends(ages: Array) -> tuple[Array, Array]:
-    """Return what groups are too wide to show: a shape for the rates, and where they may bend more.
+def _known_shape(ages: Array) -> Array:
+    """Return a factor of the death rates for what groups are too wide to show.
 
-    Rates fall as one over the age in childhood, level off past 100, and turn sharply near 17.
+    Rates fall as one over the age in childhood, and level off past 100.
     """
-    shape = 1 / (ages + 0.5) / (1 + np.exp(0.11 * (ages - 105)))
-    return shape, 1 + 6 * np.exp(-(((ages - 17) / 4) ** 2))
+    return 1 / (ages + 0.5) / (1 + np.exp(0.11 * (ages - 105)))
 
 
-def _fit(shares: Array, family: Poisson, freedom: Array) -> tuple[Array, bool]:
-    size = shares.shape[1]
+def _flexibility(ages: Array) -> Array:
+    """Return the divisor of each age's penalised difference. Death rates turn sharply near 17."""
+    return 1 + 6 * np.exp(-(((ages - 17) / 4) ** 2))
+
+
+def _fit(composition: Array, family: Poisson, flexibility: Array) -> tuple[Array, bool]:
+    """Return the log rates by age, with the penalty chosen by REML, and whether they converged."""
+    n_ages = composition.shape[1]
     # With deaths in one group alone, a straight line could grow steeper without end.
-    order = 2 if np.count_nonzero(family.response) > 1 and size > 2 else 1
-    differences = np.diff(np.eye(size), order, axis=0) / freedom[1 : size - order + 1, None]
-    smooth = RoughnessPenalty("age", 0, ("age",), (differences,), (np.nan,))
-    likelihood = Likelihood(_Composite(shares), family, Penalty.of([smooth]))
+    order = 2 if np.count_nonzero(family.response) > 1 and n_ages > 2 else 1
+    differences = np.diff(np.eye(n_ages), order, axis=0) / flexibility[1 : n_ages - order + 1, None]
+    roughness = RoughnessPenalty("age", 0, ("age",), (differences,), (np.nan,))
+    likelihood = Likelihood(_CompositeLink(composition), family, Penalty.of([roughness]))
     choice = choose_penalties(Problem(likelihood), "reml")
     return np.nan_to_num(choice.solution.params), choice.settled
 
 
-@dataclass(eq=False)
-class _Composite(Predictor):
-    """A group's rate is the mean of its ages' rates, weighted by their `shares` of its exposure."""
+def _scale_to_totals(log_rates: Array, exposure: Array, counts: Array, group: Array) -> Array:
+    """Return the expected count at each age, scaled so that each group has its observed count."""
+    _, group_starts = np.unique(group, return_index=True)
+    highest = np.maximum.reduceat(log_rates, group_starts)
+    expected = exposure * np.exp(np.maximum(log_rates - highest[group], _MIN_LOG_RATIO))
+    totals = np.bincount(group, expected)
+    return counts[group] * (expected / np.where(totals > 0, totals, 1.0)[group])
 
-    shares: Array
+
+@dataclass(eq=False)
+class _CompositeLink(Predictor):
+    """The groups' rates are C exp(a), where the parameters a are the log rates by age.
+
+    The `composition` matrix C is groups by ages, and holds each age's share of a group's exposure.
+    """
+
+    composition: Array
 
     def __post_init__(self) -> None:
-        self.names = list(map(str, range(self.shares.shape[1])))
+        self.names = [str(position) for position in range(self.composition.shape[1])]
 
-    def at(self, params: Array) -> "_Rates":
-        return _Rates(self.shares, params)
+    def at(self, params: Array) -> "_GroupRates":
+        return _GroupRates(self.composition, params)
 
     def starts(self, family: Family) -> list[Array]:
-        places = np.arange(len(self.names))
-        return [np.interp(places, self.shares @ places, family.crude()[0])]
+        """Interpolate the groups' crude log rates between their mean ages."""
+        positions = np.arange(len(self.names))
+        mean_positions = self.composition @ positions
+        return [np.interp(positions, mean_positions, family.crude()[0])]
 
 
-class _Rates(Rates):
-    def __init__(self, shares: Array, params: Array) -> None:
-        parts = shares * np.exp(params)
-        rate = parts.sum(axis=1)
-        self.log_rate, self._jacobian = np.log(rate), parts / rate[:, None]
+class _GroupRates(Rates):
+    """The groups' log rates at given parameters, with their derivatives."""
+
+    def __init__(self, composition: Array, params: Array) -> None:
+        contributions = composition * np.exp(params)
+        rates = contributions.sum(axis=1)
+        self.log_rate = np.log(rates)
+        self._jacobian = contributions / rates[:, None]
 
     def gradient(self, score: Array) -> Array:
         return score @ self._jacobian
@@ -89,6 +117,7 @@ class _Rates(Rates):
     def information(self, weights: Array, score: Array | None) -> DenseInformation:
         if score is None:
             return DenseInformation(gram(self._jacobian, weights, self._jacobian))
+        # The Hessian of a group's log rate is diag(j) - j j', where j is its row of the Jacobian.
         outer = gram(self._jacobian, weights + score, self._jacobian)
         return DenseInformation(outer - np.diag(self.gradient(score)))
 

@@ -7,17 +7,21 @@ from mortglm._frames import to_frame
 from mortglm._messages import listing, require_columns, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves
+from mortglm.closing.errors import require_rates
 from mortglm.exposure.regroup import regroup_ages
 from mortglm.laws import KannistoLogit
 from mortglm.schedules.ax_rules import MALE_SHARE
 from mortglm.tables import build
-from mortglm.tables.closing_errors import require_rates
 from mortglm.tables.grid import Grid
-from mortglm.tables.long_frame import By, refuse_rows, table_keys, to_grids, to_long
+from mortglm.tables.long_frame import By, key_columns, refuse_rows, to_grids, to_long_frame
 from mortglm.tables.observed import crude_rates
 
-_FIT_FROM, _LAST_OBSERVED, _OPEN_AGE = 80, 95, 110
+# The protocol's constants.
+_FIRST_FIT_AGE = 80
+_ALWAYS_SMOOTHED_AGE = 95
+_OPEN_AGE = 110
 _FEW_DEATHS = 100
+_RADIX = 100_000
 
 
 def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
@@ -47,73 +51,91 @@ def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
     they can in a tiny population, they are held level, with a warning.
     """
     data = to_frame(data)
-    keys = table_keys(data, by)
+    keys = key_columns(data, by)
     require_columns(data, "sex", "deaths", "exposure")
-    keys = keys if "sex" in keys else ["sex", *keys]
+    if "sex" not in keys:
+        keys = ["sex", *keys]
     refuse_rows(
         data,
         ~data["sex"].astype(str).str.lower().isin(list(MALE_SHARE)).to_numpy(),
         "Column 'sex' is not 'female', 'male' or 'total'",
         "The protocol's a_0 depends on it.",
     )
-    (deaths, exposure), widths = to_grids(data, ["deaths", "exposure"], keys, "age", "width")
-    tables: pd.Index = deaths.tables
-    ages = deaths.ages.to_numpy(dtype=float)
-    if (widths[np.isfinite(widths)] != 1).any() or not ages[0] <= _FIT_FROM <= ages[-1] - 3:
-        raise ValueError(
-            f"The protocol needs single ages from {_FIT_FROM} or below to {_FIT_FROM + 3} or "
-            "above. For other data use LifeTable.from_frame, after close_rates if need be."
-        )
-    if ages[-1] > _OPEN_AGE:
+
+    grids, widths = to_grids(data, ["deaths", "exposure"], keys, "age", "width")
+    deaths_grid, exposure_grid = grids
+    tables: pd.Index = deaths_grid.tables
+    data_ages = deaths_grid.ages.to_numpy(dtype=float)
+    _check_ages(data_ages, widths)
+    if data_ages[-1] > _OPEN_AGE:
         return hmd_life_tables(regroup_ages(data, open_age=_OPEN_AGE, by=keys), by=keys)
 
     # An open group that starts before 110 is not at its first age plus a half, so is not used.
-    known = int(np.sum(np.isfinite(widths) | (ages == _OPEN_AGE)))
-    new_ages = np.arange(ages[0], _OPEN_AGE + 1)
-    observed = np.full((2, len(deaths.values), len(new_ages)), np.nan)
-    observed[:, :, :known] = deaths.values[:, :known], exposure.values[:, :known]
-    crude = crude_rates(*observed)
-    replaced = new_ages >= _first_smoothed_ages(tables, observed[0], crude, new_ages)[:, None]
-    require_rates(np.where(replaced, 0.0, crude), new_ages, list(tables))
+    n_usable = int(np.count_nonzero(np.isfinite(widths) | (data_ages == _OPEN_AGE)))
+    ages = np.arange(data_ages[0], _OPEN_AGE + 1)
+    padding = [(0, 0), (0, len(ages) - n_usable)]
+    deaths = np.pad(deaths_grid.values[:, :n_usable], padding, constant_values=np.nan)
+    exposure = np.pad(exposure_grid.values[:, :n_usable], padding, constant_values=np.nan)
 
-    rates = np.where(replaced, _smooth(observed[0], observed[1], new_ages, tables), crude)
-    grid = Grid(rates, pd.Index(new_ages), tables)
-    schedule = build.from_rates(grid, "hmd", None, np.inf).schedule
-    return to_long(grid, {"width": schedule.widths, **schedule.columns(100_000)}, data)
+    observed = crude_rates(deaths, exposure)
+    is_smoothed = ages >= _first_smoothed_ages(tables, deaths, observed, ages)[:, None]
+    require_rates(np.where(is_smoothed, 0.0, observed), ages, list(tables))
+    rates = np.where(is_smoothed, _kannisto_rates(tables, deaths, exposure, ages), observed)
+
+    grid = Grid(rates, pd.Index(ages), tables)
+    schedule = build.from_rates(grid, ax="hmd", sex=None, last_width=np.inf).schedule
+    return to_long_frame(grid, {"width": schedule.widths, **schedule.columns(_RADIX)}, data)
+
+
+def _check_ages(ages: Array, widths: Array) -> None:
+    has_single_ages = (widths[np.isfinite(widths)] == 1).all()
+    if not (has_single_ages and ages[0] <= _FIRST_FIT_AGE <= ages[-1] - 3):
+        raise ValueError(
+            f"The protocol needs single ages from {_FIRST_FIT_AGE} or below to "
+            f"{_FIRST_FIT_AGE + 3} or above. For other data use LifeTable.from_frame, after "
+            "close_rates if need be."
+        )
 
 
 def _first_smoothed_ages(tables: pd.Index, deaths: Array, rates: Array, ages: Array) -> Array:
-    """The age from which each table takes fitted rates: the same for both sexes."""
-    few = (deaths <= _FEW_DEATHS) | np.isnan(rates) | (ages >= _LAST_OBSERVED)
-    first = pd.Series(ages[np.argmax(few & (ages >= _FIT_FROM), axis=1)])
-    others = tables.to_frame(index=False).assign(sex=0)
-    pairs = first.groupby([others[key] for key in others], observed=True)
-    if (alone := (pairs.transform("size") == 1).to_numpy()).any():
+    """Return the age from which each table takes fitted rates, which is the same for both sexes."""
+    needs_smoothing = (deaths <= _FEW_DEATHS) | np.isnan(rates) | (ages >= _ALWAYS_SMOOTHED_AGE)
+    first_ages = pd.Series(ages[np.argmax(needs_smoothing & (ages >= _FIRST_FIT_AGE), axis=1)])
+
+    # With the sex made constant, the tables that differ only in sex fall in one group.
+    labels = tables.to_frame(index=False).assign(sex=0)
+    populations = first_ages.groupby([labels[key] for key in labels], observed=True)
+    has_one_sex = (populations.transform("size") == 1).to_numpy()
+    if has_one_sex.any():
         warn(
             "The protocol starts smoothing where either sex has few deaths, but there is only one "
-            f"sex for {listing(tables[alone], most=3)}. Those tables may differ "
+            f"sex for {listing(tables[has_one_sex], most=3)}. Those tables may differ "
             "from the published ones."
         )
-    return pairs.transform("min").to_numpy()
+    return populations.transform("min").to_numpy()
 
 
-def _smooth(deaths: Array, exposure: Array, ages: Array, tables: pd.Index) -> Array:
-    """Kannisto's rates at every age, under the protocol's bound that they do not fall."""
-    old, names = ages >= _FIT_FROM, list(tables)
-    deaths, exposure = deaths[:, old], exposure[:, old]
-    rates, rising = fit_curves(
+def _kannisto_rates(tables: pd.Index, deaths: Array, exposure: Array, ages: Array) -> Array:
+    """Return Kannisto's rates at every age, under the protocol's bound that they do not fall."""
+    in_fit = ages >= _FIRST_FIT_AGE
+    deaths = deaths[:, in_fit]
+    exposure = exposure[:, in_fit]
+    rates, is_rising = fit_curves(
         KannistoLogit,
-        [deaths, exposure],
-        ages[old] + 0.5,
-        ages + 0.5,
-        (_FIT_FROM, _OPEN_AGE),
-        names,
+        deaths,
+        exposure,
+        mid_ages=ages[in_fit] + 0.5,
+        new_ages=ages,
+        fit_ages=(_FIRST_FIT_AGE, _OPEN_AGE),
+        names=list(tables),
     )
-    if not rising.all():
+    if not is_rising.all():
         warn(
-            f"Rates from age {_FIT_FROM} do not rise with age, and are held level, for "
-            f"{listing(tables[~rising])}."
+            f"Rates from age {_FIRST_FIT_AGE} do not rise with age, and are held level, for "
+            f"{listing(tables[~is_rising])}."
         )
-    usable = (exposure > 0) & ~np.isnan(deaths)
-    level = deaths.sum(axis=1, where=usable) / exposure.sum(axis=1, where=usable)
-    return np.where(rising[:, None], rates, level[:, None])
+
+    # With the slope at its bound of 0, the estimate is the pooled rate.
+    is_usable = (exposure > 0) & ~np.isnan(deaths)
+    pooled_rate = deaths.sum(axis=1, where=is_usable) / exposure.sum(axis=1, where=is_usable)
+    return np.where(is_rising[:, None], rates, pooled_rate[:, None])

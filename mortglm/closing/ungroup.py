@@ -1,6 +1,7 @@
 """Splitting age groups into single ages, by a penalised composite link model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,32 +10,57 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._frames import to_frame, to_pandas
+from mortglm._messages import LONGEST_LIFE
 from mortglm._typing import Array
 from mortglm.closing.composite_link import split_counts
 from mortglm.tables.long_frame import (
     By,
-    descriptors,
-    number_tables,
-    numbers,
+    factorize_tables,
+    has_widths,
+    key_columns,
+    read_numbers,
+    read_widths,
     refuse_rows,
     require_one_row_per_age,
-    table_keys,
-    widths_of,
+    with_period_widths,
 )
 
-_LAST_AGE, _OLDEST = 110, msg.LONGEST_LIFE
-_PEOPLE = 1e6  # exposures have no sampling error to judge by, so they are split as this many
+_DEFAULT_OPEN_AGE = 110
+# Exposures have no sampling error to choose a penalty by, so they are split as this many people.
+_NOMINAL_POPULATION = 1e6
+_N_EMPTY_AGES = 10  # after an open group, to bring the fitted counts down to 0
 
 
-class _Table(NamedTuple):
-    """One table's groups, and its single ages from the first group's start."""
+class _GroupedTable(NamedTuple):
+    """One table to split.
+
+    Attributes
+    ----------
+    starts : array
+        The age at which each group starts.
+    ages : array
+        The single ages of the result.
+    is_open : bool
+        Whether the last group is open.
+    deaths, exposure : array or None
+        By group.
+    exposure_by_age : array or None
+        By single age, if the user gave it.
+    """
 
     starts: Array
     ages: Array
     is_open: bool
-    deaths: Array | None  # by group
-    exposure: Array | None  # by group
-    single: Array | None  # exposures by age
+    deaths: Array | None
+    exposure: Array | None
+    exposure_by_age: Array | None
+
+
+class _SplitTable(NamedTuple):
+    """One table's deaths and exposure by single age, and whether every fit converged."""
+
+    columns: dict[str, Array]
+    converged: bool
 
 
 def ungroup_ages(
@@ -86,142 +112,256 @@ def ungroup_ages(
         The `by` columns, the age, the width, and those of ``deaths``, ``exposure`` and ``rate``
         that can be had. A group that was missing stays so.
     """
-    data, exposure = to_frame(data), to_pandas(exposure)
-    keys = table_keys(data, by, age=age)
+    data = to_frame(data)
+    exposure = to_pandas(exposure)
+    keys = key_columns(data, by, age=age)
     if "deaths" not in data and ("exposure" not in data or exposure is not None):
         raise ValueError("The data have no column 'deaths' to split. Rates cannot be ungrouped.")
     if to_age is not None:
         msg.require_count("to_age", to_age)
     require_one_row_per_age(data, keys, age)
-    number, labels = number_tables(data, keys)
-    singles = None if exposure is None else _Singles(exposure, keys, age, width)
-    parts = [part.sort_values(age) for _, part in data.groupby(number)]
-    tables = [_read(part, singles, to_age, age, width) for part in parts]
-    tasks = [(table,) for table in tables]
-    done = list(parallel.run(_split, tasks, n_jobs=n_jobs, progress=progress, label="Ungrouping"))
 
-    sizes = [len(table.ages) for table in tables]
-    firsts = pd.concat([part.iloc[:1] for part in parts])[descriptors(data, keys)]
-    result = firsts.iloc[np.repeat(np.arange(len(parts)), sizes)].reset_index(drop=True)
-    result[age] = np.concatenate([table.ages for table in tables])
-    result[width] = 1.0
-    result.loc[(np.cumsum(sizes) - 1)[[table.is_open for table in tables]], width] = np.inf
-    for name in done[0][0]:
-        result[name] = np.concatenate([columns[name] for columns, _ in done])
-    if {"deaths", "exposure"} <= set(done[0][0]):
-        result["rate"] = result["deaths"] / result["exposure"].where(result["exposure"] > 0)
-    _warn(tables, np.array([not settled for _, settled in done]), labels)
+    table_codes, labels = factorize_tables(data, keys)
+    exposures = None if exposure is None else _SingleAgeExposures(exposure, keys, age, width)
+    frames = [frame.sort_values(age) for _, frame in data.groupby(table_codes)]
+    tables = [_read_table(frame, exposures, to_age, age, width) for frame in frames]
+    tasks = [(table,) for table in tables]
+    splits = list(
+        parallel.run(_split_table, tasks, n_jobs=n_jobs, progress=progress, label="Ungrouping")
+    )
+
+    first_rows = pd.concat([frame.iloc[:1] for frame in frames])
+    result = _to_long_frame(first_rows[with_period_widths(data, keys)], tables, splits, age, width)
+    _warn_if_not_converged(splits, labels)
+    _warn_if_infants_are_grouped(tables)
     return result
 
 
-class _Singles:
-    """The exposures at single ages, of each table."""
+class _SingleAgeExposures:
+    """The argument ``exposure=``: each table's person-years at single ages."""
 
-    def __init__(self, given: Any, keys: list[str], age: str, width: str) -> None:
-        if isinstance(given, pd.Series):
-            names = [*given.index.names[:-1], age] if age not in given.index.names else None
-            given = (given.rename_axis(names) if names else given).rename("exposure").reset_index()
-        if not isinstance(given, pd.DataFrame):
+    def __init__(
+        self, exposure: pd.DataFrame | pd.Series, keys: list[str], age: str, width: str
+    ) -> None:
+        if isinstance(exposure, pd.Series):
+            if age not in exposure.index.names:  # then the index's last level is the age
+                exposure = exposure.rename_axis([*exposure.index.names[:-1], age])
+            exposure = exposure.rename("exposure").reset_index()
+        if not isinstance(exposure, pd.DataFrame):
             raise TypeError(
                 "exposure= takes a frame or a Series of single ages. Grouped exposures are read "
                 "from the data's column 'exposure'."
             )
-        self._keys = [key for key in keys if key in given]
-        msg.require_columns(given, age, "exposure")
-        require_one_row_per_age(given, self._keys, age)
-        widths = widths_of(given, width) if width in given else np.ones(len(given))
-        fault, remedy = "exposure= is not by single ages", "Put grouped exposures in the data."
-        refuse_rows(given, (widths != 1) & np.isfinite(widths), fault, remedy)
-        values = pd.Series(numbers(given, "exposure"), numbers(given, age, missing=False))
-        groups = given.groupby(self._keys, observed=True).indices if self._keys else {}
-        self._tables = {
-            key if isinstance(key, tuple) else (key,): values.iloc[at] for key, at in groups.items()
-        } or {(): values}
-
-    def of(self, part: pd.DataFrame) -> tuple[pd.Series, str]:
-        """Return a table's exposures by age, and words that say which table it is."""
-        key = tuple(part[name].iloc[0] for name in self._keys)
-        where = f" for {msg.label(key)}" if key else ""
-        if key not in self._tables:
-            raise ValueError(f"exposure= has no rows{where}. Give every table its exposures.")
-        return self._tables[key], where
-
-
-def _read(
-    part: pd.DataFrame, singles: _Singles | None, to_age: int | None, age: str, width: str
-) -> _Table:
-    starts = numbers(part, age, missing=False)
-    stated = width != "width" or width in part
-    ends = starts + widths_of(part, width) if stated else np.append(starts[1:], np.inf)
-    odd = (starts != starts.round()) | (ends != ends.round()) | (starts > _OLDEST)
-    odd |= np.isfinite(ends) & (ends > _OLDEST + 1)
-    refuse_rows(part, odd, f"The group is not of whole ages up to {_OLDEST}", "Regroup the data.")
-    fault = "The age group does not end where the next one starts"
-    remedy = f"Give a missing group a row of NaN, and check the column {width!r}."
-    refuse_rows(part, np.append(ends[:-1] != starts[1:], False), fault, remedy)
-
-    known, where = (None, "") if singles is None else singles.of(part)
-    is_open, last = bool(np.isinf(ends[-1])), ends[-1] - 1
-    if is_open:
-        last = to_age or max(starts[-1], _LAST_AGE if known is None else known.index.max())
-        if not starts[-1] <= last <= _OLDEST:
-            raise ValueError(
-                f"to_age must be from the start of the open group, {msg.label(starts[-1])}, to "
-                f"{_OLDEST}, not {msg.label(last)}."
+        self._keys = [key for key in keys if key in exposure]
+        msg.require_columns(exposure, age, "exposure")
+        require_one_row_per_age(exposure, self._keys, age)
+        if width in exposure:
+            widths = read_widths(exposure, width)
+            refuse_rows(
+                exposure,
+                (widths != 1) & np.isfinite(widths),
+                "exposure= is not by single ages",
+                "Put grouped exposures in the data.",
             )
-    ages, single = np.arange(int(starts[0]), int(last) + 1), None
-    deaths, grouped = (numbers(part, n) if n in part else None for n in ("deaths", "exposure"))
-    if known is not None:
-        single = known.reindex(ages).to_numpy(copy=True)
-        needed = part["deaths"].notna().to_numpy()[np.searchsorted(starts, ages, "right") - 1]
-        if len(lacking := ages[np.isnan(single) & needed]):
-            raise ValueError(f"exposure= has no value{where} at age {msg.listing(lacking)}.")
-        single[-1] += known[known.index > last].sum() if is_open else 0.0
-        grouped = np.add.reduceat(single, (starts - starts[0]).astype(int))
-    if deaths is not None and grouped is not None:
-        bad, remedy = (deaths > 0) & ~(grouped > 0), "Correct them, or set the deaths to NaN."
-        refuse_rows(part, bad, "There are deaths without exposure", remedy)
-    return _Table(starts, ages, is_open, deaths, grouped, single)
+
+        person_years = read_numbers(exposure, "exposure")
+        by_age = pd.Series(person_years, read_numbers(exposure, age, allow_missing=False))
+        self._by_table: dict[tuple[Hashable, ...], pd.Series] = {(): by_age}
+        if self._keys:
+            for label, rows in exposure.groupby(self._keys, observed=True).indices.items():
+                key = label if isinstance(label, tuple) else (label,)
+                self._by_table[key] = by_age.iloc[rows]
+
+    def of_table(self, frame: pd.DataFrame) -> pd.Series:
+        """Return the exposures by age for the table whose rows are `frame`."""
+        key = self._key(frame)
+        if key not in self._by_table:
+            raise ValueError(
+                f"exposure= has no rows{self.describe(frame)}. Give every table its exposures."
+            )
+        return self._by_table[key]
+
+    def describe(self, frame: pd.DataFrame) -> str:
+        """Name a table in a message, as " for (male, 2012)"; "" if all share the exposures."""
+        return f" for {msg.label(self._key(frame))}" if self._keys else ""
+
+    def _key(self, frame: pd.DataFrame) -> tuple[Hashable, ...]:
+        return tuple(frame[name].iloc[0] for name in self._keys)
 
 
-def _split(table: _Table) -> tuple[dict[str, Array], bool]:
-    """Return a table's columns by single age, and whether every fit converged."""
-    group = np.searchsorted(table.starts, table.ages, side="right") - 1
-    columns, exposure, settled = {}, table.single, True
+def _read_table(
+    frame: pd.DataFrame,
+    exposures: _SingleAgeExposures | None,
+    to_age: int | None,
+    age: str,
+    width: str,
+) -> _GroupedTable:
+    """Read and check the rows of one table, which are sorted by age."""
+    starts, ends = _read_groups(frame, age, width)
+    given_exposure = None if exposures is None else exposures.of_table(frame)
+    is_open = bool(np.isinf(ends[-1]))
+    last_age = _choose_open_age(starts[-1], to_age, given_exposure) if is_open else ends[-1] - 1
+    ages = np.arange(int(starts[0]), int(last_age) + 1)
+
+    deaths = read_numbers(frame, "deaths") if "deaths" in frame else None
+    exposure = read_numbers(frame, "exposure") if "exposure" in frame else None
+    exposure_by_age = None
+    if exposures is not None and given_exposure is not None:
+        exposure_by_age = given_exposure.reindex(ages).to_numpy(copy=True)
+        is_needed = frame["deaths"].notna().to_numpy()[_group_of_each_age(starts, ages)]
+        missing_ages = ages[np.isnan(exposure_by_age) & is_needed]
+        if len(missing_ages) > 0:
+            raise ValueError(
+                f"exposure= has no value{exposures.describe(frame)} at age "
+                f"{msg.listing(missing_ages)}."
+            )
+        if is_open:
+            exposure_by_age[-1] += given_exposure[given_exposure.index > last_age].sum()
+        exposure = np.add.reduceat(exposure_by_age, (starts - starts[0]).astype(int))
+
+    if deaths is not None and exposure is not None:
+        refuse_rows(
+            frame,
+            (deaths > 0) & ~(exposure > 0),
+            "There are deaths without exposure",
+            "Correct them, or set the deaths to NaN.",
+        )
+    return _GroupedTable(starts, ages, is_open, deaths, exposure, exposure_by_age)
+
+
+def _read_groups(frame: pd.DataFrame, age: str, width: str) -> tuple[Array, Array]:
+    """Return the ages at which the groups start and end. They must be whole, and leave no gap."""
+    starts = read_numbers(frame, age, allow_missing=False)
+    if has_widths(frame, width):
+        ends = starts + read_widths(frame, width)
+    else:
+        ends = np.append(starts[1:], np.inf)
+
+    is_fractional = (starts != starts.round()) | (ends != ends.round())
+    is_too_old = (starts > LONGEST_LIFE) | (np.isfinite(ends) & (ends > LONGEST_LIFE + 1))
+    refuse_rows(
+        frame,
+        is_fractional | is_too_old,
+        f"The group is not of whole ages up to {LONGEST_LIFE}",
+        "Regroup the data.",
+    )
+    refuse_rows(
+        frame,
+        np.append(ends[:-1] != starts[1:], False),
+        "The age group does not end where the next one starts",
+        f"Give a missing group a row of NaN, and check the column {width!r}.",
+    )
+    return starts, ends
+
+
+def _choose_open_age(last_start: float, to_age: int | None, exposure: pd.Series | None) -> float:
+    """Return the age at which the result's open group starts."""
+    open_age: float
+    if to_age is not None:
+        open_age = to_age
+    elif exposure is not None:
+        open_age = max(last_start, exposure.index.max())
+    else:
+        open_age = max(last_start, _DEFAULT_OPEN_AGE)
+    if not last_start <= open_age <= LONGEST_LIFE:
+        raise ValueError(
+            f"to_age must be from the start of the open group, {msg.label(last_start)}, to "
+            f"{LONGEST_LIFE}, not {msg.label(open_age)}."
+        )
+    return open_age
+
+
+def _group_of_each_age(starts: Array, ages: Array) -> Array:
+    return np.searchsorted(starts, ages, side="right") - 1
+
+
+def _split_table(table: _GroupedTable) -> _SplitTable:
+    """Split a table's exposure, if it is grouped, and then its deaths."""
+    group = _group_of_each_age(table.starts, table.ages)
+    exposure = table.exposure_by_age
+    converged = True
     if exposure is None and table.exposure is not None:
-        unit = np.nansum(table.exposure) / _PEOPLE or 1.0
-        exposure, settled = _split_alone(table.exposure / unit, group, table, deaths=False)
-        exposure = exposure * unit
+        years_per_person = np.nansum(table.exposure) / _NOMINAL_POPULATION
+        if years_per_person == 0:
+            years_per_person = 1.0
+        people, converged = _split_without_exposure(
+            table.exposure / years_per_person, group, table, are_deaths=False
+        )
+        exposure = people * years_per_person
+
+    columns = {}
     if table.deaths is not None:
         if exposure is None:
-            columns["deaths"], own = _split_alone(table.deaths, group, table, deaths=True)
+            deaths, deaths_converged = _split_without_exposure(
+                table.deaths, group, table, are_deaths=True
+            )
         else:
-            columns["deaths"], own = split_counts(table.deaths, group, exposure, table.ages)
-        settled &= own
-    return columns | ({} if exposure is None else {"exposure": exposure}), settled
+            deaths, deaths_converged = split_counts(table.deaths, group, exposure, table.ages)
+        columns["deaths"] = deaths
+        converged = converged and deaths_converged
+    if exposure is not None:
+        columns["exposure"] = exposure
+    return _SplitTable(columns, converged)
 
 
-def _split_alone(counts: Array, group: Array, table: _Table, *, deaths: bool) -> tuple[Array, bool]:
-    """Split counts that have no exposure. Past an open group, the model is told of nobody."""
-    size, ages = len(group), table.ages
+def _split_without_exposure(
+    counts: Array, group: Array, table: _GroupedTable, *, are_deaths: bool
+) -> tuple[Array, bool]:
+    """Split counts that have no exposure; return them, and whether the fit converged.
+
+    An open group is spread up to age 110 or more, and followed by a group with a count of 0.
+    """
+    ages = table.ages
+    n_ages = len(ages)
     if table.is_open:
-        ages = np.arange(ages[0], max(ages[-1], _LAST_AGE) + 11)
-        beyond = ages > max(table.ages[-1], _LAST_AGE)
-        group = np.append(group, np.full(len(ages) - size, group[-1])) + beyond
+        oldest_age = max(ages[-1], _DEFAULT_OPEN_AGE)
+        ages = np.arange(ages[0], oldest_age + _N_EMPTY_AGES + 1)
+        open_group = group[-1]
+        group = np.append(group, np.where(ages[n_ages:] > oldest_age, open_group + 1, open_group))
         counts = np.append(counts, 0.0)
-    values, settled = split_counts(counts, group, np.ones(len(ages)), ages, deaths=deaths)
-    return np.append(values[: size - 1], values[size - 1 :].sum()), settled
+    by_age, converged = split_counts(counts, group, np.ones(len(ages)), ages, are_deaths=are_deaths)
+    return np.append(by_age[: n_ages - 1], by_age[n_ages - 1 :].sum()), converged
 
 
-def _warn(tables: list[_Table], unsettled: Array, labels: pd.Index | None) -> None:
-    if unsettled.any():
-        where = "" if labels is None else f" of {msg.listing(labels[unsettled], 3)}"
+def _to_long_frame(
+    key_values: pd.DataFrame,
+    tables: list[_GroupedTable],
+    splits: list[_SplitTable],
+    age: str,
+    width: str,
+) -> pd.DataFrame:
+    """Stack the split tables. `key_values` has one row for each."""
+    n_ages = [len(table.ages) for table in tables]
+    result = key_values.iloc[np.repeat(np.arange(len(tables)), n_ages)].reset_index(drop=True)
+    result[age] = np.concatenate([table.ages for table in tables])
+
+    last_rows = np.cumsum(n_ages) - 1
+    is_open = [table.is_open for table in tables]
+    result[width] = 1.0
+    result.loc[last_rows[is_open], width] = np.inf
+
+    names = list(splits[0].columns)
+    for name in names:
+        result[name] = np.concatenate([split.columns[name] for split in splits])
+    if "deaths" in names and "exposure" in names:
+        result["rate"] = result["deaths"] / result["exposure"].where(result["exposure"] > 0)
+    return result
+
+
+def _warn_if_not_converged(splits: list[_SplitTable], labels: pd.Index | None) -> None:
+    has_failed = np.array([not split.converged for split in splits])
+    if has_failed.any():
+        of_tables = "" if labels is None else f" of {msg.listing(labels[has_failed], 3)}"
         msg.warn(
-            f"The split{where} did not converge, as too few groups have deaths. The totals are "
+            f"The split{of_tables} did not converge, as too few groups have deaths. The totals are "
             "kept, but the ages within them are a guess. Pool years or populations first.",
             ConvergenceWarning,
         )
-    if any(t.deaths is not None and t.starts[0] == 0 and 1 not in t.starts for t in tables):
+
+
+def _warn_if_infants_are_grouped(tables: list[_GroupedTable]) -> None:
+    group_starts = [table.starts for table in tables if table.deaths is not None]
+    if any(starts[0] == 0 and 1 not in starts for starts in group_starts):
         msg.warn(
             "The first group holds age 0 with older ages, so the data cannot show how many died "
             "in infancy, and the split may give age 0 far too few. Give age 0 a group of its own, "

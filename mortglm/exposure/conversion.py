@@ -1,5 +1,7 @@
 """Central exposure (person-years) to initial exposure (lives at the start), and back."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy.special import exprel
@@ -8,7 +10,16 @@ from mortglm._frames import to_pandas
 from mortglm._messages import require_choice, rows, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import finite_widths, warn_of_unstated_width
-from mortglm.tables.long_frame import numbers, refuse_rows, widths_of
+from mortglm.tables.long_frame import read_numbers, read_widths, refuse_rows, to_floats
+
+
+class _Columns(NamedTuple):
+    """A frame's counts and widths, and whether each row's deaths are uniform in its interval."""
+
+    deaths: Array
+    exposure: Array
+    widths: Array
+    is_uniform: Array
 
 
 def initial_exposure(
@@ -33,14 +44,21 @@ def initial_exposure(
         The names of these columns.
     """
     data = to_pandas(data)
-    died, person_years, n, uniform = _columns(data, fractional, deaths, exposure, width)
-    exposed = np.where(person_years == 0, 1.0, person_years)
-    constant = np.where(person_years == 0, died, exposed / n / exprel(-n * died / exposed))
-    alive = np.where(uniform, person_years / n + died / 2, np.maximum(constant, died))
-    if (excess := died > alive).any():
+    died, person_years, n, is_uniform = _read_columns(data, fractional, deaths, exposure, width)
+
+    alive_if_uniform = person_years / n + died / 2
+    is_unexposed = person_years == 0
+    safe_years = np.where(is_unexposed, 1.0, person_years)
+    alive_if_constant = np.where(
+        is_unexposed, died, safe_years / n / exprel(-n * died / safe_years)
+    )
+    alive = np.where(is_uniform, alive_if_uniform, np.maximum(alive_if_constant, died))
+
+    has_excess = died > alive
+    if has_excess.any():
         warn(
-            f"Deaths exceed the initial exposure in {rows(data.index[excess])}, which a binomial "
-            "model cannot fit. Use fractional='constant', or pool those ages."
+            f"Deaths exceed the initial exposure in {rows(data.index[has_excess])}, which a "
+            "binomial model cannot fit. Use fractional='constant', or pool those ages."
         )
     return pd.Series(alive, index=data.index, name=exposure)
 
@@ -58,27 +76,30 @@ def central_exposure(
     Uniform deaths give :math:`n (E - D / 2)`, and a constant force :math:`-n D / \log(1 - D / E)`.
     """
     data = to_pandas(data)
-    died, alive, n, uniform = _columns(data, fractional, deaths, exposure, width)
+    died, alive, n, is_uniform = _read_columns(data, fractional, deaths, exposure, width)
     if fractional is None:
-        uniform |= died == alive  # a constant force would leave them no time at all
-    fault, remedy = "Deaths exceed the number alive", "Is the exposure in person-years already?"
-    refuse_rows(data, died > np.where(uniform, 2, 1) * alive, fault, remedy)
-    if (excess := died > alive).any():
-        warn(f"{fault} in {rows(data.index[excess])}. {remedy}")
-    share = np.minimum(died / np.where(alive == 0, 1.0, alive), 1)
+        is_uniform |= died == alive  # a constant force would leave them no time at all
+
+    problem = "Deaths exceed the number alive"
+    remedy = "Is the exposure in person-years already?"
+    max_deaths = np.where(is_uniform, 2 * alive, alive)  # more would leave a negative exposure
+    refuse_rows(data, died > max_deaths, problem, remedy)
+    has_excess = died > alive
+    if has_excess.any():
+        warn(f"{problem} in {rows(data.index[has_excess])}. {remedy}")
+
+    q = np.minimum(died / np.where(alive == 0, 1.0, alive), 1)
     with np.errstate(divide="ignore"):  # where all die, the force is infinite
-        years = np.where(uniform, alive - died / 2, alive * exprel(np.log1p(-share)))
-    return pd.Series(n * years, index=data.index, name=exposure)
+        mean_alive = np.where(is_uniform, alive - died / 2, alive * exprel(np.log1p(-q)))
+    return pd.Series(n * mean_alive, index=data.index, name=exposure)
 
 
-def _columns(
+def _read_columns(
     data: pd.DataFrame, fractional: str | None, deaths: str, exposure: str, width: str
-) -> tuple[Array, Array, Array, Array]:
-    """Give the deaths, exposures and widths, and mark the rows whose deaths are uniform."""
+) -> _Columns:
     require_choice("fractional", fractional, [None, "uniform", "constant"])
-    widths = finite_widths(widths_of(data, width))
+    widths = finite_widths(read_widths(data, width))
     if width not in data and "age" in data:
-        ages = pd.to_numeric(data["age"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-        warn_of_unstated_width(ages, "Add that column.")
-    uniform = widths <= 1 if fractional is None else np.full(len(data), fractional == "uniform")
-    return numbers(data, deaths), numbers(data, exposure), widths, uniform
+        warn_of_unstated_width(to_floats(data["age"]), "Add that column.")
+    is_uniform = widths <= 1 if fractional is None else np.full(len(data), fractional == "uniform")
+    return _Columns(read_numbers(data, deaths), read_numbers(data, exposure), widths, is_uniform)

@@ -1,4 +1,4 @@
-"""Dates and decimal years, and the ages between them."""
+"""Calendar times, read from dates or decimal years, and the exact ages between them."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,38 @@ from mortglm._messages import LONGEST_LIFE, require_columns
 from mortglm._typing import Array
 from mortglm.tables.long_frame import refuse_rows
 
+# Times that differ by less than this are the same time.
+ROUNDING = 1e-9
+
 _FIRST_OF_MARCH = 59  # days since 1 January, in a common year
-_AGES_BELOW = 200
+_FIRST_CALENDAR_YEAR = 200  # a smaller number is read as an age
+_MAX_DECIMAL_YEAR = 1e4  # a larger number is a coded date, such as 19500423
+_NUMPY_EPOCH = 1970
 
 
-class Moments(NamedTuple):
-    """Calendar years, and the time since each began: in days for dates, else in years."""
+class Anniversaries(NamedTuple):
+    """The time from 1 January to each anniversary. That of 29 February may be 1 March."""
+
+    in_common_year: Array
+    in_leap_year: Array
+
+    def in_year(self, year: Array) -> Array:
+        """Return the time from 1 January to each anniversary in the given year."""
+        return np.where(is_leap(year), self.in_leap_year, self.in_common_year)
+
+
+class CalendarTimes(NamedTuple):
+    """Points in calendar time.
+
+    Attributes
+    ----------
+    year : array
+        The calendar year, as integers.
+    offset : array
+        The time since that year began.
+    in_days : bool
+        Whether `offset` is in days, as for dates, or in years, as for decimal years.
+    """
 
     year: Array
     offset: Array
@@ -22,69 +48,93 @@ class Moments(NamedTuple):
 
     @property
     def decimal(self) -> Array:
-        return self.year + self.offset / self.length(self.year)
+        """The times as decimal years, such as 2019.5."""
+        return self.year + self.offset / self.year_length(self.year)
 
-    def length(self, year: Array) -> Array:
-        return 365.0 + is_leap(year) if self.in_days else np.ones(len(year))
+    def year_length(self, year: Array) -> Array:
+        """Return the length of each given year, in the unit of `offset`."""
+        return np.where(is_leap(year), 366.0, 365.0) if self.in_days else np.ones(len(year))
 
-    def precedes(self, other: "Moments") -> Array:
-        return (self.year < other.year) | (self.year == other.year) & (self.offset < other.offset)
+    def precedes(self, other: "CalendarTimes") -> Array:
+        """Whether each time is strictly before the other's."""
+        is_same_year = self.year == other.year
+        return (self.year < other.year) | (is_same_year & (self.offset < other.offset))
 
-    def take(self, index: Array) -> "Moments":
-        return Moments(self.year[index], self.offset[index], self.in_days)
+    def take(self, positions: Array) -> "CalendarTimes":
+        """Return the times at these positions."""
+        return CalendarTimes(self.year[positions], self.offset[positions], self.in_days)
 
-    def where(self, kept: Array, other: "Moments") -> "Moments":
-        parts = (np.where(kept, own, new) for own, new in zip(self[:2], other[:2], strict=True))
-        return Moments(next(parts), next(parts), self.in_days)
+    def where(self, condition: Array, other: "CalendarTimes") -> "CalendarTimes":
+        """Return these times where the condition holds, and the other's elsewhere."""
+        year = np.where(condition, self.year, other.year)
+        offset = np.where(condition, self.offset, other.offset)
+        return CalendarTimes(year, offset, self.in_days)
 
-    def anniversaries(self) -> tuple[Array, Array]:
-        """The time from 1 January to the anniversary, in a common year and in a leap year."""
+    def anniversaries(self) -> Anniversaries:
+        """Return when in a year each time recurs."""
         if not self.in_days:
-            return self.offset, self.offset
-        in_leap = is_leap(self.year)
-        from_march = self.offset >= _FIRST_OF_MARCH + in_leap
-        common = self.offset - (from_march & in_leap)
-        return common, common + from_march
+            return Anniversaries(self.offset, self.offset)
+        leap_days = is_leap(self.year).astype(np.int8)
+        is_after_february = self.offset >= _FIRST_OF_MARCH + leap_days
+        in_common_year = np.where(is_after_february, self.offset - leap_days, self.offset)
+        in_leap_year = np.where(is_after_february, in_common_year + 1, in_common_year)
+        return Anniversaries(in_common_year, in_leap_year)
 
-    def after(self, years: Array | float) -> "Moments":
-        """Return the moments so many years later: an anniversary, and a share of the next year."""
-        whole, share = np.divmod(years, 1)
-        year, (common, leap) = self.year + whole.astype(np.int64), self.anniversaries()
-        length = self.length(year)
-        carry, offset = np.divmod(np.where(is_leap(year), leap, common) + share * length, length)
-        return Moments(year + carry.astype(np.int64), offset, self.in_days)
+    def add_years(self, years: Array | float) -> "CalendarTimes":
+        """Return the times so many years later: an anniversary, and a fraction of a year more."""
+        whole_years, fraction = np.divmod(years, 1)
+        year = self.year + whole_years.astype(np.int64)
+        length = self.year_length(year)
+        carry, offset = np.divmod(self.anniversaries().in_year(year) + fraction * length, length)
+        return CalendarTimes(year + carry.astype(np.int64), offset, self.in_days)
 
-    def age_at(self, later: "Moments") -> Array:
-        """Return the completed years, and the share of the time between two anniversaries."""
+    def age_at(self, later: "CalendarTimes") -> Array:
+        """Return the exact ages at `later` times of those born at these.
+
+        For dates, that is the completed years plus the share of the days between two birthdays.
+        """
         if not (self.in_days and later.in_days):
             return later.decimal - self.decimal
-        whole = later.year - self.year
-        whole = whole - later.precedes(self.after(whole))
-        last, following = self.after(whole), self.after(whole + 1)
-        days = last.length(last.year)
-        since = (later.year - last.year) * days + later.offset - last.offset
-        return whole + since / (days + following.offset - last.offset)
+        years_apart = later.year - self.year
+        is_before_birthday = later.precedes(self.add_years(years_apart))
+        completed_years = np.where(is_before_birthday, years_apart - 1, years_apart)
+
+        last_birthday = self.add_years(completed_years)
+        next_birthday = self.add_years(completed_years + 1)
+        length = self.year_length(last_birthday.year)
+        days_since = (
+            (later.year - last_birthday.year) * length + later.offset - last_birthday.offset
+        )
+        days_between = length + next_birthday.offset - last_birthday.offset
+        return completed_years + days_since / days_between
 
 
 def is_leap(year: Array) -> Array:
+    """Whether each year is a leap year of the Gregorian calendar."""
     return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
 
 
-def read_moments(data: pd.DataFrame, name: str) -> Moments:
+def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
+    """Read a column of dates, ISO text or decimal years."""
     require_columns(data, name)
     column = data[name].infer_objects()
-    remedy = "A life still observed needs the end of observation as its exit."
-    refuse_rows(data, column.isna().to_numpy(), f"Column {name!r} is missing", remedy)
+    refuse_rows(
+        data,
+        column.isna().to_numpy(),
+        f"Column {name!r} is missing",
+        "A life still observed needs the end of observation as its exit.",
+    )
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(dtype=float)
         refuse_rows(
             data,
-            ~(np.abs(values) < 1e4),
+            ~(np.abs(values) < _MAX_DECIMAL_YEAR),
             f"Column {name!r} is not a decimal year",
             "Convert coded dates with pd.to_datetime.",
         )
         year = np.floor(values)
-        return Moments(year.astype(np.int64), values - year, in_days=False)
+        return CalendarTimes(year.astype(np.int64), values - year, in_days=False)
+
     # Only ISO text is read: 03/04/1950 means two different days on two continents.
     dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
     refuse_rows(
@@ -96,43 +146,55 @@ def read_moments(data: pd.DataFrame, name: str) -> Moments:
     times = dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
     new_year = times.astype("datetime64[Y]")
     days = (times - new_year) / np.timedelta64(1, "D")
-    return Moments(new_year.astype(np.int64) + 1970, days, in_days=True)
+    return CalendarTimes(new_year.astype(np.int64) + _NUMPY_EPOCH, days, in_days=True)
 
 
 def read_spells(data: pd.DataFrame, birth: str | None, entry: str, exit: str) -> Array:
-    """Return the ages at entry and exit, their decimal years, and the year of birth.
+    """Return five rows: the ages at entry and exit, their decimal years, and the year of birth.
 
-    `entry` and `exit` hold exact ages or, given `birth`, calendar times. Without it there are no
-    years, which are NaN.
+    The columns `entry` and `exit` hold exact ages or, given `birth`, calendar times. Without
+    `birth` the last three rows are NaN.
     """
-    spells = np.full((5, len(data)), np.nan)
-    born = None if birth is None else read_moments(data, birth)
-    if born is not None:
-        remedy = "Give a date, or a decimal year such as 1950.3."
-        refuse_rows(data, born.year < _AGES_BELOW, f"Column {birth!r} is no time of birth", remedy)
-        spells[4] = born.year
-    for place, name in enumerate((entry, exit)):
-        moments = read_moments(data, name)
-        is_age = moments.year < _AGES_BELOW
-        if born is None:
-            remedy = 'Give ages in years; for dates or decimal years, pass birth="<column>" too.'
-            refuse_rows(data, ~is_age, f"Column {name!r} is no age", remedy)
-        else:
-            odd = is_age != (is_age.mean() > 0.5)
-            refuse_rows(
-                data, odd, f"Column {name!r} mixes ages and years", "Give one or the other."
-            )
-        if born is None or is_age.all():
-            ages = moments.year + moments.offset
-            spells[2 + place] = np.nan if born is None else born.decimal + ages
-        else:
-            ages, spells[2 + place] = born.age_at(moments), moments.decimal
-            # The difference of two decimal years must not fall a hair short of a birthday.
-            ages = np.where(np.abs(ages - ages.round()) < 1e-9, ages.round(), ages)
-        remedy = "Correct or leave out those rows."
-        refuse_rows(data, ages < 0, f"{name!r} is before birth", remedy)
+    born = None
+    birth_year = np.full(len(data), np.nan)
+    if birth is not None:
+        born = read_times(data, birth)
+        birth_year = born.year
         refuse_rows(
-            data, ages > LONGEST_LIFE, f"The age at {name!r} is over {LONGEST_LIFE}", remedy
+            data,
+            born.year < _FIRST_CALENDAR_YEAR,
+            f"Column {birth!r} is no time of birth",
+            "Give a date, or a decimal year such as 1950.3.",
         )
-        spells[place] = ages
-    return spells
+    entry_age, entry_year = _read_ages_and_years(data, entry, born)
+    exit_age, exit_year = _read_ages_and_years(data, exit, born)
+    return np.array([entry_age, exit_age, entry_year, exit_year, birth_year], dtype=float)
+
+
+def _read_ages_and_years(
+    data: pd.DataFrame, name: str, born: CalendarTimes | None
+) -> tuple[Array, Array]:
+    """Return exact ages and decimal years, from a column of either. Years need the births."""
+    times = read_times(data, name)
+    is_age = times.year < _FIRST_CALENDAR_YEAR
+    if born is None:
+        remedy = 'Give ages in years; for dates or decimal years, pass birth="<column>" too.'
+        refuse_rows(data, ~is_age, f"Column {name!r} is no age", remedy)
+    else:
+        is_in_minority = is_age != (is_age.mean() > 0.5)
+        remedy = "Give one or the other."
+        refuse_rows(data, is_in_minority, f"Column {name!r} mixes ages and years", remedy)
+
+    if born is None or is_age.all():
+        ages = times.year + times.offset
+        years = np.full(len(data), np.nan) if born is None else born.decimal + ages
+    else:
+        ages = born.age_at(times)
+        years = times.decimal
+        # The difference of two decimal years must not fall just short of a birthday.
+        ages = np.where(np.abs(ages - ages.round()) < ROUNDING, ages.round(), ages)
+
+    remedy = "Correct or leave out those rows."
+    refuse_rows(data, ages < 0, f"{name!r} is before birth", remedy)
+    refuse_rows(data, ages > LONGEST_LIFE, f"The age at {name!r} is over {LONGEST_LIFE}", remedy)
+    return ages, years

@@ -6,8 +6,10 @@ import pandas as pd
 from mortglm._frames import to_frame
 from mortglm._messages import listing, require_columns, warn
 from mortglm.exposure.regroup import regroup_ages
-from mortglm.tables.long_frame import By, numbers, refuse_rows, table_keys, widths_of
+from mortglm.tables.long_frame import By, key_columns, read_numbers, read_widths, refuse_rows
 from mortglm.tables.observed import crude_rates
+
+_NAME_ALL_KEYS = "Name every column that tells the populations apart in by=."
 
 
 def lexis_rates(deaths: pd.DataFrame, population: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
@@ -38,105 +40,118 @@ def lexis_rates(deaths: pd.DataFrame, population: pd.DataFrame, *, by: By = None
         ``qx``. The last two are NaN where nobody is exposed. Years without a population at both
         ends are left out, with a warning.
     """
-    deaths, population = to_frame(deaths), to_frame(population)
-    keys = [key for key in table_keys(deaths, by) if key not in ("year", "cohort")] + ["year"]
+    deaths = to_frame(deaths)
+    population = to_frame(population)
+    keys = [key for key in key_columns(deaths, by) if key not in ("year", "cohort")] + ["year"]
     require_columns(deaths, "year", "cohort", "deaths")
     require_columns(population, *keys, "age", "population")
-    squares = _squares(deaths, keys)
-    open_age = squares.loc[np.isinf(squares["width"]), "age"].min()
-    counts = _populations(population, keys, None if np.isnan(open_age) else open_age)
+    squares = _lexis_squares(deaths, keys)
+    squares = _add_populations(squares, population, keys)
+    squares = _drop_years_without_population(squares, keys)
 
-    on = [*keys, "age", "width"]
-    closing = counts.assign(year=counts["year"] - 1)
-    squares = squares.merge(counts[[*on, "start"]], how="left").merge(
-        closing[[*on, "end"]], how="left"
-    )
-    squares = _drop_uncovered(squares, keys)
-    lower, upper, start, end = (squares[n].to_numpy() for n in ("lower", "upper", "start", "end"))
+    lower = squares["lower"].to_numpy()
+    upper = squares["upper"].to_numpy()
+    at_start = squares["start"].to_numpy()
+    at_end = squares["end"].to_numpy()
     is_open = np.isinf(squares["width"].to_numpy())
-    if (excess := (upper > start) & (start > 0) & ~is_open).any():
+    has_excess = (upper > at_start) & (at_start > 0) & ~is_open
+    if has_excess.any():
         warn(
             "More die before their birthday than were counted on 1 January, so qx is set to 1, at "
-            f"({', '.join(keys)}, age) = {_cells(squares[excess], [*keys, 'age'])}."
+            f"({', '.join(keys)}, age) = {_describe_rows(squares[has_excess], [*keys, 'age'])}."
         )
-    survival = 1 - crude_rates(lower, end + lower)
-    survival *= 1 - np.minimum(crude_rates(upper, start), 1)
-    exposure = (start + end) / 2
-    return squares[on].assign(
+
+    lower_survival = 1 - crude_rates(lower, at_end + lower)
+    upper_survival = 1 - np.minimum(crude_rates(upper, at_start), 1)
+    exposure = (at_start + at_end) / 2
+    return squares[[*keys, "age", "width"]].assign(
         deaths=lower + upper,
         exposure=exposure,
         rate=crude_rates(lower + upper, exposure),
-        qx=np.where(is_open, 1.0, 1 - survival),
+        qx=np.where(is_open, 1.0, 1 - lower_survival * upper_survival),
     )
 
 
-def _squares(deaths: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """One row per age and year, with the deaths of its lower and upper triangle."""
-    widths, counts = widths_of(deaths), numbers(deaths, "deaths")
+def _lexis_squares(deaths: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Return one row per age and year, with the deaths of its ``lower`` and ``upper`` triangle."""
+    widths = read_widths(deaths)
+    counts = read_numbers(deaths, "deaths")
+    year = read_numbers(deaths, "year", allow_missing=False)
+    age = read_numbers(deaths, "age", allow_missing=False)
+    cohort_lag = year - age - read_numbers(deaths, "cohort")
+    is_lower = cohort_lag == 0
+    is_upper = cohort_lag == 1
+    is_triangle = (widths == 1) & (is_lower | is_upper)
     is_open = np.isinf(widths)
-    year, age = (numbers(deaths, name, missing=False) for name in ("year", "age"))
-    lag = year - age - numbers(deaths, "cohort")
     refuse_rows(
         deaths,
-        ~is_open & ((widths != 1) | ((lag != 0) & (lag != 1))),
+        ~(is_triangle | is_open),
         "The deaths are not of a Lexis triangle",
         "A triangle is one year of age wide, and its cohort is year - age or year - age - 1.",
     )
-    refuse_rows(
-        deaths,
-        deaths.duplicated([*keys, "age", "cohort"]).to_numpy(),
-        "A triangle comes twice",
-        "Name every column that tells the populations apart in by=.",
-    )
-    halves = deaths[[*keys, "age"]].assign(
+    is_repeated = deaths.duplicated([*keys, "age", "cohort"]).to_numpy()
+    refuse_rows(deaths, is_repeated, "A triangle comes twice", _NAME_ALL_KEYS)
+
+    triangles = deaths[[*keys, "age"]].assign(
         width=widths,
-        lower=np.where(lag == 0, counts, 0.0),
-        upper=np.where(lag == 0, 0.0, counts),
-        unknown=np.isnan(counts),
-        halves=np.where(is_open, 2, 1),
+        lower=np.where(is_lower, counts, 0.0),
+        upper=np.where(is_lower, 0.0, counts),
+        n_missing=np.isnan(counts),
+        n_triangles=np.where(is_open, 2, 1),  # an open group is complete in one row
     )
-    squares = halves.groupby(
-        [*keys, "age", "width"], as_index=False, observed=True, dropna=False
-    ).sum()
-    if (lone := squares["halves"] == 1).any():
+    cell_keys = [*keys, "age", "width"]
+    squares = triangles.groupby(cell_keys, as_index=False, observed=True, dropna=False).sum()
+    is_incomplete = squares["n_triangles"] == 1
+    if is_incomplete.any():
         warn(
             f"One triangle is absent, and taken to have no deaths, at ({', '.join(keys)}, age) = "
-            f"{_cells(squares[lone], [*keys, 'age'])}."
+            f"{_describe_rows(squares[is_incomplete], [*keys, 'age'])}."
         )
-    squares.loc[squares["unknown"] > 0, ["lower", "upper"]] = np.nan
+    squares.loc[squares["n_missing"] > 0, ["lower", "upper"]] = np.nan
     return squares
 
 
-def _populations(population: pd.DataFrame, keys: list[str], open_age: float | None) -> pd.DataFrame:
-    """The count that starts each year, and the one that ends the year before."""
-    refuse_rows(
-        population,
-        population.duplicated([*keys, "age"]).to_numpy(),
-        "A population comes twice",
-        "Name every column that tells the populations apart in by=.",
-    )
-    counts = regroup_ages(population, open_age=open_age, by=keys)
-    start = counts["population"]
-    return counts.assign(start=start, end=counts.get("population_before", start).fillna(start))
+def _add_populations(
+    squares: pd.DataFrame, population: pd.DataFrame, keys: list[str]
+) -> pd.DataFrame:
+    """Add the populations at the ``start`` and ``end`` of each square's year; NaN if unknown."""
+    is_repeated = population.duplicated([*keys, "age"]).to_numpy()
+    refuse_rows(population, is_repeated, "A population comes twice", _NAME_ALL_KEYS)
+    open_age = squares.loc[np.isinf(squares["width"]), "age"].min()
+    counts = regroup_ages(population, open_age=None if np.isnan(open_age) else open_age, by=keys)
+
+    # The count on 1 January also ends the year before, unless the territory changed.
+    on_1_january = counts["population"]
+    on_31_december = counts.get("population_before", on_1_january).fillna(on_1_january)
+    cells = counts[[*keys, "age", "width"]]
+    at_start = cells.assign(start=on_1_january)
+    at_end = cells.assign(year=cells["year"] - 1, end=on_31_december)
+    return squares.merge(at_start, how="left").merge(at_end, how="left")
 
 
-def _drop_uncovered(squares: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    known = squares["start"].notna() & squares["end"].notna()
-    covered = known.groupby([squares[key] for key in keys], observed=True).transform("any")
-    if not covered.any():
+def _drop_years_without_population(squares: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Drop the years in which no age has both populations, and warn of other ages without them."""
+    has_population = squares["start"].notna() & squares["end"].notna()
+    by_year = has_population.groupby([squares[key] for key in keys], observed=True)
+    is_kept = by_year.transform("any")
+    if not is_kept.any():
         raise ValueError(
             "No year of the deaths has a population of the same single ages on both its own and "
             "the next 1 January."
         )
-    if not covered.all():
+    if not is_kept.all():
         warn(
             "Left out the years without a population on their own or the next 1 January: "
-            f"{_cells(squares.loc[~covered, keys].drop_duplicates(), keys)}."
+            f"{_describe_rows(squares.loc[~is_kept, keys].drop_duplicates(), keys)}."
         )
-    if (gaps := covered & ~known).any():
-        warn(f"No population, so no exposure, at {_cells(squares[gaps], [*keys, 'age'])}.")
-    return squares[covered].reset_index(drop=True)
+
+    is_gap = is_kept & ~has_population
+    if is_gap.any():
+        cells = _describe_rows(squares[is_gap], [*keys, "age"])
+        warn(f"No population, so no exposure, at {cells}.")
+    return squares[is_kept].reset_index(drop=True)
 
 
-def _cells(frame: pd.DataFrame, columns: list[str]) -> str:
+def _describe_rows(frame: pd.DataFrame, columns: list[str]) -> str:
+    """Name the first few rows by their values in these columns."""
     return listing(frame.set_index(columns).index, most=4)

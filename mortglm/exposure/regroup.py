@@ -1,4 +1,4 @@
-"""Wider age groups, and open ones."""
+"""Pooling ages into wider groups, or into an open group."""
 
 from collections.abc import Sequence
 
@@ -9,19 +9,22 @@ from mortglm._frames import to_frame
 from mortglm._messages import label, listing, require_choice, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.schedule import SAME_AGE
 from mortglm.tables.long_frame import (
     MEASURES,
     By,
-    descriptors,
-    number_tables,
-    numbers,
+    factorize_tables,
+    key_columns,
+    read_numbers,
+    read_widths,
     refuse_rows,
     require_one_row_per_age,
-    table_keys,
-    widths_of,
+    with_period_widths,
 )
 
-COUNTS = ("deaths", "exposure", "population", "population_before")
+# The columns that can be added up over ages.
+_COUNTS = ("deaths", "exposure", "population", "population_before")
+_MIN_WIDTH = 0.01
 
 
 def regroup_ages(
@@ -61,9 +64,9 @@ def regroup_ages(
     An interval of the data is never split, and other columns are dropped.
     """
     data = to_frame(data)
-    keys = descriptors(data, table_keys(data, by, age=age))
-    counts = [name for name in COUNTS if name in data and name not in keys]
-    if not counts:
+    keys = with_period_widths(data, key_columns(data, by, age=age))
+    count_columns = [name for name in _COUNTS if name in data and name not in keys]
+    if not count_columns:
         raise ValueError(
             "The data have no column 'deaths', 'exposure' or 'population' to add up. Rates cannot "
             "be pooled without their exposures."
@@ -71,9 +74,85 @@ def regroup_ages(
     if by is None:
         require_one_row_per_age(data, keys, age)
         _warn_of_covariates(data.drop(columns=[*keys, age, width], errors="ignore"))
-    ages = numbers(data, age, missing=False)
-    ends = ages + widths_of(data, width)
-    edges = _edges(groups, open_age, ages, ends)
+
+    ages = read_numbers(data, age, allow_missing=False)
+    ends = ages + read_widths(data, width)
+    edges = _group_edges(groups, open_age, ages, ends)
+    group_of_row = _assign_groups(data, ages, ends, edges)
+
+    # A cell, which is a row of the result, is one age group of one table.
+    table_of_row, tables = factorize_tables(data, keys)
+    cells, cell_of_row = np.unique(table_of_row * len(edges) + group_of_row, return_inverse=True)
+    table_of_cell, group_of_cell = np.divmod(cells, len(edges))
+
+    result = pd.DataFrame() if tables is None else tables[table_of_cell].to_frame(index=False)
+    result[age] = whole_if_possible(edges[group_of_cell])
+    result[width] = np.diff(edges)[group_of_cell]
+    for name, counts in _read_counts(data, count_columns).items():
+        result[name] = np.bincount(cell_of_row, weights=counts)
+    if {"rate", "deaths", "exposure"} <= set(data.columns):
+        result["rate"] = result["deaths"] / result["exposure"].where(result["exposure"] > 0)
+    return result
+
+
+def _warn_of_covariates(other_columns: pd.DataFrame) -> None:
+    """Warn of unknown numeric columns: a covariate coded in numbers would be pooled unseen."""
+    usual_names = {*MEASURES, *_COUNTS, "year", "cohort"}
+    unknown = [name for name in other_columns.select_dtypes("number") if name not in usual_names]
+    varying = [name for name in unknown if other_columns[name].nunique() > 1]
+    if varying:
+        warn(
+            f"Rows are added up regardless of {listing(varying)}. Name the columns to keep in by=."
+        )
+
+
+def _group_edges(
+    groups: float | str | Sequence[float] | None, open_age: float | None, ages: Array, ends: Array
+) -> Array:
+    """Return the start of every group within the data's ages, and the end of the last."""
+    first_age = ages.min()
+    last_age = ages.max()
+    starts = _requested_starts(groups, ages, ends)
+    starts = starts[starts <= max(last_age, starts[0])]
+    if starts[0] < first_age:
+        starts = np.append(first_age, starts[starts > first_age])
+
+    if open_age is None:
+        return np.append(starts, ends.max())
+    if not first_age <= open_age <= last_age:
+        raise ValueError(
+            f"open_age must be within the data's ages, {label(first_age)} to {label(last_age)}, "
+            f"not {label(open_age)}. To extend a table, use close_rates."
+        )
+    return np.append(starts[starts < open_age], [open_age, np.inf])
+
+
+def _requested_starts(
+    groups: float | str | Sequence[float] | None, ages: Array, ends: Array
+) -> Array:
+    """Return the ages at which the argument `groups` starts a group."""
+    if groups is None:
+        # Every start or end that lies inside no interval, so that gaps stay gaps.
+        intervals = np.unique(np.column_stack([ages, ends]), axis=0)
+        edges = np.unique(intervals)
+        is_inside = (intervals[:, :1] < edges) & (edges < intervals[:, 1:] - SAME_AGE)
+        return edges[~is_inside.any(axis=0)]
+    if isinstance(groups, str):
+        require_choice("groups", groups, ["abridged"])
+        return np.append([0.0, 1.0], np.arange(5, ages.max() + 1, 5))
+    if isinstance(groups, int | float | np.number):
+        if not _MIN_WIDTH <= groups < np.inf:
+            raise ValueError(f"groups must be a positive width in years, not {groups}.")
+        return groups * np.arange(ages.min() // groups, ages.max() // groups + 1)
+
+    starts = np.asarray(groups, dtype=float)
+    if starts.ndim != 1 or len(starts) == 0 or not (np.diff(starts, prepend=-1) > 0).all():
+        raise ValueError(f"groups must list ages in rising order, not {groups!r}.")
+    return starts
+
+
+def _assign_groups(data: pd.DataFrame, ages: Array, ends: Array, edges: Array) -> Array:
+    """Return the position of each row's group, which must hold the row's whole interval."""
     group = np.searchsorted(edges, ages, side="right") - 1
     refuse_rows(
         data,
@@ -83,68 +162,17 @@ def regroup_ages(
     )
     refuse_rows(
         data,
-        ends > edges[group + 1] + 1e-9,
+        ends > edges[group + 1] + SAME_AGE,
         "The age interval would have to be split between groups",
         "Start each group, and open_age, where an interval of the data starts.",
     )
-
-    table, tables = number_tables(data, keys)
-    cells, cell = np.unique(table * len(edges) + group, return_inverse=True)
-    table, group = np.divmod(cells, len(edges))
-    result = pd.DataFrame() if tables is None else tables[table].to_frame(index=False)
-    result[age], result[width] = whole_if_possible(edges[group]), np.diff(edges)[group]
-    values = {name: numbers(data, name) for name in counts}
-    if "deaths" in values and "exposure" in values:
-        unexposed = np.isnan(values["deaths"]) & (values["exposure"] == 0)
-        values["deaths"] = np.where(unexposed, 0.0, values["deaths"])
-    for name in counts:
-        result[name] = np.bincount(cell, values[name])
-    if {"rate", "deaths", "exposure"} <= set(data.columns):
-        result["rate"] = result["deaths"] / result["exposure"].where(result["exposure"] > 0)
-    return result
+    return group
 
 
-def _warn_of_covariates(others: pd.DataFrame) -> None:
-    """A covariate coded in numbers cannot be told from a measurement, and would vanish unseen."""
-    known = {*MEASURES, *COUNTS, "year", "cohort"}
-    unknown = [
-        n for n in others.select_dtypes("number") if n not in known and others[n].nunique() > 1
-    ]
-    if unknown:
-        warn(
-            f"Rows are added up regardless of {listing(unknown)}. Name the columns to keep in by=."
-        )
-
-
-def _edges(
-    groups: float | str | Sequence[float] | None, open_age: float | None, ages: Array, ends: Array
-) -> Array:
-    """The start of every group, and the end of the last."""
-    first, last = ages.min(), ages.max()
-    if groups is None:
-        # Every age that no interval spans, so that gaps stay gaps.
-        spans = np.unique(np.column_stack([ages, ends]), axis=0)
-        starts = np.unique(spans)
-        starts = starts[~((spans[:, :1] < starts) & (starts < spans[:, 1:] - 1e-9)).any(axis=0)]
-    elif isinstance(groups, str):
-        require_choice("groups", groups, ["abridged"])
-        starts = np.append([0.0, 1.0], np.arange(5, last + 1, 5))
-    elif isinstance(groups, int | float | np.number):
-        if not 0.01 <= groups < np.inf:
-            raise ValueError(f"groups must be a positive width in years, not {groups}.")
-        starts = groups * np.arange(first // groups, last // groups + 1)
-    else:
-        starts = np.asarray(groups, dtype=float)
-        if starts.ndim != 1 or not len(starts) or not (np.diff(starts, prepend=-1) > 0).all():
-            raise ValueError(f"groups must list ages in rising order, not {groups!r}.")
-    starts = starts[starts <= max(last, starts[0])]
-    if starts[0] < first:
-        starts = np.append(first, starts[starts > first])
-    if open_age is None:
-        return np.append(starts, ends.max())
-    if not first <= open_age <= last:
-        raise ValueError(
-            f"open_age must be within the data's ages, {label(first)} to {label(last)}, not "
-            f"{label(open_age)}. To extend a table, use close_rates."
-        )
-    return np.append(starts[starts < open_age], [open_age, np.inf])
+def _read_counts(data: pd.DataFrame, names: list[str]) -> dict[str, Array]:
+    """Return these columns. Deaths that are missing where nobody is exposed count as 0."""
+    counts = {name: read_numbers(data, name) for name in names}
+    if "deaths" in counts and "exposure" in counts:
+        is_empty = np.isnan(counts["deaths"]) & (counts["exposure"] == 0)
+        counts["deaths"] = np.where(is_empty, 0.0, counts["deaths"])
+    return counts

@@ -1,8 +1,8 @@
-"""How deaths fall within one age interval.
+"""Fractional age assumptions: how deaths are distributed within one age interval.
 
-A table's own curve spreads them with a density proportional to ``exp(-tilt * s)``, where s runs
-from 0 to 1 across the interval. Some tilt matches any a_x: 0 is uniform deaths, and width times
-rate is a constant hazard.
+By default a table uses a truncated exponential distribution. Its density is proportional to
+``exp(-decay * s)``, where the fraction s runs from 0 to 1 across the interval. Some decay matches
+any a_x: 0 is uniform deaths, and width times rate is a constant hazard.
 """
 
 from collections.abc import Callable
@@ -12,54 +12,66 @@ from scipy.special import exprel
 
 from mortglm._typing import Array
 
-# The share alive after a part of an interval, from the whole interval's q.
+# The classical assumptions. Each gives the probability of surviving a fraction of an interval, from
+# the whole interval's q.
 WITHIN: dict[str, Callable[[Array, Array], Array]] = {
-    "constant": lambda q, part: (1 - q) ** part,
-    "uniform": lambda q, part: 1 - part * q,
-    "balducci": lambda q, part: (1 - q) / (1 - (1 - part) * q),
+    "constant": lambda q, fraction: (1 - q) ** fraction,
+    "uniform": lambda q, fraction: 1 - fraction * q,
+    "balducci": lambda q, fraction: (1 - q) / (1 - (1 - fraction) * q),
 }
 
-
-def constant_ax(rates: Array, widths: Array | float) -> Array:
-    """The a_x of a constant hazard, 1 / m - n / (exp(n m) - 1)."""
-    return widths * _mean_part(rates * widths)
+_NEWTON_STEPS = 5
+_SERIES_BELOW = 0.02  # at a smaller decay, the closed form of the mean loses digits by cancellation
 
 
-def share_dead(part: Array | float, tilt: Array) -> Array:
-    """The share of an interval's deaths that fall in its first part."""
-    steep = np.abs(tilt)
-    share = part * exprel(-steep * part) / exprel(-steep)
-    return share * np.exp(np.minimum(tilt, 0) * (1 - part))
+def constant_hazard_ax(rates: Array, widths: Array | float) -> Array:
+    """Return the a_x of a constant hazard, 1 / m - n / (exp(n m) - 1)."""
+    return widths * _mean_fraction(rates * widths)
 
 
-def part_for(share: Array, tilt: Array) -> Array:
-    """The part of an interval that holds this share of its deaths."""
-    steep = np.maximum(np.abs(tilt), 1e-12)
-    part = -np.log1p(np.where(tilt < 0, 1 - share, share) * np.expm1(-steep)) / steep
-    return np.where(tilt < 0, 1 - part, part)
+def death_cdf(fraction: Array | float, decay: Array) -> Array:
+    """Return the share of an interval's deaths that fall in its first `fraction`."""
+    abs_decay = np.abs(decay)  # so that no exponential overflows
+    share = fraction * exprel(-abs_decay * fraction) / exprel(-abs_decay)
+    return share * np.exp(np.minimum(decay, 0) * (1 - fraction))
 
 
-def density_of_deaths(part: Array, tilt: Array) -> Array:
-    """The derivative of `share_dead` in the part."""
-    return np.exp(np.minimum(tilt, 0) - tilt * part) / exprel(-np.abs(tilt))
+def death_quantile(share: Array, decay: Array) -> Array:
+    """Return the fraction of an interval that holds this share of its deaths."""
+    # A negative decay is the mirror image of a positive one.
+    is_mirrored = decay < 0
+    abs_decay = np.maximum(np.abs(decay), 1e-12)
+    share = np.where(is_mirrored, 1 - share, share)
+    fraction = -np.log1p(share * np.expm1(-abs_decay)) / abs_decay
+    return np.where(is_mirrored, 1 - fraction, fraction)
 
 
-def tilt_for(mean: Array) -> Array:
-    """The tilt at which deaths fall on average at this part of the interval."""
-    mean = np.clip(mean, 1e-12, 1 - 1e-12)
-    early = np.minimum(mean, 1 - mean)
+def death_density(fraction: Array, decay: Array) -> Array:
+    """Return the derivative of `death_cdf` in the fraction."""
+    return np.exp(np.minimum(decay, 0) - decay * fraction) / exprel(-np.abs(decay))
+
+
+def decay_from_mean(mean_fraction: Array) -> Array:
+    """Return the decay at which deaths fall, on average, at this fraction of the interval."""
+    mean_fraction = np.clip(mean_fraction, 1e-12, 1 - 1e-12)
+    # Solve for a mean of at most 1/2, where the decay is positive, and mirror the others.
+    target = np.minimum(mean_fraction, 1 - mean_fraction)
+
     # Newton's method, from Cohen's approximation to the inverse Langevin function.
-    lean = 1 - 2 * early
-    tilt = lean * (3 - lean**2) / (2 * early * (1 - early))
-    for _ in range(5):
-        safe = np.maximum(tilt, 1e-3)
-        variance = 1 / safe**2 - np.exp(-safe) / np.expm1(-safe) ** 2
-        tilt = tilt + (_mean_part(tilt) - early) / variance
-    return np.where(mean > 0.5, -tilt, tilt)
+    langevin = 1 - 2 * target
+    decay = langevin * (3 - langevin**2) / (2 * target * (1 - target))
+    for _ in range(_NEWTON_STEPS):
+        # The derivative of the mean in the decay is minus the variance.
+        safe_decay = np.maximum(decay, 1e-3)
+        variance = 1 / safe_decay**2 - np.exp(-safe_decay) / np.expm1(-safe_decay) ** 2
+        decay = decay + (_mean_fraction(decay) - target) / variance
+    return np.where(mean_fraction > 0.5, -decay, decay)
 
 
-def _mean_part(tilt: Array) -> Array:
-    small = np.abs(tilt) < 0.02  # here the closed form cancels
-    safe = np.where(small, 1.0, tilt)
-    series = 0.5 - tilt / 12 + tilt**3 / 720 - tilt**5 / 30240
-    return np.where(small, series, (1 - 1 / exprel(safe)) / safe)
+def _mean_fraction(decay: Array) -> Array:
+    """Return the distribution's mean, 1 / decay - 1 / (exp(decay) - 1)."""
+    is_small = np.abs(decay) < _SERIES_BELOW
+    safe_decay = np.where(is_small, 1.0, decay)
+    series = 0.5 - decay / 12 + decay**3 / 720 - decay**5 / 30240
+    closed_form = (1 - 1 / exprel(safe_decay)) / safe_decay
+    return np.where(is_small, series, closed_form)

@@ -1,4 +1,4 @@
-"""Life-table arithmetic on plain arrays.
+"""Life-table arithmetic on plain arrays, in the notation of Preston, Heuveline and Guillot (2001).
 
 Ages run along the last axis, and any leading axes number the tables. ``widths`` is one vector for
 all the tables; ``inf`` in its last place marks an open group, whose hazard is constant. Values are
@@ -15,19 +15,23 @@ from mortglm._typing import Array
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.fractional_ages import (
     WITHIN,
-    constant_ax,
-    density_of_deaths,
-    part_for,
-    share_dead,
-    tilt_for,
+    constant_hazard_ax,
+    death_cdf,
+    death_density,
+    death_quantile,
+    decay_from_mean,
 )
 
 # Ages that differ by less than this are the same age, whatever rounding did to them.
 SAME_AGE = 1e-9
 
+_MIN_SURVIVORS = 1e-100  # a smaller l_x is too near underflow to divide by
+_MAX_CUMULATIVE_HAZARD = 500  # of one interval, so that its exponential does not overflow
+_N_QUADRATURE_NODES = 12
+
 
 def life_expectancy(rates: Array, widths: Array) -> Array:
-    """Life expectancy at the first age, with a constant hazard within each interval.
+    """Return life expectancy at the first age, with a constant hazard within each interval.
 
     A closed last interval gives the years lived up to its end. A zero rate in an open group
     gives ``inf``.
@@ -36,16 +40,29 @@ def life_expectancy(rates: Array, widths: Array) -> Array:
 
 
 def rates_from_probabilities(qx: Array, widths: Array | float, ax: Array) -> Array:
-    """Death rates of closed intervals, m = q / (n - (n - a) q)."""
+    """Return the death rates of closed intervals, m = q / (n - (n - a) q)."""
     return qx / (widths - (widths - ax) * qx)
 
 
 @dataclass
 class Schedule:
-    """The mortality of one or many tables. Time is counted from their first age.
+    """The mortality schedule of one or many tables. Time is counted from their first age.
 
-    ``given_ax`` holds the years lived in each interval by those who die in it. Without it the
-    hazard is constant within each interval.
+    Attributes
+    ----------
+    mx : array
+        The central death rates.
+    widths : array
+        The length of each age interval.
+    given_ax : array, optional
+        The years lived in each interval by those who die in it. Without it the hazard is constant
+        within each interval.
+    is_open : bool
+        Whether the last interval is an open group.
+    span : float
+        The time at which the last interval ends; ``inf`` if it is open.
+    starts : array
+        The time at which each interval starts.
     """
 
     mx: Array
@@ -59,7 +76,7 @@ class Schedule:
         self.span = float(self.widths.sum())
         self.starts = np.concatenate([[0.0], np.cumsum(self.widths[:-1])])
         # A stand-in width keeps inf out of the formulas; each then sets the open group itself.
-        self._finite = finite_widths(self.widths)
+        self._finite_widths = finite_widths(self.widths)
 
     @property
     def breaks(self) -> Array:
@@ -68,13 +85,13 @@ class Schedule:
 
     @cached_property
     def qx(self) -> Array:
-        """Probability of dying in each interval."""
-        hazard = self.mx * self._finite
+        """The probability of dying in each interval, q = n m / (1 + (n - a) m)."""
+        cumulative_hazard = self.mx * self._finite_widths
         if self.given_ax is None:
-            qx = -np.expm1(-hazard)
+            qx = -np.expm1(-cumulative_hazard)
         else:
             with np.errstate(divide="ignore"):  # at extreme rates, where q is set to 1 below
-                qx = hazard / (1 + hazard - self.given_ax * self.mx)
+                qx = cumulative_hazard / (1 + cumulative_hazard - self.given_ax * self.mx)
             qx[qx > 1 - 1e-14] = 1.0
         if self.is_open:
             qx[..., -1] = 1.0
@@ -82,208 +99,279 @@ class Schedule:
 
     @cached_property
     def lived(self) -> Array:
-        """Years lived in each interval per person who enters it."""
-        lived = np.broadcast_to(self.widths, self.mx.shape).copy()
-        return np.divide(self.qx, self.mx, out=lived, where=self.mx != 0)
+        """The years lived in each interval per person who enters it, L_x / l_x = q / m."""
+        years = np.broadcast_to(self.widths, self.mx.shape).copy()
+        return np.divide(self.qx, self.mx, out=years, where=self.mx != 0)
 
     @cached_property
     def ax(self) -> Array:
-        """Years lived in each interval per person who dies in it."""
-        ax = constant_ax(self.mx, self._finite) if self.given_ax is None else self.given_ax.copy()
+        """The years lived in each interval per person who dies in it."""
+        if self.given_ax is None:
+            ax = constant_hazard_ax(self.mx, self._finite_widths)
+        else:
+            ax = self.given_ax.copy()
         if self.is_open:
             ax[..., -1] = self.lived[..., -1]
         return ax
 
     @cached_property
     def lx(self) -> Array:
-        """Share alive at the start of each interval."""
+        """The share alive at the start of each interval."""
         lx = np.ones_like(self.mx)
         np.cumprod(1 - self.qx[..., :-1], axis=-1, out=lx[..., 1:])
         return lx
 
     @cached_property
     def ex(self) -> Array:
-        """Life expectancy at every age, by a recursion that holds where lx is 0."""
+        """Life expectancy at every age, by a backward recursion that also holds where l_x is 0."""
         ex = self.lived.copy()
         for i in range(len(self.widths) - 2, -1, -1):
             ex[..., i] += (1 - self.qx[..., i]) * ex[..., i + 1]
         return ex
 
     def columns(self, radix: float) -> dict[str, Array]:
-        """The usual columns of a life table that starts with ``radix`` lives."""
+        """Return the usual columns of a life table that starts with `radix` lives."""
         lx = radix * self.lx
-        lives = {"lx": lx, "dx": lx * self.qx, "Lx": lx * self.lived, "Tx": lx * self.ex}
-        return {"mx": self.mx, "qx": self.qx, "ax": self.ax, **lives, "ex": self.ex}
+        return {
+            "mx": self.mx,
+            "qx": self.qx,
+            "ax": self.ax,
+            "lx": lx,
+            "dx": lx * self.qx,
+            "Lx": lx * self.lived,
+            "Tx": lx * self.ex,
+            "ex": self.ex,
+        }
 
     def select(self, tables: Array) -> "Schedule":
-        """The tables at these positions of the first axis."""
+        """Return the tables at these positions of the first axis."""
         ax = None if self.given_ax is None else self.given_ax[tables]
         return Schedule(self.mx[tables], self.widths, ax)
 
     def expectancy(self, start: float = 0.0, stop: float | None = None) -> Array:
-        """Years lived between two times by a person alive at the first."""
+        """Return the years lived from `start` to `stop` per person alive at `start`."""
         if start > 0:
-            rest, start, stop = self._seen_from(start, stop)
-            if start == 0:
-                return rest.expectancy(0.0, stop)
-            lived = rest.expectancy(0.0, stop) - rest.expectancy(0.0, start)
-            return _given_alive(lived, rest.survival(np.array([start]))[..., 0])
+            return self._conditional_expectancy(start, stop)
         if stop is None or stop >= self.span:
             return np.einsum("...i,...i->...", self.lx, self.lived)
-        last, elapsed = self._locate(np.array([stop]))
-        whole = np.einsum("...i,...i->...", self.lx[..., : last[0]], self.lived[..., : last[0]])
-        if elapsed[0] == 0:
-            return whole
-        return whole + self.lx[..., last[0]] * self._lived_within(last[0], elapsed[0])
+
+        (last,), (elapsed,) = self._locate(np.array([stop]))
+        in_whole_intervals = np.einsum(
+            "...i,...i->...", self.lx[..., :last], self.lived[..., :last]
+        )
+        if elapsed == 0:
+            return in_whole_intervals
+        return in_whole_intervals + self.lx[..., last] * self._years_lived_in_part(last, elapsed)
 
     def survival(self, times: Array, start: float = 0.0, fractional: str | None = None) -> Array:
-        """Probability of living from ``start`` to each of the times, which form the last axis."""
+        """Return the probability of living from `start` to each time, along the last axis.
+
+        `fractional` names a fractional age assumption; by default a_x implies one.
+        """
         if start > 0:
-            # Dropping the earlier ages is slower, and needed only where next to nobody is left.
-            plain = start <= self.starts[-1] and self.lx[..., -1].min() > 1e-100
-            rest, offset, _ = (self, start, None) if plain else self._seen_from(start, None)
-            alive = rest.survival(np.append(times - (start - offset), offset), 0.0, fractional)
-            return _given_alive(alive[..., :-1], alive[..., -1:])
-        index, elapsed = self._locate(times)
-        alive = self.lx[..., index]
+            return self._conditional_survival(times, start, fractional)
+        interval, elapsed = self._locate(times)
+        survival = self.lx[..., interval]
         if not elapsed.any():
-            return alive
-        in_open = np.isinf(self.widths[index])
-        alive[..., in_open] *= np.exp(-self.mx[..., -1:] * elapsed[in_open])
-        inside = (elapsed > 0) & ~in_open
-        if inside.any():
-            index = index[inside]
-            part = np.minimum(elapsed[inside] / self.widths[index], 1.0)
-            if fractional is None and self.given_ax is None:
-                alive[..., inside] *= np.exp(-self.mx[..., index] * (part * self.widths[index]))
-            elif fractional is None:
-                alive[..., inside] *= 1 - self.qx[..., index] * share_dead(
-                    part, self._tilt[..., index]
-                )
-            else:
-                alive[..., inside] *= WITHIN[fractional](self.qx[..., index], part)
-        return alive
+            return survival
+
+        in_open_group = np.isinf(self.widths[interval])
+        survival[..., in_open_group] *= np.exp(-self.mx[..., -1:] * elapsed[in_open_group])
+        is_inside = (elapsed > 0) & ~in_open_group
+        if is_inside.any():
+            interval = interval[is_inside]
+            fraction = np.minimum(elapsed[is_inside] / self.widths[interval], 1.0)
+            survival[..., is_inside] *= self._fractional_survival(interval, fraction, fractional)
+        return survival
 
     def near(self, times: Array) -> tuple[Array, Array, Array]:
-        """The share alive, the density of deaths, and the yearly rate at which that falls.
+        """Return survival, the density of deaths, and that density's yearly decay, at each time.
 
-        The last is constant within an interval, so the three give its whole survival curve.
+        The decay is constant within an interval, so the three give its whole survival curve.
         """
-        index, elapsed = self._locate(times)
+        interval, elapsed = self._locate(times)
         if self.given_ax is None:
-            spent = np.clip(times[:, None] - self.starts, 0, self.widths)
-            alive, rates = np.exp(-spent @ self.mx.T).T, self.mx[..., index]
-            return alive, rates * alive, rates
-        alive, widths, tilt = self.survival(times), self._finite[index], self._tilt[..., index]
-        is_open, rate = np.isinf(self.widths[index]), self.mx[..., -1:]
-        spread = density_of_deaths(np.where(is_open, 0, elapsed) / widths, tilt) / widths
-        density = np.where(is_open, rate * alive, (self.lx * self.qx)[..., index] * spread)
-        return alive, density, np.where(is_open, rate, tilt / widths)
+            time_in_intervals = np.clip(times[:, None] - self.starts, 0, self.widths)
+            survival = np.exp(-time_in_intervals @ self.mx.T).T
+            rates = self.mx[..., interval]
+            return survival, rates * survival, rates
+
+        survival = self.survival(times)
+        widths = self._finite_widths[interval]
+        decay = self._decay[..., interval]
+        in_open_group = np.isinf(self.widths[interval])
+        open_rate = self.mx[..., -1:]
+
+        fraction = np.where(in_open_group, 0, elapsed) / widths
+        density_per_death = death_density(fraction, decay) / widths
+        dx = (self.lx * self.qx)[..., interval]
+        density = np.where(in_open_group, open_rate * survival, dx * density_per_death)
+        return survival, density, np.where(in_open_group, open_rate, decay / widths)
 
     def time_until(self, alive: Array) -> Array:
-        """Undo `survival`, for tables-by-lives shares; ``inf`` for those who outlive a table."""
+        """Invert `survival`: return the times at which these tables-by-lives shares are alive.
+
+        The time is ``inf`` for those who outlive a closed table.
+        """
+        n_ages = len(self.widths)
+        # `cell` is a position in the flattened tables-by-ages arrays.
         cell = np.maximum(count_below(-self.lx, -alive) - 1, 0)
-        cell += len(self.widths) * np.arange(len(alive))[:, None]
-        index, left = cell % len(self.widths), alive / self.lx.take(cell)
+        cell += n_ages * np.arange(len(alive))[:, None]
+        interval = cell % n_ages
+        survival_in_interval = alive / self.lx.take(cell)
+
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = (1 - left) / self.qx.take(cell)
-            within = self._finite[index] * part_for(share, self._tilt.take(cell))
-            in_open = -np.log(left) / self.mx[:, -1:]
-        within = np.where(share <= 1, within, np.inf)
-        return self.starts[index] + np.where(np.isinf(self.widths[index]), in_open, within)
+            share_of_deaths = (1 - survival_in_interval) / self.qx.take(cell)
+            fraction = death_quantile(share_of_deaths, self._decay.take(cell))
+            elapsed_if_closed = self._finite_widths[interval] * fraction
+            elapsed_if_open = -np.log(survival_in_interval) / self.mx[:, -1:]
+        elapsed_if_closed = np.where(share_of_deaths <= 1, elapsed_if_closed, np.inf)
+        elapsed = np.where(np.isinf(self.widths[interval]), elapsed_if_open, elapsed_if_closed)
+        return self.starts[interval] + elapsed
 
     def between(self, start: float, stop: float | None) -> tuple["Schedule", Array]:
-        """The part between two times, and the positions of the intervals that it is cut from."""
+        """Return the schedule between two times, and the positions of the intervals it uses."""
         stop = self.span if stop is None else min(stop, self.span)
-        inner = self.starts[(self.starts > start + SAME_AGE) & (self.starts < stop - SAME_AGE)]
-        edges = np.concatenate([[start], inner, [stop]])
-        index, widths = self._locate(edges[:-1])[0], np.diff(edges)
-        mx = self.mx[..., index]
+        is_between = (self.starts > start + SAME_AGE) & (self.starts < stop - SAME_AGE)
+        edges = np.concatenate([[start], self.starts[is_between], [stop]])
+        intervals, _ = self._locate(edges[:-1])
+        widths = np.diff(edges)
+        mx = self.mx[..., intervals]
         if self.given_ax is None:
-            return Schedule(mx, widths), index
-        ax = self.given_ax[..., index]
-        for i in np.flatnonzero(widths + SAME_AGE < self.widths[index]):
-            whole = self.widths[index[i]]
-            decay = mx[..., i] if np.isinf(whole) else self._tilt[..., index[i]] / whole
-            ax[..., i] = constant_ax(decay, widths[i])
-            dying = 1 - self.survival(edges[i + 1 : i + 2], edges[i])[..., 0]
-            mx[..., i] = rates_from_probabilities(dying, widths[i], ax[..., i])
-        return Schedule(mx, widths, ax), index
+            return Schedule(mx, widths), intervals
+
+        # An interval that is shortened needs its own a_x and rate.
+        ax = self.given_ax[..., intervals]
+        for i in np.flatnonzero(widths + SAME_AGE < self.widths[intervals]):
+            full_width = self.widths[intervals[i]]
+            if np.isinf(full_width):
+                yearly_decay = mx[..., i]
+            else:
+                yearly_decay = self._decay[..., intervals[i]] / full_width
+            ax[..., i] = constant_hazard_ax(yearly_decay, widths[i])
+            qx = 1 - self.survival(edges[i + 1 : i + 2], edges[i])[..., 0]
+            mx[..., i] = rates_from_probabilities(qx, widths[i], ax[..., i])
+        return Schedule(mx, widths, ax), intervals
 
     def entropy(self, start: float = 0.0) -> Array:
-        """Keyfitz's entropy of the lifetimes that remain at ``start``."""
-        nodes, weights = np.polynomial.legendre.leggauss(12)
-        top = max(self.starts[-1] if self.is_open else self.span, start)
-        edges = np.unique(np.clip(np.append(self.starts, [start, top]), start, top))
-        total = np.zeros(self.mx.shape[:-1])
-        half = np.diff(edges) / 2
+        """Return Keyfitz's entropy of the lifetimes that remain at `start`.
+
+        Closed intervals are integrated by Gauss-Legendre quadrature, and an open group exactly.
+        """
+        nodes, weights = np.polynomial.legendre.leggauss(_N_QUADRATURE_NODES)
+        end = max(self.breaks[-1], start)
+        edges = np.unique(np.clip(np.append(self.starts, [start, end]), start, end))
+        half_widths = np.diff(edges) / 2
+
+        integral = np.zeros(self.mx.shape[:-1])
         for node, weight in zip(nodes, weights, strict=True):
-            total += entr(self.survival(edges[:-1] + half * (1 + node), start)) @ (weight * half)
+            survival = self.survival(edges[:-1] + half_widths * (1 + node), start)
+            integral += entr(survival) @ (weight * half_widths)
         if self.is_open:
-            alive = self.survival(np.array([top]), start)[..., 0]
-            total += (entr(alive) + alive) * self.lived[..., -1]
-        return total / self.expectancy(start)
+            survival = self.survival(np.array([end]), start)[..., 0]
+            integral += (entr(survival) + survival) * self.lived[..., -1]
+        return integral / self.expectancy(start)
 
     @cached_property
-    def _tilt(self) -> Array:
+    def _decay(self) -> Array:
+        """The parameter of each interval's distribution of deaths; see `fractional_ages`."""
         if self.given_ax is None:
-            return self.mx * self._finite
-        return tilt_for(self.given_ax / self._finite)
+            return self.mx * self._finite_widths
+        return decay_from_mean(self.given_ax / self._finite_widths)
 
     def _locate(self, times: Array) -> tuple[Array, Array]:
-        """The interval that holds each time, and the time since it began."""
-        index = np.searchsorted(self.starts, times + SAME_AGE, side="right") - 1
-        elapsed = times - self.starts[index]
-        return index, np.where(elapsed < SAME_AGE, 0.0, elapsed)
+        """Return the interval that holds each time, and the time since that interval began."""
+        interval = np.searchsorted(self.starts, times + SAME_AGE, side="right") - 1
+        elapsed = times - self.starts[interval]
+        return interval, np.where(elapsed < SAME_AGE, 0.0, elapsed)
 
-    def _seen_from(
-        self, start: float, stop: float | None
-    ) -> tuple["Schedule", float, float | None]:
-        """Drop the intervals that end before ``start``, and put both times on the new clock."""
+    def _drop_before(self, start: float) -> tuple["Schedule", float]:
+        """Drop the intervals that end before `start`; return the others, and `start` in them."""
         (first,), (elapsed,) = self._locate(np.array([start]))
         if np.isinf(self.widths[first]):
             elapsed = 0.0  # a constant hazard has no memory
         ax = None if self.given_ax is None else self.given_ax[..., first:]
-        rest = Schedule(self.mx[..., first:], self.widths[first:], ax)
-        return rest, elapsed, None if stop is None else stop - start + elapsed
+        return Schedule(self.mx[..., first:], self.widths[first:], ax), elapsed
 
-    def _lived_within(self, index: int, elapsed: float) -> Array:
-        """Years lived in the first part of one interval per person who enters it."""
-        width = self.widths[index]
+    def _conditional_expectancy(self, start: float, stop: float | None) -> Array:
+        """Return `expectancy` for a `start` after the first age."""
+        remaining, new_start = self._drop_before(start)
+        new_stop = None if stop is None else stop - start + new_start
+        if new_start == 0:
+            return remaining.expectancy(0.0, new_stop)
+        years = remaining.expectancy(0.0, new_stop) - remaining.expectancy(0.0, new_start)
+        return _per_survivor(years, remaining.survival(np.array([new_start]))[..., 0])
+
+    def _conditional_survival(self, times: Array, start: float, fractional: str | None) -> Array:
+        """Return `survival` for a `start` after the first age."""
+        # Dropping the earlier ages is slower, and needed only where next to nobody is left.
+        if start <= self.starts[-1] and self.lx[..., -1].min() > _MIN_SURVIVORS:
+            remaining = self
+            new_start = start
+        else:
+            remaining, new_start = self._drop_before(start)
+        new_times = times - (start - new_start)
+        survival = remaining.survival(np.append(new_times, new_start), 0.0, fractional)
+        return _per_survivor(survival[..., :-1], survival[..., -1:])
+
+    def _fractional_survival(
+        self, interval: Array, fraction: Array, fractional: str | None
+    ) -> Array:
+        """Return the probability of surviving the first `fraction` of each closed `interval`."""
+        if fractional is not None:
+            return WITHIN[fractional](self.qx[..., interval], fraction)
+        if self.given_ax is None:
+            return np.exp(-self.mx[..., interval] * (fraction * self.widths[interval]))
+        return 1 - self.qx[..., interval] * death_cdf(fraction, self._decay[..., interval])
+
+    def _years_lived_in_part(self, interval: int, elapsed: float) -> Array:
+        """Return the years lived in an interval's first `elapsed` years, per person who enters."""
+        width = self.widths[interval]
         if np.isinf(width):
-            return elapsed * exprel(-self.mx[..., index] * elapsed)
-        tilt = self._tilt[..., index]
-        dead = self.qx[..., index] * share_dead(elapsed / width, tilt)
-        return elapsed - dead * (elapsed - constant_ax(tilt / width, elapsed))
+            return elapsed * exprel(-self.mx[..., interval] * elapsed)
+        decay = self._decay[..., interval]
+        share_dead = self.qx[..., interval] * death_cdf(elapsed / width, decay)
+        return elapsed - share_dead * (elapsed - constant_hazard_ax(decay / width, elapsed))
 
 
-def expectancy_gradient(schedule: Schedule, *, ax_moves: bool = True) -> Array:
-    """The derivative of life expectancy at the first age in each log rate.
+def expectancy_gradient(schedule: Schedule, *, ax_varies: bool = True) -> Array:
+    """Return the derivative of life expectancy at the first age in each log rate.
 
-    With `ax_moves`, a given a_x falls with its rate as a constant hazard's does, which is also
+    With `ax_varies`, a given a_x falls with its rate as a constant hazard's does, which is also
     how the graduated rule's does. Otherwise it is fixed, unless it is a constant hazard's.
     """
-    mx, widths = schedule.mx, finite_widths(schedule.widths)
-    later = np.zeros_like(mx)
-    later[..., :-1] = schedule.ex[..., 1:]
+    mx = schedule.mx
+    widths = finite_widths(schedule.widths)
+    next_ex = np.zeros_like(mx)
+    next_ex[..., :-1] = schedule.ex[..., 1:]
     if schedule.given_ax is None:
-        return schedule.lx * (widths * (1 - schedule.qx) * (1 - mx * later) - schedule.lived)
+        return schedule.lx * (widths * (1 - schedule.qx) * (1 - mx * next_ex) - schedule.lived)
+
+    ax = schedule.given_ax
+    cumulative_hazard = np.minimum(mx * widths, _MAX_CUMULATIVE_HAZARD)
+    varies = ax_varies | np.isclose(ax, constant_hazard_ax(mx, widths), rtol=1e-9, atol=0)
+    ax_term = 1 - 1 / (exprel(cumulative_hazard) * exprel(-cumulative_hazard))  # -m^2 da / dm
+
     # With D = 1 + (n - a) m, the years lived are n / D and q is m times that.
-    hazard, ax = np.minimum(mx * widths, 500), schedule.given_ax
-    moves = ax_moves | np.isclose(ax, constant_ax(mx, widths), rtol=1e-9, atol=0)
-    rise = (widths - ax) * mx + moves * (1 - 1 / (exprel(hazard) * exprel(-hazard)))
-    share = np.where(np.isinf(schedule.widths), 1.0, rise / (1 + (widths - ax) * mx))
-    return -schedule.lx * (schedule.lived * share + schedule.qx * (1 - share) * later)
+    derivative = (widths - ax) * mx + np.where(varies, ax_term, 0.0)  # of D in log m
+    elasticity = np.where(np.isinf(schedule.widths), 1.0, derivative / (1 + (widths - ax) * mx))
+    return -schedule.lx * (schedule.lived * elasticity + schedule.qx * (1 - elasticity) * next_ex)
 
 
 def count_below(rows: Array, values: Array) -> Array:
-    """``searchsorted`` on the right, row by row, as one search over the rows laid end to end."""
-    low, high = rows.min() - 1, rows.max() + 1
-    row = np.arange(len(rows))[:, None]
-    shift = row * (high - low)
-    found = np.searchsorted((rows + shift).ravel(), np.clip(values, low, high) + shift, "right")
-    return found - row * rows.shape[1]
+    """Return ``searchsorted(row, values, side="right")`` for each sorted row and its values.
+
+    The rows are shifted apart and laid end to end, so that one search does for all.
+    """
+    low = rows.min() - 1
+    high = rows.max() + 1
+    row_number = np.arange(len(rows))[:, None]
+    shift = row_number * (high - low)
+    all_rows = (rows + shift).ravel()
+    position = np.searchsorted(all_rows, np.clip(values, low, high) + shift, side="right")
+    return position - row_number * rows.shape[1]
 
 
-def _given_alive(amount: Array, alive: Array) -> Array:
-    return np.divide(amount, alive, out=np.zeros_like(amount), where=alive != 0)
+def _per_survivor(amount: Array, survivors: Array) -> Array:
+    """Return amount / survivors, and 0 where nobody survives."""
+    return np.divide(amount, survivors, out=np.zeros_like(amount), where=survivors != 0)

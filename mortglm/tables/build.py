@@ -1,22 +1,24 @@
-"""From rates, probabilities or survivors to a checked schedule of mortality."""
+"""Building a checked `Schedule` from a grid of rates, probabilities or survivors."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from mortglm._frames import to_frame
 from mortglm._messages import collect_warnings, listing, require_choice, require_number, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import OLDEST_AGE, last_step
-from mortglm.schedules.ax_rules import MALE_SHARE, RULES, ax_by_rule
+from mortglm.schedules.ax_rules import AX_RULES, MALE_SHARE, ax_by_rule
 from mortglm.schedules.schedule import Schedule, rates_from_probabilities
-from mortglm.tables.grid import Grid
-from mortglm.tables.long_frame import By, table_keys, to_grids
-from mortglm.tables.model_rates import constant_rates, is_grouped, rates_and_ax, schedule_of
-from mortglm.tables.observed import bridged_rates, observed_rates, source_columns
+from mortglm.tables.grid import ByAge, Grid
+from mortglm.tables.model_rates import (
+    constant_hazard_rates,
+    is_grouped,
+    schedule_of,
+    solve_rates_and_ax,
+)
 from mortglm.tables.plausibility import (
     MANY_LIVES,
     PER_PERSON,
@@ -24,288 +26,276 @@ from mortglm.tables.plausibility import (
     too_large_for_rates,
     too_small_for_groups,
 )
-from mortglm.tables.published import Published, own_columns, without_early_open_groups
-from mortglm.tables.sampling import Counted
-from mortglm.tables.tail import opened_early
+from mortglm.tables.tail import truncated_tables
 
-SOURCES = ("rate", "mx", "qx", "lx")
-CLOSE_IT = "Close the table with close_rates, or pool the oldest ages with regroup_ages."
+# The argument ``ax=``: the name of a rule, values for all ages, or a dict of values for some.
+AxOption: TypeAlias = str | ByAge | ArrayLike | Mapping[Any, float] | None
 
 
-class Built(NamedTuple):
-    """A schedule, the name of its rule for a_x, and marks on the tables opened early, if any."""
+class TableParts(NamedTuple):
+    """The arguments of `LifeTable` that follow its grid.
+
+    Attributes
+    ----------
+    schedule : Schedule
+    ax_rule : str
+        The name of a rule for a_x, or ``"given"``.
+    is_truncated : array or None
+        The mask of `truncated_tables`; None if the user stated the last width.
+    """
 
     schedule: Schedule
-    rule: str
-    cut: Array | None
+    ax_rule: str
+    is_truncated: Array | None
 
 
-def from_rates(rates: Grid, ax: Any, sex: str | None, last_width: float | None) -> Built:
-    """Give the schedule of these rates. Without `last_width` it is open."""
+def from_rates(rates: Grid, ax: AxOption, sex: str | None, last_width: float | None) -> TableParts:
+    """Build the schedule of central death rates. Without `last_width` it is open."""
     rates.require_non_negative(
         "Rates", "At the oldest ages, LifeTable.from_frame or close_rates can bridge the gap."
     )
     if isinstance(ax, Mapping):
-        ax = _completed(ax, rates, from_rates(rates, None, sex, last_width))
-    mx, widths = rates.values, rates.widths(np.inf if last_width is None else last_width)
+        default = from_rates(rates, None, sex, last_width)
+        ax = _complete_ax(ax, rates, default.schedule)
+
+    mx = rates.values
+    widths = rates.widths(np.inf if last_width is None else last_width)
     rates.refuse(
         np.isinf(widths) & (mx == 0),
         "Nobody would ever die: the open age group has a rate of 0",
-        CLOSE_IT,
+        "Close the table with close_rates, or pool the oldest ages with regroup_ages.",
     )
-    rule = _rule(ax, rates, widths)
+
+    rule = _choose_ax_rule(ax, rates, widths)
     if rule == "constant":
-        values = None
+        ax_values = None
     elif rule == "given":
-        values = _given_ax(ax, rates, widths)
+        ax_values = _read_given_ax(ax, rates, widths)
         rates.refuse(
-            np.isfinite(widths) & (values * mx > 1 + 1e-12),
+            np.isfinite(widths) & (ax_values * mx > 1 + 1e-12),
             "ax times the rate exceeds 1, which makes q exceed 1,",
             "Give a smaller ax, or use ax='constant'.",
         )
     else:
-        values = ax_by_rule(rule, mx, rates.ages.to_numpy(), widths, _male_share(sex, rates, rule))
-    return _built(rates, Schedule(mx, widths, values), rule, last_width)
+        male_share = _male_share(sex, rates, rule)
+        ax_values = ax_by_rule(rule, mx, rates.ages.to_numpy(), widths, male_share)
+    return _checked_parts(rates, Schedule(mx, widths, ax_values), rule, last_width)
 
 
 def from_probabilities(
     probabilities: Grid,
-    ax: Any,
+    ax: AxOption,
     sex: str | None,
     last_width: float | None,
-    has_end: Array | bool = False,
-) -> Built:
-    """Give the schedule that has exactly these probabilities.
+    *,
+    has_last_ex: Array | bool = False,
+) -> TableParts:
+    """Build the schedule that has exactly these probabilities of dying.
 
-    `has_end` marks the tables whose last interval the caller will set.
+    `has_last_ex` marks the tables whose last interval the caller will set from a published e_x.
     """
     probabilities.require_non_negative("Probabilities")
     if isinstance(ax, Mapping):
-        with collect_warnings():  # the table itself is yet to be built
-            ax = _completed(
-                ax, probabilities, from_probabilities(probabilities, None, sex, last_width)
-            )
-    qx, given_width = probabilities.values, last_width
+        with collect_warnings():  # the table itself will give these warnings
+            default = from_probabilities(probabilities, None, sex, last_width)
+        ax = _complete_ax(ax, probabilities, default.schedule)
     _require_at_most_one(probabilities)
-    step = last_step(probabilities.ages)
-    final = qx[:, -1] == 1
-    is_given = not (ax is None or isinstance(ax, str))
-    if last_width is None:
-        outlives = is_given and (probabilities.align(ax, "ax")[:, -1] > step).any()
-        last_width = step if final.all() and not outlives else np.inf
-    widths = probabilities.widths(last_width)
-    finite = np.where(np.isinf(widths), step, widths)
-    rule = _rule(ax, probabilities, widths)
 
-    tail_rate = constant_rates(qx[:, -1], finite[-1])
-    if is_given:
-        values = _given_ax(ax, probabilities, widths)
-        probabilities.refuse(
-            (qx == 1) & (values == 0), "ax must be positive where q is 1, but is 0"
-        )
-        mx = rates_from_probabilities(qx, finite, values)
-        tail_rate = np.where(final, mx[:, -1], tail_rate)
+    qx = probabilities.values
+    if last_width is None:
+        widths = probabilities.widths(_default_last_width(probabilities, ax))
     else:
-        mx, values = _by_rule(probabilities, rule, sex, widths, finite)
-        _warn_of_sudden_end(probabilities, has_end)
-    if np.isinf(last_width):
-        mx[:, -1] = tail_rate
+        widths = probabilities.widths(last_width)
+    # The probability of an open group is read as that of one more interval like the one before.
+    closed_widths = np.where(np.isinf(widths), last_step(probabilities.ages), widths)
+    open_rate = constant_hazard_rates(qx[:, -1], closed_widths[-1])
+
+    rule = _choose_ax_rule(ax, probabilities, widths)
+    if rule == "given":
+        ax_values = _read_given_ax(ax, probabilities, widths)
+        probabilities.refuse(
+            (qx == 1) & (ax_values == 0), "ax must be positive where q is 1, but is 0"
+        )
+        mx = rates_from_probabilities(qx, closed_widths, ax_values)
+        open_rate = np.where(qx[:, -1] == 1, mx[:, -1], open_rate)
+    else:
+        mx, ax_values = _rates_and_ax_by_rule(probabilities, rule, sex, widths, closed_widths)
+        _warn_of_sudden_end(probabilities, has_last_ex)
+
+    if np.isinf(widths[-1]):
+        mx[:, -1] = open_rate
         probabilities.refuse(
             np.isinf(widths) & (mx == 0),
             "Nobody would ever die: the open age group has a probability of 0",
             "Give last_width=, or end the table with a probability of 1.",
         )
-    return _built(probabilities, Schedule(mx, widths, values), rule, given_width)
+    return _checked_parts(probabilities, Schedule(mx, widths, ax_values), rule, last_width)
 
 
-def from_model(rates: Grid, last_width: float | None, *, keeps_q: bool) -> Built:
-    """Give the schedule of a model's rates, which need no check of their units however wild."""
+def from_model(rates: Grid, last_width: float | None, *, keeps_q: bool) -> TableParts:
+    """Build the schedule of a model's rates, whose units need no check however large they are."""
     rates.require_non_negative("Rates")
     widths = rates.widths(np.inf if last_width is None else last_width)
-    rule = _rule(None, rates, widths)
-    share, ages = _male_share(None, rates, rule), rates.ages.to_numpy()
-    schedule = schedule_of(rates.values, ages, widths, keeps_q=keeps_q, male_share=share)
-    return _built(rates, schedule, rule, last_width)
+    rule = _choose_ax_rule(None, rates, widths)
+    male_share = _male_share(None, rates, rule)
+    ages = rates.ages.to_numpy()
+    schedule = schedule_of(rates.values, ages, widths, keeps_q=keeps_q, male_share=male_share)
+    return _checked_parts(rates, schedule, rule, last_width)
 
 
-def from_frame(
-    data: pd.DataFrame,
-    by: By,
-    age: str,
-    width: str,
-    ax: Any,
-    sex: str | None,
-    last_width: float | None,
-) -> tuple[Grid, Schedule, str, Array | None, Counted | None]:
-    """Give the labels, what is `Built` and any deaths, from whichever columns a long frame has."""
-    data = to_frame(data)
-    keys = table_keys(data, by, age=age)
-    columns = source_columns(data, SOURCES)
-    own = own_columns(data, width) if ax is None else {}
-    laid_out = without_early_open_groups(data, age, width) if own else data
-    grids, widths = to_grids(laid_out, columns, keys, age, width, list(own.values()))
-    grid, *exposure = grids[: len(columns)]
-    published, counted, has_end = None, None, np.zeros(len(grid.values), dtype=bool)
-    if own:
-        values = (layer.values for layer in grids[len(columns) :])
-        published = Published(dict(zip(own, values, strict=True)), grid)
-        grid, *exposure = map(published.filled, [grid, *exposure])
-        ax, has_end = "graduated", published.has_end[:, 0]
-    by_probability = columns[0] in ("qx", "lx")
-    if by_probability:
-        grid = _probabilities_in(grid, columns[0])
-        schedule, rule, cut = from_probabilities(grid, ax, sex, last_width, has_end)
-    else:
-        is_open = last_width in (None, np.inf)
-        if exposure:
-            grid, counted = observed_rates(grid, exposure[0], is_open)
-        elif is_open:
-            grid = bridged_rates(grid, widths)
-        require_per_person(grid)
-        schedule, rule, cut = from_rates(grid, ax, sex, last_width)
-    if last_width is None and width in data:
-        cut = opened_early(grid, schedule, known_closed=True) & np.isfinite(widths[-1])
-    if published is None:
-        return grid, schedule, rule, cut, counted
-    observed = schedule.mx
-    grid, schedule = published.schedule(grid, schedule, by_probability, last_width)
-    if last_width in (None, np.inf):
-        published.warn_of_disagreement(grid, schedule)
-    if observed.shape != schedule.mx.shape or not np.allclose(observed, schedule.mx, rtol=0.01):
-        counted = None  # the table's own end has replaced rates that the deaths gave
-    grid = replace(grid, has_end=bool(has_end.all()))
-    return grid, schedule, "given", None if cut is None else cut & ~has_end, counted
-
-
-def rates_in(grid: Grid, column: str, widths: Array) -> Grid:
-    """The rates behind a frame's "qx" or "lx", as its life table has them; NaN where q is 1."""
-    grid = _probabilities_in(grid, column)
-    _require_at_most_one(grid)
-    known = grid.values < 1
-    finite = np.where(np.isinf(widths), last_step(grid.ages), widths)
-    filled = grid.holding(np.where(known, grid.values, 1.0))
-    rates, _ = _by_rule(filled, _rule(None, grid, widths), None, widths, finite)
-    return grid.holding(np.where(known, rates, np.nan))
-
-
-def require_per_person(rates: Grid) -> None:
-    """Refuse rates per 1,000."""
-    large = too_large_for_rates(rates.values, rates.ages.to_numpy())
-    rates.refuse(large, "The values are too large for death rates", PER_PERSON)
-
-
-def warn_of_pivotal_ages(probabilities: Grid, widths: Array | None = None) -> None:
-    """Warn if the probabilities of wide groups look like those of single ages."""
-    ages = probabilities.ages.to_numpy(dtype=float)
-    widths = probabilities.widths(last_step(ages)) if widths is None else widths
-    if (small := too_small_for_groups(probabilities.values, ages, widths)).any():
-        warn(
-            "Each probability is read as that of dying before the next age given, but those at "
-            f"{probabilities.where(small)} are too small for that. If they are for one year, "
-            "interpolate them to single ages first."
-        )
-
-
-def probabilities_of(survivors: Grid) -> Grid:
-    """The probabilities of dying; nobody outlives the last interval."""
+def probabilities_from_survivors(survivors: Grid) -> Grid:
+    """Return the probabilities of dying, q = d / l. Nobody outlives the last interval."""
     survivors.require_non_negative(
         "Survivors", "Tables made together need the same ages: select one, or ages that all have."
     )
     lx = survivors.values
-    deaths = lx - np.append(lx[:, 1:], np.zeros((len(lx), 1)), axis=1)
-    survivors.refuse(deaths < 0, "Survivors rise after the value", "They can only fall with age.")
-    survivors.refuse((lx == 0) & (np.arange(lx.shape[1]) == 0), "Nobody is alive")
-    return survivors.holding(np.divide(deaths, lx, out=np.ones_like(lx), where=lx > 0))
+    next_lx = np.append(lx[:, 1:], np.zeros((len(lx), 1)), axis=1)
+    dx = lx - next_lx
+    survivors.refuse(dx < 0, "Survivors rise after the value", "They can only fall with age.")
+    is_first_age = np.arange(lx.shape[1]) == 0
+    survivors.refuse((lx == 0) & is_first_age, "Nobody is alive")
+    return survivors.holding(np.divide(dx, lx, out=np.ones_like(lx), where=lx > 0))
 
 
-def _built(grid: Grid, schedule: Schedule, rule: str, last_width: float | None) -> Built:
+def probabilities_from_column(grid: Grid, column: str) -> Grid:
+    """Return the probabilities of dying, from the grid of a frame's column "qx" or "lx"."""
+    if column == "lx":
+        return probabilities_from_survivors(grid)
+    warn_of_pivotal_ages(grid)
+    return grid
+
+
+def rates_from_column(grid: Grid, column: str, widths: Array) -> Grid:
+    """Return the rates that a life table has for a column "qx" or "lx"; NaN where q is 1."""
+    probabilities = probabilities_from_column(grid, column)
+    _require_at_most_one(probabilities)
+    has_rate = probabilities.values < 1
+    closed_widths = np.where(np.isinf(widths), last_step(probabilities.ages), widths)
+    filled = probabilities.holding(np.where(has_rate, probabilities.values, 1.0))
+    rule = _choose_ax_rule(None, probabilities, widths)
+    rates, _ = _rates_and_ax_by_rule(filled, rule, None, widths, closed_widths)
+    return probabilities.holding(np.where(has_rate, rates, np.nan))
+
+
+def require_per_person(rates: Grid) -> None:
+    """Raise an error for rates that seem to be per 1,000."""
+    is_too_large = too_large_for_rates(rates.values, rates.ages.to_numpy())
+    rates.refuse(is_too_large, "The values are too large for death rates", PER_PERSON)
+
+
+def warn_of_pivotal_ages(probabilities: Grid, widths: Array | None = None) -> None:
+    """Warn if the probabilities of wide groups look like those of single, pivotal ages."""
+    ages = probabilities.ages.to_numpy(dtype=float)
+    if widths is None:
+        widths = probabilities.widths(last_step(ages))
+    is_too_small = too_small_for_groups(probabilities.values, ages, widths)
+    if is_too_small.any():
+        warn(
+            "Each probability is read as that of dying before the next age given, but those at "
+            f"{probabilities.where(is_too_small)} are too small for that. If they are "
+            "for one year, interpolate them to single ages first."
+        )
+
+
+def _checked_parts(
+    grid: Grid, schedule: Schedule, rule: str, last_width: float | None
+) -> TableParts:
+    """Warn of implausible ages, and find the truncated tables."""
     if grid.ages[-1] > OLDEST_AGE:
         warn(
             f"The ages reach {grid.ages[-1]}, but a life table counts in years. If they are days "
             "or months, divide them, and any widths, by 365.25 or 12; if the last is a code for an "
             "unknown age, leave it out."
         )
-    elif grid.is_numbered and not_from_birth(schedule.mx):
+    elif grid.has_default_index and not_from_birth(schedule.mx):
         warn(
             f"The index, 0 to {grid.ages[-1]}, is read as ages, but it has no name, like pandas' "
             "row numbers, and these do not look like the rates of those ages. Index them with "
             "set_index('age'), or confirm the ages with rename_axis('age')."
         )
-    return Built(schedule, rule, opened_early(grid, schedule) if last_width is None else None)
+    is_truncated = truncated_tables(grid, schedule) if last_width is None else None
+    return TableParts(schedule, rule, is_truncated)
 
 
-def _probabilities_in(grid: Grid, column: str) -> Grid:
-    if column == "lx":
-        return probabilities_of(grid)
-    warn_of_pivotal_ages(grid)
-    return grid
+def _default_last_width(probabilities: Grid, ax: AxOption) -> float:
+    """Return the width before the last if all die within such an interval, and otherwise inf."""
+    step = last_step(probabilities.ages)
+    has_ax_values = ax is not None and not isinstance(ax, str)
+    if has_ax_values and (probabilities.align(ax, "ax")[:, -1] > step).any():
+        return np.inf
+    all_die = (probabilities.values[:, -1] == 1).all()
+    return step if all_die else np.inf
 
 
 def _require_at_most_one(probabilities: Grid) -> None:
-    excess = probabilities.values > 1
-    remedy = "If they are a multiple of a table's q, cap them with clip(upper=1)."
-    if excess.mean() > 0.25 or np.nanmax(probabilities.values, initial=0) > 10:
+    exceeds_one = probabilities.values > 1
+    if exceeds_one.mean() > 0.25 or np.nanmax(probabilities.values, initial=0) > 10:
         remedy = "Divide per-mille figures by 1000, and percentages by 100."
-    probabilities.refuse(excess, "Probabilities exceed 1", remedy)
+    else:
+        remedy = "If they are a multiple of a table's q, cap them with clip(upper=1)."
+    probabilities.refuse(exceeds_one, "Probabilities exceed 1", remedy)
 
 
-def _by_rule(
-    probabilities: Grid, rule: str, sex: str | None, widths: Array, finite: Array
-) -> tuple[Array, Array]:
-    qx, ages = probabilities.values, probabilities.ages.to_numpy()
-    return rates_and_ax(rule, qx, ages, widths, finite, _male_share(sex, probabilities, rule))
-
-
-def _warn_of_sudden_end(probabilities: Grid, has_end: Array | bool) -> None:
+def _warn_of_sudden_end(probabilities: Grid, has_last_ex: Array | bool) -> None:
+    """Warn if many lives reach a last age at which q is 1."""
     qx = probabilities.values
-    sudden = np.zeros(qx.shape, dtype=bool)
-    sudden[:, -1] = (qx[:, -1] == 1) & (np.prod(1 - qx[:, :-1], axis=1) > MANY_LIVES)
-    sudden[:, -1] &= np.logical_not(has_end)
-    if sudden.any():
+    last_lx = np.prod(1 - qx[:, :-1], axis=1)
+    is_sudden = np.zeros(qx.shape, dtype=bool)
+    is_sudden[:, -1] = (qx[:, -1] == 1) & (last_lx > MANY_LIVES) & np.logical_not(has_last_ex)
+    if is_sudden.any():
         warn(
-            f"Over 5 % of lives reach {probabilities.where(sudden)}, and are all taken to die "
-            "within one more interval. If that is an open group, give its life expectancy as the "
-            "last value of ax=, or build the table from rates."
+            f"Over 5 % of lives reach {probabilities.where(is_sudden)}, and are all taken "
+            "to die within one more interval. If that is an open group, give its life expectancy "
+            "as the last value of ax=, or build the table from rates."
         )
 
 
-def _rule(ax: Any, grid: Grid, widths: Array) -> str:
-    closed = widths[np.isfinite(widths)]
-    _warn_of_gaps(grid, widths)
+def _choose_ax_rule(ax: AxOption, grid: Grid, widths: Array) -> str:
+    """Check the widths, and return the name of the rule for a_x: "given" if `ax` holds values."""
+    _warn_of_missing_ages(grid, widths)
     if ax is None:
         return "graduated" if is_grouped(widths) else "constant"
     if not isinstance(ax, str):
         return "given"
-    require_choice("ax", ax, RULES)
-    if ax == "hmd" and (closed != 1).any():
+    require_choice("ax", ax, AX_RULES)
+    if ax == "hmd" and (widths[np.isfinite(widths)] != 1).any():
         raise ValueError("ax='hmd' is a rule for single ages. For age groups use ax='graduated'.")
     return ax
 
 
-def _warn_of_gaps(grid: Grid, widths: Array) -> None:
-    """Single ages on both sides of a wider interval are more likely a lost row than a group."""
+def _warn_of_missing_ages(grid: Grid, widths: Array) -> None:
+    """Warn of a wide interval between single ages, which is more likely a lost row than a group."""
     inner = np.arange(2, len(widths) - 1)
-    gaps = inner[(widths[inner] > 1) & (widths[inner - 1] == 1) & (widths[inner + 1] == 1)]
-    if len(gaps):
+    is_gap = (widths[inner] > 1) & (widths[inner - 1] == 1) & (widths[inner + 1] == 1)
+    if is_gap.any():
         warn(
-            f"Single ages are missing after {listing(grid.ages[gaps])}. Each value is taken to "
-            "hold until the next age given."
+            f"Single ages are missing after {listing(grid.ages[inner[is_gap]])}. Each value is "
+            "taken to hold until the next age given."
         )
 
 
-def _completed(
-    given: Mapping[float, float], grid: Grid, default: Built
-) -> pd.DataFrame | pd.Series:
-    """Put a_x at the ages given in the place of the default rule's."""
-    if unknown := [age for age in given if age not in grid.ages]:
-        raise ValueError(f"ax names age {listing(unknown)}, at which no interval starts.")
-    values = pd.DataFrame(default.schedule.ax.T, grid.ages, grid.tables, copy=True)
-    for age, value in given.items():
-        values.loc[age] = require_number(f"ax[{age}]", value)
-    return values[0] if grid.tables is None else values
+def _rates_and_ax_by_rule(
+    probabilities: Grid, rule: str, sex: str | None, widths: Array, closed_widths: Array
+) -> tuple[Array, Array]:
+    """Return the rates and a_x that give these probabilities under a named rule."""
+    ages = probabilities.ages.to_numpy()
+    male_share = _male_share(sex, probabilities, rule)
+    return solve_rates_and_ax(rule, probabilities.values, ages, widths, closed_widths, male_share)
 
 
-def _given_ax(ax: Any, grid: Grid, widths: Array) -> Array:
+def _complete_ax(ax_by_age: Mapping[float, float], grid: Grid, default: Schedule) -> ByAge:
+    """Return the a_x of the `default` schedule, with the user's values at the ages they name."""
+    unknown_ages = [age for age in ax_by_age if age not in grid.ages]
+    if unknown_ages:
+        raise ValueError(f"ax names age {listing(unknown_ages)}, at which no interval starts.")
+    ax = pd.DataFrame(default.ax.T, grid.ages, grid.tables, copy=True)
+    for age, value in ax_by_age.items():
+        ax.loc[age] = require_number(f"ax[{age}]", value)
+    return ax[0] if grid.tables is None else ax
+
+
+def _read_given_ax(ax: AxOption, grid: Grid, widths: Array) -> Array:
+    """Return the user's a_x as tables by ages. That of an open group may be missing."""
     values = grid.align(ax, "ax")
     if np.isinf(widths[-1]):
         values[:, -1] = np.nan_to_num(values[:, -1])
@@ -318,7 +308,7 @@ def _given_ax(ax: Any, grid: Grid, widths: Array) -> Array:
 
 
 def _male_share(sex: str | None, grid: Grid, rule: str) -> Array:
-    """The weight of the male rule for infants in each table."""
+    """Return the weight of the male formula for the a_x of infants, in each table."""
     if sex is not None:
         require_choice("sex", sex, MALE_SHARE)
         return np.array(MALE_SHARE[sex])

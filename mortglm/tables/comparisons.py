@@ -1,28 +1,49 @@
-"""How far a life expectancy can be trusted, and whether and where two of them differ."""
+"""The methods of `LifeTable` for the error of a life expectancy, and for comparing two of them.
 
-from typing import TYPE_CHECKING, Any
+Standard errors are by the delta method, and differences are decomposed as by Arriaga (1984).
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
-from mortglm._messages import require_level, require_number
+from mortglm._messages import label, listing, require_level, require_number, warn
 from mortglm._per_life import by_life_and_table, index_of, stacked, warning_once
 from mortglm._typing import Array
 from mortglm.plots.decomposition import plot_contributions
 from mortglm.schedules.ages import whole_if_possible
-from mortglm.schedules.schedule import SAME_AGE
-from mortglm.tables.expectancy_error import Estimate
-from mortglm.tables.table import Table, built_from
+from mortglm.schedules.schedule import SAME_AGE, expectancy_gradient
+from mortglm.tables.sampling import Fitted, PoissonSampling, Sampling
+from mortglm.tables.table import FloatOrSeries, LifeTableBase, OneAge, built_from, sampling_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The deaths that the normal approximation needs: more in a population of few person-years.
+_MIN_DEATHS = 25
+_MIN_DEATHS_IF_SMALL = 100
+_SMALL_POPULATION = 5000
 
-class Comparisons(Table):
+
+class ComparisonMixin(LifeTableBase):
     """The standard errors, tests and decompositions of `LifeTable`."""
 
-    def life_expectancy_se(self, age: ArrayLike | None = None, until: float | None = None) -> Any:
+    @overload
+    def life_expectancy_se(
+        self, age: OneAge | None = ..., until: float | None = ...
+    ) -> FloatOrSeries: ...
+    @overload
+    def life_expectancy_se(
+        self, age: ArrayLike, until: float | None = ...
+    ) -> pd.Series | pd.DataFrame: ...
+    def life_expectancy_se(
+        self, age: ArrayLike | None = None, until: float | None = None
+    ) -> float | pd.Series | pd.DataFrame:
         r"""The standard error of `life_expectancy`, by the delta method.
 
         .. math:: \operatorname{var} e = \sum_x \Big(\frac{\partial e}{\partial \log m_x}\Big)^2
@@ -35,12 +56,12 @@ class Comparisons(Table):
         It warns if the ages concerned have under 25 deaths, or under 100 in a table of under
         5,000 person-years.
         """
-        errors = np.array([estimate.se for estimate in _estimates(self, age, until)])
+        errors = np.array([estimate.se for estimate in _estimates_by_age(self, age, until)])
         return by_life_and_table(self.labels, errors, index_of(age))
 
     def life_expectancy_conf_int(
         self, age: ArrayLike | None = None, until: float | None = None, *, alpha: float = 0.05
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """The confidence interval of `life_expectancy`, from `life_expectancy_se`.
 
         Returns
@@ -50,17 +71,17 @@ class Comparisons(Table):
             there are many.
         """
         require_level(alpha)
-        rows = [estimate.limits(alpha) for estimate in _estimates(self, age, until)]
-        return _frame(rows, ["lower", "upper"], self.labels, age)
+        intervals = [estimate.conf_int(alpha) for estimate in _estimates_by_age(self, age, until)]
+        return _label_statistics(intervals, _Interval._fields, self.labels, age)
 
     def life_expectancy_test(
         self,
-        other: "Comparisons",
+        other: LifeTableBase,
         age: ArrayLike | None = None,
         until: float | None = None,
         *,
         alpha: float = 0.05,
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """Test whether this table's life expectancy is that of another.
 
         Two tables of one fit share its parameters, and the test allows for that. Any others are
@@ -82,16 +103,20 @@ class Comparisons(Table):
             two-sided ``pvalue``, ``lower`` and ``upper``.
         """
         require_level(alpha)
-        other, labels = self._paired(other)
-        age = max(self.ages[0], other.ages[0]) if age is None else age
-        pairs = zip(_estimates(self, age, until), _estimates(other, age, until), strict=True)
-        rows = [mine.against(theirs, alpha) for mine, theirs in pairs]
-        names = ["difference", "se", "statistic", "pvalue", "lower", "upper"]
-        return _frame(rows, names, labels, age)
+        other, labels = self._pair_with(other)
+        if age is None:
+            age = max(self.ages[0], other.ages[0])
+        estimates = _estimates_by_age(self, age, until)
+        other_estimates = _estimates_by_age(other, age, until)
+        tests = [
+            _wald_test(first, second, alpha)
+            for first, second in zip(estimates, other_estimates, strict=True)
+        ]
+        return _label_statistics(tests, _WaldTest._fields, labels, age)
 
     def decompose(
-        self, other: "Comparisons", age: float | None = None, until: float | None = None
-    ) -> Any:
+        self, other: LifeTableBase, age: float | None = None, until: float | None = None
+    ) -> pd.Series | pd.DataFrame:
         r"""Split this table's life expectancy, less another's, into ages by Arriaga's method.
 
         .. math:: \Delta_x = l'_x (e_x - e'_x) - l'_{x+n} (e_{x+n} - e'_{x+n})
@@ -111,46 +136,173 @@ class Comparisons(Table):
         Series or DataFrame
             Years of life, by the age at which each group starts; a column for each table.
         """
-        other, labels = self._paired(other)
+        other, labels = self._pair_with(other)
         age = max(self.ages[0], other.ages[0]) if age is None else require_number("age", age)
-        shared = np.intersect1d(self.ages, other.ages)
-        last = np.inf if until is None else until - SAME_AGE
-        ages = whole_if_possible(
-            np.append(age, shared[(shared > age + SAME_AGE) & (shared < last)])
-        )
+        common_ages = np.intersect1d(self.ages, other.ages)
+        end = np.inf if until is None else until - SAME_AGE
+        later_ages = common_ages[(common_ages > age + SAME_AGE) & (common_ages < end)]
+        ages = whole_if_possible(np.append(age, later_ages))
+
+        # The arrays are ages by tables.
         with warning_once():
-            mine, theirs = (
-                np.reshape(table.life_expectancy(ages, until).to_numpy(), (len(ages), -1))
-                for table in (self, other)
-            )
-        starts = ages.astype(float) - other.ages[0]
-        to_come = built_from(other)[0].survival(starts, starts[0]).T * (mine - theirs)
-        parts = -np.diff(to_come, axis=0, append=0)
-        return by_life_and_table(labels, parts, pd.Index(ages, name="age"))
+            ex = self.life_expectancy(ages, until).to_numpy().reshape(len(ages), -1)
+            other_ex = other.life_expectancy(ages, until).to_numpy().reshape(len(ages), -1)
+        other_schedule, _ = built_from(other)
+        times = ages.astype(float) - other.ages[0]
+        other_lx = other_schedule.survival(times, start=times[0]).T
+        contributions = -np.diff(other_lx * (ex - other_ex), axis=0, append=0)
+        return by_life_and_table(labels, contributions, pd.Index(ages, name="age"))
 
     def plot_decomposition(
         self,
-        other: "Comparisons",
+        other: LifeTableBase,
         age: float | None = None,
         until: float | None = None,
         *,
-        ax: Any = None,
+        ax: "Axes | Sequence[Axes] | Array | None" = None,
     ) -> "Figure":
         """Draw `decompose` for each year of age, so that a group's area is its part of the gap."""
-        parts = self.decompose(other, age, until)
+        contributions = self.decompose(other, age, until)
         end = min(table.ages[0] + table.widths.sum() for table in (self, other))
-        return plot_contributions(parts, end if until is None else min(end, until), ax=ax)
+        if until is not None:
+            end = min(end, until)
+        return plot_contributions(contributions, end, ax=ax)
 
 
-def _estimates(table: Table, age: Any, until: float | None) -> list[Estimate]:
+class _Interval(NamedTuple):
+    """The confidence limits in each table. The fields name the columns that the user sees."""
+
+    lower: Array
+    upper: Array
+
+
+class _WaldTest(NamedTuple):
+    """The test of each pair of tables. The fields name the columns that the user sees."""
+
+    difference: Array
+    se: Array
+    statistic: Array
+    pvalue: Array
+    lower: Array
+    upper: Array
+
+
+class _ExpectancyEstimate(NamedTuple):
+    """Each table's life expectancy at one age, with its tables-by-ages gradient in log rates."""
+
+    value: Array
+    gradient: Array
+    sampling: Sampling
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(self.sampling.variance(self.gradient))
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of t; ``inf`` for the normal distribution."""
+        return self.sampling.linearisation.df if isinstance(self.sampling, Fitted) else np.inf
+
+    def conf_int(self, alpha: float) -> _Interval:
+        lower, upper = _wald_interval(self.value, self.se, self.df, alpha)
+        return _Interval(np.maximum(lower, 0), upper)
+
+
+def _estimates_by_age(
+    table: LifeTableBase, age: ArrayLike | None, until: float | None
+) -> list[_ExpectancyEstimate]:
+    ages = np.ravel(table.ages[0] if age is None else age)
     with warning_once():
-        return [
-            Estimate.of(table, x, until) for x in np.ravel(table.ages[0] if age is None else age)
-        ]
+        return [_estimate_expectancy(table, one_age, until) for one_age in ages]
 
 
-def _frame(rows: list[list[Array]], names: list[str], labels: pd.Index | None, age: Any) -> Any:
-    """Label ages-by-names-by-tables values."""
-    values: Array = np.array(rows, ndmin=3).transpose(2, 0, 1).reshape(-1, len(names))
+def _estimate_expectancy(
+    table: LifeTableBase, age: float, until: float | None
+) -> _ExpectancyEstimate:
+    sampling = sampling_of(table)
+    if sampling is None:
+        raise ValueError(
+            "This table has no sampling error: it was not built from deaths and exposures, nor "
+            "from a fit's estimates. Use LifeTable.from_deaths, from_frame on a frame with "
+            "deaths and exposure and no rates of its own, or res.life_table() of any model but "
+            "LinearLink, which takes life expectancy as known. For future years, take "
+            "quantiles of res.simulate(...).life_expectancy()."
+        )
+    value = np.atleast_1d(table.life_expectancy(age, until))
+
+    schedule, _ = built_from(table)
+    gradient = np.zeros_like(schedule.mx)
+    if until is None or until > age + SAME_AGE:
+        start = age - table.ages[0]
+        stop = None if until is None else until - table.ages[0]
+        remaining, intervals = schedule.between(start, stop)
+        ax_varies = isinstance(sampling, Fitted) or table.ax_rule == "graduated"
+        gradient[:, intervals] = expectancy_gradient(remaining, ax_varies=ax_varies)
+        if isinstance(sampling, PoissonSampling):
+            _warn_if_few_deaths(sampling, intervals, age, table.labels)
+    return _ExpectancyEstimate(value, gradient, sampling)
+
+
+def _warn_if_few_deaths(
+    sampling: PoissonSampling, intervals: Array, age: float, labels: pd.Index | None
+) -> None:
+    deaths = sampling.total_deaths(intervals)
+    is_small = sampling.person_years < _SMALL_POPULATION
+    has_too_few = deaths < np.where(is_small, _MIN_DEATHS_IF_SMALL, _MIN_DEATHS)
+    if has_too_few.any():
+        in_tables = "" if labels is None else f" in table {listing(labels[has_too_few], 3)}"
+        warn(
+            "The population is too small for the standard error and interval to hold: life "
+            f"expectancy at {label(age)} rests on as few as {deaths[has_too_few].min():.0f} "
+            f"deaths{in_tables}.",
+            kind="small population",
+            remedy="Pool several years or areas, or fit a model and use its life_table().",
+        )
+
+
+def _wald_interval(value: Array, se: Array, df: float, alpha: float) -> _Interval:
+    lower_quantile = special.ndtri(alpha / 2) if df == np.inf else special.stdtrit(df, alpha / 2)
+    margin = -lower_quantile * se
+    return _Interval(value - margin, value + margin)
+
+
+def _wald_test(first: _ExpectancyEstimate, second: _ExpectancyEstimate, alpha: float) -> _WaldTest:
+    """Test, on both sides, whether two life expectancies are equal."""
+    se = _se_of_difference(first, second)
+    difference = first.value - second.value
+    df = min(first.df, second.df)
+    # A fit's table has no error against itself, and then no test.
+    statistic = np.divide(difference, se, out=np.full_like(difference, np.nan), where=se > 0)
+    if df == np.inf:
+        pvalue = 2 * special.ndtr(-np.abs(statistic))
+    else:
+        pvalue = 2 * special.stdtr(df, -np.abs(statistic))
+    lower, upper = _wald_interval(difference, se, df, alpha)
+    return _WaldTest(difference, se, statistic, pvalue, lower, upper)
+
+
+def _se_of_difference(first: _ExpectancyEstimate, second: _ExpectancyEstimate) -> Array:
+    """Allow for the covariance of two tables of one fit. Any others are taken as independent."""
+    if (
+        isinstance(first.sampling, Fitted)
+        and isinstance(second.sampling, Fitted)
+        and first.sampling.shares_parameters(second.sampling)
+    ):
+        first_gradient = first.sampling.parameter_gradient(first.gradient)
+        second_gradient = second.sampling.parameter_gradient(second.gradient)
+        return np.sqrt(first.sampling.quadratic_form(first_gradient - second_gradient))
+    return np.hypot(first.se, second.se)
+
+
+def _label_statistics(
+    by_age: Sequence[tuple[Array, ...]],
+    names: Sequence[str],
+    labels: pd.Index | None,
+    age: ArrayLike | None,
+) -> pd.Series | pd.DataFrame:
+    """Turn ages-by-statistics-by-tables values into a row for each table and age."""
+    values: Array = np.array(by_age, ndmin=3).transpose(2, 0, 1).reshape(-1, len(names))
     index = stacked(labels, index_of(age))
-    return pd.Series(values[0], names) if index is None else pd.DataFrame(values, index, names)
+    if index is None:
+        return pd.Series(values[0], list(names))
+    return pd.DataFrame(values, index, list(names))

@@ -2,32 +2,48 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm._frames import to_pandas
 from mortglm._messages import label, listing
 from mortglm._typing import Array
 from mortglm.schedules.ages import OLDEST_AGE
 
+# A Series by age for one table, or a frame of ages by tables.
 ByAge: TypeAlias = pd.Series | pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Values with one row per table. ``tables`` is None for a lone table."""
+    """One quantity, such as deaths or rates, for one or many tables on the same ages.
+
+    Attributes
+    ----------
+    values : array
+        Tables by ages.
+    ages : Index
+        The age at which each interval starts, in rising order.
+    tables : Index or None
+        The tables' labels; None for a lone table.
+    has_default_index : bool
+        Whether the ages may be no more than pandas' row numbers.
+    has_last_ex : bool
+        Whether the source states the life expectancy at the last age.
+    """
 
     values: Array
     ages: pd.Index
     tables: pd.Index | None
-    is_numbered: bool = False  # whether the ages may be no more than row numbers
-    has_end: bool = False  # whether the source says how long those live who reach the last age
+    has_default_index: bool = False
+    has_last_ex: bool = False
 
     @classmethod
     def read(cls, values: ByAge, name: str) -> "Grid":
-        """Take a Series by age, or a frame of ages by tables."""
+        """Read a Series by age, or a frame of ages by tables. Errors call it `name`."""
         values = pd.Series(values) if isinstance(values, dict) else to_pandas(values)
         if not isinstance(values, ByAge):
             raise TypeError(
@@ -41,27 +57,28 @@ class Grid:
                 f"{name} has a column 'age', but must be indexed by age, with one column per "
                 "table. For a long frame use LifeTable.from_frame."
             )
-        ages = _ages(values.index, name)
+        ages = _read_ages(values.index, name)
         try:
             numbers = values.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must hold numbers: {error}.") from None
+
         order = np.argsort(ages)
         tables = values.columns if isinstance(values, pd.DataFrame) else None
         by_table = np.ascontiguousarray(np.atleast_2d(numbers.T)[:, order])
-        return cls(by_table, ages[order], tables, is_numbered(values.index))
+        return cls(by_table, ages[order], tables, has_default_index=is_numbered(values.index))
 
     def holding(self, values: Array) -> "Grid":
-        """The same ages and tables with other values."""
+        """Return a grid of the same ages and tables with other values."""
         return replace(self, values=values)
 
-    def without(self, positions: Sequence[int]) -> "Grid":
-        """The grid less the tables at these positions."""
+    def drop_tables(self, positions: Sequence[int]) -> "Grid":
+        """Return the grid without the tables at these positions."""
         tables = None if self.tables is None else self.tables.delete(list(positions))
         return replace(self, values=np.delete(self.values, positions, axis=0), tables=tables)
 
-    def align(self, values: Any, name: str) -> Array:
-        """Match other values to these ages and tables: by label if they have labels."""
+    def align(self, values: ByAge | ArrayLike, name: str) -> Array:
+        """Return other values as an array of these tables by these ages, by label if labelled."""
         if isinstance(values, ByAge):
             other = Grid.read(values, name)
             values = other.values[:, _positions(other.ages, self.ages, name, "ages")]
@@ -74,34 +91,93 @@ class Grid:
         return np.broadcast_to(np.asarray(values, dtype=float), self.values.shape).copy()
 
     def widths(self, last_width: float) -> Array:
-        """The length of each age interval."""
+        """Return the length of each age interval."""
         if not last_width > 0:
             raise ValueError(f"last_width must be positive, or inf if open, not {last_width}.")
         return np.append(np.diff(self.ages.to_numpy(dtype=float)), last_width)
 
     def where(self, cells: Array) -> str:
-        """Name the marked cells: "ages 3, 4 of table 1990 (and in 2 more tables)"."""
+        """Name the cells of a tables-by-ages mask: "ages 3, 4 of table 1990 (and in 1991)"."""
         tables = np.flatnonzero(cells.any(axis=1))
         ages = self.ages[cells[tables[0]]]
-        text = f"age{'s' * (len(ages) > 1)} {listing(ages)}"
+        noun = "ages" if len(ages) > 1 else "age"
+        text = f"{noun} {listing(ages)}"
         if self.tables is not None:
             text += f" of table {label(self.tables[tables[0]])}"
             if len(tables) > 1:
                 text += f" (and in {listing(self.tables[tables[1:]], most=3)})"
         return text
 
-    def refuse(self, cells: Array, fault: str, remedy: str = "") -> None:
-        """Raise an error that names the marked cells, if there are any."""
-        if cells.any():
-            raise ValueError(f"{fault} at {self.where(cells)}. {remedy}".strip())
+    def refuse(self, is_invalid: Array, problem: str, remedy: str = "") -> None:
+        """Raise an error that names the invalid cells, if there are any."""
+        if is_invalid.any():
+            raise ValueError(f"{problem} at {self.where(is_invalid)}. {remedy}".strip())
 
     def require_non_negative(self, name: str, remedy: str = "") -> None:
-        """Refuse missing, infinite and negative values."""
+        """Raise an error for missing, infinite and negative values."""
         self.refuse(~np.isfinite(self.values), f"{name} are missing or infinite", remedy)
         self.refuse(self.values < 0, f"{name} are negative")
 
 
-def _ages(index: pd.Index, name: str) -> pd.Index:
+def is_numbered(index: pd.Index) -> bool:
+    """Whether labels may be no more than the numbers that pandas gives to rows by default."""
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
+def period_or_cohort_rates(
+    rates: pd.DataFrame, year: ArrayLike | None, cohort: ArrayLike | None, age: float | None
+) -> Grid:
+    """Return columns (periods) or diagonals (cohorts) of ages-by-years rates, from `age` on."""
+    requested = year if cohort is None else cohort
+    if requested is None or (year is not None and cohort is not None):
+        raise ValueError("Give either year=, for a period table, or cohort=, a year of birth.")
+    surface = Grid.read(rates, "rates")
+    years = _read_years(surface)
+    first = 0 if age is None else surface.ages.get_indexer([age])[0]
+    if first < 0:
+        raise ValueError(
+            f"No age interval starts at {label(age)}. They start at {listing(surface.ages)}."
+        )
+    ages = surface.ages[first:]
+
+    keyword = "year" if cohort is None else "cohort"
+    tables = pd.Index(np.atleast_1d(requested), name=keyword)
+    if tables.empty or not pd.api.types.is_numeric_dtype(tables):
+        raise ValueError(f"{keyword} must be a number or a list of numbers, not {requested!r}.")
+
+    # A cohort meets the rates of the year in which it reaches the start of each interval.
+    offsets = np.zeros(len(ages)) if cohort is None else ages.to_numpy()
+    needed_years = tables.to_numpy()[:, None] + offsets
+    year_positions = years.get_indexer(needed_years.ravel()).reshape(needed_years.shape)
+    is_absent = year_positions < 0
+    if is_absent.any():
+        message = (
+            f"The rates, which run from {label(years.min())} to {label(years.max())}, lack "
+            f"year {listing(np.unique(needed_years[is_absent]))}."
+        )
+        if cohort is not None:
+            message += (
+                f" Cohort {listing(tables)} needs {label(needed_years.min())} to "
+                f"{label(needed_years.max())}. Start at a later age=, forecast further, or leave "
+                "out the oldest ages."
+            )
+        raise ValueError(message)
+
+    values = surface.values[year_positions, np.arange(first, len(surface.ages))]
+    return Grid(values, ages, tables if np.ndim(requested) > 0 else None)
+
+
+def _read_years(surface: Grid) -> pd.Index:
+    """Return the labels of a grid's tables as distinct years."""
+    if surface.tables is not None and surface.tables.nlevels == 1:
+        years = pd.Index(pd.to_numeric(surface.tables, errors="coerce"))
+        if years.is_unique and not years.hasnans:
+            return years
+    raise ValueError("rates must be a DataFrame with ages as its index and one column per year.")
+
+
+def _read_ages(index: pd.Index, name: str) -> pd.Index:
+    """Return an index as distinct, numeric ages."""
     try:
         ages = pd.Index(pd.to_numeric(np.asarray(index, dtype=object)), name="age")
     except (TypeError, ValueError):
@@ -109,10 +185,10 @@ def _ages(index: pd.Index, name: str) -> pd.Index:
             f"{name} must be indexed by the age at which each interval starts, as numbers, not "
             f"by {listing(index, most=3)}."
         ) from None
-    impossible = ~((ages >= 0) & (ages <= OLDEST_AGE))
-    if impossible.any():
+    is_impossible = ~((ages >= 0) & (ages <= OLDEST_AGE))
+    if is_impossible.any():
         raise ValueError(
-            f"{name} must be indexed by age, but its index holds {listing(ages[impossible])}. "
+            f"{name} must be indexed by age, but its index holds {listing(ages[is_impossible])}. "
             "Use set_index('age'), or transpose a frame of years by ages."
         )
     if ages.has_duplicates:
@@ -123,13 +199,9 @@ def _ages(index: pd.Index, name: str) -> pd.Index:
     return ages
 
 
-def _positions(have: pd.Index, wanted: pd.Index, name: str, kind: str) -> Array:
-    positions = have.get_indexer(wanted)
+def _positions(available: pd.Index, wanted: pd.Index, name: str, noun: str) -> Array:
+    """Return the position of each wanted label among those available, which must have all."""
+    positions = available.get_indexer(wanted)
     if (positions < 0).any():
-        raise ValueError(f"{name} lacks {kind} {listing(wanted[positions < 0])}.")
+        raise ValueError(f"{name} lacks {noun} {listing(wanted[positions < 0])}.")
     return positions
-
-
-def is_numbered(index: pd.Index) -> bool:
-    """Whether labels may be no more than the numbers that pandas gives to rows by default."""
-    return index.name is None and index.equals(pd.RangeIndex(len(index)))

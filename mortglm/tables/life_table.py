@@ -1,23 +1,34 @@
-"""The life table, or many of them on the same ages."""
+"""`LifeTable`: one life table, or many on the same ages.
 
-from typing import Any, Self
+Its methods are divided among four classes:
+
+- `LifeTable`, here: the constructors, ``from_rates`` to ``from_surface``.
+- `LifeTableBase`: ``rates``, ``to_frame``, ``life_expectancy``, ``entropy``, ``survival``,
+  ``death_probability``, selection by ``[]``, and display.
+- `ValuationMixin`: ``annuity``, ``insurance`` and ``joint``.
+- `ComparisonMixin`: ``life_expectancy_se``, ``life_expectancy_conf_int``,
+  ``life_expectancy_test``, ``decompose`` and ``plot_decomposition``.
+"""
+
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm.tables import build
-from mortglm.tables.comparisons import Comparisons
-from mortglm.tables.grid import ByAge, Grid
-from mortglm.tables.lexis_lines import rates_along
+from mortglm.tables.build import AxOption
+from mortglm.tables.comparisons import ComparisonMixin
+from mortglm.tables.from_frame import tables_from_frame
+from mortglm.tables.grid import ByAge, Grid, period_or_cohort_rates
 from mortglm.tables.long_frame import By
 from mortglm.tables.observed import observed_rates
-from mortglm.tables.sampling import Counted, Sampling
-from mortglm.tables.table import built_from
-from mortglm.tables.values import Values
+from mortglm.tables.sampling import PoissonSampling, Sampling
+from mortglm.tables.table import LifeTableBase, built_from
+from mortglm.tables.values import ValuationMixin
 
 
-class LifeTable(Values, Comparisons):
+class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
     """One life table, or many on the same ages. Build it with one of the ``from_`` methods.
 
     A Series by age gives one table. A DataFrame of ages by tables gives many: results then have
@@ -41,7 +52,7 @@ class LifeTable(Values, Comparisons):
         cls,
         rates: ByAge,
         *,
-        ax: Any = None,
+        ax: AxOption = None,
         sex: str | None = None,
         last_width: float | None = None,
     ) -> Self:
@@ -78,14 +89,14 @@ class LifeTable(Values, Comparisons):
         to collapse if life expectancy is over 10 years at an age from 90 on, though an earlier rate
         from 80 on would allow less than half of that.
         """
-        return cls._from_grid(Grid.read(rates, "rates"), ax, sex, last_width)
+        return cls._from_rates_grid(Grid.read(rates, "rates"), ax, sex, last_width)
 
     @classmethod
     def from_probabilities(
         cls,
         probabilities: ByAge,
         *,
-        ax: Any = None,
+        ax: AxOption = None,
         sex: str | None = None,
         last_width: float | None = None,
     ) -> Self:
@@ -96,14 +107,15 @@ class LifeTable(Values, Comparisons):
         """
         grid = Grid.read(probabilities, "probabilities")
         build.warn_of_pivotal_ages(grid)
-        return cls(grid, *build.from_probabilities(grid, ax, sex, last_width))
+        schedule, ax_rule, is_truncated = build.from_probabilities(grid, ax, sex, last_width)
+        return cls(grid, schedule, ax_rule, is_truncated)
 
     @classmethod
     def from_survivors(
         cls,
         survivors: ByAge,
         *,
-        ax: Any = None,
+        ax: AxOption = None,
         sex: str | None = None,
         last_width: float | None = None,
     ) -> Self:
@@ -111,8 +123,9 @@ class LifeTable(Values, Comparisons):
 
         Those alive at the last age die within one more interval.
         """
-        grid = build.probabilities_of(Grid.read(survivors, "survivors"))
-        return cls(grid, *build.from_probabilities(grid, ax, sex, last_width))
+        grid = build.probabilities_from_survivors(Grid.read(survivors, "survivors"))
+        schedule, ax_rule, is_truncated = build.from_probabilities(grid, ax, sex, last_width)
+        return cls(grid, schedule, ax_rule, is_truncated)
 
     @classmethod
     def from_deaths(
@@ -120,7 +133,7 @@ class LifeTable(Values, Comparisons):
         deaths: ByAge,
         exposure: ByAge,
         *,
-        ax: Any = None,
+        ax: AxOption = None,
         sex: str | None = None,
         last_width: float | None = None,
     ) -> Self:
@@ -128,10 +141,11 @@ class LifeTable(Values, Comparisons):
 
         Oldest ages without deaths or exposure are pooled with younger ones, with a warning.
         """
-        grid = Grid.read(deaths, "deaths")
-        exposed = grid.holding(grid.align(exposure, "exposure"))
-        rates, counted = observed_rates(grid, exposed, last_width in (None, np.inf))
-        return cls._from_grid(rates, ax, sex, last_width, counted)
+        deaths_grid = Grid.read(deaths, "deaths")
+        exposure_grid = deaths_grid.holding(deaths_grid.align(exposure, "exposure"))
+        is_open = last_width in (None, np.inf)
+        rates, sampling = observed_rates(deaths_grid, exposure_grid, is_open=is_open)
+        return cls._from_rates_grid(rates, ax, sex, last_width, sampling)
 
     @classmethod
     def from_frame(
@@ -141,7 +155,7 @@ class LifeTable(Values, Comparisons):
         by: By = None,
         age: str = "age",
         width: str = "width",
-        ax: Any = None,
+        ax: AxOption = None,
         sex: str | None = None,
         last_width: float | None = None,
     ) -> Self:
@@ -171,8 +185,10 @@ class LifeTable(Values, Comparisons):
 
         From rates alone, the oldest ages cannot be pooled, so the last positive rate is carried on.
         """
-        tables = cls(*build.from_frame(data, by, age, width, ax, sex, last_width))
-        return tables._take(0) if by is None and len(tables._schedule.mx) == 1 else tables
+        parts = tables_from_frame(data, by, age, width, ax, sex, last_width)
+        tables = cls(parts.grid, parts.schedule, parts.ax_rule, parts.is_truncated, parts.sampling)
+        is_lone = by is None and len(parts.schedule.mx) == 1
+        return tables._take(0) if is_lone else tables
 
     @classmethod
     def from_surface(
@@ -182,7 +198,7 @@ class LifeTable(Values, Comparisons):
         year: ArrayLike | None = None,
         cohort: ArrayLike | None = None,
         age: float | None = None,
-        ax: Any = None,
+        ax: AxOption = None,
         sex: str | None = None,
         last_width: float | None = None,
     ) -> Self:
@@ -197,23 +213,25 @@ class LifeTable(Values, Comparisons):
         age : float, optional
             The table's first age.
         """
-        return cls._from_grid(rates_along(rates, year, cohort, age), ax, sex, last_width)
+        grid = period_or_cohort_rates(rates, year, cohort, age)
+        return cls._from_rates_grid(grid, ax, sex, last_width)
 
     @classmethod
-    def _from_grid(
+    def _from_rates_grid(
         cls,
         rates: Grid,
-        ax: Any,
+        ax: AxOption,
         sex: str | None,
         last_width: float | None,
-        counted: Counted | None = None,
+        sampling: PoissonSampling | None = None,
     ) -> Self:
         build.require_per_person(rates)
-        return cls(rates, *build.from_rates(rates, ax, sex, last_width), counted)
+        schedule, ax_rule, is_truncated = build.from_rates(rates, ax, sex, last_width)
+        return cls(rates, schedule, ax_rule, is_truncated, sampling)
 
 
 def with_sampling(table: LifeTable, sampling: Sampling) -> LifeTable:
-    """Return the same tables, with this sampling error."""
-    schedule, cut = built_from(table)
+    """Return the same tables, with this sampling distribution of their rates."""
+    schedule, is_truncated = built_from(table)
     grid = Grid(schedule.mx, table.ages, table.labels)
-    return LifeTable(grid, schedule, table.ax_rule, cut, sampling)
+    return LifeTable(grid, schedule, table.ax_rule, is_truncated, sampling)

@@ -1,6 +1,7 @@
-"""The long frame of one row per table and age: its groups, its checks and its grids."""
+"""Long frames, with one row per table and age: reading their columns, and reshaping to grids."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,17 @@ from mortglm._typing import Array
 from mortglm.schedules.ages import whole_if_possible
 from mortglm.tables.grid import Grid
 
-By = str | Sequence[str] | None
+# The argument ``by=``: the key columns, whose values identify a table.
+By: TypeAlias = str | Sequence[str] | None
 
-# Columns that measure something at an age, and so never tell one table from another.
+# Columns that measure something at an age, and so are never keys.
 MEASURES = {"deaths", "exposure", "rate", "population", "width", "mx", "qx", "ax", "lx", "ex"}
-# A forecast's mark on its future years, which the year itself tells apart.
-_FLAGS = {"projected"}
+# A forecast's flag on its future years. It is no key, as the year identifies those tables already.
+_FORECAST_FLAG = "projected"
 
 
-def table_keys(data: pd.DataFrame, by: By, *, age: str = "age") -> list[str]:
-    """The columns that tell tables apart: by default sex, year or cohort, and those of text."""
+def key_columns(data: pd.DataFrame, by: By, *, age: str = "age") -> list[str]:
+    """Return the columns that identify a table: by default sex, year or cohort, and any text."""
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a DataFrame, not {type(data).__name__}.")
     require_columns(data, age)
@@ -29,71 +31,90 @@ def table_keys(data: pd.DataFrame, by: By, *, age: str = "age") -> list[str]:
         keys = [by] if isinstance(by, str) else list(by)
         require_columns(data, *keys)
         return keys
-    # A frame with both is laid out by the one that crosses the ages, and so has fewer values.
-    times = [name for name in ("year", "cohort") if name in data]
-    named = {"sex", *sorted(times, key=lambda name: data[name].nunique())[:1]}
-    return [
-        name
-        for name in data.columns
-        if name in named or (name != age and name not in MEASURES and _is_label(data, name, age))
-    ]
+
+    usual_keys = {"sex"}
+    time_columns = [name for name in ("year", "cohort") if name in data]
+    if time_columns:
+        # A frame with both is laid out by the one that crosses the ages, and so has fewer values.
+        usual_keys.add(min(time_columns, key=lambda name: data[name].nunique()))
+    return [name for name in data.columns if name in usual_keys or _is_text_key(data, name, age)]
 
 
-def _is_label(data: pd.DataFrame, name: str, age: str) -> bool:
-    """Text names a table, unless it only names the ages, as "1-4" does."""
+def _is_text_key(data: pd.DataFrame, name: str, age: str) -> bool:
+    """Whether a column is text or boolean, and does more than name the ages, as "1-4" does."""
+    if name == age or name in MEASURES:
+        return False
     column = data[name]
-    if name in _FLAGS and pd.api.types.is_bool_dtype(column):
+    is_boolean = pd.api.types.is_bool_dtype(column)
+    if is_boolean and name == _FORECAST_FLAG:
         return False
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+    if pd.api.types.is_numeric_dtype(column) and not is_boolean:
         return False
-    return column.nunique() == 1 or column.groupby(data[age].to_numpy()).nunique().max() > 1
+    if column.nunique() == 1:
+        return True
+    values_per_age = column.groupby(data[age].to_numpy()).nunique()
+    return values_per_age.max() > 1
 
 
-def numbers(data: pd.DataFrame, name: str, *, missing: bool = True) -> Array:
-    """A column of counts, rates or ages as floats. Negative and infinite ones are refused."""
+def with_period_widths(data: pd.DataFrame, keys: list[str]) -> list[str]:
+    """Return the keys, and any columns such as ``year_width``, which results keep beside them."""
+    period_widths = [f"{key}_width" for key in keys if f"{key}_width" in data]
+    return keys + [name for name in period_widths if name not in keys]
+
+
+def to_floats(column: pd.Series) -> Array:
+    """Return a column as floats, with NaN for whatever is not a number."""
+    return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def read_numbers(data: pd.DataFrame, name: str, *, allow_missing: bool = True) -> Array:
+    """Return a column of counts, rates or ages as floats. None may be negative or infinite."""
     require_columns(data, name)
-    column = pd.to_numeric(data[name], errors="coerce")
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    absent = data[name].isna().to_numpy()
-    for bad, fault in [
-        (np.isnan(values) & ~absent, "is not a number"),
-        ((values < 0) | np.isinf(values), "is negative or infinite"),
-        (absent & (not missing), "is missing"),
-    ]:
-        refuse_rows(data, bad, f"Column {name!r} {fault}", "Correct or drop them.")
+    values = to_floats(data[name])
+    is_missing = data[name].isna().to_numpy()
+    remedy = "Correct or drop them."
+    refuse_rows(data, np.isnan(values) & ~is_missing, f"Column {name!r} is not a number", remedy)
+    is_out_of_range = (values < 0) | np.isinf(values)
+    refuse_rows(data, is_out_of_range, f"Column {name!r} is negative or infinite", remedy)
+    if not allow_missing:
+        refuse_rows(data, is_missing, f"Column {name!r} is missing", remedy)
     return values
 
 
-def widths_of(data: pd.DataFrame, width: str = "width", default: float = 1.0) -> Array:
-    """The length of each row's age interval."""
-    if width == "width" and width not in data:
-        return np.full(len(data), default)
+def has_widths(data: pd.DataFrame, width: str) -> bool:
+    """Whether widths are to be read from the frame. Only the default column may be absent."""
+    return width != "width" or width in data
+
+
+def read_widths(data: pd.DataFrame, width: str = "width") -> Array:
+    """Return the length of each row's age interval; 1 if the frame has no widths."""
+    if not has_widths(data, width):
+        return np.ones(len(data))
     require_columns(data, width)
-    values = pd.to_numeric(data[width], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    refuse_rows(data, ~(values > 0), f"Column {width!r} is not positive", "An open group has inf.")
-    return values
+    widths = to_floats(data[width])
+    refuse_rows(data, ~(widths > 0), f"Column {width!r} is not positive", "An open group has inf.")
+    return widths
 
 
-def refuse_rows(data: pd.DataFrame, bad: Array, fault: str, remedy: str) -> None:
-    """Raise an error that names the marked rows, if there are any."""
-    if bad.any():
-        raise ValueError(f"{fault} in {rows(data.index[bad])}. {remedy}")
+def refuse_rows(data: pd.DataFrame, is_invalid: Array, problem: str, remedy: str) -> None:
+    """Raise an error that names the invalid rows, if there are any."""
+    if is_invalid.any():
+        raise ValueError(f"{problem} in {rows(data.index[is_invalid])}. {remedy}")
 
 
-def number_tables(data: pd.DataFrame, keys: list[str]) -> tuple[Array, pd.Index | None]:
-    """Each row's table, numbered in sorted order, and the tables' labels."""
+def factorize_tables(data: pd.DataFrame, keys: list[str]) -> tuple[Array, pd.Index | None]:
+    """Return the number of each row's table, in sorted order, and the tables' labels."""
     if not keys:
         return np.zeros(len(data), dtype=int), None
     for key in keys:
-        refuse_rows(
-            data, data[key].isna().to_numpy(), f"Column {key!r} is missing", "Fill it, or give by=."
-        )
+        is_missing = data[key].isna().to_numpy()
+        refuse_rows(data, is_missing, f"Column {key!r} is missing", "Fill it, or give by=.")
     groups = data[keys].reset_index(drop=True).groupby(keys, observed=True)
     return groups.ngroup().to_numpy(), groups.size().index
 
 
 def require_one_row_per_age(data: pd.DataFrame, keys: list[str], age: str) -> None:
-    """Refuse a frame whose keys leave several tables mixed together."""
+    """Raise an error if the keys leave several tables mixed together."""
     refuse_rows(
         data,
         data.duplicated([*keys, age]).to_numpy(),
@@ -109,64 +130,70 @@ def to_grids(
     keys: list[str],
     age: str,
     width: str,
-    also: Sequence[Array] = (),
+    extra_columns: Sequence[Array] = (),
 ) -> tuple[list[Grid], Array]:
-    """Lay columns out as tables by ages, NaN where a row is absent, and give the ages' widths.
+    """Return a grid for each column, with NaN where a row is absent, and the widths of the ages.
 
-    Tables without a single value, such as years of war, are left out with a warning. `also` holds
-    further values by row, which are laid out after the columns and may be missing.
+    Tables without a single value, such as years of war, are left out with a warning.
+    `extra_columns` hold further values by row, which may be missing. Their grids come last.
     """
-    table, tables = number_tables(data, keys)
-    ages, position = np.unique(numbers(data, age, missing=False), return_inverse=True)
+    table_codes, tables = factorize_tables(data, keys)
+    row_ages = read_numbers(data, age, allow_missing=False)
+    ages, age_codes = np.unique(row_ages, return_inverse=True)
     require_one_row_per_age(data, keys, age)
-    widths = _shared_widths(data, ages, position, width)
-    values = np.full((len(columns) + len(also), table.max() + 1, len(ages)), np.nan)
-    values[:, table, position] = [*(numbers(data, name) for name in columns), *also]
-    empty = np.all(np.isnan(values[: len(columns)].sum(axis=0)), axis=1)
-    if empty.all():
+    widths = _common_widths(data, ages, age_codes, width)
+
+    values_by_row = [read_numbers(data, name) for name in columns] + list(extra_columns)
+    values = np.full((len(values_by_row), table_codes.max() + 1, len(ages)), np.nan)
+    values[:, table_codes, age_codes] = values_by_row
+
+    is_incomplete_cell = np.isnan(values[: len(columns)].sum(axis=0))
+    is_empty = np.all(is_incomplete_cell, axis=1)
+    if is_empty.all():
         raise ValueError(f"No row has a value for {' and '.join(columns)}.")
-    if tables is not None and empty.any():
-        warn(f"Left out {empty.sum()} table(s) without data: {listing(tables[empty])}.")
-        values, tables = values[:, ~empty], tables[~empty]
-    index = pd.Index(whole_if_possible(ages), name="age")
-    return [Grid(layer, index, tables) for layer in values], widths
+    if tables is not None and is_empty.any():
+        warn(f"Left out {is_empty.sum()} table(s) without data: {listing(tables[is_empty])}.")
+        values = values[:, ~is_empty]
+        tables = tables[~is_empty]
+
+    age_index = pd.Index(whole_if_possible(ages), name="age")
+    return [Grid(column_values, age_index, tables) for column_values in values], widths
 
 
-def _shared_widths(data: pd.DataFrame, ages: Array, position: Array, width: str) -> Array:
+def _common_widths(data: pd.DataFrame, ages: Array, age_codes: Array, width: str) -> Array:
+    """Return the width of each distinct age, which any widths in the frame must agree with."""
     steps = np.diff(ages)
     widths = np.append(steps, steps[-1] if len(steps) else 1.0)
-    if width == "width" and width not in data:
+    if not has_widths(data, width):
         return widths
-    given = widths_of(data, width)
-    last = position == len(ages) - 1
-    widths[-1] = given[last].max()
+
+    row_widths = read_widths(data, width)
+    is_last_age = age_codes == len(ages) - 1
+    widths[-1] = row_widths[is_last_age].max()
     refuse_rows(
         data,
-        ~last & ~np.isclose(given, widths[position]),
+        ~is_last_age & ~np.isclose(row_widths, widths[age_codes]),
         "The age interval does not end where the next one starts",
         "Add the missing ages, or give all tables the same age groups with regroup_ages.",
     )
     return widths
 
 
-def descriptors(data: pd.DataFrame, keys: list[str]) -> list[str]:
-    """The keys, and the length of their periods, which results carry along."""
-    lengths = [f"{key}_width" for key in keys if f"{key}_width" in data]
-    return [*keys, *(name for name in lengths if name not in keys)]
-
-
-def to_long(
+def to_long_frame(
     grid: Grid, columns: dict[str, Array], source: pd.DataFrame, age: str = "age"
 ) -> pd.DataFrame:
-    """The long frame of the tables that came from ``source``, with tables-by-ages columns."""
-    shape = (len(grid.values), len(grid.ages))
+    """Return tables-by-ages `columns` as a long frame, with the key columns of `source`."""
+    n_tables = len(grid.values)
+    n_ages = len(grid.ages)
     frame = pd.DataFrame()
     if grid.tables is not None:
         keys = list(grid.tables.names)
-        described = source[descriptors(source, keys)].drop_duplicates(keys).reset_index(drop=True)
-        frame = grid.tables.to_frame(index=False).merge(described, on=keys, how="left")
-        frame = frame.iloc[np.repeat(np.arange(shape[0]), shape[1])].reset_index(drop=True)
-    frame[age] = np.tile(whole_if_possible(grid.ages.to_numpy()), shape[0])
+        key_values = source[with_period_widths(source, keys)].drop_duplicates(keys)
+        key_values = key_values.reset_index(drop=True)
+        frame = grid.tables.to_frame(index=False).merge(key_values, on=keys, how="left")
+        frame = frame.iloc[np.repeat(np.arange(n_tables), n_ages)].reset_index(drop=True)
+
+    frame[age] = np.tile(whole_if_possible(grid.ages.to_numpy()), n_tables)
     for name, values in columns.items():
-        frame[name] = np.broadcast_to(values, shape).ravel()
+        frame[name] = np.broadcast_to(values, (n_tables, n_ages)).ravel()
     return frame

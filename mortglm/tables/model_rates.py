@@ -1,4 +1,4 @@
-"""The one way from a model's rates to the arithmetic of a life table."""
+"""The schedule that a model's rates stand for, and the conversion of probabilities to rates."""
 
 import numpy as np
 
@@ -8,10 +8,12 @@ from mortglm.schedules.ax_rules import MALE_SHARE, ax_by_rule
 from mortglm.schedules.schedule import SAME_AGE, Schedule, rates_from_probabilities
 
 _BOTH_SEXES = np.array(MALE_SHARE["total"])
+_MAX_ITERATIONS = 30
+_RELATIVE_TOLERANCE = 1e-14
 
 
 def is_grouped(widths: Array) -> bool:
-    """Whether any closed interval is longer than a year, so that its hazard is far from level."""
+    """Whether any closed interval is over a year long, so that its hazard is far from constant."""
     return bool((widths[np.isfinite(widths)] > 1 + SAME_AGE).any())
 
 
@@ -24,12 +26,12 @@ def schedule_of(
     smooth: bool = False,
     male_share: Array = _BOTH_SEXES,
 ) -> Schedule:
-    """Return the schedule of tables-by-ages rates, by `LifeTable`'s default rules.
+    """Return the schedule of tables-by-ages rates, by `LifeTable`'s default rules for a_x.
 
     Parameters
     ----------
     keeps_q
-        The rates are mean hazards, which stand for probabilities, and not central death rates.
+        The rates are mean hazards, -log(1 - q) / n, and not central death rates.
     smooth
         They are the means of a smooth hazard, which then changes within single ages too.
     """
@@ -37,25 +39,33 @@ def schedule_of(
         return Schedule(rates, widths)
     if not (smooth or keeps_q):
         return Schedule(rates, widths, ax_by_rule("graduated", rates, ages, widths, male_share))
-    finite = finite_widths(widths)
-    mx, ax = rates_and_ax("graduated", -np.expm1(-finite * rates), ages, widths, finite, male_share)
+
+    closed_widths = finite_widths(widths)
+    qx = -np.expm1(-closed_widths * rates)
+    mx, ax = solve_rates_and_ax("graduated", qx, ages, widths, closed_widths, male_share)
     return Schedule(np.where(np.isinf(widths), rates, mx), widths, ax)
 
 
-def rates_and_ax(
-    rule: str, qx: Array, ages: Array, widths: Array, finite: Array, male_share: Array
+def solve_rates_and_ax(
+    rule: str, qx: Array, ages: Array, widths: Array, closed_widths: Array, male_share: Array
 ) -> tuple[Array, Array]:
-    """Return the rates and a_x that give these probabilities over the `finite` widths."""
-    mx = constant_rates(qx, finite)
-    # The rules are written in m, which depends on a_x in turn; this converges quickly.
-    for _ in range(1 if rule == "constant" else 30):
-        ax = np.where(qx == 1, finite / 2, ax_by_rule(rule, mx, ages, widths, male_share))
-        mx, before = rates_from_probabilities(qx, finite, ax), mx
-        if (np.abs(mx - before) <= 1e-14 * mx).all():
+    """Return the rates and a_x that give these probabilities over the `closed_widths`.
+
+    The rules give a_x from m, and m depends on a_x in turn. Fixed-point iteration converges fast.
+    """
+    mx = constant_hazard_rates(qx, closed_widths)
+    n_iterations = 1 if rule == "constant" else _MAX_ITERATIONS
+    for _ in range(n_iterations):
+        ax = np.where(qx == 1, closed_widths / 2, ax_by_rule(rule, mx, ages, widths, male_share))
+        previous_mx = mx
+        mx = rates_from_probabilities(qx, closed_widths, ax)
+        if (np.abs(mx - previous_mx) <= _RELATIVE_TOLERANCE * mx).all():
             break
     return mx, ax
 
 
-def constant_rates(qx: Array, widths: Array) -> Array:
-    # No finite hazard gives q = 1, so there deaths are spread evenly.
-    return np.where(qx == 1, 2.0, -np.log1p(-np.where(qx == 1, 0.0, qx))) / widths
+def constant_hazard_rates(qx: Array, widths: Array) -> Array:
+    """Return m = -log(1 - q) / n. No finite hazard gives q = 1, so there deaths are uniform."""
+    all_die = qx == 1
+    cumulative_hazard = -np.log1p(-np.where(all_die, 0.0, qx))
+    return np.where(all_die, 2.0, cumulative_hazard) / widths

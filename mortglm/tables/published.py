@@ -1,4 +1,4 @@
-"""What a published life table says beyond its rates: its own a_x, L_x, T_x and e_x."""
+"""Using a published life table's own a_x, L_x, T_x and e_x, with allowance for their rounding."""
 
 from dataclasses import dataclass
 
@@ -8,186 +8,278 @@ import pandas as pd
 from mortglm._messages import LONGEST_LIFE, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import last_step
-from mortglm.schedules.fractional_ages import constant_ax
+from mortglm.schedules.fractional_ages import constant_hazard_ax
 from mortglm.schedules.schedule import Schedule, rates_from_probabilities
 from mortglm.tables.grid import Grid
+from mortglm.tables.long_frame import to_floats
 from mortglm.tables.plausibility import MANY_LIVES, cut_short
 
 # Beyond rounding, life expectancies may differ by this many years without a warning.
-_TOLERANCE = 0.05
-# How far the graduated rule may well miss a_x, as a share of the interval.
+_EXPECTANCY_TOLERANCE = 0.05
+# The likely error of the graduated rule's a_x, as a share of the interval.
 _RULE_ERROR = 0.15
+# The error taken for a q that is computed from a published rate.
+_COMPUTED_QX_ERROR = 1e-5
+# Figures that need more decimals than the first number are taken to have the second.
+_MAX_ROUNDED_DECIMALS = 8
+_UNROUNDED_DECIMALS = 12
+_FLOAT32_ERROR = 1e-7  # relative; some offices keep only seven digits
 
 
-def own_columns(data: pd.DataFrame, width: str) -> dict[str, Array]:
-    """The columns that `Published` takes; none if the frame says nothing about years lived."""
+def published_columns(data: pd.DataFrame, width: str) -> dict[str, Array]:
+    """Return the columns for `PublishedTables`; none if the frame says nothing of years lived.
+
+    An absent column, and an impossible value, is NaN. The column "open" is 1 for an open group.
+    """
     columns = {}
     for name in ("qx", "lx", "ax", "Lx", "Tx", "ex"):
-        values = pd.to_numeric(data.get(name, pd.Series(np.nan, data.index)), errors="coerce")
-        values = values.to_numpy(dtype=float, na_value=np.nan)
+        values = to_floats(data[name]) if name in data else np.full(len(data), np.nan)
         columns[name] = np.where(np.isfinite(values) & (values >= 0), values, np.nan)
     if (columns["ex"] > LONGEST_LIFE).any():  # some write ex for the exposure
         columns["ex"][:] = np.nan
-    useful = [columns["ax"], columns["ex"], *(columns[n] + columns["lx"] for n in ("Lx", "Tx"))]
+
+    has = {name: ~np.isnan(values) for name, values in columns.items()}
+    has_years_lived = has["ax"] | has["ex"] | ((has["Lx"] | has["Tx"]) & has["lx"])
+    if not has_years_lived.any():
+        return {}
     is_open = data[width].isin([np.inf]).to_numpy() if width in data else np.zeros(len(data))
-    return {} if np.isnan(useful).all() else {**columns, "open": is_open.astype(float)}
+    columns["open"] = is_open.astype(float)
+    return columns
 
 
-def without_early_open_groups(data: pd.DataFrame, age: str, width: str) -> pd.DataFrame:
-    """Give the open group of a table that ends before the others the width of their next age."""
+def close_early_open_groups(data: pd.DataFrame, age: str, width: str) -> pd.DataFrame:
+    """Give the open group of a table that ends before the others the width that they have there."""
     if width not in data:
         return data
     ages = pd.to_numeric(data[age], errors="coerce")
     starts = np.unique(ages)
-    steps = ages.map(dict(zip(starts, np.diff(starts, append=np.inf), strict=True)))
-    return data.assign(**{width: np.where(data[width].isin([np.inf]), steps, data[width])})
+    width_by_age = dict(zip(starts, np.diff(starts, append=np.inf), strict=True))
+    widths = np.where(data[width].isin([np.inf]), ages.map(width_by_age), data[width])
+    return data.assign(**{width: widths})
 
 
 @dataclass
 class _Rounded:
-    """Figures, and how far from the truth their rounding may have put them."""
+    """Rounded figures, and the largest error that their rounding may have caused."""
 
     value: Array
     error: Array
 
     @classmethod
-    def read(cls, values: Array) -> "_Rounded":
-        known = values[np.isfinite(values)]
-        exact = (d for d in range(9) if np.allclose(known, known.round(d), rtol=1e-12, atol=0))
-        is_single = (known == known.astype(np.float32)).all()  # some offices keep seven digits
-        return cls(values, np.maximum(0.5 * 10.0 ** -next(exact, 12), 1e-7 * is_single * values))
+    def from_figures(cls, values: Array) -> "_Rounded":
+        """Infer the error from the number of decimals that the figures have."""
+        finite = values[np.isfinite(values)]
+        decimal_error = 0.5 * 10.0 ** -_count_decimals(finite)
+        is_float32 = (finite == finite.astype(np.float32)).all()
+        relative_error = _FLOAT32_ERROR if is_float32 else 0.0
+        return cls(values, np.maximum(decimal_error, relative_error * values))
 
-    def per(self, lives: "_Rounded") -> "_Rounded":
-        alive = np.where(lives.value > 0, lives.value, np.nan)
-        value = self.value / alive
-        return _Rounded(value, (self.error + value * lives.error) / alive)
+    def divide(self, denominator: "_Rounded") -> "_Rounded":
+        """Return the ratio, with its error to first order; NaN where the denominator is 0."""
+        divisor = np.where(denominator.value > 0, denominator.value, np.nan)
+        ratio = self.value / divisor
+        return _Rounded(ratio, (self.error + ratio * denominator.error) / divisor)
 
-    def or_better(self, other: "_Rounded") -> "_Rounded":
-        better = np.isnan(self.value) | ((other.error < self.error) & ~np.isnan(other.value))
-        pairs = (other.value, self.value), (other.error, self.error)
-        return _Rounded(*(np.where(better, *pair) for pair in pairs))
+    def more_precise(self, other: "_Rounded") -> "_Rounded":
+        """Return, in each cell, whichever of two figures exists and has the smaller error."""
+        use_other = np.isnan(self.value) | ((other.error < self.error) & ~np.isnan(other.value))
+        value = np.where(use_other, other.value, self.value)
+        error = np.where(use_other, other.error, self.error)
+        return _Rounded(value, error)
 
-    def nearest(self, guess: Array) -> Array:
-        """The value closest to a guess that rounds to the figure; the guess where there is none."""
+    def clip(self, guess: Array) -> Array:
+        """Return the value nearest to `guess` that rounds to the figure; `guess` if it is NaN."""
         return np.fmin(np.fmax(guess, self.value - self.error), self.value + self.error)
 
 
-class Published:
-    """The own columns of tables-by-ages, and the age at which each table ends."""
+class PublishedTables:
+    """The published columns of a set of tables, which may end at different ages.
+
+    Parameters
+    ----------
+    columns : dict of array
+        Those of `published_columns`, as tables by ages.
+    source : Grid
+        The column from which the tables are built. Each ends at its last value that is not NaN.
+
+    Attributes
+    ----------
+    has_last_ex : array
+        Tables by 1: whether the table states the life expectancy at its last age.
+    """
 
     def __init__(self, columns: dict[str, Array], source: Grid) -> None:
-        self._qx = columns["qx"]
-        position = np.arange(len(source.ages))
-        last = np.where(np.isnan(source.values), 0, position).max(axis=1, keepdims=True)
-        self._last, self._is_last, self._beyond = last, position == last, position > last
-        if (odd := (columns["ax"] > source.widths(np.inf)) & (position < last)).any():
+        positions = np.arange(len(source.ages))
+        self._last = np.where(np.isnan(source.values), 0, positions).max(axis=1, keepdims=True)
+        self._is_last = positions == self._last
+        self._is_past_last = positions > self._last
+
+        ax = columns["ax"]
+        is_impossible = (ax > source.widths(np.inf)) & (positions < self._last)
+        if is_impossible.any():
             warn(
-                f"Column 'ax' exceeds the length of the interval at {source.where(odd)}, so it was "
-                "not used. If it is not the years lived by those who die, drop or rename it."
+                "Column 'ax' exceeds the length of the interval at "
+                f"{source.where(is_impossible)}, so it was not used. If it is not the "
+                "years lived by those who die, drop or rename it."
             )
-            columns["ax"][odd.any(axis=1)] = np.nan
-        self._lx, self._ax, lived, left, ex = (
-            _Rounded.read(columns[name]) for name in ("lx", "ax", "Lx", "Tx", "ex")
-        )
-        self._lived, self._ex = lived.per(self._lx), ex.or_better(left.per(self._lx))
-        self._stated_ex = ex if np.isfinite(ex.value).any() else self._ex
-        self._marked_open = self._at_last(columns["open"] == 1)
-        self._all_die = self._marked_open | self._at_last(self._qx == 1)
-        # In an open group, a_x and L_x / l_x are the life expectancy too.
-        in_group = self._ax.or_better(self._lived)
-        in_group.value = np.where(self._all_die, in_group.value, np.nan)
-        left_at = self._ex.or_better(in_group)
-        self._left = _Rounded(self._at_last(left_at.value), self._at_last(left_at.error))
-        self._left.value[~(self._left.value > 0)] = np.nan
-        #: Marks the tables that say how long those live who reach their last age.
-        self.has_end = ~np.isnan(self._left.value)
+            ax[is_impossible.any(axis=1)] = np.nan
 
-    def _at_last(self, values: Array) -> Array:
-        return np.take_along_axis(values, self._last, axis=1)
+        self._qx = _Rounded.from_figures(columns["qx"])
+        self._lx = _Rounded.from_figures(columns["lx"])
+        self._ax = _Rounded.from_figures(ax)
+        self._lived = _Rounded.from_figures(columns["Lx"]).divide(self._lx)  # L_x / l_x
+        ex_column = _Rounded.from_figures(columns["ex"])
+        ex_from_tx = _Rounded.from_figures(columns["Tx"]).divide(self._lx)
+        self._ex = ex_column.more_precise(ex_from_tx)
+        self._stated_ex = ex_column if np.isfinite(ex_column.value).any() else self._ex
 
-    def filled(self, grid: Grid) -> Grid:
-        """Repeat the last value of the tables that end early; `schedule` replaces it."""
-        absent = self._beyond & self.has_end
-        return grid.holding(np.where(absent, self._at_last(grid.values), grid.values))
+        self._is_marked_open = self._at_last_age(columns["open"] == 1)
+        self._all_die_in_last = self._is_marked_open | self._at_last_age(columns["qx"] == 1)
+        self._last_ex = self._read_last_ex()
+        self.has_last_ex = ~np.isnan(self._last_ex.value)
 
-    def schedule(
-        self, grid: Grid, base: Schedule, keep_qx: bool, last_width: float | None
+    def fill_past_last_age(self, grid: Grid) -> Grid:
+        """Repeat the last value of the tables that end early, until `apply_to` replaces it."""
+        is_absent = self._is_past_last & self.has_last_ex
+        return grid.holding(np.where(is_absent, self._at_last_age(grid.values), grid.values))
+
+    def apply_to(
+        self, grid: Grid, base: Schedule, last_width: float | None, *, keep_qx: bool
     ) -> tuple[Grid, Schedule]:
-        """Put the tables' own a_x and ends into `base`, keeping its rates or its probabilities."""
-        closed = np.isfinite(base.widths)
-        widths = np.append(
-            base.widths[:-1], base.widths[-1] if closed[-1] else last_step(grid.ages)
-        )
-        ax = self._years_before_death(base, widths)
+        """Put the published a_x and ends into `base`, keeping its rates or its probabilities."""
+        is_closed = np.isfinite(base.widths)
+        widths = np.where(is_closed, base.widths, last_step(grid.ages))
+        ax = self._estimate_ax(base, widths)
         mx = base.mx.copy()
         if keep_qx:
-            mx[:, closed] = rates_from_probabilities(base.qx, widths, ax)[:, closed]
-        ax = np.minimum(ax, 1 / np.where(mx > 0, mx, 1e-9))
-        outlives = self._marked_open | (self._left.value > widths[self._last])
-        is_open = base.is_open or (last_width is None and (outlives & self.has_end).any())
-        if not is_open:
+            mx[:, is_closed] = rates_from_probabilities(base.qx, widths, ax)[:, is_closed]
+        ax = np.minimum(ax, 1 / np.where(mx > 0, mx, 1e-9))  # so that q is at most 1
+
+        outlives_last = self._is_marked_open | (self._last_ex.value > widths[self._last])
+        needs_open_group = last_width is None and (outlives_last & self.has_last_ex).any()
+        if not (base.is_open or needs_open_group):
             return grid, Schedule(mx, base.widths, ax)
 
+        may_continue = self.has_last_ex & ~self._all_die_in_last
+        may_continue &= last_width is None and base.is_open
+        closed = Schedule(mx, widths, ax)
+        ages = grid.ages
         # Where many outlive a closed last age, that age keeps its rate and an open group follows.
-        goes_on = self.has_end & ~self._all_die & (last_width is None) & base.is_open
-        ages, is_last, beyond = grid.ages, self._is_last, self._beyond
-        if (goes_on[:, 0] & is_last[:, -1] & cut_short(mx, ages.to_numpy(), widths)).any():
+        is_truncated = self._is_last[:, -1] & cut_short(mx, ages.to_numpy(), widths)
+        if (may_continue[:, 0] & is_truncated).any():
             ages = ages.append(pd.Index([ages[-1] + last_step(ages)]).astype(ages.dtype))
-            mx, ax, widths = (np.append(a, a[..., -1:], axis=-1) for a in (mx, ax, widths))
-            is_last = np.pad(is_last, [(0, 0), (0, 1)])
-            beyond = np.pad(beyond, [(0, 0), (0, 1)], constant_values=True)
-            if keep_qx:
-                mx[:, -2] = rates_from_probabilities(-np.expm1(-mx * widths), widths, ax)[:, -2]
-        within = Schedule(mx, widths, ax)
-        alive = 1 - self._at_last(within.qx)
-        later = (self._left.value - self._at_last(within.lived)) / np.where(
-            alive > 0, alive, np.nan
-        )
-        goes_on = goes_on & (later > 0) & beyond[:, -1:]
-        # A rate that agrees with the published expectancy has more digits than it.
-        rate = self._at_last(mx) * (not keep_qx)
-        left = self._left.nearest(np.divide(1, rate, out=self._left.value.copy(), where=rate > 0))
-        left = np.where(goes_on, later, left)
-        level = self.has_end & (beyond | (is_last & ~goes_on))
-        mx = np.where(level, 1 / left, mx)
-        ax = np.where(level, constant_ax(mx, widths), ax)
-        schedule = Schedule(mx, np.append(widths[:-1], np.inf), ax)
-        return Grid(mx, ages.rename("age"), grid.tables), schedule
-
-    def _years_before_death(self, base: Schedule, widths: Array) -> Array:
-        """The stated a_x, or else that which L_x or e_x implies, as far as rounding shows it."""
-        lx, ex = self._lx, self._ex
-        survive = _Rounded(_next(lx.value), lx.error).per(lx)
-        qx = _Rounded.read(self._qx).or_better(_Rounded(1 - survive.value, survive.error))
-        ours = np.where(np.isinf(base.widths), np.nan, base.qx)
-        qx = qx.or_better(_Rounded(ours, np.where(np.isnan(qx.value), 1e-5, np.inf)))
-        later = _next(ex.value)
-        lived = _Rounded(ex.value - (1 - qx.value) * later, 2 * ex.error + qx.error * later)
-        lived = self._lived.or_better(lived)
-        lost = _Rounded(widths - lived.value, lived.error).per(qx)
-        implied = _Rounded(widths - lost.value, np.abs(lost.error))
-        rule = np.where(np.isinf(base.widths), constant_ax(base.mx, widths), base.ax)
-        # Where few die, rounding swamps the implied a_x, and the rule counts for more.
-        weight = 1 / (1 + (implied.error / (_RULE_ERROR * widths)) ** 2)
-        ax = implied.nearest(rule + np.nan_to_num(weight * (implied.value - rule)))
-        ax = np.where(np.isnan(self._ax.value), ax, self._ax.value)
-        return np.where((ax > 0) & (ax <= widths), ax, rule)
+            closed = _with_one_more_age(closed, keep_qx=keep_qx)
+        schedule = self._with_open_group(closed, may_continue, keep_qx=keep_qx)
+        return Grid(schedule.mx, ages.rename("age"), grid.tables), schedule
 
     def warn_of_disagreement(self, grid: Grid, schedule: Schedule) -> None:
-        """Compare the life expectancies at the ages that many reach with the published ones."""
-        stated, count = self._stated_ex, self._is_last.shape[1]
-        ours = schedule.ex[:, :count]
-        apart = np.abs(ours - stated.value) > _TOLERANCE + stated.error
-        apart &= schedule.lx[:, :count] > MANY_LIVES
-        if apart.any():
-            first = apart & (apart.cumsum(axis=1) == 1)
-            where = grid.where(np.pad(first, [(0, 0), (0, len(grid.ages) - count)]))
-            warn(
-                f"Life expectancy at {where} comes out as {ours[first][0]:.2f}, but the table's "
-                f"own is {stated.value[first][0]:.2f}. Check its units and its ages. If you "
-                "changed its rates, drop the columns ax, Lx, Tx and ex, or give ax= to ignore them."
-            )
+        """Warn if life expectancy differs from the published one, at an age that many reach."""
+        stated = self._stated_ex
+        n_ages = stated.value.shape[1]
+        computed = schedule.ex[:, :n_ages]
+        differs = np.abs(computed - stated.value) > _EXPECTANCY_TOLERANCE + stated.error
+        differs &= schedule.lx[:, :n_ages] > MANY_LIVES
+        if not differs.any():
+            return
+
+        is_first = differs & (differs.cumsum(axis=1) == 1)
+        cells = grid.where(np.pad(is_first, [(0, 0), (0, len(grid.ages) - n_ages)]))
+        warn(
+            f"Life expectancy at {cells} comes out as {computed[is_first][0]:.2f}, but the table's "
+            f"own is {stated.value[is_first][0]:.2f}. Check its units and its ages. If you "
+            "changed its rates, drop the columns ax, Lx, Tx and ex, or give ax= to ignore them."
+        )
+
+    def _at_last_age(self, values: Array) -> Array:
+        """Return each table's value at its own last age, as tables by 1."""
+        return np.take_along_axis(values, self._last, axis=1)
+
+    def _read_last_ex(self) -> _Rounded:
+        """Return each table's life expectancy at its last age; NaN unless it is positive."""
+        # In an open group, a_x and L_x / l_x are the life expectancy too.
+        open_ex = self._ax.more_precise(self._lived)
+        open_ex.value = np.where(self._all_die_in_last, open_ex.value, np.nan)
+        ex = self._ex.more_precise(open_ex)
+        last_ex = self._at_last_age(ex.value)
+        return _Rounded(np.where(last_ex > 0, last_ex, np.nan), self._at_last_age(ex.error))
+
+    def _with_open_group(self, closed: Schedule, may_continue: Array, *, keep_qx: bool) -> Schedule:
+        """End each table with the constant hazard that gives its last published e_x.
+
+        The hazard starts at the table's last age. In the tables that `may_continue` it starts at
+        the next age instead, if `closed` has one.
+        """
+        positions = np.arange(len(closed.widths))
+        is_past_last = positions > self._last
+
+        # Solve e_x = L_x / l_x + p_x e_{x+n} for the life expectancy after the last age.
+        px = 1 - self._at_last_age(closed.qx)
+        later_years = self._last_ex.value - self._at_last_age(closed.lived)
+        next_ex = later_years / np.where(px > 0, px, np.nan)
+        continues = may_continue & (next_ex > 0) & is_past_last[:, -1:]
+
+        # A published rate that agrees with the published e_x has more digits than it.
+        guess = self._last_ex.value.copy()
+        if not keep_qx:
+            last_rate = self._at_last_age(closed.mx)
+            np.divide(1, last_rate, out=guess, where=last_rate > 0)
+        open_ex = np.where(continues, next_ex, self._last_ex.clip(guess))
+
+        is_open_last_age = (positions == self._last) & ~continues
+        in_open_group = self.has_last_ex & (is_past_last | is_open_last_age)
+        mx = np.where(in_open_group, 1 / open_ex, closed.mx)
+        ax = np.where(in_open_group, constant_hazard_ax(mx, closed.widths), closed.ax)
+        return Schedule(mx, np.append(closed.widths[:-1], np.inf), ax)
+
+    def _estimate_ax(self, base: Schedule, widths: Array) -> Array:
+        """Return the stated a_x, or else the implied one as far as rounding shows it."""
+        implied = self._implied_ax(base, widths)
+        rule_ax = np.where(np.isinf(base.widths), constant_hazard_ax(base.mx, widths), base.ax)
+        # Weight the two by their precision. Where few die, rounding swamps the implied a_x.
+        weight = 1 / (1 + (implied.error / (_RULE_ERROR * widths)) ** 2)
+        ax = implied.clip(rule_ax + np.nan_to_num(weight * (implied.value - rule_ax)))
+        ax = np.where(np.isnan(self._ax.value), ax, self._ax.value)
+        return np.where((ax > 0) & (ax <= widths), ax, rule_ax)
+
+    def _implied_ax(self, base: Schedule, widths: Array) -> _Rounded:
+        """Return a_x = n - (n - L_x / l_x) / q_x, from the most precise columns."""
+        px = _Rounded(_at_next_age(self._lx.value), self._lx.error).divide(self._lx)
+        qx = self._qx.more_precise(_Rounded(1 - px.value, px.error))
+        computed_qx = np.where(np.isinf(base.widths), np.nan, base.qx)
+        computed_error = np.where(np.isnan(qx.value), _COMPUTED_QX_ERROR, np.inf)
+        qx = qx.more_precise(_Rounded(computed_qx, computed_error))
+
+        # L_x / l_x is also e_x - p_x e_{x+n}.
+        next_ex = _at_next_age(self._ex.value)
+        lived_from_ex = _Rounded(
+            value=self._ex.value - (1 - qx.value) * next_ex,
+            error=2 * self._ex.error + qx.error * next_ex,
+        )
+        lived = self._lived.more_precise(lived_from_ex)
+        lost_per_death = _Rounded(widths - lived.value, lived.error).divide(qx)
+        return _Rounded(widths - lost_per_death.value, np.abs(lost_per_death.error))
 
 
-def _next(values: Array) -> Array:
+def _with_one_more_age(closed: Schedule, *, keep_qx: bool) -> Schedule:
+    """Repeat the last interval of a closed schedule, to make a place for an open group."""
+    mx = np.append(closed.mx, closed.mx[:, -1:], axis=1)
+    ax = np.append(closed.ax, closed.ax[:, -1:], axis=1)
+    widths = np.append(closed.widths, closed.widths[-1])
+    if keep_qx:
+        # The former last rate was an open group's constant hazard. Keep the q that it came from.
+        qx = -np.expm1(-mx * widths)
+        mx[:, -2] = rates_from_probabilities(qx, widths, ax)[:, -2]
+    return Schedule(mx, widths, ax)
+
+
+def _count_decimals(values: Array) -> int:
+    """Return the fewest decimals that write all the values exactly."""
+    for decimals in range(_MAX_ROUNDED_DECIMALS + 1):
+        if np.allclose(values, values.round(decimals), rtol=1e-12, atol=0):
+            return decimals
+    return _UNROUNDED_DECIMALS
+
+
+def _at_next_age(values: Array) -> Array:
+    """Return each age's value at the next age; NaN at the last."""
     return np.pad(values[:, 1:], [(0, 0), (0, 1)], constant_values=np.nan)

@@ -1,7 +1,7 @@
-"""The chance in a table's rates, as data: the deaths behind them, or a fit's covariance.
+"""The sampling variance of a table's rates: from Poisson deaths, or from a fit's covariance.
 
-Each kind turns `slopes`, the derivatives of one quantity in the tables-by-ages log rates, into the
-variance of that quantity in each table.
+Both kinds apply the delta method. Their `variance` takes the gradient of one quantity in the
+tables-by-ages log rates, and returns the variance of that quantity in each table.
 """
 
 import hashlib
@@ -16,116 +16,149 @@ from mortglm._messages import collect_warnings
 from mortglm._typing import Array
 
 
-class Counted(NamedTuple):
-    """Independent Poisson deaths. Each table's ages from `pooled_from` on share one rate."""
+class PoissonSampling(NamedTuple):
+    """The sampling distribution of rates that come from independent Poisson deaths.
+
+    Attributes
+    ----------
+    deaths : array
+        Tables by ages.
+    pooled_from : array
+        For each table, the position of the first of the oldest ages that share one rate.
+    person_years : array
+        The total exposure of each table.
+    """
 
     deaths: Array
     pooled_from: Array
-    person_years: Array  # of each whole table
+    person_years: Array
 
-    def select(self, rows: Array) -> "Counted":
-        return Counted(*(field[rows] for field in self))
+    def select(self, rows: Array) -> "PoissonSampling":
+        """Return the distribution of the tables at these positions."""
+        return PoissonSampling(self.deaths[rows], self.pooled_from[rows], self.person_years[rows])
 
-    def variance(self, slopes: Array) -> Array:
-        """The log of a rate that rests on D deaths has variance 1 / D."""
-        deaths, slopes = self._pooled(self.deaths), self._pooled(slopes)
-        return np.divide(slopes**2, deaths, out=np.zeros_like(slopes), where=deaths > 0).sum(axis=1)
+    def variance(self, gradient: Array) -> Array:
+        """Return the sum of gradient^2 / D: the log of a rate from D deaths has variance 1 / D."""
+        deaths = self._pool(self.deaths)
+        gradient = self._pool(gradient)
+        terms = np.divide(gradient**2, deaths, out=np.zeros_like(gradient), where=deaths > 0)
+        return terms.sum(axis=1)
 
-    def deaths_behind(self, ages: Array) -> Array:
-        """The deaths that the rates at these consecutive positions rest on."""
-        position = np.arange(self.deaths.shape[1])
-        first = np.minimum(ages[0], self.pooled_from)[:, None]
-        return (self._pooled(self.deaths) * (position >= first) * (position <= ages[-1])).sum(
-            axis=1
-        )
+    def total_deaths(self, intervals: Array) -> Array:
+        """Return each table's deaths on which the rates of these consecutive intervals rest."""
+        positions = np.arange(self.deaths.shape[1])
+        first = np.minimum(intervals[0], self.pooled_from)[:, None]
+        is_counted = (positions >= first) & (positions <= intervals[-1])
+        return np.where(is_counted, self._pool(self.deaths), 0).sum(axis=1)
 
-    def _pooled(self, values: Array) -> Array:
-        """Gather the values of the ages that share a rate at the first of them."""
-        beyond = np.arange(values.shape[1]) - self.pooled_from[:, None]
-        total = (values * (beyond >= 0)).sum(axis=1, keepdims=True)
-        return np.where(beyond < 0, values, total * (beyond == 0))
+    def _pool(self, values: Array) -> Array:
+        """Put the sum over the ages that share a rate at the first of them, and 0 at the others."""
+        offset = np.arange(values.shape[1]) - self.pooled_from[:, None]
+        total = np.where(offset >= 0, values, 0).sum(axis=1, keepdims=True)
+        pooled = np.where(offset == 0, total, 0)
+        return np.where(offset < 0, values, pooled)
 
 
 class Linearised(NamedTuple):
-    """How a fit's parameters move the log rates, and how they vary themselves.
+    """The linear approximation of a table's log rates in a fit's parameters, and their variance.
 
     Attributes
     ----------
     jacobian : array
-        Tables by ages by parameters.
+        The derivatives of the log rates, as tables by ages by parameters.
     variances : callable
-        Gives the variance of each row of weights on the parameters.
+        Takes rows of weights on the parameters, and returns the variance of each weighted sum.
     df : float
         The degrees of freedom of t; ``inf`` for the normal distribution.
-    fit : str
+    fit_id : str
         The same for all the tables of one fit, wherever they have been stored.
     """
 
     jacobian: Array
     variances: Callable[[Array], Array]
     df: float
-    fit: str
+    fit_id: str
 
     @classmethod
     def of(cls, fit: Any, jacobian: Array, variances: Callable[[Array], Array]) -> Self:
-        """Take the degrees of freedom from a `Fit`, and name it by its estimates."""
-        name = hashlib.sha256(np.asarray(fit.params, dtype="<f8").tobytes()).hexdigest()[:16]
-        return cls(jacobian, variances, float(fit.df_denom if fit.use_t else np.inf), name)
+        """Take the degrees of freedom from a `Fit`, and identify it by a hash of its estimates."""
+        estimates = np.asarray(fit.params, dtype="<f8").tobytes()
+        fit_id = hashlib.sha256(estimates).hexdigest()[:16]
+        df = float(fit.df_denom if fit.use_t else np.inf)
+        return cls(jacobian, variances, df, fit_id)
 
 
 @dataclass(frozen=True, eq=False)
-class _Pending:
-    """Work that is done when first needed, and once for all the tables picked from a set."""
+class _LazyLinearisation:
+    """A linearisation that is computed when first needed, once for all selections from a set."""
 
-    work: Callable[[], Linearised]
+    compute: Callable[[], Linearised]
 
     @cached_property
     def result(self) -> Linearised:
         with collect_warnings():  # the table itself has given these warnings
-            return self.work()
+            return self.compute()
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The error that tables have from the parameters of a fit."""
+    """The sampling distribution of rates that come from the estimated parameters of a fit.
 
-    source: _Pending | Linearised
+    Attributes
+    ----------
+    source
+        The linearisation of the whole set of tables.
+    rows : array, optional
+        The positions of the tables that have been selected from that set.
+    """
+
+    source: _LazyLinearisation | Linearised
     rows: Array | None = None
 
     @classmethod
-    def lazily(cls, work: Callable[[], Linearised]) -> Self:
-        return cls(_Pending(work))
+    def lazily(cls, compute: Callable[[], Linearised]) -> Self:
+        """Put off the Jacobian until a standard error is asked for."""
+        return cls(_LazyLinearisation(compute))
 
     @cached_property
-    def linearised(self) -> Linearised:
-        whole = self.source.result if isinstance(self.source, _Pending) else self.source
-        return whole if self.rows is None else whole._replace(jacobian=whole.jacobian[self.rows])
+    def linearisation(self) -> Linearised:
+        """The linearisation of the selected tables."""
+        source = self.source
+        all_tables = source.result if isinstance(source, _LazyLinearisation) else source
+        if self.rows is None:
+            return all_tables
+        return all_tables._replace(jacobian=all_tables.jacobian[self.rows])
 
     def select(self, rows: Array) -> Self:
+        """Return the distribution of the tables at these positions."""
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
 
     def shares_parameters(self, other: "Fitted") -> bool:
-        return self.linearised.fit == other.linearised.fit
+        """Whether both come from the same fit."""
+        return self.linearisation.fit_id == other.linearisation.fit_id
 
-    def gradient(self, slopes: Array) -> Array:
-        """The quantity's derivatives in the parameters, as tables by parameters."""
-        return (slopes[:, None, :] @ self.linearised.jacobian)[:, 0]
+    def variance(self, gradient: Array) -> Array:
+        """Return g' V g, where g is the gradient in the parameters and V their covariance."""
+        return self.quadratic_form(self.parameter_gradient(gradient))
 
-    def variance_along(self, gradient: Array) -> Array:
-        variances = self.linearised.variances(gradient)
-        if not np.isfinite(variances[np.isfinite(gradient).all(axis=1)]).all():
+    def parameter_gradient(self, gradient: Array) -> Array:
+        """Turn a gradient in the log rates into one in the parameters, as tables by parameters."""
+        return (gradient[:, None, :] @ self.linearisation.jacobian)[:, 0]
+
+    def quadratic_form(self, parameter_gradient: Array) -> Array:
+        """Return g' V g for each row g, where V is the covariance of the parameters."""
+        variances = self.linearisation.variances(parameter_gradient)
+        has_gradient = np.isfinite(parameter_gradient).all(axis=1)
+        if not np.isfinite(variances[has_gradient]).all():
             raise ValueError(
                 "The fit has no standard errors, so its life expectancy has none. Choose a "
                 "simpler model, or use LifeTable.from_frame on the deaths and exposures."
             )
         return np.maximum(variances, 0)
 
-    def variance(self, slopes: Array) -> Array:
-        return self.variance_along(self.gradient(slopes))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # The pending work holds the fit, whose data and formula a stored table should not need.
-        return type(self), (self.linearised,)
+    def __reduce__(self) -> tuple[type[Self], tuple[Linearised]]:
+        # A lazy source holds the fit, whose data and formula a stored table should not need.
+        return type(self), (self.linearisation,)
 
 
-Sampling: TypeAlias = Counted | Fitted
+Sampling: TypeAlias = PoissonSampling | Fitted

@@ -1,8 +1,8 @@
-"""What a life table holds, and the plain questions that it answers."""
+"""The base class of `LifeTable`: its columns, life expectancy, survival, selection and display."""
 
 from collections.abc import Callable
 from copy import copy
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,16 @@ from mortglm.tables import tail
 from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.sampling import Sampling
 
-AnyTable = TypeVar("AnyTable", bound="Table")
+OneAge: TypeAlias = float | np.number
+# The result for one age: a float from a lone table, and a Series from many. A type checker cannot
+# know which. Under any union, even ``float | Any``, it would reject ``.loc`` in a correct program.
+FloatOrSeries: TypeAlias = Any
+
+_TableT = TypeVar("_TableT", bound="LifeTableBase")
 
 
-class Table:
-    """A schedule with its labels: the base of `LifeTable`."""
+class LifeTableBase:
+    """A `Schedule` with the labels of its ages and tables."""
 
     _sampling: Sampling | None = None
 
@@ -33,11 +38,15 @@ class Table:
         cut: Array | None = None,
         sampling: Sampling | None = None,
     ) -> None:
-        # Marks the tables whose last age was opened though the data seem merely to stop there.
-        self._cut = np.zeros(len(schedule.mx), dtype=bool) if cut is None else cut
-        self._grid, self._schedule, self._sampling = grid.holding(schedule.mx), schedule, sampling
-        self.ages, self.labels, self.ax_rule = grid.ages, grid.tables, ax_rule
+        self.ages = grid.ages
+        self.labels = grid.tables
+        self.ax_rule = ax_rule
         self.widths = pd.Series(schedule.widths, index=grid.ages, name="width", copy=True)
+        self._grid = grid.holding(schedule.mx)
+        self._schedule = schedule
+        self._sampling = sampling
+        # Marks the tables whose last age is taken as open, though the data seem merely to stop.
+        self._is_truncated = np.zeros(len(schedule.mx), dtype=bool) if cut is None else cut
 
     @property
     def rates(self) -> ByAge:
@@ -53,34 +62,56 @@ class Table:
         if not 0 < radix < np.inf:
             raise ValueError(f"radix must be a positive number, not {radix}.")
         self._warn_of_tail()
-        columns = self._schedule.columns(radix)
-        index = stacked(self.labels, self.ages)
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)
+        return _columns_frame(self._schedule, self.labels, self.ages, radix)
 
-    def life_expectancy(self, age: ArrayLike | None = None, until: float | None = None) -> Any:
+    @overload
+    def life_expectancy(
+        self, age: OneAge | None = ..., until: float | None = ...
+    ) -> FloatOrSeries: ...
+    @overload
+    def life_expectancy(
+        self, age: ArrayLike, until: float | None = ...
+    ) -> pd.Series | pd.DataFrame: ...
+    def life_expectancy(
+        self, age: ArrayLike | None = None, until: float | None = None
+    ) -> float | pd.Series | pd.DataFrame:
         r"""The years that a person of this age can expect to live, before age ``until`` if given.
 
         .. math:: e = \frac{1}{l_x} \int_x^{until} l_u \, du
 
         ``age`` is the table's first age by default.
         """
-        if until is None:
-            self._warn_of_tail()
-            return self._at(age, self._schedule.expectancy)
-        self._warn_of_tail(until)
-        return self._at(
-            age, lambda start: self._schedule.expectancy(start, self._end(start, until))
-        )
+        self._warn_of_tail(np.inf if until is None else until)
 
-    def entropy(self, age: ArrayLike | None = None) -> Any:
+        def expectancy(start: float) -> Array:
+            stop = None if until is None else self._stop_time(start, until)
+            return self._schedule.expectancy(start, stop)
+
+        return self._evaluate_by_age(age, expectancy)
+
+    @overload
+    def entropy(self, age: OneAge | None = ...) -> FloatOrSeries: ...
+    @overload
+    def entropy(self, age: ArrayLike) -> pd.Series | pd.DataFrame: ...
+    def entropy(self, age: ArrayLike | None = None) -> float | pd.Series | pd.DataFrame:
         r"""Keyfitz's entropy: 0 if all die at one age, 1 if the hazard is constant.
 
         .. math:: H = -\int_0^\infty {}_tp_x \log {}_tp_x \, dt \Big/ e_x
         """
         self._warn_of_tail()
-        return self._at(age, self._schedule.entropy)
+        return self._evaluate_by_age(age, self._schedule.entropy)
 
-    def survival(self, age: ArrayLike, until: float, *, fractional: str | None = None) -> Any:
+    @overload
+    def survival(
+        self, age: OneAge, until: float, *, fractional: str | None = ...
+    ) -> FloatOrSeries: ...
+    @overload
+    def survival(
+        self, age: ArrayLike, until: float, *, fractional: str | None = ...
+    ) -> pd.Series | pd.DataFrame: ...
+    def survival(
+        self, age: ArrayLike, until: float, *, fractional: str | None = None
+    ) -> float | pd.Series | pd.DataFrame:
         """The probability that a person of this age lives to age ``until``.
 
         ``fractional`` says how deaths fall within an interval: ``"constant"`` (force),
@@ -92,102 +123,136 @@ class Table:
         require_choice("fractional", fractional, [None, *WITHIN])
         self._warn_of_tail(until)
 
-        def alive(start: float) -> Array:
-            stop = np.array([self._end(start, until)])
+        def probability(start: float) -> Array:
+            stop = np.array([self._stop_time(start, until)])
             return self._schedule.survival(stop, start, fractional)[:, 0]
 
-        return self._at(age, alive)
+        return self._evaluate_by_age(age, probability)
 
+    @overload
+    def death_probability(
+        self, age: OneAge, until: float, *, fractional: str | None = ...
+    ) -> FloatOrSeries: ...
+    @overload
+    def death_probability(
+        self, age: ArrayLike, until: float, *, fractional: str | None = ...
+    ) -> pd.Series | pd.DataFrame: ...
     def death_probability(
         self, age: ArrayLike, until: float, *, fractional: str | None = None
-    ) -> Any:
+    ) -> float | pd.Series | pd.DataFrame:
         """The probability that a person of this age dies before age ``until``; see `survival`."""
         return 1 - self.survival(age, until, fractional=fractional)
 
-    def __getitem__(self, key: Any) -> Self:
+    def __getitem__(self, key: object) -> Self:
         if self.labels is None:
             raise TypeError("This is a lone table. For its columns use to_frame().")
-        found = pd.Series(np.arange(len(self.labels)), index=self.labels).loc[key]
-        return self._take(found.to_numpy(), found.index) if np.ndim(found) else self._take(found)
+        positions = pd.Series(np.arange(len(self.labels)), index=self.labels).loc[key]
+        if np.ndim(positions) == 0:
+            return self._take(positions)
+        return self._take(positions.to_numpy(), positions.index)
 
     # Without this, Python would iterate by asking for the labels 0, 1, 2, ...
     __iter__ = None
 
     def __repr__(self) -> str:
         count = "" if self.labels is None else f"{len(self.labels)} tables, "
-        ages = f"{label(self.ages[0])} to {label(self.ages[-1])}{'+' * self._schedule.is_open}"
+        plus = "+" if self._schedule.is_open else ""
+        ages = f"{label(self.ages[0])} to {label(self.ages[-1])}{plus}"
         return f"<LifeTable: {count}ages {ages}, ax={self.ax_rule!r}>"
 
-    def _take(self, positions: Any, labels: pd.Index | None = None) -> Self:
+    def _take(self, positions: int | Array, labels: pd.Index | None = None) -> Self:
+        """Return the tables at these positions under new `labels`; without labels, a lone table."""
         rows = np.atleast_1d(positions)
-        schedule, sampling = self._schedule.select(rows), self._sampling
-        grid = Grid(schedule.mx, self.ages, labels, has_end=self._grid.has_end)
-        sampling = None if sampling is None else sampling.select(rows)
-        return type(self)(grid, schedule, self.ax_rule, self._cut[rows], sampling)
+        schedule = self._schedule.select(rows)
+        grid = Grid(schedule.mx, self.ages, labels, has_last_ex=self._grid.has_last_ex)
+        sampling = None if self._sampling is None else self._sampling.select(rows)
+        return type(self)(grid, schedule, self.ax_rule, self._is_truncated[rows], sampling)
 
-    def _at(self, age: ArrayLike | None, measure: Callable[..., Array], *options: Array) -> Any:
-        """Evaluate a measure of the time since the first age and of each age's options."""
-        cases, position = distinct_cases(self._starts(age), *options)
-        values = np.reshape([measure(*case) for case in cases], (-1, len(self._schedule.mx)))
-        return by_life_and_table(self.labels, values[position], index_of(age))
+    def _evaluate_by_age(
+        self, age: ArrayLike | None, function: Callable[..., Array], *options: Array
+    ) -> float | pd.Series | pd.DataFrame:
+        """Call ``function(start time, *options)`` for each age, and label the results.
 
-    def _starts(self, age: ArrayLike | None) -> Array:
-        """Turn ages into times since the first age."""
-        asked = np.atleast_1d(self.ages[0] if age is None else age)
-        starts = asked.astype(float) - self.ages[0]
-        outside = ~((starts >= 0) & (starts < self._schedule.span))
-        if outside.any():
-            raise ValueError(f"Age {label(asked[outside][0])} is outside {self!r}.")
+        Each of the `options` has a value for each age, and `function` returns one for each table.
+        Equal arguments are evaluated only once.
+        """
+        cases, case_of_age = distinct_cases(self._start_times(age), *options)
+        n_tables = len(self._schedule.mx)
+        values = np.reshape([function(*case) for case in cases], (-1, n_tables))
+        return by_life_and_table(self.labels, values[case_of_age], index_of(age))
+
+    def _start_times(self, age: ArrayLike | None) -> Array:
+        """Check ages, and return them as times since the table's first age."""
+        ages = np.atleast_1d(self.ages[0] if age is None else age)
+        starts = ages.astype(float) - self.ages[0]
+        is_outside = ~((starts >= 0) & (starts < self._schedule.span))
+        if is_outside.any():
+            raise ValueError(f"Age {label(ages[is_outside][0])} is outside {self!r}.")
         return starts
 
-    def _paired(self, other: Any) -> tuple[Self, pd.Index | None]:
-        """Put other tables in the order of these, and give the labels of the pairs."""
-        if not isinstance(other, Table):
+    def _stop_time(self, start: float, until: float) -> float:
+        """Check the age `until`, and return it as a time since the table's first age."""
+        first_age = self.ages[0]
+        stop = until - first_age
+        if not stop >= start - SAME_AGE:
+            raise ValueError(
+                f"until is an age, and cannot be {label(until)} when age is "
+                f"{label(first_age + start)}."
+            )
+        span = self._schedule.span
+        if stop > span + SAME_AGE and (self._schedule.qx[:, -1] < 1).any():
+            raise ValueError(
+                f"The table ends at age {label(first_age + span)}, before age {label(until)}. "
+                "Extend it with close_rates."
+            )
+        return max(stop, start)
+
+    def _pair_with(self, other: object) -> tuple[Self, pd.Index | None]:
+        """Return the other tables in the order of these, and the labels of the pairs."""
+        if not isinstance(other, LifeTableBase):
             raise TypeError(
                 f"other must be a LifeTable, not {type(other).__name__}. A fit or a forecast "
                 "gives one by life_table()."
             )
-        mine, theirs = self.labels, other.labels
-        if mine is None or theirs is None or mine.equals(theirs):
-            return cast(Self, other), theirs if mine is None else mine
-        if not (theirs.is_unique and len(mine) == len(theirs) and set(mine) == set(theirs)):
-            raise ValueError(
-                f"Sets of tables are paired by label, but one has {listing(mine, 3)} and the other "
-                f"{listing(theirs, 3)}. Select the same labels, or one table, with tables[label]."
-            )
-        return cast(Self, other[list(mine)]), mine
+        other = cast(Self, other)
+        if self.labels is None:
+            return other, other.labels
+        if other.labels is None or self.labels.equals(other.labels):
+            return other, self.labels
 
-    def _end(self, start: float, until: float) -> float:
-        """Turn the age at which a span ends into a time since the first age."""
-        stop, schedule = until - self.ages[0], self._schedule
-        if not stop >= start - SAME_AGE:
+        has_same_count = other.labels.is_unique and len(self.labels) == len(other.labels)
+        if not (has_same_count and set(self.labels) == set(other.labels)):
             raise ValueError(
-                f"until is an age, and cannot be {label(until)} when age is "
-                f"{label(self.ages[0] + start)}."
+                f"Sets of tables are paired by label, but one has {listing(self.labels, 3)} and "
+                f"the other {listing(other.labels, 3)}. Select the same labels, or one table, with "
+                "tables[label]."
             )
-        if stop > schedule.span + SAME_AGE and (schedule.qx[:, -1] < 1).any():
-            raise ValueError(
-                f"The table ends at age {label(self.ages[0] + schedule.span)}, before age "
-                f"{label(until)}. Extend it with close_rates."
-            )
-        return max(stop, start)
+        return other[list(self.labels)], self.labels
 
     def _warn_of_tail(self, until: float = np.inf) -> None:
-        tail.warn_of_tail(self._grid, self._schedule, self._cut, until)
+        tail.warn_of_tail(self._grid, self._schedule, self._is_truncated, until)
 
 
-def built_from(table: Table) -> tuple[Schedule, Array]:
-    """Return a table's arithmetic, and the marks on those of its tables that were opened early."""
-    return table._schedule, table._cut  # noqa: SLF001
+def built_from(table: LifeTableBase) -> tuple[Schedule, Array]:
+    """Return a table's schedule, and the mask of those of its tables that are truncated."""
+    return table._schedule, table._is_truncated  # noqa: SLF001
 
 
-def sampling_of(table: Table) -> Sampling | None:
-    """Return what a table knows of the chance in its rates."""
+def sampling_of(table: LifeTableBase) -> Sampling | None:
+    """Return the sampling distribution of a table's rates, if it has one."""
     return table._sampling  # noqa: SLF001
 
 
-def without_sampling(table: AnyTable) -> AnyTable:
+def without_sampling(table: _TableT) -> _TableT:
     """Return the table as known exactly, without the Jacobian that a fit's tables carry."""
-    plain = copy(table)
-    plain._sampling = None  # noqa: SLF001
-    return plain
+    exact = copy(table)
+    exact._sampling = None  # noqa: SLF001
+    return exact
+
+
+def _columns_frame(
+    schedule: Schedule, labels: pd.Index | None, ages: pd.Index, radix: float
+) -> pd.DataFrame:
+    """Return a schedule's life-table columns, with a row for each table and age."""
+    columns = {name: values.ravel() for name, values in schedule.columns(radix).items()}
+    return pd.DataFrame(columns, index=stacked(labels, ages))

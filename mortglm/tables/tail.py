@@ -1,4 +1,4 @@
-"""Warnings about the end of a life table, given when a result depends on it."""
+"""Warnings about the oldest ages of a life table, issued when a result depends on those ages."""
 
 import numpy as np
 
@@ -9,55 +9,74 @@ from mortglm.schedules.schedule import SAME_AGE, Schedule
 from mortglm.tables import plausibility
 from mortglm.tables.grid import Grid
 
-_EXTEND = "pass close_rates a frame of age and rate (or give a law's table a higher to_age)"
+_HOW_TO_EXTEND = "pass close_rates a frame of age and rate (or give a law's table a higher to_age)"
+_MAX_OPEN_EXPECTANCY = 30  # years
 
 
-def opened_early(grid: Grid, schedule: Schedule, *, known_closed: bool = False) -> Array:
-    """Mark the tables, opened by default, whose data seem merely to stop at the last age."""
+def truncated_tables(grid: Grid, schedule: Schedule, *, known_closed: bool = False) -> Array:
+    """Mark the tables whose last age is taken as open, though the data seem merely to stop there.
+
+    A last rate far above the trend shows a true open group, unless the age is `known_closed`.
+    """
     ages = grid.ages.to_numpy(dtype=float)
-    cut = plausibility.cut_short(schedule.mx, ages, schedule.widths) & schedule.is_open
-    return cut if known_closed else cut & ~plausibility.jumps_at_last_age(schedule.mx, ages)
+    is_truncated = plausibility.cut_short(schedule.mx, ages, schedule.widths) & schedule.is_open
+    if known_closed:
+        return is_truncated
+    return is_truncated & ~plausibility.jumps_at_last_age(schedule.mx, ages)
 
 
 def warn_of_tail(
-    grid: Grid, schedule: Schedule, cut: Array, until: float, remedy: str = ""
+    grid: Grid, schedule: Schedule, is_truncated: Array, until: float, remedy: str = ""
 ) -> None:
-    """Give the gravest doubt, if there is any, about results that run to the age `until`."""
-    if np.ndim(until):
+    """Issue the most serious warning, if there is any, about results that run to the age `until`.
+
+    A `remedy` replaces the usual advice.
+    """
+    if np.ndim(until) > 0:
         raise ValueError("until must be a single age.")
     if until != np.inf:
-        if cut.any() and until > grid.ages[-1] + last_step(grid.ages) + SAME_AGE:
-            _warn_of_cut(grid, schedule, cut)
+        if is_truncated.any() and until > grid.ages[-1] + last_step(grid.ages) + SAME_AGE:
+            _warn_of_truncation(grid, schedule, is_truncated)
         return
-    too_long = np.isinf(schedule.widths) & (schedule.mx < 1 / 30)
-    if too_long.any() and not grid.has_end:
-        warn(
-            f"The open group at {grid.where(too_long)} has a life expectancy of over 30 years.",
-            remedy=remedy
-            or f"If the rates just stop there, {_EXTEND}, or give a finite last_width.",
+
+    lives_too_long = np.isinf(schedule.widths) & (schedule.mx < 1 / _MAX_OPEN_EXPECTANCY)
+    if lives_too_long.any() and not grid.has_last_ex:
+        usual_remedy = (
+            f"If the rates just stop there, {_HOW_TO_EXTEND}, or give a finite last_width."
         )
-    elif cut.any():
-        _warn_of_cut(grid, schedule, cut)
+        warn(
+            f"The open group at {grid.where(lives_too_long)} has a life expectancy of "
+            f"over {_MAX_OPEN_EXPECTANCY} years.",
+            remedy=remedy or usual_remedy,
+        )
+    elif is_truncated.any():
+        _warn_of_truncation(grid, schedule, is_truncated)
     else:
-        fallen = plausibility.collapsing(schedule.mx, grid.ages.to_numpy(), schedule.widths)
-        if fallen.any():
-            warn(
-                f"Rates collapse at the oldest ages, up to {_last_age(grid, fallen)}, so that life "
-                "expectancy rises again to over 10 years.",
-                remedy=remedy
-                or "Replace them with close_rates, or pool those ages with regroup_ages.",
-            )
+        _warn_if_rates_collapse(grid, schedule, remedy)
 
 
-def _warn_of_cut(grid: Grid, schedule: Schedule, cut: Array) -> None:
-    """Say that the marked tables keep their last rate for good."""
-    share = plausibility.share_reaching_last_age(schedule.mx, schedule.widths)[cut.argmax()]
+def _warn_of_truncation(grid: Grid, schedule: Schedule, is_truncated: Array) -> None:
+    """Warn that the truncated tables keep their last rate at all older ages."""
+    shares = plausibility.share_reaching_last_age(schedule.mx, schedule.widths)
+    first_share = shares[is_truncated.argmax()]
     warn(
-        f"{100 * share:.0f} % of lives reach {_last_age(grid, cut)}, which is not marked as an "
-        "open group but is taken as one: its rate then never rises, and lives last too long. "
-        f"To extend the rates, {_EXTEND}. If the group is open, give last_width=np.inf."
+        f"{100 * first_share:.0f} % of lives reach {_describe_last_age(grid, is_truncated)}, which "
+        "is not marked as an open group but is taken as one: its rate then never rises, and lives "
+        f"last too long. To extend the rates, {_HOW_TO_EXTEND}. If the group is open, give "
+        "last_width=np.inf."
     )
 
 
-def _last_age(grid: Grid, tables: Array) -> str:
-    return grid.where(tables[:, None] & (grid.ages == grid.ages[-1]))
+def _warn_if_rates_collapse(grid: Grid, schedule: Schedule, remedy: str) -> None:
+    collapses = plausibility.collapsing(schedule.mx, grid.ages.to_numpy(), schedule.widths)
+    if collapses.any():
+        warn(
+            f"Rates collapse at the oldest ages, up to {_describe_last_age(grid, collapses)}, so "
+            "that life expectancy rises again to over 10 years.",
+            remedy=remedy or "Replace them with close_rates, or pool those ages with regroup_ages.",
+        )
+
+
+def _describe_last_age(grid: Grid, is_named: Array) -> str:
+    """Name the last age of the tables that `is_named` marks: "age 90 of table 1990"."""
+    return grid.where(is_named[:, None] & (grid.ages == grid.ages[-1]))

@@ -1,38 +1,69 @@
-"""What a life table says that annuities and insurances are worth."""
+"""The methods of `LifeTable` that give present values of annuities and insurances."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import label, require_choice, warn
 from mortglm._per_life import by_life_and_table, warning_once
 from mortglm._typing import Array
 from mortglm.schedules.fractional_ages import WITHIN
-from mortglm.tables.table import Table, built_from
+from mortglm.tables.table import FloatOrSeries, LifeTableBase, OneAge, built_from
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.joint import JointLives
 from mortglm.valuation.statuses import Life
 
-_NOBODY = 1e-5  # a share of the lives that no insurance's fifth decimal would show
+# The argument ``interest=``: one rate, a rate for each age, or spot rates by term.
+InterestOption: TypeAlias = ArrayLike | Mapping[Any, float]
+
+_NEGLIGIBLE_SURVIVORS = 1e-5  # a share of the lives that no insurance's fifth decimal would show
 
 
-class Values(Table):
-    """The annuities and insurances of `LifeTable`."""
+class ValuationMixin(LifeTableBase):
+    """The annuities and insurances of `LifeTable`. The arithmetic is in `mortglm.valuation`."""
 
+    @overload
+    def annuity(
+        self,
+        age: OneAge | None = ...,
+        *,
+        interest: InterestOption,
+        due: bool = ...,
+        term: ArrayLike | None = ...,
+        deferred: ArrayLike = ...,
+        frequency: float = ...,
+        growth: float = ...,
+        fractional: str | None = ...,
+    ) -> FloatOrSeries: ...
+    @overload
+    def annuity(
+        self,
+        age: ArrayLike,
+        *,
+        interest: InterestOption,
+        due: bool = ...,
+        term: ArrayLike | None = ...,
+        deferred: ArrayLike = ...,
+        frequency: float = ...,
+        growth: float = ...,
+        fractional: str | None = ...,
+    ) -> pd.Series | pd.DataFrame: ...
     def annuity(
         self,
         age: ArrayLike | None = None,
         *,
-        interest: Any,
+        interest: InterestOption,
         due: bool = False,
         term: ArrayLike | None = None,
         deferred: ArrayLike = 0,
         frequency: float = 1,
         growth: float = 0,
         fractional: str | None = None,
-    ) -> Any:
+    ) -> float | pd.Series | pd.DataFrame:
         r"""The present value of a life annuity of 1 a year, paid at the end of each year.
 
         .. math:: a_x = \sum_{k \ge 1} (1 + g)^{k - 1} (1 + i_k)^{-k} \, {}_kp_x
@@ -65,20 +96,46 @@ class Values(Table):
         as long as a list of ages is read as a rate for each age, with a warning; a dict never is.
         On a closed table, a `term` that goes beyond its end is an error.
         """
-        shared = {"due": due, "frequency": frequency, "growth": growth}
-        return self._value(age, Contracts(age, interest, term, deferred, **shared), fractional)
+        contracts = Contracts(
+            age, interest, term, deferred, due=due, frequency=frequency, growth=growth
+        )
+        return self._present_values(age, contracts, fractional)
 
+    @overload
+    def insurance(
+        self,
+        age: OneAge | None = ...,
+        *,
+        interest: InterestOption,
+        term: ArrayLike | None = ...,
+        deferred: ArrayLike = ...,
+        endowment: float = ...,
+        frequency: float = ...,
+        fractional: str | None = ...,
+    ) -> FloatOrSeries: ...
+    @overload
+    def insurance(
+        self,
+        age: ArrayLike,
+        *,
+        interest: InterestOption,
+        term: ArrayLike | None = ...,
+        deferred: ArrayLike = ...,
+        endowment: float = ...,
+        frequency: float = ...,
+        fractional: str | None = ...,
+    ) -> pd.Series | pd.DataFrame: ...
     def insurance(
         self,
         age: ArrayLike | None = None,
         *,
-        interest: Any,
+        interest: InterestOption,
         term: ArrayLike | None = None,
         deferred: ArrayLike = 0,
         endowment: float = False,
         frequency: float = 1,
         fractional: str | None = None,
-    ) -> Any:
+    ) -> float | pd.Series | pd.DataFrame:
         r"""The present value of 1, paid at the end of the year of death.
 
         .. math:: A_x = \sum_{k \ge 1} (1 + i_k)^{-k} \, ({}_{k-1}p_x - {}_kp_x)
@@ -97,10 +154,14 @@ class Values(Table):
             Pay at the end of this part of a year: 12 for the month of death, and ``np.inf`` for
             its moment.
         """
-        shared = {"on_death": True, "endowment": endowment, "frequency": frequency}
-        return self._value(age, Contracts(age, interest, term, deferred, **shared), fractional)
+        contracts = Contracts(
+            age, interest, term, deferred, on_death=True, endowment=endowment, frequency=frequency
+        )
+        return self._present_values(age, contracts, fractional)
 
-    def joint(self, other: "Values", ages: Any, *, status: str = "joint") -> JointLives:
+    def joint(
+        self, other: LifeTableBase, ages: Sequence[ArrayLike] | Array, *, status: str = "joint"
+    ) -> JointLives:
         """A person of this table and one of another, for annuities and insurances on both.
 
         Parameters
@@ -112,41 +173,55 @@ class Values(Table):
         status : {"joint", "last", "reversionary"}
             See `JointLives`.
         """
-        other, labels = self._paired(other)
-        lives = partial(life_in, self), partial(life_in, other)
+        other, labels = self._pair_with(other)
+        lives = (partial(life_in, self), partial(life_in, other))
         return JointLives(lives, ages, status, partial(by_life_and_table, labels))
 
-    def _value(self, age: ArrayLike | None, contracts: Contracts, fractional: str | None) -> Any:
+    def _present_values(
+        self, age: ArrayLike | None, contracts: Contracts, fractional: str | None
+    ) -> float | pd.Series | pd.DataFrame:
+        """Return the expected present value of each age's contract, in each table."""
         require_choice("fractional", fractional, [None, *WITHIN])
-        ages = np.asarray(self.ages[0] if age is None else age, dtype=float)
+        first_age = self.ages[0]
+        ages = np.asarray(first_age if age is None else age, dtype=float)
 
-        def value(start: float, *options: float) -> Array:
-            payments, life = contracts.of(*options), Life(self._schedule, start, fractional)
+        def present_value(start: float, rate: float, term: float, deferred: float) -> Array:
+            payments = contracts.of(rate, term, deferred)
+            life = Life(self._schedule, start, fractional)
             if payments.term < np.inf:
-                self._end(start, self.ages[0] + start + payments.reach)
+                self._stop_time(start, first_age + start + payments.reach)  # checks the table's end
             elif payments.on_death:
-                _warn_if_outlived(life, self.ages[0] + start)
+                _warn_if_outlived(life, first_age + start)
             return payments.value(life)
 
         with warning_once():
-            self._warn_of_tail((ages + contracts.reach).max(initial=0))
-            return self._at(age, value, *contracts.columns)
+            self._warn_of_tail(until=(ages + contracts.reach).max(initial=0))
+            return self._evaluate_by_age(age, present_value, *contracts.columns)
 
 
-def life_in(table: Table, age: float, years: float, on_death: bool) -> Life:
-    """Return a table's person of this age, who will be followed for so many years."""
-    table.life_expectancy(age, age + years if years < np.inf else None)  # checks both ends
-    life = Life(built_from(table)[0], age - table.ages[0])
+def life_in(table: LifeTableBase, age: float, years: float, on_death: bool) -> Life:
+    """Return a table's person of this age, for a contract of so many years.
+
+    `on_death` says whether the contract is an insurance.
+    """
+    until = age + years if years < np.inf else None
+    table.life_expectancy(age, until)  # checks both ages, and warns of the table's tail
+    schedule, _ = built_from(table)
+    life = Life(schedule, age - table.ages[0])
     if on_death and years == np.inf:
         _warn_if_outlived(life, age)
     return life
 
 
 def _warn_if_outlived(life: Life, age: float) -> None:
+    """Warn if a whole-life insurance misses the deaths after the end of a closed table."""
+    if life.tail_rate is not None:
+        return
     end = life.breaks[-1:]
-    if life.tail_rate is None and (left := life.survival(end).max()) > _NOBODY:
+    survivors = life.survival(end).max()
+    if survivors > _NEGLIGIBLE_SURVIVORS:
         warn(
-            f"{100 * left:.2g} % of those aged {label(age)} outlive the table, which ends at "
+            f"{100 * survivors:.2g} % of those aged {label(age)} outlive the table, which ends at "
             f"{label(age + end[0])}, and the insurance pays nothing for them.",
             kind="outlived",
             remedy="Give a term, or extend the table with close_rates.",

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, logit
 
 import mortglm as mg
-from mortglm.tables.kannisto_closing import close_kannisto
+from mortglm.tables.kannisto_closing import LogitLines
 
 AGES = np.arange(60, 101)
 CURVES = {
@@ -63,17 +63,30 @@ def test_gompertz_is_a_poisson_regression(recent):
     assert_allclose(men_of_2012(closed)["rate"].loc[99:], expected)
 
 
-def test_arrays_agree_with_polyfit_and_skip_rates_without_a_logit():
+def test_logit_lines_agree_with_polyfit_and_skip_rates_without_a_logit():
     rates = CURVES["kannisto"](AGES + 0.5) * np.random.default_rng(0).uniform(0.9, 1.1, (2, 3, 41))
     rates[1, 2, [22, 25, 34]] = 0, np.nan, 1.5
-    closed = close_kannisto(rates, AGES, np.ones(41))
     used = np.setdiff1d(np.arange(20, 36), [22, 25, 34])
     line = np.polyfit(AGES[used], logit(rates[1, 2, used]), 1)
-    assert_allclose(closed.rates[1, 2, 41:], expit(np.polyval(line, np.arange(101, 121))))
-    np.testing.assert_array_equal(closed.rates[..., :41], rates)
+    new_ages = np.arange(101, 121)
+    expected = expit(np.polyval(line, new_ages))
+    lines = LogitLines.through(rates[..., None, 20:36], AGES[20:36] + 0.5)
+    assert_allclose(lines.rates(new_ages)[1, 2], expected)
+
+    def close(rates):
+        index = pd.MultiIndex.from_product([range(6), AGES], names=["table", "age"])
+        data = pd.DataFrame({"rate": rates.ravel()}, index).reset_index()
+        return mg.close_rates(data, by="table", from_age=101)["rate"].to_numpy().reshape(2, 3, -1)
+
+    with pytest.raises(ValueError, match=r"table 5: there is no rate, .* at age 85"):
+        close(rates)
+    rates[1, 2, 25] = 0
+    closed = close(rates)
+    assert_allclose(closed[1, 2, 41:], expected)
+    np.testing.assert_array_equal(closed[..., :41], rates)
     rates[0, 1] = rates[0, 1, ::-1]
     with pytest.raises(ValueError, match=r"table 1: .* do not rise"):
-        close_kannisto(rates, AGES, np.ones(41))
+        close(rates)
 
 
 @pytest.mark.parametrize("method", ["kannisto", "gompertz"])
