@@ -6,6 +6,7 @@ from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import NaTType
 
 from mortglm._frames import to_frame
 from mortglm._messages import LONGEST_LIFE, require_columns, require_count, warn
@@ -14,8 +15,9 @@ from mortglm.exposure.dates import ROUNDING, CalendarTimes, read_times
 from mortglm.exposure.triangles import Spells, tabulate_triangles
 from mortglm.tables.long_frame import By, factorize_tables, key_columns, refuse_rows, to_floats
 
-# One end of the study window: a date, its ISO text, or a decimal year.
-WindowEnd: TypeAlias = datetime.date | np.datetime64 | str | float | None
+# One end of the study window: a date, its ISO text, or a decimal year. NaT is an error, but type
+# checkers think that ``pd.Timestamp(...)`` may return it.
+WindowEnd: TypeAlias = datetime.date | NaTType | np.datetime64 | str | float | None
 
 
 def split_records(

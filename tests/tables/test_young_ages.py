@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortglm as mg
-from mortglm import _messages as say
+from mortglm import _messages as msg
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -66,6 +66,6 @@ def test_a_multiple_of_q_is_not_called_per_mille():
 @pytest.mark.parametrize("per_year", [12, 365.25])
 def test_ages_in_days_or_months_warn(denmark, per_year):
     old = denmark.query("sex == 'male' and year == 2012 and age >= 60").drop(columns="width")
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         mg.LifeTable.from_frame(old.assign(age=old.age * per_year))
     assert any("counts in years" in note.text for note in notes)
