@@ -1,5 +1,6 @@
 """The base class of `LifeTable`: its columns, life expectancy, survival, selection and display."""
 
+import html
 from collections.abc import Callable
 from copy import copy
 from typing import Any, Self, TypeAlias, TypeVar, cast, overload
@@ -23,6 +24,9 @@ OneAge: TypeAlias = float | np.number
 FloatOrSeries: TypeAlias = Any
 
 _TableT = TypeVar("_TableT", bound="LifeTableBase")
+
+_ROWS_AT_EACH_END = 5  # of the display in a notebook
+_DECIMALS_SHOWN = {"mx": 6, "qx": 6, "ax": 2, "lx": 0, "dx": 0, "Lx": 0, "Tx": 0, "ex": 2}
 
 
 class LifeTableBase:
@@ -159,6 +163,21 @@ class LifeTableBase:
         plus = "+" if self._schedule.is_open else ""
         ages = f"{label(self.ages[0])} to {label(self.ages[-1])}{plus}"
         return f"<LifeTable: {count}ages {ages}, ax={self.ax_rule!r}>"
+
+    def _repr_html_(self) -> str:
+        """Show the heading and the first and last rows of `to_frame`, without its warnings."""
+        # Compute only the tables that can be seen. With one table more than there are rows at
+        # each end, pandas marks the omission even if each table has a single age.
+        tables = np.arange(len(self._schedule.mx))
+        n_at_each_end = _ROWS_AT_EACH_END + 1
+        shown = np.union1d(tables[:n_at_each_end], tables[-n_at_each_end:])
+        labels = None if self.labels is None else self.labels[shown]
+        with np.errstate(all="ignore"):
+            frame = _columns_frame(self._schedule.select(shown), labels, self.ages, radix=100_000)
+
+        formatters = {name: f"{{:.{n}f}}".format for name, n in _DECIMALS_SHOWN.items()}
+        rows = frame.to_html(max_rows=2 * _ROWS_AT_EACH_END, formatters=formatters, sparsify=False)
+        return f"<p><code>{html.escape(repr(self))}</code></p>\n{rows}"
 
     def _take(self, positions: int | Array, labels: pd.Index | None = None) -> Self:
         """Return the tables at these positions under new `labels`; without labels, a lone table."""
