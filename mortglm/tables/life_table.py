@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from mortglm.tables import build
 from mortglm.tables.build import AxOption
-from mortglm.tables.comparisons import ComparisonMixin
+from mortglm.tables.comparison_mixin import ComparisonMixin
 from mortglm.tables.from_frame import tables_from_frame
 from mortglm.tables.grid import ByAge, Grid, period_or_cohort_rates
 from mortglm.tables.long_frame import By
