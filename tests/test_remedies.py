@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate
 
 import mortglm as mg
-from mortglm import _messages as say
+from mortglm import _messages as msg
 
 YEAR = 2010
 
@@ -194,7 +194,7 @@ REMEDIES = {
 
 def said(call):
     """Return the warnings of a call, and its error."""
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         try:
             call()
         except ValueError as error:
@@ -205,7 +205,7 @@ def said(call):
 @pytest.mark.parametrize(("words", "provoke", "follow"), REMEDIES.values(), ids=REMEDIES)
 def test_a_remedy_gives_the_true_life_expectancy(words, provoke, follow):
     assert re.search(words, said(provoke))
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         found = follow()
     assert not notes
     assert found == pytest.approx(E65, abs=0.06)
@@ -225,7 +225,7 @@ def test_compare_laws_has_an_exposure_unless_told_otherwise(formula, options):
 def test_a_confirmed_last_age_stays_closed_in_tables_and_files(model, tmp_path):
     assert 'confirm="last age"' in said(lambda: by_surface(UNMARKED, model))
     surface(UNMARKED, model, confirm="last age").save(tmp_path / "fit.mortglm")
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         rates = mg.load(tmp_path / "fit.mortglm").life_table(year=YEAR).rates
     assert not notes
     last = UNMARKED.iloc[-1]
@@ -253,7 +253,7 @@ def test_periods_of_ten_years_can_be_confirmed():
     ]:
         with pytest.warns(mg.DataWarning, match="10 to confirm"):
             expected = ask(unsure)
-        with say.held_back() as notes:
+        with msg.collect_warnings() as notes:
             assert ask(sure) == pytest.approx(expected)
         assert not notes
 
@@ -265,7 +265,7 @@ def test_a_line_mends_a_wild_walk_where_all_ages_are_thin():
     fit = surface(small, mg.CairnsBlakeDowd)
     options = {"nsim": 200, "rng": 0, "progress": False}
     assert 'If all ages have few, pass method="linear"' in said(lambda: fit.simulate(30, **options))
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         paths = fit.simulate(30, method="linear", **options).life_expectancy(65, year=2011)
     assert not notes
     assert paths.quantile(0.025) < E65 < paths.quantile(0.975)

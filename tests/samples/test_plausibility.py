@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import mortglm as mg
-from mortglm import _messages as say
+from mortglm import _messages as msg
 from tests.catalogue import DENMARK, EXAMPLES, SQUARE, STANDARD
 
 MEN = DENMARK.query("sex == 'male' and year >= 2008 and 60 <= age <= 89")
@@ -18,7 +18,7 @@ E = {"exposure": "exposure"}
 
 
 def slips(call, *args, **options):
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         call(*args, **options)
     return [note for note in notes if note.kind.startswith("slip")]
 
@@ -146,7 +146,7 @@ def test_r_s_power_is_caught_in_every_formula():
         (mg.Surface, "deaths ~ 1", {"predictor": "a[age] + k[year] * age^2"}),
         (mg.Surface, "deaths ~ 1", {"predictor": "a[age] + k[year] * (age^2)"}),
     ]:
-        with say.held_back(), pytest.raises(ValueError, match=r"written \*\*"):
+        with msg.collect_warnings(), pytest.raises(ValueError, match=r"written \*\*"):
             model.from_formula(formula, SQUARE, **E, **options)
     assert not slips(mg.Gompertz.from_formula, "deaths ~ I((age > 70) ^ (age > 80))", year, **E)
 
@@ -177,7 +177,7 @@ def test_lives_as_rows_are_noticed_and_counting_them_gives_the_truth():
     )
 
     cells = mg.split_records(lives.assign(birth=2000 - age, entry=2000.0, exit=2000 + lives.time))
-    with say.held_back() as notes:
+    with msg.collect_warnings() as notes:
         res = mg.Gompertz.from_formula("deaths ~ age + year", cells, integration="exact", **E).fit()
     assert not notes
     assert abs(res.params["age"] - 0.1) < 3 * res.bse["age"] < 0.01
