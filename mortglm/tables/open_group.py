@@ -6,7 +6,6 @@ import numpy as np
 
 from mortglm._messages import label, warn
 from mortglm._typing import Array
-from mortglm.schedules.schedule import life_expectancy
 from mortglm.tables.plausibility import PLATEAU_AGE, ends_in_open_group
 
 # The adjustment is phased in over half the years from the open group's start to this age.
@@ -59,11 +58,15 @@ def with_open_rate(tail: Array, open_rate: Array, age: float) -> Array:
     fixed_part = tail - scaled_part
     has_target = (open_rate > 0) & np.isfinite(open_rate)
     target_rate = np.where(has_target, open_rate, 1.0)
-    widths = np.append(np.ones(len(tail) - 1), np.inf)
 
     def log_expectancy_ratio(log_factor: Array) -> Array:
-        rates = fixed_part + np.exp(log_factor) * scaled_part
-        expectancy = life_expectancy(np.moveaxis(rates, 0, -1), widths)
+        # The backward recursion for e_x. A `Schedule` gives the same, but it stores every age, and
+        # a simulation solves this for every path and year.
+        factor = np.exp(log_factor)
+        expectancy = 1 / (factor * tail[-1])
+        for fixed, scaled in zip(fixed_part[-2::-1], scaled_part[-2::-1], strict=True):
+            rate = fixed + factor * scaled
+            expectancy += np.expm1(-rate) * (expectancy - 1 / rate)
         return np.where(has_target, np.log(expectancy * target_rate), 0.0)
 
     log_factor = _secant_roots(log_expectancy_ratio, tail.shape[1:])
