@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from mortglm._memory import retain_freed_memory
 from mortglm._typing import Seed
 
 Result = TypeVar("Result")
@@ -60,7 +61,7 @@ def run(
     else:
         pool = Parallel(n_jobs, return_as=return_as)
 
-    results = pool(delayed(work)(*task) for task in tasks)
+    results = pool(delayed(_run_task)(work, task) for task in tasks)
     if progress:
         results = tqdm(
             results,
@@ -72,6 +73,11 @@ def run(
             dynamic_ncols=True,
         )
     return iter(results)
+
+
+def _run_task(work: Callable[..., Result], task: tuple[object, ...]) -> Result:
+    retain_freed_memory()  # a worker is a new process
+    return work(*task)
 
 
 def _is_unusable(stream: object) -> bool:

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 from typing_extensions import TypeVar
 
+from mortglm._memory import retain_freed_memory
 from mortglm._typing import Array
 from mortglm.base._compat import LabelledData
 from mortglm.base.formula_model import FormulaModel
@@ -58,6 +59,7 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
         return self
 
     def __init__(self, sample: Sample, estimator: Estimator) -> None:
+        retain_freed_memory()
         self.family = sample.family_name
         self.estimator = estimator.name
 

@@ -3,6 +3,7 @@
 from functools import cached_property, partial
 from typing import Any
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._keywords import passes_on
@@ -20,6 +21,11 @@ from mortglm.surfaces.terms import require_few_bilinear_terms
 
 class LeeCarterResults(SurfaceResults):
     """A fitted Lee-Carter model, with the Series ``alpha``, ``beta`` and ``kappa``."""
+
+    alpha: pd.Series
+    # With several bilinear terms, these two have a column for each.
+    beta: pd.Series | pd.DataFrame
+    kappa: pd.Series | pd.DataFrame
 
     @cached_property
     def explained_variance(self) -> float:
@@ -54,7 +60,7 @@ class LeeCarterResults(SurfaceResults):
         return [f"It explains {self.explained_variance:.2%} of the variance around alpha."]
 
 
-class LeeCarter(Surface):
+class LeeCarter(Surface[LeeCarterResults]):
     r"""The Lee-Carter model: each age follows one index of the period, at its own pace.
 
     .. math:: \eta_{xt} = X b + \alpha_x + \beta_x \kappa_t,

@@ -1,7 +1,7 @@
-"""Stacking tables of ages by years into a long frame, for ``from_matrices``."""
+"""Building a model from tables of ages by years, which are stacked into a long frame."""
 
 from collections.abc import Hashable, Mapping
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
+from mortglm.base.formula_model import FormulaModel
 from mortglm.io.labels import intervals, parse_age, parse_year
 from mortglm.samples.columns import aligned, unmasked
 from mortglm.schedules.ages import whole_if_possible
@@ -19,6 +20,50 @@ from mortglm.tables.plausibility import not_from_birth
 Matrix: TypeAlias = pd.DataFrame | ArrayLike
 
 
+class MatrixModel(FormulaModel):
+    """A model over ages and years, which can be built from matrices as well as from a formula."""
+
+    @classmethod
+    def from_matrices(
+        cls,
+        deaths: pd.DataFrame | ArrayLike,
+        exposure: pd.DataFrame | ArrayLike | None = None,
+        ages: ArrayLike | None = None,
+        years: ArrayLike | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from tables with a row per age and a column per year.
+
+        Parameters
+        ----------
+        deaths : DataFrame or array_like
+            Deaths, or rates if there is no `exposure`. NaN marks a missing cell. Labels may be
+            text, such as "1-4", "85+" and "1990-1994", and the ages may be a column ``age``.
+        exposure : DataFrame or array_like, optional
+            DataFrames are matched by their labels.
+        ages, years : array_like, optional
+            The labels, for plain arrays or in the place of the tables' own.
+        **options
+            The keywords of the class; `weights` and `offset` are tables too. `width` has one
+            value per age, and by default is what labels of text imply.
+        """
+        has_counts = exposure is not None or options.get("offset") is not None
+        response = "deaths" if has_counts else "rate"
+        tables = {response: deaths, "exposure": exposure, "weights": options.pop("weights", None)}
+        if np.ndim(options.get("offset", 0)) > 0:
+            tables["offset"] = options.pop("offset")
+        given_tables = {name: table for name, table in tables.items() if table is not None}
+        frame = _long_frame(given_tables, ages, years)
+
+        # Each table is now a column. Linear-Link's `expectancy` has one value per year.
+        options |= {name: name for name in given_tables if name != response}
+        for name, axis in (("width", "age"), ("expectancy", "year")):
+            if options.get(name) is not None:
+                options[name] = _values_by_row(options[name], frame, axis, name)
+        options.setdefault("eval_env", 1)  # the caller of this method
+        return cls.from_formula(f"{response} ~ 1", frame, **({"missing": "drop"} | options))
+
+
 class _Intervals(NamedTuple):
     """The age groups or the periods that a table's labels stand for."""
 
@@ -26,7 +71,7 @@ class _Intervals(NamedTuple):
     widths: Array | None  # None if the labels are numbers, which do not say
 
 
-def long_frame(
+def _long_frame(
     tables: Mapping[str, Matrix], ages: ArrayLike | None, years: ArrayLike | None
 ) -> pd.DataFrame:
     """Return a frame with a row for each age and year, and a column for each table.
@@ -66,7 +111,7 @@ def long_frame(
     return frame
 
 
-def values_by_row(values: ArrayLike, frame: pd.DataFrame, axis: str, name: str) -> Array:
+def _values_by_row(values: ArrayLike, frame: pd.DataFrame, axis: str, name: str) -> Array:
     """Give each row of a `long_frame` the value for its "age" or its "year"."""
     labels = frame.index.get_level_values(0 if axis == "age" else 1)
     distinct_labels = labels.unique()

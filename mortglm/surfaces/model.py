@@ -3,11 +3,11 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
 from mortglm import _messages as msg
 from mortglm._keywords import checks_keywords, passes_on
@@ -20,13 +20,16 @@ from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
-from mortglm.surfaces import checks, matrices
+from mortglm.surfaces import checks
+from mortglm.surfaces.matrices import MatrixModel
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.surfaces.terms import SurfaceDefinition
 
+Results_co = TypeVar("Results_co", bound=SurfaceResults, default=SurfaceResults, covariant=True)
 
-class Surface(MortalityModel):
+
+class Surface(MatrixModel, MortalityModel[Results_co]):
     r"""A model of mortality over ages and years, stated by its predictor.
 
     .. math:: \eta_{xt} = X b + \alpha_x + \sum_i \beta_{ix} \kappa_{it} + \gamma_{t-x}
@@ -138,45 +141,31 @@ class Surface(MortalityModel):
         link = LogitProbability(yearly=False) if family == "binomial" else TRANSFORMS["log"]
         super().__init__(sample, choose_estimator(self._estimators, estimator, sample, link))
 
-    @classmethod
-    def from_matrices(
-        cls,
-        deaths: pd.DataFrame | ArrayLike,
-        exposure: pd.DataFrame | ArrayLike | None = None,
-        ages: ArrayLike | None = None,
-        years: ArrayLike | None = None,
-        **options: Any,
-    ) -> Self:
-        """Build the model from tables with a row per age and a column per year.
+    if TYPE_CHECKING:
 
-        Parameters
-        ----------
-        deaths : DataFrame or array_like
-            Deaths, or rates if there is no `exposure`. NaN marks a missing cell. Labels may be
-            text, such as "1-4", "85+" and "1990-1994", and the ages may be a column ``age``.
-        exposure : DataFrame or array_like, optional
-            DataFrames are matched by their labels.
-        ages, years : array_like, optional
-            The labels, for plain arrays or in the place of the tables' own.
-        **options
-            The keywords of the class; `weights` and `offset` are tables too. `width` has one
-            value per age, and by default is what labels of text imply.
-        """
-        has_counts = exposure is not None or options.get("offset") is not None
-        response = "deaths" if has_counts else "rate"
-        tables = {response: deaths, "exposure": exposure, "weights": options.pop("weights", None)}
-        if np.ndim(options.get("offset", 0)) > 0:
-            tables["offset"] = options.pop("offset")
-        given_tables = {name: table for name, table in tables.items() if table is not None}
-        frame = matrices.long_frame(given_tables, ages, years)
-
-        # Each table is now a column. Linear-Link's `expectancy` has one value per year.
-        options |= {name: name for name in given_tables if name != response}
-        for name, axis in (("width", "age"), ("expectancy", "year")):
-            if options.get(name) is not None:
-                options[name] = matrices.values_by_row(options[name], frame, axis, name)
-        options.setdefault("eval_env", 1)  # the caller of this method
-        return cls.from_formula(f"{response} ~ 1", frame, **({"missing": "drop"} | options))
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: pd.DataFrame,
+            subset: Any = None,
+            *,
+            exposure: str | ArrayLike | None = None,
+            offset: str | ArrayLike | None = None,
+            family: str = "poisson",
+            estimator: str | None = None,
+            weights: str | ArrayLike | None = None,
+            clip_cohorts: int = 0,
+            age: str | ArrayLike = "age",
+            year: str | ArrayLike = "year",
+            width: str | ArrayLike | None = "width",
+            population: str | ArrayLike | None = None,
+            missing: str | None = None,
+            confirm: str | Collection[str] | None = None,
+            eval_env: Any = None,
+            **options: Any,
+        ) -> Self:
+            """Build the model from a patsy formula and a long frame. See `Surface`."""
 
     def _select_rows(self, sample: Sample) -> Sample:
         factor_variables: set[str] = set()
@@ -199,7 +188,7 @@ class Surface(MortalityModel):
         return SurfaceStructure(self._definition, sample, estimator.transform)
 
 
-class FixedPredictorSurface(Surface):
+class FixedPredictorSurface(Surface[SurfaceResults]):
     """A surface whose class gives its predictor and its identifiability constraints."""
 
     _predictor: ClassVar[str]

@@ -110,7 +110,7 @@ class SurfaceResults(MortalityResults):
         elif not which:
             which = list(layout.positions)
 
-        estimates = np.column_stack([self.params, self.conf_int(alpha)])
+        estimates = np.column_stack([self._fit.params, self.conf_int(alpha)])
         frames = {}
         for name in which:
             require_choice("which", name, layout.positions)
@@ -127,7 +127,7 @@ class SurfaceResults(MortalityResults):
         positions = self._fit.structure.runs if "_fit" in vars(self) else {}
         if name in positions:
             levels = self._fit.structure.layout.levels[name]
-            return pd.Series(self.params[positions[name]], index=levels, name=name)
+            return pd.Series(self._fit.params[positions[name]], index=levels, name=name)
 
         numbered = [other for other in positions if re.fullmatch(rf"{re.escape(name)}\d+", other)]
         if numbered:

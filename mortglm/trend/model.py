@@ -2,23 +2,25 @@
 
 from collections.abc import Collection
 from copy import copy
+from typing import TYPE_CHECKING, Any, Self
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._keywords import checks_keywords
+from mortglm._memory import retain_freed_memory
 from mortglm.base.access import Setup
-from mortglm.base.model import MortalityModel
 from mortglm.samples.checks import check_observations
 from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.source import Source
-from mortglm.surfaces.model import Surface
+from mortglm.surfaces.matrices import MatrixModel
 from mortglm.trend.results import TrendResults
 from mortglm.trend.scenarios import LongTerm, ScenarioMixture
 
 
-class ConvergingTrend:
+class ConvergingTrend(MatrixModel):
     r"""Recent improvement at each age, fading into a long-term rate.
 
     .. math:: \log m_{x,T+j-1} - \log m_{x,T+j} = L_x + (r_x - L_x) \, 2^{-j/5}
@@ -55,11 +57,6 @@ class ConvergingTrend:
 
     _results_class = TrendResults
 
-    # This class inherits from neither of these two. Their class methods only gather arguments for
-    # the constructor, so they serve here too. `vars` gives them without binding them to a class.
-    from_formula = vars(MortalityModel)["from_formula"]
-    from_matrices = vars(Surface)["from_matrices"]
-
     @checks_keywords
     def __init__(
         self,
@@ -76,6 +73,7 @@ class ConvergingTrend:
         missing: str | None = None,
         confirm: str | Collection[str] | None = None,
     ) -> None:
+        retain_freed_memory()
         msg.require_choice("family", family, ("poisson", "binomial"))
         roles = {
             "exposure": exposure,
@@ -115,6 +113,30 @@ class ConvergingTrend:
         self._setup = Setup(
             sample, type(self).__name__, keywords, check_values, self._mixture.residual_variance
         )
+
+    if TYPE_CHECKING:
+
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: pd.DataFrame,
+            subset: Any = None,
+            *,
+            long_term: LongTerm = 0.02,
+            exposure: str | ArrayLike | None = None,
+            offset: str | ArrayLike | None = None,
+            family: str = "poisson",
+            weights: str | ArrayLike | None = None,
+            age: str | ArrayLike = "age",
+            year: str | ArrayLike = "year",
+            width: str | ArrayLike | None = "width",
+            missing: str | None = None,
+            confirm: str | Collection[str] | None = None,
+            eval_env: Any = None,
+            **options: Any,
+        ) -> Self:
+            """Build the model from a patsy formula and a long frame. See `ConvergingTrend`."""
 
     def fit(self) -> TrendResults:
         """Return the results, which forecast and simulate."""

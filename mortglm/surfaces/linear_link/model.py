@@ -19,7 +19,7 @@ from mortglm.surfaces.linear_link.structure import LinkStructure
 from mortglm.surfaces.model import Surface
 
 
-class LinearLink(Surface):
+class LinearLink(Surface[LinearLinkResults]):
     r"""The Linear-Link model: each age's log rate is linear in the log of life expectancy.
 
     .. math:: \log m_{xt} = X b + \beta_x \log e_{\theta t} + \nu_x k_t, \qquad

@@ -38,11 +38,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RATE_FLOOR = 1e-5  # the paper's, so that a year without deaths has a finite error
-_DEFAULT_GAMMA_ORDER = (
-    1,
-    1,
-    0,
-)  # that of every model's forecast, whose keywords these methods take
+# That of every model's forecast, whose keywords these methods take.
+_DEFAULT_GAMMA_ORDER = (1, 1, 0)
 _N_AGES_PLOTTED = 6
 # A target draws a warning if it is outside the fitted range by more than both of these: a number
 # of years, and a share of the highest fitted life expectancy.
@@ -53,6 +50,9 @@ _MARGIN_SHARE = 0.12
 class LinearLinkResults(SurfaceResults):
     """A fitted Linear-Link model, with the Series ``beta``, ``nu`` and ``k``."""
 
+    beta: pd.Series
+    nu: pd.Series
+    k: pd.Series
     _fit: Fit[LinkStructure]
 
     @property
