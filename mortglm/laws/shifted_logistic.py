@@ -11,7 +11,7 @@ from mortglm._keywords import passes_on
 from mortglm._typing import Array
 from mortglm.fitting.estimating_equations import MinimumChiSquare
 from mortglm.fitting.estimators import Estimator, plain
-from mortglm.laws.hazards import KannistoMakeham
+from mortglm.laws.kannisto import KannistoMakeham
 from mortglm.laws.model import Law
 from mortglm.laws.parts import FormulaPart, Part
 from mortglm.laws.quadrature import Nodes

@@ -27,7 +27,6 @@ from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.specification import Specification
 from mortglm.inference.prediction import predict
 from mortglm.laws.parts import formula_alone
-from mortglm.laws.results import LawResults
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.sample import Sample
 
@@ -166,12 +165,12 @@ class Taylor(Estimator):
 
     def scatter(self, fit: Fit, statistic: str) -> float:
         # Scatter about the Taylor curve would count its bias as noise.
-        return _full_fit(fit).covariance.scale
+        return refit_by_default_estimator(fit).covariance.scale
 
     def notes(self, fit: Fit) -> list[str]:
-        full = _full_fit(fit)
+        full = refit_by_default_estimator(fit)
         gaps = np.abs(predict(fit).to_numpy() / predict(full, fit.sample.frame).to_numpy() - 1)
-        moved = _distances(fit, full)["in_se"].abs().fillna(0)
+        moved = compare_estimates(fit, full)["in_se"].abs().fillna(0)
         distance = (
             "These standard errors carry the noise of both regressions, but not the bias of the "
             f"expansion. The rates differ from the full fit's by up to {gaps.max():.1%}, and "
@@ -207,22 +206,7 @@ class Taylor(Estimator):
         return Linearisation(self._design, family.response, self._weights * (family.weights > 0))
 
 
-class PerksResults(LawResults):
-    """A fit of Perks' law."""
-
-    def distance_from_full_fit(self) -> pd.DataFrame:
-        """Set this estimate, such as the Taylor one, beside that of the default estimator.
-
-        Returns
-        -------
-        DataFrame
-            By parameter: ``estimate``, ``full``, their ``difference``, and ``in_se``, the
-            difference in standard errors of the full fit.
-        """
-        return _distances(self._fit, _full_fit(self._fit))
-
-
-def _full_fit(fit: Fit[LawStructure]) -> Fit:
+def refit_by_default_estimator(fit: Fit[LawStructure]) -> Fit:
     """Fit the same law by the default estimator, on all the rows that it can use."""
     fit.sample.require_data()
     own, rows = fit.structure, fit.sample.informative
@@ -235,7 +219,7 @@ def _full_fit(fit: Fit[LawStructure]) -> Fit:
     return estimate(spec, CovarianceOptions(fit.options.scale))
 
 
-def _distances(fit: Fit, full: Fit) -> pd.DataFrame:
+def compare_estimates(fit: Fit, full: Fit) -> pd.DataFrame:
     table = pd.DataFrame({"estimate": fit.params, "full": full.params}, full.names)
     table["difference"] = table["estimate"] - table["full"]
     return table.assign(in_se=table["difference"] / full.bse)

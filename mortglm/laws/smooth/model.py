@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from mortglm._keywords import passes_on
 from mortglm.fitting.estimators import Estimator
-from mortglm.laws.hazards import Gompertz
+from mortglm.laws.gompertz import Gompertz
 from mortglm.laws.model import Law
 from mortglm.laws.parts import formula_design
 from mortglm.laws.results import LawResults
