@@ -6,7 +6,7 @@ from typing import Any
 from mortglm._keywords import passes_on
 from mortglm.fitting.estimating_equations import MinimumChiSquare
 from mortglm.fitting.estimators import Estimator
-from mortglm.laws.hazards import LogitQ
+from mortglm.laws.logit_q import LogitQ
 from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.parts import FormulaPart, Part, Scaled, Varying
 from mortglm.laws.quadrature import Nodes

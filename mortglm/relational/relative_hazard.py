@@ -15,7 +15,7 @@ from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.inference.ratios import groupings, ratio_table
 from mortglm.laws.derivatives import Hazard
-from mortglm.laws.hazards import Gompertz
+from mortglm.laws.gompertz import Gompertz
 from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.predictor import Curve
