@@ -9,44 +9,41 @@ from mortglm._typing import Array
 from mortglm.fitting.age_slope import ages_of
 from mortglm.fitting.fit import Fit
 from mortglm.laws import quadrature
+from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.slope_warnings import EtaByAge, slope_warnings
-from mortglm.laws.structure import (
-    GROUP_WIDTH,
-    HazardIntegrator,
-    LawStructure,
-    warn_if_widths_unstated,
-)
+from mortglm.laws.structure import GROUP_WIDTH_KEY, HazardIntegrator, LawStructure
 from mortglm.samples.derived_columns import warn_of_unmoved
 from mortglm.samples.sample import Sample
 
 
 class AgeGroupIntegrator(HazardIntegrator):
-    """The integrator of cells, each of which is one age group."""
+    """The integrator of a sample in which each row is one age group."""
 
-    def points(self, sample: Sample) -> Sample:
+    def design_points(self, sample: Sample) -> Sample:
         return sample
 
     def predictor(
-        self, structure: LawStructure, sample: Sample, at_points: LawPredictor
+        self, structure: LawStructure, sample: Sample, point_predictor: LawPredictor
     ) -> LawPredictor:
-        return at_points
+        return point_predictor
 
-    def complete(self, structure: LawStructure, sample: Sample) -> None:
+    def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
         structure.check_cells(sample)
         if self.integration is None:
             widths = sample.deaths.width
-            structure.params_attrs[GROUP_WIDTH] = float(widths[np.isfinite(widths)].max(initial=1))
+            widest = widths[np.isfinite(widths)].max(initial=1)
+            structure.params_attrs[GROUP_WIDTH_KEY] = float(widest)
         else:
             warn_of_unmoved(sample, structure.variables, self.integration)
         if structure.needs_widths(sample):
             warn_if_widths_unstated(sample)
 
     def warnings(self, fit: Fit[LawStructure]) -> list[msg.WarningRecord]:
-        labels = fit.sample.frame.index
         warnings = slope_warnings(fit, _eta_by_age) if fit.converged else []
+        inaccurate_rows = fit.sample.frame.index[_is_inaccurate(fit)]
         remedy = "Put jumps at the ends of age groups, or leave those rows out."
-        return warnings + quadrature.accuracy_warnings(labels[_inaccurate_rows(fit)], remedy)
+        return warnings + quadrature.accuracy_warnings(inaccurate_rows, remedy)
 
 
 def _eta_by_age(fit: Fit) -> EtaByAge:
@@ -54,15 +51,15 @@ def _eta_by_age(fit: Fit) -> EtaByAge:
     return EtaByAge(fit.sample.frame.index, ages_of(fit.sample), eta, design)
 
 
-def _inaccurate_rows(fit: Fit[LawStructure]) -> Array:
+def _is_inaccurate(fit: Fit[LawStructure]) -> Array:
     """Mark the rows whose log rate a finer rule moves, if that rule can be evaluated."""
     structure = fit.structure
     sample = fit.sample
-    if structure.is_rough:
-        params = fit.likelihood.split(fit.working)[0]
-        rule = quadrature.FINER[structure.rule.kind]
+    if structure.needs_accuracy_check:
+        params, _ = fit.likelihood.split(fit.working)
+        finer_rule = quadrature.FINER_RULES[structure.rule.kind]
         with suppress(ValueError), np.errstate(all="ignore"):
-            finer = structure.by_rule(sample.frame, sample.deaths.width, rule).at(params)
-            error = np.abs(finer.log_rate - fit.point.rates.log_rate)
-            return ~(error <= quadrature.TOLERABLE_ERROR)
+            finer = structure.predictor_by_rule(sample.frame, sample.deaths.width, finer_rule)
+            error = np.abs(finer.at(params).log_rate - fit.point.rates.log_rate)
+            return ~(error <= quadrature.TOLERABLE_ERROR)  # true for NaN too
     return np.zeros(len(sample), dtype=bool)

@@ -1,4 +1,4 @@
-"""A hazard with its derivatives, written by hand or found automatically."""
+"""A hazard with its derivatives, written by hand or found by automatic differentiation."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -9,7 +9,8 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.engine.jets import Jet
 
-_OF_SCALARS = ("truth value of an array", "Python scalars")  # in NumPy's errors
+# Words in the errors that NumPy raises when code for one number is given an array.
+_SCALAR_CODE_ERRORS = ("truth value of an array", "Python scalars")
 
 
 class Hazard(NamedTuple):
@@ -29,11 +30,18 @@ class Hazard(NamedTuple):
     second: dict[tuple[int, int], Array]
 
 
-class Differentiated:
-    """Stands for a `Hazard`, and finds the derivatives only if they are asked for."""
+class AutoDiffHazard:
+    """A hazard with the fields of `Hazard`, whose derivatives are computed at their first use.
 
-    def __init__(self, value: Array, function: Callable[..., Any], arguments: Sequence[Array]):
-        self.value, self._function, self._arguments = value, function, arguments
+    `value` is ``function(*arguments)``, which the caller has evaluated already.
+    """
+
+    def __init__(
+        self, value: Array, function: Callable[..., Any], arguments: Sequence[Array]
+    ) -> None:
+        self.value = value
+        self._function = function
+        self._arguments = arguments
 
     @cached_property
     def first(self) -> tuple[Array | float, ...]:
@@ -49,16 +57,24 @@ class Differentiated:
             return Jet.of(self._function(*Jet.arguments(self._arguments)))
 
 
-def call(hazard: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a hazard. A user's gets arrays of its own, which ``age -= 80`` may change in place."""
-    if getattr(hazard, "__module__", "").startswith("mortglm."):
+def call_hazard(hazard: Callable[..., Any], *arguments: Any) -> Any:
+    """Return ``hazard(*arguments)``, for arguments that are numbers, arrays or jets.
+
+    A user's hazard gets copies of the arrays, because ``age -= 80`` would change them in place.
+    """
+    is_built_in = getattr(hazard, "__module__", "").startswith("mortglm.")
+    if is_built_in:
         return hazard(*arguments)
-    if any(isinstance(x, Jet) for x in arguments):
-        return hazard(*(x if isinstance(x, Jet) else np.array(x) for x in arguments))
+
+    if any(isinstance(argument, Jet) for argument in arguments):
+        copies = [arg if isinstance(arg, Jet) else np.array(arg) for arg in arguments]
+        return hazard(*copies)
+
     try:
-        return hazard(*map(np.array, np.broadcast_arrays(*arguments)))
+        copies = [np.array(argument) for argument in np.broadcast_arrays(*arguments)]
+        return hazard(*copies)
     except (TypeError, ValueError) as error:
-        if not any(words in str(error) for words in _OF_SCALARS):
+        if not any(words in str(error) for words in _SCALAR_CODE_ERRORS):
             raise
         raise TypeError(
             "The hazard is given arrays, and must work element by element: write np.where for an "
@@ -66,7 +82,9 @@ def call(hazard: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
 
 
-def evaluate(hazard: Callable[..., Any], *arguments: Any) -> Hazard | Differentiated:
-    """Call a hazard, and supply the derivatives if it gives none."""
-    found = call(hazard, *arguments)
-    return found if isinstance(found, Hazard) else Differentiated(found, hazard, arguments)
+def evaluate(hazard: Callable[..., Any], *arguments: Any) -> Hazard | AutoDiffHazard:
+    """Call a hazard, and supply its derivatives if it returns only its value."""
+    result = call_hazard(hazard, *arguments)
+    if isinstance(result, Hazard):
+        return result
+    return AutoDiffHazard(result, hazard, arguments)

@@ -1,4 +1,8 @@
-"""Forecasts of a law: its terms in the year go on, and its yearly coefficients become indices."""
+"""The rate model from which a law is forecast.
+
+Terms in a numeric year are extrapolated as they are. Coefficients for each year, as from
+``C(year)``, become period indices, which are forecast as time series.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -13,255 +17,331 @@ from mortglm.engine.constraints import independent_rows
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, Index, RateModel
 from mortglm.laws.life_tables import grouping_warnings
-from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.formulas import mentions
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
+from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import whole_if_possible
 
-# Holds the year of a cell while the year's own column is held at a level that the formula knows.
+# A column that holds a cell's true year while the year's own column is set to a fitted level.
 CALENDAR = "_calendar_year"
 
+_LAST_TABLE_AGE = 120  # as in a law's life table
+_LARGEST_ETA = 100.0  # so that exp(eta) stays finite on an extreme path
 
-class _Rows:
-    """Builds the rows that a law needs, for one population at any ages and years.
+
+class _ForecastRows:
+    """Builds the rows of data that a law needs, for one population at any ages and years.
+
+    With `on_table_ages`, the age groups are those of the law's life table, and not those fitted.
 
     Attributes
     ----------
-    factors : list of str
-        The columns that the model gives one coefficient for each year, or several.
-    changes_otherwise : bool
+    ages, widths, years : ndarray
+        The age groups, and the fitted years.
+    year_factors : list of str
+        The categorical columns that have one level for each fitted year.
+    has_other_trend : bool
         Whether anything else in a row changes with the year.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At, own_table: bool) -> None:
-        sample, structure = fit.sample, fit.structure
-        sample.require_data()
-        sample.require_cells(
-            "A forecast", "For one year's rates, use life_table(at={'year': 2040})."
-        )
-        roles, frame = sample.roles, sample.frame
-        for role in ("age", "year"):
-            if role not in roles:
-                raise ValueError(
-                    f"A forecast needs the {role} at which each row starts, as a number. Add a "
-                    f'column {role!r}, or name it with {role}="<column>", and fit again.'
-                )
-        self._age, self._year, self._width = (
-            roles["age"],
-            roles["year"],
-            roles.get("width", "width"),
-        )
+    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool) -> None:
+        sample = fit.sample
+        structure = fit.structure
+        _check_can_forecast(sample)
+        self._age_column = sample.roles["age"]
+        self._year_column = sample.roles["year"]
+        self._width_column = sample.roles.get("width", "width")
+
         ages, self.widths = sample.age_groups()
         if (np.diff(ages) == 0).any():
             raise ValueError("A forecast needs the same age groups in every year.")
-        if own_table:
-            ages, self.widths = structure.age_groups(sample, ages[0], 120)
+        if on_table_ages:
+            ages, self.widths = structure.age_groups(sample, ages[0], _LAST_TABLE_AGE)
         self.ages = whole_if_possible(ages)
         self.years = whole_if_possible(np.unique(sample.numbers("year")))
 
-        self._periods = {
-            name: frame[name].groupby(frame[self._year].to_numpy()).first()
-            for name in _with_levels(structure, len(self.years))
-            if len(frame[list({name, self._year})].drop_duplicates()) == len(self.years)
-        }
-        self.factors = list(self._periods)
-        others = [n for n in structure.variables if n not in (self._width, *self.factors)]
-        self.population = population = Populations.one(sample, others, at)
-        self._uses_year, self._by_calendar = (
-            self._year in structure.variables,
-            structure.by_calendar,
-        )
-        moves = bool(population.given or population.tied)
-        self.changes_otherwise = self._by_calendar or self._year in others or moves
+        self._levels_by_year = self._find_year_factors(structure, sample.frame)
+        self.year_factors = list(self._levels_by_year)
+        set_by_cell = (self._width_column, *self.year_factors)
+        covariates = [name for name in structure.variables if name not in set_by_cell]
+        self.population = Populations.one(sample, covariates, at)
 
-    def cells(self, age: Array, year: Array, factor_year: Array) -> pd.DataFrame:
-        """Return the rows of these ages and years, with the factors at those of `factor_year`."""
-        cells = self.population.frame(age, years=year)
+        self._uses_year = self._year_column in structure.variables
+        self._by_calendar = structure.by_calendar
+        has_changing_covariates = bool(self.population.given or self.population.tied)
+        self.has_other_trend = (
+            self._by_calendar or self._year_column in covariates or has_changing_covariates
+        )
+
+    def cells(self, ages: Array, years: Array, factor_years: Array) -> pd.DataFrame:
+        """Return a row for each age and year, with the year factors' levels in `factor_years`."""
+        cells = self.population.frame(ages, years=years)
         if not self._uses_year:
-            del cells[self._year]
-        cells[self._width] = self.width(cells)
+            del cells[self._year_column]
+        cells[self._width_column] = self.widths_of(cells)
         if self._by_calendar:
-            cells[CALENDAR] = year
-        for name, values in self._periods.items():
-            cells[name] = values.reindex(factor_year).array
+            cells[CALENDAR] = years
+        for name, levels in self._levels_by_year.items():
+            cells[name] = levels.reindex(factor_years).array
         return cells
 
-    def table(self, years: Array, factor_years: Array) -> pd.DataFrame:
+    def all_ages(self, years: Array, factor_years: Array) -> pd.DataFrame:
         """Return the rows of every age in each year."""
-        count = len(self.ages)
+        n_ages = len(self.ages)
         ages = np.tile(self.ages, len(years))
-        return self.cells(ages, years.repeat(count), factor_years.repeat(count))
+        return self.cells(ages, years.repeat(n_ages), factor_years.repeat(n_ages))
 
-    def width(self, cells: pd.DataFrame) -> Array:
-        return self.widths[np.searchsorted(self.ages, cells[self._age])]
+    def widths_of(self, cells: pd.DataFrame) -> Array:
+        return self.widths[np.searchsorted(self.ages, cells[self._age_column])]
+
+    def _find_year_factors(
+        self, structure: LawStructure, frame: pd.DataFrame
+    ) -> dict[str, pd.Series]:
+        """Return the level in each year, for each column whose levels are the fitted years."""
+        n_years = len(self.years)
+        levels_by_year = {}
+        for name in _categorical_columns(structure, n_years):
+            distinct_pairs = frame[list({name, self._year_column})].drop_duplicates()
+            if len(distinct_pairs) == n_years:
+                row_years = frame[self._year_column].to_numpy()
+                levels_by_year[name] = frame[name].groupby(row_years).first()
+        return levels_by_year
 
 
-def _with_levels(structure: LawStructure, count: int) -> list[str]:
-    """Return the columns that some term reads as having `count` levels, if that is several."""
-    found = []
+def _check_can_forecast(sample: Sample) -> None:
+    sample.require_data()
+    sample.require_cells("A forecast", "For one year's rates, use life_table(at={'year': 2040}).")
+    for role in ("age", "year"):
+        if role not in sample.roles:
+            raise ValueError(
+                f"A forecast needs the {role} at which each row starts, as a number. Add a "
+                f'column {role!r}, or name it with {role}="<column>", and fit again.'
+            )
+
+
+def _categorical_columns(structure: LawStructure, n_levels: int) -> list[str]:
+    """Return the columns that some term reads as a factor of `n_levels` levels, if over one."""
+    if n_levels <= 1:
+        return []
+    columns = []
     for design in structure.designs:
         if not design.variables or design.info is None:
             continue
         for factor, info in design.info.factor_infos.items():
-            if len(info.categories or ()) == count > 1:
-                found += [n for n in mentions(factor.code).values if n in design.variables]
-    return list(dict.fromkeys(found))
+            if info.categories is not None and len(info.categories) == n_levels:
+                mentioned = mentions(factor.code).values
+                columns += [name for name in mentioned if name in design.variables]
+    return list(dict.fromkeys(columns))
 
 
-class LawFuture:
-    """A law's rates in any year.
+class LawRateModelBuilder:
+    """Builds a law's `RateModel`, and evaluates that model's log rates in any year.
 
-    They are the last fitted year's, moved by the terms that can be evaluated in the future, and
-    by the change in the indices. Each index of eta multiplies one profile over the ages.
+    At age x in year t, with T the last fitted year,
+
+        eta(x, t) = X(x, t) b + sum_j profile_j(x) (index_j(t) - index_j(T)),
+
+    where the year factors in X stay at their levels of year T. A shape that has a value for each
+    year is an index too.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At, *, own_table: bool = False) -> None:
-        self._fit, self._structure, self._at = fit, fit.structure, at
-        self._rows = _Rows(fit, at, own_table)
-        self._size, self._coordinates = len(fit.params), fit.coordinates
-        self._loadings: dict[str, Array] = {}  # of each index, as years by parameters
+    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool = False) -> None:
+        self._fit = fit
+        self._structure = fit.structure
+        self._at = at
+        self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages)
+        self._n_params = len(fit.params)
+        self._coordinates = fit.coordinates
+
+        # An index's fitted values are its loadings, years by parameters, times the parameters.
+        self._loadings: dict[str, Array] = {}
         self._profiles: dict[str, Array] = {}  # of each index of eta, as ages by nodes
-        if self._rows.factors:
-            self._find_profiles()
-            self._find_yearly_shapes()
-        count = len(self._rows.years)
-        self._positions = {
-            name: self._size + count * number + np.arange(count)
+        if self._rows.year_factors:
+            self._add_eta_indices()
+            self._add_shape_indices()
+
+        # The rate model's parameters are the fit's, and then each index's values by year.
+        n_years = len(self._rows.years)
+        self._index_positions = {
+            name: self._n_params + n_years * number + np.arange(n_years)
             for number, name in enumerate(self._loadings)
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        # After `_prepare_cells`, workers and pickles can do without the fit and its data.
+        unneeded = ("_fit", "_structure", "_rows", "_at")
+        return {name: value for name, value in vars(self).items() if name not in unneeded}
+
     def rate_model(self) -> RateModel:
-        rows, exact = self._rows, self._structure.integration == "exact"
-        whole = np.vstack([np.eye(self._size), *self._loadings.values()])
-        floors = {name: s.limits[0] for name, s in self._structure.predictor.shapes.items()}
+        fit = self._fit
+        rows = self._rows
+        is_exact = self._structure.integration == "exact"
+        to_model_params = np.vstack([np.eye(self._n_params), *self._loadings.values()])
+        floors = {name: shape.limits[0] for name, shape in self._structure.predictor.shapes.items()}
         indices = [
-            Index(name, rows.years, where, floor=floors.get(name, -np.inf))
-            for name, where in self._positions.items()
+            Index(name, rows.years, positions, floor=floors.get(name, -np.inf))
+            for name, positions in self._index_positions.items()
         ]
         return RateModel(
             ages=rows.ages,
             widths=rows.widths,
             years=rows.years,
-            params=whole @ self._fit.params,
-            names=self._fit.names,
-            cov=whole @ self._fit.covariance.reported @ whole.T,
+            params=to_model_params @ fit.params,
+            names=fit.names,
+            cov=to_model_params @ fit.covariance.reported @ to_model_params.T,
             indices=indices,
             predictor=self._log_rates,
-            design=self._lay_out,
+            design=self._prepare_cells,
             observed=partial(rows.population.crude_rates, rows.ages, rows.widths, rows.years[-1]),
-            derived=whole[self._size :],
-            keeps_q=self._fit.sample.family.counts_lives or exact,
-            smooth=exact,
-            period=period_length(self._fit.sample),
-            widths_confirmed="last age" in self._fit.sample.call.confirmed,
-            table_warnings=grouping_warnings(self._fit),
-            by_own_law=self._on_own_table,
+            derived=to_model_params[self._n_params :],
+            keeps_q=fit.sample.family.counts_lives or is_exact,
+            smooth=is_exact,
+            period=period_length(fit.sample),
+            widths_confirmed="last age" in fit.sample.call.confirmed,
+            table_warnings=grouping_warnings(fit),
+            by_own_law=self._rate_model_on_table_ages,
         )
 
-    def _on_own_table(self) -> RateModel:
-        with msg.collect_warnings():  # `at` has had its say
-            other = LawFuture(self._fit, self._at, own_table=True).rate_model()
-        if other.params.shape != (own := self.rate_model().params).shape or not np.allclose(
-            other.params, own
-        ):
+    # The functions that the rate model calls.
+
+    def _rate_model_on_table_ages(self) -> RateModel:
+        """Return the rate model on all the ages of the law's life table, for ``close="law"``."""
+        with msg.collect_warnings():  # the warnings on `at` have been issued already
+            extended = LawRateModelBuilder(self._fit, self._at, on_table_ages=True).rate_model()
+        params = self.rate_model().params
+        if extended.params.shape != params.shape or not np.allclose(extended.params, params):
             raise ValueError('The yearly coefficients do not reach other ages: drop close="law".')
-        return other
+        return extended
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Once the cells are laid out, workers and pickles can do without the fit and its data.
-        return {
-            k: v for k, v in vars(self).items() if k not in ("_fit", "_structure", "_rows", "_at")
-        }
-
-    def _lay_out(self, age: Array, year: Array) -> Array:
-        """Keep the predictor of the distinct cells, and give each cell its row there."""
-        frame = self._rows.cells(age, year, np.full(len(year), self._rows.years[-1]))
-        row = frame.groupby(list(frame), sort=False, observed=True).ngroup().to_numpy()
-        first = np.unique(row, return_index=True)[1]
-        self._grid = self._predictor(frame.iloc[first])
-        return row[:, None]
+    def _prepare_cells(self, ages: Array, years: Array) -> Array:
+        """Store the predictor of the distinct cells, and return each cell's row in it."""
+        last_year = np.full(len(years), self._rows.years[-1])
+        frame = self._rows.cells(ages, years, factor_years=last_year)
+        cell_rows = frame.groupby(list(frame), sort=False, observed=True).ngroup().to_numpy()
+        _, first_cells = np.unique(cell_rows, return_index=True)
+        distinct = frame.iloc[first_cells]
+        self._cell_predictor = self._structure.predictor_on(
+            distinct, self._rows.widths_of(distinct)
+        )
+        return cell_rows[:, None]
 
     def _log_rates(self, params: Array, indices: Mapping[str, Array], cells: Cells) -> Array:
-        grid, row = self._grid, np.asarray(cells.design)[..., 0]
-        distinct, back = np.unique(row, return_inverse=True)
-        back, paths = back.reshape(row.shape), (-1, *[1] * row.ndim)
-        working = self._coordinates.to_working(params[:, grid.slices[0]])
-        shapes = [
-            np.clip(params[:, where] @ shape.design[distinct].T, *shape.limits)[:, back]
-            if name not in indices
-            else np.minimum(indices[name], shape.limits[1])
-            for (name, shape), where in zip(grid.shapes.items(), grid.slices[1:], strict=True)
-        ]
-        changes = {
-            name: indices[name] - params[:, self._positions[name][-1]].reshape(paths)
-            for name in self._profiles
-        }
-        rate: Any = 0.0
-        for node, weight in enumerate(grid.rule.weights):
-            eta = (working @ grid.design[distinct, node].T + grid.offset[distinct])[:, back]
-            for name, change in changes.items():
+        """Return the log rates as paths by cells. `params` is paths by parameters."""
+        predictor = self._cell_predictor
+        cell_rows = np.asarray(cells.design)[..., 0]
+        rows, to_cells = np.unique(cell_rows, return_inverse=True)
+        to_cells = to_cells.reshape(cell_rows.shape)
+        coefficients = self._coordinates.to_working(params[:, predictor.eta_slice])
+
+        shapes = []
+        for name, shape in predictor.shapes.items():
+            lower, upper = shape.limits
+            if name in indices:  # the index has its own floor
+                shapes.append(np.minimum(indices[name], upper))
+            else:
+                values = params[:, predictor.shape_slices[name]] @ shape.design[rows].T
+                shapes.append(np.clip(values, lower, upper)[:, to_cells])
+
+        by_path = (-1,) + (1,) * cell_rows.ndim  # an array shape that broadcasts over the cells
+        index_changes = {}
+        for name in self._profiles:
+            last_fitted = params[:, self._index_positions[name][-1]]
+            index_changes[name] = indices[name] - last_fitted.reshape(by_path)
+
+        rates: Array | float = 0.0
+        for node, weight in enumerate(predictor.rule.weights):
+            eta = coefficients @ predictor.design[rows, node].T + predictor.offset[rows]
+            eta = eta[:, to_cells]
+            for name, change in index_changes.items():
                 eta = eta + change * self._profiles[name][cells.age, node]
-            arguments = (value[..., None] for value in (np.minimum(eta, 100.0), *shapes))
-            chosen = row if len(grid.rule.weights) == 1 else (row[..., None], node)
-            rate = rate + weight * grid.hazard(*arguments, rows=chosen).value[..., 0]
-        return np.log(rate)
+            eta = np.minimum(eta, _LARGEST_ETA)
 
-    def _find_profiles(self) -> None:
-        """Write the part of X that changes with the factor as profiles times loadings."""
+            # The hazard takes a last axis of nodes, which here has length 1.
+            arguments = [values[..., None] for values in (eta, *shapes)]
+            selection = cell_rows if predictor.rule.n_nodes == 1 else (cell_rows[..., None], node)
+            rates = rates + weight * predictor.hazard(*arguments, rows=selection).value[..., 0]
+        return np.log(rates)
+
+    # Finding the indices.
+
+    def _add_eta_indices(self) -> None:
+        """Write the columns of X that change with the year factors as profiles times loadings."""
         years = self._rows.years
-        last = np.full(len(years), years[-1])
-        matrix = self._matrix(last, years)
-        if self._rows.changes_otherwise:
-            change = self._matrix(years, years) - self._matrix(years, last)
-            if not np.allclose(change, matrix - matrix[-1]):
-                raise ValueError(
-                    f"The yearly coefficients of {msg.listing(self._rows.factors)} multiply "
-                    "something that itself changes by year, which cannot be forecast. Take that "
-                    "interaction out of the model."
-                )
+        matrix = self._design_matrix(np.full(len(years), years[-1]), factor_years=years)
+        if self._rows.has_other_trend:
+            self._check_no_interaction_with_trend(matrix)
         columns = np.flatnonzero((matrix != matrix[-1]).any(axis=(0, 1, 2)))
-        if not len(columns):
+        if len(columns) == 0:
             return
-        moving = matrix[..., columns].reshape(len(years), -1, len(columns))
-        column, year = np.nonzero(moving.any(axis=1).T)
-        kept = independent_rows(moving[year, :, column])
-        profiles = moving[year[kept], :, column[kept]]
-        lengths = np.linalg.norm(profiles, axis=1, keepdims=True)
-        loadings = np.zeros((len(profiles), len(years), self._size))
-        loadings[..., columns] = (
-            np.linalg.pinv((profiles / lengths).T) / lengths @ moving
-        ).swapaxes(0, 1)
-        terms = self._structure.coefficient_names
-        for profile, loading, term in zip(profiles, loadings, columns[column[kept]], strict=True):
-            name = "level" if np.ptp(profile) == 0 else self._without_factor(terms[term])
-            while name in self._loadings or name in self._structure.shapes:
-                name += "'"
-            self._profiles[name], self._loadings[name] = profile.reshape(matrix.shape[1:3]), loading
 
-    def _find_yearly_shapes(self) -> None:
+        # Each column in each year is a candidate profile. Keep a linearly independent set.
+        by_year = matrix[..., columns].reshape(len(years), -1, len(columns))
+        candidate_columns, candidate_years = np.nonzero(by_year.any(axis=1).T)
+        candidates = by_year[candidate_years, :, candidate_columns]
+        kept = independent_rows(candidates)
+        profiles = candidates[kept]
+        profile_columns = columns[candidate_columns[kept]]
+
+        # Regress each column in each year on the profiles, which are scaled for accuracy.
+        norms = np.linalg.norm(profiles, axis=1, keepdims=True)
+        regression_matrix = np.linalg.pinv((profiles / norms).T) / norms
+        loadings = np.zeros((len(profiles), len(years), self._n_params))
+        loadings[..., columns] = (regression_matrix @ by_year).swapaxes(0, 1)
+
+        for profile, loading, column in zip(profiles, loadings, profile_columns, strict=True):
+            name = self._new_index_name(profile, self._structure.coefficient_names[column])
+            self._profiles[name] = profile.reshape(matrix.shape[1:3])
+            self._loadings[name] = loading
+
+    def _check_no_interaction_with_trend(self, matrix: Array) -> None:
+        """Refuse year factors whose effect differs between a row's own year and the last year.
+
+        `matrix` is X in the last year, at each level of the year factors.
+        """
         years = self._rows.years
-        frame = self._rows.table(np.full(len(years), years[-1]), years)
-        slices = self._structure.predictor.slices[1:]
-        for (name, shape), where in zip(self._structure.shapes.items(), slices, strict=True):
-            if not set(shape.variables) & set(self._rows.factors):
+        last_year = np.full(len(years), years[-1])
+        as_fitted = self._design_matrix(years, factor_years=years)
+        at_last_level = self._design_matrix(years, factor_years=last_year)
+        if not np.allclose(as_fitted - at_last_level, matrix - matrix[-1]):
+            raise ValueError(
+                f"The yearly coefficients of {msg.listing(self._rows.year_factors)} multiply "
+                "something that itself changes by year, which cannot be forecast. Take that "
+                "interaction out of the model."
+            )
+
+    def _new_index_name(self, profile: Array, coefficient_name: str) -> str:
+        """Name an index "level" if its profile is flat, or after what its factor multiplies."""
+        if np.ptp(profile) == 0:
+            name = "level"
+        else:
+            prefixes: tuple[str, ...] = ()
+            for factor in self._rows.year_factors:
+                prefixes += (f"C({factor}", f"{factor}[")
+            others = [text for text in coefficient_name.split(":") if not text.startswith(prefixes)]
+            name = ":".join(others) or coefficient_name
+        while name in self._loadings or name in self._structure.shapes:
+            name += "'"
+        return name
+
+    def _add_shape_indices(self) -> None:
+        """Make an index of each shape whose formula uses a year factor."""
+        years = self._rows.years
+        frame = self._rows.all_ages(np.full(len(years), years[-1]), factor_years=years)
+        for name, shape in self._structure.shapes.items():
+            if not set(shape.variables) & set(self._rows.year_factors):
                 continue
-            design = shape.on(frame).design.reshape(len(years), len(self._rows.ages), -1)
+            design = shape.design_on(frame).design.reshape(len(years), len(self._rows.ages), -1)
             if not np.allclose(design, design[:, :1]):
                 raise ValueError(f"A {name} that changes by both year and age cannot be forecast.")
-            self._loadings[name] = np.zeros((len(years), self._size))
-            self._loadings[name][:, where] = design[:, 0]
+            loadings = np.zeros((len(years), self._n_params))
+            loadings[:, self._structure.predictor.shape_slices[name]] = design[:, 0]
+            self._loadings[name] = loadings
 
-    def _matrix(self, years: Array, factor_years: Array) -> Array:
+    def _design_matrix(self, years: Array, factor_years: Array) -> Array:
         """Return X as years by ages by nodes by coefficients."""
-        frame = self._rows.table(years, factor_years)
-        matrix = self._structure.matrix(self._structure.nodes(frame, self._rows.width(frame)))
+        frame = self._rows.all_ages(years, factor_years)
+        nodes = self._structure.nodes(frame, self._rows.widths_of(frame))
+        matrix = self._structure.design_matrix(nodes)
         return matrix.reshape(len(years), len(self._rows.ages), *matrix.shape[1:])
-
-    def _predictor(self, frame: pd.DataFrame) -> LawPredictor:
-        return self._structure.predictor_on(frame, self._rows.width(frame))
-
-    def _without_factor(self, term: str) -> str:
-        starts = tuple(s for f in self._rows.factors for s in (f"C({f}", f"{f}["))
-        return ":".join(part for part in term.split(":") if not part.startswith(starts)) or term

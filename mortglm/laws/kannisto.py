@@ -22,7 +22,7 @@ class KannistoLogit(Law):
 
     equation = "exp(eta) / (1 + exp(eta))"
     default_transform = "logit"
-    _textbook = Form(beard=1.0)
+    _textbook = Form(fixed_beard=1.0)
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -43,7 +43,7 @@ class KannistoMakeham(Law):
     equation = "makeham + exp(eta) / (1 + exp(eta))"
     shape_names = ("makeham",)
     nested: ClassVar = {KannistoLogit: {"makeham": 0.0}}
-    _textbook = Form(beard=1.0, additive=True)
+    _textbook = Form(fixed_beard=1.0, is_additive=True)
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:

@@ -1,9 +1,8 @@
-"""The life table of a law."""
+"""The life table of a law, from a fit or from a given hazard."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,10 @@ from mortglm._typing import Array
 from mortglm.fitting.covariance import Covariance
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import NewRows, extrapolation_errors
-from mortglm.laws.quadrature import GAUSS, Rule
-from mortglm.laws.structure import GROUP_WIDTH, LawStructure, warn_if_widths_unstated
+from mortglm.laws.age_checks import warn_if_widths_unstated
+from mortglm.laws.parameter_tables import GivenParams, fit_attribute
+from mortglm.laws.quadrature import GAUSS, QuadratureRule
+from mortglm.laws.structure import GROUP_WIDTH_KEY, LawStructure
 from mortglm.samples.populations import At, Populations
 from mortglm.schedules.ages import equal_groups
 from mortglm.schedules.schedule import Schedule
@@ -26,91 +27,134 @@ from mortglm.tables.model_rates import is_grouped, schedule_of
 from mortglm.tables.sampling import Fitted, Linearised
 from mortglm.tables.table import built_from
 
-_NOTABLE_GAP = 0.05  # years
-_STEP = 1e-4
+# Takes the starts and widths of age groups to their mean hazards, as tables by groups.
+_MeanHazards = Callable[[Array, Array], Array]
+
+_LOG_STEP = 1e-4  # of a central difference in the log of the mean hazards
+_LARGEST_CUMULATIVE_HAZARD = 20  # past this, next to nobody is alive
+# Two tables differ notably if their life expectancies at this age differ by this many years.
+_OLD_AGE = 65
+_NOTABLE_GAP = 0.05
 
 
-def life_table(
+def fitted_life_table(
     fit: Fit[LawStructure],
     at: At,
-    params: Any,
+    params: GivenParams | None,
     age: float | None,
     to_age: float,
     last_width: float | None,
 ) -> LifeTable:
-    """Tabulate a fitted law, for each population."""
-    structure, sample = fit.structure, fit.sample
+    """Tabulate a fitted law for each population; `LawResults.life_table` gives the arguments."""
+    structure = fit.structure
+    sample = fit.sample
     if params is None:
         issue_warnings([*fit.rate_warnings, *grouping_warnings(fit)])
     populations = Populations.every(sample, structure.variables, at)
-    first = sample.age_groups()[0][0] if age is None else age
-    ages, widths = structure.age_groups(sample, first, to_age)
-    if last_width is None and len(ages) and structure.is_open_at(sample, ages[-1]):
+
+    first_age = sample.age_groups()[0][0] if age is None else age
+    ages, widths = structure.age_groups(sample, first_age, to_age)
+    if last_width is None and len(ages) > 0 and structure.is_open_at(sample, ages[-1]):
         last_width = np.inf
     if not structure.needs_widths(sample):  # otherwise the fit has warned
         warn_if_widths_unstated(sample)
+
     working = fit.working if params is None else fit.spec.to_working(params)
+    rows_by_call: list[NewRows] = []
 
-    asked: list[NewRows] = []  # the first are the table's own age groups
+    def mean_hazards(ages: Array, widths: Array) -> Array:
+        rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
+        rows_by_call.append(rows)
+        return rows.predict(working).reshape(len(populations), -1)
 
-    def hazard(ages: Array, widths: Array) -> Array:
-        asked.append(NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {}))
-        return asked[-1].predict(working).reshape(len(populations), -1)
-
-    exact, keeps_q = structure.integration == "exact", sample.family.counts_lives
-    table = tabulate(
-        hazard,
+    is_exact = structure.integration == "exact"
+    keeps_q = sample.family.counts_lives
+    table = _tabulate(
+        mean_hazards,
         ages,
         widths,
         labels=populations.labels,
-        exact=exact,
+        is_exact=is_exact,
         keeps_q=keeps_q,
         last_width=last_width,
     )
-    if params is not None:
+    if params is not None:  # given parameters have no sampling error
         return table
-    work = partial(_linearised, fit, asked[0], ages, built_from(table)[0], exact, keeps_q)
-    return with_sampling(table, Fitted.lazily(work))
+
+    table_rows = rows_by_call[0]  # `_tabulate` asks first for the table's own age groups
+    schedule = built_from(table)[0]
+    linearise = partial(
+        _linearise, fit, table_rows, ages, schedule, is_exact=is_exact, keeps_q=keeps_q
+    )
+    return with_sampling(table, Fitted.lazily(linearise))
 
 
-def _linearised(
-    fit: Fit, rows: NewRows, ages: Array, schedule: Schedule, exact: bool, keeps_q: bool
+def _linearise(
+    fit: Fit, rows: NewRows, ages: Array, schedule: Schedule, *, is_exact: bool, keeps_q: bool
 ) -> Linearised:
-    rates, shape = rows.rates(fit.working), schedule.mx.shape
-    own = rates.jacobian()
-    bends = extrapolation_errors(fit, rows, own)  # each counts as one error, common to all the ages
-    jacobian = np.hstack([own, bends]).reshape(*shape, -1)
-    if exact or keeps_q:  # the law gives mean hazards, which a central rate does not quite follow
-        means = np.exp(rates.log_rate).reshape(shape)
-        up, down = (
-            schedule_of(means * np.exp(step), ages, schedule.widths, keeps_q=True, smooth=exact).mx
-            for step in (_STEP, -_STEP)
+    """Return the Jacobian of the table's log central rates, for the delta method.
+
+    Its columns are the parameters, and then one error for each extrapolation of a smooth term,
+    which is common to all the ages.
+    """
+    rates = rows.rates(fit.working)
+    shape = schedule.mx.shape
+    params_jacobian = rates.jacobian()
+    smooth_errors = extrapolation_errors(fit, rows, params_jacobian)
+    jacobian = np.hstack([params_jacobian, smooth_errors]).reshape(*shape, -1)
+
+    if is_exact or keeps_q:
+        # The law gives mean hazards, which the central rates do not quite follow.
+        mean_hazards = np.exp(rates.log_rate).reshape(shape)
+
+        def central_rates(log_change: float) -> Array:
+            changed = mean_hazards * np.exp(log_change)
+            return schedule_of(changed, ages, schedule.widths, keeps_q=True, smooth=is_exact).mx
+
+        higher = central_rates(_LOG_STEP)
+        lower = central_rates(-_LOG_STEP)
+        elasticity = np.divide(
+            higher - lower, _LOG_STEP * (higher + lower), out=np.ones(shape), where=higher > 0
         )
-        follows = np.divide(up - down, _STEP * (up + down), out=np.ones(shape), where=up > 0)
-        jacobian = jacobian * follows[..., None]
-    return Linearised.of(fit, jacobian, partial(_variances, fit.covariance, own.shape[1]))
+        jacobian = jacobian * elasticity[..., None]
+
+    n_params = params_jacobian.shape[1]
+    return Linearised.of(fit, jacobian, partial(_variances, fit.covariance, n_params))
 
 
-def _variances(covariance: Covariance, size: int, rows: Array) -> Array:
-    """Each row weights `size` parameters, and then some independent errors of variance 1."""
-    return covariance.along(rows[:, :size]) + np.square(rows[:, size:]).sum(axis=1)
+def _variances(covariance: Covariance, n_params: int, gradients: Array) -> Array:
+    """Return the variance along each gradient.
+
+    A gradient covers `n_params` parameters, and then some independent errors of variance 1.
+    """
+    from_params = covariance.along(gradients[:, :n_params])
+    return from_params + np.square(gradients[:, n_params:]).sum(axis=1)
 
 
 def grouping_warnings(fit: Fit[LawStructure]) -> list[WarningRecord]:
-    """Say if a law that is integrated over age groups has another table than its fitted rates."""
-    sample, integration = fit.sample, fit.structure.integration
+    """Warn if the table of a law integrated over age groups differs from that of its rates."""
+    sample = fit.sample
+    integration = fit.structure.integration
     if integration is None or sample.family.counts_lives or not is_grouped(sample.deaths.width):
         return []
-    ages, pooled = replace(sample.deaths, response=fit.fitted).pooled_by_age(sample.numbers("age"))
-    widths, rates = pooled.width, pooled.rate()[None]
+    fitted_deaths = replace(sample.deaths, response=fit.fitted)
+    ages, pooled = fitted_deaths.pooled_by_age(sample.numbers("age"))
+    widths = pooled.width
+    rates = pooled.rate()[None]
     if len(ages) < 2 or not np.allclose(np.diff(ages), widths[:-1]):
         return []
-    means = rates
-    if integration == "midpoint":  # the mean of a rising exponential lies above its middle
-        means = rates * (1 + np.clip(np.gradient(np.log(rates[0]), ages) * widths, 0, 1) ** 2 / 24)
-    own, central = schedule_of(means, ages, widths, keeps_q=True), schedule_of(rates, ages, widths)
-    if not (gap := (own.ex - central.ex)[0, np.searchsorted(ages[:-1], 65)]) > _NOTABLE_GAP:
+
+    mean_hazards = rates
+    if integration == "midpoint":
+        # An exponential whose log rises by r has a mean of about 1 + r**2 / 24 times its middle.
+        log_rise = np.clip(np.gradient(np.log(rates[0]), ages) * widths, 0, 1)
+        mean_hazards = rates * (1 + log_rise**2 / 24)
+    law_schedule = schedule_of(mean_hazards, ages, widths, keeps_q=True)
+    rates_schedule = schedule_of(rates, ages, widths)
+    gap = (law_schedule.ex - rates_schedule.ex)[0, np.searchsorted(ages[:-1], _OLD_AGE)]
+    if np.isnan(gap) or gap <= _NOTABLE_GAP:
         return []
+
     text = (
         f"Life expectancy in old age is about {gap:.2f} years higher in this table than in one of "
         f"the fitted rates: integration={integration!r} gives all ages of a group equal weight, "
@@ -120,15 +164,19 @@ def grouping_warnings(fit: Fit[LawStructure]) -> list[WarningRecord]:
     return [WarningRecord(text, kind="integrated groups", remedy=remedy)]
 
 
-def warn_of_other_reading(params: Any, integration: str | None) -> None:
+def warn_if_integration_differs(params: GivenParams, integration: str | None) -> None:
     """Warn if the parameters come from a fit whose own table is not the one asked for."""
-    width = getattr(params, "attrs", {}).get(GROUP_WIDTH)
-    if width is None or (width == 1 and not isinstance(integration, Default)):
+    fitted_width = fit_attribute(params, GROUP_WIDTH_KEY)
+    if fitted_width is None:
         return
-    groups, remedy = "each year of age", "Pass integration=None, or use the fit's life_table()."
-    if width != 1:
-        groups = f"age groups of up to {label(width)} years"
+    if fitted_width != 1:
+        groups = f"age groups of up to {label(fitted_width)} years"
         remedy = 'Use the fit\'s life_table(params=...), or fit with integration="exact".'
+    elif isinstance(integration, Default):
+        groups = "each year of age"
+        remedy = "Pass integration=None, or use the fit's life_table()."
+    else:  # the user has chosen how to read single ages
+        return
     warn(
         f"These parameters were fitted without integration=, so they give the rate of {groups} "
         f"from its start. Read in another way, they do not give the fit's table. {remedy}"
@@ -136,26 +184,32 @@ def warn_of_other_reading(params: Any, integration: str | None) -> None:
 
 
 def table_of_hazard(
-    hazard: Callable[[Array], Array], rule: Rule, age: float, to_age: float, last_width: Any
+    hazard: Callable[[Array], Array],
+    rule: QuadratureRule,
+    age: float,
+    to_age: float,
+    last_width: float | None,
 ) -> LifeTable:
     """Build the single-age table of a hazard at exact ages, averaged over each year by `rule`."""
 
-    def mean(ages: Array, widths: Array) -> Array:
-        nodes = ages[:, None] + widths[:, None] * rule.shares
+    def mean_hazards(ages: Array, widths: Array) -> Array:
+        node_ages = ages[:, None] + widths[:, None] * rule.fractions
         with np.errstate(all="ignore"):
-            return np.atleast_2d((hazard(nodes) + 0 * nodes) @ rule.weights)
+            hazards = hazard(node_ages) + 0 * node_ages  # broadcasts a constant hazard
+            return np.atleast_2d(hazards @ rule.weights)
 
     ages, widths = equal_groups(age, to_age, 1.0)
-    return tabulate(mean, ages, widths, exact=rule.kind != "point", last_width=last_width)
+    is_exact = rule.kind != "point"
+    return _tabulate(mean_hazards, ages, widths, is_exact=is_exact, last_width=last_width)
 
 
-def tabulate(
-    hazard: Callable[[Array, Array], Array],
+def _tabulate(
+    mean_hazards: _MeanHazards,
     ages: Array,
     widths: Array,
     *,
     labels: pd.Index | None = None,
-    exact: bool = False,
+    is_exact: bool = False,
     keeps_q: bool = False,
     last_width: float | None = None,
 ) -> LifeTable:
@@ -163,14 +217,14 @@ def tabulate(
 
     Parameters
     ----------
-    hazard
+    mean_hazards
         Gives the mean hazard of age groups from their starts and widths, as tables by groups.
     ages, widths
         The groups.
     labels
         The tables' labels; None for a lone table.
-    exact
-        Follow the hazard within each group, so that the years lived are exact too.
+    is_exact
+        Whether to follow the hazard within each group, so that the years lived are exact too.
     keeps_q
         Whether the law was fitted to probabilities, which the table must then keep.
     last_width
@@ -181,36 +235,45 @@ def tabulate(
         frame = pd.DataFrame(values.T, pd.Index(ages, name="age"), labels)
         return frame[0] if labels is None else frame
 
-    is_open = last_width is None or not 0 < last_width < np.inf
-    if last_width is not None and not is_open:
+    is_open = True
+    if last_width is not None and 0 < last_width < np.inf:
+        is_open = False
         widths = np.append(widths[:-1], last_width)
-    rates = hazard(ages, widths)
+    rates = mean_hazards(ages, widths)
     grid = Grid.read(by_age(rates), "rates")
-    if not exact:
+    if not is_exact:
         return LifeTable(grid, *build.from_model(grid, last_width, keeps_q=keeps_q))
-    central, lived = _central_rates(hazard, rates, ages, widths)
+
+    mx, ax = _exact_mx_and_ax(mean_hazards, rates, ages, widths)
     if is_open:
-        central[:, -1] = rates[:, -1]
-    return LifeTable(
-        grid, *build.from_rates(grid.holding(central), by_age(lived), None, last_width)
-    )
+        mx[:, -1] = rates[:, -1]
+    return LifeTable(grid, *build.from_rates(grid.holding(mx), by_age(ax), None, last_width))
 
 
-def _central_rates(
-    hazard: Callable[[Array, Array], Array], means: Array, ages: Array, widths: Array
+def _exact_mx_and_ax(
+    mean_hazards: _MeanHazards, group_means: Array, ages: Array, widths: Array
 ) -> tuple[Array, Array]:
-    """Return deaths over years lived, and the years lived by those who die, by quadrature."""
-    # From birth the hazard may be infinite, so there the nodes are drawn towards the start.
+    """Return the central rates, and the mean years lived by those who die, by Gauss quadrature.
+
+    With H(t) the cumulative hazard t years into a group of width n, ``q = 1 - exp(-H(n))``, and
+    ``q ax`` is the integral of ``exp(-H(t)) - exp(-H(n))``. Then ``mx = q / (n (1 - q) + q ax)``.
+    """
+    # From birth the hazard may be infinite, so there the nodes are cubed, which moves them early.
     power = np.where(ages == 0, 3, 1)[:, None]
-    shares, weights = GAUSS.shares**power, GAUSS.weights * power * GAUSS.shares ** (power - 1)
-    # Past a cumulative hazard of 20 next to nobody lives, and the nodes are better spent before.
-    reach = widths / np.maximum(widths * means.min(axis=0) / 20, 1)
-    times = reach[:, None] * shares
-    partial = (
-        hazard(np.repeat(ages, times.shape[1]), times.ravel()).reshape(-1, *times.shape) * times
-    )
-    whole = widths * means
-    dying = np.exp(-partial) * -np.expm1(partial - whole[..., None])
-    q = np.maximum(-np.expm1(-whole), np.finfo(float).tiny)
-    lived = np.clip(reach * (dying * weights).sum(axis=-1) / q, 1e-12, widths)
-    return q / (widths * np.exp(-whole) + lived * q), lived
+    fractions = GAUSS.fractions**power
+    weights = GAUSS.weights * power * GAUSS.fractions ** (power - 1)
+
+    # The nodes cover only the span of a group in which some table has survivors.
+    smallest_cumulative = widths * group_means.min(axis=0)
+    spans = widths / np.maximum(smallest_cumulative / _LARGEST_CUMULATIVE_HAZARD, 1)
+    times = spans[:, None] * fractions
+    means_to_nodes = mean_hazards(np.repeat(ages, GAUSS.n_nodes), times.ravel())
+    cumulative_at_nodes = means_to_nodes.reshape(-1, *times.shape) * times
+    cumulative_at_end = widths * group_means
+
+    survival = np.exp(-cumulative_at_nodes)
+    later_deaths = survival * -np.expm1(cumulative_at_nodes - cumulative_at_end[..., None])
+    q = np.maximum(-np.expm1(-cumulative_at_end), np.finfo(float).tiny)
+    ax = np.clip(spans * (later_deaths * weights).sum(axis=-1) / q, 1e-12, widths)
+    mx = q / (widths * np.exp(-cumulative_at_end) + ax * q)
+    return mx, ax

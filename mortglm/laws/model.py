@@ -1,4 +1,4 @@
-"""The base of the parametric laws."""
+"""`Law`, the base class of the parametric laws of mortality."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._keywords import Default, checks_keywords
@@ -14,14 +15,18 @@ from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import Estimator, choose_estimator, plain
 from mortglm.laws.age_groups import AgeGroupIntegrator
-from mortglm.laws.derivatives import evaluate
-from mortglm.laws.life_tables import table_of_hazard, warn_of_other_reading
+from mortglm.laws.derivatives import Hazard, evaluate
+from mortglm.laws.life_tables import (
+    table_of_hazard,
+    warn_if_integration_differs,
+)
+from mortglm.laws.parameter_tables import GivenParams
 from mortglm.laws.parts import formula_alone
 from mortglm.laws.quadrature import RULES
 from mortglm.laws.records.integrator import LivesIntegrator
 from mortglm.laws.results import LawResults
 from mortglm.laws.structure import HazardIntegrator, LawStructure
-from mortglm.laws.textbook import Form, read_params
+from mortglm.laws.textbook import Form, read_law_params
 from mortglm.samples.formulas import environment_of, mentions
 from mortglm.samples.lives import LivesSample, with_spells
 from mortglm.samples.reading import Request
@@ -31,6 +36,20 @@ from mortglm.tables.life_table import LifeTable
 
 ESTIMATORS = plain("mle", "irls", "ols", "wls", "gls")
 _EXACT = Default("exact")
+
+# The keywords that are for deaths by age group, each with the only text that lives allow in it.
+_GROUPED_DATA_KEYWORDS = {
+    "family": "poisson",
+    "estimator": "mle",
+    "integration": "exact",
+    "age": "age",
+    "year": "year",
+    "width": "width",
+    "exposure": None,
+    "offset": None,
+    "transform": None,
+    "sigma": None,
+}
 
 
 class Law(MortalityModel):
@@ -108,48 +127,71 @@ class Law(MortalityModel):
         endog: Any,
         exog: Any = None,
         *,
-        exposure: Any = None,
-        offset: Any = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         family: str = "poisson",
         estimator: str | None = None,
         integration: str | None = None,
         makeham: str | None = None,
         beard: str | None = None,
         transform: str | None = None,
-        sigma: Any = None,
-        weights: Any = None,
-        age: Any = "age",
-        year: Any = "year",
-        width: Any = "width",
+        sigma: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        age: ArrayLike | None = "age",
+        year: ArrayLike | None = "year",
+        width: ArrayLike | None = "width",
         missing: str | None = None,
         confirm: str | Collection[str] | None = None,
-        entry: Any = None,
-        exit: Any = None,
-        birth: Any = None,
-        amounts: Any = None,
+        entry: ArrayLike | None = None,
+        exit: ArrayLike | None = None,
+        birth: ArrayLike | None = None,
+        amounts: ArrayLike | None = None,
     ) -> None:
         msg.require_choice("integration", integration, RULES)
         msg.require_choice("transform", transform, [None, *TRANSFORMS])
         self.integration = integration
-        self._shapes = _shape_formulas(type(self), makeham=makeham, beard=beard)
-        roles = {"exposure": exposure, "offset": offset, "weights": weights}
-        roles |= {"age": age, "year": year, "width": width}
-        optional, formulas = ("age", "year", "width"), list(self._shapes.values())
-        request = Request(roles, family, optional, formulas, missing=missing, confirm=confirm)
-        source, spell = Source.of(endog, exog), {"entry": entry, "exit": exit, "birth": birth}
-        if all(value is None for value in (*spell.values(), amounts)):
-            self._integrator: HazardIntegrator = AgeGroupIntegrator(integration)
-            sample = self._read_sample(source, request)
-        else:
-            _require_of_lives(self._keywords)
+        self._shape_formulas = _shape_formulas(type(self), {"makeham": makeham, "beard": beard})
+
+        # Say which columns the model needs.
+        roles = {
+            "exposure": exposure,
+            "offset": offset,
+            "weights": weights,
+            "age": age,
+            "year": year,
+            "width": width,
+        }
+        request = Request(
+            roles,
+            family,
+            optional=("age", "year", "width"),
+            formulas=list(self._shape_formulas.values()),
+            missing=missing,
+            confirm=confirm,
+        )
+        source = Source.of(endog, exog)
+
+        # Read the rows, as individual lives or as age groups.
+        self._integrator: HazardIntegrator
+        if any(value is not None for value in (entry, exit, birth, amounts)):
+            _check_keywords_of_lives(self._keywords)
             self._integrator = LivesIntegrator(integration)
-            request, estimator = replace(request, roles=roles | {"amounts": amounts}), "mle"
-            sample = LivesSample.of(self._read_sample(*with_spells(source, request, spell)))
+            request = replace(request, roles=roles | {"amounts": amounts})
+            spells = {"entry": entry, "exit": exit, "birth": birth}
+            source, request = with_spells(source, request, spells)
+            sample: Sample = LivesSample.of(self._read_sample(source, request))
+            estimator = "mle"
+        else:
+            self._integrator = AgeGroupIntegrator(integration)
+            sample = self._read_sample(source, request)
+
+        # Choose the estimator.
         scale = TRANSFORMS[transform or self.default_transform]
-        method = choose_estimator(self._estimators, estimator, sample, scale, sigma)
-        if transform is not None and method.by_likelihood:
+        chosen_estimator = choose_estimator(self._estimators, estimator, sample, scale, sigma)
+        if transform is not None and chosen_estimator.by_likelihood:
             raise ValueError('transform= is the scale of least squares; add estimator="ols".')
-        super().__init__(sample, method)
+
+        super().__init__(sample, chosen_estimator)
 
     @classmethod
     def from_records(
@@ -207,24 +249,24 @@ class Law(MortalityModel):
         at the exact ``age``, or with a ``width`` its mean over that span; a probability is for one
         year.
         """
-        spell = {"entry": entry, "exit": exit, "birth": birth, "amounts": amounts}
         if entry is None or exit is None:
             raise ValueError(
                 "Lives need entry= and exit=. For lives seen from birth, pass entry=0."
             )
-        options |= {name: value for name, value in spell.items() if value is not None}
-        names = patsy.EvalEnvironment([environment_of(eval_env, depth=1)])
-        return cls.from_formula(formula, data, subset, eval_env=names, **options)
+        life_columns = {"entry": entry, "exit": exit, "birth": birth, "amounts": amounts}
+        options |= {name: value for name, value in life_columns.items() if value is not None}
+        environment = patsy.EvalEnvironment([environment_of(eval_env, depth=1)])
+        return cls.from_formula(formula, data, subset, eval_env=environment, **options)
 
     @staticmethod
-    def hazard(eta: Array, *shapes: Array) -> Any:
+    def hazard(eta: Array, *shapes: Array) -> Array | Hazard:
         """Return the hazard, element by element; or, for speed, a `Hazard` with its derivatives."""
         raise NotImplementedError
 
     @classmethod
     def life_table_from(
         cls,
-        params: Any,
+        params: GivenParams,
         *,
         age: float = 0,
         to_age: float = 120,
@@ -250,47 +292,56 @@ class Law(MortalityModel):
         if not cls._textbook.of_age_alone:
             raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
         msg.require_choice("integration", integration, RULES)
-        level, slope, *shapes = read_params(params, cls.shape_names, cls._textbook)
-        warn_of_other_reading(params, integration)
+        intercept, slope, *shapes = read_law_params(params, cls.shape_names, cls._textbook)
+        warn_if_integration_differs(params, integration)
 
         def hazard(ages: Array) -> Array:
-            return evaluate(cls.hazard, level + slope * ages, *shapes).value
+            return evaluate(cls.hazard, intercept + slope * ages, *shapes).value
 
         return table_of_hazard(hazard, RULES[integration], age, to_age, last_width)
 
     def _select_rows(self, sample: Sample) -> Sample:
         if self.integration is None:
             return sample
-        age, formula = sample.roles.get("age"), sample.source.formula
-        if formula is None or age not in mentions(formula).values:
+        formula = sample.source.formula
+        if formula is None or sample.roles.get("age") not in mentions(formula).values:
             raise ValueError(
                 f"integration={self.integration!r} moves the age in a formula, so it needs "
                 'from_formula with the age column on the right; age="<column>" names it.'
             )
-        self._require_still(sample, self._shapes)
+        self._check_integrable(sample, self._shape_formulas)
         return sample
 
-    def _require_still(self, sample: Sample, shapes: Mapping[str, str]) -> None:
+    def _check_integrable(self, sample: Sample, shape_formulas: Mapping[str, str]) -> None:
         """Refuse formulas in which ``integration=`` cannot move the age."""
-        age, formula = sample.roles.get("age"), sample.source.formula or ""
-        if any(age in mentions(shape).values for shape in shapes.values()):
+        age_column = sample.roles.get("age")
+        if any(age_column in mentions(formula).values for formula in shape_formulas.values()):
             raise ValueError("With integration=, a shape's formula cannot use the age.")
-        if self.integration == "exact" and f"C({age}" in formula.replace(" ", ""):
+
+        formula = sample.source.formula or ""
+        if self.integration == "exact" and f"C({age_column}" in formula.replace(" ", ""):
             raise ValueError('integration="exact" needs a smooth function of age, not C(age).')
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
-        law, equation = type(self), f"hazard = {getattr(self, 'equation', '')}, with eta = X b"
-        return LawStructure(law, sample, formula_alone, self._shapes, self._integrator, equation)
+        equation = f"hazard = {getattr(self, 'equation', '')}, with eta = X b"
+        return LawStructure(
+            type(self), sample, formula_alone, self._shape_formulas, self._integrator, equation
+        )
 
 
-def _shape_formulas(law: type[Law], **given: str | None) -> dict[str, str]:
-    for name, formula in given.items():
+def _shape_formulas(law: type[Law], keywords: Mapping[str, str | None]) -> dict[str, str]:
+    """Return a formula for each shape of the law, from the keywords that the user passed."""
+    for name, formula in keywords.items():
         if formula is not None and name not in law.shape_names:
             raise ValueError(f"{law.__name__} has no {name} parameter to give a formula.")
-    return {name: shape_formula(name, given.get(name), name) for name in law.shape_names}
+    return {name: read_shape_formula(name, keywords.get(name), name) for name in law.shape_names}
 
 
-def shape_formula(keyword: str, formula: Any, parameter: str) -> str:
+def read_shape_formula(keyword: str, formula: object, parameter: str) -> str:
+    """Return the formula that was passed as `keyword`, or "1" for none.
+
+    `parameter` is the name of the shape in ``params``, such as ``log_A`` for the keyword ``A``.
+    """
     if not isinstance(formula, str | None):
         value = formula if keyword == parameter else "..."
         raise TypeError(
@@ -300,17 +351,17 @@ def shape_formula(keyword: str, formula: Any, parameter: str) -> str:
     return formula or "1"
 
 
-def _require_of_lives(keywords: Mapping[str, Any]) -> None:
+def _check_keywords_of_lives(keywords: Mapping[str, Any]) -> None:
     """Refuse the keywords that have no meaning for lives."""
     if keywords.get("entry") is None or keywords.get("exit") is None:
         raise ValueError("entry=, exit=, birth= and amounts= are for lives: call from_records.")
     if keywords.get("amounts") is not None and keywords.get("weights") is not None:
         raise ValueError("Pass amounts= or weights=, not both.")
-    usual = {"family": "poisson", "estimator": "mle", "integration": "exact"}
-    usual |= {role: role for role in ("age", "year", "width")}
-    for name in (*usual, "exposure", "offset", "transform", "sigma"):
+
+    for name, allowed_text in _GROUPED_DATA_KEYWORDS.items():
         value = keywords.get(name)
-        if value is not None and not (isinstance(value, str) and value == usual.get(name)):
+        is_allowed = value is None or (isinstance(value, str) and value == allowed_text)
+        if not is_allowed:
             raise ValueError(
                 f"Lives are fitted by their exact likelihood, from entry to exit: drop {name}=. Or "
                 "count them with mg.split_records, and fit those deaths with from_formula."

@@ -1,4 +1,4 @@
-"""The blocks of columns that a law's eta and its shape parameters are made of."""
+"""The design matrices of a law: the blocks of columns of X, and the designs of its shapes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -9,7 +9,7 @@ import pandas as pd
 from mortglm._messages import label
 from mortglm._typing import Array
 from mortglm.engine.penalty import RoughnessPenalty
-from mortglm.laws.predictor import Shape
+from mortglm.laws.predictor import ShapeDesign
 from mortglm.laws.quadrature import Nodes
 from mortglm.samples.design import Design, terms_among, whitening_basis
 from mortglm.samples.formulas import split
@@ -18,20 +18,22 @@ from mortglm.samples.smooths import AnyDesign, SmoothDesign, learn_design
 
 
 class Part(ABC):
-    """One block of columns of X.
+    """One block of columns of the design matrix X, in ``eta = X b``.
 
     Attributes
     ----------
     names : list of str
-        Its coefficients.
+        The names of its coefficients.
     variables : sequence of str
         The columns of the data that it reads.
     designs : sequence of Design
-        What it learnt from formulas.
-    terms, runs : dict
-        Among its coefficients: those tested together, and runs of like ones, such as ``level``.
+        The designs that it built from formulas.
+    terms : dict
+        The positions, among its coefficients, of those that are tested together.
+    runs : dict
+        The positions of each run of like coefficients, such as the yearly ``level``.
     smooths : sequence of RoughnessPenalty
-        What is penalised. Only the first part has any.
+        The penalties of its smooth terms. Only the first part of a law has any.
     stackable : bool
         Whether many data sets may be solved at once.
     """
@@ -50,22 +52,24 @@ class Part(ABC):
 
 
 class FormulaPart(Part):
-    """The right side of the model's formula, or its ``exog``, less the columns `without`."""
+    """The right side of the model's formula, or its ``exog``, less the columns in `without`."""
 
     def __init__(self, sample: Sample, nodes: Nodes, without: Collection[str] = ()) -> None:
         design = formula_design(sample, nodes.frame)
-        self._kept = [i for i, name in enumerate(design.names) if name not in without]
-        self.names, self.terms = (
-            [design.names[i] for i in self._kept],
-            terms_among(design, self._kept),
-        )
-        self.variables, self.designs = design.variables, [design]
+        self._kept_columns = [i for i, name in enumerate(design.names) if name not in without]
+        self.names = [design.names[i] for i in self._kept_columns]
+        self.terms = terms_among(design, self._kept_columns)
+        self.variables = design.variables
+        self.designs = [design]
         if isinstance(design, SmoothDesign):
-            self.smooths = design.roughness(len(self.names) - design.size)
+            n_dropped = design.size - len(self.names)
+            self.smooths = design.roughness(-n_dropped)
 
     def matrix(self, nodes: Nodes) -> Array:
-        matrix = nodes.by_row(self.designs[0].matrix(None if nodes.fitted else nodes.frame))
-        return matrix if len(self._kept) == matrix.shape[-1] else matrix[..., self._kept]
+        matrix = nodes.split_by_row(self.designs[0].matrix(nodes.new_frame))
+        if len(self._kept_columns) == matrix.shape[-1]:
+            return matrix  # indexing would copy it
+        return matrix[..., self._kept_columns]
 
 
 class Varying:
@@ -77,35 +81,48 @@ class Varying:
     """
 
     def __init__(self, name: str, formula: str, sample: Sample) -> None:
-        self.name, self.design = name, Design(formula, sample.frame, sample.source.environment)
+        self.name = name
+        self.design = Design(formula, sample.frame, sample.source.environment)
         self.variables = self.design.variables
-        self.names, self._to_cells, self._by_cell = [name], np.eye(1), False
-        self._bounds: Array = np.eye(1)
+
+        # These describe a parameter that is one number. `ShapeDesign` explains the last three.
+        self.names = [name]
+        self._to_coefficients: Array = np.eye(1)  # from the parameters to the design's coefficients
+        self._bound_rows: Array = np.eye(1)
         self._unit: Array = np.ones(1)
-        if self.design.names == ["Intercept"]:
-            return
+        self._is_by_cell = False
+        if self.design.names != ["Intercept"]:
+            self._parameterise(formula, sample.frame)
 
-        matrix, terms = self.design.matrix(), self.design.names
-        if not terms:
+    def design_on(self, frame: pd.DataFrame | None = None) -> ShapeDesign:
+        """Return the parameter's design on new rows, or by default on the fitted rows."""
+        design: Array = self.design.matrix(frame) @ self._to_coefficients
+        return ShapeDesign(self.names, design, self._bound_rows, self._unit, self._is_by_cell)
+
+    def _parameterise(self, formula: str, frame: pd.DataFrame) -> None:
+        """Take one parameter for each cell if the formula allows it, and else for each column."""
+        name = self.name
+        matrix = self.design.matrix()
+        n_columns = len(self.design.names)
+        if n_columns == 0:
             raise ValueError(f"{name}={formula!r} has no terms. Choose a law without {name}.")
-        whitening_basis(matrix, [f"{name}:{term}" for term in terms])
-        cells = sample.frame[self.variables].reset_index(drop=True).drop_duplicates()
-        cells = cells.sort_values(self.variables)
-        self._by_cell = len(cells) == len(terms)
-        if self._by_cell:
-            values = cells.itertuples(index=False)
-            self.names = [f"{name}[{', '.join(map(label, cell))}]" for cell in values]
-            self._to_cells = np.linalg.inv(matrix[cells.index])
-            self._bounds, self._unit = np.eye(len(terms)), np.ones(len(terms))
-        else:
-            self.names, self._to_cells = [f"{name}:{term}" for term in terms], np.eye(len(terms))
-            self._bounds = np.unique(matrix, axis=0)
-            self._unit = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
+        column_names = [f"{name}:{column}" for column in self.design.names]
+        whitening_basis(matrix, column_names)  # refuses collinear columns
 
-    def on(self, frame: pd.DataFrame | None = None) -> Shape:
-        """Return its design on new rows, or on the fitted ones."""
-        design: Array = self.design.matrix(frame) @ self._to_cells
-        return Shape(self.names, design, self._bounds, self._unit, self._by_cell)
+        cells = frame[self.variables].reset_index(drop=True).drop_duplicates()
+        cells = cells.sort_values(self.variables)
+        self._is_by_cell = len(cells) == n_columns
+        if self._is_by_cell:
+            cell_labels = [", ".join(map(label, cell)) for cell in cells.itertuples(index=False)]
+            self.names = [f"{name}[{cell_label}]" for cell_label in cell_labels]
+            self._to_coefficients = np.linalg.inv(matrix[cells.index])
+            self._bound_rows = np.eye(n_columns)
+            self._unit = np.ones(n_columns)
+        else:
+            self.names = column_names
+            self._to_coefficients = np.eye(n_columns)
+            self._bound_rows = np.unique(matrix, axis=0)
+            self._unit = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
 
 
 class Scaled(Part):
@@ -114,22 +131,32 @@ class Scaled(Part):
     def __init__(
         self, parameter: Varying, by: Callable[[pd.DataFrame], Array], variables: Sequence[str]
     ) -> None:
-        self._parameter, self._by = parameter, by
-        self.names, self.variables = parameter.names, [*variables, *parameter.variables]
-        self.designs, self.terms = [parameter.design], {parameter.name: slice(0, len(self.names))}
+        self._parameter = parameter
+        self._multiplier = by
+        self.names = parameter.names
+        self.variables = [*variables, *parameter.variables]
+        self.designs = [parameter.design]
+        self.terms = {parameter.name: slice(0, len(self.names))}
 
     def matrix(self, nodes: Nodes) -> Array:
-        own = self._parameter.on(None if nodes.fitted else nodes.rows).design
-        return (own * self._by(nodes.rows)[:, None])[:, None].repeat(len(nodes.rule.shares), 1)
+        design = self._parameter.design_on(nodes.new_rows).design
+        scaled = design * self._multiplier(nodes.rows)[:, None]
+        return scaled[:, None].repeat(nodes.rule.n_nodes, axis=1)
 
 
 def formula_design(sample: Sample, frame: pd.DataFrame) -> AnyDesign:
-    """Learn the model's right side. A smooth's grid also covers the rows that were left out."""
-    if (source := sample.source).formula is None:
+    """Return the design of the model's right side, built on `frame`.
+
+    The grid of a smooth term also covers the rows that were left out of the sample.
+    """
+    source = sample.source
+    if source.formula is None:
         return sample.design(frame)
-    extent = source.frame if frame is sample.frame else frame
-    return learn_design(split(source.formula)[1], frame, source.environment, extent)
+    _, right_side = split(source.formula)
+    grid_rows = source.frame if frame is sample.frame else frame
+    return learn_design(right_side, frame, source.environment, grid_rows)
 
 
 def formula_alone(sample: Sample, nodes: Nodes) -> list[Part]:
+    """Return the parts of the usual law, whose X is the formula's design and nothing more."""
     return [FormulaPart(sample, nodes)]

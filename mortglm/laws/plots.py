@@ -1,4 +1,4 @@
-"""The plots of laws: before any fit, and after."""
+"""Plots of laws: the observed logits before a fit, and the fitted rates after it."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
+from mortglm.base.results import MortalityResults
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import choose_estimator, plain
 from mortglm.fitting.fit import Fit
@@ -20,9 +21,11 @@ from mortglm.plots.rates import plot_logits, plot_rates
 from mortglm.samples.checks import check_observations, warn_of_repeats
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request, read_sample
+from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_CURVES = 10
@@ -38,7 +41,7 @@ def plot_logit(
     age: str = "age",
     width: str = "width",
     alpha: float = 0.05,
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Plot the logit of the observed rates against mid-age. Under Kannisto's law it is straight.
 
@@ -67,42 +70,56 @@ def plot_logit(
         by = [name for name in ("sex", "year") if name in data and data[name].nunique() > 1]
     by = [by] if isinstance(by, str) else list(by)
     msg.require_columns(data, deaths, age, *by)
-    roles = {"exposure": exposure, "age": age, "width": width} | {f"by {name}": name for name in by}
-    rows = read_sample(Source(data, deaths, f"{deaths!r} ~ 1"), Request(roles, family))
-    name = "ols" if exposure is None else "wls"
-    estimator = choose_estimator(plain(name), name, rows, TRANSFORMS["logit"])
-    rows = estimator.adopt(check_observations(rows))
-    logits = estimator.criterion(rows.deaths)
 
-    middles = pd.Index(rows.numbers("age") + logits.width / 2)
-    points = pd.DataFrame({"logit": logits.response, "root": np.sqrt(logits.weights)}, middles)
+    # Read the rows as least squares on the logit scale does.
+    roles = {"exposure": exposure, "age": age, "width": width}
+    roles |= {f"by {name}": name for name in by}
+    sample = read_sample(Source(data, deaths, f"{deaths!r} ~ 1"), Request(roles, family))
+    method = "ols" if exposure is None else "wls"
+    estimator = choose_estimator(plain(method), method, sample, TRANSFORMS["logit"])
+    sample = estimator.adopt(check_observations(sample))
+    logits = estimator.criterion(sample.deaths)
+
+    # The column "root" is the square root of each point's weight.
+    mid_ages = pd.Index(sample.numbers("age") + logits.width / 2)
+    points = pd.DataFrame({"logit": logits.response, "root": np.sqrt(logits.weights)}, mid_ages)
     if exposure is not None:
         points["margin"] = special.ndtri(1 - alpha / 2) / points["root"]
-    keys = rows.frame.set_index(by).index if by else pd.Index([""] * len(rows))
+
+    codes, names = _number_populations(sample, by)
+    warn_of_repeats(sample, codes, mid_ages.to_numpy())
+    populations = {name: _with_line(points[codes == code]) for code, name in enumerate(names)}
+    return plot_logits(populations, ax=ax)
+
+
+def _number_populations(sample: Sample, by: list[str]) -> tuple[Array, list[str]]:
+    """Return the number of each row's population, and the populations' names for a legend."""
+    keys = sample.frame.set_index(by).index if by else pd.Index([""] * len(sample))
     codes, labels = keys.factorize(sort=True)
     if len(labels) > _MOST_CURVES:
         raise ValueError(
             f"The data hold {len(labels)} values of {msg.listing(by)}, and at most "
             f"{_MOST_CURVES} can be shown. Select some."
         )
-    warn_of_repeats(rows, codes, middles.to_numpy())
-    populations = {}
-    for code, label in enumerate(_names_of(labels.set_names(keys.names))):
-        part = points[codes == code].sort_index()
-        degree = min(part.index.nunique() - 1, 1)
-        line = np.polyfit(part.index, part["logit"], degree, w=part["root"])
-        populations[label] = part.assign(line=np.polyval(line, part.index))
-    return plot_logits(populations, ax=ax)
+    return codes, _legend_names(labels.set_names(keys.names))
+
+
+def _with_line(points: pd.DataFrame) -> pd.DataFrame:
+    """Sort one population's logits by age, and add their weighted least-squares ``line``."""
+    points = points.sort_index()
+    degree = min(points.index.nunique() - 1, 1)
+    coefficients = np.polyfit(points.index, points["logit"], degree, w=points["root"])
+    return points.assign(line=np.polyval(coefficients, points.index))
 
 
 def plot_laws(
-    results: Mapping[str, Any] | Iterable[Any],
+    results: Mapping[str, MortalityResults] | Iterable[MortalityResults],
     at: At = None,
     *,
     to_age: float | None = 120,
     alpha: float | None = None,
     log: bool = True,
-    ax: Any = None,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Plot fitted laws over the observed rates, each at the middle of its age group.
 
@@ -125,108 +142,126 @@ def plot_laws(
     -----
     A formula that cannot be extrapolated, such as ``C(age)``, is drawn over the fitted ages only.
     """
-    return plot_rates(*_rates(_named(results), at, to_age, alpha), log=log, ax=ax)
+    observed, curves = _observed_and_fitted(_fits_by_label(results), at, to_age, alpha)
+    return plot_rates(observed, curves, log=log, ax=ax)
 
 
 def plot_components(
     fit: Fit,
     at: At,
-    components: Mapping[str, Array],
+    component_params: Mapping[str, Array],
     *,
     to_age: float | None,
     alpha: float | None,
     log: bool,
-    ax: Any,
+    ax: "Axes | None",
 ) -> "Figure":
-    """Plot a law, and what it gives at the working parameters of each of its components."""
-    observed, curves = _rates({fit.name: fit}, at, to_age, alpha)
-    with msg.collect_warnings():  # the curves have had their say
+    """Plot a law and its components, each given by the working parameters that leave it alone."""
+    observed, curves = _observed_and_fitted({fit.name: fit}, at, to_age, alpha)
+    with msg.collect_warnings():  # computing the curves has issued the same warnings
         populations = Populations.every(fit.sample, fit.structure.variables, at)
         ages, widths = fit.sample.age_groups()
         rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
-    parts = {}
-    for name, working in components.items():
+
+    components = {}
+    for name, working in component_params.items():
         rates = rows.predict(working).reshape(len(populations), -1)
-        parts[name.removeprefix("the ")] = pd.DataFrame(
-            rates.T, ages + widths / 2, _names_of(populations.labels)
+        components[name.removeprefix("the ")] = pd.DataFrame(
+            rates.T, index=ages + widths / 2, columns=_legend_names(populations.labels)
         )
-    return plot_rates(observed, curves, components=parts, log=log, ax=ax)
+    return plot_rates(observed, curves, components=components, log=log, ax=ax)
 
 
-def _rates(
+def _fits_by_label(results: Mapping[str, Any] | Iterable[Any]) -> dict[str, Fit]:
+    """Label each fit by its key, or else by its law's name, with a number if that name repeats."""
+    if hasattr(results, "model"):  # a single fit
+        results = [results]
+    all_results: list[Any] = list(results.values() if isinstance(results, Mapping) else results)
+    if not all_results or not all(hasattr(result, "law_params") for result in all_results):
+        raise TypeError("plot_laws takes a list or a dict of fitted laws.")
+    if isinstance(results, Mapping):
+        return {str(label): fit_of(result) for label, result in results.items()}
+
+    fits = [fit_of(result) for result in all_results]
+    names = [fit.name for fit in fits]
+    labelled = {}
+    for number, fit in enumerate(fits, start=1):
+        label = f"{fit.name} ({number})" if names.count(fit.name) > 1 else fit.name
+        labelled[label] = fit
+    return labelled
+
+
+def _observed_and_fitted(
     fits: Mapping[str, Fit], at: At, to_age: float | None, alpha: float | None
 ) -> tuple[dict[str, pd.Series], dict[tuple[str, str], pd.DataFrame]]:
     """Return the observed rates of each population, and the curves by law and population."""
-    points: dict[str, list[pd.Series]] = {}
+    crude_rates: dict[str, list[pd.Series]] = {}  # by population, one Series from each fit
     curves = {}
-    known = {name for fit in fits.values() for name in fit.structure.variables}
+    all_variables = {name for fit in fits.values() for name in fit.structure.variables}
     for law, fit in fits.items():
-        own = at
+        variables = fit.structure.variables
+        at_of_law = at
         if isinstance(at, Mapping):  # a covariate of one law need not be another's
-            own = {k: v for k, v in at.items() if k in fit.structure.variables or k not in known}
-        populations = Populations.every(fit.sample, fit.structure.variables, own, most=_MOST_CURVES)
-        fitted = _curves(fit, populations, to_age, alpha)
-        for position, name in enumerate(_names_of(populations.labels)):
+            only_in_others = all_variables - set(variables)
+            at_of_law = {name: value for name, value in at.items() if name not in only_in_others}
+        populations = Populations.every(fit.sample, variables, at_of_law, most=_MOST_CURVES)
+
+        fitted = _fitted_curves(fit, populations, to_age, alpha)
+        for position, name in enumerate(_legend_names(populations.labels)):
             curves[law, name] = fitted[position]
-            if len(seen := _observed(populations, position)):
-                points.setdefault(name, []).append(seen)
-    observed = {
-        name: pd.concat(parts).reset_index().drop_duplicates().set_index("age")["rate"]
-        for name, parts in points.items()
-    }
+            rates = _crude_rates(populations, position)
+            if len(rates) > 0:
+                crude_rates.setdefault(name, []).append(rates)
+
+    observed = {}
+    for name, from_each_fit in crude_rates.items():
+        distinct_points = pd.concat(from_each_fit).reset_index().drop_duplicates()
+        observed[name] = distinct_points.set_index("age")["rate"]
     return observed, curves
 
 
-def _names_of(labels: pd.Index | None) -> list[str]:
-    """Write each population's label for a legend."""
-    return [""] if labels is None else [msg.population(label, labels.names) for label in labels]
-
-
-def _named(results: Mapping[str, Any] | Iterable[Any]) -> dict[str, Fit]:
-    if hasattr(results, "model"):
-        results = [results]
-    fits: list[Any] = list(results.values() if isinstance(results, Mapping) else results)
-    if not fits or not all(hasattr(fit, "law_params") for fit in fits):
-        raise TypeError("plot_laws takes a list or a dict of fitted laws.")
-    if isinstance(results, Mapping):
-        return {str(name): fit_of(fit) for name, fit in results.items()}
-    names = [fit_of(fit).name for fit in fits]
-    numbered = (f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names))
-    return dict(zip(numbered, map(fit_of, fits), strict=True))
-
-
-def _curves(
+def _fitted_curves(
     fit: Fit[LawStructure], populations: Populations, to_age: float | None, alpha: float | None
 ) -> list[pd.DataFrame]:
-    """Return each population's fitted rates by mid-age, as far as the formula reaches."""
-    fitted, found = fit.sample.age_groups(), None
+    """Return each population's fitted rates by mid-age, up to `to_age` if the formula allows."""
+    fitted_ages, fitted_widths = fit.sample.age_groups()
+    predicted = None
     if to_age is not None:
         try:
-            ages, widths = fit.structure.age_groups(fit.sample, fitted[0][0], to_age)
-            found = prediction(fit, populations.frame(ages, widths=widths))
+            ages, widths = fit.structure.age_groups(fit.sample, fitted_ages[0], to_age)
+            predicted = prediction(fit, populations.frame(ages, widths=widths))
         except ValueError as error:
-            obstacle = str(error).splitlines()[0]
-    if found is None:
-        ages, widths = fitted
-        found = prediction(fit, populations.frame(ages, widths=widths))
+            reason = str(error).splitlines()[0]
+    if predicted is None:
+        ages = fitted_ages
+        widths = fitted_widths
+        predicted = prediction(fit, populations.frame(ages, widths=widths))
         if to_age is not None:
             msg.warn(
                 f"The law is drawn over the fitted ages only, as it cannot be taken to {to_age}. "
-                f"{obstacle} Pass to_age=None to accept this without a warning."
+                f"{reason} Pass to_age=None to accept this without a warning."
             )
-    values = found.predicted.to_frame("rate")
+
+    table = predicted.predicted.to_frame("rate")
     if alpha is not None:
-        values = values.join(found.conf_int(alpha))
-    middles = ages + widths / 2
-    beyond = middles > np.add(*fitted).max()
-    return [
-        values[start : start + len(ages)].set_axis(middles).assign(extrapolated=beyond)
-        for start in range(0, len(values), len(ages))
-    ]
+        table = table.join(predicted.conf_int(alpha))
+    mid_ages = ages + widths / 2
+    is_extrapolated = mid_ages > (fitted_ages + fitted_widths).max()
+
+    curves = []
+    for first_row in range(0, len(table), len(ages)):
+        curve = table[first_row : first_row + len(ages)].set_axis(mid_ages)
+        curves.append(curve.assign(extrapolated=is_extrapolated))
+    return curves
 
 
-def _observed(populations: Populations, position: int) -> pd.Series:
-    """Return one population's crude rates by mid-age, from the rows that any estimator sees."""
-    rows = populations.sample.informative
-    has_age = ~np.isnan(rows.numbers("age"))
-    return rows.crude_rates(populations.members(rows.frame, position) & has_age)
+def _crude_rates(populations: Populations, position: int) -> pd.Series:
+    """Return one population's crude rates by mid-age, with the rows that least squares drops."""
+    sample = populations.sample.informative
+    has_age = ~np.isnan(sample.numbers("age"))
+    return sample.crude_rates(populations.members(sample.frame, position) & has_age)
+
+
+def _legend_names(labels: pd.Index | None) -> list[str]:
+    """Write each population's label for a legend."""
+    return [""] if labels is None else [msg.population(label, labels.names) for label in labels]

@@ -1,8 +1,8 @@
-"""A law's rates and derivatives: its hazard, chained to the designs of eta and the shapes."""
+"""A law's log rates and their derivatives, by the chain rule from its hazard and its designs."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -12,126 +12,169 @@ from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
-from mortglm.laws.derivatives import Differentiated, Hazard, evaluate
-from mortglm.laws.quadrature import Rule, over_nodes
-from mortglm.laws.smooth.identifiability import Smoothing
+from mortglm.laws.derivatives import AutoDiffHazard, Hazard, evaluate
+from mortglm.laws.quadrature import QuadratureRule, sum_over_nodes
+from mortglm.laws.smooth.identifiability import PenaltyNullSpace
 from mortglm.laws.starts import starting_points
 
-_MANY_PAIRS = 6
+# A subclass of `Law`. That class imports this file, so the type cannot be named here.
+LawClass: TypeAlias = Any
+# A hazard's second derivatives, by the numbers of two of its arguments; see `Hazard`.
+_SecondDerivatives: TypeAlias = dict[tuple[int, int], Array]
+
+_MANY_PAIRS = 6  # with more second derivatives, one einsum is quicker than a product for each
 
 
 class Curve(Protocol):
-    """A hazard that differs from row to row. Its arguments are rows by nodes."""
+    """A hazard function that differs from row to row. Its arguments are rows by nodes."""
 
-    def __call__(self, eta: Array, *shapes: Array) -> Hazard | Differentiated: ...
+    def __call__(self, eta: Array, *shapes: Array) -> Hazard | AutoDiffHazard: ...
 
     def select(self, index: Any) -> Self:
-        """Pick rows."""
+        """Return the hazard function of the rows that a NumPy index picks."""
 
 
-class Shape(NamedTuple):
+class ShapeDesign(NamedTuple):
     """How one shape parameter, such as ``makeham``, depends on its coefficients."""
 
-    names: list[str]
+    names: list[str]  # of the coefficients
     design: Array  # (..., rows, coefficients)
-    bounds: Array  # rows that must give a value within `limits`
+    bound_rows: Array  # ``bound_rows @ coefficients`` must lie within `limits`
     unit: Array  # the coefficients that give 1 in every row
-    by_cell: bool  # whether each coefficient is the value in some rows
+    is_by_cell: bool  # whether each coefficient is the shape's value in some rows
     limits: tuple[float, float] = (0.0, np.inf)
 
     @property
-    def sides(self) -> list[tuple[int, float]]:
-        """The sign and the value of each finite limit."""
-        return [side for side in zip((1, -1), self.limits, strict=True) if np.isfinite(side[1])]
+    def finite_limits(self) -> list[tuple[int, float]]:
+        """The sign and value of each finite limit, so that ``sign * shape >= sign * limit``."""
+        lower, upper = self.limits
+        return [(sign, limit) for sign, limit in ((1, lower), (-1, upper)) if np.isfinite(limit)]
 
 
 @dataclass(eq=False)
 class LawPredictor(Predictor):
-    """The hazard, averaged over nodes within each row's age group."""
+    """The log of the hazard's mean over the quadrature nodes within each row's age group.
 
-    law: Any  # a subclass of `Law`
-    curve: Curve | None  # in the place of the law's hazard
+    The parameters are the coefficients of eta, and then those of each shape in turn.
+
+    Attributes
+    ----------
+    slices : list of slice
+        The positions of the coefficients of each argument of the hazard: eta, then each shape.
+    shape_slices : dict
+        Those positions for the shapes alone, by name.
+    """
+
+    law: LawClass
+    curve: Curve | None  # if given, it takes the place of the law's hazard
     design: Array  # (..., rows, nodes, coefficients), in working coordinates
-    offset: Array  # (..., rows)
-    rule: Rule
-    coefficient_names: list[str]
+    offset: Array  # (..., rows), a known term of eta
+    rule: QuadratureRule
+    coefficient_names: list[str]  # of eta
     basis: Array
-    shapes: dict[str, Shape]
+    shapes: dict[str, ShapeDesign]
     coefficient_runs: dict[str, slice]
     stackable: bool = True
-    smoothing: Smoothing | None = None
+    null_space: PenaltyNullSpace | None = None  # None if there are no smooth terms
     batch_order = "C"
 
     def __post_init__(self) -> None:
-        own = (name for shape in self.shapes.values() for name in shape.names)
-        self.names = [*self.coefficient_names, *own]
         self.transform = TRANSFORMS[self.law.default_transform]
-        sizes = [len(self.coefficient_names), *(len(s.names) for s in self.shapes.values())]
-        ends = np.cumsum(sizes).tolist()
-        self.slices = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        self.names = list(self.coefficient_names)
+        self.eta_slice = slice(0, len(self.names))
+        self.shape_slices: dict[str, slice] = {}
+        for name, shape in self.shapes.items():
+            self.shape_slices[name] = slice(len(self.names), len(self.names) + len(shape.names))
+            self.names += shape.names
+        self.slices = [self.eta_slice, *self.shape_slices.values()]
 
     def at(self, params: Array) -> "LawRates":
-        plain = not self.shapes and len(self.rule.weights) == 1
-        return (_LinkedRates if plain else LawRates)(self, params)
+        if not self.shapes and self.rule.n_nodes == 1:
+            return _GLMRates(self, params)
+        return LawRates(self, params)
 
     def select(self, index: Any) -> Self:
-        shapes = {name: s._replace(design=s.design[index]) for name, s in self.shapes.items()}
-        curve, design = self.curve and self.curve.select(index), self.design[index]
-        return replace(self, curve=curve, design=design, offset=self.offset[index], shapes=shapes)
+        shapes = {
+            name: shape._replace(design=shape.design[index]) for name, shape in self.shapes.items()
+        }
+        curve = None if self.curve is None else self.curve.select(index)
+        return replace(
+            self, curve=curve, design=self.design[index], offset=self.offset[index], shapes=shapes
+        )
 
-    def hazard(self, eta: Array, *shapes: Array, rows: Any = None) -> Hazard | Differentiated:
-        """Evaluate the hazard of every row, or of those chosen."""
+    def hazard(self, eta: Array, *shapes: Array, rows: Any = None) -> Hazard | AutoDiffHazard:
+        """Evaluate the hazard of every row, or of those that the NumPy index `rows` picks."""
         if self.curve is None:
             return evaluate(self.law.hazard, eta, *shapes)
-        return (self.curve if rows is None else self.curve.select(rows))(eta, *shapes)
+        curve = self.curve if rows is None else self.curve.select(rows)
+        return curve(eta, *shapes)
 
     def bounds(self) -> Array:
         blocks = [super().bounds()]
-        for shape, where in zip(self.shapes.values(), self.slices[1:], strict=True):
-            for sign, _ in shape.sides:
-                blocks.append(np.zeros((len(shape.bounds), len(self.names))))
-                blocks[-1][:, where] = sign * shape.bounds + 0.0
+        for name, shape in self.shapes.items():
+            for sign, _ in shape.finite_limits:
+                block = np.zeros((len(shape.bound_rows), len(self.names)))
+                block[:, self.shape_slices[name]] = sign * shape.bound_rows + 0.0  # no -0.0
+                blocks.append(block)
         return np.vstack(blocks)
 
     def limits(self) -> Array:
-        shapes = self.shapes.values()
-        own = (np.full(len(s.bounds), sign * end) for s in shapes for sign, end in s.sides)
-        return np.concatenate([np.empty(0), *own])
+        blocks = [np.empty(0)]
+        for shape in self.shapes.values():
+            for sign, limit in shape.finite_limits:
+                blocks.append(np.full(len(shape.bound_rows), sign * limit))
+        return np.concatenate(blocks)
 
     def runs(self) -> dict[str, slice]:
-        pairs = zip(self.shapes.items(), self.slices[1:], strict=True)
-        by_cell = {name: where for (name, shape), where in pairs if shape.by_cell}
-        return self.coefficient_runs | by_cell
+        shape_runs = {
+            name: self.shape_slices[name] for name, shape in self.shapes.items() if shape.is_by_cell
+        }
+        return self.coefficient_runs | shape_runs
 
     def constraints(self, params: Array) -> Constraints:
-        size = len(self.names)
-        return Constraints.none(size) if self.smoothing is None else self.smoothing.on(size)
+        if self.null_space is None:
+            return Constraints.none(len(self.names))
+        return self.null_space.padded_constraints(len(self.names))
 
     def starts(self, family: Family) -> list[Array]:
-        """Start any smooths from the law in which they cannot bend."""
-        if self.smoothing is None:
+        """Return starting points, with each smooth term in the null space of its penalty."""
+        if self.null_space is None:
             return self.rigid_starts(family)
-        free, count = self.smoothing.free, self.smoothing.free.shape[1]
-        names = self.coefficient_names[:count]
-        rigid = replace(self, design=self.design @ free, coefficient_names=names, smoothing=None)
-        return [np.append(free @ start[:count], start[count:]) for start in rigid.starts(family)]
+
+        basis = self.null_space.basis
+        n_free = basis.shape[1]
+        unpenalised = replace(
+            self,
+            design=self.design @ basis,
+            coefficient_names=self.coefficient_names[:n_free],
+            null_space=None,
+        )
+        starts = unpenalised.starts(family)
+        return [np.append(basis @ start[:n_free], start[n_free:]) for start in starts]
 
     def rigid_starts(self, family: Family) -> list[Array]:
-        return starting_points(self, family, {})
+        """Return the starting points of a predictor that has no penalised terms."""
+        return starting_points(self, family, nested_maxima={})
 
 
 class LawRates(Rates):
+    """The rates ``m = sum_k w_k hazard(eta_k, shapes)``, over the nodes k of a quadrature rule."""
+
     def __init__(self, predictor: LawPredictor, params: Array) -> None:
-        self._predictor, self._weights = predictor, predictor.rule.weights
-        self._designs = [shape.design for shape in predictor.shapes.values()]
-        design, (own, *others) = predictor.design, predictor.slices
-        eta = _flat(design) @ params[..., own, None]
-        self._eta = eta.reshape(*eta.shape[:-2], *design.shape[-3:-1]) + predictor.offset[..., None]
-        shapes = (
-            z @ params[..., where, None] for z, where in zip(self._designs, others, strict=True)
-        )
+        self._predictor = predictor
+        self._node_weights = predictor.rule.weights
+        self._shape_designs = [shape.design for shape in predictor.shapes.values()]
+
+        eta = _merge_nodes(predictor.design) @ params[..., predictor.eta_slice, None]
+        n_rows, n_nodes = predictor.design.shape[-3:-1]
+        self._eta = eta.reshape(*eta.shape[:-2], n_rows, n_nodes) + predictor.offset[..., None]
+        shapes = [
+            shape.design @ params[..., predictor.shape_slices[name], None]
+            for name, shape in predictor.shapes.items()
+        ]
+
         self._hazard = predictor.hazard(self._eta, *shapes)
-        self._rate = self._mean(self._hazard.value)
+        self._rate = self._mean_over_nodes(self._hazard.value)
         self.log_rate = np.log(self._rate)
 
     def gradient(self, score: Array) -> Array:
@@ -140,18 +183,17 @@ class LawRates(Rates):
     def information(self, weights: Array, score: Array | None) -> DenseInformation:
         if score is None:
             return DenseInformation(gram(self._jacobian, weights, self._jacobian))
-        # The Hessian of log m is that of m over m, less the square of the gradient of log m.
+
+        # With J the gradient of log m, the Hessian of log m is (the Hessian of m) / m - J J'.
         matrix = gram(self._jacobian, weights + score, self._jacobian)
-        slices, pull = self._predictor.slices, (score / self._rate)[..., None]
-        pairs = self._hazard.second
-        if len(pairs) > _MANY_PAIRS:
-            pairs = self._subtract_plain(matrix, pull * self._weights)
-        for (i, j), second in pairs.items():
-            if j == 0:
-                flat = _flat(self._predictor.design)
-                block = gram(flat, (pull * second * self._weights).reshape(flat.shape[:-1]), flat)
-            else:
-                block = self._chain(i, pull * second).swapaxes(-1, -2) @ self._designs[j - 1]
+        rate_score = (score / self._rate)[..., None]
+        second_derivatives = self._hazard.second
+        if len(second_derivatives) > _MANY_PAIRS:
+            second_derivatives = self._subtract_scalar_pairs(matrix, rate_score)
+
+        slices = self._predictor.slices
+        for (i, j), second_derivative in second_derivatives.items():
+            block = self._hessian_block(i, j, rate_score * second_derivative)
             matrix[..., slices[i], slices[j]] -= block
             if i != j:
                 matrix[..., slices[j], slices[i]] -= block.swapaxes(-1, -2)
@@ -161,61 +203,97 @@ class LawRates(Rates):
         return self._jacobian
 
     def linear(self) -> tuple[Array, Array]:
-        design = over_nodes(self._predictor.design, self._weights)
-        return self._mean(self._eta), design
+        design = sum_over_nodes(self._predictor.design, self._node_weights)
+        return self._mean_over_nodes(self._eta), design
 
     @cached_property
     def _jacobian(self) -> Array:
         rate = self._rate[..., None]
-        blocks = [self._chain(i, first / rate) for i, first in enumerate(self._hazard.first)]
+        blocks = [
+            self._chain_rule(argument, derivative / rate)
+            for argument, derivative in enumerate(self._hazard.first)
+        ]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
-    def _subtract_plain(self, matrix: Array, pull: Array) -> dict[tuple[int, int], Array]:
-        """Deal at once with the pairs of shapes that are one number each, and return the rest."""
-        predictor, rest = self._predictor, dict(self._hazard.second)
-        places = zip(predictor.shapes.items(), predictor.slices[1:], strict=True)
-        plain = {k + 1: at.start for k, ((name, s), at) in enumerate(places) if s.names == [name]}
-        if pairs := [(i, j) for i, j in rest if i in plain and j in plain]:
-            values = np.empty((len(pairs), *pull.shape))
-            for row, pair in enumerate(pairs):
-                values[row] = rest.pop(pair)
-            totals = np.einsum("p...rn,...rn->...p", values, pull)
-            rows, columns = np.array([(plain[i], plain[j]) for i, j in pairs]).T
-            matrix[..., rows, columns] -= totals
-            matrix[..., columns, rows] -= totals * (rows != columns)
-        return rest
+    def _hessian_block(self, i: int, j: int, second_derivative: Array) -> Array:
+        """Sum a second derivative in the arguments i <= j over rows, for their coefficients."""
+        if j == 0:
+            design = _merge_nodes(self._predictor.design)
+            weights = (second_derivative * self._node_weights).reshape(design.shape[:-1])
+            return gram(design, weights, design)
+        return self._chain_rule(i, second_derivative).swapaxes(-1, -2) @ self._shape_designs[j - 1]
 
-    def _chain(self, argument: int, derivative: Array) -> Array:
-        """Carry a derivative in one of the hazard's arguments to that argument's coefficients."""
+    def _subtract_scalar_pairs(self, matrix: Array, rate_score: Array) -> _SecondDerivatives:
+        """Subtract from `matrix` the Hessian's entries for the shapes that are one number each.
+
+        Returns the second derivatives that remain to be subtracted.
+        """
+        predictor = self._predictor
+        positions = {}  # of each such shape among the parameters, by its number as an argument
+        for argument, (name, shape) in enumerate(predictor.shapes.items(), start=1):
+            if shape.names == [name]:
+                positions[argument] = predictor.shape_slices[name].start
+
+        remaining = dict(self._hazard.second)
+        pairs = [(i, j) for i, j in remaining if i in positions and j in positions]
+        if not pairs:
+            return remaining
+
+        weights = rate_score * self._node_weights
+        stacked = np.empty((len(pairs), *weights.shape))
+        for number, pair in enumerate(pairs):
+            stacked[number] = remaining.pop(pair)
+        entries = np.einsum("p...rn,...rn->...p", stacked, weights)  # pairs, rows, nodes
+
+        rows, columns = np.array([(positions[i], positions[j]) for i, j in pairs]).T
+        off_diagonal = np.where(rows != columns, 1.0, 0.0)
+        matrix[..., rows, columns] -= entries
+        matrix[..., columns, rows] -= entries * off_diagonal
+        return remaining
+
+    def _chain_rule(self, argument: int, derivative: Array) -> Array:
+        """Turn a derivative in one argument of the hazard into one in that argument's coefficients.
+
+        `derivative` is rows by nodes, and the result is rows by coefficients.
+        """
         if argument == 0:
-            return over_nodes(self._predictor.design, derivative * self._weights)
-        return self._mean(derivative)[..., None] * self._designs[argument - 1]
+            return sum_over_nodes(self._predictor.design, derivative * self._node_weights)
+        return self._mean_over_nodes(derivative)[..., None] * self._shape_designs[argument - 1]
 
-    def _mean(self, values: Array) -> Array:
-        return values[..., 0] if values.shape[-1] == 1 else values @ self._weights
+    def _mean_over_nodes(self, values: Array) -> Array:
+        return values[..., 0] if values.shape[-1] == 1 else values @ self._node_weights
 
 
-class _LinkedRates(LawRates):
-    """A function of eta alone, as in a GLM: derivatives weight the design, and need no Jacobian."""
+class _GLMRates(LawRates):
+    """Rates that are a function of one eta for each row, as in a generalised linear model.
+
+    The results are those of `LawRates`. Here the derivatives in eta become weights on the design,
+    so no Jacobian is formed, which saves about a sixth of a fit's time.
+    """
 
     def gradient(self, score: Array) -> Array:
-        return ((score * self._slope)[..., None, :] @ _flat(self._predictor.design))[..., 0, :]
+        eta_score = score * self._log_rate_derivative
+        return (eta_score[..., None, :] @ _merge_nodes(self._predictor.design))[..., 0, :]
 
     def information(self, weights: Array, score: Array | None) -> DenseInformation:
-        design, square = _flat(self._predictor.design), self._slope**2
-        weights = weights * square
+        design = _merge_nodes(self._predictor.design)
+        squared_derivative = self._log_rate_derivative**2
+        weights = weights * squared_derivative
         if score is not None:
-            weights += score * (square - self._relative(self._hazard.second.get((0, 0), 0.0)))
+            second_derivative = self._hazard.second.get((0, 0), 0.0)
+            weights += score * (squared_derivative - self._divide_by_rate(second_derivative))
         return DenseInformation(gram(design, weights, design))
 
     @cached_property
-    def _slope(self) -> Array:
-        return self._relative(self._hazard.first[0])
+    def _log_rate_derivative(self) -> Array:
+        """The derivative of each log rate in its eta."""
+        return self._divide_by_rate(self._hazard.first[0])
 
-    def _relative(self, derivative: Array | float) -> Array:
+    def _divide_by_rate(self, derivative: Array | float) -> Array:
         return (derivative / self._rate[..., None])[..., 0]
 
 
-def _flat(design: Array) -> Array:
-    """Merge the axes of rows and nodes."""
-    return design.reshape(*design.shape[:-3], design.shape[-3] * design.shape[-2], design.shape[-1])
+def _merge_nodes(design: Array) -> Array:
+    """Reshape (..., rows, nodes, columns) to (..., rows * nodes, columns)."""
+    *stack_shape, n_rows, n_nodes, n_columns = design.shape
+    return design.reshape(*stack_shape, n_rows * n_nodes, n_columns)

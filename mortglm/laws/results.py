@@ -1,8 +1,10 @@
-"""What a fitted law offers beyond other models."""
+"""`LawResults`: the results of a fitted law, with its textbook parameters, tables and plots."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm.base.results import MortalityResults
@@ -10,18 +12,20 @@ from mortglm.fitting.fit import Fit
 from mortglm.fitting.smooths import extrapolation_warnings
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
-from mortglm.laws.forecasting import LawFuture
-from mortglm.laws.life_tables import life_table
+from mortglm.laws.forecasting import LawRateModelBuilder
+from mortglm.laws.life_tables import fitted_life_table
+from mortglm.laws.parameter_tables import GivenParams
 from mortglm.laws.plots import plot_laws
 from mortglm.laws.records.kaplan_meier import draw_survival
 from mortglm.laws.smooth.banded import with_dense_design
 from mortglm.laws.smooth.plots import draw_smooths
 from mortglm.laws.structure import LawStructure
-from mortglm.laws.textbook import law_params
+from mortglm.laws.textbook import textbook_params
 from mortglm.samples.populations import At, Populations
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -64,7 +68,7 @@ class LawResults(MortalityResults):
         """
         fit = self._fit
         populations = Populations.every(fit.sample, fit.structure.variables, at)
-        table = law_params(fit, self.model._textbook, populations)  # noqa: SLF001
+        table = textbook_params(fit, self.model._textbook, populations)  # noqa: SLF001
         table.attrs.update(fit.structure.params_attrs)
         return table
 
@@ -72,7 +76,7 @@ class LawResults(MortalityResults):
         self,
         at: At = None,
         *,
-        params: Any = None,
+        params: GivenParams | None = None,
         age: float | None = None,
         to_age: float = 120,
         last_width: float | None = None,
@@ -101,7 +105,7 @@ class LawResults(MortalityResults):
         men, is followed along age: at any age if it is a straight line, and otherwise at the fitted
         ages only.
         """
-        return life_table(self._fit, at, params, age, to_age, last_width)
+        return fitted_life_table(self._fit, at, params, age, to_age, last_width)
 
     def plot(
         self,
@@ -110,12 +114,14 @@ class LawResults(MortalityResults):
         to_age: float | None = 120,
         alpha: float | None = 0.05,
         log: bool = True,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot observed and fitted rates with a confidence band; see `plot_laws`."""
         return plot_laws([self], at, to_age=to_age, alpha=alpha, log=log, ax=ax)
 
-    def plot_smooths(self, *, alpha: float = 0.05, ax: Any = None) -> "Figure":
+    def plot_smooths(
+        self, *, alpha: float = 0.05, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
         """Plot each ``wh`` or ``ps`` term of the formula, on the scale of eta.
 
         A curve has a pointwise band of level 1 - `alpha`, which counts the uncertainty of the
@@ -131,11 +137,11 @@ class LawResults(MortalityResults):
 
     def plot_survival(
         self,
-        by: Any = None,
+        by: ArrayLike | None = None,
         *,
         age: float | None = None,
         alpha: float | None = 0.05,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot the fitted survival of individual lives against Kaplan-Meier's, with late entry.
 
@@ -157,8 +163,7 @@ class LawResults(MortalityResults):
 
     def _rate_model(self, at: At) -> RateModel:
         fit = with_dense_design(self._fit)
-        future = LawFuture(fit, at)
-        msg.issue_warnings(
-            [*final_shock_warnings(fit.sample.observed), *extrapolation_warnings(fit)]
-        )
-        return future.rate_model()
+        builder = LawRateModelBuilder(fit, at)
+        warnings = [*final_shock_warnings(fit.sample.observed), *extrapolation_warnings(fit)]
+        msg.issue_warnings(warnings)
+        return builder.rate_model()

@@ -1,7 +1,7 @@
 """Bongaarts' shifted logistic model."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -30,26 +30,30 @@ _EQUATION = (
 
 
 class _SlopeAndLevels(Part):
-    """The age, and a constant for each year."""
+    """The columns of the slope and the levels: the age, and an indicator of each year."""
 
     stackable = False  # groups need not share their years, and one problem is large already
 
     def __init__(self, sample: Sample) -> None:
-        self.variables = sample.roles["age"], sample.roles["year"]
+        self.variables = (sample.roles["age"], sample.roles["year"])
         self.years = pd.Index(np.unique(sample.frame[sample.roles["year"]]), name="year")
         self.names = ["slope", *(f"level[{msg.label(year)}]" for year in self.years)]
-        self.terms, self.runs = {"slope": slice(0, 1)}, {"level": slice(1, len(self.names))}
-        self.designs = [Design(_by_year(sample), sample.frame, sample.source.environment)]
+        self.terms = {"slope": slice(0, 1)}
+        self.runs = {"level": slice(1, len(self.names))}
+        # This design shows a forecast that the year is a factor.
+        self.designs = [Design(_year_factor(sample), sample.frame, sample.source.environment)]
 
     def matrix(self, nodes: Nodes) -> Array:
-        age, year = (nodes.frame[name].to_numpy() for name in self.variables)
-        position = self.years.get_indexer(year)
-        if (position < 0).any():
+        ages, years = (nodes.frame[name].to_numpy() for name in self.variables)
+        positions = self.years.get_indexer(years)
+        is_unknown = positions < 0
+        if is_unknown.any():
             raise ValueError(
-                f"The model has no level for {msg.listing(np.unique(year[position < 0]))}. For "
+                f"The model has no level for {msg.listing(np.unique(years[is_unknown]))}. For "
                 "later years use forecast()."
             )
-        return nodes.by_row(np.column_stack([age, np.eye(len(self.years))[position]]))
+        indicators = np.eye(len(self.years))[positions]
+        return nodes.split_by_row(np.column_stack([ages, indicators]))
 
 
 class ShiftedLogisticResults(LawResults):
@@ -63,20 +67,24 @@ class ShiftedLogisticResults(LawResults):
     @property
     def level(self) -> pd.Series:
         """The logit of the ageing term at age 0, by year."""
-        structure: Any = self._fit.structure
-        return pd.Series(
-            self.params[structure.runs["level"]], structure.parts[-1].years, name="level"
-        )
+        structure = self._fit.structure
+        years = cast(_SlopeAndLevels, structure.parts[-1]).years
+        return pd.Series(self.params[structure.runs["level"]], years, name="level")
 
     @property
     def makeham(self) -> pd.Series:
         """The Makeham term by year."""
-        years, shape = self.level.index, self._fit.structure.shapes["makeham"]
-        column = self._fit.sample.roles["year"]
-        if others := [name for name in shape.variables if name != column]:
-            raise ValueError(f"The Makeham term varies with {msg.listing(others)}: read params.")
-        design = shape.on(pd.DataFrame({column: years})).design
-        first = self._fit.structure.runs["level"].stop
+        structure = self._fit.structure
+        shape = structure.shapes["makeham"]
+        year_column = self._fit.sample.roles["year"]
+        covariates = [name for name in shape.variables if name != year_column]
+        if covariates:
+            listed = msg.listing(covariates)
+            raise ValueError(f"The Makeham term varies with {listed}: read params.")
+
+        years = self.level.index
+        design = shape.design_on(pd.DataFrame({year_column: years})).design
+        first = structure.runs["level"].stop  # its coefficients follow the levels
         values = design @ self.params[first : first + design.shape[1]]
         return pd.Series(values, years, name="makeham")
 
@@ -101,13 +109,18 @@ class ShiftedLogisticResults(LawResults):
         years = self.level.index
         if since is not None and since not in years:
             raise ValueError(f"since={since} is not a fitted year: {msg.listing(years)}.")
-        levels = np.eye(len(self.params))[self._fit.structure.runs["level"]]
-        gradient = (levels[0 if since is None else years.get_loc(since)] - levels) / self.slope
-        shift = gradient @ self.params
-        gradient[:, self.model.exog_names.index("slope")] = -shift / self.slope
-        se = np.sqrt(np.maximum(((gradient @ self.cov_params()) * gradient).sum(axis=1), 0))
-        half = self._fit.error_distribution.isf(alpha / 2) * se
-        columns = {"shift": shift, "se": se, "lower": shift - half, "upper": shift + half}
+
+        # The shift is linear in the levels, so their columns of its Jacobian give its value too.
+        level_selectors = np.eye(len(self.params))[self._fit.structure.runs["level"]]
+        base_year = 0 if since is None else years.get_loc(since)
+        jacobian = (level_selectors[base_year] - level_selectors) / self.slope
+        shift = jacobian @ self.params
+        jacobian[:, self.model.exog_names.index("slope")] = -shift / self.slope
+
+        variances = ((jacobian @ self.cov_params()) * jacobian).sum(axis=1)
+        se = np.sqrt(np.maximum(variances, 0))
+        margin = self._fit.error_distribution.isf(alpha / 2) * se
+        columns = {"shift": shift, "se": se, "lower": shift - margin, "upper": shift + margin}
         return pd.DataFrame(columns, years)
 
 
@@ -120,8 +133,8 @@ class ShiftedLogistic(Law):
 
     The hazard is integrated over each age group, so q is exact and x is exact age. The right
     side of the formula holds the covariates X; ``"deaths ~ 1"`` is the plain model, as is
-    ``"deaths ~ age"``. The
-    parameters are ``slope``, ``level[1990]`` and ``makeham[1990]``, which is A and at least 0.
+    ``"deaths ~ age"``. The parameters are ``slope``, ``level[1990]`` and ``makeham[1990]``, which
+    is A and at least 0.
 
     Parameters
     ----------
@@ -154,7 +167,7 @@ class ShiftedLogistic(Law):
 
     _estimators = plain("mle") | {"chi2": MinimumChiSquare} | plain("wls", "ols")
     _results_class = ShiftedLogisticResults
-    _textbook = Form(beard=1.0, additive=True, of_age_alone=False)
+    _textbook = Form(fixed_beard=1.0, is_additive=True, of_age_alone=False)
 
     @passes_on(Law.__init__, without=["beard"])
     def __init__(
@@ -171,11 +184,14 @@ class ShiftedLogistic(Law):
                 "ShiftedLogistic has a level for each year, and needs deaths by age and year. For "
                 'lives, use Makeham or KannistoMakeham with "died ~ age + C(year // 1)".'
             )
-        if options.pop("integration", "exact") != "exact":
+        integration = options.pop("integration", "exact")
+        if integration != "exact":
             raise ValueError("ShiftedLogistic always integrates exactly: drop integration=.")
-        if estimator == "wls" and any(options.get(n) is not None for n in ("exposure", "offset")):
+
+        has_exposure = options.get("exposure") is not None or options.get("offset") is not None
+        if estimator == "wls" and has_exposure:
             estimator = "chi2"
-        self._yearly_makeham = makeham is None
+        self._has_yearly_makeham = makeham is None
         super().__init__(
             endog, exog, estimator=estimator, makeham=makeham, integration="exact", **options
         )
@@ -192,19 +208,23 @@ class ShiftedLogistic(Law):
                 "ShiftedLogistic needs at least two years. For one, use KannistoMakeham with "
                 'integration="exact".'
             )
-        if sample.roles["age"] in mentions(self._shapes["makeham"]).values:
+        if sample.roles["age"] in mentions(self._shape_formulas["makeham"]).values:
             raise ValueError("The Makeham term is the same at every age: take age out of makeham=.")
         return sample
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
-        shapes = {"makeham": _by_year(sample)} if self._yearly_makeham else self._shapes
-        return LawStructure(type(self), sample, _parts, shapes, self._integrator, _EQUATION)
+        shapes = self._shape_formulas
+        if self._has_yearly_makeham:
+            shapes = {"makeham": _year_factor(sample)}
+        return LawStructure(type(self), sample, _build_parts, shapes, self._integrator, _EQUATION)
 
 
-def _parts(sample: Sample, nodes: Nodes) -> list[Part]:
-    own = "Intercept", "const", sample.roles["age"]  # the levels and the slope are these
-    return [FormulaPart(sample, nodes, without=own), _SlopeAndLevels(sample)]
+def _build_parts(sample: Sample, nodes: Nodes) -> list[Part]:
+    # The levels take the place of a constant, and the slope that of the age.
+    replaced_columns = ("Intercept", "const", sample.roles["age"])
+    return [FormulaPart(sample, nodes, without=replaced_columns), _SlopeAndLevels(sample)]
 
 
-def _by_year(sample: Sample) -> str:
+def _year_factor(sample: Sample) -> str:
+    """Return the formula that has one level for each year."""
     return f"C(Q({sample.roles['year']!r}))"

@@ -1,4 +1,4 @@
-"""What a law's converged fit may still leave undetermined."""
+"""Warnings that the data do not determine a law's slope in age."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from mortglm._typing import Array
 from mortglm.fitting.age_slope import AgeSlope
 from mortglm.fitting.fit import Fit
 
-_STEP = 1.0  # a slope in age
-_WITHOUT_SHAPES = "Use a law without shape parameters, such as Gompertz, or add data."
+_STEP_SLOPE = 1.0  # eta that rises faster than this with each year of age is a step
+_SIMPLER_LAW_REMEDY = "Use a law without shape parameters, such as Gompertz, or add data."
 
 
 class EtaByAge(NamedTuple):
@@ -21,47 +21,62 @@ class EtaByAge(NamedTuple):
     labels: pd.Index
     ages: Array
     eta: Array
-    design: Array
+    design: Array  # the Jacobian of eta, in working coordinates
 
 
 def step_warnings(rows: EtaByAge) -> list[msg.WarningRecord]:
-    """Say if a fit to lives has failed on its way to a step, which ages known exactly invite."""
-    _, ages, eta, design = rows
-    found = AgeSlope.of(eta, design, np.eye(design.shape[1]), ages, np.isfinite(eta))
-    if not abs(found.slope) > _STEP:
+    """Warn if a fit failed to converge because its hazard tends to a step in age.
+
+    Individual lives invite this, because their ages at death are known exactly.
+    """
+    unused_covariance = np.eye(rows.design.shape[1])
+    is_finite = np.isfinite(rows.eta)
+    slope = AgeSlope.of(rows.eta, rows.design, unused_covariance, rows.ages, is_finite).slope
+    if np.isnan(slope) or abs(slope) <= _STEP_SLOPE:
         return []
     text = (
-        f"The likelihood runs to a step: the law's slope in age has reached {found.slope:.2g}, "
+        f"The likelihood runs to a step: the law's slope in age has reached {slope:.2g}, "
         "where that of adult mortality is about 0.1."
     )
-    return [msg.WarningRecord(text, kind="undetermined slope", remedy=_WITHOUT_SHAPES)]
+    return [msg.WarningRecord(text, kind="undetermined slope", remedy=_SIMPLER_LAW_REMEDY)]
 
 
 def slope_warnings(fit: Fit, eta_by_age: Callable[[Fit], EtaByAge]) -> list[msg.WarningRecord]:
-    """Warn of a law that has turned into a step, or whose eta could be anything in some rows."""
+    """Warn of a converged law that is a step in age, or whose eta is undetermined in some rows."""
     if fit.structure.predictor.curve is not None:  # its eta has a scale of its own, such as years
         return []
     with np.errstate(all="ignore"):
-        labels, ages, eta, design = eta_by_age(fit)
-    found = AgeSlope.of(eta, design, fit.covariance.working, ages, np.ones(len(eta), dtype=bool))
-    if not found.in_doubt:
+        rows = eta_by_age(fit)
+    every_row = np.ones(len(rows.eta), dtype=bool)
+    age_slope = AgeSlope.of(rows.eta, rows.design, fit.covariance.working, rows.ages, every_row)
+    if not age_slope.in_doubt:
         return []
-    size = design.shape[1]
-    # Each coefficient's part in the doubt: its error, times the spread of its column.
-    reach = np.nan_to_num(fit.bse[:size]) * np.ptp(fit.coordinates.gradient_to_reported(design), 0)
-    loose = msg.listing(fit.names[i] for i in np.argsort(-reach) if reach[i] >= reach.max() / 2)
-    if found.is_step:
+
+    undetermined = msg.listing(_least_determined_coefficients(fit, rows.design))
+    if age_slope.is_step:
         cause = (
-            f"The law has turned into a step, with a slope in age of {found.slope:.2g} (standard "
-            f"error {found.error:.2g}) where that of adult mortality is about 0.1."
+            f"The law has turned into a step, with a slope in age of {age_slope.slope:.2g} "
+            f"(standard error {age_slope.error:.2g}) where that of adult mortality is about 0.1."
         )
     else:
-        where = msg.rows(labels[found.unknown_rows])
-        cause = f"Eta has a standard error of up to {found.row_errors.max():.2g}, in {where}."
+        where = msg.rows(rows.labels[age_slope.unknown_rows])
+        cause = f"Eta has a standard error of up to {age_slope.row_errors.max():.2g}, in {where}."
     remedy = (
-        _WITHOUT_SHAPES
+        _SIMPLER_LAW_REMEDY
         if fit.structure.shapes
         else "Add ages or data, use fewer terms, or borrow a table's slope with mg.RelativeHazard."
     )
-    text = f"The data cannot determine {loose}. {cause}"
+    text = f"The data cannot determine {undetermined}. {cause}"
     return [msg.WarningRecord(text, kind="undetermined slope", remedy=remedy)]
+
+
+def _least_determined_coefficients(fit: Fit, design: Array) -> list[str]:
+    """Return the coefficients that add the most to the error of eta, the largest first.
+
+    A coefficient's contribution is its standard error times the range of its column.
+    """
+    standard_errors = np.nan_to_num(fit.bse[: design.shape[1]])
+    column_ranges = np.ptp(fit.coordinates.gradient_to_reported(design), axis=0)
+    contributions = standard_errors * column_ranges
+    threshold = contributions.max() / 2
+    return [fit.names[i] for i in np.argsort(-contributions) if contributions[i] >= threshold]

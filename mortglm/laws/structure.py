@@ -1,4 +1,4 @@
-"""A law on any rows: its hazard, of an eta made of parts and of its shape parameters."""
+"""The structure of a law, which builds its predictor on the fitted rows and on new rows."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -15,24 +15,26 @@ from mortglm.engine.predictor import Predictor
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
+from mortglm.laws.age_checks import check_ages
 from mortglm.laws.parts import Part, Varying
-from mortglm.laws.predictor import Curve, LawPredictor
-from mortglm.laws.quadrature import Nodes, Rule
-from mortglm.laws.smooth.identifiability import learn_coordinates
-from mortglm.samples.checks import warn_of_repeats
-from mortglm.samples.columns import as_numbers, is_plain_number
-from mortglm.samples.design import require_rows, row_keys
+from mortglm.laws.predictor import Curve, LawClass, LawPredictor
+from mortglm.laws.quadrature import Nodes, QuadratureRule
+from mortglm.laws.smooth.identifiability import PenaltyNullSpace, working_basis
+from mortglm.samples.columns import as_numbers
+from mortglm.samples.design import require_rows, row_keys, whitening_basis
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import equal_groups, warn_of_unstated_width
+from mortglm.schedules.ages import equal_groups
 
+# Builds the blocks of columns of X from a sample and its quadrature nodes.
 Parts = Callable[[Sample, Nodes], list[Part]]
 
-GROUP_WIDTH = "rates of age groups of width"
-_ENOUGH_ROWS = 10_000
+# The key, in ``params.attrs``, of the widest age group that was fitted without ``integration=``.
+GROUP_WIDTH_KEY = "rates of age groups of width"
+_ROWS_FOR_WHITENING = 10_000  # a longer design is whitened from about this many of its rows
 
 
 class LawStructure(Structure):
-    """The structure of every law.
+    """The structure of every law: a hazard of ``eta = X b`` and of shape parameters.
 
     Parameters
     ----------
@@ -40,26 +42,42 @@ class LawStructure(Structure):
         The subclass of `Law`, for its hazard.
     sample : Sample
     parts : callable
-        Learns the blocks of X from the sample, at the nodes given.
+        Builds the blocks of columns of X from the sample, at the nodes given.
     shapes : dict
         The formula of each shape parameter.
     integrator : HazardIntegrator
+        Averages the hazard over each row's age group, or along each life.
     equation : str
         How a summary states the model.
+
+    Attributes
+    ----------
+    parts : list of Part
+    shapes : dict
+        The parameterisation of each shape, by name.
+    rule : QuadratureRule
+        The rule by which the hazard is averaged over an age group.
+    coefficient_names : list of str
+        The names of the coefficients of eta.
+    needs_accuracy_check : bool
+        Whether the hazard may not be smooth within an age group, so that a finer rule must check
+        each fit.
     """
 
-    predictor: Any  # that of the `integrator`
-    rule: Rule
+    predictor: Any  # of the class that the integrator builds
+    rule: QuadratureRule
     coefficient_names: list[str]
+
+    # A subclass may set these.
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
     by_calendar = False  # whether the rates follow the year though no part reads it
-    sees_age = False  # whether the hazard reads the age itself
+    hazard_takes_age = False  # whether the age is an argument of the hazard itself
     reads: Sequence[str] = ()  # the columns that it needs besides those of its parts and shapes
-    limits: Mapping[str, tuple[float, float]] = {}  # of the shapes that are not from 0 up
+    shape_limits: Mapping[str, tuple[float, float]] = {}  # where they are not 0 and infinity
 
     def __init__(
         self,
-        law: Any,
+        law: LawClass,
         sample: Sample,
         parts: Parts,
         shapes: Mapping[str, str],
@@ -72,69 +90,82 @@ class LawStructure(Structure):
         self.integration = integrator.integration
         self.equation = [f"Model: {equation}.", *integrator.describe()]
 
-        points = integrator.points(sample)
+        # Build the designs of eta and of the shapes.
+        points = integrator.design_points(sample)
         self.prepare(points)
-        nodes, matrix = self._learn_parts(points, parts, quadrature.RULES[self.integration])
-        self.is_rough = nodes.rule.kind == "gauss" and (
-            self.sees_age or bool(quadrature.rough_rows(matrix).any())
-        )
-        if self.is_rough and self._needs_grading(nodes, matrix, points.deaths.width):
-            nodes, matrix = self._learn_parts(points, parts, quadrature.GRADED)
+        nodes, matrix = self._choose_rule_and_build_parts(points, parts)
         self.shapes = {name: Varying(name, formula, points) for name, formula in shapes.items()}
-        self._gather_parts()
+        self._collect_coefficients()
+        self._check_coefficient_names()
+        self._collect_variables_and_designs()
 
-        design = quadrature.over_nodes(matrix, self.rule.weights)
-        self._learn_coordinates(design)
-        predictor = integrator.predictor(self, sample, self._predictor(nodes, matrix))
-        super().__init__(sample, design[-len(sample) :], predictor)
-        integrator.complete(self, sample)
+        # Choose the coordinates in which the solver works.
+        design = quadrature.sum_over_nodes(matrix, self.rule.weights)
+        self._set_working_coordinates(design)
+
+        # Build the predictor of the sample's rows.
+        point_predictor = self._build_predictor(nodes, matrix)
+        predictor = integrator.predictor(self, sample, point_predictor)
+        exog = design[-len(sample) :]  # the last points stand for the sample's rows
+        super().__init__(sample, exog, predictor)
+        integrator.finish_structure(self, sample)
+
+    # Predictors and designs of new rows.
 
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> LawPredictor:
         nodes = self.nodes(frame, width)
-        matrix = self.matrix(nodes)
-        if self.rule.kind == "gauss" and self._needs_grading(nodes, matrix, width):
-            with suppress(ValueError):  # a spline cannot pass the nodes that it learnt from
-                return self.by_rule(frame, width, quadrature.GRADED)
-        return self._predictor(nodes, matrix)
+        matrix = self.design_matrix(nodes)
+        if self.rule.kind == "gauss" and self._may_have_pole_at_birth(nodes, matrix, width):
+            with suppress(ValueError):  # a spline cannot pass the nodes that it was built on
+                return self.predictor_by_rule(frame, width, quadrature.TANH_SINH)
+        return self._build_predictor(nodes, matrix)
 
-    def at_points(self, frame: pd.DataFrame) -> LawPredictor:
-        """Return the predictor of the hazard at exact ages."""
-        nodes = Nodes(frame, frame, quadrature.RULES[None], fitted=False)
-        return self._predictor(nodes, self.matrix(nodes))
+    def predictor_by_rule(
+        self, frame: pd.DataFrame, width: Array, rule: QuadratureRule
+    ) -> LawPredictor:
+        """Return the predictor of age groups, under a rule that need not be the fit's."""
+        nodes = self.nodes(frame, width, rule)
+        return self._build_predictor(nodes, self.design_matrix(nodes))
 
-    def nodes(self, frame: pd.DataFrame, width: Array, rule: Rule | None = None) -> Nodes:
-        rule, spread = rule or self.rule, frame
-        if self.integration is not None:
-            spread = quadrature.at_nodes(frame, self.roles["age"], width, self.integration, rule)
-        return Nodes(frame, spread, rule, fitted=False)
+    def predictor_at_exact_ages(self, frame: pd.DataFrame) -> LawPredictor:
+        """Return the predictor of the hazard at each row's age, with no averaging."""
+        nodes = Nodes(frame, frame, quadrature.RULES[None], is_fitted=False)
+        return self._build_predictor(nodes, self.design_matrix(nodes))
 
-    def matrix(self, nodes: Nodes) -> Array:
+    def nodes(self, frame: pd.DataFrame, width: Array, rule: QuadratureRule | None = None) -> Nodes:
+        """Return the quadrature nodes of new rows, by default under the fit's rule."""
+        if rule is None:
+            rule = self.rule
+        if self.integration is None:
+            return Nodes(frame, frame, rule, is_fitted=False)
+        age_column = self.roles["age"]
+        repeated = quadrature.repeat_at_nodes(frame, age_column, width, self.integration, rule)
+        return Nodes(frame, repeated, rule, is_fitted=False)
+
+    def design_matrix(self, nodes: Nodes) -> Array:
         """Return X, as rows by nodes by coefficients."""
         blocks = [part.matrix(nodes) for part in self.parts]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
     def drift(self, frame: pd.DataFrame, width: Array) -> Array:
-        design: Any = self.designs[0]
-        nodes = self.nodes(frame, width)
-        return (
-            design.drift(nodes.frame).reshape(-1, len(frame), len(self.rule.shares))
-            @ self.rule.weights
-        )
+        smooth_design: Any = self.designs[0]
+        variances = smooth_design.drift(self.nodes(frame, width).frame)
+        return variances.reshape(-1, len(frame), self.rule.n_nodes) @ self.rule.weights
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         return self.integrator.warnings(fit)
 
-    # What a law on a standard table changes.
+    # Methods that a subclass may override, as a law on a standard table does.
 
     def prepare(self, points: Sample) -> None:
         """Check or read the integrator's points, before any design is built on them."""
 
     def offset(self, frame: pd.DataFrame) -> Array:
-        """Return a known part of eta."""
+        """Return the known term of eta in each row."""
         return np.zeros(len(frame))
 
     def curve(self, nodes: Nodes) -> Curve | None:
-        """Return the hazard of these rows, if it differs from row to row."""
+        """Return the hazard function of these rows, if it differs from row to row."""
         return None
 
     def steps(self) -> Array | None:
@@ -160,10 +191,14 @@ class LawStructure(Structure):
                 "The age groups differ in width, so the law gives rates only for groups that "
                 'follow on from one of them. Fit it with integration="exact" to free it of them.'
             )
-        further = equal_groups(ages[-1], max(to_age, ages[-1]), widths[-1])
-        ages, widths = np.r_[ages[:-1], further[0]], np.r_[widths[:-1], further[1]]
-        wanted = (ages >= first) & (ages <= equal_groups(first, to_age, 1.0)[0][-1])
-        return ages[wanted], widths[wanted]
+
+        # Beyond the fitted groups, repeat the width of the last.
+        later_ages, later_widths = equal_groups(ages[-1], max(to_age, ages[-1]), widths[-1])
+        ages = np.r_[ages[:-1], later_ages]
+        widths = np.r_[widths[:-1], later_widths]
+        single_ages, _ = equal_groups(first, to_age, 1.0)
+        is_wanted = (ages >= first) & (ages <= single_ages[-1])
+        return ages[is_wanted], widths[is_wanted]
 
     def is_open_at(self, sample: Sample, age: float) -> bool:
         """Whether the rate at this age is known to be that of an open group."""
@@ -172,87 +207,129 @@ class LawStructure(Structure):
     def check_cells(self, sample: Sample) -> None:
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
         predictor = self.predictor
-        design = [*self.exog.T, *(c for s in predictor.shapes.values() for c in s.design.T)]
-        design += [predictor.offset, sample.numbers("age")] if self.sees_age else [predictor.offset]
-        check_ages(sample, design)
-        held = self.n_constraints + self.penalty.rank if self.penalty else 0
-        count = len(predictor.names) - held
-        require_rows(len(sample), count)
-        if predictor.shapes and (cells := len(np.unique(row_keys(*design)))) < count:
+        columns = list(self.exog.T)  # all that a row's rate depends on
+        for shape in predictor.shapes.values():
+            columns.extend(shape.design.T)
+        columns.append(predictor.offset)
+        if self.hazard_takes_age:
+            columns.append(sample.numbers("age"))
+        check_ages(sample, columns)
+
+        n_free = len(predictor.names)
+        if self.penalty:
+            n_free -= self.n_constraints + self.penalty.rank
+        require_rows(len(sample), n_free)
+
+        if not predictor.shapes:
+            return
+        n_distinct_rows = len(np.unique(row_keys(*columns)))
+        if n_distinct_rows < n_free:
             raise ValueError(
-                f"The formula tells only {cells} kinds of row apart, too few for "
-                f"{count} parameters: {msg.listing(predictor.shapes)} would be "
+                f"The formula tells only {n_distinct_rows} kinds of row apart, too few for "
+                f"{n_free} parameters: {msg.listing(predictor.shapes)} would be "
                 "collinear with its terms. Use a smooth function of age, or a simpler law."
             )
 
-    # Details.
+    # The steps of `__init__`.
 
-    def _learn_parts(self, sample: Sample, parts: Parts, rule: Rule) -> tuple[Nodes, Array]:
-        nodes = self.nodes(sample.frame, sample.numbers("width", 1.0), rule)._replace(fitted=True)
-        self.rule, self.parts = rule, parts(sample, nodes)
-        return nodes, self.matrix(nodes)
+    def _choose_rule_and_build_parts(self, points: Sample, parts: Parts) -> tuple[Nodes, Array]:
+        """Use the rule of ``integration=``, but tanh-sinh for a hazard with a pole at birth."""
+        nodes, matrix = self._build_parts(points, parts, quadrature.RULES[self.integration])
+        self.needs_accuracy_check = self.rule.kind == "gauss" and (
+            self.hazard_takes_age or quadrature.has_non_smooth_term(matrix)
+        )
+        if self.needs_accuracy_check and self._may_have_pole_at_birth(
+            nodes, matrix, points.deaths.width
+        ):
+            return self._build_parts(points, parts, quadrature.TANH_SINH)
+        return nodes, matrix
 
-    def _learn_coordinates(self, exog: Array) -> None:
-        """Whiten the design: a long one by some of its rows, provided that those are enough."""
-        smooths, names, found = list(self.parts[0].smooths), self.coefficient_names, None
-        if len(exog) >= _ENOUGH_ROWS and not smooths:
-            with suppress(ValueError):
-                found = learn_coordinates(exog[:: len(exog) // _ENOUGH_ROWS + 1], names, smooths)
-        found = found or learn_coordinates(exog, names, smooths, has_level=self.has_level)
-        self._basis, self._smoothing = found
-        if self._smoothing is not None:
-            self.penalty, self.n_constraints = Penalty.of(smooths), len(self._smoothing.constraints)
+    def _build_parts(
+        self, points: Sample, parts: Parts, rule: QuadratureRule
+    ) -> tuple[Nodes, Array]:
+        """Set `rule` and `parts`, and return the nodes of the points and X at those nodes."""
+        widths = points.numbers("width", 1.0)
+        nodes = self.nodes(points.frame, widths, rule)._replace(is_fitted=True)
+        self.rule = rule
+        self.parts = parts(points, nodes)
+        return nodes, self.design_matrix(nodes)
 
-    def _gather_parts(self) -> None:
-        """Collect the names, terms, variables and designs of the parts and the shapes."""
-        names: list[str] = []
-        self._runs: dict[str, slice] = {}
+    def _may_have_pole_at_birth(self, nodes: Nodes, matrix: Array, width: Array) -> bool:
+        """Whether a group starts near age 0 and its hazard, like age**b, may not be smooth."""
+        is_near_birth = as_numbers(nodes.rows[self.roles["age"]]) < width / 4
+        if not is_near_birth.any():
+            return False
+        return self.hazard_takes_age or quadrature.has_non_smooth_term(matrix[is_near_birth])
+
+    def _collect_coefficients(self) -> None:
+        """Collect the names of the parts' coefficients, and the positions of terms and runs."""
+        self.coefficient_names = []
         self.terms = {}
+        self._coefficient_runs: dict[str, slice] = {}
         for part in self.parts:
-            for own, found in ((part.terms, self.terms), (part.runs, self._runs)):
-                found |= {
-                    n: slice(s.start + len(names), s.stop + len(names)) for n, s in own.items()
-                }
-            names += part.names
-        if not names and not self.sees_age:
+            n_before = len(self.coefficient_names)
+            self.terms |= _shift_slices(part.terms, n_before)
+            self._coefficient_runs |= _shift_slices(part.runs, n_before)
+            self.coefficient_names += part.names
+
+    def _check_coefficient_names(self) -> None:
+        if not self.coefficient_names and not self.hazard_takes_age:
             raise ValueError("A law needs at least one term: a formula's right side, or exog.")
-        shapes = self.shapes.values()
-        if clash := set(names) & {*(name for s in shapes for name in s.names), "dispersion"}:
-            raise ValueError(f"Rename the column {clash.pop()!r}: a parameter has that name.")
-        self.coefficient_names, (first, *others) = names, self.parts
-        users: list[Part | Varying] = [first, *shapes, *others]
-        used = (name for user in users for name in user.variables)
-        self.variables = list(dict.fromkeys([*used, *self.reads]))
-        self.designs = [d for part in self.parts for d in part.designs] + [s.design for s in shapes]
+        reserved_names = {"dispersion"}
+        for shape in self.shapes.values():
+            reserved_names.update(shape.names)
+        clashes = set(self.coefficient_names) & reserved_names
+        if clashes:
+            raise ValueError(f"Rename the column {clashes.pop()!r}: a parameter has that name.")
 
-    def _needs_grading(self, nodes: Nodes, matrix: Array, width: Array) -> bool:
-        age = as_numbers(nodes.rows[self.roles["age"]])
-        if self.sees_age:
-            return bool((age < width / 4).any())
-        return quadrature.steep_at_birth(matrix, age, width)
+    def _collect_variables_and_designs(self) -> None:
+        first_part, *other_parts = self.parts
+        readers: list[Part | Varying] = [first_part, *self.shapes.values(), *other_parts]
+        variables = [name for reader in readers for name in reader.variables]
+        self.variables = list(dict.fromkeys([*variables, *self.reads]))
 
-    def by_rule(self, frame: pd.DataFrame, width: Array, rule: Rule) -> LawPredictor:
-        nodes = self.nodes(frame, width, rule)
-        return self._predictor(nodes, self.matrix(nodes))
+        self.designs = [design for part in self.parts for design in part.designs]
+        self.designs += [shape.design for shape in self.shapes.values()]
 
-    def _predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
-        new = None if nodes.fitted else nodes.rows
-        stackable = self.predictor_class.stackable and all(p.stackable for p in self.parts)
-        shapes = {name: shape.on(new) for name, shape in self.shapes.items()}
-        shapes |= {name: shapes[name]._replace(limits=ends) for name, ends in self.limits.items()}
-        flat = matrix.reshape(matrix.shape[0] * matrix.shape[1], matrix.shape[2])
+    def _set_working_coordinates(self, design: Array) -> None:
+        """Whiten the design, and set the penalty and the constraints of any smooth terms."""
+        smooths = list(self.parts[0].smooths)
+        self._null_space: PenaltyNullSpace | None = None
+        if not smooths:
+            self._basis = _whiten_from_some_rows(design, self.coefficient_names)
+            return
+        self._basis = working_basis(design, self.coefficient_names, smooths)
+        self._null_space = PenaltyNullSpace.of(
+            design @ self._basis, smooths, has_level=self.has_level
+        )
+        self.penalty = Penalty.of(smooths)
+        self.n_constraints = len(self._null_space.constraints)
+
+    def _build_predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
+        """Return the predictor of the rows of `nodes`, at which X is `matrix`."""
+        shapes = {name: shape.design_on(nodes.new_rows) for name, shape in self.shapes.items()}
+        for name, limits in self.shape_limits.items():
+            shapes[name] = shapes[name]._replace(limits=limits)
+
+        n_rows, n_nodes, n_columns = matrix.shape
+        working_design = matrix.reshape(n_rows * n_nodes, n_columns) @ self._basis
+        stackable = (
+            self.predictor_class.stackable
+            and all(part.stackable for part in self.parts)
+            and not self.needs_accuracy_check  # that check takes one fit at a time
+        )
         return self.predictor_class(
             law=self.law,
             curve=self.curve(nodes),
-            design=(flat @ self._basis).reshape(matrix.shape),
+            design=working_design.reshape(matrix.shape),
             offset=self.offset(nodes.rows),
             rule=nodes.rule,
             coefficient_names=self.coefficient_names,
             basis=self._basis,
             shapes=shapes,
-            coefficient_runs=self._runs,
-            stackable=stackable and not self.is_rough,  # a rough integral is checked fit by fit
-            smoothing=self._smoothing,
+            coefficient_runs=self._coefficient_runs,
+            stackable=stackable,
+            null_space=self._null_space,
         )
 
 
@@ -275,17 +352,20 @@ class HazardIntegrator(ABC):
         return [quadrature.DESCRIPTIONS[self.integration]] if self.integration else []
 
     @abstractmethod
-    def points(self, sample: Sample) -> Sample:
-        """Return the rows on which the designs are built. The last stand for the sample's own."""
+    def design_points(self, sample: Sample) -> Sample:
+        """Return the rows on which the designs are built.
+
+        The last ``len(sample)`` of them stand for the sample's rows in ``exog``.
+        """
 
     @abstractmethod
     def predictor(
-        self, structure: LawStructure, sample: Sample, at_points: LawPredictor
+        self, structure: LawStructure, sample: Sample, point_predictor: LawPredictor
     ) -> Predictor:
-        """Return the predictor of the sample's rows, given that of its `points`."""
+        """Return the predictor of the sample's rows, given the predictor of its design points."""
 
     @abstractmethod
-    def complete(self, structure: LawStructure, sample: Sample) -> None:
+    def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
         """Check a structure that has just been built, and set how it reads new rows."""
 
     @abstractmethod
@@ -293,24 +373,14 @@ class HazardIntegrator(ABC):
         """Return the warnings on a fit's slope in age, and on the accuracy of its integrals."""
 
 
-def warn_if_widths_unstated(sample: Sample) -> None:
-    if "width" not in sample.roles and "age" in sample.roles:
-        remedy = "Give width=, as a column or a number; width=1 confirms single ages."
-        warn_of_unstated_width(sample.numbers("age"), remedy)
+def _shift_slices(slices: Mapping[str, slice], shift: int) -> dict[str, slice]:
+    return {name: slice(where.start + shift, where.stop + shift) for name, where in slices.items()}
 
 
-def check_ages(sample: Sample, design: list[Array]) -> None:
-    """Refuse a stray age, and warn of rows that repeat a cell and these columns."""
-    if "age" in sample.roles:
-        _refuse_stray_negative_age(sample)
-        axes = (sample.frame[sample.roles[r]] for r in ("age", "year") if r in sample.roles)
-        cells = (as_numbers(a) if is_plain_number(a) else pd.factorize(a)[0] for a in axes)
-        warn_of_repeats(sample, *cells, *design)
-
-
-def _refuse_stray_negative_age(sample: Sample) -> None:
-    """Refuse a code such as -1 among the ages. Many negative values are ages the user centred."""
-    ages = sample.frame[sample.roles["age"]]
-    if ages.dtype.kind in "if" and ages[ages < 0].nunique() == 1:
-        remedy = "Correct or leave out those rows; to centre ages, write I(age - 80)."
-        sample.refuse((ages < 0).to_numpy(bool, na_value=False), "age", "is negative", remedy)
+def _whiten_from_some_rows(design: Array, names: list[str]) -> Array:
+    """Return a whitening basis, from a subset of a long design's rows if that has full rank."""
+    if len(design) >= _ROWS_FOR_WHITENING:
+        stride = len(design) // _ROWS_FOR_WHITENING + 1
+        with suppress(ValueError):
+            return whitening_basis(design[::stride], names)
+    return whitening_basis(design, names)

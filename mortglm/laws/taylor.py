@@ -38,20 +38,20 @@ _NO_CURVE = (
 )
 
 
-class Root(NamedTuple):
-    """The parameters of the expansion, given Kannisto's eta."""
+class ExpansionParams(NamedTuple):
+    """The parameters c, A and k of the expansion, given Kannisto's eta."""
 
     shift: float
     makeham: float
     beard: float
 
 
-class Linearisation:
+class TaylorRegressions:
     """The two regressions on one set of rows.
 
     Attributes
     ----------
-    unbounded : Root or None
+    unbounded : ExpansionParams or None
         The paper's solution; None if it has no real root with B > 0.
     params : ndarray
         That solution if A and k are at least 0, and otherwise the least squares of the same
@@ -59,53 +59,90 @@ class Linearisation:
     """
 
     def __init__(self, design: Array, log_rate: Array, weights: Array) -> None:
-        usable = (weights > 0) & (log_rate < 0)
-        self._design, self._roots = design, np.sqrt(weights * usable)
-        self._odds = 1 / np.expm1(-np.where(usable, log_rate, -1.0))
-        self._regress = self._least_squares(design)
-        slopes, self._level = self._regress @ np.log(self._odds), self._regress.sum(axis=1)
-        if not np.allclose((design @ self._level)[usable], 1):
+        has_logit = (weights > 0) & (log_rate < 0)
+        self._design = design
+        self._root_weights = np.sqrt(weights * has_logit)
+        self._odds = 1 / np.expm1(-np.where(has_logit, log_rate, -1.0))  # -1 has no weight
+
+        # The first regression is Kannisto's, of the log odds on the design.
+        self._kannisto_matrix = self._regression_matrix(design)
+        coefficients = self._kannisto_matrix @ np.log(self._odds)
+        self._unit = self._kannisto_matrix.sum(axis=1)  # the coefficients that give eta = 1
+        if not np.allclose((design @ self._unit)[has_logit], 1):
             raise ValueError('estimator="taylor" needs an intercept in the formula or design.')
-        self._eta = design @ slopes
-        if len(np.unique(self._eta[usable].round(9))) < 3:
+        self._eta = design @ coefficients
+        if len(np.unique(self._eta[has_logit].round(9))) < 3:
             raise ValueError(_NO_CURVE)
-        self.unbounded = root = self._solve()
-        if root is None or not (0 <= root.makeham < _LARGEST_MAKEHAM and root.beard >= 0):
-            root = self._solve_within_bounds()
-        self._root = root
-        self.params = np.r_[slopes + root.shift * self._level, root[1:]]
+
+        # The second is of the odds on a quadratic in exp(eta).
+        self.unbounded = self._solve_quadratic()
+        if self.unbounded is not None and _is_within_bounds(self.unbounded):
+            self._solution = self.unbounded
+        else:
+            self._solution = self._solve_within_bounds()
+
+        shift, makeham, beard = self._solution
+        self.params = np.r_[coefficients + shift * self._unit, makeham, beard]
 
     def influence(self) -> Array:
         """Return the derivatives of `params` in the log rates, through both regressions."""
-        free = np.array([True, self._root.makeham > 0, self._root.beard > 0])
-        jacobian = self._expansion(self._root)[1]
-        slopes = self._regress * (1 + self._odds)
-        regress = self._least_squares(jacobian[:, free])
-        root = np.zeros((3, len(self._odds)))
-        root[free] = regress * self._odds * (1 + self._odds)
-        root[free] -= (regress * jacobian[:, 0]) @ self._design @ slopes
-        return np.vstack([slopes + np.outer(self._level, root[0]), root[1:]])
+        is_free = np.array([True, self._solution.makeham > 0, self._solution.beard > 0])
+        _, jacobian = self._expansion(self._solution)
+        # The derivative of the log odds in the log rate is 1 + odds.
+        d_coefficients = self._kannisto_matrix * (1 + self._odds)
 
-    def _least_squares(self, design: Array) -> Array:
+        # The second regression changes through its response, and through the first's eta.
+        second_matrix = self._regression_matrix(jacobian[:, is_free])
+        d_solution = np.zeros((3, len(self._odds)))
+        d_solution[is_free] = second_matrix * self._odds * (1 + self._odds)
+        d_solution[is_free] -= (second_matrix * jacobian[:, 0]) @ self._design @ d_coefficients
+
+        d_shift = d_solution[0]
+        d_shapes = d_solution[1:]
+        return np.vstack([d_coefficients + np.outer(self._unit, d_shift), d_shapes])
+
+    def _regression_matrix(self, design: Array) -> Array:
         """Return the matrix that takes a response to its coefficients, without forming X'X."""
-        return np.linalg.pinv(design * self._roots[:, None]) * self._roots
+        return np.linalg.pinv(design * self._root_weights[:, None]) * self._root_weights
 
-    def _solve(self) -> Root | None:
-        centre = np.average(self._eta, weights=self._roots)
+    def _solve_quadratic(self) -> ExpansionParams | None:
+        """Regress the odds on 1, z and z**2, for ``z = exp(eta - centre)``, and solve for c, A, k.
+
+        The quadratic is ``(beta + gamma z) (1 + delta z)``.
+        """
+        centre = np.average(self._eta, weights=self._root_weights)
         powers = np.exp(self._eta - centre)[:, None] ** np.arange(3)
-        # The odds are (beta + gamma z) (1 + delta z), for z = exp(eta - centre).
-        beta, linear, square = self._least_squares(powers) @ self._odds
-        discriminant = linear**2 - 4 * beta * square
-        if discriminant < 0 or beta <= -1 or (gamma := (linear + discriminant**0.5) / 2) <= 0:
-            return None
-        return Root(np.log(gamma / (1 + beta)) - centre, beta / (1 + beta), 1 - square / gamma**2)
+        beta, linear, quadratic = self._regression_matrix(powers) @ self._odds
 
-    def _solve_within_bounds(self) -> Root:
-        roots = self._roots / np.linalg.norm(self._roots * self._odds)
-        found = optimize.least_squares(
-            lambda root: roots * (self._expansion(root)[0] - self._odds),
-            Root(0.0, 0.0, 1.0),  # Kannisto's law
-            lambda root: roots[:, None] * self._expansion(root)[1],
+        discriminant = linear**2 - 4 * beta * quadratic
+        if discriminant < 0 or beta <= -1:
+            return None
+        gamma = (linear + discriminant**0.5) / 2
+        if gamma <= 0:
+            return None
+        return ExpansionParams(
+            shift=np.log(gamma / (1 + beta)) - centre,
+            makeham=beta / (1 + beta),
+            beard=1 - quadratic / gamma**2,
+        )
+
+    def _solve_within_bounds(self) -> ExpansionParams:
+        """Minimise the second regression's sum of squares, with A and k within their bounds."""
+        scale = self._root_weights / np.linalg.norm(self._root_weights * self._odds)
+
+        def residuals(params: ExpansionParams) -> Array:
+            odds, _ = self._expansion(params)
+            return scale * (odds - self._odds)
+
+        def residuals_jacobian(params: ExpansionParams) -> Array:
+            _, jacobian = self._expansion(params)
+            return scale[:, None] * jacobian
+
+        kannisto = ExpansionParams(shift=0.0, makeham=0.0, beard=1.0)
+        result = optimize.least_squares(
+            residuals,
+            kannisto,
+            residuals_jacobian,
             bounds=([-np.inf, 0, 0], [np.inf, _LARGEST_MAKEHAM, np.inf]),
             method="dogbox",
             x_scale="jac",
@@ -113,21 +150,26 @@ class Linearisation:
             xtol=1e-12,
             gtol=1e-12,
         )
-        if not found.success or found.x[1] >= _LARGEST_MAKEHAM:
+        solution = ExpansionParams(*result.x)
+        if not result.success or solution.makeham >= _LARGEST_MAKEHAM:
             raise ValueError(_NO_CURVE)
-        return Root(*found.x)
+        return solution
 
-    def _expansion(self, root: Root) -> tuple[Array, Array]:
-        """Return the linearised odds and their derivatives in the root."""
-        shift, makeham, beard = root
-        growth = np.exp(self._eta + shift) / (1 - makeham)
-        first, bend = makeham / (1 - makeham) + growth, (1 - beard) * growth
-        derivatives = [
-            growth * (1 + bend) + first * bend,
-            ((1 + first) * (1 + bend) + first * bend) / (1 - makeham),
-            -first * growth,
-        ]
-        return first * (1 + bend), np.column_stack(derivatives)
+    def _expansion(self, params: ExpansionParams) -> tuple[Array, Array]:
+        """Return the odds ``(beta + gamma z) (1 + delta z)``, and their Jacobian in `params`."""
+        shift, makeham, beard = params
+        gamma_z = np.exp(self._eta + shift) / (1 - makeham)
+        delta_z = (1 - beard) * gamma_z
+        numerator = makeham / (1 - makeham) + gamma_z  # beta + gamma z
+
+        d_shift = gamma_z * (1 + delta_z) + numerator * delta_z
+        d_makeham = ((1 + numerator) * (1 + delta_z) + numerator * delta_z) / (1 - makeham)
+        d_beard = -numerator * gamma_z
+        return numerator * (1 + delta_z), np.column_stack([d_shift, d_makeham, d_beard])
+
+
+def _is_within_bounds(params: ExpansionParams) -> bool:
+    return 0 <= params.makeham < _LARGEST_MAKEHAM and params.beard >= 0
 
 
 class Taylor(Estimator):
@@ -147,16 +189,21 @@ class Taylor(Estimator):
         return Estimator.adopt(replace(self, transform=TRANSFORMS["logit"]), sample)
 
     def prepare(self, sample: Sample, structure: LawStructure) -> None:
-        constant = structure.predictor.names[-2:] == ["makeham", "beard"]
-        if not constant or self.transform is not structure.transform:
+        has_constant_shapes = structure.predictor.names[-2:] == ["makeham", "beard"]
+        if not has_constant_shapes or self.transform is not structure.transform:
             raise ValueError('estimator="taylor" takes no makeham=, beard= or transform=.')
         self._design = structure.exog @ structure.predictor.basis
         self._weights = sample.deaths.weights
 
     def solve(self, problem: Problem) -> Solution:
         params = self._regress(problem.likelihood).params
-        value, status = problem.likelihood.at(params).value, np.array(Status.CONVERGED)
-        return Solution(params, value, status, np.array(1), np.zeros_like(params))
+        return Solution(
+            params,
+            value=problem.likelihood.at(params).value,
+            status=np.array(Status.CONVERGED),
+            iterations=np.array(1),
+            step=np.zeros_like(params),
+        )
 
     def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
         # A row's score over its expected information is the change in its observed log rate.
@@ -168,58 +215,61 @@ class Taylor(Estimator):
         return refit_by_default_estimator(fit).covariance.scale
 
     def notes(self, fit: Fit) -> list[str]:
-        full = refit_by_default_estimator(fit)
-        gaps = np.abs(predict(fit).to_numpy() / predict(full, fit.sample.frame).to_numpy() - 1)
-        moved = compare_estimates(fit, full)["in_se"].abs().fillna(0)
-        distance = (
+        full_fit = refit_by_default_estimator(fit)
+        rate_ratios = predict(fit).to_numpy() / predict(full_fit, fit.sample.frame).to_numpy()
+        largest_gap = np.abs(rate_ratios - 1).max()
+        distances = compare_estimates(fit, full_fit)["in_se"].abs().fillna(0)
+        note = (
             "These standard errors carry the noise of both regressions, but not the bias of the "
-            f"expansion. The rates differ from the full fit's by up to {gaps.max():.1%}, and "
-            f"{moved.idxmax()} by {moved.max():.1f} of that fit's standard errors; see "
+            f"expansion. The rates differ from the full fit's by up to {largest_gap:.1%}, and "
+            f"{distances.idxmax()} by {distances.max():.1f} of that fit's standard errors; see "
             "distance_from_full_fit()."
         )
-        return [distance, *overdispersion_note(full.overdispersion, offer_negbin=False)]
+        return [note, *overdispersion_note(full_fit.overdispersion, offer_negbin=False)]
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
-        root = self._regress(fit.likelihood).unbounded
-        if root is None:
-            fault = "has no real root with B > 0"
-        elif not np.array_equal(root[1:], fit.params[-2:]):
-            fault = f"gives makeham = {root.makeham:.4g} and beard = {root.beard:.4g}"
+        unbounded = self._regress(fit.likelihood).unbounded
+        if unbounded is None:
+            problem = "has no real root with B > 0"
+        elif not np.array_equal([unbounded.makeham, unbounded.beard], fit.params[-2:]):
+            problem = f"gives makeham = {unbounded.makeham:.4g} and beard = {unbounded.beard:.4g}"
         else:
             return []
         text = (
-            f"The Taylor regression {fault}, outside Perks' law. The same expansion was fitted "
+            f"The Taylor regression {problem}, outside Perks' law. The same expansion was fitted "
             "with makeham and beard held at 0 or above."
         )
-        return [
-            msg.WarningRecord(
-                text, kind="no root", remedy="The default estimator needs no expansion."
-            )
-        ]
+        remedy = "The default estimator needs no expansion."
+        return [msg.WarningRecord(text, kind="no root", remedy=remedy)]
 
     def _independent(self, deaths: DeathFamily) -> LeastSquares:
         return LeastSquares.of(deaths, self.transform, delta_weights=self.has_exposure)
 
-    def _regress(self, likelihood: Likelihood) -> Linearisation:
+    def _regress(self, likelihood: Likelihood) -> TaylorRegressions:
         """Run the regressions on the model's own rates, or on resampled ones."""
         family = likelihood.family
-        return Linearisation(self._design, family.response, self._weights * (family.weights > 0))
+        weights = np.where(family.weights > 0, self._weights, 0.0)
+        return TaylorRegressions(self._design, family.response, weights)
 
 
 def refit_by_default_estimator(fit: Fit[LawStructure]) -> Fit:
     """Fit the same law by the default estimator, on all the rows that it can use."""
     fit.sample.require_data()
-    own, rows = fit.structure, fit.sample.informative
-    estimator = choose_estimator(plain("irls", "ols"), None, rows, own.transform)
-    shapes = {name: shape.design.formula for name, shape in own.shapes.items()}
-    with msg.collect_warnings():  # this fit has told of its rows already
+    original = fit.structure
+    rows = fit.sample.informative
+    estimator = choose_estimator(plain("irls", "ols"), None, rows, original.transform)
+    shapes = {name: shape.design.formula for name, shape in original.shapes.items()}
+    with msg.collect_warnings():  # the original fit has warned of these rows already
         sample = estimator.adopt(rows)
-        structure = LawStructure(own.law, sample, formula_alone, shapes, own.integrator, "")
+        structure = LawStructure(
+            original.law, sample, formula_alone, shapes, original.integrator, equation=""
+        )
     spec = Specification.of(sample, structure, estimator, fit.name, {})
     return estimate(spec, CovarianceOptions(fit.options.scale))
 
 
-def compare_estimates(fit: Fit, full: Fit) -> pd.DataFrame:
-    table = pd.DataFrame({"estimate": fit.params, "full": full.params}, full.names)
+def compare_estimates(fit: Fit, full_fit: Fit) -> pd.DataFrame:
+    """Return both estimates and their difference, also in standard errors of `full_fit`."""
+    table = pd.DataFrame({"estimate": fit.params, "full": full_fit.params}, full_fit.names)
     table["difference"] = table["estimate"] - table["full"]
-    return table.assign(in_se=table["difference"] / full.bse)
+    return table.assign(in_se=table["difference"] / full_fit.bse)

@@ -1,7 +1,7 @@
 """A law's parameters as textbooks write them: A, B, C and the slope."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,149 +9,228 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
-from mortglm.laws.by_age.parameters import populations_table
-from mortglm.laws.quadrature import over_nodes
+from mortglm.laws.parameter_tables import (
+    GivenParams,
+    as_finite_array,
+    drop_dispersion,
+    estimate_column,
+    require_non_negative,
+    stack_populations,
+)
+from mortglm.laws.quadrature import sum_over_nodes
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.populations import Populations
 
 _QUANTITIES = ["A", "B", "C", "slope", "plateau", "frailty_variance"]
-_LETTERS = {"makeham": "A", "beard": "C"}
+_TEXTBOOK_NAMES = {"makeham": "A", "beard": "C"}
 # The quantities that lose their standard error when a shape lies on its bound.
-_RESTING_ON = {"makeham": ["A"], "beard": ["C", "plateau", "frailty_variance"]}
+_DEPENDENT_QUANTITIES = {"makeham": ["A"], "beard": ["C", "plateau", "frailty_variance"]}
+
+_ROUNDING = 1e-12  # a shape may fall this far below zero
+_N_TEST_AGES = 8  # besides the fitted ages, at which eta must lie on a straight line
+_NOT_A_LINE = (
+    "A, B and C describe a law whose eta is a straight line in age and whose shapes do not "
+    'change with age, such as "deaths ~ age * sex". This one is not of that form; see params.'
+)
 
 
 class Form(NamedTuple):
-    """How a law is a case of ``(A + B exp(slope x)) / (1 + C exp(slope x))``."""
+    """How a law is a case of the textbook's ``(A + B exp(slope x)) / (1 + C exp(slope x))``.
 
-    beard: float = 0.0  # C / B, where the law has no parameter for it
-    additive: bool = False  # A stands outside the fraction
-    quantities: Sequence[str] = tuple(_QUANTITIES)  # none, if the law is no such case
-    of_age_alone: bool = True  # whether an intercept, a slope and the shapes give its rates
-    meanings: Mapping[tuple[str, str], str] = {}  # of a parameter at its "least" or "greatest"
+    Attributes
+    ----------
+    fixed_beard : float
+        C / B, where the law has no parameter for it.
+    is_additive : bool
+        Whether A stands outside the fraction.
+    quantities : sequence of str
+        The rows of ``law_params()``; none, if the law is no such case.
+    of_age_alone : bool
+        Whether an intercept, a slope and the shapes give the law's rates.
+    bound_meanings : dict
+        What a summary says of a parameter on a bound, by its name and "least" or "greatest".
+    """
+
+    fixed_beard: float = 0.0
+    is_additive: bool = False
+    quantities: Sequence[str] = tuple(_QUANTITIES)
+    of_age_alone: bool = True
+    bound_meanings: Mapping[tuple[str, str], str] = {}
 
 
-@np.errstate(over="ignore", invalid="ignore")  # a fit that ran away has warned already
-def law_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> pd.DataFrame:
+# From a fit to the textbook's parameters.
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a fit that diverged has warned already
+def textbook_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> pd.DataFrame:
     """Return each population's textbook parameters, with delta-method standard errors."""
     if not form.quantities:
         raise ValueError(f"{fit.name} has no textbook form in A, B and C; see params.")
-    tables = []
-    for loadings, known in zip(*_straight_lines(fit, populations, form), strict=True):
-        level, slope, makeham, beard = loadings @ fit.working + known
-        shapes = {"makeham": makeham, "beard": beard}
-        bound = {
-            name: len(fit.active_set.bounds) > 0
-            and row.any()
-            and fit.active_set.bounds.spans(row[None])[0]
-            for name, row in zip(shapes, loadings[2:], strict=True)
-        }
-        shapes = {name: 0.0 if bound[name] else value for name, value in shapes.items()}
-        if negative := [name for name, value in shapes.items() if value < -1e-12]:
-            raise ValueError(f"The formula of {negative[0]} is negative there, beyond the data.")
-        values, gradient = _convert(form, level, slope, **shapes)
-        gradient = gradient @ loadings
-        variance = fit.covariance.along(gradient)
-        se = np.where(np.isfinite(values), np.sqrt(variance), np.nan)
-        table = pd.DataFrame({"estimate": values, "se": se}, _QUANTITIES)
-        table.loc[[q for name in shapes if bound[name] for q in _RESTING_ON[name]], "se"] = np.nan
-        tables.append(table.loc[list(form.quantities)])
-    return populations_table(tables, populations)
+    loadings, constants = _linear_maps(fit, populations, form)
+    tables = [
+        _population_table(fit, form, loading, constant)
+        for loading, constant in zip(loadings, constants, strict=True)
+    ]
+    return stack_populations(tables, populations)
 
 
-def read_params(params: Any, shape_names: Sequence[str], form: Form) -> Array:
-    """Return the intercept, slope and shapes, given by these names or the textbook's."""
-    own = ["Intercept", "age", *shape_names]
-    letters = ["B", "slope", *(_LETTERS.get(name, name) for name in shape_names)]
-    names = own
-    if isinstance(params, pd.DataFrame) and "estimate" in params:
-        params = params["estimate"]
-    if isinstance(params, Mapping | pd.Series):
-        params = dict(params)
-        names = letters if "B" in params else own
-        if names is letters:
-            params = _without_implied(params, letters, form)
-        elif "dispersion" not in own:
-            params.pop("dispersion", None)
-        if params.keys() != set(names):
-            raise ValueError(
-                f"params must name {msg.listing(own)}, or else {msg.listing(letters)}; "
-                f"it names {msg.listing(params)}."
-            )
-        params = [params[name] for name in names]
-    values = np.array(params, dtype=float)
-    if values.shape != (len(own),) or not np.isfinite(values).all():
-        raise ValueError(f"params must hold one finite number for each of {msg.listing(names)}.")
-    if (values[2:] < 0).any():
-        raise ValueError(f"{msg.listing(np.array(names[2:])[values[2:] < 0])} cannot be negative.")
-    if names is letters:
-        if values[0] <= 0:
-            raise ValueError("B must be positive. Give its logarithm as Intercept.")
-        values[np.array(letters) == "C"] /= values[0]
-        values[0] = np.log(values[0])
-    return values
-
-
-def _without_implied(params: dict[str, Any], letters: list[str], form: Form) -> dict[str, Any]:
-    """Leave out what `law_params` lists though this law has no parameter for it."""
-    for letter, fixed in {"A": 0.0, "C": form.beard * params["B"]}.items():
-        if letter not in letters and not np.isclose(params.get(letter, fixed), fixed, 1e-3, 0):
-            raise ValueError(f"This law has {letter} = {fixed:.4g}, not {params[letter]:.4g}.")
-    return {name: v for name, v in params.items() if name in letters or name not in _QUANTITIES}
-
-
-def _straight_lines(
+def _linear_maps(
     fit: Fit[LawStructure], populations: Populations, form: Form
 ) -> tuple[Array, Array]:
-    """Write (level, slope, makeham, beard) as ``loadings @ working + known``, by population."""
-    count = len(populations)
-    refusal = (
-        "A, B and C describe a law whose eta is a straight line in age and whose shapes do not "
-        'change with age, such as "deaths ~ age * sex". This one is not of that form; see params.'
-    )
-    fitted = np.unique(fit.sample.age_groups()[0])
-    ages = np.union1d(fitted, fitted[0] + np.linspace(0, np.ptp(fitted) or 1, 8))
+    """Write (intercept, slope, makeham, beard) as ``loadings @ fit.working + constants``.
+
+    The loadings are populations by 4 by parameters, and the constants are populations by 4.
+    """
+    n_populations = len(populations)
+    fitted_ages = np.unique(fit.sample.age_groups()[0])
+    age_range = np.ptp(fitted_ages) or 1
+    ages = np.union1d(fitted_ages, fitted_ages[0] + np.linspace(0, age_range, _N_TEST_AGES))
     try:
         frame = populations.frame(ages, widths=np.zeros(len(ages)))
         predictor = fit.structure.predictor_on(frame, np.zeros(len(frame)))
     except ValueError as error:
-        raise ValueError(f"{error}\n{refusal}") from None
+        raise ValueError(f"{error}\n{_NOT_A_LINE}") from None
 
-    design = over_nodes(predictor.design, predictor.rule.weights)
-    eta = np.column_stack([design, predictor.offset]).reshape(count, len(ages), -1)
-    slope = (eta[:, -1] - eta[:, 0]) / np.ptp(ages)
-    level = eta[:, 0] - slope * ages[0]
-    if not np.allclose(eta, level[:, None] + slope[:, None] * ages[:, None], rtol=0, atol=1e-7):
-        raise ValueError(refusal)
+    # Each column of the design must be a straight line in age, and so must the offset.
+    design = sum_over_nodes(predictor.design, predictor.rule.weights)
+    columns = np.column_stack([design, predictor.offset]).reshape(n_populations, len(ages), -1)
+    slopes = (columns[:, -1] - columns[:, 0]) / np.ptp(ages)
+    intercepts = columns[:, 0] - slopes * ages[0]
+    on_lines = intercepts[:, None] + slopes[:, None] * ages[:, None]
+    if not np.allclose(columns, on_lines, rtol=0, atol=1e-7):
+        raise ValueError(_NOT_A_LINE)
 
-    loadings, known = np.zeros((count, 4, len(fit.params))), np.zeros((count, 4))
-    line = np.stack([level, slope], axis=1)
-    loadings[:, :2, predictor.slices[0]], known[:, :2] = line[..., :-1], line[..., -1]
-    known[:, 3] = form.beard
-    for (name, shape), where in zip(predictor.shapes.items(), predictor.slices[1:], strict=True):
-        values = shape.design.reshape(count, len(ages), -1)
-        if not np.allclose(values, values[:, :1]):
-            raise ValueError(refusal)
-        loadings[:, 2 + list(_LETTERS).index(name), where] = values[:, 0]
-    return loadings, known
+    lines = np.stack([intercepts, slopes], axis=1)
+    loadings = np.zeros((n_populations, 4, len(fit.params)))
+    loadings[:, :2, predictor.eta_slice] = lines[..., :-1]
+    constants = np.zeros((n_populations, 4))
+    constants[:, :2] = lines[..., -1]  # from the offset
+    constants[:, _position("beard")] = form.fixed_beard
+
+    for name, shape in predictor.shapes.items():
+        shape_design = shape.design.reshape(n_populations, len(ages), -1)
+        if not np.allclose(shape_design, shape_design[:, :1]):
+            raise ValueError(_NOT_A_LINE)
+        loadings[:, _position(name), predictor.shape_slices[name]] = shape_design[:, 0]
+    return loadings, constants
 
 
-def _convert(
-    form: Form, level: float, slope: float, makeham: float, beard: float
+def _position(shape_name: str) -> int:
+    """Return the position of a shape in (intercept, slope, makeham, beard)."""
+    return 2 + ["makeham", "beard"].index(shape_name)
+
+
+def _population_table(fit: Fit, form: Form, loadings: Array, constants: Array) -> pd.DataFrame:
+    """Return the estimate and standard error of each quantity, for one population."""
+    intercept, slope, makeham, beard = loadings @ fit.working + constants
+    shapes = {"makeham": makeham, "beard": beard}
+    without_se = []
+    for name in shapes:
+        if _is_on_bound(fit, loadings[_position(name)]):
+            shapes[name] = 0.0
+            without_se += _DEPENDENT_QUANTITIES[name]
+        elif shapes[name] < -_ROUNDING:
+            raise ValueError(f"The formula of {name} is negative there, beyond the data.")
+
+    values, jacobian = _to_textbook(form, intercept, slope, shapes["makeham"], shapes["beard"])
+    variances = fit.covariance.along(jacobian @ loadings)
+    se = np.where(np.isfinite(values), np.sqrt(variances), np.nan)
+    table = pd.DataFrame({"estimate": values, "se": se}, _QUANTITIES)
+    table.loc[without_se, "se"] = np.nan
+    return table.loc[list(form.quantities)]
+
+
+def _is_on_bound(fit: Fit, loading: Array) -> bool:
+    """Whether the bounds that the estimate lies on fix the value of ``loading @ params``."""
+    active_bounds = fit.active_set.bounds
+    if len(active_bounds) == 0 or not loading.any():
+        return False
+    return bool(active_bounds.spans(loading[None])[0])
+
+
+def _to_textbook(
+    form: Form, intercept: float, slope: float, makeham: float, beard: float
 ) -> tuple[Array, Array]:
-    """Return the quantities, and their derivatives in these four arguments."""
-    scale, outside = np.exp(level), float(form.additive)
-    plateau, steepness = (1 / beard + outside * makeham, -1 / beard**2) if beard else (np.inf, 0)
+    """Return the values of `_QUANTITIES`, and their Jacobian in the last four arguments."""
+    B = np.exp(intercept)
+    C = beard * B
+    # The plateau is 1 / beard + outside * A.
+    outside = 1.0 if form.is_additive else 0.0
+    plateau = 1 / beard + outside * makeham if beard else np.inf
+    plateau_derivative = -1 / beard**2 if beard else 0  # in beard
+
     # A gamma frailty of variance v lets the hazard rise by slope / v above A.
-    room = 1 - (1 - outside) * makeham * beard
-    rising = slope > 0 and room > 0
-    ratio = 1 / room if rising else 0.0
-    limits = [plateau, slope * beard * ratio] if rising else [np.nan, np.nan]
-    gradient = [
-        [0, 0, 1, 0],
-        [scale, 0, 0, 0],
-        [beard * scale, 0, 0, scale],
-        [0, 1, 0, 0],
-        [0, 0, outside, steepness],
-        [0, beard * ratio, (1 - outside) * slope * (beard * ratio) ** 2, slope * ratio**2],
+    relative_rise = 1 - (1 - outside) * makeham * beard  # (plateau - A) * beard
+    if slope > 0 and relative_rise > 0:
+        inverse_rise = 1 / relative_rise
+        frailty_variance = slope * beard * inverse_rise
+    else:  # the hazard does not rise with age
+        inverse_rise = 0.0
+        frailty_variance = np.nan
+        plateau = np.nan
+    frailty_gradient = [
+        0,
+        beard * inverse_rise,
+        (1 - outside) * slope * (beard * inverse_rise) ** 2,
+        slope * inverse_rise**2,
     ]
-    return np.array([makeham, scale, beard * scale, slope, *limits]), np.array(gradient)
+
+    values = [makeham, B, C, slope, plateau, frailty_variance]
+    jacobian = [
+        [0, 0, 1, 0],
+        [B, 0, 0, 0],
+        [C, 0, 0, B],
+        [0, 1, 0, 0],
+        [0, 0, outside, plateau_derivative],
+        frailty_gradient,
+    ]
+    return np.array(values), np.array(jacobian)
+
+
+# From parameters that a user gives to the arguments of a hazard.
+
+
+def read_law_params(params: GivenParams, shape_names: Sequence[str], form: Form) -> Array:
+    """Return the intercept, slope and shapes, given in order, by a fit's names or a textbook's."""
+    fit_names = ["Intercept", "age", *shape_names]
+    textbook_names = ["B", "slope", *(_TEXTBOOK_NAMES.get(name, name) for name in shape_names)]
+
+    params = estimate_column(params)
+    is_textbook = isinstance(params, Mapping | pd.Series) and "B" in params
+    names = textbook_names if is_textbook else fit_names
+    if isinstance(params, Mapping | pd.Series):
+        if is_textbook:
+            by_name = _drop_implied(dict(params), textbook_names, form)
+        else:
+            by_name = drop_dispersion(dict(params), fit_names)
+        if by_name.keys() != set(names):
+            raise ValueError(
+                f"params must name {msg.listing(fit_names)}, or else "
+                f"{msg.listing(textbook_names)}; it names {msg.listing(by_name)}."
+            )
+        params = [by_name[name] for name in names]
+
+    values = as_finite_array(params, names)
+    require_non_negative(values[2:], names[2:])
+    if is_textbook:
+        B = values[0]
+        if B <= 0:
+            raise ValueError("B must be positive. Give its logarithm as Intercept.")
+        values[np.array(names) == "C"] /= B  # beard is C / B
+        values[0] = np.log(B)
+    return values
+
+
+def _drop_implied(params: dict[str, float], law_names: list[str], form: Form) -> dict[str, float]:
+    """Leave out what ``law_params()`` lists though this law has no parameter for it."""
+    implied_values = {"A": 0.0, "C": form.fixed_beard * params["B"]}
+    for name, implied in implied_values.items():
+        if name in law_names:
+            continue
+        if not np.isclose(params.get(name, implied), implied, rtol=1e-3, atol=0):
+            raise ValueError(f"This law has {name} = {implied:.4g}, not {params[name]:.4g}.")
+    return {
+        name: value
+        for name, value in params.items()
+        if name in law_names or name not in _QUANTITIES
+    }

@@ -1,9 +1,9 @@
-"""Laws that are written as a hazard of age."""
+"""`ParametricLaw`, the base class of the laws that are written as a hazard of age."""
 
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,23 @@ from mortglm._keywords import Default, Function, passes_on
 from mortglm._typing import Array
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
-from mortglm.laws.by_age.parameters import letters_of, read_letters, read_values
-from mortglm.laws.by_age.structure import INTEGRATION, AgeStructure
-from mortglm.laws.derivatives import call
-from mortglm.laws.life_tables import table_of_hazard, warn_of_other_reading
-from mortglm.laws.model import Law, shape_formula
+from mortglm.laws.by_age.parameters import (
+    Bounds,
+    declared_parameters,
+    natural_scale_params,
+    read_hazard_arguments,
+)
+from mortglm.laws.by_age.structure import INTEGRATION_KEY, AgeStructure
+from mortglm.laws.derivatives import call_hazard
+from mortglm.laws.life_tables import (
+    table_of_hazard,
+    warn_if_integration_differs,
+)
+from mortglm.laws.model import Law, read_shape_formula
+from mortglm.laws.parameter_tables import GivenParams, fit_attribute
 from mortglm.laws.plots import plot_components
-from mortglm.laws.quadrature import GRADED, RULES
+from mortglm.laws.quadrature import RULES, TANH_SINH
 from mortglm.laws.results import LawResults
-from mortglm.laws.structure import GROUP_WIDTH
 from mortglm.laws.textbook import Form
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request
@@ -30,17 +38,33 @@ from mortglm.samples.source import Source
 from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _AS_FITTED = Default("as fitted")
-_KEYWORDS = [*inspect.signature(Law.__init__).parameters, "bounds"][1:]
+
+# A law of age takes the keywords of `Law`, but for the formulas of these shapes, and ``bounds``.
+_SHAPE_KEYWORDS = ("makeham", "beard")
+_LAW_KEYWORDS = list(inspect.signature(Law.__init__).parameters)[1:]  # after self
+_KEYWORDS = [name for name in (*_LAW_KEYWORDS, "bounds") if name not in _SHAPE_KEYWORDS]
 
 
-def _showing_keywords(init: Function) -> Function:
-    """List the keywords of `Law` in a signature, and still let the parameters' names through."""
-    shown = passes_on(Law.__init__, without=["makeham", "beard"])(init)
-    vars(init)["__signature__"] = inspect.signature(shown)
+def _show_law_keywords(init: Function) -> Function:
+    """List the keywords of `Law` in the signature of `init`, without refusing other keywords.
+
+    `passes_on` alone would refuse the names of the law's own parameters.
+    """
+    checked_init = passes_on(Law.__init__, without=_SHAPE_KEYWORDS)(init)
+    vars(init)["__signature__"] = inspect.signature(checked_init)
     return init
+
+
+class _ActiveBound(NamedTuple):
+    """A bound on which the estimate of a parameter lies."""
+
+    side: str  # "least" or "greatest"
+    value: float
+    is_narrowed: bool  # whether the user set it, inside the law's own bounds
 
 
 class ParametricResults(LawResults):
@@ -64,7 +88,7 @@ class ParametricResults(LawResults):
         """
         fit = self._fit
         populations = Populations.every(fit.sample, fit.structure.variables, at)
-        table = letters_of(fit, fit.structure.letters, populations)
+        table = natural_scale_params(fit, fit.structure.parameters, populations)
         table.attrs.update(fit.structure.params_attrs)
         return table
 
@@ -75,33 +99,56 @@ class ParametricResults(LawResults):
         to_age: float | None = 120,
         alpha: float | None = 0.05,
         log: bool = True,
-        ax: Any = None,
+        ax: "Axes | None" = None,
     ) -> "Figure":
         """Plot observed and fitted rates as `plot_laws` does, and each component of the hazard."""
-        fit, components = self._fit, self.model.components
-        alone = {n: fit.structure.without(fit.working, components.keys() - {n}) for n in components}
-        return plot_components(fit, at, alone, to_age=to_age, alpha=alpha, log=log, ax=ax)
+        fit = self._fit
+        component_params = {}
+        for name in self.model.components:
+            others = self.model.components.keys() - {name}
+            component_params[name] = fit.structure.without_components(fit.working, others)
+        return plot_components(
+            fit, at, component_params, to_age=to_age, alpha=alpha, log=log, ax=ax
+        )
 
     def _summary_notes(self) -> list[str]:
-        """Say what each bound that was reached means."""
-        fit, meanings = self._fit, self.model._textbook.meanings  # noqa: SLF001
-        usual, reached = {own.name: own for own in read_letters(type(self.model), None)}, {}
-        for letter in fit.structure.letters:
-            for name in fit.structure.shapes[letter.label].names:
-                if name in fit.on_bound and (cell := name.removeprefix(letter.label))[:1] != ":":
-                    gaps = np.abs(np.subtract(letter.limits, fit.params[fit.names.index(name)]))
-                    sides = ("least", letter.lower), ("greatest", letter.upper)
-                    side, value = sides[gaps.argmin()]
-                    # A bound that the user has drawn in does not mean what the law's own does.
-                    within = usual[letter.name].lower < value < usual[letter.name].upper
-                    reached[letter.name, cell] = side, value, "" if within else side
-        levels = {name: own[0] for own in self.model.components.values() for name in own[1:]}
-        return [
-            f"{name}{cell} is at its {side}, {value:.4g}: "
-            f"{meanings.get((name, meant), 'the data would take it further')}."
-            for (name, cell), (side, value, meant) in reached.items()
-            if reached.get((levels.get(name, ""), cell), [""])[-1] != "least"  # its part is absent
-        ]
+        """Say what it means that a parameter lies on its bound."""
+        meanings = self.model._textbook.bound_meanings  # noqa: SLF001
+        active_bounds = self._active_bounds()
+        level_of: dict[str, str] = {}  # from a component's other parameters to its level
+        for level, *others in self.model.components.values():
+            level_of |= dict.fromkeys(others, level)
+
+        notes = []
+        for (name, cell), bound in active_bounds.items():
+            level_bound = active_bounds.get((level_of.get(name, ""), cell))
+            if level_bound and level_bound.side == "least" and not level_bound.is_narrowed:
+                continue  # the component is absent, so its other parameters mean nothing
+
+            meaning = "the data would take it further"
+            if not bound.is_narrowed:  # a user's bound does not mean what the law's own does
+                meaning = meanings.get((name, bound.side), meaning)
+            notes.append(f"{name}{cell} is at its {bound.side}, {bound.value:.4g}: {meaning}.")
+        return notes
+
+    def _active_bounds(self) -> dict[tuple[str, str], _ActiveBound]:
+        """Return the bounds reached, by the parameter's name and its cell: "[male]", or ""."""
+        fit = self._fit
+        defaults = declared_parameters(type(self.model))
+        active_bounds = {}
+        for parameter, default in zip(fit.structure.parameters, defaults, strict=True):
+            for name in fit.structure.shapes[parameter.label].names:
+                cell = name.removeprefix(parameter.label)
+                is_coefficient = cell.startswith(":")  # as in log_A:year, which has no bound
+                if name not in fit.on_bound or is_coefficient:
+                    continue
+                estimate = fit.params[fit.names.index(name)]
+                nearest = np.abs(np.subtract(parameter.limits, estimate)).argmin()
+                side = ("least", "greatest")[nearest]
+                value = (parameter.lower, parameter.upper)[nearest]
+                is_narrowed = default.lower < value < default.upper
+                active_bounds[parameter.name, cell] = _ActiveBound(side, value, is_narrowed)
+        return active_bounds
 
 
 class ParametricLaw(Law):
@@ -144,37 +191,29 @@ class ParametricLaw(Law):
 
     parameters: ClassVar[tuple[str, ...]] = ()
     positive: ClassVar[tuple[str, ...]] = ()
-    bounds: ClassVar[Mapping[str, tuple[float | None, float | None]]] = {}
+    bounds: ClassVar[Bounds] = {}
     components: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     _results_class = ParametricResults
     _textbook = Form(quantities=())
 
-    @_showing_keywords
+    @_show_law_keywords
     def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        bounds: Mapping[str, Any] | None = None,
-        **options: Any,
+        self, endog: Any, exog: Any = None, *, bounds: Bounds | None = None, **options: Any
     ) -> None:
         law = type(self)
-        own = [name for name in _KEYWORDS if name not in ("makeham", "beard")]
-        if clash := [name for name in law.parameters if name in own]:
-            raise TypeError(f"Rename the parameter {clash[0]!r}: every law has such a keyword.")
-        for name in sorted(options.keys() - {*own, *law.parameters}):
-            hint = msg.suggestion(name, [*law.parameters, *own])
-            raise TypeError(f"{law.__name__}() got an unexpected keyword argument {name!r}. {hint}")
-        self._letters = read_letters(law, bounds)
-        self._formulas = {
-            letter.label: shape_formula(letter.name, options.pop(letter.name, None), letter.label)
-            for letter in self._letters
-        }
+        _check_keywords(law, options)
+        self._parameters = declared_parameters(law, bounds)
+        self._parameter_formulas = {}
+        for parameter in self._parameters:
+            formula = options.pop(parameter.name, None)
+            self._parameter_formulas[parameter.label] = read_shape_formula(
+                parameter.name, formula, parameter.label
+            )
         super().__init__(endog, exog, **options)
 
     @staticmethod
-    def hazard(age: Array, *parameters: Any) -> Any:
+    def hazard(age: Array, *parameters: Array) -> Array:
         """Return the hazard at exact ages, element by element. Its derivatives are found for you.
 
         Use arithmetic, NumPy's usual functions and ``np.where``, and no ``if`` on a parameter.
@@ -194,7 +233,7 @@ class ParametricLaw(Law):
     @classmethod
     def life_table_from(
         cls,
-        params: Any,
+        params: GivenParams,
         *,
         age: float = 0,
         to_age: float = 120,
@@ -214,29 +253,45 @@ class ParametricLaw(Law):
             then the hazard at its start.
         """
         if isinstance(integration, Default):
-            integration = getattr(params, "attrs", {}).get(INTEGRATION)
-        if integration is not None or getattr(params, "attrs", {}).get(GROUP_WIDTH) != 1:
-            warn_of_other_reading(params, integration)
+            integration = fit_attribute(params, INTEGRATION_KEY)
+        warn_if_integration_differs(params, integration)
         msg.require_choice("integration", integration, RULES)
-        values = read_values(params, read_letters(cls, None))
-        rule = GRADED if integration == "exact" else RULES[integration]
-        return table_of_hazard(
-            lambda x: call(cls.hazard, x, *values), rule, age, to_age, last_width
-        )
+        arguments = read_hazard_arguments(params, declared_parameters(cls))
+
+        def hazard(ages: Array) -> Array:
+            return call_hazard(cls.hazard, ages, *arguments)
+
+        # A hazard of age may have a pole at birth.
+        rule = TANH_SINH if integration == "exact" else RULES[integration]
+        return table_of_hazard(hazard, rule, age, to_age, last_width)
 
     def _read_sample(self, source: Source, request: Request) -> Sample:
         optional = [role for role in request.optional if role != "age"]
-        formulas = list(self._formulas.values())
-        sample = super()._read_sample(
-            source, replace(request, optional=optional, formulas=formulas)
-        )
-        sample.column("age", type(self).__name__)
+        formulas = list(self._parameter_formulas.values())
+        request = replace(request, optional=optional, formulas=formulas)
+        sample = super()._read_sample(source, request)
+        sample.column("age", type(self).__name__)  # refuses data without ages
         return sample
 
     def _select_rows(self, sample: Sample) -> Sample:
         if self.integration is not None:
-            self._require_still(sample, self._formulas)
+            self._check_integrable(sample, self._parameter_formulas)
         return sample
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> AgeStructure:
-        return AgeStructure(type(self), sample, self._letters, self._formulas, self._integrator)
+        return AgeStructure(
+            type(self), sample, self._parameters, self._parameter_formulas, self._integrator
+        )
+
+
+def _check_keywords(law: type[ParametricLaw], options: Mapping[str, Any]) -> None:
+    """Refuse a parameter that has a keyword's name, and an option that is neither."""
+    for name in law.parameters:
+        if name in _KEYWORDS:
+            raise TypeError(f"Rename the parameter {name!r}: every law has such a keyword.")
+
+    unknown = sorted(options.keys() - {*_KEYWORDS, *law.parameters})
+    if unknown:
+        name = unknown[0]
+        hint = msg.suggestion(name, [*law.parameters, *_KEYWORDS])
+        raise TypeError(f"{law.__name__}() got an unexpected keyword argument {name!r}. {hint}")

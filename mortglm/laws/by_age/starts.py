@@ -1,7 +1,7 @@
 """Starting values for a law of age: the maxima for the rates of all rows pooled by age."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,133 +11,216 @@ from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.multistart import climb
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.by_age.parameters import LawParameter
-from mortglm.laws.derivatives import call
+from mortglm.laws.derivatives import call_hazard
 
-_TRIED, _FOLLOWED, _KEPT = 2000, 30, 3  # points of a search that has no guess to go by
-_SIZES = (-6, -1, -2, 1), (-2, 1.3, -0.7, 2.3)  # the powers of ten of a level, shape, slope and age
-_MANY_ROWS = 3000
-_MOST_CELLS = 60
+if TYPE_CHECKING:
+    from mortglm.laws.by_age.predictor import AgePredictor
+
+# A law with no guess of its own draws random points, optimises the best of them, and keeps a few.
+_N_DRAWN = 2000
+_N_OPTIMISED = 30
+_N_KEPT = 3
+# The usual range, in powers of ten, of a parameter that is a level, a shape, a slope or an age.
+_LOWEST_POWERS = (-6, -1, -2, 1)
+_HIGHEST_POWERS = (-2, 1.3, -0.7, 2.3)
+_LARGEST_PRECISION = 100.0  # of one age's log rate in that search, so that no age dominates
+
+_MANY_ROWS = 3000  # with more, each start costs too much to try them all
+_MOST_CELLS = 60  # that each get a start of their own
 
 
-def starts_by_age(predictor: Any, family: Family) -> list[Array]:
-    """Return the starts of an `AgePredictor`, the most promising first."""
-    if family.response.ndim == 2:
-        problems = range(len(family.response))
-        return [np.array([predictor.select(i).starts(family.select(i))[0] for i in problems])]
+def starts_by_age(predictor: "AgePredictor", family: Family) -> list[Array]:
+    """Return the starts of a law of age, the most promising first."""
+    is_stack = family.response.ndim == 2
+    if is_stack:
+        n_problems = len(family.response)
+        best = [predictor.select(i).starts(family.select(i))[0] for i in range(n_problems)]
+        return [np.array(best)]
+
     ages = predictor.curve.ages @ predictor.rule.weights
-    pooled = _Pooled(predictor, family, ages, np.ones(len(ages), dtype=bool))
+    pooled = _PooledProblem(predictor, family, ages, np.ones(len(ages), dtype=bool))
     guesses = pooled.guesses()
     points = pooled.maxima(guesses)
-    is_plain = len(predictor.names) == len(predictor.shapes) and predictor.rule.kind == "point"
-    if is_plain and type(family) is Poisson and pooled.is_exact:
+
+    is_same_problem = (
+        len(predictor.names) == len(predictor.shapes)
+        and predictor.rule.kind == "point"
+        and type(family) is Poisson
+        and pooled.keeps_ages
+    )
+    if is_same_problem:
         points = points[:1]
     elif len(ages) <= _MANY_ROWS:  # another criterion may have other maxima
-        points = np.vstack([points, guesses[:_KEPT]])
+        points = np.vstack([points, guesses[:_N_KEPT]])
     else:
-        points = points[:_KEPT]
-    shapes, none = predictor.shapes.values(), np.zeros(len(predictor.coefficient_names))
-    starts = [
-        np.concatenate([none, *(x * shape.unit for x, shape in zip(point, shapes, strict=True))])
-        for point in points
-    ]
-    starts = _by_cell(predictor, family, ages) + starts
+        points = points[:_N_KEPT]
+
+    starts = _start_by_cell(predictor, family, ages)
+    starts += [_same_in_every_row(predictor, point) for point in points]
     return [np.append(start, family.start_extra(predictor.at(start).log_rate)) for start in starts]
 
 
-def _by_cell(predictor: Any, family: Family, ages: Array) -> list[Array]:
-    """Start from each population's own maximum, as the sexes may differ in their humps."""
+def _same_in_every_row(predictor: "AgePredictor", point: Array) -> Array:
+    """Return the coefficients that give eta = 0, and the law's parameters the values `point`."""
+    blocks = [np.zeros(len(predictor.coefficient_names))]
+    for value, shape in zip(point, predictor.shapes.values(), strict=True):
+        blocks.append(value * shape.unit)
+    return np.concatenate(blocks)
+
+
+def _start_by_cell(predictor: "AgePredictor", family: Family, ages: Array) -> list[Array]:
+    """Return one start from each population's own maximum, or none if there are no populations.
+
+    The sexes, for example, may differ in their accident humps.
+    """
     shapes = predictor.shapes.values()
-    if not (varying := [shape.design for shape in shapes if shape.by_cell]):
+    cell_designs = [shape.design for shape in shapes if shape.is_by_cell]
+    if not cell_designs:
         return []
-    _, first, cell = np.unique(np.hstack(varying).round(9), True, True, axis=0)
-    if len(first) > _MOST_CELLS:
+    _, first_rows, row_cells = np.unique(
+        np.hstack(cell_designs).round(9), return_index=True, return_inverse=True, axis=0
+    )
+    if len(first_rows) > _MOST_CELLS:
         return []
-    cells = (_Pooled(predictor, family, ages, cell.ravel() == i) for i in range(len(first)))
-    values = np.array([own.maxima(own.guesses())[0] for own in cells])
-    params = [np.zeros(len(predictor.coefficient_names))]
-    for shape, own in zip(shapes, values.T, strict=True):
-        if shape.by_cell:
-            members = shape.design[first].round()
-            params.append(own @ members / members.sum(axis=0))
+
+    maxima = []
+    for cell in range(len(first_rows)):
+        pooled = _PooledProblem(predictor, family, ages, row_cells.ravel() == cell)
+        maxima.append(pooled.maxima(pooled.guesses())[0])
+
+    # Each coefficient is the mean over the cells to which it applies.
+    blocks = [np.zeros(len(predictor.coefficient_names))]
+    for shape, cell_values in zip(shapes, np.array(maxima).T, strict=True):
+        if shape.is_by_cell:
+            indicators = shape.design[first_rows].round()
+            blocks.append(cell_values @ indicators / indicators.sum(axis=0))
         else:
-            params.append(own.mean() * shape.unit)
-    return [np.concatenate(params)]
+            blocks.append(cell_values.mean() * shape.unit)
+    return [np.concatenate(blocks)]
 
 
-class _Pooled:
-    """The law without formulas, on Poisson deaths by age."""
+class _PooledProblem:
+    """The law without formulas, fitted to the Poisson deaths of some rows, pooled by age.
 
-    def __init__(self, predictor: Any, family: Family, ages: Array, rows: Array) -> None:
-        if isinstance(family, DeathFamily):
-            deaths, years = family.weights * family.response, family.weights * family.exposure
-            years = (years - deaths / 2) * family.width if family.counts_lives else years
-        else:
-            log_rate, deaths = family.crude()
-            years = deaths * np.exp(-log_rate)
-        rows = rows & (years > 0)
-        ages, deaths, years = ages[rows], deaths[rows], years[rows]
-        cell = np.unique(
-            np.where(ages < 1, np.floor(12 * ages) / 12, ages // 1), return_inverse=True
-        )[1]
-        deaths, total, years = (np.bincount(cell, x) for x in (deaths, ages * years, years))
-        self._ages, ones = total / years, np.ones(len(years))
-        self.is_exact = bool(np.allclose(self._ages[cell], ages))
-        self._family, self._letters = Poisson(deaths, years, ones, ones), predictor.curve.letters
-        self._law, self._logged = predictor.law, np.array([own.logged for own in self._letters])
-        self._box = tuple(np.array([shape.limits for shape in predictor.shapes.values()]).T)
+    A point holds one value of each of the law's parameters, on the fitted scale.
+
+    Attributes
+    ----------
+    keeps_ages : bool
+        Whether only rows of the same age were pooled.
+    """
+
+    def __init__(
+        self, predictor: "AgePredictor", family: Family, ages: Array, is_included: Array
+    ) -> None:
+        deaths, exposure = _deaths_and_exposure(family)
+        is_included = is_included & (exposure > 0)
+        ages = ages[is_included]
+        deaths = deaths[is_included]
+        exposure = exposure[is_included]
+
+        # Pool by month in the first year of life, and by year after it.
+        completed_ages = np.where(ages < 1, np.floor(12 * ages) / 12, ages // 1)
+        _, groups = np.unique(completed_ages, return_inverse=True)
+        group_deaths = np.bincount(groups, deaths)
+        group_exposure = np.bincount(groups, exposure)
+        self._ages = np.bincount(groups, ages * exposure) / group_exposure
+        self.keeps_ages = bool(np.allclose(self._ages[groups], ages))
+        ones = np.ones(len(group_exposure))
+        self._family = Poisson(group_deaths, group_exposure, width=ones, weights=ones)
+
+        self._law = predictor.law
+        self._parameters = predictor.curve.parameters
+        self._is_log = np.array([parameter.is_positive for parameter in self._parameters])
+        self._lower, self._upper = np.array([shape.limits for shape in predictor.shapes.values()]).T
 
     def guesses(self) -> Array:
-        """Return the law's own guesses, or else the best that a search finds."""
-        law, letters = self._law, self._letters
-        given = law.start(self._ages, np.exp(self._family.crude()[0]))
-        if given is None:
-            return self._search()
-        points = []
-        for guess in [given] if isinstance(given, Mapping) else given:
+        """Return the law's own guesses as points, or else the best points of a random search."""
+        law = self._law
+        log_rate, _ = self._family.crude()
+        guesses = law.start(self._ages, np.exp(log_rate))
+        if guesses is None:
+            return self._random_search()
+        if isinstance(guesses, Mapping):
+            guesses = [guesses]
+
+        rows = []
+        for guess in guesses:
             if guess.keys() != set(law.parameters):
                 raise ValueError(f"{law.__name__}.start must give a value for each parameter.")
-            points.append([guess[own.name] for own in letters])
-        columns = zip(letters, np.array(points, dtype=float).T, strict=True)
-        return np.clip(np.column_stack([own.to_fitted(x) for own, x in columns]), *self._box)
+            rows.append([guess[parameter.name] for parameter in self._parameters])
+        columns = zip(self._parameters, np.array(rows, dtype=float).T, strict=True)
+        points = np.column_stack(
+            [parameter.to_fitted_scale(column) for parameter, column in columns]
+        )
+        return np.clip(points, self._lower, self._upper)
 
     def maxima(self, guesses: Array) -> Array:
         """Return roughly the distinct maxima that these guesses lead to, the highest first."""
-        return self._climb(self._family, guesses)
+        return self._optimise(self._family, guesses)
 
-    def _climb(self, family: Family, starts: Array) -> Array:
-        points = climb(self._log_rates, family, starts, self._box, self._logged)
-        if not len(points):
+    def _optimise(self, family: Family, starts: Array) -> Array:
+        points = climb(self._log_rates, family, starts, (self._lower, self._upper), self._is_log)
+        if len(points) == 0:
             raise ValueError(
                 f"The hazard of {self._law.__name__} is not positive and finite at every age from "
                 "its start. Check it at the youngest age, and give it start or bounds."
             )
         return points
 
-    def _search(self) -> Array:
-        """Follow the best of many points by least squares, which forgives a wild start."""
+    def _random_search(self) -> Array:
+        """Optimise the best of many random points by least squares, which tolerates poor ones."""
         rng = np.random.default_rng(0)
-        points = np.column_stack([_scattered(letter, rng) for letter in self._letters])
+        points = np.column_stack([_draw_values(parameter, rng) for parameter in self._parameters])
+
         log_rate, precision = self._family.crude()
-        rows = log_rate, self._family.exposure, self._family.width, np.minimum(precision, 100.0)
-        squares = LeastSquares(*rows, TRANSFORMS["log"], True)
+        least_squares = LeastSquares(
+            log_rate,
+            self._family.exposure,
+            self._family.width,
+            weights=np.minimum(precision, _LARGEST_PRECISION),
+            transform=TRANSFORMS["log"],
+            known_variance=True,
+        )
         with np.errstate(all="ignore"):
-            values = squares.derivatives(self._log_rates(points), np.empty(0)).value
-        points = points[np.argsort(-values)[:_FOLLOWED]]
-        return self._climb(squares, points)[:_KEPT]
+            criteria = least_squares.derivatives(self._log_rates(points), np.empty(0)).value
+        best_points = points[np.argsort(-criteria)[:_N_OPTIMISED]]
+        return self._optimise(least_squares, best_points)[:_N_KEPT]
 
     def _log_rates(self, points: Array) -> Array:
-        own = np.where(self._logged, np.exp(points), points)
-        hazard = call(self._law.hazard, self._ages, *np.moveaxis(own, -1, 0)[..., None])
-        return np.log(hazard + np.zeros((*points.shape[:-1], len(self._ages))))
+        """Take points, (..., parameters), to their log rates, (..., ages)."""
+        natural = np.where(self._is_log, np.exp(points), points)
+        arguments = np.moveaxis(natural, -1, 0)[..., None]
+        hazard = call_hazard(self._law.hazard, self._ages, *arguments)
+        shape = (*points.shape[:-1], len(self._ages))
+        return np.log(hazard + np.zeros(shape))  # the sum broadcasts a constant hazard
 
 
-def _scattered(letter: LawParameter, rng: np.random.Generator) -> Array:
-    """Draw values of the sizes that parameters have, as far as the bounds allow."""
-    lower, upper = letter.limits
+def _deaths_and_exposure(family: Family) -> tuple[Array, Array]:
+    """Return weighted deaths and person-years that stand for the observations of any family."""
+    if not isinstance(family, DeathFamily):
+        log_rate, precision = family.crude()  # a log rate's precision is its number of deaths
+        return precision, precision * np.exp(-log_rate)
+
+    deaths = family.weights * family.response
+    exposure = family.weights * family.exposure
+    if family.counts_lives:
+        exposure = (exposure - deaths / 2) * family.width
+    return deaths, exposure
+
+
+def _draw_values(parameter: LawParameter, rng: np.random.Generator) -> Array:
+    """Draw values on the fitted scale, of the sizes that parameters have, within the bounds."""
+    lower, upper = parameter.limits
     if np.isfinite([lower, upper]).all():
-        return rng.uniform(lower, upper, _TRIED)
-    level, shape, slope, age = 10 ** rng.uniform(*_SIZES, (_TRIED, 4)).T
-    size = np.choose(rng.integers(5, size=_TRIED), [level, shape, slope, np.exp(slope), age])
-    signs = rng.choice([-1, 1, 1], _TRIED)
-    values = np.log(size) if letter.logged else size * signs
-    return np.where(values < lower, lower + size, np.where(values > upper, upper - size, values))
+        return rng.uniform(lower, upper, _N_DRAWN)
+
+    level, shape, slope, age = 10 ** rng.uniform(_LOWEST_POWERS, _HIGHEST_POWERS, (_N_DRAWN, 4)).T
+    kinds = [level, shape, slope, np.exp(slope), age]
+    sizes = np.choose(rng.integers(len(kinds), size=_N_DRAWN), kinds)
+    signs = rng.choice([-1, 1, 1], _N_DRAWN)
+    values = np.log(sizes) if parameter.is_positive else sizes * signs
+
+    # A value beyond a bound is put its own size inside that bound.
+    below_upper = np.where(values > upper, upper - sizes, values)
+    return np.where(values < lower, lower + sizes, below_upper)

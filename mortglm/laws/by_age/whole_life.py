@@ -1,6 +1,6 @@
 """Laws for the whole of life. `ParametricLaw` documents their arguments."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -8,12 +8,21 @@ from mortglm._typing import Array
 from mortglm.laws.by_age.model import ParametricLaw
 from mortglm.laws.textbook import Form
 
-_NONE = 1e-12  # the least level of a component, at which it is as good as absent
-_NO_START = 1e-20  # and that of senescence, which may grow by 1e13 in a life
-# The centres and widths to start from.
-_HUMPS = (20.0, 3.0), (40.0, 15.0), (45.0, 8.0), (28.0, 5.0)
+_LEAST_LEVEL = 1e-12  # of a component, at which it is as good as absent
+_LEAST_AGEING = 1e-20  # the least level of senescence, which may grow by 1e13 in a life
 
-_INFANCY, _HUMP, _AGEING = "infant mortality", "the accident hump", "senescence"
+# The centre and the width, in years of age, of each accident hump that a fit starts from.
+_HUMP_GUESSES = ((20.0, 3.0), (40.0, 15.0), (45.0, 8.0), (28.0, 5.0))
+_SPIKE_WIDTH = 1.5
+# Contrasts three ages with the four on each side of them.
+_SPIKE_FILTER = [-1, -1, -1, -1, 2, 4, 2, -1, -1, -1, -1]
+
+# The names of the components.
+_INFANCY = "infant mortality"
+_HUMP = "the accident hump"
+_AGEING = "senescence"
+
+# What a summary says of a parameter that lies on a bound.
 _NO_INFANCY = "the data show no infant mortality"
 _NO_AGEING = "the data show no senescence"
 _NO_HUMP = "the data show no accident hump"
@@ -46,16 +55,16 @@ class Siler(ParametricLaw):
     equation = "A exp(-B age) + C + D exp(E age)"
     parameters = positive = ("A", "B", "C", "D", "E")
     bounds: ClassVar = {
-        "A": (_NONE, 2),
+        "A": (_LEAST_LEVEL, 2),
         "B": (0.01, 20),
-        "C": (_NONE, 0.1),
-        "D": (_NO_START, 0.1),
+        "C": (_LEAST_LEVEL, 0.1),
+        "D": (_LEAST_AGEING, 0.1),
         "E": (0.01, 0.3),
     }
     components: ClassVar = {_INFANCY: ("A", "B"), "the constant risk": ("C",), _AGEING: ("D", "E")}
     _textbook = Form(
         quantities=(),
-        meanings={
+        bound_meanings={
             ("A", "least"): _NO_INFANCY,
             ("B", "least"): _NO_FALL,
             ("B", "greatest"): _AT_ONCE,
@@ -65,17 +74,19 @@ class Siler(ParametricLaw):
     )
 
     @staticmethod
-    def hazard(age: Array, *parameters: Any) -> Any:
+    def hazard(age: Array, *parameters: Array) -> Array:
         A, B, C, D, E = parameters
         return A * np.exp(B * -age) + C + D * np.exp(E * age)
 
     @staticmethod
     def start(age: Array, rate: Array) -> list[dict[str, float]]:
-        (A, B), (D, E) = _infancy(age, rate), _senescence(age, rate)
+        A, B = _guess_infancy(age, rate)
+        D, E = _guess_senescence(age, rate)
         usual = {"A": A, "B": B, "C": rate.min() / 2, "D": D, "E": E}
         # In a war the constant risk is high, and senescence shows only late and steeply.
-        late = {"C": np.median(rate), "D": rate[-1] * np.exp(-0.12 * age[-1]), "E": 0.12}
-        return [usual, usual | late, usual | {"A": A / 10, "B": B / 10}]
+        wartime = {"C": np.median(rate), "D": rate[-1] * np.exp(-0.12 * age[-1]), "E": 0.12}
+        slow_fall = {"A": A / 10, "B": B / 10}
+        return [usual, usual | wartime, usual | slow_fall]
 
 
 class Thiele(ParametricLaw):
@@ -99,18 +110,18 @@ class Thiele(ParametricLaw):
     equation = "A exp(-B age) + C exp(-D (age - E)**2 / 2) + F exp(G age)"
     parameters = positive = ("A", "B", "C", "D", "E", "F", "G")
     bounds: ClassVar = {
-        "A": (_NONE, 2),
+        "A": (_LEAST_LEVEL, 2),
         "B": (0.01, 20),
-        "C": (_NONE, 0.5),
+        "C": (_LEAST_LEVEL, 0.5),
         "D": (1 / 900, 1),
         "E": (10, 45),
-        "F": (_NO_START, 0.1),
+        "F": (_LEAST_AGEING, 0.1),
         "G": (0.01, 0.3),
     }
     components: ClassVar = {_INFANCY: ("A", "B"), _HUMP: ("C", "D", "E"), _AGEING: ("F", "G")}
     _textbook = Form(
         quantities=(),
-        meanings={
+        bound_meanings={
             ("A", "least"): _NO_INFANCY,
             ("B", "least"): _NO_FALL,
             ("B", "greatest"): _AT_ONCE,
@@ -124,16 +135,17 @@ class Thiele(ParametricLaw):
     )
 
     @staticmethod
-    def hazard(age: Array, *parameters: Any) -> Any:
+    def hazard(age: Array, *parameters: Array) -> Array:
         A, B, C, D, E, F, G = parameters
         return A * np.exp(B * -age) + C * np.exp(-0.5 * D * (age - E) ** 2) + F * np.exp(G * age)
 
     @staticmethod
     def start(age: Array, rate: Array) -> list[dict[str, float]]:
-        (A, B), (F, G) = _infancy(age, rate), _senescence(age, rate)
+        A, B = _guess_infancy(age, rate)
+        F, G = _guess_senescence(age, rate)
         return [
             {"A": A, "B": B, "C": level, "D": width**-2, "E": centre, "F": F, "G": G}
-            for level, centre, width in _humps(age, rate, F, G)
+            for level, centre, width in _guess_humps(age, rate, F, G)
         ]
 
 
@@ -162,19 +174,19 @@ class HeligmanPollard(ParametricLaw):
     equation = "log(1 + A**((age + B)**C) + D exp(-E log(age / F)**2) + G H**age)"
     parameters = positive = ("A", "B", "C", "D", "E", "F", "G", "H")
     bounds: ClassVar = {
-        "A": (_NONE, 0.5),
+        "A": (_LEAST_LEVEL, 0.5),
         "B": (1e-10, 5),
         "C": (0.001, 1),
-        "D": (_NONE, 0.5),
+        "D": (_LEAST_LEVEL, 0.5),
         "E": (0.5, 100),
         "F": (10, 45),
-        "G": (_NO_START, 0.1),
+        "G": (_LEAST_AGEING, 0.1),
         "H": (np.exp(0.01), np.exp(0.3)),
     }
     components: ClassVar = {_INFANCY: ("A", "B", "C"), _HUMP: ("D", "E", "F"), _AGEING: ("G", "H")}
     _textbook = Form(
         quantities=(),
-        meanings={
+        bound_meanings={
             ("A", "least"): "the data show next to no mortality in childhood",
             ("B", "least"): "mortality falls more abruptly after the first age than the law allows",
             ("C", "least"): _NO_FALL,
@@ -188,46 +200,67 @@ class HeligmanPollard(ParametricLaw):
     )
 
     @staticmethod
-    def hazard(age: Array, *parameters: Any) -> Any:
+    def hazard(age: Array, *parameters: Array) -> Array:
         A, B, C, D, E, F, G, H = parameters
-        distance = np.log(np.maximum(age, 1e-300)) - np.log(F)
-        hump = (age > 0) * D * np.exp(-E * distance**2)
+        log_ratio = np.log(np.maximum(age, 1e-300)) - np.log(F)  # finite at age 0 too
+        after_birth = np.where(age > 0, 1.0, 0.0)
+        hump = after_birth * D * np.exp(-E * log_ratio**2)
         return np.log1p(A ** ((age + B) ** C) + hump + G * H**age)
 
     @staticmethod
     def start(age: Array, rate: Array) -> list[dict[str, float]]:
-        (first, fall), (G, slope) = _infancy(age, rate), _senescence(age, rate)
-        A, C = min(first * np.exp(-fall), 0.4), 0.1
-        B = max(np.log(min(first, 0.9)) / np.log(A), 0.2) ** (1 / C)
-        rest = {"A": A, "B": B, "C": C, "G": G, "H": np.exp(slope)}
+        rate_at_birth, log_fall = _guess_infancy(age, rate)
+        G, slope = _guess_senescence(age, rate)
+        # The first term is about A at age 1, and is A**(B**C) at birth.
+        A = min(rate_at_birth * np.exp(-log_fall), 0.4)
+        C = 0.1
+        exponent_at_birth = max(np.log(min(rate_at_birth, 0.9)) / np.log(A), 0.2)
+        B = exponent_at_birth ** (1 / C)
+        without_hump = {"A": A, "B": B, "C": C, "G": G, "H": np.exp(slope)}
         return [
-            {"D": level, "E": (centre / width) ** 2 / 2, "F": centre, **rest}
-            for level, centre, width in _humps(age, rate, G, slope)
+            {"D": level, "E": (centre / width) ** 2 / 2, "F": centre, **without_hump}
+            for level, centre, width in _guess_humps(age, rate, G, slope)
         ]
 
 
-def _infancy(age: Array, rate: Array) -> tuple[float, float]:
+class _Hump(NamedTuple):
+    """An accident hump: its height as a rate, and its centre and width in years of age."""
+
+    level: float
+    centre: float
+    width: float
+
+
+def _guess_infancy(age: Array, rate: Array) -> tuple[float, float]:
     """Return the rate at birth, and its fall on the log scale in the year after."""
-    first, later = np.interp([0, 1.5], age, np.log(rate))
-    return np.exp(first), np.clip((first - later) / 1.2, 0.5, 4)
+    log_rate_at_birth, later_log_rate = np.interp([0, 1.5], age, np.log(rate))
+    log_fall = (log_rate_at_birth - later_log_rate) / 1.2
+    return np.exp(log_rate_at_birth), np.clip(log_fall, 0.5, 4)
 
 
-def _senescence(age: Array, rate: Array) -> tuple[float, float]:
+def _guess_senescence(age: Array, rate: Array) -> tuple[float, float]:
     """Return the level at birth and the slope of a line through the log rates at 50 to 90."""
-    old = (age >= 50) & (age <= 90)
-    old = old if old.sum() >= 3 else age >= np.median(age)
-    slope = np.polyfit(age[old], np.log(rate[old]), 1)[0] if old.sum() > 1 else 0.1
-    slope = np.clip(slope, 0.03, 0.2)
-    return np.exp(np.mean(np.log(rate[old]) - slope * age[old])), slope
+    is_old = (age >= 50) & (age <= 90)
+    if is_old.sum() < 3:
+        is_old = age >= np.median(age)
+    old_ages = age[is_old]
+    log_rates = np.log(rate[is_old])
+
+    slope = np.polyfit(old_ages, log_rates, deg=1)[0] if len(old_ages) > 1 else 0.1
+    slope = np.clip(slope, 0.03, 0.2)  # that of adult mortality is about 0.1
+    return np.exp(np.mean(log_rates - slope * old_ages)), slope
 
 
-def _humps(age: Array, rate: Array, level: float, slope: float) -> list[tuple[float, float, float]]:
-    """Return each hump's level, from what senescence leaves near its centre, and its shape."""
+def _guess_humps(age: Array, rate: Array, ageing_level: float, ageing_slope: float) -> list[_Hump]:
+    """Return some humps, each as high as the rate near its centre less that of senescence."""
     # In a small population the best hump may be a spike, where the rates stand out the most.
-    root = np.sqrt(np.interp(np.arange(5.0, 51), age, rate))
-    spike = 10.0 + np.convolve(root, [-1, -1, -1, -1, 2, 4, 2, -1, -1, -1, -1], "valid").argmax()
+    root_rates = np.sqrt(np.interp(np.arange(5.0, 51), age, rate))
+    contrasts = np.convolve(root_rates, _SPIKE_FILTER, mode="valid")  # centred on ages 10 to 45
+    spike_centre = 10.0 + contrasts.argmax()
+
     humps = []
-    for centre, width in (*_HUMPS, (spike, 1.5)):
-        near = np.interp(centre + np.arange(-2, 3), age, rate).mean()
-        humps.append((max(near - level * np.exp(slope * centre), near / 5), centre, width))
+    for centre, width in (*_HUMP_GUESSES, (spike_centre, _SPIKE_WIDTH)):
+        nearby_rate = np.interp(centre + np.arange(-2, 3), age, rate).mean()
+        excess = nearby_rate - ageing_level * np.exp(ageing_slope * centre)
+        humps.append(_Hump(max(excess, nearby_rate / 5), centre, width))
     return humps

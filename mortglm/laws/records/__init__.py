@@ -1,1 +1,5 @@
-"""Laws fitted to individual lives, by their exact likelihood."""
+"""Laws fitted to individual lives, by their exact likelihood.
+
+Start at `integrator`, which chooses how each life's hazard is integrated: by `closed_form` or by
+`gauss_quadrature`.
+"""

@@ -1,83 +1,178 @@
-"""The mean of a logistic law's hazard while eta runs along a straight line, in closed form.
+"""The integral of a hazard along lives, in closed form.
 
-Each is written so that neither it nor its derivatives cancel where eta's rise, or `beard`, is 0.
+It applies where eta is a straight line along each life. `perks_mean` has the formulas in eta, and
+this file carries their derivatives to the parameters.
 """
 
-from itertools import product
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
+from scipy import sparse
 
 from mortglm._typing import Array
-from mortglm.engine._negbin import log1p_ratio
 from mortglm.engine.jets import Jet
-from mortglm.laws.derivatives import evaluate
+from mortglm.laws.predictor import LawPredictor
+from mortglm.laws.records import narrow_matrices
+from mortglm.laws.records.gauss_quadrature import QuadratureIntegral
+from mortglm.laws.records.mean_hazards import MeanHazards
+from mortglm.laws.records.perks_mean import PerksMean, perks_mean_of
+from mortglm.laws.records.time_varying import TimeVaryingTerms
+from mortglm.laws.structure import LawStructure
+from mortglm.samples.lives import BEFORE_EXIT, LivesSample
 
-_SERIES_BELOW = 0.02
-# Of the mean of s**k exp(x s) for s from 0 to 1, by k and then by the power of x.
-_POWERS = np.arange(7)
-_SERIES = 1 / special.factorial(_POWERS) / (_POWERS + np.arange(1, 4)[:, None])
+_BATCH_SIZE = 16_384  # lives whose arrays fit the processor's cache
+_RANK_TOLERANCE = 1e-14  # of an eigenvalue, relative to the largest
+_TEST_FRACTION = 0.38  # of each life, at which the design must lie on its line; an arbitrary point
+
+# The five-point Gauss-Lobatto rule on [0, 1], whose last node is the exit.
+_LOBATTO_FRACTIONS = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
+_LOBATTO_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 180
 
 
-class Logistic(NamedTuple):
-    """The mean of ``(makeham + exp(eta)) / (1 + beard exp(eta))``.
+def closed_form_integral(
+    structure: LawStructure,
+    lives: LivesSample,
+    terms: TimeVaryingTerms,
+    entry_design: Array,
+    exits: LawPredictor,
+) -> "ClosedFormIntegral | None":
+    """Return the lives' integral in closed form, or None if it has none.
 
-    A term that is none of the shapes `names` is absent, or for ``beard`` may be a number. If
-    `additive`, ``makeham`` stands outside the fraction.
+    `entry_design` is the design of eta at each entry, and `exits` is the predictor at each exit.
+    """
+    for shape in structure.shapes.values():
+        if set(shape.variables) & set(lives.running):
+            return None
+    if exits.curve is not None or structure.steps() is not None:
+        return None
+    mean = perks_mean_of(structure.law)
+    if mean is None or terms.can_jump:
+        return None
+
+    # The design at an exit is taken just before it, so its rise is scaled to the whole duration.
+    durations = lives.numbers("width")
+    to_whole_duration = durations / (durations - np.minimum(BEFORE_EXIT, durations / 2))
+    entry_design = np.asfortranarray(entry_design)
+    rise = np.array(exits.design[:, 0], order="F")
+    rise -= entry_design
+    rise *= to_whole_duration[:, None]
+
+    if not terms.are_linear:  # a term such as I(age - 80) is still a line, as its values show
+        test_ages = lives.numbers("age") + _TEST_FRACTION * durations
+        test_rows = lives.at(np.arange(len(lives)), test_ages)
+        test_design = structure.predictor_at_exact_ages(test_rows).design[:, 0]
+        if not np.allclose(test_design, entry_design + _TEST_FRACTION * rise, rtol=0, atol=1e-9):
+            return None
+    return ClosedFormIntegral.of(entry_design, rise, exits, mean)
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedFormIntegral:
+    """Mean hazards in closed form, for an eta that is linear and shapes that are constant.
+
+    The design of eta rises from entry to exit by ``rise_scores @ rise_directions``. There are few
+    directions, often only that of the age, so the rise costs little.
     """
 
-    names: tuple[str, ...]
-    beard: float | None
-    additive: bool
+    exits: LawPredictor  # of the hazard at each exit
+    entry_design: Array  # lives by coefficients
+    rise_scores: Array  # lives by directions
+    rise_directions: Array  # directions by coefficients
+    mean: PerksMean
 
-    @property
-    def is_exponential(self) -> bool:
-        return not self.names and self.beard is None
+    @classmethod
+    def of(cls, entry_design: Array, rise: Array, exits: LawPredictor, mean: PerksMean) -> Self:
+        """Factorise the rise of the design, lives by coefficients, by its principal directions."""
+        eigenvalues, eigenvectors = np.linalg.eigh(narrow_matrices.gram(rise, 1.0, rise))
+        directions = eigenvectors.T[eigenvalues > _RANK_TOLERANCE * eigenvalues.max()]
+        scores = (directions @ rise.T).T  # in Fortran order
+        exits = replace(exits, design=(entry_design + rise)[:, None])
+        return cls(exits, entry_design, scores, directions, mean)
 
-    def __call__(self, start: Jet, rise: Jet, *shapes: Jet) -> Jet:
-        """Take eta's start and its rise as the arguments numbered 0 and 1."""
-        given: dict[str, Any] = dict(zip(self.names, shapes, strict=True))
-        makeham, beard = given.get("makeham"), given.get("beard", self.beard)
-        growth = _mean_exponential(rise.value)
-        mean: Any
-        if beard is None:  # differentiating in the start changes nothing, which saves arrays
-            growth *= np.exp(start.value)
-            value, slope, bend = growth
-            mean = Jet(value, {0: value, 1: slope}, {(0, 0): value, (0, 1): slope, (1, 1): bend})
-        else:
-            mean = rise.chain(*growth) / (np.exp(-start) + beard)
-            excess = beard * mean * rise
-            mean = mean * excess.chain(*log1p_ratio(excess.value))
-        if makeham is None:
-            return mean
-        return makeham + (mean if self.additive or beard is None else (1 - makeham * beard) * mean)
+    def at(self, params: Array) -> MeanHazards:
+        return _ClosedFormMeans(self, params)
+
+    def select(self, lives: Array) -> Self:
+        """Return the integral of the lives at these positions."""
+        return replace(
+            self,
+            exits=self.exits.select(lives),
+            entry_design=narrow_matrices.take_rows(self.entry_design, lives),
+            rise_scores=narrow_matrices.take_rows(self.rise_scores, lives),
+        )
+
+    def as_quadrature(self, lives: Array | slice = slice(None)) -> QuadratureIntegral:
+        """Return nearly the same integral, of the lives at these positions, by Lobatto's rule."""
+        rows = np.arange(len(self.entry_design))[lives]
+        n_nodes = len(_LOBATTO_WEIGHTS)
+        rise = self.rise_scores[rows] @ self.rise_directions
+        design = self.entry_design[rows, None] + rise[:, None] * _LOBATTO_FRACTIONS[:, None]
+        nodes = self.exits.select(rows.repeat(n_nodes))
+        nodes = replace(nodes, design=design.reshape(-1, 1, design.shape[-1]))
+
+        # Each life has its own nodes, one life after another.
+        row_starts = np.arange(len(rows) + 1) * n_nodes
+        columns = np.arange(len(rows) * n_nodes)
+        weights = sparse.csr_array((np.tile(_LOBATTO_WEIGHTS, len(rows)), columns, row_starts))
+        return QuadratureIntegral(nodes, weights, last_nodes=row_starts[1:] - 1)
 
 
-def closed_form(law: Any) -> Logistic | None:
-    """Return a law's mean from eta's start, its rise and the shapes, if its hazard is logistic."""
-    names, eta = law.shape_names, np.linspace(-20, 8, 15)
-    if not {*names} <= {"makeham", "beard"}:
-        return None
-    shapes = [np.full(15, {"makeham": 0.003, "beard": 0.7}[name]) for name in names]
-    wanted = evaluate(law.hazard, eta, *shapes).value
-    for beard, additive in product((None, 1.0), (False, True)):
-        mean = Logistic(names, beard, additive)
-        if np.allclose(mean(*Jet.arguments([eta, 0 * eta, *shapes])).value, wanted, 1e-12, 0):
-            return mean
-    return None
+class _Batch(NamedTuple):
+    """Some consecutive lives."""
+
+    rows: slice
+    designs: list[Array]  # of each argument of `PerksMean`
+    means: Jet  # with the derivatives in those arguments
 
 
-def _mean_exponential(x: Array) -> Array:
-    """Return (exp(x) - 1) / x and its first two derivatives."""
-    small = np.flatnonzero(np.abs(x) < _SERIES_BELOW)
-    whole, results = np.expm1(x), np.empty((3, len(x)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        inverse = 1 / x
-        value = np.multiply(whole, inverse, out=results[0])
-        whole += 1
-        slope = np.multiply(whole - value, inverse, out=results[1])
-        np.multiply(whole - 2 * slope, inverse, out=results[2])
-    if len(small):
-        results[:, small] = _SERIES @ np.vander(x[small], 7, True).T
-    return results
+class _ClosedFormMeans(MeanHazards):
+    """A `ClosedFormIntegral` at given parameters.
+
+    The arguments of `PerksMean` are eta's start, its rise, and then the shapes. Argument i is
+    ``designs[i] @ loadings[i] @ params``.
+    """
+
+    def __init__(self, integral: ClosedFormIntegral, params: Array) -> None:
+        exits = integral.exits
+        self._n_params = len(params)
+        identity = np.eye(self._n_params)
+        eta_loading = identity[exits.eta_slice]
+        self._loadings = [eta_loading, integral.rise_directions @ eta_loading]
+        designs = [integral.entry_design, integral.rise_scores]
+        for name, shape in exits.shapes.items():
+            self._loadings.append(identity[exits.shape_slices[name]])
+            designs.append(shape.design)
+        coefficients = [loading @ params for loading in self._loadings]
+
+        self._batches = []
+        for first_row in range(0, len(integral.entry_design), _BATCH_SIZE):
+            rows = slice(first_row, first_row + _BATCH_SIZE)
+            batch_designs = [design[rows] for design in designs]
+            arguments = list(map(narrow_matrices.times_vector, batch_designs, coefficients))
+            means = integral.mean(*Jet.arguments(arguments))
+            self._batches.append(_Batch(rows, batch_designs, means))
+        self.value = np.concatenate([batch.means.value for batch in self._batches])
+
+    def gradient(self, weights: Array) -> Array:
+        gradient = np.zeros(self._n_params)
+        for rows, designs, means in self._batches:
+            for i, derivative in means.first.items():
+                gradient += (weights[rows] * derivative) @ designs[i] @ self._loadings[i]
+        return gradient
+
+    def hessian(self, weights: Array) -> Array:
+        half = np.zeros((self._n_params, self._n_params))  # the Hessian is this plus its transpose
+        for rows, designs, means in self._batches:
+            for (i, j), derivative in means.second.items():
+                block = narrow_matrices.gram(designs[i], weights[rows] * derivative, designs[j])
+                term = self._loadings[i].T @ block @ self._loadings[j]
+                half += term / 2 if i == j else term
+        return half + half.T
+
+    def jacobian(self) -> Array:
+        jacobian = np.zeros((len(self.value), self._n_params), order="F")
+        for rows, designs, means in self._batches:
+            for i, derivative in means.first.items():
+                jacobian[rows] += (designs[i] * np.reshape(derivative, (-1, 1))) @ self._loadings[i]
+        return jacobian

@@ -1,4 +1,11 @@
-"""A law's hazard along individual lives, each from its entry to its exit."""
+"""The integral of a law's hazard along each individual life, from its entry to its exit.
+
+It is taken in one of two ways, and `LivesIntegrator.predictor` chooses between them:
+
+- In closed form (`closed_form`), if the law is a case of Perks' law, eta is a straight line along
+  each life, and the shapes are constant along it.
+- Otherwise by Gauss quadrature between cut points (`gauss_quadrature`).
+"""
 
 from contextlib import suppress
 from typing import cast
@@ -11,32 +18,48 @@ from mortglm.fitting.age_slope import ages_of
 from mortglm.fitting.fit import Fit
 from mortglm.laws import quadrature
 from mortglm.laws.predictor import LawPredictor
-from mortglm.laws.records.integration_plan import IntegrationPlan
+from mortglm.laws.records.closed_form import ClosedFormIntegral, closed_form_integral
+from mortglm.laws.records.gauss_quadrature import GaussQuadrature
 from mortglm.laws.records.predictor import LivesPredictor
+from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.slope_warnings import EtaByAge, slope_warnings, step_warnings
 from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 
-_ENOUGH_LIVES = 10_000  # to judge the slope in age by
+# The most lives on which the slope in age is judged, and on which a finer rule is tried.
+_LIVES_FOR_SLOPE = 10_000
+_LIVES_FOR_ACCURACY = 2000
 
 
 class LivesIntegrator(HazardIntegrator):
-    """The integrator of a `LivesSample`. `IntegrationPlan` chooses how each integral is taken."""
+    """The integrator of a `LivesSample`, in which each row is one life."""
 
     def describe(self) -> list[str]:
         return [*super().describe(), "Fitted to individual lives, by their exact likelihood."]
 
-    def points(self, sample: Sample) -> Sample:
+    def design_points(self, sample: Sample) -> Sample:
         return cast(LivesSample, sample).entries_and_exits()
 
     def predictor(
-        self, structure: LawStructure, sample: Sample, at_points: LawPredictor
+        self, structure: LawStructure, sample: Sample, point_predictor: LawPredictor
     ) -> LivesPredictor:
-        return IntegrationPlan(structure, cast(LivesSample, sample)).predictor(at_points)
+        lives = cast(LivesSample, sample)
+        n_lives = len(lives)
+        entry_design = point_predictor.design[:n_lives, 0]
+        exits = point_predictor.select(slice(n_lives, None))
+        terms = TimeVaryingTerms(structure, lives)
 
-    def complete(self, structure: LawStructure, sample: Sample) -> None:
-        # The rate of a new age group is the hazard's mean over it. A standard has its own.
+        closed_form = closed_form_integral(structure, lives, terms, entry_design, exits)
+        if closed_form is not None:
+            return LivesPredictor(closed_form.exits, closed_form, lives.deaths.died)
+
+        whole_lives = lives.spans(np.arange(n_lives))
+        by_quadrature = GaussQuadrature(structure, lives, terms).integral(whole_lives)
+        return LivesPredictor(exits, by_quadrature, lives.deaths.died)
+
+    def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
+        # The rate of a new age group is the hazard's mean over it. A standard has its own groups.
         if structure.steps() is None:
             structure.integration = "exact"
             structure.rule = quadrature.GAUSS
@@ -47,31 +70,40 @@ class LivesIntegrator(HazardIntegrator):
         warnings = []
         if fit.converged:
             warnings += slope_warnings(fit, _eta_at_exits)
-        elif structure.shapes and not structure.sees_age:
+        elif structure.shapes and not structure.hazard_takes_age:
             warnings += step_warnings(_eta_at_exits(fit))
         if not fit.options.is_robust:
             warnings += lives.weight_warnings()
 
-        inaccurate = lives.frame.index[_inaccurate_lives(fit, lives)]
+        inaccurate_rows = lives.frame.index[_is_inaccurate(fit, lives)]
         remedy = "Put jumps at whole ages or years, or cut each life into two rows at the jump."
-        return warnings + quadrature.accuracy_warnings(inaccurate, remedy)
+        return warnings + quadrature.accuracy_warnings(inaccurate_rows, remedy)
 
 
 @np.errstate(all="ignore")
 def _eta_at_exits(fit: Fit) -> EtaByAge:
-    """Return eta at the exits of the lives, or of an even selection of many."""
+    """Return eta at the exits of the lives; of very many lives, at an evenly spaced selection."""
     lives = fit.sample
-    rows = slice(None, None, len(lives) // _ENOUGH_LIVES + 1)
+    rows = slice(None, None, len(lives) // _LIVES_FOR_SLOPE + 1)
     exit_ages = ages_of(lives) + lives.numbers("width")
     eta, design = fit.structure.predictor.exits.select(rows).at(fit.working).linear()
     return EtaByAge(lives.frame.index[rows], exit_ages[rows], eta, design)
 
 
-def _inaccurate_lives(fit: Fit[LawStructure], lives: LivesSample) -> Array:
+def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
     """Mark the lives whose integral a finer rule moves, if that rule can be evaluated."""
-    params = fit.likelihood.split(fit.working)[0]
     is_inaccurate = np.zeros(len(lives), dtype=bool)
+    integral = fit.structure.predictor.integral
+    if isinstance(integral, ClosedFormIntegral):
+        return is_inaccurate
+    terms = TimeVaryingTerms(fit.structure, lives)
+    if terms.hazard_is_piecewise_constant:  # the integral is an exact sum
+        return is_inaccurate
+
+    params, _ = fit.likelihood.split(fit.working)
+    rows = np.arange(0, len(lives), len(lives) // _LIVES_FOR_ACCURACY + 1)
     with suppress(ValueError), np.errstate(all="ignore"):
-        rows, errors = IntegrationPlan(fit.structure, lives).errors(fit.structure.predictor, params)
-        is_inaccurate[rows] = np.abs(errors) > quadrature.TOLERABLE_ERROR
+        finer = GaussQuadrature(fit.structure, lives, terms).integral(lives.spans(rows), finer=True)
+        ratios = integral.as_quadrature(rows).at(params).value / finer.at(params).value
+        is_inaccurate[rows] = np.abs(np.log(ratios)) > quadrature.TOLERABLE_ERROR
     return is_inaccurate

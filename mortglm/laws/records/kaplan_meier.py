@@ -1,34 +1,66 @@
-"""Lives as they were observed, beside what a fitted law expects of them."""
+"""Kaplan-Meier curves with late entry, and the survival that a fitted law gives the same lives."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
-from mortglm.laws.records.integration_plan import IntegrationPlan
+from mortglm.laws.records.gauss_quadrature import GaussQuadrature
+from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.plots.survival import plot_survival
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.spans import Spans
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_CURVES = 10
-_AT_RISK = 10  # with fewer, one early death would pull down the whole of a curve
-_FOLLOWED, _CELLS = 10_000, 100
+_ENOUGH_AT_RISK = 10  # with fewer, one early death would lower the whole of a curve
+# The fitted curve is computed on this many steps of age, from about this many lives.
+_N_AGE_STEPS = 100
+_MOST_LIVES = 10_000
+_N_EXTREME_LIVES = 500  # the earliest entries, and the latest exits, which are always among them
 
 
-def draw_survival(fit: Fit, by: Any, age: float | None, alpha: float | None, ax: Any) -> "Figure":
+def draw_survival(
+    fit: Fit, by: ArrayLike | None, age: float | None, alpha: float | None, ax: "Axes | None"
+) -> "Figure":
+    """Plot both curves for each group; `LawResults.plot_survival` gives the arguments."""
     lives = fit.sample
     if not isinstance(lives, LivesSample):
         raise ValueError("plot_survival needs a fit to individual lives; see from_records.")
     lives.require_data()
-    codes, labels = np.zeros(len(lives), dtype=int), [""]
-    if by is not None:
+
+    groups = _split_into_groups(lives, by)
+    if age is None:
+        age = max(_first_age_with_enough_lives(spans) for spans in groups.values())
+    else:
+        age = msg.require_number("age", age)
+
+    curves = {}
+    for name, spans in groups.items():
+        rows = spans.life[spans.stop > age]
+        if len(rows) == 0:
+            of_group = "" if name == "" else f" of {name}"
+            raise ValueError(f"No life{of_group} is observed beyond age {age:g}.")
+        observed = _kaplan_meier(lives, rows, age, alpha)
+        fitted = _fitted_survival(fit, lives, rows, age)
+        curves[name] = (observed, fitted)
+    return plot_survival(curves, age, ax=ax)
+
+
+def _split_into_groups(lives: LivesSample, by: ArrayLike | None) -> dict[str, Spans]:
+    """Return the lives that have each value of `by`, under the group's label in the legend."""
+    if by is None:
+        codes = np.zeros(len(lives), dtype=int)
+        labels = [""]
+    else:
         codes, labels = pd.factorize(lives.match(by, "by"), sort=True)
     if len(labels) > _MOST_CURVES:
         raise ValueError(
@@ -36,73 +68,105 @@ def draw_survival(fit: Fit, by: Any, age: float | None, alpha: float | None, ax:
             "bands, as pd.qcut does."
         )
     column = by if isinstance(by, str) else getattr(by, "name", None)
-    groups = {
+    return {
         msg.population(label, [column]): lives.spans(np.flatnonzero(codes == code))
         for code, label in enumerate(labels)
     }
-    age = max(map(_first_age, groups.values())) if age is None else msg.require_number("age", age)
-    curves = {}
-    for name, spans in groups.items():
-        if not len(rows := spans.life[spans.stop > age]):
-            raise ValueError(f"No life{name and f' of {name}'} is observed beyond age {age:g}.")
-        curves[name] = _kaplan_meier(lives, rows, age, alpha), _expected(fit, lives, rows, age)
-    return plot_survival(curves, age, ax=ax)
 
 
-def _first_age(spans: Spans) -> float:
-    """Return the first age at which enough lives are at risk, or else the most ever are."""
-    ages = np.sort(spans.start)
-    count = np.arange(1, len(ages) + 1) - np.searchsorted(np.sort(spans.stop), ages, "right")
-    return float(ages[np.argmax(count >= min(_AT_RISK, count.max()))])
+def _first_age_with_enough_lives(spans: Spans) -> float:
+    """Return the first age with enough lives at risk, or else the first with the most at risk."""
+    entry_ages = np.sort(spans.start)
+    n_entered = np.arange(1, len(entry_ages) + 1)
+    n_exited = np.searchsorted(np.sort(spans.stop), entry_ages, side="right")
+    n_at_risk = n_entered - n_exited
+    has_enough = n_at_risk >= min(_ENOUGH_AT_RISK, n_at_risk.max())
+    return float(entry_ages[np.argmax(has_enough)])
 
 
 def _kaplan_meier(lives: LivesSample, rows: Array, age: float, alpha: float | None) -> pd.DataFrame:
-    """Return the survival from `age`. A life is at risk after its entry, up to its exit."""
-    spans, weights = lives.spans(rows), lives.deaths.weights[rows]
-    start, stop = spans.start.round(9), spans.stop.round(9)  # so that ties are ties
-    dying = pd.Series(weights * lives.deaths.response[rows]).groupby(stop).sum()
-    ages, deaths = dying.index[dying > 0].to_numpy(), dying[dying > 0].to_numpy()
+    """Return the ``survival`` from `age`, and given `alpha` its band, ``lower`` and ``upper``.
 
-    def at_risk(values: Array) -> Array:
-        before = []
-        for times in (start, stop):
-            order = np.argsort(times)
-            before.append(np.append(0, values[order].cumsum())[np.searchsorted(times[order], ages)])
-        return before[0] - before[1]
+    A life is at risk after its entry, up to and at its exit.
+    """
+    spans = lives.spans(rows)
+    weights = lives.deaths.weights[rows]
+    entry_ages = spans.start.round(9)  # so that rounding errors do not break ties
+    exit_ages = spans.stop.round(9)
+    deaths = pd.Series(weights * lives.deaths.response[rows]).groupby(exit_ages).sum()
+    deaths = deaths[deaths > 0]
+    death_ages = deaths.index.to_numpy()
 
-    exposed = at_risk(weights)
-    q = np.minimum(deaths / exposed, 1)
-    curve = pd.DataFrame({"survival": np.cumprod(1 - q)}, ages)
+    def sum_over_risk_sets(values: Array) -> Array:
+        entered = _sum_before(values, entry_ages, death_ages)
+        exited = _sum_before(values, exit_ages, death_ages)
+        return entered - exited
+
+    at_risk = sum_over_risk_sets(weights)
+    q = np.minimum(deaths.to_numpy() / at_risk, 1)
+    survival = np.cumprod(1 - q)
+    curve = pd.DataFrame({"survival": survival}, death_ages)
+
     if alpha is not None:
         msg.require_level(alpha)
-        # Greenwood's variance, on the scale of log(-log S). Unequal amounts count as fewer lives.
-        count = exposed**2 / at_risk(weights**2) if lives.is_by_amount else exposed
-        with np.errstate(all="ignore"):
-            sd = np.sqrt(np.cumsum(q / (1 - q) / count)) / -np.log(curve["survival"])
-            factor = np.exp(special.ndtri(1 - alpha / 2) * sd)
-        curve["lower"], curve["upper"] = (
-            curve["survival"] ** factor,
-            curve["survival"] ** (1 / factor),
-        )
-    return curve.reindex(np.r_[age, ages, stop.max()], method="ffill", fill_value=1.0)
+        if lives.is_by_amount:  # unequal amounts count as fewer lives: the effective sample size
+            at_risk = at_risk**2 / sum_over_risk_sets(weights**2)
+        curve["lower"], curve["upper"] = _greenwood_band(survival, q, at_risk, alpha)
+
+    plotted_ages = np.r_[age, death_ages, exit_ages.max()]
+    return curve.reindex(plotted_ages, method="ffill", fill_value=1.0)
 
 
-def _expected(fit: Fit, lives: LivesSample, rows: Array, age: float) -> pd.Series:
+def _sum_before(values: Array, event_ages: Array, ages: Array) -> Array:
+    """Return, for each of `ages`, the sum of the values whose event is strictly earlier."""
+    order = np.argsort(event_ages)
+    cumulative = np.append(0, values[order].cumsum())
+    return cumulative[np.searchsorted(event_ages[order], ages)]
+
+
+@np.errstate(all="ignore")  # the band is NaN once all at risk have died
+def _greenwood_band(survival: Array, q: Array, at_risk: Array, alpha: float) -> tuple[Array, Array]:
+    """Return the pointwise limits of a Kaplan-Meier curve S, symmetric in ``log(-log S)``.
+
+    Greenwood's variance of log S is the sum of ``q / (1 - q) / at_risk`` over the ages at death.
+    """
+    variance = np.cumsum(q / (1 - q) / at_risk)
+    log_log_se = np.sqrt(variance) / -np.log(survival)
+    exponent = np.exp(special.ndtri(1 - alpha / 2) * log_log_se)
+    return survival**exponent, survival ** (1 / exponent)
+
+
+def _fitted_survival(fit: Fit, lives: LivesSample, rows: Array, age: float) -> pd.Series:
     """Return the survival under the mean fitted hazard of those at risk at each age."""
     spans = lives.spans(rows)
-    edges = np.linspace(age, spans.stop.max(), _CELLS + 1)
-    # The youngest and oldest ages have few lives, all of which are kept.
-    rank = np.minimum(spans.start.argsort().argsort(), (-spans.stop).argsort().argsort())
-    step = np.where(rank < _FOLLOWED / 20, 1, len(rows) // _FOLLOWED + 1)
-    kept = np.arange(len(rows)) % step == 0
-    pieces = spans._replace(start=np.maximum(spans.start, age)).take(kept).cut(edges)
-    years = (pieces.stop - pieces.start) * lives.deaths.weights[pieces.life] * step[pieces.owner]
-    path = IntegrationPlan(fit.structure, lives).by_points(
-        pieces._replace(owner=np.arange(len(years)))
-    )
-    cell = np.searchsorted(edges, (pieces.start + pieces.stop) / 2) - 1
-    deaths, years = (
-        np.bincount(cell, x, _CELLS) for x in (years * path.at(fit.working).value, years)
-    )
-    hazard = deaths / np.where(years > 0, years, 1) * np.diff(edges)
-    return pd.Series(np.exp(-np.append(0, hazard.cumsum())), edges)
+    edges = np.linspace(age, spans.stop.max(), _N_AGE_STEPS + 1)
+
+    # Cut a selection of the lives at the edges, and weight it up to stand for them all.
+    strides = _sampling_strides(spans)
+    is_selected = np.arange(len(rows)) % strides == 0
+    from_age = spans._replace(start=np.maximum(spans.start, age))
+    intervals = from_age.take(is_selected).cut(edges)
+    lengths = intervals.stop - intervals.start
+    exposure = lengths * lives.deaths.weights[intervals.life] * strides[intervals.owner]
+
+    quadrature = GaussQuadrature(fit.structure, lives, TimeVaryingTerms(fit.structure, lives))
+    integral = quadrature.integral(intervals._replace(owner=np.arange(len(lengths))))
+    expected_deaths = exposure * integral.at(fit.working).value
+
+    steps = np.searchsorted(edges, (intervals.start + intervals.stop) / 2) - 1
+    step_deaths = np.bincount(steps, expected_deaths, minlength=_N_AGE_STEPS)
+    step_exposure = np.bincount(steps, exposure, minlength=_N_AGE_STEPS)
+    step_hazards = step_deaths / np.where(step_exposure > 0, step_exposure, 1)
+    cumulative_hazard = np.append(0, (step_hazards * np.diff(edges)).cumsum())
+    return pd.Series(np.exp(-cumulative_hazard), edges)
+
+
+def _sampling_strides(spans: Spans) -> Array:
+    """Return for each life the k such that one in k of the lives like it is selected.
+
+    The youngest and the oldest ages have few lives, all of which are kept.
+    """
+    rank_by_entry = spans.start.argsort().argsort()
+    rank_by_latest_exit = (-spans.stop).argsort().argsort()
+    is_extreme = np.minimum(rank_by_entry, rank_by_latest_exit) < _N_EXTREME_LIVES
+    return np.where(is_extreme, 1, len(spans.life) // _MOST_LIVES + 1)

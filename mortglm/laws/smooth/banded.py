@@ -1,8 +1,8 @@
-"""A log rate that is linear in a large smooth: its design is sparse, and its information a band."""
+"""A log rate that is linear in a large smooth, with a sparse design and a banded information."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,14 @@ from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
+from mortglm.laws.age_checks import check_ages
 from mortglm.laws.age_groups import AgeGroupIntegrator
 from mortglm.laws.parts import Part, formula_alone
+from mortglm.laws.predictor import LawClass
 from mortglm.laws.quadrature import Nodes
-from mortglm.laws.smooth.identifiability import Smoothing
-from mortglm.laws.smooth.tensor import Tensor
-from mortglm.laws.structure import LawStructure, check_ages
+from mortglm.laws.smooth.identifiability import PenaltyNullSpace
+from mortglm.laws.smooth.tensor import TensorGram
+from mortglm.laws.structure import LawStructure
 from mortglm.samples.design import whitening_basis
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import MOST_DENSE, SmoothDesign, too_large
@@ -31,49 +33,59 @@ from mortglm.samples.smooths import MOST_DENSE, SmoothDesign, too_large
 
 @dataclass(eq=False)
 class BandedPredictor(Predictor):
-    """``log rate = design @ params``."""
+    """``log rate = design @ params``, for a sparse design.
 
-    design: Any  # sparse, in working coordinates
+    In the information, the largest smooth term is a band and the other parameters are its border.
+    """
+
+    design: sparse.csr_array  # in working coordinates
     names: list[str]
     basis: Array
-    tensor: Tensor  # of the fitted rows
-    held: Constraints
-    penalty: Any
+    tensor_gram: TensorGram  # of the fitted rows
+    identifying_constraints: Constraints
+    penalty: Penalty
     transform = TRANSFORMS["log"]
     batch_order = "F"
 
-    def at(self, params: Array) -> "_Rates":
-        return _Rates(self, params)
+    def at(self, params: Array) -> Rates:
+        return _BandedRates(self, params)
 
     def constraints(self, params: Array) -> Constraints:
-        return self.held
+        return self.identifying_constraints
 
     def starts(self, family: Family) -> list[Array]:
-        """Smooth the crude rates moderately."""
+        """Start from penalised least squares of the crude log rates, with a moderate penalty."""
         log_rate, precision = family.crude()
         information = self.information(precision)
-        weights = np.full(len(self.penalty.weights), information.band[0].mean() / 10)
-        factor = information.plus(self.penalty.weighted(weights).entries).factor(self.held.matrix)
-        params = factor.solve((self.design.T @ (precision * log_rate))[:, None])[:, 0]
+        moderate_weight = information.band[0].mean() / 10  # a tenth of the diagonal's mean
+        penalty = self.penalty.weighted(np.full(len(self.penalty.weights), moderate_weight))
+
+        factor = information.plus(penalty.entries).factor(self.identifying_constraints.matrix)
+        right_side = self.design.T @ (precision * log_rate)
+        params = factor.solve(right_side[:, None])[:, 0]
         return [np.append(params, family.start_extra(self.design @ params))]
 
     def information(self, weights: Array) -> BandedInformation:
-        (outside, outer), inside = self._outer, self.tensor.inside
-        edge = self.design.T @ (outer * weights[:, None])
-        return BandedInformation(
-            self.tensor.band(weights), edge[inside], edge[outside], inside, outside
-        )
+        """Return ``design' diag(weights) design``."""
+        in_band = self.tensor_gram.band_positions
+        in_border = self._border_positions
+        border = self.design.T @ (self._border_design * weights[:, None])
+        band = self.tensor_gram.band(weights)
+        return BandedInformation(band, border[in_band], border[in_border], in_band, in_border)
 
     @cached_property
-    def _outer(self) -> tuple[Array, Array]:
-        """The positions of the parameters outside the band, and their columns."""
-        outside = np.setdiff1d(np.arange(len(self.names)), self.tensor.inside)
-        return outside, self.design[:, outside].toarray()
+    def _border_positions(self) -> Array:
+        return np.setdiff1d(np.arange(len(self.names)), self.tensor_gram.band_positions)
+
+    @cached_property
+    def _border_design(self) -> Array:
+        return self.design[:, self._border_positions].toarray()
 
 
-class _Rates(Rates):
+class _BandedRates(Rates):
     def __init__(self, predictor: BandedPredictor, params: Array) -> None:
-        self._predictor, self.log_rate = predictor, (predictor.design @ params.T).T
+        self._predictor = predictor
+        self.log_rate = (predictor.design @ params.T).T
 
     def gradient(self, score: Array) -> Array:
         return (self._predictor.design.T @ score.T).T
@@ -87,32 +99,43 @@ class _Rates(Rates):
     def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
         return self._predictor.design
 
-    def linear(self) -> tuple[Array, Any]:
+    def linear(self) -> tuple[Array, sparse.csr_array]:
         return self.log_rate, self._predictor.design
 
 
 class _OrdinaryColumns(Part):
-    """A formula whose smooths' columns are left for the structure to add, as sparse ones."""
+    """The formula's columns without the smooths', which the structure adds as sparse blocks."""
 
     def __init__(self, design: SmoothDesign) -> None:
-        self.names, self.terms, self.variables = design.names, design.terms, design.variables
-        self.designs, self.smooths, self._plain = [design], design.roughness(), design.plain
+        self.names = design.names
+        self.terms = design.terms
+        self.variables = design.variables
+        self.designs = [design]
+        self.smooths = design.roughness()
+        self._ordinary_design = design.plain
 
     def matrix(self, nodes: Nodes) -> Array:
-        return nodes.by_row(self._plain.matrix(None if nodes.fitted else nodes.frame))
+        return nodes.split_by_row(self._ordinary_design.matrix(nodes.new_frame))
 
 
 class BandedStructure(LawStructure):
-    """The structure of `Smooth` when a term is large. It forms nothing of cells by cells."""
+    """The structure of `Smooth` with a large term. It forms no dense matrix of cells by cells."""
 
-    def __init__(self, law: Any, sample: Sample, design: SmoothDesign, equation: str) -> None:
-        self._design, self._tensor = design, Tensor(design)
-        if (others := design.size - len(self._tensor.inside)) > MOST_DENSE:
-            raise too_large(f"Beside its largest smooth, the formula has {others:,}", MOST_DENSE)
+    def __init__(self, law: LawClass, sample: Sample, design: SmoothDesign, equation: str) -> None:
+        self._design = design
+        self._tensor_gram = TensorGram(design)
+        n_border = design.size - len(self._tensor_gram.band_positions)
+        if n_border > MOST_DENSE:
+            raise too_large(f"Beside its largest smooth, the formula has {n_border:,}", MOST_DENSE)
+
+        def build_parts(sample: Sample, nodes: Nodes) -> list[Part]:
+            return [_OrdinaryColumns(design)]
+
         super().__init__(
-            law, sample, lambda *_: [_OrdinaryColumns(design)], {}, AgeGroupIntegrator(), equation
+            law, sample, build_parts, shapes={}, integrator=AgeGroupIntegrator(), equation=equation
         )
-        self.exog = _joined(self.exog, [self.predictor.design[:, len(design.plain.names) :]])
+        smooth_columns = self.predictor.design[:, len(design.plain.names) :]
+        self.exog = _join_columns(self.exog, [smooth_columns])
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         return []
@@ -120,31 +143,44 @@ class BandedStructure(LawStructure):
     def check_cells(self, sample: Sample) -> None:
         check_ages(sample, [pd.factorize(sample.frame[name])[0] for name in self.variables])
 
-    def _learn_coordinates(self, exog: Array) -> None:
+    def _set_working_coordinates(self, design: Array) -> None:
         smooths = list(self.parts[0].smooths)
-        self._basis = whitening_basis(exog, self._design.plain.names)
-        working = _joined(exog @ self._basis, self._design.blocks())
-        self._held = Smoothing.of(working, smooths).constraints
-        self.penalty, self.n_constraints = Penalty.of(smooths), len(self._held)
+        self._basis = whitening_basis(design, self._design.plain.names)
+        working_design = _join_columns(design @ self._basis, self._design.blocks())
+        self._constraints = PenaltyNullSpace.of(working_design, smooths).constraints
+        self.penalty = Penalty.of(smooths)
+        self.n_constraints = len(self._constraints)
 
-    def _predictor(self, nodes: Nodes, matrix: Array) -> Any:
-        blocks = self._design.blocks(None if nodes.fitted else nodes.frame)
-        design, names = _joined(matrix[:, 0] @ self._basis, blocks), self.coefficient_names
-        return BandedPredictor(design, names, self._basis, self._tensor, self._held, self.penalty)
+    def _build_predictor(self, nodes: Nodes, matrix: Array) -> Any:
+        """Return a `BandedPredictor`, which takes the place of a `LawPredictor`."""
+        smooth_blocks = self._design.blocks(nodes.new_frame)
+        return BandedPredictor(
+            design=_join_columns(matrix[:, 0] @ self._basis, smooth_blocks),
+            names=self.coefficient_names,
+            basis=self._basis,
+            tensor_gram=self._tensor_gram,
+            identifying_constraints=self._constraints,
+            penalty=cast(Penalty, self.penalty),
+        )
 
 
 def with_dense_design(fit: Fit[LawStructure]) -> Fit[LawStructure]:
-    """Return the same fit as an ordinary law's, which a forecast needs."""
+    """Return the same fit with the dense structure of an ordinary law, which a forecast needs."""
     spec = fit.spec
     if not isinstance(spec.structure, BandedStructure):
         return fit
     spec.sample.require_data()
-    dense = LawStructure(
-        spec.structure.law, spec.sample, formula_alone, {}, AgeGroupIntegrator(), ""
+    structure = LawStructure(
+        spec.structure.law,
+        spec.sample,
+        formula_alone,
+        shapes={},
+        integrator=AgeGroupIntegrator(),
+        equation="",
     )
-    twin = Specification.of(spec.sample, dense, spec.estimator, spec.name, spec.keywords)
-    return replace(fit, spec=twin.with_penalty(spec.penalty))
+    dense_spec = Specification.of(spec.sample, structure, spec.estimator, spec.name, spec.keywords)
+    return replace(fit, spec=dense_spec.with_penalty(spec.penalty))
 
 
-def _joined(plain: Array, blocks: list[Any]) -> Any:
-    return sparse.hstack([sparse.csr_array(plain), *blocks], format="csr")
+def _join_columns(dense: Array, sparse_blocks: list[sparse.csr_array]) -> sparse.csr_array:
+    return sparse.hstack([sparse.csr_array(dense), *sparse_blocks], format="csr")

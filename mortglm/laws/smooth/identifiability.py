@@ -1,94 +1,121 @@
-"""How a law's smooth terms sit beside its others: what identifies them, and where they start."""
+"""The constraints that identify a law's smooth terms beside its other terms."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.design import whitening_basis
 
-_COLLINEAR = 1e-7
+_COLLINEAR = 1e-7  # a singular value below this, relative to the largest, counts as zero
 
 
-class Smoothing(NamedTuple):
-    """The part of the smooths that no penalty holds: levels, lines and so on.
+class PenaltyNullSpace(NamedTuple):
+    """The coefficients that no penalty acts on: the ordinary terms, and each smooth's polynomial.
 
-    Where other terms can fit that part already, it is constrained to zero.
+    A difference penalty leaves a polynomial free, such as a level and a line. Where other terms
+    already fit a part of that polynomial, the part is constrained to zero.
 
     Attributes
     ----------
     constraints : Constraints
-        On the coefficients.
-    free : array
-        Coefficients by the directions that are left.
+        Those constraints, on the coefficients of eta.
+    basis : array
+        Coefficients by directions: a basis of the null space within the constraints.
     """
 
     constraints: Constraints
-    free: Array
+    basis: Array
 
     @classmethod
     def of(
-        cls, design: Any, smooths: Sequence[RoughnessPenalty], *, has_level: bool = False
+        cls,
+        design: Array | sparse.csr_array,
+        smooths: Sequence[RoughnessPenalty],
+        *,
+        has_level: bool = False,
     ) -> Self:
-        """Learn from a design, dense or sparse, whose ordinary columns have full rank.
+        """Find the null space of a design whose ordinary columns have full rank.
 
         `has_level` says that the law has a constant of its own, outside the design.
         """
-        size, level = design.shape[1], np.ones((design.shape[0], int(has_level)))
-        ordinary = np.flatnonzero(unpenalised(size, smooths))
-        free = np.zeros((size, len(ordinary)))
-        free[ordinary, np.arange(len(ordinary))] = 1.0
-        constraints = Constraints.none(size)
+        n_rows, n_coefficients = design.shape
+        constant = np.ones((n_rows, 1 if has_level else 0))
+        ordinary = np.flatnonzero(is_unpenalised(n_coefficients, smooths))
+        basis = np.zeros((n_coefficients, len(ordinary)))
+        basis[ordinary, np.arange(len(ordinary))] = 1.0
+        constraints = Constraints.none(n_coefficients)
+
         # From the last, so that the intercept is the level of the first group, as it is in patsy.
         for smooth in reversed(smooths):
-            own = smooth.smoothest(0)[0]
-            modes = np.zeros((size, own.shape[1]))
-            modes[smooth.where] = own
-            values, known = design @ modes, np.linalg.qr(np.hstack([design @ free, level]))[0]
-            sizes = linalg.svdvals(values)
-            if len(sizes) < own.shape[1] or not sizes[-1] > _COLLINEAR * sizes[0]:
-                raise ValueError(
-                    f"The order of {smooth.name} is too high for its rows, which do not determine "
-                    "the polynomial that the penalty leaves free. Lower the order, or add data."
-                )
-            _, left, turn = np.linalg.svd(values - known @ (known.T @ values), full_matrices=False)
-            repeated = left < _COLLINEAR * sizes[0]
-            rows = turn[repeated] @ modes.T
-            constraints = Constraints(rows, np.zeros(len(rows)), _names(smooth, rows)) + constraints
-            free = np.hstack([free, modes @ turn[~repeated].T])
-        return cls(constraints, free)
+            other_columns = np.hstack([design @ basis, constant])
+            aliased, identified = _split_polynomials(smooth, design, other_columns)
+            names = _constraint_names(smooth, aliased)
+            constraints = Constraints(aliased, np.zeros(len(aliased)), names) + constraints
+            basis = np.hstack([basis, identified])
+        return cls(constraints, basis)
 
-    def on(self, size: int) -> Constraints:
-        """Return the constraints among `size` parameters, of which the coefficients come first."""
+    def padded_constraints(self, n_params: int) -> Constraints:
+        """Return the constraints on `n_params` parameters, eta's coefficients being first."""
         matrix = self.constraints.matrix
-        wide = np.hstack([matrix, np.zeros((len(matrix), size - matrix.shape[1]))])
-        return Constraints(wide, self.constraints.values, self.constraints.names)
+        padding = np.zeros((len(matrix), n_params - matrix.shape[1]))
+        padded = np.hstack([matrix, padding])
+        return Constraints(padded, self.constraints.values, self.constraints.names)
 
 
-def unpenalised(size: int, smooths: Sequence[RoughnessPenalty]) -> Array:
+def is_unpenalised(n_coefficients: int, smooths: Sequence[RoughnessPenalty]) -> Array:
     """Mark the coefficients that belong to no smooth."""
-    marks = np.ones(size, dtype=bool)
+    mask = np.ones(n_coefficients, dtype=bool)
     for smooth in smooths:
-        marks[smooth.where] = False
-    return marks
+        mask[smooth.where] = False
+    return mask
 
 
-def learn_coordinates(
-    design: Array, names: list[str], smooths: Sequence[RoughnessPenalty], *, has_level: bool = False
-) -> tuple[Array, Smoothing | None]:
-    """Whiten the ordinary columns. A smooth's coefficients stay as they are penalised."""
-    if not smooths:
-        return whitening_basis(design, names), None
-    basis, own = np.eye(len(names)), np.flatnonzero(unpenalised(len(names), smooths))
-    basis[np.ix_(own, own)] = whitening_basis(design[:, own], [names[i] for i in own])
-    return basis, Smoothing.of(design @ basis, smooths, has_level=has_level)
+def working_basis(design: Array, names: list[str], smooths: Sequence[RoughnessPenalty]) -> Array:
+    """Return the basis that whitens the ordinary columns, and leaves the smooths' as they are."""
+    ordinary = np.flatnonzero(is_unpenalised(len(names), smooths))
+    ordinary_names = [names[i] for i in ordinary]
+    basis = np.eye(len(names))
+    basis[np.ix_(ordinary, ordinary)] = whitening_basis(design[:, ordinary], ordinary_names)
+    return basis
 
 
-def _names(smooth: RoughnessPenalty, rows: Array) -> tuple[str, ...]:
+def _split_polynomials(
+    smooth: RoughnessPenalty, design: Array | sparse.csr_array, other_columns: Array
+) -> tuple[Array, Array]:
+    """Split a smooth's unpenalised polynomials into those that `other_columns` fit and the rest.
+
+    Both are directions among all the coefficients: the first as rows, and the second as columns.
+    """
+    within_smooth = smooth.smoothest(0)[0]
+    n_polynomials = within_smooth.shape[1]
+    polynomials = np.zeros((design.shape[1], n_polynomials))
+    polynomials[smooth.where] = within_smooth
+
+    columns = design @ polynomials
+    singular_values = linalg.svdvals(columns)
+    has_full_rank = (
+        len(singular_values) >= n_polynomials
+        and singular_values[-1] > _COLLINEAR * singular_values[0]
+    )
+    if not has_full_rank:
+        raise ValueError(
+            f"The order of {smooth.name} is too high for its rows, which do not determine "
+            "the polynomial that the penalty leaves free. Lower the order, or add data."
+        )
+
+    orthonormal, _ = np.linalg.qr(other_columns)
+    residuals = columns - orthonormal @ (orthonormal.T @ columns)
+    _, residual_norms, directions = np.linalg.svd(residuals, full_matrices=False)
+    is_aliased = residual_norms < _COLLINEAR * singular_values[0]
+    return directions[is_aliased] @ polynomials.T, polynomials @ directions[~is_aliased].T
+
+
+def _constraint_names(smooth: RoughnessPenalty, rows: Array) -> tuple[str, ...]:
     if len(rows) == 1 and np.ptp(rows[0, smooth.where]) < _COLLINEAR:
         return (f"sum({smooth.name}) = 0",)
     return (f"{smooth.name} leaves to other terms the level or trend that they fit",) * len(rows)

@@ -1,6 +1,7 @@
 """Graduation: a log rate that is a sum of smooth terms."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 from mortglm._keywords import passes_on
 from mortglm.fitting.estimators import Estimator
@@ -17,9 +18,11 @@ from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import MOST_DENSE, SmoothDesign
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LARGE = 150  # coefficients of a two-dimensional term, from which the band is quicker
+# From this many coefficients in a two-dimensional term, a banded fit is quicker than a dense one.
+_LARGE_SURFACE = 150
 
 
 class SmoothResults(LawResults):
@@ -32,7 +35,7 @@ class SmoothResults(LawResults):
         to_age: float | None = None,
         alpha: float | None = 0.05,
         log: bool = True,
-        ax: Any = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Plot observed and graduated rates with a confidence band; see `plot_laws`.
 
@@ -41,7 +44,7 @@ class SmoothResults(LawResults):
         """
         if varies_over_years(self._fit, at):
             return draw_rate_maps(self._fit, at, ax)
-        return super().plot(at, to_age=to_age, alpha=alpha, log=log, ax=ax)
+        return super().plot(at, to_age=to_age, alpha=alpha, log=log, ax=cast("Axes | None", ax))
 
 
 class Smooth(Law):
@@ -91,11 +94,16 @@ class Smooth(Law):
         super().__init__(endog, exog, **options)
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
-        at_points = self.integration is None and sample.has_one_rate_per_row
-        design = formula_design(sample, sample.frame) if at_points else None
-        if isinstance(design, SmoothDesign):
-            large = any(len(term.axes) == 2 and term.size >= _LARGE for term in design.smooths)
-            if large or design.size > MOST_DENSE:
+        is_log_linear = self.integration is None and sample.has_one_rate_per_row
+        if is_log_linear:
+            design = formula_design(sample, sample.frame)
+            if isinstance(design, SmoothDesign) and _is_large(design):
                 equation = f"hazard = {self.equation}, with eta = X b"
                 return BandedStructure(type(self), sample, design, equation)
         return super()._build_structure(sample, estimator)
+
+
+def _is_large(design: SmoothDesign) -> bool:
+    """Whether a banded fit is quicker than a dense one, or is the only one possible."""
+    surfaces = [term for term in design.smooths if len(term.axes) == 2]
+    return design.size > MOST_DENSE or any(term.size >= _LARGE_SURFACE for term in surfaces)

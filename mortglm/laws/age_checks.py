@@ -1,0 +1,39 @@
+"""Checks of the ages and the age groups in the sample of a law."""
+
+import pandas as pd
+
+from mortglm._typing import Array
+from mortglm.samples.checks import warn_of_repeats
+from mortglm.samples.columns import as_numbers, is_plain_number
+from mortglm.samples.sample import Sample
+from mortglm.schedules.ages import warn_of_unstated_width
+
+
+def warn_if_widths_unstated(sample: Sample) -> None:
+    """Warn if ages such as 60, 65, 70 come without widths."""
+    if "width" not in sample.roles and "age" in sample.roles:
+        remedy = "Give width=, as a column or a number; width=1 confirms single ages."
+        warn_of_unstated_width(sample.numbers("age"), remedy)
+
+
+def check_ages(sample: Sample, covariates: list[Array]) -> None:
+    """Refuse a stray negative age, and warn of rows with the same age, year and `covariates`."""
+    if "age" not in sample.roles:
+        return
+    _check_no_stray_negative_age(sample)
+
+    keys = []
+    for role in ("age", "year"):
+        if role in sample.roles:
+            column = sample.frame[sample.roles[role]]
+            keys.append(as_numbers(column) if is_plain_number(column) else pd.factorize(column)[0])
+    warn_of_repeats(sample, *keys, *covariates)
+
+
+def _check_no_stray_negative_age(sample: Sample) -> None:
+    """Refuse a code such as -1 among the ages. Many negative values are ages the user centred."""
+    ages = sample.frame[sample.roles["age"]]
+    if ages.dtype.kind in "if" and ages[ages < 0].nunique() == 1:
+        is_negative = (ages < 0).to_numpy(bool, na_value=False)
+        remedy = "Correct or leave out those rows; to centre ages, write I(age - 80)."
+        sample.refuse(is_negative, "age", "is negative", remedy)

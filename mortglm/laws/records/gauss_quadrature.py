@@ -1,0 +1,219 @@
+"""The integral of a hazard along lives, by Gauss quadrature between cut points.
+
+Each life is cut into intervals wherever its hazard may jump, and at least every five years of age.
+A Gauss-Legendre rule is applied to each interval.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mortglm._typing import Array
+from mortglm.laws import quadrature
+from mortglm.laws.predictor import LawPredictor
+from mortglm.laws.quadrature import QuadratureRule
+from mortglm.laws.records.mean_hazards import MeanHazards
+from mortglm.laws.records.time_varying import TimeVaryingTerms
+from mortglm.laws.structure import LawStructure
+from mortglm.samples.design import row_keys
+from mortglm.samples.lives import LivesSample
+from mortglm.samples.spans import Spans
+
+# The cut points.
+_WHOLE_AGES = np.arange(1.0, 151)
+_WHOLE_YEARS = np.arange(1.0, 10_001)
+_AGES_NEAR_BIRTH = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1, 2.5])
+_EVERY_FIFTH_AGE = np.arange(5, 151, 5.0)
+_ACCIDENT_HUMP_AGES = np.arange(5, 50, 2.5)
+
+_LARGEST_AGE = 200  # a column with a larger median holds calendar years
+
+
+@dataclass(frozen=True, eq=False)
+class QuadratureIntegral:
+    """Mean hazards as ``weights @ (the hazard at the nodes)``. Lives may share nodes."""
+
+    nodes: LawPredictor  # of the hazard at each node
+    weights: sparse.csr_array  # lives by nodes
+    last_nodes: Array  # each life's node that is nearest to its exit
+
+    def at(self, params: Array) -> "QuadratureMeans":
+        return QuadratureMeans(self, params)
+
+    def as_quadrature(self, lives: Array | slice = slice(None)) -> "QuadratureIntegral":
+        """Return the integral of the lives at these positions."""
+        return QuadratureIntegral(self.nodes, self.weights[lives], self.last_nodes[lives])
+
+
+class QuadratureMeans(MeanHazards):
+    """A `QuadratureIntegral` at given parameters."""
+
+    def __init__(self, integral: QuadratureIntegral, params: Array) -> None:
+        self._quadrature_weights = integral.weights
+        self._node_rates = integral.nodes.at(params)
+        self._node_hazards = np.exp(self._node_rates.log_rate)
+        self.value = self._quadrature_weights @ self._node_hazards
+
+    def gradient(self, weights: Array) -> Array:
+        return self._node_rates.gradient(self._weighted_hazards(weights))
+
+    def hessian(self, weights: Array) -> Array:
+        # With J the gradient of log h, the Hessian of h is h (J J' + the Hessian of log h).
+        weighted_hazards = self._weighted_hazards(weights)
+        return self._node_rates.information(weighted_hazards, -weighted_hazards).dense()
+
+    def jacobian(self) -> Array:
+        node_jacobian = self._node_hazards[:, None] * self._node_rates.jacobian()
+        return self._quadrature_weights @ node_jacobian
+
+    def expected_information(self, weights: Array) -> Array:
+        """Return the weighted sum, over the lives, of the mean of ``grad h grad h' / h``."""
+        return self._node_rates.information(self._weighted_hazards(weights), None).dense()
+
+    def _weighted_hazards(self, weights: Array) -> Array:
+        """Return each node's term in ``weights @ value``."""
+        return self._node_hazards * (self._quadrature_weights.T @ weights)
+
+
+class _PlacedNodes(NamedTuple):
+    """The nodes of one quadrature rule in some intervals."""
+
+    lives: Array  # for each node, a life whose covariates apply there
+    ages: Array
+    weights: sparse.csr_array  # spans by nodes
+
+
+class GaussQuadrature:
+    """Builds the `QuadratureIntegral` of lives, with as few nodes as the law's hazard allows."""
+
+    def __init__(
+        self, structure: LawStructure, lives: LivesSample, terms: TimeVaryingTerms
+    ) -> None:
+        self._structure = structure
+        self._lives = lives
+        self._terms = terms
+        self._step_ages = structure.steps()  # of a standard table, or None
+
+    def integral(self, spans: Spans, *, finer: bool = False) -> QuadratureIntegral:
+        """Return the integral over each span; ``spans.owner`` must number them 0, 1, 2 and so on.
+
+        `finer` cuts every interval in three, which shows how accurate the integral is.
+        """
+        intervals = self._cut(spans)
+        if finer:
+            intervals = intervals.thirds()
+
+        # A hazard may be infinite at birth, so an interval from there takes the tanh-sinh rule.
+        may_have_pole = intervals.start == 0
+        if self._terms.hazard_is_piecewise_constant:
+            may_have_pole[:] = False
+        from_birth = self._place_nodes(intervals.take(may_have_pole), quadrature.TANH_SINH, spans)
+        later = self._place_nodes(intervals.take(~may_have_pole), self._rule(), spans)
+
+        node_lives = np.concatenate([from_birth.lives, later.lives])
+        node_ages = np.concatenate([from_birth.ages, later.ages])
+        weights = sparse.hstack([from_birth.weights, later.weights], format="csr")
+        weights.sort_indices()
+        nodes = self._structure.predictor_at_exact_ages(self._lives.at(node_lives, node_ages))
+        return QuadratureIntegral(nodes, weights, _oldest_nodes(weights, node_ages))
+
+    def _cut(self, spans: Spans) -> Spans:
+        """Cut where the hazard may jump, and often enough for the rule to be exact."""
+        terms = self._terms
+        if self._step_ages is not None:
+            spans = spans.cut(self._step_ages)
+        if terms.uses_year and (self._structure.by_calendar or "year" in terms.jump_variables):
+            origin, pace = self._lives.calendar
+            spans = spans.cut(_WHOLE_YEARS, origin, pace)
+        if terms.hazard_is_piecewise_constant:
+            return spans
+
+        if terms.can_jump:
+            spans = spans.cut(_WHOLE_AGES)
+            spans = self._cut_at_whole_durations(spans)
+        cut_ages = _EVERY_FIFTH_AGE
+        if self._structure.hazard_takes_age:  # an accident hump may be narrow
+            cut_ages = np.union1d(cut_ages, _ACCIDENT_HUMP_AGES)
+        return spans.cut(np.append(_AGES_NEAR_BIRTH, cut_ages))
+
+    def _cut_at_whole_durations(self, spans: Spans) -> Spans:
+        """Cut at whole years since each column in a term such as ``I(age - entry < 2)``."""
+        lives = self._lives
+        constant_columns = set(lives.frame.columns) - set(lives.running)
+        durations = np.append(0, _WHOLE_AGES)
+        for name in sorted(self._terms.jump_variables & constant_columns):
+            if lives.frame[name].dtype.kind not in "iuf":
+                continue
+            event_time = lives.frame[name].to_numpy(dtype=float)
+            if "year" in lives.running and np.median(event_time) > _LARGEST_AGE:
+                origin, pace = lives.calendar
+                spans = spans.cut(durations, origin - event_time, pace)
+            else:
+                spans = spans.cut(durations, -event_time)
+        return spans
+
+    def _rule(self) -> QuadratureRule:
+        """Return the rule for the intervals that `_cut` gives."""
+        if self._terms.hazard_is_piecewise_constant:
+            return quadrature.RULES["midpoint"]
+        has_short_intervals = self._terms.can_jump or self._step_ages is not None
+        if has_short_intervals and not self._structure.hazard_takes_age:
+            return quadrature.gauss_legendre(3)
+        return quadrature.gauss_legendre(6)
+
+    def _place_nodes(self, intervals: Spans, rule: QuadratureRule, spans: Spans) -> _PlacedNodes:
+        """Apply a rule to intervals of the `spans`. Those with the same hazard share nodes."""
+        lengths = intervals.stop - intervals.start
+        groups, distinct_keys = pd.factorize(self._hazard_keys(intervals, lengths))
+        n_groups = len(distinct_keys)
+        representatives = np.empty(n_groups, dtype=int)  # one interval of each group
+        representatives[groups] = np.arange(len(groups))
+
+        node_lives = intervals.life[representatives].repeat(rule.n_nodes)
+        starts = intervals.start[representatives, None]
+        node_ages = starts + lengths[representatives, None] * rule.fractions
+
+        fractions_of_span = lengths / (spans.stop - spans.start)[intervals.owner]
+        group_weights = sparse.csr_array(
+            (fractions_of_span, (intervals.owner, groups)), shape=(len(spans.life), n_groups)
+        )
+        node_weights = sparse.kron(group_weights, [rule.weights], format="csr")
+        return _PlacedNodes(node_lives, node_ages.ravel(), node_weights)
+
+    def _hazard_keys(self, intervals: Spans, lengths: Array) -> Array:
+        """Return a key for each interval, which is equal for intervals with the same hazard."""
+        lives = self._lives
+        is_piecewise_constant = self._terms.hazard_is_piecewise_constant
+        middles = intervals.start + lengths / 2
+
+        columns = []
+        for name in self._structure.variables:
+            if name not in lives.running:
+                codes, _ = pd.factorize(lives.frame[name])
+                columns.append(codes[intervals.life].astype(float))
+
+        if is_piecewise_constant:  # only the standard's age group matters
+            step_ages = np.empty(0) if self._step_ages is None else self._step_ages
+            columns.append(np.searchsorted(step_ages, middles).astype(float))
+        else:
+            columns += [intervals.start, intervals.stop]
+
+        if self._terms.uses_year:
+            origin, pace = (values[intervals.life] for values in lives.calendar)
+            if is_piecewise_constant:
+                columns.append(np.floor(origin + pace * middles))
+            else:
+                columns += [origin, pace]
+        return row_keys(*columns)
+
+
+def _oldest_nodes(weights: sparse.csr_array, node_ages: Array) -> Array:
+    """Return, for each row of `weights`, the column of the oldest node that it uses."""
+    row_starts = weights.indptr[:-1]
+    entry_ages = node_ages[weights.indices]  # of each stored entry of the matrix
+    oldest_ages = np.maximum.reduceat(entry_ages, row_starts)
+    is_oldest = entry_ages == oldest_ages.repeat(np.diff(weights.indptr))
+    return np.maximum.reduceat(np.where(is_oldest, weights.indices, 0), row_starts)
