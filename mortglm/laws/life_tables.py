@@ -31,7 +31,7 @@ from mortglm.tables.table import built_from
 _MeanHazards = Callable[[Array, Array], Array]
 
 _LOG_STEP = 1e-4  # of a central difference in the log of the mean hazards
-_LARGEST_CUMULATIVE_HAZARD = 20  # past this, next to nobody is alive
+_LARGEST_CUMULATIVE_HAZARD = 20  # past this, almost nobody is alive
 # Two tables differ notably if their life expectancies at this age differ by this many years.
 _OLD_AGE = 65
 _NOTABLE_GAP = 0.05

@@ -90,7 +90,7 @@ class Law(MortalityModel):
     missing : {"drop", "raise"}, optional
         By default a formula drops incomplete rows with a warning, and arrays raise.
     confirm : str or list of str, optional
-        Declare that what looks like a slip is meant, which silences its warning: "rate" or
+        Declare that what looks like a mistake is meant, which silences its warning: "rate" or
         "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
         ``^``.
     entry, exit, birth, amounts
@@ -218,7 +218,7 @@ class Law(MortalityModel):
             On the left, a column that is true, or 1, where the life ends in death. On the right,
             ``age`` runs along each life, and so does ``year`` given `birth`.
         data : DataFrame
-            One row for each life, or for each spell over which its covariates hold still.
+            One row for each life, or for each spell over which its covariates are constant.
         subset, eval_env
             As in `from_formula`.
         entry, exit : str, float or array_like
@@ -240,9 +240,9 @@ class Law(MortalityModel):
 
         The integral is in closed form for Gompertz, Makeham, Beard, Perks and the two Kannisto laws
         if eta is a straight line along each life, and is a sum for a standard table. Otherwise it
-        is by Gauss's rule on pieces of at most five years, cut at whole ages, years and durations
-        if a term can jump. A finer rule checks up to 2,000 lives, and warns if an integral moves by
-        over 0.1 %.
+        is by Gauss's rule on intervals of at most five years, cut at whole ages, years and
+        durations if a term can jump. A finer rule checks up to 2,000 lives, and warns if an
+        integral moves by over 0.1 %.
 
         With H a life's integral, ``fittedvalues`` is H, ``resid_martingale`` is d - H, and
         ``resid_deviance`` is the signed root of -2 (d - H + d log H). ``predict`` gives the hazard

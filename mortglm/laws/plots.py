@@ -156,7 +156,7 @@ def plot_components(
     log: bool,
     ax: "Axes | None",
 ) -> "Figure":
-    """Plot a law and its components, each given by the working parameters that leave it alone."""
+    """Plot a law and its components, each given by working parameters that remove the others."""
     observed, curves = _observed_and_fitted({fit.name: fit}, at, to_age, alpha)
     with msg.collect_warnings():  # computing the curves has issued the same warnings
         populations = Populations.every(fit.sample, fit.structure.variables, at)

@@ -27,7 +27,7 @@ class EtaByAge(NamedTuple):
 def step_warnings(rows: EtaByAge) -> list[msg.WarningRecord]:
     """Warn if a fit failed to converge because its hazard tends to a step in age.
 
-    Individual lives invite this, because their ages at death are known exactly.
+    This happens with individual lives, whose ages at death are known exactly.
     """
     unused_covariance = np.eye(rows.design.shape[1])
     is_finite = np.isfinite(rows.eta)

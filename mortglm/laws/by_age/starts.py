@@ -26,7 +26,7 @@ _HIGHEST_POWERS = (-2, 1.3, -0.7, 2.3)
 _LARGEST_PRECISION = 100.0  # of one age's log rate in that search, so that no age dominates
 
 _MANY_ROWS = 3000  # with more, each start costs too much to try them all
-_MOST_CELLS = 60  # that each get a start of their own
+_MOST_CELLS = 60  # with more cells, no start is made from a separate fit to each
 
 
 def starts_by_age(predictor: "AgePredictor", family: Family) -> list[Array]:
@@ -221,6 +221,6 @@ def _draw_values(parameter: LawParameter, rng: np.random.Generator) -> Array:
     signs = rng.choice([-1, 1, 1], _N_DRAWN)
     values = np.log(sizes) if parameter.is_positive else sizes * signs
 
-    # A value beyond a bound is put its own size inside that bound.
+    # A value beyond a bound moves inside it, to the distance `sizes` from the bound.
     below_upper = np.where(values > upper, upper - sizes, values)
     return np.where(values < lower, lower + sizes, below_upper)

@@ -26,7 +26,9 @@ _AGEING = "senescence"
 _NO_INFANCY = "the data show no infant mortality"
 _NO_AGEING = "the data show no senescence"
 _NO_HUMP = "the data show no accident hump"
-_AT_ONCE = "infant mortality is over after the first age, so the data cannot tell how fast it falls"
+_ABRUPT_FALL = (
+    "infant mortality is over after the first age, so the data cannot tell how fast it falls"
+)
 _NO_FALL = "mortality does not fall with age in childhood, so this component is all but constant"
 _LATE_HUMP = "the hump has gone to middle age, so it describes no accident hump of young adults"
 _EARLY_HUMP = "the hump has gone to childhood, so it describes no accident hump of young adults"
@@ -67,7 +69,7 @@ class Siler(ParametricLaw):
         bound_meanings={
             ("A", "least"): _NO_INFANCY,
             ("B", "least"): _NO_FALL,
-            ("B", "greatest"): _AT_ONCE,
+            ("B", "greatest"): _ABRUPT_FALL,
             ("C", "least"): "the data show no risk that is the same at every age",
             ("D", "least"): _NO_AGEING,
         },
@@ -124,7 +126,7 @@ class Thiele(ParametricLaw):
         bound_meanings={
             ("A", "least"): _NO_INFANCY,
             ("B", "least"): _NO_FALL,
-            ("B", "greatest"): _AT_ONCE,
+            ("B", "greatest"): _ABRUPT_FALL,
             ("C", "least"): _NO_HUMP,
             ("D", "least"): _WIDE_HUMP,
             ("D", "greatest"): _NARROW_HUMP,

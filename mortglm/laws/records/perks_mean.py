@@ -73,7 +73,7 @@ def perks_mean_of(law: LawClass) -> PerksMean | None:
     """
     if not set(law.shape_names) <= _TEST_SHAPES.keys():
         return None
-    eta = np.linspace(-20, 8, 15)  # from negligible hazards to far up any plateau
+    eta = np.linspace(-20, 8, 15)  # from negligible hazards to any plateau
     shapes = [np.full(len(eta), _TEST_SHAPES[name]) for name in law.shape_names]
     hazard = evaluate(law.hazard, eta, *shapes).value
 

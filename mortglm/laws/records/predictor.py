@@ -21,7 +21,7 @@ from mortglm.laws.records.gauss_quadrature import QuadratureIntegral
 
 # A fit to very many lives starts from a pilot fit to some of them.
 _PILOT_LIVES_PER_PARAMETER = 300  # deaths, and as many survivors
-_LEAST_PILOT_SAVING = 5  # a pilot fit is worth while with this many times its deaths in lives
+_LEAST_PILOT_RATIO = 5  # of all the lives to the pilot's size; below it, a pilot saves no time
 _PILOT_MAXITER = 30
 
 
@@ -86,7 +86,7 @@ class LivesPredictor(Predictor):
             return [np.append(start, family.start_extra(start)) for start in nodes.starts(counts)]
 
         pilot_size = _PILOT_LIVES_PER_PARAMETER * len(self.names) * (2 + len(self.shapes))
-        if self.curve is None and len(family.weights) > _LEAST_PILOT_SAVING * pilot_size:
+        if self.curve is None and len(family.weights) > _LEAST_PILOT_RATIO * pilot_size:
             pilot = self._pilot_fit(family, pilot_size)
             if pilot.converged:
                 return [pilot.params]
