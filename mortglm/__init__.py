@@ -2,6 +2,7 @@
 
 from mortglm import datasets
 from mortglm._messages import DataWarning
+from mortglm.base.results import MortalityResults
 from mortglm.base.saving.opening import load
 from mortglm.closing import close_rates, hmd_life_tables, ungroup_ages
 from mortglm.exposure import (
@@ -23,18 +24,31 @@ from mortglm.laws import (
     KannistoLogit,
     KannistoMakeham,
     Law,
+    LawResults,
     LogitQ,
     Makeham,
     ParametricLaw,
+    ParametricResults,
     PerksNLS,
+    PerksResults,
     ShiftedLogistic,
+    ShiftedLogisticResults,
     Siler,
     Smooth,
+    SmoothResults,
     Thiele,
     plot_laws,
     plot_logit,
 )
-from mortglm.relational import Brass, RelativeHazard, ShiftedStandard, split_smokers
+from mortglm.relational import (
+    Brass,
+    RelationalResults,
+    RelativeHazard,
+    RelativeHazardResults,
+    ShiftedStandard,
+    ShiftedStandardResults,
+    split_smokers,
+)
 from mortglm.surfaces import (
     M6,
     M7,
@@ -42,13 +56,17 @@ from mortglm.surfaces import (
     CairnsBlakeDowd,
     LeeCarter,
     LeeCarterPoisson,
+    LeeCarterResults,
     LiLee,
     LinearLink,
+    LinearLinkResults,
     RenshawHaberman,
     Surface,
+    SurfaceResults,
 )
 from mortglm.tables import LifeTable
 from mortglm.trend.model import ConvergingTrend
+from mortglm.trend.results import TrendResults
 from mortglm.validation.backtest import backtest
 from mortglm.validation.compare import compare, compare_laws
 from mortglm.validation.experience import actual_vs_expected, fidelity
@@ -75,24 +93,37 @@ __all__ = [
     "KannistoLogit",
     "KannistoMakeham",
     "Law",
+    "LawResults",
     "LeeCarter",
     "LeeCarterPoisson",
+    "LeeCarterResults",
     "LiLee",
     "LifeTable",
     "LinearLink",
+    "LinearLinkResults",
     "LogitQ",
     "Makeham",
+    "MortalityResults",
     "ParametricLaw",
+    "ParametricResults",
     "PerksNLS",
+    "PerksResults",
+    "RelationalResults",
     "RelativeHazard",
+    "RelativeHazardResults",
     "RenshawHaberman",
     "ShiftedLogistic",
+    "ShiftedLogisticResults",
     "ShiftedStandard",
+    "ShiftedStandardResults",
     "Siler",
     "Simulation",
     "Smooth",
+    "SmoothResults",
     "Surface",
+    "SurfaceResults",
     "Thiele",
+    "TrendResults",
     "actual_vs_expected",
     "anova",
     "backtest",

@@ -30,10 +30,10 @@ def main() -> None:
     print(trend.summary(), end="\n\n")
 
     print("Forecast life expectancy of Danish women at birth in 2040, with its 95 % interval")
-    for results in (trend, surfaces["LeeCarterPoisson"]):
-        expectancies = results.simulate(2040 - 2012, rng=1).life_expectancy(0, year=2040)
+    for fit in (trend, surfaces["LeeCarterPoisson"]):
+        expectancies = fit.simulate(2040 - 2012, rng=1).life_expectancy(0, year=2040)
         median, lower, upper = expectancies.quantile([0.5, 0.025, 0.975])
-        print(f"{type(results.model).__name__:17} {median:.1f} ({lower:.1f} to {upper:.1f})")
+        print(f"{type(fit.model).__name__:17} {median:.1f} ({lower:.1f} to {upper:.1f})")
 
 
 if __name__ == "__main__":

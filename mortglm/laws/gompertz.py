@@ -7,10 +7,11 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.model import Law
+from mortglm.laws.results import LawResults
 from mortglm.laws.textbook import Form
 
 
-class Gompertz(Law):
+class Gompertz(Law[LawResults]):
     r"""Gompertz's law: the hazard grows exponentially.
 
     .. math:: \mu = e^\eta, \qquad \eta = X b
@@ -28,7 +29,7 @@ class Gompertz(Law):
         return Hazard(value, first=(value,), second={(0, 0): value})
 
 
-class Makeham(Law):
+class Makeham(Law[LawResults]):
     r"""Makeham's law: Gompertz's, plus a risk that does not depend on age.
 
     .. math:: \mu = A + e^\eta, \qquad \eta = X b, \quad A \ge 0

@@ -8,10 +8,11 @@ from mortglm._typing import Array
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.gompertz import add_makeham_term
 from mortglm.laws.model import Law
+from mortglm.laws.results import LawResults
 from mortglm.laws.textbook import Form
 
 
-class KannistoLogit(Law):
+class KannistoLogit(Law[LawResults]):
     r"""Kannisto's law: the logit of the hazard is linear, so the hazard levels off at 1.
 
     .. math:: \mu = \frac{e^\eta}{1 + e^\eta}, \qquad \eta = X b
@@ -32,7 +33,7 @@ class KannistoLogit(Law):
         return Hazard(value, first=(derivative,), second={(0, 0): second_derivative})
 
 
-class KannistoMakeham(Law):
+class KannistoMakeham(Law[LawResults]):
     r"""Kannisto's law, plus a risk that does not depend on age (Thatcher's law).
 
     .. math:: \mu = A + \frac{e^\eta}{1 + e^\eta}, \qquad \eta = X b, \quad A \ge 0

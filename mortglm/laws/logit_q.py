@@ -6,10 +6,11 @@ from scipy import special
 from mortglm._typing import Array
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.model import Law
+from mortglm.laws.results import LawResults
 from mortglm.laws.textbook import Form
 
 
-class LogitQ(Law):
+class LogitQ(Law[LawResults]):
     r"""The logit of the one-year probability of death is linear.
 
     .. math:: \mu = \log(1 + e^\eta), \qquad \operatorname{logit} q = \eta = X b

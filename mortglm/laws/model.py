@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
 from mortglm import _messages as msg
 from mortglm._keywords import Default, checks_keywords
@@ -52,7 +53,10 @@ _GROUPED_DATA_KEYWORDS = {
 }
 
 
-class Law(MortalityModel):
+Results_co = TypeVar("Results_co", bound=LawResults, default=LawResults, covariant=True)
+
+
+class Law(MortalityModel[Results_co]):
     """A hazard that depends on ``eta = X b`` and on shape parameters of at least zero.
 
     Every law takes these arguments, in its constructor and in ``from_formula``.
@@ -192,6 +196,35 @@ class Law(MortalityModel):
             raise ValueError('transform= is the scale of least squares; add estimator="ols".')
 
         super().__init__(sample, chosen_estimator)
+
+    if TYPE_CHECKING:
+
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: pd.DataFrame,
+            subset: Any = None,
+            *,
+            exposure: ArrayLike | None = None,
+            offset: ArrayLike | None = None,
+            family: str = "poisson",
+            estimator: str | None = None,
+            integration: str | None = None,
+            makeham: str | None = None,
+            beard: str | None = None,
+            transform: str | None = None,
+            sigma: ArrayLike | None = None,
+            weights: ArrayLike | None = None,
+            age: ArrayLike | None = "age",
+            year: ArrayLike | None = "year",
+            width: ArrayLike | None = "width",
+            missing: str | None = None,
+            confirm: str | Collection[str] | None = None,
+            eval_env: Any = None,
+            **options: Any,
+        ) -> Self:
+            """Build the model from a patsy formula and a long frame. See `Law`."""
 
     @classmethod
     def from_records(

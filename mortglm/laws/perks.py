@@ -16,7 +16,7 @@ from mortglm.laws.taylor import Taylor, compare_estimates, refit_by_default_esti
 from mortglm.laws.textbook import Form
 
 
-class Beard(Law):
+class Beard(Law[LawResults]):
     r"""Beard's law: Gompertz's under a gamma frailty, which levels off at 1 / k.
 
     .. math:: \mu = \frac{e^\eta}{1 + k e^\eta}, \qquad \eta = X b, \quad k \ge 0
@@ -57,7 +57,7 @@ class PerksResults(LawResults):
         return compare_estimates(self._fit, refit_by_default_estimator(self._fit))
 
 
-class PerksNLS(Law):
+class PerksNLS(Law[PerksResults]):
     r"""Perks' logistic law, which contains Gompertz's, Makeham's, Beard's and Kannisto's.
 
     .. math:: \mu = \frac{A + e^\eta}{1 + k e^\eta}, \qquad \eta = X b, \quad A, k \ge 0

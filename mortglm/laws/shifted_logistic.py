@@ -124,7 +124,7 @@ class ShiftedLogisticResults(LawResults):
         return pd.DataFrame(columns, years)
 
 
-class ShiftedLogistic(Law):
+class ShiftedLogistic(Law[ShiftedLogisticResults]):
     r"""Bongaarts' model: a logistic curve that slides along the ages, plus a Makeham term.
 
     .. math::

@@ -11,14 +11,14 @@ from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.parts import FormulaPart, Part, Scaled, Varying
 from mortglm.laws.quadrature import Nodes
 from mortglm.relational.match_expectancy import MatchExpectancy
-from mortglm.relational.model import RelationalModel
+from mortglm.relational.model import RelationalModel, RelationalResults
 from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 
 
-class Brass(RelationalModel):
+class Brass(RelationalModel[RelationalResults]):
     r"""Brass's model: the logit of q is linear in that of a standard.
 
     .. math:: \operatorname{logit} q = X b + s \operatorname{logit} q^{standard}

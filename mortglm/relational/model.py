@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from typing_extensions import TypeVar
 
 from mortglm import _messages as msg
 from mortglm._frames import to_frame
@@ -27,7 +28,12 @@ class RelationalResults(LawResults):
     """A population positioned against a standard. A forecast follows the standard's later years."""
 
 
-class RelationalModel(Law):
+Results_co = TypeVar(
+    "Results_co", bound=RelationalResults, default=RelationalResults, covariant=True
+)
+
+
+class RelationalModel(Law[Results_co]):
     """A law that gives each row a hazard from a standard. See `RelativeHazard`."""
 
     _results_class: ClassVar[type[RelationalResults]] = RelationalResults

@@ -179,7 +179,7 @@ class RelativeHazardResults(RelationalResults):
         ]
 
 
-class RelativeHazard(RelationalModel):
+class RelativeHazard(RelationalModel[RelativeHazardResults]):
     r"""A hazard in proportion to that of a standard table.
 
     .. math:: \mu = e^{X b} \mu^{standard}

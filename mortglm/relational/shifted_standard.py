@@ -163,7 +163,7 @@ class ShiftedStandardResults(RelationalResults):
         return min(to_age, self._fit.structure.shifts.last_age(largest_shift))
 
 
-class ShiftedStandard(RelationalModel):
+class ShiftedStandard(RelationalModel[ShiftedStandardResults]):
     r"""A standard table, read a number of years further on in age or in calendar time.
 
     .. math:: \mu_{x,t} = \mu^{standard}_{x + s, t} \quad \text{or} \quad \mu^{standard}_{x, t + s},

@@ -1,11 +1,13 @@
 """Models of mortality over ages and years."""
 
 from mortglm.surfaces.cohort_models import M6, M7, AgePeriodCohort, CairnsBlakeDowd
-from mortglm.surfaces.lee_carter import LeeCarter, LeeCarterPoisson
+from mortglm.surfaces.lee_carter import LeeCarter, LeeCarterPoisson, LeeCarterResults
 from mortglm.surfaces.li_lee import LiLee
 from mortglm.surfaces.linear_link.model import LinearLink
+from mortglm.surfaces.linear_link.results import LinearLinkResults
 from mortglm.surfaces.model import Surface
 from mortglm.surfaces.renshaw_haberman import RenshawHaberman
+from mortglm.surfaces.results import SurfaceResults
 
 __all__ = [
     "M6",
@@ -14,8 +16,11 @@ __all__ = [
     "CairnsBlakeDowd",
     "LeeCarter",
     "LeeCarterPoisson",
+    "LeeCarterResults",
     "LiLee",
     "LinearLink",
+    "LinearLinkResults",
     "RenshawHaberman",
     "Surface",
+    "SurfaceResults",
 ]

@@ -19,9 +19,8 @@ from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.sampling import Sampling
 
 OneAge: TypeAlias = float | np.number
-# The result for one age: a float from a lone table, and a Series from many. A type checker cannot
-# know which. Under any union, even ``float | Any``, it would reject ``.loc`` in a correct program.
-FloatOrSeries: TypeAlias = Any
+# The result for one age: a float from a lone table, and a Series from many.
+FloatOrSeries: TypeAlias = float | pd.Series
 
 _TableT = TypeVar("_TableT", bound="LifeTableBase")
 

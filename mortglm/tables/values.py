@@ -161,7 +161,7 @@ class ValuationMixin(LifeTableBase):
 
     def joint(
         self, other: LifeTableBase, ages: Sequence[ArrayLike] | Array, *, status: str = "joint"
-    ) -> JointLives[Any]:
+    ) -> JointLives[FloatOrSeries | pd.DataFrame]:
         """A person of this table and one of another, for annuities and insurances on both.
 
         Parameters

@@ -151,7 +151,7 @@ class ParametricResults(LawResults):
         return active_bounds
 
 
-class ParametricLaw(Law):
+class ParametricLaw(Law[ParametricResults]):
     """A law of your own: the names of its parameters, and its hazard as a function of age.
 
     Parameters

@@ -47,7 +47,7 @@ class SmoothResults(LawResults):
         return super().plot(at, to_age=to_age, alpha=alpha, log=log, ax=cast("Axes | None", ax))
 
 
-class Smooth(Law):
+class Smooth(Law[SmoothResults]):
     r"""A graduation: the log rate is a formula with smooth terms.
 
     .. math:: \log \mu = X b + \sum_j f_j, \qquad
