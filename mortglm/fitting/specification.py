@@ -141,7 +141,7 @@ class Specification(Generic[S_co]):
         if keywords.get("sigma") is not None:
             kept = wanted[sample.positions]
             keywords["sigma"] = keywords["sigma"][np.ix_(kept, kept)]
-        return replace(sample.source_of(sample.source.frame[wanted]), searched=True), keywords
+        return replace(sample.source_of(sample.source.frame[wanted]), skip_plausibility=True), keywords
 
     def without_data(self) -> Self:
         return replace(

@@ -1,4 +1,7 @@
-"""Checking deaths, exposures and rates."""
+"""Checking a sample for impossible deaths, exposures and rates, and for repeated cells.
+
+Values that are possible but unlikely are the subject of `plausibility`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,22 +13,26 @@ from mortglm.samples.plausibility import exposure_hint
 from mortglm.samples.sample import Sample
 from mortglm.tables.plausibility import too_large_for_rates
 
-_LARGEST_OFFSET = 50
+_LARGEST_OFFSET = 50  # a larger one cannot be the log of an exposure
+_LARGEST_RATE = 5  # in a column that is named like deaths
 
 
 def check_observations(sample: Sample, *, needs_deaths: bool = True) -> Sample:
-    """Refuse impossible values, and leave out the rows that carry no information."""
+    """Raise an error for impossible values, and leave out the rows that carry no information."""
     if "weights" in sample.roles:
-        sample = sample.leave_out(_non_negative(sample, "weights") == 0, "the weight is zero")
-    if "width" in sample.roles:
-        width = sample.numbers("width")
-        remedy = "Write inf for an open age group."
-        sample.refuse(width <= 0, "width", "is zero or negative", remedy)
-        if sample.family.counts_lives or not sample.open_groups:
-            lacks = "survivors" if sample.open_groups else "single age at which to evaluate a law"
-            sample = leave_out_open_groups(sample, lacks)
+        weights = _non_negative_numbers(sample, "weights")
+        sample = sample.leave_out(weights == 0, "the weight is zero")
 
-    response = _non_negative(sample, "response")
+    if "width" in sample.roles:
+        widths = sample.numbers("width")
+        remedy = "Write inf for an open age group."
+        sample.refuse(widths <= 0, "width", "is zero or negative", remedy)
+        if not sample.open_groups:
+            sample = leave_out_open_groups(sample, lacks="single age at which to evaluate a law")
+        elif sample.family.counts_lives:
+            sample = leave_out_open_groups(sample, lacks="survivors")
+
+    response = _non_negative_numbers(sample, "response")
     if "offset" in sample.roles:
         sample.refuse(
             sample.numbers("offset") > _LARGEST_OFFSET,
@@ -34,11 +41,12 @@ def check_observations(sample: Sample, *, needs_deaths: bool = True) -> Sample:
             "Pass person-years themselves as exposure=.",
         )
     if sample.has_exposure:
-        exposure = _non_negative(sample, "exposure")
+        exposure = _non_negative_numbers(sample, "exposure")
         _check_deaths(sample, response, exposure)
         sample = sample.leave_out(exposure == 0, "no exposure and no deaths")
     else:
         _check_rates(sample, response)
+
     if needs_deaths and not response.any():
         name = sample.source.response
         raise ValueError(f"Column {name!r} is zero in every row: there are no deaths.")
@@ -46,49 +54,60 @@ def check_observations(sample: Sample, *, needs_deaths: bool = True) -> Sample:
 
 
 def leave_out_open_groups(sample: Sample, lacks: str) -> Sample:
+    """Leave out the open age groups, with a warning that such a group has no `lacks`."""
     return sample.leave_out(
-        np.isinf(sample.numbers("width", 1.0)),
+        np.isinf(sample.numbers("width", default=1.0)),
         f"an open age group has no {lacks}",
         remedy="Select the closed ages to fit without this warning.",
     )
 
 
 def warn_of_repeats(sample: Sample, *columns: Array) -> None:
-    """Warn if rows agree in all of `columns`: their age, their year and their design."""
-    # Rows that differ in a weighted sum differ, and that is far quicker to see.
-    sums = np.sort(sum(np.cos(place) * column for place, column in enumerate(columns)))
+    """Warn if some rows agree in all of `columns`: their age, their year and their design."""
+    # Rows that differ in a weighted sum of the columns differ, and that is far quicker to see.
+    sums = np.sort(sum(np.cos(position) * column for position, column in enumerate(columns)))
     if (sums[1:] > sums[:-1]).all():
         return
-    repeated = pd.Index(row_keys(sample.groups, *columns)).duplicated()
-    if repeated.any():
-        sexes = "sex" in sample.frame.columns and sample.frame["sex"].nunique() > 1
-        select = "Both sexes are in the data: select one" if sexes else "Select one population"
-        msg.warn(
-            f"Repeated age-year cells that the formula does not tell apart, in "
-            f"{msg.rows(sample.frame.index[repeated])}, are fitted as one population.",
-            kind="repeated cells",
-            remedy=f"{select}, or add what distinguishes the rows to the formula.",
-        )
+    is_repeat = pd.Index(row_keys(sample.groups, *columns)).duplicated()
+    if not is_repeat.any():
+        return
+
+    if "sex" in sample.frame.columns and sample.frame["sex"].nunique() > 1:
+        advice = "Both sexes are in the data: select one"
+    else:
+        advice = "Select one population"
+    msg.warn(
+        "Repeated age-year cells that the formula does not tell apart, in "
+        f"{msg.rows(sample.frame.index[is_repeat])}, are fitted as one population.",
+        kind="repeated cells",
+        remedy=f"{advice}, or add what distinguishes the rows to the formula.",
+    )
 
 
-def _non_negative(sample: Sample, role: str) -> Array:
+def _non_negative_numbers(sample: Sample, role: str) -> Array:
+    """Return the column for `role`, or raise an error if a value is infinite or negative."""
     values = sample.numbers(role)
-    for bad, fault in [(np.isinf(values), "is infinite"), (values < 0, "is negative")]:
-        if bad.any():
-            hint = exposure_hint(sample) if role == "exposure" else ""
-            if role == "response" and bad.mean() > 0.5:
-                hint = " If these are logs, undo them with np.exp: the model takes its own."
-            sample.refuse(bad, role, fault, f"Correct or leave out those rows.{hint}")
+    for is_invalid, fault in [(np.isinf(values), "is infinite"), (values < 0, "is negative")]:
+        if not is_invalid.any():
+            continue
+        hint = ""
+        if role == "exposure":
+            hint = exposure_hint(sample)
+        elif role == "response" and is_invalid.mean() > 0.5:
+            hint = " If these are logs, undo them with np.exp: the model takes its own."
+        sample.refuse(is_invalid, role, fault, f"Correct or leave out those rows.{hint}")
     return values
 
 
 def _check_deaths(sample: Sample, deaths: Array, exposure: Array) -> None:
-    if (unexposed := (exposure == 0) & (deaths > 0)).any():
-        zero = "is zero" if "exposure" in sample.roles else "gives no exposure"
+    """Raise an error for deaths without exposure, or for more deaths than lives."""
+    lacks_exposure = (exposure == 0) & (deaths > 0)
+    if lacks_exposure.any():
+        fault = "is zero" if "exposure" in sample.roles else "gives no exposure"
         sample.refuse(
-            unexposed,
+            lacks_exposure,
             "exposure",
-            f"{zero} though {sample.source.response!r} has deaths",
+            f"{fault} though {sample.source.response!r} has deaths",
             "Deaths need exposure: correct or leave out those rows, or pool the oldest ages."
             + exposure_hint(sample),
         )
@@ -103,10 +122,15 @@ def _check_deaths(sample: Sample, deaths: Array, exposure: Array) -> None:
 
 
 def _check_rates(sample: Sample, rates: Array) -> None:
+    """Raise an error for counts in the place of rates, or for probabilities above 1."""
     # Rates above 1 do occur at the highest ages, but not in bulk and not all as whole numbers.
-    named = sample.source.response.lower() in ("deaths", "death", "dx", "d")
-    whole = (rates == np.round(rates)).all()
-    if too_large_for_rates(rates).any() or whole or (named and rates.max() > 5):
+    is_named_deaths = sample.source.response.lower() in ("deaths", "death", "dx", "d")
+    look_like_counts = (
+        too_large_for_rates(rates).any()
+        or (rates == np.round(rates)).all()
+        or (is_named_deaths and rates.max() > _LARGEST_RATE)
+    )
+    if look_like_counts:
         sample.refuse(
             rates >= 1,
             "response",

@@ -1,4 +1,4 @@
-"""Turning what a user passes for one column into numbers, row for row."""
+"""Reading one column of the user's data: as numbers, and in the order of the rows."""
 
 from typing import Any
 
@@ -11,25 +11,34 @@ from mortglm._typing import Array
 
 
 def is_text(column: pd.Series) -> bool:
+    """Whether a column holds strings, perhaps among other values."""
     if column.dtype == object:
         return pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer")
     return isinstance(column.dtype, pd.StringDtype) or column.dtype.kind in "US"
 
 
 def is_plain_number(column: pd.Series) -> bool:
-    return isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "iufb"
+    """Whether a column has a numeric or boolean dtype of NumPy, and not one of pandas."""
+    dtype = column.dtype
+    return isinstance(dtype, np.dtype) and dtype.kind in "iufb"
 
 
 def as_numbers(column: pd.Series, hint: str = "") -> Array:
-    """Return a column as floats, with NaN where it is missing; text is an error."""
+    """Return a column as floats, with NaN where it is missing.
+
+    Text raises an error, whose message ends with `hint`.
+    """
     if is_plain_number(column):
         return np.asarray(column.values, dtype=float)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind not in "iufb":
         if is_text(column):
-            unread = pd.to_numeric(column, errors="coerce").isna() & column.notna()
-            text = column[unread] if unread.any() else column[column.map(type).eq(str)]
+            # Show the text that is no number. If all of it is like "12", show that.
+            is_shown = pd.to_numeric(column, errors="coerce").isna() & column.notna()
+            if not is_shown.any():
+                is_shown = column.map(type).eq(str)
+            text = column[is_shown]
             raise ValueError(
                 f"Column {column.name!r} must be numeric, but holds text in "
                 f"{msg.rows(text.index)}: {msg.listing(map(repr, text.unique()), 3)}. "
@@ -45,14 +54,22 @@ def as_numbers(column: pd.Series, hint: str = "") -> Array:
 
 def unmasked(values: Any) -> Array:
     """Return an array, with NaN for whatever a masked array hides."""
-    return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+    if np.ma.is_masked(values):
+        return values.astype(float).filled(np.nan)
+    return np.asarray(values)
 
 
 def aligned(values: Any, index: pd.Index, name: str) -> Any:
-    """Return one value per row: a Series by its labels, an array by position, or a constant."""
-    labelled, values = isinstance(values, pd.DataFrame), to_pandas(values)
+    """Return one value for each row of `index`, as an array of NumPy or of pandas.
+
+    A Series is matched by its labels, an array by position, and a single value is repeated. `name`
+    is what an error calls the `values`.
+    """
+    has_labels = isinstance(values, pd.DataFrame)  # a table of polars or Arrow has none
+    values = to_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0] if labelled else values.to_numpy()
+        values = values.iloc[:, 0] if has_labels else values.to_numpy()
+
     if isinstance(values, pd.Series):
         if values.index.equals(index):
             return values.array
@@ -61,12 +78,14 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
                 f"{name} is a Series whose labels repeat and are not the data's, so its values "
                 "cannot be matched to rows. Make it a column, or pass an array in the rows' order."
             )
-        if (absent := ~index.isin(values.index)).any():
+        is_absent = ~index.isin(values.index)
+        if is_absent.any():
             raise ValueError(
-                f"{name} is a Series with no value for {msg.rows(index[absent])}. A Series is "
+                f"{name} is a Series with no value for {msg.rows(index[is_absent])}. A Series is "
                 "matched by its labels; pass an array to match by position."
             )
         return values.reindex(index).array
+
     array = values if isinstance(values, pd.Categorical) else unmasked(values)
     if array.ndim == 0:
         return np.full(len(index), values)

@@ -7,33 +7,45 @@ from mortglm._typing import Array
 from mortglm.samples.sample import Sample
 from mortglm.schedules.schedule import Schedule
 
-_LARGE_POPULATION = 1e6  # who reach the first age each year
+_LARGEST_RADIX = 1e6  # the number who reach the first age each year, in a large population
 _HIGHEST_RATE = 2.0  # as when all die, evenly over a year
+_OPEN_GROUP_WIDTH = 5.0  # an open age group is taken as closed, with this many years
 
 
 def deaths_and_person_years(sample: Sample) -> tuple[Array, Array]:
-    """Return both for each row, without weights. Rates alone get a stationary population."""
+    """Return each row's deaths and person-years, without weights.
+
+    Rates without an exposure are given the person-years of a stationary population.
+    """
     observed = sample.deaths
     rates = observed.rate()
     rates = np.where(np.isinf(rates), _HIGHEST_RATE / np.minimum(observed.width, 1e3), rates)
     if not sample.has_exposure:
-        lived = _stationary(sample.numbers("age"), observed.width, rates)
-        return rates * lived, lived
+        person_years = _stationary_population(sample.numbers("age"), observed.width, rates)
+        return rates * person_years, person_years
     if not observed.counts_lives:
         return observed.response, observed.exposure
-    lived = observed.exposure * observed.width
-    return observed.response, np.divide(observed.response, rates, out=lived, where=rates > 0)
+
+    # The exposure is the number alive. Where nobody dies, each lives through the whole age group.
+    person_years = observed.exposure * observed.width
+    np.divide(observed.response, rates, out=person_years, where=rates > 0)
+    return observed.response, person_years
 
 
-def _stationary(ages: Array, widths: Array, rates: Array) -> Array:
-    """Return the years lived in the life table of the mean rates, at a likely size."""
-    code = pd.factorize(ages, sort=True)[0]
-    by_age = pd.DataFrame({"rate": rates, "width": widths}).groupby(code)
-    width = by_age["width"].min().to_numpy()
-    table = Schedule(by_age["rate"].mean().to_numpy(), np.where(np.isinf(width), 5.0, width))
-    lived = np.maximum(table.lx * table.lived, 1e-12)
-    # At an age that sometimes has no deaths, the smallest other rate stands for about one.
-    smallest = pd.Series(np.where(rates > 0, rates, np.nan)).groupby(code).min().to_numpy()
-    sparse = (by_age["rate"].min().to_numpy() == 0) & (smallest > 0)
-    size = np.median(1 / (smallest * lived)[sparse]) if sparse.any() else _LARGE_POPULATION
-    return min(size, _LARGE_POPULATION) * lived[code]
+def _stationary_population(ages: Array, widths: Array, rates: Array) -> Array:
+    """Return each row's Lx in the life table of the mean rates, with a radix that fits the data."""
+    age_codes, _ = pd.factorize(ages, sort=True)
+    by_age = pd.DataFrame({"rate": rates, "width": widths}).groupby(age_codes)
+    group_widths = by_age["width"].min().to_numpy()
+    group_widths = np.where(np.isinf(group_widths), _OPEN_GROUP_WIDTH, group_widths)
+    table = Schedule(by_age["rate"].mean().to_numpy(), group_widths)
+    years_lived = np.maximum(table.lx * table.lived, 1e-12)
+
+    # At an age that sometimes has no deaths, the smallest positive rate is about one death.
+    positive_rates = pd.Series(np.where(rates > 0, rates, np.nan))
+    smallest_rates = positive_rates.groupby(age_codes).min().to_numpy()
+    has_few_deaths = (by_age["rate"].min().to_numpy() == 0) & (smallest_rates > 0)
+    radix = _LARGEST_RADIX
+    if has_few_deaths.any():
+        radix = min(np.median(1 / (smallest_rates * years_lived)[has_few_deaths]), _LARGEST_RADIX)
+    return radix * years_lived[age_codes]

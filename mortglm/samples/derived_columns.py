@@ -1,7 +1,10 @@
-"""Columns that were made from the age or the year by hand, as ``age * male`` or ``year - 2000``."""
+"""Recognising columns that the user derived from the age or the year, such as ``age * male``.
+
+A life table or a forecast must compute such a column at each age and year. Any other covariate is
+constant within a population.
+"""
 
 from collections.abc import Callable, Collection, Sequence
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,34 +14,36 @@ from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
 from mortglm.samples.sample import Sample
 
-_FEWEST_AGES = 3  # through two, any column is a line
-_HIGHEST_DEGREE = 3
-_EXACT = 1e-9  # of a column's range
+_FEWEST_AGES = 3  # through two ages, any column is a line
+_HIGHEST_DEGREE = 3  # of a polynomial in age and year
+_TOLERANCE = 1e-9  # of an exact fit, as a share of the column's range
 
 
 class DerivedColumns:
-    """Tells the covariates that move with age, or year, from those that tell populations apart.
+    """Sorts covariates into functions of the age (or year), and those that define populations.
 
     Parameters
     ----------
-    sample, frame
-        The sample, and those of its rows to judge by.
-    names
-        The covariates.
-    held
-        The covariates that the user has set.
-    over_years
-        Whether the year runs too. A column is then also tied if it is a polynomial in the two.
+    sample : Sample
+    frame : DataFrame
+        The rows of the sample to judge by.
+    names : sequence of str
+        The covariates. Those that are constant in `frame` are ignored.
+    set_by_user : collection of str
+        The covariates that ``at=`` sets.
+    over_years : bool
+        Whether the year varies too. A polynomial in age and year then also counts as derived.
 
     Attributes
     ----------
-    tied : dict
-        For each column that is such a function, the covariates that choose the function.
+    derived : dict
+        For each derived column, the `keys` that its function depends on: ``["sex"]`` for
+        ``age * male``, and none for ``age - 70``.
     keys : list of str
-        The other columns that vary.
-    masked : list of str
-        The keys that are a function of age in some rows and 0 in the rest, where no covariate
-        says which.
+        The other covariates, which define the populations.
+    partly_derived : list of str
+        The keys that are a function of age in some rows and 0 in the others, where no covariate
+        says which rows are which.
     """
 
     def __init__(
@@ -46,156 +51,208 @@ class DerivedColumns:
         sample: Sample,
         frame: pd.DataFrame,
         names: Sequence[str],
-        held: Collection[str] = (),
+        set_by_user: Collection[str] = (),
         *,
         over_years: bool = False,
     ) -> None:
-        self._frame, self._age, year = frame, sample.roles["age"], sample.roles.get("year")
-        self._year = year if over_years else None
-        self._ages, self._width = as_numbers(frame[self._age]), sample.numbers("width", 1.0).min()
-        self.tied: dict[str, list[str]] = {}
+        year_column = sample.roles.get("year")
+        self._frame = frame
+        self._age_column = sample.roles["age"]
+        self._year_column = year_column if over_years else None
+        self._ages = as_numbers(frame[self._age_column])
+        self._smallest_width = sample.numbers("width", default=1.0).min()
+        self.derived: dict[str, list[str]] = {}
         self.keys: list[str] = []
-        self.masked: list[str] = []
-        counts = {name: frame[name].nunique() for name in names}
+        self.partly_derived: list[str] = []
+        n_values = {name: frame[name].nunique() for name in names}
 
-        def rank(name: str) -> tuple[bool, bool, bool, int]:
-            """Of two columns that determine each other at each age, the earlier is held still."""
-            return name not in held, not is_text(frame[name]), name != year, counts[name]
+        def priority(name: str) -> tuple[bool, bool, bool, int]:
+            """Of two columns that determine each other at each age, the earlier becomes the key."""
+            is_number = not is_text(frame[name])
+            return name not in set_by_user, is_number, name != year_column, n_values[name]
 
-        for name in sorted((name for name in names if counts[name] > 1), key=rank):
-            free = name not in held and name != year
-            if "age" in sample.running:  # a covariate holds still while the age runs
+        varying = [name for name in names if n_values[name] > 1]
+        for name in sorted(varying, key=priority):
+            may_depend_on_keys = name not in set_by_user and name != year_column
+            if "age" in sample.running:  # a row's covariates stay the same while its age changes
                 self.keys.append(name)
-            elif self._moves(name, []):
-                self.tied[name] = []
-            elif free and self.keys and self._moves(name, self.keys):
-                self.tied[name] = self._fewest(name, self.keys)
+            elif self._is_derived(name, []):
+                self.derived[name] = []
+            elif may_depend_on_keys and self.keys and self._is_derived(name, self.keys):
+                self.derived[name] = self._necessary_keys(name)
             else:
                 self.keys.append(name)
-                if free and counts[name] > _FEWEST_AGES and self._is_masked(name):
-                    self.masked.append(name)
+                has_enough_values = n_values[name] > _FEWEST_AGES
+                if may_depend_on_keys and has_enough_values and self._is_partly_derived(name):
+                    self.partly_derived.append(name)
 
-    def follow(self, name: str, cells: pd.DataFrame) -> pd.Series:
-        """Return a tied column in these cells, which have the age, the year and the keys."""
-        keys = self.tied[name]
+    def evaluate(self, name: str, cells: pd.DataFrame) -> pd.Series:
+        """Return a derived column in new cells, which have the age, the year and the keys."""
+        keys = self.derived[name]
         if not keys:
-            return self._along(name, self._frame, cells)
+            return self._extend(name, self._frame, cells)
         parts = []
-        for case, part in cells.groupby(keys, observed=True):
-            same = [self._frame[key] == value for key, value in zip(keys, case, strict=True)]
-            parts.append(self._along(name, self._frame[np.all(same, axis=0)], part))
+        for levels, group_cells in cells.groupby(keys, observed=True):
+            matches = [self._frame[key] == level for key, level in zip(keys, levels, strict=True)]
+            group_rows = self._frame[np.all(matches, axis=0)]
+            parts.append(self._extend(name, group_rows, group_cells))
         return pd.concat(parts)
 
     def remedy(self) -> str:
-        """Say how to do without such a column."""
+        """Return the sentence that tells the user how to do without a derived column."""
+        age = self._age_column
         return (
-            f"Write it in the formula as a function of {self._age!r}, such as "
-            f"I({self._age}**2) or {self._age}:sex."
+            f"Write it in the formula as a function of {age!r}, such as I({age}**2) or {age}:sex."
         )
 
-    def _along(self, name: str, rows: pd.DataFrame, cells: pd.DataFrame) -> pd.Series:
-        """Return a column in other cells: by its line or its trend, or else as `rows` have it."""
-        column, own, ages = rows[name], as_numbers(rows[self._age]), as_numbers(cells[self._age])
+    def _extend(self, name: str, rows: pd.DataFrame, cells: pd.DataFrame) -> pd.Series:
+        """Extend a column from the `rows` of one population to new `cells`.
+
+        It is taken as a constant, a line in age, a polynomial in age and year, or a table by age:
+        the first of these that fits.
+        """
+        column = rows[name]
+        row_ages = as_numbers(rows[self._age_column])
+        cell_ages = as_numbers(cells[self._age_column])
         if column.nunique() == 1:
             return pd.Series(column.iloc[0], cells.index)
-        if (line := _line(own, column)) is not None:
-            return pd.Series(line(ages), cells.index)
-        by_age = column.groupby(own)
-        if by_age.nunique().max() > 1 and (trend := self._trend(name, rows)) is not None:
-            return pd.Series(trend(cells), cells.index)
-        if not np.isin(ages, own).all():
+
+        line = _exact_line(row_ages, column)
+        if line is not None:
+            return pd.Series(line(cell_ages), cells.index)
+
+        by_age = column.groupby(row_ages)
+        if by_age.nunique().max() > 1:
+            polynomial = self._exact_polynomial(name, rows)
+            if polynomial is not None:
+                return pd.Series(polynomial(cells), cells.index)
+
+        if not np.isin(cell_ages, row_ages).all():
             raise ValueError(
                 f"Column {name!r} moves with age, and is unknown at other ages than those fitted. "
                 + self.remedy()
             )
-        return by_age.first().loc[ages].set_axis(cells.index)
+        return by_age.first().loc[cell_ages].set_axis(cells.index)
 
-    def _moves(self, name: str, keys: list[str]) -> bool:
-        """Whether a column is tied, among the rows that agree in `keys`."""
-        column, ages = self._frame[name], self._ages
-        by = [self._frame[key].to_numpy() for key in keys]
-        by_age = column.groupby([*by, ages]).nunique().max() == 1
-        if not by_age and self._year is None:
+    def _is_derived(self, name: str, keys: list[str]) -> bool:
+        """Whether a column is a function of age (or year) in each group of rows by `keys`."""
+        column = self._frame[name]
+        ages = self._ages
+        key_values = [self._frame[key].to_numpy() for key in keys]
+        has_one_value_per_age = column.groupby([*key_values, ages]).nunique().max() == 1
+        if not has_one_value_per_age and self._year_column is None:
             return False
-        parts = list(column.groupby(by).indices.values()) if keys else [np.arange(len(ages))]
-        if not by_age:
-            rows = (self._frame.iloc[part] for part in parts)
-            return all(own[name].nunique() == 1 or self._trend(name, own) for own in rows)
-        if keys and (
-            column.groupby(by).nunique().max() == 1
-            or min(len(np.unique(ages[part])) for part in parts) < _FEWEST_AGES
-        ):
-            return False
-        # Among individuals' exact ages, every column has one value per age.
-        return self._grouped() or all(_line(ages[p], column.iloc[p]) is not None for p in parts)
 
-    def _trend(self, name: str, rows: pd.DataFrame) -> Callable[[pd.DataFrame], Array] | None:
-        """Return the polynomial in age and year that a column is, if it has values to spare."""
-        if self._year is None or rows[name].dtype.kind not in "iuf":
+        if keys:
+            groups = list(column.groupby(key_values).indices.values())
+        else:
+            groups = [np.arange(len(ages))]
+        if not has_one_value_per_age:
+            return all(self._is_polynomial(name, self._frame.iloc[group]) for group in groups)
+
+        if keys:
+            if column.groupby(key_values).nunique().max() == 1:  # a function of the keys alone
+                return False
+            if min(len(np.unique(ages[group])) for group in groups) < _FEWEST_AGES:
+                return False
+        if self._has_age_groups():
+            return True
+        # Among individuals' exact ages every column has one value per age, so ask for a line.
+        return all(_exact_line(ages[group], column.iloc[group]) is not None for group in groups)
+
+    def _is_polynomial(self, name: str, rows: pd.DataFrame) -> bool:
+        return rows[name].nunique() == 1 or self._exact_polynomial(name, rows) is not None
+
+    def _exact_polynomial(
+        self, name: str, rows: pd.DataFrame
+    ) -> Callable[[pd.DataFrame], Array] | None:
+        """Return the polynomial in age and year that equals a column, or None if there is none."""
+        if self._year_column is None or rows[name].dtype.kind not in "iuf":
             return None
-        axes, values = [self._age, self._year], as_numbers(rows[name])
-        known = rows[axes].to_numpy(dtype=float)
-        centre, reach = known.mean(axis=0), np.maximum(np.ptp(known, axis=0), 1)
-        spare = min(len(np.unique(known[:, 1])), len(np.unique(values))) - 2
+        axes = [self._age_column, self._year_column]
+        values = as_numbers(rows[name])
+        points = rows[axes].to_numpy(dtype=float)
+        centre = points.mean(axis=0)
+        scale = np.maximum(np.ptp(points, axis=0), 1)
 
-        def powers(cells: pd.DataFrame, degree: int) -> Array:
-            age, year = ((cells[axes].to_numpy(dtype=float) - centre) / reach).T
-            pairs = product(range(degree + 1), repeat=2)
-            return np.column_stack([age**i * year**j for i, j in pairs if i + j <= degree])
+        def monomials(cells: pd.DataFrame, degree: int) -> Array:
+            age, year = ((cells[axes].to_numpy(dtype=float) - centre) / scale).T
+            return np.column_stack(
+                [age**i * year**j for i in range(degree + 1) for j in range(degree + 1 - i)]
+            )
 
-        for degree in range(1, min(spare, _HIGHEST_DEGREE) + 1):
-            weights = np.linalg.lstsq(matrix := powers(rows, degree), values, rcond=None)[0]
-            if np.abs(matrix @ weights - values).max() <= _EXACT * np.ptp(values):
+        # A polynomial of degree n - 1 passes through any n points, which would prove nothing.
+        n_points = min(len(np.unique(points[:, 1])), len(np.unique(values)))
+        for degree in range(1, min(n_points - 2, _HIGHEST_DEGREE) + 1):
+            design = monomials(rows, degree)
+            coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
+            if np.abs(design @ coefficients - values).max() <= _TOLERANCE * np.ptp(values):
                 break
         else:
             return None
-        whole = (values % 1 == 0).all()  # a level of C(cohort) must be met exactly
-        return lambda cells: (powers(cells, degree) @ weights).round(6 if whole else 15)
 
-    def _grouped(self) -> bool:
+        # Whole numbers must stay whole, to match the levels of a factor such as C(cohort).
+        decimals = 6 if (values % 1 == 0).all() else 15
+        return lambda cells: (monomials(cells, degree) @ coefficients).round(decimals)
+
+    def _has_age_groups(self) -> bool:
+        """Whether the ages are those of a table, and not the exact ages of individuals."""
+        if self._year_column is not None:
+            return True
         ages = np.unique(self._ages[~np.isnan(self._ages)])
-        return self._year is not None or bool((np.diff(ages) >= self._width - 1e-9).all())
+        return bool((np.diff(ages) >= self._smallest_width - 1e-9).all())
 
-    def _fewest(self, name: str, keys: list[str]) -> list[str]:
-        for key in keys:
-            if self._moves(name, others := [other for other in keys if other != key]):
-                keys = others
-        return list(keys)
+    def _necessary_keys(self, name: str) -> list[str]:
+        """Return the keys that a derived column depends on, by trying it without each in turn."""
+        necessary = list(self.keys)
+        for key in self.keys:
+            others = [other for other in necessary if other != key]
+            if self._is_derived(name, others):
+                necessary = others
+        return necessary
 
-    def _is_masked(self, name: str) -> bool:
+    def _is_partly_derived(self, name: str) -> bool:
+        """Whether a column is 0 in some rows, and strictly monotone in age in the others."""
         column = self._frame[name]
-        if column.dtype.kind not in "iuf" or (live := as_numbers(column) != 0).all():
+        if column.dtype.kind not in "iuf":
             return False
-        by_age = column[live].groupby(self._ages[live])
-        if by_age.nunique().max() > 1 or not self._grouped():
+        is_nonzero = as_numbers(column) != 0
+        if is_nonzero.all():
+            return False
+        by_age = column[is_nonzero].groupby(self._ages[is_nonzero])
+        if by_age.nunique().max() > 1 or not self._has_age_groups():
             return False
         steps = np.diff(by_age.first())
         return len(steps) >= _FEWEST_AGES and bool((steps > 0).all() or (steps < 0).all())
 
 
 def warn_of_unmoved(sample: Sample, names: Sequence[str], integration: str) -> None:
-    """Warn of columns that change from each age to the next, which integration leaves behind."""
-    frame, age = sample.frame, sample.roles["age"]
+    """Warn of columns derived from the age, which integration over an age group holds constant."""
+    frame = sample.frame
+    age_column = sample.roles["age"]
     # A row's year and cohort do hold for the whole of its age group.
-    fixed = {*sample.roles.values(), "cohort"}
-    numbers = [name for name in names if name not in fixed and frame[name].dtype.kind in "iuf"]
-    # An age band has fewer values.
-    least = max(len(np.unique(sample.numbers("age"))) / 4, _FEWEST_AGES)
-    if not (suspects := [name for name in numbers if frame[name].nunique() >= least]):
+    exempt = {*sample.roles.values(), "cohort"}
+    numeric = [name for name in names if name not in exempt and frame[name].dtype.kind in "iuf"]
+    # A column with fewer values is an age band, which is also constant within an age group.
+    fewest_values = max(len(np.unique(sample.numbers("age"))) / 4, _FEWEST_AGES)
+    candidates = [name for name in numeric if frame[name].nunique() >= fewest_values]
+    if not candidates:
         return
-    columns = DerivedColumns(sample, frame, [name for name in names if name != age])
-    for name in suspects:
-        if name in columns.tied or name in columns.masked:
+
+    columns = DerivedColumns(sample, frame, [name for name in names if name != age_column])
+    for name in candidates:
+        if name in columns.derived or name in columns.partly_derived:
             msg.warn(
                 f"Column {name!r} moves with age, but integration={integration!r} moves only "
-                f"{age!r} within each age group. {columns.remedy()}"
+                f"{age_column!r} within each age group. {columns.remedy()}"
             )
 
 
-def _line(ages: Array, column: pd.Series) -> Callable[[Array], Array] | None:
+def _exact_line(ages: Array, column: pd.Series) -> Callable[[Array], Array] | None:
+    """Return the straight line in age that equals a column, or None if there is none."""
     if column.dtype.kind not in "iuf" or np.isnan(ages).any() or len(np.unique(ages)) < 2:
         return None
     values = as_numbers(column)
     line = np.polynomial.Polynomial.fit(ages, values, 1)
-    tolerance = _EXACT * (np.ptp(values) or np.abs(values[0]))
-    return line if np.abs(line(ages) - values).max() <= tolerance else None
+    scale = np.ptp(values) or np.abs(values[0])
+    return line if np.abs(line(ages) - values).max() <= _TOLERANCE * scale else None

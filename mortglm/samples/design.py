@@ -1,9 +1,9 @@
 """Design matrices, for the fitted rows and for new ones."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,83 +13,109 @@ from scipy import linalg
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
+from mortglm.samples.formula_limits import require_few_columns
 from mortglm.samples.formulas import Namespace, caret_hint, describe, mentions, smooths_in
-from mortglm.samples.size import require_few_columns
 
 _KEEP_NAN = patsy.NAAction("raise", NA_types=[])  # "drop" would copy every column
+_WIDEST_DTYPES = {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_}  # by dtype.kind
+# A column is collinear if its part orthogonal to the earlier ones has this share of its norm.
+_COLLINEAR = 1e-11
+_NEGLIGIBLE_SHARE = 1e-7  # of a collinear column; a term that gives less of it is not named
 
 
 class Design:
-    """The right side of a formula, with the levels and knots that it learnt from a frame."""
+    """The right side of a formula, with the levels and knots that it took from a training frame.
+
+    Attributes
+    ----------
+    formula : str
+    variables : list of str
+        The columns that the formula uses.
+    """
 
     def __init__(self, formula: str, frame: pd.DataFrame, namespace: Namespace) -> None:
-        if smooths := smooths_in(formula, namespace):
+        smooths = smooths_in(formula, namespace)
+        if smooths:
             raise ValueError(
                 f"{min(smooths)}() cannot stand in {formula!r}. A smooth is a term of a law's own "
                 'formula, or of the formula of a piece of a surface, as in beta="ps(age)". '
                 "Elsewhere, use a spline without a penalty, such as cr(age, df=4)."
             )
-        self.formula, self._namespace = formula, namespace
+        self.formula = formula
         self.variables = [name for name in mentions(formula).values if name in frame.columns]
+        self._namespace = namespace
         self._index = frame.index
-        self._columns = {name: self._learn(frame[name]) for name in self.variables}
-        # Patsy's overhead would be most of the cost of a plain surface.
-        self._constant = describe(formula).rhs_termlist == [patsy.INTERCEPT]
+        self._columns = {name: self._training_column(frame[name]) for name in self.variables}
+        # Such a design skips patsy, whose overhead would be most of the cost of fitting a surface.
+        self._is_intercept_only = describe(formula).rhs_termlist == [patsy.INTERCEPT]
 
     def __getstate__(self) -> dict[str, Any]:
-        # Patsy's objects cannot be pickled; `info` learns them again when next asked.
+        # Patsy's objects cannot be pickled. `info` is built again when it is next read.
         return {name: value for name, value in vars(self).items() if name != "info"}
 
     @cached_property
     def info(self) -> patsy.DesignInfo:
-        terms = [describe(self.formula).rhs_termlist]
+        """Patsy's description of the design."""
+        terms = describe(self.formula).rhs_termlist
         environment = patsy.EvalEnvironment([self._namespace])
         with _patsy_errors(self.formula):
-            require_few_columns(terms[0], self._columns, self._namespace, len(self._index))
+            require_few_columns(terms, self._columns, self._namespace, len(self._index))
             return patsy.design_matrix_builders(
-                terms, lambda: iter([self._columns]), environment, _KEEP_NAN
+                [terms], lambda: iter([self._columns]), environment, _KEEP_NAN
             )[0]
 
     @cached_property
     def names(self) -> list[str]:
-        return ["Intercept"] if self._constant else list(self.info.column_names)
+        """The names of the design's columns."""
+        if self._is_intercept_only:
+            return ["Intercept"]
+        return list(self.info.column_names)
 
     @cached_property
     def terms(self) -> dict[str, slice]:
-        return {"Intercept": slice(0, 1)} if self._constant else dict(self.info.term_name_slices)
+        """The columns of each term."""
+        if self._is_intercept_only:
+            return {"Intercept": slice(0, 1)}
+        return dict(self.info.term_name_slices)
 
     def matrix(self, frame: pd.DataFrame | None = None) -> Array:
-        """Return the design of `frame`, which has no missing values, or of the rows learnt."""
+        """Return the design of `frame`, which has no missing values, or of the training rows."""
         if frame is None:
             return self._evaluate(self._columns, self._index)
         msg.require_columns(frame, *self.variables)
-        columns = {name: self._conform(frame[name]) for name in self.variables}
-        return self._evaluate(columns, frame.index) if self.row_by_row else self._look_up(columns)
+        columns = {name: self._new_column(frame[name]) for name in self.variables}
+        if self.is_row_wise:
+            return self._evaluate(columns, frame.index)
+        return self._look_up(columns)
 
     @cached_property
-    def row_by_row(self) -> bool:
-        """Whether a row's design is free of the other rows; ``I(age - age.mean())`` is not."""
-        if not mentions(self.formula).inside and not self._namespace:
+    def is_row_wise(self) -> bool:
+        """Whether a row's design needs no other rows. That of ``I(age - age.mean())`` does."""
+        if not mentions(self.formula).in_expressions and not self._namespace:
             return True
-        whole = self.matrix()
-        extremes = {0, len(whole) - 1, *whole.argmin(axis=0)[-3:], *whole.argmax(axis=0)[-3:]}
-        for row in extremes:
-            alone = {name: column.iloc[[row]] for name, column in self._columns.items()}
+        # Evaluate some extreme rows alone, and see whether they change.
+        matrix = self.matrix()
+        lowest_rows = matrix.argmin(axis=0)[-3:]
+        highest_rows = matrix.argmax(axis=0)[-3:]
+        for row in {0, len(matrix) - 1, *lowest_rows, *highest_rows}:
+            one_row = {name: column.iloc[[row]] for name, column in self._columns.items()}
             try:
-                if not np.allclose(self._evaluate(alone, self._index[[row]]), whole[row], 1e-10):
-                    return False
+                alone = self._evaluate(one_row, self._index[[row]])
             except ValueError:
+                return False
+            if not np.allclose(alone, matrix[row], rtol=1e-10):
                 return False
         return True
 
     @property
     def learns(self) -> bool:
-        """Whether a row's design depends on the rows learnt from: by knots or a mean, say."""
-        factors = [] if self._constant else self.info.factor_infos.values()
-        return any(factor.state["transforms"] for factor in factors) or not self.row_by_row
+        """Whether a row's design depends on the training rows: through knots or a mean, say."""
+        factors = [] if self._is_intercept_only else self.info.factor_infos.values()
+        has_stateful_transform = any(factor.state["transforms"] for factor in factors)
+        return has_stateful_transform or not self.is_row_wise
 
     def _evaluate(self, columns: dict[str, pd.Series], index: pd.Index) -> Array:
-        if self._constant or not self.names:
+        if self._is_intercept_only or not self.names:
             return np.ones((len(index), len(self.names)))
         with _patsy_errors(self.formula):
             matrix = np.asarray(patsy.build_design_matrices([self.info], columns, _KEEP_NAN)[0])
@@ -98,118 +124,127 @@ class Design:
                 f"The formula {self.formula!r} gives {len(matrix)} rows for {len(index)} rows of "
                 "data. Make every variable that it uses a column of the data."
             )
-        require_finite(matrix, self.names, index)
+        _require_finite(matrix, self.names, index)
         return matrix
 
     def _look_up(self, columns: dict[str, pd.Series]) -> Array:
-        whole = self.matrix()
+        """Return for each new row the design of a training row with the same variables."""
+        matrix = self.matrix()
         if columns:
-            known = pd.MultiIndex.from_arrays(list(self._columns.values()))
-            distinct, rows = known[~known.duplicated()], whole[~known.duplicated()]
-            found = distinct.get_indexer(pd.MultiIndex.from_arrays(list(columns.values())))
-            if (found >= 0).all() and np.allclose(rows[distinct.get_indexer(known)], whole):
-                return rows[found]
+            training_keys = pd.MultiIndex.from_arrays(list(self._columns.values()))
+            is_first = ~training_keys.duplicated()
+            distinct_keys = training_keys[is_first]
+            distinct_rows = matrix[is_first]
+            positions = distinct_keys.get_indexer(pd.MultiIndex.from_arrays(list(columns.values())))
+            if (positions >= 0).all():
+                # Training rows with the same variables must also have the same design.
+                rebuilt = distinct_rows[distinct_keys.get_indexer(training_keys)]
+                if np.allclose(rebuilt, matrix):
+                    return distinct_rows[positions]
         raise ValueError(
             f"The formula {self.formula!r} computes a row's value from other rows or from data "
             "outside the frame, so it would mean something else on new data. Write center(x) or "
             "standardize(x) for x - x.mean(), or make the term a column."
         )
 
-    def _learn(self, column: pd.Series) -> pd.Series:
+    def _training_column(self, column: pd.Series) -> pd.Series:
+        """Check a column of the training frame, and give it the dtype that patsy is to read."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.remove_unused_categories()
-        if column.dtype.kind == "m" and column.name in mentions(self.formula).bare:
+        names = mentions(self.formula)
+        if column.dtype.kind == "m" and column.name in names.as_factors:
             raise ValueError(f"Column {column.name!r} holds durations. Give them in years.")
         if not is_text(column):
-            return _plain(column)
-        found = mentions(self.formula)
-        if column.name in found.bare:
+            return _with_wide_dtype(column)
+
+        if column.name in names.as_factors:
             levels = pd.Series(column.unique())
-            if pd.to_numeric(levels, errors="coerce").notna().mean() >= 0.5:
+            is_mostly_numbers = pd.to_numeric(levels, errors="coerce").notna().mean() >= 0.5
+            if is_mostly_numbers:  # `as_numbers` raises the error that names the text
                 as_numbers(column, hint=f" If these are categories, write C({column.name}).")
         # Patsy reads a categorical far more quickly than text.
-        return column.astype(object if column.name in found.inside else "category")
+        return column.astype(object if column.name in names.in_expressions else "category")
 
-    def _conform(self, column: pd.Series) -> pd.Series:
-        learnt = self._columns[str(column.name)]
-        if isinstance(learnt.dtype, pd.CategoricalDtype):
-            unseen = ~column.isin(learnt.cat.categories)
-            if unseen.any():
+    def _new_column(self, column: pd.Series) -> pd.Series:
+        """Give a column of new rows the dtype and the levels that it had in the training frame."""
+        training = self._columns[str(column.name)]
+        if isinstance(training.dtype, pd.CategoricalDtype):
+            levels = training.cat.categories
+            is_unseen = ~column.isin(levels)
+            if is_unseen.any():
                 raise ValueError(
-                    f"Column {column.name!r} has {msg.listing(column[unseen].unique())}, but the "
-                    f"model was fitted to {msg.listing(learnt.cat.categories)}."
+                    f"Column {column.name!r} has {msg.listing(column[is_unseen].unique())}, but "
+                    f"the model was fitted to {msg.listing(levels)}."
                 )
-            codes = learnt.cat.categories.get_indexer(column.astype(object))
-            return pd.Series(pd.Categorical.from_codes(codes, dtype=learnt.dtype), column.index)
-        if learnt.dtype.kind in "iuf" and column.dtype.kind not in "iuf":
+            codes = levels.get_indexer(column.astype(object))
+            return pd.Series(pd.Categorical.from_codes(codes, dtype=training.dtype), column.index)
+        if training.dtype.kind in "iuf" and column.dtype.kind not in "iuf":
             return pd.Series(as_numbers(column), column.index)
-        return column.astype(object) if learnt.dtype == object else _plain(column)
+        if training.dtype == object:
+            return column.astype(object)
+        return _with_wide_dtype(column)
 
 
 class ColumnDesign:
-    """A design that the user built: some columns of the frame, as they are."""
+    """A design that the user passed as ``exog``: some columns of the frame, as they are.
+
+    It has the attributes of a `Design`, and each column is a term.
+    """
 
     formula = None
     info = None
-    row_by_row = True
+    is_row_wise = True
     learns = False
 
     def __init__(self, names: list[str], frame: pd.DataFrame) -> None:
-        self.names = self.variables = names
+        self.names = names
+        self.variables = names
         self.terms = {name: slice(index, index + 1) for index, name in enumerate(names)}
         self._frame = frame[names]
 
     def matrix(self, frame: pd.DataFrame | None = None) -> Array:
-        frame = self._frame if frame is None else frame
+        """Return the design of `frame`, or of the training rows."""
+        if frame is None:
+            frame = self._frame
         msg.require_columns(frame, *self.names)
         columns = [as_numbers(frame[name]) for name in self.names]
         matrix = np.column_stack(columns) if columns else np.empty((len(frame), 0))
-        require_finite(matrix, self.names, frame.index)
+        _require_finite(matrix, self.names, frame.index)
         return matrix
 
 
-def require_finite(matrix: Array, names: list[str], index: pd.Index) -> None:
-    if (bad := ~np.isfinite(matrix)).any():
-        column = int(bad.any(axis=0).argmax())
-        raise ValueError(
-            f"The term {names[column]!r} is infinite or undefined in "
-            f"{msg.rows(index[bad[:, column]].unique())}. Correct or leave out those rows."
-        )
+class _HasTerms(Protocol):
+    @property
+    def terms(self) -> Mapping[str, slice]: ...
 
 
-def terms_among(design: Any, kept: Any) -> dict[str, slice]:
-    """Return the positions of the design's terms once only the columns `kept` remain."""
-    ends = {
-        n: np.searchsorted(kept, [at.start, at.stop]).tolist() for n, at in design.terms.items()
-    }
-    return {name: slice(first, last) for name, (first, last) in ends.items() if last > first}
+def terms_among(design: _HasTerms, kept: Array | list[int]) -> dict[str, slice]:
+    """Return the columns of each term, once only those at the sorted positions `kept` remain."""
+    terms = {}
+    for name, columns in design.terms.items():
+        start, stop = np.searchsorted(kept, [columns.start, columns.stop]).tolist()
+        if stop > start:
+            terms[name] = slice(start, stop)
+    return terms
 
 
 def whitening_basis(matrix: Array, names: list[str]) -> Array:
     """Return T such that ``matrix @ T`` has orthogonal columns of unit mean square.
 
-    Collinear terms are refused by name.
+    With n rows and the QR decomposition ``matrix = Q R``, it is ``T = sqrt(n) R^-1``. Collinear
+    columns raise an error that gives their `names`.
     """
-    count, size = matrix.shape
-    if size == 0:
+    n_rows, n_columns = matrix.shape
+    if n_columns == 0:
         return np.empty((0, 0))
-    require_rows(count, size)
-    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
-    norms = np.linalg.norm(triangle, axis=0)
-    if (dependent := np.abs(np.diag(triangle)) <= 1e-11 * norms).any():
-        first = int(dependent.argmax())
-        if norms[first] == 0:
-            raise ValueError(f"The term {names[first]!r} is zero in every row; leave it out.")
-        mix = linalg.solve_triangular(triangle[:first, :first], triangle[:first, first])
-        others = np.array(names[:first])[np.abs(mix) * norms[:first] > 1e-7 * norms[first]]
-        raise ValueError(
-            f"The terms are collinear: {names[first]!r} is a combination of "
-            f"{msg.listing(map(repr, others.tolist()))} in these rows. Leave one out."
-        )
-    return linalg.solve_triangular(triangle, np.sqrt(count) * np.eye(size))
+    require_rows(n_rows, n_columns)
+    r = np.asarray(np.linalg.qr(matrix, mode="r"))
+    _require_full_rank(r, names)
+    return linalg.solve_triangular(r, np.sqrt(n_rows) * np.eye(n_columns))
 
 
 def require_rows(count: int, needed: int) -> None:
+    """Raise an error if there are fewer rows than the model needs."""
     if count < needed:
         raise ValueError(
             f"Too few rows: {count} can be used, and this model needs at least {needed}. "
@@ -218,27 +253,59 @@ def require_rows(count: int, needed: int) -> None:
 
 
 def row_keys(*columns: Array) -> Array:
-    """Return one integer per row, equal where the rows are equal."""
+    """Return a hash of each row of these numeric columns. Equal rows have equal hashes."""
     keys = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        keys = pd.util.hash_array(keys ^ (column + 0.0).view(np.uint64))
+        bits = (column + 0.0).view(np.uint64)  # adding 0.0 gives floats, and turns -0.0 into 0.0
+        keys = pd.util.hash_array(keys ^ bits)
     return keys
 
 
-def _plain(column: pd.Series) -> pd.Series:
-    """Give patsy NumPy dtypes, wide enough that ``age**3`` cannot overflow."""
-    column = column.infer_objects() if column.dtype == object else column
-    wide = {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_}.get(column.dtype.kind)
-    return column if wide is None or column.dtype == wide else column.astype(wide)
+def _require_full_rank(r: Array, names: list[str]) -> None:
+    """Name the first column that is a combination of earlier ones. `r` is R of the design's QR."""
+    norms = np.linalg.norm(r, axis=0)
+    is_collinear = np.abs(np.diag(r)) <= _COLLINEAR * norms
+    if not is_collinear.any():
+        return
+    first = int(is_collinear.argmax())
+    if norms[first] == 0:
+        raise ValueError(f"The term {names[first]!r} is zero in every row; leave it out.")
+    coefficients = linalg.solve_triangular(r[:first, :first], r[:first, first])
+    contributes = np.abs(coefficients) * norms[:first] > _NEGLIGIBLE_SHARE * norms[first]
+    others = np.array(names[:first])[contributes].tolist()
+    raise ValueError(
+        f"The terms are collinear: {names[first]!r} is a combination of "
+        f"{msg.listing(map(repr, others))} in these rows. Leave one out."
+    )
+
+
+def _require_finite(matrix: Array, names: list[str], index: pd.Index) -> None:
+    is_invalid = ~np.isfinite(matrix)
+    if is_invalid.any():
+        column = int(is_invalid.any(axis=0).argmax())
+        raise ValueError(
+            f"The term {names[column]!r} is infinite or undefined in "
+            f"{msg.rows(index[is_invalid[:, column]].unique())}. Correct or leave out those rows."
+        )
+
+
+def _with_wide_dtype(column: pd.Series) -> pd.Series:
+    """Give a column a NumPy dtype for patsy, wide enough that ``age**3`` cannot overflow."""
+    if column.dtype == object:
+        column = column.infer_objects()
+    dtype = _WIDEST_DTYPES.get(column.dtype.kind)
+    if dtype is None or column.dtype == dtype:
+        return column
+    return column.astype(dtype)
 
 
 @contextmanager
 def _patsy_errors(formula: str) -> Iterator[None]:
-    """Turn patsy's errors into ValueError; non-finite terms are reported later, by row."""
+    """Turn patsy's errors into ValueError. Terms that are not finite are reported later, by row."""
     try:
         with np.errstate(all="ignore"):
             yield
     except patsy.PatsyError as error:
-        beyond_knots = isinstance(error.__cause__, NotImplementedError)
-        hint = " bs() does not extrapolate; cr() does." if beyond_knots else caret_hint(formula)
+        is_beyond_knots = isinstance(error.__cause__, NotImplementedError)
+        hint = " bs() does not extrapolate; cr() does." if is_beyond_knots else caret_hint(formula)
         raise ValueError(f"Cannot evaluate the formula.{hint}\n{error}") from error

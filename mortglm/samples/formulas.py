@@ -1,11 +1,15 @@
-"""Reading a formula: its two sides, the columns that it uses, and the objects that it calls."""
+"""Parsing a formula: its two sides, the columns that it uses, and the objects that it calls.
+
+The words are patsy's. A formula is a sum of *terms*, a term such as ``age:C(sex)`` is a product of
+*factors*, and a factor is any Python expression, numeric or categorical.
+"""
 
 import ast
 import builtins
 import copy
 import importlib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -14,37 +18,45 @@ import numpy as np
 import patsy
 import patsy.builtins
 
+from mortglm import _messages as msg
 from mortglm._frames import to_pandas
-from mortglm._messages import suggestion
-from mortglm.samples.size import require_few_terms
+from mortglm.samples.formula_limits import require_few_terms
 
-SMOOTHS = frozenset({"ps", "wh"})
-_FROM_R = {"factor": "C", "ns": "cr", "scale": "standardize", "ifelse": "np.where"}
+SMOOTHS = frozenset({"ps", "wh"})  # P-splines and Whittaker-Henderson
+_R_EQUIVALENTS = {"factor": "C", "ns": "cr", "scale": "standardize", "ifelse": "np.where"}
 
 
 class Mentions(NamedTuple):
-    """The names in a formula or an expression."""
+    """The names on the right side of a formula."""
 
-    values: tuple[str, ...]  # columns, or objects of the caller's
-    callables: tuple[str, ...]
-    bare: frozenset[str]  # the values that stand alone as a factor
-    inside: frozenset[str]  # the values that stand inside an expression
+    values: tuple[str, ...]  # columns, or the user's variables
+    callables: tuple[str, ...]  # the functions that are called
+    as_factors: frozenset[str]  # the values that are a whole factor, as in "age + sex"
+    in_expressions: frozenset[str]  # the values inside a factor, as in "I(age - 70)"
 
 
 class Namespace(dict[str, Any]):
-    """The caller's objects that a formula uses. Modules are pickled by name."""
+    """The user's objects that a formula uses. Modules are pickled by name."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
-        return _restore_namespace, ({k: v for k, v in self.items() if k not in modules}, modules)
+        objects = {}
+        module_names = {}
+        for name, value in self.items():
+            if isinstance(value, ModuleType):
+                module_names[name] = value.__name__
+            else:
+                objects[name] = value
+        return _restore_namespace, (objects, module_names)
 
 
-def _restore_namespace(objects: dict[str, Any], modules: dict[str, str]) -> Namespace:
-    return Namespace(objects | {k: importlib.import_module(v) for k, v in modules.items()})
+def _restore_namespace(objects: dict[str, Any], module_names: dict[str, str]) -> Namespace:
+    modules = {name: importlib.import_module(module) for name, module in module_names.items()}
+    return Namespace(objects | modules)
 
 
 @lru_cache(maxsize=256)
 def describe(formula: str) -> patsy.ModelDesc:
+    """Parse a formula into patsy's lists of terms."""
     try:
         require_few_terms(formula)
         return patsy.ModelDesc.from_formula(formula)
@@ -58,23 +70,22 @@ def describe(formula: str) -> patsy.ModelDesc:
 
 
 def caret_hint(text: str) -> str:
-    """Return a sentence for the error of a formula that may have R's power in it."""
+    """Return a sentence to add to an error, if a formula may have R's power ``^`` in it."""
     return " A power is written **, as in I(age**2), and not ^ as in R." if "^" in text else ""
 
 
 @lru_cache(maxsize=256)
 def carets(formula: str) -> list[tuple[str, ast.BinOp]]:
-    """Return each use of ``^`` on either side of a formula, with the factor that it stands in."""
+    """Return each use of ``^`` on either side of a formula, after the code of its factor."""
     if "^" not in formula:
         return []
-    terms = describe(formula).lhs_termlist + describe(formula).rhs_termlist
-    codes = (factor.code for term in terms for factor in term.factors)
-    return [
-        (code, node)
-        for code in codes
-        for node in ast.walk(ast.parse(code, mode="eval"))
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
-    ]
+    description = describe(formula)
+    uses = []
+    for code in _factor_codes(description.lhs_termlist + description.rhs_termlist):
+        for node in ast.walk(ast.parse(code, mode="eval")):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+                uses.append((code, node))
+    return uses
 
 
 @lru_cache(maxsize=256)
@@ -93,81 +104,68 @@ def split(formula: str) -> tuple[str, str]:
 @lru_cache(maxsize=256)
 def mentions(formula: str) -> Mentions:
     """Return the names on the right side of `formula`."""
-    values: dict[str, None] = {}
-    callables: dict[str, None] = {}
-    bare: set[str] = set()
-    inside: set[str] = set()
-    for factor in (factor for term in describe(formula).rhs_termlist for factor in term.factors):
-        try:
-            tree = ast.parse(factor.code, mode="eval").body
-        except SyntaxError:
-            raise ValueError(
-                f'Cannot read {factor.code!r} in the formula. Write a column name as Q("my name") '
-                "if it is not a Python name."
-            ) from None
-        nodes = list(ast.walk(tree))
-        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    values = []
+    callables = []
+    as_factors = set()
+    in_expressions = set()
+    for code in _factor_codes(describe(formula).rhs_termlist):
+        factor = _parse_factor(code)
+        nodes = list(ast.walk(factor))
+        function_nodes = {node.func for node in nodes if isinstance(node, ast.Call)}
+        local_names = _local_names(nodes)
         for node in nodes:
-            if (name := _name(node)) is None or name in local:
+            name = _variable_name(node)
+            if name is None or name in local_names:
                 continue
-            if id(node) in called:
-                callables[name] = None
+            if node in function_nodes:
+                callables.append(name)
+                continue
+            values.append(name)
+            if node is factor:
+                as_factors.add(name)
             else:
-                values[name] = None
-                (bare if node is tree else inside).add(name)
-    return Mentions(tuple(values), tuple(callables), frozenset(bare), frozenset(inside))
+                in_expressions.add(name)
+    return Mentions(
+        _distinct(values), _distinct(callables), frozenset(as_factors), frozenset(in_expressions)
+    )
 
 
-def smooths_in(formula: str, environment: Any) -> frozenset[str]:
-    """Return the smooths that a formula calls. A function of the user's own comes first."""
+def smooths_in(formula: str, environment: Mapping[str, Any]) -> frozenset[str]:
+    """Return which of `SMOOTHS` a formula calls. A user's function of that name hides ours."""
     called = SMOOTHS.intersection(mentions(formula).callables)
     return frozenset(name for name in called if not callable(environment.get(name)))
 
 
 def capture(
-    formulas: Iterable[str], columns: Collection[Any], environment: Any
+    formulas: Iterable[str], columns: Collection[Hashable], environment: Mapping[str, Any]
 ) -> tuple[list[str], Namespace]:
-    """Return the columns that the formulas use, and the other objects, from `environment`."""
-    used: dict[str, None] = {}
+    """Return the columns that the formulas use, and their other objects from `environment`."""
+    used_columns = []
     namespace = Namespace()
     for formula in formulas:
-        found = mentions(formula)
-        if "offset" in found.callables and not callable(environment.get("offset")):
-            raise _offset_in(formula)
-        for name in (*found.values, *found.callables):
-            if name in columns and name in found.values:
-                used[name] = None
-            elif name not in found.values and name in smooths_in(formula, environment):
+        names = mentions(formula)
+        if "offset" in names.callables and not callable(environment.get("offset")):
+            raise _offset_error(formula)
+        for name in (*names.values, *names.callables):
+            is_value = name in names.values
+            if is_value and name in columns:
+                used_columns.append(name)
+            elif not is_value and _is_supplied_function(name, environment):
                 continue
-            elif (
-                name not in found.values
-                and _is_builtin(name)
-                and not callable(environment.get(name))
-            ):
-                continue  # the user's center = 70 is not what center(age) calls
             elif name in environment:
-                value = environment[name]
-                value = value if hasattr(value, "columns") else to_pandas(value)
-                mutable = isinstance(value, list | dict | np.ndarray)
-                namespace[name] = copy.deepcopy(value) if mutable else value
+                namespace[name] = _snapshot(environment[name])
             elif name == "np":
                 namespace[name] = np
-            elif name in found.callables:
-                if not _is_builtin(name):
-                    own = _FROM_R.get(name, f"np.{name}" if name in np.__all__ else None)
-                    hint = f" Write {own}()." if own else ""
-                    raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
-            elif name in found.bare or not _is_builtin(name):
-                raise ValueError(
-                    f"The formula uses {name!r}, which is not a column. {suggestion(name, columns)}"
-                )
-    return list(used), namespace
+            else:
+                _require_builtin(name, names, columns)
+    return list(_distinct(used_columns)), namespace
 
 
-def environment_of(eval_env: Any, depth: int) -> Any:
-    """Return the names visible to a formula; `depth` counts frames from our caller to the user."""
+def environment_of(eval_env: dict[str, Any] | int | None, depth: int) -> Any:
+    """Return the user's variables that a formula can see, by statsmodels' ``eval_env=``.
+
+    `depth` is the number of stack frames from the caller of this function to the user's code.
+    """
     if isinstance(eval_env, dict):
         return eval_env
     if eval_env == -1:  # statsmodels' way to ask for an empty environment
@@ -175,24 +173,96 @@ def environment_of(eval_env: Any, depth: int) -> Any:
     return patsy.EvalEnvironment.capture(eval_env or 0, reference=depth + 1).namespace
 
 
-def _offset_in(formula: str) -> ValueError:
-    if logged := re.search(r"offset\( *(?:np\.)?log\( *(\w+) *\) *\)", formula):
-        keyword = f'exposure="{logged[1]}"'
-    elif column := re.search(r"offset\( *(\w+) *\)", formula):
-        keyword = f'offset="{column[1]}"'
-    else:
-        keyword = "its values as offset=, or the person-years themselves as exposure="
-    return ValueError(f"A formula here has no offset(). Take that term out, and pass {keyword}.")
+def _factor_codes(terms: list[patsy.Term]) -> list[str]:
+    return [factor.code for term in terms for factor in term.factors]
 
 
-def _is_builtin(name: str) -> bool:
-    return name in patsy.builtins.__all__ or hasattr(builtins, name)
+def _distinct(names: list[str]) -> tuple[str, ...]:
+    """Drop repeats, and keep the order."""
+    return tuple(dict.fromkeys(names))
 
 
-def _name(node: ast.AST) -> str | None:
+def _parse_factor(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise ValueError(
+            f'Cannot read {code!r} in the formula. Write a column name as Q("my name") '
+            "if it is not a Python name."
+        ) from None
+
+
+def _local_names(nodes: list[ast.AST]) -> set[str]:
+    """Return the names that an expression binds itself, in a lambda or a comprehension."""
+    names = set()
+    for node in nodes:
+        if isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    return names
+
+
+def _variable_name(node: ast.AST) -> str | None:
+    """Return the name in ``age`` or in ``Q("my age")``, and None for any other node."""
     match node:
         case ast.Name(id=name):
             return name
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
             return name
     return None
+
+
+def _is_builtin(name: str) -> bool:
+    return name in patsy.builtins.__all__ or hasattr(builtins, name)
+
+
+def _is_supplied_function(name: str, environment: Mapping[str, Any]) -> bool:
+    """Whether a call means a function of mortglm, patsy or Python.
+
+    Only a function of the user's hides these: ``center = 70`` is not what ``center(age)`` calls.
+    """
+    return (name in SMOOTHS or _is_builtin(name)) and not callable(environment.get(name))
+
+
+def _snapshot(value: Any) -> Any:
+    """Return a user's object to keep. A list, dict or array is copied, as it may change later."""
+    if not hasattr(value, "columns"):
+        value = to_pandas(value)
+    if isinstance(value, list | dict | np.ndarray):
+        return copy.deepcopy(value)
+    return value
+
+
+def _require_builtin(name: str, names: Mentions, columns: Collection[Hashable]) -> None:
+    """Raise an error for a name that is no column and not the user's, unless it is built in."""
+    if name in names.callables:
+        if not _is_builtin(name):
+            hint = _function_hint(name)
+            raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
+    elif name in names.as_factors or not _is_builtin(name):
+        raise ValueError(
+            f"The formula uses {name!r}, which is not a column. {msg.suggestion(name, columns)}"
+        )
+
+
+def _function_hint(name: str) -> str:
+    """Return a sentence that offers the equivalent of a function of R, if there is one."""
+    if name in _R_EQUIVALENTS:
+        return f" Write {_R_EQUIVALENTS[name]}()."
+    if name in np.__all__:
+        return f" Write np.{name}()."
+    return ""
+
+
+def _offset_error(formula: str) -> ValueError:
+    """Return the error for R's ``offset()`` in a formula, with the keyword to pass instead."""
+    log_of_column = re.search(r"offset\( *(?:np\.)?log\( *(\w+) *\) *\)", formula)
+    column = re.search(r"offset\( *(\w+) *\)", formula)
+    if log_of_column:
+        keyword = f'exposure="{log_of_column[1]}"'
+    elif column:
+        keyword = f'offset="{column[1]}"'
+    else:
+        keyword = "its values as offset=, or the person-years themselves as exposure="
+    return ValueError(f"A formula here has no offset(). Take that term out, and pass {keyword}.")

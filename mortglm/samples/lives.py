@@ -1,10 +1,10 @@
-"""A sample whose unit is a life, along which the age and the year run."""
+"""A sample of individual lives, in which the age and the year change during each row."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -22,16 +22,22 @@ from mortglm.samples.source import Source, chosen_rows
 from mortglm.samples.spans import Spans
 from mortglm.tables.long_frame import refuse_rows
 
-# A life's last hazard is taken this long before its exit: that of the year of age which ends there.
+# The hazard at a life's exit is taken this long before it. So an exit on a birthday gets the hazard
+# of the year of age that ends there.
 BEFORE_EXIT = 1e-8
-BIRTH = 1e-100  # stands for age 0, at which log(age) has no value
-_MADE = ("age", "year", "width")
-_LARGEST_COUNT = 20  # a mean weight above this looks like money
+_AGE_AT_BIRTH = 1e-100  # stands for age 0, at which log(age) has no value
+_AFTER_NEW_YEAR = 1e-11  # added to a year, so that rounding cannot put 1 January in the year before
+_COMPUTED_COLUMNS = ("age", "year", "width")  # `with_spells` writes these
+_LARGEST_MEAN_COUNT = 20  # a mean weight above this looks like money
 
 
 @dataclass(frozen=True, eq=False)
 class LivesSample(Sample):
-    """One row a life. Its ``age`` and ``year`` are those at entry, and its ``width`` its length."""
+    """A sample with one row for each life.
+
+    A row's ``age`` and ``year`` are those at entry, its ``width`` is the time for which the life
+    was observed, and its response is 1 if the life ended in death.
+    """
 
     row_name = "individual lives"
     has_chi_square = False  # a life's deaths are 0 or 1
@@ -40,26 +46,34 @@ class LivesSample(Sample):
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        """Take the rows that were read under the request of `with_spells` as lives."""
-        lives = cls(**{field.name: getattr(sample, field.name) for field in fields(sample)})
+        """Check a sample that was read through `with_spells`, and return it as lives."""
+        lives = cls(**_fields_of(sample))
         died = lives.numbers("response")
-        remedy = "Recode it so that a death is true."
-        lives.refuse((died != 0) & (died != 1), "response", "is not true, false, 1 or 0", remedy)
-        instant = lives.numbers("width") == 0
         lives.refuse(
-            instant & (died == 1),
+            (died != 0) & (died != 1),
+            "response",
+            "is not true, false, 1 or 0",
+            "Recode it so that a death is true.",
+        )
+
+        has_no_length = lives.numbers("width") == 0
+        lives.refuse(
+            has_no_length & (died == 1),
             "exit",
             "has a death at the very moment of entry",
             "A life must be observed for some time: move those exits half a day later, or leave "
             "the rows out.",
         )
-        lives = lives.leave_out(instant, "the life was observed for no time")
+        lives = lives.leave_out(has_no_length, "the life was observed for no time")
+
         if lives.is_by_amount:
             amounts = lives.numbers("amounts")
-            bad = ~np.isfinite(amounts) | (amounts < 0)
-            lives.refuse(bad, "amounts", "is negative or infinite", "Correct those rows.")
-            return lives.leave_out(amounts == 0, "the amount is zero")
+            is_invalid = ~np.isfinite(amounts) | (amounts < 0)
+            lives.refuse(is_invalid, "amounts", "is negative or infinite", "Correct those rows.")
+            lives = lives.leave_out(amounts == 0, "the amount is zero")
         return lives
+
+    # Where a life differs from a cell of `Sample`.
 
     @property
     def family(self) -> type[Lives]:
@@ -67,40 +81,37 @@ class LivesSample(Sample):
 
     @cached_property
     def deaths(self) -> Lives:
+        """Whether each life died, and its time observed. Amounts become weights with mean 1."""
         self.require_data()
-        weights = self.numbers("weights", 1.0)
+        weights = self.numbers("weights", default=1.0)
         if self.is_by_amount:
             weights = self.numbers("amounts") / self.numbers("amounts").mean()
         return Lives(self.numbers("response"), self.numbers("width"), np.ones(len(self)), weights)
 
     @property
     def running(self) -> list[str]:
-        """The columns that change along a life."""
+        """The time-varying columns: the age, and the year if the dates of birth are known."""
         return ["age", "year"] if "birth" in self.roles else ["age"]
-
-    def spans(self, rows: Array) -> Spans:
-        """Return the lives at these positions, each from its entry to its exit."""
-        entry = self.numbers("age")[rows]
-        return Spans(rows, entry, entry + self.numbers("width")[rows], np.arange(len(rows)))
 
     def age_groups(self) -> tuple[Array, Array]:
         """Return the starts and widths of the years of age that the lives pass through."""
-        entry = self.numbers("age")
-        last_exit = (entry + self.numbers("width")).max()
-        starts = np.arange(entry.min() // 1, last_exit - 1e-9)
+        entry_ages = self.numbers("age")
+        last_exit = (entry_ages + self.numbers("width")).max()
+        starts = np.arange(entry_ages.min() // 1, last_exit - 1e-9)
         return starts, np.ones(len(starts))
 
     def crude_rates(self, rows: Array) -> pd.Series:
-        """Return the marked lives' deaths over years lived, by the middle of each year of age."""
+        """Return deaths over years lived for the lives in a mask, by the middle of each age."""
         positions = np.flatnonzero(rows)
         weights = self.deaths.weights
-        pieces = self.spans(positions).cut(np.arange(1.0, msg.LONGEST_LIFE + 1))
-        ages = ((pieces.start + pieces.stop) // 2).astype(int)
-        exposure = np.bincount(ages, weights[pieces.life] * (pieces.stop - pieces.start))
+        birthdays = np.arange(1.0, msg.LONGEST_LIFE + 1)
+        spans = self.spans(positions).cut(birthdays)
+        ages = ((spans.start + spans.stop) // 2).astype(int)
+        exposure = np.bincount(ages, weights[spans.life] * (spans.stop - spans.start))
 
-        is_last_piece = np.diff(pieces.owner, append=-1) != 0
+        is_last_span = np.diff(spans.owner, append=-1) != 0
         weighted_deaths = (weights * self.deaths.response)[positions]
-        deaths = np.bincount(ages[is_last_piece], weighted_deaths, len(exposure))
+        deaths = np.bincount(ages[is_last_span], weighted_deaths, len(exposure))
 
         exposed = np.flatnonzero(exposure)
         index = pd.Index(exposed + 0.5, name="age")
@@ -116,36 +127,53 @@ class LivesSample(Sample):
         remedy = remedy or "Count the lives with mg.split_records, and fit those deaths."
         raise ValueError(f"{what} needs deaths by age group, not individual lives. {remedy}")
 
+    # What only lives have.
+
+    def spans(self, rows: Array) -> Spans:
+        """Return the lives at these positions, each from its entry to its exit."""
+        entry_ages = self.numbers("age")[rows]
+        exit_ages = entry_ages + self.numbers("width")[rows]
+        return Spans(rows, entry_ages, exit_ages, np.arange(len(rows)))
+
     def entries_and_exits(self) -> Sample:
         """Return each life at its entry, and then each at its exit, as cells of no width."""
-        entry = self.numbers("age")
-        length = self.numbers("width")
+        entry_ages = self.numbers("age")
+        lengths = self.numbers("width")
+        exit_ages = entry_ages + lengths - np.minimum(BEFORE_EXIT, lengths / 2)
         rows = np.tile(np.arange(len(self)), 2)
-        ages = np.concatenate([entry, entry + length - np.minimum(BEFORE_EXIT, length / 2)])
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        parts |= {"frame": self.at(rows, ages), "positions": self.positions[rows]}
-        return Sample(**parts)
+
+        arguments = _fields_of(self)
+        arguments["frame"] = self.at(rows, np.concatenate([entry_ages, exit_ages]))
+        arguments["positions"] = self.positions[rows]
+        return Sample(**arguments)
 
     def at(self, rows: Array, ages: Array) -> pd.DataFrame:
-        """Return these lives at these exact ages, as age groups of no width."""
-        columns = {"age": np.maximum(ages, BIRTH), "width": 0.0}
+        """Return the lives at the positions `rows` at these exact ages, as cells of no width."""
+        varying = {"age": np.maximum(ages, _AGE_AT_BIRTH), "width": 0.0}
         if "birth" in self.roles:
             origin, pace = self.calendar
-            columns["year"] = origin[rows] + pace[rows] * ages + 1e-11  # rounding loses no New Year
-        still = {n: own.array.take(rows) for n, own in self.frame.items() if n not in columns}
-        return pd.DataFrame(still | columns, self.frame.index.take(rows), copy=False)
+            varying["year"] = origin[rows] + pace[rows] * ages + _AFTER_NEW_YEAR
+        fixed = {
+            name: column.array.take(rows)
+            for name, column in self.frame.items()
+            if name not in varying
+        }
+        return pd.DataFrame(fixed | varying, self.frame.index.take(rows), copy=False)
 
     @cached_property
     def calendar(self) -> tuple[Array, Array]:
-        """Each life's year as ``origin + pace * age``. Leap days make the pace differ from 1."""
-        year = self.numbers("year")
-        pace = (self.numbers("exit year") - year) / self.numbers("width")
-        return year - pace * self.numbers("age"), pace
+        """Each life's `origin` and `pace` in ``year = origin + pace * age``.
+
+        Leap days make the pace differ from 1.
+        """
+        entry_years = self.numbers("year")
+        pace = (self.numbers("exit year") - entry_years) / self.numbers("width")
+        return entry_years - pace * self.numbers("age"), pace
 
     def weight_warnings(self) -> list[msg.WarningRecord]:
         """Warn of weights that look like money, for a fit that takes them as numbers of lives."""
-        weights = self.numbers("weights", 1.0)
-        if weights.mean() <= _LARGEST_COUNT and (weights == weights.round()).all():
+        weights = self.numbers("weights", default=1.0)
+        if weights.mean() <= _LARGEST_MEAN_COUNT and (weights == weights.round()).all():
             return []
         text = (
             "The standard errors take each row as weights= identical lives, and these do not look "
@@ -155,31 +183,90 @@ class LivesSample(Sample):
         return [msg.WarningRecord(text, kind="weights of lives", remedy=remedy)]
 
 
+def _fields_of(sample: Sample) -> dict[str, Any]:
+    """Return the arguments that build this sample, without copying them as `asdict` would."""
+    return {field.name: getattr(sample, field.name) for field in fields(sample)}
+
+
+class _SpellTimes(NamedTuple):
+    """The rows of `read_spells`. The years and the cohort are NaN without dates of birth."""
+
+    entry_age: Array
+    exit_age: Array
+    entry_year: Array
+    exit_year: Array
+    cohort: Array
+
+
 def with_spells(
     source: Source, request: Request, spell: Mapping[str, Any]
 ) -> tuple[Source, Request]:
-    """Give the data each life's age and year at entry and its length, and ask for them.
+    """Add each life's ``age`` and ``year`` at entry, and its ``width``, to the data and request.
 
-    `spell` holds ``entry``, ``exit`` and ``birth``: a column's name, values, or None for no birth.
+    A spell is the time for which a life was observed. `spell` holds the user's ``entry``, ``exit``
+    and ``birth``, each as the name of a column or as values. ``birth`` may be None.
     """
     if source.formula is None:
         raise TypeError("Individual lives need a formula: call from_records(formula, data).")
-    data, names = to_pandas(source.frame), {}
-    texts, running = (
-        (source.formula, *request.formulas),
-        ["age"] + ["year"] * (spell["birth"] is not None),
-    )
-    used = {name for text in texts for name in formulas.mentions(text).values}
-    for name in running:
-        if re.search(rf"\bC\(\s*{name}\s*[,)]", " ".join(texts)):
+    data = to_pandas(source.frame)
+    has_birth = spell["birth"] is not None
+    all_formulas = (source.formula, *request.formulas)
+    variables = {name for formula in all_formulas for name in formulas.mentions(formula).values}
+    _check_formulas(all_formulas, variables, data, has_birth=has_birth)
+
+    data, spell_columns = _with_spell_columns(data, spell)
+    times = _read_times(data, spell_columns, source.subset, request.missing)
+
+    ranges = {"age": (times.entry_age, times.exit_age)}
+    if has_birth:
+        ranges["year"] = (times.entry_year, times.exit_year)
+    for name, (at_entry, at_exit) in ranges.items():
+        if name in variables and name in data and name not in spell_columns.values():
+            _warn_if_overwritten(data[name], at_entry, at_exit)
+
+    lengths = times.exit_age - times.entry_age
+    new_columns = {"age": times.entry_age, "width": lengths}
+    for role, name in spell_columns.items():
+        # With exit="age", say, keep the user's column under another name for a saved fit to read.
+        if name in _COMPUTED_COLUMNS:
+            spell_columns[role] = f"_{role}"
+            new_columns[f"_{role}"] = data[name].array
+    roles = {**request.roles, **spell_columns, "age": "age", "width": "width", "exposure": lengths}
+    if has_birth:
+        new_columns["year"] = times.entry_year
+        roles["exit year"] = times.exit_year
+        if "cohort" not in data:  # for a standard by year of birth
+            new_columns["cohort"] = times.cohort
+
+    data = data.copy(deep=False)
+    for name, values in new_columns.items():
+        data[name] = values
+    # The plausibility checks are meant for cells.
+    return replace(source, frame=data, skip_plausibility=True), replace(request, roles=roles)
+
+
+def _check_formulas(
+    all_formulas: tuple[str, ...], variables: set[str], data: pd.DataFrame, *, has_birth: bool
+) -> None:
+    """Raise an error if a formula uses ``age``, ``year`` or ``width`` as it cannot for lives."""
+    time_varying = ["age", "year"] if has_birth else ["age"]
+    for name in time_varying:
+        if re.search(rf"\bC\(\s*{name}\s*[,)]", " ".join(all_formulas)):
             raise ValueError(
                 f"The {name} runs along each life, so it has no levels. Write C({name} // 1) for "
                 f"whole years, or C({name} // 5) for bands."
             )
-    if "width" in used:
+    if "width" in variables:
         raise ValueError("Rename the covariate 'width': the length of a life has that name.")
-    if "year" in used and spell["birth"] is None and "year" not in data:
+    if "year" in variables and not has_birth and "year" not in data:
         raise ValueError('The year runs along a life only if birth="<column>" is given.')
+
+
+def _with_spell_columns(
+    data: pd.DataFrame, spell: Mapping[str, Any]
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the data with a column for entry, exit and any birth, and those columns' names."""
+    names = {}
     for role, value in spell.items():
         if isinstance(value, str):
             msg.require_columns(data, value)
@@ -187,52 +274,44 @@ def with_spells(
         elif value is not None:
             names[role] = f"_{role}"
             data = data.assign(**{names[role]: aligned(value, data.index, role)})
+    return data, names
 
-    chosen = np.ones(len(data), bool)
-    if source.subset is not None:
-        chosen = chosen_rows(source.subset, data.index)
-    if request.missing == "drop":
-        chosen = chosen & data[list(names.values())].notna().all(axis=1).to_numpy()
-    moments = names.get("birth"), names["entry"], names["exit"]
-    if chosen.all():
-        spells = read_spells(data, *moments)
+
+def _read_times(
+    data: pd.DataFrame, spell_columns: Mapping[str, str], subset: Any, missing: str | None
+) -> _SpellTimes:
+    """Return the ages and years at entry and exit. They are NaN in rows that will be left out."""
+    is_used = np.ones(len(data), bool) if subset is None else chosen_rows(subset, data.index)
+    if missing == "drop":
+        is_complete = data[list(spell_columns.values())].notna().all(axis=1).to_numpy()
+        is_used = is_used & is_complete
+
+    birth = spell_columns.get("birth")
+    entry = spell_columns["entry"]
+    exit = spell_columns["exit"]
+    if is_used.all():
+        values = read_spells(data, birth, entry, exit)
     else:
-        spells = np.full((5, len(data)), np.nan)
-        spells[:, chosen] = read_spells(data[chosen], *moments)
-    entry, exit, first_year, last_year, cohort = spells
+        values = np.full((len(_SpellTimes._fields), len(data)), np.nan)
+        values[:, is_used] = read_spells(data[is_used], birth, entry, exit)
+    times = _SpellTimes._make(values)
+
     refuse_rows(
         data,
-        exit < entry,
-        f"{names['exit']!r} is before {names['entry']!r}",
+        times.exit_age < times.entry_age,
+        f"{exit!r} is before {entry!r}",
         "Correct or leave out those rows.",
     )
-
-    for name, ends in zip(running, [(entry, exit), (first_year, last_year)], strict=False):
-        if name in used and name in data and name not in names.values():
-            _warn_if_hidden(data[name], *ends)
-
-    made = {"age": entry, "width": exit - entry}
-    for role, name in names.items():
-        if name in _MADE:  # as exit="age" is; a saved fit must still find it
-            names[role], made[f"_{role}"] = f"_{role}", data[name].array
-    roles = {**request.roles, **names, "age": "age", "width": "width", "exposure": made["width"]}
-    if "birth" in names:
-        made["year"], roles["exit year"] = first_year, last_year
-        if "cohort" not in data:  # for a standard by year of birth
-            made["cohort"] = cohort
-    data = data.copy(deep=False)
-    for name, values in made.items():
-        data[name] = values
-    source = replace(source, frame=data, searched=True)
-    return source, replace(request, roles=roles)
+    return times
 
 
-def _warn_if_hidden(column: pd.Series, first: Array, last: Array) -> None:
-    """Warn of an ``age`` or ``year`` that is something else than the one which replaces it."""
+def _warn_if_overwritten(column: pd.Series, at_entry: Array, at_exit: Array) -> None:
+    """Warn if the user's column ``age`` or ``year`` differs from the one that replaces it."""
     if column.dtype.kind not in "iuf":
         return
-    own = column.to_numpy(dtype=float, na_value=np.nan)
-    if ((own < first - 1) | (own > last + 1)).sum() > np.isfinite(first).sum() / 2:
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    is_outside = (values < at_entry - 1) | (values > at_exit + 1)
+    if is_outside.sum() > np.isfinite(at_entry).sum() / 2:
         msg.warn(
             f"In the formula, {column.name!r} runs along each life from entry to exit, and is not "
             "the column of that name, whose values mostly lie outside those spans. Rename the "

@@ -1,7 +1,7 @@
-"""What a population is, and what ``at=`` means, for every table, plot and forecast.
+"""Populations, and the meaning of ``at=``, for every life table, plot and forecast.
 
-A population is a value for each covariate. Columns that were made from the age or the year are no
-part of that: they follow the age and the year.
+A population is a value for each covariate, such as ``sex="male"``. A column that was derived from
+the age or the year is no part of it, and is computed anew for each age and year.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,90 +18,99 @@ from mortglm.samples.columns import as_numbers
 from mortglm.samples.derived_columns import DerivedColumns
 from mortglm.samples.sample import Sample
 
+# The user's ``at=``: for each covariate a value, a Series by year or age, or a `ColumnFunction`.
 At: TypeAlias = Mapping[str, Any] | None
-Column: TypeAlias = Callable[[pd.DataFrame], Any]
+# Takes a frame of cells, and returns a covariate's value in each.
+ColumnFunction: TypeAlias = Callable[[pd.DataFrame], Any]
 
 
 class NotAMapping(TypeError, ValueError):
-    """``at=`` is no dict. Programs catch this as either kind of error."""
+    """``at=`` is not a dict. Programs catch this as either kind of error."""
 
 
 @dataclass(frozen=True, eq=False)
 class Populations:
-    """Some populations of a sample, whose rows can be made at any age and year.
+    """Some populations of a sample, whose rows can be built at any age and year.
 
     Attributes
     ----------
     levels : DataFrame
-        One row for each population, and one column for each covariate that holds still.
+        One row for each population, and one column for each covariate that is constant in it.
     labels : Index or None
         The values of the covariates that differ between populations; None if none does.
-    given, tied : dict
-        The columns that move, as functions of a frame of cells: by ``at=``, and by the data.
+    given : dict
+        The covariates that ``at=`` makes vary with age or year, each as a function of the cells.
+    tied : dict
+        The columns that were derived from the age or year, each as a function of the cells.
     """
 
     sample: Sample
     levels: pd.DataFrame
     labels: pd.Index | None
-    given: Mapping[str, Column]
-    tied: Mapping[str, Column]
+    given: Mapping[str, ColumnFunction]
+    tied: Mapping[str, ColumnFunction]
 
     @classmethod
     def every(cls, sample: Sample, variables: Sequence[str], at: At, *, most: int = 500) -> Self:
         """Return each combination of covariates in the data, with those in `at` set as given.
 
-        They run along the ages, and the year is a covariate like any other.
+        Only the age varies within a population: the year is a covariate like any other. More than
+        `most` populations are an error.
         """
         sample.require_data()
         if "age" not in sample.roles:
             raise ValueError('The model knows no ages. Build it with age="<column>" or age=values.')
-        names = [name for name in variables if name != sample.roles["age"]]
-        values, given = _read(sample, names, at)
-        _rows_with(sample, values, over_years=False)
-        columns = DerivedColumns(sample, sample.frame, names, held=[*values, *given])
-        if columns.masked:
+        covariates = [name for name in variables if name != sample.roles["age"]]
+        at_values, at_functions = _read_at(sample, covariates, at)
+        _matching_rows(sample, at_values, over_years=False)  # for its warnings
+
+        columns = DerivedColumns(
+            sample, sample.frame, covariates, set_by_user=[*at_values, *at_functions]
+        )
+        if columns.partly_derived:
             raise ValueError(
-                f"Column {columns.masked[0]!r} moves with age in some rows and is 0 in the "
+                f"Column {columns.partly_derived[0]!r} moves with age in some rows and is 0 in the "
                 f"others, and the formula does not say which. {columns.remedy()}"
             )
-        tied = [name for name in columns.tied if name not in values and name not in given]
-        still = [name for name in names if name not in tied and name not in given]
-        free = [name for name in still if name in columns.keys and name not in values]
-        if "year" in sample.running and "year" in still and "year" not in values:
+        derived = {
+            name: partial(columns.evaluate, name)
+            for name in columns.derived
+            if name not in at_values and name not in at_functions
+        }
+        constant = [name for name in covariates if name not in derived and name not in at_functions]
+        if "year" in sample.running and "year" in constant and "year" not in at_values:
             raise ValueError("The year runs along each life. Choose one, as in at={'year': 2020}.")
-        levels = sample.frame[still].reset_index(drop=True)  # it may be named as a column is
-        levels = levels.drop_duplicates(free).sort_values(free) if free else levels[:1]
-        if len(levels) > most:
-            example = {name: levels[name].tolist()[-1] for name in free}
-            raise ValueError(
-                f"The data hold {len(levels)} values of {msg.listing(free)}, and at most {most} "
-                f"can be shown. Choose, as in at={example}."
-            )
-        levels = levels.reset_index(drop=True).assign(**values)
-        labels = levels.set_index(free).index if free else None
-        return cls(sample, levels, labels, given, {n: partial(columns.follow, n) for n in tied})
+
+        keys = [name for name in constant if name in columns.keys and name not in at_values]
+        levels = _distinct_rows(sample.frame[constant], keys, most).assign(**at_values)
+        labels = levels.set_index(keys).index if keys else None
+        return cls(sample, levels, labels, at_functions, derived)
 
     @classmethod
     def one(
         cls, sample: Sample, variables: Sequence[str], at: At, *, over_years: bool = True
     ) -> Self:
-        """Return the population that `at` picks out, which runs along the ages and the years.
+        """Return the one population that `at` selects, in which the age and the year both vary.
 
-        What has only one value in the rows with those covariates need not be named.
+        `at` need not name a covariate that has only one value in the rows that it selects.
         """
-        axes = sample.roles["age"], sample.roles["year"]
-        names = [name for name in variables if name not in axes]
-        values, given = _read(sample, names, at)
-        rows, tied = _rows_with(sample, values, over_years=over_years), {}
-        if open_ := [name for name in names if name not in values and name not in given]:
+        axes = (sample.roles["age"], sample.roles["year"])
+        covariates = [name for name in variables if name not in axes]
+        values, at_functions = _read_at(sample, covariates, at)
+        rows = _matching_rows(sample, values, over_years=over_years)
+
+        derived = {}
+        unset = [name for name in covariates if name not in values and name not in at_functions]
+        if unset:
             if not len(sample):
-                raise _unchosen(sample, rows, open_, values)
-            columns = DerivedColumns(sample, rows, open_, over_years=over_years)
+                raise _unset_covariates_error(sample, rows, unset, values)
+            columns = DerivedColumns(sample, rows, unset, over_years=over_years)
             if columns.keys:
-                raise _unchosen(sample, rows, [n for n in open_ if n in columns.keys], values)
-            tied = {name: partial(columns.follow, name) for name in columns.tied}
-            values |= {name: rows[name].iloc[0] for name in open_ if name not in tied}
-        return cls(sample, pd.DataFrame(values, index=[0]), None, given, tied)
+                ambiguous = [name for name in unset if name in columns.keys]
+                raise _unset_covariates_error(sample, rows, ambiguous, values)
+            derived = {name: partial(columns.evaluate, name) for name in columns.derived}
+            values |= {name: rows[name].iloc[0] for name in unset if name not in derived}
+        return cls(sample, pd.DataFrame(values, index=[0]), None, at_functions, derived)
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -109,80 +118,101 @@ class Populations:
     def frame(
         self, ages: Array, *, years: Array | None = None, widths: Array | None = None
     ) -> pd.DataFrame:
-        """Return the rows of these cells, for one population after another."""
-        axes = {"age": ages, "year": years, "width": widths}
-        named = {self.sample.roles.get(role, role): v for role, v in axes.items() if v is not None}
-        columns = {name: np.tile(values, len(self)) for name, values in named.items()}
-        each = np.repeat(np.arange(len(self)), len(ages))
-        cells = pd.DataFrame(columns | {n: v.array.take(each) for n, v in self.levels.items()})
-        for name, column in {**self.given, **self.tied}.items():
-            cells[name] = column(cells)
+        """Return a row for each of these cells, for one population after another."""
+        columns = {}
+        for role, values in (("age", ages), ("year", years), ("width", widths)):
+            if values is not None:
+                columns[self.sample.roles.get(role, role)] = np.tile(values, len(self))
+        population = np.repeat(np.arange(len(self)), len(ages))
+        for name, levels in self.levels.items():
+            columns[name] = levels.array.take(population)
+
+        cells = pd.DataFrame(columns)
+        for name, function in {**self.given, **self.tied}.items():
+            cells[name] = function(cells)
         return cells
 
     def members(self, frame: pd.DataFrame, position: int = 0) -> Array:
-        """Mark the rows of `frame` that belong to one population."""
-        wanted = {name: values.iloc[position] for name, values in self.levels.items()}
-        wanted |= {name: np.asarray(column(frame)) for name, column in self.given.items()}
-        same = np.ones(len(frame), dtype=bool)
+        """Return the mask of the rows of `frame` that belong to the population at `position`."""
+        wanted = {name: levels.iloc[position] for name, levels in self.levels.items()}
+        wanted |= {name: np.asarray(function(frame)) for name, function in self.given.items()}
+        is_member = np.ones(len(frame), dtype=bool)
         for name, values in wanted.items():
-            same &= frame[name].to_numpy() == values
-        return same
+            is_member &= frame[name].to_numpy() == values
+        return is_member
 
     def crude_rates(self, ages: Array, widths: Array, year: float) -> Array:
         """Return one year's observed rates of the first population; NaN where it has none."""
         self.sample.require_data()
         observed = self.sample.observed
-        age = pd.Index(ages).get_indexer(observed.numbers("age"))
-        chosen = (observed.numbers("year") == year) & (age >= 0)
-        chosen[chosen] = self.members(observed.frame[chosen])
-        return observed.deaths.select(chosen).pooled(age[chosen], widths).rate()
+        age_positions = pd.Index(ages).get_indexer(observed.numbers("age"))
+        is_used = (observed.numbers("year") == year) & (age_positions >= 0)
+        is_used[is_used] = self.members(observed.frame[is_used])
+        return observed.deaths.select(is_used).pooled(age_positions[is_used], widths).rate()
 
 
 def table_columns(sample: Sample, variables: Sequence[str]) -> list[str]:
-    """Return the columns that tell apart rows of one age; a function of the others does not.
+    """Return the columns that identify a life table: those that distinguish rows of one age.
 
-    The sex and the year count even if the model pools them.
+    A column that is a function of the age and of those already chosen is left out. The sex and the
+    year count even if the model pools them.
     """
-    roles, frame = sample.roles, sample.frame
+    roles = sample.roles
+    frame = sample.frame
     usual = [roles.get("population", "sex"), "sex", roles.get("year", "year")]
+    others = [name for name in variables if name not in usual]
+    others.sort(key=lambda name: frame[name].nunique())
+
+    # Number the distinct cells from 1, and keep each column that splits some of them.
     cells = pd.factorize(frame[roles["age"]])[0] + 1
-    chosen: list[str] = []
-    candidates = sorted((n for n in variables if n not in usual), key=lambda n: frame[n].nunique())
-    for name in (name for name in usual + candidates if name in frame.columns):
-        finer = pd.factorize(cells * (len(frame) + 1) + pd.factorize(frame[name])[0])[0] + 1
-        if finer.max() > cells.max():
-            cells, chosen = finer, [*chosen, name]
+    chosen = []
+    for name in usual + others:
+        if name not in frame.columns:
+            continue
+        codes, _ = pd.factorize(frame[name])
+        finer_cells = pd.factorize(cells * (len(frame) + 1) + codes)[0] + 1
+        if finer_cells.max() > cells.max():
+            cells = finer_cells
+            chosen.append(name)
     return chosen
 
 
 def along_ages(sample: Sample, variables: Sequence[str]) -> tuple[Array, Array]:
-    """Order the rows by table and then age, and number each one's table."""
-    frame, table = sample.frame, np.zeros(len(sample))
+    """Return the order of the rows by life table and then age, and their tables' numbers in it."""
+    frame = sample.frame
+    tables = np.zeros(len(sample))
     if "age" not in sample.roles:
-        return np.arange(len(frame)), table
-    if keys := [frame[name].to_numpy() for name in table_columns(sample, variables)]:
-        table = frame.groupby(keys, dropna=False).ngroup().to_numpy()
-    order = np.lexsort([pd.factorize(frame[sample.roles["age"]].to_numpy(), sort=True)[0], table])
-    return order, table[order]
+        return np.arange(len(frame)), tables
+    keys = [frame[name].to_numpy() for name in table_columns(sample, variables)]
+    if keys:
+        tables = frame.groupby(keys, dropna=False).ngroup().to_numpy()
+    age_ranks, _ = pd.factorize(frame[sample.roles["age"]].to_numpy(), sort=True)
+    order = np.lexsort([age_ranks, tables])
+    return order, tables[order]
 
 
-def _read(sample: Sample, names: list[str], at: At) -> tuple[dict[str, Any], dict[str, Column]]:
+def _read_at(
+    sample: Sample, covariates: list[str], at: At
+) -> tuple[dict[str, Any], dict[str, ColumnFunction]]:
     """Check `at`, and return its single values and its functions of the cells."""
     if at is not None and not isinstance(at, Mapping):
         raise NotAMapping(f"at must be a dict by column, such as {{'sex': 'male'}}, not {at!r}.")
-    values, given = {}, {}
+    values = {}
+    functions = {}
     for name, value in (at or {}).items():
-        if name not in names:
-            known = msg.suggestion(str(name), names) if names else "Leave at out."
+        if name not in covariates:
+            remedy = msg.suggestion(str(name), covariates) if covariates else "Leave at out."
             raise ValueError(
                 f"at names {name!r}, which is no covariate here: the model does not use it, or it "
-                f"is what the rates run along. {known}"
+                f"is what the rates run along. {remedy}"
             )
         if callable(value):
-            given[name] = value
+            functions[name] = value
         elif isinstance(value, pd.Series):
-            age, year = sample.roles["age"], sample.roles.get("year", "year")
-            given[name] = partial(_look_up, name, value, age if value.index.name == age else year)
+            age_column = sample.roles["age"]
+            year_column = sample.roles.get("year", "year")
+            axis = age_column if value.index.name == age_column else year_column
+            functions[name] = partial(_look_up, name, value, axis)
         elif pd.api.types.is_scalar(value) and not pd.isna(value):
             values[name] = value
         else:
@@ -190,49 +220,75 @@ def _read(sample: Sample, names: list[str], at: At) -> tuple[dict[str, Any], dic
                 f"at[{name!r}] must be one value, a Series by year or age, or a function of a "
                 f"frame of cells, not {value!r}. Make one call for each level."
             )
-    return values, given
+    return values, functions
 
 
-def _look_up(name: str, values: pd.Series, key: str, cells: pd.DataFrame) -> Array:
-    if key not in cells:
+def _look_up(name: str, series: pd.Series, axis: str, cells: pd.DataFrame) -> Array:
+    """Return the Series ``at[name]`` in each cell. Its index is the column `axis` of the cells."""
+    if axis not in cells:
         raise ValueError(
-            f"These rates have no {key}, so at[{name!r}] must be one value, or a Series whose "
+            f"These rates have no {axis}, so at[{name!r}] must be one value, or a Series whose "
             "index is named as the age is."
         )
-    found = values.reindex(cells[key])
-    if len(lacking := found.index[found.isna()].unique()):
+    values = series.reindex(cells[axis])
+    missing = values.index[values.isna()].unique()
+    if len(missing):
         raise ValueError(
-            f"at[{name!r}] has no value for {key} {msg.listing(lacking)}. It must cover the "
+            f"at[{name!r}] has no value for {axis} {msg.listing(missing)}. It must cover the "
             "fitted years and ages as well as the forecast."
         )
-    return found.to_numpy()
+    return values.to_numpy()
 
 
-def _rows_with(sample: Sample, values: Mapping[str, Any], *, over_years: bool) -> pd.DataFrame:
-    """Return the rows that have those of these values that occur; warn of one that should move."""
+def _matching_rows(sample: Sample, values: Mapping[str, Any], *, over_years: bool) -> pd.DataFrame:
+    """Return the rows that have these values of the covariates, ignoring any that no row has.
+
+    Warn of a value for a column that was derived from the age or the year, and ignore it too.
+    """
     rows = sample.frame
-    for name in sorted(values, key=lambda name: rows[name].nunique()):
-        graded = rows[name].dtype.kind in "iuf" and rows[name].nunique() > 2
-        if graded and DerivedColumns(sample, rows, [name], over_years=over_years).tied:
+    for name in sorted(values, key=lambda name: sample.frame[name].nunique()):
+        is_quantitative = rows[name].dtype.kind in "iuf" and rows[name].nunique() > 2
+        if is_quantitative and DerivedColumns(sample, rows, [name], over_years=over_years).derived:
+            axes = "the age or the year" if over_years else "the age"
             msg.warn(
-                f"Column {name!r} moves with the age{' or the year' * over_years}, but at holds it "
+                f"Column {name!r} moves with {axes}, but at holds it "
                 f"at {msg.label(values[name])} throughout. Leave it out of at to have it followed."
             )
-        elif (same := rows[name] == values[name]).any():
-            rows = rows[same]
+            continue
+        matches = rows[name] == values[name]
+        if matches.any():
+            rows = rows[matches]
     return rows
 
 
-def _unchosen(
+def _distinct_rows(frame: pd.DataFrame, keys: list[str], most: int) -> pd.DataFrame:
+    """Return the first row for each combination of `keys`, sorted by them."""
+    rows = frame.reset_index(drop=True)  # the index may have the name of a column
+    rows = rows.drop_duplicates(keys).sort_values(keys) if keys else rows[:1]
+    if len(rows) > most:
+        example = {name: rows[name].tolist()[-1] for name in keys}
+        raise ValueError(
+            f"The data hold {len(rows)} values of {msg.listing(keys)}, and at most {most} "
+            f"can be shown. Choose, as in at={example}."
+        )
+    return rows.reset_index(drop=True)
+
+
+def _unset_covariates_error(
     sample: Sample, rows: pd.DataFrame, names: list[str], values: Mapping[str, Any]
 ) -> ValueError:
-    """Ask for the covariates that are open, and offer no constant for one that changes by year."""
+    """Return the error that asks for the covariates `names` in ``at=``.
+
+    It suggests a single value only for a covariate that varies among rows of one age and year.
+    """
     cell = [as_numbers(rows[sample.roles[role]]) for role in ("age", "year")]
-    levels = [name for name in names if not rows[name].groupby(cell).nunique().max() <= 1]
-    if levels:
-        example = {**values, **{name: next(iter(rows[name]), ...) for name in levels}}
+    # Without rows the maximum is NaN, and the covariate counts as varying.
+    varying = [name for name in names if not rows[name].groupby(cell).nunique().max() <= 1]
+    if varying:
+        first_values = {name: next(iter(rows[name]), ...) for name in varying}
+        example = {**values, **first_values}
         return ValueError(
-            f"The rates depend on {msg.listing(map(repr, levels))}. Say what to forecast, as in "
+            f"The rates depend on {msg.listing(map(repr, varying))}. Say what to forecast, as in "
             f"at={example}."
         )
     if names[0] == sample.roles.get("standard"):

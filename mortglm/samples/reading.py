@@ -1,4 +1,4 @@
-"""Copying the columns that a model uses out of the user's data."""
+"""Building a `Sample`: copying the columns that a model uses out of the user's data."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,25 +15,28 @@ from mortglm.engine.families import FAMILIES
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.columns import aligned, is_plain_number
-from mortglm.samples.plausibility import SUBJECTS
+from mortglm.samples.plausibility import CHECK_NAMES
 from mortglm.samples.sample import CallDetails, Sample
 from mortglm.samples.source import Source, chosen_rows
 
-# Kept where the data have them, though no formula uses them: plots and checks group by these.
-_DESCRIPTIVE = ("sex", "year", "year_width", "age")
+# Kept if the data have them, even if no formula uses them: plots and checks group by these.
+_DESCRIPTIVE_COLUMNS = ("sex", "year", "year_width", "age")
+_ROWS_COMPARED = 50  # to see whether the exposure is the log of another column
+_LARGEST_LOG = 50  # a column that goes above this is not taken for a log
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What a model wants of its data, besides the columns of its formula.
+    """What a model needs from its data, besides the columns of its formula.
 
     Attributes
     ----------
     roles : dict
-        For each part that a column can play ("exposure", "age"), its name, its values, or None.
+        For each role ("exposure", "age", ...), the name of a column, the values, or None.
     family : str
+        The user's ``family=``.
     optional : collection of str
-        The roles whose column may be absent while it goes by the role's own name.
+        The roles whose column may be absent, if the user has kept its default name (the role's).
     formulas : sequence of str
         Further right sides that the model will evaluate on these rows.
     provided : collection of str
@@ -41,9 +44,9 @@ class Request:
     open_groups : bool
         Whether the model can give an open age group a rate.
     missing : {"drop", "raise", "none", None}
-        By default a formula drops incomplete rows with a warning, and arrays raise.
+        By default a formula drops incomplete rows with a warning, and arrays raise an error.
     confirm : str or collection of str, optional
-        What the user has declared to be no slip.
+        The plausibility checks to skip, because the user has confirmed that input.
     """
 
     roles: Mapping[str, Any]
@@ -69,25 +72,29 @@ def read_sample(source: Source, request: Request) -> Sample:
             "alive as exposure=; to fit against known rates, use mg.RelativeHazard or mg.Brass."
         )
     source = replace(source, frame=to_pandas(source.frame))
-    data, optional = source.frame, request.optional
-    columns, namespace, needed = _formula_columns(source, request)
-    roles, constants = _add_roles(request, data, columns)
-    needed += [name for role, name in roles.items() if role not in optional]
-    needed += [roles["width"]] if "width" in roles else []
-    for name in _DESCRIPTIVE:
-        if name in data.columns and name not in columns:
-            columns[name] = _column(data, name)
+    data = source.frame
 
-    # Copying column by column spares pandas a second copy, into one block.
-    copies = {name: values.copy() for name, values in columns.items()}
-    frame, subset = pd.DataFrame(copies, index=data.index, copy=False), np.arange(len(data))
-    if source.subset is not None:
-        subset = subset[chosen_rows(source.subset, data.index)]
-        frame = frame.take(subset)
-    if not len(subset):
-        raise ValueError("Too few rows: the data are empty. Check the query or the subset.")
+    columns, namespace, required = _formula_columns(source, request)
+    roles, constants = _add_role_columns(request, data, columns)
+    required += [name for role, name in roles.items() if role not in request.optional]
+    if "width" in roles:  # the column may be absent, but may not have gaps
+        required.append(roles["width"])
+    for name in _DESCRIPTIVE_COLUMNS:
+        if name in data.columns and name not in columns:
+            columns[name] = _column_values(data, name)
+
+    frame, subset = _copy_subset(columns, source)
     msg.require_choice("family", request.family, FAMILIES)
     groups = None if source.groups is None else source.groups[subset]
+    main_formula = [source.formula] if source.formula else []
+    call = CallDetails(
+        confirmed=_read_confirm(request.confirm),
+        formulas=(*main_formula, *request.formulas),
+        required_columns=frozenset(required),
+        exposure_is_log=(
+            "exposure" in roles and _is_log_of_a_column(columns[roles["exposure"]], data)
+        ),
+    )
     sample = Sample(
         source=replace(source, frame=frame, environment=namespace, subset=None, groups=groups),
         roles=roles,
@@ -98,16 +105,10 @@ def read_sample(source: Source, request: Request) -> Sample:
         subset=subset,
         frame=frame,
         positions=np.arange(len(subset)),
-        call=CallDetails(
-            _confirmed(request.confirm),
-            (*filter(None, [source.formula]), *request.formulas),
-            frozenset(needed),
-            "exposure" in roles and _is_log_of_a_column(columns[roles["exposure"]], data),
-        ),
+        call=call,
     )
-    gaps = {name: pd.isna(columns[name]) for name in needed if name in columns}
-    gaps = {name: gap[subset] for name, gap in gaps.items() if gap.any() and gap[subset].any()}
-    return _complete_rows(sample, gaps, request.missing) if gaps else sample
+    required_values = {name: columns[name] for name in required if name in columns}
+    return _complete_rows(sample, required_values, request.missing)
 
 
 def read_alike(
@@ -120,111 +121,170 @@ def read_alike(
         for role, name in sample.roles.items()
         if name in data.columns or role in ("exposure", "offset", "width")
     }
+    # A role of its own makes each variable a required column.
     roles |= {name: name for name in variables if name not in roles.values()}
     request = Request(roles, sample.family_name, open_groups=sample.open_groups, missing=missing)
-    other = read_sample(sample.source_of(data), request)
-    if "width" not in other.roles and (sample.deaths.width != 1).any():
+    new_sample = read_sample(sample.source_of(data), request)
+    if "width" not in new_sample.roles and (sample.deaths.width != 1).any():
         msg.require_columns(data, sample.roles["width"])
-    return check_observations(other)
+    return check_observations(new_sample)
 
 
 def _formula_columns(
     source: Source, request: Request
 ) -> tuple[dict[str, Any], formulas.Namespace, list[str]]:
     """Return the formulas' columns, their other objects, and the names that must be complete."""
-    data, response = source.frame, source.response
-    sides = [] if source.formula is None else [formulas.split(source.formula)[1]]
-    computed = response not in data.columns
-    left = [f"0 + {response}"] if computed else []
-    used, namespace = formulas.capture(sides + left, data.columns, source.environment)
-    known = [*data.columns, *request.provided]
-    more, objects = formulas.capture(request.formulas, known, source.environment)
-    namespace.update(objects)
-    used += [name for name in more if name not in request.provided]
-    columns = {name: _column(data, name) for name in [*source.exog_names, *used]}
+    data = source.frame
+    response = source.response
+    right_side = [] if source.formula is None else [formulas.split(source.formula)[1]]
+    is_expression = response not in data.columns
+    left_side = [f"0 + {response}"] if is_expression else []  # `capture` reads right sides
+
+    names, namespace = formulas.capture(right_side + left_side, data.columns, source.environment)
+    available = [*data.columns, *request.provided]
+    other_names, other_objects = formulas.capture(request.formulas, available, source.environment)
+    namespace.update(other_objects)
+    names += [name for name in other_names if name not in request.provided]
+
+    columns = {name: _column_values(data, name) for name in [*source.exog_names, *names]}
+    columns |= _pop_row_variables(namespace, data.index)
+    if is_expression:
+        frame = pd.DataFrame(columns, index=data.index)
+        columns[response] = _evaluate_left_side(response, frame, namespace)
+    else:
+        columns[response] = _column_values(data, response)
+
+    required = list(source.exog_names)
+    for formula in [*right_side, *request.formulas]:
+        required += formulas.mentions(formula).values
+    required.append(response)
+    return columns, namespace, required
+
+
+def _pop_row_variables(namespace: formulas.Namespace, index: pd.Index) -> dict[str, Any]:
+    """Remove and return the user's arrays with one value for each row, which become columns."""
+    columns = {}
     for name, value in list(namespace.items()):
-        if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(data),):
-            columns[name] = aligned(namespace.pop(name), data.index, name)
-        elif isinstance(value, pd.DataFrame) and _reordered(value.index, data.index):
+        if isinstance(value, pd.Series | np.ndarray) and value.shape == (len(index),):
+            columns[name] = aligned(namespace.pop(name), index, name)
+        elif isinstance(value, pd.DataFrame) and _has_other_labels(value, index):
             raise ValueError(
                 f"The formula takes values from the frame {name!r}, whose rows are not those "
                 "of the data, in order. Name the data's own columns instead."
             )
-    if computed:
-        columns[response] = _evaluate(response, pd.DataFrame(columns, index=data.index), namespace)
-    else:
-        columns[response] = _column(data, response)
-    mentioned = (n for side in [*sides, *request.formulas] for n in formulas.mentions(side).values)
-    return columns, namespace, [*source.exog_names, *mentioned, response]
+    return columns
 
 
-def _add_roles(
+def _has_other_labels(frame: pd.DataFrame, index: pd.Index) -> bool:
+    """Whether a frame has as many rows as `index`, but not its labels in its order."""
+    return len(frame) == len(index) and not frame.index.equals(index)
+
+
+def _add_role_columns(
     request: Request, data: pd.DataFrame, columns: dict[str, Any]
 ) -> tuple[dict[str, str], dict[str, Any]]:
-    """Add each role's values to `columns`; return the roles' names there, and the constants."""
-    roles, constants = {}, {}
+    """Add each role's values to `columns`. Return `Sample.roles` and `Sample.constants`."""
+    roles = {}
+    constants = {}
     for role, value in request.roles.items():
         if isinstance(value, str):
-            if value in data.columns or value != role or role not in request.optional:
-                columns[value], roles[role] = _column(data, value), value
+            may_be_absent = value == role and role in request.optional
+            if value in data.columns or not may_be_absent:
+                columns[value] = _column_values(data, value)
+                roles[role] = value
         elif value is not None:
-            values, name = aligned(value, data.index, role), role
+            values = aligned(value, data.index, role)
+            name = role
             # A column of that name with other values must not be taken for these in a prediction.
-            if name in data.columns and not np.array_equal(_column(data, name), values):
+            if name in data.columns and not np.array_equal(_column_values(data, name), values):
                 name = f"_{role}"
-            columns[name], roles[role] = values, name
+            columns[name] = values
+            roles[role] = name
             if np.ndim(value) == 0:
                 constants[name] = value
     return roles, constants
 
 
-def _complete_rows(sample: Sample, gaps: dict[str, Array], missing: str | None) -> Sample:
-    incomplete = np.logical_or.reduce(list(gaps.values()))
-    reason = f"a value is missing in column {msg.listing(map(repr, gaps))}"
-    if missing == "drop" or (missing is None and sample.source.formula is not None):
-        remedy = None if missing else 'Pass missing="drop" to accept this without a warning.'
-        return sample.leave_out(incomplete, reason, remedy=remedy)
+def _copy_subset(columns: Mapping[str, Any], source: Source) -> tuple[pd.DataFrame, Array]:
+    """Return a copy of the columns on the rows of ``subset=``, and those rows' positions."""
+    index = source.frame.index
+    # Copying column by column saves pandas a second copy, into one block.
+    copies = {name: values.copy() for name, values in columns.items()}
+    frame = pd.DataFrame(copies, index=index, copy=False)
+    positions = np.arange(len(index))
+    if source.subset is not None:
+        positions = positions[chosen_rows(source.subset, index)]
+        frame = frame.take(positions)
+    if not len(positions):
+        raise ValueError("Too few rows: the data are empty. Check the query or the subset.")
+    return frame, positions
+
+
+def _complete_rows(sample: Sample, columns: Mapping[str, Any], missing: str | None) -> Sample:
+    """Leave out the rows with a missing value, or raise an error, as ``missing=`` asks.
+
+    `columns` cover all rows of the user's data.
+    """
+    masks = {}
+    for name, values in columns.items():
+        is_missing = pd.isna(values)
+        if is_missing.any() and is_missing[sample.subset].any():
+            masks[name] = is_missing[sample.subset]
+    if not masks:
+        return sample
+
+    is_incomplete = np.logical_or.reduce(list(masks.values()))
+    reason = f"a value is missing in column {msg.listing(map(repr, masks))}"
+    if missing == "drop":
+        return sample.leave_out(is_incomplete, reason)
+    if missing is None and sample.source.formula is not None:
+        remedy = 'Pass missing="drop" to accept this without a warning.'
+        return sample.leave_out(is_incomplete, reason, remedy=remedy)
     raise MissingValues(
-        f"In {msg.rows(sample.frame.index[incomplete])}, {reason}. "
+        f"In {msg.rows(sample.frame.index[is_incomplete])}, {reason}. "
         'Pass missing="drop" to leave such rows out.'
     )
 
 
-def _confirmed(confirm: Any) -> frozenset[str]:
-    words = [] if confirm is None else confirm if pd.api.types.is_list_like(confirm) else [confirm]
-    for word in words:
-        msg.require_choice("confirm", word, SUBJECTS)
-    return frozenset(words)
+def _read_confirm(confirm: Any) -> frozenset[str]:
+    """Return the names of the plausibility checks in the user's ``confirm=``."""
+    if confirm is None:
+        return frozenset()
+    names = confirm if pd.api.types.is_list_like(confirm) else [confirm]
+    for name in names:
+        msg.require_choice("confirm", name, CHECK_NAMES)
+    return frozenset(names)
 
 
 def _is_log_of_a_column(values: Any, data: pd.DataFrame) -> bool:
-    """Judge by some rows spread over the data."""
-    rows = slice(None, None, len(data) // 50 + 1)
+    """Whether ``exp(values)`` is a column of the data, judging by some evenly spaced rows."""
+    rows = slice(None, None, len(data) // _ROWS_COMPARED + 1)
     logs = np.asarray(values[rows])
-    if logs.dtype.kind != "f" or not 0 < np.fmax.reduce(logs) < 50 or (logs == logs[0]).all():
+    if logs.dtype.kind != "f":
         return False
-    others = data.iloc[rows].select_dtypes(["integer", "floating"])
-    numbers = others.to_numpy(dtype=float, na_value=np.nan)
-    return bool(np.isclose(numbers.T, np.exp(logs), 1e-3, equal_nan=True).all(axis=1).any())
+    if not 0 < np.fmax.reduce(logs) < _LARGEST_LOG or (logs == logs[0]).all():
+        return False
+    numeric_columns = data.iloc[rows].select_dtypes(["integer", "floating"])
+    candidates = numeric_columns.to_numpy(dtype=float, na_value=np.nan).T
+    is_close = np.isclose(candidates, np.exp(logs), rtol=1e-3, equal_nan=True)
+    return bool(is_close.all(axis=1).any())
 
 
-def _reordered(index: pd.Index, expected: pd.Index) -> bool:
-    return len(index) == len(expected) and not index.equals(expected)
-
-
-def _column(data: pd.DataFrame, name: str) -> Any:
+def _column_values(data: pd.DataFrame, name: str) -> Any:
+    """Return a column as an array of NumPy or of pandas, without copying it."""
     msg.require_columns(data, name)
-    if isinstance(column := data[name], pd.DataFrame):
+    column = data[name]
+    if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data have {column.shape[1]} columns named {name!r}.")
     return column.values if is_plain_number(column) else column.array
 
 
-def _evaluate(expression: str, frame: pd.DataFrame, namespace: formulas.Namespace) -> Any:
-    """Compute the left side of a formula, keeping the NaN that `missing` then deals with."""
-    helpers = {"I": lambda values: values, "Q": frame.__getitem__}
+def _evaluate_left_side(expression: str, frame: pd.DataFrame, namespace: formulas.Namespace) -> Any:
+    """Compute the left side of a formula. Any NaN is kept, for ``missing=`` to deal with."""
+    patsy_functions = {"I": lambda values: values, "Q": lambda name: frame[name]}
     try:
         with np.errstate(all="ignore"):
-            values = eval(expression, {**helpers, **namespace}, dict(frame.items()))
+            values = eval(expression, {**patsy_functions, **namespace}, dict(frame.items()))
     except Exception as error:
         hint = formulas.caret_hint(expression)
         raise ValueError(f"Cannot evaluate {expression!r}:{hint} {error}") from error

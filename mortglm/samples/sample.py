@@ -1,4 +1,4 @@
-"""The rows that a model is fitted to, and an account of those left out."""
+"""The rows that a model is fitted to, with a note of those that were left out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -16,40 +16,58 @@ from mortglm.samples.columns import aligned, as_numbers
 from mortglm.samples.design import ColumnDesign, Design
 from mortglm.samples.source import Source
 
-LEFT_OUT = "left out"
+LEFT_OUT = "left out"  # the `kind` of the warning that rows were left out
 
 
 class CallDetails(NamedTuple):
-    """What the search for slips must know of the call, beyond the rows."""
+    """What the plausibility checks need to know of the user's call, besides the rows."""
 
-    confirmed: frozenset[str]  # as in ``confirm=``
-    formulas: tuple[str, ...]
-    needed: frozenset[str]  # the columns without which the model could not be built
-    logged: bool  # whether the exposure is the log of a column of the user's data
+    confirmed: frozenset[str]  # the checks that ``confirm=`` has turned off
+    formulas: tuple[str, ...]  # the model's own formula, and those of its other parameters
+    required_columns: frozenset[str]  # without these the model could not be built
+    exposure_is_log: bool  # whether the exposure is the log of a column of the user's data
+
+
+class BadRows(ValueError):
+    """Some rows hold impossible values. `groups` has the group of each such row."""
+
+    groups: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Some rows of a model's own copy of its data. Leaving rows out gives a new sample.
+    """Some rows of a model's own copy of its data. Each row is a cell of a table of deaths.
+
+    A sample never changes: leaving rows out gives a new one. There are three sets of rows, each
+    inside the one before: the user's data, the ``subset=`` of them, and this sample.
+
+    A column is found by its *role*: "response" (the left side of the formula), "exposure",
+    "offset", "age", "width" (of the age group), "year", "weights", and any that a model adds.
 
     Attributes
     ----------
     source : Source
         The formula, the objects that it uses, and the columns in use on all rows of the subset.
     roles : dict
-        The column that plays each part, such as "exposure" or "age".
+        The name of the column for each role.
     constants : dict
         For a column that was passed as one value, that value.
     family_name : str
+        The user's ``family=``.
     open_groups : bool
         Whether the model can give an open age group a rate.
-    data_index, subset : Index, array
-        The labels of the user's frame, and the positions there of the source's rows.
-    frame, positions : DataFrame, array
-        The rows of this sample, and their positions in the source.
-    clues : CallDetails
+    data_index : Index
+        The row labels of the user's data.
+    subset : array of int
+        The positions of the source's rows in the user's data.
+    frame : DataFrame
+        The rows of this sample.
+    positions : array of int
+        The positions of this sample's rows in the source.
+    call : CallDetails
+        What the plausibility checks need, besides the rows.
     notes : tuple of str
-        What was left out or changed, and why.
+        What was left out or changed, and why. A summary prints these.
     """
 
     source: Source
@@ -66,7 +84,7 @@ class Sample:
     _informative: "Sample | None" = None
     _observed: "Sample | None" = None
 
-    # What a row is. `LivesSample` gives the other answers.
+    # These describe a row that is a cell. `LivesSample` overrides them.
     row_name: ClassVar[str] = "grouped deaths"
     has_chi_square: ClassVar[bool] = True  # whether Pearson's statistic follows a chi-square
     has_one_rate_per_row: ClassVar[bool] = True  # whether a row's score is that of one log rate
@@ -75,20 +93,16 @@ class Sample:
     def __len__(self) -> int:
         return len(self.positions)
 
-    @property
-    def informative(self) -> "Sample":
-        """These rows, and those that only least squares had to leave out."""
-        return self._informative or self
+    # The columns.
 
     @property
-    def observed(self) -> "Sample":
-        """Every row with a valid observation, also those that the model has set aside."""
-        return self._observed or self
+    def family(self) -> type[DeathFamily]:
+        """The distribution of the deaths."""
+        return FAMILIES[self.family_name]
 
     @property
-    def running(self) -> list[str]:
-        """The columns that change within a row. A cell has one age and one year."""
-        return []
+    def has_exposure(self) -> bool:
+        return "exposure" in self.roles or "offset" in self.roles
 
     @property
     def is_by_amount(self) -> bool:
@@ -96,45 +110,55 @@ class Sample:
         return "amounts" in self.roles
 
     @property
-    def family(self) -> type[DeathFamily]:
-        return FAMILIES[self.family_name]
-
-    @property
-    def has_exposure(self) -> bool:
-        return "exposure" in self.roles or "offset" in self.roles
+    def running(self) -> list[str]:
+        """The time-varying columns, which change within a row. A cell has none."""
+        return []
 
     @cached_property
     def deaths(self) -> DeathFamily:
-        """The observations. Rates and probabilities count as deaths per unit of exposure."""
+        """The observations, with their distribution.
+
+        Rates and probabilities are taken as deaths on an exposure of 1.
+        """
         self.require_data()
-        others = (self.numbers(role, 1.0) for role in ("exposure", "width", "weights"))
-        return self.family(self.numbers("response"), *others)
+        return self.family(
+            self.numbers("response"),
+            self.numbers("exposure", default=1.0),
+            self.numbers("width", default=1.0),
+            self.numbers("weights", default=1.0),
+        )
 
     @property
     def groups(self) -> Array:
-        """Each row's group, if the source has groups; otherwise zeros."""
-        groups = self.source.groups
-        return np.zeros(len(self), int) if groups is None else groups[self.positions]
+        """Each row's group number in `fit_groups`. All are 0 if the source has no groups."""
+        if self.source.groups is None:
+            return np.zeros(len(self), int)
+        return self.source.groups[self.positions]
 
     def column(self, role: str, purpose: str) -> str:
-        """Return the name of the column that plays `role`, without which `purpose` is lost."""
-        role = "offset" if role == "exposure" and "offset" in self.roles else role
+        """Return the name of the column for `role`, or raise an error that `purpose` needs it."""
+        if role == "exposure" and "offset" in self.roles:
+            role = "offset"
         if role not in self.roles:
             raise ValueError(f'{purpose} needs a model that was built with {role}="<column>".')
         return self.roles[role]
 
     def numbers(self, role: str, default: float | None = None) -> Array:
-        """Return the column that plays `role`, as floats. The exposure includes any offset."""
+        """Return the column for `role` as floats, or `default` in each row if there is none.
+
+        The exposure is multiplied by ``exp(offset)`` if there is an offset.
+        """
+        if role in self._numbers_by_role:
+            return self._numbers_by_role[role]
         if role == "exposure" and "offset" in self.roles:
-            if role not in self._numbers:
-                own = as_numbers(self.frame[self.roles[role]]) if role in self.roles else 1.0
-                self._numbers[role] = own * np.exp(self.numbers("offset"))
-            return self._numbers[role]
-        if default is not None and role not in self.roles:
+            exposure = as_numbers(self.frame[self.roles[role]]) if role in self.roles else 1.0
+            values = exposure * np.exp(self.numbers("offset"))
+        elif default is not None and role not in self.roles:
             return np.full(len(self), default)
-        if role not in self._numbers:
-            self._numbers[role] = as_numbers(self.frame[self._name(role)])
-        return self._numbers[role]
+        else:
+            values = as_numbers(self.frame[self._column_name(role)])
+        self._numbers_by_role[role] = values
+        return values
 
     def age_groups(self) -> tuple[Array, Array]:
         """Return the starts and widths of the distinct age groups."""
@@ -144,28 +168,37 @@ class Sample:
         return starts, pooled.width
 
     def crude_rates(self, rows: Array) -> pd.Series:
-        """Return the observed rates of the marked rows, by the middle of each age group."""
+        """Return the observed rates of the rows in a mask, by the middle of each age group."""
         starts, pooled = self.deaths.select(rows).pooled_by_age(self.numbers("age")[rows])
         rates = pd.Series(pooled.rate(), pd.Index(starts + pooled.width / 2, name="age"))
         return rates[np.isfinite(rates)].rename("rate")
+
+    # Other data for the same model.
 
     def with_default_width(self, frame: pd.DataFrame, which: str) -> pd.DataFrame:
         """Give new rows the width that the prediction `which` implies. Cells imply none."""
         return frame
 
     def design(self, frame: pd.DataFrame | None = None) -> Design | ColumnDesign:
-        """Learn the design of the model's right side, from `frame` or from these rows."""
-        frame, source = self.frame if frame is None else frame, self.source
-        if source.formula is None:
-            return ColumnDesign(source.exog_names, frame)
-        return Design(formulas.split(source.formula)[1], frame, source.environment)
+        """Build the design of the formula's right side, from `frame` or from these rows."""
+        if frame is None:
+            frame = self.frame
+        if self.source.formula is None:
+            return ColumnDesign(self.source.exog_names, frame)
+        _, right_side = formulas.split(self.source.formula)
+        return Design(right_side, frame, self.source.environment)
 
     def source_of(self, frame: pd.DataFrame) -> Source:
         """Return a source with the same formula or design, on other data."""
         return replace(self.source, frame=frame, groups=None)
 
+    # Leaving rows out.
+
     def leave_out(self, unwanted: Array, reason: str, *, remedy: str | None = None) -> Self:
-        """Return the other rows, with a note of why. With a `remedy`, also warn."""
+        """Return the sample without the rows in a mask, and with a note of the `reason`.
+
+        With a `remedy`, also issue a warning.
+        """
         if not unwanted.any():
             return self
         note = f"Left out {msg.rows(self.frame.index[unwanted])}: {reason}."
@@ -173,26 +206,53 @@ class Sample:
             raise ValueError(f"Too few rows: none is left to fit. {note}")
         if remedy is not None:
             msg.warn(note, kind=LEFT_OUT, remedy=remedy)
-        frame, positions = self.frame[~unwanted], self.positions[~unwanted]
-        return replace(self, frame=frame, positions=positions, notes=(*self.notes, note))
+        return replace(
+            self,
+            frame=self.frame[~unwanted],
+            positions=self.positions[~unwanted],
+            notes=(*self.notes, note),
+        )
+
+    @property
+    def informative(self) -> "Sample":
+        """The sample before the estimator left rows out, as least squares does with no deaths."""
+        return self._informative or self
+
+    @property
+    def observed(self) -> "Sample":
+        """Every row with a valid observation, also those that the model has left out."""
+        return self._observed or self
 
     def within(self, informative: "Sample", observed: "Sample") -> Self:
-        """Return these rows with the wider samples that they were cut from."""
+        """Return this sample with the two larger samples that it was taken from."""
         if self is observed:
             return self
-        wider = None if informative is self else informative
-        return replace(self, _informative=wider, _observed=observed)
+        if self is informative:
+            return replace(self, _informative=None, _observed=observed)
+        return replace(self, _informative=informative, _observed=observed)
 
-    def refuse(self, bad: Array, role: str, fault: str, remedy: str) -> None:
-        """Raise an error that names the column and the rows, if any is bad."""
-        if bad.any():
-            where = msg.rows(self.frame.index[bad])
-            error = BadRows(f"Column {self._name(role)!r} {fault} in {where}. {remedy}")
-            error.groups = self.groups[bad]
-            raise error
+    def without_data(self) -> Self:
+        """Return what a prediction needs: the names of the columns, and no rows."""
+        frame = self.frame.iloc[:0].copy()
+        no_rows = np.arange(0)
+        return replace(
+            self,
+            source=self.source_of(frame),
+            data_index=frame.index,
+            subset=no_rows,
+            frame=frame,
+            positions=no_rows,
+            _informative=None,
+            _observed=None,
+        )
+
+    # Matching the user's other arguments to the rows.
 
     def positions_in(self, length: int, name: str) -> Array:
-        """Locate these rows in an array that covers the data, the subset, or just them."""
+        """Return the positions of these rows in the user's array `name`, which has `length` rows.
+
+        The array may cover the user's data, the subset, or this sample.
+        """
         if length == len(self.data_index):
             return self.subset[self.positions]
         if length == len(self.subset):
@@ -205,42 +265,45 @@ class Sample:
         )
 
     def match(self, values: Any, name: str) -> Array:
-        """Return a column, a Series or an array, cut to these rows."""
+        """Return one value for each row, from a column's name, a Series or an array."""
         if isinstance(values, str):
             if values not in self.frame.columns:
                 raise ValueError(
                     f"The model kept no column {values!r}. Pass data[{values!r}] as {name}."
                 )
             return self.frame[values].to_numpy()
-        in_order = (self.data_index, self.source.frame.index)
-        if isinstance(values, pd.Series) and not any(map(values.index.equals, in_order)):
-            return np.asarray(aligned(values, self.frame.index, name))
+        if isinstance(values, pd.Series):
+            labels = values.index
+            if not labels.equals(self.data_index) and not labels.equals(self.source.frame.index):
+                return np.asarray(aligned(values, self.frame.index, name))
         return np.asarray(values)[self.positions_in(len(values), name)]
 
-    def without_data(self) -> Self:
-        """Return what prediction needs: the names, and no rows."""
-        frame, none = self.frame.iloc[:0].copy(), np.arange(0)
-        empty = replace(self, frame=frame, positions=none, data_index=frame.index, subset=none)
-        return replace(empty, source=self.source_of(frame), _informative=None, _observed=None)
+    # Errors.
+
+    def refuse(self, bad: Array, role: str, fault: str, remedy: str) -> None:
+        """Raise `BadRows` if the mask `bad` has any row, naming the column and those rows."""
+        if bad.any():
+            where = msg.rows(self.frame.index[bad])
+            error = BadRows(f"Column {self._column_name(role)!r} {fault} in {where}. {remedy}")
+            error.groups = self.groups[bad]
+            raise error
 
     def require_data(self) -> None:
+        """Raise an error if ``remove_data()`` has dropped the rows."""
         if not len(self):
             raise ValueError("This needs the data, which remove_data() has dropped. Fit again.")
 
     def require_cells(self, what: str, remedy: str = "") -> None:
-        """Refuse `what`, which needs cells of a table, if the rows are something else."""
+        """Raise an error that `what` needs cells of a table, if the rows are something else."""
 
     @cached_property
-    def _numbers(self) -> dict[str, Array]:
+    def _numbers_by_role(self) -> dict[str, Array]:
+        """The cache of `numbers`."""
         return {}
 
-    def _name(self, role: str) -> str:
+    def _column_name(self, role: str) -> str:
+        if role == "response":
+            return self.source.response
         if role == "exposure" and role not in self.roles:
             return self.roles["offset"]
-        return self.source.response if role == "response" else self.roles[role]
-
-
-class BadRows(ValueError):
-    """Some rows hold impossible values; `groups` has the group of each."""
-
-    groups: Array
+        return self.roles[role]

@@ -1,4 +1,8 @@
-"""One axis of a smooth: evenly spaced coefficients, and the curve through them."""
+"""One axis of a smooth: B-splines on evenly spaced knots, with a difference penalty.
+
+These are the P-splines of Eilers and Marx (1996). Whittaker-Henderson smoothing is the case with
+one coefficient for each cell.
+"""
 
 from typing import NamedTuple, Self
 
@@ -8,99 +12,139 @@ from scipy import special
 from mortglm import _messages as msg
 from mortglm._typing import Array
 
-MOST_PER_AXIS = 1_000
-_FARTHEST = 5_000  # coefficients beyond the data
-_ON_GRID = 1e-6  # of a step
-# Rows: the powers 0 to 3 of the place within a segment. Columns: its four cubic B-splines.
-_CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+MAX_PER_AXIS = 1_000  # coefficients
+_MAX_EXTRAPOLATION = 5_000  # coefficients beyond the data
+_GRID_TOLERANCE = 1e-6  # a value this near to a knot, in steps, is on it
+# Rows: the powers 0 to 3 of the position within a segment. Columns: its four cubic B-splines.
+_CUBIC_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
 class Axis(NamedTuple):
     """B-splines on even knots: cubic for ``ps``, and for ``wh`` linear, with a knot in each cell.
 
-    Past either end the coefficients go on as the polynomial that the penalty leaves free.
+    Beyond either end the coefficients continue as the polynomial of degree ``order - 1``, which
+    has no penalty.
     """
 
-    name: str
+    name: str  # of the variable
     origin: float  # where the first segment starts
-    step: float
-    size: int
+    step: float  # the distance between knots
+    size: int  # the number of coefficients
     cubic: bool
-    order: int
-    span: tuple[float, float]  # of the data
+    order: int  # of the differences that are penalised
+    span: tuple[float, float]  # the lowest and highest values in the data
 
     @classmethod
     def of_splines(cls, name: str, values: Array, segments: int, order: int) -> Self:
-        """Lay equal segments over the sorted `values`, and 1 % beyond at each end."""
-        low, reach = values[0], values[-1] - values[0]
-        origin, step = low - 0.01 * reach, 1.02 * reach / segments
-        return cls(name, origin, step, segments + 3, True, order, (low, values[-1]))
+        """Return an axis of equal segments over the sorted `values`, and 1 % more at each end."""
+        data_range = values[-1] - values[0]
+        return cls(
+            name,
+            origin=values[0] - 0.01 * data_range,
+            step=1.02 * data_range / segments,
+            size=segments + 3,
+            cubic=True,
+            order=order,
+            span=(values[0], values[-1]),
+        )
 
     @classmethod
     def of_cells(cls, name: str, values: Array, order: int) -> Self:
-        """Find the regular grid of the sorted `values`, which may leave some cells empty."""
+        """Return the regular grid of the sorted `values`, in which some cells may be empty."""
         gaps = np.diff(values)
         steps = gaps / gaps.min()
-        whole = np.round(steps)
-        usual = np.unique(whole, return_counts=True)[1].argmax() == 0
-        if not usual or np.abs(steps - whole).max() > _ON_GRID:
+        whole_steps = np.round(steps)
+        _, counts = np.unique(whole_steps, return_counts=True)
+        smallest_is_commonest = counts.argmax() == 0
+        if not smallest_is_commonest or np.abs(steps - whole_steps).max() > _GRID_TOLERANCE:
             raise ValueError(
                 f"wh() needs a regular grid, but the values of {name} are irregular: they lie "
                 f"{msg.listing(np.unique(gaps.round(9)))} apart. Use ps(), which takes any "
                 "spacing; mg.ungroup_ages splits age groups into single ages."
             )
-        step, span = (values[-1] - values[0]) / whole.sum(), (values[0], values[-1])
-        return cls(name, values[0], step, int(whole.sum()) + 1, False, order, span)
+        n_steps = whole_steps.sum()
+        return cls(
+            name,
+            origin=values[0],
+            step=(values[-1] - values[0]) / n_steps,
+            size=int(n_steps) + 1,
+            cubic=False,
+            order=order,
+            span=(values[0], values[-1]),
+        )
 
     @property
     def labels(self) -> list[str]:
         """What the coefficients are called: a spline's number, or a cell's value."""
-        places = np.arange(self.size)
-        return list(map(msg.label, places if self.cubic else self.origin + self.step * places))
+        numbers = np.arange(self.size)
+        values = numbers if self.cubic else self.origin + self.step * numbers
+        return [msg.label(value) for value in values]
 
     @property
     def differences(self) -> Array:
+        """The difference matrix D. The penalty on the coefficients a is a multiple of |D a|^2."""
         return np.diff(np.eye(self.size), self.order, axis=0)
 
     def matrix(self, values: Array) -> Array:
-        """Return the weight of each coefficient at each value."""
-        places, weights = self._window(values)
-        matrix, rows = np.zeros((len(values), self.size)), np.arange(len(values))[:, None]
-        within = (places >= 0) & (places < self.size)
-        np.add.at(matrix, (rows, places * within), weights * within)
+        """Return the basis: the weight of each coefficient (columns) at each value (rows)."""
+        indices, weights = self._nonzero_splines(values)
+        matrix = np.zeros((len(values), self.size))
+        rows = np.arange(len(values))[:, None]
+        is_inside = (indices >= 0) & (indices < self.size)
+        columns = np.where(is_inside, indices, 0)
+        np.add.at(matrix, (rows, columns), np.where(is_inside, weights, 0.0))
+
+        # A coefficient beyond an end is a combination of the last `order` ones. By Newton's
+        # backward formula, m steps beyond the end the k-th difference has weight C(m + k - 1, k).
         lags = np.arange(self.order)
-        # Newton's backward formula: m steps on, the k-th difference counts C(m + k - 1, k) times.
-        backward = (-1.0) ** lags * special.comb(lags[:, None], lags)
-        for beyond, ends in self._overhangs(places):
-            if (beyond > 0).any():
-                counts = special.comb(beyond[..., None] + lags - 1, lags) * (beyond > 0)[..., None]
-                matrix[:, ends] += (weights[..., None] * counts).sum(axis=1) @ backward
+        backward_differences = (-1.0) ** lags * special.comb(lags[:, None], lags)
+        for steps_beyond, end_columns in self._beyond_ends(indices):
+            is_beyond = steps_beyond > 0
+            if is_beyond.any():
+                binomials = special.comb(steps_beyond[..., None] + lags - 1, lags)
+                binomials = np.where(is_beyond[..., None], binomials, 0.0)
+                difference_weights = (weights[..., None] * binomials).sum(axis=1)
+                matrix[:, end_columns] += difference_weights @ backward_differences
         return matrix
 
-    def drift(self, values: Array) -> Array:
-        """Return the variance that unit differences past the ends add to the curve."""
-        places, weights = self._window(values)
+    def extrapolation_variance(self, values: Array) -> Array:
+        """Return the variance at each value if the differences beyond the ends are N(0, 1)."""
+        indices, weights = self._nonzero_splines(values)
         variance = np.zeros(len(values))
-        for beyond, _ in self._overhangs(places):
-            for step in range(1, beyond.max(initial=0) + 1):
-                counts = special.comb(beyond - step + self.order - 1, self.order - 1)
-                variance += (weights * counts * (beyond >= step)).sum(axis=1) ** 2
+        for steps_beyond, _ in self._beyond_ends(indices):
+            for step in range(1, steps_beyond.max(initial=0) + 1):
+                # The effect on each coefficient of the difference that is `step` beyond the end.
+                effects = special.comb(steps_beyond - step + self.order - 1, self.order - 1)
+                effects = np.where(steps_beyond >= step, effects, 0.0)
+                variance += (weights * effects).sum(axis=1) ** 2
         return variance
 
-    def _overhangs(self, places: Array) -> list[tuple[Array, Array]]:
-        """Return, for each end, how far the places lie past it, and its coefficients, inwards."""
-        lags, last = np.arange(self.order), self.size - 1
-        return [(-places, lags), (places - last, last - lags)]
+    def _beyond_ends(self, indices: Array) -> list[tuple[Array, Array]]:
+        """Return for each end how far `indices` lie beyond it, and its `order` columns, inwards."""
+        lags = np.arange(self.order)
+        last = self.size - 1
+        return [(-indices, lags), (indices - last, last - lags)]
 
-    def _window(self, values: Array) -> tuple[Array, Array]:
-        """Return the coefficients that bear on each value, on an endless grid, with weights."""
-        places = (values - self.origin) / self.step
-        if (far := np.abs(places) > self.size + _FARTHEST).any():
+    def _nonzero_splines(self, values: Array) -> tuple[Array, Array]:
+        """Return the indices and heights of the B-splines that cover each value.
+
+        Both have a row for each value, and 4 columns (cubic) or 2. The knots are taken to go on
+        without end, so an index may be negative, or `size` or more.
+        """
+        positions = (values - self.origin) / self.step
+        is_too_far = np.abs(positions) > self.size + _MAX_EXTRAPOLATION
+        if is_too_far.any():
             raise ValueError(
-                f"{self.name} is {msg.listing(values[far])}, too far from the "
+                f"{self.name} is {msg.listing(values[is_too_far])}, too far from the "
                 f"{msg.label(self.span[0])} to {msg.label(self.span[1])} on which it was smoothed."
             )
-        places = np.where(np.abs(places - places.round()) < _ON_GRID, places.round(), places)
-        first, part = np.divmod(places[:, None], 1)
-        weights = part ** np.arange(4) @ _CUBIC if self.cubic else np.hstack([1 - part, part])
-        return first.astype(int) + np.arange(weights.shape[1]), weights
+        nearest_knots = positions.round()
+        is_on_knot = np.abs(positions - nearest_knots) < _GRID_TOLERANCE
+        positions = np.where(is_on_knot, nearest_knots, positions)
+
+        segment, fraction = np.divmod(positions[:, None], 1)
+        if self.cubic:
+            weights = fraction ** np.arange(4) @ _CUBIC_SPLINES
+        else:
+            weights = np.hstack([1 - fraction, fraction])
+        return segment.astype(int) + np.arange(weights.shape[1]), weights

@@ -1,7 +1,11 @@
-"""The terms ``wh()`` and ``ps()`` of a formula, and a design that holds them."""
+"""The smooth terms of a formula, and a design that holds them.
+
+``ps()`` is a P-spline and ``wh()`` is Whittaker-Henderson smoothing. A term in two variables is the
+tensor product of two axes, each with its own penalty.
+"""
 
 import ast
-from collections.abc import Iterator
+import math
 from contextlib import suppress
 from functools import cached_property
 from itertools import product
@@ -18,159 +22,211 @@ from mortglm.engine.banded import padded
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.design import ColumnDesign, Design
 from mortglm.samples.formulas import Namespace, describe, mentions, smooths_in
-from mortglm.samples.smooth_axes import MOST_PER_AXIS, Axis
+from mortglm.samples.smooth_axes import MAX_PER_AXIS, Axis
 
-MOST_COEFFICIENTS = 40_000
-MOST_DENSE = 2_000  # coefficients whose design and information are held in full
+MAX_COEFFICIENTS = 40_000
+MOST_DENSE = 2_000  # the most coefficients whose design and information are held as dense matrices
+
+_KEYWORDS = {"wh": ("order", "penalty", "by"), "ps": ("order", "penalty", "by", "segments")}
+# The default segments of ``ps``, by its number of variables: one for every so many distinct values,
+# up to a limit.
+_VALUES_PER_SEGMENT = {1: 4, 2: 5}
+_MAX_DEFAULT_SEGMENTS = {1: 40, 2: 20}
 
 
 class Curve(NamedTuple):
-    """One smooth: a term, or its part for one level of ``by``."""
+    """One smooth function: a term, or its part for one level of ``by``."""
 
     name: str
     term: "SmoothTerm"
     level: int | None  # a column of the design of ``by``
-    where: slice  # among the design's columns
+    where: slice  # its columns in the whole design
 
 
 class SmoothTerm:
-    """A call of ``wh`` or ``ps``, with the grid that it learnt."""
+    """One call of ``wh`` or ``ps`` in a formula, with the grid that it took from the data.
+
+    Attributes
+    ----------
+    name : str
+        The call, as the formula has it.
+    kind : {"wh", "ps"}
+    arguments : list of str
+        The one or two variables, as expressions.
+    by : Design or None
+        The design of the keyword ``by``.
+    penalties : tuple of float
+        The smoothing parameter of each axis; NaN if the fit is to choose it.
+    axes : list of Axis
+    size : int
+        The number of coefficients in one curve.
+    """
 
     def __init__(
         self, code: str, frame: pd.DataFrame, extent: pd.DataFrame, namespace: Namespace
     ) -> None:
-        call: Any = ast.parse(code, mode="eval").body
-        self.name, self.kind = code, call.func.id
-        self.arguments = [ast.unparse(argument) for argument in call.args]
-        variables = {ast.unparse(a) for a in call.args if not isinstance(a, ast.Constant)}
-        if len(variables) != len(self.arguments) or len(variables) not in (1, 2):
-            raise ValueError(
-                f"{code} must smooth over one variable or two different ones. Its options go by "
-                f"name, as in {self.kind}(age, order=3)."
-            )
-        given = {keyword.arg: ast.unparse(keyword.value) for keyword in call.keywords}
-        for keyword in given:
-            known = ("order", "penalty", "by", "segments")[: 3 + (self.kind == "ps")]
-            msg.require_choice(f"A keyword of {self.kind}()", keyword, known)
-        self._values = [_alone(text, frame, namespace) for text in self.arguments]
-        self._learnt = [design.matrix() for design in self._values]
-        by = given.get("by", "None")
-        self.by = None if by == "None" else _alone(by, frame, namespace)
+        self.name = code
+        self.kind, self.arguments, keywords = _parse_call(code)
+        self._designs = [_expression_design(text, frame, namespace) for text in self.arguments]
+        self._training_values = [design.matrix() for design in self._designs]
+        by = keywords.get("by", "None")
+        self.by = None if by == "None" else _expression_design(by, frame, namespace)
 
-        self.penalties = tuple(map(self._penalty, self._option(given, "penalty", None, namespace)))
-        orders = self._option(given, "order", 2, namespace)
-        counts = self._option(given, "segments", None, namespace)
+        penalties = self._option_by_axis(keywords, "penalty", namespace)
+        self.penalties = tuple(self._read_penalty(penalty) for penalty in penalties)
+        orders = self._option_by_axis(keywords, "order", namespace, default=2)
+        segments = self._option_by_axis(keywords, "segments", namespace)
         self.axes = [
-            self._learn_axis(*each, extent)
-            for each in zip(self.arguments, self._values, self._learnt, orders, counts, strict=True)
+            self._build_axis(position, orders[position], segments[position], extent)
+            for position in range(len(self.arguments))
         ]
         self.size = int(np.prod([axis.size for axis in self.axes]))
 
     def levels(self, *, contrast: bool) -> dict[str, int | None]:
-        """Name its curves. As a `contrast` with a common curve, the first level has none."""
+        """Return the name of each of the term's curves, with its `Curve.level`.
+
+        If the curves are a `contrast` with a common curve, the first level of ``by`` has none.
+        """
         if self.by is None:
             return {self.name: None}
         (factor,) = self.by.info.factor_infos.values()
-        if factor.categories is None and len(self.by.names) > 1:
+        is_numeric = factor.categories is None
+        if is_numeric and len(self.by.names) > 1:
             raise ValueError(f"by= must be one column, in {self.name}.")
-        if factor.categories is None or all(isinstance(c, bool) for c in factor.categories):
-            return {self.name: len(self.by.names) - 1}
-        labels = enumerate(map(msg.label, factor.categories))
-        return {f"{self.name}[{'T.' * contrast}{text}]": i for i, text in labels if i >= contrast}
+        if is_numeric or all(isinstance(category, bool) for category in factor.categories):
+            return {self.name: len(self.by.names) - 1}  # the number, or the column for True
+
+        prefix = "T." if contrast else ""
+        first_level = 1 if contrast else 0
+        return {
+            f"{self.name}[{prefix}{msg.label(factor.categories[level])}]": level
+            for level in range(first_level, len(factor.categories))
+        }
 
     def values(self, frame: pd.DataFrame | None) -> list[Array]:
+        """Return each of the term's variables in `frame`, or in the training rows."""
         if frame is None:
-            return [matrix[:, 0] for matrix in self._learnt]
-        return [design.matrix(frame)[:, 0] for design in self._values]
+            return [matrix[:, 0] for matrix in self._training_values]
+        return [design.matrix(frame)[:, 0] for design in self._designs]
 
     def basis(self, values: list[Array]) -> sparse.csr_array:
-        """Return the product, row by row, of the axes' bases."""
-        count = len(values[0])
-        places, weights = np.zeros((count, 1), dtype=int), np.ones((count, 1))
-        for axis, own in zip(self.axes, values, strict=True):
-            distinct, back = np.unique(own, return_inverse=True)
-            columns, entries = padded(sparse.csr_array(axis.matrix(distinct)))
-            places = (places[:, :, None] * axis.size + columns[back, None]).reshape(count, -1)
-            weights = (weights[:, :, None] * entries[back, None]).reshape(count, -1)
-        starts = np.arange(count + 1) * places.shape[1]
-        basis = sparse.csr_array((weights.ravel(), places.ravel(), starts), (count, self.size))
+        """Return the row-wise Kronecker product of the axes' bases, rows by coefficients."""
+        n_rows = len(values[0])
+        # The columns and the weights of the entries that each row has.
+        columns = np.zeros((n_rows, 1), dtype=int)
+        weights = np.ones((n_rows, 1))
+        for axis, axis_values in zip(self.axes, values, strict=True):
+            distinct, inverse = np.unique(axis_values, return_inverse=True)
+            axis_columns, axis_weights = padded(sparse.csr_array(axis.matrix(distinct)))
+            columns = columns[:, :, None] * axis.size + axis_columns[inverse, None]
+            columns = columns.reshape(n_rows, -1)
+            weights = weights[:, :, None] * axis_weights[inverse, None]
+            weights = weights.reshape(n_rows, -1)
+
+        row_starts = np.arange(n_rows + 1) * columns.shape[1]
+        entries = (weights.ravel(), columns.ravel(), row_starts)
+        basis = sparse.csr_array(entries, shape=(n_rows, self.size))
         basis.eliminate_zeros()
         return basis
 
-    def drift(self, values: list[Array]) -> list[Array]:
-        """Return, for each axis, the variance past its ends under a penalty of 1."""
-        drifts, spreads = [], []
-        for axis, own in zip(self.axes, values, strict=True):
-            distinct, back = np.unique(own, return_inverse=True)
-            drifts.append(axis.drift(distinct)[back])
-            spreads.append(np.square(axis.matrix(distinct)).sum(axis=1)[back])
-        return drifts if len(drifts) == 1 else [drifts[0] * spreads[1], drifts[1] * spreads[0]]
+    def extrapolation_variances(self, values: list[Array]) -> list[Array]:
+        """Return for each axis the variance of extrapolating along it, under a penalty of 1."""
+        variances = []
+        squared_norms = []
+        for axis, axis_values in zip(self.axes, values, strict=True):
+            distinct, inverse = np.unique(axis_values, return_inverse=True)
+            variances.append(axis.extrapolation_variance(distinct)[inverse])
+            squared_norms.append(np.square(axis.matrix(distinct)).sum(axis=1)[inverse])
+        if len(self.axes) == 1:
+            return variances
+        # Each line of coefficients along one axis is extrapolated independently, and the basis of
+        # the other axis gives the lines their weights.
+        return [variances[0] * squared_norms[1], variances[1] * squared_norms[0]]
 
-    def _option(self, given: dict[Any, str], name: str, default: Any, names: Namespace) -> list:
-        """Read a keyword as one value for each axis."""
+    def _option_by_axis(
+        self, keywords: dict[str, str], name: str, namespace: Namespace, default: Any = None
+    ) -> list[Any]:
+        """Evaluate the keyword `name`, and return one value for each axis."""
         try:
-            value = eval(given[name], dict(names)) if name in given else default
+            value = eval(keywords[name], dict(namespace)) if name in keywords else default
         except (NameError, TypeError, ArithmeticError) as error:
             raise ValueError(f"{name} must be a number, in {self.name}: {error}.") from None
-        count = len(self.arguments)
-        values = list(value) if pd.api.types.is_list_like(value) else [value] * count
-        if len(values) != count:
+        n_axes = len(self.arguments)
+        values = list(value) if pd.api.types.is_list_like(value) else [value] * n_axes
+        if len(values) != n_axes:
             raise ValueError(f"{name} takes one value, or one for each axis, in {self.name}.")
         return values
 
-    def _penalty(self, value: Any) -> float:
-        if value is not None and msg.require_number(f"The penalty of {self.name}", value) < 0:
+    def _read_penalty(self, value: Any) -> float:
+        if value is None:
+            return np.nan
+        if msg.require_number(f"The penalty of {self.name}", value) < 0:
             raise ValueError(
                 f"The penalty of {self.name} is negative. Give 0 or more, or None to choose it."
             )
-        return np.nan if value is None else float(value)
+        return float(value)
 
-    def _learn_axis(
-        self,
-        name: str,
-        design: Design,
-        matrix: Array,
-        order: Any,
-        segments: Any,
-        extent: pd.DataFrame,
-    ) -> Axis:
+    def _build_axis(self, position: int, order: Any, segments: Any, extent: pd.DataFrame) -> Axis:
+        """Check the user's `order` and `segments`, and return the axis of one variable."""
+        name = self.arguments[position]
+        design = self._designs[position]
         (factor,) = design.info.factor_infos.values()
         if factor.categories is not None or len(design.names) != 1:
             raise ValueError(
                 f"{self.name} needs a number in each row for {name}. Groups go in by=."
             )
+
         order = msg.require_count(f"The order of {self.name}", order)
-        seen = values = np.unique(matrix)
-        if len(seen) <= order:
+        training_values = self._training_values[position]
+        values = np.unique(training_values)
+        if len(values) <= order:
             raise ValueError(
                 f"The order of {self.name} is too high for its grid: differences of order {order} "
-                f"need more than {order} values of {name}, and the data have {len(seen)}."
+                f"need more than {order} values of {name}, and the data have {len(values)}."
             )
-        if len(extent) > len(matrix):
-            with suppress(ValueError):  # a row may have been left out for this very value
-                values = np.union1d(seen, design.matrix(extent[design.variables].dropna()))
+        if len(extent) > len(training_values):
+            with suppress(ValueError):  # a row may have been left out because this value is invalid
+                values = np.union1d(values, design.matrix(extent[design.variables].dropna()))
+
         if self.kind == "wh":
             axis = Axis.of_cells(name, values, order)
         else:
             if segments is None:
-                share, most = (4, 40) if len(self.arguments) == 1 else (5, 20)
-                segments = int(np.clip(-(-len(values) // share), max(3, order), most))
+                segments = self._default_segments(len(values), order)
             segments = msg.require_count(f"segments, in {self.name},", segments)
             axis = Axis.of_splines(name, values, segments, order)
+
         if axis.size <= order:
             raise ValueError(
                 f"The order of {self.name} is too high for its {axis.size} splines in {name}. "
                 "Lower it, or raise segments."
             )
-        if axis.size > MOST_PER_AXIS:
-            raise too_large(f"{self.name} has {axis.size:,} along {name}", MOST_PER_AXIS)
+        if axis.size > MAX_PER_AXIS:
+            raise too_large(f"{self.name} has {axis.size:,} along {name}", MAX_PER_AXIS)
         return axis
+
+    def _default_segments(self, n_values: int, order: int) -> int:
+        n_axes = len(self.arguments)
+        segments = math.ceil(n_values / _VALUES_PER_SEGMENT[n_axes])
+        return min(max(segments, 3, order), _MAX_DEFAULT_SEGMENTS[n_axes])
 
 
 class SmoothDesign:
-    """A `Design` of the ordinary terms, followed by the columns of the smooth ones.
+    """A `Design` of the ordinary terms, followed by the columns of the smooth terms.
 
-    Their grids cover `extent` too, so that a cell without data is still a cell.
+    The grids of the smooths also cover the rows of `extent`, so that a cell which was left out of
+    the fit is still a cell.
+
+    Attributes
+    ----------
+    formula, variables, terms
+        As in a `Design`. Each curve counts as a term.
+    plain : Design
+        The design of the ordinary terms.
+    smooths : list of SmoothTerm
+    curves : list of Curve
+    size : int
+        The number of columns.
     """
 
     learns = True
@@ -180,13 +236,13 @@ class SmoothDesign:
     ) -> None:
         self.formula = formula
         self.variables = [name for name in mentions(formula).values if name in frame.columns]
-        codes, ordinary = _sort_terms(formula, namespace)
-        self.plain = Design(" + ".join(ordinary), frame, namespace)
-        self.smooths = [SmoothTerm(code, frame, extent, namespace) for code in codes]
-        self.curves = list(self._curves())
+        smooth_terms, ordinary_formula = _split_terms(formula, namespace)
+        self.plain = Design(ordinary_formula, frame, namespace)
+        self.smooths = [SmoothTerm(code, frame, extent, namespace) for code in smooth_terms]
+        self.curves = self._place_curves()
         self.size = self.curves[-1].where.stop
-        if self.size > MOST_COEFFICIENTS:
-            raise too_large(f"The formula has {self.size:,}", MOST_COEFFICIENTS)
+        if self.size > MAX_COEFFICIENTS:
+            raise too_large(f"The formula has {self.size:,}", MAX_COEFFICIENTS)
         self.terms = self.plain.terms | {curve.name: curve.where for curve in self.curves}
 
     @property
@@ -194,66 +250,76 @@ class SmoothDesign:
         return self.plain.info
 
     @property
-    def row_by_row(self) -> bool:
-        return self.plain.row_by_row
+    def is_row_wise(self) -> bool:
+        return self.plain.is_row_wise
 
     @cached_property
     def names(self) -> list[str]:
+        """The names of the design's columns."""
         names = list(self.plain.names)
         for curve in self.curves:
-            cells = product(*(axis.labels for axis in curve.term.axes))
-            names += [f"{curve.name}[{', '.join(cell)}]" for cell in cells]
+            labels_by_axis = [axis.labels for axis in curve.term.axes]
+            names += [f"{curve.name}[{', '.join(cell)}]" for cell in product(*labels_by_axis)]
         return names
 
     def smooths_over(self, column: str) -> bool:
-        """Whether some smooth runs along this column."""
+        """Whether some smooth is a function of this column."""
         arguments = (text for term in self.smooths for text in term.arguments)
         return any(column in mentions(f"I({text})").values for text in arguments)
 
     def matrix(self, frame: pd.DataFrame | None = None) -> Array:
-        """Return the design of `frame`, or of the rows learnt."""
+        """Return the dense design of `frame`, or of the training rows."""
         if self.size > MOST_DENSE:
             remedy = "Only mg.Smooth takes more, in one term, without integration= or forecast()."
             raise too_large(f"The formula has {self.size:,}", MOST_DENSE, remedy)
-        blocks = (block.toarray() for block in self.blocks(frame))
+        blocks = [block.toarray() for block in self.blocks(frame)]
         return np.hstack([self.plain.matrix(frame), *blocks])
 
     def blocks(self, frame: pd.DataFrame | None = None) -> list[sparse.csr_array]:
-        """Return each curve's columns."""
+        """Return the columns of each curve: its term's basis, times its column of ``by``."""
         bases = {term: term.basis(term.values(frame)) for term in self.smooths}
-        factors = {term: term.by.matrix(frame) for term in self.smooths if term.by is not None}
-        return [
-            bases[term]
-            if level is None
-            else sparse.diags_array(factors[term][:, level]) @ bases[term]
-            for _, term, level, _ in self.curves
-        ]
+        by_matrices = {term: term.by.matrix(frame) for term in self.smooths if term.by is not None}
+        blocks = []
+        for curve in self.curves:
+            block = bases[curve.term]
+            if curve.level is not None:
+                block = sparse.diags_array(by_matrices[curve.term][:, curve.level]) @ block
+            blocks.append(block)
+        return blocks
 
     def drift(self, frame: pd.DataFrame) -> Array:
-        """Return the variance past the grid under penalties of 1: each curve's axes, by rows."""
-        drifts = {term: term.drift(term.values(frame)) for term in self.smooths}
-        return np.vstack([drifts[curve.term] for curve in self.curves])
+        """Return the variance of extrapolating beyond the grids, under penalties of 1.
+
+        It has a row for each axis of each curve, and a column for each row of `frame`.
+        """
+        variances = {
+            term: term.extrapolation_variances(term.values(frame)) for term in self.smooths
+        }
+        return np.vstack([variances[curve.term] for curve in self.curves])
 
     def roughness(self, shift: int = 0) -> list[RoughnessPenalty]:
-        """Return what is penalised, once the curves' columns have moved by `shift`."""
+        """Return each curve's penalty. Its parameters are `shift` places after its columns."""
         return [
             RoughnessPenalty(
-                name,
-                where.start + shift,
-                tuple(term.arguments),
-                tuple(axis.differences for axis in term.axes),
-                term.penalties,
+                curve.name,
+                curve.where.start + shift,
+                tuple(curve.term.arguments),
+                tuple(axis.differences for axis in curve.term.axes),
+                curve.term.penalties,
             )
-            for name, term, _, where in self.curves
+            for curve in self.curves
         ]
 
-    def _curves(self) -> Iterator[Curve]:
+    def _place_curves(self) -> list[Curve]:
+        """Return the curves of all terms, with their columns after the ordinary ones."""
+        common_smooths = [term.arguments for term in self.smooths if term.by is None]
+        curves = []
         start = len(self.plain.names)
-        common = [term.arguments for term in self.smooths if term.by is None]
         for term in self.smooths:
-            for name, level in term.levels(contrast=term.arguments in common).items():
-                yield Curve(name, term, level, slice(start, start + term.size))
+            for name, level in term.levels(contrast=term.arguments in common_smooths).items():
+                curves.append(Curve(name, term, level, slice(start, start + term.size)))
                 start += term.size
+        return curves
 
 
 AnyDesign = Design | ColumnDesign | SmoothDesign
@@ -262,39 +328,60 @@ AnyDesign = Design | ColumnDesign | SmoothDesign
 def learn_design(
     formula: str, frame: pd.DataFrame, namespace: Namespace, extent: pd.DataFrame | None = None
 ) -> Design | SmoothDesign:
-    """Learn a formula in which smooth terms are allowed."""
+    """Build the design of a formula in which smooth terms are allowed."""
     if not smooths_in(formula, namespace):
         return Design(formula, frame, namespace)
     return SmoothDesign(formula, frame, namespace, frame if extent is None else extent)
 
 
 def too_large(count: str, most: int, remedy: str = "") -> ValueError:
+    """Return the error for more than `most` coefficients. `count` is a sentence with the number."""
     return ValueError(
         f"The grid is too large: the limit is {most:,} coefficients. {count}. Use ps() with fewer "
         f"segments, or cut the range of the data. {remedy}".strip()
     )
 
 
-def _alone(text: str, frame: pd.DataFrame, namespace: Namespace) -> Design:
-    """Learn the design of one expression."""
-    return Design(f"0 + {text if text.isidentifier() else f'I({text})'}", frame, namespace)
+def _parse_call(code: str) -> tuple[str, list[str], dict[str, str]]:
+    """Check a call of ``wh`` or ``ps``. Return its function, variables and keywords, as text."""
+    call: Any = ast.parse(code, mode="eval").body  # `_split_terms` has found it to be a call
+    kind = call.func.id
+    arguments = [ast.unparse(node) for node in call.args]
+    variables = {ast.unparse(node) for node in call.args if not isinstance(node, ast.Constant)}
+    if len(variables) != len(arguments) or len(variables) not in (1, 2):
+        raise ValueError(
+            f"{code} must smooth over one variable or two different ones. Its options go by "
+            f"name, as in {kind}(age, order=3)."
+        )
+    keywords = {keyword.arg: ast.unparse(keyword.value) for keyword in call.keywords}
+    for keyword in keywords:
+        msg.require_choice(f"A keyword of {kind}()", keyword, _KEYWORDS[kind])
+    return kind, arguments, keywords
 
 
-def _sort_terms(formula: str, namespace: Namespace) -> tuple[list[str], list[str]]:
-    """Return the smooth terms, and the pieces of a formula of the others."""
-    smooth, ordinary, own = [], ["0"], smooths_in(formula, namespace)
+def _expression_design(expression: str, frame: pd.DataFrame, namespace: Namespace) -> Design:
+    """Build the design of one expression, without an intercept."""
+    factor = expression if expression.isidentifier() else f"I({expression})"
+    return Design(f"0 + {factor}", frame, namespace)
+
+
+def _split_terms(formula: str, namespace: Namespace) -> tuple[list[str], str]:
+    """Return the smooth terms of a formula, and a formula of the other terms."""
+    smooth_functions = smooths_in(formula, namespace)
+    smooth_terms = []
+    ordinary_terms = ["0"]  # an intercept comes back as the term "1"
     for term in describe(formula).rhs_termlist:
-        text = ":".join(factor.code for factor in term.factors) or "1"
-        if not (called := own & set(mentions(text).callables)):
-            ordinary.append(text)
+        text = ":".join(factor.code for factor in term.factors) if term.factors else "1"
+        called = smooth_functions & set(mentions(text).callables)
+        if not called:
+            ordinary_terms.append(text)
             continue
         match ast.parse(term.factors[0].code, mode="eval").body:
-            case ast.Call(func=ast.Name(id=name)) if name in own and len(term.factors) == 1:
-                smooth.append(text)
+            case ast.Call(func=ast.Name(id=name)) if name in called and len(term.factors) == 1:
+                smooth_terms.append(text)
             case _:
-                name = min(called)
                 raise ValueError(
                     f"A smooth is a term by itself, so {text} cannot be fitted. For a curve in "
-                    f"each group, or one times a number, write {name}(age, by=sex)."
+                    f"each group, or one times a number, write {min(called)}(age, by=sex)."
                 )
-    return smooth, ordinary
+    return smooth_terms, " + ".join(ordinary_terms)

@@ -1,48 +1,74 @@
-"""Parts of lives between two ages, and cutting them at birthdays or new years."""
+"""Age intervals of individual lives, and splitting them at birthdays or at new years."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mortglm._typing import Array
 
-_SLIVER = 1e-7  # no piece is cut off that is shorter
+_SHORTEST_SPAN = 1e-7  # a cut this near to the end of a span is not made
 
 
 class Spans(NamedTuple):
-    """Parts of lives, by age. `owner` numbers what each part was cut from."""
+    """Age intervals during which lives were observed. Each array has one entry for each span.
+
+    Attributes
+    ----------
+    life : array of int
+        The position of the life in its sample.
+    start, stop : array
+        The exact ages at which the span starts and ends.
+    owner : array of int
+        The number of the original span, before any cuts.
+    """
 
     life: Array
     start: Array
     stop: Array
     owner: Array
 
-    def cut(self, marks: Array, origin: Any = 0.0, pace: Any = 1.0) -> "Spans":
-        """Cut wherever a clock passes one of `marks`; by life, it reads ``origin + pace * age``."""
-        origin, pace = (
-            np.broadcast_to(x[self.life] if np.ndim(x) else x, self.life.shape)
-            for x in (origin, pace)
-        )
-        first = np.searchsorted(marks, origin + pace * self.start + _SLIVER)
-        counts = (
-            np.maximum(np.searchsorted(marks, origin + pace * self.stop - _SLIVER) - first, 0) + 1
-        )
-        ends = np.cumsum(counts)
-        part = np.repeat(np.arange(len(counts)), counts)
-        mark = np.minimum(np.arange(len(part)) + (first - ends + counts)[part], len(marks) - 1)
+    def cut(self, marks: Array, origin: Array | float = 0.0, pace: Array | float = 1.0) -> "Spans":
+        """Split each span wherever the time ``origin + pace * age`` passes one of `marks`.
+
+        `marks` is sorted. `origin` and `pace` are numbers, or have one value for each life. By
+        default the time is the age; `LivesSample.calendar` makes it the calendar year.
+        """
+        origins = self._by_span(origin)
+        paces = self._by_span(pace)
+        first_mark = np.searchsorted(marks, origins + paces * self.start + _SHORTEST_SPAN)
+        end_mark = np.searchsorted(marks, origins + paces * self.stop - _SHORTEST_SPAN)
+        n_parts = np.maximum(end_mark - first_mark, 0) + 1
+
+        # The parts of all spans are laid out in one array, span after span.
+        end_part = np.cumsum(n_parts)
+        first_part = end_part - n_parts
+        span = np.repeat(np.arange(len(n_parts)), n_parts)
+
+        # Part k of a span stops at its k-th mark, and the last part where the span stops.
+        mark = np.arange(len(span)) + (first_mark - first_part)[span]
+        mark = np.minimum(mark, len(marks) - 1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            stop = (marks[mark] - origin[part]) / pace[part]
-        stop[ends - 1] = self.stop
+            stop = (marks[mark] - origins[span]) / paces[span]
+        stop[end_part - 1] = self.stop
+
         start = np.roll(stop, 1)
-        start[ends - counts] = self.start
-        return Spans(self.life[part], start, stop, self.owner[part])
+        start[first_part] = self.start
+        return Spans(self.life[span], start, stop, self.owner[span])
 
     def take(self, index: Array) -> "Spans":
-        return Spans(*(values[index] for values in self))
+        """Return the spans at these positions, or in this mask."""
+        return Spans(self.life[index], self.start[index], self.stop[index], self.owner[index])
 
     def thirds(self) -> "Spans":
+        """Split each span into three of equal length."""
         parts = self.take(np.arange(len(self.life)).repeat(3))
-        step, place = (parts.stop - parts.start) / 3, np.arange(len(parts.life)) % 3
+        length = (parts.stop - parts.start) / 3
+        third = np.arange(len(parts.life)) % 3
         return parts._replace(
-            start=parts.start + place * step, stop=parts.stop - (2 - place) * step
+            start=parts.start + third * length, stop=parts.stop - (2 - third) * length
         )
+
+    def _by_span(self, by_life: Array | float) -> Array:
+        """Return one value for each span, from a number or from one value for each life."""
+        values = np.asarray(by_life)
+        return values[self.life] if values.ndim else np.broadcast_to(values, self.life.shape)

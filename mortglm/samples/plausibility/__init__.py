@@ -1,6 +1,7 @@
-"""Input that can be fitted, but is probably not what was meant.
+"""Warnings about input that can be fitted, but is probably not what the user meant.
 
-Each check returns its warning, or None. Where groups are to be fitted apart, each is judged alone.
+Each check returns the text of its warning, or None. If groups are to be fitted separately, each
+group is judged alone.
 """
 
 from collections.abc import Callable
@@ -9,46 +10,60 @@ from dataclasses import replace
 import numpy as np
 
 from mortglm import _messages as msg
-from mortglm.samples.plausibility.counts import slip_in_deaths, slip_in_exposure, slip_in_rates
-from mortglm.samples.plausibility.layout import (
-    slip_in_caret,
-    slip_in_lives,
-    slip_in_open_group,
-    slip_in_years,
+from mortglm.samples.plausibility.deaths_and_exposure import (
+    deaths_warning,
+    exposure_warning,
+    rates_warning,
 )
-from mortglm.samples.plausibility.rows import Rows, slip_in_ages
+from mortglm.samples.plausibility.rows_and_formula import (
+    caret_warning,
+    individual_lives_warning,
+    open_group_warning,
+    years_warning,
+)
+from mortglm.samples.plausibility.sample_view import SampleView, ages_warning
 from mortglm.samples.sample import Sample
 
-# By the word with which ``confirm=`` silences each.
-_CHECKS: dict[str, Callable[[Rows], str | None]] = {
-    "rate": slip_in_rates,
-    "deaths": slip_in_deaths,
-    "exposure": slip_in_exposure,
-    "age": slip_in_ages,
-    "last age": slip_in_open_group,
-    "year": slip_in_years,
-    "width": slip_in_lives,
-    "xor": slip_in_caret,
+# A check's name is the word with which ``confirm=`` turns it off.
+_CHECKS: dict[str, Callable[[SampleView], str | None]] = {
+    "rate": rates_warning,
+    "deaths": deaths_warning,
+    "exposure": exposure_warning,
+    "age": ages_warning,
+    "last age": open_group_warning,
+    "year": years_warning,
+    "width": individual_lives_warning,
+    "xor": caret_warning,
 }
-SUBJECTS = tuple(_CHECKS)
+CHECK_NAMES = tuple(_CHECKS)
 
 
 def warn_if_implausible(sample: Sample, only: str | None = None) -> Sample:
-    """Warn of each likely slip that the user has not confirmed, and note it for the summary."""
-    if sample.source.searched:
+    """Run the checks that the user has not turned off, or just the one named `only`.
+
+    Issue their warnings, and return the sample with those texts among its notes.
+    """
+    if sample.source.skip_plausibility:
         return sample
-    rows, notes = Rows(sample), []
-    for subject, check in _CHECKS.items():
-        wanted = only in (None, subject) and subject not in sample.call.confirmed
-        if wanted and (text := check(rows)):
-            remedy = f'If it is as you mean it, pass confirm="{subject}".'
-            notes.append(msg.WarningRecord(text, kind=f"slip in {subject}", remedy=remedy))
-    msg.issue_warnings(notes)
-    return replace(sample, notes=(*sample.notes, *(n.text for n in notes))) if notes else sample
+    view = SampleView(sample)
+    warnings = []
+    for name, check in _CHECKS.items():
+        if only not in (None, name) or name in sample.call.confirmed:
+            continue
+        text = check(view)
+        if text is not None:
+            remedy = f'If it is as you mean it, pass confirm="{name}".'
+            warnings.append(msg.WarningRecord(text, kind=f"implausible {name}", remedy=remedy))
+    if not warnings:
+        return sample
+
+    msg.issue_warnings(warnings)
+    texts = tuple(warning.text for warning in warnings)
+    return replace(sample, notes=sample.notes + texts)
 
 
 def exposure_hint(sample: Sample) -> str:
-    """Return what probably lies behind an exposure that has to be refused, if anything does."""
+    """Return the likely cause of an invalid exposure, to add to its error; "" if none is seen."""
     with np.errstate(all="ignore"):
-        text = slip_in_exposure(Rows(sample))
-    return f" {text}" if text else ""
+        text = exposure_warning(SampleView(sample))
+    return "" if text is None else f" {text}"
