@@ -1,4 +1,4 @@
-"""What a fit takes as fixed: its constraints, and the bounds that it has reached."""
+"""The active set of a fit: its equality constraints, and the bounds that the estimate lies on."""
 
 import re
 from dataclasses import dataclass
@@ -15,18 +15,22 @@ from mortglm.engine.likelihood import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class ActiveSet:
-    """Equations on the reported parameters, and marks on the parameters that they fix.
+    """The equations that hold at an estimate. Inference takes them as fixed.
 
     Attributes
     ----------
     constraints : Constraints
-        The model's own, and those of ``fit_constrained``.
+        The model's own constraints and those of ``fit_constrained``, on the reported parameters.
     bounds : Constraints
-        The bounds reached.
-    determined, on_bound : array of bool
-        The parameters that the constraints fix, and that lie on a bound.
-    region, names
-        All the bounds, and the parameters.
+        The bounds that the estimate lies on, as equations independent of the `constraints`.
+    determined : array of bool
+        The parameters whose values the constraints fix.
+    on_bound : array of bool
+        The other parameters whose values are fixed, once the `bounds` are added.
+    region : FeasibleRegion
+        All bounds of the model, reached or not.
+    names : list of str
+        The names of the parameters.
     """
 
     constraints: Constraints
@@ -38,39 +42,48 @@ class ActiveSet:
 
     @classmethod
     def at(cls, likelihood: Likelihood, working: Array, restriction: Constraints | None) -> Self:
-        constraints, names = likelihood.constraints(working), likelihood.names
+        """Find the active set at these working parameters."""
+        names = likelihood.names
+        region = likelihood.region
+        constraints = likelihood.constraints(working)
         if restriction is not None:
             constraints += restriction
-        determined = _determined(constraints)
-        bounds, on_bound = Constraints.none(len(names)), np.zeros(len(names), dtype=bool)
-        if len(region := likelihood.region) and len(reached := region.reached(working, names)):
-            both = (constraints + reached).independent()
-            bounds = both.take(slice(len(constraints), None))
-            on_bound = _determined(constraints + bounds) & ~determined
+        determined = _fixed_by(constraints)
+
+        bounds = Constraints.none(len(names))
+        on_bound = np.zeros(len(names), dtype=bool)
+        reached = region.reached(working, names) if len(region) else bounds
+        if len(reached):
+            independent = (constraints + reached).independent()
+            bounds = independent.take(slice(len(constraints), None))
+            on_bound = _fixed_by(constraints + bounds) & ~determined
         return cls(constraints, bounds, determined, on_bound, region, names)
 
     @property
     def at_zero(self) -> bool:
-        """Whether each bound keeps a parameter at or above 0."""
-        return not self.region.limits.any() and not np.isfinite(self.region.box[1]).any()
+        """Whether every bound of the model is of the form ``parameter >= 0``."""
+        upper_limits = self.region.box[1]
+        return not self.region.limits.any() and not np.isfinite(upper_limits).any()
 
     @property
     def inequalities(self) -> list[str]:
-        """The bounds, as a summary states them."""
+        """The model's bounds, as a summary states them."""
         bounded = np.array(self.names)[self.region.matrix.any(axis=0)]
-        stated = [re.split(r"[\[:]", name)[0] + " >= 0" for name in bounded]
-        if self.at_zero:
-            return stated
-        return ["the bounds above", *(s for s in stated if s == "dispersion >= 0")]
+        stems = [re.split(r"[\[:]", name)[0] for name in bounded]  # without a level or a term
+        if not self.at_zero:
+            # The equation states the predictor's bounds, so only the family's are left.
+            return ["the bounds above"] + [f"{stem} >= 0" for stem in stems if stem == "dispersion"]
+        return [f"{stem} >= 0" for stem in stems]
 
     @property
     def fixed(self) -> Array:
-        """Marks the parameters that have no variance."""
+        """The mask of the parameters that have no variance."""
         return self.determined | self.on_bound
 
 
-def _determined(constraints: Constraints) -> Array:
-    """Mark the parameters whose values the constraints fix."""
+def _fixed_by(constraints: Constraints) -> Array:
+    """Return the mask of the parameters whose unit vectors lie in the constraints' row space."""
     if not len(constraints):
         return np.zeros(constraints.matrix.shape[1], dtype=bool)
-    return np.square(orthonormal(constraints.matrix.T)).sum(axis=1) > 1 - 1e-12
+    squared_projections = np.square(orthonormal(constraints.matrix.T)).sum(axis=1)
+    return squared_projections > 1 - 1e-12

@@ -1,4 +1,4 @@
-"""Telling when the data cannot give a law its slope, for one problem or a stack."""
+"""Measuring whether the data determine a law's slope in age, for one fit or a stack of fits."""
 
 from typing import NamedTuple, Self
 
@@ -8,50 +8,64 @@ from mortglm._typing import Array
 from mortglm.engine.information import quadratic_forms
 from mortglm.samples.sample import Sample
 
-# A log rate with this standard error has a 95 % interval of five times either way.
+# A log rate with this standard error has a 95 % interval of a factor of 5 either way.
 VAGUE = np.log(5) / 1.96
+# With a factor of 10,000 either way, the interval holds any rate that humans have.
+_UNDETERMINED = np.log(1e4) / 1.96
 # Adult mortality rises by about 0.1 a year on the log scale, and nowhere by three times that.
-_STEEPEST = 0.3
-# Where eta is open by a factor of 10,000 either way, it could give any rate that humans have.
-_UNKNOWN = np.log(1e4) / 1.96
+_STEEPEST_SLOPE = 0.3
 
 
 class AgeSlope(NamedTuple):
-    """The mean slope of eta in age, and how well the data give it."""
+    """The least-squares slope of the linear predictor eta on age, with standard errors.
+
+    For a stack of fits, each field has a first axis with one entry for each fit.
+    """
 
     slope: Array
-    error: Array
-    span: Array  # of the ages
-    row_errors: Array  # of each row's eta
+    error: Array  # the standard error of the slope
+    span: Array  # the range of the ages
+    row_errors: Array  # the standard error of each row's eta
 
     @classmethod
     def of(cls, eta: Array, design: Array, covariance: Array, ages: Array, used: Array) -> Self:
-        """Measure the rows that are `used`; `covariance` starts with the design's coefficients."""
-        size, used = design.shape[-1], used & np.isfinite(ages)
-        covariance, ages = covariance[..., :size, :size], np.where(used, ages, 0.0)
+        """Measure the slope over the rows in the mask `used`.
+
+        `covariance` is that of the parameters, of which the first are the coefficients of `design`.
+        """
+        n_columns = design.shape[-1]
+        covariance = covariance[..., :n_columns, :n_columns]
+        used = used & np.isfinite(ages)
+        ages = np.where(used, ages, 0.0)
         with np.errstate(all="ignore"):
-            centred = (ages - ages.sum(-1, keepdims=True) / used.sum(-1, keepdims=True)) * used
-            contrast = centred / np.square(centred).sum(-1, keepdims=True)
-            error, row_errors = (
-                np.sqrt(np.abs(quadratic_forms(rows, covariance)))
-                for rows in (contrast[..., None, :] @ design, design)
+            mean_age = ages.sum(-1, keepdims=True) / used.sum(-1, keepdims=True)
+            centred = (ages - mean_age) * used  # 0 in the other rows
+            contrast = centred / np.square(centred).sum(-1, keepdims=True)  # slope = contrast'eta
+            slope_variance = quadratic_forms(contrast[..., None, :] @ design, covariance)[..., 0]
+            row_variances = quadratic_forms(design, covariance)
+            return cls(
+                slope=(contrast * eta).sum(-1),
+                error=np.sqrt(np.abs(slope_variance)),
+                span=np.ptp(centred, -1),
+                row_errors=np.sqrt(np.abs(row_variances)),
             )
-            return cls((contrast * eta).sum(-1), error[..., 0], np.ptp(centred, -1), row_errors)
 
     @property
     def is_step(self) -> Array:
-        """Steeper than mortality is, and not because the data clearly say so."""
-        return (np.abs(self.slope) > _STEEPEST) & (self.error * self.span > VAGUE)
+        """Whether the slope is steeper than that of human mortality, and poorly determined."""
+        return (np.abs(self.slope) > _STEEPEST_SLOPE) & (self.error * self.span > VAGUE)
 
     @property
     def unknown_rows(self) -> Array:
-        return self.row_errors > _UNKNOWN
+        """The mask of the rows whose eta the data do not determine."""
+        return self.row_errors > _UNDETERMINED
 
     @property
     def in_doubt(self) -> Array:
+        """Whether the slope or some row's eta is undetermined, so that a warning is due."""
         return self.is_step | self.unknown_rows.any(-1)
 
 
 def ages_of(sample: Sample) -> Array:
-    """Return each row's age, or NaN where the model knows of none."""
-    return sample.numbers("age") if "age" in sample.roles else np.full(len(sample), np.nan)
+    """Return each row's age, or NaN if the model has no ages."""
+    return sample.numbers("age", default=np.nan)

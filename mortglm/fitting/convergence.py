@@ -1,4 +1,4 @@
-"""Why a search ended without a maximum, and whether more iterations would find one."""
+"""Diagnosing a fit that has not converged: the cause, the parameters concerned, and the remedy."""
 
 import numpy as np
 
@@ -8,8 +8,9 @@ from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Solution, Status
 from mortglm.fitting.specification import Specification
 
-_ASTRAY = 1e4  # a parameter this large has run away, though its last step may have been small
-_VANISHED = 1e-8  # expected deaths, or survivors, that no longer hold a parameter in place
+_DIVERGED = 1e4  # a parameter this large has diverged, even if its last step was small
+_NO_INFORMATION = 1e-8  # expected deaths, or survivors, too few to determine a parameter
+_LARGE_STEP = 0.2  # a parameter is named if its relative step is this share of the largest
 
 
 def failure(
@@ -19,36 +20,40 @@ def failure(
     held: Array | None = None,
     point: Point | None = None,
 ) -> str | None:
-    """Say why one problem has not converged, and what to do.
+    """Return a message that says why a fit has not converged and what to do; None if it has.
 
-    `further` is where more iterations led, and `held` the matrix of any imposed constraints.
-    `point` is the likelihood at the `solution`, if the caller has it.
+    `further` is the solution after more iterations, and `held` is the matrix of the
+    user's constraints. `point` is the likelihood at the `solution`, if the caller has it.
     """
     last = solution if further is None else further
     if point is None or further is not None:
         point = spec.at(last.params)
-    vanished = _vanished_rows(point, spec)
-    endless = last.status == Status.UNBOUNDED or _rests_on(vanished, point, spec, held)
-    if solution.converged and last.converged and not endless:
+    is_degenerate = _degenerate_rows(point, spec)
+    is_unbounded = last.status == Status.UNBOUNDED or _is_singular_without(
+        is_degenerate, point, spec, held
+    )
+    reaches_maximum = last.converged and not is_unbounded
+    if solution.converged and reaches_maximum:
         return None
-    moving = _moving(solution if last.converged and not endless else last, spec, vanished)
-    unsettled = f"after {solution.iterations} iterations {moving} had not settled"
-    if endless:
+
+    names = _unsettled_parameters(solution if reaches_maximum else last, spec, is_degenerate)
+    unsettled = f"after {solution.iterations} iterations {names} had not settled"
+    if is_unbounded and _is_surface(spec) and is_degenerate.any():
         cause = (
-            f"the likelihood has no finite maximum: {moving} can move without end. Look for a "
+            f"the likelihood has no finite maximum: {names} can move without end, which "
+            "takes the rates to 0 in cells without deaths. Leave those cells out, or pool them "
+            f"with their neighbours: {msg.POOLING}"
+        )
+    elif is_unbounded:
+        cause = (
+            f"the likelihood has no finite maximum: {names} can move without end. Look for a "
             "group or an age with no deaths, or for rates above the law's plateau; or choose a "
             "simpler model"
         )
-        if _is_surface(spec) and vanished.any():
-            cause = (
-                f"the likelihood has no finite maximum: {moving} can move without end, which "
-                "takes the rates to 0 in cells without deaths. Leave those cells out, or pool them "
-                f"with their neighbours: {msg.POOLING}"
-            )
     elif Status.STALLED in (solution.status, last.status):
         cause = (
             "no step raises the likelihood, though this is not a maximum. The data may not "
-            f"determine {moving}; choose a simpler model"
+            f"determine {names}; choose a simpler model"
         )
     elif last.converged:
         cause = f"{unsettled}. Raise maxiter"
@@ -61,44 +66,65 @@ def failure(
 
 
 def _is_surface(spec: Specification) -> bool:
-    """Whether constraints tie its runs together. A law's smooths have constraints, but no runs."""
-    tied = spec.structure.n_constraints and spec.structure.runs
-    return bool(tied) and {"age", "year"} <= spec.sample.roles.keys()
+    """Whether the model has vectors of parameters by age and year, linked by constraints.
+
+    A law with smooths has constraints too, but no such vectors.
+    """
+    structure = spec.structure
+    has_age_and_year = "age" in spec.sample.roles and "year" in spec.sample.roles
+    return structure.n_constraints > 0 and len(structure.runs) > 0 and has_age_and_year
 
 
-def _vanished_rows(point: Point, spec: Specification) -> Array:
-    """Mark the rows whose rate has gone to a limit, where it tells nothing any more."""
+def _degenerate_rows(point: Point, spec: Specification) -> Array:
+    """Return the mask of rows whose fitted rate is at a limit, such as 0, with no information."""
     if not spec.estimator.by_likelihood:
         return np.zeros(spec.nobs, dtype=bool)
-    return point.derivatives.expected < _VANISHED * spec.sample.deaths.weights
+    return point.derivatives.expected < _NO_INFORMATION * spec.sample.deaths.weights
 
 
-def _rests_on(rows: Array, point: Point, spec: Specification, held: Array | None) -> bool:
-    """Tell whether some parameter is held by these rows alone, so that only rounding stops it."""
+def _is_singular_without(
+    rows: Array, point: Point, spec: Specification, constraints: Array | None
+) -> bool:
+    """Whether the information is singular without the rows in a mask.
+
+    If those rows are degenerate, only rounding error has stopped some parameter from diverging.
+    """
     if not rows.any():
         return False
-    own = spec.likelihood.split(point.params)[0]
-    constraints = spec.likelihood.predictor.step_constraints(own)
-    if held is not None:
-        constraints = np.vstack([constraints, held[:, : len(own)][held[:, : len(own)].any(axis=1)]])
+    predictor_params, _ = spec.likelihood.split(point.params)
+    all_constraints = spec.likelihood.predictor.step_constraints(predictor_params)
+    if constraints is not None:
+        on_predictor, _ = spec.likelihood.split(constraints)
+        all_constraints = np.vstack([all_constraints, on_predictor[on_predictor.any(axis=1)]])
+
     with np.errstate(all="ignore"):
-        information = point.rates.information(np.where(rows, 0.0, point.derivatives.expected), None)
+        row_information = np.where(rows, 0.0, point.derivatives.expected)
+        information = point.rates.information(row_information, None)
         if spec.penalty is not None:
             information = information.plus(spec.penalty.entries)
-        return not information.factor(constraints).definite
+        return not information.factor(all_constraints).definite
 
 
-def _moving(solution: Solution, spec: Specification, vanished: Array) -> str:
-    """Name what was still on its way."""
-    if _is_surface(spec) and vanished.any():
-        # The constraints pass one age's flight on to every parameter, so go by the rates.
-        levels = {role: np.unique(spec.sample.numbers(role)[vanished]) for role in ("age", "year")}
-        spread = {r: len(v) / len(np.unique(spec.sample.numbers(r))) for r, v in levels.items()}
-        role = min(spread, key=spread.__getitem__)
+def _unsettled_parameters(solution: Solution, spec: Specification, is_degenerate: Array) -> str:
+    """Return the words that name the parameters which were still changing."""
+    if _is_surface(spec) and is_degenerate.any():
+        # Through the constraints, one age that diverges changes every parameter. So name the ages
+        # or the years of the degenerate rows: whichever are the smaller share of all.
+        levels = {}
+        shares = {}
+        for role in ("age", "year"):
+            values = spec.sample.numbers(role)
+            levels[role] = np.unique(values[is_degenerate])
+            shares[role] = len(levels[role]) / len(np.unique(values))
+        role = "age" if shares["age"] <= shares["year"] else "year"
         return f"the parameters of {role} {msg.listing(levels[role])}"
+
     params, step = spec.coordinates.to_reported(np.array([solution.params, solution.step]))
-    pace = np.nan_to_num(np.abs(step) / (1 + np.abs(params)))
-    if (astray := np.abs(params) > _ASTRAY).any():
-        pace = astray * 1.0
-    fastest = [index for index in np.argsort(-pace) if pace[index] > 0.2 * pace.max()]
-    return msg.listing((spec.names[index] for index in fastest), 4) or "the parameters"
+    has_diverged = np.abs(params) > _DIVERGED
+    if has_diverged.any():
+        change = has_diverged.astype(float)
+    else:
+        change = np.nan_to_num(np.abs(step) / (1 + np.abs(params)))
+    threshold = _LARGE_STEP * change.max()
+    names = [spec.names[index] for index in np.argsort(-change) if change[index] > threshold]
+    return msg.listing(names, 4) if names else "the parameters"

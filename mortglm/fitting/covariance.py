@@ -1,5 +1,9 @@
-"""Covariances of the estimate: from the information, scaled, or as a sandwich."""
+"""The covariance of an estimate: the scaled inverse information, or a sandwich.
 
+The sandwiches HC0 to HC3 are those of White (1980) and of MacKinnon and White (1985).
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -17,42 +21,39 @@ from mortglm.engine.information import BlockInverse, quadratic_forms
 from mortglm.engine.likelihood import Coordinates, Point
 from mortglm.samples.sample import Sample
 
-_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
-_EXACT = 1e-8  # one less the leverage of a row that is fitted exactly
+_COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+_EXACT_FIT = 1e-8  # a row whose leverage is this near to 1 is fitted exactly
+_NEGLIGIBLE_DERIVATIVE = 1e-9  # as a share of the largest for the same parameter
 
 
 @dataclass(frozen=True, eq=False)
 class CovarianceOptions:
-    """The arguments of ``fit`` that concern inference, checked."""
+    """The arguments of ``fit`` that concern inference, after they have been checked."""
 
     scale: str | float | None = None
     cov_type: str = "nonrobust"
     groups: Array | None = None  # each fitted row's cluster, numbered from 0
-    use_correction: bool = True
+    use_correction: bool = True  # whether a clustered sandwich has the small-sample correction
     use_t: bool | None = None
 
     @classmethod
     def read(
-        cls, sample: Sample, scale: Any, cov_type: str | None, cov_kwds: Any, use_t: bool | None
+        cls,
+        sample: Sample,
+        scale: str | float | None,
+        cov_type: str | None,
+        cov_kwds: Mapping[str, Any] | None,
+        use_t: bool | None,
     ) -> Self:
-        if isinstance(scale, str):
-            scale = {"x2": "X2"}.get(scale.lower(), scale.lower())
-            sample.require_cells("An estimated scale", 'Use cov_type="HC0" or "cluster".')
-            msg.require_choice("scale", scale, ("X2", "dev"))
-        elif scale is not None:
-            if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
-                raise ValueError(f'scale must be "X2", "dev" or a positive number, not {scale!r}.')
-            scale = float(scale)
-        cov_type = cov_type or "nonrobust"
-        cov_type = {name.lower(): name for name in _TYPES}.get(cov_type.lower(), cov_type)
-        msg.require_choice("cov_type", cov_type, _TYPES)
-        if cov_type == "nonrobust" and sample.is_by_amount:  # they are no numbers of lives
-            cov_type = "HC0"
+        """Check the user's arguments, which have the names that statsmodels gives them."""
+        scale = _read_scale(scale, sample)
+        cov_type = _read_cov_type(cov_type, sample)
 
         keywords = dict(cov_kwds or {})
-        groups, use_correction = None, True
+        groups = None
+        use_correction = True
         if cov_type == "cluster":
-            groups = _clusters(sample, keywords.pop("groups", None))
+            groups = _read_clusters(keywords.pop("groups", None), sample)
             use_correction = bool(keywords.pop("use_correction", True))
         if keywords:
             raise ValueError(f"cov_type={cov_type!r} does not take {msg.listing(keywords)}.")
@@ -63,22 +64,27 @@ class CovarianceOptions:
         return self.cov_type != "nonrobust"
 
     def scale_for(self, family: Family) -> str | float:
-        """Return the dispersion, or the name of the statistic that estimates it."""
-        return self.scale or ("X2" if family.profiles_scale else 1.0)
+        """Return the scale, or the name of the statistic that estimates it."""
+        if self.scale is not None:
+            return self.scale
+        return "X2" if family.profiles_scale else 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The covariance of an estimate. Whole matrices are formed only when they are read.
+    """The covariance of an estimate. Dense matrices are formed only when they are read.
 
     Attributes
     ----------
+    scale : float
+        The factor of the model-based covariance.
     inverse : array or BlockInverse
-        The model's covariance in working coordinates, before `scale`.
+        The model-based covariance in working coordinates, before `scale`.
+    coordinates : Coordinates
     fixed : array of bool
         The reported parameters that have no variance.
     sandwich : array or None
-        What replaces the model's covariance, in working coordinates.
+        The robust covariance in working coordinates. If there is one, it is the one in use.
     """
 
     scale: float
@@ -89,70 +95,84 @@ class Covariance:
 
     @cached_property
     def normalized(self) -> Array:
-        """That of the reported parameters, by the model and before `scale`."""
-        return self._to_reported(self._whole())
+        """The model-based covariance of the reported parameters, before `scale`."""
+        return self._to_reported(self._dense_inverse())
 
     @cached_property
     def robust(self) -> Array | None:
+        """The robust covariance of the reported parameters, if one was asked for."""
         return None if self.sandwich is None else self._to_reported(self.sandwich)
 
     @property
     def reported(self) -> Array:
+        """The covariance in use, of the reported parameters."""
         return self.normalized * self.scale if self.robust is None else self.robust
 
     @cached_property
     def working(self) -> Array:
-        """The one in use, in working coordinates."""
-        return self.scale * self._whole() if self.sandwich is None else self.sandwich
+        """The covariance in use, of the working parameters."""
+        return self.scale * self._dense_inverse() if self.sandwich is None else self.sandwich
 
     @property
     def variances(self) -> Array:
-        if self.sandwich is not None or self.coordinates.size:
+        """The diagonal of `reported`."""
+        if self.sandwich is not None or self.coordinates.size > 0:
             return np.diag(self.reported)
-        return np.where(self.fixed, 0.0, self.scale * self._diagonal)
+        # The working parameters are the reported ones, so no dense matrix is needed.
+        return np.where(self.fixed, 0.0, self.scale * self._inverse_diagonal)
 
     @property
     def is_singular(self) -> bool:
-        return bool(np.isnan(self._diagonal[~self.fixed]).any())
+        """Whether the information could not be inverted."""
+        return bool(np.isnan(self._inverse_diagonal[~self.fixed]).any())
 
     def times(self, rows: Array) -> Array:
-        """Return rows times the working covariance."""
+        """Return ``rows @ V``, where V is the `working` covariance."""
         return rows @ self.working
 
-    def along(self, rows: Any) -> Array:
-        """Return the variances of rows, dense or sparse, times the leading working parameters."""
+    def along(self, rows: Array | sparse.sparray) -> Array:
+        """Return the variances of linear combinations: the diagonal of ``rows @ V @ rows.T``.
+
+        V is the `working` covariance. If `rows` has fewer columns, they are for the first
+        parameters.
+        """
         size = rows.shape[1]
         return np.maximum((rows * (rows @ self.working[:size, :size])).sum(axis=1), 0)
 
     @cached_property
-    def _diagonal(self) -> Array:
+    def _inverse_diagonal(self) -> Array:
         return self.inverse.diagonal()
 
-    def _whole(self) -> Array:
+    def _dense_inverse(self) -> Array:
         return self.inverse.dense() if isinstance(self.inverse, BlockInverse) else self.inverse
 
     def _to_reported(self, covariance: Array) -> Array:
-        if self.coordinates.size:
+        """Convert a working covariance. The result is exactly symmetric, and 0 where `fixed`."""
+        if self.coordinates.size > 0:
             covariance = self.coordinates.to_reported(self.coordinates.to_reported(covariance).T)
         reported = covariance + covariance.T
         reported /= 2
-        reported[self.fixed], reported[:, self.fixed] = 0.0, 0.0
+        reported[self.fixed] = 0.0
+        reported[:, self.fixed] = 0.0
         return reported
 
 
 class BandedCovariance(Covariance):
-    """One too large to hold, whose `inverse` is the factored information."""
+    """The covariance of a large smooth, computed from the factor of its banded information.
+
+    The dense matrix may be too large to hold, so `inverse` is that factor.
+    """
 
     inverse: BandedFactor
 
     @property
     def variances(self) -> Array:
-        size = self.coordinates.size
-        blocks = (
-            self.coordinates.gradient_to_working(np.eye(size)),
-            sparse.eye(len(self.fixed) - size),
-        )
-        return np.where(self.fixed, 0.0, self.along(sparse.block_diag(blocks, "csr")))
+        # Each reported parameter is a linear combination of the working ones.
+        n_transformed = self.coordinates.size
+        transformed = self.coordinates.gradient_to_working(np.eye(n_transformed))
+        unchanged = sparse.eye(len(self.fixed) - n_transformed)
+        combinations = sparse.block_diag((transformed, unchanged), format="csr")
+        return np.where(self.fixed, 0.0, self.along(combinations))
 
     @property
     def is_singular(self) -> bool:
@@ -161,54 +181,63 @@ class BandedCovariance(Covariance):
     def times(self, rows: Array) -> Array:
         return self.scale * self.inverse.solve(rows.T).T
 
-    def along(self, rows: Any) -> Array:
+    def along(self, rows: Array | sparse.sparray) -> Array:
         return self.scale * np.maximum(self.inverse.variances(rows), 0)
 
-    def _whole(self) -> Array:
+    def _dense_inverse(self) -> Array:
         return self.inverse.inverse(self.inverse.size)
 
 
 def inverse_information(
     point: Point, constraints: Array, *, expected: bool, compact: bool = False
 ) -> Any:
-    """Invert the information inside the constraints; all NaN if that is no maximum.
+    """Invert the observed or `expected` information, subject to ``constraints @ change = 0``.
 
-    With `compact`, the result may be a `BlockInverse` and not an array.
+    The result is all NaN if the information is not positive definite there. With `compact`, it may
+    be a `BlockInverse` and not an array.
     """
     size = point.params.shape[-1]
     with np.errstate(all="ignore"):
         factor: Any = point.information(expected=expected).factor(constraints)
         if not factor.definite.any():
             return np.full((*point.params.shape, size), np.nan)
-        if compact and getattr(factor, "compact", None):
+        if compact and getattr(factor, "compact", None) is not None:
             return factor.compact()
         inverse = factor.inverse(size)
-    inverse[~factor.definite] = np.nan
+    inverse[~factor.definite] = np.nan  # those problems of a stack that have no maximum
     return inverse
 
 
 def sandwich(
     point: Point, influence: Array, constraints: Array, options: CovarianceOptions, df_resid: float
 ) -> Array:
-    """Return the robust covariance, given how far each row moves the working parameters."""
+    """Return the robust covariance of the working parameters, a multiple of ``U'U``.
+
+    U is the `influence`, rows by parameters: each row's score times the inverse information. It is
+    summed within clusters, or for HC2 and HC3 adjusted for leverage.
+    """
     if point.derivatives.coupling is not None:
         raise ValueError('A robust covariance needs independent rows, not estimator="gls".')
-    scores, count, correction = influence, len(influence), 1.0
+    n_rows = len(influence)
+    correction = 1.0
     if options.groups is not None:
-        scores = pd.DataFrame(scores).groupby(options.groups).sum().to_numpy()
+        influence = pd.DataFrame(influence).groupby(options.groups).sum().to_numpy()
+        n_clusters = len(influence)
         if options.use_correction:
-            correction = len(scores) / (len(scores) - 1) * (count - 1) / df_resid
+            correction = n_clusters / (n_clusters - 1) * (n_rows - 1) / df_resid
     elif options.cov_type == "HC1":
-        correction = count / df_resid
-    elif options.cov_type != "HC0":
-        free = 1 - leverage(point, constraints)
-        if (free < _EXACT).any():
+        correction = n_rows / df_resid
+    elif options.cov_type in ("HC2", "HC3"):
+        residual_share = 1 - leverage(point, constraints)
+        n_exact = np.sum(residual_share < _EXACT_FIT)
+        if n_exact > 0:
             raise ValueError(
-                f"{options.cov_type} is undefined: the model fits {np.sum(free < _EXACT)} of the "
+                f"{options.cov_type} is undefined: the model fits {n_exact} of the "
                 'rows exactly, whatever their deaths. Leave those rows out, or use scale="X2".'
             )
-        scores = scores / (free if options.cov_type == "HC3" else np.sqrt(free))[:, None]
-    return correction * scores.T @ scores
+        divisor = residual_share if options.cov_type == "HC3" else np.sqrt(residual_share)
+        influence = influence / divisor[:, None]
+    return correction * influence.T @ influence
 
 
 def leverage(point: Point, constraints: Array) -> Array:
@@ -222,28 +251,27 @@ def leverage(point: Point, constraints: Array) -> Array:
 def exact_rows_warnings(
     point: Point, constraints: Array, labels: pd.Index
 ) -> list[msg.WarningRecord]:
-    """Tell of rows whose residual is zero whatever their deaths, which hides their scatter."""
-    exact = 1 - leverage(point, constraints) < _EXACT
-    if not exact.any():
+    """Warn of rows with a leverage of 1. Their residuals are 0, so a sandwich misses them."""
+    is_exact = 1 - leverage(point, constraints) < _EXACT_FIT
+    if not is_exact.any():
         return []
     text = (
-        f"The model fits {msg.rows(labels[exact])} exactly, whatever the deaths, so the robust "
+        f"The model fits {msg.rows(labels[is_exact])} exactly, whatever the deaths, so the robust "
         "standard errors of what rests on them are far too small."
     )
-    return [
-        msg.WarningRecord(
-            text, kind="exact rows", remedy='Leave those rows out, or use scale="X2".'
-        )
-    ]
+    remedy = 'Leave those rows out, or use scale="X2".'
+    return [msg.WarningRecord(text, kind="exact rows", remedy=remedy)]
 
 
 def lone_cluster_warnings(
     jacobian: Array, groups: Array, names: list[str]
 ) -> list[msg.WarningRecord]:
-    """Tell of parameters that move the rates of one cluster alone."""
-    slopes = np.abs(jacobian)
-    reach = pd.DataFrame(slopes > 1e-9 * slopes.max(axis=0)).groupby(groups).any().sum()
-    if not (confined := [names[index] for index in np.flatnonzero(reach == 1)]):
+    """Warn of parameters that affect the rates of only one cluster."""
+    magnitudes = np.abs(jacobian)
+    affects_row = magnitudes > _NEGLIGIBLE_DERIVATIVE * magnitudes.max(axis=0)
+    n_clusters_affected = pd.DataFrame(affects_row).groupby(groups).any().sum()
+    confined = [names[position] for position in np.flatnonzero(n_clusters_affected == 1)]
+    if not confined:
         return []
     text = (
         f"Each of {msg.listing(confined, 4)} rests on one cluster alone, so its cluster-robust "
@@ -253,7 +281,32 @@ def lone_cluster_warnings(
     return [msg.WarningRecord(text, kind="lone cluster", remedy=remedy)]
 
 
-def _clusters(sample: Sample, groups: Any) -> Array:
+def _read_scale(scale: str | float | None, sample: Sample) -> str | float | None:
+    if scale is None:
+        return None
+    if isinstance(scale, str):
+        name = "X2" if scale.lower() == "x2" else scale.lower()
+        sample.require_cells("An estimated scale", 'Use cov_type="HC0" or "cluster".')
+        msg.require_choice("scale", name, ("X2", "dev"))
+        return name
+    if not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+        raise ValueError(f'scale must be "X2", "dev" or a positive number, not {scale!r}.')
+    return float(scale)
+
+
+def _read_cov_type(cov_type: str | None, sample: Sample) -> str:
+    cov_type = cov_type or "nonrobust"
+    by_lower_case = {name.lower(): name for name in _COV_TYPES}
+    cov_type = by_lower_case.get(cov_type.lower(), cov_type)
+    msg.require_choice("cov_type", cov_type, _COV_TYPES)
+    # The information would take sums of money for numbers of lives.
+    if cov_type == "nonrobust" and sample.is_by_amount:
+        return "HC0"
+    return cov_type
+
+
+def _read_clusters(groups: Any, sample: Sample) -> Array:
+    """Return each row's cluster, numbered from 0, from a column's name or from labels."""
     if groups is None:
         raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
     labels = sample.match(groups, "groups")

@@ -1,6 +1,6 @@
-"""Estimators that solve an estimating equation, while `loglike` stays that of the deaths."""
+"""Estimators that solve an estimating equation. The model's `loglike` stays that of the deaths."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _TOLERABLE_BIAS = 0.5  # in standard errors; a 95 % interval then still covers 9
 
 
 class Equation(Estimator):
-    """An estimator that uses the deaths where there are any, and knows no dispersion."""
+    """The base class of estimators by an estimating equation. They estimate no dispersion."""
 
     maximises_loglike = False
 
@@ -35,10 +35,13 @@ class Equation(Estimator):
             )
 
 
-class ByCriterion(Equation):
-    """Maximises another criterion of the expected deaths. Its covariance is a sandwich."""
+class MEstimator(Equation):
+    """Maximises a function of the expected deaths other than their likelihood.
 
-    kind: ClassVar[type[criteria.Criterion]]
+    Its covariance is a sandwich, with the variances of the scores that the model implies.
+    """
+
+    criterion_type: ClassVar[type[criteria.Criterion]]
 
     def check(self, sample: Sample) -> None:
         if not self.has_exposure:
@@ -46,52 +49,60 @@ class ByCriterion(Equation):
         super().check(sample)
 
     def criterion(self, deaths: DeathFamily) -> criteria.Criterion:
-        return self.kind.of(deaths)
+        return self.criterion_type.of(deaths)
 
     def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
-        criterion: Any = likelihood.family
-        variance = criterion.score_moments(point.rates.log_rate)[1]
+        criterion = cast(criteria.Criterion, likelihood.family)
+        _, score_variances = criterion.score_moments(point.rates.log_rate)
         bread = inverse_information(point, held, expected=True)
-        return Sensitivity(bread, point.rates.jacobian(), variance)
+        return Sensitivity(bread, point.rates.jacobian(), score_variances)
 
     def describe(self) -> list[str]:
         return [
-            f"Fitted {self.description}, with that estimator's own standard errors. The likelihood and "
-            "AIC are those of the deaths, short of their maximum."
+            f"Fitted {self.description}, with that estimator's own standard errors. The likelihood "
+            "and AIC are those of the deaths, short of their maximum."
         ]
 
 
-class EqualTotals(ByCriterion):
-    kind = criteria.Ratio
+class EqualTotals(MEstimator):
+    """Makes the total of the expected deaths equal that of the observed, within each term."""
+
+    criterion_type = criteria.Ratio
     description = "by equating expected to observed deaths"
 
 
-class MinimumChiSquare(ByCriterion):
-    kind = criteria.ChiSquare
+class MinimumChiSquare(MEstimator):
+    """Minimises Pearson's statistic. Its scores do not have mean 0, so it is biased."""
+
+    criterion_type = criteria.ChiSquare
     description = "by minimum chi-square"
 
     def warnings(self, fit: Fit) -> list[WarningRecord]:
-        point, (bread, design, _) = fit.linearised()
-        moments = self.criterion(fit.sample.deaths).score_moments(point.rates.log_rate)
-        centre = fit.covariance.scale * moments[0]
-        bias = fit.coordinates.to_reported(bread @ (centre @ design))
-        size = np.abs(bias) / np.where(fit.bse > 0, fit.bse, np.inf)
-        if not (fit.converged and size.max() > _TOLERABLE_BIAS):
+        """Warn if the first-order bias of some parameter is large beside its standard error."""
+        point, sensitivity = fit.linearised()
+        score_means, _ = self.criterion(fit.sample.deaths).score_moments(point.rates.log_rate)
+        score_means = fit.covariance.scale * score_means
+        bias = fit.coordinates.to_reported(sensitivity.bread @ (score_means @ sensitivity.design))
+        relative_bias = np.abs(bias) / np.where(fit.bse > 0, fit.bse, np.inf)
+        is_biased = relative_bias.max() > _TOLERABLE_BIAS
+        if not fit.converged or not is_biased:
             return super().warnings(fit)
         text = (
             "Minimum chi-square overstates mortality, by about half a death in each row. Here "
-            f"that moves {fit.names[size.argmax()]} by about {size.max():.1f} standard errors, "
-            "which its interval ignores."
+            f"that moves {fit.names[relative_bias.argmax()]} by about {relative_bias.max():.1f} "
+            "standard errors, which its interval ignores."
         )
         return [WarningRecord(text, kind="biased", remedy='Pool rows, or use estimator="mle".')]
 
 
-class FromLifetimes(ByCriterion):
-    kind = criteria.Lifetimes
+class FromLifetimes(MEstimator):
+    """Least squares on the log of each life's cumulative hazard at its death."""
+
+    criterion_type = criteria.Lifetimes
     description = "by least squares on the log cumulative hazard of each life"
 
     def require_refits(self, what: str) -> None:
-        # Resampling deaths cannot move this estimate.
+        # Resampling the deaths cannot change this estimate.
         raise ValueError(
             f'{what} is not available for lifetimes. For a check, fit with cov_type="HC1".'
         )

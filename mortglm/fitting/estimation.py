@@ -1,10 +1,11 @@
-"""From a specification to a fit."""
+"""Fitting a specification: choosing its penalties, running the optimiser, checking convergence."""
 
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
@@ -12,14 +13,16 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.optimizer_options import effective_options
 from mortglm.engine.optimizers import solve_by
 from mortglm.engine.penalty_selection import CRITERIA, choose_penalties
-from mortglm.engine.solver import MAXITER, Problem, Solution, Status, better, feasible
+from mortglm.engine.solver import Problem, Solution, Status, better, feasible
 from mortglm.fitting.convergence import failure
 from mortglm.fitting.covariance import CovarianceOptions
+from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Estimate, Fit
-from mortglm.fitting.smooths import require_bearable
+from mortglm.fitting.smooths import check_penalty_sizes
 from mortglm.fitting.specification import Specification
 
-_UNSETTLED = (
+_SCIPY_MAXITER = 10_000  # the default for every method but "newton"
+_PENALTIES_NOT_CONVERGED = (
     "The choice of penalties did not converge: the data may not tell the smooths apart. Give "
     "penalty= in the formula, or use fewer smooths."
 )
@@ -29,87 +32,142 @@ def estimate(
     spec: Specification,
     covariance: CovarianceOptions,
     restriction: Constraints | None = None,
-    start_params: Any = None,
+    start_params: ArrayLike | None = None,
     method: str = "newton",
     maxiter: int | None = None,
     disp: bool = False,
     select: str | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit, and warn of whatever is doubtful. The later arguments are those of a model's ``fit``."""
-    likelihood, estimator = spec.likelihood, spec.estimator
-    estimator.require(
+    """Fit a specification, and issue the fit's warnings.
+
+    `restriction` holds the constraints of ``fit_constrained``. The arguments after it are those of
+    a model's ``fit``.
+    """
+    likelihood = spec.likelihood
+    spec.estimator.require(
         method,
         constraints=restriction is not None,
         start_params=start_params is not None,
         cov_type=covariance.is_robust,
     )
-    imposed = None if restriction is None else spec.coordinates.constraints_to_working(restriction)
-    start = None if start_params is None else _feasible_start(spec, start_params, imposed)
+    constraints = None
+    if restriction is not None:
+        constraints = spec.coordinates.constraints_to_working(restriction)
+    start = None if start_params is None else _feasible_start(spec, start_params, constraints)
     options = effective_options(method, options)
-    select, settled = _criterion(spec, select), True
+    select = _read_select(spec, select)
+
+    penalties_converged = True
     if select is not None:
         scale = covariance.scale_for(likelihood.family)
-        problem = Problem(likelihood, None, imposed)
-        likelihood, top, settled = choose_penalties(problem, select, scale, estimator.solve)
+        problem = Problem(likelihood, restriction=constraints)
+        likelihood, maximum, penalties_converged = choose_penalties(
+            problem, select, scale, spec.estimator.solve
+        )
         spec = spec.with_penalty(likelihood.penalty)
-        start = top.params if start is None and top.converged else start
+        if start is None and maximum.converged:
+            start = maximum.params
+
+    problem = Problem(likelihood, restriction=constraints)
     if method == "newton":
-        problem = Problem(likelihood, None, imposed, MAXITER if maxiter is None else maxiter)
-        solution = estimator.solve(problem if start is None else problem._replace(starts=[start]))
-        if start is not None and maxiter is None and not solution.converged:
-            solution = better(solution, estimator.solve(problem))  # the start may be at fault
+        solution = _solve_by_newton(spec.estimator, problem, start, maxiter)
     else:
-        options = {"maxiter": 10_000 if maxiter is None else maxiter, **options}
-        try:
-            solution = solve_by(method, likelihood, start, imposed, options)
-        except np.linalg.LinAlgError:  # the start may itself have run off, which Newton can tell
-            if (solution := estimator.solve(Problem(likelihood, None, imposed))).converged:
-                raise
-    if spec.penalty is not None:
-        require_bearable(spec, solution.params)
+        solution = _solve_by_scipy(spec.estimator, problem, start, maxiter, method, options)
+    check_penalty_sizes(spec, solution.params)
+
     params = spec.coordinates.to_reported(solution.params)
-    found = Estimate(params, method, int(solution.iterations), None, select)
-    fit = Fit(spec, found, restriction, covariance)
-    if cause := _failure(solution, fit) or (None if settled else _UNSETTLED):
-        fit = replace(fit, estimate=found._replace(failure=cause))
+    result = Estimate(params, method, int(solution.iterations), failure=None, select=select)
+    fit = Fit(spec, result, restriction, covariance)
+    cause = _diagnose(solution, fit)
+    if cause is None and not penalties_converged:
+        cause = _PENALTIES_NOT_CONVERGED
+    if cause is not None:
+        fit = replace(fit, estimate=result._replace(failure=cause))
+
     if disp:
         outcome = "Converged" if fit.converged else "Stopped"
-        print(f"{outcome} after {found.iterations} iterations of {method}.")
+        print(f"{outcome} after {result.iterations} iterations of {method}.")
         print(f"Log-likelihood: {fit.statistics.llf:.6f}")
     msg.issue_warnings(fit.warnings)
     return fit
 
 
-def _criterion(spec: Specification, select: str | None) -> str | None:
-    """Read ``select=``; None if there is no penalty to choose."""
-    select = select.lower() if isinstance(select, str) else select
-    msg.require_choice("select", select or "reml", CRITERIA)
+def _feasible_start(
+    spec: Specification, start_params: ArrayLike, constraints: Constraints | None
+) -> Array:
+    """Return the user's start in working coordinates, moved to meet constraints and bounds."""
+    start = spec.to_working(start_params)
+    with np.errstate(all="ignore"):
+        can_be_normalized = np.isfinite(spec.likelihood.normalize(start)).all()
+        if not can_be_normalized or not np.isfinite(spec.likelihood.at(start).value):
+            raise ValueError(
+                "The likelihood is undefined or degenerate at start_params. Leave them out, "
+                "and the model finds its own start."
+            )
+        return feasible(spec.likelihood, start, constraints)
+
+
+def _read_select(spec: Specification, select: str | None) -> str | None:
+    """Return the criterion that is to choose the penalties, or None if there are none to choose."""
+    if isinstance(select, str):
+        select = select.lower()
+    criterion = select or "reml"
+    msg.require_choice("select", criterion, CRITERIA)
     if spec.penalty is not None and spec.penalty.open.any():
-        return select or "reml"
+        return criterion
     if select is not None:
         msg.no_effect("select", "as no smooth term has a penalty left to choose")
     return None
 
 
-def _failure(solution: Solution, fit: Fit) -> str | None:
-    """Find out, before advising more iterations, whether they lead to a maximum."""
-    spec, imposed, further = fit.spec, fit.imposed, None
-    # SciPy's optimisers also stop, content, on the way to infinity.
+def _solve_by_newton(
+    estimator: Estimator, problem: Problem, start: Array | None, maxiter: int | None
+) -> Solution:
+    """Run the estimator's own solver, from `start` or from the model's own starting values."""
+    if maxiter is not None:
+        problem = problem._replace(maxiter=maxiter)
+    if start is None:
+        return estimator.solve(problem)
+    solution = estimator.solve(problem._replace(starts=[start]))
+    if not solution.converged and maxiter is None:
+        # The start may be the cause, so try the model's own too.
+        solution = better(solution, estimator.solve(problem))
+    return solution
+
+
+def _solve_by_scipy(
+    estimator: Estimator,
+    problem: Problem,
+    start: Array | None,
+    maxiter: int | None,
+    method: str,
+    options: dict[str, Any],
+) -> Solution:
+    """Run one of SciPy's optimisers."""
+    options = {"maxiter": _SCIPY_MAXITER if maxiter is None else maxiter, **options}
+    try:
+        return solve_by(method, problem.likelihood, start, problem.restriction, options)
+    except np.linalg.LinAlgError:
+        # The starting values may already have diverged. Newton's method can diagnose that.
+        solution = estimator.solve(problem)
+        if solution.converged:
+            raise
+        return solution
+
+
+def _diagnose(solution: Solution, fit: Fit) -> str | None:
+    """Return why a fit has not converged, or None if it has.
+
+    Before advising more iterations, find out whether they lead to a maximum. SciPy's optimisers
+    are always checked in that way, because they can report success on the way to infinity.
+    """
+    spec = fit.spec
+    constraints = fit.imposed
+    continued = None
     if solution.status == Status.MAXITER or fit.estimate.method != "newton":
         starts = None if "start_params" in spec.estimator.refuses else [solution.params]
         with suppress(ValueError, np.linalg.LinAlgError):
-            further = spec.estimator.solve(Problem(spec.likelihood, starts, imposed))
-    return failure(solution, spec, further, None if imposed is None else imposed.matrix, fit.point)
-
-
-def _feasible_start(spec: Specification, start_params: Any, imposed: Constraints | None) -> Array:
-    start = spec.to_working(start_params)
-    with np.errstate(all="ignore"):
-        usable = np.isfinite(spec.likelihood.normalize(start)).all()
-        if not usable or not np.isfinite(spec.likelihood.at(start).value):
-            raise ValueError(
-                "The likelihood is undefined or degenerate at start_params. Leave them out, "
-                "and the model finds its own start."
-            )
-        return feasible(spec.likelihood, start, imposed)
+            continued = spec.estimator.solve(Problem(spec.likelihood, starts, constraints))
+    constraint_matrix = None if constraints is None else constraints.matrix
+    return failure(solution, spec, continued, constraint_matrix, fit.point)

@@ -1,10 +1,11 @@
-"""The way of estimating: likelihood and least squares, and what other estimators may change."""
+"""Maximum likelihood and least squares, in the base class of every estimator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as msg
@@ -18,9 +19,10 @@ from mortglm.engine.transforms import Transform
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.samples.sample import Sample
 
-NOT_CONVERGED = "not converged"
-_LEAST_SQUARES = {"wls": "weighted least squares", "gls": "generalised least squares"}
-_REFUSALS = {
+NOT_CONVERGED = "not converged"  # the `kind` of that warning
+_LEAST_SQUARES_NAMES = {"wls": "weighted least squares", "gls": "generalised least squares"}
+# The options of a fit that an estimator may not support, each with the end of its error message.
+_UNSUPPORTED = {
     "constraints": "cannot be constrained",
     "method": 'takes no method= but "newton"',
     "start_params": "takes no start_params",
@@ -32,19 +34,23 @@ _REFUSALS = {
 class Estimator:
     """Maximum likelihood ("mle", "irls") or least squares ("ols", "wls", "gls").
 
-    Any other estimator is a subclass. One that maximises neither says so in `maximises_loglike`, and gives
-    its covariance through `sensitivity`; it then has no likelihood ratio, profile or score test,
-    and is never solved in a stack. Methods that take a ``fit`` take a `Fit` by this estimator.
+    Any other estimator is a subclass. If it does not maximise the model's `loglike`, it sets
+    `maximises_loglike` to False and gives its covariance through `sensitivity`. It then has no
+    likelihood-ratio, profile or score test, and is never solved in a stack of data sets.
+
+    An argument ``fit`` is a `Fit` by this estimator, and ``structure`` is a `Structure`. They are
+    annotated `Any` because `Fit` imports this module, and subclasses take narrower types.
 
     Attributes
     ----------
     name : str
         The user's ``estimator=``.
     transform : Transform
-        The scale of least squares.
+        The scale on which least squares fits the rates, such as their log.
     has_exposure : bool
+        Whether the data have an exposure.
     sigma : array or None
-        The errors' covariance, for "gls".
+        The covariance of the errors, for "gls".
     """
 
     name: str
@@ -54,9 +60,9 @@ class Estimator:
 
     maximises_loglike: ClassVar[bool] = True
     description: ClassVar[str] = ""  # completes "it is found ...", unless it `maximises_loglike`
-    refuses: ClassVar[tuple[str, ...]] = ()  # keys of _REFUSALS
-    iterates: ClassVar[bool] = True
-    needs_deaths: ClassVar[bool] = True  # whether data without any are refused
+    refuses: ClassVar[tuple[str, ...]] = ()  # the keys of `_UNSUPPORTED` that apply to it
+    iterates: ClassVar[bool] = True  # False for an estimate in closed form
+    needs_deaths: ClassVar[bool] = True  # whether data without any deaths are an error
     damping: ClassVar[float] = 0.0  # of the steps of refits, as in `BatchBFGS`
 
     @property
@@ -66,23 +72,25 @@ class Estimator:
 
     @property
     def label(self) -> str:
-        """The estimator as the user asked for it."""
+        """The estimator as the user asked for it, for messages."""
         return f'estimator="{self.name}"'
 
     @property
     def least_squares(self) -> str:
         """What a summary calls this estimator, if it is not `by_likelihood`."""
-        return _LEAST_SQUARES.get(self.name, "least squares")
+        return _LEAST_SQUARES_NAMES.get(self.name, "least squares")
 
-    # Setting up, in this order.
+    # Setting up. A model calls these three in this order.
 
     def check(self, sample: Sample) -> None:
-        """Refuse options that do not go together."""
-        name, family, dispersed = self.name, sample.family_name, sample.family.extra_names
-        if not self.has_exposure and (self.by_likelihood or dispersed):
-            asked = f"estimator={name!r}" if self.by_likelihood else f"family={family!r}"
-            raise ValueError(f'{asked} needs deaths and exposure="<column>".')
-        if dispersed and not self.by_likelihood:
+        """Raise an error for options that do not go together."""
+        name = self.name
+        family = sample.family_name
+        has_dispersion = bool(sample.family.extra_names)
+        if not self.has_exposure and (self.by_likelihood or has_dispersion):
+            option = f"estimator={name!r}" if self.by_likelihood else f"family={family!r}"
+            raise ValueError(f'{option} needs deaths and exposure="<column>".')
+        if has_dispersion and not self.by_likelihood:
             raise ValueError(f"family={family!r} is fitted by likelihood, not estimator={name!r}.")
         if name == "wls" and not self.has_exposure and "weights" not in sample.roles:
             raise ValueError('estimator="wls" needs exposure=, to derive weights, or weights=.')
@@ -92,12 +100,14 @@ class Estimator:
             raise ValueError("Pass sigma= or weights=, not both.")
 
     def adopt(self, sample: Sample) -> Sample:
-        """Leave out the rows that this estimator cannot use."""
+        """Return the sample without the rows that this estimator cannot use."""
         if self.by_likelihood:
             return sample
-        scale = self.transform
-        reason = f"least squares on the {scale.label} cannot use a row with {scale.undefined}"
-        if self.name == "wls" and self.has_exposure and scale.takes_zero:
+        transform = self.transform
+        reason = (
+            f"least squares on the {transform.label} cannot use a row with {transform.undefined}"
+        )
+        if self._has_delta_weights and transform.takes_zero:
             reason += ", or a variance of zero"
         return sample.leave_out(
             self._independent(sample.deaths).weights == 0,
@@ -106,36 +116,41 @@ class Estimator:
         )
 
     def prepare(self, sample: Sample, structure: Any) -> None:
-        """Work out what every fit will need. `without_data` keeps only the dataclass's fields."""
+        """Compute and store what every fit of this model will need."""
         if self.sigma is not None:
-            self.sigma = _cut(np.array(self.sigma, dtype=float), sample)
+            self.sigma = _sigma_of_sample(self.sigma, sample)
 
     # Estimating.
 
     def criterion(self, deaths: DeathFamily) -> Family:
-        """Return what is to be maximised for these deaths."""
+        """Return the function of the rates that is to be maximised for these deaths."""
         if self.by_likelihood:
             return deaths
-        plain = self._independent(deaths)
+        least_squares = self._independent(deaths)
         if self.sigma is None:
-            return plain
-        return GeneralizedLeastSquares.with_covariance(plain, self.sigma)
+            return least_squares
+        return GeneralizedLeastSquares.with_covariance(least_squares, self.sigma)
 
     def solve(self, problem: Problem) -> Solution:
-        """Find the estimate, for the model's own data or for resampled."""
+        """Find the estimate, for the model's own data or for resampled data."""
         if problem.restriction is not None and problem.starts is None:
+            # The unrestricted estimate is the first start for the restricted one.
             likelihood = problem.likelihood
             with np.errstate(all="ignore"):
                 starts = likelihood.predictor.starts(likelihood.family)
-            problem = problem._replace(starts=[solve(likelihood, starts).params, *starts])
+            unrestricted = solve(likelihood, starts)
+            problem = problem._replace(starts=[unrestricted.params, *starts])
         return problem.maximise(scoring=self.name == "irls")
 
     def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
-        """Linearise an estimator that is no maximum of `loglike`, where ``held @ params`` cannot move."""
+        """Linearise an estimator that does not maximise `loglike`.
+
+        `held` is the matrix of the active constraints: ``held @ params`` cannot change.
+        """
         raise NotImplementedError
 
     def scatter(self, fit: Any, statistic: str) -> float:
-        """Estimate the scale by "X2" or "dev"."""
+        """Estimate the scale by the `statistic` "X2" or "dev"."""
         return float(fit.statistics.scale(statistic))
 
     # Reporting.
@@ -145,27 +160,33 @@ class Estimator:
         return []
 
     def notes(self, fit: Any) -> list[str]:
-        """Say in a summary what the standard errors leave out."""
-        negbin = self.by_likelihood and not fit.sample.family.counts_lives
-        return overdispersion_note(fit.overdispersion, offer_negbin=negbin)
+        """Return the notes under a summary that say what the standard errors do not allow for."""
+        offer_negbin = self.by_likelihood and not fit.sample.family.counts_lives
+        return overdispersion_note(fit.overdispersion, offer_negbin=offer_negbin)
 
     def warnings(self, fit: Any) -> list[msg.WarningRecord]:
-        """Return what is doubtful in the estimate."""
-        failure = fit.estimate.failure
-        return [msg.WarningRecord(failure, ConvergenceWarning, NOT_CONVERGED)] if failure else []
+        """Return the warnings about the estimate, such as that it has not converged."""
+        if fit.converged:
+            return []
+        return [msg.WarningRecord(fit.estimate.failure, ConvergenceWarning, NOT_CONVERGED)]
 
-    # Refusing.
+    # Errors for what an estimator cannot do.
 
-    def require(self, method: str, **asked: bool) -> None:
-        """Refuse an unknown optimiser, and what was asked of a fit if this cannot give it."""
+    def require(self, method: str, **is_used: bool) -> None:
+        """Raise an error for an unknown optimiser, or for an option that this estimator `refuses`.
+
+        The keywords are keys of `_UNSUPPORTED`, and say whether the user has passed that option.
+        """
         msg.require_choice("method", method, METHODS)
-        asked["method"] = method != "newton"
-        for option in filter(asked.get, self.refuses):
-            raise ValueError(
-                f"{self.label} is found {self.description}, so it {_REFUSALS[option]}."
-            )
+        is_used["method"] = method != "newton"
+        for option in self.refuses:
+            if is_used.get(option, False):
+                raise ValueError(
+                    f"{self.label} is found {self.description}, so it {_UNSUPPORTED[option]}."
+                )
 
     def require_maximum(self, what: str) -> None:
+        """Raise an error that `what` needs a maximum of `loglike`, unless the estimate is one."""
         if not self.maximises_loglike:
             raise ValueError(
                 f"{what} needs an estimator that finds the maximum of a likelihood or the least "
@@ -174,18 +195,24 @@ class Estimator:
             )
 
     def require_refits(self, what: str) -> None:
-        """Refuse work that rests on fitting again, where that would say nothing."""
+        """Raise an error if `what`, which fits again, would say nothing about this estimator."""
 
     def without_data(self) -> Self:
+        """Return a copy with the dataclass's fields only, and nothing else that `prepare` set."""
         return replace(self)
 
+    @property
+    def _has_delta_weights(self) -> bool:
+        """Whether the weights of least squares are inverse variances, by the delta method."""
+        return self.name == "wls" and self.has_exposure
+
     def _independent(self, deaths: DeathFamily) -> LeastSquares:
-        delta_weights = self.name == "wls" and self.has_exposure
-        return LeastSquares.of(deaths, self.transform, delta_weights=delta_weights)
+        """Return the least-squares criterion of these deaths, with uncorrelated errors."""
+        return LeastSquares.of(deaths, self.transform, delta_weights=self._has_delta_weights)
 
 
 class InStages(Estimator):
-    """An estimator that holds what an earlier stage has found."""
+    """An estimator in stages, each of which holds the estimates of the earlier ones fixed."""
 
     refuses: ClassVar[tuple[str, ...]] = ("constraints", "method")
     maximises_loglike: ClassVar[bool] = False
@@ -197,15 +224,25 @@ Choices: TypeAlias = dict[str, Callable[..., Estimator]]
 
 
 def plain(*names: str) -> Choices:
+    """Return the choices for these names of the base `Estimator`, such as "mle" and "ols"."""
     return dict.fromkeys(names, Estimator)
 
 
 def choose_estimator(
-    choices: Choices, name: str | None, sample: Sample, transform: Transform, sigma: Any = None
+    choices: Choices,
+    name: str | None,
+    sample: Sample,
+    transform: Transform,
+    sigma: ArrayLike | None = None,
 ) -> Estimator:
-    """Read the user's ``estimator=``."""
+    """Return the estimator that the user's ``estimator=`` names, or the default one."""
     if name is None:
-        name = "gls" if sigma is not None else next(iter(choices)) if sample.has_exposure else "ols"
+        if sigma is not None:
+            name = "gls"
+        elif sample.has_exposure:
+            name = next(iter(choices))
+        else:
+            name = "ols"
     msg.require_choice("estimator", name, choices)
     estimator = choices[name](name, transform, sample.has_exposure, sigma)
     estimator.check(sample)
@@ -213,18 +250,24 @@ def choose_estimator(
 
 
 def overdispersion_note(ratio: float | None, *, offer_negbin: bool) -> list[str]:
+    """Return the summary's note on a `Fit.overdispersion`, if there is any."""
     if ratio is None:
         return []
+    remedy = 'Pass scale="X2" to fit()'
+    if offer_negbin:
+        remedy += ', or family="negbin" to the model'
     return [
         f"Overdispersion: Pearson's chi2 is {ratio:.2f} times its degrees of freedom, so these "
-        f"standard errors are too small, by a factor of about {np.sqrt(ratio):.2f}. "
-        'Pass scale="X2" to fit()' + (', or family="negbin" to the model.' if offer_negbin else ".")
+        f"standard errors are too small, by a factor of about {np.sqrt(ratio):.2f}. {remedy}."
     ]
 
 
-def _cut(sigma: Array, sample: Sample) -> Array:
-    sigma = np.diag(sigma) if sigma.ndim == 1 else sigma
-    if sigma.ndim != 2 or sigma.shape[0] != sigma.shape[1]:
-        raise ValueError(f"sigma must be a square matrix or its diagonal, not {sigma.shape}.")
-    kept = sample.positions_in(len(sigma), "sigma")
-    return sigma[np.ix_(kept, kept)]
+def _sigma_of_sample(sigma: ArrayLike, sample: Sample) -> Array:
+    """Return the user's ``sigma=``, a matrix or its diagonal, as a matrix on the sample's rows."""
+    matrix = np.array(sigma, dtype=float)
+    if matrix.ndim == 1:
+        matrix = np.diag(matrix)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"sigma must be a square matrix or its diagonal, not {matrix.shape}.")
+    kept = sample.positions_in(len(matrix), "sigma")
+    return matrix[np.ix_(kept, kept)]

@@ -1,6 +1,7 @@
-"""A specification with its estimate: what every test, interval and forecast is a function of."""
+"""A fitted model: the object from which every test, interval and forecast is computed."""
 
 import copy
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, Self
@@ -30,49 +31,66 @@ from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
 from mortglm.fitting.specification import S_co, Specification
-from mortglm.fitting.statistics import Statistics
+from mortglm.fitting.statistics import Statistics, overdispersion_pvalue
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import MOST_DENSE
 
-_FEWEST_EXPECTED = 0.1  # deaths, in a row whose scatter is tested
+# Overdispersion is reported if it is at least this large, and significant at this level.
+_SMALLEST_OVERDISPERSION = 1.1
+_OVERDISPERSION_LEVEL = 0.01
 _SINGULAR = WarningRecord(
     "The information matrix is singular: the data do not determine every parameter, so there are "
     "no standard errors. Choose a simpler model.",
     HessianInversionWarning,
 )
+# Cached properties of a `Fit`: those to compute before its data are dropped, and those that are
+# computed again after unpickling.
+_KEPT_WITHOUT_DATA = (
+    "bse",
+    "use_t",
+    "overdispersion",
+    "rate_warnings",
+    "warnings",
+    "notes",
+    "n_params",
+    "smooths",
+)
+_NOT_PICKLED = ("point", "informative", "penalised_information")
 
 
 class Estimate(NamedTuple):
-    """The reported parameters, and how the search for them ended."""
+    """The reported parameters, and how the optimiser ended."""
 
     params: Array
-    method: str
+    method: str  # the optimiser
     iterations: int
-    failure: str | None  # why the fit has not converged
+    failure: str | None  # why the fit has not converged; None if it has
     select: str | None = None  # the criterion that chose the penalties
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(Generic[S_co]):
-    """An estimate, and all that follows from it, computed when first asked for.
+    """A specification with its estimate. All else is computed when it is first read.
 
     Attributes
     ----------
+    spec : Specification
+    estimate : Estimate
     restriction : Constraints or None
-        The constraints of ``fit_constrained``.
+        The constraints of ``fit_constrained``, on the reported parameters.
     options : CovarianceOptions
         The arguments of ``fit`` that concern inference.
-    alias
-        What a comparison calls this fit.
+    alias : hashable or None
+        The user's name for this fit in a comparison.
     """
 
     spec: Specification[S_co]
     estimate: Estimate
     restriction: Constraints | None
     options: CovarianceOptions
-    alias: Any = None
+    alias: Hashable | None = None
 
-    # The specification's parts.
+    # The parts of the specification.
 
     @property
     def sample(self) -> Sample:
@@ -96,21 +114,24 @@ class Fit(Generic[S_co]):
 
     @property
     def name(self) -> Any:
+        """What messages and tables call this fit: its `alias`, or else the model's class."""
         return self.spec.name if self.alias is None else self.alias
 
     @property
     def names(self) -> list[str]:
+        """The names of the parameters."""
         return self.spec.names
 
     # The estimate.
 
     @property
     def params(self) -> Array:
+        """The reported parameters."""
         return self.estimate.params
 
     @cached_property
     def working(self) -> Array:
-        """The parameters in the solver's coordinates."""
+        """The parameters in the solver's working coordinates."""
         return self.coordinates.to_working(self.params)
 
     @property
@@ -119,21 +140,23 @@ class Fit(Generic[S_co]):
 
     @cached_property
     def point(self) -> Point:
-        """The rates, and the log-likelihood with its derivatives."""
+        """The rates at the estimate, and the log-likelihood with its derivatives."""
         return self.spec.at(self.working)
 
     @property
     def fitted(self) -> Array:
-        """The expected left side."""
+        """The expected value of each row's response."""
         return self.sample.deaths.mean(self.point.rates.log_rate)
 
     @cached_property
     def active_set(self) -> ActiveSet:
+        """The constraints, and the bounds that the estimate lies on."""
         return ActiveSet.at(self.likelihood, self.working, self.restriction)
 
     @property
     def on_bound(self) -> list[str]:
-        return [name for name, on in zip(self.names, self.active_set.on_bound, strict=True) if on]
+        """The names of the parameters that lie on a bound."""
+        return [self.names[position] for position in np.flatnonzero(self.active_set.on_bound)]
 
     @property
     def imposed(self) -> Constraints | None:
@@ -142,36 +165,42 @@ class Fit(Generic[S_co]):
             return None
         return self.coordinates.constraints_to_working(self.restriction)
 
-    # Statistics.
+    # Degrees of freedom and statistics.
 
     @property
     def n_coefficients(self) -> int:
         """The number of free parameters, with those that are penalised counted in full."""
-        return self.spec.n_params - len(self.restriction or ())
+        n_restrictions = 0 if self.restriction is None else len(self.restriction)
+        return self.spec.n_params - n_restrictions
 
     @cached_property
     def n_params(self) -> Any:
-        """The number of free parameters; under a penalty the effective number, which is a float."""
-        return self.n_coefficients if self.spec.penalty is None else self.penalised_information.edf
+        """The number of free parameters: an int, or under a penalty the effective number."""
+        if self.spec.penalty is None:
+            return self.n_coefficients
+        return self.penalised_information.edf
 
     @property
     def df_resid(self) -> Any:
-        left = self.spec.nobs - self.n_params
-        return 0.0 if 0 < abs(left) < 1e-6 else left
+        """The residual degrees of freedom: an int, or under a penalty a float."""
+        df = self.spec.nobs - self.n_params
+        is_rounding_error = 0 < abs(df) < 1e-6
+        return 0.0 if is_rounding_error else df
 
     @cached_property
     def penalised_information(self) -> PenalisedInformation:
-        """The information beside the penalty, for a fit that has one."""
+        """The penalised information, I + P."""
         with np.errstate(all="ignore"):
             return PenalisedInformation(self.likelihood, self.working, self.imposed)
 
     @cached_property
     def smooths(self) -> list[SmoothSummary]:
-        return [] if self.spec.penalty is None else summarise_smooths(self)
+        """The effective degrees of freedom, penalties and test of each smooth."""
+        return summarise_smooths(self)
 
     @cached_property
     def statistics(self) -> Statistics:
-        """Those of the fitted rows; under least squares, of its Gaussian likelihood."""
+        """The fit statistics. Under least squares they are those of its Gaussian likelihood."""
         point = self.point
         family = self.likelihood.family.given(point.rates)
         return Statistics(family, point.rates.log_rate, point.extra, self.n_params)
@@ -183,185 +212,213 @@ class Fit(Generic[S_co]):
 
     @cached_property
     def informative(self) -> Statistics:
-        """Those of the deaths on every informative row, whatever the estimator."""
-        point, rows = self.point, self.sample.informative
+        """The fit statistics by the likelihood of the deaths, whatever the estimator.
+
+        They include the rows that least squares leaves out.
+        """
+        point = self.point
         rates = point.rates
-        if len(rows) != self.spec.nobs:
-            predictor = self.structure.predictor_on(rows.frame, rows.deaths.width)
-            rates = predictor.at(self.likelihood.split(self.working)[0])
-        return Statistics(rows.deaths.given(rates), rates.log_rate, point.extra, self.n_params)
+        sample = self.sample.informative
+        if len(sample) != self.spec.nobs:
+            predictor = self.structure.predictor_on(sample.frame, sample.deaths.width)
+            predictor_params, _ = self.likelihood.split(self.working)
+            rates = predictor.at(predictor_params)
+        return Statistics(sample.deaths.given(rates), rates.log_rate, point.extra, self.n_params)
 
     @property
     def comparable(self) -> Statistics:
-        """Those by which fits compare. Rates without an exposure have only least squares'."""
+        """The statistics by which fits are compared: of the deaths, if there is an exposure."""
         return self.informative if self.sample.has_exposure else self.statistics
 
     def dispersion(self, scale: str | float | None) -> float:
-        """Measure the scatter of the `comparable` rows in the way that `scale` names."""
+        """Return the scale of the `comparable` statistics: estimated by "X2" or "dev", or given."""
         if isinstance(scale, str) and self.comparable.df_resid == 0:
             raise ValueError(f"{self.name} is saturated: no residuals are left to measure scatter.")
         return float(self.comparable.scale(scale or 1.0))
 
     @cached_property
     def overdispersion(self) -> float | None:
-        """Pearson's statistic over its degrees of freedom, if plainly more than the fit allows."""
-        options, family, df = self.options, self.likelihood.family, self.df_resid
-        if options.scale or options.is_robust or family.profiles_scale or family.extra_names:
+        """Pearson's statistic over its degrees of freedom, if that is clearly above 1.
+
+        It is None otherwise, and also if the standard errors already allow for overdispersion.
+        """
+        family = self.likelihood.family
+        df_resid = self.df_resid
+        if self.options.scale is not None or self.options.is_robust:
             return None
-        if not self.sample.has_chi_square:
+        if family.profiles_scale or family.extra_names:  # least squares, or negative binomial
             return None
-        if not df or (ratio := float(self.statistics.pearson_chi2) / df) < 1.1:
+        if not self.sample.has_chi_square or df_resid == 0:
             return None
-        # Where m deaths are expected, a squared residual has variance 2 + 1 / m and a long tail.
-        squares, means = np.square(self.residuals("pearson")), np.full(self.spec.nobs, np.inf)
+
+        ratio = float(self.statistics.pearson_chi2) / df_resid
+        if ratio < _SMALLEST_OVERDISPERSION:
+            return None
         if isinstance(family, DeathFamily):
-            means = self.point.derivatives.expected
-        if not (ample := means >= _FEWEST_EXPECTED).any():
-            return None
-        stretch = 1 + np.mean(0.5 / means[ample])
-        chance = stats.chi2.sf(squares[ample].sum() / stretch, df * ample.mean() / stretch)
-        return ratio if chance <= 0.01 else None
+            expected_deaths = self.point.derivatives.expected
+        else:
+            expected_deaths = np.full(self.spec.nobs, np.inf)
+        pvalue = overdispersion_pvalue(self.residuals("pearson"), expected_deaths, df_resid)
+        return ratio if pvalue <= _OVERDISPERSION_LEVEL else None
 
     # Uncertainty.
 
     @cached_property
     def covariance(self) -> Covariance:
-        options, family, held = self.options, self.likelihood.family, self._held_rows
-        if self.spec.penalty is not None and len(self.params) > MOST_DENSE and options.is_robust:
-            raise ValueError(
-                f'A robust covariance takes at most {MOST_DENSE:,} coefficients. Use scale="X2".'
-            )
-        if self.spec.penalty is not None and not options.is_robust:
-            information = self.point.information(expected=family.covariance_from_expected)
+        """The covariance of the estimate, of the kind that the `options` ask for."""
+        constraints = self._active_constraints
+        if self.options.is_robust:
+            return self._robust_covariance(constraints)
+
+        expected = self.likelihood.family.covariance_from_expected
+        fixed = self.active_set.fixed
+        if self.spec.penalty is not None:
+            information = self.point.information(expected=expected)
             if isinstance(information, BandedInformation):
-                factor = information.factor(held)
-                return BandedCovariance(
-                    self._scale(), factor, self.coordinates, self.active_set.fixed
-                )
-        if not self.estimator.maximises_loglike:
+                factor = information.factor(constraints)
+                return BandedCovariance(self._scale(), factor, self.coordinates, fixed)
+
+        if self.estimator.maximises_loglike:
+            inverse = inverse_information(self.point, constraints, expected=expected, compact=True)
+        else:
             point, sensitivity = self.linearised()
             inverse = sensitivity.covariance(point)
-        else:
-            point, sensitivity = self.point, None
-            expected, compact = family.covariance_from_expected, not options.is_robust
-            inverse = inverse_information(point, held, expected=expected, compact=compact)
-
-        plain = Covariance(self._scale(), inverse, self.coordinates, self.active_set.fixed)
-        if not options.is_robust:
-            return plain
-        moves = sensitivity.influence(point) if sensitivity else point.gradient_by_row() @ inverse
-        working = sandwich(point, moves, held, options, self.df_resid)
-        if self.spec.penalty is not None:  # the bias of smoothing, which no residual shows
-            working += plain.working @ self.spec.penalty.entries.dense(len(inverse)) @ inverse
-        return replace(plain, sandwich=working)
+        return Covariance(self._scale(), inverse, self.coordinates, fixed)
 
     @cached_property
     def bse(self) -> Array:
-        """Standard errors. An estimate on its bound has none."""
+        """The standard errors. That of an estimate on its bound is NaN."""
         variances = np.maximum(self.covariance.variances, 0)
         return np.where(self.active_set.on_bound, np.nan, np.sqrt(variances))
 
     @cached_property
     def use_t(self) -> bool:
-        """Whether tests refer to t and F: by default, where the scatter is estimated."""
-        options, family = self.options, self.likelihood.family
-        if options.use_t is not None:
-            return options.use_t
-        dispersed = bool(family.extra_names) and self.df_resid > 0
-        return isinstance(options.scale_for(family), str) or dispersed or options.groups is not None
+        """Whether tests use the t and F distributions. By default, if a variance is estimated."""
+        family = self.likelihood.family
+        if self.options.use_t is not None:
+            return self.options.use_t
+        estimates_scale = isinstance(self.options.scale_for(family), str)
+        estimates_dispersion = bool(family.extra_names) and self.df_resid > 0
+        is_clustered = self.options.groups is not None
+        return estimates_scale or estimates_dispersion or is_clustered
 
     @property
     def df_denom(self) -> Any:
-        """The degrees of freedom of t and F."""
+        """The degrees of freedom of t and F: the residual ones, or the clusters less one."""
         groups = self.options.groups
         return self.df_resid if groups is None else int(groups.max())
 
     @property
     def error_distribution(self) -> Any:
-        """That of an estimate's error over its standard error."""
+        """SciPy's t or normal distribution, for an estimate's error over its standard error."""
         return stats.t(self.df_denom) if self.use_t else stats.norm
 
     def linearised(self) -> tuple[Point, Sensitivity]:
         """Return the estimator's own criterion at the estimate, and the estimate's sensitivity."""
         with np.errstate(all="ignore"):
             point = self.likelihood.at(self.working)
-            return point, self.estimator.sensitivity(self.likelihood, point, self._held_rows)
+            constraints = self._active_constraints
+            return point, self.estimator.sensitivity(self.likelihood, point, constraints)
 
-    # Doubts.
+    # Warnings, notes and errors.
 
     @cached_property
     def rate_warnings(self) -> list[WarningRecord]:
-        """The warnings that bear on the rates, which every table and forecast repeats."""
-        singular = self.converged and self.covariance.is_singular
-        return (
-            self.estimator.warnings(self)
-            + [_SINGULAR] * bool(singular)
-            + self.structure.warnings(self)
-        )
+        """The warnings that concern the rates. Every life table and forecast repeats them."""
+        is_singular = self.converged and self.covariance.is_singular
+        warnings = list(self.estimator.warnings(self))
+        if is_singular:
+            warnings.append(_SINGULAR)
+        return warnings + self.structure.warnings(self)
 
     @cached_property
     def warnings(self) -> list[WarningRecord]:
-        """The warnings that come with this fit: its `rate_warnings`, and those on its standard errors."""
-        options, notes = self.options, list(self.rate_warnings)
-        if options.groups is not None:
+        """All warnings of this fit: the `rate_warnings`, and those on its errors and smooths."""
+        warnings = list(self.rate_warnings)
+        if self.options.groups is not None:
             jacobian = self.coordinates.gradient_to_reported(self.point.rates.jacobian())
-            notes += lone_cluster_warnings(jacobian, options.groups, self.names)
-        elif options.is_robust:
-            notes += exact_rows_warnings(self.point, self._held_rows, self.sample.frame.index)
-        return notes if self.spec.penalty is None else notes + infancy_warnings(self)
+            warnings += lone_cluster_warnings(jacobian, self.options.groups, self.names)
+        elif self.options.is_robust:
+            labels = self.sample.frame.index
+            warnings += exact_rows_warnings(self.point, self._active_constraints, labels)
+        return warnings + infancy_warnings(self)
 
     @cached_property
     def notes(self) -> list[str]:
-        """What a summary says that the standard errors leave out."""
+        """The notes under a summary that say what the standard errors do not allow for."""
         return self.estimator.notes(self)
 
     def require_refits(self, what: str) -> None:
-        """Refuse work that starts from this estimate and fits again, if it cannot be done."""
+        """Raise an error if `what`, which fits again from this estimate, cannot be done."""
         self.estimator.require_refits(what)
         if not self.converged:
             raise ValueError(f"{what} needs a fit that has converged. {self.estimate.failure}")
 
     # Copies, which keep what has been computed.
 
-    def named(self, name: Any) -> Self:
-        return self._changed(alias=name)
+    def named(self, name: Hashable) -> Self:
+        """Return a copy with this `alias`."""
+        return self._copy_with(alias=name)
 
     def using_t(self, use_t: bool) -> Self:
-        return self._changed(use_t=use_t, options=replace(self.options, use_t=use_t))
+        """Return a copy with this value of `use_t`."""
+        return self._copy_with(use_t=use_t, options=replace(self.options, use_t=use_t))
 
     def without_data(self) -> Self:
-        """Return what summaries, tests and predictions need."""
-        kept = (
-            "bse",
-            "use_t",
-            "overdispersion",
-            "rate_warnings",
-            "warnings",
-            "notes",
-            "n_params",
-            "smooths",
-        )
-        lasting = {name: getattr(self, name) for name in kept}
-        sums = self.statistics.without_data()
-        return self._changed(**lasting, statistics=sums, spec=self.spec.without_data())
+        """Return a copy with only what summaries, tests and predictions need."""
+        computed = {name: getattr(self, name) for name in _KEPT_WITHOUT_DATA}
+        statistics = self.statistics.without_data()
+        return self._copy_with(**computed, statistics=statistics, spec=self.spec.without_data())
 
     def __getstate__(self) -> dict[str, Any]:
-        passing = "point", "informative", "penalised_information"
-        return {name: value for name, value in vars(self).items() if name not in passing}
+        # `copy.copy` calls this too, so a copy does not keep these either.
+        return {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
+
+    def _copy_with(self, **changes: Any) -> Self:
+        """Return a copy with other values of some fields or cached properties."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    # The parts of the covariance.
+
+    @property
+    def _active_constraints(self) -> Array:
+        """The matrix of the constraints and of the bounds reached, in working coordinates."""
+        matrix = np.concatenate([self.active_set.constraints.matrix, self.active_set.bounds.matrix])
+        return self.coordinates.gradient_to_working(matrix)
 
     def _scale(self) -> float:
+        """Return the factor of the model's covariance: 1, the user's number, or an estimate."""
         scale = self.options.scale_for(self.likelihood.family)
         if (isinstance(scale, str) or self.options.is_robust) and self.df_resid == 0:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
         return self.estimator.scatter(self, scale) if isinstance(scale, str) else scale
 
-    def _changed(self, **changes: Any) -> Self:
-        other = copy.copy(self)
-        vars(other).update(changes)
-        return other
+    def _robust_covariance(self, constraints: Array) -> Covariance:
+        """Return the model's covariance with a sandwich estimate in its place.
 
-    @property
-    def _held_rows(self) -> Array:
-        """All that the covariance takes as fixed, in working coordinates."""
-        both = np.concatenate([self.active_set.constraints.matrix, self.active_set.bounds.matrix])
-        return self.coordinates.gradient_to_working(both)
+        With the rows' scores S, the information I and a penalty P, the HC0 sandwich is
+        ``(I + P)^-1 (S'S + scale P) (I + P)^-1``. The term in P is the expected square of the bias
+        of smoothing, which no residual shows.
+        """
+        penalty = self.spec.penalty
+        if penalty is not None and len(self.params) > MOST_DENSE:
+            raise ValueError(
+                f'A robust covariance takes at most {MOST_DENSE:,} coefficients. Use scale="X2".'
+            )
+        if self.estimator.maximises_loglike:
+            point = self.point
+            expected = self.likelihood.family.covariance_from_expected
+            inverse = inverse_information(point, constraints, expected=expected)
+            influence = point.gradient_by_row() @ inverse
+        else:
+            point, sensitivity = self.linearised()
+            inverse = sensitivity.covariance(point)
+            influence = sensitivity.influence(point)
+
+        model_based = Covariance(self._scale(), inverse, self.coordinates, self.active_set.fixed)
+        robust = sandwich(point, influence, constraints, self.options, self.df_resid)
+        if penalty is not None:
+            robust += model_based.working @ penalty.entries.dense(len(inverse)) @ inverse
+        return replace(model_based, sandwich=robust)

@@ -1,42 +1,47 @@
-"""The first-order behaviour of an estimate that maximises no likelihood."""
+"""The linearisation of an estimator that maximises no likelihood, for its sandwich covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from mortglm._typing import Array
+from mortglm.engine.families import DispersionDerivatives
 from mortglm.engine.likelihood import Point
 
 
 class Sensitivity(NamedTuple):
-    """A change s in the rows' scores moves the predictor's parameters by ``bread @ design.T @ s``.
+    """How an estimate depends on the scores of the rows, to first order.
 
-    A negative binomial dispersion is orthogonal to them, and keeps its own variance.
+    A change s in the scores changes the predictor's parameters by ``bread @ design.T @ s``. A
+    negative binomial dispersion is orthogonal to those parameters, and keeps its own variance.
     """
 
-    bread: Array
-    design: Any  # rows by estimating equations; may be sparse
-    variance: Array | None = None  # of each row's score, if it is not the expected information
+    bread: Array  # parameters by estimating equations
+    design: Array | sparse.sparray  # rows by estimating equations
+    variance: Array | None = None  # of each row's score; by default its expected information
 
     def covariance(self, point: Point) -> Array:
+        """Return ``bread @ meat @ bread.T``, where the meat is the covariance of the equations."""
         variance = point.derivatives.expected if self.variance is None else self.variance
         meat = self.design.T @ (sparse.diags_array(variance) @ self.design)
         covariance = self.bread @ (meat @ self.bread.T)
-        if point.derivatives.dispersion is None:
+        dispersion = point.derivatives.dispersion
+        if dispersion is None:
             return covariance
-        return linalg.block_diag(covariance, 1 / _dispersion_information(point))
+        return linalg.block_diag(covariance, 1 / _information(dispersion, point.extra))
 
     def influence(self, point: Point) -> Array:
-        """Return how far each row's own score moves the parameters, rows by parameters."""
-        rows = (self.design @ self.bread.T) * point.derivatives.score[:, None]
-        if point.derivatives.dispersion is None:
-            return rows
-        return np.column_stack(
-            [rows, point.derivatives.dispersion.score / _dispersion_information(point)]
-        )
+        """Return the change in the parameters that each row's score causes, rows by parameters."""
+        influence = (self.design @ self.bread.T) * point.derivatives.score[:, None]
+        dispersion = point.derivatives.dispersion
+        if dispersion is None:
+            return influence
+        on_dispersion = dispersion.score / _information(dispersion, point.extra)
+        return np.column_stack([influence, on_dispersion])
 
 
-def _dispersion_information(point: Point) -> float:
-    terms: Any = point.derivatives.dispersion
-    return float(terms.observed.sum() if point.extra.all() else terms.expected.sum())
+def _information(derivatives: DispersionDerivatives, dispersion: Array) -> float:
+    """Return the information on the dispersion: observed, or at its bound of 0 expected."""
+    by_row = derivatives.observed if dispersion.all() else derivatives.expected
+    return float(by_row.sum())

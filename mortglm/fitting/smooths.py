@@ -1,6 +1,6 @@
-"""What a fit says of each of its smooths, and when one penalty cannot serve."""
+"""The summary of each smooth in a fit, and the errors and warnings about smooths."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -8,102 +8,141 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
 from mortglm.engine.penalty import RoughnessPenalty
-from mortglm.engine.penalty_selection import PenalisedInformation, matching_weights
+from mortglm.engine.penalty_selection import matching_weights
 from mortglm.fitting.smooth_tests import Directions, Null, SmoothTest
 from mortglm.fitting.specification import Specification
 from mortglm.samples.formulas import mentions
 
-_INFANT_PEAK = 4.0  # in standard errors
-_DROWNING = 1e13  # times the information
+if TYPE_CHECKING:
+    from mortglm.fitting.fit import Fit
+
+_INFANCY_Z = 4.0  # age 0 gets a warning if it is this many standard errors from a smooth
+# Both are multiples of the information. Beside the first the data are lost in rounding error, and
+# the second holds a coefficient fixed.
+_HEAVIEST_PENALTY = 1e13
+_FIXING_PENALTY = 1e12
 
 
 class SmoothSummary(NamedTuple):
-    """A smooth's effective degrees of freedom, and the test that it is level."""
+    """A smooth's effective degrees of freedom, its penalties, and the test that it is constant."""
 
     name: str
     edf: float
-    penalties: Array
+    penalties: Array  # one for each axis
     test: SmoothTest
 
 
-def summarise_smooths(fit: Any) -> list[SmoothSummary]:
-    balance, penalty = fit.penalised_information, fit.spec.penalty
+def summarise_smooths(fit: "Fit") -> list[SmoothSummary]:
+    """Return a summary of each smooth, if the fit has any."""
+    penalty = fit.spec.penalty
+    if penalty is None:
+        return []
+    edf_by_parameter = fit.penalised_information.shares
     return [
         SmoothSummary(
-            smooth.name,
-            float(balance.shares[smooth.where].sum()),
-            penalty.weights_of(smooth),
-            _test(fit, smooth),
+            name=smooth.name,
+            edf=float(edf_by_parameter[smooth.where].sum()),
+            penalties=penalty.weights_of(smooth),
+            test=_test_smooth(fit, smooth),
         )
         for smooth in penalty.smooths
     ]
 
 
-def require_bearable(spec: Specification, params: Array) -> None:
-    """Refuse a given penalty beside which the data would be lost in rounding."""
-    penalty: Any = spec.penalty
-    limits = _DROWNING * matching_weights(penalty, spec.at(params).rate_information(expected=True))
-    for index in np.flatnonzero((penalty.weights > limits) & ~penalty.open):
+def check_penalty_sizes(spec: Specification, working: Array) -> None:
+    """Raise an error if a user's penalty is so large that the data are lost in rounding error."""
+    penalty = spec.penalty
+    if penalty is None:
+        return
+    information = spec.at(working).rate_information(expected=True)
+    limits = _HEAVIEST_PENALTY * matching_weights(penalty, information)
+    is_too_heavy = (penalty.weights > limits) & ~penalty.open
+    if is_too_heavy.any():
+        first = int(is_too_heavy.argmax())
+        smooth, _ = penalty.axes[first]
         raise ValueError(
-            f"The penalty of {penalty.axes[index][0].name} is too heavy to compute with. One of "
-            f"{limits[index] / 1e3:.0e} makes it all but a polynomial; or write that polynomial."
+            f"The penalty of {smooth.name} is too heavy to compute with. One of "
+            f"{limits[first] / 1e3:.0e} makes it all but a polynomial; or write that polynomial."
         )
 
 
-def infancy_warnings(fit: Any) -> list[msg.WarningRecord]:
-    """Warn if age 0 stands far off a smooth of age, so that a parameter of its own would tell."""
-    sample, age = fit.sample, fit.sample.roles.get("age")
-    names = [s.name for s in fit.spec.penalty.smooths if {age, "age"} & set(s.axes)]
-    if not (names and age and fit.converged and sample.frame[age].dtype.kind in "iuf"):
+def infancy_warnings(fit: "Fit") -> list[msg.WarningRecord]:
+    """Warn if age 0 lies far from a smooth of age, by a score test of a parameter for age 0."""
+    sample = fit.sample
+    age_column = sample.roles.get("age")
+    if age_column is None:
         return []
-    if not sample.has_one_rate_per_row:
+    age_smooths = [smooth for smooth in _smooths_of(fit) if {age_column, "age"} & set(smooth.axes)]
+    if not age_smooths or not fit.converged or not sample.has_one_rate_per_row:
         return []
-    infants = (sample.numbers("age") == 0)[:, None] * 1.0
-    test = Null.at(fit.penalised_information).test(infants, np.zeros(1), fit.covariance.scale, None)
-    if not test.statistic > _INFANT_PEAK**2:
+    if sample.frame[age_column].dtype.kind not in "iuf":
+        return []
+
+    indicator = (sample.numbers("age") == 0).astype(float)[:, None]
+    null = Null.at(fit.penalised_information)
+    test = null.test(indicator, costs=np.zeros(1), scale=fit.covariance.scale, df=None)
+    if np.isnan(test.statistic) or test.statistic <= _INFANCY_Z**2:
         return []
     text = (
-        f"Age 0 stands far off the curve of {names[0]}. One penalty cannot serve both infancy and "
-        "the other ages, which come out too rough, or wrong in childhood."
+        f"Age 0 stands far off the curve of {age_smooths[0].name}. One penalty cannot serve both "
+        "infancy and the other ages, which come out too rough, or wrong in childhood."
     )
-    remedy = f"Free age 0 by adding the term I({age} == 0) beside it, or start from age 1."
+    remedy = f"Free age 0 by adding the term I({age_column} == 0) beside it, or start from age 1."
     return [msg.WarningRecord(text, kind="infancy", remedy=remedy)]
 
 
-def extrapolation_warnings(fit: Any) -> list[msg.WarningRecord]:
-    """Say that a forecast's paths all carry a smooth of time on in the same way."""
-    times = {"year", "cohort", fit.sample.roles.get("year")}
-    smooths = fit.spec.penalty.smooths if fit.spec.penalty else ()
-    names = [s.name for s in smooths for x in s.axes if times & {*mentions(f"I({x})").values}]
-    if not names:
+def extrapolation_warnings(fit: "Fit") -> list[msg.WarningRecord]:
+    """Warn that every path of a forecast extrapolates a smooth of time in the same way."""
+    time_columns = {"year", "cohort", fit.sample.roles.get("year")}
+    time_smooths = [smooth for smooth in _smooths_of(fit) if time_columns & _columns_of(smooth)]
+    if not time_smooths:
         return []
     text = (
-        f"A forecast carries {names[0]} on without new bends, so its intervals and simulations "
-        "are far too narrow."
+        f"A forecast carries {time_smooths[0].name} on without new bends, so its intervals and "
+        "simulations are far too narrow."
     )
     remedy = "get_prediction() on future years has bands that allow for bends."
     return [msg.WarningRecord(text, kind="smooth future", remedy=remedy)]
 
 
-def _test(fit: Any, smooth: RoughnessPenalty) -> SmoothTest:
-    """Test, in the fit's linearisation, the model without this smooth against the fit."""
-    balance: PenalisedInformation = fit.penalised_information
-    if fit.options.is_robust or not fit.sample.has_one_rate_per_row or not balance.factor.definite:
+def _smooths_of(fit: "Fit") -> tuple[RoughnessPenalty, ...]:
+    return () if fit.spec.penalty is None else fit.spec.penalty.smooths
+
+
+def _columns_of(smooth: RoughnessPenalty) -> set[str]:
+    """Return the names in a smooth's variables, which may be expressions."""
+    return {name for axis in smooth.axes for name in mentions(f"I({axis})").values}
+
+
+def _test_smooth(fit: "Fit", smooth: RoughnessPenalty) -> SmoothTest:
+    """Test the model without this smooth against the fit, in the fit's linear approximation."""
+    information = fit.penalised_information
+    if fit.options.is_robust or not fit.sample.has_one_rate_per_row:
         return SmoothTest(np.nan, np.nan)
-    size, where = balance.held.shape[1], smooth.where
-    own = balance.held[:, where].any(axis=1)
-    inside = np.zeros((own.sum(), size))
-    inside[:, where] = balance.held[own, where]
-    # Its least values that the constraints allow: zeros, or a level for a loading that sums to 1.
-    change = np.zeros(size)
-    change[where] = -fit.working[where]
-    change -= np.linalg.pinv(inside) @ (inside @ change)
-    stiffness = np.zeros(size)
-    stiffness[where] = 1e12 * (balance.total.diagonal()[where] + 1)
-    rest = balance.held.copy()
-    rest[:, where] = 0.0
-    factor = balance.total.plus_diagonal(stiffness).factor(rest[independent_rows(rest)])
-    directions = Directions.of(smooth, size).within(inside)
-    effects = balance.point.rates.sparse_jacobian() @ directions.columns
+    if not information.factor.definite:
+        return SmoothTest(np.nan, np.nan)
+    constraints = information.held
+    n_params = constraints.shape[1]
+    columns = smooth.where
+
+    # Split the constraints into their parts on this smooth and on the other parameters.
+    involves_smooth = constraints[:, columns].any(axis=1)
+    on_smooth = np.zeros((involves_smooth.sum(), n_params))
+    on_smooth[:, columns] = constraints[involves_smooth, columns]
+    on_others = constraints.copy()
+    on_others[:, columns] = 0.0
+    on_others = on_others[independent_rows(on_others)]
+
+    # Under the null hypothesis the coefficients are the smallest that the constraints allow: zeros,
+    # or a constant for a loading that sums to 1. A very large ridge penalty holds them there.
+    change = np.zeros(n_params)
+    change[columns] = -fit.working[columns]
+    change -= np.linalg.pinv(on_smooth) @ (on_smooth @ change)
+    ridge = np.zeros(n_params)
+    ridge[columns] = _FIXING_PENALTY * (information.total.diagonal()[columns] + 1)
+    null = Null(information, information.total.plus_diagonal(ridge).factor(on_others), change)
+
+    directions = Directions.of(smooth, n_params).within(on_smooth)
+    effects = information.point.rates.sparse_jacobian() @ directions.columns
     df = fit.df_denom if fit.use_t else None
-    return Null(balance, factor, change).test(effects, directions.costs, fit.covariance.scale, df)
+    return null.test(effects, directions.costs, fit.covariance.scale, df)

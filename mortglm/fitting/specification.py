@@ -6,10 +6,11 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.engine.families import Family
+from mortglm.engine.families import DeathFamily, Family
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalty import Penalty
 from mortglm.fitting.estimators import Estimator
@@ -18,7 +19,7 @@ from mortglm.samples.design import require_rows
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 
-S_co = TypeVar("S_co", bound=Structure, covariant=True)
+S_co = TypeVar("S_co", bound=Structure, covariant=True)  # the class of a model's structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +28,18 @@ class Specification(Generic[S_co]):
 
     Attributes
     ----------
-    name, keywords : str, dict
-        The model's class, and the keywords that give this specification from ``sample.source``.
+    name : str
+        The name of the model's class.
+    keywords : dict
+        The keywords with which that class builds this specification from ``sample.source``.
     names : list of str
         The parameters: the formula's, then the model's own, then the family's.
     coordinates : Coordinates
-        From reported parameters to the well-scaled working ones, and back.
+        The map from reported parameters to the well-scaled working ones, and back.
+    nobs : int
+        The number of fitted rows.
     penalty : Penalty or None
-        The structure's; in the specification of a fit, with the weights that it chose.
+        The structure's penalty. In the specification of a fit it has the weights that were chosen.
     """
 
     sample: Sample
@@ -45,38 +50,51 @@ class Specification(Generic[S_co]):
     names: list[str]
     coordinates: Coordinates
     nobs: int
-    _likelihood: Likelihood | None
+    _likelihood: Likelihood | None  # None once the data are dropped
     penalty: Penalty | None = None
 
     @classmethod
     def of(
         cls,
         sample: Sample,
-        structure: Any,
+        structure: Structure,
         estimator: Estimator,
         name: str,
         keywords: Mapping[str, Any],
     ) -> "Specification[Any]":
-        if (penalty := structure.penalty) is not None and not estimator.maximises_loglike:
+        """Join the parts, and check that the sample has enough rows for the parameters."""
+        penalty = structure.penalty
+        if penalty is not None and not estimator.maximises_loglike:
             raise ValueError(
-                f"{estimator.label} is found {estimator.description}, so it cannot take the penalty of "
-                f"{penalty.smooths[0].name}. Use a spline without one, such as cr(age, df=8)."
+                f"{estimator.label} is found {estimator.description}, so it cannot take the "
+                f"penalty of {penalty.smooths[0].name}. Use a spline without one, such as "
+                "cr(age, df=8)."
             )
         estimator.prepare(sample, structure)
         likelihood = Likelihood(structure.predictor, estimator.criterion(sample.deaths), penalty)
-        # Values per row become the names of columns, which mean the same on other rows.
-        restated = dict(keywords)
-        for role in sample.roles.keys() & keywords.keys():
-            restated[role] = sample.constants.get(sample.roles[role], sample.roles[role])
-        if estimator.sigma is not None:
-            restated["sigma"] = estimator.sigma
-        derived = likelihood.names, Coordinates(structure.predictor.basis), len(sample), likelihood
-        spec = cls(sample, structure, estimator, name, restated, *derived, penalty)
-        unpenalised = spec.n_params - (penalty.rank if penalty else 0)
-        require_rows(spec.nobs, unpenalised + likelihood.family.profiles_scale)
+        spec = Specification(
+            sample=sample,
+            structure=structure,
+            estimator=estimator,
+            name=name,
+            keywords=_keywords_for_refits(keywords, sample, estimator),
+            names=likelihood.names,
+            coordinates=Coordinates(structure.predictor.basis),
+            nobs=len(sample),
+            _likelihood=likelihood,
+            penalty=penalty,
+        )
+
+        rows_needed = spec.n_params
+        if penalty is not None:
+            rows_needed -= penalty.rank
+        if likelihood.family.profiles_scale:  # the variance of least squares needs one more
+            rows_needed += 1
+        require_rows(spec.nobs, rows_needed)
         return spec
 
     def with_penalty(self, penalty: Penalty | None) -> Self:
+        """Return a copy with another penalty, or with none."""
         return replace(self, penalty=penalty, _likelihood=replace(self.likelihood, penalty=penalty))
 
     @property
@@ -86,27 +104,35 @@ class Specification(Generic[S_co]):
 
     @property
     def likelihood(self) -> Likelihood:
-        """What the estimator maximises."""
+        """The criterion that the estimator maximises."""
         self.sample.require_data()
         return cast(Likelihood, self._likelihood)
 
     @property
     def stackable(self) -> bool:
-        """Whether the solver can fit many data sets at once."""
-        # A stack of correlated problems would hold rows squared numbers for each.
-        plain = self.estimator.maximises_loglike and self.estimator.sigma is None
-        return plain and self.penalty is None and self.likelihood.predictor.stackable
+        """Whether the solver can fit many data sets at once, stacked along a first axis."""
+        # With correlated errors, a stack would hold a matrix of rows by rows for each data set.
+        return (
+            self.estimator.maximises_loglike
+            and self.estimator.sigma is None
+            and self.penalty is None
+            and self.likelihood.predictor.stackable
+        )
 
     def at(self, working: Array) -> Point:
-        """Evaluate the model's `loglike`, which an estimating equation leaves to the deaths."""
+        """Evaluate the model's `loglike` at these working parameters.
+
+        Except under least squares, it is the likelihood of the deaths, even if the estimator
+        maximises another criterion.
+        """
         likelihood = self.likelihood
         if self.estimator.by_likelihood:
             likelihood = Likelihood(likelihood.predictor, self.sample.deaths, self.penalty)
         with np.errstate(all="ignore"):
             return likelihood.at(working)
 
-    def to_working(self, params: Any) -> Array:
-        """Read a user's parameters, in order or by name."""
+    def to_working(self, params: ArrayLike) -> Array:
+        """Convert a user's parameters, given in order or by name, to working coordinates."""
         names = self.names
         if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params[names]
@@ -120,30 +146,36 @@ class Specification(Generic[S_co]):
     def likelihood_of(
         self, response: Array, *, deaths: bool = True, stacked: bool = False
     ) -> Likelihood:
-        """Return the likelihood of other deaths, or other responses of least squares.
+        """Return the estimator's criterion for another response on the same rows.
 
-        Several data sets, along a first axis, share all else; `stacked` gives each its own copy,
-        as the solver needs.
+        `response` holds deaths or, with ``deaths=False``, the transformed rates of least squares.
+        It may have a first axis of several data sets. These share all other arrays, unless
+        `stacked` gives each its own copy, as the solver needs.
         """
         predictor = self.likelihood.predictor
         family: Family = self.sample.deaths if deaths else self.likelihood.family
         if stacked:
             rows = np.broadcast_to(np.arange(self.nobs), response.shape)
-            predictor, family = predictor.select(rows), family.select(rows)
-        observed: Any = replace(family, response=response)
-        family = self.estimator.criterion(observed) if deaths else observed
+            predictor = predictor.select(rows)
+            family = family.select(rows)
+        family = replace(family, response=response)
+        if deaths:
+            family = self.estimator.criterion(cast(DeathFamily, family))
         return Likelihood(predictor, family, self.penalty)
 
     def on_rows(self, wanted: Array) -> tuple[Source, dict[str, Any]]:
-        """Return the arguments that build this model on some rows of its source."""
-        sample, keywords = self.sample, dict(self.keywords)
+        """Return the source and keywords that build this model on a mask of its source's rows."""
+        sample = self.sample
         sample.require_data()
+        keywords = dict(self.keywords)
         if keywords.get("sigma") is not None:
             kept = wanted[sample.positions]
             keywords["sigma"] = keywords["sigma"][np.ix_(kept, kept)]
-        return replace(sample.source_of(sample.source.frame[wanted]), skip_plausibility=True), keywords
+        source = sample.source_of(sample.source.frame[wanted])
+        return replace(source, skip_plausibility=True), keywords
 
     def without_data(self) -> Self:
+        """Return a copy that holds none of the fitted rows."""
         return replace(
             self,
             sample=self.sample.without_data(),
@@ -151,3 +183,16 @@ class Specification(Generic[S_co]):
             estimator=self.estimator.without_data(),
             _likelihood=None,
         )
+
+
+def _keywords_for_refits(
+    keywords: Mapping[str, Any], sample: Sample, estimator: Estimator
+) -> dict[str, Any]:
+    """Replace values for each row by the names of their columns, which hold on other rows too."""
+    result = dict(keywords)
+    for role, column in sample.roles.items():
+        if role in keywords:
+            result[role] = sample.constants.get(column, column)
+    if estimator.sigma is not None:
+        result["sigma"] = estimator.sigma  # cut to the fitted rows
+    return result

@@ -1,4 +1,4 @@
-"""What a model's equation must tell the rest of the package."""
+"""The base class of a model's equation: what the rest of the package needs to know of it."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -16,28 +16,39 @@ from mortglm.samples.smooths import AnyDesign
 
 
 class Structure(ABC):
-    """A model's equation, with the levels, knots and constraints that it learnt from a sample.
+    """A model's equation, with the levels, knots and constraints that it took from a sample.
+
+    A structure reads frames. For any rows it builds a `Predictor`, which works on arrays alone and
+    gives their log rates as a function of the parameters.
 
     Attributes
     ----------
     designs : list
-        All that was learnt from formulas, the model's own formula first.
+        The design of each of the model's formulas, with the main formula first.
     variables : list of str
         The columns that a prediction needs.
     terms : dict
         The positions of each term of the formula among the parameters.
+    runs : dict
+        The positions of each vector of parameters, such as Lee-Carter's ``alpha``.
+    has_level : bool
+        Whether the model has a free overall level that is in neither `terms` nor `runs`.
     equation : list of str
         The lines by which a summary states the model.
     n_constraints : int
         How many constraints identify the parameters.
     penalty : Penalty or None
-        What is penalised in its smooth terms.
+        The roughness penalty of the smooth terms.
     integration : str or None
         How a rate is averaged over its age group, if it is.
+    transform : Transform
+        The scale on which the model is written, such as the log of the rate.
+    has_single_ages : bool
+        Whether some fitted age group is one year wide.
     params_attrs : dict
-        What the parameters do not say of themselves, for the ``attrs`` of their Series.
+        What is needed to interpret the parameters, for the ``attrs`` of their Series.
     exog, predictor
-        The design and the predictor of the fitted rows.
+        The design matrix and the predictor of the fitted rows.
     """
 
     designs: list[AnyDesign]
@@ -46,33 +57,40 @@ class Structure(ABC):
     equation: list[str]
     n_constraints = 0
     penalty: Penalty | None = None
-    has_level = False  # whether it has a free level that is no term and no run
+    has_level = False
     integration: str | None = None
 
     def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:
-        self.exog, self.predictor = exog, predictor
-        self.transform, self.runs = predictor.transform, predictor.runs()
+        self.exog = exog
+        self.predictor = predictor
+        self.transform = predictor.transform
+        self.runs = predictor.runs()
         self.params_attrs: dict[str, Any] = {}
         self.has_single_ages = bool((sample.deaths.width == 1).any())
 
     @abstractmethod
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> Predictor:
-        """Return the predictor of new rows, which are complete in `variables`."""
+        """Return the predictor of new rows, which have no missing values in `variables`."""
 
     def default_width(self, frame: pd.DataFrame) -> Array:
-        """Return the widths of new rows that come without any."""
+        """Return the widths of the age groups of new rows that come without any."""
         return np.ones(len(frame))
 
     def drift(self, frame: pd.DataFrame, width: Array) -> Array:
-        """Return the variance of smooths past their grids, under penalties of 1: axes by rows."""
+        """Return the variance of extrapolating the smooths beyond their grids.
+
+        It is that under penalties of 1, with a row for each axis of each smooth and a column for
+        each row of `frame`. Only a structure with a `penalty` needs this method.
+        """
         raise NotImplementedError
 
     def warnings(self, fit: Any) -> list[WarningRecord]:
-        """Return what is doubtful in a `Fit` of this structure."""
+        """Return this model's own warnings about a `Fit` (a class that imports this one)."""
         return []
 
     def without_data(self) -> Self:
-        """Return the structure for new rows alone."""
-        rest = copy.copy(self)
-        del rest.exog, rest.predictor
-        return rest
+        """Return a copy that can predict new rows, and holds none of the fitted ones."""
+        structure = copy.copy(self)
+        del structure.exog
+        del structure.predictor
+        return structure
