@@ -158,3 +158,35 @@ def test_overdispersion_is_told_from_the_scatter_of_thin_cells(denmark, share, l
         res = mg.Gompertz.from_formula("deaths ~ age", drawn, exposure="exposure").fit()
         noted += "Overdispersion" in " ".join(res.summary().notes)
     assert least <= noted <= most
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC1"])
+def test_a_penalised_sandwich_adds_the_bias_of_smoothing(data, cov_type):
+    men = data.query("sex == 'male'")
+    penalty_weight = 5000.0
+    formula = f"deaths ~ wh(age, penalty={penalty_weight})"
+    fit = mg.Gompertz.from_formula(formula, men, **DEATHS).fit(cov_type=cov_type)
+
+    # The parameters are an intercept, and then one coefficient for each age.
+    design = fit.model.exog
+    n_ages = men.age.nunique()
+    differences = np.diff(np.eye(n_ages), 2, axis=0)
+    penalty = linalg.block_diag(0.0, penalty_weight * differences.T @ differences)
+    mean = fit.fittedvalues.to_numpy()
+    information = design.T @ (mean[:, None] * design)
+    scores = (men.deaths.to_numpy() - mean)[:, None] * design
+
+    # The intercept and the level of the smooth are confounded. The covariance of the fitted log
+    # rates is the same for every generalised inverse, whichever constraint separates the two.
+    bread = np.linalg.pinv(information + penalty, rcond=1e-10, hermitian=True)
+    edf = np.trace(bread @ information)
+    correction = len(men) / (len(men) - edf) if cov_type == "HC1" else 1.0
+    expected = bread @ (correction * scores.T @ scores + penalty) @ bread
+
+    one_row_per_age = np.unique(design, axis=0)
+    assert_allclose(
+        one_row_per_age @ fit.cov_params().to_numpy() @ one_row_per_age.T,
+        one_row_per_age @ expected @ one_row_per_age.T,
+        rtol=1e-6,
+        atol=1e-12,
+    )
