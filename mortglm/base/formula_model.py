@@ -78,10 +78,12 @@ def _showing_keywords(function: FunctionType, constructor: inspect.Signature) ->
 
     signature = inspect.signature(function)
     *named, options = signature.parameters.values()
-    keywords = [
-        parameter
-        for name, parameter in constructor.parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY and name not in signature.parameters
-    ]
+    keywords = []
+    for name, parameter in constructor.parameters.items():
+        if parameter.kind is not parameter.KEYWORD_ONLY or name in signature.parameters:
+            continue
+        # It is the constructor that requires a keyword, and `function` takes a call without it.
+        is_required = parameter.default is parameter.empty
+        keywords.append(parameter.replace(default=...) if is_required else parameter)
     copy.__signature__ = signature.replace(parameters=[*named, *keywords, options])
     return copy
