@@ -1,6 +1,6 @@
-"""The bootstrap: refitting a model, by its own estimator, to data drawn from its fit."""
+"""The bootstrap (Efron 1979): refits of a model, by its own estimator, to resampled data."""
 
-import contextlib
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,11 +18,14 @@ from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import Problem
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
-from mortglm.inference.resampling import Scheme, scheme_for
+from mortglm.inference.resampling import Resampler, choose_resampler
 
-_CELLS_PER_CHUNK = 250_000
-_MOST_STACKED, _MOST_IN_TURN = 500, 50
-_NO_FIT = ValueError, np.linalg.LinAlgError  # from data that admit no start or no solution
+# A chunk is the work that one worker does with one seed, so its size also decides the draws.
+_MAX_CELLS_PER_CHUNK = 250_000
+_MAX_DRAWS_IF_STACKED = 500
+_MAX_DRAWS_IF_ONE_BY_ONE = 50
+
+_REFIT_ERRORS = ValueError, np.linalg.LinAlgError  # from data that admit no start or no solution
 
 
 class Bootstrap:
@@ -38,8 +41,14 @@ class Bootstrap:
         "parametric", "semiparametric", "residual" or "lives".
     """
 
+    params: pd.DataFrame
+    n_failed: int
+    kind: str
+
     def __init__(self, params: pd.DataFrame, n_failed: int, kind: str) -> None:
-        self.params, self.n_failed, self.kind = params, n_failed, kind
+        self.params = params
+        self.n_failed = n_failed
+        self.kind = kind
 
     @property
     def bse(self) -> pd.Series:
@@ -49,106 +58,141 @@ class Bootstrap:
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the draws."""
         names = self.params.columns
-        return pd.DataFrame(np.atleast_2d(np.cov(self.params, rowvar=False)), names, names)
+        covariance = np.atleast_2d(np.cov(self.params, rowvar=False))
+        return pd.DataFrame(covariance, index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals of level 1 - `alpha`, in columns 0 and 1."""
         msg.require_level(alpha)
         limits = np.quantile(self.params, [alpha / 2, 1 - alpha / 2], axis=0)
-        return pd.DataFrame(limits.T, self.params.columns)
+        return pd.DataFrame(limits.T, index=self.params.columns)
 
     def __repr__(self) -> str:
-        draws, size = self.params.shape
-        return f"<Bootstrap, {self.kind}: {draws} draws of {size} params, {self.n_failed} failed>"
+        n_draws, n_params = self.params.shape
+        counts = f"{n_draws} draws of {n_params} params, {self.n_failed} failed"
+        return f"<Bootstrap, {self.kind}: {counts}>"
 
 
 def bootstrap(
     fit: Fit, n: int, kind: str, rng: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
+    """Refit the model to `n` resampled data sets; see `MortalityResults.bootstrap`."""
     msg.require_count("n", n, of="refits", least=2)
     fit.require_refits("A bootstrap")
     kind = fit.sample.bootstrap_kinds[0] if isinstance(kind, Default) else str(kind)
-    refits = _Refits(fit.spec, scheme_for(fit, kind), fit.working, fit.imposed)
-    chunks = parallel.seeded_chunks(n, refits.chunk_size, rng)
-    done = parallel.run(refits, chunks, n_jobs=n_jobs, progress=progress, label="Refitting")
-    draws = fit.coordinates.to_reported(np.vstack(list(done)))
-    fitted = np.isfinite(draws).all(axis=1)
-    unbounded = not len(fit.likelihood.predictor.bounds())
-    if not fit.estimator.maximises_loglike and unbounded and kind != "semiparametric":
-        # Refitted to its own rates, an estimate in stages does not quite return to itself.
-        shift = fit.params - fit.coordinates.to_reported(refits.noiseless())
-        own = len(fit.likelihood.predictor.names)  # a dispersion needs the noise
-        draws[:, :own] += shift[:own]
-    if failed := n - int(fitted.sum()):
-        _report(failed, n)
-    draws[:, fit.active_set.determined] = fit.params[fit.active_set.determined]  # free of rounding
-    index = pd.Index(np.flatnonzero(fitted), name="draw")
-    return Bootstrap(pd.DataFrame(draws[fitted], index, fit.names), failed, kind)
+
+    refitter = _Refitter(fit.spec, choose_resampler(fit, kind), fit.working, fit.imposed)
+    tasks = parallel.seeded_chunks(n, refitter.chunk_size, rng)
+    chunks = parallel.run(
+        refitter.draw_and_refit, tasks, n_jobs=n_jobs, progress=progress, label="Refitting"
+    )
+    draws = fit.coordinates.to_reported(np.vstack(list(chunks)))
+    converged = np.isfinite(draws).all(axis=1)
+
+    has_bounds = len(fit.likelihood.predictor.bounds()) > 0
+    if not fit.estimator.maximises_loglike and not has_bounds and kind != "semiparametric":
+        # Refitted to its own rates, an estimate in stages does not quite return to itself, so the
+        # draws are recentred. A dispersion is not: data without noise cannot estimate it.
+        shift = fit.params - fit.coordinates.to_reported(refitter.refit_to_mean())
+        n_rate_params = len(fit.likelihood.predictor.names)
+        draws[:, :n_rate_params] += shift[:n_rate_params]
+
+    n_failed = n - int(converged.sum())
+    if n_failed:
+        _report_failed_refits(n_failed, n)
+
+    # A parameter that the constraints determine gets its exact value, free of rounding error.
+    is_determined = fit.active_set.determined
+    draws[:, is_determined] = fit.params[is_determined]
+
+    index = pd.Index(np.flatnonzero(converged), name="draw")
+    params = pd.DataFrame(draws[converged], index=index, columns=fit.names)
+    return Bootstrap(params, n_failed, kind)
 
 
 @dataclass(frozen=True, eq=False)
-class _Refits:
-    """Draws and refits one chunk, on plain arrays. A failed refit gives a row of NaN."""
+class _Refitter:
+    """Draws data sets and refits the model to them, on arrays and in working coordinates.
+
+    Attributes
+    ----------
+    estimate : array
+        The original estimate, from which the refits start.
+    restriction : Constraints or None
+        The constraints of ``fit_constrained``.
+    """
 
     spec: Specification
-    scheme: Scheme
-    start: Array
+    resampler: Resampler
+    estimate: Array
     restriction: Constraints | None
 
     @property
     def chunk_size(self) -> int:
-        most = _MOST_STACKED if self.spec.stackable else _MOST_IN_TURN
-        return int(np.clip(_CELLS_PER_CHUNK // self.spec.nobs, 1, most))
+        """The number of draws in one chunk."""
+        max_draws = _MAX_DRAWS_IF_STACKED if self.spec.stackable else _MAX_DRAWS_IF_ONE_BY_ONE
+        return int(np.clip(_MAX_CELLS_PER_CHUNK // self.spec.nobs, 1, max_draws))
 
-    def __call__(self, count: int, seed: np.random.SeedSequence) -> Array:
-        responses = self.scheme.draw(count, np.random.default_rng(seed))
-        draws = np.full((count, len(self.start)), np.nan)
-        if self._neighbourhood is not None:
-            draws = self._neighbourhood.maxima(self._likelihood_of, responses)
-        for start in (self.start, None):  # the last resort is the model's own start
-            if (failed := np.isnan(draws[:, 0])).any():
-                draws[failed] = self._refit_all(responses[failed], start)
-        return draws
+    def draw_and_refit(self, n_draws: int, seed: np.random.SeedSequence) -> Array:
+        """Return one chunk's estimates, as draws by parameters. A failed refit is a row of NaN."""
+        responses = self.resampler.draw(n_draws, np.random.default_rng(seed))
+        if self._batch_bfgs is None:
+            estimates = np.full((n_draws, len(self.estimate)), np.nan)
+        else:
+            estimates = self._batch_bfgs.maxima(self._likelihood, responses)
 
-    def noiseless(self) -> Array:
-        """Refit to the mean of the draws."""
-        return self._refit(self.scheme.mean, [self.start])
+        # The full solver takes the other draws. Its last resort, None, is the model's own start.
+        for start in (self.estimate, None):
+            is_unsolved = np.isnan(estimates[:, 0])
+            if is_unsolved.any():
+                estimates[is_unsolved] = self._refit_all(responses[is_unsolved], start)
+        return estimates
+
+    def refit_to_mean(self) -> Array:
+        """Return the estimate from data without noise: the expected value of the draws."""
+        return self._refit(self.resampler.mean, [self.estimate])
 
     @cached_property
-    def _neighbourhood(self) -> BatchBFGS | None:
+    def _batch_bfgs(self) -> BatchBFGS | None:
+        """The fast solver for data sets that are close to the original one, if it applies."""
         estimator = self.spec.estimator
         if not estimator.maximises_loglike:
             return None
-        likelihood = self._likelihood_of(self.scheme.mean)
-        return BatchBFGS.of(likelihood, self.start, self.restriction, estimator.damping)
+        likelihood = self._likelihood(self.resampler.mean)
+        return BatchBFGS.of(likelihood, self.estimate, self.restriction, estimator.damping)
 
     def _refit_all(self, responses: Array, start: Array | None) -> Array:
+        """Refit by the full solver: all data sets together if possible, or else one by one."""
         if self.spec.stackable:
-            with contextlib.suppress(*_NO_FIT):  # one bad data set must not fail the others
-                tiled = None if start is None else [np.tile(start, (len(responses), 1))]
-                return self._refit(responses, tiled)
-        draws = np.full((len(responses), len(self.start)), np.nan)
-        for draw, response in zip(draws, responses, strict=True):
-            with contextlib.suppress(*_NO_FIT):
-                draw[:] = self._refit(response, None if start is None else [start])
-        return draws
+            with suppress(*_REFIT_ERRORS):  # one bad data set must not fail the others
+                stacked_starts = None if start is None else [np.tile(start, (len(responses), 1))]
+                return self._refit(responses, stacked_starts)
+
+        estimates = np.full((len(responses), len(self.estimate)), np.nan)
+        for draw, response in enumerate(responses):
+            with suppress(*_REFIT_ERRORS):
+                estimates[draw] = self._refit(response, None if start is None else [start])
+        return estimates
 
     def _refit(self, response: Array, starts: list[Array] | None) -> Array:
-        likelihood = self._likelihood_of(response, stacked=response.ndim == 2)
-        found = self.spec.estimator.solve(Problem(likelihood, starts, self.restriction))
-        return np.where(np.asarray(found.converged)[..., None], found.params, np.nan)
+        """Return the estimate for one data set or a stack of them; NaN if it did not converge."""
+        likelihood = self._likelihood(response, stacked=response.ndim == 2)
+        solution = self.spec.estimator.solve(Problem(likelihood, starts, self.restriction))
+        converged = np.asarray(solution.converged)
+        return np.where(converged[..., None], solution.params, np.nan)
 
-    def _likelihood_of(self, response: Array, *, stacked: bool = False) -> Likelihood:
-        return self.scheme.likelihood(self.spec, response, stacked=stacked)
+    def _likelihood(self, response: Array, *, stacked: bool = False) -> Likelihood:
+        return self.resampler.likelihood(self.spec, response, stacked=stacked)
 
 
-def _report(failed: int, total: int) -> None:
+def _report_failed_refits(n_failed: int, n_draws: int) -> None:
+    """Warn of the refits that failed, or raise an error if fewer than two are left."""
     cause = (
-        f"{failed} of {total} bootstrap refits did not converge, as happens when an age or a "
+        f"{n_failed} of {n_draws} bootstrap refits did not converge, as happens when an age or a "
         "group draws no deaths, or the data barely determine a parameter."
     )
     remedy = "Pool sparse cells, or choose a simpler model."
-    if total - failed < 2:
+    if n_draws - n_failed < 2:
         raise ValueError(f"{cause} {remedy}")
     msg.warn(
         f"{cause} They are left out, so the rest understate the uncertainty. {remedy}",

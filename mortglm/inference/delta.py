@@ -2,19 +2,26 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
-from mortglm.inference.wald import distance, joint_test
+from mortglm.inference.wald import chi2_or_f_test, wald_statistic
 
-_STEP = 1e-3  # in standard errors
-_CONSTANT_BELOW = 1e-7  # of the change that a step across the constraints makes
+FunctionValue: TypeAlias = ArrayLike | pd.Series | dict[str, float]
+
+_STEP = 1e-3  # of the central differences, in standard errors
+_STEP_OFF_BOUND = 1e-7  # absolute, as an estimate on its bound has no standard error
+# A function is constant if its standard error is below this share of the change that it shows
+# when the constraints are ignored.
+_CONSTANT_TOLERANCE = 1e-7
+_ZERO_EIGENVALUE = 1e-14  # relative to the largest
 
 
 class NonlinearTest:
@@ -26,112 +33,149 @@ class NonlinearTest:
         The function at the estimate, and its standard error.
     """
 
+    effect: float | pd.Series
+    sd: float | pd.Series
+
     def __init__(
         self, fit: Fit, effect: pd.Series, covariance: Array, null: Array, scalar: bool
     ) -> None:
-        self._fit, self._covariance, self._gap = fit, covariance, effect.to_numpy() - null
-        self._effect, self._sd = effect, pd.Series(np.sqrt(np.diag(covariance)), effect.index)
+        self._fit = fit
+        self._covariance = covariance
+        self._difference = effect.to_numpy() - null
+        self._effect = effect
+        self._sd = pd.Series(np.sqrt(np.diag(covariance)), index=effect.index)
         self.effect = float(effect.iloc[0]) if scalar else effect
         self.sd = float(self._sd.iloc[0]) if scalar else self._sd
 
     @property
     def statistic(self) -> float:
         """The joint statistic of all the values: chi-square, or F under ``use_t``."""
-        return float(self._joint.statistic)
+        return float(self._joint_test.statistic)
 
     @property
     def pvalue(self) -> float:
         """The p-value of the joint test."""
-        return float(self._joint.pvalue)
+        return float(self._joint_test.pvalue)
 
     @property
     def df(self) -> int:
         """The number of values tested."""
-        return len(self._gap)
+        return len(self._difference)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each value's interval of level 1 - `alpha`, in columns 0 and 1."""
         msg.require_level(alpha)
-        half = self._fit.error_distribution.isf(alpha / 2) * self._sd
-        return pd.DataFrame({0: self._effect - half, 1: self._effect + half})
+        half_width = self._fit.error_distribution.isf(alpha / 2) * self._sd
+        return pd.DataFrame({0: self._effect - half_width, 1: self._effect + half_width})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each value: its estimate, its own test, and its interval."""
-        ratio, (lower, upper) = self._gap / self._sd, self.conf_int(alpha).to_numpy().T
-        columns = {"effect": self._effect, "sd": self._sd, "t" if self._fit.use_t else "z": ratio}
-        pvalue = 2 * self._fit.error_distribution.sf(np.abs(ratio.to_numpy()))
-        return pd.DataFrame(columns).assign(pvalue=pvalue, lower=lower, upper=upper)
+        lower, upper = self.conf_int(alpha).to_numpy().T
+        statistic = self._difference / self._sd
+        statistic_name = "t" if self._fit.use_t else "z"
+        pvalue = 2 * self._fit.error_distribution.sf(np.abs(statistic.to_numpy()))
+        table = pd.DataFrame({"effect": self._effect, "sd": self._sd, statistic_name: statistic})
+        return table.assign(pvalue=pvalue, lower=lower, upper=upper)
 
     def __repr__(self) -> str:
         return f"Wald test by the delta method\n{self.summary_frame()}"
 
     @cached_property
-    def _joint(self) -> ContrastResults:
+    def _joint_test(self) -> ContrastResults:
         # Computed on demand: many values of few parameters have intervals, but no joint test.
-        return joint_test(self._fit, distance(self._gap, self._covariance), self.df)
+        statistic = wald_statistic(self._difference, self._covariance)
+        return chi2_or_f_test(self._fit, statistic, self.df)
 
 
-def nonlinear_test(fit: Fit, func: Callable[[pd.Series], Any], value: Any) -> NonlinearTest:
+def nonlinear_test(
+    fit: Fit, func: Callable[[pd.Series], FunctionValue], value: FunctionValue
+) -> NonlinearTest:
+    """Test that ``func(params) = value``; see `MortalityResults.wald_test_nonlinear`.
+
+    The function's covariance is G V G', for its Jacobian G and the parameters' covariance V. With
+    V = A'A, central differences along the rows of A give A G', and never leave the constraints.
+    """
     if not callable(func):
         raise TypeError("func must be a function of the parameters. For text, use wald_test.")
     names = pd.Index(fit.names)
-    first = func(pd.Series(fit.params.copy(), names))
-    effect, scalar = _as_series(first), np.ndim(first) == 0 and not isinstance(first, dict)
+    returned = func(pd.Series(fit.params.copy(), index=names))
+    effect = _as_series(returned)
+    is_scalar = not isinstance(returned, dict) and np.ndim(returned) == 0
+    at_estimate = effect.to_numpy()
+    null = _null_values(value, effect.index)
 
     def change(step: Array) -> Array:
-        return _as_series(func(pd.Series(fit.params + step, names))).to_numpy() - centre
+        """Return f(params + step) - f(params)."""
+        at_step = _as_series(func(pd.Series(fit.params + step, index=names)))
+        return at_step.to_numpy() - at_estimate
 
-    centre, null = effect.to_numpy(), _null(value, effect.index)
     covariance = np.full((len(effect), len(effect)), np.nan)
     if np.isfinite(fit.covariance.working).all():
-        slopes = np.array([change(step) - change(-step) for step in _STEP * _axes(fit)])
-        slopes = slopes.reshape(-1, len(effect)) / (2 * _STEP)
-        covariance = slopes.T @ slopes
-        constant = _constant(fit, change, np.sqrt(np.diag(covariance)), effect.index)
-        covariance[constant], covariance[:, constant] = np.nan, np.nan
-    return NonlinearTest(fit, effect, covariance, null, scalar)
+        steps = _STEP * _covariance_root(fit)
+        differences = np.array([change(step) - change(-step) for step in steps])
+        derivatives = differences.reshape(-1, len(effect)) / (2 * _STEP)
+        covariance = derivatives.T @ derivatives
+
+        is_constant = _find_constant_values(fit, change, np.sqrt(np.diag(covariance)), effect.index)
+        covariance[is_constant] = np.nan
+        covariance[:, is_constant] = np.nan
+    return NonlinearTest(fit, effect, covariance, null, scalar=is_scalar)
 
 
-def _axes(fit: Fit) -> Array:
-    """Return rows A with A'A the covariance; they keep the constraints and bounds reached."""
-    sd = np.sqrt(np.maximum(np.diag(fit.covariance.working), 0))
+def _covariance_root(fit: Fit) -> Array:
+    """Return A with A'A the covariance. Its rows keep the constraints and the active bounds."""
+    covariance = fit.covariance.working
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
     sd = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(fit.covariance.working / sd / sd[:, None])
-    kept = values > 1e-14 * values.max()
-    axes = fit.coordinates.to_reported((vectors[:, kept] * values[kept] ** 0.5).T * sd)
-    axes[:, fit.active_set.fixed] = 0.0
-    return axes
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / sd / sd[:, None])
+    is_positive = eigenvalues > _ZERO_EIGENVALUE * eigenvalues.max()
+
+    correlation_root = (eigenvectors[:, is_positive] * eigenvalues[is_positive] ** 0.5).T
+    root = fit.coordinates.to_reported(correlation_root * sd)
+    root[:, fit.active_set.fixed] = 0.0
+    return root
 
 
-def _constant(fit: Fit, change: Callable[[Array], Array], sd: Array, labels: pd.Index) -> Array:
-    """Mark the values that cannot vary, and warn of them and of those that use a bound."""
-    uneven = np.random.default_rng(0).uniform(0.5, 1, len(fit.params))
-    across = change(_STEP * uneven * np.nan_to_num(fit.bse)) / _STEP
-    constant = sd <= _CONSTANT_BELOW * np.abs(across)
-    if constant.any():
+def _find_constant_values(
+    fit: Fit, change: Callable[[Array], Array], sd: Array, labels: pd.Index
+) -> Array:
+    """Mark the function's values that cannot vary. Warn of them, or of a use of a bound."""
+    # Unequal steps in all parameters, so that the constraints do not hold and nothing cancels.
+    direction = np.random.default_rng(0).uniform(0.5, 1, len(fit.params))
+    unconstrained_change = change(_STEP * direction * np.nan_to_num(fit.bse)) / _STEP
+    is_constant = sd <= _CONSTANT_TOLERANCE * np.abs(unconstrained_change)
+
+    on_bound = fit.active_set.on_bound
+    if is_constant.any():
         msg.warn(
-            f"The function ({msg.listing(labels[constant])}) does not vary with the free "
+            f"The function ({msg.listing(labels[is_constant])}) does not vary with the free "
             "parameters: a constraint or a bound fixes it, so it has no standard error."
         )
-    elif fit.active_set.on_bound.any() and change(1e-7 * uneven * fit.active_set.on_bound).any():
+    elif on_bound.any() and change(np.where(on_bound, _STEP_OFF_BOUND * direction, 0.0)).any():
         msg.warn(
             f"The function uses {msg.listing(fit.on_bound)}, estimated on its bound and "
             "taken as fixed there, so the interval may be too narrow. bootstrap() lets it vary."
         )
-    return constant
+    return is_constant
 
 
-def _as_series(result: Any) -> pd.Series:
-    if np.ndim(result) > 1:
+def _as_series(returned: FunctionValue) -> pd.Series:
+    """Check what the user's function has returned, and give it as a Series of floats."""
+    if isinstance(returned, pd.Series | dict):
+        values = pd.Series(returned)
+    elif np.ndim(returned) <= 1:
+        values = pd.Series(np.ravel(returned))
+    else:
         raise ValueError("func must return a number or a flat list of numbers, not a table.")
-    values = pd.Series(result if isinstance(result, pd.Series | dict) else np.ravel(result))
+
     values = values.astype(float)
     if values.empty or not np.isfinite(values.to_numpy()).all():
         raise ValueError("func must return finite numbers at the estimate and close around it.")
     return values
 
 
-def _null(value: Any, labels: pd.Index) -> Array:
+def _null_values(value: FunctionValue, labels: pd.Index) -> Array:
+    """Read ``value=``: one number, or one for each of the function's `labels`."""
     if isinstance(value, pd.Series | dict):
         value = pd.Series(value).reindex(labels)
     null = np.asarray(value, dtype=float)

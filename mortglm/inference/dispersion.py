@@ -1,4 +1,11 @@
-"""The interval of the negative binomial's dispersion, from the adjusted profile of Cox and Reid."""
+"""The interval of the negative binomial's dispersion, by the Cox-Reid adjusted profile likelihood.
+
+At a dispersion d, let b be the estimate of the other parameters and I their information. Then
+
+    adjusted log-likelihood(d) = log-likelihood(b, d) - log det I(b, d) / 2.
+
+The adjustment needs d to be orthogonal to the other parameters, as it is (Cox and Reid 1987).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -12,124 +19,179 @@ from mortglm.engine.penalty_selection import PenalisedInformation
 from mortglm.engine.solver import Status, solve
 from mortglm.fitting.fit import Fit
 
-_MOST_REFITS = 60  # on each side of the estimate
-_LARGEST = 1e6  # a dispersion beyond which the profile is a line in its logarithm
+_MAX_REFITS = 60  # on each side of the estimate
+_MAX_DISPERSION = 1e6  # beyond it, the profile is linear in the log of the dispersion
+_ZERO_DISPERSION = 1e-9  # in units of `DispersionProfile.unit`
+_TABULATED_TAIL = 0.0005  # the refits cover the 99.9 % interval, or 4 to 10 standard errors
+_SPLINE_DEGREE = 5
 
 
 class _Refit(NamedTuple):
+    """The model refitted with its dispersion fixed."""
+
     params: Array  # the dispersion is last
-    height: float  # the adjusted log-likelihood, over the scale
-    sd: float  # of the dispersion, with all else held
+    loglike: float  # the adjusted log-likelihood, divided by the scale
+    sd: float  # of the dispersion, with all other parameters fixed
+
+    @property
+    def dispersion(self) -> float:
+        return self.params[-1]
 
 
 @dataclass(frozen=True, eq=False)
 class DispersionProfile:
-    """The profile at a dozen or so dispersions, which give every level's interval without data.
+    """The adjusted profile at a dozen or so dispersions, which give every interval without data.
 
-    It is the log-likelihood less half the log determinant of the information on the other
-    parameters, to all of which the dispersion is orthogonal. An estimator that maximises nothing,
-    as one in stages, keeps its rates while the dispersion moves.
+    An estimator that maximises no likelihood, such as one in stages, keeps its rates while the
+    dispersion varies.
 
     Attributes
     ----------
-    places, heights : array
-        The profile against ``log(1 + dispersion / unit)``, in which it is nearly a parabola.
+    grid : array
+        Ascending values of ``log(1 + dispersion / unit)``, in which the profile is nearly a
+        parabola.
+    loglikes : array
+        The profile on the grid, less its largest value.
     unit : float
         The dispersion that doubles the variance of the largest cell.
-    is_whole : bool
+    converged : bool
         Whether every refit converged.
     """
 
-    places: Array
-    heights: Array
+    grid: Array
+    loglikes: Array
     unit: float
-    is_whole: bool
+    converged: bool
 
     @classmethod
-    def of(cls, fit: Fit, scale: float) -> Self:
-        """Refit on each side of the estimate, a standard error at a time, until far below."""
+    def tabulate(cls, fit: Fit, scale: float) -> Self:
+        """Refit on each side of the estimate, in steps, until the profile has dropped far."""
         unit = 1 / float(fit.fitted.max())
-        depth = np.clip(fit.error_distribution.isf(0.0005), 4, 10) ** 2 / 2
-        first = _refit(fit, fit.working, fit.params[-1], scale)
-        if first is None:
-            return cls(np.empty(0), np.empty(0), unit, False)
-        refits, is_whole = [first], True
-        for sign in (1, -1):
-            last = first
-            for _ in range(_MOST_REFITS):
-                value, fall = last.params[-1], max(r.height for r in refits) - last.height
-                if fall > depth or (value > _LARGEST if sign > 0 else value <= 1e-9 * unit):
+        quantile = np.clip(fit.error_distribution.isf(_TABULATED_TAIL), 4, 10)
+        max_drop = quantile**2 / 2
+        at_estimate = _refit(fit, fit.working, fit.params[-1], scale)
+        if at_estimate is None:
+            return cls(np.empty(0), np.empty(0), unit, converged=False)
+
+        refits = [at_estimate]
+        converged = True
+        for direction in (1, -1):
+            last = at_estimate
+            for _ in range(_MAX_REFITS):
+                drop = max(refit.loglike for refit in refits) - last.loglike
+                if drop > max_drop or _is_at_end_of_range(last.dispersion, direction, unit):
                     break
-                place = np.log1p(value / unit)
-                step = min(last.sd / (value + unit), 0.25 + fall / 20)
-                place = 0.0 if sign < 0 and place < 1.3 * step else place + sign * step
-                if (found := _refit(fit, last.params, unit * np.expm1(place), scale)) is None:
-                    is_whole = False
+                dispersion = _next_dispersion(last, direction, drop, unit)
+                new_refit = _refit(fit, last.params, dispersion, scale)
+                if new_refit is None:
+                    converged = False
                     break
-                refits.append(last := found)
-        values, heights = np.array(sorted((r.params[-1], r.height) for r in refits)).T
-        return cls(np.log1p(values / unit), heights - heights.max(), unit, is_whole)
+                refits.append(new_refit)
+                last = new_refit
+
+        points = sorted((refit.dispersion, refit.loglike) for refit in refits)
+        dispersions, loglikes = np.array(points).T
+        return cls(np.log1p(dispersions / unit), loglikes - loglikes.max(), unit, converged)
 
     def limits(self, quantile: float) -> Array:
-        """Return where the profile is ``quantile**2 / 2`` below its top; NaN if refits failed."""
-        places, heights = self.places, self.heights
-        if len(places) < 3:
+        """Return the two dispersions at which the profile is ``quantile**2 / 2`` below its maximum.
+
+        They are NaN if the refits that they need have failed.
+        """
+        grid = self.grid
+        if len(grid) < 3:
             return np.full(2, np.nan)
-        spline = interpolate.make_interp_spline(places, heights, min(5, len(places) - 1))
-        curve = interpolate.PPoly.from_spline(spline, extrapolate=False)
-        level = np.nanmax(curve([*curve.derivative().roots(), *places])) - quantile**2 / 2
-        ends = list(curve.solve(level))
-        for end, sign in ((0, -1), (-1, 1)):
-            if (left := heights[end] - level) <= 0:
+        degree = min(_SPLINE_DEGREE, len(grid) - 1)
+        spline = interpolate.make_interp_spline(grid, self.loglikes, degree)
+        profile = interpolate.PPoly.from_spline(spline, extrapolate=False)
+        maximum = np.nanmax(profile([*profile.derivative().roots(), *grid]))
+        cutoff = maximum - quantile**2 / 2
+        crossings = list(profile.solve(cutoff))
+
+        # At either end of the grid, the profile may still be above the cutoff.
+        for end, direction in ((0, -1), (-1, 1)):
+            excess = self.loglikes[end] - cutoff
+            if excess <= 0:
                 continue
-            fall = -sign * float(spline(places[end], 1))
-            if sign < 0 and places[0] <= 1e-9:
-                ends.append(0.0)
-            elif not self.is_whole:
+            if direction < 0 and grid[0] <= _ZERO_DISPERSION:
+                crossings.append(0.0)
+            elif not self.converged:
                 return np.full(2, np.nan)
             else:  # a level beyond those tabulated: follow the tangent
-                ends.append(places[end] + sign * (left / fall if fall > 0 else np.inf))
+                rate_of_drop = -direction * float(spline(grid[end], nu=1))
+                distance = excess / rate_of_drop if rate_of_drop > 0 else np.inf
+                crossings.append(grid[end] + direction * distance)
+
+        ends = np.maximum([min(crossings), max(crossings)], 0.0)
         with np.errstate(over="ignore"):
-            return self.unit * np.expm1(np.maximum([min(ends), max(ends)], 0.0))
+            return self.unit * np.expm1(ends)
 
 
 def estimates_dispersion(fit: Fit) -> bool:
-    """Whether the fit has found a dispersion above its bound, which therefore has a profile."""
-    free = bool(fit.sample.family.extra_names) and not fit.active_set.determined[-1]
-    return free and fit.converged and not fit.active_set.on_bound[-1]
+    """Return whether the fit has estimated a dispersion above its bound, which has a profile."""
+    has_free_dispersion = bool(fit.sample.family.extra_names) and not fit.active_set.determined[-1]
+    return has_free_dispersion and fit.converged and not fit.active_set.on_bound[-1]
 
 
 def dispersion_profile(fit: Fit) -> DispersionProfile | None:
+    """Return the adjusted profile of the fit's dispersion, or None if it estimates none."""
     if not estimates_dispersion(fit):
         return None
     scale = fit.covariance.scale
     if fit.options.is_robust and fit.bse[-1] > 0:
+        # The robust variance over the model-based one.
         scale = fit.bse[-1] ** 2 / fit.covariance.normalized[-1, -1]
-    return DispersionProfile.of(fit, scale)
+    return DispersionProfile.tabulate(fit, scale)
 
 
-def _refit(fit: Fit, start: Array, value: float, scale: float) -> _Refit | None:
-    likelihood, size = fit.likelihood, len(start)
-    held = Constraints(np.eye(1, size, size - 1), np.array([value]), (f"dispersion = {value:g}",))
-    held = held if fit.imposed is None else fit.imposed + held
-    params = np.append(start[:-1], value)
+def _is_at_end_of_range(dispersion: float, direction: int, unit: float) -> bool:
+    if direction > 0:
+        return dispersion > _MAX_DISPERSION
+    return dispersion <= _ZERO_DISPERSION * unit
+
+
+def _next_dispersion(last: _Refit, direction: int, drop: float, unit: float) -> float:
+    """Return the dispersion one step from `last`, where the profile is `drop` below its maximum."""
+    position = np.log1p(last.dispersion / unit)
+    # A step is one standard error, but is kept short near the maximum.
+    step = min(last.sd / (last.dispersion + unit), 0.25 + drop / 20)
+    if direction < 0 and position < 1.3 * step:  # leave no tiny last step to zero
+        return 0.0
+    return unit * np.expm1(position + direction * step)
+
+
+def _refit(fit: Fit, start: Array, dispersion: float, scale: float) -> _Refit | None:
+    """Refit the other parameters at this dispersion. Return None if that fails."""
+    likelihood = fit.likelihood
+    n_params = len(start)
+    last_parameter = np.eye(1, n_params, n_params - 1)
+    equation = f"dispersion = {dispersion:g}"
+    restriction = Constraints(last_parameter, np.array([dispersion]), (equation,))
+    if fit.imposed is not None:
+        restriction = fit.imposed + restriction
+
+    params = np.append(start[:-1], dispersion)
     if fit.estimator.maximises_loglike:
         try:
-            found = solve(likelihood, [params], restriction=held)
+            solution = solve(likelihood, [params], restriction=restriction)
         except (ValueError, np.linalg.LinAlgError):
             return None
-        # Parameters that drift off without end still leave the likelihood at its supremum.
-        if found.status not in (Status.CONVERGED, Status.UNBOUNDED):
+        # Parameters that diverge still leave the likelihood at its supremum.
+        if solution.status not in (Status.CONVERGED, Status.UNBOUNDED):
             return None
-        params[:-1] = found.params[:-1]
+        params[:-1] = solution.params[:-1]
+
     with np.errstate(all="ignore"):
         point = fit.spec.at(params)
         information = point.information(expected=True)
         if likelihood.penalty is None:
-            free = linalg.null_space((likelihood.constraints(params) + held).matrix)
-            penalty = np.linalg.slogdet(free.T @ information.dense() @ free)[1] / 2
+            free_basis = linalg.null_space((likelihood.constraints(params) + restriction).matrix)
+            log_determinant = np.linalg.slogdet(free_basis.T @ information.dense() @ free_basis)[1]
         else:
-            penalty = PenalisedInformation(likelihood, params, held).log_determinant / 2
-        height = float(point.value - penalty) / scale
+            log_determinant = PenalisedInformation(likelihood, params, restriction).log_determinant
+        loglike = float(point.value - log_determinant / 2) / scale
         sd = np.sqrt(scale / information.diagonal()[-1])
-    return _Refit(params, height, sd) if np.isfinite(height) and sd > 0 else None
+
+    if np.isfinite(loglike) and sd > 0:
+        return _Refit(params, loglike, sd)
+    return None

@@ -1,4 +1,9 @@
-"""Likelihood-ratio and F tests of nested fits."""
+"""Likelihood-ratio and F tests of nested fits.
+
+The p-value is from a chi-square, or from a chi-bar-square mixture if the null hypothesis lies on
+bounds. With smooth terms it is that of the restricted likelihood ratio (Crainiceanu and Ruppert
+2004). On request it is simulated.
+"""
 
 import textwrap
 from dataclasses import dataclass, replace
@@ -10,18 +15,20 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortglm import _messages as msg
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
-from mortglm.inference.chi_bar import mixture_weights, tail
-from mortglm.inference.nesting import Embedding, embed, embed_smooth
-from mortglm.inference.null_draws import NullDraws
+from mortglm.fitting.smooth_tests import Directions, Null
+from mortglm.inference.chi_bar_square import mixture_pvalue, mixture_weights
+from mortglm.inference.nesting import Nesting, find_nesting, find_smooth_nesting
 from mortglm.inference.same_data import (
     match_least_squares,
     match_rows,
     require_comparable,
     warn_if_unconverged,
 )
-from mortglm.inference.smooth_ratio import smooth_test
+from mortglm.inference.simulated_null import SimulatedNull
 
-_ROUNDING = 1e-7  # of twice a difference of log-likelihoods
+_ROUNDING_ERROR = 1e-7  # of twice a difference of log-likelihoods
+_MIN_PRINTED_WEIGHT = 5e-4  # a smaller one would print as 0.000
+_LINE_WIDTH = 88
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,30 +72,47 @@ class LikelihoodRatioTest:
     notes: list[str]
 
     def __repr__(self) -> str:
-        kind, below = ("Likelihood-ratio", "") if self.df_denom is None else ("F", self.df_denom)
-        lines = [
-            f"{kind} test of {self.null} against {self.alternative}",
-            f"statistic = {self.statistic:.3f}, df = {self.df:.6g}{below and f' and {below}'}, "
-            + (f"scale = {self.scale:.4g}, " if self.scale != 1 else "")
-            + f"p-value = {self.pvalue:.3g}",
-        ]
+        kind = "Likelihood-ratio"
+        df = f"{self.df:.6g}"
+        if self.df_denom is not None:
+            kind = "F"
+            df += f" and {self.df_denom}"
+
+        numbers = [f"statistic = {self.statistic:.3f}", f"df = {df}"]
+        if self.scale != 1:
+            numbers.append(f"scale = {self.scale:.4g}")
+        numbers.append(f"p-value = {self.pvalue:.3g}")
+
+        lines = [f"{kind} test of {self.null} against {self.alternative}", ", ".join(numbers)]
         if self.on_bound and self.weights:
-            form = "chi2({})" if self.df_denom is None else f"F({{}}, {self.df_denom})"
-            parts = (
-                f"{weight:.3f} {form.format(df) if df else 'at zero'}"
-                for df, weight in self.weights.items()
-                if weight >= 5e-4
-            )
             lines.append(
                 f"The null puts {msg.listing(self.on_bound)} on the bound, so the p-value is from "
-                f"the mixture {' + '.join(parts)}."
+                f"the mixture {self._describe_mixture()}."
             )
-        return "\n".join(textwrap.fill(line, 88) for line in lines + self.notes)
+        return "\n".join(textwrap.fill(line, _LINE_WIDTH) for line in lines + self.notes)
+
+    def _describe_mixture(self) -> str:
+        """Return a text such as "0.500 at zero + 0.500 chi2(1)"."""
+        terms = []
+        for df, weight in self.weights.items():
+            if df == 0:
+                component = "at zero"
+            elif self.df_denom is None:
+                component = f"chi2({df})"
+            else:
+                component = f"F({df}, {self.df_denom})"
+            if weight >= _MIN_PRINTED_WEIGHT:
+                terms.append(f"{weight:.3f} {component}")
+        return " + ".join(terms)
 
 
 def by_size(fit: Fit) -> tuple[int, float]:
-    """Order fits so that one which contains another comes after it, whatever their penalties."""
-    return fit.n_coefficients, -(fit.spec.penalty.rank if fit.spec.penalty else 0)
+    """Return a sorting key by which a fit comes after those that it contains.
+
+    Of two fits with equally many coefficients, the smaller is the one that penalises more of them.
+    """
+    penalty_rank = 0 if fit.spec.penalty is None else fit.spec.penalty.rank
+    return fit.n_coefficients, -penalty_rank
 
 
 def likelihood_ratio_test(
@@ -98,155 +122,289 @@ def likelihood_ratio_test(
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> LikelihoodRatioTest:
-    """Test the smaller of two named fits against the larger."""
-    small, large = fits = sorted(fits, key=by_size)
-    (test,) = sequential_tests(fits, asymptotic=nsim is None)
-    if nsim is not None and test.distribution == "restricted":
+    """Test the smaller of two named fits against the larger; see `mortglm.lr_test`."""
+    small, large = sorted(fits, key=by_size)
+    (test,) = sequential_tests([small, large], asymptotic=nsim is None)
+    if nsim is None:
+        if rng is not None or n_jobs is not None:
+            unused = "n_jobs" if rng is None else "rng"
+            msg.no_effect(unused, "without nsim=", "Pass nsim=999 to simulate the p-value.")
+        return test
+
+    if test.distribution == "restricted":
         raise ValueError(
             "nsim= is not available with smooth terms. Leave it out: their p-value is simulated "
             "already, and allows for the choice of the penalty."
         )
-    if nsim is None:
-        if rng is not None or n_jobs is not None:
-            idle = "n_jobs" if rng is None else "rng"
-            msg.no_effect(idle, "without nsim=", "Pass nsim=999 to simulate the p-value.")
-        return test
-    scale = test.scale, None if test.df_denom is None else _asked_scale(fits)
-    draws = NullDraws(small, large, match_rows(small, large, fitted=True), *scale)
-    gain = test.statistic * (1 if test.df_denom is None else test.df)
-    pvalue, note = draws.pvalue(gain - _ROUNDING, nsim, rng, n_jobs, progress)
-    pvalue = pvalue if gain >= 0 else np.nan
+    statistic = test.statistic
+    scale_estimator = None
+    if test.df_denom is not None:
+        statistic = test.statistic * test.df  # an F statistic has been divided by df
+        scale_estimator = _requested_scale([small, large])
+
+    row_order = match_rows(small, large, fitted_only=True)
+    null = SimulatedNull(small, large, row_order, test.scale, scale_estimator)
+    pvalue, note = null.pvalue(
+        statistic - _ROUNDING_ERROR, nsim, rng, n_jobs=n_jobs, progress=progress
+    )
     return replace(
-        test, pvalue=pvalue, distribution="simulated", weights={}, notes=[note, *test.notes]
+        test,
+        pvalue=pvalue if statistic >= 0 else np.nan,
+        distribution="simulated",
+        weights={},
+        notes=[note, *test.notes],
     )
 
 
 def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[LikelihoodRatioTest]:
-    """Test each fit against the next."""
-    embeddings = [_require_nested(small, large) for small, large in pairwise(fits)]
+    """Test each fit against the next, with one scale for all.
+
+    Pass ``asymptotic=False`` if the p-values will be replaced by simulated ones. Unidentified
+    parameters then need no warning.
+    """
+    nestings = [_require_nested(small, large) for small, large in pairwise(fits)]
     if not asymptotic:
-        embeddings = [embedding._replace(unidentified=0) for embedding in embeddings]
+        nestings = [nesting._replace(n_unidentified=0) for nesting in nestings]
     warn_if_unconverged(fits, "the test does not compare two maxima and may mislead")
-    scale, df_denom = _scale(fits)
-    notes = _scatter_warnings(fits) if scale is None else []
-    return [
-        _test(small, large, embedding, scale or 1.0, df_denom, notes)
-        for (small, large), embedding in zip(pairwise(fits), embeddings, strict=True)
-    ]
+
+    scale, df_denom = _common_scale(fits)
+    notes = _overdispersion_notes(fits) if scale is None else []
+    scale = scale or 1.0
+
+    tests = []
+    for (small, large), nesting in zip(pairwise(fits), nestings, strict=True):
+        if nesting.null_params is None:
+            tests.append(_chi_square_test(small, large, nesting, scale, df_denom, notes))
+        else:
+            tests.append(_smooth_test(small, large, nesting.null_params, scale, df_denom, notes))
+    return tests
 
 
-def _test(
+# The statistic and its p-value.
+
+
+def _statistic(small: Fit, large: Fit, scale: float) -> float:
+    """Return twice the gain in log-likelihood, over `scale`. Rounding error becomes zero."""
+    if large.estimator.by_likelihood:
+        gain = large.statistics.llf - small.statistics.llf
+    else:  # half the fall in the weighted sum of squares
+        gain = large.point.derivatives.value - small.point.derivatives.value
+    statistic = 2 * float(gain) / scale
+    if -100 * _ROUNDING_ERROR < statistic < _ROUNDING_ERROR:
+        return 0.0
+    return statistic
+
+
+def _chi_square_test(
     small: Fit,
     large: Fit,
-    embedding: Embedding,
+    nesting: Nesting,
     scale: float,
     df_denom: int | None,
-    notes: list[str],
+    shared_notes: list[str],
 ) -> LikelihoodRatioTest:
-    notes, df = list(notes), large.n_params - small.n_params
-    if large.estimator.by_likelihood:
-        gain = 2 * float(large.statistics.llf - small.statistics.llf) / scale
-    else:
-        gain = 2 * float(large.point.derivatives.value - small.point.derivatives.value) / scale
-    gain = 0.0 if -100 * _ROUNDING < gain < _ROUNDING else gain
-    if embedding.null is not None:
-        order = _require_one_criterion(small, large)
-        ratio, pvalue = smooth_test(small, large, embedding.null, order, scale, df_denom)
-        notes.append(
-            "With smooth terms the statistic is no chi-square, so the p-value is that of the "
-            f"restricted likelihood ratio, {ratio:.3f}, which allows for the choice of a penalty."
-        )
-        rest = scale, None, small.name, large.name
-        return LikelihoodRatioTest(gain, df, pvalue, "restricted", {}, *rest, [], notes)
-
-    weights = mixture_weights(embedding.covariance)
+    """Refer the statistic to a chi-square or F distribution, or to a mixture of them."""
+    df = large.n_params - small.n_params
+    statistic = _statistic(small, large, scale)
+    weights = mixture_weights(nesting.bound_covariance)
     dfs = np.arange(df + 1 - len(weights), df + 1)
-    pvalue = tail(gain, dfs, weights, df_denom) if gain >= 0 else np.nan
-    if gain < 0:
+    pvalue = mixture_pvalue(statistic, dfs, weights, df_denom) if statistic >= 0 else np.nan
+
+    notes = list(shared_notes)
+    if statistic < 0:
         notes.append(
             f"{large.name} contains {small.name} but fits worse, so it has not reached its highest "
             "maximum and there is no p-value. Fit it again from other start_params."
         )
         msg.warn(notes[-1], ConvergenceWarning)
-    if embedding.unidentified:
+    if nesting.n_unidentified:
         notes.append(
-            f"{small.name} leaves {embedding.unidentified} of the parameters of {large.name} "
+            f"{small.name} leaves {nesting.n_unidentified} of the parameters of {large.name} "
             "unidentified, so the chi-square distribution does not hold and this p-value may be "
             "far too small. For a simulated one, pass nsim=999 to mg.lr_test."
         )
         msg.warn(notes[-1])
 
-    names = ("chi2", "chi-bar2") if df_denom is None else ("F", "F-bar")
+    is_mixture = len(weights) > 1
+    if df_denom is None:
+        distribution = "chi-bar2" if is_mixture else "chi2"
+    else:
+        distribution = "F-bar" if is_mixture else "F"
     return LikelihoodRatioTest(
-        statistic=gain if df_denom is None else gain / df,
+        statistic=statistic if df_denom is None else statistic / df,
         df=df,
         pvalue=pvalue,
-        distribution=names[len(weights) > 1],
+        distribution=distribution,
         weights=dict(zip(dfs.tolist(), weights.tolist(), strict=True)),
         scale=scale,
         df_denom=df_denom,
         null=small.name,
         alternative=large.name,
-        on_bound=embedding.on_bound,
+        on_bound=nesting.on_bound,
         notes=notes,
     )
 
 
-def _require_nested(small: Fit, large: Fit) -> Embedding:
-    order = _require_one_criterion(small, large)
-    if smooth := small.spec.penalty or large.spec.penalty:
-        large.sample.require_cells("A test of smooth terms")
-    if smooth and small.sample.family is not large.sample.family:
-        raise ValueError(
-            "Fits with smooth terms are tested within one family. For overdispersion, see the "
-            "interval of the dispersion, or rank the fits by AIC with mg.compare."
-        )
-    if by_size(small) == by_size(large):
-        cause = f"both have {small.n_coefficients} free parameters, so neither restricts the other"
-    elif embedding := (embed_smooth if smooth else embed)(small, large, order):
-        return embedding
-    else:
-        cause = f"{large.name} cannot reproduce every set of rates that {small.name} can give"
-        rules = [fit.structure.integration for fit in (small, large)]
-        if small.sample.family.extra_names and not large.sample.family.extra_names:
-            cause = f"{large.name} has more parameters, but no dispersion"
-        elif rules[0] != rules[1]:
-            cause += f" (they have integration={rules[0]!r} and integration={rules[1]!r})"
-    raise ValueError(
-        f"{small.name} and {large.name} are not nested: {cause}. Rank them by AIC with mg.compare."
+def _smooth_test(
+    small: Fit,
+    large: Fit,
+    null_params: Array,
+    scale: float,
+    df_denom: int | None,
+    shared_notes: list[str],
+) -> LikelihoodRatioTest:
+    """Test fits with smooth terms, by the smaller one's scores in the larger one's directions.
+
+    `null_params` are the larger model's parameters that give the smaller fit's rates.
+    """
+    df = large.n_params - small.n_params
+    statistic = _statistic(small, large, scale)
+    row_order = _require_same_criterion(small, large)
+
+    # What each direction adds to the log rates, on the rows of the smaller fit.
+    rate_params = large.likelihood.split(null_params)[0]
+    directions = _tested_directions(small, large, null_params)
+    jacobian = large.likelihood.predictor.at(rate_params).sparse_jacobian()
+    effects = np.empty((len(row_order), len(directions.costs)))
+    effects[row_order] = jacobian @ directions.columns
+
+    null = Null.at(small.penalised_information)
+    restricted_ratio, pvalue = null.test(effects, directions.costs, scale, df_denom)
+    note = (
+        "With smooth terms the statistic is no chi-square, so the p-value is that of the "
+        f"restricted likelihood ratio, {restricted_ratio:.3f}, which allows for the choice of a "
+        "penalty."
+    )
+    return LikelihoodRatioTest(
+        statistic=statistic,
+        df=df,
+        pvalue=pvalue,
+        distribution="restricted",
+        weights={},
+        scale=scale,
+        df_denom=None,
+        null=small.name,
+        alternative=large.name,
+        on_bound=[],
+        notes=[*shared_notes, note],
     )
 
 
-def _require_one_criterion(small: Fit, large: Fit) -> Array:
-    """Refuse fits that are not two maxima of the same criterion, and match their rows."""
+def _tested_directions(small: Fit, large: Fit, null_params: Array) -> Directions:
+    """Return the directions in which the larger model's parameters can move, with their penalties.
+
+    Of a smooth that both models have, only the unpenalised directions are included.
+    """
+    n_params = len(large.likelihood.split(null_params)[0])
+    null_smooths = [smooth.name for smooth in small.penalised_information.penalty.smooths]
+    smooths = () if large.spec.penalty is None else large.spec.penalty.smooths
+
+    blocks = []
+    is_ordinary = np.ones(n_params, dtype=bool)
+    for smooth in smooths:
+        blocks.append(Directions.of(smooth, n_params, bends=smooth.name not in null_smooths))
+        is_ordinary[smooth.where] = False
+
+    # Each parameter outside the smooths is a direction of its own, without a penalty.
+    n_ordinary = is_ordinary.sum()
+    unit_vectors = np.zeros((n_params, n_ordinary))
+    unit_vectors[is_ordinary, np.arange(n_ordinary)] = 1.0
+    blocks.append(Directions(unit_vectors, np.zeros(n_ordinary)))
+
+    constraints = large.likelihood.constraints(null_params)
+    if large.imposed is not None:
+        constraints = constraints + large.imposed
+    columns = np.hstack([block.columns for block in blocks])
+    penalties = np.concatenate([block.costs for block in blocks])
+    return Directions(columns, penalties).within(constraints.matrix[:, :n_params])
+
+
+# What the test requires of the fits.
+
+
+def _require_nested(small: Fit, large: Fit) -> Nesting:
+    """Return how `small` lies inside `large`, or raise an error that says why it does not."""
+    row_order = _require_same_criterion(small, large)
+    has_smooths = small.spec.penalty is not None or large.spec.penalty is not None
+    if has_smooths:
+        large.sample.require_cells("A test of smooth terms")
+        if small.sample.family is not large.sample.family:
+            raise ValueError(
+                "Fits with smooth terms are tested within one family. For overdispersion, see the "
+                "interval of the dispersion, or rank the fits by AIC with mg.compare."
+            )
+
+    if by_size(small) == by_size(large):
+        nesting = None
+    elif has_smooths:
+        nesting = find_smooth_nesting(small, large, row_order)
+    else:
+        nesting = find_nesting(small, large, row_order)
+
+    if nesting is None:
+        raise ValueError(
+            f"{small.name} and {large.name} are not nested: {_why_not_nested(small, large)}. "
+            "Rank them by AIC with mg.compare."
+        )
+    return nesting
+
+
+def _why_not_nested(small: Fit, large: Fit) -> str:
+    if by_size(small) == by_size(large):
+        return f"both have {small.n_coefficients} free parameters, so neither restricts the other"
+    if small.sample.family.extra_names and not large.sample.family.extra_names:
+        return f"{large.name} has more parameters, but no dispersion"
+
+    cause = f"{large.name} cannot reproduce every set of rates that {small.name} can give"
+    small_rule = small.structure.integration
+    large_rule = large.structure.integration
+    if small_rule != large_rule:
+        cause += f" (they have integration={small_rule!r} and integration={large_rule!r})"
+    return cause
+
+
+def _require_same_criterion(small: Fit, large: Fit) -> Array:
+    """Refuse fits that are not two maxima of the same criterion.
+
+    Return the positions in `small` of the rows of `large`.
+    """
     require_comparable(small, large)
     for fit in (small, large):
         fit.estimator.require_maximum(f"A likelihood-ratio test of {fit.name}")
-    if all(fit.estimator.by_likelihood for fit in (small, large)):
-        return match_rows(small, large, fitted=True)
+    if small.estimator.by_likelihood and large.estimator.by_likelihood:
+        return match_rows(small, large, fitted_only=True)
     return match_least_squares(small, large)
 
 
-def _asked_scale(fits: list[Fit]) -> str | float | None:
+# The scale.
+
+
+def _requested_scale(fits: list[Fit]) -> str | float | None:
+    """Return the ``scale=`` of the largest fit that has one. `fits` run from small to large."""
     largest = fits[-1]
-    # Against a negative binomial fit, a Poisson fit's scale is the very thing under test.
-    alike = [fit for fit in fits if fit.sample.family is largest.sample.family]
-    asked = next((fit.options.scale for fit in reversed(alike) if fit.options.scale), None)
-    return asked or ("X2" if largest.likelihood.family.profiles_scale else None)
+    for fit in reversed(fits):
+        # Against a negative binomial fit, a Poisson fit's scale is the very thing under test.
+        if fit.options.scale and fit.sample.family is largest.sample.family:
+            return fit.options.scale
+    return "X2" if largest.likelihood.family.profiles_scale else None
 
 
-def _scale(fits: list[Fit]) -> tuple[float | None, int | None]:
-    """Return the dispersion that divides the statistics, and its degrees of freedom."""
-    largest, asked = fits[-1], _asked_scale(fits)
-    if not isinstance(asked, str):
-        return asked, None
-    if largest.df_resid == 0 or largest.statistics.scale(asked) == 0:
+def _common_scale(fits: list[Fit]) -> tuple[float | None, int | None]:
+    """Return the dispersion that divides the statistics, and its degrees of freedom.
+
+    The dispersion is None if no fit has one, and the degrees of freedom are None if it is known.
+    """
+    requested = _requested_scale(fits)
+    if not isinstance(requested, str):
+        return requested, None
+    largest = fits[-1]
+    if largest.df_resid == 0 or largest.statistics.scale(requested) == 0:
         raise ValueError(f"{largest.name} fits exactly: no residuals are left to measure scatter.")
-    return float(largest.statistics.scale(asked)), largest.df_resid
+    return float(largest.statistics.scale(requested)), largest.df_resid
 
 
-def _scatter_warnings(fits: list[Fit]) -> list[str]:
-    """Say if a test that takes the family's variance as right has reason not to."""
+def _overdispersion_notes(fits: list[Fit]) -> list[str]:
+    """Return a note if the family's variance, which the test assumes, seems to be wrong."""
     if any(fit.options.is_robust for fit in fits):
         note = (
             "A likelihood ratio makes no use of a robust covariance. Use wald_test, which does, "
@@ -254,9 +412,10 @@ def _scatter_warnings(fits: list[Fit]) -> list[str]:
         )
         msg.warn(note)
         return [note]
-    if fits[-1].overdispersion:
+    largest = fits[-1]
+    if largest.overdispersion:
         return [
-            f"The deaths scatter more around {fits[-1].name} than its family allows, so this "
+            f"The deaths scatter more around {largest.name} than its family allows, so this "
             'p-value is too small. Fit with scale="X2" for an F test.'
         ]
     return []

@@ -1,9 +1,9 @@
-"""Whether one model lies inside another, and where.
+"""A numerical check of whether one model is nested in another.
 
-No table of classes is consulted. The smaller model's rates are taken at an arbitrary point, and
-the larger model is fitted to them. Both are analytic in their parameters, so an exact fit there
-means an exact fit everywhere; and the parameters that achieve it show which bounds the null
-hypothesis reaches, and whether it leaves any of them without effect.
+The smaller model's rates are taken at an arbitrary point, and the larger model is fitted to them.
+Both are analytic in their parameters, so an exact fit there means an exact fit everywhere. The
+parameters of that fit show which bounds the null hypothesis lies on, and whether it leaves any
+parameters unidentified. The classes of the models play no part.
 """
 
 from contextlib import suppress
@@ -24,186 +24,288 @@ from mortglm.engine.solver import feasible, solve
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 
-_EXACT = 1e-9  # the largest error in a log rate that counts as none
-_NUDGE = 0.2  # the most that one parameter moves the vector of log rates, on the way to a point
-# The solver stops once a step gains little, so heavy weights carry it on to rounding error.
-_PRECISION = 1e10
-# Beside that, a penalty this light settles what no row does, and moves no rate by more than this.
-_LIGHT, _NEARLY = 1e-1, 1e-5
+_TOLERANCE = 1e-9  # the largest error in a log rate that counts as none
+# The solver stops once a step gains little, so large weights make it go on to rounding error.
+_ROW_WEIGHT = 1e10
+# Beside those weights, this penalty determines the coefficients of a smooth that no row does, and
+# it moves no log rate by more than the second tolerance.
+_WEAK_PENALTY = 1e-1
+_TOLERANCE_WITH_PENALTY = 1e-5
+
+_MAX_PERTURBATION = 0.2  # of a scaled parameter, from the estimate to the arbitrary point
+_MAX_HALVINGS = 60
+_ZERO_SLACK = 1e-6  # a bound that is nearer than this, in scaled parameters, is active
+_ZERO_EIGENVALUE = 1e-14  # relative to the largest
 
 
-class Embedding(NamedTuple):
-    """How a null hypothesis sits inside the larger model."""
+class Nesting(NamedTuple):
+    """How a null hypothesis lies inside the larger model.
 
-    on_bound: list[str]  # the parameters that it puts on a bound
-    covariance: Array  # of the unrestricted estimates of the quantities so bounded
-    unidentified: int  # the number of parameters that lose their effect under it
-    null: Array | None = None  # with smooths: the parameters that give the smaller fit's rates
+    Attributes
+    ----------
+    on_bound : list of str
+        The parameters that the null puts on a bound.
+    bound_covariance : array
+        The covariance of the unrestricted estimates of the quantities so bounded.
+    n_unidentified : int
+        The number of parameters that have no effect under the null.
+    null_params : array or None
+        With smooth terms only: the larger model's parameters that give the smaller fit's rates.
+    """
+
+    on_bound: list[str]
+    bound_covariance: Array
+    n_unidentified: int = 0
+    null_params: Array | None = None
 
 
-def embed(small: Fit, large: Fit, order: Array) -> Embedding | None:
-    """Locate `small` inside `large`, whose rows are ``order`` of its own; None if it is not."""
+def find_nesting(small: Fit, large: Fit, row_order: Array) -> Nesting | None:
+    """Return how `small` lies inside `large`, or None if it does not.
+
+    `row_order` holds the positions in `small` of the rows of `large`.
+    """
     with np.errstate(all="ignore"):
-        inner, outer = _Space(small), _Space(large)
-        params = outer.reproduce(*inner.image(inner.generic_point(), order), outer.estimate)
+        null = _ParameterSpace(small)
+        alternative = _ParameterSpace(large)
+        arbitrary_rates = null.rates_at(null.arbitrary_point(), row_order)
+        params = alternative.reproduce(arbitrary_rates, start=alternative.estimate)
         if params is None:
             return None
-        if unidentified := outer.count_unidentified(params):
-            return Embedding([], np.empty((0, 0)), unidentified)
+        n_unidentified = alternative.count_unidentified(params)
+        if n_unidentified:
+            return Nesting([], np.empty((0, 0)), n_unidentified)
 
-        bounds = outer.bounds_reached(params)
+        bounds = alternative.active_bounds(params)
         covariance = np.eye(len(bounds))
         if len(bounds) > 1:  # the correlations matter, and they are those at the null estimate
-            fitted = outer.reproduce(*inner.image(inner.estimate, order), params)
-            covariance = outer.covariance(bounds, [fitted, params])
-    names = [large.likelihood.names[index] for index in np.flatnonzero(bounds.any(axis=0))]
-    return Embedding(names, covariance, 0)
+            fitted_rates = null.rates_at(null.estimate, row_order)
+            null_params = alternative.reproduce(fitted_rates, start=params)
+            covariance = alternative.covariance(bounds, candidates=[null_params, params])
+
+    on_bound = [large.likelihood.names[index] for index in np.flatnonzero(bounds.any(axis=0))]
+    return Nesting(on_bound, covariance)
 
 
-def embed_smooth(small: Fit, large: Fit, order: Array) -> Embedding | None:
-    """Do the same where either has a penalty, which restricts neither."""
+def find_smooth_nesting(small: Fit, large: Fit, row_order: Array) -> Nesting | None:
+    """Do as `find_nesting` does, where either fit has a penalty. A penalty is no restriction."""
     with np.errstate(all="ignore"):
-        inner, outer = _Space(small), _Space(large)
-        params = outer.reproduce(*inner.image(inner.generic_point(), order), outer.estimate)
+        null = _ParameterSpace(small)
+        alternative = _ParameterSpace(large)
+        arbitrary_rates = null.rates_at(null.arbitrary_point(), row_order)
+        params = alternative.reproduce(arbitrary_rates, start=alternative.estimate)
         if params is None:
             return None
-        if outer.count_unidentified(params):
+        if alternative.count_unidentified(params):
             raise ValueError(
                 f"{small.name} leaves parameters of {large.name} unidentified, for which fits with "
                 "smooth terms have no test. Rank them by AIC with mg.compare."
             )
-        null = outer.reproduce(*inner.image(inner.estimate, order), params)
-    return None if null is None else Embedding([], np.empty((0, 0)), 0, null)
+        fitted_rates = null.rates_at(null.estimate, row_order)
+        null_params = alternative.reproduce(fitted_rates, start=params)
+
+    if null_params is None:
+        return None
+    return Nesting([], np.empty((0, 0)), null_params=null_params)
+
+
+class _ModelRates(NamedTuple):
+    """What a model's parameters say about the deaths."""
+
+    log_rates: Array
+    dispersion: float  # zero if the family has none
+
+
+class _FreeBounds(NamedTuple):
+    """The bounds that the equality constraints do not already decide, with a row for each."""
+
+    matrix: Array
+    inward_normals: Array  # unit vectors in scaled parameters, which keep the constraints
+    slack: Array  # the distance to the bound, in scaled parameters
 
 
 @dataclass(frozen=True, eq=False)
-class _Target(LeastSquares):
-    """Log rates to be matched."""
+class _MatchRates(LeastSquares):
+    """The least-squares criterion for matching given log rates."""
 
     dispersion: float
 
 
-class _DispersedTarget(_Target):
-    """Log rates and a negative binomial dispersion to be matched."""
+class _MatchRatesAndDispersion(_MatchRates):
+    """The least-squares criterion for matching log rates and a negative binomial's dispersion."""
 
     extra_names = ("dispersion",)
 
     def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
-        terms, gap = super().derivatives(log_rate, extra), self.dispersion - extra
-        share = self.weights / len(self.weights)
-        return terms._replace(
-            total=lambda: terms.value - (share * gap**2).sum() / 2,
-            dispersion=DispersionDerivatives(share * gap, 0 * share, share, share),
+        rows = super().derivatives(log_rate, extra)
+        error = self.dispersion - extra
+        weights = self.weights / len(self.weights)  # in all, the dispersion counts as one row
+        return rows._replace(
+            total=lambda: rows.value - (weights * error**2).sum() / 2,
+            dispersion=DispersionDerivatives(weights * error, 0 * weights, weights, weights),
         )
 
     def start_extra(self, log_rate: Array) -> Array:
         return np.array([self.dispersion])
 
 
-class _Space:
-    """The parameters that a fit was free to take, in working coordinates."""
+class _ParameterSpace:
+    """The parameters that a fit was free to take, in working coordinates.
+
+    Attributes
+    ----------
+    weak_penalty : Penalty or None
+        The fit's penalty, with small weights.
+    units : array
+        The change in each parameter that moves the vector of log rates by a length of one.
+        "Scaled parameters" are measured in these units.
+    """
 
     def __init__(self, fit: Fit) -> None:
-        self.likelihood, self.estimate = fit.likelihood, fit.working
-        self.restriction, penalty = fit.imposed, fit.spec.penalty
-        self.light = penalty and penalty.weighted(np.full(len(penalty.weights), _LIGHT))
-        # The change in each parameter that moves the vector of log rates by one.
-        sensitivity = np.ones(len(self.estimate))
-        own = self._geometry(self.estimate).diagonal()
-        sensitivity[: len(own)] = own
-        self.unit = 1 / np.sqrt(np.where(sensitivity > 0, sensitivity, 1.0))
+        self.likelihood = fit.likelihood
+        self.estimate = fit.working
+        self.restriction = fit.imposed
 
-    def image(self, params: Array, order: Array) -> tuple[Array, float]:
-        """Return the log rates, and the dispersion, which is zero if the family has none."""
-        own, extra = self.likelihood.split(params)
-        return self.likelihood.predictor.at(own).log_rate[order], float(extra.sum())
+        penalty = fit.spec.penalty
+        self.weak_penalty = None
+        if penalty is not None:
+            self.weak_penalty = penalty.weighted(np.full(len(penalty.weights), _WEAK_PENALTY))
 
-    def generic_point(self) -> Array:
+        gram_diagonal = self._gram_matrix(self.estimate).diagonal()
+        squared_effects = np.ones(len(self.estimate))  # a dispersion keeps its own unit
+        squared_effects[: len(gram_diagonal)] = gram_diagonal
+        self.units = 1 / np.sqrt(np.where(squared_effects > 0, squared_effects, 1.0))
+
+    def rates_at(self, params: Array, rows: Array) -> _ModelRates:
+        """Return the log rates of `rows`, and the dispersion."""
+        rate_params, extra = self.likelihood.split(params)
+        log_rates = self.likelihood.predictor.at(rate_params).log_rate
+        return _ModelRates(log_rates[rows], float(extra.sum()))
+
+    def arbitrary_point(self) -> Array:
         """Return parameters near the estimate that are off every bound, and special in no way."""
-        normals = self._normals(self.estimate)
-        direction = np.random.default_rng(0).uniform(-1, 1, len(self.unit))
-        direction -= direction @ normals @ normals.T
-        slopes, slack = self._free_bounds(normals, self.estimate)[1:]
-        bounds = slopes[slack < 1] if self.likelihood.region.limits.any() else slopes
-        if len(bounds):
-            inward = np.linalg.lstsq(bounds, np.ones(len(bounds)), rcond=1e-9)[0]
-            direction += (0.5 + 2 * np.abs(bounds @ direction).max()) * inward
-        step = _NUDGE * self.unit * direction / max(np.abs(direction).max(), 1.0)
+        direction = self._random_feasible_direction()
+        step = _MAX_PERTURBATION * self.units * direction / max(np.abs(direction).max(), 1.0)
 
-        everywhere = np.arange(len(self.likelihood.family.response))
-        before = self.image(self.estimate, everywhere)[0]
-        for _ in range(60):
-            if np.abs(self.image(self.estimate + step, everywhere)[0] - before).max() < 1:
+        # Halve the step until it changes no log rate by as much as 1.
+        all_rows = np.arange(len(self.likelihood.family.response))
+        before = self.rates_at(self.estimate, all_rows).log_rates
+        for _ in range(_MAX_HALVINGS):
+            after = self.rates_at(self.estimate + step, all_rows).log_rates
+            if np.abs(after - before).max() < 1:
                 break
             step /= 2
         return feasible(self.likelihood, self.estimate + step, self.restriction)
 
-    def reproduce(self, log_rate: Array, dispersion: float, near: Array) -> Array | None:
-        """Return parameters that give these log rates and this dispersion, if there are any."""
-        dispersed = bool(self.likelihood.family.extra_names)
-        ones = np.ones_like(log_rate)
-        rows = log_rate, ones, self.likelihood.family.width, _PRECISION * ones
-        kind = _DispersedTarget if dispersed else _Target
-        target = kind(*rows, TRANSFORMS["log"], True, dispersion)
-        problem = Likelihood(self.likelihood.predictor, target, self.light)
-        for starts, maxiter in (([near], 25), (None, 100)):
+    def reproduce(self, target: _ModelRates, start: Array) -> Array | None:
+        """Return parameters that give the log rates and dispersion of `target`, if any do."""
+        criterion = self._matching_criterion(target)
+        tolerance = _TOLERANCE if self.weak_penalty is None else _TOLERANCE_WITH_PENALTY
+        all_rows = np.arange(len(target.log_rates))
+
+        # Try briefly from `start`, and then at length from the model's own starts.
+        for starts, maxiter in (([start], 25), (None, 100)):
             with suppress(ValueError):  # a start may be degenerate, or far from the constraints
-                params = solve(
-                    problem, starts, restriction=self.restriction, maxiter=maxiter, scoring=True
-                ).params
-                found, own = self.image(params, np.arange(len(ones)))
-                error = np.abs(np.append(found - log_rate, own - dispersion)).max()
-                if error < (_NEARLY if self.light else _EXACT):
-                    return params
+                solution = solve(
+                    criterion, starts, restriction=self.restriction, maxiter=maxiter, scoring=True
+                )
+                fitted = self.rates_at(solution.params, all_rows)
+                errors = np.append(
+                    fitted.log_rates - target.log_rates, fitted.dispersion - target.dispersion
+                )
+                if np.abs(errors).max() < tolerance:
+                    return solution.params
         return None
 
     def count_unidentified(self, params: Array) -> int:
         """Count the directions, inside the constraints, in which the rates do not change."""
-        if isinstance(own := self._geometry(params), BandedInformation):
+        gram = self._gram_matrix(params)
+        if isinstance(gram, BandedInformation):
             return 0  # its log rates are linear, so no parameter can lose its effect
-        extra = np.eye(len(self.likelihood.family.extra_names))
-        geometry, normals = linalg.block_diag(own.dense(), extra), self._normals(params)
-        geometry = geometry * self.unit * self.unit[:, None] + normals @ normals.T
-        shrink = 1 / np.sqrt(np.maximum(geometry.diagonal(), 1))
-        values = linalg.eigvalsh(geometry * shrink * shrink[:, None], check_finite=False)
-        return int(np.count_nonzero(values < 1e-14 * values[-1]))
 
-    def bounds_reached(self, params: Array) -> Array:
-        """Return the inequalities that hold with equality, though no constraint makes them."""
-        bounds, _, slack = self._free_bounds(self._normals(params), params)
-        return bounds[slack < 1e-6]
+        # The null space of this matrix changes neither rates, nor dispersion, nor constraints.
+        n_extra = len(self.likelihood.family.extra_names)
+        normals = self._constraint_normals(params)
+        matrix = linalg.block_diag(gram.dense(), np.eye(n_extra))
+        matrix = matrix * self.units * self.units[:, None] + normals @ normals.T
+
+        scaling = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1))
+        eigenvalues = linalg.eigvalsh(matrix * scaling * scaling[:, None], check_finite=False)
+        return int(np.count_nonzero(eigenvalues < _ZERO_EIGENVALUE * eigenvalues[-1]))
+
+    def active_bounds(self, params: Array) -> Array:
+        """Return the rows of the bounds that `params` lie on, though no constraint makes them."""
+        bounds = self._free_bounds(self._constraint_normals(params), params)
+        return bounds.matrix[bounds.slack < _ZERO_SLACK]
 
     def covariance(self, rows: Array, candidates: list[Array | None]) -> Array:
-        """Return the covariance of ``rows @ params`` at the first point that determines it."""
+        """Return the covariance of ``rows @ params``, at the first candidate that determines it."""
         for params in candidates:
-            if params is not None:
-                information = self.likelihood.at(params).information(expected=True)
-                factor = information.factor(self._constraints(params).matrix)
-                if factor.definite:
-                    return rows @ factor.solve(rows.T)
+            if params is None:
+                continue
+            information = self.likelihood.at(params).information(expected=True)
+            factor = information.factor(self._constraints(params).matrix)
+            if factor.definite:
+                return rows @ factor.solve(rows.T)
         return rows @ rows.T
 
-    def _constraints(self, params: Array) -> Constraints:
-        own = self.likelihood.constraints(params)
-        return own if self.restriction is None else own + self.restriction
+    def _random_feasible_direction(self) -> Array:
+        """Return a direction of the scaled parameters that keeps constraints and leaves bounds."""
+        normals = self._constraint_normals(self.estimate)
+        direction = np.random.default_rng(0).uniform(-1, 1, len(self.units))
+        direction -= direction @ normals @ normals.T
 
-    def _normals(self, params: Array) -> Array:
-        """Return an orthonormal basis of the directions that the constraints forbid, in units."""
-        matrix = self._constraints(params).matrix * self.unit
+        bounds = self._free_bounds(normals, self.estimate)
+        inward_normals = bounds.inward_normals
+        if self.likelihood.region.limits.any():
+            # A parameter may be bounded on both sides, and can leave only the nearby bound.
+            inward_normals = inward_normals[bounds.slack < 1]
+        if len(inward_normals):
+            inward = np.linalg.lstsq(inward_normals, np.ones(len(inward_normals)), rcond=1e-9)[0]
+            # Enough of it to outweigh the random direction at every bound.
+            direction += (0.5 + 2 * np.abs(inward_normals @ direction).max()) * inward
+        return direction
+
+    def _matching_criterion(self, target: _ModelRates) -> Likelihood:
+        """Return minus half the weighted sum of squared differences from `target`."""
+        family = self.likelihood.family
+        criterion_class = _MatchRatesAndDispersion if family.extra_names else _MatchRates
+        ones = np.ones_like(target.log_rates)
+        criterion = criterion_class(
+            response=target.log_rates,
+            exposure=ones,
+            width=family.width,
+            weights=_ROW_WEIGHT * ones,
+            transform=TRANSFORMS["log"],
+            known_variance=True,
+            dispersion=target.dispersion,
+        )
+        return Likelihood(self.likelihood.predictor, criterion, self.weak_penalty)
+
+    def _constraints(self, params: Array) -> Constraints:
+        """Return the model's own equality constraints, with those of ``fit_constrained``."""
+        constraints = self.likelihood.constraints(params)
+        return constraints if self.restriction is None else constraints + self.restriction
+
+    def _constraint_normals(self, params: Array) -> Array:
+        """Return orthonormal columns that span the scaled directions which constraints forbid."""
+        matrix = self._constraints(params).matrix * self.units
         return np.linalg.qr(matrix.T)[0] if len(matrix) else matrix.T
 
-    def _free_bounds(self, normals: Array, params: Array) -> tuple[Array, Array, Array]:
-        """Return the bounds that the constraints leave open, their unit slopes, and their slack."""
-        scaled = self.likelihood.bounds * self.unit
-        slopes = scaled - scaled @ normals @ normals.T
-        length = np.linalg.norm(slopes, axis=1)
-        free = length > 1e-9 * np.linalg.norm(scaled, axis=1)
-        slack = self.likelihood.region.slack(params)[free] / np.linalg.norm(scaled[free], axis=1)
-        return self.likelihood.bounds[free], slopes[free] / length[free, None], slack
+    def _free_bounds(self, constraint_normals: Array, params: Array) -> _FreeBounds:
+        scaled = self.likelihood.bounds * self.units
+        projected = scaled - scaled @ constraint_normals @ constraint_normals.T
+        lengths = np.linalg.norm(projected, axis=1)
+        is_free = lengths > 1e-9 * np.linalg.norm(scaled, axis=1)
+        slack = self.likelihood.region.slack(params)[is_free]
+        return _FreeBounds(
+            matrix=self.likelihood.bounds[is_free],
+            inward_normals=projected[is_free] / lengths[is_free, None],
+            slack=slack / np.linalg.norm(scaled[is_free], axis=1),
+        )
 
-    def _geometry(self, params: Array) -> Information:
-        """Return J'J, for the Jacobian J of the log rates, with any light penalty."""
-        own = self.likelihood.split(params)[0]
-        rates = self.likelihood.predictor.at(own)
-        information = rates.information(np.ones_like(rates.log_rate), None)
-        return information if self.light is None else information.plus(self.light.entries)
+    def _gram_matrix(self, params: Array) -> Information:
+        """Return J'J, for the Jacobian J of the log rates, plus any weak penalty."""
+        rate_params = self.likelihood.split(params)[0]
+        rates = self.likelihood.predictor.at(rate_params)
+        gram = rates.information(np.ones_like(rates.log_rate), None)
+        return gram if self.weak_penalty is None else gram.plus(self.weak_penalty.entries)

@@ -1,9 +1,10 @@
-"""Tests of the differences between all levels of a factor."""
+"""Wald tests of all pairwise differences between a factor's levels, adjusted for multiplicity."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import patsy
 from statsmodels.stats.contrast import MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
@@ -11,55 +12,89 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.fitting.fit import Fit
-from mortglm.inference.wald import each_tested
+from mortglm.inference.wald import separate_t_tests
+
+
+class _Factor(NamedTuple):
+    """A term of the formula, or a parameter, that has a value for each of some levels."""
+
+    term: patsy.Term | str
+    levels: list[Hashable]
+    coding: Array  # levels by the factor's parameters
+    positions: slice | list[int]  # of those parameters among all
 
 
 def t_test_pairwise(
     fit: Fit, name: str, method: str | list[str], alpha: float, labels: Sequence[str] | None
 ) -> MultiCompResult:
+    """Test each difference between two levels; see `MortalityResults.t_test_pairwise`."""
     msg.require_level(alpha)
-    term, levels, coding, columns = _factor(fit, name)
-    if labels is not None and len(labels) != len(levels):
-        raise ValueError(f"factor_labels needs one label for each of {msg.listing(levels)}.")
-    levels = levels if labels is None else list(labels)
+    factor = _find_factor(fit, name)
+    levels = factor.levels
+    if labels is not None:
+        if len(labels) != len(levels):
+            raise ValueError(f"factor_labels needs one label for each of {msg.listing(levels)}.")
+        levels = list(labels)
+
     first, second = np.triu_indices(len(levels), 1)
     pairs = [f"{levels[j]}-{levels[i]}" for i, j in zip(first, second, strict=True)]
     contrasts = np.zeros((len(pairs), len(fit.params)))
-    contrasts[:, columns] = coding[second] - coding[first]
+    contrasts[:, factor.positions] = factor.coding[second] - factor.coding[first]
+    tests = separate_t_tests(fit, Constraints(contrasts, np.zeros(len(pairs)), tuple(pairs)))
 
-    tests = each_tested(fit, Constraints(contrasts, np.zeros(len(pairs)), tuple(pairs)))
-    frame, pvalues = tests.summary_frame(xname=pairs), np.atleast_1d(tests.pvalue)
-    tested = np.isfinite(pvalues)  # a pair that a constraint fixes is not one of the family
-    for way in [method] if isinstance(method, str) else method:
-        adjusted, reject = np.full(len(pairs), np.nan), np.zeros(len(pairs), dtype=bool)
-        if tested.any():
-            reject[tested], adjusted[tested] = multipletests(pvalues[tested], alpha, way)[:2]
-        frame[f"pvalue-{way}"], frame[f"reject-{way}"] = adjusted, reject
+    table = tests.summary_frame(xname=pairs)
+    pvalues = np.atleast_1d(tests.pvalue)
+    methods = [method] if isinstance(method, str) else method
+    for adjustment in methods:
+        adjusted, reject = _adjust_pvalues(pvalues, alpha, adjustment)
+        table[f"pvalue-{adjustment}"] = adjusted
+        table[f"reject-{adjustment}"] = reject
     return MultiCompResult(
-        result_frame=frame,
+        result_frame=table,
         contrasts=contrasts,
-        term=term,
+        term=factor.term,
         contrast_labels=pairs,
-        term_encoding_matrix=coding,
+        term_encoding_matrix=factor.coding,
     )
 
 
-def _factor(fit: Fit, name: str) -> tuple[Any, list[Any], Array, Any]:
-    """Return a factor's term, its levels, their coding, and the positions of its parameters."""
-    info, terms = fit.structure.designs[0].info, fit.structure.terms
-    if info is not None and name in info.term_names and name in terms:
-        term = info.terms[info.term_names.index(name)]
-        codings = info.term_codings[term][0].contrast_matrices
-        if len(term.factors) != 1 or not codings:
-            raise ValueError(
-                f"The term {name!r} is not a single factor, so it has no levels to compare. "
-                "Use t_test."
-            )
-        levels = info.factor_infos[term.factors[0]].categories
-        return term, list(levels), codings[term.factors[0]].matrix, terms[name]
-    # A parameter with a value for each level, such as kappa or a Makeham term by sex.
-    columns = [i for i, known in enumerate(fit.names) if known.startswith(f"{name}[")]
-    if len(columns) < 2:
-        known = dict.fromkeys([*terms, *(n.partition("[")[0] for n in fit.names if "[" in n)])
-        raise ValueError(f"The model has no factor {name!r}. {msg.suggestion(str(name), known)}")
-    return name, [fit.names[i][len(name) + 1 : -1] for i in columns], np.eye(len(columns)), columns
+def _adjust_pvalues(pvalues: Array, alpha: float, method: str) -> tuple[Array, Array]:
+    """Return the adjusted p-values, and whether each hypothesis is rejected."""
+    adjusted = np.full(len(pvalues), np.nan)
+    reject = np.zeros(len(pvalues), dtype=bool)
+    is_tested = np.isfinite(pvalues)  # a pair that a constraint fixes does not count as a test
+    if is_tested.any():
+        reject[is_tested], adjusted[is_tested] = multipletests(pvalues[is_tested], alpha, method)[
+            :2
+        ]
+    return adjusted, reject
+
+
+def _find_factor(fit: Fit, name: str) -> _Factor:
+    design_info = fit.structure.designs[0].info
+    terms = fit.structure.terms
+    if design_info is None or name not in design_info.term_names or name not in terms:
+        return _indexed_parameter(fit, name)
+
+    term = design_info.terms[design_info.term_names.index(name)]
+    codings = design_info.term_codings[term][0].contrast_matrices
+    if len(term.factors) != 1 or not codings:
+        raise ValueError(
+            f"The term {name!r} is not a single factor, so it has no levels to compare. Use t_test."
+        )
+    factor = term.factors[0]
+    levels = list(design_info.factor_infos[factor].categories)
+    return _Factor(term, levels, codings[factor].matrix, terms[name])
+
+
+def _indexed_parameter(fit: Fit, name: str) -> _Factor:
+    """Read the parameters ``name[level]`` as a factor, such as kappa or a Makeham term by sex."""
+    prefix = f"{name}["
+    positions = [i for i, param in enumerate(fit.names) if param.startswith(prefix)]
+    if len(positions) < 2:
+        indexed_names = [param.partition("[")[0] for param in fit.names if "[" in param]
+        choices = dict.fromkeys([*fit.structure.terms, *indexed_names])
+        raise ValueError(f"The model has no factor {name!r}. {msg.suggestion(str(name), choices)}")
+
+    levels: list[Hashable] = [fit.names[i][len(prefix) : -1] for i in positions]
+    return _Factor(name, levels, np.eye(len(positions)), positions)

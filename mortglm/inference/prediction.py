@@ -1,22 +1,29 @@
-"""Rates, probabilities and deaths for new rows, with intervals."""
+"""Predicted rates, probabilities and deaths for new rows, with delta-method intervals."""
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.engine.predictor import Predictor, Rates
-from mortglm.engine.transforms import TRANSFORMS
+from mortglm.engine.transforms import TRANSFORMS, Transform
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.samples.columns import aligned, as_numbers
 
+Exog: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | ArrayLike | None
+# A keyword of ``predict``, such as ``exposure=``: the name of a column, or its values.
+Column: TypeAlias = str | ArrayLike | None
+
 _QUANTITIES = ("rate", "probability", "deaths", "linear", "mean")
+_MAX_CUMULATIVE_HAZARD = 1e3  # stands for the infinite one of an open age group
 
 
 class Prediction:
@@ -28,38 +35,45 @@ class Prediction:
         Also under the names that statsmodels' GLM uses, ``predicted_mean`` and ``se_mean``.
     """
 
-    @np.errstate(all="ignore")  # a fit that ran away has warned already
+    predicted: pd.Series
+    predicted_mean: pd.Series
+    se: pd.Series
+    se_mean: pd.Series
+
+    @np.errstate(all="ignore")  # a fit that diverged has warned already
     def __init__(self, fit: Fit, rows: "NewRows") -> None:
-        self._rows, self._errors = rows, fit.error_distribution
+        self._rows = rows
+        self._error_distribution = fit.error_distribution
         rates = rows.rates(fit.working)
+
+        # The interval is symmetric around `_centre`, and `conf_int` transforms it back.
         if rows.which == "linear":
             self._centre, jacobian = rates.linear()
-            value, slope, stretch = self._centre, np.ones(1), np.ones(1)
+            values = self._centre
+            centre_derivative = value_derivative = np.ones(1)
         else:
-            # The interval is built where the rate is nearest to linear, so it keeps its range.
-            self._transform = fit.structure.transform
             jacobian = rates.jacobian() if fit.spec.penalty is None else rates.sparse_jacobian()
-            with np.errstate(all="ignore"):
-                if not np.isfinite(self._transform.forward(rates.log_rate, rows.width)[0]).all():
-                    self._transform = TRANSFORMS["log"]
-            self._centre, stretch, _ = self._transform.forward(rates.log_rate, rows.width)
-            value, slope = rows.quantity(rates.log_rate)
-        beyond = np.square(extrapolation_errors(fit, rows, jacobian)).sum(axis=1)
-        sd = np.sqrt(fit.covariance.along(jacobian) + beyond)
-        self._sd = sd * stretch
-        self.predicted = self.predicted_mean = pd.Series(rows.spread(value), rows.index)
-        self.se = self.se_mean = pd.Series(rows.spread(sd * slope), rows.index)
+            self._transform = _interval_transform(fit, rates.log_rate, rows.width)
+            self._centre, centre_derivative, _ = self._transform.forward(rates.log_rate, rows.width)
+            values, value_derivative = rows.quantity(rates.log_rate)
+
+        # The standard error of the log rate, or of the linear predictor.
+        extrapolation_variance = np.square(extrapolation_errors(fit, rows, jacobian)).sum(axis=1)
+        sd = np.sqrt(fit.covariance.along(jacobian) + extrapolation_variance)
+
+        self._centre_sd = sd * centre_derivative
+        self.predicted = pd.Series(rows.pad_incomplete(values), index=rows.index)
+        self.se = pd.Series(rows.pad_incomplete(sd * value_derivative), index=rows.index)
+        self.predicted_mean = self.predicted
+        self.se_mean = self.se
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper confidence limits of the expected value."""
         msg.require_level(alpha)
-        rows, half = self._rows, self._errors.isf(alpha / 2) * self._sd
-        limits = [self._centre - half, self._centre + half]
-        if rows.which != "linear":
-            with np.errstate(all="ignore"):
-                limits = [rows.quantity(self._transform.inverse(x, rows.width))[0] for x in limits]
-        lower, upper = map(rows.spread, limits)
-        return pd.DataFrame({"lower": lower, "upper": upper}, index=rows.index)
+        half_width = self._error_distribution.isf(alpha / 2) * self._centre_sd
+        lower = self._transform_back(self._centre - half_width)
+        upper = self._transform_back(self._centre + half_width)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._rows.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
@@ -67,75 +81,121 @@ class Prediction:
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, index=self._rows.index, columns=names)
 
-
-def extrapolation_errors(fit: Fit, rows: "NewRows", jacobian: Any) -> Array:
-    """Return the error from the bends that smooths may take past their grids: rows by axes."""
-    if (penalty := fit.spec.penalty) is None:
-        return np.empty((jacobian.shape[0], 0))
-    # A smooth's weights sum to 1 in each row, so its columns sum to the row's slope in it.
-    slopes = np.array([jacobian[:, smooth.where].sum(axis=1) for smooth, _ in penalty.axes])
-    drifts = fit.covariance.scale * fit.structure.drift(rows.frame, rows.width) * slopes**2
-    with np.errstate(all="ignore"):  # without a penalty, nothing holds it
-        return np.sqrt(np.where(drifts > 0, drifts / penalty.weights[:, None], 0.0)).T
+    def _transform_back(self, limits: Array) -> Array:
+        """Turn limits on the interval's scale into limits of the predicted quantity."""
+        rows = self._rows
+        if rows.which != "linear":
+            with np.errstate(all="ignore"):
+                limits, _ = rows.quantity(self._transform.inverse(limits, rows.width))
+        return rows.pad_incomplete(limits)
 
 
-def predict(fit: Fit, exog: Any = None, which: str = "rate", /, **columns: Any) -> pd.Series:
+def predict(fit: Fit, exog: Exog = None, which: str = "rate", /, **columns: Column) -> pd.Series:
+    """Predict for new rows; see `MortalityResults.predict`."""
     rows = NewRows(fit.spec, exog, which, columns)
-    return pd.Series(rows.predict(fit.working), rows.index)
+    return pd.Series(rows.predict(fit.working), index=rows.index)
 
 
-def prediction(fit: Fit, exog: Any, which: str = "rate", /, **columns: Any) -> Prediction:
+def prediction(fit: Fit, exog: Exog, which: str = "rate", /, **columns: Column) -> Prediction:
+    """Predict for new rows, with standard errors; see `MortalityResults.get_prediction`."""
     return Prediction(fit, NewRows(fit.spec, exog, which, columns))
 
 
+def extrapolation_errors(fit: Fit, rows: "NewRows", jacobian: Array | sparse.sparray) -> Array:
+    """Return the standard errors that come from extrapolating smooths beyond their grids.
+
+    There the fit has no coefficients, but the penalty still allows the smooth to curve. The result
+    has a row for each of `rows`, and a column for each axis of each smooth.
+    """
+    penalty = fit.spec.penalty
+    if penalty is None:
+        return np.empty((jacobian.shape[0], 0))
+
+    # A smooth's basis sums to 1 in each row. So its columns of the Jacobian sum to the row's
+    # derivative with respect to the smooth's value.
+    derivatives = np.array([jacobian[:, smooth.where].sum(axis=1) for smooth, _ in penalty.axes])
+    unit_variances = (  # as they would be under a penalty of 1
+        fit.covariance.scale * fit.structure.drift(rows.frame, rows.width) * derivatives**2
+    )
+    with np.errstate(all="ignore"):  # a penalty of zero gives an infinite error
+        variances = np.where(unit_variances > 0, unit_variances / penalty.weights[:, None], 0.0)
+        return np.sqrt(variances).T
+
+
+def _interval_transform(fit: Fit, log_rate: Array, width: Array) -> Transform:
+    """Return the scale on which to build intervals: the model's own, or else the log.
+
+    On the model's own scale the rate is nearest to linear, and the limits stay in its range.
+    """
+    transform = fit.structure.transform
+    transformed = transform.forward(log_rate, width)[0]
+    return transform if np.isfinite(transformed).all() else TRANSFORMS["log"]
+
+
 class NewRows:
-    """The rows to predict for, checked, with the predictor of the complete ones."""
+    """The rows to predict for, read and checked.
+
+    Attributes
+    ----------
+    which : {"rate", "probability", "deaths", "linear"}
+        The quantity to predict.
+    index : Index
+        The labels of all the rows.
+    frame : DataFrame
+        The complete rows: those with every value that the prediction needs.
+    width, exposure : array
+        Of the complete rows. The exposure is 1 unless deaths are predicted.
+    """
 
     def __init__(
-        self, spec: Specification, exog: Any, which: str, columns: Mapping[str, Any]
+        self, spec: Specification, exog: Exog, which: str, columns: Mapping[str, Column]
     ) -> None:
         msg.require_choice("which", which, _QUANTITIES)
-        sample, structure = spec.sample, spec.structure
-        self._lives = sample.family.counts_lives
-        if which == "mean":
-            plain = "probability" if self._lives else "rate"
-            which = "deaths" if sample.has_exposure else plain
+        sample = spec.sample
+        structure = spec.structure
+        is_binomial = sample.family.counts_lives
+        if which == "mean" and sample.has_exposure:
+            which = "deaths"
+        elif which == "mean":
+            which = "probability" if is_binomial else "rate"
         self.which = which
+        self._uses_probability = which == "probability" or (which == "deaths" and is_binomial)
+
+        # Gather the columns. `roles` gives the name of the column of each role, such as "age".
         roles = {"exposure": "exposure", "width": "width", **sample.roles}
-        if unknown := columns.keys() - roles.keys():
+        unknown = columns.keys() - roles.keys()
+        if unknown:
             raise TypeError(f"predict() does not take {msg.listing(sorted(unknown))}.")
-        frame = _frame(spec, to_pandas(exog), roles, columns)
+        frame = _read_exog(spec, to_pandas(exog), columns)
+        frame = _add_columns(spec, frame, roles, columns)
         frame = sample.with_default_width(frame, which)
 
-        sizes = _exposure_roles(sample.roles, columns) if which == "deaths" else []
-        needed = structure.variables + [roles[role] for role in sizes]
+        # Keep the rows that have every column that is needed.
+        exposure_roles = _exposure_roles(sample.roles, columns) if which == "deaths" else []
+        needed = structure.variables + [roles[role] for role in exposure_roles]
         # A width column of the user's own naming must not fall back to 1 unnoticed.
         has_width = roles["width"] in frame.columns or roles["width"] != "width"
-        needed += [roles["width"]] * has_width
-        for role, name in roles.items():
-            if name == f"_{role}" and name in needed and name not in frame.columns:
-                raise ValueError(
-                    f"The model was given its {role} as values, not as the data's column of that "
-                    f"name. Pass {role}= here too, as values or as a column's name."
-                )
-        msg.require_columns(frame, *needed)
+        if has_width:
+            needed.append(roles["width"])
+        _require_columns(frame, needed, roles)
         self.index = frame.index
-        self._complete = frame[list(dict.fromkeys(needed))].notna().all(axis=1).to_numpy()
-        self.frame = frame = frame if self._complete.all() else frame[self._complete]
+        self._is_complete = frame[list(dict.fromkeys(needed))].notna().all(axis=1).to_numpy()
+        if not self._is_complete.all():
+            frame = frame[self._is_complete]
+        self.frame = frame
 
-        self.width = (
-            _positive(frame, roles["width"]) if has_width else structure.default_width(frame)
-        )
-        over_group = which == "probability" or (which == "deaths" and self._lives)
-        matters = over_group or structure.integration
-        if matters and not has_width and not structure.has_single_ages and (self.width == 1).all():
-            msg.warn(
-                "The model was fitted to age groups, but these rows have no width and count as "
-                "single ages. Pass width=, which may be 1."
-            )
-        self.exposure = _positive(frame, roles["exposure"]) if "exposure" in sizes else np.ones(1)
-        if "offset" in sizes:
-            self.exposure = self.exposure * np.exp(as_numbers(frame[roles["offset"]]))
+        width_matters = self._uses_probability or bool(structure.integration)
+        if has_width:
+            self.width = _non_negative_column(frame, roles["width"])
+        else:
+            self.width = structure.default_width(frame)
+            if width_matters and not structure.has_single_ages and (self.width == 1).all():
+                msg.warn(
+                    "The model was fitted to age groups, but these rows have no width and count "
+                    "as single ages. Pass width=, which may be 1."
+                )
+        self.exposure = _read_exposure(frame, roles, exposure_roles)
+
         if exog is None and not columns:
             self._predictor = spec.likelihood.predictor
         elif frame.empty:
@@ -143,93 +203,116 @@ class NewRows:
         else:
             self._predictor = structure.predictor_on(frame, self.width)
 
-        given = [role for role, value in columns.items() if value is not None]
-        _warn_of_unused([role for role in given if roles[role] not in needed], which)
-        # Whether a rate reads its width depends on the link and the standard, so try another.
-        self._other_width: Predictor | None = None
-        if "width" in given and not matters:
-            other = np.where(np.isinf(self.width), 1.0, 2 * self.width)
+        # Warn of keywords without effect. Whether a rate uses its width depends on the link and
+        # the standard, so `rates` finds out by trying another width.
+        passed_roles = [role for role, value in columns.items() if value is not None]
+        _warn_of_unused([role for role in passed_roles if roles[role] not in needed], which)
+        self._predictor_at_other_width: Predictor | None = None
+        if "width" in passed_roles and not width_matters:
+            other_width = np.where(np.isinf(self.width), 1.0, 2 * self.width)
             with suppress(ValueError), msg.collect_warnings():
-                wider = frame.assign(**{roles["width"]: other})
-                self._other_width = structure.predictor_on(wider, other)
+                other_frame = frame.assign(**{roles["width"]: other_width})
+                self._predictor_at_other_width = structure.predictor_on(other_frame, other_width)
 
     def rates(self, working: Array) -> Rates:
-        own = working[: len(self._predictor.names)]
+        """Return the rates of the complete rows, at parameters in working coordinates."""
+        rate_params = working[: len(self._predictor.names)]
         with np.errstate(all="ignore"):
-            rates = self._predictor.at(own)
-            other = None if self._other_width is None else self._other_width.at(own)
-        if other is not None and np.array_equal(other.log_rate, rates.log_rate):
+            rates = self._predictor.at(rate_params)
+        self._warn_if_width_is_unused(rate_params, rates.log_rate)
+
+        is_undefined = np.isnan(rates.log_rate)
+        if is_undefined.any() and np.isfinite(working).all():
+            labels = msg.rows(self.index[self._is_complete][is_undefined])
+            raise ValueError(f"The parameters give a negative or undefined rate in {labels}.")
+        return rates
+
+    def predict(self, working: Array) -> Array:
+        """Return the quantity `which` for all the rows, at parameters in working coordinates."""
+        rates = self.rates(working)
+        if self.which == "linear":
+            values, _ = rates.linear()
+        else:
+            values, _ = self.quantity(rates.log_rate)
+        return self.pad_incomplete(values)
+
+    def quantity(self, log_rate: Array) -> tuple[Array, Array]:
+        """Return the quantity `which`, and its derivative with respect to the log rate."""
+        rate = np.exp(log_rate)
+        if self._uses_probability:
+            cumulative_hazard = np.minimum(self.width * rate, _MAX_CUMULATIVE_HAZARD)
+            value = -np.expm1(-cumulative_hazard)
+            derivative = cumulative_hazard * np.exp(-cumulative_hazard)
+        else:
+            value = derivative = rate
+
+        if self.which == "deaths":
+            return self.exposure * value, self.exposure * derivative
+        return value, derivative
+
+    def pad_incomplete(self, values: Array) -> Array:
+        """Extend the values of the complete rows to all the rows, with NaN in the others."""
+        padded = np.full(len(self.index), np.nan)
+        padded[self._is_complete] = values
+        return padded
+
+    def _warn_if_width_is_unused(self, rate_params: Array, log_rate: Array) -> None:
+        if self._predictor_at_other_width is None:
+            return
+        with np.errstate(all="ignore"):
+            other_rates = self._predictor_at_other_width.at(rate_params)
+        if np.array_equal(other_rates.log_rate, log_rate):
             remedy = (
                 'Pass which="probability" for the chance of dying within that width. A law '
                 'averages its rate over the width if it is fitted with integration="exact".'
             )
             msg.no_effect("width", "on this model's rates", remedy)
-        if (undefined := np.isnan(rates.log_rate)).any() and np.isfinite(working).all():
-            where = msg.rows(self.index[self._complete][undefined])
-            raise ValueError(f"The parameters give a negative or undefined rate in {where}.")
-        return rates
-
-    def predict(self, working: Array) -> Array:
-        rates = self.rates(working)
-        linear = self.which == "linear"
-        return self.spread(rates.linear()[0] if linear else self.quantity(rates.log_rate)[0])
-
-    def quantity(self, log_rate: Array) -> tuple[Array, Array]:
-        """Return what was asked for, and its derivative in the log rate."""
-        value = slope = np.exp(log_rate)
-        if self.which == "probability" or (self.which == "deaths" and self._lives):
-            hazard = np.minimum(self.width * value, 1e3)  # nobody survives an open group
-            value, slope = -np.expm1(-hazard), hazard * np.exp(-hazard)
-        if self.which == "deaths":
-            return self.exposure * value, self.exposure * slope
-        return value, slope
-
-    def spread(self, values: Array) -> Array:
-        """Put NaN back in the incomplete rows."""
-        full = np.full(len(self.index), np.nan)
-        full[self._complete] = values
-        return full
 
 
-def _warn_of_unused(roles: list[str], which: str) -> None:
-    for role in roles:
-        if role in ("exposure", "offset"):
-            remedy = 'Pass which="deaths" for the expected deaths.'
-            msg.no_effect(role, f"on the prediction of which={which!r}", remedy)
-        else:
-            msg.no_effect(role, "on this prediction, as the model's equation does not use it")
+# Reading the arguments of ``predict``.
 
 
-def _frame(
-    spec: Specification, exog: Any, roles: Mapping[str, str], columns: Mapping[str, Any]
-) -> pd.DataFrame:
-    """Gather the new rows under the column names that the model was fitted with."""
-    sample, variables = spec.sample, spec.structure.variables
-    if exog is None and columns.keys() <= {"exposure", "offset", "width"}:
-        sample.require_data()
-        frame = sample.frame
-    elif exog is None:
-        frame = pd.DataFrame(index=range(max(np.size(values) for values in columns.values())))
-    elif isinstance(exog, pd.DataFrame):
-        frame = exog
-    elif isinstance(exog, Mapping):
-        frame = pd.DataFrame(exog, index=None if any(map(np.ndim, exog.values())) else [0])
-    elif isinstance(exog, pd.Series) and exog.name in variables:
-        frame = exog.to_frame()
-    elif isinstance(exog, pd.Series) and set(variables) <= set(exog.index):
-        frame = exog.to_frame().T.infer_objects()
-    elif sample.source.formula is None:
-        matrix, names = np.asarray(exog), sample.source.exog_names
-        matrix = (
-            matrix.reshape(-1, 1) if matrix.ndim < 2 and len(names) == 1 else np.atleast_2d(matrix)
-        )
-        if matrix.shape[1] != len(names):
-            raise ValueError(f"exog needs {len(names)} columns: {msg.listing(names)}.")
-        frame = pd.DataFrame(matrix, columns=names)
-    else:
+def _read_exog(spec: Specification, exog: Exog, columns: Mapping[str, Column]) -> pd.DataFrame:
+    """Return `exog` as a DataFrame, whichever form it has."""
+    sample = spec.sample
+    variables = spec.structure.variables
+    if exog is None:
+        if columns.keys() <= {"exposure", "offset", "width"}:  # the fitted rows
+            sample.require_data()
+            return sample.frame
+        n_rows = max(np.asarray(values).size for values in columns.values())
+        return pd.DataFrame(index=range(n_rows))
+
+    if isinstance(exog, pd.DataFrame):
+        return exog
+    if isinstance(exog, Mapping):
+        has_arrays = any(np.ndim(values) > 0 for values in exog.values())
+        return pd.DataFrame(exog, index=None if has_arrays else [0])
+    if isinstance(exog, pd.Series) and exog.name in variables:  # one column
+        return exog.to_frame()
+    if isinstance(exog, pd.Series) and set(variables) <= set(exog.index):  # one row
+        return exog.to_frame().T.infer_objects()
+    if sample.source.formula is not None:
         raise TypeError("A model built from a formula predicts from a DataFrame.")
 
-    added = {name: value for name, value in sample.constants.items() if name not in frame.columns}
+    matrix = np.asarray(exog)
+    names = sample.source.exog_names
+    is_one_column = matrix.ndim < 2 and len(names) == 1
+    matrix = matrix.reshape(-1, 1) if is_one_column else np.atleast_2d(matrix)
+    if matrix.shape[1] != len(names):
+        raise ValueError(f"exog needs {len(names)} columns: {msg.listing(names)}.")
+    return pd.DataFrame(matrix, columns=names)
+
+
+def _add_columns(
+    spec: Specification,
+    frame: pd.DataFrame,
+    roles: Mapping[str, str],
+    columns: Mapping[str, Column],
+) -> pd.DataFrame:
+    """Add the model's constants and the keywords' values, under the names that the model uses."""
+    constants = spec.sample.constants
+    added = {name: value for name, value in constants.items() if name not in frame.columns}
     for role, name in roles.items():
         value = columns.get(role)
         if isinstance(value, str):
@@ -240,16 +323,51 @@ def _frame(
     return frame.assign(**added) if added else frame
 
 
-def _exposure_roles(fitted: Mapping[str, str], columns: Mapping[str, Any]) -> list[str]:
-    """Return the roles that make up the exposure. ``exposure=`` may stand for a lone offset."""
-    given = [role for role in ("exposure", "offset") if columns.get(role) is not None]
-    if "offset" not in fitted:
+def _require_columns(frame: pd.DataFrame, needed: list[str], roles: Mapping[str, str]) -> None:
+    for role, name in roles.items():
+        was_given_as_values = name == f"_{role}"  # the name under which a model keeps those
+        if was_given_as_values and name in needed and name not in frame.columns:
+            raise ValueError(
+                f"The model was given its {role} as values, not as the data's column of that "
+                f"name. Pass {role}= here too, as values or as a column's name."
+            )
+    msg.require_columns(frame, *needed)
+
+
+def _exposure_roles(fitted_roles: Mapping[str, str], columns: Mapping[str, Column]) -> list[str]:
+    """Return the roles that make up the exposure: "exposure", "offset" or both."""
+    if "offset" not in fitted_roles:
         return ["exposure"]
-    return ["exposure", "offset"] if "exposure" in fitted else given or ["offset"]
+    if "exposure" in fitted_roles:
+        return ["exposure", "offset"]
+    # The model has an offset alone, for which ``exposure=`` may stand.
+    passed_roles = [role for role in ("exposure", "offset") if columns.get(role) is not None]
+    return passed_roles or ["offset"]
 
 
-def _positive(frame: pd.DataFrame, name: str) -> Array:
+def _read_exposure(
+    frame: pd.DataFrame, roles: Mapping[str, str], exposure_roles: list[str]
+) -> Array:
+    """Return ``exposure * exp(offset)``, of which only the `exposure_roles` count."""
+    exposure = np.ones(1)
+    if "exposure" in exposure_roles:
+        exposure = _non_negative_column(frame, roles["exposure"])
+    if "offset" in exposure_roles:
+        exposure = exposure * np.exp(as_numbers(frame[roles["offset"]]))
+    return exposure
+
+
+def _non_negative_column(frame: pd.DataFrame, name: str) -> Array:
     values = as_numbers(frame[name])
     if (values < 0).any():
         raise ValueError(f"Column {name!r} is negative in {msg.rows(frame.index[values < 0])}.")
     return values
+
+
+def _warn_of_unused(roles: list[str], which: str) -> None:
+    for role in roles:
+        if role in ("exposure", "offset"):
+            remedy = 'Pass which="deaths" for the expected deaths.'
+            msg.no_effect(role, f"on the prediction of which={which!r}", remedy)
+        else:
+            msg.no_effect(role, "on this prediction, as the model's equation does not use it")

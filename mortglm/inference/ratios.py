@@ -1,6 +1,7 @@
-"""The ratio of actual to expected deaths, and the groups that it is taken over."""
+"""Ratios of actual to expected deaths, by group, with the exact interval of Garwood (1936)."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,53 +13,83 @@ from mortglm.samples.columns import aligned
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import whole_if_possible
 
+# The name of a column, or a label for each row.
+GroupKey: TypeAlias = str | pd.Series | pd.Categorical | pd.Index | Array
+GroupBy: TypeAlias = GroupKey | Sequence[GroupKey] | None
 
-def ratio_table(totals: pd.DataFrame, alpha: float, inflation: Any = 1.0) -> pd.DataFrame:
-    """Add to ``actual`` and ``expected`` their ratio, its exact limits and the p-value of 1.
 
-    The limits are Garwood's, for Poisson deaths in lumps of `inflation`, their variance over mean.
+def ratio_table(
+    totals: pd.DataFrame, alpha: float, inflation: float | pd.Series = 1.0
+) -> pd.DataFrame:
+    """Add to the columns ``actual`` and ``expected`` their ratio, its limits and the p-value of 1.
+
+    Garwood's limits for the mean of a Poisson count A are quantiles of Gamma(A) and Gamma(A + 1).
+    Both columns are first divided by `inflation`, the variance of the deaths over their mean.
     """
-    actual, expected = ((totals[name] / inflation).to_numpy() for name in ("actual", "expected"))
-    some = actual > 0
-    count = np.where(some, actual, 1.0)
-    at_least = np.where(some, special.gammainc(count, expected), 1.0)
-    at_most = special.gammaincc(actual + 1, expected)
+    actual = (totals["actual"] / inflation).to_numpy()
+    expected = (totals["expected"] / inflation).to_numpy()
+    has_deaths = actual > 0
+    shape = np.where(has_deaths, actual, 1.0)  # the gamma functions need a positive one
+
+    lower_mean = np.where(has_deaths, special.gammaincinv(shape, alpha / 2), 0.0)
+    upper_mean = special.gammainccinv(actual + 1, alpha / 2)
+    upper_tail = np.where(has_deaths, special.gammainc(shape, expected), 1.0)  # P(X >= actual)
+    lower_tail = special.gammaincc(actual + 1, expected)  # P(X <= actual)
     return totals.assign(
         actual=whole_if_possible(totals["actual"]),
         ratio=actual / expected,
-        lower=some * special.gammaincinv(count, alpha / 2) / expected,
-        upper=special.gammainccinv(actual + 1, alpha / 2) / expected,
-        pvalue=np.minimum(2 * np.minimum(at_least, at_most), 1.0),
+        lower=lower_mean / expected,
+        upper=upper_mean / expected,
+        pvalue=np.minimum(2 * np.minimum(upper_tail, lower_tail), 1.0),
     )
 
 
-def groupings(by: Any, sample: Sample, data: pd.DataFrame | None = None) -> list[pd.Series]:
-    """Read ``by=`` for the rows of `sample`. The `data` that it was read from has more columns."""
-    positions = sample.subset[sample.positions]
+def groupings(by: GroupBy, sample: Sample, data: pd.DataFrame | None = None) -> list[pd.Series]:
+    """Read ``by=``, and return for each of its keys the labels of the rows of `sample`.
+
+    Pass the `data` that the sample was read from to allow columns that the sample did not keep.
+    """
+    positions = sample.subset[sample.positions]  # of the sample's rows in the user's data
     frame = sample.frame if data is None else data.iloc[positions]
-    keys = [] if by is None else by if isinstance(by, list | tuple) else [by]
-    labels = [_labels(key, frame, sample, positions) for key in keys]
-    return labels or [pd.Series(["all"] * len(frame))]
+    if by is None:
+        by = []
+    keys = by if isinstance(by, list | tuple) else [by]
+    if not keys:
+        return [pd.Series(["all"] * len(frame))]
 
-
-def _labels(key: Any, frame: pd.DataFrame, sample: Sample, positions: Array) -> pd.Series:
-    roles = sample.roles
-    if isinstance(key, str) and key in ("age", "year") and key in roles:  # a life has many
-        sample.require_cells(f"by={key!r}")
-    if not isinstance(key, str):
-        if np.ndim(key) != 1:
-            raise ValueError(f"by takes names of columns, or Series or arrays, not {key!r}.")
-        labelled = isinstance(key, pd.Series) and not key.index.equals(sample.data_index)
-        if labelled or len(key) != len(sample.data_index):
-            values = aligned(key, frame.index, "by")
+    labels = []
+    for key in keys:
+        if isinstance(key, str):
+            labels.append(_labels_from_column(key, frame, sample))
         else:
-            values = aligned(key, sample.data_index, "by")[positions]
-        return pd.Series(values, name=getattr(key, "name", None))
-    if key == "cohort" and key not in frame.columns and roles.keys() >= {"age", "year"}:
-        return pd.Series((frame[roles["year"]] - frame[roles["age"]]).array, name=key)
-    if key not in frame.columns:
-        raise ValueError(
-            f"The model kept no column {key!r}. {msg.suggestion(key, frame.columns)} For another "
-            f"column of your data, pass by=data[{key!r}]."
-        )
-    return pd.Series(frame[key].array, name=key)
+            labels.append(_labels_from_values(key, frame.index, sample, positions))
+    return labels
+
+
+def _labels_from_column(name: str, frame: pd.DataFrame, sample: Sample) -> pd.Series:
+    roles = sample.roles
+    if name in ("age", "year") and name in roles:
+        sample.require_cells(f"by={name!r}")  # a life passes through many ages and years
+    if name in frame.columns:
+        return pd.Series(frame[name].array, name=name)
+    if name == "cohort" and "age" in roles and "year" in roles:
+        cohorts = frame[roles["year"]] - frame[roles["age"]]
+        return pd.Series(cohorts.array, name=name)
+    raise ValueError(
+        f"The model kept no column {name!r}. {msg.suggestion(name, frame.columns)} For another "
+        f"column of your data, pass by=data[{name!r}]."
+    )
+
+
+def _labels_from_values(
+    values: GroupKey, index: pd.Index, sample: Sample, positions: Array
+) -> pd.Series:
+    """Read a label for each row of the user's data, or else for each row of the sample."""
+    if np.ndim(values) != 1:
+        raise ValueError(f"by takes names of columns, or Series or arrays, not {values!r}.")
+    has_other_index = isinstance(values, pd.Series) and not values.index.equals(sample.data_index)
+    if has_other_index or len(values) != len(sample.data_index):
+        labels = aligned(values, index, "by")
+    else:
+        labels = aligned(values, sample.data_index, "by")[positions]
+    return pd.Series(labels, name=getattr(values, "name", None))

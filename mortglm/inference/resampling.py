@@ -1,4 +1,12 @@
-"""New data sets that scatter as a fit says that its own data do."""
+"""Resampling schemes of the bootstrap: new data sets with the variance that a fit assumes.
+
+- "parametric" draws from the fitted distribution.
+- "semiparametric" draws deaths around the observed ones (Brouhns, Denuit and Van Keilegom 2005).
+- "residual" resamples Pearson residuals (Davison and Hinkley 1997, chapter 7). Under a robust
+  covariance it is the wild bootstrap (Wu 1986), by cluster if there are clusters (Cameron, Gelbach
+  and Miller 2008).
+- "lives" is the case bootstrap (Efron 1979).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -13,137 +21,178 @@ from mortglm.engine.likelihood import Likelihood
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 
-_MOST_CLIPPED = 0.05
+# The residual bootstrap warns if more than this share of a trial's deaths has to be clipped.
+_MAX_CLIPPED_SHARE = 0.05
+_TRIAL_CELLS = 20_000
 
 
-class Errors(ABC):
+class ErrorSampler(ABC):
     """A source of standardised errors."""
 
     @abstractmethod
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        """Return errors, as data sets by rows."""
+    def draw(self, n_draws: int, n_rows: int, rng: np.random.Generator) -> Array:
+        """Return errors of shape (n_draws, n_rows)."""
 
 
-class NormalErrors(Errors):
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        return rng.standard_normal(shape)
+class NormalErrors(ErrorSampler):
+    """Independent standard normal errors."""
 
-
-@dataclass(frozen=True, eq=False)
-class PooledErrors(Errors):
-    """Any row may get any residual."""
-
-    residuals: Array
-
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        return rng.choice(self.residuals, shape)
+    def draw(self, n_draws: int, n_rows: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((n_draws, n_rows))
 
 
 @dataclass(frozen=True, eq=False)
-class WildErrors(Errors):
-    """Each row keeps its residual, and each cluster gets a random sign."""
+class ResampledResiduals(ErrorSampler):
+    """The residual bootstrap: each row draws one of all the residuals, with replacement."""
 
     residuals: Array
-    clusters: Array
 
-    def draw(self, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-        signs = rng.choice([-1.0, 1.0], (shape[0], self.clusters.max() + 1))
+    def draw(self, n_draws: int, n_rows: int, rng: np.random.Generator) -> Array:
+        return rng.choice(self.residuals, (n_draws, n_rows))
+
+
+@dataclass(frozen=True, eq=False)
+class WildResiduals(ErrorSampler):
+    """The wild bootstrap: each row keeps its residual, and each cluster gets a random sign."""
+
+    residuals: Array
+    clusters: Array  # each row's cluster, numbered from 0
+
+    def draw(self, n_draws: int, n_rows: int, rng: np.random.Generator) -> Array:
+        n_clusters = self.clusters.max() + 1
+        signs = rng.choice([-1.0, 1.0], (n_draws, n_clusters))
         return self.residuals * signs[:, self.clusters]
 
 
-class Scheme(ABC):
-    """A way to draw the left side."""
+class Resampler(ABC):
+    """A way to draw new data sets.
+
+    Attributes
+    ----------
+    mean : array
+        The expected value of a draw, for each row.
+    draws_deaths : bool
+        False if a draw is the response of least squares, on its transformed scale.
+    """
 
     mean: Array
-    gives_deaths = True  # or else the response of least squares, on its own scale
+    draws_deaths = True
 
     @abstractmethod
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Return `count` data sets by rows."""
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        """Return data sets, as an array of shape (n_draws, n_rows)."""
 
     def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
         """Return the likelihood of one draw or many; see `Specification.likelihood_of`."""
-        return spec.likelihood_of(draws, deaths=self.gives_deaths, stacked=stacked)
+        return spec.likelihood_of(draws, deaths=self.draws_deaths, stacked=stacked)
 
 
 @dataclass(frozen=True, eq=False)
-class Counts(Scheme):
-    """Deaths from the family, in lumps that multiply their variance by the size of a lump."""
+class ScaledCounts(Resampler):
+    """Deaths from the family's distribution, with its variance multiplied by `scale`.
 
-    deaths: DeathFamily
+    A draw is ``scale * Y``, where Y is from the family with mean ``mean / scale``.
+    """
+
+    family: DeathFamily
     mean: Array
-    extra: Array
-    lump: Array | float
+    extra: Array  # the negative binomial's dispersion; empty for other families
+    scale: Array | float
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        lumps = replace(self.deaths, exposure=self.deaths.exposure / self.lump)
-        mean = np.broadcast_to(self.mean / self.lump, (count, len(self.mean)))
-        extra = self.extra * self.lump if self.extra.size else self.extra
-        return np.minimum(self.lump * lumps.sample(mean, extra, rng), _most(self.deaths))
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        scaled_family = replace(self.family, exposure=self.family.exposure / self.scale)
+        scaled_mean = np.broadcast_to(self.mean / self.scale, (n_draws, len(self.mean)))
+        scaled_extra = self.extra * self.scale if self.extra.size else self.extra
+        deaths = self.scale * scaled_family.sample(scaled_mean, scaled_extra, rng)
+        return np.minimum(deaths, max_deaths(self.family))
 
 
 @dataclass(frozen=True, eq=False)
-class DeathsWithErrors(Scheme):
-    """Fitted deaths plus errors, cut off at what is possible."""
+class DeathsWithErrors(Resampler):
+    """The fitted deaths plus errors, clipped to lie between 0 and `upper`."""
 
     mean: Array
     sd: Array
-    most: Array | float
-    errors: Errors
+    upper: Array | float
+    errors: ErrorSampler
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        errors = self.errors.draw((count, len(self.mean)), rng)
-        return np.clip(self.mean + self.sd * errors, 0, self.most)
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        errors = self.errors.draw(n_draws, len(self.mean), rng)
+        return np.clip(self.mean + self.sd * errors, 0, self.upper)
 
 
 @dataclass(frozen=True, eq=False)
-class ResponseWithErrors(Scheme):
+class ResponseWithErrors(Resampler):
     """The fitted response of least squares plus errors."""
 
     mean: Array
-    root: Array  # standard deviations, or the Cholesky factor of a covariance
-    errors: Errors
+    covariance_root: Array  # a vector of standard deviations, or a Cholesky factor
+    errors: ErrorSampler
 
-    gives_deaths = False
+    draws_deaths = False
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        errors = self.errors.draw((count, len(self.mean)), rng)
-        return self.mean + (errors * self.root if self.root.ndim == 1 else errors @ self.root.T)
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        errors = self.errors.draw(n_draws, len(self.mean), rng)
+        if self.covariance_root.ndim == 1:
+            return self.mean + errors * self.covariance_root
+        return self.mean + errors @ self.covariance_root.T
 
 
 @dataclass(frozen=True, eq=False)
-class LivesAgain(Scheme):
-    """Lives, or whole clusters, drawn with replacement. A draw is each row's weight."""
+class CaseResampler(Resampler):
+    """The case bootstrap: lives, or whole clusters, drawn with replacement.
 
-    mean: Array  # the weights as they are
+    The rows stay as they are, and a draw is a new weight for each.
+
+    Attributes
+    ----------
+    mean : array
+        The original weights.
+    clusters : array or None
+        Each row's cluster, numbered from 0.
+    weights_are_counts : bool
+        Whether a weight is a number of lives, each of which is drawn on its own.
+    """
+
+    mean: Array
     clusters: Array | None
-    are_counts: bool  # whether a weight is a number of lives, each drawn on its own
+    weights_are_counts: bool
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        if self.are_counts:
-            total = self.mean.sum()
-            return rng.multinomial(round(total), self.mean / total, count).astype(float)
-        units = np.arange(len(self.mean)) if self.clusters is None else self.clusters
-        size = int(units.max()) + 1
-        return self.mean * rng.multinomial(size, np.full(size, 1 / size), count)[:, units]
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        weights = self.mean
+        if self.weights_are_counts:
+            n_lives = weights.sum()
+            return rng.multinomial(round(n_lives), weights / n_lives, n_draws).astype(float)
+
+        clusters = np.arange(len(weights)) if self.clusters is None else self.clusters
+        n_clusters = int(clusters.max()) + 1
+        times_drawn = rng.multinomial(n_clusters, np.full(n_clusters, 1 / n_clusters), n_draws)
+        return weights * times_drawn[:, clusters]
 
     def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
-        return replace(spec.likelihood, family=replace(spec.likelihood.family, weights=draws))
+        reweighted = replace(spec.likelihood.family, weights=draws)
+        return replace(spec.likelihood, family=reweighted)
 
 
-def scheme_for(fit: Fit, kind: str) -> Scheme:
-    """Choose how to draw, so that the draws have the variance that the fit has assumed."""
+def choose_resampler(fit: Fit, kind: str) -> Resampler:
+    """Return the resampler of this `kind` whose draws have the variance that the fit assumes."""
     if kind not in fit.sample.bootstrap_kinds:
         fit.sample.require_cells(f"kind={kind!r}", 'Leave kind out, or pass kind="lives".')
     msg.require_choice("kind", kind, fit.sample.bootstrap_kinds)
+
     if kind == "lives":
-        return LivesAgain(fit.sample.deaths.weights, fit.options.groups, not fit.options.is_robust)
+        return CaseResampler(
+            fit.sample.deaths.weights,
+            fit.options.groups,
+            weights_are_counts=not fit.options.is_robust,
+        )
+
     family = fit.likelihood.family
     if kind == "residual":
         errors = _residual_errors(fit)
         if isinstance(family, LeastSquares):
-            return _around_response(fit, family, errors, 1.0)
-        return _around_deaths(fit, errors)
+            return _response_with_errors(fit, family, errors, scale=1.0)
+        return _deaths_with_errors(fit, errors)
 
     if fit.options.is_robust:
         msg.warn(
@@ -151,66 +200,84 @@ def scheme_for(fit: Fit, kind: str) -> Scheme:
             f'cov_type={fit.options.cov_type!r} does not assume. kind="residual" keeps the '
             "scatter of each row and cluster."
         )
-    correlated = isinstance(family, GeneralizedLeastSquares)
+    has_correlated_rows = isinstance(family, GeneralizedLeastSquares)
     if kind == "semiparametric":
-        if correlated or not fit.sample.has_exposure:
+        if has_correlated_rows or not fit.sample.has_exposure:
             raise ValueError(
                 "The semiparametric bootstrap draws independent deaths around the observed ones, "
                 'so it needs exposure= and no sigma=. Use kind="parametric" or "residual".'
             )
-        return _counts(fit, fit.sample.deaths.response)
-    if isinstance(family, LeastSquares) and (correlated or family.profiles_scale):
-        return _around_response(fit, family, NormalErrors(), fit.covariance.scale)
-    return _counts(fit, fit.fitted)
+        return _counts_with_fitted_scale(fit, fit.sample.deaths.response)
+
+    if isinstance(family, LeastSquares) and (has_correlated_rows or family.profiles_scale):
+        return _response_with_errors(fit, family, NormalErrors(), scale=fit.covariance.scale)
+    return _counts_with_fitted_scale(fit, fit.fitted)
 
 
-def _counts(fit: Fit, mean: Array) -> Counts:
-    deaths, family, extra = fit.sample.deaths, fit.likelihood.family, fit.point.extra
-    if isinstance(family, LeastSquares) and family.profiles_scale:
-        # The dispersion at which the deaths would leave the squared errors that were seen.
-        precise = LeastSquares.of(deaths, family.transform, delta_weights=True).weights
-        lump = fit.covariance.scale / np.mean(family.weights * deaths.weights / precise)
-        return Counts(deaths, mean, extra, lump)
-    return scaled_counts(fit, mean, fit.covariance.scale)
+def scaled_counts(fit: Fit, mean: Array, scale: float) -> ScaledCounts:
+    """Return a resampler of deaths with `mean`, and ``scale / weights`` times their variance."""
+    deaths = fit.sample.deaths
+    extra = fit.point.extra
+    if extra.size:
+        # A dispersion parameter has measured the scatter of the rows, whatever their weights.
+        return ScaledCounts(deaths, mean, extra, scale)
+    return ScaledCounts(deaths, mean, extra, scale / deaths.weights)
 
 
-def scaled_counts(fit: Fit, mean: Array, scale: float) -> Counts:
-    """Return deaths around `mean`, with `scale` over the weights times the family's variance."""
-    deaths, extra = fit.sample.deaths, fit.point.extra
-    # A dispersion parameter has measured the scatter of the rows, whatever their weights.
-    return Counts(deaths, mean, extra, scale if extra.size else scale / deaths.weights)
+def max_deaths(family: DeathFamily) -> Array | float:
+    """Return the most deaths that are possible: the number alive if binomial, or else infinity."""
+    return family.exposure if family.counts_lives else np.inf
 
 
-def _residual_errors(fit: Fit) -> Errors:
+def _counts_with_fitted_scale(fit: Fit, mean: Array) -> ScaledCounts:
+    """Return a resampler of deaths with `mean`, and with the scatter that the fit has measured."""
+    family = fit.likelihood.family
+    if not (isinstance(family, LeastSquares) and family.profiles_scale):
+        return scaled_counts(fit, mean, fit.covariance.scale)
+
+    # The scale at which the deaths would leave the squared errors that least squares has seen.
+    deaths = fit.sample.deaths
+    inverse_variances = LeastSquares.of(deaths, family.transform, delta_weights=True).weights
+    scale = fit.covariance.scale / np.mean(family.weights * deaths.weights / inverse_variances)
+    return ScaledCounts(deaths, mean, fit.point.extra, scale)
+
+
+def _residual_errors(fit: Fit) -> ErrorSampler:
+    """Return errors made from the Pearson residuals: wild ones under a robust covariance."""
     if fit.df_resid == 0:
         raise ValueError("The fit is saturated: there are no residuals to resample.")
-    # Residuals are smaller than errors, by the share of the rows that the fit has used up.
+    # The variance of a residual is about df_resid / nobs times that of an error.
     residuals = fit.residuals("pearson") * np.sqrt(fit.spec.nobs / fit.df_resid)
     if not fit.options.is_robust:
-        return PooledErrors(residuals - residuals.mean())
+        return ResampledResiduals(residuals - residuals.mean())
+
     clusters = fit.options.groups
-    return WildErrors(residuals, np.arange(fit.spec.nobs) if clusters is None else clusters)
+    if clusters is None:
+        clusters = np.arange(fit.spec.nobs)
+    return WildResiduals(residuals, clusters)
 
 
-def _around_response(fit: Fit, family: LeastSquares, errors: Errors, scale: float) -> Scheme:
+def _response_with_errors(
+    fit: Fit, family: LeastSquares, errors: ErrorSampler, *, scale: float
+) -> ResponseWithErrors:
     mean = family.transform.forward(fit.point.rates.log_rate, family.width)[0]
     root = family.root if isinstance(family, GeneralizedLeastSquares) else family.weights**-0.5
     return ResponseWithErrors(mean, np.sqrt(scale) * root, errors)
 
 
-def _around_deaths(fit: Fit, errors: Errors) -> Scheme:
-    deaths, mean = fit.sample.deaths, fit.fitted
+def _deaths_with_errors(fit: Fit, errors: ErrorSampler) -> DeathsWithErrors:
+    """Return the residual bootstrap of deaths, and warn if it would clip many of them."""
+    deaths = fit.sample.deaths
+    mean = fit.fitted
     sd = np.sqrt(deaths.variance(mean, fit.point.extra) / deaths.weights)
-    scheme = DeathsWithErrors(mean, sd, _most(deaths), errors)
-    trial = scheme.draw(1 + 20_000 // fit.spec.nobs, np.random.default_rng(0))
-    if (clipped := np.mean((trial == 0) | (trial == scheme.most))) > _MOST_CLIPPED:
+    resampler = DeathsWithErrors(mean, sd, max_deaths(deaths), errors)
+
+    trial = resampler.draw(1 + _TRIAL_CELLS // fit.spec.nobs, np.random.default_rng(0))
+    clipped_share = np.mean((trial == 0) | (trial == resampler.upper))
+    if clipped_share > _MAX_CLIPPED_SHARE:
         msg.warn(
-            f"About {clipped:.0%} of the resampled deaths would be impossible and are cut off, "
-            "which biases the draws: the counts are too small for the residual bootstrap. "
+            f"About {clipped_share:.0%} of the resampled deaths would be impossible and are cut "
+            "off, which biases the draws: the counts are too small for the residual bootstrap. "
             'Use kind="parametric".'
         )
-    return scheme
-
-
-def _most(deaths: DeathFamily) -> Array | float:
-    return deaths.exposure if deaths.counts_lives else np.inf
+    return resampler

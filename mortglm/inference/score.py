@@ -1,6 +1,7 @@
-"""Rao's score test, which needs the fit under the null hypothesis alone."""
+"""The score test (Rao 1948), which needs only the fit under the null hypothesis.
 
-from typing import Any
+If the null lies on a bound, the test is one-sided (Silvapulle and Silvapulle 1995).
+"""
 
 import numpy as np
 from scipy import linalg, optimize, stats
@@ -15,53 +16,59 @@ from mortglm.fitting.convergence import failure
 from mortglm.fitting.covariance import inverse_information, sandwich
 from mortglm.fitting.estimation import estimate
 from mortglm.fitting.fit import Fit
-from mortglm.inference.wald import distance, joint_test
+from mortglm.inference.wald import Hypothesis, chi2_or_f_test, wald_statistic
+
+_ZERO_STATISTIC = 1e-12
 
 
-def score_test(fit: Fit, r_matrix: Any) -> ContrastResults:
-    """Test a hypothesis, or else the fit's own restriction."""
+def score_test(fit: Fit, r_matrix: Hypothesis | None) -> ContrastResults:
+    """Test a hypothesis, or else the fit's own restriction; see `MortalityResults.score_test`."""
     fit.estimator.require_maximum("A score test")
     if r_matrix is not None:
         return _score_test(fit, Constraints.parse(r_matrix, fit.names))
     if fit.restriction is None:
         raise ValueError('score_test needs a hypothesis, such as "makeham = 0".')
-    free = estimate(fit.spec, fit.options, select=fit.estimate.select)
-    return _score_test(free, fit.restriction)
+    unrestricted = estimate(fit.spec, fit.options, select=fit.estimate.select)
+    return _score_test(unrestricted, fit.restriction)
 
 
 def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:
+    """Take one scoring step from the null fit, and test that step as a Wald test would."""
     hypothesis.require_new(fit.active_set.constraints)
     tested = fit.coordinates.constraints_to_working(hypothesis.independent())
-    point = _fit_under(fit, tested)
-    held, edges = _held_and_edges(fit, point, tested)
-    inverse = inverse_information(point, held, expected=True)
+    null_point = _fit_under_null(fit, tested)
+    fixed_rows, tested_bounds = _split_active_bounds(fit, null_point, tested)
+
+    inverse = inverse_information(null_point, fixed_rows, expected=True)
     covariance = fit.covariance.scale * inverse
     if fit.options.is_robust:
-        influence, df_resid = point.gradient_by_row() @ inverse, fit.df_resid + len(tested)
-        covariance = sandwich(point, influence, held, fit.options, df_resid)
+        influence = null_point.gradient_by_row() @ inverse
+        df_resid = fit.df_resid + len(tested)
+        covariance = sandwich(null_point, influence, fixed_rows, fit.options, df_resid)
 
-    # One scoring step from the null fit, judged as a Wald test would judge an estimate.
-    gap = tested.matrix @ inverse @ point.gradient()
-    spread = tested.matrix @ covariance @ tested.matrix.T
-    if not np.isfinite(spread).all():
+    step = tested.matrix @ inverse @ null_point.gradient()
+    step_covariance = tested.matrix @ covariance @ tested.matrix.T
+    if not np.isfinite(step_covariance).all():
         raise ValueError(
             f"Under {msg.listing(tested.names, 3)} the data do not determine every other "
             "parameter, so there is no score test."
         )
-    statistic = distance(gap, spread)
-    if not len(edges) or np.isnan(statistic):
-        return joint_test(fit, statistic, len(tested))
-    return _one_sided(fit, gap, spread, edges)
+    statistic = wald_statistic(step, step_covariance)
+    if not len(tested_bounds) or np.isnan(statistic):
+        return chi2_or_f_test(fit, statistic, len(tested))
+    return _one_sided_test(fit, step, step_covariance, tested_bounds)
 
 
-def _fit_under(fit: Fit, tested: Constraints) -> Point:
+def _fit_under_null(fit: Fit, tested: Constraints) -> Point:
     likelihood = fit.likelihood
     restriction = tested if fit.imposed is None else fit.imposed + tested
-    null = fit.estimator.solve(Problem(likelihood, restriction=restriction))
-    if not null.converged:
-        raise ValueError(f"Under {msg.listing(tested.names, 3)}: {failure(null, fit.spec)}")
-    point = likelihood.at(null.params)
-    if point.extra.any() and likelihood.split(tested.matrix)[1].any():
+    solution = fit.estimator.solve(Problem(likelihood, restriction=restriction))
+    if not solution.converged:
+        raise ValueError(f"Under {msg.listing(tested.names, 3)}: {failure(solution, fit.spec)}")
+
+    point = likelihood.at(solution.params)
+    _, dispersion_column = likelihood.split(tested.matrix)
+    if point.extra.any() and dispersion_column.any():
         raise ValueError(
             'The score test of the dispersion is for "dispersion = 0". For other values use '
             'profile_conf_int("dispersion").'
@@ -69,34 +76,55 @@ def _fit_under(fit: Fit, tested: Constraints) -> Point:
     return point
 
 
-def _held_and_edges(fit: Fit, point: Point, tested: Constraints) -> tuple[Array, Array]:
-    """Sort the bounds reached into those that hold a nuisance parameter and those tested.
+def _split_active_bounds(fit: Fit, point: Point, tested: Constraints) -> tuple[Array, Array]:
+    """Split the bounds that the null fit lies on: those of nuisance parameters, and those tested.
 
-    Return all that a step must keep, and the tested bounds as combinations of `tested`.
+    Returns
+    -------
+    fixed_rows : array
+        What the scoring step must not change: the model's constraints, and the active bounds of
+        nuisance parameters.
+    tested_bounds : array
+        The active bounds that the hypothesis implies, as combinations of the rows of `tested`.
     """
-    likelihood, names = fit.likelihood, fit.names
-    own = likelihood.constraints(point.params)
-    own = own if fit.imposed is None else own + fit.imposed
-    reached = likelihood.bounds[likelihood.region.active(point.params)]
-    if not len(reached):
-        return own.matrix, reached
-    null = own + tested
-    nuisance = (null + Constraints.parse(reached, names)).independent().matrix[len(null) :]
-    edges = reached[null.spans(reached) & ~own.spans(reached)]
-    mix = np.linalg.lstsq(null.matrix.T, edges.T, rcond=None)[0]
-    return np.vstack([own.matrix, nuisance]), mix[len(own) :].T
+    likelihood = fit.likelihood
+    constraints = likelihood.constraints(point.params)
+    if fit.imposed is not None:
+        constraints = constraints + fit.imposed
+    active = likelihood.bounds[likelihood.region.active(point.params)]
+    if not len(active):
+        return constraints.matrix, active
+
+    null = constraints + tested
+    null_and_active = (null + Constraints.parse(active, fit.names)).independent()
+    nuisance_bounds = null_and_active.matrix[len(null) :]
+
+    implied = active[null.spans(active) & ~constraints.spans(active)]
+    coefficients = np.linalg.lstsq(null.matrix.T, implied.T, rcond=None)[0]
+    return np.vstack([constraints.matrix, nuisance_bounds]), coefficients[len(constraints) :].T
 
 
-def _one_sided(fit: Fit, gap: Array, spread: Array, edges: Array) -> ContrastResults:
-    """Test the part of `gap` that lies in the cone ``edges @ gap >= 0``."""
-    root, df = np.linalg.cholesky(spread), len(gap)
-    standard, normals = linalg.solve_triangular(root, gap, lower=True), (edges @ root).T
-    inside = optimize.nnls(normals / np.linalg.norm(normals, axis=0), -standard)[1] ** 2
-    statistic = inside if inside > 1e-12 else 0.0
-    tails = [
-        stats.f.sf(statistic / q, q, fit.df_denom) if fit.use_t else stats.chi2.sf(statistic, q)
-        for q in range(max(df - 1, 1), df + 1)
-    ]
-    test = joint_test(fit, statistic, df)
-    test.pvalue = np.float64(sum(tails) / 2 if statistic else 1.0)
+def _one_sided_test(fit: Fit, step: Array, covariance: Array, bounds: Array) -> ContrastResults:
+    """Test the projection of `step` on the cone ``bounds @ step >= 0``.
+
+    For q hypotheses, the p-value is the mean of those on q - 1 and q degrees of freedom.
+    """
+    df = len(step)
+    cholesky = np.linalg.cholesky(covariance)
+    standardised = linalg.solve_triangular(cholesky, step, lower=True)
+    normals = (bounds @ cholesky).T
+
+    # The distance to the polar cone is the length of the projection on the cone.
+    _, length = optimize.nnls(normals / np.linalg.norm(normals, axis=0), -standardised)
+    statistic = length**2 if length**2 > _ZERO_STATISTIC else 0.0
+
+    tails = []
+    for q in range(max(df - 1, 1), df + 1):  # on no degrees of freedom, the tail is zero
+        if fit.use_t:
+            tails.append(stats.f.sf(statistic / q, q, fit.df_denom))
+        else:
+            tails.append(stats.chi2.sf(statistic, q))
+
+    test = chi2_or_f_test(fit, statistic, df)
+    test.pvalue = np.float64(sum(tails) / 2 if statistic > 0 else 1.0)
     return test

@@ -129,7 +129,9 @@ def test_draws_refitted_together_are_those_of_the_full_solver(name, constraint, 
 
 @pytest.mark.parametrize("name", ["kannisto", "lee-carter poisson", "m7", "whittaker"])
 def test_ordinary_draws_need_no_solver(name, monkeypatch):
-    fit, lost, maxima = fitted(name), [], BatchBFGS.maxima
+    fit = fitted(name)
+    lost = []
+    maxima = BatchBFGS.maxima
 
     def watched(*arguments):
         found = maxima(*arguments)

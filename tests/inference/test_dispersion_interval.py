@@ -59,8 +59,11 @@ def test_a_dispersion_that_is_held_has_no_width():
 
 
 def test_it_is_computed_once_and_only_when_asked_for(monkeypatch):
-    calls, build = [], DispersionProfile.of
-    monkeypatch.setattr(DispersionProfile, "of", lambda *args: calls.append(1) or build(*args))
+    calls = []
+    build = DispersionProfile.tabulate
+    monkeypatch.setattr(
+        DispersionProfile, "tabulate", lambda *args: calls.append(1) or build(*args)
+    )
     res = mg.Gompertz.from_formula("deaths ~ age + sex", OLD, **NEGBIN).fit()
     res.t_test("age"), res.get_prediction().conf_int()
     assert not calls

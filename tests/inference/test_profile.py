@@ -107,7 +107,8 @@ def test_lee_carter_limits_invert_the_likelihood_ratio(denmark):
 
 def test_reml_recovers_the_classical_interval_for_a_variance():
     # With huge counts, log deaths are normal with the dispersion as their variance.
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(20), 3)
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(20), 3)
     data = pd.DataFrame({"deaths": 1e7 * rng.gamma(1e4, 1e-4, 60), "exposure": 1e9, "g": group})
     fit = mg.Gompertz.from_formula("deaths ~ C(g)", data, family="negbin", **DEATHS).fit(
         use_t=False

@@ -21,7 +21,8 @@ def lee_carter(denmark):
 
 
 def test_score_agrees_with_r(gompertz):
-    rao, null = 1615.40557, "sex[T.male] = 0"  # anova(glm, glm, test = "Rao")
+    rao = 1615.40557  # anova(glm, glm, test = "Rao")
+    null = "sex[T.male] = 0"
     assert_allclose(gompertz.score_test(null).statistic, rao, rtol=1e-7)
     assert_allclose(gompertz.model.fit_constrained(null).score_test().statistic, rao, rtol=1e-7)
     quasi = gompertz.model.fit(scale="X2")
@@ -37,7 +38,8 @@ def test_score_is_the_f_test_under_linear_least_squares(adults):
 
 def test_robust_score_is_the_sum_of_efficient_scores_over_their_squares(gompertz, adults):
     null = gompertz.model.fit_constrained("sex[T.male] = 0")
-    others, mean = np.column_stack([np.ones(len(adults)), adults.age]), null.fittedvalues
+    others = np.column_stack([np.ones(len(adults)), adults.age])
+    mean = null.fittedvalues
     scores = sm.WLS(1.0 * (adults.sex == "male"), others, mean).fit().resid * null.resid
     test = gompertz.model.fit(cov_type="HC0").score_test("sex[T.male] = 0")
     assert_allclose(test.statistic, scores.sum() ** 2 / (scores**2).sum())
@@ -45,7 +47,8 @@ def test_robust_score_is_the_sum_of_efficient_scores_over_their_squares(gompertz
 
 def test_score_for_overdispersion_is_dean_and_lawless(gompertz, adults):
     model = mg.Gompertz.from_formula("deaths ~ age + sex", adults, family="negbin", **DEATHS)
-    fit, mean = model.fit(use_t=False), gompertz.fittedvalues
+    fit = model.fit(use_t=False)
+    mean = gompertz.fittedvalues
     z = ((adults.deaths - mean) ** 2 - adults.deaths).sum() / np.sqrt(2 * (mean**2).sum())
     test = fit.score_test("dispersion = 0")
     assert_allclose([test.statistic, test.pvalue], [z**2, stats.norm.sf(z)], rtol=1e-6)

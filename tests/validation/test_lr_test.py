@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import mortglm as mg
-from mortglm.inference.chi_bar import mixture_weights
+from mortglm.inference.chi_bar_square import mixture_weights
 
 NESTED = {
     ("Gompertz", "Makeham"): ["makeham"],
@@ -30,7 +30,8 @@ def test_every_pair_of_laws(fit, denmark, ages):
     data = denmark[denmark.age.between(*ages)].query("year == 2005")
     fits = {name: fit(getattr(mg, name), data=data) for name in LAWS}
     for a, b in combinations(LAWS, 2):
-        if (on_bound := NESTED.get((a, b), NESTED.get((b, a)))) is None:
+        on_bound = NESTED.get((a, b), NESTED.get((b, a)))
+        if on_bound is None:
             with pytest.raises(ValueError, match=r"not nested.*AIC"):
                 mg.lr_test(fits[a], fits[b])
         else:
@@ -122,7 +123,8 @@ def test_independent_bounds_give_binomial_weights():
 def test_size_on_the_bound(old):
     rng = np.random.default_rng(3)
     data = old.query("sex == 'male'")
-    exog, exposure = sm.add_constant(data.age.to_numpy() - 80.0), data.exposure.to_numpy()
+    exog = sm.add_constant(data.age.to_numpy() - 80.0)
+    exposure = data.exposure.to_numpy()
     pvalues = []
     for deaths in rng.poisson(exposure * np.exp(exog @ [-2.7, 0.1]), (100, len(data))):
         pair = (law(deaths, exog, exposure=exposure).fit() for law in (mg.Gompertz, mg.Makeham))
