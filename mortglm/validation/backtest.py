@@ -1,9 +1,9 @@
-"""Back-tests: refit at rolling origins, and score the forecasts against what followed."""
+"""Back-tests with a rolling origin (Tashman 2000): refit, forecast, and score the forecasts."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,22 +13,31 @@ from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._typing import Array, Seed
 from mortglm.base.access import is_model_class
+from mortglm.base.model import MortalityModel
 from mortglm.base.naming import named_results
 from mortglm.plots.validation import plot_horizons
 from mortglm.samples.sample import LEFT_OUT
 from mortglm.surfaces import LinearLink
 from mortglm.trend.model import ConvergingTrend
 from mortglm.validation.experience import partial_expectancy
-from mortglm.validation.holdout import Holdout, Trial
-from mortglm.validation.refits import warn_once
+from mortglm.validation.holdout import TIME_TOLERANCE, Holdout, Split, SplitOutcome
+from mortglm.validation.refits import AnyResults, warn_once
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DEFAULT_ORIGINS = 5
-_DEFAULT_PATHS = 1000
+# What `backtest` takes: a model, fitted or not; one with its forecast options; or several.
+Model: TypeAlias = AnyResults | MortalityModel | ConvergingTrend
+ModelEntry: TypeAlias = Model | tuple[Model, Mapping[str, Any]]
+Models: TypeAlias = Model | Sequence[ModelEntry] | Mapping[Any, ModelEntry]
+
+_DEFAULT_N_ORIGINS = 5
+_DEFAULT_NSIM = 1000
 _FORECAST_OPTIONS = ("method", "order", "gamma_order", "jump_off", "anchor", "drift_uncertainty")
-_MEASURES = {
+
+# The columns of `Backtest.table`, with their titles in a plot.
+_FORECAST_MEASURES = {
     "bias": "mean error of the log rate",
     "rmse": "RMSE of the log rate",
     "mape": "mean absolute relative error",
@@ -36,7 +45,7 @@ _MEASURES = {
     "coverage": "coverage of the death rates",
     "expectancy_mae": "mean absolute error of life expectancy, years",
 }
-_SIMULATED = {
+_SIMULATION_MEASURES = {
     "expectancy_80": "coverage of life expectancy's 80 % intervals",
     "expectancy_95": "coverage of life expectancy's 95 % intervals",
     "expectancy_crps": "CRPS of life expectancy, years",
@@ -61,13 +70,19 @@ class Backtest:
     forecasts : DataFrame
         One row for each model, origin and cell: the ``observed`` rate, its ``forecast``, the
         limits ``lower`` and ``upper`` of the underlying rate, and whether the observed one is
-        ``covered`` once those allow for its chance variation.
+        ``covered`` once those allow for its sampling variance.
     simulations : DataFrame or None
         One row for each model, origin, population and year: the ``observed`` life expectancy, the
         ``median`` of the simulated ones, ``covered_80``, ``covered_95`` and ``crps``.
     fits : DataFrame
         By model and origin: whether the refit ``converged``, and its ``error``, if any.
     """
+
+    table: pd.DataFrame
+    overall: pd.DataFrame
+    forecasts: pd.DataFrame
+    simulations: pd.DataFrame | None
+    fits: pd.DataFrame
 
     def __init__(
         self,
@@ -76,23 +91,20 @@ class Backtest:
         alpha: float,
         simulations: pd.DataFrame | None = None,
     ) -> None:
-        self.forecasts, self.fits, self.simulations = forecasts, fits, simulations
+        self.forecasts = forecasts
+        self.fits = fits
+        self.simulations = simulations
         self._alpha = alpha
-        usable = (forecasts["observed"] > 0) & np.isfinite(forecasts["observed"])
-        ratio = forecasts["forecast"] / forecasts["observed"].where(usable)
-        scores = forecasts[["model", "horizon", "deviance"]].assign(
-            bias=np.log(ratio),
-            rmse=np.log(ratio) ** 2,
-            mape=(ratio - 1).abs(),
-            coverage=forecasts["covered"],
-            expectancy_mae=_expectancy_errors(forecasts),
-        )
-        self.table, self.overall = (
-            _summarise(scores, simulations, by) for by in (["model", "horizon"], ["model"])
-        )
+
+        errors = _cell_errors(forecasts)
+        self.table = _summarise(errors, simulations, by=["model", "horizon"])
+        self.overall = _summarise(errors, simulations, by=["model"])
 
     def plot(
-        self, which: str | Sequence[str] = ("rmse", "coverage"), *, ax: Any = None
+        self,
+        which: str | Sequence[str] = ("rmse", "coverage"),
+        *,
+        ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Draw columns of `table` against the horizon, with a line for each model.
 
@@ -102,14 +114,24 @@ class Backtest:
             One panel for each.
         ax : Axes or sequence of Axes, optional
         """
-        panels, targets, titles = {}, {}, _MEASURES | _SIMULATED
-        aims = {"coverage": 1 - self._alpha, "bias": 0, "expectancy_80": 0.8, "expectancy_95": 0.95}
-        for name in [which] if isinstance(which, str) else which:
-            if name in _SIMULATED and self.simulations is None:
-                raise ValueError(f"{name} needs simulations: run backtest with nsim=1000.")
-            msg.require_choice("which", name, titles)
-            curves = {model: self.table[name].xs(model) for model in self.overall.index}
-            panels[titles[name]], targets[titles[name]] = pd.DataFrame(curves), aims.get(name)
+        titles = _FORECAST_MEASURES | _SIMULATION_MEASURES
+        ideal_values = {
+            "bias": 0,
+            "coverage": 1 - self._alpha,
+            "expectancy_80": 0.8,
+            "expectancy_95": 0.95,
+        }
+        measures = [which] if isinstance(which, str) else which
+
+        panels = {}
+        targets = {}
+        for measure in measures:
+            if measure in _SIMULATION_MEASURES and self.simulations is None:
+                raise ValueError(f"{measure} needs simulations: run backtest with nsim=1000.")
+            msg.require_choice("which", measure, titles)
+            curves = {model: self.table[measure].xs(model) for model in self.overall.index}
+            panels[titles[measure]] = pd.DataFrame(curves)
+            targets[titles[measure]] = ideal_values.get(measure)
         return plot_horizons(panels, targets, ax=ax)
 
     def __repr__(self) -> str:
@@ -117,7 +139,7 @@ class Backtest:
 
 
 def backtest(
-    models: Any,
+    models: Models,
     steps: int,
     *,
     origins: Sequence[float] | float | None = None,
@@ -131,7 +153,7 @@ def backtest(
 ) -> Backtest:
     """Refit models at rolling origins, and measure forecast error and coverage by horizon.
 
-    A model whose formula reaches future years, as a law with a ``year`` term does, forecasts by
+    A model whose formula covers future years, as a law with a ``year`` term does, forecasts by
     ``get_prediction``; any other by ``forecast``. Covariates take their actual future values.
     All models are scored on the cells and origins that they have in common.
 
@@ -178,83 +200,128 @@ def backtest(
     msg.require_count("steps", steps)
     if window is not None and not (np.ndim(window) == 0 and window > 0):
         raise ValueError(f"window must be a number of years, not {window!r}.")
-    fits, holdouts = _holdouts(models, options)
+    holdouts = _read_models(models, options)
     if nsim is None:
-        nsim = _DEFAULT_PATHS * any(isinstance(fit.model, ConvergingTrend) for fit in fits)
+        has_trend = any(issubclass(holdout.model_class, ConvergingTrend) for holdout in holdouts)
+        nsim = _DEFAULT_NSIM if has_trend else 0
     elif nsim != 0:
         msg.require_count("nsim", nsim)
-    shared = _shared_cells(holdouts)
-    years = np.unique(holdouts[0].cells["year"][shared[0]])
-    origins = _origins(origins, years, steps)
+
+    shared_masks = _shared_cells(holdouts)
+    years = np.unique(holdouts[0].cells["year"][shared_masks[0]])
+    origins = _default_origins(years, steps) if origins is None else _check_origins(origins, years)
     period = np.diff(years).min()
+    seeds = np.random.default_rng(rng).integers(2**63, size=len(origins)).tolist()
 
-    tasks, seeds = [], np.random.default_rng(rng).integers(2**63, size=len(origins)).tolist()
-    for holdout, scored in zip(holdouts, shared, strict=True):
+    # Refit and score each model at each origin.
+    keys = []
+    tasks = []
+    for holdout, is_shared in zip(holdouts, shared_masks, strict=True):
         for origin, seed in zip(origins, seeds, strict=True):
-            ahead = (holdout.cells["year"].to_numpy() - origin) / period
-            wanted = scored & (ahead > 0) & (ahead <= steps + 1e-9)
-            first = -np.inf if window is None else origin + period - window
-            tasks.append((holdout, first, origin, wanted, alpha, nsim, seed))
-    work = parallel.run(Holdout.trial, tasks, n_jobs=n_jobs, progress=progress, label="Back-test")
-    keys = [(holdout.name, origin) for holdout, _, origin, *_ in tasks]
-    trials = dict(zip(keys, work, strict=True))
-
-    failed = _report(trials, origins)
-    kept = {key: trial for key, trial in trials.items() if key[1] not in failed}
-    cells = _stacked({key: trial.cells for key, trial in kept.items()}, period)
-    simulated = {key: trial.simulated for key, trial in kept.items()}
-    refits = pd.DataFrame(
-        [(trial.converged, trial.error) for trial in trials.values()],
-        pd.MultiIndex.from_tuples(keys, names=["model", "origin"]),
-        ["converged", "error"],
+            horizons = (holdout.cells["year"].to_numpy() - origin) / period
+            is_held_out = is_shared & (horizons > 0) & (horizons <= steps + TIME_TOLERANCE)
+            first_year = -np.inf if window is None else origin + period - window
+            keys.append(_Key(holdout.name, origin))
+            tasks.append((holdout, Split(first_year, origin, is_held_out), alpha, nsim, seed))
+    evaluated = parallel.run(
+        Holdout.evaluate, tasks, n_jobs=n_jobs, progress=progress, label="Back-test"
     )
-    return Backtest(cells, refits, alpha, _stacked(simulated, period) if nsim else None)
+    outcomes = dict(zip(keys, evaluated, strict=True))
+
+    failed_origins = _report_failed_origins(outcomes, len(origins))
+    _warn_of_refits(outcomes)
+    scored = {key: outcome for key, outcome in outcomes.items() if key.origin not in failed_origins}
+
+    forecasts = _concat({key: outcome.forecasts for key, outcome in scored.items()}, period)
+    simulations = None
+    if nsim:
+        simulations = _concat({key: outcome.simulations for key, outcome in scored.items()}, period)
+    fits = pd.DataFrame(
+        [(outcome.converged, outcome.error) for outcome in outcomes.values()],
+        index=pd.MultiIndex.from_tuples([tuple(key) for key in keys], names=["model", "origin"]),
+        columns=["converged", "error"],
+    )
+    return Backtest(forecasts, fits, alpha, simulations)
 
 
-def _stacked(frames: Mapping[tuple[Any, float], Any], period: float) -> pd.DataFrame:
-    """Join frames by model and origin, with those and the horizon as the first columns."""
-    parts = [f.assign(model=[name] * len(f), origin=origin) for (name, origin), f in frames.items()]
-    rows = pd.concat(parts, ignore_index=True)
-    rows["horizon"] = np.ceil((rows["year"] - rows["origin"]) / period - 1e-9).astype(int)
-    return rows[list(dict.fromkeys(["model", "origin", "horizon", *rows.columns]))]
+class _Key(NamedTuple):
+    """Identifies one refit."""
+
+    model: Hashable
+    origin: float
 
 
-def _holdouts(models: Any, options: Mapping[str, Any]) -> tuple[list[Any], list[Holdout]]:
-    named = isinstance(models, Mapping)
-    entries = models.values() if named else models if isinstance(models, list | tuple) else [models]
+# Reading the arguments.
+
+
+def _read_models(models: Models, shared_options: Mapping[str, Any]) -> list[Holdout]:
+    """Fit the models that are not yet fitted, and give each its name and its forecast options."""
+    entries: list[Any]
+    if isinstance(models, Mapping):
+        entries = list(models.values())
+    elif isinstance(models, list | tuple):
+        entries = list(models)
+    else:
+        entries = [models]
     pairs = [entry if isinstance(entry, tuple) else (entry, {}) for entry in entries]
-    for name in (name for _, own in pairs for name in {**options, **own}):
-        if name not in _FORECAST_OPTIONS:
-            raise TypeError(
-                f"backtest() takes no {name!r}. {msg.suggestion(name, _FORECAST_OPTIONS)}"
-            )
-    with msg.collect_warnings():  # only the refits are judged
+    for _, model_options in pairs:
+        _check_option_names({**shared_options, **model_options})
+
+    with msg.collect_warnings():  # only the refits are scored, so only their warnings matter
         fitted = [model.fit() if is_model_class(type(model)) else model for model, _ in pairs]
+    collection = dict(zip(models, fitted, strict=True)) if isinstance(models, Mapping) else fitted
+
     holdouts = []
-    given = dict(zip(models, fitted, strict=True)) if named else fitted
-    for (name, results), (_, own) in zip(named_results((given,)), pairs, strict=True):
-        taken = set(inspect.signature(results.forecast).parameters)
-        if isinstance(results.model, LinearLink):  # which has the keyword only to refuse it
-            taken -= {"gamma_order"}
-        if refused := own.keys() - taken:
-            raise TypeError(f"The forecast of {name} takes no {msg.listing(sorted(refused))}.")
-        shared = {key: value for key, value in options.items() if key in taken}
-        holdouts.append(Holdout(name, results, shared | own))
-    return fitted, holdouts
+    for (name, results), (_, model_options) in zip(
+        named_results((collection,)), pairs, strict=True
+    ):
+        options = _forecast_options(name, results, shared_options, model_options)
+        holdouts.append(Holdout(name, results, options))
+    return holdouts
+
+
+def _check_option_names(options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name not in _FORECAST_OPTIONS:
+            hint = msg.suggestion(name, _FORECAST_OPTIONS)
+            raise TypeError(f"backtest() takes no {name!r}. {hint}")
+
+
+def _forecast_options(
+    name: Hashable,
+    results: AnyResults,
+    shared_options: Mapping[str, Any],
+    model_options: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Return the model's own options, with those of the shared ones that its forecast accepts."""
+    accepted = set(inspect.signature(results.forecast).parameters)
+    if isinstance(results.model, LinearLink):  # which has the keyword only to refuse it
+        accepted.discard("gamma_order")
+    refused = model_options.keys() - accepted
+    if refused:
+        raise TypeError(f"The forecast of {name} takes no {msg.listing(sorted(refused))}.")
+    applicable = {option: value for option, value in shared_options.items() if option in accepted}
+    return {**applicable, **model_options}
 
 
 def _shared_cells(holdouts: list[Holdout]) -> list[Array]:
-    """Mark, for each model, the ages and years that all have; there, the data must agree."""
-    places = [pd.MultiIndex.from_frame(h.cells[["year", "age"]].astype(float)) for h in holdouts]
-    common = reduce(pd.Index.intersection, places)
-    masks = [place.isin(common) for place in places]
+    """Mark each model's cells of the ages and years that all have. There, the data must agree."""
+    indexes = [
+        pd.MultiIndex.from_frame(holdout.cells[["year", "age"]].astype(float))
+        for holdout in holdouts
+    ]
+    shared = reduce(pd.Index.intersection, indexes)
+    masks = [index.isin(shared) for index in indexes]
+
     columns = ["year", "age", "observed"]
-    first, *others = (
+    shared_data = [
         holdout.cells.loc[mask, columns].sort_values(columns).to_numpy(dtype=float)
         for holdout, mask in zip(holdouts, masks, strict=True)
-    )
-    for holdout, other in zip(holdouts[1:], others, strict=True):
-        if not len(first) or first.shape != other.shape or not np.allclose(first, other, 1e-10, 0):
+    ]
+    first = shared_data[0]
+    for holdout, other in zip(holdouts[1:], shared_data[1:], strict=True):
+        is_same = first.shape == other.shape and np.allclose(first, other, rtol=1e-10, atol=0)
+        if len(first) == 0 or not is_same:
             raise ValueError(
                 f"{holdouts[0].name} and {holdout.name} are fitted to different data, so "
                 "their errors do not compare. Build every model on the same deaths."
@@ -262,69 +329,140 @@ def _shared_cells(holdouts: list[Holdout]) -> list[Array]:
     return masks
 
 
-def _origins(origins: Any, years: Array, steps: int) -> list[float]:
-    span = f"the data run from {msg.label(years[0])} to {msg.label(years[-1])}"
-    if origins is None:
-        period = np.diff(years).min(initial=np.ptp(years) or 1)
-        starts, ends = years[2:-1], years[2:-1] + steps * period
-        possible = starts[(years[3:] <= ends + 1e-9) & (ends <= years[-1])]  # gaps score nothing
-        if not len(possible):
-            raise ValueError(f"Too few years to fit three and then forecast {steps}: {span}.")
-        return possible[-_DEFAULT_ORIGINS:].tolist()
-    chosen = np.unique(origins)
-    if not len(chosen) or not np.isin(chosen, years[:-1]).all():
+def _default_origins(years: Array, steps: int) -> list[float]:
+    """Return the last few origins that have three years to fit and `steps` periods to score."""
+    span = _describe_span(years)
+    period = np.diff(years).min() if len(years) > 1 else 1
+    candidates = years[2:-1]
+    next_years = years[3:]
+    last_forecast_years = candidates + steps * period
+
+    # Before a long gap in the data, an origin has nothing to score.
+    has_data_to_score = next_years <= last_forecast_years + TIME_TOLERANCE
+    origins = candidates[has_data_to_score & (last_forecast_years <= years[-1])]
+    if not len(origins):
+        raise ValueError(f"Too few years to fit three and then forecast {steps}: {span}.")
+    return origins[-_DEFAULT_N_ORIGINS:].tolist()
+
+
+def _check_origins(origins: Sequence[float] | float, years: Array) -> list[float]:
+    """Return the user's origins, sorted and without repeats."""
+    span = _describe_span(years)
+    distinct = np.unique(origins)
+    invalid = distinct[~np.isin(distinct, years[:-1])]
+    if len(invalid) or not len(distinct):
         raise ValueError(
             f"origins must be years of the data before the last, and {span}; not "
-            f"{msg.listing(chosen[~np.isin(chosen, years[:-1])]) or 'none'}."
+            f"{msg.listing(invalid) or 'none'}."
         )
-    return chosen.tolist()
+    return distinct.tolist()
 
 
-def _report(trials: dict[tuple[Any, float], Trial], origins: list[float]) -> set[float]:
-    """Warn of what went wrong, and return the origins at which some model failed."""
-    errors = {key: trial.error for key, trial in trials.items() if trial.error is not None}
-    failed = {origin for _, origin in errors}
+def _describe_span(years: Array) -> str:
+    return f"the data run from {msg.label(years[0])} to {msg.label(years[-1])}"
+
+
+# Collecting the outcomes.
+
+
+def _report_failed_origins(outcomes: dict[_Key, SplitOutcome], n_origins: int) -> set[float]:
+    """Return the origins at which some model failed, with a warning; an error if that is all."""
+    errors = {key: outcome.error for key, outcome in outcomes.items() if outcome.error is not None}
+    failed_origins = {key.origin for key in errors}
     if errors:
-        (name, origin), error = next(iter(errors.items()))
-        cause = f"{name} cannot forecast from {msg.label(origin)}. {error}"
-        if len(failed) == len(origins):
+        first = next(iter(errors))
+        cause = f"{first.model} cannot forecast from {msg.label(first.origin)}. {errors[first]}"
+        if len(failed_origins) == n_origins:
             raise ValueError(cause)
-        msg.warn(f"Left out the origins {msg.listing(sorted(failed))} for every model. {cause}")
-    notes = (note for trial in trials.values() for note in trial.notes)
-    # The models told of their unusable rows when they were built.
-    warn_once(note for note in notes if note.kind != LEFT_OUT)
-    unconverged = [key for key, trial in trials.items() if not (trial.converged or trial.error)]
+        listing = msg.listing(sorted(failed_origins))
+        msg.warn(f"Left out the origins {listing} for every model. {cause}")
+    return failed_origins
+
+
+def _warn_of_refits(outcomes: dict[_Key, SplitOutcome]) -> None:
+    """Issue the refits' own warnings, and one for all those that did not converge."""
+    records = []
+    for outcome in outcomes.values():
+        # The models warned of their unusable rows when they were built.
+        records += [record for record in outcome.warnings if record.kind != LEFT_OUT]
+    warn_once(records)
+
+    unconverged = [
+        tuple(key)
+        for key, outcome in outcomes.items()
+        if not outcome.converged and not outcome.error
+    ]
     if unconverged:
         msg.warn(
             f"The refits {msg.listing(unconverged)} did not converge, and are scored as they are.",
             ConvergenceWarning,
         )
-    return failed
+
+
+def _concat(frames: Mapping[_Key, pd.DataFrame], period: float) -> pd.DataFrame:
+    """Join the refits' frames, with ``model``, ``origin`` and ``horizon`` as the first columns."""
+    labelled = [
+        frame.assign(model=[key.model] * len(frame), origin=key.origin)  # a name may be a tuple
+        for key, frame in frames.items()
+    ]
+    table = pd.concat(labelled, ignore_index=True)
+    horizons = (table["year"] - table["origin"]) / period
+    table["horizon"] = np.ceil(horizons - TIME_TOLERANCE).astype(int)
+
+    first_columns = ["model", "origin", "horizon"]
+    other_columns = [name for name in table.columns if name not in first_columns]
+    return table[first_columns + other_columns]
+
+
+# Measures of error.
+
+
+def _cell_errors(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Return each cell's contribution to `_FORECAST_MEASURES`. That to ``rmse`` is a square."""
+    observed = forecasts["observed"]
+    has_log = (observed > 0) & np.isfinite(observed)
+    ratio = forecasts["forecast"] / observed.where(has_log)
+    return forecasts[["model", "horizon", "deviance"]].assign(
+        bias=np.log(ratio),
+        rmse=np.log(ratio) ** 2,
+        mape=(ratio - 1).abs(),
+        coverage=forecasts["covered"],
+        expectancy_mae=_expectancy_errors(forecasts),
+    )
 
 
 def _expectancy_errors(forecasts: pd.DataFrame) -> Array:
-    """Return each life table's absolute error in its first row, and NaN in its others."""
+    """Return each life table's absolute error of life expectancy in its first row; else NaN."""
+    errors = np.full(len(forecasts), np.nan)
     cells = forecasts[np.isfinite(forecasts["width"])].sort_values("age", kind="stable")
-    values = ["age", "width", "observed", "forecast", "lower", "upper", "deviance", "covered"]
-    tables = cells.groupby(
-        [name for name in cells if name not in values], observed=True, dropna=False, sort=False
-    )
-    columns, errors = cells[values[:4]].to_numpy(dtype=float).T, np.full(len(forecasts), np.nan)
-    number = tables.ngroup().to_numpy()
-    order = np.argsort(number, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(number[order])) + 1) if len(order) else ():
-        observed, forecast = partial_expectancy(
-            columns[0, rows], columns[1, rows], columns[2:, rows]
-        )
+    if len(cells) == 0:
+        return errors
+
+    # A life table is one model, origin, year and population: all the columns but these.
+    by_age = ["age", "width", "observed", "forecast", "lower", "upper", "deviance", "covered"]
+    keys = [name for name in cells.columns if name not in by_age]
+    table_numbers = cells.groupby(keys, observed=True, dropna=False, sort=False).ngroup().to_numpy()
+    order = np.argsort(table_numbers, kind="stable")
+    table_starts = np.flatnonzero(np.diff(table_numbers[order])) + 1
+
+    values = cells[["age", "width", "observed", "forecast"]].to_numpy(dtype=float).T
+    ages, widths = values[:2]
+    rates = values[2:]
+    for rows in np.split(order, table_starts):
+        observed, forecast = partial_expectancy(ages[rows], widths[rows], rates[:, rows])
         errors[cells.index[rows[0]]] = abs(forecast - observed)
     return errors
 
 
-def _summarise(scores: pd.DataFrame, simulated: pd.DataFrame | None, by: list[str]) -> pd.DataFrame:
-    groups = scores.sort_values("horizon", kind="stable").groupby(by, sort=False)
-    table = groups[list(_MEASURES)].mean()
+def _summarise(
+    errors: pd.DataFrame, simulations: pd.DataFrame | None, by: list[str]
+) -> pd.DataFrame:
+    """Average the `_cell_errors` and the simulations' scores, with the models in their order."""
+    groups = errors.sort_values("horizon", kind="stable").groupby(by, sort=False)
+    table = groups[list(_FORECAST_MEASURES)].mean()
     table.insert(0, "cells", groups.size())
-    if simulated is not None:
-        means = simulated.groupby(by, sort=False)[["covered_80", "covered_95", "crps"]].mean()
-        table[list(_SIMULATED)] = means.reindex(table.index).to_numpy()
-    return table.assign(rmse=np.sqrt(table["rmse"])).loc[list(scores["model"].unique())]
+    if simulations is not None:
+        means = simulations.groupby(by, sort=False)[["covered_80", "covered_95", "crps"]].mean()
+        table[list(_SIMULATION_MEASURES)] = means.reindex(table.index).to_numpy()
+    table = table.assign(rmse=np.sqrt(table["rmse"]))
+    return table.loc[list(errors["model"].unique())]

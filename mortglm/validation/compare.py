@@ -1,23 +1,34 @@
-"""Tables of information criteria, for fits that need not be nested."""
+"""Tables of information criteria, for fits that need not be nested.
+
+For Akaike weights and QAIC, see Burnham and Anderson (2002).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from scipy import special
 
 from mortglm import _messages as msg
 from mortglm import laws
+from mortglm._typing import Array
 from mortglm.base.naming import model_index, named_fits
+from mortglm.base.results import MortalityResults
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.fit import Fit
 from mortglm.inference.same_data import require_comparable, warn_if_unconverged
 from mortglm.samples import formulas
 from mortglm.validation.refits import warn_once
 
-_LAWS: dict[str, type[laws.Law]] = {
+# One fit, a list of fits, or a dict of them by name.
+OneOrMoreResults: TypeAlias = (
+    MortalityResults | Iterable[MortalityResults] | Mapping[Any, MortalityResults]
+)
+
+_DEFAULT_LAWS: dict[str, type[laws.Law]] = {
     "Gompertz": laws.Gompertz,
     "Makeham": laws.Makeham,
     "KannistoLogit": laws.KannistoLogit,
@@ -26,11 +37,11 @@ _LAWS: dict[str, type[laws.Law]] = {
     "PerksNLS": laws.PerksNLS,
     "LogitQ": laws.LogitQ,
 }
-# Gompertz's law, with the age in the formula written otherwise.
-_AGE_TERMS = {"Weibull": "np.log({0})", "Quadratic": "({0} + I({0}**2))"}
+# These laws are Gompertz's, with another term in the place of the age.
+_GOMPERTZ_VARIANTS = {"Weibull": "np.log({age})", "Quadratic": "({age} + I({age}**2))"}
 
 
-def compare(*results: Any) -> pd.DataFrame:
+def compare(*results: OneOrMoreResults) -> pd.DataFrame:
     r"""Tabulate the information criteria of fits to the same data.
 
     .. math:: \mathrm{AIC} = -2 \ell + 2 k, \qquad \mathrm{BIC} = -2 \ell + k \log n, \qquad
@@ -72,24 +83,28 @@ def compare(*results: Any) -> pd.DataFrame:
             "models too much. Compare fits without amounts=, or use wald_test."
         )
 
-    columns: dict[str, Any] = {
+    columns = {
         name: np.array([getattr(fit.comparable, name) for fit in fits])
         for name in ("n_params", "llf", "deviance", "aic", "bic")
     }
-    size, llf, _, aic, bic = columns.values()
-    columns |= {
-        "delta_aic": aic - aic.min(),
-        "delta_bic": bic - bic.min(),
-        "weight": special.softmax(-aic / 2),
-    }
+    columns["delta_aic"] = columns["aic"] - columns["aic"].min()
+    columns["delta_bic"] = columns["bic"] - columns["bic"].min()
+    columns["weight"] = _akaike_weights(columns["aic"])
+
     attrs = {}
-    by_size = [fits[place] for place in np.lexsort([-llf, -size])]
-    if asked := _quasi_scale(by_size):
-        attrs["scale"] = by_size[0].dispersion(asked)
-        qaic = -2 * llf / attrs["scale"] + 2 * (size + isinstance(asked, str))
-        weight = special.softmax(-qaic / 2)
-        columns |= {"qaic": qaic, "delta_qaic": qaic - qaic.min(), "qaic_weight": weight}
-    columns["converged"] = [fit.converged for fit in fits]
+    n_params = columns["n_params"]
+    llf = columns["llf"]
+    largest_first = [fits[position] for position in np.lexsort([-llf, -n_params])]
+    requested_scale = _scale_for_qaic(largest_first)
+    if requested_scale is not None:
+        attrs["scale"] = largest_first[0].dispersion(requested_scale)
+        n_scale_params = 1 if isinstance(requested_scale, str) else 0
+        qaic = -2 * llf / attrs["scale"] + 2 * (n_params + n_scale_params)
+        columns["qaic"] = qaic
+        columns["delta_qaic"] = qaic - qaic.min()
+        columns["qaic_weight"] = _akaike_weights(qaic)
+
+    columns["converged"] = np.array([fit.converged for fit in fits])
     table = pd.DataFrame(columns, index=model_index(fits))
     table.attrs = attrs
     return table
@@ -99,7 +114,7 @@ def compare_laws(
     data: pd.DataFrame,
     formula: str = "deaths ~ age",
     *,
-    exposure: Any = "exposure",
+    exposure: str | ArrayLike | None = "exposure",
     scale: str | float | None = None,
     add: Sequence[type[laws.Law]] = (),
     **options: Any,
@@ -132,75 +147,133 @@ def compare_laws(
     """
     if isinstance(data, str):
         raise TypeError("compare_laws takes the data first, and then the formula.")
-    names = formulas.environment_of(options.get("eval_env"), depth=1)
-    options["eval_env"] = patsy.EvalEnvironment([names])
+    callers_names = formulas.environment_of(options.get("eval_env"), depth=1)
+    options["eval_env"] = patsy.EvalEnvironment([callers_names])
     if options.get("exit") is not None:
-        exposure = None if isinstance(exposure, str) and exposure == "exposure" else exposure
+        if isinstance(exposure, str) and exposure == "exposure":
+            exposure = None  # lives have no such column, so the default does not apply
     elif exposure is None and options.get("offset") is None:
         options.setdefault("transform", "log")
-    candidates: dict[str, tuple[type[laws.Law], str, dict[str, str]]]
-    candidates = {name: (law, formula, {}) for name, law in _LAWS.items()}
-    age = options["age"] if isinstance(options.get("age"), str) else "age"
-    for law in add if isinstance(add, Iterable) else [add]:
-        if not (isinstance(law, type) and issubclass(law, laws.Law)):
-            raise TypeError(f"add= takes the classes of laws, such as [mg.Siler], not {law!r}.")
-        candidates[law.__name__] = (law, *_formulas_for(law, formula, age))
-    if rewritten := _with_other_ages(formula, age):
-        candidates |= {name: (laws.Gompertz, text, {}) for name, text in rewritten.items()}
-    else:
-        msg.warn(f"Left out Weibull and Quadratic: they need the plain term {age} in the formula.")
 
-    fits: dict[str, Any] = {}
-    with msg.collect_warnings() as notes:
-        for name, (law, text, shapes) in candidates.items():
+    age = options["age"] if isinstance(options.get("age"), str) else "age"
+    candidates = _candidates(formula, age, add)
+
+    fits: dict[str, MortalityResults] = {}
+    with msg.collect_warnings() as records:
+        for name, (law, law_formula, parameter_formulas) in candidates.items():
             try:
-                model = law.from_formula(text, data, exposure=exposure, **options, **shapes)
-                with msg.collect_warnings() as own:
-                    fits[name] = model.fit(scale=scale)
-                msg.issue_warnings(
-                    n if n.kind == NOT_CONVERGED else n._replace(text=f"{name}: {n.text}", kind="")
-                    for n in own
+                model = law.from_formula(
+                    law_formula, data, exposure=exposure, **options, **parameter_formulas
                 )
+                fits[name] = _fit_with_named_warnings(name, model, scale)
             except ValueError as error:
                 if not fits:  # what the simplest law refuses is a fault of the data or the call
                     raise
                 msg.warn(f"Left out {name}. {error}")
-    warn_once(notes)
+    warn_once(records)
+
     table = compare(fits)
     return table.sort_values("qaic" if "qaic" in table else "aic", kind="stable")
 
 
-def _quasi_scale(fits: Sequence[Fit]) -> str | float | None:
-    """Return the first ``scale=`` asked for, if QAIC applies."""
+def _akaike_weights(criterion: Array) -> Array:
+    """Return weights that are proportional to exp(-criterion / 2), and sum to one."""
+    return special.softmax(-criterion / 2)
+
+
+def _scale_for_qaic(fits: Sequence[Fit]) -> str | float | None:
+    """Return the first ``scale=`` that any fit has, or None if QAIC does not apply."""
     if not fits[0].sample.has_exposure or any(fit.sample.family.extra_names for fit in fits):
         return None
     return next((fit.options.scale for fit in fits if fit.options.scale), None)
 
 
-def _formulas_for(law: type[laws.Law], formula: str, age: str) -> tuple[str, dict[str, str]]:
-    """Return a law's formula, and those of its parameters."""
-    if not issubclass(law, laws.ParametricLaw):
-        return formula, {}
+# The laws of `compare_laws`.
+
+
+class _Candidate(NamedTuple):
+    """A law, with the formulas to fit it by."""
+
+    law: type[laws.Law]
+    formula: str
+    parameter_formulas: dict[str, str]  # keywords of the law, such as ``a1="sex"``
+
+
+def _candidates(formula: str, age: str, add: Sequence[type[laws.Law]]) -> dict[str, _Candidate]:
+    """Return the laws to fit, by name, with Gompertz's first. `age` is the age's column."""
+    candidates = {name: _Candidate(law, formula, {}) for name, law in _DEFAULT_LAWS.items()}
+
+    added_laws = add if isinstance(add, Iterable) else [add]
+    for law in added_laws:
+        if not (isinstance(law, type) and issubclass(law, laws.Law)):
+            raise TypeError(f"add= takes the classes of laws, such as [mg.Siler], not {law!r}.")
+        if issubclass(law, laws.ParametricLaw):
+            candidates[law.__name__] = _parametric_candidate(law, formula, age)
+        else:
+            candidates[law.__name__] = _Candidate(law, formula, {})
+
+    variants = _gompertz_variants(formula, age)
+    if not variants:
+        msg.warn(f"Left out Weibull and Quadratic: they need the plain term {age} in the formula.")
+    return candidates | variants
+
+
+def _parametric_candidate(law: type[laws.ParametricLaw], formula: str, age: str) -> _Candidate:
+    """Adapt the formula to a law that has the age built in.
+
+    What interacts with age becomes the formula of each of the law's parameters. The other terms
+    without age stay in the main formula.
+    """
     left, right = formulas.split(formula)
-    alone: list[str] = []
-    with_age: list[str] = []
+    without_age = []
+    interacting_with_age = []
     for term in formulas.describe(right).rhs_termlist:
-        others = [f.code for f in term.factors if age not in formulas.mentions(f.code).values]
-        if others:
-            (alone if len(others) == len(term.factors) else with_age).append(":".join(others))
-    text = " + ".join([f"{left} ~ 1", *(term for term in alone if term not in with_age)])
-    return text, dict.fromkeys(law.parameters if with_age else (), " + ".join(with_age))
+        codes = [factor.code for factor in term.factors]
+        other_codes = [code for code in codes if age not in formulas.mentions(code).values]
+        if not other_codes:
+            continue
+        if len(other_codes) == len(codes):
+            without_age.append(":".join(other_codes))
+        else:
+            interacting_with_age.append(":".join(other_codes))
+
+    main_terms = [term for term in without_age if term not in interacting_with_age]
+    parameter_formulas = {}
+    if interacting_with_age:
+        parameter_formulas = dict.fromkeys(law.parameters, " + ".join(interacting_with_age))
+    return _Candidate(law, " + ".join([f"{left} ~ 1", *main_terms]), parameter_formulas)
 
 
-def _with_other_ages(formula: str, age: str) -> Mapping[str, str]:
-    """Write the formulas of the laws that differ from Gompertz's in the age term alone."""
+def _gompertz_variants(formula: str, age: str) -> dict[str, _Candidate]:
+    """Return the `_GOMPERTZ_VARIANTS` of a formula; none unless the age stands in it by itself."""
     left, right = formulas.split(formula)
-    terms = [[factor.code for factor in t.factors] for t in formulas.describe(right).rhs_termlist]
-    plain = [code for term in terms for code in term if code in (age, f"Q({age!r})", f'Q("{age}")')]
-    if not plain:
+    terms = []  # each is the list of its factors, which is empty for the intercept
+    for term in formulas.describe(right).rhs_termlist:
+        terms.append([factor.code for factor in term.factors])
+    spellings_of_age = {age, f"Q({age!r})", f'Q("{age}")'}
+    if not any(spellings_of_age.intersection(codes) for codes in terms):
         return {}
-    written = {}
-    for name, template in _AGE_TERMS.items():
-        swapped = ([template.format(c) if c in plain else c for c in term] for term in terms)
-        written[name] = " + ".join([f"{left} ~ 0", *(":".join(term) or "1" for term in swapped)])
-    return written
+
+    variants = {}
+    for name, template in _GOMPERTZ_VARIANTS.items():
+        parts = [f"{left} ~ 0"]
+        for codes in terms:
+            factors = [
+                template.format(age=code) if code in spellings_of_age else code for code in codes
+            ]
+            parts.append(":".join(factors) if factors else "1")
+        variants[name] = _Candidate(laws.Gompertz, " + ".join(parts), {})
+    return variants
+
+
+def _fit_with_named_warnings(
+    name: str, model: laws.Law, scale: str | float | None
+) -> MortalityResults:
+    """Fit the model, and put `name` before its warnings, so that `warn_once` keeps each law's."""
+    with msg.collect_warnings() as records:
+        results = model.fit(scale=scale)
+    for record in records:
+        if record.kind != NOT_CONVERGED:
+            record = record._replace(text=f"{name}: {record.text}", kind="")
+        msg.issue_warnings([record])
+    return results

@@ -1,7 +1,7 @@
 """Observed deaths beside a model's: their ratio by group, and the fidelity of the life table."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
+from mortglm.base.results import MortalityResults
 from mortglm.engine.families import DeathFamily
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import predict
-from mortglm.inference.ratios import groupings, ratio_table
+from mortglm.inference.ratios import GroupBy, groupings, ratio_table
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.populations import table_columns
 from mortglm.samples.reading import read_alike
@@ -22,11 +23,15 @@ from mortglm.schedules.schedule import SAME_AGE, life_expectancy
 
 
 def actual_vs_expected(
-    results: Any, by: Any = None, *, data: pd.DataFrame | None = None, alpha: float = 0.05
+    results: MortalityResults,
+    by: GroupBy = None,
+    *,
+    data: pd.DataFrame | None = None,
+    alpha: float = 0.05,
 ) -> pd.DataFrame:
     r"""Compare actual with expected deaths, by any grouping.
 
-    With A actual and E expected deaths, the limits of the ratio are the exact Poisson ones,
+    With A actual and E expected deaths, the ratio has the exact Poisson limits of Garwood (1936),
 
     .. math:: \chi^2_{2A}(\alpha / 2) / 2E \quad \text{and} \quad
               \chi^2_{2A+2}(1 - \alpha / 2) / 2E.
@@ -57,31 +62,38 @@ def actual_vs_expected(
     fit = fit_of(results)
     if data is not None or fit.sample.is_by_amount:
         fit.sample.require_cells("A ratio on other data, or by amount,")
-    fit.sample.column("exposure", "A count of expected deaths")
+    fit.sample.column("exposure", "A count of expected deaths")  # raises an error if there is none
     if not fit.converged and not fit.sample.deaths.response.any():
-        standard = fit.estimate._replace(params=np.zeros(len(fit.params)))
-        fit = Fit(fit.spec, standard, None, CovarianceOptions())
-    rows, log_rate = fit.sample.informative, fit.informative.log_rate
+        # A relative hazard fitted to no deaths. Parameters of zero give the standard's rates.
+        at_standard = fit.estimate._replace(params=np.zeros(len(fit.params)))
+        fit = Fit(fit.spec, at_standard, None, CovarianceOptions())
+
+    sample = fit.sample.informative
+    log_rate = fit.informative.log_rate
     if data is not None:
         data = to_frame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
-        rows = read_alike(fit.sample, data, fit.structure.variables)
-        log_rate = np.log(predict(fit, rows.frame).to_numpy())
+        sample = read_alike(fit.sample, data, fit.structure.variables)
+        log_rate = np.log(predict(fit, sample.frame).to_numpy())
 
-    deaths = rows.deaths
+    deaths = sample.deaths
     mean = deaths.mean(log_rate)
     variance = deaths.variance(mean, fit.point.extra) * fit.dispersion(fit.options.scale)
-    sums = pd.DataFrame({"actual": deaths.response, "expected": mean, "variance": variance})
-    keys = groupings(by, rows, data)
-    table = sums.mul(deaths.weights, axis=0).groupby(keys, observed=True, dropna=False).sum()
+    by_row = pd.DataFrame({"actual": deaths.response, "expected": mean, "variance": variance})
+    keys = groupings(by, sample, data)
+    totals = by_row.mul(deaths.weights, axis=0).groupby(keys, observed=True, dropna=False).sum()
 
-    inflation = table.pop("variance") / table["expected"]
-    return ratio_table(table, alpha, inflation)
+    inflation = totals.pop("variance") / totals["expected"]
+    return ratio_table(totals, alpha, inflation)
 
 
 def fidelity(
-    results: Any, by: Any = None, *, age: float | None = None, until: float | None = None
+    results: MortalityResults,
+    by: GroupBy = None,
+    *,
+    age: float | None = None,
+    until: float | None = None,
 ) -> pd.DataFrame:
     r"""Measure how closely a fit follows the observed q and partial life expectancy.
 
@@ -112,71 +124,99 @@ def fidelity(
     """
     fit = fit_of(results)
     fit.sample.require_cells("fidelity")
-    sample, log_rate = fit.sample.informative, fit.informative.log_rate
-    frame, deaths = sample.frame, sample.deaths
-    ages = as_numbers(frame[fit.sample.column("age", "A life table")])
-    first, last = _edge("age", age, ages), _edge("until", until, ages + deaths.width)
-    inside = ages >= (-np.inf if first is None else first)
-    inside &= ages + deaths.width <= (np.finfo(float).max if last is None else last)
-    if not inside.any():
+    sample = fit.sample.informative
+    log_rate = fit.informative.log_rate
+    deaths = sample.deaths
+    ages = as_numbers(sample.frame[fit.sample.column("age", "A life table")])
+    end_ages = ages + deaths.width
+
+    first_age = _match_boundary("age", age, ages)
+    last_age = _match_boundary("until", until, end_ages)
+    in_range = np.isfinite(end_ages)
+    if first_age is not None:
+        in_range &= ages >= first_age
+    if last_age is not None:
+        in_range &= end_ages <= last_age
+    if not in_range.any():
         raise ValueError(f"No closed age group lies between age={age} and until={until}.")
 
-    by = table_columns(sample, fit.structure.variables) if by is None else by
+    if by is None:
+        by = table_columns(sample, fit.structure.variables)
     keys = groupings(by, sample)
-    groups = pd.Series(np.arange(len(frame)))[inside].groupby(keys, observed=True, dropna=False)
+    positions = pd.Series(np.arange(len(ages)))[in_range]
+    life_tables = positions.groupby(keys, observed=True, dropna=False)
     mean = deaths.mean(log_rate)
     measures = [
-        _fidelity(ages[rows], deaths.select(rows.to_numpy()), mean[rows], first, last)
-        for _, rows in groups
+        _fidelity_measures(
+            ages[rows], deaths.select(rows.to_numpy()), mean[rows], first_age, last_age
+        )
+        for _, rows in life_tables
     ]
-    table = pd.DataFrame(measures, index=groups.size().index)
-    if len(broken := table.index[table["fitted_expectancy"].isna()]):
+    table = pd.DataFrame(measures, index=life_tables.size().index)
+
+    with_gaps = table.index[table["fitted_expectancy"].isna()]
+    if len(with_gaps):
         msg.warn(
-            f"The age groups of {msg.listing(broken)} leave gaps in the range, so there is no "
+            f"The age groups of {msg.listing(with_gaps)} leave gaps in the range, so there is no "
             'life expectancy there. Choose age= and until=, or give the model width="<column>".'
         )
     return table
 
 
 def partial_expectancy(ages: Array, widths: Array, rates: Array) -> Array:
-    """Return the years lived over ascending closed age groups, or NaN if they leave a gap."""
+    """Return the expected years lived over ascending closed age groups; NaN if they leave a gap.
+
+    The last axis of `rates` is the age.
+    """
     if not np.allclose(np.diff(ages), widths[:-1], rtol=0, atol=SAME_AGE):
         return np.full(rates.shape[:-1], np.nan)
     return life_expectancy(rates, widths)
 
 
-def _fidelity(
-    ages: Array, deaths: DeathFamily, mean: Array, first: float | None, last: float | None
+def _fidelity_measures(
+    ages: Array, deaths: DeathFamily, mean: Array, first_age: float | None, last_age: float | None
 ) -> dict[str, float]:
-    fitted = replace(deaths, response=mean).pooled_by_age(ages)[1]
+    """Return one life table's row of `fidelity`. `mean` holds the fitted deaths."""
+    _, fitted = replace(deaths, response=mean).pooled_by_age(ages)
     ages, observed = deaths.pooled_by_age(ages)
-    rates, widths = np.array([observed.rate(), fitted.rate()]), observed.width
+    widths = observed.width
+    rates = np.array([observed.rate(), fitted.rate()])
+
     q, fitted_q = -np.expm1(-widths * rates)
-    errors, start, end = fitted_q - q, ages[0], ages[-1] + widths[-1]
-    expectancies = partial_expectancy(ages, widths, rates)
-    if first not in (None, start) or last not in (None, end):
-        expectancies = np.full(2, np.nan)
+    errors = fitted_q - q
+    mean_squared_error = np.mean(errors**2)
+
+    start = ages[0]
+    end = ages[-1] + widths[-1]
+    observed_expectancy, fitted_expectancy = partial_expectancy(ages, widths, rates)
+    spans_range = first_age in (None, start) and last_age in (None, end)
+    if not spans_range:
+        observed_expectancy = fitted_expectancy = np.nan
+
     return {
         "age": start,
         "until": end,
-        "q_rmse": np.sqrt(np.mean(errors**2)),
+        "q_rmse": np.sqrt(mean_squared_error),
         "q_mape": np.mean(np.abs(errors[q > 0]) / q[q > 0]) if q.any() else np.nan,
-        "q_r2": 1 - np.mean(errors**2) / q.var() if q.var() else np.nan,
-        "observed_expectancy": expectancies[0],
-        "fitted_expectancy": expectancies[1],
-        "expectancy_error": expectancies[1] - expectancies[0],
+        "q_r2": 1 - mean_squared_error / q.var() if q.var() != 0 else np.nan,
+        "observed_expectancy": observed_expectancy,
+        "fitted_expectancy": fitted_expectancy,
+        "expectancy_error": fitted_expectancy - observed_expectancy,
     }
 
 
-def _edge(name: str, value: float | None, edges: Array) -> float | None:
-    """Return the boundary between age groups that `value` names."""
+def _match_boundary(
+    keyword: Literal["age", "until"], value: float | None, boundaries: Array
+) -> float | None:
+    """Return the boundary between age groups that equals `value`, but for rounding error."""
     if value is None:
         return None
-    edges = np.unique(edges[np.isfinite(edges)])
-    if not (near := np.abs(edges - value) <= SAME_AGE).any():
-        verb = "starts" if name == "age" else "ends"
+    boundaries = np.unique(boundaries[np.isfinite(boundaries)])
+    matches = boundaries[np.abs(boundaries - value) <= SAME_AGE]
+    if not len(matches):
+        verb = "starts" if keyword == "age" else "ends"
         raise ValueError(
-            f"{name}={value} is not where a fitted age group {verb}: choose from "
-            f"{msg.label(edges[0])} to {msg.label(edges[-1])}, between two groups."
+            f"{keyword}={value} is not where a fitted age group {verb}: choose from "
+            f"{msg.label(boundaries[0])} to {msg.label(boundaries[-1])}, between two groups."
         )
-    return float(edges[near][0])
+    return float(matches[0])

@@ -1,7 +1,10 @@
-"""The actuary's tests of a graduation: are the deviations small, and do they look random?"""
+"""Actuarial tests of a graduation: chi-square, signs, runs and serial correlation.
+
+See Forfar, McCutcheon and Wilkie (1988), and for the runs test Wald and Wolfowitz (1940).
+"""
 
 from functools import reduce
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,12 +12,29 @@ from scipy import special, stats
 
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
+from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
 from mortglm.inference.residuals import goodness_of_fit, pool_ages
 from mortglm.samples.populations import along_ages
 
+_MAX_SKEWNESS = 2  # of one cell, as the signs test's approximation needs a moderate skewness
 
-def graduation_tests(results: Any, *, min_expected: float = 5) -> pd.DataFrame:
+
+class _Deviations(NamedTuple):
+    """The standardised deviations, in order of age within each series."""
+
+    values: Array
+    series: Array  # for each deviation, the number of its population and year
+    skewness: float  # the mean over the cells, under the model
+
+
+class _Test(NamedTuple):
+    statistic: float
+    expected: float  # of the statistic, under a true model
+    pvalue: float
+
+
+def graduation_tests(results: MortalityResults, *, min_expected: float = 5) -> pd.DataFrame:
     r"""Test the deviations of a fit for their size, their signs, their runs and their correlation.
 
     .. math:: z_x = (D_x - \hat D_x) / \sqrt{\operatorname{Var} D_x}
@@ -44,81 +64,111 @@ def graduation_tests(results: Any, *, min_expected: float = 5) -> pd.DataFrame:
         For each test its ``statistic``, what is ``expected`` of a true model, and the ``pvalue``.
     """
     fit = fit_of(results)
-    fit.sample.column("age", "A test along the ages")
+    fit.sample.column("age", "A test along the ages")  # raises an error if there is none
     fit.sample.require_data()
-    tests: dict[str, tuple[float, float, float]] = {}
-    if fit.sample.has_exposure:
-        overall = goodness_of_fit(fit, min_expected)
-        tests["chi2"] = overall.statistic, overall.df, overall.pvalue
-        deviations, series, skewness = _deviations(fit, min_expected)
-    else:
-        order, series = along_ages(fit.sample, fit.structure.variables)
-        deviations, skewness = fit.residuals("pearson")[order], 0.0
 
-    signed = np.abs(deviations) > 1e-8 * max(np.abs(deviations).max(), 1e-3)
-    if signed.sum() < 2:
+    tests = {}
+    if fit.sample.has_exposure:
+        chi_square = goodness_of_fit(fit, min_expected)
+        tests["chi2"] = _Test(chi_square.statistic, chi_square.df, chi_square.pvalue)
+        deviations, series, skewness = _deviations_of_deaths(fit, min_expected)
+    else:
+        deviations, series, skewness = _deviations_of_rates(fit)
+
+    # A deviation that is only rounding error has no sign.
+    rounding_error = 1e-8 * max(np.abs(deviations).max(), 1e-3)
+    has_sign = np.abs(deviations) > rounding_error
+    if has_sign.sum() < 2:
         raise ValueError(
             f"{fit.name} reproduces the data exactly: there are no deviations to test."
         )
-    positive = deviations[signed] > 0
-    tests["signs"] = _signs(positive, skewness)
-    tests["runs"] = _runs(positive, series[signed])
-    tests["serial_correlation"] = _serial_correlation(deviations, series)
-    columns = ["statistic", "expected", "pvalue"]
-    return pd.DataFrame(tests.values(), pd.Index(list(tests), name="test"), columns, dtype=float)
+    is_positive = deviations[has_sign] > 0
+
+    tests["signs"] = _signs_test(is_positive, skewness)
+    tests["runs"] = _runs_test(is_positive, series[has_sign])
+    tests["serial_correlation"] = _serial_correlation_test(deviations, series)
+    index = pd.Index(list(tests), name="test")
+    return pd.DataFrame(list(tests.values()), index, list(_Test._fields), dtype=float)
 
 
-def _deviations(fit: Fit, min_expected: float) -> tuple[Array, Array, float]:
-    """Return the pooled cells' deviations, their series, and their mean skewness."""
-    deaths, extra = fit.sample.informative.deaths, fit.point.extra
-    order, series = along_ages(fit.sample.informative, fit.structure.variables)
+def _deviations_of_deaths(fit: Fit, min_expected: float) -> _Deviations:
+    """Pool neighbouring ages, and return (observed - expected) / sd of each cell."""
+    sample = fit.sample.informative
+    deaths = sample.deaths
+    extra = fit.point.extra
+    order, series = along_ages(sample, fit.structure.variables)
     mean = deaths.mean(fit.informative.log_rate)
     variance = deaths.variance(mean, extra)
-    # In these families the third cumulant is V dV/dm, and the variance V is quadratic in the mean.
-    slope = (deaths.variance(1.5 * mean, extra) - deaths.variance(0.5 * mean, extra)) / mean
-    moments = np.array([deaths.response, mean, variance, variance * slope])
-    sums = (deaths.weights * moments)[:, order]
-    starts = pool_ages(sums[1], series, min_expected)
-    observed, mean, variance, third = np.add.reduceat(sums, starts, axis=1)
-    skewness = np.clip(third / variance**1.5, -2, 2).mean()
-    return (observed - mean) / np.sqrt(variance), series[starts], float(skewness)
+
+    # In these families the third cumulant is V dV/dm. The variance V is quadratic in the mean m,
+    # so a central difference gives its derivative exactly.
+    variance_change = deaths.variance(1.5 * mean, extra) - deaths.variance(0.5 * mean, extra)
+    third_cumulant = variance * (variance_change / mean)
+
+    by_row = (deaths.weights * np.array([deaths.response, mean, variance, third_cumulant]))[
+        :, order
+    ]
+    starts = pool_ages(by_row[1], series, min_expected)
+    observed, mean, variance, third_cumulant = np.add.reduceat(by_row, starts, axis=1)
+
+    skewness = np.clip(third_cumulant / variance**1.5, -_MAX_SKEWNESS, _MAX_SKEWNESS).mean()
+    return _Deviations((observed - mean) / np.sqrt(variance), series[starts], float(skewness))
 
 
-def _signs(positive: Array, skewness: float) -> tuple[float, float, float]:
-    count, chance = int(positive.sum()), 0.5 - skewness / (6 * np.sqrt(2 * np.pi))
-    law = stats.binom(len(positive), chance)
-    return count, law.mean(), min(2 * min(law.cdf(count), law.sf(count - 1)), 1.0)
+def _deviations_of_rates(fit: Fit) -> _Deviations:
+    """Return the Pearson residuals of least squares, whose errors are taken to be symmetric."""
+    order, series = along_ages(fit.sample, fit.structure.variables)
+    return _Deviations(fit.residuals("pearson")[order], series, skewness=0.0)
 
 
-def _runs(positive: Array, series: Array) -> tuple[float, float, float]:
-    parts = np.split(positive, np.flatnonzero(np.diff(series)) + 1)
-    count = sum(1 + int(np.diff(part).sum()) for part in parts)
-    law = reduce(np.convolve, (_law_of_runs(part.sum(), (~part).sum()) for part in parts))
-    return count, float(law @ np.arange(len(law))), min(law[: count + 1].sum(), 1.0)
+def _signs_test(is_positive: Array, skewness: float) -> _Test:
+    """Do the two-sided binomial test of the number of positive deviations."""
+    n_positive = int(is_positive.sum())
+    probability = 0.5 - skewness / (6 * np.sqrt(2 * np.pi))  # P(z > 0), by an Edgeworth expansion
+    binomial = stats.binom(len(is_positive), probability)
+    smaller_tail = min(binomial.cdf(n_positive), binomial.sf(n_positive - 1))
+    return _Test(n_positive, binomial.mean(), min(2 * smaller_tail, 1.0))
 
 
-def _law_of_runs(plus: int, minus: int) -> Array:
-    """Return the chance of 0, 1, 2, ... runs when these signs are put in random order."""
-    if not (plus and minus):
+def _runs_test(is_positive: Array, series: Array) -> _Test:
+    """Do the exact one-sided test of the number of runs, summed over the independent series."""
+    n_runs = 0
+    distributions = []
+    for signs in np.split(is_positive, np.flatnonzero(np.diff(series)) + 1):
+        n_runs += 1 + int(np.count_nonzero(signs[1:] != signs[:-1]))
+        distributions.append(_runs_distribution(signs.sum(), (~signs).sum()))
+
+    probabilities = reduce(np.convolve, distributions)
+    expected = float(probabilities @ np.arange(len(probabilities)))
+    return _Test(n_runs, expected, min(probabilities[: n_runs + 1].sum(), 1.0))
+
+
+def _runs_distribution(n_positive: int, n_negative: int) -> Array:
+    """Return the probabilities of 0, 1, 2, ... runs, when these signs are in random order."""
+    if n_positive == 0 or n_negative == 0:
         return np.array([0.0, 1.0])
-    runs = np.arange(plus + minus + 1)
+    n_runs = np.arange(n_positive + n_negative + 1)
     # The sign that comes first has half of the runs, rounded up.
-    more, fewer = (runs + 1) // 2, runs // 2
-    ways = np.logaddexp(
-        _log_splits(plus, more) + _log_splits(minus, fewer),
-        _log_splits(plus, fewer) + _log_splits(minus, more),
-    )
-    return special.softmax(ways)
+    leading = (n_runs + 1) // 2
+    following = n_runs // 2
+    positive_first = _log_n_splits(n_positive, leading) + _log_n_splits(n_negative, following)
+    negative_first = _log_n_splits(n_positive, following) + _log_n_splits(n_negative, leading)
+    return special.softmax(np.logaddexp(positive_first, negative_first))
 
 
-def _log_splits(items: int, runs: Array) -> Array:
-    """Return the log of the number of ways to cut `items` into so many runs, less a constant."""
-    return stats.binom.logpmf(runs - 1, items - 1, 0.5)
+def _log_n_splits(n_signs: int, n_runs: Array) -> Array:
+    """Return the log of the number of ways to split the signs into runs, less a constant.
+
+    That number is the binomial coefficient C(n_signs - 1, n_runs - 1).
+    """
+    return stats.binom.logpmf(n_runs - 1, n_signs - 1, 0.5)
 
 
-def _serial_correlation(deviations: Array, series: Array) -> tuple[float, float, float]:
-    products = (deviations[1:] * deviations[:-1])[np.diff(series) == 0]
+def _serial_correlation_test(deviations: Array, series: Array) -> _Test:
+    """Test the lag-1 correlation r of n pairs, one-sided, taking r sqrt(n) as standard normal."""
+    in_same_series = np.diff(series) == 0
+    products = (deviations[1:] * deviations[:-1])[in_same_series]
     if not len(products):
-        return np.nan, 0.0, np.nan
+        return _Test(np.nan, 0.0, np.nan)
     correlation = products.mean() / np.mean(deviations**2)
-    return correlation, 0.0, special.ndtr(-correlation * np.sqrt(len(products)))
+    return _Test(correlation, 0.0, special.ndtr(-correlation * np.sqrt(len(products))))

@@ -1,8 +1,8 @@
-"""One model's forecast from one origin, set beside the deaths that followed."""
+"""One step of a back-test: fit up to an origin, forecast, and compare with the held-out years."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,182 +11,289 @@ from scipy import special
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import Setup, basis_of, fit_of
+from mortglm.base.results import MortalityResults
 from mortglm.engine.families import Binomial, DeathFamily, Poisson
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
+from mortglm.inference.resampling import max_deaths
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import table_columns
 from mortglm.samples.reading import read_alike
-from mortglm.validation.refits import refit
-from mortglm.validation.routes import options_of_formula, reaches
-from mortglm.validation.scores import score_expectancies
+from mortglm.validation.formula_forecasts import can_predict_by_formula, formula_simulation_options
+from mortglm.validation.refits import AnyResults, refit
+from mortglm.validation.scoring_rules import score_expectancies
+
+TIME_TOLERANCE = 1e-9  # the rounding error of a year, or of a number of periods
 
 
-class Trial(NamedTuple):
-    """What a worker sends back."""
+class Split(NamedTuple):
+    """A division of the data in time: the years to fit, and the later cells to forecast."""
 
-    cells: pd.DataFrame | None
-    converged: bool
-    error: str | None
-    notes: list[msg.WarningRecord]
-    simulated: pd.DataFrame | None = None
+    first_year: float
+    origin: float  # the last year that is fitted
+    is_held_out: Array  # for each row of `Holdout.cells`
 
 
-class Holdout:
-    """A model's data, to be split in time.
+class SplitOutcome(NamedTuple):
+    """How one model did on one split.
 
     Attributes
     ----------
+    error : str or None
+        Why there is no forecast. If so, the two frames are None.
+    forecasts, simulations : DataFrame or None
+        The rows of `Backtest.forecasts` and `Backtest.simulations`.
+    """
+
+    converged: bool
+    warnings: list[msg.WarningRecord]
+    error: str | None = None
+    forecasts: pd.DataFrame | None = None
+    simulations: pd.DataFrame | None = None
+
+
+class Holdout:
+    """A model with its data, ready to be refitted and scored on any `Split`.
+
+    Attributes
+    ----------
+    name : Hashable
+        What the back-test calls the model.
     cells : DataFrame
         The ``year``, ``age``, ``width`` and ``observed`` response of every row that could be
         forecast, also of those that the fit to all the years left out.
     """
 
-    def __init__(self, name: Any, results: Any, options: Mapping[str, Any]) -> None:
-        self.name, self._model_class, self._options = name, type(results.model), options
-        self._basis = basis = basis_of(results)
-        own = basis.sample
-        own.require_cells("A back-test")
-        self._variables = variables = basis.structure.variables if isinstance(basis, Fit) else []
-        self._age, self._year = (own.column(role, "A back-test") for role in ("age", "year"))
-        with msg.collect_warnings():  # the model has told of these rows already
-            rows = read_alike(own, own.source.frame, [*variables, self._age, self._year], "drop")
-        self._frame, self._deaths = rows.frame, rows.deaths
-        self._populations = [n for n in table_columns(rows, variables) if n != self._year]
+    def __init__(
+        self, name: Hashable, results: AnyResults, forecast_options: Mapping[str, Any]
+    ) -> None:
+        self.name = name
+        self.model_class = type(results.model)
+        self._forecast_options = forecast_options
+        self._full_fit = basis_of(results)
+
+        sample = self._full_fit.sample
+        sample.require_cells("A back-test")
+        self._variables = []
+        if isinstance(self._full_fit, Fit):
+            self._variables = self._full_fit.structure.variables
+        self._age_column = sample.column("age", "A back-test")
+        self._year_column = sample.column("year", "A back-test")
+
+        needed = [*self._variables, self._age_column, self._year_column]
+        with msg.collect_warnings():  # the model has warned of these rows already
+            rows = read_alike(sample, sample.source.frame, needed, "drop")
+        self._frame = rows.frame
+        self._deaths = rows.deaths
+        self._population_columns = [
+            column for column in table_columns(rows, self._variables) if column != self._year_column
+        ]
         self.cells = pd.DataFrame(
             {
-                "year": rows.frame[self._year].array,
-                "age": rows.frame[self._age].array,
-                **{name: rows.frame[name].array for name in self._populations},
+                "year": rows.frame[self._year_column].array,
+                "age": rows.frame[self._age_column].array,
+                **{column: rows.frame[column].array for column in self._population_columns},
                 "width": self._deaths.width,
                 "observed": self._deaths.response,
             }
         )
 
-    def trial(
-        self, first: float, origin: float, wanted: Array, alpha: float, nsim: int, seed: int
-    ) -> Trial:
-        """Fit the years from `first` to `origin`, and forecast the `wanted` cells."""
-        if not wanted.any():
-            return Trial(None, False, "The years that follow have no data, or zero weight.", [])
-        years = as_numbers(self._basis.sample.source.frame[self._year])
-        with msg.collect_warnings() as notes:
+    def evaluate(self, split: Split, alpha: float, nsim: int, seed: int) -> SplitOutcome:
+        """Fit the split's earlier years, and score the forecast of its held-out cells."""
+        is_held_out = split.is_held_out
+        if not is_held_out.any():
+            cause = "The years that follow have no data, or zero weight."
+            return SplitOutcome(converged=False, warnings=[], error=cause)
+
+        years = as_numbers(self._full_fit.sample.source.frame[self._year_column])
+        is_fitted = (years >= split.first_year) & (years <= split.origin)
+        with msg.collect_warnings() as warnings:
             try:
-                results = refit(
-                    self._model_class, self._basis, (years >= first) & (years <= origin)
-                )
-                by_formula = reaches(basis_of(results), self._frame[wanted])
-                route = self._predict if by_formula else self._forecast
-                cells = self._judge(basis_of(results), route(results, wanted, alpha), wanted, alpha)
-                scores = self._simulate(results, wanted, by_formula, nsim, seed) if nsim else None
+                results = refit(self.model_class, self._full_fit, is_fitted)
+                fit = basis_of(results)
+                by_formula = can_predict_by_formula(fit, self._frame[is_held_out])
+                if by_formula:
+                    rates = self._predict_rates(results, is_held_out, alpha)
+                else:
+                    rates = self._forecast_rates(results, is_held_out, alpha)
+                forecasts = self._score_rates(fit, rates, is_held_out, alpha)
+
+                simulations = None
+                if nsim:
+                    simulations = self._score_simulations(
+                        results, is_held_out, nsim, seed, by_formula=by_formula
+                    )
             except ValueError as error:
-                return Trial(None, False, str(error), notes)
-        return Trial(cells, getattr(results, "converged", True), None, notes, scores)
+                return SplitOutcome(converged=False, warnings=warnings, error=str(error))
 
-    def _judge(self, past: Fit | Setup, rates: Array, wanted: Array, alpha: float) -> pd.DataFrame:
-        deaths, (rate, lower, upper) = self._deaths.select(wanted), rates
-        if np.isnan(rate).any():
-            ages = msg.listing(self.cells["age"][wanted][np.isnan(rate)].unique())
-            raise ValueError(f"The fitted years give no forecast for age {ages}.")
-        observed = deaths.rate()
-        cells = self.cells[wanted].drop(columns="observed")
-        cells = cells.assign(observed=observed, forecast=rate, lower=lower, upper=upper)
-        with np.errstate(all="ignore"):
-            centre = np.log([rate, lower, upper])
-            if past.sample.has_exposure:
-                plain = Binomial if deaths.counts_lives else Poisson
-                unit = plain(deaths.response, deaths.exposure, deaths.width, deaths.weights)
-                cells["deviance"] = unit.unit_deviance(deaths.mean(centre[0]), np.empty(0))
-                low, high = _count_limits(past, deaths, centre, alpha)
-            else:
-                cells["deviance"] = np.nan
-                low, high = _rate_limits(past, deaths, centre, alpha)
-        covered = (low <= observed) & (observed <= high)
-        return cells.assign(covered=np.where(np.isnan(low + high), np.nan, covered))
+        converged = getattr(results, "converged", True)  # a method without a likelihood has none
+        return SplitOutcome(converged, warnings, forecasts=forecasts, simulations=simulations)
 
-    def _predict(self, results: Any, wanted: Array, alpha: float) -> Array:
-        """Return the rates and their limits, by the model's formula."""
-        prediction = results.get_prediction(self._frame[wanted])
+    # The two ways to get rates. Each returns three rows: the rates, their lower limits and their
+    # upper limits.
+
+    def _predict_rates(self, results: AnyResults, is_held_out: Array, alpha: float) -> Array:
+        # Only results with a likelihood have a formula to predict by.
+        prediction = cast(MortalityResults, results).get_prediction(self._frame[is_held_out])
         return np.column_stack([prediction.predicted, prediction.conf_int(alpha)]).T
 
-    def _forecast(self, results: Any, wanted: Array, alpha: float) -> Array:
-        """Return the rates and their limits, by the model's forecast."""
+    def _forecast_rates(self, results: AnyResults, is_held_out: Array, alpha: float) -> Array:
         rates = np.full((3, len(self.cells)), np.nan)
-        for ahead, arguments in self._futures(results, wanted):
-            forecast = results.forecast(**arguments, **self._options)
-            cells = pd.MultiIndex.from_frame(self.cells.iloc[ahead][["age", "year"]])
-            limits = forecast.rates_conf_int(alpha).assign(rate=forecast.rates.to_numpy().ravel())
-            rates[:, ahead] = limits.reindex(cells)[["rate", "lower", "upper"]].to_numpy().T
-        return rates[:, wanted]
+        for rows, arguments in self._populations_to_forecast(results, is_held_out):
+            forecast = results.forecast(**arguments, **self._forecast_options)
+            cells = pd.MultiIndex.from_frame(self.cells.iloc[rows][["age", "year"]])
+            table = forecast.rates_conf_int(alpha).assign(rate=forecast.rates.to_numpy().ravel())
+            rates[:, rows] = table.reindex(cells)[["rate", "lower", "upper"]].to_numpy().T
+        return rates[:, is_held_out]
 
-    def _simulate(
-        self, results: Any, wanted: Array, by_formula: bool, nsim: int, seed: int
+    # Scores.
+
+    def _score_rates(
+        self, fit: Fit | Setup, rates: Array, is_held_out: Array, alpha: float
+    ) -> pd.DataFrame:
+        """Return the held-out cells with their forecasts, deviances and coverage."""
+        deaths = self._deaths.select(is_held_out)
+        rate, lower, upper = rates
+        if np.isnan(rate).any():
+            ages = self.cells["age"][is_held_out][np.isnan(rate)].unique()
+            raise ValueError(f"The fitted years give no forecast for age {msg.listing(ages)}.")
+
+        observed = deaths.rate()
+        cells = self.cells[is_held_out].drop(columns="observed")
+        cells = cells.assign(observed=observed, forecast=rate, lower=lower, upper=upper)
+        with np.errstate(all="ignore"):
+            log_rates = np.log([rate, lower, upper])
+            if fit.sample.has_exposure:
+                cells["deviance"] = _unit_deviance(deaths, log_rates[0])
+                lowest, highest = _prediction_limits_of_deaths(fit, deaths, log_rates, alpha)
+            else:
+                cells["deviance"] = np.nan
+                lowest, highest = _prediction_limits_of_rates(fit, deaths, log_rates, alpha)
+
+        is_covered = (lowest <= observed) & (observed <= highest)
+        return cells.assign(covered=np.where(np.isnan(lowest + highest), np.nan, is_covered))
+
+    def _score_simulations(
+        self, results: AnyResults, is_held_out: Array, nsim: int, seed: int, *, by_formula: bool
     ) -> pd.DataFrame:
         """Score simulated life expectancies, for each population and year."""
-        options = options_of_formula(fit_of(results)) if by_formula else self._options
-        cells, scores = self.cells.assign(observed=self._deaths.rate()), []
-        for ahead, arguments in self._futures(results, wanted):
+        options = self._forecast_options
+        if by_formula:
+            options = formula_simulation_options(fit_of(results))
+        cells = self.cells.assign(observed=self._deaths.rate())
+
+        scores = []
+        for rows, arguments in self._populations_to_forecast(results, is_held_out):
             paths = results.simulate(**arguments, **options, nsim=nsim, rng=seed, progress=False)
-            scores.append(score_expectancies(paths, cells.iloc[ahead], self._populations))
+            scores.append(score_expectancies(paths, cells.iloc[rows], self._population_columns))
         return pd.concat(scores)
 
-    def _futures(self, results: Any, wanted: Array) -> Iterator[tuple[Array, dict[str, Any]]]:
-        """Yield each population's wanted cells, and the arguments that forecast them."""
+    # The arguments of ``forecast`` and ``simulate``.
+
+    def _populations_to_forecast(
+        self, results: AnyResults, is_held_out: Array
+    ) -> Iterator[tuple[Array, dict[str, Any]]]:
+        """Yield the positions of each population's held-out cells, with ``steps`` and ``at``."""
+        steps = self._count_steps(results, is_held_out)
+        keys = [self.cells[column] for column in self._population_columns]
+        if not keys:  # there is one population
+            keys = [np.zeros(len(self.cells))]
+
+        for rows in self.cells.groupby(keys, observed=True).indices.values():
+            held_out_rows = rows[is_held_out[rows]]
+            if not len(held_out_rows):
+                continue
+            arguments: dict[str, Any] = {"steps": steps}
+            covariates = self._covariates(self._frame.iloc[rows])
+            if covariates:
+                arguments["at"] = covariates
+            yield held_out_rows, arguments
+
+    def _count_steps(self, results: AnyResults, is_held_out: Array) -> int:
+        """Return the number of periods from the last fitted year to the last held-out one."""
         sample = basis_of(results).sample
-        last, spacing = sample.numbers("year").max(), np.diff(np.unique(self.cells["year"])).min()
+        last_fitted = sample.numbers("year").max()
+        last_held_out = self.cells["year"][is_held_out].max()
+        spacing = np.diff(np.unique(self.cells["year"])).min()
         period = min(spacing, period_length(sample) or spacing)
-        steps = int(np.ceil((self.cells["year"][wanted].max() - last) / period - 1e-9))
-        keys = [self.cells[name] for name in self._populations] or np.zeros(len(self.cells))
-        for members in self.cells.groupby(keys, observed=True).indices.values():
-            if len(ahead := members[wanted[members]]):
-                at = self._covariates(self._frame.iloc[members])
-                yield ahead, {"steps": steps, **({"at": at} if at else {})}
+        return int(np.ceil((last_held_out - last_fitted) / period - TIME_TOLERANCE))
 
-    def _covariates(self, rows: pd.DataFrame) -> dict[str, Any]:
-        """Return one population's covariates, past and future, as ``at=`` takes them."""
-        axes = [self._age, self._year]
-        known = rows.drop_duplicates(axes).set_index(axes)
-        return {
-            name: known[name].iloc[0]
-            if known[name].nunique() == 1
-            else partial(_look_up, known[name])
-            for name in self._variables
-            if name not in axes
-        }
+    def _covariates(self, population: pd.DataFrame) -> dict[str, Any]:
+        """Return a population's covariates for ``at=``: a constant, or a function of the cells."""
+        axes = [self._age_column, self._year_column]
+        by_cell = population.drop_duplicates(axes).set_index(axes)
+        covariates = {}
+        for name in self._variables:
+            if name in axes:
+                continue
+            values = by_cell[name]
+            is_constant = values.nunique() == 1
+            covariates[name] = values.iloc[0] if is_constant else partial(_look_up, values)
+        return covariates
 
 
-def _look_up(known: pd.Series, cells: pd.DataFrame) -> Array:
-    # A cell without data is never judged, so any value will do there.
-    found = known.index.get_indexer(pd.MultiIndex.from_frame(cells[list(known.index.names)]))
-    return known.to_numpy()[found]
+def _look_up(values: pd.Series, cells: pd.DataFrame) -> Array:
+    """Return the `values`, which are indexed by age and year, at these cells."""
+    # A cell without data gets the position -1. It is never scored, so any value will do there.
+    positions = values.index.get_indexer(pd.MultiIndex.from_frame(cells[list(values.index.names)]))
+    return values.to_numpy()[positions]
 
 
-def _count_limits(past: Fit | Setup, deaths: DeathFamily, log_rates: Array, alpha: float) -> Array:
-    """Widen the limits of the rates by the chance variation of the deaths."""
-    means, extra, scale = deaths.mean(log_rates), np.empty(0), 1.0
-    if isinstance(past, Fit):
-        extra, scale = past.point.extra, past.dispersion(past.options.scale)
+def _unit_deviance(deaths: DeathFamily, log_rate: Array) -> Array:
+    """Return each cell's Poisson or binomial deviance, which no model's dispersion affects."""
+    family_class = Binomial if deaths.counts_lives else Poisson
+    family = family_class(deaths.response, deaths.exposure, deaths.width, deaths.weights)
+    return family.unit_deviance(deaths.mean(log_rate), np.empty(0))
+
+
+def _prediction_limits_of_deaths(
+    fit: Fit | Setup, deaths: DeathFamily, log_rates: Array, alpha: float
+) -> Array:
+    """Return lower and upper limits of the observed rates, allowing for the variance of deaths.
+
+    The rows of `log_rates` are the forecast and its two limits. The power 2/3 of a count with mean
+    m and variance v m^2 is nearly normal, with mean (1 - v / 9) and standard deviation
+    2/3 sqrt(v), both times m^(2/3).
+    """
+    means = deaths.mean(log_rates)
     mean = means[0]
-    spread = deaths.variance(mean, extra) * scale / mean**2
-    # The power 2/3 of a count is nearly normal.
-    reach = special.ndtri(alpha / 2) * np.array([[1], [-1]]) * 2 / 3 * np.sqrt(spread)
-    chance = mean * np.maximum(1 - spread / 9 + reach, 0) ** 1.5
-    most = deaths.exposure if deaths.counts_lives else np.inf
-    return deaths.rate(np.clip(_combined(means, chance - mean), 0, most))
+    extra = np.empty(0)
+    scale = 1.0
+    if isinstance(fit, Fit):
+        extra = fit.point.extra
+        scale = fit.dispersion(fit.options.scale)
+    relative_variance = deaths.variance(mean, extra) * scale / mean**2
+
+    normal_quantiles = special.ndtri(alpha / 2) * np.array([[1], [-1]])  # lower, upper
+    deviations = normal_quantiles * 2 / 3 * np.sqrt(relative_variance)
+    count_quantiles = mean * np.maximum(1 - relative_variance / 9 + deviations, 0) ** 1.5
+
+    limits = _add_in_quadrature(means, count_quantiles - mean)
+    return deaths.rate(np.clip(limits, 0, max_deaths(deaths)))
 
 
-def _rate_limits(past: Fit | Setup, rates: DeathFamily, log_rates: Array, alpha: float) -> Array:
-    """Widen the limits of the rates by the residual variance of least squares."""
-    if isinstance(past, Fit):
-        transform, variance = past.estimator.transform, past.covariance.scale / rates.weights
+def _prediction_limits_of_rates(
+    fit: Fit | Setup, observed: DeathFamily, log_rates: Array, alpha: float
+) -> Array:
+    """Return the same limits for rates without an exposure, allowing for the residual variance."""
+    if isinstance(fit, Fit):
+        transform = fit.estimator.transform
+        variance = fit.covariance.scale / observed.weights
     else:
-        transform, variance = TRANSFORMS["log"], np.full(len(rates.width), past.scatter)
-    chance = special.ndtri(alpha / 2) * np.sqrt(variance)
-    limits = _combined(transform.forward(log_rates, rates.width)[0], chance)
-    return np.exp(transform.inverse(limits, rates.width))
+        transform = TRANSFORMS["log"]
+        variance = np.full(len(observed.width), fit.scatter)
+
+    transformed = transform.forward(log_rates, observed.width)[0]
+    limits = _add_in_quadrature(transformed, special.ndtri(alpha / 2) * np.sqrt(variance))
+    return np.exp(transform.inverse(limits, observed.width))
 
 
-def _combined(forecast: Array, chance: Array) -> Array:
-    """Add two independent errors in quadrature, on each side of the centre."""
-    return forecast[0] + np.array([[-1], [1]]) * np.hypot(forecast[1:] - forecast[0], chance)
+def _add_in_quadrature(forecast: Array, noise: Array) -> Array:
+    """Widen each side of an interval, of length a, to sqrt(a^2 + noise^2).
+
+    The rows of `forecast` are the centre and its two limits. The result has the two new limits.
+    """
+    centre = forecast[0]
+    half_widths = np.hypot(forecast[1:] - centre, noise)
+    return centre + np.array([[-1], [1]]) * half_widths

@@ -1,23 +1,23 @@
 """Tests of nested fits: one against another, or a sequence as an analysis of deviance."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from mortglm._typing import Seed
 from mortglm.base.naming import model_index, named_fits
+from mortglm.base.results import MortalityResults
 from mortglm.inference.likelihood_ratio import (
     LikelihoodRatioTest,
     by_size,
     likelihood_ratio_test,
     sequential_tests,
 )
+from mortglm.validation.compare import OneOrMoreResults
 
 
 def lr_test(
-    a: Any,
-    b: Any,
+    a: MortalityResults,
+    b: MortalityResults,
     *,
     nsim: int | None = None,
     rng: Seed = None,
@@ -75,10 +75,11 @@ def lr_test(
     weights follow from the correlations in the information at the null estimate, by 4,000 draws if
     there are over three. A statistic of zero has a p-value of 1.
     """
-    return likelihood_ratio_test(named_fits((a, b)), nsim, rng, n_jobs, progress)
+    fits = named_fits((a, b))
+    return likelihood_ratio_test(fits, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
 
 
-def anova(*results: Any) -> pd.DataFrame:
+def anova(*results: OneOrMoreResults) -> pd.DataFrame:
     """Tabulate an analysis of deviance for a sequence of nested fits.
 
     Each fit is tested against the one before it as `lr_test` does, except that an estimated scale
@@ -100,14 +101,15 @@ def anova(*results: Any) -> pd.DataFrame:
         raise ValueError(
             "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."
         )
-    table = pd.DataFrame(
-        {
-            name: [getattr(fit.statistics, name) for fit in fits]
-            for name in ("df_resid", "deviance", "llf")
-        },
-        index=model_index(fits),
-    )
+
+    columns = {
+        name: [getattr(fit.statistics, name) for fit in fits]
+        for name in ("df_resid", "deviance", "llf")
+    }
+    table = pd.DataFrame(columns, index=model_index(fits))
+
     tests = sequential_tests(fits)
     for name in ("df", "statistic", "distribution", "pvalue"):
-        table[name] = [np.nan, *(getattr(test, name) for test in tests)]
+        values = [getattr(test, name) for test in tests]
+        table[name] = [np.nan, *values]  # the smallest fit has no test
     return table

@@ -1,8 +1,8 @@
-"""How far the estimates move when the model is fitted to windows of ages and years."""
+"""The stability of a fit: how its estimates change when it is refitted to windows of the data."""
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
+from mortglm.base.results import MortalityResults
 from mortglm.base.wrapper import ResultsWrapper
 from mortglm.fitting.fit import Fit
 from mortglm.plots.validation import plot_windows
@@ -19,10 +20,18 @@ from mortglm.surfaces.model import Surface
 from mortglm.validation.refits import refit, warn_once
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Windows = Sequence[tuple[float | None, float | None]] | None
-_WHOLE = "all"
+Windows: TypeAlias = Sequence[tuple[float | None, float | None]]  # pairs (first, last)
+
+_FULL_FIT = "all"  # the label of the fit to all the rows
+_MAX_DEFAULT_PANELS = 9
+
+
+class _WindowFit(NamedTuple):
+    results: MortalityResults
+    in_window: Array  # for each row of the original data
 
 
 class Stability:
@@ -42,65 +51,91 @@ class Stability:
         Each window's fit.
     """
 
-    def __init__(self, whole: Any, windows: dict[str, tuple[ResultsWrapper, Array]]) -> None:
-        given = fit_of(whole).sample.source.frame
-        whole = whole if isinstance(whole, ResultsWrapper) else ResultsWrapper(whole)
-        windows = {_WHOLE: (whole, np.ones(len(given), dtype=bool)), **windows}
-        self.results = {name: results for name, (results, _) in windows.items()}
-        index = pd.Index(list(windows), name="window")
-        self.params = pd.DataFrame([res.params for res in self.results.values()], index)
-        self.bse = pd.DataFrame([res.bse for res in self.results.values()], index)
+    table: pd.DataFrame
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    rates: pd.DataFrame
+    results: dict[str, MortalityResults]
 
-        log_rates = np.full((len(given), len(windows)), np.nan)
-        for column, (results, wanted) in zip(log_rates.T, windows.values(), strict=True):
+    def __init__(self, whole: MortalityResults, windows: dict[str, _WindowFit]) -> None:
+        data = fit_of(whole).sample.source.frame
+        if not isinstance(whole, ResultsWrapper):  # the wrapper labels the parameters
+            whole = ResultsWrapper(whole)
+        windows = {_FULL_FIT: _WindowFit(whole, np.ones(len(data), dtype=bool)), **windows}
+
+        self.results = {name: results for name, (results, _) in windows.items()}
+        all_results = self.results.values()
+        index = pd.Index(list(windows), name="window")
+        self.params = pd.DataFrame([results.params for results in all_results], index=index)
+        self.bse = pd.DataFrame([results.bse for results in all_results], index=index)
+
+        log_rates = np.full((len(data), len(windows)), np.nan)
+        for column, (results, in_window) in enumerate(windows.values()):
             fit = fit_of(results)
-            column[np.flatnonzero(wanted)[fit.sample.positions]] = fit.point.rates.log_rate
-        self.rates = pd.DataFrame(np.exp(log_rates), given.index, index)
+            fitted_rows = np.flatnonzero(in_window)[fit.sample.positions]
+            log_rates[fitted_rows, column] = fit.point.rates.log_rate
+        self.rates = pd.DataFrame(np.exp(log_rates), index=data.index, columns=index)
+
         change = pd.DataFrame(log_rates - log_rates[:, :1], columns=index)
-        self.table = pd.DataFrame(
+        table = pd.DataFrame(
             {
-                "nobs": [res.nobs for res in self.results.values()],
-                "converged": [res.converged for res in self.results.values()],
+                "nobs": [results.nobs for results in all_results],
+                "converged": [results.converged for results in all_results],
                 "rms_change": np.sqrt((change**2).mean()),
                 "max_change": change.abs().max(),
             }
-        ).iloc[1:]
+        )
+        self.table = table.iloc[1:]  # without the full fit
 
-    def plot(self, which: str | Sequence[str] | None = None, *, ax: Any = None) -> "Figure":
-        """Draw a surface's pieces for each window, and other parameters with 95 % limits.
+    def plot(
+        self, which: str | Sequence[str] | None = None, *, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
+        """Draw a surface's terms for each window, and other parameters with 95 % limits.
 
         Parameters
         ----------
         which : str or list of str, optional
-            Pieces such as ``"beta"``, or parameters. By default, the first nine.
+            Terms such as ``"beta"``, or parameters. By default, the first nine.
         ax : Axes or sequence of Axes, optional
             One for each.
         """
-        whole = self.results[_WHOLE]
-        pieces = fit_of(whole).structure.runs if isinstance(whole.model, Surface) else {}
-        in_pieces = {name for where in pieces.values() for name in whole.params.index[where]}
-        usual = [*pieces, *(name for name in whole.params.index if name not in in_pieces)]
-        chosen = usual[:9] if which is None else [which] if isinstance(which, str) else which
+        full_fit = self.results[_FULL_FIT]
+        param_names = full_fit.params.index
+        terms = fit_of(full_fit).structure.runs if isinstance(full_fit.model, Surface) else {}
+        params_in_terms = set()
+        for where in terms.values():
+            params_in_terms.update(param_names[where])
+        choices = [*terms, *(name for name in param_names if name not in params_in_terms)]
+
+        if which is None:
+            which = choices[:_MAX_DEFAULT_PANELS]
+        elif isinstance(which, str):
+            which = [which]
+
         panels = {}
-        for name in chosen:
-            if name in pieces:
-                curves = {window: getattr(res, name) for window, res in self.results.items()}
+        for name in which:
+            if name in terms:
+                curves = {
+                    window: getattr(results, name) for window, results in self.results.items()
+                }
                 panels[name] = pd.concat(curves, axis=1).sort_index()
             elif name in self.params.columns:
                 panels[name] = pd.DataFrame({"estimate": self.params[name], "se": self.bse[name]})
             else:
-                raise ValueError(f"The model has no {name!r}. {msg.suggestion(name, usual)}")
+                raise ValueError(f"The model has no {name!r}. {msg.suggestion(name, choices)}")
         return plot_windows(panels, ax=ax)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.4f}".format)
 
 
-def stability(results: Any, *, ages: Windows = None, years: Windows = None) -> Stability:
-    """Fit a model again to windows of its ages and years, and see what moves.
+def stability(
+    results: MortalityResults, *, ages: Windows | None = None, years: Windows | None = None
+) -> Stability:
+    """Fit a model again to windows of its ages and years, and see what changes.
 
-    Judge by the rates. Parameters can move for no reason but their definition: Lee-Carter's beta
-    sums to 1 over each window's own ages, and ``center(age)`` or a spline learns each window anew.
+    Judge by the rates. Parameters can change for no reason but their definition: Lee-Carter's beta
+    sums to 1 over each window's own ages, and ``center(age)`` or a spline adapts to each window.
 
     Parameters
     ----------
@@ -121,42 +156,52 @@ def stability(results: Any, *, ages: Windows = None, years: Windows = None) -> S
     fit = fit_of(results)
     fit.sample.require_cells("stability")
     fit.sample.require_data()
-    given = {"age": ages, "year": years}
-    axes = [_masks(fit, role, spans) for role, spans in given.items() if spans is not None]
-    if not axes:
+
+    masks_by_axis = []
+    if ages is not None:
+        masks_by_axis.append(_window_masks(fit, "age", ages))
+    if years is not None:
+        masks_by_axis.append(_window_masks(fit, "year", years))
+    if not masks_by_axis:
         raise ValueError(
             "Name the windows, as in ages=[(50, 70), (60, 80)] or years=[(1990, None)]."
         )
 
     windows = {}
-    with msg.collect_warnings() as notes:
-        for parts in product(*(axis.items() for axis in axes)):
-            name = ", ".join(label for label, _ in parts)
-            wanted = np.all([mask for _, mask in parts], axis=0)
+    with msg.collect_warnings() as records:
+        for combination in product(*(masks.items() for masks in masks_by_axis)):
+            name = ", ".join(label for label, _ in combination)
+            in_window = np.all([mask for _, mask in combination], axis=0)
             try:
-                windows[name] = refit(type(results.model), fit, wanted), wanted
+                windows[name] = _WindowFit(refit(type(results.model), fit, in_window), in_window)
             except ValueError as error:
                 raise ValueError(f"Cannot fit the window of {name}. {error}") from error
-    warn_once(notes)
-    if unconverged := [name for name, (res, _) in windows.items() if not res.converged]:
+    warn_once(records)
+
+    unconverged = [name for name, window in windows.items() if not window.results.converged]
+    if unconverged:
         msg.warn(f"The fit did not converge on {'; '.join(unconverged)}.", ConvergenceWarning)
     return Stability(results, windows)
 
 
-def _masks(fit: Fit, role: str, spans: Any) -> dict[str, Array]:
-    """Name each window on one axis, and mark its rows."""
-    values = as_numbers(fit.sample.source.frame[fit.sample.column(role, f"A window of {role}s")])
-    pairs = np.array(spans, dtype=object, ndmin=2)
+def _window_masks(fit: Fit, role: Literal["age", "year"], windows: Windows) -> dict[str, Array]:
+    """Return the mask of each window's rows on one axis, by a label such as "ages 50-70"."""
+    column = fit.sample.column(role, f"A window of {role}s")
+    values = as_numbers(fit.sample.source.frame[column])
+    pairs = np.array(windows, dtype=object, ndmin=2)
     if pairs.shape[1:] != (2,):
-        raise ValueError(f"{role}s takes a list of (first, last) pairs, not {spans!r}.")
+        raise ValueError(f"{role}s takes a list of (first, last) pairs, not {windows!r}.")
+
     masks = {}
     for first, last in pairs:
-        mask = values >= (-np.inf if first is None else first)
-        mask &= values <= (np.inf if last is None else last)
+        lowest = -np.inf if first is None else first
+        highest = np.inf if last is None else last
+        mask = (values >= lowest) & (values <= highest)
         if not mask.any():
             raise ValueError(
                 f"No rows have {role}s from {first} to {last}: the data run from "
                 f"{msg.label(np.nanmin(values))} to {msg.label(np.nanmax(values))}."
             )
-        masks[f"{role}s {msg.label(values[mask].min())}-{msg.label(values[mask].max())}"] = mask
+        label = f"{role}s {msg.label(values[mask].min())}-{msg.label(values[mask].max())}"
+        masks[label] = mask
     return masks

@@ -20,7 +20,8 @@ def serial(models):
 
 
 def test_forecasts_are_those_of_fits_to_the_past(fit, men, serial):
-    past, future = men.query("1999 <= year <= 2006"), men.query("year == 2009")
+    past = men.query("1999 <= year <= 2006")
+    future = men.query("year == 2009")
     forecast = fit(mg.LeeCarter, "deaths ~ 1", past).forecast(3)
     found = serial.forecasts.query("origin == 2006 and horizon == 3").sort_values("age")
     lee_carter, law = (found[found.model == name] for name in ("LC", "law"))
@@ -30,7 +31,8 @@ def test_forecasts_are_those_of_fits_to_the_past(fit, men, serial):
     np.testing.assert_allclose(law[["lower", "upper"]], prediction.conf_int())
 
     rates = np.array([forecast.rates[2009], future.deaths / future.exposure])
-    error, row = np.log(rates[0] / rates[1]), serial.table.loc["LC", 3]
+    error = np.log(rates[0] / rates[1])
+    row = serial.table.loc["LC", 3]
     assert (row.bias, row.rmse) == pytest.approx((error.mean(), np.sqrt(np.mean(error**2))))
     lived = (-np.diff(np.exp(-rates.cumsum(axis=1)), prepend=1) / rates).sum(axis=1)
     assert row.expectancy_mae == pytest.approx(abs(lived[0] - lived[1]))

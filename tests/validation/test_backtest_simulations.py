@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mortglm as mg
-from mortglm.validation.scores import covers, crps
+from mortglm.validation.scoring_rules import covers, crps
 
 pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
 
@@ -29,7 +29,8 @@ def test_every_kind_of_model_is_scored_on_its_own_refit():
         chosen = f"model == {name!r} and origin == 2005 and year == 2011"
         assert_allclose(test.forecasts.query(chosen).forecast, past.forecast(6).rates[2011])
         paths = past.simulate(6, nsim=2000, rng=5).life_expectancy(year=2011, until=99)
-        row, seen = test.simulations.query(chosen).iloc[0], OLD.query("year == 2011 and age < 99")
+        row = test.simulations.query(chosen).iloc[0]
+        seen = OLD.query("year == 2011 and age < 99")
         rates = (seen.deaths / seen.exposure).to_numpy()
         lived = (-np.diff(np.exp(-rates.cumsum()), prepend=1) / rates).sum()
         assert row.observed == pytest.approx(lived)
@@ -47,7 +48,8 @@ def test_true_paths_cover_as_they_say():
 
 
 def test_simulations_are_scored_on_request_or_beside_a_trend():
-    lc, trend = fit(mg.LeeCarter), fit(mg.ConvergingTrend, long_term=0.01)
+    lc = fit(mg.LeeCarter)
+    trend = fit(mg.ConvergingTrend, long_term=0.01)
     plain = mg.backtest(lc, 2, origins=2010, jump_off="observed")
     assert plain.simulations is None
     with pytest.raises(ValueError, match="nsim=1000"):

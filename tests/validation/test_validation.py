@@ -9,10 +9,12 @@ import mortglm as mg
 
 
 def test_actual_vs_expected_has_exact_poisson_limits(fit, old):
-    res, band = fit(mg.Gompertz), pd.cut(old.age, [59, 79, 98]).rename("band")
+    res = fit(mg.Gompertz)
+    band = pd.cut(old.age, [59, 79, 98]).rename("band")
     table = mg.actual_vs_expected(res, ["sex", band.iloc[::-1]], alpha=0.1)
     sums = old.assign(expected=res.fittedvalues).groupby(["sex", band], observed=True)
-    actual, expected = sums.deaths.sum(), sums.expected.sum()
+    actual = sums.deaths.sum()
+    expected = sums.expected.sum()
     np.testing.assert_allclose(table.ratio, actual / expected)
     np.testing.assert_allclose(stats.poisson.sf(actual - 1, table.lower * expected), 0.05)
     np.testing.assert_allclose(stats.poisson.cdf(actual, table.upper * expected), 0.05)
@@ -54,11 +56,13 @@ def test_fidelity_agrees_with_life_tables(fit, men):
     res = fit(mg.LeeCarter, "deaths ~ 1", men.sample(frac=1, random_state=0))
     row = mg.fidelity(res, age=65, until=75).loc[2005]
     cells = men.query("year == 2005 and 65 <= age < 75")
-    observed, fitted = cells.deaths / cells.exposure, res.predict(cells)
+    observed = cells.deaths / cells.exposure
+    fitted = res.predict(cells)
     for rates, value in ((observed, row.observed_expectancy), (fitted, row.fitted_expectancy)):
         alive = np.exp(-np.r_[0, rates.cumsum()])
         assert value == pytest.approx((-np.diff(alive) / rates).sum())
-    q, error = 1 - np.exp(-observed), np.exp(-observed) - np.exp(-fitted)
+    q = 1 - np.exp(-observed)
+    error = np.exp(-observed) - np.exp(-fitted)
     assert row.q_rmse == pytest.approx(np.sqrt((error**2).mean()))
     assert row.q_mape == pytest.approx((error.abs() / q).mean())
     assert len(mg.fidelity(res, [])) == 1
@@ -108,7 +112,8 @@ def test_stability_equals_fits_to_the_windows(fit, men):
     options["fix"] = "beta[70] = beta[71]"
     whole = fit(data=men, **options)
     found = mg.stability(whole, ages=[(None, 72), (68, 79)], years=[(2002, None)])
-    rows, name = men.query("age >= 68 and year >= 2002"), "ages 68-79, years 2002-2012"
+    rows = men.query("age >= 68 and year >= 2002")
+    name = "ages 68-79, years 2002-2012"
     part = fit(data=rows, **options)
     np.testing.assert_allclose(found.bse.loc[name, part.bse.index], part.bse)
     change = np.log(part.predict(rows) / whole.predict(rows))
