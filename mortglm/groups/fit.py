@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as msg
@@ -14,15 +15,21 @@ from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.base.access import fit_of, is_model_class, specification_of
 from mortglm.base.model import MortalityModel
-from mortglm.base.wrapper import ResultsWrapper
+from mortglm.base.results import MortalityResults
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.specification import Specification
-from mortglm.groups.split import GroupedData, Recipe
-from mortglm.groups.stack import STATISTICS, Pool, Solved, Stack, can_stack
+from mortglm.groups.split import GroupedData, ModelCall
+from mortglm.groups.stacked_fit import (
+    STATISTICS,
+    GroupEstimates,
+    GroupStack,
+    can_stack,
+    pooled_models,
+)
 from mortglm.samples import formulas
 
-_TRIALS = 8  # groups to try, before asking whether the call itself is at fault
+_N_GROUPS_TO_TRY = 8  # if none of them gives a model, the call itself may be at fault
 
 
 class GroupedResults:
@@ -45,62 +52,83 @@ class GroupedResults:
         The cause, for each group that is not `converged`.
     """
 
-    def __init__(self, grouped: GroupedData, solved: list[Solved], causes: dict[int, str]) -> None:
-        self._grouped, keys = grouped, grouped.keys
-        widest_first = sorted(solved, key=lambda part: -len(part.names))
-        names = pd.Index(dict.fromkeys(name for part in widest_first for name in part.names))
-        params, bse = np.full((2, len(keys), len(names)), np.nan)
-        statistics = np.full((len(keys), len(STATISTICS)), np.nan)
-        for part in solved:
-            cells = np.ix_(part.groups, names.get_indexer(part.names))
-            params[cells], bse[cells] = part.params, part.bse
-            statistics[part.groups] = part.statistics
-        self.params, self.bse = pd.DataFrame(params, keys, names), pd.DataFrame(bse, keys, names)
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    llf: pd.Series
+    aic: pd.Series
+    bic: pd.Series
+    deviance: pd.Series
+    pearson_chi2: pd.Series
+    scale: pd.Series
+    nobs: pd.Series
+    df_resid: pd.Series
+    edf: pd.Series
+    converged: pd.Series
+    failures: pd.Series
 
-        table = pd.DataFrame(statistics, keys, STATISTICS)
-        self.llf, self.scale = table["llf"], table["scale"]
-        self.deviance, self.pearson_chi2 = table["deviance"], table["pearson_chi2"]
-        self.aic, self.bic = table["aic"], table["bic"]
-        self.nobs, left = table["nobs"].fillna(0).astype(int), table["df_resid"].fillna(0)
-        self.df_resid = left if (left % 1).any() else left.astype(int)  # a penalty leaves fractions
+    def __init__(
+        self, grouped: GroupedData, solved: list[GroupEstimates], causes: dict[int, str]
+    ) -> None:
+        self._grouped = grouped
+        keys = grouped.keys
+
+        names = _all_param_names(solved)
+        params = np.full((len(keys), len(names)), np.nan)
+        bse = np.full((len(keys), len(names)), np.nan)
+        statistics = np.full((len(keys), len(STATISTICS)), np.nan)
+        for estimates in solved:
+            block = np.ix_(estimates.groups, names.get_indexer(estimates.names))
+            params[block] = estimates.params
+            bse[block] = estimates.bse
+            statistics[estimates.groups] = estimates.statistics
+        self.params = pd.DataFrame(params, index=keys, columns=names)
+        self.bse = pd.DataFrame(bse, index=keys, columns=names)
+
+        table = pd.DataFrame(statistics, index=keys, columns=STATISTICS)
+        self.llf = table["llf"]
+        self.aic = table["aic"]
+        self.bic = table["bic"]
+        self.deviance = table["deviance"]
+        self.pearson_chi2 = table["pearson_chi2"]
+        self.scale = table["scale"]
+        self.nobs = table["nobs"].fillna(0).astype(int)
+        df_resid = table["df_resid"].fillna(0)
+        has_fractions = (df_resid % 1).any()  # as a penalty leaves
+        self.df_resid = df_resid if has_fractions else df_resid.astype(int)
         self.edf = (table["nobs"] - table["df_resid"]).rename("edf")
 
         failed = sorted(causes)
-        self.converged = pd.Series(~np.isin(np.arange(len(keys)), failed), keys, name="converged")
-        self.failures = pd.Series([causes[g] for g in failed], keys[failed], object, "failure")
+        has_failed = np.isin(np.arange(len(keys)), failed)
+        self.converged = pd.Series(~has_failed, index=keys, name="converged")
+        self.failures = pd.Series(
+            [causes[group] for group in failed], index=keys[failed], dtype=object, name="failure"
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Return a long frame: the keys, ``parameter``, ``estimate``, ``bse`` and ``converged``."""
         group, parameter = np.nonzero(self.params.notna().to_numpy())
-        values = {
+        columns = {
             "parameter": self.params.columns[parameter],
             "estimate": self.params.to_numpy()[group, parameter],
             "bse": self.bse.to_numpy()[group, parameter],
             "converged": self.converged.to_numpy()[group],
         }
-        return pd.DataFrame(values, self.params.index[group]).reset_index(allow_duplicates=True)
+        table = pd.DataFrame(columns, index=self.params.index[group])
+        return table.reset_index(allow_duplicates=True)
 
     def summary_frame(self) -> pd.DataFrame:
         """Return each group's statistics, with the cause of any failure."""
-        columns = self.nobs, self.df_resid, self.llf, self.aic, self.bic, self.deviance, self.scale
-        failure = np.full(len(self), None)
-        failure[~self.converged.to_numpy()] = self.failures.to_numpy()
-        table = {column.name: column.to_numpy() for column in (*columns, self.converged)}
-        return pd.DataFrame(table | {"failure": failure}, self.params.index)
+        names = ("nobs", "df_resid", "llf", "aic", "bic", "deviance", "scale", "converged")
+        columns = {name: getattr(self, name).to_numpy() for name in names}
+        columns["failure"] = np.full(len(self), None)
+        columns["failure"][~self.converged.to_numpy()] = self.failures.to_numpy()
+        return pd.DataFrame(columns, index=self.params.index)
 
-    def __getitem__(self, key: Hashable) -> ResultsWrapper:
-        keys = self._grouped.keys
-        parts = key if isinstance(key, tuple) else (key,)
-        key = parts if keys.nlevels > 1 or len(parts) > 1 else parts[0]
-        if len(parts) != keys.nlevels or key not in keys:
-            raise KeyError(
-                f"There is no group {msg.label(key)}. The groups, by {msg.listing(keys.names)}, "
-                f"are {msg.listing(keys, 3)}."
-            )
-        group = int(np.ravel(np.arange(len(keys))[keys.get_loc(key)])[0])
+    def __getitem__(self, key: Hashable) -> MortalityResults:
+        group = self._group_number(key)
         if self._grouped.key_is_missing[group]:
-            raise ValueError(self._grouped.why_key_fails(group))
-        return self._grouped.recipe(group).fit()
+            raise ValueError(self._grouped.missing_key_message(group))
+        return self._grouped.model_call(group).fit()
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._grouped.keys)
@@ -109,8 +137,21 @@ class GroupedResults:
         return len(self._grouped.keys)
 
     def __repr__(self) -> str:
-        name, by = self._grouped.model_class.__name__, msg.listing(self._grouped.keys.names)
+        name = self._grouped.model_class.__name__
+        by = msg.listing(self._grouped.keys.names)
         return f"<{name} results by {by}: {len(self)} groups, {len(self.failures)} failed>"
+
+    def _group_number(self, key: Hashable) -> int:
+        keys = self._grouped.keys
+        parts = key if isinstance(key, tuple) else (key,)
+        key = parts if keys.nlevels > 1 or len(parts) > 1 else parts[0]
+        if len(parts) != keys.nlevels or key not in keys:
+            raise KeyError(
+                f"There is no group {msg.label(key)}. The groups, by {msg.listing(keys.names)}, "
+                f"are {msg.listing(keys, 3)}."
+            )
+        location = keys.get_loc(key)  # a position, a slice or a mask
+        return int(np.ravel(np.arange(len(keys))[location])[0])
 
 
 def fit_groups(
@@ -121,7 +162,7 @@ def fit_groups(
     *,
     n_jobs: int | None = None,
     progress: bool = True,
-    eval_env: Any = None,
+    eval_env: int | dict[str, Any] | patsy.EvalEnvironment | None = None,
     **options: Any,
 ) -> GroupedResults:
     """Fit a model to each group of rows, such as every country, sex and year.
@@ -135,7 +176,7 @@ def fit_groups(
     model_class : type
         Any model, such as ``KannistoLogit`` or ``LeeCarterPoisson``.
     formula : str
-        The formula of every group. Knots, centres and levels are learnt within each.
+        The formula of every group. Knots, centres and levels are found within each.
     data : DataFrame
         One row per cell. It is never changed.
     by : str or list of str
@@ -161,11 +202,58 @@ def fit_groups(
     missing get NaN. These are fitted one by one, at the speed of a loop:
 
     - surfaces, and estimators other than "mle", "irls", "ols" and "wls";
-    - a formula that learns from its rows, such as ``center(age)`` or ``bs(age, df=4)``;
+    - a formula with a stateful transform, such as ``center(age)`` or ``bs(age, df=4)``;
     - a shape that follows a numeric covariate, such as ``makeham="year"``;
     - a robust ``cov_type``, ``start_params``, or a ``method`` other than "newton";
     - a group that lacks a level of a factor, barely determines its parameters, or fails.
     """
+    _check_model_class(model_class)
+    data = to_pandas(data)
+    if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
+        raise TypeError("After the class, fit_groups takes a formula as text and a DataFrame.")
+    key_columns = _key_columns(by, data)
+    environment = formulas.environment_of(eval_env, depth=1)
+    grouped = GroupedData(model_class, formula, data, key_columns, environment, options)
+
+    without_key = np.flatnonzero(grouped.key_is_missing).tolist()
+    failures = {group: grouped.missing_key_message(group) for group in without_key}
+    unfitted = np.flatnonzero(~grouped.key_is_missing)
+    run = partial(parallel.run, n_jobs=n_jobs, progress=progress, label="Groups")
+    estimates: list[GroupEstimates] = []
+    warnings: list[_GroupWarning] = []
+
+    # Fit together as many groups as possible.
+    spec = _specify_one_group(grouped, unfitted)
+    if spec is not None and can_stack(spec, grouped):
+        for pooled in pooled_models(grouped, unfitted):
+            stacks = [(stack,) for stack in pooled.stacks(grouped.fit_options)]
+            batches = [batch for batch in run(GroupStack.fit, stacks) if len(batch.groups)]
+            if batches:
+                estimates += batches
+                warnings += [_GroupWarning(None, record) for record in pooled.warnings]
+        if estimates:
+            fitted = np.concatenate([batch.groups for batch in estimates])
+            unfitted = np.setdiff1d(unfitted, fitted)
+
+    # Fit the others one by one.
+    tasks = [(group, grouped.model_call(group)) for group in unfitted.tolist()]
+    for outcome in run(_fit_alone, tasks):
+        if outcome.estimates is not None:
+            estimates.append(outcome.estimates)
+        if outcome.failure is not None:
+            failures[outcome.group] = outcome.failure
+        warnings += [_GroupWarning(outcome.group, record) for record in outcome.warnings]
+
+    results = GroupedResults(grouped, estimates, failures)
+    _warn_once_of_each_kind(warnings, grouped.keys)
+    _warn_of_failures(results)
+    return results
+
+
+# Checking the call.
+
+
+def _check_model_class(model_class: type) -> None:
     if is_model_class(model_class) and not issubclass(model_class, MortalityModel):
         raise TypeError(
             f"{model_class.__name__} has no parameters to tabulate. Fit each population in a "
@@ -173,104 +261,137 @@ def fit_groups(
         )
     if not (isinstance(model_class, type) and issubclass(model_class, MortalityModel)):
         raise TypeError("fit_groups takes a model's class first, such as mg.KannistoLogit.")
-    data = to_pandas(data)
-    if not isinstance(formula, str) or not isinstance(data, pd.DataFrame):
-        raise TypeError("After the class, fit_groups takes a formula as text and a DataFrame.")
-    columns = list(dict.fromkeys(by)) if pd.api.types.is_list_like(by) else [by]
+
+
+def _key_columns(by: str | Sequence[str], data: pd.DataFrame) -> list[Any]:
+    """Read ``by=``, and return the names of its columns without repeats."""
+    columns: list[Any] = list(dict.fromkeys(by)) if pd.api.types.is_list_like(by) else [by]
     if not columns or isinstance(by, pd.Series | np.ndarray):
         raise ValueError('by takes the names of columns, as in by=["sex", "year"].')
     msg.require_columns(data, *columns)
-    environment = formulas.environment_of(eval_env, depth=1)
-    grouped = GroupedData(model_class, formula, data, columns, environment, options)
-
-    causes = {g: grouped.why_key_fails(g) for g in np.flatnonzero(grouped.key_is_missing).tolist()}
-    waiting = np.flatnonzero(~grouped.key_is_missing)
-    run = partial(parallel.run, n_jobs=n_jobs, progress=progress, label="Groups")
-    solved: list[Solved] = []
-    notes: list[tuple[int | None, msg.WarningRecord]] = []
-    if (spec := _try_out(grouped, waiting)) is not None and can_stack(spec, grouped):
-        for pool in Pool.gather(grouped, waiting):
-            stacks = [(stack,) for stack in pool.stacks(grouped.fit_options)]
-            parts = [part for part in run(Stack.solve, stacks) if len(part.groups)]
-            solved += parts
-            notes += [(None, note) for note in pool.notes if parts]
-        waiting = np.setdiff1d(waiting, np.concatenate([[], *(part.groups for part in solved)]))
-
-    tasks = [(group, grouped.recipe(group)) for group in waiting.tolist()]
-    for alone in run(_fit_alone, tasks):
-        solved += [] if alone.solved is None else [alone.solved]
-        notes += [(alone.group, note) for note in alone.notes]
-        if alone.cause is not None:
-            causes[alone.group] = alone.cause
-    results = GroupedResults(grouped, solved, causes)
-    _warn(results, notes)
-    return results
+    return columns
 
 
-class _Alone(NamedTuple):
-    """How the fit of one group ended."""
+def _specify_one_group(grouped: GroupedData, groups: Array) -> Specification | None:
+    """Return the specification of some group's model, or None if those that are tried all fail.
 
-    group: int
-    solved: Solved | None
-    cause: str | None
-    notes: list[msg.WarningRecord]
-
-
-def _fit_alone(group: int, recipe: Recipe) -> _Alone:
-    try:
-        with msg.collect_warnings() as notes:
-            results = recipe.fit()
-    except (ValueError, ArithmeticError) as error:
-        return _Alone(group, None, str(error), [])
-    fit, statistics = fit_of(results), np.array([[getattr(results, name) for name in STATISTICS]])
-    solved = Solved(np.array([group]), fit.names, fit.params[None], fit.bse[None], statistics)
-    others = [note for note in notes if note.kind != NOT_CONVERGED]
-    return _Alone(group, solved, fit.estimate.failure, others)
-
-
-def _try_out(grouped: GroupedData, groups: Array) -> Specification | None:
-    """Specify some group's model. A fault of the call, and not of any group, is raised."""
-    errors = set()
+    An error that comes from the call, and not from the rows of a group, is raised.
+    """
+    messages = set()
+    spacing = max(len(groups) // _N_GROUPS_TO_TRY, 1)
     with msg.collect_warnings():
-        for group in groups[:: max(len(groups) // _TRIALS, 1)]:
+        for group in groups[::spacing]:
             try:
-                spec = specification_of(grouped.recipe(group).model())
+                spec = specification_of(grouped.model_call(group).build_model())
             except ValueError as error:
-                errors.add(str(error))
-                continue
-            given = grouped.fit_options
-            clustered = str(given.get("cov_type")).lower() == "cluster"
-            kind = None if clustered and given.get("cov_kwds") else given.get("cov_type")
-            CovarianceOptions.read(spec.sample, given.get("scale"), kind, None, None)
-            spec.estimator.require(given.get("method", "newton"))
-            return spec
-        if len(errors) == 1:
+                messages.add(str(error))
+            else:
+                _check_fit_options(spec, grouped.fit_options)
+                return spec
+
+        # The call is at fault if each group, and all the rows together, give the same error.
+        if len(messages) == 1:
             try:
-                grouped.recipe(groups).model()
+                grouped.model_call(groups).build_model()
             except ValueError as error:
-                if str(error) in errors:
+                if str(error) in messages:
                     raise
     return None
 
 
-def _warn(results: GroupedResults, notes: list[tuple[int | None, msg.WarningRecord]]) -> None:
-    """Give one warning of each kind, and one for all failures."""
-    kinds: dict[msg.WarningRecord, list[tuple[int | None, str]]] = {}
-    for group, note in notes:
-        kind = note._replace(text="") if note.kind else note  # its text names rows
-        kinds.setdefault(kind, []).append((group, str(note)))
-    for kind, cases in kinds.items():
-        messages = [message for group, message in cases if group is None][:1]
-        if own := [(group, message) for group, message in cases if group is not None]:
-            keys = results.params.index[list(dict.fromkeys(group for group, _ in own))]
-            others = f" Likewise in {msg.listing(keys[1:], 3)}." if len(keys) > 1 else ""
-            messages.append(f"In group {msg.label(keys[0])}: {own[0][1]}{others}")
-        msg.warn("\n".join(messages), kind.category, kind=kind.kind)
-    if len(failures := results.failures):
-        all_fitted = results.llf.notna().all()
-        msg.warn(
-            f"{len(failures)} of {len(results)} groups failed: {msg.listing(failures.index, 3)}. "
-            f"See .failures for each cause. In group {msg.label(failures.index[0])}: "
-            f"{failures.iloc[0]}",
-            ConvergenceWarning if all_fitted else msg.DataWarning,
-        )
+def _check_fit_options(spec: Specification, fit_options: dict[str, Any]) -> None:
+    """Refuse a ``scale``, ``cov_type`` or ``method`` with which no group could be fitted."""
+    cov_type = fit_options.get("cov_type")
+    if str(cov_type).lower() == "cluster" and fit_options.get("cov_kwds"):
+        cov_type = None  # each group's own fit checks its clusters
+    CovarianceOptions.read(spec.sample, fit_options.get("scale"), cov_type, None, None)
+    spec.estimator.require(fit_options.get("method", "newton"))
+
+
+# Fitting a group by itself.
+
+
+class _SingleFit(NamedTuple):
+    """The outcome of fitting one group. If it did not converge, it has estimates and a failure."""
+
+    group: int
+    estimates: GroupEstimates | None
+    failure: str | None
+    warnings: list[msg.WarningRecord]
+
+
+def _fit_alone(group: int, call: ModelCall) -> _SingleFit:
+    try:
+        with msg.collect_warnings() as records:
+            results = call.fit()
+    except (ValueError, ArithmeticError) as error:
+        return _SingleFit(group, estimates=None, failure=str(error), warnings=[])
+
+    fit = fit_of(results)
+    estimates = GroupEstimates(
+        groups=np.array([group]),
+        names=fit.names,
+        params=fit.params[None],
+        bse=fit.bse[None],
+        statistics=np.array([[getattr(results, name) for name in STATISTICS]]),
+    )
+    warnings = [record for record in records if record.kind != NOT_CONVERGED]
+    return _SingleFit(group, estimates, fit.estimate.failure, warnings)
+
+
+# Reporting.
+
+
+class _GroupWarning(NamedTuple):
+    group: int | None  # None for a warning of a pooled model
+    record: msg.WarningRecord
+
+
+def _all_param_names(estimates: list[GroupEstimates]) -> pd.Index:
+    """Return the names of all groups' parameters, in the order of the group that has the most."""
+    names: dict[str, None] = {}
+    for batch in sorted(estimates, key=lambda batch: -len(batch.names)):
+        names |= dict.fromkeys(batch.names)
+    return pd.Index(names)
+
+
+def _warn_once_of_each_kind(warnings: list[_GroupWarning], keys: pd.Index) -> None:
+    warnings_by_kind: dict[msg.WarningRecord, list[_GroupWarning]] = {}
+    for warning in warnings:
+        kind = warning.record
+        if kind.kind:  # texts of one kind differ, as they name rows
+            kind = kind._replace(text="")
+        warnings_by_kind.setdefault(kind, []).append(warning)
+
+    for kind, alike in warnings_by_kind.items():
+        msg.warn(_combined_text(alike, keys), kind.category, kind=kind.kind)
+
+
+def _combined_text(warnings: list[_GroupWarning], keys: pd.Index) -> str:
+    """Return the first pooled model's text, and the first group's with the names of the others."""
+    of_pooled_models = [warning for warning in warnings if warning.group is None]
+    of_single_fits = [warning for warning in warnings if warning.group is not None]
+
+    lines = []
+    if of_pooled_models:
+        lines.append(str(of_pooled_models[0].record))
+    if of_single_fits:
+        affected = keys[list(dict.fromkeys(warning.group for warning in of_single_fits))]
+        line = f"In group {msg.label(affected[0])}: {of_single_fits[0].record}"
+        if len(affected) > 1:
+            line += f" Likewise in {msg.listing(affected[1:], 3)}."
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def _warn_of_failures(results: GroupedResults) -> None:
+    failures = results.failures
+    if not len(failures):
+        return
+    all_have_estimates = results.llf.notna().all()
+    msg.warn(
+        f"{len(failures)} of {len(results)} groups failed: {msg.listing(failures.index, 3)}. "
+        f"See .failures for each cause. In group {msg.label(failures.index[0])}: "
+        f"{failures.iloc[0]}",
+        ConvergenceWarning if all_have_estimates else msg.DataWarning,
+    )

@@ -27,7 +27,8 @@ def ragged(denmark):
 @pytest.fixture
 def fitted_alone(monkeypatch):
     """The groups that were not solved in a stack."""
-    seen, fit_alone = [], groups_module._fit_alone  # noqa: SLF001
+    seen = []
+    fit_alone = groups_module._fit_alone  # noqa: SLF001
     monkeypatch.setattr(groups_module, "_fit_alone", lambda *t: seen.append(t) or fit_alone(*t))
     return seen
 
@@ -90,7 +91,8 @@ def test_stacked_groups_equal_single_fits(ragged, fitted_alone, law, left, optio
     ],
 )
 def test_formulas_learn_within_each_group(ragged, right, options, fit):
-    formula, options = f"deaths ~ sex + {right}", DEATHS | options
+    formula = f"deaths ~ sex + {right}"
+    options = DEATHS | options
     fits = mg.fit_groups(mg.Gompertz, formula, ragged, by="year", **options, **fit)
     assert fits.converged.all()
     assert_equals_a_loop(fits, mg.Gompertz, formula, ragged, "year", fit, **options)
@@ -153,7 +155,8 @@ def test_a_standard_serves_every_group(ragged, model, options):
     [(mg.Makeham, {"family": "negbin"}), (mg.KannistoLogit, {"estimator": "ols"})],
 )
 def test_small_random_groups_equal_single_fits(law, options):
-    rng, frames = np.random.default_rng(3), []
+    rng = np.random.default_rng(3)
+    frames = []
     for group in range(20):
         age = rng.integers(50, 85) + np.arange(rng.integers(2, 25))
         exposure = np.full(len(age), 10 ** rng.uniform(1, 4))
@@ -161,7 +164,8 @@ def test_small_random_groups_equal_single_fits(law, options):
         frames.append(
             pd.DataFrame({"g": group, "age": age, "deaths": deaths, "exposure": exposure})
         )
-    data, options = pd.concat(frames), DEATHS | options
+    data = pd.concat(frames)
+    options = DEATHS | options
     fits = mg.fit_groups(law, "deaths ~ age", data, "g", **options)
     assert_equals_a_loop(fits, law, "deaths ~ age", data, "g", **options)
 
@@ -170,7 +174,8 @@ def test_gompertz_groups_equal_statsmodels_glm(ragged):
     fits = mg.fit_groups(mg.Gompertz, "deaths ~ age", ragged, by=["sex", "year"], **DEATHS)
     assert list(fits)[:2] == [("female", 2009), ("female", 2010)] and len(fits) == 8
     for key, group in ragged.groupby(["sex", "year"], observed=True):
-        design, family = sm.add_constant(group.age.to_numpy()), sm.families.Poisson()
+        design = sm.add_constant(group.age.to_numpy())
+        family = sm.families.Poisson()
         glm = sm.GLM(group.deaths.to_numpy(), design, family, exposure=group.exposure.to_numpy())
         glm = glm.fit(tol=1e-12)
         assert_allclose(fits.params.loc[key], glm.params, rtol=1e-8)
@@ -182,7 +187,8 @@ def test_each_failure_is_reported_and_stops_nothing(denmark, fitted_alone):
     data = denmark.query("sex == 'male' and 80 <= age <= 95 and year >= 1985").astype(
         {"deaths": float, "age": float, "year": float}
     )
-    year, first = data.year.copy(), data.age == 80
+    year = data.year.copy()
+    first = data.age == 80
     data.loc[(year == 1990) & first, "deaths"] = -1
     data.loc[(year == 1991) & first, "exposure"] = 0
     data.loc[year == 1992, "deaths"] = 0
@@ -192,7 +198,8 @@ def test_each_failure_is_reported_and_stops_nothing(denmark, fitted_alone):
     data.loc[year == 1996, "deaths"] = np.nan
     data.loc[(year == 1997) & first, "year"] = np.nan
     data = data[(year != 1998) | first]
-    before, formula = data.copy(), "deaths ~ np.log(age)"
+    before = data.copy()
+    formula = "deaths ~ np.log(age)"
     with pytest.warns(mg.DataWarning) as caught:
         fits = mg.fit_groups(mg.Gompertz, formula, data, by="year", **DEATHS)
     assert "9 of 29 groups failed" in str(caught[-1].message)
