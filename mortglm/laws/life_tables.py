@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mortglm._keywords import Default
 from mortglm._messages import WarningRecord, issue_warnings, label, warn
@@ -40,7 +41,7 @@ _NOTABLE_GAP = 0.05
 def fitted_life_table(
     fit: Fit[LawStructure],
     at: At,
-    params: GivenParams | None,
+    params: ArrayLike | None,
     age: float | None,
     to_age: float,
     last_width: float | None,

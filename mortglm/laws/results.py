@@ -14,7 +14,6 @@ from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.laws.forecasting import LawRateModelBuilder
 from mortglm.laws.life_tables import fitted_life_table
-from mortglm.laws.parameter_tables import GivenParams
 from mortglm.laws.plots import plot_laws
 from mortglm.laws.records.kaplan_meier import draw_survival
 from mortglm.laws.smooth.banded import with_dense_design
@@ -76,7 +75,7 @@ class LawResults(MortalityResults):
         self,
         at: At = None,
         *,
-        params: GivenParams | None = None,
+        params: ArrayLike | None = None,
         age: float | None = None,
         to_age: float = 120,
         last_width: float | None = None,
