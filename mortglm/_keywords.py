@@ -14,7 +14,7 @@ class Default(str):
     """A keyword's default value. Its type distinguishes it from the same text from a caller."""
 
 
-def passes_on(
+def forwards_keywords(
     target: Callable[..., Any], *, without: Collection[str] = ()
 ) -> Callable[[Function], Function]:
     """Put the keyword-only parameters of `target` in the place of a function's ``**options``.
@@ -54,5 +54,5 @@ def passes_on(
 
 
 def checks_keywords(function: Function) -> Function:
-    """Refuse a misspelt keyword as `passes_on` does, for a function that forwards none."""
-    return passes_on(function)(function)
+    """Refuse a misspelt keyword as `forwards_keywords` does, for a function that forwards none."""
+    return forwards_keywords(function)(function)

@@ -14,10 +14,12 @@ import pandas as pd
 
 # The largest counts that a user may ask for. docs/troubleshooting.md states them.
 LIMITS = {"steps": 1_000, "nsim": 10_000_000, "refits": 1_000_000}
-LONGEST_LIFE = 150  # years; a greater number cannot be an age or a life expectancy
+MAX_LIFESPAN = 150  # years; a greater number cannot be an age or a life expectancy
 # Advice for sparse data. Its exceptions arise because the numbers alive cannot be summed over ages,
 # and because cohorts need age groups as wide as the periods.
-POOLING = 'mg.regroup_ages(data, 5) pools ages, but not for cohort models or family="binomial"'
+POOLING_ADVICE = (
+    'mg.regroup_ages(data, 5) pools ages, but not for cohort models or family="binomial"'
+)
 
 
 class DataWarning(UserWarning):

@@ -66,7 +66,7 @@ def distinct_cases(*columns: Array) -> tuple[Array, Array]:
     return np.column_stack([column[first_rows] for column in columns]), position
 
 
-def index_of(age: ArrayLike | None) -> pd.Index | None:
+def age_index(age: ArrayLike | None) -> pd.Index | None:
     """Return the index of the results at these ages: a Series' own, and None for a single age."""
     if isinstance(age, pd.Series):
         return age.index
@@ -76,7 +76,7 @@ def index_of(age: ArrayLike | None) -> pd.Index | None:
     return pd.Index(ages, name="age")
 
 
-def by_life_and_table(
+def label_by_life_and_table(
     labels: pd.Index | None, values: Array, index: pd.Index | None
 ) -> float | pd.Series | pd.DataFrame:
     """Label an array of lives by tables, and drop each axis that has no labels.
@@ -92,7 +92,7 @@ def by_life_and_table(
     return pd.DataFrame(values, index, labels)
 
 
-def stacked(*indexes: pd.Index | None) -> pd.Index | None:
+def product_index(*indexes: pd.Index | None) -> pd.Index | None:
     """Return the Cartesian product of the indexes that are not None; the last varies fastest."""
     factors = [index for index in indexes if index is not None]
     if len(factors) == 0:

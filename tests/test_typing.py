@@ -42,7 +42,7 @@ def test_a_fit_is_of_the_exported_class_that_its_model_declares(name):
     declared = declared_results_class(EXAMPLES[name].model)
     assert getattr(mg, declared.__name__) is declared
     assert isinstance(results, declared)
-    assert type(results._results) is declared
+    assert not any(isinstance(results, narrower) for narrower in declared.__subclasses__())
 
 
 @pytest.mark.parametrize("model", [mg.Law, mg.Surface, mg.ConvergingTrend])

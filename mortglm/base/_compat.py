@@ -45,7 +45,12 @@ class LabelledData(PandasData):
 
 def _has_constant(structure: Structure) -> bool:
     """Whether the equation has a free level: in a run such as alpha, or in the design's span."""
-    if structure.has_level or structure.runs or structure.penalty or "Intercept" in structure.terms:
+    if (
+        structure.has_level
+        or structure.parameter_slices
+        or structure.penalty
+        or "Intercept" in structure.terms
+    ):
         return True
     exog = structure.exog
     coefficients = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]

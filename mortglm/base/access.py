@@ -15,30 +15,30 @@ class Setup(NamedTuple):
     ----------
     name, keywords : str, dict
         The model's class, and the keywords that build it again from ``sample.source``.
-    check : dict
+    check_values : dict
         A few of its numbers, by which a rebuilt model is known to be the same.
-    scatter : float
+    residual_variance : float
         The variance of the observed log rates around its own.
     """
 
     sample: Sample
     name: str
     keywords: Mapping[str, Any]
-    check: Mapping[str, float]
-    scatter: float
+    check_values: Mapping[str, float]
+    residual_variance: float
 
 
 class NoLikelihood(TypeError, ValueError):
     """A method has no likelihood. Programs catch this as either kind of error."""
 
 
-def basis_of(results: Any) -> Fit | Setup:
+def fit_or_setup(results: Any) -> Fit | Setup:
     """Return the `Fit` of any results, or their `Setup` if they have no likelihood."""
     setup = getattr(results, "_setup", None)
     return setup if isinstance(setup, Setup) else fit_of(results)
 
 
-def fit_of(results: Any) -> Fit:
+def fit_of(results: Any) -> Fit[Any]:
     """Return the `Fit` of results, wrapped or not."""
     setup = getattr(results, "_setup", None)
     if isinstance(setup, Setup):

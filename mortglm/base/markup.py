@@ -29,7 +29,7 @@ _AS_LATEX = {placeholder: _LATEX[chr(code)] for code, placeholder in _PLACEHOLDE
 _AS_HTML = {placeholder: html.escape(chr(code)) for code, placeholder in _PLACEHOLDERS.items()}
 
 
-class Table(SimpleTable):
+class SummaryTable(SimpleTable):
     """One table of a summary, which may also be shown alone."""
 
     @classmethod

@@ -17,11 +17,11 @@ from mortglm.engine.solver import Problem
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.derivatives import Derivatives
 from mortglm.fitting.estimation import estimate
-from mortglm.fitting.estimators import Choices, Estimator
+from mortglm.fitting.estimators import Estimator, EstimatorChoices
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.fitting.structure import Structure
-from mortglm.inference.prediction import NewRows
+from mortglm.inference.prediction import PredictionRows
 from mortglm.samples.checks import check_observations
 from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request, read_sample
@@ -46,7 +46,7 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
         `nobs` less the number of free parameters; NaN with smooth terms, where it takes a fit.
     """
 
-    _estimators: Choices
+    _estimators: EstimatorChoices
     _results_class: ClassVar[type[MortalityResults]]  # `Results_co` tells it to type checkers
     _keywords: dict[str, Any]
 
@@ -67,7 +67,9 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
         observed = check_observations(sample, needs_deaths=estimator.needs_deaths)
         observed = warn_if_implausible(observed)
         informative = self._select_rows(observed)
-        sample = estimator.adopt(informative).within(informative, observed)
+        sample = estimator.select_usable_rows(informative).with_larger_samples(
+            informative, observed
+        )
 
         structure = self._build_structure(sample, estimator)
         spec = Specification.of(sample, structure, estimator, type(self).__name__, self._keywords)
@@ -167,7 +169,7 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
         spec = self._spec
         restriction = Constraints.parse(constraints, spec.names)
         unrestricted = spec.estimator.solve(Problem(spec.likelihood))
-        restriction.require_new(spec.likelihood.constraints(unrestricted.params))
+        restriction.require_independent_of(spec.likelihood.constraints(unrestricted.params))
         covariance = CovarianceOptions.read(
             spec.sample,
             options.pop("scale", None),
@@ -182,7 +184,9 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
         self, params: ArrayLike, exog: Any = None, which: str = "rate", **columns: Any
     ) -> Array:
         """Predict from given parameters; see the results' ``predict``."""
-        return NewRows(self._spec, exog, which, columns).predict(self._spec.to_working(params))
+        return PredictionRows(self._spec, exog, which, columns).predict(
+            self._spec.to_working(params)
+        )
 
     def loglike(self, params: ArrayLike) -> float:
         """Return the complete, unpenalised log-likelihood; under least squares, a Gaussian one."""
@@ -234,5 +238,5 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
     def _get_init_kwds(self) -> dict[str, Any]:
         sample = self._spec.sample
         roles = sample.roles.keys() & {*self._keywords, "age", "year", "width"}
-        values_by_row = {role: sample.match(sample.roles[role], role) for role in roles}
+        values_by_row = {role: sample.align(sample.roles[role], role) for role in roles}
         return self._keywords | values_by_row

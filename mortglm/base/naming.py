@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mortglm import _messages as msg
-from mortglm.base.access import Setup, basis_of, fit_of, keywords_of
+from mortglm.base.access import Setup, fit_of, fit_or_setup, keywords_of
 from mortglm.fitting.fit import Fit
 
 
@@ -26,13 +26,13 @@ def named_results(arguments: tuple[Any, ...]) -> list[tuple[Hashable, Any]]:
             collection, str | pd.DataFrame
         )
         all_results = list(collection if is_list else arguments)
-        names = _distinct_names([basis_of(results) for results in all_results])
+        names = _distinct_names([fit_or_setup(results) for results in all_results])
         pairs = list(zip(names, all_results, strict=True))
 
     if not pairs:
         raise ValueError("There are no fits. Pass a list of results, or a dict of them by name.")
     for _, results in pairs:
-        basis_of(results).sample.require_data()
+        fit_or_setup(results).sample.require_data()
     return pairs
 
 

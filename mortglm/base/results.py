@@ -30,16 +30,16 @@ from mortglm.base.summary import (
 )
 from mortglm.engine.penalty import Penalty
 from mortglm.fitting.fit import Fit
-from mortglm.forecast.methods import Forecasting
+from mortglm.forecast.methods import ForecastingMixin
 from mortglm.inference import wald
 from mortglm.inference.bootstrap import Bootstrap, bootstrap
 from mortglm.inference.delta import NonlinearTest, nonlinear_test
 from mortglm.inference.dispersion import DispersionProfile, dispersion_profile
-from mortglm.inference.likelihood_ratio import by_size, likelihood_ratio_test
+from mortglm.inference.likelihood_ratio import likelihood_ratio_test, size_key
 from mortglm.inference.pairwise import t_test_pairwise
-from mortglm.inference.prediction import Prediction, predict, prediction
+from mortglm.inference.prediction import Prediction, get_prediction, predict
 from mortglm.inference.profile import profile_intervals
-from mortglm.inference.residuals import GoodnessOfFit, draw_residuals, goodness_of_fit
+from mortglm.inference.residuals import GoodnessOfFit, goodness_of_fit, plot_fit_residuals
 from mortglm.inference.score import score_test
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class _ResultsType(type):
         return super().__instancecheck__(instance)
 
 
-class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsType):
+class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_ResultsType):
     """A fitted mortality model, with all that statsmodels' likelihood results offer.
 
     Attributes
@@ -78,6 +78,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsTy
     df_resid: float
     scale: float
     converged: bool
+    _fit: Fit
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self._fit = fit
@@ -170,7 +171,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsTy
         if scale is not None and (cov_p is not None or self._fit.options.is_robust):
             msg.no_effect("scale", "on a robust or a given covariance", "Multiply the result.")
         if cov_p is not None:
-            cov_p = wald.in_order(self._fit, cov_p)
+            cov_p = wald.read_covariance(self._fit, cov_p)
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -182,7 +183,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsTy
         A dispersion of zero has no interval here, and ``profile_conf_int`` gives its upper limit.
         An estimator in stages, such as Li-Lee's, holds its rates while the dispersion is profiled.
         """
-        return wald.intervals(self._fit, alpha, self._dispersion_profile)
+        return wald.confidence_limits(self._fit, alpha, self._dispersion_profile)
 
     @cached_property
     def _dispersion_profile(self) -> DispersionProfile | None:
@@ -302,7 +303,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsTy
 
     def get_prediction(self, exog: Any = None, which: str = "rate", **columns: Any) -> Prediction:
         """Predict as `predict` does, with standard errors and confidence intervals."""
-        return prediction(self._fit, exog, which, **columns)
+        return get_prediction(self._fit, exog, which, **columns)
 
     def goodness_of_fit(self, *, min_expected: float | None = None) -> GoodnessOfFit:
         r"""Test the expected deaths against the observed ones, whatever the estimator.
@@ -342,7 +343,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsTy
             One for each panel. "map" alone draws each sex or population apart, unless it is given
             a single Axes. The residual maps of one figure share a scale and a colour bar.
         """
-        return draw_residuals(self._fit, against, kind, ax)
+        return plot_fit_residuals(self._fit, against, kind, ax)
 
     # Tests and intervals.
 
@@ -462,7 +463,7 @@ class MortalityResults(Forecasting, LikelihoodModelResults, metaclass=_ResultsTy
     def compare_lr_test(self, restricted: "MortalityResults") -> tuple[float, float, float]:
         """Return the statistic, p-value and degrees of freedom of `mortglm.lr_test`."""
         small, large = named_fits((restricted, self))
-        if by_size(small) > by_size(large):
+        if size_key(small) > size_key(large):
             raise ValueError("The restricted fit must have fewer free parameters than this one.")
         test = likelihood_ratio_test([small, large])
         return test.statistic, test.pvalue, test.df

@@ -10,7 +10,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from mortglm._messages import listing, require_level
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
-from mortglm.base.markup import Summary, Summary2, Table
+from mortglm.base.markup import Summary, Summary2, SummaryTable
 from mortglm.fitting.fit import Fit
 from mortglm.inference.dispersion import estimates_dispersion
 
@@ -77,7 +77,7 @@ def as_summary(results: Any, content: SummaryContent) -> Summary:
         gleft=[(f"{name}:", [value]) for name, value in content.settings.items()],
         gright=[(f"{name}:", [value]) for name, value in content.statistics.items()],
     )
-    summary.tables = [Table.of(summary.tables[0])]
+    summary.tables = [SummaryTable.of(summary.tables[0])]
     for table in (content.parameters, content.smooths):
         if len(table):
             summary.tables.append(_text_table(table))
@@ -149,7 +149,7 @@ def _shown_in_brief(fit: Fit) -> Array:
     for smooth in fit.smooths:
         if smooth.name in fit.structure.terms:  # a surface's smooth is a run, and no term
             is_shown[fit.structure.terms[smooth.name]] = False
-    for run in fit.structure.runs.values():
+    for run in fit.structure.parameter_slices.values():
         if run.stop - run.start > 2 * _SHOWN_PER_RUN:
             evenly_spaced = np.linspace(run.start, run.stop - 1, _SHOWN_PER_RUN)
             is_shown[run] = False
@@ -175,8 +175,9 @@ def _notes(fit: Fit, model_notes: list[str], n_shown: int) -> list[str]:
         notes.append(f"Formula: {fit.sample.source.formula}")
     if not estimator.by_likelihood:
         notes.append(
-            f"Fitted by {estimator.least_squares} on the {estimator.transform.label}, to which the "
-            "likelihood and AIC above refer; mg.compare uses the likelihood of the deaths."
+            f"Fitted by {estimator.least_squares_name} on the {estimator.transform.label}, to "
+            "which the likelihood and AIC above refer; mg.compare uses the likelihood of the "
+            "deaths."
         )
 
     constraints = dict.fromkeys([*fit.active_set.constraints.names, *fit.active_set.inequalities])
@@ -205,7 +206,7 @@ def _bound_notes(fit: Fit) -> list[str]:
     bounds = fit.active_set.bounds
     if not len(bounds):
         return []
-    if fit.active_set.at_zero:
+    if fit.active_set.has_only_zero_bounds:
         return [
             f"On its bound: {listing(bounds.names)}. The data are fitted best without "
             "this part of the model, so it has no standard error or Wald p-value, and the "
@@ -239,12 +240,12 @@ def _dispersion_notes(fit: Fit) -> list[str]:
 # Numbers as text.
 
 
-def _text_table(table: pd.DataFrame) -> Table:
+def _text_table(table: pd.DataFrame) -> SummaryTable:
     cells = []
     for _, row in table.iterrows():
         cells.append([_format_cell(column, value) for column, value in row.items()])
     layout = fmt_params | {"colwidths": 10, "colsep": " "}
-    return Table(cells, headers=list(table), stubs=list(table.index), txt_fmt=layout)
+    return SummaryTable(cells, headers=list(table), stubs=list(table.index), txt_fmt=layout)
 
 
 def _format_cell(column: str, value: str | float) -> str:

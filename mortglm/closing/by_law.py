@@ -10,8 +10,8 @@ from mortglm._typing import Array
 from mortglm.closing.errors import TableNames, check_tables, require_enough_ages
 from mortglm.groups.fit import fit_groups
 from mortglm.laws import KannistoLogit, Law, ParametricLaw, Smooth
-from mortglm.laws.derivatives import evaluate
-from mortglm.tables.kannisto_closing import FEWEST_AGES, LogitLines
+from mortglm.laws.derivatives import evaluate_hazard
+from mortglm.tables.kannisto_closing import MIN_FIT_AGES, LogitLines
 
 
 class FittedCurves(NamedTuple):
@@ -23,7 +23,7 @@ class FittedCurves(NamedTuple):
 
 def min_fit_ages(law: type[Law]) -> int:
     """Return the fewest ages to which a law is fitted: one more than it has parameters."""
-    return FEWEST_AGES + len(law.shape_names)
+    return MIN_FIT_AGES + len(law.shape_names)
 
 
 def fit_curves(
@@ -51,9 +51,9 @@ def fit_curves(
     if issubclass(law, ParametricLaw):
         raise ValueError(f"{law.__name__} cannot close a table; use its fit's life_table().")
     if law is KannistoLogit and exposure is None:  # this fit has a closed form
-        lines = LogitLines.through(response[:, None, :], mid_ages)
-        require_enough_ages(lines.n_ages, FEWEST_AGES, fit_ages, "a rate between 0 and 1", names)
-        return FittedCurves(lines.rates(new_ages), lines.rising[:, 0])
+        lines = LogitLines.fit(response[:, None, :], mid_ages)
+        require_enough_ages(lines.n_ages, MIN_FIT_AGES, fit_ages, "a rate between 0 and 1", names)
+        return FittedCurves(lines.rates(new_ages), lines.is_rising[:, 0])
 
     frame = _usable_cells(law, response, exposure, mid_ages, fit_ages, names)
     # The rates at the fit's first and last age show whether the curve rises.
@@ -109,7 +109,7 @@ def _fit_laws(law: type[Law], frame: pd.DataFrame, ages: Array) -> tuple[Array, 
     fits = fit_groups(law, "y ~ age", frame, by="table", exposure=exposure)
     params = fits.params.reindex(columns=["Intercept", "age", *law.shape_names]).to_numpy()
     intercept, slope, *shapes = params.T[..., None]  # each is tables by 1
-    rates = evaluate(law.hazard, intercept + slope * ages, *shapes).value
+    rates = evaluate_hazard(law.hazard, intercept + slope * ages, *shapes).value
     return rates, fits.converged.to_numpy(dtype=bool)
 
 

@@ -21,12 +21,12 @@ from mortglm.tables.kannisto_closing import (
     check_fit_ages,
     closed_ages,
     default_fit_ages,
-    end_of_closed,
+    end_of_closed_intervals,
     fit_window,
 )
 from mortglm.tables.long_frame import By, key_columns, to_grids, to_long_frame
 from mortglm.tables.observed import crude_rates, source_columns
-from mortglm.tables.open_group import keeps_its_rate, marked_open, with_open_rate
+from mortglm.tables.open_group import detect_open_group, match_open_rate, must_keep_open_rate
 
 _LAWS: dict[str, type[laws.Law]] = {
     "kannisto": laws.KannistoLogit,
@@ -115,7 +115,7 @@ def close_rates(
     ages = observed.response.ages.to_numpy(dtype=float)
     if from_age is None or from_age <= ages[-1]:
         remedy = f"Give it a {width} of inf to confirm this, or leave it out."
-        widths = marked_open(observed.rates, ages, widths, remedy)
+        widths = detect_open_group(observed.rates, ages, widths, remedy)
     fit_ages, from_age = _choose_ages(law, ages, widths, fit_ages, from_age)
     check_fit_ages(fit_ages)
     n_kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
@@ -134,9 +134,9 @@ def close_rates(
         return np.hstack([rates[:, :n_kept], tail])
 
     closed, observed = _close_or_drop(close, observed, errors)
-    if keeps_its_rate(ages, widths, from_age, new_ages) and rate_at_110 is None:
+    if must_keep_open_rate(ages, widths, from_age, new_ages) and rate_at_110 is None:
         in_open_group = new_ages >= ages[-1]
-        adjusted = with_open_rate(closed[:, in_open_group].T, observed.rates[:, -1], ages[-1])
+        adjusted = match_open_rate(closed[:, in_open_group].T, observed.rates[:, -1], ages[-1])
         closed[:, in_open_group] = adjusted.T
 
     grid = Grid(closed, pd.Index(new_ages), observed.response.tables)
@@ -185,7 +185,7 @@ def _read_tables(data: pd.DataFrame, by: By, age: str, width: str) -> tuple[_Obs
         observed = _Observed(build.rates_from_column(grids[0], columns[0], widths))
     else:
         observed = _Observed(grids[0])
-    build.require_per_person(observed.response.holding(observed.rates))
+    build.require_per_person(observed.response.with_values(observed.rates))
     return observed, widths
 
 
@@ -203,7 +203,7 @@ def _choose_ages(
         check_fit_ages(fit_ages)
         return fit_ages, fit_ages[1] if from_age is None else from_age
 
-    end = end_of_closed(ages, widths)
+    end = end_of_closed_intervals(ages, widths)
     default_from_age = min(_USUAL_FROM_AGE, end)
     if fit_ages is None:
         fit_ages = USUAL_FIT_AGES

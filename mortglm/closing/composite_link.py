@@ -68,7 +68,7 @@ def _fit(composition: Array, family: Poisson, flexibility: Array) -> tuple[Array
     roughness = RoughnessPenalty("age", 0, ("age",), (differences,), (np.nan,))
     likelihood = Likelihood(_CompositeLink(composition), family, Penalty.of([roughness]))
     choice = choose_penalties(Problem(likelihood), "reml")
-    return np.nan_to_num(choice.solution.params), choice.settled
+    return np.nan_to_num(choice.solution.params), choice.converged
 
 
 def _scale_to_totals(log_rates: Array, exposure: Array, counts: Array, group: Array) -> Array:
@@ -99,7 +99,7 @@ class _CompositeLink(Predictor):
         """Interpolate the groups' crude log rates between their mean ages."""
         positions = np.arange(len(self.names))
         mean_positions = self.composition @ positions
-        return [np.interp(positions, mean_positions, family.crude()[0])]
+        return [np.interp(positions, mean_positions, family.crude_log_rates()[0])]
 
 
 class _GroupRates(Rates):

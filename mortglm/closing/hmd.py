@@ -13,7 +13,7 @@ from mortglm.laws import KannistoLogit
 from mortglm.schedules.ax_rules import MALE_SHARE
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
-from mortglm.tables.long_frame import By, key_columns, refuse_rows, to_grids, to_long_frame
+from mortglm.tables.long_frame import By, check_rows, key_columns, to_grids, to_long_frame
 from mortglm.tables.observed import crude_rates
 
 # The protocol's constants.
@@ -55,7 +55,7 @@ def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
     require_columns(data, "sex", "deaths", "exposure")
     if "sex" not in keys:
         keys = ["sex", *keys]
-    refuse_rows(
+    check_rows(
         data,
         ~data["sex"].astype(str).str.lower().isin(list(MALE_SHARE)).to_numpy(),
         "Column 'sex' is not 'female', 'male' or 'total'",

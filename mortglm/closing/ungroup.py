@@ -10,17 +10,17 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortglm import _messages as msg
 from mortglm import _parallel as parallel
 from mortglm._frames import to_frame, to_pandas
-from mortglm._messages import LONGEST_LIFE
+from mortglm._messages import MAX_LIFESPAN
 from mortglm._typing import Array
 from mortglm.closing.composite_link import split_counts
 from mortglm.tables.long_frame import (
     By,
+    check_rows,
     factorize_tables,
     has_widths,
     key_columns,
     read_numbers,
     read_widths,
-    refuse_rows,
     require_one_row_per_age,
     with_period_widths,
 )
@@ -157,7 +157,7 @@ class _SingleAgeExposures:
         require_one_row_per_age(exposure, self._keys, age)
         if width in exposure:
             widths = read_widths(exposure, width)
-            refuse_rows(
+            check_rows(
                 exposure,
                 (widths != 1) & np.isfinite(widths),
                 "exposure= is not by single ages",
@@ -220,7 +220,7 @@ def _read_table(
         exposure = np.add.reduceat(exposure_by_age, (starts - starts[0]).astype(int))
 
     if deaths is not None and exposure is not None:
-        refuse_rows(
+        check_rows(
             frame,
             (deaths > 0) & ~(exposure > 0),
             "There are deaths without exposure",
@@ -238,14 +238,14 @@ def _read_groups(frame: pd.DataFrame, age: str, width: str) -> tuple[Array, Arra
         ends = np.append(starts[1:], np.inf)
 
     is_fractional = (starts != starts.round()) | (ends != ends.round())
-    is_too_old = (starts > LONGEST_LIFE) | (np.isfinite(ends) & (ends > LONGEST_LIFE + 1))
-    refuse_rows(
+    is_too_old = (starts > MAX_LIFESPAN) | (np.isfinite(ends) & (ends > MAX_LIFESPAN + 1))
+    check_rows(
         frame,
         is_fractional | is_too_old,
-        f"The group is not of whole ages up to {LONGEST_LIFE}",
+        f"The group is not of whole ages up to {MAX_LIFESPAN}",
         "Regroup the data.",
     )
-    refuse_rows(
+    check_rows(
         frame,
         np.append(ends[:-1] != starts[1:], False),
         "The age group does not end where the next one starts",
@@ -263,10 +263,10 @@ def _choose_open_age(last_start: float, to_age: int | None, exposure: pd.Series 
         open_age = max(last_start, exposure.index.max())
     else:
         open_age = max(last_start, _DEFAULT_OPEN_AGE)
-    if not last_start <= open_age <= LONGEST_LIFE:
+    if not last_start <= open_age <= MAX_LIFESPAN:
         raise ValueError(
             f"to_age must be from the start of the open group, {msg.label(last_start)}, to "
-            f"{LONGEST_LIFE}, not {msg.label(open_age)}."
+            f"{MAX_LIFESPAN}, not {msg.label(open_age)}."
         )
     return open_age
 

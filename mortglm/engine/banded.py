@@ -237,7 +237,7 @@ class BandedFactor:
         variances = ((projected @ self._schur_inverse) * projected).sum(axis=1)
 
         # The term A^-1, by look-up for the rows whose entries lie within one bandwidth.
-        columns, values = padded(matrix[:, self._band_positions])
+        columns, values = padded_rows(matrix[:, self._band_positions])
         n_rows, entries_per_row = columns.shape
         bandwidth = self._inverse_panels.shape[2]
         is_local = np.ptp(columns, axis=1) <= bandwidth
@@ -327,7 +327,7 @@ class BandedFactor:
         return panels
 
 
-def padded(rows: sparse.csr_array) -> tuple[Array, Array]:
+def padded_rows(rows: sparse.csr_array) -> tuple[Array, Array]:
     """Return the column indices and the values of each row's entries, as rectangular arrays.
 
     A short row is padded with values of zero, at the index of its last entry.

@@ -39,7 +39,7 @@ class FeasibleRegion:
         """Mark the inequalities that hold with equality."""
         return self.slack(params) <= _ACTIVE_RTOL * (np.abs(params) @ np.abs(self.matrix).T)
 
-    def reached(self, params: Array, names: list[str]) -> Constraints:
+    def active_constraints(self, params: Array, names: list[str]) -> Constraints:
         """Return the active inequalities as equations, written with the parameters' `names`."""
         active = self.active(params)
         rows = self.matrix[active]

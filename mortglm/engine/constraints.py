@@ -72,7 +72,7 @@ class Constraints:
         residual_norms = np.linalg.norm(rows - rows @ basis @ basis.T, axis=1)
         return residual_norms <= _DEPENDENCE_RTOL * np.linalg.norm(rows, axis=1)
 
-    def require_new(self, known: "Constraints") -> None:
+    def require_independent_of(self, known: "Constraints") -> None:
         """Raise an error if the `known` equations imply or contradict any part of these."""
         hypothesis = self.independent()
         coefficients = np.linalg.lstsq(hypothesis.matrix.T, self.matrix.T, rcond=None)[0]

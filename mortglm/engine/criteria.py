@@ -77,8 +77,8 @@ class Criterion(Family):
     def resid_deviance(self, log_rate: Array, extra: Array) -> Array:
         return self.deaths.resid_deviance(log_rate, extra)
 
-    def crude(self) -> tuple[Array, Array]:
-        return self.deaths.crude()
+    def crude_log_rates(self) -> tuple[Array, Array]:
+        return self.deaths.crude_log_rates()
 
     @cached_property
     def deaths(self) -> DeathFamily:

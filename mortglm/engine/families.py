@@ -16,7 +16,7 @@ from scipy import special
 
 from mortglm._typing import Array
 from mortglm.engine import _negbin
-from mortglm.engine.levels import distinct
+from mortglm.engine.levels import levels_and_codes
 
 RowIndex: TypeAlias = Array | slice | int
 
@@ -98,7 +98,7 @@ class Family(ABC):
         """Return the signed square root of each row's deviance."""
 
     @abstractmethod
-    def crude(self) -> tuple[Array, Array]:
+    def crude_log_rates(self) -> tuple[Array, Array]:
         """Return rough, finite log rates and their precisions, to start a fit from."""
 
     @property
@@ -106,7 +106,7 @@ class Family(ABC):
         """Whether the log-likelihood is maximised over an unknown variance."""
         return False
 
-    def given(self, rates: Any) -> Self:
+    def with_rates(self, rates: Any) -> Self:
         """Return a family whose `loglikeobs` has all that it needs from these `Rates`.
 
         Only the likelihood of individual lives needs more than the log rates.
@@ -171,10 +171,10 @@ class DeathFamily(Family):
 
     def pooled_by_age(self, ages: Array) -> tuple[Array, Self]:
         """Sum the rows of each age group. Return the groups' starting ages, and the sums."""
-        starts, start_codes = distinct(ages)
-        widths, width_codes = distinct(self.width)
+        starts, start_codes = levels_and_codes(ages)
+        widths, width_codes = levels_and_codes(self.width)
         # An age group is a pair of a start and a width, coded here as one integer.
-        group_codes, group_of_row = distinct(start_codes * len(widths) + width_codes)
+        group_codes, group_of_row = levels_and_codes(start_codes * len(widths) + width_codes)
         group_starts = starts[group_codes // len(widths)]
         group_widths = widths[group_codes % len(widths)]
         return group_starts, self.pooled(group_of_row, group_widths)
@@ -189,7 +189,7 @@ class DeathFamily(Family):
         deviance = np.maximum(self.unit_deviance(mean, extra), 0)
         return np.sign(self.response - mean) * np.sqrt(self.weights * deviance)
 
-    def crude(self) -> tuple[Array, Array]:
+    def crude_log_rates(self) -> tuple[Array, Array]:
         deaths, exposure = self._weighted_counts
         overall_rate = deaths.sum(-1, keepdims=True) / exposure.sum(-1, keepdims=True)
         prior_exposure = _PRIOR_DEATHS / np.clip(overall_rate, _MIN_PRIOR_RATE, _MAX_PRIOR_RATE)

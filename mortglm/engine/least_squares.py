@@ -85,7 +85,7 @@ class LeastSquares(Family):
     def resid_deviance(self, log_rate: Array, extra: Array) -> Array:
         return self.resid_pearson(log_rate, extra)
 
-    def crude(self) -> tuple[Array, Array]:
+    def crude_log_rates(self) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             log_rate = self.transform.inverse(self.response, self.width)
         has_log = np.isfinite(log_rate)
@@ -113,7 +113,7 @@ class LeastSquares(Family):
 class GeneralizedLeastSquares(LeastSquares):
     """Correlated normal errors with a known covariance."""
 
-    root: Array  # the lower Cholesky factor of the covariance
+    cholesky: Array  # the lower Cholesky factor of the covariance
     precision: Array  # the inverse of the covariance
 
     @classmethod
@@ -129,12 +129,12 @@ class GeneralizedLeastSquares(LeastSquares):
             weights=np.diag(precision),
             transform=plain.transform,
             known_variance=True,
-            root=root,
+            cholesky=root,
             precision=precision,
         )
 
     def resid_pearson(self, log_rate: Array, extra: Array) -> Array:
-        return linalg.solve_triangular(self.root, self._residual(log_rate).T, lower=True).T
+        return linalg.solve_triangular(self.cholesky, self._residual(log_rate).T, lower=True).T
 
     def _times_precision(self, residual: Array) -> Array:
         return residual @ self.precision
@@ -145,7 +145,7 @@ class GeneralizedLeastSquares(LeastSquares):
 
     @cached_property
     def _log_precision(self) -> Array:
-        return -2 * np.log(np.diag(self.root))
+        return -2 * np.log(np.diag(self.cholesky))
 
 
 def _check_covariance(sigma: Array) -> None:

@@ -9,7 +9,7 @@ from mortglm._typing import Array
 _MAX_RANGE_PER_VALUE = 4
 
 
-def distinct(values: Array) -> tuple[Array, Array]:
+def levels_and_codes(values: Array) -> tuple[Array, Array]:
     """Return ``np.unique(values, return_inverse=True)``: the levels, and each value's code."""
     if not len(values):
         return np.unique(values, return_inverse=True)

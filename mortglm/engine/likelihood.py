@@ -39,7 +39,7 @@ class Likelihood:
         return [*self.predictor.names, *self.family.extra_names]
 
     @cached_property
-    def bounds(self) -> Array:
+    def bound_matrix(self) -> Array:
         """The matrix G of the inequalities ``G @ params >= region.limits``."""
         n_extra = len(self.family.extra_names)
         extra_rows = np.eye(n_extra, len(self.names), k=len(self.predictor.names))
@@ -48,7 +48,7 @@ class Likelihood:
     @cached_property
     def region(self) -> FeasibleRegion:
         extra_limits = np.zeros(len(self.family.extra_names))
-        return FeasibleRegion(self.bounds, np.append(self.predictor.limits(), extra_limits))
+        return FeasibleRegion(self.bound_matrix, np.append(self.predictor.limits(), extra_limits))
 
     def at(self, params: Array) -> "Point":
         """Evaluate the likelihood at `params`."""

@@ -29,7 +29,7 @@ _NO_EXTRA = np.empty(0)  # the family must have no parameters of its own
 
 
 @np.errstate(all="ignore")
-def climb(
+def local_maxima(
     log_rates: Callable[[Array], Array],
     family: Family,
     starts: Array,

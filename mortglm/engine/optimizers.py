@@ -16,7 +16,7 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.newton_step import newton_step
 from mortglm.engine.optimizer_options import OPTIONS_BY_METHOD
-from mortglm.engine.solver import BOUND_ATOL, Solution, Status, feasible, solve
+from mortglm.engine.solver import BOUND_ATOL, Solution, Status, make_feasible, solve
 
 METHODS = tuple(OPTIONS_BY_METHOD)
 
@@ -29,7 +29,7 @@ _MIN_RELATIVE_EIGENVALUE = 1e-12  # of the information, so that no axis is infin
 _LOGLIKE_OUTSIDE_DOMAIN = -1e100  # the optimisers need a finite number
 
 
-def solve_by(
+def solve_by_optimizer(
     method: str,
     likelihood: Likelihood,
     start: Array | None,
@@ -53,7 +53,7 @@ def solve_by(
         if start is None:
             start = _best_start(likelihood)
         while True:
-            origin = feasible(likelihood, start, imposed + active_bounds)
+            origin = make_feasible(likelihood, start, imposed + active_bounds)
             constraints = likelihood.constraints(origin) + imposed
             model = _StandardisedModel(likelihood, origin, (constraints + active_bounds).matrix)
             options["callback"] = None if callback is None else model.wrap_callback(callback)
@@ -148,7 +148,7 @@ class _StandardisedModel(LikelihoodModel):
                 return callback(params)
 
             # The first detail is the loss, or under "trust-constr" a state that holds the loss.
-            family = likelihood.family.given(point.rates)
+            family = likelihood.family.with_rates(point.rates)
             loss = -family.loglikeobs(point.rates.log_rate, point.extra).mean()
             state = details[0]
             if isinstance(state, optimize.OptimizeResult):

@@ -27,9 +27,9 @@ class PenalisedInformation:
     penalty : Penalty
     unpenalised : Information
         I.
-    total : Information
+    penalised : Information
         I + P.
-    held : array, (n_constraints, n_rate_params)
+    constraint_matrix : array, (n_constraints, n_rate_params)
         The matrix of the constraints on the predictor's parameters: the model's own, and those
         that are `imposed`.
     n_free : int
@@ -40,28 +40,28 @@ class PenalisedInformation:
         self.point = likelihood.at(params)
         self.penalty = likelihood.penalty or Penalty.none()
         self.unpenalised = self.point.rate_information(expected=True)
-        self.total = self.unpenalised.plus(self.penalty.entries)
+        self.penalised = self.unpenalised.plus(self.penalty.entries)
 
         constraints = likelihood.constraints(params).matrix
         if imposed is not None:
             constraints = np.vstack([constraints, imposed.matrix])
         on_rate_params, on_extra = likelihood.split(constraints)
-        self.held = on_rate_params[~on_extra.any(axis=1)]
+        self.constraint_matrix = on_rate_params[~on_extra.any(axis=1)]
         self.n_free = len(params) - len(constraints)
-        n_free_rate_params = on_rate_params.shape[1] - len(self.held)
+        n_free_rate_params = on_rate_params.shape[1] - len(self.constraint_matrix)
         self._n_free_extra = self.n_free - n_free_rate_params
 
     @cached_property
     def factor(self) -> InformationFactor:
         """The factor of I + P under the constraints."""
-        return self.total.factor(self.held)
+        return self.penalised.factor(self.constraint_matrix)
 
     @cached_property
     def observed_factor(self) -> InformationFactor:
         """The same with the observed information. For a band, the expected one is close enough."""
-        if isinstance(self.total, BandedInformation):
+        if isinstance(self.penalised, BandedInformation):
             return self.factor
-        return self.point.information().factor(self.held)
+        return self.point.information().factor(self.constraint_matrix)
 
     @cached_property
     def log_determinant(self) -> float:
@@ -69,19 +69,19 @@ class PenalisedInformation:
 
         It is computed as the log of the absolute determinant of ``[[I + P, C'], [C, 0]]``.
         """
-        if isinstance(self.total, BandedInformation):
+        if isinstance(self.penalised, BandedInformation):
             return float(cast(BandedFactor, self.factor).log_determinant)
-        scale = 1 / np.sqrt(np.maximum(self.total.diagonal(), _TINY))
-        matrix = self.total.dense() * scale * scale[:, None]
-        constraints = self.held * scale
+        scale = 1 / np.sqrt(np.maximum(self.penalised.diagonal(), _TINY))
+        matrix = self.penalised.dense() * scale * scale[:, None]
+        constraints = self.constraint_matrix * scale
         zeros = np.zeros((len(constraints), len(constraints)))
         system = np.block([[matrix, constraints.T], [constraints, zeros]])
         return float(np.linalg.slogdet(system)[1] - 2 * np.log(scale).sum())
 
     @cached_property
-    def shares(self) -> Array:
+    def edf_by_param(self) -> Array:
         """Each parameter's effective degrees of freedom: the diagonal of (I + P)^-1 I."""
-        n_rate_params = self.held.shape[1]
+        n_rate_params = self.constraint_matrix.shape[1]
         if not self.factor.definite:
             return np.full(n_rate_params, np.nan)
         if isinstance(self.unpenalised, BandedInformation):
@@ -91,4 +91,4 @@ class PenalisedInformation:
     @property
     def edf(self) -> float:
         """The effective degrees of freedom of the whole model."""
-        return float(self.shares.sum()) + self._n_free_extra
+        return float(self.edf_by_param.sum()) + self._n_free_extra

@@ -67,7 +67,7 @@ class RoughnessPenalty:
         The name of each axis of the grid.
     differences : tuple of array
         Each axis's matrix D, whose rows are independent.
-    given : tuple of float
+    fixed_weights : tuple of float
         Each axis's weight as the user fixed it, or NaN where it is to be chosen.
     """
 
@@ -75,7 +75,7 @@ class RoughnessPenalty:
     start: int
     axes: tuple[str, ...]
     differences: tuple[Array, ...]
-    given: tuple[float, ...]
+    fixed_weights: tuple[float, ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,7 +83,7 @@ class RoughnessPenalty:
         return tuple(matrix.shape[1] for matrix in self.differences)
 
     @cached_property
-    def where(self) -> slice:
+    def positions(self) -> slice:
         """The positions of the coefficients among the parameters."""
         return slice(self.start, self.start + math.prod(self.shape))
 
@@ -109,7 +109,7 @@ class RoughnessPenalty:
         ]
         return reduce(np.add.outer, by_axis).ravel()
 
-    def smoothest(self, count: int) -> tuple[Array, Array]:
+    def smoothest_eigenvectors(self, count: int) -> tuple[Array, Array]:
         """Return the unpenalised eigenvectors and the next `count`, and their eigenvalues.
 
         The axes are weighted so that the least positive eigenvalue of each is 1.
@@ -159,7 +159,7 @@ class Penalty:
         """Return the penalty of the `smooths`, if any. A weight that is still to be chosen is 1."""
         if not smooths:
             return None
-        weights = np.array([weight for smooth in smooths for weight in smooth.given])
+        weights = np.array([weight for smooth in smooths for weight in smooth.fixed_weights])
         return cls(tuple(smooths), np.nan_to_num(weights, nan=1.0))
 
     @classmethod
@@ -172,9 +172,9 @@ class Penalty:
         return [(smooth, axis) for smooth in self.smooths for axis in range(len(smooth.axes))]
 
     @property
-    def open(self) -> Array:
+    def is_free(self) -> Array:
         """Marks the weights that are to be chosen."""
-        return np.isnan([smooth.given[axis] for smooth, axis in self.axes])
+        return np.isnan([smooth.fixed_weights[axis] for smooth, axis in self.axes])
 
     @property
     def rank(self) -> int:
@@ -186,7 +186,7 @@ class Penalty:
         """The log of the product of the positive eigenvalues of P."""
         return float(np.log(self._positive_eigenvalues).sum())
 
-    def weighted(self, weights: Array) -> Self:
+    def with_weights(self, weights: Array) -> Self:
         """Return the same penalty with other weights."""
         return replace(self, weights=np.asarray(weights, dtype=float))
 
@@ -204,12 +204,12 @@ class Penalty:
         gradient = np.zeros(params.shape)
         for (smooth, axis), weight in zip(self.axes, self.weights, strict=True):
             matrix = smooth.differences[axis]
-            grid = params[..., smooth.where].reshape(*batch_shape, *smooth.shape)
+            grid = params[..., smooth.positions].reshape(*batch_shape, *smooth.shape)
             grid_axis = len(batch_shape) + axis
             differences = grid.swapaxes(grid_axis, -1) @ matrix.T
             quadratic_form += weight * np.square(differences).reshape(*batch_shape, -1).sum(-1)
             grid_gradient = (differences @ matrix).swapaxes(grid_axis, -1)
-            gradient[..., smooth.where] += weight * grid_gradient.reshape(*batch_shape, -1)
+            gradient[..., smooth.positions] += weight * grid_gradient.reshape(*batch_shape, -1)
         return quadratic_form, gradient
 
     @cached_property

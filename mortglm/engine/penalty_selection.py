@@ -76,17 +76,17 @@ def matching_weights(penalty: Penalty, information: Information) -> Array:
     diagonal = np.nan_to_num(information.diagonal())
     weights = []
     for smooth, axis in penalty.axes:
-        ratio = diagonal[smooth.where].mean() / smooth.spectra[axis].eigenvalues.mean()
+        ratio = diagonal[smooth.positions].mean() / smooth.spectra[axis].eigenvalues.mean()
         weights.append(ratio if ratio != 0 else 1.0)
     return np.array(weights)
 
 
-class Choice(NamedTuple):
+class PenaltyChoice(NamedTuple):
     """The likelihood with the chosen weights, and its maximum."""
 
     likelihood: Likelihood
     solution: Solution
-    settled: bool  # whether the search for the weights converged
+    converged: bool  # whether the search for the weights converged
 
 
 def choose_penalties(
@@ -94,7 +94,7 @@ def choose_penalties(
     criterion: str,
     scale: str | float = 1.0,
     solve: Callable[[Problem], Solution] = Problem.maximise,
-) -> Choice:
+) -> PenaltyChoice:
     """Minimise the criterion over the weights that the user has not fixed.
 
     Parameters
@@ -113,7 +113,7 @@ def choose_penalties(
             problem.likelihood.family, result, scale
         ):
             result = _WeightSearch(problem, criterion, 1.0).run(solve)
-    return Choice(result.trial.likelihood, result.trial.solution, result.converged)
+    return PenaltyChoice(result.trial.likelihood, result.trial.solution, result.converged)
 
 
 class _Trial(NamedTuple):
@@ -139,7 +139,7 @@ class _WeightSearch:
         self._criterion = criterion
         self._scale = scale
         self._penalty = likelihood.penalty or Penalty.none()
-        self._is_free = self._penalty.open
+        self._is_free = self._penalty.is_free
         self._starts = likelihood.predictor.starts(likelihood.family)
 
         information = likelihood.at(self._starts[0]).rate_information(expected=True)
@@ -292,7 +292,7 @@ class _WeightSearch:
         """
         likelihood = self._likelihood_at(trial.log_weights + shift)
         params = trial.solution.params
-        if len(likelihood.bounds):
+        if len(likelihood.bound_matrix):
             params = self._refit(likelihood, [params]).params
         else:
             # A second step corrects only the second derivatives, and hardly those of a band's REML.
@@ -331,7 +331,7 @@ class _WeightSearch:
     def _likelihood_at(self, log_weights: Array) -> Likelihood:
         weights = self._penalty.weights.copy()
         weights[self._is_free] = self._matching_weights * np.exp(log_weights)
-        return replace(self._problem.likelihood, penalty=self._penalty.weighted(weights))
+        return replace(self._problem.likelihood, penalty=self._penalty.with_weights(weights))
 
 
 def _max_log_weights(penalty: Penalty) -> Array:

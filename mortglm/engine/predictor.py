@@ -105,6 +105,6 @@ class Predictor(ABC):
         """Return the parameters that give the same rates and meet `constraints`."""
         return params
 
-    def runs(self) -> dict[str, slice]:
+    def parameter_slices(self) -> dict[str, slice]:
         """Return the positions of each vector of parameters, such as ``alpha``."""
         return {}

@@ -153,13 +153,13 @@ def solve(
                 solution = _ascend_restricted(
                     likelihood, start, restriction, maxiter, scoring=scoring
                 )
-            best = solution if best is None else better(best, solution)
+            best = solution if best is None else better_solution(best, solution)
     if best is None:
         raise ValueError("There is no starting point.")
     return best
 
 
-def better(first: Solution, second: Solution) -> Solution:
+def better_solution(first: Solution, second: Solution) -> Solution:
     """Return the higher maximum for each problem. A tie goes to a converged one, then the first."""
     margin = _TIE_TOLERANCE + 10 * _VALUE_ROUNDING * np.abs(second.value)
     margin = np.where(second.converged & ~first.converged, -margin, margin)
@@ -169,7 +169,7 @@ def better(first: Solution, second: Solution) -> Solution:
     return Solution._make(fields)
 
 
-def feasible(likelihood: Likelihood, params: Array, restriction: Constraints | None) -> Array:
+def make_feasible(likelihood: Likelihood, params: Array, restriction: Constraints | None) -> Array:
     """Move `params` onto the constraints and inside the bounds, changing the rates least.
 
     A nonlinear constraint is linearised, so the projection is repeated until all hold.
@@ -187,7 +187,7 @@ def feasible(likelihood: Likelihood, params: Array, restriction: Constraints | N
             break
 
     message = f"No parameters were found that meet {listing(dict.fromkeys(constraints.names))}"
-    bounded_names = np.array(likelihood.names)[likelihood.bounds.any(axis=0)]
+    bounded_names = np.array(likelihood.names)[likelihood.bound_matrix.any(axis=0)]
     if bounded_names.size:
         within = "within bounds" if region.limits.any() else "at or above 0"
         message += f" with {listing(bounded_names)} {within}"
@@ -205,7 +205,7 @@ def _ascend_restricted(
     likelihood: Likelihood, start: Array, restriction: Constraints, maxiter: int, *, scoring: bool
 ) -> Solution:
     """Maximise from one start, under the model's own constraints and the `restriction`."""
-    start = feasible(likelihood, start, restriction)
+    start = make_feasible(likelihood, start, restriction)
     matrix = likelihood.linear_constraint_matrix(start, restriction)
     if matrix is not None:
         return _ascend(likelihood, start, lambda _: matrix, maxiter, scoring=scoring)
@@ -217,7 +217,7 @@ def _ascend_restricted(
 
     def retract(params: Array) -> Array:
         try:
-            return feasible(likelihood, params[0], restriction)[None]
+            return make_feasible(likelihood, params[0], restriction)[None]
         except (ValueError, np.linalg.LinAlgError):  # too far out: the line search will halve
             return np.full_like(params, np.nan)
 

@@ -40,7 +40,7 @@ class LivesPoint(Point):
     def __init__(self, likelihood: Likelihood, params: Array) -> None:
         super().__init__(likelihood, params)
         family = cast(Lives, likelihood.family)
-        self._death_rows = family.died
+        self._death_rows = family.death_rows
         self._death_weights = family.weights_of_deaths
         self.value = self.value + self._death_weights @ self.rates.at_deaths.log_rate
 
@@ -74,15 +74,15 @@ class Lives(Poisson):
     point_type = LivesPoint
 
     @cached_property
-    def died(self) -> Array:
+    def death_rows(self) -> Array:
         """The rows of the lives that end in death."""
         return np.flatnonzero(self.response > 0)
 
     @cached_property
     def weights_of_deaths(self) -> Array:
-        return self.weights[self.died]
+        return self.weights[self.death_rows]
 
-    def given(self, rates: Rates) -> Self:
+    def with_rates(self, rates: Rates) -> Self:
         return replace(self, log_hazard=cast(LifeRates, rates).at_deaths.log_rate)
 
     def derivatives(self, log_rate: Array, extra: Array) -> RowDerivatives:
@@ -97,5 +97,5 @@ class Lives(Poisson):
         if self.log_hazard is None:
             raise TypeError("The likelihood of lives needs the hazard at each death.")
         loglike = -self.mean(log_rate)
-        loglike[self.died] += self.log_hazard
+        loglike[self.death_rows] += self.log_hazard
         return self.weights * loglike

@@ -14,7 +14,7 @@ class Transform(ABC):
     """An increasing function of the log rate, which may depend on the width of the age group."""
 
     label: str
-    undefined: str  # for messages: the observations that have no value on this scale
+    undefined_for: str  # for messages: the observations that have no value on this scale
     takes_zero = False  # whether a rate of zero has a value
 
     @abstractmethod
@@ -25,14 +25,14 @@ class Transform(ABC):
     def inverse(self, value: Array, width: Array) -> Array:
         """Return the log rate whose transform is `value`."""
 
-    def inside(self, log_rate: Array) -> Array:
+    def clip_to_domain(self, log_rate: Array) -> Array:
         """Move crude log rates into the transform's domain, for use as starting values."""
         return log_rate
 
 
 class Log(Transform):
     label = "log rate"
-    undefined = "no deaths, or no survivors"
+    undefined_for = "no deaths, or no survivors"
 
     def forward(self, log_rate: Array, width: Array) -> tuple[Array, Array, Array]:
         return log_rate, np.ones_like(log_rate), np.zeros_like(log_rate)
@@ -43,7 +43,7 @@ class Log(Transform):
 
 class Logit(Transform):
     label = "logit of the rate"
-    undefined = "no deaths, or a rate of 1 or more"
+    undefined_for = "no deaths, or a rate of 1 or more"
 
     def forward(self, log_rate: Array, width: Array) -> tuple[Array, Array, Array]:
         complement = -np.expm1(log_rate)  # 1 - rate
@@ -52,7 +52,7 @@ class Logit(Transform):
     def inverse(self, value: Array, width: Array) -> Array:
         return special.log_expit(value)
 
-    def inside(self, log_rate: Array) -> Array:
+    def clip_to_domain(self, log_rate: Array) -> Array:
         return np.minimum(log_rate, np.log(_MAX_STARTING_RATE))
 
 
@@ -60,7 +60,7 @@ class LogitProbability(Transform):
     """The logit of the probability q of dying in the age group, or if `yearly` in one year."""
 
     label = "logit q"
-    undefined = "no deaths, or no survivors"
+    undefined_for = "no deaths, or no survivors"
 
     def __init__(self, *, yearly: bool) -> None:
         self.yearly = yearly
@@ -81,7 +81,7 @@ class LogitProbability(Transform):
 
 class Identity(Transform):
     label = "rate"
-    undefined = "no survivors"
+    undefined_for = "no survivors"
     takes_zero = True
 
     def forward(self, log_rate: Array, width: Array) -> tuple[Array, Array, Array]:

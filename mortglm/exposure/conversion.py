@@ -10,7 +10,7 @@ from mortglm._frames import to_pandas
 from mortglm._messages import require_choice, rows, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import finite_widths, warn_of_unstated_width
-from mortglm.tables.long_frame import read_numbers, read_widths, refuse_rows, to_floats
+from mortglm.tables.long_frame import check_rows, read_numbers, read_widths, to_floats
 
 
 class _Columns(NamedTuple):
@@ -83,7 +83,7 @@ def central_exposure(
     problem = "Deaths exceed the number alive"
     remedy = "Is the exposure in person-years already?"
     max_deaths = np.where(is_uniform, 2 * alive, alive)  # more would leave a negative exposure
-    refuse_rows(data, died > max_deaths, problem, remedy)
+    check_rows(data, died > max_deaths, problem, remedy)
     has_excess = died > alive
     if has_excess.any():
         warn(f"{problem} in {rows(data.index[has_excess])}. {remedy}")

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import LONGEST_LIFE, require_columns
+from mortglm._messages import MAX_LIFESPAN, require_columns
 from mortglm._typing import Array
-from mortglm.tables.long_frame import refuse_rows
+from mortglm.tables.long_frame import check_rows
 
 # Times that differ by less than this are the same time.
 ROUNDING = 1e-9
@@ -118,7 +118,7 @@ def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
     """Read a column of dates, ISO text or decimal years."""
     require_columns(data, name)
     column = data[name].infer_objects()
-    refuse_rows(
+    check_rows(
         data,
         column.isna().to_numpy(),
         f"Column {name!r} is missing",
@@ -126,7 +126,7 @@ def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
     )
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(dtype=float)
-        refuse_rows(
+        check_rows(
             data,
             ~(np.abs(values) < _MAX_DECIMAL_YEAR),
             f"Column {name!r} is not a decimal year",
@@ -137,7 +137,7 @@ def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
 
     # Only ISO text is read: 03/04/1950 means two different days on two continents.
     dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
-    refuse_rows(
+    check_rows(
         data,
         dates.isna().to_numpy(),
         f"Column {name!r} is not a date such as 1950-04-23",
@@ -160,7 +160,7 @@ def read_spells(data: pd.DataFrame, birth: str | None, entry: str, exit: str) ->
     if birth is not None:
         born = read_times(data, birth)
         birth_year = born.year
-        refuse_rows(
+        check_rows(
             data,
             born.year < _FIRST_CALENDAR_YEAR,
             f"Column {birth!r} is no time of birth",
@@ -179,11 +179,11 @@ def _read_ages_and_years(
     is_age = times.year < _FIRST_CALENDAR_YEAR
     if born is None:
         remedy = 'Give ages in years; for dates or decimal years, pass birth="<column>" too.'
-        refuse_rows(data, ~is_age, f"Column {name!r} is no age", remedy)
+        check_rows(data, ~is_age, f"Column {name!r} is no age", remedy)
     else:
         is_in_minority = is_age != (is_age.mean() > 0.5)
         remedy = "Give one or the other."
-        refuse_rows(data, is_in_minority, f"Column {name!r} mixes ages and years", remedy)
+        check_rows(data, is_in_minority, f"Column {name!r} mixes ages and years", remedy)
 
     if born is None or is_age.all():
         ages = times.year + times.offset
@@ -195,6 +195,6 @@ def _read_ages_and_years(
         ages = np.where(np.abs(ages - ages.round()) < ROUNDING, ages.round(), ages)
 
     remedy = "Correct or leave out those rows."
-    refuse_rows(data, ages < 0, f"{name!r} is before birth", remedy)
-    refuse_rows(data, ages > LONGEST_LIFE, f"The age at {name!r} is over {LONGEST_LIFE}", remedy)
+    check_rows(data, ages < 0, f"{name!r} is before birth", remedy)
+    check_rows(data, ages > MAX_LIFESPAN, f"The age at {name!r} is over {MAX_LIFESPAN}", remedy)
     return ages, years

@@ -6,7 +6,7 @@ import pandas as pd
 from mortglm._frames import to_frame
 from mortglm._messages import listing, require_columns, warn
 from mortglm.exposure.regroup import regroup_ages
-from mortglm.tables.long_frame import By, key_columns, read_numbers, read_widths, refuse_rows
+from mortglm.tables.long_frame import By, check_rows, key_columns, read_numbers, read_widths
 from mortglm.tables.observed import crude_rates
 
 _NAME_ALL_KEYS = "Name every column that tells the populations apart in by=."
@@ -83,14 +83,14 @@ def _lexis_squares(deaths: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     is_upper = cohort_lag == 1
     is_triangle = (widths == 1) & (is_lower | is_upper)
     is_open = np.isinf(widths)
-    refuse_rows(
+    check_rows(
         deaths,
         ~(is_triangle | is_open),
         "The deaths are not of a Lexis triangle",
         "A triangle is one year of age wide, and its cohort is year - age or year - age - 1.",
     )
     is_repeated = deaths.duplicated([*keys, "age", "cohort"]).to_numpy()
-    refuse_rows(deaths, is_repeated, "A triangle comes twice", _NAME_ALL_KEYS)
+    check_rows(deaths, is_repeated, "A triangle comes twice", _NAME_ALL_KEYS)
 
     triangles = deaths[[*keys, "age"]].assign(
         width=widths,
@@ -116,7 +116,7 @@ def _add_populations(
 ) -> pd.DataFrame:
     """Add the populations at the ``start`` and ``end`` of each square's year; NaN if unknown."""
     is_repeated = population.duplicated([*keys, "age"]).to_numpy()
-    refuse_rows(population, is_repeated, "A population comes twice", _NAME_ALL_KEYS)
+    check_rows(population, is_repeated, "A population comes twice", _NAME_ALL_KEYS)
     open_age = squares.loc[np.isinf(squares["width"]), "age"].min()
     counts = regroup_ages(population, open_age=None if np.isnan(open_age) else open_age, by=keys)
 

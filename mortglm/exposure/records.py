@@ -9,11 +9,11 @@ import pandas as pd
 from pandas.api.typing import NaTType
 
 from mortglm._frames import to_frame
-from mortglm._messages import LONGEST_LIFE, require_columns, require_count, warn
+from mortglm._messages import MAX_LIFESPAN, require_columns, require_count, warn
 from mortglm._typing import Array
 from mortglm.exposure.dates import ROUNDING, CalendarTimes, read_times
 from mortglm.exposure.triangles import Spells, tabulate_triangles
-from mortglm.tables.long_frame import By, factorize_tables, key_columns, refuse_rows, to_floats
+from mortglm.tables.long_frame import By, check_rows, factorize_tables, key_columns, to_floats
 
 # One end of the study window: a date, its ISO text, or a decimal year. NaT is an error, but type
 # checkers think that ``pd.Timestamp(...)`` may return it.
@@ -119,7 +119,7 @@ def _read_indicator(data: pd.DataFrame, name: str) -> Array:
     """Return a column of true, false, 1 or 0 as booleans."""
     require_columns(data, name)
     values = to_floats(data[name])
-    refuse_rows(
+    check_rows(
         data,
         (values != 0) & (values != 1),
         f"Column {name!r} is not true, false, 1 or 0",
@@ -139,10 +139,10 @@ def _check_times(
             f"{birth!r}, {entry!r} and {exit!r} must be all dates or all decimal years."
         )
     remedy = "All three must be calendar times, not ages or codes."
-    refuse_rows(data, entered.precedes(born), f"{entry!r} is before {birth!r}", remedy)
-    refuse_rows(data, exited.precedes(entered), f"{exit!r} is before {entry!r}", remedy)
-    is_too_old = exited.year - born.year > LONGEST_LIFE
-    refuse_rows(data, is_too_old, f"The age at {exit!r} is over {LONGEST_LIFE}", remedy)
+    check_rows(data, entered.precedes(born), f"{entry!r} is before {birth!r}", remedy)
+    check_rows(data, exited.precedes(entered), f"{exit!r} is before {entry!r}", remedy)
+    is_too_old = exited.year - born.year > MAX_LIFESPAN
+    check_rows(data, is_too_old, f"The age at {exit!r} is over {MAX_LIFESPAN}", remedy)
 
 
 def _read_window_end(value: WindowEnd, name: str, *, in_days: bool) -> CalendarTimes | None:
@@ -166,7 +166,7 @@ def _band_starts(duration: int | Sequence[float] | None) -> list[float]:
         return list(range(require_count("duration", duration) + 1))
     cuts = cast(Sequence[float], duration)
     starts = [0] + [cut for cut in cuts if cut != 0]
-    if not (np.diff(starts) > 0).all() or not starts[-1] < LONGEST_LIFE:
+    if not (np.diff(starts) > 0).all() or not starts[-1] < MAX_LIFESPAN:
         raise ValueError("duration must hold rising numbers of years, such as [1, 2, 5].")
     return starts
 

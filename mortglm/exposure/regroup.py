@@ -8,16 +8,16 @@ import pandas as pd
 from mortglm._frames import to_frame
 from mortglm._messages import label, listing, require_choice, warn
 from mortglm._typing import Array
-from mortglm.schedules.ages import whole_if_possible
-from mortglm.schedules.schedule import SAME_AGE
+from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.long_frame import (
     MEASURES,
     By,
+    check_rows,
     factorize_tables,
     key_columns,
     read_numbers,
     read_widths,
-    refuse_rows,
     require_one_row_per_age,
     with_period_widths,
 )
@@ -86,7 +86,7 @@ def regroup_ages(
     table_of_cell, group_of_cell = np.divmod(cells, len(edges))
 
     result = pd.DataFrame() if tables is None else tables[table_of_cell].to_frame(index=False)
-    result[age] = whole_if_possible(edges[group_of_cell])
+    result[age] = integers_if_whole(edges[group_of_cell])
     result[width] = np.diff(edges)[group_of_cell]
     for name, counts in _read_counts(data, count_columns).items():
         result[name] = np.bincount(cell_of_row, weights=counts)
@@ -135,7 +135,7 @@ def _requested_starts(
         # Every start or end that lies inside no interval, so that gaps stay gaps.
         intervals = np.unique(np.column_stack([ages, ends]), axis=0)
         edges = np.unique(intervals)
-        is_inside = (intervals[:, :1] < edges) & (edges < intervals[:, 1:] - SAME_AGE)
+        is_inside = (intervals[:, :1] < edges) & (edges < intervals[:, 1:] - AGE_TOLERANCE)
         return edges[~is_inside.any(axis=0)]
     if isinstance(groups, str):
         require_choice("groups", groups, ["abridged"])
@@ -154,15 +154,15 @@ def _requested_starts(
 def _assign_groups(data: pd.DataFrame, ages: Array, ends: Array, edges: Array) -> Array:
     """Return the position of each row's group, which must hold the row's whole interval."""
     group = np.searchsorted(edges, ages, side="right") - 1
-    refuse_rows(
+    check_rows(
         data,
         group < 0,
         f"The age is below the first group, {label(edges[0])},",
         "Select ages first.",
     )
-    refuse_rows(
+    check_rows(
         data,
-        ends > edges[group + 1] + SAME_AGE,
+        ends > edges[group + 1] + AGE_TOLERANCE,
         "The age interval would have to be split between groups",
         "Start each group, and open_age, where an interval of the data starts.",
     )

@@ -52,7 +52,7 @@ class ActiveSet:
 
         bounds = Constraints.none(len(names))
         on_bound = np.zeros(len(names), dtype=bool)
-        reached = region.reached(working, names) if len(region) else bounds
+        reached = region.active_constraints(working, names) if len(region) else bounds
         if len(reached):
             independent = (constraints + reached).independent()
             bounds = independent.take(slice(len(constraints), None))
@@ -60,7 +60,7 @@ class ActiveSet:
         return cls(constraints, bounds, determined, on_bound, region, names)
 
     @property
-    def at_zero(self) -> bool:
+    def has_only_zero_bounds(self) -> bool:
         """Whether every bound of the model is of the form ``parameter >= 0``."""
         upper_limits = self.region.box[1]
         return not self.region.limits.any() and not np.isfinite(upper_limits).any()
@@ -70,7 +70,7 @@ class ActiveSet:
         """The model's bounds, as a summary states them."""
         bounded = np.array(self.names)[self.region.matrix.any(axis=0)]
         stems = [re.split(r"[\[:]", name)[0] for name in bounded]  # without a level or a term
-        if not self.at_zero:
+        if not self.has_only_zero_bounds:
             # The equation states the predictor's bounds, so only the family's are left.
             return ["the bounds above"] + [f"{stem} >= 0" for stem in stems if stem == "dispersion"]
         return [f"{stem} >= 0" for stem in stems]

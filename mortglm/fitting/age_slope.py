@@ -9,7 +9,7 @@ from mortglm.engine.information import quadratic_forms
 from mortglm.samples.sample import Sample
 
 # A log rate with this standard error has a 95 % interval of a factor of 5 either way.
-VAGUE = np.log(5) / 1.96
+LARGE_STANDARD_ERROR = np.log(5) / 1.96
 # With a factor of 10,000 either way, the interval holds any rate that humans have.
 _UNDETERMINED = np.log(1e4) / 1.96
 # Adult mortality rises by about 0.1 a year on the log scale, and nowhere by three times that.
@@ -23,8 +23,8 @@ class AgeSlope(NamedTuple):
     """
 
     slope: Array
-    error: Array  # the standard error of the slope
-    span: Array  # the range of the ages
+    standard_error: Array  # the standard error of the slope
+    age_range: Array  # the range of the ages
     row_errors: Array  # the standard error of each row's eta
 
     @classmethod
@@ -45,25 +45,27 @@ class AgeSlope(NamedTuple):
             row_variances = quadratic_forms(design, covariance)
             return cls(
                 slope=(contrast * eta).sum(-1),
-                error=np.sqrt(np.abs(slope_variance)),
-                span=np.ptp(centred, -1),
+                standard_error=np.sqrt(np.abs(slope_variance)),
+                age_range=np.ptp(centred, -1),
                 row_errors=np.sqrt(np.abs(row_variances)),
             )
 
     @property
-    def is_step(self) -> Array:
+    def is_too_steep(self) -> Array:
         """Whether the slope is steeper than that of human mortality, and poorly determined."""
-        return (np.abs(self.slope) > _STEEPEST_SLOPE) & (self.error * self.span > VAGUE)
+        return (np.abs(self.slope) > _STEEPEST_SLOPE) & (
+            self.standard_error * self.age_range > LARGE_STANDARD_ERROR
+        )
 
     @property
-    def unknown_rows(self) -> Array:
+    def undetermined_rows(self) -> Array:
         """The mask of the rows whose eta the data do not determine."""
         return self.row_errors > _UNDETERMINED
 
     @property
-    def in_doubt(self) -> Array:
+    def is_undetermined(self) -> Array:
         """Whether the slope or some row's eta is undetermined, so that a warning is due."""
-        return self.is_step | self.unknown_rows.any(-1)
+        return self.is_too_steep | self.undetermined_rows.any(-1)
 
 
 def ages_of(sample: Sample) -> Array:

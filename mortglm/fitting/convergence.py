@@ -13,7 +13,7 @@ _NO_INFORMATION = 1e-8  # expected deaths, or survivors, too few to determine a 
 _LARGE_STEP = 0.2  # a parameter is named if its relative step is this share of the largest
 
 
-def failure(
+def convergence_failure(
     solution: Solution,
     spec: Specification,
     further: Solution | None = None,
@@ -42,7 +42,7 @@ def failure(
         cause = (
             f"the likelihood has no finite maximum: {names} can move without end, which "
             "takes the rates to 0 in cells without deaths. Leave those cells out, or pool them "
-            f"with their neighbours: {msg.POOLING}"
+            f"with their neighbours: {msg.POOLING_ADVICE}"
         )
     elif is_unbounded:
         cause = (
@@ -72,7 +72,7 @@ def _is_surface(spec: Specification) -> bool:
     """
     structure = spec.structure
     has_age_and_year = "age" in spec.sample.roles and "year" in spec.sample.roles
-    return structure.n_constraints > 0 and len(structure.runs) > 0 and has_age_and_year
+    return structure.n_constraints > 0 and len(structure.parameter_slices) > 0 and has_age_and_year
 
 
 def _degenerate_rows(point: Point, spec: Specification) -> Array:

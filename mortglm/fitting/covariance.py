@@ -126,11 +126,11 @@ class Covariance:
         """Whether the information could not be inverted."""
         return bool(np.isnan(self._inverse_diagonal[~self.fixed]).any())
 
-    def times(self, rows: Array) -> Array:
+    def left_multiply(self, rows: Array) -> Array:
         """Return ``rows @ V``, where V is the `working` covariance."""
         return rows @ self.working
 
-    def along(self, rows: Array | sparse.sparray) -> Array:
+    def variances_of(self, rows: Array | sparse.sparray) -> Array:
         """Return the variances of linear combinations: the diagonal of ``rows @ V @ rows.T``.
 
         V is the `working` covariance. If `rows` has fewer columns, they are for the first
@@ -172,16 +172,16 @@ class BandedCovariance(Covariance):
         transformed = self.coordinates.gradient_to_working(np.eye(n_transformed))
         unchanged = sparse.eye(len(self.fixed) - n_transformed)
         combinations = sparse.block_diag((transformed, unchanged), format="csr")
-        return np.where(self.fixed, 0.0, self.along(combinations))
+        return np.where(self.fixed, 0.0, self.variances_of(combinations))
 
     @property
     def is_singular(self) -> bool:
         return not self.inverse.definite
 
-    def times(self, rows: Array) -> Array:
+    def left_multiply(self, rows: Array) -> Array:
         return self.scale * self.inverse.solve(rows.T).T
 
-    def along(self, rows: Array | sparse.sparray) -> Array:
+    def variances_of(self, rows: Array | sparse.sparray) -> Array:
         return self.scale * np.maximum(self.inverse.variances(rows), 0)
 
     def _dense_inverse(self) -> Array:
@@ -309,7 +309,7 @@ def _read_clusters(groups: Any, sample: Sample) -> Array:
     """Return each row's cluster, numbered from 0, from a column's name or from labels."""
     if groups is None:
         raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
-    labels = sample.match(groups, "groups")
+    labels = sample.align(groups, "groups")
     if labels.ndim != 1:
         raise ValueError("groups must give one label for each row.")
     codes, distinct = pd.factorize(labels)

@@ -28,7 +28,7 @@ class Derivatives:
     def loglikeobs(self) -> Array:
         """Return each row's log-likelihood."""
         rates = self._point.rates
-        return self._family.given(rates).loglikeobs(rates.log_rate, self._point.extra)
+        return self._family.with_rates(rates).loglikeobs(rates.log_rate, self._point.extra)
 
     def score(self) -> Array:
         """Return the gradient."""

@@ -18,7 +18,7 @@ from mortglm.samples.sample import Sample
 _TOLERABLE_BIAS = 0.5  # in standard errors; a 95 % interval then still covers 92 %
 
 
-class Equation(Estimator):
+class EstimatingEquation(Estimator):
     """The base class of estimators by an estimating equation. They estimate no dispersion."""
 
     maximises_loglike = False
@@ -35,7 +35,7 @@ class Equation(Estimator):
             )
 
 
-class MEstimator(Equation):
+class MEstimator(EstimatingEquation):
     """Maximises a function of the expected deaths other than their likelihood.
 
     Its covariance is a sandwich, with the variances of the scores that the model implies.

@@ -11,10 +11,10 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.optimizer_options import effective_options
-from mortglm.engine.optimizers import solve_by
+from mortglm.engine.optimizers import solve_by_optimizer
 from mortglm.engine.penalty_selection import CRITERIA, choose_penalties
-from mortglm.engine.solver import Problem, Solution, Status, better, feasible
-from mortglm.fitting.convergence import failure
+from mortglm.engine.solver import Problem, Solution, Status, better_solution, make_feasible
+from mortglm.fitting.convergence import convergence_failure
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Estimate, Fit
@@ -45,7 +45,7 @@ def estimate(
     a model's ``fit``.
     """
     likelihood = spec.likelihood
-    spec.estimator.require(
+    spec.estimator.check_fit_options(
         method,
         constraints=restriction is not None,
         start_params=start_params is not None,
@@ -105,7 +105,7 @@ def _feasible_start(
                 "The likelihood is undefined or degenerate at start_params. Leave them out, "
                 "and the model finds its own start."
             )
-        return feasible(spec.likelihood, start, constraints)
+        return make_feasible(spec.likelihood, start, constraints)
 
 
 def _read_select(spec: Specification, select: str | None) -> str | None:
@@ -114,7 +114,7 @@ def _read_select(spec: Specification, select: str | None) -> str | None:
         select = select.lower()
     criterion = select or "reml"
     msg.require_choice("select", criterion, CRITERIA)
-    if spec.penalty is not None and spec.penalty.open.any():
+    if spec.penalty is not None and spec.penalty.is_free.any():
         return criterion
     if select is not None:
         msg.no_effect("select", "as no smooth term has a penalty left to choose")
@@ -132,7 +132,7 @@ def _solve_by_newton(
     solution = estimator.solve(problem._replace(starts=[start]))
     if not solution.converged and maxiter is None:
         # The start may be the cause, so try the model's own too.
-        solution = better(solution, estimator.solve(problem))
+        solution = better_solution(solution, estimator.solve(problem))
     return solution
 
 
@@ -147,7 +147,7 @@ def _solve_by_scipy(
     """Run one of SciPy's optimisers."""
     options = {"maxiter": _SCIPY_MAXITER if maxiter is None else maxiter, **options}
     try:
-        return solve_by(method, problem.likelihood, start, problem.restriction, options)
+        return solve_by_optimizer(method, problem.likelihood, start, problem.restriction, options)
     except np.linalg.LinAlgError:
         # The starting values may already have diverged. Newton's method can diagnose that.
         solution = estimator.solve(problem)
@@ -163,11 +163,11 @@ def _diagnose(solution: Solution, fit: Fit) -> str | None:
     are always checked in that way, because they can report success on the way to infinity.
     """
     spec = fit.spec
-    constraints = fit.imposed
+    constraints = fit.working_restriction
     continued = None
     if solution.status == Status.MAXITER or fit.estimate.method != "newton":
-        starts = None if "start_params" in spec.estimator.refuses else [solution.params]
+        starts = None if "start_params" in spec.estimator.unsupported_options else [solution.params]
         with suppress(ValueError, np.linalg.LinAlgError):
             continued = spec.estimator.solve(Problem(spec.likelihood, starts, constraints))
     constraint_matrix = None if constraints is None else constraints.matrix
-    return failure(solution, spec, continued, constraint_matrix, fit.point)
+    return convergence_failure(solution, spec, continued, constraint_matrix, fit.point)

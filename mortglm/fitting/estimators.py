@@ -60,7 +60,9 @@ class Estimator:
 
     maximises_loglike: ClassVar[bool] = True
     description: ClassVar[str] = ""  # completes "it is found ...", unless it `maximises_loglike`
-    refuses: ClassVar[tuple[str, ...]] = ()  # the keys of `_UNSUPPORTED` that apply to it
+    unsupported_options: ClassVar[
+        tuple[str, ...]
+    ] = ()  # the keys of `_UNSUPPORTED` that apply to it
     iterates: ClassVar[bool] = True  # False for an estimate in closed form
     needs_deaths: ClassVar[bool] = True  # whether data without any deaths are an error
     damping: ClassVar[float] = 0.0  # of the steps of refits, as in `BatchBFGS`
@@ -76,7 +78,7 @@ class Estimator:
         return f'estimator="{self.name}"'
 
     @property
-    def least_squares(self) -> str:
+    def least_squares_name(self) -> str:
         """What a summary calls this estimator, if it is not `by_likelihood`."""
         return _LEAST_SQUARES_NAMES.get(self.name, "least squares")
 
@@ -99,18 +101,19 @@ class Estimator:
         if self.sigma is not None and "weights" in sample.roles:
             raise ValueError("Pass sigma= or weights=, not both.")
 
-    def adopt(self, sample: Sample) -> Sample:
+    def select_usable_rows(self, sample: Sample) -> Sample:
         """Return the sample without the rows that this estimator cannot use."""
         if self.by_likelihood:
             return sample
         transform = self.transform
         reason = (
-            f"least squares on the {transform.label} cannot use a row with {transform.undefined}"
+            f"least squares on the {transform.label} cannot use a row with "
+            f"{transform.undefined_for}"
         )
         if self._has_delta_weights and transform.takes_zero:
             reason += ", or a variance of zero"
         return sample.leave_out(
-            self._independent(sample.deaths).weights == 0,
+            self._uncorrelated_least_squares(sample.deaths).weights == 0,
             reason,
             remedy="Maximum likelihood, with deaths and exposure=, uses every row.",
         )
@@ -126,7 +129,7 @@ class Estimator:
         """Return the function of the rates that is to be maximised for these deaths."""
         if self.by_likelihood:
             return deaths
-        least_squares = self._independent(deaths)
+        least_squares = self._uncorrelated_least_squares(deaths)
         if self.sigma is None:
             return least_squares
         return GeneralizedLeastSquares.with_covariance(least_squares, self.sigma)
@@ -149,7 +152,7 @@ class Estimator:
         """
         raise NotImplementedError
 
-    def scatter(self, fit: Any, statistic: str) -> float:
+    def estimate_scale(self, fit: Any, statistic: str) -> float:
         """Estimate the scale by the `statistic` "X2" or "dev"."""
         return float(fit.statistics.scale(statistic))
 
@@ -172,14 +175,14 @@ class Estimator:
 
     # Errors for what an estimator cannot do.
 
-    def require(self, method: str, **is_used: bool) -> None:
-        """Raise an error for an unknown optimiser, or for an option that this estimator `refuses`.
+    def check_fit_options(self, method: str, **is_used: bool) -> None:
+        """Raise an error for an unknown optimiser, or for one of the `unsupported_options`.
 
         The keywords are keys of `_UNSUPPORTED`, and say whether the user has passed that option.
         """
         msg.require_choice("method", method, METHODS)
         is_used["method"] = method != "newton"
-        for option in self.refuses:
+        for option in self.unsupported_options:
             if is_used.get(option, False):
                 raise ValueError(
                     f"{self.label} is found {self.description}, so it {_UNSUPPORTED[option]}."
@@ -206,30 +209,30 @@ class Estimator:
         """Whether the weights of least squares are inverse variances, by the delta method."""
         return self.name == "wls" and self.has_exposure
 
-    def _independent(self, deaths: DeathFamily) -> LeastSquares:
+    def _uncorrelated_least_squares(self, deaths: DeathFamily) -> LeastSquares:
         """Return the least-squares criterion of these deaths, with uncorrelated errors."""
         return LeastSquares.of(deaths, self.transform, delta_weights=self._has_delta_weights)
 
 
-class InStages(Estimator):
+class StagewiseEstimator(Estimator):
     """An estimator in stages, each of which holds the estimates of the earlier ones fixed."""
 
-    refuses: ClassVar[tuple[str, ...]] = ("constraints", "method")
+    unsupported_options: ClassVar[tuple[str, ...]] = ("constraints", "method")
     maximises_loglike: ClassVar[bool] = False
     description: ClassVar[str] = "in stages"
 
 
 # A model's estimators by name. The first is the default when there is an exposure.
-Choices: TypeAlias = dict[str, Callable[..., Estimator]]
+EstimatorChoices: TypeAlias = dict[str, Callable[..., Estimator]]
 
 
-def plain(*names: str) -> Choices:
+def standard_estimators(*names: str) -> EstimatorChoices:
     """Return the choices for these names of the base `Estimator`, such as "mle" and "ols"."""
     return dict.fromkeys(names, Estimator)
 
 
 def choose_estimator(
-    choices: Choices,
+    choices: EstimatorChoices,
     name: str | None,
     sample: Sample,
     transform: Transform,

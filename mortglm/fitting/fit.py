@@ -30,10 +30,10 @@ from mortglm.fitting.covariance import (
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
-from mortglm.fitting.specification import S_co, Specification
+from mortglm.fitting.specification import Specification, Structure_co
 from mortglm.fitting.statistics import Statistics, overdispersion_pvalue
 from mortglm.samples.sample import Sample
-from mortglm.samples.smooths import MOST_DENSE
+from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS
 
 # Overdispersion is reported if it is at least this large, and significant at this level.
 _SMALLEST_OVERDISPERSION = 1.1
@@ -55,7 +55,7 @@ _KEPT_WITHOUT_DATA = (
     "n_params",
     "smooths",
 )
-_NOT_PICKLED = ("point", "informative", "penalised_information")
+_NOT_PICKLED = ("point", "deaths_statistics", "penalised_information")
 
 
 class Estimate(NamedTuple):
@@ -69,7 +69,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit(Generic[S_co]):
+class Fit(Generic[Structure_co]):
     """A specification with its estimate. All else is computed when it is first read.
 
     Attributes
@@ -84,7 +84,7 @@ class Fit(Generic[S_co]):
         The user's name for this fit in a comparison.
     """
 
-    spec: Specification[S_co]
+    spec: Specification[Structure_co]
     estimate: Estimate
     restriction: Constraints | None
     options: CovarianceOptions
@@ -97,7 +97,7 @@ class Fit(Generic[S_co]):
         return self.spec.sample
 
     @property
-    def structure(self) -> S_co:
+    def structure(self) -> Structure_co:
         return self.spec.structure
 
     @property
@@ -130,7 +130,7 @@ class Fit(Generic[S_co]):
         return self.estimate.params
 
     @cached_property
-    def working(self) -> Array:
+    def working_params(self) -> Array:
         """The parameters in the solver's working coordinates."""
         return self.coordinates.to_working(self.params)
 
@@ -141,7 +141,7 @@ class Fit(Generic[S_co]):
     @cached_property
     def point(self) -> Point:
         """The rates at the estimate, and the log-likelihood with its derivatives."""
-        return self.spec.at(self.working)
+        return self.spec.at(self.working_params)
 
     @property
     def fitted(self) -> Array:
@@ -151,7 +151,7 @@ class Fit(Generic[S_co]):
     @cached_property
     def active_set(self) -> ActiveSet:
         """The constraints, and the bounds that the estimate lies on."""
-        return ActiveSet.at(self.likelihood, self.working, self.restriction)
+        return ActiveSet.at(self.likelihood, self.working_params, self.restriction)
 
     @property
     def on_bound(self) -> list[str]:
@@ -159,7 +159,7 @@ class Fit(Generic[S_co]):
         return [self.names[position] for position in np.flatnonzero(self.active_set.on_bound)]
 
     @property
-    def imposed(self) -> Constraints | None:
+    def working_restriction(self) -> Constraints | None:
         """The `restriction` in working coordinates."""
         if self.restriction is None:
             return None
@@ -191,7 +191,9 @@ class Fit(Generic[S_co]):
     def penalised_information(self) -> PenalisedInformation:
         """The penalised information, I + P."""
         with np.errstate(all="ignore"):
-            return PenalisedInformation(self.likelihood, self.working, self.imposed)
+            return PenalisedInformation(
+                self.likelihood, self.working_params, self.working_restriction
+            )
 
     @cached_property
     def smooths(self) -> list[SmoothSummary]:
@@ -202,7 +204,7 @@ class Fit(Generic[S_co]):
     def statistics(self) -> Statistics:
         """The fit statistics. Under least squares they are those of its Gaussian likelihood."""
         point = self.point
-        family = self.likelihood.family.given(point.rates)
+        family = self.likelihood.family.with_rates(point.rates)
         return Statistics(family, point.rates.log_rate, point.extra, self.n_params)
 
     def residuals(self, kind: str) -> Array:
@@ -211,30 +213,32 @@ class Fit(Generic[S_co]):
         return getattr(self.statistics, f"resid_{kind}")()
 
     @cached_property
-    def informative(self) -> Statistics:
+    def deaths_statistics(self) -> Statistics:
         """The fit statistics by the likelihood of the deaths, whatever the estimator.
 
         They include the rows that least squares leaves out.
         """
         point = self.point
         rates = point.rates
-        sample = self.sample.informative
+        sample = self.sample.before_estimator
         if len(sample) != self.spec.nobs:
             predictor = self.structure.predictor_on(sample.frame, sample.deaths.width)
-            predictor_params, _ = self.likelihood.split(self.working)
+            predictor_params, _ = self.likelihood.split(self.working_params)
             rates = predictor.at(predictor_params)
-        return Statistics(sample.deaths.given(rates), rates.log_rate, point.extra, self.n_params)
+        return Statistics(
+            sample.deaths.with_rates(rates), rates.log_rate, point.extra, self.n_params
+        )
 
     @property
-    def comparable(self) -> Statistics:
+    def comparison_statistics(self) -> Statistics:
         """The statistics by which fits are compared: of the deaths, if there is an exposure."""
-        return self.informative if self.sample.has_exposure else self.statistics
+        return self.deaths_statistics if self.sample.has_exposure else self.statistics
 
-    def dispersion(self, scale: str | float | None) -> float:
-        """Return the scale of the `comparable` statistics: estimated by "X2" or "dev", or given."""
-        if isinstance(scale, str) and self.comparable.df_resid == 0:
+    def comparison_scale(self, scale: str | float | None) -> float:
+        """Return the scale of the `comparison_statistics`: given, or estimated by "X2" or "dev"."""
+        if isinstance(scale, str) and self.comparison_statistics.df_resid == 0:
             raise ValueError(f"{self.name} is saturated: no residuals are left to measure scatter.")
-        return float(self.comparable.scale(scale or 1.0))
+        return float(self.comparison_statistics.scale(scale or 1.0))
 
     @cached_property
     def overdispersion(self) -> float | None:
@@ -316,7 +320,7 @@ class Fit(Generic[S_co]):
     def linearised(self) -> tuple[Point, Sensitivity]:
         """Return the estimator's own criterion at the estimate, and the estimate's sensitivity."""
         with np.errstate(all="ignore"):
-            point = self.likelihood.at(self.working)
+            point = self.likelihood.at(self.working_params)
             constraints = self._active_constraints
             return point, self.estimator.sensitivity(self.likelihood, point, constraints)
 
@@ -393,7 +397,7 @@ class Fit(Generic[S_co]):
         scale = self.options.scale_for(self.likelihood.family)
         if (isinstance(scale, str) or self.options.is_robust) and self.df_resid == 0:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
-        return self.estimator.scatter(self, scale) if isinstance(scale, str) else scale
+        return self.estimator.estimate_scale(self, scale) if isinstance(scale, str) else scale
 
     def _robust_covariance(self, constraints: Array) -> Covariance:
         """Return the model's covariance with a sandwich estimate in its place.
@@ -403,9 +407,10 @@ class Fit(Generic[S_co]):
         of smoothing, which no residual shows.
         """
         penalty = self.spec.penalty
-        if penalty is not None and len(self.params) > MOST_DENSE:
+        if penalty is not None and len(self.params) > MAX_DENSE_COEFFICIENTS:
             raise ValueError(
-                f'A robust covariance takes at most {MOST_DENSE:,} coefficients. Use scale="X2".'
+                f"A robust covariance takes at most {MAX_DENSE_COEFFICIENTS:,} coefficients. "
+                'Use scale="X2".'
             )
         if self.estimator.maximises_loglike:
             point = self.point

@@ -25,11 +25,11 @@ _N_TAIL_DRAWS = 100  # with fewer draws above the statistic, the p-value is extr
 _MIN_INFORMATION = 1e-7  # a direction left with a smaller share of its own is in the null model
 
 
-class Directions(NamedTuple):
+class PenaltyEigenvectors(NamedTuple):
     """Directions in parameter space: the eigenvectors of a penalty, with their eigenvalues."""
 
     columns: Array  # parameters by directions
-    costs: Array  # the eigenvalues; 0 for a direction that is not penalised
+    eigenvalues: Array  # the eigenvalues; 0 for a direction that is not penalised
 
     @classmethod
     def of(cls, smooth: RoughnessPenalty, size: int, *, bends: bool = True) -> Self:
@@ -37,16 +37,18 @@ class Directions(NamedTuple):
 
         `size` is the number of the predictor's parameters.
         """
-        vectors, eigenvalues = smooth.smoothest(_N_PENALISED_DIRECTIONS if bends else 0)
+        vectors, eigenvalues = smooth.smoothest_eigenvectors(
+            _N_PENALISED_DIRECTIONS if bends else 0
+        )
         columns = np.zeros((size, len(eigenvalues)))
-        columns[smooth.where] = vectors
+        columns[smooth.positions] = vectors
         return cls(columns, eigenvalues)
 
-    def within(self, constraints: Array) -> "Directions":
+    def projected(self, constraints: Array) -> "PenaltyEigenvectors":
         """Project the directions on the constraints' null space, and drop those that vanish."""
         columns = self.columns - np.linalg.pinv(constraints) @ (constraints @ self.columns)
         is_kept = np.linalg.norm(columns, axis=0) > 1e-6
-        return Directions(columns[:, is_kept], self.costs[is_kept])
+        return PenaltyEigenvectors(columns[:, is_kept], self.eigenvalues[is_kept])
 
 
 class SmoothTest(NamedTuple):
@@ -57,7 +59,7 @@ class SmoothTest(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Null:
+class NullModel:
     """A null hypothesis, in the linear approximation of a model at its estimate.
 
     Attributes
@@ -75,9 +77,9 @@ class Null:
     change: Array
 
     @classmethod
-    def at(cls, balance: PenalisedInformation) -> Self:
+    def from_information(cls, balance: PenalisedInformation) -> Self:
         """Take a fitted model itself, given by its penalised information, as the hypothesis."""
-        n_params = balance.held.shape[1]
+        n_params = balance.constraint_matrix.shape[1]
         return cls(balance, balance.factor, np.zeros(n_params))
 
     def test(self, effects: Array, costs: Array, scale: float, df: float | None) -> SmoothTest:

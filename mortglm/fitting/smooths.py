@@ -7,12 +7,11 @@ import numpy as np
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
-from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.engine.penalty_selection import matching_weights
-from mortglm.fitting.smooth_tests import Directions, Null, SmoothTest
+from mortglm.fitting.smooth_tests import NullModel, PenaltyEigenvectors, SmoothTest
 from mortglm.fitting.specification import Specification
-from mortglm.samples.formulas import mentions
+from mortglm.samples.formulas import names_in
 
 if TYPE_CHECKING:
     from mortglm.fitting.fit import Fit
@@ -38,11 +37,11 @@ def summarise_smooths(fit: "Fit") -> list[SmoothSummary]:
     penalty = fit.spec.penalty
     if penalty is None:
         return []
-    edf_by_parameter = fit.penalised_information.shares
+    edf_by_parameter = fit.penalised_information.edf_by_param
     return [
         SmoothSummary(
             name=smooth.name,
-            edf=float(edf_by_parameter[smooth.where].sum()),
+            edf=float(edf_by_parameter[smooth.positions].sum()),
             penalties=penalty.weights_of(smooth),
             test=_test_smooth(fit, smooth),
         )
@@ -57,7 +56,7 @@ def check_penalty_sizes(spec: Specification, working: Array) -> None:
         return
     information = spec.at(working).rate_information(expected=True)
     limits = _HEAVIEST_PENALTY * matching_weights(penalty, information)
-    is_too_heavy = (penalty.weights > limits) & ~penalty.open
+    is_too_heavy = (penalty.weights > limits) & ~penalty.is_free
     if is_too_heavy.any():
         first = int(is_too_heavy.argmax())
         smooth, _ = penalty.axes[first]
@@ -80,7 +79,7 @@ def infancy_warnings(fit: "Fit") -> list[msg.WarningRecord]:
         return []
 
     indicator = (sample.numbers("age") == 0).astype(float)[:, None]
-    null = Null.at(fit.penalised_information)
+    null = NullModel.from_information(fit.penalised_information)
     test = null.test(indicator, costs=np.zeros(1), scale=fit.covariance.scale, df=None)
     if np.isnan(test.statistic) or test.statistic <= _INFANCY_Z**2:
         return []
@@ -112,7 +111,7 @@ def _smooths_of(fit: "Fit") -> tuple[RoughnessPenalty, ...]:
 
 def _columns_of(smooth: RoughnessPenalty) -> set[str]:
     """Return the names in a smooth's variables, which may be expressions."""
-    return {name for axis in smooth.axes for name in mentions(f"I({axis})").values}
+    return {name for axis in smooth.axes for name in names_in(f"I({axis})").values}
 
 
 def _test_smooth(fit: "Fit", smooth: RoughnessPenalty) -> SmoothTest:
@@ -122,9 +121,9 @@ def _test_smooth(fit: "Fit", smooth: RoughnessPenalty) -> SmoothTest:
         return SmoothTest(np.nan, np.nan)
     if not information.factor.definite:
         return SmoothTest(np.nan, np.nan)
-    constraints = information.held
+    constraints = information.constraint_matrix
     n_params = constraints.shape[1]
-    columns = smooth.where
+    columns = smooth.positions
 
     # Split the constraints into their parts on this smooth and on the other parameters.
     involves_smooth = constraints[:, columns].any(axis=1)
@@ -137,13 +136,15 @@ def _test_smooth(fit: "Fit", smooth: RoughnessPenalty) -> SmoothTest:
     # Under the null hypothesis the coefficients are the smallest that the constraints allow: zeros,
     # or a constant for a loading that sums to 1. A very large ridge penalty holds them there.
     change = np.zeros(n_params)
-    change[columns] = -fit.working[columns]
+    change[columns] = -fit.working_params[columns]
     change -= np.linalg.pinv(on_smooth) @ (on_smooth @ change)
     ridge = np.zeros(n_params)
-    ridge[columns] = _FIXING_PENALTY * (information.total.diagonal()[columns] + 1)
-    null = Null(information, information.total.plus_diagonal(ridge).factor(on_others), change)
+    ridge[columns] = _FIXING_PENALTY * (information.penalised.diagonal()[columns] + 1)
+    null = NullModel(
+        information, information.penalised.plus_diagonal(ridge).factor(on_others), change
+    )
 
-    directions = Directions.of(smooth, n_params).within(on_smooth)
+    directions = PenaltyEigenvectors.of(smooth, n_params).projected(on_smooth)
     effects = information.point.rates.sparse_jacobian() @ directions.columns
     df = fit.df_denom if fit.use_t else None
-    return null.test(effects, directions.costs, fit.covariance.scale, df)
+    return null.test(effects, directions.eigenvalues, fit.covariance.scale, df)

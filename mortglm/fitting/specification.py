@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from typing_extensions import TypeVar
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
@@ -19,11 +20,13 @@ from mortglm.samples.design import require_rows
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 
-S_co = TypeVar("S_co", bound=Structure, covariant=True)  # the class of a model's structure
+Structure_co = TypeVar(
+    "Structure_co", bound=Structure, default=Structure, covariant=True
+)  # the class of a model's structure
 
 
 @dataclass(frozen=True, eq=False)
-class Specification(Generic[S_co]):
+class Specification(Generic[Structure_co]):
     """A sample, a structure and an estimator, joined into a likelihood.
 
     Attributes
@@ -43,7 +46,7 @@ class Specification(Generic[S_co]):
     """
 
     sample: Sample
-    structure: S_co
+    structure: Structure_co
     estimator: Estimator
     name: str
     keywords: Mapping[str, Any]
@@ -143,7 +146,7 @@ class Specification(Generic[S_co]):
             )
         return self.coordinates.to_working(np.asarray(params, dtype=float))
 
-    def likelihood_of(
+    def likelihood_with_response(
         self, response: Array, *, deaths: bool = True, stacked: bool = False
     ) -> Likelihood:
         """Return the estimator's criterion for another response on the same rows.
@@ -163,7 +166,7 @@ class Specification(Generic[S_co]):
             family = self.estimator.criterion(cast(DeathFamily, family))
         return Likelihood(predictor, family, self.penalty)
 
-    def on_rows(self, wanted: Array) -> tuple[Source, dict[str, Any]]:
+    def arguments_for_rows(self, wanted: Array) -> tuple[Source, dict[str, Any]]:
         """Return the source and keywords that build this model on a mask of its source's rows."""
         sample = self.sample
         sample.require_data()
@@ -171,7 +174,7 @@ class Specification(Generic[S_co]):
         if keywords.get("sigma") is not None:
             kept = wanted[sample.positions]
             keywords["sigma"] = keywords["sigma"][np.ix_(kept, kept)]
-        source = sample.source_of(sample.source.frame[wanted])
+        source = sample.source_with_data(sample.source.frame[wanted])
         return replace(source, skip_plausibility=True), keywords
 
     def without_data(self) -> Self:

@@ -29,10 +29,10 @@ class Structure(ABC):
         The columns that a prediction needs.
     terms : dict
         The positions of each term of the formula among the parameters.
-    runs : dict
+    parameter_slices : dict
         The positions of each vector of parameters, such as Lee-Carter's ``alpha``.
     has_level : bool
-        Whether the model has a free overall level that is in neither `terms` nor `runs`.
+        Whether the model has a free overall level outside `terms` and `parameter_slices`.
     equation : list of str
         The lines by which a summary states the model.
     n_constraints : int
@@ -64,7 +64,7 @@ class Structure(ABC):
         self.exog = exog
         self.predictor = predictor
         self.transform = predictor.transform
-        self.runs = predictor.runs()
+        self.parameter_slices = predictor.parameter_slices()
         self.params_attrs: dict[str, Any] = {}
         self.has_single_ages = bool((sample.deaths.width == 1).any())
 
@@ -76,7 +76,7 @@ class Structure(ABC):
         """Return the widths of the age groups of new rows that come without any."""
         return np.ones(len(frame))
 
-    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
+    def extrapolation_variance(self, frame: pd.DataFrame, width: Array) -> Array:
         """Return the variance of extrapolating the smooths beyond their grids.
 
         It is that under penalties of 1, with a row for each axis of each smooth and a column for

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mortglm._messages import require_number
 from mortglm._typing import Array
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 
 # For overloads, where one number and a list give results of different types. They name
 # each class, because editors that use jedi cannot match an argument to ArrayLike.
@@ -30,7 +30,7 @@ def read_numbers(name: str, values: Any) -> Array:
     items = [values] if np.ndim(values) == 0 else list(values)
     if len(items) == 0:
         raise ValueError(f"{name} is empty.")
-    return whole_if_possible(np.array([require_number(name, item) for item in items]))
+    return integers_if_whole(np.array([require_number(name, item) for item in items]))
 
 
 def read_ages(age: ArrayLike | None, default: float) -> Array:

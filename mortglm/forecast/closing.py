@@ -10,7 +10,7 @@ from mortglm._messages import label, require_choice, warn
 from mortglm._typing import Array
 from mortglm.forecast.projector import Paths, Projector
 from mortglm.tables import kannisto_closing as kannisto
-from mortglm.tables.open_group import keeps_its_rate, marked_open, with_open_rate
+from mortglm.tables.open_group import detect_open_group, match_open_rate, must_keep_open_rate
 
 Close = bool | str | Mapping[str, Any] | None
 KANNISTO = Default("kannisto")
@@ -56,9 +56,9 @@ class Closing:
 
     def check(self) -> None:
         """Refuse, or warn of, a closing by Kannisto's law that a table is about to use."""
-        if len(self._fit_positions) < kannisto.FEWEST_AGES:
+        if len(self._fit_positions) < kannisto.MIN_FIT_AGES:
             raise ValueError(
-                f"Closing the table takes {kannisto.FEWEST_AGES} fitted ages from "
+                f"Closing the table takes {kannisto.MIN_FIT_AGES} fitted ages from "
                 f"{label(self._fit_ages[0])} to {label(self._fit_ages[1])}. Choose others with "
                 "close={'fit_ages': (first, last)}, or use close=False."
             )
@@ -98,7 +98,7 @@ class Closing:
         if options.get("from_age", ages[-1]) <= ages[-1] and may_be_open:
             widths = _widths_with_open_group(self.projector, ages)
 
-        end_age = kannisto.end_of_closed(ages, widths)
+        end_age = kannisto.end_of_closed_intervals(ages, widths)
         from_age = options.get("from_age", end_age)
         to_age = options.get("to_age", from_age + max(np.ceil(_DEFAULT_LAST_AGE - from_age), 0))
         self.n_kept, self.ages, self.widths = kannisto.closed_ages(ages, widths, from_age, to_age)
@@ -107,7 +107,7 @@ class Closing:
         self._fit_positions = np.flatnonzero(kannisto.fit_window(ages, widths, self._fit_ages))
         self._fit_midpoints = (ages + widths / 2)[self._fit_positions]
 
-        if keeps_its_rate(ages, widths, from_age, self.ages):
+        if must_keep_open_rate(ages, widths, from_age, self.ages):
             self.open_position = int(np.searchsorted(self.ages, end_age))
         self._extrapolates_far = (
             len(options) == 0 and end_age < _MIN_END_AGE and self.open_position is None
@@ -120,16 +120,16 @@ class Closing:
         open group's rate, the rows are the rates at the tail's ages instead.
         """
         rates = paths.rates(self._fit_positions[None, :], years[:, None])
-        lines = kannisto.LogitLines.through(rates, self._fit_midpoints)
+        lines = kannisto.LogitLines.fit(rates, self._fit_midpoints)
 
         # One odd path in thousands must not stop a simulation, nor make its people immortal.
-        constant_rate = np.full(lines.level.shape, np.nan)
-        has_failed = ~lines.rising
+        constant_rate = np.full(lines.intercept.shape, np.nan)
+        has_failed = ~lines.is_rising
         if has_failed.any():
             constant_rate[has_failed] = rates[has_failed].max(axis=-1)
             if self.open_position != self.n_kept:
                 paths.has_flat_tail = np.logical_or(paths.has_flat_tail, has_failed.any(axis=1))
-        curves = np.array([lines.level, lines.slope, lines.n_ages, constant_rate])
+        curves = np.array([lines.intercept, lines.slope, lines.n_ages, constant_rate])
         if self.open_position is None:
             return curves
 
@@ -137,19 +137,19 @@ class Closing:
         in_open_group = slice(self.open_position - self.n_kept, None)
         open_age = self.ages[self.open_position]
         open_rate = paths.rates(np.array([len(self.projector.ages) - 1]), years)
-        tail[in_open_group] = with_open_rate(tail[in_open_group], open_rate, open_age)
+        tail[in_open_group] = match_open_rate(tail[in_open_group], open_rate, open_age)
         return tail
 
 
 def _widths_with_open_group(projector: Projector, ages: Array) -> Array:
     """Return the widths, with an infinite last one if its fitted rates show an open group."""
-    age_positions, year_positions = projector.cells(np.flatnonzero(projector.fitted))
+    age_positions, year_positions = projector.cells(np.flatnonzero(projector.is_fitted))
     fitted_rates = projector.central().rates(age_positions, year_positions)[0]
     remedy = (
         "Fit with a width of inf there to confirm this, or leave that age out. If it is "
         'not open, fit with confirm="last age".'
     )
-    return marked_open(fitted_rates.T, ages, projector.widths, remedy)
+    return detect_open_group(fitted_rates.T, ages, projector.widths, remedy)
 
 
 def _rates_on_curves(curves: Array, ages: Array) -> Array:

@@ -92,7 +92,7 @@ def _rate_fan(projection: Projection, age: float) -> Fan:
         return [(lower[row], upper[row]) for lower, upper in at_all_ages]
 
     spread = projection.source.spread(methodcaller("rates", position, projector.future), limits)
-    past = projector.central().rates(position, np.arange(projector.last + 1))
+    past = projector.central().rates(position, np.arange(projector.last_fitted + 1))
     return _fan_by_year(projector, past[0], spread)
 
 
@@ -102,7 +102,7 @@ def _expectancy_fan(projection: Projection, age: float, until: float | None) -> 
     future_tasks = [(life_expectancy_of, line) for line in future_lines]
     spread = projection.source.spread(partial(evaluate_on_paths, future_tasks))
 
-    past_years = projector.years[: projector.last + 1]
+    past_years = projector.years[: projector.last_fitted + 1]
     past_lines = [Lifeline(projection.closing, age, until, year=year) for year in past_years]
     past_tasks = [(life_expectancy_of, line) for line in past_lines]
     past = evaluate_on_paths(past_tasks, projector.central())
@@ -111,6 +111,6 @@ def _expectancy_fan(projection: Projection, age: float, until: float | None) -> 
 
 def _fan_by_year(projector: Projector, past: Array, spread: Spread) -> Fan:
     """Return a fan whose history is `past`, with gaps in the years that were not fitted."""
-    past_years = projector.years[: projector.last + 1]
-    history = pd.Series(past, past_years).where(projector.fitted)
+    past_years = projector.years[: projector.last_fitted + 1]
+    history = pd.Series(past, past_years).where(projector.is_fitted)
     return Fan(history, pd.Series(spread.centre, projector.forecast_years()), spread.bands)

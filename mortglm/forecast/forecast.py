@@ -96,7 +96,7 @@ class Forecast(ProjectedTables[float, pd.Series]):
         """
         projector = self._projector
         age, year = projector.cells(np.arange(len(projector.years)))
-        is_projected = np.append(~projector.fitted, np.ones(projector.steps, dtype=bool))
+        is_projected = np.append(~projector.is_fitted, np.ones(projector.steps, dtype=bool))
         grids = {
             "year": projector.years[year],
             "age": self.ages.to_numpy()[age],

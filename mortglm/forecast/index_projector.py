@@ -151,7 +151,7 @@ class IndexProjector(Projector):
         return year if block.axis == "year" else self._cohort_position[age, year]
 
     def warn_of_gaps(self, positions: Array) -> None:
-        missing = self.years[np.intersect1d(positions, np.flatnonzero(~self.fitted))]
+        missing = self.years[np.intersect1d(positions, np.flatnonzero(~self.is_fitted))]
         if len(missing) > 0 and self.blocks:
             warn(
                 f"The fit has no estimate for {listing(missing)}, so the rates there come from "
@@ -191,8 +191,8 @@ class IndexProjector(Projector):
         elif root is not None:
             normal = np.random.default_rng(params_seed).standard_normal((size, len(root)))
             params = params + normal @ root.T
-            if self.model.straighten is not None:
-                params = self.model.straighten(params)
+            if self.model.adjust_draws is not None:
+                params = self.model.adjust_draws(params)
 
         values = [
             block.draw(params, size, block_seed, drift=drift, process=process)
@@ -210,7 +210,7 @@ class IndexProjector(Projector):
         is_usable = np.isfinite(linked)
         if not is_usable.all():
             warn(
-                f"The observed rate in {label(self.years[self.last])} is zero, infinite or "
+                f"The observed rate in {label(self.years[self.last_fitted])} is zero, infinite or "
                 f"missing at age {listing(self.model.ages[~is_usable])}, where the forecast starts "
                 "from the fitted rate."
             )
@@ -266,7 +266,7 @@ class IndexPaths(Paths):
         linked = self.predictor(age, year)
         if self.projector.jump_off is None:
             return linked
-        is_future = year > self.projector.last
+        is_future = year > self.projector.last_fitted
         return linked + self._jump_off_shift[:, age] * is_future
 
     def variance(self, block_number: int, age: Array, year: Array, *, drift: bool) -> Array:
@@ -305,7 +305,7 @@ class IndexPaths(Paths):
     def _jump_off_shift(self) -> Array:
         """The observed less the fitted predictor in the last fitted year, as paths by ages."""
         ages = np.arange(len(self.projector.model.ages))
-        fitted = self.predictor(ages, np.array([self.projector.last]))
+        fitted = self.predictor(ages, np.array([self.projector.last_fitted]))
         return np.nan_to_num(self.projector.jump_off - fitted)
 
 

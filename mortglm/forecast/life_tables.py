@@ -19,7 +19,7 @@ from mortglm.forecast.projection import (
     evaluate_on_paths,
     life_expectancy_of,
 )
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.schedule import Schedule
 from mortglm.tables.life_table import LifeTable
 
@@ -52,7 +52,7 @@ def build_life_table(
     lines = checked_lifelines(projection, age, until, times.labels)
     tasks = [(_rates_and_ax, line) for line in lines]
     values = projection.source.run(partial(evaluate_on_paths, tasks))
-    ages = pd.Index(whole_if_possible(lines[0].ages), name="age")
+    ages = pd.Index(integers_if_whole(lines[0].ages), name="age")
     labels = projection.source.table_labels(None if times.is_scalar else times.labels)
 
     def by_age_and_table(column: Array) -> pd.Series | pd.DataFrame:

@@ -8,8 +8,8 @@ from mortglm._messages import label, require_number
 from mortglm._typing import Array
 from mortglm.forecast.closing import Closing
 from mortglm.forecast.projector import Paths, Projector
-from mortglm.schedules.schedule import SAME_AGE, Schedule
-from mortglm.tables.model_rates import is_grouped, schedule_of
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
+from mortglm.tables.model_rates import is_grouped, model_schedule
 
 
 class Lifeline:
@@ -50,8 +50,8 @@ class Lifeline:
         single_ages = closing.single_ages()
         all_ages = closing.ages if cohort is None else single_ages
         all_widths = np.append(np.diff(all_ages), np.inf)
-        first = int(np.searchsorted(all_ages, age + SAME_AGE)) - 1
-        end = max(int(np.searchsorted(all_ages, last_age - SAME_AGE)), first + 1)
+        first = int(np.searchsorted(all_ages, age + AGE_TOLERANCE)) - 1
+        end = max(int(np.searchsorted(all_ages, last_age - AGE_TOLERANCE)), first + 1)
         self._intervals = slice(first, end)
         self.ages = all_ages[self._intervals]
         self.widths = all_widths[self._intervals]
@@ -66,7 +66,7 @@ class Lifeline:
         self._needed_widths = all_widths[needed]
 
         # The model gives the rates below the tail, and must have one at every age on the way.
-        tail_start = np.append(closing.ages, np.inf)[closing.n_kept] - SAME_AGE
+        tail_start = np.append(closing.ages, np.inf)[closing.n_kept] - AGE_TOLERANCE
         is_passed = (single_ages >= self._needed_ages[0]) & (
             single_ages < min(tail_start, last_age)
         )
@@ -101,7 +101,7 @@ class Lifeline:
         closing = self._closing
         projector = closing.projector
         rates = self._rates(paths)
-        make_schedule = partial(schedule_of, keeps_q=projector.keeps_q, smooth=projector.smooth)
+        make_schedule = partial(model_schedule, keeps_q=projector.keeps_q, smooth=projector.smooth)
         if not self._keeps_age_groups:
             return make_schedule(rates, self.ages, self.widths)
 
@@ -137,7 +137,7 @@ class Lifeline:
         years = cohort + self.ages
 
         is_within_open_group = self.start >= 1
-        year_at_age = cohort + np.floor(age + SAME_AGE)
+        year_at_age = cohort + np.floor(age + AGE_TOLERANCE)
         if is_within_open_group and years[0] < projector.years[0] <= year_at_age:
             raise ValueError(
                 f"A life aged {label(age)} is in the open group {label(self.ages[0])}+, and "
@@ -151,7 +151,7 @@ class Lifeline:
         # A cohort keeps the curve of the year in which it enters the open group. Later
         # years would count the fall in that group's rate twice: real groups also grow.
         entry_year = cohort + closing.ages[closing.open_position]
-        return np.minimum(years, max(entry_year, projector.years[projector.last]))
+        return np.minimum(years, max(entry_year, projector.years[projector.last_fitted]))
 
 
 def _ratios_within_groups(projector: Projector, ages: Array) -> Array:
@@ -161,13 +161,13 @@ def _ratios_within_groups(projector: Projector, ages: Array) -> Array:
     five-year groups would take about a month off life expectancy.
     """
     all_groups = np.arange(len(projector.ages))
-    group_rates = projector.central().rates(all_groups, np.array([projector.last]))[0]
+    group_rates = projector.central().rates(all_groups, np.array([projector.last_fitted]))[0]
     is_closed = np.isfinite(projector.widths)
     midpoints = (projector.ages + projector.widths / 2)[is_closed]
     single_rates = np.exp(np.interp(ages + 0.5, midpoints, np.log(group_rates[is_closed])))
 
     # A central rate is a mean over the survivors; the hazard behind a q is a plain mean.
-    group = np.searchsorted(projector.ages, ages + SAME_AGE) - 1
+    group = np.searchsorted(projector.ages, ages + AGE_TOLERANCE) - 1
     if projector.keeps_q:
         weights = np.ones(len(ages))
     else:

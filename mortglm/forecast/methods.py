@@ -24,7 +24,7 @@ class BootstrapDraws(Protocol):
         """The parameters, with a row for each refit."""
 
 
-class Forecasting:
+class ForecastingMixin:
     """A mixin for results, which supply ``_rate_model``."""
 
     _fit: Any = None  # the `Fit`, if the rates come from one

@@ -71,11 +71,11 @@ class _ComparisonWithPast:
     def __init__(self, projector: Projector, central: Paths) -> None:
         self._projector = projector
         self._n_indices = sum(len(block.indices) for block in projector.blocks)
-        self._fitted_positions = np.flatnonzero(projector.fitted)
+        self._fitted_positions = np.flatnonzero(projector.is_fitted)
         self._checked_positions = _positions_to_check(projector)
         self._fitted_years = projector.years[self._fitted_positions]
         self._checked_years = projector.years[self._checked_positions]
-        self._horizons = self._checked_years - projector.years[projector.last]
+        self._horizons = self._checked_years - projector.years[projector.last_fitted]
 
         self._fitted = self._log_rates(central, self._fitted_positions)[0]
         self._highest = self._fitted.max(axis=1, keepdims=True)
@@ -228,7 +228,7 @@ def _yearly_trends(log_rates: Array, years: Array) -> Array:
 
 
 def _general_remedy(n_indices: int) -> str:
-    remedy = f"If those ages have few deaths, leave them out or pool them: {msg.POOLING}."
+    remedy = f"If those ages have few deaths, leave them out or pool them: {msg.POOLING_ADVICE}."
     if n_indices > 0:
         remedy += ' If all ages have few, pass method="linear".'
     remedy += " Otherwise fit more years"

@@ -18,7 +18,7 @@ from mortglm.forecast.closing import Closing
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projection import Projection, checked_lifelines, years_followed
 from mortglm.forecast.projector import Paths
-from mortglm.schedules.schedule import SAME_AGE
+from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.valuation.annuitants import Annuitants
 from mortglm.valuation.book import Book
 from mortglm.valuation.power_series import PowerSeries
@@ -48,7 +48,7 @@ def _group_lives(
 ) -> list[_Group]:
     """Divide the book into groups, and find the lifelines of each."""
     rates, terms, deferments = book.contracts.columns
-    untils = book.ages + book.contracts.reach
+    untils = book.ages + book.contracts.horizon
 
     # The longest line comes first, so that an error names a horizon that is enough for all.
     lengths = years_followed(projection.closing, book.ages, untils)
@@ -58,7 +58,9 @@ def _group_lives(
     groups = []
     for rows in group_rows:
         ages = book.ages[rows]
-        payments = book.contracts.of(rates[rows[0]], terms[rows, None], deferments[rows, None])
+        payments = book.contracts.payments(
+            rates[rows[0]], terms[rows, None], deferments[rows, None]
+        )
         try:
             lines = checked_lifelines(
                 projection, ages.min(), untils[rows].max(), years, follow_cohort=not period
@@ -78,13 +80,13 @@ def _rows_of_groups(closing: Closing, book: Book, untils: Array) -> list[Array]:
     """Return the rows of each group of lives who share their death rates and their interest."""
     rates, terms, _ = book.contracts.columns
     single_ages = closing.single_ages()
-    age_last_birthday = np.floor(book.ages + SAME_AGE)
-    first_interval = np.searchsorted(single_ages, book.ages + SAME_AGE)
+    age_last_birthday = np.floor(book.ages + AGE_TOLERANCE)
+    first_interval = np.searchsorted(single_ages, book.ages + AGE_TOLERANCE)
     is_whole_life = np.isinf(terms)
     keys = [age_last_birthday, first_interval, rates, is_whole_life]
     if closing.projector.smooth:
         # A smooth hazard's a_x comes from the neighbours, so a line's last one depends on its end.
-        keys.append(np.searchsorted(single_ages, untils - SAME_AGE))
+        keys.append(np.searchsorted(single_ages, untils - AGE_TOLERANCE))
 
     _, group_of_row = distinct_cases(*keys)
     rows_by_group = pd.RangeIndex(len(book.ages)).groupby(group_of_row)

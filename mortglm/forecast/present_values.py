@@ -14,8 +14,8 @@ from mortglm.forecast.arguments import Times, read_times
 from mortglm.forecast.life_tables import build_life_table
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projection import Projection, Quantity, evaluate
-from mortglm.schedules.schedule import SAME_AGE, Schedule
-from mortglm.tables.table import built_from
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
+from mortglm.tables.life_table_base import schedule_and_truncation
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.payments import Payments
 from mortglm.valuation.statuses import Life
@@ -28,8 +28,8 @@ def expected_present_values(
     cases, case_of_life = distinct_cases(ages, *contracts.columns)
     quantities = []
     for age, rate, term, deferment in cases:
-        payments = contracts.of(rate, term, deferment)
-        quantities.append(Quantity(partial(_value_of, payments), age, age + payments.reach))
+        payments = contracts.payments(rate, term, deferment)
+        quantities.append(Quantity(partial(_value_of, payments), age, age + payments.horizon))
     values = evaluate(projection, quantities, times.labels, follow_cohort=not period)
     return values[:, case_of_life]
 
@@ -41,10 +41,10 @@ def projected_life(
 
     The last three arguments are those of a `LifeFactory`.
     """
-    cohort = None if period else year - np.floor(age + SAME_AGE)
+    cohort = None if period else year - np.floor(age + AGE_TOLERANCE)
     times = read_times(year=None, cohort=cohort, default=year)
     table = build_life_table(projection, require_number("age", age), age + years, times)
-    schedule = built_from(table)[0]
+    schedule = schedule_and_truncation(table)[0]
     return Life(schedule, age - table.ages[0])
 
 

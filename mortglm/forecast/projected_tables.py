@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import require_number
-from mortglm._per_life import index_of
+from mortglm._per_life import age_index
 from mortglm._typing import Array
 from mortglm.forecast import fan_charts, life_tables
 from mortglm.forecast.arguments import Number, Numbers, PerLife, read_ages, read_times
@@ -20,9 +20,9 @@ from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.sources import CentralPath, SampledPaths
 from mortglm.plots.fans import plot_fans
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.values import life_in
+from mortglm.tables.valuation_mixin import life_from_table
 from mortglm.valuation.book import Book
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.interest import InterestLike
@@ -50,7 +50,7 @@ class ProjectedTables(Generic[Single, Several]):
         self._projector = projector
         self._source = source
         self._projection = Projection(projector, source, Closing(projector, close))
-        self.ages = pd.Index(whole_if_possible(projector.ages), name="age")
+        self.ages = pd.Index(integers_if_whole(projector.ages), name="age")
         self.years = projector.forecast_years()
 
     def life_table(
@@ -144,7 +144,7 @@ class ProjectedTables(Generic[Single, Several]):
         last_age = life_tables.read_until(until)
         times = read_times(year, cohort, default=self.years)
         values = life_tables.life_expectancies(self._projection, ages, last_age, times)
-        return self._source.label_by_age(values, index_of(age), times, "life_expectancy")
+        return self._source.label_by_age(values, age_index(age), times, "life_expectancy")
 
     # fmt: off
     @overload
@@ -303,7 +303,7 @@ class ProjectedTables(Generic[Single, Several]):
         first = partial(projected_life, self._projection, valuation_year, period)
         has_same_paths = getattr(self, "nsim", None) == getattr(other, "nsim", None)
         if isinstance(other, LifeTable) and other.labels is None:
-            second = partial(life_in, other)
+            second = partial(life_from_table, other)
         elif isinstance(other, ProjectedTables) and has_same_paths:
             second = partial(projected_life, other._projection, valuation_year, period)  # noqa: SLF001
         else:
@@ -430,7 +430,7 @@ class ProjectedTables(Generic[Single, Several]):
         times = read_times(year, cohort, default=self.years[0])
         ages = read_ages(age, default=self.ages[0])
         values = expected_present_values(self._projection, ages, contracts, times, period=period)
-        return self._source.label_by_age(values, index_of(age), times, name)
+        return self._source.label_by_age(values, age_index(age), times, name)
 
     def _label_couples(self, values: Array, couples: pd.Index | None) -> Any:
         return self._source.label(values.T, couples, "value")

@@ -15,10 +15,10 @@ from mortglm.forecast.closing import Closing
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projector import Paths, Projector
 from mortglm.forecast.sources import CentralPath, SampledPaths
-from mortglm.schedules.schedule import SAME_AGE, Schedule
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.model_rates import is_grouped
-from mortglm.tables.tail import warn_of_tail
+from mortglm.tables.tail_warnings import warn_of_tail
 
 # A function of a lifeline's tables, such as life expectancy. It returns a row for each path.
 TableFunction = Callable[[Schedule, Lifeline], Array]
@@ -96,7 +96,7 @@ def life_expectancy_of(schedule: Schedule, line: Lifeline) -> Array:
 def years_followed(closing: Closing, ages: Array, untils: Array) -> Array:
     """Return for how many calendar years each life needs rates."""
     open_age = closing.ages[-1 if closing.open_position is None else closing.open_position]
-    return np.minimum(untils, open_age + 1) - np.floor(ages + SAME_AGE)
+    return np.minimum(untils, open_age + 1) - np.floor(ages + AGE_TOLERANCE)
 
 
 def checked_lifelines(
@@ -116,7 +116,7 @@ def checked_lifelines(
     offset = 0.0
     if follow_cohort and axis == "year":
         axis = "cohort"
-        offset = np.floor(age + SAME_AGE)
+        offset = np.floor(age + AGE_TOLERANCE)
 
     def lifeline(closing: Closing, time: float) -> Lifeline:
         if axis == "cohort":

@@ -10,8 +10,8 @@ import pandas as pd
 from mortglm._messages import WarningRecord, label, listing, require_count, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
-from mortglm.schedules.ages import whole_if_possible
-from mortglm.schedules.schedule import SAME_AGE
+from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.schedule import AGE_TOLERANCE
 
 _LONGEST_USUAL_PERIOD = 5  # years
 _TICKS_A_YEAR = 1_200_000  # so that months and decimal fractions are whole numbers of ticks
@@ -60,12 +60,12 @@ class Projector(ABC):
         Evenly spaced, from the first fitted year to the horizon.
     steps : int
         The number of forecast periods. It is 0 if the grid ends with the fit.
-    last, future : int, array
+    last_fitted, future : int, array
         The positions of the last fitted year, and of those after it.
-    fitted : array of bool
+    is_fitted : array of bool
         Which of the past years have rates of their own.
     keeps_q, smooth : bool
-        What the rates are, as in `schedule_of`.
+        What the rates are, as in `model_schedule`.
     period : float
         The years from one column to the next.
     blocks : sequence of Block
@@ -103,9 +103,9 @@ class Projector(ABC):
 
         horizon = fitted_years[-1] + self.steps * self.period
         self.years = regular_grid(fitted_years[0], horizon, self.period)
-        self.last = len(self.years) - self.steps - 1
-        self.future = np.arange(self.last + 1, len(self.years))
-        self.fitted = np.isin(self.years[: self.last + 1].round(6), fitted_years.round(6))
+        self.last_fitted = len(self.years) - self.steps - 1
+        self.future = np.arange(self.last_fitted + 1, len(self.years))
+        self.is_fitted = np.isin(self.years[: self.last_fitted + 1].round(6), fitted_years.round(6))
 
     @abstractmethod
     def central(self) -> Paths:
@@ -164,12 +164,13 @@ class Projector(ABC):
         if position.max() >= len(self.years) and self.steps == 0:
             raise ValueError(
                 f"{purpose} needs rates up to {label(years.max())}, but the fit ends in "
-                f"{label(self.years[-1])}. Ask the same of forecast({position.max() - self.last})."
+                f"{label(self.years[-1])}. Ask the same of "
+                f"forecast({position.max() - self.last_fitted})."
             )
         if position.max() >= len(self.years):
             raise ValueError(
                 f"{purpose} needs rates up to {label(years.max())}, but steps={self.steps} ends in "
-                f"{label(self.years[-1])}. Use steps={position.max() - self.last} or more."
+                f"{label(self.years[-1])}. Use steps={position.max() - self.last_fitted} or more."
             )
         return position
 
@@ -177,8 +178,8 @@ class Projector(ABC):
         """Return the position of the fitted age group that holds each age."""
         starts = self.ages
         ends = starts + self.widths
-        position = np.searchsorted(starts, ages + SAME_AGE) - 1
-        outside = (position < 0) | (ages + SAME_AGE >= ends[position])
+        position = np.searchsorted(starts, ages + AGE_TOLERANCE) - 1
+        outside = (position < 0) | (ages + AGE_TOLERANCE >= ends[position])
         if outside.any():
             is_in_gap = starts[0] < ages[outside][0] < starts[-1]
             hint = ", or give the model width= if its ages are groups" if is_in_gap else ""
@@ -252,4 +253,4 @@ def common_step(times: Array) -> float:
 def regular_grid(first: float, last: float, step: float) -> Array:
     """Return the times from `first` to `last` inclusive, as integers if they are whole."""
     n_steps = round((last - first) / step)
-    return whole_if_possible(first + step * np.arange(n_steps + 1))
+    return integers_if_whole(first + step * np.arange(n_steps + 1))

@@ -107,10 +107,10 @@ class RateModel:
         Returns the observed death rate of each age in the last year, NaN where there is none.
     derived : array, optional
         If ``params`` goes on past ``names``, the matrix that gives the rest from the named ones.
-    straighten : callable, optional
+    adjust_draws : callable, optional
         Adjusts normal draws of ``params`` whose rates would be far from normal.
     keeps_q, smooth : bool
-        What the rates are, as in `schedule_of`. The logit link always keeps q.
+        What the rates are, as in `model_schedule`. The logit link always keeps q.
     period : float, optional
         The years that a row covers, if the data say so.
     by_own_law : callable, optional
@@ -133,7 +133,7 @@ class RateModel:
     design: Callable[[Array, Array], Array] | None = None
     observed: Callable[[], Array] | None = None
     derived: Array | None = None
-    straighten: Callable[[Array], Array] | None = None
+    adjust_draws: Callable[[Array], Array] | None = None
     keeps_q: bool = False
     smooth: bool = False
     period: float | None = None

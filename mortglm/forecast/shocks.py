@@ -14,7 +14,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.counts import deaths_and_person_years
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 
 SHOCK = "shock"  # the kind of the warning
 
@@ -63,7 +63,7 @@ def final_shock_warnings(sample: Sample, *, mixes: bool = False) -> list[msg.War
     if _has_indicator(sample, year_codes, shock_start):
         return []
 
-    shock_years = whole_if_possible(years[shock_start:]).tolist()
+    shock_years = integers_if_whole(years[shock_start:]).tolist()
     peak = np.expm1(excess[np.abs(excess).argmax()])
     qualifier = "up to " if len(shock_years) > 1 else ""
     direction = "above" if peak > 0 else "below"

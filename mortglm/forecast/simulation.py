@@ -17,7 +17,7 @@ from mortglm.forecast.display import rates_html
 from mortglm.forecast.plausibility import warn_if_implausible
 from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.projector import Projector, indices_at
-from mortglm.forecast.sources import BATCH, SampledPaths
+from mortglm.forecast.sources import BATCH_SIZE, SampledPaths
 
 
 class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
@@ -47,7 +47,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         progress: bool,
     ) -> None:
         self.nsim = require_count("nsim", nsim)
-        batches = parallel.seeded_chunks(self.nsim, BATCH, rng)
+        batches = parallel.seeded_chunks(self.nsim, BATCH_SIZE, rng)
         sampler = projector.sampler(parameters=parameters, drift=drift, process=process)
         labels = pd.RangeIndex(self.nsim, name="path")
         super().__init__(projector, SampledPaths(sampler, batches, labels, n_jobs, progress), close)

@@ -11,14 +11,14 @@ import pandas as pd
 
 from mortglm import _parallel as parallel
 from mortglm._messages import warn
-from mortglm._per_life import stacked
+from mortglm._per_life import product_index
 from mortglm._typing import Array
 from mortglm.forecast.arguments import Times
 from mortglm.forecast.projector import Limits, Paths, Sampler
 from mortglm.plots.fans import LEVELS
 
 # The paths in a batch. Each batch has its own seed, so changing this changes the draws.
-BATCH = 1000
+BATCH_SIZE = 1000
 
 Query = Callable[..., Array]  # takes paths, and returns an array with one row for each path
 LimitsFunction = Callable[..., Limits]  # takes `alphas` and `drift`, as `Projector.rate_limits`
@@ -93,7 +93,7 @@ class SampledPaths:
         With a `salt`, the query also gets ``rng=``: a generator seeded by the salt and the batch.
         """
         tasks = [
-            (self.sampler, query, salt, i * BATCH, size, seed)
+            (self.sampler, query, salt, i * BATCH_SIZE, size, seed)
             for i, (size, seed) in enumerate(self.batches)
         ]
         results = parallel.run(
@@ -105,7 +105,7 @@ class SampledPaths:
         for i, (batch_values, batch_flat_tails) in enumerate(results):
             if i == 0:  # the shape of a result is known only now
                 values = np.empty((len(self.labels), *batch_values.shape[1:]))
-            values[i * BATCH : (i + 1) * BATCH] = batch_values
+            values[i * BATCH_SIZE : (i + 1) * BATCH_SIZE] = batch_values
             n_flat_tails += batch_flat_tails
         _warn_of_flat_tails(n_flat_tails, n_paths=len(values))
         return values
@@ -129,7 +129,7 @@ class SampledPaths:
         self, values: Array, ages: pd.Index | None, times: Times, name: str
     ) -> pd.Series | pd.DataFrame:
         """Label an array of paths by ages by times. `ages` is None for a single age."""
-        columns = stacked(ages, None if times.is_scalar else times.labels)
+        columns = product_index(ages, None if times.is_scalar else times.labels)
         return self.label(values.reshape(len(values), -1), columns, name)
 
     def table_labels(self, times: pd.Index | None) -> pd.Index:

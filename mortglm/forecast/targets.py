@@ -18,7 +18,7 @@ _SEARCH_TOLERANCE = 1e-12
 _ACCEPTED_ERROR = 1e-9
 
 
-def by_forecast_year(
+def read_targets(
     expectancy: pd.Series | pd.DataFrame | Mapping[int, float], projector: Projector
 ) -> Array:
     """Return the targets of the forecast years, as paths by years."""
@@ -39,7 +39,7 @@ def by_forecast_year(
     return values
 
 
-def as_forecast_reads(projector: Projector, close: Close) -> Callable[[Array], Array]:
+def life_expectancy_function(projector: Projector, close: Close) -> Callable[[Array], Array]:
     """Return a function from rates, as tables by ages, to life expectancy at the first age.
 
     The function closes each table as a forecast does.

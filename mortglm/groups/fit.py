@@ -305,7 +305,7 @@ def _check_fit_options(spec: Specification, fit_options: dict[str, Any]) -> None
     if str(cov_type).lower() == "cluster" and fit_options.get("cov_kwds"):
         cov_type = None  # each group's own fit checks its clusters
     CovarianceOptions.read(spec.sample, fit_options.get("scale"), cov_type, None, None)
-    spec.estimator.require(fit_options.get("method", "newton"))
+    spec.estimator.check_fit_options(fit_options.get("method", "newton"))
 
 
 # Fitting a group by itself.

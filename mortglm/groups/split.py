@@ -18,7 +18,7 @@ from mortglm.base.results import MortalityResults
 from mortglm.fitting.specification import Specification
 from mortglm.samples import formulas
 from mortglm.samples.columns import aligned
-from mortglm.samples.source import Source, chosen_rows
+from mortglm.samples.source import Source, subset_mask
 
 # The keywords that take the name of a column, or a value for each row.
 _COLUMN_KEYWORDS = (
@@ -111,7 +111,7 @@ class GroupedData:
         # Number the groups, and sort the rows by group.
         rows = np.arange(len(data))
         if subset is not None:
-            rows = rows[chosen_rows(subset, data.index)]
+            rows = rows[subset_mask(subset, data.index)]
         if not len(rows):
             raise ValueError("Too few rows: the data are empty. Check the query or the subset.")
         labels = data[by].iloc[rows].reset_index(drop=True)

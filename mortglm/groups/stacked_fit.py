@@ -86,7 +86,7 @@ class GroupStack:
         params = self.coordinates.to_reported(working)
         is_finite = np.isfinite(np.hstack([statistics, bse])).all(axis=1)
         is_determined = (bse < _MAX_RELATIVE_SE * (1 + np.abs(params))).all(axis=1)
-        is_kept = solution.converged & is_finite & is_determined & ~age_slope.in_doubt
+        is_kept = solution.converged & is_finite & is_determined & ~age_slope.is_undetermined
 
         bse = np.where(on_bound, np.nan, bse)
         return GroupEstimates(
@@ -110,7 +110,7 @@ class GroupStack:
 
         Those estimates count as fixed, so groups with the same active bounds are done together.
         """
-        bounds = self.likelihood.bounds
+        bounds = self.likelihood.bound_matrix
         expected = self.likelihood.family.covariance_from_expected
         is_active = self.likelihood.region.active(params)  # groups by bounds
         patterns, pattern_of_group = np.unique(is_active, axis=0, return_inverse=True)
@@ -243,11 +243,11 @@ def _is_separable(spec: Specification) -> bool:
     if not spec.stackable:
         return False
     # Each bound must be of the form "one parameter >= 0".
-    bounds = spec.likelihood.bounds
+    bounds = spec.likelihood.bound_matrix
     bounds_are_unit_vectors = np.isin(bounds, (0, 1)).all() and (bounds.sum(axis=1) == 1).all()
     if not bounds_are_unit_vectors or spec.likelihood.region.limits.any():
         return False
-    return not any(design.learns for design in spec.structure.designs)
+    return not any(design.is_data_dependent for design in spec.structure.designs)
 
 
 def _has_levels_by_group(spec: Specification, grouped: GroupedData) -> bool:

@@ -81,7 +81,9 @@ def bootstrap(
     fit.require_refits("A bootstrap")
     kind = fit.sample.bootstrap_kinds[0] if isinstance(kind, Default) else str(kind)
 
-    refitter = _Refitter(fit.spec, choose_resampler(fit, kind), fit.working, fit.imposed)
+    refitter = _Refitter(
+        fit.spec, choose_resampler(fit, kind), fit.working_params, fit.working_restriction
+    )
     tasks = parallel.seeded_chunks(n, refitter.chunk_size, rng)
     chunks = parallel.run(
         refitter.draw_and_refit, tasks, n_jobs=n_jobs, progress=progress, label="Refitting"

@@ -69,7 +69,7 @@ class DispersionProfile:
         unit = 1 / float(fit.fitted.max())
         quantile = np.clip(fit.error_distribution.isf(_TABULATED_TAIL), 4, 10)
         max_drop = quantile**2 / 2
-        at_estimate = _refit(fit, fit.working, fit.params[-1], scale)
+        at_estimate = _refit(fit, fit.working_params, fit.params[-1], scale)
         if at_estimate is None:
             return cls(np.empty(0), np.empty(0), unit, converged=False)
 
@@ -167,8 +167,8 @@ def _refit(fit: Fit, start: Array, dispersion: float, scale: float) -> _Refit | 
     last_parameter = np.eye(1, n_params, n_params - 1)
     equation = f"dispersion = {dispersion:g}"
     restriction = Constraints(last_parameter, np.array([dispersion]), (equation,))
-    if fit.imposed is not None:
-        restriction = fit.imposed + restriction
+    if fit.working_restriction is not None:
+        restriction = fit.working_restriction + restriction
 
     params = np.append(start[:-1], dispersion)
     if fit.estimator.maximises_loglike:

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from mortglm import _messages as msg
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
-from mortglm.fitting.smooth_tests import Directions, Null
+from mortglm.fitting.smooth_tests import NullModel, PenaltyEigenvectors
 from mortglm.inference.chi_bar_square import mixture_pvalue, mixture_weights
 from mortglm.inference.nesting import Nesting, find_nesting, find_smooth_nesting
 from mortglm.inference.same_data import (
@@ -106,7 +106,7 @@ class LikelihoodRatioTest:
         return " + ".join(terms)
 
 
-def by_size(fit: Fit) -> tuple[int, float]:
+def size_key(fit: Fit) -> tuple[int, float]:
     """Return a sorting key by which a fit comes after those that it contains.
 
     Of two fits with equally many coefficients, the smaller is the one that penalises more of them.
@@ -123,7 +123,7 @@ def likelihood_ratio_test(
     progress: bool = True,
 ) -> LikelihoodRatioTest:
     """Test the smaller of two named fits against the larger; see `mortglm.lr_test`."""
-    small, large = sorted(fits, key=by_size)
+    small, large = sorted(fits, key=size_key)
     (test,) = sequential_tests([small, large], asymptotic=nsim is None)
     if nsim is None:
         if rng is not None or n_jobs is not None:
@@ -265,11 +265,11 @@ def _smooth_test(
     rate_params = large.likelihood.split(null_params)[0]
     directions = _tested_directions(small, large, null_params)
     jacobian = large.likelihood.predictor.at(rate_params).sparse_jacobian()
-    effects = np.empty((len(row_order), len(directions.costs)))
+    effects = np.empty((len(row_order), len(directions.eigenvalues)))
     effects[row_order] = jacobian @ directions.columns
 
-    null = Null.at(small.penalised_information)
-    restricted_ratio, pvalue = null.test(effects, directions.costs, scale, df_denom)
+    null = NullModel.from_information(small.penalised_information)
+    restricted_ratio, pvalue = null.test(effects, directions.eigenvalues, scale, df_denom)
     note = (
         "With smooth terms the statistic is no chi-square, so the p-value is that of the "
         f"restricted likelihood ratio, {restricted_ratio:.3f}, which allows for the choice of a "
@@ -290,7 +290,7 @@ def _smooth_test(
     )
 
 
-def _tested_directions(small: Fit, large: Fit, null_params: Array) -> Directions:
+def _tested_directions(small: Fit, large: Fit, null_params: Array) -> PenaltyEigenvectors:
     """Return the directions in which the larger model's parameters can move, with their penalties.
 
     Of a smooth that both models have, only the unpenalised directions are included.
@@ -302,21 +302,23 @@ def _tested_directions(small: Fit, large: Fit, null_params: Array) -> Directions
     blocks = []
     is_ordinary = np.ones(n_params, dtype=bool)
     for smooth in smooths:
-        blocks.append(Directions.of(smooth, n_params, bends=smooth.name not in null_smooths))
-        is_ordinary[smooth.where] = False
+        blocks.append(
+            PenaltyEigenvectors.of(smooth, n_params, bends=smooth.name not in null_smooths)
+        )
+        is_ordinary[smooth.positions] = False
 
     # Each parameter outside the smooths is a direction of its own, without a penalty.
     n_ordinary = is_ordinary.sum()
     unit_vectors = np.zeros((n_params, n_ordinary))
     unit_vectors[is_ordinary, np.arange(n_ordinary)] = 1.0
-    blocks.append(Directions(unit_vectors, np.zeros(n_ordinary)))
+    blocks.append(PenaltyEigenvectors(unit_vectors, np.zeros(n_ordinary)))
 
     constraints = large.likelihood.constraints(null_params)
-    if large.imposed is not None:
-        constraints = constraints + large.imposed
+    if large.working_restriction is not None:
+        constraints = constraints + large.working_restriction
     columns = np.hstack([block.columns for block in blocks])
-    penalties = np.concatenate([block.costs for block in blocks])
-    return Directions(columns, penalties).within(constraints.matrix[:, :n_params])
+    penalties = np.concatenate([block.eigenvalues for block in blocks])
+    return PenaltyEigenvectors(columns, penalties).projected(constraints.matrix[:, :n_params])
 
 
 # What the test requires of the fits.
@@ -334,7 +336,7 @@ def _require_nested(small: Fit, large: Fit) -> Nesting:
                 "interval of the dispersion, or rank the fits by AIC with mg.compare."
             )
 
-    if by_size(small) == by_size(large):
+    if size_key(small) == size_key(large):
         nesting = None
     elif has_smooths:
         nesting = find_smooth_nesting(small, large, row_order)
@@ -350,7 +352,7 @@ def _require_nested(small: Fit, large: Fit) -> Nesting:
 
 
 def _why_not_nested(small: Fit, large: Fit) -> str:
-    if by_size(small) == by_size(large):
+    if size_key(small) == size_key(large):
         return f"both have {small.n_coefficients} free parameters, so neither restricts the other"
     if small.sample.family.extra_names and not large.sample.family.extra_names:
         return f"{large.name} has more parameters, but no dispersion"

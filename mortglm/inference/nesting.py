@@ -20,7 +20,7 @@ from mortglm.engine.families import DispersionDerivatives, RowDerivatives
 from mortglm.engine.information import Information
 from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.solver import feasible, solve
+from mortglm.engine.solver import make_feasible, solve
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.fit import Fit
 
@@ -162,13 +162,13 @@ class _ParameterSpace:
 
     def __init__(self, fit: Fit) -> None:
         self.likelihood = fit.likelihood
-        self.estimate = fit.working
-        self.restriction = fit.imposed
+        self.estimate = fit.working_params
+        self.restriction = fit.working_restriction
 
         penalty = fit.spec.penalty
         self.weak_penalty = None
         if penalty is not None:
-            self.weak_penalty = penalty.weighted(np.full(len(penalty.weights), _WEAK_PENALTY))
+            self.weak_penalty = penalty.with_weights(np.full(len(penalty.weights), _WEAK_PENALTY))
 
         gram_diagonal = self._gram_matrix(self.estimate).diagonal()
         squared_effects = np.ones(len(self.estimate))  # a dispersion keeps its own unit
@@ -194,7 +194,7 @@ class _ParameterSpace:
             if np.abs(after - before).max() < 1:
                 break
             step /= 2
-        return feasible(self.likelihood, self.estimate + step, self.restriction)
+        return make_feasible(self.likelihood, self.estimate + step, self.restriction)
 
     def reproduce(self, target: _ModelRates, start: Array) -> Array | None:
         """Return parameters that give the log rates and dispersion of `target`, if any do."""
@@ -292,13 +292,13 @@ class _ParameterSpace:
         return np.linalg.qr(matrix.T)[0] if len(matrix) else matrix.T
 
     def _free_bounds(self, constraint_normals: Array, params: Array) -> _FreeBounds:
-        scaled = self.likelihood.bounds * self.units
+        scaled = self.likelihood.bound_matrix * self.units
         projected = scaled - scaled @ constraint_normals @ constraint_normals.T
         lengths = np.linalg.norm(projected, axis=1)
         is_free = lengths > 1e-9 * np.linalg.norm(scaled, axis=1)
         slack = self.likelihood.region.slack(params)[is_free]
         return _FreeBounds(
-            matrix=self.likelihood.bounds[is_free],
+            matrix=self.likelihood.bound_matrix[is_free],
             inward_normals=projected[is_free] / lengths[is_free, None],
             slack=slack / np.linalg.norm(scaled[is_free], axis=1),
         )

@@ -41,10 +41,10 @@ class Prediction:
     se_mean: pd.Series
 
     @np.errstate(all="ignore")  # a fit that diverged has warned already
-    def __init__(self, fit: Fit, rows: "NewRows") -> None:
+    def __init__(self, fit: Fit, rows: "PredictionRows") -> None:
         self._rows = rows
         self._error_distribution = fit.error_distribution
-        rates = rows.rates(fit.working)
+        rates = rows.rates(fit.working_params)
 
         # The interval is symmetric around `_centre`, and `conf_int` transforms it back.
         if rows.which == "linear":
@@ -59,7 +59,7 @@ class Prediction:
 
         # The standard error of the log rate, or of the linear predictor.
         extrapolation_variance = np.square(extrapolation_errors(fit, rows, jacobian)).sum(axis=1)
-        sd = np.sqrt(fit.covariance.along(jacobian) + extrapolation_variance)
+        sd = np.sqrt(fit.covariance.variances_of(jacobian) + extrapolation_variance)
 
         self._centre_sd = sd * centre_derivative
         self.predicted = pd.Series(rows.pad_incomplete(values), index=rows.index)
@@ -92,16 +92,18 @@ class Prediction:
 
 def predict(fit: Fit, exog: Exog = None, which: str = "rate", /, **columns: Column) -> pd.Series:
     """Predict for new rows; see `MortalityResults.predict`."""
-    rows = NewRows(fit.spec, exog, which, columns)
-    return pd.Series(rows.predict(fit.working), index=rows.index)
+    rows = PredictionRows(fit.spec, exog, which, columns)
+    return pd.Series(rows.predict(fit.working_params), index=rows.index)
 
 
-def prediction(fit: Fit, exog: Exog, which: str = "rate", /, **columns: Column) -> Prediction:
+def get_prediction(fit: Fit, exog: Exog, which: str = "rate", /, **columns: Column) -> Prediction:
     """Predict for new rows, with standard errors; see `MortalityResults.get_prediction`."""
-    return Prediction(fit, NewRows(fit.spec, exog, which, columns))
+    return Prediction(fit, PredictionRows(fit.spec, exog, which, columns))
 
 
-def extrapolation_errors(fit: Fit, rows: "NewRows", jacobian: Array | sparse.sparray) -> Array:
+def extrapolation_errors(
+    fit: Fit, rows: "PredictionRows", jacobian: Array | sparse.sparray
+) -> Array:
     """Return the standard errors that come from extrapolating smooths beyond their grids.
 
     There the fit has no coefficients, but the penalty still allows the smooth to curve. The result
@@ -113,9 +115,13 @@ def extrapolation_errors(fit: Fit, rows: "NewRows", jacobian: Array | sparse.spa
 
     # A smooth's basis sums to 1 in each row. So its columns of the Jacobian sum to the row's
     # derivative with respect to the smooth's value.
-    derivatives = np.array([jacobian[:, smooth.where].sum(axis=1) for smooth, _ in penalty.axes])
+    derivatives = np.array(
+        [jacobian[:, smooth.positions].sum(axis=1) for smooth, _ in penalty.axes]
+    )
     unit_variances = (  # as they would be under a penalty of 1
-        fit.covariance.scale * fit.structure.drift(rows.frame, rows.width) * derivatives**2
+        fit.covariance.scale
+        * fit.structure.extrapolation_variance(rows.frame, rows.width)
+        * derivatives**2
     )
     with np.errstate(all="ignore"):  # a penalty of zero gives an infinite error
         variances = np.where(unit_variances > 0, unit_variances / penalty.weights[:, None], 0.0)
@@ -132,7 +138,7 @@ def _interval_transform(fit: Fit, log_rate: Array, width: Array) -> Transform:
     return transform if np.isfinite(transformed).all() else TRANSFORMS["log"]
 
 
-class NewRows:
+class PredictionRows:
     """The rows to predict for, read and checked.
 
     Attributes

@@ -45,7 +45,7 @@ def profile_intervals(
     positions = _positions_of(fit, params)
     fit.require_refits("A profile likelihood")
     fit.estimator.require_maximum("A profile likelihood")
-    maximum = solve(fit.likelihood, [fit.working], restriction=fit.imposed)
+    maximum = solve(fit.likelihood, [fit.working_params], restriction=fit.working_restriction)
     quantile = float(fit.error_distribution.isf(alpha / 2))
 
     dispersion_position = len(fit.likelihood.predictor.names)
@@ -209,7 +209,9 @@ class _Profile:
 def _positions_of(fit: Fit, params: str | Sequence[str] | None) -> list[int]:
     """Read ``params=``: names of parameters, or of runs of them such as "beta"."""
     all_positions = range(len(fit.names))
-    positions_by_name = {run: all_positions[where] for run, where in fit.structure.runs.items()}
+    positions_by_name = {
+        run: all_positions[where] for run, where in fit.structure.parameter_slices.items()
+    }
     for position, name in enumerate(fit.names):
         positions_by_name[name] = range(position, position + 1)
 
@@ -250,7 +252,7 @@ def _build_profile(fit: Fit, position: int, maximum: Solution, quantile: float) 
     lowest, highest = _feasible_range(fit, position)
     return _Profile(
         likelihood=fit.likelihood,
-        restriction=fit.imposed or Constraints.none(len(fit.params)),
+        restriction=fit.working_restriction or Constraints.none(len(fit.params)),
         row=row,
         name=name,
         maximum=maximum,
@@ -266,7 +268,7 @@ def _feasible_range(fit: Fit, position: int) -> tuple[float, float]:
     """Return the least and greatest value that the bounds and constraints allow a parameter."""
     if fit.active_set.determined[position]:
         return fit.params[position], fit.params[position]
-    bounds = fit.likelihood.bounds
+    bounds = fit.likelihood.bound_matrix
     restriction = fit.restriction
     if not len(bounds) or (restriction is None and not bounds[:, position].any()):
         return -np.inf, np.inf

@@ -83,8 +83,8 @@ class Resampler(ABC):
         """Return data sets, as an array of shape (n_draws, n_rows)."""
 
     def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
-        """Return the likelihood of one draw or many; see `Specification.likelihood_of`."""
-        return spec.likelihood_of(draws, deaths=self.draws_deaths, stacked=stacked)
+        """Return the likelihood of one draw or of many."""
+        return spec.likelihood_with_response(draws, deaths=self.draws_deaths, stacked=stacked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,7 +261,7 @@ def _response_with_errors(
     fit: Fit, family: LeastSquares, errors: ErrorSampler, *, scale: float
 ) -> ResponseWithErrors:
     mean = family.transform.forward(fit.point.rates.log_rate, family.width)[0]
-    root = family.root if isinstance(family, GeneralizedLeastSquares) else family.weights**-0.5
+    root = family.cholesky if isinstance(family, GeneralizedLeastSquares) else family.weights**-0.5
     return ResponseWithErrors(mean, np.sqrt(scale) * root, errors)
 
 

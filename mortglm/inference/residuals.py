@@ -12,7 +12,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.plots.residuals import plot_residuals
-from mortglm.samples.populations import along_ages
+from mortglm.samples.populations import order_by_table_and_age
 from mortglm.samples.sample import Sample
 
 if TYPE_CHECKING:
@@ -49,19 +49,19 @@ def goodness_of_fit(fit: Fit, min_expected: float | None) -> GoodnessOfFit:
     """Do Pearson's chi-square test; see `MortalityResults.goodness_of_fit`."""
     fit.sample.require_data()
     fit.sample.require_cells("The chi-square test")
-    sample = fit.sample.informative
+    sample = fit.sample.before_estimator
     if not sample.has_exposure:
         raise ValueError('The test compares deaths, so the model needs exposure="<column>".')
 
     deaths = sample.deaths
-    mean = deaths.mean(fit.informative.log_rate)
+    mean = deaths.mean(fit.deaths_statistics.log_rate)
     moments = np.array([deaths.response, mean, deaths.variance(mean, fit.point.extra)])
     sums = deaths.weights * moments
     index = sample.frame.index
     if min_expected is not None:
         if not 0 <= min_expected < np.inf:
             raise ValueError(f"min_expected must be a number of deaths, not {min_expected}.")
-        order, series = along_ages(sample, fit.structure.variables)
+        order, series = order_by_table_and_age(sample, fit.structure.variables)
         starts = pool_ages(sums[1, order], series, min_expected)
         sums = np.add.reduceat(sums[:, order], starts, axis=1)
         index = index[order[starts]]
@@ -120,7 +120,7 @@ def _warn_of_small_cells(expected: Array) -> None:
         )
 
 
-def draw_residuals(
+def plot_fit_residuals(
     fit: Fit, against: str | Sequence[str] | None, kind: str, ax: "Axes | Sequence[Axes] | None"
 ) -> "Figure":
     """Plot the scaled residuals; see `MortalityResults.plot_residuals`."""
@@ -144,7 +144,7 @@ def draw_residuals(
     group = _population_labels(sample, frame)
     points = frame.assign(**time_axes, fitted=fit.fitted, residual=residuals, group=group)
 
-    labels = {role: f"{role} at entry" for role in time_axes} if sample.running else {}
+    labels = {role: f"{role} at entry" for role in time_axes} if sample.time_varying_columns else {}
     labels["fitted"] = "expected deaths" if sample.has_exposure else "fitted value"
     labels["residual"] = f"{kind} residual" if scale == 1 else f"{kind} residual, scaled"
     return plot_residuals(points, panels, labels=labels, ax=ax)
@@ -158,7 +158,7 @@ def _time_axes(sample: Sample, frame: pd.DataFrame) -> dict[str, pd.Series]:
             values = frame[sample.roles[role]]
             if values.dtype.kind in "iuf" and values.nunique() > 1:
                 axes[role] = values
-    if "age" in axes and "year" in axes and not sample.running:
+    if "age" in axes and "year" in axes and not sample.time_varying_columns:
         axes["cohort"] = axes["year"] - axes["age"]
     return axes
 

@@ -39,7 +39,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
         match_least_squares(first, second)
         return
     match_rows(first, second, fitted_only=False)
-    if "age" in first.sample.running:
+    if "age" in first.sample.time_varying_columns:
         first_ages = np.sort(first.sample.numbers("age"))
         second_ages = np.sort(second.sample.numbers("age"))
         if not _are_close(first_ages, second_ages):
@@ -86,8 +86,8 @@ def match_rows(first: Fit, second: Fit, *, fitted_only: bool) -> Array:
 
     Unless `fitted_only`, the informative rows that least squares left out count too.
     """
-    first_sample = first.sample if fitted_only else first.sample.informative
-    second_sample = second.sample if fitted_only else second.sample.informative
+    first_sample = first.sample if fitted_only else first.sample.before_estimator
+    second_sample = second.sample if fitted_only else second.sample.before_estimator
     problem = f"{first.name} and {second.name} are fitted to different data"
     n_rows = len(first_sample.frame)
     if n_rows != len(second_sample.frame):

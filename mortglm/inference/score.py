@@ -12,7 +12,7 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Problem
-from mortglm.fitting.convergence import failure
+from mortglm.fitting.convergence import convergence_failure
 from mortglm.fitting.covariance import inverse_information, sandwich
 from mortglm.fitting.estimation import estimate
 from mortglm.fitting.fit import Fit
@@ -34,7 +34,7 @@ def score_test(fit: Fit, r_matrix: Hypothesis | None) -> ContrastResults:
 
 def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:
     """Take one scoring step from the null fit, and test that step as a Wald test would."""
-    hypothesis.require_new(fit.active_set.constraints)
+    hypothesis.require_independent_of(fit.active_set.constraints)
     tested = fit.coordinates.constraints_to_working(hypothesis.independent())
     null_point = _fit_under_null(fit, tested)
     fixed_rows, tested_bounds = _split_active_bounds(fit, null_point, tested)
@@ -61,10 +61,12 @@ def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:
 
 def _fit_under_null(fit: Fit, tested: Constraints) -> Point:
     likelihood = fit.likelihood
-    restriction = tested if fit.imposed is None else fit.imposed + tested
+    restriction = tested if fit.working_restriction is None else fit.working_restriction + tested
     solution = fit.estimator.solve(Problem(likelihood, restriction=restriction))
     if not solution.converged:
-        raise ValueError(f"Under {msg.listing(tested.names, 3)}: {failure(solution, fit.spec)}")
+        raise ValueError(
+            f"Under {msg.listing(tested.names, 3)}: {convergence_failure(solution, fit.spec)}"
+        )
 
     point = likelihood.at(solution.params)
     _, dispersion_column = likelihood.split(tested.matrix)
@@ -89,9 +91,9 @@ def _split_active_bounds(fit: Fit, point: Point, tested: Constraints) -> tuple[A
     """
     likelihood = fit.likelihood
     constraints = likelihood.constraints(point.params)
-    if fit.imposed is not None:
-        constraints = constraints + fit.imposed
-    active = likelihood.bounds[likelihood.region.active(point.params)]
+    if fit.working_restriction is not None:
+        constraints = constraints + fit.working_restriction
+    active = likelihood.bound_matrix[likelihood.region.active(point.params)]
     if not len(active):
         return constraints.matrix, active
 

@@ -93,8 +93,8 @@ class SimulatedNull:
 
 def _refit(fit: Fit, deaths: Array) -> tuple[Statistics, bool]:
     """Return the statistics of the model refitted to `deaths`, and whether it converged."""
-    likelihood = fit.spec.likelihood_of(deaths)
-    solution = fit.estimator.solve(Problem(likelihood, restriction=fit.imposed))
+    likelihood = fit.spec.likelihood_with_response(deaths)
+    solution = fit.estimator.solve(Problem(likelihood, restriction=fit.working_restriction))
     point = likelihood.at(solution.params)
     statistics = Statistics(likelihood.family, point.rates.log_rate, point.extra, fit.n_params)
     return statistics, bool(solution.converged)

@@ -26,7 +26,7 @@ Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 _ZERO_EIGENVALUE = 1e-14  # relative to the largest
 
 
-def intervals(fit: Fit, alpha: float, dispersion: DispersionProfile | None) -> Array:
+def confidence_limits(fit: Fit, alpha: float, dispersion: DispersionProfile | None) -> Array:
     """Return each parameter's Wald limits, but the dispersion's from its profile."""
     msg.require_level(alpha)
     quantile = float(fit.error_distribution.isf(alpha / 2))
@@ -46,7 +46,7 @@ def intervals(fit: Fit, alpha: float, dispersion: DispersionProfile | None) -> A
     return limits
 
 
-def in_order(fit: Fit, covariance: pd.DataFrame | ArrayLike) -> Array:
+def read_covariance(fit: Fit, covariance: pd.DataFrame | ArrayLike) -> Array:
     """Read a user's ``cov_p``. If its labels are the parameters' names, put it in their order."""
     names = fit.names
     if isinstance(covariance, pd.DataFrame):
@@ -69,7 +69,7 @@ def t_test(
     constraints = fit.active_set.constraints
     if len(constraints):
         for row in np.flatnonzero(constraints.spans(hypothesis.matrix)):
-            hypothesis.take([row]).require_new(constraints)
+            hypothesis.take([row]).require_independent_of(constraints)
     return separate_t_tests(fit, hypothesis, cov_p, use_t)
 
 
@@ -110,7 +110,7 @@ def wald_test(
 ) -> ContrastResults:
     """Test the equations jointly; see `MortalityResults.wald_test`."""
     hypothesis = Constraints.parse(r_matrix, fit.names)
-    hypothesis.require_new(fit.active_set.constraints)
+    hypothesis.require_independent_of(fit.active_set.constraints)
     if invcov is None:
         hypothesis = hypothesis.independent()
     elif cov_p is not None:
@@ -194,7 +194,7 @@ def _term_hypotheses(
     for smooth in fit.smooths:
         penalised |= {smooth.name, smooth.name.partition(": ")[0]}
     terms = _selection_matrices(fit.structure.terms, len(fit.params), exclude=penalised)
-    runs = _selection_matrices(fit.structure.runs, len(fit.params), exclude=penalised)
+    runs = _selection_matrices(fit.structure.parameter_slices, len(fit.params), exclude=penalised)
 
     min_params = 2 if skip_single else 1
     hypotheses = [(name, rows) for name, rows in terms.items() if len(rows) >= min_params]
@@ -249,10 +249,10 @@ def _rows_and_product(
 ) -> tuple[Array, Array]:
     """Return R and R V, in the same coordinates, for the matrix R of the hypothesis."""
     if cov_p is not None:
-        return hypothesis.matrix, hypothesis.matrix @ in_order(fit, cov_p)
+        return hypothesis.matrix, hypothesis.matrix @ read_covariance(fit, cov_p)
     # Working coordinates keep the digits that raw powers of age or year would cancel.
     rows = fit.coordinates.gradient_to_working(hypothesis.matrix)
-    return rows, fit.covariance.times(rows)
+    return rows, fit.covariance.left_multiply(rows)
 
 
 def _warn_if_on_bound(fit: Fit, hypothesis: Constraints) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import LONGEST_LIFE, listing, warn
+from mortglm._messages import MAX_LIFESPAN, listing, warn
 from mortglm._typing import Array
 from mortglm.io import labels
 from mortglm.io.labels import Span, intervals, parse_age, plain
@@ -49,7 +49,7 @@ def _joined(pairs: set[tuple[str, str]], name: str, dash: str) -> dict[tuple[str
     joined = {}
     for start, end in pairs:
         blank = end.lower() in {*MISSING, "-"}
-        endless = OPEN_END.fullmatch(end) or (end.isdecimal() and int(end) > LONGEST_LIFE)
+        endless = OPEN_END.fullmatch(end) or (end.isdecimal() and int(end) > MAX_LIFESPAN)
         alone = blank or (name == "age" and start not in ages)
         joined[start, end] = start if alone else f"{start}{dash}{end}"
         if start in ages and (endless or (blank and ages[start] == max(ages.values()))):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
-from mortglm._messages import LONGEST_LIFE
+from mortglm._messages import MAX_LIFESPAN
 
 HMD_OPEN_AGE = 110
 
@@ -116,7 +116,7 @@ def parse_age(text: str) -> Span | None:
             numbers = [float(number.replace(",", ".")) for number in match.groups()]
             span = Span(numbers[0] if start is None else start, end or numbers[-1], kind)
             ordered = span.start < span.end or (span.start == span.end and kind != "exact")
-            return span if ordered and span.start <= LONGEST_LIFE else None
+            return span if ordered and span.start <= MAX_LIFESPAN else None
     return None
 
 

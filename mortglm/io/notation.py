@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import LONGEST_LIFE
+from mortglm._messages import MAX_LIFESPAN
 from mortglm.io.labels import plain
 from mortglm.io.numbers import Numbers
 from mortglm.io.vocabulary import Column
@@ -80,7 +80,7 @@ def settle_notation(columns: list[Column], own: list[Column]) -> None:
                 column.name = "exposure" if capital else "ex"
             elif (
                 "ex" in named
-                or pd.concat(same).max() > LONGEST_LIFE
+                or pd.concat(same).max() > MAX_LIFESPAN
                 or (has_deaths and not life_table and capital and "qx" not in symbols)
             ):
                 column.name = "exposure"

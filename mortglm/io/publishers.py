@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from mortglm._messages import LONGEST_LIFE
+from mortglm._messages import MAX_LIFESPAN
 from mortglm.io.labels import PARSERS, SEX_WORDS, parse_year, plain
 from mortglm.io.long_frame import LIFE_TABLE, QUANTITIES
 from mortglm.io.numbers import is_number
@@ -255,7 +255,7 @@ def _eurostat(page: Page) -> Keywords:
             columns[i] = cell
         elif cell in ("TIME_PERIOD", "OBS_VALUE"):
             columns[i] = "year" if cell == "TIME_PERIOD" else "value"
-    replace: Keywords = {"age": {"Y_OPEN": f"{LONGEST_LIFE}+"}}
+    replace: Keywords = {"age": {"Y_OPEN": f"{MAX_LIFESPAN}+"}}
     if "indic_de" in page.header:
         replace["indic_de"] = _EUROSTAT_INDICATORS
         return page.keywords(columns, quantity_column="indic_de", replace=replace, decimal=".")
@@ -271,10 +271,10 @@ def _one_open_group(frame: pd.DataFrame) -> pd.DataFrame:
     """Eurostat lists every age that any country has, and Y_OPEN follows a country's own last."""
     frame = frame.dropna(how="all", subset=[name for name in QUANTITIES if name in frame])
     by = [frame[name].to_numpy() for name in frame if name not in (*QUANTITIES, "age", "width")]
-    ends = (frame["age"] + frame["width"]).where(frame["width"] < LONGEST_LIFE)
+    ends = (frame["age"] + frame["width"]).where(frame["width"] < MAX_LIFESPAN)
     end = ends.groupby(by, dropna=False).transform("max").to_numpy()
-    age = frame["age"].mask(frame["age"] == LONGEST_LIFE, end)
-    return frame.assign(age=age)[((frame["width"] < LONGEST_LIFE) | ~(age < end)) & age.notna()]
+    age = frame["age"].mask(frame["age"] == MAX_LIFESPAN, end)
+    return frame.assign(age=age)[((frame["width"] < MAX_LIFESPAN) | ~(age < end)) & age.notna()]
 
 
 def _soa(page: Page) -> Keywords:

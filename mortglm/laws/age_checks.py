@@ -4,7 +4,7 @@ import pandas as pd
 
 from mortglm._typing import Array
 from mortglm.samples.checks import warn_of_repeats
-from mortglm.samples.columns import as_numbers, is_plain_number
+from mortglm.samples.columns import as_numbers, has_numpy_numeric_dtype
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import warn_of_unstated_width
 
@@ -26,7 +26,9 @@ def check_ages(sample: Sample, covariates: list[Array]) -> None:
     for role in ("age", "year"):
         if role in sample.roles:
             column = sample.frame[sample.roles[role]]
-            keys.append(as_numbers(column) if is_plain_number(column) else pd.factorize(column)[0])
+            keys.append(
+                as_numbers(column) if has_numpy_numeric_dtype(column) else pd.factorize(column)[0]
+            )
     warn_of_repeats(sample, *keys, *covariates)
 
 
@@ -36,4 +38,4 @@ def _check_no_stray_negative_age(sample: Sample) -> None:
     if ages.dtype.kind in "if" and ages[ages < 0].nunique() == 1:
         is_negative = (ages < 0).to_numpy(bool, na_value=False)
         remedy = "Correct or leave out those rows; to centre ages, write I(age - 80)."
-        sample.refuse(is_negative, "age", "is negative", remedy)
+        sample.check_rows(is_negative, "age", "is negative", remedy)

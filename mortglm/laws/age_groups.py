@@ -13,7 +13,7 @@ from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.slope_warnings import EtaByAge, slope_warnings
 from mortglm.laws.structure import GROUP_WIDTH_KEY, HazardIntegrator, LawStructure
-from mortglm.samples.derived_columns import warn_of_unmoved
+from mortglm.samples.derived_columns import warn_if_not_integrated
 from mortglm.samples.sample import Sample
 
 
@@ -35,7 +35,7 @@ class AgeGroupIntegrator(HazardIntegrator):
             widest = widths[np.isfinite(widths)].max(initial=1)
             structure.params_attrs[GROUP_WIDTH_KEY] = float(widest)
         else:
-            warn_of_unmoved(sample, structure.variables, self.integration)
+            warn_if_not_integrated(sample, structure.variables, self.integration)
         if structure.needs_widths(sample):
             warn_if_widths_unstated(sample)
 
@@ -56,7 +56,7 @@ def _is_inaccurate(fit: Fit[LawStructure]) -> Array:
     structure = fit.structure
     sample = fit.sample
     if structure.needs_accuracy_check:
-        params, _ = fit.likelihood.split(fit.working)
+        params, _ = fit.likelihood.split(fit.working_params)
         finer_rule = quadrature.FINER_RULES[structure.rule.kind]
         with suppress(ValueError), np.errstate(all="ignore"):
             finer = structure.predictor_by_rule(sample.frame, sample.deaths.width, finer_rule)

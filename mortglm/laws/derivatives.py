@@ -82,7 +82,7 @@ def call_hazard(hazard: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
 
 
-def evaluate(hazard: Callable[..., Any], *arguments: Any) -> Hazard | AutoDiffHazard:
+def evaluate_hazard(hazard: Callable[..., Any], *arguments: Any) -> Hazard | AutoDiffHazard:
     """Call a hazard, and supply its derivatives if it returns only its value."""
     result = call_hazard(hazard, *arguments)
     if isinstance(result, Hazard):

@@ -18,14 +18,14 @@ from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, Index, RateModel
 from mortglm.laws.life_tables import grouping_warnings
 from mortglm.laws.structure import LawStructure
-from mortglm.samples.formulas import mentions
+from mortglm.samples.formulas import names_in
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 
 # A column that holds a cell's true year while the year's own column is set to a fitted level.
-CALENDAR = "_calendar_year"
+CALENDAR_YEAR_COLUMN = "_calendar_year"
 
 _LAST_TABLE_AGE = 120  # as in a law's life table
 _LARGEST_ETA = 100.0  # so that exp(eta) stays finite on an extreme path
@@ -59,8 +59,8 @@ class _ForecastRows:
             raise ValueError("A forecast needs the same age groups in every year.")
         if on_table_ages:
             ages, self.widths = structure.age_groups(sample, ages[0], _LAST_TABLE_AGE)
-        self.ages = whole_if_possible(ages)
-        self.years = whole_if_possible(np.unique(sample.numbers("year")))
+        self.ages = integers_if_whole(ages)
+        self.years = integers_if_whole(np.unique(sample.numbers("year")))
 
         self._levels_by_year = self._find_year_factors(structure, sample.frame)
         self.year_factors = list(self._levels_by_year)
@@ -69,8 +69,8 @@ class _ForecastRows:
         self.population = Populations.one(sample, covariates, at)
 
         self._uses_year = self._year_column in structure.variables
-        self._by_calendar = structure.by_calendar
-        has_changing_covariates = bool(self.population.given or self.population.tied)
+        self._by_calendar = structure.uses_calendar_year
+        has_changing_covariates = bool(self.population.at_functions or self.population.derived)
         self.has_other_trend = (
             self._by_calendar or self._year_column in covariates or has_changing_covariates
         )
@@ -82,7 +82,7 @@ class _ForecastRows:
             del cells[self._year_column]
         cells[self._width_column] = self.widths_of(cells)
         if self._by_calendar:
-            cells[CALENDAR] = years
+            cells[CALENDAR_YEAR_COLUMN] = years
         for name, levels in self._levels_by_year.items():
             cells[name] = levels.reindex(factor_years).array
         return cells
@@ -131,7 +131,7 @@ def _categorical_columns(structure: LawStructure, n_levels: int) -> list[str]:
             continue
         for factor, info in design.info.factor_infos.items():
             if info.categories is not None and len(info.categories) == n_levels:
-                mentioned = mentions(factor.code).values
+                mentioned = names_in(factor.code).values
                 columns += [name for name in mentioned if name in design.variables]
     return list(dict.fromkeys(columns))
 

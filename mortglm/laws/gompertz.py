@@ -8,7 +8,7 @@ from mortglm._typing import Array
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 
 
 class Gompertz(Law[LawResults]):
@@ -21,7 +21,7 @@ class Gompertz(Law[LawResults]):
     """
 
     equation = "exp(eta)"
-    _textbook = Form()
+    _textbook_form = TextbookForm()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -40,7 +40,7 @@ class Makeham(Law[LawResults]):
     equation = "makeham + exp(eta)"
     shape_names = ("makeham",)
     nested: ClassVar = {Gompertz: {"makeham": 0.0}}
-    _textbook = Form()
+    _textbook_form = TextbookForm()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:

@@ -9,7 +9,7 @@ from mortglm.laws.derivatives import Hazard
 from mortglm.laws.gompertz import add_makeham_term
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 
 
 class KannistoLogit(Law[LawResults]):
@@ -23,7 +23,7 @@ class KannistoLogit(Law[LawResults]):
 
     equation = "exp(eta) / (1 + exp(eta))"
     default_transform = "logit"
-    _textbook = Form(fixed_beard=1.0)
+    _textbook_form = TextbookForm(fixed_beard=1.0)
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -44,7 +44,7 @@ class KannistoMakeham(Law[LawResults]):
     equation = "makeham + exp(eta) / (1 + exp(eta))"
     shape_names = ("makeham",)
     nested: ClassVar = {KannistoLogit: {"makeham": 0.0}}
-    _textbook = Form(fixed_beard=1.0, is_additive=True)
+    _textbook_form = TextbookForm(fixed_beard=1.0, is_additive=True)
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:

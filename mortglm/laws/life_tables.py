@@ -13,7 +13,7 @@ from mortglm._messages import WarningRecord, issue_warnings, label, warn
 from mortglm._typing import Array
 from mortglm.fitting.covariance import Covariance
 from mortglm.fitting.fit import Fit
-from mortglm.inference.prediction import NewRows, extrapolation_errors
+from mortglm.inference.prediction import PredictionRows, extrapolation_errors
 from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.parameter_tables import GivenParams, fit_attribute
 from mortglm.laws.quadrature import GAUSS, QuadratureRule
@@ -24,9 +24,9 @@ from mortglm.schedules.schedule import Schedule
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable, with_sampling
-from mortglm.tables.model_rates import is_grouped, schedule_of
-from mortglm.tables.sampling import Fitted, Linearised
-from mortglm.tables.table import built_from
+from mortglm.tables.life_table_base import schedule_and_truncation
+from mortglm.tables.model_rates import is_grouped, model_schedule
+from mortglm.tables.sampling import FitSampling, Linearisation
 
 # Takes the starts and widths of age groups to their mean hazards, as tables by groups.
 _MeanHazards = Callable[[Array, Array], Array]
@@ -60,11 +60,11 @@ def fitted_life_table(
     if not structure.needs_widths(sample):  # otherwise the fit has warned
         warn_if_widths_unstated(sample)
 
-    working = fit.working if params is None else fit.spec.to_working(params)
-    rows_by_call: list[NewRows] = []
+    working = fit.working_params if params is None else fit.spec.to_working(params)
+    rows_by_call: list[PredictionRows] = []
 
     def mean_hazards(ages: Array, widths: Array) -> Array:
-        rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
+        rows = PredictionRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
         rows_by_call.append(rows)
         return rows.predict(working).reshape(len(populations), -1)
 
@@ -83,22 +83,28 @@ def fitted_life_table(
         return table
 
     table_rows = rows_by_call[0]  # `_tabulate` asks first for the table's own age groups
-    schedule = built_from(table)[0]
+    schedule = schedule_and_truncation(table)[0]
     linearise = partial(
         _linearise, fit, table_rows, ages, schedule, is_exact=is_exact, keeps_q=keeps_q
     )
-    return with_sampling(table, Fitted.lazily(linearise))
+    return with_sampling(table, FitSampling.lazily(linearise))
 
 
 def _linearise(
-    fit: Fit, rows: NewRows, ages: Array, schedule: Schedule, *, is_exact: bool, keeps_q: bool
-) -> Linearised:
+    fit: Fit,
+    rows: PredictionRows,
+    ages: Array,
+    schedule: Schedule,
+    *,
+    is_exact: bool,
+    keeps_q: bool,
+) -> Linearisation:
     """Return the Jacobian of the table's log central rates, for the delta method.
 
     Its columns are the parameters, and then one error for each extrapolation of a smooth term,
     which is common to all the ages.
     """
-    rates = rows.rates(fit.working)
+    rates = rows.rates(fit.working_params)
     shape = schedule.mx.shape
     params_jacobian = rates.jacobian()
     smooth_errors = extrapolation_errors(fit, rows, params_jacobian)
@@ -110,7 +116,7 @@ def _linearise(
 
         def central_rates(log_change: float) -> Array:
             changed = mean_hazards * np.exp(log_change)
-            return schedule_of(changed, ages, schedule.widths, keeps_q=True, smooth=is_exact).mx
+            return model_schedule(changed, ages, schedule.widths, keeps_q=True, smooth=is_exact).mx
 
         higher = central_rates(_LOG_STEP)
         lower = central_rates(-_LOG_STEP)
@@ -120,7 +126,7 @@ def _linearise(
         jacobian = jacobian * elasticity[..., None]
 
     n_params = params_jacobian.shape[1]
-    return Linearised.of(fit, jacobian, partial(_variances, fit.covariance, n_params))
+    return Linearisation.from_fit(fit, jacobian, partial(_variances, fit.covariance, n_params))
 
 
 def _variances(covariance: Covariance, n_params: int, gradients: Array) -> Array:
@@ -128,7 +134,7 @@ def _variances(covariance: Covariance, n_params: int, gradients: Array) -> Array
 
     A gradient covers `n_params` parameters, and then some independent errors of variance 1.
     """
-    from_params = covariance.along(gradients[:, :n_params])
+    from_params = covariance.variances_of(gradients[:, :n_params])
     return from_params + np.square(gradients[:, n_params:]).sum(axis=1)
 
 
@@ -150,8 +156,8 @@ def grouping_warnings(fit: Fit[LawStructure]) -> list[WarningRecord]:
         # An exponential whose log rises by r has a mean of about 1 + r**2 / 24 times its middle.
         log_rise = np.clip(np.gradient(np.log(rates[0]), ages) * widths, 0, 1)
         mean_hazards = rates * (1 + log_rise**2 / 24)
-    law_schedule = schedule_of(mean_hazards, ages, widths, keeps_q=True)
-    rates_schedule = schedule_of(rates, ages, widths)
+    law_schedule = model_schedule(mean_hazards, ages, widths, keeps_q=True)
+    rates_schedule = model_schedule(rates, ages, widths)
     gap = (law_schedule.ex - rates_schedule.ex)[0, np.searchsorted(ages[:-1], _OLD_AGE)]
     if np.isnan(gap) or gap <= _NOTABLE_GAP:
         return []
@@ -248,7 +254,7 @@ def _tabulate(
     mx, ax = _exact_mx_and_ax(mean_hazards, rates, ages, widths)
     if is_open:
         mx[:, -1] = rates[:, -1]
-    return LifeTable(grid, *build.from_rates(grid.holding(mx), by_age(ax), None, last_width))
+    return LifeTable(grid, *build.from_rates(grid.with_values(mx), by_age(ax), None, last_width))
 
 
 def _exact_mx_and_ax(

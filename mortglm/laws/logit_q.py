@@ -7,7 +7,7 @@ from mortglm._typing import Array
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 
 
 class LogitQ(Law[LawResults]):
@@ -21,7 +21,7 @@ class LogitQ(Law[LawResults]):
 
     equation = "log(1 + exp(eta)), so that logit q = eta"
     default_transform = "logit_q"
-    _textbook = Form(quantities=("B", "slope"))
+    _textbook_form = TextbookForm(quantities=("B", "slope"))
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:

@@ -14,28 +14,28 @@ from mortglm._keywords import Default, checks_keywords
 from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
-from mortglm.fitting.estimators import Estimator, choose_estimator, plain
+from mortglm.fitting.estimators import Estimator, choose_estimator, standard_estimators
 from mortglm.laws.age_groups import AgeGroupIntegrator
-from mortglm.laws.derivatives import Hazard, evaluate
+from mortglm.laws.derivatives import Hazard, evaluate_hazard
+from mortglm.laws.design_parts import formula_parts
 from mortglm.laws.life_tables import (
     table_of_hazard,
     warn_if_integration_differs,
 )
 from mortglm.laws.parameter_tables import GivenParams
-from mortglm.laws.parts import formula_alone
 from mortglm.laws.quadrature import RULES
 from mortglm.laws.records.integrator import LivesIntegrator
 from mortglm.laws.results import LawResults
 from mortglm.laws.structure import HazardIntegrator, LawStructure
-from mortglm.laws.textbook import Form, read_law_params
-from mortglm.samples.formulas import environment_of, mentions
+from mortglm.laws.textbook import TextbookForm, read_law_params
+from mortglm.samples.formulas import environment_of, names_in
 from mortglm.samples.lives import LivesSample, with_spells
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 from mortglm.tables.life_table import LifeTable
 
-ESTIMATORS = plain("mle", "irls", "ols", "wls", "gls")
+ESTIMATORS = standard_estimators("mle", "irls", "ols", "wls", "gls")
 _EXACT = Default("exact")
 
 # The keywords that are for deaths by age group, each with the only text that lives allow in it.
@@ -123,7 +123,7 @@ class Law(MortalityModel[Results_co]):
 
     _estimators = ESTIMATORS
     _results_class: ClassVar[type[LawResults]] = LawResults
-    _textbook: ClassVar[Form] = Form(quantities=())
+    _textbook_form: ClassVar[TextbookForm] = TextbookForm(quantities=())
 
     @checks_keywords
     def __init__(
@@ -173,7 +173,7 @@ class Law(MortalityModel[Results_co]):
             missing=missing,
             confirm=confirm,
         )
-        source = Source.of(endog, exog)
+        source = Source.from_arrays(endog, exog)
 
         # Read the rows, as individual lives or as age groups.
         self._integrator: HazardIntegrator
@@ -183,7 +183,7 @@ class Law(MortalityModel[Results_co]):
             request = replace(request, roles=roles | {"amounts": amounts})
             spells = {"entry": entry, "exit": exit, "birth": birth}
             source, request = with_spells(source, request, spells)
-            sample: Sample = LivesSample.of(self._read_sample(source, request))
+            sample: Sample = LivesSample.from_sample(self._read_sample(source, request))
             estimator = "mle"
         else:
             self._integrator = AgeGroupIntegrator(integration)
@@ -322,14 +322,14 @@ class Law(MortalityModel[Results_co]):
         last_width : float, optional
             As in ``LifeTable.from_rates``.
         """
-        if not cls._textbook.of_age_alone:
+        if not cls._textbook_form.needs_only_age:
             raise TypeError(f"{cls.__name__} needs more than age; use a fit's life_table(params=).")
         msg.require_choice("integration", integration, RULES)
-        intercept, slope, *shapes = read_law_params(params, cls.shape_names, cls._textbook)
+        intercept, slope, *shapes = read_law_params(params, cls.shape_names, cls._textbook_form)
         warn_if_integration_differs(params, integration)
 
         def hazard(ages: Array) -> Array:
-            return evaluate(cls.hazard, intercept + slope * ages, *shapes).value
+            return evaluate_hazard(cls.hazard, intercept + slope * ages, *shapes).value
 
         return table_of_hazard(hazard, RULES[integration], age, to_age, last_width)
 
@@ -337,7 +337,7 @@ class Law(MortalityModel[Results_co]):
         if self.integration is None:
             return sample
         formula = sample.source.formula
-        if formula is None or sample.roles.get("age") not in mentions(formula).values:
+        if formula is None or sample.roles.get("age") not in names_in(formula).values:
             raise ValueError(
                 f"integration={self.integration!r} moves the age in a formula, so it needs "
                 'from_formula with the age column on the right; age="<column>" names it.'
@@ -348,7 +348,7 @@ class Law(MortalityModel[Results_co]):
     def _check_integrable(self, sample: Sample, shape_formulas: Mapping[str, str]) -> None:
         """Refuse formulas in which ``integration=`` cannot move the age."""
         age_column = sample.roles.get("age")
-        if any(age_column in mentions(formula).values for formula in shape_formulas.values()):
+        if any(age_column in names_in(formula).values for formula in shape_formulas.values()):
             raise ValueError("With integration=, a shape's formula cannot use the age.")
 
         formula = sample.source.formula or ""
@@ -358,7 +358,7 @@ class Law(MortalityModel[Results_co]):
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
         equation = f"hazard = {getattr(self, 'equation', '')}, with eta = X b"
         return LawStructure(
-            type(self), sample, formula_alone, self._shape_formulas, self._integrator, equation
+            type(self), sample, formula_parts, self._shape_formulas, self._integrator, equation
         )
 
 

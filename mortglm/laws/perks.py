@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.fitting.estimators import plain
+from mortglm.fitting.estimators import standard_estimators
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.gompertz import Gompertz, Makeham
 from mortglm.laws.kannisto import KannistoLogit, KannistoMakeham
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
 from mortglm.laws.taylor import Taylor, compare_estimates, refit_by_default_estimator
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 
 
 class Beard(Law[LawResults]):
@@ -27,7 +27,7 @@ class Beard(Law[LawResults]):
     equation = "exp(eta) / (1 + beard exp(eta))"
     shape_names = ("beard",)
     nested: ClassVar = {Gompertz: {"beard": 0.0}, KannistoLogit: {"beard": 1.0}}
-    _textbook = Form()
+    _textbook_form = TextbookForm()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:
@@ -88,9 +88,9 @@ class PerksNLS(Law[PerksResults]):
         Beard: {"makeham": 0.0},
         KannistoMakeham: {"beard": 1.0},  # to first order in makeham; exactly, 1 / (1 + makeham)
     }
-    _estimators = plain("irls", "mle", "ols", "wls", "gls") | {"taylor": Taylor}
+    _estimators = standard_estimators("irls", "mle", "ols", "wls", "gls") | {"taylor": Taylor}
     _results_class = PerksResults
-    _textbook = Form()
+    _textbook_form = TextbookForm()
 
     @staticmethod
     def hazard(eta: Array, *shapes: Array) -> Hazard:

@@ -13,9 +13,9 @@ from mortglm._typing import Array
 from mortglm.base.access import fit_of
 from mortglm.base.results import MortalityResults
 from mortglm.engine.transforms import TRANSFORMS
-from mortglm.fitting.estimators import choose_estimator, plain
+from mortglm.fitting.estimators import choose_estimator, standard_estimators
 from mortglm.fitting.fit import Fit
-from mortglm.inference.prediction import NewRows, prediction
+from mortglm.inference.prediction import PredictionRows, get_prediction
 from mortglm.laws.structure import LawStructure
 from mortglm.plots.rates import plot_logits, plot_rates
 from mortglm.samples.checks import check_observations, warn_of_repeats
@@ -76,8 +76,8 @@ def plot_logit(
     roles |= {f"by {name}": name for name in by}
     sample = read_sample(Source(data, deaths, f"{deaths!r} ~ 1"), Request(roles, family))
     method = "ols" if exposure is None else "wls"
-    estimator = choose_estimator(plain(method), method, sample, TRANSFORMS["logit"])
-    sample = estimator.adopt(check_observations(sample))
+    estimator = choose_estimator(standard_estimators(method), method, sample, TRANSFORMS["logit"])
+    sample = estimator.select_usable_rows(check_observations(sample))
     logits = estimator.criterion(sample.deaths)
 
     # The column "root" is the square root of each point's weight.
@@ -147,7 +147,7 @@ def plot_laws(
 
 
 def plot_components(
-    fit: Fit,
+    fit: Fit[LawStructure],
     at: At,
     component_params: Mapping[str, Array],
     *,
@@ -161,7 +161,7 @@ def plot_components(
     with msg.collect_warnings():  # computing the curves has issued the same warnings
         populations = Populations.every(fit.sample, fit.structure.variables, at)
         ages, widths = fit.sample.age_groups()
-        rows = NewRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
+        rows = PredictionRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
 
     components = {}
     for name, working in component_params.items():
@@ -172,7 +172,7 @@ def plot_components(
     return plot_rates(observed, curves, components=components, log=log, ax=ax)
 
 
-def _fits_by_label(results: Mapping[str, Any] | Iterable[Any]) -> dict[str, Fit]:
+def _fits_by_label(results: Mapping[str, Any] | Iterable[Any]) -> dict[str, Fit[LawStructure]]:
     """Label each fit by its key, or else by its law's name, with a number if that name repeats."""
     if hasattr(results, "model"):  # a single fit
         results = [results]
@@ -192,7 +192,7 @@ def _fits_by_label(results: Mapping[str, Any] | Iterable[Any]) -> dict[str, Fit]
 
 
 def _observed_and_fitted(
-    fits: Mapping[str, Fit], at: At, to_age: float | None, alpha: float | None
+    fits: Mapping[str, Fit[LawStructure]], at: At, to_age: float | None, alpha: float | None
 ) -> tuple[dict[str, pd.Series], dict[tuple[str, str], pd.DataFrame]]:
     """Return the observed rates of each population, and the curves by law and population."""
     crude_rates: dict[str, list[pd.Series]] = {}  # by population, one Series from each fit
@@ -229,13 +229,13 @@ def _fitted_curves(
     if to_age is not None:
         try:
             ages, widths = fit.structure.age_groups(fit.sample, fitted_ages[0], to_age)
-            predicted = prediction(fit, populations.frame(ages, widths=widths))
+            predicted = get_prediction(fit, populations.frame(ages, widths=widths))
         except ValueError as error:
             reason = str(error).splitlines()[0]
     if predicted is None:
         ages = fitted_ages
         widths = fitted_widths
-        predicted = prediction(fit, populations.frame(ages, widths=widths))
+        predicted = get_prediction(fit, populations.frame(ages, widths=widths))
         if to_age is not None:
             msg.warn(
                 f"The law is drawn over the fitted ages only, as it cannot be taken to {to_age}. "
@@ -257,7 +257,7 @@ def _fitted_curves(
 
 def _crude_rates(populations: Populations, position: int) -> pd.Series:
     """Return one population's crude rates by mid-age, with the rows that least squares drops."""
-    sample = populations.sample.informative
+    sample = populations.sample.before_estimator
     has_age = ~np.isnan(sample.numbers("age"))
     return sample.crude_rates(populations.members(sample.frame, position) & has_age)
 

@@ -12,7 +12,7 @@ from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS
-from mortglm.laws.derivatives import AutoDiffHazard, Hazard, evaluate
+from mortglm.laws.derivatives import AutoDiffHazard, Hazard, evaluate_hazard
 from mortglm.laws.quadrature import QuadratureRule, sum_over_nodes
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace
 from mortglm.laws.starts import starting_points
@@ -25,7 +25,7 @@ _SecondDerivatives: TypeAlias = dict[tuple[int, int], Array]
 _MANY_PAIRS = 6  # with more second derivatives, one einsum is quicker than a product for each
 
 
-class Curve(Protocol):
+class RowHazard(Protocol):
     """A hazard function that differs from row to row. Its arguments are rows by nodes."""
 
     def __call__(self, eta: Array, *shapes: Array) -> Hazard | AutoDiffHazard: ...
@@ -66,7 +66,7 @@ class LawPredictor(Predictor):
     """
 
     law: LawClass
-    curve: Curve | None  # if given, it takes the place of the law's hazard
+    row_hazard: RowHazard | None  # if given, it takes the place of the law's hazard
     design: Array  # (..., rows, nodes, coefficients), in working coordinates
     offset: Array  # (..., rows), a known term of eta
     rule: QuadratureRule
@@ -97,16 +97,20 @@ class LawPredictor(Predictor):
         shapes = {
             name: shape._replace(design=shape.design[index]) for name, shape in self.shapes.items()
         }
-        curve = None if self.curve is None else self.curve.select(index)
+        curve = None if self.row_hazard is None else self.row_hazard.select(index)
         return replace(
-            self, curve=curve, design=self.design[index], offset=self.offset[index], shapes=shapes
+            self,
+            row_hazard=curve,
+            design=self.design[index],
+            offset=self.offset[index],
+            shapes=shapes,
         )
 
     def hazard(self, eta: Array, *shapes: Array, rows: Any = None) -> Hazard | AutoDiffHazard:
         """Evaluate the hazard of every row, or of those that the NumPy index `rows` picks."""
-        if self.curve is None:
-            return evaluate(self.law.hazard, eta, *shapes)
-        curve = self.curve if rows is None else self.curve.select(rows)
+        if self.row_hazard is None:
+            return evaluate_hazard(self.law.hazard, eta, *shapes)
+        curve = self.row_hazard if rows is None else self.row_hazard.select(rows)
         return curve(eta, *shapes)
 
     def bounds(self) -> Array:
@@ -125,7 +129,7 @@ class LawPredictor(Predictor):
                 blocks.append(np.full(len(shape.bound_rows), sign * limit))
         return np.concatenate(blocks)
 
-    def runs(self) -> dict[str, slice]:
+    def parameter_slices(self) -> dict[str, slice]:
         shape_runs = {
             name: self.shape_slices[name] for name, shape in self.shapes.items() if shape.is_by_cell
         }
@@ -139,7 +143,7 @@ class LawPredictor(Predictor):
     def starts(self, family: Family) -> list[Array]:
         """Return starting points, with each smooth term in the null space of its penalty."""
         if self.null_space is None:
-            return self.rigid_starts(family)
+            return self.unpenalised_starts(family)
 
         basis = self.null_space.basis
         n_free = basis.shape[1]
@@ -152,7 +156,7 @@ class LawPredictor(Predictor):
         starts = unpenalised.starts(family)
         return [np.append(basis @ start[:n_free], start[n_free:]) for start in starts]
 
-    def rigid_starts(self, family: Family) -> list[Array]:
+    def unpenalised_starts(self, family: Family) -> list[Array]:
         """Return the starting points of a predictor that has no penalised terms."""
         return starting_points(self, family, nested_maxima={})
 

@@ -67,7 +67,7 @@ class LawResults(MortalityResults):
         """
         fit = self._fit
         populations = Populations.every(fit.sample, fit.structure.variables, at)
-        table = textbook_params(fit, self.model._textbook, populations)  # noqa: SLF001
+        table = textbook_params(fit, self.model._textbook_form, populations)  # noqa: SLF001
         table.attrs.update(fit.structure.params_attrs)
         return table
 

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm._typing import Array
 from mortglm.fitting.estimating_equations import MinimumChiSquare
-from mortglm.fitting.estimators import Estimator, plain
+from mortglm.fitting.estimators import Estimator, standard_estimators
+from mortglm.laws.design_parts import DesignPart, FormulaPart
 from mortglm.laws.kannisto import KannistoMakeham
 from mortglm.laws.model import Law
-from mortglm.laws.parts import FormulaPart, Part
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.results import LawResults
 from mortglm.laws.structure import LawStructure
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 from mortglm.samples.design import Design
-from mortglm.samples.formulas import mentions
+from mortglm.samples.formulas import names_in
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
@@ -29,7 +29,7 @@ _EQUATION = (
 )
 
 
-class _SlopeAndLevels(Part):
+class _SlopeAndLevels(DesignPart):
     """The columns of the slope and the levels: the age, and an indicator of each year."""
 
     stackable = False  # groups need not share their years, and one problem is large already
@@ -69,7 +69,7 @@ class ShiftedLogisticResults(LawResults):
         """The logit of the ageing term at age 0, by year."""
         structure = self._fit.structure
         years = cast(_SlopeAndLevels, structure.parts[-1]).years
-        return pd.Series(self.params[structure.runs["level"]], years, name="level")
+        return pd.Series(self.params[structure.parameter_slices["level"]], years, name="level")
 
     @property
     def makeham(self) -> pd.Series:
@@ -84,7 +84,7 @@ class ShiftedLogisticResults(LawResults):
 
         years = self.level.index
         design = shape.design_on(pd.DataFrame({year_column: years})).design
-        first = structure.runs["level"].stop  # its coefficients follow the levels
+        first = structure.parameter_slices["level"].stop  # its coefficients follow the levels
         values = design @ self.params[first : first + design.shape[1]]
         return pd.Series(values, years, name="makeham")
 
@@ -111,7 +111,7 @@ class ShiftedLogisticResults(LawResults):
             raise ValueError(f"since={since} is not a fitted year: {msg.listing(years)}.")
 
         # The shift is linear in the levels, so their columns of its Jacobian give its value too.
-        level_selectors = np.eye(len(self.params))[self._fit.structure.runs["level"]]
+        level_selectors = np.eye(len(self.params))[self._fit.structure.parameter_slices["level"]]
         base_year = 0 if since is None else years.get_loc(since)
         jacobian = (level_selectors[base_year] - level_selectors) / self.slope
         shift = jacobian @ self.params
@@ -165,11 +165,13 @@ class ShiftedLogistic(Law[ShiftedLogisticResults]):
     nested: ClassVar = KannistoMakeham.nested
     hazard = staticmethod(KannistoMakeham.hazard)
 
-    _estimators = plain("mle") | {"chi2": MinimumChiSquare} | plain("wls", "ols")
+    _estimators = (
+        standard_estimators("mle") | {"chi2": MinimumChiSquare} | standard_estimators("wls", "ols")
+    )
     _results_class = ShiftedLogisticResults
-    _textbook = Form(fixed_beard=1.0, is_additive=True, of_age_alone=False)
+    _textbook_form = TextbookForm(fixed_beard=1.0, is_additive=True, needs_only_age=False)
 
-    @passes_on(Law.__init__, without=["beard"])
+    @forwards_keywords(Law.__init__, without=["beard"])
     def __init__(
         self,
         endog: Any,
@@ -208,7 +210,7 @@ class ShiftedLogistic(Law[ShiftedLogisticResults]):
                 "ShiftedLogistic needs at least two years. For one, use KannistoMakeham with "
                 'integration="exact".'
             )
-        if sample.roles["age"] in mentions(self._shape_formulas["makeham"]).values:
+        if sample.roles["age"] in names_in(self._shape_formulas["makeham"]).values:
             raise ValueError("The Makeham term is the same at every age: take age out of makeham=.")
         return sample
 
@@ -219,7 +221,7 @@ class ShiftedLogistic(Law[ShiftedLogisticResults]):
         return LawStructure(type(self), sample, _build_parts, shapes, self._integrator, _EQUATION)
 
 
-def _build_parts(sample: Sample, nodes: Nodes) -> list[Part]:
+def _build_parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:
     # The levels take the place of a constant, and the slope that of the age.
     replaced_columns = ("Intercept", "const", sample.roles["age"])
     return [FormulaPart(sample, nodes, without=replaced_columns), _SlopeAndLevels(sample)]

@@ -10,6 +10,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.age_slope import AgeSlope
 from mortglm.fitting.fit import Fit
+from mortglm.laws.structure import LawStructure
 
 _STEP_SLOPE = 1.0  # eta that rises faster than this with each year of age is a step
 _SIMPLER_LAW_REMEDY = "Use a law without shape parameters, such as Gompertz, or add data."
@@ -36,30 +37,36 @@ def step_warnings(rows: EtaByAge) -> list[msg.WarningRecord]:
         return []
     text = (
         f"The likelihood runs to a step: the law's slope in age has reached {slope:.2g}, "
-        "where that of adult mortality is about 0.1."
+        "where that of adult mortality is "
+        "about 0.1."
     )
     return [msg.WarningRecord(text, kind="undetermined slope", remedy=_SIMPLER_LAW_REMEDY)]
 
 
-def slope_warnings(fit: Fit, eta_by_age: Callable[[Fit], EtaByAge]) -> list[msg.WarningRecord]:
+def slope_warnings(
+    fit: Fit[LawStructure], eta_by_age: Callable[[Fit[LawStructure]], EtaByAge]
+) -> list[msg.WarningRecord]:
     """Warn of a converged law that is a step in age, or whose eta is undetermined in some rows."""
-    if fit.structure.predictor.curve is not None:  # its eta has a scale of its own, such as years
+    if (
+        fit.structure.predictor.row_hazard is not None
+    ):  # its eta has a scale of its own, such as years
         return []
     with np.errstate(all="ignore"):
         rows = eta_by_age(fit)
     every_row = np.ones(len(rows.eta), dtype=bool)
     age_slope = AgeSlope.of(rows.eta, rows.design, fit.covariance.working, rows.ages, every_row)
-    if not age_slope.in_doubt:
+    if not age_slope.is_undetermined:
         return []
 
     undetermined = msg.listing(_least_determined_coefficients(fit, rows.design))
-    if age_slope.is_step:
+    if age_slope.is_too_steep:
         cause = (
             f"The law has turned into a step, with a slope in age of {age_slope.slope:.2g} "
-            f"(standard error {age_slope.error:.2g}) where that of adult mortality is about 0.1."
+            f"(standard error {age_slope.standard_error:.2g}) where that of adult mortality is "
+            "about 0.1."
         )
     else:
-        where = msg.rows(rows.labels[age_slope.unknown_rows])
+        where = msg.rows(rows.labels[age_slope.undetermined_rows])
         cause = f"Eta has a standard error of up to {age_slope.row_errors.max():.2g}, in {where}."
     remedy = (
         _SIMPLER_LAW_REMEDY
@@ -70,7 +77,7 @@ def slope_warnings(fit: Fit, eta_by_age: Callable[[Fit], EtaByAge]) -> list[msg.
     return [msg.WarningRecord(text, kind="undetermined slope", remedy=remedy)]
 
 
-def _least_determined_coefficients(fit: Fit, design: Array) -> list[str]:
+def _least_determined_coefficients(fit: Fit[LawStructure], design: Array) -> list[str]:
     """Return the coefficients that add the most to the error of eta, the largest first.
 
     A coefficient's contribution is its standard error times the range of its column.

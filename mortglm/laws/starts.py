@@ -74,7 +74,7 @@ def _steeper_maxima(predictor: "LawPredictor", family: Family, start: Array) -> 
     Only a finite maximum counts: a step at some age nearly always fits such data a little better.
     """
     steep_shapes = [name for name in predictor.shapes if name in _STEEP_SHAPES]
-    if predictor.curve is not None or not steep_shapes or not isinstance(family, DeathFamily):
+    if predictor.row_hazard is not None or not steep_shapes or not isinstance(family, DeathFamily):
         return []
     deaths = family.weights * family.response
     total_deaths = deaths.sum(-1, keepdims=True)
@@ -108,9 +108,9 @@ def _steeper_maxima(predictor: "LawPredictor", family: Family, start: Array) -> 
 
 def _regression_start(predictor: "LawPredictor", family: Family) -> Array:
     """Regress the crude rates on X, on the law's own scale, and set every shape to zero."""
-    log_rate, precision = family.crude()
+    log_rate, precision = family.crude_log_rates()
     transform = predictor.transform
-    response, derivative, _ = transform.forward(transform.inside(log_rate), family.width)
+    response, derivative, _ = transform.forward(transform.clip_to_domain(log_rate), family.width)
     weights = precision / derivative**2
     design = sum_over_nodes(predictor.design, predictor.rule.weights)
     if predictor.rule.kind == "tanh-sinh":

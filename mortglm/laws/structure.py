@@ -16,17 +16,17 @@ from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
 from mortglm.laws.age_checks import check_ages
-from mortglm.laws.parts import Part, Varying
-from mortglm.laws.predictor import Curve, LawClass, LawPredictor
+from mortglm.laws.design_parts import DesignPart, ParameterFormula
+from mortglm.laws.predictor import LawClass, LawPredictor, RowHazard
 from mortglm.laws.quadrature import Nodes, QuadratureRule
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace, working_basis
 from mortglm.samples.columns import as_numbers
-from mortglm.samples.design import require_rows, row_keys, whitening_basis
+from mortglm.samples.design import require_rows, row_hashes, whitening_basis
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import equal_groups
 
 # Builds the blocks of columns of X from a sample and its quadrature nodes.
-Parts = Callable[[Sample, Nodes], list[Part]]
+PartsBuilder = Callable[[Sample, Nodes], list[DesignPart]]
 
 # The key, in ``params.attrs``, of the widest age group that was fitted without ``integration=``.
 GROUP_WIDTH_KEY = "rates of age groups of width"
@@ -70,16 +70,18 @@ class LawStructure(Structure):
 
     # A subclass may set these.
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
-    by_calendar = False  # whether the rates follow the year though no part reads it
+    uses_calendar_year = False  # whether the rates follow the year though no part reads it
     hazard_takes_age = False  # whether the age is an argument of the hazard itself
-    reads: Sequence[str] = ()  # the columns that it needs besides those of its parts and shapes
+    extra_variables: Sequence[
+        str
+    ] = ()  # the columns that it needs besides those of its parts and shapes
     shape_limits: Mapping[str, tuple[float, float]] = {}  # where they are not 0 and infinity
 
     def __init__(
         self,
         law: LawClass,
         sample: Sample,
-        parts: Parts,
+        parts: PartsBuilder,
         shapes: Mapping[str, str],
         integrator: "HazardIntegrator",
         equation: str,
@@ -92,9 +94,11 @@ class LawStructure(Structure):
 
         # Build the designs of eta and of the shapes.
         points = integrator.design_points(sample)
-        self.prepare(points)
+        self.prepare_design_points(points)
         nodes, matrix = self._choose_rule_and_build_parts(points, parts)
-        self.shapes = {name: Varying(name, formula, points) for name, formula in shapes.items()}
+        self.shapes = {
+            name: ParameterFormula(name, formula, points) for name, formula in shapes.items()
+        }
         self._collect_coefficients()
         self._check_coefficient_names()
         self._collect_variables_and_designs()
@@ -147,28 +151,28 @@ class LawStructure(Structure):
         blocks = [part.matrix(nodes) for part in self.parts]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
-    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
+    def extrapolation_variance(self, frame: pd.DataFrame, width: Array) -> Array:
         smooth_design: Any = self.designs[0]
-        variances = smooth_design.drift(self.nodes(frame, width).frame)
+        variances = smooth_design.extrapolation_variance(self.nodes(frame, width).frame)
         return variances.reshape(-1, len(frame), self.rule.n_nodes) @ self.rule.weights
 
-    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
+    def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
         return self.integrator.warnings(fit)
 
     # Methods that a subclass may override, as a law on a standard table does.
 
-    def prepare(self, points: Sample) -> None:
+    def prepare_design_points(self, points: Sample) -> None:
         """Check or read the integrator's points, before any design is built on them."""
 
     def offset(self, frame: pd.DataFrame) -> Array:
         """Return the known term of eta in each row."""
         return np.zeros(len(frame))
 
-    def curve(self, nodes: Nodes) -> Curve | None:
+    def row_hazard(self, nodes: Nodes) -> RowHazard | None:
         """Return the hazard function of these rows, if it differs from row to row."""
         return None
 
-    def steps(self) -> Array | None:
+    def step_ages(self) -> Array | None:
         """Return the ages at which a known part of the hazard jumps, if there is such a part."""
         return None
 
@@ -222,7 +226,7 @@ class LawStructure(Structure):
 
         if not predictor.shapes:
             return
-        n_distinct_rows = len(np.unique(row_keys(*columns)))
+        n_distinct_rows = len(np.unique(row_hashes(*columns)))
         if n_distinct_rows < n_free:
             raise ValueError(
                 f"The formula tells only {n_distinct_rows} kinds of row apart, too few for "
@@ -232,7 +236,9 @@ class LawStructure(Structure):
 
     # The steps of `__init__`.
 
-    def _choose_rule_and_build_parts(self, points: Sample, parts: Parts) -> tuple[Nodes, Array]:
+    def _choose_rule_and_build_parts(
+        self, points: Sample, parts: PartsBuilder
+    ) -> tuple[Nodes, Array]:
         """Use the rule of ``integration=``, but tanh-sinh for a hazard with a pole at birth."""
         nodes, matrix = self._build_parts(points, parts, quadrature.RULES[self.integration])
         self.needs_accuracy_check = self.rule.kind == "gauss" and (
@@ -245,7 +251,7 @@ class LawStructure(Structure):
         return nodes, matrix
 
     def _build_parts(
-        self, points: Sample, parts: Parts, rule: QuadratureRule
+        self, points: Sample, parts: PartsBuilder, rule: QuadratureRule
     ) -> tuple[Nodes, Array]:
         """Set `rule` and `parts`, and return the nodes of the points and X at those nodes."""
         widths = points.numbers("width", 1.0)
@@ -284,9 +290,13 @@ class LawStructure(Structure):
 
     def _collect_variables_and_designs(self) -> None:
         first_part, *other_parts = self.parts
-        readers: list[Part | Varying] = [first_part, *self.shapes.values(), *other_parts]
+        readers: list[DesignPart | ParameterFormula] = [
+            first_part,
+            *self.shapes.values(),
+            *other_parts,
+        ]
         variables = [name for reader in readers for name in reader.variables]
-        self.variables = list(dict.fromkeys([*variables, *self.reads]))
+        self.variables = list(dict.fromkeys([*variables, *self.extra_variables]))
 
         self.designs = [design for part in self.parts for design in part.designs]
         self.designs += [shape.design for shape in self.shapes.values()]
@@ -320,7 +330,7 @@ class LawStructure(Structure):
         )
         return self.predictor_class(
             law=self.law,
-            curve=self.curve(nodes),
+            row_hazard=self.row_hazard(nodes),
             design=working_design.reshape(matrix.shape),
             offset=self.offset(nodes.rows),
             rule=nodes.rule,
@@ -369,7 +379,7 @@ class HazardIntegrator(ABC):
         """Check a structure that has just been built, and set how it reads new rows."""
 
     @abstractmethod
-    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
+    def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
         """Return the warnings on a fit's slope in age, and on the accuracy of its integrals."""
 
 

@@ -21,12 +21,17 @@ from mortglm.engine.solver import Problem, Solution, Status
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimation import estimate
-from mortglm.fitting.estimators import Estimator, choose_estimator, overdispersion_note, plain
+from mortglm.fitting.estimators import (
+    Estimator,
+    choose_estimator,
+    overdispersion_note,
+    standard_estimators,
+)
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.specification import Specification
 from mortglm.inference.prediction import predict
-from mortglm.laws.parts import formula_alone
+from mortglm.laws.design_parts import formula_parts
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.sample import Sample
 
@@ -179,14 +184,14 @@ class Taylor(Estimator):
     a fitted rate may pass 1.
     """
 
-    refuses = ("constraints", "method", "start_params", "cov_type")
+    unsupported_options = ("constraints", "method", "start_params", "cov_type")
     iterates = False
     maximises_loglike = False
     description = "directly, by two regressions"
-    least_squares = "the Taylor linearisation, with weighted residuals"
+    least_squares_name = "the Taylor linearisation, with weighted residuals"
 
-    def adopt(self, sample: Sample) -> Sample:
-        return Estimator.adopt(replace(self, transform=TRANSFORMS["logit"]), sample)
+    def select_usable_rows(self, sample: Sample) -> Sample:
+        return Estimator.select_usable_rows(replace(self, transform=TRANSFORMS["logit"]), sample)
 
     def prepare(self, sample: Sample, structure: LawStructure) -> None:
         has_constant_shapes = structure.predictor.names[-2:] == ["makeham", "beard"]
@@ -210,11 +215,11 @@ class Taylor(Estimator):
         influence = self._regress(likelihood).influence() / point.derivatives.expected
         return Sensitivity(np.eye(len(influence)), influence.T)
 
-    def scatter(self, fit: Fit, statistic: str) -> float:
+    def estimate_scale(self, fit: Fit[LawStructure], statistic: str) -> float:
         # Scatter about the Taylor curve would count its bias as noise.
         return refit_by_default_estimator(fit).covariance.scale
 
-    def notes(self, fit: Fit) -> list[str]:
+    def notes(self, fit: Fit[LawStructure]) -> list[str]:
         full_fit = refit_by_default_estimator(fit)
         rate_ratios = predict(fit).to_numpy() / predict(full_fit, fit.sample.frame).to_numpy()
         largest_gap = np.abs(rate_ratios - 1).max()
@@ -242,7 +247,7 @@ class Taylor(Estimator):
         remedy = "The default estimator needs no expansion."
         return [msg.WarningRecord(text, kind="no root", remedy=remedy)]
 
-    def _independent(self, deaths: DeathFamily) -> LeastSquares:
+    def _uncorrelated_least_squares(self, deaths: DeathFamily) -> LeastSquares:
         return LeastSquares.of(deaths, self.transform, delta_weights=self.has_exposure)
 
     def _regress(self, likelihood: Likelihood) -> TaylorRegressions:
@@ -256,13 +261,13 @@ def refit_by_default_estimator(fit: Fit[LawStructure]) -> Fit:
     """Fit the same law by the default estimator, on all the rows that it can use."""
     fit.sample.require_data()
     original = fit.structure
-    rows = fit.sample.informative
-    estimator = choose_estimator(plain("irls", "ols"), None, rows, original.transform)
+    rows = fit.sample.before_estimator
+    estimator = choose_estimator(standard_estimators("irls", "ols"), None, rows, original.transform)
     shapes = {name: shape.design.formula for name, shape in original.shapes.items()}
     with msg.collect_warnings():  # the original fit has warned of these rows already
-        sample = estimator.adopt(rows)
+        sample = estimator.select_usable_rows(rows)
         structure = LawStructure(
-            original.law, sample, formula_alone, shapes, original.integrator, equation=""
+            original.law, sample, formula_parts, shapes, original.integrator, equation=""
         )
     spec = Specification.of(sample, structure, estimator, fit.name, {})
     return estimate(spec, CovarianceOptions(fit.options.scale))

@@ -34,7 +34,7 @@ _NOT_A_LINE = (
 )
 
 
-class Form(NamedTuple):
+class TextbookForm(NamedTuple):
     """How a law is a case of the textbook's ``(A + B exp(slope x)) / (1 + C exp(slope x))``.
 
     Attributes
@@ -45,7 +45,7 @@ class Form(NamedTuple):
         Whether A stands outside the fraction.
     quantities : sequence of str
         The rows of ``law_params()``; none, if the law is no such case.
-    of_age_alone : bool
+    needs_only_age : bool
         Whether an intercept, a slope and the shapes give the law's rates.
     bound_meanings : dict
         What a summary says of a parameter on a bound, by its name and "least" or "greatest".
@@ -54,7 +54,7 @@ class Form(NamedTuple):
     fixed_beard: float = 0.0
     is_additive: bool = False
     quantities: Sequence[str] = tuple(_QUANTITIES)
-    of_age_alone: bool = True
+    needs_only_age: bool = True
     bound_meanings: Mapping[tuple[str, str], str] = {}
 
 
@@ -62,7 +62,9 @@ class Form(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a fit that diverged has warned already
-def textbook_params(fit: Fit[LawStructure], form: Form, populations: Populations) -> pd.DataFrame:
+def textbook_params(
+    fit: Fit[LawStructure], form: TextbookForm, populations: Populations
+) -> pd.DataFrame:
     """Return each population's textbook parameters, with delta-method standard errors."""
     if not form.quantities:
         raise ValueError(f"{fit.name} has no textbook form in A, B and C; see params.")
@@ -75,7 +77,7 @@ def textbook_params(fit: Fit[LawStructure], form: Form, populations: Populations
 
 
 def _linear_maps(
-    fit: Fit[LawStructure], populations: Populations, form: Form
+    fit: Fit[LawStructure], populations: Populations, form: TextbookForm
 ) -> tuple[Array, Array]:
     """Write (intercept, slope, makeham, beard) as ``loadings @ fit.working + constants``.
 
@@ -120,9 +122,11 @@ def _position(shape_name: str) -> int:
     return 2 + ["makeham", "beard"].index(shape_name)
 
 
-def _population_table(fit: Fit, form: Form, loadings: Array, constants: Array) -> pd.DataFrame:
+def _population_table(
+    fit: Fit, form: TextbookForm, loadings: Array, constants: Array
+) -> pd.DataFrame:
     """Return the estimate and standard error of each quantity, for one population."""
-    intercept, slope, makeham, beard = loadings @ fit.working + constants
+    intercept, slope, makeham, beard = loadings @ fit.working_params + constants
     shapes = {"makeham": makeham, "beard": beard}
     without_se = []
     for name in shapes:
@@ -133,7 +137,7 @@ def _population_table(fit: Fit, form: Form, loadings: Array, constants: Array) -
             raise ValueError(f"The formula of {name} is negative there, beyond the data.")
 
     values, jacobian = _to_textbook(form, intercept, slope, shapes["makeham"], shapes["beard"])
-    variances = fit.covariance.along(jacobian @ loadings)
+    variances = fit.covariance.variances_of(jacobian @ loadings)
     se = np.where(np.isfinite(values), np.sqrt(variances), np.nan)
     table = pd.DataFrame({"estimate": values, "se": se}, _QUANTITIES)
     table.loc[without_se, "se"] = np.nan
@@ -149,7 +153,7 @@ def _is_on_bound(fit: Fit, loading: Array) -> bool:
 
 
 def _to_textbook(
-    form: Form, intercept: float, slope: float, makeham: float, beard: float
+    form: TextbookForm, intercept: float, slope: float, makeham: float, beard: float
 ) -> tuple[Array, Array]:
     """Return the values of `_QUANTITIES`, and their Jacobian in the last four arguments."""
     B = np.exp(intercept)
@@ -190,7 +194,7 @@ def _to_textbook(
 # From parameters that a user gives to the arguments of a hazard.
 
 
-def read_law_params(params: GivenParams, shape_names: Sequence[str], form: Form) -> Array:
+def read_law_params(params: GivenParams, shape_names: Sequence[str], form: TextbookForm) -> Array:
     """Return the intercept, slope and shapes, given in order, by a fit's names or a textbook's."""
     fit_names = ["Intercept", "age", *shape_names]
     textbook_names = ["B", "slope", *(_TEXTBOOK_NAMES.get(name, name) for name in shape_names)]
@@ -221,7 +225,9 @@ def read_law_params(params: GivenParams, shape_names: Sequence[str], form: Form)
     return values
 
 
-def _drop_implied(params: dict[str, float], law_names: list[str], form: Form) -> dict[str, float]:
+def _drop_implied(
+    params: dict[str, float], law_names: list[str], form: TextbookForm
+) -> dict[str, float]:
     """Leave out what ``law_params()`` lists though this law has no parameter for it."""
     implied_values = {"A": 0.0, "C": form.fixed_beard * params["B"]}
     for name, implied in implied_values.items():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mortglm.plots.axes import AxesLike, figure_of, literal, panels
 from mortglm.plots.maps import IMPROVEMENT_LABEL, aspect_ratio, draw_map
-from mortglm.plots.surfaces import plot_pieces
+from mortglm.plots.surfaces import plot_vectors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def plot_smooths(
     curves: Mapping[str, pd.DataFrame], maps: Mapping[str, pd.DataFrame], *, ax: AxesLike = None
 ) -> Figure:
-    """Draw `curves` as `plot_pieces` does, and each of the `maps` beside its rate of fall.
+    """Draw `curves` as `plot_vectors` does, and each of the `maps` beside its rate of fall.
 
     The fall is taken from each column of a map to the next.
     """
@@ -29,7 +29,7 @@ def plot_smooths(
     ratio = None if curves else aspect_ratio(next(iter(maps.values())))
     axes = panels(names, ax, columns=2 if maps else 3, aspect_ratio=ratio)
     if curves:
-        plot_pieces(curves, ax=axes[: len(curves)])
+        plot_vectors(curves, ax=axes[: len(curves)])
 
     map_axes = axes[len(curves) :]
     for number, (name, values) in enumerate(maps.items()):

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_pieces(pieces: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
+def plot_vectors(pieces: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
     """Draw each frame's ``estimate`` between ``lower`` and ``upper``, one line per population."""
     axes = panels(pieces, ax, option="which")
     is_by_population = [frame.index.nlevels > 1 for frame in pieces.values()]

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm.fitting.estimating_equations import MinimumChiSquare
 from mortglm.fitting.estimators import Estimator
+from mortglm.laws.design_parts import DesignPart, FormulaPart, ParameterFormula, ScaledParameterPart
 from mortglm.laws.logit_q import LogitQ
 from mortglm.laws.model import ESTIMATORS
-from mortglm.laws.parts import FormulaPart, Part, Scaled, Varying
 from mortglm.laws.quadrature import Nodes
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
@@ -58,7 +58,7 @@ class Brass(RelationalModel[RelationalResults]):
 
     _estimators = ESTIMATORS | {"chi2": MinimumChiSquare, "expectancy": MatchExpectancy}
 
-    @passes_on(RelationalModel.__init__)
+    @forwards_keywords(RelationalModel.__init__)
     def __init__(
         self, endog: Any, exog: Any = None, *, standard: Any, slope: str = "1", **options: Any
     ) -> None:
@@ -76,14 +76,14 @@ class Brass(RelationalModel[RelationalResults]):
     def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:
         lookup = self._lookup
 
-        def parts(sample: Sample, nodes: Nodes) -> list[Part]:
-            slope = Varying("standard", self._slope, sample)
+        def parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:
+            slope = ParameterFormula("standard", self._slope, sample)
             formula = FormulaPart(sample, nodes)
             if "standard" in formula.names:
                 raise ValueError(
                     "Brass adds the term 'standard' itself: take it out of the formula."
                 )
-            return [formula, Scaled(slope, lookup.logit_q, lookup.variables)]
+            return [formula, ScaledParameterPart(slope, lookup.logit_q, lookup.variables)]
 
         return RelationalStructure(
             type(self), sample, parts, lookup, self._integrator, self.equation

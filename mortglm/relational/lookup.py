@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.laws.forecasting import CALENDAR
+from mortglm.laws.forecasting import CALENDAR_YEAR_COLUMN
 from mortglm.relational.standard import (
     TOO_LARGE,
     Standard,
@@ -19,7 +19,7 @@ from mortglm.relational.standard import (
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import finite_widths
-from mortglm.schedules.schedule import SAME_AGE
+from mortglm.schedules.schedule import AGE_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,9 @@ class StandardLookup:
             if key in self.roles and key != "year":
                 columns.append(frame[self.roles[key]].to_numpy())
                 continue
-            time = as_numbers(frame[CALENDAR if CALENDAR in frame else self.roles["year"]])
+            time = as_numbers(
+                frame[CALENDAR_YEAR_COLUMN if CALENDAR_YEAR_COLUMN in frame else self.roles["year"]]
+            )
             if key == "cohort":
                 time = time - as_numbers(frame[self.roles["age"]])
             columns.append(self._table_year(time))
@@ -188,13 +190,13 @@ class LookupAlongLives(StandardLookup):
         age = super().ages(frame)
         if self.table is None:
             return age
-        group = np.maximum(np.searchsorted(self.table.ages, age + SAME_AGE) - 1, 0)
+        group = np.maximum(np.searchsorted(self.table.ages, age + AGE_TOLERANCE) - 1, 0)
         start = self.table.ages[group]
         is_inside = (age > start) & (age < start + self.table.widths[group])
         return np.where(is_inside & (self.widths(frame) == 0), start, age)
 
     def _table_year(self, time: Array) -> Array:
-        return np.floor(time + SAME_AGE)
+        return np.floor(time + AGE_TOLERANCE)
 
     # Messages name the years of age, and not every moment in them.
 

@@ -14,11 +14,11 @@ from mortglm.engine.least_squares import LeastSquares
 from mortglm.engine.likelihood import Likelihood, Point
 from mortglm.engine.solver import Problem, Solution, Status
 from mortglm.fitting.covariance import inverse_information
-from mortglm.fitting.estimating_equations import Equation
+from mortglm.fitting.estimating_equations import EstimatingEquation
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.structure import Structure
 from mortglm.samples.sample import Sample
-from mortglm.schedules.schedule import SAME_AGE, Schedule, expectancy_gradient
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule, expectancy_gradient
 
 _MARGIN = 1e-7  # years, so that rounding cannot leave the fit on the imprudent side
 _STEP_TOLERANCE = 1e-7
@@ -47,7 +47,7 @@ class PooledExpectancy:
         starts = distinct.get_level_values(0).to_numpy()
         self._widths = distinct.get_level_values(1).to_numpy()
         ends = starts + self._widths
-        has_gap = np.abs(ends[:-1] - starts[1:]) > SAME_AGE
+        has_gap = np.abs(ends[:-1] - starts[1:]) > AGE_TOLERANCE
         if has_gap.any():
             raise ValueError(
                 "A life expectancy needs age groups that follow one another, but the fitted rows "
@@ -113,13 +113,13 @@ class PooledExpectancy:
 
 
 @dataclass(eq=False)
-class MatchExpectancy(Equation):
+class MatchExpectancy(EstimatingEquation):
     """The best fit by the default estimator, of those that have the observed life expectancy."""
 
     age: float | None = None
     until: float = np.inf
 
-    refuses = ("method",)
+    unsupported_options = ("method",)
     description = "by holding a life expectancy"
 
     def prepare(self, sample: Sample, structure: Structure) -> None:

@@ -11,10 +11,10 @@ from typing_extensions import TypeVar
 
 from mortglm import _messages as msg
 from mortglm._frames import to_frame
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 from mortglm.relational.lookup import LookupAlongLives, StandardLookup
 from mortglm.relational.read_standard import as_table, named_column, warn_if_misnamed
 from mortglm.relational.standard import Standard
@@ -37,9 +37,9 @@ class RelationalModel(Law[Results_co]):
     """A law that gives each row a hazard from a standard. See `RelativeHazard`."""
 
     _results_class: ClassVar[type[RelationalResults]] = RelationalResults
-    _textbook = Form(quantities=(), of_age_alone=False)
+    _textbook_form = TextbookForm(quantities=(), needs_only_age=False)
 
-    @passes_on(Law.__init__, without=["makeham", "beard"])
+    @forwards_keywords(Law.__init__, without=["makeham", "beard"])
     def __init__(
         self,
         endog: Any,
@@ -73,7 +73,7 @@ class RelationalModel(Law[Results_co]):
             self._measure = "life"
 
         if exog is None and not isinstance(endog, Source | str):  # the design is a constant
-            source = Source.of(endog, None)
+            source = Source.from_arrays(endog, None)
             endog = replace(source, formula=f"Q({source.response!r}) ~ 1")
         super().__init__(endog, exog, **options)
 

@@ -11,9 +11,9 @@ from mortglm._typing import Array
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.tables import LifeTable
-from mortglm.tables.grid import is_numbered
-from mortglm.tables.plausibility import not_from_birth
-from mortglm.tables.table import without_sampling
+from mortglm.tables.grid import is_default_index
+from mortglm.tables.life_table_base import without_sampling
+from mortglm.tables.plausibility import seems_not_from_birth
 
 # The names of columns that hold each kind of value.
 _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|hazard"}
@@ -57,7 +57,7 @@ def as_table(
             return _unstacked(standard)
 
     values = pd.DataFrame(standard).select_dtypes("number").astype(float)
-    if is_numbered(standard.index) and not_from_birth(values.to_numpy().T):
+    if is_default_index(standard.index) and seems_not_from_birth(values.to_numpy().T):
         msg.warn(
             f"The standard's ages are taken to be 0 to {len(standard) - 1}, but these look like "
             "the row numbers that pandas gives by default. Index it by age, as set_index does, or "
@@ -129,7 +129,7 @@ def _is_by_row(values: pd.Series, data: pd.DataFrame, ages: Any) -> bool:
     covers_rows = has_same_index or (index.is_unique and data.index.isin(index).all())
     if not covers_rows:
         return False
-    could_be_ages = index.dtype.kind in "iuf" and index.max() <= msg.LONGEST_LIFE
+    could_be_ages = index.dtype.kind in "iuf" and index.max() <= msg.MAX_LIFESPAN
     if not has_same_index and not could_be_ages:
         return not set(index.names) & set(data.columns)
 

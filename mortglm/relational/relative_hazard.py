@@ -13,14 +13,14 @@ from mortglm._typing import Array
 from mortglm.fitting.estimating_equations import EqualTotals, FromLifetimes, MinimumChiSquare
 from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
 from mortglm.fitting.fit import Fit
-from mortglm.inference.ratios import groupings, ratio_table
+from mortglm.inference.actual_to_expected import actual_to_expected_table, group_labels
 from mortglm.laws.derivatives import Hazard
+from mortglm.laws.design_parts import formula_parts
 from mortglm.laws.gompertz import Gompertz
 from mortglm.laws.model import ESTIMATORS
-from mortglm.laws.parts import formula_alone
-from mortglm.laws.predictor import Curve
+from mortglm.laws.predictor import RowHazard
 from mortglm.laws.quadrature import Nodes
-from mortglm.laws.structure import HazardIntegrator
+from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
@@ -62,13 +62,13 @@ class _ProportionalHazards(RelationalStructure):
     ) -> None:
         self.scales_q = scales_q
         equation = "q = exp(X b) * q of the standard" if scales_q else law.equation
-        super().__init__(law, sample, formula_alone, lookup, integrator, equation)
+        super().__init__(law, sample, formula_parts, lookup, integrator, equation)
         self.totals = self.actual_and_expected(sample).sum() if sample.has_exposure else None
 
     def actual_and_expected(self, sample: Sample) -> pd.DataFrame:
         """Return the actual and expected deaths of each row."""
         # Least squares leaves out the rows without deaths, which a ratio must count.
-        rows = sample.informative
+        rows = sample.before_estimator
         if rows.has_one_rate_per_row:
             log_rate = np.log(self.lookup.hazards(rows.frame))
         else:
@@ -83,7 +83,7 @@ class _ProportionalHazards(RelationalStructure):
             return np.log(-np.expm1(-hazard * self.lookup.q_widths(frame)))
         return np.log(hazard)
 
-    def curve(self, nodes: Nodes) -> Curve | None:
+    def row_hazard(self, nodes: Nodes) -> RowHazard | None:
         if not self.scales_q:
             return None
         return _LogProbability(self.lookup.q_widths(nodes.rows)[:, None])
@@ -92,7 +92,7 @@ class _ProportionalHazards(RelationalStructure):
         if self.lookup.measure != "life":  # two lives may well be alike
             super().check_cells(sample)
 
-    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
+    def warnings(self, fit: Fit[LawStructure]) -> list[msg.WarningRecord]:
         if self.scales_q:
             self._check_q_below_one(fit)
         return super().warnings(fit)
@@ -160,9 +160,9 @@ class RelativeHazardResults(RelationalResults):
         totals = structure.totals.to_frame("all").T
         if by is not None:
             rows = structure.actual_and_expected(sample)
-            keys = groupings(by, sample.informative)
+            keys = group_labels(by, sample.before_estimator)
             totals = rows.groupby(keys, dropna=False, observed=True).sum()
-        return ratio_table(totals, alpha)
+        return actual_to_expected_table(totals, alpha)
 
     def _summary_notes(self) -> list[str]:
         sample = self._fit.sample
@@ -278,7 +278,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
         msg.require_columns(data, left)
         if isinstance(entry, str):
             msg.require_columns(data, entry)
-        for name in formulas.mentions(right).values:
+        for name in formulas.names_in(right).values:
             if name in _LIFE_COLUMNS:
                 raise ValueError(f"Rename the covariate {name!r}: a life's own has that name.")
 

@@ -12,7 +12,7 @@ from mortglm.laws.derivatives import Hazard
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.standard import Standard, is_certain_death
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ class Shifts:
                 f"The standard leaves no room for a shift: its {self.along}s must reach beyond the "
                 f"data's. Extend it, or fit fewer {self.along}s."
             )
-        self._shifts = whole_if_possible(shifts)
+        self._shifts = integers_if_whole(shifts)
         self._covered = slice(longest[0], longest[-1] + 1)
         self.covered = self._shifts[self._covered]
 

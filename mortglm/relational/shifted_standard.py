@@ -7,15 +7,15 @@ import pandas as pd
 from scipy import optimize
 
 from mortglm import _messages as msg
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm._typing import Array
 from mortglm.engine.criteria import ChiSquare
 from mortglm.engine.families import Family
 from mortglm.engine.solver import Problem, Solution
 from mortglm.fitting.estimating_equations import MinimumChiSquare
-from mortglm.fitting.estimators import Estimator, plain
+from mortglm.fitting.estimators import Estimator, standard_estimators
 from mortglm.fitting.fit import Fit
-from mortglm.laws.parts import formula_alone
+from mortglm.laws.design_parts import formula_parts
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.structure import HazardIntegrator
@@ -35,7 +35,7 @@ _N_STARTS = 3
 
 
 class _ShiftPredictor(LawPredictor):
-    curve: ShiftedCurve
+    row_hazard: ShiftedCurve
     stackable = False
 
     @property
@@ -43,9 +43,9 @@ class _ShiftPredictor(LawPredictor):
         """The coefficients that come closest to a shift of 1 in every row."""
         return np.linalg.pinv(self.design[:, 0]).sum(axis=1)
 
-    def rigid_starts(self, family: Family) -> list[Array]:
+    def unpenalised_starts(self, family: Family) -> list[Array]:
         """Start at the best whole shifts: a rough standard gives several local maxima."""
-        shifts, log_rates = self.curve.covered_shifts()
+        shifts, log_rates = self.row_hazard.covered_shifts()
         extra = np.zeros(len(family.extra_names))
         values = np.array([family.derivatives(row, extra).value for row in log_rates])
         best = np.argsort(-values)[:_N_STARTS]
@@ -68,12 +68,12 @@ class _ShiftStructure(RelationalStructure):
         along: str,
     ) -> None:
         self._along = along
-        super().__init__(law, sample, formula_alone, lookup, integrator, law.equation.format(along))
+        super().__init__(law, sample, formula_parts, lookup, integrator, law.equation.format(along))
 
-    def prepare(self, points: Sample) -> None:
+    def prepare_design_points(self, points: Sample) -> None:
         self.shifts = Shifts(self.lookup, points, self._along)
 
-    def curve(self, nodes: Nodes) -> ShiftedCurve:
+    def row_hazard(self, nodes: Nodes) -> ShiftedCurve:
         return self.shifts.curve(nodes.rows)
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
@@ -103,7 +103,7 @@ class _MatchByShift(MatchExpectancy):
         def gap(shift: float) -> float:
             return self.expectancy.fitted(predictor.at(shift * unit).log_rate) - observed
 
-        shifts = predictor.curve.covered_shifts()[0]
+        shifts = predictor.row_hazard.covered_shifts()[0]
         gaps = np.array([gap(shift) for shift in shifts])
         crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)
         matches = [optimize.brentq(gap, shifts[i], shifts[i + 1]) * unit for i in crossings]
@@ -128,7 +128,7 @@ class ShiftedStandardResults(RelationalResults):
         fit = self._fit
         deaths = fit.sample.deaths
         fit.sample.require_cells("distances()", "Use profile_conf_int() for the shift's interval.")
-        shifts, log_rates = fit.structure.predictor.curve.covered_shifts()
+        shifts, log_rates = fit.structure.predictor.row_hazard.covered_shifts()
         columns = {
             "chi2": -2 * ChiSquare.of(deaths).derivatives(log_rates, np.empty(0)).value,
             "deviance": np.square(deaths.resid_deviance(log_rates, fit.point.extra)).sum(axis=1),
@@ -151,7 +151,7 @@ class ShiftedStandardResults(RelationalResults):
         to_age = self._within_standard(to_age)
         return super().life_table(at, params=params, age=age, to_age=to_age, last_width=last_width)
 
-    @passes_on(RelationalResults.plot)
+    @forwards_keywords(RelationalResults.plot)
     def plot(self, at: At = None, *, to_age: float | None = 120, **options: Any) -> "Figure":
         """Plot observed and fitted rates, as far as the standard reaches; see `plot_laws`."""
         if to_age:
@@ -199,11 +199,13 @@ class ShiftedStandard(RelationalModel[ShiftedStandardResults]):
     equation = "hazard = hazard of the standard at {} + X b"
 
     _estimators = (
-        plain("mle") | {"chi2": MinimumChiSquare, "expectancy": _MatchByShift} | plain("ols", "wls")
+        standard_estimators("mle")
+        | {"chi2": MinimumChiSquare, "expectancy": _MatchByShift}
+        | standard_estimators("ols", "wls")
     )
     _results_class = ShiftedStandardResults
 
-    @passes_on(RelationalModel.__init__)
+    @forwards_keywords(RelationalModel.__init__)
     def __init__(
         self, endog: Any, exog: Any = None, *, standard: Any, along: str = "age", **options: Any
     ) -> None:

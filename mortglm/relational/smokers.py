@@ -6,7 +6,7 @@ import pandas as pd
 from mortglm._messages import warn
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.table import built_from
+from mortglm.tables.life_table_base import schedule_and_truncation
 
 
 def split_smokers(
@@ -41,23 +41,24 @@ def split_smokers(
     pi = grid.align(prevalence, "prevalence")
     delta = grid.align(attributable, "attributable")
     remedy = "Give a share, such as 0.3 for 30 %."
-    grid.refuse(~((pi >= 0) & (pi <= 1)), "prevalence is not from 0 to 1", remedy)
-    grid.refuse(~((delta >= 0) & (delta < 1)), "attributable is not from 0 to below 1", remedy)
-    grid.refuse((pi == 0) & (delta > 0), "Smoking causes deaths though nobody smokes")
+    grid.check_cells(~((pi >= 0) & (pi <= 1)), "prevalence is not from 0 to 1", remedy)
+    grid.check_cells(~((delta >= 0) & (delta < 1)), "attributable is not from 0 to below 1", remedy)
+    grid.check_cells((pi == 0) & (delta > 0), "Smoking causes deaths though nobody smokes")
 
     non_smokers = grid.values * (1 - delta)
     smokers = non_smokers + grid.values * delta / np.where(pi > 0, pi, 1.0)
     split = pd.DataFrame({"smoker": smokers[0], "non_smoker": non_smokers[0]}, index=grid.ages)
     split = split.rename_axis(columns="smoking")
     if isinstance(table, LifeTable):
-        _, is_truncated = built_from(table)
+        _, is_truncated = schedule_and_truncation(table)
         last_width = None if is_truncated.any() else table.widths.iloc[-1]
         return LifeTable.from_rates(split, last_width=last_width)
 
     exceeds_one = (smokers > 1) & (grid.values <= 1)
     if exceeds_one.any():
         warn(
-            f"The smokers' value exceeds 1 at {grid.where(exceeds_one)}, which a probability "
-            "cannot. Split rates or a LifeTable instead, or lower attributable at those ages."
+            f"The smokers' value exceeds 1 at {grid.describe_cells(exceeds_one)}, which a "
+            "probability cannot. Split rates or a LifeTable instead, or lower attributable at "
+            "those ages."
         )
     return split

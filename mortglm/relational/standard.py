@@ -10,12 +10,12 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.schedules.ages import finite_widths
-from mortglm.schedules.schedule import SAME_AGE
+from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.plausibility import PER_PERSON, too_large_for_rates
-from mortglm.tables.table import built_from
+from mortglm.tables.life_table_base import schedule_and_truncation
+from mortglm.tables.plausibility import PER_PERSON_REMEDY, too_large_for_rates
 
 # The cumulative hazard that stands for q = 1, which it gives to the last digit.
 CERTAIN_DEATH = 37.0
@@ -37,7 +37,7 @@ class Standard:
     @classmethod
     def of_life_table(cls, table: LifeTable) -> Self:
         """Take the rates and the probabilities of a life table."""
-        schedule, is_truncated = built_from(table)
+        schedule, is_truncated = schedule_and_truncation(table)
         widths = schedule.widths.copy()
         if schedule.is_open:
             widths[-1] = widths[-2] if len(widths) > 1 else 1.0
@@ -59,9 +59,9 @@ class Standard:
         """Read values by age. Beyond `widest` years, a step between ages is taken for a gap."""
         grid = Grid.read(values, "standard")
         is_impossible = (grid.values < 0) | np.isinf(grid.values)
-        grid.refuse(is_impossible, "The standard is negative or infinite")
+        grid.check_cells(is_impossible, "The standard is negative or infinite")
         ages = grid.ages.to_numpy(dtype=float)
-        grid.refuse(is_too_large(grid.values, kind, ages), *TOO_LARGE[kind])
+        grid.check_cells(is_too_large(grid.values, kind, ages), *TOO_LARGE[kind])
 
         widths = np.minimum(_implied_widths(ages), widest)
         hazards = grid.values
@@ -94,11 +94,11 @@ class Standard:
         width; or "life", the same for spans that may start and end anywhere.
         """
         # The standard's group in which each row starts.
-        group = np.searchsorted(self.ages, age + SAME_AGE) - 1
+        group = np.searchsorted(self.ages, age + AGE_TOLERANCE) - 1
         start = self.ages[group]
         length = self.widths[group]
         is_in_last = group == len(self.ages) - 1
-        is_inside = age < start + length - SAME_AGE
+        is_inside = age < start + length - AGE_TOLERANCE
         may_pass_end = np.isinf(width) & (self.is_open is not False)
         if measure == "life" and self.is_open:
             may_pass_end = np.ones(len(age), dtype=bool)
@@ -107,11 +107,11 @@ class Standard:
         is_covered = is_inside & (group >= 0) & (table >= 0)
         if measure != "life":
             # A rate for several years of age says too little about any one of them.
-            is_covered &= (age < start + SAME_AGE) | (length <= 1 + SAME_AGE)
+            is_covered &= (age < start + AGE_TOLERANCE) | (length <= 1 + AGE_TOLERANCE)
 
         source = self.rates if measure == "rate" else self.hazards
         values = source[table, group]
-        passes_group = age + width > start + length + SAME_AGE
+        passes_group = age + width > start + length + AGE_TOLERANCE
         several = is_covered & passes_group & ~(is_in_last & may_pass_end)
         if several.any():
             values[several] = self._over_several_groups(
@@ -156,7 +156,7 @@ class Standard:
         row_ends = age + width
         # The years that each row shares with each group.
         overlap = np.minimum(row_ends[:, None], group_ends) - np.maximum(age[:, None], self.ages)
-        overlap[overlap < SAME_AGE] = 0.0
+        overlap[overlap < AGE_TOLERANCE] = 0.0
         years_needed = np.where(may_pass_end, np.minimum(row_ends, group_ends[-1]), row_ends) - age
         is_covered = overlap.sum(axis=1) > years_needed - 1e-6
         overlap[:, -1] += np.where(may_pass_end, np.maximum(row_ends - group_ends[-1], 0), 0)
@@ -178,7 +178,7 @@ class Standard:
 
 # For each kind of standard, the fault and the remedy of an error.
 TOO_LARGE = {
-    "rate": ("The standard is too large for death rates", PER_PERSON),
+    "rate": ("The standard is too large for death rates", PER_PERSON_REMEDY),
     "probability": (
         "The standard is read as probabilities, but exceeds 1",
         'If it holds rates, pass standard_kind="rate".',

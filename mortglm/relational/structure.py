@@ -7,10 +7,10 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.laws.structure import HazardIntegrator, LawStructure, Parts
+from mortglm.laws.structure import HazardIntegrator, LawStructure, PartsBuilder
 from mortglm.relational.lookup import StandardLookup
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 
 
 class RelationalStructure(LawStructure):
@@ -20,20 +20,20 @@ class RelationalStructure(LawStructure):
         self,
         law: Any,
         sample: Sample,
-        parts: Parts,
+        parts: PartsBuilder,
         lookup: StandardLookup,
         integrator: HazardIntegrator,
         equation: str,
     ) -> None:
         self.lookup = lookup
-        self.by_calendar = lookup.by_calendar
-        self.reads = lookup.variables
+        self.uses_calendar_year = lookup.by_calendar
+        self.extra_variables = lookup.variables
         super().__init__(law, sample, parts, {}, integrator, equation)
 
-    def prepare(self, points: Sample) -> None:
+    def prepare_design_points(self, points: Sample) -> None:
         self.lookup.check(points)
 
-    def steps(self) -> Array | None:
+    def step_ages(self) -> Array | None:
         table = self.lookup.table
         return None if table is None else np.append(table.ages, table.ages[-1] + table.widths[-1])
 
@@ -63,7 +63,7 @@ class RelationalStructure(LawStructure):
                     "plot, give standard= as a table by age and by what else it varies with."
                 )
         is_in_range = (ages >= first) & (ages <= to_age)
-        return whole_if_possible(ages[is_in_range]), widths[is_in_range]
+        return integers_if_whole(ages[is_in_range]), widths[is_in_range]
 
     def is_open_at(self, sample: Sample, age: float) -> bool:
         table = self.lookup.table

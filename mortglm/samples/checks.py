@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.samples.design import row_keys
+from mortglm.samples.design import row_hashes
 from mortglm.samples.plausibility import exposure_hint
 from mortglm.samples.sample import Sample
 from mortglm.tables.plausibility import too_large_for_rates
@@ -26,15 +26,15 @@ def check_observations(sample: Sample, *, needs_deaths: bool = True) -> Sample:
     if "width" in sample.roles:
         widths = sample.numbers("width")
         remedy = "Write inf for an open age group."
-        sample.refuse(widths <= 0, "width", "is zero or negative", remedy)
-        if not sample.open_groups:
+        sample.check_rows(widths <= 0, "width", "is zero or negative", remedy)
+        if not sample.allows_open_groups:
             sample = leave_out_open_groups(sample, lacks="single age at which to evaluate a law")
         elif sample.family.counts_lives:
             sample = leave_out_open_groups(sample, lacks="survivors")
 
     response = _non_negative_numbers(sample, "response")
     if "offset" in sample.roles:
-        sample.refuse(
+        sample.check_rows(
             sample.numbers("offset") > _LARGEST_OFFSET,
             "offset",
             "is too large for the log of an exposure",
@@ -68,7 +68,7 @@ def warn_of_repeats(sample: Sample, *columns: Array) -> None:
     sums = np.sort(sum(np.cos(position) * column for position, column in enumerate(columns)))
     if (sums[1:] > sums[:-1]).all():
         return
-    is_repeat = pd.Index(row_keys(sample.groups, *columns)).duplicated()
+    is_repeat = pd.Index(row_hashes(sample.groups, *columns)).duplicated()
     if not is_repeat.any():
         return
 
@@ -95,7 +95,7 @@ def _non_negative_numbers(sample: Sample, role: str) -> Array:
             hint = exposure_hint(sample)
         elif role == "response" and is_invalid.mean() > 0.5:
             hint = " If these are logs, undo them with np.exp: the model takes its own."
-        sample.refuse(is_invalid, role, fault, f"Correct or leave out those rows.{hint}")
+        sample.check_rows(is_invalid, role, fault, f"Correct or leave out those rows.{hint}")
     return values
 
 
@@ -104,7 +104,7 @@ def _check_deaths(sample: Sample, deaths: Array, exposure: Array) -> None:
     lacks_exposure = (exposure == 0) & (deaths > 0)
     if lacks_exposure.any():
         fault = "is zero" if "exposure" in sample.roles else "gives no exposure"
-        sample.refuse(
+        sample.check_rows(
             lacks_exposure,
             "exposure",
             f"{fault} though {sample.source.response!r} has deaths",
@@ -112,7 +112,7 @@ def _check_deaths(sample: Sample, deaths: Array, exposure: Array) -> None:
             + exposure_hint(sample),
         )
     if sample.family.counts_lives and (deaths > exposure).any():
-        sample.refuse(
+        sample.check_rows(
             deaths > exposure,
             "response",
             f"exceeds the number alive in {sample.roles['exposure']!r}",
@@ -131,7 +131,7 @@ def _check_rates(sample: Sample, rates: Array) -> None:
         or (is_named_deaths and rates.max() > _LARGEST_RATE)
     )
     if look_like_counts:
-        sample.refuse(
+        sample.check_rows(
             rates >= 1,
             "response",
             "looks like counts of deaths, not rates,",
@@ -139,4 +139,4 @@ def _check_rates(sample: Sample, rates: Array) -> None:
         )
     if sample.family.counts_lives:
         remedy = 'Without exposure=, family="binomial" takes probabilities.'
-        sample.refuse(rates > 1, "response", "is above 1", remedy)
+        sample.check_rows(rates > 1, "response", "is above 1", remedy)

@@ -17,7 +17,7 @@ def is_text(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.StringDtype) or column.dtype.kind in "US"
 
 
-def is_plain_number(column: pd.Series) -> bool:
+def has_numpy_numeric_dtype(column: pd.Series) -> bool:
     """Whether a column has a numeric or boolean dtype of NumPy, and not one of pandas."""
     dtype = column.dtype
     return isinstance(dtype, np.dtype) and dtype.kind in "iufb"
@@ -28,7 +28,7 @@ def as_numbers(column: pd.Series, hint: str = "") -> Array:
 
     Text raises an error, whose message ends with `hint`.
     """
-    if is_plain_number(column):
+    if has_numpy_numeric_dtype(column):
         return np.asarray(column.values, dtype=float)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)

@@ -39,7 +39,7 @@ def _stationary_population(ages: Array, widths: Array, rates: Array) -> Array:
     group_widths = by_age["width"].min().to_numpy()
     group_widths = np.where(np.isinf(group_widths), _OPEN_GROUP_WIDTH, group_widths)
     table = Schedule(by_age["rate"].mean().to_numpy(), group_widths)
-    years_lived = np.maximum(table.lx * table.lived, 1e-12)
+    years_lived = np.maximum(table.lx * table.years_lived, 1e-12)
 
     # At an age that sometimes has no deaths, the smallest positive rate is about one death.
     positive_rates = pd.Series(np.where(rates > 0, rates, np.nan))

@@ -74,7 +74,9 @@ class DerivedColumns:
         varying = [name for name in names if n_values[name] > 1]
         for name in sorted(varying, key=priority):
             may_depend_on_keys = name not in set_by_user and name != year_column
-            if "age" in sample.running:  # a row's covariates stay the same while its age changes
+            if (
+                "age" in sample.time_varying_columns
+            ):  # a row's covariates stay the same while its age changes
                 self.keys.append(name)
             elif self._is_derived(name, []):
                 self.derived[name] = []
@@ -226,7 +228,7 @@ class DerivedColumns:
         return len(steps) >= _FEWEST_AGES and bool((steps > 0).all() or (steps < 0).all())
 
 
-def warn_of_unmoved(sample: Sample, names: Sequence[str], integration: str) -> None:
+def warn_if_not_integrated(sample: Sample, names: Sequence[str], integration: str) -> None:
     """Warn of columns derived from the age, which integration over an age group holds constant."""
     frame = sample.frame
     age_column = sample.roles["age"]

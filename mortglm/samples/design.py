@@ -14,7 +14,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
 from mortglm.samples.formula_limits import require_few_columns
-from mortglm.samples.formulas import Namespace, caret_hint, describe, mentions, smooths_in
+from mortglm.samples.formulas import Namespace, caret_hint, names_in, parse, smooths_in
 
 _KEEP_NAN = patsy.NAAction("raise", NA_types=[])  # "drop" would copy every column
 _WIDEST_DTYPES = {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_}  # by dtype.kind
@@ -42,12 +42,12 @@ class Design:
                 "Elsewhere, use a spline without a penalty, such as cr(age, df=4)."
             )
         self.formula = formula
-        self.variables = [name for name in mentions(formula).values if name in frame.columns]
+        self.variables = [name for name in names_in(formula).values if name in frame.columns]
         self._namespace = namespace
         self._index = frame.index
         self._columns = {name: self._training_column(frame[name]) for name in self.variables}
         # Such a design skips patsy, whose overhead would be most of the cost of fitting a surface.
-        self._is_intercept_only = describe(formula).rhs_termlist == [patsy.INTERCEPT]
+        self._is_intercept_only = parse(formula).rhs_termlist == [patsy.INTERCEPT]
 
     def __getstate__(self) -> dict[str, Any]:
         # Patsy's objects cannot be pickled. `info` is built again when it is next read.
@@ -56,7 +56,7 @@ class Design:
     @cached_property
     def info(self) -> patsy.DesignInfo:
         """Patsy's description of the design."""
-        terms = describe(self.formula).rhs_termlist
+        terms = parse(self.formula).rhs_termlist
         environment = patsy.EvalEnvironment([self._namespace])
         with _patsy_errors(self.formula):
             require_few_columns(terms, self._columns, self._namespace, len(self._index))
@@ -91,7 +91,7 @@ class Design:
     @cached_property
     def is_row_wise(self) -> bool:
         """Whether a row's design needs no other rows. That of ``I(age - age.mean())`` does."""
-        if not mentions(self.formula).in_expressions and not self._namespace:
+        if not names_in(self.formula).in_expressions and not self._namespace:
             return True
         # Evaluate some extreme rows alone, and see whether they change.
         matrix = self.matrix()
@@ -108,7 +108,7 @@ class Design:
         return True
 
     @property
-    def learns(self) -> bool:
+    def is_data_dependent(self) -> bool:
         """Whether a row's design depends on the training rows: through knots or a mean, say."""
         factors = [] if self._is_intercept_only else self.info.factor_infos.values()
         has_stateful_transform = any(factor.state["transforms"] for factor in factors)
@@ -151,7 +151,7 @@ class Design:
         """Check a column of the training frame, and give it the dtype that patsy is to read."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.remove_unused_categories()
-        names = mentions(self.formula)
+        names = names_in(self.formula)
         if column.dtype.kind == "m" and column.name in names.as_factors:
             raise ValueError(f"Column {column.name!r} holds durations. Give them in years.")
         if not is_text(column):
@@ -194,7 +194,7 @@ class ColumnDesign:
     formula = None
     info = None
     is_row_wise = True
-    learns = False
+    is_data_dependent = False
 
     def __init__(self, names: list[str], frame: pd.DataFrame) -> None:
         self.names = names
@@ -252,7 +252,7 @@ def require_rows(count: int, needed: int) -> None:
         )
 
 
-def row_keys(*columns: Array) -> Array:
+def row_hashes(*columns: Array) -> Array:
     """Return a hash of each row of these numeric columns. Equal rows have equal hashes."""
     keys = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:

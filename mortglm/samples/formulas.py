@@ -26,7 +26,7 @@ SMOOTHS = frozenset({"ps", "wh"})  # P-splines and Whittaker-Henderson
 _R_EQUIVALENTS = {"factor": "C", "ns": "cr", "scale": "standardize", "ifelse": "np.where"}
 
 
-class Mentions(NamedTuple):
+class FormulaNames(NamedTuple):
     """The names on the right side of a formula."""
 
     values: tuple[str, ...]  # columns, or the user's variables
@@ -55,7 +55,7 @@ def _restore_namespace(objects: dict[str, Any], module_names: dict[str, str]) ->
 
 
 @lru_cache(maxsize=256)
-def describe(formula: str) -> patsy.ModelDesc:
+def parse(formula: str) -> patsy.ModelDesc:
     """Parse a formula into patsy's lists of terms."""
     try:
         require_few_terms(formula)
@@ -79,7 +79,7 @@ def carets(formula: str) -> list[tuple[str, ast.BinOp]]:
     """Return each use of ``^`` on either side of a formula, after the code of its factor."""
     if "^" not in formula:
         return []
-    description = describe(formula)
+    description = parse(formula)
     uses = []
     for code in _factor_codes(description.lhs_termlist + description.rhs_termlist):
         for node in ast.walk(ast.parse(code, mode="eval")):
@@ -91,7 +91,7 @@ def carets(formula: str) -> list[tuple[str, ast.BinOp]]:
 @lru_cache(maxsize=256)
 def split(formula: str) -> tuple[str, str]:
     """Return the expression on the left of a formula, and the formula on its right."""
-    terms = describe(formula).lhs_termlist
+    terms = parse(formula).lhs_termlist
     if len(terms) != 1 or len(terms[0].factors) != 1:
         raise ValueError(
             f'The formula {formula!r} needs one column on its left, as in "deaths ~ age". '
@@ -102,13 +102,13 @@ def split(formula: str) -> tuple[str, str]:
 
 
 @lru_cache(maxsize=256)
-def mentions(formula: str) -> Mentions:
+def names_in(formula: str) -> FormulaNames:
     """Return the names on the right side of `formula`."""
     values = []
     callables = []
     as_factors = set()
     in_expressions = set()
-    for code in _factor_codes(describe(formula).rhs_termlist):
+    for code in _factor_codes(parse(formula).rhs_termlist):
         factor = _parse_factor(code)
         nodes = list(ast.walk(factor))
         function_nodes = {node.func for node in nodes if isinstance(node, ast.Call)}
@@ -125,14 +125,14 @@ def mentions(formula: str) -> Mentions:
                 as_factors.add(name)
             else:
                 in_expressions.add(name)
-    return Mentions(
+    return FormulaNames(
         _distinct(values), _distinct(callables), frozenset(as_factors), frozenset(in_expressions)
     )
 
 
 def smooths_in(formula: str, environment: Mapping[str, Any]) -> frozenset[str]:
     """Return which of `SMOOTHS` a formula calls. A user's function of that name hides ours."""
-    called = SMOOTHS.intersection(mentions(formula).callables)
+    called = SMOOTHS.intersection(names_in(formula).callables)
     return frozenset(name for name in called if not callable(environment.get(name)))
 
 
@@ -143,7 +143,7 @@ def capture(
     used_columns = []
     namespace = Namespace()
     for formula in formulas:
-        names = mentions(formula)
+        names = names_in(formula)
         if "offset" in names.callables and not callable(environment.get("offset")):
             raise _offset_error(formula)
         for name in (*names.values, *names.callables):
@@ -234,7 +234,7 @@ def _snapshot(value: Any) -> Any:
     return value
 
 
-def _require_builtin(name: str, names: Mentions, columns: Collection[Hashable]) -> None:
+def _require_builtin(name: str, names: FormulaNames, columns: Collection[Hashable]) -> None:
     """Raise an error for a name that is no column and not the user's, unless it is built in."""
     if name in names.callables:
         if not _is_builtin(name):

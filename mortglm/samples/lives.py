@@ -18,9 +18,9 @@ from mortglm.samples import formulas
 from mortglm.samples.columns import aligned
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
-from mortglm.samples.source import Source, chosen_rows
+from mortglm.samples.source import Source, subset_mask
 from mortglm.samples.spans import Spans
-from mortglm.tables.long_frame import refuse_rows
+from mortglm.tables.long_frame import check_rows
 
 # The hazard at a life's exit is taken this long before it. So an exit on a birthday gets the hazard
 # of the year of age that ends there.
@@ -45,11 +45,11 @@ class LivesSample(Sample):
     bootstrap_kinds = ("lives",)
 
     @classmethod
-    def of(cls, sample: Sample) -> Self:
+    def from_sample(cls, sample: Sample) -> Self:
         """Check a sample that was read through `with_spells`, and return it as lives."""
         lives = cls(**_fields_of(sample))
         died = lives.numbers("response")
-        lives.refuse(
+        lives.check_rows(
             (died != 0) & (died != 1),
             "response",
             "is not true, false, 1 or 0",
@@ -57,7 +57,7 @@ class LivesSample(Sample):
         )
 
         has_no_length = lives.numbers("width") == 0
-        lives.refuse(
+        lives.check_rows(
             has_no_length & (died == 1),
             "exit",
             "has a death at the very moment of entry",
@@ -69,7 +69,9 @@ class LivesSample(Sample):
         if lives.is_by_amount:
             amounts = lives.numbers("amounts")
             is_invalid = ~np.isfinite(amounts) | (amounts < 0)
-            lives.refuse(is_invalid, "amounts", "is negative or infinite", "Correct those rows.")
+            lives.check_rows(
+                is_invalid, "amounts", "is negative or infinite", "Correct those rows."
+            )
             lives = lives.leave_out(amounts == 0, "the amount is zero")
         return lives
 
@@ -89,7 +91,7 @@ class LivesSample(Sample):
         return Lives(self.numbers("response"), self.numbers("width"), np.ones(len(self)), weights)
 
     @property
-    def running(self) -> list[str]:
+    def time_varying_columns(self) -> list[str]:
         """The time-varying columns: the age, and the year if the dates of birth are known."""
         return ["age", "year"] if "birth" in self.roles else ["age"]
 
@@ -104,12 +106,12 @@ class LivesSample(Sample):
         """Return deaths over years lived for the lives in a mask, by the middle of each age."""
         positions = np.flatnonzero(rows)
         weights = self.deaths.weights
-        birthdays = np.arange(1.0, msg.LONGEST_LIFE + 1)
+        birthdays = np.arange(1.0, msg.MAX_LIFESPAN + 1)
         spans = self.spans(positions).cut(birthdays)
         ages = ((spans.start + spans.stop) // 2).astype(int)
         exposure = np.bincount(ages, weights[spans.life] * (spans.stop - spans.start))
 
-        is_last_span = np.diff(spans.owner, append=-1) != 0
+        is_last_span = np.diff(spans.original, append=-1) != 0
         weighted_deaths = (weights * self.deaths.response)[positions]
         deaths = np.bincount(ages[is_last_span], weighted_deaths, len(exposure))
 
@@ -143,11 +145,11 @@ class LivesSample(Sample):
         rows = np.tile(np.arange(len(self)), 2)
 
         arguments = _fields_of(self)
-        arguments["frame"] = self.at(rows, np.concatenate([entry_ages, exit_ages]))
+        arguments["frame"] = self.rows_at_ages(rows, np.concatenate([entry_ages, exit_ages]))
         arguments["positions"] = self.positions[rows]
         return Sample(**arguments)
 
-    def at(self, rows: Array, ages: Array) -> pd.DataFrame:
+    def rows_at_ages(self, rows: Array, ages: Array) -> pd.DataFrame:
         """Return the lives at the positions `rows` at these exact ages, as cells of no width."""
         varying = {"age": np.maximum(ages, _AGE_AT_BIRTH), "width": 0.0}
         if "birth" in self.roles:
@@ -211,7 +213,7 @@ def with_spells(
     data = to_pandas(source.frame)
     has_birth = spell["birth"] is not None
     all_formulas = (source.formula, *request.formulas)
-    variables = {name for formula in all_formulas for name in formulas.mentions(formula).values}
+    variables = {name for formula in all_formulas for name in formulas.names_in(formula).values}
     _check_formulas(all_formulas, variables, data, has_birth=has_birth)
 
     data, spell_columns = _with_spell_columns(data, spell)
@@ -281,7 +283,7 @@ def _read_times(
     data: pd.DataFrame, spell_columns: Mapping[str, str], subset: Any, missing: str | None
 ) -> _SpellTimes:
     """Return the ages and years at entry and exit. They are NaN in rows that will be left out."""
-    is_used = np.ones(len(data), bool) if subset is None else chosen_rows(subset, data.index)
+    is_used = np.ones(len(data), bool) if subset is None else subset_mask(subset, data.index)
     if missing == "drop":
         is_complete = data[list(spell_columns.values())].notna().all(axis=1).to_numpy()
         is_used = is_used & is_complete
@@ -296,7 +298,7 @@ def _read_times(
         values[:, is_used] = read_spells(data[is_used], birth, entry, exit)
     times = _SpellTimes._make(values)
 
-    refuse_rows(
+    check_rows(
         data,
         times.exit_age < times.entry_age,
         f"{exit!r} is before {entry!r}",

@@ -38,17 +38,17 @@ class Populations:
         One row for each population, and one column for each covariate that is constant in it.
     labels : Index or None
         The values of the covariates that differ between populations; None if none does.
-    given : dict
+    at_functions : dict
         The covariates that ``at=`` makes vary with age or year, each as a function of the cells.
-    tied : dict
+    derived : dict
         The columns that were derived from the age or year, each as a function of the cells.
     """
 
     sample: Sample
     levels: pd.DataFrame
     labels: pd.Index | None
-    given: Mapping[str, ColumnFunction]
-    tied: Mapping[str, ColumnFunction]
+    at_functions: Mapping[str, ColumnFunction]
+    derived: Mapping[str, ColumnFunction]
 
     @classmethod
     def every(cls, sample: Sample, variables: Sequence[str], at: At, *, most: int = 500) -> Self:
@@ -78,7 +78,7 @@ class Populations:
             if name not in at_values and name not in at_functions
         }
         constant = [name for name in covariates if name not in derived and name not in at_functions]
-        if "year" in sample.running and "year" in constant and "year" not in at_values:
+        if "year" in sample.time_varying_columns and "year" in constant and "year" not in at_values:
             raise ValueError("The year runs along each life. Choose one, as in at={'year': 2020}.")
 
         keys = [name for name in constant if name in columns.keys and name not in at_values]
@@ -128,14 +128,16 @@ class Populations:
             columns[name] = levels.array.take(population)
 
         cells = pd.DataFrame(columns)
-        for name, function in {**self.given, **self.tied}.items():
+        for name, function in {**self.at_functions, **self.derived}.items():
             cells[name] = function(cells)
         return cells
 
     def members(self, frame: pd.DataFrame, position: int = 0) -> Array:
         """Return the mask of the rows of `frame` that belong to the population at `position`."""
         wanted = {name: levels.iloc[position] for name, levels in self.levels.items()}
-        wanted |= {name: np.asarray(function(frame)) for name, function in self.given.items()}
+        wanted |= {
+            name: np.asarray(function(frame)) for name, function in self.at_functions.items()
+        }
         is_member = np.ones(len(frame), dtype=bool)
         for name, values in wanted.items():
             is_member &= frame[name].to_numpy() == values
@@ -177,7 +179,7 @@ def table_columns(sample: Sample, variables: Sequence[str]) -> list[str]:
     return chosen
 
 
-def along_ages(sample: Sample, variables: Sequence[str]) -> tuple[Array, Array]:
+def order_by_table_and_age(sample: Sample, variables: Sequence[str]) -> tuple[Array, Array]:
     """Return the order of the rows by life table and then age, and their tables' numbers in it."""
     frame = sample.frame
     tables = np.zeros(len(sample))

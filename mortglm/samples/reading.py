@@ -14,10 +14,10 @@ from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
-from mortglm.samples.columns import aligned, is_plain_number
+from mortglm.samples.columns import aligned, has_numpy_numeric_dtype
 from mortglm.samples.plausibility import CHECK_NAMES
 from mortglm.samples.sample import CallDetails, Sample
-from mortglm.samples.source import Source, chosen_rows
+from mortglm.samples.source import Source, subset_mask
 
 # Kept if the data have them, even if no formula uses them: plots and checks group by these.
 _DESCRIPTIVE_COLUMNS = ("sex", "year", "year_width", "age")
@@ -100,7 +100,7 @@ def read_sample(source: Source, request: Request) -> Sample:
         roles=roles,
         constants=constants,
         family_name=request.family,
-        open_groups=request.open_groups,
+        allows_open_groups=request.open_groups,
         data_index=data.index,
         subset=subset,
         frame=frame,
@@ -111,7 +111,7 @@ def read_sample(source: Source, request: Request) -> Sample:
     return _complete_rows(sample, required_values, request.missing)
 
 
-def read_alike(
+def read_new_data(
     sample: Sample, data: pd.DataFrame, variables: Sequence[str], missing: str | None = None
 ) -> Sample:
     """Read and check other data as `sample` was, for a model that uses these `variables`."""
@@ -123,8 +123,10 @@ def read_alike(
     }
     # A role of its own makes each variable a required column.
     roles |= {name: name for name in variables if name not in roles.values()}
-    request = Request(roles, sample.family_name, open_groups=sample.open_groups, missing=missing)
-    new_sample = read_sample(sample.source_of(data), request)
+    request = Request(
+        roles, sample.family_name, open_groups=sample.allows_open_groups, missing=missing
+    )
+    new_sample = read_sample(sample.source_with_data(data), request)
     if "width" not in new_sample.roles and (sample.deaths.width != 1).any():
         msg.require_columns(data, sample.roles["width"])
     return check_observations(new_sample)
@@ -156,7 +158,7 @@ def _formula_columns(
 
     required = list(source.exog_names)
     for formula in [*right_side, *request.formulas]:
-        required += formulas.mentions(formula).values
+        required += formulas.names_in(formula).values
     required.append(response)
     return columns, namespace, required
 
@@ -213,7 +215,7 @@ def _copy_subset(columns: Mapping[str, Any], source: Source) -> tuple[pd.DataFra
     frame = pd.DataFrame(copies, index=index, copy=False)
     positions = np.arange(len(index))
     if source.subset is not None:
-        positions = positions[chosen_rows(source.subset, index)]
+        positions = positions[subset_mask(source.subset, index)]
         frame = frame.take(positions)
     if not len(positions):
         raise ValueError("Too few rows: the data are empty. Check the query or the subset.")
@@ -276,7 +278,7 @@ def _column_values(data: pd.DataFrame, name: str) -> Any:
     column = data[name]
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"The data have {column.shape[1]} columns named {name!r}.")
-    return column.values if is_plain_number(column) else column.array
+    return column.values if has_numpy_numeric_dtype(column) else column.array
 
 
 def _evaluate_left_side(expression: str, frame: pd.DataFrame, namespace: formulas.Namespace) -> Any:

@@ -54,7 +54,7 @@ class Sample:
         For a column that was passed as one value, that value.
     family_name : str
         The user's ``family=``.
-    open_groups : bool
+    allows_open_groups : bool
         Whether the model can give an open age group a rate.
     data_index : Index
         The row labels of the user's data.
@@ -74,7 +74,7 @@ class Sample:
     roles: Mapping[str, str]
     constants: Mapping[str, Any]
     family_name: str
-    open_groups: bool
+    allows_open_groups: bool
     data_index: pd.Index
     subset: Array
     frame: pd.DataFrame
@@ -110,7 +110,7 @@ class Sample:
         return "amounts" in self.roles
 
     @property
-    def running(self) -> list[str]:
+    def time_varying_columns(self) -> list[str]:
         """The time-varying columns, which change within a row. A cell has none."""
         return []
 
@@ -135,7 +135,7 @@ class Sample:
             return np.zeros(len(self), int)
         return self.source.groups[self.positions]
 
-    def column(self, role: str, purpose: str) -> str:
+    def column_name(self, role: str, purpose: str) -> str:
         """Return the name of the column for `role`, or raise an error that `purpose` needs it."""
         if role == "exposure" and "offset" in self.roles:
             role = "offset"
@@ -188,7 +188,7 @@ class Sample:
         _, right_side = formulas.split(self.source.formula)
         return Design(right_side, frame, self.source.environment)
 
-    def source_of(self, frame: pd.DataFrame) -> Source:
+    def source_with_data(self, frame: pd.DataFrame) -> Source:
         """Return a source with the same formula or design, on other data."""
         return replace(self.source, frame=frame, groups=None)
 
@@ -214,7 +214,7 @@ class Sample:
         )
 
     @property
-    def informative(self) -> "Sample":
+    def before_estimator(self) -> "Sample":
         """The sample before the estimator left rows out, as least squares does with no deaths."""
         return self._informative or self
 
@@ -223,7 +223,7 @@ class Sample:
         """Every row with a valid observation, also those that the model has left out."""
         return self._observed or self
 
-    def within(self, informative: "Sample", observed: "Sample") -> Self:
+    def with_larger_samples(self, informative: "Sample", observed: "Sample") -> Self:
         """Return this sample with the two larger samples that it was taken from."""
         if self is observed:
             return self
@@ -237,7 +237,7 @@ class Sample:
         no_rows = np.arange(0)
         return replace(
             self,
-            source=self.source_of(frame),
+            source=self.source_with_data(frame),
             data_index=frame.index,
             subset=no_rows,
             frame=frame,
@@ -264,7 +264,7 @@ class Sample:
             f"of which {len(self)} are fitted."
         )
 
-    def match(self, values: Any, name: str) -> Array:
+    def align(self, values: Any, name: str) -> Array:
         """Return one value for each row, from a column's name, a Series or an array."""
         if isinstance(values, str):
             if values not in self.frame.columns:
@@ -280,7 +280,7 @@ class Sample:
 
     # Errors.
 
-    def refuse(self, bad: Array, role: str, fault: str, remedy: str) -> None:
+    def check_rows(self, bad: Array, role: str, fault: str, remedy: str) -> None:
         """Raise `BadRows` if the mask `bad` has any row, naming the column and those rows."""
         if bad.any():
             where = msg.rows(self.frame.index[bad])

@@ -18,14 +18,16 @@ from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.engine.banded import padded
+from mortglm.engine.banded import padded_rows
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.design import ColumnDesign, Design
-from mortglm.samples.formulas import Namespace, describe, mentions, smooths_in
+from mortglm.samples.formulas import Namespace, names_in, parse, smooths_in
 from mortglm.samples.smooth_axes import MAX_PER_AXIS, Axis
 
 MAX_COEFFICIENTS = 40_000
-MOST_DENSE = 2_000  # the most coefficients whose design and information are held as dense matrices
+MAX_DENSE_COEFFICIENTS = (
+    2_000  # the most coefficients whose design and information are held as dense matrices
+)
 
 _KEYWORDS = {"wh": ("order", "penalty", "by"), "ps": ("order", "penalty", "by", "segments")}
 # The default segments of ``ps``, by its number of variables: one for every so many distinct values,
@@ -34,13 +36,13 @@ _VALUES_PER_SEGMENT = {1: 4, 2: 5}
 _MAX_DEFAULT_SEGMENTS = {1: 40, 2: 20}
 
 
-class Curve(NamedTuple):
+class SmoothFunction(NamedTuple):
     """One smooth function: a term, or its part for one level of ``by``."""
 
     name: str
     term: "SmoothTerm"
     level: int | None  # a column of the design of ``by``
-    where: slice  # its columns in the whole design
+    columns: slice  # its columns in the whole design
 
 
 class SmoothTerm:
@@ -83,7 +85,7 @@ class SmoothTerm:
         self.size = int(np.prod([axis.size for axis in self.axes]))
 
     def levels(self, *, contrast: bool) -> dict[str, int | None]:
-        """Return the name of each of the term's curves, with its `Curve.level`.
+        """Return the name of each of the term's curves, with its `RowHazard.level`.
 
         If the curves are a `contrast` with a common curve, the first level of ``by`` has none.
         """
@@ -117,7 +119,7 @@ class SmoothTerm:
         weights = np.ones((n_rows, 1))
         for axis, axis_values in zip(self.axes, values, strict=True):
             distinct, inverse = np.unique(axis_values, return_inverse=True)
-            axis_columns, axis_weights = padded(sparse.csr_array(axis.matrix(distinct)))
+            axis_columns, axis_weights = padded_rows(sparse.csr_array(axis.matrix(distinct)))
             columns = columns[:, :, None] * axis.size + axis_columns[inverse, None]
             columns = columns.reshape(n_rows, -1)
             weights = weights[:, :, None] * axis_weights[inverse, None]
@@ -202,7 +204,9 @@ class SmoothTerm:
                 "Lower it, or raise segments."
             )
         if axis.size > MAX_PER_AXIS:
-            raise too_large(f"{self.name} has {axis.size:,} along {name}", MAX_PER_AXIS)
+            raise too_many_coefficients_error(
+                f"{self.name} has {axis.size:,} along {name}", MAX_PER_AXIS
+            )
         return axis
 
     def _default_segments(self, n_values: int, order: int) -> int:
@@ -221,7 +225,7 @@ class SmoothDesign:
     ----------
     formula, variables, terms
         As in a `Design`. Each curve counts as a term.
-    plain : Design
+    parametric : Design
         The design of the ordinary terms.
     smooths : list of SmoothTerm
     curves : list of Curve
@@ -229,34 +233,34 @@ class SmoothDesign:
         The number of columns.
     """
 
-    learns = True
+    is_data_dependent = True
 
     def __init__(
         self, formula: str, frame: pd.DataFrame, namespace: Namespace, extent: pd.DataFrame
     ) -> None:
         self.formula = formula
-        self.variables = [name for name in mentions(formula).values if name in frame.columns]
+        self.variables = [name for name in names_in(formula).values if name in frame.columns]
         smooth_terms, ordinary_formula = _split_terms(formula, namespace)
-        self.plain = Design(ordinary_formula, frame, namespace)
+        self.parametric = Design(ordinary_formula, frame, namespace)
         self.smooths = [SmoothTerm(code, frame, extent, namespace) for code in smooth_terms]
         self.curves = self._place_curves()
-        self.size = self.curves[-1].where.stop
+        self.size = self.curves[-1].columns.stop
         if self.size > MAX_COEFFICIENTS:
-            raise too_large(f"The formula has {self.size:,}", MAX_COEFFICIENTS)
-        self.terms = self.plain.terms | {curve.name: curve.where for curve in self.curves}
+            raise too_many_coefficients_error(f"The formula has {self.size:,}", MAX_COEFFICIENTS)
+        self.terms = self.parametric.terms | {curve.name: curve.columns for curve in self.curves}
 
     @property
     def info(self) -> patsy.DesignInfo:
-        return self.plain.info
+        return self.parametric.info
 
     @property
     def is_row_wise(self) -> bool:
-        return self.plain.is_row_wise
+        return self.parametric.is_row_wise
 
     @cached_property
     def names(self) -> list[str]:
         """The names of the design's columns."""
-        names = list(self.plain.names)
+        names = list(self.parametric.names)
         for curve in self.curves:
             labels_by_axis = [axis.labels for axis in curve.term.axes]
             names += [f"{curve.name}[{', '.join(cell)}]" for cell in product(*labels_by_axis)]
@@ -265,15 +269,17 @@ class SmoothDesign:
     def smooths_over(self, column: str) -> bool:
         """Whether some smooth is a function of this column."""
         arguments = (text for term in self.smooths for text in term.arguments)
-        return any(column in mentions(f"I({text})").values for text in arguments)
+        return any(column in names_in(f"I({text})").values for text in arguments)
 
     def matrix(self, frame: pd.DataFrame | None = None) -> Array:
         """Return the dense design of `frame`, or of the training rows."""
-        if self.size > MOST_DENSE:
+        if self.size > MAX_DENSE_COEFFICIENTS:
             remedy = "Only mg.Smooth takes more, in one term, without integration= or forecast()."
-            raise too_large(f"The formula has {self.size:,}", MOST_DENSE, remedy)
+            raise too_many_coefficients_error(
+                f"The formula has {self.size:,}", MAX_DENSE_COEFFICIENTS, remedy
+            )
         blocks = [block.toarray() for block in self.blocks(frame)]
-        return np.hstack([self.plain.matrix(frame), *blocks])
+        return np.hstack([self.parametric.matrix(frame), *blocks])
 
     def blocks(self, frame: pd.DataFrame | None = None) -> list[sparse.csr_array]:
         """Return the columns of each curve: its term's basis, times its column of ``by``."""
@@ -287,7 +293,7 @@ class SmoothDesign:
             blocks.append(block)
         return blocks
 
-    def drift(self, frame: pd.DataFrame) -> Array:
+    def extrapolation_variance(self, frame: pd.DataFrame) -> Array:
         """Return the variance of extrapolating beyond the grids, under penalties of 1.
 
         It has a row for each axis of each curve, and a column for each row of `frame`.
@@ -297,12 +303,12 @@ class SmoothDesign:
         }
         return np.vstack([variances[curve.term] for curve in self.curves])
 
-    def roughness(self, shift: int = 0) -> list[RoughnessPenalty]:
+    def penalties(self, shift: int = 0) -> list[RoughnessPenalty]:
         """Return each curve's penalty. Its parameters are `shift` places after its columns."""
         return [
             RoughnessPenalty(
                 curve.name,
-                curve.where.start + shift,
+                curve.columns.start + shift,
                 tuple(curve.term.arguments),
                 tuple(axis.differences for axis in curve.term.axes),
                 curve.term.penalties,
@@ -310,14 +316,14 @@ class SmoothDesign:
             for curve in self.curves
         ]
 
-    def _place_curves(self) -> list[Curve]:
+    def _place_curves(self) -> list[SmoothFunction]:
         """Return the curves of all terms, with their columns after the ordinary ones."""
         common_smooths = [term.arguments for term in self.smooths if term.by is None]
         curves = []
-        start = len(self.plain.names)
+        start = len(self.parametric.names)
         for term in self.smooths:
             for name, level in term.levels(contrast=term.arguments in common_smooths).items():
-                curves.append(Curve(name, term, level, slice(start, start + term.size)))
+                curves.append(SmoothFunction(name, term, level, slice(start, start + term.size)))
                 start += term.size
         return curves
 
@@ -325,7 +331,7 @@ class SmoothDesign:
 AnyDesign = Design | ColumnDesign | SmoothDesign
 
 
-def learn_design(
+def build_design(
     formula: str, frame: pd.DataFrame, namespace: Namespace, extent: pd.DataFrame | None = None
 ) -> Design | SmoothDesign:
     """Build the design of a formula in which smooth terms are allowed."""
@@ -334,7 +340,7 @@ def learn_design(
     return SmoothDesign(formula, frame, namespace, frame if extent is None else extent)
 
 
-def too_large(count: str, most: int, remedy: str = "") -> ValueError:
+def too_many_coefficients_error(count: str, most: int, remedy: str = "") -> ValueError:
     """Return the error for more than `most` coefficients. `count` is a sentence with the number."""
     return ValueError(
         f"The grid is too large: the limit is {most:,} coefficients. {count}. Use ps() with fewer "
@@ -370,9 +376,9 @@ def _split_terms(formula: str, namespace: Namespace) -> tuple[list[str], str]:
     smooth_functions = smooths_in(formula, namespace)
     smooth_terms = []
     ordinary_terms = ["0"]  # an intercept comes back as the term "1"
-    for term in describe(formula).rhs_termlist:
+    for term in parse(formula).rhs_termlist:
         text = ":".join(factor.code for factor in term.factors) if term.factors else "1"
-        called = smooth_functions & set(mentions(text).callables)
+        called = smooth_functions & set(names_in(text).callables)
         if not called:
             ordinary_terms.append(text)
             continue

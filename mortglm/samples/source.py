@@ -46,7 +46,7 @@ class Source:
     skip_plausibility: bool = False
 
     @classmethod
-    def of(cls, endog: Any, exog: Any) -> "Source":
+    def from_arrays(cls, endog: Any, exog: Any) -> "Source":
         """Gather the arrays given to a model's constructor; ``from_formula`` passes a Source."""
         if isinstance(endog, Source):
             return endog
@@ -72,7 +72,7 @@ class Source:
         return cls(frame, response, exog_names=list(columns))
 
 
-def chosen_rows(subset: Any, index: pd.Index) -> Array:
+def subset_mask(subset: Any, index: pd.Index) -> Array:
     """Return the mask of the rows in statsmodels' ``subset``, which is a mask or row labels."""
     subset = to_pandas(subset)
     if isinstance(subset, str):

@@ -18,14 +18,14 @@ class Spans(NamedTuple):
         The position of the life in its sample.
     start, stop : array
         The exact ages at which the span starts and ends.
-    owner : array of int
+    original : array of int
         The number of the original span, before any cuts.
     """
 
     life: Array
     start: Array
     stop: Array
-    owner: Array
+    original: Array
 
     def cut(self, marks: Array, origin: Array | float = 0.0, pace: Array | float = 1.0) -> "Spans":
         """Split each span wherever the time ``origin + pace * age`` passes one of `marks`.
@@ -53,11 +53,11 @@ class Spans(NamedTuple):
 
         start = np.roll(stop, 1)
         start[first_part] = self.start
-        return Spans(self.life[span], start, stop, self.owner[span])
+        return Spans(self.life[span], start, stop, self.original[span])
 
     def take(self, index: Array) -> "Spans":
         """Return the spans at these positions, or in this mask."""
-        return Spans(self.life[index], self.start[index], self.stop[index], self.owner[index])
+        return Spans(self.life[index], self.start[index], self.stop[index], self.original[index])
 
     def thirds(self) -> "Spans":
         """Split each span into three of equal length."""

@@ -7,10 +7,10 @@ from mortglm._messages import label, listing, warn
 from mortglm._typing import Array
 
 # The highest age that a table may have. A law's table may run past any credible human age.
-OLDEST_AGE = 200
+MAX_TABLE_AGE = 200
 
 
-def whole_if_possible(values: ArrayLike) -> Array:
+def integers_if_whole(values: ArrayLike) -> Array:
     """Return ages or years as integers if all are whole numbers, and otherwise unchanged."""
     array = np.asarray(values)
     return array.astype(np.int64) if (array % 1 == 0).all() else array
@@ -31,14 +31,14 @@ def equal_groups(age: float, to_age: float, width: float) -> tuple[Array, Array]
     """Return the starts and widths of equal groups from `age`, the last of which holds `to_age`."""
     if not -np.inf < age <= to_age < np.inf:
         raise ValueError(f"to_age must be a finite age of at least {label(age)}, not {to_age}.")
-    if to_age > OLDEST_AGE:
+    if to_age > MAX_TABLE_AGE:
         raise ValueError(
-            f"to_age can be at most {OLDEST_AGE}, not {label(to_age)}. Count the ages, and the "
+            f"to_age can be at most {MAX_TABLE_AGE}, not {label(to_age)}. Count the ages, and the "
             "rates, in a longer unit of time."
         )
     n_groups = int((to_age - age) / width + 1e-9) + 1  # 1e-9 allows for rounding in the division
     ages = age + width * np.arange(n_groups)
-    return whole_if_possible(ages), np.full(len(ages), float(width))
+    return integers_if_whole(ages), np.full(len(ages), float(width))
 
 
 def warn_of_unstated_width(ages: Array, remedy: str) -> None:

@@ -14,7 +14,7 @@ from mortglm._typing import Array
 
 # The classical assumptions. Each gives the probability of surviving a fraction of an interval, from
 # the whole interval's q.
-WITHIN: dict[str, Callable[[Array, Array], Array]] = {
+FRACTIONAL_ASSUMPTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "constant": lambda q, fraction: (1 - q) ** fraction,
     "uniform": lambda q, fraction: 1 - fraction * q,
     "balducci": lambda q, fraction: (1 - q) / (1 - (1 - fraction) * q),

@@ -14,7 +14,7 @@ from scipy.special import entr, exprel
 from mortglm._typing import Array
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.fractional_ages import (
-    WITHIN,
+    FRACTIONAL_ASSUMPTIONS,
     constant_hazard_ax,
     death_cdf,
     death_density,
@@ -23,7 +23,7 @@ from mortglm.schedules.fractional_ages import (
 )
 
 # Ages that differ by less than this are the same age, whatever rounding did to them.
-SAME_AGE = 1e-9
+AGE_TOLERANCE = 1e-9
 
 _MIN_SURVIVORS = 1e-100  # a smaller l_x is too near underflow to divide by
 _MAX_CUMULATIVE_HAZARD = 500  # of one interval, so that its exponential does not overflow
@@ -98,7 +98,7 @@ class Schedule:
         return qx
 
     @cached_property
-    def lived(self) -> Array:
+    def years_lived(self) -> Array:
         """The years lived in each interval per person who enters it, L_x / l_x = q / m."""
         years = np.broadcast_to(self.widths, self.mx.shape).copy()
         return np.divide(self.qx, self.mx, out=years, where=self.mx != 0)
@@ -111,7 +111,7 @@ class Schedule:
         else:
             ax = self.given_ax.copy()
         if self.is_open:
-            ax[..., -1] = self.lived[..., -1]
+            ax[..., -1] = self.years_lived[..., -1]
         return ax
 
     @cached_property
@@ -124,7 +124,7 @@ class Schedule:
     @cached_property
     def ex(self) -> Array:
         """Life expectancy at every age, by a backward recursion that also holds where l_x is 0."""
-        ex = self.lived.copy()
+        ex = self.years_lived.copy()
         for i in range(len(self.widths) - 2, -1, -1):
             ex[..., i] += (1 - self.qx[..., i]) * ex[..., i + 1]
         return ex
@@ -138,7 +138,7 @@ class Schedule:
             "ax": self.ax,
             "lx": lx,
             "dx": lx * self.qx,
-            "Lx": lx * self.lived,
+            "Lx": lx * self.years_lived,
             "Tx": lx * self.ex,
             "ex": self.ex,
         }
@@ -153,11 +153,11 @@ class Schedule:
         if start > 0:
             return self._conditional_expectancy(start, stop)
         if stop is None or stop >= self.span:
-            return np.einsum("...i,...i->...", self.lx, self.lived)
+            return np.einsum("...i,...i->...", self.lx, self.years_lived)
 
         (last,), (elapsed,) = self._locate(np.array([stop]))
         in_whole_intervals = np.einsum(
-            "...i,...i->...", self.lx[..., :last], self.lived[..., :last]
+            "...i,...i->...", self.lx[..., :last], self.years_lived[..., :last]
         )
         if elapsed == 0:
             return in_whole_intervals
@@ -184,7 +184,7 @@ class Schedule:
             survival[..., is_inside] *= self._fractional_survival(interval, fraction, fractional)
         return survival
 
-    def near(self, times: Array) -> tuple[Array, Array, Array]:
+    def survival_density_and_decay(self, times: Array) -> tuple[Array, Array, Array]:
         """Return survival, the density of deaths, and that density's yearly decay, at each time.
 
         The decay is constant within an interval, so the three give its whole survival curve.
@@ -208,14 +208,14 @@ class Schedule:
         density = np.where(in_open_group, open_rate * survival, dx * density_per_death)
         return survival, density, np.where(in_open_group, open_rate, decay / widths)
 
-    def time_until(self, alive: Array) -> Array:
+    def inverse_survival(self, alive: Array) -> Array:
         """Invert `survival`: return the times at which these tables-by-lives shares are alive.
 
         The time is ``inf`` for those who outlive a closed table.
         """
         n_ages = len(self.widths)
         # `cell` is a position in the flattened tables-by-ages arrays.
-        cell = np.maximum(count_below(-self.lx, -alive) - 1, 0)
+        cell = np.maximum(searchsorted_by_row(-self.lx, -alive) - 1, 0)
         cell += n_ages * np.arange(len(alive))[:, None]
         interval = cell % n_ages
         survival_in_interval = alive / self.lx.take(cell)
@@ -232,7 +232,7 @@ class Schedule:
     def between(self, start: float, stop: float | None) -> tuple["Schedule", Array]:
         """Return the schedule between two times, and the positions of the intervals it uses."""
         stop = self.span if stop is None else min(stop, self.span)
-        is_between = (self.starts > start + SAME_AGE) & (self.starts < stop - SAME_AGE)
+        is_between = (self.starts > start + AGE_TOLERANCE) & (self.starts < stop - AGE_TOLERANCE)
         edges = np.concatenate([[start], self.starts[is_between], [stop]])
         intervals, _ = self._locate(edges[:-1])
         widths = np.diff(edges)
@@ -242,7 +242,7 @@ class Schedule:
 
         # An interval that is shortened needs its own a_x and rate.
         ax = self.given_ax[..., intervals]
-        for i in np.flatnonzero(widths + SAME_AGE < self.widths[intervals]):
+        for i in np.flatnonzero(widths + AGE_TOLERANCE < self.widths[intervals]):
             full_width = self.widths[intervals[i]]
             if np.isinf(full_width):
                 yearly_decay = mx[..., i]
@@ -269,7 +269,7 @@ class Schedule:
             integral += entr(survival) @ (weight * half_widths)
         if self.is_open:
             survival = self.survival(np.array([end]), start)[..., 0]
-            integral += (entr(survival) + survival) * self.lived[..., -1]
+            integral += (entr(survival) + survival) * self.years_lived[..., -1]
         return integral / self.expectancy(start)
 
     @cached_property
@@ -281,9 +281,9 @@ class Schedule:
 
     def _locate(self, times: Array) -> tuple[Array, Array]:
         """Return the interval that holds each time, and the time since that interval began."""
-        interval = np.searchsorted(self.starts, times + SAME_AGE, side="right") - 1
+        interval = np.searchsorted(self.starts, times + AGE_TOLERANCE, side="right") - 1
         elapsed = times - self.starts[interval]
-        return interval, np.where(elapsed < SAME_AGE, 0.0, elapsed)
+        return interval, np.where(elapsed < AGE_TOLERANCE, 0.0, elapsed)
 
     def _drop_before(self, start: float) -> tuple["Schedule", float]:
         """Drop the intervals that end before `start`; return the others, and `start` in them."""
@@ -319,7 +319,7 @@ class Schedule:
     ) -> Array:
         """Return the probability of surviving the first `fraction` of each closed `interval`."""
         if fractional is not None:
-            return WITHIN[fractional](self.qx[..., interval], fraction)
+            return FRACTIONAL_ASSUMPTIONS[fractional](self.qx[..., interval], fraction)
         if self.given_ax is None:
             return np.exp(-self.mx[..., interval] * (fraction * self.widths[interval]))
         return 1 - self.qx[..., interval] * death_cdf(fraction, self._decay[..., interval])
@@ -345,7 +345,9 @@ def expectancy_gradient(schedule: Schedule, *, ax_varies: bool = True) -> Array:
     next_ex = np.zeros_like(mx)
     next_ex[..., :-1] = schedule.ex[..., 1:]
     if schedule.given_ax is None:
-        return schedule.lx * (widths * (1 - schedule.qx) * (1 - mx * next_ex) - schedule.lived)
+        return schedule.lx * (
+            widths * (1 - schedule.qx) * (1 - mx * next_ex) - schedule.years_lived
+        )
 
     ax = schedule.given_ax
     cumulative_hazard = np.minimum(mx * widths, _MAX_CUMULATIVE_HAZARD)
@@ -355,10 +357,12 @@ def expectancy_gradient(schedule: Schedule, *, ax_varies: bool = True) -> Array:
     # With D = 1 + (n - a) m, the years lived are n / D and q is m times that.
     derivative = (widths - ax) * mx + np.where(varies, ax_term, 0.0)  # of D in log m
     elasticity = np.where(np.isinf(schedule.widths), 1.0, derivative / (1 + (widths - ax) * mx))
-    return -schedule.lx * (schedule.lived * elasticity + schedule.qx * (1 - elasticity) * next_ex)
+    return -schedule.lx * (
+        schedule.years_lived * elasticity + schedule.qx * (1 - elasticity) * next_ex
+    )
 
 
-def count_below(rows: Array, values: Array) -> Array:
+def searchsorted_by_row(rows: Array, values: Array) -> Array:
     """Return ``searchsorted(row, values, side="right")`` for each sorted row and its values.
 
     The rows are shifted apart and laid end to end, so that one search does for all.

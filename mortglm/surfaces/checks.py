@@ -5,12 +5,12 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.engine.levels import distinct
+from mortglm.engine.levels import levels_and_codes
 from mortglm.samples.sample import Sample
 from mortglm.surfaces.layout import Layout
 
 _REMEDIES = {
-    "age": f"Pool these ages ({msg.POOLING}), or cut the data to a range without them.",
+    "age": f"Pool these ages ({msg.POOLING_ADVICE}), or cut the data to a range without them.",
     "year": "Leave those years out, or pool them with their neighbours.",
     "cohort": "Leave out the sparse corner cohorts with clip_cohorts=, or cut the ages.",
 }
@@ -21,15 +21,17 @@ def age_widths(sample: Sample) -> pd.Series:
     row_ages = sample.numbers("age")
     row_years = sample.numbers("year")
     row_widths = sample.numbers("width", 1.0)
-    sample.refuse(np.isinf(row_years), "year", "is infinite", "Correct or leave out those rows.")
+    sample.check_rows(
+        np.isinf(row_years), "year", "is infinite", "Correct or leave out those rows."
+    )
     is_invalid_age = (row_ages < 0) | np.isinf(row_ages)
-    sample.refuse(is_invalid_age, "age", "is negative or infinite", "Correct those rows.")
+    sample.check_rows(is_invalid_age, "age", "is negative or infinite", "Correct those rows.")
 
-    ages, codes = distinct(row_ages)
+    ages, codes = levels_and_codes(row_ages)
     widths = np.empty(len(ages))
     widths[codes[::-1]] = row_widths[::-1]  # in reverse, so that each age keeps its first row's
     if "width" in sample.roles:
-        sample.refuse(
+        sample.check_rows(
             widths[codes] != row_widths,
             "width",
             "differs from that of the same age elsewhere",

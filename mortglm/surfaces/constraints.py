@@ -70,7 +70,7 @@ class IdentifiabilityConstraints:
 
         self.linear: list[LinearConstraint] = []
         self.matrix_by_vector: dict[str, Array] = {}
-        for name in layout.pieces:
+        for name in layout.vectors:
             on_vector = _restriction_constraints(layout, name)
             on_vector += [constraint for constraint in linear if constraint.vector_name == name]
             if not on_vector:
@@ -174,7 +174,7 @@ class IdentifiabilityConstraints:
 
 def zero_moment_constraints(layout: Layout, name: str, degree: int) -> list[LinearConstraint]:
     """Return ``sum((x - mean)**degree * vector) = 0`` for each population, x being the axis."""
-    axis = layout.pieces[name].axis
+    axis = layout.vectors[name].axis
     levels = layout.levels[name].get_level_values(axis).to_numpy(dtype=float)
     level_range = np.ptp(levels) or 1
     if degree == 0:
@@ -222,7 +222,7 @@ def _restriction_constraints(layout: Layout, name: str) -> list[LinearConstraint
     """Return the constraints that keep a vector in the span of its formula, if it has one."""
     if layout.is_free(name):
         return []
-    label = f"{name} follows {layout.restrict[name]}"
+    label = f"{name} follows {layout.restrictions[name]}"
     directions = excluded_directions(layout.restriction_designs[name])
     return [LinearConstraint(name, weights, label) for weights in directions]
 
@@ -233,7 +233,7 @@ def _bilinear_groups(layout: Layout) -> Iterator[BilinearGroup]:
     for term in layout.terms:
         if term.is_bilinear:
             axes = tuple(vector.axes for vector in term.vectors)
-            restrictions = tuple(layout.restrict.get(vector.name) for vector in term.vectors)
+            restrictions = tuple(layout.restrictions.get(vector.name) for vector in term.vectors)
             terms_by_form.setdefault((term.factor, axes, restrictions), []).append(term)
 
     for terms in terms_by_form.values():

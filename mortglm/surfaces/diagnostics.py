@@ -6,7 +6,7 @@ import numpy as np
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.fitting.age_slope import VAGUE
+from mortglm.fitting.age_slope import LARGE_STANDARD_ERROR
 from mortglm.fitting.fit import Fit
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.predictor import SurfaceRates
@@ -16,7 +16,7 @@ from mortglm.surfaces.rows import VectorOnRows
 # So the axes are examined in this order, and each row is blamed on the first that fails.
 _AXIS_ORDER = ("age", "cohort", "year")
 _REMEDIES = {
-    "age": f"Cut the data to a range without these ages, or pool them: {msg.POOLING}.",
+    "age": f"Cut the data to a range without these ages, or pool them: {msg.POOLING_ADVICE}.",
     "cohort": "Leave out the corner cohorts with clip_cohorts=, or cut the thin ages.",
     "year": "Leave those years out, or pool them with their neighbours.",
 }
@@ -46,7 +46,7 @@ def few_deaths_warnings(fit: Fit, layout: Layout) -> list[msg.WarningRecord]:
         variances = _variances_within_levels(
             on_rows, list(derivatives_by_axes[axes].values()), precisions
         )
-        is_imprecise = variances > VAGUE**2
+        is_imprecise = variances > LARGE_STANDARD_ERROR**2
         codes = np.unique(on_rows.codes[is_imprecise & ~is_reported])
         if len(codes) == 0:
             continue

@@ -102,7 +102,7 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         predictor=_ForecastPredictor(n_covariates, terms),
         link="logit" if fit.sample.family.counts_lives else "log",
         design=partial(_design, structure, selection, factors) if has_design else None,
-        straighten=partial(structure.identifiability.adjust_draws, fit.params),
+        adjust_draws=partial(structure.identifiability.adjust_draws, fit.params),
         observed=partial(selection.crude_rates, ages, widths, years[-1]),
         period=period,
         widths_confirmed="last age" in fit.sample.call.confirmed,
@@ -114,7 +114,7 @@ def _population_level(layout: Layout, selection: Populations) -> Hashable:
     column = selection.sample.roles.get("population")
     if column is None:
         return None
-    vector = next(vector for vector in layout.pieces.values() if vector.by_population)
+    vector = next(vector for vector in layout.vectors.values() if vector.by_population)
     populations = list(_positions_by_population(layout, vector))
     if column not in selection.levels:
         raise ValueError(f"at[{column!r}] must be one population, such as {populations[0]!r}.")
@@ -139,7 +139,7 @@ def _positions_by_population(layout: Layout, vector: ParameterVector) -> dict[Ha
 def _age_positions(layout: Layout, population: Hashable) -> dict[str, pd.Series]:
     """Return the positions of each age function's parameters, by age, in one population."""
     positions = {}
-    for name, vector in layout.pieces.items():
+    for name, vector in layout.vectors.items():
         if vector.axis == "age":
             key = population if vector.by_population else None
             positions[name] = _positions_by_population(layout, vector)[key]
@@ -148,7 +148,7 @@ def _age_positions(layout: Layout, population: Hashable) -> dict[str, pd.Series]
 
 def _fitted_years(fit: Fit[SurfaceStructure]) -> Array:
     layout = fit.structure.layout
-    for name, vector in layout.pieces.items():
+    for name, vector in layout.vectors.items():
         if vector.axis == "year":
             return np.unique(layout.levels[name].get_level_values("year"))
     fit.sample.require_data()
@@ -157,7 +157,7 @@ def _fitted_years(fit: Fit[SurfaceStructure]) -> Array:
 
 def _indices(layout: Layout) -> list[Index]:
     """Return the indices of every population, so that one seed gives them all the same future."""
-    vectors = [vector for vector in layout.pieces.values() if vector.axis != "age"]
+    vectors = [vector for vector in layout.vectors.values() if vector.axis != "age"]
     has_common_trend = any(vector.axis == "year" and not vector.by_population for vector in vectors)
 
     indices = []
@@ -190,7 +190,7 @@ def _design(
 ) -> Array:
     """Return the covariates and then the known factors, with a row for each age and year."""
     frame = selection.frame(age, years=year)
-    cells = pd.DataFrame(structure.cells(frame))
+    cells = pd.DataFrame(structure.cell_columns(frame))
     covariates = structure.covariates_on(frame)
     factor_columns = [structure.layout.factor_on(factor, cells) for factor in factors]
     return np.column_stack([covariates, *factor_columns])

@@ -158,7 +158,7 @@ def _candidate_constraints(predictor: SurfacePredictor) -> Iterator[LinearConstr
 
 
 def _names_on_axis(layout: Layout, axis: str) -> list[str]:
-    return [name for name, vector in layout.pieces.items() if vector.axis == axis]
+    return [name for name, vector in layout.vectors.items() if vector.axis == axis]
 
 
 def _zero_moments(

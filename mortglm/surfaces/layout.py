@@ -8,12 +8,12 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.engine.levels import distinct
+from mortglm.engine.levels import levels_and_codes
 from mortglm.engine.penalty import Penalty
 from mortglm.samples.design import Design
-from mortglm.samples.formulas import Namespace, mentions
+from mortglm.samples.formulas import Namespace, names_in
 from mortglm.samples.smooths import SmoothDesign
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 from mortglm.surfaces.restrictions import (
     extrapolation_matrix,
     restriction_design,
@@ -54,9 +54,9 @@ class Layout:
 
     Attributes
     ----------
-    pieces, positions, levels : dict
+    vectors, positions, levels : dict
         By name: each `ParameterVector`, its slice of the parameters, and its sorted levels.
-    restrict, restriction_designs : dict
+    restrictions, restriction_designs : dict
         By name: each restricted vector's formula, and the design of that formula.
     smooth_designs : dict
         The restriction designs that have a smooth term.
@@ -75,18 +75,18 @@ class Layout:
         n_covariates: int,
     ) -> None:
         self.terms = terms
-        self.pieces = vectors_by_name(terms)
-        self.restrict = {
-            name: formula for name, formula in definition.restrict.items() if name in self.pieces
+        self.vectors = vectors_by_name(terms)
+        self.restrictions = {
+            name: formula for name, formula in definition.restrict.items() if name in self.vectors
         }
 
-        distinct_axes = {vector.axes for vector in self.pieces.values()}
+        distinct_axes = {vector.axes for vector in self.vectors.values()}
         factorized = {axes: _factorize(cells, axes) for axes in distinct_axes}
         self.levels: dict[str, pd.Index] = {}
         self.positions: dict[str, slice] = {}
         self.fitted_vectors: dict[str, VectorOnRows] = {}
         self.n_params = n_covariates
-        for name, vector in self.pieces.items():
+        for name, vector in self.vectors.items():
             codes, levels = factorized[vector.axes]
             self.levels[name] = levels
             self.positions[name] = slice(self.n_params, self.n_params + len(levels))
@@ -96,7 +96,7 @@ class Layout:
 
         self.restriction_designs = {
             name: restriction_design(self.fitted_vectors[name], formula, cells, namespace)
-            for name, formula in self.restrict.items()
+            for name, formula in self.restrictions.items()
         }
         self.smooth_designs = {
             name: design
@@ -125,7 +125,7 @@ class Layout:
         return any(on_rows.vector.axis == "age" for on_rows in self.free_vectors)
 
     def is_free(self, name: str) -> bool:
-        return name not in self.restrict
+        return name not in self.restrictions
 
     def free_vectors_by_axes(self) -> dict[tuple[str, ...], list[VectorOnRows]]:
         """Return the `free_vectors` in groups that have the same levels."""
@@ -138,7 +138,7 @@ class Layout:
         """Return the names of the vectors' parameters, such as ``alpha[60]``."""
         labels_by_axes: dict[tuple[str, ...], list[str]] = {}
         names = []
-        for name, vector in self.pieces.items():
+        for name, vector in self.vectors.items():
             if vector.axes not in labels_by_axes:
                 labels_by_axes[vector.axes] = _level_labels(self.levels[name])
             names += [f"{name}[{label}]" for label in labels_by_axes[vector.axes]]
@@ -153,7 +153,7 @@ class Layout:
     def levels_by_population(self, name: str) -> list[Array]:
         """Return, for each population, the positions of its levels within a vector."""
         levels = self.levels[name]
-        if not self.pieces[name].by_population:
+        if not self.vectors[name].by_population:
             return [np.arange(len(levels))]
         population_codes = levels.codes[0]
         return [np.flatnonzero(population_codes == code) for code in np.unique(population_codes)]
@@ -189,7 +189,7 @@ class Layout:
             return
         age_counts = [
             self.levels[name].get_level_values("age").nunique()
-            for name, vector in self.pieces.items()
+            for name, vector in self.vectors.items()
             if vector.axis == "age"
         ]
         if max(age_counts, default=0) > MAX_AGES or self.n_params > MAX_PARAMETERS:
@@ -227,8 +227,8 @@ class Layout:
 def _factorize(cells: CellColumns, axes: tuple[str, ...]) -> tuple[Array, pd.Index]:
     """Return each row's position among the levels of these axes, and the sorted levels."""
     axis = axes[-1]
-    values, codes = distinct(cells[axis])
-    levels = pd.Index(whole_if_possible(values), name=axis)
+    values, codes = levels_and_codes(cells[axis])
+    levels = pd.Index(integers_if_whole(values), name=axis)
     if len(axes) == 1:
         return codes, levels
 
@@ -254,7 +254,7 @@ def _factor_design(
 ) -> tuple[Design, Array]:
     """Return the design of a known factor, and the factor's value in each fitted row."""
     formula = factor_formula(expression)
-    frame = pd.DataFrame({name: cells[name] for name in mentions(formula).values if name in cells})
+    frame = pd.DataFrame({name: cells[name] for name in names_in(formula).values if name in cells})
     if frame.empty:
         raise ValueError(f"The factor {expression} is a constant, which its piece absorbs.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm._messages import require_choice, require_count, warn
 from mortglm._typing import Array
 from mortglm.engine.likelihood import Likelihood
@@ -36,7 +36,7 @@ class LeeCarterResults(SurfaceResults):
         """
         fit = self._fit
         is_adjusted = not fit.estimator.maximises_loglike
-        params = solve(fit.likelihood).params if is_adjusted else fit.working
+        params = solve(fit.likelihood).params if is_adjusted else fit.working_params
         deviance = self._deviance(fit.likelihood, params)
 
         alpha_only = fit.structure.submodel_predictor(fit.sample, ["alpha"], with_covariates=False)
@@ -89,7 +89,7 @@ class LeeCarter(Surface[LeeCarterResults]):
 
     _results_class = LeeCarterResults
 
-    @passes_on(Surface.__init__, without=["predictor", "restrict"])
+    @forwards_keywords(Surface.__init__, without=["predictor", "restrict"])
     def __init__(
         self,
         endog: ArrayLike,

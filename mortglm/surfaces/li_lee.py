@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm._typing import Array
 from mortglm.engine.likelihood import Likelihood, Point
 from mortglm.engine.solver import Problem, Solution, solve
 from mortglm.fitting.covariance import inverse_information
-from mortglm.fitting.estimators import InStages
+from mortglm.fitting.estimators import StagewiseEstimator
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.samples.sample import Sample
 from mortglm.surfaces.model import FixedPredictorSurface
@@ -50,7 +50,7 @@ class LiLee(FixedPredictorSurface):
     )
     _zero_moments: Mapping[str, int] = {"kappa": 1, "k": 1}
 
-    @passes_on(FixedPredictorSurface.__init__)
+    @forwards_keywords(FixedPredictorSurface.__init__)
     def __init__(
         self,
         endog: ArrayLike,
@@ -70,7 +70,7 @@ class LiLee(FixedPredictorSurface):
         return sample
 
 
-class _TwoStage(InStages):
+class _TwoStage(StagewiseEstimator):
     """Fits alpha and the common term, and then alpha and each population's own term.
 
     In the second stage the common term ``beta * kappa`` is an offset.
@@ -85,7 +85,9 @@ class _TwoStage(InStages):
         # Positions among the whole model's parameters, with the family's own. Beta and kappa
         # have the same positions in the first stage, and all others come from the second.
         positions = np.arange(structure.layout.n_params + len(sample.family.extra_names))
-        self._common = positions[structure.runs["beta"].start : structure.runs["kappa"].stop]
+        self._common = positions[
+            structure.parameter_slices["beta"].start : structure.parameter_slices["kappa"].stop
+        ]
         self._specific = np.delete(positions, self._common)
 
     def solve(self, problem: Problem) -> Solution:
@@ -161,7 +163,7 @@ class _Joint(_TwoStage):
     """Maximises over all parameters, starting from the two-stage estimate."""
 
     maximises_loglike = True
-    refuses = ()
+    unsupported_options = ()
 
     def solve(self, problem: Problem) -> Solution:
         if problem.starts is None:

@@ -13,9 +13,9 @@ from mortglm._typing import Array
 from mortglm.base.formula_model import FormulaModel
 from mortglm.io.labels import intervals, parse_age, parse_year
 from mortglm.samples.columns import aligned, unmasked
-from mortglm.schedules.ages import whole_if_possible
-from mortglm.tables.grid import is_numbered
-from mortglm.tables.plausibility import not_from_birth
+from mortglm.schedules.ages import integers_if_whole
+from mortglm.tables.grid import is_default_index
+from mortglm.tables.plausibility import seems_not_from_birth
 
 Matrix: TypeAlias = pd.DataFrame | ArrayLike
 
@@ -102,11 +102,11 @@ def _long_frame(
     frame = pd.DataFrame(columns, index=index)
 
     # Labels 0, 1, 2, ... may be pandas' default. As ages they suit rates that start at birth.
-    if ages is None and is_numbered(age_labels):
+    if ages is None and is_default_index(age_labels):
         rates_by_year = _approximate_rates(frame).reshape(n_ages, -1).T
-        if not_from_birth(rates_by_year):
+        if seems_not_from_birth(rates_by_year):
             _warn_of_default_labels("ages", "row", n_ages)
-    if years is None and is_numbered(year_labels):
+    if years is None and is_default_index(year_labels):
         _warn_of_default_labels("years", "column", n_years)
     return frame
 
@@ -186,7 +186,7 @@ def _parse_text_labels(labels: pd.Index, name: Literal["ages", "years"]) -> _Int
             f"The {name} {msg.listing(labels[all_but_last[overlaps_next]])} overlap those that "
             "follow. Keep either the sums or their parts."
         )
-    return _Intervals(whole_if_possible(starts), widths)
+    return _Intervals(integers_if_whole(starts), widths)
 
 
 def _require_distinct_starts(starts: pd.Index, labels: pd.Index, name: str) -> None:

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from typing_extensions import TypeVar
 
 from mortglm import _messages as msg
-from mortglm._keywords import checks_keywords, passes_on
+from mortglm._keywords import checks_keywords, forwards_keywords
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS, LogitProbability
-from mortglm.fitting.estimators import Estimator, choose_estimator, plain
+from mortglm.fitting.estimators import Estimator, choose_estimator, standard_estimators
 from mortglm.samples.checks import leave_out_open_groups
-from mortglm.samples.formulas import mentions
+from mortglm.samples.formulas import names_in
 from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
@@ -85,7 +85,7 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
     further terms ``np.maximum(-center(age), 0) * kappa3[year] + gamma[cohort]``.
     """
 
-    _estimators = plain("mle", "ols", "wls")
+    _estimators = standard_estimators("mle", "ols", "wls")
     _results_class: ClassVar[type[SurfaceResults]] = SurfaceResults
     # These two are described in `SurfaceDefinition`.
     _zero_moments: Mapping[str, int] | None = None
@@ -132,12 +132,12 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
             roles,
             family,
             formulas=self._definition.user_formulas,
-            provided=SurfaceStructure.provided,
+            provided=SurfaceStructure.provided_names,
             open_groups=True,
             missing=missing,
             confirm=confirm,
         )
-        sample = self._read_sample(Source.of(endog, exog), request)
+        sample = self._read_sample(Source.from_arrays(endog, exog), request)
         link = LogitProbability(yearly=False) if family == "binomial" else TRANSFORMS["log"]
         super().__init__(sample, choose_estimator(self._estimators, estimator, sample, link))
 
@@ -170,7 +170,7 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
     def _select_rows(self, sample: Sample) -> Sample:
         factor_variables: set[str] = set()
         for formula in self._definition.factor_formulas:
-            factor_variables.update(mentions(formula).values)
+            factor_variables.update(names_in(formula).values)
         has_cohort_index = any(v.axis == "cohort" for v in self._definition.vectors.values())
         uses_cohorts = has_cohort_index or self._clip_cohorts > 0 or "cohort" in factor_variables
         uses_age_as_number = "age" in factor_variables or sample.roles["age"] in factor_variables
@@ -195,7 +195,7 @@ class FixedPredictorSurface(Surface[SurfaceResults]):
     _zero_moments: Mapping[str, int] = {}
     _is_built_in = True
 
-    @passes_on(Surface.__init__, without=["predictor"])
+    @forwards_keywords(Surface.__init__, without=["predictor"])
     def __init__(self, endog: ArrayLike, exog: ArrayLike | None = None, **options: Any) -> None:
         super().__init__(endog, exog, predictor=self._predictor, **options)
 
@@ -204,7 +204,7 @@ def _without_open_groups(sample: Sample, *, needs: str) -> Sample:
     """Leave out the open age groups, and warn if the last age looks like an undeclared one."""
     checks.age_widths(sample)  # for its checks
     sample = leave_out_open_groups(sample, needs)
-    checked = warn_if_implausible(replace(sample, open_groups=False), only="last age")
+    checked = warn_if_implausible(replace(sample, allows_open_groups=False), only="last age")
     return replace(sample, notes=checked.notes)
 
 

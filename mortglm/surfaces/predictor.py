@@ -77,7 +77,7 @@ class SurfacePredictor(Predictor):
         return SurfaceRates(self, params)
 
     def starts(self, family: Family) -> list[Array]:
-        log_rate, precision = family.crude()
+        log_rate, precision = family.crude_log_rates()
         eta, derivative, _ = self.transform.forward(log_rate, self.width)
         if self.offset is not None:
             eta = eta - self.offset
@@ -98,7 +98,7 @@ class SurfacePredictor(Predictor):
     def normalize(self, params: Array) -> Array:
         return self.identifiability.normalize(params)
 
-    def runs(self) -> dict[str, slice]:
+    def parameter_slices(self) -> dict[str, slice]:
         return self.layout.positions
 
     @cached_property

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm._messages import WarningRecord, listing
 from mortglm._typing import Array
 from mortglm.engine.likelihood import Likelihood
-from mortglm.engine.solver import MAXITER, Problem, Solution, better, solve
+from mortglm.engine.solver import MAXITER, Problem, Solution, better_solution, solve
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.surfaces.constraints import IdentifiabilityConstraints, zero_moment_constraints
@@ -69,7 +69,7 @@ class RenshawHaberman(FixedPredictorSurface):
 
     _predictor = "alpha[age] + beta[age] * kappa[year] + gamma[cohort]"
 
-    @passes_on(FixedPredictorSurface.__init__)
+    @forwards_keywords(FixedPredictorSurface.__init__)
     def __init__(
         self,
         endog: ArrayLike,
@@ -101,7 +101,7 @@ class _MultiStart(Estimator):
             is_promising = not trial.converged and trial.value > best.value
             if is_promising and trial_maxiter < problem.maxiter:
                 trial = _maximise_from(problem, trial.params)
-            best = better(best, trial)
+            best = better_solution(best, trial)
         return best
 
     def warnings(self, fit: Fit[SurfaceStructure]) -> list[WarningRecord]:
@@ -172,7 +172,7 @@ class _ProfiledMultiStart(_MultiStart):
         for solution in profile[1:]:
             if best.converged:
                 break
-            best = better(best, _maximise_from(problem, solution.params))
+            best = better_solution(best, _maximise_from(problem, solution.params))
         return best
 
 
@@ -220,7 +220,7 @@ def _further_starts(likelihood: Likelihood, params: Array) -> Iterator[Array]:
     that are left in the residuals at `params`, and each may be a maximum.
     """
     predictor = cast(SurfacePredictor, likelihood.predictor)
-    if predictor.layout.restrict:
+    if predictor.layout.restrictions:
         return
     beta = predictor.vectors["beta"]
     kappa = predictor.vectors["kappa"]
@@ -251,7 +251,7 @@ def _further_starts(likelihood: Likelihood, params: Array) -> Iterator[Array]:
 
 def _gamma_covariance(fit: Fit[SurfaceStructure]) -> Array:
     """Return gamma's covariance without overdispersion, which says nothing about a ridge."""
-    positions = fit.structure.runs["gamma"]
+    positions = fit.structure.parameter_slices["gamma"]
     scale = 1.0 if fit.estimator.by_likelihood else fit.covariance.scale
     return fit.covariance.normalized[positions, positions] * scale
 

@@ -15,8 +15,8 @@ from scipy import linalg
 from mortglm._typing import Array
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.design import Design
-from mortglm.samples.formulas import Namespace, mentions
-from mortglm.samples.smooths import SmoothDesign, learn_design
+from mortglm.samples.formulas import Namespace, names_in
+from mortglm.samples.smooths import SmoothDesign, build_design
 from mortglm.surfaces.rows import VectorOnRows
 
 RestrictionDesign: TypeAlias = Design | SmoothDesign
@@ -31,7 +31,7 @@ def restriction_design(
     """Build the design of a vector's restricting formula, with one row for each level."""
     _, first_rows = np.unique(on_rows.codes, return_index=True)
     columns = {}
-    for name in mentions(formula).values:
+    for name in names_in(formula).values:
         if name not in cells:
             continue
         columns[name] = cells[name][first_rows]
@@ -40,7 +40,7 @@ def restriction_design(
                 f"The formula {formula!r} for {on_rows.name} uses {name!r}, which is not a "
                 f"function of {' and '.join(on_rows.vector.axes)} alone."
             )
-    return learn_design(formula, pd.DataFrame(columns, index=range(len(first_rows))), namespace)
+    return build_design(formula, pd.DataFrame(columns, index=range(len(first_rows))), namespace)
 
 
 def excluded_directions(design: RestrictionDesign) -> Array:
@@ -120,4 +120,4 @@ def _values_to_coefficients(design: SmoothDesign, matrix: Array) -> Array:
 def _difference_matrices(design: SmoothDesign) -> list[Array]:
     """Return each curve's difference matrix, with a column for every coefficient of the design."""
     identity = np.eye(design.size)
-    return [curve.term.axes[0].differences @ identity[curve.where] for curve in design.curves]
+    return [curve.term.axes[0].differences @ identity[curve.columns] for curve in design.curves]

@@ -21,14 +21,14 @@ from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
-from mortglm.forecast.sources import BATCH, CentralPath, SampledPaths
-from mortglm.plots.surfaces import plot_pieces
+from mortglm.forecast.sources import BATCH_SIZE, CentralPath, SampledPaths
+from mortglm.plots.surfaces import plot_vectors
 from mortglm.samples.populations import At
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.tables.life_table import LifeTable, with_sampling
-from mortglm.tables.sampling import Fitted, Linearised
-from mortglm.tables.table import built_from
+from mortglm.tables.life_table_base import schedule_and_truncation
+from mortglm.tables.sampling import FitSampling, Linearisation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +73,7 @@ class SurfaceResults(MortalityResults):
         issue_warnings(self._fit.rate_warnings)
         projector = IndexProjector(rate_model(self._fit, at), steps=None)
         if year is None and cohort is None:
-            year = projector.years[projector.fitted]
+            year = projector.years[projector.is_fitted]
         central = CentralPath(projector.central(), drift=False)
         tables: ProjectedTables = ProjectedTables(projector, central, close)
 
@@ -83,7 +83,7 @@ class SurfaceResults(MortalityResults):
             {"year": year, "cohort": cohort, "age": age, "until": until}
         )
         linearise = partial(_linearise_tables, self._fit, projector, deepcopy(close), selection)
-        return with_sampling(tables.life_table(**selection), Fitted.lazily(linearise))
+        return with_sampling(tables.life_table(**selection), FitSampling.lazily(linearise))
 
     def plot(
         self,
@@ -119,12 +119,12 @@ class SurfaceResults(MortalityResults):
                 index=layout.levels[name],
                 columns=["estimate", "lower", "upper"],
             )
-        return plot_pieces(frames, ax=ax)
+        return plot_vectors(frames, ax=ax)
 
     def __getattr__(self, name: str) -> Any:
         """Return a parameter vector as a Series, or those with one stem as a DataFrame."""
         # Python gets here for any unknown name, also while unpickling an empty instance.
-        positions = self._fit.structure.runs if "_fit" in vars(self) else {}
+        positions = self._fit.structure.parameter_slices if "_fit" in vars(self) else {}
         if name in positions:
             levels = self._fit.structure.layout.levels[name]
             return pd.Series(self._fit.params[positions[name]], index=levels, name=name)
@@ -135,7 +135,7 @@ class SurfaceResults(MortalityResults):
         return object.__getattribute__(self, name)
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._fit.structure.runs]
+        return [*super().__dir__(), *self._fit.structure.parameter_slices]
 
     def _rate_model(self, at: At) -> RateModel:
         warnings = final_shock_warnings(self._fit.sample.observed)
@@ -145,7 +145,7 @@ class SurfaceResults(MortalityResults):
 
 def _linearise_tables(
     fit: Fit, projector: IndexProjector, close: Close, selection: dict[str, Any]
-) -> Linearised:
+) -> Linearisation:
     """Differentiate the log rates of the closed life tables, by forward differences."""
     # The first path has the estimates, and each further path moves one parameter by its step.
     scales = np.where(fit.bse > 0, np.minimum(fit.bse, 1), 1e-3)
@@ -154,12 +154,14 @@ def _linearise_tables(
     n_paths = len(params_by_path)
 
     sampler = projector.sampler(parameters=params_by_path, drift=False, process=False)
-    batches = seeded_chunks(n_paths, BATCH, 0)  # nothing is random, so any seed serves
+    batches = seeded_chunks(n_paths, BATCH_SIZE, 0)  # nothing is random, so any seed serves
     paths = SampledPaths(sampler, batches, pd.RangeIndex(n_paths), n_jobs=1, progress=False)
     tables = ProjectedTables(projector, paths, close).life_table(**selection)
-    rates = built_from(tables)[0].mx
+    rates = schedule_and_truncation(tables)[0].mx
 
     # The log rates are paths by tables by ages, and the Jacobian is tables by ages by parameters.
     log_rates = np.log(np.maximum(rates, 1e-300)).reshape(n_paths, -1, rates.shape[1])
     jacobian = np.moveaxis(log_rates[1:] - log_rates[0], 0, -1) / steps
-    return Linearised.of(fit, jacobian, partial(quadratic_forms, matrix=fit.covariance.reported))
+    return Linearisation.from_fit(
+        fit, jacobian, partial(quadratic_forms, matrix=fit.covariance.reported)
+    )

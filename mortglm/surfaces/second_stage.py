@@ -15,7 +15,7 @@ from mortglm.engine.criteria import mean_derivatives
 from mortglm.engine.likelihood import Likelihood, Point
 from mortglm.engine.solver import Problem, Solution
 from mortglm.fitting.covariance import inverse_information
-from mortglm.fitting.estimators import InStages
+from mortglm.fitting.estimators import StagewiseEstimator
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import finite_widths
@@ -33,7 +33,7 @@ _ROOT_TOLERANCE = 1e-10
 
 
 @dataclass(eq=False)
-class SecondStage(InStages):
+class SecondStage(StagewiseEstimator):
     """Least squares, after which each year's kappa is refitted to match the `target`.
 
     The second stage uses every informative row, also those without deaths, which least squares
@@ -58,14 +58,14 @@ class SecondStage(InStages):
         layout = structure.layout
         if self.by_likelihood:
             raise ValueError('adjust= is the second stage of least squares; add estimator="ols".')
-        has_one_term = "kappa" in layout.pieces  # several are named kappa1, kappa2, ...
+        has_one_term = "kappa" in layout.vectors  # several are named kappa1, kappa2, ...
         if not (has_one_term and layout.is_free("alpha") and layout.is_free("kappa")):
             raise ValueError("adjust= needs one bilinear term, and alpha and kappa unrestricted.")
         if self.target == "deaths" and not self.has_exposure:
             raise ValueError('adjust="deaths" needs exposure=; from rates use "expectancy".')
 
-        frame = sample.informative.frame
-        self._deaths = sample.informative.deaths
+        frame = sample.before_estimator.frame
+        self._deaths = sample.before_estimator.deaths
         self._predictor = structure.predictor_on(frame, self._deaths.width)
         self._in_first_stage = self.criterion(self._deaths).weights > 0
         self._alpha = self._predictor.vectors["alpha"]

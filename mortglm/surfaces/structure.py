@@ -14,7 +14,7 @@ from mortglm.fitting.structure import Structure
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, terms_among, whitening_basis
-from mortglm.samples.formulas import mentions
+from mortglm.samples.formulas import names_in
 from mortglm.samples.sample import Sample
 from mortglm.surfaces import checks, diagnostics
 from mortglm.surfaces.constraints import (
@@ -51,13 +51,13 @@ class SurfaceStructure(Structure):
 
     predictor: SurfacePredictor
     # The names that factors and restrictions may use, whatever the data's columns are called.
-    provided: ClassVar[tuple[str, ...]] = ("age", "year", "cohort", "population")
+    provided_names: ClassVar[tuple[str, ...]] = ("age", "year", "cohort", "population")
 
     def __init__(self, definition: SurfaceDefinition, sample: Sample, link: Transform) -> None:
         self.definition = definition
         self.roles = sample.roles
         self.transform = link
-        self.widths = checks.age_widths(sample.informative)
+        self.widths = checks.age_widths(sample.before_estimator)
         exog, covariate_names = self._set_covariates(sample)
         self._user_columns = self._columns_in_user_formulas(sample)
         self.variables = self._required_columns()
@@ -66,7 +66,7 @@ class SurfaceStructure(Structure):
         covariate_term = "X b + " if covariate_names else ""
         self.equation = [f"Model: {left_side} = {covariate_term}{definition.predictor}."]
 
-        cells = self.cells(sample.frame)
+        cells = self.cell_columns(sample.frame)
         namespace = sample.source.environment
         self.layout = Layout(definition, definition.terms, cells, namespace, len(covariate_names))
         self._param_names = covariate_names + self.layout.param_names()
@@ -82,16 +82,18 @@ class SurfaceStructure(Structure):
         self.penalty = self.layout.penalty()
 
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> SurfacePredictor:
-        terms = self.layout.terms_on(self.cells(frame), frame.index)
+        terms = self.layout.terms_on(self.cell_columns(frame), frame.index)
         return self._build_predictor(terms, self.covariates_on(frame), width)
 
     def default_width(self, frame: pd.DataFrame) -> Array:
         ages = as_numbers(frame[self.roles["age"]])
         return self.widths.reindex(ages, fill_value=1.0).to_numpy()
 
-    def drift(self, frame: pd.DataFrame, width: Array) -> Array:
-        cells = pd.DataFrame(self.cells(frame))
-        return np.vstack([design.drift(cells) for design in self.layout.smooth_designs.values()])
+    def extrapolation_variance(self, frame: pd.DataFrame, width: Array) -> Array:
+        cells = pd.DataFrame(self.cell_columns(frame))
+        return np.vstack(
+            [design.extrapolation_variance(cells) for design in self.layout.smooth_designs.values()]
+        )
 
     def warnings(self, fit: Fit) -> list[WarningRecord]:
         few_deaths = diagnostics.few_deaths_warnings(fit, self.layout)
@@ -101,7 +103,7 @@ class SurfaceStructure(Structure):
         """Return the covariates X of new rows."""
         return self.designs[0].matrix(frame)[:, self.covariate_columns]
 
-    def cells(self, frame: pd.DataFrame) -> dict[str, Array]:
+    def cell_columns(self, frame: pd.DataFrame) -> dict[str, Array]:
         """Return the columns that parameter vectors and known factors are functions of."""
         cells = {name: frame[name].to_numpy() for name in self._user_columns}
         cells["age"] = as_numbers(frame[self.roles["age"]])
@@ -131,7 +133,7 @@ class SurfaceStructure(Structure):
             if all(vector.name in names for vector in term.vectors)
         )
         n_covariates = len(self.covariate_columns) if with_covariates else 0
-        cells = self.cells(sample.frame)
+        cells = self.cell_columns(sample.frame)
         layout = Layout(self.definition, terms, cells, sample.source.environment, n_covariates)
         constraints = [c for c in self.identifiability.linear if c.vector_name in names]
         return SurfacePredictor(
@@ -164,8 +166,8 @@ class SurfaceStructure(Structure):
         """Return the data's columns that the user's factors and restrictions name."""
         columns = []
         for formula in self.definition.user_formulas:
-            for name in mentions(formula).values:
-                if name in sample.frame.columns and name not in self.provided:
+            for name in names_in(formula).values:
+                if name in sample.frame.columns and name not in self.provided_names:
                     columns.append(name)
         return columns
 
@@ -176,7 +178,7 @@ class SurfaceStructure(Structure):
 
     def _require_every_age(self, sample: Sample) -> None:
         """Refuse an age whose rows least squares has all left out, as likelihood would."""
-        if sample.informative is sample:
+        if sample.before_estimator is sample:
             return
         lost_ages = self.widths.index.difference(sample.numbers("age"))
         if len(lost_ages) > 0 and self.layout.has_free_age_vector:
@@ -200,7 +202,7 @@ class SurfaceStructure(Structure):
         if stated is not None and _is_surely_identified(layout, exog):
             return predictor  # which saves an eigendecomposition
 
-        max_constraints = len(self.identifiability) + MAX_ADDED_PER_VECTOR * len(layout.pieces)
+        max_constraints = len(self.identifiability) + MAX_ADDED_PER_VECTOR * len(layout.vectors)
         require_rows(len(sample), layout.n_params - max_constraints)
         added = missing_constraints(predictor, may_add=stated is None)
         if not added:
@@ -229,7 +231,7 @@ def _is_surely_identified(layout: Layout, exog: Array) -> bool:
     They are for a static age function and at most one age-period term, without covariates or
     restrictions, on a table with few missing cells.
     """
-    if exog.size > 0 or layout.restrict:
+    if exog.size > 0 or layout.restrictions:
         return False
     axes_by_term = [[vector.axis for vector in term.vectors] for term in layout.terms]
     if axes_by_term not in ([["age"]], [["age"], ["age", "year"]]):

@@ -9,24 +9,24 @@ from numpy.typing import ArrayLike
 
 from mortglm._messages import collect_warnings, listing, require_choice, require_number, warn
 from mortglm._typing import Array
-from mortglm.schedules.ages import OLDEST_AGE, last_step
+from mortglm.schedules.ages import MAX_TABLE_AGE, last_step
 from mortglm.schedules.ax_rules import AX_RULES, MALE_SHARE, ax_by_rule
 from mortglm.schedules.schedule import Schedule, rates_from_probabilities
 from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.model_rates import (
     constant_hazard_rates,
     is_grouped,
-    schedule_of,
+    model_schedule,
     solve_rates_and_ax,
 )
 from mortglm.tables.plausibility import (
     MANY_LIVES,
-    PER_PERSON,
-    not_from_birth,
+    PER_PERSON_REMEDY,
+    seems_not_from_birth,
     too_large_for_rates,
     too_small_for_groups,
 )
-from mortglm.tables.tail import truncated_tables
+from mortglm.tables.tail_warnings import truncated_tables
 
 # The argument ``ax=``: the name of a rule, values for all ages, or a dict of values for some.
 AxOption: TypeAlias = str | ByAge | ArrayLike | Mapping[Any, float] | None
@@ -60,7 +60,7 @@ def from_rates(rates: Grid, ax: AxOption, sex: str | None, last_width: float | N
 
     mx = rates.values
     widths = rates.widths(np.inf if last_width is None else last_width)
-    rates.refuse(
+    rates.check_cells(
         np.isinf(widths) & (mx == 0),
         "Nobody would ever die: the open age group has a rate of 0",
         "Close the table with close_rates, or pool the oldest ages with regroup_ages.",
@@ -71,7 +71,7 @@ def from_rates(rates: Grid, ax: AxOption, sex: str | None, last_width: float | N
         ax_values = None
     elif rule == "given":
         ax_values = _read_given_ax(ax, rates, widths)
-        rates.refuse(
+        rates.check_cells(
             np.isfinite(widths) & (ax_values * mx > 1 + 1e-12),
             "ax times the rate exceeds 1, which makes q exceed 1,",
             "Give a smaller ax, or use ax='constant'.",
@@ -113,7 +113,7 @@ def from_probabilities(
     rule = _choose_ax_rule(ax, probabilities, widths)
     if rule == "given":
         ax_values = _read_given_ax(ax, probabilities, widths)
-        probabilities.refuse(
+        probabilities.check_cells(
             (qx == 1) & (ax_values == 0), "ax must be positive where q is 1, but is 0"
         )
         mx = rates_from_probabilities(qx, closed_widths, ax_values)
@@ -124,7 +124,7 @@ def from_probabilities(
 
     if np.isinf(widths[-1]):
         mx[:, -1] = open_rate
-        probabilities.refuse(
+        probabilities.check_cells(
             np.isinf(widths) & (mx == 0),
             "Nobody would ever die: the open age group has a probability of 0",
             "Give last_width=, or end the table with a probability of 1.",
@@ -139,7 +139,7 @@ def from_model(rates: Grid, last_width: float | None, *, keeps_q: bool) -> Table
     rule = _choose_ax_rule(None, rates, widths)
     male_share = _male_share(None, rates, rule)
     ages = rates.ages.to_numpy()
-    schedule = schedule_of(rates.values, ages, widths, keeps_q=keeps_q, male_share=male_share)
+    schedule = model_schedule(rates.values, ages, widths, keeps_q=keeps_q, male_share=male_share)
     return _checked_parts(rates, schedule, rule, last_width)
 
 
@@ -151,10 +151,10 @@ def probabilities_from_survivors(survivors: Grid) -> Grid:
     lx = survivors.values
     next_lx = np.append(lx[:, 1:], np.zeros((len(lx), 1)), axis=1)
     dx = lx - next_lx
-    survivors.refuse(dx < 0, "Survivors rise after the value", "They can only fall with age.")
+    survivors.check_cells(dx < 0, "Survivors rise after the value", "They can only fall with age.")
     is_first_age = np.arange(lx.shape[1]) == 0
-    survivors.refuse((lx == 0) & is_first_age, "Nobody is alive")
-    return survivors.holding(np.divide(dx, lx, out=np.ones_like(lx), where=lx > 0))
+    survivors.check_cells((lx == 0) & is_first_age, "Nobody is alive")
+    return survivors.with_values(np.divide(dx, lx, out=np.ones_like(lx), where=lx > 0))
 
 
 def probabilities_from_column(grid: Grid, column: str) -> Grid:
@@ -171,16 +171,16 @@ def rates_from_column(grid: Grid, column: str, widths: Array) -> Grid:
     _require_at_most_one(probabilities)
     has_rate = probabilities.values < 1
     closed_widths = np.where(np.isinf(widths), last_step(probabilities.ages), widths)
-    filled = probabilities.holding(np.where(has_rate, probabilities.values, 1.0))
+    filled = probabilities.with_values(np.where(has_rate, probabilities.values, 1.0))
     rule = _choose_ax_rule(None, probabilities, widths)
     rates, _ = _rates_and_ax_by_rule(filled, rule, None, widths, closed_widths)
-    return probabilities.holding(np.where(has_rate, rates, np.nan))
+    return probabilities.with_values(np.where(has_rate, rates, np.nan))
 
 
 def require_per_person(rates: Grid) -> None:
     """Raise an error for rates that seem to be per 1,000."""
     is_too_large = too_large_for_rates(rates.values, rates.ages.to_numpy())
-    rates.refuse(is_too_large, "The values are too large for death rates", PER_PERSON)
+    rates.check_cells(is_too_large, "The values are too large for death rates", PER_PERSON_REMEDY)
 
 
 def warn_of_pivotal_ages(probabilities: Grid, widths: Array | None = None) -> None:
@@ -192,7 +192,7 @@ def warn_of_pivotal_ages(probabilities: Grid, widths: Array | None = None) -> No
     if is_too_small.any():
         warn(
             "Each probability is read as that of dying before the next age given, but those at "
-            f"{probabilities.where(is_too_small)} are too small for that. If they are "
+            f"{probabilities.describe_cells(is_too_small)} are too small for that. If they are "
             "for one year, interpolate them to single ages first."
         )
 
@@ -201,13 +201,13 @@ def _checked_parts(
     grid: Grid, schedule: Schedule, rule: str, last_width: float | None
 ) -> TableParts:
     """Warn of implausible ages, and find the truncated tables."""
-    if grid.ages[-1] > OLDEST_AGE:
+    if grid.ages[-1] > MAX_TABLE_AGE:
         warn(
             f"The ages reach {grid.ages[-1]}, but a life table counts in years. If they are days "
             "or months, divide them, and any widths, by 365.25 or 12; if the last is a code for an "
             "unknown age, leave it out."
         )
-    elif grid.has_default_index and not_from_birth(schedule.mx):
+    elif grid.has_default_index and seems_not_from_birth(schedule.mx):
         warn(
             f"The index, 0 to {grid.ages[-1]}, is read as ages, but it has no name, like pandas' "
             "row numbers, and these do not look like the rates of those ages. Index them with "
@@ -233,7 +233,7 @@ def _require_at_most_one(probabilities: Grid) -> None:
         remedy = "Divide per-mille figures by 1000, and percentages by 100."
     else:
         remedy = "If they are a multiple of a table's q, cap them with clip(upper=1)."
-    probabilities.refuse(exceeds_one, "Probabilities exceed 1", remedy)
+    probabilities.check_cells(exceeds_one, "Probabilities exceed 1", remedy)
 
 
 def _warn_of_sudden_end(probabilities: Grid, has_last_ex: Array | bool) -> None:
@@ -244,7 +244,7 @@ def _warn_of_sudden_end(probabilities: Grid, has_last_ex: Array | bool) -> None:
     is_sudden[:, -1] = (qx[:, -1] == 1) & (last_lx > MANY_LIVES) & np.logical_not(has_last_ex)
     if is_sudden.any():
         warn(
-            f"Over 5 % of lives reach {probabilities.where(is_sudden)}, and are all taken "
+            f"Over 5 % of lives reach {probabilities.describe_cells(is_sudden)}, and are all taken "
             "to die within one more interval. If that is an open group, give its life expectancy "
             "as the last value of ax=, or build the table from rates."
         )
@@ -299,7 +299,7 @@ def _read_given_ax(ax: AxOption, grid: Grid, widths: Array) -> Array:
     values = grid.align(ax, "ax")
     if np.isinf(widths[-1]):
         values[:, -1] = np.nan_to_num(values[:, -1])
-    grid.refuse(
+    grid.check_cells(
         ~((values >= 0) & (values <= widths)),
         "ax is missing, or not between 0 and the interval's width,",
         "It is counted in years.",

@@ -12,13 +12,19 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mortglm._messages import label, listing, require_level, require_number, warn
-from mortglm._per_life import by_life_and_table, index_of, stacked, warning_once
+from mortglm._per_life import age_index, label_by_life_and_table, product_index, warning_once
 from mortglm._typing import Array
 from mortglm.plots.decomposition import plot_contributions
-from mortglm.schedules.ages import whole_if_possible
-from mortglm.schedules.schedule import SAME_AGE, expectancy_gradient
-from mortglm.tables.sampling import Fitted, PoissonSampling, Sampling
-from mortglm.tables.table import FloatOrSeries, LifeTableBase, OneAge, built_from, sampling_of
+from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.schedule import AGE_TOLERANCE, expectancy_gradient
+from mortglm.tables.life_table_base import (
+    FloatOrSeries,
+    LifeTableBase,
+    OneAge,
+    sampling_of,
+    schedule_and_truncation,
+)
+from mortglm.tables.sampling import FitSampling, PoissonSampling, Sampling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +63,7 @@ class ComparisonMixin(LifeTableBase):
         5,000 person-years.
         """
         errors = np.array([estimate.se for estimate in _estimates_by_age(self, age, until)])
-        return by_life_and_table(self.labels, errors, index_of(age))
+        return label_by_life_and_table(self.labels, errors, age_index(age))
 
     def life_expectancy_conf_int(
         self, age: ArrayLike | None = None, until: float | None = None, *, alpha: float = 0.05
@@ -139,19 +145,19 @@ class ComparisonMixin(LifeTableBase):
         other, labels = self._pair_with(other)
         age = max(self.ages[0], other.ages[0]) if age is None else require_number("age", age)
         common_ages = np.intersect1d(self.ages, other.ages)
-        end = np.inf if until is None else until - SAME_AGE
-        later_ages = common_ages[(common_ages > age + SAME_AGE) & (common_ages < end)]
-        ages = whole_if_possible(np.append(age, later_ages))
+        end = np.inf if until is None else until - AGE_TOLERANCE
+        later_ages = common_ages[(common_ages > age + AGE_TOLERANCE) & (common_ages < end)]
+        ages = integers_if_whole(np.append(age, later_ages))
 
         # The arrays are ages by tables.
         with warning_once():
             ex = self.life_expectancy(ages, until).to_numpy().reshape(len(ages), -1)
             other_ex = other.life_expectancy(ages, until).to_numpy().reshape(len(ages), -1)
-        other_schedule, _ = built_from(other)
+        other_schedule, _ = schedule_and_truncation(other)
         times = ages.astype(float) - other.ages[0]
         other_lx = other_schedule.survival(times, start=times[0]).T
         contributions = -np.diff(other_lx * (ex - other_ex), axis=0, append=0)
-        return by_life_and_table(labels, contributions, pd.Index(ages, name="age"))
+        return label_by_life_and_table(labels, contributions, pd.Index(ages, name="age"))
 
     def plot_decomposition(
         self,
@@ -201,7 +207,7 @@ class _ExpectancyEstimate(NamedTuple):
     @property
     def df(self) -> float:
         """The degrees of freedom of t; ``inf`` for the normal distribution."""
-        return self.sampling.linearisation.df if isinstance(self.sampling, Fitted) else np.inf
+        return self.sampling.linearisation.df if isinstance(self.sampling, FitSampling) else np.inf
 
     def conf_int(self, alpha: float) -> _Interval:
         lower, upper = _wald_interval(self.value, self.se, self.df, alpha)
@@ -230,13 +236,13 @@ def _estimate_expectancy(
         )
     value = np.atleast_1d(table.life_expectancy(age, until))
 
-    schedule, _ = built_from(table)
+    schedule, _ = schedule_and_truncation(table)
     gradient = np.zeros_like(schedule.mx)
-    if until is None or until > age + SAME_AGE:
+    if until is None or until > age + AGE_TOLERANCE:
         start = age - table.ages[0]
         stop = None if until is None else until - table.ages[0]
         remaining, intervals = schedule.between(start, stop)
-        ax_varies = isinstance(sampling, Fitted) or table.ax_rule == "graduated"
+        ax_varies = isinstance(sampling, FitSampling) or table.ax_rule == "graduated"
         gradient[:, intervals] = expectancy_gradient(remaining, ax_varies=ax_varies)
         if isinstance(sampling, PoissonSampling):
             _warn_if_few_deaths(sampling, intervals, age, table.labels)
@@ -284,8 +290,8 @@ def _wald_test(first: _ExpectancyEstimate, second: _ExpectancyEstimate, alpha: f
 def _se_of_difference(first: _ExpectancyEstimate, second: _ExpectancyEstimate) -> Array:
     """Allow for the covariance of two tables of one fit. Any others are taken as independent."""
     if (
-        isinstance(first.sampling, Fitted)
-        and isinstance(second.sampling, Fitted)
+        isinstance(first.sampling, FitSampling)
+        and isinstance(second.sampling, FitSampling)
         and first.sampling.shares_parameters(second.sampling)
     ):
         first_gradient = first.sampling.parameter_gradient(first.gradient)
@@ -302,7 +308,7 @@ def _label_statistics(
 ) -> pd.Series | pd.DataFrame:
     """Turn ages-by-statistics-by-tables values into a row for each table and age."""
     values: Array = np.array(by_age, ndmin=3).transpose(2, 0, 1).reshape(-1, len(names))
-    index = stacked(labels, index_of(age))
+    index = product_index(labels, age_index(age))
     if index is None:
         return pd.Series(values[0], list(names))
     return pd.DataFrame(values, index, list(names))

@@ -16,7 +16,7 @@ from mortglm.tables.long_frame import By, key_columns, to_grids
 from mortglm.tables.observed import carry_last_rate_forward, observed_rates, source_columns
 from mortglm.tables.published import PublishedTables, close_early_open_groups, published_columns
 from mortglm.tables.sampling import PoissonSampling
-from mortglm.tables.tail import truncated_tables
+from mortglm.tables.tail_warnings import truncated_tables
 
 
 class FrameTables(NamedTuple):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mortglm._frames import to_pandas
 from mortglm._messages import label, listing
 from mortglm._typing import Array
-from mortglm.schedules.ages import OLDEST_AGE
+from mortglm.schedules.ages import MAX_TABLE_AGE
 
 # A Series by age for one table, or a frame of ages by tables.
 ByAge: TypeAlias = pd.Series | pd.DataFrame
@@ -66,9 +66,9 @@ class Grid:
         order = np.argsort(ages)
         tables = values.columns if isinstance(values, pd.DataFrame) else None
         by_table = np.ascontiguousarray(np.atleast_2d(numbers.T)[:, order])
-        return cls(by_table, ages[order], tables, has_default_index=is_numbered(values.index))
+        return cls(by_table, ages[order], tables, has_default_index=is_default_index(values.index))
 
-    def holding(self, values: Array) -> "Grid":
+    def with_values(self, values: Array) -> "Grid":
         """Return a grid of the same ages and tables with other values."""
         return replace(self, values=values)
 
@@ -96,7 +96,7 @@ class Grid:
             raise ValueError(f"last_width must be positive, or inf if open, not {last_width}.")
         return np.append(np.diff(self.ages.to_numpy(dtype=float)), last_width)
 
-    def where(self, cells: Array) -> str:
+    def describe_cells(self, cells: Array) -> str:
         """Name the cells of a tables-by-ages mask: "ages 3, 4 of table 1990 (and in 1991)"."""
         tables = np.flatnonzero(cells.any(axis=1))
         ages = self.ages[cells[tables[0]]]
@@ -108,18 +108,18 @@ class Grid:
                 text += f" (and in {listing(self.tables[tables[1:]], most=3)})"
         return text
 
-    def refuse(self, is_invalid: Array, problem: str, remedy: str = "") -> None:
+    def check_cells(self, is_invalid: Array, problem: str, remedy: str = "") -> None:
         """Raise an error that names the invalid cells, if there are any."""
         if is_invalid.any():
-            raise ValueError(f"{problem} at {self.where(is_invalid)}. {remedy}".strip())
+            raise ValueError(f"{problem} at {self.describe_cells(is_invalid)}. {remedy}".strip())
 
     def require_non_negative(self, name: str, remedy: str = "") -> None:
         """Raise an error for missing, infinite and negative values."""
-        self.refuse(~np.isfinite(self.values), f"{name} are missing or infinite", remedy)
-        self.refuse(self.values < 0, f"{name} are negative")
+        self.check_cells(~np.isfinite(self.values), f"{name} are missing or infinite", remedy)
+        self.check_cells(self.values < 0, f"{name} are negative")
 
 
-def is_numbered(index: pd.Index) -> bool:
+def is_default_index(index: pd.Index) -> bool:
     """Whether labels may be no more than the numbers that pandas gives to rows by default."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
@@ -185,7 +185,7 @@ def _read_ages(index: pd.Index, name: str) -> pd.Index:
             f"{name} must be indexed by the age at which each interval starts, as numbers, not "
             f"by {listing(index, most=3)}."
         ) from None
-    is_impossible = ~((ages >= 0) & (ages <= OLDEST_AGE))
+    is_impossible = ~((ages >= 0) & (ages <= MAX_TABLE_AGE))
     if is_impossible.any():
         raise ValueError(
             f"{name} must be indexed by age, but its index holds {listing(ages[is_impossible])}. "

@@ -9,9 +9,9 @@ import numpy as np
 
 from mortglm._messages import label
 from mortglm._typing import Array
-from mortglm.schedules.ages import OLDEST_AGE
+from mortglm.schedules.ages import MAX_TABLE_AGE
 
-FEWEST_AGES = 3  # to which a line is fitted
+MIN_FIT_AGES = 3  # to which a line is fitted
 USUAL_FIT_AGES = (80, 95)
 
 
@@ -20,18 +20,18 @@ class LogitLines(NamedTuple):
 
     Attributes
     ----------
-    level, slope : array
+    intercept, slope : array
         The line's intercept at age 0, and its slope.
     n_ages : array
         The number of ages to which the line was fitted.
     """
 
-    level: Array
+    intercept: Array
     slope: Array
     n_ages: Array
 
     @classmethod
-    def through(cls, rates: Array, mid_ages: Array) -> Self:
+    def fit(cls, rates: Array, mid_ages: Array) -> Self:
         """Fit along the last axis, leaving out the rates without a logit: NaN, 0, 1 or more."""
         is_usable = (rates > 0) & (rates < 1)
         mean_age = mid_ages.sum() / max(len(mid_ages), 1)
@@ -50,14 +50,14 @@ class LogitLines(NamedTuple):
         return cls(intercept, slope, n_ages)
 
     @property
-    def rising(self) -> Array:
+    def is_rising(self) -> Array:
         """Whether each line rises with age, and rests on enough ages."""
-        return (self.slope > 1e-12) & (self.n_ages >= FEWEST_AGES)
+        return (self.slope > 1e-12) & (self.n_ages >= MIN_FIT_AGES)
 
     def rates(self, ages: Array) -> Array:
         """Return the rates of the single ages that start at `ages`."""
         with np.errstate(invalid="ignore", over="ignore"):
-            return 1 / (1 + np.exp(self.slope * -(ages + 0.5) - self.level))
+            return 1 / (1 + np.exp(self.slope * -(ages + 0.5) - self.intercept))
 
 
 class ClosedAges(NamedTuple):
@@ -68,7 +68,7 @@ class ClosedAges(NamedTuple):
     widths: Array
 
 
-def end_of_closed(ages: Array, widths: Array) -> float:
+def end_of_closed_intervals(ages: Array, widths: Array) -> float:
     """Return the age at which the last closed interval ends."""
     return ages[-1] if np.isinf(widths[-1]) else ages[-1] + widths[-1]
 
@@ -106,10 +106,10 @@ def closed_ages(ages: Array, widths: Array, from_age: float, to_age: float) -> C
             f"from_age={label(from_age)} is not where one of the table's age intervals starts or "
             f"ends. The nearest such age is {label(nearest)}."
         )
-    if not from_age <= to_age <= OLDEST_AGE or (to_age - from_age) % 1 != 0:
+    if not from_age <= to_age <= MAX_TABLE_AGE or (to_age - from_age) % 1 != 0:
         raise ValueError(
             f"to_age must be a whole number of years from from_age={label(from_age)} on, and at "
-            f"most {OLDEST_AGE}, not {label(to_age)}."
+            f"most {MAX_TABLE_AGE}, not {label(to_age)}."
         )
 
     n_kept = int(np.searchsorted(ages, from_age))

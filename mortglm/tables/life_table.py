@@ -21,11 +21,11 @@ from mortglm.tables.build import AxOption
 from mortglm.tables.comparison_mixin import ComparisonMixin
 from mortglm.tables.from_frame import tables_from_frame
 from mortglm.tables.grid import ByAge, Grid, period_or_cohort_rates
+from mortglm.tables.life_table_base import LifeTableBase, schedule_and_truncation
 from mortglm.tables.long_frame import By
 from mortglm.tables.observed import observed_rates
 from mortglm.tables.sampling import PoissonSampling, Sampling
-from mortglm.tables.table import LifeTableBase, built_from
-from mortglm.tables.values import ValuationMixin
+from mortglm.tables.valuation_mixin import ValuationMixin
 
 
 class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
@@ -142,7 +142,7 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
         Oldest ages without deaths or exposure are pooled with younger ones, with a warning.
         """
         deaths_grid = Grid.read(deaths, "deaths")
-        exposure_grid = deaths_grid.holding(deaths_grid.align(exposure, "exposure"))
+        exposure_grid = deaths_grid.with_values(deaths_grid.align(exposure, "exposure"))
         is_open = last_width in (None, np.inf)
         rates, sampling = observed_rates(deaths_grid, exposure_grid, is_open=is_open)
         return cls._from_rates_grid(rates, ax, sex, last_width, sampling)
@@ -232,6 +232,6 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
 
 def with_sampling(table: LifeTable, sampling: Sampling) -> LifeTable:
     """Return the same tables, with this sampling distribution of their rates."""
-    schedule, is_truncated = built_from(table)
+    schedule, is_truncated = schedule_and_truncation(table)
     grid = Grid(schedule.mx, table.ages, table.labels)
     return LifeTable(grid, schedule, table.ax_rule, is_truncated, sampling)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortglm._messages import listing, require_columns, rows, warn
 from mortglm._typing import Array
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 from mortglm.tables.grid import Grid
 
 # The argument ``by=``: the key columns, whose values identify a table.
@@ -73,11 +73,11 @@ def read_numbers(data: pd.DataFrame, name: str, *, allow_missing: bool = True) -
     values = to_floats(data[name])
     is_missing = data[name].isna().to_numpy()
     remedy = "Correct or drop them."
-    refuse_rows(data, np.isnan(values) & ~is_missing, f"Column {name!r} is not a number", remedy)
+    check_rows(data, np.isnan(values) & ~is_missing, f"Column {name!r} is not a number", remedy)
     is_out_of_range = (values < 0) | np.isinf(values)
-    refuse_rows(data, is_out_of_range, f"Column {name!r} is negative or infinite", remedy)
+    check_rows(data, is_out_of_range, f"Column {name!r} is negative or infinite", remedy)
     if not allow_missing:
-        refuse_rows(data, is_missing, f"Column {name!r} is missing", remedy)
+        check_rows(data, is_missing, f"Column {name!r} is missing", remedy)
     return values
 
 
@@ -92,11 +92,11 @@ def read_widths(data: pd.DataFrame, width: str = "width") -> Array:
         return np.ones(len(data))
     require_columns(data, width)
     widths = to_floats(data[width])
-    refuse_rows(data, ~(widths > 0), f"Column {width!r} is not positive", "An open group has inf.")
+    check_rows(data, ~(widths > 0), f"Column {width!r} is not positive", "An open group has inf.")
     return widths
 
 
-def refuse_rows(data: pd.DataFrame, is_invalid: Array, problem: str, remedy: str) -> None:
+def check_rows(data: pd.DataFrame, is_invalid: Array, problem: str, remedy: str) -> None:
     """Raise an error that names the invalid rows, if there are any."""
     if is_invalid.any():
         raise ValueError(f"{problem} in {rows(data.index[is_invalid])}. {remedy}")
@@ -108,14 +108,14 @@ def factorize_tables(data: pd.DataFrame, keys: list[str]) -> tuple[Array, pd.Ind
         return np.zeros(len(data), dtype=int), None
     for key in keys:
         is_missing = data[key].isna().to_numpy()
-        refuse_rows(data, is_missing, f"Column {key!r} is missing", "Fill it, or give by=.")
+        check_rows(data, is_missing, f"Column {key!r} is missing", "Fill it, or give by=.")
     groups = data[keys].reset_index(drop=True).groupby(keys, observed=True)
     return groups.ngroup().to_numpy(), groups.size().index
 
 
 def require_one_row_per_age(data: pd.DataFrame, keys: list[str], age: str) -> None:
     """Raise an error if the keys leave several tables mixed together."""
-    refuse_rows(
+    check_rows(
         data,
         data.duplicated([*keys, age]).to_numpy(),
         f"An age comes twice within one table (by={keys})",
@@ -156,7 +156,7 @@ def to_grids(
         values = values[:, ~is_empty]
         tables = tables[~is_empty]
 
-    age_index = pd.Index(whole_if_possible(ages), name="age")
+    age_index = pd.Index(integers_if_whole(ages), name="age")
     return [Grid(column_values, age_index, tables) for column_values in values], widths
 
 
@@ -170,7 +170,7 @@ def _common_widths(data: pd.DataFrame, ages: Array, age_codes: Array, width: str
     row_widths = read_widths(data, width)
     is_last_age = age_codes == len(ages) - 1
     widths[-1] = row_widths[is_last_age].max()
-    refuse_rows(
+    check_rows(
         data,
         ~is_last_age & ~np.isclose(row_widths, widths[age_codes]),
         "The age interval does not end where the next one starts",
@@ -193,7 +193,7 @@ def to_long_frame(
         frame = grid.tables.to_frame(index=False).merge(key_values, on=keys, how="left")
         frame = frame.iloc[np.repeat(np.arange(n_tables), n_ages)].reset_index(drop=True)
 
-    frame[age] = np.tile(whole_if_possible(grid.ages.to_numpy()), n_tables)
+    frame[age] = np.tile(integers_if_whole(grid.ages.to_numpy()), n_tables)
     for name, values in columns.items():
         frame[name] = np.broadcast_to(values, (n_tables, n_ages)).ravel()
     return frame

@@ -5,7 +5,7 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.ax_rules import MALE_SHARE, ax_by_rule
-from mortglm.schedules.schedule import SAME_AGE, Schedule, rates_from_probabilities
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule, rates_from_probabilities
 
 _BOTH_SEXES = np.array(MALE_SHARE["total"])
 _MAX_ITERATIONS = 30
@@ -14,10 +14,10 @@ _RELATIVE_TOLERANCE = 1e-14
 
 def is_grouped(widths: Array) -> bool:
     """Whether any closed interval is over a year long, so that its hazard is far from constant."""
-    return bool((widths[np.isfinite(widths)] > 1 + SAME_AGE).any())
+    return bool((widths[np.isfinite(widths)] > 1 + AGE_TOLERANCE).any())
 
 
-def schedule_of(
+def model_schedule(
     rates: Array,
     ages: Array,
     widths: Array,

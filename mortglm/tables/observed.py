@@ -51,20 +51,20 @@ def observed_rates(deaths: Grid, exposure: Grid, *, is_open: bool) -> tuple[Grid
         "Exposures", "Select the ages that every table has, or pool them with regroup_ages."
     )
     is_unexposed = exposure.values == 0
-    deaths = deaths.holding(np.where(np.isnan(deaths.values) & is_unexposed, 0, deaths.values))
+    deaths = deaths.with_values(np.where(np.isnan(deaths.values) & is_unexposed, 0, deaths.values))
     deaths.require_non_negative("Deaths")
 
     remaining_exposure = _sum_from_each_age(exposure.values)
     person_years = remaining_exposure[:, 0]
     tail_limit = np.maximum(_TAIL_EXPOSURE_SHARE * person_years[:, None], _TAIL_PERSON_YEARS)
     can_be_pooled = (remaining_exposure <= tail_limit) & is_open
-    exposure.refuse(
+    exposure.check_cells(
         is_unexposed & ~can_be_pooled,
         "Nobody is exposed",
         "Use wider age groups: see regroup_ages.",
     )
 
-    rates = deaths.holding(crude_rates(deaths.values, exposure.values))
+    rates = deaths.with_values(crude_rates(deaths.values, exposure.values))
     if is_open:
         pooled_rates = crude_rates(_sum_from_each_age(deaths.values), remaining_exposure)
         rates, pooled_from = _with_constant_tail(rates, pooled_rates, "their pooled rate")
@@ -77,7 +77,7 @@ def carry_last_rate_forward(rates: Grid, widths: Array) -> Grid:
     """Replace the missing and zero rates at the very end of each table by its last positive one."""
     interval_hazards = np.nan_to_num(rates.values[:, :-1]) * widths[:-1]
     survivors = np.exp(-np.cumsum(np.insert(interval_hazards, 0, 0.0, axis=1), axis=1))
-    rates.refuse(
+    rates.check_cells(
         np.isnan(rates.values) & (survivors > _TAIL_SURVIVORS),
         "Rates are missing",
         "Select the ages and tables that have rates, or extend them with close_rates.",
@@ -96,7 +96,7 @@ def _with_constant_tail(rates: Grid, tail_rates: Array, description: str) -> tup
     is_missing = np.isnan(rates.values)
     n_missing_before = np.cumsum(is_missing, axis=1) - is_missing
     can_start = (tail_rates > 0) & (n_missing_before == 0)
-    rates.refuse(
+    rates.check_cells(
         ~can_start.any(axis=1, keepdims=True) & (positions == 0),
         "There is no death, or nobody exposed, in the table that starts",
         "Pool it with other years or groups.",
@@ -107,10 +107,10 @@ def _with_constant_tail(rates: Grid, tail_rates: Array, description: str) -> tup
     if starts_early.any():
         warn(
             f"The oldest ages have no deaths or nobody exposed, so they share {description} from "
-            f"{rates.where(starts_early)}. close_rates gives a smooth tail instead."
+            f"{rates.describe_cells(starts_early)}. close_rates gives a smooth tail instead."
         )
     tail_rate = np.take_along_axis(tail_rates, start, axis=1)
-    return rates.holding(np.where(positions >= start, tail_rate, rates.values)), start[:, 0]
+    return rates.with_values(np.where(positions >= start, tail_rate, rates.values)), start[:, 0]
 
 
 def _sum_from_each_age(values: Array) -> Array:

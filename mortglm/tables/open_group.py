@@ -19,7 +19,7 @@ _MAX_STEP = 3
 _MAX_LOG_FACTOR = 50
 
 
-def keeps_its_rate(ages: Array, widths: Array, from_age: float, new_ages: Array) -> bool:
+def must_keep_open_rate(ages: Array, widths: Array, from_age: float, new_ages: Array) -> bool:
     """Whether a closing must keep the rate of a last, open group.
 
     Past 95, a curve through younger ages is more reliable than the few who live so long. At 95 it
@@ -30,7 +30,7 @@ def keeps_its_rate(ages: Array, widths: Array, from_age: float, new_ages: Array)
     return bool(np.isinf(widths[-1]) and is_reliable and last_age in new_ages)
 
 
-def marked_open(rates: Array, ages: Array, widths: Array, remedy: str) -> Array:
+def detect_open_group(rates: Array, ages: Array, widths: Array, remedy: str) -> Array:
     """Return the widths, with inf and a warning where the last age is plainly an open group."""
     if not ends_in_open_group(rates, ages, widths):
         return widths
@@ -41,7 +41,7 @@ def marked_open(rates: Array, ages: Array, widths: Array, remedy: str) -> Array:
     return np.append(widths[:-1], np.inf)
 
 
-def with_open_rate(tail: Array, open_rate: Array, age: float) -> Array:
+def match_open_rate(tail: Array, open_rate: Array, age: float) -> Array:
     """Adjust the rates from `age` on, so that life expectancy at `age` is 1 / `open_rate`.
 
     `tail` has the single ages from `age` on its first axis, the last being open, and the tables on

@@ -9,7 +9,7 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.schedules.schedule import Schedule
 
-PER_PERSON = "Give them per person, not per 1,000."
+PER_PERSON_REMEDY = "Give them per person, not per 1,000."
 # From this age on the hazard is nearly level, so a constant one is a fair end for any table.
 PLATEAU_AGE = 95
 # An age matters to a table's results if more than this share of its lives reach it.
@@ -30,7 +30,7 @@ def share_reaching_last_age(rates: Array, widths: Array) -> Array:
     return np.exp(-(rates[..., :-1] @ widths[:-1]))
 
 
-def cut_short(rates: Array, ages: Array, widths: Array) -> Array:
+def seems_truncated(rates: Array, ages: Array, widths: Array) -> Array:
     """Mark the tables that are truncated: it would be wrong to take their last age as open.
 
     Over 5 % of their lives reach that age, and it is below 95, so mortality is still rising.
@@ -38,7 +38,7 @@ def cut_short(rates: Array, ages: Array, widths: Array) -> Array:
     return (ages[-1] < PLATEAU_AGE) & (share_reaching_last_age(rates, widths) > MANY_LIVES)
 
 
-def collapsing(rates: Array, ages: Array, widths: Array) -> Array:
+def rates_collapse(rates: Array, ages: Array, widths: Array) -> Array:
     """Mark the tables whose rates collapse at the oldest ages. A last width of inf is open.
 
     While rates rise, life expectancy stays below one over any earlier rate. In these tables, at
@@ -97,7 +97,7 @@ def ends_in_open_group(rates: Array, ages: Array, widths: Array) -> bool:
     return bool(jumps_at_last_age(np.exp(log_rates), ages, ratio))
 
 
-def not_from_birth(rates: Array) -> bool:
+def seems_not_from_birth(rates: Array) -> bool:
     """Whether rates can hardly be those of the single ages 0, 1, 2, ... of a human population."""
     median_rates = np.ma.median(np.ma.masked_invalid(rates), axis=0).filled(np.nan)
     n_ages = len(median_rates)

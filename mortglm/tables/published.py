@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import LONGEST_LIFE, warn
+from mortglm._messages import MAX_LIFESPAN, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import last_step
 from mortglm.schedules.fractional_ages import constant_hazard_ax
 from mortglm.schedules.schedule import Schedule, rates_from_probabilities
 from mortglm.tables.grid import Grid
 from mortglm.tables.long_frame import to_floats
-from mortglm.tables.plausibility import MANY_LIVES, cut_short
+from mortglm.tables.plausibility import MANY_LIVES, seems_truncated
 
 # Beyond rounding, life expectancies may differ by this many years without a warning.
 _EXPECTANCY_TOLERANCE = 0.05
@@ -35,7 +35,7 @@ def published_columns(data: pd.DataFrame, width: str) -> dict[str, Array]:
     for name in ("qx", "lx", "ax", "Lx", "Tx", "ex"):
         values = to_floats(data[name]) if name in data else np.full(len(data), np.nan)
         columns[name] = np.where(np.isfinite(values) & (values >= 0), values, np.nan)
-    if (columns["ex"] > LONGEST_LIFE).any():  # some write ex for the exposure
+    if (columns["ex"] > MAX_LIFESPAN).any():  # some write ex for the exposure
         columns["ex"][:] = np.nan
 
     has = {name: ~np.isnan(values) for name, values in columns.items()}
@@ -119,7 +119,7 @@ class PublishedTables:
         if is_impossible.any():
             warn(
                 "Column 'ax' exceeds the length of the interval at "
-                f"{source.where(is_impossible)}, so it was not used. If it is not the "
+                f"{source.describe_cells(is_impossible)}, so it was not used. If it is not the "
                 "years lived by those who die, drop or rename it."
             )
             ax[is_impossible.any(axis=1)] = np.nan
@@ -141,7 +141,7 @@ class PublishedTables:
     def fill_past_last_age(self, grid: Grid) -> Grid:
         """Repeat the last value of the tables that end early, until `apply_to` replaces it."""
         is_absent = self._is_past_last & self.has_last_ex
-        return grid.holding(np.where(is_absent, self._at_last_age(grid.values), grid.values))
+        return grid.with_values(np.where(is_absent, self._at_last_age(grid.values), grid.values))
 
     def apply_to(
         self, grid: Grid, base: Schedule, last_width: float | None, *, keep_qx: bool
@@ -165,7 +165,7 @@ class PublishedTables:
         closed = Schedule(mx, widths, ax)
         ages = grid.ages
         # Where many outlive a closed last age, that age keeps its rate and an open group follows.
-        is_truncated = self._is_last[:, -1] & cut_short(mx, ages.to_numpy(), widths)
+        is_truncated = self._is_last[:, -1] & seems_truncated(mx, ages.to_numpy(), widths)
         if (may_continue[:, 0] & is_truncated).any():
             ages = ages.append(pd.Index([ages[-1] + last_step(ages)]).astype(ages.dtype))
             closed = _with_one_more_age(closed, keep_qx=keep_qx)
@@ -183,7 +183,7 @@ class PublishedTables:
             return
 
         is_first = differs & (differs.cumsum(axis=1) == 1)
-        cells = grid.where(np.pad(is_first, [(0, 0), (0, len(grid.ages) - n_ages)]))
+        cells = grid.describe_cells(np.pad(is_first, [(0, 0), (0, len(grid.ages) - n_ages)]))
         warn(
             f"Life expectancy at {cells} comes out as {computed[is_first][0]:.2f}, but the table's "
             f"own is {stated.value[is_first][0]:.2f}. Check its units and its ages. If you "
@@ -214,7 +214,7 @@ class PublishedTables:
 
         # Solve e_x = L_x / l_x + p_x e_{x+n} for the life expectancy after the last age.
         px = 1 - self._at_last_age(closed.qx)
-        later_years = self._last_ex.value - self._at_last_age(closed.lived)
+        later_years = self._last_ex.value - self._at_last_age(closed.years_lived)
         next_ex = later_years / np.where(px > 0, px, np.nan)
         continues = may_continue & (next_ex > 0) & is_past_last[:, -1:]
 

@@ -59,7 +59,7 @@ class PoissonSampling(NamedTuple):
         return np.where(offset < 0, values, pooled)
 
 
-class Linearised(NamedTuple):
+class Linearisation(NamedTuple):
     """The linear approximation of a table's log rates in a fit's parameters, and their variance.
 
     Attributes
@@ -80,7 +80,7 @@ class Linearised(NamedTuple):
     fit_id: str
 
     @classmethod
-    def of(cls, fit: Any, jacobian: Array, variances: Callable[[Array], Array]) -> Self:
+    def from_fit(cls, fit: Any, jacobian: Array, variances: Callable[[Array], Array]) -> Self:
         """Take the degrees of freedom from a `Fit`, and identify it by a hash of its estimates."""
         estimates = np.asarray(fit.params, dtype="<f8").tobytes()
         fit_id = hashlib.sha256(estimates).hexdigest()[:16]
@@ -92,16 +92,16 @@ class Linearised(NamedTuple):
 class _LazyLinearisation:
     """A linearisation that is computed when first needed, once for all selections from a set."""
 
-    compute: Callable[[], Linearised]
+    compute: Callable[[], Linearisation]
 
     @cached_property
-    def result(self) -> Linearised:
+    def result(self) -> Linearisation:
         with collect_warnings():  # the table itself has given these warnings
             return self.compute()
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FitSampling:
     """The sampling distribution of rates that come from the estimated parameters of a fit.
 
     Attributes
@@ -112,16 +112,16 @@ class Fitted:
         The positions of the tables that have been selected from that set.
     """
 
-    source: _LazyLinearisation | Linearised
+    source: _LazyLinearisation | Linearisation
     rows: Array | None = None
 
     @classmethod
-    def lazily(cls, compute: Callable[[], Linearised]) -> Self:
+    def lazily(cls, compute: Callable[[], Linearisation]) -> Self:
         """Put off the Jacobian until a standard error is asked for."""
         return cls(_LazyLinearisation(compute))
 
     @cached_property
-    def linearisation(self) -> Linearised:
+    def linearisation(self) -> Linearisation:
         """The linearisation of the selected tables."""
         source = self.source
         all_tables = source.result if isinstance(source, _LazyLinearisation) else source
@@ -133,7 +133,7 @@ class Fitted:
         """Return the distribution of the tables at these positions."""
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
 
-    def shares_parameters(self, other: "Fitted") -> bool:
+    def shares_parameters(self, other: "FitSampling") -> bool:
         """Whether both come from the same fit."""
         return self.linearisation.fit_id == other.linearisation.fit_id
 
@@ -156,9 +156,9 @@ class Fitted:
             )
         return np.maximum(variances, 0)
 
-    def __reduce__(self) -> tuple[type[Self], tuple[Linearised]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Linearisation]]:
         # A lazy source holds the fit, whose data and formula a stored table should not need.
         return type(self), (self.linearisation,)
 
 
-Sampling: TypeAlias = PoissonSampling | Fitted
+Sampling: TypeAlias = PoissonSampling | FitSampling

@@ -84,7 +84,7 @@ class ConvergingTrend(MatrixModel):
             "offset": offset,
         }
         request = Request(roles, family, open_groups=True, missing=missing, confirm=confirm)
-        sample = read_sample(Source.of(endog, None), request)
+        sample = read_sample(Source.from_arrays(endog, None), request)
         sample = warn_if_implausible(check_observations(sample))
         if sample.source.formula is not None and sample.design().names != ["Intercept"]:
             raise ValueError(

@@ -149,7 +149,7 @@ class TrendProjector(Projector):
         return [(quantile(alpha / 2), quantile(1 - alpha / 2)) for alpha in alphas]
 
     def warn_of_gaps(self, positions: Array) -> None:
-        missing_years = self.years[np.intersect1d(positions, np.flatnonzero(~self.fitted))]
+        missing_years = self.years[np.intersect1d(positions, np.flatnonzero(~self.is_fitted))]
         if len(missing_years) > 0:
             msg.warn(
                 f"The fit has no data for {msg.listing(missing_years)}, so the rates there are "
@@ -180,11 +180,11 @@ class TrendProjector(Projector):
 
     def _shifts_to_meet(self, expectancy: pd.Series, shape: Array, close: Close) -> Array:
         """Return the multiple of `shape` that gives each forecast year its life expectancy."""
-        target_paths = targets.by_forecast_year(expectancy, self)
+        target_paths = targets.read_targets(expectancy, self)
         if len(target_paths) > 1:
             raise ValueError("expectancy must be one Series by year, such as the paths' median.")
         target_by_year = target_paths[0]
-        expectancy_of = targets.as_forecast_reads(self, close)
+        expectancy_of = targets.life_expectancy_function(self, close)
         future_log_rates = self._central_log_rates[:, self.future]
         log_rates = np.tensordot(self._probabilities, future_log_rates, axes=1)
 

@@ -12,7 +12,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from mortglm import _messages as msg
 from mortglm._typing import Array, Seed
 from mortglm.base.access import Setup
-from mortglm.base.markup import Summary, Table
+from mortglm.base.markup import Summary, SummaryTable
 from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
 from mortglm.forecast.closing import KANNISTO, Close
@@ -158,7 +158,7 @@ class TrendResults:
         result.add_table_2cols(
             self, title=title, gleft=header[:3], gright=header[3:], yname="", xname=[]
         )
-        result.tables = [Table.of(result.tables[0]), self._summary_table(full=full)]
+        result.tables = [SummaryTable.of(result.tables[0]), self._summary_table(full=full)]
 
         result.notes = self._summary_notes()
         result.add_extra_txt(
@@ -241,7 +241,7 @@ class TrendResults:
             "Sigma:": f"{mixture.scale:.4f}",
         }
 
-    def _summary_table(self, *, full: bool) -> Table:
+    def _summary_table(self, *, full: bool) -> SummaryTable:
         jump_off_rates = self._by_age(np.exp(self._mixture.jump_off), "jump_off")
         by_age = pd.concat([jump_off_rates, self.improvement, self.long_term], axis=1)
         if not full:
@@ -254,7 +254,7 @@ class TrendResults:
         headers = ["last death rate", "recent fall, %", "long-term fall, %"]
         row_labels = [f"age {msg.label(age)}" for age in by_age.index]
         text_format = fmt_params | {"colwidths": 19, "colsep": " "}
-        return Table(cells, headers, row_labels, txt_fmt=text_format)
+        return SummaryTable(cells, headers, row_labels, txt_fmt=text_format)
 
     def _summary_notes(self) -> list[str]:
         sample = self._setup.sample

@@ -19,9 +19,9 @@ from mortglm.forecast.projector import common_step
 from mortglm.samples.counts import deaths_and_person_years
 from mortglm.samples.periods import period_length
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 from mortglm.surfaces.checks import age_widths
-from mortglm.tables.grid import is_numbered
+from mortglm.tables.grid import is_default_index
 from mortglm.trend.method import History, Scenario, estimate_scenario, long_term_shape, min_periods
 
 LongTerm: TypeAlias = float | pd.Series | Mapping[float, float] | str  # the user's long_term=
@@ -48,7 +48,7 @@ class ScenarioMixture:
     probabilities : array
         The share of the paths that follows each scenario.
     keeps_q : bool
-        What the rates are, as in `schedule_of`.
+        What the rates are, as in `model_schedule`.
     residual_variance : float
         The variance of the observed log rates around the smoothed ones.
     """
@@ -67,10 +67,10 @@ class ScenarioMixture:
     @classmethod
     def of(cls, sample: Sample, long_term: LongTerm) -> Self:
         widths_by_age = age_widths(sample)
-        ages = whole_if_possible(widths_by_age.index)
+        ages = integers_if_whole(widths_by_age.index)
         widths = widths_by_age.to_numpy()
         row_years = sample.numbers("year")
-        years = whole_if_possible(np.unique(row_years))
+        years = integers_if_whole(np.unique(row_years))
         stated_period = period_length(sample)
         period = common_step(np.union1d(years, years[0] + (stated_period or 0)))
 
@@ -150,7 +150,7 @@ def _residual_variance(deaths: Array, exposure: Array, log_rates: Array) -> floa
 
 
 def _require_one_population(sample: Sample, cell_codes: Array) -> None:
-    sample.refuse(
+    sample.check_rows(
         pd.Index(cell_codes).duplicated(),
         "age",
         "repeats within a year",
@@ -162,7 +162,7 @@ def _require_one_population(sample: Sample, cell_codes: Array) -> None:
 def _distinct_weights(sample: Sample, weights: Array) -> Array:
     """Check the weights, and return their distinct values, ascending to 1."""
     meaning = "Here a weight is the share of the futures that use the row, from 0 to 1."
-    sample.refuse(weights > 1, "weights", "is above 1", meaning)
+    sample.check_rows(weights > 1, "weights", "is above 1", meaning)
     values = np.union1d(weights, 1.0)
     if len(values) > _MAX_SCENARIOS:
         raise ValueError(
@@ -221,10 +221,10 @@ def _read_long_term(long_term: LongTerm, ages: Array, central_ages: Array) -> Ar
 def _interpolate_long_term(long_term: pd.Series, ages: Array) -> Array:
     knots = pd.to_numeric(long_term.index, errors="coerce")
     values = pd.to_numeric(long_term.to_numpy(), errors="coerce")
-    is_age = (knots >= 0) & (knots <= msg.LONGEST_LIFE)
+    is_age = (knots >= 0) & (knots <= msg.MAX_LIFESPAN)
     if knots.has_duplicates or not is_age.all():
         raise ValueError(f"long_term must be labelled by ages, not {msg.listing(long_term.index)}.")
-    if is_numbered(long_term.index) and 0 < knots[-1] < ages[-1]:
+    if is_default_index(long_term.index) and 0 < knots[-1] < ages[-1]:
         raise ValueError(
             f"long_term is labelled 0 to {len(long_term) - 1}, as pandas numbers rows, but the "
             f"ages run to {msg.label(ages[-1])}. Index it by age, as in pd.Series(values, "

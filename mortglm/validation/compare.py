@@ -84,7 +84,7 @@ def compare(*results: OneOrMoreResults) -> pd.DataFrame:
         )
 
     columns = {
-        name: np.array([getattr(fit.comparable, name) for fit in fits])
+        name: np.array([getattr(fit.comparison_statistics, name) for fit in fits])
         for name in ("n_params", "llf", "deviance", "aic", "bic")
     }
     columns["delta_aic"] = columns["aic"] - columns["aic"].min()
@@ -97,7 +97,7 @@ def compare(*results: OneOrMoreResults) -> pd.DataFrame:
     largest_first = [fits[position] for position in np.lexsort([-llf, -n_params])]
     requested_scale = _scale_for_qaic(largest_first)
     if requested_scale is not None:
-        attrs["scale"] = largest_first[0].dispersion(requested_scale)
+        attrs["scale"] = largest_first[0].comparison_scale(requested_scale)
         n_scale_params = 1 if isinstance(requested_scale, str) else 0
         qaic = -2 * llf / attrs["scale"] + 2 * (n_params + n_scale_params)
         columns["qaic"] = qaic
@@ -227,9 +227,9 @@ def _parametric_candidate(law: type[laws.ParametricLaw], formula: str, age: str)
     left, right = formulas.split(formula)
     without_age = []
     interacting_with_age = []
-    for term in formulas.describe(right).rhs_termlist:
+    for term in formulas.parse(right).rhs_termlist:
         codes = [factor.code for factor in term.factors]
-        other_codes = [code for code in codes if age not in formulas.mentions(code).values]
+        other_codes = [code for code in codes if age not in formulas.names_in(code).values]
         if not other_codes:
             continue
         if len(other_codes) == len(codes):
@@ -248,7 +248,7 @@ def _gompertz_variants(formula: str, age: str) -> dict[str, _Candidate]:
     """Return the `_GOMPERTZ_VARIANTS` of a formula; none unless the age stands in it by itself."""
     left, right = formulas.split(formula)
     terms = []  # each is the list of its factors, which is empty for the intercept
-    for term in formulas.describe(right).rhs_termlist:
+    for term in formulas.parse(right).rhs_termlist:
         terms.append([factor.code for factor in term.factors])
     spellings_of_age = {age, f"Q({age!r})", f'Q("{age}")'}
     if not any(spellings_of_age.intersection(codes) for codes in terms):

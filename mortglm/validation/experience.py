@@ -14,12 +14,12 @@ from mortglm.base.results import MortalityResults
 from mortglm.engine.families import DeathFamily
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.fit import Fit
+from mortglm.inference.actual_to_expected import GroupBy, actual_to_expected_table, group_labels
 from mortglm.inference.prediction import predict
-from mortglm.inference.ratios import GroupBy, groupings, ratio_table
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.populations import table_columns
-from mortglm.samples.reading import read_alike
-from mortglm.schedules.schedule import SAME_AGE, life_expectancy
+from mortglm.samples.reading import read_new_data
+from mortglm.schedules.schedule import AGE_TOLERANCE, life_expectancy
 
 
 def actual_vs_expected(
@@ -62,30 +62,32 @@ def actual_vs_expected(
     fit = fit_of(results)
     if data is not None or fit.sample.is_by_amount:
         fit.sample.require_cells("A ratio on other data, or by amount,")
-    fit.sample.column("exposure", "A count of expected deaths")  # raises an error if there is none
+    fit.sample.column_name(
+        "exposure", "A count of expected deaths"
+    )  # raises an error if there is none
     if not fit.converged and not fit.sample.deaths.response.any():
         # A relative hazard fitted to no deaths. Parameters of zero give the standard's rates.
         at_standard = fit.estimate._replace(params=np.zeros(len(fit.params)))
         fit = Fit(fit.spec, at_standard, None, CovarianceOptions())
 
-    sample = fit.sample.informative
-    log_rate = fit.informative.log_rate
+    sample = fit.sample.before_estimator
+    log_rate = fit.deaths_statistics.log_rate
     if data is not None:
         data = to_frame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
-        sample = read_alike(fit.sample, data, fit.structure.variables)
+        sample = read_new_data(fit.sample, data, fit.structure.variables)
         log_rate = np.log(predict(fit, sample.frame).to_numpy())
 
     deaths = sample.deaths
     mean = deaths.mean(log_rate)
-    variance = deaths.variance(mean, fit.point.extra) * fit.dispersion(fit.options.scale)
+    variance = deaths.variance(mean, fit.point.extra) * fit.comparison_scale(fit.options.scale)
     by_row = pd.DataFrame({"actual": deaths.response, "expected": mean, "variance": variance})
-    keys = groupings(by, sample, data)
+    keys = group_labels(by, sample, data)
     totals = by_row.mul(deaths.weights, axis=0).groupby(keys, observed=True, dropna=False).sum()
 
     inflation = totals.pop("variance") / totals["expected"]
-    return ratio_table(totals, alpha, inflation)
+    return actual_to_expected_table(totals, alpha, inflation)
 
 
 def fidelity(
@@ -124,10 +126,10 @@ def fidelity(
     """
     fit = fit_of(results)
     fit.sample.require_cells("fidelity")
-    sample = fit.sample.informative
-    log_rate = fit.informative.log_rate
+    sample = fit.sample.before_estimator
+    log_rate = fit.deaths_statistics.log_rate
     deaths = sample.deaths
-    ages = as_numbers(sample.frame[fit.sample.column("age", "A life table")])
+    ages = as_numbers(sample.frame[fit.sample.column_name("age", "A life table")])
     end_ages = ages + deaths.width
 
     first_age = _match_boundary("age", age, ages)
@@ -142,7 +144,7 @@ def fidelity(
 
     if by is None:
         by = table_columns(sample, fit.structure.variables)
-    keys = groupings(by, sample)
+    keys = group_labels(by, sample)
     positions = pd.Series(np.arange(len(ages)))[in_range]
     life_tables = positions.groupby(keys, observed=True, dropna=False)
     mean = deaths.mean(log_rate)
@@ -168,7 +170,7 @@ def partial_expectancy(ages: Array, widths: Array, rates: Array) -> Array:
 
     The last axis of `rates` is the age.
     """
-    if not np.allclose(np.diff(ages), widths[:-1], rtol=0, atol=SAME_AGE):
+    if not np.allclose(np.diff(ages), widths[:-1], rtol=0, atol=AGE_TOLERANCE):
         return np.full(rates.shape[:-1], np.nan)
     return life_expectancy(rates, widths)
 
@@ -212,7 +214,7 @@ def _match_boundary(
     if value is None:
         return None
     boundaries = np.unique(boundaries[np.isfinite(boundaries)])
-    matches = boundaries[np.abs(boundaries - value) <= SAME_AGE]
+    matches = boundaries[np.abs(boundaries - value) <= AGE_TOLERANCE]
     if not len(matches):
         verb = "starts" if keyword == "age" else "ends"
         raise ValueError(

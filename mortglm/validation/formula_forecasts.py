@@ -4,8 +4,9 @@ import pandas as pd
 
 from mortglm.base.access import Setup
 from mortglm.fitting.fit import Fit
-from mortglm.samples.design import ColumnDesign, Design
-from mortglm.samples.formulas import mentions
+from mortglm.samples.design import Design
+from mortglm.samples.formulas import names_in
+from mortglm.samples.smooths import AnyDesign
 from mortglm.surfaces.structure import SurfaceStructure
 
 
@@ -23,7 +24,9 @@ def formula_simulation_options(fit: Fit) -> dict[str, str]:
     """Return the options of ``simulate`` under which the fit follows its formula."""
     if isinstance(fit.structure, SurfaceStructure):
         layout = fit.structure.layout
-        has_formula_in_time = any(layout.pieces[name].axis != "age" for name in layout.restrict)
+        has_formula_in_time = any(
+            layout.vectors[name].axis != "age" for name in layout.restrictions
+        )
         if has_formula_in_time:
             return {"method": "formula"}
     return {}
@@ -31,32 +34,32 @@ def formula_simulation_options(fit: Fit) -> dict[str, str]:
 
 def _surface_can_predict(fit: Fit, structure: SurfaceStructure, future: pd.DataFrame) -> bool:
     """Return whether each period and cohort term has values, or a formula, for `future`."""
-    if "expectancy" in structure.provided and "expectancy" not in fit.sample.roles:
+    if "expectancy" in structure.provided_names and "expectancy" not in fit.sample.roles:
         return False  # its index is the life expectancy of the observed rates
 
     layout = structure.layout
-    future_cells = pd.DataFrame(structure.cells(future))
-    for name, term in layout.pieces.items():
+    future_cells = pd.DataFrame(structure.cell_columns(future))
+    for name, term in layout.vectors.items():
         if term.axis == "age":
             continue
         fitted_levels = layout.levels[name].unique(-1)
         if future_cells[term.axis].isin(fitted_levels).all():
             continue
 
-        formula = layout.restrict.get(name)
+        formula = layout.restrictions.get(name)
         if formula is None:
             return False
         # Unless it is given a bound, a B-spline ends with the data.
-        if "bs" in mentions(formula).callables and "upper_bound" not in formula:
+        if "bs" in names_in(formula).callables and "upper_bound" not in formula:
             return False
-        fitted_cells = pd.DataFrame(structure.cells(fit.sample.frame))
+        fitted_cells = pd.DataFrame(structure.cell_columns(fit.sample.frame))
         design = Design(formula, fitted_cells, fit.sample.source.environment)
         if _has_new_levels(design, future_cells):
             return False
     return True
 
 
-def _has_new_levels(design: Design | ColumnDesign, future: pd.DataFrame) -> bool:
+def _has_new_levels(design: AnyDesign, future: pd.DataFrame) -> bool:
     """Return whether a factor of the design has a level in `future` that it was not fitted to."""
     if not design.variables or design.info is None:
         return False

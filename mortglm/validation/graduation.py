@@ -15,7 +15,7 @@ from mortglm.base.access import fit_of
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
 from mortglm.inference.residuals import goodness_of_fit, pool_ages
-from mortglm.samples.populations import along_ages
+from mortglm.samples.populations import order_by_table_and_age
 
 _MAX_SKEWNESS = 2  # of one cell, as the signs test's approximation needs a moderate skewness
 
@@ -64,7 +64,7 @@ def graduation_tests(results: MortalityResults, *, min_expected: float = 5) -> p
         For each test its ``statistic``, what is ``expected`` of a true model, and the ``pvalue``.
     """
     fit = fit_of(results)
-    fit.sample.column("age", "A test along the ages")  # raises an error if there is none
+    fit.sample.column_name("age", "A test along the ages")  # raises an error if there is none
     fit.sample.require_data()
 
     tests = {}
@@ -93,11 +93,11 @@ def graduation_tests(results: MortalityResults, *, min_expected: float = 5) -> p
 
 def _deviations_of_deaths(fit: Fit, min_expected: float) -> _Deviations:
     """Pool neighbouring ages, and return (observed - expected) / sd of each cell."""
-    sample = fit.sample.informative
+    sample = fit.sample.before_estimator
     deaths = sample.deaths
     extra = fit.point.extra
-    order, series = along_ages(sample, fit.structure.variables)
-    mean = deaths.mean(fit.informative.log_rate)
+    order, series = order_by_table_and_age(sample, fit.structure.variables)
+    mean = deaths.mean(fit.deaths_statistics.log_rate)
     variance = deaths.variance(mean, extra)
 
     # In these families the third cumulant is V dV/dm. The variance V is quadratic in the mean m,
@@ -117,7 +117,7 @@ def _deviations_of_deaths(fit: Fit, min_expected: float) -> _Deviations:
 
 def _deviations_of_rates(fit: Fit) -> _Deviations:
     """Return the Pearson residuals of least squares, whose errors are taken to be symmetric."""
-    order, series = along_ages(fit.sample, fit.structure.variables)
+    order, series = order_by_table_and_age(fit.sample, fit.structure.variables)
     return _Deviations(fit.residuals("pearson")[order], series, skewness=0.0)
 
 

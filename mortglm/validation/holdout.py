@@ -10,7 +10,7 @@ from scipy import special
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.base.access import Setup, basis_of, fit_of
+from mortglm.base.access import Setup, fit_of, fit_or_setup
 from mortglm.base.results import MortalityResults
 from mortglm.engine.families import Binomial, DeathFamily, Poisson
 from mortglm.engine.transforms import TRANSFORMS
@@ -19,7 +19,7 @@ from mortglm.inference.resampling import max_deaths
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import table_columns
-from mortglm.samples.reading import read_alike
+from mortglm.samples.reading import read_new_data
 from mortglm.validation.formula_forecasts import can_predict_by_formula, formula_simulation_options
 from mortglm.validation.refits import AnyResults, refit
 from mortglm.validation.scoring_rules import score_expectancies
@@ -71,19 +71,19 @@ class Holdout:
         self.name = name
         self.model_class = type(results.model)
         self._forecast_options = forecast_options
-        self._full_fit = basis_of(results)
+        self._full_fit = fit_or_setup(results)
 
         sample = self._full_fit.sample
         sample.require_cells("A back-test")
         self._variables = []
         if isinstance(self._full_fit, Fit):
             self._variables = self._full_fit.structure.variables
-        self._age_column = sample.column("age", "A back-test")
-        self._year_column = sample.column("year", "A back-test")
+        self._age_column = sample.column_name("age", "A back-test")
+        self._year_column = sample.column_name("year", "A back-test")
 
         needed = [*self._variables, self._age_column, self._year_column]
         with msg.collect_warnings():  # the model has warned of these rows already
-            rows = read_alike(sample, sample.source.frame, needed, "drop")
+            rows = read_new_data(sample, sample.source.frame, needed, "drop")
         self._frame = rows.frame
         self._deaths = rows.deaths
         self._population_columns = [
@@ -111,7 +111,7 @@ class Holdout:
         with msg.collect_warnings() as warnings:
             try:
                 results = refit(self.model_class, self._full_fit, is_fitted)
-                fit = basis_of(results)
+                fit = fit_or_setup(results)
                 by_formula = can_predict_by_formula(fit, self._frame[is_held_out])
                 if by_formula:
                     rates = self._predict_rates(results, is_held_out, alpha)
@@ -212,7 +212,7 @@ class Holdout:
 
     def _count_steps(self, results: AnyResults, is_held_out: Array) -> int:
         """Return the number of periods from the last fitted year to the last held-out one."""
-        sample = basis_of(results).sample
+        sample = fit_or_setup(results).sample
         last_fitted = sample.numbers("year").max()
         last_held_out = self.cells["year"][is_held_out].max()
         spacing = np.diff(np.unique(self.cells["year"])).min()
@@ -262,7 +262,7 @@ def _prediction_limits_of_deaths(
     scale = 1.0
     if isinstance(fit, Fit):
         extra = fit.point.extra
-        scale = fit.dispersion(fit.options.scale)
+        scale = fit.comparison_scale(fit.options.scale)
     relative_variance = deaths.variance(mean, extra) * scale / mean**2
 
     normal_quantiles = special.ndtri(alpha / 2) * np.array([[1], [-1]])  # lower, upper
@@ -282,7 +282,7 @@ def _prediction_limits_of_rates(
         variance = fit.covariance.scale / observed.weights
     else:
         transform = TRANSFORMS["log"]
-        variance = np.full(len(observed.width), fit.scatter)
+        variance = np.full(len(observed.width), fit.residual_variance)
 
     transformed = transform.forward(log_rates, observed.width)[0]
     limits = _add_in_quadrature(transformed, special.ndtri(alpha / 2) * np.sqrt(variance))

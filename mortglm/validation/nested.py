@@ -8,9 +8,9 @@ from mortglm.base.naming import model_index, named_fits
 from mortglm.base.results import MortalityResults
 from mortglm.inference.likelihood_ratio import (
     LikelihoodRatioTest,
-    by_size,
     likelihood_ratio_test,
     sequential_tests,
+    size_key,
 )
 from mortglm.validation.compare import OneOrMoreResults
 
@@ -96,7 +96,7 @@ def anova(*results: OneOrMoreResults) -> pd.DataFrame:
         One row for each fit, from the smallest: ``df_resid``, ``deviance``, ``llf``, and the
         test's ``df``, ``statistic``, ``distribution`` and ``pvalue``.
     """
-    fits = sorted(named_fits(results), key=by_size)
+    fits = sorted(named_fits(results), key=size_key)
     if len(fits) < 2:
         raise ValueError(
             "anova needs two or more nested fits. For the terms of one, use res.wald_test_terms()."

@@ -29,9 +29,9 @@ def refit(model_class: type, fit: Fit | Setup, is_used: Array) -> AnyResults:
     """
     if isinstance(fit, Setup):
         rows = fit.sample.source.frame[is_used]
-        return model_class(fit.sample.source_of(rows), **fit.keywords).fit()
+        return model_class(fit.sample.source_with_data(rows), **fit.keywords).fit()
 
-    source, keywords = fit.spec.on_rows(is_used)
+    source, keywords = fit.spec.arguments_for_rows(is_used)
     model = model_class(source, **keywords)
     options = _fit_options(fit, is_used)
     if fit.restriction is None:

@@ -101,7 +101,11 @@ class Stability:
         """
         full_fit = self.results[_FULL_FIT]
         param_names = full_fit.params.index
-        terms = fit_of(full_fit).structure.runs if isinstance(full_fit.model, Surface) else {}
+        terms = (
+            fit_of(full_fit).structure.parameter_slices
+            if isinstance(full_fit.model, Surface)
+            else {}
+        )
         params_in_terms = set()
         for where in terms.values():
             params_in_terms.update(param_names[where])
@@ -186,7 +190,7 @@ def stability(
 
 def _window_masks(fit: Fit, role: Literal["age", "year"], windows: Windows) -> dict[str, Array]:
     """Return the mask of each window's rows on one axis, by a label such as "ages 50-70"."""
-    column = fit.sample.column(role, f"A window of {role}s")
+    column = fit.sample.column_name(role, f"A window of {role}s")
     values = as_numbers(fit.sample.source.frame[column])
     pairs = np.array(windows, dtype=object, ndmin=2)
     if pairs.shape[1:] != (2,):

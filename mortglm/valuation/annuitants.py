@@ -8,7 +8,7 @@ import numpy as np
 
 from mortglm._per_life import distinct_cases
 from mortglm._typing import Array
-from mortglm.schedules.schedule import Schedule, count_below
+from mortglm.schedules.schedule import Schedule, searchsorted_by_row
 from mortglm.valuation.payments import CashFlows, Payments
 from mortglm.valuation.statuses import Life
 
@@ -99,7 +99,7 @@ class Annuitants:
         for chunk in self.chunks(max(n_tables, self.flows_per_life)):
             # The inverse transform: S(time of death) is uniform between 0 and S(start).
             uniform = 1 - rng.random((n_tables, len(chunk.starts)))
-            death_times = schedule.time_until(schedule.survival(chunk.starts) * uniform)
+            death_times = schedule.inverse_survival(schedule.survival(chunk.starts) * uniform)
 
             end = min(schedule.span, death_times.max(), _MAX_LIFETIME)
             breaks = np.append(schedule.starts[schedule.starts < end], end)
@@ -109,6 +109,6 @@ class Annuitants:
 
             # Column k holds the present value of a life's first k payments.
             cumulative_values = np.pad(flows.weights.cumsum(axis=1), [(0, 0), (1, 0)])
-            n_received = count_below(flows.times, death_times.T)
+            n_received = searchsorted_by_row(flows.times, death_times.T)
             total += np.take_along_axis(cumulative_values, n_received, axis=1).sum(axis=0)
         return total

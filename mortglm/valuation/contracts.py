@@ -26,7 +26,7 @@ class Contracts:
     ----------
     columns : tuple of array
         Each life's rate of interest (0 under a curve), term and deferment.
-    reach : array
+    horizon : array
         The years for which each life's survival matters.
     """
 
@@ -53,9 +53,9 @@ class Contracts:
         if payments.frequency < math.inf:
             terms = np.round(terms * payments.frequency) / payments.frequency
         self.columns = (rates, terms, deferments)
-        self.reach = payments.reach
+        self.horizon = payments.horizon
 
-    def of(self, rate: float, term: Years, deferred: Years) -> Payments:
+    def payments(self, rate: float, term: Years, deferred: Years) -> Payments:
         """Return the payments of one row of the `columns`."""
         interest = Interest.flat(rate) if self._curve is None else self._curve
         return Payments(interest, term, deferred, **self._shared)

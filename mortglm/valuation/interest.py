@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mortglm._messages import listing, warn
 from mortglm._typing import Array
-from mortglm.schedules.ages import OLDEST_AGE
+from mortglm.schedules.ages import MAX_TABLE_AGE
 
 SpotRates: TypeAlias = Mapping[float, float] | pd.Series
 # What a user may give as interest: one rate, a rate for each age, or spot rates by term.
@@ -105,10 +105,10 @@ def require_rate(name: str, rate: float) -> float:
 
 
 def _check_curve(terms: Array, rates: Array) -> None:
-    is_valid = (terms >= 0) & (terms <= OLDEST_AGE)
+    is_valid = (terms >= 0) & (terms <= MAX_TABLE_AGE)
     if not is_valid.all():
         raise ValueError(
-            f"The terms of interest are years from the valuation, 0 to {OLDEST_AGE}, not "
+            f"The terms of interest are years from the valuation, 0 to {MAX_TABLE_AGE}, not "
             f"{listing(terms[~is_valid])}."
         )
     is_repeated = np.diff(terms) == 0

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from mortglm._messages import require_choice
 from mortglm._per_life import distinct_cases, for_each_age, warning_once
 from mortglm._typing import Array
-from mortglm.schedules.ages import whole_if_possible
-from mortglm.schedules.fractional_ages import WITHIN
+from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.fractional_ages import FRACTIONAL_ASSUMPTIONS
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.interest import InterestLike
 from mortglm.valuation.payments import Payments
@@ -118,16 +118,16 @@ class JointLives(Generic[Value]):
 
     def _present_values(self, contracts: Contracts, fractional: str | None) -> Value:
         """Value each distinct combination of two ages and a contract once."""
-        require_choice("fractional", fractional, [None, *WITHIN])
+        require_choice("fractional", fractional, [None, *FRACTIONAL_ASSUMPTIONS])
         cases, case_of_couple = distinct_cases(*self._age_columns, *contracts.columns)
         first_life, second_life = map(lru_cache(_CACHED_LIVES), self._life_factories)
 
         values = []
         with warning_once():
             for first_age, second_age, rate, term, deferment in cases:
-                payments = contracts.of(rate, term, deferment)
-                first = first_life(first_age, payments.reach, payments.on_death)
-                second = second_life(second_age, payments.reach, payments.on_death)
+                payments = contracts.payments(rate, term, deferment)
+                first = first_life(first_age, payments.horizon, payments.on_death)
+                second = second_life(second_age, payments.horizon, payments.on_death)
                 first = replace(first, fractional=fractional)
                 second = replace(second, fractional=fractional)
                 values.append(_status_value(payments, self.status, first, second))
@@ -138,7 +138,7 @@ class JointLives(Generic[Value]):
             return self._couples.index
         if np.ndim(self._couples) == 0:
             return None
-        levels = [whole_if_possible(ages) for ages in self._age_columns]
+        levels = [integers_if_whole(ages) for ages in self._age_columns]
         return pd.MultiIndex.from_arrays(levels, names=["age", "other"])
 
 

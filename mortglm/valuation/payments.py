@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import exprel
 
 from mortglm._typing import Array
-from mortglm.schedules.schedule import SAME_AGE
+from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.valuation.interest import Interest
 from mortglm.valuation.statuses import Status
 
@@ -78,7 +78,7 @@ class Payments:
     endowment: float = 0.0
 
     @property
-    def reach(self) -> Years:
+    def horizon(self) -> Years:
         """The years from the valuation for which survival matters."""
         advance = self.due / self.frequency  # an annuity-due ends one period sooner
         return np.maximum(self.deferred + self.term - advance, 0)
@@ -145,7 +145,7 @@ class Payments:
         constant_from = (
             np.maximum(last_break, self.interest.terms[-1]) if is_open else last_break + 1
         )
-        varying_years = np.maximum(np.ceil(constant_from - self.deferred - SAME_AGE), 0)
+        varying_years = np.maximum(np.ceil(constant_from - self.deferred - AGE_TOLERANCE), 0)
         if not is_open:
             return np.minimum(self.term, varying_years), 0.0
 
@@ -169,7 +169,7 @@ class Payments:
             return _LevelFlows(times, np.hstack([benefits, -benefits]), np.tile(durations, 2))
 
         times = period_starts if self.due else period_starts + period
-        is_paid = is_listed & (times <= table_end + SAME_AGE)
+        is_paid = is_listed & (times <= table_end + AGE_TOLERANCE)
         return _LevelFlows(times, period * self.interest.discount(times) * is_paid, durations)
 
     def _continuous_flows(

@@ -53,12 +53,12 @@ class PowerSeries:
     def _approximate(self, schedule: Schedule) -> tuple[Array, Array]:
         """Return each table's value, and whether its hazards are too high for the series."""
         first_interval, _ = schedule.between(0, schedule.widths[0])
-        node_survival, _, node_decay = first_interval.near(self._nodes)
+        node_survival, _, node_decay = first_interval.survival_density_and_decay(self._nodes)
         is_inaccurate = np.abs(node_decay[:, 0]) > _MAX_HAZARD
 
         total = np.zeros_like(node_survival)  # tables by nodes
         for cell_starts, cell_midpoints, moments, tail_years in self._expansions:
-            survival, density, decay = schedule.near(cell_midpoints)
+            survival, density, decay = schedule.survival_density_and_decay(cell_midpoints)
             subtotal = _sum_taylor_series(survival, density, decay, moments)
             if tail_years > 0:
                 subtotal *= self._annuitants.payments.tail_factor(schedule.mx[:, -1:], tail_years)

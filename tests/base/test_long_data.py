@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mortglm as mg
-from mortglm.engine.levels import distinct
+from mortglm.engine.levels import levels_and_codes
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,9 @@ from mortglm.engine.levels import distinct
 @pytest.mark.parametrize("size", [0, 1, 300])
 def test_distinct_values_are_numpys(pool, size):
     values = np.random.default_rng(size).choice(pool, size)
-    for ours, theirs in zip(distinct(values), np.unique(values, return_inverse=True), strict=True):
+    for ours, theirs in zip(
+        levels_and_codes(values), np.unique(values, return_inverse=True), strict=True
+    ):
         assert_array_equal(ours, theirs, strict=True)
 
 

@@ -70,7 +70,7 @@ def test_logit_lines_agree_with_polyfit_and_skip_rates_without_a_logit():
     line = np.polyfit(AGES[used], logit(rates[1, 2, used]), 1)
     new_ages = np.arange(101, 121)
     expected = expit(np.polyval(line, new_ages))
-    lines = LogitLines.through(rates[..., None, 20:36], AGES[20:36] + 0.5)
+    lines = LogitLines.fit(rates[..., None, 20:36], AGES[20:36] + 0.5)
     assert_allclose(lines.rates(new_ages)[1, 2], expected)
 
     def close(rates):

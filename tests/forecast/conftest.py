@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from mortglm.forecast.methods import Forecasting
+from mortglm.forecast.methods import ForecastingMixin
 from mortglm.forecast.rate_model import Index, RateModel
 
 
-class Known(Forecasting):
+class Known(ForecastingMixin):
     """Results whose predictor is alpha[x] + sum of beta_i[x] kappa_i[t], with beta fixed."""
 
     def __init__(

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mortglm as mg
-from mortglm.forecast.methods import Forecasting
+from mortglm.forecast.methods import ForecastingMixin
 from mortglm.forecast.rate_model import RateModel
 
 OFF = {"parameter_uncertainty": False, "drift_uncertainty": False, "process_uncertainty": False}
@@ -97,7 +97,7 @@ def test_memory_does_not_grow_with_the_paths(known, walk):
     assert peaks[1] < peaks[0] + 1e6
 
 
-class LogLinear(Forecasting):
+class LogLinear(ForecastingMixin):
     """A model with covariates and no index."""
 
     def _rate_model(self, at):

@@ -18,7 +18,7 @@ def test_the_share_that_reaches_the_last_age():
 @pytest.mark.parametrize(("last", "cut"), [(80, True), (90, True), (98, False), (100, False)])
 def test_only_a_table_that_stops_early_is_cut_short(last, cut):
     rates = np.array([RATES, RATES / 3])[:, : last + 1]
-    assert signs.cut_short(rates, AGES[: last + 1], WIDTHS[: last + 1]).tolist() == [cut, cut]
+    assert signs.seems_truncated(rates, AGES[: last + 1], WIDTHS[: last + 1]).tolist() == [cut, cut]
 
 
 def test_a_collapse_is_told_from_noise_and_from_low_mortality():
@@ -26,8 +26,8 @@ def test_a_collapse_is_told_from_noise_and_from_low_mortality():
     rates[2, 104:108] = 0, 4, 0, 0
     rates[3, -1] = 1 / 24
     rates[4, 95:109] = 0.01
-    assert signs.collapsing(rates, AGES, WIDTHS).tolist() == [False, False, False, True, True]
-    assert not signs.collapsing(RATES[:60], AGES[:60], WIDTHS[:60])
+    assert signs.rates_collapse(rates, AGES, WIDTHS).tolist() == [False, False, False, True, True]
+    assert not signs.rates_collapse(RATES[:60], AGES[:60], WIDTHS[:60])
 
 
 def test_rates_per_thousand_are_told_from_a_steep_law():

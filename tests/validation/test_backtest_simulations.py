@@ -76,7 +76,7 @@ def test_a_fault_in_a_prediction_is_not_hidden_by_a_forecast(monkeypatch):
     def broken(*_):
         raise ValueError("broken")
 
-    monkeypatch.setattr("mortglm.base.results.prediction", broken)
+    monkeypatch.setattr("mortglm.base.results.get_prediction", broken)
     with pytest.raises(ValueError, match="broken"):
         mg.backtest(res, 2, origins=2010)
 

@@ -176,8 +176,8 @@ def test_survival_is_inverted_and_differentiated_for_any_ax(last):
     rates, times = rng.uniform(0.01, 0.15, (6, 4)), np.array([0.3, 2.2, 7.5, 11.9])
     for ax in None, rng.uniform(0.1, 0.9, (6, 4)) * [1, 4, 5, 2]:
         schedule = Schedule(rates, widths, ax)
-        alive, density, decay = schedule.near(times)
+        alive, density, decay = schedule.survival_density_and_decay(times)
         before, after = (schedule.survival(times + step) for step in (-1e-3, 1e-3))
-        assert_allclose(schedule.time_until(alive), np.tile(times, (6, 1)))
+        assert_allclose(schedule.inverse_survival(alive), np.tile(times, (6, 1)))
         assert_allclose(density, (before - after) / 2e-3, rtol=1e-4)
         assert_allclose(decay * density, (before - 2 * alive + after) / 1e-6, rtol=1e-4, atol=1e-8)

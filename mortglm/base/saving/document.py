@@ -11,7 +11,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import (
     Setup,
-    basis_of,
+    fit_or_setup,
     is_model_class,
     keywords_of,
     results_of,
@@ -87,7 +87,7 @@ def _describe(fit: Fit | Setup, model_class: type, encode: Encoder) -> dict[str,
     if isinstance(fit, Setup):
         # Older releases read the empty parts before they find that they lack the model.
         document |= {"params": {}, "constraints": [], "fit": {}}
-        document["check"] = {name: encode(value) for name, value in fit.check.items()}
+        document["check"] = {name: encode(value) for name, value in fit.check_values.items()}
     else:
         document |= _describe_estimate(fit, encode)
     document |= encode_each(
@@ -166,9 +166,9 @@ def _restore(content: bytes, name: str, model_class: type | None) -> Any:
         with msg.collect_warnings():  # the user had them at the fit
             model = model_class(source, **saved["options"])
             results = _results_with_estimate(model, saved) if saved["fit"] else model.fit()
-        fit = basis_of(results)
+        fit = fit_or_setup(results)
         if isinstance(fit, Setup):
-            _require_saved_numbers(fit.check, saved["check"])
+            _require_saved_numbers(fit.check_values, saved["check"])
         else:
             _require_saved_likelihood(results, saved["check"])
     except (KeyError, TypeError, ValueError) as error:
@@ -206,7 +206,7 @@ def _results_with_estimate(model: Any, saved: dict[str, Any]) -> Any:
         weights = np.array(settings["penalties"], dtype=float)
         if weights.shape != spec.penalty.weights.shape or not (weights >= 0).all():
             raise ValueError("Its penalties are not those of its smooth terms.")
-        spec = spec.with_penalty(spec.penalty.weighted(weights))
+        spec = spec.with_penalty(spec.penalty.with_weights(weights))
 
     estimate = Estimate(
         params=_as_vector(saved["params"], names),

@@ -19,7 +19,7 @@ from mortglm._typing import Array
 from mortglm.schedules.schedule import Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.table import built_from
+from mortglm.tables.life_table_base import schedule_and_truncation
 
 # A formula may use these, which are installed wherever mortglm is. They are stored by name.
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "math")
@@ -94,7 +94,7 @@ class Encoder:
                 labels = {"columns": value.columns, "index": value.index}
                 return "frame", {**labels, "values": [_values(item) for _, item in value.items()]}
             case LifeTable():
-                schedule, cut = built_from(value)
+                schedule, cut = schedule_and_truncation(value)
                 labels = {"ages": value.ages, "labels": value.labels, "ax_rule": value.ax_rule}
                 columns = {"widths": schedule.widths, "mx": schedule.mx, "ax": schedule.given_ax}
                 return "life_table", labels | columns | {"cut": cut}

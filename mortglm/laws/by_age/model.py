@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
-from mortglm._keywords import Default, Function, passes_on
+from mortglm._keywords import Default, Function, forwards_keywords
 from mortglm._typing import Array
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Fit
@@ -30,7 +30,7 @@ from mortglm.laws.parameter_tables import GivenParams, fit_attribute
 from mortglm.laws.plots import plot_components
 from mortglm.laws.quadrature import RULES, TANH_SINH
 from mortglm.laws.results import LawResults
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
@@ -52,9 +52,9 @@ _KEYWORDS = [name for name in (*_LAW_KEYWORDS, "bounds") if name not in _SHAPE_K
 def _show_law_keywords(init: Function) -> Function:
     """List the keywords of `Law` in the signature of `init`, without refusing other keywords.
 
-    `passes_on` alone would refuse the names of the law's own parameters.
+    `forwards_keywords` alone would refuse the names of the law's own parameters.
     """
-    checked_init = passes_on(Law.__init__, without=_SHAPE_KEYWORDS)(init)
+    checked_init = forwards_keywords(Law.__init__, without=_SHAPE_KEYWORDS)(init)
     vars(init)["__signature__"] = inspect.signature(checked_init)
     return init
 
@@ -106,14 +106,14 @@ class ParametricResults(LawResults):
         component_params = {}
         for name in self.model.components:
             others = self.model.components.keys() - {name}
-            component_params[name] = fit.structure.without_components(fit.working, others)
+            component_params[name] = fit.structure.without_components(fit.working_params, others)
         return plot_components(
             fit, at, component_params, to_age=to_age, alpha=alpha, log=log, ax=ax
         )
 
     def _summary_notes(self) -> list[str]:
         """Say what it means that a parameter lies on its bound."""
-        meanings = self.model._textbook.bound_meanings  # noqa: SLF001
+        meanings = self.model._textbook_form.bound_meanings  # noqa: SLF001
         active_bounds = self._active_bounds()
         level_of: dict[str, str] = {}  # from a component's other parameters to its level
         for level, *others in self.model.components.values():
@@ -195,7 +195,7 @@ class ParametricLaw(Law[ParametricResults]):
     components: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     _results_class = ParametricResults
-    _textbook = Form(quantities=())
+    _textbook_form = TextbookForm(quantities=())
 
     @_show_law_keywords
     def __init__(
@@ -270,7 +270,7 @@ class ParametricLaw(Law[ParametricResults]):
         formulas = list(self._parameter_formulas.values())
         request = replace(request, optional=optional, formulas=formulas)
         sample = super()._read_sample(source, request)
-        sample.column("age", type(self).__name__)  # refuses data without ages
+        sample.column_name("age", type(self).__name__)  # refuses data without ages
         return sample
 
     def _select_rows(self, sample: Sample) -> Sample:

@@ -156,9 +156,9 @@ def natural_scale_params(
 
     tables = []
     for loadings in _loadings(fit, populations)[:, : len(reported)]:
-        pairs = zip(reported, loadings @ fit.working, strict=True)
+        pairs = zip(reported, loadings @ fit.working_params, strict=True)
         values = np.array([parameter.to_natural_scale(value) for parameter, value in pairs])
-        fitted_scale_se = np.sqrt(fit.covariance.along(loadings))
+        fitted_scale_se = np.sqrt(fit.covariance.variances_of(loadings))
         if len(fit.active_set.bounds) > 0:
             is_on_bound = fit.active_set.bounds.spans(loadings) & loadings.any(axis=1)
             fitted_scale_se[is_on_bound] = np.nan

@@ -42,12 +42,12 @@ class HazardOfAge:
 class AgePredictor(LawPredictor):
     """A `LawPredictor` whose shapes are the parameters of a hazard of age."""
 
-    curve: HazardOfAge
+    row_hazard: HazardOfAge
 
     def at(self, params: Array) -> LawRates:
         return _AgeRates(self, params)
 
-    def rigid_starts(self, family: Family) -> list[Array]:
+    def unpenalised_starts(self, family: Family) -> list[Array]:
         return starts_by_age(self, family)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily, Family, Poisson
 from mortglm.engine.least_squares import LeastSquares
-from mortglm.engine.multistart import climb
+from mortglm.engine.multistart import local_maxima
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.by_age.parameters import LawParameter
 from mortglm.laws.derivatives import call_hazard
@@ -37,7 +37,7 @@ def starts_by_age(predictor: "AgePredictor", family: Family) -> list[Array]:
         best = [predictor.select(i).starts(family.select(i))[0] for i in range(n_problems)]
         return [np.array(best)]
 
-    ages = predictor.curve.ages @ predictor.rule.weights
+    ages = predictor.row_hazard.ages @ predictor.rule.weights
     pooled = _PooledProblem(predictor, family, ages, np.ones(len(ages), dtype=bool))
     guesses = pooled.guesses()
     points = pooled.maxima(guesses)
@@ -130,14 +130,14 @@ class _PooledProblem:
         self._family = Poisson(group_deaths, group_exposure, width=ones, weights=ones)
 
         self._law = predictor.law
-        self._parameters = predictor.curve.parameters
+        self._parameters = predictor.row_hazard.parameters
         self._is_log = np.array([parameter.is_positive for parameter in self._parameters])
         self._lower, self._upper = np.array([shape.limits for shape in predictor.shapes.values()]).T
 
     def guesses(self) -> Array:
         """Return the law's own guesses as points, or else the best points of a random search."""
         law = self._law
-        log_rate, _ = self._family.crude()
+        log_rate, _ = self._family.crude_log_rates()
         guesses = law.start(self._ages, np.exp(log_rate))
         if guesses is None:
             return self._random_search()
@@ -160,7 +160,9 @@ class _PooledProblem:
         return self._optimise(self._family, guesses)
 
     def _optimise(self, family: Family, starts: Array) -> Array:
-        points = climb(self._log_rates, family, starts, (self._lower, self._upper), self._is_log)
+        points = local_maxima(
+            self._log_rates, family, starts, (self._lower, self._upper), self._is_log
+        )
         if len(points) == 0:
             raise ValueError(
                 f"The hazard of {self._law.__name__} is not positive and finite at every age from "
@@ -173,7 +175,7 @@ class _PooledProblem:
         rng = np.random.default_rng(0)
         points = np.column_stack([_draw_values(parameter, rng) for parameter in self._parameters])
 
-        log_rate, precision = self._family.crude()
+        log_rate, precision = self._family.crude_log_rates()
         least_squares = LeastSquares(
             log_rate,
             self._family.exposure,
@@ -199,7 +201,9 @@ class _PooledProblem:
 def _deaths_and_exposure(family: Family) -> tuple[Array, Array]:
     """Return weighted deaths and person-years that stand for the observations of any family."""
     if not isinstance(family, DeathFamily):
-        log_rate, precision = family.crude()  # a log rate's precision is its number of deaths
+        log_rate, precision = (
+            family.crude_log_rates()
+        )  # a log rate's precision is its number of deaths
         return precision, precision * np.exp(-log_rate)
 
     deaths = family.weights * family.response

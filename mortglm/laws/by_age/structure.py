@@ -10,7 +10,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.laws.by_age.parameters import LawParameter
 from mortglm.laws.by_age.predictor import AgePredictor, HazardOfAge
-from mortglm.laws.parts import FormulaPart, Part
+from mortglm.laws.design_parts import DesignPart, FormulaPart
 from mortglm.laws.predictor import LawClass
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.smooth.identifiability import is_unpenalised
@@ -40,7 +40,7 @@ class AgeStructure(LawStructure):
     ) -> None:
         self.parameters = parameters
         self.shape_limits = {parameter.label: parameter.limits for parameter in parameters}
-        self.reads = [sample.roles["age"]]
+        self.extra_variables = [sample.roles["age"]]
         equation = getattr(law, "equation", f"{law.__name__}(age, {', '.join(law.parameters)})")
         super().__init__(law, sample, _build_parts, formulas, integrator, f"hazard = {equation}")
         self.params_attrs[INTEGRATION_KEY] = self.integration
@@ -52,7 +52,7 @@ class AgeStructure(LawStructure):
             bounds = "; ".join(parameter.describe_bounds() for parameter in bounded)
             self.equation.append(f"Bounds: {bounds}.")
 
-    def curve(self, nodes: Nodes) -> HazardOfAge:
+    def row_hazard(self, nodes: Nodes) -> HazardOfAge:
         ages = as_numbers(nodes.frame[self.roles["age"]]).reshape(len(nodes.rows), -1)
         is_negative = (ages < 0).any(axis=1)
         if is_negative.any():
@@ -72,7 +72,7 @@ class AgeStructure(LawStructure):
                 params[self.predictor.shape_slices[parameter.label]] = zero * unit
         return params
 
-    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
+    def warnings(self, fit: Fit[LawStructure]) -> list[msg.WarningRecord]:
         has_failed = not fit.converged or np.isnan(fit.covariance.normalized).any()
         warnings = super().warnings(fit)
         if has_failed and self.law.components:
@@ -93,7 +93,7 @@ class AgeStructure(LawStructure):
 
     def _has_vanished(self, fit: Fit, component: str) -> bool:
         """Whether removing a component leaves the expected deaths almost unchanged."""
-        params = self.without_components(fit.working, [component])
+        params = self.without_components(fit.working_params, [component])
         log_rate = fit.spec.at(params).rates.log_rate
         with np.errstate(all="ignore"):
             component_deaths = (fit.fitted - fit.sample.deaths.mean(log_rate)).sum()
@@ -155,5 +155,5 @@ def _spans_constant(matrix: Array) -> bool:
     return np.allclose(fitted_ones, 1, rtol=0, atol=1e-9)
 
 
-def _build_parts(sample: Sample, nodes: Nodes) -> list[Part]:
+def _build_parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:
     return [_MultiplierTerms(sample, nodes)]

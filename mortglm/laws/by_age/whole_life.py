@@ -6,7 +6,7 @@ import numpy as np
 
 from mortglm._typing import Array
 from mortglm.laws.by_age.model import ParametricLaw
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 
 _LEAST_LEVEL = 1e-12  # of a component, at which it is as good as absent
 _LEAST_AGEING = 1e-20  # the least level of senescence, which may grow by 1e13 in a life
@@ -64,7 +64,7 @@ class Siler(ParametricLaw):
         "E": (0.01, 0.3),
     }
     components: ClassVar = {_INFANCY: ("A", "B"), "the constant risk": ("C",), _AGEING: ("D", "E")}
-    _textbook = Form(
+    _textbook_form = TextbookForm(
         quantities=(),
         bound_meanings={
             ("A", "least"): _NO_INFANCY,
@@ -121,7 +121,7 @@ class Thiele(ParametricLaw):
         "G": (0.01, 0.3),
     }
     components: ClassVar = {_INFANCY: ("A", "B"), _HUMP: ("C", "D", "E"), _AGEING: ("F", "G")}
-    _textbook = Form(
+    _textbook_form = TextbookForm(
         quantities=(),
         bound_meanings={
             ("A", "least"): _NO_INFANCY,
@@ -186,7 +186,7 @@ class HeligmanPollard(ParametricLaw):
         "H": (np.exp(0.01), np.exp(0.3)),
     }
     components: ClassVar = {_INFANCY: ("A", "B", "C"), _HUMP: ("D", "E", "F"), _AGEING: ("G", "H")}
-    _textbook = Form(
+    _textbook_form = TextbookForm(
         quantities=(),
         bound_meanings={
             ("A", "least"): "the data show next to no mortality in childhood",

@@ -42,9 +42,9 @@ def closed_form_integral(
     `entry_design` is the design of eta at each entry, and `exits` is the predictor at each exit.
     """
     for shape in structure.shapes.values():
-        if set(shape.variables) & set(lives.running):
+        if set(shape.variables) & set(lives.time_varying_columns):
             return None
-    if exits.curve is not None or structure.steps() is not None:
+    if exits.row_hazard is not None or structure.step_ages() is not None:
         return None
     mean = perks_mean_of(structure.law)
     if mean is None or terms.can_jump:
@@ -60,7 +60,7 @@ def closed_form_integral(
 
     if not terms.are_linear:  # a term such as I(age - 80) is still a line, as its values show
         test_ages = lives.numbers("age") + _TEST_FRACTION * durations
-        test_rows = lives.at(np.arange(len(lives)), test_ages)
+        test_rows = lives.rows_at_ages(np.arange(len(lives)), test_ages)
         test_design = structure.predictor_at_exact_ages(test_rows).design[:, 0]
         if not np.allclose(test_design, entry_design + _TEST_FRACTION * rise, rtol=0, atol=1e-9):
             return None

@@ -18,7 +18,7 @@ from mortglm.laws.quadrature import QuadratureRule
 from mortglm.laws.records.mean_hazards import MeanHazards
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.structure import LawStructure
-from mortglm.samples.design import row_keys
+from mortglm.samples.design import row_hashes
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.spans import Spans
 
@@ -95,7 +95,7 @@ class GaussQuadrature:
         self._structure = structure
         self._lives = lives
         self._terms = terms
-        self._step_ages = structure.steps()  # of a standard table, or None
+        self._step_ages = structure.step_ages()  # of a standard table, or None
 
     def integral(self, spans: Spans, *, finer: bool = False) -> QuadratureIntegral:
         """Return the integral over each span; ``spans.owner`` must number them 0, 1, 2 and so on.
@@ -117,7 +117,9 @@ class GaussQuadrature:
         node_ages = np.concatenate([from_birth.ages, later.ages])
         weights = sparse.hstack([from_birth.weights, later.weights], format="csr")
         weights.sort_indices()
-        nodes = self._structure.predictor_at_exact_ages(self._lives.at(node_lives, node_ages))
+        nodes = self._structure.predictor_at_exact_ages(
+            self._lives.rows_at_ages(node_lives, node_ages)
+        )
         return QuadratureIntegral(nodes, weights, _oldest_nodes(weights, node_ages))
 
     def _cut(self, spans: Spans) -> Spans:
@@ -125,7 +127,9 @@ class GaussQuadrature:
         terms = self._terms
         if self._step_ages is not None:
             spans = spans.cut(self._step_ages)
-        if terms.uses_year and (self._structure.by_calendar or "year" in terms.jump_variables):
+        if terms.uses_year and (
+            self._structure.uses_calendar_year or "year" in terms.jump_variables
+        ):
             origin, pace = self._lives.calendar
             spans = spans.cut(_WHOLE_YEARS, origin, pace)
         if terms.hazard_is_piecewise_constant:
@@ -142,13 +146,13 @@ class GaussQuadrature:
     def _cut_at_whole_durations(self, spans: Spans) -> Spans:
         """Cut at whole years since each column in a term such as ``I(age - entry < 2)``."""
         lives = self._lives
-        constant_columns = set(lives.frame.columns) - set(lives.running)
+        constant_columns = set(lives.frame.columns) - set(lives.time_varying_columns)
         durations = np.append(0, _WHOLE_AGES)
         for name in sorted(self._terms.jump_variables & constant_columns):
             if lives.frame[name].dtype.kind not in "iuf":
                 continue
             event_time = lives.frame[name].to_numpy(dtype=float)
-            if "year" in lives.running and np.median(event_time) > _LARGEST_AGE:
+            if "year" in lives.time_varying_columns and np.median(event_time) > _LARGEST_AGE:
                 origin, pace = lives.calendar
                 spans = spans.cut(durations, origin - event_time, pace)
             else:
@@ -176,9 +180,9 @@ class GaussQuadrature:
         starts = intervals.start[representatives, None]
         node_ages = starts + lengths[representatives, None] * rule.fractions
 
-        fractions_of_span = lengths / (spans.stop - spans.start)[intervals.owner]
+        fractions_of_span = lengths / (spans.stop - spans.start)[intervals.original]
         group_weights = sparse.csr_array(
-            (fractions_of_span, (intervals.owner, groups)), shape=(len(spans.life), n_groups)
+            (fractions_of_span, (intervals.original, groups)), shape=(len(spans.life), n_groups)
         )
         node_weights = sparse.kron(group_weights, [rule.weights], format="csr")
         return _PlacedNodes(node_lives, node_ages.ravel(), node_weights)
@@ -191,7 +195,7 @@ class GaussQuadrature:
 
         columns = []
         for name in self._structure.variables:
-            if name not in lives.running:
+            if name not in lives.time_varying_columns:
                 codes, _ = pd.factorize(lives.frame[name])
                 columns.append(codes[intervals.life].astype(float))
 
@@ -207,7 +211,7 @@ class GaussQuadrature:
                 columns.append(np.floor(origin + pace * middles))
             else:
                 columns += [origin, pace]
-        return row_keys(*columns)
+        return row_hashes(*columns)
 
 
 def _oldest_nodes(weights: sparse.csr_array, node_ages: Array) -> Array:

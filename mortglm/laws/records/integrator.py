@@ -52,15 +52,15 @@ class LivesIntegrator(HazardIntegrator):
 
         closed_form = closed_form_integral(structure, lives, terms, entry_design, exits)
         if closed_form is not None:
-            return LivesPredictor(closed_form.exits, closed_form, lives.deaths.died)
+            return LivesPredictor(closed_form.exits, closed_form, lives.deaths.death_rows)
 
         whole_lives = lives.spans(np.arange(n_lives))
         by_quadrature = GaussQuadrature(structure, lives, terms).integral(whole_lives)
-        return LivesPredictor(exits, by_quadrature, lives.deaths.died)
+        return LivesPredictor(exits, by_quadrature, lives.deaths.death_rows)
 
     def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
         # The rate of a new age group is the hazard's mean over it. A standard has its own groups.
-        if structure.steps() is None:
+        if structure.step_ages() is None:
             structure.integration = "exact"
             structure.rule = quadrature.GAUSS
 
@@ -81,12 +81,12 @@ class LivesIntegrator(HazardIntegrator):
 
 
 @np.errstate(all="ignore")
-def _eta_at_exits(fit: Fit) -> EtaByAge:
+def _eta_at_exits(fit: Fit[LawStructure]) -> EtaByAge:
     """Return eta at the exits of the lives; of very many lives, at an evenly spaced selection."""
     lives = fit.sample
     rows = slice(None, None, len(lives) // _LIVES_FOR_SLOPE + 1)
     exit_ages = ages_of(lives) + lives.numbers("width")
-    eta, design = fit.structure.predictor.exits.select(rows).at(fit.working).linear()
+    eta, design = fit.structure.predictor.exits.select(rows).at(fit.working_params).linear()
     return EtaByAge(lives.frame.index[rows], exit_ages[rows], eta, design)
 
 
@@ -100,7 +100,7 @@ def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
     if terms.hazard_is_piecewise_constant:  # the integral is an exact sum
         return is_inaccurate
 
-    params, _ = fit.likelihood.split(fit.working)
+    params, _ = fit.likelihood.split(fit.working_params)
     rows = np.arange(0, len(lives), len(lives) // _LIVES_FOR_ACCURACY + 1)
     with suppress(ValueError), np.errstate(all="ignore"):
         finer = GaussQuadrature(fit.structure, lives, terms).integral(lives.spans(rows), finer=True)

@@ -12,6 +12,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.laws.records.gauss_quadrature import GaussQuadrature
 from mortglm.laws.records.time_varying import TimeVaryingTerms
+from mortglm.laws.structure import LawStructure
 from mortglm.plots.survival import plot_survival
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.spans import Spans
@@ -29,7 +30,11 @@ _N_EXTREME_LIVES = 500  # the earliest entries, and the latest exits, which are 
 
 
 def draw_survival(
-    fit: Fit, by: ArrayLike | None, age: float | None, alpha: float | None, ax: "Axes | None"
+    fit: Fit[LawStructure],
+    by: ArrayLike | None,
+    age: float | None,
+    alpha: float | None,
+    ax: "Axes | None",
 ) -> "Figure":
     """Plot both curves for each group; `LawResults.plot_survival` gives the arguments."""
     lives = fit.sample
@@ -61,7 +66,7 @@ def _split_into_groups(lives: LivesSample, by: ArrayLike | None) -> dict[str, Sp
         codes = np.zeros(len(lives), dtype=int)
         labels = [""]
     else:
-        codes, labels = pd.factorize(lives.match(by, "by"), sort=True)
+        codes, labels = pd.factorize(lives.align(by, "by"), sort=True)
     if len(labels) > _MOST_CURVES:
         raise ValueError(
             f"by has {len(labels)} values, and at most {_MOST_CURVES} can be shown. Put them in "
@@ -136,7 +141,9 @@ def _greenwood_band(survival: Array, q: Array, at_risk: Array, alpha: float) -> 
     return survival**exponent, survival ** (1 / exponent)
 
 
-def _fitted_survival(fit: Fit, lives: LivesSample, rows: Array, age: float) -> pd.Series:
+def _fitted_survival(
+    fit: Fit[LawStructure], lives: LivesSample, rows: Array, age: float
+) -> pd.Series:
     """Return the survival under the mean fitted hazard of those at risk at each age."""
     spans = lives.spans(rows)
     edges = np.linspace(age, spans.stop.max(), _N_AGE_STEPS + 1)
@@ -147,11 +154,11 @@ def _fitted_survival(fit: Fit, lives: LivesSample, rows: Array, age: float) -> p
     from_age = spans._replace(start=np.maximum(spans.start, age))
     intervals = from_age.take(is_selected).cut(edges)
     lengths = intervals.stop - intervals.start
-    exposure = lengths * lives.deaths.weights[intervals.life] * strides[intervals.owner]
+    exposure = lengths * lives.deaths.weights[intervals.life] * strides[intervals.original]
 
     quadrature = GaussQuadrature(fit.structure, lives, TimeVaryingTerms(fit.structure, lives))
-    integral = quadrature.integral(intervals._replace(owner=np.arange(len(lengths))))
-    expected_deaths = exposure * integral.at(fit.working).value
+    integral = quadrature.integral(intervals._replace(original=np.arange(len(lengths))))
+    expected_deaths = exposure * integral.at(fit.working_params).value
 
     steps = np.searchsorted(edges, (intervals.start + intervals.stop) / 2) - 1
     step_deaths = np.bincount(steps, expected_deaths, minlength=_N_AGE_STEPS)

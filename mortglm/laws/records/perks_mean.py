@@ -18,7 +18,7 @@ from scipy import special
 from mortglm._typing import Array
 from mortglm.engine._negbin import log1p_ratio
 from mortglm.engine.jets import Jet
-from mortglm.laws.derivatives import evaluate
+from mortglm.laws.derivatives import evaluate_hazard
 from mortglm.laws.predictor import LawClass
 
 # For small r, g and its first two derivatives come from Taylor series. The coefficient of r**n in
@@ -75,7 +75,7 @@ def perks_mean_of(law: LawClass) -> PerksMean | None:
         return None
     eta = np.linspace(-20, 8, 15)  # from negligible hazards to any plateau
     shapes = [np.full(len(eta), _TEST_SHAPES[name]) for name in law.shape_names]
-    hazard = evaluate(law.hazard, eta, *shapes).value
+    hazard = evaluate_hazard(law.hazard, eta, *shapes).value
 
     no_rise = np.zeros(len(eta))  # the mean is then the hazard itself
     for fixed_beard, is_additive in product((None, 1.0), (False, True)):

@@ -51,7 +51,7 @@ class LivesPredictor(Predictor):
         self.names = exits.names
         self.basis = exits.basis
         self.transform = exits.transform
-        self.curve = exits.curve
+        self.row_hazard = exits.row_hazard
         self.shapes = exits.shapes
         self.slices = exits.slices
         self.shape_slices = exits.shape_slices
@@ -75,18 +75,18 @@ class LivesPredictor(Predictor):
     def constraints(self, params: Array) -> Constraints:
         return self.exits.constraints(params)
 
-    def runs(self) -> dict[str, slice]:
-        return self.exits.runs()
+    def parameter_slices(self) -> dict[str, slice]:
+        return self.exits.parameter_slices()
 
     def starts(self, family: Family) -> list[Array]:
         """Start as for Poisson deaths at the quadrature nodes, or from a pilot fit."""
         if not isinstance(family, Lives):  # the response is mean hazards that are to be matched
-            log_rate, _ = family.crude()
+            log_rate, _ = family.crude_log_rates()
             nodes, counts = self._poisson_approximation(np.exp(log_rate), family.exposure)
             return [np.append(start, family.start_extra(start)) for start in nodes.starts(counts)]
 
         pilot_size = _PILOT_LIVES_PER_PARAMETER * len(self.names) * (2 + len(self.shapes))
-        if self.curve is None and len(family.weights) > _LEAST_PILOT_RATIO * pilot_size:
+        if self.row_hazard is None and len(family.weights) > _LEAST_PILOT_RATIO * pilot_size:
             pilot = self._pilot_fit(family, pilot_size)
             if pilot.converged:
                 return [pilot.params]
@@ -106,7 +106,9 @@ class LivesPredictor(Predictor):
             integral = self.integral.select(rows)
             nodes = integral.exits
             counts = _unweighted_poisson(deaths, exposure)
-            likelihood = Likelihood(LivesPredictor(nodes, integral, subsample.died), subsample)
+            likelihood = Likelihood(
+                LivesPredictor(nodes, integral, subsample.death_rows), subsample
+            )
         else:
             nodes, counts = self._poisson_approximation(deaths, exposure, rows)
             likelihood = Likelihood(nodes, counts)
@@ -205,9 +207,9 @@ def _stratified_subsample(family: Lives, size: int) -> tuple[Array, Lives]:
     Returns their positions and their data.
     """
     survivors = np.flatnonzero(family.response == 0)
-    death_stride = len(family.died) // size + 1
+    death_stride = len(family.death_rows) // size + 1
     survivor_stride = len(survivors) // size + 1
-    rows = np.concatenate([family.died[::death_stride], survivors[::survivor_stride]])
+    rows = np.concatenate([family.death_rows[::death_stride], survivors[::survivor_stride]])
 
     subsample = family.select(rows)
     strides = np.where(subsample.response, death_stride, survivor_stride)

@@ -34,11 +34,11 @@ class TimeVaryingTerms:
     """
 
     def __init__(self, structure: LawStructure, lives: LivesSample) -> None:
-        time_columns = set(lives.running)
+        time_columns = set(lives.time_varying_columns)
         factors: set[str] = set()
         self.are_linear = True
         for design in structure.designs:
-            for term in formulas.describe(design.formula).rhs_termlist:
+            for term in formulas.parse(design.formula).rhs_termlist:
                 codes = [factor.code for factor in term.factors]
                 varying = {code for code in codes if _mentioned(code) & time_columns}
                 factors |= varying
@@ -54,7 +54,7 @@ class TimeVaryingTerms:
 
 def _mentioned(code: str) -> set[str]:
     """Return the names of the variables in a factor's code."""
-    return set(formulas.mentions(code).values)
+    return set(formulas.names_in(code).values)
 
 
 def _is_smooth(code: str) -> bool:

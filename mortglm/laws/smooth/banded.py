@@ -20,7 +20,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.laws.age_checks import check_ages
 from mortglm.laws.age_groups import AgeGroupIntegrator
-from mortglm.laws.parts import Part, formula_alone
+from mortglm.laws.design_parts import DesignPart, formula_parts
 from mortglm.laws.predictor import LawClass
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace
@@ -28,7 +28,11 @@ from mortglm.laws.smooth.tensor import TensorGram
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.design import whitening_basis
 from mortglm.samples.sample import Sample
-from mortglm.samples.smooths import MOST_DENSE, SmoothDesign, too_large
+from mortglm.samples.smooths import (
+    MAX_DENSE_COEFFICIENTS,
+    SmoothDesign,
+    too_many_coefficients_error,
+)
 
 
 @dataclass(eq=False)
@@ -55,10 +59,10 @@ class BandedPredictor(Predictor):
 
     def starts(self, family: Family) -> list[Array]:
         """Start from penalised least squares of the crude log rates, with a moderate penalty."""
-        log_rate, precision = family.crude()
+        log_rate, precision = family.crude_log_rates()
         information = self.information(precision)
         moderate_weight = information.band[0].mean() / 10  # a tenth of the diagonal's mean
-        penalty = self.penalty.weighted(np.full(len(self.penalty.weights), moderate_weight))
+        penalty = self.penalty.with_weights(np.full(len(self.penalty.weights), moderate_weight))
 
         factor = information.plus(penalty.entries).factor(self.identifying_constraints.matrix)
         right_side = self.design.T @ (precision * log_rate)
@@ -103,7 +107,7 @@ class _BandedRates(Rates):
         return self.log_rate, self._predictor.design
 
 
-class _OrdinaryColumns(Part):
+class _OrdinaryColumns(DesignPart):
     """The formula's columns without the smooths', which the structure adds as sparse blocks."""
 
     def __init__(self, design: SmoothDesign) -> None:
@@ -111,8 +115,8 @@ class _OrdinaryColumns(Part):
         self.terms = design.terms
         self.variables = design.variables
         self.designs = [design]
-        self.smooths = design.roughness()
-        self._ordinary_design = design.plain
+        self.smooths = design.penalties()
+        self._ordinary_design = design.parametric
 
     def matrix(self, nodes: Nodes) -> Array:
         return nodes.split_by_row(self._ordinary_design.matrix(nodes.new_frame))
@@ -125,19 +129,21 @@ class BandedStructure(LawStructure):
         self._design = design
         self._tensor_gram = TensorGram(design)
         n_border = design.size - len(self._tensor_gram.band_positions)
-        if n_border > MOST_DENSE:
-            raise too_large(f"Beside its largest smooth, the formula has {n_border:,}", MOST_DENSE)
+        if n_border > MAX_DENSE_COEFFICIENTS:
+            raise too_many_coefficients_error(
+                f"Beside its largest smooth, the formula has {n_border:,}", MAX_DENSE_COEFFICIENTS
+            )
 
-        def build_parts(sample: Sample, nodes: Nodes) -> list[Part]:
+        def build_parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:
             return [_OrdinaryColumns(design)]
 
         super().__init__(
             law, sample, build_parts, shapes={}, integrator=AgeGroupIntegrator(), equation=equation
         )
-        smooth_columns = self.predictor.design[:, len(design.plain.names) :]
+        smooth_columns = self.predictor.design[:, len(design.parametric.names) :]
         self.exog = _join_columns(self.exog, [smooth_columns])
 
-    def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
+    def warnings(self, fit: Fit[LawStructure]) -> list[msg.WarningRecord]:
         return []
 
     def check_cells(self, sample: Sample) -> None:
@@ -145,7 +151,7 @@ class BandedStructure(LawStructure):
 
     def _set_working_coordinates(self, design: Array) -> None:
         smooths = list(self.parts[0].smooths)
-        self._basis = whitening_basis(design, self._design.plain.names)
+        self._basis = whitening_basis(design, self._design.parametric.names)
         working_design = _join_columns(design @ self._basis, self._design.blocks())
         self._constraints = PenaltyNullSpace.of(working_design, smooths).constraints
         self.penalty = Penalty.of(smooths)
@@ -173,7 +179,7 @@ def with_dense_design(fit: Fit[LawStructure]) -> Fit[LawStructure]:
     structure = LawStructure(
         spec.structure.law,
         spec.sample,
-        formula_alone,
+        formula_parts,
         shapes={},
         integrator=AgeGroupIntegrator(),
         equation="",

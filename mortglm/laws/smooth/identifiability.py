@@ -71,7 +71,7 @@ def is_unpenalised(n_coefficients: int, smooths: Sequence[RoughnessPenalty]) -> 
     """Mark the coefficients that belong to no smooth."""
     mask = np.ones(n_coefficients, dtype=bool)
     for smooth in smooths:
-        mask[smooth.where] = False
+        mask[smooth.positions] = False
     return mask
 
 
@@ -91,10 +91,10 @@ def _split_polynomials(
 
     Both are directions among all the coefficients: the first as rows, and the second as columns.
     """
-    within_smooth = smooth.smoothest(0)[0]
+    within_smooth = smooth.smoothest_eigenvectors(0)[0]
     n_polynomials = within_smooth.shape[1]
     polynomials = np.zeros((design.shape[1], n_polynomials))
-    polynomials[smooth.where] = within_smooth
+    polynomials[smooth.positions] = within_smooth
 
     columns = design @ polynomials
     singular_values = linalg.svdvals(columns)
@@ -116,6 +116,6 @@ def _split_polynomials(
 
 
 def _constraint_names(smooth: RoughnessPenalty, rows: Array) -> tuple[str, ...]:
-    if len(rows) == 1 and np.ptp(rows[0, smooth.where]) < _COLLINEAR:
+    if len(rows) == 1 and np.ptp(rows[0, smooth.positions]) < _COLLINEAR:
         return (f"sum({smooth.name}) = 0",)
     return (f"{smooth.name} leaves to other terms the level or trend that they fit",) * len(rows)

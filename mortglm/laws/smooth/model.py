@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm.fitting.estimators import Estimator
+from mortglm.laws.design_parts import formula_design
 from mortglm.laws.gompertz import Gompertz
 from mortglm.laws.model import Law
-from mortglm.laws.parts import formula_design
 from mortglm.laws.results import LawResults
 from mortglm.laws.smooth.banded import BandedStructure
 from mortglm.laws.smooth.plots import draw_rate_maps, varies_over_years
 from mortglm.laws.structure import LawStructure
-from mortglm.laws.textbook import Form
+from mortglm.laws.textbook import TextbookForm
 from mortglm.samples.populations import At
 from mortglm.samples.sample import Sample
-from mortglm.samples.smooths import MOST_DENSE, SmoothDesign
+from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS, SmoothDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,9 +87,9 @@ class Smooth(Law[SmoothResults]):
     hazard = staticmethod(Gompertz.hazard)
 
     _results_class = SmoothResults
-    _textbook = Form(quantities=(), of_age_alone=False)
+    _textbook_form = TextbookForm(quantities=(), needs_only_age=False)
 
-    @passes_on(Law.__init__, without=["makeham", "beard"])
+    @forwards_keywords(Law.__init__, without=["makeham", "beard"])
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
         super().__init__(endog, exog, **options)
 
@@ -106,4 +106,6 @@ class Smooth(Law[SmoothResults]):
 def _is_large(design: SmoothDesign) -> bool:
     """Whether a banded fit is quicker than a dense one, or is the only one possible."""
     surfaces = [term for term in design.smooths if len(term.axes) == 2]
-    return design.size > MOST_DENSE or any(term.size >= _LARGE_SURFACE for term in surfaces)
+    return design.size > MAX_DENSE_COEFFICIENTS or any(
+        term.size >= _LARGE_SURFACE for term in surfaces
+    )

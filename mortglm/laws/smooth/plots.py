@@ -43,7 +43,7 @@ def draw_smooths(
         grids = [_plotting_grid(axis) for axis in smooth.term.axes]
         points = [coordinate.ravel() for coordinate in np.meshgrid(*grids, indexing="ij")]
         basis = smooth.term.basis(points)
-        values = basis @ fit.working[positions]
+        values = basis @ fit.working_params[positions]
         if len(grids) == 2:
             table = values.reshape(len(grids[0]), -1)
             maps[smooth.name] = pd.DataFrame(table, index=grids[0], columns=grids[1])
@@ -67,7 +67,7 @@ def _curve_standard_errors(
     mean_row = applies @ fitted_design / applies.sum()
     gradients = np.tile(mean_row, (basis.shape[0], 1))
     gradients[:, positions] = basis.toarray()
-    return np.sqrt(fit.covariance.along(gradients))
+    return np.sqrt(fit.covariance.variances_of(gradients))
 
 
 def _plotting_grid(axis: Axis) -> pd.Index:

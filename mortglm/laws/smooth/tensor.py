@@ -53,7 +53,7 @@ class TensorGram:
         axis_order = np.argsort([_bandwidth(axis) / axis.size for axis in term.axes])
         grid = np.arange(term.size).reshape([axis.size for axis in term.axes])
         ordered = grid.transpose(axis_order).ravel()
-        self.band_positions = np.concatenate([curve.where.start + ordered for curve in curves])
+        self.band_positions = np.concatenate([curve.columns.start + ordered for curve in curves])
 
         axis_values = term.values(None)
         n_rows = len(axis_values[0])

@@ -16,7 +16,7 @@ _OLDEST_AGES = 12  # the number of ages whose trend the last is compared with
 def open_group_warning(view: SampleView) -> str | None:
     """Look for a last age that holds all older ages too, in a model that takes it as closed."""
     sample = view.sample
-    if sample.open_groups or sample.family.counts_lives or not np.isfinite(view.ages).all():
+    if sample.allows_open_groups or sample.family.counts_lives or not np.isfinite(view.ages).all():
         return None
     distinct_ages, rows_per_age = np.unique(view.ages, return_counts=True)
     rows_per_age = rows_per_age[-_OLDEST_AGES:]

@@ -103,7 +103,7 @@ def ages_warning(view: SampleView) -> str | None:
     if unit is not None:
         return _age_unit_text(name, ages, unit) + " Leave the unit out of the new column's name."
 
-    is_too_old = (ages > msg.LONGEST_LIFE) & np.isfinite(ages)  # an infinite age is an error later
+    is_too_old = (ages > msg.MAX_LIFESPAN) & np.isfinite(ages)  # an infinite age is an error later
     if not is_too_old.any():
         return None
     lowest = ages[is_too_old].min()
@@ -124,7 +124,7 @@ def ages_warning(view: SampleView) -> str | None:
             f"{msg.rows(view.sample.frame.index[is_too_old])}, which looks like a code for an "
             "unknown age or a total. Leave out those rows."
         )
-    return _age_unit_text(name, ages, "days" if highest > 12 * msg.LONGEST_LIFE else "months")
+    return _age_unit_text(name, ages, "days" if highest > 12 * msg.MAX_LIFESPAN else "months")
 
 
 def _age_unit_text(name: str, ages: Array, unit: str) -> str:

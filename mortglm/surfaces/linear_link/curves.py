@@ -96,7 +96,7 @@ class ModelLifeTable:
     transform : Transform
         The scale of eta.
     keeps_q : bool
-        What the rates are, as in `schedule_of`.
+        What the rates are, as in `model_schedule`.
     expectancy_of : callable or None
         Takes rates, as tables by ages, to their life expectancies. By default the last age is open.
     """

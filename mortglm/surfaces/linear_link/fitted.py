@@ -38,8 +38,12 @@ def model_life_table(
     ages = structure.widths.index.to_numpy()
     widths = structure.widths.to_numpy()
 
-    beta = fit.params[structure.runs["beta"]]
-    nu = fit.params[structure.runs["nu"]] if "nu" in structure.runs else np.ones(len(ages))
+    beta = fit.params[structure.parameter_slices["beta"]]
+    nu = (
+        fit.params[structure.parameter_slices["nu"]]
+        if "nu" in structure.parameter_slices
+        else np.ones(len(ages))
+    )
     if smooth:
         beta = np.where(ages == 0, beta, smoothing_spline(ages, widths, beta))
         nu = smoothing_spline(ages, widths, nu)
@@ -67,7 +71,7 @@ def model_life_table(
 def observed_and_fitted_tables(fit: Fit[LinkStructure]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the observed and the fitted rates, each as tables by ages."""
     structure = fit.structure
-    sample = fit.sample.informative
+    sample = fit.sample.before_estimator
     observed = observed_tables(sample, structure.table_keys)
     n_tables, n_ages = observed.shape
 
@@ -78,7 +82,7 @@ def observed_and_fitted_tables(fit: Fit[LinkStructure]) -> tuple[pd.DataFrame, p
     cells = cells.assign(**{sample.roles["age"]: np.tile(observed.columns, n_tables)})
 
     predictor = structure.predictor_on(cells, structure.default_width(cells))
-    rates = np.exp(predictor.at(fit.working).log_rate).reshape(n_tables, n_ages)
+    rates = np.exp(predictor.at(fit.working_params).log_rate).reshape(n_tables, n_ages)
     return observed, pd.DataFrame(rates, index=observed.index, columns=observed.columns)
 
 

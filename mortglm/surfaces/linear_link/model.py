@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm.fitting.estimators import Estimator
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
@@ -53,7 +53,7 @@ class LinearLink(Surface[LinearLinkResults]):
     _results_class = LinearLinkResults
     _is_built_in = True
 
-    @passes_on(Surface.__init__, without=["predictor"])
+    @forwards_keywords(Surface.__init__, without=["predictor"])
     def __init__(
         self,
         endog: ArrayLike,
@@ -78,7 +78,7 @@ class LinearLink(Surface[LinearLinkResults]):
 
     def _read_sample(self, source: Source, request: Request) -> Sample:
         roles = {**request.roles, **self._extra_roles}
-        request = replace(request, roles=roles, provided=LinkStructure.provided)
+        request = replace(request, roles=roles, provided=LinkStructure.provided_names)
         return super()._read_sample(source, request)
 
     def _select_rows(self, sample: Sample) -> Sample:

@@ -14,10 +14,10 @@ from mortglm._typing import Array
 from mortglm.samples.checks import check_observations
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.schedule import life_expectancy
 from mortglm.surfaces.checks import age_widths, life_table_widths
-from mortglm.tables.plausibility import cut_short
+from mortglm.tables.plausibility import seems_truncated
 
 
 class Expectancies(NamedTuple):
@@ -56,7 +56,7 @@ class Expectancies(NamedTuple):
 def observed_tables(sample: Sample, keys: list[str]) -> pd.DataFrame:
     """Return rates as tables by ages, with NaN for missing cells. Repeated cells are pooled."""
     cell_keys = [sample.frame[key].to_numpy() for key in keys]
-    cell_keys.append(whole_if_possible(sample.numbers("age")))
+    cell_keys.append(integers_if_whole(sample.numbers("age")))
     widths_by_cell = pd.Series(sample.deaths.width).groupby(cell_keys)
     widths = widths_by_cell.first()
     pooled = sample.deaths.pooled(widths_by_cell.ngroup().to_numpy(), widths.to_numpy())
@@ -70,14 +70,14 @@ def read_tables(
     """Check one population's data as the fit would; return its tables and each age's width."""
     roles = {role: fitted_sample.roles.get(role) for role in ("exposure", "offset", "age", "year")}
     roles["width"] = fitted_sample.roles.get("width", "width")
-    source = replace(fitted_sample.source_of(data), formula=None, exog_names=[])
+    source = replace(fitted_sample.source_with_data(data), formula=None, exog_names=[])
     request = Request(roles, fitted_sample.family_name, open_groups=True, missing="drop")
     sample = read_sample(source, request)
     sample = check_observations(sample.leave_out(sample.numbers("age") < theta, "below theta"))
 
     year_column = sample.roles["year"]
     is_repeated = sample.frame.duplicated([sample.roles["age"], year_column]).to_numpy()
-    sample.refuse(is_repeated, "age", "repeats within a year", "Pass one population.")
+    sample.check_rows(is_repeated, "age", "repeats within a year", "Pass one population.")
     if sample.numbers("age").min() > theta:
         raise ValueError(f"The data must start at age {msg.label(theta)}, as the fit does.")
     return observed_tables(sample, [year_column]), age_widths(sample)
@@ -118,10 +118,12 @@ def _table_keys(sample: Sample) -> list[str]:
 def _user_expectancies(sample: Sample, keys: list[str]) -> pd.Series:
     """Check the column ``expectancy=``, and return its value for each table."""
     values = sample.numbers("expectancy")
-    is_valid = (values > 0) & (values < msg.LONGEST_LIFE)
-    sample.refuse(~is_valid, "expectancy", "is no life expectancy", "It must be a number of years.")
+    is_valid = (values > 0) & (values < msg.MAX_LIFESPAN)
+    sample.check_rows(
+        ~is_valid, "expectancy", "is no life expectancy", "It must be a number of years."
+    )
     by_table = pd.Series(values).groupby([sample.frame[key].to_numpy() for key in keys])
-    sample.refuse(
+    sample.check_rows(
         ~np.isclose(values, by_table.transform("first")),
         "expectancy",
         "differs within a year",
@@ -133,7 +135,7 @@ def _user_expectancies(sample: Sample, keys: list[str]) -> pd.Series:
 def _truncation_warning(rates: Array, widths_by_age: pd.Series) -> str | None:
     ages = widths_by_age.index.to_numpy()
     widths = widths_by_age.to_numpy()
-    if np.isinf(widths[-1]) or not cut_short(rates, ages, widths):
+    if np.isinf(widths[-1]) or not seems_truncated(rates, ages, widths):
         return None
     return (
         f"The data stop at age {msg.label(ages[-1])}, which many reach. That age is taken as "

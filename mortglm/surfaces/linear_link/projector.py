@@ -126,7 +126,7 @@ class LinkProjector(Projector):
             # The user's values must hold in the closed tables. The closing reads only the past,
             # but from a whole central path, so that path first gets a provisional future.
             self._central_grid = self._solve_grid(past_expectancy.to_numpy()[-1:])
-            expectancy_of = targets.as_forecast_reads(self, close)
+            expectancy_of = targets.life_expectancy_function(self, close)
             self._model_table = replace(model_table, expectancy_of=expectancy_of)
         self._central_grid = self._solve_grid(self.expectancy[self.future])
 
@@ -169,7 +169,7 @@ class LinkProjector(Projector):
 
     def _centre_on(self, user_expectancy: pd.Series | pd.DataFrame) -> None:
         """Move the central path to the user's path, or to the median of the user's paths."""
-        paths = targets.by_forecast_year(user_expectancy, self)
+        paths = targets.read_targets(user_expectancy, self)
         median = np.median(paths, axis=0)
         self._shift[self.future] = median - self.expectancy[self.future]
         self.expectancy[self.future] = median
@@ -178,9 +178,9 @@ class LinkProjector(Projector):
 
     def _fill_past(self, fitted_rates: Array) -> Array:
         """Return the rates of every past year. Those of a year without data are derived."""
-        rates = np.empty((self.last + 1, len(self.ages)))
-        rates[self.fitted] = fitted_rates
-        gaps = np.flatnonzero(~self.fitted)
+        rates = np.empty((self.last_fitted + 1, len(self.ages)))
+        rates[self.is_fitted] = fitted_rates
+        gaps = np.flatnonzero(~self.is_fitted)
         if len(gaps) > 0:
             derived_rates, _ = self._model_table.solve(self.expectancy[gaps])
             rates[gaps] = derived_rates

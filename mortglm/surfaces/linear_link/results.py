@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
-from mortglm._keywords import passes_on
+from mortglm._keywords import forwards_keywords
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.closing import KANNISTO, Close
@@ -31,7 +31,7 @@ from mortglm.surfaces.linear_link.observed import read_tables, table_expectancie
 from mortglm.surfaces.linear_link.projector import LinkProjector, TimeSeriesOptions
 from mortglm.surfaces.linear_link.structure import LinkStructure
 from mortglm.surfaces.results import SurfaceResults
-from mortglm.tables.plausibility import collapsing
+from mortglm.tables.plausibility import rates_collapse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,21 +127,21 @@ class LinearLinkResults(SurfaceResults):
             lone=is_scalar,
         )
 
-    @passes_on(derive)
+    @forwards_keywords(derive)
     def rates(self, expectancy: ArrayLike | pd.Series, **options: Any) -> pd.Series | pd.DataFrame:
         """Return the rates of `derive`, by age and target, with k in ``attrs["k"]``."""
         derived = self.derive(expectancy, **options)
         derived.rates.attrs["k"] = np.asarray(derived.k).tolist()
         return derived.rates
 
-    @passes_on(derive)
+    @forwards_keywords(derive)
     def life_table(  # type: ignore[override]
         self, expectancy: ArrayLike | pd.Series, **options: Any
     ) -> DerivedLifeTable:
         """Return the life table of `derive`, or one per target, with the attribute ``k``."""
         return self.derive(expectancy, **options).life_table()
 
-    @passes_on(derive)
+    @forwards_keywords(derive)
     def errors(self, data: pd.DataFrame, **options: Any) -> pd.DataFrame:
         r"""Derive each year of `data` from its own life expectancy, and return the errors.
 
@@ -172,7 +172,7 @@ class LinearLinkResults(SurfaceResults):
         log_observed = log_observed.loc[log_observed.index.isin(log_derived.index)]
         return (log_observed - log_derived.loc[log_observed.index].to_numpy()) / log_observed
 
-    @passes_on(derive)
+    @forwards_keywords(derive)
     def plot_errors(
         self, data: pd.DataFrame, *, ax: "Sequence[Axes] | None" = None, **options: Any
     ) -> "Figure":
@@ -360,7 +360,7 @@ class LinearLinkResults(SurfaceResults):
         structure = self._fit.structure
         if structure.truncation_warning is not None:
             msg.warn(structure.truncation_warning)
-        elif collapsing(rates, ages, life_table_widths(structure.widths)).any():
+        elif rates_collapse(rates, ages, life_table_widths(structure.widths)).any():
             msg.warn(
                 "The derived rates fall at the oldest ages, where the fit had few deaths. Pool "
                 "those ages with mg.regroup_ages, or fit to rates closed by mg.close_rates."

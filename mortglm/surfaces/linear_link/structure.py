@@ -25,7 +25,7 @@ class LinkStructure(SurfaceStructure):
         The fields of `Expectancies`.
     """
 
-    provided = (*SurfaceStructure.provided, "expectancy")
+    provided_names = (*SurfaceStructure.provided_names, "expectancy")
 
     def __init__(
         self,
@@ -48,8 +48,8 @@ class LinkStructure(SurfaceStructure):
         if self.truncation_warning is not None:
             self.equation.append(self.truncation_warning)
 
-    def cells(self, frame: pd.DataFrame) -> dict[str, Array]:
-        cells = super().cells(frame)
+    def cell_columns(self, frame: pd.DataFrame) -> dict[str, Array]:
+        cells = super().cell_columns(frame)
         column = self.roles.get("expectancy")
         if column in frame.columns:
             cells["expectancy"] = as_numbers(frame[column])
@@ -58,7 +58,7 @@ class LinkStructure(SurfaceStructure):
         return cells
 
     def stated_constraints(self) -> list[LinearConstraint]:
-        if "k" not in self.layout.pieces:
+        if "k" not in self.layout.vectors:
             return []
         log_expectancy_by_row = cast(Array, self.layout.fitted_terms[0].factor)
         k = self.layout.fitted_vectors["k"]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import mortglm as mg
 from mortglm.base.access import fit_of
 from mortglm.engine.information import DenseInformation
-from mortglm.engine.multistart import climb
+from mortglm.engine.multistart import local_maxima
 from mortglm.engine.solver import solve
 
 
@@ -25,7 +25,7 @@ def test_a_climb_drops_followers_and_keeps_every_maximum():
         return np.log(mg.Thiele.hazard(age, *np.exp(np.moveaxis(points, -1, 0)[..., None])))
 
     full, (family, box) = solve(stack, [starts]), (fit.likelihood.family, stack.region.box)
-    points = climb(log_rates, family, starts, box, np.ones(7, dtype=bool))
+    points = local_maxima(log_rates, family, starts, box, np.ones(7, dtype=bool))
     assert full.converged.all()
     assert np.ptp(full.value) > 1
     assert_allclose(fit.likelihood.at(points[0]).value, full.value.max(), rtol=0, atol=0.01)

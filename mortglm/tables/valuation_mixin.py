@@ -9,10 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import label, require_choice, warn
-from mortglm._per_life import by_life_and_table, warning_once
+from mortglm._per_life import label_by_life_and_table, warning_once
 from mortglm._typing import Array
-from mortglm.schedules.fractional_ages import WITHIN
-from mortglm.tables.table import FloatOrSeries, LifeTableBase, OneAge, built_from
+from mortglm.schedules.fractional_ages import FRACTIONAL_ASSUMPTIONS
+from mortglm.tables.life_table_base import (
+    FloatOrSeries,
+    LifeTableBase,
+    OneAge,
+    schedule_and_truncation,
+)
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.joint import JointLives
 from mortglm.valuation.statuses import Life
@@ -174,39 +179,41 @@ class ValuationMixin(LifeTableBase):
             See `JointLives`.
         """
         other, labels = self._pair_with(other)
-        lives = (partial(life_in, self), partial(life_in, other))
-        return JointLives(lives, ages, status, partial(by_life_and_table, labels))
+        lives = (partial(life_from_table, self), partial(life_from_table, other))
+        return JointLives(lives, ages, status, partial(label_by_life_and_table, labels))
 
     def _present_values(
         self, age: ArrayLike | None, contracts: Contracts, fractional: str | None
     ) -> float | pd.Series | pd.DataFrame:
         """Return the expected present value of each age's contract, in each table."""
-        require_choice("fractional", fractional, [None, *WITHIN])
+        require_choice("fractional", fractional, [None, *FRACTIONAL_ASSUMPTIONS])
         first_age = self.ages[0]
         ages = np.asarray(first_age if age is None else age, dtype=float)
 
         def present_value(start: float, rate: float, term: float, deferred: float) -> Array:
-            payments = contracts.of(rate, term, deferred)
+            payments = contracts.payments(rate, term, deferred)
             life = Life(self._schedule, start, fractional)
             if payments.term < np.inf:
-                self._stop_time(start, first_age + start + payments.reach)  # checks the table's end
+                self._stop_time(
+                    start, first_age + start + payments.horizon
+                )  # checks the table's end
             elif payments.on_death:
                 _warn_if_outlived(life, first_age + start)
             return payments.value(life)
 
         with warning_once():
-            self._warn_of_tail(until=(ages + contracts.reach).max(initial=0))
+            self._warn_of_tail(until=(ages + contracts.horizon).max(initial=0))
             return self._evaluate_by_age(age, present_value, *contracts.columns)
 
 
-def life_in(table: LifeTableBase, age: float, years: float, on_death: bool) -> Life:
+def life_from_table(table: LifeTableBase, age: float, years: float, on_death: bool) -> Life:
     """Return a table's person of this age, for a contract of so many years.
 
     `on_death` says whether the contract is an insurance.
     """
     until = age + years if years < np.inf else None
     table.life_expectancy(age, until)  # checks both ages, and warns of the table's tail
-    schedule, _ = built_from(table)
+    schedule, _ = schedule_and_truncation(table)
     life = Life(schedule, age - table.ages[0])
     if on_death and years == np.inf:
         _warn_if_outlived(life, age)

@@ -5,7 +5,7 @@ import numpy as np
 from mortglm._messages import warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import last_step
-from mortglm.schedules.schedule import SAME_AGE, Schedule
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables import plausibility
 from mortglm.tables.grid import Grid
 
@@ -19,7 +19,9 @@ def truncated_tables(grid: Grid, schedule: Schedule, *, known_closed: bool = Fal
     A last rate far above the trend shows a true open group, unless the age is `known_closed`.
     """
     ages = grid.ages.to_numpy(dtype=float)
-    is_truncated = plausibility.cut_short(schedule.mx, ages, schedule.widths) & schedule.is_open
+    is_truncated = (
+        plausibility.seems_truncated(schedule.mx, ages, schedule.widths) & schedule.is_open
+    )
     if known_closed:
         return is_truncated
     return is_truncated & ~plausibility.jumps_at_last_age(schedule.mx, ages)
@@ -35,7 +37,7 @@ def warn_of_tail(
     if np.ndim(until) > 0:
         raise ValueError("until must be a single age.")
     if until != np.inf:
-        if is_truncated.any() and until > grid.ages[-1] + last_step(grid.ages) + SAME_AGE:
+        if is_truncated.any() and until > grid.ages[-1] + last_step(grid.ages) + AGE_TOLERANCE:
             _warn_of_truncation(grid, schedule, is_truncated)
         return
 
@@ -45,7 +47,7 @@ def warn_of_tail(
             f"If the rates just stop there, {_HOW_TO_EXTEND}, or give a finite last_width."
         )
         warn(
-            f"The open group at {grid.where(lives_too_long)} has a life expectancy of "
+            f"The open group at {grid.describe_cells(lives_too_long)} has a life expectancy of "
             f"over {_MAX_OPEN_EXPECTANCY} years.",
             remedy=remedy or usual_remedy,
         )
@@ -68,7 +70,7 @@ def _warn_of_truncation(grid: Grid, schedule: Schedule, is_truncated: Array) -> 
 
 
 def _warn_if_rates_collapse(grid: Grid, schedule: Schedule, remedy: str) -> None:
-    collapses = plausibility.collapsing(schedule.mx, grid.ages.to_numpy(), schedule.widths)
+    collapses = plausibility.rates_collapse(schedule.mx, grid.ages.to_numpy(), schedule.widths)
     if collapses.any():
         warn(
             f"Rates collapse at the oldest ages, up to {_describe_last_age(grid, collapses)}, so "
@@ -79,4 +81,4 @@ def _warn_if_rates_collapse(grid: Grid, schedule: Schedule, remedy: str) -> None
 
 def _describe_last_age(grid: Grid, is_named: Array) -> str:
     """Name the last age of the tables that `is_named` marks: "age 90 of table 1990"."""
-    return grid.where(is_named[:, None] & (grid.ages == grid.ages[-1]))
+    return grid.describe_cells(is_named[:, None] & (grid.ages == grid.ages[-1]))

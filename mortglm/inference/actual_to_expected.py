@@ -11,14 +11,14 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import aligned
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import whole_if_possible
+from mortglm.schedules.ages import integers_if_whole
 
 # The name of a column, or a label for each row.
 GroupKey: TypeAlias = str | pd.Series | pd.Categorical | pd.Index | Array
 GroupBy: TypeAlias = GroupKey | Sequence[GroupKey] | None
 
 
-def ratio_table(
+def actual_to_expected_table(
     totals: pd.DataFrame, alpha: float, inflation: float | pd.Series = 1.0
 ) -> pd.DataFrame:
     """Add to the columns ``actual`` and ``expected`` their ratio, its limits and the p-value of 1.
@@ -36,7 +36,7 @@ def ratio_table(
     upper_tail = np.where(has_deaths, special.gammainc(shape, expected), 1.0)  # P(X >= actual)
     lower_tail = special.gammaincc(actual + 1, expected)  # P(X <= actual)
     return totals.assign(
-        actual=whole_if_possible(totals["actual"]),
+        actual=integers_if_whole(totals["actual"]),
         ratio=actual / expected,
         lower=lower_mean / expected,
         upper=upper_mean / expected,
@@ -44,7 +44,7 @@ def ratio_table(
     )
 
 
-def groupings(by: GroupBy, sample: Sample, data: pd.DataFrame | None = None) -> list[pd.Series]:
+def group_labels(by: GroupBy, sample: Sample, data: pd.DataFrame | None = None) -> list[pd.Series]:
     """Read ``by=``, and return for each of its keys the labels of the rows of `sample`.
 
     Pass the `data` that the sample was read from to allow columns that the sample did not keep.

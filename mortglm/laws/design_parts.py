@@ -14,10 +14,10 @@ from mortglm.laws.quadrature import Nodes
 from mortglm.samples.design import Design, terms_among, whitening_basis
 from mortglm.samples.formulas import split
 from mortglm.samples.sample import Sample
-from mortglm.samples.smooths import AnyDesign, SmoothDesign, learn_design
+from mortglm.samples.smooths import AnyDesign, SmoothDesign, build_design
 
 
-class Part(ABC):
+class DesignPart(ABC):
     """One block of columns of the design matrix X, in ``eta = X b``.
 
     Attributes
@@ -51,7 +51,7 @@ class Part(ABC):
         """Return the block, as rows by nodes by coefficients."""
 
 
-class FormulaPart(Part):
+class FormulaPart(DesignPart):
     """The right side of the model's formula, or its ``exog``, less the columns in `without`."""
 
     def __init__(self, sample: Sample, nodes: Nodes, without: Collection[str] = ()) -> None:
@@ -63,7 +63,7 @@ class FormulaPart(Part):
         self.designs = [design]
         if isinstance(design, SmoothDesign):
             n_dropped = design.size - len(self.names)
-            self.smooths = design.roughness(-n_dropped)
+            self.smooths = design.penalties(-n_dropped)
 
     def matrix(self, nodes: Nodes) -> Array:
         matrix = nodes.split_by_row(self.designs[0].matrix(nodes.new_frame))
@@ -72,7 +72,7 @@ class FormulaPart(Part):
         return matrix[..., self._kept_columns]
 
 
-class Varying:
+class ParameterFormula:
     """A parameter that is one number, or follows a formula of its own.
 
     A formula that only sorts rows into cells (``"sex"``, ``"C(year)"``) gives one parameter per
@@ -125,11 +125,14 @@ class Varying:
             self._unit = np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0]
 
 
-class Scaled(Part):
+class ScaledParameterPart(DesignPart):
     """A parameter times a known value of each row, which `by` computes from the `variables`."""
 
     def __init__(
-        self, parameter: Varying, by: Callable[[pd.DataFrame], Array], variables: Sequence[str]
+        self,
+        parameter: ParameterFormula,
+        by: Callable[[pd.DataFrame], Array],
+        variables: Sequence[str],
     ) -> None:
         self._parameter = parameter
         self._multiplier = by
@@ -154,9 +157,9 @@ def formula_design(sample: Sample, frame: pd.DataFrame) -> AnyDesign:
         return sample.design(frame)
     _, right_side = split(source.formula)
     grid_rows = source.frame if frame is sample.frame else frame
-    return learn_design(right_side, frame, source.environment, grid_rows)
+    return build_design(right_side, frame, source.environment, grid_rows)
 
 
-def formula_alone(sample: Sample, nodes: Nodes) -> list[Part]:
+def formula_parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:
     """Return the parts of the usual law, whose X is the formula's design and nothing more."""
     return [FormulaPart(sample, nodes)]

@@ -3,20 +3,20 @@
 import html
 from collections.abc import Callable
 from copy import copy
-from typing import Any, Self, TypeAlias, TypeVar, cast, overload
+from typing import Self, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import label, listing, require_choice
-from mortglm._per_life import by_life_and_table, distinct_cases, index_of, stacked
+from mortglm._per_life import age_index, distinct_cases, label_by_life_and_table, product_index
 from mortglm._typing import Array
-from mortglm.schedules.fractional_ages import WITHIN
-from mortglm.schedules.schedule import SAME_AGE, Schedule
-from mortglm.tables import tail
+from mortglm.schedules.fractional_ages import FRACTIONAL_ASSUMPTIONS
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.sampling import Sampling
+from mortglm.tables.tail_warnings import warn_of_tail
 
 OneAge: TypeAlias = float | np.number
 # The result for one age: a float from a lone table, and a Series from many.
@@ -45,7 +45,7 @@ class LifeTableBase:
         self.labels = grid.tables
         self.ax_rule = ax_rule
         self.widths = pd.Series(schedule.widths, index=grid.ages, name="width", copy=True)
-        self._grid = grid.holding(schedule.mx)
+        self._grid = grid.with_values(schedule.mx)
         self._schedule = schedule
         self._sampling = sampling
         # Marks the tables whose last age is taken as open, though the data seem merely to stop.
@@ -123,7 +123,7 @@ class LifeTableBase:
         Over a part t of an interval, the three give a probability of dying of ``1 - (1 - q)**t``,
         ``t q`` and ``t q / (1 - (1 - t) q)``.
         """
-        require_choice("fractional", fractional, [None, *WITHIN])
+        require_choice("fractional", fractional, [None, *FRACTIONAL_ASSUMPTIONS])
         self._warn_of_tail(until)
 
         def probability(start: float) -> Array:
@@ -197,7 +197,7 @@ class LifeTableBase:
         cases, case_of_age = distinct_cases(self._start_times(age), *options)
         n_tables = len(self._schedule.mx)
         values = np.reshape([function(*case) for case in cases], (-1, n_tables))
-        return by_life_and_table(self.labels, values[case_of_age], index_of(age))
+        return label_by_life_and_table(self.labels, values[case_of_age], age_index(age))
 
     def _start_times(self, age: ArrayLike | None) -> Array:
         """Check ages, and return them as times since the table's first age."""
@@ -212,13 +212,13 @@ class LifeTableBase:
         """Check the age `until`, and return it as a time since the table's first age."""
         first_age = self.ages[0]
         stop = until - first_age
-        if not stop >= start - SAME_AGE:
+        if not stop >= start - AGE_TOLERANCE:
             raise ValueError(
                 f"until is an age, and cannot be {label(until)} when age is "
                 f"{label(first_age + start)}."
             )
         span = self._schedule.span
-        if stop > span + SAME_AGE and (self._schedule.qx[:, -1] < 1).any():
+        if stop > span + AGE_TOLERANCE and (self._schedule.qx[:, -1] < 1).any():
             raise ValueError(
                 f"The table ends at age {label(first_age + span)}, before age {label(until)}. "
                 "Extend it with close_rates."
@@ -248,10 +248,10 @@ class LifeTableBase:
         return other[list(self.labels)], self.labels
 
     def _warn_of_tail(self, until: float = np.inf) -> None:
-        tail.warn_of_tail(self._grid, self._schedule, self._is_truncated, until)
+        warn_of_tail(self._grid, self._schedule, self._is_truncated, until)
 
 
-def built_from(table: LifeTableBase) -> tuple[Schedule, Array]:
+def schedule_and_truncation(table: LifeTableBase) -> tuple[Schedule, Array]:
     """Return a table's schedule, and the mask of those of its tables that are truncated."""
     return table._schedule, table._is_truncated  # noqa: SLF001
 
@@ -273,4 +273,4 @@ def _columns_frame(
 ) -> pd.DataFrame:
     """Return a schedule's life-table columns, with a row for each table and age."""
     columns = {name: values.ravel() for name, values in schedule.columns(radix).items()}
-    return pd.DataFrame(columns, index=stacked(labels, ages))
+    return pd.DataFrame(columns, index=product_index(labels, ages))
