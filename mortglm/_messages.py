@@ -77,18 +77,18 @@ def no_effect(keyword: str, when: str, remedy: str = "Leave it out.") -> None:
     warn(f"{keyword}= has no effect {when}.", kind="no effect", remedy=remedy)
 
 
-def issue_warnings(notes: Iterable[WarningRecord]) -> None:
+def issue_warnings(records: Iterable[WarningRecord]) -> None:
     """Issue warnings that point at the user's line: the nearest caller outside the package."""
     collected = _collected.get()
     if collected is not None:
-        collected.extend(notes)
+        collected.extend(records)
         return
     stacklevel = 1
     frame = sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("mortglm."):
         stacklevel += 1
         frame = frame.f_back
-    for record in notes:
+    for record in records:
         warnings.warn(str(record), record.category, stacklevel=stacklevel)
 
 

@@ -44,7 +44,7 @@ class LabelledData(PandasData):
 
 
 def _has_constant(structure: Structure) -> bool:
-    """Whether the equation has a free level: in a run such as alpha, or in the design's span."""
+    """Whether the equation has a free level: in a vector such as alpha, or in the design's span."""
     if (
         structure.has_level
         or structure.parameter_slices

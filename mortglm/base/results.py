@@ -237,7 +237,7 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         alpha : float
             One less the level of the intervals.
         full : bool
-            List every parameter. Otherwise a long run, such as ``alpha``, shows five, and a
+            List every parameter. Otherwise a long vector, such as ``alpha``, shows five, and a
             smooth term has one line.
         """
         return as_summary(self, self._summary_content(yname, xname, title, alpha, full))
@@ -395,9 +395,9 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         combine_terms: list[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term of the formula against zero, and each run of parameters for being level.
+        """Test each term of the formula against zero, and each parameter vector for being level.
 
-        A run is ``alpha``, ``beta``, ``kappa`` and the like: its row tests that all its values
+        A vector is ``alpha``, ``beta``, ``kappa`` and the like: its row tests that all its values
         are equal. A smooth term has the test of the summary, with its effective degrees of
         freedom. The arguments are those of statsmodels' method.
         """
@@ -488,7 +488,7 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         Parameters
         ----------
         params : str or list of str, optional
-            Names of parameters, or of runs such as ``"beta"``. By default, all.
+            Names of parameters, or of vectors such as ``"beta"``. By default, all.
         alpha : float
             One less the level of the intervals.
         reml : bool

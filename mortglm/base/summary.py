@@ -14,7 +14,7 @@ from mortglm.base.markup import Summary, Summary2, SummaryTable
 from mortglm.fitting.fit import Fit
 from mortglm.inference.dispersion import estimates_dispersion
 
-_SHOWN_PER_RUN = 5
+_SHOWN_PER_VECTOR = 5
 _TEXT_WIDTH = 78  # that of statsmodels' tables
 
 
@@ -38,7 +38,7 @@ def summary_content(
     *,
     full: bool,
 ) -> SummaryContent:
-    """Gather a summary. Unless it is `full`, it leaves out most of a long run of parameters."""
+    """Gather a summary. Unless it is `full`, it leaves out most of a long vector of parameters."""
     if not full:
         parameters = parameters[_shown_in_brief(fit)]
     return SummaryContent(
@@ -144,15 +144,15 @@ def _statistics(fit: Fit) -> dict[str, str]:
 
 
 def _shown_in_brief(fit: Fit) -> Array:
-    """Mark the parameters of a short summary: none of a smooth term, and a few of a long run."""
+    """Mark the parameters of a short summary: none of a smooth term, and a few of a long vector."""
     is_shown = np.ones(len(fit.params), dtype=bool)
     for smooth in fit.smooths:
-        if smooth.name in fit.structure.terms:  # a surface's smooth is a run, and no term
+        if smooth.name in fit.structure.terms:  # a surface's smooth is a vector, and no term
             is_shown[fit.structure.terms[smooth.name]] = False
-    for run in fit.structure.parameter_slices.values():
-        if run.stop - run.start > 2 * _SHOWN_PER_RUN:
-            evenly_spaced = np.linspace(run.start, run.stop - 1, _SHOWN_PER_RUN)
-            is_shown[run] = False
+    for vector in fit.structure.parameter_slices.values():
+        if vector.stop - vector.start > 2 * _SHOWN_PER_VECTOR:
+            evenly_spaced = np.linspace(vector.start, vector.stop - 1, _SHOWN_PER_VECTOR)
+            is_shown[vector] = False
             is_shown[evenly_spaced.round().astype(int)] = True
     return is_shown
 

@@ -16,21 +16,21 @@ _LARGE_STEP = 0.2  # a parameter is named if its relative step is this share of 
 def convergence_failure(
     solution: Solution,
     spec: Specification,
-    further: Solution | None = None,
-    held: Array | None = None,
+    continued: Solution | None = None,
+    constraints: Array | None = None,
     point: Point | None = None,
 ) -> str | None:
     """Return a message that says why a fit has not converged and what to do; None if it has.
 
-    `further` is the solution after more iterations, and `held` is the matrix of the
+    `continued` is the solution after more iterations, and `constraints` is the matrix of the
     user's constraints. `point` is the likelihood at the `solution`, if the caller has it.
     """
-    last = solution if further is None else further
-    if point is None or further is not None:
+    last = solution if continued is None else continued
+    if point is None or continued is not None:
         point = spec.at(last.params)
     is_degenerate = _degenerate_rows(point, spec)
     is_unbounded = last.status == Status.UNBOUNDED or _is_singular_without(
-        is_degenerate, point, spec, held
+        is_degenerate, point, spec, constraints
     )
     reaches_maximum = last.converged and not is_unbounded
     if solution.converged and reaches_maximum:

@@ -51,10 +51,10 @@ class MEstimator(EstimatingEquation):
     def criterion(self, deaths: DeathFamily) -> criteria.Criterion:
         return self.criterion_type.of(deaths)
 
-    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+    def sensitivity(self, likelihood: Likelihood, point: Point, constraints: Array) -> Sensitivity:
         criterion = cast(criteria.Criterion, likelihood.family)
         _, score_variances = criterion.score_moments(point.rates.log_rate)
-        bread = inverse_information(point, held, expected=True)
+        bread = inverse_information(point, constraints, expected=True)
         return Sensitivity(bread, point.rates.jacobian(), score_variances)
 
     def describe(self) -> list[str]:

@@ -145,10 +145,10 @@ class Estimator:
             problem = problem._replace(starts=[unrestricted.params, *starts])
         return problem.maximise(scoring=self.name == "irls")
 
-    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+    def sensitivity(self, likelihood: Likelihood, point: Point, constraints: Array) -> Sensitivity:
         """Linearise an estimator that does not maximise `loglike`.
 
-        `held` is the matrix of the active constraints: ``held @ params`` cannot change.
+        `constraints` is the matrix of the active ones: ``constraints @ params`` cannot change.
         """
         raise NotImplementedError
 

@@ -32,13 +32,13 @@ class PenaltyEigenvectors(NamedTuple):
     eigenvalues: Array  # the eigenvalues; 0 for a direction that is not penalised
 
     @classmethod
-    def of(cls, smooth: RoughnessPenalty, size: int, *, bends: bool = True) -> Self:
-        """Return a smooth's unpenalised directions and, with `bends`, its smoothest other ones.
+    def of(cls, smooth: RoughnessPenalty, size: int, *, with_penalised: bool = True) -> Self:
+        """Return a smooth's unpenalised directions, and optionally its smoothest other ones.
 
         `size` is the number of the predictor's parameters.
         """
         vectors, eigenvalues = smooth.smoothest_eigenvectors(
-            _N_PENALISED_DIRECTIONS if bends else 0
+            _N_PENALISED_DIRECTIONS if with_penalised else 0
         )
         columns = np.zeros((size, len(eigenvalues)))
         columns[smooth.positions] = vectors
@@ -77,25 +77,25 @@ class NullModel:
     change: Array
 
     @classmethod
-    def from_information(cls, balance: PenalisedInformation) -> Self:
+    def from_information(cls, information: PenalisedInformation) -> Self:
         """Take a fitted model itself, given by its penalised information, as the hypothesis."""
-        n_params = balance.constraint_matrix.shape[1]
-        return cls(balance, balance.factor, np.zeros(n_params))
+        n_params = information.constraint_matrix.shape[1]
+        return cls(information, information.factor, np.zeros(n_params))
 
-    def test(self, effects: Array, costs: Array, scale: float, df: float | None) -> SmoothTest:
+    def test(self, effects: Array, penalties: Array, scale: float, df: float | None) -> SmoothTest:
         """Test whether further terms should be added to the null model.
 
-        `effects` is their design on the scale of the log rate, rows by terms. `costs` is the
+        `effects` is their design on the scale of the log rate, rows by terms. `penalties` is the
         penalty on each, 0 for a fixed effect. `df` is that of the `scale`, if it was estimated.
         """
         norms = np.sqrt((effects * self._weighted(effects)).sum(axis=0))
         is_used = norms > 1e-9 * norms.max(initial=0)
         norms = norms[is_used]
-        costs = costs[is_used]
+        penalties = penalties[is_used]
         score, information = self._efficient_scores(effects[:, is_used] / norms)
         if not (is_used.any() and np.isfinite(information).all() and scale > 0):
             return SmoothTest(np.nan, np.nan)
-        prior_sds = norms / np.sqrt(np.where(costs > 0, costs, np.inf))
+        prior_sds = norms / np.sqrt(np.where(penalties > 0, penalties, np.inf))
         return _restricted_likelihood_ratio(score / np.sqrt(scale), information, prior_sds, df)
 
     def _efficient_scores(self, effects: Array) -> tuple[Array, Array]:

@@ -80,7 +80,7 @@ def infancy_warnings(fit: "Fit") -> list[msg.WarningRecord]:
 
     indicator = (sample.numbers("age") == 0).astype(float)[:, None]
     null = NullModel.from_information(fit.penalised_information)
-    test = null.test(indicator, costs=np.zeros(1), scale=fit.covariance.scale, df=None)
+    test = null.test(indicator, penalties=np.zeros(1), scale=fit.covariance.scale, df=None)
     if np.isnan(test.statistic) or test.statistic <= _INFANCY_Z**2:
         return []
     text = (

@@ -303,7 +303,7 @@ def _tested_directions(small: Fit, large: Fit, null_params: Array) -> PenaltyEig
     is_ordinary = np.ones(n_params, dtype=bool)
     for smooth in smooths:
         blocks.append(
-            PenaltyEigenvectors.of(smooth, n_params, bends=smooth.name not in null_smooths)
+            PenaltyEigenvectors.of(smooth, n_params, with_penalised=smooth.name not in null_smooths)
         )
         is_ordinary[smooth.positions] = False
 

@@ -207,10 +207,10 @@ class _Profile:
 
 
 def _positions_of(fit: Fit, params: str | Sequence[str] | None) -> list[int]:
-    """Read ``params=``: names of parameters, or of runs of them such as "beta"."""
+    """Read ``params=``: names of parameters, or of vectors of them such as "beta"."""
     all_positions = range(len(fit.names))
     positions_by_name = {
-        run: all_positions[where] for run, where in fit.structure.parameter_slices.items()
+        name: all_positions[where] for name, where in fit.structure.parameter_slices.items()
     }
     for position, name in enumerate(fit.names):
         positions_by_name[name] = range(position, position + 1)

@@ -168,7 +168,7 @@ def wald_test_terms(
     combine_terms: list[str] | None,
     scalar: bool,
 ) -> WaldTestResults:
-    """Test each term and each run of parameters; see `MortalityResults.wald_test_terms`."""
+    """Test each term and each vector of parameters; see `MortalityResults.wald_test_terms`."""
     if not scalar:
         msg.no_effect("scalar", "on this table, which always holds plain numbers")
 
@@ -189,12 +189,14 @@ def _term_hypotheses(
     fit: Fit, combine_terms: str | Sequence[str] | None, *, skip_single: bool
 ) -> list[tuple[str, Array]]:
     """Return a name and a matrix R for each hypothesis R params = 0 of `wald_test_terms`."""
-    # A penalised term or run has a test of its own.
+    # A penalised term or vector has a test of its own.
     penalised = set()
     for smooth in fit.smooths:
         penalised |= {smooth.name, smooth.name.partition(": ")[0]}
     terms = _selection_matrices(fit.structure.terms, len(fit.params), exclude=penalised)
-    runs = _selection_matrices(fit.structure.parameter_slices, len(fit.params), exclude=penalised)
+    vectors = _selection_matrices(
+        fit.structure.parameter_slices, len(fit.params), exclude=penalised
+    )
 
     min_params = 2 if skip_single else 1
     hypotheses = [(name, rows) for name, rows in terms.items() if len(rows) >= min_params]
@@ -207,8 +209,8 @@ def _term_hypotheses(
             msg.require_choice("combine_terms", text, terms)
         hypotheses.append((text, np.vstack([rows for name, rows in terms.items() if text in name])))
 
-    # A run is level if the differences between its neighbouring parameters are zero.
-    hypotheses += [(name, np.diff(rows, axis=0)) for name, rows in runs.items()]
+    # A vector is level if the differences between its neighbouring parameters are zero.
+    hypotheses += [(name, np.diff(rows, axis=0)) for name, rows in vectors.items()]
     return hypotheses
 
 

@@ -30,8 +30,8 @@ class DesignPart(ABC):
         The designs that it built from formulas.
     terms : dict
         The positions, among its coefficients, of those that are tested together.
-    runs : dict
-        The positions of each run of like coefficients, such as the yearly ``level``.
+    vectors : dict
+        The positions of each vector of coefficients, such as the yearly ``level``.
     smooths : sequence of RoughnessPenalty
         The penalties of its smooth terms. Only the first part of a law has any.
     stackable : bool
@@ -42,7 +42,7 @@ class DesignPart(ABC):
     variables: Sequence[str]
     designs: Sequence[AnyDesign] = ()
     terms: Mapping[str, slice] = {}
-    runs: Mapping[str, slice] = {}
+    vectors: Mapping[str, slice] = {}
     smooths: Sequence[RoughnessPenalty] = ()
     stackable = True
 

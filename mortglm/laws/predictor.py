@@ -73,7 +73,7 @@ class LawPredictor(Predictor):
     coefficient_names: list[str]  # of eta
     basis: Array
     shapes: dict[str, ShapeDesign]
-    coefficient_runs: dict[str, slice]
+    coefficient_vectors: dict[str, slice]
     stackable: bool = True
     null_space: PenaltyNullSpace | None = None  # None if there are no smooth terms
     batch_order = "C"
@@ -130,10 +130,10 @@ class LawPredictor(Predictor):
         return np.concatenate(blocks)
 
     def parameter_slices(self) -> dict[str, slice]:
-        shape_runs = {
+        shape_vectors = {
             name: self.shape_slices[name] for name, shape in self.shapes.items() if shape.is_by_cell
         }
-        return self.coefficient_runs | shape_runs
+        return self.coefficient_vectors | shape_vectors
 
     def constraints(self, params: Array) -> Constraints:
         if self.null_space is None:

@@ -39,7 +39,7 @@ class _SlopeAndLevels(DesignPart):
         self.years = pd.Index(np.unique(sample.frame[sample.roles["year"]]), name="year")
         self.names = ["slope", *(f"level[{msg.label(year)}]" for year in self.years)]
         self.terms = {"slope": slice(0, 1)}
-        self.runs = {"level": slice(1, len(self.names))}
+        self.vectors = {"level": slice(1, len(self.names))}
         # This design shows a forecast that the year is a factor.
         self.designs = [Design(_year_factor(sample), sample.frame, sample.source.environment)]
 

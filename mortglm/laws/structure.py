@@ -268,14 +268,14 @@ class LawStructure(Structure):
         return self.hazard_takes_age or quadrature.has_non_smooth_term(matrix[is_near_birth])
 
     def _collect_coefficients(self) -> None:
-        """Collect the names of the parts' coefficients, and the positions of terms and runs."""
+        """Collect the names of the parts' coefficients, and the positions of terms and vectors."""
         self.coefficient_names = []
         self.terms = {}
-        self._coefficient_runs: dict[str, slice] = {}
+        self._coefficient_vectors: dict[str, slice] = {}
         for part in self.parts:
             n_before = len(self.coefficient_names)
             self.terms |= _shift_slices(part.terms, n_before)
-            self._coefficient_runs |= _shift_slices(part.runs, n_before)
+            self._coefficient_vectors |= _shift_slices(part.vectors, n_before)
             self.coefficient_names += part.names
 
     def _check_coefficient_names(self) -> None:
@@ -337,7 +337,7 @@ class LawStructure(Structure):
             coefficient_names=self.coefficient_names,
             basis=self._basis,
             shapes=shapes,
-            coefficient_runs=self._coefficient_runs,
+            coefficient_vectors=self._coefficient_vectors,
             stackable=stackable,
             null_space=self._null_space,
         )

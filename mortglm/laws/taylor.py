@@ -210,7 +210,7 @@ class Taylor(Estimator):
             step=np.zeros_like(params),
         )
 
-    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+    def sensitivity(self, likelihood: Likelihood, point: Point, constraints: Array) -> Sensitivity:
         # A row's score over its expected information is the change in its observed log rate.
         influence = self._regress(likelihood).influence() / point.derivatives.expected
         return Sensitivity(np.eye(len(influence)), influence.T)

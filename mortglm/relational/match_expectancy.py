@@ -159,12 +159,12 @@ class MatchExpectancy(EstimatingEquation):
         status = np.asarray(Status.MAXITER)
         return solution._replace(status=status, iterations=np.asarray(iteration))
 
-    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+    def sensitivity(self, likelihood: Likelihood, point: Point, constraints: Array) -> Sensitivity:
         """Return the error along the constraint, and that of the observed expectancy across it."""
         jacobian = point.rates.jacobian()
         in_log_rates = self.expectancy.gradient(point.rates.log_rate)
         in_params = in_log_rates @ jacobian
-        inverse = inverse_information(point, held, expected=True)
+        inverse = inverse_information(point, constraints, expected=True)
         across = inverse @ in_params / (in_params @ inverse @ in_params)
         along = inverse - np.outer(across, inverse @ in_params)
         design = np.column_stack([jacobian, in_log_rates / point.derivatives.expected])

@@ -153,8 +153,8 @@ class LivesSample(Sample):
         """Return the lives at the positions `rows` at these exact ages, as cells of no width."""
         varying = {"age": np.maximum(ages, _AGE_AT_BIRTH), "width": 0.0}
         if "birth" in self.roles:
-            origin, pace = self.calendar
-            varying["year"] = origin[rows] + pace[rows] * ages + _AFTER_NEW_YEAR
+            intercept, slope = self.calendar
+            varying["year"] = intercept[rows] + slope[rows] * ages + _AFTER_NEW_YEAR
         fixed = {
             name: column.array.take(rows)
             for name, column in self.frame.items()
@@ -164,13 +164,13 @@ class LivesSample(Sample):
 
     @cached_property
     def calendar(self) -> tuple[Array, Array]:
-        """Each life's `origin` and `pace` in ``year = origin + pace * age``.
+        """Each life's `intercept` and `slope` in ``year = intercept + slope * age``.
 
-        Leap days make the pace differ from 1.
+        Leap days make the slope differ from 1.
         """
         entry_years = self.numbers("year")
-        pace = (self.numbers("exit year") - entry_years) / self.numbers("width")
-        return entry_years - pace * self.numbers("age"), pace
+        slope = (self.numbers("exit year") - entry_years) / self.numbers("width")
+        return entry_years - slope * self.numbers("age"), slope
 
     def weight_warnings(self) -> list[msg.WarningRecord]:
         """Warn of weights that look like money, for a fit that takes them as numbers of lives."""

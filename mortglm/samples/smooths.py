@@ -25,9 +25,8 @@ from mortglm.samples.formulas import Namespace, names_in, parse, smooths_in
 from mortglm.samples.smooth_axes import MAX_PER_AXIS, Axis
 
 MAX_COEFFICIENTS = 40_000
-MAX_DENSE_COEFFICIENTS = (
-    2_000  # the most coefficients whose design and information are held as dense matrices
-)
+# The most coefficients whose design and information are stored as dense matrices.
+MAX_DENSE_COEFFICIENTS = 2_000
 
 _KEYWORDS = {"wh": ("order", "penalty", "by"), "ps": ("order", "penalty", "by", "segments")}
 # The default segments of ``ps``, by its number of variables: one for every so many distinct values,

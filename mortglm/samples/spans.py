@@ -27,28 +27,30 @@ class Spans(NamedTuple):
     stop: Array
     original: Array
 
-    def cut(self, marks: Array, origin: Array | float = 0.0, pace: Array | float = 1.0) -> "Spans":
-        """Split each span wherever the time ``origin + pace * age`` passes one of `marks`.
+    def cut(
+        self, cut_points: Array, intercept: Array | float = 0.0, slope: Array | float = 1.0
+    ) -> "Spans":
+        """Split each span wherever the time ``intercept + slope * age`` passes one of `cut_points`.
 
-        `marks` is sorted. `origin` and `pace` are numbers, or have one value for each life. By
-        default the time is the age; `LivesSample.calendar` makes it the calendar year.
+        `cut_points` is sorted. `intercept` and `slope` are numbers, or have a value for each life.
+        By default the time is the age; `LivesSample.calendar` makes it the calendar year.
         """
-        origins = self._by_span(origin)
-        paces = self._by_span(pace)
-        first_mark = np.searchsorted(marks, origins + paces * self.start + _SHORTEST_SPAN)
-        end_mark = np.searchsorted(marks, origins + paces * self.stop - _SHORTEST_SPAN)
-        n_parts = np.maximum(end_mark - first_mark, 0) + 1
+        intercepts = self._by_span(intercept)
+        slopes = self._by_span(slope)
+        first_cut = np.searchsorted(cut_points, intercepts + slopes * self.start + _SHORTEST_SPAN)
+        end_cut = np.searchsorted(cut_points, intercepts + slopes * self.stop - _SHORTEST_SPAN)
+        n_parts = np.maximum(end_cut - first_cut, 0) + 1
 
         # The parts of all spans are laid out in one array, span after span.
         end_part = np.cumsum(n_parts)
         first_part = end_part - n_parts
         span = np.repeat(np.arange(len(n_parts)), n_parts)
 
-        # Part k of a span stops at its k-th mark, and the last part where the span stops.
-        mark = np.arange(len(span)) + (first_mark - first_part)[span]
-        mark = np.minimum(mark, len(marks) - 1)
+        # Part k of a span stops at its k-th cut, and the last part where the span stops.
+        cut = np.arange(len(span)) + (first_cut - first_part)[span]
+        cut = np.minimum(cut, len(cut_points) - 1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            stop = (marks[mark] - origins[span]) / paces[span]
+            stop = (cut_points[cut] - intercepts[span]) / slopes[span]
         stop[end_part - 1] = self.stop
 
         start = np.roll(stop, 1)

@@ -107,7 +107,7 @@ class _TwoStage(StagewiseEstimator):
             iterations=first.iterations + second.iterations,
         )
 
-    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+    def sensitivity(self, likelihood: Likelihood, point: Point, constraints: Array) -> Sensitivity:
         """Linearise the stacked score equations of the two stages.
 
         With V1 and V2 the stages' inverse informations, changes u1 and u2 in their gradients move

@@ -83,7 +83,7 @@ class SecondStage(StagewiseEstimator):
         params = self._refit_kappa(problem.likelihood, first_stage.params)
         return first_stage._replace(params=params)
 
-    def sensitivity(self, likelihood: Likelihood, point: Point, held: Array) -> Sensitivity:
+    def sensitivity(self, likelihood: Likelihood, point: Point, constraints: Array) -> Sensitivity:
         """Chain the least-squares estimate to the linearised equations of the second stage.
 
         The first stage moves the parameters by V u, where V is its inverse information and u the
@@ -93,7 +93,7 @@ class SecondStage(StagewiseEstimator):
         """
         params = point.params
         jacobian = point.rates.sparse_jacobian()
-        inverse = inverse_information(point, held, expected=True)
+        inverse = inverse_information(point, constraints, expected=True)
 
         # Rows by years: the derivative of each year's statistic in each row's log rate.
         in_log_rates = one_entry_per_row(

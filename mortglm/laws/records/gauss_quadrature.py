@@ -130,8 +130,8 @@ class GaussQuadrature:
         if terms.uses_year and (
             self._structure.uses_calendar_year or "year" in terms.jump_variables
         ):
-            origin, pace = self._lives.calendar
-            spans = spans.cut(_WHOLE_YEARS, origin, pace)
+            intercept, slope = self._lives.calendar
+            spans = spans.cut(_WHOLE_YEARS, intercept, slope)
         if terms.hazard_is_piecewise_constant:
             return spans
 
@@ -153,8 +153,8 @@ class GaussQuadrature:
                 continue
             event_time = lives.frame[name].to_numpy(dtype=float)
             if "year" in lives.time_varying_columns and np.median(event_time) > _LARGEST_AGE:
-                origin, pace = lives.calendar
-                spans = spans.cut(durations, origin - event_time, pace)
+                intercept, slope = lives.calendar
+                spans = spans.cut(durations, intercept - event_time, slope)
             else:
                 spans = spans.cut(durations, -event_time)
         return spans
@@ -206,11 +206,11 @@ class GaussQuadrature:
             columns += [intervals.start, intervals.stop]
 
         if self._terms.uses_year:
-            origin, pace = (values[intervals.life] for values in lives.calendar)
+            intercept, slope = (values[intervals.life] for values in lives.calendar)
             if is_piecewise_constant:
-                columns.append(np.floor(origin + pace * middles))
+                columns.append(np.floor(intercept + slope * middles))
             else:
-                columns += [origin, pace]
+                columns += [intercept, slope]
         return row_hashes(*columns)
 
 
