@@ -10,6 +10,7 @@ from mortglm import _messages as msg
 from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.samples.columns import aligned, unmasked
+from mortglm.samples.corrections import Correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class Source:
         Each row's group, when groups are to be fitted separately.
     skip_plausibility : bool
         Whether to skip the plausibility checks. A refit does, as its rows have been checked.
+    missing_corrections : frozenset of Correction
+        Empty, except in a fit that an earlier release saved.
     """
 
     frame: pd.DataFrame
@@ -44,6 +47,11 @@ class Source:
     subset: Any = None
     groups: Array | None = None
     skip_plausibility: bool = False
+    missing_corrections: frozenset[Correction] = frozenset()
+
+    def applies(self, correction: Correction) -> bool:
+        """Whether a model of these data makes the correction. Only an old saved fit does not."""
+        return correction not in self.missing_corrections
 
     @classmethod
     def from_arrays(cls, endog: Any, exog: Any) -> "Source":

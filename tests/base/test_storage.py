@@ -229,7 +229,7 @@ def test_other_files_are_refused(fit):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.update(version=2), "newer format.*Upgrade"),
+        (lambda d: d.update(version=3), "newer format.*Upgrade"),
         (lambda d: d.update(model="Unborn"), "Unborn.*Upgrade"),
         (lambda d: d.update(model="KannistoLogit"), "log-likelihood is"),
         (lambda d: d["params"].update(age=0.1), "log-likelihood is"),

@@ -19,7 +19,7 @@ from mortglm._typing import Array
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "mortglm fit"
 _DOCUMENT = "fit.json"
 # The most bytes of a file, of all that it holds, and of the document, which swells when parsed.

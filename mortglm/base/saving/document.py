@@ -17,13 +17,14 @@ from mortglm.base.access import (
     results_of,
     specification_of,
 )
-from mortglm.base.saving import archive
+from mortglm.base.saving import archive, migrations
 from mortglm.base.saving.archive import File
 from mortglm.base.saving.values import Encoder, Unsavable, decode
 from mortglm.engine.constraints import Constraints
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.fit import Estimate, Fit
 from mortglm.samples import formulas
+from mortglm.samples.corrections import Correction
 from mortglm.samples.source import Source
 
 
@@ -45,7 +46,10 @@ def save(fit: Fit | Setup, model_class: type, path: File) -> None:
 def load(path: File, model_class: type | None) -> Any:
     """Return the unwrapped results in a file."""
     content, name = archive.read(path)
-    return _restore(content, name, model_class)
+    results = _restore(content, name, model_class)
+    missing = fit_or_setup(results).sample.source.missing_corrections
+    migrations.warn_of_missing_corrections(missing, name)
+    return results
 
 
 # Writing.
@@ -75,6 +79,7 @@ def _describe(fit: Fit | Setup, model_class: type, encode: Encoder) -> dict[str,
         "formula": source.formula,
         "endog": source.response,
         "exog": source.exog_names,
+        "missing_corrections": sorted(correction.name for correction in source.missing_corrections),
     }
     document["options"] = encode_each(
         options, "the option {} is", "Pass it as numbers, text or a Series."
@@ -151,35 +156,50 @@ def _restore(content: bytes, name: str, model_class: type | None) -> Any:
     document, arrays = archive.unpack(content, name)
     try:
         saved = _decode_document(document, arrays)
+        candidates = migrations.possible_missing_corrections(saved)
     except (KeyError, TypeError, ValueError, AttributeError, ImportError) as error:
         raise archive.damaged(name, repr(error)) from error
 
     model_class = _find_class(saved, name, model_class)
+    errors = []
+    for missing_corrections in candidates:
+        try:
+            return _rebuild(saved, model_class, missing_corrections)
+        except (KeyError, TypeError, ValueError) as error:
+            errors.append(error)
+    cause = errors[0]
+    raise ValueError(f"{name} does not give back the {saved['model']} fit. {cause}") from cause
+
+
+def _rebuild(
+    saved: dict[str, Any], model_class: type, missing_corrections: frozenset[Correction]
+) -> Any:
+    """Build the model and its results, and check them against the saved numbers."""
     source = Source(
         frame=saved["data"],
         response=saved["endog"],
         formula=saved["formula"],
         exog_names=saved["exog"],
         environment=saved["variables"],
+        missing_corrections=missing_corrections,
     )
-    try:
-        with msg.collect_warnings():  # the user had them at the fit
-            model = model_class(source, **saved["options"])
-            results = _results_with_estimate(model, saved) if saved["fit"] else model.fit()
-        fit = fit_or_setup(results)
-        if isinstance(fit, Setup):
-            _require_saved_numbers(fit.check_values, saved["check"])
-        else:
-            _require_saved_likelihood(results, saved["check"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{name} does not give back the {saved['model']} fit. {error}") from error
+    with msg.collect_warnings():  # the user had them at the fit
+        model = model_class(source, **saved["options"])
+        results = _results_with_estimate(model, saved) if saved["fit"] else model.fit()
+    fit = fit_or_setup(results)
+    if isinstance(fit, Setup):
+        _require_saved_numbers(fit.check_values, saved["check"])
+    else:
+        _require_saved_likelihood(results, saved["check"])
     return results
 
 
 def _decode_document(document: dict[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
     saved = {}
-    for key in ("model", "user_class", "formula", "endog", "exog", "constraints"):
+    for key in ("version", "model", "user_class", "formula", "endog", "exog", "constraints"):
         saved[key] = document[key]
+    if saved["version"] > 1:
+        saved["missing_corrections"] = document["missing_corrections"]
     saved["data"] = decode(document["data"], arrays)
     for key in ("options", "variables", "params", "fit", "check"):
         saved[key] = {name: decode(value, arrays) for name, value in document[key].items()}

@@ -1,0 +1,53 @@
+"""Opening the files of earlier formats: finding the corrections that a saved fit lacks."""
+
+from collections.abc import Collection, Mapping
+from itertools import combinations
+from typing import Any
+
+from mortglm import _messages as msg
+from mortglm.samples.corrections import Correction
+
+# The corrections since version 1 that change a likelihood, for some models and data.
+_OF_LIKELIHOOD = (
+    Correction.POOLED_STANDARD,
+    Correction.BOOLEAN_FACTOR,
+    Correction.KNOTS,
+    Correction.QUADRATURE,
+)
+
+
+def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Correction]]:
+    """Return the sets of corrections that a saved fit may lack, the smallest first.
+
+    Version 2 lists them. Version 1 does not, so the right set is the first under which the saved
+    estimate gives the saved likelihood.
+    """
+    if saved["version"] > 1:
+        return [frozenset(Correction[name] for name in saved["missing_corrections"])]
+
+    certain = {Correction.PENALTY_SELECTION} if _chose_penalties_wrongly(saved) else set()
+    candidates = []
+    for size in range(len(_OF_LIKELIHOOD) + 1):
+        for corrections in combinations(_OF_LIKELIHOOD, size):
+            candidates.append(frozenset(certain.union(corrections)))
+    return candidates
+
+
+def warn_of_missing_corrections(missing: Collection[Correction], name: str) -> None:
+    """Say that a new fit would differ from the one in the file `name`, if it would."""
+    if not missing:
+        return
+    faults = [correction.value for correction in Correction if correction in missing]
+    msg.warn(
+        f"{name} has the estimates of an earlier release, which {', and '.join(faults)}. A new "
+        "fit would differ: build the model again from your data, and fit it."
+    )
+
+
+def _chose_penalties_wrongly(saved: Mapping[str, Any]) -> bool:
+    """Whether version 1 chose penalties for a fit whose rows do not have the model's variance."""
+    settings = saved["fit"]
+    if settings.get("select") is None:
+        return False
+    counts_lives = "entry" in saved["options"] and saved["options"].get("weights") is not None
+    return settings["cov_type"] != "nonrobust" or (counts_lives and settings["select"] == "bic")

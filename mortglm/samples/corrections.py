@@ -1,0 +1,17 @@
+"""The corrections that changed some model's estimates. An older saved fit is rebuilt without them.
+
+Code that makes such a correction asks `Source.applies`, and otherwise does as the older release
+did. A saved estimate then keeps the likelihood that it maximised.
+"""
+
+from enum import Enum
+
+
+class Correction(Enum):
+    """Saved files hold a member's name. Its value says what a fit without it has done."""
+
+    POOLED_STANDARD = "averaged the standard over age groups without the standard's exposures"
+    BOOLEAN_FACTOR = "gave no curve to the rows where a true/false factor in by= is false"
+    KNOTS = "placed the knots of a smooth on rows that were not fitted"
+    QUADRATURE = "integrated the hazard along the lives by too coarse a rule"
+    PENALTY_SELECTION = "chose the penalties without regard to amounts, counts or clusters"
