@@ -45,7 +45,9 @@ def test_a_fit_is_of_the_exported_class_that_its_model_declares(name):
     assert not any(isinstance(results, narrower) for narrower in declared.__subclasses__())
 
 
-@pytest.mark.parametrize("model", [mg.Law, mg.Surface, mg.ConvergingTrend])
+@pytest.mark.parametrize(
+    "model", [mg.Law, mg.Surface, mg.LeeCarter, mg.LinearLink, mg.ConvergingTrend]
+)
 def test_the_keywords_declared_for_editors_are_the_real_ones(model):
     parameters = inspect.signature(model.from_formula).parameters.values()
     real = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}

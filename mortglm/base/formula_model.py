@@ -17,8 +17,8 @@ class FormulaModel:
     """A class whose constructor takes a `Source` in the place of ``endog``.
 
     Each subclass's ``from_formula`` lists the keywords of its own constructor, for ``help`` and
-    notebooks. Type checkers do not run this code, so `Law`, `Surface` and `ConvergingTrend`
-    declare the keywords for them.
+    notebooks. Type checkers do not run this code, so the base classes and the core models
+    declare the keywords for them, under ``TYPE_CHECKING``.
     """
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -1,17 +1,20 @@
 """The choice of the penalties' weights (the smoothing parameters) by REML, BIC or AIC.
 
 For the log-likelihood l, the coefficients a, the information I, the penalty matrix P and the scale
-s, the criterion to minimise is a misfit plus a complexity:
+s, the criterion to minimise is a misfit plus a complexity (edf is the effective degrees of
+freedom, and n the number of rows):
 
     REML:  -(l - a'Pa / 2) / s  +  (log |I + P| - log |P|) / 2,
     BIC:   -l / s               +  edf * log(n) / 2,
     AIC:   -l / s               +  edf.
 
 REML is in Laplace's approximation (Wood, 2011), and |P| is the product of the positive eigenvalues.
-The model is refitted for each trial of the weights. A coarse grid search finds a start, and
-Newton's method, with derivatives by finite differences, then finds the minimum.
+If the scale is estimated, it is profiled out: see `_WeightSearch._criterion_function`.
 
-The search works in *log weights*: the log of each weight over its `matching_weights`.
+The model is refitted for each trial of the weights. A coarse grid search finds a start; a large
+smooth starts from a typical weight instead. Newton's method, with derivatives by finite
+differences, then finds the minimum. It works in *log weights*, which are relative: each is
+``log(weight / matching weight)``, with the divisor from `matching_weights`.
 """
 
 from collections.abc import Callable
@@ -37,10 +40,10 @@ CRITERIA = ("reml", "bic", "aic")
 _MIN_LOG_WEIGHT = -20.0
 _MAX_LOG_WEIGHT = 22.0
 # Nor does a weight rise further once the least positive eigenvalue of its penalty is this many
-# times the information: the smooth is then all but confined to the penalty's null space.
+# times the information: the smooth is then almost confined to the penalty's null space.
 _RIGID_RATIO = 1e5
-# The start for a large smooth. It is a weight and no log weight, and stands for differences of
-# about 0.1 in the log rate.
+# The start for a large smooth. It is the weight itself, not a log weight, and stands for
+# differences of about 0.1 in the log rate.
 _TYPICAL_WEIGHT = 100.0
 
 # The grid search, which ends early once the criterion is _CLEARLY_WORSE than its least value.
@@ -70,8 +73,8 @@ _MIN_MISFIT_PER_ROW = 1e-18
 def matching_weights(penalty: Penalty, information: Information) -> Array:
     """Return, for each axis, the weight at which the penalty is as large as the information.
 
-    That is the mean of the information's diagonal over the mean of the penalty's eigenvalues, or 1
-    where the data give no information.
+    That is the mean of the information's diagonal divided by the mean of the penalty's eigenvalues,
+    or 1 where the data give no information.
     """
     diagonal = np.nan_to_num(information.diagonal())
     weights = []
@@ -262,19 +265,19 @@ class _WeightSearch:
         nobs = len(family.response)
         scale = self._scale
         cost_per_df = 2.0 if self._criterion == "aic" else np.log(nobs)
-        offset = 0.0
+        shift = 0.0
         if isinstance(scale, str):
             loglike = reference.point.derivatives.value
             rounding = _MISFIT_ROUNDING * abs(loglike) + _MIN_MISFIT_PER_ROW * nobs
-            offset = _sum_of_squares(family, reference.point, scale) + rounding + 2 * loglike
+            shift = _sum_of_squares(family, reference.point, scale) + rounding + 2 * loglike
 
         def terms(information: PenalisedInformation) -> Array:
             if self._criterion == "reml":
-                deviance = offset - 2 * information.point.value  # with the penalty
+                deviance = shift - 2 * information.point.value  # with the penalty
                 df = nobs - information.n_free + information.penalty.rank
                 complexity = information.log_determinant - information.penalty.log_determinant
             else:
-                deviance = offset - 2 * information.point.derivatives.value
+                deviance = shift - 2 * information.point.derivatives.value
                 df = nobs
                 if isinstance(scale, str):  # as in generalised cross-validation
                     complexity = cost_per_df * (-nobs * np.log(nobs - information.edf))
@@ -288,14 +291,15 @@ class _WeightSearch:
     def _shifted_information(self, trial: _Trial, shift: Array) -> PenalisedInformation:
         """Return the information at the maximum for slightly different log weights.
 
-        Without bounds, chord steps by the factor of `trial` find that maximum, with no refit.
+        Without bounds, Newton steps that reuse the factorised information of `trial` find it.
         """
         likelihood = self._likelihood_at(trial.log_weights + shift)
         params = trial.solution.params
         if len(likelihood.bound_matrix):
             params = self._refit(likelihood, [params]).params
         else:
-            # A second step corrects only the second derivatives, and hardly those of a band's REML.
+            # A second step corrects only the second derivatives. For a large smooth under REML that
+            # correction is negligible.
             n_steps = 1 if self._is_banded and self._criterion == "reml" else 2
             for _ in range(n_steps):
                 gradient = likelihood.at(params).gradient()

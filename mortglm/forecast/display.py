@@ -14,7 +14,7 @@ _MAX_YEARS = 5
 
 
 def rates_html(future: object, projector: Projector, note: str) -> str:
-    """Return the `future`'s repr, its central death rates at a few ages and years, and a note."""
+    """Return the `future`'s repr, a note, and its central death rates at a few ages and years."""
     ages = _evenly_chosen(len(projector.ages), _MAX_AGES)
     years = projector.future[_evenly_chosen(len(projector.future), _MAX_YEARS)]
     # Making the forecast has issued its warnings, and a display does not repeat them.
@@ -24,15 +24,22 @@ def rates_html(future: object, projector: Projector, note: str) -> str:
 
     table = pd.DataFrame(
         rates,
-        index=pd.Index([label(age) for age in projector.ages[ages]], name="age"),
+        index=pd.Index(map(_age_group, projector.ages[ages], projector.widths[ages]), name="age"),
         columns=pd.Index([label(year) for year in projector.years[years]], name="year"),
     )
     parts = [
         f"<p><strong>{html.escape(heading)}</strong></p>",
-        table.to_html(float_format="{:#.3g}".format, escape=True),
         f"<p>{html.escape(note)}</p>",
+        table.to_html(float_format="{:#.3g}".format, escape=True),
     ]
     return "\n".join(parts)
+
+
+def _age_group(age: float, width: float) -> str:
+    """Return a label such as "65", "65-69" or "85+"."""
+    if np.isinf(width):
+        return f"{label(age)}+"
+    return f"{label(age)}-{label(age + width - 1)}" if width > 1 else label(age)
 
 
 def _evenly_chosen(length: int, max_count: int) -> Array:

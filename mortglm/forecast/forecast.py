@@ -115,8 +115,8 @@ class Forecast(ProjectedTables[float, pd.Series]):
 
     def _repr_html_(self) -> str:
         note = (
-            "Death rates at some of the ages and years. For all of them use rates, and see also "
-            "life_expectancy(), life_table(), annuity() and plot()."
+            "Death rates at some of the ages and years. The attribute .rates has all of them. See "
+            "also life_expectancy(), life_table(), annuity() and plot()."
         )
         return rates_html(self, self._projector, note)
 

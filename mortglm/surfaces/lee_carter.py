@@ -1,7 +1,8 @@
 """The model of Lee and Carter (1992), by least squares or by likelihood."""
 
+from collections.abc import Collection
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -118,6 +119,37 @@ class LeeCarter(Surface[LeeCarterResults]):
         restrict = {name: formula for name, formula in formulas.items() if formula is not None}
         self._zero_moments = {f"kappa{suffix}": 1 for suffix in suffixes}
         super().__init__(endog, exog, predictor=predictor, restrict=restrict, **options)
+
+    if TYPE_CHECKING:
+
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: pd.DataFrame,
+            subset: Any = None,
+            *,
+            alpha: str | None = None,
+            beta: str | None = None,
+            kappa: str | None = None,
+            terms: int = 1,
+            adjust: str | None = None,
+            exposure: str | ArrayLike | None = None,
+            offset: str | ArrayLike | None = None,
+            family: str = "poisson",
+            estimator: str | None = None,
+            weights: str | ArrayLike | None = None,
+            clip_cohorts: int = 0,
+            age: str | ArrayLike = "age",
+            year: str | ArrayLike = "year",
+            width: str | ArrayLike | None = "width",
+            population: str | ArrayLike | None = None,
+            missing: str | None = None,
+            confirm: str | Collection[str] | None = None,
+            eval_env: Any = None,
+            **options: Any,
+        ) -> Self:
+            """Build the model from a patsy formula and a long frame. See `LeeCarter`."""
 
 
 class LeeCarterPoisson(LeeCarter):

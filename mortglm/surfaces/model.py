@@ -167,6 +167,17 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
         ) -> Self:
             """Build the model from a patsy formula and a long frame. See `Surface`."""
 
+        @classmethod
+        def from_matrices(
+            cls,
+            deaths: pd.DataFrame | ArrayLike,
+            exposure: pd.DataFrame | ArrayLike | None = None,
+            ages: ArrayLike | None = None,
+            years: ArrayLike | None = None,
+            **options: Any,
+        ) -> Self:
+            """Build the model from tables with a row per age and a column per year."""
+
     def _select_rows(self, sample: Sample) -> Sample:
         factor_variables: set[str] = set()
         for formula in self._definition.factor_formulas:

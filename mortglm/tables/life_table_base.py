@@ -25,7 +25,8 @@ FloatOrSeries: TypeAlias = float | pd.Series
 _TableT = TypeVar("_TableT", bound="LifeTableBase")
 
 _ROWS_AT_EACH_END = 5  # of the display in a notebook
-_DECIMALS_SHOWN = {"mx": 6, "qx": 6, "ax": 2, "lx": 0, "dx": 0, "Lx": 0, "Tx": 0, "ex": 2}
+_DECIMALS_SHOWN = {"mx": 6, "qx": 6, "ax": 2, "ex": 2}
+_COUNT_COLUMNS = ("lx", "dx", "Lx", "Tx")
 
 
 class LifeTableBase:
@@ -174,7 +175,9 @@ class LifeTableBase:
         with np.errstate(all="ignore"):
             frame = _columns_frame(self._schedule.select(shown), labels, self.ages, radix=100_000)
 
+        formatters: dict[str, Callable[[float], str]]
         formatters = {name: f"{{:.{n}f}}".format for name, n in _DECIMALS_SHOWN.items()}
+        formatters |= dict.fromkeys(_COUNT_COLUMNS, _format_count)
         rows = frame.to_html(max_rows=2 * _ROWS_AT_EACH_END, formatters=formatters, sparsify=False)
         return f"<p><code>{html.escape(repr(self))}</code></p>\n{rows}"
 
@@ -274,3 +277,8 @@ def _columns_frame(
     """Return a schedule's life-table columns, with a row for each table and age."""
     columns = {name: values.ravel() for name, values in schedule.columns(radix).items()}
     return pd.DataFrame(columns, index=product_index(labels, ages))
+
+
+def _format_count(count: float) -> str:
+    """Show whole lives, but two digits of the fractions that are left at the oldest ages."""
+    return f"{count:.0f}" if count >= 10 else f"{count:.2g}"

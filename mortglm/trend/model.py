@@ -138,6 +138,17 @@ class ConvergingTrend(MatrixModel):
         ) -> Self:
             """Build the model from a patsy formula and a long frame. See `ConvergingTrend`."""
 
+        @classmethod
+        def from_matrices(
+            cls,
+            deaths: pd.DataFrame | ArrayLike,
+            exposure: pd.DataFrame | ArrayLike | None = None,
+            ages: ArrayLike | None = None,
+            years: ArrayLike | None = None,
+            **options: Any,
+        ) -> Self:
+            """Build the model from tables with a row per age and a column per year."""
+
     def fit(self) -> TrendResults:
         """Return the results, which forecast and simulate."""
         return self._results_class(self, self._setup, self._mixture)

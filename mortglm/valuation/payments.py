@@ -52,7 +52,10 @@ class CashFlows(NamedTuple):
 
 
 class _LevelFlows(NamedTuple):
-    """Cash flows before growth. `durations` dates each in years from the end of the deferment."""
+    """Cash flows before growth.
+
+    `durations` holds the middle of each one's period, in years from the end of the deferment.
+    """
 
     times: Array
     weights: Array
@@ -118,12 +121,14 @@ class Payments:
         return -1 / np.expm1(-decay)
 
     def cash_flows(self, breaks: Array, *, is_open: bool) -> CashFlows:
-        """Return the cash flows on a status with these breaks, which may have a row for each life.
+        """Return the cash flows on a status, which is one life or a pair.
 
+        `breaks` are the times at which its hazard may jump, and may have a row for each life.
         `is_open` says whether the table goes on after the last break, at a constant hazard.
         """
         last_break = breaks[-1] if breaks.ndim == 1 else breaks[:, -1:]
         head_years, tail_years = self._split_term(last_break, is_open=is_open)
+        # Payments are listed one by one for the head of the term and the first year of the tail.
         listed_years = head_years + 1 if tail_years > 0 else head_years
         table_end = math.inf if is_open else last_break
 
@@ -184,7 +189,8 @@ class Payments:
         weights = half_widths[..., None] * _GAUSS_WEIGHTS * self.interest.discount(times)
 
         if self.on_death:
-            # By parts, the integral of v dF is -[v S] less the integral of force times v S.
+            # With the discount v and the force of interest delta, the integral of -v dS is, by
+            # parts, -[v S] less the integral of delta v S.
             panel_ends = np.stack([midpoints - half_widths, midpoints + half_widths], axis=-1)
             inner_weights = -weights * self.interest.force_at(midpoints)[..., None]
             end_weights = self.interest.discount(panel_ends) * [1, -1]

@@ -95,3 +95,10 @@ def test_each_kind_of_model_is_shown_without_a_warning(model, denmark):
             text = future._repr_html_()
             assert (shown_rates(text) > 0).all()
             assert pickle.loads(pickle.dumps(future))._repr_html_() == text
+
+
+def test_age_groups_are_shown_as_groups(denmark):
+    men = mg.regroup_ages(denmark.query("sex == 'male' and age >= 70"), 5, open_age=85)
+    forecast = mg.LeeCarter.from_formula("deaths ~ 1", men, exposure="exposure").fit().forecast(1)
+    labels = re.findall(r"<th>(\d+[-+]\d*)</th>", forecast._repr_html_())
+    assert labels == ["70-74", "75-79", "80-84", "85+"]

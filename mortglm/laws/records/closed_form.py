@@ -71,13 +71,13 @@ def closed_form_integral(
 class ClosedFormIntegral:
     """Mean hazards in closed form, for an eta that is linear and shapes that are constant.
 
-    The design of eta rises from entry to exit by ``rise_scores @ rise_directions``. There are few
-    directions, often only that of the age, so the rise costs little.
+    The design of eta rises from entry to exit by ``rise_coordinates @ rise_directions``. There are
+    few directions, often only that of the age, so the rise costs little.
     """
 
     exits: LawPredictor  # of the hazard at each exit
     entry_design: Array  # lives by coefficients
-    rise_scores: Array  # lives by directions
+    rise_coordinates: Array  # lives by directions
     rise_directions: Array  # directions by coefficients
     mean: PerksMean
 
@@ -99,14 +99,14 @@ class ClosedFormIntegral:
             self,
             exits=self.exits.select(lives),
             entry_design=narrow_matrices.take_rows(self.entry_design, lives),
-            rise_scores=narrow_matrices.take_rows(self.rise_scores, lives),
+            rise_coordinates=narrow_matrices.take_rows(self.rise_coordinates, lives),
         )
 
     def as_quadrature(self, lives: Array | slice = slice(None)) -> QuadratureIntegral:
         """Return nearly the same integral, of the lives at these positions, by Lobatto's rule."""
         rows = np.arange(len(self.entry_design))[lives]
         n_nodes = len(_LOBATTO_WEIGHTS)
-        rise = self.rise_scores[rows] @ self.rise_directions
+        rise = self.rise_coordinates[rows] @ self.rise_directions
         design = self.entry_design[rows, None] + rise[:, None] * _LOBATTO_FRACTIONS[:, None]
         nodes = self.exits.select(rows.repeat(n_nodes))
         nodes = replace(nodes, design=design.reshape(-1, 1, design.shape[-1]))
@@ -139,7 +139,7 @@ class _ClosedFormMeans(MeanHazards):
         identity = np.eye(self._n_params)
         eta_loading = identity[exits.eta_slice]
         self._loadings = [eta_loading, integral.rise_directions @ eta_loading]
-        designs = [integral.entry_design, integral.rise_scores]
+        designs = [integral.entry_design, integral.rise_coordinates]
         for name, shape in exits.shapes.items():
             self._loadings.append(identity[exits.shape_slices[name]])
             designs.append(shape.design)

@@ -1,7 +1,8 @@
 """The integral of a hazard along lives, by Gauss quadrature between cut points.
 
 Each life is cut into intervals wherever its hazard may jump, and at least every five years of age.
-A Gauss-Legendre rule is applied to each interval.
+A Gauss-Legendre rule is applied to each interval. One that starts at birth, where the hazard may be
+infinite, takes the tanh-sinh rule, and a piecewise-constant hazard needs only the midpoint.
 """
 
 from dataclasses import dataclass
@@ -98,7 +99,7 @@ class GaussQuadrature:
         self._step_ages = structure.step_ages()  # of a standard table, or None
 
     def integral(self, spans: Spans, *, finer: bool = False) -> QuadratureIntegral:
-        """Return the integral over each span; ``spans.owner`` must number them 0, 1, 2 and so on.
+        """Return the integral over each span; ``spans.original`` must number them from 0.
 
         `finer` cuts every interval in three, which shows how accurate the integral is.
         """
@@ -123,7 +124,7 @@ class GaussQuadrature:
         return QuadratureIntegral(nodes, weights, _oldest_nodes(weights, node_ages))
 
     def _cut(self, spans: Spans) -> Spans:
-        """Cut where the hazard may jump, and often enough for the rule to be exact."""
+        """Cut where the hazard may jump, and often enough for the rule to be accurate."""
         terms = self._terms
         if self._step_ages is not None:
             spans = spans.cut(self._step_ages)
@@ -217,7 +218,7 @@ class GaussQuadrature:
 def _oldest_nodes(weights: sparse.csr_array, node_ages: Array) -> Array:
     """Return, for each row of `weights`, the column of the oldest node that it uses."""
     row_starts = weights.indptr[:-1]
-    entry_ages = node_ages[weights.indices]  # of each stored entry of the matrix
-    oldest_ages = np.maximum.reduceat(entry_ages, row_starts)
-    is_oldest = entry_ages == oldest_ages.repeat(np.diff(weights.indptr))
+    stored_ages = node_ages[weights.indices]  # of each stored entry of the matrix
+    oldest_ages = np.maximum.reduceat(stored_ages, row_starts)
+    is_oldest = stored_ages == oldest_ages.repeat(np.diff(weights.indptr))
     return np.maximum.reduceat(np.where(is_oldest, weights.indices, 0), row_starts)

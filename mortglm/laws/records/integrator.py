@@ -1,6 +1,7 @@
 """The integral of a law's hazard along each individual life, from its entry to its exit.
 
-It is taken in one of two ways, and `LivesIntegrator.predictor` chooses between them:
+The code holds it as the life's mean hazard: the integral divided by the duration. It is taken in
+one of two ways, and `LivesIntegrator.predictor` chooses between them:
 
 - In closed form (`closed_form`), if the law is a case of Perks' law, eta is a straight line along
   each life, and the shapes are constant along it.
@@ -45,6 +46,7 @@ class LivesIntegrator(HazardIntegrator):
         self, structure: LawStructure, sample: Sample, point_predictor: LawPredictor
     ) -> LivesPredictor:
         lives = cast(LivesSample, sample)
+        # The rows of `point_predictor` are the lives at their entries, and then at their exits.
         n_lives = len(lives)
         entry_design = point_predictor.design[:n_lives, 0]
         exits = point_predictor.select(slice(n_lives, None))

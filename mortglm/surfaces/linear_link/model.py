@@ -1,7 +1,8 @@
 """The Linear-Link model of Pascariu, Basellini, Aburto and Canudas-Romo (2020)."""
 
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,35 @@ class LinearLink(Surface[LinearLinkResults]):
             predictor += f" + nu[age] * {index}"
             options["population"] = population  # `Surface` takes it only if a vector uses it
         super().__init__(endog, exog, predictor=predictor, **options)
+
+    if TYPE_CHECKING:
+
+        @classmethod
+        def from_formula(
+            cls,
+            formula: str,
+            data: pd.DataFrame,
+            subset: Any = None,
+            *,
+            theta: float | None = None,
+            expectancy: str | ArrayLike | None = None,
+            terms: int = 2,
+            exposure: str | ArrayLike | None = None,
+            offset: str | ArrayLike | None = None,
+            family: str = "poisson",
+            estimator: str | None = None,
+            weights: str | ArrayLike | None = None,
+            clip_cohorts: int = 0,
+            age: str | ArrayLike = "age",
+            year: str | ArrayLike = "year",
+            width: str | ArrayLike | None = "width",
+            population: str | ArrayLike | None = None,
+            missing: str | None = None,
+            confirm: str | Collection[str] | None = None,
+            eval_env: Any = None,
+            **options: Any,
+        ) -> Self:
+            """Build the model from a patsy formula and a long frame. See `LinearLink`."""
 
     def _read_sample(self, source: Source, request: Request) -> Sample:
         roles = {**request.roles, **self._extra_roles}
