@@ -6,6 +6,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Solution, Status
+from mortglm.fitting.redundancy import describe_redundancy
 from mortglm.fitting.specification import Specification
 
 _DIVERGED = 1e4  # a parameter this large has diverged, even if its last step was small
@@ -38,7 +39,10 @@ def convergence_failure(
 
     names = _unsettled_parameters(solution if reaches_maximum else last, spec, is_degenerate)
     unsettled = f"after {solution.iterations} iterations {names} had not settled"
-    if is_unbounded and _is_surface(spec) and is_degenerate.any():
+    redundancy = None if is_degenerate.any() else describe_redundancy(spec, point, constraints)
+    if redundancy is not None:
+        cause = redundancy
+    elif is_unbounded and _is_surface(spec) and is_degenerate.any():
         cause = (
             f"the likelihood has no finite maximum: {names} can move without end, which "
             "takes the rates to 0 in cells without deaths. Leave those cells out, or pool them "

@@ -57,13 +57,17 @@ class AutoDiffHazard:
             return Jet.of(self._function(*Jet.arguments(self._arguments)))
 
 
+def is_built_in(hazard: Callable[..., Any]) -> bool:
+    """Whether a hazard is the package's own, and not a user's."""
+    return getattr(hazard, "__module__", "").startswith("mortglm.")
+
+
 def call_hazard(hazard: Callable[..., Any], *arguments: Any) -> Any:
     """Return ``hazard(*arguments)``, for arguments that are numbers, arrays or jets.
 
     A user's hazard gets copies of the arrays, because ``age -= 80`` would change them in place.
     """
-    is_built_in = getattr(hazard, "__module__", "").startswith("mortglm.")
-    if is_built_in:
+    if is_built_in(hazard):
         return hazard(*arguments)
 
     if any(isinstance(argument, Jet) for argument in arguments):

@@ -13,9 +13,11 @@ from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
 from mortglm.fitting.fit import Fit
+from mortglm.fitting.redundancy import redundancy_warnings
 from mortglm.fitting.structure import Structure
 from mortglm.laws import quadrature
 from mortglm.laws.age_checks import check_ages
+from mortglm.laws.derivatives import is_built_in
 from mortglm.laws.design_parts import DesignPart, ParameterFormula
 from mortglm.laws.predictor import LawClass, LawPredictor, RowHazard
 from mortglm.laws.quadrature import Nodes, QuadratureRule
@@ -157,7 +159,11 @@ class LawStructure(Structure):
         return variances.reshape(-1, len(frame), self.rule.n_nodes) @ self.rule.weights
 
     def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
-        return self.integrator.warnings(fit)
+        warnings = self.integrator.warnings(fit)
+        # Newton's method can converge on a ridge. The package's own laws have none.
+        if fit.converged and not is_built_in(self.law.hazard):
+            warnings += redundancy_warnings(fit)
+        return warnings
 
     # Methods that a subclass may override, as a law on a standard table does.
 

@@ -72,10 +72,12 @@ def warn_of_repeats(sample: Sample, *columns: Array) -> None:
     if not is_repeat.any():
         return
 
-    if "sex" in sample.frame.columns and sample.frame["sex"].nunique() > 1:
-        advice = "Both sexes are in the data: select one"
-    else:
-        advice = "Select one population"
+    advice = "Select one population"
+    if "sex" in sample.frame.columns:
+        sexes = pd.factorize(sample.frame["sex"])[0]
+        is_repeat_in_one_sex = pd.Index(row_hashes(sample.groups, sexes, *columns)).duplicated()
+        if is_repeat_in_one_sex.sum() < is_repeat.sum():
+            advice = "Both sexes are in the data: select one"
     msg.warn(
         "Repeated age-year cells that the formula does not tell apart, in "
         f"{msg.rows(sample.frame.index[is_repeat])}, are fitted as one population.",
