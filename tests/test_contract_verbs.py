@@ -1,0 +1,478 @@
+"""Every kind of model by every verb: the answer is checked, or the manual lists the refusal.
+
+To add a verb, write a function with ``@verb``. To add a refusal, add a row to docs/verbs.md.
+"""
+
+import io
+import re
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mortglm as mg
+from tests.catalogue import BINOMIAL, DENMARK, NEGBIN, OLS, POISSON, STANDARD
+
+# Other tests hold the warnings. These small fits draw true ones, such as that of an early last age.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+LAST_YEAR = 2012
+AGES = np.arange(75, 90)
+BOTH = DENMARK.query("year >= 2001 and 75 <= age <= 89")
+MEN = BOTH.query("sex == 'male'")
+ALL_AGES = DENMARK.query("sex == 'male' and year >= 2008 and age <= 89")
+TREND = "deaths ~ age + I(year - 2012)"
+
+
+def simulate_lives(n=4000):
+    """Lives from 2001 to the end of 2012, under about the mortality of `MEN`."""
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(70, 85, n)
+    entry_year = rng.uniform(2001, 2011, n)
+    death = np.log(np.exp(0.11 * entry) + rng.exponential(size=n) * 0.11 / np.exp(-11.35)) / 0.11
+    end = np.minimum(entry + 2012.99 - entry_year, 95)
+    return pd.DataFrame(
+        {
+            "birth": entry_year - entry,
+            "entry": entry,
+            "exit": np.minimum(death, end),
+            "died": death < end,
+            "amount": rng.lognormal(8, 0.5, n),
+            "count": rng.integers(1, 4, n),
+        }
+    )
+
+
+LIVES = simulate_lives()
+
+
+class Kind(NamedTuple):
+    """A model with its data. `traits` are the words by which the manual's table refers to it."""
+
+    model: type
+    formula: str
+    data: pd.DataFrame
+    options: dict
+    traits: tuple = ()
+    at: dict | None = None
+
+    @property
+    def is_lives(self):
+        return "lives" in self.traits
+
+    def build(self, data=None):
+        constructor = self.model.from_records if self.is_lives else self.model.from_formula
+        return constructor(self.formula, self.data if data is None else data, **self.options)
+
+
+def law(model, options=POISSON, traits=(), formula=TREND, data=MEN, **more):
+    return Kind(model, formula, data, options | more, traits)
+
+
+def whole_life(model):
+    return law(model, formula="deaths ~ year", data=ALL_AGES)
+
+
+def relational(model, options=POISSON, traits=(), **more):
+    return law(model, options, traits, "deaths ~ I(year - 2012)", standard=STANDARD, **more)
+
+
+def surface(model, options=POISSON, traits=(), **more):
+    return Kind(model, "deaths ~ 1", MEN, options | more, traits)
+
+
+def lives(model, formula="died ~ age + I(year - 2012)", traits=(), **more):
+    return Kind(model, formula, LIVES, {"birth": "birth"} | more, ("lives", *traits))
+
+
+MALE = {"sex": "male"}
+NO_MAXIMUM = ("no maximum",)
+KINDS = {
+    "gompertz": law(mg.Gompertz),
+    "gompertz by sex": Kind(mg.Gompertz, f"{TREND} + sex", BOTH, POISSON, at=MALE),
+    "gompertz by factors": law(mg.Gompertz, formula="deaths ~ C(age) + C(year)"),
+    "gompertz negbin": law(mg.Gompertz, NEGBIN),
+    "makeham exact": law(mg.Makeham, integration="exact"),
+    "kannisto": law(mg.KannistoLogit),
+    "kannisto ols": law(mg.KannistoLogit, OLS),
+    "kannisto rates": law(
+        mg.KannistoLogit, {}, ("rates alone",), formula="rate ~ age + I(year - 2012)"
+    ),
+    "kannisto-makeham": law(mg.KannistoMakeham),
+    "beard": law(mg.Beard),
+    "perks": law(mg.PerksNLS),
+    "logit q": law(mg.LogitQ, BINOMIAL),
+    "siler": whole_life(mg.Siler),
+    "thiele": whole_life(mg.Thiele),
+    "heligman-pollard": whole_life(mg.HeligmanPollard),
+    "shifted logistic": law(mg.ShiftedLogistic, formula="deaths ~ 1", makeham="1"),
+    "smooth": law(mg.Smooth, formula="deaths ~ ps(age) + I(year - 2012)"),
+    "smooth surface": law(mg.Smooth, formula="deaths ~ wh(age, year, penalty=1000)"),
+    "relative hazard": relational(mg.RelativeHazard),
+    "relative hazard by chi2": relational(mg.RelativeHazard, traits=NO_MAXIMUM, estimator="chi2"),
+    "brass": relational(mg.Brass, BINOMIAL),
+    "shifted standard": relational(mg.ShiftedStandard),
+    "lives": lives(mg.Gompertz),
+    "lives by counts": lives(mg.Gompertz, weights="count"),
+    "lives by amounts": lives(mg.Gompertz, traits=("amounts",), amounts="amount"),
+    "lives on a standard": lives(mg.RelativeHazard, "died ~ I(year - 2012)", standard=STANDARD),
+    "lee-carter": surface(mg.LeeCarterPoisson),
+    "lee-carter by sex": Kind(mg.LeeCarter, "deaths ~ sex", BOTH, POISSON, at=MALE),
+    "lee-carter adjusted": surface(mg.LeeCarter, OLS, (*NO_MAXIMUM, "stages"), adjust="deaths"),
+    "li-lee": Kind(
+        mg.LiLee, "deaths ~ 1", BOTH, POISSON | {"population": "sex"}, (*NO_MAXIMUM, "stages"), MALE
+    ),
+    "linear-link": surface(mg.LinearLink),
+    "cbd": surface(mg.CairnsBlakeDowd, BINOMIAL),
+    "apc": surface(mg.AgePeriodCohort),
+    "m6": surface(mg.M6, BINOMIAL),
+    "m7": surface(mg.M7, BINOMIAL),
+    "renshaw-haberman": surface(mg.RenshawHaberman, cohort_trend=False),
+    "own surface": surface(mg.Surface, predictor="alpha[age] + kappa[year]"),
+    "converging trend": surface(mg.ConvergingTrend, traits=("ConvergingTrend",)),
+}
+
+
+class Case(NamedTuple):
+    """A fitted kind, and the sums that several verbs are checked against."""
+
+    kind: Kind
+    res: object
+
+    def rows(self, ages=AGES, year=LAST_YEAR):
+        frame = pd.DataFrame({"age": ages, "year": year, "width": 1.0, **(self.kind.at or {})})
+        if self.kind.model is mg.LinearLink:
+            frame["expectancy"] = self.res.expectancy[year]
+        return frame
+
+    def rates(self, ages=AGES, year=LAST_YEAR):
+        return self.res.predict(self.rows(ages, year)).to_numpy()
+
+    def table(self):
+        return self.res.life_table(self.kind.at, year=LAST_YEAR)
+
+    def forecast(self, steps=10):
+        return self.res.forecast(steps, at=self.kind.at)
+
+    def deaths(self):
+        data = self.kind.data
+        return data["died"] if self.kind.is_lives else data["deaths"]
+
+    def hypothesis(self):
+        """Return one that lies two standard errors from the estimate of a well-known parameter."""
+        res = self.res
+        name = [name for name in res.params.index if re.search("year|kappa|k\\[|level", name)][-1]
+        return f"{name} = {float(res.params[name] + 2 * res.bse[name])!r}", name
+
+
+@cache
+def case_of(name):
+    return Case(KINDS[name], KINDS[name].build().fit())
+
+
+def years_lived(rates):
+    """Return the years lived over these single ages, under a constant hazard within each."""
+    alive = np.exp(-np.r_[0, np.cumsum(rates)])
+    return (-np.diff(alive) / rates).sum()
+
+
+def assert_within_factor(found, expected, factor):
+    ratio = np.asarray(found, dtype=float) / np.asarray(expected, dtype=float)
+    assert (np.abs(np.log(ratio)) < np.log(factor)).all(), ratio
+
+
+VERBS = {}
+
+
+def verb(name):
+    """Register the check of a verb, under the name that the manual's table has for it."""
+    return lambda check: VERBS.setdefault(name, check)
+
+
+# Rates and tables.
+
+
+@verb("predict")
+def predictions_are_near_the_observed_rates(case):
+    observed = MEN.query("year == @LAST_YEAR")
+    ratio = observed.deaths.sum() / (case.rates() @ observed.exposure)
+    assert ratio == pytest.approx(1, abs=0.25 if case.kind.is_lives else 0.06)
+
+
+@verb("get_prediction")
+def intervals_surround_the_prediction(case):
+    frame = case.res.get_prediction(case.rows()).summary_frame()
+    assert_allclose(frame["mean"], case.rates())
+    assert_within_factor(frame.mean_ci_upper - frame.mean_ci_lower, 3.92 * frame.mean_se, 1.1)
+
+
+@verb("fittedvalues")
+def residuals_and_fitted_values_add_up(case):
+    response = case.kind.data[case.kind.formula.split()[0]].astype(float)
+    assert_allclose(case.res.fittedvalues + case.res.resid_response, response, atol=1e-9)
+
+
+@verb("life_table")
+def a_table_has_the_predicted_rates(case):
+    table = case.table()
+    assert table.life_expectancy(75, until=90) == pytest.approx(years_lived(case.rates()), abs=0.02)
+    survival = np.exp(-np.cumsum(case.rates()[:10]))
+    annuity = survival @ 1.03 ** -np.arange(1, 11)
+    assert table.annuity(75, interest=0.03, term=10) == pytest.approx(annuity, rel=1e-6)
+
+
+@verb("life_expectancy_se")
+def the_error_of_an_expectancy_is_that_of_the_delta_method(case):
+    found = case.table().life_expectancy_se(75, until=90)
+    model = case.res.model
+    by_hand = case.res.wald_test_nonlinear(lambda b: years_lived(model.predict(b, case.rows())))
+    assert found == pytest.approx(np.ravel(by_hand.sd)[0], rel=0.02)
+
+
+@verb("close_rates")
+def a_table_can_be_closed(case):
+    closed = mg.close_rates(case.table(), fit_ages=(80, 88), from_age=89).set_index("age")["rate"]
+    assert closed.index[-1] == 120
+    assert_allclose(closed.loc[75:88], case.rates()[:-1], rtol=2e-3)
+
+
+@verb("standard=")
+def deaths_as_a_fit_expects_have_a_ratio_of_one_against_it(case):
+    rows = case.rows().assign(exposure=1e4, deaths=1e4 * case.rates())
+    fund = mg.RelativeHazard.from_formula("deaths ~ 1", rows, **POISSON, standard=case.res).fit()
+    assert fund.smr()["ratio"].iloc[0] == pytest.approx(1, abs=2e-3)
+
+
+# Futures.
+
+
+@verb("forecast")
+def a_forecast_continues_the_fit(case):
+    forecast = case.forecast()
+    assert_within_factor(forecast.rates.loc[AGES, LAST_YEAR + 1], case.rates(), 1.25)
+    diagonal = np.diag(forecast.rates.loc[75:84])
+    annuity = np.exp(-np.cumsum(diagonal)) @ 1.03 ** -np.arange(1, 11)
+    assert forecast.annuity(75, interest=0.03, term=10) == pytest.approx(annuity, rel=1e-6)
+    in_last_year = forecast.life_expectancy(75, year=LAST_YEAR, until=90)
+    assert in_last_year == pytest.approx(years_lived(case.rates()), abs=0.03)
+
+
+@verb("rates_conf_int")
+def forecast_limits_are_those_of_a_simulation(case):
+    limits = case.forecast().rates_conf_int(0.2).loc[(80, LAST_YEAR + 10)]
+    paths = case.res.simulate(10, nsim=1000, rng=1, at=case.kind.at).rates(80, year=LAST_YEAR + 10)
+    assert_within_factor(np.ptp(limits), np.ptp(paths.quantile([0.1, 0.9])), 1.5)
+
+
+@verb("simulate")
+def simulated_paths_centre_on_the_forecast(case):
+    paths = case.res.simulate(10, nsim=200, rng=1, at=case.kind.at)
+    values = paths.annuity(75, interest=0.03, term=10)
+    central = case.forecast().annuity(75, interest=0.03, term=10)
+    assert abs(values.median() - central) < 0.5 * values.std()
+
+
+@verb("backtest")
+def a_backtest_scores_the_forecast_of_a_refit(case):
+    origin = LAST_YEAR - 1
+    test = mg.backtest(case.res, 1, origins=[origin], nsim=0, progress=False)
+    forecasts = test.forecasts.reset_index().query("age >= 75")
+    assert set(forecasts["year"]) == {LAST_YEAR}
+    assert_within_factor(forecasts["forecast"].sum(), forecasts["observed"].sum(), 1.15)
+
+
+# Inference.
+
+
+@verb("wald_test")
+def two_standard_errors_give_a_wald_statistic_of_four(case):
+    hypothesis, name = case.hypothesis()
+    assert case.res.wald_test(hypothesis).statistic == pytest.approx(4)
+    doubled = case.res.wald_test_nonlinear(lambda params: 2 * params[name])
+    assert np.ravel(doubled.sd)[0] == pytest.approx(2 * case.res.bse[name], rel=1e-5)
+
+
+@verb("fit_constrained")
+def a_constrained_fit_meets_its_constraint(case):
+    hypothesis, name = case.hypothesis()
+    restricted = case.res.model.fit_constrained(hypothesis)
+    assert restricted.params[name] == pytest.approx(float(hypothesis.split("= ")[-1]))
+
+
+@verb("lr_test")
+def the_likelihood_ratio_is_near_the_wald_statistic(case):
+    hypothesis, _ = case.hypothesis()
+    test = mg.lr_test(case.res.model.fit_constrained(hypothesis), case.res)
+    assert_within_factor(stats.chi2(1).isf(test.pvalue), 4, 1.6)
+
+
+@verb("score_test")
+def the_score_statistic_is_near_the_wald_statistic(case):
+    assert_within_factor(case.res.score_test(case.hypothesis()[0]).statistic, 4, 1.6)
+
+
+@verb("profile_conf_int")
+def a_profile_interval_is_near_the_wald_interval(case):
+    _, name = case.hypothesis()
+    limits = case.res.profile_conf_int([name], progress=False).loc[name]
+    assert_within_factor(np.ptp(limits), np.ptp(case.res.conf_int().loc[name]), 1.3)
+
+
+@verb("bootstrap")
+def a_bootstrap_has_about_the_standard_error(case):
+    _, name = case.hypothesis()
+    draws = case.res.bootstrap(25, rng=1, progress=False)
+    assert_within_factor(draws.bse[name], case.res.bse[name], 1.8)
+
+
+@verb('scale="X2"')
+def an_estimated_scale_multiplies_the_variance(case):
+    _, name = case.hypothesis()
+    scaled = case.res.model.fit(scale="X2")
+    expected = case.res.bse[name] * np.sqrt(scaled.scale / case.res.scale)
+    assert_within_factor(scaled.bse[name], expected, 1.05)
+
+
+@verb("cov_type=")
+def clusters_of_one_row_give_the_robust_covariance(case):
+    _, name = case.hypothesis()
+    model = case.kind.build(case.kind.data.assign(row=np.arange(len(case.kind.data))))
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "row"})
+    if "weights" in case.kind.options:  # the lives of one row then move together
+        assert clustered.bse[name] > model.fit(cov_type="HC1").bse[name]
+    else:
+        assert_within_factor(clustered.bse[name], model.fit(cov_type="HC1").bse[name], 1.02)
+
+
+# Checks of a fit.
+
+
+@verb("compare")
+def a_comparison_of_a_fit_with_itself_is_a_tie(case):
+    table = mg.compare({"one": case.res, "other": case.res})
+    assert_allclose(table["weight"], 0.5)
+
+
+@verb("goodness_of_fit")
+def the_chi_square_is_the_sum_over_the_cells(case):
+    test = case.res.goodness_of_fit()
+    expected = case.res.predict(which="deaths")
+    poisson_chi2 = ((case.deaths() - expected) ** 2 / expected).sum()
+    assert_within_factor(test.statistic, poisson_chi2, 1.5)
+
+
+@verb("graduation_tests")
+def the_signs_are_those_of_the_residuals(case):
+    table = mg.graduation_tests(case.res, min_expected=0)
+    assert table.loc["signs", "statistic"] == (case.res.resid_response > 0).sum()
+
+
+@verb("actual_vs_expected")
+def actual_and_expected_deaths_are_sums(case):
+    total = mg.actual_vs_expected(case.res).iloc[0]
+    weights = case.kind.data.get(case.kind.options.get("weights"), 1)
+    if "amounts" not in case.kind.traits:
+        assert total["actual"] == pytest.approx((weights * case.deaths()).sum())
+    assert total["ratio"] == pytest.approx(1, abs=0.01)
+    assert total["lower"] < total["ratio"] < total["upper"]
+
+
+@verb("fidelity")
+def fidelity_has_the_fitted_expectancy(case):
+    table = mg.fidelity(case.res, age=75, until=90).reset_index()
+    assert table["fitted_expectancy"].iloc[-1] == pytest.approx(years_lived(case.rates()), abs=0.03)
+
+
+@verb("stability")
+def a_window_is_a_fit_to_its_rows(case):
+    window = mg.stability(case.res, ages=[(None, 87)]).results.popitem()[1]
+    alone = case.kind.build(case.kind.data.query("age <= 87")).fit()
+    assert_allclose(window.fittedvalues, alone.fittedvalues, rtol=1e-3)
+
+
+@verb("fit_groups")
+def each_group_is_fitted_as_it_is_alone(case):
+    kind = case.kind
+    data = pd.concat([kind.data.assign(copy=1), kind.data.assign(copy=2)], ignore_index=True)
+    options = kind.options | ({"entry": "entry", "exit": "exit"} if kind.is_lives else {})
+    fits = mg.fit_groups(kind.model, kind.formula, data, "copy", progress=False, **options)
+    assert_allclose(fits[2].fittedvalues, case.res.fittedvalues, rtol=1e-4)
+
+
+# Files, summaries and plots.
+
+
+@verb("save")
+def a_saved_fit_predicts_as_before(case):
+    file = io.BytesIO()
+    case.res.save(file)
+    opened = Case(case.kind, mg.load(io.BytesIO(file.getvalue())))
+    assert_allclose(opened.rates(), case.rates(), rtol=1e-10)
+    assert str(opened.res.summary()) == str(case.res.summary())
+
+
+@verb("plot")
+def a_plot_draws_something(case):
+    figure = case.res.plot()
+    assert any(axes.has_data() for axes in figure.axes)
+    pyplot.close(figure)
+
+
+@verb("plot_residuals")
+def a_residual_plot_draws_something(case):
+    figure = case.res.plot_residuals("age")
+    assert any(axes.has_data() for axes in figure.axes)
+    pyplot.close(figure)
+
+
+# The table of refusals.
+
+
+class Refusal(NamedTuple):
+    trait: str
+    verbs: list
+    words: str  # a pattern for the error's message
+
+
+def read_refusals():
+    page = (Path(__file__).parent.parent / "docs" / "verbs.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (.*?) \| (`.*?) \| .* \|$", page.split("## Refusals")[1], re.MULTILINE)
+    return [
+        Refusal(TRAITS[models][0], re.findall("`(.*?)`", verbs), TRAITS[models][1])
+        for models, verbs in rows
+    ]
+
+
+# The models as the manual's table names them: their trait, and what the error must say.
+TRAITS = {}
+REFUSALS = []
+
+
+@pytest.mark.parametrize("verb_name", VERBS)
+@pytest.mark.parametrize("name", KINDS)
+def test_a_model_answers_or_refuses_as_the_manual_says(name, verb_name):
+    case = case_of(name)
+    refusals = [r for r in REFUSALS if r.trait in case.kind.traits and verb_name in r.verbs]
+    if not refusals:
+        VERBS[verb_name](case)
+        return
+    with pytest.raises((ValueError, TypeError, AttributeError)) as caught:
+        VERBS[verb_name](case)
+    assert any(re.search(refusal.words, str(caught.value)) for refusal in refusals), caught.value
+
+
+def test_every_public_model_is_of_some_kind():
+    public = {item for item in vars(mg).values() if hasattr(item, "from_formula")}
+    assert public - {mg.Law, mg.ParametricLaw} == {kind.model for kind in KINDS.values()}
+
+
+def test_the_manual_lists_every_verb_and_no_other():
+    page = (Path(__file__).parent.parent / "docs" / "verbs.md").read_text(encoding="utf-8")
+    assert [name for name in VERBS if f"`{name}`" not in page.split("## Refusals")[0]] == []
+    assert {name for refusal in REFUSALS for name in refusal.verbs} <= VERBS.keys()
