@@ -1,172 +1,276 @@
-"""From a table's columns of cells to long rows, indexed by the line that each came from."""
+"""Turning a table's columns of cells into long rows, indexed by the line that each came from."""
 
-import contextlib
 import re
 from collections import defaultdict
-from typing import Any
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, warn
+from mortglm._typing import Array
 from mortglm.io import roles
-from mortglm.io.keys import from_last_birthday, join_bounds, key_values, read_keys
-from mortglm.io.labels import plain
-from mortglm.io.layout import Table
+from mortglm.io.age_basis import to_exact_ages
+from mortglm.io.keys import Key, join_bounds, key_values, read_keys
+from mortglm.io.labels import normalize
+from mortglm.io.layout import RawTable
 from mortglm.io.long_frame import COUNTS, QUANTITIES, as_cohorts, stack, whole_as_integers
-from mortglm.io.notation import set_aside_commutation, settle_notation
-from mortglm.io.numbers import Numbers, distinct, each
+from mortglm.io.notation import resolve_symbols, set_aside_commutation
+from mortglm.io.numbers import NumberColumn, factorize_cells, map_cells
 from mortglm.io.options import Options
-from mortglm.io.units import require_plausible, to_plain_units
+from mortglm.io.plausibility import check_values
+from mortglm.io.units import convert_units
 from mortglm.io.vocabulary import Column
 
-_PADDED = re.compile(r"0\d")
+_LEADING_ZERO = re.compile(r"0\d")
 _BY_COHORT = re.compile(
     r"cohort|years? of birth|birth.?year|generation|geburtsjahr|annees? de naissance"
 )
 
 
-def assemble(table: Table, names: list[str], options: Options) -> pd.DataFrame:
-    """Build the long rows; `names` are the file's and the sheet's, which may say what it holds."""
+class _BlockLabel(NamedTuple):
+    """What the value columns of one block of long rows have in common."""
+
+    quantity_text: str  # the cell of the quantity column, or "" if there is no such column
+    keys: tuple[Key, ...]  # the sex, year or age that their headers name
+
+
+def assemble(table: RawTable, source_names: list[str], options: Options) -> pd.DataFrame:
+    """Build the long rows. `source_names`, the file's and the sheet's, may say what it holds."""
     lines = table.columns[0].cells.index
-    known = {plain(word) for c in table.columns for word in (c.text, c.name) if word}
+    headers = [column.text for column in table.columns]
+    header_names = [column.name for column in table.columns]
+
     join_bounds(table.columns)
     set_aside_commutation(table.columns)
-    named = [c for c in table.columns if options.quantity_column not in (c.text, c.number)]
-    keys = roles.key_columns(named)
-    values = roles.value_columns(table, keys, names, options)
-    own = roles.own_columns(table.columns)
-    known |= {"quantity", *(plain(str(column.name)) for column in values)}
-    if unknown := [name for name in options.replace if plain(name) not in known]:
-        raise ValueError(f"replace= names {listing(unknown)}, but the table has no such column.")
+    keys = roles.key_columns(
+        [col for col in table.columns if options.quantity_column not in (col.text, col.number)]
+    )
+    values = roles.value_columns(table, keys, source_names, options)
+    extras = roles.extra_columns(table.columns)
+    value_names = [column.name for column in values]
+    _check_replaced_columns([*headers, *header_names, *value_names, "quantity"], options)
 
     rows = read_keys(keys, options) if keys else pd.DataFrame(index=lines)
-    numbers = {c: _numbers(c, rows.index, lines, options) for c in [*values, *own.values()]}
-    usual = _usual_mark({column: numbers[column] for column in values}, table, options)
-    for column in values:
-        column.values = numbers[column].read(options.decimal, usual)
-    settle_notation(values, list(own.values()))
-    to_plain_units(values, table, options)
-    for name, column in own.items():
-        rows[name] = _own_values(numbers[column], options.decimal, usual)
+    if len(rows) < len(lines):
+        for column in [*values, *extras.values()]:
+            column.cells = column.cells[column.cells.index.isin(rows.index)]
+
+    table_mark = _read_values(values, table, options)
+    extra_numbers = {name: _number_column(column, options) for name, column in extras.items()}
+    resolve_symbols(values, list(extras.values()))
+    convert_units(values, table, options)
+    for name, numbers in extra_numbers.items():
+        rows[name] = _extra_values(numbers, options.decimal, table_mark)
+
     if not options.total and any(column.sex in ("female", "male") for column in values):
         values = [column for column in values if column.sex != "total"]
-    frame = _stacked(rows, values, table, options)
+    frame = _stack_values(rows, values, table, options)
     if options.across == "cohort":
-        frame = as_cohorts(frame)
-        if "lx" in frame:  # zeros before a cohort's first survivors are padding
-            by = [frame[name].to_numpy() for name in ("sex", "cohort") if name in frame]
-            first = frame["age"].where(frame["lx"] > 0).groupby(by).transform("min")
-            frame = frame[~(frame["age"] < first).to_numpy()]
+        frame = _without_leading_zero_survivors(as_cohorts(frame))
     elif not (options.across or options.year) and "year" in frame and "cohort" not in frame:
-        _doubt_years(table, names, keys, values)
-    require_plausible(frame, options)
-    return from_last_birthday(frame, table, options)
+        _warn_if_years_are_cohorts(table, source_names, keys, values)
+    check_values(frame, options)
+    return to_exact_ages(frame, table, options)
 
 
-def _numbers(column: Column, kept: pd.Index, lines: pd.Index, options: Options) -> Numbers:
-    if len(kept) < len(lines):
-        column.cells = column.cells[column.cells.index.isin(kept)]
-    if replaced := options.replacements(column.name, column.text):
-        column.cells = each(column.cells, lambda cell: replaced.get(cell, cell))
-    across = column.name and (column.year or column.age or column.sex)
-    return Numbers(column.cells, str(column.name if across else column.text))
+def _check_replaced_columns(names: list[str | None], options: Options) -> None:
+    valid = {normalize(name) for name in names if name}
+    absent = [name for name in options.replace if normalize(name) not in valid]
+    if absent:
+        raise ValueError(f"replace= names {listing(absent)}, but the table has no such column.")
 
 
-def _usual_mark(columns: dict[Column, Numbers], table: Table, options: Options) -> str | None:
-    """The decimal mark that the table's numbers prove, or else that its separator implies."""
-    proven = table.proven_marks.union(*(numbers.proven for numbers in columns.values()))
-    if options.decimal or len(proven) > 1 or not (proven or table.comma_separated):
+def _number_column(column: Column, options: Options) -> NumberColumn:
+    """Apply ``replace=`` to the column's cells, and parse them under both decimal marks."""
+    replacements = options.replacements(column.name, column.text)
+    if replacements:
+        column.cells = map_cells(column.cells, lambda cell: replacements.get(cell, cell))
+    # Messages name the quantity if several columns hold it, so that one replace= mends them all.
+    if column.name is not None and (column.year or column.age or column.sex):
+        return NumberColumn(column.cells, column.name)
+    return NumberColumn(column.cells, column.text)
+
+
+def _read_values(columns: list[Column], table: RawTable, options: Options) -> str | None:
+    """Set the values of the columns, and return the table's decimal mark if it has one."""
+    numbers = {column: _number_column(column, options) for column in columns}
+    table_mark = _table_mark(numbers, table, options)
+    for column in columns:
+        column.values = numbers[column].read(options.decimal, table_mark)
+    return table_mark
+
+
+def _table_mark(
+    columns: dict[Column, NumberColumn], table: RawTable, options: Options
+) -> str | None:
+    """Return the decimal mark that the table's numbers prove, or that its separator implies."""
+    proven_marks = set(table.proven_marks)
+    for numbers in columns.values():
+        proven_marks |= numbers.proven_marks
+    if options.decimal is not None or len(proven_marks) > 1:
         return None
-    mark = min(proven, default=".")
-    remedy = "If that is wrong, take the thousands separators out of the file"
-    remedy = remedy if proven else "Say decimal=',' if the point separates thousands"
-    for column, numbers in columns.items():
-        for cell in [] if numbers.proven else numbers.ambiguous:
-            if _is_unlikely(column, mark in cell) if proven else mark in cell:
-                kind = "a decimal" if mark in cell else "thousands"
-                warn(
-                    f"Read {cell!r} in column {numbers.name!r} as {kind}; decimal={mark!r} "
-                    f"confirms it. {remedy}."
-                )
-                return mark
+    if not proven_marks and not table.is_comma_separated:
+        return None
+    mark = min(proven_marks, default=".")
+    _warn_of_unlikely_mark(columns, mark, is_proven=bool(proven_marks))
     return mark
 
 
-def _is_unlikely(column: Column, as_decimals: bool) -> bool:
-    """Whether cells such as 1,234 may well follow another custom than the other columns do."""
-    if not as_decimals:
-        return column.name in ("ax", "ex") and column.notation != "Ex"
-    is_count = column.name in (*COUNTS, "lx", "dx", "Lx", "Tx") or column.notation == "Ex"
-    return (is_count and not column.unit) or each(column.cells, str.isdecimal, bool).any()
+def _warn_of_unlikely_mark(
+    columns: dict[Column, NumberColumn], mark: str, *, is_proven: bool
+) -> None:
+    """Warn of the first cell such as 1,234 for which the table's mark may well be wrong."""
+    if is_proven:
+        remedy = "If that is wrong, take the thousands separators out of the file"
+    else:
+        remedy = "Say decimal=',' if the point separates thousands"
+    for column, numbers in columns.items():
+        if numbers.proven_marks:
+            continue
+        for cell in numbers.ambiguous:
+            as_decimal = mark in cell
+            is_unlikely = _is_unlikely(column, as_decimal=as_decimal) if is_proven else as_decimal
+            if is_unlikely:
+                reading = "a decimal" if as_decimal else "thousands"
+                warn(
+                    f"Read {cell!r} in column {numbers.name!r} as {reading}; decimal={mark!r} "
+                    f"confirms it. {remedy}."
+                )
+                return
 
 
-def _own_values(column: Numbers, decimal: str | None, usual: str | None) -> Any:
-    """Give a user's own column as numbers if it clearly holds numbers, and else as text."""
-    with contextlib.suppress(ValueError):
-        values = whole_as_integers(column.read(decimal, usual))
-        if column.cells.dtype.kind in "iuf" or not each(column.cells, _PADDED.match, bool).any():
+def _is_unlikely(column: Column, *, as_decimal: bool) -> bool:
+    """Whether the column's quantity is unlikely to have three decimals, or to be in thousands."""
+    if not as_decimal:
+        return column.name in ("ax", "ex") and column.symbol != "Ex"
+    is_count = column.name in (*COUNTS, "lx", "dx", "Lx", "Tx") or column.symbol == "Ex"
+    if is_count and column.unit is None:
+        return True
+    return bool(map_cells(column.cells, str.isdecimal, bool).any())
+
+
+def _extra_values(
+    column: NumberColumn, decimal: str | None, table_mark: str | None
+) -> pd.Series | pd.Categorical:
+    """Return an extra column as numbers if it clearly holds numbers, and else as text."""
+    cells = column.cells
+    with suppress(ValueError):
+        values = whole_as_integers(column.read(decimal, table_mark))
+        if cells.dtype.kind in "iuf" or not map_cells(cells, _LEADING_ZERO.match, bool).any():
             return values
-    codes, texts = distinct(column.cells)
-    return pd.Categorical([str(text) or None for text in texts]).take(codes)
+    codes, texts = factorize_cells(cells)
+    return pd.Categorical([str(text) if text else None for text in texts]).take(codes)
 
 
-def _stacked(
-    rows: pd.DataFrame, values: list[Column], table: Table, options: Options
+def _stack_values(
+    rows: pd.DataFrame, values: list[Column], table: RawTable, options: Options
 ) -> pd.DataFrame:
-    """Repeat the rows for each sex, year or age that the headers name."""
+    """Repeat the rows for each sex, year or age that the headers name, with their values."""
     across = [key for key in roles.ACROSS if key not in rows and getattr(values[0], key)]
-    present = {*across, *(["cohort"] if "year" in across or "cohort" in rows else [])}
-    if options.across and options.across not in present:
-        raise ValueError(f"across={options.across!r}, but no {options.across} heads a column.")
-    if "age" not in [*rows, *across]:
-        raise ValueError("Found no ages. Say which column has them, as in columns={1: 'age'}.")
-    blocks: dict[tuple[Any, ...], dict[str, Column]] = defaultdict(dict)
+    _check_keys_across(rows, across, options)
+
+    blocks: dict[_BlockLabel, dict[str, Column]] = defaultdict(dict)
     for column in values:
-        part = column.text if options.quantity_column is not None else ""
-        block = blocks[part, *(getattr(column, key) for key in across)]
-        if (first := block.setdefault(str(column.name), column)) is not column:
-            raise roles.twins(first, column, table.columns)
-    parts = []
-    for block in blocks.values():
-        lines = next(iter(block.values())).values.index
-        part = rows if len(lines) == len(rows) else rows.loc[lines]
-        numbers = {name: column.values.to_numpy() for name, column in block.items()}
-        parts.append(pd.DataFrame({**part, **numbers}, part.index, copy=False))
-    frame, codes = stack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
-    for i, key in enumerate(across, 1):
-        frame = frame.assign(**key_values(key, [labels[i] for labels in blocks], codes, options))
+        quantity_text = "" if options.quantity_column is None else column.text
+        block = blocks[_BlockLabel(quantity_text, tuple(getattr(column, key) for key in across))]
+        first = block.setdefault(str(column.name), column)
+        if first is not column:
+            raise roles.duplicate_error(first, column, table.columns)
+
+    parts = [_block_frame(rows, block) for block in blocks.values()]
+    frame = stack(parts)
+    block_of_row = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    for position, key in enumerate(across):
+        labels = [label.keys[position] for label in blocks]
+        frame = frame.assign(**key_values(key, labels, block_of_row, options))
     if options.quantity_column is None:
         return frame
-    # The rows of one cell become one. A quantity that stands twice keeps a second row.
-    by = [name for name in frame if name not in QUANTITIES]
-    cell = frame.groupby(by, dropna=False, observed=True, sort=False).ngroup().to_numpy()
-    quantity = pd.factorize(np.array([next(iter(block)) for block in blocks.values()]))[0][codes]
-    cell = cell + len(frame) * frame.groupby([cell, quantity]).cumcount().to_numpy()
-    merged = frame.drop(columns=by).groupby(cell, sort=False).first()
-    return frame[~pd.Index(cell).duplicated()].assign(
-        **{n: c.to_numpy() for n, c in merged.items()}
-    )
+
+    quantity_of_block, _ = pd.factorize(np.array([next(iter(block)) for block in blocks.values()]))
+    return _merge_quantities(frame, quantity_of_block[block_of_row])
 
 
-def _doubt_years(
-    table: Table, names: list[str], keys: dict[str, Column], values: list[Column]
+def _check_keys_across(rows: pd.DataFrame, across: list[str], options: Options) -> None:
+    possible = set(across)
+    if "year" in across or "cohort" in rows:
+        possible.add("cohort")
+    if options.across is not None and options.across not in possible:
+        raise ValueError(f"across={options.across!r}, but no {options.across} heads a column.")
+    if "age" not in rows and "age" not in across:
+        raise ValueError("Found no ages. Say which column has them, as in columns={1: 'age'}.")
+
+
+def _block_frame(rows: pd.DataFrame, block: dict[str, Column]) -> pd.DataFrame:
+    """Return the keys and extra columns of a block's lines, with its values."""
+    lines = next(iter(block.values())).values.index
+    if len(lines) != len(rows):
+        rows = rows.loc[lines]
+    numbers = {name: column.values.to_numpy() for name, column in block.items()}
+    return pd.DataFrame({**rows, **numbers}, rows.index, copy=False)
+
+
+def _merge_quantities(frame: pd.DataFrame, quantity_of_row: Array) -> pd.DataFrame:
+    """Merge the rows that have the same keys. A quantity that stands twice keeps a second row."""
+    keys = [name for name in frame if name not in QUANTITIES]
+    group = frame.groupby(keys, dropna=False, observed=True, sort=False).ngroup().to_numpy()
+    n_earlier_copies = frame.groupby([group, quantity_of_row]).cumcount().to_numpy()
+    group = group + len(frame) * n_earlier_copies
+
+    merged = frame.drop(columns=keys).groupby(group, sort=False).first()
+    first_rows = frame[~pd.Index(group).duplicated()]
+    return first_rows.assign(**{name: values.to_numpy() for name, values in merged.items()})
+
+
+def _without_leading_zero_survivors(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the zeros before a cohort's first survivors, which are only padding."""
+    if "lx" not in frame:
+        return frame
+    cohorts = [frame[name].to_numpy() for name in ("sex", "cohort") if name in frame]
+    first_age = frame["age"].where(frame["lx"] > 0).groupby(cohorts).transform("min")
+    return frame[~(frame["age"] < first_age).to_numpy()]
+
+
+def _warn_if_years_are_cohorts(
+    table: RawTable, source_names: list[str], keys: dict[str, Column], values: list[Column]
 ) -> None:
-    """Point out years that the title, or a diagonal edge of the data, shows to be of birth."""
-    words = [*table.title, *([] if "year" in keys else [*names, *(c.text for c in values)])]
-    doubtful = _BY_COHORT.search(plain(" ".join(words))) is not None
-    remedy = "Say across='cohort' if they are years of birth, or across='year' if they are not."
+    """Warn of years that the title, or a diagonal edge of the data, shows to be of birth."""
     if "year" in keys:
+        seem_cohorts = _mentions_cohorts(table.title) and not keys["year"].is_stated
         remedy = "If they are years of birth, name their column 'cohort' with columns=."
-        doubtful = doubtful and not keys["year"].stated
-    elif "age" in keys and len({len(column.values) for column in values}) == 1:
-        filled = np.array([c.values > 0 if c.name == "lx" else c.values.notna() for c in values])
-        years = np.array([column.year.start for column in values if column.year])
-        for edge in (filled.argmax(axis=1), -filled[:, ::-1].argmax(axis=1)):
-            doubtful |= len(set(years[edge != 0])) > 1 and np.ptp((years + edge)[edge != 0]) == 0
-        if doubtful and values[0].name == "lx" and not filled[:, 0].all():
-            raise ValueError(f"Survivors start at a different age under each year. {remedy}")
-    if doubtful:
+    else:
+        headers = [column.text for column in values]
+        seem_cohorts = _mentions_cohorts([*table.title, *source_names, *headers])
+        remedy = "Say across='cohort' if they are years of birth, or across='year' if they are not."
+
+        is_matrix = "age" in keys and len({len(column.values) for column in values}) == 1
+        if is_matrix:
+            is_filled = np.array([_is_filled(column) for column in values])  # years by ages
+            years = np.array([column.year.start for column in values if column.year])
+            seem_cohorts = seem_cohorts or _has_diagonal_edge(is_filled, years)
+            if seem_cohorts and values[0].name == "lx" and not is_filled[:, 0].all():
+                raise ValueError(f"Survivors start at a different age under each year. {remedy}")
+    if seem_cohorts:
         warn(
             f"The table seems to be by cohort, but its years were read as calendar years. {remedy}"
         )
+
+
+def _mentions_cohorts(texts: list[str]) -> bool:
+    return _BY_COHORT.search(normalize(" ".join(texts))) is not None
+
+
+def _is_filled(column: Column) -> pd.Series:
+    return column.values > 0 if column.name == "lx" else column.values.notna()
+
+
+def _has_diagonal_edge(is_filled: Array, years: Array) -> bool:
+    """Whether the columns that start late, or end early, do so at one value of year + age."""
+    rows_after_start = is_filled.argmax(axis=1)
+    rows_before_end = is_filled[:, ::-1].argmax(axis=1)
+    for offsets in (rows_after_start, -rows_before_end):
+        is_short = offsets != 0
+        if len(set(years[is_short])) > 1 and np.ptp((years + offsets)[is_short]) == 0:
+            return True
+    return False

@@ -2,25 +2,31 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from itertools import groupby, pairwise, zip_longest
+from itertools import groupby, pairwise
 
 from mortglm._messages import listing, warn
-from mortglm.io.labels import plain
+from mortglm.io.labels import normalize
 from mortglm.io.long_frame import KEYS, QUANTITIES
 from mortglm.io.options import Options
+from mortglm.io.sheets import Row, padded
 from mortglm.io.vocabulary import parse_header
 
 
-def merged(parts: list[tuple[str, ...]], options: Options) -> list[str]:
-    """Give one text for each column, with every heading put before the headers it spans."""
-    rows = zip(*zip_longest(*parts, fillvalue=""), strict=True)
-    *upper, texts = (["" if cell == "-" else cell for cell in row] for row in rows)
-    for row in reversed(upper):
-        pairs = zip(_spread(row, texts, options), texts, strict=True)
-        texts = [
-            text if heading == text else f"{heading} {text}".strip() for heading, text in pairs
+def join_header_rows(rows: list[Row], options: Options) -> list[str]:
+    """Return one text for each column, with every heading put before the headers it spans."""
+    width = max(map(len, rows))
+    *upper_rows, headers = (_without_dashes(padded(row, width)) for row in rows)
+    for row in reversed(upper_rows):
+        headings = _spread_headings(row, headers, options)
+        headers = [
+            header if heading == header else f"{heading} {header}".strip()
+            for heading, header in zip(headings, headers, strict=True)
         ]
-    return [" ".join(text.split()) for text in texts]
+    return [" ".join(header.split()) for header in headers]
+
+
+def _without_dashes(row: Row) -> list[str]:
+    return ["" if cell == "-" else cell for cell in row]
 
 
 def _is_key(text: str) -> bool:
@@ -28,84 +34,166 @@ def _is_key(text: str) -> bool:
 
 
 def _meaning(text: str) -> Hashable:
-    """What makes two headers the same, whatever their spelling; None for the user's own."""
-    header = parse_header(text)
-    meaning = (header.notation or header.name, header.sex, header.year)
+    """Return what makes two headers the same, whatever their spelling; None for an unknown one."""
+    column = parse_header(text)
+    meaning = (column.symbol or column.name, column.sex, column.year)
     return meaning if any(meaning) else None
 
 
-def _spread(row: list[str], below: list[str], options: Options) -> list[str]:
-    """Give each column its heading. Empty headers and the ages divide the table into runs."""
-    spread, beside = list(row), ""
-    spanned = [b and not (_is_key(b) or _is_key(a)) for a, b in zip(row, below, strict=True)]
-    for is_run, group in groupby(range(len(row)), lambda i: bool(spanned[i])):
-        run = list(group)
+def _spread_headings(row: list[str], headers: list[str], options: Options) -> list[str]:
+    """Return the heading of each column. Empty headers and keys divide the table into runs."""
+    can_be_spanned = [
+        header != "" and not _is_key(header) and not _is_key(heading)
+        for heading, header in zip(row, headers, strict=True)
+    ]
+    spread = list(row)
+    heading_before_run = ""
+    for is_run, group in groupby(range(len(row)), lambda position: can_be_spanned[position]):
+        positions = list(group)
+        headings = {position: row[position] for position in positions if row[position]}
         if not is_run:
-            beside = next((row[i] for i in reversed(run) if row[i]), "")
-            for i in run:
-                if _is_key(below[i]) and _meaning(row[i]) and not _is_key(row[i]):
-                    spread[i] = ""
+            heading_before_run = next(reversed(headings.values()), "")
+            for position, heading in headings.items():
+                if _is_key(headers[position]) and _meaning(heading) and not _is_key(heading):
+                    spread[position] = ""  # "Males" over "Age" is no part of that header
             continue
-        headings = {i: row[i] for i in run if row[i]}
-        if run[0] not in headings and _reaches(beside, below[run[0]], [*headings.values()]):
-            headings = {run[0]: beside, **headings}
-        starts = _group_starts(run, headings, below, options) if headings else []
-        for heading, (start, end) in zip(headings.values(), pairwise(starts), strict=True):
-            spread[start:end] = [heading] * (end - start)
+
+        first = positions[0]
+        if first not in headings and _extends_over_run(
+            heading_before_run, headers[first], list(headings.values())
+        ):
+            headings = {first: heading_before_run, **headings}
+        if not headings:
+            continue
+        bounds = _Run(positions, headings, headers).group_bounds(options)
+        for heading, (start, stop) in zip(headings.values(), pairwise(bounds), strict=True):
+            spread[start:stop] = [heading] * (stop - start)
     return spread
 
 
-def _reaches(heading: str, first: str, others: list[str]) -> bool:
+def _extends_over_run(heading: str, first_header: str, other_headings: list[str]) -> bool:
     """Whether a heading over the ages belongs to the columns that follow them."""
-    kinds = {(not h.name, not h.sex, not h.year) for h in map(parse_header, [heading, *others])}
-    fits = heading and not _is_key(heading) and parse_header(f"{heading} {first}").understood
-    return bool(fits) and len(kinds) == 1
+    if heading == "" or _is_key(heading):
+        return False
+    if not parse_header(f"{heading} {first_header}").is_understood:
+        return False
+    columns = map(parse_header, [heading, *other_headings])
+    kinds = {(column.name is None, column.sex is None, column.year is None) for column in columns}
+    return len(kinds) == 1
 
 
-def _group_starts(
-    run: list[int], headings: dict[int, str], below: list[str], options: Options
-) -> list[int]:
-    """The first column of each heading's group within a run, and the end of the last."""
-    meanings, at = list(map(_meaning, below)), list(headings)
-    kinds = [meaning or plain(text) for meaning, text in zip(meanings, below, strict=True)]
-    repeated = {kind for kind, count in Counter(kinds).items() if count > 1}
-    # A column of the user's own at either end, such as remarks, belongs to no group.
-    inner = [i for i in run if meanings[i] or i in headings or kinds[i] in repeated]
-    first, end = inner[0], inner[-1] + 1
+class _Run:
+    """Adjacent columns, to be divided into one group for each of the headings over them.
 
-    def is_distinct(start: int, stop: int) -> bool:
-        return max(Counter(filter(None, meanings[start:stop])).values(), default=1) == 1
+    A division is a list of bounds: the first position of each group, and the end of the last.
+    """
 
-    from_left = [*at, end]
-    bare = (meanings[i] and not parse_header(below[i]).name for i in range(first, at[0]))
-    needs_heading = any(bare) or repeated & set(kinds[first : at[0]])
-    if not needs_heading and all(is_distinct(*group) for group in pairwise(from_left)):
-        *others, last = (kinds[start:stop] for start, stop in pairwise(from_left))
-        if others and all(other == last[: len(others[0])] for other in others):
-            for i in range(at[-1] + len(others[0]), end):
-                if parse_header(below[i]).name in QUANTITIES and i + 1 not in options.columns:
-                    warn(
-                        f"Took column {i + 1}, {below[i]!r}, to belong to the heading "
-                        f"{headings[at[-1]]!r}. If it does not, name it with columns=."
-                    )
-        return from_left
-    # Groups with the same headers, the widest first.
-    for size in range((end - first) // len(at), 0, -1):
-        starts = list(range(end - size * len(at), end + 1, size))
-        alike = len({tuple(kinds[start:stop]) for start, stop in pairwise(starts)}) == 1
-        under = all(start <= i < start + size for start, i in zip(starts, at, strict=False))
-        if alike and under and is_distinct(*starts[:2]):
-            return starts
-    # Divisions in which no group has a header twice; two are enough to show an ambiguity.
-    ways = [[first]]
-    for stops in [*(range(a + 1, b + 1) for a, b in pairwise(at)), [end]]:
-        longer = ([[*way, stop] for way in ways if is_distinct(way[-1], stop)] for stop in stops)
-        ways = [way for found in list(longer) for way in found[:2]]
-    doubtful = [i + 1 for i in range(first, end) if i not in headings]
-    if len(ways) == 1 or all(number in options.columns for number in doubtful):
-        return ways[0] if len(ways) == 1 else from_left
-    raise ValueError(
-        f"Cannot tell which of the headings {listing(map(repr, headings.values()))} stands for "
-        f"columns {listing(doubtful, most=12)}. Write each heading over all its columns, or name "
-        f"each of these in full, as in columns={{{doubtful[0]}: 'male deaths 1990'}}."
-    )
+    def __init__(self, positions: list[int], headings: dict[int, str], headers: list[str]) -> None:
+        self.headings = headings
+        self.heading_positions = list(headings)
+        self.headers = headers
+        self.meanings = [_meaning(header) for header in headers]
+        # Unknown headers are compared by their spelling.
+        self.identities = [
+            normalize(header) if meaning is None else meaning
+            for meaning, header in zip(self.meanings, headers, strict=True)
+        ]
+        counts = Counter(self.identities)
+        self.is_repeated = [counts[identity] > 1 for identity in self.identities]
+
+        # An extra column at either end, such as one of comments, belongs to no group.
+        inner = [
+            position
+            for position in positions
+            if self.meanings[position] or position in headings or self.is_repeated[position]
+        ]
+        self.start = inner[0]
+        self.stop = inner[-1] + 1
+
+    def group_bounds(self, options: Options) -> list[int]:
+        """Divide the run by the first rule that fits it."""
+        left_aligned = [*self.heading_positions, self.stop]
+        if self._fits_left_aligned(left_aligned):
+            self._warn_of_longer_last_group(left_aligned, options)
+            return left_aligned
+
+        equal_groups = self._equal_groups()
+        if equal_groups is not None:
+            return equal_groups
+
+        divisions = self._divisions_without_duplicates()
+        if len(divisions) == 1:
+            return divisions[0]
+        positions = range(self.start, self.stop)
+        unassigned = [position + 1 for position in positions if position not in self.headings]
+        if all(number in options.columns for number in unassigned):
+            return left_aligned
+        raise ValueError(
+            f"Cannot tell which of the headings {listing(map(repr, self.headings.values()))} "
+            f"stands for columns {listing(unassigned, most=12)}. Write each heading over all its "
+            "columns, or name each of these in full, as in "
+            f"columns={{{unassigned[0]}: 'male deaths 1990'}}."
+        )
+
+    def _has_no_duplicates(self, start: int, stop: int) -> bool:
+        meanings = [meaning for meaning in self.meanings[start:stop] if meaning is not None]
+        return len(set(meanings)) == len(meanings)
+
+    def _fits_left_aligned(self, bounds: list[int]) -> bool:
+        """Whether each heading can stand over the first column of its group."""
+        for position in range(self.start, bounds[0]):
+            name = parse_header(self.headers[position]).name
+            is_only_sex_or_year = self.meanings[position] is not None and name is None
+            if is_only_sex_or_year or self.is_repeated[position]:
+                return False  # a column before the first heading needs a heading too
+        return all(self._has_no_duplicates(start, stop) for start, stop in pairwise(bounds))
+
+    def _warn_of_longer_last_group(self, bounds: list[int], options: Options) -> None:
+        """Warn of quantities that only the last of otherwise equal groups has."""
+        *groups, last_group = (self.identities[start:stop] for start, stop in pairwise(bounds))
+        if not groups:
+            return
+        size = len(groups[0])
+        if any(group != last_group[:size] for group in groups):
+            return
+        last_start = self.heading_positions[-1]
+        for position in range(last_start + size, self.stop):
+            header = self.headers[position]
+            if parse_header(header).name in QUANTITIES and position + 1 not in options.columns:
+                warn(
+                    f"Took column {position + 1}, {header!r}, to belong to the heading "
+                    f"{self.headings[last_start]!r}. If it does not, name it with columns=."
+                )
+
+    def _equal_groups(self) -> list[int] | None:
+        """Return the widest division into groups with the same headers, if there is one."""
+        n_groups = len(self.headings)
+        for size in range((self.stop - self.start) // n_groups, 0, -1):
+            bounds = list(range(self.stop - size * n_groups, self.stop + 1, size))
+            groups = list(pairwise(bounds))
+            are_alike = len({tuple(self.identities[start:stop]) for start, stop in groups}) == 1
+            are_under_headings = all(
+                start <= position < stop
+                for (start, stop), position in zip(groups, self.heading_positions, strict=True)
+            )
+            if are_alike and are_under_headings and self._has_no_duplicates(bounds[0], bounds[1]):
+                return bounds
+        return None
+
+    def _divisions_without_duplicates(self) -> list[list[int]]:
+        """Return divisions in which no group has a header twice; two show an ambiguity."""
+        possible_stops = [
+            range(left + 1, right + 1) for left, right in pairwise(self.heading_positions)
+        ]
+        possible_stops.append(range(self.stop, self.stop + 1))
+
+        divisions = [[self.start]]
+        for stops in possible_stops:
+            extended = []
+            for stop in stops:
+                valid = [
+                    bounds for bounds in divisions if self._has_no_duplicates(bounds[-1], stop)
+                ]
+                extended += [[*bounds, stop] for bounds in valid[:2]]
+            divisions = extended
+        return divisions

@@ -1,129 +1,212 @@
-"""The sex, year, age and width of each row of a user's table."""
+"""Reading the sex, year, age and width of each row of a table."""
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import LONGEST_LIFE, listing, warn
 from mortglm._typing import Array
-from mortglm.io import labels
-from mortglm.io.labels import Span, intervals, parse_age, plain
-from mortglm.io.layout import Table
-from mortglm.io.numbers import MISSING, OPEN_END, Numbers, distinct, each
+from mortglm.io.labels import (
+    HMD_OPEN_AGE,
+    PARSERS,
+    SEXES,
+    Span,
+    has_footnote,
+    intervals,
+    is_total,
+    is_unknown,
+    normalize,
+    parse_age,
+)
+from mortglm.io.numbers import MISSING, OPEN_END, NumberColumn, as_texts, factorize_cells, map_cells
 from mortglm.io.options import Options
-from mortglm.io.vocabulary import AGE_REACHED, YEARS_EARLY, Column, parse_header
+from mortglm.io.vocabulary import Column
+
+#: A parsed label: a sex, the span of an age or a year, or None for a missing cohort.
+Key: TypeAlias = Span | str | None
 
 EXAMPLES = {"sex": "female", "year": "1990", "age": "1-4", "cohort": "1950"}
 _MONTH = r"(jan|feb|m[aä]r|a[pv]r|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\w*\.?"
+#: What a spreadsheet makes of an age group such as 1-4: a date, or a date's serial number.
 DATE = re.compile(
     rf"\d+[-/. ]+{_MONTH}([-/ ]\d+)?|{_MONTH}[-/ ]*\d+|\d+[-/.]\d+[-/.]\d+.*|[34]\d{{4}}", re.I
 )
-_END = r"to|until|through|end|upper|max|maximum|high|bis|hasta|fin"
-_OTHER_BIRTHDAY = re.compile(r"\b(nearest|next) birthday|\bage (nearest|next)\b", re.I)
+# The words of a header such as "Age to".
+_UPPER_BOUND = r"to|until|through|end|upper|max|maximum|high|bis|hasta|fin"
+_BOUND_NOUNS = {"age": "ages?|alter|edad", "year": "years?|jahr|annee"}
+
+
+class _Labels(NamedTuple):
+    """A column of labels: its distinct texts, and for each row the position of its text."""
+
+    codes: Array
+    texts: list[str]
+
+    def where(self, test: Callable[[str], bool]) -> Array:
+        """Mark the rows whose text passes a test."""
+        passes = np.array([test(text) for text in self.texts])
+        return passes[self.codes] if passes.any() else np.zeros(len(self.codes), dtype=bool)
+
+    def blanks(self) -> Array:
+        """Mark the rows without a label."""
+        return self.where(lambda text: text == "")
 
 
 def join_bounds(columns: list[Column]) -> None:
     """Turn the columns "Age from" and "Age to" into one of labels such as 60-64; years too."""
-    for name, noun in {"age": "ages?|alter|edad", "year": "years?|jahr|annee"}.items():
-        start = next((column for column in columns if column.name == name), None)
-        for end in (column for column in columns if start and not column.name):
-            words = " ".join(re.findall("[a-z]+", plain(end.text).replace("(years)", "")))
-            match = re.fullmatch(
-                rf"({noun})? ?(?:group )?(?:{_END}) ?(under|unter)? ?({noun})?", words
-            )
-            if start and match and (match[1] or match[3] or end.number == start.number + 1):
-                pairs = list(zip(each(start.cells, str), each(end.cells, str), strict=True))
-                joined = _joined(set(pairs), name, "-<" if match[2] else "-")
-                start.cells = pd.Series([joined[pair] for pair in pairs], end.cells.index, object)
-                columns.remove(end)
+    for name, noun in _BOUND_NOUNS.items():
+        lower = next((column for column in columns if column.name == name), None)
+        if lower is None:
+            continue
+        pattern = rf"({noun})? ?(?:group )?(?:{_UPPER_BOUND}) ?(?P<under>under|unter)? ?({noun})?"
+        for upper in columns:
+            words = re.findall("[a-z]+", normalize(upper.text).replace("(years)", ""))
+            match = re.fullmatch(pattern, " ".join(words))
+            if upper.name is not None or match is None:
+                continue
+            has_noun = match[1] is not None or match[3] is not None
+            if has_noun or upper.number == lower.number + 1:
+                lower.cells = _range_labels(lower, upper, "-<" if match["under"] else "-")
+                columns.remove(upper)
                 break
 
 
-def _joined(pairs: set[tuple[str, str]], name: str, dash: str) -> dict[tuple[str, str], str]:
-    ages = {start: age.start for start, _ in pairs if name == "age" and (age := parse_age(start))}
-    joined = {}
-    for start, end in pairs:
-        blank = end.lower() in {*MISSING, "-"}
-        endless = OPEN_END.fullmatch(end) or (end.isdecimal() and int(end) > LONGEST_LIFE)
-        alone = blank or (name == "age" and start not in ages)
-        joined[start, end] = start if alone else f"{start}{dash}{end}"
-        if start in ages and (endless or (blank and ages[start] == max(ages.values()))):
-            joined[start, end] = f"{start.rstrip('+')}+"
-    return joined
+def _range_labels(lower: Column, upper: Column, dash: str) -> pd.Series:
+    """Return a label such as 60-64 or 85+ for each row's two bounds."""
+    pairs = list(zip(as_texts(lower.cells), as_texts(upper.cells), strict=True))
+    distinct_pairs = set(pairs)
+    ages = {}
+    if lower.name == "age":
+        spans = {start: parse_age(start) for start, _ in distinct_pairs}
+        ages = {start: span.start for start, span in spans.items() if span is not None}
+
+    labels = {}
+    for start, end in distinct_pairs:
+        has_no_end = end.lower() in MISSING or end == "-"
+        is_endless = OPEN_END.fullmatch(end) or (end.isdecimal() and int(end) > LONGEST_LIFE)
+        is_oldest = start in ages and ages[start] == max(ages.values())
+        if (start in ages and is_endless) or (is_oldest and has_no_end):
+            labels[start, end] = f"{start.rstrip('+')}+"
+        elif has_no_end or (lower.name == "age" and start not in ages):
+            labels[start, end] = start
+        else:
+            labels[start, end] = f"{start}{dash}{end}"
+    return pd.Series([labels[pair] for pair in pairs], upper.cells.index, object)
 
 
 def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
-    """Parse the columns that identify a row, and leave out the rows that are no cell of data."""
-    found = {name: distinct(column.cells) for name, column in keys.items() if name != "width"}
+    """Parse the columns that identify a row, and leave out totals and rows of unknown keys."""
     lines = next(iter(keys.values())).cells.index
-    totals = {name: _where(labels.is_total, *found[name]) for name in found}
-    summed, keep = np.any([*totals.values()], axis=0), np.ones(len(lines), dtype=bool)
-    for name in found.keys() - {"sex"}:  # "Total" under sex means both sexes
-        keep &= ~totals[name]
-    for name, (codes, texts) in found.items():
-        blank = _where("".__eq__, codes, texts)
-        if name != "age" and not blank[0] and blank.mean() >= 0.5:
-            # A label that is written only at the top of its block, as merged cells are.
-            codes = codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
-        replaced = options.replacements(name, keys[name].text)
-        keep &= ~_where({old for old in replaced if not replaced[old]}.__contains__, codes, texts)
-        found[name] = codes, texts = codes, [replaced.get(text, text) for text in texts]
-        keep &= ~(summed & _where("".__eq__, codes, texts))
-        if (unknown := keep & _where(labels.is_unknown, codes, texts)).any():
-            warn(f"Left out the rows of unknown {name}, on lines {listing(lines[unknown])}.")
-        keep &= ~unknown
-    if not keep.any():
+    labels_by_key, is_kept = _select_rows(keys, lines, options)
+    keeps_all = is_kept.all()
+    if not keeps_all:
+        lines = lines[is_kept]
+
+    columns = {}
+    for name, labels in labels_by_key.items():
+        if not keeps_all or "" in labels.texts:  # some labels may be out of use
+            codes, used = pd.factorize(labels.codes[is_kept])
+            labels = _Labels(codes, [labels.texts[code] for code in used])
+        widths = None
+        if name == "age" and "width" in keys:
+            widths = _read_widths(keys["width"], is_kept, options)
+        parsed = _parse_labels(name, labels, lines, options)
+        columns.update(key_values(name, parsed, labels.codes, options, widths))
+    return pd.DataFrame(columns, lines, copy=False)
+
+
+def _select_rows(
+    keys: dict[str, Column], lines: pd.Index, options: Options
+) -> tuple[dict[str, _Labels], Array]:
+    """Return each key's labels, filled down and replaced, and mark the rows that are kept."""
+    labels_by_key = {}
+    is_kept = np.ones(len(lines), dtype=bool)
+    has_total = np.zeros(len(lines), dtype=bool)
+    for name, column in keys.items():
+        if name == "width":
+            continue
+        codes, texts = factorize_cells(column.cells)
+        labels_by_key[name] = _Labels(codes, texts)
+        is_total_row = labels_by_key[name].where(is_total)
+        has_total |= is_total_row
+        if name != "sex":  # "Total" under sex means both sexes
+            is_kept &= ~is_total_row
+
+    for name, labels in labels_by_key.items():
+        if name != "age":
+            labels = _filled_down(labels)
+        labels, is_replaced_by_none = _replaced(labels, options.replacements(name, keys[name].text))
+        labels_by_key[name] = labels
+        is_kept &= ~is_replaced_by_none
+        is_kept &= ~(has_total & labels.blanks())
+
+        has_unknown = is_kept & labels.where(is_unknown)
+        if has_unknown.any():
+            warn(f"Left out the rows of unknown {name}, on lines {listing(lines[has_unknown])}.")
+        is_kept &= ~has_unknown
+    if not is_kept.any():
         raise ValueError("No row is left once the totals and the unknowns are left out.")
-    rows: dict[str, Any] = {}
-    lines = lines if keep.all() else lines[keep]
-    for name, (codes, texts) in found.items():
-        if not keep.all() or "" in texts:  # some labels may be out of use
-            codes, used = pd.factorize(codes[keep])
-            texts = [texts[i] for i in used]
-        has_widths = name == "age" and "width" in keys
-        widths = _widths(keys["width"], keep, options) if has_widths else None
-        rows |= key_values(
-            name, _parsed(name, codes, texts, lines, options), codes, options, widths
-        )
-    return pd.DataFrame(rows, lines, copy=False)
+    return labels_by_key, is_kept
 
 
-def _where(test: Callable[[str], bool], codes: Array, texts: list[str]) -> Array:
-    passing = np.array(list(map(test, texts)))
-    return passing[codes] if passing.any() else np.zeros(len(codes), dtype=bool)
+def _filled_down(labels: _Labels) -> _Labels:
+    """Repeat labels that are written only at the top of their blocks, as merged cells are."""
+    is_blank = labels.blanks()
+    if is_blank[0] or is_blank.mean() < 0.5:
+        return labels
+    rows = np.arange(len(is_blank))
+    last_labelled_row = np.maximum.accumulate(np.where(is_blank, 0, rows))
+    return _Labels(labels.codes[last_labelled_row], labels.texts)
 
 
-def _parsed(name: str, codes: Array, cells: list[str], lines: Any, options: Options) -> list[Any]:
-    found = list(map(labels.PARSERS[name], cells))
+def _replaced(labels: _Labels, replacements: dict[str, str]) -> tuple[_Labels, Array]:
+    """Apply ``replace=``, and mark the rows that it leaves out."""
+    is_left_out = labels.where(lambda text: replacements.get(text) == "")
+    texts = [replacements.get(text, text) for text in labels.texts]
+    return _Labels(labels.codes, texts), is_left_out
+
+
+def _parse_labels(name: str, labels: _Labels, lines: pd.Index, options: Options) -> list[Key]:
+    """Parse each distinct text of a key."""
     if name == "sex":
-        require_clear_sexes(cells)
-    for i, cell in enumerate(cells):
+        require_clear_sexes(labels.texts)
+    parsed = [PARSERS[name](text) for text in labels.texts]
+    for code, text in enumerate(labels.texts):
         # The open group of a table of Lexis triangles has no cohort.
-        if found[i] is None and not (name == "cohort" and cell.lower() in MISSING):
-            line = lines[codes == i][0]
-            if not cell:
-                raise ValueError(f"Line {line} has no {name}. Add it, or say skip_lines=[{line}].")
-            dated = name == "age" and DATE.fullmatch(cell)
-            cause = "looks like an age group that Excel turned into a date" if dated else ""
-            raise ValueError(
-                f"Line {line}: {cell!r} {cause or f'is no {name} that can be read'}. Say what it "
-                f"stands for, as in replace={{{name!r}: {{{cell!r}: {EXAMPLES[name]!r}}}}}, or "
-                "None in its place to leave those rows out."
-            )
+        may_be_missing = name == "cohort" and text.lower() in MISSING
+        if parsed[code] is None and not may_be_missing:
+            raise _label_error(name, text, lines[labels.codes == code][0])
     if name == "age" and options.open_last is None:
-        # A footnote on the last age often says that it is an open group.
-        last, cell = max(zip(found, cells, strict=True))
-        if last.kind == "bare" and labels.has_footnote(cell):
-            warn(
-                f"The last age, {cell!r}, has a footnote. Say open_last=True if that makes it an "
-                "open group, or open_last=False if not."
-            )
-    return found
+        _warn_of_footnote_on_last_age(parsed, labels.texts)
+    return parsed
+
+
+def _label_error(name: str, text: str, line: int) -> ValueError:
+    if text == "":
+        return ValueError(f"Line {line} has no {name}. Add it, or say skip_lines=[{line}].")
+    cause = f"is no {name} that can be read"
+    if name == "age" and DATE.fullmatch(text):
+        cause = "looks like an age group that Excel turned into a date"
+    return ValueError(
+        f"Line {line}: {text!r} {cause}. Say what it stands for, as in "
+        f"replace={{{name!r}: {{{text!r}: {EXAMPLES[name]!r}}}}}, or None in its place to leave "
+        "those rows out."
+    )
+
+
+def _warn_of_footnote_on_last_age(ages: list[Key], texts: list[str]) -> None:
+    """A footnote on the last age often says that it is an open group."""
+    last_age, text = max(zip(ages, texts, strict=True))
+    if isinstance(last_age, Span) and last_age.kind == "bare" and has_footnote(text):
+        warn(
+            f"The last age, {text!r}, has a footnote. Say open_last=True if that makes it an "
+            "open group, or open_last=False if not."
+        )
 
 
 def require_clear_sexes(words: Collection[str]) -> None:
@@ -135,115 +218,125 @@ def require_clear_sexes(words: Collection[str]) -> None:
         )
 
 
-def _widths(column: Column, keep: Array, options: Options) -> pd.Series:
-    replaced = options.replacements("width", column.text)
-    codes, texts = distinct(cells := column.cells[keep])
+def _read_widths(column: Column, is_kept: Array, options: Options) -> pd.Series:
+    """Return the width of each row that is kept; inf for an open group and NaN for a blank."""
+    replacements = options.replacements("width", column.text)
+    cells = column.cells[is_kept]
+    codes, texts = factorize_cells(cells)
     # Each different width is read once, at the first line that has it.
-    lines = cells.index[~pd.Index(codes).duplicated()]
-    labelled = pd.Series([replaced.get(text, text) for text in texts], lines, object)
-    is_open = each(labelled, OPEN_END.fullmatch, bool)
-    widths = Numbers(labelled.mask(is_open, ""), column.text).read(None, ".").mask(is_open, np.inf)
+    first_lines = cells.index[~pd.Index(codes).duplicated()]
+    labels = pd.Series([replacements.get(text, text) for text in texts], first_lines, object)
+
+    is_open = map_cells(labels, OPEN_END.fullmatch, bool)
+    widths = NumberColumn(labels.mask(is_open, ""), column.text).read(decimal=None, table_mark=".")
+    widths = widths.mask(is_open, np.inf)
     if (widths <= 0).any():
-        raise ValueError(f"Line {lines[widths <= 0][0]}: the width must be positive.")
+        raise ValueError(f"Line {first_lines[widths <= 0][0]}: the width must be positive.")
     return widths.iloc[codes].set_axis(cells.index)
 
 
 def key_values(
-    name: str, found: list[Any], codes: Array, options: Options, widths: pd.Series | None = None
-) -> dict[str, Any]:
-    """Give the sexes, or the starts and widths, of the labels that `codes` picks from `found`."""
+    name: str,
+    labels: Sequence[Key],
+    codes: Array,
+    options: Options,
+    stated_widths: pd.Series | None = None,
+) -> dict[str, Array | pd.Categorical]:
+    """Return the sexes, or the starts and widths, of the labels that `codes` picks."""
     if name == "sex":
-        return {name: pd.Categorical(found, labels.SEXES).take(codes)}
-    spans = set(filter(None, found))
-    bounds = (
-        _age_intervals(spans, options) if name == "age" and widths is None else intervals(spans)
-    )
-    pairs = zip(*(bounds.get(span, (np.nan, 1)) for span in found), strict=True)
-    start, width = (np.array(values, dtype=float)[codes] for values in pairs)
-    if widths is not None:
-        bare, stated = np.array([span.kind == "bare" for span in found])[codes], widths.to_numpy()
-        blank, last = np.isnan(stated), start == start.max()
-        differs = ~bare & ~blank & np.isfinite(width) & (stated != width)
-        width = np.where(bare, np.where(blank & last, np.inf, stated), width)
-        width[last & bool(options.open_last)] = np.inf
-        for line in widths.index[np.isnan(width) | differs]:
-            raise ValueError(
-                f"Line {line}: the width is missing, or differs from that of the age group. Mend "
-                "it, or give that column another name with columns=."
-            )
-    return {name: start, "width" if name == "age" else f"{name}_width": width}
+        return {name: pd.Categorical(labels, SEXES).take(codes)}
+
+    spans = [label if isinstance(label, Span) else None for label in labels]
+    distinct_spans = {span for span in spans if span is not None}
+    if name == "age" and stated_widths is None:
+        bounds = _age_intervals(distinct_spans, options)
+    else:
+        bounds = intervals(distinct_spans)
+    pairs = [(np.nan, 1) if span is None else bounds[span] for span in spans]
+    starts, widths = np.array(pairs, dtype=float).T
+    starts = starts[codes]
+    widths = widths[codes]
+
+    if stated_widths is not None:
+        is_bare = np.array([span is not None and span.kind == "bare" for span in spans])[codes]
+        widths = _merge_widths(starts, widths, stated_widths, is_bare, options)
+    width_name = "width" if name == "age" else f"{name}_width"
+    return {name: starts, width_name: widths}
+
+
+def _merge_widths(
+    starts: Array, label_widths: Array, stated_widths: pd.Series, is_bare: Array, options: Options
+) -> Array:
+    """Give bare ages the widths of their column, and check those of age groups against it."""
+    stated = stated_widths.to_numpy()
+    is_blank = np.isnan(stated)
+    is_oldest = starts == starts.max()
+    widths = np.where(is_bare, stated, label_widths)
+    widths[is_bare & is_blank & is_oldest] = np.inf
+    if options.open_last:
+        widths[is_oldest] = np.inf
+
+    differs = ~is_bare & ~is_blank & np.isfinite(label_widths) & (stated != label_widths)
+    faulty_lines = stated_widths.index[np.isnan(widths) | differs]
+    if len(faulty_lines) > 0:
+        raise ValueError(
+            f"Line {faulty_lines[0]}: the width is missing, or differs from that of the age "
+            "group. Mend it, or give that column another name with columns=."
+        )
+    return widths
 
 
 def _age_intervals(spans: set[Span], options: Options) -> dict[Span, tuple[float, float]]:
-    """Give each age's start and width, where bare numbers may stand for groups."""
-    found = intervals(spans)
-    starts = sorted({start for start, _ in found.values()})
-    gaps = {start: later - start for start, later in pairwise(starts)}
+    """Return each age's start and width, where bare numbers may stand for groups."""
+    bounds = intervals(spans)
+    starts = sorted({start for start, _ in bounds.values()})
+    steps = {start: next_start - start for start, next_start in pairwise(starts)}
+    last_step = steps[starts[-2]] if steps else 1
     has_ranges = any(span.kind == "range" for span in spans)
-    if has_ranges and (odd := [s.start for s in spans if s.kind == "bare" and s.start % 1]):
-        raise ValueError(
-            f"The age {min(odd):g} stands among age groups, and may be one that a spreadsheet "
-            "changed. Say what it stands for, as in replace={'age': {'1.4': '1-4'}}."
-        )
-    abridged = starts[:3] == [0, 1, 5]
-    tail = starts[2:] if abridged else starts
-    stepped = len(starts) > 2 and all(a % 5 == 0 and gaps.get(a, 5) in (5, 10) for a in tail)
-    grouped = stepped and not has_ranges if options.single_ages is None else not options.single_ages
+    if has_ranges:
+        _check_no_fractional_ages(spans)
+
+    is_abridged = starts[:3] == [0, 1, 5]
+    if options.single_ages is None:
+        regular_starts = starts[2:] if is_abridged else starts
+        is_in_fives = all(age % 5 == 0 and steps.get(age, 5) in (5, 10) for age in regular_starts)
+        is_grouped = len(starts) > 2 and is_in_fives and not has_ranges
+    else:
+        is_grouped = not options.single_ages
     for span in spans:
-        if span.kind == "bare" and gaps:
-            gap = gaps.get(span.start, gaps[starts[-2]])
-            found[span] = span.start, gap if grouped else min(1, round(gap, 9))
-    last = max(spans, key=lambda span: (found[span][0], span.kind != "bare"))
-    if last.kind == "bare" and grouped and not abridged and options.single_ages is None:
+        if span.kind == "bare":
+            step = steps.get(span.start, last_step)
+            bounds[span] = (span.start, step if is_grouped else min(1, round(step, 9)))
+
+    last = max(spans, key=lambda span: (bounds[span][0], span.kind != "bare"))
+    if last.kind == "bare" and is_grouped and not is_abridged and options.single_ages is None:
         warn(
             f"Took the ages {listing(starts, most=3)} as the starts of age groups. Say "
             "single_ages=False if they are, or single_ages=True if each is one year of age."
         )
-    after_groups = (grouped and abridged) or (has_ranges and gaps.get(starts[-2:][0], 1) > 1)
-    seems_open = last.kind == "bare" and (after_groups or last.start == labels.HMD_OPEN_AGE)
-    if options.open_last is None and seems_open:
+    follows_groups = (is_grouped and is_abridged) or (has_ranges and last_step > 1)
+    if _is_open(last, options, follows_groups=follows_groups):
+        bounds[last] = (bounds[last][0], math.inf)
+    return bounds
+
+
+def _check_no_fractional_ages(spans: set[Span]) -> None:
+    fractional = [span.start for span in spans if span.kind == "bare" and span.start % 1 != 0]
+    if fractional:
+        raise ValueError(
+            f"The age {min(fractional):g} stands among age groups, and may be one that a "
+            "spreadsheet changed. Say what it stands for, as in replace={'age': {'1.4': '1-4'}}."
+        )
+
+
+def _is_open(last: Span, options: Options, *, follows_groups: bool) -> bool:
+    """Whether the last age is to be made an open group, with a warning if that is assumed."""
+    if options.open_last is not None:
+        return options.open_last
+    seems_open = last.kind == "bare" and (follows_groups or last.start == HMD_OPEN_AGE)
+    if seems_open:
         warn(
             f"Took the last age as the open group {last.start:g}+. Say open_last=True if it is, "
             "or open_last=False if it is not."
         )
-    if seems_open if options.open_last is None else options.open_last:
-        found[last] = found[last][0], math.inf
-    return found
-
-
-def from_last_birthday(frame: pd.DataFrame, table: Table, options: Options) -> pd.DataFrame:
-    """Move ages that are counted in another way to the exact ages at which intervals start."""
-    basis, cause = (options.age_basis, "") if options.age_basis else _age_basis(table)
-    if not (early := YEARS_EARLY[basis]):
-        return frame
-    start = frame["age"].to_numpy() - early
-    width = frame["width"].to_numpy() + np.minimum(start, 0)
-    keep = "age_basis='last' keeps the ages as they stand."
-    if (width <= 0).any():
-        raise ValueError(f"Line {frame.index[width <= 0][0]}: nobody is 0 next birthday. {keep}")
-    if cause:
-        warn(
-            f"Lowered the ages by {early:g} because of {cause[:120]!r}, since 'age' is the exact "
-            f"age at which an interval starts. age_basis={basis!r} confirms it, and {keep}"
-        )
-    return frame.assign(age=np.maximum(start, 0), width=width)
-
-
-def _age_basis(table: Table) -> tuple[str, str]:
-    """How the table says that it counts ages, and the words in which it says so."""
-    header = next((column for column in table.columns if column.name == "age"), Column(""))
-    remarks = [*table.title, *table.notes]
-    if header.stated and parse_header(header.text).name == "age":
-        return "last", ""
-    for basis in ("nearest", "next"):
-        if basis in plain(header.text) and not header.stated:
-            return basis, header.text
-    for line in [*remarks, *(column.text for column in table.columns)]:
-        if AGE_REACHED.search(plain(line)):
-            return "reached", line
-    if not header.stated and (line := next(filter(_OTHER_BIRTHDAY.search, remarks), "")):
-        warn(
-            f"The remark {line[:80]!r} counts ages from another birthday than the last, but they "
-            "were left as they stand. Say age_basis='nearest', 'next' or 'last'."
-        )
-    return "last", ""
+    return seems_open

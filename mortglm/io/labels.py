@@ -1,15 +1,16 @@
-"""What the labels of ages, years and sexes mean."""
+"""Parsing the labels of ages, years and sexes."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from mortglm._messages import LONGEST_LIFE
 
-HMD_OPEN_AGE = 110
+HMD_OPEN_AGE = 110  # where the Human Mortality Database's open group starts
+_LONGEST_PERIOD = 50  # years; two years that are further apart are not read as one period
 
 _SEXES = {
     "female": "f w k female females woman women girls femme femmes feminin frauen weiblich mujer "
@@ -27,12 +28,14 @@ _TOTAL = re.compile(
     r"|gesamt|zusammen|summe|i alt|tous|総数)\b.*|.* (total|all ages)"
 )
 _UNKNOWN = re.compile(r"(age )?(unk|unknown|not stated|not specified|unspecified|ns|inconnu)")
+# Words that stand around the numbers of an age label, and add nothing to them.
 _AGE_WORDS = re.compile(
     r"^age (at time of death,|groups?)|"
     r"(?<![a-z])(years?|yrs?|y|old|of age|aged?|ages|ans?|jahren?|jahr|anos?|anni|ar|jaar)"
     r"(?![a-z])\.?|-?jahrige|^de (?=\d)|歳|^x(?=\d)|^'|_"
 )
 _AGE = r"(\d+(?:[.,]\d+)?)"
+_UNDER = r"<|lt|under|below|less than|unter|moins d[e']|menos de"
 _AND_OVER = (
     r"\+|-|plus|(?:and|or|&) ?(?:over|older|above|more|up|upwards?|\+)|(?:et|ou) (?:plus|\+)"
     r"|(?:und|oder) (?:mehr|alter)|(?:[eoy] |ou )?(?:mas|piu|mais|oltre)"
@@ -46,12 +49,14 @@ RAISED = (
 )
 _RAISED = re.compile(f"[{RAISED}]+(?:[, ]+[{RAISED}]+)*")
 _FOOTNOTE = re.compile(r"(?<=.)(\((\d|[a-z])\)|\[(note ?\d+|\w)\]| \w\)$|\*+$)")
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_DASHES = re.compile("[\u2010-\u2015\u2212~]")
 
-Kind = Literal["bare", "range", "exact", "above"]
+SpanKind = Literal["bare", "range", "exact", "above"]
 
 
 class Span(NamedTuple):
-    """The two numbers of a label, before its neighbours settle where it ends.
+    """The two numbers of a label, before the neighbouring labels settle where it ends.
 
     "bare" is one number, "range" may or may not include its end, "exact" stops just before
     its end, and "above" is an open group that may or may not include its start.
@@ -59,21 +64,45 @@ class Span(NamedTuple):
 
     start: float
     end: float
-    kind: Kind
+    kind: SpanKind
+
+
+class _AgeForm(NamedTuple):
+    """One way to write an age. A `start` or `end` of None is taken from the label's numbers."""
+
+    pattern: str
+    kind: SpanKind
+    start: float | None = None
+    end: float | None = None
+
+
+_AGE_FORMS = [
+    _AgeForm(_AGE, "bare"),
+    _AgeForm(rf"{_AGE} ?(?:-+|to|a|bis|t) ?{_AGE}", "range"),
+    _AgeForm(rf"{_AGE} ?(?:-|to|bis|and) ?(?:<|under|unter|less than) ?{_AGE}", "exact"),
+    _AgeForm(rf"\[{_AGE} ?[,;-] ?{_AGE}[)\[]", "exact"),
+    _AgeForm(rf"(?:{_UNDER}) ?{_AGE}", "exact", start=0),
+    _AgeForm(rf"{_AGE} ?(?:{_AND_OVER})", "exact", end=math.inf),
+    _AgeForm(rf"(?:>=|ge) ?{_AGE}", "exact", end=math.inf),
+    _AgeForm(rf"\[{_AGE} ?[,;] ?inf[)\]]", "exact", end=math.inf),
+    _AgeForm(rf"(?:>|over|above) ?{_AGE}", "above", end=math.inf),
+]
 
 
 @lru_cache(maxsize=4096)
-def plain(text: str) -> str:
+def normalize(text: str) -> str:
     """Drop the case, accents, odd dashes, raised footnote marks and spare spaces of a label."""
     # A mark at the start opens a footnote, which must not pass for the label that it explains.
-    text = _RAISED.sub(lambda mark: " " if mark.start() else "*", text)
-    text = unicodedata.normalize("NFKD", text.replace("\u2265", ">=").replace("\u2264", "<="))
-    text = re.sub("[\u0300-\u036f]", "", re.sub("[\u2010-\u2015\u2212~]", "-", text))
+    text = _RAISED.sub(lambda mark: " " if mark.start() > 0 else "*", text)
+    text = text.replace("\u2265", ">=").replace("\u2264", "<=")
+    text = unicodedata.normalize("NFKD", text)
+    text = _DASHES.sub("-", text)
+    text = _ACCENTS.sub("", text)
     return " ".join(text.casefold().split())
 
 
-def _unmarked(text: str) -> str:
-    return _FOOTNOTE.sub("", plain(text)).strip()
+def _without_footnote(text: str) -> str:
+    return _FOOTNOTE.sub("", normalize(text)).strip()
 
 
 def has_footnote(text: str) -> bool:
@@ -83,85 +112,107 @@ def has_footnote(text: str) -> bool:
 
 def is_total(text: str) -> bool:
     """Whether the label stands for a sum of other rows."""
-    return bool(_TOTAL.fullmatch(_unmarked(text)))
+    return bool(_TOTAL.fullmatch(_without_footnote(text)))
 
 
 def is_unknown(text: str) -> bool:
     """Whether the label stands for people whose age or sex was not recorded."""
-    return bool(_UNKNOWN.fullmatch(_unmarked(text)))
+    return bool(_UNKNOWN.fullmatch(_without_footnote(text)))
 
 
 def parse_sex(text: str) -> str | None:
-    """Give "female", "male" or "total", or None for any other label."""
-    return SEX_WORDS.get(re.sub(r" (sexes|persons|sexos)$|[.:]$", "", _unmarked(text)))
+    """Return "female", "male" or "total", or None for any other label."""
+    word = re.sub(r" (sexes|persons|sexos)$|[.:]$", "", _without_footnote(text))
+    return SEX_WORDS.get(word)
 
 
 @lru_cache(maxsize=4096)
 def parse_age(text: str) -> Span | None:
-    """Read "65", "<1", "1-4 years", "85 and over" and the like; None for anything else."""
-    words = " ".join(_AGE_WORDS.sub(" ", _unmarked(text)).split())
-    forms: list[tuple[str, float | None, float | None, Kind]] = [
-        (_AGE, None, None, "bare"),
-        (rf"{_AGE} ?(?:-+|to|a|bis|t) ?{_AGE}", None, None, "range"),
-        (rf"{_AGE} ?(?:-|to|bis|and) ?(?:<|under|unter|less than) ?{_AGE}", None, None, "exact"),
-        (rf"\[{_AGE} ?[,;-] ?{_AGE}[)\[]", None, None, "exact"),
-        (rf"(?:<|lt|under|below|less than|unter|moins d[e']|menos de) ?{_AGE}", 0, None, "exact"),
-        (rf"{_AGE} ?(?:{_AND_OVER})", None, math.inf, "exact"),
-        (rf"(?:>=|ge) ?{_AGE}", None, math.inf, "exact"),
-        (rf"\[{_AGE} ?[,;] ?inf[)\]]", None, math.inf, "exact"),
-        (rf"(?:>|over|above) ?{_AGE}", None, math.inf, "above"),
-    ]
-    for pattern, start, end, kind in forms:
-        if match := re.fullmatch(pattern, words):
-            numbers = [float(number.replace(",", ".")) for number in match.groups()]
-            span = Span(numbers[0] if start is None else start, end or numbers[-1], kind)
-            ordered = span.start < span.end or (span.start == span.end and kind != "exact")
-            return span if ordered and span.start <= LONGEST_LIFE else None
+    """Parse "65", "<1", "1-4 years", "85 and over" and the like; None for anything else."""
+    words = _AGE_WORDS.sub(" ", _without_footnote(text))
+    words = " ".join(words.split())
+    for form in _AGE_FORMS:
+        match = re.fullmatch(form.pattern, words)
+        if match is None:
+            continue
+        numbers = [float(number.replace(",", ".")) for number in match.groups()]
+        start = numbers[0] if form.start is None else form.start
+        end = numbers[-1] if form.end is None else form.end
+        is_ordered = start < end or (start == end and form.kind != "exact")
+        if is_ordered and start <= LONGEST_LIFE:
+            return Span(start, end, form.kind)
+        return None
     return None
 
 
 def parse_year(text: str) -> Span | None:
-    """Read "1990", "1990-1994", "1990-94", "1990/91", "2022/24" or "2023*"; else give None."""
-    words = re.sub(r"^([xy']|year:? ?)(?=\d)| ?[pre]$", "", _unmarked(text))
-    words = re.sub(r"^([12])[,.' ](\d{3})$", r"\1\2", words)
-    if match := re.fullmatch(r"(\d{1,4})(?:[.,]0{1,2})?|(\d{4})-01-01", words):
-        year = int(match[1] or match[2])
+    """Parse "1990", "1990-1994", "1990-94", "1990/91", "2022/24" or "2023*"; else return None."""
+    # R writes X1990, and p, r and e mark provisional, revised and estimated years.
+    words = re.sub(r"^([xy']|year:? ?)(?=\d)| ?[pre]$", "", _without_footnote(text))
+    words = re.sub(r"^([12])[,.' ](\d{3})$", r"\1\2", words)  # a thousands separator
+
+    single = re.fullmatch(r"(\d{1,4})(?:[.,]0{1,2})?|(\d{4})-01-01", words)
+    if single:
+        year = int(single[1] or single[2])
         return Span(year, year, "bare")
-    if match := re.fullmatch(r"(\d{4}) ?(-|to|/) ?(\d{4}|\d{2})", words):
-        start, end = int(match[1]), int(match[3])
-        if len(match[3]) == 2:
-            end = start + (end - start) % 100
-        if match[2] == "/" and (end <= start + 1 or end > start + 2):
-            return Span(start, end, "exact") if end == start + 1 else None
-        return Span(start, end, "range") if 0 <= end - start <= 50 else None
-    return None
+
+    period = re.fullmatch(r"(\d{4}) ?(-|to|/) ?(\d{4}|\d{2})", words)
+    if period is None:
+        return None
+    start = int(period[1])
+    end = int(period[3])
+    if len(period[3]) == 2:
+        end = start + (end - start) % 100
+    # 1990/91 is one year that starts within 1990, but 2022/24 is three calendar years.
+    if period[2] == "/" and end != start + 2:
+        return Span(start, end, "exact") if end == start + 1 else None
+    return Span(start, end, "range") if 0 <= end - start <= _LONGEST_PERIOD else None
 
 
-PARSERS: dict[str, Callable[[str], Any]] = {"sex": parse_sex, "year": parse_year, "age": parse_age}
-PARSERS["cohort"] = parse_year
+PARSERS: dict[str, Callable[[str], Span | str | None]] = {
+    "sex": parse_sex,
+    "year": parse_year,
+    "age": parse_age,
+    "cohort": parse_year,
+}
 
 
 def intervals(spans: Iterable[Span]) -> dict[Span, tuple[float, float]]:
-    """Give each span's start and width, a bare number being one year wide.
+    """Return each span's start and width, a bare number being one year wide.
 
     The range 1-5 stops before 5 if the next group is 5-10, and includes it if the next is 6-10.
     """
-    distinct = set(spans)
-    starts = sorted({span.start for span in distinct if span.kind in ("range", "exact")})
-    following = dict(zip(starts, [*starts[1:], math.nan], strict=False))
-    ranges = [span for span in distinct if span.kind == "range" and span.end > span.start]
-    touching = {span for span in ranges if following[span.start] == span.end}
-    touching |= {Span(0, 1, "range")} & distinct if Span(1, 1, "bare") in distinct else set()
-    apart = {span for span in ranges if following[span.start] == span.end + 1}
-    if len(touching) > len(apart):
-        touching |= {span for span in ranges if span not in apart and span.end % 5 != 4}
+    distinct_spans = set(spans)
+    half_open = _half_open_ranges(distinct_spans)
 
-    found = {}
-    for span in distinct:
-        excludes_end = span.kind == "exact" or span in touching
-        found[span] = span.start, span.end - span.start + (0 if excludes_end else 1)
-    ends = {start + width for start, width in found.values()}
-    for span in distinct:
+    bounds = {}
+    for span in distinct_spans:
+        width = span.end - span.start
+        if span.kind != "exact" and span not in half_open:
+            width += 1
+        bounds[span] = (span.start, width)
+
+    # "Over 84" starts at 85 if another group ends there.
+    ends = {start + width for start, width in bounds.values()}
+    for span in distinct_spans:
         if span.kind == "above" and span.start + 1 in ends:
-            found[span] = span.start + 1, math.inf
-    return found
+            bounds[span] = (span.start + 1, math.inf)
+    return bounds
+
+
+def _half_open_ranges(spans: set[Span]) -> set[Span]:
+    """Return the ranges that stop before their second number."""
+    starts = sorted({span.start for span in spans if span.kind in ("range", "exact")})
+    next_start = dict(zip(starts, [*starts[1:], math.nan], strict=False))
+    ranges = [span for span in spans if span.kind == "range" and span.end > span.start]
+
+    half_open = {span for span in ranges if next_start[span.start] == span.end}
+    infants = Span(0, 1, "range")
+    if infants in spans and Span(1, 1, "bare") in spans:
+        half_open.add(infants)
+
+    # The other ranges follow the majority, unless they end in 4 or 9, as closed groups of five do.
+    closed = {span for span in ranges if next_start[span.start] == span.end + 1}
+    if len(half_open) > len(closed):
+        half_open |= {span for span in ranges if span not in closed and span.end % 5 != 4}
+    return half_open

@@ -1,370 +1,340 @@
-"""Telling a table's header and data from the titles, notes and section labels around them."""
+"""Separating a table's header and data from the titles, notes and section labels around them."""
 
 import re
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice, takewhile
-from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mortglm._messages import held_back, label, warn
-from mortglm.io.header_rows import merged
-from mortglm.io.labels import PARSERS, RAISED, is_total, parse_age, parse_sex, parse_year, plain
+from mortglm._messages import label, warn
+from mortglm.io.header_search import Header, RowLabels, read_header, without_skipped_lines
+from mortglm.io.labels import PARSERS, RAISED, is_total, normalize, parse_age, parse_sex
 from mortglm.io.long_body import split_at_once
-from mortglm.io.numbers import Numbers, distinct, each, is_number
+from mortglm.io.numbers import NumberColumn, as_texts, distinct_texts, is_number
 from mortglm.io.options import Options
-from mortglm.io.sheets import ALIGNED, HEADER_LINES, Row, Rows, Sheet, text_sheet
-from mortglm.io.vocabulary import Column, parse_header
+from mortglm.io.sheets import HEADER_LINES, Row, Rows, Sheet, cell_at, filled_cells, padded
+from mortglm.io.vocabulary import Column
 
-NOTE = re.compile(
+#: How a footnote or a line of sources starts.
+FOOTNOTE_START = re.compile(
     rf"[#*\u00a9{RAISED}]|//|[(\[]\w[)\]]|\w\) |(data )?(sources?|notes?|footnotes?|quelle|fuente"
     r"|fonte|kilde|bron|copyright)\b",
     re.I,
 )
-_MARKED = re.compile(r"[-\u2013\u2014]|<?\d\S*")
-_UNDER_AGES = r"-?|\(1\)|\W*((in )?(years?|yrs)|from|group|(last|nearest|next)( birthday)?)\W*"
-
-
-class Anchor(NamedTuple):
-    """A header row, and the column whose ages (or years, or other labels) mark the data."""
-
-    line: int
-    position: int
-    name: str
+# A dash, or a number with a mark such as "<5" or "12*".
+_MARKED_VALUE = re.compile(r"[-\u2013\u2014]|<?\d\S*")
+_EXCEL_ERROR = re.compile(r"#[A-Z/0]+[!?]?")
+_CELL_RANGE = re.compile(r"[A-Z]{1,3}\d+:[A-Z]{1,3}\d+|[A-Z]{1,3}:[A-Z]{1,3}|\d+:\d+")
 
 
 @dataclass
-class Table:
-    """The columns of a table, and the remarks around it."""
+class RawTable:
+    """The columns of a table as cells, and the lines of text above and below it.
+
+    `proven_marks` are the decimal marks proved by cells that pandas has made numbers already.
+    """
 
     columns: list[Column]
     title: list[str]
-    comma_separated: bool
-    notes: list[str] = field(default_factory=list)
-    proven_marks: set[str] = field(default_factory=set)  # by cells that are numbers already
+    is_comma_separated: bool
+    footnotes: list[str] = field(default_factory=list)
+    proven_marks: set[str] = field(default_factory=set)
 
 
-def split_text(text: str, options: Options) -> Sheet:
-    """Split text at the stated separator, or at the one that brings out its header best."""
-    declared = re.match(r'"?sep=(.)"?.*', text, re.I)
-    text = text[declared.end() :] if declared else text
-    if stated := options.separator or (declared and declared[1]):
-        return text_sheet(text, stated)
-    if options.header_rows is not None or options.data_range:
-        tops = [*(options.header_rows or ()), *re.findall(r"(\d+):", " ".join(options.data_range))]
-        top = max([1, *map(int, tops)])
-        for separator in [*"\t;|,", ALIGNED, " "]:
-            start = islice(text_sheet(text, separator).cells(), top - 1, top + 50)
-            splits = [len(row) > 1 for _, row in start if row]
-            if sum(splits) > len(splits) / 3:
-                return text_sheet(text, separator)
-    # Spaces also stand within cells, so they separate only if nothing else does.
-    for separators in ["\t;,|", [ALIGNED, " "]]:
-        scores = {}
-        for separator in separators:
-            rows = _kept(text_sheet(text, separator).head, options)
-            if found := find_header(rows, options):
-                header, data = rows[found[0].line], rows[found[1]]
-                known = sum(options.column(cell).understood for cell in header if cell)
-                scores[separator] = len(header) == len(data), known
-        if scores:
-            return text_sheet(text, max(scores, key=scores.__getitem__))
-    return text_sheet(text, ",")
-
-
-def _kept(rows: Rows, options: Options) -> Rows:
-    skipped = set(options.skip_lines)
-    return {line: row for line, row in rows.items() if line not in skipped}
-
-
-def find_header(rows: Rows, options: Options) -> tuple[Anchor, int] | None:
-    """Find the last row that looks like a header, and the first line that looks like data."""
-    found = None
-    for line, row in islice(rows.items(), HEADER_LINES):
-        if sum(map(bool, row)) < 2:
-            continue
-        key = _cell(row, found.position) if found else ""
-        if found:
-            key = options.replacements(found.name).get(key, key)
-            if PARSERS.get(found.name, bool)(key):
-                if not (across := _ages_below(rows[found.line], row, found, options)):
-                    return found, line
-                found = across
-                continue
-            # Years centred over Total, Male, Female do not show where the ages are.
-            if key and not any(rows[found.line][: found.position + 1]) and _only_headers(row):
-                corner = next(i for i, cell in enumerate(row) if cell) - 1
-                if corner >= 0 and not _anchor(line, row, options):
-                    found = found._replace(position=corner)
-                    continue
-            elif is_total(key):
-                continue  # "All ages" is no header
-        anchor = _anchor(line, row, options)
-        # Years beside an empty corner continue a header that has "Age" above that corner.
-        if anchor and not (found and not key and not row[anchor.position]):
-            found = anchor
-    # With no age that can be read, the message about the first of them is the useful one.
-    later = [line for line in rows if found and line > found.line and len(rows[line]) > 1]
-    return (found, later[0]) if found and later else None
-
-
-def _ages_below(header: Row, row: Row, found: Anchor, options: Options) -> Anchor | None:
-    """Find the years, where "Age" is only a heading over a row of ages."""
-    at = found.position
-    if found.name != "age" or not at or any(row[:at]) or any(header[at + 1 :]):
-        return None
-    across = _anchor(found.line, (*header[:at], *row[at:]), options)
-    return across if across and across.name != "age" and header[across.position] else None
-
-
-def _only_headers(row: Row) -> bool:
-    return not any(map(is_number, row)) and any(parse_header(c).understood for c in row if c)
-
-
-def _cell(row: Row, position: int) -> str:
-    return row[position] if position < len(row) else ""
-
-
-def _anchor(line: int, row: Row, options: Options, numbered: bool = False) -> Anchor | None:
-    columns = [options.column(cell, number * numbered) for number, cell in enumerate(row, 1)]
-    names = [column.name for column in columns]
-    if options.across != "age":
-        if "age" in names:
-            return Anchor(line, names.index("age"), "age")
-        tops = [
-            i
-            for i, c in enumerate(columns)
-            if not c.name and (c.year or (options.across and c.sex))
-        ]
-        if len(tops) > (not options.across) and tops[0] and not any(map(is_number, row[: tops[0]])):
-            return Anchor(line, tops[0] - 1, "age")
-    ages = [span.start for cell in row if (span := parse_age(cell))]
-    if options.across in (None, "age") and len(ages) > 1 and ages == sorted(set(ages)):
-        for name in ("year", "cohort"):
-            if name in names:
-                return Anchor(line, names.index(name), name)
-        if options.across and (options.quantity_column or names[0] == "sex"):
-            return Anchor(line, 0, "")
-        if (options.across or not row[0]) and parse_age(row[1]):
-            return Anchor(line, 0, "year")
-    return None
-
-
-def _in_range(rows: Rows, cells: str, options: Options) -> Rows:
-    """Cut out "B3:F90", "3:90" or "B:F", and the same columns of the stated header rows."""
-    from openpyxl.utils import range_boundaries
-
-    if not re.fullmatch(r"[A-Z]{1,3}\d+:[A-Z]{1,3}\d+|[A-Z]{1,3}:[A-Z]{1,3}|\d+:\d+", cells):
-        raise ValueError(f"data_range must be such as 'B3:F90', '3:90' or 'B:F', not {cells!r}.")
-    left, top, right, bottom = range_boundaries(cells)
-    wanted = (n for n in rows if n in (options.header_rows or ()) or not top or top <= n <= bottom)
-    return {n: row for n in wanted if any(row := rows[n][(left or 1) - 1 : right])}
-
-
-def _header_parts(rows: Rows, options: Options) -> tuple[list[int], list[str], Anchor]:
-    """Give the header's lines, one text for each column, and the column that marks the data."""
-    if options.header_rows is not None:
-        lines = sorted(options.header_rows)
-        if absent := [line for line in lines if line not in rows]:
-            raise ValueError(f"header_rows= names line {absent[0]}, which is empty or left out.")
-        blank = ("",) * max(map(len, rows.values()), default=0)
-        texts = merged([rows[line] for line in lines], options) if lines else list(blank)
-        anchor = _anchor(0, tuple(texts), options, numbered=True)
-    elif anchor := (find_header(rows, options) or [None])[0]:
-        later = [line for line in rows if line > anchor.line][:-1]
-        lines = [anchor.line, *takewhile(lambda n: _continues_header(rows[n], anchor), later)]
-        for line in reversed([line for line in rows if line < anchor.line]):
-            with held_back():
-                if not _groups_columns(rows[line], merged([rows[n] for n in lines], options)):
-                    break
-            lines.insert(0, line)
-        texts = merged([rows[line] for line in lines], options)
-    if anchor is None:
-        raise ValueError(
-            "Found no header that names an age column and has data under it; the table begins "
-            f"{','.join(next(iter(rows.values()), ()))[:80]!r}. Say where they are, as in "
-            "header_rows=3, columns={1: 'age'}; header_rows=[] if there is no header; or "
-            "across='age' if the ages run across the top."
-        )
-    return lines, texts, anchor
-
-
-def _continues_header(row: Row, anchor: Anchor) -> bool:
-    """Whether a row holds the lower half of the headers, or their units."""
-    cells = [cell for cell in row if cell]
-    lone = len(cells) == 1 and (row[0] or parse_sex(cells[0]) or parse_year(cells[0]))
-    if lone or not re.fullmatch(_UNDER_AGES, _cell(row, anchor.position), re.I):
-        return False
-    ages = anchor.name != "age" and len(cells) > 1 and all(map(parse_age, cells))
-    return ages or all(parse_header(cell).year or not is_number(cell) for cell in cells)
-
-
-def _groups_columns(row: Row, texts: list[str]) -> bool:
-    """Whether a row says "Males" and "Females", say, over headers that would else repeat."""
-    named = [plain(text) for text in texts if text]
-    groups = [parse_header(cell).understood for cell in row if cell]
-    return len(set(named)) < len(named) and len(groups) > 1 and all(groups)
-
-
-def split_table(sheet: Sheet, options: Options, cells: str) -> Table:
+def split_table(sheet: Sheet, options: Options, cell_range: str | None) -> RawTable:
     """Separate the title, the header, the data and the notes, within a range of cells if given."""
-    is_long = not cells and len(sheet.head) > HEADER_LINES * 0.9
-    is_long = is_long and max(options.header_rows or [0]) < HEADER_LINES / 2
-    whole = _kept(sheet.head if is_long else sheet.rows, options)
-    rows = _in_range(whole, cells.upper(), options) if cells else whole
-    lines, texts, anchor = _header_parts(rows, options)
-    for key in options.columns:
-        if str(key).strip() not in texts and key not in range(1, len(texts) + 1):
-            raise ValueError(f"columns= names {key!r}, but the headers are {texts}.")
-    top, end = min(lines, default=0), max(lines, default=0)
-    above = [row for line, row in whole.items() if line < top][::-1]
-    # Above a range there may be another table, whose title is not this one's.
-    above = list(takewhile(lambda row: not cells or sum(map(is_number, row)) < 2, above))
-    columns = [options.column(text, number) for number, text in enumerate(texts, 1)]
-    table = Table(columns, [",".join(filter(None, r)) for r in above[::-1]], sheet.separator == ",")
-    if anchor.name and columns[anchor.position].name != anchor.name:
-        table.title.append(texts[anchor.position])
-        columns[anchor.position] = Column(anchor.name, anchor.name, number=anchor.position + 1)
-    for column in columns:
-        if anchor.name != "age" and not column.name and (age := parse_age(column.text)):
-            column.age, column.understood = age, True
+    # Of a long sheet only the head is split here, and pandas may split the body.
+    is_long = (
+        cell_range is None
+        and len(sheet.head) > 0.9 * HEADER_LINES
+        and max(options.header_rows or [0]) < HEADER_LINES / 2
+    )
+    all_rows = without_skipped_lines(sheet.head if is_long else sheet.rows, options)
+    rows = all_rows if cell_range is None else _rows_in_range(all_rows, cell_range, options)
 
-    body = _Body(table, anchor, [rows[line] for line in lines], options)
-    below = {line: row for line, row in rows.items() if line > end}
+    header = read_header(rows, options)
+    first_header_line = min(header.lines, default=0)
+    last_header_line = max(header.lines, default=0)
+    title = _title(all_rows, first_header_line, is_range=cell_range is not None)
+    table = _empty_table(header, title, sheet, options)
+
+    body = _Body(table, header.labels, [rows[line] for line in header.lines], options)
+    body_rows = _rows_after(rows, last_header_line)
     if options.header_rows is None:
-        if _numbers_columns(list(islice(below.values(), 2)), anchor):
-            del below[end := next(iter(below))]
-            warn(f"Left out line {end}, which numbers the columns. skip_lines=[{end}] confirms it.")
-        body.start_section(rows.get(max((n for n in rows if n < top), default=0), ()))
-    if not (is_long and below and body.take_at_once(sheet, below)):
-        rest = _kept(sheet.rows, options) if is_long else below
-        body.take({line: row for line, row in rest.items() if line > end})
+        if _starts_with_column_numbers(body_rows, header.labels):
+            last_header_line = next(iter(body_rows))
+            del body_rows[last_header_line]
+            warn(
+                f"Left out line {last_header_line}, which numbers the columns. "
+                f"skip_lines=[{last_header_line}] confirms it."
+            )
+        lines_above = [line for line in rows if line < first_header_line]
+        if lines_above:
+            body.start_section(rows[lines_above[-1]])
+
+    if is_long:
+        if body_rows and body.read_at_once(sheet, body_rows):
+            return table
+        body_rows = _rows_after(without_skipped_lines(sheet.rows, options), last_header_line)
+    body.read_row_by_row(body_rows)
     return table
 
 
-def _numbers_columns(rows: list[Row], anchor: Anchor) -> bool:
-    """Whether the first of two rows is 1, 2, 3 and so on, and the second does not follow it."""
-    cells = [cell for cell in rows[0] if cell] if len(rows) == 2 else []
-    if len(cells) < 3 or cells != [str(i + 1) for i in range(len(cells))]:
+def _rows_after(rows: Rows, last_line: int) -> Rows:
+    return {line: row for line, row in rows.items() if line > last_line}
+
+
+def _rows_in_range(rows: Rows, cell_range: str, options: Options) -> Rows:
+    """Cut out "B3:F90", "3:90" or "B:F", and the same columns of the stated header rows."""
+    from openpyxl.utils import range_boundaries
+
+    cell_range = cell_range.upper()
+    if not _CELL_RANGE.fullmatch(cell_range):
+        raise ValueError(
+            f"data_range must be such as 'B3:F90', '3:90' or 'B:F', not {cell_range!r}."
+        )
+    left, top, right, bottom = range_boundaries(cell_range)
+    positions = slice(left - 1 if left else 0, right)
+    header_lines = options.header_rows or ()
+
+    selected = {}
+    for line, row in rows.items():
+        is_selected = line in header_lines or not top or top <= line <= bottom
+        if is_selected and any(row[positions]):
+            selected[line] = row[positions]
+    return selected
+
+
+def _title(rows: Rows, header_line: int, *, is_range: bool) -> list[str]:
+    """Return the text of the lines above the header."""
+    above = [row for line, row in rows.items() if line < header_line]
+    if is_range:
+        # Above a range there may be another table, whose title is not this one's.
+        nearest_first = takewhile(_is_text_row, reversed(above))
+        above = list(nearest_first)[::-1]
+    return [",".join(filled_cells(row)) for row in above]
+
+
+def _is_text_row(row: Row) -> bool:
+    numbers = [cell for cell in row if is_number(cell)]
+    return len(numbers) < 2
+
+
+def _empty_table(header: Header, title: list[str], sheet: Sheet, options: Options) -> RawTable:
+    """Parse the headers into columns, which have no cells yet."""
+    for key in options.columns:
+        if str(key).strip() not in header.texts and key not in range(1, len(header.texts) + 1):
+            raise ValueError(f"columns= names {key!r}, but the headers are {header.texts}.")
+    columns = [options.column(text, number) for number, text in enumerate(header.texts, 1)]
+
+    labels = header.labels
+    if labels.name != "" and columns[labels.position].name != labels.name:
+        # The corner of a matrix often says what the matrix holds.
+        title = [*title, header.texts[labels.position]]
+        columns[labels.position] = Column(labels.name, labels.name, number=labels.position + 1)
+    if labels.name != "age":
+        for column in columns:
+            if column.name is None and parse_age(column.text):
+                column.age = parse_age(column.text)
+                column.is_understood = True
+    return RawTable(columns, title, is_comma_separated=sheet.separator == ",")
+
+
+def _starts_with_column_numbers(rows: Rows, labels: RowLabels) -> bool:
+    """Whether the first row is 1, 2, 3 and so on, and the second is not the next age after it."""
+    if len(rows) < 2:
         return False
-    first, second = (parse_age(_cell(row, anchor.position)) for row in rows)
-    return not (first and second and second.start - first.start in (1, 4))
+    first_row, second_row = islice(rows.values(), 2)
+    cells = filled_cells(first_row)
+    if len(cells) < 3 or cells != [str(number) for number in range(1, len(cells) + 1)]:
+        return False
+    first_age = parse_age(cell_at(first_row, labels.position))
+    second_age = parse_age(cell_at(second_row, labels.position))
+    if first_age is None or second_age is None:
+        return True
+    return second_age.start - first_age.start not in (1, 4)
 
 
 class _Body:
-    """Sorts the rows under a header into a table's cells, section labels and notes."""
+    """Sorts the rows under a header into a table's cells, section labels and footnotes."""
 
-    def __init__(self, table: Table, anchor: Anchor, parts: list[Row], options: Options) -> None:
-        self.table, self.columns, self.options = table, table.columns, options
-        self.position, self.header_rows = anchor.position, [[*filter(None, p)] for p in parts]
-        self.needed = max(c.number for c in self.columns if c.name or (c.understood and c.text))
-        replaced = options.replacements(anchor.name, self.columns[anchor.position].text)
-        self.is_key = cache(lambda c: c in replaced or bool(PARSERS.get(anchor.name, bool)(c)))
+    def __init__(
+        self, table: RawTable, labels: RowLabels, header_rows: list[Row], options: Options
+    ) -> None:
+        self.table = table
+        self.columns = table.columns
+        self.options = options
+        self.label_position = labels.position
+        self.header_cells = [filled_cells(row) for row in header_rows]
+        # A row of data may lack the extra columns at its end.
+        self.n_required_cells = max(
+            column.number
+            for column in self.columns
+            if column.name or (column.is_understood and column.text)
+        )
+        replacements = options.replacements(labels.name, self.columns[labels.position].text)
+        self.is_label = cache(lambda cell: cell in replacements or labels.accepts(cell))
+
         self.data: Rows = {}
-        self.section: dict[str, str] = {}
-        self.summed = False
-        self.stray: tuple[int, str] | None = None
+        self.section: dict[str, str] = {}  # the sex and year of the rows now being read
+        self.has_sex_subtotals = False
+        self.stray_line: tuple[int, str] | None = None  # text that is an error if data follow it
 
     def start_section(self, row: Row) -> bool:
-        """Take a lone "Males", "1990" or "Males, 1990" as the label of the rows that follow."""
-        cells = [cell for cell in row if cell]
+        """Take a lone "Males", "1990" or "Males, 1990" as the label of the rows that follow.
+
+        Return whether the row is such a label.
+        """
+        cells = filled_cells(row)
         if len(cells) != 1 or len(cells[0]) <= 2 or parse_age(cells[0]):
             return False
-        for labels in ([cells[0]], re.split(r",? ", cells[0])):
-            found = {n: label for label in labels for n in ("sex", "year") if PARSERS[n](label)}
-            if len(found) == len(labels):
-                self.section = {**self.section, **found}
+        for parts in (cells, re.split(r",? ", cells[0])):
+            section: dict[str, str] = {}
+            for part in parts:
+                section |= {name: part for name in ("sex", "year") if PARSERS[name](part)}
+            if len(section) == len(parts):
+                self.section = self.section | section
                 return True
         return False
 
-    def take_at_once(self, sheet: Sheet, start: Rows) -> bool:
-        """Let pandas split a long body, if its `start` is regular and every row has a key."""
-        first, lengths = next(iter(start)), {len(row) for row in start.values()}
-        if lengths != {len(self.columns)} or max([0, *self.options.skip_lines]) > first:
+    def read_at_once(self, sheet: Sheet, first_rows: Rows) -> bool:
+        """Let pandas split a long body, if it starts regularly and every row has a label.
+
+        Return whether that was possible.
+        """
+        first_line = next(iter(first_rows))
+        lengths = {len(row) for row in first_rows.values()}
+        if lengths != {len(self.columns)} or max([0, *self.options.skip_lines]) > first_line:
             return False
-        top = pd.DataFrame(list(start.values()), dtype=object)
-        sample = {column: Numbers(top[i]) for i, column in enumerate(self.columns)}
-        cells = split_at_once(sheet, first, sample, self.options)
-        if cells is None or not all(map(self.is_key, distinct(cells[self.position])[1])):
+
+        first_cells = pd.DataFrame(list(first_rows.values()), dtype=object)
+        samples = {
+            column: NumberColumn(first_cells[position])
+            for position, column in enumerate(self.columns)
+        }
+        cells = split_at_once(sheet, first_line, samples, self.options)
+        if cells is None or not all(map(self.is_label, distinct_texts(cells[self.label_position]))):
             return False
-        self.table.proven_marks = {m for c in sample if c.holds_values for m in sample[c].proven}
-        self._fill(cells, self.section)
+
+        for column, sample in samples.items():
+            if column.holds_values:
+                self.table.proven_marks |= sample.proven_marks
+        self._fill_columns(cells, dict(self.section))
         return True
 
-    def take(self, rows: Rows) -> None:
+    def read_row_by_row(self, rows: Rows) -> None:
         """Go through the rows one by one."""
-        sections, width = [], len(self.columns)
+        width = len(self.columns)
+        sections = []
         for line, row in rows.items():
-            if not self.is_key(_cell(row, self.position)) and self._set_aside(line, row):
+            if not self.is_label(cell_at(row, self.label_position)) and self._set_aside(line, row):
                 continue
-            if self.stray:
-                raise ValueError(
-                    f"Line {self.stray[0]}, {self.stray[1]!r}, stands among the data and is not a "
-                    "row of them. If another table starts there, choose one with data_range=; if "
-                    f"it is a remark, say skip_lines=[{self.stray[0]}]."
-                )
-            # A number split at its comma pushes its rest into a last column that was empty.
-            pushed = len(row) > width > self.needed and is_number(row[width - 1])
-            if len(row) < self.needed or any(row[width:]) or pushed:
-                cause = "A cell is missing, or the file is truncated"
-                if len(row) > width:
-                    cause = "Between commas, a number such as 1,234 or 0,5 needs quotation marks"
-                raise ValueError(
-                    f"Line {line} has {len(row)} cells under {width} headers: "
-                    f"{','.join(row)[:80]!r}. {cause}. Mend the line, or say skip_lines=[{line}]."
-                )
-            self.data[line] = row if len(row) == width else (row + ("",) * width)[:width]
+            self._check_data_row(line, row)
+            self.data[line] = row if len(row) == width else padded(row, width)
             sections.append(self.section)
         if not self.data:
             raise ValueError("There are no rows of data under the header.")
+
         cells = pd.DataFrame(list(self.data.values()), list(self.data), dtype=object)
-        labels = {name: [section.get(name, "") for section in sections] for name in self.section}
-        self._fill(cells, labels)
+        self._fill_columns(
+            cells, {name: [section.get(name, "") for section in sections] for name in self.section}
+        )
+
+    def _check_data_row(self, line: int, row: Row) -> None:
+        if self.stray_line is not None:
+            number, text = self.stray_line
+            raise ValueError(
+                f"Line {number}, {text!r}, stands among the data and is not a row of them. If "
+                "another table starts there, choose one with data_range=; if it is a remark, say "
+                f"skip_lines=[{number}]."
+            )
+        width = len(self.columns)
+        # A number split at its comma pushes its second half into a last column that was empty.
+        is_shifted = len(row) > width > self.n_required_cells and is_number(row[width - 1])
+        if len(row) < self.n_required_cells or any(row[width:]) or is_shifted:
+            cause = "A cell is missing, or the file is truncated"
+            if len(row) > width:
+                cause = "Between commas, a number such as 1,234 or 0,5 needs quotation marks"
+            raise ValueError(
+                f"Line {line} has {len(row)} cells under {width} headers: "
+                f"{','.join(row)[:80]!r}. {cause}. Mend the line, or say skip_lines=[{line}]."
+            )
 
     def _set_aside(self, line: int, row: Row) -> bool:
-        cells, key = [cell for cell in row if cell], _cell(row, self.position)
-        parse_first = PARSERS.get(self.columns[0].name or "")
-        cut_short = len(row) == 1 and next(reversed(self.data.values()), ("",))[0].startswith(
-            row[0]
+        """Take a row without a label as a section label, a total, a repeated header or a note.
+
+        Return False if it is none of these, but a row of data whose label is damaged.
+        """
+        cells = filled_cells(row)
+        label_cell = cell_at(row, self.label_position)
+        starts_as_data = self._starts_as_data(row)
+        is_short = len(row) < self.n_required_cells
+
+        is_truncated = starts_as_data and is_short
+        if not is_truncated and self.start_section(row):
+            return True
+        if self._start_section_at_subtotal(label_cell):
+            return True
+        if cells in self.header_cells or is_total(label_cell):
+            return True
+        if label_cell == "" and any(map(is_total, cells)):
+            return True
+
+        has_values = any(is_number(cell) or _MARKED_VALUE.fullmatch(cell) for cell in row[1:])
+        # "#REF!" and "*1-4" start as footnotes do.
+        is_marked_data = has_values and (
+            _EXCEL_ERROR.fullmatch(label_cell) or self.is_label(normalize(label_cell).lstrip("* "))
         )
-        starts_as_data = cut_short or bool(parse_first and parse_first(row[0]))
-        if not (starts_as_data and len(row) < self.needed) and self.start_section(row):
-            return True
-        # A pivot table puts the sums of each sex beside its label, above its ages.
-        sex = parse_sex(key)
-        self.summed |= sex is not None and not is_total(key)
-        if sex and self.summed and not any(c.name == "sex" or c.sex for c in self.columns):
-            self.section = {**self.section, "sex": key}
-            return True
-        if cells in self.header_rows or is_total(key) or (not key and any(map(is_total, cells))):
-            return True
-        has_values = any(is_number(cell) or _MARKED.fullmatch(cell) for cell in row[1:])
-        marked_data = has_values and (
-            re.fullmatch(r"#[A-Z/0]+[!?]?", key) or self.is_key(plain(key).lstrip("* "))
-        )
-        if marked_data or not NOTE.match(cells[0]):
-            if starts_as_data or (len(row) >= self.needed and has_values):
+        if is_marked_data or not FOOTNOTE_START.match(cells[0]):
+            if starts_as_data or (has_values and not is_short):
                 return False
-            self.stray = self.stray or (line, ",".join(cells)[:80])
-        self.table.notes.append(",".join(cells))
+            if self.stray_line is None:
+                self.stray_line = (line, ",".join(cells)[:80])
+        self.table.footnotes.append(",".join(cells))
         return True
 
-    def _fill(self, cells: pd.DataFrame, sections: dict[str, Any]) -> None:
+    def _starts_as_data(self, row: Row) -> bool:
+        """Whether the first cell is a key, or all that is left of a line like the one before."""
+        previous_row = next(reversed(self.data.values()), ("",))
+        if len(row) == 1 and previous_row[0].startswith(row[0]):
+            return True
+        first_name = self.columns[0].name
+        return first_name in PARSERS and PARSERS[first_name](row[0]) is not None
+
+    def _start_section_at_subtotal(self, label_cell: str) -> bool:
+        """Start a section where a pivot table has a sex and its sums, above that sex's ages."""
+        if parse_sex(label_cell) is None:
+            return False
+        if not is_total(label_cell):
+            self.has_sex_subtotals = True
+        has_sexes = any(column.name == "sex" or column.sex for column in self.columns)
+        if has_sexes or not self.has_sex_subtotals:
+            return False
+        self.section = self.section | {"sex": label_cell}
+        return True
+
+    def _fill_columns(self, cells: pd.DataFrame, sections: dict[str, str | list[str]]) -> None:
         """Give the columns their cells, and add those of the sections, or of sex= and year=."""
-        for i, column in enumerate(self.columns):
-            column.cells = cells[i]
+        for position, column in enumerate(self.columns):
+            column.cells = cells[position]
         for name, stated in {"sex": self.options.sex, "year": self.options.year}.items():
-            if stated is None and name not in sections:
-                continue
-            own = next((column for column in self.columns if column.name == name), None)
-            headed = {getattr(column, name) for column in self.columns} - {None}
-            labels = pd.Series(sections.get(name, ""), cells.index, "category")
-            if stated is not None:
-                if own or headed - {"total"} or (labels.nunique() > 1 and not headed):
-                    raise ValueError(f"The table gives the {name} itself. Leave {name}= out.")
-                labels = pd.Series(label(stated), cells.index, "category")
-            if own:
-                own.cells = each(own.cells, str).mask(lambda texts: texts == "", labels)
-            elif stated is not None or not headed:
-                self.columns.append(Column(name, name, cells=labels))
+            if stated is not None or name in sections:
+                section_labels = pd.Series(sections.get(name, ""), cells.index, "category")
+                self._add_key(name, section_labels, stated)
+
+    def _add_key(self, name: str, section_labels: pd.Series, stated: str | int | None) -> None:
+        """Give every row the sex or year that is stated, or else that of its section."""
+        key_column = next((column for column in self.columns if column.name == name), None)
+        in_headers = {getattr(column, name) for column in self.columns} - {None}
+        if stated is not None:
+            has_sections = section_labels.nunique() > 1 and not in_headers
+            if key_column is not None or in_headers - {"total"} or has_sections:
+                raise ValueError(f"The table gives the {name} itself. Leave {name}= out.")
+            constant = pd.Series(label(stated), section_labels.index, "category")
+            self.columns.append(Column(name, name, cells=constant))
+        elif key_column is not None:
+            texts = as_texts(key_column.cells)
+            key_column.cells = texts.mask(texts == "", section_labels)
+        elif not in_headers:
+            self.columns.append(Column(name, name, cells=section_labels))

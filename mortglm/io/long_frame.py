@@ -15,13 +15,18 @@ QUANTITIES = ("deaths", "exposure", "rate", "population", "births", *LIFE_TABLE)
 COUNTS = ("deaths", "exposure", "population", "births")
 RATIOS = ("rate", "mx", "qx")
 
+_AGE_TOLERANCE = 1e-6  # years; intervals that overlap by less only touch
+_LARGEST_CODE = 10_000  # whole numbers below this, such as ages and years, are their own codes
+
 
 def whole_as_integers(values: pd.Series) -> pd.Series:
-    """Give integers if every value is whole."""
+    """Return integers if every value is whole, and else the values as they are."""
     array = values.to_numpy()
     with np.errstate(invalid="ignore"):  # NaN and inf become integers that differ from them
         integers = array.astype(np.int64)
-    return pd.Series(integers, values.index, copy=False) if (integers == array).all() else values
+    if (integers == array).all():
+        return pd.Series(integers, values.index, copy=False)
+    return values
 
 
 def stack(frames: list[pd.DataFrame]) -> pd.DataFrame:
@@ -33,121 +38,194 @@ def as_cohorts(frame: pd.DataFrame) -> pd.DataFrame:
     """Take the years as years of birth, and add the year in which each age is reached."""
     if "cohort" not in frame:
         frame = frame.rename(columns={"year": "cohort", "year_width": "cohort_width"})
-    return frame.assign(year=frame["cohort"] + frame["age"]) if "age" in frame else frame
+    if "age" not in frame:
+        return frame
+    return frame.assign(year=frame["cohort"] + frame["age"])
+
+
+def _sort_codes(column: pd.Series) -> Array:
+    """Return integers that sort as the column does, with missing labels last."""
+    values = (column.cat.codes if column.dtype == "category" else column).to_numpy()
+    is_small = values.dtype.kind in "if" and -1 <= values.min() <= values.max() < _LARGEST_CODE
+    codes = values.astype(np.int16) if is_small else values
+    if not is_small or (codes != values).any():
+        codes, _ = pd.factorize(column, sort=True)
+    if codes.min() < 0:
+        codes = np.where(codes < 0, codes.max() + 1, codes)
+    return codes
 
 
 def _ranks(frame: pd.DataFrame, names: Sequence[str], within: Array | int = 0) -> Array:
-    """Number the rows in the order of these columns; far quicker than comparing them again."""
+    """Number the rows in the order of these columns; far quicker than comparing them again.
+
+    Equal rows get equal ranks. `within` holds the ranks by columns that come before these.
+    """
     ranks: Array = np.zeros(len(frame), dtype=np.int64) + within
-    for column in (frame[name] for name in names):
-        codes = (column.cat.codes if column.dtype == "category" else column).to_numpy()
-        small = codes.dtype.kind in "if" and -1 <= codes.min() <= codes.max() < 10_000
-        whole = codes.astype(np.int16) if small else codes
-        if not small or (whole != codes).any():
-            whole = pd.factorize(column, sort=True)[0]
-        if whole.min() < 0:  # missing labels come last
-            whole = np.where(whole < 0, whole.max() + 1, whole)
-        ranks *= int(np.ptp(whole)) + 1
-        ranks += whole - whole.min()
-        if ranks.max() > 8 * len(ranks):  # five-year groups use only a fifth of the numbers
-            ranks = pd.factorize(ranks, sort=True)[0]
+    for name in names:
+        codes = _sort_codes(frame[name])
+        ranks *= int(np.ptp(codes)) + 1
+        ranks += codes - codes.min()
+        # Close the gaps only if they are many: five-year groups use a fifth of the numbers.
+        if ranks.max() > 8 * len(ranks):
+            ranks, _ = pd.factorize(ranks, sort=True)
     return ranks
 
 
-def tidy(frame: pd.DataFrame, order: Sequence[str], whole: Sequence[str] = ()) -> pd.DataFrame:
-    """Put the columns in their usual order and types, sort the rows, and check the counts."""
-    if "deaths" in frame and "exposure" in frame:
-        known = (frame["deaths"].notna() & frame["exposure"].notna()).to_numpy()
-        deaths, exposure = (frame[n].to_numpy().sum(where=known) for n in ("deaths", "exposure"))
-        if deaths > exposure:
-            warn(
-                f"The deaths ({deaths:,.0f} in all) exceed the exposure ({exposure:,.0f}). "
-                "Check that the two are not swapped, and that they are in the same unit."
-            )
-    size, columns = len(frame), {}
-    ranks = _ranks(frame, [name for name in order if name in frame])
+def _sorting_order(ranks: Array) -> Array:
+    """Return the stable argsort of the ranks."""
     # Rows of different ranks need no sorting: each is put in its place.
-    places = np.full(ranks.max() + 1, -1, np.int32)
-    places[ranks] = np.arange(size)
-    if len(rows := places[places >= 0]) < size:
-        rows = np.argsort(ranks, kind="stable")
-    for name in dict.fromkeys([*(n for n in (*KEYS, *QUANTITIES) if n in frame), *frame]):
-        if name in ("year_width", "cohort_width") and (frame[name] == 1).all():
-            continue
+    row_of_rank = np.full(ranks.max() + 1, -1, np.int32)
+    row_of_rank[ranks] = np.arange(len(ranks))
+    order = row_of_rank[row_of_rank >= 0]
+    if len(order) < len(ranks):
+        return np.argsort(ranks, kind="stable")
+    return order
+
+
+def tidy(
+    frame: pd.DataFrame, sort_by: Sequence[str], integer_columns: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Put the columns in their usual order and types, sort the rows, and check the counts."""
+    _warn_if_deaths_exceed_exposure(frame)
+    order = _sorting_order(_ranks(frame, [name for name in sort_by if name in frame]))
+    standard_names = [name for name in (*KEYS, *QUANTITIES) if name in frame]
+
+    columns = {}
+    for name in dict.fromkeys([*standard_names, *frame]):
         column = frame[name]
-        if name in (*KEYS, *whole) and name not in ("sex", "width"):
+        if name in ("year_width", "cohort_width") and (column == 1).all():
+            continue
+        if name in (*KEYS, *integer_columns) and name not in ("sex", "width"):
             column = whole_as_integers(column)
-        column = pd.Series(column.values.take(rows), copy=False)
+        column = pd.Series(column.values.take(order), copy=False)
         if column.dtype == "category":
-            texts = pd.Series([*column.cat.categories, np.nan])
+            texts = pd.Series([*column.cat.categories, np.nan])  # a missing cell's code is -1
             column = pd.Series(texts.values.take(column.cat.codes), dtype=texts.dtype, copy=False)
         columns[name] = column
     return pd.DataFrame(columns, copy=False)
 
 
-def finish(frame: pd.DataFrame, total: bool, by_cohort: bool) -> pd.DataFrame:
+def _warn_if_deaths_exceed_exposure(frame: pd.DataFrame) -> None:
+    if "deaths" not in frame or "exposure" not in frame:
+        return
+    has_both = (frame["deaths"].notna() & frame["exposure"].notna()).to_numpy()
+    deaths = frame["deaths"].to_numpy().sum(where=has_both)
+    exposure = frame["exposure"].to_numpy().sum(where=has_both)
+    if deaths > exposure:
+        warn(
+            f"The deaths ({deaths:,.0f} in all) exceed the exposure ({exposure:,.0f}). "
+            "Check that the two are not swapped, and that they are in the same unit."
+        )
+
+
+def finish(frame: pd.DataFrame, *, total: bool, by_cohort: bool) -> pd.DataFrame:
     """Tidy the rows of a table, indexed by line, after checking that nobody counts twice."""
-    if "sex" in frame and not total and 0 < (both := frame["sex"] == "total").sum() < len(frame):
-        frame = frame[~both]
+    if "sex" in frame and not total:
+        is_both_sexes = frame["sex"] == "total"
+        if 0 < is_both_sexes.sum() < len(frame):
+            frame = frame[~is_both_sexes]
     if frame.empty:
         raise ValueError("It holds no numbers.")
-    by = [name for name in ("sex", "year", "year_width", "cohort") if name in frame]
-    ages = _ranks(frame, ["age", "width"])
-    telling, repeated = _telling_columns(frame, _ranks(frame, by, ages))
-    if repeated.any():
+
+    keys = [name for name in ("sex", "year", "year_width", "cohort") if name in frame]
+    age_ranks = _ranks(frame, ["age", "width"])
+    grouping, is_repeat = _grouping_columns(frame, _ranks(frame, keys, age_ranks))
+    if is_repeat.any():
         warn(
-            f"Lines {listing(frame.index[repeated].unique())} repeat the "
-            f"{', '.join([*by, 'age'])} of earlier lines, and no column tells them apart. "
+            f"Lines {listing(frame.index[is_repeat].unique())} repeat the "
+            f"{', '.join([*keys, 'age'])} of earlier lines, and no column tells them apart. "
             "If they are copies they will count twice: leave them out with skip_lines=."
         )
-    # Each table need be searched only if some of all the different ages overlap.
-    age, width, once = frame["age"].to_numpy(), frame["width"].to_numpy(), ~_repeats(ages)
-    if overlaps(age[once], width[once]):
-        rows, tables = np.flatnonzero(~repeated), _ranks(frame, by + telling)
-        for i, j in (rows[[*pair]] for pair in overlaps(age[rows], width[rows], tables[rows])):
-            raise ValueError(
-                f"Ages overlap, so people would count twice: age {age[i]:g} of width {width[i]:g} "
-                f"on line {frame.index[i]}, and age {age[j]:g} on line {frame.index[j]}. Leave a "
-                "subtotal out by its label, as in replace={'age': {'0-4': None}}."
-            )
-    has_periods = "year_width" in frame and (frame["year_width"] > 1).any()
-    if has_periods and set(COUNTS) & set(frame) and not telling:
-        year, length = frame[["year", "year_width"]].drop_duplicates().to_numpy().T
-        if shared := [year[j] for _, j in overlaps(year, length)]:
-            warn(f"Periods overlap in {listing(shared)}, so those years count more than once.")
+    _check_ages_do_not_overlap(frame, keys + grouping, age_ranks, is_repeat)
+    if not grouping:
+        _warn_of_overlapping_periods(frame)
+
     time = "year" if "year" in frame and not by_cohort else "cohort"
-    return tidy(frame, [*telling, "sex", time, "age"], whole=COUNTS)
+    return tidy(frame, [*grouping, "sex", time, "age"], integer_columns=COUNTS)
 
 
-def _telling_columns(frame: pd.DataFrame, cells: Array) -> tuple[list[str], Array]:
-    """Find the user's own columns that tell the rows of a cell apart, and the rows still alike."""
-    telling, repeated = [], _repeats(cells)
-    own = [name for name in frame if name not in (*KEYS, *QUANTITIES) and repeated.any()]
-    for name in sorted(own, key=lambda name: len(own) > 1 and frame[name].nunique()):
-        still = _repeats(finer := _ranks(frame, [name], cells)) if repeated.any() else repeated
-        if still.sum() < repeated.sum():
-            telling.append(name)
-            repeated, cells = still, finer
-            texts = [] if frame[name].dtype.kind in "iuf" else map(str, frame[name].unique())
-            if whole := next(filter(is_total, texts), None):
-                warn(
-                    f"Column {name!r} holds {whole!r} beside its parts. Select one or the other "
-                    "before fitting, or people will count twice."
-                )
-    return telling, repeated
+def _grouping_columns(frame: pd.DataFrame, ranks: Array) -> tuple[list[str], Array]:
+    """Return the extra columns that distinguish rows of equal rank, and mark the repeats left."""
+    is_repeat = _repeats(ranks)
+    if not is_repeat.any():
+        return [], is_repeat
+    extra_names = [name for name in frame if name not in (*KEYS, *QUANTITIES)]
+    if len(extra_names) > 1:
+        extra_names.sort(key=lambda name: frame[name].nunique())
+
+    grouping = []
+    for name in extra_names:
+        finer_ranks = _ranks(frame, [name], ranks)
+        is_still_repeat = _repeats(finer_ranks)
+        if is_still_repeat.sum() < is_repeat.sum():
+            grouping.append(name)
+            ranks = finer_ranks
+            is_repeat = is_still_repeat
+            _warn_of_total_among_parts(frame[name])
+        if not is_repeat.any():
+            break
+    return grouping, is_repeat
 
 
-def _repeats(cells: Array) -> Array:
-    rows = np.arange(len(cells), dtype=np.int32)
-    first = np.full(cells.max() + 1, len(cells), np.int32)
-    np.minimum.at(first, cells, rows)
-    return first[cells] < rows
+def _warn_of_total_among_parts(column: pd.Series) -> None:
+    if column.dtype.kind in "iuf":
+        return
+    totals = [text for text in map(str, column.unique()) if is_total(text)]
+    if totals:
+        warn(
+            f"Column {column.name!r} holds {totals[0]!r} beside its parts. Select one or the "
+            "other before fitting, or people will count twice."
+        )
+
+
+def _repeats(ranks: Array) -> Array:
+    """Mark the rows whose rank an earlier row has."""
+    rows = np.arange(len(ranks), dtype=np.int32)
+    first_row = np.full(ranks.max() + 1, len(ranks), np.int32)
+    np.minimum.at(first_row, ranks, rows)
+    return first_row[ranks] < rows
+
+
+def _check_ages_do_not_overlap(
+    frame: pd.DataFrame, table_keys: list[str], age_ranks: Array, is_repeat: Array
+) -> None:
+    age = frame["age"].to_numpy()
+    width = frame["width"].to_numpy()
+    # Each table need be searched only if some of all the different ages overlap.
+    is_first = ~_repeats(age_ranks)
+    if not overlaps(age[is_first], width[is_first]):
+        return
+
+    rows = np.flatnonzero(~is_repeat)
+    tables = _ranks(frame, table_keys)
+    pairs = overlaps(age[rows], width[rows], tables[rows])
+    if pairs:
+        earlier, later = rows[list(pairs[0])]
+        raise ValueError(
+            f"Ages overlap, so people would count twice: age {age[earlier]:g} of width "
+            f"{width[earlier]:g} on line {frame.index[earlier]}, and age {age[later]:g} on line "
+            f"{frame.index[later]}. Leave a subtotal out by its label, as in "
+            "replace={'age': {'0-4': None}}."
+        )
+
+
+def _warn_of_overlapping_periods(frame: pd.DataFrame) -> None:
+    has_periods = "year_width" in frame and (frame["year_width"] > 1).any()
+    has_counts = any(name in frame for name in COUNTS)
+    if not (has_periods and has_counts):
+        return
+    start, length = frame[["year", "year_width"]].drop_duplicates().to_numpy().T
+    shared_years = [start[later] for _, later in overlaps(start, length)]
+    if shared_years:
+        warn(f"Periods overlap in {listing(shared_years)}, so those years count more than once.")
 
 
 def overlaps(start: Array, width: Array, table: Array | int = 0) -> list[tuple[int, int]]:
-    """The positions of neighbouring intervals of one table that overlap, the earlier first."""
+    """Return the positions of neighbouring intervals of a table that overlap, the earlier first."""
     table = np.broadcast_to(table, len(start))
     order = np.lexsort((-width, start, table))
-    early, late = order[:-1], order[1:]
-    found = (table[early] == table[late]) & (start[late] < (start + width)[early] - 1e-6)
-    return list(zip(early[found], late[found], strict=True))
+    earlier = order[:-1]
+    later = order[1:]
+    end = start + width
+    is_overlap = (table[earlier] == table[later]) & (start[later] < end[earlier] - _AGE_TOLERANCE)
+    return list(zip(earlier[is_overlap], later[is_overlap], strict=True))

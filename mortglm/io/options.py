@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mortglm._messages import label, require_choice, require_count
-from mortglm.io.labels import PARSERS, SEXES, parse_age, parse_year, plain
+from mortglm.io.labels import PARSERS, SEXES, normalize, parse_age, parse_year
 from mortglm.io.long_frame import QUANTITIES
-from mortglm.io.numbers import MARKS
-from mortglm.io.vocabulary import YEARS_EARLY, Column, parse_header
+from mortglm.io.numbers import DECIMAL_MARKS
+from mortglm.io.vocabulary import AGE_SHIFTS, Column, parse_header
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Options:
     across: str | None = None
     quantity_column: str | int | None = None
     content: str | None = None
-    columns: Mapping[Any, str | None] = field(default_factory=dict)
+    columns: Mapping[str | int, str | None] = field(default_factory=dict)
     decimal: str | None = None
     units: Mapping[str, float] = field(default_factory=dict)
     replace: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)
@@ -35,10 +35,10 @@ class Options:
     total: bool = False
 
     def __post_init__(self) -> None:
-        require_choice("decimal", self.decimal, [None, *MARKS])
+        require_choice("decimal", self.decimal, [None, *DECIMAL_MARKS])
         require_choice("content", self.content, [None, *QUANTITIES])
         require_choice("across", self.across, [None, *PARSERS])
-        require_choice("age_basis", self.age_basis, [None, *YEARS_EARLY])
+        require_choice("age_basis", self.age_basis, [None, *AGE_SHIFTS])
         require_choice("sex", self.sex, [None, *SEXES])
         for line in self.header_rows or ():
             require_count("Each of header_rows", line)
@@ -46,8 +46,7 @@ class Options:
             raise ValueError(f"year must be such as 2020 or '2018-2020', not {self.year!r}.")
         if not all(isinstance(cells, str) for cells in self.data_range):
             raise ValueError(f"data_range must be text such as 'B3:F90', not {self.data_range}.")
-        mark = "," if self.separator is None else self.separator
-        if not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n':
+        if self.separator is not None and not _is_separator(self.separator):
             raise ValueError(f"separator must be one character, such as ';': {self.separator!r}.")
         if not all(isinstance(pairs, Mapping) for pairs in self.replace.values()):
             raise ValueError("replace= takes a dict for each column, as in {'deaths': {'-': 0}}.")
@@ -55,27 +54,44 @@ class Options:
             raise ValueError("units= takes positive factors, as in {'rate': 0.001}.")
 
     def column(self, text: str, number: int = 0) -> Column:
-        """Read a header, unless the user has said what it means."""
+        """Parse a header, unless `columns` names it by its text or by its number from 1."""
         column = parse_header(text)
-        # The spelling must be exact, since "Ex" and "ex" may both be there.
-        keys = [key for key in self.columns if key == number != 0 or str(key).strip() == text]
-        name = self.columns[keys[0]] if keys else None
-        if name in (*PARSERS, "width", *QUANTITIES):
-            column.name, column.notation, column.understood = name, None, True
-        elif keys:
-            column = parse_header(name or "")
-            if column.name not in QUANTITIES or not (column.sex or column.year):
-                year = parse_year(name) if name and not parse_age(name) else None
-                column = Column(name or "", year=year, understood=year is not None)
-        column.number, column.stated = number, bool(keys)
+        for key, name in self.columns.items():
+            # The spelling must be exact, since "Ex" and "ex" may both be there.
+            if (number > 0 and key == number) or str(key).strip() == text:
+                column = _renamed(column, name)
+                column.is_stated = True
+                break
+        column.number = number
         return column
 
     def replacements(self, *names: str | None) -> dict[str, str]:
-        """The cells to be read as others in a column of these names; "" for a missing value."""
-        wanted = {plain(name) for name in names if name}
-        return {
-            label(old): "" if new is None else label(new)
-            for name, pairs in self.replace.items()
-            if plain(name) in wanted
-            for old, new in pairs.items()
-        }
+        """Return the cells to be read as others in a column of these names; "" is missing."""
+        normalized_names = {normalize(name) for name in names if name}
+        replacements = {}
+        for name, pairs in self.replace.items():
+            if normalize(name) in normalized_names:
+                for old, new in pairs.items():
+                    replacements[label(old)] = "" if new is None else label(new)
+        return replacements
+
+
+def _is_separator(value: object) -> bool:
+    return isinstance(value, str) and len(value) == 1 and value not in '"\r\n'
+
+
+def _renamed(column: Column, name: str | None) -> Column:
+    """Return the column under the name that `columns` gives it. None drops the column."""
+    if not name:
+        return Column("", is_understood=False)
+    if name in (*PARSERS, "width", *QUANTITIES):  # the header keeps its unit, sex and year
+        column.name = name
+        column.symbol = None
+        column.is_understood = True
+        return column
+
+    parsed = parse_header(name)
+    if parsed.name in QUANTITIES and (parsed.sex or parsed.year):
+        return parsed
+    year = None if parse_age(name) else parse_year(name)
+    return Column(name, year=year, is_understood=year is not None)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import pandas as pd
 
 from mortglm._messages import LONGEST_LIFE
-from mortglm.io.labels import PARSERS, SEX_WORDS, parse_year, plain
+from mortglm.io.labels import PARSERS, SEX_WORDS, normalize, parse_year
 from mortglm.io.long_frame import LIFE_TABLE, QUANTITIES
 from mortglm.io.numbers import is_number
 from mortglm.io.options import Options
@@ -64,8 +64,8 @@ class Publisher(NamedTuple):
 
     def page(self, sheet: Sheet, file: str, given: Options, named: bool) -> Page | None:
         """Give the sheet as a page, if it is one. A `named` publisher needs no mark."""
-        header = next(filter(self._is_header, sheet.start), "")
-        if not header or not (named or re.search(self.mark, " ".join(sheet.start))):
+        header = next(filter(self._is_header, sheet.normalized_head), "")
+        if not header or not (named or re.search(self.mark, " ".join(sheet.normalized_head))):
             return None
         if sheet.text:
             separator = next((mark for mark in "\t;," if mark in header), " ")
@@ -73,9 +73,9 @@ class Publisher(NamedTuple):
         rows, noise = sheet.rows, re.compile(self.noise)
         noisy = {c: noise.sub("", c) for c in set(chain(*rows.values())) if noise.search(c)}
         rows = {line: tuple(noisy.get(cell, cell) for cell in row) for line, row in rows.items()}
-        line = next((n for n, row in rows.items() if self._is_header(plain(" ".join(row)))), 0)
-        title = plain(" ".join(cell for n, row in rows.items() if n < line for cell in row))
-        return Page(rows, line, title, plain(f"{sheet.name} {file}"), given) if line else None
+        line = next((n for n, row in rows.items() if self._is_header(normalize(" ".join(row)))), 0)
+        title = normalize(" ".join(cell for n, row in rows.items() if n < line for cell in row))
+        return Page(rows, line, title, normalize(f"{sheet.name} {file}"), given) if line else None
 
     def _is_header(self, line: str) -> bool:
         return re.search(self.header, line[:1000]) is not None
@@ -86,7 +86,7 @@ def _kind(cell: str) -> str | None:
 
 
 def _sexes(text: str) -> list[str]:
-    words = re.findall(r"\w{4,}", plain(text).replace("deux sexes", "total"))
+    words = re.findall(r"\w{4,}", normalize(text).replace("deux sexes", "total"))
     return list(dict.fromkeys(SEX_WORDS[word] for word in words if word in SEX_WORDS))
 
 
@@ -144,7 +144,7 @@ def _nchs(page: Page) -> Keywords:
 
 def _destatis(page: Page) -> Keywords:
     row = page.rows[page.data[0]]
-    if plain(page.header[0]).startswith("statisti"):
+    if normalize(page.header[0]).startswith("statisti"):
         return _destatis_flat(page, row)
     columns = _life_table(page)
     labels = {i: _kind(cell) or "year" for i, cell in enumerate(row) if i < min(columns)}
@@ -178,11 +178,11 @@ _FRENCH = {
 
 
 def _insee(page: Page) -> Keywords:
-    words = f"{page.title} {plain(' '.join(page.header))}"
+    words = f"{page.title} {normalize(' '.join(page.header))}"
     unit = split_unit(words)[1] or Unit(100_000, "per")
     shared: Keywords = {"age_basis": "reached" if AGE_REACHED.search(words) else "last"}
     units = {"qx": 1 / unit.size}
-    if "2 ans" not in map(plain, page.header):  # a whole life table on each sheet
+    if "2 ans" not in map(normalize, page.header):  # a whole life table on each sheet
         period = _period(page.title) or _period(page.names)
         return page.keywords(_life_table(page, _FRENCH), year=period, units=units, **shared)
     held = _matched(page.title, _FRENCH)
@@ -207,7 +207,7 @@ _WHO_LONG = {
 
 
 def _who(page: Page) -> Keywords:
-    named = enumerate(map(plain, page.header))
+    named = enumerate(map(normalize, page.header))
     columns = {i: n for i, cell in named for n in _WHO_LONG if re.fullmatch(_WHO_LONG[n], cell)}
     page.rows = {n: tuple(c.replace("&lt;", "<") for c in row) for n, row in page.rows.items()}
     keywords = page.keywords({**columns}, quantity_column="quantity", decimal=".")
@@ -259,7 +259,7 @@ def _eurostat(page: Page) -> Keywords:
     if "indic_de" in page.header:
         replace["indic_de"] = _EUROSTAT_INDICATORS
         return page.keywords(columns, quantity_column="indic_de", replace=replace, decimal=".")
-    about = plain(" ".join([*page.rows.get(page.line + 1, ()), page.names]))
+    about = normalize(" ".join([*page.rows.get(page.line + 1, ()), page.names]))
     held = page.given.content or _matched(about, _EUROSTAT_SETS)
     if held is None:
         raise ValueError("It does not say what its numbers are. Say so, as in content='deaths'.")
@@ -287,7 +287,7 @@ def _soa(page: Page) -> Keywords:
             about[first.split("->")[-1].rstrip(":")] = list(filter(None, rest))
             tables += first == "Row\\Column"
             axes, tops = (
-                [plain(a) for a in about.get("AxisName", ["age"])],
+                [normalize(a) for a in about.get("AxisName", ["age"])],
                 about.get("Row\\Column", []),
             )
             continue

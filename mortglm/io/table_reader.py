@@ -12,15 +12,17 @@ import pandas as pd
 from mortglm._frames import to_pandas
 from mortglm._messages import held_back, issue, listing, require_choice, warn
 from mortglm.io.assemble import assemble
-from mortglm.io.files import OLE, ZIP, FilePath, decode, read_bytes
+from mortglm.io.files import OLE_SIGNATURE, ZIP_SIGNATURE, FilePath, decode, read_bytes
+from mortglm.io.header_search import find_header, split_text
 from mortglm.io.hmd_file import has_hmd_layout
 from mortglm.io.hmd_reader import read_hmd
-from mortglm.io.layout import find_header, split_table, split_text
+from mortglm.io.layout import split_table
 from mortglm.io.long_frame import finish, stack
 from mortglm.io.options import Options
 from mortglm.io.publishers import PUBLISHERS, Page
-from mortglm.io.sheets import Sheet, frame_sheet, text_sheet, xtbml_sheet
+from mortglm.io.sheets import Sheet, frame_sheet, text_sheet
 from mortglm.io.workbooks import workbook_sheets
+from mortglm.io.xtbml import xtbml_sheet
 
 _GUESSED = "The file is not UTF-8, and was read as Windows-1252."
 _ENCODINGS = "say encoding=, such as 'cp1250' or 'shift_jis'"
@@ -153,7 +155,7 @@ def read_table(
     file, raw, text, guessed = Path("DataFrame"), b"", "", False
     if not isinstance(path := to_pandas(path), pd.DataFrame):
         raw = read_bytes(file := Path(path))
-        if not raw.startswith((ZIP, OLE)):
+        if not raw.startswith((ZIP_SIGNATURE, OLE_SIGNATURE)):
             text, guessed = decode(raw, file.name, encoding)
     as_it_stands = given.keys() <= {"total", "single_ages"} and not encoding
     if publisher == "auto" and as_it_stands and has_hmd_layout(text):
@@ -205,7 +207,9 @@ def _read(
                 return frame
         if pages:
             frame = pd.concat(_read_page(page, sheet, name, given) for sheet, page in pages.items())
-            return finish(PUBLISHERS[name].finish(frame), options.total, "cohort" in frame)
+            return finish(
+                PUBLISHERS[name].finish(frame), total=options.total, by_cohort="cohort" in frame
+            )
     if named:
         raise ValueError(f"It has no header of publisher={publisher!r}. Leave that keyword out.")
     return _read_own(sheets, file, options)
@@ -234,13 +238,16 @@ def _read_own(sheets: list[Sheet], file: str, options: Options) -> pd.DataFrame:
     sheet = (tables or sheets)[0]
     sheet = split_text(sheet.text, options) if sheet.text else sheet
     return finish(
-        _assembled(sheet, [file, sheet.name], options), options.total, options.across == "cohort"
+        _assembled(sheet, [file, sheet.name], options),
+        total=options.total,
+        by_cohort=options.across == "cohort",
     )
 
 
 def _assembled(sheet: Sheet, names: list[str], options: Options) -> pd.DataFrame:
-    tables = [split_table(sheet, options, cells) for cells in options.data_range or [""]]
-    notes = [note for table in tables for note in table.notes]
+    ranges = options.data_range or (None,)
+    tables = [split_table(sheet, options, cells) for cells in ranges]
+    notes = [note for table in tables for note in table.footnotes]
     for table in tables:
-        table.notes = notes  # a footnote under one half of a folded table is meant for both
+        table.footnotes = notes  # a footnote under one half of a folded table is meant for both
     return stack([assemble(table, names, options) for table in tables])

@@ -1,11 +1,13 @@
-"""What a column's header, or a table's title, says about the numbers under it."""
+"""Parsing headers and titles: the quantity, unit, sex and year that their words name."""
 
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
-from mortglm.io.labels import SEX_WORDS, Span, parse_year, plain
+import pandas as pd
+
+from mortglm.io.labels import SEX_WORDS, Span, normalize, parse_year
 from mortglm.io.long_frame import QUANTITIES
 
 # Matched against a header's words run together, so "Person-years" is "personyears".
@@ -40,11 +42,17 @@ _NAMES = {
     r"|esperancevie|lebenserwartung|esperanzavida|speranzadivita",
 }
 #: How long before the stated age its interval starts, for each way of counting ages.
-YEARS_EARLY = {"last": 0, "nearest": 0.5, "reached": 0.5, "next": 1}
+AGE_SHIFTS = {"last": 0, "nearest": 0.5, "reached": 0.5, "next": 1}
 AGE_REACHED = re.compile(r"\bage atteint (dans|au cours de) l.annee|age reached (in|during) the")
-_NOTATION = re.compile(r"n?([mqaldte])x(?:n)?")
+_SYMBOL = re.compile(r"n?([mqaldte])x(?:n)?")
+_HEADER_YEAR = re.compile(
+    r"(?:\b[xy])?(?<!\d)(?:1[5-9]|2[0-2])\d\d(?: ?(?:-|to|/) ?\d{2,4}|\.0+|p\b)?(?!\d)"
+)
+# Words that add nothing to a header, as in "Number of observed deaths".
 _FILLERS = {"of", "in", "the", "de", "number", "no", "num", "nb", "nombre", "anzahl", "count"}
 _FILLERS |= {"counts", "observed", "actual", "central", "crude"}
+
+UnitKind = Literal["per", "count", "either"]
 
 _SIZE = (
     r"10{0,2}(?:[,.' ]000)+|100 ?k|10{2,6}(?!\d)|hundred thousand|thousands?|millions?|mille|cent"
@@ -56,7 +64,7 @@ _POWER = re.compile(
     r"|^(?=10\S{1,2}\W*[qm]))10\u207b?([\u00b2\u00b3\u2074-\u2076])",
     re.I,
 )
-_UNITS = {
+_UNITS: dict[UnitKind, str] = {
     "per": rf"(?:\b(?:per|pour|pro|je|por) ?|/ ?)\^?({_SIZE})(?: (?:[a-z]+[ -])?(?:population"
     r"|persons?|people|inhabitants|habitants|einwohner|years|lives|births))?"
     r"|(\u2030|%|\bpercent\b)",
@@ -66,8 +74,14 @@ _UNITS = {
     r"|(?:\bin |\()(1[,. ]?000|thousand|million|tausend)s?\b"
     r"|(?<![\d,.])(?<!\d[' ])(000)s?\b",
 }
-_WORD_SIZES = {"million": 10**6, "100k": 10**5, "100 k": 10**5, "cent": 100, "%": 100}
-_WORD_SIZES["hundred thousand"] = 10**5
+_WORD_SIZES = {
+    "million": 10**6,
+    "100k": 10**5,
+    "100 k": 10**5,
+    "cent": 100,
+    "%": 100,
+    "hundred thousand": 10**5,
+}
 
 # Longer phrases come first, and hide the words within them.
 _PHRASES = {
@@ -87,25 +101,43 @@ class Unit(NamedTuple):
     """A stated unit: "per" `size` people, a "count" in lots of `size`, or "either"."""
 
     size: int
-    kind: str
+    kind: UnitKind
 
 
 @dataclass(eq=False)
 class Column:
-    """The parts of a header such as "Male deaths 1990 (thousands)", and what stands under it."""
+    """The parts of a header such as "Male deaths 1990 (thousands)", and what stands under it.
+
+    Attributes
+    ----------
+    text : str
+        The header as it is written.
+    name : str or None
+        The key or the quantity that it names; None for any other column.
+    symbol : str or None
+        Its life-table symbol as it is spelt, since "Ex" and "ex" may differ.
+    is_understood : bool
+        Whether every word of the header has a meaning here.
+    is_stated : bool
+        Whether ``columns=`` named it, so that nothing about it is inferred.
+    number : int
+        Its position, counted from 1.
+    cells, values : Series
+        The cells under the header, and the numbers read from them, by line. They are set later.
+    """
 
     text: str
     name: str | None = None
-    notation: str | None = None  # as spelt, where "Ex" and "ex" may differ
+    symbol: str | None = None
     sex: str | None = None
     year: Span | None = None
     age: Span | None = None
     unit: Unit | None = None
-    understood: bool = True
-    stated: bool = False  # named by columns=, so beyond doubt
+    is_understood: bool = True
+    is_stated: bool = False
     number: int = 0
-    cells: Any = None  # Series by line number: the text, and the numbers read from it
-    values: Any = None
+    cells: pd.Series = None
+    values: pd.Series = None
 
     @property
     def holds_values(self) -> bool:
@@ -117,69 +149,106 @@ class Column:
 
 
 def split_unit(text: str) -> tuple[str, Unit | None]:
-    """Give the text in plain form without its unit, and the unit."""
-    text = _POWER.sub(
-        lambda power: f"^{10 ** unicodedata.digit(power[1] or power[2])}", text.replace("_", " ")
-    )
-    text = plain(text)
+    """Return the normalized text without its unit, and the unit."""
+    text = _POWER.sub(_power_in_full, text.replace("_", " "))
+    text = normalize(text)
     for kind, pattern in _UNITS.items():
-        if match := re.search(pattern, text):
-            word = next(group for group in match.groups() if group)
-            sizes = [size for name, size in _WORD_SIZES.items() if name in word]
-            size = sizes[0] if sizes else int(re.sub(r"\D", "", word) or 0) or 1000
+        match = re.search(pattern, text)
+        if match:
+            size = _unit_size(next(group for group in match.groups() if group))
             return f"{text[: match.start()]} {text[match.end() :]}", Unit(size, kind)
     return text, None
 
 
+def unit_in(text: str) -> Unit | None:
+    """Return the unit that a text states."""
+    _, unit = split_unit(text)
+    return unit
+
+
+def _power_in_full(power: re.Match[str]) -> str:
+    """Write 10^3 as ^1000."""
+    exponent = unicodedata.digit(power[1] or power[2])
+    return f"^{10**exponent}"
+
+
+def _unit_size(word: str) -> int:
+    for name, size in _WORD_SIZES.items():
+        if name in word:
+            return size
+    digits = re.sub(r"\D", "", word).lstrip("0")
+    if digits == "":  # "thousands", "mille", "000s" or the per-mille sign
+        return 1000
+    return int(digits)
+
+
 def parse_header(text: str) -> Column:
-    """Take a header apart; one with words that mean nothing here is not `understood`."""
-    rest, unit = split_unit(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text))
-    rest = re.sub(r"\(\d\)|\[(note ?\d+|\w)\]| \d\)$", " ", rest)
-    header = Column(text, unit=unit)
-    years = r"(?:\b[xy])?(?<!\d)(?:1[5-9]|2[0-2])\d\d(?: ?(?:-|to|/) ?\d{2,4}|\.0+|p\b)?(?!\d)"
-    if match := re.search(years, rest):
-        header.year = parse_year(match[0])
-        rest = rest.replace(match[0], " ") if header.year else rest
-        rest = re.sub(r"\bmid\b(?!.?year)|\b(1 )?jan(uary)?\b( 1\b)?", " ", rest)
-    words = [word for word in re.findall(r"\w+", rest) if word not in _FILLERS]
-    if not _name(header, words):
-        sexes = [word for word in words if word in SEX_WORDS]
-        # "Total male deaths" are male, and in "m(x), f" the first letter is no sex.
-        for word in sorted(sexes, key=lambda word: (SEX_WORDS[word] == "total", len(word) == 1)):
-            others = [w for w in words if w not in ("sexes", "sexos", "sexe", "total") or w == word]
-            others.remove(word)
-            if _name(header, others):
-                header.sex = SEX_WORDS[word]
-                break
-        else:
-            return Column(text, understood=False)
-    if (header.name in ("year", "cohort") and header.year) or (header.name == "sex" and header.sex):
-        header.name = None
-    return header
+    """Take a header apart. One with words that mean nothing here is not understood."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text)  # as in "MaleDeaths"
+    remainder, unit = split_unit(spaced)
+    remainder = re.sub(r"\(\d\)|\[(note ?\d+|\w)\]| \d\)$", " ", remainder)  # footnote marks
+    column = Column(text, unit=unit)
+
+    year = _HEADER_YEAR.search(remainder)
+    if year:
+        column.year = parse_year(year[0])
+        if column.year:
+            remainder = remainder.replace(year[0], " ")
+        remainder = re.sub(r"\bmid\b(?!.?year)|\b(1 )?jan(uary)?\b( 1\b)?", " ", remainder)
+
+    words = [word for word in re.findall(r"\w+", remainder) if word not in _FILLERS]
+    if not _set_name(column, words) and not _set_sex_and_name(column, words):
+        return Column(text, is_understood=False)
+
+    # "Year 1990" and "Sex: male" head the values of that year or sex, and are no keys.
+    if (column.name in ("year", "cohort") and column.year) or (column.name == "sex" and column.sex):
+        column.name = None
+    return column
 
 
-def _name(header: Column, words: list[str]) -> bool:
+def _set_name(column: Column, words: list[str]) -> bool:
+    """Set the name that the words spell, and return whether they are understood."""
     joined = "".join(words)
-    if match := _NOTATION.fullmatch(joined):
-        letter = re.search(
-            rf"({match[1]})[\W_]*x", unicodedata.normalize("NFKD", header.text), re.I
-        )
-        header.name = "Tx" if match[1] == "t" else f"{match[1]}x"
-        header.notation = f"{letter[1] if letter else match[1]}x"
+    symbol = _SYMBOL.fullmatch(joined)
+    if symbol:
+        letter = symbol[1]
+        header = unicodedata.normalize("NFKD", column.text)
+        as_spelt = re.search(rf"({letter})[\W_]*x", header, re.I)
+        column.name = "Tx" if letter == "t" else f"{letter}x"
+        column.symbol = f"{as_spelt[1] if as_spelt else letter}x"
     elif joined == "e":
-        header.name, header.notation = "ex", "Ex" if "E" in header.text else "ex"
+        column.name = "ex"
+        column.symbol = "Ex" if "E" in column.text else "ex"
     else:
-        header.name = next((n for n, form in _NAMES.items() if re.fullmatch(form, joined)), None)
-    return header.name is not None or not joined
+        names = (name for name, pattern in _NAMES.items() if re.fullmatch(pattern, joined))
+        column.name = next(names, None)
+    return column.name is not None or joined == ""
+
+
+def _set_sex_and_name(column: Column, words: list[str]) -> bool:
+    """Take one word as the sex and the others as the name, and return whether that works."""
+    sex_words = [word for word in words if word in SEX_WORDS]
+    # "Total male deaths" are male, and in "m(x), f" the first letter is no sex.
+    sex_words.sort(key=lambda word: (SEX_WORDS[word] == "total", len(word) == 1))
+    for sex_word in sex_words:
+        ignored = {"sexes", "sexos", "sexe", "total"} - {sex_word}
+        other_words = [word for word in words if word not in ignored]
+        other_words.remove(sex_word)
+        if _set_name(column, other_words):
+            column.sex = SEX_WORDS[sex_word]
+            return True
+    return False
 
 
 def quantities_in(text: str) -> set[str]:
-    """The quantities that a title or a file's name mentions."""
+    """Return the quantities that a title or a file's name mentions."""
     text, unit = split_unit(text)
     text = " ".join(re.findall(r"[a-z]+", text))
-    found = set()
+    is_per_head = unit is not None and unit.kind == "per"
+
+    quantities = set()
     for name, pattern in _PHRASES.items():
-        text, count = re.subn(pattern, " ", text)
-        if count:
-            found.add("rate" if name == "deaths" and unit and unit.kind == "per" else name)
-    return found
+        text, n_mentions = re.subn(pattern, " ", text)
+        if n_mentions > 0:
+            quantities.add("rate" if name == "deaths" and is_per_head else name)
+    return quantities

@@ -8,9 +8,9 @@ from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
-from mortglm.io.files import ZIP, require_size
+from mortglm.io.files import ZIP_SIGNATURE, require_size
 from mortglm.io.labels import parse_age
-from mortglm.io.numbers import SHARES, Stored, cell_text
+from mortglm.io.numbers import SIGN_DIVISORS, StoredNumber, cell_text
 from mortglm.io.sheets import Row, Sheet
 
 _RAISED = str.maketrans("0123456789()-,", "⁰¹²³⁴⁵⁶⁷⁸⁹⁽⁾⁻ ")
@@ -28,9 +28,9 @@ def workbook_sheets(raw: bytes) -> list[Sheet]:
     import openpyxl
     import xlrd
 
-    if raw.startswith(ZIP):
+    if raw.startswith(ZIP_SIGNATURE):
         members = _guarded(lambda: zipfile.ZipFile(io.BytesIO(raw)).infolist())
-        require_size("The unpacked workbook", sum(member.file_size for member in members), 2)
+        require_size("The unpacked workbook", sum(member.file_size for member in members), times=2)
         if not any("workbook" in member.filename for member in members):
             raise ValueError("It is a zip archive or a document, not a workbook. Unpack it first.")
         book = _guarded(lambda: openpyxl.load_workbook(_plain(raw), read_only=True, data_only=True))
@@ -108,8 +108,8 @@ def _text(value: Any, number_format: str | None) -> str:
         return text
     scale, share, words = _format_parts(number_format)
     if scale != 1 or share:
-        text = Stored(text)
-        text.scale, text.share = scale, share
+        text = StoredNumber(text)
+        text.scale, text.divisor = scale, share
     elif words and (age := parse_age(f"{text} {words}")) and age.kind != "bare":
         return f"{text} {words}"  # the format 0"+" shows 100 as an open group
     return text
@@ -123,5 +123,5 @@ def _format_parts(number_format: str) -> tuple[float, int, str]:
     thousands = re.search(r"[0#?](,+)(?![,0#?])(\.[0#]*)?", codes)
     scale = 100 ** codes.count("%") / 1000 ** (len(thousands[1]) if thousands else 0)
     shown = _LITERAL.sub(lambda literal: literal[1] or literal[2] or "", positive)
-    share = next((size for sign, size in SHARES.items() if sign in shown), 0)
+    share = next((size for sign, size in SIGN_DIVISORS.items() if sign in shown), 0)
     return scale, share, re.split(r"[0#?]|General", shown)[-1].strip(" -")
