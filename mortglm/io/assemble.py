@@ -3,6 +3,8 @@
 import re
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +15,29 @@ from mortglm._typing import Array
 from mortglm.io import roles
 from mortglm.io.age_basis import to_exact_ages
 from mortglm.io.keys import Key, join_bounds, key_values, read_keys
-from mortglm.io.labels import normalize
-from mortglm.io.layout import RawTable
-from mortglm.io.long_frame import COUNTS, QUANTITIES, as_cohorts, stack, whole_as_integers
+from mortglm.io.labels import has_footnote, normalize
+from mortglm.io.layout import RawTable, split_table
+from mortglm.io.long_frame import (
+    COUNTS,
+    QUANTITIES,
+    as_cohorts,
+    is_improvement_scale,
+    stack,
+    whole_as_integers,
+)
 from mortglm.io.notation import resolve_symbols, set_aside_commutation
-from mortglm.io.numbers import NumberColumn, factorize_cells, map_cells
+from mortglm.io.notes import warn_of_qualifying_notes
+from mortglm.io.numbers import (
+    UNCALCULATED,
+    UNCALCULATED_REMEDY,
+    NumberColumn,
+    distinct_texts,
+    factorize_cells,
+    map_cells,
+)
 from mortglm.io.options import Options
 from mortglm.io.plausibility import check_values
+from mortglm.io.sheets import Sheet
 from mortglm.io.units import convert_units
 from mortglm.io.vocabulary import Column
 
@@ -36,11 +54,48 @@ class _BlockLabel(NamedTuple):
     keys: tuple[Key, ...]  # the sex, year or age that their headers name
 
 
-def assemble(table: RawTable, source_names: list[str], options: Options) -> pd.DataFrame:
-    """Build the long rows. `source_names`, the file's and the sheet's, may say what it holds."""
+class ParsedTable(NamedTuple):
+    """Long rows indexed by line, with what the file says about them.
+
+    `are_widths_stated` is False if the widths were inferred from the ages alone.
+    """
+
+    frame: pd.DataFrame
+    notes: list[str]
+    age_basis: str | None
+    are_widths_stated: bool
+
+
+def parse_sheet(sheet: Sheet, source_names: list[str], options: Options) -> ParsedTable:
+    """Read a sheet's table. `source_names`, the file's and the sheet's, may say what it holds."""
+    ranges = options.data_range or (None,)
+    tables = [split_table(sheet, options, cell_range) for cell_range in ranges]
+    footnotes = list(chain.from_iterable(table.footnotes for table in tables))
+    for table in tables:
+        table.footnotes = footnotes  # one under one half of a folded table is meant for both
+    parsed = combine([_assemble(table, source_names, options) for table in tables])
+    warn_of_qualifying_notes(parsed.notes, parsed.frame, options)
+    return parsed
+
+
+def combine(tables: list[ParsedTable]) -> ParsedTable:
+    """Stack tables. The result has an age basis only if they all have the same."""
+    bases = {table.age_basis for table in tables}
+    return ParsedTable(
+        frame=stack([table.frame for table in tables]),
+        notes=list(chain.from_iterable(table.notes for table in tables)),
+        age_basis=bases.pop() if len(bases) == 1 else None,
+        are_widths_stated=all(table.are_widths_stated for table in tables),
+    )
+
+
+def _assemble(table: RawTable, source_names: list[str], options: Options) -> ParsedTable:
+    """Build the long rows of one table."""
     lines = table.columns[0].cells.index
     headers = [column.text for column in table.columns]
     header_names = [column.name for column in table.columns]
+    notes = [*table.title, *table.footnotes, *_marked_year_notes(table.columns)]
+    uncalculated = _uncalculated_lines(table.columns)
 
     join_bounds(table.columns)
     set_aside_commutation(table.columns)
@@ -48,14 +103,18 @@ def assemble(table: RawTable, source_names: list[str], options: Options) -> pd.D
         [col for col in table.columns if options.quantity_column not in (col.text, col.number)]
     )
     values = roles.value_columns(table, keys, source_names, options)
-    extras = roles.extra_columns(table.columns)
+    extras = roles.extra_columns(table.columns, options)
+    roles.warn_of_unread_columns(list(extras.values()), values, keys)
     value_names = [column.name for column in values]
-    _check_replaced_columns([*headers, *header_names, *value_names, "quantity"], options)
+    _check_replaced_columns([*headers, *header_names, *value_names, *keys, "quantity"], options)
+    if is_improvement_scale(value_names) and options.open_last is None:
+        options = replace(options, open_last=False)  # a scale has no open group to infer
 
     rows = read_keys(keys, options) if keys else pd.DataFrame(index=lines)
     if len(rows) < len(lines):
         for column in [*values, *extras.values()]:
             column.cells = column.cells[column.cells.index.isin(rows.index)]
+    _warn_of_uncalculated(uncalculated, rows.index)
 
     table_mark = _read_values(values, table, options)
     extra_numbers = {name: _number_column(column, options) for name, column in extras.items()}
@@ -72,7 +131,37 @@ def assemble(table: RawTable, source_names: list[str], options: Options) -> pd.D
     elif not (options.across or options.year) and "year" in frame and "cohort" not in frame:
         _warn_if_years_are_cohorts(table, source_names, keys, values)
     check_values(frame, options)
-    return to_exact_ages(frame, table, options)
+    frame, age_basis = to_exact_ages(frame, table, options)
+    are_widths_stated = "width" in keys or options.single_ages is not None
+    return ParsedTable(frame, notes, age_basis, are_widths_stated)
+
+
+def _marked_year_notes(columns: list[Column]) -> list[str]:
+    """Return a note of the years that carry a mark, as "2023 (p)" and "2023*" do."""
+    labels = [column.text for column in columns if column.year]
+    for column in columns:
+        if column.name == "year" and column.cells.dtype.kind not in "iuf":
+            labels += distinct_texts(column.cells)
+    marked = [label for label in labels if has_footnote(label) or re.search(r"\d ?[pre]$", label)]
+    return [f"Marked years: {', '.join(marked)}"] if marked else []
+
+
+def _uncalculated_lines(columns: list[Column]) -> dict[str, pd.Index]:
+    """Return, by header, the lines at which a column has a formula with no stored result."""
+    lines = {}
+    for column in columns:
+        if column.text != "" and column.cells.dtype == object:
+            lines[str(column)] = column.cells.index[column.cells.to_numpy() == UNCALCULATED]
+    return lines
+
+
+def _warn_of_uncalculated(lines_by_column: dict[str, pd.Index], kept_lines: pd.Index) -> None:
+    for column, lines in lines_by_column.items():
+        if len(lines) > 0 and lines.isin(kept_lines).any():
+            warn(
+                f"On lines {listing(lines.intersection(kept_lines))}, {column} has formulas with "
+                f"no stored result, which were read as missing. {UNCALCULATED_REMEDY}"
+            )
 
 
 def _check_replaced_columns(names: list[str | None], options: Options) -> None:
@@ -161,7 +250,9 @@ def _extra_values(
         if cells.dtype.kind in "iuf" or not map_cells(cells, _LEADING_ZERO.match, bool).any():
             return values
     codes, texts = factorize_cells(cells)
-    return pd.Categorical([str(text) if text else None for text in texts]).take(codes)
+    return pd.Categorical(
+        [None if text in ("", UNCALCULATED) else str(text) for text in texts]
+    ).take(codes)
 
 
 def _stack_values(

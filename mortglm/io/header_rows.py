@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from itertools import groupby, pairwise
 
 from mortglm._messages import listing, warn
-from mortglm.io.labels import normalize
+from mortglm.io.labels import label_kind, normalize
 from mortglm.io.long_frame import KEYS, QUANTITIES
 from mortglm.io.options import Options
 from mortglm.io.sheets import Row, padded
@@ -15,7 +15,11 @@ from mortglm.io.vocabulary import parse_header
 def join_header_rows(rows: list[Row], options: Options) -> list[str]:
     """Return one text for each column, with every heading put before the headers it spans."""
     width = max(map(len, rows))
-    *upper_rows, headers = (_without_dashes(padded(row, width)) for row in rows)
+    padded_rows = [_without_dashes(padded(row, width)) for row in rows]
+    for upper, lower in pairwise(padded_rows):
+        _repeat_units(upper, lower)
+
+    *upper_rows, headers = padded_rows
     for row in reversed(upper_rows):
         headings = _spread_headings(row, headers, options)
         headers = [
@@ -27,6 +31,20 @@ def join_header_rows(rows: list[Row], options: Options) -> list[str]:
 
 def _without_dashes(row: Row) -> list[str]:
     return ["" if cell == "-" else cell for cell in row]
+
+
+def _repeat_units(upper: list[str], lower: list[str]) -> None:
+    """Repeat a unit or a quantity that stands only under the first of some years, ages or sexes."""
+    for position in range(1, len(lower)):
+        previous = lower[position - 1]
+        if lower[position] != "" or previous == "":
+            continue
+        kind = label_kind(upper[position])
+        if kind is None or kind != label_kind(upper[position - 1]):
+            continue
+        column = parse_header(previous)
+        if (column.unit or column.name in QUANTITIES) and not (column.sex or column.year):
+            lower[position] = previous
 
 
 def _is_key(text: str) -> bool:
@@ -132,7 +150,7 @@ class _Run:
             f"Cannot tell which of the headings {listing(map(repr, self.headings.values()))} "
             f"stands for columns {listing(unassigned, most=12)}. Write each heading over all its "
             "columns, or name each of these in full, as in "
-            f"columns={{{unassigned[0]}: 'male deaths 1990'}}."
+            f"columns={{{unassigned[0]}: '<sex> <quantity> <year>'}}, as far as it has these."
         )
 
     def _has_no_duplicates(self, start: int, stop: int) -> bool:

@@ -19,7 +19,7 @@ from mortglm.io.sheets import (
     filled_cells,
     text_sheet,
 )
-from mortglm.io.vocabulary import Column, parse_header
+from mortglm.io.vocabulary import PERIOD_HEADER, Column, parse_header
 
 # What may stand under "Age" in a lower row of the header.
 _UNDER_AGE_HEADER = re.compile(
@@ -184,14 +184,15 @@ def _holds_only_headers(row: Row) -> bool:
 
 
 def _row_labels(
-    line: int, row: Row, options: Options, *, by_number: bool = False
+    line: int, row: Row, options: Options, *, is_stated: bool = False
 ) -> RowLabels | None:
     """Return the column that labels the rows, if this row is a header.
 
-    With `by_number`, ``columns=`` may name the row's cells by their numbers too.
+    `is_stated` says that ``header_rows=`` names the row. Then ``columns=`` may name its cells by
+    their numbers too.
     """
     columns = [
-        options.column(cell, number if by_number else 0) for number, cell in enumerate(row, 1)
+        options.column(cell, number if is_stated else 0) for number, cell in enumerate(row, 1)
     ]
     if options.across != "age":
         position = _position_of_ages(row, columns, options)
@@ -200,7 +201,8 @@ def _row_labels(
 
     ages = [span.start for span in map(parse_age, row) if span is not None]
     has_rising_ages = len(ages) > 1 and ages == sorted(set(ages))
-    if options.across not in (None, "age") or not has_rising_ages:
+    has_stated_ages = is_stated and options.across == "age" and len(ages) > 1
+    if options.across not in (None, "age") or not (has_rising_ages or has_stated_ages):
         return None
 
     names = [column.name for column in columns]
@@ -211,6 +213,9 @@ def _row_labels(
         return RowLabels(line, 0, "")
     if (options.across == "age" or row[0] == "") and parse_age(row[1]):
         return RowLabels(line, 0, "year")
+    for position, cell in enumerate(row):
+        if options.across == "age" and PERIOD_HEADER.fullmatch(cell):
+            return RowLabels(line, position, "year")
     return None
 
 
@@ -237,13 +242,28 @@ def read_header(rows: Rows, options: Options) -> Header:
     else:
         header = _stated_header(rows, sorted(options.header_rows), options)
     if header is None:
-        raise ValueError(
-            "Found no header that names an age column and has data under it; the table begins "
-            f"{','.join(next(iter(rows.values()), ()))[:80]!r}. Say where they are, as in "
-            "header_rows=3, columns={1: 'age'}; header_rows=[] if there is no header; or "
-            "across='age' if the ages run across the top."
-        )
+        raise _no_header_error(rows, options)
     return header
+
+
+def _no_header_error(rows: Rows, options: Options) -> ValueError:
+    """Return the error for a missing header, which asks for no keyword that was given."""
+    name = "year" if options.across == "age" else "age"
+    remedies = [f"Name that column with columns={{<its header>: {name!r}}}"]
+    if options.header_rows is None:
+        remedies.append("give the header's lines with header_rows=, which is [] if there is none")
+    else:
+        remedies[0] = f"Name that column with columns={{<its number>: {name!r}}}"
+    if options.across is None:
+        remedies.append("say across='age' if the ages run across the top")
+
+    first_line = options.header_rows[0] if options.header_rows else next(iter(rows), 0)
+    beginning = ",".join(rows.get(first_line, ()))[:80]
+    article = "a" if name == "year" else "an"
+    return ValueError(
+        f"Found no header that names {article} {name} column and has data under it; the table "
+        f"begins {beginning!r}. {'; or '.join(remedies)}."
+    )
 
 
 def _stated_header(rows: Rows, lines: list[int], options: Options) -> Header | None:
@@ -254,7 +274,7 @@ def _stated_header(rows: Rows, lines: list[int], options: Options) -> Header | N
         texts = join_header_rows([rows[line] for line in lines], options)
     else:
         texts = [""] * max(map(len, rows.values()), default=0)
-    labels = _row_labels(0, tuple(texts), options, by_number=True)
+    labels = _row_labels(0, tuple(texts), options, is_stated=True)
     return None if labels is None else Header(lines, texts, labels)
 
 

@@ -62,6 +62,7 @@ class HmdFile(NamedTuple):
     country_code: str | None
     by_cohort: bool
     frame: pd.DataFrame
+    notes: list[str]  # the lines above the header
 
 
 def has_hmd_layout(text: str) -> bool:
@@ -103,7 +104,8 @@ def parse_hmd(text: str, path: Path, content: str | None, fallback: str | None) 
     if by_cohort:
         frame = as_cohorts(frame)
     code = _COUNTRY_CODE.match(name)
-    return HmdFile(name, title, code[1] if code else None, by_cohort, frame)
+    notes = text[: header.start()].split("\n")
+    return HmdFile(name, title, code[1] if code else None, by_cohort, frame, notes)
 
 
 def _parse_title(text: str) -> Title:

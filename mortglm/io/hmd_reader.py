@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import chain, combinations
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +13,7 @@ from mortglm.io.files import FilePath, decode, read_bytes
 from mortglm.io.hmd_file import CONTENTS, HmdFile, parse_hmd
 from mortglm.io.labels import normalize
 from mortglm.io.long_frame import KEYS, LIFE_TABLE, overlaps, tidy
+from mortglm.io.notes import store_notes
 
 
 def read_hmd(
@@ -45,6 +46,7 @@ def read_hmd(
         territory changed, ``population`` is that of ``1959+``, and ``population_before`` that
         of ``1959-``; in other years they are equal. A year ends with the next one's
         ``population_before``. ``births`` and ``e0`` come without ``age``.
+        ``attrs["notes"]`` holds the files' titles.
 
     Raises
     ------
@@ -70,12 +72,13 @@ def read_hmd(
     frame = _join(files, total=total)
     _warn_of_different_releases(files)
 
-    if files[0].by_cohort:
-        return tidy(frame, ["sex", "cohort", "age"])
-    if "cohort" in frame:
+    time = "cohort" if files[0].by_cohort else "year"
+    if time == "year" and "cohort" in frame:
         # Within a year and an age the lower triangle, of the later cohort, comes first.
         frame = frame.sort_values("cohort", ascending=False)
-    return tidy(frame, ["sex", "year", "age"])
+    frame = tidy(frame, ["sex", time, "age"])
+    store_notes(frame, chain.from_iterable(file.notes for file in files))
+    return frame
 
 
 def _parse_files(paths: list[Path], content: str | Sequence[str | None] | None) -> list[HmdFile]:

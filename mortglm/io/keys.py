@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
@@ -23,14 +24,29 @@ from mortglm.io.labels import (
     normalize,
     parse_age,
 )
-from mortglm.io.numbers import MISSING, OPEN_END, NumberColumn, as_texts, factorize_cells, map_cells
+from mortglm.io.numbers import (
+    MISSING,
+    OPEN_END,
+    UNCALCULATED,
+    UNCALCULATED_REMEDY,
+    NumberColumn,
+    as_texts,
+    factorize_cells,
+    map_cells,
+)
 from mortglm.io.options import Options
 from mortglm.io.vocabulary import Column
 
 #: A parsed label: a sex, the span of an age or a year, or None for a missing cohort.
 Key: TypeAlias = Span | str | None
 
-EXAMPLES = {"sex": "female", "year": "1990", "age": "1-4", "cohort": "1950"}
+#: What a message asks for in the place of a label that cannot be read.
+PLACEHOLDERS = {
+    "sex": "'female', 'male' or 'total'",
+    "year": "its year or period",
+    "age": "its age or age group",
+    "cohort": "its year of birth",
+}
 _MONTH = r"(jan|feb|m[aä]r|a[pv]r|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\w*\.?"
 #: What a spreadsheet makes of an age group such as 1-4: a date, or a date's serial number.
 DATE = re.compile(
@@ -39,6 +55,9 @@ DATE = re.compile(
 # The words of a header such as "Age to".
 _UPPER_BOUND = r"to|until|through|end|upper|max|maximum|high|bis|hasta|fin"
 _BOUND_NOUNS = {"age": "ages?|alter|edad", "year": "years?|jahr|annee"}
+# Headers that name the widths only if the numbers agree with the ages.
+_WIDTH_HEADER = re.compile(r"nx?|(age)?(group)?(int|interval|span|length|step)(length)?(years|n)?")
+_OPEN_WIDTH_CODES = (99, 999)  # the first is the Human Life-Table Database's
 
 
 class _Labels(NamedTuple):
@@ -97,6 +116,47 @@ def _range_labels(lower: Column, upper: Column, dash: str) -> pd.Series:
         else:
             labels[start, end] = f"{start}{dash}{end}"
     return pd.Series([labels[pair] for pair in pairs], upper.cells.index, object)
+
+
+def find_widths(columns: list[Column], age_column: Column) -> Column | None:
+    """Return a copy of a column such as "AgeInt" or "n", if it holds the steps between the ages."""
+    for column in columns:
+        letters = "".join(re.findall("[a-z]+", normalize(column.text)))
+        is_candidate = column.name is None and not column.is_stated
+        if is_candidate and _WIDTH_HEADER.fullmatch(letters) and _holds_steps(column, age_column):
+            return replace(column, name="width")
+    return None
+
+
+def _holds_steps(column: Column, age_column: Column) -> bool:
+    """Whether the numbers lead from each bare age to that of the next row, or to the next age."""
+    cells = map_cells(column.cells, lambda cell: "" if OPEN_END.fullmatch(cell) else cell)
+    numbers = NumberColumn(cells)
+    widths = numbers.values["."]
+    if not numbers.unreadable.empty or (widths <= 0).any():
+        return False
+
+    ages = map_cells(age_column.cells, _start_of_age, float)
+    is_bare = map_cells(age_column.cells, _is_bare_age, bool)
+    distinct_ages = pd.Series(np.unique(ages.dropna()))
+    next_ages = dict(zip(distinct_ages, distinct_ages.shift(-1), strict=True))
+    for following in (ages.shift(-1), ages.map(next_ages)):
+        steps = following - ages
+        agrees = (steps == widths)[is_bare & (steps > 0)]
+        # One table of a file may end below the age at which the next one starts.
+        if len(agrees) > 1 and agrees.mean() > 0.9:
+            return True
+    return False
+
+
+def _start_of_age(text: str) -> float:
+    span = parse_age(text)
+    return math.nan if span is None else span.start
+
+
+def _is_bare_age(text: str) -> bool:
+    span = parse_age(text)
+    return span is not None and span.kind == "bare"
 
 
 def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
@@ -189,13 +249,16 @@ def _parse_labels(name: str, labels: _Labels, lines: pd.Index, options: Options)
 def _label_error(name: str, text: str, line: int) -> ValueError:
     if text == "":
         return ValueError(f"Line {line} has no {name}. Add it, or say skip_lines=[{line}].")
+    if text == UNCALCULATED:
+        return ValueError(
+            f"Line {line}: the {name} is a formula with no stored result. {UNCALCULATED_REMEDY}"
+        )
     cause = f"is no {name} that can be read"
     if name == "age" and DATE.fullmatch(text):
         cause = "looks like an age group that Excel turned into a date"
     return ValueError(
-        f"Line {line}: {text!r} {cause}. Say what it stands for, as in "
-        f"replace={{{name!r}: {{{text!r}: {EXAMPLES[name]!r}}}}}, or None in its place to leave "
-        "those rows out."
+        f"Line {line}: {text!r} {cause}. Say replace={{{name!r}: {{{text!r}: ...}}}} with "
+        f"{PLACEHOLDERS[name]} in place of the dots, or with None to leave those rows out."
     )
 
 
@@ -214,7 +277,8 @@ def require_clear_sexes(words: Collection[str]) -> None:
     if {"h", "m"} <= {word.lower() for word in words}:
         raise ValueError(
             "The sexes 'H' and 'M' could both be male. Spell them out, with "
-            "replace={'sex': {'H': 'male', 'M': 'female'}} if they stand in a column."
+            "replace={'sex': {'H': ..., 'M': ...}} if they stand in a column, or with columns= if "
+            "they stand in the headers."
         )
 
 
@@ -271,8 +335,11 @@ def _merge_widths(
     stated = stated_widths.to_numpy()
     is_blank = np.isnan(stated)
     is_oldest = starts == starts.max()
+    is_open_code = (np.isin(stated, _OPEN_WIDTH_CODES) & (starts > 1)) | (
+        starts + stated > LONGEST_LIFE
+    )
     widths = np.where(is_bare, stated, label_widths)
-    widths[is_bare & is_blank & is_oldest] = np.inf
+    widths[is_bare & (is_open_code | (is_blank & is_oldest))] = np.inf
     if options.open_last:
         widths[is_oldest] = np.inf
 
@@ -314,10 +381,24 @@ def _age_intervals(spans: set[Span], options: Options) -> dict[Span, tuple[float
             f"Took the ages {listing(starts, most=3)} as the starts of age groups. Say "
             "single_ages=False if they are, or single_ages=True if each is one year of age."
         )
+    if not is_grouped and options.single_ages is None:
+        _warn_of_gaps_after_bare_ages(spans, steps)
     follows_groups = (is_grouped and is_abridged) or (has_ranges and last_step > 1)
     if _is_open(last, options, follows_groups=follows_groups):
         bounds[last] = (bounds[last][0], math.inf)
     return bounds
+
+
+def _warn_of_gaps_after_bare_ages(spans: set[Span], steps: dict[float, float]) -> None:
+    """Warn of successive ages that are read as single years, but lie five or ten years apart."""
+    bare_ages = {span.start for span in spans if span.kind == "bare"}
+    before_gap = {age for age in bare_ages if steps.get(age) in (5, 10)}
+    if any(age + steps[age] in before_gap for age in before_gap):
+        warn(
+            f"Took the ages {listing(sorted(before_gap), most=3)} as single years, though gaps "
+            "follow them. Say single_ages=True if they are, or single_ages=False if each starts a "
+            "group that runs to the next age."
+        )
 
 
 def _check_no_fractional_ages(spans: set[Span]) -> None:
@@ -325,7 +406,8 @@ def _check_no_fractional_ages(spans: set[Span]) -> None:
     if fractional:
         raise ValueError(
             f"The age {min(fractional):g} stands among age groups, and may be one that a "
-            "spreadsheet changed. Say what it stands for, as in replace={'age': {'1.4': '1-4'}}."
+            "spreadsheet changed. Say what it stands for with replace={'age': {'<label>': ...}}, "
+            "or with columns= if it is a header."
         )
 
 

@@ -32,7 +32,7 @@ _UNKNOWN = re.compile(r"(age )?(unk|unknown|not stated|not specified|unspecified
 _AGE_WORDS = re.compile(
     r"^age (at time of death,|groups?)|"
     r"(?<![a-z])(years?|yrs?|y|old|of age|aged?|ages|ans?|jahren?|jahr|anos?|anni|ar|jaar)"
-    r"(?![a-z])\.?|-?jahrige|^de (?=\d)|歳|^x(?=\d)|^'|_"
+    r"(?![a-z])\.?|-?jahrige|^(de|from) (?=\d)|歳|^x(?=\d)|^'|_"
 )
 _AGE = r"(\d+(?:[.,]\d+)?)"
 _UNDER = r"<|lt|under|below|less than|unter|moins d[e']|menos de"
@@ -94,7 +94,7 @@ def normalize(text: str) -> str:
     """Drop the case, accents, odd dashes, raised footnote marks and spare spaces of a label."""
     # A mark at the start opens a footnote, which must not pass for the label that it explains.
     text = _RAISED.sub(lambda mark: " " if mark.start() > 0 else "*", text)
-    text = text.replace("\u2265", ">=").replace("\u2264", "<=")
+    text = text.replace("\u2265", ">=").replace("\u2264", "<=").replace("\u2019", "'")
     text = unicodedata.normalize("NFKD", text)
     text = _DASHES.sub("-", text)
     text = _ACCENTS.sub("", text)
@@ -131,6 +131,7 @@ def parse_age(text: str) -> Span | None:
     """Parse "65", "<1", "1-4 years", "85 and over" and the like; None for anything else."""
     words = _AGE_WORDS.sub(" ", _without_footnote(text))
     words = " ".join(words.split())
+    words = re.sub(rf"^({_UNDER}) ?(one|un)$", "<1", words)  # infants, as in "under one year"
     for form in _AGE_FORMS:
         match = re.fullmatch(form.pattern, words)
         if match is None:
@@ -175,6 +176,11 @@ PARSERS: dict[str, Callable[[str], Span | str | None]] = {
     "age": parse_age,
     "cohort": parse_year,
 }
+
+
+def label_kind(text: str) -> str | None:
+    """Return "sex", "age" or "year" for a text that is only such a label."""
+    return next((kind for kind in ("sex", "age", "year") if PARSERS[kind](text)), None)
 
 
 def intervals(spans: Iterable[Span]) -> dict[Span, tuple[float, float]]:

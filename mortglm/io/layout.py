@@ -11,7 +11,14 @@ from mortglm._messages import label, warn
 from mortglm.io.header_search import Header, RowLabels, read_header, without_skipped_lines
 from mortglm.io.labels import PARSERS, RAISED, is_total, normalize, parse_age, parse_sex
 from mortglm.io.long_body import split_at_once
-from mortglm.io.numbers import NumberColumn, as_texts, distinct_texts, is_number
+from mortglm.io.numbers import (
+    UNCALCULATED,
+    UNCALCULATED_REMEDY,
+    NumberColumn,
+    as_texts,
+    distinct_texts,
+    is_number,
+)
 from mortglm.io.options import Options
 from mortglm.io.sheets import HEADER_LINES, Row, Rows, Sheet, cell_at, filled_cells, padded
 from mortglm.io.vocabulary import Column
@@ -127,6 +134,12 @@ def _empty_table(header: Header, title: list[str], sheet: Sheet, options: Option
         if str(key).strip() not in header.texts and key not in range(1, len(header.texts) + 1):
             raise ValueError(f"columns= names {key!r}, but the headers are {header.texts}.")
     columns = [options.column(text, number) for number, text in enumerate(header.texts, 1)]
+    for column in columns:
+        if UNCALCULATED in header.texts[column.number - 1] and not column.is_stated:
+            raise ValueError(
+                f"The header of column {column.number} is a formula with no stored result. "
+                f"{UNCALCULATED_REMEDY}"
+            )
 
     labels = header.labels
     if labels.name != "" and columns[labels.position].name != labels.name:
@@ -268,6 +281,8 @@ class _Body:
         """
         cells = filled_cells(row)
         label_cell = cell_at(row, self.label_position)
+        if label_cell == UNCALCULATED:
+            return False
         starts_as_data = self._starts_as_data(row)
         is_short = len(row) < self.n_required_cells
 

@@ -1,6 +1,6 @@
 """The long frame that both readers return: its columns, its order, and its checks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ from mortglm.io.labels import is_total
 
 KEYS = ("sex", "year", "year_width", "age", "width", "cohort", "cohort_width")
 LIFE_TABLE = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
-QUANTITIES = ("deaths", "exposure", "rate", "population", "births", *LIFE_TABLE)
+QUANTITIES = ("deaths", "exposure", "rate", "population", "births", *LIFE_TABLE, "improvement")
 COUNTS = ("deaths", "exposure", "population", "births")
-RATIOS = ("rate", "mx", "qx")
+RATES = ("rate", "mx", "qx")
+RATIOS = (*RATES, "improvement")
 
 _AGE_TOLERANCE = 1e-6  # years; intervals that overlap by less only touch
 _LARGEST_CODE = 10_000  # whole numbers below this, such as ages and years, are their own codes
@@ -105,20 +106,35 @@ def tidy(
     return pd.DataFrame(columns, copy=False)
 
 
+def at_risk_column(frame: pd.DataFrame) -> str | None:
+    """Return the name of the column that deaths are divided by, if the frame has both."""
+    if "deaths" not in frame:
+        return None
+    return next((name for name in ("exposure", "population") if name in frame), None)
+
+
 def _warn_if_deaths_exceed_exposure(frame: pd.DataFrame) -> None:
-    if "deaths" not in frame or "exposure" not in frame:
+    name = at_risk_column(frame)
+    if name is None:
         return
-    has_both = (frame["deaths"].notna() & frame["exposure"].notna()).to_numpy()
+    has_both = (frame["deaths"].notna() & frame[name].notna()).to_numpy()
     deaths = frame["deaths"].to_numpy().sum(where=has_both)
-    exposure = frame["exposure"].to_numpy().sum(where=has_both)
-    if deaths > exposure:
+    at_risk = frame[name].to_numpy().sum(where=has_both)
+    if deaths > at_risk:
         warn(
-            f"The deaths ({deaths:,.0f} in all) exceed the exposure ({exposure:,.0f}). "
+            f"The deaths ({deaths:,.0f} in all) exceed the {name} ({at_risk:,.0f}). "
             "Check that the two are not swapped, and that they are in the same unit."
         )
 
 
-def finish(frame: pd.DataFrame, *, total: bool, by_cohort: bool) -> pd.DataFrame:
+def is_improvement_scale(names: Iterable[str | None]) -> bool:
+    """Whether the only quantity among these columns is the improvement."""
+    return {name for name in names if name in QUANTITIES} == {"improvement"}
+
+
+def finish(
+    frame: pd.DataFrame, *, total: bool, by_cohort: bool, are_widths_stated: bool
+) -> pd.DataFrame:
     """Tidy the rows of a table, indexed by line, after checking that nobody counts twice."""
     if "sex" in frame and not total:
         is_both_sexes = frame["sex"] == "total"
@@ -136,9 +152,22 @@ def finish(frame: pd.DataFrame, *, total: bool, by_cohort: bool) -> pd.DataFrame
             f"{', '.join([*keys, 'age'])} of earlier lines, and no column tells them apart. "
             "If they are copies they will count twice: leave them out with skip_lines=."
         )
-    _check_ages_do_not_overlap(frame, keys + grouping, age_ranks, is_repeat)
+    overlap = _first_overlap(frame, keys + grouping, age_ranks, is_repeat)
+    if overlap is not None and are_widths_stated:
+        # A complete and an abridged table need not have any age group in common.
+        for name in _table_labels(frame):
+            if _first_overlap(frame, [*keys, *grouping, name], age_ranks, is_repeat) is None:
+                grouping.append(name)
+                overlap = None
+                break
+    if overlap is not None:
+        raise _overlap_error(frame, *overlap)
+    if not are_widths_stated:
+        _warn_of_abridged_table_among_others(frame, keys + grouping, age_ranks)
     if not grouping:
         _warn_of_overlapping_periods(frame)
+    if is_improvement_scale(frame) and (frame["width"] == 1).all():
+        frame = frame.drop(columns="width")
 
     time = "year" if "year" in frame and not by_cohort else "cohort"
     return tidy(frame, [*grouping, "sex", time, "age"], integer_columns=COUNTS)
@@ -186,26 +215,73 @@ def _repeats(ranks: Array) -> Array:
     return first_row[ranks] < rows
 
 
-def _check_ages_do_not_overlap(
+def _table_labels(frame: pd.DataFrame) -> list[str]:
+    """Return the extra columns that may name tables: each value has several rows."""
+    is_closed = np.isfinite(frame["width"])
+    names = []
+    for name in frame:
+        if name in (*KEYS, *QUANTITIES) or frame[name].value_counts().min() < 2:
+            continue
+        holds_widths = (
+            frame[name].dtype.kind in "iuf" and (frame[name] == frame["width"])[is_closed].all()
+        )
+        if not holds_widths:
+            names.append(name)
+    return names
+
+
+def _first_overlap(
     frame: pd.DataFrame, table_keys: list[str], age_ranks: Array, is_repeat: Array
-) -> None:
+) -> tuple[int, int] | None:
+    """Return the positions of two rows of one table whose ages overlap, if there are any."""
     age = frame["age"].to_numpy()
     width = frame["width"].to_numpy()
     # Each table need be searched only if some of all the different ages overlap.
     is_first = ~_repeats(age_ranks)
     if not overlaps(age[is_first], width[is_first]):
-        return
+        return None
 
     rows = np.flatnonzero(~is_repeat)
     tables = _ranks(frame, table_keys)
     pairs = overlaps(age[rows], width[rows], tables[rows])
-    if pairs:
-        earlier, later = rows[list(pairs[0])]
-        raise ValueError(
-            f"Ages overlap, so people would count twice: age {age[earlier]:g} of width "
-            f"{width[earlier]:g} on line {frame.index[earlier]}, and age {age[later]:g} on line "
-            f"{frame.index[later]}. Leave a subtotal out by its label, as in "
-            "replace={'age': {'0-4': None}}."
+    if not pairs:
+        return None
+    earlier, later = pairs[0]
+    return rows[earlier], rows[later]
+
+
+def _overlap_error(frame: pd.DataFrame, earlier: int, later: int) -> ValueError:
+    age = frame["age"].to_numpy()
+    width = frame["width"].to_numpy()
+    return ValueError(
+        f"Ages overlap, so people would count twice: age {age[earlier]:g} of width "
+        f"{width[earlier]:g} on line {frame.index[earlier]}, and age {age[later]:g} on line "
+        f"{frame.index[later]}. Leave a subtotal out by its label, as in "
+        "replace={'age': {'<label>': None}}, or by its line with skip_lines=."
+    )
+
+
+def _warn_of_abridged_table_among_others(
+    frame: pd.DataFrame, table_keys: list[str], age_ranks: Array
+) -> None:
+    """Warn of a table of ages 5, 10, 15 that has widths of 1, as another has single ages."""
+    n_rows_by_age = np.bincount(age_ranks)
+    if np.ptp(n_rows_by_age[n_rows_by_age > 0]) == 0:
+        return  # every table has the same ages
+
+    age = frame["age"].to_numpy()
+    is_single_year = (frame["width"].to_numpy() == 1) & (age >= 5)
+    tables = _ranks(frame, table_keys)
+    n_single_years = np.bincount(tables, is_single_year)
+    n_multiples_of_five = np.bincount(tables, is_single_year & (age % 5 == 0))
+    is_abridged = (n_single_years == n_multiples_of_five) & (n_single_years >= 3)
+    if is_abridged.any():
+        lines = frame.index[is_abridged[tables] & is_single_year].unique()
+        warn(
+            f"On lines {listing(lines)} the ages are multiples of five, but were read as single "
+            "years, as those of the other tables are. If they start age groups, name a column of "
+            "their lengths with columns={<column>: 'width'}, or read that table on its own. "
+            "single_ages=True confirms the single years."
         )
 
 

@@ -11,8 +11,12 @@ from numpy.typing import DTypeLike
 
 from mortglm._typing import Array
 
+#: The text of a workbook's cell that holds a formula, but no stored result.
+UNCALCULATED = "#FORMULA!"
+UNCALCULATED_REMEDY = "Open the workbook in a spreadsheet program, and save it again."
+
 MISSING = {"", ".", "..", "...", "\u2026", ":", "na", "n/a", "n.a.", "nan", "null", "none", "<na>"}
-MISSING |= {"#n/a", "#div/0!", "\\n", "missing"}
+MISSING |= {"#n/a", "#div/0!", "\\n", "missing", UNCALCULATED.lower()}
 DECIMAL_MARKS = (".", ",")
 #: What the signs for per cent and per mille divide a number by.
 SIGN_DIVISORS = {"%": 100, "\u2030": 1000}

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from mortglm._messages import label, require_choice, require_count
 from mortglm.io.labels import PARSERS, SEXES, normalize, parse_age, parse_year
 from mortglm.io.long_frame import QUANTITIES
 from mortglm.io.numbers import DECIMAL_MARKS
 from mortglm.io.vocabulary import AGE_SHIFTS, Column, parse_header
+
+#: Keywords of `read_table` by name, from which `Options` are made.
+Keywords: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,11 @@ class Options:
             raise ValueError(f"separator must be one character, such as ';': {self.separator!r}.")
         if not all(isinstance(pairs, Mapping) for pairs in self.replace.values()):
             raise ValueError("replace= takes a dict for each column, as in {'deaths': {'-': 0}}.")
-        if not all(0 < factor < math.inf for factor in self.units.values()):
-            raise ValueError("units= takes positive factors, as in {'rate': 0.001}.")
+        for name, factor in self.units.items():
+            # Some scales write a fall in mortality as a negative number.
+            size = abs(factor) if name == "improvement" else factor
+            if not 0 < size < math.inf:
+                raise ValueError("units= takes positive factors, as in {'rate': 0.001}.")
 
     def column(self, text: str, number: int = 0) -> Column:
         """Parse a header, unless `columns` names it by its text or by its number from 1."""
@@ -93,5 +99,6 @@ def _renamed(column: Column, name: str | None) -> Column:
     parsed = parse_header(name)
     if parsed.name in QUANTITIES and (parsed.sex or parsed.year):
         return parsed
+    sex = name if name in SEXES else None
     year = None if parse_age(name) else parse_year(name)
-    return Column(name, year=year, is_understood=year is not None)
+    return Column(name, sex=sex, year=year, is_understood=bool(sex or year))

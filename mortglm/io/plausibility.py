@@ -1,29 +1,91 @@
 """Checking the numbers that were read against what a population can have."""
 
+import numpy as np
 import pandas as pd
 
 from mortglm._messages import warn
-from mortglm.io.long_frame import QUANTITIES, RATIOS
+from mortglm.io.long_frame import QUANTITIES, RATES, at_risk_column
 from mortglm.io.options import Options
 
 # A rate that differs from deaths / exposure by this factor has another unit.
 _UNIT_FACTOR = 50
 _OLDEST_AGES_FROM = 95
 
+# Bounds on the median yearly hazard. In the Society of Actuaries' collection it stays below 0.13
+# from 1 to 69, disabled lives included, and above 0.03 from 80 to 99.
+_HIGHEST_BEFORE_70 = 0.2
+_LOWEST_FROM_80 = 0.015
+_FEWEST_AGES = 4  # for a median to be judged
+_LARGEST_MEDIAN_IMPROVEMENT = 0.1  # published scales stay below 0.04
+
 
 def check_values(frame: pd.DataFrame, options: Options) -> None:
-    """Refuse negative values, and rates that must be per 1,000 though nothing says so."""
+    """Refuse values that are impossible, and warn of those that no population is likely to have.
+
+    A quantity in ``units=`` is taken to be on the right scale.
+    """
     for name in QUANTITIES:
         if name not in frame:
             continue
         if frame[name].isna().all():
-            warn(
-                f"Column {name!r} holds no numbers. If it holds formulas, open the workbook in a "
-                "spreadsheet program and save it again."
-            )
-        _check_not_negative(frame[name])
-        if name in RATIOS and name not in options.units:
+            warn(f"Column {name!r} holds no numbers.")
+            continue
+        if name != "improvement":
+            _check_not_negative(frame[name])
+        if name in options.units:
+            continue
+        if name == "improvement":
+            _check_improvements(frame)
+        elif name in RATES:
             _check_per_person(frame, name)
+            _warn_of_unlikely_level(frame, name)
+
+
+def _check_improvements(frame: pd.DataFrame) -> None:
+    values = frame["improvement"].dropna()
+    sizes = values[values != 0].abs()
+    if sizes.max() >= 1 or sizes.median() > _LARGEST_MEDIAN_IMPROVEMENT:
+        raise ValueError(
+            f"Line {sizes.idxmax()}: an improvement of {sizes.max():g} does not seem to be the "
+            "fraction by which mortality falls in a year. Say units={'improvement': 0.01} if it "
+            "is in per cent, or 1 to keep it. A factor that multiplies mortality is 1 less the "
+            "improvement, and must be converted first."
+        )
+    if values.max() <= 0 and (values < 0).sum() >= _FEWEST_AGES:
+        warn(
+            "No improvement is positive, so mortality would fall at no age. Say "
+            "units={'improvement': -1} if the file writes a fall as a negative number, or 1 to "
+            "keep the signs."
+        )
+
+
+def _warn_of_unlikely_level(frame: pd.DataFrame, name: str) -> None:
+    """Warn of rates that are far too high before old age, or far too low in it."""
+    if at_risk_column(frame) is not None:
+        return  # the counts have confirmed them
+    if _median_hazard(frame, name, 1, 70) > _HIGHEST_BEFORE_70:
+        cause = "too high below age 70 for a population. It may be in per cent or per 1,000"
+    # A "rate" may be that of one cause of death, and so as low as it likes.
+    elif name != "rate" and _median_hazard(frame, name, 80, 100) < _LOWEST_FROM_80:
+        cause = "too low from age 80 for a population. It may be for a month, or for one cause"
+    else:
+        return
+    warn(
+        f"Column {name!r} is {cause}, or hold something else. Say what to multiply it by with "
+        f"units={{{name!r}: ...}}, where 1 confirms it."
+    )
+
+
+def _median_hazard(frame: pd.DataFrame, name: str, start: float, stop: float) -> float:
+    """Return the median yearly hazard of the closed groups in a range; NaN if they are few."""
+    is_used = frame["age"].between(start, stop, inclusive="left") & np.isfinite(frame["width"])
+    is_used &= frame[name].between(0, 1, inclusive="neither")
+    rows = frame.loc[is_used.to_numpy(), ["age", "width", name]]
+    if rows["age"].nunique() < _FEWEST_AGES:
+        return np.nan
+    if name == "qx":
+        return float(np.median(-np.log1p(-rows[name]) / rows["width"]))
+    return float(rows[name].median())
 
 
 def _check_not_negative(values: pd.Series) -> None:
@@ -55,8 +117,8 @@ def _off_scale_values(frame: pd.DataFrame, name: str) -> pd.Series:
     if name == "qx" and exceeds_one.any():
         return values[exceeds_one]
 
-    at_risk = next((column for column in ("exposure", "population") if column in frame), None)
-    if at_risk is not None and "deaths" in frame:
+    at_risk = at_risk_column(frame)
+    if at_risk is not None:
         ratios = (values * frame[at_risk] / frame["deaths"]).dropna()
         if not ratios.empty:
             agrees = 1 / _UNIT_FACTOR < ratios.median() < _UNIT_FACTOR

@@ -7,20 +7,29 @@ import numpy as np
 import pandas as pd
 
 from mortglm._messages import listing, warn
-from mortglm.io.keys import DATE, EXAMPLES, require_clear_sexes
+from mortglm.io.keys import DATE, PLACEHOLDERS, find_widths, require_clear_sexes
 from mortglm.io.labels import is_total, is_unknown, normalize, parse_age
 from mortglm.io.layout import FOOTNOTE_START, RawTable
 from mortglm.io.long_frame import COUNTS, QUANTITIES
-from mortglm.io.numbers import NumberColumn, as_texts, distinct_texts, factorize_cells
+from mortglm.io.numbers import NumberColumn, as_texts, distinct_texts, factorize_cells, is_number
 from mortglm.io.options import Options
-from mortglm.io.vocabulary import Column, parse_header, quantities_in, unit_in
+from mortglm.io.vocabulary import PERIOD_HEADER, Column, parse_header, quantities_in, unit_in
 
 #: The keys that may run across the top of a table.
 ACROSS = ("sex", "year", "age")
-_PERIOD = re.compile(r"(time[ _]?)?period|time|years|t", re.I)
 _FORCE_OF_MORTALITY = re.compile(r"(?<![a-z])(mu|\u03bc)x?(?![a-z])|force of mortality|hazard")
 # Words by which a title names a function of a quantity, and not the quantity itself.
-_DERIVED = re.compile(r"\b(improvements?|reductions?|ratios?|log|logit|ln)\b", re.I)
+_DERIVED = re.compile(
+    r"\b(reductions?|ratios?|log|logit|ln)\b"
+    r"|\b(cumulative|with|without|no|after|before|including|excluding)\b.*\b(improvement|scale)",
+    re.I,
+)
+_FLAG_HEADER = re.compile(r"\b((foot)?notes?|flags?|status|symbols?|remarks?|comments?)\b")
+_QUANTITY_CHOICES = listing(map(repr, QUANTITIES), most=len(QUANTITIES))
+# A matrix may lack the column of the young if it starts by the first age, and that of the old if
+# it ends from the second age on.
+_YOUNG_UNTIL = 20
+_OLD_FROM = 80
 _USUAL_RADIX = 100_000
 
 
@@ -36,10 +45,15 @@ def key_columns(columns: list[Column]) -> dict[str, Column]:
             raise duplicate_error(first, column, columns)
 
     for column in columns:
-        is_period = "year" not in keys and _PERIOD.fullmatch(column.text)
+        is_period = "year" not in keys and PERIOD_HEADER.fullmatch(column.text)
         if is_period and _all_cells_match(column, r"[12]\d{3}"):
             column.name = "year"
             keys["year"] = column
+
+    if "age" in keys and "width" not in keys:
+        widths = find_widths(columns, keys["age"])
+        if widths is not None:
+            keys["width"] = widths
     return keys
 
 
@@ -68,7 +82,7 @@ def duplicate_error(first: Column, second: Column, columns: list[Column]) -> Val
         remedy += f", or say columns={renamed} if it holds the lengths of the age groups"
     elif name in QUANTITIES and not has_sexes_or_ages:
         quantity = f"{name} {first.year.start}" if first.year else name
-        names = {first.number: f"male {quantity}", second.number: f"female {quantity}"}
+        names = dict.fromkeys([first.number, second.number], f"<sex> {quantity}")
         remedy += f", or give their sexes, as in columns={names}"
     return ValueError(
         f"Columns {first.number} ({first.text!r}) and {second.number} ({second.text!r}) are "
@@ -139,7 +153,7 @@ def _without_totals_over_years(values: list[Column]) -> list[Column]:
         if not any(map(is_total, column.text.split())):
             raise ValueError(
                 f"Column {column.text!r} names no year, though others do. Give it one, or a name "
-                f"of its own, as in columns={{{column.number}: '{column.name} 1990'}}."
+                f"of its own, as in columns={{{column.number}: '{column.name} <year>'}}."
             )
         if column.name not in names_with_years:
             warn(f"Left out the column {column.text!r}, which names no year.")
@@ -158,7 +172,7 @@ def _complete_sexes(values: list[Column], columns: list[Column], options: Option
         first = dropped[0]
         warn(
             f"Left out {listing(dropped)}, taken to be for both sexes together. Say total=True to "
-            f"keep it, or give its sex, as in columns={{{first.number}: 'male {first.name}'}}."
+            f"keep it, or give its sex, as in columns={{{first.number}: '<sex> {first.name}'}}."
         )
     for column in values:
         if column.sex is None:
@@ -189,7 +203,7 @@ def _matrix_columns(
     """Find the columns headed only by a year, an age or a sex, and name their quantity."""
     values = _columns_across(table.columns, keys, options)
     if not values:
-        raise _no_values_error([column.text for column in _unnamed(table.columns)])
+        raise _no_values_error([column.text for column in _unnamed(table.columns)], options)
     content = options.content
     if content is None:
         content = _infer_content(table.title, source_names, values)
@@ -233,13 +247,13 @@ def _check_not_damaged_label(column: Column, key: str) -> None:
     """Refuse a header that starts as a number does, or is a date or one of Excel's errors."""
     if re.match(r"\W?\d|#", column.text) or DATE.fullmatch(column.text):
         raise ValueError(
-            f"Column {column.number}, {column.text!r}, is no {key} that can be read. Say what it "
-            f"stands for, as in columns={{{column.number}: {EXAMPLES[key]!r}}}, or None in "
-            "its place to drop it."
+            f"Column {column.number}, {column.text!r}, is no {key} that can be read. Say "
+            f"columns={{{column.number}: '...'}} with {PLACEHOLDERS[key]} in place of the dots, "
+            "or give None to drop it."
         )
 
 
-def _no_values_error(headers: list[str]) -> ValueError:
+def _no_values_error(headers: list[str], options: Options) -> ValueError:
     forces = [header for header in headers if _FORCE_OF_MORTALITY.search(normalize(header))]
     ages = [header for header in headers if parse_age(header)]
     if forces:
@@ -248,7 +262,7 @@ def _no_values_error(headers: list[str]) -> ValueError:
             "'rate'} if it holds over each age interval; at exact ages it is about half a year "
             "early."
         )
-    elif len(ages) > 1:
+    elif len(ages) > 1 and options.across is None:
         remedy = (
             "If they are ages, and each row is a quantity, say across='age', quantity_column=1."
         )
@@ -256,8 +270,9 @@ def _no_values_error(headers: list[str]) -> ValueError:
         example = headers[-1] if headers else 2
         remedy = (
             f"Say what each holds, as in columns={{{example!r}: ...}}, with 'qx' for probabilities "
-            "of death, 'rate' for death rates, 'lx' for survivors, or 'deaths' or 'exposure' for "
-            "counts; or quantity_column= if a column names each row's quantity."
+            "of death, 'rate' for central death rates, 'lx' for survivors, 'improvement' for "
+            "yearly falls in mortality, or 'deaths' or 'exposure' for counts; "
+            "or quantity_column= if a column names each row's quantity."
         )
     among = listing(map(repr, headers)) if headers else "its headers"
     return ValueError(
@@ -279,7 +294,7 @@ def _infer_content(title: list[str], source_names: list[str], columns: list[Colu
             return content
     raise ValueError(
         "Cannot tell what the numbers are from the headers, the title or the file's name. "
-        f"Say so with content=, one of {listing(map(repr, QUANTITIES), most=len(QUANTITIES))}."
+        f"Say so with content=, one of {_QUANTITY_CHOICES}."
     )
 
 
@@ -327,8 +342,8 @@ def _split_by_quantity(table: RawTable, keys: dict[str, Column], options: Option
         if meaning.name not in QUANTITIES:
             raise ValueError(
                 f"Line {texts.index[codes == code][0]}: {text!r} is no known quantity. Say "
-                f"which it is, as in replace={{'quantity': {{{label!r}: 'qx'}}}}, or None in its "
-                "place to leave those rows out."
+                f"replace={{'quantity': {{{label!r}: ...}}}} with one of {_QUANTITY_CHOICES} in "
+                "place of the dots, or with None to leave those rows out."
             )
         for column in mixed_columns:
             part = replace(column, text=text, cells=column.cells[codes == code])
@@ -363,10 +378,13 @@ def _mixed_columns(
         return called_value
     if len(candidates) == 1:
         return candidates
-    raise ValueError("Say which column holds the numbers, as in columns={'Amount': 'value'}.")
+    raise ValueError(
+        f"Cannot tell which of {listing(repr(column.text) for column in candidates)} holds the "
+        "numbers. Name it with columns={<its header>: 'value'}."
+    )
 
 
-def extra_columns(columns: list[Column]) -> dict[str, Column]:
+def extra_columns(columns: list[Column], options: Options) -> dict[str, Column]:
     """Name the columns that are no keys or values, less dropped and empty ones and row numbers."""
     extras: dict[str, Column] = {}
     for column in columns:
@@ -380,7 +398,7 @@ def extra_columns(columns: list[Column]) -> dict[str, Column]:
             if _all_cells_match(column, ""):
                 continue
             _check_not_split_numbers(column)
-        _check_not_quantity_names(column)
+        _check_not_quantity_names(column, options)
 
         name = column.text or f"column {column.number}"
         if name in extras:
@@ -400,7 +418,7 @@ def _warn_unless_consecutive(row_numbers: Column) -> None:
     if (steps != 1).any():
         warn(
             "Left out column 1, which has no header, as row numbers. Say "
-            "columns={1: 'name'} to keep it, or columns={1: None} to confirm."
+            "columns={1: '<name>'} to keep it, or columns={1: None} to confirm."
         )
 
 
@@ -409,16 +427,79 @@ def _check_not_split_numbers(column: Column) -> None:
         raise ValueError(
             f"Column {column.number} has no header, and looks like the rest of numbers that were "
             "split at a comma. Put those numbers in quotation marks, or name the column "
-            f"with columns={{{column.number}: 'name'}}."
+            f"with columns={{{column.number}: '<name>'}}."
         )
 
 
-def _check_not_quantity_names(column: Column) -> None:
+def _check_not_quantity_names(column: Column, options: Options) -> None:
     """Refuse an extra column that names a different quantity in different rows."""
     labels = [str(cell).partition(" - ")[0] for cell in column.cells.unique()[:20]]
-    quantities = {parse_header(label).name for label in labels} & set(QUANTITIES)
+    names = {label: parse_header(label).name for label in labels if label}
+    # The letters d, e and q also mark footnotes, so they count only where nothing else stands.
+    are_all_quantities = all(name in QUANTITIES for name in names.values())
+    if not are_all_quantities or _FLAG_HEADER.search(normalize(column.text.replace("_", " "))):
+        names = {label: name for label, name in names.items() if len(label) > 1}
+
+    quantities = sorted(name for name in QUANTITIES if name in names.values())
     if len(quantities) > 1:
+        remedy = f"Say quantity_column={column.number}."
+        if options.quantity_column is not None:
+            remedy = f"If it only describes them, drop it with columns={{{column.number}: None}}."
         raise ValueError(
-            f"Column {column.text!r} says the rows mix {listing(sorted(map(str, quantities)))}. "
-            f"Say quantity_column={column.number}."
+            f"Column {column.text!r} says the rows mix {listing(quantities)}. {remedy}"
         )
+
+
+def warn_of_unread_columns(
+    extras: list[Column], values: list[Column], keys: dict[str, Column]
+) -> None:
+    """Warn of extra columns of numbers that seem to belong to the years, ages or sexes across."""
+    for key in ACROSS:
+        if key in keys or getattr(values[0], key) is None:
+            continue
+        unread = [
+            column
+            for column in extras
+            if not column.is_stated
+            and _seems_to_belong(column, values, key)
+            and _has_numbers(column)
+        ]
+        if not unread:
+            continue
+        number = unread[0].number
+        label = f"<{key}>" if _is_matrix(values) else f"<quantity> <{key}>"
+        warn(
+            f"The numbers of {listing(unread)} were not read with those of the other {key} "
+            f"columns, and are kept as they stand. Say columns={{{number}: {label!r}}} to read "
+            f"them so, or columns={{{number}: '<name>'}} to confirm."
+        )
+
+
+def _is_matrix(values: list[Column]) -> bool:
+    """Whether the headers of the values are only years, ages or sexes."""
+    return all(parse_header(column.text).name is None for column in values)
+
+
+def _seems_to_belong(column: Column, values: list[Column], key: str) -> bool:
+    """Whether an extra column's header, or its place, is that of a year, an age or a sex."""
+    if getattr(column, key) not in (None, "total"):
+        return True
+    if not _is_matrix(values):
+        return False
+    first = values[0]
+    last = values[-1]
+    if first.number < column.number < last.number:
+        return True
+    if key == "year":
+        return re.search(r"\b(1[5-9]|2[0-2])\d\d\b", column.text) is not None
+    if first.age is None or last.age is None:
+        return False
+    lacks_young = 0 < first.age.start <= _YOUNG_UNTIL
+    lacks_old = _OLD_FROM <= last.age.end < np.inf
+    return (lacks_young and column.number == first.number - 1) or (
+        lacks_old and column.number == last.number + 1
+    )
+
+
+def _has_numbers(column: Column) -> bool:
+    return any(map(is_number, distinct_texts(column.cells.head(200))))

@@ -43,7 +43,7 @@ def convert_units(columns: list[Column], table: RawTable, options: Options) -> N
 
 def _multiplied(values: pd.Series, factor: float) -> pd.Series:
     # 426 / 100,000 is the 0.00426 that was meant, where 426 * 1e-5 is not.
-    if factor < 1 and 1 / round(1 / factor) == factor:
+    if 0 < factor < 1 and 1 / round(1 / factor) == factor:
         return values / round(1 / factor)
     return values * factor
 
@@ -95,7 +95,7 @@ def _column_unit(
     if column.unit is None and header_with_unit is not None:
         raise ValueError(
             f"Column {header_with_unit!r} states a unit, but {column.text!r} does not. Write it "
-            f"over both, or say what to multiply both by, as in units={{{name!r}: 0.001}}."
+            f"over both, or say what to multiply both by with units={{{name!r}: ...}}."
         )
     if name not in (*COUNTS, *RATIOS):
         return None
@@ -104,7 +104,7 @@ def _column_unit(
     if not _suits(column.unit, name):
         raise ValueError(
             f"The unit of column {column.text!r} does not suit {name}. Say what to multiply it "
-            f"by, as in units={{{name!r}: 1000}}, or rename it with columns=."
+            f"by with units={{{name!r}: ...}}, or rename it with columns=."
         )
     return column.unit
 
@@ -148,7 +148,8 @@ def _check_note_agrees(note: str, unit: Unit | None, name: str, names: set[str])
     if name == "exposure" and _EXPOSURE_NOT_IN_YEARS.search(note):
         raise ValueError(
             f"The remark {note[:80]!r} suggests that the exposure is not in years. Say what "
-            "to multiply it by, as in units={'exposure': 1 / 12} for months."
+            "to multiply it by with units={'exposure': ...}: 1 / 12 for months, 7 / 365.25 for "
+            "weeks, or 1 / 365.25 for days."
         )
     if names == {"deaths"} and _is_per_head(unit):
         raise ValueError(

@@ -36,6 +36,8 @@ _NAMES = {
     r"|(death|mortality)probabilit(y|ies)(n?qx)?|probability(death|dying)(n?qx)?"
     r"|(mortality|death)rates?n?qx|quotients?(mortalite|deces)?(qx)?|probabilites?deces"
     r"|sterbewahrscheinlichkeit(en)?(qx)?|probabilidad(es)?(muerte|morir)|probabilitadimorte",
+    "improvement": r"(annual|yearly)?(mortality)?improvements?(rates?|scale|factors?)?"
+    r"|rates?(mortality)?improvement",
     "lx": r"survivors(lx)?|surviving|survivants|uberlebende|supervivientes|sopravviventi",
     "Lx": r"annivissuti",
     "ex": r"lifeexpectancy(ex)?(years)?|exyears|expectationlife(ex)?"
@@ -43,7 +45,11 @@ _NAMES = {
 }
 #: How long before the stated age its interval starts, for each way of counting ages.
 AGE_SHIFTS = {"last": 0, "nearest": 0.5, "reached": 0.5, "next": 1}
-AGE_REACHED = re.compile(r"\bage atteint (dans|au cours de) l.annee|age reached (in|during) the")
+AGE_REACHED = re.compile(
+    r"\bages? atteints? (dans|au cours de) l.annee|\bages? reached (in|during) the"
+)
+#: Headers that name the year only if the cells are years.
+PERIOD_HEADER = re.compile(r"(time[ _]?)?period|time|years|t", re.I)
 _SYMBOL = re.compile(r"n?([mqaldte])x(?:n)?")
 _HEADER_YEAR = re.compile(
     r"(?:\b[xy])?(?<!\d)(?:1[5-9]|2[0-2])\d\d(?: ?(?:-|to|/) ?\d{2,4}|\.0+|p\b)?(?!\d)"
@@ -85,6 +91,8 @@ _WORD_SIZES = {
 
 # Longer phrases come first, and hide the words within them.
 _PHRASES = {
+    "improvement": r"(rates? of )?(mortality )?\bimprovements?\b( (rates?|scales?|factors?)\b)?"
+    r"|projection scale",
     "qx": r"probabilit\w+ of (death|dying)|(death|mortality) probabilit\w+|\bn?qx\b"
     r"|quotients? de mortalite|sterbewahrscheinlichkeit\w*",
     "rate": r"((death|mortality) )?\brates?\b( of (death|mortality))?|\bn?mx\b|\bdeaths? per unit",

@@ -274,7 +274,7 @@ Not Applicable|Suppressed|
 """.replace("|", separator)
     frame = read(text)
     assert list(frame)[4:] == ["deaths", "rate", "population", "State", "State Code"]
-    assert_array_equal(frame[["deaths", "rate"]].T, [[30, 10, np.nan], [0.003, np.nan, np.nan]])
+    assert_array_equal(frame[["deaths", "rate"]].T, [[30, 10, np.nan], [0.003, 10 / 40000, np.nan]])
 
 
 SOA_CSV = """Table Name:,"Utopia Select - Male, ANB"
@@ -313,8 +313,8 @@ def test_soa(read, text):
         [3, 42, 0.004],
     ]
     assert "sex" not in read(text.replace("Male", "80% Male"))
-    with pytest.raises(ValueError, match="'Projection Scale', not mortality"):
-        read(text.replace("Insured Lives Mortality", "Projection Scale"))
+    with pytest.raises(ValueError, match="'Claim Incidence', not mortality"):
+        read(text.replace("Insured Lives Mortality", "Claim Incidence"))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The keywords that say how a table is laid out, and the misreads that they end."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -161,7 +163,9 @@ def test_a_folded_table(read):
 def test_differing_twins_are_named_not_dropped(read, text, columns, name, values):
     with pytest.raises(ValueError, match="columns=") as raised:
         read(text)
-    assert str(columns) in str(raised.value)
+    # Which of two equal headers is the men's is for the user to say.
+    unknown_sexes = re.sub("(fe)?male", "<sex>", str(columns))
+    assert (unknown_sexes if text.startswith("x,qx") else str(columns)) in str(raised.value)
     assert "None" not in str(raised.value)
     assert read(text, columns=columns)[name].tolist() == values
 

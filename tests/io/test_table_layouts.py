@@ -202,7 +202,7 @@ def test_stated_units(read, text, values):
         ("Age,Male qx,Female qx\n,per 1000,\n60,0.5,0.4", "'Female qx' does not"),
         ("Age,mu_x\n60,0.01", "force of mortality.*{'mu_x': 'rate'}"),
         ("Age,TH 00-02\n60,0.01", r"{'TH 00-02': \.\.\.}"),
-        ("Mortality improvement rates\nAge,2019,2020\n60,0.01,0.02", "content="),
+        ("Ratios of mortality rates\nAge,2019,2020\n60,0.01,0.02", "content="),
         ("Age next birthday,Deaths\n0,1", "nobody is 0 next birthday"),
         ("Age,Deaths\n0,1\n*1-4,2", r"'\*1-4' is no age"),
         ("Age,60,61\nDeaths,1,2\nExposure,90,80", "across='age', quantity_column=1"),

@@ -1,0 +1,73 @@
+"""Keeping a table's titles and footnotes, and warning of those that qualify its numbers."""
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from mortglm._messages import warn
+from mortglm.io.long_frame import RATES
+from mortglm.io.numbers import UNCALCULATED, UNCALCULATED_REMEDY
+from mortglm.io.options import Options
+
+#: Words that say that rates are for less than a year.
+NOT_YEARLY = re.compile(
+    r"\b(monthly|weekly|daily|quarterly) (\w+ ){0,2}(rates?|probabilit\w+|mortality|n?[qm]x)\b"
+    r"|\b(rates?|probabilit\w+|mortality)( \w+){0,4} per (month|week|day|quarter)\b",
+    re.I,
+)
+_HIDDEN_ROWS = re.compile(r"\brows\b[^.]{0,60}\b(hidden|omitted|not shown)\b", re.I)
+# A year, or a footnote's mark, and then a word that says that the year is not complete.
+_PARTIAL_YEAR = re.compile(
+    r"(?:\b(?P<year>\d{4})\b|[*\u2020])[^\d.]{0,40}?\b(partial|incomplete|year.to.date)\b\)?", re.I
+)
+
+
+def store_notes(frame: pd.DataFrame, notes: Iterable[str]) -> None:
+    """Set ``attrs["notes"]``, if there are any.
+
+    They are one text, a note on each line, because pandas copies ``attrs`` at every operation.
+    """
+    lines = (" ".join(note.split()) for note in notes)
+    distinct_lines = dict.fromkeys(line for line in lines if re.search(r"\w", line))
+    if distinct_lines:
+        frame.attrs["notes"] = "\n".join(distinct_lines)
+
+
+def warn_of_qualifying_notes(notes: list[str], frame: pd.DataFrame, options: Options) -> None:
+    """Warn of notes that say that rows are hidden, a year is partial, or rates are not yearly."""
+    text = " ".join(notes)  # a sentence may run over several lines
+    if UNCALCULATED in text:
+        warn(f"A title or footnote is a formula with no stored result. {UNCALCULATED_REMEDY}")
+
+    hidden = _HIDDEN_ROWS.search(text)
+    if hidden:
+        warn(
+            f"The file says {hidden[0]!r}. If those rows have few or no deaths, rates fitted to "
+            "the others are too high. Export the table again with every row shown."
+        )
+
+    _warn_of_partial_years(text, frame, options)
+
+    not_yearly = NOT_YEARLY.search(text)
+    rates = [name for name in RATES if name in frame and name not in options.units]
+    if not_yearly and rates:
+        warn(
+            f"The file says {not_yearly[0]!r}, but {rates[0]!r} was read as yearly. Say what to "
+            f"multiply it by with units={{{rates[0]!r}: ...}}, where 1 confirms it."
+        )
+
+
+def _warn_of_partial_years(text: str, frame: pd.DataFrame, options: Options) -> None:
+    replaced_labels = options.replacements("year")
+    for match in _PARTIAL_YEAR.finditer(text):
+        is_absent = (
+            match["year"] and "year" in frame and not (frame["year"] == int(match["year"])).any()
+        )
+        if is_absent or match[0] in replaced_labels:
+            continue
+        warn(
+            f"The file says {match[0]!r}. Deaths of part of a year, over the population of a whole "
+            "year, give rates that are too low. Leave that year out before fitting."
+        )
+        return

@@ -1,0 +1,150 @@
+"""Flags, footers and titles that qualify a table's numbers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import mortglm as mg
+
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
+
+INF = np.inf
+PARTIAL = "2042 (provisional and partial)"
+
+
+def wonder(years, *footer, variable="Year", rate="50.0"):
+    lines = [f"Notes|{variable}|{variable} Code|Single-Year Ages|Single-Year Ages Code"]
+    lines[0] += "|Deaths|Population|Crude Rate"
+    for year in years:
+        lines += [f"|{year}|{year[:4]}|{age} years|{age}|15|30000|{rate}" for age in (40, 45, 50)]
+    return "\n".join([*lines, "---", *footer, ""]).replace("|", "\t")
+
+
+def test_a_partial_year_is_left_out_unless_it_is_asked_for(read):
+    text = wonder(["2041 (provisional)", PARTIAL], "Year: 2041; 2042 (provisional and", "partial)")
+    with pytest.warns(mg.DataWarning, match="only some months") as caught:
+        frame = read(text)
+    assert len(caught) == 1
+    assert set(frame["year"]) == {2041}
+    assert "Flagged 'provisional': 2041" in frame.attrs["notes"]
+    remedy = {"publisher": "wonder", "replace": {"year": {PARTIAL: 2042}}}
+    assert f"replace={remedy['replace']}" in str(caught[0].message)
+    assert set(read(text, **remedy)["year"]) == {2041, 2042}
+    with pytest.raises(ValueError, match="only some months"):
+        read(wonder([PARTIAL]))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (wonder(["2041"], "1. Rows with suppressed", "Deaths are hidden."), "too high"),
+        (wonder(["North"], f"Year/Month: 2041; {PARTIAL}", variable="State"), "too low"),
+        ("age,deaths\n60,5\nNote: rows with no deaths are omitted", "too high"),
+        ("year,age,deaths\n2040*,60,5\n* Incomplete: January to May", "too low"),
+        ("Monthly death rates\nage,rate\n60,0.001", "read as yearly"),
+    ],
+)
+def test_notes_that_qualify_the_numbers(read, text, message):
+    with pytest.warns(mg.DataWarning, match=message):
+        read(text)
+
+
+def test_notes_that_do_not(read):
+    text = wonder(["2041"], "Show Zero Values: False", "Data for 2043 are incomplete.")
+    assert read(text)["width"].tolist() == [1, 1, 1]
+    assert read("Monthly death rates\nage,rate\n60,0.001", units={"rate": 12})["rate"][0] == 0.012
+
+
+@pytest.mark.parametrize("rate", ["Unreliable", "50.0 (Unreliable)", "0.5", "500.0"])
+def test_wonders_rates_agree_with_its_counts(read, rate):
+    assert_allclose(read(wonder(["2041"], rate=rate))["rate"], 15 / 30000)
+
+
+@pytest.mark.parametrize("variable", ["Yearly July 1st Estimates", "MMWR Year"])
+def test_wonders_other_names_for_the_year(read, variable):
+    assert set(read(wonder(["2040", "2041"], variable=variable))["year"]) == {2040, 2041}
+
+
+@pytest.fixture
+def eurostat(read):
+    def eurostat(cells, **keywords):
+        lines = [f"A,NR,F,{age},XA\t{cell}\n" for age, cell in cells.items()]
+        text = "freq,unit,sex,age,geo\\TIME_PERIOD\t2040\n" + "".join(lines)
+        return read(text, "demo_magec.tsv", **keywords)
+
+    return eurostat
+
+
+@pytest.mark.parametrize(
+    ("cells", "start"),
+    [
+        ({"Y98": 9, "Y99": 8}, 100),
+        ({"Y98": 9, "Y99": ": c"}, 100),
+        ({"Y98": ": @C", "Y99": ": @C"}, 100),
+        ({"Y84": 9, "Y85": ":", "Y86": ": z"}, 85),
+        ({"Y_LT1": 9, "Y1": 8, "TOTAL": 47}, 2),
+    ],
+)
+def test_an_open_class_whose_start_the_file_shows(eurostat, cells, start):
+    last = eurostat(cells | {"Y_OPEN": 30}).iloc[-1]
+    assert last[["age", "width", "deaths"]].tolist() == [start, INF, 30]
+
+
+@pytest.mark.parametrize(
+    ("cells", "message", "ages"),
+    [
+        ({"Y60": 9, "Y70": 8}, "Left out the open class", [60, 70]),
+        ({"Y60": 9, "Y99": ":"}, "Left out the open class", [60]),
+        ({"Y_LT1": 9, "Y1": 8, "TOTAL": 900}, r"Took the open class as 2\+", [0, 1, 2]),
+    ],
+)
+def test_an_open_class_in_an_extract(eurostat, cells, message, ages):
+    cells = cells | {"Y_OPEN": 30}
+    with pytest.warns(mg.DataWarning, match=message):
+        assert eurostat(cells)["age"].tolist() == ages
+    assert eurostat(cells, replace={"age": {"Y_OPEN": "100+"}})["age"].max() == 100
+    assert INF not in eurostat(cells, replace={"age": {"Y_OPEN": None}})["width"].tolist()
+
+
+def test_eurostats_flags(eurostat):
+    frame = eurostat({"Y60": "9 bp", "Y61": ": c"})
+    np.testing.assert_array_equal(frame["deaths"], [9, np.nan])
+    for flag in ("break in time series", "provisional", "confidential"):
+        assert f"Flagged {flag!r}: XA 2040" in frame.attrs["notes"]
+    with pytest.warns(mg.DataWarning, match="XA 2040 as 'low reliability'"):
+        eurostat({"Y60": "9 u"})
+
+
+def test_titles_and_footnotes_are_kept(read):
+    frame = read("Our members\nyear,age,deaths\n2040 (p),60,5\nSource: made up")
+    assert frame.attrs == {"notes": "Our members\nSource: made up\nMarked years: 2040 (p)"}
+    assert read("age,deaths\n60,5").attrs == {}
+    hmd = "Utopia, Deaths, Last modified: 2040\n\nYear Age Female Male Total\n2000 110 1 2 3\n"
+    assert read(hmd).attrs == {"notes": "Utopia, Deaths, Last modified: 2040"}
+
+
+@pytest.mark.parametrize(
+    ("top", "keywords", "basis"),
+    [
+        ("Age last birthday", {}, "last birthday"),
+        ("Vollendetes Alter", {}, "last birthday"),
+        ("Our table, ANB\nAge", {}, "nearest birthday"),
+        ("Age next birthday", {"columns": {1: "age"}}, "next birthday"),
+        ("Age", {"age_basis": "last"}, "last birthday"),
+        ("Age", {"age_basis": "nearest"}, None),
+        ("Age", {}, None),
+    ],
+)
+def test_the_age_basis_is_that_of_the_ages_returned(read, top, keywords, basis):
+    assert read(f"{top};qx\n60;0.01", **keywords).attrs.get("age_basis") == basis
+
+
+def test_a_frames_attrs_are_kept():
+    frame = pd.DataFrame({"age": [60, 61], "width": 1.0, "qx": [0.01, 0.02]})
+    frame.attrs = {"owner": "us", "age_basis": "nearest birthday"}
+    assert_frame_equal(mg.read_table(frame), frame)
+    assert mg.read_table(frame).attrs == frame.attrs
+    assert mg.read_table(frame, age_basis="nearest").attrs == {"owner": "us"}
+    assert "age_basis" in frame.attrs

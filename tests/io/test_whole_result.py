@@ -1,0 +1,182 @@
+"""Columns of numbers are understood or reported, and messages offer nothing made up."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mortglm as mg
+
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
+
+INF = np.inf
+
+
+def table(header, rows):
+    return "\n".join([header, *(",".join(map(str, row)) for row in rows)])
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "values"),
+    [
+        ("Age,2030,2031\n,Population (thousands),\n60,5,6", "population", [5000, 6000]),
+        ("Death rates\nAge,2030,2031\n,per 1000,\n60,5,6", "rate", [0.005, 0.006]),
+        ("Age,Females,Males\n,qx per 1000,\n60,5,6", "qx", [0.005, 0.006]),
+        ("Age,2030,2031,2030,2031\n,Deaths,,Exposure,\n60,5,6,70,80", "exposure", [70, 80]),
+    ],
+)
+def test_a_unit_under_the_first_column_holds_for_the_next(read, text, name, values):
+    assert read(text)[name].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords", "name"),
+    [
+        ("Year,Infants,1-4,5+\n2030,9,2,80", {"content": "deaths"}, "0"),
+        ("Year,80-84,85-89,Older\n2030,9,2,80", {"content": "deaths"}, "90+"),
+        ("Age,2030,next,2032\n60,9,2,80", {"content": "deaths"}, "2031"),
+        ("Age,Deaths 2030,2031,Deaths 2032\n60,9,2,80", {}, "deaths 2031"),
+        ("Age,Male deaths,Female\n60,9,82", {}, "female deaths"),
+    ],
+)
+def test_a_column_that_is_not_read_with_its_neighbours(read, text, keywords, name):
+    with pytest.warns(mg.DataWarning, match="not read with") as caught:
+        assert read(text, **keywords)["deaths"].sum() < 91
+    number = int(re.search(r"columns=\{(\d)", str(caught[0].message))[1])
+    assert read(text, columns={number: name}, **keywords)["deaths"].sum() == 91
+    assert "mine" in read(text, columns={number: "mine"}, **keywords)
+
+
+@pytest.mark.parametrize("label", ["Under one year", "moins d\u2019un an", "less than one"])
+def test_infants_in_words(read, label):
+    frame = read(f"Year,{label},1-4\n2030,9,2", content="deaths")
+    assert frame["age"].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("header", ["n", "AgeInt", "Interval length"])
+@pytest.mark.parametrize("end", ["99", "+", ""])
+def test_a_column_of_widths(read, header, end):
+    rows = [(0, 1, 5), (1, 1, 5), (2, 3, 5), (5, 10, 5), (15, end, 5)]
+    assert read(table(f"x,{header},deaths", rows))["width"].tolist() == [1, 1, 3, 10, INF]
+
+
+def test_counts_called_n_are_no_widths(read):
+    frame = read(table("age,n,deaths", [(60, 2, 1), (61, 1, 0), (62, 3, 1), (63, 1, 1)]))
+    assert frame["width"].tolist() == [1] * 4
+
+
+def test_single_ages_followed_by_groups(read):
+    text = table("age,deaths", [(age, 5) for age in (0, 1, 2, 3, 4, 5, 10, "15+")])
+    with pytest.warns(mg.DataWarning, match="gaps follow"):
+        read(text)
+    assert read(text, single_ages=False)["width"].tolist() == [1] * 5 + [5, 5, INF]
+    assert read(text, single_ages=True)["width"].tolist() == [1] * 7 + [INF]
+
+
+def test_an_abridged_table_among_complete_ones(read):
+    rows = [("full", age, 1, 5) for age in range(60, 71)]
+    rows += [("short", age, 5, 5) for age in (60, 65, 70)]
+    text = table("kind,age,size,deaths", rows)
+    with pytest.warns(mg.DataWarning, match="lines 13, 14, 15 the ages are multiples of five"):
+        read(text)
+    assert read(text, columns={"size": "width"})["width"].tolist() == [1] * 11 + [5] * 3
+    assert set(read(text, single_ages=True)["width"]) == {1}
+
+
+@pytest.mark.parametrize(
+    ("name", "ages", "value", "message"),
+    [
+        ("rate", range(20, 30), 0.6, "too high"),
+        ("qx", range(40, 50), 0.997, "too high"),
+        ("qx", range(85, 95), 0.0002, "too low"),
+    ],
+)
+def test_rates_that_no_population_has(read, name, ages, value, message):
+    text = table(f"age,{name}", [(age, value) for age in ages])
+    with pytest.warns(mg.DataWarning, match=f"{message}.*units="):
+        read(text)
+    assert set(read(text, units={name: 1})[name]) == {value}
+
+
+def test_the_rate_of_one_cause_may_be_low(read):
+    assert len(read(table("age,rate", [(age, 0.0002) for age in range(85, 95)]))) == 10
+
+
+def test_a_population_in_unstated_thousands(read):
+    with pytest.warns(mg.DataWarning, match="exceed the population"):
+        read("age,deaths,population\n60,500,61.5")
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords"),
+    [
+        ("age,improvement\n109,0.015\n110,-0.002", {}),
+        ("Age,Mortality improvement rate (%)\n109,1.5\n110,-0.2", {}),
+        ("Age;Improvement\n109;1,5%\n110;\u22120,2%", {}),
+        ("Improvement scale\nAge,2030,2031\n109,0.015,0.015\n110,-0.002,-0.002", {}),
+        ("Age,2030,2031\n109,0.015,0.015\n110,-0.002,-0.002", {"content": "improvement"}),
+    ],
+)
+def test_improvement_scales(read, text, keywords):
+    frame = read(text, **keywords)
+    assert [name for name in frame if name != "year"] == ["age", "improvement"]
+    assert_allclose(frame["improvement"][:2], [0.015, -0.002])
+
+
+def test_improvements_that_are_no_fractions(read):
+    text = "age,improvement\n60,0.9\n61,0.8"
+    with pytest.raises(ValueError, match=r"units=\{'improvement': 0.01\}"):
+        read(text)
+    assert_allclose(read(text, units={"improvement": 0.01})["improvement"], [0.009, 0.008])
+    with pytest.warns(mg.DataWarning, match="No improvement is positive"):
+        read(table("age,improvement", [(age, -0.01) for age in range(60, 70)]))
+    with pytest.raises(ValueError, match="content="):
+        read("Table after 10 years of improvement\nAge,2030,2031\n60,0.01,0.01")
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords"),
+    [
+        ("sex,age,deaths\n2,60,5", {}),
+        ("sex,age,deaths\nH,60,5\nM,60,5", {}),
+        ("year,age,deaths\nlater,60,5", {}),
+        ("age,deaths\nInfant,5\n1-4,5", {}),
+        ("age,deaths\n0-9,5\n5-9,5", {}),
+        ("age,2030,2O31\n60,5,5", {"content": "deaths", "across": "year"}),
+        ("age,deaths 2030,exposure\n60,5,50", {}),
+        ("age,qx,qx\n60,0.1,0.2", {}),
+        ("age,what,value\n60,Central rate of dying,0.1", {"quantity_column": 2}),
+        ("age,what,one,two\n60,qx,0.1,0.2", {"quantity_column": 2}),
+        ("age,Population/1000\n60,5", {}),
+        ("a,b\n60,5", {}),
+    ],
+)
+def test_a_message_offers_no_made_up_value(read, text, keywords):
+    with pytest.raises(ValueError, match=r"\.\.\.|<[a-z ]+>") as raised:
+        read(text, **keywords)
+    made_up = r": '((fe)?male|qx|\d)[^']*'[,}]|: \d[\d.]*\}|header_rows=\d|'0-4'|'Amount'"
+    assert not re.search(made_up, str(raised.value))
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"across": "age"}, {"header_rows": 1}, {"across": "age", "header_rows": 1}]
+)
+def test_a_message_asks_for_no_keyword_that_was_given(read, keywords):
+    text = "Place,When,0,1,2\nNorth,2030,9,2,1"
+    with pytest.raises(ValueError, match="no header") as raised:
+        read(text, content="deaths", **keywords)
+    assert not any(f"{name}=" in str(raised.value) for name in keywords)
+    keywords = keywords | {"across": "age", "columns": {"When": "year"}}
+    assert read(text, content="deaths", **keywords)["deaths"].sum() == 12
+
+
+@pytest.mark.parametrize(("header", "marks"), [("Footnote", "de"), ("Kind", "dex")])
+def test_letters_are_no_quantities(read, header, marks):
+    rows = [(60 + number, 5, mark) for number, mark in enumerate(marks)]
+    assert read(table(f"age,deaths,{header}", rows))[header].tolist() == list(marks)
+
+
+def test_letters_that_are_quantities(read):
+    with pytest.raises(ValueError, match="quantity_column=2"):
+        read("age,item,2030,2031\n60,D,5,6\n60,E,90,80", content="deaths")
