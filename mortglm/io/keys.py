@@ -57,6 +57,7 @@ _UPPER_BOUND = r"to|until|through|end|upper|max|maximum|high|bis|hasta|fin"
 _BOUND_NOUNS = {"age": "ages?|alter|edad", "year": "years?|jahr|annee"}
 # Headers that name the widths only if the numbers agree with the ages.
 _WIDTH_HEADER = re.compile(r"nx?|(age)?(group)?(int|interval|span|length|step)(length)?(years|n)?")
+_SAMPLE_ROWS = 1000  # on which a column is tested for being the widths
 _OPEN_WIDTH_CODES = (99, 999)  # the first is the Human Life-Table Database's
 
 
@@ -119,34 +120,44 @@ def _range_labels(lower: Column, upper: Column, dash: str) -> pd.Series:
 
 
 def find_widths(columns: list[Column], age_column: Column) -> Column | None:
-    """Return a copy of a column such as "AgeInt" or "n", if it holds the steps between the ages."""
+    """Return a copy of an extra column that holds the steps between the ages, if there is one."""
     for column in columns:
+        if column.name is not None or column.is_stated:
+            continue
+        steps = _matching_steps(
+            column.cells.head(_SAMPLE_ROWS), age_column.cells.head(_SAMPLE_ROWS)
+        )
         letters = "".join(re.findall("[a-z]+", normalize(column.text)))
-        is_candidate = column.name is None and not column.is_stated
-        if is_candidate and _WIDTH_HEADER.fullmatch(letters) and _holds_steps(column, age_column):
+        if len(steps) > 1 and _WIDTH_HEADER.fullmatch(letters):
+            return replace(column, name="width")
+        # Under any other header, a constant 1, 5 or 10 may be a code that agrees by chance.
+        if len(steps) > 2 and set(steps) not in ({1}, {5}, {10}):
             return replace(column, name="width")
     return None
 
 
-def _holds_steps(column: Column, age_column: Column) -> bool:
-    """Whether the numbers lead from each bare age to that of the next row, or to the next age."""
-    cells = map_cells(column.cells, lambda cell: "" if OPEN_END.fullmatch(cell) else cell)
-    numbers = NumberColumn(cells)
+def _matching_steps(cells: pd.Series, age_cells: pd.Series) -> list[float]:
+    """Return the steps from each bare age to the next, if the cells hold them, and else none.
+
+    The next age is that of the next row, or else the next of all the table's ages.
+    """
+    numbers = NumberColumn(map_cells(cells, lambda cell: "" if OPEN_END.fullmatch(cell) else cell))
     widths = numbers.values["."]
     if not numbers.unreadable.empty or (widths <= 0).any():
-        return False
+        return []
 
-    ages = map_cells(age_column.cells, _start_of_age, float)
-    is_bare = map_cells(age_column.cells, _is_bare_age, bool)
+    ages = map_cells(age_cells, _start_of_age, float)
+    is_bare = map_cells(age_cells, _is_bare_age, bool)
     distinct_ages = pd.Series(np.unique(ages.dropna()))
     next_ages = dict(zip(distinct_ages, distinct_ages.shift(-1), strict=True))
     for following in (ages.shift(-1), ages.map(next_ages)):
         steps = following - ages
-        agrees = (steps == widths)[is_bare & (steps > 0)]
+        is_step = is_bare & (steps > 0)
+        agrees = is_step & (steps == widths)
         # One table of a file may end below the age at which the next one starts.
-        if len(agrees) > 1 and agrees.mean() > 0.9:
-            return True
-    return False
+        if agrees.sum() > 0.9 * is_step.sum():
+            return list(steps[agrees])
+    return []
 
 
 def _start_of_age(text: str) -> float:

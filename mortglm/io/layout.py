@@ -11,6 +11,7 @@ from mortglm._messages import label, warn
 from mortglm.io.header_search import Header, RowLabels, read_header, without_skipped_lines
 from mortglm.io.labels import PARSERS, RAISED, is_total, normalize, parse_age, parse_sex
 from mortglm.io.long_body import split_at_once
+from mortglm.io.long_frame import QUANTITIES
 from mortglm.io.numbers import (
     UNCALCULATED,
     UNCALCULATED_REMEDY,
@@ -21,7 +22,7 @@ from mortglm.io.numbers import (
 )
 from mortglm.io.options import Options
 from mortglm.io.sheets import HEADER_LINES, Row, Rows, Sheet, cell_at, filled_cells, padded
-from mortglm.io.vocabulary import Column
+from mortglm.io.vocabulary import Column, parse_header
 
 #: How a footnote or a line of sources starts.
 FOOTNOTE_START = re.compile(
@@ -148,10 +149,25 @@ def _empty_table(header: Header, title: list[str], sheet: Sheet, options: Option
         columns[labels.position] = Column(labels.name, labels.name, number=labels.position + 1)
     if labels.name != "age":
         for column in columns:
-            if column.name is None and parse_age(column.text):
-                column.age = parse_age(column.text)
-                column.is_understood = True
+            if column.name is None:
+                _parse_age_header(column)
     return RawTable(columns, title, is_comma_separated=sheet.separator == ",")
+
+
+def _parse_age_header(column: Column) -> None:
+    """Set the age of a header that is one, perhaps followed by a quantity or a unit."""
+    words = column.text.split()
+    for n_words in range(len(words), 0, -1):
+        age = parse_age(" ".join(words[:n_words]))
+        ending = parse_header(" ".join(words[n_words:]))
+        is_only_unit = ending.unit is not None and ending.name is None
+        if age is not None and (ending.text == "" or ending.name in QUANTITIES or is_only_unit):
+            column.age = age
+            column.name = ending.name
+            column.symbol = ending.symbol
+            column.unit = ending.unit
+            column.is_understood = True
+            return
 
 
 def _starts_with_column_numbers(rows: Rows, labels: RowLabels) -> bool:

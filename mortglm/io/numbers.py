@@ -199,7 +199,7 @@ class NumberColumn:
         misfits = self._fitting_only["," if mark == "." else "."]
         if not misfits.empty:
             line, cell = next(misfits.items())
-            source = "that decimal= states" if decimal else "of other numbers in that column"
+            source = "of the table" if decimal else "of other numbers in that column"
             raise ValueError(
                 f"Line {line}: {cell!r} in column {name!r} does not fit the decimal mark {mark!r} "
                 f"{source}. Mend it, or say replace={{{name!r}: {{{cell!r}: ...}}}}."

@@ -11,12 +11,12 @@ from mortglm.io.options import Options
 _UNIT_FACTOR = 50
 _OLDEST_AGES_FROM = 95
 
-# Bounds on the median yearly hazard. In the Society of Actuaries' collection it stays below 0.13
-# from 1 to 69, disabled lives included, and above 0.03 from 80 to 99.
+# Bounds on the median yearly hazard. In the Society of Actuaries' collection it stays below 0.08
+# from 1 to 69, disabled lives included, and above 0.04 from 80 to 99.
 _HIGHEST_BEFORE_70 = 0.2
 _LOWEST_FROM_80 = 0.015
 _FEWEST_AGES = 4  # for a median to be judged
-_LARGEST_MEDIAN_IMPROVEMENT = 0.1  # published scales stay below 0.04
+_LARGEST_MEDIAN_IMPROVEMENT = 0.1  # the Society's scales stay below 0.03
 
 
 def check_values(frame: pd.DataFrame, options: Options) -> None:

@@ -286,7 +286,7 @@ def _read_sheets(
             with held_back():
                 if _try_ordinary(sheets, file_stem, options) is None:
                     raise
-            raise ValueError(f"{error} publisher=None switches that off.") from error.__cause__
+            raise ValueError(f"{error} publisher=None reads it as an ordinary table.") from None
     return _read_ordinary(sheets, file_stem, options)
 
 

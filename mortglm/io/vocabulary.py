@@ -205,6 +205,8 @@ def parse_header(text: str) -> Column:
         remainder = re.sub(r"\bmid\b(?!.?year)|\b(1 )?jan(uary)?\b( 1\b)?", " ", remainder)
 
     words = [word for word in re.findall(r"\w+", remainder) if word not in _FILLERS]
+    if column.year and words == ["years"]:  # the unit of a life expectancy
+        words = []
     if not _set_name(column, words) and not _set_sex_and_name(column, words):
         return Column(text, is_understood=False)
 

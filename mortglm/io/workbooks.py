@@ -32,7 +32,8 @@ _RAISED_RUN = re.compile(
 )
 _STRICT_NAMESPACE = re.compile(rb"purl\.oclc\.org/ooxml/(\w+)")
 _EMPTY_CELL = re.compile(
-    rb"<(?:\w+:)?c\s(?=[^<>]*\br=)[^<>]*(?:/>|>\s*(?:<(?:\w+:)?v\s*/>\s*)?</(?:\w+:)?c>)"
+    rb"<(?:\w+:)?c\s(?=[^<>]*\br=)[^<>]*"
+    rb"(?:/>|>(?:\s*</?(?:\w+:)?(?:v|is|t)\b[^<>]*>)*\s*</(?:\w+:)?c>)"
 )
 _EMPTY_ROW = re.compile(rb"<(?:\w+:)?row\s(?=[^<>]*\br=)[^<>]*(?:/>|>\s*</(?:\w+:)?row>)")
 _CELL_WITHOUT_ADDRESS = re.compile(rb"<(?:\w+:)?c(?=[\s/>])(?![^<>]*\br=)")
@@ -140,13 +141,14 @@ def _marked_formula(cell: re.Match[bytes], *, is_uncalculated: bool) -> bytes:
     result = cell["result"]
     cell_type = _CELL_TYPE.search(cell["attributes"])
     is_text = cell_type is not None and cell_type[1] == b"str"
-    is_empty_text = not result and is_text and not is_uncalculated
     is_placeholder = result == b"0" and is_uncalculated
-    if is_empty_text or (result and not is_placeholder):
+    if result and not is_placeholder:
         return cell[0]
 
     prefix = cell["prefix"].decode()
     attributes = _CELL_TYPE.sub(b"", cell["attributes"]).decode()
+    if is_text and not is_uncalculated:  # its result is the empty text
+        return f"<{prefix}c{attributes}/>".encode()
     value = f"<{prefix}v>{UNCALCULATED}</{prefix}v>"
     return f'<{prefix}c{attributes} t="e">{value}</{prefix}c>'.encode()
 

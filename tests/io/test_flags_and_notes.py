@@ -108,6 +108,13 @@ def test_an_open_class_in_an_extract(eurostat, cells, message, ages):
     assert INF not in eurostat(cells, replace={"age": {"Y_OPEN": None}})["width"].tolist()
 
 
+def test_each_year_has_its_own_open_class(read):
+    text = "unit,sex,age,geo\\time\t2040\t2041\n"
+    text += "THS,M,Y98,XA\t3\t4\nTHS,M,Y99,XA\t:\t2\nTHS,M,Y_OPEN,XA\t5\t6\n"
+    frame = read(text, "demo_pjan.tsv").query("width > 1")
+    assert frame[["age", "population"]].to_numpy().tolist() == [[99, 5000], [100, 6000]]
+
+
 def test_eurostats_flags(eurostat):
     frame = eurostat({"Y60": "9 bp", "Y61": ": c"})
     np.testing.assert_array_equal(frame["deaths"], [9, np.nan])

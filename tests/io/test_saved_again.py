@@ -137,5 +137,7 @@ def test_switching_a_publisher_off_is_offered_only_where_it_works(read):
     with pytest.raises(ValueError, match="publisher='nchs'") as raised:
         read(text)
     assert "publisher=None" not in str(raised.value)
-    text = "Trustees Report\nYear,x,q(x),l(x),sex\n2030,0,0.01,1000,m\n2030,1-4,0.02,990,m\n"
-    assert len(read(text)) == 2
+    text = "Trustees Report\nYear,x,q(x),l(x),sex\n2030,0,0.01,1000,m\n2030,0-4,0.02,1000,f\n"
+    with pytest.raises(ValueError, match="publisher=None"):
+        read(text)
+    assert len(read(text, publisher=None)) == 2

@@ -22,6 +22,8 @@ def table(header, rows):
     [
         ("Age,2030,2031\n,Population (thousands),\n60,5,6", "population", [5000, 6000]),
         ("Death rates\nAge,2030,2031\n,per 1000,\n60,5,6", "rate", [0.005, 0.006]),
+        ("Year,0,1-4 years\n,Deaths per 1000,\n2030,5,6", "rate", [0.005, 0.006]),
+        ("Life expectancy\nAge,2030,2031\n,Years,\n60,25,26", "ex", [25, 26]),
         ("Age,Females,Males\n,qx per 1000,\n60,5,6", "qx", [0.005, 0.006]),
         ("Age,2030,2031,2030,2031\n,Deaths,,Exposure,\n60,5,6,70,80", "exposure", [70, 80]),
     ],
@@ -54,7 +56,7 @@ def test_infants_in_words(read, label):
     assert frame["age"].tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("header", ["n", "AgeInt", "Interval length"])
+@pytest.mark.parametrize("header", ["n", "AgeInt", "Interval length", "Breite"])
 @pytest.mark.parametrize("end", ["99", "+", ""])
 def test_a_column_of_widths(read, header, end):
     rows = [(0, 1, 5), (1, 1, 5), (2, 3, 5), (5, 10, 5), (15, end, 5)]
@@ -75,13 +77,19 @@ def test_single_ages_followed_by_groups(read):
 
 
 def test_an_abridged_table_among_complete_ones(read):
-    rows = [("full", age, 1, 5) for age in range(60, 71)]
+    rows = [("full", age, 5, 1) for age in range(60, 71)]
     rows += [("short", age, 5, 5) for age in (60, 65, 70)]
-    text = table("kind,age,size,deaths", rows)
+    text = table("kind,age,deaths", [row[:3] for row in rows])
     with pytest.warns(mg.DataWarning, match="lines 13, 14, 15 the ages are multiples of five"):
         read(text)
-    assert read(text, columns={"size": "width"})["width"].tolist() == [1] * 11 + [5] * 3
     assert set(read(text, single_ages=True)["width"]) == {1}
+    assert read(table("kind,age,deaths,size", rows))["width"].tolist() == [1] * 11 + [5] * 3
+
+
+def test_a_column_of_widths_does_not_hide_a_subtotal(read):
+    rows = [(0, 1, 5), (1, 1, 5), (2, 1, 5), (3, 1, 5), (0, 2, 10), (2, 2, 10)]
+    with pytest.raises(ValueError, match="Ages overlap"):
+        read(table("age,n,deaths", rows))
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ PUBLISHERS = {
     ),
     "eurostat": Publisher(
         signature=r"\\time|estat:",
-        header=_all_of(r"\bage\b", r"\\time|time_period"),
+        header=_all_of(r"\bage\b", r"\\time|time.period"),
         read=read_eurostat,
     ),
     "wonder": Publisher(

@@ -62,10 +62,11 @@ def read_eurostat(page: Page) -> ParsedTable:
     if "obs_value" in positions:
         value_names = {positions["obs_value"]: "value"}
     else:
-        value_names = {i: header for i, header in enumerate(page.header) if parse_year(header)}
-    _take_flags(
-        page, list(value_names), [positions[code] for code in _ATTRIBUTES if code in positions]
-    )
+        value_names = {
+            position: header for position, header in enumerate(page.header) if parse_year(header)
+        }
+    flag_positions = [positions[code] for code in _ATTRIBUTES if code in positions]
+    _take_flags(page, list(value_names), flag_positions)
     names = _dimension_names(page, positions, packed_positions)
 
     keywords: Keywords = {"decimal": page.decimal_mark(value_names), "single_ages": True}
@@ -78,8 +79,7 @@ def read_eurostat(page: Page) -> ParsedTable:
         keywords["content"] = content
         if "obs_value" in positions:
             value_names = {positions["obs_value"]: content}
-        units = _labels(page, positions["unit"]) if "unit" in positions else set()
-        if content in COUNTS and {normalize(unit) for unit in units} in ({"ths"}, {"thousand"}):
+        if content in COUNTS and "unit" in positions and _is_in_thousands(page, positions["unit"]):
             keywords["units"] = {content: 1000}
 
     table = page.read(names | value_names, **keywords)
@@ -88,16 +88,16 @@ def read_eurostat(page: Page) -> ParsedTable:
 
 
 def _unpack_dimensions(page: Page) -> range:
-    """Split a TSV file's column "unit,sex,age,geo\\time", and return the new columns' positions."""
-    position = next((i for i, header in enumerate(page.header) if "\\" in header), None)
-    if position is None:
+    """Split the column in which a TSV file lists its dimensions, and return their positions."""
+    packed = [position for position, header in enumerate(page.header) if "\\" in header]
+    if not packed:
         return range(0)
+    position = packed[0]
+    n_dimensions = page.header[position].count(",") + 1
     for line, row in page.rows.items():
         if line >= page.header_line and position < len(row):
             labels = row[position].partition("\\")[0].split(",")
             page.rows[line] = (*row[:position], *map(str.strip, labels), *row[position + 1 :])
-            if line == page.header_line:
-                n_dimensions = len(labels)
     return range(position, position + n_dimensions)
 
 
@@ -105,7 +105,7 @@ def _positions_by_code(page: Page) -> dict[str, int]:
     """Return each column's position by its code, which is "geo" for "geo: Geopolitical entity"."""
     positions: dict[str, int] = {}
     for position, header in enumerate(page.header):
-        code = normalize(header.partition(":")[0])
+        code = normalize(header.partition(":")[0]).replace(" ", "_")
         # A column of codes, "sex", may have one of labels, "Sex", beside it.
         if code not in positions or header.islower():
             positions[code] = position
@@ -118,7 +118,7 @@ def _without_label(cell: str) -> str:
 
 
 def _labels(page: Page, position: int) -> set[str]:
-    return {cell_at(page.rows[line], position) for line in page.data_lines()}
+    return {cell_at(page.rows[line], position) for line in page.data_lines()} - {""}
 
 
 def _dimension_names(page: Page, positions: dict[str, int], packed_positions: range) -> ColumnNames:
@@ -176,6 +176,11 @@ def _content(page: Page) -> str:
         "It does not say what its numbers are. Say so with content=, such as one of "
         f"{listing(map(repr, _DATA_SETS))}."
     )
+
+
+def _is_in_thousands(page: Page, unit_position: int) -> bool:
+    units = {normalize(unit) for unit in _labels(page, unit_position)}
+    return units in ({"ths"}, {"thousand"})
 
 
 def _take_flags(page: Page, value_positions: list[int], flag_positions: list[int]) -> None:

@@ -66,24 +66,33 @@ def read_destatis(page: Page) -> ParsedTable:
         return _read_destatis_flat(page, headers)
 
     names = life_table_columns(page, symbol_columns(page, page.header))
-    age_position = min(position for position, name in names.items() if name == "age")
-    # The year and the sex have no headers. A year may be written only above its rows.
-    for position, cell in enumerate(page.rows[page.data_lines()[0]]):
-        if position in names or cell_at(page.header, position) != "":
-            continue
-        is_flag = len(cell) <= 2
-        kind = (
-            None if is_flag or (is_number(cell) and position > age_position) else label_kind(cell)
-        )
-        if kind is not None:
-            names[position] = kind
-        elif position < age_position < max(names):
-            names[position] = "year"
-    page.take_flags(_DESTATIS_FLAG, [i for i in range(len(page.header)) if i not in names])
+    names |= _destatis_label_columns(page, names)
+    other_positions = [position for position in range(len(page.header)) if position not in names]
+    page.take_flags(_DESTATIS_FLAG, other_positions)
+    for position in other_positions:
+        page.rewrite(position, lambda _: "")  # a year labels the rows below only if it is alone
 
     has_sexes = any(name == "sex" or " " in name for name in names.values())
     sex = None if has_sexes else single_sex_in(page.title())
     return page.read(names, sex=sex, single_ages=True)
+
+
+def _destatis_label_columns(page: Page, names: ColumnNames) -> ColumnNames:
+    """Find the columns of years and sexes, which have no headers, by their first cells."""
+    age_position = next(position for position in names if names[position] == "age")
+    has_ages_first = age_position < max(names)
+    labels: ColumnNames = {}
+    for position, cell in enumerate(page.rows[page.data_lines()[0]]):
+        if position in names or cell_at(page.header, position) != "":
+            continue
+        is_flag = len(cell) <= 2
+        is_value = is_number(cell) and position > age_position
+        kind = None if is_flag or is_value else label_kind(cell)
+        if kind is not None:
+            labels[position] = kind
+        elif has_ages_first and position < age_position:
+            labels[position] = "year"  # it is written only above its rows
+    return labels
 
 
 def _read_destatis_flat(page: Page, headers: list[str]) -> ParsedTable:

@@ -311,7 +311,7 @@ def _check_last_line(rows: Rows, last_line: int) -> None:
     if lacks_cells or lacks_digits:
         raise ValueError(
             f"Line {last_line} stops short, at {','.join(last)[-40:]!r}. The file looks truncated: "
-            "download it again."
+            "download it again. If it is whole, end that line with a line break."
         )
 
 

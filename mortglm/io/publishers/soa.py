@@ -91,8 +91,8 @@ def _second_axis(file: SoaFile) -> str | None:
     second_axis = None
     for table in file.tables:
         first, *others = table.axes
-        # "Duation" occurs too.
         is_by_age = first == "age" and all(cell.row <= LONGEST_LIFE for cell in table.cells)
+        # Some files misspell "duration".
         if not is_by_age or not re.fullmatch(r"|du\w+|year", "".join(others)):
             raise ValueError(f"It is a table by {' and '.join(table.axes)}. Read it with pandas.")
         if others:
@@ -113,7 +113,11 @@ def _stacked_cells(file: SoaFile, second_axis: str | None) -> pd.DataFrame:
         has_columns = len(table.columns) > 1
         # The British q[x-t]+t are listed by attained age already.
         is_by_issue_age = second_axis == "duration" and "x-t" not in table.description
-        years_since_issue = cells["column"] - min(table.columns) if is_by_issue_age else 0
+        years_since_issue = 0
+        if is_by_issue_age and has_columns:
+            stated_first = table.bound("minscalevalue", axis=1)
+            first_duration = min(table.columns) if stated_first is None else stated_first
+            years_since_issue = cells["column"] - first_duration
         frames.append(
             cells.assign(
                 age=cells["row"] + years_since_issue,

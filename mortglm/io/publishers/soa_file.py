@@ -1,16 +1,16 @@
 """Parsing the Society of Actuaries' files, CSV and XTbML, into their fields and tables."""
 
-import re
 from dataclasses import dataclass, field
-from itertools import chain, takewhile
+from itertools import chain, pairwise, takewhile
 from typing import NamedTuple, TypeAlias
 from xml.etree.ElementTree import Element
 
 from defusedxml import DefusedXmlException, ElementTree
 
+from mortglm._messages import listing
 from mortglm.io.files import require_size
 from mortglm.io.labels import normalize
-from mortglm.io.numbers import cell_text, is_number
+from mortglm.io.numbers import DECIMAL_MARKS, cell_text, is_number, parse_number
 from mortglm.io.sheets import Row, Rows, Sheet, cell_at, padded
 
 #: The values of each field by its normalized label. A field of the axes has one for each axis.
@@ -81,8 +81,11 @@ def first_value(fields: Fields, label: str) -> str:
 
 
 def _whole_number(text: str) -> int | None:
-    match = re.fullmatch(r"(-?\d+)([.,]0{1,2})?", text)
-    return int(match[1]) if match else None
+    for mark in DECIMAL_MARKS:
+        number = parse_number(text, mark)
+        if number.is_integer():
+            return int(number)
+    return None
 
 
 def parse_soa(rows: Rows, header_line: int) -> SoaFile:
@@ -139,8 +142,12 @@ def _in_published_order(rows: Rows, header: Row) -> Rows:
 
 def _column_labels(line: int, texts: list[str]) -> list[int]:
     labels = [number for number in map(_whole_number, texts) if number is not None]
-    if len(labels) < len(texts):
-        raise ValueError(f"Line {line}: the columns' labels must be whole numbers, not {texts}.")
+    steps = {later - earlier for earlier, later in pairwise(sorted(labels))}
+    if len(labels) < len(texts) or len(steps) > 1 or 0 in steps:
+        raise ValueError(
+            f"Line {line}: the columns' labels must be whole numbers in equal steps, but are "
+            f"{listing(texts, most=30)}. Mend the line."
+        )
     return labels
 
 

@@ -1,6 +1,7 @@
 """Naming the columns of a published life table by their symbols, in any order and any case."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import product
@@ -22,7 +23,7 @@ _SAMPLE_ROWS = 20
 
 
 def _spelt_symbol(text: str) -> str | None:
-    match = _SYMBOL.search(text)
+    match = _SYMBOL.search(unicodedata.normalize("NFKC", text))
     return f"{match[1]}x" if match else None
 
 
