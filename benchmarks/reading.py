@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/reading.py
 
-Each is the least processor time of seven runs, taken in turns. The target is a ratio of at most 5.
+Each is the least processor time of seven runs, taken in turns.
 """
 
 import csv
