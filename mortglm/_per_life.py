@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mortglm._frames import require_no_times
 from mortglm._messages import WarningRecord, collect_warnings, issue_warnings, listing, rows
 from mortglm._typing import Array
 
@@ -21,6 +22,8 @@ def for_each_age(name: str, values: object, age: ArrayLike | None, hint: str = "
         return np.full(n_ages, float(values))
     if isinstance(values, pd.Series) and isinstance(age, pd.Series):
         values = _align(name, values, age.index, hint)
+    if isinstance(values, pd.Series | np.ndarray):
+        require_no_times(values, name)
 
     try:
         numbers = np.asarray(values, dtype=float)
@@ -68,9 +71,10 @@ def distinct_cases(*columns: Array) -> tuple[Array, Array]:
 
 def age_index(age: ArrayLike | None) -> pd.Index | None:
     """Return the index of the results at these ages: a Series' own, and None for a single age."""
+    ages = np.asarray(age)
+    require_no_times(ages, "age")
     if isinstance(age, pd.Series):
         return age.index
-    ages = np.asarray(age)
     if ages.ndim == 0:
         return None
     return pd.Index(ages, name="age")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import exprel
 
-from mortglm._frames import to_pandas
-from mortglm._messages import require_choice, rows, warn
+from mortglm._frames import require_frame_type, to_pandas
+from mortglm._messages import require_choice, require_columns, rows, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import finite_widths, warn_of_unstated_width
 from mortglm.tables.long_frame import check_rows, read_numbers, read_widths, to_floats
@@ -97,9 +97,11 @@ def central_exposure(
 def _read_columns(
     data: pd.DataFrame, fractional: str | None, deaths: str, exposure: str, width: str
 ) -> _Columns:
+    require_frame_type(data)
     require_choice("fractional", fractional, [None, "uniform", "constant"])
     widths = finite_widths(read_widths(data, width))
     if width not in data and "age" in data:
+        require_columns(data, "age")
         warn_of_unstated_width(to_floats(data["age"]), "Add that column.")
     is_uniform = widths <= 1 if fractional is None else np.full(len(data), fractional == "uniform")
     return _Columns(read_numbers(data, deaths), read_numbers(data, exposure), widths, is_uniform)

@@ -1,11 +1,14 @@
 """Calendar times, read from dates or decimal years, and the exact ages between them."""
 
+import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import MAX_LIFESPAN, require_columns
+from mortglm._frames import require_no_times
+from mortglm._messages import MAX_LIFESPAN, require_columns, rows
 from mortglm._typing import Array
 from mortglm.tables.long_frame import check_rows
 
@@ -16,6 +19,10 @@ _FIRST_OF_MARCH = 59  # days since 1 January, in a common year
 _FIRST_CALENDAR_YEAR = 200  # a smaller number is read as an age
 _MAX_DECIMAL_YEAR = 1e4  # a larger number is a coded date, such as 19500423
 _NUMPY_EPOCH = 1970
+_NUMBER = re.compile(r"\s*[+-]?(\d{1,4}(\.\d*)?|\.\d+)([eE][+-]?\d+)?\s*")  # not 19500423, a date
+_YEAR = r"\d{4}"
+_YEAR_AND_MONTH = r"\d{4}\.(0[1-9]|1[0-2])"
+_CLOCK_AND_OFFSET = r"(\d\d:\d\d(?::[\d.]+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 
 
 class Anniversaries(NamedTuple):
@@ -114,8 +121,60 @@ def is_leap(year: Array) -> Array:
     return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
 
 
+def with_numeric_times(data: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Convert those of these columns that hold ages or decimal years as text or as categories.
+
+    Pandas would read the text "2019.9" as September. Beside a column of dates, "1950" is a date.
+    """
+    texts = {}
+    has_dates = False
+    for name in names:
+        require_columns(data, name)
+        column = data[name]
+        if pd.api.types.is_numeric_dtype(column):
+            continue
+        if _holds_numbers(column):
+            texts[name] = column.astype("string").str.strip()
+        else:
+            has_dates = True
+
+    if has_dates:
+        texts = {name: text for name, text in texts.items() if not text.str.fullmatch(_YEAR).all()}
+    if not texts:
+        return data
+
+    if all(text.str.fullmatch(_YEAR_AND_MONTH).all() for text in texts.values()):
+        name, text = next(iter(texts.items()))
+        raise ValueError(
+            f"Column {name!r} holds text such as {text.dropna().iloc[0]!r}, which may be a decimal "
+            "year or a month. Convert it with pd.to_numeric, or with "
+            'pd.to_datetime(..., format="%Y.%m").'
+        )
+    data = data.copy(deep=False)
+    for name, text in texts.items():
+        data[name] = text.to_numpy(dtype=object, na_value=np.nan).astype(float)
+    return data
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """Whether every value is written as a number. Raise an error for decimal years among dates."""
+    if column.dtype.kind in "mM":
+        return False
+    texts = column.dropna().astype(str).unique().tolist()
+    if texts and all(map(_NUMBER.fullmatch, texts)):
+        return True
+    decimal_years = [text for text in texts if "." in text and _NUMBER.fullmatch(text)]
+    if decimal_years:
+        is_other = column.notna() & ~column.astype(str).str.fullmatch(_NUMBER.pattern, na=False)
+        raise ValueError(
+            f"Column {column.name!r} mixes numbers, such as {decimal_years[0]}, with other values "
+            f"in {rows(column.index[is_other])}. Give all as numbers, or all as dates."
+        )
+    return False
+
+
 def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
-    """Read a column of dates, ISO text or decimal years."""
+    """Read a column of dates, ISO text or decimal years. Call `with_numeric_times` first."""
     require_columns(data, name)
     column = data[name].infer_objects()
     check_rows(
@@ -135,18 +194,34 @@ def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
         year = np.floor(values)
         return CalendarTimes(year.astype(np.int64), values - year, in_days=False)
 
-    # Only ISO text is read: 03/04/1950 means two different days on two continents.
-    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
+    if column.dtype.kind == "m":
+        require_no_times(column, f"Column {name!r}")
+    dates = _local_dates(column)
     check_rows(
         data,
         dates.isna().to_numpy(),
         f"Column {name!r} is not a date such as 1950-04-23",
         "Convert it with pd.to_datetime(..., format=...), or numbers with pd.to_numeric.",
     )
-    times = dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
+    times = dates.to_numpy().astype("datetime64[us]")
     new_year = times.astype("datetime64[Y]")
     days = (times - new_year) / np.timedelta64(1, "D")
     return CalendarTimes(new_year.astype(np.int64) + _NUMPY_EPOCH, days, in_days=True)
+
+
+def _local_dates(column: pd.Series) -> pd.Series:
+    """Return dates by their own clock, without a time zone, and NaT for whatever is no date."""
+    if column.dtype.kind != "M":
+        # Pandas refuses a column with several offsets from UTC, such as summer's and winter's.
+        codes, values = pd.factorize(column.astype(str))
+        texts = pd.Series([_without_offset(value) for value in values.tolist()], dtype=object)
+        # Only ISO text is read: 03/04/1950 means two different days on two continents.
+        column = pd.to_datetime(texts, format="ISO8601", errors="coerce").take(codes)
+    return column.dt.tz_localize(None)
+
+
+def _without_offset(text: str) -> str:
+    return re.sub(_CLOCK_AND_OFFSET, r"\1", text) if ":" in text else text
 
 
 def read_spells(data: pd.DataFrame, birth: str | None, entry: str, exit: str) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import NaTType
 
-from mortglm._frames import to_frame
+from mortglm._frames import to_pandas
 from mortglm._messages import MAX_LIFESPAN, require_columns, require_count, warn
 from mortglm._typing import Array
-from mortglm.exposure.dates import ROUNDING, CalendarTimes, read_times
+from mortglm.exposure.dates import ROUNDING, CalendarTimes, read_times, with_numeric_times
 from mortglm.exposure.triangles import Spells, tabulate_triangles
 from mortglm.tables.long_frame import By, check_rows, factorize_tables, key_columns, to_floats
 
@@ -68,12 +68,13 @@ def split_records(
     change on the real birthday. Total deaths are conserved exactly, and total time to rounding.
     Memory grows with the records and the result, and not with the years observed.
     """
-    data = to_frame(data)
+    data = to_pandas(data)
     keys = key_columns(data, [] if by is None else by, age=birth)
     _check_keys(keys, has_duration=duration is not None)
-    born = read_times(data, birth)
-    entered = read_times(data, entry)
-    exited = read_times(data, exit)
+    times = with_numeric_times(data, (birth, entry, exit))
+    born = read_times(times, birth)
+    entered = read_times(times, entry)
+    exited = read_times(times, exit)
     has_died = _read_indicator(data, died)
     _check_times(data, (born, entered, exited), names=(birth, entry, exit))
     group, group_labels = factorize_tables(data, keys)
@@ -149,7 +150,7 @@ def _read_window_end(value: WindowEnd, name: str, *, in_days: bool) -> CalendarT
     """Read one end of the study window, which must be a date if the columns are `in_days`."""
     if value is None:
         return None
-    time = read_times(pd.DataFrame({name: [value]}), name)
+    time = read_times(with_numeric_times(to_pandas(pd.DataFrame({name: [value]})), [name]), name)
     if in_days and not time.in_days and time.offset == 0:  # a year stands for its first day
         return time._replace(in_days=True)
     if in_days != time.in_days:

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
-from mortglm._frames import to_pandas
+from mortglm._frames import require_no_times, to_pandas
 from mortglm._typing import Array
+
+_HOLDS_TEXT = "but holds text in"
 
 
 def is_text(column: pd.Series) -> bool:
@@ -30,6 +32,7 @@ def as_numbers(column: pd.Series, hint: str = "") -> Array:
     """
     if has_numpy_numeric_dtype(column):
         return np.asarray(column.values, dtype=float)
+    require_no_times(column, f"Column {column.name!r}")
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind not in "iufb":
@@ -40,7 +43,7 @@ def as_numbers(column: pd.Series, hint: str = "") -> Array:
                 is_shown = column.map(type).eq(str)
             text = column[is_shown]
             raise ValueError(
-                f"Column {column.name!r} must be numeric, but holds text in "
+                f"Column {column.name!r} must be numeric, {_HOLDS_TEXT} "
                 f"{msg.rows(text.index)}: {msg.listing(map(repr, text.unique()), 3)}. "
                 f"Convert it to numbers.{hint}"
             )
@@ -50,6 +53,11 @@ def as_numbers(column: pd.Series, hint: str = "") -> Array:
         return column.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"Column {column.name!r} must be numeric: {error}.") from None
+
+
+def without_rows(error: ValueError) -> str:
+    """Return an error's message. That of a column of text ends before the rows that it names."""
+    return str(error).partition(_HOLDS_TEXT)[0]
 
 
 def unmasked(values: Any) -> Array:

@@ -53,6 +53,10 @@ class Source:
         """Whether a model of these data makes the correction. Only an old saved fit does not."""
         return correction not in self.missing_corrections
 
+    def plain_frame(self) -> pd.DataFrame:
+        """Return the frame as `to_pandas` converts it. An old saved fit keeps its own types."""
+        return to_pandas(self.frame) if self.applies(Correction.NUMBER_TYPES) else self.frame
+
     @classmethod
     def from_arrays(cls, endog: Any, exog: Any) -> "Source":
         """Gather the arrays given to a model's constructor; ``from_formula`` passes a Source."""

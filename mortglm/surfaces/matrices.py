@@ -124,6 +124,7 @@ def _indexed_by_age(table: Matrix) -> Matrix:
     converted = to_pandas(table)
     for name in getattr(converted, "columns", ()):
         if str(name).lower() == "age":
+            msg.require_columns(converted, name)
             return converted.set_index(name)
     return converted
 

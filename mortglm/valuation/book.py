@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._frames import to_frame
+from mortglm._frames import to_pandas
 from mortglm._messages import label, listing, require_columns, rows, warn
 from mortglm._typing import Array
 from mortglm.valuation.contracts import Contracts, is_invalid_term, require_frequency
@@ -82,7 +82,7 @@ class Book(NamedTuple):
 
 
 def _as_book_frame(book: object) -> pd.DataFrame:
-    frame = to_frame(book)
+    frame = to_pandas(book)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             f"book must be a DataFrame with the columns age and amount, not {type(frame).__name__}."
@@ -163,13 +163,13 @@ def _warn_of_unread_columns(frame: pd.DataFrame, shared: dict[str, float]) -> No
     """Warn of a column that contradicts an option, or the one population, that all lives share."""
     names = {str(name).lower(): name for name in frame.columns}
     for option, value in shared.items():
-        if option in names and (frame[names[option]] != value).any():
+        if option in names and (frame[names[option]] != value).any(axis=None):
             warn(
                 f"The book's column {names[option]!r} is not read: all its lives get "
                 f"{option}={value}. Value each part with its own, and add the results."
             )
     for name in ("sex", "gender"):
-        if name in names and frame[names[name]].nunique() > 1:
+        if name in names and (frame[[names[name]]].nunique() > 1).any():
             warn(
                 f"The book has several values of {names[name]!r}, but all its lives get the rates "
                 "of one population. Value each part under its own, and add the results; or drop "
