@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
+    from matplotlib.legend import Legend
     from matplotlib.typing import ColorType
 
 # What a caller may pass as ``ax=``: one Axes for each panel, or None for a new figure.
@@ -27,6 +28,8 @@ Label = TypeVar("Label")
 # Okabe and Ito's colours for colour-blind readers, less their yellow, and three of Paul Tol's.
 _COLOURS = "#0072b2 #e69f00 #009e73 #cc79a7 #56b4e9 #d55e00 #000000 #882255 #999933 #332288"
 MARKERS = "os^vDP*X<>"
+# Matplotlib leaves a label out of the legend if it starts with an underscore, but not after this.
+_ZERO_WIDTH_SPACE = "\u200b"
 
 # A panel's width and height in inches, by the number of columns of panels.
 _PANEL_SIZES = {1: (7, 4.5), 2: (4.2, 3.6), 3: (3.5, 3.1)}
@@ -120,6 +123,20 @@ def literal(label: Label) -> Label:
     if isinstance(label, str):
         return cast(Label, label.replace("$", r"\$"))
     return label
+
+
+def legend_label(label: Hashable) -> str:
+    """Return a user's label as `literal` does, marked so that the legend does not leave it out."""
+    text = literal(str(label))
+    return _ZERO_WIDTH_SPACE + text if text.startswith("_") else text
+
+
+def draw_legend(ax: Axes, *handles_and_labels: Any, **style: Any) -> Legend:
+    """Draw a legend, by default without a frame, and remove the marks of `legend_label`."""
+    legend = ax.legend(*handles_and_labels, **{"frameon": False, **style})
+    for text in legend.get_texts():
+        text.set_text(text.get_text().removeprefix(_ZERO_WIDTH_SPACE))
+    return legend
 
 
 def whole_ticks(axis: Axis, most: int = 7) -> None:

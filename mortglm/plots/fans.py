@@ -60,7 +60,7 @@ def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: AxesLike = None
     axes = panels(fans, ax, option="which")
     for panel, (name, fan) in zip(axes, fans.items(), strict=True):
         _draw_fan(panel, fan)
-        panel.set(xlabel=fan.centre.index.name, ylabel=literal(name))
+        panel.set(xlabel=literal(fan.centre.index.name), ylabel=literal(name))
         whole_ticks(panel.xaxis)
         if log:
             panel.set_yscale("log")

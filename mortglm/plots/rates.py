@@ -13,8 +13,9 @@ from mortglm.plots.axes import (
     MARKERS,
     AxesLike,
     Style,
+    draw_legend,
     figure_of,
-    literal,
+    legend_label,
     log_ticks,
     panels,
     whole_ticks,
@@ -70,7 +71,7 @@ def plot_rates(
         log_ticks(panel.yaxis)
     panel.set(xlabel="age", ylabel="death rate")
     whole_ticks(panel.xaxis)
-    panel.legend(frameon=False)
+    draw_legend(panel)
     return figure_of(panel)
 
 
@@ -85,7 +86,7 @@ def _draw_curves(
     colours: dict[str, ColorType] = {}
     for (law, population), curve in curves.items():
         key = law if colour_by_law else population
-        label = None if key in colours else literal(key or law)
+        label = None if key in colours else legend_label(key or law)
         is_extrapolated = curve["extrapolated"]
         (line,) = ax.plot(curve["rate"].mask(is_extrapolated), color=colours.get(key), label=label)
         colour = line.get_color()
@@ -127,7 +128,7 @@ def _draw_observed(
             label = None  # the curve of this colour is in the legend
         else:
             colour = "0.2"
-            label = literal(population) or "observed"
+            label = legend_label(population) or "observed"
         style: Style = {"color": colour, "linestyle": "none"}
         is_shown = rates > 0 if log else rates.notna()
         marker = markers[population]
@@ -148,7 +149,7 @@ def _draw_components(
     ax: Axes, components: Mapping[str, pd.DataFrame], colours: Mapping[str, ColorType]
 ) -> None:
     for (name, frame), linestyle in zip(components.items(), cycle(_COMPONENT_LINESTYLES)):
-        ax.plot([], linestyle=linestyle, color="0.4", linewidth=1, label=name)  # for the legend
+        ax.plot([], linestyle=linestyle, color="0.4", linewidth=1, label=legend_label(name))
         for population, rates in frame.items():
             ax.plot(rates, linestyle=linestyle, color=colours[str(population)], linewidth=1)
 
@@ -158,7 +159,7 @@ def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: AxesLike = None)
     (panel,) = panels(["the rates"], ax)
     for (name, frame), marker in zip(populations.items(), cycle(MARKERS)):
         logits = frame["logit"]
-        label = literal(name) or None
+        label = legend_label(name) or None
         (points,) = panel.plot(logits, label=label, marker=marker, markersize=4, linestyle="none")
         colour = points.get_color()
         if "margin" in frame:
@@ -168,5 +169,5 @@ def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: AxesLike = None)
     panel.set(xlabel="age", ylabel="logit of the death rate")
     whole_ticks(panel.xaxis)
     if any(name != "" for name in populations):
-        panel.legend(frameon=False)
+        draw_legend(panel)
     return figure_of(panel)

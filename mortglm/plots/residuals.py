@@ -15,7 +15,9 @@ from mortglm.plots.axes import (
     MARKERS,
     AxesLike,
     Style,
+    draw_legend,
     figure_of,
+    legend_label,
     literal,
     log_ticks,
     panels,
@@ -77,7 +79,7 @@ def plot_residuals(
             _draw_scatter(panel, groups, name, style)
             panel.set(xlabel=literal(labels.get(name, name)), ylabel=residual_label)
             if needs_legend:
-                _draw_legend(panel, above=ax is None)  # a caller may want that place for a title
+                _name_groups(panel, above=ax is None)  # a caller may want that place for a title
                 needs_legend = False
     return figure_of(axes[0])
 
@@ -87,7 +89,7 @@ def _draw_scatter(ax: Axes, groups: Mapping[str, pd.DataFrame], name: str, style
     for (group, points), marker in zip(groups.items(), cycle(MARKERS)):
         x = points[name].map(literal).to_numpy()
         group_style: Style = {**style, "marker": marker}
-        ax.plot(x, points["residual"].to_numpy(), label=literal(group), **group_style)
+        ax.plot(x, points["residual"].to_numpy(), label=legend_label(group), **group_style)
     for level, linestyle in ((0, "-"), (-2, ":"), (2, ":")):
         ax.axhline(level, color="0.3", linestyle=linestyle, linewidth=0.8)
 
@@ -100,12 +102,12 @@ def _draw_scatter(ax: Axes, groups: Mapping[str, pd.DataFrame], name: str, style
         ax.margins(x=0.25)
 
 
-def _draw_legend(ax: Axes, *, above: bool) -> None:
+def _name_groups(ax: Axes, *, above: bool) -> None:
     """Name the groups. The best place is `above` the panel, as the residuals fill it."""
     style: Style = {"frameon": not above, "ncols": 2, "handletextpad": 0, "columnspacing": 1}
     if above:
         style.update(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
-    for handle in ax.legend(**style).legend_handles:
+    for handle in draw_legend(ax, **style).legend_handles:
         if handle is not None:
             handle.set(markersize=6, alpha=1)
 

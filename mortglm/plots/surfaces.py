@@ -14,8 +14,10 @@ from mortglm.plots.axes import (
     MARKERS,
     AxesLike,
     Style,
+    draw_legend,
     figure_of,
     layout_of,
+    legend_label,
     literal,
     log_ticks,
     panels,
@@ -38,13 +40,13 @@ def plot_vectors(pieces: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> 
     for panel, (name, frame) in zip(axes, pieces.items(), strict=True):
         if frame.index.nlevels > 1:
             for population, estimates in frame.groupby(level=0):
-                _draw_estimates(panel, estimates.droplevel(0), None, literal(population))
+                _draw_estimates(panel, estimates.droplevel(0), None, legend_label(population))
         else:
             _draw_estimates(panel, frame, shared_colour, None)
-        panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
+        panel.set(xlabel=literal(frame.index.names[-1]), ylabel=literal(name))
         whole_ticks(panel.xaxis)
     if any(is_by_population):
-        axes[is_by_population.index(True)].legend(frameon=False)
+        draw_legend(axes[is_by_population.index(True)])
     return figure_of(axes[0])
 
 
@@ -88,7 +90,7 @@ def plot_link(
             rates = observed[age].iloc[rows]
             rates = rates.where(rates > 0)
             (points,) = panel.loglog(
-                expectancies, rates, marker, markersize=3.5, label=literal(name) or "observed"
+                expectancies, rates, marker, markersize=3.5, label=legend_label(name) or "observed"
             )
             style: Style = {"color": points.get_color()}
             if name == "":
@@ -99,7 +101,7 @@ def plot_link(
         panel.set_title(f"age {label(age)}, r = {listing(correlations, 3)}", fontsize="medium")
         whole_ticks(panel.xaxis)
         log_ticks(panel.yaxis)
-    axes[0].legend(frameon=False)
+    draw_legend(axes[0])
     return figure_of(axes[0])
 
 

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mortglm.plots.axes import AxesLike, Style, figure_of, literal, panels, whole_ticks
+from mortglm.plots.axes import (
+    AxesLike,
+    Style,
+    draw_legend,
+    figure_of,
+    legend_label,
+    panels,
+    whole_ticks,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +27,7 @@ def plot_survival(
     """Draw each group's observed ``survival`` as steps, with any band, and its fitted curve."""
     (panel,) = panels(["the survival"], ax)
     for name, (observed, fitted) in curves.items():
-        prefix = f"{literal(name)}, " if name != "" else ""
+        prefix = f"{legend_label(name)}, " if name != "" else ""
         ages = observed.index
         (line,) = panel.step(
             ages, observed["survival"], where="post", linewidth=0.9, label=f"{prefix}Kaplan-Meier"
@@ -31,5 +39,5 @@ def plot_survival(
         panel.plot(fitted, "--", color=colour, linewidth=1.8, label=f"{prefix}fitted")
     panel.set(xlabel="age", ylabel=f"survival from age {age:.4g}", ylim=(0, 1.02))
     whole_ticks(panel.xaxis)
-    panel.legend(frameon=False)
+    draw_legend(panel)
     return figure_of(panel)

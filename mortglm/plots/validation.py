@@ -15,7 +15,9 @@ from mortglm.plots.axes import (
     AxesLike,
     Style,
     colours,
+    draw_legend,
     figure_of,
+    legend_label,
     literal,
     panels,
     whole_ticks,
@@ -41,7 +43,7 @@ def plot_horizons(
     axes = panels(frames, ax, option="which")
     for panel, (name, curves) in zip(axes, frames.items(), strict=True):
         for (model, curve), marker in zip(curves.items(), cycle(MARKERS)):
-            panel.plot(curve, marker=marker, markersize=4, label=literal(str(model)))
+            panel.plot(curve, marker=marker, markersize=4, label=legend_label(model))
         target = targets[name]
         if target is None:
             panel.update_datalim([(curves.index[0], 0)])
@@ -51,7 +53,7 @@ def plot_horizons(
             panel.axhline(target, color="0.3", linestyle=":", linewidth=1)
         panel.set(xlabel="horizon", ylabel=textwrap.fill(name, 30))
         whole_ticks(panel.xaxis)
-    axes[0].legend(frameon=False)
+    draw_legend(axes[0])
     return figure_of(axes[0])
 
 
@@ -72,13 +74,13 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> 
             windows, populations = _draw_curves(panel, frame)
             window_handles |= windows
             population_handles |= populations
-            panel.set(xlabel=frame.index.names[-1], ylabel=literal(name))
+            panel.set(xlabel=literal(frame.index.names[-1]), ylabel=literal(name))
             whole_ticks(panel.xaxis)
             curve_panels.append(panel)
 
     if curve_panels:
         handles = window_handles | population_handles
-        curve_panels[0].legend(handles.values(), handles.keys(), frameon=False, fontsize="small")
+        draw_legend(curve_panels[0], handles.values(), handles.keys(), fontsize="small")
     return figure_of(axes[0])
 
 
@@ -93,13 +95,13 @@ def _draw_curves(ax: Axes, frame: pd.DataFrame) -> tuple[dict[str, Line2D], dict
     populations = {}
     for number, (window, values) in enumerate(frame.items()):
         style: Style = {"color": _window_colour(number), "linewidth": 2.5 if number == 0 else 1.3}
-        windows[literal(window)] = Line2D([], [], **style)
+        windows[legend_label(window)] = Line2D([], [], **style)
         curves = values.groupby(level=0) if values.index.nlevels > 1 else [(None, values)]
         for (population, curve), linestyle in zip(curves, cycle(_POPULATION_LINESTYLES)):
             ax.plot(curve.index.get_level_values(-1), curve.to_numpy(), linestyle, **style)
             if population is not None:
                 legend_style: Style = {"linestyle": linestyle, "color": "0.1", "linewidth": 1}
-                populations[literal(str(population))] = Line2D([], [], **legend_style)
+                populations[legend_label(population)] = Line2D([], [], **legend_style)
     return windows, populations
 
 
