@@ -135,12 +135,15 @@ def suggestion(name: str, known: Iterable[object]) -> str:
 
 
 def require_columns(data: pd.DataFrame, *names: str) -> None:
-    """Raise an error if the frame lacks one of the columns."""
+    """Raise an error if the frame lacks one of the columns, or has several of its name."""
     for name in names:
         if name not in data.columns:
             raise ValueError(
                 f"The data have no column {name!r}. {suggestion(str(name), data.columns)}"
             )
+        count = 1 if data.columns.is_unique else list(data.columns).count(name)
+        if count > 1:
+            raise ValueError(f"The data have {count} columns named {name!r}.")
 
 
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:

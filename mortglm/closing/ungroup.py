@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as msg
 from mortglm import _parallel as parallel
-from mortglm._frames import to_frame, to_pandas
+from mortglm._frames import require_frame, to_frame, with_numbers
 from mortglm._messages import MAX_LIFESPAN
 from mortglm._typing import Array
 from mortglm.closing.composite_link import split_counts
@@ -112,8 +112,8 @@ def ungroup_ages(
         The `by` columns, the age, the width, and those of ``deaths``, ``exposure`` and ``rate``
         that can be had. A group that was missing stays so.
     """
-    data = to_frame(data)
-    exposure = to_pandas(exposure)
+    data = with_numbers(require_frame(data), age)
+    exposure = to_frame(exposure)
     keys = key_columns(data, by, age=age)
     if "deaths" not in data and ("exposure" not in data or exposure is not None):
         raise ValueError("The data have no column 'deaths' to split. Rates cannot be ungrouped.")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mortglm._frames import to_frame
+from mortglm._frames import require_frame, with_numbers
 from mortglm._messages import listing, require_columns, warn
 from mortglm.exposure.regroup import regroup_ages
 from mortglm.tables.long_frame import By, check_rows, key_columns, read_numbers, read_widths
@@ -40,8 +40,8 @@ def lexis_rates(deaths: pd.DataFrame, population: pd.DataFrame, *, by: By = None
         ``qx``. The last two are NaN where nobody is exposed. Years without a population at both
         ends are left out, with a warning.
     """
-    deaths = to_frame(deaths)
-    population = to_frame(population)
+    deaths = with_numbers(require_frame(deaths, "deaths"), "year", "age")
+    population = with_numbers(require_frame(population, "population"), "year", "age")
     keys = [key for key in key_columns(deaths, by) if key not in ("year", "cohort")] + ["year"]
     require_columns(deaths, "year", "cohort", "deaths")
     require_columns(population, *keys, "age", "population")

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.optimize import elementwise
 
 from mortglm import _messages as msg
+from mortglm._frames import require_no_times
 from mortglm._typing import Array
 from mortglm.forecast.closing import Close, Closing
 from mortglm.forecast.lifelines import Lifeline
@@ -27,6 +28,7 @@ def read_targets(
         expectancy = pd.Series(expectancy).to_frame().T
     if not isinstance(expectancy, pd.DataFrame) or not expectancy.columns.is_unique:
         raise ValueError("expectancy must be a Series with one life expectancy for each year.")
+    require_no_times(expectancy, "expectancy")
     table = expectancy.reindex(columns=years).apply(pd.to_numeric, errors="coerce")
     values = table.to_numpy(dtype=float, na_value=np.nan)
     is_lacking = ~(np.isfinite(values) & (values > 0)).all(axis=0)

@@ -28,6 +28,7 @@ from mortglm.groups.stacked_fit import (
     pooled_models,
 )
 from mortglm.samples import formulas
+from mortglm.samples.columns import without_rows
 
 _N_GROUPS_TO_TRY = 8  # if none of them gives a model, the call itself may be at fault
 
@@ -284,7 +285,7 @@ def _specify_one_group(grouped: GroupedData, groups: Array) -> Specification | N
             try:
                 spec = specification_of(grouped.model_call(group).build_model())
             except ValueError as error:
-                messages.add(str(error))
+                messages.add(without_rows(error))
             else:
                 _check_fit_options(spec, grouped.fit_options)
                 return spec
@@ -294,7 +295,7 @@ def _specify_one_group(grouped: GroupedData, groups: Array) -> Specification | N
             try:
                 grouped.model_call(groups).build_model()
             except ValueError as error:
-                if str(error) in messages:
+                if without_rows(error) in messages:
                     raise
     return None
 

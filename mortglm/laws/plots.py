@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from mortglm import _messages as msg
-from mortglm._frames import to_frame
+from mortglm._frames import require_frame
 from mortglm._typing import Array
 from mortglm.base.access import fit_of
 from mortglm.base.results import MortalityResults
@@ -65,7 +65,7 @@ def plot_logit(
     """
     msg.require_choice("family", family, ("poisson", "binomial"))
     msg.require_level(alpha)
-    data = to_frame(data)
+    data = require_frame(data)
     if by is None:
         by = [name for name in ("sex", "year") if name in data and data[name].nunique() > 1]
     by = [by] if isinstance(by, str) else list(by)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
+from mortglm._frames import require_no_times
 from mortglm._typing import Array
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
@@ -56,7 +57,9 @@ def as_table(
         if standard.index.nlevels > 1:
             return _unstacked(standard)
 
-    values = pd.DataFrame(standard).select_dtypes("number").astype(float)
+    numbers = pd.DataFrame(standard).select_dtypes("number")
+    require_no_times(numbers, "standard")
+    values = numbers.astype(float)
     if is_default_index(standard.index) and seems_not_from_birth(values.to_numpy().T):
         msg.warn(
             f"The standard's ages are taken to be 0 to {len(standard) - 1}, but these look like "

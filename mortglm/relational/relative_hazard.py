@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as msg
-from mortglm._frames import to_frame
+from mortglm._frames import require_frame
 from mortglm._typing import Array
 from mortglm.fitting.estimating_equations import EqualTotals, FromLifetimes, MinimumChiSquare
 from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
@@ -273,7 +273,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
         -----
         This estimator has no bootstrap, but takes ``cov_type="HC1"``.
         """
-        data = to_frame(data)
+        data = require_frame(data)
         left, right = formulas.split(formula)
         msg.require_columns(data, left)
         if isinstance(entry, str):

@@ -15,3 +15,4 @@ class Correction(Enum):
     KNOTS = "placed the knots of a smooth on rows that were not fitted"
     QUADRATURE = "integrated the hazard along the lives by too coarse a rule"
     PENALTY_SELECTION = "chose the penalties without regard to amounts, counts or clusters"
+    NUMBER_TYPES = "read a column by its type, such as text or Decimal, and not by its numbers"

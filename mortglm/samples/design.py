@@ -309,3 +309,7 @@ def _patsy_errors(formula: str) -> Iterator[None]:
         is_beyond_knots = isinstance(error.__cause__, NotImplementedError)
         hint = " bs() does not extrapolate; cr() does." if is_beyond_knots else caret_hint(formula)
         raise ValueError(f"Cannot evaluate the formula.{hint}\n{error}") from error
+    except TypeError as error:  # patsy takes durations for numbers, and then fails
+        if "m8[" not in str(error) and "timedelta" not in str(error).lower():
+            raise
+        raise ValueError(f"A term of {formula!r} holds durations. Give them in years.") from error

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
-from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.engine.survival_likelihood import Lives
-from mortglm.exposure.dates import read_spells
+from mortglm.exposure.dates import read_spells, with_numeric_times
 from mortglm.samples import formulas
 from mortglm.samples.columns import aligned
+from mortglm.samples.corrections import Correction
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source, subset_mask
@@ -210,13 +210,15 @@ def with_spells(
     """
     if source.formula is None:
         raise TypeError("Individual lives need a formula: call from_records(formula, data).")
-    data = to_pandas(source.frame)
+    data = source.plain_frame()
     has_birth = spell["birth"] is not None
     all_formulas = (source.formula, *request.formulas)
     variables = {name for formula in all_formulas for name in formulas.names_in(formula).values}
     _check_formulas(all_formulas, variables, data, has_birth=has_birth)
 
     data, spell_columns = _with_spell_columns(data, spell)
+    if source.applies(Correction.NUMBER_TYPES):
+        data = with_numeric_times(data, spell_columns.values())
     times = _read_times(data, spell_columns, source.subset, request.missing)
 
     ranges = {"age": (times.entry_age, times.exit_age)}

@@ -9,7 +9,6 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from mortglm import _messages as msg
-from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES
 from mortglm.samples import formulas
@@ -71,7 +70,7 @@ def read_sample(source: Source, request: Request) -> Sample:
             'offset= scales person-years, which family="binomial" does not have. Pass the number '
             "alive as exposure=; to fit against known rates, use mg.RelativeHazard or mg.Brass."
         )
-    source = replace(source, frame=to_pandas(source.frame))
+    source = replace(source, frame=source.plain_frame())
     data = source.frame
 
     columns, namespace, required = _formula_columns(source, request)

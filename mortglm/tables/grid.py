@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._frames import to_pandas
+from mortglm._frames import require_no_times, to_pandas
 from mortglm._messages import label, listing
 from mortglm._typing import Array
 from mortglm.schedules.ages import MAX_TABLE_AGE
@@ -58,6 +58,7 @@ class Grid:
                 "table. For a long frame use LifeTable.from_frame."
             )
         ages = _read_ages(values.index, name)
+        require_no_times(values, name)
         try:
             numbers = values.to_numpy(dtype=float, na_value=np.nan)
         except (TypeError, ValueError) as error:
@@ -88,6 +89,7 @@ class Grid:
                 values = values[_positions(other.tables, self.tables, name, "tables")]
         elif np.shape(values) not in [(), (len(self.ages),)]:
             raise ValueError(f"{name} must have one value for each of the {len(self.ages)} ages.")
+        require_no_times(np.asarray(values), name)
         return np.broadcast_to(np.asarray(values, dtype=float), self.values.shape).copy()
 
     def widths(self, last_width: float) -> Array:

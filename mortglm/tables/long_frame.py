@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from mortglm._frames import require_no_times
 from mortglm._messages import listing, require_columns, rows, warn
 from mortglm._typing import Array
 from mortglm.schedules.ages import integers_if_whole
@@ -44,6 +45,7 @@ def _is_text_key(data: pd.DataFrame, name: str, age: str) -> bool:
     """Whether a column is text or boolean, and does more than name the ages, as "1-4" does."""
     if name == age or name in MEASURES:
         return False
+    require_columns(data, name)
     column = data[name]
     is_boolean = pd.api.types.is_bool_dtype(column)
     if is_boolean and name == _FORECAST_FLAG:
@@ -64,6 +66,7 @@ def with_period_widths(data: pd.DataFrame, keys: list[str]) -> list[str]:
 
 def to_floats(column: pd.Series) -> Array:
     """Return a column as floats, with NaN for whatever is not a number."""
+    require_no_times(column, f"Column {column.name!r}")
     return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
 
 

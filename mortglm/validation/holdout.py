@@ -91,7 +91,7 @@ class Holdout:
         ]
         self.cells = pd.DataFrame(
             {
-                "year": rows.frame[self._year_column].array,
+                "year": np.asarray(rows.frame[self._year_column]),
                 "age": rows.frame[self._age_column].array,
                 **{column: rows.frame[column].array for column in self._population_columns},
                 "width": self._deaths.width,

@@ -13,6 +13,7 @@ _OF_LIKELIHOOD = (
     Correction.BOOLEAN_FACTOR,
     Correction.KNOTS,
     Correction.QUADRATURE,
+    Correction.NUMBER_TYPES,
 )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.column_names import meanings
+from mortglm.samples.formulas import names_in, split
 from mortglm.samples.sample import Sample
 
 UNITS_PER_YEAR = {"days": 365.25, "weeks": 52.18, "months": 12}
@@ -86,6 +87,15 @@ def time_unit(column_name: str) -> str | None:
     return min(meanings(column_name) & UNITS_PER_YEAR.keys(), default=None)
 
 
+def _is_unmarked_factor(sample: Sample, name: str) -> bool:
+    """Whether a column of numbers is a factor of the formula by its dtype alone, without C()."""
+    dtype = sample.frame[name].dtype
+    if not isinstance(dtype, pd.CategoricalDtype) or dtype.categories.dtype.kind not in "iuf":
+        return False
+    formula = sample.source.formula
+    return formula is not None and name in names_in(split(formula)[1]).as_factors
+
+
 def ages_warning(view: SampleView) -> str | None:
     """Look for ages in days or months, for dates in their place, and for codes such as 999."""
     name = view.sample.roles.get("age")
@@ -95,6 +105,11 @@ def ages_warning(view: SampleView) -> str | None:
     if dtype_kind in "mM":
         content = "dates" if dtype_kind == "M" else "durations"
         return f"Column {name!r} holds {content}. Give each age in years."
+    if _is_unmarked_factor(view.sample, name):
+        return (
+            f"Column {name!r} holds numbers as categories, so the formula gives each age a "
+            f"parameter of its own. For a slope, convert it with astype(float); or write C({name})."
+        )
     ages = view.numeric("age")
     if ages is None:
         return None

@@ -76,7 +76,8 @@ def observed_and_fitted_tables(fit: Fit[LinkStructure]) -> tuple[pd.DataFrame, p
     n_tables, n_ages = observed.shape
 
     # One row of each table is repeated for every age, so that missing cells get a fitted rate.
-    cells = sample.frame.drop_duplicates(structure.table_keys).sort_values(structure.table_keys)
+    cells = sample.frame.reset_index(drop=True)
+    cells = cells.drop_duplicates(structure.table_keys).sort_values(structure.table_keys)
     cells = cells.iloc[np.repeat(np.arange(len(cells)), n_ages)]
     cells = cells.drop(columns=sample.roles.get("width", []))
     cells = cells.assign(**{sample.roles["age"]: np.tile(observed.columns, n_tables)})

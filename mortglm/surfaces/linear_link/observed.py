@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
+from mortglm._frames import require_frame
 from mortglm._typing import Array
 from mortglm.samples.checks import check_observations
 from mortglm.samples.reading import Request, read_sample
@@ -70,7 +71,9 @@ def read_tables(
     """Check one population's data as the fit would; return its tables and each age's width."""
     roles = {role: fitted_sample.roles.get(role) for role in ("exposure", "offset", "age", "year")}
     roles["width"] = fitted_sample.roles.get("width", "width")
-    source = replace(fitted_sample.source_with_data(data), formula=None, exog_names=[])
+    source = replace(
+        fitted_sample.source_with_data(require_frame(data)), formula=None, exog_names=[]
+    )
     request = Request(roles, fitted_sample.family_name, open_groups=True, missing="drop")
     sample = read_sample(source, request)
     sample = check_observations(sample.leave_out(sample.numbers("age") < theta, "below theta"))
@@ -110,7 +113,7 @@ def _table_keys(sample: Sample) -> list[str]:
         return keys
     # A covariate such as sex, which varies within a cell, makes tables of its own.
     # One that only changes with age does not.
-    by_cell = sample.frame.groupby(cell_keys, observed=True)
+    by_cell = sample.frame.reset_index(drop=True).groupby(cell_keys, observed=True)
     covariates = [name for name in sample.design().variables if by_cell[name].nunique().max() > 1]
     return covariates + keys
 

@@ -57,7 +57,14 @@ def penalty_selection():
     return mg.Smooth.from_records("died ~ ps(age)", lives(300), amounts="amount")
 
 
-MODELS = [pooled_standard, boolean_factor, knots, quadrature, penalty_selection]
+def number_types():
+    data = lives(100).eval("entry = birth + entry").eval("exit = birth + exit")
+    times = data[["birth", "entry", "exit"]].astype(int).astype(str)
+    times = times.add([".5", ".1", ".9"])
+    return mg.Gompertz.from_records("died ~ age", data.assign(**times), birth="birth")
+
+
+MODELS = [pooled_standard, boolean_factor, knots, quadrature, penalty_selection, number_types]
 
 
 def numbers(results):

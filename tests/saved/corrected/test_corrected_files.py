@@ -18,6 +18,7 @@ CAUSES = {
     "knots": "knots",
     "quadrature": "too coarse a rule",
     "penalty_selection": "chose the penalties",
+    "number_types": "by its type",
 }
 
 
