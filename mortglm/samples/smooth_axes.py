@@ -22,8 +22,9 @@ _CUBIC_SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -
 class Axis(NamedTuple):
     """B-splines on even knots: cubic for ``ps``, and for ``wh`` linear, with a knot in each cell.
 
-    Beyond either end the coefficients continue as the polynomial of degree ``order - 1``, which
-    has no penalty.
+    Beyond the `span` of the data a smooth continues as a polynomial of degree ``order - 1``, which
+    has no penalty. The polynomial passes through the smooth's last `order` values, one step apart.
+    For ``wh`` those values are the last coefficients.
     """
 
     name: str  # of the variable
@@ -33,6 +34,7 @@ class Axis(NamedTuple):
     cubic: bool
     order: int  # of the differences that are penalised
     span: tuple[float, float]  # the lowest and highest values in the data
+    continues_values: bool = False  # beyond `span`; otherwise the coefficients are continued
 
     @classmethod
     def of_splines(cls, name: str, values: Array, segments: int, order: int) -> Self:
@@ -46,6 +48,7 @@ class Axis(NamedTuple):
             cubic=True,
             order=order,
             span=(values[0], values[-1]),
+            continues_values=True,
         )
 
     @classmethod
@@ -87,28 +90,25 @@ class Axis(NamedTuple):
 
     def matrix(self, values: Array) -> Array:
         """Return the basis: the weight of each coefficient (columns) at each value (rows)."""
-        indices, weights = self._nonzero_splines(values)
-        matrix = np.zeros((len(values), self.size))
-        rows = np.arange(len(values))[:, None]
-        is_inside = (indices >= 0) & (indices < self.size)
-        columns = np.where(is_inside, indices, 0)
-        np.add.at(matrix, (rows, columns), np.where(is_inside, weights, 0.0))
+        matrix = self._spline_matrix(values)
+        if not self.continues_values:
+            return matrix
 
-        # A coefficient beyond an end is a combination of the last `order` ones. By Newton's
-        # backward formula, m steps beyond the end the k-th difference has weight C(m + k - 1, k).
+        # The last cubic spline has almost no data under it, and would turn the curve round.
         lags = np.arange(self.order)
-        backward_differences = (-1.0) ** lags * special.comb(lags[:, None], lags)
-        for steps_beyond, end_columns in self._beyond_ends(indices):
-            is_beyond = steps_beyond > 0
+        for end, outwards in zip(self.span, (-self.step, self.step), strict=True):
+            steps_beyond = (values - end) / outwards
+            is_beyond = steps_beyond > _GRID_TOLERANCE
             if is_beyond.any():
-                binomials = special.comb(steps_beyond[..., None] + lags - 1, lags)
-                binomials = np.where(is_beyond[..., None], binomials, 0.0)
-                difference_weights = (weights[..., None] * binomials).sum(axis=1)
-                matrix[:, end_columns] += difference_weights @ backward_differences
+                at_last_values = self._spline_matrix(end - lags * outwards)
+                matrix[is_beyond] = self._newton_weights(steps_beyond[is_beyond]) @ at_last_values
         return matrix
 
     def extrapolation_variance(self, values: Array) -> Array:
-        """Return the variance at each value if the differences beyond the ends are N(0, 1)."""
+        """Return the variance at each value if the differences beyond the ends are N(0, 1).
+
+        The differences near an end count too, in so far as the polynomial does not follow them.
+        """
         indices, weights = self._nonzero_splines(values)
         variance = np.zeros(len(values))
         for steps_beyond, _ in self._beyond_ends(indices):
@@ -117,7 +117,42 @@ class Axis(NamedTuple):
                 effects = special.comb(steps_beyond - step + self.order - 1, self.order - 1)
                 effects = np.where(steps_beyond >= step, effects, 0.0)
                 variance += (weights * effects).sum(axis=1) ** 2
-        return variance
+        if not self.continues_values:
+            return variance
+
+        # This gap is 0 for a polynomial, so it is D'w for some weights w. Summing undoes D'.
+        effects = self._spline_matrix(values) - self.matrix(values)
+        for _ in range(self.order):
+            effects = effects.cumsum(axis=1)[:, :-1]
+        return variance + np.square(effects).sum(axis=1)
+
+    def _spline_matrix(self, values: Array) -> Array:
+        """Return the basis under which the coefficients continue as a polynomial."""
+        indices, weights = self._nonzero_splines(values)
+        matrix = np.zeros((len(values), self.size))
+        rows = np.arange(len(values))[:, None]
+        is_inside = (indices >= 0) & (indices < self.size)
+        columns = np.where(is_inside, indices, 0)
+        np.add.at(matrix, (rows, columns), np.where(is_inside, weights, 0.0))
+
+        for steps_beyond, end_columns in self._beyond_ends(indices):
+            is_beyond = steps_beyond > 0
+            if is_beyond.any():
+                weights_beyond = np.where(is_beyond, weights, 0.0)[..., None]
+                end_weights = self._newton_weights(np.maximum(steps_beyond, 0))
+                matrix[:, end_columns] += (weights_beyond * end_weights).sum(axis=1)
+        return matrix
+
+    def _newton_weights(self, steps_beyond: Array) -> Array:
+        """Return the weights of the last `order` terms of a polynomial sequence in a later term.
+
+        By Newton's backward formula, m steps beyond the end the k-th difference has the weight
+        C(m + k - 1, k). The result has one more axis than `steps_beyond`, for the terms, inwards.
+        """
+        lags = np.arange(self.order)
+        backward_differences = (-1.0) ** lags * special.comb(lags[:, None], lags)
+        binomials = special.poch(steps_beyond[..., None], lags) / special.factorial(lags)
+        return binomials @ backward_differences
 
     def _beyond_ends(self, indices: Array) -> list[tuple[Array, Array]]:
         """Return for each end how far `indices` lie beyond it, and its `order` columns, inwards."""

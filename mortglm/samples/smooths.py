@@ -6,7 +6,6 @@ tensor product of two axes, each with its own penalty.
 
 import ast
 import math
-from contextlib import suppress
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -20,9 +19,14 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.banded import padded_rows
 from mortglm.engine.penalty import RoughnessPenalty
+from mortglm.samples.corrections import Correction
 from mortglm.samples.design import ColumnDesign, Design
 from mortglm.samples.formulas import Namespace, names_in, parse, smooths_in
+from mortglm.samples.sample import Sample
 from mortglm.samples.smooth_axes import MAX_PER_AXIS, Axis
+from mortglm.samples.smooth_grids import cell_axis, grid_values
+from mortglm.samples.smooth_groups import by_warnings, is_grouping
+from mortglm.samples.source import Source
 
 MAX_COEFFICIENTS = 40_000
 # The most coefficients whose design and information are stored as dense matrices.
@@ -56,6 +60,10 @@ class SmoothTerm:
         The one or two variables, as expressions.
     by : Design or None
         The design of the keyword ``by``.
+    by_code : str
+        That keyword, as an expression.
+    is_by_factor : bool
+        Whether ``by`` is surely a factor: text, a categorical column, or a call of ``C``.
     penalties : tuple of float
         The smoothing parameter of each axis; NaN if the fit is to choose it.
     axes : list of Axis
@@ -64,29 +72,43 @@ class SmoothTerm:
     """
 
     def __init__(
-        self, code: str, frame: pd.DataFrame, extent: pd.DataFrame, namespace: Namespace
+        self, code: str, frame: pd.DataFrame, source: Source, sample: Sample | None
     ) -> None:
+        namespace = source.environment
         self.name = code
         self.kind, self.arguments, keywords = _parse_call(code)
         self._designs = [_expression_design(text, frame, namespace) for text in self.arguments]
         self._training_values = [design.matrix() for design in self._designs]
         by = keywords.get("by", "None")
+        self.by_code = by
         self.by = None if by == "None" else _expression_design(by, frame, namespace)
+        self.is_by_factor = self._is_by_factor(frame)
 
         penalties = self._option_by_axis(keywords, "penalty", namespace)
         self.penalties = tuple(self._read_penalty(penalty) for penalty in penalties)
         orders = self._option_by_axis(keywords, "order", namespace, default=2)
         segments = self._option_by_axis(keywords, "segments", namespace)
         self.axes = [
-            self._build_axis(position, orders[position], segments[position], extent)
+            self._build_axis(position, orders[position], segments[position], source, sample)
             for position in range(len(self.arguments))
         ]
         self.size = int(np.prod([axis.size for axis in self.axes]))
 
-    def levels(self, *, contrast: bool) -> dict[str, int | None]:
-        """Return the name of each of the term's curves, with its `RowHazard.level`.
+    @property
+    def is_by_boolean(self) -> bool:
+        """Whether the values of ``by`` are true and false."""
+        if self.by is None:
+            return False
+        (factor,) = self.by.info.factor_infos.values()
+        if factor.categories is None:
+            return False
+        return all(isinstance(category, bool) for category in factor.categories)
+
+    def levels(self, *, contrast: bool, splits_boolean: bool) -> dict[str, int | None]:
+        """Return the name of each of the term's curves, with its `SmoothFunction.level`.
 
         If the curves are a `contrast` with a common curve, the first level of ``by`` has none.
+        A true/false ``by`` gives the false rows a curve only if `splits_boolean`.
         """
         if self.by is None:
             return {self.name: None}
@@ -94,7 +116,8 @@ class SmoothTerm:
         is_numeric = factor.categories is None
         if is_numeric and len(self.by.names) > 1:
             raise ValueError(f"by= must be one column, in {self.name}.")
-        if is_numeric or all(isinstance(category, bool) for category in factor.categories):
+        is_indicator = self.is_by_boolean and (contrast or not splits_boolean)
+        if is_numeric or is_indicator:
             return {self.name: len(self.by.names) - 1}  # the number, or the column for True
 
         prefix = "T." if contrast else ""
@@ -144,6 +167,16 @@ class SmoothTerm:
         # the other axis gives the lines their weights.
         return [variances[0] * squared_norms[1], variances[1] * squared_norms[0]]
 
+    def _is_by_factor(self, frame: pd.DataFrame) -> bool:
+        if self.by is None:
+            return False
+        if not self.is_by_boolean:
+            (factor,) = self.by.info.factor_infos.values()
+            return factor.categories is not None
+        if self.by_code in frame.columns:
+            return isinstance(frame[self.by_code].dtype, pd.CategoricalDtype)
+        return "C" in names_in(self.by.formula).callables
+
     def _option_by_axis(
         self, keywords: dict[str, str], name: str, namespace: Namespace, default: Any = None
     ) -> list[Any]:
@@ -167,7 +200,9 @@ class SmoothTerm:
             )
         return float(value)
 
-    def _build_axis(self, position: int, order: Any, segments: Any, extent: pd.DataFrame) -> Axis:
+    def _build_axis(
+        self, position: int, order: Any, segments: Any, source: Source, sample: Sample | None
+    ) -> Axis:
         """Check the user's `order` and `segments`, and return the axis of one variable."""
         name = self.arguments[position]
         design = self._designs[position]
@@ -178,24 +213,25 @@ class SmoothTerm:
             )
 
         order = msg.require_count(f"The order of {self.name}", order)
-        training_values = self._training_values[position]
-        values = np.unique(training_values)
+        values = np.unique(self._training_values[position])
         if len(values) <= order:
             raise ValueError(
                 f"The order of {self.name} is too high for its grid: differences of order {order} "
                 f"need more than {order} values of {name}, and the data have {len(values)}."
             )
-        if len(extent) > len(training_values):
-            with suppress(ValueError):  # a row may have been left out because this value is invalid
-                values = np.union1d(values, design.matrix(extent[design.variables].dropna()))
-
+        is_surface = len(self.arguments) == 2
         if self.kind == "wh":
-            axis = Axis.of_cells(name, values, order)
+            axis = cell_axis(name, design, values, order, sample, is_surface=is_surface)
         else:
+            values = grid_values(design, values, sample, is_surface=is_surface)
             if segments is None:
                 segments = self._default_segments(len(values), order)
             segments = msg.require_count(f"segments, in {self.name},", segments)
             axis = Axis.of_splines(name, values, segments, order)
+            # Along a life, an expression such as ``year % 1`` may pass its values at the entries
+            # and exits. How the smooth continues is then a part of a saved fit's likelihood.
+            if not source.applies(Correction.QUADRATURE) and not name.isidentifier():
+                axis = axis._replace(continues_values=False)
 
         if axis.size <= order:
             raise ValueError(
@@ -217,8 +253,8 @@ class SmoothTerm:
 class SmoothDesign:
     """A `Design` of the ordinary terms, followed by the columns of the smooth terms.
 
-    The grids of the smooths also cover the rows of `extent`, so that a cell which was left out of
-    the fit is still a cell.
+    If `frame` holds the rows of a `sample`, some rows that it has left out may extend the grids of
+    the smooths; see `smooth_grids`.
 
     Attributes
     ----------
@@ -227,7 +263,7 @@ class SmoothDesign:
     parametric : Design
         The design of the ordinary terms.
     smooths : list of SmoothTerm
-    curves : list of Curve
+    curves : list of SmoothFunction
     size : int
         The number of columns.
     """
@@ -235,14 +271,15 @@ class SmoothDesign:
     is_data_dependent = True
 
     def __init__(
-        self, formula: str, frame: pd.DataFrame, namespace: Namespace, extent: pd.DataFrame
+        self, formula: str, frame: pd.DataFrame, source: Source, sample: Sample | None
     ) -> None:
+        namespace = source.environment
         self.formula = formula
         self.variables = [name for name in names_in(formula).values if name in frame.columns]
         smooth_terms, ordinary_formula = _split_terms(formula, namespace)
         self.parametric = Design(ordinary_formula, frame, namespace)
-        self.smooths = [SmoothTerm(code, frame, extent, namespace) for code in smooth_terms]
-        self.curves = self._place_curves()
+        self.smooths = [SmoothTerm(code, frame, source, sample) for code in smooth_terms]
+        self.curves = self._place_curves(source)
         self.size = self.curves[-1].columns.stop
         if self.size > MAX_COEFFICIENTS:
             raise too_many_coefficients_error(f"The formula has {self.size:,}", MAX_COEFFICIENTS)
@@ -264,6 +301,10 @@ class SmoothDesign:
             labels_by_axis = [axis.labels for axis in curve.term.axes]
             names += [f"{curve.name}[{', '.join(cell)}]" for cell in product(*labels_by_axis)]
         return names
+
+    def warnings(self) -> list[msg.WarningRecord]:
+        """Return the warnings that some ``by`` leaves a group of rows without a curve."""
+        return by_warnings(self)
 
     def smooths_over(self, column: str) -> bool:
         """Whether some smooth is a function of this column."""
@@ -315,13 +356,17 @@ class SmoothDesign:
             for curve in self.curves
         ]
 
-    def _place_curves(self) -> list[SmoothFunction]:
+    def _place_curves(self, source: Source) -> list[SmoothFunction]:
         """Return the curves of all terms, with their columns after the ordinary ones."""
         common_smooths = [term.arguments for term in self.smooths if term.by is None]
         curves = []
         start = len(self.parametric.names)
         for term in self.smooths:
-            for name, level in term.levels(contrast=term.arguments in common_smooths).items():
+            contrast = term.arguments in common_smooths
+            splits_boolean = source.applies(Correction.BOOLEAN_FACTOR) and is_grouping(term, self)
+            for name, level in term.levels(
+                contrast=contrast, splits_boolean=splits_boolean
+            ).items():
                 curves.append(SmoothFunction(name, term, level, slice(start, start + term.size)))
                 start += term.size
         return curves
@@ -331,12 +376,12 @@ AnyDesign = Design | ColumnDesign | SmoothDesign
 
 
 def build_design(
-    formula: str, frame: pd.DataFrame, namespace: Namespace, extent: pd.DataFrame | None = None
+    formula: str, frame: pd.DataFrame, source: Source, sample: Sample | None = None
 ) -> Design | SmoothDesign:
     """Build the design of a formula in which smooth terms are allowed."""
-    if not smooths_in(formula, namespace):
-        return Design(formula, frame, namespace)
-    return SmoothDesign(formula, frame, namespace, frame if extent is None else extent)
+    if not smooths_in(formula, source.environment):
+        return Design(formula, frame, source.environment)
+    return SmoothDesign(formula, frame, source, sample)
 
 
 def too_many_coefficients_error(count: str, most: int, remedy: str = "") -> ValueError:

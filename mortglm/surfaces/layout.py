@@ -13,6 +13,7 @@ from mortglm.engine.penalty import Penalty
 from mortglm.samples.design import Design
 from mortglm.samples.formulas import Namespace, names_in
 from mortglm.samples.smooths import SmoothDesign
+from mortglm.samples.source import Source
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.surfaces.restrictions import (
     extrapolation_matrix,
@@ -48,8 +49,8 @@ class Layout:
         All of the definition's terms, or some of them.
     cells : dict
         The columns of the fitted rows.
-    namespace : Namespace
-        The user's objects that formulas may name.
+    source : Source
+        For the user's objects that formulas may name.
     n_covariates : int
 
     Attributes
@@ -71,7 +72,7 @@ class Layout:
         definition: SurfaceDefinition,
         terms: tuple[Term, ...],
         cells: CellColumns,
-        namespace: Namespace,
+        source: Source,
         n_covariates: int,
     ) -> None:
         self.terms = terms
@@ -95,7 +96,7 @@ class Layout:
         self._check_size()
 
         self.restriction_designs = {
-            name: restriction_design(self.fitted_vectors[name], formula, cells, namespace)
+            name: restriction_design(self.fitted_vectors[name], formula, cells, source)
             for name, formula in self.restrictions.items()
         }
         self.smooth_designs = {
@@ -104,7 +105,7 @@ class Layout:
             if isinstance(design, SmoothDesign)
         }
 
-        factor_namespace = Namespace(np=np) if definition.is_built_in else namespace
+        factor_namespace = Namespace(np=np) if definition.is_built_in else source.environment
         self._factor_designs: dict[str, Design] = {}
         self.fitted_terms: list[TermOnRows] = []
         for term in terms:

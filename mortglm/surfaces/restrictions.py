@@ -15,8 +15,9 @@ from scipy import linalg
 from mortglm._typing import Array
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.design import Design
-from mortglm.samples.formulas import Namespace, names_in
+from mortglm.samples.formulas import names_in
 from mortglm.samples.smooths import SmoothDesign, build_design
+from mortglm.samples.source import Source
 from mortglm.surfaces.rows import VectorOnRows
 
 RestrictionDesign: TypeAlias = Design | SmoothDesign
@@ -26,7 +27,7 @@ _ROUNDING = 1e-9  # a smaller difference between coefficients counts as zero
 
 
 def restriction_design(
-    on_rows: VectorOnRows, formula: str, cells: Mapping[str, Array], namespace: Namespace
+    on_rows: VectorOnRows, formula: str, cells: Mapping[str, Array], source: Source
 ) -> RestrictionDesign:
     """Build the design of a vector's restricting formula, with one row for each level."""
     _, first_rows = np.unique(on_rows.codes, return_index=True)
@@ -40,7 +41,7 @@ def restriction_design(
                 f"The formula {formula!r} for {on_rows.name} uses {name!r}, which is not a "
                 f"function of {' and '.join(on_rows.vector.axes)} alone."
             )
-    return build_design(formula, pd.DataFrame(columns, index=range(len(first_rows))), namespace)
+    return build_design(formula, pd.DataFrame(columns, index=range(len(first_rows))), source)
 
 
 def excluded_directions(design: RestrictionDesign) -> Array:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import WarningRecord
+from mortglm._messages import WarningRecord, issue_warnings
 from mortglm._typing import Array
 from mortglm.engine.transforms import Transform
 from mortglm.fitting.fit import Fit
@@ -67,8 +67,11 @@ class SurfaceStructure(Structure):
         self.equation = [f"Model: {left_side} = {covariate_term}{definition.predictor}."]
 
         cells = self.cell_columns(sample.frame)
-        namespace = sample.source.environment
-        self.layout = Layout(definition, definition.terms, cells, namespace, len(covariate_names))
+        self.layout = Layout(
+            definition, definition.terms, cells, sample.source, len(covariate_names)
+        )
+        for design in self.layout.smooth_designs.values():
+            issue_warnings(design.warnings())
         self._param_names = covariate_names + self.layout.param_names()
 
         self._require_every_age(sample)
@@ -134,7 +137,7 @@ class SurfaceStructure(Structure):
         )
         n_covariates = len(self.covariate_columns) if with_covariates else 0
         cells = self.cell_columns(sample.frame)
-        layout = Layout(self.definition, terms, cells, sample.source.environment, n_covariates)
+        layout = Layout(self.definition, terms, cells, sample.source, n_covariates)
         constraints = [c for c in self.identifiability.linear if c.vector_name in names]
         return SurfacePredictor(
             names=self._param_names[:n_covariates] + layout.param_names(),

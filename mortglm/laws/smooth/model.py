@@ -75,9 +75,11 @@ class Smooth(Law[SmoothResults]):
     Notes
     -----
     The segments of ``ps`` pass the data by 1 % at each end. Where other terms already fit a
-    smooth's level or line, that part of the smooth is constrained to zero. Past the data, the
-    coefficients go on along each axis as the polynomial that the penalty leaves free. To free
-    infancy in a smooth over ages and years, add ``ps(year, by=age == 0)``.
+    smooth's level or line, that part of the smooth is constrained to zero. Past the data, a
+    smooth goes on along each axis as the polynomial that the penalty leaves free, through its last
+    `order` values one segment apart. To free infancy in a smooth over ages and years, add
+    ``ps(year, by=age == 0)``: a condition gives a curve to the rows that meet it, while
+    ``by=C(...)`` gives one to every group.
 
     Past 2,000 coefficients, the whole covariance or information is formed only for
     ``cov_params()``, ``wald_test_nonlinear``, ``fit_constrained`` and profiles.
@@ -86,6 +88,7 @@ class Smooth(Law[SmoothResults]):
     equation = "exp(eta)"
     hazard = staticmethod(Gompertz.hazard)
 
+    _expects_age = False
     _results_class = SmoothResults
     _textbook_form = TextbookForm(quantities=(), needs_only_age=False)
 

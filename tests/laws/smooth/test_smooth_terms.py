@@ -113,12 +113,19 @@ def test_empty_cells_and_those_beyond_are_cells_without_exposure(order):
     assert res.deviance == pytest.approx(wanted.deviance)
 
 
-def test_splines_go_on_beyond_the_data():
-    ages, none = np.arange(50, 115), np.zeros(16)
-    counts = (np.append(MEN[name], none) for name in ("deaths", "exposure"))
-    wanted = ByHand(splines(ages, 8, more=3), 40 * squares(14), *counts)
+def test_splines_go_on_as_the_line_through_their_last_segment():
+    ages = np.arange(50, 115)
+    counts = (np.append(MEN[name], np.zeros(16)) for name in ("deaths", "exposure"))
+    wanted = ByHand(splines(ages, 8, more=3), 40 * squares(14), *counts).log_rates
     res = fit("ps(age, segments=8, penalty=40)")
-    assert_allclose(log_rates(res, {"age": ages}), wanted.log_rates, rtol=1e-7)
+    found = log_rates(res, {"age": ages})
+    assert_allclose(found[:, :49], wanted[:, :49], rtol=1e-7)
+
+    step = 1.02 * 48 / 8
+    before, last = log_rates(res, {"age": [98 - step, 98]})[0]
+    assert_allclose(found[0, 49:], last + (ages[49:] - 98) * (last - before) / step, rtol=1e-7)
+    # The band is about that of the same penalty on a longer grid.
+    assert_allclose(found[1, 49:], wanted[1, 49:], rtol=0.2)
 
 
 @pytest.mark.parametrize("swapped", [False, True])

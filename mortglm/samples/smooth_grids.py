@@ -1,0 +1,67 @@
+"""The values that the grid of a smooth covers, when some rows of the data are not fitted.
+
+A row that is left out changes no rate, so the fitted rows give the grid. There is one exception.
+Rows of zero exposure for later years ask a two-dimensional smooth for a projection, in which the
+penalty across ages goes on acting (Currie, Durban and Eilers 2004).
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from mortglm._typing import Array
+from mortglm.samples.corrections import Correction
+from mortglm.samples.design import Design
+from mortglm.samples.sample import Sample
+from mortglm.samples.smooth_axes import MAX_PER_AXIS, Axis
+
+
+def grid_values(design: Design, fitted: Array, sample: Sample | None, *, is_surface: bool) -> Array:
+    """Return the sorted values that an axis covers, given the `fitted` values of its `design`."""
+    if sample is None or len(sample) == len(sample.source.frame):
+        return fitted
+    all_rows = sample.source.frame
+    if not sample.source.applies(Correction.KNOTS):
+        return np.union1d(fitted, _values_in(design, all_rows))
+
+    is_age = design.variables == [sample.roles.get("age")]
+    if not is_surface or is_age or "exposure" not in sample.roles:
+        return fitted
+    exposure = pd.to_numeric(all_rows[sample.roles["exposure"]], errors="coerce")
+    unexposed = _values_in(design, all_rows[exposure.isin([0]).to_numpy()])
+    return np.union1d(fitted, unexposed[unexposed > fitted[-1]])
+
+
+def cell_axis(
+    name: str, design: Design, fitted: Array, order: int, sample: Sample | None, *, is_surface: bool
+) -> Axis:
+    """Return the axis of a ``wh`` term, given the `fitted` values of its `design`."""
+    values = grid_values(design, fitted, sample, is_surface=is_surface)
+    if sample is None or len(sample) == len(sample.source.frame):
+        return Axis.of_cells(name, values, order)
+
+    all_values = np.union1d(values, _values_in(design, sample.source.frame))
+    try:
+        axis = Axis.of_cells(name, values, order)
+    except ValueError:  # the rows that were left out may fill the gaps of an irregular grid
+        is_within = (all_values >= values[0]) & (all_values <= values[-1])
+        axis = Axis.of_cells(name, all_values[is_within], order)
+    if is_surface:
+        return axis
+
+    # In one dimension, empty cells at the ends change no rate, so they keep their coefficients.
+    with suppress(ValueError):
+        longer = Axis.of_cells(name, all_values, order)
+        if np.isclose(longer.step, axis.step) and longer.size <= MAX_PER_AXIS:
+            return longer
+    return axis
+
+
+def _values_in(design: Design, rows: pd.DataFrame) -> Array:
+    """Return the distinct values of an axis in some rows, or none if they cannot be computed."""
+    rows = rows[design.variables].dropna()
+    if len(rows) > 0:
+        with suppress(ValueError):  # a row may have been left out because this value is invalid
+            return np.unique(design.matrix(rows))
+    return np.empty(0)
