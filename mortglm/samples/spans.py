@@ -61,13 +61,17 @@ class Spans(NamedTuple):
         """Return the spans at these positions, or in this mask."""
         return Spans(self.life[index], self.start[index], self.stop[index], self.original[index])
 
-    def thirds(self) -> "Spans":
-        """Split each span into three of equal length."""
-        parts = self.take(np.arange(len(self.life)).repeat(3))
-        length = (parts.stop - parts.start) / 3
-        third = np.arange(len(parts.life)) % 3
+    def split_evenly(self, n_parts: Array | int) -> "Spans":
+        """Split each span into parts of equal length: one number of parts for all, or for each."""
+        counts = np.broadcast_to(n_parts, self.life.shape)
+        span = np.arange(len(counts)).repeat(counts)
+        n_before = np.arange(len(span)) - (counts.cumsum() - counts)[span]
+        n_after = counts[span] - 1 - n_before
+
+        parts = self.take(span)
+        length = (parts.stop - parts.start) / counts[span]
         return parts._replace(
-            start=parts.start + third * length, stop=parts.stop - (2 - third) * length
+            start=parts.start + n_before * length, stop=parts.stop - n_after * length
         )
 
     def _by_span(self, by_life: Array | float) -> Array:

@@ -1,10 +1,10 @@
 """The integral of a hazard along lives, by Gauss quadrature between cut points.
 
 Each life is cut into intervals wherever its hazard may jump, and at least every five years of age.
-A Gauss-Legendre rule is applied to each interval.
+A Gauss-Legendre rule is applied to each interval. A `Refinement` makes the intervals shorter.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,13 @@ _ACCIDENT_HUMP_AGES = np.arange(5, 50, 2.5)
 _LARGEST_AGE = 200  # a column with a larger median holds calendar years
 
 
+class Refinement(NamedTuple):
+    """A rule for a hazard that changes quickly: so many intervals a year, of so many nodes."""
+
+    intervals_per_year: int
+    n_nodes: int
+
+
 @dataclass(frozen=True, eq=False)
 class QuadratureIntegral:
     """Mean hazards as ``weights @ (the hazard at the nodes)``. Lives may share nodes."""
@@ -39,13 +46,14 @@ class QuadratureIntegral:
     nodes: LawPredictor  # of the hazard at each node
     weights: sparse.csr_array  # lives by nodes
     last_nodes: Array  # each life's node that is nearest to its exit
+    refinement: Refinement | None = None
 
     def at(self, params: Array) -> "QuadratureMeans":
         return QuadratureMeans(self, params)
 
     def as_quadrature(self, lives: Array | slice = slice(None)) -> "QuadratureIntegral":
         """Return the integral of the lives at these positions."""
-        return QuadratureIntegral(self.nodes, self.weights[lives], self.last_nodes[lives])
+        return replace(self, weights=self.weights[lives], last_nodes=self.last_nodes[lives])
 
 
 class QuadratureMeans(MeanHazards):
@@ -90,21 +98,33 @@ class GaussQuadrature:
     """Builds the `QuadratureIntegral` of lives, with as few nodes as the law's hazard allows."""
 
     def __init__(
-        self, structure: LawStructure, lives: LivesSample, terms: TimeVaryingTerms
+        self,
+        structure: LawStructure,
+        lives: LivesSample,
+        terms: TimeVaryingTerms,
+        refinement: Refinement | None = None,
     ) -> None:
+        self._refinement = refinement
         self._structure = structure
         self._lives = lives
         self._terms = terms
         self._step_ages = structure.step_ages()  # of a standard table, or None
 
     def integral(self, spans: Spans, *, finer: bool = False) -> QuadratureIntegral:
-        """Return the integral over each span; ``spans.owner`` must number them 0, 1, 2 and so on.
+        """Return the integral over each span; ``spans.original`` must number them from 0.
 
         `finer` cuts every interval in three, which shows how accurate the integral is.
         """
+        rows, weights = self.nodes(spans, finer=finer)
+        nodes = self._structure.predictor_at_exact_ages(rows)
+        last_nodes = _oldest_nodes(weights, rows["age"].to_numpy())
+        return QuadratureIntegral(nodes, weights, last_nodes, self._refinement)
+
+    def nodes(self, spans: Spans, *, finer: bool = False) -> tuple[pd.DataFrame, sparse.csr_array]:
+        """Return a row of data for each node of `integral`, and the weights: spans by nodes."""
         intervals = self._cut(spans)
         if finer:
-            intervals = intervals.thirds()
+            intervals = intervals.split_evenly(3)
 
         # A hazard may be infinite at birth, so an interval from there takes the tanh-sinh rule.
         may_have_pole = intervals.start == 0
@@ -117,10 +137,11 @@ class GaussQuadrature:
         node_ages = np.concatenate([from_birth.ages, later.ages])
         weights = sparse.hstack([from_birth.weights, later.weights], format="csr")
         weights.sort_indices()
-        nodes = self._structure.predictor_at_exact_ages(
-            self._lives.rows_at_ages(node_lives, node_ages)
-        )
-        return QuadratureIntegral(nodes, weights, _oldest_nodes(weights, node_ages))
+        return self._lives.rows_at_ages(node_lives, node_ages), weights
+
+    def count_nodes(self, spans: Spans) -> int:
+        """Return about how many nodes the spans have, if they share none."""
+        return len(self._cut(spans).life) * self._rule().n_nodes
 
     def _cut(self, spans: Spans) -> Spans:
         """Cut where the hazard may jump, and often enough for the rule to be exact."""
@@ -137,17 +158,35 @@ class GaussQuadrature:
 
         if terms.can_jump:
             spans = spans.cut(_WHOLE_AGES)
-            spans = self._cut_at_whole_durations(spans)
+            spans = self._cut_at_durations(spans, np.append(0, _WHOLE_AGES))
         cut_ages = _EVERY_FIFTH_AGE
         if self._structure.hazard_takes_age:  # an accident hump may be narrow
             cut_ages = np.union1d(cut_ages, _ACCIDENT_HUMP_AGES)
-        return spans.cut(np.append(_AGES_NEAR_BIRTH, cut_ages))
+        spans = spans.cut(np.append(_AGES_NEAR_BIRTH, cut_ages))
+        if self._refinement is None:
+            return spans
+        return self._cut_within_years(spans, self._refinement.intervals_per_year)
 
-    def _cut_at_whole_durations(self, spans: Spans) -> Spans:
-        """Cut at whole years since each column in a term such as ``I(age - entry < 2)``."""
+    def _cut_within_years(self, spans: Spans, per_year: int) -> Spans:
+        """Cut at each 1 / `per_year` of the times in which a term can jump, as months do."""
+        jump_variables = self._terms.jump_variables
+        fractions_of_ages = np.arange(_WHOLE_AGES[-1] * per_year) / per_year
+        if self._terms.uses_year and "year" in jump_variables:
+            intercept, slope = self._lives.calendar
+            new_year_before_birth = np.floor(intercept)
+            spans = spans.cut(fractions_of_ages, intercept - new_year_before_birth, slope)
+        if "age" in jump_variables:
+            spans = spans.cut(fractions_of_ages)
+        spans = self._cut_at_durations(spans, fractions_of_ages)
+
+        # Leap days make a year of the calendar a little longer or shorter than one of age.
+        n_parts = np.ceil(0.99 * per_year * (spans.stop - spans.start))
+        return spans.split_evenly(np.maximum(n_parts, 1).astype(int))
+
+    def _cut_at_durations(self, spans: Spans, durations: Array) -> Spans:
+        """Cut at these times since each column in a term such as ``I(age - entry < 2)``."""
         lives = self._lives
         constant_columns = set(lives.frame.columns) - set(lives.time_varying_columns)
-        durations = np.append(0, _WHOLE_AGES)
         for name in sorted(self._terms.jump_variables & constant_columns):
             if lives.frame[name].dtype.kind not in "iuf":
                 continue
@@ -163,6 +202,8 @@ class GaussQuadrature:
         """Return the rule for the intervals that `_cut` gives."""
         if self._terms.hazard_is_piecewise_constant:
             return quadrature.RULES["midpoint"]
+        if self._refinement is not None:
+            return quadrature.gauss_legendre(self._refinement.n_nodes)
         has_short_intervals = self._terms.can_jump or self._step_ages is not None
         if has_short_intervals and not self._structure.hazard_takes_age:
             return quadrature.gauss_legendre(3)

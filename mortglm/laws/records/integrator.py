@@ -4,9 +4,11 @@ It is taken in one of two ways, and `LivesIntegrator.predictor` chooses between 
 
 - In closed form (`closed_form`), if the law is a case of Perks' law, eta is a straight line along
   each life, and the shapes are constant along it.
-- Otherwise by Gauss quadrature between cut points (`gauss_quadrature`).
+- Otherwise by Gauss quadrature between cut points (`gauss_quadrature`), which `refinement` brings
+  closer together for a term such as a season.
 """
 
+import math
 from contextlib import suppress
 from typing import cast
 
@@ -21,9 +23,11 @@ from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.records.closed_form import ClosedFormIntegral, closed_form_integral
 from mortglm.laws.records.gauss_quadrature import GaussQuadrature
 from mortglm.laws.records.predictor import LivesPredictor
+from mortglm.laws.records.refinement import choose_refinement, max_nodes
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.slope_warnings import EtaByAge, slope_warnings, step_warnings
 from mortglm.laws.structure import HazardIntegrator, LawStructure
+from mortglm.samples.corrections import Correction
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 
@@ -54,8 +58,11 @@ class LivesIntegrator(HazardIntegrator):
         if closed_form is not None:
             return LivesPredictor(closed_form.exits, closed_form, lives.deaths.death_rows)
 
+        refinement = None
+        if lives.source.applies(Correction.QUADRATURE):
+            refinement = choose_refinement(structure, lives, terms)
         whole_lives = lives.spans(np.arange(n_lives))
-        by_quadrature = GaussQuadrature(structure, lives, terms).integral(whole_lives)
+        by_quadrature = GaussQuadrature(structure, lives, terms, refinement).integral(whole_lives)
         return LivesPredictor(exits, by_quadrature, lives.deaths.death_rows)
 
     def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
@@ -63,6 +70,9 @@ class LivesIntegrator(HazardIntegrator):
         if structure.step_ages() is None:
             structure.integration = "exact"
             structure.rule = quadrature.GAUSS
+            refinement = structure.predictor.refinement
+            if refinement is not None and "age" in structure.variables:
+                structure.panels_per_year = refinement.intervals_per_year
 
     def warnings(self, fit: Fit[LawStructure]) -> list[msg.WarningRecord]:
         structure = fit.structure
@@ -77,6 +87,11 @@ class LivesIntegrator(HazardIntegrator):
 
         inaccurate_rows = lives.frame.index[_is_inaccurate(fit, lives)]
         remedy = "Put jumps at whole ages or years, or cut each life into two rows at the jump."
+        if structure.predictor.refinement is not None:
+            remedy = (
+                "Or a term changes too quickly for the nodes that fit in memory: then fit fewer "
+                "lives at a time, or drop the shortest periods."
+            )
         return warnings + quadrature.accuracy_warnings(inaccurate_rows, remedy)
 
 
@@ -101,9 +116,13 @@ def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
         return is_inaccurate
 
     params, _ = fit.likelihood.split(fit.working_params)
-    rows = np.arange(0, len(lives), len(lives) // _LIVES_FOR_ACCURACY + 1)
+    stride = len(lives) // _LIVES_FOR_ACCURACY + 1
+    if integral.refinement is not None:  # the check, at thrice the nodes, gets 30 % of the limit
+        stride = max(stride, math.ceil(10 * integral.weights.nnz / max_nodes(fit.structure)))
+    rows = np.arange(0, len(lives), stride)
+    rule = GaussQuadrature(fit.structure, lives, terms, integral.refinement)
     with suppress(ValueError), np.errstate(all="ignore"):
-        finer = GaussQuadrature(fit.structure, lives, terms).integral(lives.spans(rows), finer=True)
+        finer = rule.integral(lives.spans(rows), finer=True)
         ratios = integral.as_quadrature(rows).at(params).value / finer.at(params).value
         is_inaccurate[rows] = np.abs(np.log(ratios)) > quadrature.TOLERABLE_ERROR
     return is_inaccurate

@@ -156,7 +156,8 @@ def _fitted_survival(
     lengths = intervals.stop - intervals.start
     exposure = lengths * lives.deaths.weights[intervals.life] * strides[intervals.original]
 
-    quadrature = GaussQuadrature(fit.structure, lives, TimeVaryingTerms(fit.structure, lives))
+    terms = TimeVaryingTerms(fit.structure, lives)
+    quadrature = GaussQuadrature(fit.structure, lives, terms, fit.structure.predictor.refinement)
     integral = quadrature.integral(intervals._replace(original=np.arange(len(lengths))))
     expected_deaths = exposure * integral.at(fit.working_params).value
 

@@ -17,7 +17,7 @@ from mortglm.engine.survival_likelihood import LifeRates, Lives
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.records import narrow_matrices
 from mortglm.laws.records.closed_form import ClosedFormIntegral
-from mortglm.laws.records.gauss_quadrature import QuadratureIntegral
+from mortglm.laws.records.gauss_quadrature import QuadratureIntegral, Refinement
 
 # A fit to very many lives starts from a pilot fit to some of them.
 _PILOT_LIVES_PER_PARAMETER = 300  # deaths, and as many survivors
@@ -62,6 +62,11 @@ class LivesPredictor(Predictor):
             self.rates_at_deaths = partial(_GompertzRates, design_at_deaths)
         else:
             self.rates_at_deaths = _in_fortran_order(exits.select(died)).at
+
+    @property
+    def refinement(self) -> Refinement | None:
+        """The finer rule that the integral needs, if it needs one."""
+        return self.integral.refinement if isinstance(self.integral, QuadratureIntegral) else None
 
     def at(self, params: Array) -> LifeRates:
         return _MeanHazardRates(self, params)

@@ -20,6 +20,8 @@ class TimeVaryingTerms:
 
     Attributes
     ----------
+    factors : set of str
+        The code of each time-varying factor.
     are_linear : bool
         Whether the text alone proves that eta is a straight line along each life: no term has more
         than one time-varying factor, and that factor is the bare ``age`` or ``year``.
@@ -45,7 +47,8 @@ class TimeVaryingTerms:
                 if len(varying) > 1 or not varying <= time_columns:
                     self.are_linear = False
 
-        non_smooth_factors = [code for code in factors if not _is_smooth(code)]
+        self.factors = factors
+        non_smooth_factors = [code for code in factors if not is_smooth(code)]
         self.can_jump = len(non_smooth_factors) > 0
         self.jump_variables = {name for code in non_smooth_factors for name in _mentioned(code)}
         self.hazard_is_piecewise_constant = not factors and not structure.hazard_takes_age
@@ -57,7 +60,7 @@ def _mentioned(code: str) -> set[str]:
     return set(formulas.names_in(code).values)
 
 
-def _is_smooth(code: str) -> bool:
+def is_smooth(code: str) -> bool:
     """Whether a factor is written with nothing that could make it jump."""
     for node in ast.walk(ast.parse(code, mode="eval")):
         if isinstance(node, _NON_SMOOTH_SYNTAX):

@@ -58,7 +58,7 @@ def test_the_band_by_amounts_uses_the_effective_number_at_risk():
             "pension": [1, 2, 3, 4, 2],
         }
     )
-    res = mg.Gompertz.from_records("died ~ 1", lives, amounts="pension").fit()
+    res = mg.Gompertz.from_records("died ~ 1", lives, amounts="pension", confirm="constant").fit()
 
     # At 61 the amounts at risk are 1, 2, 3 and 2, and 1 dies. At 63 they are 3, 4 and 2; 3 dies.
     q = np.array([1 / 8, 3 / 9])

@@ -270,14 +270,16 @@ def test_the_plot_has_kaplan_meier_with_late_entry():
 
 
 def test_a_jump_that_the_rule_misses_warns_and_its_remedy_works():
-    formula = "died ~ age + I(age > 72.3)"
+    formula = "died ~ age + I(age > 72.37)"
     with pytest.warns(mg.DataWarning, match="cut each life into two rows"):
         mg.Gompertz.from_records(formula, LIVES).fit()
-    before = LIVES.assign(exit=LIVES.exit.clip(upper=72.3), died=LIVES.died & (LIVES.exit <= 72.3))
-    cut = pd.concat([before, LIVES.assign(entry=LIVES.entry.clip(lower=72.3))]).query(
+    before = LIVES.assign(
+        exit=LIVES.exit.clip(upper=72.37), died=LIVES.died & (LIVES.exit <= 72.37)
+    )
+    cut = pd.concat([before, LIVES.assign(entry=LIVES.entry.clip(lower=72.37))]).query(
         "exit > entry"
     )
-    plain = mg.Gompertz.from_records("died ~ age + I(entry >= 72.3)", cut).fit()
+    plain = mg.Gompertz.from_records("died ~ age + I(entry >= 72.37)", cut).fit()
     assert mg.Gompertz.from_records(formula, cut).fit().llf == pytest.approx(plain.llf)
 
 
@@ -332,7 +334,7 @@ def test_an_age_that_the_running_age_hides_is_pointed_out():
 
 def test_what_has_no_meaning_for_lives_is_refused():
     res = mg.Gompertz.from_records("died ~ age", LIVES, birth="birth").fit()
-    smaller = mg.Gompertz.from_records("died ~ 1", LIVES).fit()
+    smaller = mg.Gompertz.from_records("died ~ 1", LIVES, confirm="constant").fit()
     for call in (
         res.goodness_of_fit,
         lambda: res.model.fit(scale="X2"),
