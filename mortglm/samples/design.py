@@ -14,7 +14,8 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
 from mortglm.samples.formula_limits import require_few_columns
-from mortglm.samples.formulas import Namespace, caret_hint, names_in, parse, smooths_in
+from mortglm.samples.formulas import Namespace, names_in, parse, smooths_in
+from mortglm.samples.r_syntax import syntax_hint
 
 _KEEP_NAN = patsy.NAAction("raise", NA_types=[])  # "drop" would copy every column
 _WIDEST_DTYPES = {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_}  # by dtype.kind
@@ -39,7 +40,8 @@ class Design:
             raise ValueError(
                 f"{min(smooths)}() cannot stand in {formula!r}. A smooth is a term of a law's own "
                 'formula, or of the formula of a piece of a surface, as in beta="ps(age)". '
-                "Elsewhere, use a spline without a penalty, such as cr(age, df=4)."
+                "Elsewhere, use a spline without a penalty, such as "
+                'cr(age, df=4, constraints="center").'
             )
         self.formula = formula
         self.variables = [name for name in names_in(formula).values if name in frame.columns]
@@ -307,5 +309,5 @@ def _patsy_errors(formula: str) -> Iterator[None]:
             yield
     except patsy.PatsyError as error:
         is_beyond_knots = isinstance(error.__cause__, NotImplementedError)
-        hint = " bs() does not extrapolate; cr() does." if is_beyond_knots else caret_hint(formula)
+        hint = " bs() does not extrapolate; cr() does." if is_beyond_knots else syntax_hint(formula)
         raise ValueError(f"Cannot evaluate the formula.{hint}\n{error}") from error

@@ -8,7 +8,6 @@ import ast
 import builtins
 import copy
 import importlib
-import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import lru_cache
 from types import ModuleType
@@ -20,10 +19,10 @@ import patsy.builtins
 
 from mortglm import _messages as msg
 from mortglm._frames import to_pandas
+from mortglm.samples import r_syntax
 from mortglm.samples.formula_limits import require_few_terms
 
 SMOOTHS = frozenset({"ps", "wh"})  # P-splines and Whittaker-Henderson
-_R_EQUIVALENTS = {"factor": "C", "ns": "cr", "scale": "standardize", "ifelse": "np.where"}
 
 
 class FormulaNames(NamedTuple):
@@ -61,7 +60,8 @@ def parse(formula: str) -> patsy.ModelDesc:
         require_few_terms(formula)
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
-        raise ValueError(f"Cannot read the formula:{caret_hint(formula)} {error}") from None
+        hint = r_syntax.syntax_hint(formula)
+        raise ValueError(f"Cannot read the formula:{hint} {error}") from None
     except RecursionError:
         raise ValueError(
             "The formula writes out too many terms to be read. Use C() or a spline, which count "
@@ -71,7 +71,7 @@ def parse(formula: str) -> patsy.ModelDesc:
 
 def caret_hint(text: str) -> str:
     """Return a sentence to add to an error, if a formula may have R's power ``^`` in it."""
-    return " A power is written **, as in I(age**2), and not ^ as in R." if "^" in text else ""
+    return r_syntax.syntax_hint("^") if "^" in text else ""
 
 
 @lru_cache(maxsize=256)
@@ -97,6 +97,8 @@ def split(formula: str) -> tuple[str, str]:
             f'The formula {formula!r} needs one column on its left, as in "deaths ~ age". '
             "Wrap arithmetic in I(), as in I(deaths / exposure)."
         )
+    if terms[0].factors[0].code.startswith("Surv("):  # before the columns of lives are looked for
+        raise ValueError(f"A formula here has no Surv(). {r_syntax.SURVIVAL_HINT}")
     tilde = patsy.parse_formula.parse_formula(formula).token.origin
     return terms[0].factors[0].code, formula[tilde.end :].strip()
 
@@ -144,8 +146,7 @@ def capture(
     namespace = Namespace()
     for formula in formulas:
         names = names_in(formula)
-        if "offset" in names.callables and not callable(environment.get("offset")):
-            raise _offset_error(formula)
+        _check_calls(formula, columns, environment)
         for name in (*names.values, *names.callables):
             is_value = name in names.values
             if is_value and name in columns:
@@ -157,7 +158,7 @@ def capture(
             elif name == "np":
                 namespace[name] = np
             else:
-                _require_builtin(name, names, columns)
+                _require_builtin_value(name, names, columns)
     return list(_distinct(used_columns)), namespace
 
 
@@ -188,7 +189,7 @@ def _parse_factor(code: str) -> ast.expr:
     except SyntaxError:
         raise ValueError(
             f'Cannot read {code!r} in the formula. Write a column name as Q("my name") '
-            "if it is not a Python name."
+            f"if it is not a Python name.{r_syntax.syntax_hint(code)}"
         ) from None
 
 
@@ -234,35 +235,27 @@ def _snapshot(value: Any) -> Any:
     return value
 
 
-def _require_builtin(name: str, names: FormulaNames, columns: Collection[Hashable]) -> None:
+def _check_calls(
+    formula: str, columns: Collection[Hashable], environment: Mapping[str, Any]
+) -> None:
+    """Raise an error if a formula calls what is no function, and warn of R's meanings."""
+    called = names_in(formula).callables
+    if "offset" in called and not callable(environment.get("offset")):
+        raise r_syntax.offset_error(formula)
+    for name in called:
+        if not callable(environment.get(name)) and not _is_supplied_function(name, environment):
+            fault = "not a function" if name in environment else "not defined"
+            hint = r_syntax.function_hint(name)
+            raise ValueError(f"The formula calls {name!r}, which is {fault}.{hint}")
+
+    if "te" in called or "|" in formula:
+        has_own_te = environment.get("te", patsy.te) is not patsy.te and callable(environment["te"])
+        for code in _distinct(_factor_codes(parse(formula).rhs_termlist)):
+            r_syntax.warn_of_other_meaning(code, columns, has_own_te=has_own_te)
+
+
+def _require_builtin_value(name: str, names: FormulaNames, columns: Collection[Hashable]) -> None:
     """Raise an error for a name that is no column and not the user's, unless it is built in."""
-    if name in names.callables:
-        if not _is_builtin(name):
-            hint = _function_hint(name)
-            raise ValueError(f"The formula calls {name!r}, which is not defined.{hint}")
-    elif name in names.as_factors or not _is_builtin(name):
-        raise ValueError(
-            f"The formula uses {name!r}, which is not a column. {msg.suggestion(name, columns)}"
-        )
-
-
-def _function_hint(name: str) -> str:
-    """Return a sentence that offers the equivalent of a function of R, if there is one."""
-    if name in _R_EQUIVALENTS:
-        return f" Write {_R_EQUIVALENTS[name]}()."
-    if name in np.__all__:
-        return f" Write np.{name}()."
-    return ""
-
-
-def _offset_error(formula: str) -> ValueError:
-    """Return the error for R's ``offset()`` in a formula, with the keyword to pass instead."""
-    log_of_column = re.search(r"offset\( *(?:np\.)?log\( *(\w+) *\) *\)", formula)
-    column = re.search(r"offset\( *(\w+) *\)", formula)
-    if log_of_column:
-        keyword = f'exposure="{log_of_column[1]}"'
-    elif column:
-        keyword = f'offset="{column[1]}"'
-    else:
-        keyword = "its values as offset=, or the person-years themselves as exposure="
-    return ValueError(f"A formula here has no offset(). Take that term out, and pass {keyword}.")
+    if name in names.as_factors or not _is_builtin(name):
+        hint = r_syntax.constant_hint(name) or msg.suggestion(name, columns)
+        raise ValueError(f"The formula uses {name!r}, which is not a column. {hint}")
