@@ -148,16 +148,12 @@ class ScaledParameterPart(DesignPart):
 
 
 def formula_design(sample: Sample, frame: pd.DataFrame) -> AnyDesign:
-    """Return the design of the model's right side, built on `frame`.
-
-    The grid of a smooth term also covers the rows that were left out of the sample.
-    """
+    """Return the design of the model's right side, built on `frame`."""
     source = sample.source
     if source.formula is None:
         return sample.design(frame)
     _, right_side = split(source.formula)
-    grid_rows = source.frame if frame is sample.frame else frame
-    return build_design(right_side, frame, source.environment, grid_rows)
+    return build_design(right_side, frame, source, sample if frame is sample.frame else None)
 
 
 def formula_parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import pandas as pd
 import patsy
@@ -18,6 +18,7 @@ from mortglm.fitting.estimators import Estimator, choose_estimator, standard_est
 from mortglm.laws.age_groups import AgeGroupIntegrator
 from mortglm.laws.derivatives import Hazard, evaluate_hazard
 from mortglm.laws.design_parts import formula_parts
+from mortglm.laws.formula_warnings import formula_warnings
 from mortglm.laws.life_tables import (
     table_of_hazard,
     warn_if_integration_differs,
@@ -95,8 +96,8 @@ class Law(MortalityModel[Results_co]):
         By default a formula drops incomplete rows with a warning, and arrays raise.
     confirm : str or list of str, optional
         Declare that what looks like a mistake is meant, which silences its warning: "rate" or
-        "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
-        ``^``.
+        "deaths" for the left side, "exposure", "age", "last age", "year", "width", "xor" for
+        ``^``, or "constant" for a hazard with no term in age.
     entry, exit, birth, amounts
         For individual lives; see `from_records`.
 
@@ -122,6 +123,7 @@ class Law(MortalityModel[Results_co]):
     default_transform: ClassVar[str] = "log"  # the scale on which the hazard is nearest to linear
 
     _estimators = ESTIMATORS
+    _expects_age: ClassVar[bool] = True  # whether a formula without the age draws a warning
     _results_class: ClassVar[type[LawResults]] = LawResults
     _textbook_form: ClassVar[TextbookForm] = TextbookForm(quantities=())
 
@@ -196,6 +198,10 @@ class Law(MortalityModel[Results_co]):
             raise ValueError('transform= is the scale of least squares; add estimator="ols".')
 
         super().__init__(sample, chosen_estimator)
+        structure = cast(LawStructure, self._spec.structure)
+        msg.issue_warnings(
+            formula_warnings(structure, self._spec.sample, expects_age=self._expects_age)
+        )
 
     if TYPE_CHECKING:
 
@@ -274,8 +280,8 @@ class Law(MortalityModel[Results_co]):
         The integral is in closed form for Gompertz, Makeham, Beard, Perks and the two Kannisto laws
         if eta is a straight line along each life, and is a sum for a standard table. Otherwise it
         is by Gauss's rule on intervals of at most five years, cut at whole ages, years and
-        durations if a term can jump. A finer rule checks up to 2,000 lives, and warns if an
-        integral moves by over 0.1 %.
+        durations if a term can jump, and shorter still for a term such as a season. A finer rule
+        checks up to 2,000 lives, and warns if an integral moves by over 0.1 %.
 
         With H a life's integral, ``fittedvalues`` is H, ``resid_martingale`` is d - H, and
         ``resid_deviance`` is the signed root of -2 (d - H + d log H). ``predict`` gives the hazard

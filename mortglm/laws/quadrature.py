@@ -11,7 +11,7 @@ from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers
 
 # A rule of the kind "finer" serves only to check another rule.
-RuleKind = Literal["point", "gauss", "tanh-sinh", "finer"]
+RuleKind = Literal["point", "gauss", "tanh-sinh", "composite", "finer"]
 
 
 class QuadratureRule(NamedTuple):
@@ -95,6 +95,20 @@ class Nodes(NamedTuple):
     def split_by_row(self, matrix: Array) -> Array:
         """Reshape a design matrix of `frame` to rows by nodes by columns."""
         return matrix.reshape(len(self.rows), self.rule.n_nodes, matrix.shape[1])
+
+
+def composite_rule(widths: Array, panels_per_year: int) -> QuadratureRule:
+    """Return a rule with at least so many panels in each year of the widest age group."""
+    widest = widths[np.isfinite(widths)].max(initial=0.0)
+    n_panels = int(np.ceil(widest * panels_per_year))
+    if n_panels <= 1:
+        return GAUSS
+
+    # The first panel takes the tanh-sinh rule, as the hazard may have a pole at birth.
+    panels = gauss_legendre(GAUSS.n_nodes, n_panels)
+    fractions = np.append(TANH_SINH.fractions / n_panels, panels.fractions[GAUSS.n_nodes :])
+    weights = np.append(TANH_SINH.weights / n_panels, panels.weights[GAUSS.n_nodes :])
+    return QuadratureRule(fractions, weights, "composite")
 
 
 def repeat_at_nodes(

@@ -67,6 +67,7 @@ class LawStructure(Structure):
     predictor: Any  # of the class that the integrator builds
     rule: QuadratureRule
     coefficient_names: list[str]
+    panels_per_year = 0  # if not 0, the hazard changes too quickly in age for `rule`
 
     # A subclass may set these.
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
@@ -119,7 +120,7 @@ class LawStructure(Structure):
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> LawPredictor:
         nodes = self.nodes(frame, width)
         matrix = self.design_matrix(nodes)
-        if self.rule.kind == "gauss" and self._may_have_pole_at_birth(nodes, matrix, width):
+        if nodes.rule.kind == "gauss" and self._may_have_pole_at_birth(nodes, matrix, width):
             with suppress(ValueError):  # a spline cannot pass the nodes that it was built on
                 return self.predictor_by_rule(frame, width, quadrature.TANH_SINH)
         return self._build_predictor(nodes, matrix)
@@ -138,7 +139,9 @@ class LawStructure(Structure):
 
     def nodes(self, frame: pd.DataFrame, width: Array, rule: QuadratureRule | None = None) -> Nodes:
         """Return the quadrature nodes of new rows, by default under the fit's rule."""
-        if rule is None:
+        if rule is None and self.panels_per_year > 0:
+            rule = quadrature.composite_rule(width, self.panels_per_year)
+        elif rule is None:
             rule = self.rule
         if self.integration is None:
             return Nodes(frame, frame, rule, is_fitted=False)
@@ -153,8 +156,9 @@ class LawStructure(Structure):
 
     def extrapolation_variance(self, frame: pd.DataFrame, width: Array) -> Array:
         smooth_design: Any = self.designs[0]
-        variances = smooth_design.extrapolation_variance(self.nodes(frame, width).frame)
-        return variances.reshape(-1, len(frame), self.rule.n_nodes) @ self.rule.weights
+        nodes = self.nodes(frame, width)
+        variances = smooth_design.extrapolation_variance(nodes.frame)
+        return variances.reshape(-1, len(frame), nodes.rule.n_nodes) @ nodes.rule.weights
 
     def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
         return self.integrator.warnings(fit)
