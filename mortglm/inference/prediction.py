@@ -1,8 +1,8 @@
 """Predicted rates, probabilities and deaths for new rows, with delta-method intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS, Transform
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
+from mortglm.inference.other_widths import Cells, ages_of_rows, cells_for, rates_are_by_group
+from mortglm.inference.regrouped_rates import RegroupedRates
 from mortglm.samples.columns import aligned, as_numbers
+from mortglm.schedules.schedule import AGE_TOLERANCE
 
 Exog: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | ArrayLike | None
 # A keyword of ``predict``, such as ``exposure=``: the name of a column, or its values.
@@ -24,6 +27,7 @@ Column: TypeAlias = str | ArrayLike | None
 
 _QUANTITIES = ("rate", "probability", "deaths", "linear", "mean")
 _MAX_CUMULATIVE_HAZARD = 1e3  # stands for the infinite one of an open age group
+_EXACT_AGES_HINT = ' For the hazard at exact ages, fit a law with integration="exact".'
 
 
 class Prediction:
@@ -119,9 +123,7 @@ def extrapolation_errors(
         [jacobian[:, smooth.positions].sum(axis=1) for smooth, _ in penalty.axes]
     )
     unit_variances = (  # as they would be under a penalty of 1
-        fit.covariance.scale
-        * fit.structure.extrapolation_variance(rows.frame, rows.width)
-        * derivatives**2
+        fit.covariance.scale * rows.extrapolation_variance(fit) * derivatives**2
     )
     with np.errstate(all="ignore"):  # a penalty of zero gives an infinite error
         variances = np.where(unit_variances > 0, unit_variances / penalty.weights[:, None], 0.0)
@@ -173,6 +175,8 @@ class PredictionRows:
         if unknown:
             raise TypeError(f"predict() does not take {msg.listing(sorted(unknown))}.")
         frame = _read_exog(spec, to_pandas(exog), columns)
+        _require_unique_columns(frame, [*structure.variables, *roles.values(), *columns.values()])
+        is_width_stated = roles["width"] in frame.columns or columns.get("width") is not None
         frame = _add_columns(spec, frame, roles, columns)
         frame = sample.with_default_width(frame, which)
 
@@ -193,28 +197,29 @@ class PredictionRows:
         width_matters = self._uses_probability or bool(structure.integration)
         if has_width:
             self.width = _non_negative_column(frame, roles["width"])
+            if not is_width_stated:
+                _warn_if_constant_width_is_doubtful(spec, frame, self.width)
         else:
-            self.width = structure.default_width(frame)
-            if width_matters and not structure.has_single_ages and (self.width == 1).all():
-                msg.warn(
-                    "The model was fitted to age groups, but these rows have no width and count "
-                    "as single ages. Pass width=, which may be 1."
-                )
+            self.width = _unstated_width(spec, frame, width_matters=width_matters)
         self.exposure = _read_exposure(frame, roles, exposure_roles)
 
         if exog is None and not columns:
-            self._predictor = spec.likelihood.predictor
+            self._cells = Cells(frame, self.width, spec.likelihood.predictor)
         elif frame.empty:
             raise ValueError("There is no complete row to predict for.")
         else:
-            self._predictor = structure.predictor_on(frame, self.width)
+            self._cells = cells_for(
+                spec, frame, self.width, which=which, is_probability=self._uses_probability
+            )
 
         # Warn of keywords without effect. Whether a rate uses its width depends on the link and
         # the standard, so `rates` finds out by trying another width.
         passed_roles = [role for role, value in columns.items() if value is not None]
+        if self._cells.regrouping is not None:  # the ages have placed the rows among the groups
+            needed.append(roles["age"])
         _warn_of_unused([role for role in passed_roles if roles[role] not in needed], which)
         self._predictor_at_other_width: Predictor | None = None
-        if "width" in passed_roles and not width_matters:
+        if "width" in passed_roles and not width_matters and not rates_are_by_group(spec):
             other_width = np.where(np.isinf(self.width), 1.0, 2 * self.width)
             with suppress(ValueError), msg.collect_warnings():
                 other_frame = frame.assign(**{roles["width"]: other_width})
@@ -222,9 +227,12 @@ class PredictionRows:
 
     def rates(self, working: Array) -> Rates:
         """Return the rates of the complete rows, at parameters in working coordinates."""
-        rate_params = working[: len(self._predictor.names)]
+        cells = self._cells
+        rate_params = working[: len(cells.predictor.names)]
         with np.errstate(all="ignore"):
-            rates = self._predictor.at(rate_params)
+            rates = cells.predictor.at(rate_params)
+            if cells.regrouping is not None:
+                rates = RegroupedRates(cells.regrouping, rates)
         self._warn_if_width_is_unused(rate_params, rates.log_rate)
 
         is_undefined = np.isnan(rates.log_rate)
@@ -241,6 +249,15 @@ class PredictionRows:
         else:
             values, _ = self.quantity(rates.log_rate)
         return self.pad_incomplete(values)
+
+    def extrapolation_variance(self, fit: Fit) -> Array:
+        """Return `Structure.extrapolation_variance` of the complete rows."""
+        cells = self._cells
+        variances = fit.structure.extrapolation_variance(cells.frame, cells.width)
+        if cells.regrouping is None:
+            return variances
+        rates = cast(RegroupedRates, self.rates(fit.working_params))
+        return np.square(np.sqrt(variances) @ rates.weights.T)  # a row's cells err together
 
     def quantity(self, log_rate: Array) -> tuple[Array, Array]:
         """Return the quantity `which`, and its derivative with respect to the log rate."""
@@ -308,6 +325,68 @@ def _read_exog(spec: Specification, exog: Exog, columns: Mapping[str, Column]) -
     if matrix.shape[1] != len(names):
         raise ValueError(f"exog needs {len(names)} columns: {msg.listing(names)}.")
     return pd.DataFrame(matrix, columns=names)
+
+
+def _require_unique_columns(frame: pd.DataFrame, names: Iterable[Column]) -> None:
+    if frame.columns.is_unique:
+        return
+    for name in names:
+        count = list(frame.columns).count(name) if isinstance(name, str) else 0
+        if count > 1:
+            raise ValueError(f"The data have {count} columns named {name!r}.")
+
+
+def _unstated_width(spec: Specification, frame: pd.DataFrame, *, width_matters: bool) -> Array:
+    """Return the widths of rows that have none, and warn if their meaning is in doubt.
+
+    Rows that all start where the fitted groups do have the rates of those groups.
+    """
+    structure = spec.structure
+    fitted = structure.fitted_ages
+    width = structure.default_width(frame)
+    if "width" not in spec.sample.roles or (fitted.distinct_widths == 1).all():
+        return width
+
+    is_in_doubt = width_matters and not structure.has_single_ages and (width == 1).all()
+    ages = ages_of_rows(fitted, frame)
+    if ages is not None and rates_are_by_group(spec):
+        own_width = fitted.width_at(ages)
+        is_grouped = own_width > 1
+        is_in_open_group = np.isinf(own_width) & (ages != fitted.groups[0][-1])
+        if (is_grouped & ~fitted.is_group_start(ages)).any() or is_in_open_group.any():
+            width = np.ones(len(frame))
+            is_in_doubt = True
+        elif width_matters:
+            is_in_doubt = (is_grouped & (width == 1)).any()
+        else:
+            width = own_width
+    elif ages is not None and width_matters and structure.integration is not None:
+        is_in_doubt |= (fitted.width_at(ages) > 1).any()
+    elif not width_matters and rates_are_by_group(spec):
+        width = np.full(len(frame), fitted.distinct_widths[0])
+
+    if is_in_doubt:
+        msg.warn(
+            "The model was fitted to age groups, but these rows have no width and count "
+            "as single ages. Pass width=, which may be 1."
+            + ("" if structure.reads_widths() else _EXACT_AGES_HINT)
+        )
+    return width
+
+
+def _warn_if_constant_width_is_doubtful(
+    spec: Specification, frame: pd.DataFrame, width: Array
+) -> None:
+    """Warn if rows take the one width that the model was given, but would then overlap."""
+    if not (width > 1).any() or "width" not in spec.sample.roles:
+        return
+    ages = ages_of_rows(spec.structure.fitted_ages, frame)
+    if ages is not None and (np.diff(np.unique(ages)) < width[0] - AGE_TOLERANCE).any():
+        msg.warn(
+            f"These rows have no width, and count as groups of {msg.label(width[0])} years like "
+            "those fitted, though their ages lie closer together. Pass width=, which may be 1."
+            + ("" if spec.structure.reads_widths() else _EXACT_AGES_HINT)
+        )
 
 
 def _add_columns(

@@ -20,6 +20,8 @@ from mortglm.samples.sample import Sample
 class AgeGroupIntegrator(HazardIntegrator):
     """The integrator of a sample in which each row is one age group."""
 
+    rows_are_age_groups = True
+
     def design_points(self, sample: Sample) -> Sample:
         return sample
 
@@ -48,7 +50,11 @@ class AgeGroupIntegrator(HazardIntegrator):
 
 def _eta_by_age(fit: Fit) -> EtaByAge:
     eta, design = fit.point.rates.linear()
-    return EtaByAge(fit.sample.frame.index, ages_of(fit.sample), eta, design)
+    sample = fit.sample
+    ages = np.full(len(sample), np.nan)
+    with suppress(ValueError):  # the levels of a factor may be labels, such as "85+"
+        ages = ages_of(sample)
+    return EtaByAge(sample.frame.index, ages, eta, design)
 
 
 def _is_inaccurate(fit: Fit[LawStructure]) -> Array:

@@ -18,7 +18,8 @@ from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.parameter_tables import GivenParams, fit_attribute
 from mortglm.laws.quadrature import GAUSS, QuadratureRule
 from mortglm.laws.structure import GROUP_WIDTH_KEY, LawStructure
-from mortglm.samples.populations import At, Populations
+from mortglm.laws.table_rows import TableExtent, TableRows
+from mortglm.samples.populations import At
 from mortglm.schedules.ages import equal_groups
 from mortglm.schedules.schedule import Schedule
 from mortglm.tables import build
@@ -42,21 +43,18 @@ def fitted_life_table(
     fit: Fit[LawStructure],
     at: At,
     params: ArrayLike | None,
-    age: float | None,
-    to_age: float,
-    last_width: float | None,
+    extent: TableExtent,
+    *,
+    year: ArrayLike | None = None,
+    cohort: ArrayLike | None = None,
 ) -> LifeTable:
     """Tabulate a fitted law for each population; `LawResults.life_table` gives the arguments."""
     structure = fit.structure
     sample = fit.sample
     if params is None:
         issue_warnings([*fit.rate_warnings, *grouping_warnings(fit)])
-    populations = Populations.every(sample, structure.variables, at)
-
-    first_age = sample.age_groups()[0][0] if age is None else age
-    ages, widths = structure.age_groups(sample, first_age, to_age)
-    if last_width is None and len(ages) > 0 and structure.is_open_at(sample, ages[-1]):
-        last_width = np.inf
+    table_rows = TableRows(fit, at, year, cohort)
+    ages, widths, last_width = table_rows.age_groups(extent)
     if not structure.needs_widths(sample):  # otherwise the fit has warned
         warn_if_widths_unstated(sample)
 
@@ -64,9 +62,9 @@ def fitted_life_table(
     rows_by_call: list[PredictionRows] = []
 
     def mean_hazards(ages: Array, widths: Array) -> Array:
-        rows = PredictionRows(fit.spec, populations.frame(ages, widths=widths), "rate", {})
+        rows = PredictionRows(fit.spec, table_rows.frame(ages, widths), "rate", {})
         rows_by_call.append(rows)
-        return rows.predict(working).reshape(len(populations), -1)
+        return rows.predict(working).reshape(-1, len(ages))
 
     is_exact = structure.integration == "exact"
     keeps_q = sample.family.counts_lives
@@ -74,7 +72,7 @@ def fitted_life_table(
         mean_hazards,
         ages,
         widths,
-        labels=populations.labels,
+        labels=table_rows.labels,
         is_exact=is_exact,
         keeps_q=keeps_q,
         last_width=last_width,
@@ -82,10 +80,10 @@ def fitted_life_table(
     if params is not None:  # given parameters have no sampling error
         return table
 
-    table_rows = rows_by_call[0]  # `_tabulate` asks first for the table's own age groups
+    own_rows = rows_by_call[0]  # `_tabulate` asks first for the table's own age groups
     schedule = schedule_and_truncation(table)[0]
     linearise = partial(
-        _linearise, fit, table_rows, ages, schedule, is_exact=is_exact, keeps_q=keeps_q
+        _linearise, fit, own_rows, ages, schedule, is_exact=is_exact, keeps_q=keeps_q
     )
     return with_sampling(table, FitSampling.lazily(linearise))
 

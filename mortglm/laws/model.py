@@ -15,6 +15,7 @@ from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.fitting.estimators import Estimator, choose_estimator, standard_estimators
+from mortglm.laws.age_checks import check_no_test_of_exact_age
 from mortglm.laws.age_groups import AgeGroupIntegrator
 from mortglm.laws.derivatives import Hazard, evaluate_hazard
 from mortglm.laws.design_parts import formula_parts
@@ -30,6 +31,7 @@ from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.laws.textbook import TextbookForm, read_law_params
 from mortglm.samples.formulas import environment_of, names_in
 from mortglm.samples.lives import LivesSample, with_spells
+from mortglm.samples.open_groups import read_open_group_of_law
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
@@ -50,6 +52,7 @@ _GROUPED_DATA_KEYWORDS = {
     "offset": None,
     "transform": None,
     "sigma": None,
+    "open_group": None,
 }
 
 
@@ -97,6 +100,10 @@ class Law(MortalityModel[Results_co]):
         Declare that what looks like a mistake is meant, which silences its warning: "rate" or
         "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
         ``^``.
+    open_group : {"keep", "drop"}, optional
+        Whether to fit an open age group, whose width is ``inf``. It can be kept if age is a factor,
+        as in ``C(age)``, and not a number. By default it is left out with a warning, except
+        against a standard table, which has a rate for it.
     entry, exit, birth, amounts
         For individual lives; see `from_records`.
 
@@ -122,6 +129,7 @@ class Law(MortalityModel[Results_co]):
     default_transform: ClassVar[str] = "log"  # the scale on which the hazard is nearest to linear
 
     _estimators = ESTIMATORS
+    _equation_needs_age: ClassVar[bool] = False  # as a number, whatever the formula
     _results_class: ClassVar[type[LawResults]] = LawResults
     _textbook_form: ClassVar[TextbookForm] = TextbookForm(quantities=())
 
@@ -150,6 +158,7 @@ class Law(MortalityModel[Results_co]):
         exit: ArrayLike | None = None,
         birth: ArrayLike | None = None,
         amounts: ArrayLike | None = None,
+        open_group: str | None = None,
     ) -> None:
         msg.require_choice("integration", integration, RULES)
         msg.require_choice("transform", transform, [None, *TRANSFORMS])
@@ -188,6 +197,10 @@ class Law(MortalityModel[Results_co]):
         else:
             self._integrator = AgeGroupIntegrator(integration)
             sample = self._read_sample(source, request)
+            needs_age = self._equation_needs_age or integration is not None
+            sample = read_open_group_of_law(sample, open_group, equation_needs_age=needs_age)
+        if integration is not None or not self._integrator.rows_are_age_groups:
+            check_no_test_of_exact_age(sample, integration)
 
         # Choose the estimator.
         scale = TRANSFORMS[transform or self.default_transform]
@@ -221,6 +234,7 @@ class Law(MortalityModel[Results_co]):
             width: ArrayLike | None = "width",
             missing: str | None = None,
             confirm: str | Collection[str] | None = None,
+            open_group: str | None = None,
             eval_env: Any = None,
             **options: Any,
         ) -> Self:

@@ -19,6 +19,7 @@ from mortglm.laws.records.kaplan_meier import draw_survival
 from mortglm.laws.smooth.banded import with_dense_design
 from mortglm.laws.smooth.plots import draw_smooths
 from mortglm.laws.structure import LawStructure
+from mortglm.laws.table_rows import TableExtent
 from mortglm.laws.textbook import textbook_params
 from mortglm.samples.populations import At, Populations
 from mortglm.tables.life_table import LifeTable
@@ -79,10 +80,14 @@ class LawResults(MortalityResults):
         age: float | None = None,
         to_age: float = 120,
         last_width: float | None = None,
+        year: ArrayLike | None = None,
+        cohort: ArrayLike | None = None,
+        until: float | None = None,
     ) -> LifeTable:
         """Return the law's life table.
 
         It has single ages, unless the law was fitted to age groups without ``integration=``.
+        If age is a factor, the table ends with the last fitted group at the latest.
 
         Parameters
         ----------
@@ -97,6 +102,12 @@ class LawResults(MortalityResults):
             The age of the last, open group, within which the hazard is constant.
         last_width : float, optional
             As in ``LifeTable.from_rates``.
+        year, cohort : int or list of int, optional
+            The years of period tables, or the years of birth. A list adds a last level to the
+            labels. A cohort c has at age x the rate of the year c + x, and by default its table
+            starts no earlier than the first fitted year.
+        until : float, optional
+            The age at which to stop, with a closed last group.
 
         Notes
         -----
@@ -104,7 +115,8 @@ class LawResults(MortalityResults):
         men, is followed along age: at any age if it is a straight line, and otherwise at the fitted
         ages only.
         """
-        return fitted_life_table(self._fit, at, params, age, to_age, last_width)
+        extent = TableExtent(age, to_age, until, last_width)
+        return fitted_life_table(self._fit, at, params, extent, year=year, cohort=cohort)
 
     def plot(
         self,

@@ -169,6 +169,7 @@ class ShiftedLogistic(Law[ShiftedLogisticResults]):
         standard_estimators("mle") | {"chi2": MinimumChiSquare} | standard_estimators("wls", "ols")
     )
     _results_class = ShiftedLogisticResults
+    _equation_needs_age = True
     _textbook_form = TextbookForm(fixed_beard=1.0, is_additive=True, needs_only_age=False)
 
     @forwards_keywords(Law.__init__, without=["beard"])

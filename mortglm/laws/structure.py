@@ -22,14 +22,16 @@ from mortglm.laws.quadrature import Nodes, QuadratureRule
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace, working_basis
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_hashes, whitening_basis
+from mortglm.samples.fitted_ages import FittedAges
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import equal_groups
+from mortglm.schedules.ages import equal_groups, integers_if_whole
 
 # Builds the blocks of columns of X from a sample and its quadrature nodes.
 PartsBuilder = Callable[[Sample, Nodes], list[DesignPart]]
 
 # The key, in ``params.attrs``, of the widest age group that was fitted without ``integration=``.
 GROUP_WIDTH_KEY = "rates of age groups of width"
+_OLDEST_AGE = 120  # that of a life table, by default
 _ROWS_FOR_WHITENING = 10_000  # a longer design is whitened from about this many of its rows
 
 
@@ -102,6 +104,9 @@ class LawStructure(Structure):
         self._collect_coefficients()
         self._check_coefficient_names()
         self._collect_variables_and_designs()
+        self.fitted_ages = FittedAges(
+            sample.before_estimator, self.variables, "number" if self._equation_takes_age else None
+        )
 
         # Choose the coordinates in which the solver works.
         design = quadrature.sum_over_nodes(matrix, self.rule.weights)
@@ -138,8 +143,12 @@ class LawStructure(Structure):
 
     def nodes(self, frame: pd.DataFrame, width: Array, rule: QuadratureRule | None = None) -> Nodes:
         """Return the quadrature nodes of new rows, by default under the fit's rule."""
-        if rule is None:
-            rule = self.rule
+        nodes = self._nodes(frame, width, self.rule if rule is None else rule)
+        if self.has_standard and self.integrator.rows_are_age_groups:
+            return nodes._replace(frame=self.fitted_ages.formula_rows(frame, width))
+        return nodes
+
+    def _nodes(self, frame: pd.DataFrame, width: Array, rule: QuadratureRule) -> Nodes:
         if self.integration is None:
             return Nodes(frame, frame, rule, is_fitted=False)
         age_column = self.roles["age"]
@@ -150,6 +159,13 @@ class LawStructure(Structure):
         """Return X, as rows by nodes by coefficients."""
         blocks = [part.matrix(nodes) for part in self.parts]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
+
+    def reads_widths(self) -> bool:
+        if self.has_standard or self.roles.get("width") in self.variables:
+            return True
+        if self.integration == "midpoint":  # the levels of a factor are the fitted middles
+            return "levels" not in self.fitted_ages.uses
+        return self.integration is not None
 
     def extrapolation_variance(self, frame: pd.DataFrame, width: Array) -> Array:
         smooth_design: Any = self.designs[0]
@@ -186,6 +202,10 @@ class LawStructure(Structure):
         Without ``integration=`` a rate belongs to a group as wide as those fitted.
         """
         ages, widths = sample.age_groups()
+        if self.ends_with_fitted_ages(sample):
+            if self.integrator.rows_are_age_groups:
+                return _fitted_groups_between(ages, widths, first, to_age)
+            to_age = min(to_age, np.ceil(self.end_of_fitted_ages(sample)) - 1)
         if self.integration is not None:
             return equal_groups(first, to_age, 1.0)
         if np.ptp(widths) == 0:
@@ -206,7 +226,35 @@ class LawStructure(Structure):
 
     def is_open_at(self, sample: Sample, age: float) -> bool:
         """Whether the rate at this age is known to be that of an open group."""
+        return self.fitted_ages.has_open_group and age == self.fitted_ages.groups[0][-1]
+
+    def ends_with_fitted_ages(self, sample: Sample) -> bool:
+        """Whether the rates end with the last fitted group: it is open, or a factor ends there."""
+        fitted = self.fitted_ages
+        if fitted.has_open_group and not self.has_standard:
+            return True
+        if fitted.is_curve or not fitted.uses:
+            return False
+        if self.integrator.rows_are_age_groups and not fitted.is_table:
+            return False
+        if "number" in fitted.uses and fitted.derived_names:
+            return False  # the table's error asks for that column to be written in the formula
+
+        # A factor such as C(age >= 65) has a level for every age, which only trying can show.
+        end = min(self.end_of_fitted_ages(sample), _OLDEST_AGE)
+        older_ages = np.arange(end, _OLDEST_AGE + 1)
+        rows = sample.frame.iloc[np.zeros(len(older_ages), dtype=int)]
+        try:
+            rows = fitted.at_ages(rows, older_ages)
+            for design in self.designs:
+                design.matrix(rows)
+        except ValueError:
+            return True
         return False
+
+    def end_of_fitted_ages(self, sample: Sample) -> float:
+        """Return the age at which the last fitted group, or the last life, ends."""
+        return float(np.nanmax(sample.numbers("age") + sample.deaths.width))
 
     def check_cells(self, sample: Sample) -> None:
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
@@ -255,7 +303,7 @@ class LawStructure(Structure):
     ) -> tuple[Nodes, Array]:
         """Set `rule` and `parts`, and return the nodes of the points and X at those nodes."""
         widths = points.numbers("width", 1.0)
-        nodes = self.nodes(points.frame, widths, rule)._replace(is_fitted=True)
+        nodes = self._nodes(points.frame, widths, rule)._replace(is_fitted=True)
         self.rule = rule
         self.parts = parts(points, nodes)
         return nodes, self.design_matrix(nodes)
@@ -266,6 +314,14 @@ class LawStructure(Structure):
         if not is_near_birth.any():
             return False
         return self.hazard_takes_age or quadrature.has_non_smooth_term(matrix[is_near_birth])
+
+    @property
+    def _equation_takes_age(self) -> bool:
+        """Whether the hazard, or a part that is not the user's formula, reads the age."""
+        if self.has_standard:
+            return False
+        age_column = self.roles.get("age")
+        return self.hazard_takes_age or any(age_column in part.variables for part in self.parts[1:])
 
     def _collect_coefficients(self) -> None:
         """Collect the names of the parts' coefficients, and the positions of terms and vectors."""
@@ -354,6 +410,8 @@ class HazardIntegrator(ABC):
         The user's ``integration=``.
     """
 
+    rows_are_age_groups: ClassVar[bool] = False
+
     def __init__(self, integration: str | None = None) -> None:
         self.integration = integration
 
@@ -381,6 +439,30 @@ class HazardIntegrator(ABC):
     @abstractmethod
     def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
         """Return the warnings on a fit's slope in age, and on the accuracy of its integrals."""
+
+
+def _fitted_groups_between(
+    ages: Array, widths: Array, first: float, to_age: float
+) -> tuple[Array, Array]:
+    """Return the fitted groups from the one that starts at `first` to the one with `to_age`."""
+    equal_groups(first, to_age, 1.0)  # for its checks
+    if first not in ages:
+        raise ValueError(
+            f"Age is a factor in this model, so a table starts at one of {msg.listing(ages)}, and "
+            f'not at {msg.label(first)}. A law or a smooth of age with integration="exact" has '
+            "rates at any age."
+        )
+    is_wanted = (ages >= first) & (ages <= to_age)
+    ages = ages[is_wanted]
+    widths = widths[is_wanted]
+    has_gap = ~np.isclose(np.diff(ages), widths[:-1])
+    if has_gap.any():
+        raise ValueError(
+            "Age is a factor in this model, and its groups have a gap or an overlap after age "
+            f"{msg.listing(ages[:-1][has_gap])}. Choose age= and to_age= on one side, or fit "
+            "with each group's length in a column 'width'."
+        )
+    return integers_if_whole(ages), widths
 
 
 def _shift_slices(slices: Mapping[str, slice], shift: int) -> dict[str, slice]:

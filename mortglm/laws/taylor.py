@@ -260,6 +260,8 @@ class Taylor(Estimator):
 def refit_by_default_estimator(fit: Fit[LawStructure]) -> Fit:
     """Fit the same law by the default estimator, on all the rows that it can use."""
     fit.sample.require_data()
+    if not fit.sample.has_one_rate_per_row:
+        return fit  # lives have only one estimator, their exact likelihood
     original = fit.structure
     rows = fit.sample.before_estimator
     estimator = choose_estimator(standard_estimators("irls", "ols"), None, rows, original.transform)

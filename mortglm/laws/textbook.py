@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
+from mortglm.laws.derivatives import evaluate_hazard
 from mortglm.laws.parameter_tables import (
     GivenParams,
     as_finite_array,
@@ -17,6 +18,7 @@ from mortglm.laws.parameter_tables import (
     require_non_negative,
     stack_populations,
 )
+from mortglm.laws.predictor import LawClass
 from mortglm.laws.quadrature import sum_over_nodes
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.populations import Populations
@@ -66,7 +68,7 @@ def textbook_params(
     fit: Fit[LawStructure], form: TextbookForm, populations: Populations
 ) -> pd.DataFrame:
     """Return each population's textbook parameters, with delta-method standard errors."""
-    if not form.quantities:
+    if not form.quantities or _has_other_hazard(fit.structure.law):
         raise ValueError(f"{fit.name} has no textbook form in A, B and C; see params.")
     loadings, constants = _linear_maps(fit, populations, form)
     tables = [
@@ -74,6 +76,19 @@ def textbook_params(
         for loading, constant in zip(loadings, constants, strict=True)
     ]
     return stack_populations(tables, populations)
+
+
+def _has_other_hazard(law: LawClass) -> bool:
+    """Whether a subclass has changed the hazard that its inherited textbook form describes."""
+    parent = next(cls for cls in law.__mro__ if "_textbook_form" in vars(cls))
+    if law.hazard is parent.hazard:
+        return False
+    if tuple(law.shape_names) != tuple(parent.shape_names):
+        return True
+    eta = np.linspace(-10, 2, _N_TEST_AGES)
+    shapes = [np.full(len(eta), 0.3 / number) for number in range(1, len(law.shape_names) + 1)]
+    hazards = [evaluate_hazard(cls.hazard, eta, *shapes).value for cls in (law, parent)]
+    return not np.allclose(hazards[0], hazards[1], rtol=1e-9, atol=0)
 
 
 def _linear_maps(

@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.design import row_hashes
+from mortglm.samples.open_groups import LAW_LACKS
 from mortglm.samples.plausibility import exposure_hint
 from mortglm.samples.sample import Sample
 from mortglm.tables.plausibility import too_large_for_rates
@@ -28,7 +29,7 @@ def check_observations(sample: Sample, *, needs_deaths: bool = True) -> Sample:
         remedy = "Write inf for an open age group."
         sample.check_rows(widths <= 0, "width", "is zero or negative", remedy)
         if not sample.allows_open_groups:
-            sample = leave_out_open_groups(sample, lacks="single age at which to evaluate a law")
+            sample = leave_out_open_groups(sample, lacks=LAW_LACKS)
         elif sample.family.counts_lives:
             sample = leave_out_open_groups(sample, lacks="survivors")
 

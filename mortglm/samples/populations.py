@@ -67,11 +67,7 @@ class Populations:
         columns = DerivedColumns(
             sample, sample.frame, covariates, set_by_user=[*at_values, *at_functions]
         )
-        if columns.partly_derived:
-            raise ValueError(
-                f"Column {columns.partly_derived[0]!r} moves with age in some rows and is 0 in the "
-                f"others, and the formula does not say which. {columns.remedy()}"
-            )
+        _check_none_partly_derived(columns)
         derived = {
             name: partial(columns.evaluate, name)
             for name in columns.derived
@@ -85,6 +81,40 @@ class Populations:
         levels = _distinct_rows(sample.frame[constant], keys, most).assign(**at_values)
         labels = levels.set_index(keys).index if keys else None
         return cls(sample, levels, labels, at_functions, derived)
+
+    @classmethod
+    def over_years(
+        cls, sample: Sample, variables: Sequence[str], at: At, *, most: int = 500
+    ) -> Self:
+        """Return the populations of `every`, but with the year varying within each, as age does.
+
+        A covariate with one value in each year, such as a period's name, follows the year.
+        """
+        sample.require_data()
+        year_column = sample.column_name("year", "A table by year or cohort")
+        axes = (sample.column_name("age", "A life table"), year_column)
+        covariates = [name for name in variables if name not in axes]
+        values, functions = _read_at(sample, covariates, at)
+        rows = _matching_rows(sample, values, over_years=True)
+
+        unset = [name for name in covariates if name not in values and name not in functions]
+        columns = DerivedColumns(sample, rows, unset, over_years=True)
+        _check_none_partly_derived(columns)
+        derived = {name: partial(columns.evaluate, name) for name in columns.derived}
+        keys = []
+        for name in unset:
+            if name not in columns.keys:
+                continue
+            by_year = rows[name].groupby(as_numbers(rows[year_column]))
+            if sample.has_one_rate_per_row and by_year.nunique().max() == 1:
+                functions[name] = partial(_value_in_year, by_year.first(), year_column)
+            else:
+                keys.append(name)
+
+        constant = [name for name in unset if name not in derived and name not in functions]
+        levels = _distinct_rows(rows[constant], keys, most).assign(**values)
+        labels = levels.set_index(keys).index if keys else None
+        return cls(sample, levels, labels, functions, derived)
 
     @classmethod
     def one(
@@ -132,6 +162,11 @@ class Populations:
             cells[name] = function(cells)
         return cells
 
+    def selection(self, position: int) -> dict[str, Any]:
+        """Return the ``at=`` that selects the population at `position`."""
+        values = {name: levels.iloc[position] for name, levels in self.levels.items()}
+        return {**values, **self.at_functions, **self.derived}
+
     def members(self, frame: pd.DataFrame, position: int = 0) -> Array:
         """Return the mask of the rows of `frame` that belong to the population at `position`."""
         wanted = {name: levels.iloc[position] for name, levels in self.levels.items()}
@@ -151,6 +186,26 @@ class Populations:
         is_used = (observed.numbers("year") == year) & (age_positions >= 0)
         is_used[is_used] = self.members(observed.frame[is_used])
         return observed.deaths.select(is_used).pooled(age_positions[is_used], widths).rate()
+
+
+def labels_by_time(labels: pd.Index | None, times: pd.Index | None) -> pd.Index | None:
+    """Label a table for each population and, within it, for each year or cohort."""
+    if labels is None or times is None:
+        return times if labels is None else labels
+    levels = [labels.get_level_values(level).repeat(len(times)) for level in range(labels.nlevels)]
+    all_times = times[np.tile(np.arange(len(times)), len(labels))]
+    return pd.MultiIndex.from_arrays([*levels, all_times])
+
+
+def split_year_from(at: At, sample: Sample, year: Any, cohort: Any) -> tuple[At, Any]:
+    """Return `at` without the year, and the year that either it or ``year=`` gives."""
+    column = sample.roles.get("year", "year")
+    if not isinstance(at, Mapping) or column not in at:
+        return at, year
+    if year is not None or cohort is not None:
+        keyword = "year" if cohort is None else "cohort"
+        raise ValueError(f"Give {keyword}= or at={{{column!r}: ...}}, not both.")
+    return {name: value for name, value in at.items() if name != column}, at[column]
 
 
 def table_columns(sample: Sample, variables: Sequence[str]) -> list[str]:
@@ -191,6 +246,14 @@ def order_by_table_and_age(sample: Sample, variables: Sequence[str]) -> tuple[Ar
     age_ranks, _ = pd.factorize(frame[sample.roles["age"]].to_numpy(), sort=True)
     order = np.lexsort([age_ranks, tables])
     return order, tables[order]
+
+
+def _check_none_partly_derived(columns: DerivedColumns) -> None:
+    if columns.partly_derived:
+        raise ValueError(
+            f"Column {columns.partly_derived[0]!r} moves with age in some rows and is 0 in the "
+            f"others, and the formula does not say which. {columns.remedy()}"
+        )
 
 
 def _read_at(
@@ -240,6 +303,18 @@ def _look_up(name: str, series: pd.Series, axis: str, cells: pd.DataFrame) -> Ar
             "fitted years and ages as well as the forecast."
         )
     return values.to_numpy()
+
+
+def _value_in_year(by_year: pd.Series, year_column: str, cells: pd.DataFrame) -> Array:
+    """Return in each cell a covariate that had one value in each fitted year."""
+    years = cells[year_column]
+    unknown = years[~years.isin(by_year.index)].unique()
+    if len(unknown):
+        raise ValueError(
+            f"Column {by_year.name!r} changes with the year, and is unknown in "
+            f"{msg.listing(unknown)}. Give it in at=, as a value or a Series by year."
+        )
+    return by_year.loc[years].to_numpy()
 
 
 def _matching_rows(sample: Sample, values: Mapping[str, Any], *, over_years: bool) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from mortglm.engine.transforms import TRANSFORMS, LogitProbability
 from mortglm.fitting.estimators import Estimator, choose_estimator, standard_estimators
 from mortglm.samples.checks import leave_out_open_groups
 from mortglm.samples.formulas import names_in
+from mortglm.samples.open_groups import cannot_keep_error, read_open_group
 from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
@@ -77,6 +78,9 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
         Declare that what looks like a mistake is meant, which silences its warning: "rate"
         or "deaths" for the left side, "exposure", "age", "last age", "year", "width", or "xor" for
         ``^``.
+    open_group : {"keep", "drop"}, optional
+        Whether to fit an open age group. By default it is kept, unless the predictor has cohorts or
+        reads the age as a number, or the family is binomial: it is then left out with a warning.
 
     Notes
     -----
@@ -111,9 +115,11 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
         population: str | ArrayLike | None = None,
         missing: str | None = None,
         confirm: str | Collection[str] | None = None,
+        open_group: str | None = None,
     ) -> None:
         self.predictor = " ".join(predictor.split())
         self._clip_cohorts = clip_cohorts
+        self._open_group = open_group
         self._definition = SurfaceDefinition(
             self.predictor, dict(restrict or {}), self._zero_moments, self._is_built_in
         )
@@ -138,6 +144,7 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
             confirm=confirm,
         )
         sample = self._read_sample(Source.from_arrays(endog, exog), request)
+        sample = read_open_group(sample, open_group)
         link = LogitProbability(yearly=False) if family == "binomial" else TRANSFORMS["log"]
         super().__init__(sample, choose_estimator(self._estimators, estimator, sample, link))
 
@@ -162,6 +169,7 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
             population: str | ArrayLike | None = None,
             missing: str | None = None,
             confirm: str | Collection[str] | None = None,
+            open_group: str | None = None,
             eval_env: Any = None,
             **options: Any,
         ) -> Self:
@@ -175,6 +183,13 @@ class Surface(MatrixModel, MortalityModel[Results_co]):
         uses_cohorts = has_cohort_index or self._clip_cohorts > 0 or "cohort" in factor_variables
         uses_age_as_number = "age" in factor_variables or sample.roles["age"] in factor_variables
 
+        if self._open_group == "keep" and (uses_cohorts or uses_age_as_number):
+            needs = "cohort" if uses_cohorts else "age"
+            raise cannot_keep_error(
+                f"this model needs each row's {needs} as a number, and an open group has no "
+                f"single {needs}",
+                remedy="use a model with a parameter for each age and no cohorts, as Lee-Carter is",
+            )
         if uses_cohorts:
             sample = _without_open_groups(sample, needs="single cohort")
             checks.require_square_cells(sample)

@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from copy import deepcopy
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,30 +9,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm._messages import issue_warnings, require_choice, require_level
-from mortglm._parallel import seeded_chunks
 from mortglm.base.results import MortalityResults
-from mortglm.engine.information import quadratic_forms
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.smooths import extrapolation_warnings
 from mortglm.forecast.closing import Close
-from mortglm.forecast.index_projector import IndexProjector
-from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
-from mortglm.forecast.sources import BATCH_SIZE, CentralPath, SampledPaths
 from mortglm.plots.surfaces import plot_vectors
-from mortglm.samples.populations import At
+from mortglm.samples.populations import At, split_year_from
 from mortglm.surfaces.forecasting import rate_model
+from mortglm.surfaces.life_tables import fitted_life_tables
 from mortglm.surfaces.structure import SurfaceStructure
-from mortglm.tables.life_table import LifeTable, with_sampling
-from mortglm.tables.life_table_base import schedule_and_truncation
-from mortglm.tables.sampling import FitSampling, Linearisation
+from mortglm.tables.life_table import LifeTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_DIFFERENCE_STEP = 1e-5  # of the numerical Jacobian, in standard errors
 
 
 class SurfaceResults(MortalityResults):
@@ -62,7 +52,8 @@ class SurfaceResults(MortalityResults):
         Parameters
         ----------
         at : dict, optional
-            The population and the covariates, as in `forecast`.
+            The population and the covariates, as in `forecast`. Those left open give tables for
+            each of their values. A year here is the same as `year`.
         year, cohort : int or list of int, optional
             For period tables, by default of every fitted year; or the years of birth.
         age, until : float, optional
@@ -71,19 +62,9 @@ class SurfaceResults(MortalityResults):
             How the table goes on beyond the fitted ages, as in `forecast`.
         """
         issue_warnings(self._fit.rate_warnings)
-        projector = IndexProjector(rate_model(self._fit, at), steps=None)
-        if year is None and cohort is None:
-            year = projector.years[projector.is_fitted]
-        central = CentralPath(projector.central(), drift=False)
-        tables: ProjectedTables = ProjectedTables(projector, central, close)
-
-        # The Jacobian is computed only when it is needed. By then the caller may have changed
-        # the arguments, so they are copied.
-        selection: dict[str, Any] = deepcopy(
-            {"year": year, "cohort": cohort, "age": age, "until": until}
-        )
-        linearise = partial(_linearise_tables, self._fit, projector, deepcopy(close), selection)
-        return with_sampling(tables.life_table(**selection), FitSampling.lazily(linearise))
+        at, year = split_year_from(at, self._fit.sample, year, cohort)
+        selection = {"year": year, "cohort": cohort, "age": age, "until": until}
+        return fitted_life_tables(self._fit, at, selection, close)
 
     def plot(
         self,
@@ -141,27 +122,3 @@ class SurfaceResults(MortalityResults):
         warnings = final_shock_warnings(self._fit.sample.observed)
         issue_warnings([*warnings, *extrapolation_warnings(self._fit)])
         return rate_model(self._fit, at)
-
-
-def _linearise_tables(
-    fit: Fit, projector: IndexProjector, close: Close, selection: dict[str, Any]
-) -> Linearisation:
-    """Differentiate the log rates of the closed life tables, by forward differences."""
-    # The first path has the estimates, and each further path moves one parameter by its step.
-    scales = np.where(fit.bse > 0, np.minimum(fit.bse, 1), 1e-3)
-    steps = _DIFFERENCE_STEP * scales
-    params_by_path = np.vstack([fit.params, fit.params + np.diag(steps)])
-    n_paths = len(params_by_path)
-
-    sampler = projector.sampler(parameters=params_by_path, drift=False, process=False)
-    batches = seeded_chunks(n_paths, BATCH_SIZE, 0)  # nothing is random, so any seed serves
-    paths = SampledPaths(sampler, batches, pd.RangeIndex(n_paths), n_jobs=1, progress=False)
-    tables = ProjectedTables(projector, paths, close).life_table(**selection)
-    rates = schedule_and_truncation(tables)[0].mx
-
-    # The log rates are paths by tables by ages, and the Jacobian is tables by ages by parameters.
-    log_rates = np.log(np.maximum(rates, 1e-300)).reshape(n_paths, -1, rates.shape[1])
-    jacobian = np.moveaxis(log_rates[1:] - log_rates[0], 0, -1) / steps
-    return Linearisation.from_fit(
-        fit, jacobian, partial(quadratic_forms, matrix=fit.covariance.reported)
-    )

@@ -102,3 +102,17 @@ def test_bad_levels_are_refused(perks):
     ]:
         with pytest.raises(ValueError, match=message):
             perks.law_params(at)
+
+
+def test_a_subclass_with_a_hazard_of_its_own_has_no_textbook_form():
+    class Shifted(mg.Gompertz):
+        shape_names = ("c",)
+
+        @staticmethod
+        def hazard(eta, c):
+            return np.exp(eta) + c
+
+    men = mg.datasets.load_denmark().query("sex == 'male' and year == 2012 and 30 <= age < 95")
+    results = Shifted.from_formula("deaths ~ age", men, exposure="exposure").fit()
+    with pytest.raises(ValueError, match="Shifted has no textbook form"):
+        results.law_params()

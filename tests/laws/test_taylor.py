@@ -150,3 +150,11 @@ def test_what_it_cannot_do_is_refused(res, men, old, fit, fit_cohort):
     for message, attempt in attempts.items():
         with pytest.raises(ValueError, match=message):
             attempt()
+
+
+def test_a_fit_to_lives_is_the_full_fit():
+    rng = np.random.default_rng(1)
+    ages = 60 + np.log1p(rng.exponential(size=2000) * 10) / 0.1
+    lives = pd.DataFrame({"entry": 60.0, "exit": ages, "died": 1})
+    results = mg.PerksNLS.from_records("died ~ age", lives).fit()
+    assert (results.distance_from_full_fit()["difference"] == 0).all()

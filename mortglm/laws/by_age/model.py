@@ -195,6 +195,7 @@ class ParametricLaw(Law[ParametricResults]):
     components: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     _results_class = ParametricResults
+    _equation_needs_age = True
     _textbook_form = TextbookForm(quantities=())
 
     @_show_law_keywords
