@@ -96,6 +96,7 @@ def cells_for(
     structure = spec.structure
     fitted = structure.fitted_ages
     is_other = _has_other_width(spec, frame, width)
+    width = np.where(is_other, width, _whole_years(spec, frame, width))
     if not is_other.any():
         return Cells(frame, width, structure.predictor_on(frame, width))
 
@@ -111,6 +112,15 @@ def cells_for(
     predictor = structure.predictor_on(frame, width)
     _warn(frame.index[is_other], "The prediction is that of a fitted group, whatever their width.")
     return Cells(frame, width, predictor)
+
+
+def _whole_years(spec: Specification, frame: pd.DataFrame, width: Array) -> Array:
+    """Widen parts of a year of age to their fitted group, whose q a binomial surface gives."""
+    structure = spec.structure
+    if not spec.sample.family.counts_lives or (width >= 1).all() or structure.reads_widths():
+        return width
+    ages = ages_of_rows(structure.fitted_ages, frame)
+    return width if ages is None else structure.fitted_ages.width_at(ages)
 
 
 def _has_other_width(spec: Specification, frame: pd.DataFrame, width: Array) -> Array:

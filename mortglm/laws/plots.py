@@ -140,7 +140,8 @@ def plot_laws(
 
     Notes
     -----
-    A formula that cannot be extrapolated, such as ``C(age)``, is drawn over the fitted ages only.
+    A formula that cannot be extrapolated is drawn over the fitted ages only, with a warning unless
+    age is a factor.
     """
     observed, curves = _observed_and_fitted(_fits_by_label(results), at, to_age, alpha)
     return plot_rates(observed, curves, log=log, ax=ax)

@@ -254,7 +254,7 @@ class LawStructure(Structure):
 
     def end_of_fitted_ages(self, sample: Sample) -> float:
         """Return the age at which the last fitted group, or the last life, ends."""
-        return float(np.nanmax(sample.numbers("age") + sample.deaths.width))
+        return float(np.nanmax(sample.numbers("age") + sample.numbers("width", default=1.0)))
 
     def check_cells(self, sample: Sample) -> None:
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""

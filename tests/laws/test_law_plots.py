@@ -60,7 +60,7 @@ def test_laws_overlaid_share_one_set_of_points(men, fit_cohort):
 
 
 def test_a_formula_that_cannot_extrapolate_is_drawn_over_its_ages(fit):
-    res = fit(mg.Gompertz, mg.datasets.load_mesothelioma(), "deaths ~ C(age) + period")
+    res = fit(mg.Gompertz, mg.datasets.load_mesothelioma(), "deaths ~ bs(age, df=4) + period")
     with pytest.warns(mg.DataWarning, match="fitted ages only"):
         (ax,) = res.plot({"period": "1970-74"}).axes
     assert list(drawn(ax, "-")[0].index) == list(np.arange(27.5, 90, 5))

@@ -159,3 +159,11 @@ def test_the_infancy_warning_names_a_term_that_works(integration):
 def test_a_test_of_one_exact_age_is_refused(integration, term):
     with pytest.raises(ValueError, match=r"Write I\(age < 1\)"):
         fit(mg.Smooth, f"ps(age) + {term}", ABRIDGED, integration=integration)
+
+
+def test_a_binomial_surface_has_probabilities_for_any_length_of_time():
+    results = fit(mg.CairnsBlakeDowd, "1", SINGLE, family="binomial")
+    rows = pd.DataFrame({"age": [80, 81, 80, 80], "width": [1, 1, 2, 0.5], "year": 2012})
+    first, second, both, half = 1 - results.predict(rows, which="probability")
+    assert both == pytest.approx(first * second)
+    assert half == pytest.approx(np.sqrt(first))
