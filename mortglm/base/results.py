@@ -293,6 +293,7 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         **columns
             ``exposure``, ``width``, ``age`` or ``year``: values, or another column's name.
             One that has no effect warns, as ``exposure`` does unless deaths are asked for.
+            Each row gets the rate of its own width, whatever age groups were fitted.
 
         Returns
         -------

@@ -87,7 +87,10 @@ def infancy_warnings(fit: "Fit") -> list[msg.WarningRecord]:
         f"Age 0 stands far off the curve of {age_smooths[0].name}. One penalty cannot serve both "
         "infancy and the other ages, which come out too rough, or wrong in childhood."
     )
-    remedy = f"Free age 0 by adding the term I({age_column} == 0) beside it, or start from age 1."
+    term = f"I({age_column} == 0)"
+    if fit.structure.integration is not None:  # the formula then sees exact ages
+        term = f"I({age_column} < {msg.label(sample.age_groups()[1][0])})"
+    remedy = f"Free age 0 by adding the term {term} beside it, or start from age 1."
     return [msg.WarningRecord(text, kind="infancy", remedy=remedy)]
 
 

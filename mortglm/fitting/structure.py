@@ -11,6 +11,7 @@ from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
+from mortglm.samples.fitted_ages import FittedAges
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import AnyDesign
 
@@ -55,9 +56,11 @@ class Structure(ABC):
     variables: list[str]
     terms: dict[str, slice]
     equation: list[str]
+    fitted_ages: FittedAges
     n_constraints = 0
     penalty: Penalty | None = None
     has_level = False
+    has_standard = False  # whether a standard table gives each row a rate for its own width
     integration: str | None = None
 
     def __init__(self, sample: Sample, exog: Array, predictor: Predictor) -> None:
@@ -71,6 +74,10 @@ class Structure(ABC):
     @abstractmethod
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> Predictor:
         """Return the predictor of new rows, which have no missing values in `variables`."""
+
+    def reads_widths(self) -> bool:
+        """Whether `predictor_on` gives the rates of groups of any width, not only those fitted."""
+        return False
 
     def default_width(self, frame: pd.DataFrame) -> Array:
         """Return the widths of the age groups of new rows that come without any."""
@@ -93,4 +100,5 @@ class Structure(ABC):
         structure = copy.copy(self)
         del structure.exog
         del structure.predictor
+        structure.fitted_ages = self.fitted_ages.without_data()
         return structure

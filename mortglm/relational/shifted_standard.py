@@ -146,10 +146,22 @@ class ShiftedStandardResults(RelationalResults):
         age: float | None = None,
         to_age: float = 120,
         last_width: float | None = None,
+        year: Any = None,
+        cohort: Any = None,
+        until: float | None = None,
     ) -> LifeTable:
         """Return the shifted table, as far as the standard reaches; see a law's ``life_table``."""
         to_age = self._within_standard(to_age)
-        return super().life_table(at, params=params, age=age, to_age=to_age, last_width=last_width)
+        return super().life_table(
+            at,
+            params=params,
+            age=age,
+            to_age=to_age,
+            last_width=last_width,
+            year=year,
+            cohort=cohort,
+            until=until,
+        )
 
     @forwards_keywords(RelationalResults.plot)
     def plot(self, at: At = None, *, to_age: float | None = 120, **options: Any) -> "Figure":

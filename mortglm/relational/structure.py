@@ -16,6 +16,8 @@ from mortglm.schedules.ages import integers_if_whole
 class RelationalStructure(LawStructure):
     """A law that has rates for the age groups and the years of its standard."""
 
+    has_standard = True
+
     def __init__(
         self,
         law: Any,
@@ -63,6 +65,8 @@ class RelationalStructure(LawStructure):
                     "plot, give standard= as a table by age and by what else it varies with."
                 )
         is_in_range = (ages >= first) & (ages <= to_age)
+        if self.ends_with_fitted_ages(sample):
+            is_in_range &= ages < self.end_of_fitted_ages(sample)
         return integers_if_whole(ages[is_in_range]), widths[is_in_range]
 
     def is_open_at(self, sample: Sample, age: float) -> bool:

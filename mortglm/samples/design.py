@@ -1,5 +1,6 @@
 """Design matrices, for the fitted rows and for new ones."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -306,6 +307,15 @@ def _patsy_errors(formula: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except patsy.PatsyError as error:
+        unseen = re.search(r"value (.*) does not match .*\(expected: \[(.*)\]\)", error.message)
+        if unseen and error.origin is not None:
+            value, levels = (re.sub(r"np\.\w+\((.*?)\)", r"\1", text) for text in unseen.groups())
+            factor = error.origin.relevant_code()
+            hint = " For later years, use forecast()." if "year" in factor else ""
+            raise ValueError(
+                f"The factor {factor} has no level {value.removesuffix('.0')}: it was fitted to "
+                f"{levels}.{hint}"
+            ) from None
         is_beyond_knots = isinstance(error.__cause__, NotImplementedError)
         hint = " bs() does not extrapolate; cr() does." if is_beyond_knots else caret_hint(formula)
         raise ValueError(f"Cannot evaluate the formula.{hint}\n{error}") from error

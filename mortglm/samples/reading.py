@@ -117,7 +117,8 @@ def read_new_data(
     """Read and check other data as `sample` was, for a model that uses these `variables`."""
     msg.require_columns(data, *variables)
     roles = {
-        role: sample.constants.get(name, name)
+        # The new rows' own widths come before one that was given for the fitted rows.
+        role: name if role == "width" and name in data else sample.constants.get(name, name)
         for role, name in sample.roles.items()
         if name in data.columns or role in ("exposure", "offset", "width")
     }

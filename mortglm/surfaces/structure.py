@@ -11,9 +11,11 @@ from mortglm._typing import Array
 from mortglm.engine.transforms import Transform
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.structure import Structure
+from mortglm.samples.age_terms import Use
 from mortglm.samples.checks import warn_of_repeats
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, terms_among, whitening_basis
+from mortglm.samples.fitted_ages import FittedAges
 from mortglm.samples.formulas import names_in
 from mortglm.samples.sample import Sample
 from mortglm.surfaces import checks, diagnostics
@@ -80,6 +82,8 @@ class SurfaceStructure(Structure):
         super().__init__(sample, exog, self._identify(sample, exog))
         self.n_constraints = len(self.identifiability)
         self.penalty = self.layout.penalty()
+        age_use: Use = "levels" if self.layout.has_free_age_vector else "number"
+        self.fitted_ages = FittedAges(sample.before_estimator, self.variables, age_use)
 
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> SurfacePredictor:
         terms = self.layout.terms_on(self.cell_columns(frame), frame.index)

@@ -160,7 +160,11 @@ def test_arguments_act_or_say_why_not():
         lambda: res.model.fit(method="nm", gtol=1),
         lambda: res.model.fit(method="minimize", tol=1),
         lambda: mg.lr_test(fitted("gompertz"), fitted("makeham"), rng=1),
-        lambda: res.predict(MEN, width=5),
+        lambda: (
+            mg.Gompertz.from_formula("deaths ~ 1", MEN, exposure="exposure")
+            .fit()
+            .predict(MEN, width=5)
+        ),
         lambda: res.get_prediction(MEN, exposure="exposure"),
         lambda: fitted("kannisto").predict(OLD, year=2050),
     ]:
@@ -173,9 +177,10 @@ def test_keywords_that_act_draw_no_warning(capsys):
     res = gompertz().fit(full_output=True, disp=True)
     assert f"{res.llf:.6f}" in capsys.readouterr().out
     assert_allclose(res.predict(MEN, "deaths", exposure=10), 10 * res.predict())
-    assert_allclose(res.predict(MEN, "probability", width=5), -np.expm1(-5 * res.predict()))
+    five_years = res.predict() * np.exp(res.params["age"] * np.arange(5)).sum()
+    assert_allclose(res.predict(MEN, "probability", width=5), -np.expm1(-five_years))
     logit = fitted("lee-carter binomial")
-    assert not np.allclose(logit.predict(WOMEN, width=5), logit.predict(WOMEN, width=1))
+    assert_allclose(logit.predict(WOMEN, width=0.5), logit.predict(WOMEN, width=1))
     res.model.fit(method="lbfgs", bounds=[(None, None), (-np.inf, np.inf)])
 
 
