@@ -146,6 +146,7 @@ class LeeCarter(Surface[LeeCarterResults]):
             population: str | ArrayLike | None = None,
             missing: str | None = None,
             confirm: str | Collection[str] | None = None,
+            open_group: str | None = None,
             eval_env: Any = None,
             **options: Any,
         ) -> Self:

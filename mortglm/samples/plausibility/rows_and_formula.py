@@ -33,7 +33,8 @@ def open_group_warning(view: SampleView) -> str | None:
     last_age = msg.label(ages[-1])
     return (
         f"The rate at the last age, {last_age}, lies far above the trend, like that of the open "
-        f"group {last_age}+, which this model cannot fit. Leave that age out."
+        f"group {last_age}+, but is fitted as a closed one. Leave that age out, or if age is a "
+        'factor, give it a width of inf and pass open_group="keep".'
     )
 
 

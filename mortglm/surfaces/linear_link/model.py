@@ -101,6 +101,7 @@ class LinearLink(Surface[LinearLinkResults]):
             population: str | ArrayLike | None = None,
             missing: str | None = None,
             confirm: str | Collection[str] | None = None,
+            open_group: str | None = None,
             eval_env: Any = None,
             **options: Any,
         ) -> Self:
