@@ -5,6 +5,7 @@ The statistic is the year's total deaths or, as in Lee and Miller (2001), its li
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,9 @@ _DIFFERENCE_STEP = 1e-5  # in kappa, for the derivatives of Newton's method
 # accepted as a root.
 _STOP_TOLERANCE = 1e-13
 _ROOT_TOLERANCE = 1e-10
+# Where Newton's method fails, a root is sought among these changes of the most sensitive log rate.
+_SEARCH_CHANGES = np.geomspace(0.01, 30, 100)
+_N_BISECTIONS = 60  # enough to reach the precision of a float
 
 
 @dataclass(eq=False)
@@ -130,6 +134,11 @@ class SecondStage(StagewiseEstimator):
         with np.errstate(all="ignore"):
             kappa_shifts = _newton_roots(log_ratios, self._kappa.size)
             is_solved = np.abs(log_ratios(kappa_shifts)) < _ROOT_TOLERANCE
+            if not is_solved.all():
+                distances = _SEARCH_CHANGES / np.abs(beta).max()
+                nearest = _nearest_roots(log_ratios, self._kappa.size, distances)
+                kappa_shifts = np.where(is_solved, kappa_shifts, nearest)
+                is_solved = np.abs(log_ratios(kappa_shifts)) < _ROOT_TOLERANCE
         if not is_solved.all():
             years = self._predictor.layout.levels["kappa"][~is_solved]
             raise ValueError(
@@ -202,3 +211,27 @@ def _newton_roots(function: Callable[[Array], Array], n_equations: int) -> Array
         differences = function(roots + _DIFFERENCE_STEP) - values
         roots = roots - values * _DIFFERENCE_STEP / differences
     return roots
+
+
+def _nearest_roots(function: Callable[[Array], Array], n_equations: int, distances: Array) -> Array:
+    """Find each equation's change of sign nearest to zero, and bisect it. Without one, give NaN.
+
+    Newton's method can overshoot from near a turning point, or circle around one. This search goes
+    out from zero on both sides, through the ascending `distances`.
+    """
+    sign_at_zero = np.sign(function(np.zeros(n_equations)))
+    inner = np.zeros(n_equations)
+    outer = np.full(n_equations, np.nan)
+    for previous, distance in pairwise([0.0, *distances]):
+        for side in (1, -1):
+            values = function(np.full(n_equations, side * distance))
+            is_first_change = np.isnan(outer) & (values * sign_at_zero < 0)
+            inner[is_first_change] = side * previous
+            outer[is_first_change] = side * distance
+
+    for _ in range(_N_BISECTIONS):
+        middle = (inner + outer) / 2
+        has_changed = function(middle) * sign_at_zero < 0
+        inner = np.where(has_changed, inner, middle)
+        outer = np.where(has_changed, middle, outer)
+    return outer
