@@ -74,6 +74,7 @@ def _index_fan(projection: Projection, name: str) -> Fan:
         projector.warn_if_smooth()
         return projector.index_limits(name, alphas, drift=drift)
 
+    _check_size(projection, len(future))
     spread = projection.source.spread(partial(indices_at, [name], future), limits)
     times = pd.Index(block.times, name=block.axis)
     history = pd.Series(estimates[past], times[past])
@@ -91,6 +92,7 @@ def _rate_fan(projection: Projection, age: float) -> Fan:
             return []
         return [(lower[row], upper[row]) for lower, upper in at_all_ages]
 
+    _check_size(projection, projector.steps)
     spread = projection.source.spread(methodcaller("rates", position, projector.future), limits)
     past = projector.central().rates(position, np.arange(projector.last_fitted + 1))
     return _fan_by_year(projector, past[0], spread)
@@ -98,6 +100,7 @@ def _rate_fan(projection: Projection, age: float) -> Fan:
 
 def _expectancy_fan(projection: Projection, age: float, until: float | None) -> Fan:
     projector = projection.projector
+    _check_size(projection, projector.steps)
     future_lines = checked_lifelines(projection, age, until, projector.forecast_years())
     future_tasks = [(life_expectancy_of, line) for line in future_lines]
     spread = projection.source.spread(partial(evaluate_on_paths, future_tasks))
@@ -107,6 +110,10 @@ def _expectancy_fan(projection: Projection, age: float, until: float | None) -> 
     past_tasks = [(life_expectancy_of, line) for line in past_lines]
     past = evaluate_on_paths(past_tasks, projector.central())
     return _fan_by_year(projector, past[0], spread)
+
+
+def _check_size(projection: Projection, n_times: int) -> None:
+    projection.source.check_size(2 * n_times, "fewer steps")  # a quantile copies the values
 
 
 def _fan_by_year(projector: Projector, past: Array, spread: Spread) -> Fan:

@@ -16,7 +16,8 @@ class Forecast(ProjectedTables[float, pd.Series]):
     """The rates that follow when every index takes its expected path. Made by ``res.forecast``.
 
     Intervals hold the uncertainty of the indices' future. For that of the fitted parameters too,
-    and for intervals of life expectancies and annuities, use ``res.simulate``.
+    and for intervals of life expectancies and annuities, use ``res.simulate``. A model without a
+    random index, such as ``deaths ~ age + year``, has the intervals of its parameters.
 
     Attributes
     ----------
@@ -77,13 +78,16 @@ class Forecast(ProjectedTables[float, pd.Series]):
     def rates_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Prediction intervals of `rates`: columns ``lower`` and ``upper``, by age and year.
 
-        They are for the underlying rate, without the chance variation of observed deaths.
+        They are for the underlying rate, without the chance variation of observed deaths. If no
+        index is random, they are the limits of ``res.get_prediction``: those of the parameters, and
+        of extrapolating a law's smooths. They then take the formula to hold in the future, and a
+        standard table as known.
         """
         limits = self._projector.rate_limits([alpha], drift=self._drift_uncertainty)
         if limits is None:
             raise ValueError(
-                "The model has no random index, so all its uncertainty is in the parameters. "
-                "Use simulate() for intervals."
+                "The model has no random index, so all its uncertainty is in the parameters, and "
+                "some of those have no standard error. Mend what the fit warned of."
             )
         lower, upper = limits[0]
         index = pd.MultiIndex.from_product([self.ages, self.years])

@@ -1,6 +1,6 @@
 """Projecting a model whose period and cohort indices are forecast as time series."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -14,11 +14,13 @@ from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
 from mortglm.forecast.index_models import BY_FORMULA, IndexModel, Order, arima_model, choose_model
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler, common_step, regular_grid
-from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.forecast.rate_model import MAX_LOG_RATE, Cells, Index, RateModel
 
 Window = tuple[float | None, float | None]
 
-_DIFFERENCE_STEP = 1e-4  # of a finite difference, in standard deviations of the index
+_DIFFERENCE_STEP = 1e-4  # of a finite difference, in standard deviations
+_DIRECTIONS_AT_ONCE = 100  # of the finite differences, to bound their memory
+_SMOOTH_STREAM = 1  # sets the smooths' random numbers apart from the parameters'
 _MIN_EIGENVALUE = 1e-13  # relative to the largest; a smaller one is rounding error
 
 
@@ -35,6 +37,8 @@ class IndexProjector(Projector):
     jump_off : array or None
         The observed rates of the last year on the scale of the link, if the forecast starts from
         them. An age without a usable rate has NaN.
+    extrapolation_errors : array or None
+        The model's, as ages by years by the smooths' axes; None if no smooth is extrapolated.
     """
 
     def __init__(
@@ -100,8 +104,7 @@ class IndexProjector(Projector):
         return projector
 
     def central(self) -> "IndexPaths":
-        params = self.model.params[None]
-        return IndexPaths(self, 1, params, [block.expected(params) for block in self.blocks])
+        return self._expected_paths(self.model.params[None])
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
         # `parameters` is an array of draws, True for normal draws, or False for the estimates.
@@ -111,12 +114,16 @@ class IndexProjector(Projector):
             draws = parameters
         elif parameters:
             root = _covariance_root(self.model.cov)
+        if draws is not None or root is not None:
+            self._warn_of_unbounded_smooths()
         return partial(self._draw_paths, draws=draws, root=root, drift=drift, process=process)
 
     def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
-        if not self.blocks:
-            return None
         self.warn_if_smooth()
+        models = [fit.model for block in self.blocks for fit in block.fits]
+        if all(model == BY_FORMULA for model in models):  # there is no random index
+            return self._limits_from_parameters(alphas)
+
         path = self.central()
         age, year = self.cells(self.future)
         variances = [path.variance(k, age, year, drift=drift) for k in range(len(self.blocks))]
@@ -158,15 +165,68 @@ class IndexProjector(Projector):
                 "the index model, given the years on both sides."
             )
 
+    def _limits_from_parameters(self, alphas: Sequence[float]) -> Limits | None:
+        """Return the limits of ``get_prediction``: the delta method, with the smooths' errors."""
+        model = self.model
+        if not np.isfinite(model.cov).all():
+            return None
+        age, year = self.cells(self.future)
+
+        def log_rates(params: Array) -> Array:
+            return np.log(self._expected_paths(params).rates(age, year))
+
+        # The columns of the root are independent errors, so their effects' squares add up.
+        changes = _DIFFERENCE_STEP * _covariance_root(model.cov).T
+        variance = np.zeros((len(self.ages), self.steps))
+        for start in range(0, len(changes), _DIRECTIONS_AT_ONCE):
+            batch = changes[start : start + _DIRECTIONS_AT_ONCE]
+            differences = log_rates(model.params + batch) - log_rates(model.params - batch)
+            variance += np.square(differences / (2 * _DIFFERENCE_STEP)).sum(axis=0)
+        if self.extrapolation_errors is not None:
+            variance += np.square(self.extrapolation_errors[age, year]).sum(axis=-1)
+
+        centre = log_rates(model.params[None])[0]
+        limits = []
+        for alpha in alphas:
+            require_level(alpha)
+            half_width = model.error_distribution.isf(alpha / 2) * np.sqrt(variance)
+            lower = model.add_errors(centre, -half_width, age)
+            upper = model.add_errors(centre, half_width, age)
+            with np.errstate(over="ignore"):
+                limits.append((np.exp(lower), np.exp(upper)))
+        return limits
+
+    def _expected_paths(self, params: Array) -> "IndexPaths":
+        """Return the path of the indices' expected values, for each row of parameters."""
+        values = [block.expected(params) for block in self.blocks]
+        return IndexPaths(self, len(params), params, values)
+
+    def _warn_of_unbounded_smooths(self) -> None:
+        if self.extrapolation_errors is not None and np.isinf(self.extrapolation_errors).any():
+            warn(
+                "A smooth with a penalty of 0 could do anything beyond the data. The paths carry "
+                "it on without new bends, so they vary far too little. Give it a penalty."
+            )
+
     def _store_model(self, model: RateModel) -> None:
         """Evaluate the model's design on the grid, and keep the model without its callbacks."""
-        self.design = None
-        if model.design is not None:
-            age, year = np.meshgrid(model.ages, self.years, indexing="ij")
-            self.design = model.design(age.ravel(), year.ravel()).reshape(*age.shape, -1)
+        self.design = None if model.design is None else self._on_grid(model.design)
+        self.extrapolation_errors = None
+        if model.extrapolation_errors is not None:
+            errors = self._on_grid(model.extrapolation_errors)
+            if errors.any():
+                self.extrapolation_errors = errors
+        self.extrapolates_smooth = self.extrapolation_errors is not None
         self._own_law = model.by_own_law
         # The callbacks hold the fit and its data, which workers and pickles do not need.
-        self.model = replace(model, design=None, observed=None, by_own_law=None)
+        self.model = replace(
+            model, design=None, observed=None, by_own_law=None, extrapolation_errors=None
+        )
+
+    def _on_grid(self, function: Callable[[Array, Array], Array]) -> Array:
+        """Evaluate a function of flat ages and years; return ages by years by its columns."""
+        age, year = np.meshgrid(self.ages, self.years, indexing="ij")
+        return function(age.ravel(), year.ravel()).reshape(*age.shape, -1)
 
     def _draw_paths(
         self,
@@ -198,7 +258,8 @@ class IndexProjector(Projector):
             block.draw(params, size, block_seed, drift=drift, process=process)
             for block, block_seed in zip(self.blocks, block_seeds, strict=True)
         ]
-        return IndexPaths(self, size, params, values)
+        has_drawn_params = draws is not None or root is not None
+        return IndexPaths(self, size, params, values, params_seed if has_drawn_params else None)
 
     def _observed_jump_off(self, jump_off: str) -> Array | None:
         require_choice("jump_off", jump_off, ["fitted", "observed"])
@@ -229,15 +290,31 @@ class IndexPaths(Paths):
         Paths by parameters, or one row for all the paths.
     values : sequence of array
         For each block, its indices by paths by times.
+    params_seed : SeedSequence or None
+        If the parameters were drawn, their seed. The smooths' extrapolation errors, which stand for
+        coefficients beyond the grids, are then drawn too.
     """
 
     projector: IndexProjector
     size: int
     params: Array
     values: Sequence[Array]
+    params_seed: np.random.SeedSequence | None = None
 
     def rates(self, age: Array, year: Array) -> Array:
-        return self.projector.model.to_rates(self.linked(age, year), age)
+        model = self.projector.model
+        linked = self.linked(age, year)
+        standard_errors = self.projector.extrapolation_errors
+        if standard_errors is None or self.params_seed is None:
+            return model.to_rates(linked, age)
+
+        # As in a law's life table, each axis of each smooth has one error for all the cells.
+        standard_errors = np.nan_to_num(standard_errors[age, year], posinf=0.0)
+        rng = np.random.default_rng([_SMOOTH_STREAM, *self.params_seed.generate_state(4)])
+        normal = rng.standard_normal((self.size, standard_errors.shape[-1]))
+        errors = np.inner(normal, standard_errors)
+        log_rates = model.add_errors(np.log(model.to_rates(linked, age)), errors, age)
+        return np.exp(np.clip(log_rates, -MAX_LOG_RATE, MAX_LOG_RATE))
 
     def with_projector(self, projector: Projector) -> "IndexPaths":
         if projector is self.projector:

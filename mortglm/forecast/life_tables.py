@@ -14,6 +14,7 @@ from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.projection import (
     Projection,
     Quantity,
+    check_values_size,
     checked_lifelines,
     evaluate,
     evaluate_on_paths,
@@ -23,9 +24,12 @@ from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.schedule import Schedule
 from mortglm.tables.life_table import LifeTable
 
+_NUMBERS_PER_AGE = 4  # that a life table holds at once while it is built
+
 
 def life_expectancies(projection: Projection, ages: Array, until: float, times: Times) -> Array:
     """Return the expected years lived from each age to `until`, as paths by ages by times."""
+    check_values_size(projection, len(ages), times.labels)
     cases, case_of_age = distinct_cases(ages)
     quantities = [Quantity(life_expectancy_of, age, until) for age in cases[:, 0]]
     return evaluate(projection, quantities, times.labels)[:, case_of_age]
@@ -50,6 +54,10 @@ def build_life_table(
 ) -> LifeTable:
     """Return a table from `age` to `until` for each time, and for each path if there are many."""
     lines = checked_lifelines(projection, age, until, times.labels)
+    projection.source.check_size(
+        _NUMBERS_PER_AGE * len(lines[0].ages) * len(lines),
+        "fewer years or ages of tables, or for life_expectancy() or annuity(), which keep none",
+    )
     tasks = [(_rates_and_ax, line) for line in lines]
     values = projection.source.run(partial(evaluate_on_paths, tasks))
     ages = pd.Index(integers_if_whole(lines[0].ages), name="age")

@@ -41,6 +41,10 @@ _SHOCK_REMEDY = (
     "A few years, as of a war or an epidemic, set the width of the intervals. Fit with weights= "
     "of 0 in those years."
 )
+_SMOOTH_REMEDY = (
+    "A smooth carries on the slope of its last few years, and may bend at any time. Forecast fewer "
+    "steps, or use a straight line in the year or C(year) in its place."
+)
 _NOISE_REMEDY = (
     "The deaths are so few that much of each year's change is chance, which a random walk takes "
     'to last. Pass method="linear", which does not, or pool the years.'
@@ -58,6 +62,8 @@ def warn_if_implausible(
             # A fixed seed leaves the user's draws alone, and gives the same warning for all seeds.
             paths = sampler(0, _N_PATHS, np.random.SeedSequence(0))
             warning = comparison.simulated_warning(paths)
+    if warning is not None and projector.extrapolates_smooth:
+        warning = warning._replace(remedy=_SMOOTH_REMEDY)
     if warning is not None:
         msg.issue_warnings([warning])
 

@@ -35,6 +35,7 @@ def book_values(
     projection: Projection, book: Book, years: pd.Index, *, period: bool, lifetimes: bool
 ) -> Array:
     """Return the present value of the whole book, as paths by years of valuation."""
+    projection.source.check_size(len(years), "fewer years of valuation")
     with warning_once():
         groups = _group_lives(projection, book, years, period=period)
     if lifetimes:

@@ -13,7 +13,7 @@ from mortglm._typing import Array
 from mortglm.forecast.arguments import Times, read_times
 from mortglm.forecast.life_tables import build_life_table
 from mortglm.forecast.lifelines import Lifeline
-from mortglm.forecast.projection import Projection, Quantity, evaluate
+from mortglm.forecast.projection import Projection, Quantity, check_values_size, evaluate
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.life_table_base import schedule_and_truncation
 from mortglm.valuation.contracts import Contracts
@@ -25,6 +25,7 @@ def expected_present_values(
     projection: Projection, ages: Array, contracts: Contracts, times: Times, *, period: bool
 ) -> Array:
     """Return the value of each life's contract, as paths by lives by times."""
+    check_values_size(projection, len(ages), times.labels)
     cases, case_of_life = distinct_cases(ages, *contracts.columns)
     quantities = []
     for age, rate, term, deferment in cases:

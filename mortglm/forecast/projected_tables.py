@@ -18,7 +18,7 @@ from mortglm.forecast.portfolio import book_values
 from mortglm.forecast.present_values import expected_present_values, projected_life
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector
-from mortglm.forecast.sources import CentralPath, SampledPaths
+from mortglm.forecast.sources import MAX_NUMBERS, CentralPath, SampledPaths
 from mortglm.plots.fans import plot_fans
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.tables.life_table import LifeTable
@@ -26,7 +26,7 @@ from mortglm.tables.valuation_mixin import life_from_table
 from mortglm.valuation.book import Book
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.interest import InterestLike
-from mortglm.valuation.joint import JointLives
+from mortglm.valuation.joint import CACHED_LIVES, JointLives
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +39,8 @@ if TYPE_CHECKING:
 #   Several   several ages, or times      Series      DataFrame
 Single = TypeVar("Single")
 Several = TypeVar("Several")
+
+_NUMBERS_PER_COUPLE = 360  # on one path: two tables of about 60 ages, with three columns
 
 
 class ProjectedTables(Generic[Single, Several]):
@@ -311,7 +313,14 @@ class ProjectedTables(Generic[Single, Several]):
                 f"{self!r} cannot be paired with {other!r}. Give one life table, a forecast for a "
                 "forecast, or a simulation with as many paths for a simulation."
             )
-        return JointLives((first, second), ages, status, self._label_couples)
+
+        # On many paths fewer lives are cached, so that their tables stay within the limit.
+        n_within_limit = MAX_NUMBERS // (_NUMBERS_PER_COUPLE * getattr(self, "nsim", 1))
+        n_cached = min(max(n_within_limit, 1), CACHED_LIVES)
+        couples = JointLives((first, second), ages, status, self._label_couples, n_cached)
+        n_couples = max(np.size(age) for age in couples.ages)
+        self._source.check_size(n_couples, "fewer couples at a time")
+        return couples
 
     # fmt: off
     @overload

@@ -83,6 +83,12 @@ def evaluate(
     return values.reshape(len(values), len(quantities), len(times))
 
 
+def check_values_size(projection: Projection, n_ages: int, times: pd.Index) -> None:
+    """Refuse values for so many ages and times that those of all the paths take too much memory."""
+    remedy = f"fewer ages, or fewer {times.name}s with {times.name}="
+    projection.source.check_size(n_ages * len(times), remedy)
+
+
 def evaluate_on_paths(tasks: Sequence[tuple[TableFunction, Lifeline]], paths: Paths) -> Array:
     """Apply each function to the tables of its lifeline; return paths by tasks."""
     return np.stack([function(line.schedule(paths), line) for function, line in tasks], axis=1)

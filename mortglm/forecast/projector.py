@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import WarningRecord, label, listing, require_count, warn
+from mortglm._messages import LIMITS, WarningRecord, label, listing, require_count, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
 from mortglm.schedules.ages import integers_if_whole
@@ -70,6 +70,8 @@ class Projector(ABC):
         The years from one column to the next.
     blocks : sequence of Block
         The indices that are forecast as time series, if there are any.
+    extrapolates_smooth : bool
+        Whether drawn paths bend at random where a smooth has no data.
     table_warnings, widths_confirmed
         As in `RateModel`.
     """
@@ -78,6 +80,7 @@ class Projector(ABC):
     table_warnings: Sequence[WarningRecord] = ()
     smooth = False
     widths_confirmed = False
+    extrapolates_smooth = False
 
     def __init__(
         self,
@@ -117,7 +120,10 @@ class Projector(ABC):
 
     @abstractmethod
     def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
-        """Return prediction limits of the rates, as ages by forecast years, if there are any."""
+        """Return limits of the rates, as ages by forecast years.
+
+        They are None if they must come from the parameters, and some have no standard error.
+        """
 
     def index_limits(self, name: str, alphas: Sequence[float], *, drift: bool) -> Limits:
         """Return prediction limits of an index, at its `future_positions`."""
@@ -224,13 +230,27 @@ class Projector(ABC):
     def _blocks_on(self, axis: str) -> list[Block]:
         blocks = [block for block in self.blocks if block.axis == axis]
         if not blocks:
-            raise AttributeError(f"The model has no index by {axis}.")
+            raise AttributeError(
+                f"The model has no index by {axis}: none of its parameters belongs to a single "
+                f"{axis}. Use rates or life_expectancy()."
+            )
         return blocks
 
 
 def indices_at(names: list[str], positions: Array, paths: Paths) -> Array:
     """Return these indices at these positions, side by side, with a row for each path."""
     return np.hstack([paths.index(name)[:, positions] for name in names])
+
+
+def steps_to_reach(year: float, last_fitted_year: float, period: float) -> int | None:
+    """Return how many steps a forecast needs to hold `year`, or None if it needs none."""
+    steps = int(np.floor((year - last_fitted_year) / period + _ROUNDING))
+    if steps > LIMITS["steps"]:
+        raise ValueError(
+            f"The year {label(year)} is {steps:,} steps after the fit's last, "
+            f"{label(last_fitted_year)}, which is beyond the limit of {LIMITS['steps']:,}."
+        )
+    return steps if steps > 0 else None
 
 
 def common_step(times: Array) -> float:

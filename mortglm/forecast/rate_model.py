@@ -1,7 +1,7 @@
 """The description of a fitted model that a forecast needs.
 
-A model's results inherit from ``Forecasting`` and return a :class:`RateModel` from ``_rate_model``.
-Lee-Carter's predictor, for instance, is::
+A model's results inherit from ``ForecastingMixin`` and return a :class:`RateModel` from
+``_rate_model``. Lee-Carter's predictor, for instance, is::
 
     def predictor(params, indices, cells):
         return params[:, alpha[cells.age]] + params[:, beta[cells.age]] * indices["kappa"]
@@ -11,16 +11,18 @@ where ``alpha`` and ``beta`` hold positions in the parameter vector.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from scipy import stats
 
 from mortglm._messages import WarningRecord
 from mortglm._typing import Array
+from mortglm.engine.transforms import TRANSFORMS, Transform
 from mortglm.forecast.index_models import IndexModel
 from mortglm.schedules.ages import finite_widths
 
-_MAX_LOG_RATE = 300.0  # such a rate leaves no survivors, and unlike infinity gives no NaN
+MAX_LOG_RATE = 300.0  # such a rate leaves no survivors, and unlike infinity gives no NaN
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,14 @@ class RateModel:
         Warnings that come with its life tables, and not with its rates.
     widths_confirmed : bool
         Whether the user has declared that the last age is no open group, however it looks.
+    transform : Transform
+        The scale on which the rate's error is nearest to normal, as in ``get_prediction``.
+    error_distribution
+        SciPy's normal or t distribution, of an estimate's error over its standard error.
+    extrapolation_errors : callable, optional
+        If the model has smooths: ``extrapolation_errors(age, year)`` gives the standard errors of
+        the log rates that come from going beyond their grids. It is called as `design` is, and has
+        a column for each axis of each smooth.
     """
 
     ages: Array
@@ -140,13 +150,28 @@ class RateModel:
     by_own_law: Callable[[], "RateModel"] | None = None
     table_warnings: Sequence[WarningRecord] = ()
     widths_confirmed: bool = False
+    transform: Transform = TRANSFORMS["log"]
+    error_distribution: Any = stats.norm
+    extrapolation_errors: Callable[[Array, Array], Array] | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Apply the inverse link: return death rates, from the predictor at these age positions."""
         if self.link == "log":
-            return np.exp(np.minimum(linked, _MAX_LOG_RATE))
+            return np.exp(np.minimum(linked, MAX_LOG_RATE))
         # The rate is -log(1 - q) / width, and -log(1 - q) = log(1 + exp(logit q)).
         return np.logaddexp(0.0, linked) / finite_widths(self.widths)[age]
+
+    def add_errors(self, log_rates: Array, errors: Array, age: Array) -> Array:
+        """Move log rates at these age positions by `errors`, linearly on the `transform`'s scale.
+
+        That keeps a rate within the model's range. One outside the scale's domain moves in its log.
+        """
+        widths = self.widths[age]
+        with np.errstate(all="ignore"):
+            centre, derivative, _ = self.transform.forward(log_rates, widths)
+            moved = self.transform.inverse(centre + derivative * errors, widths)
+        is_on_scale = np.isfinite(centre) & ~np.isnan(moved) & (errors != 0)
+        return np.where(is_on_scale, moved, log_rates + errors)
 
     def to_linked(self, rates: Array) -> Array:
         """Apply the link: return the predictor, from a death rate for each age."""

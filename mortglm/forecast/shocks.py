@@ -53,6 +53,8 @@ def final_shock_warnings(sample: Sample, *, mixes: bool = False) -> list[msg.War
     """
     if len(sample) == 0 or "age" not in sample.roles or "year" not in sample.roles:
         return []
+    if sample.time_varying_columns:  # a life's year is only that of its entry
+        return []
     year_codes, years = pd.factorize(sample.numbers("year"), sort=True)
     if len(years) <= _MIN_BASELINE_YEARS:
         return []

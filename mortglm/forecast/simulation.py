@@ -24,7 +24,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
     """Simulated futures of mortality. Made by ``res.simulate``.
 
     Every result has one row for each path, and row i is the same future in all of them. The paths
-    are not stored, so memory goes only to the results.
+    are not stored, so memory goes only to the results. One that would take over 4 GB is refused.
 
     Attributes
     ----------
@@ -93,6 +93,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         age_positions = projector.age_position(ages.to_numpy())
         year_positions = projector.year_position(years.to_numpy(), "The request")
         projector.warn_of_gaps(year_positions)
+        self._source.check_size(len(ages) * len(years), "fewer ages or years, with age= and year=")
         query = methodcaller("rates", age_positions[:, None], year_positions[None, :])
         values = self._source.run(query)
 
@@ -125,5 +126,6 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         future = self._projector.future_positions(axis)
         times = self._projector.future_times(axis)
         columns = times if len(names) == 1 else pd.MultiIndex.from_product([names, times])
+        self._source.check_size(len(columns), "fewer steps")
         values = self._source.run(partial(indices_at, names, future))
         return self._source.label(values, columns, axis)

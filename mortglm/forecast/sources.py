@@ -19,6 +19,8 @@ from mortglm.plots.fans import LEVELS
 
 # The paths in a batch. Each batch has its own seed, so changing this changes the draws.
 BATCH_SIZE = 1000
+# The most numbers that a result may take, over all its paths: 4 GB. docs/troubleshooting.md has it.
+MAX_NUMBERS = 500_000_000
 
 Query = Callable[..., Array]  # takes paths, and returns an array with one row for each path
 LimitsFunction = Callable[..., Limits]  # takes `alphas` and `drift`, as `Projector.rate_limits`
@@ -37,6 +39,9 @@ class CentralPath:
 
     path: Paths
     drift: bool
+
+    def check_size(self, n_numbers: int, remedy: str) -> None:
+        """Do nothing, as one path is always small."""
 
     def run(self, query: Query, salt: int | None = None) -> Array:
         """Return the query's result, with one row."""
@@ -86,6 +91,22 @@ class SampledPaths:
     labels: pd.Index
     n_jobs: int | None
     progress: bool
+
+    def check_size(self, n_numbers: int, remedy: str) -> None:
+        """Refuse a request that takes too much memory, at `n_numbers` for each path.
+
+        `remedy` is what else to ask for, such as "fewer years".
+        """
+        n_paths = len(self.labels)
+        total = n_paths * n_numbers
+        if total <= MAX_NUMBERS:
+            return
+        max_paths = MAX_NUMBERS // n_numbers
+        fewer_paths = f", or simulate with nsim={max_paths:,} or fewer" if max_paths > 0 else ""
+        raise ValueError(
+            f"On {n_paths:,} paths this would take {total:,} numbers ({8e-9 * total:,.1f} GB), "
+            f"which is beyond the limit of {MAX_NUMBERS:,}. Ask for {remedy}{fewer_paths}."
+        )
 
     def run(self, query: Query, salt: int | None = None) -> Array:
         """Return the query's result, with a row for each path.

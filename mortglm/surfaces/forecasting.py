@@ -106,6 +106,8 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         observed=partial(selection.crude_rates, ages, widths, years[-1]),
         period=period,
         widths_confirmed="last age" in fit.sample.call.confirmed,
+        transform=structure.transform,
+        error_distribution=fit.error_distribution,
     )
 
 

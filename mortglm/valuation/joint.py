@@ -27,7 +27,7 @@ LifeFactory = Callable[[float, float, bool], Life]
 
 # The survival of each status is a linear combination of those of (x), (y) and (xy).
 _STATUS_COEFFICIENTS = {"joint": (0, 0, 1), "last": (1, 1, -1), "reversionary": (0, 1, -1)}
-_CACHED_LIVES = 32  # each life of a simulation takes a pass over the paths, and some megabytes
+CACHED_LIVES = 32  # each life of a simulation takes a pass over the paths, and some megabytes
 
 
 class JointLives(Generic[Value]):
@@ -53,13 +53,16 @@ class JointLives(Generic[Value]):
         ages: Any,
         status: str,
         label: Callable[[Array, pd.Index | None], Value],
+        n_cached: int = CACHED_LIVES,
     ) -> None:
         # `label` takes values as couples by tables, and the couples' index (None for one couple).
+        # `n_cached` is how many lives of each factory are kept for other couples of the same age.
         require_choice("status", status, _STATUS_COEFFICIENTS)
         self.ages = _as_pair(ages)
         self.status = status
         self._life_factories = lives
         self._label = label
+        self._n_cached = n_cached
 
         # Of the two ages, a Series or else a list sets the number and the labels of the couples.
         self._couples = max(self.ages, key=lambda age: (isinstance(age, pd.Series), np.ndim(age)))
@@ -120,7 +123,7 @@ class JointLives(Generic[Value]):
         """Value each distinct combination of two ages and a contract once."""
         require_choice("fractional", fractional, [None, *FRACTIONAL_ASSUMPTIONS])
         cases, case_of_couple = distinct_cases(*self._age_columns, *contracts.columns)
-        first_life, second_life = map(lru_cache(_CACHED_LIVES), self._life_factories)
+        first_life, second_life = map(lru_cache(self._n_cached), self._life_factories)
 
         values = []
         with warning_once():

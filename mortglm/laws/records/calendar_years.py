@@ -1,0 +1,53 @@
+"""The calendar years of a fit to individual lives, for its forecast.
+
+Such a fit's formula sees exact times. A forecast has one rate for each age and calendar year, and
+takes it from the middle of that year.
+"""
+
+import numpy as np
+import pandas as pd
+
+from mortglm._typing import Array
+from mortglm.fitting.fit import Fit
+from mortglm.samples.sample import Sample
+
+MID_YEAR = 0.5
+
+_N_MONTHS = 12
+_MAX_LOG_DIFFERENCE = 0.005  # between a year's mean rate and its middle's; a trend gives under 1e-3
+_ROUNDING = 1e-9  # years, so that an exit on New Year's Day does not begin another year
+
+
+def require_birth(sample: Sample) -> None:
+    """Refuse lives without dates of birth, whose calendar years are unknown."""
+    if "birth" not in sample.roles:
+        raise ValueError(
+            "A forecast needs the calendar years that the lives pass through. Fit again with "
+            'birth="<column>".'
+        )
+
+
+def years_of_lives(sample: Sample) -> Array:
+    """Return the calendar years from the first entry to the last exit."""
+    last_exit = sample.numbers("exit year").max()
+    return np.arange(np.floor(sample.numbers("year").min()), last_exit - _ROUNDING)
+
+
+def require_no_seasons(fit: Fit, cells: pd.DataFrame, widths: Array) -> None:
+    """Refuse rates whose mean over a year is not that of its middle, where the `cells` are."""
+
+    def rates_at(years_later: float) -> Array:
+        moved = cells.assign(year=cells["year"] + years_later)
+        return np.exp(fit.structure.predictor_on(moved, widths).at(fit.working_params).log_rate)
+
+    if "year" not in fit.structure.variables:
+        return
+    months = (np.arange(_N_MONTHS) + 0.5) / _N_MONTHS - MID_YEAR
+    with np.errstate(all="ignore"):
+        mean_rates = np.mean([rates_at(month) for month in months], axis=0)
+        differences = np.log(mean_rates / rates_at(0))
+    if (np.abs(differences) > _MAX_LOG_DIFFERENCE).any():
+        raise ValueError(
+            "This fit's rates vary within a year, as with the seasons, and a forecast has one rate "
+            "for each year. Fit again without those terms, or use predict() at exact times."
+        )
