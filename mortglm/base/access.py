@@ -43,13 +43,22 @@ def fit_of(results: Any) -> Fit[Any]:
     setup = getattr(results, "_setup", None)
     if isinstance(setup, Setup):
         raise NoLikelihood(
-            f"{setup.name} has no likelihood and no fitted parameters, so it has no AIC, tests or "
-            "residuals. Compare its forecasts with other models' by mg.backtest(models, steps)."
+            f"{setup.name} has no likelihood and no fitted parameters, so it has no AIC and no "
+            "tests. Compare its forecasts with other models' by mg.backtest(models, steps)."
         )
     if not isinstance(getattr(results, "_fit", None), Fit):
         hint = " Call its fit() first." if is_model_class(type(results)) else ""
         raise TypeError(f"Expected a fitted mortglm model, not {type(results).__name__}.{hint}")
     return results._fit
+
+
+def rates_fit_of(results: Any) -> Fit[Any]:
+    """Return a `Fit` for work that needs only the fitted rates, such as the expected deaths.
+
+    For a method without a likelihood, it has no parameters and takes the rates as known.
+    """
+    basis = fit_or_setup(results)
+    return results._rates_fit if isinstance(basis, Setup) else basis
 
 
 def keywords_of(basis: Fit | Setup) -> Mapping[str, Any]:

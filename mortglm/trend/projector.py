@@ -77,12 +77,15 @@ class TrendPaths(Paths):
 
 
 class TrendProjector(Projector):
-    """A mixture of scenarios, carried to the horizon and shifted to meet any `expectancy`."""
+    """A mixture of scenarios, carried to the horizon and shifted to meet any `expectancy`.
+
+    Without `steps`, the grid ends with the fitted years.
+    """
 
     def __init__(
         self,
         mixture: ScenarioMixture,
-        steps: int,
+        steps: int | None,
         expectancy: pd.Series | None,
         close: Close,
         *,
@@ -93,7 +96,7 @@ class TrendProjector(Projector):
             mixture.ages,
             mixture.widths,
             mixture.years,
-            msg.require_count("steps", steps),
+            steps,
             keeps_q=mixture.keeps_q,
             period=mixture.period if mixture.period_is_stated else None,
         )
@@ -136,8 +139,7 @@ class TrendProjector(Projector):
         # Given its scenario and its scale, a path is normal. So a log rate is a mixture of
         # normals, whose components are scenarios by scales. The cells are on a third axis.
         weights = np.outer(self._probabilities, multiplier_weights)
-        future_log_rates = self._central_log_rates[:, self.future]
-        means = future_log_rates.swapaxes(1, 2).reshape(len(self._scenarios), 1, -1)
+        means = self._future_means()[:, None]
         standard_deviations = np.sqrt(
             [self._variances(scenario, multipliers, drift=drift) for scenario in self._scenarios]
         )
@@ -147,6 +149,17 @@ class TrendProjector(Projector):
             return _to_rates(log_rates).reshape(len(self.ages), -1)
 
         return [(quantile(alpha / 2), quantile(1 - alpha / 2)) for alpha in alphas]
+
+    def log_rate_deviations(self) -> Array:
+        """Return the standard deviations of the log rates, as ages by forecast years."""
+        mean_multiplier = np.array([SCALE_DF / (SCALE_DF - 2)])  # the mean of df / chi-square
+        within_scenarios = np.vstack(
+            [self._variances(scenario, mean_multiplier, drift=True) for scenario in self._scenarios]
+        )
+        means = self._future_means()
+        between_scenarios = (means - self._probabilities @ means) ** 2
+        variances = self._probabilities @ (within_scenarios + between_scenarios)
+        return np.sqrt(variances).reshape(len(self.ages), -1)
 
     def warn_of_gaps(self, positions: Array) -> None:
         missing_years = self.years[np.intersect1d(positions, np.flatnonzero(~self.is_fitted))]
@@ -163,6 +176,11 @@ class TrendProjector(Projector):
         """
         n_steps = len(self.years) - len(scenario.past_log_rates)
         return self.period * np.arange(1, n_steps + 1)
+
+    def _future_means(self) -> Array:
+        """Return the central log rates as scenarios by cells, the cells as in `_variances`."""
+        future_log_rates = self._central_log_rates[:, self.future]
+        return future_log_rates.swapaxes(1, 2).reshape(len(self._scenarios), -1)
 
     def _variances(self, scenario: Scenario, multipliers: Array, *, drift: bool) -> Array:
         """Return the variances of the future log rates, as multipliers of scale**2 by cells.

@@ -1,12 +1,14 @@
-"""The results of a converging trend: its forecasts, its summary and its plot."""
+"""The results of a converging trend: its rates and residuals, its forecasts and its summary."""
 
 import math
 import textwrap
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.iolib.tableformatting import fmt_params
 
 from mortglm import _messages as msg
@@ -15,14 +17,28 @@ from mortglm.base.access import Setup
 from mortglm.base.markup import Summary, SummaryTable
 from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
+from mortglm.fitting.fit import Fit
+from mortglm.forecast.arguments import read_times
 from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.life_tables import read_until
+from mortglm.forecast.projected_tables import ProjectedTables
+from mortglm.forecast.projector import steps_to_reach
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.simulation import Simulation
+from mortglm.forecast.sources import CentralPath
+from mortglm.inference.prediction import Prediction, PredictionRows, predict
+from mortglm.inference.residuals import plot_fit_residuals
 from mortglm.plots.surfaces import plot_improvement
-from mortglm.schedules.ages import last_step
+from mortglm.samples.populations import At, Populations
+from mortglm.samples.sample import Sample
+from mortglm.schedules.ages import MAX_TABLE_AGE, last_step
+from mortglm.tables.life_table import LifeTable
+from mortglm.trend.known_rates import TrendStructure, fit_with_known_rates
 from mortglm.trend.method import cumulative_improvement
+from mortglm.trend.prediction import TrendPrediction
 from mortglm.trend.projector import TrendProjector
+from mortglm.trend.refusals import refuse_member
 from mortglm.trend.scenarios import ScenarioMixture
 
 if TYPE_CHECKING:
@@ -39,6 +55,10 @@ _YEARS_AVERAGED = 5  # in the plot, where single years would show little but noi
 
 class TrendResults:
     """A fitted `ConvergingTrend`.
+
+    Its rates are the smoothed ones in the fitted years, and the central forecast after them. It has
+    no parameters and no likelihood, so ``params``, ``aic``, tests and the like raise an
+    `AttributeError` that says what to use.
 
     Attributes
     ----------
@@ -62,6 +82,91 @@ class TrendResults:
     def long_term(self) -> pd.Series:
         """The yearly fall into which `improvement` fades, by age."""
         return self._by_age(self._mixture.long_term_improvement, "long_term")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The left side at the smoothed rates: deaths if there is an exposure, else the rate."""
+        return self._by_row(self._rates_fit.fitted)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The left side less `fittedvalues`."""
+        return self._by_row(self._setup.sample.deaths.response - self._rates_fit.fitted)
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Residuals over their standard deviations. Rates alone have those of their logs."""
+        return self._residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The signed square roots of each row's deviance. For rates alone, as `resid_pearson`."""
+        return self._residuals("deviance")
+
+    def predict(self, exog: Any = None, which: str = "rate", **columns: Any) -> pd.Series:
+        """Predict for rows of fitted or future years; by default, for the fitted rows.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            With the year, and the age at which a fitted group starts. A row with a missing value
+            gets NaN.
+        which : {"rate", "probability", "deaths", "linear", "mean"}
+            As in the ``predict`` of other models. "linear" is the log rate.
+        **columns
+            ``exposure``, ``age`` or ``year``: values, or another column's name.
+
+        Returns
+        -------
+        Series
+            Labelled like the rows. In future years these are the rates of `forecast`.
+        """
+        return predict(self._rates_fit, exog, which, **columns)
+
+    def get_prediction(self, exog: Any = None, which: str = "rate", **columns: Any) -> Prediction:
+        """Predict for future years as `predict` does, with the intervals of `forecast`.
+
+        The method does not measure the error of its smoothing, so fitted years have no intervals.
+        """
+        fit = self._rates_fit
+        return TrendPrediction(fit, PredictionRows(fit.spec, exog, which, columns))
+
+    def life_table(
+        self,
+        at: At = None,
+        *,
+        year: ArrayLike | None = None,
+        cohort: ArrayLike | None = None,
+        age: float | None = None,
+        until: float | None = None,
+        close: Close = "kannisto",
+    ) -> LifeTable:
+        """Return the life tables of fitted or future years, which are those of `forecast`.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Must be empty, as the trend has one population and no covariates.
+        year, cohort : int or list of int, optional
+            For period tables, by default of every fitted year; or the years of birth.
+        age, until : float, optional
+            The table's first age, and the age at which to stop.
+        close : "kannisto", dict or False
+            How the table goes on beyond the fitted ages, as in `forecast`.
+        """
+        Populations.one(self._setup.sample, [], at)  # raises an error for any covariate
+        if year is None and cohort is None:
+            year = self._mixture.years
+        last_year = read_times(year, cohort, default=self._mixture.years).labels.max()
+        if cohort is not None:
+            last_year += np.ceil(min(read_until(until), MAX_TABLE_AGE)) - 1
+
+        projector = self._projector_up_to(last_year)
+        central = CentralPath(projector.central(), drift=False)
+        tables: ProjectedTables = ProjectedTables(projector, central, close)
+        return tables.life_table(year=year, cohort=cohort, age=age, until=until)
 
     def forecast(
         self,
@@ -90,7 +195,7 @@ class TrendResults:
         -------
         Forecast
         """
-        projector = self._projector(steps, expectancy, close)
+        projector = self._projector(msg.require_count("steps", steps), expectancy, close)
         return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(
@@ -139,7 +244,7 @@ class TrendResults:
         Simulation
         """
         return Simulation(
-            self._projector(steps, expectancy, close),
+            self._projector(msg.require_count("steps", steps), expectancy, close),
             nsim,
             rng,
             parameters=parameter_uncertainty,
@@ -189,9 +294,39 @@ class TrendResults:
         future = improvements.iloc[-steps:]
         return plot_improvement(past.T, future.T, ax=ax)
 
+    def plot_residuals(
+        self,
+        against: str | Sequence[str] | None = None,
+        *,
+        kind: str = "deviance",
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
+        """Plot the residuals around the smoothed rates, as other models' ``plot_residuals`` does.
+
+        Each year is smoothed by itself, so expect no pattern by year. One by cohort or by age shows
+        what the smoothing misses.
+        """
+        sample = self._setup.sample.leave_out(self._lacks_residual(), "the log rate is infinite")
+        return plot_fit_residuals(self._fit_with_known_rates(sample), against, kind, ax)
+
     def save(self, fname: File) -> None:
         """Write the data and the options to a path or a binary file, for `mortglm.load`."""
         document.save(self._setup, type(self.model), fname)
+
+    @classmethod
+    def load(cls, fname: File) -> Any:
+        """Open a saved fit, as `mortglm.load` does."""
+        return document.load(fname, None)
+
+    if not TYPE_CHECKING:  # so that type checkers and editors still report a missing member
+
+        def __getattr__(self, name: str) -> Any:
+            refuse_member("ConvergingTrend", name)
+            return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # That fit refers back to these results, and is quickly built again.
+        return {name: value for name, value in vars(self).items() if name != "_rates_fit"}
 
     def __repr__(self) -> str:
         years = _describe_range(self._mixture.years)
@@ -200,8 +335,34 @@ class TrendResults:
     def _by_age(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=pd.Index(self._mixture.ages, name="age"), name=name)
 
-    def _projector(self, steps: int, expectancy: pd.Series | None, close: Close) -> TrendProjector:
-        msg.issue_warnings(self._shock_warnings())
+    def _by_row(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._setup.sample.frame.index)
+
+    @cached_property
+    def _rates_fit(self) -> Fit[TrendStructure]:
+        return self._fit_with_known_rates(self._setup.sample)
+
+    def _fit_with_known_rates(self, sample: Sample) -> Fit[TrendStructure]:
+        return fit_with_known_rates(sample, self._setup.name, self._mixture, self._projector_up_to)
+
+    def _residuals(self, kind: str) -> pd.Series:
+        residuals = self._rates_fit.residuals(kind)
+        return self._by_row(np.where(self._lacks_residual(), np.nan, residuals))
+
+    def _lacks_residual(self) -> Array:
+        """Return the mask of the rows, among rates alone, whose log rate is infinite."""
+        return self._rates_fit.likelihood.family.weights == 0
+
+    def _projector_up_to(self, year: float) -> TrendProjector:
+        """Return the shortest projection that has rates for a calendar year."""
+        steps = steps_to_reach(year, self._mixture.years[-1], self._mixture.period)
+        return self._projector(steps, None, KANNISTO)
+
+    def _projector(
+        self, steps: int | None, expectancy: pd.Series | None, close: Close
+    ) -> TrendProjector:
+        if steps is not None:
+            msg.issue_warnings(self._shock_warnings())
         confirmed = "last age" in self._setup.sample.call.confirmed
         return TrendProjector(self._mixture, steps, expectancy, close, widths_confirmed=confirmed)
 
