@@ -1,14 +1,14 @@
 """The results of Linear-Link: rates derived from life expectancies, and forecasts of them."""
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
-from mortglm._keywords import forwards_keywords
+from mortglm._keywords import Default, forwards_keywords
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.closing import KANNISTO, Close
@@ -31,6 +31,7 @@ from mortglm.surfaces.linear_link.observed import read_tables, table_expectancie
 from mortglm.surfaces.linear_link.projector import LinkProjector, TimeSeriesOptions
 from mortglm.surfaces.linear_link.structure import LinkStructure
 from mortglm.surfaces.results import SurfaceResults
+from mortglm.tables.life_table import LifeTable
 from mortglm.tables.plausibility import rates_collapse
 
 if TYPE_CHECKING:
@@ -134,11 +135,46 @@ class LinearLinkResults(SurfaceResults):
         derived.rates.attrs["k"] = np.asarray(derived.k).tolist()
         return derived.rates
 
+    # fmt: off
+    @overload  # type: ignore[override]
+    def life_table(self, expectancy: ArrayLike | pd.Series, **options: Any) -> DerivedLifeTable: ...
+    @overload
+    def life_table(
+        self, *, year: ArrayLike | None = None, cohort: ArrayLike | None = None,
+        age: float | None = None, until: float | None = None, close: Close = KANNISTO,
+        at: At = None,
+    ) -> LifeTable: ...
+    # fmt: on
     @forwards_keywords(derive)
-    def life_table(  # type: ignore[override]
-        self, expectancy: ArrayLike | pd.Series, **options: Any
-    ) -> DerivedLifeTable:
-        """Return the life table of `derive`, or one per target, with the attribute ``k``."""
+    def life_table(
+        self,
+        expectancy: ArrayLike | pd.Series | None = None,
+        *,
+        year: ArrayLike | None = None,
+        cohort: ArrayLike | None = None,
+        age: float | None = None,
+        until: float | None = None,
+        close: Close = KANNISTO,
+        **options: Any,
+    ) -> LifeTable:
+        """Return the life table of `derive`, or one per target, with the attribute ``k``.
+
+        Without `expectancy`, return the tables of the fitted rates as any surface does, from
+        `year` or `cohort`, `age`, `until`, `close` and ``at``.
+        """
+        selection: dict[str, Any] = {"year": year, "cohort": cohort, "age": age, "until": until}
+        if expectancy is None:
+            at = options.pop("at", None)
+            if options:
+                raise ValueError(f"{min(options)}= is for a derived table: give an expectancy.")
+            return super().life_table(at, close=close, **selection)
+
+        has_selection = any(value is not None for value in selection.values())
+        if has_selection or not isinstance(close, Default):
+            raise ValueError(
+                "year, cohort, age, until and close are for the tables of the fitted years. Give "
+                "them or an expectancy, not both."
+            )
         return self.derive(expectancy, **options).life_table()
 
     @forwards_keywords(derive)
