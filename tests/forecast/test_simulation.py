@@ -118,8 +118,8 @@ def test_a_model_without_an_index_extrapolates_its_formula():
     assert LogLinear().forecast(11).rates.loc[70, 2020] == pytest.approx(np.exp(-3.4))
     rates = LogLinear().simulate(11, nsim=500, rng=0).rates(70, year=2020)
     assert stats.kstest(np.log(rates), stats.norm(-3.4, 0.02).cdf).pvalue > 0.01
-    with pytest.raises(ValueError, match="Use simulate"):
-        LogLinear().forecast(1).rates_conf_int()
+    limits = LogLinear().forecast(11).rates_conf_int().loc[(70, 2020)]
+    assert np.log(limits).tolist() == pytest.approx(stats.norm(-3.4, 0.02).interval(0.95))
 
 
 def test_fan_charts_show_the_intervals(known, walk):
