@@ -16,7 +16,9 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.inference.prediction import PredictionRows, extrapolation_errors
 from mortglm.laws.life_tables import grouping_warnings
+from mortglm.laws.records import calendar_years
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.formulas import names_in
 from mortglm.samples.periods import period_length
@@ -50,6 +52,7 @@ class _ForecastRows:
         sample = fit.sample
         structure = fit.structure
         _check_can_forecast(sample)
+        self.is_of_lives = bool(sample.time_varying_columns)
         self._age_column = sample.roles["age"]
         self._year_column = sample.roles["year"]
         self._width_column = sample.roles.get("width", "width")
@@ -61,6 +64,8 @@ class _ForecastRows:
             ages, self.widths = structure.age_groups(sample, ages[0], _LAST_TABLE_AGE)
         self.ages = integers_if_whole(ages)
         self.years = integers_if_whole(np.unique(sample.numbers("year")))
+        if self.is_of_lives:
+            self.years = integers_if_whole(calendar_years.years_of_lives(sample))
 
         self._levels_by_year = self._find_year_factors(structure, sample.frame)
         self.year_factors = list(self._levels_by_year)
@@ -78,6 +83,8 @@ class _ForecastRows:
     def cells(self, ages: Array, years: Array, factor_years: Array) -> pd.DataFrame:
         """Return a row for each age and year, with the year factors' levels in `factor_years`."""
         cells = self.population.frame(ages, years=years)
+        if self.is_of_lives:
+            cells[self._year_column] = years + calendar_years.MID_YEAR
         if not self._uses_year:
             del cells[self._year_column]
         cells[self._width_column] = self.widths_of(cells)
@@ -112,7 +119,8 @@ class _ForecastRows:
 
 def _check_can_forecast(sample: Sample) -> None:
     sample.require_data()
-    sample.require_cells("A forecast", "For one year's rates, use life_table(at={'year': 2040}).")
+    if sample.time_varying_columns:
+        calendar_years.require_birth(sample)
     for role in ("age", "year"):
         if role not in sample.roles:
             raise ValueError(
@@ -152,6 +160,10 @@ class LawRateModelBuilder:
         self._structure = fit.structure
         self._at = at
         self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages)
+        if self._rows.is_of_lives:
+            last_year = self._rows.years[-1:]
+            cells = self._rows.all_ages(last_year, factor_years=last_year)
+            calendar_years.require_no_seasons(fit, cells, self._rows.widths)
         self._n_params = len(fit.params)
         self._coordinates = fit.coordinates
 
@@ -184,6 +196,7 @@ class LawRateModelBuilder:
             Index(name, rows.years, positions, floor=floors.get(name, -np.inf))
             for name, positions in self._index_positions.items()
         ]
+        observed = partial(rows.population.crude_rates, rows.ages, rows.widths, rows.years[-1])
         return RateModel(
             ages=rows.ages,
             widths=rows.widths,
@@ -194,14 +207,17 @@ class LawRateModelBuilder:
             indices=indices,
             predictor=self._log_rates,
             design=self._prepare_cells,
-            observed=partial(rows.population.crude_rates, rows.ages, rows.widths, rows.years[-1]),
+            observed=None if rows.is_of_lives else observed,
             derived=to_model_params[self._n_params :],
             keeps_q=fit.sample.family.counts_lives or is_exact,
             smooth=is_exact,
-            period=period_length(fit.sample),
+            period=1.0 if rows.is_of_lives else period_length(fit.sample),
             widths_confirmed="last age" in fit.sample.call.confirmed,
             table_warnings=grouping_warnings(fit),
             by_own_law=self._rate_model_on_table_ages,
+            transform=self._structure.transform,
+            error_distribution=fit.error_distribution,
+            extrapolation_errors=None if fit.spec.penalty is None else self._extrapolation_errors,
         )
 
     # The functions that the rate model calls.
@@ -214,6 +230,15 @@ class LawRateModelBuilder:
         if extended.params.shape != params.shape or not np.allclose(extended.params, params):
             raise ValueError('The yearly coefficients do not reach other ages: drop close="law".')
         return extended
+
+    def _extrapolation_errors(self, ages: Array, years: Array) -> Array:
+        """Return the standard errors of going beyond the smooths' grids, as cells by axes."""
+        fit = self._fit
+        last_year = np.full(len(years), self._rows.years[-1])
+        with msg.collect_warnings():  # `_prepare_cells` issues those of the same cells
+            frame = self._rows.cells(ages, years, factor_years=last_year)
+            rows = PredictionRows(fit.spec, frame, "rate", {})
+        return extrapolation_errors(fit, rows, rows.rates(fit.working_params).sparse_jacobian())
 
     def _prepare_cells(self, ages: Array, years: Array) -> Array:
         """Store the predictor of the distinct cells, and return each cell's row in it."""

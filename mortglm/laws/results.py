@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from mortglm import _messages as msg
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.fit import Fit
-from mortglm.fitting.smooths import extrapolation_warnings
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.laws.forecasting import LawRateModelBuilder
@@ -163,6 +162,5 @@ class LawResults(MortalityResults):
     def _rate_model(self, at: At) -> RateModel:
         fit = with_dense_design(self._fit)
         builder = LawRateModelBuilder(fit, at)
-        warnings = [*final_shock_warnings(fit.sample.observed), *extrapolation_warnings(fit)]
-        msg.issue_warnings(warnings)
+        msg.issue_warnings(final_shock_warnings(fit.sample.observed))
         return builder.rate_model()

@@ -286,6 +286,8 @@ def _unset_covariates_error(
     cell = [as_numbers(rows[sample.roles[role]]) for role in ("age", "year")]
     # Without rows the maximum is NaN, and the covariate counts as varying.
     varying = [name for name in names if not rows[name].groupby(cell).nunique().max() <= 1]
+    if sample.time_varying_columns:  # a life's covariates stay the same as the years pass
+        varying = names
     if varying:
         first_values = {name: next(iter(rows[name]), ...) for name in varying}
         example = {**values, **first_values}

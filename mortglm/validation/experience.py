@@ -9,7 +9,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._typing import Array
-from mortglm.base.access import fit_of
+from mortglm.base.access import rates_fit_of
 from mortglm.base.results import MortalityResults
 from mortglm.engine.families import DeathFamily
 from mortglm.fitting.covariance import CovarianceOptions
@@ -59,7 +59,7 @@ def actual_vs_expected(
         two-sided ``pvalue`` of a ratio of 1.
     """
     msg.require_level(alpha)
-    fit = fit_of(results)
+    fit = rates_fit_of(results)
     if data is not None or fit.sample.is_by_amount:
         fit.sample.require_cells("A ratio on other data, or by amount,")
     fit.sample.column_name(
@@ -124,7 +124,7 @@ def fidelity(
     ----------
     Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 4.1.
     """
-    fit = fit_of(results)
+    fit = rates_fit_of(results)
     fit.sample.require_cells("fidelity")
     sample = fit.sample.before_estimator
     log_rate = fit.deaths_statistics.log_rate

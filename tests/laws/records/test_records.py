@@ -336,7 +336,6 @@ def test_what_has_no_meaning_for_lives_is_refused():
     for call in (
         res.goodness_of_fit,
         lambda: res.model.fit(scale="X2"),
-        lambda: res.forecast(3),
         lambda: res.bootstrap(10, kind="parametric"),
         lambda: mg.lr_test(smaller, res, nsim=9),
         lambda: mg.backtest(res, 2),

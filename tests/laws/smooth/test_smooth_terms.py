@@ -273,12 +273,11 @@ def test_a_smooth_piece_maximises_the_penalised_likelihood_under_its_constraints
     assert res.forecast(5).rates.notna().all(axis=None)
 
 
-def test_a_smooth_of_time_has_widening_bands_and_says_that_a_forecast_has_not():
+def test_a_smooth_of_time_has_widening_bands():
     res = fit("ps(age, year, segments=(10, 9), penalty=100)", SMALL)
     ahead = res.get_prediction({"age": 75, "year": [2012, 2015, 2025]})
     assert (ahead.se / ahead.predicted).is_monotonic_increasing
-    with pytest.warns(mg.DataWarning, match="without new bends"):
-        assert res.forecast(3).rates.loc[75, 2015] == pytest.approx(ahead.predicted[1])
+    assert res.forecast(3).rates.loc[75, 2015] == pytest.approx(ahead.predicted[1])
     pieces = POISSON | {"alpha": "wh(age)", "beta": "ps(age)"}
     beyond = log_rates(fit("1", SMALL, mg.LeeCarter, pieces), {"age": [83, 100], "year": 2012})
     assert beyond[1, 1] > 2 * beyond[1, 0]
