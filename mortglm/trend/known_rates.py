@@ -24,6 +24,7 @@ from mortglm.fitting.fit import Estimate, Fit
 from mortglm.fitting.specification import Specification
 from mortglm.fitting.structure import Structure
 from mortglm.samples.columns import as_numbers
+from mortglm.samples.fitted_ages import FittedAges
 from mortglm.samples.sample import Sample
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.trend.projector import TrendProjector
@@ -82,18 +83,18 @@ class TrendStructure(Structure):
         self.variables = [self._age_column, self._year_column]
         self.terms = {}
         self.equation = []
+        self.fitted_ages = FittedAges(sample, self.variables, "levels")
         predictor = self.predictor_on(sample.frame, sample.deaths.width)
         super().__init__(sample, np.empty((len(sample), 0)), predictor)
 
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> Predictor:
         projector, age, year = self.locate(frame)
-        self._require_fitted_widths(age, width)
         projector.warn_of_gaps(year)
         projector.warn_if_inside_periods(as_numbers(frame[self._year_column]))
         return _KnownPredictor(np.log(projector.central().rates(age, year)[0]))
 
     def default_width(self, frame: pd.DataFrame) -> Array:
-        return self._mixture.widths[self._age_positions(frame)]
+        return self.fitted_ages.width_at(as_numbers(frame[self._age_column]))
 
     def locate(self, frame: pd.DataFrame) -> tuple[TrendProjector, Array, Array]:
         """Return a projection that covers the rows, and their positions of age and year in it."""
@@ -116,18 +117,6 @@ class TrendStructure(Structure):
                 f"{msg.label(starts[-1])}. For older ages, use life_table(year=...)."
             )
         return positions
-
-    def _require_fitted_widths(self, age: Array, width: Array) -> None:
-        fitted_width = self._mixture.widths[age]
-        differs = ~np.isclose(width, fitted_width)
-        if differs.any():
-            row = np.flatnonzero(differs)[0]
-            raise ValueError(
-                f"The fitted group at age {msg.label(self._mixture.ages[age[row]])} has a width of "
-                f"{msg.label(fitted_width[row])}, not {msg.label(width[row])}, and the trend has "
-                "rates only for its own groups. Leave out the width, fit the trend to the groups "
-                'that you need, or fit a law with integration="exact".'
-            )
 
 
 class _KnownRatesFit(Fit[TrendStructure]):

@@ -20,6 +20,7 @@ class TrendPrediction(Prediction):
 
     def __init__(self, fit: Fit[TrendStructure], rows: PredictionRows) -> None:
         self._rows = rows
+        _require_fitted_widths(fit, rows)
         with msg.collect_warnings():  # reading the rows has issued these
             projector, age, year = fit.structure.locate(rows.frame)
         self._projector = projector
@@ -67,3 +68,12 @@ class TrendPrediction(Prediction):
         values = np.full(len(self._is_future), np.nan)
         values[self._is_future] = table[self._future_cells]
         return values
+
+
+def _require_fitted_widths(fit: Fit[TrendStructure], rows: PredictionRows) -> None:
+    fitted_width = fit.structure.default_width(rows.frame)
+    if not np.allclose(np.maximum(rows.width, 1), np.maximum(fitted_width, 1)):
+        raise ValueError(
+            "The trend has intervals only for the age groups that it was fitted to. For other "
+            "widths, use predict(), or pool the rates of simulate(steps)."
+        )

@@ -30,7 +30,7 @@ from mortglm.forecast.sources import CentralPath
 from mortglm.inference.prediction import Prediction, PredictionRows, predict
 from mortglm.inference.residuals import plot_fit_residuals
 from mortglm.plots.surfaces import plot_improvement
-from mortglm.samples.populations import At, Populations
+from mortglm.samples.populations import At, Populations, split_year_from
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import MAX_TABLE_AGE, last_step
 from mortglm.tables.life_table import LifeTable
@@ -148,7 +148,7 @@ class TrendResults:
         Parameters
         ----------
         at : dict, optional
-            Must be empty, as the trend has one population and no covariates.
+            A year here is the same as `year`. The trend has no covariates.
         year, cohort : int or list of int, optional
             For period tables, by default of every fitted year; or the years of birth.
         age, until : float, optional
@@ -156,6 +156,7 @@ class TrendResults:
         close : "kannisto", dict or False
             How the table goes on beyond the fitted ages, as in `forecast`.
         """
+        at, year = split_year_from(at, self._setup.sample, year, cohort)
         Populations.one(self._setup.sample, [], at)  # raises an error for any covariate
         if year is None and cohort is None:
             year = self._mixture.years
