@@ -3,19 +3,22 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mortglm import laws
-from mortglm._frames import to_frame
 from mortglm._messages import require_choice, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves, min_fit_ages
 from mortglm.closing.coale_kisker import coale_kisker_rates
 from mortglm.closing.errors import ClosingError, TableNames, require_rates, require_rising
+from mortglm.closing.life_table_rates import rates_to_close
 from mortglm.tables import build
+from mortglm.tables.blocks import Block, to_blocks
 from mortglm.tables.grid import Grid
+from mortglm.tables.inputs import TableData, is_exact_life_table, read_long_frame
 from mortglm.tables.kannisto_closing import (
     USUAL_FIT_AGES,
     check_fit_ages,
@@ -24,7 +27,7 @@ from mortglm.tables.kannisto_closing import (
     end_of_closed_intervals,
     fit_window,
 )
-from mortglm.tables.long_frame import By, key_columns, to_grids, to_long_frame
+from mortglm.tables.long_frame import By, to_long_frame
 from mortglm.tables.observed import crude_rates, source_columns
 from mortglm.tables.open_group import detect_open_group, match_open_rate, must_keep_open_rate
 
@@ -43,7 +46,7 @@ _COALE_KISKER_FIT_AGES = (65, 80)
 
 
 def close_rates(
-    data: pd.DataFrame,
+    data: TableData,
     method: str | type[laws.Law] = "kannisto",
     *,
     fit_ages: tuple[float, float] | None = None,
@@ -63,9 +66,10 @@ def close_rates(
 
     Parameters
     ----------
-    data : DataFrame
+    data : DataFrame, Series, LifeTable or Forecast
         A long frame with ``deaths`` and ``exposure`` (person-years), or with ``rate``, ``mx``,
-        ``qx`` or ``lx``.
+        ``qx`` or ``lx``; or whatever else `LifeTable.from_frame` takes. A `LifeTable` is closed
+        from its rates. Tables may end at different ages.
     method : str or law class
         "kannisto", "coale-kisker", "gompertz", "makeham", "kannisto-makeham", "beard", "perks",
         "logit-q", "smooth" (``ps(age)``, which goes on in a line), or a class such as
@@ -109,16 +113,49 @@ def close_rates(
     require_choice("errors", errors, ["raise", "drop"])
     if law is not None and rate_at_110 is not None:
         raise ValueError("rate_at_110 belongs to method='coale-kisker'.")
-    data = to_frame(data)
-    observed, widths = _read_tables(data, by, age, width)
+    frame, keys = read_long_frame(data, by, age, width)
+    if is_exact_life_table(frame):
+        frame = rates_to_close(frame, keys, age, width, data)
+    columns = source_columns(frame)
+    blocks = to_blocks(frame, columns, keys, age, width)
+    options = _Options(law, fit_ages, from_age, to_age, rate_at_110, errors, width)
+    n_tables = sum(len(block.positions) for block in blocks)
 
+    results = []
+    for block in blocks:
+        n_others = n_tables - len(block.positions)
+        grid = _close(_read_tables(block, columns), block.widths, options, n_others)
+        n_tables = n_others + len(grid.values)
+        if len(grid.values) > 0:
+            closed_columns = {width: grid.widths(np.inf), "rate": grid.values}
+            results.append(to_long_frame(grid, closed_columns, frame, age))
+    if len(results) == 1:
+        return results[0]
+    return pd.concat(results).sort_values([*keys, age], ignore_index=True)
+
+
+class _Options(NamedTuple):
+    """The arguments of `close_rates` that say how to close. No `law` means Coale-Kisker."""
+
+    law: type[laws.Law] | None
+    fit_ages: tuple[float, float] | None
+    from_age: float | None
+    to_age: float
+    rate_at_110: float | None
+    errors: str
+    width: str
+
+
+def _close(observed: "_Observed", widths: Array, options: _Options, n_others: int) -> Grid:
+    """Return the closed rates of tables that end alike. The frame has `n_others` besides."""
+    law, fit_ages, from_age, to_age, rate_at_110, errors, width = options
     ages = observed.response.ages.to_numpy(dtype=float)
     if from_age is None or from_age <= ages[-1]:
         remedy = f"Give it a {width} of inf to confirm this, or leave it out."
         widths = detect_open_group(observed.rates, ages, widths, remedy)
     fit_ages, from_age = _choose_ages(law, ages, widths, fit_ages, from_age)
     check_fit_ages(fit_ages)
-    n_kept, new_ages, new_widths = closed_ages(ages, widths, from_age, to_age)
+    n_kept, new_ages, _ = closed_ages(ages, widths, from_age, to_age)
 
     def close(tables: _Observed) -> Array:
         rates = tables.rates
@@ -133,14 +170,17 @@ def close_rates(
             tail = _rates_by_law(law, tables, ages, widths, tail_ages, fit_ages)
         return np.hstack([rates[:, :n_kept], tail])
 
-    closed, observed = _close_or_drop(close, observed, errors)
-    if must_keep_open_rate(ages, widths, from_age, new_ages) and rate_at_110 is None:
+    closed, observed = _close_or_drop(close, observed, errors, n_others)
+    if (
+        len(closed) > 0
+        and must_keep_open_rate(ages, widths, from_age, new_ages)
+        and rate_at_110 is None
+    ):
         in_open_group = new_ages >= ages[-1]
         adjusted = match_open_rate(closed[:, in_open_group].T, observed.rates[:, -1], ages[-1])
         closed[:, in_open_group] = adjusted.T
 
-    grid = Grid(closed, pd.Index(new_ages), observed.response.tables)
-    return to_long_frame(grid, {width: new_widths, "rate": closed}, data, age)
+    return Grid(closed, pd.Index(new_ages), observed.response.tables)
 
 
 @dataclass(frozen=True)
@@ -174,19 +214,17 @@ def _law_of_method(method: str | type[laws.Law]) -> type[laws.Law] | None:
     return _LAWS.get(name)
 
 
-def _read_tables(data: pd.DataFrame, by: By, age: str, width: str) -> tuple[_Observed, Array]:
-    """Return the tables of a long frame, and the widths of their ages."""
-    keys = key_columns(data, by, age=age)
-    columns = source_columns(data)
-    grids, widths = to_grids(data, columns, keys, age, width)
+def _read_tables(block: Block, columns: list[str]) -> _Observed:
+    """Return the tables of a block, whose grids are those of these columns."""
+    grids = block.grids
     if columns == ["deaths", "exposure"]:
         observed = _Observed(response=grids[0], exposure=grids[1])
     elif columns[0] in ("qx", "lx"):
-        observed = _Observed(build.rates_from_column(grids[0], columns[0], widths))
+        observed = _Observed(build.rates_from_column(grids[0], columns[0], block.widths))
     else:
         observed = _Observed(grids[0])
     build.require_per_person(observed.response.with_values(observed.rates))
-    return observed, widths
+    return observed
 
 
 def _choose_ages(
@@ -235,16 +273,17 @@ def _rates_by_law(
 
 
 def _close_or_drop(
-    close: Callable[[_Observed], Array], tables: _Observed, errors: str
+    close: Callable[[_Observed], Array], tables: _Observed, errors: str, n_others: int
 ) -> tuple[Array, _Observed]:
     """Return the closed rates and their tables, without those that fail if `errors` is "drop"."""
-    while True:
+    while len(tables.response.values) > 0:
         try:
             return close(tables), tables
         except ClosingError as error:
-            if len(error.positions) == len(tables.response.values):
+            if len(error.positions) == len(tables.response.values) + n_others:
                 raise ValueError(str(error)) from None
             if errors == "raise":
                 raise ValueError(f"{error} errors='drop' closes the others.") from None
             warn(f"{error} Left out.")
             tables = tables.drop_tables(error.positions)
+    return tables.response.values, tables

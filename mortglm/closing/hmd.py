@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from mortglm._frames import to_frame
 from mortglm._messages import listing, require_columns, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves
@@ -12,8 +11,17 @@ from mortglm.exposure.regroup import regroup_ages
 from mortglm.laws import KannistoLogit
 from mortglm.schedules.ax_rules import MALE_SHARE
 from mortglm.tables import build
+from mortglm.tables.blocks import early_open_groups
 from mortglm.tables.grid import Grid
-from mortglm.tables.long_frame import By, check_rows, key_columns, to_grids, to_long_frame
+from mortglm.tables.inputs import read_long_frame
+from mortglm.tables.long_frame import (
+    By,
+    check_rows,
+    require_one_row_per_age,
+    to_floats,
+    to_grids,
+    to_long_frame,
+)
 from mortglm.tables.observed import crude_rates
 
 # The protocol's constants.
@@ -50,8 +58,12 @@ def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
     An open group below 110 stays out of the fit. Where the fitted rates would fall with age, as
     they can in a tiny population, they are held level, with a warning.
     """
-    data = to_frame(data)
-    keys = key_columns(data, by)
+    data, keys = read_long_frame(data, by, "age", "width")
+    if "deaths" not in data and not {"rate", "mx", "qx", "lx"}.isdisjoint(data.columns):
+        raise ValueError(
+            "The data have no column 'deaths', and the protocol smooths where deaths are few. From "
+            "rates, use LifeTable.from_frame(close_rates(data), ax='hmd')."
+        )
     require_columns(data, "sex", "deaths", "exposure")
     if "sex" not in keys:
         keys = ["sex", *keys]
@@ -62,13 +74,16 @@ def hmd_life_tables(data: pd.DataFrame, *, by: By = None) -> pd.DataFrame:
         "The protocol's a_0 depends on it.",
     )
 
-    grids, widths = to_grids(data, ["deaths", "exposure"], keys, "age", "width")
+    columns = ["deaths", "exposure"]
+    if to_floats(data["age"]).max() > _OPEN_AGE:
+        require_one_row_per_age(data, keys, "age")
+        data = regroup_ages(data, open_age=_OPEN_AGE, by=keys)
+    data = data[~early_open_groups(data, columns, keys, "age", "width")]
+    grids, widths = to_grids(data, columns, keys, "age", "width")
     deaths_grid, exposure_grid = grids
     tables: pd.Index = deaths_grid.tables
     data_ages = deaths_grid.ages.to_numpy(dtype=float)
     _check_ages(data_ages, widths)
-    if data_ages[-1] > _OPEN_AGE:
-        return hmd_life_tables(regroup_ages(data, open_age=_OPEN_AGE, by=keys), by=keys)
 
     # An open group that starts before 110 is not at its first age plus a half, so is not used.
     n_usable = int(np.count_nonzero(np.isfinite(widths) | (data_ages == _OPEN_AGE)))

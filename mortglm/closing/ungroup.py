@@ -9,16 +9,18 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from mortglm import _messages as msg
 from mortglm import _parallel as parallel
-from mortglm._frames import to_frame, to_pandas
+from mortglm._frames import to_pandas
 from mortglm._messages import MAX_LIFESPAN
 from mortglm._typing import Array
 from mortglm.closing.composite_link import split_counts
+from mortglm.closing.stable_population import last_group_shares
+from mortglm.tables.grid import COUNTS
+from mortglm.tables.inputs import read_long_frame
 from mortglm.tables.long_frame import (
     By,
     check_rows,
     factorize_tables,
     has_widths,
-    key_columns,
     read_numbers,
     read_widths,
     require_one_row_per_age,
@@ -29,6 +31,11 @@ _DEFAULT_OPEN_AGE = 110
 # Exposures have no sampling error to choose a penalty by, so they are split as this many people.
 _NOMINAL_POPULATION = 1e6
 _N_EMPTY_AGES = 10  # after an open group, to bring the fitted counts down to 0
+# A last group that starts below the first of these ages and reaches the second holds most of old
+# age, and its split is a guess. With exposures by single age, it is so only below the third.
+_EARLY_START = 80
+_LATE_END = 95
+_EARLY_START_WITH_EXPOSURES = 65
 
 
 class _GroupedTable(NamedTuple):
@@ -40,20 +47,31 @@ class _GroupedTable(NamedTuple):
         The age at which each group starts.
     ages : array
         The single ages of the result.
-    is_open : bool
-        Whether the last group is open.
+    end : float
+        The age at which the last group ends; ``inf`` if it is open.
     deaths, exposure : array or None
         By group.
     exposure_by_age : array or None
         By single age, if the user gave it.
+    other_counts : dict of array
+        Populations and births by group, under the names of their columns.
     """
 
     starts: Array
     ages: Array
-    is_open: bool
+    end: float
     deaths: Array | None
     exposure: Array | None
     exposure_by_age: Array | None
+    other_counts: dict[str, Array]
+
+    @property
+    def is_open(self) -> bool:
+        return bool(np.isinf(self.end))
+
+    def splits_old_age_from(self, age: float) -> bool:
+        """Whether the last group runs from below this age to the oldest, and is to be split."""
+        return bool(self.starts[-1] < min(age, self.ages[-1]) and self.end >= _LATE_END)
 
 
 class _SplitTable(NamedTuple):
@@ -87,8 +105,8 @@ def ungroup_ages(
     Parameters
     ----------
     data : DataFrame
-        A long frame with ``deaths``, ``exposure`` or both, in groups of whole years. The last
-        group may be open. Without a column of widths, it is.
+        A long frame with any of ``deaths``, ``exposure``, ``population`` and ``births``, in groups
+        of whole years. The last group may be open. Without a column of widths, it is.
     exposure : DataFrame or Series, optional
         Person-years at single ages: a long frame with the `by` columns, the age and ``exposure``,
         or a Series by age for all tables. Otherwise the grouped exposures are split first, in the
@@ -109,14 +127,19 @@ def ungroup_ages(
     Returns
     -------
     DataFrame
-        The `by` columns, the age, the width, and those of ``deaths``, ``exposure`` and ``rate``
-        that can be had. A group that was missing stays so.
+        The `by` columns, the age, the width, the counts, and ``rate`` if there are deaths and
+        exposures. A group that was missing stays so.
+
+    Notes
+    -----
+    The split of an open group that starts below 80 is a guess, and draws a warning; with
+    `exposure`, only that of one below 65. Such a group's own exposure is spread as in a stable
+    population that has its death rate. Populations and births are each split alone: rename a
+    population to ``exposure`` if the deaths are to follow it.
     """
-    data = to_frame(data)
+    data, keys = read_long_frame(data, by, age, width, whole_tables=False)
     exposure = to_pandas(exposure)
-    keys = key_columns(data, by, age=age)
-    if "deaths" not in data and ("exposure" not in data or exposure is not None):
-        raise ValueError("The data have no column 'deaths' to split. Rates cannot be ungrouped.")
+    _require_counts(data, needs_deaths=exposure is not None)
     if to_age is not None:
         msg.require_count("to_age", to_age)
     require_one_row_per_age(data, keys, age)
@@ -134,7 +157,28 @@ def ungroup_ages(
     result = _to_long_frame(first_rows[with_period_widths(data, keys)], tables, splits, age, width)
     _warn_if_not_converged(splits, labels)
     _warn_if_infants_are_grouped(tables)
+    _warn_of_early_open_groups(tables, labels)
     return result
+
+
+def _require_counts(data: pd.DataFrame, *, needs_deaths: bool) -> None:
+    """Raise an error if the data have nothing to split."""
+    names = ["deaths"] if needs_deaths else COUNTS
+    if any(name in data for name in names):
+        return
+    if "dx" in data and "Lx" in data:
+        remedy = (
+            "To split a life table, take its frame and rename 'dx' to 'deaths' and 'Lx' to "
+            "'exposure'."
+        )
+    elif needs_deaths:
+        remedy = "exposure= serves only to split deaths."
+    else:
+        remedy = (
+            "Name a column of counts 'deaths', 'exposure', 'population' or 'births'. Rates cannot "
+            "be ungrouped without their exposures."
+        )
+    raise ValueError(f"The data have no column 'deaths' to split. {remedy}")
 
 
 class _SingleAgeExposures:
@@ -226,7 +270,9 @@ def _read_table(
             "There are deaths without exposure",
             "Correct them, or set the deaths to NaN.",
         )
-    return _GroupedTable(starts, ages, is_open, deaths, exposure, exposure_by_age)
+    other_names = [name for name in COUNTS if name in frame and name not in ("deaths", "exposure")]
+    other_counts = {name: read_numbers(frame, name) for name in other_names}
+    return _GroupedTable(starts, ages, ends[-1], deaths, exposure, exposure_by_age, other_counts)
 
 
 def _read_groups(frame: pd.DataFrame, age: str, width: str) -> tuple[Array, Array]:
@@ -281,13 +327,7 @@ def _split_table(table: _GroupedTable) -> _SplitTable:
     exposure = table.exposure_by_age
     converged = True
     if exposure is None and table.exposure is not None:
-        years_per_person = np.nansum(table.exposure) / _NOMINAL_POPULATION
-        if years_per_person == 0:
-            years_per_person = 1.0
-        people, converged = _split_without_exposure(
-            table.exposure / years_per_person, group, table, are_deaths=False
-        )
-        exposure = people * years_per_person
+        exposure, converged = _split_exposure(table.exposure, group, table)
 
     columns = {}
     if table.deaths is not None:
@@ -301,7 +341,31 @@ def _split_table(table: _GroupedTable) -> _SplitTable:
         converged = converged and deaths_converged
     if exposure is not None:
         columns["exposure"] = exposure
+    for name, counts in table.other_counts.items():
+        columns[name], counts_converged = _split_people(counts, group, table)
+        converged = converged and counts_converged
     return _SplitTable(columns, converged)
+
+
+def _split_exposure(exposure: Array, group: Array, table: _GroupedTable) -> tuple[Array, bool]:
+    """Split exposures; return them, and whether the fit converged."""
+    in_last = group == group[-1]
+    shares = None
+    if table.deaths is not None and table.splits_old_age_from(_EARLY_START):
+        shares = last_group_shares(table.starts, table.end, table.deaths, exposure, in_last.sum())
+    by_age, converged = _split_people(exposure, group, table)
+    if shares is not None:
+        by_age[in_last] = exposure[-1] * shares
+    return by_age, converged
+
+
+def _split_people(counts: Array, group: Array, table: _GroupedTable) -> tuple[Array, bool]:
+    """Split counts other than deaths, in any unit; return them, and whether the fit converged."""
+    unit = np.nansum(counts) / _NOMINAL_POPULATION
+    if unit == 0:
+        unit = 1.0
+    people, converged = _split_without_exposure(counts / unit, group, table, are_deaths=False)
+    return people * unit, converged
 
 
 def _split_without_exposure(
@@ -357,6 +421,27 @@ def _warn_if_not_converged(splits: list[_SplitTable], labels: pd.Index | None) -
             "kept, but the ages within them are a guess. Pool years or populations first.",
             ConvergenceWarning,
         )
+
+
+def _warn_of_early_open_groups(tables: list[_GroupedTable], labels: pd.Index | None) -> None:
+    has_exposures = tables[0].exposure_by_age is not None
+    early_start = _EARLY_START_WITH_EXPOSURES if has_exposures else _EARLY_START
+    is_early = np.array([table.splits_old_age_from(early_start) for table in tables])
+    if not is_early.any():
+        return
+
+    table = tables[is_early.argmax()]
+    of_tables = "" if labels is None else f" of {msg.listing(labels[is_early], 3)}"
+    text = (
+        f"The last group{of_tables} starts at age {msg.label(table.starts[-1])}, too early for the "
+        "data to show the ages within it. Its total is kept, but its split is a guess"
+    )
+    remedy = f"Use data whose last group starts at {early_start} or later"
+    if table.deaths is not None:
+        text += ", and life expectancy at that age may be wrong by a year or more"
+        if not has_exposures and table.starts[-1] >= _EARLY_START_WITH_EXPOSURES:
+            remedy += ", or give exposure= by single ages"
+    msg.warn(f"{text}.", kind="early open group", remedy=f"{remedy}.")
 
 
 def _warn_if_infants_are_grouped(tables: list[_GroupedTable]) -> None:

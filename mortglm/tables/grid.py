@@ -16,6 +16,12 @@ from mortglm.schedules.ages import MAX_TABLE_AGE
 # A Series by age for one table, or a frame of ages by tables.
 ByAge: TypeAlias = pd.Series | pd.DataFrame
 
+LIFE_TABLE_COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
+# The columns that can be added up over ages.
+COUNTS = ("deaths", "exposure", "population", "population_before", "births")
+# The names that say what a column holds, and so cannot be the label of a table.
+QUANTITIES = frozenset(["rate", *COUNTS, *LIFE_TABLE_COLUMNS])
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -33,6 +39,8 @@ class Grid:
         Whether the ages may be no more than pandas' row numbers.
     has_last_ex : bool
         Whether the source states the life expectancy at the last age.
+    last_positions : array or None
+        The position of each table's own last age, if the tables end at different ages.
     """
 
     values: Array
@@ -40,15 +48,22 @@ class Grid:
     tables: pd.Index | None
     has_default_index: bool = False
     has_last_ex: bool = False
+    last_positions: Array | None = None
 
     @classmethod
     def read(cls, values: ByAge, name: str) -> "Grid":
         """Read a Series by age, or a frame of ages by tables. Errors call it `name`."""
         values = pd.Series(values) if isinstance(values, dict) else to_pandas(values)
         if not isinstance(values, ByAge):
+            if hasattr(type(values), "to_frame"):
+                remedy = "Pass its rates, or pass it to LifeTable.from_frame."
+            elif hasattr(values, "life_table"):
+                remedy = "Its life_table() gives a LifeTable."
+            else:
+                remedy = f"Try pd.Series({name}, index=ages)."
             raise TypeError(
                 f"{name} must be a Series indexed by age, or a DataFrame of ages by tables, not "
-                f"{type(values).__name__}. Try pd.Series({name}, index=ages)."
+                f"{type(values).__name__}. {remedy}"
             )
         if values.empty:
             raise ValueError(f"{name} is empty.")
@@ -57,6 +72,7 @@ class Grid:
                 f"{name} has a column 'age', but must be indexed by age, with one column per "
                 "table. For a long frame use LifeTable.from_frame."
             )
+        values = _ages_by_tables(values)
         ages = _read_ages(values.index, name)
         try:
             numbers = values.to_numpy(dtype=float, na_value=np.nan)
@@ -76,6 +92,17 @@ class Grid:
         """Return the grid without the tables at these positions."""
         tables = None if self.tables is None else self.tables.delete(list(positions))
         return replace(self, values=np.delete(self.values, positions, axis=0), tables=tables)
+
+    def select(self, positions: Array, n_ages: int) -> "Grid":
+        """Return the first `n_ages` of the tables at these positions."""
+        tables = None if self.tables is None else self.tables[positions]
+        return Grid(self.values[positions, :n_ages], self.ages[:n_ages], tables)
+
+    @property
+    def is_last_age(self) -> Array:
+        """A tables-by-ages mask of each table's own last age."""
+        last = len(self.ages) - 1 if self.last_positions is None else self.last_positions[:, None]
+        return np.broadcast_to(np.arange(len(self.ages)) == last, self.values.shape)
 
     def align(self, values: ByAge | ArrayLike, name: str) -> Array:
         """Return other values as an array of these tables by these ages, by label if labelled."""
@@ -119,6 +146,28 @@ class Grid:
         self.check_cells(self.values < 0, f"{name} are negative")
 
 
+def read_quantity(values: ByAge, name: str) -> Grid:
+    """Do as `Grid.read`, but refuse a frame whose columns are quantities and not tables."""
+    grid = Grid.read(values, name)
+    quantities = [] if grid.tables is None else [item for item in grid.tables if item in QUANTITIES]
+    if len(quantities) > 1:
+        raise ValueError(
+            f"{name} must have one column per table, but has the columns {listing(quantities)}. "
+            "Select one, or pass the frame to LifeTable.from_frame."
+        )
+    return grid
+
+
+def refuse_counts(rates: Array) -> None:
+    """Raise an error if the values that are to be read as rates are plainly counts."""
+    values = rates[np.isfinite(rates)]
+    if (values % 1 == 0).all() and len(np.unique(values)) > 1:
+        raise ValueError(
+            "The values are whole numbers, so they are counts and not death rates. Put counts in "
+            "a long frame, in the columns 'deaths' and 'exposure' (person-years)."
+        )
+
+
 def is_default_index(index: pd.Index) -> bool:
     """Whether labels may be no more than the numbers that pandas gives to rows by default."""
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
@@ -131,7 +180,7 @@ def period_or_cohort_rates(
     requested = year if cohort is None else cohort
     if requested is None or (year is not None and cohort is not None):
         raise ValueError("Give either year=, for a period table, or cohort=, a year of birth.")
-    surface = Grid.read(rates, "rates")
+    surface = read_quantity(rates, "rates")
     years = _read_years(surface)
     first = 0 if age is None else surface.ages.get_indexer([age])[0]
     if first < 0:
@@ -165,6 +214,16 @@ def period_or_cohort_rates(
 
     values = surface.values[year_positions, np.arange(first, len(surface.ages))]
     return Grid(values, ages, tables if np.ndim(requested) > 0 else None)
+
+
+def _ages_by_tables(values: ByAge) -> ByAge:
+    """Put a level named "age" alone on the index, from the header or from among other levels."""
+    if isinstance(values, pd.DataFrame) and "age" in values.columns.names:
+        values = values if "age" in values.index.names else values.T
+    index = values.index
+    if index.nlevels == 1 or "age" not in index.names or index.has_duplicates:
+        return values
+    return values.unstack([level for level, name in enumerate(index.names) if name != "age"])
 
 
 def _read_years(surface: Grid) -> pd.Index:

@@ -20,7 +20,15 @@ from mortglm.tables import build
 from mortglm.tables.build import AxOption
 from mortglm.tables.comparison_mixin import ComparisonMixin
 from mortglm.tables.from_frame import tables_from_frame
-from mortglm.tables.grid import ByAge, Grid, period_or_cohort_rates
+from mortglm.tables.grid import (
+    COUNTS,
+    ByAge,
+    Grid,
+    period_or_cohort_rates,
+    read_quantity,
+    refuse_counts,
+)
+from mortglm.tables.inputs import TableData
 from mortglm.tables.life_table_base import LifeTableBase, schedule_and_truncation
 from mortglm.tables.long_frame import By
 from mortglm.tables.observed import observed_rates
@@ -89,7 +97,10 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
         to collapse if life expectancy is over 10 years at an age from 90 on, though an earlier rate
         from 80 on would allow less than half of that.
         """
-        return cls._from_rates_grid(Grid.read(rates, "rates"), ax, sex, last_width)
+        grid = read_quantity(rates, "rates")
+        if isinstance(rates, pd.Series) and rates.name in COUNTS:
+            refuse_counts(grid.values)
+        return cls._from_rates_grid(grid, ax, sex, last_width)
 
     @classmethod
     def from_probabilities(
@@ -105,7 +116,7 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
         A last probability of 1 ends the table, with an interval as long as the one before.
         Any other gives the hazard of an open group, unless ``last_width`` closes it.
         """
-        grid = Grid.read(probabilities, "probabilities")
+        grid = read_quantity(probabilities, "probabilities")
         build.warn_of_pivotal_ages(grid)
         schedule, ax_rule, is_truncated = build.from_probabilities(grid, ax, sex, last_width)
         return cls(grid, schedule, ax_rule, is_truncated)
@@ -123,7 +134,7 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
 
         Those alive at the last age die within one more interval.
         """
-        grid = build.probabilities_from_survivors(Grid.read(survivors, "survivors"))
+        grid = build.probabilities_from_survivors(read_quantity(survivors, "survivors"))
         schedule, ax_rule, is_truncated = build.from_probabilities(grid, ax, sex, last_width)
         return cls(grid, schedule, ax_rule, is_truncated)
 
@@ -141,7 +152,7 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
 
         Oldest ages without deaths or exposure are pooled with younger ones, with a warning.
         """
-        deaths_grid = Grid.read(deaths, "deaths")
+        deaths_grid = read_quantity(deaths, "deaths")
         exposure_grid = deaths_grid.with_values(deaths_grid.align(exposure, "exposure"))
         is_open = last_width in (None, np.inf)
         rates, sampling = observed_rates(deaths_grid, exposure_grid, is_open=is_open)
@@ -150,7 +161,7 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
     @classmethod
     def from_frame(
         cls,
-        data: pd.DataFrame,
+        data: TableData,
         *,
         by: By = None,
         age: str = "age",
@@ -163,15 +174,18 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
 
         Parameters
         ----------
-        data : DataFrame
+        data : DataFrame, Series or Forecast
             With ``rate``, ``deaths`` and ``exposure``, ``mx``, ``qx`` or ``lx``: the first of
             these is used. Unless ``ax=`` is given, the table's own ``ax``, ``Lx``, ``Tx`` and
             ``ex`` give the years lived within each interval and after the last age, and a life
             expectancy that then differs from its own draws a warning. Tables without data are
-            left out, and thin oldest ages pooled, each with a warning.
+            left out, and thin oldest ages pooled, each with a warning. The ages may be in the
+            index, as in `to_frame`. A Series by age, or a frame of ages by tables, holds rates,
+            unless it has one of the names above.
         by : str or list of str, optional
             The columns that tell tables apart: by default ``sex``, ``year`` (or else ``cohort``)
-            and any column of text. If these leave a single table, it is a lone one.
+            and any column of text. If these leave a single table, it is a lone one. Where the
+            year runs on with the age, the tables are those of the cohorts, year - age.
         age, width : str
             The names of these columns.
 
@@ -179,12 +193,17 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
         -----
         Where rounding hides a published table's a, the graduated rule fills in. Its life expectancy
         at the last age makes that age an open group; but if over 5 % of lives reach a closed last
-        age below 95, it stays closed and an open group follows. Tables may end at different ages.
-        The warning is for a difference of over 0.05 years beyond rounding, at an age that over 5 %
-        reach.
+        age below 95, it stays closed and an open group follows. The warning is for a difference of
+        over 0.05 years beyond rounding, at an age that over 5 % reach.
+
+        Tables may end at different ages, and each has the values that it has alone. A shorter one
+        carries its last rate on to the oldest age of all.
 
         From rates alone, the oldest ages cannot be pooled, so the last positive rate is carried on.
         """
+        has_options = any(option is not None for option in (by, ax, sex, last_width))
+        if isinstance(data, cls) and not has_options:
+            return data
         parts = tables_from_frame(data, by, age, width, ax, sex, last_width)
         tables = cls(parts.grid, parts.schedule, parts.ax_rule, parts.is_truncated, parts.sampling)
         is_lone = by is None and len(parts.schedule.mx) == 1

@@ -182,7 +182,14 @@ class LifeTableBase:
         """Return the tables at these positions under new `labels`; without labels, a lone table."""
         rows = np.atleast_1d(positions)
         schedule = self._schedule.select(rows)
-        grid = Grid(schedule.mx, self.ages, labels, has_last_ex=self._grid.has_last_ex)
+        last_positions = self._grid.last_positions
+        grid = Grid(
+            schedule.mx,
+            self.ages,
+            labels,
+            has_last_ex=self._grid.has_last_ex,
+            last_positions=None if last_positions is None else last_positions[rows],
+        )
         sampling = None if self._sampling is None else self._sampling.select(rows)
         return type(self)(grid, schedule, self.ax_rule, self._is_truncated[rows], sampling)
 

@@ -120,7 +120,7 @@ def require_one_row_per_age(data: pd.DataFrame, keys: list[str], age: str) -> No
         data.duplicated([*keys, age]).to_numpy(),
         f"An age comes twice within one table (by={keys})",
         "Name every column that tells the tables apart in by=. To add such rows up, call "
-        "regroup_ages with by=.",
+        "regroup_ages with by=, and with shared_exposure= if they are causes of death.",
     )
 
 

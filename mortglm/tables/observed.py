@@ -30,9 +30,12 @@ def source_columns(data: pd.DataFrame) -> list[str]:
     if has_counts and (column not in ("rate", "mx") or _are_crude_rates(data, column)):
         return ["deaths", "exposure"]
     if column is None:
+        remedy = ""
+        if "deaths" in data and "population" in data:
+            remedy = " If 'population' is the mean or mid-year one, rename it to 'exposure'."
         raise ValueError(
             "The data need the columns 'deaths' and 'exposure', or one of "
-            f"{listing(_MORTALITY_COLUMNS)}. They have: {listing(data.columns, most=12)}."
+            f"{listing(_MORTALITY_COLUMNS)}. They have: {listing(data.columns, most=12)}.{remedy}"
         )
     return [column]
 

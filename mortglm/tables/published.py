@@ -38,24 +38,17 @@ def published_columns(data: pd.DataFrame, width: str) -> dict[str, Array]:
     if (columns["ex"] > MAX_LIFESPAN).any():  # some write ex for the exposure
         columns["ex"][:] = np.nan
 
-    has = {name: ~np.isnan(values) for name, values in columns.items()}
-    has_years_lived = has["ax"] | has["ex"] | ((has["Lx"] | has["Tx"]) & has["lx"])
-    if not has_years_lived.any():
+    if not states_years_lived(columns):
         return {}
     is_open = data[width].isin([np.inf]).to_numpy() if width in data else np.zeros(len(data))
     columns["open"] = is_open.astype(float)
     return columns
 
 
-def close_early_open_groups(data: pd.DataFrame, age: str, width: str) -> pd.DataFrame:
-    """Give the open group of a table that ends before the others the width that they have there."""
-    if width not in data:
-        return data
-    ages = pd.to_numeric(data[age], errors="coerce")
-    starts = np.unique(ages)
-    width_by_age = dict(zip(starts, np.diff(starts, append=np.inf), strict=True))
-    widths = np.where(data[width].isin([np.inf]), ages.map(width_by_age), data[width])
-    return data.assign(**{width: widths})
+def states_years_lived(columns: dict[str, Array]) -> bool:
+    """Whether the columns of `published_columns` say anything of the years lived."""
+    has = {name: ~np.isnan(values) for name, values in columns.items()}
+    return bool((has["ax"] | has["ex"] | ((has["Lx"] | has["Tx"]) & has["lx"])).any())
 
 
 @dataclass

@@ -37,18 +37,21 @@ def warn_of_tail(
     if np.ndim(until) > 0:
         raise ValueError("until must be a single age.")
     if until != np.inf:
-        if is_truncated.any() and until > grid.ages[-1] + last_step(grid.ages) + AGE_TOLERANCE:
-            _warn_of_truncation(grid, schedule, is_truncated)
+        if is_truncated.any():
+            last_ages = grid.ages.to_numpy()[grid.is_last_age.argmax(axis=1)]
+            is_passed = is_truncated & (until > last_ages + last_step(grid.ages) + AGE_TOLERANCE)
+            if is_passed.any():
+                _warn_of_truncation(grid, schedule, is_passed)
         return
 
-    lives_too_long = np.isinf(schedule.widths) & (schedule.mx < 1 / _MAX_OPEN_EXPECTANCY)
+    lives_too_long = schedule.is_open & (schedule.mx[:, -1] < 1 / _MAX_OPEN_EXPECTANCY)
     if lives_too_long.any() and not grid.has_last_ex:
         usual_remedy = (
             f"If the rates just stop there, {_HOW_TO_EXTEND}, or give a finite last_width."
         )
         warn(
-            f"The open group at {grid.describe_cells(lives_too_long)} has a life expectancy of "
-            f"over {_MAX_OPEN_EXPECTANCY} years.",
+            f"The open group at {_describe_last_age(grid, lives_too_long)} has a life expectancy "
+            f"of over {_MAX_OPEN_EXPECTANCY} years.",
             remedy=remedy or usual_remedy,
         )
     elif is_truncated.any():
@@ -59,8 +62,10 @@ def warn_of_tail(
 
 def _warn_of_truncation(grid: Grid, schedule: Schedule, is_truncated: Array) -> None:
     """Warn that the truncated tables keep their last rate at all older ages."""
-    shares = plausibility.share_reaching_last_age(schedule.mx, schedule.widths)
-    first_share = shares[is_truncated.argmax()]
+    first = is_truncated.argmax()
+    n_ages = grid.is_last_age[first].argmax() + 1
+    rates = schedule.mx[first, :n_ages]
+    first_share = plausibility.share_reaching_last_age(rates, schedule.widths[:n_ages])
     warn(
         f"{100 * first_share:.0f} % of lives reach {_describe_last_age(grid, is_truncated)}, which "
         "is not marked as an open group but is taken as one: its rate then never rises, and lives "
@@ -81,4 +86,4 @@ def _warn_if_rates_collapse(grid: Grid, schedule: Schedule, remedy: str) -> None
 
 def _describe_last_age(grid: Grid, is_named: Array) -> str:
     """Name the last age of the tables that `is_named` marks: "age 90 of table 1990"."""
-    return grid.describe_cells(is_named[:, None] & (grid.ages == grid.ages[-1]))
+    return grid.describe_cells(is_named[:, None] & grid.is_last_age)
