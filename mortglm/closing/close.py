@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm import laws
-from mortglm._messages import require_choice, warn
+from mortglm._messages import collect_warnings, require_choice, warn
 from mortglm._typing import Array
 from mortglm.closing.by_law import fit_curves, min_fit_ages
 from mortglm.closing.coale_kisker import coale_kisker_rates
@@ -113,7 +113,8 @@ def close_rates(
     require_choice("errors", errors, ["raise", "drop"])
     if law is not None and rate_at_110 is not None:
         raise ValueError("rate_at_110 belongs to method='coale-kisker'.")
-    frame, keys = read_long_frame(data, by, age, width)
+    with collect_warnings():  # a life table warns of its end, which is to be replaced
+        frame, keys = read_long_frame(data, by, age, width)
     if is_exact_life_table(frame):
         frame = rates_to_close(frame, keys, age, width, data)
     columns = source_columns(frame)

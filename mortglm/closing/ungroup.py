@@ -36,6 +36,8 @@ _N_EMPTY_AGES = 10  # after an open group, to bring the fitted counts down to 0
 _EARLY_START = 80
 _LATE_END = 95
 _EARLY_START_WITH_EXPOSURES = 65
+# Below this age, a stable population splits such a group's exposure better than a smooth curve.
+_STABLE_START = 75
 
 
 class _GroupedTable(NamedTuple):
@@ -133,7 +135,7 @@ def ungroup_ages(
     Notes
     -----
     The split of an open group that starts below 80 is a guess, and draws a warning; with
-    `exposure`, only that of one below 65. Such a group's own exposure is spread as in a stable
+    `exposure`, only that of one below 65. The exposure of one below 75 is spread as in a stable
     population that has its death rate. Populations and births are each split alone: rename a
     population to ``exposure`` if the deaths are to follow it.
     """
@@ -351,7 +353,7 @@ def _split_exposure(exposure: Array, group: Array, table: _GroupedTable) -> tupl
     """Split exposures; return them, and whether the fit converged."""
     in_last = group == group[-1]
     shares = None
-    if table.deaths is not None and table.splits_old_age_from(_EARLY_START):
+    if table.deaths is not None and table.splits_old_age_from(_STABLE_START):
         shares = last_group_shares(table.starts, table.end, table.deaths, exposure, in_last.sum())
     by_age, converged = _split_people(exposure, group, table)
     if shares is not None:

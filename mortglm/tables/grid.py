@@ -148,12 +148,29 @@ class Grid:
 
 def read_quantity(values: ByAge, name: str) -> Grid:
     """Do as `Grid.read`, but refuse a frame whose columns are quantities and not tables."""
-    grid = Grid.read(values, name)
-    quantities = [] if grid.tables is None else [item for item in grid.tables if item in QUANTITIES]
+    columns = values.columns if isinstance(values, pd.DataFrame) else []
+    quantities = [] if "age" in columns else [item for item in columns if item in QUANTITIES]
     if len(quantities) > 1:
         raise ValueError(
             f"{name} must have one column per table, but has the columns {listing(quantities)}. "
             "Select one, or pass the frame to LifeTable.from_frame."
+        )
+    return Grid.read(values, name)
+
+
+def read_rates(rates: ByAge) -> Grid:
+    """Read death rates, and refuse a Series whose name and values both show something else.
+
+    The name alone proves nothing, since arithmetic on a Series keeps it.
+    """
+    grid = read_quantity(rates, "rates")
+    name = rates.name if isinstance(rates, pd.Series) else None
+    if name in COUNTS:
+        refuse_counts(grid.values)
+    if name == "qx" and grid.values[0, -1] == 1:
+        raise ValueError(
+            "rates is named 'qx' and ends at 1, so it holds probabilities. Use "
+            "LifeTable.from_probabilities, or rename the Series if it does hold rates."
         )
     return grid
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._frames import to_frame
-from mortglm._messages import collect_warnings, listing
+from mortglm._messages import listing
 from mortglm._typing import Array
 from mortglm.schedules.ages import integers_if_whole, last_step
 from mortglm.tables.grid import LIFE_TABLE_COLUMNS, QUANTITIES, refuse_counts
@@ -71,8 +71,7 @@ def _as_pandas(source: TableData, age: str, width: str) -> pd.DataFrame:
     """Return a frame, whose ages may still be in its index or its header."""
     data = to_frame(source)
     if isinstance(data, LifeTableBase):
-        with collect_warnings():  # they are about results that rest on the table's end
-            frame = data.to_frame()
+        frame = data.to_frame()
         widths = np.resize(data.widths.to_numpy(), len(frame))
         return frame.assign(**{width: widths}).rename_axis(index={"age": age})
     if isinstance(data, pd.Series):
@@ -158,18 +157,21 @@ def _years_of_birth(data: pd.DataFrame, age: str) -> Array:
 def _runs_by_cohort(data: pd.DataFrame, keys: list[str], age: str, *, whole_tables: bool) -> bool:
     """Whether the year runs on with the age, so that the tables are those of birth cohorts.
 
-    That is sure if each year has one age. Several cohorts give a year several ages. They are read
-    as cohorts only for `whole_tables`, which the years cannot be, as they start at different ages.
+    That is sure if each population has one cohort. Several cohorts of single ages are read as such
+    only for `whole_tables`, which the years cannot be if they start at different ages.
     """
     if "year" not in keys or "cohort" in data:
         return False
     cohorts = _years_of_birth(data, age)
     if np.isnan(cohorts).any() or len(pd.unique(cohorts)) >= data["year"].nunique():
         return False
-    if not data.duplicated(keys).any():
+    populations = data[[key for key in keys if key != "year"]].assign(cohort=cohorts)
+    n_populations = len(populations.assign(cohort=0).drop_duplicates())
+    if len(populations.drop_duplicates()) == n_populations:
         return True
-    first_ages = pd.Series(to_floats(data[age])).groupby(data["year"].to_numpy()).min()
-    return whole_tables and first_ages.nunique() > 1
+    ages = to_floats(data[age])
+    first_ages = pd.Series(ages).groupby(data["year"].to_numpy()).min()
+    return whole_tables and last_step(np.unique(ages)) == 1 and first_ages.nunique() > 1
 
 
 def _life_table_widths(data: pd.DataFrame, age: str) -> Array:

@@ -21,12 +21,11 @@ from mortglm.tables.build import AxOption
 from mortglm.tables.comparison_mixin import ComparisonMixin
 from mortglm.tables.from_frame import tables_from_frame
 from mortglm.tables.grid import (
-    COUNTS,
     ByAge,
     Grid,
     period_or_cohort_rates,
     read_quantity,
-    refuse_counts,
+    read_rates,
 )
 from mortglm.tables.inputs import TableData
 from mortglm.tables.life_table_base import LifeTableBase, schedule_and_truncation
@@ -97,10 +96,7 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
         to collapse if life expectancy is over 10 years at an age from 90 on, though an earlier rate
         from 80 on would allow less than half of that.
         """
-        grid = read_quantity(rates, "rates")
-        if isinstance(rates, pd.Series) and rates.name in COUNTS:
-            refuse_counts(grid.values)
-        return cls._from_rates_grid(grid, ax, sex, last_width)
+        return cls._from_rates_grid(read_rates(rates), ax, sex, last_width)
 
     @classmethod
     def from_probabilities(

@@ -109,3 +109,45 @@ def test_polars_frames_are_split_as_pandas_frames_are(denmark):
     grouped, exposure = (polars.DataFrame(frame.to_dict("list")) for frame in frames)
     expected = mg.ungroup_ages(frames[0], exposure=single)
     assert_allclose(mg.ungroup_ages(grouped, exposure=exposure)["deaths"], expected["deaths"])
+
+
+@pytest.mark.parametrize("growth", [0, 0.02])
+@pytest.mark.parametrize("open_age", [65, 70])
+def test_an_early_open_group_of_a_stable_population_comes_back(open_age, growth):
+    age = np.arange(40, 111)
+    rate = 1 / (1 + np.exp(11 - 0.105 * (age + 0.5)))
+    exposure = 1e6 * np.exp(rate / 2 - np.cumsum(rate) - growth * age)
+    width = np.where(age == 110, np.inf, 1)
+    truth = pd.DataFrame({"age": age, "width": width, "exposure": exposure})
+    truth["deaths"] = rate * exposure
+    grouped = mg.regroup_ages(truth, 5, open_age=open_age)
+    with pytest.warns(mg.DataWarning, match=r"a guess.*exposure= by single ages"):
+        guessed = mg.ungroup_ages(grouped)
+
+    expected = mg.LifeTable.from_frame(truth).life_expectancy(open_age)
+    for found in (guessed, mg.ungroup_ages(grouped, exposure=truth)):
+        assert_allclose(mg.regroup_ages(found, 5, open_age=open_age)[list(grouped)], grouped)
+        expectancy = mg.LifeTable.from_frame(found).life_expectancy(open_age)
+        assert expectancy == pytest.approx(expected, abs=0.15)
+
+
+def test_only_the_split_of_most_of_old_age_is_a_guess():
+    adults = MEN.query("age >= 40")
+    mg.ungroup_ages(mg.regroup_ages(adults, 5, open_age=80))
+    mg.ungroup_ages(mg.regroup_ages(adults, 5, open_age=65), to_age=65)
+    mg.ungroup_ages(mg.regroup_ages(adults.query("age < 70"), 5))
+    with pytest.warns(mg.DataWarning, match="starts at age 65"):
+        mg.ungroup_ages(mg.regroup_ages(adults, range(40, 70, 5)))
+    with pytest.warns(mg.DataWarning, match="starts at 65 or later"):
+        mg.ungroup_ages(mg.regroup_ages(adults, 5, open_age=55), exposure=adults)
+
+
+@pytest.mark.parametrize("name", ["population", "births"])
+def test_other_counts_are_split_as_exposures_are(name):
+    people = GROUPED.drop(columns="deaths")
+    found = mg.ungroup_ages(GROUPED.rename(columns={"exposure": name}))
+    assert "rate" not in found
+    assert_allclose(found[name], mg.ungroup_ages(people).exposure)
+    assert_allclose(mg.regroup_ages(found, "abridged")[name], GROUPED.exposure)
+    with pytest.raises(ValueError, match="Name a column of counts"):
+        mg.ungroup_ages(people.rename(columns={"exposure": "residents"}))
