@@ -35,7 +35,7 @@ _N_EMPTY_AGES = 10  # after an open group, to bring the fitted counts down to 0
 # age, and its split is a guess. With exposures by single age, it is so only below the third.
 _EARLY_START = 80
 _LATE_END = 95
-_EARLY_START_WITH_EXPOSURES = 65
+_EARLY_START_WITH_EXPOSURES = 60
 # Below this age, a stable population splits such a group's exposure better than a smooth curve.
 _STABLE_START = 75
 
@@ -135,7 +135,7 @@ def ungroup_ages(
     Notes
     -----
     The split of an open group that starts below 80 is a guess, and draws a warning; with
-    `exposure`, only that of one below 65. The exposure of one below 75 is spread as in a stable
+    `exposure`, only that of one below 60. The exposure of one below 75 is spread as in a stable
     population that has its death rate. Populations and births are each split alone: rename a
     population to ``exposure`` if the deaths are to follow it.
     """
@@ -440,7 +440,8 @@ def _warn_of_early_open_groups(tables: list[_GroupedTable], labels: pd.Index | N
     )
     remedy = f"Use data whose last group starts at {early_start} or later"
     if table.deaths is not None:
-        text += ", and life expectancy at that age may be wrong by a year or more"
+        error = "half a year" if has_exposures else "a year"
+        text += f", and life expectancy at that age may be wrong by {error} or more"
         if not has_exposures and table.starts[-1] >= _EARLY_START_WITH_EXPOSURES:
             remedy += ", or give exposure= by single ages"
     msg.warn(f"{text}.", kind="early open group", remedy=f"{remedy}.")

@@ -157,7 +157,7 @@ def _count_ages(grids: list[Grid], column: str, cell_widths: Array) -> Array:
     if column in ("rate", "mx"):
         is_used = ~np.isnan(cell_widths)
     else:
-        is_used = ~np.isnan([grid.values for grid in grids]).all(axis=0)
+        is_used = np.logical_or.reduce([~np.isnan(grid.values) for grid in grids])
     n_ages = is_used.shape[1] - is_used[:, ::-1].argmax(axis=1)
     is_open = np.isinf(cell_widths)
     return np.where(is_open.any(axis=1), is_open.argmax(axis=1) + 1, n_ages)
@@ -170,8 +170,9 @@ def _common_intervals(parts: Sequence[FrameTables]) -> tuple[pd.Index, Array]:
     for part, own_edges in zip(parts, edges, strict=True):
         is_outlived = (part.schedule.qx[:, -1] < 1).any() and len(own_edges) < len(longest)
         if is_outlived or not np.allclose(own_edges, longest[: len(own_edges)]):
+            labels: pd.Index = part.grid.tables
             raise ValueError(
-                f"Table {listing(part.grid.tables, 3)} is closed at age {label(own_edges[-1])}, "
+                f"Table {listing(labels, 3)} is closed at age {label(own_edges[-1])}, "
                 "but others go on. Build it alone, or select the ages that all tables have."
             )
 

@@ -138,7 +138,7 @@ def test_only_the_split_of_most_of_old_age_is_a_guess():
     mg.ungroup_ages(mg.regroup_ages(adults.query("age < 70"), 5))
     with pytest.warns(mg.DataWarning, match="starts at age 65"):
         mg.ungroup_ages(mg.regroup_ages(adults, range(40, 70, 5)))
-    with pytest.warns(mg.DataWarning, match="starts at 65 or later"):
+    with pytest.warns(mg.DataWarning, match="starts at 60 or later"):
         mg.ungroup_ages(mg.regroup_ages(adults, 5, open_age=55), exposure=adults)
 
 
