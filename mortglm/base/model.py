@@ -118,8 +118,9 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}
             The covariance. The default inverts the observed information.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column's name, a Series or an array; and
-            ``use_correction`` (True).
+            For "cluster": ``groups`` and ``use_correction`` (True). ``groups`` is the name of any
+            column of the data, a Series or an array. For two-way clusters, it is a list of two of
+            those, or a frame or array with two columns.
         use_t : bool, optional
             Use t and F rather than the normal and chi-square. By default they are used
             when the scale or the dispersion is estimated, or rows are clustered.
@@ -127,7 +128,8 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
             Print how the search ended.
         select : {"reml", "bic", "aic"}, optional
             How to choose the penalties that ``wh`` and ``ps`` terms leave open; by default,
-            "reml". The choice allows for `scale`, and for a negative binomial's dispersion.
+            "reml". The choice allows for `scale`, a negative binomial's dispersion, amounts, and
+            a robust `cov_type`.
         **options
             For statsmodels' optimisers, whose tolerances and steps are in standard errors here.
             A ``callback`` gets the parameters. ``bounds`` and ``constraints`` are refused: use

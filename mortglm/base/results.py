@@ -29,6 +29,7 @@ from mortglm.base.summary import (
     summary_content,
 )
 from mortglm.engine.penalty import Penalty
+from mortglm.fitting.clusters import count_clusters
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.methods import ForecastingMixin
 from mortglm.inference import wald
@@ -98,7 +99,8 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         if fit.covariance.robust is not None:
             self.cov_params_default = fit.covariance.robust
         if fit.options.groups is not None:
-            self.n_groups = fit.df_denom + 1
+            n_groups = count_clusters(fit.options.groups)
+            self.n_groups = tuple(n_groups) if fit.options.is_two_way else n_groups[0]
             self.df_resid_inference = fit.df_denom
             self.cov_kwds["groups"] = fit.options.groups
             self.cov_kwds["use_correction"] = fit.options.use_correction
@@ -206,7 +208,10 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
 
     @property
     def bic(self) -> float:
-        """The Bayesian criterion, -2 llf + k log(nobs), for k free parameters."""
+        """The Bayesian criterion, -2 llf + k log(n), for k free parameters and n rows.
+
+        On lives, a row counts as ``weights=`` of them.
+        """
         return float(self._fit.statistics.bic)
 
     @property
@@ -528,8 +533,8 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
             "parametric" draws deaths around the fitted ones, and "semiparametric" around the
             observed ones, with ``scale / weights`` times the family's variance. "residual" adds
             resampled Pearson residuals to the fit; under a robust ``cov_type`` each row keeps its
-            own residual, and each cluster gets a random sign. A fit to records has only "lives",
-            its default, which draws lives or their clusters with replacement.
+            own residual, and each cluster gets a random sign; it is then the default. A fit to
+            records has only "lives", which draws lives or their clusters with replacement.
         rng : int or Generator, optional
             One seed gives the same draws for any `n_jobs` and any joblib backend.
         n_jobs : int, optional
@@ -548,7 +553,11 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         Least squares that estimates its error variance, or is given `sigma`, is a normal model
         of the transformed rate, and the parametric bootstrap draws from that.
 
-        Its residual bootstrap works on that scale too, and rates alone have no semiparametric one.
+        No resampling has the variance of two-way clusters. There each row's residual, or each
+        life's weight, gets a normal multiplier, correlated so as to give that variance.
+
+        The residual bootstrap of least squares works on the transformed scale, and rates alone have
+        no semiparametric one.
         Negative binomial draws ignore the weights, as ``dispersion`` already measures the rows'
         scatter. The residual bootstrap cuts off negative deaths, and warns if over 5 % are. A refit
         that fails is tried again from the model's own start before it is left out.

@@ -198,7 +198,8 @@ def _smooth_notes(fit: Fit) -> list[str]:
     if not fit.sample.has_one_rate_per_row:
         return [f"{chosen}A smooth has no test on {fit.sample.row_name}; use mg.split_records."]
     if fit.options.is_robust:
-        return [f'{chosen}A smooth has no test under a robust covariance; use scale="X2".']
+        remedy = 'use scale="X2"' if fit.options.groups is None else "test a cr() spline instead"
+        return [f"{chosen}A smooth has no test under a robust covariance; {remedy}."]
     return [f"{chosen}RLR, a restricted likelihood ratio, tests that a smooth is flat."]
 
 

@@ -94,6 +94,9 @@ def choose_penalties(
     criterion: str,
     scale: str | float = 1.0,
     solve: Callable[[Problem], Solution] = Problem.maximise,
+    *,
+    n_observations: int | None = None,
+    only: Array | None = None,
 ) -> PenaltyChoice:
     """Minimise the criterion over the weights that the user has not fixed.
 
@@ -106,13 +109,18 @@ def choose_penalties(
         as low as 0 and 1, an estimate far below 1 is rejected, and the choice is made at scale 1.
     solve : callable
         Finds the first maximum. Every later fit starts from the maximum for nearby weights.
+    n_observations : int, optional
+        The n of BIC; by default, the number of rows.
+    only : array of bool, optional
+        Choose these weights alone, and leave the others as the problem has them.
     """
+    n_observations = n_observations or len(problem.likelihood.family.response)
     with np.errstate(all="ignore"):
-        result = _WeightSearch(problem, criterion, scale).run(solve)
+        result = _WeightSearch(problem, criterion, scale, n_observations, only).run(solve)
         if isinstance(scale, str) and _scale_has_collapsed(
             problem.likelihood.family, result, scale
         ):
-            result = _WeightSearch(problem, criterion, 1.0).run(solve)
+            result = _WeightSearch(problem, criterion, 1.0, n_observations, only).run(solve)
     return PenaltyChoice(result.trial.likelihood, result.trial.solution, result.converged)
 
 
@@ -133,13 +141,21 @@ class _SearchResult(NamedTuple):
 class _WeightSearch:
     """The search for the weights of one problem, at one setting of the scale."""
 
-    def __init__(self, problem: Problem, criterion: str, scale: str | float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        criterion: str,
+        scale: str | float,
+        n_observations: int,
+        only: Array | None,
+    ) -> None:
         likelihood = problem.likelihood
         self._problem = problem
         self._criterion = criterion
         self._scale = scale
         self._penalty = likelihood.penalty or Penalty.none()
-        self._is_free = self._penalty.is_free
+        self._n_observations = n_observations
+        self._is_free = self._penalty.is_free if only is None else only
         self._starts = likelihood.predictor.starts(likelihood.family)
 
         information = likelihood.at(self._starts[0]).rate_information(expected=True)
@@ -261,7 +277,7 @@ class _WeightSearch:
         family = self._problem.likelihood.family
         nobs = len(family.response)
         scale = self._scale
-        cost_per_df = 2.0 if self._criterion == "aic" else np.log(nobs)
+        cost_per_df = 2.0 if self._criterion == "aic" else np.log(self._n_observations)
         offset = 0.0
         if isinstance(scale, str):
             loglike = reference.point.derivatives.value

@@ -19,11 +19,11 @@ from mortglm.engine.banded import BandedFactor
 from mortglm.engine.families import Family
 from mortglm.engine.information import BlockInverse, quadratic_forms
 from mortglm.engine.likelihood import Coordinates, Point
+from mortglm.fitting.clusters import TwoWayCovariance, one_way_covariance, read_clusters
 from mortglm.samples.sample import Sample
 
 _COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 _EXACT_FIT = 1e-8  # a row whose leverage is this near to 1 is fitted exactly
-_NEGLIGIBLE_DERIVATIVE = 1e-9  # as a share of the largest for the same parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +32,10 @@ class CovarianceOptions:
 
     scale: str | float | None = None
     cov_type: str = "nonrobust"
-    groups: Array | None = None  # each fitted row's cluster, numbered from 0
+    groups: Array | None = None  # each fitted row's cluster, numbered from 0; or two columns
     use_correction: bool = True  # whether a clustered sandwich has the small-sample correction
     use_t: bool | None = None
+    counts: Array | None = None  # the identical lives in each row, if a sandwich needs them
 
     @classmethod
     def read(
@@ -53,15 +54,21 @@ class CovarianceOptions:
         groups = None
         use_correction = True
         if cov_type == "cluster":
-            groups = _read_clusters(keywords.pop("groups", None), sample)
+            groups = read_clusters(keywords.pop("groups", None), sample)
             use_correction = bool(keywords.pop("use_correction", True))
         if keywords:
             raise ValueError(f"cov_type={cov_type!r} does not take {msg.listing(keywords)}.")
-        return cls(scale, cov_type, groups, use_correction, use_t)
+        counts = None if cov_type == "nonrobust" else sample.counts
+        return cls(scale, cov_type, groups, use_correction, use_t, counts)
 
     @property
     def is_robust(self) -> bool:
         return self.cov_type != "nonrobust"
+
+    @property
+    def is_two_way(self) -> bool:
+        """Whether the rows are clustered in two ways."""
+        return self.groups is not None and self.groups.ndim == 2
 
     def scale_for(self, family: Family) -> str | float:
         """Return the scale, or the name of the statistic that estimates it."""
@@ -214,21 +221,33 @@ def sandwich(
     """Return the robust covariance of the working parameters, a multiple of ``U'U``.
 
     U is the `influence`, rows by parameters: each row's score times the inverse information. It is
-    summed within clusters, or for HC2 and HC3 adjusted for leverage.
+    summed within clusters, or for HC2 and HC3 adjusted for leverage. A row of n identical lives
+    counts as n rows. `df_resid` is the number of rows less that of the parameters.
     """
     if point.derivatives.coupling is not None:
         raise ValueError('A robust covariance needs independent rows, not estimator="gls".')
-    n_rows = len(influence)
-    correction = 1.0
+    n_obs: float = len(influence)
+    if options.counts is not None:
+        df_resid += options.counts.sum() - n_obs
+        n_obs = options.counts.sum()
+
     if options.groups is not None:
-        influence = pd.DataFrame(influence).groupby(options.groups).sum().to_numpy()
-        n_clusters = len(influence)
-        if options.use_correction:
-            correction = n_clusters / (n_clusters - 1) * (n_rows - 1) / df_resid
-    elif options.cov_type == "HC1":
-        correction = n_rows / df_resid
+        corrected = options.use_correction
+        correction = (n_obs - 1) / df_resid if corrected else 1.0
+        if not np.isfinite(influence).all():  # the information is singular
+            return np.full((influence.shape[1], influence.shape[1]), np.nan)
+        if options.is_two_way:
+            two_way = TwoWayCovariance.of(influence, options.groups, corrected=corrected)
+            return correction * two_way.matrix()
+        return correction * one_way_covariance(influence, options.groups, corrected=corrected)
+
+    if options.counts is not None:  # each of n lives has 1 / n of its row's influence
+        influence = influence / np.sqrt(options.counts)[:, None]
+    correction = 1.0
+    if options.cov_type == "HC1":
+        correction = n_obs / df_resid
     elif options.cov_type in ("HC2", "HC3"):
-        residual_share = 1 - leverage(point, constraints)
+        residual_share = _residual_shares(point, constraints, options)
         n_exact = np.sum(residual_share < _EXACT_FIT)
         if n_exact > 0:
             raise ValueError(
@@ -249,10 +268,10 @@ def leverage(point: Point, constraints: Array) -> Array:
 
 
 def exact_rows_warnings(
-    point: Point, constraints: Array, labels: pd.Index
+    point: Point, constraints: Array, options: CovarianceOptions, labels: pd.Index
 ) -> list[msg.WarningRecord]:
     """Warn of rows with a leverage of 1. Their residuals are 0, so a sandwich misses them."""
-    is_exact = 1 - leverage(point, constraints) < _EXACT_FIT
+    is_exact = _residual_shares(point, constraints, options) < _EXACT_FIT
     if not is_exact.any():
         return []
     text = (
@@ -263,22 +282,10 @@ def exact_rows_warnings(
     return [msg.WarningRecord(text, kind="exact rows", remedy=remedy)]
 
 
-def lone_cluster_warnings(
-    jacobian: Array, groups: Array, names: list[str]
-) -> list[msg.WarningRecord]:
-    """Warn of parameters that affect the rates of only one cluster."""
-    magnitudes = np.abs(jacobian)
-    affects_row = magnitudes > _NEGLIGIBLE_DERIVATIVE * magnitudes.max(axis=0)
-    n_clusters_affected = pd.DataFrame(affects_row).groupby(groups).any().sum()
-    confined = [names[position] for position in np.flatnonzero(n_clusters_affected == 1)]
-    if not confined:
-        return []
-    text = (
-        f"Each of {msg.listing(confined, 4)} rests on one cluster alone, so its cluster-robust "
-        "standard error is far too small."
-    )
-    remedy = 'Cluster on something that cuts across these parameters, or use scale="X2".'
-    return [msg.WarningRecord(text, kind="lone cluster", remedy=remedy)]
+def _residual_shares(point: Point, constraints: Array, options: CovarianceOptions) -> Array:
+    """Return 1 less the leverage of each row, or of one of its identical lives."""
+    counts = 1 if options.counts is None else options.counts
+    return 1 - leverage(point, constraints) / counts
 
 
 def _read_scale(scale: str | float | None, sample: Sample) -> str | float | None:
@@ -303,18 +310,3 @@ def _read_cov_type(cov_type: str | None, sample: Sample) -> str:
     if cov_type == "nonrobust" and sample.is_by_amount:
         return "HC0"
     return cov_type
-
-
-def _read_clusters(groups: Any, sample: Sample) -> Array:
-    """Return each row's cluster, numbered from 0, from a column's name or from labels."""
-    if groups is None:
-        raise ValueError('cov_type="cluster" needs cov_kwds={"groups": ...}.')
-    labels = sample.align(groups, "groups")
-    if labels.ndim != 1:
-        raise ValueError("groups must give one label for each row.")
-    codes, distinct = pd.factorize(labels)
-    if (codes < 0).any():
-        raise ValueError(f"groups is missing in {msg.rows(sample.frame.index[codes < 0])}.")
-    if len(distinct) < 2:
-        raise ValueError("A cluster-robust covariance needs at least two groups.")
-    return codes

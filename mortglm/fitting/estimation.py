@@ -12,14 +12,17 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.optimizer_options import effective_options
 from mortglm.engine.optimizers import solve_by_optimizer
-from mortglm.engine.penalty_selection import CRITERIA, choose_penalties
+from mortglm.engine.penalty_selection import CRITERIA, PenaltyChoice, choose_penalties
 from mortglm.engine.solver import Problem, Solution, Status, better_solution, make_feasible
 from mortglm.fitting.convergence import convergence_failure
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Estimate, Fit
+from mortglm.fitting.robust_penalties import choose_robust_penalties
 from mortglm.fitting.smooths import check_penalty_sizes
 from mortglm.fitting.specification import Specification
+from mortglm.samples.corrections import Correction
+from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS
 
 _SCIPY_MAXITER = 10_000  # the default for every method but "newton"
 _PENALTIES_NOT_CONVERGED = (
@@ -51,20 +54,21 @@ def estimate(
         start_params=start_params is not None,
         cov_type=covariance.is_robust,
     )
-    constraints = None
-    if restriction is not None:
-        constraints = spec.coordinates.constraints_to_working(restriction)
+    if covariance.is_robust and spec.is_large_smooth:
+        raise ValueError(
+            f"A robust covariance takes at most {MAX_DENSE_COEFFICIENTS:,} coefficients. "
+            'Use scale="X2".'
+        )
+    constraints = spec.working_constraints(restriction)
     start = None if start_params is None else _feasible_start(spec, start_params, constraints)
     options = effective_options(method, options)
     select = _read_select(spec, select)
 
     penalties_converged = True
+    design_effects = None
     if select is not None:
-        scale = covariance.scale_for(likelihood.family)
-        problem = Problem(likelihood, restriction=constraints)
-        likelihood, maximum, penalties_converged = choose_penalties(
-            problem, select, scale, spec.estimator.solve
-        )
+        choice, design_effects = _choose_penalties(spec, covariance, restriction, select)
+        likelihood, maximum, penalties_converged = choice
         spec = spec.with_penalty(likelihood.penalty)
         if start is None and maximum.converged:
             start = maximum.params
@@ -77,7 +81,14 @@ def estimate(
     check_penalty_sizes(spec, solution.params)
 
     params = spec.coordinates.to_reported(solution.params)
-    result = Estimate(params, method, int(solution.iterations), failure=None, select=select)
+    result = Estimate(
+        params,
+        method,
+        int(solution.iterations),
+        failure=None,
+        select=select,
+        design_effects=design_effects,
+    )
     fit = Fit(spec, result, restriction, covariance)
     cause = _diagnose(solution, fit)
     if cause is None and not penalties_converged:
@@ -91,6 +102,24 @@ def estimate(
         print(f"Log-likelihood: {fit.statistics.llf:.6f}")
     msg.issue_warnings(fit.warnings)
     return fit
+
+
+def _choose_penalties(
+    spec: Specification, covariance: CovarianceOptions, restriction: Constraints | None, select: str
+) -> tuple[PenaltyChoice, Array | None]:
+    """Return the choice, and under a robust covariance the design effects that it allows for."""
+    is_corrected = spec.sample.source.applies(Correction.PENALTY_SELECTION)
+    if covariance.is_robust and is_corrected:
+        return choose_robust_penalties(spec, covariance, restriction, select)
+
+    choice = choose_penalties(
+        Problem(spec.likelihood, restriction=spec.working_constraints(restriction)),
+        select,
+        covariance.scale_for(spec.likelihood.family),
+        spec.estimator.solve,
+        n_observations=spec.n_observations if is_corrected else spec.nobs,
+    )
+    return choice, None
 
 
 def _feasible_start(

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import stats
@@ -17,14 +17,15 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalised_information import PenalisedInformation
+from mortglm.engine.penalty import Penalty
 from mortglm.fitting.active_set import ActiveSet
+from mortglm.fitting.clusters import TwoWayCovariance, count_clusters, lone_cluster_warnings
 from mortglm.fitting.covariance import (
     BandedCovariance,
     Covariance,
     CovarianceOptions,
     exact_rows_warnings,
     inverse_information,
-    lone_cluster_warnings,
     sandwich,
 )
 from mortglm.fitting.estimators import Estimator
@@ -33,7 +34,6 @@ from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_s
 from mortglm.fitting.specification import Specification, Structure_co
 from mortglm.fitting.statistics import Statistics, overdispersion_pvalue
 from mortglm.samples.sample import Sample
-from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS
 
 # Overdispersion is reported if it is at least this large, and significant at this level.
 _SMALLEST_OVERDISPERSION = 1.1
@@ -66,6 +66,16 @@ class Estimate(NamedTuple):
     iterations: int
     failure: str | None  # why the fit has not converged; None if it has
     select: str | None = None  # the criterion that chose the penalties
+    # Under a robust covariance, the scale at which each penalty was chosen; 0 for a given one.
+    design_effects: Array | None = None
+
+
+class Influence(NamedTuple):
+    """The parts of a sandwich, in working coordinates."""
+
+    point: Point  # the estimator's own criterion, at the estimate
+    inverse: Array  # the model-based covariance, before any scale
+    by_row: Array  # the change in the parameters that each row's score causes
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,9 +171,7 @@ class Fit(Generic[Structure_co]):
     @property
     def working_restriction(self) -> Constraints | None:
         """The `restriction` in working coordinates."""
-        if self.restriction is None:
-            return None
-        return self.coordinates.constraints_to_working(self.restriction)
+        return self.spec.working_constraints(self.restriction)
 
     # Degrees of freedom and statistics.
 
@@ -205,7 +213,13 @@ class Fit(Generic[Structure_co]):
         """The fit statistics. Under least squares they are those of its Gaussian likelihood."""
         point = self.point
         family = self.likelihood.family.with_rates(point.rates)
-        return Statistics(family, point.rates.log_rate, point.extra, self.n_params)
+        return Statistics(
+            family,
+            point.rates.log_rate,
+            point.extra,
+            self.n_params,
+            n_observations=self.spec.n_observations,
+        )
 
     def residuals(self, kind: str) -> Array:
         """Return the "pearson" or "deviance" residuals."""
@@ -226,7 +240,11 @@ class Fit(Generic[Structure_co]):
             predictor_params, _ = self.likelihood.split(self.working_params)
             rates = predictor.at(predictor_params)
         return Statistics(
-            sample.deaths.with_rates(rates), rates.log_rate, point.extra, self.n_params
+            sample.deaths.with_rates(rates),
+            rates.log_rate,
+            point.extra,
+            self.n_params,
+            n_observations=sample.n_observations,
         )
 
     @property
@@ -270,10 +288,10 @@ class Fit(Generic[Structure_co]):
     @cached_property
     def covariance(self) -> Covariance:
         """The covariance of the estimate, of the kind that the `options` ask for."""
-        constraints = self._active_constraints
         if self.options.is_robust:
-            return self._robust_covariance(constraints)
+            return self._robust_covariance()
 
+        constraints = self._active_constraints
         expected = self.likelihood.family.covariance_from_expected
         fixed = self.active_set.fixed
         if self.spec.penalty is not None:
@@ -310,7 +328,14 @@ class Fit(Generic[Structure_co]):
     def df_denom(self) -> Any:
         """The degrees of freedom of t and F: the residual ones, or the clusters less one."""
         groups = self.options.groups
-        return self.df_resid if groups is None else int(groups.max())
+        if groups is not None:
+            return min(count_clusters(groups)) - 1
+        return self.df_resid + (self.spec.n_observations - self.spec.nobs)
+
+    @property
+    def penalty_scales(self) -> Array:
+        """The scale s of each penalty P. Read as a prior, the penalty has the precision P / s."""
+        return self._penalty_scales(self.covariance.scale)
 
     @property
     def error_distribution(self) -> Any:
@@ -323,6 +348,26 @@ class Fit(Generic[Structure_co]):
             point = self.likelihood.at(self.working_params)
             constraints = self._active_constraints
             return point, self.estimator.sensitivity(self.likelihood, point, constraints)
+
+    def influence(self) -> Influence:
+        """Return each row's influence on the estimate, from which a sandwich is made."""
+        if not self.estimator.maximises_loglike:
+            point, sensitivity = self.linearised()
+            return Influence(point, sensitivity.covariance(point), sensitivity.influence(point))
+        expected = self.likelihood.family.covariance_from_expected
+        inverse = inverse_information(self.point, self._active_constraints, expected=expected)
+        return Influence(self.point, inverse, self.point.gradient_by_row() @ inverse)
+
+    def sandwich(self, influence: Influence) -> Array:
+        """Return the robust covariance of the working parameters, without any bias of smoothing."""
+        constraints = self._active_constraints
+        return sandwich(influence.point, influence.by_row, constraints, self.options, self.df_resid)
+
+    def two_way_covariance(self) -> TwoWayCovariance:
+        """Return the parts of the covariance, for a fit that is clustered in two ways."""
+        groups = cast(Array, self.options.groups)
+        corrected = self.options.use_correction
+        return TwoWayCovariance.of(self.influence().by_row, groups, corrected=corrected)
 
     # Warnings, notes and errors.
 
@@ -342,9 +387,13 @@ class Fit(Generic[Structure_co]):
         if self.options.groups is not None:
             jacobian = self.coordinates.gradient_to_reported(self.point.rates.jacobian())
             warnings += lone_cluster_warnings(jacobian, self.options.groups, self.names)
+            if self.options.is_two_way and not self.covariance.is_singular:
+                warnings += self.two_way_covariance().warnings()
         elif self.options.is_robust:
             labels = self.sample.frame.index
-            warnings += exact_rows_warnings(self.point, self._active_constraints, labels)
+            warnings += exact_rows_warnings(
+                self.point, self._active_constraints, self.options, labels
+            )
         return warnings + infancy_warnings(self)
 
     @cached_property
@@ -372,7 +421,9 @@ class Fit(Generic[Structure_co]):
         """Return a copy with only what summaries, tests and predictions need."""
         computed = {name: getattr(self, name) for name in _KEPT_WITHOUT_DATA}
         statistics = self.statistics.without_data()
-        return self._copy_with(**computed, statistics=statistics, spec=self.spec.without_data())
+        options = replace(self.options, counts=None)
+        spec = self.spec.without_data()
+        return self._copy_with(**computed, statistics=statistics, options=options, spec=spec)
 
     def __getstate__(self) -> dict[str, Any]:
         # `copy.copy` calls this too, so a copy does not keep these either.
@@ -395,35 +446,31 @@ class Fit(Generic[Structure_co]):
     def _scale(self) -> float:
         """Return the factor of the model's covariance: 1, the user's number, or an estimate."""
         scale = self.options.scale_for(self.likelihood.family)
-        if (isinstance(scale, str) or self.options.is_robust) and self.df_resid == 0:
+        is_saturated = self.df_resid == 0 and self.spec.n_observations == self.spec.nobs
+        if (isinstance(scale, str) or self.options.is_robust) and is_saturated:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
         return self.estimator.estimate_scale(self, scale) if isinstance(scale, str) else scale
 
-    def _robust_covariance(self, constraints: Array) -> Covariance:
+    def _penalty_scales(self, scale: float) -> Array:
+        """Return the design effect of each penalty that has one, and `scale` for the others."""
+        effects = self.estimate.design_effects
+        if effects is None:
+            return np.full(len((self.spec.penalty or Penalty.none()).weights), scale)
+        return np.where(effects > 0, effects, scale)
+
+    def _robust_covariance(self) -> Covariance:
         """Return the model's covariance with a sandwich estimate in its place.
 
-        With the rows' scores S, the information I and a penalty P, the HC0 sandwich is
-        ``(I + P)^-1 (S'S + scale P) (I + P)^-1``. The term in P is the expected square of the bias
+        With the rows' scores S, the information I and a penalty P of scale s, the HC0 sandwich is
+        ``(I + P)^-1 (S'S + s P) (I + P)^-1``. The term in P is the expected square of the bias
         of smoothing, which no residual shows.
         """
+        influence = self.influence()
+        inverse = influence.inverse
+        scale = self._scale()
+        robust = self.sandwich(influence)
         penalty = self.spec.penalty
-        if penalty is not None and len(self.params) > MAX_DENSE_COEFFICIENTS:
-            raise ValueError(
-                f"A robust covariance takes at most {MAX_DENSE_COEFFICIENTS:,} coefficients. "
-                'Use scale="X2".'
-            )
-        if self.estimator.maximises_loglike:
-            point = self.point
-            expected = self.likelihood.family.covariance_from_expected
-            inverse = inverse_information(point, constraints, expected=expected)
-            influence = point.gradient_by_row() @ inverse
-        else:
-            point, sensitivity = self.linearised()
-            inverse = sensitivity.covariance(point)
-            influence = sensitivity.influence(point)
-
-        model_based = Covariance(self._scale(), inverse, self.coordinates, self.active_set.fixed)
-        robust = sandwich(point, influence, constraints, self.options, self.df_resid)
         if penalty is not None:
-            robust += model_based.working @ penalty.entries.dense(len(inverse)) @ inverse
-        return replace(model_based, sandwich=robust)
+            scaled = penalty.with_weights(penalty.weights * self._penalty_scales(scale))
+            robust += inverse @ scaled.entries.dense(len(inverse)) @ inverse
+        return Covariance(scale, inverse, self.coordinates, self.active_set.fixed, robust)

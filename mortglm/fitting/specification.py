@@ -11,6 +11,7 @@ from typing_extensions import TypeVar
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import DeathFamily, Family
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalty import Penalty
@@ -18,6 +19,7 @@ from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.structure import Structure
 from mortglm.samples.design import require_rows
 from mortglm.samples.sample import Sample
+from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS
 from mortglm.samples.source import Source
 
 Structure_co = TypeVar(
@@ -41,6 +43,8 @@ class Specification(Generic[Structure_co]):
         The map from reported parameters to the well-scaled working ones, and back.
     nobs : int
         The number of fitted rows.
+    n_observations : int
+        The same, except that a row of identical lives counts as their number.
     penalty : Penalty or None
         The structure's penalty. In the specification of a fit it has the weights that were chosen.
     """
@@ -53,6 +57,7 @@ class Specification(Generic[Structure_co]):
     names: list[str]
     coordinates: Coordinates
     nobs: int
+    n_observations: int
     _likelihood: Likelihood | None  # None once the data are dropped
     penalty: Penalty | None = None
 
@@ -84,6 +89,7 @@ class Specification(Generic[Structure_co]):
             names=likelihood.names,
             coordinates=Coordinates(structure.predictor.basis),
             nobs=len(sample),
+            n_observations=sample.n_observations,
             _likelihood=likelihood,
             penalty=penalty,
         )
@@ -145,6 +151,17 @@ class Specification(Generic[Structure_co]):
                 f"given have shape {np.shape(params)}."
             )
         return self.coordinates.to_working(np.asarray(params, dtype=float))
+
+    def working_constraints(self, restriction: Constraints | None) -> Constraints | None:
+        """Convert any constraints on the reported parameters to working coordinates."""
+        if restriction is None:
+            return None
+        return self.coordinates.constraints_to_working(restriction)
+
+    @property
+    def is_large_smooth(self) -> bool:
+        """Whether there are too many coefficients for a dense covariance, such as a sandwich."""
+        return self.penalty is not None and len(self.names) > MAX_DENSE_COEFFICIENTS
 
     def likelihood_with_response(
         self, response: Array, *, deaths: bool = True, stacked: bool = False

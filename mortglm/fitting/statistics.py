@@ -31,16 +31,26 @@ class Statistics:
         The number of free parameters, or the effective number.
     nobs : array, optional
         The number of rows of each fit in a stack, whose rows are padded to one length.
+    n_observations : int, optional
+        The n of BIC, if it is not the number of rows.
     """
 
     def __init__(
-        self, family: Family, log_rate: Array, extra: Array, n_params: float, nobs: Any = None
+        self,
+        family: Family,
+        log_rate: Array,
+        extra: Array,
+        n_params: float,
+        nobs: Any = None,
+        *,
+        n_observations: int | None = None,
     ) -> None:
         self.family = family
         self.log_rate = log_rate
         self.extra = extra
         self.n_params = n_params
         self.nobs = log_rate.shape[-1] if nobs is None else nobs
+        self.n_observations = self.nobs if n_observations is None else n_observations
         self.df_resid = self.nobs - n_params
 
     @cached_property
@@ -61,7 +71,7 @@ class Statistics:
 
     @property
     def bic(self) -> Any:
-        return -2 * self.llf + np.log(self.nobs) * self.n_params
+        return -2 * self.llf + np.log(self.n_observations) * self.n_params
 
     def resid_deviance(self) -> Array:
         return self.family.resid_deviance(self.log_rate, self.extra)

@@ -18,7 +18,7 @@ from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import Problem
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
-from mortglm.inference.resampling import Resampler, choose_resampler
+from mortglm.inference.resampling import Resampler, choose_resampler, default_kind
 
 # A chunk is the work that one worker does with one seed, so its size also decides the draws.
 _MAX_CELLS_PER_CHUNK = 250_000
@@ -79,7 +79,7 @@ def bootstrap(
     """Refit the model to `n` resampled data sets; see `MortalityResults.bootstrap`."""
     msg.require_count("n", n, of="refits", least=2)
     fit.require_refits("A bootstrap")
-    kind = fit.sample.bootstrap_kinds[0] if isinstance(kind, Default) else str(kind)
+    kind = default_kind(fit) if isinstance(kind, Default) else str(kind)
 
     refitter = _Refitter(
         fit.spec, choose_resampler(fit, kind), fit.working_params, fit.working_restriction

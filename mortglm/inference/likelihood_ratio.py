@@ -2,7 +2,8 @@
 
 The p-value is from a chi-square, or from a chi-bar-square mixture if the null hypothesis lies on
 bounds. With smooth terms it is that of the restricted likelihood ratio (Crainiceanu and Ruppert
-2004). On request it is simulated.
+2004). On request it is simulated. Under a robust covariance the statistic is divided by its design
+effect (Rao and Scott 1984).
 """
 
 import textwrap
@@ -17,6 +18,7 @@ from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.smooth_tests import NullModel, PenaltyEigenvectors
 from mortglm.inference.chi_bar_square import mixture_pvalue, mixture_weights
+from mortglm.inference.design_effects import tested_design_effects, with_common_covariance
 from mortglm.inference.nesting import Nesting, find_nesting, find_smooth_nesting
 from mortglm.inference.same_data import (
     match_least_squares,
@@ -29,6 +31,7 @@ from mortglm.inference.simulated_null import SimulatedNull
 _ROUNDING_ERROR = 1e-7  # of twice a difference of log-likelihoods
 _MIN_PRINTED_WEIGHT = 5e-4  # a smaller one would print as 0.000
 _LINE_WIDTH = 88
+_LEAST_DESIGN_EFFECT = 1e-8  # a smaller one is that of parameters which leave no residuals
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,9 +51,9 @@ class LikelihoodRatioTest:
     weights : dict
         The mixture's weight for each number of degrees of freedom.
     scale : float
-        The dispersion that divides the statistic.
+        The dispersion that divides the statistic; under a robust covariance, the design effect.
     df_denom : int or None
-        The degrees of freedom of an estimated scale.
+        The degrees of freedom of an estimated scale, or the clusters less one.
     null, alternative : str
         The names of the smaller and the larger model.
     on_bound : list of str
@@ -167,8 +170,14 @@ def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[Likeli
         nestings = [nesting._replace(n_unidentified=0) for nesting in nestings]
     warn_if_unconverged(fits, "the test does not compare two maxima and may mislead")
 
+    is_robust = any(fit.options.is_robust for fit in fits)
+    if is_robust and asymptotic:
+        robust_tests = _rao_scott_tests(fits, nestings)
+        if robust_tests is not None:
+            return robust_tests
+
     scale, df_denom = _common_scale(fits)
-    notes = _overdispersion_notes(fits) if scale is None else []
+    notes = _overdispersion_notes(fits) if scale is None or is_robust else []
     scale = scale or 1.0
 
     tests = []
@@ -202,13 +211,21 @@ def _chi_square_test(
     scale: float,
     df_denom: int | None,
     shared_notes: list[str],
+    *,
+    spread: float = 1.0,
 ) -> LikelihoodRatioTest:
-    """Refer the statistic to a chi-square or F distribution, or to a mixture of them."""
+    """Refer the statistic to a chi-square or F distribution, or to a mixture of them.
+
+    Unequal design effects multiply the statistic's variance by `spread`. Satterthwaite's
+    approximation divides both the statistic and its degrees of freedom by that.
+    """
     df = large.n_params - small.n_params
     statistic = _statistic(small, large, scale)
     weights = mixture_weights(nesting.bound_covariance)
     dfs = np.arange(df + 1 - len(weights), df + 1)
-    pvalue = mixture_pvalue(statistic, dfs, weights, df_denom) if statistic >= 0 else np.nan
+    pvalue = np.nan
+    if statistic >= 0:
+        pvalue = mixture_pvalue(statistic / spread, dfs / spread, weights, df_denom)
 
     notes = list(shared_notes)
     if statistic < 0:
@@ -243,6 +260,31 @@ def _chi_square_test(
         on_bound=nesting.on_bound,
         notes=notes,
     )
+
+
+def _rao_scott_tests(fits: list[Fit], nestings: list[Nesting]) -> list[LikelihoodRatioTest] | None:
+    """Test each fit against the next under a robust covariance, or return None if that fails.
+
+    It does with smooth terms or unidentified parameters, where the statistic is no quadratic form.
+    """
+    if any(nesting.null_params is not None or nesting.n_unidentified for nesting in nestings):
+        return None
+    notes = [
+        "The scale is the design effect of the robust covariance, and the p-value has Rao and "
+        "Scott's second-order correction."
+    ]
+
+    tests = []
+    pairs = pairwise(with_common_covariance(fits))
+    for (small, large), nesting in zip(pairs, nestings, strict=True):
+        effects = tested_design_effects(small, large)
+        scale = float(effects.mean())
+        if not scale > _LEAST_DESIGN_EFFECT * large.covariance.scale:
+            return None
+        spread = float(np.mean(effects**2)) / scale**2
+        df_denom = large.df_denom if large.use_t else None
+        tests.append(_chi_square_test(small, large, nesting, scale, df_denom, notes, spread=spread))
+    return tests
 
 
 def _smooth_test(
@@ -409,8 +451,9 @@ def _overdispersion_notes(fits: list[Fit]) -> list[str]:
     """Return a note if the family's variance, which the test assumes, seems to be wrong."""
     if any(fit.options.is_robust for fit in fits):
         note = (
-            "A likelihood ratio makes no use of a robust covariance. Use wald_test, which does, "
-            'or fit with scale="X2" for an F test.'
+            "This likelihood ratio makes no use of a robust covariance, as it cannot with smooth "
+            "terms, nsim=, or parameters that the data or the clusters do not determine. Use "
+            "wald_test, which does, with cr() in the place of a smooth."
         )
         msg.warn(note)
         return [note]

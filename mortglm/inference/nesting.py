@@ -108,6 +108,24 @@ def find_smooth_nesting(small: Fit, large: Fit, row_order: Array) -> Nesting | N
     return Nesting([], np.empty((0, 0)), null_params=null_params)
 
 
+def null_directions(small: Fit, large: Fit, row_order: Array) -> Array | None:
+    """Return the directions in which the smaller model can move from its estimate, as columns.
+
+    They are in the working parameters of the larger model. The result is None if that model does
+    not reach the smaller fit's rates.
+    """
+    with np.errstate(all="ignore"):
+        null = _ParameterSpace(small)
+        alternative = _ParameterSpace(large)
+        fitted_rates = null.rates_at(null.estimate, row_order)
+        params = alternative.reproduce(fitted_rates, start=alternative.estimate)
+    if params is None:
+        return None
+    _, null_changes = null.free_directions(null.estimate, row_order)
+    directions, changes = alternative.free_directions(params, np.arange(len(row_order)))
+    return directions @ np.linalg.lstsq(changes, null_changes, rcond=None)[0]
+
+
 class _ModelRates(NamedTuple):
     """What a model's parameters say about the deaths."""
 
@@ -247,6 +265,19 @@ class _ParameterSpace:
             if factor.definite:
                 return rows @ factor.solve(rows.T)
         return rows @ rows.T
+
+    def free_directions(self, params: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the directions that keep the constraints, and the change that each one causes.
+
+        A change has the log rates of `rows`, and then the dispersion.
+        """
+        normals = self._constraint_normals(params)
+        complete_basis = np.linalg.qr(normals, mode="complete")[0]
+        directions = self.units[:, None] * complete_basis[:, normals.shape[1] :]
+
+        jacobian = self.likelihood.predictor.at(self.likelihood.split(params)[0]).jacobian()
+        of_rates, of_dispersion = self.likelihood.split(directions.T)
+        return directions, np.vstack([jacobian[rows] @ of_rates.T, of_dispersion.sum(axis=1)])
 
     def _random_feasible_direction(self) -> Array:
         """Return a direction of the scaled parameters that keeps constraints and leaves bounds."""

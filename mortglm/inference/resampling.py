@@ -6,10 +6,14 @@
   covariance it is the wild bootstrap (Wu 1986), by cluster if there are clusters (Cameron, Gelbach
   and Miller 2008).
 - "lives" is the case bootstrap (Efron 1979).
+
+No resampling of clusters has the variance of two-way clustering, which subtracts a term. There the
+last two kinds multiply each row's score by a normal variable, with the correlations that give it.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -62,6 +66,30 @@ class WildResiduals(ErrorSampler):
         n_clusters = self.clusters.max() + 1
         signs = rng.choice([-1.0, 1.0], (n_draws, n_clusters))
         return self.residuals * signs[:, self.clusters]
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWayMultipliers(ErrorSampler):
+    """Each row's value times a normal multiplier, which gives an estimate the two-way covariance.
+
+    Multiplying the rows' scores by 1 + u changes the estimate by ``u @ influence``. Of all u that
+    give it that covariance, these are the smallest. As the residual stays, the errors are added to
+    the observations, and not to the fitted values.
+    """
+
+    values: Array
+    loadings: Array  # of the multipliers on independent normal variables, by rows
+
+    @classmethod
+    def of(cls, fit: Fit, values: Array) -> Self:
+        if fit.covariance.is_singular:
+            raise ValueError("A bootstrap of two-way clusters needs a fit with standard errors.")
+        covariance = fit.two_way_covariance()
+        sds = np.sqrt(covariance.variances)
+        return cls(values, (covariance.row_basis * sds).T)
+
+    def draw(self, n_draws: int, n_rows: int, rng: np.random.Generator) -> Array:
+        return self.values * (rng.standard_normal((n_draws, len(self.loadings))) @ self.loadings)
 
 
 class Resampler(ABC):
@@ -138,11 +166,28 @@ class ResponseWithErrors(Resampler):
         return self.mean + errors @ self.covariance_root.T
 
 
-@dataclass(frozen=True, eq=False)
-class CaseResampler(Resampler):
-    """The case bootstrap: lives, or whole clusters, drawn with replacement.
+class WeightResampler(Resampler):
+    """A resampler that leaves the rows as they are, and draws a new weight for each."""
 
-    The rows stay as they are, and a draw is a new weight for each.
+    def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
+        reweighted = replace(spec.likelihood.family, weights=draws)
+        return replace(spec.likelihood, family=reweighted)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightsWithErrors(WeightResampler):
+    """The original weights plus errors, and no less than 0."""
+
+    mean: Array
+    errors: ErrorSampler
+
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        return np.maximum(self.mean + self.errors.draw(n_draws, len(self.mean), rng), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class CaseResampler(WeightResampler):
+    """The case bootstrap: lives, or whole clusters, drawn with replacement.
 
     Attributes
     ----------
@@ -152,26 +197,32 @@ class CaseResampler(Resampler):
         Each row's cluster, numbered from 0.
     weights_are_counts : bool
         Whether a weight is a number of lives, each of which is drawn on its own.
+    scale : float
+        Such lives are drawn in sets of this many, which multiplies the variance by it.
     """
 
     mean: Array
     clusters: Array | None
     weights_are_counts: bool
+    scale: float = 1.0
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
         weights = self.mean
         if self.weights_are_counts:
             n_lives = weights.sum()
-            return rng.multinomial(round(n_lives), weights / n_lives, n_draws).astype(float)
+            n_sets = max(round(n_lives / self.scale), 1)
+            return float(self.scale) * rng.multinomial(n_sets, weights / n_lives, n_draws)
 
         clusters = np.arange(len(weights)) if self.clusters is None else self.clusters
         n_clusters = int(clusters.max()) + 1
         times_drawn = rng.multinomial(n_clusters, np.full(n_clusters, 1 / n_clusters), n_draws)
         return weights * times_drawn[:, clusters]
 
-    def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
-        reweighted = replace(spec.likelihood.family, weights=draws)
-        return replace(spec.likelihood, family=reweighted)
+
+def default_kind(fit: Fit) -> str:
+    """Return the first kind of bootstrap whose draws have the variance that the fit assumes."""
+    kinds = fit.sample.bootstrap_kinds
+    return "residual" if fit.options.is_robust and "residual" in kinds else kinds[0]
 
 
 def choose_resampler(fit: Fit, kind: str) -> Resampler:
@@ -181,11 +232,7 @@ def choose_resampler(fit: Fit, kind: str) -> Resampler:
     msg.require_choice("kind", kind, fit.sample.bootstrap_kinds)
 
     if kind == "lives":
-        return CaseResampler(
-            fit.sample.deaths.weights,
-            fit.options.groups,
-            weights_are_counts=not fit.options.is_robust,
-        )
+        return _resampler_of_lives(fit)
 
     family = fit.likelihood.family
     if kind == "residual":
@@ -229,6 +276,17 @@ def max_deaths(family: DeathFamily) -> Array | float:
     return family.exposure if family.counts_lives else np.inf
 
 
+def _resampler_of_lives(fit: Fit) -> WeightResampler:
+    options = fit.options
+    weights = fit.sample.deaths.weights
+    if options.is_two_way:
+        return WeightsWithErrors(weights, TwoWayMultipliers.of(fit, weights))
+    if not options.is_robust:
+        return CaseResampler(weights, None, weights_are_counts=True, scale=fit.covariance.scale)
+    are_counts = options.counts is not None and options.groups is None
+    return CaseResampler(weights, options.groups, weights_are_counts=are_counts)
+
+
 def _counts_with_fitted_scale(fit: Fit, mean: Array) -> ScaledCounts:
     """Return a resampler of deaths with `mean`, and with the scatter that the fit has measured."""
     family = fit.likelihood.family
@@ -246,6 +304,8 @@ def _residual_errors(fit: Fit) -> ErrorSampler:
     """Return errors made from the Pearson residuals: wild ones under a robust covariance."""
     if fit.df_resid == 0:
         raise ValueError("The fit is saturated: there are no residuals to resample.")
+    if fit.options.is_two_way:
+        return TwoWayMultipliers.of(fit, fit.residuals("pearson"))
     # The variance of a residual is about df_resid / nobs times that of an error.
     residuals = fit.residuals("pearson") * np.sqrt(fit.spec.nobs / fit.df_resid)
     if not fit.options.is_robust:
@@ -261,6 +321,8 @@ def _response_with_errors(
     fit: Fit, family: LeastSquares, errors: ErrorSampler, *, scale: float
 ) -> ResponseWithErrors:
     mean = family.transform.forward(fit.point.rates.log_rate, family.width)[0]
+    if isinstance(errors, TwoWayMultipliers):
+        mean = family.response
     root = family.cholesky if isinstance(family, GeneralizedLeastSquares) else family.weights**-0.5
     return ResponseWithErrors(mean, np.sqrt(scale) * root, errors)
 
@@ -270,14 +332,19 @@ def _deaths_with_errors(fit: Fit, errors: ErrorSampler) -> DeathsWithErrors:
     deaths = fit.sample.deaths
     mean = fit.fitted
     sd = np.sqrt(deaths.variance(mean, fit.point.extra) / deaths.weights)
+    if isinstance(errors, TwoWayMultipliers):
+        mean = deaths.response
     resampler = DeathsWithErrors(mean, sd, max_deaths(deaths), errors)
 
     trial = resampler.draw(1 + _TRIAL_CELLS // fit.spec.nobs, np.random.default_rng(0))
     clipped_share = np.mean((trial == 0) | (trial == resampler.upper))
     if clipped_share > _MAX_CLIPPED_SHARE:
+        remedy = 'Use kind="parametric".'
+        if fit.options.is_robust:
+            remedy = "Pool the sparse cells, or use the fit's own robust standard errors."
         msg.warn(
             f"About {clipped_share:.0%} of the resampled deaths would be impossible and are cut "
             "off, which biases the draws: the counts are too small for the residual bootstrap. "
-            'Use kind="parametric".'
+            f"{remedy}"
         )
     return resampler

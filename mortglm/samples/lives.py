@@ -28,7 +28,9 @@ BEFORE_EXIT = 1e-8
 _AGE_AT_BIRTH = 1e-100  # stands for age 0, at which log(age) has no value
 _AFTER_NEW_YEAR = 1e-11  # added to a year, so that rounding cannot put 1 January in the year before
 _COMPUTED_COLUMNS = ("age", "year", "width")  # `with_spells` writes these
-_LARGEST_MEAN_COUNT = 20  # a mean weight above this looks like money
+# So many deaths at one exact age are no count, unless the ages are rounded to months or more.
+_LARGEST_MEAN_DEATHS = 500
+_MONTHS_PER_YEAR = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,15 @@ class LivesSample(Sample):
         if self.is_by_amount:
             weights = self.numbers("amounts") / self.numbers("amounts").mean()
         return Lives(self.numbers("response"), self.numbers("width"), np.ones(len(self)), weights)
+
+    @cached_property
+    def counts(self) -> Array | None:
+        """The weights, if they are whole numbers. No other weights can be numbers of lives."""
+        if "weights" not in self.roles:
+            return None
+        weights = self.numbers("weights")
+        is_whole = np.allclose(weights, weights.round(), rtol=1e-12, atol=0)
+        return weights.round() if is_whole else None
 
     @property
     def time_varying_columns(self) -> list[str]:
@@ -172,17 +183,32 @@ class LivesSample(Sample):
         slope = (self.numbers("exit year") - entry_years) / self.numbers("width")
         return entry_years - slope * self.numbers("age"), slope
 
-    def weight_warnings(self) -> list[msg.WarningRecord]:
-        """Warn of weights that look like money, for a fit that takes them as numbers of lives."""
-        weights = self.numbers("weights", default=1.0)
-        if weights.mean() <= _LARGEST_MEAN_COUNT and (weights == weights.round()).all():
+    def weight_warnings(self, *, is_robust: bool = False) -> list[msg.WarningRecord]:
+        """Warn of weights that the standard errors take as numbers of lives, but that are none."""
+        if "weights" not in self.roles:
             return []
-        text = (
-            "The standard errors take each row as weights= identical lives, and these do not look "
-            "like small numbers of lives."
-        )
-        remedy = 'Pass sums of money as amounts=, or fit with cov_type="HC0".'
+        if self.counts is None:
+            if is_robust:
+                return []
+            cause = "these are not whole numbers"
+        elif self._has_too_many_tied_deaths():
+            cause = "these would put hundreds of deaths at each exact age"
+        else:
+            return []
+        text = f"The standard errors take each row as weights= identical lives, but {cause}."
+        remedy = "Pass sums of money, or sampling weights, as amounts=."
         return [msg.WarningRecord(text, kind="weights of lives", remedy=remedy)]
+
+    def _has_too_many_tied_deaths(self) -> bool:
+        """Whether the weights of the deaths are large, though their ages are not rounded."""
+        died = self.numbers("response") == 1
+        if not died.any() or self.numbers("weights")[died].mean() <= _LARGEST_MEAN_DEATHS:
+            return False
+        ages = np.unique((self.numbers("age") + self.numbers("width"))[died].round(6))
+        n_fractions = len(np.unique((ages % 1).round(3)))
+        # A table may give each year of age its own mean age at death, for each sex.
+        is_tabulated = len(ages) <= 2 * len(np.unique(ages // 1))
+        return n_fractions > _MONTHS_PER_YEAR and not is_tabulated
 
 
 def _fields_of(sample: Sample) -> dict[str, Any]:
@@ -211,6 +237,7 @@ def with_spells(
     if source.formula is None:
         raise TypeError("Individual lives need a formula: call from_records(formula, data).")
     data = to_pandas(source.frame)
+    request = replace(request, user_frame=data)
     has_birth = spell["birth"] is not None
     all_formulas = (source.formula, *request.formulas)
     variables = {name for formula in all_formulas for name in formulas.names_in(formula).values}

@@ -16,7 +16,7 @@ from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.columns import aligned, has_numpy_numeric_dtype
 from mortglm.samples.plausibility import CHECK_NAMES
-from mortglm.samples.sample import CallDetails, Sample
+from mortglm.samples.sample import CallDetails, Sample, UserData
 from mortglm.samples.source import Source, subset_mask
 
 # Kept if the data have them, even if no formula uses them: plots and checks group by these.
@@ -47,6 +47,8 @@ class Request:
         By default a formula drops incomplete rows with a warning, and arrays raise an error.
     confirm : str or collection of str, optional
         The plausibility checks to skip, because the user has confirmed that input.
+    user_frame : DataFrame, optional
+        The user's data, if the model has replaced some of their columns in the source.
     """
 
     roles: Mapping[str, Any]
@@ -57,6 +59,7 @@ class Request:
     open_groups: bool = False
     missing: str | None = None
     confirm: str | Collection[str] | None = None
+    user_frame: pd.DataFrame | None = None
 
 
 class MissingValues(MissingDataError, ValueError):
@@ -106,6 +109,7 @@ def read_sample(source: Source, request: Request) -> Sample:
         frame=frame,
         positions=np.arange(len(subset)),
         call=call,
+        user_data=UserData(data if request.user_frame is None else request.user_frame),
     )
     required_values = {name: columns[name] for name in required if name in columns}
     return _complete_rows(sample, required_values, request.missing)

@@ -28,6 +28,25 @@ class CallDetails(NamedTuple):
     exposure_is_log: bool  # whether the exposure is the log of a column of the user's data
 
 
+class UserData:
+    """The user's frame, in which a fit can look up a column that the model does not use.
+
+    The values are shared with the user's frame, and are not copied. A pickle holds none of them.
+    """
+
+    def __init__(self, frame: pd.DataFrame | None = None) -> None:
+        self.frame = None if frame is None else frame.copy(deep=False)
+
+    def __contains__(self, name: str) -> bool:
+        return self.frame is not None and name in self.frame.columns
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return UserData, ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
 class BadRows(ValueError):
     """Some rows hold impossible values. `groups` has the group of each such row."""
 
@@ -66,6 +85,8 @@ class Sample:
         The positions of this sample's rows in the source.
     call : CallDetails
         What the plausibility checks need, besides the rows.
+    user_data : UserData
+        All columns of the user's data.
     notes : tuple of str
         What was left out or changed, and why. A summary prints these.
     """
@@ -80,6 +101,7 @@ class Sample:
     frame: pd.DataFrame
     positions: Array
     call: CallDetails
+    user_data: UserData
     notes: tuple[str, ...] = ()
     _informative: "Sample | None" = None
     _observed: "Sample | None" = None
@@ -108,6 +130,20 @@ class Sample:
     def is_by_amount(self) -> bool:
         """Whether the rows are weighted by sums of money, and not by numbers of lives."""
         return "amounts" in self.roles
+
+    @property
+    def counts(self) -> Array | None:
+        """The number of identical lives in each row, or None if each row is one observation.
+
+        A cell is one observation whatever its weight, which only multiplies its log-likelihood.
+        """
+        return None
+
+    @property
+    def n_observations(self) -> int:
+        """The n of BIC and of small-sample corrections: the rows, or the lives that they count."""
+        counts = self.counts
+        return len(self) if counts is None else int(counts.sum())
 
     @property
     def time_varying_columns(self) -> list[str]:
@@ -242,6 +278,7 @@ class Sample:
             subset=no_rows,
             frame=frame,
             positions=no_rows,
+            user_data=UserData(),
             _informative=None,
             _observed=None,
         )
@@ -264,14 +301,35 @@ class Sample:
             f"of which {len(self)} are fitted."
         )
 
+    def has_column(self, name: str) -> bool:
+        """Whether `column` can find this name."""
+        return name in self.frame.columns or name in self.user_data
+
+    def column(self, name: str, purpose: str) -> Array:
+        """Return any column of the user's data on these rows, for the argument `purpose`."""
+        # A life's age and year in `frame` are those at entry, and not the user's columns.
+        is_overwritten = name in self.time_varying_columns and name in self.user_data
+        if name in self.frame.columns and not is_overwritten:
+            return self.frame[name].to_numpy()
+
+        data = self.user_data.frame
+        if data is None or name not in data.columns:
+            names = self.frame.columns if data is None else data.columns
+            hint = msg.suggestion(name, names)
+            raise ValueError(
+                f"The model's data have no column {name!r}. {hint} If it was added later, or the "
+                f"fit was saved, pass data[{name!r}] as {purpose}."
+            )
+        if isinstance(data[name], pd.DataFrame):
+            raise ValueError(f"The data have {data[name].shape[1]} columns named {name!r}.")
+        return data[name].to_numpy()[self.subset[self.positions]]
+
     def align(self, values: Any, name: str) -> Array:
         """Return one value for each row, from a column's name, a Series or an array."""
         if isinstance(values, str):
-            if values not in self.frame.columns:
-                raise ValueError(
-                    f"The model kept no column {values!r}. Pass data[{values!r}] as {name}."
-                )
-            return self.frame[values].to_numpy()
+            if values in self.frame.columns:
+                return self.frame[values].to_numpy()
+            return self.column(values, name)
         if isinstance(values, pd.Series):
             labels = values.index
             if not labels.equals(self.data_index) and not labels.equals(self.source.frame.index):

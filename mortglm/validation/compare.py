@@ -19,6 +19,7 @@ from mortglm.base.naming import model_index, named_fits
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.fit import Fit
+from mortglm.inference.design_effects import total_design_effect, with_common_covariance
 from mortglm.inference.same_data import require_comparable, warn_if_unconverged
 from mortglm.samples import formulas
 from mortglm.validation.refits import warn_once
@@ -67,6 +68,10 @@ def compare(*results: OneOrMoreResults) -> pd.DataFrame:
         ``delta_qaic`` and ``qaic_weight``. One dispersion serves all: that of the fit with the
         most parameters, kept in ``table.attrs["scale"]``. A given scale adds no parameter.
 
+        Those columns are there too if any fit has a robust ``cov_type`` or amounts. The scale is
+        then the mean design effect of the largest fit, and k is the sum of a fit's design effects
+        over that scale, so that the fits rank as by Takeuchi's criterion.
+
     Raises
     ------
     ValueError
@@ -80,7 +85,7 @@ def compare(*results: OneOrMoreResults) -> pd.DataFrame:
     if fits[0].sample.is_by_amount:
         msg.warn(
             "Weighted by amounts, these are no true likelihoods, and AIC and BIC favour the larger "
-            "models too much. Compare fits without amounts=, or use wald_test."
+            "models too much. Rank the fits by qaic, which allows for that."
         )
 
     columns = {
@@ -92,14 +97,11 @@ def compare(*results: OneOrMoreResults) -> pd.DataFrame:
     columns["weight"] = _akaike_weights(columns["aic"])
 
     attrs = {}
-    n_params = columns["n_params"]
-    llf = columns["llf"]
-    largest_first = [fits[position] for position in np.lexsort([-llf, -n_params])]
-    requested_scale = _scale_for_qaic(largest_first)
-    if requested_scale is not None:
-        attrs["scale"] = largest_first[0].comparison_scale(requested_scale)
-        n_scale_params = 1 if isinstance(requested_scale, str) else 0
-        qaic = -2 * llf / attrs["scale"] + 2 * (n_params + n_scale_params)
+    order = np.lexsort([-columns["llf"], -columns["n_params"]])
+    dispersion = _dispersion_for_qaic(fits, order)
+    if dispersion is not None:
+        attrs["scale"] = dispersion.scale
+        qaic = -2 * columns["llf"] / dispersion.scale + 2 * dispersion.n_params
         columns["qaic"] = qaic
         columns["delta_qaic"] = qaic - qaic.min()
         columns["qaic_weight"] = _akaike_weights(qaic)
@@ -179,6 +181,45 @@ def compare_laws(
 def _akaike_weights(criterion: Array) -> Array:
     """Return weights that are proportional to exp(-criterion / 2), and sum to one."""
     return special.softmax(-criterion / 2)
+
+
+class _Dispersion(NamedTuple):
+    """The scale of QAIC, and the number of parameters that it counts for each fit."""
+
+    scale: float
+    n_params: Array
+
+
+def _dispersion_for_qaic(fits: Sequence[Fit], order: Array) -> _Dispersion | None:
+    """Return what QAIC needs, or None if it does not apply. `order` puts the largest fit first."""
+    largest_first = [fits[position] for position in order]
+    if any(fit.options.is_robust for fit in fits):
+        totals = np.empty(len(fits))
+        totals[order[::-1]] = _total_design_effects(largest_first[::-1])
+        if (totals > 0).all():
+            scale = float(totals[order[0]] / largest_first[0].n_params)
+            return _Dispersion(scale, totals / scale + 1)
+        msg.warn(
+            "These criteria make no use of the robust covariance. That needs fits by "
+            'estimator="mle" that have standard errors, and no very large smooth. Fit those, or '
+            "use wald_test."
+        )
+
+    requested = _scale_for_qaic(largest_first)
+    if requested is None:
+        return None
+    n_params = np.array([fit.comparison_statistics.n_params for fit in fits])
+    n_scale_params = 1 if isinstance(requested, str) else 0
+    return _Dispersion(largest_first[0].comparison_scale(requested), n_params + n_scale_params)
+
+
+def _total_design_effects(fits: Sequence[Fit]) -> list[float]:
+    """Return each fit's sum of design effects, or NaN unless all maximise the same likelihood."""
+    for fit in fits:
+        is_maximum = fit.estimator.by_likelihood and fit.estimator.maximises_loglike
+        if not is_maximum or fit.spec.is_large_smooth or fit.df_resid == 0:
+            return [np.nan] * len(fits)
+    return [total_design_effect(fit) for fit in with_common_covariance(fits)]
 
 
 def _scale_for_qaic(fits: Sequence[Fit]) -> str | float | None:

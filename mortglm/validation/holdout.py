@@ -262,7 +262,9 @@ def _prediction_limits_of_deaths(
     scale = 1.0
     if isinstance(fit, Fit):
         extra = fit.point.extra
-        scale = fit.comparison_scale(fit.options.scale)
+        # A robust covariance does not take the family's variance on trust, so that is measured.
+        default_scale = "X2" if fit.options.is_robust else None
+        scale = fit.comparison_scale(fit.options.scale or default_scale)
     relative_variance = deaths.variance(mean, extra) * scale / mean**2
 
     normal_quantiles = special.ndtri(alpha / 2) * np.array([[1], [-1]])  # lower, upper

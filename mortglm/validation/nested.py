@@ -35,6 +35,10 @@ def lr_test(
     If either fit has ``scale="X2"`` or ``"dev"``, T is divided by the larger model's dispersion,
     and the test is an F test. So it is for two least-squares fits with an unknown variance.
 
+    If either fit has a robust ``cov_type`` or amounts, T is divided by the mean design effect of
+    the tested parameters: their robust variance over the model's. The p-value has Rao and Scott's
+    second-order correction, and with clusters it is that of an F test.
+
     If either fit has a smooth term, the p-value is that of a restricted likelihood ratio, which
     allows for the choice of the penalty.
 

@@ -67,7 +67,8 @@ def _fit_options(fit: Fit, is_used: Array) -> dict[str, Any]:
         "select": fit.estimate.select,
     }
     if fit.options.groups is not None:
-        clusters = np.full(len(is_used), -1)  # -1 stays in the rows that the fit left out
+        # -1 stays in the rows that the fit left out.
+        clusters = np.full((len(is_used), *fit.options.groups.shape[1:]), -1)
         clusters[fit.sample.positions] = fit.options.groups
         options["cov_kwds"] = {
             "groups": clusters[is_used],

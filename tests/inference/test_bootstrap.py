@@ -87,7 +87,7 @@ def test_a_robust_fit_gets_a_wild_bootstrap(surface):
     assert fit.bse["Intercept"] > 2 * model.fit().bse["Intercept"]
     assert_allclose(fit.bootstrap(1000, kind="residual", rng=1).bse, fit.bse, rtol=0.08)
     with pytest.warns(mg.DataWarning, match='kind="residual"'):
-        fit.bootstrap(5)
+        fit.bootstrap(kind="parametric", n=5)
 
 
 def test_lee_carter_standard_errors_agree_with_2000_refits(surface):

@@ -115,6 +115,8 @@ def _describe_estimate(fit: Fit, encode: Encoder) -> dict[str, Any]:
     if fit.spec.penalty is not None:
         settings["penalties"] = encode(fit.spec.penalty.weights.tolist())
         settings["select"] = fit.estimate.select
+    if fit.estimate.design_effects is not None:
+        settings["design_effects"] = encode(fit.estimate.design_effects.tolist())
 
     statistics = fit.statistics
     check = {"nobs": statistics.nobs, "llf": statistics.llf, "deviance": statistics.deviance}
@@ -222,11 +224,14 @@ def _results_with_estimate(model: Any, saved: dict[str, Any]) -> Any:
     covariance = CovarianceOptions.read(
         spec.sample, settings["scale"], settings["cov_type"], cov_kwds, settings["use_t"]
     )
+    design_effects = None
     if spec.penalty is not None:
         weights = np.array(settings["penalties"], dtype=float)
         if weights.shape != spec.penalty.weights.shape or not (weights >= 0).all():
             raise ValueError("Its penalties are not those of its smooth terms.")
         spec = spec.with_penalty(spec.penalty.with_weights(weights))
+        if "design_effects" in settings:
+            design_effects = np.array(settings["design_effects"], float).reshape(weights.shape)
 
     estimate = Estimate(
         params=_as_vector(saved["params"], names),
@@ -234,6 +239,7 @@ def _results_with_estimate(model: Any, saved: dict[str, Any]) -> Any:
         iterations=settings["iterations"],
         failure=settings["failure"],
         select=settings.get("select"),
+        design_effects=design_effects,
     )
     return results_of(model, Fit(spec, estimate, restriction, covariance))
 

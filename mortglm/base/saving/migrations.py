@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from itertools import combinations
 from typing import Any
 
+import pandas as pd
+
 from mortglm import _messages as msg
 from mortglm.samples.corrections import Correction
 
@@ -49,5 +51,13 @@ def _chose_penalties_wrongly(saved: Mapping[str, Any]) -> bool:
     settings = saved["fit"]
     if settings.get("select") is None:
         return False
-    counts_lives = "entry" in saved["options"] and saved["options"].get("weights") is not None
-    return settings["cov_type"] != "nonrobust" or (counts_lives and settings["select"] == "bic")
+    if settings["cov_type"] != "nonrobust":
+        return True
+
+    # BIC took the rows for the number of lives.
+    weights = saved["options"].get("weights")
+    if settings["select"] != "bic" or saved["options"].get("exit") is None or weights is None:
+        return False
+    counts = pd.Series(saved["data"][weights] if isinstance(weights, str) else weights).dropna()
+    counts = counts.astype(float)
+    return bool((counts == counts.round()).all() and (counts > 1).any())
