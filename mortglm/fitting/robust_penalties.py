@@ -57,7 +57,7 @@ def choose_robust_penalties(
         if np.abs(changes).max() < _SETTLED:
             break
         effects = new_effects
-        for axis in np.flatnonzero(is_free):
+        for axis in np.flatnonzero(is_free).tolist():
             choice = search.choose_one(axis, effects[axis], choice)
     return RobustChoice(choice, effects)
 

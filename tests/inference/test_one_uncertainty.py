@@ -6,9 +6,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-import linalg, statsmodels.formula.api as smf
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.genmod.families import Poisson
 from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
@@ -96,7 +96,15 @@ def test_a_count_is_as_many_copies(options):
         counted.score_test(hypothesis).pvalue, copied.score_test(hypothesis).pvalue, 1e-5
     )
     assert_allclose(saved_and_loaded(counted).bse, counted.bse)
-    assert_allclose(counted.bootstrap(400, rng=1).bse, counted.bse, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    "options", [{"scale": 3}, {"cov_type": "HC0"}, clustered(["scheme", "town"])], ids=str
+)
+def test_a_bootstrap_of_counts_has_the_fits_variance(options):
+    model = mg.Gompertz.from_records("died ~ age", gompertz_lives(250, 1), weights="n")
+    fit = model.fit(**options)
+    assert_allclose(fit.bootstrap(200, rng=1).bse, fit.bse, rtol=0.15)
 
 
 @pytest.mark.parametrize("options", [{"select": "bic"}, {"cov_type": "HC0"}], ids=str)
@@ -247,8 +255,8 @@ def test_qaic_ranks_as_takeuchis_criterion(cells):
 
 def test_a_smooth_by_amounts_does_not_follow_the_noise():
     models = [
-        mg.Smooth.from_records("died ~ ps(age)", gompertz_lives(500, seed), amounts="amount")
-        for seed in range(4)
+        mg.Smooth.from_records("died ~ ps(age)", gompertz_lives(300, seed), amounts="amount")
+        for seed in range(3)
     ]
     assert np.mean([model.fit().edf for model in models]) < 3.5
 

@@ -170,8 +170,9 @@ def test_scales(fit):
     quasi = mg.lr_test(fit(mg.Gompertz, scale="X2"), fit(mg.Makeham, scale="X2"))
     assert quasi.pvalue == pytest.approx(stats.f.sf(quasi.statistic, 1, 73) / 2)
     assert mg.lr_test(fit(mg.Gompertz, scale="X2"), fit(mg.Gompertz, family="negbin")).scale == 1
+    robust = fit(mg.Makeham).model.fit(cov_type="HC1")
     with pytest.warns(mg.DataWarning, match="robust covariance"):
-        mg.lr_test(fit(mg.Gompertz), fit(mg.Makeham).model.fit(cov_type="HC1"))
+        mg.lr_test(fit(mg.Gompertz), robust, nsim=2, rng=1)
 
 
 def test_rows_with_equal_deaths_and_exposure_are_matched_by_their_columns(fit):
