@@ -15,6 +15,7 @@ from mortglm._typing import Array
 from mortglm.base.access import specification_of
 from mortglm.base.model import MortalityModel
 from mortglm.base.results import MortalityResults
+from mortglm.fitting.clusters import cluster_columns
 from mortglm.fitting.specification import Specification
 from mortglm.samples import formulas
 from mortglm.samples.columns import aligned
@@ -183,11 +184,11 @@ def _capture_namespace(
 class _PerRow:
     """Marks values that go with the rows of the whole frame. A matrix does so on both axes."""
 
-    def __init__(self, values: pd.Series | Array) -> None:
+    def __init__(self, values: pd.Series | pd.DataFrame | Array) -> None:
         self.values = values.copy()
 
-    def take(self, rows: Array) -> pd.Series | Array:
-        if self.values.ndim == 2:
+    def take(self, rows: Array) -> pd.Series | pd.DataFrame | Array:
+        if isinstance(self.values, np.ndarray) and self.values.ndim == 2:
             return self.values[np.ix_(rows, rows)]
         return self.values.take(rows)
 
@@ -233,8 +234,11 @@ def _mark_clusters(fit_options: dict[str, Any], data: pd.DataFrame) -> dict[str,
     clusters = cov_kwds.get("groups")
     if clusters is None:
         return fit_options
-    if isinstance(clusters, str):
-        msg.require_columns(data, clusters)
-        clusters = data[clusters]
-    per_row = _PerRow(aligned(clusters, data.index, "groups"))
+    columns = {}
+    for way, column in enumerate(cluster_columns(clusters)):
+        if isinstance(column, str):
+            msg.require_columns(data, column)
+            column = data[column]
+        columns[way] = aligned(column, data.index, "groups")
+    per_row = _PerRow(pd.DataFrame(columns, index=data.index))
     return {**fit_options, "cov_kwds": {**cov_kwds, "groups": per_row}}

@@ -119,7 +119,7 @@ def extrapolation_errors(
         [jacobian[:, smooth.positions].sum(axis=1) for smooth, _ in penalty.axes]
     )
     unit_variances = (  # as they would be under a penalty of 1
-        fit.covariance.scale
+        fit.penalty_scales[:, None]
         * fit.structure.extrapolation_variance(rows.frame, rows.width)
         * derivatives**2
     )

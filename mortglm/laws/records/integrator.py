@@ -72,8 +72,7 @@ class LivesIntegrator(HazardIntegrator):
             warnings += slope_warnings(fit, _eta_at_exits)
         elif structure.shapes and not structure.hazard_takes_age:
             warnings += step_warnings(_eta_at_exits(fit))
-        if not fit.options.is_robust:
-            warnings += lives.weight_warnings()
+        warnings += lives.weight_warnings(is_robust=fit.options.is_robust)
 
         inaccurate_rows = lives.frame.index[_is_inaccurate(fit, lives)]
         remedy = "Put jumps at whole ages or years, or cut each life into two rows at the jump."

@@ -206,7 +206,8 @@ def test_weights_count_lives_and_amounts_do_not():
     assert_allclose([counted.llf, *counted.bse], [repeated.llf, *repeated.bse])
     by_amount = mg.Gompertz.from_records("died ~ age", LIVES, amounts=5000 * counts).fit()
     assert_allclose(by_amount.params, counted.params)
-    assert_allclose(by_amount.bse, counted.model.fit(cov_type="HC0").bse)
+    halves = mg.Gompertz.from_records("died ~ age", LIVES, weights=counts / 2)
+    assert_allclose(by_amount.bse, halves.fit(cov_type="HC0").bse)
     with pytest.warns(mg.DataWarning, match="no true likelihoods"):
         mg.compare([by_amount])
     with pytest.warns(mg.DataWarning, match="amounts="):
