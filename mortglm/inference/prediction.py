@@ -123,7 +123,7 @@ def extrapolation_errors(
         [jacobian[:, smooth.positions].sum(axis=1) for smooth, _ in penalty.axes]
     )
     unit_variances = (  # as they would be under a penalty of 1
-        fit.covariance.scale * rows.extrapolation_variance(fit) * derivatives**2
+        fit.penalty_scales[:, None] * rows.extrapolation_variance(fit) * derivatives**2
     )
     with np.errstate(all="ignore"):  # a penalty of zero gives an infinite error
         variances = np.where(unit_variances > 0, unit_variances / penalty.weights[:, None], 0.0)
