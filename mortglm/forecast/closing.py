@@ -31,6 +31,13 @@ class Closing:
     open_position : int or None
         The position among `ages` at which the model's open group starts, if Kannisto's curve is
         adjusted to keep that group's rate.
+    last_fitted_year : float
+        The last year in which that open group was observed.
+    extrapolated_from : float or None
+        The age at which Kannisto's law takes over, if that is so early that it causes a warning.
+    n_interpolated : int
+        How many age groups a cohort's rates at single ages are interpolated between. A standard's
+        tail of single ages is left out, as it is in the standard's own forecast.
     is_default : bool
         Whether the user has left out ``close``.
     """
@@ -42,11 +49,22 @@ class Closing:
         self.is_default = isinstance(close, Default)
         self.projector = projector.by_own_law() if close == "law" else projector
         self.open_position: int | None = None
+        self.last_fitted_year = float(projector.years[projector.last_fitted])
+        self.extrapolated_from: float | None = None
+
+        wide_groups = np.flatnonzero(self.projector.widths > 1)
+        self.n_interpolated = len(self.projector.ages)
+        if close == "law" and len(wide_groups) > 0:
+            self.n_interpolated = int(wide_groups[-1]) + 1
 
         if close in (None, False, "law"):
             self.ages = self.projector.ages.astype(float)
             self.widths = np.append(self.projector.widths[:-1], np.inf)
             self.n_kept = len(self.ages)
+            kept_open_group = self.projector.kept_open_group
+            if close == "law" and kept_open_group is not None:
+                open_age, self.last_fitted_year = kept_open_group
+                self.open_position = int(np.searchsorted(self.ages, open_age))
         else:
             self._set_up_kannisto(close if isinstance(close, Mapping) else {})
 
@@ -62,9 +80,9 @@ class Closing:
                 f"{label(self._fit_ages[0])} to {label(self._fit_ages[1])}. Choose others with "
                 "close={'fit_ages': (first, last)}, or use close=False."
             )
-        if self._extrapolates_far:
+        if self.extrapolated_from is not None:
             warn(
-                f"Every rate from age {label(self.ages[self.n_kept])} on is extrapolated by "
+                f"Every rate from age {label(self.extrapolated_from)} on is extrapolated by "
                 "Kannisto's law. Fit older ages, or stop the table with until= or term=."
             )
 
@@ -109,9 +127,8 @@ class Closing:
 
         if must_keep_open_rate(ages, widths, from_age, self.ages):
             self.open_position = int(np.searchsorted(self.ages, end_age))
-        self._extrapolates_far = (
-            len(options) == 0 and end_age < _MIN_END_AGE and self.open_position is None
-        )
+        if len(options) == 0 and end_age < _MIN_END_AGE and self.open_position is None:
+            self.extrapolated_from = float(self.ages[self.n_kept])
 
     def _yearly_tails(self, paths: Paths, years: Array) -> Array:
         """Fit Kannisto's law on each path in each year; return rows by paths by years.
@@ -139,6 +156,11 @@ class Closing:
         open_rate = paths.rates(np.array([len(self.projector.ages) - 1]), years)
         tail[in_open_group] = match_open_rate(tail[in_open_group], open_rate, open_age)
         return tail
+
+
+def closing_of(tables: Any) -> Closing:
+    """Return the closing of a forecast or a simulation."""
+    return tables._projection.closing  # noqa: SLF001
 
 
 def _widths_with_open_group(projector: Projector, ages: Array) -> Array:

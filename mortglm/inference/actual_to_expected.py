@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
@@ -19,28 +19,38 @@ GroupBy: TypeAlias = GroupKey | Sequence[GroupKey] | None
 
 
 def actual_to_expected_table(
-    totals: pd.DataFrame, alpha: float, inflation: float | pd.Series = 1.0
+    totals: pd.DataFrame, alpha: float, inflation: float | Array = 1.0, df: float | Array = np.inf
 ) -> pd.DataFrame:
     """Add to the columns ``actual`` and ``expected`` their ratio, its limits and the p-value of 1.
 
     Garwood's limits for the mean of a Poisson count A are quantiles of Gamma(A) and Gamma(A + 1).
     Both columns are first divided by `inflation`, the variance of the deaths over their mean.
+    If that is an estimate with `df` degrees of freedom, each tail probability is converted between
+    the normal distribution and Student's t.
     """
     actual = (totals["actual"] / inflation).to_numpy()
     expected = (totals["expected"] / inflation).to_numpy()
     has_deaths = actual > 0
     shape = np.where(has_deaths, actual, 1.0)  # the gamma functions need a positive one
 
-    lower_mean = np.where(has_deaths, special.gammaincinv(shape, alpha / 2), 0.0)
-    upper_mean = special.gammainccinv(actual + 1, alpha / 2)
+    is_normal = np.isinf(df)
+    tail = np.where(is_normal, alpha / 2, special.ndtr(stats.t.ppf(alpha / 2, df)))
+    lower_mean = np.where(has_deaths, special.gammaincinv(shape, tail), 0.0)
+    upper_mean = special.gammainccinv(actual + 1, tail)
     upper_tail = np.where(has_deaths, special.gammainc(shape, expected), 1.0)  # P(X >= actual)
     lower_tail = special.gammaincc(actual + 1, expected)  # P(X <= actual)
+    smaller_tail = np.minimum(upper_tail, lower_tail)
+    # Where the tail underflows, the normal deviate is that of the square roots of the counts.
+    deviate = np.where(
+        smaller_tail > 0, special.ndtri(smaller_tail), -2 * np.abs(actual**0.5 - expected**0.5)
+    )
+    smaller_tail = np.where(is_normal, smaller_tail, stats.t.cdf(deviate, df))
     return totals.assign(
         actual=integers_if_whole(totals["actual"]),
         ratio=actual / expected,
         lower=lower_mean / expected,
         upper=upper_mean / expected,
-        pvalue=np.minimum(2 * np.minimum(upper_tail, lower_tail), 1.0),
+        pvalue=np.minimum(2 * smaller_tail, 1.0),
     )
 
 

@@ -26,6 +26,8 @@ from mortglm.schedules.ages import integers_if_whole
 
 # A column that holds a cell's true year while the year's own column is set to a fitted level.
 CALENDAR_YEAR_COLUMN = "_calendar_year"
+# The `kind` of the warning that a standard's tail rests on much younger ages.
+EXTRAPOLATED_STANDARD = "extrapolated standard"
 
 _LAST_TABLE_AGE = 120  # as in a law's life table
 _LARGEST_ETA = 100.0  # so that exp(eta) stays finite on an extreme path
@@ -58,7 +60,9 @@ class _ForecastRows:
         if (np.diff(ages) == 0).any():
             raise ValueError("A forecast needs the same age groups in every year.")
         if on_table_ages:
-            ages, self.widths = structure.age_groups(sample, ages[0], _LAST_TABLE_AGE)
+            has_standard = structure.step_ages() is not None  # which is kept to its own end
+            last_age = np.inf if has_standard else _LAST_TABLE_AGE
+            ages, self.widths = structure.age_groups(sample, ages[0], last_age)
         self.ages = integers_if_whole(ages)
         self.years = integers_if_whole(np.unique(sample.numbers("year")))
 
@@ -70,6 +74,7 @@ class _ForecastRows:
 
         self._uses_year = self._year_column in structure.variables
         self._by_calendar = structure.uses_calendar_year
+        self._year_width = period_length(sample) if "year_width" in sample.frame else None
         has_changing_covariates = bool(self.population.at_functions or self.population.derived)
         self.has_other_trend = (
             self._by_calendar or self._year_column in covariates or has_changing_covariates
@@ -83,6 +88,8 @@ class _ForecastRows:
         cells[self._width_column] = self.widths_of(cells)
         if self._by_calendar:
             cells[CALENDAR_YEAR_COLUMN] = years
+            if self._year_width is not None:
+                cells["year_width"] = self._year_width
         for name, levels in self._levels_by_year.items():
             cells[name] = levels.reindex(factor_years).array
         return cells
@@ -201,6 +208,7 @@ class LawRateModelBuilder:
             period=period_length(fit.sample),
             widths_confirmed="last age" in fit.sample.call.confirmed,
             table_warnings=grouping_warnings(fit),
+            kept_open_group=self._structure.kept_open_group,
             by_own_law=self._rate_model_on_table_ages,
         )
 
@@ -208,8 +216,9 @@ class LawRateModelBuilder:
 
     def _rate_model_on_table_ages(self) -> RateModel:
         """Return the rate model on all the ages of the law's life table, for ``close="law"``."""
-        with msg.collect_warnings():  # the warnings on `at` have been issued already
+        with msg.collect_warnings() as records:  # the warnings on `at` have been issued already
             extended = LawRateModelBuilder(self._fit, self._at, on_table_ages=True).rate_model()
+        msg.issue_warnings(record for record in records if record.kind == EXTRAPOLATED_STANDARD)
         params = self.rate_model().params
         if extended.params.shape != params.shape or not np.allclose(extended.params, params):
             raise ValueError('The yearly coefficients do not reach other ages: drop close="law".')

@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.laws.forecasting import CALENDAR_YEAR_COLUMN
+from mortglm.relational.pooling import PooledRows
 from mortglm.relational.standard import (
     TOO_LARGE,
     Standard,
@@ -20,6 +21,7 @@ from mortglm.samples.columns import as_numbers
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.tables.long_frame import to_floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +38,15 @@ class StandardLookup:
         As in `Standard.mortality`.
     roles : dict
         The sample's.
+    pools : bool
+        Whether a row is pooled over its years. Only a fit from an earlier release is not.
     """
 
     table: Standard | None
     kind: str
     measure: str
     roles: Mapping[str, str]
+    pools: bool = True
 
     @property
     def variables(self) -> list[str]:
@@ -66,6 +71,16 @@ class StandardLookup:
                 "Smooth it, or leave out those rows."
             )
         return hazards
+
+    def pooled_rows(self, table: Standard, frame: pd.DataFrame) -> PooledRows:
+        """Return the rows, ready to read the table."""
+        year_width = None
+        if self.pools and "year_width" in frame:
+            year_width = to_floats(frame["year_width"])
+        keys = self.keys(frame)
+        return PooledRows(
+            table, keys, self.ages(frame), self.widths(frame), year_width, self.measure
+        )
 
     def logit_q(self, frame: pd.DataFrame) -> Array:
         """Return the logit of the standard's one-year probability of death in each row."""
@@ -149,14 +164,12 @@ class StandardLookup:
         return table.describe_gaps(keys, age, width)
 
     def _hazards_from_table(self, table: Standard, frame: pd.DataFrame) -> Array:
-        width = self.widths(frame)
-        keys = self.keys(frame)
-        age = self.ages(frame)
-        hazards = table.mortality(table.table_numbers(keys, len(age)), age, width, self.measure)
+        hazards = self.pooled_rows(table, frame).mortality()
         is_absent = np.isnan(hazards)
         if is_absent.any():
-            absent_keys = [key[is_absent] for key in keys]
-            gaps = self._describe_gaps(table, absent_keys, age[is_absent], width[is_absent])
+            absent = frame[is_absent]
+            keys = self.keys(absent)
+            gaps = self._describe_gaps(table, keys, self.ages(absent), self.widths(absent))
             raise ValueError(f"The standard lacks {gaps}. Extend it, or keep to what it covers.")
         return hazards
 

@@ -18,10 +18,11 @@ from mortglm.laws.textbook import TextbookForm
 from mortglm.relational.lookup import LookupAlongLives, StandardLookup
 from mortglm.relational.read_standard import as_table, named_column, warn_if_misnamed
 from mortglm.relational.standard import Standard
+from mortglm.samples.corrections import Correction
+from mortglm.samples.population_labels import CONFIRM_STANDARD, warn_of_other_population
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
-from mortglm.tables import LifeTable
 
 
 class RelationalResults(LawResults):
@@ -98,11 +99,14 @@ class RelationalModel(Law[Results_co]):
         data = source.frame
         table = None
         values = as_table(standard, data, roles["age"], roles["year"])
-        if values is not None:
-            # The model is rebuilt from its keywords, so they must mean the same on other rows.
-            self._keywords["standard"] = values
-            if isinstance(values, LifeTable) and self._keywords.get("standard_kind") is not None:
+        # The model is rebuilt from its keywords, so they must mean the same on other rows.
+        if isinstance(values, Standard):
+            if self._keywords.get("standard_kind") is not None:
                 raise ValueError("A life table has rates and probabilities: drop standard_kind.")
+            self._keywords["standard"] = dict(vars(values))
+            table = values
+        elif values is not None:
+            self._keywords["standard"] = values
             table = _as_standard(values, self._kind, data, roles["width"])
 
         if self._lookup_class is LookupAlongLives:
@@ -112,17 +116,27 @@ class RelationalModel(Law[Results_co]):
         else:
             request = _with_keys(request, data, table.keys)
         if self._measure == "life":  # these rows are meant to be lives
-            request = replace(request, confirm=("width", "exposure"))
+            confirm = [request.confirm] if isinstance(request.confirm, str) else request.confirm
+            request = replace(request, confirm=["width", "exposure", *(confirm or [])])
 
         sample = super()._read_sample(source, replace(request, open_groups=True))
-        self._lookup = self._lookup_class(table, self._kind, self._measure, sample.roles)
+        pools = source.applies(Correction.POOLED_STANDARD)
+        self._lookup = self._lookup_class(table, self._kind, self._measure, sample.roles, pools)
+        if table is not None:
+            self._warn_of_standard(table, sample, data)
         return sample
+
+    def _warn_of_standard(self, table: Standard, sample: Sample, data: pd.DataFrame) -> None:
+        # A refit skips the checks. So do lives, though these two apply to them.
+        if sample.source.skip_plausibility and self._lookup_class is not LookupAlongLives:
+            return
+        table.warn_if_extrapolated(sample.numbers("age"))
+        if CONFIRM_STANDARD not in sample.call.confirmed:
+            warn_of_other_population(table.population, sample, data)
 
 
 def _as_standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standard:
     """Read values by age, whose groups are taken to be no wider than the data's."""
-    if isinstance(values, LifeTable):
-        return Standard.of_life_table(values)
     if isinstance(width, str):
         width = data.get(width, 1.0)
     widths = np.asarray(pd.to_numeric(np.ravel(width), errors="coerce"), dtype=float)

@@ -8,11 +8,16 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.base.access import is_model_class
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
+from mortglm.groups.fit import GroupedResults
+from mortglm.relational.fitted_standard import ServedRows, standard_of_fit, standard_of_forecast
+from mortglm.relational.pooling import ExposedCells, with_exposures
+from mortglm.relational.standard import Standard
 from mortglm.tables import LifeTable
 from mortglm.tables.grid import is_default_index
-from mortglm.tables.life_table_base import without_sampling
+from mortglm.tables.long_frame import read_widths, to_floats
 from mortglm.tables.plausibility import seems_not_from_birth
 
 # The names of columns that hold each kind of value.
@@ -21,21 +26,26 @@ _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|
 
 def as_table(
     standard: Any, data: pd.DataFrame, age: Any, year: Any
-) -> LifeTable | pd.Series | pd.DataFrame | None:
-    """Return a life table or a copy of values by age, or None if there is a value for each row.
+) -> Standard | pd.Series | pd.DataFrame | None:
+    """Return a table or a copy of values by age, or None if there is a value for each row.
 
     `age` and `year` are the model's keywords of those names.
     """
+    if isinstance(standard, dict) and "hazards" in standard:  # a model's own keyword
+        return Standard(**standard)
     if isinstance(standard, LifeTable):
-        return without_sampling(standard)
-    if isinstance(standard, Simulation) or hasattr(type(standard), "forecast"):
+        return Standard.of_life_table(standard)
+    if isinstance(standard, Forecast):
+        return standard_of_forecast(standard)
+    if isinstance(standard, Simulation):
         raise ValueError(
             f"standard takes one set of rates, not {standard!r}. Pass a fit's forecast(steps), "
             "which holds its fitted years too, or a life table."
         )
-    if isinstance(standard, Forecast):
-        standard = standard.to_frame()
-    elif isinstance(standard, dict):
+    if isinstance(standard, GroupedResults) or _is_results_or_model(standard):
+        rows = ServedRows(data, _numbers(data, age), _numbers(data, year))
+        return standard_of_fit(standard, rows)
+    if isinstance(standard, dict):
         standard = pd.Series(standard).rename_axis("age")
     if not isinstance(standard, pd.Series | pd.DataFrame):
         return None
@@ -44,7 +54,7 @@ def as_table(
     role_of = {name: role for name, role in [(age, "age"), (year, "year")] if isinstance(name, str)}
     if isinstance(standard, pd.DataFrame):
         if _is_long(standard, age):
-            return LifeTable.from_frame(standard.rename(columns=role_of))
+            return _read_long_frame(standard.rename(columns=role_of))
         names = [role_of.get(name, name) for name in standard.columns.names]
         standard = standard.rename_axis(columns=names)
     standard = standard.rename_axis([role_of.get(name, name) for name in standard.index.names])
@@ -98,6 +108,27 @@ def warn_if_misnamed(standard: Any, age: Any, kind: str) -> None:
                 f'Pass standard_kind="{other}" if that is what it holds, or "{kind}" to confirm.'
             )
             return
+
+
+def _is_results_or_model(value: Any) -> bool:
+    return is_model_class(type(value)) or is_model_class(type(getattr(value, "model", None)))
+
+
+def _numbers(data: pd.DataFrame, column: Any) -> Array:
+    """Return the values of a keyword such as ``age=``, with NaN for whatever is no number."""
+    values = data.get(column, np.nan) if isinstance(column, str) else column
+    return to_floats(pd.Series(np.ravel(values)))
+
+
+def _read_long_frame(frame: pd.DataFrame) -> Standard:
+    """Read a long frame. Its exposures count even if its rates have been smoothed."""
+    standard = Standard.of_life_table(LifeTable.from_frame(frame))
+    if standard.exposures is not None or "exposure" not in frame:
+        return standard
+    ages = to_floats(frame["age"])
+    widths = read_widths(frame) if "width" in frame else standard.width_at(ages)
+    keys = [frame[key].to_numpy() for key in standard.keys]
+    return with_exposures(standard, ExposedCells(keys, ages, widths, to_floats(frame["exposure"])))
 
 
 def _means(word: str, kind: str) -> bool:

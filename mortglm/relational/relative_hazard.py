@@ -1,6 +1,8 @@
 """A hazard in proportion to a standard's."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +16,13 @@ from mortglm.fitting.estimating_equations import EqualTotals, FromLifetimes, Min
 from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
 from mortglm.fitting.fit import Fit
 from mortglm.inference.actual_to_expected import actual_to_expected_table, group_labels
+from mortglm.inference.death_variance import (
+    DeathVariance,
+    death_variance,
+    degrees_of_freedom,
+    group_numbers,
+    reported_weights,
+)
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.design_parts import formula_parts
 from mortglm.laws.gompertz import Gompertz
@@ -75,7 +84,7 @@ class _ProportionalHazards(RelationalStructure):
             log_rate = self.predictor.at(np.zeros(len(self.predictor.names))).log_rate
         expected = rows.deaths.mean(log_rate)
         table = pd.DataFrame({"actual": rows.deaths.response, "expected": expected})
-        return table.mul(rows.deaths.weights, axis=0)
+        return table.mul(reported_weights(rows), axis=0)
 
     def offset(self, frame: pd.DataFrame) -> Array:
         hazard = self.lookup.hazards(frame)
@@ -132,7 +141,8 @@ class RelativeHazardResults(RelationalResults):
         """Return the standardised mortality ratio: the deaths over those that the standard expects.
 
         The interval (Garwood's) and the two-sided p-value of a ratio of 1 are exact for Poisson
-        deaths, and on the safe side for binomial ones. Neither allows for overdispersion.
+        deaths, and on the safe side for binomial ones. If the fit has a scale, a dispersion, a
+        robust covariance or amounts, they allow for it as `actual_vs_expected` does.
 
         Parameters
         ----------
@@ -145,36 +155,64 @@ class RelativeHazardResults(RelationalResults):
         -------
         DataFrame
             As from `actual_vs_expected`: ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``
-            and ``pvalue``, for each group or in one row ``"all"``.
+            and ``pvalue``, for each group or in one row ``"all"``. With ``amounts=``, the first
+            two are sums of money.
         """
         msg.require_level(alpha)
         structure = self._fit.structure
         sample = self._fit.sample
         if structure.totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
-        if sample.is_by_amount:
-            raise ValueError(
-                "An exact interval needs numbers of deaths, not amounts. For the ratio by amount, "
-                'fit "died ~ 1" and take np.exp of params and conf_int().'
-            )
-        totals = structure.totals.to_frame("all").T
-        if by is not None:
-            rows = structure.actual_and_expected(sample)
-            keys = group_labels(by, sample.before_estimator)
-            totals = rows.groupby(keys, dropna=False, observed=True).sum()
-        return actual_to_expected_table(totals, alpha)
+        if by is None:
+            totals = structure.totals.to_frame("all").T
+            has_deaths = structure.totals["actual"] > 0
+            df = degrees_of_freedom(self._fit) if has_deaths else np.inf
+            return actual_to_expected_table(totals, alpha, self._total_inflation, df)
+
+        keys = group_labels(by, sample.before_estimator)
+        rows = structure.actual_and_expected(sample)
+        totals = rows.groupby(keys, dropna=False, observed=True).sum()
+        return actual_to_expected_table(totals, alpha, *self._variance(group_numbers(keys)))
+
+    def remove_data(self) -> None:
+        """Drop the data, as for any fit. The ratio of all the rows is kept."""
+        if self._fit.structure.totals is not None:
+            _ = self._total_inflation
+        super().remove_data()
+
+    @cached_property
+    def _total_inflation(self) -> Array:
+        n_rows = len(self._fit.sample.before_estimator)
+        return self._variance(np.zeros(n_rows, dtype=int)).inflation
+
+    @property
+    def _is_poisson(self) -> bool:
+        """Whether the deaths have Poisson's variance, or for the binomial family less."""
+        fit = self._fit
+        has_own_variance = fit.options.scale is not None or fit.options.is_robust
+        return not (has_own_variance or fit.sample.family.extra_names)
+
+    def _variance(self, group: Array) -> DeathVariance:
+        """Return the variance of the deaths in groups of rows, which are numbered from 0."""
+        fit = self._fit
+        sample = fit.sample.before_estimator
+        if self._is_poisson:
+            df = degrees_of_freedom(fit) if sample.deaths.response.any() else np.inf
+            return DeathVariance(np.ones(1), np.array([df]))
+        return death_variance(
+            fit, sample, sample.deaths.mean(fit.deaths_statistics.log_rate), group
+        )
 
     def _summary_notes(self) -> list[str]:
-        sample = self._fit.sample
-        if (
-            not sample.has_exposure
-            or self._fit.estimator.name == "lifetimes"
-            or sample.is_by_amount
-        ):
+        fit = self._fit
+        if not fit.sample.has_exposure or fit.estimator.name == "lifetimes":
             return []
         smr = self.smr().loc["all"]
+        is_exact = self._is_poisson and np.isinf(degrees_of_freedom(fit))
+        interval = "exact 95 % Poisson" if is_exact else "95 %"
+        by_amount = " by amount" if fit.sample.is_by_amount else ""
         return [
-            f"Standardised mortality ratio: {smr['ratio']:.4f}, with the exact 95 % Poisson "
+            f"Standardised mortality ratio{by_amount}: {smr['ratio']:.4f}, with the {interval} "
             f"interval {smr['lower']:.4f} to {smr['upper']:.4f}."
         ]
 
@@ -191,10 +229,10 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
     ----------
     endog, exog : array_like
         As for `Law`. Without `exog` the design is a constant.
-    standard : str, array_like, Series, DataFrame, LifeTable or Forecast
+    standard : str, array_like, Series, DataFrame, LifeTable, Forecast or results
         A column's name or an array, with a value for each row; a Series by age, or by age and
-        further named levels; a frame of ages by years; a long frame; one or many life tables; or
-        a forecast.
+        further named levels; a frame of ages by years; a long frame; one or many life tables; a
+        forecast, with its closed tail; or any fit, matched on its covariates.
     standard_kind : {"rate", "probability"}, optional
         What the standard's values are. By default they are probabilities of dying in the age
         group under the binomial family, and otherwise central death rates.
@@ -209,10 +247,12 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
     -----
     A frame by age with a column ``mx`` or ``qx`` is read as that name says. A life table gives its
     q to the binomial family, and its m to the others. A standard with a single table applies to
-    every row, and a row for several calendar years takes the standard of its ``year``.
+    every row. If it is labelled with another sex or population than the rows, there is a warning,
+    which ``confirm="standard"`` turns off.
 
-    A row that spans several of the standard's ages gets the standard's own deaths over years lived
-    in that span, or its probability of dying there. An open row runs to the end of the standard. An
+    A row that spans several of the standard's ages or years (``year_width``) gets the standard's
+    deaths over its person-years there, or its probability of dying there. Without exposures, the
+    person-years are those of its life table. An open row runs to the end of the standard. An
     abridged standard serves its own groups and unions of them, but not single ages. It is an error
     if the standard lacks a row's age or year, or has no mortality or a q of 1 there.
 
@@ -248,6 +288,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
         entry: str | float = 0.0,
         standard_kind: str | None = None,
         eval_env: Any = None,
+        confirm: str | Collection[str] | None = None,
     ) -> Self:
         r"""Build the estimator from the ages at death of lives that were all followed to the end.
 
@@ -266,7 +307,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
             By age. Tables may be picked by columns such as ``sex`` or ``cohort``, but not by year.
         entry : str or float
             The age from which each life was observed, or the column that holds it.
-        standard_kind, eval_env
+        standard_kind, eval_env, confirm
             As in the constructor and `from_formula`.
 
         Notes
@@ -299,6 +340,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
             standard=standard,
             standard_kind=standard_kind,
             estimator="lifetimes",
+            confirm=confirm,
         )
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> RelationalStructure:

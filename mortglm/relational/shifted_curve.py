@@ -27,6 +27,9 @@ class ShiftedCurve:
     covered: slice  # the shifts at which the standard covers every fitted row
     unshifted: Array  # each row's own age or year
     axis_name: str
+    # The same as `log_rates`, but read within age groups and past the start of an open one. It
+    # serves the rows, older than those fitted, that `log_rates` has no value for.
+    completed: Array | None = None
 
     def __call__(self, eta: Array, *shapes: Array) -> Hazard:
         log_rate, first, second = (values[..., None] for values in self._spline(eta[..., 0]))
@@ -38,14 +41,23 @@ class ShiftedCurve:
         return self.shifts[self.covered], self.log_rates[:, self.covered].T
 
     def select(self, index: Any) -> Self:
-        return replace(self, log_rates=self.log_rates[index], unshifted=self.unshifted[index])
+        return replace(
+            self,
+            log_rates=self.log_rates[index],
+            unshifted=self.unshifted[index],
+            completed=None if self.completed is None else self.completed[index],
+        )
 
     def _spline(self, shift: Array) -> tuple[Array, Array, Array]:
         """Return the log rates and their first two derivatives in the shift."""
         step = self.shifts[1] - self.shifts[0]
         position = (shift - self.shifts[0]) / step
         segment = self._segment(position)
-        before, left, right, after = (self._at_knot(segment + offset) for offset in (-1, 0, 1, 2))
+        knots = self._knots_around(segment)
+        if self.completed is not None:
+            completed = replace(self, log_rates=self.completed)
+            knots = np.where(np.isnan(knots[1] + knots[2]), completed._knots_around(segment), knots)  # noqa: SLF001
+        before, left, right, after = knots
         is_absent = np.isnan(left + right)
         if is_absent.any():
             needed = self.unshifted + self.shifts[np.where(np.isnan(left), segment, segment + 1)]
@@ -83,6 +95,10 @@ class ShiftedCurve:
         nearest = np.clip(segment, first - n_below, last + n_above - 1)
         return np.where(is_absent, nearest, segment)
 
+    def _knots_around(self, segment: Array) -> Array:
+        """Return the log rates at the two knots on each side of each segment's middle."""
+        return np.array([self._at_knot(segment + offset) for offset in (-1, 0, 1, 2)])
+
     def _at_knot(self, knot: Array) -> Array:
         """Return each row's log rate at one of the whole shifts; NaN outside them."""
         rows = np.indices(self.unshifted.shape, sparse=True)
@@ -105,6 +121,7 @@ class Shifts:
         if lookup.table is None:
             raise ValueError("A column cannot be shifted: give standard= as a table by age.")
         self._table: Standard = lookup.table
+        self._oldest_fitted = lookup.ages(sample.frame).max()
 
         shifts = self._candidates(sample.frame)
         is_covered: Any = np.isfinite(self._log_rates(sample.frame, shifts)).all(axis=0)
@@ -130,11 +147,22 @@ class Shifts:
             axis_name = "age"
             unshifted = self._lookup.ages(frame)
         log_rates = self._log_rates(frame, self._shifts)
-        return ShiftedCurve(log_rates, self._shifts, self._covered, unshifted, axis_name)
+
+        completed = None
+        if self._is_unlimited and (unshifted > self._oldest_fitted).any():
+            by_life = replace(self._lookup, measure="life")
+            completed = self._log_rates(frame, self._shifts, by_life)
+            completed = np.where(np.isnan(log_rates), completed, log_rates)
+        return ShiftedCurve(log_rates, self._shifts, self._covered, unshifted, axis_name, completed)
+
+    @property
+    def _is_unlimited(self) -> bool:
+        """Whether the shift is in age, and the standard has a rate at every old age."""
+        return self.along == "age" and self._table.ends_open
 
     def last_age(self, shift: float) -> float:
         """Return the oldest age that has a rate under this shift."""
-        if self.along == "year":
+        if self.along == "year" or self._is_unlimited:
             return np.inf
         shifts = self._shifts[: self._covered.stop]
         above = int(np.searchsorted(shifts, shift, side="right"))
@@ -146,7 +174,7 @@ class Shifts:
         if self.along == "age":
             of_standard = self._table.ages
             of_rows = self._lookup.ages(frame)
-            step = self._table.widths[-1]
+            step = max(self._table.widths[-1], self._table.width_at(of_rows).max())
         elif position is not None and self._table.labels is not None:
             of_standard = np.unique(self._table.labels.get_level_values(position))
             of_rows = self._lookup.keys(frame)[position]
@@ -166,25 +194,18 @@ class Shifts:
                 return self._table.keys.index(key)
         return None
 
-    def _log_rates(self, frame: pd.DataFrame, shifts: Array) -> Array:
+    def _log_rates(
+        self, frame: pd.DataFrame, shifts: Array, lookup: StandardLookup | None = None
+    ) -> Array:
         """Return the standard as rows by shifts, with NaN where it has no usable value."""
-        keys = self._lookup.keys(frame)
-        width = self._lookup.widths(frame)
-        age = self._lookup.ages(frame)
-        time_key = self._time_key()
-
-        table = self._table.table_numbers(keys, len(age))
-        shifted_age = age
-        rates = np.empty((len(age), len(shifts)))
+        rows = (lookup or self._lookup).pooled_rows(self._table, frame)
+        time_key = self._time_key() or 0
+        rates = np.empty((len(frame), len(shifts)))
         for column, shift in enumerate(shifts):
             if self.along == "year":
-                shifted = [key + shift if i == time_key else key for i, key in enumerate(keys)]
-                table = self._table.table_numbers(shifted, len(age))
+                rates[:, column] = rows.mortality(key_shift=(time_key, shift))
             else:
-                shifted_age = age + shift
-            rates[:, column] = self._table.mortality(
-                table, shifted_age, width, self._lookup.measure
-            )
+                rates[:, column] = rows.mortality(age_shift=shift)
 
         cumulative_hazard = rates * self._lookup.q_widths(frame)[:, None]
         is_usable = (rates > 0) & ~is_certain_death(cumulative_hazard)

@@ -15,6 +15,7 @@ from mortglm.engine.solver import Problem, Solution
 from mortglm.fitting.estimating_equations import MinimumChiSquare
 from mortglm.fitting.estimators import Estimator, standard_estimators
 from mortglm.fitting.fit import Fit
+from mortglm.laws.age_checks import check_ages
 from mortglm.laws.design_parts import formula_parts
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.quadrature import Nodes
@@ -75,6 +76,11 @@ class _ShiftStructure(RelationalStructure):
 
     def row_hazard(self, nodes: Nodes) -> ShiftedCurve:
         return self.shifts.curve(nodes.rows)
+
+    def check_cells(self, sample: Sample) -> None:
+        # Rows that read different tables are distinct, though their designs are alike.
+        tables = [pd.factorize(key)[0] for key in self.lookup.keys(sample.frame)]
+        check_ages(sample, [*self.exog.T, *tables])
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         fitted, _ = fit.point.rates.linear()

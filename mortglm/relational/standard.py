@@ -1,21 +1,29 @@
 """A standard table, and its mortality over any age group."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.laws.forecasting import EXTRAPOLATED_STANDARD
+from mortglm.samples.population_labels import sex_in_name
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.life_table_base import schedule_and_truncation
+from mortglm.tables.life_table_base import (
+    population_of_tables,
+    sampling_of,
+    schedule_and_truncation,
+    shared_labels,
+)
 from mortglm.tables.plausibility import PER_PERSON_REMEDY, too_large_for_rates
+from mortglm.tables.sampling import PoissonSampling
 
 # The cumulative hazard that stands for q = 1, which it gives to the last digit.
 CERTAIN_DEATH = 37.0
@@ -24,7 +32,10 @@ _WIDEST_SEARCHED = 130  # years of a row in which a message looks for absent age
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """Mortality by age, in one table or many. NaN marks a cell that the standard lacks."""
+    """Mortality by age, in one table or many. NaN marks a cell that the standard lacks.
+
+    A saved fit holds these fields by name, so add fields but change none.
+    """
 
     ages: Array
     widths: Array  # finite: an open group counts as long as the group before it
@@ -33,6 +44,13 @@ class Standard:
     labels: pd.MultiIndex | None  # its names are the columns that pick a row's table
     is_open: bool | None  # whether the last age is an open group; None if it does not say
     is_truncated: bool = False  # whether its last group is open only because its data stop
+    exposures: Array | None = None  # person-years, as tables by ages; NaN where unknown
+    population: Mapping[str, Any] = field(default_factory=dict)  # the labels of all its tables
+    kept_open_group: tuple[float, float] | None = None  # as in `RateModel`
+    extrapolated_from: float | None = None  # the age at which a tail starts, if that is early
+    # A model's own open group, which its closed tail has replaced: the age, and each table's rate.
+    open_age: float | None = None
+    open_rates: Array | None = None
 
     @classmethod
     def of_life_table(cls, table: LifeTable) -> Self:
@@ -44,14 +62,18 @@ class Standard:
         hazards = as_hazards(schedule.qx, widths)
         if schedule.is_open:
             hazards[:, -1] = schedule.mx[:, -1]
+        labels, population = split_labels(table.labels)
+        sampling = sampling_of(table)
         return cls(
             ages=table.ages.to_numpy(dtype=float),
             widths=widths,
             rates=schedule.mx,
             hazards=hazards,
-            labels=_key_index(table.labels),
+            labels=labels,
             is_open=schedule.is_open or bool((schedule.qx[:, -1] == 1).all()),
             is_truncated=bool(is_truncated.any()),
+            exposures=sampling.exposure if isinstance(sampling, PoissonSampling) else None,
+            population={**population_of_tables(table), **population},
         )
 
     @classmethod
@@ -68,13 +90,106 @@ class Standard:
         if kind == "probability":
             warn_of_pivotal_ages(grid, widths)
             hazards = as_hazards(grid.values, widths)
-        labels = _key_index(grid.tables)
-        return cls(ages, widths, rates=hazards, hazards=hazards, labels=labels, is_open=None)
+        labels, population = split_labels(grid.tables)
+        names = [values.name] if isinstance(values, pd.Series) else values.columns
+        if len(names) == 1:
+            population = sex_in_name(names[0]) | population
+        return cls(ages, widths, hazards, hazards, labels, is_open=None, population=population)
+
+    @classmethod
+    def stacked(cls, standards: Sequence["Standard"], labels: pd.DataFrame) -> Self:
+        """Join standards into one. Each has a row of `labels`, whose columns then pick it."""
+        groups = np.unique(np.hstack([[each.ages, each.widths] for each in standards]), axis=1)
+        ages, widths = groups
+        if (np.diff(ages) < widths[:-1] - AGE_TOLERANCE).any():
+            raise ValueError("The standard's populations differ in their age groups. Select one.")
+
+        def stack(name: str) -> Array:
+            blocks = []
+            for each in standards:
+                block = np.full((len(each.rates), len(ages)), np.nan)
+                if getattr(each, name) is not None:
+                    block[:, np.searchsorted(ages, each.ages)] = getattr(each, name)
+                blocks.append(block)
+            return np.vstack(blocks)
+
+        frames = []
+        for each, row in zip(standards, labels.to_dict("records"), strict=True):
+            frame = pd.DataFrame(index=[0]) if each.labels is None else each.labels.to_frame()
+            frames.append(frame.reset_index(drop=True).assign(**row))
+        keys, population = split_labels(pd.MultiIndex.from_frame(pd.concat(frames)))
+        for name, label in standards[0].population.items():
+            if all(each.population.get(name) == label for each in standards):
+                population[name] = label
+        open_ages = {each.open_age for each in standards}
+        open_age = open_ages.pop() if len(open_ages) == 1 else None
+        open_rates = None
+        if open_age is not None:
+            open_rates = np.concatenate([np.asarray(each.open_rates) for each in standards])
+        return cls(
+            ages=ages,
+            widths=widths,
+            rates=stack("rates"),
+            hazards=stack("hazards"),
+            labels=keys,
+            is_open=all(each.is_open for each in standards),
+            exposures=stack("exposures"),
+            open_age=open_age,
+            open_rates=open_rates,
+            population=population,
+        )
 
     @property
     def keys(self) -> list[str]:
         """The columns that pick a row's table."""
         return [] if self.labels is None else list(self.labels.names)
+
+    @property
+    def ends_open(self) -> bool:
+        """Whether the last rate is known to hold at every older age."""
+        return bool(self.is_open) and not self.is_truncated
+
+    def unclosed(self) -> Self:
+        """Return the standard with its model's own open group in the place of the tail."""
+        if self.open_age is None or self.open_rates is None:
+            return self
+        n_closed = int(np.searchsorted(self.ages, self.open_age - AGE_TOLERANCE))
+
+        def ending_in(last: Array, values: Array) -> Array:
+            return np.column_stack([values[:, :n_closed], last])
+
+        exposures = self.exposures
+        if exposures is not None:
+            exposures = ending_in(exposures[:, n_closed:].sum(axis=1), exposures)
+        return replace(
+            self,
+            ages=self.ages[: n_closed + 1],
+            widths=self.widths[: n_closed + 1],
+            rates=ending_in(self.open_rates, self.rates),
+            hazards=ending_in(self.open_rates, self.hazards),
+            exposures=exposures,
+            open_age=None,
+            open_rates=None,
+        )
+
+    def key_values(self, key: str) -> Array:
+        """Return one of the `keys` for each table."""
+        return np.empty(0) if self.labels is None else self.labels.get_level_values(key).to_numpy()
+
+    def overlap(self, age: Array, width: Array) -> Array:
+        """Return the years that each row shares with each age group."""
+        ends = np.minimum((age + width)[:, None], self.ages + self.widths)
+        years = ends - np.maximum(age[:, None], self.ages)
+        return np.where(years < AGE_TOLERANCE, 0.0, years)
+
+    def warn_if_extrapolated(self, ages: Array) -> None:
+        """Warn if some of these ages lie in a tail that rests on much younger ages."""
+        if self.extrapolated_from is not None and (ages >= self.extrapolated_from).any():
+            msg.warn(
+                f"Every rate of the standard from age {msg.label(self.extrapolated_from)} on is "
+                "extrapolated by Kannisto's law. Fit the standard to older ages.",
+                kind=EXTRAPOLATED_STANDARD,
+            )
 
     def table_numbers(self, keys: Sequence[Array], n_rows: int) -> Array:
         """Return the table of each row, or -1 where there is none."""
@@ -154,9 +269,7 @@ class Standard:
         """Return `mortality` for rows that overlap several of the standard's age groups."""
         group_ends = self.ages + self.widths
         row_ends = age + width
-        # The years that each row shares with each group.
-        overlap = np.minimum(row_ends[:, None], group_ends) - np.maximum(age[:, None], self.ages)
-        overlap[overlap < AGE_TOLERANCE] = 0.0
+        overlap = self.overlap(age, width)
         years_needed = np.where(may_pass_end, np.minimum(row_ends, group_ends[-1]), row_ends) - age
         is_covered = overlap.sum(axis=1) > years_needed - 1e-6
         overlap[:, -1] += np.where(may_pass_end, np.maximum(row_ends - group_ends[-1], 0), 0)
@@ -216,9 +329,16 @@ def _implied_widths(ages: Array) -> Array:
     return np.append(steps, steps[-1])
 
 
-def _key_index(labels: pd.Index | None) -> pd.MultiIndex | None:
+def split_labels(labels: pd.Index | None) -> tuple[pd.MultiIndex | None, dict[str, Any]]:
+    """Return the levels in which the tables differ, and the label of each level that they share."""
+    if labels is None:
+        return None, {}
+    return _key_index(labels), shared_labels(labels)
+
+
+def _key_index(labels: pd.Index) -> pd.MultiIndex | None:
     """Return the levels in which the tables differ, named. Numbers without a name are years."""
-    if labels is None or len(labels) == 1:
+    if len(labels) == 1:
         return None
     if labels.has_duplicates:
         raise ValueError(f"The standard repeats {msg.listing(labels[labels.duplicated()])}.")

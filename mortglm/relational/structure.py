@@ -28,6 +28,7 @@ class RelationalStructure(LawStructure):
         self.lookup = lookup
         self.uses_calendar_year = lookup.by_calendar
         self.extra_variables = lookup.variables
+        self.kept_open_group = None if lookup.table is None else lookup.table.kept_open_group
         super().__init__(law, sample, parts, {}, integrator, equation)
 
     def prepare_design_points(self, points: Sample) -> None:
@@ -63,10 +64,12 @@ class RelationalStructure(LawStructure):
                     "plot, give standard= as a table by age and by what else it varies with."
                 )
         is_in_range = (ages >= first) & (ages <= to_age)
+        if table is not None:
+            table.warn_if_extrapolated(ages[is_in_range])
         return integers_if_whole(ages[is_in_range]), widths[is_in_range]
 
     def is_open_at(self, sample: Sample, age: float) -> bool:
         table = self.lookup.table
         if table is not None:
-            return bool(table.is_open and not table.is_truncated and age == table.ages[-1])
+            return table.ends_open and bool(age == table.ages[-1])
         return bool(np.isinf(sample.deaths.width[sample.numbers("age") == age]).any())

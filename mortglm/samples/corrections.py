@@ -10,7 +10,7 @@ from enum import Enum
 class Correction(Enum):
     """Saved files hold a member's name. Its value says what a fit without it has done."""
 
-    POOLED_STANDARD = "averaged the standard over age groups without the standard's exposures"
+    POOLED_STANDARD = "averaged over ages or years without the standard's exposures, if it has any"
     BOOLEAN_FACTOR = "gave no curve to the rows where a true/false factor in by= is false"
     KNOTS = "placed the knots of a smooth on rows that were not fitted"
     QUADRATURE = "integrated the hazard along the lives by too coarse a rule"

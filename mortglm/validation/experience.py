@@ -15,10 +15,20 @@ from mortglm.engine.families import DeathFamily
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.fit import Fit
 from mortglm.inference.actual_to_expected import GroupBy, actual_to_expected_table, group_labels
+from mortglm.inference.death_variance import death_variance, group_numbers, reported_weights
 from mortglm.inference.prediction import predict
+from mortglm.relational.fitted_standard import ServedRows, standard_of_fit
+from mortglm.relational.lookup import StandardLookup
 from mortglm.samples.columns import as_numbers
+from mortglm.samples.periods import period_length
+from mortglm.samples.population_labels import (
+    CONFIRM_STANDARD,
+    population_of,
+    warn_of_other_population,
+)
 from mortglm.samples.populations import table_columns
 from mortglm.samples.reading import read_new_data
+from mortglm.samples.sample import Sample
 from mortglm.schedules.schedule import AGE_TOLERANCE, life_expectancy
 
 
@@ -28,6 +38,7 @@ def actual_vs_expected(
     *,
     data: pd.DataFrame | None = None,
     alpha: float = 0.05,
+    confirm: str | None = None,
 ) -> pd.DataFrame:
     r"""Compare actual with expected deaths, by any grouping.
 
@@ -36,8 +47,10 @@ def actual_vs_expected(
     .. math:: \chi^2_{2A}(\alpha / 2) / 2E \quad \text{and} \quad
               \chi^2_{2A+2}(1 - \alpha / 2) / 2E.
 
-    Under another family, or with ``scale=``, A and E are first divided by the ratio of the
-    variance to the mean. E is taken as known, so on the fitted rows the limits err wide.
+    Under another family, a scale, a robust covariance or amounts, A and E are first divided by the
+    ratio of the variance to the mean, and the limits widen to Student's t if the fit's do. A robust
+    variance comes from the group's own rows or clusters; with only one, or on other data, from all
+    the fitted rows. E is taken as known, so on the fitted rows the limits err wide.
     A `RelativeHazard` fitted to no deaths has no rates of its own: E is then the standard's.
 
     Parameters
@@ -48,9 +61,12 @@ def actual_vs_expected(
         Columns, ``"cohort"``, or a label for each row, such as ``pd.cut(data.age, ...)``. By
         default there is one total.
     data : DataFrame, optional
-        Other rows to judge the fit by; or the same, with columns that the model did not keep.
+        Other rows to judge the fit by; or the same, with columns that the model did not keep. Over
+        a row that is wider than the fitted cells, the rates are pooled by the fit's exposures.
     alpha : float
         0.05 gives 95 % limits.
+    confirm : "standard", optional
+        Declare that `data` are meant to be of another sex or population than the fit.
 
     Returns
     -------
@@ -60,8 +76,9 @@ def actual_vs_expected(
     """
     msg.require_level(alpha)
     fit = fit_of(results)
-    if data is not None or fit.sample.is_by_amount:
-        fit.sample.require_cells("A ratio on other data, or by amount,")
+    msg.require_choice("confirm", confirm, [None, CONFIRM_STANDARD])
+    if data is not None:
+        fit.sample.require_cells("A ratio on other data")
     fit.sample.column_name(
         "exposure", "A count of expected deaths"
     )  # raises an error if there is none
@@ -77,17 +94,20 @@ def actual_vs_expected(
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
         sample = read_new_data(fit.sample, data, fit.structure.variables)
-        log_rate = np.log(predict(fit, sample.frame).to_numpy())
+        log_rate = np.log(_rates_of_other_rows(results, fit, sample))
+        if confirm is None:
+            population = population_of(fit.sample, fit.structure.variables)
+            warn_of_other_population(population, sample, data)
 
-    deaths = sample.deaths
-    mean = deaths.mean(log_rate)
-    variance = deaths.variance(mean, fit.point.extra) * fit.comparison_scale(fit.options.scale)
-    by_row = pd.DataFrame({"actual": deaths.response, "expected": mean, "variance": variance})
     keys = group_labels(by, sample, data)
-    totals = by_row.mul(deaths.weights, axis=0).groupby(keys, observed=True, dropna=False).sum()
-
-    inflation = totals.pop("variance") / totals["expected"]
-    return actual_to_expected_table(totals, alpha, inflation)
+    if data is not None and _are_fitted_rows(sample, fit):
+        sample = fit.sample.before_estimator  # whose clusters the fit knows
+    mean = sample.deaths.mean(log_rate)
+    by_row = pd.DataFrame({"actual": sample.deaths.response, "expected": mean})
+    by_row = by_row.mul(reported_weights(sample), axis=0)
+    totals = by_row.groupby(keys, observed=True, dropna=False).sum()
+    variance = death_variance(fit, sample, mean, group_numbers(keys))
+    return actual_to_expected_table(totals, alpha, *variance)
 
 
 def fidelity(
@@ -173,6 +193,48 @@ def partial_expectancy(ages: Array, widths: Array, rates: Array) -> Array:
     if not np.allclose(np.diff(ages), widths[:-1], rtol=0, atol=AGE_TOLERANCE):
         return np.full(rates.shape[:-1], np.nan)
     return life_expectancy(rates, widths)
+
+
+def _are_fitted_rows(sample: Sample, fit: Fit) -> bool:
+    """Whether data that the user passed are the fit's own rows, in the same order."""
+    fitted = fit.sample.before_estimator
+    columns = [*fit.structure.variables, fitted.source.response]
+    has_same_exposure = np.array_equal(sample.deaths.exposure, fitted.deaths.exposure)
+    return has_same_exposure and sample.frame[columns].equals(fitted.frame[columns])
+
+
+def _rates_of_other_rows(results: MortalityResults, fit: Fit, sample: Sample) -> Array:
+    """Predict each row's rate, pooled by the fit's exposures if it spans several fitted cells."""
+    rates = np.full(len(sample), np.nan)
+    is_wide = _spans_several_cells(sample, fit.sample)
+    if is_wide.any() and fit.converged:
+        frame = sample.frame[is_wide]
+        rows = ServedRows(frame, sample.numbers("age"), sample.numbers("year", np.nan))
+        with msg.collect_warnings():  # the fit has given these
+            standard = standard_of_fit(results, rows)
+        measure = "hazard" if sample.family.counts_lives else "rate"
+        roles = {**sample.roles, **{key: key for key in standard.keys if key != "year"}}
+        lookup = StandardLookup(standard, "rate", measure, roles)
+        rates[is_wide] = lookup.pooled_rows(standard, frame).mortality()
+
+    is_left = np.isnan(rates)
+    if is_left.any():
+        rates[is_left] = predict(fit, sample.frame[is_left]).to_numpy()
+    return rates
+
+
+def _spans_several_cells(sample: Sample, fitted: Sample) -> Array:
+    """Mark the rows that hold several fitted age groups, or a longer period than the fit's."""
+    if "age" not in sample.roles or "age" not in fitted.roles:
+        return np.zeros(len(sample), dtype=bool)
+    starts = sample.numbers("age") - AGE_TOLERANCE
+    fitted_ages = np.unique(fitted.numbers("age"))
+    first = np.searchsorted(fitted_ages, starts)
+    is_wide = np.searchsorted(fitted_ages, starts + sample.deaths.width) - first > 1
+    if "year_width" in sample.frame and "year" in sample.roles and "year" in fitted.roles:
+        fitted_length = period_length(fitted) or 1
+        is_wide |= as_numbers(sample.frame["year_width"]) > fitted_length + AGE_TOLERANCE
+    return is_wide
 
 
 def _fidelity_measures(

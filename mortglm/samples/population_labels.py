@@ -1,0 +1,90 @@
+"""The warning that a standard of one population serves the rows of another."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from mortglm import _messages as msg
+from mortglm.samples.formulas import names_in
+from mortglm.samples.sample import Sample
+
+CONFIRM_STANDARD = "standard"  # the word with which ``confirm=`` turns the warning off
+
+_SEXES = {
+    "female": ("f", "female", "females", "woman", "women", "w"),
+    "male": ("m", "male", "males", "man", "men"),
+    "total": ("t", "total", "both", "all", "unisex", "persons"),
+}
+# A table of one year is commonly the standard of other years.
+_TIMES = ("age", "width", "year", "year_width", "cohort")
+
+
+def sex_in_name(name: Hashable) -> dict[str, Any]:
+    """Return the label that the name of a Series or a column gives, as "female" does."""
+    is_word = isinstance(name, str) and len(name) > 1  # "m" is a rate
+    return {"sex": name} if is_word and _sex(name) is not None else {}
+
+
+def population_of(
+    sample: Sample, variables: Collection[str] = (), at: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Return the sex and the other labels in which a fit's rows all agree, or that `at` selects."""
+    frame = sample.frame
+    population = {}
+    for name in dict.fromkeys(["sex", *variables]):
+        if name not in frame or (name != "sex" and frame[name].dtype.kind in "iuf"):
+            continue
+        if at is not None and name in at:
+            if pd.api.types.is_scalar(at[name]):
+                population[name] = at[name]
+            continue
+        labels = frame[name].unique()
+        if len(labels) == 1 and not pd.isna(labels[0]):
+            population[name] = labels[0]
+    return population
+
+
+def warn_of_other_population(
+    population: Mapping[str, Any], sample: Sample, data: pd.DataFrame
+) -> None:
+    """Warn if the rows of `sample`, which was read from `data`, have other labels than these."""
+    in_formulas = {name for text in sample.call.formulas for name in names_in(text).values}
+    positions = sample.subset[sample.positions]
+    for name, label in population.items():
+        if name in _TIMES or name not in data.columns:
+            continue
+        values = data[name].iloc[positions].dropna().unique()
+        if name in in_formulas and len(values) > 1:  # the model estimates the difference
+            continue
+        others = [value for value in values if _differ(name, label, value)]
+        if others:
+            msg.warn(
+                f"The standard is for {name} {msg.label(label)}, but it serves rows with {name} "
+                f"{msg.listing(others)}.",
+                kind="other population",
+                remedy=(
+                    f"Give a standard for their {name}, or one with a table for each. If it is as "
+                    f'you mean it, pass confirm="{CONFIRM_STANDARD}".'
+                ),
+            )
+
+
+def _differ(name: str, of_standard: Any, of_row: Any) -> bool:
+    """Whether two labels are known to name different populations."""
+    if name != "sex":
+        return _plain_text(of_standard) != _plain_text(of_row)
+    standard_sex = _sex(of_standard)
+    row_sex = _sex(of_row)
+    if standard_sex is None and row_sex is None:  # codes, such as 1 and 2
+        return _plain_text(of_standard) != _plain_text(of_row)
+    return standard_sex in ("female", "male") and row_sex not in (None, standard_sex)
+
+
+def _sex(label: Any) -> str | None:
+    text = _plain_text(label)
+    return next((sex for sex, spellings in _SEXES.items() if text in spellings), None)
+
+
+def _plain_text(label: Any) -> str:
+    return msg.label(label).strip().lower()
