@@ -96,6 +96,7 @@ class IndexProjector(Projector):
         projector = copy(self)
         projector.ages = model.ages
         projector.widths = model.widths
+        projector.kept_open_group = model.kept_open_group
         projector._store_model(model)  # noqa: SLF001
         return projector
 

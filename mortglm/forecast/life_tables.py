@@ -22,6 +22,7 @@ from mortglm.forecast.projection import (
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.schedule import Schedule
 from mortglm.tables.life_table import LifeTable
+from mortglm.tables.life_table_base import with_population
 
 
 def life_expectancies(projection: Projection, ages: Array, until: float, times: Times) -> Array:
@@ -63,7 +64,8 @@ def build_life_table(
     rates = by_age_and_table(values[:, :, 0])
     has_ax = values.shape[2] > 1
     ax = by_age_and_table(values[:, :, 1]) if has_ax else "constant"
-    return LifeTable.from_rates(rates, ax=ax, last_width=lines[0].widths[-1])
+    tables = LifeTable.from_rates(rates, ax=ax, last_width=lines[0].widths[-1])
+    return with_population(tables, projection.projector.population)
 
 
 def _rates_and_ax(schedule: Schedule, line: Lifeline) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from mortglm._messages import label, require_number
 from mortglm._typing import Array
 from mortglm.forecast.closing import Closing
-from mortglm.forecast.projector import Paths, Projector
+from mortglm.forecast.projector import Paths
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.model_rates import is_grouped, model_schedule
 
@@ -77,7 +77,7 @@ class Lifeline:
 
         self._rate_ratios = None
         if has_age_groups and cohort is not None:
-            ratios = _ratios_within_groups(projector, single_ages[single_ages < tail_start])
+            ratios = _ratios_within_groups(closing, single_ages[single_ages < tail_start])
             self._rate_ratios = ratios[self._intervals]
 
         if cohort is None:
@@ -151,18 +151,19 @@ class Lifeline:
         # A cohort keeps the curve of the year in which it enters the open group. Later
         # years would count the fall in that group's rate twice: real groups also grow.
         entry_year = cohort + closing.ages[closing.open_position]
-        return np.minimum(years, max(entry_year, projector.years[projector.last_fitted]))
+        return np.minimum(years, max(entry_year, closing.last_fitted_year))
 
 
-def _ratios_within_groups(projector: Projector, ages: Array) -> Array:
+def _ratios_within_groups(closing: Closing, ages: Array) -> Array:
     """Return each single age's rate divided by its group's.
 
     The ratios come from interpolating the log rates of the last fitted year. A flat rate within
     five-year groups would take about a month off life expectancy.
     """
+    projector = closing.projector
     all_groups = np.arange(len(projector.ages))
     group_rates = projector.central().rates(all_groups, np.array([projector.last_fitted]))[0]
-    is_closed = np.isfinite(projector.widths)
+    is_closed = np.isfinite(projector.widths) & (all_groups < closing.n_interpolated)
     midpoints = (projector.ages + projector.widths / 2)[is_closed]
     single_rates = np.exp(np.interp(ages + 0.5, midpoints, np.log(group_rates[is_closed])))
 

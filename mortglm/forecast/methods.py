@@ -14,6 +14,7 @@ from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.simulation import Simulation
+from mortglm.samples.population_labels import population_of
 
 
 class BootstrapDraws(Protocol):
@@ -116,6 +117,10 @@ class ForecastingMixin:
         """
         model = self._rate_model_with_warnings(at)
         projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        if self._fit is not None:
+            projector.population = population_of(
+                self._fit.sample, self._fit.structure.variables, at
+            )
         return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(

@@ -1,7 +1,7 @@
 """The base classes of a projection: a grid of ages and years, and paths of rates on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -76,8 +76,10 @@ class Projector(ABC):
 
     blocks: Sequence[Block] = ()
     table_warnings: Sequence[WarningRecord] = ()
+    kept_open_group: tuple[float, float] | None = None  # as in `RateModel`
     smooth = False
     widths_confirmed = False
+    population: Mapping[str, object] = {}  # its labels, such as the sex, where they are known
 
     def __init__(
         self,

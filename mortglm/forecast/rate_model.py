@@ -115,6 +115,8 @@ class RateModel:
         The years that a row covers, if the data say so.
     by_own_law : callable, optional
         Returns the same model, with the same indices, on the ages of its own life table.
+    kept_open_group : (float, float), optional
+        The age and the last fitted year of an open group whose rate the tail of that table keeps.
     table_warnings : sequence of WarningRecord
         Warnings that come with its life tables, and not with its rates.
     widths_confirmed : bool
@@ -138,6 +140,7 @@ class RateModel:
     smooth: bool = False
     period: float | None = None
     by_own_law: Callable[[], "RateModel"] | None = None
+    kept_open_group: tuple[float, float] | None = None
     table_warnings: Sequence[WarningRecord] = ()
     widths_confirmed: bool = False
 

@@ -18,13 +18,14 @@ from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.parameter_tables import GivenParams, fit_attribute
 from mortglm.laws.quadrature import GAUSS, QuadratureRule
 from mortglm.laws.structure import GROUP_WIDTH_KEY, LawStructure
+from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations
 from mortglm.schedules.ages import equal_groups
 from mortglm.schedules.schedule import Schedule
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable, with_sampling
-from mortglm.tables.life_table_base import schedule_and_truncation
+from mortglm.tables.life_table_base import schedule_and_truncation, with_population
 from mortglm.tables.model_rates import is_grouped, model_schedule
 from mortglm.tables.sampling import FitSampling, Linearisation
 
@@ -87,7 +88,8 @@ def fitted_life_table(
     linearise = partial(
         _linearise, fit, table_rows, ages, schedule, is_exact=is_exact, keeps_q=keeps_q
     )
-    return with_sampling(table, FitSampling.lazily(linearise))
+    table = with_sampling(table, FitSampling.lazily(linearise))
+    return with_population(table, population_of(sample, structure.variables, at))
 
 
 def _linearise(

@@ -23,11 +23,12 @@ from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.sources import BATCH_SIZE, CentralPath, SampledPaths
 from mortglm.plots.surfaces import plot_vectors
+from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.tables.life_table import LifeTable, with_sampling
-from mortglm.tables.life_table_base import schedule_and_truncation
+from mortglm.tables.life_table_base import schedule_and_truncation, with_population
 from mortglm.tables.sampling import FitSampling, Linearisation
 
 if TYPE_CHECKING:
@@ -83,7 +84,9 @@ class SurfaceResults(MortalityResults):
             {"year": year, "cohort": cohort, "age": age, "until": until}
         )
         linearise = partial(_linearise_tables, self._fit, projector, deepcopy(close), selection)
-        return with_sampling(tables.life_table(**selection), FitSampling.lazily(linearise))
+        table = with_sampling(tables.life_table(**selection), FitSampling.lazily(linearise))
+        population = population_of(self._fit.sample, self._fit.structure.variables, at)
+        return with_population(table, population)
 
     def plot(
         self,

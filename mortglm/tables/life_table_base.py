@@ -1,8 +1,7 @@
 """The base class of `LifeTable`: its columns, life expectancy, survival, selection and display."""
 
 import html
-from collections.abc import Callable
-from copy import copy
+from collections.abc import Callable, Mapping
 from typing import Self, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
@@ -32,6 +31,7 @@ class LifeTableBase:
     """A `Schedule` with the labels of its ages and tables."""
 
     _sampling: Sampling | None = None
+    _population: Mapping[str, object] = {}  # labels that all the tables share, such as the sex
 
     def __init__(
         self,
@@ -184,7 +184,9 @@ class LifeTableBase:
         schedule = self._schedule.select(rows)
         grid = Grid(schedule.mx, self.ages, labels, has_last_ex=self._grid.has_last_ex)
         sampling = None if self._sampling is None else self._sampling.select(rows)
-        return type(self)(grid, schedule, self.ax_rule, self._is_truncated[rows], sampling)
+        tables = type(self)(grid, schedule, self.ax_rule, self._is_truncated[rows], sampling)
+        shared = {} if self.labels is None else shared_labels(self.labels[rows])
+        return with_population(tables, {**self._population, **shared})
 
     def _evaluate_by_age(
         self, age: ArrayLike | None, function: Callable[..., Array], *options: Array
@@ -261,11 +263,25 @@ def sampling_of(table: LifeTableBase) -> Sampling | None:
     return table._sampling  # noqa: SLF001
 
 
-def without_sampling(table: _TableT) -> _TableT:
-    """Return the table as known exactly, without the Jacobian that a fit's tables carry."""
-    exact = copy(table)
-    exact._sampling = None  # noqa: SLF001
-    return exact
+def population_of_tables(table: LifeTableBase) -> Mapping[str, object]:
+    """Return the labels, such as the sex, that the tables are known to share."""
+    return table._population  # noqa: SLF001
+
+
+def with_population(table: _TableT, population: Mapping[str, object]) -> _TableT:
+    """Mark new tables with the labels that they share, and return them."""
+    table._population = population  # noqa: SLF001
+    return table
+
+
+def shared_labels(labels: pd.Index) -> dict[str, object]:
+    """Return the value of each named level in which the labels all agree."""
+    shared = {}
+    for position, name in enumerate(labels.names):
+        values = labels.get_level_values(position).unique()
+        if isinstance(name, str) and len(values) == 1:
+            shared[name] = values[0]
+    return shared
 
 
 def _columns_frame(

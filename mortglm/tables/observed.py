@@ -70,7 +70,7 @@ def observed_rates(deaths: Grid, exposure: Grid, *, is_open: bool) -> tuple[Grid
         rates, pooled_from = _with_constant_tail(rates, pooled_rates, "their pooled rate")
     else:
         pooled_from = np.full(len(rates.values), len(rates.ages) - 1)
-    return rates, PoissonSampling(deaths.values, pooled_from, person_years)
+    return rates, PoissonSampling(deaths.values, pooled_from, person_years, exposure.values)
 
 
 def carry_last_rate_forward(rates: Grid, widths: Array) -> Grid:

@@ -21,7 +21,7 @@ class PoissonSampling(NamedTuple):
 
     Attributes
     ----------
-    deaths : array
+    deaths, exposure : array
         Tables by ages.
     pooled_from : array
         For each table, the position of the first of the oldest ages that share one rate.
@@ -32,10 +32,11 @@ class PoissonSampling(NamedTuple):
     deaths: Array
     pooled_from: Array
     person_years: Array
+    exposure: Array
 
     def select(self, rows: Array) -> "PoissonSampling":
         """Return the distribution of the tables at these positions."""
-        return PoissonSampling(self.deaths[rows], self.pooled_from[rows], self.person_years[rows])
+        return PoissonSampling._make(values[rows] for values in self)
 
     def variance(self, gradient: Array) -> Array:
         """Return the sum of gradient^2 / D: the log of a rate from D deaths has variance 1 / D."""

@@ -20,6 +20,7 @@ from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.simulation import Simulation
 from mortglm.plots.surfaces import plot_improvement
+from mortglm.samples.population_labels import population_of
 from mortglm.schedules.ages import last_step
 from mortglm.trend.method import cumulative_improvement
 from mortglm.trend.projector import TrendProjector
@@ -91,6 +92,7 @@ class TrendResults:
         Forecast
         """
         projector = self._projector(steps, expectancy, close)
+        projector.population = population_of(self._setup.sample)
         return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(

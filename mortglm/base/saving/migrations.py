@@ -4,8 +4,13 @@ from collections.abc import Collection, Mapping
 from itertools import combinations
 from typing import Any
 
+import numpy as np
+
 from mortglm import _messages as msg
 from mortglm.samples.corrections import Correction
+from mortglm.tables.life_table import LifeTable
+
+_LAST_MODEL_AGE = 120  # a table that reaches this age comes from a model, and not from counts
 
 # The corrections since version 1 that change a likelihood, for some models and data.
 _OF_LIKELIHOOD = (
@@ -26,6 +31,8 @@ def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Cor
         return [frozenset(Correction[name] for name in saved["missing_corrections"])]
 
     certain = {Correction.PENALTY_SELECTION} if _chose_penalties_wrongly(saved) else set()
+    if _may_have_ignored_exposures(saved):
+        certain.add(Correction.POOLED_STANDARD)
     candidates = []
     for size in range(len(_OF_LIKELIHOOD) + 1):
         for corrections in combinations(_OF_LIKELIHOOD, size):
@@ -42,6 +49,25 @@ def warn_of_missing_corrections(missing: Collection[Correction], name: str) -> N
         f"{name} has the estimates of an earlier release, which {', and '.join(faults)}. A new "
         "fit would differ: build the model again from your data, and fit it."
     )
+
+
+def _may_have_ignored_exposures(saved: Mapping[str, Any]) -> bool:
+    """Whether version 1 averaged a table that may have had exposures, which its files lack."""
+    options = saved["options"]
+    table = options.get("standard")
+    if not isinstance(table, LifeTable) or table.ages[-1] >= _LAST_MODEL_AGE:
+        return False
+    if options.get("family") == "binomial" or "exit" in options:
+        return False
+    data = saved["data"]
+    age = options.get("age", "age")
+    width = options.get("width", "width")
+    ages = data[age] if isinstance(age, str) else age
+    widths = data.get(width, 1) if isinstance(width, str) else width
+    if options.get("estimator") == "lifetimes" or widths is None:
+        return False
+    first = np.searchsorted(table.ages, ages)
+    return bool(np.any(np.searchsorted(table.ages, ages + widths) - first > 1))
 
 
 def _chose_penalties_wrongly(saved: Mapping[str, Any]) -> bool:

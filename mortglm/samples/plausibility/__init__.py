@@ -35,7 +35,7 @@ _CHECKS: dict[str, Callable[[SampleView], str | None]] = {
     "width": individual_lives_warning,
     "xor": caret_warning,
 }
-CHECK_NAMES = tuple(_CHECKS)
+CHECK_NAMES = (*_CHECKS, "standard")  # a relational model checks its own standard
 
 
 def warn_if_implausible(sample: Sample, only: str | None = None) -> Sample:

@@ -18,6 +18,7 @@ from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.simulation import Simulation
 from mortglm.plots import surfaces as plots
 from mortglm.samples.periods import period_length
+from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations
 from mortglm.surfaces.checks import life_table_widths
 from mortglm.surfaces.linear_link.curves import Rotation
@@ -245,6 +246,7 @@ class LinearLinkResults(SurfaceResults):
             at=at,
             series_options=TimeSeriesOptions(method=method, order=order, window=window),
         )
+        projector.population = population_of(self._fit.sample, self._fit.structure.variables, at)
         return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(
