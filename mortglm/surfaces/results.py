@@ -16,11 +16,13 @@ from mortglm.forecast.closing import Close
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.plots.surfaces import plot_vectors
+from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, split_year_from
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.life_tables import fitted_life_tables
 from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.tables.life_table import LifeTable
+from mortglm.tables.life_table_base import with_population
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,9 +64,11 @@ class SurfaceResults(MortalityResults):
             How the table goes on beyond the fitted ages, as in `forecast`.
         """
         issue_warnings(self._fit.rate_warnings)
-        at, year = split_year_from(at, self._fit.sample, year, cohort)
+        sample = self._fit.sample
+        at, year = split_year_from(at, sample, year, cohort)
         selection = {"year": year, "cohort": cohort, "age": age, "until": until}
-        return fitted_life_tables(self._fit, at, selection, close)
+        tables = fitted_life_tables(self._fit, at, selection, close)
+        return with_population(tables, population_of(sample, self._fit.structure.variables, at))
 
     def plot(
         self,

@@ -30,6 +30,7 @@ from mortglm.forecast.sources import CentralPath
 from mortglm.inference.prediction import Prediction, PredictionRows, predict
 from mortglm.inference.residuals import plot_fit_residuals
 from mortglm.plots.surfaces import plot_improvement
+from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations, split_year_from
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import MAX_TABLE_AGE, last_step
@@ -365,7 +366,11 @@ class TrendResults:
         if steps is not None:
             msg.issue_warnings(self._shock_warnings())
         confirmed = "last age" in self._setup.sample.call.confirmed
-        return TrendProjector(self._mixture, steps, expectancy, close, widths_confirmed=confirmed)
+        projector = TrendProjector(
+            self._mixture, steps, expectancy, close, widths_confirmed=confirmed
+        )
+        projector.population = population_of(self._setup.sample)
+        return projector
 
     def _shock_warnings(self) -> list[msg.WarningRecord]:
         """Warn of a shock in the last years, unless the user has already lowered their weight."""

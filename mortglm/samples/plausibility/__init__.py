@@ -35,7 +35,8 @@ _CHECKS: dict[str, Callable[[SampleView], str | None]] = {
     "width": individual_lives_warning,
     "xor": caret_warning,
 }
-CHECK_NAMES = (*_CHECKS, "constant")  # the last needs a design, so a law runs it
+# The last two need more than a sample, so a law and a relational model run them.
+CHECK_NAMES = (*_CHECKS, "constant", "standard")
 
 
 def warn_if_implausible(sample: Sample, only: str | None = None) -> Sample:
