@@ -148,6 +148,7 @@ def join_tables(parts: Sequence[FrameTables], positions: Sequence[Array]) -> Fra
             deaths=join([_pad(item.deaths, len(ages), "constant") for item in samplings]),
             pooled_from=join([item.pooled_from for item in samplings]),
             person_years=join([item.person_years for item in samplings]),
+            exposure=join([_pad(item.exposure, len(ages), "constant") for item in samplings]),
         )
     return FrameTables(grid, Schedule(mx, widths, ax), ax_rule, is_truncated, sampling)
 
