@@ -1,7 +1,7 @@
 """Turning a table's columns of cells into long rows, indexed by the line that each came from."""
 
 import re
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -58,12 +58,14 @@ class ParsedTable(NamedTuple):
     """Long rows indexed by line, with what the file says about them.
 
     `are_widths_stated` is False if the widths were inferred from the ages alone.
+    `unit_factors` holds what the file's numbers of each quantity were multiplied by.
     """
 
     frame: pd.DataFrame
     notes: list[str]
     age_basis: str | None
     are_widths_stated: bool
+    unit_factors: dict[str, float]
 
 
 def parse_sheet(sheet: Sheet, source_names: list[str], options: Options) -> ParsedTable:
@@ -74,7 +76,7 @@ def parse_sheet(sheet: Sheet, source_names: list[str], options: Options) -> Pars
     for table in tables:
         table.footnotes = footnotes  # one under one half of a folded table is meant for both
     parsed = combine([_assemble(table, source_names, options) for table in tables])
-    warn_of_qualifying_warnings(parsed.notes, parsed.frame, options)
+    warn_of_qualifying_warnings(parsed.notes, parsed.frame, parsed.unit_factors, options)
     return parsed
 
 
@@ -86,6 +88,7 @@ def combine(tables: list[ParsedTable]) -> ParsedTable:
         notes=list(chain.from_iterable(table.notes for table in tables)),
         age_basis=bases.pop() if len(bases) == 1 else None,
         are_widths_stated=all(table.are_widths_stated for table in tables),
+        unit_factors=dict(ChainMap(*(table.unit_factors for table in tables))),
     )
 
 
@@ -119,7 +122,7 @@ def _assemble(table: RawTable, source_names: list[str], options: Options) -> Par
     table_mark = _read_values(values, table, options)
     extra_numbers = {name: _number_column(column, options) for name, column in extras.items()}
     resolve_symbols(values, list(extras.values()))
-    convert_units(values, table, options)
+    unit_factors = convert_units(values, table, options)
     for name, numbers in extra_numbers.items():
         rows[name] = _extra_values(numbers, options.decimal, table_mark)
 
@@ -130,10 +133,10 @@ def _assemble(table: RawTable, source_names: list[str], options: Options) -> Par
         frame = _without_leading_zero_survivors(as_cohorts(frame))
     elif not (options.across or options.year) and "year" in frame and "cohort" not in frame:
         _warn_if_years_are_cohorts(table, source_names, keys, values)
-    check_values(frame, options)
+    check_values(frame, unit_factors, options)
     frame, age_basis = to_exact_ages(frame, table, options)
     are_widths_stated = "width" in keys or options.single_ages is not None
-    return ParsedTable(frame, notes, age_basis, are_widths_stated)
+    return ParsedTable(frame, notes, age_basis, are_widths_stated, unit_factors)
 
 
 def _marked_year_warnings(columns: list[Column]) -> list[str]:

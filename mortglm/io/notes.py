@@ -9,6 +9,7 @@ from mortglm._messages import warn
 from mortglm.io.long_frame import RATES
 from mortglm.io.numbers import UNCALCULATED, UNCALCULATED_REMEDY
 from mortglm.io.options import Options
+from mortglm.io.units import factor_remedy
 
 #: Words that say that rates are for less than a year.
 NOT_YEARLY = re.compile(
@@ -34,7 +35,9 @@ def store_warnings(frame: pd.DataFrame, notes: Iterable[str]) -> None:
         frame.attrs["notes"] = "\n".join(distinct_lines)
 
 
-def warn_of_qualifying_warnings(notes: list[str], frame: pd.DataFrame, options: Options) -> None:
+def warn_of_qualifying_warnings(
+    notes: list[str], frame: pd.DataFrame, unit_factors: dict[str, float], options: Options
+) -> None:
     """Warn of notes that say that rows are hidden, a year is partial, or rates are not yearly."""
     text = " ".join(notes)  # a sentence may run over several lines
     if UNCALCULATED in text:
@@ -52,10 +55,8 @@ def warn_of_qualifying_warnings(notes: list[str], frame: pd.DataFrame, options: 
     not_yearly = NOT_YEARLY.search(text)
     rates = [name for name in RATES if name in frame and name not in options.units]
     if not_yearly and rates:
-        warn(
-            f"The file says {not_yearly[0]!r}, but {rates[0]!r} was read as yearly. Say what to "
-            f"multiply it by with units={{{rates[0]!r}: ...}}, where 1 confirms it."
-        )
+        remedy = factor_remedy(rates[0], unit_factors[rates[0]])
+        warn(f"The file says {not_yearly[0]!r}, but {rates[0]!r} was read as yearly. {remedy}")
 
 
 def _warn_of_partial_years(text: str, frame: pd.DataFrame, options: Options) -> None:

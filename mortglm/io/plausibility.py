@@ -6,6 +6,7 @@ import pandas as pd
 from mortglm._messages import warn
 from mortglm.io.long_frame import QUANTITIES, RATES, at_risk_column
 from mortglm.io.options import Options
+from mortglm.io.units import factor_remedy
 
 # A rate that differs from deaths / exposure by this factor has another unit.
 _UNIT_FACTOR = 50
@@ -19,10 +20,11 @@ _FEWEST_AGES = 4  # for a median to be judged
 _LARGEST_MEDIAN_IMPROVEMENT = 0.1  # the Society's scales stay below 0.03
 
 
-def check_values(frame: pd.DataFrame, options: Options) -> None:
+def check_values(frame: pd.DataFrame, unit_factors: dict[str, float], options: Options) -> None:
     """Refuse values that are impossible, and warn of those that no population is likely to have.
 
-    A quantity in ``units=`` is taken to be on the right scale.
+    A quantity in ``units=`` is taken to be on the right scale. `unit_factors` holds what the
+    file's numbers were multiplied by, as a remedy must apply to the numbers before that.
     """
     for name in QUANTITIES:
         if name not in frame:
@@ -30,36 +32,52 @@ def check_values(frame: pd.DataFrame, options: Options) -> None:
         if frame[name].isna().all():
             warn(f"Column {name!r} holds no numbers.")
             continue
+        factor = unit_factors[name]
         if name != "improvement":
-            _check_not_negative(frame[name])
+            _check_not_negative(frame[name], factor)
+        if name == "qx" and options.units.get(name, 1) != 1:
+            _warn_of_probabilities_above_one(frame[name], factor)
         if name in options.units:
             continue
         if name == "improvement":
-            _check_improvements(frame)
+            _check_improvements(frame, factor)
         elif name in RATES:
-            _check_per_person(frame, name)
-            _warn_of_unlikely_level(frame, name)
+            _check_per_person(frame, name, factor)
+            _warn_of_unlikely_level(frame, name, factor)
 
 
-def _check_improvements(frame: pd.DataFrame) -> None:
+def _warn_of_probabilities_above_one(qx: pd.Series, factor: float) -> None:
+    too_high = qx[qx > 1]
+    if not too_high.empty:
+        line, value = next(too_high.items())
+        warn(
+            f"Line {line}: units= multiplies qx by {factor:g}, which makes it {value:g}, but a "
+            "probability cannot pass 1. The factor takes the place of the file's own unit."
+        )
+
+
+def _check_improvements(frame: pd.DataFrame, factor: float) -> None:
     values = frame["improvement"].dropna()
     sizes = values[values != 0].abs()
     if sizes.max() >= 1 or sizes.median() > _LARGEST_MEDIAN_IMPROVEMENT:
+        line, value = next(values[values.abs() == sizes.max()].items())
+        remedy = "Say units={'improvement': 0.01} if it is in per cent, or 1 to keep it."
+        if factor != 1:
+            remedy = factor_remedy("improvement", factor)
         raise ValueError(
-            f"Line {sizes.idxmax()}: an improvement of {sizes.max():g} does not seem to be the "
-            "fraction by which mortality falls in a year. Say units={'improvement': 0.01} if it "
-            "is in per cent, or 1 to keep it. A factor that multiplies mortality is 1 less the "
-            "improvement, and must be converted first."
+            f"Line {line}: an improvement of {value:g} does not seem to be the fraction by which "
+            f"mortality falls in a year. {remedy} A factor that multiplies mortality is 1 less "
+            "the improvement, and must be converted first."
         )
     if values.max() <= 0 and (values < 0).sum() >= _FEWEST_AGES:
         warn(
             "No improvement is positive, so mortality would fall at no age. Say "
-            "units={'improvement': -1} if the file writes a fall as a negative number, or 1 to "
-            "keep the signs."
+            f"units={{'improvement': {-factor:g}}} if the file writes a fall as a negative number, "
+            f"or {factor:g} to keep the signs."
         )
 
 
-def _warn_of_unlikely_level(frame: pd.DataFrame, name: str) -> None:
+def _warn_of_unlikely_level(frame: pd.DataFrame, name: str, factor: float) -> None:
     """Warn of rates that are far too high before old age, or far too low in it."""
     if at_risk_column(frame) is not None:
         return  # the counts have confirmed them
@@ -70,10 +88,7 @@ def _warn_of_unlikely_level(frame: pd.DataFrame, name: str) -> None:
         cause = "too low from age 80 for a population. It may be for a month, or for one cause"
     else:
         return
-    warn(
-        f"Column {name!r} is {cause}, or hold something else. Say what to multiply it by with "
-        f"units={{{name!r}: ...}}, where 1 confirms it."
-    )
+    warn(f"Column {name!r} is {cause}, or hold something else. {factor_remedy(name, factor)}")
 
 
 def _median_hazard(frame: pd.DataFrame, name: str, start: float, stop: float) -> float:
@@ -88,8 +103,8 @@ def _median_hazard(frame: pd.DataFrame, name: str, start: float, stop: float) ->
     return float(rows[name].median())
 
 
-def _check_not_negative(values: pd.Series) -> None:
-    negative = values[values < 0]
+def _check_not_negative(values: pd.Series, factor: float) -> None:
+    negative = values[values < 0] / factor  # as the file has them
     if not negative.empty:
         line, value = next(negative.items())
         raise ValueError(
@@ -98,14 +113,18 @@ def _check_not_negative(values: pd.Series) -> None:
         )
 
 
-def _check_per_person(frame: pd.DataFrame, name: str) -> None:
+def _check_per_person(frame: pd.DataFrame, name: str, factor: float) -> None:
     off_scale = _off_scale_values(frame, name)
     if not off_scale.empty:
         line, value = next(off_scale.items())
-        raise ValueError(
-            f"Line {line}: {name} is {value:g}, which does not seem to be per person. Say "
-            f"units={{{name!r}: 0.001}} if it is per 1,000, 1e-5 if per 100,000, or 1 to "
+        remedy = (
+            f"Say units={{{name!r}: 0.001}} if it is per 1,000, 1e-5 if per 100,000, or 1 to "
             "keep it."
+        )
+        if factor != 1:
+            remedy = factor_remedy(name, factor)
+        raise ValueError(
+            f"Line {line}: {name} is {value:g}, which does not seem to be per person. {remedy}"
         )
 
 

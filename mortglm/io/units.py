@@ -22,8 +22,11 @@ _EXPOSURE_NOT_IN_YEARS = re.compile(
 _NOTE_FILLERS = re.compile(r"^\W*(notes?\b|\w\)|\d )|\b(is|are|given|shown|expressed|figures)\b")
 
 
-def convert_units(columns: list[Column], table: RawTable, options: Options) -> None:
-    """Convert each column's values by ``units=``, or else by what the table states."""
+def convert_units(columns: list[Column], table: RawTable, options: Options) -> dict[str, float]:
+    """Convert each column's values by ``units=``, or else by what the table states.
+
+    Return, for each quantity, the factor in ``units=`` that gives the same result.
+    """
     for column in columns:
         # "Deaths per 1,000" are a rate, but "Deaths (%)" may be shares of all deaths.
         if column.name == "deaths" and _is_per_head(column.unit):
@@ -34,11 +37,30 @@ def convert_units(columns: list[Column], table: RawTable, options: Options) -> N
         raise ValueError(f"units= names {listing(absent)}, but the table has {listing(names)}.")
 
     headers_with_unit = {column.name: column.text for column in columns if column.unit}
+    factors = dict(options.units)
     for column in columns:
-        if column.name in options.units:
-            column.values = _multiplied(column.values, options.units[str(column.name)])
-        else:
-            column.values = _converted(column, names, table, headers_with_unit.get(column.name))
+        name = str(column.name)
+        if name in options.units:
+            column.values = _multiplied(column.values, options.units[name])
+            continue
+        converted = _converted(column, names, table, headers_with_unit.get(name))
+        if converted is not column.values and name not in factors:
+            ratios = (converted / column.values).dropna()
+            if not ratios.empty:
+                factors[name] = float(f"{ratios.median():g}")  # without rounding error
+        column.values = converted
+    return dict.fromkeys(names, 1.0) | factors
+
+
+def factor_remedy(name: str, factor: float) -> str:
+    """Return the sentence that asks for ``units=``, for numbers multiplied by `factor`."""
+    keyword = f"units={{{name!r}: ...}}"
+    if factor == 1:
+        return f"Say what to multiply it by with {keyword}, where 1 confirms it."
+    return (
+        f"Say what to multiply the file's numbers by with {keyword}. That takes the place of the "
+        f"file's own unit, so {factor:g} confirms it."
+    )
 
 
 def _multiplied(values: pd.Series, factor: float) -> pd.Series:
@@ -128,7 +150,7 @@ def _unit_from_warnings(name: str, names: set[str], table: RawTable) -> Unit | N
         mentioned = {word for word in quantities_in(note) if _suits(unit, word)}
         meant = _meant_quantities(candidates, mentioned)
 
-        # "WarningRecord: exposure is in thousands" says no more than a header would.
+        # "Note: exposure is in thousands" says no more than a header would.
         if len(meant) == 1 and parse_header(_NOTE_FILLERS.sub(" ", normalize(note))).name:
             if name in meant:
                 return unit

@@ -188,3 +188,47 @@ def test_letters_are_no_quantities(read, header, marks):
 def test_letters_that_are_quantities(read):
     with pytest.raises(ValueError, match="quantity_column=2"):
         read("age,item,2030,2031\n60,D,5,6\n60,E,90,80", content="deaths")
+
+
+def scale(header, value):
+    return table(f"age,{header}", [(age, value) for age in range(60, 65)])
+
+
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [("improvement", -0.015), ("improvement (%)", -1.5), ("improvement", "-1.5%")],
+)
+def test_the_factor_that_changes_the_signs_keeps_the_unit(read, header, value):
+    with pytest.warns(mg.DataWarning, match="No improvement is positive") as caught:
+        read(scale(header, value))
+    factor = float(re.search(r"'improvement': (\S+)\}", str(caught[0].message))[1])
+    assert_allclose(read(scale(header, value), units={"improvement": factor})["improvement"], 0.015)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Monthly mortality rates per 1,000\nage,qx\n60,0.8\n61,0.9",
+        table("age,qx per 1000", [(age, 0.5) for age in range(85, 95)]),
+        table("age,qx (%)", [(age, 60) for age in range(20, 30)]),
+    ],
+)
+def test_the_factor_that_confirms_keeps_the_unit(read, text):
+    with pytest.warns(mg.DataWarning, match="file's own unit") as caught:
+        frame = read(text)
+    factor = float(re.search(r"(\S+) confirms it", str(caught[0].message))[1])
+    assert_allclose(read(text, units={"qx": factor})["qx"], frame["qx"])
+
+
+def test_a_factor_that_takes_a_probability_above_one(read):
+    with pytest.warns(mg.DataWarning, match="makes it 9.6"):
+        read("Monthly mortality rates per 1,000\nage,qx\n60,0.8", units={"qx": 12})
+
+
+def test_messages_quote_the_numbers_of_the_file(read):
+    text = "age,rate per 1000\n60,8\n61,-99"
+    with pytest.raises(ValueError, match=re.escape("replace={'rate': {'-99': None}}")):
+        read(text)
+    assert read(text, replace={"rate": {"-99": None}})["rate"].count() == 1
+    with pytest.raises(ValueError, match=r"Line 3: an improvement of -2 "):
+        read("age,improvement\n60,1.5\n61,-2")

@@ -165,7 +165,7 @@ class Page:
         table = parse_sheet(Sheet(self.sheet_name, self.rows.items, separator="\t"), [], options)
 
         notes = [", ".join(filled_cells(self.rows[line])) for line in note_lines]
-        warn_of_qualifying_warnings(notes, table.frame, options)
+        warn_of_qualifying_warnings(notes, table.frame, table.unit_factors, options)
         age_basis = table.age_basis or stated_age_basis([*notes, *self.header])
         notes += table.notes
         for text, places in self.flagged_places(table.frame).items():
