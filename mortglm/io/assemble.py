@@ -113,7 +113,7 @@ def _assemble(table: RawTable, source_names: list[str], options: Options) -> Par
     if is_improvement_scale(value_names) and options.open_last is None:
         options = replace(options, open_last=False)  # a scale has no open group to infer
 
-    rows = read_keys(keys, options) if keys else pd.DataFrame(index=lines)
+    rows = read_keys(keys, values, options) if keys else pd.DataFrame(index=lines)
     if len(rows) < len(lines):
         for column in [*values, *extras.values()]:
             column.cells = column.cells[column.cells.index.isin(rows.index)]

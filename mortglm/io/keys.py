@@ -32,6 +32,7 @@ from mortglm.io.numbers import (
     NumberColumn,
     as_texts,
     factorize_cells,
+    is_zero_or_missing,
     map_cells,
 )
 from mortglm.io.options import Options
@@ -170,10 +171,10 @@ def _is_bare_age(text: str) -> bool:
     return span is not None and span.kind == "bare"
 
 
-def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
+def read_keys(keys: dict[str, Column], values: list[Column], options: Options) -> pd.DataFrame:
     """Parse the columns that identify a row, and leave out totals and rows of unknown keys."""
     lines = next(iter(keys.values())).cells.index
-    labels_by_key, is_kept = _select_rows(keys, lines, options)
+    labels_by_key, is_kept = _select_rows(keys, values, lines, options)
     keeps_all = is_kept.all()
     if not keeps_all:
         lines = lines[is_kept]
@@ -192,7 +193,7 @@ def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
 
 
 def _select_rows(
-    keys: dict[str, Column], lines: pd.Index, options: Options
+    keys: dict[str, Column], values: list[Column], lines: pd.Index, options: Options
 ) -> tuple[dict[str, _Labels], Array]:
     """Return each key's labels, filled down and replaced, and mark the rows that are kept."""
     labels_by_key = {}
@@ -218,11 +219,22 @@ def _select_rows(
 
         has_unknown = is_kept & labels.where(is_unknown)
         if has_unknown.any():
-            warn(f"Left out the rows of unknown {name}, on lines {listing(lines[has_unknown])}.")
+            _warn_of_unknown_rows(name, lines[has_unknown], values)
         is_kept &= ~has_unknown
     if not is_kept.any():
         raise ValueError("No row is left once the totals and the unknowns are left out.")
     return labels_by_key, is_kept
+
+
+def _warn_of_unknown_rows(name: str, lines: pd.Index, values: list[Column]) -> None:
+    """Warn that rows with an unknown key are left out, unless they hold only zeros."""
+    has_value = np.zeros(len(lines), dtype=bool)
+    for column in values:
+        cells = column.cells[column.cells.index.isin(lines)]
+        is_empty = map_cells(cells, is_zero_or_missing, bool)
+        has_value |= lines.isin(cells.index[~is_empty])
+    if has_value.any():
+        warn(f"Left out the rows of unknown {name}, on lines {listing(lines[has_value])}.")
 
 
 def _filled_down(labels: _Labels) -> _Labels:

@@ -129,6 +129,11 @@ def is_number(cell: str) -> bool:
     return not all(math.isnan(parse_number(cell, mark)) for mark in DECIMAL_MARKS)
 
 
+def is_zero_or_missing(cell: str) -> bool:
+    """Whether the cell adds nothing to a sum."""
+    return cell.lower() in MISSING or any(parse_number(cell, mark) == 0 for mark in DECIMAL_MARKS)
+
+
 def ends_within_number(cells: list[str]) -> bool:
     """Whether a column's last number has fewer decimals than the others, which all agree."""
     if cells[-1] == ".":

@@ -11,7 +11,14 @@ from mortglm.io.keys import DATE, PLACEHOLDERS, find_widths, require_clear_sexes
 from mortglm.io.labels import is_total, is_unknown, normalize, parse_age
 from mortglm.io.layout import FOOTNOTE_START, RawTable
 from mortglm.io.long_frame import COUNTS, QUANTITIES
-from mortglm.io.numbers import NumberColumn, as_texts, distinct_texts, factorize_cells, is_number
+from mortglm.io.numbers import (
+    NumberColumn,
+    as_texts,
+    distinct_texts,
+    factorize_cells,
+    is_number,
+    is_zero_or_missing,
+)
 from mortglm.io.options import Options
 from mortglm.io.vocabulary import PERIOD_HEADER, Column, parse_header, quantities_in, unit_in
 
@@ -233,7 +240,9 @@ def _columns_across(
         for column in unnamed:
             if column in values:
                 continue
-            if is_unknown(column.text):
+            if is_unknown(column.text) and not all(
+                map(is_zero_or_missing, distinct_texts(column.cells))
+            ):
                 warn(f"Left out the column {column.text!r}.")
             if is_total(column.text) or is_unknown(column.text):
                 columns.remove(column)

@@ -155,3 +155,15 @@ def test_a_frames_attrs_are_kept():
     assert mg.read_table(frame).attrs == frame.attrs
     assert mg.read_table(frame, age_basis="nearest").attrs == {"owner": "us"}
     assert "age_basis" in frame.attrs
+
+
+def test_unknown_ages_draw_a_warning_only_if_they_hold_something(read, eurostat):
+    assert len(eurostat({"Y60": 9, "UNK": 0})) == 1
+    assert len(eurostat({"Y60": 9, "UNK": "0 p"})) == 1
+    assert len(read("Year,60,61,Unknown\n2040,5,6,0", content="deaths")) == 2
+    with pytest.warns(mg.DataWarning, match="unknown age"):
+        eurostat({"Y60": 9, "UNK": 2})
+    with pytest.warns(mg.DataWarning, match=r"unknown age, on lines 4\."):
+        read("year,age,deaths,population\n2040,60,5,90\n2040,UNK,0,\n2041,UNK,0,7")
+    with pytest.warns(mg.DataWarning, match="Left out the column"):
+        read("Year,60,61,Unknown\n2040,5,6,1", content="deaths")
