@@ -339,6 +339,8 @@ def key_values(
         bounds = _age_intervals(distinct_spans, options)
     else:
         bounds = intervals(distinct_spans)
+    if stated_widths is None:
+        _warn_of_unclear_end(name, bounds, options)
     pairs = [(np.nan, 1) if span is None else bounds[span] for span in spans]
     starts, widths = np.array(pairs, dtype=float).T
     starts = starts[codes]
@@ -349,6 +351,44 @@ def key_values(
         widths = _merge_widths(starts, widths, stated_widths, is_bare, options)
     width_name = "width" if name == "age" else f"{name}_width"
     return {name: starts, width_name: widths}
+
+
+def _warn_of_unclear_end(
+    name: str, bounds: dict[Span, tuple[float, float]], options: Options
+) -> None:
+    """Warn of a range such as 1950-1955, if no other label shows whether it includes its end."""
+    ranges = sorted(span for span in bounds if span.kind == "range")
+    if not ranges:
+        return
+    starts = {start for start, _ in bounds.values()}
+    for span in ranges:
+        _, width = bounds[span]
+        is_round = span.start % 5 == 0 and span.end - span.start in (5, 10)
+        includes_end = span.start + width > span.end
+        if not (is_round and includes_end) or span.end + 1 in starts:
+            return
+
+    stated_spans = _stated_spans(name, options)
+    unclear = [span for span in ranges if span not in stated_spans]
+    if not unclear:
+        return
+    start, end, _ = unclear[0]
+    as_written = f"{start:g}-{end:g}"
+    without_end = f"{start:g}-{end - 1:g}"
+    warn(
+        f"Took the {name} {as_written} to include {end:g}, so that it is {end - start + 1:g} years "
+        f"long. Say replace={{{name!r}: {{'<label>': {without_end!r}}}}} if it stops before "
+        f"{end:g}, or give {as_written!r} there to confirm it. If it is a header, give either "
+        "with columns=."
+    )
+
+
+def _stated_spans(name: str, options: Options) -> set[Key]:
+    """Return the ages or years that the keywords name."""
+    texts = [str(options.year), *options.replacements(name).values()]
+    for column_name in options.columns.values():
+        texts += str(column_name).split()
+    return {PARSERS[name](text) for text in texts}
 
 
 def _merge_widths(

@@ -232,3 +232,39 @@ def test_messages_quote_the_numbers_of_the_file(read):
     assert read(text, replace={"rate": {"-99": None}})["rate"].count() == 1
     with pytest.raises(ValueError, match=r"Line 3: an improvement of -2 "):
         read("age,improvement\n60,1.5\n61,-2")
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "width", "label", "shorter"),
+    [
+        ("year,age,deaths\n1950-1955,60,5", "year", "year_width", "1950-1955", "1950-1954"),
+        ("cohort,age,deaths\n1950-55,60,5", "cohort", "cohort_width", "1950-55", "1950-1954"),
+        ("age,deaths\n60-65,5", "age", "width", "60-65", "60-64"),
+    ],
+)
+def test_a_lone_range_that_may_stop_before_its_end(read, text, name, width, label, shorter):
+    with pytest.warns(mg.DataWarning, match=f"6 years long.*{shorter}"):
+        assert read(text)[width][0] == 6
+    assert read(text, replace={name: {label: shorter}})[width][0] == 5
+    assert read(text, replace={name: {label: label}})[width][0] == 6
+
+
+def test_a_lone_period_in_a_header(read):
+    text = "Deaths\nage,1950-1955\n60,5"
+    with pytest.warns(mg.DataWarning, match="6 years long"):
+        read(text)
+    assert read(text, columns={2: "1950-1954"})["year_width"][0] == 5
+    assert read(text, columns={2: "1950-1955"})["year_width"][0] == 6
+
+
+@pytest.mark.parametrize(
+    ("periods", "widths"),
+    [(["2018-2020"], [3]), (["2000-2009", "2010-2015"], [10, 6]), (["1950-1955", "1956"], [6, 1])],
+)
+def test_periods_whose_ends_are_clear(read, periods, widths):
+    text = table("year,age,deaths", [(period, 60, 5) for period in periods])
+    assert read(text)["year_width"].tolist() == widths
+
+
+def test_a_period_that_is_given_includes_its_end(read):
+    assert read("age,deaths\n60,5", year="2015-2020")["year_width"][0] == 6
