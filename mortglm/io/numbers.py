@@ -99,7 +99,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     gap = f"[{thousands} '\u2019\u00a0\u2009\u202f]"
     whole_part = rf"\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d\d)+{gap}\d{{3}}"
     ending = rf"(?:[{decimal}](\d*))?([eE][-+]?\d+)?\s?([%\u2030])?"
-    return re.compile(rf"([-+\u2212]?)(?=[{decimal}]?\d)({whole_part})?{ending}")
+    return re.compile(rf"([-+\u2212\u2013]?)(?=[{decimal}]?\d)({whole_part})?{ending}")
 
 
 _NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}

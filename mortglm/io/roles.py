@@ -500,6 +500,8 @@ def _seems_to_belong(column: Column, values: list[Column], key: str) -> bool:
     if first.number < column.number < last.number:
         return True
     if key == "year":
+        if last.name == "improvement" and column.number == last.number + 1:
+            return True  # a scale often ends with its ultimate rates
         return re.search(r"\b(1[5-9]|2[0-2])\d\d\b", column.text) is not None
     if first.age is None or last.age is None:
         return False

@@ -268,3 +268,15 @@ def test_periods_whose_ends_are_clear(read, periods, widths):
 
 def test_a_period_that_is_given_includes_its_end(read):
     assert read("age,deaths\n60,5", year="2015-2020")["year_width"][0] == 6
+
+
+def test_the_ultimate_column_of_a_scale(read):
+    text = "Improvement (%)\nAge,2030,2031,Ultimate\n60,1.5,1.2,1"
+    with pytest.warns(mg.DataWarning, match="'Ultimate'.*not read with"):
+        read(text)
+    assert_allclose(read(text, columns={4: "2032"})["improvement"], [0.015, 0.012, 0.01])
+
+
+@pytest.mark.parametrize("minus", ["-", "\u2212", "\u2013"])
+def test_the_minus_signs_of_printed_scales(read, minus):
+    assert_allclose(read(f"age;improvement\n60;{minus}0,4%\n61;1%")["improvement"], [-0.004, 0.01])
