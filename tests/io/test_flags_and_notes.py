@@ -167,3 +167,15 @@ def test_unknown_ages_draw_a_warning_only_if_they_hold_something(read, eurostat)
         read("year,age,deaths,population\n2040,60,5,90\n2040,UNK,0,\n2041,UNK,0,7")
     with pytest.warns(mg.DataWarning, match="Left out the column"):
         read("Year,60,61,Unknown\n2040,5,6,1", content="deaths")
+
+
+def test_a_download_that_stops_at_the_end_of_a_line(read):
+    *rows, last_row, rule = wonder(["2040", "2041"]).splitlines(keepends=True)
+    with pytest.warns(mg.DataWarning, match="stop at age 45, but others run to 50"):
+        read("".join(rows))
+    assert len(read("".join([*rows, last_row]))) == 6
+    assert len(read("".join([*rows, rule]))) == 5
+
+    ssa = "Trustees Report\nYear,x,q(x),l(x)\n2030,0,0.01,1000\n2030,1,0.02,990\n2031,0,0.01,1000\n"
+    with pytest.warns(mg.DataWarning, match="cut short"):
+        read(ssa)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
-from mortglm._messages import label, listing
+from mortglm._messages import label, listing, warn
 from mortglm.io.age_basis import stated_age_basis
 from mortglm.io.assemble import ParsedTable, parse_sheet
 from mortglm.io.header_search import without_skipped_lines
@@ -192,6 +192,25 @@ class Page:
             elif line < self.header_line or line > data_lines[-1]:
                 lines.append(line)
         return lines
+
+    def warn_if_cut_short(self, frame: pd.DataFrame) -> None:
+        """Warn if the tables end at different ages, and no footer shows the text to be whole.
+
+        This is for publishers whose tables all have the same ages.
+        """
+        time = "cohort" if "cohort" in frame else "year"
+        keys = [name for name in ("sex", time) if name in frame]
+        if self.separator == "" or not keys:
+            return
+        last_line = self.data_lines()[-1]
+        if any(filled_cells(row) for line, row in self.rows.items() if line > last_line):
+            return
+        last_ages = frame.groupby(keys, observed=True)["age"].max()
+        if last_ages.min() < last_ages.max():
+            warn(
+                f"Some tables stop at age {last_ages.min():g}, but others run to "
+                f"{last_ages.max():g}. If the file was cut short, download it again."
+            )
 
     def year_of_column(self, position: int) -> float | None:
         """Return the year that heads a column, if one does."""
