@@ -141,3 +141,9 @@ def test_switching_a_publisher_off_is_offered_only_where_it_works(read):
     with pytest.raises(ValueError, match="publisher=None"):
         read(text)
     assert len(read(text, publisher=None)) == 2
+
+
+@pytest.mark.parametrize("case", [str.lower, str.upper])
+def test_whos_indicators_in_one_case(read, case):
+    text = ",,2030\nIndicator,Age Group,Male\nlx - alive,<1 year,1000\nnLx - lived,<1 year,990\n"
+    assert read(case(text))[["lx", "Lx"]].to_numpy().tolist() == [[1000, 990]]

@@ -16,6 +16,13 @@ _HEADERS = {
     "age": r"dim2|age ?group( \(display\))?",
     "value": r"factvaluenumeric|numeric",
 }
+_SYMBOLS = {symbol.lower(): symbol for symbol in ("nMx", "nqx", "lx", "ndx", "nLx", "Tx", "ex")}
+
+
+def _with_usual_case(indicator: str) -> str:
+    """Spell the symbol that starts an indicator as the WHO does, so that nLx differs from lx."""
+    symbol, dash, description = indicator.partition(" - ")
+    return _SYMBOLS.get(symbol.lower(), symbol) + dash + description
 
 
 def read_who(page: Page) -> ParsedTable:
@@ -27,6 +34,8 @@ def read_who(page: Page) -> ParsedTable:
                 names[position] = name
         if names.get(position) == "age":
             page.rewrite(position, lambda cell: cell.replace("&lt;", "<"))
+        if names.get(position) == "quantity":
+            page.rewrite(position, _with_usual_case)
     if "value" in names.values():
         return page.read(names, quantity_column="quantity", decimal=page.decimal_mark(names))
 
