@@ -55,7 +55,7 @@ def warn_of_qualifying_warnings(
     not_yearly = NOT_YEARLY.search(text)
     rates = [name for name in RATES if name in frame and name not in options.units]
     if not_yearly and rates:
-        remedy = factor_remedy(rates[0], unit_factors[rates[0]])
+        remedy = factor_remedy(rates[0], unit_factors.get(rates[0], 1))
         warn(f"The file says {not_yearly[0]!r}, but {rates[0]!r} was read as yearly. {remedy}")
 
 

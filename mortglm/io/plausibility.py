@@ -32,7 +32,7 @@ def check_values(frame: pd.DataFrame, unit_factors: dict[str, float], options: O
         if frame[name].isna().all():
             warn(f"Column {name!r} holds no numbers.")
             continue
-        factor = unit_factors[name]
+        factor = unit_factors.get(name, 1)  # an extra column may have a quantity's name
         if name != "improvement":
             _check_not_negative(frame[name], factor)
         if name == "qx" and options.units.get(name, 1) != 1:

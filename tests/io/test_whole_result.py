@@ -280,3 +280,8 @@ def test_the_ultimate_column_of_a_scale(read):
 @pytest.mark.parametrize("minus", ["-", "\u2212", "\u2013"])
 def test_the_minus_signs_of_printed_scales(read, minus):
     assert_allclose(read(f"age;improvement\n60;{minus}0,4%\n61;1%")["improvement"], [-0.004, 0.01])
+
+
+def test_a_commutation_column_with_the_name_of_a_quantity(read):
+    frame = read("age,qx,dx,nx\n60,0.01,100,600\n61,0.01,90,500\n62,0.01,80,410")
+    assert frame["qx"].tolist() == [0.01] * 3
