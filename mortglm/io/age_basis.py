@@ -79,10 +79,10 @@ def _basis_to_convert(table: RawTable) -> tuple[str, str | None]:
         if AGE_REACHED.search(normalize(text)):
             return "reached", text
 
-    birthday_warnings = [note for note in notes if _OTHER_BIRTHDAY.search(note)]
-    if birthday_warnings and not age_column.is_stated:
+    birthday_notes = [note for note in notes if _OTHER_BIRTHDAY.search(note)]
+    if birthday_notes and not age_column.is_stated:
         warn(
-            f"The remark {birthday_warnings[0][:80]!r} counts ages from another birthday than the "
+            f"The remark {birthday_notes[0][:80]!r} counts ages from another birthday than the "
             "last, but they were left as they stand. Say age_basis='nearest', 'next' or 'last'."
         )
     return "last", None

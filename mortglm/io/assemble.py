@@ -26,7 +26,7 @@ from mortglm.io.long_frame import (
     whole_as_integers,
 )
 from mortglm.io.notation import resolve_symbols, set_aside_commutation
-from mortglm.io.notes import warn_of_qualifying_warnings
+from mortglm.io.notes import warn_of_qualifying_notes
 from mortglm.io.numbers import (
     UNCALCULATED,
     UNCALCULATED_REMEDY,
@@ -76,7 +76,7 @@ def parse_sheet(sheet: Sheet, source_names: list[str], options: Options) -> Pars
     for table in tables:
         table.footnotes = footnotes  # one under one half of a folded table is meant for both
     parsed = combine([_assemble(table, source_names, options) for table in tables])
-    warn_of_qualifying_warnings(parsed.notes, parsed.frame, parsed.unit_factors, options)
+    warn_of_qualifying_notes(parsed.notes, parsed.frame, parsed.unit_factors, options)
     return parsed
 
 
@@ -97,7 +97,7 @@ def _assemble(table: RawTable, source_names: list[str], options: Options) -> Par
     lines = table.columns[0].cells.index
     headers = [column.text for column in table.columns]
     header_names = [column.name for column in table.columns]
-    notes = [*table.title, *table.footnotes, *_marked_year_warnings(table.columns)]
+    notes = [*table.title, *table.footnotes, *_marked_year_notes(table.columns)]
     uncalculated = _uncalculated_lines(table.columns)
 
     join_bounds(table.columns)
@@ -139,7 +139,7 @@ def _assemble(table: RawTable, source_names: list[str], options: Options) -> Par
     return ParsedTable(frame, notes, age_basis, are_widths_stated, unit_factors)
 
 
-def _marked_year_warnings(columns: list[Column]) -> list[str]:
+def _marked_year_notes(columns: list[Column]) -> list[str]:
     """Return a note of the years that carry a mark, as "2023 (p)" and "2023*" do."""
     labels = [column.text for column in columns if column.year]
     for column in columns:

@@ -13,7 +13,7 @@ from mortglm.io.files import FilePath, decode, read_bytes
 from mortglm.io.hmd_file import CONTENTS, HmdFile, parse_hmd
 from mortglm.io.labels import normalize
 from mortglm.io.long_frame import KEYS, LIFE_TABLE, overlaps, tidy
-from mortglm.io.notes import store_warnings
+from mortglm.io.notes import store_notes
 
 
 def read_hmd(
@@ -77,7 +77,7 @@ def read_hmd(
         # Within a year and an age the lower triangle, of the later cohort, comes first.
         frame = frame.sort_values("cohort", ascending=False)
     frame = tidy(frame, ["sex", time, "age"])
-    store_warnings(frame, chain.from_iterable(file.notes for file in files))
+    store_notes(frame, chain.from_iterable(file.notes for file in files))
     return frame
 
 

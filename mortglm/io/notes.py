@@ -24,7 +24,7 @@ _PARTIAL_YEAR = re.compile(
 )
 
 
-def store_warnings(frame: pd.DataFrame, notes: Iterable[str]) -> None:
+def store_notes(frame: pd.DataFrame, notes: Iterable[str]) -> None:
     """Set ``attrs["notes"]``, if there are any.
 
     They are one text, a note on each line, because pandas copies ``attrs`` at every operation.
@@ -35,7 +35,7 @@ def store_warnings(frame: pd.DataFrame, notes: Iterable[str]) -> None:
         frame.attrs["notes"] = "\n".join(distinct_lines)
 
 
-def warn_of_qualifying_warnings(
+def warn_of_qualifying_notes(
     notes: list[str], frame: pd.DataFrame, unit_factors: dict[str, float], options: Options
 ) -> None:
     """Warn of notes that say that rows are hidden, a year is partial, or rates are not yearly."""

@@ -24,7 +24,7 @@ from mortglm.io.header_search import find_header, split_text
 from mortglm.io.hmd_file import has_hmd_layout
 from mortglm.io.hmd_reader import read_hmd
 from mortglm.io.long_frame import finish
-from mortglm.io.notes import store_warnings
+from mortglm.io.notes import store_notes
 from mortglm.io.options import Keywords, Options
 from mortglm.io.publishers import PUBLISHERS
 from mortglm.io.publishers.page import Page
@@ -359,7 +359,7 @@ def _with_attrs(table: ParsedTable, source_attrs: Mapping[Any, Any]) -> pd.DataF
     frame = table.frame
     frame.attrs = deepcopy(dict(source_attrs))
     if "notes" not in frame.attrs:
-        store_warnings(frame, table.notes)
+        store_notes(frame, table.notes)
     if table.age_basis == EXACT:
         frame.attrs.pop("age_basis", None)
     elif table.age_basis is not None:

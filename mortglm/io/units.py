@@ -122,7 +122,7 @@ def _column_unit(
     if name not in (*COUNTS, *RATIOS):
         return None
     if column.unit is None:
-        return _unit_from_warnings(name, names, table)
+        return _unit_from_notes(name, names, table)
     if not _suits(column.unit, name):
         raise ValueError(
             f"The unit of column {column.text!r} does not suit {name}. Say what to multiply it "
@@ -139,7 +139,7 @@ def _suits(unit: Unit, name: str) -> bool:
     return (name in RATIOS and unit.kind != "count") or (name in COUNTS and unit.kind != "per")
 
 
-def _unit_from_warnings(name: str, names: set[str], table: RawTable) -> Unit | None:
+def _unit_from_notes(name: str, names: set[str], table: RawTable) -> Unit | None:
     """Take a unit from the title or a footnote, if it can only be meant for this quantity."""
     for note in [*table.title, *table.footnotes]:
         unit = unit_in(note)

@@ -15,7 +15,7 @@ from mortglm.io.age_basis import stated_age_basis
 from mortglm.io.assemble import ParsedTable, parse_sheet
 from mortglm.io.header_search import without_skipped_lines
 from mortglm.io.labels import SEX_WORDS, label_kind, normalize, parse_year
-from mortglm.io.notes import warn_of_qualifying_warnings
+from mortglm.io.notes import warn_of_qualifying_notes
 from mortglm.io.numbers import (
     DECIMAL_MARKS,
     UNCALCULATED,
@@ -165,7 +165,7 @@ class Page:
         table = parse_sheet(Sheet(self.sheet_name, self.rows.items, separator="\t"), [], options)
 
         notes = [", ".join(filled_cells(self.rows[line])) for line in note_lines]
-        warn_of_qualifying_warnings(notes, table.frame, table.unit_factors, options)
+        warn_of_qualifying_notes(notes, table.frame, table.unit_factors, options)
         age_basis = table.age_basis or stated_age_basis([*notes, *self.header])
         notes += table.notes
         for text, places in self.flagged_places(table.frame).items():
