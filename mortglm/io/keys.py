@@ -32,6 +32,7 @@ from mortglm.io.numbers import (
     NumberColumn,
     as_texts,
     factorize_cells,
+    is_zero_or_missing,
     map_cells,
 )
 from mortglm.io.options import Options
@@ -170,10 +171,10 @@ def _is_bare_age(text: str) -> bool:
     return span is not None and span.kind == "bare"
 
 
-def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
+def read_keys(keys: dict[str, Column], values: list[Column], options: Options) -> pd.DataFrame:
     """Parse the columns that identify a row, and leave out totals and rows of unknown keys."""
     lines = next(iter(keys.values())).cells.index
-    labels_by_key, is_kept = _select_rows(keys, lines, options)
+    labels_by_key, is_kept = _select_rows(keys, values, lines, options)
     keeps_all = is_kept.all()
     if not keeps_all:
         lines = lines[is_kept]
@@ -192,7 +193,7 @@ def read_keys(keys: dict[str, Column], options: Options) -> pd.DataFrame:
 
 
 def _select_rows(
-    keys: dict[str, Column], lines: pd.Index, options: Options
+    keys: dict[str, Column], values: list[Column], lines: pd.Index, options: Options
 ) -> tuple[dict[str, _Labels], Array]:
     """Return each key's labels, filled down and replaced, and mark the rows that are kept."""
     labels_by_key = {}
@@ -218,11 +219,22 @@ def _select_rows(
 
         has_unknown = is_kept & labels.where(is_unknown)
         if has_unknown.any():
-            warn(f"Left out the rows of unknown {name}, on lines {listing(lines[has_unknown])}.")
+            _warn_of_unknown_rows(name, lines[has_unknown], values)
         is_kept &= ~has_unknown
     if not is_kept.any():
         raise ValueError("No row is left once the totals and the unknowns are left out.")
     return labels_by_key, is_kept
+
+
+def _warn_of_unknown_rows(name: str, lines: pd.Index, values: list[Column]) -> None:
+    """Warn that rows with an unknown key are left out, unless they hold only zeros."""
+    has_value = np.zeros(len(lines), dtype=bool)
+    for column in values:
+        cells = column.cells[column.cells.index.isin(lines)]
+        is_empty = map_cells(cells, is_zero_or_missing, bool)
+        has_value |= lines.isin(cells.index[~is_empty])
+    if has_value.any():
+        warn(f"Left out the rows of unknown {name}, on lines {listing(lines[has_value])}.")
 
 
 def _filled_down(labels: _Labels) -> _Labels:
@@ -327,6 +339,8 @@ def key_values(
         bounds = _age_intervals(distinct_spans, options)
     else:
         bounds = intervals(distinct_spans)
+    if stated_widths is None:
+        _warn_of_unclear_end(name, bounds, options)
     pairs = [(np.nan, 1) if span is None else bounds[span] for span in spans]
     starts, widths = np.array(pairs, dtype=float).T
     starts = starts[codes]
@@ -337,6 +351,44 @@ def key_values(
         widths = _merge_widths(starts, widths, stated_widths, is_bare, options)
     width_name = "width" if name == "age" else f"{name}_width"
     return {name: starts, width_name: widths}
+
+
+def _warn_of_unclear_end(
+    name: str, bounds: dict[Span, tuple[float, float]], options: Options
+) -> None:
+    """Warn of a range such as 1950-1955, if no other label shows whether it includes its end."""
+    ranges = sorted(span for span in bounds if span.kind == "range")
+    if not ranges:
+        return
+    starts = {start for start, _ in bounds.values()}
+    for span in ranges:
+        _, width = bounds[span]
+        is_round = span.start % 5 == 0 and span.end - span.start in (5, 10)
+        includes_end = span.start + width > span.end
+        if not (is_round and includes_end) or span.end + 1 in starts:
+            return
+
+    stated_spans = _stated_spans(name, options)
+    unclear = [span for span in ranges if span not in stated_spans]
+    if not unclear:
+        return
+    start, end, _ = unclear[0]
+    as_written = f"{start:g}-{end:g}"
+    without_end = f"{start:g}-{end - 1:g}"
+    warn(
+        f"Took the {name} {as_written} to include {end:g}, so that it is {end - start + 1:g} years "
+        f"long. Say replace={{{name!r}: {{'<label>': {without_end!r}}}}} if it stops before "
+        f"{end:g}, or give {as_written!r} there to confirm it. If it is a header, give either "
+        "with columns=."
+    )
+
+
+def _stated_spans(name: str, options: Options) -> set[Key]:
+    """Return the ages or years that the keywords name."""
+    texts = [str(options.year), *options.replacements(name).values()]
+    for column_name in options.columns.values():
+        texts += str(column_name).split()
+    return {PARSERS[name](text) for text in texts}
 
 
 def _merge_widths(

@@ -188,3 +188,100 @@ def test_letters_are_no_quantities(read, header, marks):
 def test_letters_that_are_quantities(read):
     with pytest.raises(ValueError, match="quantity_column=2"):
         read("age,item,2030,2031\n60,D,5,6\n60,E,90,80", content="deaths")
+
+
+def scale(header, value):
+    return table(f"age,{header}", [(age, value) for age in range(60, 65)])
+
+
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [("improvement", -0.015), ("improvement (%)", -1.5), ("improvement", "-1.5%")],
+)
+def test_the_factor_that_changes_the_signs_keeps_the_unit(read, header, value):
+    with pytest.warns(mg.DataWarning, match="No improvement is positive") as caught:
+        read(scale(header, value))
+    factor = float(re.search(r"'improvement': (\S+)\}", str(caught[0].message))[1])
+    assert_allclose(read(scale(header, value), units={"improvement": factor})["improvement"], 0.015)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Monthly mortality rates per 1,000\nage,qx\n60,0.8\n61,0.9",
+        table("age,qx per 1000", [(age, 0.5) for age in range(85, 95)]),
+        table("age,qx (%)", [(age, 60) for age in range(20, 30)]),
+    ],
+)
+def test_the_factor_that_confirms_keeps_the_unit(read, text):
+    with pytest.warns(mg.DataWarning, match="file's own unit") as caught:
+        frame = read(text)
+    factor = float(re.search(r"(\S+) confirms it", str(caught[0].message))[1])
+    assert_allclose(read(text, units={"qx": factor})["qx"], frame["qx"])
+
+
+def test_a_factor_that_takes_a_probability_above_one(read):
+    with pytest.warns(mg.DataWarning, match="makes it 9.6"):
+        read("Monthly mortality rates per 1,000\nage,qx\n60,0.8", units={"qx": 12})
+
+
+def test_messages_quote_the_numbers_of_the_file(read):
+    text = "age,rate per 1000\n60,8\n61,-99"
+    with pytest.raises(ValueError, match=re.escape("replace={'rate': {'-99': None}}")):
+        read(text)
+    assert read(text, replace={"rate": {"-99": None}})["rate"].count() == 1
+    with pytest.raises(ValueError, match=r"Line 3: an improvement of -2 "):
+        read("age,improvement\n60,1.5\n61,-2")
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "width", "label", "shorter"),
+    [
+        ("year,age,deaths\n1950-1955,60,5", "year", "year_width", "1950-1955", "1950-1954"),
+        ("cohort,age,deaths\n1950-55,60,5", "cohort", "cohort_width", "1950-55", "1950-1954"),
+        ("age,deaths\n60-65,5", "age", "width", "60-65", "60-64"),
+    ],
+)
+def test_a_lone_range_that_may_stop_before_its_end(read, text, name, width, label, shorter):
+    with pytest.warns(mg.DataWarning, match=f"6 years long.*{shorter}"):
+        assert read(text)[width][0] == 6
+    assert read(text, replace={name: {label: shorter}})[width][0] == 5
+    assert read(text, replace={name: {label: label}})[width][0] == 6
+
+
+def test_a_lone_period_in_a_header(read):
+    text = "Deaths\nage,1950-1955\n60,5"
+    with pytest.warns(mg.DataWarning, match="6 years long"):
+        read(text)
+    assert read(text, columns={2: "1950-1954"})["year_width"][0] == 5
+    assert read(text, columns={2: "1950-1955"})["year_width"][0] == 6
+
+
+@pytest.mark.parametrize(
+    ("periods", "widths"),
+    [(["2018-2020"], [3]), (["2000-2009", "2010-2015"], [10, 6]), (["1950-1955", "1956"], [6, 1])],
+)
+def test_periods_whose_ends_are_clear(read, periods, widths):
+    text = table("year,age,deaths", [(period, 60, 5) for period in periods])
+    assert read(text)["year_width"].tolist() == widths
+
+
+def test_a_period_that_is_given_includes_its_end(read):
+    assert read("age,deaths\n60,5", year="2015-2020")["year_width"][0] == 6
+
+
+def test_the_ultimate_column_of_a_scale(read):
+    text = "Improvement (%)\nAge,2030,2031,Ultimate\n60,1.5,1.2,1"
+    with pytest.warns(mg.DataWarning, match="'Ultimate'.*not read with"):
+        read(text)
+    assert_allclose(read(text, columns={4: "2032"})["improvement"], [0.015, 0.012, 0.01])
+
+
+@pytest.mark.parametrize("minus", ["-", "\u2212", "\u2013"])
+def test_the_minus_signs_of_printed_scales(read, minus):
+    assert_allclose(read(f"age;improvement\n60;{minus}0,4%\n61;1%")["improvement"], [-0.004, 0.01])
+
+
+def test_a_commutation_column_with_the_name_of_a_quantity(read):
+    frame = read("age,qx,dx,nx\n60,0.01,100,600\n61,0.01,90,500\n62,0.01,80,410")
+    assert frame["qx"].tolist() == [0.01] * 3
