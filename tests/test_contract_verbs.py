@@ -26,6 +26,8 @@ LAST_YEAR = 2012
 AGES = np.arange(75, 90)
 BOTH = DENMARK.query("year >= 2001 and 75 <= age <= 89")
 MEN = BOTH.query("sex == 'male'")
+ADULTS = DENMARK.query("sex == 'male' and year >= 2001 and 35 <= age <= 89")
+OLDEST = DENMARK.query("sex == 'male' and year >= 2001 and 35 <= age <= 98")
 ALL_AGES = DENMARK.query("sex == 'male' and year >= 2008 and age <= 89")
 TREND = "deaths ~ age + I(year - 2012)"
 
@@ -98,31 +100,38 @@ KINDS = {
     "gompertz by sex": Kind(mg.Gompertz, f"{TREND} + sex", BOTH, POISSON, at=MALE),
     "gompertz by factors": law(mg.Gompertz, formula="deaths ~ C(age) + C(year)"),
     "gompertz negbin": law(mg.Gompertz, NEGBIN),
-    "makeham exact": law(mg.Makeham, integration="exact"),
+    "makeham exact": law(mg.Makeham, data=ADULTS, integration="exact"),
     "kannisto": law(mg.KannistoLogit),
     "kannisto ols": law(mg.KannistoLogit, OLS),
     "kannisto rates": law(
         mg.KannistoLogit, {}, ("rates alone",), formula="rate ~ age + I(year - 2012)"
     ),
-    "kannisto-makeham": law(mg.KannistoMakeham),
+    "kannisto-makeham": law(mg.KannistoMakeham, data=ADULTS),
     "beard": law(mg.Beard),
-    "perks": law(mg.PerksNLS),
+    "perks": law(mg.PerksNLS, data=OLDEST),
+    "perks by taylor": law(mg.PerksNLS, traits=("taylor", *NO_MAXIMUM), estimator="taylor"),
     "logit q": law(mg.LogitQ, BINOMIAL),
     "siler": whole_life(mg.Siler),
     "thiele": whole_life(mg.Thiele),
     "heligman-pollard": whole_life(mg.HeligmanPollard),
-    "shifted logistic": law(mg.ShiftedLogistic, formula="deaths ~ 1", makeham="1"),
+    "shifted logistic": law(mg.ShiftedLogistic, formula="deaths ~ 1", data=ADULTS, makeham="1"),
     "smooth": law(mg.Smooth, formula="deaths ~ ps(age) + I(year - 2012)"),
     "smooth surface": law(mg.Smooth, formula="deaths ~ wh(age, year, penalty=1000)"),
     "relative hazard": relational(mg.RelativeHazard),
     "relative hazard by chi2": relational(mg.RelativeHazard, traits=NO_MAXIMUM, estimator="chi2"),
-    "brass": relational(mg.Brass, BINOMIAL),
+    "relative hazard by ratio": relational(mg.RelativeHazard, traits=NO_MAXIMUM, estimator="ratio"),
+    "brass": relational(mg.Brass, BINOMIAL, standard_kind="rate"),
     "shifted standard": relational(mg.ShiftedStandard),
     "lives": lives(mg.Gompertz),
     "lives by counts": lives(mg.Gompertz, weights="count"),
     "lives by amounts": lives(mg.Gompertz, traits=("amounts",), amounts="amount"),
+    "lives by calendar year": lives(mg.Gompertz, "died ~ age + C(year // 1)"),
+    "smooth of lives": lives(
+        mg.Smooth, "died ~ ps(age, penalty=100) + I(year - 2012)", ("smooth of lives",)
+    ),
     "lives on a standard": lives(mg.RelativeHazard, "died ~ I(year - 2012)", standard=STANDARD),
     "lee-carter": surface(mg.LeeCarterPoisson),
+    "lee-carter smooth": surface(mg.LeeCarter, beta="ps(age)", kappa="ps(year)"),
     "lee-carter by sex": Kind(mg.LeeCarter, "deaths ~ sex", BOTH, POISSON, at=MALE),
     "lee-carter adjusted": surface(mg.LeeCarter, OLS, (*NO_MAXIMUM, "stages"), adjust="deaths"),
     "li-lee": Kind(
@@ -145,20 +154,29 @@ class Case(NamedTuple):
     kind: Kind
     res: object
 
-    def rows(self, ages=AGES, year=LAST_YEAR):
-        frame = pd.DataFrame({"age": ages, "year": year, "width": 1.0, **(self.kind.at or {})})
+    def rows(self):
+        frame = pd.DataFrame({"age": AGES, "year": self.time, "width": 1.0, **(self.kind.at or {})})
         if self.kind.model is mg.LinearLink:
-            frame["expectancy"] = self.res.expectancy[year]
+            frame["expectancy"] = self.res.expectancy[LAST_YEAR]
         return frame
 
-    def rates(self, ages=AGES, year=LAST_YEAR):
-        return self.res.predict(self.rows(ages, year)).to_numpy()
+    @property
+    def time(self):
+        """The last year. A fit to lives takes an exact time, so it gets the year's middle."""
+        return LAST_YEAR + 0.5 if self.kind.is_lives else LAST_YEAR
+
+    @property
+    def at(self):
+        return {} if self.kind.at is None else {"at": self.kind.at}
+
+    def rates(self):
+        return self.res.predict(self.rows()).to_numpy()
 
     def table(self):
-        return self.res.life_table(self.kind.at, year=LAST_YEAR)
+        return self.res.life_table(year=self.time, **self.at)
 
     def forecast(self, steps=10):
-        return self.res.forecast(steps, at=self.kind.at)
+        return self.res.forecast(steps, **self.at)
 
     def deaths(self):
         data = self.kind.data
@@ -239,14 +257,14 @@ def the_error_of_an_expectancy_is_that_of_the_delta_method(case):
 def a_table_can_be_closed(case):
     closed = mg.close_rates(case.table(), fit_ages=(80, 88), from_age=89).set_index("age")["rate"]
     assert closed.index[-1] == 120
-    assert_allclose(closed.loc[75:88], case.rates()[:-1], rtol=2e-3)
+    assert_allclose(closed.loc[75:88], case.table().rates.loc[75:88], rtol=1e-9)
 
 
 @verb("standard=")
 def deaths_as_a_fit_expects_have_a_ratio_of_one_against_it(case):
-    rows = case.rows().assign(exposure=1e4, deaths=1e4 * case.rates())
+    rows = case.rows().assign(year=LAST_YEAR, exposure=1e4, deaths=1e4 * case.rates())
     fund = mg.RelativeHazard.from_formula("deaths ~ 1", rows, **POISSON, standard=case.res).fit()
-    assert fund.smr()["ratio"].iloc[0] == pytest.approx(1, abs=2e-3)
+    assert fund.smr()["ratio"].iloc[0] == pytest.approx(1, abs=1e-6)
 
 
 # Futures.
@@ -265,14 +283,19 @@ def a_forecast_continues_the_fit(case):
 
 @verb("rates_conf_int")
 def forecast_limits_are_those_of_a_simulation(case):
-    limits = case.forecast().rates_conf_int(0.2).loc[(80, LAST_YEAR + 10)]
-    paths = case.res.simulate(10, nsim=1000, rng=1, at=case.kind.at).rates(80, year=LAST_YEAR + 10)
-    assert_within_factor(np.ptp(limits), np.ptp(paths.quantile([0.1, 0.9])), 1.5)
+    forecast = case.forecast()
+    limits = forecast.rates_conf_int(0.2).loc[(80, LAST_YEAR + 10)]
+    # Beside a random index, the limits leave out the error of the parameters.
+    draws_parameters = forecast.index_models.empty
+    paths = case.res.simulate(
+        10, nsim=1000, rng=1, parameter_uncertainty=draws_parameters, **case.at
+    ).rates(80, year=LAST_YEAR + 10)
+    assert_within_factor(np.ptp(limits), np.ptp(paths.quantile([0.1, 0.9])), 1.2)
 
 
 @verb("simulate")
 def simulated_paths_centre_on_the_forecast(case):
-    paths = case.res.simulate(10, nsim=200, rng=1, at=case.kind.at)
+    paths = case.res.simulate(10, nsim=200, rng=1, **case.at)
     values = paths.annuity(75, interest=0.03, term=10)
     central = case.forecast().annuity(75, interest=0.03, term=10)
     assert abs(values.median() - central) < 0.5 * values.std()
@@ -314,7 +337,9 @@ def the_likelihood_ratio_is_near_the_wald_statistic(case):
 
 @verb("score_test")
 def the_score_statistic_is_near_the_wald_statistic(case):
-    assert_within_factor(case.res.score_test(case.hypothesis()[0]).statistic, 4, 1.6)
+    # Renshaw-Haberman's likelihood is far from quadratic, so there the two tests differ more.
+    factor = 2.5 if case.kind.model is mg.RenshawHaberman else 1.6
+    assert_within_factor(case.res.score_test(case.hypothesis()[0]).statistic, 4, factor)
 
 
 @verb("profile_conf_int")
@@ -370,7 +395,7 @@ def the_chi_square_is_the_sum_over_the_cells(case):
 @verb("graduation_tests")
 def the_signs_are_those_of_the_residuals(case):
     table = mg.graduation_tests(case.res, min_expected=0)
-    assert table.loc["signs", "statistic"] == (case.res.resid_response > 0).sum()
+    assert table.loc["signs", "statistic"] == (case.res.resid_response > 1e-9).sum()
 
 
 @verb("actual_vs_expected")
@@ -419,7 +444,8 @@ def a_saved_fit_predicts_as_before(case):
 
 @verb("plot")
 def a_plot_draws_something(case):
-    figure = case.res.plot()
+    is_law = isinstance(case.res, mg.LawResults)
+    figure = case.res.plot(at={"year": LAST_YEAR}) if is_law else case.res.plot()
     assert any(axes.has_data() for axes in figure.axes)
     pyplot.close(figure)
 
@@ -436,22 +462,27 @@ def a_residual_plot_draws_something(case):
 
 class Refusal(NamedTuple):
     trait: str
-    verbs: list
     words: str  # a pattern for the error's message
-
-
-def read_refusals():
-    page = (Path(__file__).parent.parent / "docs" / "verbs.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (.*?) \| (`.*?) \| .* \|$", page.split("## Refusals")[1], re.MULTILINE)
-    return [
-        Refusal(TRAITS[models][0], re.findall("`(.*?)`", verbs), TRAITS[models][1])
-        for models, verbs in rows
-    ]
+    verbs: list
 
 
 # The models as the manual's table names them: their trait, and what the error must say.
-TRAITS = {}
-REFUSALS = []
+TRAITS = {
+    "`ConvergingTrend`": ("ConvergingTrend", "no parameters|no likelihood"),
+    "`ConvergingTrend`, in fitted years": ("ConvergingTrend", "its smoothing|no sampling error"),
+    "estimators that maximise no likelihood": ("no maximum", "finds the maximum|is found"),
+    "estimators in stages": ("stages", "in stages"),
+    '`estimator="taylor"`': ("taylor", "two regressions"),
+    "smooths of individual lives": ("smooth of lives", "not individual lives"),
+    "rates without an exposure": ("rates alone", "exposure="),
+    "individual lives": ("lives", "not individual lives"),
+}
+PAGE = (Path(__file__).parent.parent / "docs" / "verbs.md").read_text(encoding="utf-8")
+LIST_OF_VERBS, TABLE_OF_REFUSALS = PAGE.split("## Refusals")
+REFUSALS = [
+    Refusal(*TRAITS[models], re.findall("`(.*?)`", verbs))
+    for models, verbs in re.findall(r"^\| ([^|]*) \| (`[^|]*) \|", TABLE_OF_REFUSALS, re.MULTILINE)
+]
 
 
 @pytest.mark.parametrize("verb_name", VERBS)
@@ -473,6 +504,5 @@ def test_every_public_model_is_of_some_kind():
 
 
 def test_the_manual_lists_every_verb_and_no_other():
-    page = (Path(__file__).parent.parent / "docs" / "verbs.md").read_text(encoding="utf-8")
-    assert [name for name in VERBS if f"`{name}`" not in page.split("## Refusals")[0]] == []
+    assert [name for name in VERBS if f"`{name}`" not in LIST_OF_VERBS] == []
     assert {name for refusal in REFUSALS for name in refusal.verbs} <= VERBS.keys()

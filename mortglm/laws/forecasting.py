@@ -117,6 +117,11 @@ class _ForecastRows:
         n_years = len(self.years)
         levels_by_year = {}
         for name in _categorical_columns(structure, n_years):
+            if self.is_of_lives:  # the year runs along each life, as in C(year // 1)
+                if name == self._year_column:
+                    middles = self.years + calendar_years.MID_YEAR
+                    levels_by_year[name] = pd.Series(middles, index=self.years)
+                continue
             distinct_pairs = frame[list({name, self._year_column})].drop_duplicates()
             if len(distinct_pairs) == n_years:
                 row_years = frame[self._year_column].to_numpy()

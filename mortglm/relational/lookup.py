@@ -170,7 +170,13 @@ class StandardLookup:
             absent = frame[is_absent]
             keys = self.keys(absent)
             gaps = self._describe_gaps(table, keys, self.ages(absent), self.widths(absent))
-            raise ValueError(f"The standard lacks {gaps}. Extend it, or keep to what it covers.")
+            remedy = "Extend it, or keep to what it covers."
+            if (self.widths(absent) < table.width_at(self.ages(absent)) - AGE_TOLERANCE).any():
+                remedy += (
+                    " Its age groups are wider than these rows: split its data with "
+                    'mg.ungroup_ages, or pass a law or a smooth with integration="exact".'
+                )
+            raise ValueError(f"The standard lacks {gaps}. {remedy}")
         return hazards
 
     def _hazards_from_column(self, frame: pd.DataFrame) -> Array:

@@ -4,9 +4,8 @@ import pandas as pd
 
 from mortglm.base.access import Setup
 from mortglm.fitting.fit import Fit
-from mortglm.samples.design import Design
 from mortglm.samples.formulas import names_in
-from mortglm.samples.smooths import AnyDesign
+from mortglm.samples.smooths import AnyDesign, build_design
 from mortglm.surfaces.structure import SurfaceStructure
 
 
@@ -53,7 +52,7 @@ def _surface_can_predict(fit: Fit, structure: SurfaceStructure, future: pd.DataF
         if "bs" in names_in(formula).callables and "upper_bound" not in formula:
             return False
         fitted_cells = pd.DataFrame(structure.cell_columns(fit.sample.frame))
-        design = Design(formula, fitted_cells, fit.sample.source.environment)
+        design = build_design(formula, fitted_cells, fit.sample.source)
         if _has_new_levels(design, future_cells):
             return False
     return True

@@ -33,8 +33,8 @@ CURVES = [
     (mg.Smooth, "ps(age) + year", {}),
     (mg.Smooth, "wh(age) + year", {}),
     (mg.CairnsBlakeDowd, "1", {}),
-    (mg.RelativeHazard, "age + year", {"standard": WOMEN}),
-    (mg.RelativeHazard, "C(age) + year", {"standard": WOMEN}),
+    (mg.RelativeHazard, "age + year", {"standard": WOMEN, "confirm": "standard"}),
+    (mg.RelativeHazard, "C(age) + year", {"standard": WOMEN, "confirm": "standard"}),
 ]
 FACTORS = [(mg.Gompertz, "C(age) + year", {}), (mg.LeeCarterPoisson, "1", {})]
 

@@ -28,8 +28,19 @@ from tests.catalogue import DENMARK, EXAMPLES, STANDARD, fitted
 RECORD = Path(__file__).with_name("numbers.json")
 VALUES_KEPT = 6
 DIGITS_KEPT = 10
-# The released paths of these fits were too narrow: they left out the error of extrapolating.
-CORRECTED_PATHS = {"whittaker surface"}
+# The released results that were wrong.
+CORRECTED = {
+    # The paths left out the error of extrapolating the smooth.
+    "whittaker surface": {
+        "simulation",
+        "simulated annuity",
+        "simulated book",
+        "simulated life expectancy",
+    },
+    # Past the last fitted age, the splines did not go on in a straight line.
+    "lives smooth": {"annuity", "life expectancy"},
+    "splines by sex": {"annuity", "life expectancy"},
+}
 TOLERANCE = 1e-6  # relative to each value
 FLOOR = 1e-9  # relative to the largest value of its quantity, for those that are nearly zero
 
@@ -165,7 +176,7 @@ def write_record(record):
 def test_the_released_numbers_have_not_moved(name):
     current = measure(name)
     for quantity, released in read_record()[name].items():
-        if name in CORRECTED_PATHS and quantity.startswith(("simulated", "simulation")):
+        if quantity in CORRECTED.get(name, ()):
             continue
         floor = FLOOR * np.abs(np.nan_to_num(released)).max()
         assert_allclose(current[quantity], released, rtol=TOLERANCE, atol=floor, err_msg=quantity)

@@ -79,10 +79,10 @@ def test_a_life_far_into_the_open_group_is_named():
 
 def test_a_standard_is_one_set_of_rates():
     trend = fit()
-    for standard in trend, trend.simulate(2, nsim=5):
-        with pytest.raises(ValueError, match=r"Pass a fit's forecast\(steps\)"):
-            fit(model=mg.RelativeHazard, standard=standard)
-    assert abs(fit(model=mg.RelativeHazard, standard=trend.forecast(1)).params.iloc[0]) < 0.01
+    with pytest.raises(ValueError, match=r"Pass a fit's forecast\(steps\)"):
+        fit(model=mg.RelativeHazard, standard=trend.simulate(2, nsim=5))
+    for standard in trend, trend.forecast(1):
+        assert abs(fit(model=mg.RelativeHazard, standard=standard).params.iloc[0]) < 0.01
 
 
 def test_a_standard_is_saved_without_its_sampling_error():
