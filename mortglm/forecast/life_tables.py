@@ -21,7 +21,7 @@ from mortglm.forecast.projection import (
     life_expectancy_of,
 )
 from mortglm.schedules.ages import integers_if_whole
-from mortglm.schedules.schedule import Schedule
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.life_table_base import with_population
 
@@ -51,15 +51,31 @@ def first_age_of_cohorts(projection: Projection, cohort: ArrayLike) -> float:
 
 
 def build_life_table(
-    projection: Projection, age: float, until: float | None, times: Times
+    projection: Projection,
+    age: float,
+    until: float | None,
+    times: Times,
+    *,
+    cuts_last_interval: bool = False,
 ) -> LifeTable:
-    """Return a table from `age` to `until` for each time, and for each path if there are many."""
+    """Return a table from `age` to `until` for each time, and for each path if there are many.
+
+    The interval that holds `until` stays whole, unless `cuts_last_interval`.
+    """
     lines = checked_lifelines(projection, age, until, times.labels)
     projection.source.check_size(
         _NUMBERS_PER_AGE * len(lines[0].ages) * len(lines),
         "fewer years or ages of tables, or for life_expectancy() or annuity(), which keep none",
     )
-    tasks = [(_rates_and_ax, line) for line in lines]
+    stop = None
+    last_width = lines[0].widths[-1]
+    width_to_until = lines[0].stop - lines[0].widths[:-1].sum()
+    is_inside = width_to_until < last_width - AGE_TOLERANCE
+    if cuts_last_interval and is_inside and lines[0].stop > lines[0].start + AGE_TOLERANCE:
+        stop = lines[0].stop
+        last_width = width_to_until
+
+    tasks = [(partial(_rates_and_ax, stop=stop), line) for line in lines]
     values = projection.source.run(partial(evaluate_on_paths, tasks))
     ages = pd.Index(integers_if_whole(lines[0].ages), name="age")
     labels = projection.source.table_labels(None if times.is_scalar else times.labels)
@@ -72,12 +88,14 @@ def build_life_table(
     rates = by_age_and_table(values[:, :, 0])
     has_ax = values.shape[2] > 1
     ax = by_age_and_table(values[:, :, 1]) if has_ax else "constant"
-    tables = LifeTable.from_rates(rates, ax=ax, last_width=lines[0].widths[-1])
+    tables = LifeTable.from_rates(rates, ax=ax, last_width=last_width)
     return with_population(tables, projection.projector.population)
 
 
-def _rates_and_ax(schedule: Schedule, line: Lifeline) -> Array:
+def _rates_and_ax(schedule: Schedule, line: Lifeline, stop: float | None) -> Array:
     """Return m_x, and a_x unless the hazard is piecewise constant: paths by columns by ages."""
+    if stop is not None:
+        schedule, _ = schedule.between(0.0, stop)
     columns = [schedule.mx]
     if schedule.given_ax is not None:
         columns.append(schedule.given_ax)

@@ -70,7 +70,8 @@ class ProjectedTables(Generic[Single, Several]):
         year, cohort : int or list of int, optional
             As in `life_expectancy`.
         age : float, optional
-            The table's first age. By default the youngest for which there are rates.
+            The table starts with the interval that holds this age. By default the youngest for
+            which there are rates.
         until : float, optional
             The age at which to stop, which shortens the horizon that a cohort needs.
 
@@ -83,7 +84,9 @@ class ProjectedTables(Generic[Single, Several]):
             age = life_tables.first_age_of_cohorts(self._projection, cohort)
         times = read_times(year, cohort, default=self.years)
         first_age = float(self.ages[0]) if age is None else require_number("age", age)
-        return life_tables.build_life_table(self._projection, first_age, until, times)
+        return life_tables.build_life_table(
+            self._projection, first_age, until, times, cuts_last_interval=True
+        )
 
     # fmt: off
     @overload

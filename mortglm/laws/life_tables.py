@@ -13,6 +13,7 @@ from mortglm._messages import WarningRecord, issue_warnings, label, warn
 from mortglm._typing import Array
 from mortglm.fitting.covariance import Covariance
 from mortglm.fitting.fit import Fit
+from mortglm.forecast.life_tables import read_until
 from mortglm.inference.prediction import PredictionRows, extrapolation_errors
 from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.parameter_tables import GivenParams, fit_attribute
@@ -22,7 +23,7 @@ from mortglm.laws.table_rows import TableExtent, TableRows
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At
 from mortglm.schedules.ages import equal_groups
-from mortglm.schedules.schedule import Schedule
+from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable, with_sampling
@@ -78,16 +79,28 @@ def fitted_life_table(
         keeps_q=keeps_q,
         last_width=last_width,
     )
+    schedule = schedule_and_truncation(table)[0]
+    table = _cut_at(table, read_until(extent.until))
     if params is not None:  # given parameters have no sampling error
         return table
 
     own_rows = rows_by_call[0]  # `_tabulate` asks first for the table's own age groups
-    schedule = schedule_and_truncation(table)[0]
     linearise = partial(
         _linearise, fit, own_rows, ages, schedule, is_exact=is_exact, keeps_q=keeps_q
     )
     table = with_sampling(table, FitSampling.lazily(linearise))
     return with_population(table, population_of(sample, structure.variables, at))
+
+
+def _cut_at(table: LifeTable, until: float) -> LifeTable:
+    """Return the table with its last interval ended at `until`, if that age lies within it."""
+    schedule, is_truncated = schedule_and_truncation(table)
+    stop = until - table.ages[0]
+    if not stop < schedule.span - AGE_TOLERANCE:
+        return table
+    schedule, _ = schedule.between(0.0, stop)
+    grid = Grid(schedule.mx, table.ages, table.labels)
+    return LifeTable(grid, schedule, table.ax_rule, is_truncated)
 
 
 def _linearise(

@@ -56,7 +56,10 @@ class TableRows:
         self.labels = labels_by_time(self._populations.labels, time_labels)
 
     def age_groups(self, extent: TableExtent) -> tuple[Array, Array, float | None]:
-        """Return the starts and widths of the tables' age groups, and their ``last_width``."""
+        """Return the starts and widths of the tables' age groups, and their ``last_width``.
+
+        The group that holds ``until`` is the last, and is whole.
+        """
         sample = self._sample
         first_age = self._default_first_age() if extent.age is None else extent.age
         ages, widths = self._structure.age_groups(sample, first_age, extent.to_age)
@@ -76,7 +79,7 @@ class TableRows:
                 f"until is an age, and cannot be {msg.label(until)} at age {msg.label(first_age)}."
             )
         n_groups = np.count_nonzero(ages < until - AGE_TOLERANCE)
-        if len(ages) > 0 and until <= ages[-1] + widths[-1] and widths[n_groups - 1] < np.inf:
+        if n_groups > 0 and until < np.inf and until <= ages[-1] + widths[-1]:
             return ages[:n_groups], widths[:n_groups], widths[n_groups - 1]
         if last_width is None and len(ages) > 0 and self._structure.is_open_at(sample, ages[-1]):
             last_width = np.inf
