@@ -153,6 +153,9 @@ class ComparisonMixin(LifeTableBase):
         with warning_once():
             ex = self.life_expectancy(ages, until).to_numpy().reshape(len(ages), -1)
             other_ex = other.life_expectancy(ages, until).to_numpy().reshape(len(ages), -1)
+        # Nobody lives beyond the end of a closed table that is shorter than others of its set.
+        ex = np.vstack([ex[:1], np.where(np.isnan(ex[1:]), 0, ex[1:])])
+        other_ex = np.vstack([other_ex[:1], np.where(np.isnan(other_ex[1:]), 0, other_ex[1:])])
         other_schedule, _ = schedule_and_truncation(other)
         times = ages.astype(float) - other.ages[0]
         other_lx = other_schedule.survival(times, start=times[0]).T

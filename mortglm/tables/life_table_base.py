@@ -204,12 +204,23 @@ class LifeTableBase:
         """Call ``function(start time, *options)`` for each age, and label the results.
 
         Each of the `options` has a value for each age, and `function` returns one for each table.
-        Equal arguments are evaluated only once.
+        Equal arguments are evaluated only once. A closed table that ends before others has NaN
+        at the ages beyond its end.
         """
-        cases, case_of_age = distinct_cases(self._start_times(age), *options)
+        starts = self._start_times(age)
+        cases, case_of_age = distinct_cases(starts, *options)
         n_tables = len(self._schedule.mx)
         values = np.reshape([function(*case) for case in cases], (-1, n_tables))
-        return label_by_life_and_table(self.labels, values[case_of_age], age_index(age))
+        values = values[case_of_age]
+        if self._grid.last_positions is not None:
+            values[starts[:, None] >= self._own_spans(self._grid.last_positions)] = np.nan
+        return label_by_life_and_table(self.labels, values, age_index(age))
+
+    def _own_spans(self, last_positions: Array) -> Array:
+        """Return the time at which each table ends; ``inf`` if an open group carries it on."""
+        schedule = self._schedule
+        all_die = schedule.qx[np.arange(len(last_positions)), last_positions] == 1
+        return np.where(all_die, np.cumsum(schedule.widths)[last_positions], np.inf)
 
     def _start_times(self, age: ArrayLike | None) -> Array:
         """Check ages, and return them as times since the table's first age."""

@@ -148,3 +148,15 @@ def test_a_cohort_is_regrouped_across_its_years():
     grouped = mg.regroup_ages(cohort(1940), 10)
     assert grouped.age.tolist() == list(range(40, 111, 10))
     assert grouped.deaths[0] == pytest.approx(cohort(1940).deaths[:10].sum())
+
+
+def test_a_shorter_closed_table_has_no_values_beyond_its_end():
+    frames = [table(2000, 100, ends_at_one=True), table(2001, 110, ends_at_one=True)]
+    tables = mg.LifeTable.from_frame(pd.concat(frames)[["year", "age", "qx"]])
+    assert_allclose(tables.life_expectancy(100)[2000], 0.5)
+    for beyond in (tables.life_expectancy(101), tables.annuity(105, interest=0.02)):
+        assert beyond.isna().tolist() == [True, False]
+    assert np.isnan(tables[2000].survival(103, until=104))
+
+    gap = tables[2000].life_expectancy(40) - tables[2001].life_expectancy(40)
+    assert_allclose(tables[2000].decompose(tables[2001]).to_numpy().sum(), gap)
