@@ -14,6 +14,7 @@ from mortglm._messages import MAX_LIFESPAN
 from mortglm._typing import Array
 from mortglm.closing.composite_link import split_counts
 from mortglm.closing.stable_population import last_group_shares
+from mortglm.exposure.shared_exposure import is_cause_column, names_all_causes
 from mortglm.tables.grid import COUNTS
 from mortglm.tables.inputs import read_long_frame
 from mortglm.tables.long_frame import (
@@ -57,6 +58,8 @@ class _GroupedTable(NamedTuple):
         By single age, if the user gave it.
     other_counts : dict of array
         Populations and births by group, under the names of their columns.
+    all_cause_deaths : array or None
+        By group, if this table is one of several causes of death among the same people.
     """
 
     starts: Array
@@ -66,6 +69,7 @@ class _GroupedTable(NamedTuple):
     exposure: Array | None
     exposure_by_age: Array | None
     other_counts: dict[str, Array]
+    all_cause_deaths: Array | None = None
 
     @property
     def is_open(self) -> bool:
@@ -136,7 +140,8 @@ def ungroup_ages(
     -----
     The split of an open group that starts below 80 is a guess, and draws a warning; with
     `exposure`, only that of one below 60. The exposure of one below 75 is spread as in a stable
-    population that has its death rate. Populations and births are each split alone: rename a
+    population that has its death rate: that of all causes, if a column is named as holding causes
+    (see `regroup_ages`). Populations and births are each split alone: rename a
     population to ``exposure`` if the deaths are to follow it.
     """
     data, keys = read_long_frame(data, by, age, width, whole_tables=False)
@@ -151,12 +156,13 @@ def ungroup_ages(
     exposures = None if exposure is None else _SingleAgeExposures(exposure, keys, age, width)
     frames = [frame.sort_values(age) for _, frame in data.groupby(table_codes)]
     tables = [_read_table(frame, exposures, to_age, age, width) for frame in frames]
+    first_rows = pd.concat([frame.iloc[:1] for frame in frames])
+    tables = _with_all_cause_deaths(tables, first_rows[keys])
     tasks = [(table,) for table in tables]
     splits = list(
         parallel.run(_split_table, tasks, n_jobs=n_jobs, progress=progress, label="Ungrouping")
     )
 
-    first_rows = pd.concat([frame.iloc[:1] for frame in frames])
     result = _to_long_frame(first_rows[with_period_widths(data, keys)], tables, splits, age, width)
     _warn_if_not_converged(splits, labels)
     _warn_if_infants_are_grouped(tables)
@@ -278,6 +284,36 @@ def _read_table(
     return _GroupedTable(starts, ages, ends[-1], deaths, exposure, exposure_by_age, other_counts)
 
 
+def _with_all_cause_deaths(
+    tables: list[_GroupedTable], key_values: pd.DataFrame
+) -> list[_GroupedTable]:
+    """Give the causes of death of one population their total, so that they split one exposure.
+
+    `key_values` has a row for each table.
+    """
+    causes = [name for name in key_values if is_cause_column(name)]
+    if not causes:
+        return tables
+    population_codes, _ = factorize_tables(
+        key_values, [name for name in key_values if name not in causes]
+    )
+    is_total = [all(map(names_all_causes, labels)) for labels in key_values[causes].to_numpy()]
+
+    deaths_by_population: dict[Hashable, dict[int, Array]] = {}
+    for position, table in enumerate(tables):
+        if table.deaths is not None and table.exposure is not None:
+            population = (population_codes[position], *table.starts, table.exposure.tobytes())
+            deaths_by_population.setdefault(population, {})[position] = table.deaths
+
+    tables = list(tables)
+    for deaths in deaths_by_population.values():
+        totals = [deaths[position] for position in deaths if is_total[position]]
+        all_cause_deaths = totals[0] if totals else np.sum(list(deaths.values()), axis=0)
+        for position in deaths:
+            tables[position] = tables[position]._replace(all_cause_deaths=all_cause_deaths)
+    return tables
+
+
 def _read_groups(frame: pd.DataFrame, age: str, width: str) -> tuple[Array, Array]:
     """Return the ages at which the groups start and end. They must be whole, and leave no gap."""
     starts = read_numbers(frame, age, allow_missing=False)
@@ -354,8 +390,9 @@ def _split_exposure(exposure: Array, group: Array, table: _GroupedTable) -> tupl
     """Split exposures; return them, and whether the fit converged."""
     in_last = group == group[-1]
     shares = None
-    if table.deaths is not None and table.splits_old_age_from(_STABLE_START):
-        shares = last_group_shares(table.starts, table.end, table.deaths, exposure, in_last.sum())
+    deaths = table.deaths if table.all_cause_deaths is None else table.all_cause_deaths
+    if deaths is not None and table.splits_old_age_from(_STABLE_START):
+        shares = last_group_shares(table.starts, table.end, deaths, exposure, in_last.sum())
     by_age, converged = _split_people(exposure, group, table)
     if shares is not None:
         by_age[in_last] = exposure[-1] * shares

@@ -20,6 +20,10 @@ _POPULATION_COLUMNS = ("sex", "year", "cohort")
 # A word of a column's name, and a value in that column that stands for all causes together.
 _CAUSE_NAME = re.compile(r"(?<![a-z])(causes?|icd|cod|ucod|decrement)(?![a-z])")
 _ALL_CAUSES = re.compile(r"(all|total)([ _-]?(causes?|deaths))?")
+HOW_TO_ADD_CAUSES = (
+    'add them up first with mg.regroup_ages(data, by=[...], shared_exposure="<column>"), which '
+    "counts their exposure once, and leave that column out of by="
+)
 _HOW_TO_SAY = (
     "If they are deaths among the same people, such as causes of death, name the column that tells "
     "them apart in shared_exposure=, or give True. If they are separate populations, give "
@@ -66,9 +70,15 @@ def repeated_exposures(
                 f"shared_exposure=False, or give all causes of death the same {column}."
             )
             return np.zeros(len(data), dtype=bool)
+        check_rows(
+            data,
+            _stray_exposures(rows[is_exposed]).reindex(rows.index, fill_value=False).to_numpy(),
+            f"Column {column!r} is shared by the values of {listing(causes)} at most ages, but not",
+            f"Give all causes of death the same {column}, or keep populations apart with by=.",
+        )
         _warn_of_totals(data, causes)
 
-    if shared is None and _seem_shared(rows[is_exposed & ~is_repeat]):
+    if shared is None and seem_shared(rows[is_exposed & ~is_repeat]):
         warn(f"Rows of one age have the same {column}, which is added up for each. {_HOW_TO_SAY}")
     return is_repeat
 
@@ -79,12 +89,17 @@ def _cause_columns(data: pd.DataFrame, kept: list[str], shared: SharedExposure) 
         return []
     if shared is None:
         others = [name for name in data.columns if name not in kept and name not in QUANTITIES]
-        return [name for name in others if _CAUSE_NAME.search(_separate_words(str(name)))]
+        return [name for name in others if is_cause_column(name)]
     if not isinstance(shared, Sequence):
         raise TypeError(f"shared_exposure must be True, False or column names, not {shared!r}.")
     names = [shared] if isinstance(shared, str) else list(shared)
     require_columns(data, *names)
     return [name for name in names if name not in kept]
+
+
+def is_cause_column(name: object) -> bool:
+    """Whether a column's name says that it holds causes of death."""
+    return _CAUSE_NAME.search(_separate_words(str(name))) is not None
 
 
 def _separate_words(name: str) -> str:
@@ -120,10 +135,22 @@ def _differ_by_cause(rows: pd.DataFrame, is_repeat: Array) -> bool:
     return bool(differs.sum() > has_several_causes.sum() / 2)
 
 
+def _stray_exposures(rows: pd.DataFrame) -> pd.Series:
+    """Mark the cells with several exposures, in tables where no cause comes twice at an age."""
+    cell = ["table", "age"]
+    has_populations = rows.duplicated([*cell, "cause"]).groupby(rows["table"]).transform("any")
+    return (rows.groupby(cell)["exposure"].transform("nunique") > 1) & ~has_populations
+
+
+def names_all_causes(value: object) -> bool:
+    """Whether a label, such as "Total", stands for all causes together."""
+    return _ALL_CAUSES.fullmatch(str(value).strip().lower()) is not None
+
+
 def _warn_of_totals(data: pd.DataFrame, causes: list[str]) -> None:
     for name in causes:
         values = data[name].unique()
-        totals = [value for value in values if _ALL_CAUSES.fullmatch(str(value).strip().lower())]
+        totals = [value for value in values if names_all_causes(value)]
         if totals and len(values) > 1:
             warn(
                 f"Column {name!r} holds {totals[0]!r} beside single causes, whose deaths are then "
@@ -131,9 +158,10 @@ def _warn_of_totals(data: pd.DataFrame, causes: list[str]) -> None:
             )
 
 
-def _seem_shared(rows: pd.DataFrame) -> bool:
+def seem_shared(rows: pd.DataFrame) -> bool:
     """Whether the rows of each age have equal exposures too regularly for chance.
 
+    `rows` has codes in "table" and "age", and the column "exposure".
     Equal exposures that are also the same at all ages are those of an experiment or a simulation.
     """
     rows = rows[rows.duplicated(["table", "age"], keep=False)]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.exposure.shared_exposure import HOW_TO_ADD_CAUSES, seem_shared
 from mortglm.samples.design import row_hashes
 from mortglm.samples.open_groups import LAW_LACKS
 from mortglm.samples.plausibility import exposure_hint
@@ -69,7 +70,8 @@ def warn_of_repeats(sample: Sample, *columns: Array) -> None:
     sums = np.sort(sum(np.cos(position) * column for position, column in enumerate(columns)))
     if (sums[1:] > sums[:-1]).all():
         return
-    is_repeat = pd.Index(row_hashes(sample.groups, *columns)).duplicated()
+    cells = row_hashes(sample.groups, *columns)
+    is_repeat = pd.Index(cells).duplicated()
     if not is_repeat.any():
         return
 
@@ -79,12 +81,28 @@ def warn_of_repeats(sample: Sample, *columns: Array) -> None:
         is_repeat_in_one_sex = pd.Index(row_hashes(sample.groups, sexes, *columns)).duplicated()
         if is_repeat_in_one_sex.sum() < is_repeat.sum():
             advice = "Both sexes are in the data: select one"
-    msg.warn(
+    text = (
         "Repeated age-year cells that the formula does not tell apart, in "
-        f"{msg.rows(sample.frame.index[is_repeat])}, are fitted as one population.",
-        kind="repeated cells",
-        remedy=f"{advice}, or add what distinguishes the rows to the formula.",
+        f"{msg.rows(sample.frame.index[is_repeat])}, are fitted as one population."
     )
+    remedy = f"{advice}, or add what distinguishes the rows to the formula."
+    if _look_like_causes(sample, cells):
+        text += (
+            " They repeat one exposure, as causes of death do, so the fitted rate is the mean of "
+            "their rates and not the sum."
+        )
+        remedy = f"If they are causes, {HOW_TO_ADD_CAUSES}. Otherwise: {remedy}"
+    msg.warn(text, kind="repeated cells", remedy=remedy)
+
+
+def _look_like_causes(sample: Sample, cells: Array) -> bool:
+    """Whether the rows of each cell have one exposure but different deaths."""
+    if not sample.has_exposure:
+        return False
+    exposure = sample.numbers("exposure" if "exposure" in sample.roles else "offset")
+    rows = pd.DataFrame({"table": sample.groups, "age": cells, "exposure": exposure})
+    is_copy = rows.assign(deaths=sample.numbers("response")).duplicated()
+    return bool(is_copy.sum() < rows.duplicated().sum()) and seem_shared(rows)
 
 
 def _non_negative_numbers(sample: Sample, role: str) -> Array:

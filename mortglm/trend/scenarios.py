@@ -15,6 +15,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.exposure.shared_exposure import HOW_TO_ADD_CAUSES
 from mortglm.forecast.projector import common_step
 from mortglm.samples.counts import deaths_and_person_years
 from mortglm.samples.periods import period_length
@@ -155,7 +156,8 @@ def _require_one_population(sample: Sample, cell_codes: Array) -> None:
         "age",
         "repeats within a year",
         "ConvergingTrend takes one population, such as one sex: select it, fit each in a loop "
-        "over data.groupby(...), or add up their deaths and exposures by year and age.",
+        "over data.groupby(...), or add up their deaths and exposures by year and age. If the rows "
+        f"are causes of death, {HOW_TO_ADD_CAUSES}.",
     )
 
 
