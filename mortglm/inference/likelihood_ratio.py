@@ -171,18 +171,22 @@ def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[Likeli
     warn_if_unconverged(fits, "the test does not compare two maxima and may mislead")
 
     is_robust = any(fit.options.is_robust for fit in fits)
+    robust_tests: list[LikelihoodRatioTest | None] = [None] * len(nestings)
     if is_robust and asymptotic:
         robust_tests = _rao_scott_tests(fits, nestings)
-        if robust_tests is not None:
-            return robust_tests
+        if None not in robust_tests:
+            return [test for test in robust_tests if test is not None]
 
     scale, df_denom = _common_scale(fits)
     notes = _overdispersion_notes(fits) if scale is None or is_robust else []
     scale = scale or 1.0
 
     tests = []
-    for (small, large), nesting in zip(pairwise(fits), nestings, strict=True):
-        if nesting.null_params is None:
+    steps = zip(pairwise(fits), nestings, robust_tests, strict=True)
+    for (small, large), nesting, robust_test in steps:
+        if robust_test is not None:
+            tests.append(robust_test)
+        elif nesting.null_params is None:
             tests.append(_chi_square_test(small, large, nesting, scale, df_denom, notes))
         else:
             tests.append(_smooth_test(small, large, nesting.null_params, scale, df_denom, notes))
@@ -262,29 +266,31 @@ def _chi_square_test(
     )
 
 
-def _rao_scott_tests(fits: list[Fit], nestings: list[Nesting]) -> list[LikelihoodRatioTest] | None:
-    """Test each fit against the next under a robust covariance, or return None if that fails.
+def _rao_scott_tests(fits: list[Fit], nestings: list[Nesting]) -> list[LikelihoodRatioTest | None]:
+    """Test each fit against the next under one robust covariance, with None where that fails."""
+    steps = zip(pairwise(with_common_covariance(fits)), nestings, strict=True)
+    return [_rao_scott_test(small, large, nesting) for (small, large), nesting in steps]
+
+
+def _rao_scott_test(small: Fit, large: Fit, nesting: Nesting) -> LikelihoodRatioTest | None:
+    """Test two fits under their robust covariance, or return None if that fails.
 
     It does with smooth terms or unidentified parameters, where the statistic is no quadratic form.
     """
-    if any(nesting.null_params is not None or nesting.n_unidentified for nesting in nestings):
+    if nesting.null_params is not None or nesting.n_unidentified:
         return None
+    effects = tested_design_effects(small, large)
+    scale = float(effects.mean())
+    if not scale > _LEAST_DESIGN_EFFECT * large.covariance.scale:
+        return None
+
     notes = [
         "The scale is the design effect of the robust covariance, and the p-value has Rao and "
         "Scott's second-order correction."
     ]
-
-    tests = []
-    pairs = pairwise(with_common_covariance(fits))
-    for (small, large), nesting in zip(pairs, nestings, strict=True):
-        effects = tested_design_effects(small, large)
-        scale = float(effects.mean())
-        if not scale > _LEAST_DESIGN_EFFECT * large.covariance.scale:
-            return None
-        spread = float(np.mean(effects**2)) / scale**2
-        df_denom = large.df_denom if large.use_t else None
-        tests.append(_chi_square_test(small, large, nesting, scale, df_denom, notes, spread=spread))
-    return tests
+    spread = float(np.mean(effects**2)) / scale**2
+    df_denom = large.df_denom if large.use_t else None
+    return _chi_square_test(small, large, nesting, scale, df_denom, notes, spread=spread)
 
 
 def _smooth_test(
