@@ -12,6 +12,7 @@ class Correction(Enum):
 
     POOLED_STANDARD = "averaged over ages or years without the standard's exposures, if it has any"
     BOOLEAN_FACTOR = "gave no curve to the rows where a true/false factor in by= is false"
+    CONTRASTS = "ignored the reference level of a factor in by=, or took its contrasts for groups"
     KNOTS = "placed the knots of a smooth on rows that were not fitted"
     QUADRATURE = "integrated the hazard along the lives by too coarse a rule"
     PENALTY_SELECTION = "chose the penalties without regard to amounts, counts or clusters"

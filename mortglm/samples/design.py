@@ -302,6 +302,18 @@ def _with_wide_dtype(column: pd.Series) -> pd.Series:
     return column.astype(dtype)
 
 
+def _later_years_hint(factor: str) -> str:
+    """Return a sentence on how to carry a factor of the year on, or nothing for another factor."""
+    if "year" not in factor:
+        return ""
+    if re.fullmatch(r"\w+|C\(\w+(,.*)?\)", factor):
+        return " For later years, use forecast()."
+    return (
+        " forecast() carries a factor on only in cells, with a level for each year. Otherwise "
+        "make the year a number in the formula, as in year or ps(year)."
+    )
+
+
 @contextmanager
 def _patsy_errors(formula: str) -> Iterator[None]:
     """Turn patsy's errors into ValueError. Terms that are not finite are reported later, by row."""
@@ -313,7 +325,7 @@ def _patsy_errors(formula: str) -> Iterator[None]:
         if unseen and error.origin is not None:
             value, levels = (re.sub(r"np\.\w+\((.*?)\)", r"\1", text) for text in unseen.groups())
             factor = error.origin.relevant_code()
-            hint = " For later years, use forecast()." if "year" in factor else ""
+            hint = _later_years_hint(factor)
             raise ValueError(
                 f"The factor {factor} has no level {value.removesuffix('.0')}: it was fitted to "
                 f"{levels}.{hint}"

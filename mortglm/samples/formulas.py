@@ -248,7 +248,7 @@ def _check_calls(
             hint = r_syntax.function_hint(name)
             raise ValueError(f"The formula calls {name!r}, which is {fault}.{hint}")
 
-    if "te" in called or "|" in formula:
+    if "te" in called or "|" in formula or "&" in formula:
         has_own_te = environment.get("te", patsy.te) is not patsy.te and callable(environment["te"])
         for code in _distinct(_factor_codes(parse(formula).rhs_termlist)):
             r_syntax.warn_of_other_meaning(code, columns, has_own_te=has_own_te)

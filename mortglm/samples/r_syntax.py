@@ -60,6 +60,16 @@ _SYNTAX_HINTS = {
     r"[~+] *\. *($|[-+])|^\.$": "A dot does not stand for the other columns: name each one.",
     r"!(?!=)": "For R's !, write ~ inside I(), as in I(~smoker).",
 }
+_SIZE = "In ps(), segments= is k - 3; wh() has a coefficient for each value."
+# What stands here for the keywords of mgcv's s().
+_KEYWORD_HINTS = {
+    "k": _SIZE,
+    "df": f"The penalty sets the degrees of freedom, and penalty= fixes it. {_SIZE}",
+    "sp": "Write penalty=, which is not rescaled as sp is.",
+    "m": "Write order= for the order of the differences.",
+    "fx": "Write penalty=0 for a curve without a penalty.",
+    "bs": 'ps() is bs="ps". For a cycle, write cc(year % 1, df=4, constraints="center").',
+}
 _CONSTANTS = {"TRUE": "True", "FALSE": "False", "NULL": "None", "pi": "np.pi"}
 _TIME_COLUMNS = ("age", "year", "cohort")
 _ONE_COLUMN_FUNCTIONS = ("I", "Q", "center", "standardize", "scale")
@@ -86,6 +96,12 @@ def constant_hint(name: str) -> str | None:
     return f"Write {_CONSTANTS[name]}." if name in _CONSTANTS else None
 
 
+def require_no_mgcv_keyword(function: str, keyword: str) -> None:
+    """Raise an error that offers the equivalent of a keyword of R's smooths."""
+    if keyword in _KEYWORD_HINTS:
+        raise ValueError(f"{function}() has no keyword {keyword!r}. {_KEYWORD_HINTS[keyword]}")
+
+
 def offset_error(formula: str) -> ValueError:
     """Return the error for R's ``offset()`` in a formula, with the keyword to pass instead."""
     log_of_column = re.search(r"offset\( *(?:np\.)?log\( *(\w+) *\) *\)", formula)
@@ -101,7 +117,14 @@ def offset_error(formula: str) -> ValueError:
 
 def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_te: bool) -> None:
     """Warn of a factor that patsy can evaluate, but not as R does."""
-    match ast.parse(code, mode="eval").body:
+    factor = ast.parse(code, mode="eval").body
+    if any(_compares_bare_operator(node) for node in ast.walk(factor)):
+        msg.warn(
+            f"In {code}, Python applies & and | before the comparison, and not after it as R does.",
+            kind="syntax of R",
+            remedy="Put each comparison in brackets, as in I((age > 70) & (year > 2000)).",
+        )
+    match factor:
         case ast.Call(ast.Name("te"), arguments) if not has_own_te:
             if all(_is_one_column(argument, columns) for argument in arguments):
                 texts = [ast.unparse(argument) for argument in arguments]
@@ -122,6 +145,22 @@ def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_t
                     kind="syntax of R",
                     remedy=_RANDOM_EFFECT,
                 )
+
+
+def _compares_bare_operator(node: ast.AST) -> bool:
+    """Whether a comparison has ``&`` or ``|`` without brackets, as ``age > 70 | smoker`` has."""
+    if not isinstance(node, ast.Compare):
+        return False
+    # An operand's position leaves out its brackets, and the comparison's position includes them.
+    *operands, last = node.comparators
+    if node.left.col_offset == node.col_offset:
+        operands.append(node.left)
+    if last.end_col_offset == node.end_col_offset:
+        operands.append(last)
+    return any(
+        isinstance(operand, ast.BinOp) and isinstance(operand.op, ast.BitAnd | ast.BitOr)
+        for operand in operands
+    )
 
 
 def _is_one_column(argument: ast.expr, columns: Collection[Hashable]) -> bool:

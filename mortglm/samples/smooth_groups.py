@@ -1,8 +1,9 @@
-"""What a true/false value means in a smooth's ``by=``: two groups, or a curve for the true rows.
+"""The groups of a smooth's ``by=``.
 
-It is two groups if it is a factor, as in ``by=C(smoker)``. So it is in ``smoker + ps(age,
-by=smoker)``, where nothing else could give the false rows a curve. Otherwise it multiplies one
-curve, as in ``ps(age) + ps(age, by=smoker)``.
+A factor gives a curve to each level, whatever its contrasts. A true/false value is two groups if it
+is a factor, as in ``by=C(smoker)``. So it is in ``smoker + ps(age, by=smoker)``, where nothing else
+could give the false rows a curve. Otherwise it multiplies one curve, as in ``ps(age) + ps(age,
+by=smoker)``.
 """
 
 import ast
@@ -12,10 +13,36 @@ import numpy as np
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.samples.design import Design
 from mortglm.samples.formulas import names_in, parse
 
 if TYPE_CHECKING:
     from mortglm.samples.smooths import SmoothDesign, SmoothTerm
+
+
+def without_contrasts(code: str) -> str:
+    """Return ``C(sex)`` for ``C(sex, Sum)``, so that each column of its design marks one level."""
+    call = ast.parse(code, mode="eval").body
+    match call:
+        case ast.Call(func=ast.Name(id="C")):
+            if len(call.args) > 1:
+                call.args[1] = ast.Constant(None)  # the levels may follow
+            if len(call.args) == 2:
+                call.args.pop()
+            call.keywords = [keyword for keyword in call.keywords if keyword.arg != "contrast"]
+            return ast.unparse(call)
+    return code
+
+
+def reference_level(design: Design) -> int:
+    """Return the level whose contrasts are all zero, or 0 if there is no such level.
+
+    `design` has an intercept and one factor.
+    """
+    *_, (subterm,) = design.info.term_codings.values()
+    (contrasts,) = subterm.contrast_matrices.values()
+    is_reference = ~contrasts.matrix.any(axis=1)
+    return int(is_reference.argmax())
 
 
 def is_grouping(term: "SmoothTerm", design: "SmoothDesign") -> bool:

@@ -22,10 +22,16 @@ from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.corrections import Correction
 from mortglm.samples.design import ColumnDesign, Design
 from mortglm.samples.formulas import Namespace, names_in, parse, smooths_in
+from mortglm.samples.r_syntax import require_no_mgcv_keyword
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooth_axes import MAX_PER_AXIS, Axis
 from mortglm.samples.smooth_grids import cell_axis, grid_values
-from mortglm.samples.smooth_groups import by_warnings, is_grouping
+from mortglm.samples.smooth_groups import (
+    by_warnings,
+    is_grouping,
+    reference_level,
+    without_contrasts,
+)
 from mortglm.samples.source import Source
 
 MAX_COEFFICIENTS = 40_000
@@ -81,7 +87,11 @@ class SmoothTerm:
         self._training_values = [design.matrix() for design in self._designs]
         by = keywords.get("by", "None")
         self.by_code = by
-        self.by = None if by == "None" else _expression_design(by, frame, namespace)
+        groups = without_contrasts(by) if source.applies(Correction.CONTRASTS) else by
+        self.by = None if by == "None" else _expression_design(groups, frame, namespace)
+        self._reference = 0
+        if groups != by:
+            self._reference = reference_level(Design(by, frame, namespace))
         self.is_by_factor = self._is_by_factor(frame)
 
         penalties = self._option_by_axis(keywords, "penalty", namespace)
@@ -107,7 +117,7 @@ class SmoothTerm:
     def levels(self, *, contrast: bool, splits_boolean: bool) -> dict[str, int | None]:
         """Return the name of each of the term's curves, with its `SmoothFunction.level`.
 
-        If the curves are a `contrast` with a common curve, the first level of ``by`` has none.
+        If the curves are a `contrast` with a common curve, the reference level of ``by`` has none.
         A true/false ``by`` gives the false rows a curve only if `splits_boolean`.
         """
         if self.by is None:
@@ -117,14 +127,14 @@ class SmoothTerm:
         if is_numeric and len(self.by.names) > 1:
             raise ValueError(f"by= must be one column, in {self.name}.")
         is_indicator = self.is_by_boolean and (contrast or not splits_boolean)
-        if is_numeric or is_indicator:
+        if is_numeric or (is_indicator and self._reference == 0):
             return {self.name: len(self.by.names) - 1}  # the number, or the column for True
 
         prefix = "T." if contrast else ""
-        first_level = 1 if contrast else 0
         return {
-            f"{self.name}[{prefix}{msg.label(factor.categories[level])}]": level
-            for level in range(first_level, len(factor.categories))
+            f"{self.name}[{prefix}{msg.label(category)}]": level
+            for level, category in enumerate(factor.categories)
+            if not contrast or level != self._reference
         }
 
     def values(self, frame: pd.DataFrame | None) -> list[Array]:
@@ -404,8 +414,13 @@ def _parse_call(code: str) -> tuple[str, list[str], dict[str, str]]:
             f"name, as in {kind}(age, order=3)."
         )
     keywords = {keyword.arg: ast.unparse(keyword.value) for keyword in call.keywords}
-    for keyword in keywords:
-        msg.require_choice(f"A keyword of {kind}()", keyword, _KEYWORDS[kind])
+    for keyword in call.keywords:
+        require_no_mgcv_keyword(kind, keyword.arg)
+        msg.require_choice(f"A keyword of {kind}()", keyword.arg, _KEYWORDS[kind])
+        match keyword:
+            case ast.keyword("by", ast.Constant(str(column))):
+                name = column if column.isidentifier() else f"Q({column!r})"
+                raise ValueError(f"by= takes a column and not a text, in {code}. Write by={name}.")
     return kind, arguments, keywords
 
 

@@ -1,5 +1,6 @@
 """Opening the files of earlier formats: finding the corrections that a saved fit lacks."""
 
+import re
 from collections.abc import Collection, Mapping
 from itertools import combinations
 from typing import Any
@@ -12,11 +13,13 @@ from mortglm.samples.corrections import Correction
 from mortglm.tables.life_table import LifeTable
 
 _LAST_MODEL_AGE = 120  # a table that reaches this age comes from a model, and not from counts
+_CONTRASTS_IN_BY = re.compile(r"\bby *= *C\([^+]*\b(Sum|Helmert|Poly|Diff)\b")
 
 # The corrections since version 1 that change a likelihood, for some models and data.
 _OF_LIKELIHOOD = (
     Correction.POOLED_STANDARD,
     Correction.BOOLEAN_FACTOR,
+    Correction.CONTRASTS,
     Correction.KNOTS,
     Correction.QUADRATURE,
     Correction.NUMBER_TYPES,
@@ -35,6 +38,8 @@ def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Cor
     certain = {Correction.PENALTY_SELECTION} if _chose_penalties_wrongly(saved) else set()
     if _may_have_ignored_exposures(saved):
         certain.add(Correction.POOLED_STANDARD)
+    if _has_contrasts_in_restriction(saved):
+        certain.add(Correction.CONTRASTS)
     candidates = []
     for size in range(len(_OF_LIKELIHOOD) + 1):
         for corrections in combinations(_OF_LIKELIHOOD, size):
@@ -70,6 +75,15 @@ def _may_have_ignored_exposures(saved: Mapping[str, Any]) -> bool:
         return False
     first = np.searchsorted(table.ages, ages)
     return bool(np.any(np.searchsorted(table.ages, ages + widths) - first > 1))
+
+
+def _has_contrasts_in_restriction(saved: Mapping[str, Any]) -> bool:
+    """Whether a smooth in a keyword such as ``beta=`` took contrasts for groups.
+
+    The likelihood does not show it: a surface's parameters are the values, and not the splines.
+    """
+    formulas = [value for value in saved["options"].values() if isinstance(value, str)]
+    return any(_CONTRASTS_IN_BY.search(formula) for formula in formulas)
 
 
 def _chose_penalties_wrongly(saved: Mapping[str, Any]) -> bool:

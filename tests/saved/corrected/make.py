@@ -42,6 +42,18 @@ def boolean_factor():
     return mg.Smooth.from_formula(formula, data, exposure="exposure")
 
 
+def contrasts():
+    data = DENMARK.query("70 <= age <= 89 and year == 2012")
+    formula = "deaths ~ sex + ps(age, by=C(sex, Sum))"
+    return mg.Smooth.from_formula(formula, data, exposure="exposure")
+
+
+def surface_contrasts():
+    men = DENMARK.query("sex == 'male' and 60 <= age <= 85 and year >= 2005")
+    beta = "ps(age, by=C(age // 73, Sum), penalty=1e4)"
+    return mg.LeeCarter.from_formula("deaths ~ 1", men, exposure="exposure", beta=beta)
+
+
 def knots():
     men = DENMARK.query("sex == 'male' and 70 <= age <= 79 and year >= 1990")
     formula = "deaths ~ age + ps(year)"
@@ -64,7 +76,16 @@ def number_types():
     return mg.Gompertz.from_records("died ~ age", data.assign(**times), birth="birth")
 
 
-MODELS = [pooled_standard, boolean_factor, knots, quadrature, penalty_selection, number_types]
+MODELS = [
+    pooled_standard,
+    boolean_factor,
+    contrasts,
+    surface_contrasts,
+    knots,
+    quadrature,
+    penalty_selection,
+    number_types,
+]
 
 
 def numbers(results):

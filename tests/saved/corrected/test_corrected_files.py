@@ -15,6 +15,8 @@ MAKE = runpy.run_path(str(FOLDER / "make.py"))
 CAUSES = {
     "pooled_standard": "without the standard's exposures",
     "boolean_factor": "true/false factor",
+    "contrasts": "its contrasts for groups",
+    "surface_contrasts": "its contrasts for groups",
     "knots": "knots",
     "quadrature": "too coarse a rule",
     "penalty_selection": "chose the penalties",
