@@ -18,6 +18,7 @@ from mortglm.laws.textbook import TextbookForm
 from mortglm.relational.lookup import LookupAlongLives, StandardLookup
 from mortglm.relational.read_standard import as_table, named_column, warn_if_misnamed
 from mortglm.relational.standard import Standard
+from mortglm.relational.standard_end import warn_of_end
 from mortglm.samples.corrections import Correction
 from mortglm.samples.population_labels import CONFIRM_STANDARD, warn_of_other_population
 from mortglm.samples.reading import Request
@@ -127,12 +128,16 @@ class RelationalModel(Law[Results_co]):
         return sample
 
     def _warn_of_standard(self, table: Standard, sample: Sample, data: pd.DataFrame) -> None:
-        # A refit skips the checks. So do lives, though these two apply to them.
+        # A refit skips the checks. So do lives, though these apply to them.
         if sample.source.skip_plausibility and self._lookup_class is not LookupAlongLives:
             return
         table.warn_if_extrapolated(sample.numbers("age"))
-        if CONFIRM_STANDARD not in sample.call.confirmed:
-            warn_of_other_population(table.population, sample, data)
+        if CONFIRM_STANDARD in sample.call.confirmed:
+            return
+        warn_of_other_population(table.population, sample, data)
+        frame = sample.frame
+        tables = table.table_numbers(self._lookup.keys(frame), len(frame))
+        warn_of_end(table, tables, sample.numbers("age"), self._lookup.widths(frame), self._measure)
 
 
 def _as_standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standard:

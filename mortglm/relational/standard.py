@@ -22,7 +22,14 @@ from mortglm.tables.life_table_base import (
     schedule_and_truncation,
     shared_labels,
 )
-from mortglm.tables.plausibility import PER_PERSON_REMEDY, too_large_for_rates
+from mortglm.tables.plausibility import (
+    MANY_LIVES,
+    PER_PERSON_REMEDY,
+    PLATEAU_AGE,
+    jumps_at_last_age,
+    seems_truncated,
+    too_large_for_rates,
+)
 from mortglm.tables.sampling import PoissonSampling
 
 # The cumulative hazard that stands for q = 1, which it gives to the last digit.
@@ -51,6 +58,10 @@ class Standard:
     # A model's own open group, which its closed tail has replaced: the age, and each table's rate.
     open_age: float | None = None
     open_rates: Array | None = None
+    # Ages for each table, inf if it has none: where its data stop while mortality still rises,
+    # and where an open group starts in which mortality still rises.
+    data_ends: Array | None = None
+    open_starts: Array | None = None
 
     @classmethod
     def of_life_table(cls, table: LifeTable) -> Self:
@@ -64,8 +75,12 @@ class Standard:
             hazards[:, -1] = schedule.mx[:, -1]
         labels, population = split_labels(table.labels)
         sampling = sampling_of(table)
+        ages = table.ages.to_numpy(dtype=float)
+        last = table._grid.is_last_age.argmax(axis=1)  # noqa: SLF001
+        is_early = schedule.is_open & (ages[last] < PLATEAU_AGE)
+        is_wide_group = is_early & ~is_truncated & _many_reach(schedule.mx, widths, last)
         return cls(
-            ages=table.ages.to_numpy(dtype=float),
+            ages=ages,
             widths=widths,
             rates=schedule.mx,
             hazards=hazards,
@@ -74,6 +89,8 @@ class Standard:
             is_truncated=bool(is_truncated.any()),
             exposures=sampling.exposure if isinstance(sampling, PoissonSampling) else None,
             population={**population_of_tables(table), **population},
+            data_ends=_ages_where(is_truncated, (ages + widths)[last]),
+            open_starts=_ages_where(is_wide_group, ages[last]),
         )
 
     @classmethod
@@ -94,7 +111,19 @@ class Standard:
         names = [values.name] if isinstance(values, pd.Series) else values.columns
         if len(names) == 1:
             population = sex_in_name(names[0]) | population
-        return cls(ages, widths, hazards, hazards, labels, is_open=None, population=population)
+        # Among wider groups, an open one cannot be told by its rate.
+        stops = seems_truncated(hazards, ages, widths) & (widths[-1] == 1)
+        stops &= ~jumps_at_last_age(hazards, ages)
+        return cls(
+            ages=ages,
+            widths=widths,
+            rates=hazards,
+            hazards=hazards,
+            labels=labels,
+            is_open=None,
+            population=population,
+            data_ends=_ages_where(stops, ages[-1] + widths[-1]),
+        )
 
     @classmethod
     def stacked(cls, standards: Sequence["Standard"], labels: pd.DataFrame) -> Self:
@@ -112,6 +141,14 @@ class Standard:
                     block[:, np.searchsorted(ages, each.ages)] = getattr(each, name)
                 blocks.append(block)
             return np.vstack(blocks)
+
+        def by_table(name: str) -> Array | None:
+            blocks = []
+            for each in standards:
+                block = getattr(each, name)
+                blocks.append(np.full(len(each.rates), np.inf) if block is None else block)
+            values = np.concatenate(blocks)
+            return _ages_where(np.isfinite(values), values)
 
         frames = []
         for each, row in zip(standards, labels.to_dict("records"), strict=True):
@@ -137,6 +174,8 @@ class Standard:
             open_age=open_age,
             open_rates=open_rates,
             population=population,
+            data_ends=by_table("data_ends"),
+            open_starts=by_table("open_starts"),
         )
 
     @property
@@ -314,6 +353,18 @@ def as_hazards(probabilities: Array, widths: Array) -> Array:
     with np.errstate(divide="ignore"):
         cumulative_hazard = np.minimum(-np.log1p(-probabilities), CERTAIN_DEATH)
     return cumulative_hazard / finite_widths(widths)
+
+
+def _ages_where(marked: Array, ages: Array | float) -> Array | None:
+    """Return the ages of the marked tables and inf for the others, or None if none is marked."""
+    return np.where(marked, ages, np.inf) if marked.any() else None
+
+
+def _many_reach(rates: Array, widths: Array, position: Array) -> Array:
+    """Mark the tables in which many lives reach the age at each table's `position`."""
+    is_earlier = np.arange(len(widths)) < position[:, None]
+    cumulative_hazard = np.where(is_earlier, rates * widths, 0.0).sum(axis=1)
+    return np.exp(-cumulative_hazard) > MANY_LIVES
 
 
 def _implied_widths(ages: Array) -> Array:
