@@ -14,8 +14,9 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import Setup, fit_or_setup
 from mortglm.fitting.fit import Fit
-from mortglm.forecast.closing import closing_of
+from mortglm.forecast.closing import Closing, closing_of
 from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.index_projector import IndexProjector
 from mortglm.groups.fit import GroupedResults
 from mortglm.inference.prediction import PredictionRows
 from mortglm.laws.structure import LawStructure
@@ -24,7 +25,9 @@ from mortglm.relational.standard import Standard, as_hazards, split_labels
 from mortglm.samples.periods import period_length
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import Populations, table_columns
+from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.results import SurfaceResults
+from mortglm.surfaces.structure import SurfaceStructure
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.model_rates import is_grouped, model_schedule
 
@@ -149,6 +152,9 @@ def _standard_of_surface(results: Any, fit: Fit) -> Standard:
             closed = _of_model_table(SurfaceResults.life_table(results, at))
         except ValueError:  # too few old ages
             return replace(unclosed, is_open=has_open_group)
+        model = rate_model(cast(Fit[SurfaceStructure], fit), at)
+        closing = Closing(IndexProjector(model, steps=None), "kannisto")
+        closed = replace(closed, extrapolated_from=closing.extrapolated_from)
         if not has_open_group:
             return closed
         return _with_open_group(closed, unclosed.ages[-1], unclosed.rates[:, -1])

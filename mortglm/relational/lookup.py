@@ -171,7 +171,9 @@ class StandardLookup:
             keys = self.keys(absent)
             gaps = self._describe_gaps(table, keys, self.ages(absent), self.widths(absent))
             remedy = "Extend it, or keep to what it covers."
-            if (self.widths(absent) < table.width_at(self.ages(absent)) - AGE_TOLERANCE).any():
+            remedy += table.remedy_for_labels(keys)
+            is_narrow = self.widths(absent) < table.width_at(self.ages(absent)) - AGE_TOLERANCE
+            if is_narrow.any() and self.measure != "life":  # lives may be anywhere in a group
                 remedy += (
                     " Its age groups are wider than these rows: split its data with "
                     'mg.ungroup_ages, or pass a law or a smooth with integration="exact".'

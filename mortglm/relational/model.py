@@ -24,6 +24,7 @@ from mortglm.samples.population_labels import CONFIRM_STANDARD, warn_of_other_po
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
+from mortglm.schedules.schedule import AGE_TOLERANCE
 
 
 class RelationalResults(LawResults):
@@ -131,13 +132,15 @@ class RelationalModel(Law[Results_co]):
         # A refit skips the checks. So do lives, though these apply to them.
         if sample.source.skip_plausibility and self._lookup_class is not LookupAlongLives:
             return
-        table.warn_if_extrapolated(sample.numbers("age"))
+        frame = sample.frame
+        ages = sample.numbers("age")
+        widths = self._lookup.widths(frame)
+        table.warn_if_extrapolated(ages + widths - 2 * AGE_TOLERANCE)
         if CONFIRM_STANDARD in sample.call.confirmed:
             return
         warn_of_other_population(table.population, sample, data)
-        frame = sample.frame
         tables = table.table_numbers(self._lookup.keys(frame), len(frame))
-        warn_of_end(table, tables, sample.numbers("age"), self._lookup.widths(frame), self._measure)
+        warn_of_end(table, tables, ages, widths, self._measure)
 
 
 def _as_standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standard:

@@ -46,6 +46,7 @@ def as_table(
     if isinstance(standard, GroupedResults) or _is_results_or_model(standard):
         rows = ServedRows(data, _numbers(data, age), _numbers(data, year))
         return standard_of_fit(standard, rows)
+    _refuse_collection(standard)
     if isinstance(standard, dict):
         standard = pd.Series(standard).rename_axis("age")
     if not isinstance(standard, pd.Series | pd.DataFrame):
@@ -111,6 +112,19 @@ def warn_if_misnamed(standard: Any, age: Any, kind: str) -> None:
                 f'Pass standard_kind="{other}" if that is what it holds, or "{kind}" to confirm.'
             )
             return
+
+
+def _refuse_collection(standard: Any) -> None:
+    """Refuse a dict or a list of tables, forecasts or fits."""
+    if not isinstance(standard, dict | list | tuple):
+        return
+    members = standard.values() if isinstance(standard, dict) else standard
+    first = next(iter(members), None)
+    if isinstance(first, LifeTable | Forecast | pd.DataFrame) or _is_results_or_model(first):
+        raise ValueError(
+            f"standard takes one object, not a {type(standard).__name__} of them. Join their rates "
+            "in one long frame, with a column such as 'sex' that picks each row's table."
+        )
 
 
 def _is_results_or_model(value: Any) -> bool:

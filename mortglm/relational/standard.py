@@ -158,6 +158,7 @@ class Standard:
         for name, label in standards[0].population.items():
             if all(each.population.get(name) == label for each in standards):
                 population[name] = label
+        tails = [each.extrapolated_from for each in standards]
         open_ages = {each.open_age for each in standards}
         open_age = open_ages.pop() if len(open_ages) == 1 else None
         open_rates = None
@@ -174,6 +175,7 @@ class Standard:
             open_age=open_age,
             open_rates=open_rates,
             population=population,
+            extrapolated_from=min((age for age in tails if age is not None), default=None),
             data_ends=by_table("data_ends"),
             open_starts=by_table("open_starts"),
         )
@@ -301,6 +303,22 @@ class Standard:
             labels = self.labels.get_level_values(0) if len(self.keys) == 1 else self.labels
             text += f" in {msg.listing(labels[tables])}"
         return text
+
+    def remedy_for_labels(self, keys: Sequence[Array]) -> str:
+        """Say what to do about labels, such as a sex or a year, that no table has."""
+        for name, values in zip(self.keys, keys, strict=True):
+            known = pd.Index(self.key_values(name)).unique()
+            asked = pd.Index(values)
+            if asked.isin(known).all():
+                continue
+            if name not in ("year", "cohort"):
+                return f" Its {name} is {msg.listing(known, 12)}: label the rows in the same way."
+            if name == "year" and asked.max() >= known.max() + 1:
+                return (
+                    f" It ends in {msg.label(known.max())}: for later years, the standard can be a "
+                    "fit's forecast(steps) with enough steps."
+                )
+        return ""
 
     def _over_several_groups(
         self, table: Array, age: Array, width: Array, may_pass_end: Array, measure: str

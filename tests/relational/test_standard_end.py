@@ -124,3 +124,23 @@ def test_lives_that_reach_certain_death(men):
     censored = LIVES.assign(exit=np.minimum(LIVES["exit"], 90), died=[0, 1, 0])
     total = expected_in_lives(rates_of(men), censored)
     assert expected(fit_lives(table, censored)) == pytest.approx(total)
+
+
+def test_a_surface_says_that_its_tail_is_extrapolated(denmark, men):
+    young = denmark.query("age < 75")
+    keywords = {"exposure": "exposure"}
+    alone = mg.LeeCarterPoisson.from_formula("deaths ~ 1", young.query("sex == 'male'"), **keywords)
+    fit = alone.fit()
+    by_sex = mg.fit_groups(mg.LeeCarterPoisson, "deaths ~ 1", young, by="sex", **keywords)
+    lives = LIVES.assign(entry=70.0, birth=1920.0, sex="male")
+    fund = men.query("age < 75")
+    total = fit.predict(fund) @ fund["exposure"]
+
+    for standard in (fit, by_sex, fit.forecast(5)):
+        assert expected(fit_cells(standard, fund)) == pytest.approx(total)
+        with pytest.warns(mg.DataWarning, match="from age 75 on is extrapolated"):
+            fit_cells(standard, men.query("age < 90"))
+        with pytest.warns(mg.DataWarning, match="from age 75 on is extrapolated"):
+            fit_cells(standard, with_open_group(men, 70).assign(sex="male", year=2012))
+        with pytest.warns(mg.DataWarning, match="from age 75 on is extrapolated"):
+            fit_lives(standard, lives, birth="birth")
