@@ -115,11 +115,11 @@ class RelationalModel(Law[Results_co]):
             _check_standard_of_lives(table, roles)
         if table is None:
             request = _with_column(request, data, standard)
+            request = _confirming(request, "constant")  # the column brings the change with age
         else:
             request = _with_keys(request, data, table.keys)
         if self._measure == "life":  # these rows are meant to be lives
-            confirm = [request.confirm] if isinstance(request.confirm, str) else request.confirm
-            request = replace(request, confirm=["width", "exposure", *(confirm or [])])
+            request = _confirming(request, "width", "exposure")
 
         sample = super()._read_sample(source, replace(request, open_groups=True))
         pools = source.applies(Correction.POOLED_STANDARD)
@@ -156,6 +156,12 @@ def _check_standard_of_lives(table: Standard | None, roles: Mapping[str, Any]) -
         raise ValueError("A life runs through many ages: give standard= as a table, not a column.")
     if "year" in table.keys and "birth" not in roles:
         raise ValueError('The standard has a table for each year, so lives need birth="<column>".')
+
+
+def _confirming(request: Request, *words: str) -> Request:
+    """Add these words to the user's ``confirm=``."""
+    confirm = [request.confirm] if isinstance(request.confirm, str) else request.confirm
+    return replace(request, confirm=[*words, *(confirm or [])])
 
 
 def _with_column(request: Request, data: pd.DataFrame, standard: Any) -> Request:

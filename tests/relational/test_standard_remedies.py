@@ -48,3 +48,11 @@ def test_several_standards_are_joined_in_a_frame(denmark):
 
     frames = [table.to_frame().reset_index().assign(sex=sex) for sex, table in tables.items()]
     assert fit(pd.concat(frames), cells).smr().loc["all", "ratio"] == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error::mortglm.DataWarning")
+def test_a_column_needs_no_term_in_age(portfolio):
+    cells = portfolio(lambda rows: 0.8 * rows["reference"], years=(2000, 2010, 2020))
+    ratio = cells["deaths"].sum() / (cells["exposure"] @ cells["reference"])
+    for standard in ("reference", cells["reference"].to_numpy()):
+        assert fit(standard, cells).smr().loc["all", "ratio"] == pytest.approx(ratio)
