@@ -9,25 +9,16 @@ from typing import Any, Self
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-_LATEX = {
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "\\": r"\textbackslash{}",
-    "|": r"\textbar{}",
-    "<": "$<$",
-    ">": "$>$",
-    "\n": " ",
-    **{character: "\\" + character for character in "#$%&_{}"},
-}
+from mortglm._printed import LATEX_ESCAPES
 
 # Statsmodels escapes some special characters, in some cells. So each passes through it as a
 # placeholder, and all are escaped afterwards. Placeholders are Unicode's noncharacters, which no
 # text holds.
 _FIRST_NONCHARACTER = 0xFDD0
 _PLACEHOLDERS = {
-    ord(character): _FIRST_NONCHARACTER + number for number, character in enumerate(_LATEX)
+    ord(character): _FIRST_NONCHARACTER + number for number, character in enumerate(LATEX_ESCAPES)
 }
-_AS_LATEX = {placeholder: _LATEX[chr(code)] for code, placeholder in _PLACEHOLDERS.items()}
+_AS_LATEX = {placeholder: LATEX_ESCAPES[chr(code)] for code, placeholder in _PLACEHOLDERS.items()}
 _AS_HTML = {placeholder: html.escape(chr(code)) for code, placeholder in _PLACEHOLDERS.items()}
 
 # Statsmodels quotes no cell of a CSV. These mark the ends of cells, and line breaks within them.

@@ -14,6 +14,7 @@ from scipy import special
 
 from mortglm import _messages as msg
 from mortglm import laws
+from mortglm._printed import PrintedTable, printed_table
 from mortglm._typing import Array
 from mortglm.base.naming import model_index, named_fits
 from mortglm.base.results import MortalityResults
@@ -42,7 +43,7 @@ _DEFAULT_LAWS: dict[str, type[laws.Law]] = {
 _GOMPERTZ_VARIANTS = {"Weibull": "np.log({age})", "Quadratic": "({age} + I({age}**2))"}
 
 
-def compare(*results: OneOrMoreResults) -> pd.DataFrame:
+def compare(*results: OneOrMoreResults) -> PrintedTable:
     r"""Tabulate the information criteria of fits to the same data.
 
     .. math:: \mathrm{AIC} = -2 \ell + 2 k, \qquad \mathrm{BIC} = -2 \ell + k \log n, \qquad
@@ -109,7 +110,7 @@ def compare(*results: OneOrMoreResults) -> pd.DataFrame:
     columns["converged"] = np.array([fit.converged for fit in fits])
     table = pd.DataFrame(columns, index=model_index(fits))
     table.attrs = attrs
-    return table
+    return printed_table(table)
 
 
 def compare_laws(
@@ -120,7 +121,7 @@ def compare_laws(
     scale: str | float | None = None,
     add: Sequence[type[laws.Law]] = (),
     **options: Any,
-) -> pd.DataFrame:
+) -> PrintedTable:
     """Fit every law to the same data, and tabulate them as `compare` does, the best first.
 
     Weibull's law and the quadratic model are Gompertz's with ``np.log(age)`` and with

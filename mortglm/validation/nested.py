@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mortglm._printed import PrintedTable, printed_table
 from mortglm._typing import Seed
 from mortglm.base.naming import model_index, named_fits
 from mortglm.base.results import MortalityResults
@@ -83,7 +84,7 @@ def lr_test(
     return likelihood_ratio_test(fits, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
 
 
-def anova(*results: OneOrMoreResults) -> pd.DataFrame:
+def anova(*results: OneOrMoreResults) -> PrintedTable:
     """Tabulate an analysis of deviance for a sequence of nested fits.
 
     Each fit is tested against the one before it as `lr_test` does, except that an estimated scale
@@ -116,4 +117,4 @@ def anova(*results: OneOrMoreResults) -> pd.DataFrame:
     for name in ("df", "statistic", "distribution", "pvalue"):
         values = [getattr(test, name) for test in tests]
         table[name] = [np.nan, *values]  # the smallest fit has no test
-    return table
+    return printed_table(table)
