@@ -5,6 +5,7 @@ from mortglm._messages import DataWarning
 from mortglm.base.results import MortalityResults
 from mortglm.base.saving.opening import load
 from mortglm.closing import close_rates, hmd_life_tables, ungroup_ages
+from mortglm.estimates.estimates import Estimates
 from mortglm.exposure import (
     central_exposure,
     initial_exposure,
@@ -85,6 +86,7 @@ __all__ = [
     "CairnsBlakeDowd",
     "ConvergingTrend",
     "DataWarning",
+    "Estimates",
     "Forecast",
     "Gompertz",
     "GroupedResults",

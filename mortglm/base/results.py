@@ -17,6 +17,7 @@ from mortglm import _messages as msg
 from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
 from mortglm.base.access import set_specification
+from mortglm.base.estimating import EstimateMixin
 from mortglm.base.markup import Summary, Summary2
 from mortglm.base.naming import named_fits
 from mortglm.base.saving import document
@@ -34,9 +35,9 @@ from mortglm.fitting.fit import Fit
 from mortglm.forecast.methods import ForecastingMixin
 from mortglm.inference import wald
 from mortglm.inference.bootstrap import Bootstrap, bootstrap
-from mortglm.inference.delta import NonlinearTest, nonlinear_test
 from mortglm.inference.dispersion import DispersionProfile, dispersion_profile
 from mortglm.inference.likelihood_ratio import likelihood_ratio_test, size_key
+from mortglm.inference.nonlinear import NonlinearTest, nonlinear_test
 from mortglm.inference.pairwise import t_test_pairwise
 from mortglm.inference.prediction import Prediction, get_prediction, predict
 from mortglm.inference.profile import profile_intervals
@@ -57,7 +58,9 @@ class _ResultsType(type):
         return super().__instancecheck__(instance)
 
 
-class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_ResultsType):
+class MortalityResults(
+    EstimateMixin, ForecastingMixin, LikelihoodModelResults, metaclass=_ResultsType
+):
     """A fitted mortality model, with all that statsmodels' likelihood results offer.
 
     Attributes
@@ -546,8 +549,8 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         Returns
         -------
         Bootstrap
-            With ``params``, ``bse``, ``cov_params()``, ``conf_int()`` and ``n_failed``. Refits
-            that fail are left out, with a ``ConvergenceWarning`` that counts them.
+            With ``params``, ``bse``, ``cov_params()``, ``conf_int()``, ``estimate()`` and
+            ``n_failed``. Refits that fail are left out, with a ``ConvergenceWarning`` that counts them.
 
         Notes
         -----
@@ -563,7 +566,7 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         scatter. The residual bootstrap cuts off negative deaths, and warns if over 5 % are. A refit
         that fails is tried again from the model's own start before it is left out.
         """
-        return bootstrap(self._fit, n, kind, rng, n_jobs, progress)
+        return bootstrap(self._fit, n, kind, rng, n_jobs, progress, self._estimand_of)
 
     # Keeping a fit.
 

@@ -1,8 +1,11 @@
 """The bootstrap (Efron 1979): refits of a model, by its own estimator, to resampled data."""
 
+import hashlib
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,9 +19,14 @@ from mortglm.engine.batch_bfgs import BatchBFGS
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import Problem
+from mortglm.estimates.estimand import Estimand
+from mortglm.estimates.estimates import Estimates
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
+from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.inference.resampling import Resampler, choose_resampler, default_kind
+from mortglm.samples.populations import At
+from mortglm.tables.quantities import QuantityLike
 
 # A chunk is the work that one worker does with one seed, so its size also decides the draws.
 _MAX_CELLS_PER_CHUNK = 250_000
@@ -26,6 +34,17 @@ _MAX_DRAWS_IF_STACKED = 500
 _MAX_DRAWS_IF_ONE_BY_ONE = 50
 
 _REFIT_ERRORS = ValueError, np.linalg.LinAlgError  # from data that admit no start or no solution
+
+
+# Takes the quantity, ``at`` and the other keywords of ``estimate``.
+EstimandBuilder: TypeAlias = Callable[[QuantityLike, At, Mapping[str, Any]], Estimand]
+
+
+class _Origin(NamedTuple):
+    """The fit that was refitted, and how its results compute a quantity."""
+
+    fit: Fit
+    build_estimand: EstimandBuilder
 
 
 class Bootstrap:
@@ -44,11 +63,15 @@ class Bootstrap:
     params: pd.DataFrame
     n_failed: int
     kind: str
+    _origin: _Origin | None = None
 
-    def __init__(self, params: pd.DataFrame, n_failed: int, kind: str) -> None:
+    def __init__(
+        self, params: pd.DataFrame, n_failed: int, kind: str, origin: _Origin | None = None
+    ) -> None:
         self.params = params
         self.n_failed = n_failed
         self.kind = kind
+        self._origin = origin
 
     @property
     def bse(self) -> pd.Series:
@@ -67,6 +90,23 @@ class Bootstrap:
         limits = np.quantile(self.params, [alpha / 2, 1 - alpha / 2], axis=0)
         return pd.DataFrame(limits.T, index=self.params.columns)
 
+    def estimate(self, quantity: QuantityLike, *, at: At = None, **keywords: Any) -> Estimates:
+        """Return the fit's ``estimate``, with the refits' standard errors and percentile limits."""
+        if self._origin is None:
+            raise ValueError(
+                "A pickled or copied bootstrap keeps its draws, but not the fit. Call estimate() "
+                "before, and pickle its result."
+            )
+        fit, build_estimand = self._origin
+        params = fit.coordinates.to_working(self.params.to_numpy())
+        key = hashlib.sha256(params.tobytes()).hexdigest()
+        estimand = build_estimand(quantity, at, keywords)
+        return estimand.bootstrapped(params, key, ParameterErrors(fit).totals)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The fit holds data and a formula, which stored draws should not need.
+        return {**vars(self), "_origin": None}
+
     def __repr__(self) -> str:
         n_draws, n_params = self.params.shape
         counts = f"{n_draws} draws of {n_params} params, {self.n_failed} failed"
@@ -74,7 +114,13 @@ class Bootstrap:
 
 
 def bootstrap(
-    fit: Fit, n: int, kind: str, rng: Seed, n_jobs: int | None, progress: bool
+    fit: Fit,
+    n: int,
+    kind: str,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool,
+    build_estimand: EstimandBuilder,
 ) -> Bootstrap:
     """Refit the model to `n` resampled data sets; see `MortalityResults.bootstrap`."""
     msg.require_count("n", n, of="refits", least=2)
@@ -109,7 +155,7 @@ def bootstrap(
 
     index = pd.Index(np.flatnonzero(converged), name="draw")
     params = pd.DataFrame(draws[converged], index=index, columns=fit.names)
-    return Bootstrap(params, n_failed, kind)
+    return Bootstrap(params, n_failed, kind, _Origin(fit, build_estimand))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,14 @@ from mortglm._frames import to_pandas
 from mortglm._typing import Array
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.transforms import TRANSFORMS, Transform
+from mortglm.estimates.delta import Linearised, Reevaluation
+from mortglm.estimates.functions import Elementwise
+from mortglm.estimates.profile import warn_if_wald_misleads
+from mortglm.estimates.sources import IndependentErrors
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.inference.other_widths import Cells, ages_of_rows, cells_for, rates_are_by_group
+from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.inference.regrouped_rates import RegroupedRates
 from mortglm.samples.columns import aligned, as_numbers
 from mortglm.schedules.schedule import AGE_TOLERANCE
@@ -47,36 +52,30 @@ class Prediction:
     @np.errstate(all="ignore")  # a fit that diverged has warned already
     def __init__(self, fit: Fit, rows: "PredictionRows") -> None:
         self._rows = rows
-        self._error_distribution = fit.error_distribution
-        rates = rows.rates(fit.working_params)
-
-        # The interval is symmetric around `_centre`, and `conf_int` transforms it back.
+        # The limits are symmetric around `_centre`, and `conf_int` transforms them back.
+        predictor = linearised_log_rates(fit, rows, linear=rows.which == "linear")
         if rows.which == "linear":
-            self._centre, jacobian = rates.linear()
-            values = self._centre
-            centre_derivative = value_derivative = np.ones(1)
+            self._centre = predictor
+            values = predictor.values
+            derivative = np.ones(1)
         else:
-            jacobian = rates.jacobian() if fit.spec.penalty is None else rates.sparse_jacobian()
-            self._transform = _interval_transform(fit, rates.log_rate, rows.width)
-            self._centre, centre_derivative, _ = self._transform.forward(rates.log_rate, rows.width)
-            values, value_derivative = rows.quantity(rates.log_rate)
+            self._transform = _interval_transform(fit, predictor.values, rows.width)
+            self._centre = predictor.apply(_on_scale(self._transform, rows.width))
+            values, derivative = rows.quantity(predictor.values)
 
-        # The standard error of the log rate, or of the linear predictor.
-        extrapolation_variance = np.square(extrapolation_errors(fit, rows, jacobian)).sum(axis=1)
-        sd = np.sqrt(fit.covariance.variances_of(jacobian) + extrapolation_variance)
-
-        self._centre_sd = sd * centre_derivative
         self.predicted = pd.Series(rows.pad_incomplete(values), index=rows.index)
-        self.se = pd.Series(rows.pad_incomplete(sd * value_derivative), index=rows.index)
+        self.se = pd.Series(rows.pad_incomplete(predictor.se * derivative), index=rows.index)
         self.predicted_mean = self.predicted
         self.se_mean = self.se
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower and upper confidence limits of the expected value."""
+        """Return the lower and upper confidence limits of the expected value.
+
+        It warns if a shape lies so near to its bound that the profile's limits differ notably.
+        """
         msg.require_level(alpha)
-        half_width = self._error_distribution.isf(alpha / 2) * self._centre_sd
-        lower = self._transform_back(self._centre - half_width)
-        upper = self._transform_back(self._centre + half_width)
+        warn_if_wald_misleads(self._centre, 'res.estimate("rate", age=...)')
+        lower, upper = (self._transform_back(limits) for limits in self._centre.limits(alpha))
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._rows.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -103,6 +102,38 @@ def predict(fit: Fit, exog: Exog = None, which: str = "rate", /, **columns: Colu
 def get_prediction(fit: Fit, exog: Exog, which: str = "rate", /, **columns: Column) -> Prediction:
     """Predict for new rows, with standard errors; see `MortalityResults.get_prediction`."""
     return Prediction(fit, PredictionRows(fit.spec, exog, which, columns))
+
+
+def linearised_log_rates(
+    fit: Fit, rows: "PredictionRows", *, linear: bool = False, params: Array | None = None
+) -> Linearised:
+    """Return the log rates of the complete rows, or their `linear` predictor, with their errors.
+
+    The errors are those of the parameters, and of any extrapolation. `params` are working
+    parameters to use in place of the estimate.
+    """
+    rates = rows.rates(fit.working_params if params is None else params)
+    jacobian: Array | sparse.csr_array
+    if linear:
+        values, jacobian = rates.linear()
+    else:
+        values = rates.log_rate
+        jacobian = rates.jacobian() if fit.spec.penalty is None else rates.sparse_jacobian()
+
+    source = ParameterErrors(fit)
+    jacobians = dict(source.linearise(values, jacobian).jacobians)
+    beyond_data = extrapolation_errors(fit, rows, jacobian)
+    if beyond_data.any():
+        key = (source.key, "extrapolation", beyond_data.shape[1])
+        jacobians[IndependentErrors(key, np.ones(beyond_data.shape[1]), df=source.df)] = beyond_data
+
+    def reevaluator(positions: Array) -> Reevaluation:
+        chosen = rows.take(fit.spec, positions)
+        return lambda moved: linearised_log_rates(
+            fit, chosen, linear=linear, params=moved.get(source)
+        )
+
+    return Linearised(values, jacobians, reevaluator)
 
 
 def extrapolation_errors(
@@ -138,6 +169,14 @@ def _interval_transform(fit: Fit, log_rate: Array, width: Array) -> Transform:
     transform = fit.structure.transform
     transformed = transform.forward(log_rate, width)[0]
     return transform if np.isfinite(transformed).all() else TRANSFORMS["log"]
+
+
+def _on_scale(transform: Transform, width: Array) -> Elementwise:
+    """Return the function from log rates to the scale of a transform."""
+    return Elementwise(
+        lambda log_rate: transform.forward(log_rate, width)[0],
+        lambda log_rate: transform.forward(log_rate, width)[1] * np.ones(len(log_rate)),
+    )
 
 
 class PredictionRows:
@@ -240,6 +279,15 @@ class PredictionRows:
             labels = msg.rows(self.index[self._is_complete][is_undefined])
             raise ValueError(f"The parameters give a negative or undefined rate in {labels}.")
         return rates
+
+    def take(self, spec: Specification, positions: Array) -> "PredictionRows":
+        """Return the complete rows at these positions."""
+        if len(positions) == len(self.frame):
+            return self
+        width_column = spec.sample.roles.get("width", "width")
+        frame = self.frame.iloc[positions].assign(**{width_column: self.width[positions]})
+        with msg.collect_warnings():  # all the rows have given theirs
+            return PredictionRows(spec, frame, self.which, {})
 
     def predict(self, working: Array) -> Array:
         """Return the quantity `which` for all the rows, at parameters in working coordinates."""

@@ -1,8 +1,8 @@
 """The life table of a law, from a fit or from a given hazard."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 from mortglm._keywords import Default
 from mortglm._messages import WarningRecord, issue_warnings, label, warn
 from mortglm._typing import Array
-from mortglm.fitting.covariance import Covariance
+from mortglm.estimates.delta import Linearised
+from mortglm.estimates.functions import diagonal
+from mortglm.estimates.sources import ErrorSource
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.life_tables import read_until
-from mortglm.inference.prediction import PredictionRows, extrapolation_errors
+from mortglm.inference.parameter_errors import ParameterErrors
+from mortglm.inference.prediction import PredictionRows, linearised_log_rates
 from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.parameter_tables import GivenParams, fit_attribute
 from mortglm.laws.quadrature import GAUSS, QuadratureRule
@@ -26,10 +29,10 @@ from mortglm.schedules.ages import equal_groups
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables import build
 from mortglm.tables.grid import Grid
-from mortglm.tables.life_table import LifeTable, with_sampling
-from mortglm.tables.life_table_base import schedule_and_truncation, with_population
+from mortglm.tables.life_table import LifeTable
+from mortglm.tables.life_table_base import schedule_and_truncation, with_population, with_sampling
 from mortglm.tables.model_rates import is_grouped, model_schedule
-from mortglm.tables.sampling import FitSampling, Linearisation
+from mortglm.tables.sampling import FitSampling, ModelTables, TablesReevaluation, cells_of
 
 # Takes the starts and widths of age groups to their mean hazards, as tables by groups.
 _MeanHazards = Callable[[Array, Array], Array]
@@ -60,36 +63,103 @@ def fitted_life_table(
     if not structure.needs_widths(sample):  # otherwise the fit has warned
         warn_if_widths_unstated(sample)
 
-    working = fit.working_params if params is None else fit.spec.to_working(params)
-    rows_by_call: list[PredictionRows] = []
-
-    def mean_hazards(ages: Array, widths: Array) -> Array:
-        rows = PredictionRows(fit.spec, table_rows.frame(ages, widths), "rate", {})
-        rows_by_call.append(rows)
-        return rows.predict(working).reshape(-1, len(ages))
-
-    is_exact = structure.integration == "exact"
-    keeps_q = sample.family.counts_lives
-    table = _tabulate(
-        mean_hazards,
-        ages,
-        widths,
-        labels=table_rows.labels,
-        is_exact=is_exact,
-        keeps_q=keeps_q,
-        last_width=last_width,
-    )
-    schedule = schedule_and_truncation(table)[0]
-    table = _cut_at(table, read_until(extent.until))
+    model = _LawTables(fit, table_rows, ages, widths, last_width, read_until(extent.until))
     if params is not None:  # given parameters have no sampling error
-        return table
-
-    own_rows = rows_by_call[0]  # `_tabulate` asks first for the table's own age groups
-    linearise = partial(
-        _linearise, fit, own_rows, ages, schedule, is_exact=is_exact, keeps_q=keeps_q
-    )
-    table = with_sampling(table, FitSampling.lazily(linearise))
+        return model.tabulate(fit.spec.to_working(params)[None])
+    table = with_sampling(model.tabulate(fit.working_params[None]), FitSampling(model, len(ages)))
     return with_population(table, population_of(sample, structure.variables, at))
+
+
+@dataclass(frozen=True, eq=False)
+class _LawTables(ModelTables):
+    """A law's tables as a function of its parameters; only those at `positions`, if given."""
+
+    fit: Fit[LawStructure]
+    table_rows: TableRows
+    ages: Array
+    widths: Array
+    last_width: float | None
+    until: float
+    positions: Array | None = None
+
+    def tabulate(self, params: Array) -> LifeTable:
+        """Return the tables for one row of working parameters after another."""
+        table = _tabulate(
+            partial(self._mean_hazards, params),
+            self.ages,
+            self.widths,
+            labels=self._labels(len(params)),
+            is_exact=self.fit.structure.integration == "exact",
+            keeps_q=self.fit.sample.family.counts_lives,
+            last_width=self.last_width,
+        )
+        return _cut_at(table, self.until)
+
+    def at_draws(self, params: Array) -> Schedule:
+        return schedule_and_truncation(self.tabulate(params))[0]
+
+    def log_rates(self, params: Array | None = None) -> Linearised:
+        widths = _widths_of_rows(self.widths, self.last_width)
+        log_hazards = linearised_log_rates(self.fit, self._rows(self.ages, widths), params=params)
+        is_exact = self.fit.structure.integration == "exact"
+        if not (is_exact or self.fit.sample.family.counts_lives):
+            return log_hazards
+
+        # The law gives mean hazards, which the central rates do not quite follow.
+        mean_hazards = np.exp(log_hazards.values).reshape(-1, len(self.ages))
+        if self.last_width is None or self.last_width == np.inf:
+            widths = np.append(widths[:-1], np.inf)
+
+        def central_rates(log_change: float) -> Array:
+            changed = mean_hazards * np.exp(log_change)
+            return model_schedule(changed, self.ages, widths, keeps_q=True, smooth=is_exact).mx
+
+        higher = central_rates(_LOG_STEP).ravel()
+        lower = central_rates(-_LOG_STEP).ravel()
+        elasticity = np.divide(
+            higher - lower, _LOG_STEP * (higher + lower), out=np.ones(len(higher)), where=higher > 0
+        )
+        with np.errstate(divide="ignore"):  # at a rate of 0
+            return log_hazards.chain(np.log((higher + lower) / 2), diagonal(elasticity))
+
+    def reevaluation(self, tables: Array) -> TablesReevaluation:
+        chosen = replace(self, positions=tables)
+        source = ParameterErrors(self.fit)
+
+        def at(moved: Mapping[ErrorSource, Array]) -> tuple[Schedule, Linearised]:
+            params = moved.get(source, self.fit.working_params)
+            return chosen.at_draws(params[None]), chosen.log_rates(params)
+
+        return at
+
+    def _labels(self, n_draws: int) -> pd.Index | None:
+        """Return the labels, which tell the sex to the rule for infants."""
+        labels = self.table_rows.labels
+        if labels is None:
+            return None if n_draws == 1 else pd.RangeIndex(n_draws)
+        if self.positions is not None:
+            labels = labels[self.positions]
+        return labels[np.tile(np.arange(len(labels)), n_draws)] if n_draws > 1 else labels
+
+    def _mean_hazards(self, params: Array, ages: Array, widths: Array) -> Array:
+        rows = self._rows(ages, widths)
+        return np.array([rows.predict(working) for working in params]).reshape(-1, len(ages))
+
+    def _rows(self, ages: Array, widths: Array) -> PredictionRows:
+        """Return the rows of these groups in every table. The table's own groups are kept."""
+        key = (ages.tobytes(), widths.tobytes())
+        if key not in self._known_rows:
+            if len(self._known_rows) > 1:  # the nodes within the groups may move with the rates
+                self._known_rows.popitem()
+            frame = self.table_rows.frame(ages, widths)
+            if self.positions is not None:
+                frame = frame.iloc[cells_of(self.positions, len(ages))]
+            self._known_rows[key] = PredictionRows(self.fit.spec, frame, "rate", {})
+        return self._known_rows[key]
+
+    @cached_property
+    def _known_rows(self) -> dict[tuple[bytes, bytes], PredictionRows]:
+        return {}
 
 
 def _cut_at(table: LifeTable, until: float) -> LifeTable:
@@ -101,54 +171,6 @@ def _cut_at(table: LifeTable, until: float) -> LifeTable:
     schedule, _ = schedule.between(0.0, stop)
     grid = Grid(schedule.mx, table.ages, table.labels)
     return LifeTable(grid, schedule, table.ax_rule, is_truncated)
-
-
-def _linearise(
-    fit: Fit,
-    rows: PredictionRows,
-    ages: Array,
-    schedule: Schedule,
-    *,
-    is_exact: bool,
-    keeps_q: bool,
-) -> Linearisation:
-    """Return the Jacobian of the table's log central rates, for the delta method.
-
-    Its columns are the parameters, and then one error for each extrapolation of a smooth term,
-    which is common to all the ages.
-    """
-    rates = rows.rates(fit.working_params)
-    shape = schedule.mx.shape
-    params_jacobian = rates.jacobian()
-    smooth_errors = extrapolation_errors(fit, rows, params_jacobian)
-    jacobian = np.hstack([params_jacobian, smooth_errors]).reshape(*shape, -1)
-
-    if is_exact or keeps_q:
-        # The law gives mean hazards, which the central rates do not quite follow.
-        mean_hazards = np.exp(rates.log_rate).reshape(shape)
-
-        def central_rates(log_change: float) -> Array:
-            changed = mean_hazards * np.exp(log_change)
-            return model_schedule(changed, ages, schedule.widths, keeps_q=True, smooth=is_exact).mx
-
-        higher = central_rates(_LOG_STEP)
-        lower = central_rates(-_LOG_STEP)
-        elasticity = np.divide(
-            higher - lower, _LOG_STEP * (higher + lower), out=np.ones(shape), where=higher > 0
-        )
-        jacobian = jacobian * elasticity[..., None]
-
-    n_params = params_jacobian.shape[1]
-    return Linearisation.from_fit(fit, jacobian, partial(_variances, fit.covariance, n_params))
-
-
-def _variances(covariance: Covariance, n_params: int, gradients: Array) -> Array:
-    """Return the variance along each gradient.
-
-    A gradient covers `n_params` parameters, and then some independent errors of variance 1.
-    """
-    from_params = covariance.variances_of(gradients[:, :n_params])
-    return from_params + np.square(gradients[:, n_params:]).sum(axis=1)
 
 
 def grouping_warnings(fit: Fit[LawStructure]) -> list[WarningRecord]:
@@ -255,10 +277,8 @@ def _tabulate(
         frame = pd.DataFrame(values.T, pd.Index(ages, name="age"), labels)
         return frame[0] if labels is None else frame
 
-    is_open = True
-    if last_width is not None and 0 < last_width < np.inf:
-        is_open = False
-        widths = np.append(widths[:-1], last_width)
+    is_open = last_width is None or last_width == np.inf
+    widths = _widths_of_rows(widths, last_width)
     rates = mean_hazards(ages, widths)
     grid = Grid.read(by_age(rates), "rates")
     if not is_exact:
@@ -268,6 +288,13 @@ def _tabulate(
     if is_open:
         mx[:, -1] = rates[:, -1]
     return LifeTable(grid, *build.from_rates(grid.with_values(mx), by_age(ax), None, last_width))
+
+
+def _widths_of_rows(widths: Array, last_width: float | None) -> Array:
+    """Return the widths over which the hazard is averaged: a closed last group has its own."""
+    if last_width is not None and 0 < last_width < np.inf:
+        return np.append(widths[:-1], last_width)
+    return widths
 
 
 def _exact_mx_and_ax(

@@ -1,27 +1,31 @@
 """`LawResults`: the results of a fitted law, with its textbook parameters, tables and plots."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm.base.results import MortalityResults
+from mortglm.estimates.estimand import Estimand
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.laws.forecasting import LawRateModelBuilder
 from mortglm.laws.life_tables import fitted_life_table
 from mortglm.laws.plots import plot_laws
+from mortglm.laws.rate_estimand import aging_rate_estimand, rate_estimand
 from mortglm.laws.records.kaplan_meier import draw_survival
 from mortglm.laws.smooth.banded import with_dense_design
 from mortglm.laws.smooth.plots import draw_smooths
 from mortglm.laws.structure import LawStructure
-from mortglm.laws.table_rows import TableExtent
+from mortglm.laws.table_rows import TableExtent, TableRows
 from mortglm.laws.textbook import textbook_params
 from mortglm.samples.populations import At, Populations
 from mortglm.tables.life_table import LifeTable
+from mortglm.tables.quantities import Quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,6 +174,25 @@ class LawResults(MortalityResults):
         ax : Axes, optional
         """
         return draw_survival(self._fit, by, age, alpha, ax)
+
+    def _estimand(self, quantity: Quantity, table_keywords: dict[str, Any], at: At) -> Estimand:
+        fit = self._fit
+        if quantity.name in ("rate", "aging_rate"):
+            rows = TableRows(fit, at, table_keywords.get("year"), table_keywords.get("cohort"))
+            from_equation = rate_estimand if quantity.name == "rate" else aging_rate_estimand
+            estimand = from_equation(fit, quantity, rows)
+            if estimand is not None:
+                msg.issue_warnings(fit.rate_warnings)
+                return estimand
+
+        # A law also has rates below the fitted ages.
+        youngest = quantity.youngest_age
+        if youngest is not None and "age" in fit.sample.roles:
+            first_ages, widths = fit.sample.age_groups()
+            if youngest < first_ages[0]:
+                n_earlier = np.ceil((first_ages[0] - youngest) / widths[0])
+                table_keywords.setdefault("age", max(first_ages[0] - n_earlier * widths[0], 0))
+        return super()._estimand(quantity, table_keywords, at)
 
     def _rate_model(self, at: At) -> RateModel:
         fit = with_dense_design(self._fit)

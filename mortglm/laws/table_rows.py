@@ -85,7 +85,7 @@ class TableRows:
             last_width = np.inf
         return ages, widths, last_width
 
-    def frame(self, ages: Array, widths: Array) -> pd.DataFrame:
+    def frame(self, ages: Array, widths: Array | None) -> pd.DataFrame:
         """Return a row for each of these age groups, for one table after another."""
         if self._times is None:
             return self._populations.frame(ages, widths=widths)
@@ -94,7 +94,8 @@ class TableRows:
         years = times.repeat(len(ages))
         if self._is_by_cohort:
             years = years + all_ages
-        return self._populations.frame(all_ages, years=years, widths=np.tile(widths, len(times)))
+        all_widths = None if widths is None else np.tile(widths, len(times))
+        return self._populations.frame(all_ages, years=years, widths=all_widths)
 
     def _default_first_age(self) -> float:
         youngest = self._sample.age_groups()[0][0]

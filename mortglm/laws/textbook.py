@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
+from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.laws.derivatives import evaluate_hazard
 from mortglm.laws.parameter_tables import (
     GivenParams,
@@ -152,8 +153,8 @@ def _population_table(
             raise ValueError(f"The formula of {name} is negative there, beyond the data.")
 
     values, jacobian = _to_textbook(form, intercept, slope, shapes["makeham"], shapes["beard"])
-    variances = fit.covariance.variances_of(jacobian @ loadings)
-    se = np.where(np.isfinite(values), np.sqrt(variances), np.nan)
+    se = ParameterErrors(fit).linearise(values, jacobian @ loadings).se
+    se[np.isinf(values)] = np.nan
     table = pd.DataFrame({"estimate": values, "se": se}, _QUANTITIES)
     table.loc[without_se, "se"] = np.nan
     return table.loc[list(form.quantities)]

@@ -17,6 +17,7 @@ from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.life_table_base import (
+    own_last_positions,
     population_of_tables,
     sampling_of,
     schedule_and_truncation,
@@ -76,7 +77,7 @@ class Standard:
         labels, population = split_labels(table.labels)
         sampling = sampling_of(table)
         ages = table.ages.to_numpy(dtype=float)
-        last = table._grid.is_last_age.argmax(axis=1)  # noqa: SLF001
+        last = own_last_positions(table)
         is_early = schedule.is_open & (ages[last] < PLATEAU_AGE)
         is_wide_group = is_early & ~is_truncated & _many_reach(schedule.mx, widths, last)
         return cls(

@@ -18,7 +18,7 @@ from mortglm.samples.columns import as_numbers
 from mortglm.samples.derived_columns import DerivedColumns
 from mortglm.samples.sample import Sample
 
-# The user's ``at=``: for each covariate a value, a Series by year or age, or a `ColumnFunction`.
+# The user's ``at=``: for each covariate a value, a list, a Series by year or age, or a `ColumnFunction`.
 At: TypeAlias = Mapping[str, Any] | None
 # Takes a frame of cells, and returns a covariate's value in each.
 ColumnFunction: TypeAlias = Callable[[pd.DataFrame], Any]
@@ -61,6 +61,7 @@ class Populations:
         if "age" not in sample.roles:
             raise ValueError('The model knows no ages. Build it with age="<column>" or age=values.')
         covariates = [name for name in variables if name != sample.roles["age"]]
+        at, lists = _split_lists(at)
         at_values, at_functions = _read_at(sample, covariates, at)
         _matching_rows(sample, at_values, over_years=False)  # for its warnings
 
@@ -79,7 +80,7 @@ class Populations:
 
         keys = [name for name in constant if name in columns.keys and name not in at_values]
         levels = _distinct_rows(sample.frame[constant], keys, most).assign(**at_values)
-        labels = levels.set_index(keys).index if keys else None
+        levels, labels = _cross_with_lists(levels, keys, lists)
         return cls(sample, levels, labels, at_functions, derived)
 
     @classmethod
@@ -94,6 +95,7 @@ class Populations:
         year_column = sample.column_name("year", "A table by year or cohort")
         axes = (sample.column_name("age", "A life table"), year_column)
         covariates = [name for name in variables if name not in axes]
+        at, lists = _split_lists(at)
         values, functions = _read_at(sample, covariates, at)
         rows = _matching_rows(sample, values, over_years=True)
 
@@ -113,7 +115,7 @@ class Populations:
 
         constant = [name for name in unset if name not in derived and name not in functions]
         levels = _distinct_rows(rows[constant], keys, most).assign(**values)
-        labels = levels.set_index(keys).index if keys else None
+        levels, labels = _cross_with_lists(levels, keys, lists)
         return cls(sample, levels, labels, functions, derived)
 
     @classmethod
@@ -254,6 +256,32 @@ def _check_none_partly_derived(columns: DerivedColumns) -> None:
             f"Column {columns.partly_derived[0]!r} moves with age in some rows and is 0 in the "
             f"others, and the formula does not say which. {columns.remedy()}"
         )
+
+
+def is_list(value: object) -> bool:
+    """Whether a value in ``at=`` lists several. A Series does not: it is by year or by age."""
+    return isinstance(value, list | tuple | range | np.ndarray | pd.Index) and np.ndim(value) == 1
+
+
+def _split_lists(at: At) -> tuple[At, dict[str, pd.Index]]:
+    """Return `at` with each list replaced by its first value, and the lists."""
+    if not isinstance(at, Mapping):
+        return at, {}
+    lists = {name: pd.Index(value, name=name) for name, value in at.items() if is_list(value)}
+    for name, values in lists.items():
+        if values.empty or values.hasnans or values.has_duplicates:
+            raise ValueError(f"at[{name!r}] must list distinct values, not {values.tolist()}.")
+    return {**at, **{name: values[0] for name, values in lists.items()}}, lists
+
+
+def _cross_with_lists(
+    levels: pd.DataFrame, keys: list[str], lists: Mapping[str, pd.Index]
+) -> tuple[pd.DataFrame, pd.Index | None]:
+    """Repeat each population for every listed value, and return them with their labels."""
+    for name, values in lists.items():
+        levels = levels.drop(columns=name).merge(values.to_frame(index=False), how="cross")
+    names = [*keys, *lists]
+    return levels, levels.set_index(names).index if names else None
 
 
 def _read_at(

@@ -1,43 +1,73 @@
-"""The methods of `LifeTable` for the error of a life expectancy, and for comparing two of them.
+"""The methods of `LifeTable` for the errors of its quantities, and for comparing two tables.
 
-Standard errors are by the delta method, and differences are decomposed as by Arriaga (1984).
+Differences of life expectancy are decomposed as by Arriaga (1984).
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, overload
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, overload
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import sparse
 
-from mortglm._messages import label, listing, require_level, require_number, warn
+from mortglm._messages import require_level, require_number
 from mortglm._per_life import age_index, label_by_life_and_table, product_index, warning_once
 from mortglm._typing import Array
+from mortglm.estimates.delta import Linearised
+from mortglm.estimates.estimates import Estimates
+from mortglm.estimates.functions import Linear, selection
+from mortglm.estimates.profile import warn_if_wald_misleads
 from mortglm.plots.decomposition import plot_contributions
 from mortglm.schedules.ages import integers_if_whole
-from mortglm.schedules.schedule import AGE_TOLERANCE, expectancy_gradient
+from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.tables.estimand import TableEstimand
 from mortglm.tables.life_table_base import (
     FloatOrSeries,
     LifeTableBase,
     OneAge,
     sampling_of,
     schedule_and_truncation,
+    with_sampling,
 )
-from mortglm.tables.sampling import FitSampling, PoissonSampling, Sampling
+from mortglm.tables.quantities import Quantity, QuantityLike
+from mortglm.tables.sampling import PoissonSampling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The deaths that the normal approximation needs: more in a population of few person-years.
-_MIN_DEATHS = 25
-_MIN_DEATHS_IF_SMALL = 100
-_SMALL_POPULATION = 5000
+_BY_PROFILE = 'estimate("life_expectancy", age=...)'
 
 
 class ComparisonMixin(LifeTableBase):
     """The standard errors, tests and decompositions of `LifeTable`."""
+
+    def estimate(
+        self, quantity: QuantityLike, *, method: str | None = None, **keywords: Any
+    ) -> Estimates:
+        r"""Estimate any quantity :math:`g` of each table, with the joint error of all.
+
+        .. math:: \operatorname{var} g = \sum_x \Big(\frac{\partial g}{\partial \log m_x}\Big)^2
+            \frac{1}{D_x}
+
+        That is for a table built from Poisson deaths :math:`D_x` and exposures. Its standardised
+        rate has a gamma interval, and so has a rate from no deaths. A fit's ``life_table()`` has
+        the error of the fit instead. Other tables have none.
+
+        Parameters
+        ----------
+        quantity : str or callable
+            ``"rate"`` or ``"aging_rate"`` (the slope of the log rates) at ``age=``; the name of a
+            method, such as ``"life_expectancy"``; or a smooth function of one table.
+        method : {"delta", "profile"}, optional
+            For a fit's tables, as in the fit's ``estimate``.
+        **keywords
+            The quantity's own.
+        """
+        return TableEstimand(self, Quantity(quantity, keywords)).estimates(method)
 
     @overload
     def life_expectancy_se(
@@ -62,7 +92,9 @@ class ComparisonMixin(LifeTableBase):
         It warns if the ages concerned have under 25 deaths, or under 100 in a table of under
         5,000 person-years.
         """
-        errors = np.array([estimate.se for estimate in _estimates_by_age(self, age, until)])
+        expectancies = _expectancies(self, age, until)
+        warn_if_wald_misleads(expectancies, _BY_PROFILE)
+        errors = expectancies.se.reshape(_n_tables(self.labels), -1).T
         return label_by_life_and_table(self.labels, errors, age_index(age))
 
     def life_expectancy_conf_int(
@@ -77,8 +109,10 @@ class ComparisonMixin(LifeTableBase):
             there are many.
         """
         require_level(alpha)
-        intervals = [estimate.conf_int(alpha) for estimate in _estimates_by_age(self, age, until)]
-        return _label_statistics(intervals, _Interval._fields, self.labels, age)
+        expectancies = _expectancies(self, age, until)
+        warn_if_wald_misleads(expectancies, _BY_PROFILE)
+        lower, upper = expectancies.limits(alpha)
+        return _label_statistics({"lower": np.maximum(lower, 0), "upper": upper}, self.labels, age)
 
     def life_expectancy_test(
         self,
@@ -112,13 +146,31 @@ class ComparisonMixin(LifeTableBase):
         other, labels = self._pair_with(other)
         if age is None:
             age = max(self.ages[0], other.ages[0])
-        estimates = _estimates_by_age(self, age, until)
-        other_estimates = _estimates_by_age(other, age, until)
-        tests = [
-            _wald_test(first, second, alpha)
-            for first, second in zip(estimates, other_estimates, strict=True)
-        ]
-        return _label_statistics(tests, _WaldTest._fields, labels, age)
+        counts = sampling_of(other)
+        if isinstance(counts, PoissonSampling):  # even a table's own deaths count as separate
+            other = with_sampling(other, replace(counts, origin=None, key=uuid4()))
+
+        # A lone table is set against each of a set.
+        first = _expectancies(self, age, until)
+        second = _expectancies(other, age, until)
+        pairs = np.arange(max(len(first), len(second)))
+        of_first = selection(pairs % len(first), len(first))
+        of_second = selection(pairs % len(second), len(second))
+        subtraction = Linear(sparse.hstack([of_first, -of_second], format="csr"))
+        differences = Linearised.concatenate([first, second]).apply(subtraction)
+        warn_if_wald_misleads(differences, f"{_BY_PROFILE}.contrast()")
+
+        statistics = differences.statistics(null=0.0)
+        lower, upper = differences.limits(alpha)
+        columns = {
+            "difference": differences.values,
+            "se": differences.se,
+            "statistic": statistics,
+            "pvalue": differences.pvalues(statistics),
+            "lower": lower,
+            "upper": upper,
+        }
+        return _label_statistics(columns, labels, age)
 
     def decompose(
         self, other: LifeTableBase, age: float | None = None, until: float | None = None
@@ -178,140 +230,29 @@ class ComparisonMixin(LifeTableBase):
         return plot_contributions(contributions, end, ax=ax)
 
 
-class _Interval(NamedTuple):
-    """The confidence limits in each table. The fields name the columns that the user sees."""
-
-    lower: Array
-    upper: Array
-
-
-class _WaldTest(NamedTuple):
-    """The test of each pair of tables. The fields name the columns that the user sees."""
-
-    difference: Array
-    se: Array
-    statistic: Array
-    pvalue: Array
-    lower: Array
-    upper: Array
-
-
-class _ExpectancyEstimate(NamedTuple):
-    """Each table's life expectancy at one age, with its tables-by-ages gradient in log rates."""
-
-    value: Array
-    gradient: Array
-    sampling: Sampling
-
-    @property
-    def se(self) -> Array:
-        return np.sqrt(self.sampling.variance(self.gradient))
-
-    @property
-    def df(self) -> float:
-        """The degrees of freedom of t; ``inf`` for the normal distribution."""
-        return self.sampling.linearisation.df if isinstance(self.sampling, FitSampling) else np.inf
-
-    def conf_int(self, alpha: float) -> _Interval:
-        lower, upper = _wald_interval(self.value, self.se, self.df, alpha)
-        return _Interval(np.maximum(lower, 0), upper)
-
-
-def _estimates_by_age(
-    table: LifeTableBase, age: ArrayLike | None, until: float | None
-) -> list[_ExpectancyEstimate]:
-    ages = np.ravel(table.ages[0] if age is None else age)
-    with warning_once():
-        return [_estimate_expectancy(table, one_age, until) for one_age in ages]
-
-
-def _estimate_expectancy(
-    table: LifeTableBase, age: float, until: float | None
-) -> _ExpectancyEstimate:
-    sampling = sampling_of(table)
-    if sampling is None:
+def _expectancies(table: LifeTableBase, age: ArrayLike | None, until: float | None) -> Linearised:
+    """Return the life expectancies at each age, for one table after another."""
+    quantity = Quantity(
+        "life_expectancy", {"age": table.ages[0] if age is None else age, "until": until}
+    )
+    expectancies = TableEstimand(table, quantity).linearised()
+    if np.isnan(expectancies.se[np.isfinite(expectancies.values)]).any():
         raise ValueError(
-            "This table has no sampling error: it was not built from deaths and exposures, nor "
-            "from a fit's estimates. Use LifeTable.from_deaths, from_frame on a frame with "
-            "deaths and exposure and no rates of its own, or res.life_table() of any model but "
-            "LinearLink, which takes life expectancy as known. For future years, take "
-            "quantiles of res.simulate(...).life_expectancy()."
+            "The fit has no standard errors, so its life expectancy has none. Choose a "
+            "simpler model, or use LifeTable.from_frame on the deaths and exposures."
         )
-    value = np.atleast_1d(table.life_expectancy(age, until))
-
-    schedule, _ = schedule_and_truncation(table)
-    gradient = np.zeros_like(schedule.mx)
-    if until is None or until > age + AGE_TOLERANCE:
-        start = age - table.ages[0]
-        stop = None if until is None else until - table.ages[0]
-        remaining, intervals = schedule.between(start, stop)
-        ax_varies = isinstance(sampling, FitSampling) or table.ax_rule == "graduated"
-        gradient[:, intervals] = expectancy_gradient(remaining, ax_varies=ax_varies)
-        if isinstance(sampling, PoissonSampling):
-            _warn_if_few_deaths(sampling, intervals, age, table.labels)
-    return _ExpectancyEstimate(value, gradient, sampling)
+    return expectancies
 
 
-def _warn_if_few_deaths(
-    sampling: PoissonSampling, intervals: Array, age: float, labels: pd.Index | None
-) -> None:
-    deaths = sampling.total_deaths(intervals)
-    is_small = sampling.person_years < _SMALL_POPULATION
-    has_too_few = deaths < np.where(is_small, _MIN_DEATHS_IF_SMALL, _MIN_DEATHS)
-    if has_too_few.any():
-        in_tables = "" if labels is None else f" in table {listing(labels[has_too_few], 3)}"
-        warn(
-            "The population is too small for the standard error and interval to hold: life "
-            f"expectancy at {label(age)} rests on as few as {deaths[has_too_few].min():.0f} "
-            f"deaths{in_tables}.",
-            kind="small population",
-            remedy="Pool several years or areas, or fit a model and use its life_table().",
-        )
-
-
-def _wald_interval(value: Array, se: Array, df: float, alpha: float) -> _Interval:
-    lower_quantile = special.ndtri(alpha / 2) if df == np.inf else special.stdtrit(df, alpha / 2)
-    margin = -lower_quantile * se
-    return _Interval(value - margin, value + margin)
-
-
-def _wald_test(first: _ExpectancyEstimate, second: _ExpectancyEstimate, alpha: float) -> _WaldTest:
-    """Test, on both sides, whether two life expectancies are equal."""
-    se = _se_of_difference(first, second)
-    difference = first.value - second.value
-    df = min(first.df, second.df)
-    # A fit's table has no error against itself, and then no test.
-    statistic = np.divide(difference, se, out=np.full_like(difference, np.nan), where=se > 0)
-    if df == np.inf:
-        pvalue = 2 * special.ndtr(-np.abs(statistic))
-    else:
-        pvalue = 2 * special.stdtr(df, -np.abs(statistic))
-    lower, upper = _wald_interval(difference, se, df, alpha)
-    return _WaldTest(difference, se, statistic, pvalue, lower, upper)
-
-
-def _se_of_difference(first: _ExpectancyEstimate, second: _ExpectancyEstimate) -> Array:
-    """Allow for the covariance of two tables of one fit. Any others are taken as independent."""
-    if (
-        isinstance(first.sampling, FitSampling)
-        and isinstance(second.sampling, FitSampling)
-        and first.sampling.shares_parameters(second.sampling)
-    ):
-        first_gradient = first.sampling.parameter_gradient(first.gradient)
-        second_gradient = second.sampling.parameter_gradient(second.gradient)
-        return np.sqrt(first.sampling.quadratic_form(first_gradient - second_gradient))
-    return np.hypot(first.se, second.se)
+def _n_tables(labels: pd.Index | None) -> int:
+    return 1 if labels is None else len(labels)
 
 
 def _label_statistics(
-    by_age: Sequence[tuple[Array, ...]],
-    names: Sequence[str],
-    labels: pd.Index | None,
-    age: ArrayLike | None,
+    columns: dict[str, Array], labels: pd.Index | None, age: ArrayLike | None
 ) -> pd.Series | pd.DataFrame:
-    """Turn ages-by-statistics-by-tables values into a row for each table and age."""
-    values: Array = np.array(by_age, ndmin=3).transpose(2, 0, 1).reshape(-1, len(names))
+    """Return a row for each table and age, or a Series if there is only one."""
     index = product_index(labels, age_index(age))
     if index is None:
-        return pd.Series(values[0], list(names))
-    return pd.DataFrame(values, index, list(names))
+        return pd.Series({name: values[0] for name, values in columns.items()})
+    return pd.DataFrame(columns, index)

@@ -1,12 +1,13 @@
 """`LifeTable`: one life table, or many on the same ages.
 
-Its methods are divided among four classes:
+Its methods are divided among five classes:
 
 - `LifeTable`, here: the constructors, ``from_rates`` to ``from_surface``.
 - `LifeTableBase`: ``rates``, ``to_frame``, ``life_expectancy``, ``entropy``, ``survival``,
   ``death_probability``, selection by ``[]``, and display.
 - `ValuationMixin`: ``annuity``, ``insurance`` and ``joint``.
-- `ComparisonMixin`: ``life_expectancy_se``, ``life_expectancy_conf_int``,
+- `LifespanMixin`: ``median_age``, ``modal_age``, ``disparity`` and ``standardized_rate``.
+- `ComparisonMixin`: ``estimate``, ``life_expectancy_se``, ``life_expectancy_conf_int``,
   ``life_expectancy_test``, ``decompose`` and ``plot_decomposition``.
 """
 
@@ -28,14 +29,15 @@ from mortglm.tables.grid import (
     read_rates,
 )
 from mortglm.tables.inputs import TableData
-from mortglm.tables.life_table_base import LifeTableBase, schedule_and_truncation
+from mortglm.tables.life_table_base import LifeTableBase
+from mortglm.tables.lifespan_mixin import LifespanMixin
 from mortglm.tables.long_frame import By
 from mortglm.tables.observed import observed_rates
-from mortglm.tables.sampling import PoissonSampling, Sampling
+from mortglm.tables.sampling import PoissonSampling
 from mortglm.tables.valuation_mixin import ValuationMixin
 
 
-class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
+class LifeTable(ValuationMixin, LifespanMixin, ComparisonMixin, LifeTableBase):
     """One life table, or many on the same ages. Build it with one of the ``from_`` methods.
 
     A Series by age gives one table. A DataFrame of ages by tables gives many: results then have
@@ -243,10 +245,3 @@ class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
         build.require_per_person(rates)
         schedule, ax_rule, is_truncated = build.from_rates(rates, ax, sex, last_width)
         return cls(rates, schedule, ax_rule, is_truncated, sampling)
-
-
-def with_sampling(table: LifeTable, sampling: Sampling) -> LifeTable:
-    """Return the same tables, with this sampling distribution of their rates."""
-    schedule, is_truncated = schedule_and_truncation(table)
-    grid = Grid(schedule.mx, table.ages, table.labels)
-    return LifeTable(grid, schedule, table.ax_rule, is_truncated, sampling)

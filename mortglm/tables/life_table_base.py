@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Self, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
@@ -277,6 +278,32 @@ class LifeTableBase:
 def schedule_and_truncation(table: LifeTableBase) -> tuple[Schedule, Array]:
     """Return a table's schedule, and the mask of those of its tables that are truncated."""
     return table._schedule, table._is_truncated  # noqa: SLF001
+
+
+def with_sampling(table: _TableT, sampling: Sampling) -> _TableT:
+    """Return the same tables, with this sampling distribution of their rates."""
+    other = copy(table)
+    other._sampling = sampling  # noqa: SLF001
+    return other
+
+
+def with_schedule(table: _TableT, schedule: Schedule) -> _TableT:
+    """Return a numbered set of other tables on the ages of these, which may repeat them."""
+    n_tables = len(schedule.mx)
+    grid = Grid(schedule.mx, table.ages, pd.RangeIndex(n_tables))
+    return with_population(type(table)(grid, schedule, table.ax_rule), population_of_tables(table))
+
+
+def lone_tables(table: _TableT) -> list[_TableT]:
+    """Return each table of a set by itself."""
+    if table.labels is None:
+        return [table]
+    return [table._take(position) for position in range(len(table.labels))]  # noqa: SLF001
+
+
+def own_last_positions(table: LifeTableBase) -> Array:
+    """Return the position of each table's own last age."""
+    return table._grid.is_last_age.argmax(axis=1)  # noqa: SLF001
 
 
 def sampling_of(table: LifeTableBase) -> Sampling | None:

@@ -1,22 +1,31 @@
-"""The sampling variance of a table's rates: from Poisson deaths, or from a fit's covariance.
+"""The sampling error of a table's rates: from Poisson deaths, or from a fit's parameters.
 
-Both kinds apply the delta method. Their `variance` takes the gradient of one quantity in the
-tables-by-ages log rates, and returns the variance of that quantity in each table.
+The method `linearise` of both kinds takes values with their gradient in the log rates, as tables
+by values by ages, and gives the values' Jacobian in the source of the error.
 """
 
-import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Self, TypeAlias
+from uuid import UUID, uuid4
 
 import numpy as np
 
 from mortglm._messages import collect_warnings
 from mortglm._typing import Array
+from mortglm.estimates.delta import Linearised
+from mortglm.estimates.functions import block_diagonal, selection
+from mortglm.estimates.sources import ErrorSource, IndependentErrors, totals_of
+from mortglm.schedules.schedule import Schedule
+
+# Takes other parameters for some sources, and returns tables and their `log_rates` there.
+TablesReevaluation: TypeAlias = Callable[[Mapping[ErrorSource, Array]], tuple[Schedule, Linearised]]
 
 
-class PoissonSampling(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PoissonSampling:
     """The sampling distribution of rates that come from independent Poisson deaths.
 
     Attributes
@@ -27,78 +36,83 @@ class PoissonSampling(NamedTuple):
         For each table, the position of the first of the oldest ages that share one rate.
     person_years : array
         The total exposure of each table.
+    origin : (PoissonSampling, array), optional
+        The set from which these tables were selected, and their positions in it.
     """
 
     deaths: Array
     pooled_from: Array
     person_years: Array
     exposure: Array
+    origin: tuple["PoissonSampling", Array] | None = None
+    key: UUID = field(default_factory=uuid4)
 
     def select(self, rows: Array) -> "PoissonSampling":
         """Return the distribution of the tables at these positions."""
-        return PoissonSampling._make(values[rows] for values in self)
+        origin = (self, rows) if self.origin is None else (self.origin[0], self.origin[1][rows])
+        return PoissonSampling(
+            self.deaths[rows],
+            self.pooled_from[rows],
+            self.person_years[rows],
+            self.exposure[rows],
+            origin,
+        )
 
-    def variance(self, gradient: Array) -> Array:
-        """Return the sum of gradient^2 / D: the log of a rate from D deaths has variance 1 / D."""
-        deaths = self._pool(self.deaths)
-        gradient = self._pool(gradient)
-        terms = np.divide(gradient**2, deaths, out=np.zeros_like(gradient), where=deaths > 0)
-        return terms.sum(axis=1)
+    @property
+    def is_pooled(self) -> Array:
+        """The tables-by-ages mask of the oldest ages that share one rate."""
+        return np.arange(self.deaths.shape[1]) >= self.pooled_from[:, None]
 
-    def total_deaths(self, intervals: Array) -> Array:
-        """Return each table's deaths on which the rates of these consecutive intervals rest."""
-        positions = np.arange(self.deaths.shape[1])
-        first = np.minimum(intervals[0], self.pooled_from)[:, None]
-        is_counted = (positions >= first) & (positions <= intervals[-1])
-        return np.where(is_counted, self._pool(self.deaths), 0).sum(axis=1)
+    def linearise(self, values: Array, gradient: Array) -> Linearised:
+        """Apply the chain rule: the log of a rate from D deaths rises by 1 / D with each death."""
+        deaths = self._pooled(self.deaths[:, None, :])
+        by_deaths = self._pooled(gradient) / np.where(deaths > 0, deaths, np.inf)
+        return self.linearise_in_deaths(values, by_deaths)
 
-    def _pool(self, values: Array) -> Array:
-        """Put the sum over the ages that share a rate at the first of them, and 0 at the others."""
-        offset = np.arange(values.shape[1]) - self.pooled_from[:, None]
-        total = np.where(offset >= 0, values, 0).sum(axis=1, keepdims=True)
-        pooled = np.where(offset == 0, total, 0)
-        return np.where(offset < 0, values, pooled)
+    def linearise_in_deaths(self, values: Array, gradient: Array) -> Linearised:
+        """Return values whose `gradient` is in the deaths themselves."""
+        jacobian = block_diagonal(gradient)
+        if self.origin is None:
+            return Linearised(values, {self._source: jacobian})
+        whole, rows = self.origin
+        cells = cells_of(rows, self.deaths.shape[1])
+        return Linearised(values, {whole._source: jacobian @ selection(cells, whole.deaths.size)})  # noqa: SLF001
 
-
-class Linearisation(NamedTuple):
-    """The linear approximation of a table's log rates in a fit's parameters, and their variance.
-
-    Attributes
-    ----------
-    jacobian : array
-        The derivatives of the log rates, as tables by ages by parameters.
-    variances : callable
-        Takes rows of weights on the parameters, and returns the variance of each weighted sum.
-    df : float
-        The degrees of freedom of t; ``inf`` for the normal distribution.
-    fit_id : str
-        The same for all the tables of one fit, wherever they have been stored.
-    """
-
-    jacobian: Array
-    variances: Callable[[Array], Array]
-    df: float
-    fit_id: str
-
-    @classmethod
-    def from_fit(cls, fit: Any, jacobian: Array, variances: Callable[[Array], Array]) -> Self:
-        """Take the degrees of freedom from a `Fit`, and identify it by a hash of its estimates."""
-        estimates = np.asarray(fit.params, dtype="<f8").tobytes()
-        fit_id = hashlib.sha256(estimates).hexdigest()[:16]
-        df = float(fit.df_denom if fit.use_t else np.inf)
-        return cls(jacobian, variances, df, fit_id)
-
-
-@dataclass(frozen=True, eq=False)
-class _LazyLinearisation:
-    """A linearisation that is computed when first needed, once for all selections from a set."""
-
-    compute: Callable[[], Linearisation]
+    def total_deaths(self, is_used: Array) -> Array:
+        """Return each table's deaths on which the rates of a tables-by-ages mask rest."""
+        return (self.deaths * (self._pooled(is_used[:, None, :])[:, 0] > 0)).sum(axis=1)
 
     @cached_property
-    def result(self) -> Linearisation:
+    def _source(self) -> IndependentErrors:
+        totals = totals_of(self.deaths, self.exposure)
+        return IndependentErrors(self.key, self.deaths.ravel(), totals=totals)
+
+    def _pooled(self, values: Array) -> Array:
+        """Give each of the ages that share a rate their sum, in tables by values by ages."""
+        is_pooled = self.is_pooled[:, None, :]
+        return np.where(is_pooled, (values * is_pooled).sum(axis=-1, keepdims=True), values)
+
+
+class ModelTables(ABC):
+    """A set of life tables as a function of a fit's working parameters."""
+
+    @abstractmethod
+    def log_rates(self) -> Linearised:
+        """Return the log central rates at the estimate, for one table after another."""
+
+    @abstractmethod
+    def reevaluation(self, tables: Array) -> TablesReevaluation:
+        """Return the tables at these positions as a function of the parameters."""
+
+    @abstractmethod
+    def at_draws(self, params: Array) -> Schedule:
+        """Return the whole set for one row of parameters after another."""
+
+    @cached_property
+    def cached_log_rates(self) -> Linearised:
+        """`log_rates`, computed when first needed, and once for all selections from the set."""
         with collect_warnings():  # the table itself has given these warnings
-            return self.compute()
+            return self.log_rates()
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,59 +121,39 @@ class FitSampling:
 
     Attributes
     ----------
-    source
-        The linearisation of the whole set of tables.
+    model : ModelTables or Linearised
+        The whole set of tables. Once it has been pickled, only its log rates are left.
+    n_ages : int
     rows : array, optional
         The positions of the tables that have been selected from that set.
     """
 
-    source: _LazyLinearisation | Linearisation
+    model: ModelTables | Linearised
+    n_ages: int
     rows: Array | None = None
 
-    @classmethod
-    def lazily(cls, compute: Callable[[], Linearisation]) -> Self:
-        """Put off the Jacobian until a standard error is asked for."""
-        return cls(_LazyLinearisation(compute))
-
     @cached_property
-    def linearisation(self) -> Linearisation:
-        """The linearisation of the selected tables."""
-        source = self.source
-        all_tables = source.result if isinstance(source, _LazyLinearisation) else source
-        if self.rows is None:
-            return all_tables
-        return all_tables._replace(jacobian=all_tables.jacobian[self.rows])
+    def log_rates(self) -> Linearised:
+        """The log central rates of the selected tables."""
+        whole = self.model.cached_log_rates if isinstance(self.model, ModelTables) else self.model
+        return whole if self.rows is None else whole.take(cells_of(self.rows, self.n_ages))
 
     def select(self, rows: Array) -> Self:
         """Return the distribution of the tables at these positions."""
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
 
-    def shares_parameters(self, other: "FitSampling") -> bool:
-        """Whether both come from the same fit."""
-        return self.linearisation.fit_id == other.linearisation.fit_id
+    def linearise(self, values: Array, gradient: Array) -> Linearised:
+        """Apply the chain rule."""
+        return self.log_rates.chain(values, block_diagonal(gradient))
 
-    def variance(self, gradient: Array) -> Array:
-        """Return g' V g, where g is the gradient in the parameters and V their covariance."""
-        return self.quadratic_form(self.parameter_gradient(gradient))
-
-    def parameter_gradient(self, gradient: Array) -> Array:
-        """Turn a gradient in the log rates into one in the parameters, as tables by parameters."""
-        return (gradient[:, None, :] @ self.linearisation.jacobian)[:, 0]
-
-    def quadratic_form(self, parameter_gradient: Array) -> Array:
-        """Return g' V g for each row g, where V is the covariance of the parameters."""
-        variances = self.linearisation.variances(parameter_gradient)
-        has_gradient = np.isfinite(parameter_gradient).all(axis=1)
-        if not np.isfinite(variances[has_gradient]).all():
-            raise ValueError(
-                "The fit has no standard errors, so its life expectancy has none. Choose a "
-                "simpler model, or use LifeTable.from_frame on the deaths and exposures."
-            )
-        return np.maximum(variances, 0)
-
-    def __reduce__(self) -> tuple[type[Self], tuple[Linearisation]]:
-        # A lazy source holds the fit, whose data and formula a stored table should not need.
-        return type(self), (self.linearisation,)
+    def __reduce__(self) -> tuple[type[Self], tuple[Linearised, int]]:
+        # The model holds the fit, whose data and formula a stored table should not need.
+        return type(self), (self.log_rates, self.n_ages)
 
 
 Sampling: TypeAlias = PoissonSampling | FitSampling
+
+
+def cells_of(tables: Array, n_ages: int) -> Array:
+    """Return the positions of these tables' cells in a flattened array of tables by ages."""
+    return (tables[:, None] * n_ages + np.arange(n_ages)).ravel()

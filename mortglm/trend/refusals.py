@@ -19,6 +19,11 @@ _NO_BOOTSTRAP = (
     "It has no parameters to resample, and the errors of a forecast lie mostly in the future. "
     "simulate(steps) draws them."
 )
+_NO_ESTIMATE = (
+    "It measures the error of its forecasts, and not that of its smoothing. Use "
+    "simulate(steps).estimate(...) for future years, and LifeTable.from_frame(data).estimate(...) "
+    "for fitted ones."
+)
 _NO_SUMMARY2 = "It has no table of parameters. Use summary(), or forecast(steps).to_frame()."
 _KEEPS_ROWS = (
     "Its residuals, mg.backtest and save() need the rows. To keep the rates without them, pickle "
@@ -36,6 +41,7 @@ _MEMBERS_BY_REASON = {
     ),
     _NO_OPTIMISER: "converged mle_retvals mle_settings initialize",
     _NO_BOOTSTRAP: "bootstrap",
+    _NO_ESTIMATE: "estimate",
     _NO_SUMMARY2: "summary2",
     _KEEPS_ROWS: "remove_data",
 }

@@ -11,6 +11,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
+from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.laws.parameter_tables import (
     GivenParams,
     as_finite_array,
@@ -158,11 +159,10 @@ def natural_scale_params(
     for loadings in _loadings(fit, populations)[:, : len(reported)]:
         pairs = zip(reported, loadings @ fit.working_params, strict=True)
         values = np.array([parameter.to_natural_scale(value) for parameter, value in pairs])
-        fitted_scale_se = np.sqrt(fit.covariance.variances_of(loadings))
+        jacobian = loadings * np.where(is_positive, values, 1)[:, None]
+        se = ParameterErrors(fit).linearise(values, jacobian).se
         if len(fit.active_set.bounds) > 0:
-            is_on_bound = fit.active_set.bounds.spans(loadings) & loadings.any(axis=1)
-            fitted_scale_se[is_on_bound] = np.nan
-        se = fitted_scale_se * np.where(is_positive, values, 1)
+            se[fit.active_set.bounds.spans(loadings) & loadings.any(axis=1)] = np.nan
         tables.append(pd.DataFrame({"estimate": values, "se": se}, names))
     return stack_populations(tables, populations)
 

@@ -11,7 +11,9 @@ from statsmodels.stats.contrast import ContrastResults
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.estimates.delta import Linearised
 from mortglm.fitting.fit import Fit
+from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.inference.wald import chi2_or_f_test, wald_statistic
 
 FunctionValue: TypeAlias = ArrayLike | pd.Series | dict[str, float]
@@ -21,7 +23,6 @@ _STEP_OFF_BOUND = 1e-7  # absolute, as an estimate on its bound has no standard 
 # A function is constant if its standard error is below this share of the change that it shows
 # when the constraints are ignored.
 _CONSTANT_TOLERANCE = 1e-7
-_ZERO_EIGENVALUE = 1e-14  # relative to the largest
 
 
 class NonlinearTest:
@@ -37,15 +38,16 @@ class NonlinearTest:
     sd: float | pd.Series
 
     def __init__(
-        self, fit: Fit, effect: pd.Series, covariance: Array, null: Array, scalar: bool
+        self, fit: Fit, values: Linearised, labels: pd.Index, null: Array, scalar: bool
     ) -> None:
         self._fit = fit
-        self._covariance = covariance
-        self._difference = effect.to_numpy() - null
-        self._effect = effect
-        self._sd = pd.Series(np.sqrt(np.diag(covariance)), index=effect.index)
+        self._values = values
+        self._null = null
+        self._labels = labels
+        effect = pd.Series(values.values, labels)
+        sd = pd.Series(values.se, labels)
         self.effect = float(effect.iloc[0]) if scalar else effect
-        self.sd = float(self._sd.iloc[0]) if scalar else self._sd
+        self.sd = float(sd.iloc[0]) if scalar else sd
 
     @property
     def statistic(self) -> float:
@@ -60,22 +62,26 @@ class NonlinearTest:
     @property
     def df(self) -> int:
         """The number of values tested."""
-        return len(self._difference)
+        return len(self._values)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each value's interval of level 1 - `alpha`, in columns 0 and 1."""
         msg.require_level(alpha)
-        half_width = self._fit.error_distribution.isf(alpha / 2) * self._sd
-        return pd.DataFrame({0: self._effect - half_width, 1: self._effect + half_width})
+        return pd.DataFrame(np.transpose(self._values.limits(alpha)), self._labels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row for each value: its estimate, its own test, and its interval."""
         lower, upper = self.conf_int(alpha).to_numpy().T
-        statistic = self._difference / self._sd
-        statistic_name = "t" if self._fit.use_t else "z"
-        pvalue = 2 * self._fit.error_distribution.sf(np.abs(statistic.to_numpy()))
-        table = pd.DataFrame({"effect": self._effect, "sd": self._sd, statistic_name: statistic})
-        return table.assign(pvalue=pvalue, lower=lower, upper=upper)
+        statistics = self._values.statistics(self._null)
+        columns = {
+            "effect": self._values.values,
+            "sd": self._values.se,
+            "t" if self._fit.use_t else "z": statistics,
+            "pvalue": self._values.pvalues(statistics),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns, self._labels)
 
     def __repr__(self) -> str:
         return f"Wald test by the delta method\n{self.summary_frame()}"
@@ -83,7 +89,7 @@ class NonlinearTest:
     @cached_property
     def _joint_test(self) -> ContrastResults:
         # Computed on demand: many values of few parameters have intervals, but no joint test.
-        statistic = wald_statistic(self._difference, self._covariance)
+        statistic = wald_statistic(self._values.values - self._null, self._values.covariance())
         return chi2_or_f_test(self._fit, statistic, self.df)
 
 
@@ -92,8 +98,7 @@ def nonlinear_test(
 ) -> NonlinearTest:
     """Test that ``func(params) = value``; see `MortalityResults.wald_test_nonlinear`.
 
-    The function's covariance is G V G', for its Jacobian G and the parameters' covariance V. With
-    V = A'A, central differences along the rows of A give A G', and never leave the constraints.
+    The function's Jacobian comes from central differences in each working parameter that can vary.
     """
     if not callable(func):
         raise TypeError("func must be a function of the parameters. For text, use wald_test.")
@@ -109,31 +114,19 @@ def nonlinear_test(
         at_step = _as_series(func(pd.Series(fit.params + step, index=names)))
         return at_step.to_numpy() - at_estimate
 
-    covariance = np.full((len(effect), len(effect)), np.nan)
-    if np.isfinite(fit.covariance.working).all():
-        steps = _STEP * _covariance_root(fit)
-        differences = np.array([change(step) - change(-step) for step in steps])
-        derivatives = differences.reshape(-1, len(effect)) / (2 * _STEP)
-        covariance = derivatives.T @ derivatives
+    source = ParameterErrors(fit)
+    steps = _STEP * source.working_se()
+    jacobian = np.zeros((len(effect), len(steps)))
+    for position in np.flatnonzero(steps > 0):
+        step = fit.coordinates.to_reported(steps[position] * np.eye(1, len(steps), position)[0])
+        step[fit.active_set.fixed] = 0.0
+        jacobian[:, position] = (change(step) - change(-step)) / (2 * steps[position])
 
-        is_constant = _find_constant_values(fit, change, np.sqrt(np.diag(covariance)), effect.index)
-        covariance[is_constant] = np.nan
-        covariance[:, is_constant] = np.nan
-    return NonlinearTest(fit, effect, covariance, null, scalar=is_scalar)
-
-
-def _covariance_root(fit: Fit) -> Array:
-    """Return A with A'A the covariance. Its rows keep the constraints and the active bounds."""
-    covariance = fit.covariance.working
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    sd = np.where(sd > 0, sd, 1.0)
-    eigenvalues, eigenvectors = np.linalg.eigh(covariance / sd / sd[:, None])
-    is_positive = eigenvalues > _ZERO_EIGENVALUE * eigenvalues.max()
-
-    correlation_root = (eigenvectors[:, is_positive] * eigenvalues[is_positive] ** 0.5).T
-    root = fit.coordinates.to_reported(correlation_root * sd)
-    root[:, fit.active_set.fixed] = 0.0
-    return root
+    sd = source.linearise(at_estimate, jacobian).se
+    if np.isfinite(sd).all():
+        jacobian[_find_constant_values(fit, change, sd, effect.index)] = np.nan
+    values = source.linearise(at_estimate, jacobian)
+    return NonlinearTest(fit, values, effect.index, null, scalar=is_scalar)
 
 
 def _find_constant_values(

@@ -1,0 +1,247 @@
+"""The base class of `Estimates`: its parts, the selection of rows, and arithmetic."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mortglm import _messages as msg
+from mortglm._typing import Array
+from mortglm.estimates import functions
+from mortglm.estimates.delta import Linearised
+from mortglm.estimates.draws import Drawn, concatenate
+from mortglm.estimates.functions import Function, Linear, diagonal, selection
+from mortglm.estimates.levels import align, positions_in
+from mortglm.estimates.scales import Link, Scale
+
+Constant: TypeAlias = float | pd.Series
+
+_OPERATORS = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.true_divide: "truediv",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledValues:
+    """Values with their error, their labels, and what their limits and tests need.
+
+    Attributes
+    ----------
+    _labels : Index or None
+        None for a lone value.
+    _title : str
+        What the values are, in words.
+    _null : array or None
+        The values under the hypothesis that they are tested against, if there is one.
+    _method : {"delta", "profile", None}
+        How limits are found. None profiles those that rest on an estimate near its bound.
+    """
+
+    _values: Linearised | Drawn
+    _labels: pd.Index | None
+    _title: str
+    _scale: Scale
+    _null: Array | None = None
+    _method: str | None = None
+
+    __pandas_priority__ = 5000  # so that a Series leaves arithmetic with these to them
+    __iter__ = None  # without this, Python would iterate by asking for the labels 0, 1, 2, ...
+
+    def __len__(self) -> int:
+        return len(self._values.values)
+
+    def __getitem__(self, key: object) -> Self:
+        if self._labels is None:
+            raise TypeError("There is only one estimate. For its columns use summary_frame().")
+        try:
+            positions = pd.Series(np.arange(len(self)), index=self._labels).loc[key]
+        except KeyError:
+            raise KeyError(
+                f"There is no estimate for {key!r}. The labels, by {msg.listing(self._labels.names)}"
+                f", are {msg.listing(self._labels, 3)}. For the columns use summary_frame()."
+            ) from None
+        if np.ndim(positions) == 0:
+            return self._take(np.array([positions]), None)
+        return self._take(positions.to_numpy(), positions.index)
+
+    def __add__(self, other: Self | Constant) -> Self:
+        if isinstance(other, LabelledValues):
+            return self._sum(other, sign=1)
+        return self._affine(1.0, self._read_constant(other), f"+ {_words(other)}")
+
+    def __sub__(self, other: Self | Constant) -> Self:
+        if isinstance(other, LabelledValues):
+            return self._sum(other, sign=-1)
+        difference = self._affine(1.0, -self._read_constant(other), f"- {_words(other)}")
+        if self._null is not None:
+            return difference
+        return replace(difference, _null=np.zeros(len(self)))
+
+    def __mul__(self, other: Self | Constant) -> Self:
+        if isinstance(other, LabelledValues):
+            return self._product(other, exponent=1)
+        return self._affine(self._read_constant(other), 0.0, f"* {_words(other)}")
+
+    def __truediv__(self, other: Self | Constant) -> Self:
+        if isinstance(other, LabelledValues):
+            return self._product(other, exponent=-1)
+        return self._affine(1 / self._read_constant(other), 0.0, f"/ {_words(other)}")
+
+    def __pow__(self, exponent: float) -> Self:
+        function = functions.power(msg.require_number("The exponent", exponent))
+        link: Link = "log" if self._scale.is_proportional else "identity"
+        return self._transformed(function, link, f"({self._title}) ** {msg.label(exponent)}")
+
+    def __neg__(self) -> Self:
+        return replace(self * -1, _title=f"-({self._title})")
+
+    def __radd__(self, other: Constant) -> Self:
+        return self + other
+
+    def __rsub__(self, other: Constant) -> Self:
+        return replace(-(self - other), _title=f"{_words(other)} - ({self._title})")
+
+    def __rmul__(self, other: Constant) -> Self:
+        return self * other
+
+    def __rtruediv__(self, other: Constant) -> Self:
+        return replace(self**-1 * other, _title=f"{_words(other)} / ({self._title})")
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> Self:
+        """Let ``np.log``, ``np.exp`` and ``np.sqrt`` act, and NumPy's numbers do arithmetic."""
+        if method != "__call__" or options:
+            return NotImplemented
+        if ufunc is np.log:
+            self._require_positive("A logarithm")
+            return self._transformed(functions.LOG, "identity", f"log({self._title})")
+        if ufunc is np.exp:
+            return self._transformed(functions.EXP, "log", f"exp({self._title})")
+        if ufunc is np.sqrt:
+            return self**0.5
+        if ufunc not in _OPERATORS:
+            return NotImplemented
+        left, right = inputs
+        if left is self:
+            return getattr(self, f"__{_OPERATORS[ufunc]}__")(right)
+        return getattr(self, f"__r{_OPERATORS[ufunc]}__")(left)
+
+    def _derived(
+        self,
+        values: Linearised | Drawn,
+        labels: pd.Index | None,
+        title: str,
+        link: Link,
+        null: Array | float | None = None,
+    ) -> Self:
+        """Return other values that come from these, on a plain scale."""
+        size = len(values.values)
+        nulls = None if null is None else np.broadcast_to(null, size)
+        return type(self)(values, labels, title, Scale.of(link, size), nulls, self._method)
+
+    def _take(self, positions: Array, labels: pd.Index | None) -> Self:
+        values = self._values.apply(Linear(selection(positions, len(self))))
+        null = None if self._null is None else self._null[positions]
+        scale = self._scale.take(positions)
+        return replace(self, _values=values, _labels=labels, _scale=scale, _null=null)
+
+    def _transformed(self, function: Function, link: Link, title: str) -> Self:
+        null = None if self._null is None else function(self._null)
+        return self._derived(self._values.apply(function), self._labels, title, link, null)
+
+    def _affine(self, factor: Array | float, constant: Array | float, words: str) -> Self:
+        factors = np.full(len(self), factor)
+        constants = np.full(len(self), constant)
+        function = Linear(diagonal(factors), constants)
+        return replace(
+            self,
+            _values=self._values.apply(function),
+            _title=f"({self._title}) {words}",
+            _scale=self._scale.after(factors, constants),
+            _null=None if self._null is None else function(self._null),
+        )
+
+    def _sum(self, other: Self, sign: int) -> Self:
+        """Add or subtract. A difference is tested against 0."""
+        first, second = self._aligned_with(other)
+        identity = diagonal(np.ones(len(first)))
+        function = Linear(sparse.hstack([identity, sign * identity], format="csr"))
+        values = _joined(first._values, second._values).apply(function)
+
+        if sign < 0:
+            title = f"({self._title}) - ({other._title})"
+            return first._derived(values, first._labels, title, "identity", null=0.0)
+        is_proportional = self._scale.is_proportional and other._scale.is_proportional
+        title = f"({self._title}) + ({other._title})"
+        return first._derived(
+            values, first._labels, title, "log" if is_proportional else "identity"
+        )
+
+    def _product(self, other: Self, exponent: int) -> Self:
+        """Multiply or divide. A ratio is tested against 1."""
+        first, second = self._aligned_with(other)
+        factors = _joined(first._values, second._values.apply(functions.power(exponent)))
+        values = factors.apply(functions.Product())
+
+        title = f"({self._title}) {'*' if exponent > 0 else '/'} ({other._title})"
+        link: Link = "log" if self._is_positive() and other._is_positive() else "identity"
+        return first._derived(values, first._labels, title, link, 1.0 if exponent < 0 else None)
+
+    def _aligned_with(self, other: Self) -> tuple[Self, Self]:
+        """Return both with the same rows. The first carries the method of the result."""
+        labels, positions, other_positions = align(self._labels, other._labels)
+        first = replace(self._take(positions, labels), _method=self._method or other._method)
+        return first, other._take(other_positions, labels)
+
+    def _is_positive(self) -> bool:
+        """Whether the values are positive by their nature, as far as that is known.
+
+        A difference may have either sign, and other values that are all positive are taken to be.
+        """
+        is_difference = self._null is not None and not self._null.all()
+        return not is_difference and not (self._values.values < 0).any()
+
+    def _require_positive(self, subject: str) -> None:
+        is_negative = self._values.values < 0
+        if is_negative.any():
+            where = "" if self._labels is None else f" for {msg.listing(self._labels[is_negative])}"
+            raise ValueError(f"{subject} needs positive estimates, and they are negative{where}.")
+
+    def _read_constant(self, constant: object) -> Array | float:
+        if isinstance(constant, pd.Series) and self._labels is not None:
+            positions = positions_in(constant.index, self._labels, "The numbers")
+            return constant.to_numpy(dtype=float)[positions]
+        if isinstance(constant, Real):
+            return float(constant)
+        raise TypeError(
+            "Estimates do arithmetic with Estimates, with a number, or with a Series that has their "
+            f"labels, and not with this {type(constant).__name__}."
+        )
+
+
+def _joined(first: Linearised | Drawn, second: Linearised | Drawn) -> Linearised | Drawn:
+    """Join two vectors, and warn if they are taken as independent though they share deaths."""
+    joined = concatenate(first, second)
+    sources = set(first.linearised().jacobians)
+    other_sources = set(second.linearised().jacobians)
+    totals = {source.totals for source in sources - other_sources}
+    other_totals = {source.totals for source in other_sources - sources}
+    if (totals & other_totals) - {None}:
+        msg.warn(
+            "These estimates come from two fits, tables or bootstraps of the same deaths. Their "
+            "errors are taken as independent, and are not, so the limits and tests are wrong.",
+            kind="same deaths",
+            remedy="Take both from one fit or table. To compare models, use mg.lr_test.",
+        )
+    return joined
+
+
+def _words(constant: object) -> str:
+    return "a Series" if isinstance(constant, pd.Series) else msg.label(constant)

@@ -1,0 +1,237 @@
+"""The profile likelihood of functions of the parameters, by sequential quadratic programming.
+
+A value's limits are its least and greatest over the feasible parameters whose deviance is at most
+the squared critical value. Its test is the least deviance at which it meets the hypothesis. Fits
+that are independent add their deviances, and an error without a likelihood is taken as normal.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from mortglm import _messages as msg
+from mortglm._typing import Array
+from mortglm.estimates.delta import Linearised
+from mortglm.estimates.sources import ErrorSource, LikelihoodRegion, Matrix, dense, is_nonzero
+
+_OPTIONS = {"ftol": 1e-8, "maxiter": 200}
+_FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
+_ITERATION_LIMIT = 9  # SciPy's status
+_HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates
+# Wald limits mislead if one misses the profile's by this share of the interval's width.
+_NOTABLE_GAP = 0.15
+
+
+class _Block(NamedTuple):
+    """One fit's part of the coordinates z, in which its scaled deviance is about z'z."""
+
+    source: ErrorSource
+    region: LikelihoodRegion
+    scale: float
+    where: slice
+
+    @property
+    def root(self) -> Array:
+        return np.sqrt(self.scale) * self.region.root
+
+    def params(self, z: Array) -> Array:
+        return self.region.estimate + self.root @ z[self.where]
+
+
+class Profile:
+    """The profile likelihood of the values at some `positions`, which ascend."""
+
+    def __init__(self, values: Linearised, positions: Array) -> None:
+        self._reevaluate = values.reevaluation(positions)
+        estimate = self._reevaluate({})
+        self._estimate = estimate.values
+
+        self._blocks: list[_Block] = []
+        normal_errors = {}
+        size = 0
+        for source, jacobian in estimate.jacobians.items():
+            region = source.region() if is_nonzero(jacobian).any() else None
+            if region is None:
+                normal_errors[source] = jacobian
+                continue
+            where = slice(size, size + region.root.shape[1])
+            self._blocks.append(_Block(source, region, region.scale_for(dense(jacobian)), where))
+            size = where.stop
+
+        # The last coordinates are independent standard normal errors.
+        others = Linearised(estimate.values, normal_errors)
+        eigenvalues, eigenvectors = linalg.eigh(dense(others.covariance()))
+        self._normal_root = (eigenvectors * np.sqrt(np.abs(eigenvalues)))[:, eigenvalues > 0]
+        self._normal = slice(size, size + self._normal_root.shape[1])
+        self._origin = np.zeros(self._normal.stop)
+
+        self.is_complete = not others.is_near_bound.any()
+        self._values = _with_last_result(self._values_at)
+        self._deviance = _with_last_result(self._deviance_at)
+
+    def limit(self, distance: float) -> float:
+        """Return a lone value's limit at this signed critical value; NaN if it is not found."""
+        sd = linalg.norm(self._values(self._origin)[1])
+        if sd == 0:
+            return float(self._estimate[0])
+
+        # With this weight, the first step goes to the Wald limit, as far as the bounds allow.
+        weight = -distance / sd
+
+        def objective(z: Array) -> tuple[float, Array]:
+            values, jacobian = self._values(z)
+            return weight * (values[0] - self._estimate[0]), weight * jacobian[0]
+
+        within_region = {
+            "type": "ineq",
+            "fun": lambda z: (distance**2 - self._deviance(z)[0]) / 2,
+            "jac": lambda z: -self._deviance(z)[1] / 2,
+        }
+        z = self._minimise(objective, within_region)
+        if z is None or self._deviance(z)[0] > (abs(distance) + _FEASIBILITY) ** 2:
+            return np.nan
+        return float(self._values(z)[0][0])
+
+    def statistic(self, null: Array, directions: Array) -> float:
+        """Return the least deviance with ``directions @ (values - null) = 0``; NaN if not found.
+
+        Each direction should have a standard error of about 1.
+        """
+
+        def objective(z: Array) -> tuple[float, Array]:
+            deviance, gradient = self._deviance(z)
+            return deviance / 2, gradient / 2
+
+        def gaps(z: Array) -> Array:
+            return directions @ (self._values(z)[0] - null)
+
+        hypothesis = {"type": "eq", "fun": gaps, "jac": lambda z: directions @ self._values(z)[1]}
+        z = self._minimise(objective, hypothesis)
+        if z is None or not np.abs(gaps(z)).max() < _FEASIBILITY:
+            return np.nan
+        return max(float(self._deviance(z)[0]), 0.0)
+
+    def _minimise(
+        self, objective: Callable[[Array], tuple[float, Array]], constraint: dict[str, object]
+    ) -> Array | None:
+        constraints: list[object] = [constraint]
+        for block in self._blocks:
+            region = block.region
+            if len(region.bounds):
+                matrix = np.zeros((len(region.bounds), len(self._origin)))
+                matrix[:, block.where] = np.sqrt(block.scale) * region.bounds
+                constraints.append(optimize.LinearConstraint(matrix, lb=-region.slack))
+        try:
+            with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
+                solution = optimize.minimize(
+                    objective,
+                    self._origin,
+                    jac=True,
+                    method="SLSQP",
+                    constraints=constraints,
+                    options=_OPTIONS,
+                )
+        except ValueError:  # the trial parameters give no life table
+            return None
+        return None if solution.status == _ITERATION_LIMIT else solution.x
+
+    def _values_at(self, z: Array) -> tuple[Array, Array]:
+        """Return the values and their Jacobian in z."""
+        moved = self._reevaluate({block.source: block.params(z) for block in self._blocks})
+        jacobians = [moved.jacobians[block.source] @ block.root for block in self._blocks]
+        values = moved.values + self._normal_root @ z[self._normal]
+        return values, np.hstack([*jacobians, self._normal_root])
+
+    def _deviance_at(self, z: Array) -> tuple[float, Array]:
+        """Return the scaled deviance and its gradient in z."""
+        total = float(z[self._normal] @ z[self._normal])
+        gradient = 2 * z
+        for block in self._blocks:
+            deviance, params_gradient = block.region.deviance(block.params(z))
+            total += deviance / block.scale
+            gradient[block.where] = params_gradient @ block.root / block.scale
+        if not np.isfinite(total):
+            return _HUGE_DEVIANCE, 2 * z
+        return total, gradient
+
+
+def _with_last_result(function: Callable[[Array], tuple]) -> Callable[[Array], tuple]:
+    """Cache the last call, as SciPy asks for a constraint and for its gradient apart."""
+    cached = lru_cache(maxsize=1)(lambda raw: function(np.frombuffer(raw)))
+    return lambda z: cached(z.tobytes())
+
+
+def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tuple[Array, Array]:
+    """Return limits of level 1 - `alpha`: Wald's, except where `is_profiled`."""
+    lower, upper = values.limits(alpha)
+    quantiles = values.quantiles(alpha)
+    is_complete = True
+    for position in np.flatnonzero(is_profiled & np.isfinite(values.se)):
+        profile = Profile(values, np.array([position]))
+        is_complete &= profile.is_complete
+        lower[position] = profile.limit(-quantiles[position])
+        upper[position] = profile.limit(quantiles[position])
+    if not is_complete:
+        warn_of_no_profile()
+    return lower, upper
+
+
+def profile_statistics(values: Linearised, null: Array, is_profiled: Array) -> Array:
+    """Return Wald statistics, but the signed root of the deviance where `is_profiled`."""
+    statistics = values.statistics(null)
+    for position in np.flatnonzero(is_profiled & np.isfinite(statistics)):
+        profile = Profile(values, np.array([position]))
+        direction = np.full((1, 1), 1 / values.se[position])
+        deviance = profile.statistic(null[[position]], direction)
+        statistics[position] = np.sign(statistics[position]) * np.sqrt(deviance)
+    return statistics
+
+
+def warn_of_no_profile() -> None:
+    """Warn of values that need a profile likelihood and have none."""
+    msg.warn(
+        "A shape of the law lies on or near its bound, where the delta method's limits may be far "
+        "too narrow. They cannot be profiled: that needs a fit that has its data and at most a few "
+        "hundred parameters, and has converged to the maximum of a likelihood.",
+        kind="near bound",
+        remedy='Use res.bootstrap().estimate(...), or pass method="delta" to accept these limits.',
+    )
+
+
+def warn_if_wald_misleads(values: Linearised, example: str) -> None:
+    """Warn if the profile's 95 % limits differ notably from Wald's, and point to `example`.
+
+    Only the value that is most correlated with a bounded parameter is profiled.
+    """
+    candidates = np.flatnonzero(values.is_near_bound & (values.se > 0) & np.isfinite(values.se))
+    if not len(candidates):
+        return
+    correlations = np.zeros(len(values))
+    for source, jacobian in values.jacobians.items():
+        region = source.region() if source.is_near_bound else None
+        if region is not None:
+            correlations = np.fmax(correlations, _correlation_with_bounds(region, jacobian))
+    position = candidates[correlations[candidates].argmax()]
+
+    chosen = values.take(np.array([position]))
+    wald = np.ravel(chosen.limits(0.05))
+    with msg.collect_warnings():  # without a likelihood there is nothing to point to
+        profiled = np.ravel(profile_limits(chosen, 0.05, np.array([True])))
+    if np.abs(profiled - wald).max() > _NOTABLE_GAP * np.ptp(profiled):
+        msg.warn(
+            "A shape of the law lies on or near its bound, so these limits of the delta method "
+            "are not the ones that the likelihood supports, and may be far too narrow.",
+            kind="near bound",
+            remedy=f"Use {example}, which profiles them.",
+        )
+
+
+def _correlation_with_bounds(region: LikelihoodRegion, jacobian: Matrix) -> Array:
+    """Return each value's largest correlation with a bounded parameter, were there no bounds."""
+    gradients = jacobian @ region.root
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gradients = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
+    return np.abs(gradients @ region.bounds.T).max(axis=1)

@@ -1,0 +1,95 @@
+"""The scale on which limits are symmetric and tests are made, and the gamma interval of a rate."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from mortglm._typing import Array
+from mortglm.estimates.functions import Elementwise
+
+Link: TypeAlias = Literal["identity", "log", "logit"]
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """For each value, the transformation ``link((value - shift) / factor)``.
+
+    The shift and the factor record arithmetic with constants, so that the limits of a ratio in per
+    cent, ``100 * (ratio - 1)``, are those of the ratio.
+
+    Attributes
+    ----------
+    largest_weight : array
+        For a weighted sum of Poisson counts, which has a gamma interval, the weight of the death
+        that counts most. It is NaN for other values.
+    """
+
+    link: Link
+    shift: Array
+    factor: Array
+    largest_weight: Array
+
+    @classmethod
+    def of(cls, link: Link, size: int) -> Self:
+        """Return the plain scale of so many values."""
+        return cls(link, np.zeros(size), np.ones(size), np.full(size, np.nan))
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether the values are positive by their nature, as rates and ratios are."""
+        return self.link == "log" and not self.shift.any() and bool((self.factor > 0).all())
+
+    @property
+    def function(self) -> Elementwise:
+        """The transformation to this scale."""
+        return Elementwise(self._forward, self._derivative)
+
+    def inverse(self, transformed: Array) -> Array:
+        """Transform back from this scale."""
+        if self.link == "log":
+            transformed = np.exp(transformed)
+        elif self.link == "logit":
+            transformed = special.expit(transformed)
+        return self.shift + self.factor * transformed
+
+    def take(self, positions: Array) -> "Scale":
+        """Return the scale of the values at these positions."""
+        weights = self.largest_weight[positions]
+        return Scale(self.link, self.shift[positions], self.factor[positions], weights)
+
+    def after(self, factor: Array, constant: Array) -> Self:
+        """Return the scale of ``factor * value + constant``."""
+        factor = np.where(factor == 0, 1.0, factor)  # the result is then a constant
+        return replace(self, shift=factor * self.shift + constant, factor=factor * self.factor)
+
+    def gamma_limits(self, values: Array, se: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the limits of Fay and Feuer (1997); NaN where there is no `largest_weight`.
+
+        The lower is a quantile of the gamma distribution that has the sum's mean and variance. The
+        upper is that of the sum with one more death, of the largest weight.
+        """
+        mean = (values - self.shift) / self.factor
+        variance = (se / self.factor) ** 2
+        weight = self.largest_weight
+        with np.errstate(invalid="ignore", divide="ignore"):  # where there is no death
+            lower = np.where(variance > 0, _gamma_quantile(alpha / 2, mean, variance), 0.0)
+        upper = _gamma_quantile(1 - alpha / 2, mean + weight, variance + weight**2)
+        return self.shift + self.factor * lower, self.shift + self.factor * upper
+
+    def _forward(self, values: Array) -> Array:
+        plain = (values - self.shift) / self.factor
+        if self.link == "identity":
+            return plain
+        return np.log(plain) if self.link == "log" else special.logit(plain)
+
+    def _derivative(self, values: Array) -> Array:
+        plain = (values - self.shift) / self.factor
+        if self.link == "identity":
+            return 1 / self.factor
+        return 1 / (self.factor * (plain if self.link == "log" else plain * (1 - plain)))
+
+
+def _gamma_quantile(probability: float, mean: Array, variance: Array) -> Array:
+    return special.gammaincinv(mean**2 / variance, probability) * variance / mean
