@@ -33,11 +33,6 @@ def read_numbers(name: str, values: Any) -> Array:
     return integers_if_whole(np.array([require_number(name, item) for item in items]))
 
 
-def read_ages(age: ArrayLike | None, default: float) -> Array:
-    """Return the ages as an array of floats."""
-    return read_numbers("age", default if age is None else age).astype(float)
-
-
 def read_times(year: ArrayLike | None, cohort: ArrayLike | None, default: ArrayLike) -> Times:
     """Return the years or the cohorts. If neither is given, `default` gives the years."""
     if year is not None and cohort is not None:

@@ -159,8 +159,8 @@ class Closing:
 
 
 def closing_of(tables: Any) -> Closing:
-    """Return the closing of a forecast or a simulation."""
-    return tables._projection.closing  # noqa: SLF001
+    """Return the closing of a forecast or a simulation of one population."""
+    return tables._axis[0].closing  # noqa: SLF001
 
 
 def _widths_with_open_group(projector: Projector, ages: Array) -> Array:

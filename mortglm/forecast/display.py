@@ -7,32 +7,39 @@ import pandas as pd
 
 from mortglm._messages import collect_warnings, label
 from mortglm._typing import Array
-from mortglm.forecast.projector import Projector
+from mortglm.forecast.population_axis import PopulationAxis
+from mortglm.forecast.projection import Projection
 
 _MAX_AGES = 6
 _MAX_YEARS = 5
+_MAX_POPULATIONS = 4
 
 
-def rates_html(future: object, projector: Projector, note: str) -> str:
+def rates_html(future: object, axis: PopulationAxis, note: str) -> str:
     """Return the `future`'s repr, a note, and its central death rates at a few ages and years."""
-    ages = _evenly_chosen(len(projector.ages), _MAX_AGES)
-    years = projector.future[_evenly_chosen(len(projector.future), _MAX_YEARS)]
     # Making the forecast has issued its warnings, and a display does not repeat them.
     with collect_warnings(), np.errstate(all="ignore"):
         heading = repr(future)
-        rates = projector.central().rates(ages[:, None], years[None, :])[0]
-
-    table = pd.DataFrame(
-        rates,
-        index=pd.Index(map(_age_group, projector.ages[ages], projector.widths[ages]), name="age"),
-        columns=pd.Index([label(year) for year in projector.years[years]], name="year"),
-    )
+        shown = np.arange(min(len(axis), _MAX_POPULATIONS))
+        labels = None if axis.labels is None else axis.labels[shown]
+        table = axis.take(shown, labels).stack(_some_rates)
     parts = [
         f"<p><strong>{html.escape(heading)}</strong></p>",
         f"<p>{html.escape(note)}</p>",
         table.to_html(float_format="{:#.3g}".format, escape=True),
     ]
     return "\n".join(parts)
+
+
+def _some_rates(projection: Projection) -> pd.DataFrame:
+    projector = projection.projector
+    ages = _evenly_chosen(len(projector.ages), _MAX_AGES)
+    years = projector.future[_evenly_chosen(len(projector.future), _MAX_YEARS)]
+    return pd.DataFrame(
+        projection.central.rates(ages[:, None], years[None, :])[0],
+        index=pd.Index(map(_age_group, projector.ages[ages], projector.widths[ages]), name="age"),
+        columns=pd.Index([label(year) for year in projector.years[years]], name="year"),
+    )
 
 
 def _age_group(age: float, width: float) -> str:

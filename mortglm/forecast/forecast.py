@@ -1,15 +1,19 @@
 """The central forecast, with intervals in closed form."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import label
 from mortglm.forecast.closing import Close
 from mortglm.forecast.display import rates_html
-from mortglm.forecast.plausibility import warn_if_implausible
 from mortglm.forecast.projected_tables import ProjectedTables
+from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector
+from mortglm.forecast.projectors import Projectors
 from mortglm.forecast.sources import CentralPath
+from mortglm.schedules.ages import integers_if_whole
 
 
 class Forecast(ProjectedTables[float, pd.Series]):
@@ -19,46 +23,37 @@ class Forecast(ProjectedTables[float, pd.Series]):
     and for intervals of life expectancies and annuities, use ``res.simulate``. A model without a
     random index, such as ``deaths ~ age + year``, has the intervals of its parameters.
 
-    Attributes
-    ----------
-    ages, years : Index
-        The fitted ages and the forecast years.
+    A forecast of several populations has them as the outer level of the rows of every result, and
+    ``forecast["male"]`` is the forecast of one.
     """
 
-    def __init__(self, projector: Projector, *, close: Close, drift_uncertainty: bool) -> None:
-        self._path = projector.central()
+    _checks_plausibility = True
+
+    def __init__(
+        self, projector: Projector | Projectors, *, close: Close, drift_uncertainty: bool
+    ) -> None:
         self._drift_uncertainty = drift_uncertainty
-        super().__init__(projector, CentralPath(self._path, drift_uncertainty), close)
-        warn_if_implausible(projector, self._path)
+        super().__init__(projector, CentralPath(drift_uncertainty), close)
 
     @property
     def rates(self) -> pd.DataFrame:
         """Death rates, as ages by forecast years. Each is the median of its distribution."""
-        age, year = self._projector.cells(self._projector.future)
-        rates = self._path.rates(age, year)[0]
-        return pd.DataFrame(rates, index=self.ages, columns=self.years)
+        return self._axis.stack(_rates)
 
     @property
     def kappa(self) -> pd.Series | pd.DataFrame:
         """The period index by forecast year, with one column each if there are several."""
-        return self._indices("year")
+        return self._axis.stack(partial(_indices, "year"))
 
     @property
     def gamma(self) -> pd.Series | pd.DataFrame:
         """The cohort index, for the cohorts after the last one estimated."""
-        return self._indices("cohort")
+        return self._axis.stack(partial(_indices, "cohort"))
 
     @property
     def index_models(self) -> pd.DataFrame:
         """For each index its ``model``, ``drift``, ``drift_se`` and ``sigma``, all for one step."""
-        rows = {}
-        for block in self._projector.blocks:
-            sigmas = np.sqrt(np.diag(block.innovation_covariance()))
-            for index, fit, sigma in zip(block.indices, block.fits, sigmas, strict=True):
-                drift = fit.drift_weights @ block.params[index.positions]
-                rows[index.name] = (str(fit.model), drift, sigma * fit.relative_drift_se, sigma)
-        columns = ["model", "drift", "drift_se", "sigma"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return self._axis.stack(_index_models)
 
     def kappa_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         r"""Prediction intervals of `kappa`: columns ``lower`` and ``upper``, for each index.
@@ -69,11 +64,11 @@ class Forecast(ProjectedTables[float, pd.Series]):
 
         or :math:`\hat\kappa \pm z \hat\sigma \sqrt{h}` with ``drift_uncertainty=False``.
         """
-        return self._conf_int("year", alpha)
+        return self._axis.stack(partial(_index_limits, "year", alpha, self._drift_uncertainty))
 
     def gamma_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Prediction intervals of `gamma`: columns ``lower`` and ``upper``."""
-        return self._conf_int("cohort", alpha)
+        return self._axis.stack(partial(_index_limits, "cohort", alpha, self._drift_uncertainty))
 
     def rates_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Prediction intervals of `rates`: columns ``lower`` and ``upper``, by age and year.
@@ -83,61 +78,103 @@ class Forecast(ProjectedTables[float, pd.Series]):
         of extrapolating a law's smooths. They then take the formula to hold in the future, and a
         standard table as known.
         """
-        limits = self._projector.rate_limits([alpha], drift=self._drift_uncertainty)
-        if limits is None:
-            raise ValueError(
-                "The model has no random index, so all its uncertainty is in the parameters, and "
-                "some of those have no standard error. Mend what the fit warned of."
-            )
-        lower, upper = limits[0]
-        index = pd.MultiIndex.from_product([self.ages, self.years])
-        return pd.DataFrame({"lower": lower.ravel(), "upper": upper.ravel()}, index=index)
+        return self._axis.stack(partial(_rate_limits, alpha, self._drift_uncertainty))
 
     def to_frame(self) -> pd.DataFrame:
         """Fitted and forecast rates as a long frame: ``year age width rate projected``.
 
-        The rates are not closed; ``close_rates`` and ``LifeTable.from_frame`` take the frame.
+        The columns that tell several populations apart come first. The rates are not closed;
+        ``close_rates`` and ``LifeTable.from_frame`` take the frame.
         """
-        projector = self._projector
-        age, year = projector.cells(np.arange(len(projector.years)))
-        is_projected = np.append(~projector.is_fitted, np.ones(projector.steps, dtype=bool))
-        grids = {
-            "year": projector.years[year],
-            "age": self.ages.to_numpy()[age],
-            "width": projector.widths[age],
-            "rate": self._path.rates(age, year)[0],
-            "projected": is_projected[year],
-        }
-        shape = (len(projector.ages), len(projector.years))
-        return pd.DataFrame(
-            {name: np.broadcast_to(grid, shape).T.ravel() for name, grid in grids.items()}
-        )
+        frame = self._axis.stack(_long_frame)
+        if self.labels is None:
+            return frame
+        return frame.droplevel(-1).reset_index()
 
     def __repr__(self) -> str:
-        models = "".join(f"; {name}: {text}" for name, text in self.index_models["model"].items())
-        return f"<Forecast: {label(self.years[0])} to {label(self.years[-1])}{models}>"
+        years = f"{label(self.years[0])} to {label(self.years[-1])}"
+        models = _index_models(self._axis[0])["model"]
+        described = "".join(f"; {name}: {text}" for name, text in models.items())
+        return f"<Forecast: {self._describe_populations()}{years}{described}>"
 
     def _repr_html_(self) -> str:
         note = (
             "Death rates at some of the ages and years. The attribute .rates has all of them. See "
             "also life_expectancy(), life_table(), annuity() and plot()."
         )
-        return rates_html(self, self._projector, note)
+        return rates_html(self, self._axis, note)
 
-    def _indices(self, axis: str) -> pd.Series | pd.DataFrame:
-        names = self._projector.index_names(axis)
-        future = self._projector.future_positions(axis)
-        columns = {name: self._path.index(name)[0, future] for name in names}
-        frame = pd.DataFrame(columns, index=self._projector.future_times(axis))
-        return frame[names[0]] if len(names) == 1 else frame
 
-    def _conf_int(self, axis: str, alpha: float) -> pd.DataFrame:
-        projector = self._projector
-        projector.warn_if_smooth()
-        names = projector.index_names(axis)
-        times = projector.future_times(axis)
-        frames = {}
-        for name in names:
-            lower, upper = projector.index_limits(name, [alpha], drift=self._drift_uncertainty)[0]
-            frames[name] = pd.DataFrame({"lower": lower, "upper": upper}, index=times)
-        return frames[names[0]] if len(names) == 1 else pd.concat(frames, axis=1)
+# The results of one population.
+
+
+def _ages(projector: Projector) -> pd.Index:
+    return pd.Index(integers_if_whole(projector.ages), name="age")
+
+
+def _rates(projection: Projection) -> pd.DataFrame:
+    projector = projection.projector
+    rates = projection.central.rates(*projector.cells(projector.future))[0]
+    return pd.DataFrame(rates, index=_ages(projector), columns=projector.forecast_years())
+
+
+def _rate_limits(alpha: float, drift: bool, projection: Projection) -> pd.DataFrame:
+    projector = projection.projector
+    limits = projector.rate_limits([alpha], drift=drift)
+    if limits is None:
+        raise ValueError(
+            "The model has no random index, so all its uncertainty is in the parameters, and "
+            "some of those have no standard error. Mend what the fit warned of."
+        )
+    lower, upper = limits[0]
+    index = pd.MultiIndex.from_product([_ages(projector), projector.forecast_years()])
+    return pd.DataFrame({"lower": lower.ravel(), "upper": upper.ravel()}, index=index)
+
+
+def _long_frame(projection: Projection) -> pd.DataFrame:
+    projector = projection.projector
+    age, year = projector.cells(np.arange(len(projector.years)))
+    is_projected = np.append(~projector.is_fitted, np.ones(projector.steps, dtype=bool))
+    grids = {
+        "year": projector.years[year],
+        "age": _ages(projector).to_numpy()[age],
+        "width": projector.widths[age],
+        "rate": projection.central.rates(age, year)[0],
+        "projected": is_projected[year],
+    }
+    shape = (len(projector.ages), len(projector.years))
+    return pd.DataFrame(
+        {name: np.broadcast_to(grid, shape).T.ravel() for name, grid in grids.items()}
+    )
+
+
+def _index_models(projection: Projection) -> pd.DataFrame:
+    rows = {}
+    for block in projection.projector.blocks:
+        sigmas = np.sqrt(np.diag(block.innovation_covariance()))
+        for index, fit, sigma in zip(block.indices, block.fits, sigmas, strict=True):
+            drift = fit.drift_weights @ block.params[index.positions]
+            rows[index.name] = (str(fit.model), drift, sigma * fit.relative_drift_se, sigma)
+    columns = ["model", "drift", "drift_se", "sigma"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def _indices(axis: str, projection: Projection) -> pd.Series | pd.DataFrame:
+    projector = projection.projector
+    names = projector.index_names(axis)
+    future = projector.future_positions(axis)
+    columns = {name: projection.central.index(name)[0, future] for name in names}
+    frame = pd.DataFrame(columns, index=projector.future_times(axis))
+    return frame[names[0]] if len(names) == 1 else frame
+
+
+def _index_limits(axis: str, alpha: float, drift: bool, projection: Projection) -> pd.DataFrame:
+    projector = projection.projector
+    projector.warn_if_smooth()
+    names = projector.index_names(axis)
+    times = projector.future_times(axis)
+    frames = {}
+    for name in names:
+        lower, upper = projector.index_limits(name, [alpha], drift=drift)[0]
+        frames[name] = pd.DataFrame({"lower": lower, "upper": upper}, index=times)
+    return frames[names[0]] if len(names) == 1 else pd.concat(frames, axis=1)

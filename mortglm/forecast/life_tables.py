@@ -6,20 +6,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import require_number
+from mortglm._messages import label, require_number
 from mortglm._per_life import distinct_cases
 from mortglm._typing import Array
 from mortglm.forecast.arguments import Times, read_numbers
 from mortglm.forecast.lifelines import Lifeline
+from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.projection import (
     Projection,
     Quantity,
-    check_values_size,
     checked_lifelines,
-    evaluate,
     evaluate_on_paths,
     life_expectancy_of,
+    quantities_query,
 )
+from mortglm.forecast.projectors import describe
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.life_table import LifeTable
@@ -28,12 +29,19 @@ from mortglm.tables.life_table_base import with_population
 _NUMBERS_PER_AGE = 4  # that a life table holds at once while it is built
 
 
-def life_expectancies(projection: Projection, ages: Array, until: float, times: Times) -> Array:
-    """Return the expected years lived from each age to `until`, as paths by ages by times."""
-    check_values_size(projection, len(ages), times.labels)
+def life_expectancies(axis: PopulationAxis, ages: Array, until: float, times: Times) -> Array:
+    """Return the years lived from each age to `until`: paths by populations by ages by times."""
+    check_values_size(axis, len(ages), times.labels)
     cases, case_of_age = distinct_cases(ages)
     quantities = [Quantity(life_expectancy_of, age, until) for age in cases[:, 0]]
-    return evaluate(projection, quantities, times.labels)[:, case_of_age]
+    values = axis.run(partial(quantities_query, quantities=quantities, times=times.labels))
+    return values[:, :, case_of_age]
+
+
+def check_values_size(axis: PopulationAxis, n_ages: int, times: pd.Index) -> None:
+    """Refuse values for so many ages and times that those of all the paths take too much memory."""
+    remedy = f"fewer ages, or fewer {times.name}s with {times.name}="
+    axis.check_size(n_ages * len(times), remedy)
 
 
 def read_until(until: float | None) -> float:
@@ -51,19 +59,21 @@ def first_age_of_cohorts(projection: Projection, cohort: ArrayLike) -> float:
 
 
 def build_life_table(
-    projection: Projection,
+    axis: PopulationAxis,
     age: float,
     until: float | None,
     times: Times,
     *,
     cuts_last_interval: bool = False,
 ) -> LifeTable:
-    """Return a table from `age` to `until` for each time, and for each path if there are many.
+    """Return a table from `age` to `until` for each path, population and time.
 
     The interval that holds `until` stays whole, unless `cuts_last_interval`.
     """
-    lines = checked_lifelines(projection, age, until, times.labels)
-    projection.source.check_size(
+    by_population = axis.each(partial(checked_lifelines, age=age, until=until, times=times.labels))
+    _require_same_ages(axis.labels, [lines[0] for lines in by_population])
+    lines = by_population[0]
+    axis.check_size(
         _NUMBERS_PER_AGE * len(lines[0].ages) * len(lines),
         "fewer years or ages of tables, or for life_expectancy() or annuity(), which keep none",
     )
@@ -75,21 +85,47 @@ def build_life_table(
         stop = lines[0].stop
         last_width = width_to_until
 
-    tasks = [(partial(_rates_and_ax, stop=stop), line) for line in lines]
-    values = projection.source.run(partial(evaluate_on_paths, tasks))
+    columns = partial(_rates_and_ax, stop=stop)
+    values = axis.run_queries(
+        partial(evaluate_on_paths, [(columns, line) for line in own]) for own in by_population
+    )
     ages = pd.Index(integers_if_whole(lines[0].ages), name="age")
-    labels = projection.source.table_labels(None if times.is_scalar else times.labels)
+    labels = axis.table_labels(None if times.is_scalar else times.labels)
 
     def by_age_and_table(column: Array) -> pd.Series | pd.DataFrame:
         frame = pd.DataFrame(column.reshape(-1, len(ages)).T, index=ages, columns=labels)
         return frame[0] if labels is None else frame
 
-    # The axes of `values` are paths, times, columns (m_x, and perhaps a_x) and ages.
-    rates = by_age_and_table(values[:, :, 0])
-    has_ax = values.shape[2] > 1
-    ax = by_age_and_table(values[:, :, 1]) if has_ax else "constant"
+    # The axes of `values` are paths, populations, times, columns (m_x, and perhaps a_x) and ages.
+    rates = by_age_and_table(values[..., 0, :])
+    has_ax = values.shape[-2] > 1
+    ax = by_age_and_table(values[..., 1, :]) if has_ax else "constant"
     tables = LifeTable.from_rates(rates, ax=ax, last_width=last_width)
-    return with_population(tables, projection.projector.population)
+    first, *others = [axis.projector(position).population for position in range(len(axis))]
+    shared = {
+        name: value
+        for name, value in first.items()
+        if all(other.get(name) == value for other in others)
+    }
+    return with_population(tables, shared)
+
+
+def _require_same_ages(labels: pd.Index | None, lines: list[Lifeline]) -> None:
+    """Refuse to make one set of the tables of populations whose age intervals differ."""
+    first = lines[0]
+    for position, line in enumerate(lines):
+        is_same = np.array_equal([line.ages, line.widths], [first.ages, first.widths])
+        if labels is not None and not is_same:
+            raise ValueError(
+                f"The table of {describe(labels, [0])} has {_describe_ages(first)}, and that of "
+                f"{describe(labels, [position])} has {_describe_ages(line)}, so they make no set. "
+                "Choose ages that all have with age= and until=, or one population with "
+                "future[label]."
+            )
+
+
+def _describe_ages(line: Lifeline) -> str:
+    return f"{len(line.ages)} ages from {label(line.ages[0])} to {label(line.ages[-1])}"
 
 
 def _rates_and_ax(schedule: Schedule, line: Lifeline, stop: float | None) -> Array:

@@ -4,7 +4,7 @@ The lives are put into groups that share a lifeline. `mortglm.valuation` then va
 that line's tables, at a cost for each path that does not grow with the number of lives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,14 +14,18 @@ import pandas as pd
 from mortglm._messages import rows as name_rows
 from mortglm._per_life import distinct_cases, warning_once
 from mortglm._typing import Array
+from mortglm.forecast.book_populations import split_by_population
 from mortglm.forecast.closing import Closing
 from mortglm.forecast.lifelines import Lifeline
+from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.projection import Projection, checked_lifelines, years_followed
 from mortglm.forecast.projector import Paths
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.valuation.annuitants import Annuitants
 from mortglm.valuation.book import Book
 from mortglm.valuation.power_series import PowerSeries
+
+_N_CHECKSUMS = 2**32  # equal books of two populations must not draw the same lifetimes
 
 
 class _Group(NamedTuple):
@@ -32,16 +36,35 @@ class _Group(NamedTuple):
 
 
 def book_values(
-    projection: Projection, book: Book, years: pd.Index, *, period: bool, lifetimes: bool
+    axis: PopulationAxis,
+    book: pd.DataFrame,
+    read: Callable[[pd.DataFrame, Array], Book],
+    years: pd.Index,
+    *,
+    period: bool,
+    lifetimes: bool,
 ) -> Array:
-    """Return the present value of the whole book, as paths by years of valuation."""
-    projection.source.check_size(len(years), "fewer years of valuation")
+    """Return the present value of the whole book, as paths by years of valuation.
+
+    `read` takes the rows of one population, and the ages of that population's tables.
+    """
+    parts = split_by_population(book, axis.labels, axis.selection)
+    axis.source.check_size(len(years) * len(parts), "fewer years of valuation")
+    jobs = []
+    salts = []
     with warning_once():
-        groups = _group_lives(projection, book, years, period=period)
-    if lifetimes:
-        return projection.source.run(partial(_simulated_totals, groups), salt=book.checksum)
-    series = [PowerSeries(group.annuitants) for group in groups]
-    return projection.source.run(partial(_expected_totals, groups, series))
+        for position, rows in parts.items():
+            projection = axis[position]
+            lives = read(rows, projection.closing.ages)
+            groups = _group_lives(projection, lives, years, period=period)
+            if lifetimes:
+                query = partial(_simulated_totals, groups)
+            else:
+                series = [PowerSeries(group.annuitants) for group in groups]
+                query = partial(_expected_totals, groups, series)
+            jobs.append((projection.paths, query))
+            salts.append(lives.checksum + projection.number * _N_CHECKSUMS)
+    return axis.source.run(jobs, salts if lifetimes else None).sum(axis=1)
 
 
 def _group_lives(

@@ -1,29 +1,30 @@
 """The methods that `Forecast` and `Simulation` share: life tables, annuities and fan charts."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
+from copy import copy
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortglm._messages import require_number
+from mortglm._messages import listing, require_number
 from mortglm._per_life import age_index
 from mortglm._typing import Array
 from mortglm.forecast import fan_charts, life_tables
-from mortglm.forecast.arguments import Number, Numbers, PerLife, read_ages, read_times
-from mortglm.forecast.closing import Close, Closing
+from mortglm.forecast.arguments import Number, Numbers, PerLife, read_numbers, read_times
+from mortglm.forecast.closing import Close
+from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.portfolio import book_values
 from mortglm.forecast.present_values import expected_present_values, projected_life
-from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector
-from mortglm.forecast.sources import MAX_NUMBERS, CentralPath, SampledPaths
-from mortglm.plots.fans import plot_fans
+from mortglm.forecast.projectors import Projectors, as_projectors, locate
+from mortglm.forecast.sources import MAX_NUMBERS, Source
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.valuation_mixin import life_from_table
-from mortglm.valuation.book import Book
+from mortglm.valuation.book import Book, as_book_frame
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.interest import InterestLike
 from mortglm.valuation.joint import CACHED_LIVES, JointLives
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The type of a result, for the overloads. Several ages at several times always give a DataFrame.
+# Several populations count as several ages do, which the types cannot tell.
 #
 #                                         Forecast    Simulation
 #   Single    one age at one time         float       Series
@@ -44,16 +46,42 @@ _NUMBERS_PER_COUPLE = 360  # on one path: two tables of about 60 ages, with thre
 
 
 class ProjectedTables(Generic[Single, Several]):
-    """Life tables of the fitted and the projected years, on one path or on many."""
+    """Life tables of the fitted and the projected years, by population, on one path or on many."""
 
-    def __init__(
-        self, projector: Projector, source: CentralPath | SampledPaths, close: Close
-    ) -> None:
-        self._projector = projector
-        self._source = source
-        self._projection = Projection(projector, source, Closing(projector, close))
-        self.ages = pd.Index(integers_if_whole(projector.ages), name="age")
-        self.years = projector.forecast_years()
+    _checks_plausibility = False
+
+    def __init__(self, projectors: Projector | Projectors, source: Source, close: Close) -> None:
+        self._close = close
+        self._axis = PopulationAxis.of(
+            as_projectors(projectors), source, close, checks=self._checks_plausibility
+        )
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """The populations, with a level for each column that tells them apart; None for one."""
+        return self._axis.labels
+
+    @property
+    def ages(self) -> pd.Index:
+        """The fitted ages; of several populations, those that they all have."""
+        by_population = self._axis.each(lambda projection: projection.projector.ages)
+        return pd.Index(integers_if_whole(reduce(np.intersect1d, by_population)), name="age")
+
+    @property
+    def years(self) -> pd.Index:
+        """The years after the last fitted one."""
+        return self._axis.projector(0).forecast_years()
+
+    def __getitem__(self, key: object) -> Self:
+        """Return one population's future, or that of some, on the same paths."""
+        if self.labels is None:
+            raise TypeError(f"{self!r} is of one population, so there is none to select.")
+        view = copy(self)
+        view._axis = self._axis.take(*locate(self.labels, key))  # noqa: SLF001
+        return view
+
+    # Without this, Python would iterate by asking for the labels 0, 1, 2, ...
+    __iter__ = None
 
     def life_table(
         self,
@@ -78,14 +106,14 @@ class ProjectedTables(Generic[Single, Several]):
         Returns
         -------
         LifeTable
-            With one table for each year or cohort, and in a simulation for each path as well.
+            With one table for each path of a simulation, each population, and each year or cohort.
         """
         if age is None and cohort is not None:
-            age = life_tables.first_age_of_cohorts(self._projection, cohort)
+            age = max(self._axis.each(partial(life_tables.first_age_of_cohorts, cohort=cohort)))
         times = read_times(year, cohort, default=self.years)
-        first_age = float(self.ages[0]) if age is None else require_number("age", age)
+        first_age = self._first_age() if age is None else require_number("age", age)
         return life_tables.build_life_table(
-            self._projection, first_age, until, times, cuts_last_interval=True
+            self._axis, first_age, until, times, cuts_last_interval=True
         )
 
     # fmt: off
@@ -143,13 +171,14 @@ class ProjectedTables(Generic[Single, Several]):
         -------
         float, Series or DataFrame
             A forecast gives one value for each age and each year or cohort, with the ages as rows.
-            A simulation has a row for each path, and the rest as columns.
+            A simulation has a row for each path, and the rest as columns. Several populations add
+            an outer level: to a forecast's rows, or to a simulation's columns.
         """
-        ages = read_ages(age, default=self.ages[0])
+        ages = self._read_ages(age)
         last_age = life_tables.read_until(until)
         times = read_times(year, cohort, default=self.years)
-        values = life_tables.life_expectancies(self._projection, ages, last_age, times)
-        return self._source.label_by_age(values, age_index(age), times, "life_expectancy")
+        values = life_tables.life_expectancies(self._axis, ages, last_age, times)
+        return self._axis.label_by_age(values, age_index(age), times, "life_expectancy")
 
     # fmt: off
     @overload
@@ -305,24 +334,25 @@ class ProjectedTables(Generic[Single, Several]):
             As in `annuity`, for one year.
         """
         valuation_year = require_number("year", self.years[0] if year is None else year)
-        first = partial(projected_life, self._projection, valuation_year, period)
-        has_same_paths = getattr(self, "nsim", None) == getattr(other, "nsim", None)
         if isinstance(other, LifeTable) and other.labels is None:
+            axis = self._axis
             second = partial(life_from_table, other)
-        elif isinstance(other, ProjectedTables) and has_same_paths:
-            second = partial(projected_life, other._projection, valuation_year, period)  # noqa: SLF001
+        elif isinstance(other, ProjectedTables) and self._can_pair_with(other):
+            axis, other_axis = self._axis.paired_with(other._axis)  # noqa: SLF001
+            second = partial(projected_life, other_axis, valuation_year, period)
         else:
             raise ValueError(
                 f"{self!r} cannot be paired with {other!r}. Give one life table, a forecast for a "
                 "forecast, or a simulation with as many paths for a simulation."
             )
+        first = partial(projected_life, axis, valuation_year, period)
 
         # On many paths fewer lives are cached, so that their tables stay within the limit.
-        n_within_limit = MAX_NUMBERS // (_NUMBERS_PER_COUPLE * getattr(self, "nsim", 1))
+        n_within_limit = MAX_NUMBERS // (_NUMBERS_PER_COUPLE * getattr(self, "nsim", 1) * len(axis))
         n_cached = min(max(n_within_limit, 1), CACHED_LIVES)
-        couples = JointLives((first, second), ages, status, self._label_couples, n_cached)
+        couples = JointLives((first, second), ages, status, partial(_label_couples, axis), n_cached)
         n_couples = max(np.size(age) for age in couples.ages)
-        self._source.check_size(n_couples, "fewer couples at a time")
+        axis.check_size(n_couples, "fewer couples at a time")
         return couples
 
     # fmt: off
@@ -380,9 +410,8 @@ class ProjectedTables(Generic[Single, Several]):
         to ten digits, and memory does not grow with the paths. Drawn lifetimes cost time for every
         life on every path.
         """
-        lives = Book.read(
-            book,
-            self._projection.closing.ages,
+        read = partial(
+            Book.read,
             interest=interest,
             term=term,
             deferred=deferred,
@@ -392,9 +421,9 @@ class ProjectedTables(Generic[Single, Several]):
         )
         times = read_times(year, cohort=None, default=self.years[0])
         values = book_values(
-            self._projection, lives, times.labels, period=period, lifetimes=lifetimes
+            self._axis, as_book_frame(book), read, times.labels, period=period, lifetimes=lifetimes
         )
-        return self._source.label(values, None if times.is_scalar else times.labels, "value")
+        return self._axis.source.label(values, None if times.is_scalar else times.labels, "value")
 
     def plot(
         self,
@@ -418,14 +447,24 @@ class ProjectedTables(Generic[Single, Several]):
         ax : Axes, optional
             Or a list of them, for several indices or ages.
         """
-        which = fan_charts.choose_subject(self._projector, which)
-        if which == "rate":
-            ages = read_ages(age, default=self.ages[0])
-            return plot_fans(fan_charts.rate_fans(self._projection, ages), log=True, ax=ax)
-        if which == "life_expectancy":
-            ages = read_ages(age, default=self.ages[0])
-            return plot_fans(fan_charts.expectancy_fans(self._projection, ages, until), ax=ax)
-        return plot_fans(fan_charts.index_fans(self._projection, which), ax=ax)
+        return fan_charts.plot_future(self._axis, which, self._read_ages(age), until, ax)
+
+    def _first_age(self) -> float:
+        """Return the youngest age that every population has."""
+        return float(max(self._axis.each(lambda projection: projection.projector.ages[0])))
+
+    def _read_ages(self, age: ArrayLike | None) -> Array:
+        return read_numbers("age", self._first_age() if age is None else age).astype(float)
+
+    def _can_pair_with(self, other: "ProjectedTables") -> bool:
+        """Whether a path of this future and the same path of `other` make one future."""
+        return getattr(self, "nsim", None) == getattr(other, "nsim", None)
+
+    def _describe_populations(self) -> str:
+        """Return the populations' part of a repr."""
+        if self.labels is None:
+            return ""
+        return f"{len(self.labels)} populations by {listing(self.labels.names)}, "
 
     def _present_values(
         self,
@@ -440,9 +479,33 @@ class ProjectedTables(Generic[Single, Several]):
         if period and cohort is not None:
             raise ValueError("period=True takes the rates of one year: give year, not cohort.")
         times = read_times(year, cohort, default=self.years[0])
-        ages = read_ages(age, default=self.ages[0])
-        values = expected_present_values(self._projection, ages, contracts, times, period=period)
-        return self._source.label_by_age(values, age_index(age), times, name)
+        ages = self._read_ages(age)
+        values = expected_present_values(self._axis, ages, contracts, times, period=period)
+        return self._axis.label_by_age(values, age_index(age), times, name)
 
-    def _label_couples(self, values: Array, couples: pd.Index | None) -> Any:
-        return self._source.label(values.T, couples, "value")
+
+Future = TypeVar("Future", bound=ProjectedTables)
+
+
+def projectors_of(future: ProjectedTables) -> Projectors:
+    """Return the labelled projectors of a forecast or a simulation."""
+    axis = future._axis  # noqa: SLF001
+    return Projectors(axis.labels, axis.projector, axis.selection)
+
+
+def with_projectors(future: Future, projectors: Projectors, close: Close | None = None) -> Future:
+    """Return a future that is derived from this one: other projectors, on the same seeds.
+
+    It has the same class, sources of uncertainty and identity of paths, and by default the same
+    closing.
+    """
+    derived = copy(future)
+    source = future._axis.source  # noqa: SLF001
+    closing = future._close if close is None else close  # noqa: SLF001
+    ProjectedTables.__init__(derived, projectors, source, closing)
+    return derived
+
+
+def _label_couples(axis: PopulationAxis, values: Array, couples: pd.Index | None) -> Any:
+    """Label an array of couples by tables, which are by path and population."""
+    return axis.label(values.T.reshape(-1, len(axis), len(values)), couples, "value")

@@ -13,8 +13,8 @@ from mortglm._per_life import warning_once
 from mortglm._typing import Array
 from mortglm.forecast.closing import Closing
 from mortglm.forecast.lifelines import Lifeline
-from mortglm.forecast.projector import Paths, Projector
-from mortglm.forecast.sources import CentralPath, SampledPaths
+from mortglm.forecast.projector import Paths, Projector, Sampler
+from mortglm.forecast.sources import Query
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.grid import Grid
 from mortglm.tables.model_rates import is_grouped
@@ -28,11 +28,21 @@ _EXPECTANCY_TOLERANCE = 0.02  # years; a constant hazard within single ages expl
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """What projected tables are made from: a grid, the paths that fill it, and a closing."""
+    """What one population's tables are made from: a grid, the paths that fill it, and a closing.
+
+    `paths` is the central path of a forecast, or the sampler of a simulation. `number` is the
+    population's position in the whole future, which a view of it keeps.
+    """
 
     projector: Projector
-    source: CentralPath | SampledPaths
+    paths: Paths | Sampler
     closing: Closing
+    number: int
+
+    @property
+    def central(self) -> Paths:
+        """The central path."""
+        return self.paths if isinstance(self.paths, Paths) else self.projector.central()
 
     @cached_property
     def law_closing(self) -> Closing | None:
@@ -53,14 +63,14 @@ class Quantity(NamedTuple):
     until: float
 
 
-def evaluate(
+def quantities_query(
     projection: Projection,
     quantities: Sequence[Quantity],
     times: pd.Index,
     *,
     follow_cohort: bool = False,
-) -> Array:
-    """Return the quantities as paths by quantities by times, from one pass over the paths.
+) -> Query:
+    """Return the query that gives the quantities, as paths by quantities by times.
 
     `times` and `follow_cohort` are as in `checked_lifelines`.
     """
@@ -79,14 +89,7 @@ def evaluate(
     tasks = []
     for i, quantity in enumerate(quantities):
         tasks += [(quantity.function, line) for line in lines[i]]
-    values = projection.source.run(partial(evaluate_on_paths, tasks))
-    return values.reshape(len(values), len(quantities), len(times))
-
-
-def check_values_size(projection: Projection, n_ages: int, times: pd.Index) -> None:
-    """Refuse values for so many ages and times that those of all the paths take too much memory."""
-    remedy = f"fewer ages, or fewer {times.name}s with {times.name}="
-    projection.source.check_size(n_ages * len(times), remedy)
+    return partial(_evaluate_by_time, tasks, len(times))
 
 
 def evaluate_on_paths(tasks: Sequence[tuple[TableFunction, Lifeline]], paths: Paths) -> Array:
@@ -158,6 +161,13 @@ def checked_lifelines(
             return lines
         _warn_if_law_differs(age, difference)
     return lines
+
+
+def _evaluate_by_time(
+    tasks: Sequence[tuple[TableFunction, Lifeline]], n_times: int, paths: Paths
+) -> Array:
+    values = evaluate_on_paths(tasks, paths)
+    return values.reshape(len(values), -1, n_times)
 
 
 def _warn_of_open_group(projector: Projector, line: Lifeline, schedule: Schedule) -> None:

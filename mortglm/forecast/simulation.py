@@ -1,5 +1,6 @@
 """Monte Carlo simulation of future death rates."""
 
+import zlib
 from functools import partial
 from operator import methodcaller
 from typing import overload
@@ -9,15 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _parallel as parallel
-from mortglm._messages import label, require_count
+from mortglm._messages import label, require_count, warn
 from mortglm._typing import Array, Seed
 from mortglm.forecast.arguments import Number, Numbers, read_numbers
 from mortglm.forecast.closing import Close
 from mortglm.forecast.display import rates_html
-from mortglm.forecast.plausibility import warn_if_implausible
 from mortglm.forecast.projected_tables import ProjectedTables
+from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector, indices_at
-from mortglm.forecast.sources import BATCH_SIZE, SampledPaths
+from mortglm.forecast.projectors import Projectors, as_projectors
+from mortglm.forecast.sources import BATCH_SIZE, PathIdentity, Query, SampledPaths
 
 
 class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
@@ -26,16 +28,19 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
     Every result has one row for each path, and row i is the same future in all of them. The paths
     are not stored, so memory goes only to the results. One that would take over 4 GB is refused.
 
+    A simulation of several populations has them as the outer level of the columns of every result,
+    and ``simulation["male"]`` is the simulation of one, on the same paths.
+
     Attributes
     ----------
     nsim : int
-    ages, years : Index
-        The fitted ages and the simulated years.
     """
+
+    _checks_plausibility = True
 
     def __init__(
         self,
-        projector: Projector,
+        projector: Projector | Projectors,
         nsim: int,
         rng: Seed,
         *,
@@ -45,13 +50,19 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         close: Close,
         n_jobs: int | None,
         progress: bool,
+        identity: PathIdentity | None = None,
     ) -> None:
+        # `identity` is that of another simulation, whose paths these follow one by one.
         self.nsim = require_count("nsim", nsim)
         batches = parallel.seeded_chunks(self.nsim, BATCH_SIZE, rng)
-        sampler = projector.sampler(parameters=parameters, drift=drift, process=process)
         labels = pd.RangeIndex(self.nsim, name="path")
-        super().__init__(projector, SampledPaths(sampler, batches, labels, n_jobs, progress), close)
-        warn_if_implausible(projector, projector.central(), sampler)
+        source = SampledPaths(batches, labels, parameters, drift, process, n_jobs, progress)
+        projectors = as_projectors(projector)
+        super().__init__(projectors, source, close)
+
+        seed = tuple(batches[0][1].generate_state(4).tolist())
+        model = _checksum(self._axis[0]) if projectors.key is None else projectors.key
+        self._identity = identity or PathIdentity(seed, self.nsim, model)
 
     @property
     def kappa(self) -> pd.DataFrame:
@@ -85,17 +96,13 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         Returns
         -------
         Series or DataFrame
-            The columns are the ages, the years or both, whichever was not a single number.
+            The columns are the ages, the years or both, whichever was not a single number. Several
+            populations add an outer level.
         """
-        projector = self._projector
         ages = self.ages if age is None else pd.Index(read_numbers("age", age), name="age")
         years = self.years if year is None else pd.Index(read_numbers("year", year), name="year")
-        age_positions = projector.age_position(ages.to_numpy())
-        year_positions = projector.year_position(years.to_numpy(), "The request")
-        projector.warn_of_gaps(year_positions)
-        self._source.check_size(len(ages) * len(years), "fewer ages or years, with age= and year=")
-        query = methodcaller("rates", age_positions[:, None], year_positions[None, :])
-        values = self._source.run(query)
+        self._axis.check_size(len(ages) * len(years), "fewer ages or years, with age= and year=")
+        values = self._axis.run(partial(_rates_query, ages.to_numpy(), years.to_numpy()))
 
         is_one_age = age is not None and np.ndim(age) == 0
         is_one_year = year is not None and np.ndim(year) == 0
@@ -107,11 +114,11 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
             columns = ages
         else:
             columns = pd.MultiIndex.from_product([ages, years])
-        return self._source.label(values.reshape(self.nsim, -1), columns, "rate")
+        return self._axis.label(values, columns, "rate")
 
     def __repr__(self) -> str:
         years = f"{label(self.years[0])} to {label(self.years[-1])}"
-        return f"<Simulation: {self.nsim} paths, {years}>"
+        return f"<Simulation: {self._describe_populations()}{self.nsim} paths, {years}>"
 
     def _repr_html_(self) -> str:
         note = (
@@ -119,13 +126,58 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
             "paths are not stored. Call rates(), life_expectancy(), life_table(), annuity() or "
             "value() for a result on each path, or plot() for a fan chart."
         )
-        return rates_html(self, self._projector, note)
+        return rates_html(self, self._axis, note)
+
+    def _can_pair_with(self, other: ProjectedTables) -> bool:
+        if not isinstance(other, Simulation) or other.nsim != self.nsim:
+            return False
+        other_identity = identity_of(other)
+        if other_identity != self._identity and other_identity.seed == self._identity.seed:
+            warn(
+                "These simulations are of different models but have the same seed, which ties "
+                "their paths together by accident.",
+                kind="same seed",
+                remedy=(
+                    "Simulate both populations in one future, from a fit with population= or from "
+                    "fit_groups, and pair future[label] with future[other label]."
+                ),
+            )
+        return True
 
     def _indices(self, axis: str) -> pd.DataFrame:
-        names = self._projector.index_names(axis)
-        future = self._projector.future_positions(axis)
-        times = self._projector.future_times(axis)
+        # The populations may have different indices, so each takes a pass of its own.
+        frames = self._axis.each(partial(self._indices_of, axis))
+        if self.labels is None:
+            return frames[0]
+        names = [*self.labels.names, *frames[0].columns.names]
+        return pd.concat(frames, axis=1, keys=list(self.labels), names=names)
+
+    def _indices_of(self, axis: str, projection: Projection) -> pd.DataFrame:
+        projector = projection.projector
+        names = projector.index_names(axis)
+        times = projector.future_times(axis)
         columns = times if len(names) == 1 else pd.MultiIndex.from_product([names, times])
-        self._source.check_size(len(columns), "fewer steps")
-        values = self._source.run(partial(indices_at, names, future))
-        return self._source.label(values, columns, axis)
+        self._axis.check_size(len(columns), "fewer steps")
+        query = partial(indices_at, names, projector.future_positions(axis))
+        values = self._axis.source.run([(projection.paths, query)])
+        return self._axis.source.label(values[:, 0], columns, axis)
+
+
+def identity_of(simulation: Simulation) -> PathIdentity:
+    """Return the identity of a simulation's paths, which its views and derived futures share."""
+    return simulation._identity  # noqa: SLF001
+
+
+def _rates_query(ages: Array, years: Array, projection: Projection) -> Query:
+    projector = projection.projector
+    age_positions = projector.age_position(ages)
+    year_positions = projector.year_position(years, "The request")
+    projector.warn_of_gaps(year_positions)
+    return methodcaller("rates", age_positions[:, None], year_positions[None, :])
+
+
+def _checksum(projection: Projection) -> int:
+    """Return a hash of a population's rates in its last fitted year."""
+    projector = projection.projector
+    cells = projector.cells(np.array([projector.last_fitted]))
+    return zlib.crc32(projection.central.rates(*cells).tobytes())

@@ -1,10 +1,10 @@
 """The two sources of paths, central and sampled: how each runs a query and labels its result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,7 @@ from mortglm import _parallel as parallel
 from mortglm._messages import warn
 from mortglm._per_life import product_index
 from mortglm._typing import Array
-from mortglm.forecast.arguments import Times
-from mortglm.forecast.projector import Limits, Paths, Sampler
+from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
 from mortglm.plots.fans import LEVELS
 
 # The paths in a batch. Each batch has its own seed, so changing this changes the draws.
@@ -23,6 +22,7 @@ BATCH_SIZE = 1000
 MAX_NUMBERS = 500_000_000
 
 Query = Callable[..., Array]  # takes paths, and returns an array with one row for each path
+Job = tuple[Any, Query]  # what the source's `paths_of` gives for a population, and a query
 LimitsFunction = Callable[..., Limits]  # takes `alphas` and `drift`, as `Projector.rate_limits`
 
 
@@ -33,32 +33,47 @@ class Spread(NamedTuple):
     bands: dict[float, tuple[Array, Array]]
 
 
+class PathIdentity(NamedTuple):
+    """Equal for two simulations only if path i is the same future in both.
+
+    An equal `seed` alone gives the paths of unrelated models the same shocks, by accident.
+    """
+
+    seed: Hashable
+    nsim: int
+    model: Hashable  # the `key` of the `Projectors`
+
+
 @dataclass(frozen=True, eq=False)
 class CentralPath:
     """A forecast's one path. Its intervals are in closed form, and may allow for the `drift`."""
 
-    path: Paths
     drift: bool
+    labels = None  # of the paths
+
+    def paths_of(self, projector: Projector) -> Paths:
+        """Return what `run` needs of a population: its central path."""
+        return projector.central()
 
     def check_size(self, n_numbers: int, remedy: str) -> None:
         """Do nothing, as one path is always small."""
 
-    def run(self, query: Query, salt: int | None = None) -> Array:
-        """Return the query's result, with one row."""
-        if salt is not None:
+    def run(self, jobs: Sequence[Job], salts: Sequence[int] | None = None) -> Array:
+        """Return the result of each population's query, as one path by populations by its axes."""
+        if salts is not None:
             raise ValueError("A forecast draws nothing, lifetimes included. Use simulate().")
-        values, n_flat_tails = _run_query(query, copy(self.path))
+        values, n_flat_tails = _run_queries((copy(path), query) for path, query in jobs)
         _warn_of_flat_tails(n_flat_tails, n_paths=1)
         return values
 
-    def spread(self, query: Query, limits: LimitsFunction | None = None) -> Spread:
-        """Return the query's result, with the bands that `limits` gives, if any."""
+    def spread(self, job: Job, limits: LimitsFunction | None = None) -> Spread:
+        """Return one population's result, with the bands that `limits` gives, if any."""
         bands = {}
         if limits is not None:
             intervals = limits([1 - level for level in LEVELS], drift=self.drift)
             if len(intervals) > 0:
                 bands = dict(zip(LEVELS, intervals, strict=True))
-        return Spread(self.run(query)[0], bands)
+        return Spread(self.run([job])[0, 0], bands)
 
     def label(self, values: Array, labels: pd.Index | None, name: str) -> Any:
         """Return one row of values as a Series, or as a float if there are no labels."""
@@ -66,17 +81,9 @@ class CentralPath:
             return float(values[0, 0])
         return pd.Series(values[0], labels, name=name)
 
-    def label_by_age(self, values: Array, ages: pd.Index | None, times: Times, name: str) -> Any:
-        """Label an array of paths by ages by times. `ages` is None for a single age."""
-        if times.is_scalar:
-            return self.label(values.reshape(1, -1), ages, name)
-        if ages is None:
-            return self.label(values.reshape(1, -1), times.labels, name)
-        return pd.DataFrame(values[0], ages, times.labels)
-
-    def table_labels(self, times: pd.Index | None) -> pd.Index | None:
-        """Return the labels of the life tables at these times. None is a single time."""
-        return times
+    def label_grid(self, values: Array, rows: pd.Index | None, times: pd.Index) -> pd.DataFrame:
+        """Label an array of one path by `rows` by times."""
+        return pd.DataFrame(values[0], rows, times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,13 +91,20 @@ class SampledPaths:
     """A simulation's paths, which each query draws again from their seeds, a batch at a time.
 
     `batches` holds the size and the seed of each batch, and `labels` the labels of the paths.
+    `parameters`, `drift` and `process` are the sources of uncertainty, as in `Projector.sampler`.
     """
 
-    sampler: Sampler
     batches: Sequence[tuple[int, np.random.SeedSequence]]
     labels: pd.Index
+    parameters: bool | Array
+    drift: bool
+    process: bool
     n_jobs: int | None
     progress: bool
+
+    def paths_of(self, projector: Projector) -> Sampler:
+        """Return what `run` needs of a population: its sampler."""
+        return projector.sampler(parameters=self.parameters, drift=self.drift, process=self.process)
 
     def check_size(self, n_numbers: int, remedy: str) -> None:
         """Refuse a request that takes too much memory, at `n_numbers` for each path.
@@ -108,14 +122,13 @@ class SampledPaths:
             f"which is beyond the limit of {MAX_NUMBERS:,}. Ask for {remedy}{fewer_paths}."
         )
 
-    def run(self, query: Query, salt: int | None = None) -> Array:
-        """Return the query's result, with a row for each path.
+    def run(self, jobs: Sequence[Job], salts: Sequence[int] | None = None) -> Array:
+        """Return the result of each population's query, as paths by populations by its axes.
 
-        With a `salt`, the query also gets ``rng=``: a generator seeded by the salt and the batch.
+        With `salts`, each query also gets ``rng=``: a generator seeded by its salt and the batch.
         """
         tasks = [
-            (self.sampler, query, salt, i * BATCH_SIZE, size, seed)
-            for i, (size, seed) in enumerate(self.batches)
+            (jobs, salts, i * BATCH_SIZE, size, seed) for i, (size, seed) in enumerate(self.batches)
         ]
         results = parallel.run(
             _run_batch, tasks, n_jobs=self.n_jobs, progress=self.progress, label="Simulating"
@@ -131,9 +144,9 @@ class SampledPaths:
         _warn_of_flat_tails(n_flat_tails, n_paths=len(values))
         return values
 
-    def spread(self, query: Query, limits: LimitsFunction | None = None) -> Spread:
-        """Return the median and the quantiles of the query's result. `limits` is not needed."""
-        values = self.run(query)
+    def spread(self, job: Job, limits: LimitsFunction | None = None) -> Spread:
+        """Return the median and quantiles of one population's result. `limits` is not needed."""
+        values = self.run([job])[:, 0]
         bands = {}
         for level in LEVELS:
             lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -146,36 +159,42 @@ class SampledPaths:
             return pd.Series(values[:, 0], self.labels, name=name)
         return pd.DataFrame(values, self.labels, labels, copy=False)
 
-    def label_by_age(
-        self, values: Array, ages: pd.Index | None, times: Times, name: str
-    ) -> pd.Series | pd.DataFrame:
-        """Label an array of paths by ages by times. `ages` is None for a single age."""
-        columns = product_index(ages, None if times.is_scalar else times.labels)
-        return self.label(values.reshape(len(values), -1), columns, name)
-
-    def table_labels(self, times: pd.Index | None) -> pd.Index:
-        """Return the labels of every path's life tables at these times. None is a single time."""
-        return self.labels if times is None else pd.MultiIndex.from_product([self.labels, times])
+    def label_grid(self, values: Array, rows: pd.Index | None, times: pd.Index) -> pd.DataFrame:
+        """Label an array of paths by `rows` by times."""
+        flat = values.reshape(len(values), -1)
+        return pd.DataFrame(flat, self.labels, product_index(rows, times), copy=False)
 
 
-def _run_query(query: Query, paths: Paths) -> tuple[Array, int]:
-    """Return the query's result, and the number of paths on which it met a flat tail."""
-    values = query(paths)
-    return values, int(np.sum(paths.has_flat_tail))
+Source: TypeAlias = CentralPath | SampledPaths
+
+
+def _run_queries(queries: Iterable[tuple[Paths, Query]]) -> tuple[Array, int]:
+    """Return the results side by side, and the number of paths on which any met a flat tail."""
+    results = []
+    has_flat_tail: Array | bool = False
+    for paths, query in queries:
+        results.append(query(paths))
+        has_flat_tail = has_flat_tail | paths.has_flat_tail
+    values = results[0][:, None] if len(results) == 1 else np.stack(results, axis=1)
+    return values, int(np.sum(has_flat_tail))
 
 
 def _run_batch(
-    sampler: Sampler,
-    query: Query,
-    salt: int | None,
+    jobs: Sequence[Job],
+    salts: Sequence[int] | None,
     start: int,
     size: int,
     seed: np.random.SeedSequence,
 ) -> tuple[Array, int]:
-    if salt is not None:
-        query = partial(query, rng=np.random.default_rng([salt, *seed.generate_state(4)]))
-    paths = sampler(start, size, copy(seed))  # a copy, because spawning changes a seed
-    return _run_query(query, paths)
+    def draw(position: int) -> tuple[Paths, Query]:
+        sampler, query = jobs[position]
+        if salts is not None:
+            rng = np.random.default_rng([salts[position], *seed.generate_state(4)])
+            query = partial(query, rng=rng)
+        return sampler(start, size, copy(seed)), query  # a copy, because spawning changes a seed
+
+    # The populations are drawn in turn, so that memory does not hold the paths of them all.
+    return _run_queries(map(draw, range(len(jobs))))
 
 
 def _warn_of_flat_tails(n_flat_tails: int, n_paths: int) -> None:

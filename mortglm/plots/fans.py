@@ -70,6 +70,28 @@ def plot_fans(fans: Mapping[str, Fan], *, log: bool = False, ax: AxesLike = None
     return figure_of(axes[0])
 
 
+def plot_population_fans(
+    fans: Mapping[str, Mapping[str, Fan]], *, log: bool = False, ax: AxesLike = None
+) -> Figure:
+    """Draw as `plot_fans` does, with a colour for each population. `fans` is by their names."""
+    by_title: dict[str, dict[str, Fan]] = {}
+    for population, own_fans in fans.items():
+        for title, fan in own_fans.items():
+            by_title.setdefault(title, {})[population] = fan
+
+    axes = panels(by_title, ax, option="which")
+    for panel, (title, by_population) in zip(axes, by_title.items(), strict=True):
+        first, *others = by_population.values()
+        if others and all(fan.centre.equals(first.centre) for fan in others):
+            by_population = {"all": first}  # an index that they share
+        lines = []
+        for fan in by_population.values():
+            plot_fans({title: fan}, log=log, ax=panel)
+            lines.append(panel.lines[-2])  # the history, which the forecast follows
+        panel.legend(lines, map(literal, by_population), frameon=False)
+    return figure_of(axes[0])
+
+
 def _draw_fan(ax: Axes, fan: Fan) -> None:
     (line,) = ax.plot(fan.history.index, fan.history, marker=".", markersize=3, label="fitted")
     # The fan opens from the last fitted point, so that even a single step has an area.

@@ -59,7 +59,7 @@ def _population_tables(
     projector = IndexProjector(rate_model(fit, at), steps=None)
     if selection["year"] is None and selection["cohort"] is None:
         selection["year"] = projector.years[projector.is_fitted]
-    central = CentralPath(projector.central(), drift=False)
+    central = CentralPath(drift=False)
     tables: ProjectedTables = ProjectedTables(projector, central, close)
 
     linearise = partial(_linearise_tables, fit, projector, deepcopy(close), selection)
@@ -102,9 +102,16 @@ def _linearise_tables(
     params_by_path = np.vstack([fit.params, fit.params + np.diag(steps)])
     n_paths = len(params_by_path)
 
-    sampler = projector.sampler(parameters=params_by_path, drift=False, process=False)
     batches = seeded_chunks(n_paths, BATCH_SIZE, 0)  # nothing is random, so any seed serves
-    paths = SampledPaths(sampler, batches, pd.RangeIndex(n_paths), n_jobs=1, progress=False)
+    paths = SampledPaths(
+        batches,
+        pd.RangeIndex(n_paths),
+        params_by_path,
+        drift=False,
+        process=False,
+        n_jobs=1,
+        progress=False,
+    )
     tables = ProjectedTables(projector, paths, close).life_table(**selection)
     rates = schedule_and_truncation(tables)[0].mx
 

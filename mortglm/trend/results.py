@@ -166,7 +166,7 @@ class TrendResults:
             last_year += np.ceil(min(read_until(until), MAX_TABLE_AGE)) - 1
 
         projector = self._projector_up_to(last_year)
-        central = CentralPath(projector.central(), drift=False)
+        central = CentralPath(drift=False)
         tables: ProjectedTables = ProjectedTables(projector, central, close)
         return tables.life_table(year=year, cohort=cohort, age=age, until=until)
 

@@ -45,7 +45,7 @@ class Book(NamedTuple):
         growth: float,
     ) -> Self:
         """Read a user's book. Its columns ``deferred`` and ``term`` replace those keywords."""
-        frame = _as_book_frame(frame)
+        frame = as_book_frame(frame)
         keywords = {"deferred": deferred, "term": term}
         _warn_of_misspelt_columns(frame, keywords)
         _warn_of_unread_columns(frame, {"due": due, "frequency": frequency, "growth": growth})
@@ -81,7 +81,8 @@ class Book(NamedTuple):
         return zlib.crc32(np.array([self.ages, self.amounts], dtype="<f8").tobytes())
 
 
-def _as_book_frame(book: object) -> pd.DataFrame:
+def as_book_frame(book: object) -> pd.DataFrame:
+    """Return a user's book as a pandas frame that has rows, and the columns of every book."""
     frame = to_pandas(book)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
