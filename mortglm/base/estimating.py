@@ -26,8 +26,8 @@ class EstimateMixin:
     ) -> Estimates:
         r"""Estimate any quantity of the fitted life tables, with its joint error.
 
-        By the delta method, a quantity :math:`g` has the covariance :math:`J V J'`, for its Jacobian
-        in the parameters. Its profile limits are its least and greatest values where
+        By the delta method, a quantity :math:`g` has the covariance :math:`J V J'`, for its
+        Jacobian in the parameters. Its profile limits are its extreme values where
 
         .. math:: 2 \big(\hat\ell - \ell(\theta)\big) / \phi \le z^2.
 
@@ -58,23 +58,14 @@ class EstimateMixin:
         return self._estimand_of(quantity, at, keywords).estimates(method)
 
     def _estimand_of(self, quantity: QuantityLike, at: At, keywords: Mapping[str, Any]) -> Estimand:
-        return self._estimand(*split_keywords(quantity, keywords), at)
+        asked = Quantity(quantity, keywords, TABLE_KEYWORDS)
+        starts, widths = self._fit.structure.fitted_ages.groups
+        return self._estimand(asked, asked.table_keywords(starts + widths), at)
 
     def _estimand(self, quantity: Quantity, table_keywords: dict[str, Any], at: At) -> Estimand:
         """Return what ``estimate`` asks for. A model may have a better way than by its tables."""
         tables: LifeTable = self.life_table(at=at, **table_keywords)  # type: ignore[attr-defined]
         return TableEstimand(tables, quantity)
-
-
-def split_keywords(
-    quantity: QuantityLike, keywords: Mapping[str, Any]
-) -> tuple[Quantity, dict[str, Any]]:
-    """Return the quantity with its own keywords, and the keywords of the tables that it needs."""
-    own = Quantity(quantity, {k: v for k, v in keywords.items() if k not in TABLE_KEYWORDS})
-    table_keywords = {k: v for k, v in keywords.items() if k in TABLE_KEYWORDS}
-    if table_keywords.get("cohort") is not None:  # other ages may lie outside the fitted years
-        table_keywords |= own.cohort_extent()
-    return own, table_keywords
 
 
 def require_profile(fit: Fit) -> None:
@@ -84,6 +75,6 @@ def require_profile(fit: Fit) -> None:
     fit.estimator.require_maximum("A profile likelihood")
     if len(fit.params) > MAX_PROFILED_PARAMS:
         raise ValueError(
-            f"A profile likelihood takes at most {MAX_PROFILED_PARAMS} parameters, and this fit has "
-            f'{len(fit.params):,}. Use method="delta".'
+            f"A profile likelihood takes at most {MAX_PROFILED_PARAMS} parameters, and this fit "
+            f'has {len(fit.params):,}. Use method="delta".'
         )

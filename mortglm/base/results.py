@@ -550,7 +550,8 @@ class MortalityResults(
         -------
         Bootstrap
             With ``params``, ``bse``, ``cov_params()``, ``conf_int()``, ``estimate()`` and
-            ``n_failed``. Refits that fail are left out, with a ``ConvergenceWarning`` that counts them.
+            ``n_failed``. Refits that fail are left out, with a ``ConvergenceWarning`` that counts
+            them.
 
         Notes
         -----

@@ -1,5 +1,8 @@
 """The base class of `Estimates`: its parts, the selection of rows, and arithmetic."""
 
+# An operator reads the private parts of its other operand, which has the same class.
+# ruff: noqa: SLF001
+
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self, TypeAlias
@@ -62,20 +65,21 @@ class LabelledValues:
         try:
             positions = pd.Series(np.arange(len(self)), index=self._labels).loc[key]
         except KeyError:
+            names = msg.listing(self._labels.names)
             raise KeyError(
-                f"There is no estimate for {key!r}. The labels, by {msg.listing(self._labels.names)}"
-                f", are {msg.listing(self._labels, 3)}. For the columns use summary_frame()."
+                f"There is no estimate for {key!r}. The labels, by {names}, are "
+                f"{msg.listing(self._labels, 3)}. For the columns use summary_frame()."
             ) from None
         if np.ndim(positions) == 0:
             return self._take(np.array([positions]), None)
         return self._take(positions.to_numpy(), positions.index)
 
-    def __add__(self, other: Self | Constant) -> Self:
+    def __add__(self, other: "LabelledValues | Constant") -> Self:
         if isinstance(other, LabelledValues):
             return self._sum(other, sign=1)
         return self._affine(1.0, self._read_constant(other), f"+ {_words(other)}")
 
-    def __sub__(self, other: Self | Constant) -> Self:
+    def __sub__(self, other: "LabelledValues | Constant") -> Self:
         if isinstance(other, LabelledValues):
             return self._sum(other, sign=-1)
         difference = self._affine(1.0, -self._read_constant(other), f"- {_words(other)}")
@@ -83,12 +87,12 @@ class LabelledValues:
             return difference
         return replace(difference, _null=np.zeros(len(self)))
 
-    def __mul__(self, other: Self | Constant) -> Self:
+    def __mul__(self, other: "LabelledValues | Constant") -> Self:
         if isinstance(other, LabelledValues):
             return self._product(other, exponent=1)
         return self._affine(self._read_constant(other), 0.0, f"* {_words(other)}")
 
-    def __truediv__(self, other: Self | Constant) -> Self:
+    def __truediv__(self, other: "LabelledValues | Constant") -> Self:
         if isinstance(other, LabelledValues):
             return self._product(other, exponent=-1)
         return self._affine(1 / self._read_constant(other), 0.0, f"/ {_words(other)}")
@@ -168,7 +172,7 @@ class LabelledValues:
             _null=None if self._null is None else function(self._null),
         )
 
-    def _sum(self, other: Self, sign: int) -> Self:
+    def _sum(self, other: "LabelledValues", sign: int) -> Self:
         """Add or subtract. A difference is tested against 0."""
         first, second = self._aligned_with(other)
         identity = diagonal(np.ones(len(first)))
@@ -184,7 +188,7 @@ class LabelledValues:
             values, first._labels, title, "log" if is_proportional else "identity"
         )
 
-    def _product(self, other: Self, exponent: int) -> Self:
+    def _product(self, other: "LabelledValues", exponent: int) -> Self:
         """Multiply or divide. A ratio is tested against 1."""
         first, second = self._aligned_with(other)
         factors = _joined(first._values, second._values.apply(functions.power(exponent)))
@@ -194,7 +198,7 @@ class LabelledValues:
         link: Link = "log" if self._is_positive() and other._is_positive() else "identity"
         return first._derived(values, first._labels, title, link, 1.0 if exponent < 0 else None)
 
-    def _aligned_with(self, other: Self) -> tuple[Self, Self]:
+    def _aligned_with(self, other: "LabelledValues") -> tuple[Self, "LabelledValues"]:
         """Return both with the same rows. The first carries the method of the result."""
         labels, positions, other_positions = align(self._labels, other._labels)
         first = replace(self._take(positions, labels), _method=self._method or other._method)
@@ -221,8 +225,8 @@ class LabelledValues:
         if isinstance(constant, Real):
             return float(constant)
         raise TypeError(
-            "Estimates do arithmetic with Estimates, with a number, or with a Series that has their "
-            f"labels, and not with this {type(constant).__name__}."
+            "Estimates do arithmetic with Estimates, with a number, or with a Series that has "
+            f"their labels, and not with this {type(constant).__name__}."
         )
 
 

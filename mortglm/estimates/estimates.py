@@ -126,7 +126,7 @@ class Estimates(LabelledValues):
     def summary(
         self, alpha: float = 0.05, *, adjust: str | None = None, rng: Seed = 0
     ) -> PrintedTable:
-        """Return `summary_frame` as a finished table, with ``as_text``, ``as_html``, ``as_latex``."""
+        """Return `summary_frame` as a finished table, which has ``as_html`` and ``as_latex``."""
         frame = self.summary_frame(alpha, adjust=adjust, rng=rng)
         title = self._title[0].upper() + self._title[1:]
         if self._labels is None:
@@ -213,8 +213,8 @@ class Estimates(LabelledValues):
         if by is None:
             return self._test(level)
         strata = Strata.by(self._labels, by)
-        tests = [self._take(rows, strata.compared[rows])._test(level) for rows in strata.members()]
-        return pd.DataFrame(tests, strata.labels)
+        parts = [self._take(rows, strata.compared[rows]) for rows in strata.members()]
+        return pd.DataFrame([part.test(level) for part in parts], strata.labels)
 
     def rank(
         self, level: Levels = None, *, ascending: bool = True, alpha: float = 0.05, rng: Seed = 0
@@ -335,7 +335,7 @@ class Estimates(LabelledValues):
         if has_failed.any():
             msg.warn(
                 f"The profile likelihood of {msg.listing(self.index[has_failed], 3)} could not be "
-                "followed far enough, so a limit or a test is NaN. The data may set no limit there.",
+                "followed far enough, so a limit or a test is NaN. The data may set no limit.",
                 ConvergenceWarning,
                 kind="profile failed",
                 remedy="Choose a simpler model, or use res.bootstrap().estimate(...).",

@@ -18,7 +18,8 @@ from mortglm.samples.columns import as_numbers
 from mortglm.samples.derived_columns import DerivedColumns
 from mortglm.samples.sample import Sample
 
-# The user's ``at=``: for each covariate a value, a list, a Series by year or age, or a `ColumnFunction`.
+# The user's ``at=``: for each covariate a value, a Series by year or age, or a `ColumnFunction`.
+# For tables and estimates it may also be a list of values.
 At: TypeAlias = Mapping[str, Any] | None
 # Takes a frame of cells, and returns a covariate's value in each.
 ColumnFunction: TypeAlias = Callable[[pd.DataFrame], Any]

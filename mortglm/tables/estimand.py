@@ -38,8 +38,8 @@ _SMALL_POPULATION = 5000
 _RIVAL_MODE = 3  # standard errors, within which another age may be the mode as well
 _NO_ERROR = (
     "This table has no sampling error: it was not built from deaths and exposures, nor from a "
-    "fit's estimates. Use LifeTable.from_deaths, from_frame on a frame with deaths and exposure and "
-    "no rates of its own, or res.life_table() of any model but LinearLink, which takes life "
+    "fit's estimates. Use LifeTable.from_deaths, from_frame on a frame with deaths and exposure "
+    "and no rates of its own, or res.life_table() of any model but LinearLink, which takes life "
     "expectancy as known. For future years, use res.simulate(...).estimate(...)."
 )
 
@@ -78,8 +78,8 @@ class TableEstimand(Estimand):
         has_fit = isinstance(getattr(self._sampling, "model", None), ModelTables)
         if method == "profile" and not has_fit:
             raise ValueError(
-                'method="profile" needs a fit, and this table has none: it was made from counts, or '
-                "has been pickled. Leave method out, or use the fit's own estimate()."
+                'method="profile" needs a fit, and this table has none: it was made from counts, '
+                "or has been pickled. Leave method out, or use the fit's own estimate()."
             )
         return super().estimates(method)
 
