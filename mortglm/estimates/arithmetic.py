@@ -3,6 +3,7 @@
 # An operator reads the private parts of its other operand, which has the same class.
 # ruff: noqa: SLF001
 
+import re
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self, TypeAlias
@@ -70,9 +71,15 @@ class LabelledValues:
                 f"There is no estimate for {key!r}. The labels, by {names}, are "
                 f"{msg.listing(self._labels, 3)}. For the columns use summary_frame()."
             ) from None
-        if np.ndim(positions) == 0:
-            return self._take(np.array([positions]), None)
-        return self._take(positions.to_numpy(), positions.index)
+        if np.size(positions) == 0:
+            raise KeyError("The selection holds no estimate.")
+        is_lone = np.ndim(positions) == 0
+        rows = np.atleast_1d(positions)
+        labels = None if is_lone else positions.index
+        kept = [] if labels is None else [name or 0 for name in labels.names]
+        first = self._labels[rows[:1]].to_frame(index=False, allow_duplicates=True)
+        dropped = [msg.label(value) for name, (value,) in first.items() if name not in kept]
+        return replace(self._take(rows, labels), _title=", ".join([self._title, *dropped]))
 
     def __add__(self, other: "LabelledValues | Constant") -> Self:
         if isinstance(other, LabelledValues):
@@ -100,22 +107,22 @@ class LabelledValues:
     def __pow__(self, exponent: float) -> Self:
         function = functions.power(msg.require_number("The exponent", exponent))
         link: Link = "log" if self._scale.is_proportional else "identity"
-        return self._transformed(function, link, f"({self._title}) ** {msg.label(exponent)}")
+        return self._transformed(function, link, f"{self._operand} ** {msg.label(exponent)}")
 
     def __neg__(self) -> Self:
-        return replace(self * -1, _title=f"-({self._title})")
+        return replace(self * -1, _title=f"-{self._operand}")
 
     def __radd__(self, other: Constant) -> Self:
         return self + other
 
     def __rsub__(self, other: Constant) -> Self:
-        return replace(-(self - other), _title=f"{_words(other)} - ({self._title})")
+        return replace(-(self - other), _title=f"{_words(other)} - {self._operand}")
 
     def __rmul__(self, other: Constant) -> Self:
         return self * other
 
     def __rtruediv__(self, other: Constant) -> Self:
-        return replace(self**-1 * other, _title=f"{_words(other)} / ({self._title})")
+        return replace(self**-1 * other, _title=f"{_words(other)} / {self._operand}")
 
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
@@ -136,6 +143,11 @@ class LabelledValues:
         if left is self:
             return getattr(self, f"__{_OPERATORS[ufunc]}__")(right)
         return getattr(self, f"__r{_OPERATORS[ufunc]}__")(left)
+
+    @property
+    def _operand(self) -> str:
+        """The title, in brackets if it has an operator or a colon of its own."""
+        return f"({self._title})" if re.search(r" [-+*/]+ |:", self._title) else self._title
 
     def _derived(
         self,
@@ -167,7 +179,7 @@ class LabelledValues:
         return replace(
             self,
             _values=self._values.apply(function),
-            _title=f"({self._title}) {words}",
+            _title=f"{self._operand} {words}",
             _scale=self._scale.after(factors, constants),
             _null=None if self._null is None else function(self._null),
         )
@@ -180,10 +192,10 @@ class LabelledValues:
         values = _joined(first._values, second._values).apply(function)
 
         if sign < 0:
-            title = f"({self._title}) - ({other._title})"
+            title = f"{self._operand} - {other._operand}"
             return first._derived(values, first._labels, title, "identity", null=0.0)
         is_proportional = self._scale.is_proportional and other._scale.is_proportional
-        title = f"({self._title}) + ({other._title})"
+        title = f"{self._operand} + {other._operand}"
         return first._derived(
             values, first._labels, title, "log" if is_proportional else "identity"
         )
@@ -194,7 +206,7 @@ class LabelledValues:
         factors = _joined(first._values, second._values.apply(functions.power(exponent)))
         values = factors.apply(functions.Product())
 
-        title = f"({self._title}) {'*' if exponent > 0 else '/'} ({other._title})"
+        title = f"{self._operand} {'*' if exponent > 0 else '/'} {other._operand}"
         link: Link = "log" if self._is_positive() and other._is_positive() else "identity"
         return first._derived(values, first._labels, title, link, 1.0 if exponent < 0 else None)
 

@@ -17,7 +17,7 @@ from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.sources import ErrorSource, LikelihoodRegion, Matrix, dense, is_nonzero
 
-_OPTIONS = {"ftol": 1e-8, "maxiter": 200}
+_OPTIONS = {"ftol": 1e-6, "maxiter": 200}
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
 _ITERATION_LIMIT = 9  # SciPy's status
 _HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates

@@ -76,7 +76,8 @@ class Quantity:
             )
 
         self.title = words.replace("_", " ")
-        settings = {"standard": "by", "age": "at", "until": "until"}
+        word_for_age = "from" if self.name in ("standardized_rate", "modal_age") else "at"
+        settings = {"standard": "by", "age": word_for_age, "until": "until"}
         for keyword, word in settings.items():
             if isinstance(self.keywords.get(keyword), str | float | int | np.number):
                 self.title += f" {word} {msg.label(self.keywords[keyword])}"
