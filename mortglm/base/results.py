@@ -17,6 +17,7 @@ from mortglm import _messages as msg
 from mortglm._keywords import Default
 from mortglm._typing import Array, Seed
 from mortglm.base.access import set_specification
+from mortglm.base.diagnostics import DiagnosticsMixin
 from mortglm.base.markup import Summary, Summary2
 from mortglm.base.naming import named_fits
 from mortglm.base.saving import document
@@ -57,7 +58,9 @@ class _ResultsType(type):
         return super().__instancecheck__(instance)
 
 
-class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_ResultsType):
+class MortalityResults(
+    DiagnosticsMixin, ForecastingMixin, LikelihoodModelResults, metaclass=_ResultsType
+):
     """A fitted mortality model, with all that statsmodels' likelihood results offer.
 
     Attributes
@@ -375,6 +378,8 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         `term_name` is a factor of the formula, or a parameter with a value for each level, such
         as ``"kappa"``. A pair that a constraint fixes has no test, and `method` does not count it.
         As in statsmodels, `alpha` sets the ``reject`` columns, and the intervals are of 95 %.
+        If the factor interacts with a number, the levels are compared where that number is 0,
+        with a warning if no data lie there.
         """
         return t_test_pairwise(self._fit, term_name, method, alpha, factor_labels)
 

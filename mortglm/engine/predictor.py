@@ -82,6 +82,10 @@ class Predictor(ABC):
         """Index the first axis, as `Family.select` does."""
         raise NotImplementedError(f"{type(self).__name__} solves one problem at a time.")
 
+    def with_column_shifted(self, position: int, shift: Array) -> "Predictor":
+        """Return a predictor with each row's `shift` added to one column of the formula's X."""
+        raise NotImplementedError(f"{type(self).__name__} has no covariates to change.")
+
     def bounds(self) -> Array:
         """Return the matrix G of the inequalities ``G @ params >= limits``."""
         return np.empty((0, len(self.names)))

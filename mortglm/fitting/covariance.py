@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedFactor
+from mortglm.engine.banded import BandedFactor, BandedInformation
 from mortglm.engine.families import Family
 from mortglm.engine.information import BlockInverse, quadratic_forms
 from mortglm.engine.likelihood import Coordinates, Point
@@ -23,7 +23,7 @@ from mortglm.fitting.clusters import TwoWayCovariance, one_way_covariance, read_
 from mortglm.samples.sample import Sample
 
 _COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
-_EXACT_FIT = 1e-8  # a row whose leverage is this near to 1 is fitted exactly
+EXACT_FIT = 1e-8  # a row whose leverage is this near to 1 is fitted exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,7 +248,7 @@ def sandwich(
         correction = n_obs / df_resid
     elif options.cov_type in ("HC2", "HC3"):
         residual_share = _residual_shares(point, constraints, options)
-        n_exact = np.sum(residual_share < _EXACT_FIT)
+        n_exact = np.sum(residual_share < EXACT_FIT)
         if n_exact > 0:
             raise ValueError(
                 f"{options.cov_type} is undefined: the model fits {n_exact} of the "
@@ -261,6 +261,10 @@ def sandwich(
 
 def leverage(point: Point, constraints: Array) -> Array:
     """Return the diagonal of the hat matrix."""
+    information = point.information(expected=True)
+    if isinstance(information, BandedInformation):
+        variances = information.factor(constraints).variances(point.rates.sparse_jacobian())
+        return point.derivatives.expected * variances
     jacobian = point.rates.jacobian()
     size = jacobian.shape[1]
     inverse = inverse_information(point, constraints, expected=True)[:size, :size]
@@ -271,7 +275,7 @@ def exact_rows_warnings(
     point: Point, constraints: Array, options: CovarianceOptions, labels: pd.Index
 ) -> list[msg.WarningRecord]:
     """Warn of rows with a leverage of 1. Their residuals are 0, so a sandwich misses them."""
-    is_exact = _residual_shares(point, constraints, options) < _EXACT_FIT
+    is_exact = _residual_shares(point, constraints, options) < EXACT_FIT
     if not is_exact.any():
         return []
     text = (

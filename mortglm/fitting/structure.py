@@ -79,6 +79,10 @@ class Structure(ABC):
         """Whether `predictor_on` gives the rates of groups of any width, not only those fitted."""
         return False
 
+    def standard_hazards(self, frame: pd.DataFrame) -> Array:
+        """Return the standard's hazard in each cell, for a structure that `has_standard`."""
+        raise NotImplementedError
+
     def default_width(self, frame: pd.DataFrame) -> Array:
         """Return the widths of the age groups of new rows that come without any."""
         return np.ones(len(frame))

@@ -1,7 +1,7 @@
 """Wald tests of all pairwise differences between a factor's levels, adjusted for multiplicity."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import patsy
@@ -13,6 +13,11 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.fitting.fit import Fit
 from mortglm.inference.wald import separate_t_tests
+from mortglm.samples.design import Design
+from mortglm.samples.formulas import names_in
+from mortglm.samples.smooths import SmoothDesign
+
+_USUAL_AGE = 85  # of a remedy's example, if the fitted ages are unknown
 
 
 class _Factor(NamedTuple):
@@ -30,6 +35,7 @@ def t_test_pairwise(
     """Test each difference between two levels; see `MortalityResults.t_test_pairwise`."""
     msg.require_level(alpha)
     factor = _find_factor(fit, name)
+    _warn_if_compared_outside_data(fit, factor)
     levels = factor.levels
     if labels is not None:
         if len(labels) != len(levels):
@@ -55,6 +61,35 @@ def t_test_pairwise(
         term=factor.term,
         contrast_labels=pairs,
         term_encoding_matrix=factor.coding,
+    )
+
+
+def _warn_if_compared_outside_data(fit: Fit, factor: _Factor) -> None:
+    """Warn if the factor interacts with a number that is never 0, where its levels are compared."""
+    if not isinstance(factor.term, patsy.Term):
+        return
+    design = fit.structure.designs[0]
+    design = design.parametric if isinstance(design, SmoothDesign) else cast(Design, design)
+    (compared,) = factor.term.factors
+
+    codes: dict[str, None] = {}
+    for term in design.info.terms:
+        if compared not in term.factors:
+            continue
+        numbers = [f for f in term.factors if design.info.factor_infos[f].type == "numerical"]
+        if not any(design.reaches_zero(number) for number in numbers):
+            codes |= dict.fromkeys(number.code for number in numbers)
+    if not codes:
+        return
+
+    column = next((n for n in names_in(compared.code).values if n in design.variables), "...")
+    ages, _ = fit.structure.fitted_ages.groups
+    age = msg.label(ages[len(ages) // 2] if len(ages) > 0 else _USUAL_AGE)
+    msg.warn(
+        f"{compared.code} interacts with {msg.listing(codes)}, so its levels are compared at "
+        f"{msg.listing(f'{code} = 0' for code in codes)}, outside the data. Compare them at an "
+        f'age of your choice, as in res.estimate("rate", age={age}).contrast("{column}", '
+        "ratio=True), or centre that number in the formula."
     )
 
 

@@ -18,6 +18,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import PredictionRows, get_prediction
 from mortglm.laws.structure import LawStructure
 from mortglm.plots.rates import plot_logits, plot_rates
+from mortglm.plots.small_multiples import MOST_GROUPS
 from mortglm.samples.checks import check_observations, warn_of_repeats
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.reading import Request, read_sample
@@ -27,8 +28,6 @@ from mortglm.samples.source import Source
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_MOST_CURVES = 10
 
 
 def plot_logit(
@@ -96,10 +95,10 @@ def _number_populations(sample: Sample, by: list[str]) -> tuple[Array, list[str]
     """Return the number of each row's population, and the populations' names for a legend."""
     keys = sample.frame.set_index(by).index if by else pd.Index([""] * len(sample))
     codes, labels = keys.factorize(sort=True)
-    if len(labels) > _MOST_CURVES:
+    if len(labels) > MOST_GROUPS:
         raise ValueError(
             f"The data hold {len(labels)} values of {msg.listing(by)}, and at most "
-            f"{_MOST_CURVES} can be shown. Select some."
+            f"{MOST_GROUPS} can be shown. Select some."
         )
     return codes, _legend_names(labels.set_names(keys.names))
 
@@ -137,6 +136,7 @@ def plot_laws(
     log : bool
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
+        More than ten populations get a panel each, and then need as many Axes.
 
     Notes
     -----
@@ -205,7 +205,7 @@ def _observed_and_fitted(
         if isinstance(at, Mapping):  # a covariate of one law need not be another's
             only_in_others = all_variables - set(variables)
             at_of_law = {name: value for name, value in at.items() if name not in only_in_others}
-        populations = Populations.every(fit.sample, variables, at_of_law, most=_MOST_CURVES)
+        populations = Populations.every(fit.sample, variables, at_of_law, most=MOST_GROUPS)
 
         fitted = _fitted_curves(fit, populations, to_age, alpha)
         for position, name in enumerate(_legend_names(populations.labels)):

@@ -106,6 +106,9 @@ class LawPredictor(Predictor):
             shapes=shapes,
         )
 
+    def with_column_shifted(self, position: int, shift: Array) -> Self:
+        return replace(self, design=self.design + shift[:, None, None] * self.basis[position])
+
     def hazard(self, eta: Array, *shapes: Array, rows: Any = None) -> Hazard | AutoDiffHazard:
         """Evaluate the hazard of every row, or of those that the NumPy index `rows` picks."""
         if self.row_hazard is None:

@@ -41,10 +41,11 @@ _MAP_MARGIN_HEIGHT = 0.8
 
 def colours() -> list[ColorType]:
     """Return the user's cycle of colours, or ours if theirs is still Matplotlib's default."""
-    return _property_cycle().by_key().get("color", _COLOURS.split())
+    return property_cycle().by_key().get("color", _COLOURS.split())
 
 
-def _property_cycle() -> Cycler:
+def property_cycle() -> Cycler:
+    """Return the cycle of styles that has those `colours`."""
     import matplotlib as mpl
     from matplotlib.rcsetup import cycler
 
@@ -104,7 +105,7 @@ def _new_panels(n_panels: int, max_columns: int, aspect_ratio: float | None) -> 
     layout_of(figure).set(w_pad=_PANEL_PADDING, h_pad=_PANEL_PADDING)
     axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
     for panel in axes:
-        panel.set_prop_cycle(_property_cycle())
+        panel.set_prop_cycle(property_cycle())
     return axes
 
 
@@ -131,7 +132,7 @@ def legend_label(label: Hashable) -> str:
     return _ZERO_WIDTH_SPACE + text if text.startswith("_") else text
 
 
-def draw_legend(ax: Axes, *handles_and_labels: Any, **style: Any) -> Legend:
+def draw_legend(ax: Axes | Figure, *handles_and_labels: Any, **style: Any) -> Legend:
     """Draw a legend, by default without a frame, and remove the marks of `legend_label`."""
     legend = ax.legend(*handles_and_labels, **{"frameon": False, **style})
     for text in legend.get_texts():
@@ -149,20 +150,20 @@ def whole_ticks(axis: Axis, most: int = 7) -> None:
         axis.set_minor_locator(NullLocator())
 
 
-def log_ticks(axis: Axis) -> None:
+def log_ticks(axis: Axis, *, is_short: bool = False) -> None:
     """Label a log scale with round numbers in plain digits, as many as fit in its range."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
     low, high = sorted(axis.get_view_interval())
     ratio = high / low
     # More labels fit above one another than side by side.
-    is_vertical = axis is axis.axes.yaxis
+    has_room = axis is axis.axes.yaxis and not is_short
     if ratio < 4:  # the scale is nearly linear
-        n_intervals = 7 if is_vertical else 4
+        n_intervals = 7 if has_room else 4
         axis.set_major_locator(MaxNLocator(n_intervals, steps=[1, 2, 5, 10], min_n_ticks=3))
         axis.set_minor_locator(NullLocator())
-    elif ratio < (1000 if is_vertical else 50):  # several ticks for each power of ten
-        digits = (1, 2, 3, 5, 7) if is_vertical and ratio < 20 else (1, 2, 5)
+    elif ratio < (1000 if has_room else 50):  # several ticks for each power of ten
+        digits = (1, 2, 3, 5, 7) if has_room and ratio < 20 else (1, 2, 5)
         axis.set_major_locator(LogLocator(subs=digits, numticks=10))
     elif low < 1e-6 or high > 1e6:
         return  # powers of ten are easier to read than so many zeros

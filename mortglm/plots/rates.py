@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,7 @@ from mortglm.plots.axes import (
     panels,
     whole_ticks,
 )
+from mortglm.plots.small_multiples import MOST_LINES, Block, needs_small_multiples, small_multiples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,9 +56,15 @@ def plot_rates(
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
     """
-    (panel,) = panels(["the rates"], ax)
-    colour_by_law = len({law for law, _ in curves}) > 1
+    laws = dict.fromkeys(law for law, _ in curves)
     populations = dict.fromkeys(population for _, population in curves)
+    if len(populations) > MOST_LINES:
+        return small_multiples([_by_population(observed, curves, components or {}, log=log)], ax)
+    if needs_small_multiples(len(laws), ax, 1):
+        return small_multiples([_by_law(observed, curves, log=log)], ax)
+
+    (panel,) = panels(["the rates"], ax)
+    colour_by_law = len(laws) > 1
     markers = dict(zip(populations, cycle(MARKERS)))
 
     colours = _draw_curves(panel, curves, markers, colour_by_law=colour_by_law)
@@ -73,6 +81,44 @@ def plot_rates(
     whole_ticks(panel.xaxis)
     draw_legend(panel)
     return figure_of(panel)
+
+
+def _by_population(
+    observed: Mapping[str, pd.Series],
+    curves: Mapping[tuple[str, str], pd.DataFrame],
+    components: Mapping[str, pd.DataFrame],
+    *,
+    log: bool,
+) -> Block:
+    """Return a panel for each population. A law without populations is drawn in every panel."""
+    laws = dict.fromkeys(law for law, _ in curves)
+    block = {}
+    for name in dict.fromkeys(population for _, population in curves if population != ""):
+        # An empty curve stands for a law that lacks this population, so that the colours agree.
+        empty = pd.DataFrame({"rate": [], "extrapolated": []}).astype({"extrapolated": bool})
+        own_curves = {
+            (law, ""): curves.get((law, name), curves.get((law, ""), empty)) for law in laws
+        }
+        block[name] = partial(
+            plot_rates,
+            {"": observed[name]} if name in observed else {},
+            own_curves,
+            components={part: frame[name].to_frame("") for part, frame in components.items()},
+            log=log,
+        )
+    return block
+
+
+def _by_law(
+    observed: Mapping[str, pd.Series], curves: Mapping[tuple[str, str], pd.DataFrame], *, log: bool
+) -> Block:
+    """Return a panel for each law, with the observed rates of its own populations."""
+    block = {}
+    for name in dict.fromkeys(law for law, _ in curves):
+        own_curves = {("fitted", key[1]): curve for key, curve in curves.items() if key[0] == name}
+        own_rates = {key: rates for key, rates in observed.items() if ("fitted", key) in own_curves}
+        block[name] = partial(plot_rates, own_rates, own_curves, log=log)
+    return block
 
 
 def _draw_curves(
@@ -156,6 +202,10 @@ def _draw_components(
 
 def plot_logits(populations: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
     """Draw each frame's ``logit`` by age, with error bars of any ``margin``, and its ``line``."""
+    if len(populations) > MOST_LINES:
+        block = {name: partial(plot_logits, {"": frame}) for name, frame in populations.items()}
+        return small_multiples([block], ax)
+
     (panel,) = panels(["the rates"], ax)
     for (name, frame), marker in zip(populations.items(), cycle(MARKERS)):
         logits = frame["logit"]

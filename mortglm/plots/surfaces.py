@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,7 @@ from mortglm.plots.axes import (
     whole_ticks,
 )
 from mortglm.plots.maps import GAP_RATIO, IMPROVEMENT_LABEL, aspect_ratio, draw_map
+from mortglm.plots.small_multiples import Block, needs_small_multiples, small_multiples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +34,10 @@ if TYPE_CHECKING:
 
 def plot_vectors(pieces: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
     """Draw each frame's ``estimate`` between ``lower`` and ``upper``, one line per population."""
+    blocks = [_by_population(name, frame) for name, frame in pieces.items()]
+    if needs_small_multiples(max(map(len, blocks)), ax, len(pieces)):
+        return small_multiples(blocks, ax)
+
     axes = panels(pieces, ax, option="which")
     is_by_population = [frame.index.nlevels > 1 for frame in pieces.values()]
     # A term that all populations share is grey, so that it is not taken for the first one's.
@@ -48,6 +54,16 @@ def plot_vectors(pieces: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> 
     if any(is_by_population):
         draw_legend(axes[is_by_population.index(True)])
     return figure_of(axes[0])
+
+
+def _by_population(name: str, frame: pd.DataFrame) -> Block:
+    """Return a panel for each population's estimates of one piece, or one for a shared piece."""
+    if frame.index.nlevels == 1:
+        return {"all populations": partial(plot_vectors, {name: frame})}
+    return {
+        label(population): partial(plot_vectors, {name: estimates.droplevel(0)})
+        for population, estimates in frame.groupby(level=0)
+    }
 
 
 def _draw_estimates(ax: Axes, frame: pd.DataFrame, colour: str | None, label: Hashable) -> None:
@@ -77,12 +93,20 @@ def plot_link(
     `observed` and `fitted` have a row for each life table and a column for each age. The fitted
     rates also vary with k, so each population's are shown by their least-squares line.
     """
-    axes = panels([f"age {label(age)}" for age in observed.columns], ax)
     # The last level of the index is the year, and any others name the population.
     keys = observed.index.to_frame().itertuples(index=False)
     names = pd.Series([", ".join(map(label, key[:-1])) for key in keys])
     rows_by_population = names.groupby(names).indices
+    if needs_small_multiples(len(rows_by_population), ax, observed.shape[1]):
+        block = {
+            name: partial(
+                _draw_link_by_age, observed.iloc[rows], fitted.iloc[rows], expectancy.iloc[rows]
+            )
+            for name, rows in rows_by_population.items()
+        }
+        return small_multiples([block], ax)
 
+    axes = panels([f"age {label(age)}" for age in observed.columns], ax)
     for panel, age in zip(axes, observed.columns, strict=True):
         correlations = []
         for (name, rows), marker in zip(rows_by_population.items(), cycle(MARKERS)):
@@ -103,6 +127,18 @@ def plot_link(
         log_ticks(panel.yaxis)
     draw_legend(axes[0])
     return figure_of(axes[0])
+
+
+def _draw_link_by_age(
+    observed: pd.DataFrame, fitted: pd.DataFrame, expectancy: pd.Series, *, ax: Axes
+) -> None:
+    """Draw one population's link, with a colour for each age."""
+    for (age, rates), marker in zip(observed.items(), cycle(MARKERS)):
+        positive = rates.where(rates > 0)
+        (points,) = ax.loglog(expectancy, positive, marker, markersize=2, label=f"age {label(age)}")
+        _draw_log_log_line(ax, expectancy, fitted[age], {"color": points.get_color()})
+    ax.set(xlabel="life expectancy, years", ylabel="death rate")
+    draw_legend(ax)
 
 
 def _draw_log_log_line(ax: Axes, x: pd.Series, y: pd.Series, style: Style) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -16,6 +17,7 @@ from mortglm.plots.axes import (
     panels,
     whole_ticks,
 )
+from mortglm.plots.small_multiples import MOST_LINES, small_multiples
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,6 +27,10 @@ def plot_survival(
     curves: Mapping[str, tuple[pd.DataFrame, pd.Series]], age: float, *, ax: AxesLike = None
 ) -> Figure:
     """Draw each group's observed ``survival`` as steps, with any band, and its fitted curve."""
+    if len(curves) > MOST_LINES:
+        block = {name: partial(plot_survival, {"": pair}, age) for name, pair in curves.items()}
+        return small_multiples([block], ax)
+
     (panel,) = panels(["the survival"], ax)
     for name, (observed, fitted) in curves.items():
         prefix = f"{legend_label(name)}, " if name != "" else ""

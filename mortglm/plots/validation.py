@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from mortglm._messages import label
 from mortglm.plots.axes import (
     MARKERS,
     AxesLike,
@@ -22,6 +24,7 @@ from mortglm.plots.axes import (
     panels,
     whole_ticks,
 )
+from mortglm.plots.small_multiples import MOST_LINES, Block, needs_small_multiples, small_multiples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +43,9 @@ def plot_horizons(
 
     A panel without a target has a scale that starts at zero.
     """
+    if needs_small_multiples(max(curves.shape[1] for curves in frames.values()), ax, len(frames)):
+        return small_multiples([_by_model(name, frames[name], targets) for name in frames], ax)
+
     axes = panels(frames, ax, option="which")
     for panel, (name, curves) in zip(axes, frames.items(), strict=True):
         for (model, curve), marker in zip(curves.items(), cycle(MARKERS)):
@@ -53,8 +59,17 @@ def plot_horizons(
             panel.axhline(target, color="0.3", linestyle=":", linewidth=1)
         panel.set(xlabel="horizon", ylabel=textwrap.fill(name, 30))
         whole_ticks(panel.xaxis)
-    draw_legend(axes[0])
+    if any(model != "" for curves in frames.values() for model in curves.columns):
+        draw_legend(axes[0])
     return figure_of(axes[0])
+
+
+def _by_model(name: str, curves: pd.DataFrame, targets: Mapping[str, float | None]) -> Block:
+    """Return a panel for each model's curve of one measure."""
+    return {
+        str(model): partial(plot_horizons, {name: curve.to_frame("")}, targets)
+        for model, curve in curves.items()
+    }
 
 
 def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> Figure:
@@ -62,6 +77,10 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> 
 
     The first window is the fit to all the data, and is drawn in grey.
     """
+    blocks = [_by_window_or_population(name, frame) for name, frame in frames.items()]
+    if needs_small_multiples(max(map(len, blocks)), ax, len(frames)):
+        return small_multiples(blocks, ax)
+
     axes = panels(frames, ax, option="which")
     curve_panels = []
     window_handles: dict[str, Line2D] = {}
@@ -82,6 +101,20 @@ def plot_windows(frames: Mapping[str, pd.DataFrame], *, ax: AxesLike = None) -> 
         handles = window_handles | population_handles
         draw_legend(curve_panels[0], handles.values(), handles.keys(), fontsize="small")
     return figure_of(axes[0])
+
+
+def _by_window_or_population(name: str, frame: pd.DataFrame) -> Block:
+    """Return the panels of one frame, split by whichever of its groups are too many."""
+    if "estimate" in frame.columns:
+        return {"": partial(plot_windows, {name: frame})}
+    if frame.index.nlevels > 1 and len(frame.index.unique(0)) > MOST_LINES:
+        parts = {label(key): curves.droplevel(0) for key, curves in frame.groupby(level=0)}
+    elif frame.shape[1] - 1 > MOST_LINES:
+        full_fit = frame.iloc[:, :1]
+        parts = {str(key): full_fit.assign(window=frame[key]) for key in frame.columns[1:]}
+    else:
+        parts = {"": frame}
+    return {title: partial(plot_windows, {name: part}) for title, part in parts.items()}
 
 
 def _draw_curves(ax: Axes, frame: pd.DataFrame) -> tuple[dict[str, Line2D], dict[str, Line2D]]:

@@ -40,6 +40,9 @@ class RelationalStructure(LawStructure):
         table = self.lookup.table
         return None if table is None else np.append(table.ages, table.ages[-1] + table.widths[-1])
 
+    def standard_hazards(self, frame: pd.DataFrame) -> Array:
+        return self.lookup.hazards(frame)
+
     def default_width(self, frame: pd.DataFrame) -> Array:
         return self.lookup.default_width(frame)
 

@@ -23,6 +23,7 @@ _WIDEST_DTYPES = {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_} 
 # A column is collinear if its part orthogonal to the earlier ones has this share of its norm.
 _COLLINEAR = 1e-11
 _NEGLIGIBLE_SHARE = 1e-7  # of a collinear column; a term that gives less of it is not named
+_GRID_POINTS = 2001  # at which a factor of one variable is tried for a zero
 
 
 class Design:
@@ -90,6 +91,23 @@ class Design:
         if self.is_row_wise:
             return self._evaluate(columns, frame.index)
         return self._look_up(columns)
+
+    def reaches_zero(self, factor: patsy.EvalFactor) -> bool:
+        """Whether each column of a numeric factor is zero somewhere among the training values."""
+        state = self.info.factor_infos[factor].state
+        columns = self._columns
+        names = [name for name in names_in(factor.code).values if name in columns]
+        if len(names) == 1 and columns[names[0]].dtype.kind in "iuf" and self.is_row_wise:
+            # A square may touch zero between two of the values.
+            column = columns[names[0]]
+            between = np.linspace(column.min(), column.max(), _GRID_POINTS)
+            columns = {names[0]: pd.Series(np.append(column, between))}
+        with np.errstate(all="ignore"):
+            values = np.asarray(factor.eval(state, columns), dtype=float)
+        lowest = np.nanmin(values, axis=0)
+        highest = np.nanmax(values, axis=0)
+        tolerance = (highest - lowest) * (2 / _GRID_POINTS) ** 2
+        return bool(np.all((lowest <= tolerance) & (highest >= -tolerance)))
 
     @cached_property
     def is_row_wise(self) -> bool:

@@ -73,6 +73,11 @@ class SurfacePredictor(Predictor):
         other.offset = offset
         return other
 
+    def with_column_shifted(self, position: int, shift: Array) -> Self:
+        other = copy.copy(self)
+        other.exog = self.exog + np.outer(shift, self.basis[position])
+        return other
+
     def at(self, params: Array) -> "SurfaceRates":
         return SurfaceRates(self, params)
 

@@ -32,7 +32,8 @@ _MEMBERS_BY_REASON = {
     ),
     _NO_LIKELIHOOD: (
         "llf aic bic deviance pearson_chi2 scale edf df_model df_resid df_resid_inference "
-        "penalties goodness_of_fit compare_lr_test score_test"
+        "penalties goodness_of_fit compare_lr_test score_test llnull null_deviance "
+        "pseudo_rsquared get_influence get_hat_matrix_diag"
     ),
     _NO_OPTIMISER: "converged mle_retvals mle_settings initialize",
     _NO_BOOTSTRAP: "bootstrap",

@@ -13,6 +13,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.laws.records.gauss_quadrature import GaussQuadrature
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.structure import LawStructure
+from mortglm.plots.small_multiples import MOST_GROUPS
 from mortglm.plots.survival import plot_survival
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.spans import Spans
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_CURVES = 10
 _ENOUGH_AT_RISK = 10  # with fewer, one early death would lower the whole of a curve
 # The fitted curve is computed on this many steps of age, from about this many lives.
 _N_AGE_STEPS = 100
@@ -67,9 +67,9 @@ def _split_into_groups(lives: LivesSample, by: ArrayLike | None) -> dict[str, Sp
         labels = [""]
     else:
         codes, labels = pd.factorize(lives.align(by, "by"), sort=True)
-    if len(labels) > _MOST_CURVES:
+    if len(labels) > MOST_GROUPS:
         raise ValueError(
-            f"by has {len(labels)} values, and at most {_MOST_CURVES} can be shown. Put them in "
+            f"by has {len(labels)} values, and at most {MOST_GROUPS} can be shown. Put them in "
             "bands, as pd.qcut does."
         )
     column = by if isinstance(by, str) else getattr(by, "name", None)

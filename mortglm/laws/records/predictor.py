@@ -71,6 +71,10 @@ class LivesPredictor(Predictor):
     def at(self, params: Array) -> LifeRates:
         return _MeanHazardRates(self, params)
 
+    def with_column_shifted(self, position: int, shift: Array) -> LawPredictor:
+        """Return a predictor of the hazard at the exits, whose design is the model's ``exog``."""
+        return self.exits.with_column_shifted(position, shift)
+
     def bounds(self) -> Array:
         return self.exits.bounds()
 

@@ -54,6 +54,11 @@ class BandedPredictor(Predictor):
     def at(self, params: Array) -> Rates:
         return _BandedRates(self, params)
 
+    def with_column_shifted(self, position: int, shift: Array) -> "BandedPredictor":
+        change = sparse.csr_array(np.outer(shift, self.basis[position]))
+        change.resize(self.design.shape)
+        return replace(self, design=self.design + change)
+
     def constraints(self, params: Array) -> Constraints:
         return self.identifying_constraints
 
