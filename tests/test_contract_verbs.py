@@ -430,6 +430,43 @@ def each_group_is_fitted_as_it_is_alone(case):
     assert_allclose(fits[2].fittedvalues, case.res.fittedvalues, rtol=1e-4)
 
 
+@verb("get_influence")
+def cooks_distance_is_at_least_the_square_of_any_dfbeta(case):
+    influence = case.res.get_influence()
+    leverage = case.res.get_hat_matrix_diag()
+    assert ((leverage >= 0) & (leverage < 1 + 1e-8)).all()
+    frame = influence.summary_frame().dropna(subset="cooks_d")
+    if not case.kind.is_lives:
+        n_held = len({"dispersion", *case.res.on_bound} & set(case.res.params.index))
+        assert leverage.sum() == pytest.approx(case.res.edf - n_held, abs=0.01)
+    largest_dfbeta = frame.filter(like="dfb_").abs().max(axis=1).fillna(0)
+    assert (largest_dfbeta**2 <= 1.5 * case.res.edf * frame.cooks_d + 1e-12).all()
+
+
+@verb("get_margeff")
+def the_effect_of_the_last_column_is_a_change_in_the_log_rate(case):
+    res = case.res
+    effects = res.get_margeff(method="eydx")
+    name = effects.names[-1]
+    expected = res.params[name]  # where the log rate is linear in the column
+    if name in ("year", "I(year - 2012)") and not case.kind.is_lives:
+        data = case.kind.data
+        which = "probability" if case.kind.options.get("family") == "binomial" else "rate"
+        later, earlier = (res.predict(data.assign(year=data.year + h), which) for h in (0.01, 0))
+        expected = np.log(later / earlier).mean() / 0.01
+    assert effects.margeff[-1] == pytest.approx(expected, rel=1e-3)
+    assert 0 < effects.margeff_se[-1] < 1.5 * res.bse[name]
+
+
+@verb("llnull")
+def the_null_model_fits_worse(case):
+    res = case.res
+    assert res.llnull < res.llf
+    assert 0 < res.pseudo_rsquared() <= 1
+    if not case.kind.is_lives and res.scale == 1:
+        assert res.null_deviance - res.deviance == pytest.approx(2 * (res.llf - res.llnull))
+
+
 # Files, summaries and plots.
 
 
@@ -471,9 +508,11 @@ TRAITS = {
     "`ConvergingTrend`": ("ConvergingTrend", "no parameters|no likelihood"),
     "`ConvergingTrend`, in fitted years": ("ConvergingTrend", "its smoothing|no sampling error"),
     "estimators that maximise no likelihood": ("no maximum", "finds the maximum|is found"),
+    "estimators that maximise no likelihood, or have correlated rows": ("no maximum", "is found"),
     "estimators in stages": ("stages", "in stages"),
     '`estimator="taylor"`': ("taylor", "two regressions"),
     "smooths of individual lives": ("smooth of lives", "not individual lives"),
+    "formulas with no covariate outside a smooth": ("no covariate", "no covariate"),
     "rates without an exposure": ("rates alone", "exposure="),
     "individual lives": ("lives", "not individual lives"),
 }
@@ -489,7 +528,10 @@ REFUSALS = [
 @pytest.mark.parametrize("name", KINDS)
 def test_a_model_answers_or_refuses_as_the_manual_says(name, verb_name):
     case = case_of(name)
-    refusals = [r for r in REFUSALS if r.trait in case.kind.traits and verb_name in r.verbs]
+    traits = case.kind.traits
+    if re.fullmatch(r"deaths ~ (1|wh\(.*\))", case.kind.formula):
+        traits = (*traits, "no covariate")
+    refusals = [r for r in REFUSALS if r.trait in traits and verb_name in r.verbs]
     if not refusals:
         VERBS[verb_name](case)
         return

@@ -13,7 +13,11 @@ from mortglm._printed import printed_table
 @pytest.fixture(scope="module")
 def fits():
     old = mg.datasets.load_denmark().query("year == 2012 and 60 <= age <= 98")
-    formulas = {"sex": "sex", "age & sex": "age + sex", "age_by_sex": "age * sex"}
+    formulas = {
+        "age & sex": "age + sex",
+        "age_by_sex": "age * sex",
+        "square": "age * sex + I(age**2)",
+    }
     return {
         name: mg.Gompertz.from_formula(f"deaths ~ {terms}", old, exposure="exposure").fit(
             scale="X2"
@@ -102,10 +106,10 @@ def test_the_users_formats_and_rounding_are_kept(fits):
 
 def test_it_is_still_a_frame_of_full_precision(fits):
     table = mg.compare(fits)
-    assert table.loc["sex", "llf"] == fits["sex"].llf
+    assert table.loc["square", "llf"] == fits["square"].llf
     pd.testing.assert_frame_equal(table, pd.DataFrame(table))
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(table)), table)
-    assert table.sort_values("aic").round(1).attrs == {"scale": fits["age_by_sex"].scale}
+    assert table.sort_values("aic").round(1).attrs == {"scale": fits["square"].scale}
     assert table.to_csv() == pd.DataFrame(table).to_csv()
     for derived in (table.T, table.iloc[:0], table[[]], table.reset_index()):
         assert str(derived) == derived.as_text()

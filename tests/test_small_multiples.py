@@ -118,7 +118,7 @@ def test_the_link_of_many_populations():
 
 def test_many_windows_are_each_drawn_beside_the_full_fit():
     res = mg.LeeCarter.from_formula("deaths ~ 1", MEN, **POISSON).fit()
-    windows = mg.stability(res, ages=[(None, age) for age in range(78, 89)], progress=False)
+    windows = mg.stability(res, ages=[(None, age) for age in range(78, 89)])
     figure = windows.plot("beta")
     assert [len(panel.lines) for panel in figure.axes] == [2] * 11
 

@@ -79,8 +79,8 @@ class Structure(ABC):
         """Whether `predictor_on` gives the rates of groups of any width, not only those fitted."""
         return False
 
-    def standard_hazards(self, frame: pd.DataFrame) -> Array:
-        """Return the standard's hazard in each cell, for a structure that `has_standard`."""
+    def params_of_standard(self) -> Array:
+        """Return the parameters that give the standard's own rates, if it `has_standard`."""
         raise NotImplementedError
 
     def default_width(self, frame: pd.DataFrame) -> Array:

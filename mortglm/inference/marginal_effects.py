@@ -7,10 +7,11 @@ it takes the rate to depend on the design alone, and every parameter to have a c
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import patsy
 from numpy.typing import ArrayLike
 from scipy import sparse
 from statsmodels.stats.weightstats import DescrStatsW
@@ -165,8 +166,9 @@ class _Rows:
         which = "probability" if fit.sample.family.counts_lives else "rate"
         self._quantity = PredictionRows(fit.spec, None, which, {}).quantity
 
-        is_dummy = exog.isin([0, 1]).all()
-        is_count = ((exog % 1 == 0) & (exog >= 0)).all() & ~is_dummy
+        rounded = exog.round(10)  # a mean over an age group's nodes has rounding errors
+        is_dummy = rounded.isin([0, 1]).all()
+        is_count = ((rounded % 1 == 0) & (rounded >= 0)).all() & ~is_dummy
         self._is_dummy = is_dummy & dummy
         self._is_count = is_count & count
 
@@ -229,7 +231,7 @@ def _covariates(fit: Fit) -> pd.DataFrame:
         in_formula[structure.terms[name]] = True
     positions = np.flatnonzero(in_formula & ~is_penalised(fit))
 
-    matrix = structure.exog[:, positions]
+    matrix: Any = structure.exog[:, positions]  # sparse under a large smooth
     exog = pd.DataFrame(matrix.toarray() if sparse.issparse(matrix) else matrix, columns=positions)
     exog = exog.loc[:, exog.max() > exog.min()]
     if exog.empty:
@@ -269,7 +271,7 @@ def _warn_of_shared_variables(fit: Fit, exog: pd.DataFrame) -> None:
 
 def _is_spline(design: AnyDesign, term: str) -> bool:
     """Whether a term has a numeric factor of several columns, as ``cr(age, df=4)`` has."""
-    info = design.info
+    info: patsy.DesignInfo = design.info
     factors = info.terms[info.term_names.index(term)].factors
     return any((info.factor_infos[factor].num_columns or 0) > 1 for factor in factors)
 

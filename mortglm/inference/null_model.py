@@ -7,6 +7,7 @@ from scipy import optimize
 
 from mortglm._typing import Array
 from mortglm.engine.families import Family, Poisson
+from mortglm.engine.predictor import Rates
 from mortglm.engine.survival_likelihood import Lives
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.statistics import Statistics
@@ -22,7 +23,7 @@ def null_statistics(fit: Fit) -> Statistics:
 
     offset = np.zeros(len(sample))
     if fit.structure.has_standard:
-        offset = np.log(fit.structure.standard_hazards(sample.frame))
+        offset = _standard_rates(fit).log_rate
     dispersion = fit.point.extra
     level = _best_level(family, offset, dispersion)
     return Statistics(family, offset + level, dispersion, n_params=1)
@@ -42,8 +43,8 @@ def pseudo_rsquared(fit: Fit, llnull: float, kind: str) -> float:
 def _null_statistics_of_lives(fit: Fit, lives: Lives) -> Statistics:
     offset = np.zeros(len(lives.response))
     offset_at_deaths = np.zeros(len(lives.death_rows))
-    if fit.structure.has_standard:  # its hazard is the model's when all coefficients are zero
-        standard = fit.likelihood.predictor.at(np.zeros(len(fit.names)))
+    if fit.structure.has_standard:
+        standard = _standard_rates(fit)
         offset = standard.log_rate
         offset_at_deaths = np.asarray(lives.with_rates(standard).log_hazard)
 
@@ -52,6 +53,11 @@ def _null_statistics_of_lives(fit: Fit, lives: Lives) -> Statistics:
     level = _best_level(counts, offset, np.empty(0))
     at_null = replace(lives, log_hazard=offset_at_deaths + level)
     return Statistics(at_null, offset + level, np.empty(0), n_params=1)
+
+
+def _standard_rates(fit: Fit) -> Rates:
+    working = fit.coordinates.to_working(fit.structure.params_of_standard())
+    return fit.likelihood.predictor.at(working)
 
 
 def _best_level(family: Family, offset: Array, dispersion: Array) -> float:

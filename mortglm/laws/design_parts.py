@@ -141,6 +141,16 @@ class ScaledParameterPart(DesignPart):
         self.designs = [parameter.design]
         self.terms = {parameter.name: slice(0, len(self.names))}
 
+    def unit(self) -> Array:
+        """Return the coefficients at which the parameter is 1 in every row."""
+        shape = self._parameter.design_on()
+        if not np.allclose(shape.design @ shape.unit, 1):
+            raise ValueError(
+                f"The formula of {self._parameter.name!r} has no constant, so the model does not "
+                "contain its null model. Give that formula an intercept."
+            )
+        return shape.unit
+
     def matrix(self, nodes: Nodes) -> Array:
         design = self._parameter.design_on(nodes.new_rows).design
         scaled = design * self._multiplier(nodes.rows)[:, None]

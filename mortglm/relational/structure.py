@@ -7,6 +7,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.laws.design_parts import ScaledParameterPart
 from mortglm.laws.structure import HazardIntegrator, LawStructure, PartsBuilder
 from mortglm.relational.lookup import StandardLookup
 from mortglm.samples.sample import Sample
@@ -40,8 +41,12 @@ class RelationalStructure(LawStructure):
         table = self.lookup.table
         return None if table is None else np.append(table.ages, table.ages[-1] + table.widths[-1])
 
-    def standard_hazards(self, frame: pd.DataFrame) -> Array:
-        return self.lookup.hazards(frame)
+    def params_of_standard(self) -> Array:
+        blocks = [
+            part.unit() if isinstance(part, ScaledParameterPart) else np.zeros(len(part.names))
+            for part in self.parts
+        ]
+        return np.concatenate(blocks)
 
     def default_width(self, frame: pd.DataFrame) -> Array:
         return self.lookup.default_width(frame)

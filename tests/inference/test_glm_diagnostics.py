@@ -65,7 +65,9 @@ def test_influence_is_that_of_a_glm(name, observed):
     theirs = peer.get_influence(observed)
     assert_allclose(res.get_hat_matrix_diag(observed), theirs.hat_matrix_diag, rtol=1e-5)
     assert_allclose(ours.resid_studentized, theirs.resid_studentized, atol=1e-5)
-    assert_allclose(ours.cooks_distance, theirs.cooks_distance, atol=1e-6)
+    assert_allclose(ours.cooks_distance[0], theirs.cooks_distance[0], atol=1e-6)
+    if name != "negbin":  # whose dispersion costs a degree of freedom here, and is given there
+        assert_allclose(ours.cooks_distance[1], theirs.cooks_distance[1], atol=1e-6)
     assert_allclose(ours.d_params, theirs.d_params, atol=1e-7)
 
 
@@ -76,10 +78,12 @@ def test_the_summary_frame_is_that_of_a_glm(name):
     theirs = peer.get_influence().summary_frame()
     pd.testing.assert_frame_equal(ours.iloc[:, :-1], theirs.iloc[:, :-1], atol=1e-6)
 
-    # Statsmodels' change in the fitted value leaves out the exposure, though its error has it.
-    change = peer.fittedvalues * (peer.model.exog * peer.get_influence().d_params).sum(axis=1)
+    # Statsmodels' dffits divides a change in deaths by the standard error of a rate.
+    exog = peer.model.exog
+    se = peer.fittedvalues * np.sqrt((exog @ peer.cov_params().to_numpy() * exog).sum(axis=1))
+    change = peer.fittedvalues * (exog * peer.get_influence().d_params).sum(axis=1)
+    assert_allclose(ours.dffits_internal, change / se, atol=1e-6)
     assert_allclose(res.get_influence().d_fittedvalues, change, atol=1e-5)
-    assert_allclose(ours.dffits_internal, change / peer.get_prediction().se_mean, atol=1e-6)
 
 
 def test_least_squares_has_the_influence_and_r_squared_of_ols():
