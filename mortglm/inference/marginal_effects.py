@@ -135,7 +135,7 @@ def marginal_effects(
     _check_options(at, method, is_discrete=dummy or count)
     fit.sample.require_data()
     exog = _covariates(fit)
-    _warn_of_shared_variables(fit, exog)
+    _warn_of_shared_variables(fit, exog, dummy=dummy)
 
     rows = _Rows(fit, exog, method, dummy=dummy, count=count)
     by_setting = [rows.effects(setting) for setting in _settings(fit, exog, at, atexog)]
@@ -243,7 +243,7 @@ def _covariates(fit: Fit) -> pd.DataFrame:
     return exog
 
 
-def _warn_of_shared_variables(fit: Fit, exog: pd.DataFrame) -> None:
+def _warn_of_shared_variables(fit: Fit, exog: pd.DataFrame, *, dummy: bool) -> None:
     """Warn if a column cannot change alone, as its variable is in other columns too."""
     design, *other_designs = fit.structure.designs
     if design.formula is None:
@@ -258,7 +258,8 @@ def _warn_of_shared_variables(fit: Fit, exog: pd.DataFrame) -> None:
         columns = exog.loc[:, where.start : where.stop - 1]
         if not columns.empty:
             reported |= variables
-        if columns.shape[1] > 1 and _is_spline(design, term):
+        # To set one level of a factor to 1 would put the rows of its other levels in two at once.
+        if columns.shape[1] > 1 and (dummy or _is_spline(design, term)):
             uses.update(variables)  # so that they count as used twice
     shared = [name for name in design.variables if name in reported and uses[name] > 1]
     if shared:

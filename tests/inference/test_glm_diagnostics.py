@@ -261,6 +261,13 @@ def test_a_variable_in_several_columns_draws_a_warning(terms, options):
         res.get_margeff()
 
 
+def test_switching_one_level_of_three_draws_a_warning():
+    res = fit("age + sex + C(year)")
+    res.get_margeff()
+    with pytest.warns(mg.DataWarning, match="year in more than one column"):
+        res.get_margeff(dummy=True)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
