@@ -202,13 +202,24 @@ def warn_of_no_profile() -> None:
 
 
 def warn_if_wald_misleads(values: Linearised, example: str) -> None:
-    """Warn if the profile's 95 % limits differ notably from Wald's, and point to `example`.
+    """Warn if `wald_misleads`, and point to `example`."""
+    if wald_misleads(values):
+        msg.warn(
+            "A shape of the law lies on or near its bound, so these limits of the delta method "
+            "are not the ones that the likelihood supports, and may be far too narrow.",
+            kind="near bound",
+            remedy=f"Use {example}, which profiles them.",
+        )
+
+
+def wald_misleads(values: Linearised) -> bool:
+    """Whether the profile's 95 % limits differ notably from Wald's.
 
     Only the value that is most correlated with a bounded parameter is profiled.
     """
     candidates = np.flatnonzero(values.is_near_bound & (values.se > 0) & np.isfinite(values.se))
     if not len(candidates):
-        return
+        return False
     correlations = np.zeros(len(values))
     for source, jacobian in values.jacobians.items():
         region = source.region() if source.is_near_bound else None
@@ -220,13 +231,7 @@ def warn_if_wald_misleads(values: Linearised, example: str) -> None:
     wald = np.ravel(chosen.limits(0.05))
     with msg.collect_warnings():  # without a likelihood there is nothing to point to
         profiled = np.ravel(profile_limits(chosen, 0.05, np.array([True])))
-    if np.abs(profiled - wald).max() > _NOTABLE_GAP * np.ptp(profiled):
-        msg.warn(
-            "A shape of the law lies on or near its bound, so these limits of the delta method "
-            "are not the ones that the likelihood supports, and may be far too narrow.",
-            kind="near bound",
-            remedy=f"Use {example}, which profiles them.",
-        )
+    return bool(np.abs(profiled - wald).max() > _NOTABLE_GAP * np.ptp(profiled))
 
 
 def _correlation_with_bounds(region: LikelihoodRegion, jacobian: Matrix) -> Array:

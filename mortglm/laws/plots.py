@@ -13,9 +13,11 @@ from mortglm._typing import Array
 from mortglm.base.access import fit_of
 from mortglm.base.results import MortalityResults
 from mortglm.engine.transforms import TRANSFORMS
+from mortglm.estimates.delta import Linearised
+from mortglm.estimates.profile import profile_limits, wald_misleads
 from mortglm.fitting.estimators import choose_estimator, standard_estimators
 from mortglm.fitting.fit import Fit
-from mortglm.inference.prediction import PredictionRows, get_prediction
+from mortglm.inference.prediction import PredictionRows, get_prediction, linearised_log_rates
 from mortglm.laws.structure import LawStructure
 from mortglm.plots.rates import plot_logits, plot_rates
 from mortglm.plots.small_multiples import MOST_GROUPS
@@ -28,6 +30,9 @@ from mortglm.samples.source import Source
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_PROFILED_ROWS = 60  # of all the bands of one fit
+_FEWEST_PROFILED_AGES = 7  # of each band
 
 
 def plot_logit(
@@ -132,7 +137,8 @@ def plot_laws(
     to_age : float or None
         Extrapolate to this age, with dashes. None keeps to the ages fitted.
     alpha : float or None
-        One less the level of a pointwise confidence band. None draws no band.
+        One less the level of a pointwise confidence band. None draws no band. It is profiled if
+        a shape lies so near to its bound that the delta method would mislead.
     log : bool
         Whether the vertical scale is logarithmic.
     ax : Axes, optional
@@ -230,13 +236,15 @@ def _fitted_curves(
     if to_age is not None:
         try:
             ages, widths = fit.structure.age_groups(fit.sample, fitted_ages[0], to_age)
-            predicted = get_prediction(fit, populations.frame(ages, widths=widths))
+            frame = populations.frame(ages, widths=widths)
+            predicted = get_prediction(fit, frame)
         except ValueError as error:
             reason = str(error).splitlines()[0]
     if predicted is None:
         ages = fitted_ages
         widths = fitted_widths
-        predicted = get_prediction(fit, populations.frame(ages, widths=widths))
+        frame = populations.frame(ages, widths=widths)
+        predicted = get_prediction(fit, frame)
         if to_age is not None:
             msg.warn(
                 f"The law is drawn over the fitted ages only, as it cannot be taken to {to_age}. "
@@ -245,7 +253,11 @@ def _fitted_curves(
 
     table = predicted.predicted.to_frame("rate")
     if alpha is not None:
-        table = table.join(predicted.conf_int(alpha))
+        with msg.collect_warnings():  # the prediction has given its own, and the band is profiled
+            table = table.join(predicted.conf_int(alpha))
+            log_rates = linearised_log_rates(fit, PredictionRows(fit.spec, frame, "rate", {}))
+        if wald_misleads(log_rates):
+            table[["lower", "upper"]] = _profiled_band(log_rates, alpha, len(populations))
     mid_ages = ages + widths / 2
     is_extrapolated = mid_ages > (fitted_ages + fitted_widths).max()
 
@@ -254,6 +266,20 @@ def _fitted_curves(
         curve = table[first_row : first_row + len(ages)].set_axis(mid_ages)
         curves.append(curve.assign(extrapolated=is_extrapolated))
     return curves
+
+
+def _profiled_band(log_rates: Linearised, alpha: float, n_curves: int) -> Array:
+    """Return the rates' profile limits, as rows by the two sides.
+
+    Some ages of each curve are profiled, and the gap to the Wald limits is interpolated between.
+    """
+    rows = np.arange(len(log_rates))
+    curves = rows.reshape(n_curves, -1)
+    n_ages = max(_PROFILED_ROWS // n_curves, _FEWEST_PROFILED_AGES)
+    knots = np.unique(curves[:, np.linspace(0, curves.shape[1] - 1, n_ages).round().astype(int)])
+    wald = np.array(log_rates.limits(alpha))
+    gaps = np.array(profile_limits(log_rates, alpha, np.isin(rows, knots))) - wald
+    return np.exp(wald + [np.interp(rows, knots, gap[knots]) for gap in gaps]).T
 
 
 def _crude_rates(populations: Populations, position: int) -> pd.Series:

@@ -45,8 +45,9 @@ def test_a_fit_is_extrapolated_with_its_band(old, fit):
     assert_allclose(drawn(ax, "-")[0], res.predict(men))
     last = res.get_prediction({"age": 120, "sex": "male"})
     assert drawn(ax, "--")[0][120.5] == pytest.approx(last.predicted.item())
+    profiled = res.estimate("rate", age=120, at={"sex": "male"}).conf_int(0.1).iloc[0]
     band = ax.collections[0].get_paths()[0].vertices
-    assert_allclose(np.unique(band[band[:, 0] == 120.5, 1]), last.conf_int(0.1).iloc[0])
+    assert_allclose(np.unique(band[band[:, 0] == 120.5, 1]), profiled, rtol=1e-4)
     assert legend(res.plot().axes[0]) == ["female", "male"]
 
 
