@@ -109,7 +109,12 @@ KINDS = {
     "kannisto-makeham": law(mg.KannistoMakeham, data=ADULTS),
     "beard": law(mg.Beard),
     "perks": law(mg.PerksNLS, data=OLDEST),
-    "perks by taylor": law(mg.PerksNLS, traits=("taylor", *NO_MAXIMUM), estimator="taylor"),
+    "perks by taylor": law(
+        mg.PerksNLS,
+        traits=("taylor", *NO_MAXIMUM),
+        data=ADULTS.query("age >= 60"),
+        estimator="taylor",
+    ),
     "logit q": law(mg.LogitQ, BINOMIAL),
     "siler": whole_life(mg.Siler),
     "thiele": whole_life(mg.Thiele),
@@ -253,6 +258,35 @@ def the_error_of_an_expectancy_is_that_of_the_delta_method(case):
     assert found == pytest.approx(np.ravel(by_hand.sd)[0], rel=0.02)
 
 
+@verb("estimate")
+def an_estimate_is_that_of_the_tables_and_of_the_predictions(case):
+    where = {"year": case.time, "method": "delta", **case.at}
+    expectancy = case.res.estimate("life_expectancy", age=75, until=90, **where)
+    assert_allclose(expectancy.estimate, years_lived(case.rates()), atol=0.02)
+    assert_allclose(expectancy.se, case.table().life_expectancy_se(75, until=90), rtol=1e-3)
+
+    width = {"width": 1.0} if case.kind.is_lives else {}  # or else it is the hazard at that age
+    rates = case.res.estimate("rate", age=AGES, **width, **where)
+    predicted = case.res.get_prediction(case.rows())
+    assert_allclose(
+        rates.summary_frame()[["estimate", "se"]], predicted.summary_frame().iloc[:, :2], rtol=1e-3
+    )
+    aging = case.res.estimate("aging_rate", age=82, **where)
+    assert_allclose(aging.estimate, np.log(case.rates()[8] / case.rates()[6]) / 2, rtol=0.02)
+
+    ratio = case.res.estimate("rate", age=[75, 85], year=case.time, **case.at).contrast(ratio=True)
+    lower, upper = ratio.conf_int().iloc[0]
+    assert lower <= case.rates()[10] / case.rates()[0] * (1 + 1e-9) <= upper * (1 + 2e-9)
+
+
+@verb('method="profile"')
+def profiled_limits_are_near_those_of_the_delta_method(case):
+    where = {"age": 80, "until": 85, "year": case.time, **case.at}
+    profiled = case.res.estimate("survival", method="profile", **where).conf_int()
+    by_delta = case.res.estimate("survival", method="delta", **where).conf_int()
+    assert_allclose(profiled, by_delta, atol=0.25 * np.ptp(by_delta))
+
+
 @verb("close_rates")
 def a_table_can_be_closed(case):
     closed = mg.close_rates(case.table(), fit_ages=(80, 88), from_age=89).set_index("age")["rate"]
@@ -299,6 +333,9 @@ def simulated_paths_centre_on_the_forecast(case):
     values = paths.annuity(75, interest=0.03, term=10)
     central = case.forecast().annuity(75, interest=0.03, term=10)
     assert abs(values.median() - central) < 0.5 * values.std()
+    survival = paths.estimate("survival", age=75, until=76, year=LAST_YEAR + 5)
+    limits = np.exp(-paths.rates(75, year=LAST_YEAR + 5)).quantile([0.025, 0.975])
+    assert_allclose(survival.conf_int().iloc[0], limits, rtol=1e-6)
 
 
 @verb("backtest")
@@ -354,6 +391,9 @@ def a_bootstrap_has_about_the_standard_error(case):
     _, name = case.hypothesis()
     draws = case.res.bootstrap(25, rng=1, progress=False)
     assert_within_factor(draws.bse[name], case.res.bse[name], 1.8)
+    where = {"age": 75, "until": 90, "year": case.time, **case.at}
+    se = case.res.estimate("life_expectancy", **where).se
+    assert_within_factor(draws.estimate("life_expectancy", **where).se, se, 1.8)
 
 
 @verb('scale="X2"')

@@ -19,10 +19,15 @@ from mortglm.estimates.sources import ErrorSource, LikelihoodRegion, Matrix, den
 
 _OPTIONS = {"ftol": 1e-6, "maxiter": 200}
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
+_SMALLEST_STEP = 1e-5  # in standard errors
 _ITERATION_LIMIT = 9  # SciPy's status
 _HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates
 # Wald limits mislead if one misses the profile's by this share of the interval's width.
 _NOTABLE_GAP = 0.15
+
+
+class _Stalled(Exception):
+    """The search no longer moves."""
 
 
 class _Block(NamedTuple):
@@ -124,6 +129,14 @@ class Profile:
                 matrix = np.zeros((len(region.bounds), len(self._origin)))
                 matrix[:, block.where] = np.sqrt(block.scale) * region.bounds
                 constraints.append(optimize.LinearConstraint(matrix, lb=-region.slack))
+        iterates = [np.full(len(self._origin), np.inf)]
+
+        def stop_if_stalled(z: Array) -> None:
+            # The Jacobian of a life table is not quite exact, which can keep SciPy from stopping.
+            if linalg.norm(z - iterates[-1], check_finite=False) < _SMALLEST_STEP:
+                raise _Stalled
+            iterates.append(z.copy())
+
         try:
             with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
                 solution = optimize.minimize(
@@ -133,7 +146,10 @@ class Profile:
                     method="SLSQP",
                     constraints=constraints,
                     options=_OPTIONS,
+                    callback=stop_if_stalled,
                 )
+        except _Stalled:
+            return iterates[-1]
         except ValueError:  # the trial parameters give no life table
             return None
         return None if solution.status == _ITERATION_LIMIT else solution.x

@@ -69,10 +69,10 @@ def test_a_formula_that_cannot_extrapolate_is_drawn_over_its_ages(fit):
 
 
 def test_too_many_curves_ask_for_a_choice(denmark, fit):
-    res = fit(
-        mg.Gompertz, denmark.query("sex == 'male' and 90 <= age <= 98"), "deaths ~ age + year"
-    )
-    with pytest.raises(ValueError, match=r"at=\{'year': 2012\}"):
+    old = denmark.query("90 <= age <= 98")
+    regions = pd.concat([old.assign(region="a"), old.assign(region="b")], ignore_index=True)
+    res = fit(mg.Gompertz, regions, "deaths ~ age + year + sex + region")
+    with pytest.raises(ValueError, match=r"at=\{.*'year': 2012"):
         res.plot()
 
 
