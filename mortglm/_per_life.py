@@ -105,10 +105,13 @@ def product_index(*indexes: pd.Index | None) -> pd.Index | None:
         return factors[0]
 
     positions = np.indices([len(factor) for factor in factors]).reshape(len(factors), -1)
-    levels = []
-    for factor, position in zip(factors, positions, strict=True):
-        repeated = factor[position]
-        levels += [repeated.get_level_values(level) for level in range(repeated.nlevels)]
+    pairs = zip(factors, positions, strict=True)
+    return joined_levels(*(factor[position] for factor, position in pairs))
+
+
+def joined_levels(*indexes: pd.Index) -> pd.MultiIndex:
+    """Return one index with all the levels of some that are equally long."""
+    levels = [index.get_level_values(level) for index in indexes for level in range(index.nlevels)]
     return pd.MultiIndex.from_arrays(levels)
 
 

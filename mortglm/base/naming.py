@@ -2,13 +2,16 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm.base.access import Setup, fit_of, fit_or_setup, keywords_of
 from mortglm.fitting.fit import Fit
+
+# Some results: a list, or a dict or a Series of them by name.
+Results: TypeAlias = list[Any] | Mapping[Any, Any] | pd.Series
 
 
 def named_fits(arguments: tuple[Any, ...]) -> list[Fit]:
@@ -18,22 +21,27 @@ def named_fits(arguments: tuple[Any, ...]) -> list[Fit]:
 
 def named_results(arguments: tuple[Any, ...]) -> list[tuple[Hashable, Any]]:
     """Pair any results with their names: the keys of a dict, or else names made for them."""
-    collection = arguments[0] if len(arguments) == 1 else arguments
-    if isinstance(collection, Mapping | pd.Series):
-        pairs = list(collection.items())
+    collection = read_collection(arguments)
+    if isinstance(collection, list):
+        names = _distinct_names([fit_or_setup(results) for results in collection])
+        pairs = list(zip(names, collection, strict=True))
     else:
-        is_list = isinstance(collection, Iterable) and not isinstance(
-            collection, str | pd.DataFrame
-        )
-        all_results = list(collection if is_list else arguments)
-        names = _distinct_names([fit_or_setup(results) for results in all_results])
-        pairs = list(zip(names, all_results, strict=True))
+        pairs = list(collection.items())
 
     if not pairs:
         raise ValueError("There are no fits. Pass a list of results, or a dict of them by name.")
     for _, results in pairs:
         fit_or_setup(results).sample.require_data()
     return pairs
+
+
+def read_collection(arguments: tuple[Any, ...]) -> Results:
+    """Return results that were passed by name as they are, and any others as a list."""
+    collection = arguments[0] if len(arguments) == 1 else arguments
+    if isinstance(collection, Mapping | pd.Series):
+        return collection
+    is_list = isinstance(collection, Iterable) and not isinstance(collection, str | pd.DataFrame)
+    return list(collection if is_list else arguments)
 
 
 def model_index(fits: Iterable[Fit]) -> pd.Index:

@@ -76,6 +76,12 @@ class CovarianceOptions:
             return self.scale
         return "X2" if family.profiles_scale else 1.0
 
+    def fixes_variance(self, family: Family) -> bool:
+        """Whether standard errors take the family's variance as it is, with no dispersion."""
+        if self.scale is not None or self.is_robust:
+            return False
+        return not family.profiles_scale and not family.extra_names
+
 
 @dataclass(frozen=True, eq=False)
 class Covariance:

@@ -14,7 +14,6 @@ from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.families import DeathFamily
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import Penalty
@@ -32,12 +31,9 @@ from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
 from mortglm.fitting.specification import Specification, Structure_co
-from mortglm.fitting.statistics import Statistics, overdispersion_pvalue
+from mortglm.fitting.statistics import Statistics
 from mortglm.samples.sample import Sample
 
-# Overdispersion is reported if it is at least this large, and significant at this level.
-_SMALLEST_OVERDISPERSION = 1.1
-_OVERDISPERSION_LEVEL = 0.01
 _SINGULAR = WarningRecord(
     "The information matrix is singular: the data do not determine every parameter, so there are "
     "no standard errors. Choose a simpler model.",
@@ -264,24 +260,12 @@ class Fit(Generic[Structure_co]):
 
         It is None otherwise, and also if the standard errors already allow for overdispersion.
         """
-        family = self.likelihood.family
-        df_resid = self.df_resid
-        if self.options.scale is not None or self.options.is_robust:
+        if not self.options.fixes_variance(self.likelihood.family):
             return None
-        if family.profiles_scale or family.extra_names:  # least squares, or negative binomial
+        if not self.sample.has_chi_square or self.df_resid == 0:
             return None
-        if not self.sample.has_chi_square or df_resid == 0:
-            return None
-
-        ratio = float(self.statistics.pearson_chi2) / df_resid
-        if ratio < _SMALLEST_OVERDISPERSION:
-            return None
-        if isinstance(family, DeathFamily):
-            expected_deaths = self.point.derivatives.expected
-        else:
-            expected_deaths = np.full(self.spec.nobs, np.inf)
-        pvalue = overdispersion_pvalue(self.residuals("pearson"), expected_deaths, df_resid)
-        return ratio if pvalue <= _OVERDISPERSION_LEVEL else None
+        statistics = self.statistics
+        return float(statistics.scale("X2")) if statistics.is_overdispersed() else None
 
     # Uncertainty.
 

@@ -8,8 +8,11 @@ import numpy as np
 from scipy import stats
 
 from mortglm._typing import Array
-from mortglm.engine.families import Family
+from mortglm.engine.families import DeathFamily, Family
 
+# Overdispersion is reported if it is at least this large, and significant at this level.
+_SMALLEST_OVERDISPERSION = 1.1
+_OVERDISPERSION_LEVEL = 0.01
 _FEWEST_EXPECTED_DEATHS = 0.1  # a row with fewer is left out of the test of overdispersion
 
 
@@ -86,6 +89,19 @@ class Statistics:
         statistic = self.pearson_chi2 if asked == "X2" else self.deviance
         return statistic / self.df_resid
 
+    def is_overdispersed(self) -> Array:
+        """Whether Pearson's statistic clearly exceeds its degrees of freedom."""
+        is_large = np.asarray(self.scale("X2") >= _SMALLEST_OVERDISPERSION)
+        if not is_large.any():
+            return is_large
+        if isinstance(self.family, DeathFamily):
+            expected_deaths = self.family.derivatives(self.log_rate, self.extra).expected
+        else:
+            expected_deaths = np.where(self.family.weights > 0, np.inf, 0.0)
+        df_per_row = self.df_resid / self.nobs
+        pvalue = _overdispersion_pvalue(self.resid_pearson(), expected_deaths, df_per_row)
+        return is_large & (pvalue <= _OVERDISPERSION_LEVEL)
+
     def without_data(self) -> Self:
         """Return a copy that keeps the sums over the rows, and not the rows."""
         sums = copy.copy(self)
@@ -97,7 +113,7 @@ class Statistics:
         return sums
 
 
-def overdispersion_pvalue(residuals: Array, expected_deaths: Array, df_resid: float) -> float:
+def _overdispersion_pvalue(residuals: Array, expected_deaths: Array, df_per_row: Array) -> Array:
     """Return the p-value of Pearson's statistic, allowing for rows with few expected deaths.
 
     Where m deaths are expected, a squared Pearson residual has variance 2 + 1 / m and a long tail.
@@ -105,9 +121,8 @@ def overdispersion_pvalue(residuals: Array, expected_deaths: Array, df_resid: fl
     chi-square with the same mean and variance. The p-value is 1 if no row is left.
     """
     is_used = expected_deaths >= _FEWEST_EXPECTED_DEATHS
-    if not is_used.any():
-        return 1.0
-    statistic = np.square(residuals)[is_used].sum()
-    df = df_resid * is_used.mean()
-    variance_ratio = 1 + np.mean(0.5 / expected_deaths[is_used])
-    return stats.chi2.sf(statistic / variance_ratio, df / variance_ratio)
+    n_used = np.maximum(is_used.sum(-1), 1)
+    statistic = np.square(residuals).sum(-1, where=is_used)
+    excess_variance = 0.5 / np.where(is_used, expected_deaths, np.inf)
+    variance_ratio = 1 + excess_variance.sum(-1) / n_used
+    return stats.chi2.sf(statistic / variance_ratio, df_per_row * n_used / variance_ratio)

@@ -19,6 +19,9 @@ from mortglm.base.results import MortalityResults
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.specification import Specification
+from mortglm.groups.group_fits import GroupFits, PooledFits
+from mortglm.groups.outcomes import GroupWarning, warn_once_of_each_kind
+from mortglm.groups.prediction import predict_by_group
 from mortglm.groups.split import GroupedData, ModelCall
 from mortglm.groups.stacked_fit import (
     STATISTICS,
@@ -30,6 +33,7 @@ from mortglm.groups.stacked_fit import (
 from mortglm.samples import formulas
 from mortglm.samples.columns import without_rows
 
+GROUPS_FAILED = "groups failed"  # the `kind` of that warning
 _N_GROUPS_TO_TRY = 8  # if none of them gives a model, the call itself may be at fault
 
 
@@ -67,11 +71,11 @@ class GroupedResults:
     converged: pd.Series
     failures: pd.Series
 
-    def __init__(
-        self, grouped: GroupedData, solved: list[GroupEstimates], causes: dict[int, str]
-    ) -> None:
-        self._grouped = grouped
-        keys = grouped.keys
+    def __init__(self, fits: GroupFits, solved: list[GroupEstimates]) -> None:
+        self._fits = fits
+        self._grouped = fits.grouped
+        keys = fits.keys
+        causes = fits.failures
 
         names = _all_param_names(solved)
         params = np.full((len(keys), len(names)), np.nan)
@@ -125,6 +129,18 @@ class GroupedResults:
         columns["failure"][~self.converged.to_numpy()] = self.failures.to_numpy()
         return pd.DataFrame(columns, index=self.params.index)
 
+    def predict(self, exog: Any = None, which: str = "rate", **columns: Any) -> pd.Series:
+        """Predict for new rows, or for the fitted ones, as one group's ``predict`` does.
+
+        Returns
+        -------
+        Series
+            A row that has every column of ``by`` is predicted by its own group, and keeps its
+            label. Otherwise each group that agrees with the row predicts it, and the columns that
+            the rows lack become outer levels of the index. A failed group gives NaN.
+        """
+        return predict_by_group(self._fits, exog, which, columns)
+
     def __getitem__(self, key: Hashable) -> MortalityResults:
         group = self._group_number(key)
         if self._grouped.key_is_missing[group]:
@@ -153,6 +169,11 @@ class GroupedResults:
             )
         location = keys.get_loc(key)  # a position, a slice or a mask
         return int(np.ravel(np.arange(len(keys))[location])[0])
+
+
+def group_fits_of(results: GroupedResults) -> GroupFits:
+    """Return the fits that grouped results hold."""
+    return results._fits  # noqa: SLF001
 
 
 def fit_groups(
@@ -221,17 +242,20 @@ def fit_groups(
     unfitted = np.flatnonzero(~grouped.key_is_missing)
     run = partial(parallel.run, n_jobs=n_jobs, progress=progress, label="Groups")
     estimates: list[GroupEstimates] = []
-    warnings: list[_GroupWarning] = []
+    pools: list[PooledFits] = []
+    singles: dict[int, MortalityResults] = {}
+    warnings: list[GroupWarning] = []
 
     # Fit together as many groups as possible.
     spec = _specify_one_group(grouped, unfitted)
     if spec is not None and can_stack(spec, grouped):
         for pooled in pooled_models(grouped, unfitted):
             stacks = [(stack,) for stack in pooled.stacks(grouped.fit_options)]
-            batches = [batch for batch in run(GroupStack.fit, stacks) if len(batch.groups)]
+            batches = [batch for batch in run(GroupStack.fit, stacks) if len(batch.working)]
             if batches:
-                estimates += batches
-                warnings += [_GroupWarning(None, record) for record in pooled.warnings]
+                estimates += [batch.reported for batch in batches]
+                pools.append(PooledFits.of(pooled, batches))
+                warnings += [GroupWarning(None, record) for record in pooled.warnings]
         if estimates:
             fitted = np.concatenate([batch.groups for batch in estimates])
             unfitted = np.setdiff1d(unfitted, fitted)
@@ -239,14 +263,15 @@ def fit_groups(
     # Fit the others one by one.
     tasks = [(group, grouped.model_call(group)) for group in unfitted.tolist()]
     for outcome in run(_fit_alone, tasks):
-        if outcome.estimates is not None:
-            estimates.append(outcome.estimates)
+        if outcome.results is not None:
+            estimates.append(_estimates_of(outcome.group, outcome.results))
+            singles[outcome.group] = outcome.results
         if outcome.failure is not None:
             failures[outcome.group] = outcome.failure
-        warnings += [_GroupWarning(outcome.group, record) for record in outcome.warnings]
+        warnings += [GroupWarning(outcome.group, record) for record in outcome.warnings]
 
-    results = GroupedResults(grouped, estimates, failures)
-    _warn_once_of_each_kind(warnings, grouped.keys)
+    results = GroupedResults(GroupFits(grouped, pools, singles, failures), estimates)
+    warn_once_of_each_kind(warnings, grouped.keys)
     _warn_of_failures(results)
     return results
 
@@ -313,10 +338,10 @@ def _check_fit_options(spec: Specification, fit_options: dict[str, Any]) -> None
 
 
 class _SingleFit(NamedTuple):
-    """The outcome of fitting one group. If it did not converge, it has estimates and a failure."""
+    """The outcome of fitting one group. If it did not converge, it has results and a failure."""
 
     group: int
-    estimates: GroupEstimates | None
+    results: MortalityResults | None
     failure: str | None
     warnings: list[msg.WarningRecord]
 
@@ -326,26 +351,24 @@ def _fit_alone(group: int, call: ModelCall) -> _SingleFit:
         with msg.collect_warnings() as records:
             results = call.fit()
     except (ValueError, ArithmeticError) as error:
-        return _SingleFit(group, estimates=None, failure=str(error), warnings=[])
+        return _SingleFit(group, results=None, failure=str(error), warnings=[])
 
+    warnings = [record for record in records if record.kind != NOT_CONVERGED]
+    return _SingleFit(group, results, fit_of(results).estimate.failure, warnings)
+
+
+def _estimates_of(group: int, results: MortalityResults) -> GroupEstimates:
     fit = fit_of(results)
-    estimates = GroupEstimates(
+    return GroupEstimates(
         groups=np.array([group]),
         names=fit.names,
         params=fit.params[None],
         bse=fit.bse[None],
         statistics=np.array([[getattr(results, name) for name in STATISTICS]]),
     )
-    warnings = [record for record in records if record.kind != NOT_CONVERGED]
-    return _SingleFit(group, estimates, fit.estimate.failure, warnings)
 
 
 # Reporting.
-
-
-class _GroupWarning(NamedTuple):
-    group: int | None  # None for a warning of a pooled model
-    record: msg.WarningRecord
 
 
 def _all_param_names(estimates: list[GroupEstimates]) -> pd.Index:
@@ -354,35 +377,6 @@ def _all_param_names(estimates: list[GroupEstimates]) -> pd.Index:
     for batch in sorted(estimates, key=lambda batch: -len(batch.names)):
         names |= dict.fromkeys(batch.names)
     return pd.Index(names)
-
-
-def _warn_once_of_each_kind(warnings: list[_GroupWarning], keys: pd.Index) -> None:
-    warnings_by_kind: dict[msg.WarningRecord, list[_GroupWarning]] = {}
-    for warning in warnings:
-        kind = warning.record
-        if kind.kind:  # texts of one kind differ, as they name rows
-            kind = kind._replace(text="")
-        warnings_by_kind.setdefault(kind, []).append(warning)
-
-    for kind, alike in warnings_by_kind.items():
-        msg.warn(_combined_text(alike, keys), kind.category, kind=kind.kind)
-
-
-def _combined_text(warnings: list[_GroupWarning], keys: pd.Index) -> str:
-    """Return the first pooled model's text, and the first group's with the names of the others."""
-    of_pooled_models = [warning for warning in warnings if warning.group is None]
-    of_single_fits = [warning for warning in warnings if warning.group is not None]
-
-    lines = []
-    if of_pooled_models:
-        lines.append(str(of_pooled_models[0].record))
-    if of_single_fits:
-        affected = keys[list(dict.fromkeys(warning.group for warning in of_single_fits))]
-        line = f"In group {msg.label(affected[0])}: {of_single_fits[0].record}"
-        if len(affected) > 1:
-            line += f" Likewise in {msg.listing(affected[1:], 3)}."
-        lines.append(line)
-    return "\n".join(lines)
 
 
 def _warn_of_failures(results: GroupedResults) -> None:
@@ -395,4 +389,5 @@ def _warn_of_failures(results: GroupedResults) -> None:
         f"See .failures for each cause. In group {msg.label(failures.index[0])}: "
         f"{failures.iloc[0]}",
         ConvergenceWarning if all_have_estimates else msg.DataWarning,
+        kind=GROUPS_FAILED,
     )

@@ -17,8 +17,10 @@ from mortglm.base.model import MortalityModel
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.clusters import cluster_columns
 from mortglm.fitting.specification import Specification
+from mortglm.groups.runs import Runs
 from mortglm.samples import formulas
 from mortglm.samples.columns import aligned
+from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source, subset_mask
 
 # The keywords that take the name of a column, or a value for each row.
@@ -129,10 +131,11 @@ class GroupedData:
     def rows_of(self, groups: int | Array) -> Array:
         """Return the positions in `data` of these groups' rows, one group after another."""
         groups = np.atleast_1d(groups)
-        sizes = self.sizes[groups]
-        starts_in_result = np.cumsum(sizes) - sizes
-        shifts = np.repeat(self._starts[groups] - starts_in_result, sizes)
-        return self._sorted_rows[shifts + np.arange(sizes.sum())]
+        return self._sorted_rows[Runs(groups, self._starts[groups], self.sizes[groups]).rows()]
+
+    def fitted_rows(self, groups: int | Array, sample: Sample) -> Array:
+        """Return the positions in `data` of the rows of a sample read from these groups."""
+        return self.rows_of(groups)[sample.subset[sample.positions]]
 
     def model_call(self, groups: int | Array) -> ModelCall:
         """Return the arguments that fit one group, or the rows of several."""

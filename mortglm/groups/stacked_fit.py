@@ -6,7 +6,7 @@ left to be fitted alone, so that it gets the single fit's numbers, warnings or e
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,14 +20,13 @@ from mortglm.fitting.age_slope import AgeSlope, ages_of
 from mortglm.fitting.covariance import CovarianceOptions, inverse_information
 from mortglm.fitting.specification import Specification
 from mortglm.fitting.statistics import Statistics
+from mortglm.groups.runs import Runs
 from mortglm.groups.split import GroupedData
 from mortglm.samples.columns import is_text
 from mortglm.samples.sample import BadRows
 
 STATISTICS = ("nobs", "df_resid", "llf", "aic", "bic", "deviance", "pearson_chi2", "scale")
 
-_MAX_ROWS_PER_STACK = 2**15  # small enough for the processor's cache
-_MAX_SIZE_RATIO = 1.25  # of the largest group in a stack to the smallest
 _MIN_GROUPS = 3  # fewer are as quickly fitted alone
 # Of X'X for a group's design X in the pooled model's coordinates, relative to its largest diagonal
 # entry. Below it, rounding error would start to show.
@@ -44,6 +43,14 @@ class GroupEstimates(NamedTuple):
     params: Array
     bse: Array
     statistics: Array  # the columns are STATISTICS
+
+
+class StackEstimates(NamedTuple):
+    """`GroupEstimates`, with the parameters and their covariance in the pooled model's terms."""
+
+    reported: GroupEstimates
+    working: Array
+    covariance: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +74,7 @@ class GroupStack:
     maxiter: int
     use_scoring: bool
 
-    def fit(self) -> GroupEstimates:
+    def fit(self) -> StackEstimates:
         """Return the estimates of the groups that converge, and of which a fit would not warn."""
         solution = solve(self.likelihood, maxiter=self.maxiter, scoring=self.use_scoring)
         working = solution.params
@@ -89,13 +96,14 @@ class GroupStack:
         is_kept = solution.converged & is_finite & is_determined & ~age_slope.is_undetermined
 
         bse = np.where(on_bound, np.nan, bse)
-        return GroupEstimates(
+        reported = GroupEstimates(
             groups=self.groups[is_kept],
             names=self.likelihood.names,
             params=params[is_kept],
             bse=bse[is_kept],
             statistics=statistics[is_kept],
         )
+        return StackEstimates(reported, working[is_kept], covariance[is_kept])
 
     def _statistics(self, point: Point, n_params: int) -> Array:
         """Return an array of groups by `STATISTICS`."""
@@ -135,6 +143,7 @@ class PooledModel:
     """A model of the rows of many groups, and the warnings that building it gave."""
 
     spec: Specification
+    data_rows: Array  # the position of each fitted row in the user's data
     warnings: list[msg.WarningRecord]
 
     def stacks(self, fit_options: dict[str, Any]) -> Iterator[GroupStack]:
@@ -145,29 +154,24 @@ class PooledModel:
         scale = options.scale_for(likelihood.family)
         maxiter = fit_options.get("maxiter")
 
-        group_of_row = spec.sample.groups  # the rows are sorted by group
-        starts = np.flatnonzero(np.diff(group_of_row, prepend=-1))
-        sizes = np.diff(starts, append=len(group_of_row))
-        is_eligible = self._has_deaths(starts) & (sizes > len(likelihood.names))
+        runs = Runs.of(spec.sample)
+        is_eligible = self._has_deaths(runs.starts) & (runs.sizes > len(likelihood.names))
         designs = self._designs()
         ages = ages_of(spec.sample)
 
-        for members in _batches_of_similar_size(np.flatnonzero(is_eligible), sizes):
-            rows, is_real = _padded_rows(starts[members], sizes[members])
+        for batch in runs.take(is_eligible).batches():
+            rows, is_real = batch.padded_rows()
             padded_designs = (np.where(is_real[..., None], design[rows], 0.0) for design in designs)
             has_full_rank = np.all([_has_full_rank(design) for design in padded_designs], axis=0)
             if not has_full_rank.any():
                 continue
 
-            members = members[has_full_rank]
-            rows = rows[has_full_rank]
-            stacked = likelihood.select(rows)
-            weights = np.where(is_real[has_full_rank], stacked.family.weights, 0.0)
+            members = batch.take(has_full_rank)
             yield GroupStack(
-                groups=group_of_row[starts[members]],
-                sizes=sizes[members],
-                ages=ages[rows],
-                likelihood=Likelihood(stacked.predictor, replace(stacked.family, weights=weights)),
+                groups=members.groups,
+                sizes=members.sizes,
+                ages=ages[members.padded_rows()[0]],
+                likelihood=members.stack(likelihood),
                 coordinates=spec.coordinates,
                 scale=scale,
                 maxiter=MAXITER if maxiter is None else maxiter,
@@ -208,7 +212,8 @@ def pooled_models(grouped: GroupedData, groups: Array) -> Iterator[PooledModel]:
             return
         else:
             if _is_separable(spec):
-                yield PooledModel(spec, warnings)
+                data_rows = grouped.fitted_rows(groups, spec.sample)
+                yield PooledModel(spec, data_rows, warnings)
             return
 
 
@@ -263,30 +268,6 @@ def _has_levels_by_group(spec: Specification, grouped: GroupedData) -> bool:
         if is_factor and column.nunique() > grouped.sizes.max():
             return True
     return False
-
-
-def _batches_of_similar_size(groups: Array, sizes: Array) -> Iterator[Array]:
-    """Split `groups`, which are positions in `sizes`, so that padding each batch costs little."""
-    groups = groups[np.argsort(sizes[groups], kind="stable")]
-    sorted_sizes = sizes[groups]
-    start = 0
-    while start < len(groups):
-        smallest = sorted_sizes[start]
-        end_of_similar = np.searchsorted(sorted_sizes, _MAX_SIZE_RATIO * smallest, side="right")
-        max_groups = max(_MAX_ROWS_PER_STACK // smallest, 1)
-        end = min(int(end_of_similar), start + max_groups)
-        yield groups[start:end]
-        start = end
-
-
-def _padded_rows(starts: Array, sizes: Array) -> tuple[Array, Array]:
-    """Return the positions of each group's rows, and which are real: both as groups by rows.
-
-    A group is padded to the size of the largest by repeating its last row.
-    """
-    offsets = np.arange(sizes.max())
-    last_offsets = sizes[:, None] - 1
-    return starts[:, None] + np.minimum(offsets, last_offsets), offsets <= last_offsets
 
 
 def _has_full_rank(designs: Array) -> Array:

@@ -35,20 +35,24 @@ def mixture_weights(covariance: Array) -> Array:
     return weights
 
 
-def mixture_pvalue(statistic: float, dfs: Array, weights: Array, df_denom: int | None) -> float:
+def mixture_pvalue(
+    statistic: float | Array, dfs: Array, weights: Array, df_denom: float | Array | None
+) -> Array:
     """Return P(T >= statistic), for a mixture of chi-squares with `dfs` degrees of freedom.
 
     If T has been divided by an estimated scale, with `df_denom` degrees of freedom, each
-    chi-square becomes its df times an F variable.
+    chi-square becomes its df times an F variable. For many tests, all but `dfs` have a first axis
+    with an entry for each.
     """
-    if statistic == 0:
-        return 1.0
     # The component with no degrees of freedom is a point mass at zero.
-    weights = weights[dfs > 0]
+    weights = weights[..., dfs > 0]
     dfs = dfs[dfs > 0]
+    column = np.expand_dims(statistic, -1)
     if df_denom is None:
-        return float(weights @ special.chdtrc(dfs, statistic))
-    return float(weights @ special.fdtrc(dfs, df_denom, statistic / dfs))
+        tails = special.chdtrc(dfs, column)
+    else:
+        tails = special.fdtrc(dfs, np.expand_dims(df_denom, -1), column / dfs)
+    return np.where(statistic == 0, 1.0, (weights * tails).sum(axis=-1))
 
 
 def _block_weights(correlation: Array) -> Array:

@@ -129,9 +129,7 @@ def likelihood_ratio_test(
     small, large = sorted(fits, key=size_key)
     (test,) = sequential_tests([small, large], asymptotic=nsim is None)
     if nsim is None:
-        if rng is not None or n_jobs is not None:
-            unused = "n_jobs" if rng is None else "rng"
-            msg.no_effect(unused, "without nsim=", "Pass nsim=999 to simulate the p-value.")
+        warn_of_simulation_options(rng, n_jobs)
         return test
 
     if test.distribution == "restricted":
@@ -143,7 +141,7 @@ def likelihood_ratio_test(
     scale_estimator = None
     if test.df_denom is not None:
         statistic = test.statistic * test.df  # an F statistic has been divided by df
-        scale_estimator = _requested_scale([small, large])
+        scale_estimator = requested_scale([small, large])
 
     row_order = match_rows(small, large, fitted_only=True)
     null = SimulatedNull(small, large, row_order, test.scale, scale_estimator)
@@ -157,6 +155,13 @@ def likelihood_ratio_test(
         weights={},
         notes=[note, *test.notes],
     )
+
+
+def warn_of_simulation_options(rng: Seed, n_jobs: int | None) -> None:
+    """Warn if a test without ``nsim=`` is given options that only a simulation uses."""
+    if rng is not None or n_jobs is not None:
+        unused = "n_jobs" if rng is None else "rng"
+        msg.no_effect(unused, "without nsim=", "Pass nsim=999 to simulate the p-value.")
 
 
 def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[LikelihoodRatioTest]:
@@ -197,15 +202,26 @@ def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[Likeli
 
 
 def _statistic(small: Fit, large: Fit, scale: float) -> float:
-    """Return twice the gain in log-likelihood, over `scale`. Rounding error becomes zero."""
+    """Return twice the gain in log-likelihood, over `scale`."""
     if large.estimator.by_likelihood:
         gain = large.statistics.llf - small.statistics.llf
     else:  # half the fall in the weighted sum of squares
         gain = large.point.derivatives.value - small.point.derivatives.value
-    statistic = 2 * float(gain) / scale
-    if -100 * _ROUNDING_ERROR < statistic < _ROUNDING_ERROR:
-        return 0.0
-    return statistic
+    return float(scaled_statistic(gain, scale))
+
+
+def scaled_statistic(gain: Array, scale: float | Array) -> Array:
+    """Return twice each gain, over `scale`. Rounding error becomes zero."""
+    statistic = 2 * gain / scale
+    is_rounding_error = (statistic > -100 * _ROUNDING_ERROR) & (statistic < _ROUNDING_ERROR)
+    return np.where(is_rounding_error, 0.0, statistic)
+
+
+def distribution_name(*, is_mixture: bool, has_df_denom: bool) -> str:
+    """Return the `LikelihoodRatioTest.distribution` of a test without smooths or simulation."""
+    if has_df_denom:
+        return "F-bar" if is_mixture else "F"
+    return "chi-bar2" if is_mixture else "chi2"
 
 
 def _chi_square_test(
@@ -229,7 +245,7 @@ def _chi_square_test(
     dfs = np.arange(df + 1 - len(weights), df + 1)
     pvalue = np.nan
     if statistic >= 0:
-        pvalue = mixture_pvalue(statistic / spread, dfs / spread, weights, df_denom)
+        pvalue = float(mixture_pvalue(statistic / spread, dfs / spread, weights, df_denom))
 
     notes = list(shared_notes)
     if statistic < 0:
@@ -246,11 +262,7 @@ def _chi_square_test(
         )
         msg.warn(notes[-1])
 
-    is_mixture = len(weights) > 1
-    if df_denom is None:
-        distribution = "chi-bar2" if is_mixture else "chi2"
-    else:
-        distribution = "F-bar" if is_mixture else "F"
+    distribution = distribution_name(is_mixture=len(weights) > 1, has_df_denom=df_denom is not None)
     return LikelihoodRatioTest(
         statistic=statistic if df_denom is None else statistic / df,
         df=df,
@@ -307,7 +319,7 @@ def _smooth_test(
     """
     df = large.n_params - small.n_params
     statistic = _statistic(small, large, scale)
-    row_order = _require_same_criterion(small, large)
+    row_order = require_same_criterion(small, large)
 
     # What each direction adds to the log rates, on the rows of the smaller fit.
     rate_params = large.likelihood.split(null_params)[0]
@@ -374,7 +386,7 @@ def _tested_directions(small: Fit, large: Fit, null_params: Array) -> PenaltyEig
 
 def _require_nested(small: Fit, large: Fit) -> Nesting:
     """Return how `small` lies inside `large`, or raise an error that says why it does not."""
-    row_order = _require_same_criterion(small, large)
+    row_order = require_same_criterion(small, large)
     has_smooths = small.spec.penalty is not None or large.spec.penalty is not None
     if has_smooths:
         large.sample.require_cells("A test of smooth terms")
@@ -413,7 +425,7 @@ def _why_not_nested(small: Fit, large: Fit) -> str:
     return cause
 
 
-def _require_same_criterion(small: Fit, large: Fit) -> Array:
+def require_same_criterion(small: Fit, large: Fit) -> Array:
     """Refuse fits that are not two maxima of the same criterion.
 
     Return the positions in `small` of the rows of `large`.
@@ -429,7 +441,7 @@ def _require_same_criterion(small: Fit, large: Fit) -> Array:
 # The scale.
 
 
-def _requested_scale(fits: list[Fit]) -> str | float | None:
+def requested_scale(fits: list[Fit]) -> str | float | None:
     """Return the ``scale=`` of the largest fit that has one. `fits` run from small to large."""
     largest = fits[-1]
     for fit in reversed(fits):
@@ -444,7 +456,7 @@ def _common_scale(fits: list[Fit]) -> tuple[float | None, int | None]:
 
     The dispersion is None if no fit has one, and the degrees of freedom are None if it is known.
     """
-    requested = _requested_scale(fits)
+    requested = requested_scale(fits)
     if not isinstance(requested, str):
         return requested, None
     largest = fits[-1]
@@ -464,9 +476,12 @@ def _overdispersion_notes(fits: list[Fit]) -> list[str]:
         msg.warn(note)
         return [note]
     largest = fits[-1]
-    if largest.overdispersion:
-        return [
-            f"The deaths scatter more around {largest.name} than its family allows, so this "
-            'p-value is too small. Fit with scale="X2" for an F test.'
-        ]
-    return []
+    return [overdispersion_note(largest.name)] if largest.overdispersion else []
+
+
+def overdispersion_note(name: object) -> str:
+    """Return the note of a test whose larger fit, of this `name`, is overdispersed."""
+    return (
+        f"The deaths scatter more around {name} than its family allows, so this p-value is too "
+        'small. Fit with scale="X2" for an F test.'
+    )

@@ -8,7 +8,7 @@ parameters unidentified. The classes of the models play no part.
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -19,9 +19,10 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import DispersionDerivatives, RowDerivatives
 from mortglm.engine.information import Information
 from mortglm.engine.least_squares import LeastSquares
-from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.likelihood import Likelihood, Point
 from mortglm.engine.solver import make_feasible, solve
 from mortglm.engine.transforms import TRANSFORMS
+from mortglm.fitting.covariance import inverse_information
 from mortglm.fitting.fit import Fit
 
 _TOLERANCE = 1e-9  # the largest error in a log rate that counts as none
@@ -65,8 +66,8 @@ def find_nesting(small: Fit, large: Fit, row_order: Array) -> Nesting | None:
     `row_order` holds the positions in `small` of the rows of `large`.
     """
     with np.errstate(all="ignore"):
-        null = _ParameterSpace(small)
-        alternative = _ParameterSpace(large)
+        null = _ParameterSpace.of(small)
+        alternative = _ParameterSpace.of(large)
         arbitrary_rates = null.rates_at(null.arbitrary_point(), row_order)
         params = alternative.reproduce(arbitrary_rates, start=alternative.estimate)
         if params is None:
@@ -89,8 +90,8 @@ def find_nesting(small: Fit, large: Fit, row_order: Array) -> Nesting | None:
 def find_smooth_nesting(small: Fit, large: Fit, row_order: Array) -> Nesting | None:
     """Do as `find_nesting` does, where either fit has a penalty. A penalty is no restriction."""
     with np.errstate(all="ignore"):
-        null = _ParameterSpace(small)
-        alternative = _ParameterSpace(large)
+        null = _ParameterSpace.of(small)
+        alternative = _ParameterSpace.of(large)
         arbitrary_rates = null.rates_at(null.arbitrary_point(), row_order)
         params = alternative.reproduce(arbitrary_rates, start=alternative.estimate)
         if params is None:
@@ -115,8 +116,8 @@ def null_directions(small: Fit, large: Fit, row_order: Array) -> Array | None:
     not reach the smaller fit's rates.
     """
     with np.errstate(all="ignore"):
-        null = _ParameterSpace(small)
-        alternative = _ParameterSpace(large)
+        null = _ParameterSpace.of(small)
+        alternative = _ParameterSpace.of(large)
         fitted_rates = null.rates_at(null.estimate, row_order)
         params = alternative.reproduce(fitted_rates, start=alternative.estimate)
     if params is None:
@@ -124,6 +125,57 @@ def null_directions(small: Fit, large: Fit, row_order: Array) -> Array | None:
     _, null_changes = null.free_directions(null.estimate, row_order)
     directions, changes = alternative.free_directions(params, np.arange(len(row_order)))
     return directions @ np.linalg.lstsq(changes, null_changes, rcond=None)[0]
+
+
+class CommonNesting(NamedTuple):
+    """How one model lies inside another on the rows of many groups, and so within each group.
+
+    Attributes
+    ----------
+    bounds : array
+        The rows of the larger model's bounds that the null hypothesis lies on.
+    params : array
+        Some parameters of the larger model that the null hypothesis allows.
+    """
+
+    bounds: Array
+    params: Array
+
+    def bound_covariances(self, small: Point, large: Likelihood) -> Array:
+        """Return `Nesting.bound_covariance` for each fit of a stack; NaN where it is not found.
+
+        `small` is the stack of the smaller model at its estimates, on the rows of `large`.
+        """
+        log_rates = small.rates.log_rate
+        target = _MatchRates.of_target(_ModelRates(log_rates, 0.0), large.family.width)
+        start, _ = large.split(np.tile(self.params, (len(log_rates), 1)))
+        rate_params = solve(Likelihood(large.predictor, target), [start], scoring=True).params
+        dispersion = small.extra.sum(axis=1, keepdims=True)
+        extra = dispersion.repeat(len(large.family.extra_names), axis=1)
+
+        point = large.at(np.hstack([rate_params, extra]))
+        inverse = inverse_information(point, self.bounds[:0], expected=True)
+        is_reproduced = np.abs(point.rates.log_rate - log_rates).max(axis=1) < _TOLERANCE
+        inverse[~is_reproduced] = np.nan
+        return self.bounds @ inverse @ self.bounds.T
+
+
+def find_common_nesting(
+    small: Likelihood, small_params: Array, large: Likelihood, large_params: Array
+) -> CommonNesting | None:
+    """Do as `find_nesting` does, from two likelihoods of the same rows and an estimate of each.
+
+    The result is None also if the null hypothesis leaves parameters unidentified.
+    """
+    with np.errstate(all="ignore"):
+        null = _ParameterSpace(small, small_params)
+        alternative = _ParameterSpace(large, large_params)
+        all_rows = np.arange(len(small.family.response))
+        arbitrary_rates = null.rates_at(null.arbitrary_point(), all_rows)
+        params = alternative.reproduce(arbitrary_rates, start=large_params)
+        if params is None or alternative.count_unidentified(params):
+            return None
+        return CommonNesting(alternative.active_bounds(params), params)
 
 
 class _ModelRates(NamedTuple):
@@ -146,6 +198,19 @@ class _MatchRates(LeastSquares):
     """The least-squares criterion for matching given log rates."""
 
     dispersion: float
+
+    @classmethod
+    def of_target(cls, target: _ModelRates, width: Array) -> Self:
+        ones = np.ones_like(target.log_rates)
+        return cls(
+            response=target.log_rates,
+            exposure=ones,
+            width=width,
+            weights=_ROW_WEIGHT * ones,
+            transform=TRANSFORMS["log"],
+            known_variance=True,
+            dispersion=target.dispersion,
+        )
 
 
 class _MatchRatesAndDispersion(_MatchRates):
@@ -178,12 +243,14 @@ class _ParameterSpace:
         "Scaled parameters" are measured in these units.
     """
 
-    def __init__(self, fit: Fit) -> None:
-        self.likelihood = fit.likelihood
-        self.estimate = fit.working_params
-        self.restriction = fit.working_restriction
+    def __init__(
+        self, likelihood: Likelihood, estimate: Array, restriction: Constraints | None = None
+    ) -> None:
+        self.likelihood = likelihood
+        self.estimate = estimate
+        self.restriction = restriction
 
-        penalty = fit.spec.penalty
+        penalty = likelihood.penalty
         self.weak_penalty = None
         if penalty is not None:
             self.weak_penalty = penalty.with_weights(np.full(len(penalty.weights), _WEAK_PENALTY))
@@ -192,6 +259,10 @@ class _ParameterSpace:
         squared_effects = np.ones(len(self.estimate))  # a dispersion keeps its own unit
         squared_effects[: len(gram_diagonal)] = gram_diagonal
         self.units = 1 / np.sqrt(np.where(squared_effects > 0, squared_effects, 1.0))
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        return cls(fit.likelihood, fit.working_params, fit.working_restriction)
 
     def rates_at(self, params: Array, rows: Array) -> _ModelRates:
         """Return the log rates of `rows`, and the dispersion."""
@@ -300,16 +371,7 @@ class _ParameterSpace:
         """Return minus half the weighted sum of squared differences from `target`."""
         family = self.likelihood.family
         criterion_class = _MatchRatesAndDispersion if family.extra_names else _MatchRates
-        ones = np.ones_like(target.log_rates)
-        criterion = criterion_class(
-            response=target.log_rates,
-            exposure=ones,
-            width=family.width,
-            weights=_ROW_WEIGHT * ones,
-            transform=TRANSFORMS["log"],
-            known_variance=True,
-            dispersion=target.dispersion,
-        )
+        criterion = criterion_class.of_target(target, family.width)
         return Likelihood(self.likelihood.predictor, criterion, self.weak_penalty)
 
     def _constraints(self, params: Array) -> Constraints:

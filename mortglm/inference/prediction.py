@@ -174,7 +174,7 @@ class PredictionRows:
         unknown = columns.keys() - roles.keys()
         if unknown:
             raise TypeError(f"predict() does not take {msg.listing(sorted(unknown))}.")
-        frame = _read_exog(spec, to_pandas(exog), columns)
+        frame = read_exog(spec, to_pandas(exog), columns)
         _require_unique_columns(frame, [*structure.variables, *roles.values(), *columns.values()])
         is_width_stated = roles["width"] in frame.columns or columns.get("width") is not None
         frame = _add_columns(spec, frame, roles, columns)
@@ -228,9 +228,9 @@ class PredictionRows:
     def rates(self, working: Array) -> Rates:
         """Return the rates of the complete rows, at parameters in working coordinates."""
         cells = self._cells
-        rate_params = working[: len(cells.predictor.names)]
+        rate_params = working[..., : len(cells.predictor.names)]
         with np.errstate(all="ignore"):
-            rates = cells.predictor.at(rate_params)
+            rates = self._evaluate(rate_params)
             if cells.regrouping is not None:
                 rates = RegroupedRates(cells.regrouping, rates)
         self._warn_if_width_is_unused(rate_params, rates.log_rate)
@@ -279,6 +279,10 @@ class PredictionRows:
         padded[self._is_complete] = values
         return padded
 
+    def _evaluate(self, rate_params: Array) -> Rates:
+        """Return the rates of the cells."""
+        return self._cells.predictor.at(rate_params)
+
     def _warn_if_width_is_unused(self, rate_params: Array, log_rate: Array) -> None:
         if self._predictor_at_other_width is None:
             return
@@ -295,7 +299,7 @@ class PredictionRows:
 # Reading the arguments of ``predict``.
 
 
-def _read_exog(spec: Specification, exog: Exog, columns: Mapping[str, Column]) -> pd.DataFrame:
+def read_exog(spec: Specification, exog: Exog, columns: Mapping[str, Column]) -> pd.DataFrame:
     """Return `exog` as a DataFrame, whichever form it has."""
     sample = spec.sample
     variables = spec.structure.variables

@@ -1,11 +1,16 @@
 """Tests of nested fits: one against another, or a sequence as an analysis of deviance."""
 
+from typing import overload
+
 import numpy as np
 import pandas as pd
 
 from mortglm._typing import Seed
 from mortglm.base.naming import model_index, named_fits
 from mortglm.base.results import MortalityResults
+from mortglm.groups.fit import GroupedResults
+from mortglm.groups.likelihood_ratio import lr_test_by_group
+from mortglm.groups.models import named_groups
 from mortglm.inference.likelihood_ratio import (
     LikelihoodRatioTest,
     likelihood_ratio_test,
@@ -15,15 +20,35 @@ from mortglm.inference.likelihood_ratio import (
 from mortglm.validation.compare import OneOrMoreResults
 
 
+@overload
 def lr_test(
     a: MortalityResults,
     b: MortalityResults,
+    *,
+    nsim: int | None = ...,
+    rng: Seed = ...,
+    n_jobs: int | None = ...,
+    progress: bool = ...,
+) -> LikelihoodRatioTest: ...
+@overload
+def lr_test(
+    a: GroupedResults,
+    b: GroupedResults,
+    *,
+    nsim: int | None = ...,
+    rng: Seed = ...,
+    n_jobs: int | None = ...,
+    progress: bool = ...,
+) -> pd.DataFrame: ...
+def lr_test(
+    a: MortalityResults | GroupedResults,
+    b: MortalityResults | GroupedResults,
     *,
     nsim: int | None = None,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
-) -> LikelihoodRatioTest:
+) -> LikelihoodRatioTest | pd.DataFrame:
     r"""Test a fit against a larger one that contains it.
 
     .. math:: T = 2 (\ell_1 - \ell_0), \qquad p = \sum_j w_j \, P(\chi^2_j \ge T)
@@ -46,7 +71,8 @@ def lr_test(
     ----------
     a, b : results
         Fits to the same rows, in either order. One is nested in the other if the other can
-        reproduce its rates exactly, whatever their classes, formulas and constraints.
+        reproduce its rates exactly, whatever their classes, formulas and constraints. Two results
+        of `fit_groups` are tested group by group.
     nsim : int, optional
         Take the p-value from this many data sets drawn from the smaller fit, with both models
         refitted to each. It is then never below ``1 / (nsim + 1)``.
@@ -55,8 +81,9 @@ def lr_test(
 
     Returns
     -------
-    LikelihoodRatioTest
-        With ``statistic``, ``df`` and ``pvalue``.
+    LikelihoodRatioTest or DataFrame
+        With ``statistic``, ``df`` and ``pvalue``. Grouped fits give a row for each group, with
+        ``distribution``, ``scale``, ``df_denom`` and ``notes`` too; a failed group has NaN.
 
     Raises
     ------
@@ -79,6 +106,9 @@ def lr_test(
     weights follow from the correlations in the information at the null estimate, by 4,000 draws if
     there are over three. A statistic of zero has a p-value of 1.
     """
+    models = named_groups([a, b])
+    if models is not None:
+        return lr_test_by_group(models, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
     fits = named_fits((a, b))
     return likelihood_ratio_test(fits, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
 
