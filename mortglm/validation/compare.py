@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from mortglm import _messages as msg
 from mortglm import laws
+from mortglm._printed import PrintedTable, printed_table
 from mortglm.base.naming import model_index, named_fits
 from mortglm.base.results import MortalityResults
 from mortglm.fitting.estimators import NOT_CONVERGED
@@ -33,7 +34,7 @@ OneOrMoreGrouped: TypeAlias = (
 )
 
 
-def compare(*results: OneOrMoreResults | OneOrMoreGrouped) -> pd.DataFrame:
+def compare(*results: OneOrMoreResults | OneOrMoreGrouped) -> PrintedTable:
     r"""Tabulate the information criteria of fits to the same data.
 
     .. math:: \mathrm{AIC} = -2 \ell + 2 k, \qquad \mathrm{BIC} = -2 \ell + k \log n, \qquad
@@ -76,13 +77,13 @@ def compare(*results: OneOrMoreResults | OneOrMoreGrouped) -> pd.DataFrame:
     collection = read_models(results)
     models = named_groups(collection)
     if models is not None:
-        return compare_by_group(models)
+        return printed_table(compare_by_group(models))
 
     fits = named_fits((collection,))
     columns, scale = information_criteria(fits)
     table = pd.DataFrame(columns, index=model_index(fits))
     table.attrs = {} if scale is None else {"scale": scale}
-    return table
+    return printed_table(table)
 
 
 def compare_laws(
@@ -94,7 +95,7 @@ def compare_laws(
     scale: str | float | None = None,
     add: Sequence[type[laws.Law]] = (),
     **options: Any,
-) -> pd.DataFrame:
+) -> PrintedTable:
     """Fit every law to the same data, and tabulate them as `compare` does, the best first.
 
     Weibull's law and the quadratic model are Gompertz's with ``np.log(age)`` and with

@@ -5,6 +5,7 @@ from typing import overload
 import numpy as np
 import pandas as pd
 
+from mortglm._printed import PrintedTable, printed_table
 from mortglm._typing import Seed
 from mortglm.base.naming import model_index, named_fits
 from mortglm.base.results import MortalityResults
@@ -39,7 +40,7 @@ def lr_test(
     rng: Seed = ...,
     n_jobs: int | None = ...,
     progress: bool = ...,
-) -> pd.DataFrame: ...
+) -> PrintedTable: ...
 def lr_test(
     a: MortalityResults | GroupedResults,
     b: MortalityResults | GroupedResults,
@@ -48,7 +49,7 @@ def lr_test(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
-) -> LikelihoodRatioTest | pd.DataFrame:
+) -> LikelihoodRatioTest | PrintedTable:
     r"""Test a fit against a larger one that contains it.
 
     .. math:: T = 2 (\ell_1 - \ell_0), \qquad p = \sum_j w_j \, P(\chi^2_j \ge T)
@@ -108,12 +109,13 @@ def lr_test(
     """
     models = named_groups([a, b])
     if models is not None:
-        return lr_test_by_group(models, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
+        table = lr_test_by_group(models, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
+        return printed_table(table)
     fits = named_fits((a, b))
     return likelihood_ratio_test(fits, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
 
 
-def anova(*results: OneOrMoreResults) -> pd.DataFrame:
+def anova(*results: OneOrMoreResults) -> PrintedTable:
     """Tabulate an analysis of deviance for a sequence of nested fits.
 
     Each fit is tested against the one before it as `lr_test` does, except that an estimated scale
@@ -146,4 +148,4 @@ def anova(*results: OneOrMoreResults) -> pd.DataFrame:
     for name in ("df", "statistic", "distribution", "pvalue"):
         values = [getattr(test, name) for test in tests]
         table[name] = [np.nan, *values]  # the smallest fit has no test
-    return table
+    return printed_table(table)
