@@ -22,6 +22,7 @@ def named_fits(arguments: tuple[Any, ...]) -> list[Fit]:
 def named_results(arguments: tuple[Any, ...]) -> list[tuple[Hashable, Any]]:
     """Pair any results with their names: the keys of a dict, or else names made for them."""
     collection = read_collection(arguments)
+    pairs: list[tuple[Hashable, Any]]
     if isinstance(collection, list):
         names = _distinct_names([fit_or_setup(results) for results in collection])
         pairs = list(zip(names, collection, strict=True))

@@ -124,7 +124,7 @@ class GroupFits:
     @cached_property
     def has_estimate(self) -> Array:
         """The mask of the groups that have `results`."""
-        groups = [list(self.singles), *(pool.groups for pool in self.pools)]
+        groups = [np.array(list(self.singles)), *(pool.groups for pool in self.pools)]
         return np.isin(np.arange(len(self.keys)), np.concatenate(groups))
 
     @cached_property

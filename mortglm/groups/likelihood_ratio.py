@@ -184,8 +184,10 @@ def _mixture_weights(
         with np.errstate(all="ignore"):
             point = null.at(small.working[small.positions(batch.groups)])
             covariances = nesting.bound_covariances(point, batch.stack(large.spec.likelihood))
-        for row, covariance in zip(np.searchsorted(groups, batch.groups), covariances, strict=True):
-            own = mixture_weights(covariance) if np.isfinite(covariance).all() else []
+        is_found = np.isfinite(covariances).all(axis=(1, 2))
+        rows = np.searchsorted(groups, batch.groups[is_found])
+        for row, covariance in zip(rows, covariances[is_found], strict=True):
+            own = mixture_weights(covariance)
             if len(own) == n_bounds + 1:
                 weights[row] = own
     return weights

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class _Request(NamedTuple):
 
     frame: pd.DataFrame | None  # None for the rows as they were fitted
     which: str
-    columns: Mapping[str, Column]  # names of columns, or a value for each row
+    columns: Mapping[str, Any]  # names of columns, or a value for each row
     groups: Array  # of each pair; -1 where a row's key is missing
     rows: Array  # in `frame`, or else in the user's data
     index: pd.Index

@@ -30,7 +30,7 @@ class Runs(NamedTuple):
 
     def take(self, index: Array) -> Self:
         """Return the runs that a mask or some positions pick."""
-        return self._make(values[index] for values in self)
+        return type(self)(self.groups[index], self.starts[index], self.sizes[index])
 
     def of_groups(self, groups: Array) -> Self:
         """Return the runs of these groups, from runs that are sorted by group."""

@@ -168,16 +168,15 @@ def _fit_law(
 ) -> MortalityResults | GroupedResults:
     """Fit a law, and put `name` before the warnings of its fit, so that each law's are kept."""
     law, formula, parameter_formulas = candidate
+    options |= parameter_formulas
     results: MortalityResults | GroupedResults
     if by is None:
-        model = law.from_formula(formula, data, **options, **parameter_formulas)
+        model = law.from_formula(formula, data, **options)
         with msg.collect_warnings() as records:
             results = model.fit(scale=scale)
     else:
         with msg.collect_warnings() as records:
-            results = fit_groups(
-                law, formula, data, by, scale=scale, **options, **parameter_formulas
-            )
+            results = fit_groups(law, formula, data, by, scale=scale, **options)
         fits = group_fits_of(results)
         fits.require_some_estimate()
         # The table reports failed groups. What concerns the data is the same for every law.

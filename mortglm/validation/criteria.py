@@ -151,7 +151,7 @@ def compare_by_group(models: Sequence[GroupedModel]) -> pd.DataFrame:
 
     for group in np.setdiff1d(np.flatnonzero(~is_unfitted), together).tolist():
         fitted = np.flatnonzero(has_row[group])
-        work = partial(_compare_alone, [models[position] for position in fitted], group)
+        work = partial(_compare_alone, [models[position] for position in fitted.tolist()], group)
         alone = outcomes.of_group(group, work)
         if alone is None:
             has_row[group] = False

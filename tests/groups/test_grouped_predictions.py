@@ -63,7 +63,9 @@ def test_a_row_with_keys_is_predicted_by_its_group(old):
 def test_some_keys_missing_keys_and_unknown_keys(old):
     fits = fit(mg.Gompertz, old)
     predicted = fits.predict({"age": [80, 90], "sex": ["male", "female"]})
-    assert predicted.index.tolist() == [(year, row) for year in (2010, 2011, 2012) for row in (0, 1)]
+    assert predicted.index.tolist() == [
+        (year, row) for year in (2010, 2011, 2012) for row in (0, 1)
+    ]
     assert_allclose(predicted[2011, 1], fits["female", 2011].predict({"age": 90})[0])
 
     predicted = fits.predict({"age": 80, "sex": ["male", None], "year": 2012})
