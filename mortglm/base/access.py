@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from mortglm.estimates.estimand import Estimand
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.samples.sample import Sample
@@ -64,6 +65,11 @@ def rates_fit_of(results: Any) -> Fit[Any]:
 def keywords_of(basis: Fit | Setup) -> Mapping[str, Any]:
     """Return the keywords that build the model again."""
     return basis.keywords if isinstance(basis, Setup) else basis.spec.keywords
+
+
+def estimand_of(results: Any, quantity: Any, at: Any, keywords: Mapping[str, Any]) -> Estimand:
+    """Return what ``results.estimate`` asks for with these arguments."""
+    return results._estimand_of(quantity, at, keywords)
 
 
 def specification_of(model: Any) -> Specification:

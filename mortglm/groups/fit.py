@@ -16,10 +16,13 @@ from mortglm._typing import Array
 from mortglm.base.access import fit_of, is_model_class, specification_of
 from mortglm.base.model import MortalityModel
 from mortglm.base.results import MortalityResults
+from mortglm.estimates.estimates import Estimates
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.specification import Specification
+from mortglm.groups.estimand import estimate_by_group
 from mortglm.groups.group_fits import GroupFits, PooledFits
+from mortglm.groups.life_tables import life_tables_by_group
 from mortglm.groups.outcomes import GroupWarning, warn_once_of_each_kind
 from mortglm.groups.prediction import predict_by_group
 from mortglm.groups.split import GroupedData, ModelCall
@@ -32,6 +35,9 @@ from mortglm.groups.stacked_fit import (
 )
 from mortglm.samples import formulas
 from mortglm.samples.columns import without_rows
+from mortglm.samples.populations import At
+from mortglm.tables.life_table import LifeTable
+from mortglm.tables.quantities import QuantityLike
 
 GROUPS_FAILED = "groups failed"  # the `kind` of that warning
 _N_GROUPS_TO_TRY = 8  # if none of them gives a model, the call itself may be at fault
@@ -140,6 +146,28 @@ class GroupedResults:
             the rows lack become outer levels of the index. A failed group gives NaN.
         """
         return predict_by_group(self._fits, exog, which, columns)
+
+    def life_table(self, at: At = None, **options: Any) -> LifeTable:
+        """Return every group's life tables as one set, with their sampling errors.
+
+        The arguments are those of one group's ``life_table``, but for ``params``. In `at`, a column
+        of ``by`` selects groups. The keys are the outer levels of the labels, and a failed group is
+        left out with a warning.
+        """
+        return life_tables_by_group(self._fits, at, options)
+
+    def estimate(
+        self, quantity: QuantityLike, *, at: At = None, method: str | None = None, **keywords: Any
+    ) -> Estimates:
+        """Estimate any quantity in every group, as one group's ``estimate`` does.
+
+        In `at`, a column of ``by`` selects groups. The keys are the outer levels of the index, and
+        a failed group is left out with a warning. The groups' errors are independent.
+
+        By default, limits are profiled in those groups where a shape is on or near its bound. That
+        takes a search for each limit, which ``method="delta"`` does without.
+        """
+        return estimate_by_group(self._fits, quantity, at, method, keywords)
 
     def __getitem__(self, key: Hashable) -> MortalityResults:
         group = self._group_number(key)

@@ -81,14 +81,10 @@ class PooledFits:
 
     def working_in(self, spec: Specification, groups: Array) -> Array:
         """Return these groups' estimates in the working coordinates of one group's own model."""
-        return self.working[self.positions(groups)] @ self._conversion_to(spec)
+        return self.working[self.positions(groups)] @ self.conversion_to(spec)
 
-    def covariance_in(self, spec: Specification, groups: Array) -> Array:
-        """Return the covariances of `working_in`."""
-        conversion = self._conversion_to(spec)
-        return conversion.T @ self.covariance[self.positions(groups)] @ conversion
-
-    def _conversion_to(self, spec: Specification) -> Array:
+    def conversion_to(self, spec: Specification) -> Array:
+        """Return the matrix that takes rows of `working` to the coordinates of another model."""
         reported = self.spec.coordinates.to_reported(np.eye(len(spec.names)))
         return spec.coordinates.to_working(reported)
 
@@ -151,6 +147,10 @@ class GroupFits:
         )
         fit = Fit(spec, Estimate(params, "newton", iterations=0, failure=None), None, options)
         return ResultsWrapper(results_of(model, fit))
+
+    def any_spec(self) -> Specification:
+        """Return a model of some groups, for the columns that it reads."""
+        return self.pools[0].spec if self.pools else fit_of(self.example()).spec
 
     def example(self) -> MortalityResults:
         """Return some group's results, for what all of them have in common."""

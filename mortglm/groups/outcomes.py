@@ -1,6 +1,8 @@
 """Doing one thing for many groups, and reporting their warnings and errors together."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -42,24 +44,23 @@ class Outcomes:
         try:
             return self._run(work, group)
         except ValueError as error:
-            self._refuse(group, error)
+            self._refuse([group], error)
             return None
 
     def of_stack(
         self, groups: Array, work: Callable[[Array], Result]
-    ) -> Iterator[tuple[Array, Result]]:
-        """Yield some of the `groups` with what `work` gives for them; if possible, all at once."""
-        try:
-            result = self._run(lambda: work(groups), None)
-        except ValueError as error:
-            if len(groups) == 1:
-                self._refuse(int(groups[0]), error)
-                return
-        else:
-            yield groups, result
-            return
-        for half in np.array_split(groups, 2):  # to find the groups at fault
-            yield from self.of_stack(half, work)
+    ) -> list[tuple[Array, Result]]:
+        """Return sets of the `groups` with what `work` gives for them; if possible, one set."""
+        with suppress(ValueError):
+            return [(groups, self._run(partial(work, groups), None))]
+
+        # The groups are alike, so if some from all over the stack are refused, they all are.
+        spacing = -(-len(groups) // _MAX_REFUSALS)
+        errors = [_error_of(partial(work, group[None])) for group in groups[::spacing]]
+        if errors[0] is not None and None not in errors:
+            self._refuse(groups.tolist(), errors[0])
+            return []
+        return [found for half in np.array_split(groups, 2) for found in self.of_stack(half, work)]
 
     def succeed(self) -> None:
         """Note that some group has a result, which was found in another way."""
@@ -93,11 +94,20 @@ class Outcomes:
         self._has_result = True
         return result
 
-    def _refuse(self, group: int, error: ValueError) -> None:
-        self._causes[group] = str(error)
+    def _refuse(self, groups: list[int], error: ValueError) -> None:
+        self._causes |= dict.fromkeys(groups, str(error))
         self._errors.append(error)
         if len(self._errors) >= _MAX_REFUSALS and not self._has_result:
             raise self._errors[0] from None
+
+
+def _error_of(work: Callable[[], object]) -> ValueError | None:
+    try:
+        with msg.collect_warnings():
+            work()
+    except ValueError as error:
+        return error
+    return None
 
 
 def warn_once_of_each_kind(warnings: list[GroupWarning], keys: pd.Index) -> None:

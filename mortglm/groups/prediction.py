@@ -154,8 +154,7 @@ def _request_for_fitted_rows(
 def _request_for_new_rows(
     fits: GroupFits, exog: Exog, which: str, columns: Mapping[str, Column]
 ) -> _Request:
-    spec = fits.pools[0].spec if fits.pools else fit_of(fits.example()).spec
-    frame = read_exog(spec, to_pandas(exog), columns)
+    frame = read_exog(fits.any_spec(), to_pandas(exog), columns)
     columns = _aligned_columns(columns, frame.index)
     keys = fits.keys.to_frame(index=False)
     given = [name for name in keys if name in frame.columns]

@@ -15,7 +15,7 @@ from mortglm.estimates.sources import ErrorSource, Matrix, totals_of
 from mortglm.fitting.fit import Fit
 
 MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
-_NEAR_BOUND = 4  # standard errors
+NEAR_BOUND = 4  # standard errors
 _ROWS_PER_BATCH = 500  # of a covariance, which bounds the memory of rows @ V
 _SMALLEST_EIGENVALUE = 1e-12  # of the information, relative to the largest
 
@@ -132,6 +132,6 @@ def is_near_bound(fit: Fit) -> bool:
         return False
     rows = region.matrix[:n_bounds]
     slack = region.slack(fit.working_params)[:n_bounds]
-    is_near = slack < _NEAR_BOUND * np.sqrt(fit.covariance.variances_of(rows))
+    is_near = slack < NEAR_BOUND * np.sqrt(fit.covariance.variances_of(rows))
     is_near |= region.active(fit.working_params)[:n_bounds]
     return bool((is_near & ~fit.active_set.constraints.spans(rows)).any())

@@ -16,8 +16,9 @@ from mortglm.estimates.functions import diagonal
 from mortglm.estimates.sources import ErrorSource
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.life_tables import read_until
+from mortglm.inference.fit_stack import log_rates_of, params_of, rate_rows
 from mortglm.inference.parameter_errors import ParameterErrors
-from mortglm.inference.prediction import PredictionRows, linearised_log_rates
+from mortglm.inference.prediction import PredictionRows
 from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.parameter_tables import GivenParams, fit_attribute
 from mortglm.laws.quadrature import GAUSS, QuadratureRule
@@ -66,7 +67,7 @@ def fitted_life_table(
     model = _LawTables(fit, table_rows, ages, widths, last_width, read_until(extent.until))
     if params is not None:  # given parameters have no sampling error
         return model.tabulate(fit.spec.to_working(params)[None])
-    table = with_sampling(model.tabulate(fit.working_params[None]), FitSampling(model, len(ages)))
+    table = with_sampling(model.tabulate(params_of(fit)[None]), FitSampling(model, len(ages)))
     return with_population(table, population_of(sample, structure.variables, at))
 
 
@@ -100,7 +101,7 @@ class _LawTables(ModelTables):
 
     def log_rates(self, params: Array | None = None) -> Linearised:
         widths = _widths_of_rows(self.widths, self.last_width)
-        log_hazards = linearised_log_rates(self.fit, self._rows(self.ages, widths), params=params)
+        log_hazards = log_rates_of(self.fit, self._rows(self.ages, widths), params)
         is_exact = self.fit.structure.integration == "exact"
         if not (is_exact or self.fit.sample.family.counts_lives):
             return log_hazards
@@ -154,7 +155,7 @@ class _LawTables(ModelTables):
             frame = self.table_rows.frame(ages, widths)
             if self.positions is not None:
                 frame = frame.iloc[cells_of(self.positions, len(ages))]
-            self._known_rows[key] = PredictionRows(self.fit.spec, frame, "rate", {})
+            self._known_rows[key] = rate_rows(self.fit, frame)
         return self._known_rows[key]
 
     @cached_property

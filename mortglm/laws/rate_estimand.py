@@ -10,7 +10,7 @@ from mortglm.estimates.delta import Linearised
 from mortglm.estimates.estimand import Estimand
 from mortglm.estimates.functions import EXP, Function, Linear, block_diagonal
 from mortglm.fitting.fit import Fit
-from mortglm.inference.prediction import PredictionRows, linearised_log_rates
+from mortglm.inference.fit_stack import log_rates_of, rate_rows
 from mortglm.laws.structure import LawStructure
 from mortglm.laws.table_rows import TableRows
 from mortglm.tables.quantities import Quantity, read_ages
@@ -30,9 +30,9 @@ class RateEstimand(Estimand):
         frame: pd.DataFrame,
         function: Function,
     ) -> None:
-        self._rows = PredictionRows(fit.spec, frame, "rate", {})
+        self._rows = rate_rows(fit, frame)
         self._function = function
-        self.log_rates = linearised_log_rates(fit, self._rows)
+        self.log_rates = log_rates_of(fit, self._rows)
         self.values = function(self.log_rates.values)
         self.labels = product_index(table_rows.labels, age_index(quantity.keywords["age"]))
         self.title = quantity.title
@@ -73,7 +73,8 @@ def aging_rate_estimand(
     frame = table_rows.frame((ages[:, None] + _AGE_STEP * np.array([-1, 0, 1])).ravel(), widths)
 
     slope = np.array([-1, 0, 1]) / (2 * _AGE_STEP)
-    function = Linear(block_diagonal(np.tile(slope, (len(frame) // 3, 1, 1))))
+    n_values = len(ages) * (1 if table_rows.labels is None else len(table_rows.labels))
+    function = Linear(block_diagonal(np.tile(slope, (n_values, 1, 1))))
     estimand = RateEstimand(fit, quantity, table_rows, frame, function)
     changes_of_slope = np.diff(estimand.log_rates.values.reshape(-1, 3), n=2) / _AGE_STEP
     return None if (np.abs(changes_of_slope) > _KINK).any() else estimand

@@ -11,6 +11,7 @@ from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.arguments import Times, read_times
 from mortglm.forecast.life_tables import read_until
+from mortglm.inference.fit_stack import labels_of_each_fit
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.populations import At, Populations, labels_by_time, split_year_from
 from mortglm.schedules.schedule import AGE_TOLERANCE
@@ -45,7 +46,7 @@ class TableRows:
         variables = fit.structure.variables
         if year is None and cohort is None:
             self._populations = Populations.every(fit.sample, variables, at)
-            self.labels = self._populations.labels
+            self.labels = labels_of_each_fit(fit, self._populations.labels)
             return
 
         at, year = split_year_from(at, fit.sample, year, cohort)
@@ -53,7 +54,7 @@ class TableRows:
         self._populations = Populations.over_years(fit.sample, variables, at)
         self._check_rates_are_known(self._times)
         time_labels = None if self._times.is_scalar else self._times.labels
-        self.labels = labels_by_time(self._populations.labels, time_labels)
+        self.labels = labels_of_each_fit(fit, labels_by_time(self._populations.labels, time_labels))
 
     def age_groups(self, extent: TableExtent) -> tuple[Array, Array, float | None]:
         """Return the starts and widths of the tables' age groups, and their ``last_width``.

@@ -120,7 +120,7 @@ def join_tables(parts: Sequence[FrameTables], positions: Sequence[Array]) -> Fra
     def join(arrays: Sequence[Array]) -> Array:
         return np.concatenate(arrays)[order]
 
-    schedules = [_continue_schedule(part.schedule, widths) for part in parts]
+    schedules = [continue_schedule(part.schedule, widths) for part in parts]
     mx = join([schedule.mx for schedule in schedules])
     has_constant_hazards = all(part.schedule.given_ax is None for part in parts)
     ax = None if has_constant_hazards else join([schedule.ax for schedule in schedules])
@@ -185,7 +185,7 @@ def _common_intervals(parts: Sequence[FrameTables]) -> tuple[pd.Index, Array]:
     return ages, np.append(np.diff(ages), np.inf)
 
 
-def _continue_schedule(schedule: Schedule, widths: Array) -> Schedule:
+def continue_schedule(schedule: Schedule, widths: Array) -> Schedule:
     """Carry the last rate on over further ages: in an open group, or where nobody is alive."""
     mx = _pad(schedule.mx, len(widths), "edge")
     ax = constant_hazard_ax(mx, finite_widths(widths))

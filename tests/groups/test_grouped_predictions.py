@@ -100,9 +100,9 @@ def test_warnings_come_once_and_errors_are_those_of_one_fit(old):
         with pytest.warns(mg.DataWarning, match="has no effect") as caught:
             flat.predict(NEW, **keywords)
         assert len(caught) == 1
-    with pytest.raises(ValueError, match="^The data have no column 'age'"):
+    with pytest.raises(ValueError, match=r"^The data have no column 'age'"):
         fits.predict({"x": [1]})
-    with pytest.raises(ValueError, match="^which must be"):
+    with pytest.raises(ValueError, match=r"^which must be"):
         fits.predict(NEW, "hazard")
 
 

@@ -1,0 +1,141 @@
+"""The errors of many groups' parameters, as one source with a block-diagonal covariance.
+
+With a source for each group, every Jacobian would have a row for the values of all groups, and
+memory would grow with the square of their number.
+"""
+
+import hashlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mortglm._typing import Array
+from mortglm.estimates.delta import Linearised
+from mortglm.estimates.functions import block_diagonal, diagonal
+from mortglm.estimates.sources import ErrorSource, IndependentErrors, Matrix, totals_of
+from mortglm.groups.group_fits import PooledFits
+from mortglm.inference.parameter_errors import NEAR_BOUND, ParameterErrors
+
+
+class _BlockErrors(ErrorSource):
+    """Independent blocks of errors, each with its size, degrees of freedom and `is_near_bound`."""
+
+    def __init__(self, key: Hashable, sizes: Array, dfs: Array, near_bound: Array) -> None:
+        self.key = key
+        self.starts = np.append(0, np.cumsum(sizes))
+        self._block_of_entry = np.repeat(np.arange(len(sizes)), sizes)
+        self._dfs = dfs
+        self._near_bound = near_bound
+        self.is_near_bound = bool(near_bound.any())
+
+    def df_of(self, rows: Matrix) -> Array:
+        df = np.full(rows.shape[0], np.inf)
+        if np.isfinite(self._dfs).any():
+            row, entry = rows.nonzero()
+            np.minimum.at(df, row, self._dfs[self._block_of_entry[entry]])
+        return df
+
+    def near_bound_of(self, rows: Matrix) -> Array:
+        return abs(rows) @ self._near_bound[self._block_of_entry].astype(float) > 0
+
+
+class PooledErrors(_BlockErrors):
+    """The errors of groups that were solved together, in the pooled model's coordinates."""
+
+    def __init__(self, pool: PooledFits, *, use_t: bool) -> None:
+        n_groups, n_params = pool.working.shape
+        key = hashlib.sha256(pool.working.astype("<f8").tobytes()).hexdigest()
+        dfs = pool.statistic("df_resid", pool.groups) if use_t else np.full(n_groups, np.inf)
+        super().__init__(key, np.full(n_groups, n_params), dfs, _is_near_bound(pool))
+        self._covariance = block_diagonal(pool.covariance)
+        deaths = pool.spec.sample.before_estimator.deaths
+        self.totals = totals_of(deaths.response, deaths.exposure)
+
+    def variances_of(self, rows: Matrix) -> Array:
+        return (rows @ self._covariance * rows).sum(axis=1)
+
+    def covariance_of(self, rows: Matrix) -> Matrix:
+        return rows @ self._covariance @ rows.T
+
+
+def _is_near_bound(pool: PooledFits) -> Array:
+    """Do as `is_near_bound` does, for each group. Every bound is of the form "parameter >= 0"."""
+    likelihood = pool.spec.likelihood
+    is_bounded, _ = likelihood.split(likelihood.bound_matrix.any(axis=0))
+    bounded = np.flatnonzero(is_bounded)
+    se = np.sqrt(np.maximum(pool.covariance[:, bounded, bounded], 0))
+    is_active = likelihood.region.active(pool.working) @ likelihood.bound_matrix[:, bounded] > 0
+    return ((pool.working[:, bounded] < NEAR_BOUND * se) | is_active).any(axis=1)
+
+
+class JoinedErrors(_BlockErrors):
+    """The errors of groups that were fitted one by one, whose covariances keep their own form."""
+
+    def __init__(self, sources: Mapping[int, ParameterErrors]) -> None:
+        self._sources = list(sources.values())
+        self._block_of_group = {group: block for block, group in enumerate(sources)}
+        keys = repr([source.key for source in self._sources])
+        super().__init__(
+            key=hashlib.sha256(keys.encode()).hexdigest(),
+            sizes=np.array([source.size for source in self._sources], dtype=int),
+            dfs=np.array([source.df for source in self._sources]),
+            near_bound=np.array([source.is_near_bound for source in self._sources], dtype=bool),
+        )
+        self.totals = tuple(source.totals for source in self._sources)
+
+    def adopt(self, group: int, values: Linearised) -> Linearised:
+        """Return one group's values with their errors in the sources that all groups share."""
+        block = self._block_of_group[group]
+        own = self._sources[block]
+        jacobians: dict[ErrorSource, Matrix] = {}
+        for source, jacobian in values.jacobians.items():
+            width = jacobian.shape[1]
+            if source == own:
+                jacobians[self] = _shifted(jacobian, self.starts[block], self.starts[-1])
+            elif _is_further_error_of(own, source):
+                size = width * len(self._sources)
+                shared = IndependentErrors((self.key, *source.key[1:]), np.ones(size))  # type: ignore[index]
+                sd = np.sqrt(source.variances_of(np.eye(width)))
+                jacobians[shared] = _shifted(jacobian @ diagonal(sd), block * width, size)
+            else:
+                jacobians[source] = jacobian
+        return Linearised(values.values, jacobians)
+
+    def variances_of(self, rows: Matrix) -> Array:
+        variances = np.zeros(rows.shape[0])
+        for source, used, block in self._blocks_of(rows):
+            variances[used] += source.variances_of(block)
+        return variances
+
+    def covariance_of(self, rows: Matrix) -> Matrix:
+        entries: list[Sequence[Array]] = [[np.empty(0), np.arange(0), np.arange(0)]]
+        for source, used, block in self._blocks_of(rows):
+            covariance = source.covariance_of(block).ravel()
+            entries.append([covariance, used.repeat(len(used)), np.tile(used, len(used))])
+        values, *positions = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, tuple(positions)), shape=(rows.shape[0],) * 2)
+
+    def _blocks_of(self, rows: Matrix) -> Iterator[tuple[ParameterErrors, Array, Array]]:
+        """Yield each source that is used, the rows that use it, and their weights on it."""
+        columns = sparse.csc_array(rows)
+        for block, source in enumerate(self._sources):
+            entries = columns[:, self.starts[block] : self.starts[block + 1]].tocoo()
+            used, row = np.unique(entries.row, return_inverse=True)
+            if len(used):
+                weights = np.zeros((len(used), source.size))
+                weights[row, entries.col] = entries.data
+                yield source, used, weights
+
+
+def _is_further_error_of(fit: ErrorSource, source: ErrorSource) -> bool:
+    """Whether a source belongs to one fit, as the extrapolation of its smooths does."""
+    key = source.key
+    return isinstance(source, IndependentErrors) and isinstance(key, tuple) and key[0] == fit.key
+
+
+def _shifted(jacobian: Matrix, first_column: int, n_columns: int) -> sparse.csr_array:
+    """Return a Jacobian as some of the columns of a wider one."""
+    narrow = sparse.csr_array(jacobian)
+    shape = (narrow.shape[0], n_columns)
+    return sparse.csr_array((narrow.data, narrow.indices + first_column, narrow.indptr), shape)
