@@ -89,8 +89,8 @@ def diagonal(entries: Array) -> sparse.csr_array:
 def block_diagonal(blocks: Array) -> sparse.csr_array:
     """Return the block-diagonal matrix of an array of blocks by rows by columns."""
     n_blocks, n_rows, n_columns = blocks.shape
-    columns = np.arange(n_blocks * n_columns).reshape(n_blocks, 1, n_columns)
-    columns = np.broadcast_to(columns, blocks.shape).ravel()
+    by_block = np.arange(n_blocks * n_columns).reshape(n_blocks, 1, n_columns)
+    columns = np.broadcast_to(by_block, blocks.shape).ravel()
     row_starts = n_columns * np.arange(n_blocks * n_rows + 1)
     shape = (n_blocks * n_rows, n_blocks * n_columns)
     return sparse.csr_array((blocks.ravel(), columns, row_starts), shape=shape)

@@ -181,15 +181,14 @@ def read_weights(weights: Weights, index: pd.Index, strata: Strata) -> Array:
     """Return a weight for each row: by label, or in the order of the averaged levels."""
     if weights is None:
         return np.ones(len(index))
-    if isinstance(weights, Mapping):
-        weights = pd.Series(weights)
-    if isinstance(weights, pd.Series):
-        if weights.index.names == [None] * strata.compared.nlevels:
-            weights = weights.rename_axis(strata.compared.names)
-        numbers = weights.to_numpy(dtype=float)[positions_in(weights.index, index, "The weights")]
+    if isinstance(weights, pd.Series | Mapping):
+        series = pd.Series(weights)
+        if series.index.names == [None] * strata.compared.nlevels:
+            series = series.rename_axis(strata.compared.names)
+        numbers = series.to_numpy(dtype=float)[positions_in(series.index, index, "The weights")]
     else:
         codes, labels = strata.compared.factorize()
-        if np.shape(weights) != (len(labels),):
+        if np.asarray(weights).shape != (len(labels),):
             raise ValueError(f"weights needs one number for each of {msg.listing(labels)}.")
         numbers = np.asarray(weights, dtype=float)[codes]
     if not (np.isfinite(numbers) & (numbers >= 0)).all():

@@ -117,7 +117,7 @@ def nonlinear_test(
     source = ParameterErrors(fit)
     steps = _STEP * source.working_se()
     jacobian = np.zeros((len(effect), len(steps)))
-    for position in np.flatnonzero(steps > 0):
+    for position in np.flatnonzero(steps > 0).tolist():
         step = fit.coordinates.to_reported(steps[position] * np.eye(1, len(steps), position)[0])
         step[fit.active_set.fixed] = 0.0
         jacobian[:, position] = (change(step) - change(-step)) / (2 * steps[position])

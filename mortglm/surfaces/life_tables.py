@@ -17,7 +17,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.forecast.closing import Close
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.projected_tables import ProjectedTables
-from mortglm.forecast.sources import BATCH_SIZE, CentralPath, SampledPaths
+from mortglm.forecast.sources import BATCH_SIZE, CentralPath, SampledPaths, Source
 from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.samples.populations import At, Populations, is_list, labels_by_time
 from mortglm.schedules.schedule import Schedule
@@ -69,14 +69,17 @@ class _SurfaceTables(ModelTables):
 
     def tabulate(self, projector: IndexProjector, params: Array | None = None) -> LifeTable:
         """Return one population's tables: at the estimate, or for each row of reported `params`."""
-        source: CentralPath | SampledPaths
-        if params is None:
-            source = CentralPath(projector.central(), drift=False)
-        else:
-            sampler = projector.sampler(parameters=params, drift=False, process=False)
-            batches = seeded_chunks(len(params), BATCH_SIZE, 0)  # nothing is random
-            paths = pd.RangeIndex(len(params))
-            source = SampledPaths(sampler, batches, paths, n_jobs=1, progress=False)
+        source: Source = CentralPath(drift=False)
+        if params is not None:
+            source = SampledPaths(
+                seeded_chunks(len(params), BATCH_SIZE, 0),  # nothing is random, so any seed serves
+                pd.RangeIndex(len(params)),
+                params,
+                drift=False,
+                process=False,
+                n_jobs=1,
+                progress=False,
+            )
 
         selection = self.selection
         if selection["year"] is None and selection["cohort"] is None:

@@ -1,7 +1,7 @@
 """The quantities that ``estimate`` takes: a name with its keywords, or a function of one table."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from mortglm import _messages as msg
 from mortglm._per_life import age_index
 from mortglm._typing import Array
 from mortglm.estimates.scales import Link
+from mortglm.schedules.ages import MAX_TABLE_AGE
 from mortglm.schedules.lifespan import log_rate_slopes
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.life_table_base import LifeTableBase, lone_tables, schedule_and_truncation
@@ -39,18 +40,27 @@ LINKS: dict[str, Link] = {
 class Quantity:
     """One or more numbers for each life table.
 
+    Of the user's `keywords`, those named in `table_keywords` choose the tables.
+
     Attributes
     ----------
     name : str or None
         None for a user's function.
     keywords : dict
+        The quantity's own.
     title : str
     link : str
     """
 
-    def __init__(self, quantity: QuantityLike, keywords: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        quantity: QuantityLike,
+        keywords: Mapping[str, Any],
+        table_keywords: Collection[str] = (),
+    ) -> None:
         self._quantity = quantity
-        self.keywords = dict(keywords)
+        self.keywords = {k: v for k, v in keywords.items() if k not in table_keywords}
+        self._table_keywords = {k: v for k, v in keywords.items() if k in table_keywords}
         self.name = None if callable(quantity) else quantity
         if callable(quantity):
             self.link: Link = "identity"
@@ -79,20 +89,38 @@ class Quantity:
             return None
         return float(read_ages(age).min())
 
-    def cohort_extent(self) -> dict[str, float]:
-        """Return the ``age`` and ``until`` of the shortest table that has the quantity."""
-        extent = {}
-        if self.youngest_age is not None and self.name != "aging_rate":
-            extent["age"] = np.floor(self.youngest_age)
-        ages = read_ages(self.keywords["age"]) if self.youngest_age is not None else None
-        if self.name is not None and self.keywords.get("until") is not None:
-            extent["until"] = np.ceil(self.keywords["until"])
-        elif ages is not None and self.name in _FUNCTIONS:
-            extent["until"] = np.floor(ages.max()) + (1 if self.name == "rate" else 2)
-        elif ages is not None and self.keywords.get("term") is not None:
-            years = np.max(self.keywords["term"]) + np.max(self.keywords.get("deferred", 0))
-            extent["until"] = np.ceil(ages.max() + years)
-        return extent
+    def table_keywords(self, group_ends: Array) -> dict[str, Any]:
+        """Return the keywords of ``life_table`` for a model whose age groups have these ends.
+
+        The tables stop where the quantity does, as later ages may need a closing or more years.
+        """
+        keywords = dict(self._table_keywords)
+        if keywords.get("cohort") is not None:
+            group_ends = np.arange(1.0, MAX_TABLE_AGE)  # a cohort's table has single ages
+            if self.youngest_age is not None:
+                keywords["age"] = max(np.floor(self.youngest_age) - (self.name == "aging_rate"), 0)
+        until = self._oldest_age(group_ends)
+        has_span = until > (self.youngest_age or 0)
+        if until < np.inf and has_span and keywords.get("last_width") is None:
+            keywords["until"] = until
+        return keywords
+
+    def _oldest_age(self, group_ends: Array) -> float:
+        """Return the age up to which the quantity needs rates, which may be infinite."""
+        keywords = self.keywords
+        if self.name is None:
+            return np.inf
+        if keywords.get("until") is not None:
+            return np.inf if np.ndim(keywords["until"]) else float(keywords["until"])
+        if keywords.get("age") is None:
+            return np.inf
+        age = read_ages(keywords["age"]).max()
+        if self.name in _FUNCTIONS:  # a slope needs the next group too
+            later_ends = np.append(group_ends[group_ends > age + AGE_TOLERANCE], [np.inf] * 2)
+            return later_ends[0 if self.name == "rate" else 1]
+        if keywords.get("term") is None:
+            return np.inf
+        return np.ceil(age + np.max(keywords["term"]) + np.max(keywords.get("deferred", 0)))
 
     def of(self, tables: LifeTableBase) -> tuple[Array, pd.Index | None]:
         """Return the numbers as tables by values, and the values' labels; None for one value."""
@@ -146,8 +174,8 @@ def _intervals(tables: LifeTableBase, ages: Array) -> Array:
     if not is_known.all():
         raise ValueError(
             f"There is no rate at age {msg.listing(ages[~is_known])}: the age groups start at "
-            f"{msg.listing(starts, 4)}, up to {msg.label(starts[-1])}. Ask for one of those, or fit "
-            'a law with integration="exact".'
+            f"{msg.listing(starts, 4)}, up to {msg.label(starts[-1])}. Ask for one of those, or "
+            'fit a law with integration="exact".'
         )
     return intervals
 

@@ -18,7 +18,7 @@ _FIVE_YEAR_GROUPS = list(range(0, 105, 5))
 _WITH_INFANTS = [0, 1, *range(5, 100, 5)]
 # The first age of each group, and its size. The last group is open.
 # fmt: off
-_POPULATIONS = {
+_POPULATIONS: dict[str, tuple[list[int], list[float]]] = {
     # Eurostat's revision of the European Standard Population, 2013.
     "ESP2013": (_WITH_INFANTS, [
         1000, 4000, 5500, 5500, 5500, 6000, 6000, 6500, 7000, 7000, 7000, 7000, 6500, 6000, 5500,
