@@ -428,6 +428,8 @@ def each_group_is_fitted_as_it_is_alone(case):
     options = kind.options | ({"entry": "entry", "exit": "exit"} if kind.is_lives else {})
     fits = mg.fit_groups(kind.model, kind.formula, data, "copy", progress=False, **options)
     assert_allclose(fits[2].fittedvalues, case.res.fittedvalues, rtol=1e-4)
+    assert_allclose(fits.predict()[data["copy"] == 2], case.res.predict(), rtol=1e-4)
+    assert_allclose(mg.compare(fits).aic, mg.compare(case.res).aic.iloc[0], rtol=1e-6)
 
 
 # Files, summaries and plots.

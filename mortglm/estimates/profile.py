@@ -204,17 +204,19 @@ def warn_of_no_profile() -> None:
 def warn_if_wald_misleads(values: Linearised, example: str) -> None:
     """Warn if the profile's 95 % limits differ notably from Wald's, and point to `example`.
 
-    Only the value that is most correlated with a bounded parameter is profiled.
+    Only one value is profiled: of the fit nearest to a bound, the one most correlated with it.
     """
     candidates = np.flatnonzero(values.is_near_bound & (values.se > 0) & np.isfinite(values.se))
     if not len(candidates):
         return
     correlations = np.zeros(len(values))
+    distances = np.full(len(values), np.inf)
     for source, jacobian in values.jacobians.items():
+        distances = np.minimum(distances, source.bound_distance_of(jacobian))
         region = source.region() if source.is_near_bound else None
         if region is not None:
             correlations = np.fmax(correlations, _correlation_with_bounds(region, jacobian))
-    position = candidates[correlations[candidates].argmax()]
+    position = candidates[np.lexsort([correlations[candidates], -distances[candidates]])[-1]]
 
     chosen = values.take(np.array([position]))
     wald = np.ravel(chosen.limits(0.05))

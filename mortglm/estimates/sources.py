@@ -76,6 +76,10 @@ class ErrorSource(ABC):
             return np.zeros(rows.shape[0], dtype=bool)
         return is_nonzero(rows)
 
+    def bound_distance_of(self, rows: Matrix) -> Array:
+        """Return each row's distance from a bound, by which rows from several fits are ranked."""
+        return np.where(self.near_bound_of(rows), 0.0, np.inf)
+
     def region(self) -> LikelihoodRegion | None:
         """Return the likelihood of these parameters, if there is one that can be profiled."""
         return None

@@ -14,30 +14,42 @@ from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.functions import block_diagonal, diagonal
 from mortglm.estimates.sources import ErrorSource, IndependentErrors, Matrix, totals_of
+from mortglm.fitting.fit import Fit
 from mortglm.groups.group_fits import PooledFits
-from mortglm.inference.parameter_errors import NEAR_BOUND, ParameterErrors
+from mortglm.inference.parameter_errors import (
+    NEAR_BOUND,
+    ParameterErrors,
+    bound_distance,
+    in_standard_errors,
+)
 
 
 class _BlockErrors(ErrorSource):
-    """Independent blocks of errors, each with its size, degrees of freedom and `is_near_bound`."""
+    """Independent blocks of errors, each with its size, degrees of freedom and `bound_distance`."""
 
-    def __init__(self, key: Hashable, sizes: Array, dfs: Array, near_bound: Array) -> None:
+    def __init__(self, key: Hashable, sizes: Array, dfs: Array, distances: Array) -> None:
         self.key = key
         self.starts = np.append(0, np.cumsum(sizes))
         self._block_of_entry = np.repeat(np.arange(len(sizes)), sizes)
         self._dfs = dfs
-        self._near_bound = near_bound
-        self.is_near_bound = bool(near_bound.any())
+        self._distances = distances
+        self.is_near_bound = bool((distances < NEAR_BOUND).any())
 
     def df_of(self, rows: Matrix) -> Array:
-        df = np.full(rows.shape[0], np.inf)
-        if np.isfinite(self._dfs).any():
-            row, entry = rows.nonzero()
-            np.minimum.at(df, row, self._dfs[self._block_of_entry[entry]])
-        return df
+        return self._least_of_blocks_used(self._dfs, rows)
+
+    def bound_distance_of(self, rows: Matrix) -> Array:
+        return self._least_of_blocks_used(self._distances, rows)
 
     def near_bound_of(self, rows: Matrix) -> Array:
-        return abs(rows) @ self._near_bound[self._block_of_entry].astype(float) > 0
+        return self.bound_distance_of(rows) < NEAR_BOUND
+
+    def _least_of_blocks_used(self, by_block: Array, rows: Matrix) -> Array:
+        least = np.full(rows.shape[0], np.inf)
+        if np.isfinite(by_block).any():
+            row, entry = rows.nonzero()
+            np.minimum.at(least, row, by_block[self._block_of_entry[entry]])
+        return least
 
 
 class PooledErrors(_BlockErrors):
@@ -47,7 +59,7 @@ class PooledErrors(_BlockErrors):
         n_groups, n_params = pool.working.shape
         key = hashlib.sha256(pool.working.astype("<f8").tobytes()).hexdigest()
         dfs = pool.statistic("df_resid", pool.groups) if use_t else np.full(n_groups, np.inf)
-        super().__init__(key, np.full(n_groups, n_params), dfs, _is_near_bound(pool))
+        super().__init__(key, np.full(n_groups, n_params), dfs, _bound_distances(pool))
         self._covariance = block_diagonal(pool.covariance)
         deaths = pool.spec.sample.before_estimator.deaths
         self.totals = totals_of(deaths.response, deaths.exposure)
@@ -59,28 +71,29 @@ class PooledErrors(_BlockErrors):
         return rows @ self._covariance @ rows.T
 
 
-def _is_near_bound(pool: PooledFits) -> Array:
-    """Do as `is_near_bound` does, for each group. Every bound is of the form "parameter >= 0"."""
+def _bound_distances(pool: PooledFits) -> Array:
+    """Return each group's `bound_distance`. Every bound is of the form "parameter >= 0"."""
     likelihood = pool.spec.likelihood
     is_bounded, _ = likelihood.split(likelihood.bound_matrix.any(axis=0))
     bounded = np.flatnonzero(is_bounded)
-    se = np.sqrt(np.maximum(pool.covariance[:, bounded, bounded], 0))
     is_active = likelihood.region.active(pool.working) @ likelihood.bound_matrix[:, bounded] > 0
-    return ((pool.working[:, bounded] < NEAR_BOUND * se) | is_active).any(axis=1)
+    variances = pool.covariance[:, bounded, bounded]
+    distances = in_standard_errors(pool.working[:, bounded], variances, is_active)
+    return distances.min(axis=1, initial=np.inf)
 
 
 class JoinedErrors(_BlockErrors):
     """The errors of groups that were fitted one by one, whose covariances keep their own form."""
 
-    def __init__(self, sources: Mapping[int, ParameterErrors]) -> None:
-        self._sources = list(sources.values())
-        self._block_of_group = {group: block for block, group in enumerate(sources)}
+    def __init__(self, fits: Mapping[int, Fit]) -> None:
+        self._sources = [ParameterErrors(fit) for fit in fits.values()]
+        self._block_of_group = {group: block for block, group in enumerate(fits)}
         keys = repr([source.key for source in self._sources])
         super().__init__(
             key=hashlib.sha256(keys.encode()).hexdigest(),
             sizes=np.array([source.size for source in self._sources], dtype=int),
             dfs=np.array([source.df for source in self._sources]),
-            near_bound=np.array([source.is_near_bound for source in self._sources], dtype=bool),
+            distances=np.array([bound_distance(fit) for fit in fits.values()]),
         )
         self.totals = tuple(source.totals for source in self._sources)
 

@@ -23,7 +23,6 @@ from mortglm.groups.errors import JoinedErrors, PooledErrors
 from mortglm.groups.group_fits import GroupFits, PooledFits
 from mortglm.groups.outcomes import Outcomes
 from mortglm.inference.fit_stack import Stack, StackedFit
-from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.samples.populations import At, is_list
 from mortglm.tables.sampling import cells_of
 
@@ -213,7 +212,7 @@ class Parts(Generic[Answer]):
     @cached_property
     def _errors_of_singles(self) -> JoinedErrors:
         fits = {group: fit_of(self._fits.singles[group]) for group in self._fits.converged_singles}
-        return JoinedErrors({group: ParameterErrors(fit) for group, fit in fits.items()})
+        return JoinedErrors(fits)
 
     def _one_after_another(self, labels: list[pd.Index | None]) -> pd.Index:
         """Append the parts' own labels, though a group with one sex has no level for the sex."""

@@ -33,7 +33,7 @@ class ParameterErrors(ErrorSource):
 
     @cached_property
     def is_near_bound(self) -> bool:  # type: ignore[override]
-        return self._fit is not None and is_near_bound(self._fit)
+        return self._fit is not None and bound_distance(self._fit) < NEAR_BOUND
 
     @cached_property
     def totals(self) -> Hashable:  # type: ignore[override]
@@ -124,14 +124,20 @@ class FitRegion:
         return float(effects.mean()) if len(effects) else covariance.scale
 
 
-def is_near_bound(fit: Fit) -> bool:
-    """Whether a parameter of the rates lies on a bound, or within four standard errors of one."""
+def bound_distance(fit: Fit) -> float:
+    """Return the least distance of a parameter of the rates from a bound, in standard errors."""
     region = fit.active_set.region
     n_bounds = len(region) - len(fit.sample.family.extra_names)  # a dispersion's comes last
     if n_bounds <= 0:
-        return False
+        return np.inf
     rows = region.matrix[:n_bounds]
     slack = region.slack(fit.working_params)[:n_bounds]
-    is_near = slack < NEAR_BOUND * np.sqrt(fit.covariance.variances_of(rows))
-    is_near |= region.active(fit.working_params)[:n_bounds]
-    return bool((is_near & ~fit.active_set.constraints.spans(rows)).any())
+    is_active = region.active(fit.working_params)[:n_bounds]
+    distances = in_standard_errors(slack, fit.covariance.variances_of(rows), is_active)
+    return float(distances[~fit.active_set.constraints.spans(rows)].min(initial=np.inf))
+
+
+def in_standard_errors(slack: Array, variances: Array, is_active: Array) -> Array:
+    """Return the distances from bounds: 0 on a bound, and ``inf`` if there is no variance."""
+    with np.errstate(all="ignore"):
+        return np.where(is_active, 0.0, np.where(variances > 0, slack / np.sqrt(variances), np.inf))

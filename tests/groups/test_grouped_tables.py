@@ -207,3 +207,22 @@ def test_refusals_are_those_of_one_fit(old):
         fits.life_table(cohort=1930)
     with pytest.raises(TypeError, match="one group's table"):
         fits.life_table(params=fits.params.iloc[0])
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}])
+def test_wald_limits_warn_if_they_mislead_in_any_group(denmark, options):
+    fits = fit(mg.Beard, denmark.query("80 <= age <= 98 and 1991 <= year <= 1994"), **options)
+    fits.life_table({"sex": "female"}).life_expectancy_conf_int(100)
+    with pytest.warns(mg.DataWarning, match="near its bound") as caught:
+        fits.life_table().life_expectancy_conf_int(100)
+    assert len(caught) == 1
+
+
+def test_groups_that_lack_what_is_asked_for_are_left_out(denmark):
+    data = denmark.query("sex == 'male' and 80 <= age <= 90 - 5 * (year < 2000)")
+    fits = fit(mg.Gompertz, data, "deaths ~ C(age)", "year")
+    with pytest.warns(mg.DataWarning, match="26 of 39 groups failed, and are left out"):
+        rates = fits.estimate("rate", age=88)
+    totals = data.query("age == 88").groupby("year")[["deaths", "exposure"]].sum()
+    assert_allclose(rates.estimate, totals.deaths / totals.exposure)
+    assert_allclose(rates.se / rates.estimate, totals.deaths**-0.5)
