@@ -127,7 +127,7 @@ class GroupFits:
     def warning_kinds(self) -> set[str]:
         """The kinds of warning that came from estimates, and not from reading the data."""
         fits = [fit_of(results) for results in self.singles.values()]
-        return {record.kind for fit in fits for record in fit.warnings if record.kind}
+        return {record.kind for fit in fits for record in fit.warnings}
 
     def results(self, group: int) -> MortalityResults:
         """Return one group's results. A stacked group's model is built, but not fitted again."""

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortglm import _messages as msg
+from mortglm._printed import PrintedTable, printed_table
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
 from mortglm.groups.alike import design_columns, hash_columns
@@ -32,12 +34,13 @@ from mortglm.inference.likelihood_ratio import (
 from mortglm.inference.nesting import CommonNesting, find_common_nesting
 from mortglm.samples.design import row_hashes
 
-_COLUMNS = ["statistic", "df", "pvalue", "distribution", "scale", "df_denom", "notes"]
+_COLUMNS = ["statistic", "df", "pvalue", "distribution", "scale", "df_denom"]
+_MOST_NOTES = 3  # under the table; those of smooth terms differ in every group
 
 
 def lr_test_by_group(
     models: list[GroupedModel], *, nsim: int | None, rng: Seed, n_jobs: int | None, progress: bool
-) -> pd.DataFrame:
+) -> PrintedTable:
     """Test two models in each group; see `mortglm.lr_test`."""
     keys = models[0].fits.keys
     failures = {group: model.failure(group) for model in models for group in model.fits.failures}
@@ -63,7 +66,18 @@ def lr_test_by_group(
 
     if tests:
         tables.append(pd.DataFrame(list(tests.values()), index=list(tests)))
-    return pd.concat(tables)[_COLUMNS].reindex(range(len(keys))).set_axis(keys)
+    table = pd.concat(tables).reindex(range(len(keys))).set_axis(keys)
+    notes = table.pop("notes")
+    table["overdispersed"] = notes.isin([overdispersion_note(model.name) for model in models])
+    return printed_table(table, notes=_footnotes(notes))
+
+
+def _footnotes(notes: pd.Series) -> Iterator[str]:
+    """Yield the commonest of the groups' notes, each with the groups that have it."""
+    for note in notes[notes != ""].value_counts().index[:_MOST_NOTES]:
+        has_note = notes == note
+        where = "every group" if has_note.all() else msg.listing(notes.index[has_note], 3)
+        yield f"In {where}: {note}"
 
 
 def _test_alone(models: list[GroupedModel], group: int, options: dict[str, Any]) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def lr_test(
     -------
     LikelihoodRatioTest or DataFrame
         With ``statistic``, ``df`` and ``pvalue``. Grouped fits give a row for each group, with
-        ``distribution``, ``scale``, ``df_denom`` and ``notes`` too; a failed group has NaN.
+        ``distribution``, ``scale``, ``df_denom`` and ``overdispersed`` too; a failed group has NaN.
 
     Raises
     ------
@@ -109,8 +109,7 @@ def lr_test(
     """
     models = named_groups([a, b])
     if models is not None:
-        table = lr_test_by_group(models, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
-        return printed_table(table)
+        return lr_test_by_group(models, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
     fits = named_fits((a, b))
     return likelihood_ratio_test(fits, nsim=nsim, rng=rng, n_jobs=n_jobs, progress=progress)
 

@@ -30,7 +30,7 @@ def assert_tests_agree(a, b, **options):
         assert_allclose(row[numbers].astype(float), expected, rtol=1e-6, atol=1e-8)
         assert_allclose(row["df_denom"], alone.df_denom or np.nan)
         assert row["distribution"] == alone.distribution
-        assert row["notes"] == " ".join(alone.notes)
+        assert row["overdispersed"] == ("scatter more" in " ".join(alone.notes))
     return table
 
 
@@ -84,8 +84,8 @@ def test_overdispersion_is_noted_where_it_is(old):
     noise = np.where(old.sex == "male", 1 + 0.2 * (old.age % 2), 1)
     data = old.assign(deaths=(old.deaths * noise).round())
     table = assert_tests_agree(fit(mg.Gompertz, data), fit(mg.Beard, data))
-    assert table.notes["male"].str.contains("too small").all()
-    assert (table.notes["female"] == "").any()
+    assert table.overdispersed["male"].all() and not table.overdispersed["female"].all()
+    assert "The deaths scatter more around Beard" in " ".join(repr(table).split())
 
 
 def test_nesting_that_holds_only_within_groups(old):

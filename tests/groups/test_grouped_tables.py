@@ -226,3 +226,9 @@ def test_groups_that_lack_what_is_asked_for_are_left_out(denmark):
     totals = data.query("age == 88").groupby("year")[["deaths", "exposure"]].sum()
     assert_allclose(rates.estimate, totals.deaths / totals.exposure)
     assert_allclose(rates.se / rates.estimate, totals.deaths**-0.5)
+
+
+def test_each_group_reads_the_standard_of_its_own_sex_and_year(old, denmark):
+    standard = mg.LifeTable.from_frame(denmark.query("year >= 2010"))
+    data = old.assign(deaths=old.deaths + old.age % 3)
+    assert_tables_agree(fit(mg.RelativeHazard, data, "deaths ~ 1", standard=standard), x=85)
