@@ -74,8 +74,8 @@ class PooledErrors(_BlockErrors):
 def _bound_distances(pool: PooledFits) -> Array:
     """Return each group's `bound_distance`. Every bound is of the form "parameter >= 0"."""
     likelihood = pool.spec.likelihood
-    is_bounded, _ = likelihood.split(likelihood.bound_matrix.any(axis=0))
-    bounded = np.flatnonzero(is_bounded)
+    of_rates, _ = likelihood.split(likelihood.bound_matrix)
+    bounded = np.flatnonzero(of_rates.any(axis=0))
     is_active = likelihood.region.active(pool.working) @ likelihood.bound_matrix[:, bounded] > 0
     variances = pool.covariance[:, bounded, bounded]
     distances = in_standard_errors(pool.working[:, bounded], variances, is_active)

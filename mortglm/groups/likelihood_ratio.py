@@ -57,18 +57,14 @@ def lr_test_by_group(
         outcomes.succeed()
         untested = np.setdiff1d(untested, table.index)
 
-    tests = {}
-    for group in untested.tolist():
-        test = outcomes.of_group(group, partial(_test_alone, models, group, options))
-        if test is not None:
-            tests[group] = test
+    tests = outcomes.of_groups(untested, partial(_test_alone, models, options))
     outcomes.report("get NaN")
 
     if tests:
         tables.append(pd.DataFrame(list(tests.values()), index=list(tests)))
     table = pd.concat(tables).reindex(range(len(keys))).set_axis(keys)
     notes = table.pop("notes")
-    table["overdispersed"] = notes.isin([overdispersion_note(model.name) for model in models])
+    table["overdispersed"] = table["overdispersed"].isin([True])  # a failed group has NaN
     return printed_table(table, notes=_footnotes(notes))
 
 
@@ -80,10 +76,11 @@ def _footnotes(notes: pd.Series) -> Iterator[str]:
         yield f"In {where}: {note}"
 
 
-def _test_alone(models: list[GroupedModel], group: int, options: dict[str, Any]) -> dict[str, Any]:
+def _test_alone(models: list[GroupedModel], options: dict[str, Any], group: int) -> dict[str, Any]:
     test = likelihood_ratio_test([model.fit(group) for model in models], **options)
     row = {name: getattr(test, name) for name in _COLUMNS}
     row["df_denom"] = np.nan if test.df_denom is None else float(test.df_denom)
+    row["overdispersed"] = overdispersion_note(test.alternative) in test.notes
     row["notes"] = " ".join(test.notes)
     return row
 
@@ -135,10 +132,10 @@ def _test_together(
         statistic = scaled_statistic(gain, scale)
         pvalue = mixture_pvalue(statistic, dfs, weights, df_denom)
 
-    notes: Any = ""
+    is_overdispersed = np.zeros(len(groups), dtype=bool)
     if requested is None and example.options.fixes_variance(example.likelihood.family):
-        notes = np.array(["", overdispersion_note(example.name)], dtype=object)
-        notes = notes[_is_overdispersed(large, groups).astype(int)]
+        is_overdispersed = _is_overdispersed(large, groups)
+    notes = np.array(["", overdispersion_note(example.name)], dtype=object)
     columns = {
         "statistic": statistic if df_denom is None else statistic / df,
         "df": df,
@@ -148,7 +145,8 @@ def _test_together(
         ),
         "scale": scale,
         "df_denom": np.nan if df_denom is None else df_denom,
-        "notes": notes,
+        "overdispersed": is_overdispersed,
+        "notes": notes[is_overdispersed.astype(int)],
     }
     is_ordinary = (statistic >= 0) & np.isfinite(statistic + weights.sum(axis=1))
     return pd.DataFrame(columns, index=groups)[is_ordinary]

@@ -13,7 +13,7 @@ from mortglm._typing import Array
 
 Result = TypeVar("Result")
 
-_MAX_REFUSALS = 8  # if so many tries fail before one succeeds, the call itself is at fault
+_N_TRIES = 8  # if so many groups from all over are refused, the others are not tried
 
 
 class GroupWarning(NamedTuple):
@@ -47,6 +47,18 @@ class Outcomes:
             self._refuse([group], error)
             return None
 
+    def of_groups(self, groups: Array, work: Callable[[int], Result]) -> dict[int, Result]:
+        """Do as `of_group` does for each, where that is slow. A faulty call is refused early."""
+        first = _spread_over(groups)
+        results = {}
+        for number, group in enumerate([*first.tolist(), *np.setdiff1d(groups, first).tolist()]):
+            if number == len(first) and not self._has_result:
+                break
+            result = self.of_group(group, partial(work, group))
+            if result is not None:
+                results[group] = result
+        return results
+
     def of_stack(
         self, groups: Array, work: Callable[[Array], Result]
     ) -> list[tuple[Array, Result]]:
@@ -55,8 +67,7 @@ class Outcomes:
             return [(groups, self._run(partial(work, groups), None))]
 
         # The groups are alike, so if some from all over the stack are refused, they all are.
-        spacing = -(-len(groups) // _MAX_REFUSALS)
-        errors = [_error_of(partial(work, group[None])) for group in groups[::spacing]]
+        errors = [_error_of(partial(work, group[None])) for group in _spread_over(groups)]
         if errors[0] is not None and None not in errors:
             self._refuse(groups.tolist(), errors[0])
             return []
@@ -97,8 +108,11 @@ class Outcomes:
     def _refuse(self, groups: list[int], error: ValueError) -> None:
         self._causes |= dict.fromkeys(groups, str(error))
         self._errors.append(error)
-        if len(self._errors) >= _MAX_REFUSALS and not self._has_result:
-            raise self._errors[0] from None
+
+
+def _spread_over(groups: Array) -> Array:
+    """Return a few of the groups, evenly spaced from the first to the last."""
+    return groups[np.linspace(0, len(groups) - 1, min(len(groups), _N_TRIES), dtype=int)]
 
 
 def _error_of(work: Callable[[], object]) -> ValueError | None:

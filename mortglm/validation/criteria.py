@@ -149,14 +149,11 @@ def compare_by_group(models: Sequence[GroupedModel]) -> pd.DataFrame:
     if len(together):
         outcomes.succeed()
 
-    for group in np.setdiff1d(np.flatnonzero(~is_unfitted), together).tolist():
-        fitted = np.flatnonzero(has_row[group])
-        work = partial(_compare_alone, [models[position] for position in fitted.tolist()], group)
-        alone = outcomes.of_group(group, work)
-        if alone is None:
-            has_row[group] = False
-        else:
-            store((group, fitted), alone)
+    others = np.setdiff1d(np.flatnonzero(~is_unfitted), together)
+    alone = outcomes.of_groups(others, partial(_compare_alone, models))
+    for group, criteria in alone.items():
+        store((group, has_row[group]), criteria)
+    has_row[np.setdiff1d(others, list(alone))] = False
     outcomes.report("are left out")
 
     columns["converged"] = np.ones(has_row.shape, dtype=bool)
@@ -174,8 +171,10 @@ def compare_by_group(models: Sequence[GroupedModel]) -> pd.DataFrame:
 
 
 def _compare_alone(models: Sequence[GroupedModel], group: int) -> dict[str, Array]:
-    with msg.collect_warnings() as records:
-        columns, scale = information_criteria([model.fit(group) for model in models])
+    """Return the columns of those models that have an estimate in the group."""
+    fits = [model.fit(group) for model in models if model.fits.has_estimate[group]]
+    with msg.collect_warnings() as records:  # unconverged fits are reported model by model
+        columns, scale = information_criteria(fits)
     msg.issue_warnings(record for record in records if record.category is not ConvergenceWarning)
     del columns["converged"]
     return columns if scale is None else columns | {"scale": np.array(scale)}
