@@ -77,11 +77,18 @@ class GroupedResults:
     converged: pd.Series
     failures: pd.Series
 
-    def __init__(self, fits: GroupFits, solved: list[GroupEstimates]) -> None:
-        self._fits = fits
-        self._grouped = fits.grouped
-        keys = fits.keys
-        causes = fits.failures
+    def __init__(
+        self,
+        grouped: GroupedData,
+        solved: list[GroupEstimates],
+        causes: dict[int, str],
+        *,
+        pools: Sequence[PooledFits] = (),
+        singles: dict[int, MortalityResults] | None = None,
+    ) -> None:
+        self._grouped = grouped
+        self._fits = GroupFits(grouped, list(pools), singles or {}, causes)
+        keys = grouped.keys
 
         names = _all_param_names(solved)
         params = np.full((len(keys), len(names)), np.nan)
@@ -298,7 +305,7 @@ def fit_groups(
             failures[outcome.group] = outcome.failure
         warnings += [GroupWarning(outcome.group, record) for record in outcome.warnings]
 
-    results = GroupedResults(GroupFits(grouped, pools, singles, failures), estimates)
+    results = GroupedResults(grouped, estimates, failures, pools=pools, singles=singles)
     warn_once_of_each_kind(warnings, grouped.keys)
     _warn_of_failures(results)
     return results
