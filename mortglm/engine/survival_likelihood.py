@@ -54,14 +54,12 @@ class LivesPoint(Point):
 
     def rate_information(self, *, expected: bool = False) -> Information:
         if expected:
-            # The mean hazards carry only the information between lives. Add that within them.
-            between_lives = self.rates.information(self.derivatives.expected, None).dense()
-            addition = self.rates.integrated_information(self.derivatives.expected) - between_lives
-        else:
-            # The terms log h are linear in the log hazards, so only their Hessians contribute.
-            zeros = np.zeros_like(self._death_weights)
-            addition = self.rates.at_deaths.information(zeros, self._death_weights).dense()
-        return DenseInformation(super().rate_information(expected=expected).dense() + addition)
+            # The mean hazards would give only the information between lives, and not that within.
+            return DenseInformation(self.rates.integrated_information(self.derivatives.expected))
+        # The terms log h are linear in the log hazards, so only their Hessians contribute.
+        zeros = np.zeros_like(self._death_weights)
+        of_deaths = self.rates.at_deaths.information(zeros, self._death_weights).dense()
+        return DenseInformation(super().rate_information().dense() + of_deaths)
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,6 +45,7 @@ class DesignPart(ABC):
     vectors: Mapping[str, slice] = {}
     smooths: Sequence[RoughnessPenalty] = ()
     stackable = True
+    origins: Array | float = 0.0  # what `matrix` subtracts from the columns of its design
 
     @abstractmethod
     def matrix(self, nodes: Nodes) -> Array:

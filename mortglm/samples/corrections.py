@@ -15,5 +15,6 @@ class Correction(Enum):
     CONTRASTS = "ignored the reference level of a factor in by=, or took its contrasts for groups"
     KNOTS = "placed the knots of a smooth on rows that were not fitted"
     QUADRATURE = "integrated the hazard along the lives by too coarse a rule"
+    SHARED_NODES = "integrated the hazard at nodes of each life's own"
     PENALTY_SELECTION = "chose the penalties without regard to amounts, counts or clusters"
     NUMBER_TYPES = "read a column by its type, such as text or Decimal, and not by its numbers"

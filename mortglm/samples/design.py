@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -91,6 +92,19 @@ class Design:
             return self._evaluate(columns, frame.index)
         return self._look_up(columns)
 
+    def of_terms(self, names: list[str]) -> "Design":
+        """Return the design of some terms of a row-wise design, with their present columns."""
+        subset = copy(self)
+        subset.info = self.info.subset(names)
+        subset.names = list(subset.info.column_names)
+        subset.terms = dict(subset.info.term_name_slices)
+        mentioned = names_in(
+            " + ".join(name for name in names if name != "Intercept") or "1"
+        ).values
+        subset.variables = [name for name in self.variables if name in mentioned]
+        subset.is_row_wise = True
+        return subset
+
     @cached_property
     def is_row_wise(self) -> bool:
         """Whether a row's design needs no other rows. That of ``I(age - age.mean())`` does."""
@@ -118,7 +132,7 @@ class Design:
         return has_stateful_transform or not self.is_row_wise
 
     def _evaluate(self, columns: dict[str, pd.Series], index: pd.Index) -> Array:
-        if self._is_intercept_only or not self.names:
+        if self.names in ([], ["Intercept"]):
             return np.ones((len(index), len(self.names)))
         with _patsy_errors(self.formula):
             matrix = np.asarray(patsy.build_design_matrices([self.info], columns, _KEEP_NAN)[0])

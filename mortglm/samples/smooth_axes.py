@@ -7,10 +7,11 @@ one coefficient for each cell.
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.engine.banded import padded_rows
 
 MAX_PER_AXIS = 1_000  # coefficients
 _MAX_EXTRAPOLATION = 5_000  # coefficients beyond the data
@@ -104,6 +105,17 @@ class Axis(NamedTuple):
                 matrix[is_beyond] = self._newton_weights(steps_beyond[is_beyond]) @ at_last_values
         return matrix
 
+    def entries(self, values: Array) -> tuple[Array, Array]:
+        """Return the columns and the weights of the few entries in each row of `matrix`."""
+        indices, weights = self._nonzero_splines(values)
+        is_in_span = self.span[0] <= values.min(initial=np.inf)
+        is_in_span &= values.max(initial=-np.inf) <= self.span[1]
+        if self.cubic and is_in_span:
+            return indices, weights
+        distinct, inverse = np.unique(values, return_inverse=True)
+        columns, weights = padded_rows(sparse.csr_array(self.matrix(distinct)))
+        return columns[inverse], weights[inverse]
+
     def extrapolation_variance(self, values: Array) -> Array:
         """Return the variance at each value if the differences beyond the ends are N(0, 1).
 
@@ -177,9 +189,10 @@ class Axis(NamedTuple):
         is_on_knot = np.abs(positions - nearest_knots) < _GRID_TOLERANCE
         positions = np.where(is_on_knot, nearest_knots, positions)
 
-        segment, fraction = np.divmod(positions[:, None], 1)
+        segment = np.floor(positions[:, None])
+        fraction = positions[:, None] - segment
         if self.cubic:
-            weights = fraction ** np.arange(4) @ _CUBIC_SPLINES
+            weights = np.vander(fraction[:, 0], 4, increasing=True) @ _CUBIC_SPLINES
         else:
             weights = np.hstack([1 - fraction, fraction])
         return segment.astype(int) + np.arange(weights.shape[1]), weights

@@ -17,7 +17,6 @@ from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.engine.banded import padded_rows
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.corrections import Correction
 from mortglm.samples.design import ColumnDesign, Design
@@ -150,11 +149,10 @@ class SmoothTerm:
         columns = np.zeros((n_rows, 1), dtype=int)
         weights = np.ones((n_rows, 1))
         for axis, axis_values in zip(self.axes, values, strict=True):
-            distinct, inverse = np.unique(axis_values, return_inverse=True)
-            axis_columns, axis_weights = padded_rows(sparse.csr_array(axis.matrix(distinct)))
-            columns = columns[:, :, None] * axis.size + axis_columns[inverse, None]
+            axis_columns, axis_weights = axis.entries(axis_values)
+            columns = columns[:, :, None] * axis.size + axis_columns[:, None]
             columns = columns.reshape(n_rows, -1)
-            weights = weights[:, :, None] * axis_weights[inverse, None]
+            weights = weights[:, :, None] * axis_weights[:, None]
             weights = weights.reshape(n_rows, -1)
 
         row_starts = np.arange(n_rows + 1) * columns.shape[1]
@@ -331,12 +329,14 @@ class SmoothDesign:
         blocks = [block.toarray() for block in self.blocks(frame)]
         return np.hstack([self.parametric.matrix(frame), *blocks])
 
-    def blocks(self, frame: pd.DataFrame | None = None) -> list[sparse.csr_array]:
-        """Return the columns of each curve: its term's basis, times its column of ``by``."""
-        bases = {term: term.basis(term.values(frame)) for term in self.smooths}
-        by_matrices = {term: term.by.matrix(frame) for term in self.smooths if term.by is not None}
+    def blocks(
+        self, frame: pd.DataFrame | None = None, terms: list[SmoothTerm] | None = None
+    ) -> list[sparse.csr_array]:
+        """Return the columns of each curve, or of those of some `terms`: a basis times ``by``."""
+        bases = {term: term.basis(term.values(frame)) for term in terms or self.smooths}
+        by_matrices = {term: term.by.matrix(frame) for term in bases if term.by is not None}
         blocks = []
-        for curve in self.curves:
+        for curve in (curve for curve in self.curves if curve.term in bases):
             block = bases[curve.term]
             if curve.level is not None:
                 block = sparse.diags_array(by_matrices[curve.term][:, curve.level]) @ block

@@ -23,6 +23,7 @@ _OF_LIKELIHOOD = (
     Correction.KNOTS,
     Correction.QUADRATURE,
     Correction.NUMBER_TYPES,
+    Correction.SHARED_NODES,
 )
 
 
@@ -33,7 +34,8 @@ def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Cor
     estimate gives the saved likelihood.
     """
     if saved["version"] > 1:
-        return [frozenset(Correction[name] for name in saved["missing_corrections"])]
+        listed = frozenset(Correction[name] for name in saved["missing_corrections"])
+        return [listed, listed | {Correction.SHARED_NODES}]  # which is newer than version 2
 
     certain = {Correction.PENALTY_SELECTION} if _chose_penalties_wrongly(saved) else set()
     if _may_have_ignored_exposures(saved):
@@ -49,6 +51,7 @@ def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Cor
 
 def warn_of_missing_corrections(missing: Collection[Correction], name: str) -> None:
     """Say that a new fit would differ from the one in the file `name`, if it would."""
+    missing = set(missing) - {Correction.SHARED_NODES}  # it moves only a fit's last digits
     if not missing:
         return
     faults = [correction.value for correction in Correction if correction in missing]

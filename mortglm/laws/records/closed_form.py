@@ -22,6 +22,7 @@ from mortglm.laws.structure import LawStructure
 from mortglm.samples.lives import BEFORE_EXIT, LivesSample
 
 _BATCH_SIZE = 16_384  # lives whose arrays fit the processor's cache
+_LIVES_SCREENED = 100
 _RANK_TOLERANCE = 1e-14  # of an eigenvalue, relative to the largest
 _TEST_FRACTION = 0.38  # of each life, at which the design must lie on its line; an arbitrary point
 
@@ -50,21 +51,27 @@ def closed_form_integral(
     if mean is None or terms.can_jump:
         return None
 
-    # The design at an exit is taken just before it, so its rise is scaled to the whole duration.
-    durations = lives.numbers("width")
-    to_whole_duration = durations / (durations - np.minimum(BEFORE_EXIT, durations / 2))
-    entry_design = np.asfortranarray(entry_design)
-    rise = np.array(exits.design[:, 0], order="F")
-    rise -= entry_design
-    rise *= to_whole_duration[:, None]
+    def rise_of(rows: slice) -> Array:
+        # The design at an exit is taken just before it, so its rise is scaled to the whole duration.
+        durations = lives.numbers("width")[rows]
+        rise = np.array(exits.design[rows, 0], order="F")
+        rise -= entry_design[rows]
+        rise *= (durations / (durations - np.minimum(BEFORE_EXIT, durations / 2)))[:, None]
+        return rise
 
-    if not terms.are_linear:  # a term such as I(age - 80) is still a line, as its values show
-        test_ages = lives.numbers("age") + _TEST_FRACTION * durations
-        test_rows = lives.rows_at_ages(np.arange(len(lives)), test_ages)
+    def is_line(rows: slice) -> bool:
+        spans = lives.spans(np.arange(len(lives))[rows])
+        test_ages = spans.start + _TEST_FRACTION * (spans.stop - spans.start)
+        test_rows = lives.rows_at_ages(spans.life, test_ages)
         test_design = structure.predictor_at_exact_ages(test_rows).design[:, 0]
-        if not np.allclose(test_design, entry_design + _TEST_FRACTION * rise, rtol=0, atol=1e-9):
-            return None
-    return ClosedFormIntegral.of(entry_design, rise, exits, mean)
+        on_line = entry_design[rows] + _TEST_FRACTION * rise_of(rows)
+        return np.allclose(test_design, on_line, rtol=0, atol=1e-9)
+
+    # A term such as I(age - 80) is still a line, as its values show. A few lives show most curves.
+    if not terms.are_linear and not (is_line(slice(_LIVES_SCREENED)) and is_line(slice(None))):
+        return None
+    entry_design = np.asfortranarray(entry_design)
+    return ClosedFormIntegral.of(entry_design, rise_of(slice(None)), exits, mean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +141,8 @@ class _ClosedFormMeans(MeanHazards):
     """
 
     def __init__(self, integral: ClosedFormIntegral, params: Array) -> None:
+        self._integral = integral
+        self._params = params
         exits = integral.exits
         self._n_params = len(params)
         identity = np.eye(self._n_params)
@@ -169,6 +178,9 @@ class _ClosedFormMeans(MeanHazards):
                 term = self._loadings[i].T @ block @ self._loadings[j]
                 half += term / 2 if i == j else term
         return half + half.T
+
+    def expected_information(self, expected: Array) -> Array:
+        return self._integral.as_quadrature().at(self._params).expected_information(expected)
 
     def jacobian(self) -> Array:
         jacobian = np.zeros((len(self.value), self._n_params), order="F")

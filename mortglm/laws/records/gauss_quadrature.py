@@ -79,9 +79,9 @@ class QuadratureMeans(MeanHazards):
         node_jacobian = self._node_hazards[:, None] * self._node_rates.jacobian()
         return self._quadrature_weights @ node_jacobian
 
-    def expected_information(self, weights: Array) -> Array:
-        """Return the weighted sum, over the lives, of the mean of ``grad h grad h' / h``."""
-        return self._node_rates.information(self._weighted_hazards(weights), None).dense()
+    def expected_information(self, expected: Array) -> Array:
+        weighted_hazards = self._weighted_hazards(expected / self.value)
+        return self._node_rates.information(weighted_hazards, None).dense()
 
     def _weighted_hazards(self, weights: Array) -> Array:
         """Return each node's term in ``weights @ value``."""

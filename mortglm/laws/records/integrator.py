@@ -25,6 +25,8 @@ from mortglm.laws.records.closed_form import ClosedFormIntegral, closed_form_int
 from mortglm.laws.records.gauss_quadrature import GaussQuadrature
 from mortglm.laws.records.predictor import LivesPredictor
 from mortglm.laws.records.refinement import choose_refinement, max_nodes
+from mortglm.laws.records.shared_integral import SharedIntegral
+from mortglm.laws.records.shared_nodes import shared_integral
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.slope_warnings import EtaByAge, slope_warnings, step_warnings
 from mortglm.laws.structure import HazardIntegrator, LawStructure
@@ -63,6 +65,12 @@ class LivesIntegrator(HazardIntegrator):
         refinement = None
         if lives.source.applies(Correction.QUADRATURE):
             refinement = choose_refinement(structure, lives, terms)
+        can_share = all(map(lives.source.applies, [Correction.QUADRATURE, Correction.SHARED_NODES]))
+        if can_share and not terms.hazard_is_piecewise_constant:
+            shared = shared_integral(structure, lives, exits, refinement)
+            if shared is not None:
+                return LivesPredictor(exits, shared, lives.deaths.death_rows)
+
         whole_lives = lives.spans(np.arange(n_lives))
         by_quadrature = GaussQuadrature(structure, lives, terms, refinement).integral(whole_lives)
         return LivesPredictor(exits, by_quadrature, lives.deaths.death_rows)
@@ -117,6 +125,10 @@ def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
         return is_inaccurate
 
     params, _ = fit.likelihood.split(fit.working_params)
+    if isinstance(integral, SharedIntegral):
+        with np.errstate(all="ignore"):
+            return integral.at(params).relative_errors() > quadrature.TOLERABLE_ERROR
+
     stride = len(lives) // _LIVES_FOR_ACCURACY + 1
     if integral.refinement is not None:  # the check, at thrice the nodes, gets 30 % of the limit
         stride = max(stride, math.ceil(10 * integral.weights.nnz / max_nodes(fit.structure)))

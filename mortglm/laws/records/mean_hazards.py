@@ -19,5 +19,9 @@ class MeanHazards(ABC):
         """Return the Hessian of ``weights @ value`` in the parameters."""
 
     @abstractmethod
+    def expected_information(self, expected: Array) -> Array:
+        """Return the sum of the integrals of ``grad h grad h' / h``, given the expected deaths."""
+
+    @abstractmethod
     def jacobian(self) -> Array:
         """Return the Jacobian of `value`, as lives by parameters."""

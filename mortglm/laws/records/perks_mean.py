@@ -19,7 +19,7 @@ from mortglm._typing import Array
 from mortglm.engine._negbin import log1p_ratio
 from mortglm.engine.jets import Jet
 from mortglm.laws.derivatives import evaluate_hazard
-from mortglm.laws.predictor import LawClass
+from mortglm.laws.predictor import LawClass, LawPredictor
 
 # For small r, g and its first two derivatives come from Taylor series. The coefficient of r**n in
 # derivative d is 1 / (n! (n + d + 1)); the rows are by d, and the columns by n.
@@ -84,6 +84,14 @@ def perks_mean_of(law: LawClass) -> PerksMean | None:
         if np.allclose(mean.value, hazard, rtol=1e-12, atol=0):
             return candidate
     return None
+
+
+def is_proportional(predictor: LawPredictor) -> bool:
+    """Whether a predictor's hazard is ``exp(eta)``."""
+    if predictor.row_hazard is not None or predictor.shapes:
+        return False
+    mean = perks_mean_of(predictor.law)
+    return mean is not None and mean.is_gompertz
 
 
 def _gompertz_mean(start: Jet, rise: Jet) -> Jet:

@@ -18,6 +18,10 @@ from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.records import narrow_matrices
 from mortglm.laws.records.closed_form import ClosedFormIntegral
 from mortglm.laws.records.gauss_quadrature import QuadratureIntegral, Refinement
+from mortglm.laws.records.perks_mean import is_proportional
+from mortglm.laws.records.shared_integral import SharedIntegral
+
+Integral = ClosedFormIntegral | SharedIntegral | QuadratureIntegral
 
 # A fit to very many lives starts from a pilot fit to some of them.
 _PILOT_LIVES_PER_PARAMETER = 300  # deaths, and as many survivors
@@ -32,7 +36,7 @@ class LivesPredictor(Predictor):
     ----------
     exits : LawPredictor
         The predictor of the hazard at each life's exit.
-    integral : ClosedFormIntegral or QuadratureIntegral
+    integral : ClosedFormIntegral, SharedIntegral or QuadratureIntegral
         Gives each life's mean hazard.
     died : array of int
         The positions of the lives that end in death.
@@ -43,9 +47,7 @@ class LivesPredictor(Predictor):
         Takes the parameters to the hazard at each death.
     """
 
-    def __init__(
-        self, exits: LawPredictor, integral: ClosedFormIntegral | QuadratureIntegral, died: Array
-    ) -> None:
+    def __init__(self, exits: LawPredictor, integral: Integral, died: Array) -> None:
         self.exits = exits
         self.integral = integral
         self.names = exits.names
@@ -57,16 +59,16 @@ class LivesPredictor(Predictor):
         self.shape_slices = exits.shape_slices
 
         self.rates_at_deaths: Callable[[Array], Rates]
-        if isinstance(integral, ClosedFormIntegral) and integral.mean.is_gompertz:
+        if is_proportional(exits):
             design_at_deaths = narrow_matrices.take_rows(exits.design[:, 0], died)
-            self.rates_at_deaths = partial(_GompertzRates, design_at_deaths)
+            self.rates_at_deaths = partial(_GompertzRates, design_at_deaths, exits.offset[died])
         else:
             self.rates_at_deaths = _in_fortran_order(exits.select(died)).at
 
     @property
     def refinement(self) -> Refinement | None:
         """The finer rule that the integral needs, if it needs one."""
-        return self.integral.refinement if isinstance(self.integral, QuadratureIntegral) else None
+        return None if isinstance(self.integral, ClosedFormIntegral) else self.integral.refinement
 
     def at(self, params: Array) -> LifeRates:
         return _MeanHazardRates(self, params)
@@ -91,7 +93,8 @@ class LivesPredictor(Predictor):
             return [np.append(start, family.start_extra(start)) for start in nodes.starts(counts)]
 
         pilot_size = _PILOT_LIVES_PER_PARAMETER * len(self.names) * (2 + len(self.shapes))
-        if self.row_hazard is None and len(family.weights) > _LEAST_PILOT_RATIO * pilot_size:
+        is_large = len(family.weights) > _LEAST_PILOT_RATIO * pilot_size
+        if is_large and self.row_hazard is None and not isinstance(self.integral, SharedIntegral):
             pilot = self._pilot_fit(family, pilot_size)
             if pilot.converged:
                 return [pilot.params]
@@ -131,11 +134,18 @@ class LivesPredictor(Predictor):
         A life's exposure is shared among its nodes by their weights, and its death goes to the
         last node. `deaths` and `exposure` are those of the `lives` chosen.
         """
-        integral = self.integral.as_quadrature(lives)
-        node_exposure = integral.weights.T @ exposure
-        node_deaths = np.bincount(integral.last_nodes, deaths, minlength=len(node_exposure))
+        if not isinstance(self.integral, SharedIntegral):
+            integral = self.integral.as_quadrature(lives)
+            nodes = integral.nodes
+            node_exposure = integral.weights.T @ exposure
+            node_deaths = np.bincount(integral.last_nodes, deaths, minlength=len(node_exposure))
+        elif self.integral.multipliers is None:
+            nodes, node_deaths, node_exposure = self.integral.counts_by_panel(deaths, exposure)
+        else:  # no node has all the terms; but this likelihood is concave, so one level will do
+            shares = exposure * np.exp(self.exits.offset)
+            return self.exits, _unweighted_poisson(shares * deaths.sum() / shares.sum(), exposure)
         exposed = np.flatnonzero(node_exposure > 0)
-        nodes = _in_fortran_order(integral.nodes.select(exposed))
+        nodes = _in_fortran_order(nodes.select(exposed))
         return nodes, _unweighted_poisson(node_deaths[exposed], node_exposure[exposed])
 
 
@@ -164,8 +174,7 @@ class _MeanHazardRates(LifeRates):
         return DenseInformation(matrix)
 
     def integrated_information(self, expected: Array) -> Array:
-        means = self._predictor.integral.as_quadrature().at(self._params)
-        return means.expected_information(expected / means.value)
+        return self._means.expected_information(expected)
 
     def jacobian(self) -> Array:
         return self._jacobian
@@ -180,15 +189,15 @@ class _MeanHazardRates(LifeRates):
 
 
 class _GompertzRates(Rates):
-    """The hazard at exact ages under Gompertz's law: ``log_rate = design @ params``.
+    """The hazard at exact ages under Gompertz's law: ``design @ params + offset`` is its log.
 
     A `LawPredictor` gives the same, but takes the exponential, its log and their derivatives.
     Skipping those passes over the deaths saves about a sixth of the time of a fit to lives.
     """
 
-    def __init__(self, design: Array, params: Array) -> None:
+    def __init__(self, design: Array, offset: Array, params: Array) -> None:
         self._design = design
-        self.log_rate = design @ params
+        self.log_rate = design @ params + offset
 
     def gradient(self, score: Array) -> Array:
         return score @ self._design

@@ -1,0 +1,111 @@
+"""Lives cut into pieces where a step function of the age, the year or a duration jumps."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mortglm._typing import Array
+from mortglm.laws.records.clocks import AGE, YEAR, Clock, Factor
+from mortglm.laws.structure import LawStructure
+from mortglm.samples.design import Design
+from mortglm.samples.lives import LivesSample
+
+_JUMPS_PER_YEAR = 60  # jumps are looked for at whole months, quarters and tenths
+_TEST_FRACTIONS = np.array([1e-5, 0.5, 1 - 1e-5])  # between two such times
+
+
+class Groups(NamedTuple):
+    """A division of the pieces into groups."""
+
+    codes: Array  # the group of each piece
+    members: Array  # one piece of each group
+
+
+class Pieces:
+    """The pieces of all lives, along which the `steps` and any standard table are constant.
+
+    Raises ValueError if a step jumps at an odd time.
+
+    Attributes
+    ----------
+    spans : Spans
+        The pieces, life after life.
+    clocks : list of Clock
+        The clocks at whose jumps the lives are cut.
+    n_pieces : array of int, or None
+        The number of pieces of each life; None if no life is cut.
+    """
+
+    def __init__(
+        self, structure: LawStructure, lives: LivesSample, steps: Sequence[Factor]
+    ) -> None:
+        self._lives = lives
+        self.spans = lives.spans(np.arange(len(lives)))
+
+        self._jumps: dict[Clock, Array] = {}
+        step_ages = structure.step_ages()
+        if step_ages is not None:
+            self._jumps[AGE] = step_ages
+        if structure.uses_calendar_year and "year" in lives.time_varying_columns:
+            starts, stops = self.times(YEAR)
+            self._jumps[YEAR] = np.arange(np.floor(starts.min()), stops.max())
+        for step in steps:
+            (clock,) = step.clocks
+            self._jumps[clock] = np.union1d(self._jumps.get(clock, []), self._jumps_of(step, clock))
+
+        self.clocks = [clock for clock, jumps in self._jumps.items() if len(jumps) > 0]
+        for clock in self.clocks:
+            self.spans = self.spans.cut(self._jumps[clock], *clock.line(lives))
+        self.n_pieces = np.bincount(self.spans.life) if self.clocks else None
+
+    def times(self, clock: Clock) -> tuple[Array, Array]:
+        """Return the time by a clock at the start of each piece, and at its end."""
+        if clock == AGE:
+            return self.spans.start, self.spans.stop
+        intercept, slope = (values[self.spans.life] for values in clock.line(self._lives))
+        return intercept + slope * self.spans.start, intercept + slope * self.spans.stop
+
+    def shares_of_lives(self) -> Array:
+        """Return the length of each piece, as a share of its life."""
+        lengths = self.spans.stop - self.spans.start
+        return lengths / np.bincount(self.spans.life, lengths)[self.spans.life]
+
+    def middle_rows(self, pieces: Array | None = None) -> pd.DataFrame:
+        """Return a row of data for the middle of these pieces, or of all."""
+        spans = self.spans if pieces is None else self.spans.take(pieces)
+        return self._lives.rows_at_ages(spans.life, (spans.start + spans.stop) / 2)
+
+    def groups(self, covariates: Collection[str], clocks: Collection[Clock]) -> Groups:
+        """Group the pieces that have the same covariates, and lie between the same jumps."""
+        codes = np.zeros(len(self._lives), dtype=int)
+        for name in sorted(covariates):
+            levels, distinct = pd.factorize(self._lives.frame[name], use_na_sentinel=False)
+            codes, _ = pd.factorize(codes * len(distinct) + levels)
+        codes = codes[self.spans.life]
+        for clock in self.clocks:
+            if clock in clocks:
+                jumps = self._jumps[clock]
+                levels = np.searchsorted(jumps, np.mean(self.times(clock), axis=0))
+                codes, _ = pd.factorize(codes * (len(jumps) + 1) + levels)
+
+        members = np.empty(codes.max() + 1, dtype=int)
+        members[codes] = np.arange(len(codes))
+        return Groups(codes, members)
+
+    def _jumps_of(self, step: Factor, clock: Clock) -> Array:
+        """Return the times at which a step function changes, by trying it."""
+        starts, stops = self.times(clock)
+        grid = np.arange(np.floor(starts.min() * _JUMPS_PER_YEAR), stops.max() * _JUMPS_PER_YEAR)
+        times = (grid[:, None] + _TEST_FRACTIONS) / _JUMPS_PER_YEAR
+        rows = pd.DataFrame({clock.time: times.ravel()})
+        if clock.origin is not None:
+            rows[clock.origin] = 0.0
+
+        code = step.code if step.code.startswith("C(") else f"I({step.code})"
+        values = Design(f"0 + {code}", rows, self._lives.source.environment).matrix()
+        values = values.reshape(*times.shape, -1)
+        if np.ptp(values, axis=1).any():
+            raise ValueError(f"{step.code} jumps at an odd time.")
+        return grid[1:][np.diff(values[:, 0], axis=0).any(axis=1)] / _JUMPS_PER_YEAR
