@@ -326,8 +326,11 @@ class SmoothDesign:
             raise too_many_coefficients_error(
                 f"The formula has {self.size:,}", MAX_DENSE_COEFFICIENTS, remedy
             )
-        blocks = [block.toarray() for block in self.blocks(frame)]
-        return np.hstack([self.parametric.matrix(frame), *blocks])
+        ordinary = self.parametric.matrix(frame)
+        blocks = [sparse.csr_array(ordinary.shape), *self.blocks(frame)]
+        matrix = sparse.hstack(blocks, format="csr").toarray()  # the one dense copy
+        matrix[:, : ordinary.shape[1]] = ordinary
+        return matrix
 
     def blocks(
         self, frame: pd.DataFrame | None = None, terms: list[SmoothTerm] | None = None

@@ -17,13 +17,13 @@ _CONTRASTS_IN_BY = re.compile(r"\bby *= *C\([^+]*\b(Sum|Helmert|Poly|Diff)\b")
 
 # The corrections since version 1 that change a likelihood, for some models and data.
 _OF_LIKELIHOOD = (
+    Correction.SHARED_NODES,
     Correction.POOLED_STANDARD,
     Correction.BOOLEAN_FACTOR,
     Correction.CONTRASTS,
     Correction.KNOTS,
     Correction.QUADRATURE,
     Correction.NUMBER_TYPES,
-    Correction.SHARED_NODES,
 )
 
 

@@ -1,7 +1,7 @@
 """The integral of a hazard along lives, in closed form.
 
-It applies where eta is a straight line along each life. `perks_mean` has the formulas in eta, and
-this file carries their derivatives to the parameters.
+It applies where eta is a straight line along each life, or along each piece of it.
+`perks_mean` has the formulas in eta, and this file carries their derivatives to the parameters.
 """
 
 from dataclasses import dataclass, replace
@@ -15,8 +15,11 @@ from mortglm.engine.jets import Jet
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.records import narrow_matrices
 from mortglm.laws.records.gauss_quadrature import QuadratureIntegral
-from mortglm.laws.records.mean_hazards import MeanHazards
+from mortglm.laws.records.mean_hazards import Integral, MeanHazards, PoissonCounts
 from mortglm.laws.records.perks_mean import PerksMean, perks_mean_of
+from mortglm.laws.records.pieces import Pieces
+from mortglm.laws.records.sum_over_pieces import sum_over_pieces
+from mortglm.laws.records.terms import FormulaTerms
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.lives import BEFORE_EXIT, LivesSample
@@ -74,6 +77,30 @@ def closed_form_integral(
     return ClosedFormIntegral.of(entry_design, rise_of(slice(None)), exits, mean)
 
 
+def closed_form_by_pieces(
+    structure: LawStructure, lives: LivesSample, exits: LawPredictor, formula: FormulaTerms
+) -> Integral | None:
+    """Return the lives' integral if eta is a line between the jumps of its steps, or else None."""
+    mean = perks_mean_of(structure.law)
+    if mean is None or exits.row_hazard is not None or structure.step_ages() is not None:
+        return None
+    for term in formula.terms:
+        others = [factor for factor in term.running if not factor.is_step]
+        if others and (len(others) > 1 or term.smooth is not None or not others[0].is_line):
+            return None
+    steps = [factor for term in formula.terms for factor in term.running if factor.is_step]
+    try:
+        pieces = Pieces(structure, lives, steps)
+        # The line is taken through two points that are clear of the jumps.
+        early = structure.predictor_at_exact_ages(pieces.rows(fraction=0.25))
+        late = structure.predictor_at_exact_ages(pieces.rows(fraction=0.75))
+    except ValueError:
+        return None
+    rise = np.asfortranarray(2 * (late.design[:, 0] - early.design[:, 0]))
+    entry_design = np.asfortranarray(early.design[:, 0] - rise / 4)
+    return sum_over_pieces(ClosedFormIntegral.of(entry_design, rise, late, mean), pieces.spans)
+
+
 @dataclass(frozen=True, eq=False)
 class ClosedFormIntegral:
     """Mean hazards in closed form, for an eta that is linear and shapes that are constant.
@@ -109,9 +136,12 @@ class ClosedFormIntegral:
             rise_coordinates=narrow_matrices.take_rows(self.rise_coordinates, lives),
         )
 
-    def as_quadrature(self, lives: Array | slice = slice(None)) -> QuadratureIntegral:
+    def poisson_counts(self, deaths: Array, exposure: Array) -> PoissonCounts:
+        lives = np.flatnonzero(exposure)
+        return self.as_quadrature(lives).poisson_counts(deaths[lives], exposure[lives])
+
+    def as_quadrature(self, rows: Array) -> QuadratureIntegral:
         """Return nearly the same integral, of the lives at these positions, by Lobatto's rule."""
-        rows = np.arange(len(self.entry_design))[lives]
         n_nodes = len(_LOBATTO_WEIGHTS)
         rise = self.rise_coordinates[rows] @ self.rise_directions
         design = self.entry_design[rows, None] + rise[:, None] * _LOBATTO_FRACTIONS[:, None]
@@ -180,7 +210,14 @@ class _ClosedFormMeans(MeanHazards):
         return half + half.T
 
     def expected_information(self, expected: Array) -> Array:
-        return self._integral.as_quadrature().at(self._params).expected_information(expected)
+        if self._integral.mean.is_gompertz:  # the Hessian of h is then grad h grad h' / h
+            return self.hessian(expected / self.value)
+        matrix = np.zeros((self._n_params, self._n_params))
+        for batch in self._batches:
+            rows = np.arange(len(expected))[batch.rows]
+            means = self._integral.as_quadrature(rows).at(self._params)
+            matrix += means.expected_information(expected[rows])
+        return matrix
 
     def jacobian(self) -> Array:
         jacobian = np.zeros((len(self.value), self._n_params), order="F")

@@ -6,7 +6,7 @@ infinite, takes the tanh-sinh rule, and a piecewise-constant hazard needs only t
 `Refinement` makes the intervals shorter.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,8 @@ from mortglm._typing import Array
 from mortglm.laws import quadrature
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.quadrature import QuadratureRule
-from mortglm.laws.records.mean_hazards import MeanHazards
+from mortglm.laws.records.mean_hazards import MeanHazards, PoissonCounts
+from mortglm.laws.records.node_blocks import BlockRates, NodeBlocks
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.design import row_hashes
@@ -31,6 +32,7 @@ _AGES_NEAR_BIRTH = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1, 2.5])
 _EVERY_FIFTH_AGE = np.arange(5, 151, 5.0)
 _ACCIDENT_HUMP_AGES = np.arange(5, 50, 2.5)
 
+_MOST_DENSE_ENTRIES = 2_000_000  # of the design of smooths at the nodes
 _LARGEST_AGE = 200  # a column with a larger median holds calendar years
 
 
@@ -45,17 +47,17 @@ class Refinement(NamedTuple):
 class QuadratureIntegral:
     """Mean hazards as ``weights @ (the hazard at the nodes)``. Lives may share nodes."""
 
-    nodes: LawPredictor  # of the hazard at each node
+    nodes: LawPredictor | NodeBlocks  # of the hazard at each node
     weights: sparse.csr_array  # lives by nodes
     last_nodes: Array  # each life's node that is nearest to its exit
-    refinement: Refinement | None = None
 
     def at(self, params: Array) -> "QuadratureMeans":
         return QuadratureMeans(self, params)
 
-    def as_quadrature(self, lives: Array | slice = slice(None)) -> "QuadratureIntegral":
-        """Return the integral of the lives at these positions."""
-        return replace(self, weights=self.weights[lives], last_nodes=self.last_nodes[lives])
+    def poisson_counts(self, deaths: Array, exposure: Array) -> PoissonCounts:
+        node_exposure = self.weights.T @ exposure
+        node_deaths = np.bincount(self.last_nodes, deaths, len(node_exposure))
+        return PoissonCounts(self.nodes, node_deaths, node_exposure)
 
 
 class QuadratureMeans(MeanHazards):
@@ -76,6 +78,9 @@ class QuadratureMeans(MeanHazards):
         return self._node_rates.information(weighted_hazards, -weighted_hazards).dense()
 
     def jacobian(self) -> Array:
+        if isinstance(self._node_rates, BlockRates):
+            weights = self._quadrature_weights @ sparse.diags_array(self._node_hazards)
+            return self._node_rates.summed_jacobian(weights)
         node_jacobian = self._node_hazards[:, None] * self._node_rates.jacobian()
         return self._quadrature_weights @ node_jacobian
 
@@ -89,7 +94,7 @@ class QuadratureMeans(MeanHazards):
 
 
 class _PlacedNodes(NamedTuple):
-    """The nodes of one quadrature rule in some intervals."""
+    """The quadrature nodes in some intervals."""
 
     lives: Array  # for each node, a life whose covariates apply there
     ages: Array
@@ -117,13 +122,26 @@ class GaussQuadrature:
 
         `finer` cuts every interval in three, which shows how accurate the integral is.
         """
-        rows, weights = self.nodes(spans, finer=finer)
-        nodes = self._structure.predictor_at_exact_ages(rows)
-        last_nodes = _oldest_nodes(weights, rows["age"].to_numpy())
-        return QuadratureIntegral(nodes, weights, last_nodes, self._refinement)
+        lives, ages, weights = self._all_nodes(spans, finer=finer)
+        last_nodes = _oldest_nodes(weights, ages)
+
+        def rows_of(nodes: Array | slice) -> pd.DataFrame:
+            return self._lives.rows_at_ages(lives[nodes], ages[nodes])
+
+        n_entries = len(ages) * len(self._structure.coefficient_names)
+        if n_entries <= _MOST_DENSE_ENTRIES or not self._structure.parts[0].smooths:
+            nodes = self._structure.predictor_at_exact_ages(rows_of(slice(None)))
+            return QuadratureIntegral(nodes, weights, last_nodes)
+        blocks, order = NodeBlocks.of(self._structure, rows_of, len(ages))
+        last_nodes = np.argsort(order)[last_nodes]
+        return QuadratureIntegral(blocks, weights[:, order], last_nodes)
 
     def nodes(self, spans: Spans, *, finer: bool = False) -> tuple[pd.DataFrame, sparse.csr_array]:
         """Return a row of data for each node of `integral`, and the weights: spans by nodes."""
+        lives, ages, weights = self._all_nodes(spans, finer=finer)
+        return self._lives.rows_at_ages(lives, ages), weights
+
+    def _all_nodes(self, spans: Spans, *, finer: bool) -> _PlacedNodes:
         intervals = self._cut(spans)
         if finer:
             intervals = intervals.split_evenly(3)
@@ -139,7 +157,7 @@ class GaussQuadrature:
         node_ages = np.concatenate([from_birth.ages, later.ages])
         weights = sparse.hstack([from_birth.weights, later.weights], format="csr")
         weights.sort_indices()
-        return self._lives.rows_at_ages(node_lives, node_ages), weights
+        return _PlacedNodes(node_lives, node_ages, weights)
 
     def count_nodes(self, spans: Spans) -> int:
         """Return about how many nodes the spans have, if they share none."""

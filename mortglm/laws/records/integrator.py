@@ -1,11 +1,14 @@
 """The integral of a law's hazard along each individual life, from its entry to its exit.
 
 The code holds it as the life's mean hazard: the integral divided by the duration. It is taken in
-one of two ways, and `LivesIntegrator.predictor` chooses between them:
+the first of these ways that applies, which `LivesIntegrator.predictor` finds:
 
 - In closed form (`closed_form`), if the law is a case of Perks' law, eta is a straight line along
   each life, and the shapes are constant along it.
-- Otherwise by Gauss quadrature between cut points (`gauss_quadrature`), which `refinement` brings
+- On nodes that many lives share (`shared_nodes`), if their hazards follow the same curves of one
+  clock: the age, the year or a duration.
+- In closed form again, piece by piece, if eta is a straight line but for its jumps (`pieces`).
+- By Gauss quadrature between each life's cut points (`gauss_quadrature`), which `refinement` brings
   closer together for a term such as a season.
 """
 
@@ -21,12 +24,17 @@ from mortglm.fitting.age_slope import ages_of
 from mortglm.fitting.fit import Fit
 from mortglm.laws import quadrature
 from mortglm.laws.predictor import LawPredictor
-from mortglm.laws.records.closed_form import ClosedFormIntegral, closed_form_integral
-from mortglm.laws.records.gauss_quadrature import GaussQuadrature
+from mortglm.laws.records.closed_form import (
+    ClosedFormIntegral,
+    closed_form_by_pieces,
+    closed_form_integral,
+)
+from mortglm.laws.records.gauss_quadrature import GaussQuadrature, QuadratureIntegral, Refinement
+from mortglm.laws.records.mean_hazards import Integral
 from mortglm.laws.records.predictor import LivesPredictor
 from mortglm.laws.records.refinement import choose_refinement, max_nodes
-from mortglm.laws.records.shared_integral import SharedIntegral
 from mortglm.laws.records.shared_nodes import shared_integral
+from mortglm.laws.records.terms import formula_terms
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.slope_warnings import EtaByAge, slope_warnings, step_warnings
 from mortglm.laws.structure import HazardIntegrator, LawStructure
@@ -34,6 +42,7 @@ from mortglm.samples.corrections import Correction
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 
+_MANY_LIVES = 1000  # fewer are fitted as quickly with nodes of their own
 # The most lives on which the slope in age is judged, and on which a finer rule is tried.
 _LIVES_FOR_SLOPE = 10_000
 _LIVES_FOR_ACCURACY = 2000
@@ -65,15 +74,11 @@ class LivesIntegrator(HazardIntegrator):
         refinement = None
         if lives.source.applies(Correction.QUADRATURE):
             refinement = choose_refinement(structure, lives, terms)
-        can_share = all(map(lives.source.applies, [Correction.QUADRATURE, Correction.SHARED_NODES]))
-        if can_share and not terms.hazard_is_piecewise_constant:
-            shared = shared_integral(structure, lives, exits, refinement)
-            if shared is not None:
-                return LivesPredictor(exits, shared, lives.deaths.death_rows)
-
-        whole_lives = lives.spans(np.arange(n_lives))
-        by_quadrature = GaussQuadrature(structure, lives, terms, refinement).integral(whole_lives)
-        return LivesPredictor(exits, by_quadrature, lives.deaths.death_rows)
+        integral = _integral_of_many_lives(structure, lives, terms, exits, refinement)
+        if integral is None:
+            whole_lives = lives.spans(np.arange(n_lives))
+            integral = GaussQuadrature(structure, lives, terms, refinement).integral(whole_lives)
+        return LivesPredictor(exits, integral, lives.deaths.death_rows, refinement)
 
     def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
         # The rate of a new age group is the hazard's mean over it. A standard has its own groups.
@@ -104,6 +109,25 @@ class LivesIntegrator(HazardIntegrator):
         return warnings + quadrature.accuracy_warnings(inaccurate_rows, remedy)
 
 
+def _integral_of_many_lives(
+    structure: LawStructure,
+    lives: LivesSample,
+    terms: TimeVaryingTerms,
+    exits: LawPredictor,
+    refinement: Refinement | None,
+) -> Integral | None:
+    """Return an integral that needs no nodes for each life, or None if there is none."""
+    if len(lives) < _MANY_LIVES or terms.hazard_is_piecewise_constant:
+        return None
+    if not lives.source.applies(Correction.SHARED_NODES):
+        return None
+    formula = formula_terms(structure, lives)
+    if formula is None:
+        return None
+    shared = shared_integral(structure, lives, exits, formula, refinement)
+    return shared or closed_form_by_pieces(structure, lives, exits, formula)
+
+
 @np.errstate(all="ignore")
 def _eta_at_exits(fit: Fit[LawStructure]) -> EtaByAge:
     """Return eta at the exits of the lives; of very many lives, at an evenly spaced selection."""
@@ -117,7 +141,8 @@ def _eta_at_exits(fit: Fit[LawStructure]) -> EtaByAge:
 def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
     """Mark the lives whose integral a finer rule moves, if that rule can be evaluated."""
     is_inaccurate = np.zeros(len(lives), dtype=bool)
-    integral = fit.structure.predictor.integral
+    predictor = fit.structure.predictor
+    integral = predictor.integral
     if isinstance(integral, ClosedFormIntegral):
         return is_inaccurate
     terms = TimeVaryingTerms(fit.structure, lives)
@@ -125,17 +150,18 @@ def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
         return is_inaccurate
 
     params, _ = fit.likelihood.split(fit.working_params)
-    if isinstance(integral, SharedIntegral):
-        with np.errstate(all="ignore"):
-            return integral.at(params).relative_errors() > quadrature.TOLERABLE_ERROR
+    with np.errstate(all="ignore"):
+        means = integral.at(params)
+    if not isinstance(integral, QuadratureIntegral):
+        return means.errors() > quadrature.TOLERABLE_ERROR * means.value
 
     stride = len(lives) // _LIVES_FOR_ACCURACY + 1
-    if integral.refinement is not None:  # the check, at thrice the nodes, gets 30 % of the limit
+    if predictor.refinement is not None:  # the check, at thrice the nodes, gets 30 % of the limit
         stride = max(stride, math.ceil(10 * integral.weights.nnz / max_nodes(fit.structure)))
     rows = np.arange(0, len(lives), stride)
-    rule = GaussQuadrature(fit.structure, lives, terms, integral.refinement)
+    rule = GaussQuadrature(fit.structure, lives, terms, predictor.refinement)
     with suppress(ValueError), np.errstate(all="ignore"):
         finer = rule.integral(lives.spans(rows), finer=True)
-        ratios = integral.as_quadrature(rows).at(params).value / finer.at(params).value
+        ratios = means.value[rows] / finer.at(params).value
         is_inaccurate[rows] = np.abs(np.log(ratios)) > quadrature.TOLERABLE_ERROR
     return is_inaccurate

@@ -14,6 +14,8 @@ _MOST_COLUMNS = 5  # with more, one matrix product is quicker than one product f
 
 def take_rows(design: Array, rows: Array) -> Array:
     """Return ``design[rows]``, in Fortran order."""
+    if design.flags.c_contiguous:  # `take` would first copy all of it
+        return np.asfortranarray(design[rows])
     return design.T.take(rows, axis=1).T
 
 

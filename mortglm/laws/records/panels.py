@@ -6,7 +6,7 @@ the panel is a weighted sum over those same nodes, so lives share them wherever 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -62,6 +62,14 @@ def within(times: Array, edges: Array) -> Array:
     return times.clip(edges.min() + BEFORE_EXIT, edges.max() - 2 * BEFORE_EXIT)
 
 
+class Placement(NamedTuple):
+    """Where the panels of `PanelWeights` lie."""
+
+    groups: Array  # of each panel
+    starts: Array  # of each panel, by the clock
+    last_panels: Array  # the panel in which each span ends
+
+
 @dataclass(frozen=True, eq=False)
 class PanelWeights:
     """The weights of the nodes in integrals over spans: a matrix, spans by nodes, in a short form.
@@ -75,19 +83,16 @@ class PanelWeights:
         A row for each span. Its columns are the nodes, and then the start of each panel.
     widths : array
         Of each panel. The panels of each group of spans follow those of the group before.
-    last_panels : array of int
-        The panel in which each span ends.
     """
 
     matrix: sparse.csr_array
     widths: Array
-    last_panels: Array
 
     @classmethod
     def of_means(
         cls, starts: Array, stops: Array, groups: Array, edges: Array
-    ) -> tuple[Self, Array, Array]:
-        """Return the weights of each span's mean, and each panel's group and place in `edges`.
+    ) -> tuple[Self, Placement]:
+        """Return the weights of each span's mean, on the panels between `edges`.
 
         Each group has its own copy of the panels that its spans pass through.
         """
@@ -123,13 +128,11 @@ class PanelWeights:
         entries = (values.T.ravel(), columns.T.ravel(), row_starts)
         matrix = sparse.csr_array(entries, shape=(len(starts), n_nodes + len(places)))
         matrix.eliminate_zeros()
-        return cls(matrix, np.diff(edges)[places], last), panel_groups, places
+        return cls(matrix, np.diff(edges)[places]), Placement(panel_groups, edges[places], last)
 
-    def scaled(self, factors: Array) -> Self:
-        """Multiply each span's weights by a factor."""
-        matrix = self.matrix.copy()
-        matrix.data *= factors.repeat(np.diff(matrix.indptr))
-        return replace(self, matrix=matrix)
+    def summed(self, weights: sparse.csr_array) -> Self:
+        """Return ``weights @ W``, the weights of the nodes in sums over spans."""
+        return replace(self, matrix=weights @ self.matrix)
 
     def times(self, values: Array) -> Array:
         """Return ``W @ values``, for a vector or a matrix with a row for each node."""

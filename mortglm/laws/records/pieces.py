@@ -34,8 +34,6 @@ class Pieces:
         The pieces, life after life.
     clocks : list of Clock
         The clocks at whose jumps the lives are cut.
-    n_pieces : array of int, or None
-        The number of pieces of each life; None if no life is cut.
     """
 
     def __init__(
@@ -58,7 +56,6 @@ class Pieces:
         self.clocks = [clock for clock, jumps in self._jumps.items() if len(jumps) > 0]
         for clock in self.clocks:
             self.spans = self.spans.cut(self._jumps[clock], *clock.line(lives))
-        self.n_pieces = np.bincount(self.spans.life) if self.clocks else None
 
     def times(self, clock: Clock) -> tuple[Array, Array]:
         """Return the time by a clock at the start of each piece, and at its end."""
@@ -67,15 +64,11 @@ class Pieces:
         intercept, slope = (values[self.spans.life] for values in clock.line(self._lives))
         return intercept + slope * self.spans.start, intercept + slope * self.spans.stop
 
-    def shares_of_lives(self) -> Array:
-        """Return the length of each piece, as a share of its life."""
-        lengths = self.spans.stop - self.spans.start
-        return lengths / np.bincount(self.spans.life, lengths)[self.spans.life]
-
-    def middle_rows(self, pieces: Array | None = None) -> pd.DataFrame:
-        """Return a row of data for the middle of these pieces, or of all."""
+    def rows(self, pieces: Array | None = None, fraction: float = 0.5) -> pd.DataFrame:
+        """Return a row of data for these pieces, or for all, at a fraction of their lengths."""
         spans = self.spans if pieces is None else self.spans.take(pieces)
-        return self._lives.rows_at_ages(spans.life, (spans.start + spans.stop) / 2)
+        ages = spans.start + fraction * (spans.stop - spans.start)
+        return self._lives.rows_at_ages(spans.life, ages)
 
     def groups(self, covariates: Collection[str], clocks: Collection[Clock]) -> Groups:
         """Group the pieces that have the same covariates, and lie between the same jumps."""

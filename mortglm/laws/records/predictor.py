@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -17,16 +18,16 @@ from mortglm.engine.survival_likelihood import LifeRates, Lives
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.records import narrow_matrices
 from mortglm.laws.records.closed_form import ClosedFormIntegral
-from mortglm.laws.records.gauss_quadrature import QuadratureIntegral, Refinement
+from mortglm.laws.records.gauss_quadrature import Refinement
+from mortglm.laws.records.mean_hazards import Integral, PoissonCounts
+from mortglm.laws.records.node_blocks import NodeBlocks
 from mortglm.laws.records.perks_mean import is_proportional
-from mortglm.laws.records.shared_integral import SharedIntegral
-
-Integral = ClosedFormIntegral | SharedIntegral | QuadratureIntegral
 
 # A fit to very many lives starts from a pilot fit to some of them.
 _PILOT_LIVES_PER_PARAMETER = 300  # deaths, and as many survivors
 _LEAST_PILOT_RATIO = 5  # of all the lives to the pilot's size; below it, a pilot saves no time
 _PILOT_MAXITER = 30
+_LEAST_EXPOSURE = 1e-14  # of a node, relative to the largest; less may be rounding error
 
 
 class LivesPredictor(Predictor):
@@ -36,10 +37,12 @@ class LivesPredictor(Predictor):
     ----------
     exits : LawPredictor
         The predictor of the hazard at each life's exit.
-    integral : ClosedFormIntegral, SharedIntegral or QuadratureIntegral
+    integral : Integral
         Gives each life's mean hazard.
     died : array of int
         The positions of the lives that end in death.
+    refinement : Refinement, optional
+        The finer rule that Gauss quadrature needs for these lives, if it needs one.
 
     Attributes
     ----------
@@ -47,7 +50,14 @@ class LivesPredictor(Predictor):
         Takes the parameters to the hazard at each death.
     """
 
-    def __init__(self, exits: LawPredictor, integral: Integral, died: Array) -> None:
+    def __init__(
+        self,
+        exits: LawPredictor,
+        integral: Integral,
+        died: Array,
+        refinement: Refinement | None = None,
+    ) -> None:
+        self.refinement = refinement
         self.exits = exits
         self.integral = integral
         self.names = exits.names
@@ -65,11 +75,6 @@ class LivesPredictor(Predictor):
         else:
             self.rates_at_deaths = _in_fortran_order(exits.select(died)).at
 
-    @property
-    def refinement(self) -> Refinement | None:
-        """The finer rule that the integral needs, if it needs one."""
-        return None if isinstance(self.integral, ClosedFormIntegral) else self.integral.refinement
-
     def at(self, params: Array) -> LifeRates:
         return _MeanHazardRates(self, params)
 
@@ -86,15 +91,27 @@ class LivesPredictor(Predictor):
         return self.exits.parameter_slices()
 
     def starts(self, family: Family) -> list[Array]:
+        """Return starting points, with each smooth term in the null space of its penalty."""
+        starts = self._unpenalised_starts(family)
+        if self.exits.null_space is None:
+            return starts
+        basis = self.exits.null_space.basis
+        n_free = basis.shape[1]
+        return [np.append(basis @ start[:n_free], start[n_free:]) for start in starts]
+
+    def _unpenalised_starts(self, family: Family) -> list[Array]:
         """Start as for Poisson deaths at the quadrature nodes, or from a pilot fit."""
         if not isinstance(family, Lives):  # the response is mean hazards that are to be matched
             log_rate, _ = family.crude_log_rates()
             nodes, counts = self._poisson_approximation(np.exp(log_rate), family.exposure)
             return [np.append(start, family.start_extra(start)) for start in nodes.starts(counts)]
 
-        pilot_size = _PILOT_LIVES_PER_PARAMETER * len(self.names) * (2 + len(self.shapes))
-        is_large = len(family.weights) > _LEAST_PILOT_RATIO * pilot_size
-        if is_large and self.row_hazard is None and not isinstance(self.integral, SharedIntegral):
+        n_params = len(self.names)
+        if self.exits.null_space is not None:
+            n_coefficients, n_free = self.exits.null_space.basis.shape
+            n_params -= n_coefficients - n_free
+        pilot_size = _PILOT_LIVES_PER_PARAMETER * n_params * (2 + len(self.shapes))
+        if self.row_hazard is None and len(family.weights) > _LEAST_PILOT_RATIO * pilot_size:
             pilot = self._pilot_fit(family, pilot_size)
             if pilot.converged:
                 return [pilot.params]
@@ -110,7 +127,8 @@ class LivesPredictor(Predictor):
         deaths = subsample.weights * subsample.response
         exposure = subsample.weights * subsample.exposure
 
-        if isinstance(self.integral, ClosedFormIntegral) and not self.shapes:
+        has_only_eta = not self.shapes and self.exits.null_space is None
+        if isinstance(self.integral, ClosedFormIntegral) and has_only_eta:
             integral = self.integral.select(rows)
             nodes = integral.exits
             counts = _unweighted_poisson(deaths, exposure)
@@ -118,7 +136,10 @@ class LivesPredictor(Predictor):
                 LivesPredictor(nodes, integral, subsample.death_rows), subsample
             )
         else:
-            nodes, counts = self._poisson_approximation(deaths, exposure, rows)
+            n_lives = len(family.weights)
+            nodes, counts = self._poisson_approximation(
+                np.bincount(rows, deaths, n_lives), np.bincount(rows, exposure, n_lives)
+            )
             likelihood = Likelihood(nodes, counts)
 
         if not self.shapes:
@@ -127,26 +148,27 @@ class LivesPredictor(Predictor):
         return solve(likelihood, nodes.starts(counts), maxiter=_PILOT_MAXITER)
 
     def _poisson_approximation(
-        self, deaths: Array, exposure: Array, lives: Array | slice = slice(None)
+        self, deaths: Array, exposure: Array
     ) -> tuple[LawPredictor, Poisson]:
-        """Return the predictor of the quadrature nodes, and Poisson counts at those nodes.
-
-        A life's exposure is shared among its nodes by their weights, and its death goes to the
-        last node. `deaths` and `exposure` are those of the `lives` chosen.
-        """
-        if not isinstance(self.integral, SharedIntegral):
-            integral = self.integral.as_quadrature(lives)
-            nodes = integral.nodes
-            node_exposure = integral.weights.T @ exposure
-            node_deaths = np.bincount(integral.last_nodes, deaths, minlength=len(node_exposure))
-        elif self.integral.multipliers is None:
-            nodes, node_deaths, node_exposure = self.integral.counts_by_panel(deaths, exposure)
-        else:  # no node has all the terms; but this likelihood is concave, so one level will do
+        """Return the predictor of the nodes, within any null space, and Poisson counts at them."""
+        counts = self.integral.poisson_counts(deaths, exposure)
+        if counts is None:  # the hazard is then exp(eta), for which any level is a safe start
             shares = exposure * np.exp(self.exits.offset)
-            return self.exits, _unweighted_poisson(shares * deaths.sum() / shares.sum(), exposure)
-        exposed = np.flatnonzero(node_exposure > 0)
-        nodes = _in_fortran_order(nodes.select(exposed))
-        return nodes, _unweighted_poisson(node_deaths[exposed], node_exposure[exposed])
+            counts = PoissonCounts(self.exits, shares * deaths.sum() / shares.sum(), exposure)
+        is_exposed = counts.exposure > _LEAST_EXPOSURE * counts.exposure.max()
+        nodes = _in_fortran_order(self._within_null_space(counts.nodes, is_exposed))
+        return nodes, _unweighted_poisson(counts.deaths[is_exposed], counts.exposure[is_exposed])
+
+    def _within_null_space(self, nodes: LawPredictor | NodeBlocks, rows: Array) -> LawPredictor:
+        """Return the predictor of the nodes in a mask, in the directions that have no penalty."""
+        if self.exits.null_space is None:
+            return cast(LawPredictor, nodes).select(rows)
+        basis = self.exits.null_space.basis
+        if isinstance(nodes, NodeBlocks):
+            reduced = nodes.joined(rows, basis)
+        else:
+            reduced = replace(nodes, design=(nodes.design[:, 0] @ basis)[:, None]).select(rows)
+        return replace(reduced, coefficient_names=self.names[: basis.shape[1]], null_space=None)
 
 
 class _MeanHazardRates(LifeRates):

@@ -26,15 +26,16 @@ from mortglm.laws.quadrature import Nodes
 from mortglm.laws.records import panels
 from mortglm.laws.records.clocks import AGE, Clock
 from mortglm.laws.records.gauss_quadrature import Refinement
+from mortglm.laws.records.mean_hazards import Integral
 from mortglm.laws.records.panels import RULE, PanelWeights
 from mortglm.laws.records.perks_mean import is_proportional
 from mortglm.laws.records.pieces import Groups, Pieces
 from mortglm.laws.records.shared_integral import Multipliers, SharedIntegral
+from mortglm.laws.records.sum_over_pieces import sum_over_pieces
 from mortglm.laws.records.terms import FormulaTerms, Term, columns_of, covariates_of
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.lives import LivesSample
 
-_FEWEST_LIVES = 1000  # fewer are fitted as quickly with nodes of their own
 _MAX_NODES_PER_LIFE = 4  # a life's own nodes would be a dozen or more
 _MAX_ENTRIES = 10_000_000  # of the nodes' design
 _PIECES_PER_NODE = 10  # with fewer, multipliers are quicker than further groups
@@ -44,21 +45,17 @@ _TRIAL_STRENGTH = 2.0  # the range of an ordinary column's effect on a trial log
 
 
 def shared_integral(
-    structure: LawStructure, lives: LivesSample, exits: LawPredictor, refinement: Refinement | None
-) -> SharedIntegral | None:
+    structure: LawStructure,
+    lives: LivesSample,
+    exits: LawPredictor,
+    formula: FormulaTerms,
+    refinement: Refinement | None,
+) -> Integral | None:
     """Return the lives' integral on shared nodes, or None if too few lives have one hazard."""
-    times = set(lives.time_varying_columns)
-    if len(lives) < _FEWEST_LIVES or len(structure.parts) > 1:
-        return None
-    if any(times & set(shape.variables) for shape in structure.shapes.values()):
-        return None
     if structure.hazard_takes_age:
         if lives.numbers("age").min() < 1:  # the hazard may have a pole at birth
             return None
     elif exits.row_hazard is not None:
-        return None
-    formula = FormulaTerms(structure, lives)
-    if not formula.is_row_wise or times & covariates_of(formula.terms):
         return None
 
     for clock in [AGE] if structure.hazard_takes_age else _clocks_to_try(formula.terms):
@@ -106,7 +103,7 @@ class _Builder:
         if covariates_of(self._curves) & {other.origin for other in self._curve_clocks}:
             raise _NotSharedError
 
-    def integral(self, refinement: Refinement | None) -> SharedIntegral:
+    def integral(self, refinement: Refinement | None) -> Integral:
         can_multiply = is_proportional(self._exits)
         if self._lines and not can_multiply:
             raise _NotSharedError
@@ -128,12 +125,10 @@ class _Builder:
         if len(edges) > self._max_panels(groups):
             raise _NotSharedError
 
-        weights, panel_groups, places = PanelWeights.of_means(starts, stops, groups.codes, edges)
-        if pieces.n_pieces is not None:
-            weights = weights.scaled(pieces.shares_of_lives())
-        node_times = edges[places, None] + weights.widths[:, None] * RULE.fractions
+        weights, placement = PanelWeights.of_means(starts, stops, groups.codes, edges)
+        node_times = placement.starts[:, None] + weights.widths[:, None] * RULE.fractions
         node_times = panels.within(node_times.ravel(), edges)
-        node_groups = panel_groups.repeat(RULE.n_nodes)
+        node_groups = placement.groups.repeat(RULE.n_nodes)
         nodes = self._nodes(pieces, groups.members[node_groups], node_times)
 
         multipliers = None
@@ -141,11 +136,12 @@ class _Builder:
             multipliers, common = self._multipliers(pieces, groups, node_groups, node_times)
             nodes = replace(nodes, design=nodes.design + common[:, None])
         else:
-            rows = pieces.middle_rows(groups.members)
+            rows = pieces.rows(groups.members)
             constants = self._working_design(self._constants, rows)[node_groups]
             offset = self._structure.offset(rows)[node_groups]
             nodes = replace(nodes, design=nodes.design + constants[:, None], offset=offset)
-        return SharedIntegral(nodes, weights, pieces.n_pieces, multipliers, refinement)
+        integral = SharedIntegral(nodes, weights, placement.last_panels, multipliers)
+        return sum_over_pieces(integral, pieces.spans)
 
     def _sort(self, term: Term) -> None:
         """Put a term among the curves, the constants or the lines."""
@@ -213,7 +209,7 @@ class _Builder:
 
     def _rows_at(self, pieces: Pieces, members: Array, times: Array) -> pd.DataFrame:
         """Return these pieces with the main clock at `times`, and other clocks at their middles."""
-        rows = pieces.middle_rows(members)
+        rows = pieces.rows(members)
         time, origin = self._clock
         if origin is not None:
             return rows.assign(**{origin: rows[time].to_numpy() - times})
@@ -241,13 +237,13 @@ class _Builder:
         self, pieces: Pieces, groups: Groups, node_groups: Array, node_times: Array
     ) -> tuple[Multipliers, Array]:
         """Return each piece's multiplier, and what the lines add to the design of the nodes."""
-        rows = pieces.middle_rows()
+        rows = pieces.rows()
         design = self._formula.matrix(self._constants, rows)
         columns = columns_of(self._constants)
         loading = self._exits.basis[columns]
 
         # A line rises by `slopes` in a year. Leap days are ignored in that rise.
-        now = pieces.middle_rows(groups.members)
+        now = pieces.rows(groups.members)
         later = now.assign(**{name: now[name] + 1 for name in self._lives.time_varying_columns})
         rises = self._formula.dense_matrix(self._lines, later)
         rises = rises - self._formula.dense_matrix(self._lines, now)

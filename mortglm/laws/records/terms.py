@@ -44,6 +44,17 @@ def columns_of(terms: Sequence[Term]) -> list[int]:
     return [column for term in terms for column in term.columns]
 
 
+def formula_terms(structure: LawStructure, lives: LivesSample) -> "FormulaTerms | None":
+    """Return the formula's terms, if their clocks show all that changes in a law's arguments."""
+    times = set(lives.time_varying_columns)
+    if len(structure.parts) > 1 or not structure.designs[0].is_row_wise:
+        return None
+    if any(times & set(shape.variables) for shape in structure.shapes.values()):
+        return None
+    formula = FormulaTerms(structure, lives)
+    return None if times & covariates_of(formula.terms) else formula
+
+
 class FormulaTerms:
     """The `terms` of a structure's first part, the ordinary ones first."""
 
@@ -52,7 +63,6 @@ class FormulaTerms:
         design = self._part.designs[0]
         self._design = design
         self._parametric = design.parametric if isinstance(design, SmoothDesign) else design
-        self.is_row_wise = design.is_row_wise
 
         self.terms = []
         for term in self._parametric.info.terms:
