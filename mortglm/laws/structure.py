@@ -378,9 +378,7 @@ class LawStructure(Structure):
             self._basis = _whiten_from_some_rows(design, self.coefficient_names)
             return
         self._basis = working_basis(design, self.coefficient_names, smooths)
-        self._null_space = PenaltyNullSpace.of(
-            design @ self._basis, smooths, has_level=self.has_level
-        )
+        self._null_space = PenaltyNullSpace.of(design, smooths, has_level=self.has_level)
         self.penalty = Penalty.of(smooths)
         self.n_constraints = len(self._null_space.constraints)
 

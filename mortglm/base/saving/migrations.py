@@ -51,7 +51,7 @@ def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Cor
 
 def warn_of_missing_corrections(missing: Collection[Correction], name: str) -> None:
     """Say that a new fit would differ from the one in the file `name`, if it would."""
-    missing = set(missing) - {Correction.SHARED_NODES}  # it moves only a fit's last digits
+    missing = set(missing) - {Correction.SHARED_NODES}  # the fit checked its own accuracy
     if not missing:
         return
     faults = [correction.value for correction in Correction if correction in missing]

@@ -12,7 +12,8 @@ from mortglm.samples.lives import LivesSample
 
 _ROUNDING_FUNCTIONS = {"floor", "ceil", "round", "rint", "trunc", "digitize", "cut"}
 # Patsy's transforms, whose values depend on the rows on which a design was built.
-_STATEFUL_FUNCTIONS = {"center", "standardize", "scale", "bs", "cr", "cc", "te"}
+_SCALING_FUNCTIONS = {"center", "standardize", "scale"}
+_STATEFUL_FUNCTIONS = _SCALING_FUNCTIONS | {"bs", "cr", "cc", "te"}
 
 _LinearForm = dict[str, float]  # the coefficient of each column; the key "" has the constant
 
@@ -65,7 +66,7 @@ def read_factor(code: str, lives: LivesSample) -> Factor:
     """Find the clocks of a factor, and how it depends on them."""
     finder = _ClockFinder(lives)
     tree = ast.parse(code, mode="eval").body
-    is_line = finder.clock_of(tree) is not None and not isinstance(tree, ast.Compare)
+    is_line = _is_line(tree, finder)
     is_step = _is_step(tree, lives.time_varying_columns)
 
     rest = ast.unparse(finder.visit(tree))
@@ -90,7 +91,7 @@ class _ClockFinder(ast.NodeTransformer):
         return ast.Constant(0)
 
     def clock_of(self, node: ast.AST) -> Clock | None:
-        """Return the clock of which `node` is a straight line, or which it compares with a number."""
+        """Return the clock in which `node` is a line, or which it compares with a number."""
         match node:
             case ast.Compare(left, _, [right]):  # as in age < entry + 2
                 node = ast.BinOp(left, ast.Sub(), right)
@@ -136,6 +137,13 @@ def _combine(
         case ast.Div() if set(right) == {""} and right[""] != 0:
             return {name: value / right[""] for name, value in left.items()}
     return None
+
+
+def _is_line(tree: ast.AST, finder: _ClockFinder) -> bool:
+    match tree:
+        case ast.Call(ast.Name(name), [argument]) if name in _SCALING_FUNCTIONS:
+            return _is_line(argument, finder)
+    return not isinstance(tree, ast.Compare) and finder.clock_of(tree) is not None
 
 
 def _is_step(tree: ast.AST, times: Collection[str]) -> bool:

@@ -55,7 +55,7 @@ def closed_form_integral(
         return None
 
     def rise_of(rows: slice) -> Array:
-        # The design at an exit is taken just before it, so its rise is scaled to the whole duration.
+        # The design at an exit is taken just before it, so its rise is scaled to the whole life.
         durations = lives.numbers("width")[rows]
         rise = np.array(exits.design[rows, 0], order="F")
         rise -= entry_design[rows]

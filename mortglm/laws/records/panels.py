@@ -16,7 +16,7 @@ from mortglm.laws import quadrature
 from mortglm.samples.lives import BEFORE_EXIT
 
 RULE = quadrature.gauss_legendre(6)
-# Rows: the powers of the position in a panel, from -1 to 1. Columns: each node's Lagrange polynomial.
+# Rows: the powers of the position in a panel, from -1 to 1. Columns: the Lagrange polynomials.
 _LAGRANGE = np.linalg.inv(np.vander(2 * RULE.fractions - 1, increasing=True))
 _LAGRANGE_INTEGRALS = _LAGRANGE / (2 * np.arange(1, RULE.n_nodes + 1))[:, None]  # powers from 1
 # Takes the values at the nodes to their last Legendre coefficient, which measures the error.
@@ -147,11 +147,12 @@ class PanelWeights:
         sums = self.matrix.T @ values
         sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
         n_panels = len(self.widths)
-        at_starts = sums[-n_panels:].reshape(n_panels, 1, -1)
+        at_starts = sums[-n_panels:]
         in_later_panels = np.zeros_like(at_starts)
         in_later_panels[:-1] = at_starts[:0:-1].cumsum(axis=0)[::-1]
-        whole_panels = (self.widths[:, None] * RULE.weights)[..., None] * in_later_panels
-        return sums[:-n_panels] + whole_panels.reshape(-1, *values.shape[1:])
+        node_weights = np.outer(self.widths, RULE.weights).ravel()
+        whole_panels = node_weights * in_later_panels.repeat(RULE.n_nodes, axis=0).T
+        return sums[:-n_panels] + whole_panels.T
 
     def errors(self, values: Array) -> Array:
         """Return about how far ``W @ values`` is off, for the `values` of a smooth function."""

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
@@ -70,7 +71,11 @@ class LivesPredictor(Predictor):
 
         self.rates_at_deaths: Callable[[Array], Rates]
         if is_proportional(exits):
-            design_at_deaths = narrow_matrices.take_rows(exits.design[:, 0], died)
+            design_at_deaths: Array | sparse.csr_array
+            if exits.null_space is None:
+                design_at_deaths = narrow_matrices.take_rows(exits.design[:, 0], died)
+            else:  # most columns of a smooth are zero
+                design_at_deaths = sparse.csr_array(exits.design[died, 0])
             self.rates_at_deaths = partial(_GompertzRates, design_at_deaths, exits.offset[died])
         else:
             self.rates_at_deaths = _in_fortran_order(exits.select(died)).at
@@ -217,24 +222,24 @@ class _GompertzRates(Rates):
     Skipping those passes over the deaths saves about a sixth of the time of a fit to lives.
     """
 
-    def __init__(self, design: Array, offset: Array, params: Array) -> None:
+    def __init__(self, design: Array | sparse.csr_array, offset: Array, params: Array) -> None:
         self._design = design
         self.log_rate = design @ params + offset
 
     def gradient(self, score: Array) -> Array:
-        return score @ self._design
+        return self._design.T @ score
 
     def information(self, weights: Array, score: Array | None) -> DenseInformation:
         if not weights.any():  # as in the likelihood of lives
             n_params = self._design.shape[1]
             return DenseInformation(np.zeros((n_params, n_params)))
-        return DenseInformation(gram(self._design, weights, self._design))
+        return DenseInformation(gram(self.jacobian(), weights, self.jacobian()))
 
     def jacobian(self) -> Array:
-        return self._design
+        return self._design if isinstance(self._design, np.ndarray) else self._design.toarray()
 
     def linear(self) -> tuple[Array, Array]:
-        return self.log_rate, self._design
+        return self.log_rate, self.jacobian()
 
 
 def _stratified_subsample(family: Lives, size: int) -> tuple[Array, Lives]:

@@ -41,6 +41,7 @@ _MAX_ENTRIES = 10_000_000  # of the nodes' design
 _PIECES_PER_NODE = 10  # with fewer, multipliers are quicker than further groups
 _PANELS_PER_YEAR = 2
 _PANELS_PER_YEAR_OF_AGE_LAW = 4  # an accident hump may be narrow
+_SHORTEST_PIECE = 1e-10  # years; a shorter one may be lost in the rounding of a calendar year
 _TRIAL_STRENGTH = 2.0  # the range of an ordinary column's effect on a trial log hazard
 
 
@@ -112,8 +113,9 @@ class _Builder:
         pieces = Pieces(self._structure, self._lives, steps)
 
         covariates = covariates_of(self._curves + self._lines)
-        groups = pieces.groups(covariates, self._curve_clocks)
+        groups = pieces.groups(covariates, self._curve_clocks - {self._clock})
         starts, stops = pieces.times(self._clock)
+        stops = np.maximum(stops, starts + _SHORTEST_PIECE)
         edges = self._edges(pieces, groups, starts.min(), stops.max(), refinement)
 
         has_multipliers = len(self._lines) > 0
