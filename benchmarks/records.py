@@ -2,6 +2,7 @@
 
     python benchmarks/records.py coverage [DATA_SETS]
     python benchmarks/records.py speed
+    python benchmarks/records.py terms
     python benchmarks/records.py lifelines    # in an environment that has lifelines
 
 Times are of the processor, the least of several runs.
@@ -78,6 +79,51 @@ def speed():
         print(f"{size:,} lives: {spent:.3f} s, {peak / 1e6:.0f} MB, log-likelihood {llf:.3f}")
 
 
+SELECT = "I(age - entry < 2)"
+TERMS = [
+    ("Gompertz", "age + sex"),
+    ("Gompertz", f"age + sex + {SELECT}"),
+    ("Gompertz", "age + sex + x + np.exp(entry - age)"),
+    ("Gompertz", "age + sex + C(np.minimum((age - entry) // 1, 3))"),
+    ("Makeham", f"age + sex + x + {SELECT}"),
+    ("Gompertz", "ps(age) + sex"),
+    ("Gompertz", "wh(age // 1) + sex"),
+    ("Gompertz", "ps(age) + sex + x"),
+    ("Gompertz", f"ps(age) + sex + {SELECT}"),
+    ("Gompertz", "ps(age, by=sex) + sex"),
+    ("Gompertz", "age + sex + ps(year)"),
+    ("Makeham", "ps(age) + sex"),
+    ("Makeham", "ps(age) + sex + x"),
+    ("Gompertz", "ps(age) + sex + ps(year)"),
+]
+
+
+def terms():
+    """Time terms that change along 100,000 lives, beside a straight line in age."""
+    import mortglm as mg
+
+    rng = np.random.default_rng(0)
+    lives = simulate(100_000, rng, makeham=0.002)
+    lives["sex"] = rng.choice(["female", "male"], len(lives))
+    lives["birth"] = rng.uniform(2000, 2005, len(lives)) - lives["entry"]
+    line = None
+    for law, side in TERMS:
+
+        def fit(law=law, side=side):
+            birth = "birth" if "year" in side else None
+            return getattr(mg, law).from_records(f"died ~ {side}", lives, birth=birth).fit()
+
+        spent = least_time(fit, 1)
+        if spent < 5:
+            spent = least_time(fit)
+        line = line or spent
+        tracemalloc.start()
+        fit()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        print(f"{law}, {side}: {spent:.3f} s, {spent / line:.0f} times, {peak / 1e6:.0f} MB")
+
+
 def lifelines():
     from autograd import numpy as anp
     from lifelines.fitters import ParametricRegressionFitter
@@ -97,4 +143,5 @@ def lifelines():
 
 
 if __name__ == "__main__":
-    {"coverage": coverage, "speed": speed, "lifelines": lifelines}[sys.argv[1]](*sys.argv[2:])
+    tasks = {"coverage": coverage, "speed": speed, "terms": terms, "lifelines": lifelines}
+    tasks[sys.argv[1]](*sys.argv[2:])

@@ -128,7 +128,7 @@ class _MultiplierTerms(FormulaPart):
         matrix = super().matrix(nodes)[:, 0]
         is_ordinary = is_unpenalised(len(self.names), self.smooths)
         nearest_to_zero = np.clip(0, matrix.min(axis=0), matrix.max(axis=0))
-        self.origins = np.where(is_ordinary, nearest_to_zero, 0.0)
+        self.origins: Array = np.where(is_ordinary, nearest_to_zero, 0.0)
         # Unless the columns are indicators, each group of a stack would have its own origins.
         self.stackable = bool(np.isin(matrix, (0, 1)).all())
 

@@ -81,14 +81,16 @@ def closed_form_by_pieces(
     structure: LawStructure, lives: LivesSample, exits: LawPredictor, formula: FormulaTerms
 ) -> Integral | None:
     """Return the lives' integral if eta is a line between the jumps of its steps, or else None."""
+    if exits.row_hazard is not None or structure.step_ages() is not None:
+        return None
     mean = perks_mean_of(structure.law)
-    if mean is None or exits.row_hazard is not None or structure.step_ages() is not None:
+    if mean is None:
         return None
     for term in formula.terms:
         others = [factor for factor in term.running if not factor.is_step]
         if others and (len(others) > 1 or term.smooth is not None or not others[0].is_line):
             return None
-    steps = [factor for term in formula.terms for factor in term.running if factor.is_step]
+    steps = [factor for factor in formula.running if factor.is_step]
     try:
         pieces = Pieces(structure, lives, steps)
         # The line is taken through two points that are clear of the jumps.

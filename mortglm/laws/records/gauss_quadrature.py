@@ -110,7 +110,10 @@ class GaussQuadrature:
         lives: LivesSample,
         terms: TimeVaryingTerms,
         refinement: Refinement | None = None,
+        select_periods: Array | None = None,
     ) -> None:
+        # The durations at which a term may jump.
+        self._durations = np.append(0, _WHOLE_AGES) if select_periods is None else select_periods
         self._refinement = refinement
         self._structure = structure
         self._lives = lives
@@ -178,7 +181,7 @@ class GaussQuadrature:
 
         if terms.can_jump:
             spans = spans.cut(_WHOLE_AGES)
-            spans = self._cut_at_durations(spans, np.append(0, _WHOLE_AGES))
+            spans = self._cut_at_durations(spans, self._durations)
         cut_ages = _EVERY_FIFTH_AGE
         if self._structure.hazard_takes_age:  # an accident hump may be narrow
             cut_ages = np.union1d(cut_ages, _ACCIDENT_HUMP_AGES)

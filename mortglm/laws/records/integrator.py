@@ -31,6 +31,7 @@ from mortglm.laws.records.closed_form import (
 )
 from mortglm.laws.records.gauss_quadrature import GaussQuadrature, QuadratureIntegral, Refinement
 from mortglm.laws.records.mean_hazards import Integral
+from mortglm.laws.records.pieces import select_periods
 from mortglm.laws.records.predictor import LivesPredictor
 from mortglm.laws.records.refinement import choose_refinement, max_nodes
 from mortglm.laws.records.shared_nodes import shared_integral
@@ -74,10 +75,7 @@ class LivesIntegrator(HazardIntegrator):
         refinement = None
         if lives.source.applies(Correction.QUADRATURE):
             refinement = choose_refinement(structure, lives, terms)
-        integral = _integral_of_many_lives(structure, lives, terms, exits, refinement)
-        if integral is None:
-            whole_lives = lives.spans(np.arange(n_lives))
-            integral = GaussQuadrature(structure, lives, terms, refinement).integral(whole_lives)
+        integral = _integral(structure, lives, terms, exits, refinement)
         return LivesPredictor(exits, integral, lives.deaths.death_rows, refinement)
 
     def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
@@ -109,23 +107,28 @@ class LivesIntegrator(HazardIntegrator):
         return warnings + quadrature.accuracy_warnings(inaccurate_rows, remedy)
 
 
-def _integral_of_many_lives(
+def _integral(
     structure: LawStructure,
     lives: LivesSample,
     terms: TimeVaryingTerms,
     exits: LawPredictor,
     refinement: Refinement | None,
-) -> Integral | None:
-    """Return an integral that needs no nodes for each life, or None if there is none."""
-    if len(lives) < _MANY_LIVES or terms.hazard_is_piecewise_constant:
-        return None
-    if not lives.source.applies(Correction.SHARED_NODES):
-        return None
-    formula = formula_terms(structure, lives)
-    if formula is None:
-        return None
-    shared = shared_integral(structure, lives, exits, formula, refinement)
-    return shared or closed_form_by_pieces(structure, lives, exits, formula)
+) -> Integral:
+    """Return the quickest integral of lives that have no closed form from entry to exit."""
+    needs_many_nodes = len(lives) >= _MANY_LIVES and not terms.hazard_is_piecewise_constant
+    formula = None
+    if needs_many_nodes and lives.source.applies(Correction.SHARED_NODES):
+        formula = formula_terms(structure, lives)
+
+    periods = None
+    if formula is not None:
+        integral = shared_integral(structure, lives, exits, formula, refinement)
+        integral = integral or closed_form_by_pieces(structure, lives, exits, formula)
+        if integral is not None:
+            return integral
+        periods = select_periods(formula.running, lives)
+    whole_lives = lives.spans(np.arange(len(lives)))
+    return GaussQuadrature(structure, lives, terms, refinement, periods).integral(whole_lives)
 
 
 @np.errstate(all="ignore")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mortglm._typing import Array
 from mortglm.laws.records.clocks import AGE, YEAR, Clock, Factor
+from mortglm.laws.records.time_varying import is_smooth
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.design import Design
 from mortglm.samples.lives import LivesSample
@@ -51,7 +52,7 @@ class Pieces:
             self._jumps[YEAR] = np.arange(np.floor(starts.min()), stops.max())
         for step in steps:
             (clock,) = step.clocks
-            self._jumps[clock] = np.union1d(self._jumps.get(clock, []), self._jumps_of(step, clock))
+            self._jumps[clock] = np.union1d(self._jumps.get(clock, []), _jumps_of(step, lives))
 
         self.clocks = [clock for clock, jumps in self._jumps.items() if len(jumps) > 0]
         for clock in self.clocks:
@@ -87,18 +88,36 @@ class Pieces:
         members[codes] = np.arange(len(codes))
         return Groups(codes, members)
 
-    def _jumps_of(self, step: Factor, clock: Clock) -> Array:
-        """Return the times at which a step function changes, by trying it."""
-        starts, stops = self.times(clock)
-        grid = np.arange(np.floor(starts.min() * _JUMPS_PER_YEAR), stops.max() * _JUMPS_PER_YEAR)
-        times = (grid[:, None] + _TEST_FRACTIONS) / _JUMPS_PER_YEAR
-        rows = pd.DataFrame({clock.time: times.ravel()})
-        if clock.origin is not None:
-            rows[clock.origin] = 0.0
 
-        code = step.code if step.code.startswith("C(") else f"I({step.code})"
-        values = Design(f"0 + {code}", rows, self._lives.source.environment).matrix()
-        values = values.reshape(*times.shape, -1)
-        if np.ptp(values, axis=1).any():
-            raise ValueError(f"{step.code} jumps at an odd time.")
-        return grid[1:][np.diff(values[:, 0], axis=0).any(axis=1)] / _JUMPS_PER_YEAR
+def select_periods(factors: Sequence[Factor], lives: LivesSample) -> Array | None:
+    """Return the durations at which these factors jump, or None if that cannot be known."""
+    if not all(factor.is_step or is_smooth(factor.code) for factor in factors):
+        return None
+    periods = np.zeros(1)
+    for step in (factor for factor in factors if factor.is_step):
+        if any(clock.origin is not None for clock in step.clocks):
+            try:
+                periods = np.union1d(periods, _jumps_of(step, lives))
+            except ValueError:
+                return None
+    return periods
+
+
+def _jumps_of(step: Factor, lives: LivesSample) -> Array:
+    """Return the times at which a step function changes, by trying it."""
+    (clock,) = step.clocks
+    intercept, slope = clock.line(lives)
+    entries = intercept + slope * lives.numbers("age")
+    exits = entries + slope * lives.numbers("width")
+    grid = np.arange(np.floor(entries.min() * _JUMPS_PER_YEAR), exits.max() * _JUMPS_PER_YEAR)
+    times = (grid[:, None] + _TEST_FRACTIONS) / _JUMPS_PER_YEAR
+    rows = pd.DataFrame({clock.time: times.ravel()})
+    if clock.origin is not None:
+        rows[clock.origin] = 0.0
+
+    code = step.code if step.code.startswith("C(") else f"I({step.code})"
+    values = Design(f"0 + {code}", rows, lives.source.environment).matrix()
+    values = values.reshape(*times.shape, -1)
+    if np.ptp(values, axis=1).any():
+        raise ValueError(f"{step.code} jumps at an odd time.")
+    return grid[1:][np.diff(values[:, 0], axis=0).any(axis=1)] / _JUMPS_PER_YEAR

@@ -59,7 +59,7 @@ def shared_integral(
     elif exits.row_hazard is not None:
         return None
 
-    for clock in [AGE] if structure.hazard_takes_age else _clocks_to_try(formula.terms):
+    for clock in [AGE] if structure.hazard_takes_age else _clocks_to_try(formula):
         # A term may have no value in a panel that no life of its group passes through.
         with suppress(_NotSharedError, ValueError):
             return _Builder(structure, lives, exits, formula, clock).integral(refinement)
@@ -70,10 +70,9 @@ class _NotSharedError(Exception):
     """The lives cannot share the nodes of this clock."""
 
 
-def _clocks_to_try(terms: list[Term]) -> list[Clock]:
+def _clocks_to_try(formula: FormulaTerms) -> list[Clock]:
     """Return the clocks of the terms. Those of mere lines come last, as they may need more cuts."""
-    factors = [factor for term in terms for factor in term.running]
-    factors.sort(key=lambda factor: factor.is_line)
+    factors = sorted(formula.running, key=lambda factor: factor.is_line)
     return list(dict.fromkeys(clock for factor in factors for clock in factor.clocks))
 
 
@@ -108,7 +107,7 @@ class _Builder:
         can_multiply = is_proportional(self._exits)
         if self._lines and not can_multiply:
             raise _NotSharedError
-        factors = [factor for term in self._formula.terms for factor in term.running]
+        factors = self._formula.running
         steps = [item for item in factors if item.is_step and self._clock not in item.clocks]
         pieces = Pieces(self._structure, self._lives, steps)
 

@@ -1,7 +1,7 @@
 """The terms of a law's formula, which can be evaluated apart from each other."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from scipy import sparse
 from mortglm._typing import Array
 from mortglm.laws.records.clocks import Clock, Factor, read_factor
 from mortglm.laws.structure import LawStructure
+from mortglm.samples.design import Design
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.smooths import SmoothDesign, SmoothTerm
 
@@ -60,7 +61,7 @@ class FormulaTerms:
 
     def __init__(self, structure: LawStructure, lives: LivesSample) -> None:
         self._part = structure.parts[0]
-        design = self._part.designs[0]
+        design = cast(Design | SmoothDesign, self._part.designs[0])  # lives have a formula
         self._design = design
         self._parametric = design.parametric if isinstance(design, SmoothDesign) else design
 
@@ -75,6 +76,11 @@ class FormulaTerms:
                 factors = [read_factor(code, lives) for code in codes]
                 curves = [curve.name for curve in design.curves if curve.term is smooth]
                 self.terms.append(Term(smooth.name, factors, self._columns(curves), smooth))
+
+    @property
+    def running(self) -> list[Factor]:
+        """The factors of all the terms that change along a life."""
+        return [factor for term in self.terms for factor in term.running]
 
     def matrix(self, terms: Sequence[Term], rows: pd.DataFrame) -> Array | sparse.csr_array:
         """Return the columns of some of the terms, in their order; sparse if one is a smooth."""
