@@ -78,12 +78,16 @@ def test_each_integral_is_scipys(term):
     ("law", "side", "options"),
     [
         (mg.Gompertz, "ps(age, segments=6) + male", {}),
-        (mg.Gompertz, "ps(age, segments=6, by=C(male)) + male + x", {"weights": "period"}),
+        (
+            mg.Gompertz,
+            "ps(age, segments=6, by=C(male), penalty=9) + male + x",
+            {"weights": "period"},
+        ),
         (mg.Gompertz, "wh(age // 5) + x", {"amounts": "period"}),
-        (mg.Gompertz, f"ps(age, segments=6) + x + {SELECT}", {}),
+        (mg.Gompertz, f"ps(age, segments=6, penalty=9) + x + {SELECT}", {}),
         (mg.Gompertz, f"age * {SELECT} + x", {}),
         (mg.Gompertz, "center(age) * male + C(np.minimum((age - entry) // 1, 3))", {}),
-        (mg.Gompertz, "age + ps(x, segments=4) + np.exp(entry - age)", {}),
+        (mg.Gompertz, "age + ps(x, segments=4, penalty=9) + np.exp(entry - age)", {}),
         (mg.Gompertz, "age + ps(year, segments=5)", {"birth": "birth"}),
         (mg.Gompertz, "ps(age, segments=6) + C(year // 10)", {"birth": "birth"}),
         (mg.KannistoLogit, f"ps(age, segments=6) + male + {SELECT}", {}),
@@ -91,7 +95,11 @@ def test_each_integral_is_scipys(term):
         (mg.Beard, f"age + x + {SELECT}", {}),
         (OwnLaw, f"male + {SELECT}", {}),
         (mg.RelativeHazard, f"x + {SELECT}", {"standard": STANDARD}),
-        (mg.RelativeHazard, "ps(age, segments=6)", {"standard": IMPROVING, "birth": "birth"}),
+        (
+            mg.RelativeHazard,
+            "ps(age, segments=4, penalty=9)",
+            {"standard": IMPROVING, "birth": "birth"},
+        ),
     ],
 )
 def test_the_fit_is_that_with_nodes_for_each_life(law, side, options, monkeypatch):
@@ -109,7 +117,7 @@ def test_the_fit_is_that_with_nodes_for_each_life(law, side, options, monkeypatc
 
 def test_leap_days_move_a_trend_by_little(monkeypatch):
     times = LIVES[["entry", "exit"]].add(LIVES["birth"], axis=0).assign(birth=LIVES["birth"])
-    days = ((times - 2000) * 365.25).round() + [0, 1, 0]
+    days = ((times - 2000) * 365.25).round().eval("exit = exit + 1")
     dates = {name: pd.to_datetime(days[name], unit="D", origin="2000-01-01") for name in days}
     arguments = ("died ~ ps(age, segments=6, penalty=9) + year", LIVES.assign(**dates))
     quick = mg.Gompertz.from_records(*arguments, birth="birth")
