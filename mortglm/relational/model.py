@@ -18,11 +18,13 @@ from mortglm.laws.textbook import TextbookForm
 from mortglm.relational.lookup import LookupAlongLives, StandardLookup
 from mortglm.relational.read_standard import as_table, named_column, warn_if_misnamed
 from mortglm.relational.standard import Standard
+from mortglm.relational.standard_end import warn_of_end
 from mortglm.samples.corrections import Correction
 from mortglm.samples.population_labels import CONFIRM_STANDARD, warn_of_other_population
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
+from mortglm.schedules.schedule import AGE_TOLERANCE
 
 
 class RelationalResults(LawResults):
@@ -113,11 +115,11 @@ class RelationalModel(Law[Results_co]):
             _check_standard_of_lives(table, roles)
         if table is None:
             request = _with_column(request, data, standard)
+            request = _confirming(request, "constant")  # the column brings the change with age
         else:
             request = _with_keys(request, data, table.keys)
         if self._measure == "life":  # these rows are meant to be lives
-            confirm = [request.confirm] if isinstance(request.confirm, str) else request.confirm
-            request = replace(request, confirm=["width", "exposure", *(confirm or [])])
+            request = _confirming(request, "width", "exposure")
 
         sample = super()._read_sample(source, replace(request, open_groups=True))
         pools = source.applies(Correction.POOLED_STANDARD)
@@ -127,12 +129,18 @@ class RelationalModel(Law[Results_co]):
         return sample
 
     def _warn_of_standard(self, table: Standard, sample: Sample, data: pd.DataFrame) -> None:
-        # A refit skips the checks. So do lives, though these two apply to them.
+        # A refit skips the checks. So do lives, though these apply to them.
         if sample.source.skip_plausibility and self._lookup_class is not LookupAlongLives:
             return
-        table.warn_if_extrapolated(sample.numbers("age"))
-        if CONFIRM_STANDARD not in sample.call.confirmed:
-            warn_of_other_population(table.population, sample, data)
+        frame = sample.frame
+        ages = sample.numbers("age")
+        widths = self._lookup.widths(frame)
+        table.warn_if_extrapolated(ages + widths - 2 * AGE_TOLERANCE)
+        if CONFIRM_STANDARD in sample.call.confirmed:
+            return
+        warn_of_other_population(table.population, sample, data)
+        tables = table.table_numbers(self._lookup.keys(frame), len(frame))
+        warn_of_end(table, tables, ages, widths, self._measure)
 
 
 def _as_standard(values: Any, kind: str, data: pd.DataFrame, width: Any) -> Standard:
@@ -148,6 +156,12 @@ def _check_standard_of_lives(table: Standard | None, roles: Mapping[str, Any]) -
         raise ValueError("A life runs through many ages: give standard= as a table, not a column.")
     if "year" in table.keys and "birth" not in roles:
         raise ValueError('The standard has a table for each year, so lives need birth="<column>".')
+
+
+def _confirming(request: Request, *words: str) -> Request:
+    """Add these words to the user's ``confirm=``."""
+    confirm = [request.confirm] if isinstance(request.confirm, str) else request.confirm
+    return replace(request, confirm=[*words, *(confirm or [])])
 
 
 def _with_column(request: Request, data: pd.DataFrame, standard: Any) -> Request:
