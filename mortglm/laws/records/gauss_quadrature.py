@@ -112,7 +112,7 @@ class GaussQuadrature:
         refinement: Refinement | None = None,
         select_periods: Array | None = None,
     ) -> None:
-        # The durations at which a term may jump.
+        # The durations at which a term may jump: any whole number, unless they are known.
         self._durations = np.append(0, _WHOLE_AGES) if select_periods is None else select_periods
         self._refinement = refinement
         self._structure = structure

@@ -43,7 +43,7 @@ from mortglm.samples.corrections import Correction
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 
-_MANY_LIVES = 1000  # fewer are fitted as quickly with nodes of their own
+_MANY_LIVES = 1000  # fewer are quick enough with nodes of their own
 # The most lives on which the slope in age is judged, and on which a finer rule is tried.
 _LIVES_FOR_SLOPE = 10_000
 _LIVES_FOR_ACCURACY = 2000

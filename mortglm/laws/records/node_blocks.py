@@ -101,10 +101,6 @@ class BlockRates:
         self._params = params
         self.log_rate = np.concatenate([self._rates(block).log_rate for block in self._blocks])
 
-    def _rates(self, block: _Block) -> LawRates:
-        """Evaluate a block again, since all the blocks' derivatives would fill the memory."""
-        return block.predictor.at(self._params[block.positions])
-
     def gradient(self, score: Array) -> Array:
         gradient = np.zeros(self._n_params)
         for block in self._blocks:
@@ -129,6 +125,10 @@ class BlockRates:
             sums = block_weights[:, rows].T @ self._rates(block).jacobian()
             jacobian[np.ix_(rows, block.positions)] += sums
         return jacobian
+
+    def _rates(self, block: _Block) -> LawRates:
+        """Evaluate a block again, since all the blocks' derivatives would fill the memory."""
+        return block.predictor.at(self._params[block.positions])
 
 
 def _bands(structure: LawStructure, rows: pd.DataFrame) -> Array:

@@ -251,7 +251,7 @@ class _Builder:
         slopes = np.zeros((len(now), len(columns)))
         slopes[:, np.isin(columns, columns_of(self._lines))] = rises
 
-        # Both parts are centred, so that neither's exponential overflows.
+        # The lines and a dense design are centred, so that no exponential overflows.
         middles = np.mean(pieces.times(self._clock), axis=0)
         mean_time = middles.mean()
         common = slopes[node_groups] * (node_times - mean_time)[:, None]
