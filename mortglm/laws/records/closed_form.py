@@ -1,7 +1,7 @@
 """The integral of a hazard along lives, in closed form.
 
-It applies where eta is a straight line along each life. `perks_mean` has the formulas in eta, and
-this file carries their derivatives to the parameters.
+It applies where eta is a straight line along each life, or along each piece of it.
+`perks_mean` has the formulas in eta, and this file carries their derivatives to the parameters.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +15,17 @@ from mortglm.engine.jets import Jet
 from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.records import narrow_matrices
 from mortglm.laws.records.gauss_quadrature import QuadratureIntegral
-from mortglm.laws.records.mean_hazards import MeanHazards
+from mortglm.laws.records.mean_hazards import Integral, MeanHazards, PoissonCounts
 from mortglm.laws.records.perks_mean import PerksMean, perks_mean_of
+from mortglm.laws.records.pieces import Pieces
+from mortglm.laws.records.sum_over_pieces import sum_over_pieces
+from mortglm.laws.records.terms import FormulaTerms
 from mortglm.laws.records.time_varying import TimeVaryingTerms
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.lives import BEFORE_EXIT, LivesSample
 
 _BATCH_SIZE = 16_384  # lives whose arrays fit the processor's cache
+_LIVES_SCREENED = 100
 _RANK_TOLERANCE = 1e-14  # of an eigenvalue, relative to the largest
 _TEST_FRACTION = 0.38  # of each life, at which the design must lie on its line; an arbitrary point
 
@@ -50,21 +54,53 @@ def closed_form_integral(
     if mean is None or terms.can_jump:
         return None
 
-    # The design at an exit is taken just before it, so its rise is scaled to the whole duration.
-    durations = lives.numbers("width")
-    to_whole_duration = durations / (durations - np.minimum(BEFORE_EXIT, durations / 2))
-    entry_design = np.asfortranarray(entry_design)
-    rise = np.array(exits.design[:, 0], order="F")
-    rise -= entry_design
-    rise *= to_whole_duration[:, None]
+    def rise_of(rows: slice) -> Array:
+        # The design at an exit is taken just before it, so its rise is scaled to the whole life.
+        durations = lives.numbers("width")[rows]
+        rise = np.array(exits.design[rows, 0], order="F")
+        rise -= entry_design[rows]
+        rise *= (durations / (durations - np.minimum(BEFORE_EXIT, durations / 2)))[:, None]
+        return rise
 
-    if not terms.are_linear:  # a term such as I(age - 80) is still a line, as its values show
-        test_ages = lives.numbers("age") + _TEST_FRACTION * durations
-        test_rows = lives.rows_at_ages(np.arange(len(lives)), test_ages)
+    def is_line(rows: slice) -> bool:
+        spans = lives.spans(np.arange(len(lives))[rows])
+        test_ages = spans.start + _TEST_FRACTION * (spans.stop - spans.start)
+        test_rows = lives.rows_at_ages(spans.life, test_ages)
         test_design = structure.predictor_at_exact_ages(test_rows).design[:, 0]
-        if not np.allclose(test_design, entry_design + _TEST_FRACTION * rise, rtol=0, atol=1e-9):
+        on_line = entry_design[rows] + _TEST_FRACTION * rise_of(rows)
+        return np.allclose(test_design, on_line, rtol=0, atol=1e-9)
+
+    # A term such as I(age - 80) is still a line, as its values show. A few lives show most curves.
+    if not terms.are_linear and not (is_line(slice(_LIVES_SCREENED)) and is_line(slice(None))):
+        return None
+    entry_design = np.asfortranarray(entry_design)
+    return ClosedFormIntegral.of(entry_design, rise_of(slice(None)), exits, mean)
+
+
+def closed_form_by_pieces(
+    structure: LawStructure, lives: LivesSample, exits: LawPredictor, formula: FormulaTerms
+) -> Integral | None:
+    """Return the lives' integral if eta is a line between the jumps of its steps, or else None."""
+    if exits.row_hazard is not None or structure.step_ages() is not None:
+        return None
+    mean = perks_mean_of(structure.law)
+    if mean is None:
+        return None
+    for term in formula.terms:
+        others = [factor for factor in term.running if not factor.is_step]
+        if others and (len(others) > 1 or term.smooth is not None or not others[0].is_line):
             return None
-    return ClosedFormIntegral.of(entry_design, rise, exits, mean)
+    steps = [factor for factor in formula.running if factor.is_step]
+    try:
+        pieces = Pieces(structure, lives, steps)
+        # The line is taken through two points that are clear of the jumps.
+        early = structure.predictor_at_exact_ages(pieces.rows(fraction=0.25))
+        late = structure.predictor_at_exact_ages(pieces.rows(fraction=0.75))
+    except ValueError:
+        return None
+    rise = np.asfortranarray(2 * (late.design[:, 0] - early.design[:, 0]))
+    entry_design = np.asfortranarray(early.design[:, 0] - rise / 4)
+    return sum_over_pieces(ClosedFormIntegral.of(entry_design, rise, late, mean), pieces.spans)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,9 +138,12 @@ class ClosedFormIntegral:
             rise_coordinates=narrow_matrices.take_rows(self.rise_coordinates, lives),
         )
 
-    def as_quadrature(self, lives: Array | slice = slice(None)) -> QuadratureIntegral:
+    def poisson_counts(self, deaths: Array, exposure: Array) -> PoissonCounts:
+        lives = np.flatnonzero(exposure)
+        return self.as_quadrature(lives).poisson_counts(deaths[lives], exposure[lives])
+
+    def as_quadrature(self, rows: Array) -> QuadratureIntegral:
         """Return nearly the same integral, of the lives at these positions, by Lobatto's rule."""
-        rows = np.arange(len(self.entry_design))[lives]
         n_nodes = len(_LOBATTO_WEIGHTS)
         rise = self.rise_coordinates[rows] @ self.rise_directions
         design = self.entry_design[rows, None] + rise[:, None] * _LOBATTO_FRACTIONS[:, None]
@@ -134,6 +173,8 @@ class _ClosedFormMeans(MeanHazards):
     """
 
     def __init__(self, integral: ClosedFormIntegral, params: Array) -> None:
+        self._integral = integral
+        self._params = params
         exits = integral.exits
         self._n_params = len(params)
         identity = np.eye(self._n_params)
@@ -169,6 +210,16 @@ class _ClosedFormMeans(MeanHazards):
                 term = self._loadings[i].T @ block @ self._loadings[j]
                 half += term / 2 if i == j else term
         return half + half.T
+
+    def expected_information(self, expected: Array) -> Array:
+        if self._integral.mean.is_gompertz:  # the Hessian of h is then grad h grad h' / h
+            return self.hessian(expected / self.value)
+        matrix = np.zeros((self._n_params, self._n_params))
+        for batch in self._batches:
+            rows = np.arange(len(expected))[batch.rows]
+            means = self._integral.as_quadrature(rows).at(self._params)
+            matrix += means.expected_information(expected[rows])
+        return matrix
 
     def jacobian(self) -> Array:
         jacobian = np.zeros((len(self.value), self._n_params), order="F")
