@@ -1,7 +1,7 @@
 """Running chunks of work through joblib, with seeds that do not depend on the workers."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from numbers import Integral
 from typing import TypeVar
@@ -47,7 +47,6 @@ def run(
     """
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
-    from tqdm import tqdm
 
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
@@ -62,17 +61,25 @@ def run(
         pool = Parallel(n_jobs, return_as=return_as)
 
     results = pool(delayed(_run_task)(work, task) for task in tasks)
-    if progress:
-        results = tqdm(
-            results,
-            desc=label,
-            total=len(tasks),
-            delay=_QUIET_SECONDS,
-            file=_SafeStderr(),
-            leave=False,
-            dynamic_ncols=True,
-        )
-    return iter(results)
+    return progress_bar(results, label, len(tasks)) if progress else iter(results)
+
+
+def progress_bar(items: Iterable[Result], label: str, total: int) -> Iterator[Result]:
+    """Yield the items, with a bar that appears if going through them is slow."""
+    if total == 0:
+        return iter(items)
+    from tqdm import tqdm
+
+    bar = tqdm(
+        items,
+        desc=label,
+        total=total,
+        delay=_QUIET_SECONDS,
+        file=_SafeStderr(),
+        leave=False,
+        dynamic_ncols=True,
+    )
+    return iter(bar)
 
 
 def _run_task(work: Callable[..., Result], task: tuple[object, ...]) -> Result:

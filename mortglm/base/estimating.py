@@ -5,8 +5,8 @@ from typing import Any
 
 from mortglm.estimates.estimand import Estimand
 from mortglm.estimates.estimates import Estimates
+from mortglm.estimates.profile import MAX_PROFILED_PARAMS
 from mortglm.fitting.fit import Fit
-from mortglm.inference.parameter_errors import MAX_PROFILED_PARAMS
 from mortglm.samples.populations import At
 from mortglm.tables.estimand import TableEstimand
 from mortglm.tables.life_table import LifeTable

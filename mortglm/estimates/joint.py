@@ -10,7 +10,7 @@ from scipy import linalg, sparse, special, stats
 from mortglm._typing import Array, Seed
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.functions import diagonal
-from mortglm.estimates.profile import Profile, warn_of_no_profile
+from mortglm.estimates.profile import MAX_PROFILED_PARAMS, Profile, count_params, warn_of_no_profile
 from mortglm.estimates.sources import Matrix, dense
 
 MAX_CORRELATED_VALUES = 10_000  # their covariance takes 0.8 GB
@@ -39,7 +39,9 @@ def joint_test(values: Linearised, null: Array, *, profiled: bool) -> pd.Series:
         directions = (eigenvectors[:, is_kept] / np.sqrt(eigenvalues[is_kept])).T / tested.se
         df = len(directions)
         statistic = np.sum((directions @ (tested.values - null[positions])) ** 2)
-    if len(positions) and profiled:
+    if profiled and count_params(tested, in_all=True) > MAX_PROFILED_PARAMS:
+        warn_of_no_profile()
+    elif profiled and len(positions):
         profile = Profile(values, positions)
         statistic = profile.statistic(null[positions], directions)
         if not profile.is_complete:

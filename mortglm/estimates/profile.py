@@ -13,10 +13,19 @@ import numpy as np
 from scipy import linalg, optimize
 
 from mortglm import _messages as msg
+from mortglm._parallel import progress_bar
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
-from mortglm.estimates.sources import ErrorSource, LikelihoodRegion, Matrix, dense, is_nonzero
+from mortglm.estimates.sources import (
+    ErrorSource,
+    IndependentErrors,
+    LikelihoodRegion,
+    Matrix,
+    dense,
+    is_nonzero,
+)
 
+MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
 _OPTIONS = {"ftol": 1e-6, "maxiter": 200}
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
 _SMALLEST_STEP = 1e-5  # in standard errors
@@ -184,8 +193,9 @@ def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tupl
     """Return limits of level 1 - `alpha`: Wald's, except where `is_profiled`."""
     lower, upper = values.limits(alpha)
     quantiles = values.quantiles(alpha)
-    is_complete = True
-    for position in np.flatnonzero(is_profiled & np.isfinite(values.se)):
+    positions = _positions_to_profile(values, is_profiled)
+    is_complete = len(positions) == np.sum(is_profiled & np.isfinite(values.se))
+    for position in progress_bar(positions, "Profiling", len(positions)):
         profile = Profile(values, np.array([position]))
         is_complete &= profile.is_complete
         lower[position] = profile.limit(-quantiles[position])
@@ -198,7 +208,8 @@ def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tupl
 def profile_statistics(values: Linearised, null: Array, is_profiled: Array) -> Array:
     """Return Wald statistics, but the signed root of the deviance where `is_profiled`."""
     statistics = values.statistics(null)
-    for position in np.flatnonzero(is_profiled & np.isfinite(statistics)):
+    positions = _positions_to_profile(values, is_profiled & np.isfinite(statistics))
+    for position in progress_bar(positions, "Profiling", len(positions)):
         profile = Profile(values, np.array([position]))
         direction = np.full((1, 1), 1 / values.se[position])
         deviance = profile.statistic(null[[position]], direction)
@@ -206,12 +217,30 @@ def profile_statistics(values: Linearised, null: Array, is_profiled: Array) -> A
     return statistics
 
 
+def count_params(values: Linearised, *, in_all: bool = False) -> Array:
+    """Return the number of fitted parameters that each value depends on, or that any does."""
+    counts = np.zeros(1 if in_all else len(values), dtype=int)
+    for source, jacobian in values.jacobians.items():
+        if not isinstance(source, IndependentErrors):
+            used = abs(jacobian).sum(axis=0)[None] if in_all else jacobian
+            counts += (used != 0).sum(axis=1)
+    return counts
+
+
+def _positions_to_profile(values: Linearised, is_wanted: Array) -> list[int]:
+    """Return the positions of the wanted values that have an error and few enough parameters."""
+    if not is_wanted.any():
+        return []
+    is_small = count_params(values) <= MAX_PROFILED_PARAMS
+    return np.flatnonzero(is_wanted & is_small & np.isfinite(values.se)).tolist()
+
+
 def warn_of_no_profile() -> None:
     """Warn of values that need a profile likelihood and have none."""
     msg.warn(
         "A shape of the law lies on or near its bound, where the delta method's limits may be far "
-        "too narrow. They cannot be profiled: that needs a fit that has its data and at most a few "
-        "hundred parameters, and has converged to the maximum of a likelihood.",
+        "too narrow. They cannot be profiled: that needs a fit that has its data and has converged "
+        f"to the maximum of a likelihood, and at most {MAX_PROFILED_PARAMS} parameters in all.",
         kind="near bound",
         remedy='Use res.bootstrap().estimate(...), or pass method="delta" to accept these limits.',
     )

@@ -11,10 +11,10 @@ from scipy import linalg, sparse
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.functions import diagonal
+from mortglm.estimates.profile import MAX_PROFILED_PARAMS
 from mortglm.estimates.sources import ErrorSource, Matrix, totals_of
 from mortglm.fitting.fit import Fit
 
-MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
 NEAR_BOUND = 4  # standard errors
 _ROWS_PER_BATCH = 500  # of a covariance, which bounds the memory of rows @ V
 _SMALLEST_EIGENVALUE = 1e-12  # of the information, relative to the largest

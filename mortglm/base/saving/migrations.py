@@ -34,8 +34,7 @@ def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Cor
     estimate gives the saved likelihood.
     """
     if saved["version"] > 1:
-        listed = frozenset(Correction[name] for name in saved["missing_corrections"])
-        return [listed, listed | {Correction.SHARED_NODES}]  # which is newer than version 2
+        return [frozenset(Correction[name] for name in saved["missing_corrections"])]
 
     certain = {Correction.PENALTY_SELECTION} if _chose_penalties_wrongly(saved) else set()
     if _may_have_ignored_exposures(saved):
