@@ -34,6 +34,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.forecast.methods import ForecastingMixin
 from mortglm.inference import wald
 from mortglm.inference.bootstrap import Bootstrap, bootstrap
+from mortglm.inference.death_variance import observations_of
 from mortglm.inference.delta import NonlinearTest, nonlinear_test
 from mortglm.inference.dispersion import DispersionProfile, dispersion_profile
 from mortglm.inference.likelihood_ratio import likelihood_ratio_test, size_key
@@ -42,6 +43,7 @@ from mortglm.inference.prediction import Prediction, get_prediction, predict
 from mortglm.inference.profile import profile_intervals
 from mortglm.inference.residuals import GoodnessOfFit, goodness_of_fit, plot_fit_residuals
 from mortglm.inference.score import score_test
+from mortglm.samples.observations import Observations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -613,6 +615,9 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         model_notes = self._summary_notes()
         parameters = parameter_table(self, xname, alpha)
         return summary_content(self._fit, parameters, model_notes, yname, title, full=full)
+
+    def _observations(self) -> Observations:
+        return observations_of(self._fit)
 
     def _summary_notes(self) -> list[str]:
         """Return the lines of a summary that follow the equation."""

@@ -46,6 +46,7 @@ class Closing:
         if close is not None and not isinstance(close, Mapping):
             choices = ["kannisto", "law", True, False]
             require_choice("close, unless it is a dict of options,", close, choices)
+        self.close = close
         self.is_default = isinstance(close, Default)
         self.projector = projector.by_own_law() if close == "law" else projector
         self.open_position: int | None = None

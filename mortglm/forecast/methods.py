@@ -14,6 +14,7 @@ from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.simulation import Simulation
+from mortglm.samples.observations import Observations
 from mortglm.samples.population_labels import population_of
 
 
@@ -117,6 +118,7 @@ class ForecastingMixin:
         """
         model = self._rate_model_with_warnings(at)
         projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        projector.observations = self._observations()
         if self._fit is not None:
             projector.population = population_of(
                 self._fit.sample, self._fit.structure.variables, at
@@ -187,6 +189,7 @@ class ForecastingMixin:
         """
         model = self._rate_model_with_warnings(at)
         projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        projector.observations = self._observations()
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:
@@ -209,6 +212,10 @@ class ForecastingMixin:
     def _rate_model(self, at: Mapping[str, Any] | None) -> RateModel:
         """Describe the fit, for the population and covariates in ``at``."""
         raise NotImplementedError
+
+    def _observations(self) -> Observations:
+        """Describe the fit's deaths, for ``actual_vs_expected``."""
+        return Observations()
 
     def _rate_model_with_warnings(self, at: Mapping[str, Any] | None) -> RateModel:
         """Describe the fit, and repeat those of its warnings that concern its rates."""

@@ -10,6 +10,7 @@ import pandas as pd
 from mortglm._messages import LIMITS, WarningRecord, label, listing, require_count, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
+from mortglm.samples.observations import Observations
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.schedule import AGE_TOLERANCE
 
@@ -83,6 +84,7 @@ class Projector(ABC):
     widths_confirmed = False
     extrapolates_smooth = False
     population: Mapping[str, object] = {}  # its labels, such as the sex, where they are known
+    observations = Observations()  # of the fit behind it
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ import pandas as pd
 from mortglm._typing import Array
 from mortglm.fitting.covariance import sandwich
 from mortglm.fitting.fit import Fit
+from mortglm.samples.observations import Observations
 from mortglm.samples.sample import Sample
 
 _MIN_INFLATION = 1e-12  # data without noise give 0
@@ -30,24 +31,43 @@ def death_variance(fit: Fit, sample: Sample, mean: Array, group: Array) -> Death
     needs deaths, and two clusters or rows. Other groups, and other data, get the model's variance
     times the ratio of the robust to the model's variance in all the fitted rows.
     """
+    variance = model_variance(observations_of(fit), sample, mean, group)
+    has_residuals = sample is fit.sample.before_estimator and sample.deaths.response.any()
+    if not (fit.options.is_robust and has_residuals):
+        return variance
+
+    fitted_group = group[np.isin(sample.positions, fit.sample.positions)]
+    robust = _robust_variance(fit, fitted_group, len(variance.inflation))
+    has_own = ~np.isnan(robust.inflation)
+    inflation = np.where(has_own, np.maximum(robust.inflation, _MIN_INFLATION), variance.inflation)
+    return DeathVariance(inflation, np.where(has_own, robust.df, variance.df))
+
+
+def model_variance(
+    observations: Observations, sample: Sample, mean: Array, group: Array
+) -> DeathVariance:
+    """Do as `death_variance`, with one scale for all the groups."""
     weighted_mean = np.bincount(group, reported_weights(sample) * mean)
-    inflation = np.bincount(group, _model_variances(fit, sample, mean)) / weighted_mean
-    df = np.full(len(inflation), degrees_of_freedom(fit))
-    if not fit.sample.deaths.response.any():  # nothing shows the scatter
-        return DeathVariance(inflation, np.full(len(inflation), np.inf))
+    variances = np.bincount(group, _model_variances(sample, mean, np.array(observations.extra)))
+    inflation = np.maximum(observations.scale * variances / weighted_mean, _MIN_INFLATION)
+    return DeathVariance(inflation, np.full(len(inflation), observations.df))
 
-    if not fit.options.is_robust:
-        inflation = inflation * fit.comparison_scale(fit.options.scale)
-        return DeathVariance(np.maximum(inflation, _MIN_INFLATION), df)
 
-    inflation = inflation * _design_effect(fit)
-    if sample is fit.sample.before_estimator:
-        fitted_group = group[np.isin(sample.positions, fit.sample.positions)]
-        robust = _robust_variance(fit, fitted_group, len(inflation))
-        has_own = ~np.isnan(robust.inflation)
-        inflation = np.where(has_own, robust.inflation, inflation)
-        df = np.where(has_own, robust.df, df)
-    return DeathVariance(np.maximum(inflation, _MIN_INFLATION), df)
+def observations_of(fit: Fit) -> Observations:
+    """Return the columns of a fit's deaths, and all that it assumes about their variance."""
+    sample = fit.sample
+    extra = fit.params[len(fit.params) - len(sample.family.extra_names) :]
+    if len(sample) == 0:  # after remove_data()
+        scale = fit.covariance.scale if fit.estimator.by_likelihood else 1.0
+    elif not sample.deaths.response.any():  # nothing shows the scatter
+        return Observations.of(sample)._replace(extra=tuple(extra))
+    elif fit.options.is_robust:
+        scale = _design_effect(fit)
+    else:
+        scale = fit.comparison_scale(fit.options.scale)
+    return Observations.of(sample)._replace(
+        extra=tuple(extra), scale=scale, df=degrees_of_freedom(fit)
+    )
 
 
 def degrees_of_freedom(fit: Fit) -> float:
@@ -73,20 +93,20 @@ def reported_weights(sample: Sample) -> Array:
     return sample.numbers("amounts") if sample.is_by_amount else sample.deaths.weights
 
 
-def _model_variances(fit: Fit, sample: Sample, mean: Array) -> Array:
+def _model_variances(sample: Sample, mean: Array, extra: Array) -> Array:
     """Return the variance of each row's weighted deaths. A weight is a count, unless an amount."""
     weights = reported_weights(sample)
     if sample.is_by_amount:
         weights = weights**2
-    return weights * sample.deaths.variance(mean, fit.point.extra)
+    return weights * sample.deaths.variance(mean, extra)
 
 
 def _design_effect(fit: Fit) -> float:
     """Return the robust variance of all the fitted deaths over the model's."""
     sample = fit.sample
     robust = _robust_variance(fit, np.zeros(len(sample), dtype=int), n_groups=1)
-    model_variance = _model_variances(fit, sample, fit.fitted).sum()
-    return float(robust.inflation[0] * (reported_weights(sample) @ fit.fitted) / model_variance)
+    variance = _model_variances(sample, fit.fitted, fit.point.extra).sum()
+    return float(robust.inflation[0] * (reported_weights(sample) @ fit.fitted) / variance)
 
 
 def _robust_variance(fit: Fit, group: Array, n_groups: int) -> DeathVariance:

@@ -119,12 +119,7 @@ def read_new_data(
 ) -> Sample:
     """Read and check other data as `sample` was, for a model that uses these `variables`."""
     msg.require_columns(data, *variables)
-    roles = {
-        # The new rows' own widths come before one that was given for the fitted rows.
-        role: name if role == "width" and name in data else sample.constants.get(name, name)
-        for role, name in sample.roles.items()
-        if name in data.columns or role in ("exposure", "offset", "width")
-    }
+    roles = roles_in(data, sample.roles, sample.constants)
     # A role of its own makes each variable a required column.
     roles |= {name: name for name in variables if name not in roles.values()}
     request = Request(
@@ -133,7 +128,19 @@ def read_new_data(
     new_sample = read_sample(sample.source_with_data(data), request)
     if "width" not in new_sample.roles and (sample.deaths.width != 1).any():
         msg.require_columns(data, sample.roles["width"])
-    return check_observations(new_sample)
+    return check_observations(new_sample, needs_deaths=False)
+
+
+def roles_in(
+    data: pd.DataFrame, roles: Mapping[str, str], constants: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the `Request.roles` of other data, from a sample's roles and constants."""
+    return {
+        # The new rows' own widths come before one that was given for the fitted rows.
+        role: name if role == "width" and name in data else constants.get(name, name)
+        for role, name in roles.items()
+        if name in data.columns or role in ("exposure", "offset", "width")
+    }
 
 
 def _formula_columns(

@@ -30,6 +30,7 @@ from mortglm.forecast.sources import CentralPath
 from mortglm.inference.prediction import Prediction, PredictionRows, predict
 from mortglm.inference.residuals import plot_fit_residuals
 from mortglm.plots.surfaces import plot_improvement
+from mortglm.samples.observations import Observations
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations, split_year_from
 from mortglm.samples.sample import Sample
@@ -370,6 +371,7 @@ class TrendResults:
             self._mixture, steps, expectancy, close, widths_confirmed=confirmed
         )
         projector.population = population_of(self._setup.sample)
+        projector.observations = Observations.of(self._setup.sample)
         return projector
 
     def _shock_warnings(self) -> list[msg.WarningRecord]:

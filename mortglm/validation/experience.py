@@ -8,106 +8,102 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._frames import to_frame
-from mortglm._typing import Array
+from mortglm._typing import Array, Seed
 from mortglm.base.access import rates_fit_of
 from mortglm.base.results import MortalityResults
 from mortglm.engine.families import DeathFamily
-from mortglm.fitting.covariance import CovarianceOptions
-from mortglm.fitting.fit import Fit
-from mortglm.inference.actual_to_expected import GroupBy, actual_to_expected_table, group_labels
-from mortglm.inference.death_variance import death_variance, group_numbers, reported_weights
-from mortglm.inference.prediction import predict
-from mortglm.relational.fitted_standard import ServedRows, standard_of_fit
-from mortglm.relational.lookup import StandardLookup
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.simulation import Simulation
+from mortglm.inference.actual_to_expected import GroupBy, group_labels
+from mortglm.inference.death_variance import reported_weights
+from mortglm.inference.excess import excess_table
 from mortglm.samples.columns import as_numbers
-from mortglm.samples.periods import period_length
-from mortglm.samples.population_labels import (
-    CONFIRM_STANDARD,
-    population_of,
-    warn_of_other_population,
-)
+from mortglm.samples.population_labels import CONFIRM_STANDARD
 from mortglm.samples.populations import table_columns
-from mortglm.samples.reading import read_new_data
-from mortglm.samples.sample import Sample
 from mortglm.schedules.schedule import AGE_TOLERANCE, life_expectancy
+from mortglm.validation.baselines import expected_by_fit, expected_by_future
+from mortglm.validation.refits import AnyResults
 
 
 def actual_vs_expected(
-    results: MortalityResults,
+    results: AnyResults | Forecast | Simulation,
     by: GroupBy = None,
     *,
     data: pd.DataFrame | None = None,
     alpha: float = 0.05,
     confirm: str | None = None,
+    rng: Seed = 0,
 ) -> pd.DataFrame:
-    r"""Compare actual with expected deaths, by any grouping.
+    r"""Compare actual with expected deaths, by any grouping: their ratio, and the excess.
 
-    With A actual and E expected deaths, the ratio has the exact Poisson limits of Garwood (1936),
+    The mean of A actual deaths has the exact Poisson limits of Garwood (1936),
 
-    .. math:: \chi^2_{2A}(\alpha / 2) / 2E \quad \text{and} \quad
-              \chi^2_{2A+2}(1 - \alpha / 2) / 2E.
+    .. math:: A_l = \chi^2_{2A}(\alpha / 2) / 2, \qquad A_u = \chi^2_{2A+2}(1 - \alpha / 2) / 2.
 
-    Under another family, a scale, a robust covariance or amounts, A and E are first divided by the
-    ratio of the variance to the mean, and the limits widen to Student's t if the fit's do. A robust
-    variance comes from the group's own rows or clusters; with only one, or on other data, from all
-    the fitted rows. E is taken as known, so on the fitted rows the limits err wide.
-    A `RelativeHazard` fitted to no deaths has no rates of its own: E is then the standard's.
+    On new rows the E expected deaths have limits too, and those of the excess are
+
+    .. math:: A - E - \sqrt{(A - A_l)^2 + (E_u - E)^2}, \qquad
+              A - E + \sqrt{(A_u - A)^2 + (E - E_l)^2}.
+
+    The ratio's limits are the values t at which a limit of A - t E is zero.
 
     Parameters
     ----------
     results
-        Any fit with an exposure.
+        The baseline: any fit with an exposure, a `Forecast` or a `Simulation`. A fit whose formula
+        does not reach the years of `data` is forecast, with the default options.
     by : str, Series, array_like or a list of these, optional
         Columns, ``"cohort"``, or a label for each row, such as ``pd.cut(data.age, ...)``. By
         default there is one total.
     data : DataFrame, optional
-        Other rows to judge the fit by; or the same, with columns that the model did not keep. Over
-        a row that is wider than the fitted cells, the rates are pooled by the fit's exposures.
+        Other rows, with the columns of the fit; or the same, with columns that the model did not
+        keep. Over a row that is wider than the fitted cells, the rates are pooled by the fit's
+        exposures, or where it has none by its life table's.
     alpha : float
         0.05 gives 95 % limits.
     confirm : "standard", optional
         Declare that `data` are meant to be of another sex or population than the fit.
+    rng : int or Generator
+        For the 4,000 paths that give the error of a forecast. A `Simulation` has its own.
 
     Returns
     -------
     DataFrame
-        For each group ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``, and the
-        two-sided ``pvalue`` of a ratio of 1.
+        For each group ``actual`` and ``expected``; their ``ratio``, with ``lower``, ``upper`` and
+        the two-sided ``pvalue`` of a ratio of 1; and their difference ``excess``, with
+        ``excess_lower`` and ``excess_upper``.
+
+    Notes
+    -----
+    The limits of E come from the delta method for log E, with the errors of extrapolating smooths,
+    or from the paths' totals. With n paths, no p-value is below 2 / (n + 1). In the rows that the
+    baseline was fitted to, E is taken as known: it follows their deaths, so the limits err wide.
+
+    Under another family, a scale, a robust covariance or amounts, A is divided by the ratio of its
+    variance to its mean before Garwood's limits are taken, and they widen to Student's t if the
+    fit's do. A robust variance comes from the group's own rows or clusters; with only one, or on
+    other data, from all the fitted rows.
+
+    A `RelativeHazard` fitted to no deaths has no rates of its own: E is then the standard's.
     """
     msg.require_level(alpha)
-    fit = rates_fit_of(results)
     msg.require_choice("confirm", confirm, [None, CONFIRM_STANDARD])
-    if data is not None:
-        fit.sample.require_cells("A ratio on other data")
-    fit.sample.column_name(
-        "exposure", "A count of expected deaths"
-    )  # raises an error if there is none
-    if not fit.converged and not fit.sample.deaths.response.any():
-        # A relative hazard fitted to no deaths. Parameters of zero give the standard's rates.
-        at_standard = fit.estimate._replace(params=np.zeros(len(fit.params)))
-        fit = Fit(fit.spec, at_standard, None, CovarianceOptions())
-
-    sample = fit.sample.before_estimator
-    log_rate = fit.deaths_statistics.log_rate
     if data is not None:
         data = to_frame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
-        sample = read_new_data(fit.sample, data, fit.structure.variables)
-        log_rate = np.log(_rates_of_other_rows(results, fit, sample))
-        if confirm is None:
-            population = population_of(fit.sample, fit.structure.variables)
-            warn_of_other_population(population, sample, data)
 
-    keys = group_labels(by, sample, data)
-    if data is not None and _are_fitted_rows(sample, fit):
-        sample = fit.sample.before_estimator  # whose clusters the fit knows
-    mean = sample.deaths.mean(log_rate)
-    by_row = pd.DataFrame({"actual": sample.deaths.response, "expected": mean})
+    is_confirmed = confirm is not None
+    if isinstance(results, Forecast | Simulation):
+        expected = expected_by_future(results, by, data, rng, is_confirmed=is_confirmed)
+    else:
+        expected = expected_by_fit(results, by, data, rng, is_confirmed=is_confirmed)
+
+    sample = expected.sample
+    by_row = pd.DataFrame({"actual": sample.deaths.response, "expected": expected.mean})
     by_row = by_row.mul(reported_weights(sample), axis=0)
-    totals = by_row.groupby(keys, observed=True, dropna=False).sum()
-    variance = death_variance(fit, sample, mean, group_numbers(keys))
-    return actual_to_expected_table(totals, alpha, *variance)
+    totals = by_row.groupby(expected.keys, observed=True, dropna=False).sum()
+    return excess_table(totals, alpha, expected.variance, expected.error)
 
 
 def fidelity(
@@ -193,48 +189,6 @@ def partial_expectancy(ages: Array, widths: Array, rates: Array) -> Array:
     if not np.allclose(np.diff(ages), widths[:-1], rtol=0, atol=AGE_TOLERANCE):
         return np.full(rates.shape[:-1], np.nan)
     return life_expectancy(rates, widths)
-
-
-def _are_fitted_rows(sample: Sample, fit: Fit) -> bool:
-    """Whether data that the user passed are the fit's own rows, in the same order."""
-    fitted = fit.sample.before_estimator
-    columns = [*fit.structure.variables, fitted.source.response]
-    has_same_exposure = np.array_equal(sample.deaths.exposure, fitted.deaths.exposure)
-    return has_same_exposure and sample.frame[columns].equals(fitted.frame[columns])
-
-
-def _rates_of_other_rows(results: MortalityResults, fit: Fit, sample: Sample) -> Array:
-    """Predict each row's rate, pooled by the fit's exposures if it spans several fitted cells."""
-    rates = np.full(len(sample), np.nan)
-    is_wide = _spans_several_cells(sample, fit.sample)
-    if is_wide.any() and fit.converged:
-        frame = sample.frame[is_wide]
-        rows = ServedRows(frame, sample.numbers("age"), sample.numbers("year", np.nan))
-        with msg.collect_warnings():  # the fit has given these
-            standard = standard_of_fit(results, rows)
-        measure = "hazard" if sample.family.counts_lives else "rate"
-        roles = {**sample.roles, **{key: key for key in standard.keys if key != "year"}}
-        lookup = StandardLookup(standard, "rate", measure, roles)
-        rates[is_wide] = lookup.pooled_rows(standard, frame).mortality()
-
-    is_left = np.isnan(rates)
-    if is_left.any():
-        rates[is_left] = predict(fit, sample.frame[is_left]).to_numpy()
-    return rates
-
-
-def _spans_several_cells(sample: Sample, fitted: Sample) -> Array:
-    """Mark the rows that hold several fitted age groups, or a longer period than the fit's."""
-    if "age" not in sample.roles or "age" not in fitted.roles:
-        return np.zeros(len(sample), dtype=bool)
-    starts = sample.numbers("age") - AGE_TOLERANCE
-    fitted_ages = np.unique(fitted.numbers("age"))
-    first = np.searchsorted(fitted_ages, starts)
-    is_wide = np.searchsorted(fitted_ages, starts + sample.deaths.width) - first > 1
-    if "year_width" in sample.frame and "year" in sample.roles and "year" in fitted.roles:
-        fitted_length = period_length(fitted) or 1
-        is_wide |= as_numbers(sample.frame["year_width"]) > fitted_length + AGE_TOLERANCE
-    return is_wide
 
 
 def _fidelity_measures(

@@ -1,7 +1,6 @@
 """One step of a back-test: fit up to an origin, forecast, and compare with the held-out years."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -20,6 +19,7 @@ from mortglm.samples.columns import as_numbers
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import table_columns
 from mortglm.samples.reading import read_new_data
+from mortglm.validation.covariates import covariates_of
 from mortglm.validation.formula_forecasts import can_predict_by_formula, formula_simulation_options
 from mortglm.validation.refits import AnyResults, refit
 from mortglm.validation.scoring_rules import score_expectancies
@@ -205,7 +205,8 @@ class Holdout:
             if not len(held_out_rows):
                 continue
             arguments: dict[str, Any] = {"steps": steps}
-            covariates = self._covariates(self._frame.iloc[rows])
+            axes = [self._age_column, self._year_column]
+            covariates = covariates_of(self._frame.iloc[rows], self._variables, axes)
             if covariates:
                 arguments["at"] = covariates
             yield held_out_rows, arguments
@@ -218,26 +219,6 @@ class Holdout:
         spacing = np.diff(np.unique(self.cells["year"])).min()
         period = min(spacing, period_length(sample) or spacing)
         return int(np.ceil((last_held_out - last_fitted) / period - TIME_TOLERANCE))
-
-    def _covariates(self, population: pd.DataFrame) -> dict[str, Any]:
-        """Return a population's covariates for ``at=``: a constant, or a function of the cells."""
-        axes = [self._age_column, self._year_column]
-        by_cell = population.drop_duplicates(axes).set_index(axes)
-        covariates = {}
-        for name in self._variables:
-            if name in axes:
-                continue
-            values = by_cell[name]
-            is_constant = values.nunique() == 1
-            covariates[name] = values.iloc[0] if is_constant else partial(_look_up, values)
-        return covariates
-
-
-def _look_up(values: pd.Series, cells: pd.DataFrame) -> Array:
-    """Return the `values`, which are indexed by age and year, at these cells."""
-    # A cell without data gets the position -1. It is never scored, so any value will do there.
-    positions = values.index.get_indexer(pd.MultiIndex.from_frame(cells[list(values.index.names)]))
-    return values.to_numpy()[positions]
 
 
 def _unit_deviance(deaths: DeathFamily, log_rate: Array) -> Array:

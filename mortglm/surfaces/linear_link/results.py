@@ -387,6 +387,7 @@ class LinearLinkResults(SurfaceResults):
             period=period_length(fit.sample),
         )
 
+        projector.observations = self._observations()
         self._warn_of_extrapolation(pd.Series(projector.expectancy[projector.future]))
         if user_expectancy is None:
             msg.issue_warnings(final_shock_warnings(fit.sample.observed))

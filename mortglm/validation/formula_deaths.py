@@ -1,0 +1,137 @@
+"""The deaths that a fit's formula expects in other rows, and their error by the delta method."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mortglm import _messages as msg
+from mortglm._typing import Array
+from mortglm.fitting.fit import Fit
+from mortglm.inference.death_variance import reported_weights
+from mortglm.inference.prediction import PredictionRows, extrapolation_errors, predict
+from mortglm.laws.records.gauss_quadrature import GaussQuadrature
+from mortglm.laws.records.time_varying import TimeVaryingTerms
+from mortglm.laws.structure import LawStructure
+from mortglm.relational.fitted_standard import ServedRows, standard_of_fit
+from mortglm.relational.lookup import StandardLookup
+from mortglm.relational.standard import Standard
+from mortglm.samples.lives import LivesSample
+from mortglm.samples.periods import period_length
+from mortglm.samples.sample import Sample
+from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.validation.fitted_rows import years_covered
+from mortglm.validation.refits import AnyResults
+
+
+class _Parts(NamedTuple):
+    """The points at which a fit is evaluated: the years of cells, or moments along lives."""
+
+    frame: pd.DataFrame
+    weights: sparse.csr_array  # rows by parts; a row's rate is this mean of its parts'
+
+
+def formula_rates(results: AnyResults, fit: Fit, sample: Sample) -> Array:
+    """Predict each row's rate, pooled by the fit's exposures if it spans several fitted cells."""
+    if isinstance(sample, LivesSample):
+        parts = _moments(fit, sample)
+        return parts.weights @ predict(fit, parts.frame).to_numpy()
+
+    rates = np.full(len(sample), np.nan)
+    is_wide = _spans_several_cells(sample, fit.sample)
+    if is_wide.any() and fit.converged:
+        rows = ServedRows(
+            sample.frame[is_wide], sample.numbers("age"), sample.numbers("year", np.nan)
+        )
+        with msg.collect_warnings():  # the fit has given these
+            standard = standard_of_fit(results, rows)
+        rates[is_wide] = rates_in_standard(standard, sample, is_wide)
+
+    is_left = np.isnan(rates)
+    if is_left.any():
+        rates[is_left] = predict(fit, sample.frame[is_left]).to_numpy()
+    return rates
+
+
+def formula_variances(fit: Fit, sample: Sample, mean: Array, group: Array) -> Array:
+    """Return the variance of the weighted sum of `mean` in each group of rows."""
+    parts = _moments(fit, sample) if isinstance(sample, LivesSample) else _years(fit, sample)
+    with msg.collect_warnings():  # `formula_rates` has given these
+        rows = PredictionRows(fit.spec, parts.frame, "rate", {})
+        rates = rows.rates(fit.working_params)
+    jacobian = rates.sparse_jacobian()
+
+    # The derivatives of each group's total in the log rates of the parts.
+    part_rates = np.exp(rates.log_rate)
+    row_rates = parts.weights @ part_rates
+    derivatives = reported_weights(sample) * mean * elasticity(sample, row_rates) / row_rates
+    by_group = sparse.csr_array((derivatives, (group, np.arange(len(group)))))
+    by_part = by_group @ parts.weights @ sparse.diags_array(part_rates)
+    by_part.eliminate_zeros()  # or an infinite error would make them NaN
+
+    # As in a life table, each axis of each smooth has one error for all the rows.
+    beyond_grids = by_part @ extrapolation_errors(fit, rows, jacobian)
+    variances = fit.covariance.variances_of(by_part @ jacobian)
+    return variances + np.square(beyond_grids).sum(axis=1)
+
+
+def elasticity(sample: Sample, rates: Array) -> Array:
+    """Return the derivative of the log of each row's expected deaths in its log rate."""
+    if not sample.family.counts_lives:
+        return np.ones(len(sample))
+    cumulative_hazard = sample.deaths.width * rates
+    return cumulative_hazard / np.expm1(cumulative_hazard)
+
+
+def rates_in_standard(standard: Standard, sample: Sample, rows: Array) -> Array:
+    """Return the rates of the rows in a mask, with NaN where the standard has none."""
+    measure = "hazard" if sample.family.counts_lives else "rate"
+    roles = {**sample.roles, **{key: key for key in standard.keys if key != "year"}}
+    lookup = StandardLookup(standard, "rate", measure, roles)
+    return lookup.pooled_rows(standard, sample.frame[rows]).mortality()
+
+
+def cut_into_periods(sample: Sample, period: float) -> tuple[Array, Array]:
+    """Cut each cell into periods of this length. Return the row and the year of each part."""
+    n_periods = np.ceil(years_covered(sample) / period - AGE_TOLERANCE).astype(int)
+    row = np.repeat(np.arange(len(sample)), n_periods)
+    earlier_periods = np.arange(len(row)) - np.searchsorted(row, row)
+    return row, sample.numbers("year")[row] + period * earlier_periods
+
+
+def _years(fit: Fit, sample: Sample) -> _Parts:
+    """Return the cells, with those of several fitted periods cut into these."""
+    is_long = _spans_several_periods(sample, fit.sample)
+    if not is_long.any() or fit.structure.has_standard:  # which pools its own years
+        return _Parts(sample.frame, sparse.eye_array(len(sample), format="csr"))
+    period = period_length(fit.sample) or 1
+    row, years = cut_into_periods(sample, period)
+    frame = sample.frame.iloc[row].assign(**{sample.roles["year"]: years, "year_width": period})
+    shares = 1 / np.bincount(row)[row]
+    return _Parts(frame, sparse.csr_array((shares, (row, np.arange(len(row))))))
+
+
+def _moments(fit: Fit, lives: LivesSample) -> _Parts:
+    """Return the nodes of the quadrature along each life."""
+    structure = cast(LawStructure, fit.structure)
+    terms = TimeVaryingTerms(structure, lives)
+    rule = GaussQuadrature(structure, lives, terms, structure.predictor.refinement)
+    return _Parts(*rule.nodes(lives.spans(np.arange(len(lives)))))
+
+
+def _spans_several_cells(sample: Sample, fitted: Sample) -> Array:
+    """Mark the rows that hold several fitted age groups, or a longer period than the fit's."""
+    if "age" not in sample.roles or "age" not in fitted.roles:
+        return np.zeros(len(sample), dtype=bool)
+    starts = sample.numbers("age") - AGE_TOLERANCE
+    fitted_ages = np.unique(fitted.numbers("age"))
+    first = np.searchsorted(fitted_ages, starts)
+    is_wide = np.searchsorted(fitted_ages, starts + sample.deaths.width) - first > 1
+    return is_wide | _spans_several_periods(sample, fitted)
+
+
+def _spans_several_periods(sample: Sample, fitted: Sample) -> Array:
+    if not ("year_width" in sample.frame and "year" in sample.roles and "year" in fitted.roles):
+        return np.zeros(len(sample), dtype=bool)
+    return years_covered(sample) > (period_length(fitted) or 1) + AGE_TOLERANCE
