@@ -407,6 +407,14 @@ def actual_and_expected_deaths_are_sums(case):
     assert total["ratio"] == pytest.approx(1, abs=0.01)
     assert total["lower"] < total["ratio"] < total["upper"]
 
+    # With other deaths the same rows are new, and the error of the fit widens the limits.
+    response = "died" if case.kind.is_lives else "deaths"
+    other = case.kind.data.assign(**{response: np.roll(case.kind.data[response], 1)})
+    new = mg.actual_vs_expected(case.res, data=other).iloc[0]
+    assert new["expected"] == pytest.approx(total["expected"], rel=1e-5)
+    widths = [row["excess_upper"] - row["excess_lower"] for row in (new, total)]
+    assert widths[0] / widths[1] == pytest.approx(2**0.5, rel=0.1)
+
 
 @verb("fidelity")
 def fidelity_has_the_fitted_expectancy(case):

@@ -617,7 +617,7 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
         return summary_content(self._fit, parameters, model_notes, yname, title, full=full)
 
     def _observations(self) -> Observations:
-        return observations_of(self._fit)
+        return observations_of(self._fit).with_rows(self._fit.sample.before_estimator)
 
     def _summary_notes(self) -> list[str]:
         """Return the lines of a summary that follow the equation."""

@@ -190,6 +190,10 @@ class ForecastingMixin:
         model = self._rate_model_with_warnings(at)
         projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
         projector.observations = self._observations()
+        if self._fit is not None:
+            projector.population = population_of(
+                self._fit.sample, self._fit.structure.variables, at
+            )
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:

@@ -371,7 +371,7 @@ class TrendResults:
             self._mixture, steps, expectancy, close, widths_confirmed=confirmed
         )
         projector.population = population_of(self._setup.sample)
-        projector.observations = Observations.of(self._setup.sample)
+        projector.observations = Observations.of(self._setup.sample).with_rows(self._setup.sample)
         return projector
 
     def _shock_warnings(self) -> list[msg.WarningRecord]:

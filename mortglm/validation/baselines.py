@@ -10,9 +10,7 @@ from mortglm._typing import Array, Seed
 from mortglm.base.access import Setup, fit_or_setup, rates_fit_of
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.fit import Fit
-from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.projector import common_step, steps_to_reach
-from mortglm.forecast.simulation import Simulation
 from mortglm.inference.actual_to_expected import GroupBy, group_labels
 from mortglm.inference.death_variance import (
     DeathVariance,
@@ -31,12 +29,12 @@ from mortglm.validation.covariates import covariates_of
 from mortglm.validation.fitted_rows import fitted_rows, is_same_sample, years_covered
 from mortglm.validation.formula_deaths import formula_rates, formula_variances
 from mortglm.validation.formula_forecasts import can_predict_by_formula
-from mortglm.validation.future_deaths import FutureCells, projector_of
+from mortglm.validation.future_deaths import Future, FutureCells, futures_of_rows, projector_of
 from mortglm.validation.other_rows import read_other_rows
 from mortglm.validation.refits import AnyResults
 
 # Each population's rows, as a mask, with its future.
-_Futures = list[tuple[Array, Forecast | Simulation]]
+_Futures = list[tuple[Array, Future]]
 
 
 class ExpectedDeaths(NamedTuple):
@@ -77,7 +75,7 @@ def expected_by_fit(
 
 
 def expected_by_future(
-    future: Forecast | Simulation,
+    future: Future,
     by: GroupBy,
     data: pd.DataFrame | None,
     rng: Seed,
@@ -87,18 +85,25 @@ def expected_by_future(
     """Return what a forecast or a simulation expects in `data`."""
     if data is None:
         raise ValueError(f"A {type(future).__name__} holds no deaths. Pass them as data=.")
-    projector = projector_of(future)
-    sample = projector.observations.read(data)
-    if not is_confirmed:
-        warn_of_other_population(projector.population, sample, data)
+    observations = projector_of(future).observations
+    sample = observations.read(data)
     keys = group_labels(by, sample, data)
     group = group_numbers(keys)
+    futures = futures_of_rows(future, sample, data)
 
-    futures: _Futures = [(np.ones(len(sample), dtype=bool), future)]
+    is_new = np.ones(len(sample), dtype=bool)
+    for rows, member in futures:
+        projector = projector_of(member)
+        own_rows = _select(sample, rows)
+        is_new[rows] = ~projector.observations.has_rows(own_rows)
+        if not is_confirmed:
+            warn_of_other_population(projector.population, own_rows, data)
+
     mean = sample.deaths.mean(np.log(_future_rates(futures, sample)))
-    error = _simulated_error(futures, sample, mean, group, rng)
-    variance = model_variance(projector.observations, sample, mean, group)
-    return ExpectedDeaths(sample, mean, keys, variance, error)
+    error = _simulated_error(futures, sample, mean, is_new, group, rng)
+    return ExpectedDeaths(
+        sample, mean, keys, model_variance(observations, sample, mean, group), error
+    )
 
 
 def _fit_with_rates(results: AnyResults) -> Fit:
@@ -137,19 +142,24 @@ def _by_formula(
 
 def _by_forecasts(
     results: AnyResults, fit: Fit, sample: Sample, group: Array, rng: Seed
-) -> tuple[Array, SimulatedError]:
+) -> tuple[Array, SimulatedError | None]:
     """Do as `_by_formula`, with a forecast for the rows that were not fitted."""
     is_new = _new_rows(fit, sample)
-    futures = _forecasts(results, fit, sample, is_new)
+    is_forecast = is_new | ~_is_in_fitted_year(fit, sample)
+    futures = _forecasts(results, fit, sample, is_forecast)
     if isinstance(fit_or_setup(results), Setup):  # a trend predicts by its forecast
         _warn_of_trend_gaps(fit, sample)
         rates = formula_rates(results, fit, sample)
     else:
         rates = _future_rates(futures, sample)
-        if not is_new.all():
-            rates[~is_new] = formula_rates(results, fit, _select(sample, ~is_new))
+        if not is_forecast.all():
+            rates[~is_forecast] = formula_rates(results, fit, _select(sample, ~is_forecast))
     mean = sample.deaths.mean(np.log(rates))
-    return mean, _simulated_error(futures, sample, mean, group, rng)
+    return mean, _simulated_error(futures, sample, mean, is_new, group, rng)
+
+
+def _is_in_fitted_year(fit: Fit, sample: Sample) -> Array:
+    return np.isin(sample.numbers("year"), fit.sample.numbers("year"))
 
 
 def _new_rows(fit: Fit, sample: Sample) -> Array:
@@ -167,8 +177,7 @@ def _needs_forecast(results: AnyResults, fit: Fit, sample: Sample) -> bool:
         return _steps(fit, sample) is not None
     if can_predict_by_formula(fit, sample.frame):
         return False
-    is_fitted_year = np.isin(sample.numbers("year"), fit.sample.numbers("year"))
-    return not is_fitted_year.all() or _steps(fit, sample) is not None
+    return not _is_in_fitted_year(fit, sample).all() or _steps(fit, sample) is not None
 
 
 def _require_years_of_lives(fit: Fit, lives: Sample) -> None:
@@ -192,8 +201,8 @@ def _steps(fit: Fit, sample: Sample) -> int | None:
     return steps_to_reach(last_year, fitted_years[-1], period)
 
 
-def _forecasts(results: AnyResults, fit: Fit, sample: Sample, is_new: Array) -> _Futures:
-    """Forecast each population among the new rows, at the rows' own covariates."""
+def _forecasts(results: AnyResults, fit: Fit, sample: Sample, wanted: Array) -> _Futures:
+    """Forecast each population among the `wanted` rows, at the rows' own covariates."""
     variables = fit.structure.variables
     axes = [fit.sample.column_name(role, "A forecast") for role in ("age", "year")]
     covariates = [name for name in variables if name != fit.sample.roles.get("width")]
@@ -207,8 +216,8 @@ def _forecasts(results: AnyResults, fit: Fit, sample: Sample, is_new: Array) -> 
 
     futures: _Futures = []
     with msg.collect_warnings() as warnings:
-        for number in np.unique(population[is_new]):
-            rows = is_new & (population == number)
+        for number in np.unique(population[wanted]):
+            rows = wanted & (population == number)
             at = covariates_of(sample.frame[rows], covariates, axes)
             arguments = {"at": at} if at else {}
             futures.append((rows, results.forecast(steps, **arguments)))
@@ -238,15 +247,19 @@ def _future_rates(futures: _Futures, sample: Sample) -> Array:
 
 
 def _simulated_error(
-    futures: _Futures, sample: Sample, mean: Array, group: Array, rng: Seed
-) -> SimulatedError:
-    """Add up the populations' errors, path by path."""
+    futures: _Futures, sample: Sample, mean: Array, is_new: Array, group: Array, rng: Seed
+) -> SimulatedError | None:
+    """Add up the errors of the populations' new rows, path by path."""
+    if not is_new.any():
+        return None
     seed = int(np.random.default_rng(rng).integers(2**63))  # one seed gives all the same future
     totals = _totals(sample, mean, group)
     errors = np.zeros(1)
-    for rows, future in futures:
-        cells = FutureCells(future, _select(sample, rows))
-        errors = errors + cells.errors(mean[rows], group[rows], len(totals), seed)
+    for population, future in futures:
+        rows = population & is_new
+        if rows.any():
+            cells = FutureCells(future, _select(sample, rows))
+            errors = errors + cells.errors(mean[rows], group[rows], len(totals), seed)
     return SimulatedError(errors / totals)
 
 

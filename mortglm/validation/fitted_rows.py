@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
+from mortglm.samples.observations import unless_by_chance
 from mortglm.samples.sample import Sample
 from mortglm.schedules.schedule import AGE_TOLERANCE
 
@@ -58,7 +59,7 @@ def _identical_rows(sample: Sample, fitted: Sample, names: list[str]) -> Array:
     is_identical = is_in_fitted(exposure, deaths)
     # A life's exposure depends on its death, and a cell's does not.
     starts_alike = is_in_fitted(exposure) if sample.has_one_rate_per_row else is_in_fitted()
-    return _unless_by_chance(is_identical, starts_alike)
+    return unless_by_chance(is_identical, starts_alike)
 
 
 def _sums_and_parts(wide: Sample, narrow: Sample, labels: list[str]) -> tuple[Array, Array]:
@@ -88,7 +89,7 @@ def _sums_and_parts(wide: Sample, narrow: Sample, labels: list[str]) -> tuple[Ar
 
     has_same_exposure = sums_agree(wide.deaths.exposure, narrow.deaths.exposure)
     has_same_deaths = sums_agree(wide.deaths.response, narrow.deaths.response)
-    is_sum = _unless_by_chance(has_same_exposure & has_same_deaths, has_same_exposure)
+    is_sum = unless_by_chance(has_same_exposure & has_same_deaths, has_same_exposure)
     return is_sum[wide_cells], is_sum[narrow_cells] & is_inside
 
 
@@ -97,8 +98,3 @@ def years_covered(sample: Sample) -> Array:
     if "year_width" not in sample.frame:
         return np.ones(len(sample))
     return pd.to_numeric(sample.frame["year_width"], errors="coerce").fillna(1).to_numpy(float)
-
-
-def _unless_by_chance(agrees: Array, could_agree: Array) -> Array:
-    """Return `agrees`, or none if some that could agree do not: the data are then other deaths."""
-    return agrees & agrees[could_agree].all()

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.engine.predictor import Rates
 from mortglm.fitting.fit import Fit
 from mortglm.inference.death_variance import reported_weights
 from mortglm.inference.prediction import PredictionRows, extrapolation_errors, predict
@@ -29,6 +30,7 @@ class _Parts(NamedTuple):
     """The points at which a fit is evaluated: the years of cells, or moments along lives."""
 
     frame: pd.DataFrame
+    rates: Rates
     weights: sparse.csr_array  # rows by parts; a row's rate is this mean of its parts'
 
 
@@ -36,7 +38,7 @@ def formula_rates(results: AnyResults, fit: Fit, sample: Sample) -> Array:
     """Predict each row's rate, pooled by the fit's exposures if it spans several fitted cells."""
     if isinstance(sample, LivesSample):
         parts = _moments(fit, sample)
-        return parts.weights @ predict(fit, parts.frame).to_numpy()
+        return parts.weights @ np.exp(parts.rates.log_rate)
 
     rates = np.full(len(sample), np.nan)
     is_wide = _spans_several_cells(sample, fit.sample)
@@ -56,23 +58,26 @@ def formula_rates(results: AnyResults, fit: Fit, sample: Sample) -> Array:
 
 def formula_variances(fit: Fit, sample: Sample, mean: Array, group: Array) -> Array:
     """Return the variance of the weighted sum of `mean` in each group of rows."""
-    parts = _moments(fit, sample) if isinstance(sample, LivesSample) else _years(fit, sample)
     with msg.collect_warnings():  # `formula_rates` has given these
-        rows = PredictionRows(fit.spec, parts.frame, "rate", {})
-        rates = rows.rates(fit.working_params)
-    jacobian = rates.sparse_jacobian()
+        parts = _moments(fit, sample) if isinstance(sample, LivesSample) else _years(fit, sample)
+    jacobian = parts.rates.sparse_jacobian()
 
     # The derivatives of each group's total in the log rates of the parts.
-    part_rates = np.exp(rates.log_rate)
+    part_rates = np.exp(parts.rates.log_rate)
     row_rates = parts.weights @ part_rates
     derivatives = reported_weights(sample) * mean * elasticity(sample, row_rates) / row_rates
     by_group = sparse.csr_array((derivatives, (group, np.arange(len(group)))))
     by_part = by_group @ parts.weights @ sparse.diags_array(part_rates)
     by_part.eliminate_zeros()  # or an infinite error would make them NaN
 
-    # As in a life table, each axis of each smooth has one error for all the rows.
-    beyond_grids = by_part @ extrapolation_errors(fit, rows, jacobian)
     variances = fit.covariance.variances_of(by_part @ jacobian)
+    if fit.spec.penalty is None:
+        return variances
+
+    # As in a life table, each axis of each smooth has one error for all the rows.
+    with msg.collect_warnings():
+        rows = PredictionRows(fit.spec, parts.frame, "rate", {})
+    beyond_grids = by_part @ extrapolation_errors(fit, rows, jacobian)
     return variances + np.square(beyond_grids).sum(axis=1)
 
 
@@ -102,14 +107,16 @@ def cut_into_periods(sample: Sample, period: float) -> tuple[Array, Array]:
 
 def _years(fit: Fit, sample: Sample) -> _Parts:
     """Return the cells, with those of several fitted periods cut into these."""
+    frame = sample.frame
+    row = np.arange(len(sample))
     is_long = _spans_several_periods(sample, fit.sample)
-    if not is_long.any() or fit.structure.has_standard:  # which pools its own years
-        return _Parts(sample.frame, sparse.eye_array(len(sample), format="csr"))
-    period = period_length(fit.sample) or 1
-    row, years = cut_into_periods(sample, period)
-    frame = sample.frame.iloc[row].assign(**{sample.roles["year"]: years, "year_width": period})
+    if is_long.any() and not fit.structure.has_standard:  # which pools its own years
+        period = period_length(fit.sample) or 1
+        row, years = cut_into_periods(sample, period)
+        frame = frame.iloc[row].assign(**{sample.roles["year"]: years, "year_width": period})
+    rates = PredictionRows(fit.spec, frame, "rate", {}).rates(fit.working_params)
     shares = 1 / np.bincount(row)[row]
-    return _Parts(frame, sparse.csr_array((shares, (row, np.arange(len(row))))))
+    return _Parts(frame, rates, sparse.csr_array((shares, (row, np.arange(len(row))))))
 
 
 def _moments(fit: Fit, lives: LivesSample) -> _Parts:
@@ -117,7 +124,9 @@ def _moments(fit: Fit, lives: LivesSample) -> _Parts:
     structure = cast(LawStructure, fit.structure)
     terms = TimeVaryingTerms(structure, lives)
     rule = GaussQuadrature(structure, lives, terms, structure.predictor.refinement)
-    return _Parts(*rule.nodes(lives.spans(np.arange(len(lives)))))
+    frame, weights = rule.nodes(lives.spans(np.arange(len(lives))))
+    rates = structure.predictor_at_exact_ages(frame).at(fit.working_params)
+    return _Parts(frame, rates, weights)
 
 
 def _spans_several_cells(sample: Sample, fitted: Sample) -> Array:

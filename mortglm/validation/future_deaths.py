@@ -1,19 +1,18 @@
 """The deaths that a forecast or a simulation expects in other rows, and their errors by path."""
 
-from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from mortglm import _messages as msg
-from mortglm import _parallel as parallel
 from mortglm._typing import Array
 from mortglm.forecast.closing import closing_of
 from mortglm.forecast.forecast import Forecast
-from mortglm.forecast.projector import Paths, Projector
+from mortglm.forecast.projector import Projector
 from mortglm.forecast.simulation import Simulation
-from mortglm.forecast.sources import BATCH_SIZE, SampledPaths
+from mortglm.inference.actual_to_expected import group_labels
 from mortglm.inference.death_variance import reported_weights
 from mortglm.relational.fitted_standard import standard_of_forecast
 from mortglm.samples.sample import Sample
@@ -21,18 +20,20 @@ from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.validation.formula_deaths import cut_into_periods, elasticity, rates_in_standard
 
-N_PATHS = 4000  # chance then moves a limit by about 2 % of its distance from the centre
-_CELLS_AT_ONCE = 2000  # of a batch of paths, to bound the memory
+Future: TypeAlias = Forecast | Simulation
+
+_N_PATHS = 4000  # chance then moves a limit by about 2 % of its distance from the centre
+_YEARS_AT_ONCE = 10  # of all the paths, to bound the memory
 _SMALLEST_SHARE = 1e-300  # so that a row which nobody reaches still has weights
 
 
 class FutureCells:
     """Rows of one population, placed among the ages and years of its forecast or simulation."""
 
-    def __init__(self, future: Forecast | Simulation, sample: Sample) -> None:
+    def __init__(self, future: Future, sample: Sample) -> None:
         self._future = future
         self._sample = sample
-        self._projector = projector_of(future)
+        self._projector, self._close = closing_of(future).arguments
         self._central = self._projector.central()
         if "width" not in sample.roles and (finite_widths(self._projector.widths) != 1).any():
             raise ValueError("The baseline has age groups, so the data need a column 'width'.")
@@ -65,23 +66,29 @@ class FutureCells:
     def errors(self, mean: Array, group: Array, n_groups: int, seed: int) -> Array:
         """Return how far each path moves the weighted sum of `mean`, as paths by groups."""
         sample = self._sample
+        projector = self._projector
         rates = sample.deaths.rate(mean)
         derivatives = reported_weights(sample) * mean * elasticity(sample, rates)
         entries = (derivatives, (group, np.arange(len(sample))))
         by_cell = sparse.csr_array(entries, shape=(n_groups, len(sample))) @ self._shares()
 
-        cells = np.unique(by_cell.indices)
-        year, age = np.divmod(cells, len(self._projector.ages))
-        central_rates = self._central.rates(age, year)[0]
-        query = partial(_change_in_totals, age, year, central_rates, by_cell[:, cells].tocsc())
-        paths = self._paths(seed)
-        paths.check_size(n_groups, "fewer groups")
-        return paths.run(query)
+        simulation = self._simulation(seed)
+        errors = np.zeros((simulation.nsim, n_groups))
+        age = np.unique(by_cell.indices // len(projector.years))[:, None]
+        all_years = np.unique(self._year_of_part)
+        for start in range(0, len(all_years), _YEARS_AT_ONCE):
+            year = all_years[None, start : start + _YEARS_AT_ONCE]
+            with msg.collect_warnings():  # `rates` gives these
+                paths = simulation.rates(projector.ages[age[:, 0]], year=projector.years[year[0]])
+            changes = paths.to_numpy() / self._central.rates(age, year).ravel() - 1
+            cells = age * len(projector.years) + year
+            errors += changes @ by_cell[:, cells.ravel()].T
+        return errors
 
     def _shares(self) -> sparse.csr_array:
         """Return each cell's share of a row's deaths in the life table, as rows by cells.
 
-        The cells are years by ages, flattened. The first and the last age group stand for those
+        The cells are ages by years, flattened. The first and the last age group stand for those
         beyond them, whose rates are taken to err in the same proportion.
         """
         projector = self._projector
@@ -100,25 +107,31 @@ class FutureCells:
 
         row = self._row_of_part[part]
         shares = deaths[year, age] / np.bincount(row, deaths[year, age])[row]
-        cell = year * len(projector.ages) + age
+        cell = age * len(projector.years) + year
         return sparse.csr_array((shares, (row, cell)), shape=(len(self._sample), deaths.size))
 
-    def _paths(self, seed: int) -> SampledPaths:
-        """Return a simulation's own paths, or draw some around a forecast."""
-        source = self._future._source  # noqa: SLF001
-        if isinstance(source, SampledPaths):
-            return source
+    def _simulation(self, seed: int) -> Simulation:
+        """Return the simulation, or draw one around the forecast."""
+        if isinstance(self._future, Simulation):
+            return self._future
         self._projector.warn_if_smooth()
-        sampler = self._projector.sampler(parameters=True, drift=source.drift, process=True)
-        batches = parallel.seeded_chunks(N_PATHS, BATCH_SIZE, seed)
-        return SampledPaths(sampler, batches, pd.RangeIndex(N_PATHS), n_jobs=None, progress=False)
+        return Simulation(
+            self._projector,
+            _N_PATHS,
+            seed,
+            parameters=True,
+            drift=self._future._drift_uncertainty,  # noqa: SLF001
+            process=True,
+            close=self._close,
+            n_jobs=None,
+            progress=False,
+        )
 
     def _central_forecast(self) -> Forecast:
         if isinstance(self._future, Forecast):
             return self._future
-        close = closing_of(self._future).close
         with msg.collect_warnings():  # the simulation has given these
-            return Forecast(self._projector, close=close, drift_uncertainty=True)
+            return Forecast(self._projector, close=self._close, drift_uncertainty=True)
 
     def _require_rates(self, is_absent: Array) -> None:
         if is_absent.any():
@@ -130,17 +143,26 @@ class FutureCells:
             )
 
 
-def projector_of(future: Forecast | Simulation) -> Projector:
-    return future._projector  # noqa: SLF001
+def projector_of(future: Any) -> Projector:
+    """Return the projector of a future, or of its first population."""
+    labels = getattr(future, "labels", None)
+    projector, _ = closing_of(future if labels is None else future[labels[0]]).arguments
+    return projector
 
 
-def _change_in_totals(
-    age: Array, year: Array, central_rates: Array, weights: sparse.csc_array, paths: Paths
-) -> Array:
-    """Return the cells' relative changes from the central rates, summed by each row of weights."""
-    totals: Array | float = 0.0
-    for start in range(0, len(age), _CELLS_AT_ONCE):
-        cells = slice(start, start + _CELLS_AT_ONCE)
-        changes = paths.rates(age[cells], year[cells]) / central_rates[cells] - 1
-        totals = totals + changes @ weights[:, cells].T
-    return np.asarray(totals)
+def futures_of_rows(future: Any, sample: Sample, data: pd.DataFrame) -> list[tuple[Array, Future]]:
+    """Return a mask of the rows of each population in `data`, with that population's future."""
+    labels = getattr(future, "labels", None)
+    if labels is None:
+        return [(np.ones(len(sample), dtype=bool), future)]
+
+    msg.require_columns(data, *labels.names)
+    columns = pd.concat(group_labels(list(labels.names), sample, data), axis=1)
+    of_rows = columns.set_index(list(labels.names)).index
+    positions = labels.get_indexer(of_rows)
+    if (positions < 0).any():
+        raise ValueError(
+            f"The baseline has no population {msg.listing(of_rows[positions < 0].unique())}, but "
+            f"only {msg.listing(labels)}. Label the rows in the same way, or leave them out."
+        )
+    return [(positions == each, future[labels[each]]) for each in np.unique(positions)]
