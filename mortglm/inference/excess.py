@@ -104,6 +104,7 @@ def excess_table(
         deviate = stats.t.isf(alpha / 2, variance.df)
         fall = -error.relative_error(-deviate, variance.df, groups)
         rise = error.relative_error(deviate, variance.df, groups)
+        rise = np.where(rise >= np.expm1(_LARGEST_LOG_ERROR), np.inf, rise)
         lower, upper = _ratio_limits(ratio, below, above, fall, rise)
         has_error = error.has_error
         table.loc[has_error, "lower"] = lower[has_error]
@@ -119,6 +120,7 @@ def excess_table(
     )
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def _ratio_limits(
     ratio: Array, below: Array, above: Array, fall: Array, rise: Array
 ) -> tuple[Array, Array]:
@@ -133,8 +135,7 @@ def _ratio_limits(
     lower = gap / np.where(ratio > 0, divisor, 1.0)
 
     remainder = 1 - fall**2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        upper = (ratio + np.sqrt(above**2 * remainder + (fall * ratio) ** 2)) / remainder
+    upper = (ratio + np.sqrt(above**2 * remainder + (fall * ratio) ** 2)) / remainder
     return lower, np.where(remainder == 0, np.inf, upper)
 
 

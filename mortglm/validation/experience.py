@@ -8,6 +8,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._frames import to_frame
+from mortglm._per_life import warning_once
 from mortglm._typing import Array, Seed
 from mortglm.base.access import rates_fit_of
 from mortglm.base.results import MortalityResults
@@ -94,10 +95,11 @@ def actual_vs_expected(
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
 
     is_confirmed = confirm is not None
-    if isinstance(results, Forecast | Simulation):
-        expected = expected_by_future(results, by, data, rng, is_confirmed=is_confirmed)
-    else:
-        expected = expected_by_fit(results, by, data, rng, is_confirmed=is_confirmed)
+    with warning_once():  # each population's forecast repeats those of the fit
+        if isinstance(results, Forecast | Simulation):
+            expected = expected_by_future(results, by, data, rng, is_confirmed=is_confirmed)
+        else:
+            expected = expected_by_fit(results, by, data, rng, is_confirmed=is_confirmed)
 
     sample = expected.sample
     by_row = pd.DataFrame({"actual": sample.deaths.response, "expected": expected.mean})

@@ -21,6 +21,7 @@ from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.validation.formula_deaths import cut_into_periods, elasticity, rates_in_standard
 
 Future: TypeAlias = Forecast | Simulation
+Futures: TypeAlias = list[tuple[Array, Future]]  # each population's, with a mask of its rows
 
 _N_PATHS = 4000  # chance then moves a limit by about 2 % of its distance from the centre
 _YEARS_AT_ONCE = 10  # of all the paths, to bound the memory
@@ -39,7 +40,7 @@ class FutureCells:
             raise ValueError("The baseline has age groups, so the data need a column 'width'.")
         # A part is one period of a row.
         self._row_of_part, years = cut_into_periods(sample, self._projector.period)
-        self._year_of_part = self._projector.year_position(years, "The data")
+        self._year_of_part = self._projector.year_position(years, "A row of the data")
 
     def rates(self) -> Array:
         """Return each row's central rate. One that is no cell takes it from the closed tables."""
@@ -150,7 +151,7 @@ def projector_of(future: Any) -> Projector:
     return projector
 
 
-def futures_of_rows(future: Any, sample: Sample, data: pd.DataFrame) -> list[tuple[Array, Future]]:
+def futures_of_rows(future: Any, sample: Sample, data: pd.DataFrame) -> Futures:
     """Return a mask of the rows of each population in `data`, with that population's future."""
     labels = getattr(future, "labels", None)
     if labels is None:

@@ -263,6 +263,34 @@ def test_age_groups_have_the_error_of_their_ages():
         assert_allclose(standard_error(table), standard_error(single), rtol=0.12)
 
 
+def test_wide_groups_warn_unless_they_were_fitted():
+    men = DENMARK.query("sex == 'male' and year >= 1995")
+    grouped = mg.regroup_ages(men, 5, open_age=75)
+    single = trend(men.query("year <= 2009"))
+    for baseline in (single, single.forecast(3)):
+        with pytest.warns(mg.DataWarning, match="from age 75 are wider"):
+            mg.actual_vs_expected(baseline, data=grouped.query("year > 2009"))
+    mg.actual_vs_expected(trend(grouped.query("year <= 2009")), data=grouped)
+
+
+def test_a_forecast_takes_the_covariates_of_the_rows():
+    rows = MEN.assign(x=MEN.age - 80, t=MEN.year - 2000, z=np.sin(MEN.age * MEN.year))
+    past, later = rows.query("year <= 2009"), rows.query("year > 2009")
+    plain = mg.actual_vs_expected(fit(formula="deaths ~ age + C(year)"), "year", data=LATER)
+    derived = fit(formula="deaths ~ x + C(t)", data=past)
+    assert_allclose(mg.actual_vs_expected(derived, "year", data=later)["ratio"], plain["ratio"])
+
+    res = fit(formula="deaths ~ age + z + C(year)", data=past)
+    before, after = (mg.actual_vs_expected(res, data=later.assign(z=later.z + z)) for z in (0, 1))
+    assert_allclose(after["expected"] / before["expected"], np.exp(res.params["z"]))
+
+
+def test_a_smooth_without_a_penalty_could_do_anything():
+    res = fit(mg.Smooth, "deaths ~ age + wh(year, penalty=0)")
+    row = mg.actual_vs_expected(res, data=LATER).iloc[0]
+    assert row[["lower", "upper", "excess_lower"]].tolist() == [0, np.inf, -np.inf]
+
+
 def test_what_a_baseline_lacks_is_named():
     forecast = trend().forecast(2)
     with pytest.raises(ValueError, match="data="):
