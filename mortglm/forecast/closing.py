@@ -40,15 +40,12 @@ class Closing:
         tail of single ages is left out, as it is in the standard's own forecast.
     is_default : bool
         Whether the user has left out ``close``.
-    arguments : tuple
-        The future's own projector and the user's ``close``, which build its other paths.
     """
 
     def __init__(self, projector: Projector, close: Close) -> None:
         if close is not None and not isinstance(close, Mapping):
             choices = ["kannisto", "law", True, False]
             require_choice("close, unless it is a dict of options,", close, choices)
-        self.arguments = (projector, close)
         self.is_default = isinstance(close, Default)
         self.projector = projector.by_own_law() if close == "law" else projector
         self.open_position: int | None = None

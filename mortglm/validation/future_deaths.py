@@ -1,6 +1,6 @@
 """The deaths that a forecast or a simulation expects in other rows, and their errors by path."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.forecast.closing import closing_of
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.simulation import Simulation
@@ -34,7 +33,8 @@ class FutureCells:
     def __init__(self, future: Future, sample: Sample) -> None:
         self._future = future
         self._sample = sample
-        self._projector, self._close = closing_of(future).arguments
+        self._projector = projector_of(future)
+        self._close = future._close  # noqa: SLF001
         self._central = self._projector.central()
         if "width" not in sample.roles and (finite_widths(self._projector.widths) != 1).any():
             raise ValueError("The baseline has age groups, so the data need a column 'width'.")
@@ -144,16 +144,14 @@ class FutureCells:
             )
 
 
-def projector_of(future: Any) -> Projector:
+def projector_of(future: Future) -> Projector:
     """Return the projector of a future, or of its first population."""
-    labels = getattr(future, "labels", None)
-    projector, _ = closing_of(future if labels is None else future[labels[0]]).arguments
-    return projector
+    return future._axis.projector(0)  # noqa: SLF001
 
 
-def futures_of_rows(future: Any, sample: Sample, data: pd.DataFrame) -> Futures:
+def futures_of_rows(future: Future, sample: Sample, data: pd.DataFrame) -> Futures:
     """Return a mask of the rows of each population in `data`, with that population's future."""
-    labels = getattr(future, "labels", None)
+    labels = future.labels
     if labels is None:
         return [(np.ones(len(sample), dtype=bool), future)]
 

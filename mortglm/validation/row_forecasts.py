@@ -67,7 +67,10 @@ def forecast_rows(results: AnyResults, fit: Fit, sample: Sample, wanted: Array) 
     """Forecast each population among the `wanted` rows, at the rows' own covariates."""
     fitted = fit.sample
     axes = [fitted.column_name(role, "A forecast") for role in ("age", "year")]
-    set_by_forecast = [*axes, fitted.roles.get("width"), *fit.structure.fitted_ages.derived_names]
+    set_by_forecast = [*axes, fitted.roles.get("width")]
+    for name in fit.structure.fitted_ages.derived_names:
+        if fitted.frame.groupby(axes[0])[name].nunique().max() == 1:  # a function of age alone
+            set_by_forecast.append(name)
     covariates = [
         name
         for name in fit.structure.variables

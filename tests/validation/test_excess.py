@@ -13,6 +13,8 @@ from scipy import stats
 
 import mortglm as mg
 
+pytestmark = pytest.mark.filterwarnings("error::mortglm.DataWarning")
+
 DENMARK = mg.datasets.load_denmark()
 BOTH = DENMARK.query("year >= 1995 and 60 <= age <= 89")
 MEN = BOTH.query("sex == 'male'")
