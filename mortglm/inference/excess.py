@@ -63,7 +63,7 @@ class SimulatedError:
 
     @property
     def has_error(self) -> Array:
-        return self._sorted.any(axis=0)
+        return np.count_nonzero(self._sorted, axis=0) > 0
 
     def relative_error(self, deviate: Array, df: Array, groups: Array) -> Array:
         # One more path falls below the k-th of n with probability k / (n + 1).

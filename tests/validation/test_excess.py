@@ -306,3 +306,15 @@ def test_what_a_baseline_lacks_is_named():
     with pytest.warns(mg.DataWarning) as caught:
         mg.actual_vs_expected(trend(MEN, weights=MEN.year != 2005), "year", data=MEN)
     assert any("too narrow" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of real shocks in the fitted years
+def test_a_trend_finds_no_excess_in_ordinary_years_of_real_countries(real_data):
+    holds_zero = []
+    for path in sorted((real_data / "countries").glob("*.csv.gz")):
+        men = pd.read_csv(path).query("sex == 'male' and age <= 99")
+        for origin in (2000, 2010):
+            later = men[men.year.between(origin + 1, origin + 3)]
+            table = mg.actual_vs_expected(trend(men[men.year <= origin]), "year", data=later)
+            holds_zero += list((table.excess_lower < 0) & (table.excess_upper > 0))
+    assert np.mean(holds_zero) >= 0.92
