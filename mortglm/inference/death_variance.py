@@ -1,5 +1,6 @@
 """The variance of a total of deaths, under all that a fit assumes about its rows."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ def death_variance(fit: Fit, sample: Sample, mean: Array, group: Array) -> Death
     needs deaths, and two clusters or rows. Other groups, and other data, get the model's variance
     times the ratio of the robust to the model's variance in all the fitted rows.
     """
-    variance = model_variance(observations_of(fit), sample, mean, group)
+    variance = model_variance([(slice(None), observations_of(fit))], sample, mean, group)
     has_residuals = sample is fit.sample.before_estimator and sample.deaths.response.any()
     if not (fit.options.is_robust and has_residuals):
         return variance
@@ -44,13 +45,16 @@ def death_variance(fit: Fit, sample: Sample, mean: Array, group: Array) -> Death
 
 
 def model_variance(
-    observations: Observations, sample: Sample, mean: Array, group: Array
+    parts: Sequence[tuple[Array | slice, Observations]], sample: Sample, mean: Array, group: Array
 ) -> DeathVariance:
-    """Do as `death_variance`, with one scale for all the groups."""
-    weighted_mean = np.bincount(group, reported_weights(sample) * mean)
-    variances = np.bincount(group, _model_variances(sample, mean, np.array(observations.extra)))
-    inflation = np.maximum(observations.scale * variances / weighted_mean, _MIN_INFLATION)
-    return DeathVariance(inflation, np.full(len(inflation), observations.df))
+    """Do as `death_variance`, from the family and the scale of each part of the rows."""
+    variances = np.empty(len(sample))
+    for rows, observations in parts:
+        unscaled = _model_variances(sample, mean, np.array(observations.extra))
+        variances[rows] = observations.scale * unscaled[rows]
+    inflation = np.bincount(group, variances) / np.bincount(group, reported_weights(sample) * mean)
+    df = min(observations.df for _, observations in parts)
+    return DeathVariance(np.maximum(inflation, _MIN_INFLATION), np.full(len(inflation), df))
 
 
 def observations_of(fit: Fit) -> Observations:

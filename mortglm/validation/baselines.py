@@ -95,8 +95,7 @@ def expected_by_future(
     if data is None:
         raise ValueError(f"A {type(future).__name__} holds no deaths. Pass them as data=.")
     grid = projector_of(future)
-    observations = grid.observations
-    sample = observations.read(data)
+    sample = grid.observations.read(data)
     keys = group_labels(by, sample, data)
     group = group_numbers(keys)
     futures = futures_of_rows(future, sample, data)
@@ -112,9 +111,8 @@ def expected_by_future(
     mean = sample.deaths.mean(np.log(_future_rates(futures, sample)))
     _warn_of_wide_groups(sample, mean, is_new, grid.ages, grid.widths)
     error = _simulated_error(futures, sample, mean, is_new, group, rng)
-    return ExpectedDeaths(
-        sample, mean, keys, model_variance(observations, sample, mean, group), error
-    )
+    parts = [(rows, projector_of(member).observations) for rows, member in futures]
+    return ExpectedDeaths(sample, mean, keys, model_variance(parts, sample, mean, group), error)
 
 
 def _fit_with_rates(results: AnyResults) -> Fit:
