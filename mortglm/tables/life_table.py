@@ -1,10 +1,11 @@
 """`LifeTable`: one life table, or many on the same ages.
 
-Its methods are divided among four classes:
+Its methods are divided among five classes:
 
 - `LifeTable`, here: the constructors, ``from_rates`` to ``from_surface``.
 - `LifeTableBase`: ``rates``, ``to_frame``, ``life_expectancy``, ``entropy``, ``survival``,
   ``death_probability``, selection by ``[]``, and display.
+- `BasisMixin`: ``project``, ``scaled`` and ``blend``.
 - `ValuationMixin`: ``annuity``, ``insurance`` and ``joint``.
 - `ComparisonMixin`: ``life_expectancy_se``, ``life_expectancy_conf_int``,
   ``life_expectancy_test``, ``decompose`` and ``plot_decomposition``.
@@ -17,6 +18,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm.tables import build
+from mortglm.tables.basis_mixin import BasisMixin
 from mortglm.tables.build import AxOption
 from mortglm.tables.comparison_mixin import ComparisonMixin
 from mortglm.tables.from_frame import tables_from_frame
@@ -35,7 +37,7 @@ from mortglm.tables.sampling import PoissonSampling, Sampling
 from mortglm.tables.valuation_mixin import ValuationMixin
 
 
-class LifeTable(ValuationMixin, ComparisonMixin, LifeTableBase):
+class LifeTable(BasisMixin, ValuationMixin, ComparisonMixin, LifeTableBase):
     """One life table, or many on the same ages. Build it with one of the ``from_`` methods.
 
     A Series by age gives one table. A DataFrame of ages by tables gives many: results then have
