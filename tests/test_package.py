@@ -49,6 +49,9 @@ def test_no_more_than_two_files_import_each_other_in_a_circle():
                 module = module if module in names else node.module
                 if module in names:
                     row[names.index(module)] = 1
+    # The one exception, as in pyproject.toml: LifeTable.project imports forecast/ when called.
+    in_forecast = [name.startswith("mortglm.forecast.") for name in names]
+    imports[names.index("mortglm.tables.basis_mixin"), in_forecast] = 0
     circle = connected_components(imports, connection="strong")[1]
     assert imports.sum() > len(names)
     assert not [name for name, c in zip(names, circle, strict=True) if (circle == c).sum() > 2]

@@ -9,6 +9,7 @@ from mortglm._keywords import Default
 from mortglm._messages import label, require_choice, warn
 from mortglm._typing import Array
 from mortglm.forecast.projector import Paths, Projector
+from mortglm.schedules.ages import finite_widths
 from mortglm.tables import kannisto_closing as kannisto
 from mortglm.tables.open_group import detect_open_group, match_open_rate, must_keep_open_rate
 
@@ -52,14 +53,15 @@ class Closing:
         self.last_fitted_year = float(projector.years[projector.last_fitted])
         self.extrapolated_from: float | None = None
 
-        wide_groups = np.flatnonzero(self.projector.widths > 1)
+        wide_groups = np.flatnonzero(finite_widths(self.projector.widths) > 1)
         self.n_interpolated = len(self.projector.ages)
         if close == "law" and len(wide_groups) > 0:
             self.n_interpolated = int(wide_groups[-1]) + 1
 
         if close in (None, False, "law"):
             self.ages = self.projector.ages.astype(float)
-            self.widths = np.append(self.projector.widths[:-1], np.inf)
+            last_width = self.projector.widths[-1] if projector.is_closed else np.inf
+            self.widths = np.append(self.projector.widths[:-1], last_width)
             self.n_kept = len(self.ages)
             kept_open_group = self.projector.kept_open_group
             if close == "law" and kept_open_group is not None:

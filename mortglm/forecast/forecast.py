@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import label
+from mortglm._messages import label, require_choice
+from mortglm.forecast.basis import exports
 from mortglm.forecast.closing import Close
 from mortglm.forecast.display import rates_html
 from mortglm.forecast.projected_tables import ProjectedTables
@@ -14,6 +15,7 @@ from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
 from mortglm.forecast.sources import CentralPath
 from mortglm.schedules.ages import integers_if_whole
+from mortglm.tables.basis_mixin import MEASURES
 
 
 class Forecast(ProjectedTables[float, pd.Series]):
@@ -91,6 +93,24 @@ class Forecast(ProjectedTables[float, pd.Series]):
             return frame
         return frame.droplevel(-1).reset_index()
 
+    def probabilities(self) -> pd.DataFrame:
+        """The probabilities of dying q of the closed period tables, as ages by forecast years.
+
+        That of an open group is for one year.
+        """
+        return self._axis.stack(exports.probabilities)
+
+    def improvement(self, *, on: str = "probability") -> pd.DataFrame:
+        r"""The forecast's own improvement scale, as the closed tables' ages by calendar years.
+
+        .. math:: i_{x,t} = 1 - q_{x,t} / q_{x,t-1}
+
+        ``LifeTable.project`` takes it: from the table of the last fitted year, it gives back the
+        table of every forecast year. With ``on="rate"``, in both calls, it is the fall of m.
+        """
+        require_choice("on", on, MEASURES)
+        return self._axis.stack(partial(exports.improvement, on))
+
     def __repr__(self) -> str:
         years = f"{label(self.years[0])} to {label(self.years[-1])}"
         models = _index_models(self._axis[0])["model"]
@@ -121,6 +141,11 @@ def _rates(projection: Projection) -> pd.DataFrame:
 def _rate_limits(alpha: float, drift: bool, projection: Projection) -> pd.DataFrame:
     projector = projection.projector
     limits = projector.rate_limits([alpha], drift=drift)
+    if limits is None and projector.is_derived:
+        raise ValueError(
+            "A projected or blended basis has no limits in closed form, and a scale has no error "
+            "at all. Make the basis from a simulation, and take quantiles of its rates()."
+        )
     if limits is None:
         raise ValueError(
             "The model has no random index, so all its uncertainty is in the parameters, and "

@@ -8,6 +8,7 @@ from mortglm._messages import label, require_number
 from mortglm._typing import Array
 from mortglm.forecast.closing import Closing
 from mortglm.forecast.projector import Paths
+from mortglm.schedules.intervals import Intervals
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
 from mortglm.tables.model_rates import is_grouped, model_schedule
 
@@ -43,13 +44,13 @@ class Lifeline:
             raise ValueError(
                 f"until is an age, and cannot be {label(last_age)} at age {label(age)}."
             )
-        if age < projector.ages[0]:
+        if not projector.ages[0] <= age < closing.ages[-1] + closing.widths[-1]:
             projector.age_position(np.array([age]))  # raises the error
 
         # A cohort changes calendar year within an age group, so its table has single ages.
         single_ages = closing.single_ages()
         all_ages = closing.ages if cohort is None else single_ages
-        all_widths = np.append(np.diff(all_ages), np.inf)
+        all_widths = np.append(np.diff(all_ages), closing.widths[-1])
         first = int(np.searchsorted(all_ages, age + AGE_TOLERANCE)) - 1
         end = max(int(np.searchsorted(all_ages, last_age - AGE_TOLERANCE)), first + 1)
         self._intervals = slice(first, end)
@@ -60,7 +61,7 @@ class Lifeline:
 
         # Age groups get their a_x from their neighbours on both sides, so all of them are needed.
         has_age_groups = is_grouped(projector.widths)
-        self._keeps_age_groups = has_age_groups and cohort is None
+        self._keeps_age_groups = has_age_groups and cohort is None and not projector.has_own_ax
         needed = slice(None) if self._keeps_age_groups else self._intervals
         self._needed_ages = all_ages[needed]
         self._needed_widths = all_widths[needed]
@@ -100,6 +101,8 @@ class Lifeline:
         """Return the life table along the line, for each path."""
         closing = self._closing
         projector = closing.projector
+        if projector.has_own_ax:
+            return self._schedule_with_own_ax(paths)
         rates = self._rates(paths)
         make_schedule = partial(model_schedule, keeps_q=projector.keeps_q, smooth=projector.smooth)
         if not self._keeps_age_groups:
@@ -115,6 +118,17 @@ class Lifeline:
         mx = np.hstack([head.mx[:, :split], tail.mx])
         ax = np.hstack([head.ax[:, :split], tail.ax])
         return Schedule(mx[:, self._intervals], self.widths, ax[:, self._intervals])
+
+    def _schedule_with_own_ax(self, paths: Paths) -> Schedule:
+        """Return the cells as the paths give them. A group that is cut up keeps its q."""
+        cells = paths.intervals(self._age_positions, self.year_positions)
+        if self._rate_ratios is None:
+            return Schedule(cells.mx, self.widths, cells.ax)
+        is_whole = self.widths >= cells.widths
+        parts = Intervals(cells.hazards * self._rate_ratios, self.widths)
+        mx = np.where(is_whole, cells.mx, parts.mx)
+        ax = np.where(is_whole, cells.ax_or_constant(), parts.ax_or_constant())
+        return Schedule(mx, self.widths, ax)
 
     def _rates(self, paths: Paths) -> Array:
         """Return the model's rates and then Kannisto's, as paths by the needed ages."""
@@ -138,7 +152,10 @@ class Lifeline:
 
         is_within_open_group = self.start >= 1
         year_at_age = cohort + np.floor(age + AGE_TOLERANCE)
-        if is_within_open_group and years[0] < projector.years[0] <= year_at_age:
+        entered_before = is_within_open_group and years[0] < projector.years[0] <= year_at_age
+        if entered_before and projector.is_derived:  # a given table has no earlier rate to keep
+            years[0] = projector.years[0]
+        elif entered_before:
             raise ValueError(
                 f"A life aged {label(age)} is in the open group {label(self.ages[0])}+, and "
                 f"keeps its rate of {label(years[0])}, the year of entering it, but "
@@ -164,12 +181,13 @@ def _ratios_within_groups(closing: Closing, ages: Array) -> Array:
     all_groups = np.arange(len(projector.ages))
     group_rates = projector.central().rates(all_groups, np.array([projector.last_fitted]))[0]
     is_closed = np.isfinite(projector.widths) & (all_groups < closing.n_interpolated)
+    is_closed &= group_rates > 0
     midpoints = (projector.ages + projector.widths / 2)[is_closed]
     single_rates = np.exp(np.interp(ages + 0.5, midpoints, np.log(group_rates[is_closed])))
 
     # A central rate is a mean over the survivors; the hazard behind a q is a plain mean.
     group = np.searchsorted(projector.ages, ages + AGE_TOLERANCE) - 1
-    if projector.keeps_q:
+    if projector.keeps_q or projector.has_own_ax:
         weights = np.ones(len(ages))
     else:
         weights = np.exp(-group_rates[group] * (ages - projector.ages[group]))

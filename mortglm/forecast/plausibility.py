@@ -55,6 +55,8 @@ def warn_if_implausible(
     projector: Projector, central: Paths, sampler: Sampler | None = None
 ) -> None:
     """Warn if the central path, or one in 40 of the sampler's, lies far outside the past."""
+    if projector.is_derived:  # its mortality is the user's choice, or has been checked
+        return
     with np.errstate(all="ignore"):
         comparison = _ComparisonWithPast(projector, central)
         warning = comparison.central_warning(central)

@@ -14,6 +14,7 @@ from mortglm._per_life import age_index
 from mortglm._typing import Array
 from mortglm.forecast import fan_charts, life_tables
 from mortglm.forecast.arguments import Number, Numbers, PerLife, read_numbers, read_times
+from mortglm.forecast.basis import futures
 from mortglm.forecast.closing import Close
 from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.portfolio import book_values
@@ -22,6 +23,8 @@ from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors, as_projectors, locate
 from mortglm.forecast.sources import MAX_NUMBERS, Source
 from mortglm.schedules.ages import integers_if_whole
+from mortglm.tables.basis_mixin import read_factor
+from mortglm.tables.blending import read_blend_ages
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.valuation_mixin import life_from_table
 from mortglm.valuation.book import Book, as_book_frame
@@ -425,6 +428,40 @@ class ProjectedTables(Generic[Single, Several]):
         )
         return self._axis.source.label(values, None if times.is_scalar else times.labels, "value")
 
+    def scaled(self, factor: float, *, on: str = "rate") -> Self:
+        """The future with its mortality multiplied, as by 0.8 in a 20 % longevity shock.
+
+        The arguments are as in ``LifeTable.scaled``. The factor applies in every year, and to the
+        closed tables' oldest ages too. A simulation keeps its paths.
+        """
+        projectors = futures.scaled(self._axis, read_factor(factor, on), on)
+        return with_projectors(self, projectors, "law")
+
+    def blend(self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]) -> Self:
+        """The future that passes from this one into another, as in ``LifeTable.blend``.
+
+        Parameters
+        ----------
+        other : LifeTable, Forecast or Simulation
+            A table holds in every year. A future needs this one's years, from the last fitted one
+            on. Two simulations are paired path by path, and several populations by label.
+        ages : (first, last)
+            Beyond its fitted ages, a future has the rates of its closed tables.
+        """
+        if isinstance(other, LifeTable):
+            second: PopulationAxis | LifeTable = other
+        elif isinstance(other, ProjectedTables) and (
+            axis_of(other).source.labels is None or self._can_pair_with(other)
+        ):
+            second = axis_of(other)
+        else:
+            raise ValueError(
+                f"{self!r} cannot be blended with {other!r}. Give a life table, a forecast, or to "
+                "a simulation one with as many paths."
+            )
+        projectors = futures.blended(self._axis, second, read_blend_ages(ages))
+        return with_projectors(self, projectors, "law")
+
     def plot(
         self,
         which: str | None = None,
@@ -485,6 +522,11 @@ class ProjectedTables(Generic[Single, Several]):
 
 
 Future = TypeVar("Future", bound=ProjectedTables)
+
+
+def axis_of(future: ProjectedTables) -> PopulationAxis:
+    """Return the populations of a forecast or a simulation."""
+    return future._axis  # noqa: SLF001
 
 
 def projectors_of(future: ProjectedTables) -> Projectors:

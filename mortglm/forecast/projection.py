@@ -140,6 +140,7 @@ def checked_lifelines(
     projector = projection.projector
     if lines[0].uses_kannisto:
         projection.closing.check()
+    projector.check_tail(lines[0].ages[0] + lines[0].stop)
     projector.warn_of_gaps(np.concatenate([line.year_positions for line in lines]))
     projector.warn_if_inside_periods(np.concatenate([line.calendar_years for line in lines]))
     issue_warnings(projector.table_warnings)
@@ -172,7 +173,9 @@ def _evaluate_by_time(
 
 def _warn_of_open_group(projector: Projector, line: Lifeline, schedule: Schedule) -> None:
     """Issue the warnings that `LifeTable` has for the end of a table."""
-    if projector.ages[-1] > 90:
+    if projector.is_derived:
+        remedy = "Give a table that goes on to older ages, as close_rates makes."
+    elif projector.ages[-1] > 90:
         remedy = "Close the table from a younger age, as in close={'from_age': 90}."
     else:
         remedy = "Leave out close=, and Kannisto's law takes the table on to age 120."

@@ -11,7 +11,9 @@ from mortglm._messages import LIMITS, WarningRecord, label, listing, require_cou
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
 from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.intervals import Intervals
 from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.tables.model_rates import is_grouped
 
 _LONGEST_USUAL_PERIOD = 5  # years
 _TICKS_A_YEAR = 1_200_000  # so that months and decimal fractions are whole numbers of ticks
@@ -30,6 +32,14 @@ class Paths(ABC):
     @abstractmethod
     def rates(self, age: Array, year: Array) -> Array:
         """Return the death rates at these positions, with paths on a new first axis."""
+
+    def intervals(self, age: Array, year: Array) -> Intervals:
+        """Return the rates at these positions with their a_x, if the projector `has_own_ax`."""
+        raise NotImplementedError
+
+    def flat_tails(self) -> Array | bool:
+        """Return `has_flat_tail`, counting any other paths that these are made from."""
+        return self.has_flat_tail
 
     @cached_property
     def tail_cache(self) -> dict[int, Array]:
@@ -74,6 +84,12 @@ class Projector(ABC):
         Whether drawn paths bend at random where a smooth has no data.
     table_warnings, widths_confirmed
         As in `RateModel`.
+    has_own_ax : bool
+        Whether its paths give each cell's a_x, in place of the rule of `model_schedule`.
+    is_closed : bool
+        Whether its tables end with the last age group, which otherwise counts as open.
+    is_derived : bool
+        Whether it is made from a given table or from other futures, and not by a fit.
     """
 
     blocks: Sequence[Block] = ()
@@ -82,6 +98,9 @@ class Projector(ABC):
     smooth = False
     widths_confirmed = False
     extrapolates_smooth = False
+    has_own_ax = False
+    is_closed = False
+    is_derived = False
     population: Mapping[str, object] = {}  # its labels, such as the sex, where they are known
 
     def __init__(
@@ -112,6 +131,11 @@ class Projector(ABC):
         self.future = np.arange(self.last_fitted + 1, len(self.years))
         self.is_fitted = np.isin(self.years[: self.last_fitted + 1].round(6), fitted_years.round(6))
 
+    @property
+    def has_mean_hazards(self) -> bool:
+        """Whether each rate is -log(1 - q) / n, so that it gives q without a_x."""
+        return not self.has_own_ax and (self.keeps_q or self.smooth or not is_grouped(self.widths))
+
     @abstractmethod
     def central(self) -> Paths:
         """Return the one path on which every random term is at its expected value."""
@@ -134,6 +158,9 @@ class Projector(ABC):
     def by_own_law(self) -> "Projector":
         """Return the same projection on the ages of the model's own life table."""
         raise ValueError('close="law" is for a law of mortality; this model has only its own ages.')
+
+    def check_tail(self, until: float) -> None:  # noqa: B027
+        """Refuse, or warn of, the oldest rates that a table to this age takes from elsewhere."""
 
     def warn_if_inside_periods(self, years: Array) -> None:
         """Warn if years take the rates of a long period that may be only a gap in the data."""

@@ -174,7 +174,7 @@ def _run_queries(queries: Iterable[tuple[Paths, Query]]) -> tuple[Array, int]:
     has_flat_tail: Array | bool = False
     for paths, query in queries:
         results.append(query(paths))
-        has_flat_tail = has_flat_tail | paths.has_flat_tail
+        has_flat_tail = has_flat_tail | paths.flat_tails()
     values = results[0][:, None] if len(results) == 1 else np.stack(results, axis=1)
     return values, int(np.sum(has_flat_tail))
 

@@ -57,7 +57,7 @@ def warn_of_other_population(
         values = data[name].iloc[positions].dropna().unique()
         if name in in_formulas and len(values) > 1:  # the model estimates the difference
             continue
-        others = [value for value in values if _differ(name, label, value)]
+        others = [value for value in values if differ(name, label, value)]
         if others:
             msg.warn(
                 f"The standard is for {name} {msg.label(label)}, but it serves rows with {name} "
@@ -70,7 +70,7 @@ def warn_of_other_population(
             )
 
 
-def _differ(name: str, of_standard: Any, of_row: Any) -> bool:
+def differ(name: str, of_standard: Any, of_row: Any) -> bool:
     """Whether two labels are known to name different populations."""
     if name != "sex":
         return _plain_text(of_standard) != _plain_text(of_row)

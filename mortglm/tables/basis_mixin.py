@@ -84,7 +84,7 @@ class BasisMixin(LifeTableBase):
         group takes that of its first age, and its q is that of one year.
         """
         # forecast/ builds on this folder, so it can be imported only once both are loaded.
-        from mortglm.forecast.basis import project
+        from mortglm.forecast.basis.tables import project
 
         require_choice("on", on, [None, *MEASURES])
         return project(self, improvement, base_year, steps, on)

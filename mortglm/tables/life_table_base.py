@@ -289,6 +289,11 @@ def population_of_tables(table: LifeTableBase) -> Mapping[str, object]:
     return table._population  # noqa: SLF001
 
 
+def lone_table(tables: _TableT, position: int) -> _TableT:
+    """Return the table at this position of a set, as a new table without labels."""
+    return tables._take(position)  # noqa: SLF001
+
+
 def with_population(table: _TableT, population: Mapping[str, object]) -> _TableT:
     """Mark new tables with the labels that they share, and return them."""
     table._population = population  # noqa: SLF001

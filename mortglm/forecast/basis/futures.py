@@ -1,0 +1,56 @@
+"""The projectors of a scaled or a blended future, for each of its populations."""
+
+from functools import partial
+
+import numpy as np
+
+from mortglm.forecast.basis.blended import BlendedProjector
+from mortglm.forecast.basis.followed import Followed
+from mortglm.forecast.basis.projected import ScaleProjector
+from mortglm.forecast.basis.scaled import ScaledProjector
+from mortglm.forecast.closing import Closing
+from mortglm.forecast.population_axis import PopulationAxis
+from mortglm.forecast.projector import Projector
+from mortglm.forecast.projectors import Projectors
+from mortglm.tables.life_table import LifeTable
+from mortglm.tables.life_table_base import lone_table
+from mortglm.tables.pairing import Labels, labels_of_each, position_of
+
+
+def scaled(axis: PopulationAxis, factor: float, on: str) -> Projectors:
+    """Return the projectors of a future whose mortality is multiplied."""
+    return Projectors(axis.labels, partial(_scaled, axis, factor, on), axis.selection)
+
+
+def blended(
+    axis: PopulationAxis, other: PopulationAxis | LifeTable, ages: tuple[float, float]
+) -> Projectors:
+    """Return the projectors of a future that passes into another, or into a table."""
+    return Projectors(axis.labels, partial(_blended, axis, other, ages), axis.selection)
+
+
+def followed_by(population: Labels, axis: PopulationAxis, subject: str) -> Followed:
+    """Return the population of a future that has these labels. Errors call the future `subject`."""
+    return Followed.of(axis, position_of(population, axis.labels, subject))
+
+
+def _scaled(axis: PopulationAxis, factor: float, on: str, position: int) -> Projector:
+    return ScaledProjector(Followed.of(axis, position), factor, on)
+
+
+def _blended(
+    axis: PopulationAxis,
+    other: PopulationAxis | LifeTable,
+    ages: tuple[float, float],
+    position: int,
+) -> Projector:
+    first = Followed.of(axis, position)
+    own = first.original
+    (population,) = labels_of_each(None, own.population)
+    if isinstance(other, PopulationAxis):
+        return BlendedProjector(first, followed_by(population, other, "The other"), *ages)
+
+    table = lone_table(other, position_of(population, other.labels, "The other"))
+    no_change = np.ones((len(table.ages), len(own.years)))
+    unchanging = ScaleProjector(table, no_change, own.years[0], "rate", own.period)
+    return BlendedProjector(first, Followed(Closing(unchanging, "law"), unchanging), *ages)
