@@ -48,6 +48,8 @@ class Closing:
             choices = ["kannisto", "law", True, False]
             require_choice("close, unless it is a dict of options,", close, choices)
         self.is_default = isinstance(close, Default)
+        if self.is_default and projector.prefers_own_law():
+            close = "law"
         self.projector = projector.by_own_law() if close == "law" else projector
         self.open_position: int | None = None
         self.last_fitted_year = float(projector.years[projector.last_fitted])

@@ -328,16 +328,19 @@ class IndexPaths(Paths):
 
     def predictor(self, age: Array, year: Array) -> Array:
         """Return the model's predictor at these positions, with paths on a new first axis."""
+        linked = self.projector.model.predictor(self.params, *self.predictor_arguments(age, year))
+        cells_shape = np.broadcast_shapes(age.shape, year.shape)
+        return np.broadcast_to(linked, (self.size, *cells_shape))
+
+    def predictor_arguments(self, age: Array, year: Array) -> tuple[dict[str, Array], Cells]:
+        """Return the indices and the cells at these positions, as a `RateModel` takes them."""
         projector = self.projector
         indices = {
             name: series[:, projector.time_position(block, age, year)]
             for name, (block, series) in self._series_by_name.items()
         }
         design = None if projector.design is None else projector.design[age, year]
-        cells = Cells(age, projector.years[year], design)
-        linked = projector.model.predictor(self.params, indices, cells)
-        cells_shape = np.broadcast_shapes(age.shape, year.shape)
-        return np.broadcast_to(linked, (self.size, *cells_shape))
+        return indices, Cells(age, projector.years[year], design)
 
     def linked(self, age: Array, year: Array) -> Array:
         """Return the predictor, shifted in forecast years if they start from the observed rates."""

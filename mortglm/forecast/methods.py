@@ -29,6 +29,7 @@ class ForecastingMixin:
     """A mixin for results, which supply ``_rate_model``."""
 
     _fit: Any = None  # the `Fit`, if the rates come from one
+    _projector_class = IndexProjector
 
     def forecast(
         self,
@@ -116,7 +117,9 @@ class ForecastingMixin:
         the third degree, is carried on for you. Setting it to one value draws a warning.
         """
         model = self._rate_model_with_warnings(at)
-        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        projector = self._projector_class(
+            model, steps, method, order, gamma_order, window, jump_off
+        )
         if self._fit is not None:
             projector.population = population_of(
                 self._fit.sample, self._fit.structure.variables, at
@@ -186,7 +189,9 @@ class ForecastingMixin:
         Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.2.1.
         """
         model = self._rate_model_with_warnings(at)
-        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        projector = self._projector_class(
+            model, steps, method, order, gamma_order, window, jump_off
+        )
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:

@@ -159,6 +159,10 @@ class Projector(ABC):
         """Return the same projection on the ages of the model's own life table."""
         raise ValueError('close="law" is for a law of mortality; this model has only its own ages.')
 
+    def prefers_own_law(self) -> bool:
+        """Whether its tables take ``close="law"`` if the user has chosen no closing."""
+        return False
+
     def check_tail(self, until: float) -> None:  # noqa: B027
         """Refuse, or warn of, the oldest rates that a table to this age takes from elsewhere."""
 

@@ -15,7 +15,8 @@ from mortglm._typing import Array, Seed
 from mortglm.forecast.arguments import Number, Numbers, read_numbers
 from mortglm.forecast.closing import Close
 from mortglm.forecast.display import rates_html
-from mortglm.forecast.projected_tables import ProjectedTables
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.projected_tables import ProjectedTables, projectors_of
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector, indices_at
 from mortglm.forecast.projectors import Projectors, as_projectors
@@ -166,6 +167,18 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
 def identity_of(simulation: Simulation) -> PathIdentity:
     """Return the identity of a simulation's paths, which its views and derived futures share."""
     return simulation._identity  # noqa: SLF001
+
+
+def central_forecast(simulation: Simulation) -> Forecast:
+    """Return the forecast around which a simulation's paths are drawn."""
+    close = simulation._close  # noqa: SLF001
+    return Forecast(projectors_of(simulation), close=close, drift_uncertainty=True)
+
+
+def as_follower(simulation: Simulation, followed: Simulation) -> Simulation:
+    """Mark a new simulation as one whose paths follow those of another, and return it."""
+    simulation._identity = identity_of(followed)._replace(nsim=simulation.nsim)  # noqa: SLF001
+    return simulation
 
 
 def _rates_query(ages: Array, years: Array, projection: Projection) -> Query:

@@ -134,7 +134,7 @@ class ScaledParameterPart(DesignPart):
         by: Callable[[pd.DataFrame], Array],
         variables: Sequence[str],
     ) -> None:
-        self._parameter = parameter
+        self.parameter = parameter
         self._multiplier = by
         self.names = parameter.names
         self.variables = [*variables, *parameter.variables]
@@ -142,7 +142,7 @@ class ScaledParameterPart(DesignPart):
         self.terms = {parameter.name: slice(0, len(self.names))}
 
     def matrix(self, nodes: Nodes) -> Array:
-        design = self._parameter.design_on(nodes.new_rows).design
+        design = self.parameter.design_on(nodes.new_rows).design
         scaled = design * self._multiplier(nodes.rows)[:, None]
         return scaled[:, None].repeat(nodes.rule.n_nodes, axis=1)
 

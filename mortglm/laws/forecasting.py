@@ -4,7 +4,7 @@ Terms in a numeric year are extrapolated as they are. Coefficients for each year
 ``C(year)``, become period indices, which are forecast as time series.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -238,7 +238,7 @@ class LawRateModelBuilder:
     def _rate_model_on_table_ages(self) -> RateModel:
         """Return the rate model on all the ages of the law's life table, for ``close="law"``."""
         with msg.collect_warnings() as records:  # the warnings on `at` have been issued already
-            extended = LawRateModelBuilder(self._fit, self._at, on_table_ages=True).rate_model()
+            extended = type(self)(self._fit, self._at, on_table_ages=True).rate_model()
         msg.issue_warnings(record for record in records if record.kind == EXTRAPOLATED_STANDARD)
         params = self.rate_model().params
         if extended.params.shape != params.shape or not np.allclose(extended.params, params):
@@ -272,7 +272,6 @@ class LawRateModelBuilder:
         cell_rows = np.asarray(cells.design)[..., 0]
         rows, to_cells = np.unique(cell_rows, return_inverse=True)
         to_cells = to_cells.reshape(cell_rows.shape)
-        coefficients = self._coordinates.to_working(params[:, predictor.eta_slice])
 
         shapes = []
         for name, shape in predictor.shapes.items():
@@ -283,25 +282,35 @@ class LawRateModelBuilder:
                 values = params[:, predictor.shape_slices[name]] @ shape.design[rows].T
                 shapes.append(np.clip(values, lower, upper)[:, to_cells])
 
+        rates: Array | float = 0.0
+        for node, eta in enumerate(self._etas(params, indices, cells)):
+            # The hazard takes a last axis of nodes, which here has length 1.
+            arguments = [values[..., None] for values in (eta, *shapes)]
+            selection = cell_rows if predictor.rule.n_nodes == 1 else (cell_rows[..., None], node)
+            hazard = predictor.hazard(*arguments, rows=selection).value[..., 0]
+            rates = rates + predictor.rule.weights[node] * hazard
+        return np.log(rates)
+
+    def _etas(self, params: Array, indices: Mapping[str, Array], cells: Cells) -> Iterator[Array]:
+        """Yield eta at each node of the cells' age groups, as paths by cells."""
+        predictor = self._cell_predictor
+        cell_rows = np.asarray(cells.design)[..., 0]
+        rows, to_cells = np.unique(cell_rows, return_inverse=True)
+        to_cells = to_cells.reshape(cell_rows.shape)
+        coefficients = self._coordinates.to_working(params[:, predictor.eta_slice])
+
         by_path = (-1,) + (1,) * cell_rows.ndim  # an array shape that broadcasts over the cells
         index_changes = {}
         for name in self._profiles:
             last_fitted = params[:, self._index_positions[name][-1]]
             index_changes[name] = indices[name] - last_fitted.reshape(by_path)
 
-        rates: Array | float = 0.0
-        for node, weight in enumerate(predictor.rule.weights):
+        for node in range(predictor.rule.n_nodes):
             eta = coefficients @ predictor.design[rows, node].T + predictor.offset[rows]
             eta = eta[:, to_cells]
             for name, change in index_changes.items():
                 eta = eta + change * self._profiles[name][cells.age, node]
-            eta = np.minimum(eta, _LARGEST_ETA)
-
-            # The hazard takes a last axis of nodes, which here has length 1.
-            arguments = [values[..., None] for values in (eta, *shapes)]
-            selection = cell_rows if predictor.rule.n_nodes == 1 else (cell_rows[..., None], node)
-            rates = rates + weight * predictor.hazard(*arguments, rows=selection).value[..., 0]
-        return np.log(rates)
+            yield np.minimum(eta, _LARGEST_ETA)
 
     # Finding the indices.
 

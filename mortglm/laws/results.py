@@ -40,6 +40,7 @@ class LawResults(MortalityResults):
     """
 
     _fit: Fit[LawStructure]
+    _builder_class = LawRateModelBuilder
 
     def law_params(self, at: At = None) -> pd.DataFrame:
         r"""Return the textbook parameters, with delta-method standard errors.
@@ -173,6 +174,6 @@ class LawResults(MortalityResults):
 
     def _rate_model(self, at: At) -> RateModel:
         fit = with_dense_design(self._fit)
-        builder = LawRateModelBuilder(fit, at)
+        builder = self._builder_class(fit, at)
         msg.issue_warnings(final_shock_warnings(fit.sample.observed))
         return builder.rate_model()

@@ -1,7 +1,7 @@
 """Brass's relational model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from mortglm._keywords import forwards_keywords
 from mortglm.fitting.estimating_equations import MinimumChiSquare
@@ -12,10 +12,20 @@ from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.quadrature import Nodes
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
+from mortglm.relational.responses import BySlope, Response
 from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
+
+
+class _BrassStructure(RelationalStructure):
+    """The last part of X is the slope's design times the standard's logit of q."""
+
+    def response(self, nodes: Nodes) -> Response:
+        slope = cast(ScaledParameterPart, self.parts[-1]).parameter
+        positions = [self.coefficient_names.index(name) for name in slope.names]
+        return BySlope(slope.design_on(nodes.rows).design, positions)
 
 
 class Brass(RelationalModel[RelationalResults]):
@@ -85,6 +95,4 @@ class Brass(RelationalModel[RelationalResults]):
                 )
             return [formula, ScaledParameterPart(slope, lookup.logit_q, lookup.variables)]
 
-        return RelationalStructure(
-            type(self), sample, parts, lookup, self._integrator, self.equation
-        )
+        return _BrassStructure(type(self), sample, parts, lookup, self._integrator, self.equation)

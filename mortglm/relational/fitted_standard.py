@@ -17,6 +17,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.forecast.closing import Closing, closing_of
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_projector import IndexProjector
+from mortglm.forecast.simulation import Simulation, central_forecast
 from mortglm.groups.fit import GroupedResults
 from mortglm.inference.prediction import PredictionRows
 from mortglm.laws.structure import LawStructure
@@ -78,8 +79,23 @@ def standard_of_fit(results: Any, rows: ServedRows) -> Standard:
     return with_exposures(standard, _exposed_cells(fit, standard.keys))
 
 
+def standard_of_simulation(simulation: Simulation) -> Standard:
+    """Take a simulation's central forecast, and keep the simulation for its paths."""
+    with msg.collect_warnings():  # the simulation has issued them
+        standard = standard_of_forecast(central_forecast(simulation))
+    return replace(standard, simulation=simulation, gives_tail=True)
+
+
 def standard_of_forecast(forecast: Forecast) -> Standard:
-    """Take the closed tables of a forecast's fitted and projected years."""
+    """Take the closed tables of a forecast's fitted and projected years, for each population."""
+    if forecast.labels is not None:
+        standards = [standard_of_forecast(forecast[label]) for label in forecast.labels]
+        return Standard.stacked(standards, forecast.labels.to_frame(index=False))
+    is_derived = closing_of(forecast).projector.is_derived
+    return replace(_standard_of_population(forecast), is_forecast=True, gives_tail=is_derived)
+
+
+def _standard_of_population(forecast: Forecast) -> Standard:
     closing = closing_of(forecast)
     projector = closing.projector
     cells = forecast.to_frame()

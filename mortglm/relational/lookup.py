@@ -10,6 +10,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.laws.forecasting import CALENDAR_YEAR_COLUMN
 from mortglm.relational.pooling import PooledRows
+from mortglm.relational.responses import logit_q
 from mortglm.relational.standard import (
     TOO_LARGE,
     Standard,
@@ -84,8 +85,7 @@ class StandardLookup:
 
     def logit_q(self, frame: pd.DataFrame) -> Array:
         """Return the logit of the standard's one-year probability of death in each row."""
-        hazard = self.hazards(frame)
-        return hazard + np.log(-np.expm1(-hazard))
+        return logit_q(self.hazards(frame))
 
     def check(self, sample: Sample) -> None:
         """Refuse rows in which the standard has q = 1, or a q for a longer time than theirs."""

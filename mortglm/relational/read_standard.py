@@ -13,7 +13,12 @@ from mortglm.base.access import is_model_class
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.groups.fit import GroupedResults
-from mortglm.relational.fitted_standard import ServedRows, standard_of_fit, standard_of_forecast
+from mortglm.relational.fitted_standard import (
+    ServedRows,
+    standard_of_fit,
+    standard_of_forecast,
+    standard_of_simulation,
+)
 from mortglm.relational.pooling import ExposedCells, with_exposures
 from mortglm.relational.standard import Standard
 from mortglm.tables import LifeTable
@@ -39,10 +44,7 @@ def as_table(
     if isinstance(standard, Forecast):
         return standard_of_forecast(standard)
     if isinstance(standard, Simulation):
-        raise ValueError(
-            f"standard takes one set of rates, not {standard!r}. Pass a fit's forecast(steps), "
-            "which holds its fitted years too, or a life table."
-        )
+        return standard_of_simulation(standard)
     if isinstance(standard, GroupedResults) or _is_results_or_model(standard):
         rows = ServedRows(data, _numbers(data, age), _numbers(data, year))
         return standard_of_fit(standard, rows)
@@ -120,7 +122,9 @@ def _refuse_collection(standard: Any) -> None:
         return
     members = standard.values() if isinstance(standard, dict) else standard
     first = next(iter(members), None)
-    if isinstance(first, LifeTable | Forecast | pd.DataFrame) or _is_results_or_model(first):
+    if isinstance(first, LifeTable | Forecast | Simulation | pd.DataFrame) or _is_results_or_model(
+        first
+    ):
         raise ValueError(
             f"standard takes one object, not a {type(standard).__name__} of them. Join their rates "
             "in one long frame, with a column such as 'sex' that picks each row's table."

@@ -33,6 +33,7 @@ from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
+from mortglm.relational.responses import Response, in_proportion, in_proportion_of_q
 from mortglm.relational.structure import RelationalStructure
 from mortglm.samples import formulas
 from mortglm.samples.columns import as_numbers
@@ -96,6 +97,9 @@ class _ProportionalHazards(RelationalStructure):
         if not self.scales_q:
             return None
         return _LogProbability(self.lookup.q_widths(nodes.rows)[:, None])
+
+    def response(self, nodes: Nodes) -> Response:
+        return in_proportion_of_q if self.scales_q else in_proportion
 
     def check_cells(self, sample: Sample) -> None:
         if self.lookup.measure != "life":  # two lives may well be alike
@@ -229,10 +233,11 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
     ----------
     endog, exog : array_like
         As for `Law`. Without `exog` the design is a constant.
-    standard : str, array_like, Series, DataFrame, LifeTable, Forecast or results
+    standard : str, array_like, Series, DataFrame, LifeTable, Forecast, Simulation or results
         A column's name or an array, with a value for each row; a Series by age, or by age and
         further named levels; a frame of ages by years; a long frame; one or many life tables; a
-        forecast, with its closed tail; or any fit, matched on its covariates.
+        forecast, with its closed tail; or any fit, matched on its covariates. A simulation is
+        fitted as its central forecast, and the fit's ``simulate`` then follows its paths.
     standard_kind : {"rate", "probability"}, optional
         What the standard's values are. By default they are probabilities of dying in the age
         group under the binomial family, and otherwise central death rates.

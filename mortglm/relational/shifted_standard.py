@@ -23,6 +23,7 @@ from mortglm.laws.structure import HazardIntegrator
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
+from mortglm.relational.responses import ByShift, Response
 from mortglm.relational.shifted_curve import ShiftedCurve, Shifts
 from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.populations import At
@@ -76,6 +77,10 @@ class _ShiftStructure(RelationalStructure):
 
     def row_hazard(self, nodes: Nodes) -> ShiftedCurve:
         return self.shifts.curve(nodes.rows)
+
+    def response(self, nodes: Nodes) -> Response:
+        first, second = self.shifts.covered[:2]
+        return ByShift(self._along, first, second - first)
 
     def check_cells(self, sample: Sample) -> None:
         # Rows that read different tables are distinct, though their designs are alike.

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.forecast.simulation import Simulation
 from mortglm.laws.forecasting import EXTRAPOLATED_STANDARD
 from mortglm.samples.population_labels import sex_in_name
 from mortglm.schedules.ages import finite_widths
@@ -62,6 +63,9 @@ class Standard:
     # and where an open group starts in which mortality still rises.
     data_ends: Array | None = None
     open_starts: Array | None = None
+    is_forecast: bool = False  # whether its later years are a central forecast
+    gives_tail: bool = False  # whether a fund's future takes its oldest ages by default
+    simulation: Simulation | None = None  # whose central forecast it is; no file can hold this
 
     @classmethod
     def of_life_table(cls, table: LifeTable) -> Self:
@@ -159,6 +163,7 @@ class Standard:
             if all(each.population.get(name) == label for each in standards):
                 population[name] = label
         tails = [each.extrapolated_from for each in standards]
+        kept_open_groups = {each.kept_open_group for each in standards}
         open_ages = {each.open_age for each in standards}
         open_age = open_ages.pop() if len(open_ages) == 1 else None
         open_rates = None
@@ -178,6 +183,9 @@ class Standard:
             extrapolated_from=min((age for age in tails if age is not None), default=None),
             data_ends=by_table("data_ends"),
             open_starts=by_table("open_starts"),
+            kept_open_group=kept_open_groups.pop() if len(kept_open_groups) == 1 else None,
+            is_forecast=any(each.is_forecast for each in standards),
+            gives_tail=all(each.gives_tail for each in standards),
         )
 
     @property

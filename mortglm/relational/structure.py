@@ -7,8 +7,10 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.laws.quadrature import Nodes
 from mortglm.laws.structure import HazardIntegrator, LawStructure, PartsBuilder
 from mortglm.relational.lookup import StandardLookup
+from mortglm.relational.responses import Response
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import integers_if_whole
 
@@ -32,6 +34,10 @@ class RelationalStructure(LawStructure):
         self.extra_variables = lookup.variables
         self.kept_open_group = None if lookup.table is None else lookup.table.kept_open_group
         super().__init__(law, sample, parts, {}, integrator, equation)
+
+    def response(self, nodes: Nodes) -> Response:
+        """Return how the rates of these rows change with a simulated standard's."""
+        raise NotImplementedError
 
     def prepare_design_points(self, points: Sample) -> None:
         self.lookup.check(points)

@@ -1,6 +1,5 @@
 """`project`, `scaled` and `blend`, against direct products of factors."""
 
-import io
 import pickle
 
 import numpy as np
@@ -19,7 +18,7 @@ SCALE = pd.DataFrame(
 )
 ADULTS = DENMARK.query("year >= 1995 and age >= 50")
 MEN = ADULTS.query("sex == 'male'")
-GROUPED = mg.regroup_ages(MEN, [*range(50, 90, 5)])
+GROUPED = mg.regroup_ages(MEN, [*range(50, 90, 5)], by=["sex", "year"])
 EXACT = {"rtol": 1e-12, "atol": 0}
 
 TABLE = mg.LifeTable.from_probabilities(Q)
@@ -75,10 +74,14 @@ def test_a_projection_is_a_product_of_factors(scale):
         assert_allclose(basis.annuity(age, year=2015, interest=0.03), annuity, **EXACT)
 
 
-def test_a_published_scale_by_sex():
+def test_a_published_scale_by_sex(tmp_path):
     lines = ["sex,age,improvement (%)"]
-    lines += [f"{sex},{age},{i}" for sex, i in [("male", 2), ("female", 1)] for age in range(60, 70)]
-    scale = mg.read_table(io.StringIO("\n".join(lines)))
+    lines += [
+        f"{sex},{age},{i}" for sex, i in [("male", 2), ("female", 1)] for age in range(60, 70)
+    ]
+    path = tmp_path / "scale.csv"
+    path.write_text("\n".join(lines))
+    scale = mg.read_table(path)
     basis = BY_SEX.project(scale, base_year=2012, on="rate", steps=60)
     assert list(basis.labels) == ["female", "male"]
     for sex, fall in [("male", 0.02), ("female", 0.01)]:
@@ -235,10 +238,10 @@ def test_a_scaled_forecast_keeps_its_ages_indices_and_limits():
 
 
 def test_a_scaled_future_warns_of_its_tail_only_where_that_is_used():
-    young = mg.LeeCarter.from_formula("deaths ~ 1", MEN.query("age < 70"), **POISSON).fit()
+    young = mg.LeeCarter.from_formula("deaths ~ 1", MEN.query("age < 76"), **POISSON).fit()
     scaled = young.forecast(80).scaled(0.8)
     assert scaled.annuity(55, interest=0.02, term=10) > 8
-    with pytest.warns(mg.DataWarning, match="from age 70 on is extrapolated"):
+    with pytest.warns(mg.DataWarning, match="from age 76 on is extrapolated"):
         scaled.annuity(55, interest=0.02)
 
 

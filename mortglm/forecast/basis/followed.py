@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class Followed:
 
     def central(self) -> "FollowedPaths":
         """Return the central path."""
-        return FollowedPaths(self.closing, self.original.central())
+        return FollowedPaths(self, self.original.central())
 
     def draw(self, start: int, size: int) -> "FollowedPaths":
         """Return the paths with these numbers. Of a forecast, the central one serves for all."""
@@ -70,7 +71,7 @@ class Followed:
         own_size, seed = self.batches[start // BATCH_SIZE]
         paths = self.sampler(start, own_size, copy(seed))
         rows = slice(None) if size == own_size else np.arange(size) % own_size
-        return FollowedPaths(self.closing, paths, rows)
+        return FollowedPaths(self, paths, rows)
 
     def check_tail(self, until: float) -> None:
         """Refuse, or warn of, the closing that a table to this age would use."""
@@ -84,13 +85,23 @@ class Followed:
 class FollowedPaths:
     """The `rows` of a batch of paths. Cells are named by their positions in the closed tables."""
 
-    closing: Closing
+    followed: Followed
     paths: Paths
     rows: slice | Array = field(default_factory=lambda: slice(None))
     _tables: dict[int, Intervals] = field(default_factory=dict)  # by the position of the year
 
     def __copy__(self) -> "FollowedPaths":
-        return FollowedPaths(self.closing, copy(self.paths), self.rows, self._tables)
+        return FollowedPaths(self.followed, copy(self.paths), self.rows, self._tables)
+
+    @property
+    def closing(self) -> Closing:
+        """That of the followed population."""
+        return self.followed.closing
+
+    @cached_property
+    def central(self) -> "FollowedPaths":
+        """The same population's central path."""
+        return self.followed.central()
 
     def flat_tails(self) -> Array | bool:
         """As in `Paths`."""
@@ -146,5 +157,7 @@ class FollowedPaths:
             closing = self.closing
             line = Lifeline(closing, closing.ages[0], None, year=closing.projector.years[position])
             tables = line.schedule(self.paths)
-            self._tables[position] = Intervals.of(tables.select(np.arange(len(tables.mx))[self.rows]))
+            self._tables[position] = Intervals.of(
+                tables.select(np.arange(len(tables.mx))[self.rows])
+            )
         return self._tables[position]
