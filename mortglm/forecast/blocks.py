@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mortglm._typing import Array
+from mortglm.forecast.common_shocks import ShockWeights, weights_of_innovations
 from mortglm.forecast.index_models import (
     BY_FORMULA,
     IndexFit,
@@ -13,6 +14,8 @@ from mortglm.forecast.index_models import (
     fit_index,
 )
 from mortglm.forecast.rate_model import Index
+
+_ROUNDING = 1e-9  # of an innovation of norm 1
 
 
 class Block:
@@ -36,7 +39,11 @@ class Block:
         The fitted model of each index.
     df : int
         The smallest of the fits' residual degrees of freedom.
+    shock_weights : ShockWeights or None
+        What correlates the shocks with those of other populations; see `correlate`.
     """
+
+    shock_weights: ShockWeights | None = None
 
     def __init__(
         self,
@@ -49,6 +56,7 @@ class Block:
         self.indices = indices
         self.params = params
         self.times = times
+        self._window = window
         self.axis = indices[0].axis
         self.is_estimated = np.isin(times.round(6), indices[0].times.round(6))
         self.fits = [
@@ -76,14 +84,32 @@ class Block:
         root = self._innovation_root(params)
 
         # A stream for each source, so that switching one off leaves the other's draws alone.
-        drift_rng, process_rng = map(np.random.default_rng, seed.spawn(2))
+        drift_seed, process_seed = seed.spawn(2)
         if drift:
             # The variance is an estimate too, which makes every combination of errors Student's t.
-            root = root * np.sqrt(self.df / drift_rng.chisquare(self.df, size))[:, None, None]
-            self._add_errors(values, [fit.drift_loadings for fit in self.fits], root, drift_rng)
+            rng = np.random.default_rng(drift_seed)
+            root = root * np.sqrt(self.df / rng.chisquare(self.df, size))[:, None, None]
+            loadings = [fit.drift_loadings for fit in self.fits]
+            shape = (loadings[0].shape[1], size, root.shape[1])
+            self._add_errors(values, loadings, root, self._normal(rng, drift_seed, shape, 0))
         if process:
-            self._add_errors(values, [fit.process_loadings for fit in self.fits], root, process_rng)
+            rng = np.random.default_rng(process_seed)
+            loadings = [fit.process_loadings for fit in self.fits]
+            shape = (loadings[0].shape[1], size, root.shape[1])
+            n_past = np.count_nonzero(~self.is_estimated[: np.flatnonzero(self.is_estimated)[-1]])
+            self._add_errors(values, loadings, root, self._normal(rng, process_seed, shape, n_past))
         return values
+
+    def past_innovations(self) -> tuple[Array, Array]:
+        """Return some times, and the orthonormal innovations there, as times by indices."""
+        directions, root = np.linalg.qr(self._residuals(self.params[None])[0])
+        times = self.indices[0].times
+        if len(directions) < len(times):
+            times = times[self._window]
+        # The first time of a random walk only sets its level.
+        has_innovation = np.linalg.norm(directions, axis=1) > _ROUNDING
+        innovations = directions * np.copysign(1.0, root.diagonal())
+        return times[has_innovation].round(6), innovations[has_innovation]
 
     def innovation_covariance(self) -> Array:
         """Return the covariance of one step's innovations."""
@@ -109,25 +135,54 @@ class Block:
         history = self.params[index.positions]
         return fit_index(model, history, self.is_estimated, window, index.name)
 
-    def _add_errors(
-        self, values: Array, loadings: list[Array], root: Array, rng: np.random.Generator
-    ) -> None:
-        """Draw correlated shocks, and add each index's loadings times its shocks to `values`."""
-        n_shocks = loadings[0].shape[1]
-        n_paths = values.shape[1]
+    def _normal(
+        self,
+        rng: np.random.Generator,
+        seed: np.random.SeedSequence,
+        shape: tuple[int, int, int],
+        n_past: int,
+    ) -> Array:
+        """Draw shocks by paths by indices. The first `n_past` shocks fill gaps in the past."""
         # Time comes first, so that a longer horizon continues the same paths.
-        normal = rng.standard_normal((n_shocks, n_paths, root.shape[1]))
+        if self.shock_weights is None:
+            return rng.standard_normal(shape)
+        n_shocks, n_paths, _ = shape
+        return self.shock_weights.draw(seed, n_past, n_shocks - n_past, (n_paths,))
+
+    def _add_errors(self, values: Array, loadings: list[Array], root: Array, normal: Array) -> None:
+        """Correlate the shocks, and add each index's loadings times its shocks to `values`."""
         shocks = normal.transpose(1, 0, 2) @ root
         for i, loading in enumerate(loadings):
             values[i][:, ~self.is_estimated] += np.ascontiguousarray(shocks[:, :, i]) @ loading.T
 
     def _innovation_root(self, params: Array) -> Array:
         """Return for each row of parameters a triangular R; R'R is the innovation covariance."""
+        # QR of the residuals is a Cholesky factor that also exists when the covariance is singular.
+        root = np.linalg.qr(self._residuals(params), mode="r")
+        signs = np.copysign(1.0, np.diagonal(root, axis1=1, axis2=2))
+        return root * signs[:, :, None]
+
+    def _residuals(self, params: Array) -> Array:
+        """Return the whitened residuals, as rows of parameters by times by indices."""
         residuals = [
             params[:, index.positions] @ fit.residual_weights.T
             for index, fit in zip(self.indices, self.fits, strict=True)
         ]
-        # QR of the residuals is a Cholesky factor that also exists when the covariance is singular.
-        root = np.linalg.qr(np.stack(residuals, axis=-1), mode="r")
-        signs = np.copysign(1.0, np.diagonal(root, axis1=1, axis2=2))
-        return root * signs[:, :, None]
+        return np.stack(residuals, axis=-1)
+
+
+def correlate(populations: Sequence[Sequence[Block]]) -> None:
+    """Give each population's blocks the weights that correlate their shocks as in the past.
+
+    A block is set beside those in the same place in the other populations, which have its seed.
+    """
+    alike: dict[tuple[int, str], dict[Block, None]] = {}
+    for blocks in populations:
+        for position, block in enumerate(blocks):
+            alike.setdefault((position, block.axis), {})[block] = None
+
+    for distinct in alike.values():
+        times, innovations = zip(*(block.past_innovations() for block in distinct), strict=True)
+        weights = weights_of_innovations(times, innovations)
+        for block, own_weights in zip(distinct, weights, strict=True):
+            block.shock_weights = own_weights

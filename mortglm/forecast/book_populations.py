@@ -15,7 +15,7 @@ def split_by_population(
 
     `selection` holds the values by which these populations were chosen from others.
     """
-    _require_selected(book, selection)
+    _warn_of_unselected(book, selection)
     if labels is None:
         return {0: book}
     names = list(labels.names)
@@ -39,16 +39,19 @@ def split_by_population(
     return {position: book.iloc[np.asarray(rows)] for position, rows in rows_by_position.items()}
 
 
-def _require_selected(book: pd.DataFrame, selection: Mapping[str, object]) -> None:
-    """Refuse members whose columns say that they are of a population that was not selected."""
+def _warn_of_unselected(book: pd.DataFrame, selection: Mapping[str, object]) -> None:
+    """Warn of members whose columns say that they are of a population that was not selected."""
     for name, value in selection.items():
         if name not in book.columns:
             continue
         msg.require_columns(book, name)
         others = book[name][book[name] != value]
         if len(others) > 0:
-            raise ValueError(
-                f"The future is that of {name} {msg.label(value)}, but the book has "
-                f"{msg.listing(others.unique())} in {msg.rows(others.index)}. Value it on the "
-                f"future of all the populations, or drop the column {name!r} to use these rates."
+            msg.warn(
+                f"The book's {name} is {msg.listing(others.unique())} in {msg.rows(others.index)}, "
+                f"but all its lives get the rates of {name} {msg.label(value)}.",
+                remedy=(
+                    "Value it on the future of all the populations, which gives each life its "
+                    "own; or drop the column to confirm this."
+                ),
             )

@@ -1,6 +1,6 @@
 """Projecting a model whose period and cohort indices are forecast as time series."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,6 +12,7 @@ from scipy import special
 from mortglm._messages import label, listing, require_choice, require_level, require_number, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
+from mortglm.forecast.common_shocks import draw_once, substream
 from mortglm.forecast.index_models import BY_FORMULA, IndexModel, Order, arima_model, choose_model
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler, common_step, regular_grid
 from mortglm.forecast.rate_model import MAX_LOG_RATE, Cells, Index, RateModel
@@ -27,7 +28,8 @@ _MIN_EIGENVALUE = 1e-13  # relative to the largest; a smaller one is rounding er
 class IndexProjector(Projector):
     """The fitted index models, and the cells whose rates they give.
 
-    The options are those of ``forecast``.
+    The options are those of ``forecast``. `first` is the projector of the first population of the
+    same fit, whose draws of the parameters this one takes.
 
     Attributes
     ----------
@@ -50,6 +52,7 @@ class IndexProjector(Projector):
         gamma_order: Order | None = (1, 1, 0),
         window: Window | None = None,
         jump_off: str = "fitted",
+        first: "IndexProjector | None" = None,
     ) -> None:
         self.smooth = model.smooth
         self.table_warnings = model.table_warnings
@@ -59,6 +62,10 @@ class IndexProjector(Projector):
             model.ages, model.widths, model.years, steps, keeps_q=keeps_q, period=model.period
         )
         self.model = model
+        self._first = first
+        # Whose parameters these are: the first population's, unless they end in other indices.
+        is_alike = first is not None and np.array_equal(first.model.params, model.params)
+        self._alike = first if is_alike else None
 
         cohorts = self.years - model.ages[:, None]
         cohort_step = common_step(np.unique(cohorts))
@@ -68,21 +75,10 @@ class IndexProjector(Projector):
             "cohort": regular_grid(cohorts.min(), cohorts.max(), cohort_step),
         }
 
-        model_by_axis = {
-            "year": choose_model(method, order),
-            "cohort": arima_model(gamma_order, "gamma_order"),
-        }
-        has_formula = any(index.formula is not None for index in model.indices)
-        if method == "formula" and model.indices and not has_formula:
-            raise ValueError('method="formula" needs an index that a formula restricts.')
-
-        blocks = []
-        for indices in _group_by_times(model.indices):
-            axis = indices[0].axis
-            models = [_model_of(index, method, model_by_axis[axis]) for index in indices]
-            in_window = _in_window(indices[0].times, window if axis == "year" else None)
-            blocks.append(Block(indices, models, model.params, times_by_axis[axis], in_window))
-        self.blocks = blocks
+        if self._alike is not None and np.array_equal(self._alike.ages, self.ages):
+            self.blocks = self._alike.blocks
+        else:
+            self.blocks = _fit_blocks(model, times_by_axis, method, order, gamma_order, window)
 
         self.jump_off = self._observed_jump_off(jump_off)
         self._store_model(model)
@@ -108,13 +104,14 @@ class IndexProjector(Projector):
         return self._expected_paths(self.model.params[None])
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
-        # `parameters` is an array of draws, True for normal draws, or False for the estimates.
+        # `parameters` is an array of draws of the named parameters, True for normal draws, or False
+        # for the estimates.
         draws = None
         root = None
         if isinstance(parameters, np.ndarray):
             draws = parameters
         elif parameters:
-            root = _covariance_root(self.model.cov)
+            root = (self._first or self).covariance_root
         if draws is not None or root is not None:
             self._warn_of_unbounded_smooths()
         return partial(self._draw_paths, draws=draws, root=root, drift=drift, process=process)
@@ -154,6 +151,13 @@ class IndexProjector(Projector):
             limits.append((index.floored(centre - half_width), index.floored(centre + half_width)))
         return limits
 
+    @cached_property
+    def covariance_root(self) -> Array:
+        """A matrix R with R R' equal to the covariance of the parameters."""
+        if self._alike is not None:
+            return self._alike.covariance_root
+        return _covariance_root(self.model.cov)
+
     def time_position(self, block: Block, age: Array, year: Array) -> Array:
         """Return where the cells at these positions fall among a block's times."""
         return year if block.axis == "year" else self._cohort_position[age, year]
@@ -177,7 +181,7 @@ class IndexProjector(Projector):
             return np.log(self._expected_paths(params).rates(age, year))
 
         # The columns of the root are independent errors, so their effects' squares add up.
-        changes = _DIFFERENCE_STEP * _covariance_root(model.cov).T
+        changes = _DIFFERENCE_STEP * self.covariance_root.T
         variance = np.zeros((len(self.ages), self.steps))
         for start in range(0, len(changes), _DIRECTIONS_AT_ONCE):
             batch = changes[start : start + _DIRECTIONS_AT_ONCE]
@@ -223,6 +227,8 @@ class IndexProjector(Projector):
         self.model = replace(
             model, design=None, observed=None, by_own_law=None, extrapolation_errors=None
         )
+        if self._alike is not None:  # one copy serves all the populations
+            self.model = replace(self.model, cov=self._alike.model.cov)
 
     def _on_grid(self, function: Callable[[Array, Array], Array]) -> Array:
         """Evaluate a function of flat ages and years; return ages by years by its columns."""
@@ -246,21 +252,34 @@ class IndexProjector(Projector):
         ``root @ root.T``, or else the estimates.
         """
         params_seed, *block_seeds = seed.spawn(1 + len(self.blocks))
+        if self.fit_number > 0:
+            params_seed = substream(params_seed, self.fit_number)
         params = self.model.params[None]
         if draws is not None:
-            params = draws[np.arange(start, start + size) % len(draws)]
+            params = self._with_derived(draws[np.arange(start, start + size) % len(draws)])
         elif root is not None:
-            normal = np.random.default_rng(params_seed).standard_normal((size, len(root)))
-            params = params + normal @ root.T
-            if self.model.adjust_draws is not None:
-                params = self.model.adjust_draws(params)
+            first = self._first or self
+            draw = partial(first._draw_params, root, size, params_seed)  # noqa: SLF001
+            params = draw_once(id(root), params_seed, draw)
+            if first is not self and self._alike is None:
+                params = self._with_derived(params[:, : len(self.model.names)])
 
-        values = [
-            block.draw(params, size, block_seed, drift=drift, process=process)
-            for block, block_seed in zip(self.blocks, block_seeds, strict=True)
-        ]
+        values = []
+        for block, block_seed in zip(self.blocks, block_seeds, strict=True):
+            draw = partial(block.draw, params, size, block_seed, drift=drift, process=process)
+            values.append(draw_once(id(block), block_seed, draw))
         has_drawn_params = draws is not None or root is not None
         return IndexPaths(self, size, params, values, params_seed if has_drawn_params else None)
+
+    def _draw_params(self, root: Array, size: int, seed: np.random.SeedSequence) -> Array:
+        normal = np.random.default_rng(seed).standard_normal((size, len(root)))
+        params = self.model.params + normal @ root.T
+        return params if self.model.adjust_draws is None else self.model.adjust_draws(params)
+
+    def _with_derived(self, params: Array) -> Array:
+        """Return rows of the named parameters, followed by those that are derived from them."""
+        derived = self.model.derived
+        return params if derived is None else np.hstack([params, params @ derived.T])
 
     def _observed_jump_off(self, jump_off: str) -> Array | None:
         require_choice("jump_off", jump_off, ["fitted", "observed"])
@@ -391,6 +410,31 @@ def _critical_value(alpha: float, df: int, *, drift: bool) -> float:
     """Return the two-sided critical value: Student's t if the drift is uncertain, else normal."""
     require_level(alpha)
     return -special.stdtrit(df, alpha / 2) if drift else -special.ndtri(alpha / 2)
+
+
+def _fit_blocks(
+    model: RateModel,
+    times_by_axis: Mapping[str, Array],
+    method: str | None,
+    order: Order | None,
+    gamma_order: Order | None,
+    window: Window | None,
+) -> list[Block]:
+    model_by_axis = {
+        "year": choose_model(method, order),
+        "cohort": arima_model(gamma_order, "gamma_order"),
+    }
+    has_formula = any(index.formula is not None for index in model.indices)
+    if method == "formula" and model.indices and not has_formula:
+        raise ValueError('method="formula" needs an index that a formula restricts.')
+
+    blocks = []
+    for indices in _group_by_times(model.indices):
+        axis = indices[0].axis
+        models = [_model_of(index, method, model_by_axis[axis]) for index in indices]
+        in_window = _in_window(indices[0].times, window if axis == "year" else None)
+        blocks.append(Block(indices, models, model.params, times_by_axis[axis], in_window))
+    return blocks
 
 
 def _model_of(index: Index, method: str | None, default: IndexModel) -> IndexModel:

@@ -1,7 +1,9 @@
 """The ``forecast`` and ``simulate`` methods, for the results of any model that can forecast."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -9,12 +11,14 @@ import pandas as pd
 from mortglm._messages import issue_warnings, warn
 from mortglm._typing import Array, Seed
 from mortglm.forecast.closing import KANNISTO, Close
+from mortglm.forecast.fitted_populations import projectors_of_fit, with_correlated_indices
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
+from mortglm.forecast.projectors import Projectors, checksum
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.simulation import Simulation
-from mortglm.samples.population_labels import population_of
+from mortglm.samples.populations import At
 
 
 class BootstrapDraws(Protocol):
@@ -81,6 +85,7 @@ class ForecastingMixin:
         at : dict, optional
             The population and the covariates to forecast, by column: ``{"sex": "male"}``. A value
             may also be a Series by year or by age, or a function of a frame of ages and years.
+            By default every population of the data, in one future.
 
         Returns
         -------
@@ -115,13 +120,10 @@ class ForecastingMixin:
         **Covariates.** A column that is any function of age, or a polynomial in age and year up to
         the third degree, is carried on for you. Setting it to one value draws a warning.
         """
-        model = self._rate_model_with_warnings(at)
-        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
-        if self._fit is not None:
-            projector.population = population_of(
-                self._fit.sample, self._fit.structure.variables, at
-            )
-        return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
+        projectors, _ = self._index_projectors(
+            at, steps, method, order, gamma_order, window, jump_off
+        )
+        return Forecast(projectors, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(
         self,
@@ -155,7 +157,8 @@ class ForecastingMixin:
         nsim : int
             The number of paths.
         rng : int or Generator, optional
-            One seed gives the same paths for any ``n_jobs``, ``steps`` and ``at``.
+            One seed gives the same paths for any ``n_jobs`` and ``steps``. It is no way to link
+            populations: leave out `at`, and they all come on common paths.
         parameter_uncertainty : bool
             Draw the fitted parameters, by default from their asymptotic normal distribution.
         drift_uncertainty : bool
@@ -185,17 +188,20 @@ class ForecastingMixin:
         ----------
         Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.2.1.
         """
-        model = self._rate_model_with_warnings(at)
-        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
+        projectors, first = self._index_projectors(
+            at, steps, method, order, gamma_order, window, jump_off
+        )
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:
-            projector.warn_if_smooth()
+            first.warn_if_smooth()
         parameters: bool | Array = parameter_uncertainty
         if bootstrap is not None:
-            parameters = _bootstrap_params(bootstrap, model)
+            parameters = _bootstrap_params(bootstrap, first.model)
+        if first.model.has_own_indices and len(projectors) > 1:
+            projectors = with_correlated_indices(projectors)
         return Simulation(
-            projector,
+            projectors,
             nsim,
             rng,
             parameters=parameters,
@@ -210,15 +216,32 @@ class ForecastingMixin:
         """Describe the fit, for the population and covariates in ``at``."""
         raise NotImplementedError
 
-    def _rate_model_with_warnings(self, at: Mapping[str, Any] | None) -> RateModel:
-        """Describe the fit, and repeat those of its warnings that concern its rates."""
+    def _index_projectors(self, at: At, *options: Any) -> tuple[Projectors, IndexProjector]:
+        """Return the projectors of the populations that `at` leaves open, and the first of them.
+
+        The `options` are those of `IndexProjector`, from ``steps`` to ``jump_off``.
+        """
+        projector_at = partial(self._index_projector, options)
+        if self._fit is None:
+            projectors = Projectors.of([projector_at(at, None)])
+        else:
+            variables = self._fit.structure.variables
+            projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at)
+        first = cast(IndexProjector, projectors.make(0))
+        key = None if self._fit is None else checksum(first.model.params)
+        return replace(projectors, key=key), first
+
+    def _index_projector(
+        self, options: tuple[Any, ...], at: At, first: IndexProjector | None
+    ) -> IndexProjector:
+        """Project one population, and repeat those of the fit's warnings that concern its rates."""
         model = self._rate_model(at)
         if self._fit is not None:
             issue_warnings(
                 record._replace(text=f"The fit behind this forecast is in doubt. {record.text}")
                 for record in self._fit.rate_warnings
             )
-        return model
+        return IndexProjector(model, *options, first=first)
 
 
 def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel) -> Array:
@@ -240,7 +263,4 @@ def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel
     if n_incomplete > 0:
         warn(f"{n_incomplete} of {len(values)} bootstrap draws are incomplete and left out.")
 
-    values = values[is_complete]
-    if model.derived is None:
-        return values
-    return np.hstack([values, values @ model.derived.T])
+    return values[is_complete]

@@ -15,7 +15,7 @@ from mortglm.forecast.closing import Close, Closing
 from mortglm.forecast.plausibility import warn_if_implausible
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector
-from mortglm.forecast.projectors import Projectors, describe
+from mortglm.forecast.projectors import Projectors, describe, for_each_population, stack
 from mortglm.forecast.sources import Query, Source
 from mortglm.tables.life_table_base import shared_labels
 
@@ -48,7 +48,7 @@ class PopulationAxis:
         self.selection = selection
         self._make: Callable[[int], Projection] | None = make
         self._made: dict[int, Projection] = {}
-        self._at_positions(self.__getitem__, range(min(len(self), _MADE_AT_ONCE)))
+        for_each_population(None if labels is None else labels[:_MADE_AT_ONCE], self.__getitem__)
 
     @classmethod
     def of(cls, projectors: Projectors, source: Source, close: Close, *, checks: bool) -> Self:
@@ -98,7 +98,7 @@ class PopulationAxis:
 
     def each(self, function: Callable[[Projection], Result]) -> list[Result]:
         """Apply `function` to each population. Its errors and warnings say whose they are."""
-        return self._at_positions(lambda position: function(self[position]), range(len(self)))
+        return for_each_population(self.labels, lambda position: function(self[position]))
 
     def run(self, query_of: Callable[[Projection], Query]) -> Array:
         """Run each population's query in one pass; return paths by populations by its own axes."""
@@ -134,11 +134,7 @@ class PopulationAxis:
 
     def stack(self, function: Callable[[Projection], Any]) -> Any:
         """Return a pandas object of each population, with the population outermost in the rows."""
-        parts = self.each(function)
-        if self.labels is None:
-            return parts[0]
-        names = [*self.labels.names, *parts[0].index.names]
-        return pd.concat(parts, keys=list(self.labels), names=names)
+        return stack(self.labels, self.each(function))
 
     def _taken(self, positions: Array, position: int) -> Projection:
         return self[int(positions[position])]
@@ -146,27 +142,14 @@ class PopulationAxis:
     def _require_same_years(self, projector: Projector) -> None:
         years = projector.forecast_years()
         first_years = self.projector(0).forecast_years()
-        if self.labels is not None and not years.equals(first_years):
+        # Tables of fitted years are no future, and say for themselves if a year is lacking.
+        is_future = len(years) > 0 and len(first_years) > 0
+        if self.labels is not None and is_future and not years.equals(first_years):
             raise ValueError(
                 f"The forecast is of {msg.listing(years, 3)}, but that of "
                 f"{describe(self.labels, [0])} is of {msg.listing(first_years, 3)}. One future "
                 "needs the same years: end the data of all the populations in the same year."
             )
-
-    def _at_positions(self, function: Callable[[int], Result], positions: range) -> list[Result]:
-        if self.labels is None:
-            return [function(0)]
-        results = []
-        records_by_position = {}
-        for position in positions:
-            with msg.collect_warnings() as records_by_position[position]:
-                try:
-                    results.append(function(position))
-                except ValueError as error:
-                    error.args = (f"For {describe(self.labels, [position])}: {error}",)
-                    raise
-        _issue_once(records_by_position, self.labels)
-        return results
 
 
 def _project(
@@ -181,26 +164,3 @@ def _project(
     if checks:
         warn_if_implausible(projector, projection.central, paths if callable(paths) else None)
     return projection
-
-
-def _issue_once(
-    records_by_position: Mapping[int, list[msg.WarningRecord]], labels: pd.Index
-) -> None:
-    """Issue each kind of warning once, and name its populations unless it is the same for all."""
-    by_kind: dict[str, dict[int, list[msg.WarningRecord]]] = {}
-    for position, records in records_by_position.items():
-        for record in dict.fromkeys(records):
-            by_position = by_kind.setdefault(record.kind or record.text, {})
-            by_position.setdefault(position, []).append(record)
-
-    for by_position in by_kind.values():
-        first, *others = by_position
-        records = by_position[first]
-        is_alike = all(by_position[position] == records for position in others)
-        if is_alike and len(by_position) == len(records_by_position):
-            msg.issue_warnings(records)
-            continue
-        subject = f"For {describe(labels, [first])}"
-        if others:
-            subject += f" (and likewise {msg.listing(labels[np.array(others)])})"
-        msg.issue_warnings(record._replace(text=f"{subject}: {record.text}") for record in records)

@@ -72,6 +72,8 @@ class Projector(ABC):
         The indices that are forecast as time series, if there are any.
     extrapolates_smooth : bool
         Whether drawn paths bend at random where a smooth has no data.
+    fit_number : int
+        Tells apart the separate fits in one future, whose parameters are drawn independently.
     table_warnings, widths_confirmed
         As in `RateModel`.
     """
@@ -82,6 +84,7 @@ class Projector(ABC):
     smooth = False
     widths_confirmed = False
     extrapolates_smooth = False
+    fit_number = 0
     population: Mapping[str, object] = {}  # its labels, such as the sex, where they are known
 
     def __init__(

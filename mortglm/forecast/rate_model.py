@@ -96,6 +96,8 @@ class RateModel:
         The covariance of ``params``, which may be singular.
     indices : sequence of Index
         May be empty. Indices on one axis with the same times get correlated innovations.
+    has_own_indices : bool
+        Whether the fit's other populations have other indices. If not, they have these.
     predictor : callable
         ``predictor(params, indices, cells)`` gives the linked rate, with paths on the first axis
         and the cells on the others. ``params`` is paths by parameters, or a single row that serves
@@ -141,6 +143,7 @@ class RateModel:
     cov: Array
     indices: Sequence[Index]
     predictor: Callable[[Array, Mapping[str, Array], Cells], Array]
+    has_own_indices: bool = False
     link: Literal["log", "logit"] = "log"
     design: Callable[[Array, Array], Array] | None = None
     observed: Callable[[], Array] | None = None

@@ -1,6 +1,5 @@
 """Monte Carlo simulation of future death rates."""
 
-import zlib
 from functools import partial
 from operator import methodcaller
 from typing import overload
@@ -18,7 +17,7 @@ from mortglm.forecast.display import rates_html
 from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector, indices_at
-from mortglm.forecast.projectors import Projectors, as_projectors
+from mortglm.forecast.projectors import Projectors, as_projectors, checksum, stack
 from mortglm.forecast.sources import BATCH_SIZE, PathIdentity, Query, SampledPaths
 
 
@@ -146,11 +145,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
 
     def _indices(self, axis: str) -> pd.DataFrame:
         # The populations may have different indices, so each takes a pass of its own.
-        frames = self._axis.each(partial(self._indices_of, axis))
-        if self.labels is None:
-            return frames[0]
-        names = [*self.labels.names, *frames[0].columns.names]
-        return pd.concat(frames, axis=1, keys=list(self.labels), names=names)
+        return stack(self.labels, self._axis.each(partial(self._indices_of, axis)), axis=1)
 
     def _indices_of(self, axis: str, projection: Projection) -> pd.DataFrame:
         projector = projection.projector
@@ -180,4 +175,4 @@ def _checksum(projection: Projection) -> int:
     """Return a hash of a population's rates in its last fitted year."""
     projector = projection.projector
     cells = projector.cells(np.array([projector.last_fitted]))
-    return zlib.crc32(projection.central.rates(*cells).tobytes())
+    return checksum(projection.central.rates(*cells))

@@ -1,6 +1,7 @@
 """The two sources of paths, central and sampled: how each runs a query and labels its result."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ from mortglm import _parallel as parallel
 from mortglm._messages import warn
 from mortglm._per_life import product_index
 from mortglm._typing import Array
+from mortglm.forecast.common_shocks import sharing_draws
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
 from mortglm.plots.fans import LEVELS
 
@@ -194,7 +196,8 @@ def _run_batch(
         return sampler(start, size, copy(seed)), query  # a copy, because spawning changes a seed
 
     # The populations are drawn in turn, so that memory does not hold the paths of them all.
-    return _run_queries(map(draw, range(len(jobs))))
+    with sharing_draws() if len(jobs) > 1 else nullcontext():
+        return _run_queries(map(draw, range(len(jobs))))
 
 
 def _warn_of_flat_tails(n_flat_tails: int, n_paths: int) -> None:

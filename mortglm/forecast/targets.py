@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,28 @@ def read_targets(
     return values
 
 
+def require_targets_by_population(expectancy: Any, labels: pd.Index) -> None:
+    """Refuse targets that do not say which of several populations they are for."""
+    if expectancy is None or set(labels.names) <= set(_target_labels(expectancy).names):
+        return
+    raise ValueError(
+        f"expectancy must have a level for {msg.listing(map(repr, labels.names))} beside the year, "
+        "as life_expectancy() of several populations has. Or choose one population with at=."
+    )
+
+
+def targets_of_population(expectancy: Any, population: Mapping[str, Any] | None) -> Any:
+    """Return one population's targets, from any that are labelled by population too."""
+    for name, value in (population or {}).items():
+        labels = _target_labels(expectancy)
+        if labels.nlevels == 1 or name not in labels.names:
+            continue
+        if value not in labels.get_level_values(name):
+            raise ValueError(f"expectancy has no values for {name} {msg.label(value)}.")
+        expectancy = expectancy.xs(value, level=name, axis=expectancy.ndim - 1)
+    return expectancy
+
+
 def life_expectancy_function(projector: Projector, close: Close) -> Callable[[Array], Array]:
     """Return a function from rates, as tables by ages, to life expectancy at the first age.
 
@@ -74,6 +97,11 @@ def solve_shifts(
     )
     is_solved = result.success & (np.abs(result.f_x) < _ACCEPTED_ERROR)
     return np.where(is_solved, result.x, np.nan)
+
+
+def _target_labels(expectancy: Any) -> pd.Index:
+    is_labelled = isinstance(expectancy, pd.Series | pd.DataFrame)
+    return expectancy.axes[-1] if is_labelled else pd.Index([])
 
 
 @dataclass

@@ -19,6 +19,9 @@ from mortglm.base.results import MortalityResults
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.specification import Specification
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.simulation import Simulation
+from mortglm.groups.forecasting import forecast_groups, simulate_groups
 from mortglm.groups.split import GroupedData, ModelCall
 from mortglm.groups.stacked_fit import (
     STATISTICS,
@@ -124,6 +127,21 @@ class GroupedResults:
         columns["failure"] = np.full(len(self), None)
         columns["failure"][~self.converged.to_numpy()] = self.failures.to_numpy()
         return pd.DataFrame(columns, index=self.params.index)
+
+    def forecast(self, steps: int, **options: Any) -> Forecast:
+        """Forecast every group, with the keywords of a single fit's ``forecast``.
+
+        The groups are the forecast's populations, and ``at=`` may choose among them too.
+        """
+        return forecast_groups(self, steps, **options)
+
+    def simulate(self, steps: int, **options: Any) -> Simulation:
+        """Simulate every group on common paths, with the keywords of a single fit's ``simulate``.
+
+        Each group's distribution is what it is alone. The shocks to different groups' indices are
+        correlated as their past innovations were, and their parameters are drawn independently.
+        """
+        return simulate_groups(self, steps, **options)
 
     def __getitem__(self, key: Hashable) -> MortalityResults:
         group = self._group_number(key)

@@ -4,7 +4,7 @@ Terms in a numeric year are extrapolated as they are. Coefficients for each year
 ``C(year)``, become period indices, which are forecast as time series.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -48,6 +48,8 @@ class _ForecastRows:
         The categorical columns that have one level for each fitted year.
     has_other_trend : bool
         Whether anything else in a row changes with the year.
+    has_own_indices : bool
+        Whether the year factors' coefficients differ between populations.
     """
 
     def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool) -> None:
@@ -76,6 +78,7 @@ class _ForecastRows:
         set_by_cell = (self._width_column, *self.year_factors)
         covariates = [name for name in structure.variables if name not in set_by_cell]
         self.population = Populations.one(sample, covariates, at)
+        self.has_own_indices = _interact(structure, self.year_factors, self.population.levels)
 
         self._uses_year = self._year_column in structure.variables
         self._by_calendar = structure.uses_calendar_year
@@ -156,6 +159,26 @@ def _categorical_columns(structure: LawStructure, n_levels: int) -> list[str]:
     return list(dict.fromkeys(columns))
 
 
+def _interact(structure: LawStructure, columns: Iterable[str], others: Iterable[Hashable]) -> bool:
+    """Return whether some term uses one of the `columns` and one of the `others`."""
+    for design in structure.designs:
+        if not design.variables or design.info is None:
+            continue
+        for term in design.info.terms:
+            used = {name for factor in term.factors for name in names_in(factor.code).values}
+            if used.intersection(columns) and used.intersection(others):
+                return True
+    return False
+
+
+def _with_derived(covariance: Array, derived: Array) -> Array:
+    """Return the covariance of the parameters, followed by `derived` times them."""
+    if len(derived) == 0:
+        return covariance
+    cross = derived @ covariance
+    return np.block([[covariance, cross.T], [cross, cross @ derived.T]])
+
+
 class LawRateModelBuilder:
     """Builds a law's `RateModel`, and evaluates that model's log rates in any year.
 
@@ -202,7 +225,7 @@ class LawRateModelBuilder:
         fit = self._fit
         rows = self._rows
         is_exact = self._structure.integration == "exact"
-        to_model_params = np.vstack([np.eye(self._n_params), *self._loadings.values()])
+        derived = np.vstack([np.empty((0, self._n_params)), *self._loadings.values()])
         floors = {name: shape.limits[0] for name, shape in self._structure.predictor.shapes.items()}
         indices = [
             Index(name, rows.years, positions, floor=floors.get(name, -np.inf))
@@ -213,14 +236,15 @@ class LawRateModelBuilder:
             ages=rows.ages,
             widths=rows.widths,
             years=rows.years,
-            params=to_model_params @ fit.params,
+            params=np.append(fit.params, derived @ fit.params),
             names=fit.names,
-            cov=to_model_params @ fit.covariance.reported @ to_model_params.T,
+            cov=_with_derived(fit.covariance.reported, derived),
             indices=indices,
+            has_own_indices=rows.has_own_indices,
             predictor=self._log_rates,
             design=self._prepare_cells,
             observed=None if rows.is_of_lives else observed,
-            derived=to_model_params[self._n_params :],
+            derived=derived,
             keeps_q=fit.sample.family.counts_lives or is_exact,
             smooth=is_exact,
             period=1.0 if rows.is_of_lives else period_length(fit.sample),

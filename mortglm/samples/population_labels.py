@@ -1,6 +1,6 @@
 """The warning that a standard of one population serves the rows of another."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -24,6 +24,13 @@ def sex_in_name(name: Hashable) -> dict[str, Any]:
     """Return the label that the name of a Series or a column gives, as "female" does."""
     is_word = isinstance(name, str) and len(name) > 1  # "m" is a rate
     return {"sex": name} if is_word and _sex(name) is not None else {}
+
+
+def names_sexes(name: Hashable, labels: Iterable[Any]) -> bool:
+    """Whether a column is the sex, by its name or by its labels."""
+    if _plain_text(name) in ("sex", "gender"):
+        return True
+    return {_sex(label) for label in labels} == {"female", "male"}
 
 
 def population_of(

@@ -8,6 +8,7 @@ rates as known, so its likelihood and its covariance must never reach a user.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,11 +28,20 @@ from mortglm.samples.columns import as_numbers
 from mortglm.samples.fitted_ages import FittedAges
 from mortglm.samples.sample import Sample
 from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.trend.populations import TrendPopulations
 from mortglm.trend.projector import TrendProjector
-from mortglm.trend.scenarios import ScenarioMixture
 
-# Returns the projection whose grid reaches a calendar year.
-ProjectorUpTo = Callable[[float], TrendProjector]
+# Takes the position of a population and a year, and returns the projection that reaches that year.
+ProjectorUpTo = Callable[[int, float], TrendProjector]
+
+
+class LocatedRows(NamedTuple):
+    """The positions of one population's rows in a frame, and in the grid of its projection."""
+
+    rows: Array
+    projector: TrendProjector
+    age: Array
+    year: Array
 
 
 @dataclass(eq=False)
@@ -70,17 +80,17 @@ class _KnownPredictor(Predictor):
 
 
 class TrendStructure(Structure):
-    """Looks up rows, by their age and year, on the trend's central path."""
+    """Looks up rows, by their population, age and year, on the trend's central path."""
 
     def __init__(
-        self, sample: Sample, mixture: ScenarioMixture, projector_up_to: ProjectorUpTo
+        self, sample: Sample, populations: TrendPopulations, projector_up_to: ProjectorUpTo
     ) -> None:
-        self._mixture = mixture
+        self._populations = populations
         self._projector_up_to = projector_up_to
         self._age_column = sample.roles["age"]
         self._year_column = sample.roles["year"]
         self.designs = []
-        self.variables = [self._age_column, self._year_column]
+        self.variables = [self._age_column, self._year_column, *populations.columns]
         self.terms = {}
         self.equation = []
         self.fitted_ages = FittedAges(sample, self.variables, "levels")
@@ -88,26 +98,37 @@ class TrendStructure(Structure):
         super().__init__(sample, np.empty((len(sample), 0)), predictor)
 
     def predictor_on(self, frame: pd.DataFrame, width: Array) -> Predictor:
-        projector, age, year = self.locate(frame)
-        projector.warn_of_gaps(year)
-        projector.warn_if_inside_periods(as_numbers(frame[self._year_column]))
-        return _KnownPredictor(np.log(projector.central().rates(age, year)[0]))
+        log_rates = np.empty(len(frame))
+        years = as_numbers(frame[self._year_column])
+        for rows, projector, age, year in self.locate(frame):
+            projector.warn_of_gaps(year)
+            projector.warn_if_inside_periods(years[rows])
+            log_rates[rows] = np.log(projector.central().rates(age, year)[0])
+        return _KnownPredictor(log_rates)
 
     def default_width(self, frame: pd.DataFrame) -> Array:
         return self.fitted_ages.width_at(as_numbers(frame[self._age_column]))
 
-    def locate(self, frame: pd.DataFrame) -> tuple[TrendProjector, Array, Array]:
-        """Return a projection that covers the rows, and their positions of age and year in it."""
+    def locate(self, frame: pd.DataFrame) -> list[LocatedRows]:
+        """Return each population's rows, with a projection that covers them."""
         years = as_numbers(frame[self._year_column])
         if not np.isfinite(years).all():
             where = msg.rows(frame.index[~np.isfinite(years)])
             raise ValueError(f"Column {self._year_column!r} holds no year in {where}.")
-        projector = self._projector_up_to(years.max())
-        return projector, self._age_positions(frame), projector.year_position(years, "A prediction")
-
-    def _age_positions(self, frame: pd.DataFrame) -> Array:
         ages = as_numbers(frame[self._age_column])
-        starts = self._mixture.ages
+        populations = self._populations.positions(frame)
+
+        located = []
+        for population in np.unique(populations):
+            rows = np.flatnonzero(populations == population)
+            projector = self._projector_up_to(population, years[rows].max())
+            age = self._age_positions(ages[rows], projector.ages)
+            year = projector.year_position(years[rows], "A prediction")
+            located.append(LocatedRows(rows, projector, age, year))
+        return located
+
+    @staticmethod
+    def _age_positions(ages: Array, starts: Array) -> Array:
         positions = np.minimum(np.searchsorted(starts, ages - AGE_TOLERANCE), len(starts) - 1)
         is_fitted = np.abs(starts[positions] - ages) <= AGE_TOLERANCE
         if not is_fitted.all():
@@ -130,7 +151,7 @@ class _KnownRatesFit(Fit[TrendStructure]):
 
 
 def fit_with_known_rates(
-    sample: Sample, name: str, mixture: ScenarioMixture, projector_up_to: ProjectorUpTo
+    sample: Sample, name: str, populations: TrendPopulations, projector_up_to: ProjectorUpTo
 ) -> Fit[TrendStructure]:
     """Return the fit of these rows. As on a surface, rates alone have residuals in their logs."""
     # A trend's weight is a share of the futures, so it must not multiply a row's deaths.
@@ -138,7 +159,7 @@ def fit_with_known_rates(
     sample = replace(sample, roles=roles)
     sample = sample.with_larger_samples(sample, sample)
 
-    structure = TrendStructure(sample, mixture, projector_up_to)
+    structure = TrendStructure(sample, populations, projector_up_to)
     estimators = standard_estimators("mle", "ols")
     estimator = choose_estimator(estimators, None, sample, structure.transform)
     spec = Specification.of(sample, structure, estimator, name, {})

@@ -1,9 +1,10 @@
 """The converging trend, as a model that is built and fitted like the others."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from copy import copy
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -16,8 +17,9 @@ from mortglm.samples.plausibility import warn_if_implausible
 from mortglm.samples.reading import Request, read_sample
 from mortglm.samples.source import Source
 from mortglm.surfaces.matrices import MatrixModel
+from mortglm.trend.populations import Correlation, TrendPopulations
 from mortglm.trend.results import TrendResults
-from mortglm.trend.scenarios import LongTerm, ScenarioMixture
+from mortglm.trend.scenarios import LongTerm
 
 
 class ConvergingTrend(MatrixModel):
@@ -29,7 +31,7 @@ class ConvergingTrend(MatrixModel):
     intervals are scaled by the errors that the method would have made in this population's past.
     It is a way to forecast, and has no likelihood: judge it by `backtest`.
 
-    It takes one population, with the formula ``"deaths ~ 1"`` and at least 11 years or three
+    It takes the formula ``"deaths ~ 1"``, and of each population at least 11 years or three
     five-year periods. Ages may be grouped, and cells or whole years may be missing.
 
     Parameters
@@ -42,6 +44,13 @@ class ConvergingTrend(MatrixModel):
         there L rises linearly to 1.5 times as much at birth, and falls to 0 at 105. A Series by age
         is interpolated linearly, and is level beyond its ends. ``"history"`` takes at each age the
         largest of r, the mean fall over all the years, and 0.
+    population : str or list of str, optional
+        The columns that tell several populations apart. Each gets the trend that it has alone, and
+        one future holds them all.
+    correlation : float, DataFrame or array_like, optional
+        That of the populations' errors: one number for every pair, or a matrix by population (in
+        sorted order, if it has no labels). It is 0.7 by default where they differ only in sex, and
+        must be given otherwise.
     exposure : str or array_like, optional
         Person-years, or under the binomial family the number alive at the start.
     family : {"poisson", "binomial"}
@@ -63,6 +72,8 @@ class ConvergingTrend(MatrixModel):
         endog: ArrayLike,
         *,
         long_term: LongTerm = 0.02,
+        population: str | Sequence[str] | None = None,
+        correlation: Correlation | None = None,
         exposure: str | ArrayLike | None = None,
         offset: str | ArrayLike | None = None,
         family: str = "poisson",
@@ -83,21 +94,31 @@ class ConvergingTrend(MatrixModel):
             "width": width,
             "offset": offset,
         }
-        request = Request(roles, family, open_groups=True, missing=missing, confirm=confirm)
+        population_roles = _population_roles(population)
+        request = Request(
+            roles | population_roles, family, open_groups=True, missing=missing, confirm=confirm
+        )
         sample = read_sample(Source.from_arrays(endog, None), request)
         sample = warn_if_implausible(check_observations(sample))
         if sample.source.formula is not None and sample.design().names != ["Intercept"]:
             raise ValueError(
                 f'ConvergingTrend takes no covariates. Write "{sample.source.response} ~ 1", and '
-                "fit each population apart."
+                "name the columns that tell populations apart with population=."
             )
 
-        self._mixture = ScenarioMixture.of(sample, long_term)
+        columns = [sample.roles[role] for role in population_roles]
+        self._populations = TrendPopulations.of(sample, columns, long_term, correlation)
         self.family = family
         self.nobs = len(sample)
 
         # Values per row become the names of columns, which mean the same on other rows.
-        keywords = {role: sample.constants.get(name, name) for role, name in sample.roles.items()}
+        keywords = {
+            role: sample.constants.get(name, name)
+            for role, name in sample.roles.items()
+            if role in roles
+        }
+        if columns:
+            keywords |= {"population": columns, "correlation": copy(correlation)}
         keywords |= {
             "long_term": copy(long_term),
             "family": family,
@@ -105,14 +126,14 @@ class ConvergingTrend(MatrixModel):
             "confirm": confirm,
         }
         # A saved file has these numbers, by which the rebuilt model is known to be the same.
+        mixtures = self._populations.mixtures
         check_values = {
-            "jump_off": self._mixture.jump_off.mean(),
-            "recent": self._mixture.recent_improvement.mean(),
-            "scale": self._mixture.scale,
+            "jump_off": np.mean([mixture.jump_off.mean() for mixture in mixtures]),
+            "recent": np.mean([mixture.recent_improvement.mean() for mixture in mixtures]),
+            "scale": np.mean([mixture.scale for mixture in mixtures]),
         }
-        self._setup = Setup(
-            sample, type(self).__name__, keywords, check_values, self._mixture.residual_variance
-        )
+        variance = float(np.mean([mixture.residual_variance for mixture in mixtures]))
+        self._setup = Setup(sample, type(self).__name__, keywords, check_values, variance)
 
     if TYPE_CHECKING:
 
@@ -124,6 +145,8 @@ class ConvergingTrend(MatrixModel):
             subset: Any = None,
             *,
             long_term: LongTerm = 0.02,
+            population: str | Sequence[str] | None = None,
+            correlation: Correlation | None = None,
             exposure: str | ArrayLike | None = None,
             offset: str | ArrayLike | None = None,
             family: str = "poisson",
@@ -151,4 +174,15 @@ class ConvergingTrend(MatrixModel):
 
     def fit(self) -> TrendResults:
         """Return the results, which forecast and simulate."""
-        return self._results_class(self, self._setup, self._mixture)
+        return self._results_class(self, self._setup, self._populations)
+
+
+def _population_roles(population: str | Sequence[str] | None) -> dict[str, str]:
+    """Read ``population=``, and give each of its columns a role."""
+    if population is None:
+        return {}
+    columns = list(population) if isinstance(population, list | tuple) else [population]
+    if not columns or not all(isinstance(name, str) for name in columns):
+        raise ValueError('population takes the names of columns, as in ["country", "sex"].')
+    first, *others = dict.fromkeys(columns)
+    return {"population": first} | {f"population {name}": name for name in others}

@@ -14,7 +14,9 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.forecast import targets
 from mortglm.forecast.closing import Close
+from mortglm.forecast.common_shocks import ShockWeights
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
+from mortglm.trend.draws import CommonDraws, OwnDraws, with_common_factors
 from mortglm.trend.method import (
     DRIFT_YEARS,
     SCALE_DF,
@@ -34,6 +36,13 @@ class _Uncertainty(NamedTuple):
     parameters: bool
     drift: bool
     process: bool
+
+
+class Coupling(NamedTuple):
+    """What correlates a population's errors with those of the others in one future."""
+
+    weights: ShockWeights
+    mixtures: Sequence[ScenarioMixture]  # of all the populations
 
 
 class _ScenarioPaths(NamedTuple):
@@ -90,6 +99,7 @@ class TrendProjector(Projector):
         close: Close,
         *,
         widths_confirmed: bool,
+        coupling: Coupling | None = None,
     ) -> None:
         self.widths_confirmed = widths_confirmed
         super().__init__(
@@ -101,6 +111,10 @@ class TrendProjector(Projector):
             period=mixture.period if mixture.period_is_stated else None,
         )
         self._scenarios = mixture.scenarios
+        self._shock_weights = None
+        if coupling is not None:
+            self._scenarios = with_common_factors(mixture, coupling.mixtures)
+            self._shock_weights = coupling.weights
         self._probabilities = mixture.probabilities
 
         by_scenario = []
@@ -230,12 +244,16 @@ class TrendProjector(Projector):
         choice_rng = np.random.default_rng(choice_seed)
         scenario_of_path = choice_rng.choice(n_scenarios, size, p=self._probabilities)
 
+        draws: OwnDraws | CommonDraws
         by_scenario = []
         for i, scenario in enumerate(self._scenarios):
             positions = np.flatnonzero(scenario_of_path == i)
-            factors = _draw_factors(
-                scenario, self._horizons(scenario), len(positions), scenario_seeds[i], uncertainty
-            )
+            horizons = self._horizons(scenario)
+            if self._shock_weights is None:
+                draws = OwnDraws(scenario_seeds[i], len(positions))
+            else:
+                draws = CommonDraws(self._shock_weights, choice_seed, size, positions, self.steps)
+            factors = _draw_factors(scenario, horizons, draws, uncertainty)
             loadings = np.vstack([scenario.permanent_loadings, scenario.transitory_loadings])
             paths = _ScenarioPaths(positions, self._central_log_rates[i], factors, loadings)
             by_scenario.append(paths)
@@ -243,34 +261,28 @@ class TrendProjector(Projector):
 
 
 def _draw_factors(
-    scenario: Scenario,
-    horizons: Array,
-    n_paths: int,
-    seed: np.random.SeedSequence,
-    uncertainty: _Uncertainty,
+    scenario: Scenario, horizons: Array, draws: OwnDraws | CommonDraws, uncertainty: _Uncertainty
 ) -> Array:
     """Draw years by paths by factors. The permanent factors come first, then the transitory."""
-    # A stream for each source, so that switching one off leaves the others' draws alone.
-    jump_off_rng, drift_rng, process_rng = map(np.random.default_rng, seed.spawn(3))
     n_permanent = len(scenario.permanent_loadings)
     n_transitory = len(scenario.transitory_loadings)
-
-    # Time comes first, so that a longer horizon continues the same paths.
-    shape = (len(horizons), n_paths, n_permanent + n_transitory)
-    factors = process_rng.standard_normal(shape) if uncertainty.process else np.zeros(shape)
+    if uncertainty.process:
+        factors = draws.yearly(len(horizons), n_permanent + n_transitory)
+    else:
+        factors = np.zeros((len(horizons), draws.n_paths, n_permanent + n_transitory))
     permanent = factors[..., :n_permanent]  # these two are views, which are changed in place
     transitory = factors[..., n_permanent:]
 
     period = horizons[0]
     permanent[:] = np.sqrt(period) * permanent.cumsum(axis=0)
     if uncertainty.drift:
-        trend_errors = drift_rng.normal(0, DRIFT_YEARS**-0.5, (n_paths, n_permanent))
-        permanent += horizons[:, None, None] * trend_errors
-        permanent *= np.sqrt(SCALE_DF / drift_rng.chisquare(SCALE_DF, (n_paths, 1)))
+        trend_errors, chi_square = draws.trend(n_permanent)
+        permanent += horizons[:, None, None] * (DRIFT_YEARS**-0.5 * trend_errors)
+        permanent *= np.sqrt(SCALE_DF / chi_square)
     permanent *= scenario.scale
 
     if uncertainty.parameters:
-        transitory += jump_off_rng.standard_normal((n_paths, n_transitory))
+        transitory += draws.jump_off(n_transitory)
     return factors
 
 

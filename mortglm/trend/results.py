@@ -1,34 +1,37 @@
 """The results of a converging trend: its rates and residuals, its forecasts and its summary."""
 
 import math
-import textwrap
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial, reduce
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.iolib.tableformatting import fmt_params
 
 from mortglm import _messages as msg
 from mortglm._typing import Array, Seed
 from mortglm.base.access import Setup
-from mortglm.base.markup import Summary, SummaryTable
+from mortglm.base.markup import Summary
 from mortglm.base.saving import document
 from mortglm.base.saving.archive import File
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.arguments import read_times
 from mortglm.forecast.closing import KANNISTO, Close
+from mortglm.forecast.common_shocks import ShockWeights, weights_of_correlation
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.life_tables import read_until
 from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.projector import steps_to_reach
+from mortglm.forecast.projectors import Projectors, checksum, for_each_population, select, stack
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.simulation import Simulation
 from mortglm.forecast.sources import CentralPath
+from mortglm.forecast.targets import require_targets_by_population, targets_of_population
 from mortglm.inference.prediction import Prediction, PredictionRows, predict
 from mortglm.inference.residuals import plot_fit_residuals
+from mortglm.plots.axes import literal, panels
 from mortglm.plots.surfaces import plot_improvement
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations, split_year_from
@@ -37,10 +40,12 @@ from mortglm.schedules.ages import MAX_TABLE_AGE, last_step
 from mortglm.tables.life_table import LifeTable
 from mortglm.trend.known_rates import TrendStructure, fit_with_known_rates
 from mortglm.trend.method import cumulative_improvement
+from mortglm.trend.populations import TrendPopulations
 from mortglm.trend.prediction import TrendPrediction
-from mortglm.trend.projector import TrendProjector
+from mortglm.trend.projector import Coupling, TrendProjector
 from mortglm.trend.refusals import refuse_member
 from mortglm.trend.scenarios import ScenarioMixture
+from mortglm.trend.summary import describe_range, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,8 +53,6 @@ if TYPE_CHECKING:
 
     from mortglm.trend.model import ConvergingTrend
 
-_MAX_AGES_IN_SUMMARY = 11
-_SUMMARY_WIDTH = 78  # characters, as in statsmodels
 _YEARS_PLOTTED = 30  # of the future, by default
 _YEARS_AVERAGED = 5  # in the plot, where single years would show little but noise
 
@@ -68,21 +71,23 @@ class TrendResults:
         The rows used.
     """
 
-    def __init__(self, model: "ConvergingTrend", setup: Setup, mixture: ScenarioMixture) -> None:
+    def __init__(
+        self, model: "ConvergingTrend", setup: Setup, populations: TrendPopulations
+    ) -> None:
         self.model = model
         self.nobs = len(setup.sample)
         self._setup = setup
-        self._mixture = mixture
+        self._populations = populations
 
     @property
     def improvement(self) -> pd.Series:
         """The recent yearly fall of the log rate, by age: 0.02 is about 2 % a year."""
-        return self._by_age(self._mixture.recent_improvement, "improvement")
+        return self._by_age(attrgetter("recent_improvement"), "improvement")
 
     @property
     def long_term(self) -> pd.Series:
         """The yearly fall into which `improvement` fades, by age."""
-        return self._by_age(self._mixture.long_term_improvement, "long_term")
+        return self._by_age(attrgetter("long_term_improvement"), "long_term")
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -149,7 +154,7 @@ class TrendResults:
         Parameters
         ----------
         at : dict, optional
-            A year here is the same as `year`. The trend has no covariates.
+            The population; by default all of them. A year here is the same as `year`.
         year, cohort : int or list of int, optional
             For period tables, by default of every fitted year; or the years of birth.
         age, until : float, optional
@@ -158,16 +163,19 @@ class TrendResults:
             How the table goes on beyond the fitted ages, as in `forecast`.
         """
         at, year = split_year_from(at, self._setup.sample, year, cohort)
-        Populations.one(self._setup.sample, [], at)  # raises an error for any covariate
+        positions, _ = self._selected(at)
+        mixtures = [self._populations.mixtures[position] for position in positions]
+        fitted_years = reduce(np.intersect1d, [mixture.years for mixture in mixtures])
         if year is None and cohort is None:
-            year = self._mixture.years
-        last_year = read_times(year, cohort, default=self._mixture.years).labels.max()
+            year = fitted_years
+        last_year = read_times(year, cohort, default=fitted_years).labels.max()
         if cohort is not None:
             last_year += np.ceil(min(read_until(until), MAX_TABLE_AGE)) - 1
 
-        projector = self._projector_up_to(last_year)
+        make = partial(self._projector_up_to, year=last_year)
+        projectors = Projectors(self._populations.labels, make).where(at or {})
         central = CentralPath(drift=False)
-        tables: ProjectedTables = ProjectedTables(projector, central, close)
+        tables: ProjectedTables = ProjectedTables(projectors, central, close)
         return tables.life_table(year=year, cohort=cohort, age=age, until=until)
 
     def forecast(
@@ -177,6 +185,7 @@ class TrendResults:
         expectancy: pd.Series | None = None,
         drift_uncertainty: bool = True,
         close: Close = KANNISTO,
+        at: At = None,
     ) -> Forecast:
         """Forecast the rates, and from them life tables and annuities.
 
@@ -187,18 +196,21 @@ class TrendResults:
         expectancy : Series, optional
             The period life expectancy at the youngest fitted age, for each forecast year. That
             year's log rates move by a multiple of the default long-term rate's shape, until
-            ``life_expectancy()`` returns it. The intervals move with them.
+            ``life_expectancy()`` returns it. The intervals move with them. For several populations
+            it has them as an outer level.
         drift_uncertainty : bool
             Whether intervals allow for an error in the trend, and in the size of the shocks.
         close : "kannisto", dict or False
             As in the ``forecast`` of other models. False treats the last fitted age as open.
+        at : dict, optional
+            The population, as in ``{"sex": "male"}``. By default all of them, in one future.
 
         Returns
         -------
         Forecast
         """
-        projector = self._projector(msg.require_count("steps", steps), expectancy, close)
-        return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
+        projectors = self._projectors(steps, expectancy, close, at)
+        return Forecast(projectors, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(
         self,
@@ -211,6 +223,7 @@ class TrendResults:
         drift_uncertainty: bool = True,
         process_uncertainty: bool = True,
         close: Close = KANNISTO,
+        at: At = None,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> Simulation:
@@ -221,15 +234,16 @@ class TrendResults:
         The lasting shocks e are standard normal and correlated over ages, and g falls from 2 at
         birth to 0.6 at 100. Each path draws its own sigma, around a value set by the method's past
         errors. The passing noise u has a quarter of the covariance of the past yearly falls.
+        Between populations, e and u have the model's ``correlation``.
 
         Parameters
         ----------
-        steps, expectancy, close
+        steps, expectancy, close, at
             As in `forecast`.
         nsim : int
             The number of paths.
         rng : int or Generator, optional
-            One seed gives the same paths for any ``n_jobs`` and ``steps``.
+            One seed gives the same paths for any ``n_jobs``, ``steps`` and ``at``.
         parameter_uncertainty : bool
             Draw the error of the starting rates, :math:`u_0`.
         drift_uncertainty : bool
@@ -246,7 +260,7 @@ class TrendResults:
         Simulation
         """
         return Simulation(
-            self._projector(msg.require_count("steps", steps), expectancy, close),
+            self._projectors(steps, expectancy, close, at),
             nsim,
             rng,
             parameters=parameter_uncertainty,
@@ -259,22 +273,19 @@ class TrendResults:
 
     def summary(self, *, full: bool = False) -> Summary:
         """Set the recent improvement beside the long-term rate; `full` lists every age."""
-        result = Summary()
-        header = [(name, [value]) for name, value in self._summary_header().items()]
-        title = f"{self._setup.name} Results"
-        result.add_table_2cols(
-            self, title=title, gleft=header[:3], gright=header[3:], yname="", xname=[]
-        )
-        result.tables = [SummaryTable.of(result.tables[0]), self._summary_table(full=full)]
+        populations = self._populations
 
-        result.notes = self._summary_notes()
-        result.add_extra_txt(
-            [textwrap.fill(note, _SUMMARY_WIDTH, subsequent_indent="  ") for note in result.notes]
-        )
-        return result
+        def warn_of_shock(position: int) -> None:
+            msg.issue_warnings(_shock_warnings(populations.rows_of(self._setup.sample, position)))
 
-    def plot(self, steps: int | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Draw past and projected improvement as one heat map over ages and years.
+        with msg.collect_warnings() as warnings:
+            for_each_population(populations.labels, warn_of_shock)
+        return summarise(self, self._setup, populations, warnings, full=full)
+
+    def plot(
+        self, steps: int | None = None, *, at: At = None, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
+        """Draw past and projected improvement as a heat map over ages and years.
 
         The past is smoothed over ages, and averaged over five years.
 
@@ -282,19 +293,22 @@ class TrendResults:
         ----------
         steps : int, optional
             As in `forecast`; by default, 30 years.
+        at : dict, optional
+            The population. By default each has a panel.
         ax : Axes, optional
+            Or a list of them, for several populations.
         """
-        period = self._mixture.period
-        if steps is None:
-            steps = math.ceil(_YEARS_PLOTTED / period)
-        else:
-            steps = msg.require_count("steps", steps)
+        positions, labels = self._selected(at)
+        mixtures = [self._populations.mixtures[position] for position in positions]
+        if labels is None:
+            return _plot_improvement(mixtures[0], steps, cast("Axes | None", ax))
 
-        improvements = self._improvement_table(steps)
-        window = max(round(_YEARS_AVERAGED / period), 1)
-        past = improvements.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
-        future = improvements.iloc[-steps:]
-        return plot_improvement(past.T, future.T, ax=ax)
+        titles = [msg.population(values, labels.names) for values in labels]
+        axes = panels(titles, ax, option="at")
+        for panel, title, mixture in zip(axes, titles, mixtures, strict=True):
+            figure = _plot_improvement(mixture, steps, panel)
+            panel.set_title(literal(title))
+        return figure
 
     def plot_residuals(
         self,
@@ -331,11 +345,15 @@ class TrendResults:
         return {name: value for name, value in vars(self).items() if name != "_rates_fit"}
 
     def __repr__(self) -> str:
-        years = _describe_range(self._mixture.years)
+        years = describe_range([mixture.years for mixture in self._populations.mixtures])
         return f"<{self._setup.name} results: {self.nobs} rows, {years}>"
 
-    def _by_age(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=pd.Index(self._mixture.ages, name="age"), name=name)
+    def _by_age(self, values_of: Callable[[ScenarioMixture], Array], name: str) -> pd.Series:
+        parts = [
+            pd.Series(values_of(mixture), index=pd.Index(mixture.ages, name="age"), name=name)
+            for mixture in self._populations.mixtures
+        ]
+        return stack(self._populations.labels, parts)
 
     def _by_row(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._setup.sample.frame.index)
@@ -345,7 +363,9 @@ class TrendResults:
         return self._fit_with_known_rates(self._setup.sample)
 
     def _fit_with_known_rates(self, sample: Sample) -> Fit[TrendStructure]:
-        return fit_with_known_rates(sample, self._setup.name, self._mixture, self._projector_up_to)
+        return fit_with_known_rates(
+            sample, self._setup.name, self._populations, self._projector_up_to
+        )
 
     def _residuals(self, kind: str) -> pd.Series:
         residuals = self._rates_fit.residuals(kind)
@@ -355,89 +375,93 @@ class TrendResults:
         """Return the mask of the rows, among rates alone, whose log rate is infinite."""
         return self._rates_fit.likelihood.family.weights == 0
 
-    def _projector_up_to(self, year: float) -> TrendProjector:
-        """Return the shortest projection that has rates for a calendar year."""
-        steps = steps_to_reach(year, self._mixture.years[-1], self._mixture.period)
-        return self._projector(steps, None, KANNISTO)
+    def _selected(self, at: At) -> tuple[Array, pd.Index | None]:
+        """Return the positions and the labels of the populations that have the values in `at`."""
+        labels = self._populations.labels
+        if labels is None or not isinstance(at, Mapping) or not at:
+            if at is not None:
+                Populations.one(self._setup.sample, [], at)  # raises an error for any covariate
+            return np.arange(len(self._populations.mixtures)), labels
+        return select(labels, at)
+
+    def _projectors(
+        self, steps: int, expectancy: pd.Series | None, close: Close, at: At
+    ) -> Projectors:
+        """Return the projectors of the populations in `at`, whose errors are correlated."""
+        steps = msg.require_count("steps", steps)
+        _, labels = self._selected(at)
+        if labels is not None:
+            require_targets_by_population(expectancy, labels)
+        populations = self._populations
+        if len(populations.mixtures) == 1:
+            return Projectors(labels, partial(self._projector, steps, expectancy, close, None))
+
+        weights = weights_of_correlation(populations.correlation, len(populations.mixtures))
+        key = checksum(np.hstack([mixture.jump_off for mixture in populations.mixtures]))
+        make = partial(self._projector, steps, expectancy, close, weights)
+        return Projectors(populations.labels, make, key=key).where(at or {})
+
+    def _projector_up_to(self, position: int, year: float) -> TrendProjector:
+        """Return the shortest projection of a population that has rates for a calendar year."""
+        mixture = self._populations.mixtures[position]
+        steps = steps_to_reach(year, mixture.years[-1], mixture.period)
+        return self._projector(steps, None, KANNISTO, None, position)
 
     def _projector(
-        self, steps: int | None, expectancy: pd.Series | None, close: Close
+        self,
+        steps: int | None,
+        expectancy: pd.Series | None,
+        close: Close,
+        weights: Sequence[ShockWeights] | None,
+        position: int,
     ) -> TrendProjector:
+        populations = self._populations
+        sample = populations.rows_of(self._setup.sample, position)
         if steps is not None:
-            msg.issue_warnings(self._shock_warnings())
-        confirmed = "last age" in self._setup.sample.call.confirmed
+            msg.issue_warnings(_shock_warnings(sample))
+        labels = {name: sample.frame[name].iloc[0] for name in populations.columns}
         projector = TrendProjector(
-            self._mixture, steps, expectancy, close, widths_confirmed=confirmed
+            populations.mixtures[position],
+            steps,
+            targets_of_population(expectancy, labels),
+            close,
+            widths_confirmed="last age" in sample.call.confirmed,
+            coupling=None if weights is None else Coupling(weights[position], populations.mixtures),
         )
-        projector.population = population_of(self._setup.sample)
+        projector.population = population_of(sample) | labels
         return projector
 
-    def _shock_warnings(self) -> list[msg.WarningRecord]:
-        """Warn of a shock in the last years, unless the user has already lowered their weight."""
-        sample = self._setup.sample
-        has_lower_weight = sample.numbers("weights", 1.0) < 1
-        full_weight = sample.leave_out(has_lower_weight, "the user doubts them")
-        return final_shock_warnings(full_weight, mixes=True)
 
-    def _improvement_table(self, steps: int) -> pd.DataFrame:
-        """Return the past and the projected improvements, as years by the age groups' middles."""
-        mixture = self._mixture
-        past_log_rates = mixture.scenarios[0].past_log_rates
-        horizons = mixture.period * np.arange(steps + 1)[:, None]
-        cumulative = cumulative_improvement(
-            mixture.recent_improvement, mixture.long_term_improvement, horizons
-        )
-        falls = np.vstack([-np.diff(past_log_rates, axis=0), np.diff(cumulative, axis=0)])
-
-        years = mixture.years[0] + mixture.period * np.arange(1, len(past_log_rates) + steps)
-        widths = np.where(np.isinf(mixture.widths), last_step(mixture.ages), mixture.widths)
-        middle_ages = mixture.ages + (widths - 1) / 2
-        return pd.DataFrame(falls / mixture.period, index=years, columns=middle_ages)
-
-    def _summary_header(self) -> dict[str, str]:
-        mixture = self._mixture
-        open_sign = "+" if np.isinf(mixture.widths[-1]) else ""
-        long_term = self._setup.keywords["long_term"]
-        is_by_age = isinstance(long_term, pd.Series | Mapping)
-        return {
-            "Dep. Variable:": self._setup.sample.source.response,
-            "Ages:": _describe_range(mixture.ages) + open_sign,
-            "Years:": _describe_range(mixture.years),
-            "No. Observations:": str(self.nobs),
-            "Long-term rate:": "by age" if is_by_age else msg.label(long_term),
-            "Sigma:": f"{mixture.scale:.4f}",
-        }
-
-    def _summary_table(self, *, full: bool) -> SummaryTable:
-        jump_off_rates = self._by_age(np.exp(self._mixture.jump_off), "jump_off")
-        by_age = pd.concat([jump_off_rates, self.improvement, self.long_term], axis=1)
-        if not full:
-            by_age = by_age.iloc[:: math.ceil(len(by_age) / _MAX_AGES_IN_SUMMARY)]
-
-        cells = [
-            [f"{rate:.5f}", f"{100 * recent:.2f}", f"{100 * long_term:.2f}"]
-            for rate, recent, long_term in by_age.to_numpy()
-        ]
-        headers = ["last death rate", "recent fall, %", "long-term fall, %"]
-        row_labels = [f"age {msg.label(age)}" for age in by_age.index]
-        text_format = fmt_params | {"colwidths": 19, "colsep": " "}
-        return SummaryTable(cells, headers, row_labels, txt_fmt=text_format)
-
-    def _summary_notes(self) -> list[str]:
-        sample = self._setup.sample
-        notes = [
-            "The gap between the recent and the long-term yearly fall of the log rate halves "
-            "every five years. The long-term rate is a judgement: set it with long_term=.",
-            "There is no likelihood. To compare forecasts, use mg.backtest.",
-        ]
-        weights = sample.numbers("weights", 1.0)
-        for weight in np.unique(weights[weights < 1]):
-            years = msg.listing(np.unique(sample.numbers("year")[weights == weight]))
-            notes.append(f"{weight:.0%} of the futures use the rows of that weight, in {years}.")
-        notes += sample.notes
-        notes += [f"Warning: {warning}" for warning in self._shock_warnings()]
-        return notes
+def _shock_warnings(sample: Sample) -> list[msg.WarningRecord]:
+    """Warn of a shock in the last years, unless the user has already lowered their weight."""
+    has_lower_weight = sample.numbers("weights", 1.0) < 1
+    full_weight = sample.leave_out(has_lower_weight, "the user doubts them")
+    return final_shock_warnings(full_weight, mixes=True)
 
 
-def _describe_range(values: Array) -> str:
-    return f"{msg.label(values[0])} to {msg.label(values[-1])}"
+def _plot_improvement(mixture: ScenarioMixture, steps: int | None, ax: "Axes | None") -> "Figure":
+    if steps is None:
+        steps = math.ceil(_YEARS_PLOTTED / mixture.period)
+    else:
+        steps = msg.require_count("steps", steps)
+
+    improvements = _improvement_table(mixture, steps)
+    window = max(round(_YEARS_AVERAGED / mixture.period), 1)
+    past = improvements.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
+    future = improvements.iloc[-steps:]
+    return plot_improvement(past.T, future.T, ax=ax)
+
+
+def _improvement_table(mixture: ScenarioMixture, steps: int) -> pd.DataFrame:
+    """Return the past and the projected improvements, as years by the age groups' middles."""
+    past_log_rates = mixture.scenarios[0].past_log_rates
+    horizons = mixture.period * np.arange(steps + 1)[:, None]
+    cumulative = cumulative_improvement(
+        mixture.recent_improvement, mixture.long_term_improvement, horizons
+    )
+    falls = np.vstack([-np.diff(past_log_rates, axis=0), np.diff(cumulative, axis=0)])
+
+    years = mixture.years[0] + mixture.period * np.arange(1, len(past_log_rates) + steps)
+    widths = np.where(np.isinf(mixture.widths), last_step(mixture.ages), mixture.widths)
+    middle_ages = mixture.ages + (widths - 1) / 2
+    return pd.DataFrame(falls / mixture.period, index=years, columns=middle_ages)

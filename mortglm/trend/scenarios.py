@@ -155,9 +155,9 @@ def _require_one_population(sample: Sample, cell_codes: Array) -> None:
         pd.Index(cell_codes).duplicated(),
         "age",
         "repeats within a year",
-        "ConvergingTrend takes one population, such as one sex: select it, fit each in a loop "
-        "over data.groupby(...), or add up their deaths and exposures by year and age. If the rows "
-        f"are causes of death, {HOW_TO_ADD_CAUSES}.",
+        'ConvergingTrend takes one population at a time: name their columns, as in population="sex"'
+        ", select one, or add up their deaths and exposures by year and age. If the rows are "
+        f"causes of death, {HOW_TO_ADD_CAUSES}.",
     )
 
 

@@ -15,11 +15,13 @@ from mortglm._typing import Array, Seed
 from mortglm.base.access import is_model_class
 from mortglm.base.model import MortalityModel
 from mortglm.base.naming import named_results
+from mortglm.groups.fit import GroupedResults
 from mortglm.plots.validation import plot_horizons
 from mortglm.samples.sample import LEFT_OUT
 from mortglm.surfaces import LinearLink
 from mortglm.trend.model import ConvergingTrend
 from mortglm.validation.experience import partial_expectancy
+from mortglm.validation.grouped_holdout import GroupedHoldout
 from mortglm.validation.holdout import TIME_TOLERANCE, Holdout, Split, SplitOutcome
 from mortglm.validation.refits import AnyResults, warn_once
 
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # What `backtest` takes: a model, fitted or not; one with its forecast options; or several.
-Model: TypeAlias = AnyResults | MortalityModel | ConvergingTrend
+Model: TypeAlias = AnyResults | GroupedResults | MortalityModel | ConvergingTrend
 ModelEntry: TypeAlias = Model | tuple[Model, Mapping[str, Any]]
 Models: TypeAlias = Model | Sequence[ModelEntry] | Mapping[Any, ModelEntry]
 
@@ -162,6 +164,8 @@ def backtest(
     models : dict, list or one model
         Fits to all the years, whose options, constraints and ``scale`` carry over; or models not
         yet fitted. In a dict, a pair ``(fit, options)`` gives a fit its own forecast options.
+        Among them, ``at={"sex": "male"}`` scores one population of a fit to several. The result
+        of `fit_groups` counts as one model, so a joint fit can be set against separate ones.
     steps : int
         How many periods to forecast from each origin: years, if the data are yearly.
     origins : list of int, optional
@@ -223,9 +227,7 @@ def backtest(
             first_year = -np.inf if window is None else origin + period - window
             keys.append(_Key(holdout.name, origin))
             tasks.append((holdout, Split(first_year, origin, is_held_out), alpha, nsim, seed))
-    evaluated = parallel.run(
-        Holdout.evaluate, tasks, n_jobs=n_jobs, progress=progress, label="Back-test"
-    )
+    evaluated = parallel.run(_evaluate, tasks, n_jobs=n_jobs, progress=progress, label="Back-test")
     outcomes = dict(zip(keys, evaluated, strict=True))
 
     failed_origins = _report_failed_origins(outcomes, len(origins))
@@ -251,10 +253,16 @@ class _Key(NamedTuple):
     origin: float
 
 
+def _evaluate(holdout: Holdout | GroupedHoldout, *arguments: Any) -> SplitOutcome:
+    return holdout.evaluate(*arguments)
+
+
 # Reading the arguments.
 
 
-def _read_models(models: Models, shared_options: Mapping[str, Any]) -> list[Holdout]:
+def _read_models(
+    models: Models, shared_options: Mapping[str, Any]
+) -> list[Holdout | GroupedHoldout]:
     """Fit the models that are not yet fitted, and give each its name and its forecast options."""
     entries: list[Any]
     if isinstance(models, Mapping):
@@ -264,26 +272,41 @@ def _read_models(models: Models, shared_options: Mapping[str, Any]) -> list[Hold
     else:
         entries = [models]
     pairs = [entry if isinstance(entry, tuple) else (entry, {}) for entry in entries]
+    _check_option_names(shared_options, _FORECAST_OPTIONS)
     for _, model_options in pairs:
-        _check_option_names({**shared_options, **model_options})
+        _check_option_names(model_options, (*_FORECAST_OPTIONS, "at"))
 
     with msg.collect_warnings():  # only the refits are scored, so only their warnings matter
         fitted = [model.fit() if is_model_class(type(model)) else model for model, _ in pairs]
-    collection = dict(zip(models, fitted, strict=True)) if isinstance(models, Mapping) else fitted
+    examples = [_one_fit(results) for results in fitted]
+    collection = (
+        dict(zip(models, examples, strict=True)) if isinstance(models, Mapping) else examples
+    )
 
-    holdouts = []
-    for (name, results), (_, model_options) in zip(
-        named_results((collection,)), pairs, strict=True
+    holdouts: list[Holdout | GroupedHoldout] = []
+    for (name, example), results, (_, model_options) in zip(
+        named_results((collection,)), fitted, pairs, strict=True
     ):
-        options = _forecast_options(name, results, shared_options, model_options)
-        holdouts.append(Holdout(name, results, options))
+        options = _forecast_options(name, example, shared_options, model_options)
+        kind = GroupedHoldout if isinstance(results, GroupedResults) else Holdout
+        holdouts.append(kind(name, results, options))
     return holdouts
 
 
-def _check_option_names(options: Mapping[str, Any]) -> None:
+def _one_fit(results: AnyResults | GroupedResults) -> AnyResults:
+    """Return the fit, or the first of several groups' fits, for its name and its keywords."""
+    if not isinstance(results, GroupedResults):
+        return results
+    with msg.collect_warnings():
+        return results[results.params.index[0]]
+
+
+def _check_option_names(options: Mapping[str, Any], known: Sequence[str]) -> None:
     for name in options:
-        if name not in _FORECAST_OPTIONS:
-            hint = msg.suggestion(name, _FORECAST_OPTIONS)
+        if name not in known:
+            hint = msg.suggestion(name, known)
+            if name == "at":
+                hint = "Give it to one model, as in {name: (fit, {'at': ...})}."
             raise TypeError(f"backtest() takes no {name!r}. {hint}")
 
 
@@ -304,7 +327,7 @@ def _forecast_options(
     return {**applicable, **model_options}
 
 
-def _shared_cells(holdouts: list[Holdout]) -> list[Array]:
+def _shared_cells(holdouts: list[Holdout | GroupedHoldout]) -> list[Array]:
     """Mark each model's cells of the ages and years that all have. There, the data must agree."""
     indexes = [
         pd.MultiIndex.from_frame(holdout.cells[["year", "age"]].astype(float))
@@ -324,7 +347,8 @@ def _shared_cells(holdouts: list[Holdout]) -> list[Array]:
         if len(first) == 0 or not is_same:
             raise ValueError(
                 f"{holdouts[0].name} and {holdout.name} are fitted to different data, so "
-                "their errors do not compare. Build every model on the same deaths."
+                "their errors do not compare. Build every model on the same deaths, or "
+                "score one population of a joint fit, as in {name: (fit, {'at': {'sex': 'male'}})}."
             )
     return masks
 

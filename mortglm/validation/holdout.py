@@ -62,7 +62,8 @@ class Holdout:
         What the back-test calls the model.
     cells : DataFrame
         The ``year``, ``age``, ``width`` and ``observed`` response of every row that could be
-        forecast, also of those that the fit to all the years left out.
+        forecast, also of those that the fit to all the years left out. If the options have an
+        ``at``, they are the rows of that population, though the refits take them all.
     """
 
     def __init__(
@@ -70,25 +71,29 @@ class Holdout:
     ) -> None:
         self.name = name
         self.model_class = type(results.model)
-        self._forecast_options = forecast_options
+        self._forecast_options = dict(forecast_options)
+        at = self._forecast_options.pop("at", None)
         self._full_fit = fit_or_setup(results)
 
         sample = self._full_fit.sample
         sample.require_cells("A back-test")
-        self._variables = []
         if isinstance(self._full_fit, Fit):
             self._variables = self._full_fit.structure.variables
+        else:
+            self._variables = self._full_fit.keywords.get("population", [])
         self._age_column = sample.column_name("age", "A back-test")
         self._year_column = sample.column_name("year", "A back-test")
 
         needed = [*self._variables, self._age_column, self._year_column]
         with msg.collect_warnings():  # the model has warned of these rows already
             rows = read_new_data(sample, sample.source.frame, needed, "drop")
-        self._frame = rows.frame
-        self._deaths = rows.deaths
         self._population_columns = [
             column for column in table_columns(rows, self._variables) if column != self._year_column
         ]
+        if at is not None:
+            rows = rows.leave_out(~self._is_at(rows.frame, at), "they are of other populations")
+        self._frame = rows.frame
+        self._deaths = rows.deaths
         self.cells = pd.DataFrame(
             {
                 "year": np.asarray(rows.frame[self._year_column]),
@@ -129,6 +134,22 @@ class Holdout:
 
         converged = getattr(results, "converged", True)  # a method without a likelihood has none
         return SplitOutcome(converged, warnings, forecasts=forecasts, simulations=simulations)
+
+    def _is_at(self, frame: pd.DataFrame, at: Mapping[str, Any]) -> Array:
+        """Return the mask of the rows that have the values in `at`."""
+        if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):
+            raise ValueError(
+                f"In a back-test, at chooses the rows to score, as in {{'sex': 'male'}}; not {at!r}."
+            )
+        axes = (self._age_column, self._year_column)
+        covariates = [name for name in self._variables if name not in axes]
+        is_member = np.ones(len(frame), dtype=bool)
+        for name, value in at.items():
+            if name not in covariates:
+                raise ValueError(f"at names {name!r}, which is no covariate of {self.name}.")
+            msg.require_choice(f"at[{name!r}]", value, frame[name][is_member].unique().tolist())
+            is_member &= (frame[name] == value).to_numpy()
+        return is_member
 
     # The two ways to get rates. Each returns three rows: the rates, their lower limits and their
     # upper limits.

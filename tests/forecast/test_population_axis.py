@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mortglm import Forecast, Simulation
+from mortglm import DataWarning, Forecast, Simulation
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.projected_tables import projectors_of, with_projectors
 from mortglm.forecast.projectors import Projectors
@@ -41,7 +41,7 @@ def simulate(projectors, rng=1, nsim=30, n_jobs=None):
 def project(known, walk):
     def project(level=-10.5, ages=None, years=None):
         ages = np.arange(50, 100) if ages is None else ages
-        model = known(walk, years, ages, alpha=level + 0.1 * ages)._rate_model(None)
+        model = known(walk, years, ages, alpha=level + 0.1 * ages)._rate_model(None)  # noqa: SLF001
         return IndexProjector(model, 70)
 
     return project
@@ -61,7 +61,7 @@ def test_results_gain_an_outer_level(sexes, future_of, call):
     for position, sex in enumerate(SEXES):
         alone = call(future_of(sexes.make(position)))
         part = together.loc[sex] if future_of is forecast else together[sex]
-        np.testing.assert_array_equal(part, alone)
+        np.testing.assert_allclose(part, alone, rtol=1e-13)
         np.testing.assert_array_equal(call(both[sex]), alone)
 
 
@@ -118,8 +118,8 @@ def test_a_book_is_valued_by_each_members_population(sexes):
         future.value(book.drop(columns="sex"), interest=0.02)
     with pytest.raises(ValueError, match="is M in rows 0, 2"):
         future.value(book.replace("male", "M"), interest=0.02)
-    with pytest.raises(ValueError, match="sex male, but the book has female in row 1"):
-        future["male"].value(book, interest=0.02)
+    with pytest.warns(DataWarning, match="sex is female in row 1, but all .* of sex male"):
+        future["male"].value(book[1:2], interest=0.02)
 
 
 def test_equal_books_of_two_populations_draw_their_own_lifetimes(project):

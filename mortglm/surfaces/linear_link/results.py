@@ -1,6 +1,7 @@
 """The results of Linear-Link: rates derived from life expectancies, and forecasts of them."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -12,13 +13,16 @@ from mortglm._keywords import Default, forwards_keywords
 from mortglm._typing import Array, Seed
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.closing import KANNISTO, Close
+from mortglm.forecast.fitted_populations import projectors_of_fit, with_correlated_indices
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_models import Order
+from mortglm.forecast.projector import Projector
+from mortglm.forecast.projectors import Projectors
 from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.forecast.simulation import Simulation
+from mortglm.forecast.targets import require_targets_by_population, targets_of_population
 from mortglm.plots import surfaces as plots
 from mortglm.samples.periods import period_length
-from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations
 from mortglm.surfaces.checks import life_table_widths
 from mortglm.surfaces.linear_link.curves import Rotation
@@ -274,7 +278,7 @@ class LinearLinkResults(SurfaceResults):
         -------
         Forecast
         """
-        projector = self._projector(
+        projectors = self._projectors(
             steps,
             user_expectancy=expectancy,
             anchor=_forecast_anchor(anchor, jump_off, gamma_order),
@@ -282,8 +286,7 @@ class LinearLinkResults(SurfaceResults):
             at=at,
             series_options=TimeSeriesOptions(method=method, order=order, window=window),
         )
-        projector.population = population_of(self._fit.sample, self._fit.structure.variables, at)
-        return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
+        return Forecast(projectors, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(
         self,
@@ -330,7 +333,7 @@ class LinearLinkResults(SurfaceResults):
         """
         if bootstrap is not None:
             raise ValueError("Linear-Link's futures take beta and nu as known: drop bootstrap.")
-        projector = self._projector(
+        projectors = self._projectors(
             steps,
             user_expectancy=expectancy,
             anchor=_forecast_anchor(anchor, jump_off, gamma_order),
@@ -338,8 +341,10 @@ class LinearLinkResults(SurfaceResults):
             at=at,
             series_options=TimeSeriesOptions(method=method, order=order, window=window),
         )
+        if len(projectors) > 1:
+            projectors = with_correlated_indices(projectors)
         return Simulation(
-            projector,
+            projectors,
             nsim,
             rng,
             parameters=False,
@@ -350,14 +355,25 @@ class LinearLinkResults(SurfaceResults):
             progress=progress,
         )
 
+    def _projectors(self, steps: int, *, at: At, **options: Any) -> Projectors:
+        """Return a projector for each population. The `options` are those of `_projector`."""
+        structure = self._fit.structure
+        variables = list(dict.fromkeys([*structure.table_keys, *structure.designs[0].variables]))
+        projector_at = partial(self._projector, steps, **options)
+        projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at)
+        if projectors.labels is not None:
+            require_targets_by_population(options["user_expectancy"], projectors.labels)
+        return projectors
+
     def _projector(
         self,
         steps: int,
+        at: At,
+        first: Projector | None,
         *,
         user_expectancy: pd.Series | pd.DataFrame | None,
         anchor: int | None,
         close: Close,
-        at: At,
         series_options: TimeSeriesOptions,
     ) -> LinkProjector:
         fit = self._fit
@@ -381,7 +397,7 @@ class LinearLinkResults(SurfaceResults):
             past.expectancy,
             past.fitted.to_numpy(),
             steps,
-            user_expectancy=user_expectancy,
+            user_expectancy=targets_of_population(user_expectancy, at),
             close=close,
             series_options=series_options,
             period=period_length(fit.sample),
