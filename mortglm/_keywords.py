@@ -14,6 +14,10 @@ class Default(str):
     """A keyword's default value. Its type distinguishes it from the same text from a caller."""
 
 
+class DefaultCount(int):
+    """As `Default`, for a whole number."""
+
+
 def forwards_keywords(
     target: Callable[..., Any], *, without: Collection[str] = ()
 ) -> Callable[[Function], Function]:

@@ -301,6 +301,40 @@ def simulated_paths_centre_on_the_forecast(case):
     assert abs(values.median() - central) < 0.5 * values.std()
 
 
+@verb("project")
+def a_table_comes_back_from_its_forecasts_own_scale(case):
+    forecast = case.forecast()
+    base = forecast.life_table(year=LAST_YEAR)
+    basis = base.project(forecast.improvement(), base_year=LAST_YEAR, steps=10)
+    assert_allclose(basis.probabilities(), forecast.probabilities(), rtol=1e-11)
+
+
+@verb("scaled")
+def a_scaled_table_or_forecast_has_scaled_rates(case):
+    assert_allclose(case.table().scaled(0.8).rates, 0.8 * case.table().rates)
+    assert_allclose(case.forecast().scaled(0.8).rates, 0.8 * case.forecast().rates)
+
+
+@verb("blend")
+def a_blend_is_half_way_at_the_middle_age(case):
+    table = case.table()
+    blend = table.blend(table.scaled(0.25), ages=(80, 88))
+    assert_allclose(blend.rates[[80, 84, 88]], table.rates[[80, 84, 88]] * [1, 0.5, 0.25])
+    forecast = case.forecast()
+    blended = forecast.blend(table, ages=(80, 88)).probabilities()
+    assert_allclose(blended.loc[80], forecast.probabilities().loc[80])
+    assert_allclose(blended.loc[88], table.to_frame()["qx"][88])
+
+
+@verb("standard=simulation")
+def a_fund_with_a_ratio_of_one_follows_each_path(case):
+    nation = case.res.simulate(10, nsim=5, rng=1, **case.at)
+    rows = case.rows().assign(year=LAST_YEAR, exposure=1e4, deaths=1e4 * case.rates())
+    model = mg.RelativeHazard.from_formula("deaths ~ 1", rows, **POISSON, standard=nation)
+    fund = model.fit_constrained("Intercept = 0").simulate(10)
+    assert_allclose(fund.rates(80), nation.rates(80), rtol=1e-9)
+
+
 @verb("backtest")
 def a_backtest_scores_the_forecast_of_a_refit(case):
     origin = LAST_YEAR - 1

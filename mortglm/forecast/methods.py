@@ -17,7 +17,7 @@ from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.projectors import Projectors, checksum
 from mortglm.forecast.rate_model import RateModel
-from mortglm.forecast.simulation import Simulation
+from mortglm.forecast.simulation import NSIM, Simulation
 from mortglm.samples.populations import At
 
 
@@ -130,7 +130,7 @@ class ForecastingMixin:
         self,
         steps: int,
         *,
-        nsim: int = 1000,
+        nsim: int = NSIM,
         rng: Seed = None,
         parameter_uncertainty: bool = True,
         drift_uncertainty: bool = True,
@@ -156,7 +156,7 @@ class ForecastingMixin:
         steps : int
             As in `forecast`.
         nsim : int
-            The number of paths.
+            The number of paths. A fit to a simulated standard has as many as that by default.
         rng : int or Generator, optional
             One seed gives the same paths for any ``n_jobs`` and ``steps``. It is no way to link
             populations: leave out `at`, and they all come on common paths.
@@ -211,6 +211,7 @@ class ForecastingMixin:
             close=close,
             n_jobs=n_jobs,
             progress=progress,
+            identity=first.followed_paths,
         )
 
     def _rate_model(self, at: Mapping[str, Any] | None) -> RateModel:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.intervals import Intervals
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.model_rates import is_grouped
+
+if TYPE_CHECKING:
+    from mortglm.forecast.sources import PathIdentity
 
 _LONGEST_USUAL_PERIOD = 5  # years
 _TICKS_A_YEAR = 1_200_000  # so that months and decimal fractions are whole numbers of ticks
@@ -162,6 +166,11 @@ class Projector(ABC):
         """Return the same projection on the ages of the model's own life table."""
         raise ValueError('close="law" is for a law of mortality; this model has only its own ages.')
 
+    @property
+    def followed_paths(self) -> "PathIdentity | None":
+        """The identity of another simulation's paths, if each of its own follows one of those."""
+        return None
+
     def prefers_own_law(self) -> bool:
         """Whether its tables take ``close="law"`` if the user has chosen no closing."""
         return False
@@ -200,7 +209,7 @@ class Projector(ABC):
         position = np.floor((years - self.years[0]) / self.period + _ROUNDING).astype(int)
         if position.min() < 0:
             raise ValueError(
-                f"{purpose} needs the year {label(years.min())}, but the fit starts in "
+                f"{purpose} needs the year {label(years.min())}, but the {self._noun} starts in "
                 f"{label(self.years[0])}. Ask for a later year, or start at an older age."
             )
         if position.max() >= len(self.years) and self.steps == 0:
@@ -226,7 +235,7 @@ class Projector(ABC):
             is_in_gap = starts[0] < ages[outside][0] < starts[-1]
             hint = ", or give the model width= if its ages are groups" if is_in_gap else ""
             raise ValueError(
-                f"The fit has no rate at age {listing(ages[outside])}: its ages run from "
+                f"The {self._noun} has no rate at age {listing(ages[outside])}: its ages run from "
                 f"{label(starts[0])} to {label(starts[-1])}. Ask for ages that were fitted{hint}."
             )
         return position
@@ -262,6 +271,10 @@ class Projector(ABC):
         """Return the years or cohorts at the `future_positions`, as labels."""
         times = self._blocks_on(axis)[0].times
         return pd.Index(times[self.future_positions(axis)], name=axis)
+
+    @property
+    def _noun(self) -> str:
+        return "basis" if self.is_derived else "fit"
 
     def _blocks_on(self, axis: str) -> list[Block]:
         blocks = [block for block in self.blocks if block.axis == axis]

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _parallel as parallel
+from mortglm._keywords import DefaultCount
 from mortglm._messages import label, require_count, warn
 from mortglm._typing import Array, Seed
 from mortglm.forecast.arguments import Number, Numbers, read_numbers
@@ -20,6 +21,8 @@ from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector, indices_at
 from mortglm.forecast.projectors import Projectors, as_projectors, checksum, stack
 from mortglm.forecast.sources import BATCH_SIZE, PathIdentity, Query, SampledPaths
+
+NSIM = DefaultCount(1000)
 
 
 class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
@@ -53,7 +56,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         identity: PathIdentity | None = None,
     ) -> None:
         # `identity` is that of another simulation, whose paths these follow one by one.
-        self.nsim = require_count("nsim", nsim)
+        self.nsim = _read_nsim(nsim, identity)
         batches = parallel.seeded_chunks(self.nsim, BATCH_SIZE, rng)
         labels = pd.RangeIndex(self.nsim, name="path")
         source = SampledPaths(batches, labels, parameters, drift, process, n_jobs, progress)
@@ -62,7 +65,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
 
         seed = tuple(batches[0][1].generate_state(4).tolist())
         model = _checksum(self._axis[0]) if projectors.key is None else projectors.key
-        self._identity = identity or PathIdentity(seed, self.nsim, model)
+        self._identity = (identity or PathIdentity(seed, self.nsim, model))._replace(nsim=self.nsim)
 
     @property
     def kappa(self) -> pd.DataFrame:
@@ -170,10 +173,18 @@ def central_forecast(simulation: Simulation) -> Forecast:
     return Forecast(projectors_of(simulation), close=close, drift_uncertainty=True)
 
 
-def as_follower(simulation: Simulation, followed: Simulation) -> Simulation:
-    """Mark a new simulation as one whose paths follow those of another, and return it."""
-    simulation._identity = identity_of(followed)._replace(nsim=simulation.nsim)  # noqa: SLF001
-    return simulation
+def _read_nsim(nsim: int, followed: PathIdentity | None) -> int:
+    """Return the number of paths. Paths that follow others are by default as many as those."""
+    if followed is None:
+        return require_count("nsim", nsim)
+    if isinstance(nsim, DefaultCount):
+        return followed.nsim
+    if require_count("nsim", nsim) > followed.nsim:
+        raise ValueError(
+            f"Each path follows one of the standard's, which has only {followed.nsim:,}. Leave out "
+            f"nsim={nsim}, or simulate the standard with as many."
+        )
+    return int(nsim)
 
 
 def _rates_query(ages: Array, years: Array, projection: Projection) -> Query:

@@ -16,7 +16,7 @@ from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.projected_tables import projectors_of
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors, checksum, for_each_population
-from mortglm.forecast.simulation import Simulation
+from mortglm.forecast.simulation import NSIM, Simulation
 from mortglm.samples.populations import At, NotAMapping
 
 
@@ -46,7 +46,7 @@ def simulate_groups(
     fits: GroupedFits,
     steps: int,
     *,
-    nsim: int = 1000,
+    nsim: int = NSIM,
     rng: Seed = None,
     parameter_uncertainty: bool = True,
     drift_uncertainty: bool = True,
@@ -81,6 +81,7 @@ def simulate_groups(
         close=close,
         n_jobs=n_jobs,
         progress=progress,
+        identity=first.followed_paths,
     )
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.forecast.basis.followed import FollowedPaths
+from mortglm.forecast.common_shocks import substream
 from mortglm.forecast.index_projector import IndexPaths, IndexProjector
 from mortglm.forecast.projector import Sampler
+from mortglm.forecast.sources import PathIdentity
 from mortglm.relational.fund_rates import FundRateModel
 
 _FUND_STREAM = 2  # sets the fund's random numbers apart from the nation's, under an equal seed
@@ -20,15 +22,20 @@ class FundProjector(IndexProjector):
 
     model: FundRateModel
 
+    @property
+    def followed_paths(self) -> PathIdentity | None:
+        return self.model.nation_paths
+
     def prefers_own_law(self) -> bool:
         if self.model.tail_age is None:
             return False
         try:
             with msg.collect_warnings():
-                last_age = self.by_own_law().ages[-1]
-        except ValueError:  # as from observed rates, or with a spline that ends with the data
+                own_law = self.by_own_law()
+                own_law.central().rates(*own_law.cells(np.array([self.last_fitted])))
+        except ValueError:  # as where a spline ends with the data, or a shift passes the standard
             return False
-        return bool(last_age == self.model.tail_age)
+        return bool(own_law.ages[-1] == self.model.tail_age)
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
         if self.model.omits_trend_risk and process:
@@ -49,7 +56,7 @@ class FundProjector(IndexProjector):
         nation = self.model.nation
         if nation is None:
             return super()._draw_paths(start, size, seed, **options)
-        own_seed = np.random.SeedSequence([_FUND_STREAM, *seed.generate_state(4)])
+        own_seed = substream(seed, _FUND_STREAM)
         own = super()._draw_paths(start, size, own_seed, **options)
         return FundPaths(**vars(own), nation=nation.draw(start, size))
 

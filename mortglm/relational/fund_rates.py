@@ -14,6 +14,8 @@ from mortglm.forecast.basis.followed import Followed, FollowedPaths
 from mortglm.forecast.basis.futures import followed_by
 from mortglm.forecast.projected_tables import axis_of
 from mortglm.forecast.rate_model import Cells, RateModel
+from mortglm.forecast.simulation import identity_of
+from mortglm.forecast.sources import PathIdentity
 from mortglm.laws.forecasting import LawRateModelBuilder
 from mortglm.laws.structure import LawStructure
 from mortglm.relational.responses import FundCells, StandardOnPaths
@@ -38,6 +40,8 @@ class FundRateModel(RateModel):
         The fund's population of a simulated standard.
     on_nation : callable
         ``on_nation(params, indices, cells, paths)`` is `predictor` on these paths of the nation.
+    nation_paths : PathIdentity or None
+        The identity of that simulation's paths.
     omits_trend_risk : bool
         Whether the standard is a central forecast.
     tail_age : float or None
@@ -46,6 +50,7 @@ class FundRateModel(RateModel):
 
     on_nation: Callable[[Array, Mapping[str, Array], Cells, FollowedPaths], Array]
     nation: Followed | None = None
+    nation_paths: PathIdentity | None = None
     omits_trend_risk: bool = False
     tail_age: float | None = None
 
@@ -72,6 +77,7 @@ class FundRateModelBuilder(LawRateModelBuilder):
         return FundRateModel(
             **vars(model),
             nation=nation,
+            nation_paths=None if table.simulation is None else identity_of(table.simulation),
             on_nation=self._log_rates_on_nation,
             omits_trend_risk=table.is_forecast and nation is None,
             tail_age=table.ages[-1] if table.gives_tail else None,

@@ -13,7 +13,6 @@ from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._keywords import forwards_keywords
 from mortglm.base.saving.archive import File
-from mortglm.forecast.simulation import Simulation, as_follower
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
 from mortglm.laws.textbook import TextbookForm
@@ -33,44 +32,26 @@ from mortglm.schedules.schedule import AGE_TOLERANCE
 
 
 class RelationalResults(LawResults):
-    """A population positioned against a standard. A forecast follows the standard's later years."""
+    """A population positioned against a standard. A forecast follows the standard's later years.
+
+    If the standard is a `Simulation`, path i of ``simulate`` follows its path i, and adds the
+    fit's own uncertainty. If it is a central forecast, ``simulate`` warns that the risk of its
+    trend is left out.
+    """
 
     _builder_class = FundRateModelBuilder
     _projector_class = FundProjector
 
-    @forwards_keywords(LawResults.simulate)
-    def simulate(self, steps: int, **options: Any) -> Simulation:
-        """Simulate futures, with the options of any fit's ``simulate``.
-
-        If the standard is a `Simulation`, path i follows its path i, and ``nsim`` is by default
-        the same. The sources of uncertainty that are chosen here are then the fit's own. If the
-        standard is a central forecast, a warning says that the risk of its trend is left out.
-        """
-        nation = self._simulated_standard
-        if nation is None:
-            return super().simulate(steps, **options)
-        nsim = msg.require_count("nsim", options.setdefault("nsim", nation.nsim))
-        if nsim > nation.nsim:
-            raise ValueError(
-                f"Each path follows one of the standard's, which has only {nation.nsim:,}. Leave "
-                f"out nsim={nsim}, or simulate the standard with as many."
-            )
-        return as_follower(super().simulate(steps, **options), nation)
-
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a file, as for any fit. A simulation as the standard is refused."""
-        if self._simulated_standard is not None:
+        table = cast(RelationalStructure, self._fit.structure).lookup.table
+        if table is not None and table.simulation is not None:
             raise ValueError(
                 "The fit cannot be saved: a file cannot hold its standard, which is a simulation. "
                 "Save the standard's own fit, simulate that with the same rng, and fit this again. "
                 "Or pickle this fit; a pickle opens only under the same versions of the libraries."
             )
         super().save(fname, remove_data)
-
-    @property
-    def _simulated_standard(self) -> Simulation | None:
-        table = cast(RelationalStructure, self._fit.structure).lookup.table
-        return None if table is None else table.simulation
 
 
 Results_co = TypeVar(

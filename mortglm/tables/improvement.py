@@ -11,6 +11,7 @@ from mortglm._messages import label, listing, require_number
 from mortglm._typing import Array
 from mortglm.schedules.ages import MAX_TABLE_AGE, finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.tables.grid import is_default_index
 from mortglm.tables.long_frame import to_floats
 from mortglm.tables.pairing import Labels, position_of
 
@@ -53,11 +54,12 @@ class ImprovementScale:
             frame[name] = values
         _check_values(frame)
 
-        keys = [name for name in frame.columns if name not in _NUMBERS]
-        if "cohort" in keys:
+        keys = [name for name in frame.select_dtypes(exclude=float) if name not in _NUMBERS]
+        if "cohort" in frame and "year" not in frame:
             raise ValueError(
                 "The scale is by cohort. Give it by age and year, where year = cohort + age."
             )
+        keys = [name for name in keys if name != "cohort"]
         if not keys:
             return cls([frame], None)
         groups = frame.groupby(keys, sort=False, observed=True, dropna=False)
@@ -83,7 +85,7 @@ class ImprovementScale:
         grid = part.pivot(index="age", columns="year", values=_COLUMN)
         grid = grid.iloc[:, _year_positions(part, grid.columns.to_numpy(), base_year, steps)]
         shares = _age_shares(grid.index.to_numpy(), _lengths(part, "age", "width"), ages, widths)
-        is_missing = grid.isna() & shares.any(axis=0)[:, None]
+        is_missing = grid.isna() & (shares.sum(axis=0)[:, None] > 0)
         if is_missing.to_numpy().any():
             raise ValueError(
                 f"The scale has no value at age {listing(grid.index[is_missing.any(axis=1)])}, "
@@ -95,7 +97,7 @@ class ImprovementScale:
 
 
 def _as_long_frame(scale: object) -> pd.DataFrame:
-    """Return a new frame with a column for the improvement, and for each thing that it varies by."""
+    """Return a new frame with a column for the improvement, and one for all that it varies by."""
     if isinstance(scale, Real):
         return pd.DataFrame({_COLUMN: [require_number("The improvement", scale)]})
     values = pd.Series(scale) if isinstance(scale, dict) else to_pandas(scale)
@@ -107,13 +109,19 @@ def _as_long_frame(scale: object) -> pd.DataFrame:
 
     if isinstance(values, pd.DataFrame) and _COLUMN in list(values.columns):
         levels = [name for name in values.index.names if name and name not in values.columns]
-        if "age" not in [*values.columns, *levels] and not isinstance(values.index, pd.RangeIndex):
-            return _as_long_frame(values[_COLUMN]) if values.shape[1] == 1 else values.copy()
+        if values.shape[1] == 1:
+            return _as_long_frame(values[_COLUMN])
         return (values.reset_index(levels) if levels else values).reset_index(drop=True)
     if isinstance(values, pd.DataFrame) and "age" in list(values.columns):
         raise ValueError(
             "The scale has a column 'age', but none named 'improvement'. Rename that column, or "
             "if there is one for each year, use set_index('age')."
+        )
+
+    if isinstance(values, pd.Series) and values.name == _COLUMN and is_default_index(values.index):
+        raise ValueError(
+            "The scale's index looks like pandas' row numbers. Pass the whole frame, with its "
+            "column 'age', or confirm that these are ages with rename_axis('age')."
         )
 
     axes = [_named(values.index, "age")]
@@ -128,7 +136,7 @@ def _as_long_frame(scale: object) -> pd.DataFrame:
 
 
 def _named(axis: pd.Index, default: str) -> pd.Index:
-    """Name an axis that has no name: numbers are the `default`, and text tells populations apart."""
+    """Name an axis that has no name: numbers are the `default`, and text is the sex."""
     if axis.nlevels > 1:
         if None in axis.names:
             raise ValueError(

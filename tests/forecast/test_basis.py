@@ -157,11 +157,12 @@ def test_a_life_may_be_past_the_start_of_an_open_group():
         (SCALE.loc[:, 2015:], {}, "needs the improvement of 2013, but the scale starts in 2015"),
         (SCALE.drop(columns=2016), {}, "lacks the year 2016"),
         (SCALE.drop(index=[70, 71]), {}, "lacks age 70, 71"),
-        (SCALE.where(SCALE < SCALE.max().max()), {}, "no value at age"),
+        (SCALE.where(SCALE.max().max() > SCALE), {}, "no value at age"),
         (SCALE.T, {}, "Transpose"),
         (SCALE.rename(columns={2020: "2020+"}), {}, r"must be numbers, not 2020\+"),
         (SCALE.rename(columns=lambda year: year - 2012), {}, "no calendar years"),
         (pd.concat([LONG, LONG]), {}, "repeats age 60"),
+        (LONG.reset_index()["improvement"], {}, "row numbers"),
         (0.01, {"on": "q"}, "on must be"),
         (0.01, {"steps": 0}, "steps must be"),
         (FIT.forecast(5), {"steps": 6}, "Use steps=5"),
@@ -198,6 +199,29 @@ def test_a_forecast_comes_back_from_its_own_scale(name, on):
         assert_allclose(column(basis.life_table(year=2050), measure), expected, **EXACT)
     q = column(forecast.life_table(year=2050))
     assert_allclose(forecast.probabilities()[2050][:-1], q[:-1], **EXACT)
+
+
+def test_a_forecast_by_periods_gives_a_scale_by_year():
+    periods = MEN.query("year < 2010").assign(year=MEN["year"] // 5 * 5)
+    periods = periods.groupby(["year", "age", "width"], as_index=False)[
+        ["deaths", "exposure"]
+    ].sum()
+    forecast = mg.LeeCarter.from_formula("deaths ~ 1", periods, **POISSON).fit().forecast(4)
+    basis = forecast.life_table(year=2005).project(forecast.improvement(), base_year=2005)
+    assert_allclose(basis.probabilities()[forecast.years], forecast.probabilities(), **EXACT)
+
+
+def test_both_sexes_follow_their_own_populations():
+    both = mg.LiLee.from_formula("deaths ~ 1", ADULTS, **POISSON, population="sex").fit()
+    nation = both.simulate(20, nsim=4, rng=1)
+    basis = BY_SEX[[("male", 2012), ("female", 2012)]].project(nation, base_year=2012).scaled(0.9)
+    for sex in ("male", "female"):
+        ratios = nation[sex].rates(70, year=2030) / nation[sex].rates(70, year=2012)
+        expected = 0.9 * BY_SEX[sex, 2012].rates[70] * ratios
+        assert_allclose(basis.rates(70, year=2030)[sex], expected, **EXACT)
+    forecast = both.forecast(20)
+    again = forecast.life_table(year=2012).project(forecast.improvement(), base_year=2012, steps=20)
+    pd.testing.assert_frame_equal(again.probabilities(), forecast.probabilities(), **EXACT)
 
 
 def test_a_table_follows_a_simulation_path_by_path():

@@ -113,20 +113,20 @@ def test_the_fund_adds_its_own_error_independently_even_under_the_same_seed():
 
 
 def test_each_sex_follows_its_own_population():
-    tables = mg.LifeTable.from_frame(ADULTS.query("year == 2005"))
-    tables = mg.LifeTable.from_rates(
-        tables.rates.set_axis(["a", "b"], axis=1).rename_axis(columns="sex")
-    )
-    with (
-        pytest.warns(mg.DataWarning, match="follows a future of sex male")
-        if False
-        else __import__("contextlib").nullcontext()
-    ):
-        nation = tables.project(NATION, base_year=2005)
-    res = fitted(nation, data=fund_of(tables.project(CENTRAL, base_year=2005)))
-    for sex in "ab":
-        paths = res.simulate(60, at={"sex": sex}, **KNOWN)
-        assert_allclose(paths.annuity(65, **VALUE), nation[sex].annuity(65, **VALUE), rtol=1e-10)
+    both = mg.fit_groups(mg.LeeCarter, "deaths ~ 1", ADULTS, "sex", **POISSON)
+    nation = both.simulate(70, nsim=6, rng=1)
+    expected = nation.annuity(65, **VALUE)
+    fund = fund_of(both.forecast(70))
+    res = fitted(nation, data=fund)
+    groups = mg.fit_groups(mg.RelativeHazard, "deaths ~ 1", fund, "sex", **POISSON, standard=nation)
+    for paths in (res.simulate(60, **KNOWN), groups.simulate(60, **KNOWN)):
+        pd.testing.assert_frame_equal(paths.annuity(65, **VALUE), expected, rtol=1e-8)
+
+    men = res.simulate(60, rng=1, at={"sex": "male"}, **KNOWN)
+    couple = men.joint(nation["female"], (65, 62)).annuity(interest=0.02)
+    assert_allclose(couple, nation["male"].joint(nation["female"], (65, 62)).annuity(interest=0.02))
+    with pytest.raises(ValueError, match="Its sex is female, male"):
+        fitted(nation, data=fund.replace({"sex": {"male": "M"}}))
 
 
 def test_a_central_forecast_says_that_the_trend_is_left_out():

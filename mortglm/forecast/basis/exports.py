@@ -23,8 +23,8 @@ def improvement(on: str, projection: Projection) -> pd.DataFrame:
     projector = projection.projector
     if projector.period % 1 != 0:
         raise ValueError(
-            f"A scale is by calendar year, but the forecast has periods of {label(projector.period)}"
-            " years. Fit whole years, or pass the forecast itself to project()."
+            "A scale is by calendar year, but the forecast has periods of "
+            f"{label(projector.period)} years. Fit whole years, or give project the forecast."
         )
     cells = _intervals(projection, np.append(projector.last_fitted, projector.future))
     values = (cells.mx if on == "rate" else cells.qx)[0]

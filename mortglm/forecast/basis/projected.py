@@ -78,7 +78,7 @@ class RatioProjector(_TableProjector):
             raise ValueError(
                 f"steps={steps} needs the other's rates up to "
                 f"{label(grid.years[self._first_year] + steps * grid.period)}, but they end in "
-                f"{label(grid.years[-1])}. Use steps={most_steps}, or a future that reaches further."
+                f"{label(grid.years[-1])}. Use steps={most_steps}, or a longer future."
             )
         super().__init__(table, [other], grid.years[self._first_year], steps, grid.period, on)
 
