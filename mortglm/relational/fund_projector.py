@@ -1,5 +1,6 @@
 """The future of a relational fit: each path of the fund follows the same path of the nation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -10,7 +11,7 @@ from mortglm._typing import Array
 from mortglm.forecast.basis.followed import FollowedPaths
 from mortglm.forecast.common_shocks import substream
 from mortglm.forecast.index_projector import IndexPaths, IndexProjector
-from mortglm.forecast.projector import Sampler
+from mortglm.forecast.projector import Limits, Sampler
 from mortglm.forecast.sources import PathIdentity
 from mortglm.relational.fund_rates import FundRateModel
 
@@ -49,6 +50,15 @@ class FundProjector(IndexProjector):
                 ),
             )
         return super().sampler(parameters=parameters, drift=drift, process=process)
+
+    def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
+        if self.model.nation is not None:
+            msg.warn(
+                "A forecast's limits take the standard as known, and leave out its simulated risk.",
+                kind="central standard",
+                remedy="For that, take quantiles of simulate(steps).rates().",
+            )
+        return super().rate_limits(alphas, drift=drift)
 
     def _draw_paths(
         self, start: int, size: int, seed: np.random.SeedSequence, **options: Any

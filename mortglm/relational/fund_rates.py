@@ -1,7 +1,7 @@
 """The rate model of a relational fit, which can follow the paths of a simulated standard."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
@@ -18,16 +18,15 @@ from mortglm.forecast.simulation import identity_of
 from mortglm.forecast.sources import PathIdentity
 from mortglm.laws.forecasting import LawRateModelBuilder
 from mortglm.laws.structure import LawStructure
-from mortglm.relational.responses import FundCells, StandardOnPaths
+from mortglm.relational.fund_grid import FundGrid
+from mortglm.relational.lookup import StandardLookup
+from mortglm.relational.responses import FundCells, Response
 from mortglm.relational.standard import Standard
 from mortglm.relational.structure import RelationalStructure
+from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At
 from mortglm.schedules.ages import finite_widths
-from mortglm.schedules.schedule import AGE_TOLERANCE
-from mortglm.tables.model_rates import is_grouped
 from mortglm.tables.pairing import Labels
-
-_TINY_RATE = 1e-300  # in the place of 0, whose ratios would be NaN
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,40 +57,35 @@ class FundRateModel(RateModel):
 class FundRateModelBuilder(LawRateModelBuilder):
     """Builds a `FundRateModel`."""
 
+    _response: Response  # if the standard is a simulation
+
     def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool = False) -> None:
         super().__init__(fit, at, on_table_ages=on_table_ages)
-        self._ages = self._rows.ages
-        self._widths = self._rows.widths
+        period = None if self._rows.is_of_lives else period_length(fit.sample)
+        measure = self._lookup.measure
+        self._grid = FundGrid(self._rows.ages, self._rows.widths, period or 1.0, measure)
 
     def rate_model(self) -> RateModel:
-        model = super().rate_model()
-        lookup = cast(RelationalStructure, self._structure).lookup
-        table = lookup.table
+        model = FundRateModel(**vars(super().rate_model()), on_nation=self._log_rates_on_nation)
+        table = self._lookup.table
         if table is None:
-            return FundRateModel(**vars(model), on_nation=self._log_rates_on_nation)
-
-        nation = self._nation(table)
-        self._period = model.period or 1.0
-        self._reads_central_rates = lookup.measure == "rate" and is_grouped(table.widths)
-        self._weights_by_survivors = lookup.measure == "rate"
-        return FundRateModel(
-            **vars(model),
-            nation=nation,
-            nation_paths=None if table.simulation is None else identity_of(table.simulation),
-            on_nation=self._log_rates_on_nation,
-            omits_trend_risk=table.is_forecast and nation is None,
-            tail_age=table.ages[-1] if table.gives_tail else None,
-        )
-
-    def _nation(self, table: Standard) -> Followed | None:
+            return model
+        model = replace(model, tail_age=table.ages[-1] if table.gives_tail else None)
         if table.simulation is None:
-            return None
-        lookup = cast(RelationalStructure, self._structure).lookup
+            return replace(model, omits_trend_risk=table.is_forecast)
+        nation = followed_by(self._population(table), axis_of(table.simulation), "The standard")
+        return replace(model, nation=nation, nation_paths=identity_of(table.simulation))
+
+    @property
+    def _lookup(self) -> StandardLookup:
+        return cast(RelationalStructure, self._structure).lookup
+
+    def _population(self, table: Standard) -> Labels:
+        """Return the labels by which this population of the fund picks its tables."""
         last_year = self._rows.years[-1:]
         with msg.collect_warnings():  # `_prepare_cells` issues those of the same cells
-            keys = lookup.keys(self._rows.all_ages(last_year, factor_years=last_year))
-        population: Labels = {name: key[0] for name, key in zip(table.keys, keys, strict=True)}
-        return followed_by(population, axis_of(table.simulation), "The standard")
+            keys = self._lookup.keys(self._rows.all_ages(last_year, factor_years=last_year))
+        return {name: key[0] for name, key in zip(table.keys, keys, strict=True)}
 
     def _prepare_cells(self, ages: Array, years: Array) -> Array:
         """Prepare the response too, and return each cell's row in that as a second column."""
@@ -120,59 +114,10 @@ class FundRateModelBuilder(LawRateModelBuilder):
 
         fund_cells = FundCells(
             rates=flat(np.exp(self._log_rates(params, indices, cells))),
-            widths=finite_widths(self._widths)[age],
+            widths=finite_widths(self._grid.widths)[age],
             rows=rows.ravel(),
             params=params,
             eta=eta,
-            standard=partial(self._standard, paths, age, year),
+            standard=partial(self._grid.mortality, paths, age, year),
         )
         return np.log(self._response(fund_cells)).reshape(-1, *rows.shape)
-
-    def _standard(
-        self,
-        paths: FollowedPaths,
-        age: Array,
-        year: Array,
-        age_shift: float = 0,
-        year_shift: float = 0,
-    ) -> StandardOnPaths:
-        """Return the nation's mortality in the fund's cells, each as a mean over its parts.
-
-        The parts' weights are those of the central path. Past the nation's ages or years, a cell
-        takes the nearest.
-        """
-        closing = paths.closing
-        grid = closing.projector
-        starts = np.append(-np.inf, closing.ages[1:])
-        ends = np.append(closing.ages[1:], np.inf)
-        first_ages = self._ages[age, None] + age_shift
-        last_ages = first_ages + self._widths[age, None]
-        # An open row ends a year after the nation's last age, or after its own if that is later.
-        last_ages = np.minimum(last_ages, np.maximum(first_ages, closing.ages[-1]) + 1)
-        overlap = np.minimum(last_ages, ends) - np.maximum(first_ages, starts)
-        cell, part_age = np.nonzero(overlap > AGE_TOLERANCE)
-        weights = overlap[cell, part_age][:, None]
-        first_parts = np.searchsorted(cell, np.arange(len(age)))
-
-        offsets = grid.period * np.arange(max(round(self._period / grid.period), 1))
-        years = np.clip(year[cell, None] + year_shift + offsets, grid.years[0], grid.years[-1])
-        part_year = grid.year_position(years, "The standard")
-
-        def mortality(source: FollowedPaths) -> Array:
-            if self._reads_central_rates:
-                return source.intervals(part_age[:, None], part_year).mx
-            return source.hazards(part_age[:, None], part_year)
-
-        central = mortality(paths.central)
-        if self._weights_by_survivors:
-            hazards = central[0] * weights
-            before = np.cumsum(hazards, axis=0) - hazards
-            weights = weights * np.exp(before[first_parts[cell]] - before - hazards / 2)
-        weights = np.broadcast_to(weights, part_year.shape)
-        totals = np.add.reduceat(weights.sum(axis=-1), first_parts)
-
-        def mean(values: Array) -> Array:
-            sums = np.add.reduceat((values * weights).sum(axis=-1), first_parts, axis=1)
-            return np.maximum(sums / totals, _TINY_RATE)
-
-        return StandardOnPaths(mean(mortality(paths)), mean(central))

@@ -1,6 +1,7 @@
 """Reading the user's ``standard=``: a table by age, or a value for each row."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -144,6 +145,8 @@ def _numbers(data: pd.DataFrame, column: Any) -> Array:
 def _read_long_frame(frame: pd.DataFrame) -> Standard:
     """Read a long frame. Its exposures count even if its rates have been smoothed."""
     standard = Standard.of_life_table(LifeTable.from_frame(frame))
+    if "projected" in frame:  # as from a forecast's to_frame()
+        standard = replace(standard, is_forecast=bool(frame["projected"].eq(True).any()))
     if standard.exposures is not None or "exposure" not in frame:
         return standard
     ages = to_floats(frame["age"])

@@ -81,6 +81,7 @@ NOISY_GROUPS = mg.regroup_ages(NOISY, [*range(60, 90, 5)], by="year")
         (mg.RelativeHazard, NOISY, {"family": "binomial", "estimator": "ratio"}, 1e-10),
         (mg.RelativeHazard, NOISY_GROUPS, {"family": "binomial"}, 1e-10),
         (mg.RelativeHazard, NOISY_GROUPS, {}, 1e-3),  # the ages' weights are the central path's
+        (mg.RelativeHazard, NOISY.query("year == 2008").assign(year_width=5), {}, 1e-10),
         (mg.Brass, NOISY, {"slope": "age"}, 1e-10),
         (mg.ShiftedStandard, NOISY, {}, 1e-10),
         (mg.ShiftedStandard, NOISY, {"along": "year"}, 1e-10),
@@ -88,8 +89,8 @@ NOISY_GROUPS = mg.regroup_ages(NOISY, [*range(60, 90, 5)], by="year")
 )
 def test_a_path_is_the_prediction_on_that_path_of_the_standard(model, data, options, rtol):
     res = fitted(NATION, model, data, **options)
-    found = res.simulate(30, **KNOWN).rates(70, year=2040)
-    rows = data.query("age == 70")[:1].assign(year=2040)
+    found = res.simulate(9 if "year_width" in data else 35, **KNOWN).rates(70, year=2043)
+    rows = data.query("age == 70")[:1].assign(year=2043)
     for path in (0, 5):
         on_path = fitted(NATION.life_table(year=range(1995, 2083))[path], model, data, **options)
         assert_allclose(found[path], on_path.model.predict(res.params, rows), rtol=rtol)
@@ -135,6 +136,18 @@ def test_a_central_forecast_says_that_the_trend_is_left_out():
         res.simulate(10, nsim=5)
     res.simulate(10, nsim=5, process_uncertainty=False)
     assert_allclose(fitted(NATION).params, res.params)
+    with pytest.warns(mg.DataWarning, match="leave out its simulated risk"):
+        fitted(NATION).forecast(10).rates_conf_int()
+
+
+def test_a_saved_fit_to_a_basis_keeps_its_tail_and_its_warning():
+    basis = CENTRAL.life_table(year=2005).project(0.01, base_year=2005)
+    file = io.BytesIO()
+    fitted(basis, data=fund_of(basis)).save(file)
+    res = mg.load(io.BytesIO(file.getvalue()))
+    assert_allclose(res.forecast(60).annuity(65, **VALUE), basis.annuity(65, **VALUE), rtol=1e-10)
+    with pytest.warns(mg.DataWarning, match="leave out the risk of its trend"):
+        res.simulate(10, nsim=5)
 
 
 def test_the_remedies_for_saving_work():
