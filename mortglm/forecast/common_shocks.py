@@ -95,7 +95,7 @@ class ShockWeights:
             stream = draw_once(shape, stream_seed, partial(_normal, stream_seed, shape))
             yield stream[..., None] * self.common[number]
         if self.own != 0:
-            yield self.own * _normal(substream(seed, 1, self.number + 1), (*shape, 1))
+            yield _normal(substream(seed, 1, self.number + 1), (*shape, 1)).astype(float) * self.own
 
 
 def weights_of_correlation(correlation: float | Array, n_populations: int) -> list[ShockWeights]:
@@ -148,4 +148,5 @@ def _triangular(matrix: Array) -> Array:
 
 
 def _normal(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> Array:
-    return np.random.default_rng(seed).standard_normal(shape)
+    # Drawing is most of a simulation's work, and this is NumPy's quickest way.
+    return np.random.Generator(np.random.SFC64(seed)).standard_normal(shape, dtype=np.float32)

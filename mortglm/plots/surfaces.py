@@ -129,13 +129,21 @@ def plot_errors(errors: pd.DataFrame, *, ax: AxesLike = None) -> Figure:
     return figure
 
 
-def plot_improvement(past: pd.DataFrame, future: pd.DataFrame, *, ax: AxesLike = None) -> Figure:
-    """Draw yearly falls of the log rate, ages by years, with a line where the data end."""
-    percent = 100 * pd.concat([past, future], axis=1)
-    (panel,) = panels(["the map"], ax, aspect_ratio=aspect_ratio(percent))
+def plot_improvement(
+    falls: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]], *, ax: AxesLike = None
+) -> Figure:
+    """Draw past and future yearly falls of the log rate, with a line where the data end.
+
+    Each pair of frames, ages by years, has a panel. If there are several, its key is the title.
+    """
+    percents = [100 * pd.concat(pair, axis=1) for pair in falls.values()]
+    axes = panels(falls, ax, aspect_ratio=aspect_ratio(percents[0]))
     # The colours cover all but the largest 3 %, and at least 0.1 % a year.
-    limit = max(np.quantile(np.abs(percent), 0.97), 0.1)
-    draw_map(panel, percent, IMPROVEMENT_LABEL, limit=limit, positions="centres")
-    end_of_data = (past.columns[-1] + future.columns[0]) / 2
-    panel.axvline(end_of_data, color="0.1", linestyle="--", linewidth=1)
-    return figure_of(panel)
+    limit = max(*(np.quantile(np.abs(percent), 0.97) for percent in percents), 0.1)
+    for panel, percent, (title, (past, future)) in zip(axes, percents, falls.items(), strict=True):
+        draw_map(panel, percent, IMPROVEMENT_LABEL, limit=limit, positions="centres")
+        end_of_data = (past.columns[-1] + future.columns[0]) / 2
+        panel.axvline(end_of_data, color="0.1", linestyle="--", linewidth=1)
+        if len(falls) > 1:
+            panel.set_title(literal(title))
+    return figure_of(axes[0])

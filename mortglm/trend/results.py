@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial, reduce
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,6 @@ from mortglm.forecast.sources import CentralPath
 from mortglm.forecast.targets import require_targets_by_population, targets_of_population
 from mortglm.inference.prediction import Prediction, PredictionRows, predict
 from mortglm.inference.residuals import plot_fit_residuals
-from mortglm.plots.axes import literal, panels
 from mortglm.plots.surfaces import plot_improvement
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations, split_year_from
@@ -299,16 +298,14 @@ class TrendResults:
             Or a list of them, for several populations.
         """
         positions, labels = self._selected(at)
-        mixtures = [self._populations.mixtures[position] for position in positions]
-        if labels is None:
-            return _plot_improvement(mixtures[0], steps, cast("Axes | None", ax))
-
-        titles = [msg.population(values, labels.names) for values in labels]
-        axes = panels(titles, ax, option="at")
-        for panel, title, mixture in zip(axes, titles, mixtures, strict=True):
-            figure = _plot_improvement(mixture, steps, panel)
-            panel.set_title(literal(title))
-        return figure
+        titles = ["the map"]
+        if labels is not None:
+            titles = [msg.population(values, labels.names) for values in labels]
+        falls = {
+            title: _falls_to_plot(self._populations.mixtures[position], steps)
+            for title, position in zip(titles, positions, strict=True)
+        }
+        return plot_improvement(falls, ax=ax)
 
     def plot_residuals(
         self,
@@ -439,7 +436,10 @@ def _shock_warnings(sample: Sample) -> list[msg.WarningRecord]:
     return final_shock_warnings(full_weight, mixes=True)
 
 
-def _plot_improvement(mixture: ScenarioMixture, steps: int | None, ax: "Axes | None") -> "Figure":
+def _falls_to_plot(
+    mixture: ScenarioMixture, steps: int | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the past and the future improvements, as ages by years."""
     if steps is None:
         steps = math.ceil(_YEARS_PLOTTED / mixture.period)
     else:
@@ -449,7 +449,7 @@ def _plot_improvement(mixture: ScenarioMixture, steps: int | None, ax: "Axes | N
     window = max(round(_YEARS_AVERAGED / mixture.period), 1)
     past = improvements.iloc[:-steps].rolling(window, min_periods=1, center=True).mean()
     future = improvements.iloc[-steps:]
-    return plot_improvement(past.T, future.T, ax=ax)
+    return past.T, future.T
 
 
 def _improvement_table(mixture: ScenarioMixture, steps: int) -> pd.DataFrame:

@@ -139,7 +139,7 @@ class Holdout:
         """Return the mask of the rows that have the values in `at`."""
         if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):
             raise ValueError(
-                f"In a back-test, at chooses the rows to score, as in {{'sex': 'male'}}; not {at!r}."
+                f"Here at chooses the rows to score, as in {{'sex': 'male'}}; not {at!r}."
             )
         axes = (self._age_column, self._year_column)
         covariates = [name for name in self._variables if name not in axes]
