@@ -2,7 +2,7 @@
 
 from functools import partial
 from operator import methodcaller
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 from mortglm import _parallel as parallel
 from mortglm._messages import label, require_count, warn
 from mortglm._typing import Array, Seed
+from mortglm.estimates.estimates import Estimates
 from mortglm.forecast.arguments import Number, Numbers, read_numbers
 from mortglm.forecast.closing import Close
 from mortglm.forecast.display import rates_html
+from mortglm.forecast.estimates import estimates_from_paths
 from mortglm.forecast.projected_tables import ProjectedTables
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector, indices_at
 from mortglm.forecast.projectors import Projectors, as_projectors, checksum, stack
 from mortglm.forecast.sources import BATCH_SIZE, PathIdentity, Query, SampledPaths
+from mortglm.tables.quantities import QuantityLike
 
 
 class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
@@ -114,6 +117,26 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         else:
             columns = pd.MultiIndex.from_product([ages, years])
         return self._axis.label(values, columns, "rate")
+
+    def estimate(self, quantity: QuantityLike, **keywords: Any) -> Estimates:
+        """Estimate any quantity of the life tables, with the paths' spread as its error.
+
+        Parameters
+        ----------
+        quantity : str or callable
+            As in a fit's ``estimate``. An annuity or insurance follows its cohort, as in `annuity`.
+        **keywords
+            ``year`` or ``cohort``, as in `life_expectancy`, and the quantity's own.
+
+        Returns
+        -------
+        Estimates
+            The paths' mean, which for a rate is geometric, their standard deviation, and their
+            quantiles as limits. Contrasts and arithmetic are taken path by path.
+        """
+        projector = self._axis.projector(0)
+        group_ends = projector.ages + projector.widths
+        return estimates_from_paths(self, quantity, keywords, group_ends, self.nsim, self._identity)
 
     def __repr__(self) -> str:
         years = f"{label(self.years[0])} to {label(self.years[-1])}"
