@@ -15,8 +15,6 @@ from mortglm.forecast.index_models import (
 )
 from mortglm.forecast.rate_model import Index
 
-_ROUNDING = 1e-9  # of an innovation of norm 1
-
 
 class Block:
     """Indices known at the same times, each with its fitted time-series model.
@@ -106,8 +104,9 @@ class Block:
         times = self.indices[0].times
         if len(directions) < len(times):
             times = times[self._window]
-        # The first time of a random walk only sets its level.
-        has_innovation = np.linalg.norm(directions, axis=1) > _ROUNDING
+        # The first time has no change before it, and that after a gap has those of several steps.
+        gaps = np.diff(times, prepend=-np.inf).round(6)
+        has_innovation = gaps == gaps.min()
         innovations = directions * np.copysign(1.0, root.diagonal())
         return times[has_innovation].round(6), innovations[has_innovation]
 

@@ -71,7 +71,10 @@ class _ForecastRows:
         self.ages = integers_if_whole(ages)
         self.years = integers_if_whole(np.unique(sample.numbers("year")))
         if self.is_of_lives:
-            self.years = integers_if_whole(calendar_years.years_of_lives(sample))
+            years = calendar_years.observed_years(sample)
+            if self._year_column not in _categorical_columns(structure, len(years)):
+                years = calendar_years.years_of_lives(sample)  # the formula covers any gap
+            self.years = integers_if_whole(years)
 
         self._levels_by_year = self._find_year_factors(structure, sample.frame)
         self.year_factors = list(self._levels_by_year)

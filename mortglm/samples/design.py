@@ -327,7 +327,7 @@ def _later_years_hint(factor: str) -> str:
     if re.fullmatch(r"\w+|C\(\w+(,.*)?\)", factor):
         return " For later years, use forecast()."
     return (
-        " forecast() carries a factor on only in cells, with a level for each year. Otherwise "
+        " forecast() carries a factor on only if it has a level for each year. Otherwise "
         "make the year a number in the formula, as in year or ps(year)."
     )
 

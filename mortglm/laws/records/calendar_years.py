@@ -33,6 +33,14 @@ def years_of_lives(sample: Sample) -> Array:
     return np.arange(np.floor(sample.numbers("year").min()), last_exit - _ROUNDING)
 
 
+def observed_years(sample: Sample) -> Array:
+    """Return those of `years_of_lives` in which some life is observed."""
+    years = years_of_lives(sample)
+    n_entered = np.searchsorted(np.sort(sample.numbers("year")), years + 1 - _ROUNDING)
+    n_gone = np.searchsorted(np.sort(sample.numbers("exit year")), years + _ROUNDING)
+    return years[n_entered > n_gone]
+
+
 def require_no_seasons(fit: Fit, cells: pd.DataFrame, widths: Array) -> None:
     """Refuse rates whose mean over a year is not that of its middle, where the `cells` are."""
 
