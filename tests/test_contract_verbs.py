@@ -303,6 +303,8 @@ def simulated_paths_centre_on_the_forecast(case):
 
 @verb("project")
 def a_table_comes_back_from_its_forecasts_own_scale(case):
+    improved = case.table().project(0.01, base_year=LAST_YEAR, steps=2, on="rate")
+    assert_allclose(improved.rates.loc[AGES, LAST_YEAR + 2], 0.99**2 * case.table().rates[AGES])
     forecast = case.forecast()
     base = forecast.life_table(year=LAST_YEAR)
     basis = base.project(forecast.improvement(), base_year=LAST_YEAR, steps=10)

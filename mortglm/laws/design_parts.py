@@ -143,10 +143,10 @@ class ScaledParameterPart(DesignPart):
 
     def unit(self) -> Array:
         """Return the coefficients at which the parameter is 1 in every row."""
-        shape = self._parameter.design_on()
+        shape = self.parameter.design_on()
         if not np.allclose(shape.design @ shape.unit, 1):
             raise ValueError(
-                f"The formula of {self._parameter.name!r} has no constant, so the model does not "
+                f"The formula of {self.parameter.name!r} has no constant, so the model does not "
                 "contain its null model. Give that formula an intercept."
             )
         return shape.unit

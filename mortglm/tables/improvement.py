@@ -13,7 +13,7 @@ from mortglm.schedules.ages import MAX_TABLE_AGE, finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.grid import is_default_index
 from mortglm.tables.long_frame import to_floats
-from mortglm.tables.pairing import Labels, position_of
+from mortglm.tables.pairing import Labels, named_levels, position_of
 
 _COLUMN = "improvement"
 _NUMBERS = ("age", "width", "year", "year_width", _COLUMN)
@@ -136,7 +136,7 @@ def _as_long_frame(scale: object) -> pd.DataFrame:
 
 
 def _named(axis: pd.Index, default: str) -> pd.Index:
-    """Name an axis that has no name: numbers are the `default`, and text is the sex."""
+    """Name an axis: numbers are the `default`, and text labels populations."""
     if axis.nlevels > 1:
         if None in axis.names:
             raise ValueError(
@@ -149,7 +149,7 @@ def _named(axis: pd.Index, default: str) -> pd.Index:
         return axis.rename(name)
     if np.isfinite(to_floats(axis.to_series())).any():
         return axis.rename(default)
-    return axis.rename(axis.name or "sex")
+    return named_levels(axis)[0]
 
 
 def _check_values(frame: pd.DataFrame) -> None:

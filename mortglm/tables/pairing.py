@@ -1,24 +1,36 @@
 """Finding, by its labels, the table or scale or future that belongs to a population."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mortglm._messages import label, listing
+from mortglm.schedules.ax_rules import MALE_SHARE
 
-# A population's labels by their names. That of a level without a name has the key None.
-Labels: TypeAlias = Mapping[Hashable, object]
+Labels: TypeAlias = Mapping[str, object]  # of one population, by their names
 
 
-def labels_of_each(labels: pd.Index | None, shared: Mapping[str, object]) -> list[Labels]:
+def named_levels(labels: pd.Index) -> list[pd.Index]:
+    """Return the levels of a set's labels. One without a name is called "sex", or else "table"."""
+    levels = [labels.get_level_values(position) for position in range(labels.nlevels)]
+    for position, level in enumerate(levels):
+        if level.name is None:
+            are_sexes = all(_text(value) in MALE_SHARE for value in level)
+            levels[position] = level.rename("sex" if are_sexes else f"table{position or ''}")
+    return levels
+
+
+def labels_of_each(labels: pd.Index | None, shared: Labels) -> list[Labels]:
     """Return the labels of each population of a set, with those that they all share."""
-    common: dict[Hashable, object] = dict(shared.items())
     if labels is None:
-        return [common]
-    rows = labels if labels.nlevels > 1 else zip(labels.get_level_values(0))
-    return [common | dict(zip(labels.names, row, strict=True)) for row in rows]
+        return [shared]
+    levels = named_levels(labels)
+    return [
+        {**shared, **{str(level.name): level[position] for level in levels}}
+        for position in range(len(labels))
+    ]
 
 
 def position_of(population: Labels, labels: pd.Index | None, subject: str) -> int:
@@ -26,18 +38,17 @@ def position_of(population: Labels, labels: pd.Index | None, subject: str) -> in
     if labels is None:
         return 0
     matches = np.ones(len(labels), dtype=bool)
-    for level, name in enumerate(labels.names):
-        values = labels.get_level_values(level)
-        key = _key_of(population, name, is_only_level=labels.nlevels == 1)
-        noun = name or "label"
-        if key not in population:
+    for values in named_levels(labels):
+        noun = str(values.name)
+        if noun not in population:
             if values.nunique() == 1:
                 continue
             raise ValueError(
                 f"{subject} differs by {noun} ({listing(values.unique())}), but the mortality that "
-                f"it is to serve has no {noun}. Select one {noun} of it."
+                f"it is to serve has no label named {noun!r}. Select one, or give the labels of "
+                "both the same name with rename_axis."
             )
-        wanted = population[key]
+        wanted = population[noun]
         is_wanted = np.array([_text(value) == _text(wanted) for value in values])
         if not (matches & is_wanted).any():
             raise ValueError(
@@ -49,15 +60,6 @@ def position_of(population: Labels, labels: pd.Index | None, subject: str) -> in
     if matches.sum() > 1:
         raise ValueError(f"{subject} repeats {listing(labels[matches])}. Select one.")
     return int(matches.argmax())
-
-
-def _key_of(population: Labels, name: Hashable, *, is_only_level: bool) -> Hashable:
-    """Return the key of a level's label. An only level pairs with one that has no name."""
-    if name in population or not is_only_level:
-        return name
-    if name is None and len(population) == 1:
-        return next(iter(population))
-    return "sex" if name is None and "sex" in population else None
 
 
 def _text(value: object) -> str:

@@ -224,6 +224,12 @@ def test_both_sexes_follow_their_own_populations():
     pd.testing.assert_frame_equal(again.probabilities(), forecast.probabilities(), **EXACT)
 
 
+def test_a_basis_gives_estimates_from_its_paths():
+    basis = TABLE.project(FIT.simulate(20, nsim=50, rng=1), base_year=2012)
+    table = basis.estimate("life_expectancy", age=65, year=2030).summary_frame()
+    assert_allclose(table["se"], basis.life_expectancy(65, year=2030).std())
+
+
 def test_a_table_follows_a_simulation_path_by_path():
     nation = FIT.simulate(50, nsim=1100, rng=1)
     basis = TABLE.project(nation, base_year=2010)
@@ -277,6 +283,14 @@ def test_a_blend_is_linear_in_log_rates():
     assert_allclose(np.log(blend.rates), (1 - weights) * own + weights * np.log(TABLE.rates), 1e-11)
     assert_allclose(blend.annuity(96, interest=0.02), TABLE.annuity(96, interest=0.02), **EXACT)
     assert_allclose(blend.survival(50, 86), table.survival(50, 86), **EXACT)
+
+
+def test_labels_without_a_name_are_paired_too():
+    tables = mg.LifeTable.from_probabilities(pd.DataFrame({"a": Q, "b": Q**1.1}))
+    basis = tables.project({"b": 0.02, "a": 0.01}, base_year=2012)
+    assert_allclose(basis["b"].probabilities().loc[70, 2013], 0.98 * Q[70] ** 1.1, **EXACT)
+    blend = tables.blend(tables[["b", "a"]].scaled(0.5), ages=(70, 80))
+    assert_allclose(blend.rates.loc[90], 0.5 * tables.rates.loc[90], **EXACT)
 
 
 def test_sets_are_blended_by_label():

@@ -14,7 +14,7 @@ from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.life_table_base import lone_table
-from mortglm.tables.pairing import Labels, labels_of_each, position_of
+from mortglm.tables.pairing import Labels, position_of
 
 
 def scaled(axis: PopulationAxis, factor: float, on: str) -> Projectors:
@@ -46,7 +46,7 @@ def _blended(
 ) -> Projector:
     first = Followed.of(axis, position)
     own = first.original
-    (population,) = labels_of_each(None, own.population)
+    population = own.population
     if isinstance(other, PopulationAxis):
         return BlendedProjector(first, followed_by(population, other, "The other"), *ages)
 

@@ -13,7 +13,7 @@ from mortglm.forecast.projected_tables import axis_of, with_projectors
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
 from mortglm.forecast.simulation import Simulation
-from mortglm.samples.population_labels import differ, sex_in_name
+from mortglm.samples.population_labels import differ
 from mortglm.tables.basis_mixin import age_groups_of
 from mortglm.tables.improvement import ImprovementScale
 from mortglm.tables.life_table_base import (
@@ -23,7 +23,7 @@ from mortglm.tables.life_table_base import (
     shared_labels,
     with_population,
 )
-from mortglm.tables.pairing import labels_of_each
+from mortglm.tables.pairing import named_levels
 
 _TIMES = ("year", "cohort")
 
@@ -57,7 +57,7 @@ def _by_scale(
     position: int,
 ) -> Projector:
     table = _table_at(tables, labels, position)
-    (population,) = labels_of_each(None, population_of_tables(table))
+    population = population_of_tables(table)
     factors = scale.factors(population, *age_groups_of(table), base_year, steps)
     return ScaleProjector(table, factors, base_year, on or "probability")
 
@@ -72,7 +72,7 @@ def _by_future(
     position: int,
 ) -> Projector:
     table = _table_at(tables, labels, position)
-    (population,) = labels_of_each(None, population_of_tables(table))
+    population = population_of_tables(table)
     other = followed_by(population, future, "The future")
     own_sex = population.get("sex")
     other_sex = other.original.population.get("sex")
@@ -101,16 +101,13 @@ def _population_labels(labels: pd.Index | None) -> pd.Index | None:
     if labels is None:
         return None
     levels = []
-    for position, name in enumerate(labels.names):
-        values = labels.get_level_values(position)
+    for values in named_levels(labels):
+        name = values.name
         if name in _TIMES and values.nunique() > 1:
             raise ValueError(
                 f"The tables are of several {name}s ({msg.listing(values.unique(), 3)}), but a "
                 f"projection starts from one. Select the tables of one {name}."
             )
-        if name is None:
-            are_sexes = all(sex_in_name(value) for value in values)
-            values = values.rename("sex" if are_sexes else f"table{position or ''}")
         if name not in _TIMES:
             levels.append(values)
     if not levels:

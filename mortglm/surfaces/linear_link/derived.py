@@ -1,6 +1,6 @@
 """The tables that Linear-Link derives from life expectancies."""
 
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,14 @@ class DerivedLifeTable(LifeTable):
     Attributes
     ----------
     k : float or Series
-        The k at which each table has its life expectancy.
+        The k at which each table has its life expectancy. A scaled or blended table has NaN.
     """
 
-    k: float | pd.Series
+    k: float | pd.Series = np.nan
 
     def _take(self, positions: Any, labels: pd.Index | None = None) -> Self:
         table = super()._take(positions, labels)
-        table.k = cast(pd.Series, self.k).iloc[positions]
+        table.k = self.k.iloc[positions] if isinstance(self.k, pd.Series) else self.k
         return table
 
 
