@@ -65,11 +65,10 @@ class FundGrid:
             hazards = central[0] * weights
             before = np.cumsum(hazards, axis=0) - hazards
             weights = weights * np.exp(before[first_parts[cell]] - before - hazards / 2)
-        weights = np.broadcast_to(weights, part_year.shape)
-        totals = np.add.reduceat(weights.sum(axis=-1), first_parts)
+        shares = weights / np.add.reduceat(weights, first_parts)[cell]
 
         def mean(values: Array) -> Array:
-            sums = np.add.reduceat((values * weights).sum(axis=-1), first_parts, axis=1)
-            return np.maximum(sums / totals, _TINY_RATE)
+            by_part = (values * shares).mean(axis=-1)  # the years of a period count equally
+            return np.maximum(np.add.reduceat(by_part, first_parts, axis=1), _TINY_RATE)
 
         return StandardOnPaths(mean(of_parts(paths)), mean(central))
