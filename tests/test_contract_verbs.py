@@ -145,6 +145,14 @@ KINDS = {
     "renshaw-haberman": surface(mg.RenshawHaberman, cohort_trend=False),
     "own surface": surface(mg.Surface, predictor="alpha[age] + kappa[year]"),
     "converging trend": surface(mg.ConvergingTrend, traits=("ConvergingTrend",)),
+    "converging trend by sex": Kind(
+        mg.ConvergingTrend,
+        "deaths ~ 1",
+        BOTH,
+        POISSON | {"population": "sex"},
+        ("ConvergingTrend",),
+        MALE,
+    ),
 }
 
 

@@ -7,5 +7,6 @@ The steps, in order:
    Linear-Link and `ConvergingTrend` have a `projector.Projector` of their own instead.
 3. A `lifelines.Lifeline` takes a period's or a cohort's rates from the paths, and closes them.
 4. `projected_tables.ProjectedTables`, the base of `Forecast` and `Simulation`, has the methods that
-   turn those tables into life expectancies and present values.
+   turn those tables into life expectancies and present values. It holds a projector for each
+   population, on a `population_axis.PopulationAxis`.
 """

@@ -326,8 +326,8 @@ class ProjectedTables(Generic[Single, Several]):
         ----------
         other : Forecast, Simulation or LifeTable
             The second person's: one table, or a future like this one. Two simulations are paired
-            path by path. Their mortality moves together as far as their draws do: draw the
-            populations of one fit with one seed, and unrelated fits with two.
+            path by path, so take both from one future, as in ``future["male"].joint(
+            future["female"], ages)``. Futures of several populations are paired by label.
         ages, status
             As in ``LifeTable.joint``.
         year, period
@@ -392,6 +392,7 @@ class ProjectedTables(Generic[Single, Several]):
         book : DataFrame
             A row for each life, with its ``age`` at valuation, which may be fractional, and its
             yearly ``amount``. Columns ``deferred`` and ``term`` take the place of those keywords.
+            If the future has several populations, the columns of its `labels` say each life's.
         interest, year, due, term, deferred, frequency, growth, period
             As in `annuity`.
         lifetimes : bool

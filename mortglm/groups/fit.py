@@ -275,8 +275,8 @@ def fit_groups(
 def _check_model_class(model_class: type) -> None:
     if is_model_class(model_class) and not issubclass(model_class, MortalityModel):
         raise TypeError(
-            f"{model_class.__name__} has no parameters to tabulate. Fit each population in a "
-            "loop over data.groupby(...)."
+            f"{model_class.__name__} has no parameters to tabulate. Give it population=, or fit "
+            "each population in a loop over data.groupby(...)."
         )
     if not (isinstance(model_class, type) and issubclass(model_class, MortalityModel)):
         raise TypeError("fit_groups takes a model's class first, such as mg.KannistoLogit.")

@@ -17,7 +17,7 @@ from mortglm.trend.scenarios import LongTerm, ScenarioMixture
 
 Correlation: TypeAlias = float | pd.DataFrame | ArrayLike  # the user's correlation=
 
-# About that of the two sexes' forecast errors in the same country; see docs/evidence.md.
+# About that of the two sexes' forecast errors in the same country.
 CORRELATION_OF_SEXES = 0.7
 _ROUNDING = 1e-9
 

@@ -15,7 +15,7 @@ import mortglm as mg
 
 FOLDER = Path(__file__).parent
 BASES = {"Law", "ParametricLaw"}  # exported to be subclassed, not fitted
-VARIANTS = ["Makeham.records"]  # further fits of a model
+VARIANTS = ["Makeham.records", "ConvergingTrend.populations"]  # further fits of a model
 
 
 def public_models():
@@ -28,7 +28,7 @@ def numbers(results):
     if isinstance(results.model, mg.ConvergingTrend):
         forecast = results.forecast(3)
         return {
-            "names": results.improvement.index.tolist(),
+            "names": results.improvement.index.get_level_values("age").tolist(),
             "improvement": [results.improvement.tolist(), results.long_term.tolist()],
             "forecast": forecast.rates.iloc[[0, -1]].to_numpy().tolist(),
             "limits": forecast.rates_conf_int().iloc[[0, -1]].to_numpy().tolist(),
@@ -120,6 +120,11 @@ def fits():
             "deaths ~ 1",
             recent,
             deaths | {"long_term": long_term, "weights": 1 - 0.5 * (recent["year"] == 2012)},
+        ),
+        "ConvergingTrend.populations": case(
+            "deaths ~ 1",
+            denmark.query("year >= 2001 and age >= 94"),
+            deaths | {"population": "sex", "correlation": 0.6},
         ),
         "LiLee": case("deaths ~ 1", block.query("age < 75"), deaths | {"population": "sex"}),
     }

@@ -68,8 +68,7 @@ def test_one_of_several_populations(formula, population):
         )
     with pytest.warns(mg.DataWarning, match="no estimate for 2000"):
         assert forecast.life_expectancy(year=2000) == pytest.approx(own[[1999, 2001]].mean())
-    with pytest.raises(ValueError, match="Say what to forecast"):
-        res.forecast(1)
+    assert res.forecast(1, anchor=anchor, close=False)["male"].rates.equals(forecast.rates)
 
 
 def test_the_keywords_of_other_models(link):

@@ -175,8 +175,7 @@ def test_covariates_and_jump_off_in_a_laws_forecast(denmark):
     last = data.query("year == 2012 and sex == 'male'")
     moved = res.forecast(5, at={"sex": "male"}, jump_off="observed").rates[2017]
     assert_allclose(moved, wanted * (last.deaths / res.fittedvalues[last.index]).to_numpy())
-    with pytest.raises(ValueError, match="Say what to forecast"):
-        res.forecast(5)
+    assert_allclose(res.forecast(5).rates.loc["male"], forecast.rates)
     with pytest.raises(ValueError, match="needs the year"):
         model("deaths ~ age", last.drop(columns="year"), exposure="exposure").fit().forecast(5)
 
