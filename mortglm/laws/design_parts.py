@@ -135,7 +135,7 @@ class ScaledParameterPart(DesignPart):
         by: Callable[[pd.DataFrame], Array],
         variables: Sequence[str],
     ) -> None:
-        self._parameter = parameter
+        self.parameter = parameter
         self._multiplier = by
         self.names = parameter.names
         self.variables = [*variables, *parameter.variables]
@@ -144,16 +144,16 @@ class ScaledParameterPart(DesignPart):
 
     def unit(self) -> Array:
         """Return the coefficients at which the parameter is 1 in every row."""
-        shape = self._parameter.design_on()
+        shape = self.parameter.design_on()
         if not np.allclose(shape.design @ shape.unit, 1):
             raise ValueError(
-                f"The formula of {self._parameter.name!r} has no constant, so the model does not "
+                f"The formula of {self.parameter.name!r} has no constant, so the model does not "
                 "contain its null model. Give that formula an intercept."
             )
         return shape.unit
 
     def matrix(self, nodes: Nodes) -> Array:
-        design = self._parameter.design_on(nodes.new_rows).design
+        design = self.parameter.design_on(nodes.new_rows).design
         scaled = design * self._multiplier(nodes.rows)[:, None]
         return scaled[:, None].repeat(nodes.rule.n_nodes, axis=1)
 

@@ -4,7 +4,7 @@ Terms in a numeric year are extrapolated as they are. Coefficients for each year
 ``C(year)``, become period indices, which are forecast as time series.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -48,6 +48,8 @@ class _ForecastRows:
         The categorical columns that have one level for each fitted year.
     has_other_trend : bool
         Whether anything else in a row changes with the year.
+    has_own_indices : bool
+        Whether the year factors' coefficients differ between populations.
     """
 
     def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool) -> None:
@@ -69,13 +71,17 @@ class _ForecastRows:
         self.ages = integers_if_whole(ages)
         self.years = integers_if_whole(np.unique(sample.numbers("year")))
         if self.is_of_lives:
-            self.years = integers_if_whole(calendar_years.years_of_lives(sample))
+            years = calendar_years.observed_years(sample)
+            if self._year_column not in _categorical_columns(structure, len(years)):
+                years = calendar_years.years_of_lives(sample)  # the formula covers any gap
+            self.years = integers_if_whole(years)
 
         self._levels_by_year = self._find_year_factors(structure, sample.frame)
         self.year_factors = list(self._levels_by_year)
         set_by_cell = (self._width_column, *self.year_factors)
         covariates = [name for name in structure.variables if name not in set_by_cell]
         self.population = Populations.one(sample, covariates, at)
+        self.has_own_indices = _interact(structure, self.year_factors, self.population.levels)
 
         self._uses_year = self._year_column in structure.variables
         self._by_calendar = structure.uses_calendar_year
@@ -156,6 +162,26 @@ def _categorical_columns(structure: LawStructure, n_levels: int) -> list[str]:
     return list(dict.fromkeys(columns))
 
 
+def _interact(structure: LawStructure, columns: Iterable[str], others: Iterable[Hashable]) -> bool:
+    """Return whether some term uses one of the `columns` and one of the `others`."""
+    for design in structure.designs:
+        if not design.variables or design.info is None:
+            continue
+        for term in design.info.terms:
+            used = {name for factor in term.factors for name in names_in(factor.code).values}
+            if used.intersection(columns) and used.intersection(others):
+                return True
+    return False
+
+
+def _with_derived(covariance: Array, derived: Array) -> Array:
+    """Return the covariance of the parameters, followed by `derived` times them."""
+    if len(derived) == 0:
+        return covariance
+    cross = derived @ covariance
+    return np.block([[covariance, cross.T], [cross, cross @ derived.T]])
+
+
 class LawRateModelBuilder:
     """Builds a law's `RateModel`, and evaluates that model's log rates in any year.
 
@@ -202,7 +228,7 @@ class LawRateModelBuilder:
         fit = self._fit
         rows = self._rows
         is_exact = self._structure.integration == "exact"
-        to_model_params = np.vstack([np.eye(self._n_params), *self._loadings.values()])
+        derived = np.vstack([np.empty((0, self._n_params)), *self._loadings.values()])
         floors = {name: shape.limits[0] for name, shape in self._structure.predictor.shapes.items()}
         indices = [
             Index(name, rows.years, positions, floor=floors.get(name, -np.inf))
@@ -213,14 +239,15 @@ class LawRateModelBuilder:
             ages=rows.ages,
             widths=rows.widths,
             years=rows.years,
-            params=to_model_params @ fit.params,
+            params=np.append(fit.params, derived @ fit.params),
             names=fit.names,
-            cov=to_model_params @ fit.covariance.reported @ to_model_params.T,
+            cov=_with_derived(fit.covariance.reported, derived),
             indices=indices,
+            has_own_indices=rows.has_own_indices,
             predictor=self._log_rates,
             design=self._prepare_cells,
             observed=None if rows.is_of_lives else observed,
-            derived=to_model_params[self._n_params :],
+            derived=derived,
             keeps_q=fit.sample.family.counts_lives or is_exact,
             smooth=is_exact,
             period=1.0 if rows.is_of_lives else period_length(fit.sample),
@@ -238,7 +265,7 @@ class LawRateModelBuilder:
     def _rate_model_on_table_ages(self) -> RateModel:
         """Return the rate model on all the ages of the law's life table, for ``close="law"``."""
         with msg.collect_warnings() as records:  # the warnings on `at` have been issued already
-            extended = LawRateModelBuilder(self._fit, self._at, on_table_ages=True).rate_model()
+            extended = type(self)(self._fit, self._at, on_table_ages=True).rate_model()
         msg.issue_warnings(record for record in records if record.kind == EXTRAPOLATED_STANDARD)
         params = self.rate_model().params
         if extended.params.shape != params.shape or not np.allclose(extended.params, params):
@@ -272,7 +299,6 @@ class LawRateModelBuilder:
         cell_rows = np.asarray(cells.design)[..., 0]
         rows, to_cells = np.unique(cell_rows, return_inverse=True)
         to_cells = to_cells.reshape(cell_rows.shape)
-        coefficients = self._coordinates.to_working(params[:, predictor.eta_slice])
 
         shapes = []
         for name, shape in predictor.shapes.items():
@@ -283,25 +309,35 @@ class LawRateModelBuilder:
                 values = params[:, predictor.shape_slices[name]] @ shape.design[rows].T
                 shapes.append(np.clip(values, lower, upper)[:, to_cells])
 
+        rates: Array | float = 0.0
+        for node, eta in enumerate(self._etas(params, indices, cells)):
+            # The hazard takes a last axis of nodes, which here has length 1.
+            arguments = [values[..., None] for values in (eta, *shapes)]
+            selection = cell_rows if predictor.rule.n_nodes == 1 else (cell_rows[..., None], node)
+            hazard = predictor.hazard(*arguments, rows=selection).value[..., 0]
+            rates = rates + predictor.rule.weights[node] * hazard
+        return np.log(rates)
+
+    def _etas(self, params: Array, indices: Mapping[str, Array], cells: Cells) -> Iterator[Array]:
+        """Yield eta at each node of the cells' age groups, as paths by cells."""
+        predictor = self._cell_predictor
+        cell_rows = np.asarray(cells.design)[..., 0]
+        rows, to_cells = np.unique(cell_rows, return_inverse=True)
+        to_cells = to_cells.reshape(cell_rows.shape)
+        coefficients = self._coordinates.to_working(params[:, predictor.eta_slice])
+
         by_path = (-1,) + (1,) * cell_rows.ndim  # an array shape that broadcasts over the cells
         index_changes = {}
         for name in self._profiles:
             last_fitted = params[:, self._index_positions[name][-1]]
             index_changes[name] = indices[name] - last_fitted.reshape(by_path)
 
-        rates: Array | float = 0.0
-        for node, weight in enumerate(predictor.rule.weights):
+        for node in range(predictor.rule.n_nodes):
             eta = coefficients @ predictor.design[rows, node].T + predictor.offset[rows]
             eta = eta[:, to_cells]
             for name, change in index_changes.items():
                 eta = eta + change * self._profiles[name][cells.age, node]
-            eta = np.minimum(eta, _LARGEST_ETA)
-
-            # The hazard takes a last axis of nodes, which here has length 1.
-            arguments = [values[..., None] for values in (eta, *shapes)]
-            selection = cell_rows if predictor.rule.n_nodes == 1 else (cell_rows[..., None], node)
-            rates = rates + weight * predictor.hazard(*arguments, rows=selection).value[..., 0]
-        return np.log(rates)
+            yield np.minimum(eta, _LARGEST_ETA)
 
     # Finding the indices.
 
