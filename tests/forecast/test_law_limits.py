@@ -93,12 +93,19 @@ def test_lives_have_the_mean_hazard_of_each_age_and_year():
     assert forecast.life_expectancy(65, year=2010) == pytest.approx(own, abs=1e-3)
 
 
+def test_the_covariates_of_lives_are_their_populations():
+    res = lives("died ~ age + smoker", birth="birth")
+    rates = res.forecast(3).rates
+    ratios = rates.xs(True) / rates.xs(False)
+    assert_allclose(ratios, np.exp(res.params["smoker[T.True]"]))
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "cause"),
     [
         ("died ~ age", {}, "birth="),
         ("died ~ age + np.cos(2 * np.pi * year)", {"birth": "birth"}, "within a year"),
-        ("died ~ age + smoker", {"birth": "birth"}, "at={'smoker'"),
+        ("died ~ age + I(birth - 1925)", {"birth": "birth"}, "at={'birth'"),
     ],
 )
 def test_lives_that_cannot_be_forecast(formula, options, cause):

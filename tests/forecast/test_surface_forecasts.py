@@ -114,8 +114,7 @@ def test_covariates_are_chosen_and_year_terms_extrapolate(old):
         assert_allclose(mixed, pd.concat([female.loc[:, :2015], male.loc[:, 2016:]], axis=1))
     with pytest.raises(ValueError, match="no value for year 2023"):
         res.forecast(11, at={"male": switch})
-    with pytest.raises(ValueError, match=r"at=\{'male': "):
-        res.forecast(10)
+    assert_allclose(res.forecast(10)[1].rates, male)
     with pytest.raises(ValueError, match="does not use"):
         res.forecast(10, at={"male": 1, "region": "north"})
 
