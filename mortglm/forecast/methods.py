@@ -17,14 +17,9 @@ from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.projectors import Projectors, checksum
 from mortglm.forecast.rate_model import RateModel
-<<<<<<< HEAD
-from mortglm.forecast.simulation import Simulation
-from mortglm.samples.observations import Observations
-from mortglm.samples.population_labels import population_of
-=======
 from mortglm.forecast.simulation import NSIM, Simulation
+from mortglm.samples.observations import Observations
 from mortglm.samples.populations import At
->>>>>>> basis
 
 
 class BootstrapDraws(Protocol):
@@ -127,21 +122,10 @@ class ForecastingMixin:
         **Covariates.** A column that is any function of age, or a polynomial in age and year up to
         the third degree, is carried on for you. Setting it to one value draws a warning.
         """
-<<<<<<< HEAD
-        model = self._rate_model_with_warnings(at)
-        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
-        projector.observations = self._observations()
-        if self._fit is not None:
-            projector.population = population_of(
-                self._fit.sample, self._fit.structure.variables, at
-            )
-        return Forecast(projector, close=close, drift_uncertainty=drift_uncertainty)
-=======
         projectors, _ = self._index_projectors(
             at, steps, method, order, gamma_order, window, jump_off
         )
         return Forecast(projectors, close=close, drift_uncertainty=drift_uncertainty)
->>>>>>> basis
 
     def simulate(
         self,
@@ -206,19 +190,9 @@ class ForecastingMixin:
         ----------
         Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.2.1.
         """
-<<<<<<< HEAD
-        model = self._rate_model_with_warnings(at)
-        projector = IndexProjector(model, steps, method, order, gamma_order, window, jump_off)
-        projector.observations = self._observations()
-        if self._fit is not None:
-            projector.population = population_of(
-                self._fit.sample, self._fit.structure.variables, at
-            )
-=======
         projectors, first = self._index_projectors(
             at, steps, method, order, gamma_order, window, jump_off
         )
->>>>>>> basis
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:
@@ -245,20 +219,16 @@ class ForecastingMixin:
         """Describe the fit, for the population and covariates in ``at``."""
         raise NotImplementedError
 
-<<<<<<< HEAD
     def _observations(self) -> Observations:
         """Describe the fit's deaths, for ``actual_vs_expected``."""
         return Observations()
 
-    def _rate_model_with_warnings(self, at: Mapping[str, Any] | None) -> RateModel:
-        """Describe the fit, and repeat those of its warnings that concern its rates."""
-=======
     def _index_projectors(self, at: At, *options: Any) -> tuple[Projectors, IndexProjector]:
         """Return the projectors of the populations that `at` leaves open, and the first of them.
 
         The `options` are those of `IndexProjector`, from ``steps`` to ``jump_off``.
         """
-        projector_at = partial(self._index_projector, options)
+        projector_at = partial(self._index_projector, options, self._observations())
         if self._fit is None:
             projectors = Projectors.of([projector_at(at, None)])
         else:
@@ -269,17 +239,22 @@ class ForecastingMixin:
         return replace(projectors, key=key), first
 
     def _index_projector(
-        self, options: tuple[Any, ...], at: At, first: IndexProjector | None
+        self,
+        options: tuple[Any, ...],
+        observations: Observations,
+        at: At,
+        first: IndexProjector | None,
     ) -> IndexProjector:
         """Project one population, and repeat those of the fit's warnings that concern its rates."""
->>>>>>> basis
         model = self._rate_model(at)
         if self._fit is not None:
             issue_warnings(
                 record._replace(text=f"The fit behind this forecast is in doubt. {record.text}")
                 for record in self._fit.rate_warnings
             )
-        return self._projector_class(model, *options, first=first)
+        projector = self._projector_class(model, *options, first=first)
+        projector.observations = observations
+        return projector
 
 
 def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel) -> Array:

@@ -34,6 +34,7 @@ class BlendedProjector(DerivedProjector):
         self._year_in_second = other.year_position(self.years, "The blend")
         self._stop = stop
         self.population = own.population
+        self.observations = own.observations
 
         # The first table's open group holds for a cohort only if the blend keeps all of its rates.
         kept = first.kept_open_group

@@ -25,6 +25,7 @@ class ScaledProjector(DerivedProjector):
 
         self.is_closed = original.is_closed
         self.population = original.population
+        self.observations = original.observations
         self.blocks = original.blocks
         self.kept_open_group = source.kept_open_group
         if not self.has_own_ax:
