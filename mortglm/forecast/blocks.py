@@ -94,7 +94,7 @@ class Block:
             rng = np.random.default_rng(process_seed)
             loadings = [fit.process_loadings for fit in self.fits]
             shape = (loadings[0].shape[1], size, root.shape[1])
-            n_past = np.count_nonzero(~self.is_estimated[: np.flatnonzero(self.is_estimated)[-1]])
+            n_past = int(np.sum(~self.is_estimated[: np.flatnonzero(self.is_estimated)[-1]]))
             self._add_errors(values, loadings, root, self._normal(rng, process_seed, shape, n_past))
         return values
 

@@ -90,7 +90,7 @@ class ShockWeights:
         return shocks
 
     def _terms(self, seed: np.random.SeedSequence, shape: tuple[int, ...]) -> Iterator[Array]:
-        for number in np.flatnonzero(self.common.any(axis=1)):
+        for number in np.flatnonzero(self.common.any(axis=1)).tolist():
             stream_seed = substream(seed, 2, number + 1)
             stream = draw_once(shape, stream_seed, partial(_normal, stream_seed, shape))
             yield stream[..., None] * self.common[number]
@@ -107,7 +107,7 @@ def weights_of_correlation(correlation: float | Array, n_populations: int) -> li
 
     matrix = np.where(np.eye(n_populations), 1.0, correlation)
     eigenvalues, eigenvectors = np.linalg.eigh(matrix)
-    root = _triangular(np.sqrt(np.maximum(eigenvalues, 0))[:, None] * eigenvectors.T)
+    root = triangular_root(np.sqrt(np.maximum(eigenvalues, 0))[:, None] * eigenvectors.T)
     return [ShockWeights(root[:, [number]]) for number in range(n_populations)]
 
 
@@ -130,7 +130,7 @@ def weights_of_innovations(
         columns.append(nearest_orthonormal(on_grid))
 
     # The triangular factor has the same correlations, and needs at most a stream for each series.
-    root = _triangular(np.hstack(columns))
+    root = triangular_root(np.hstack(columns))
     ends = np.cumsum([values.shape[1] for values in columns])
     return [ShockWeights(part) for part in np.hsplit(root, ends[:-1])]
 
@@ -141,9 +141,9 @@ def nearest_orthonormal(matrix: Array) -> Array:
     return left @ right
 
 
-def _triangular(matrix: Array) -> Array:
+def triangular_root(matrix: Array) -> Array:
     """Return the Cholesky factor R of ``matrix.T @ matrix``, even if that is singular."""
-    root = np.linalg.qr(matrix, mode="r")
+    root = np.asarray(np.linalg.qr(matrix, mode="r"))
     return root * np.copysign(1.0, root.diagonal())[:, None]
 
 

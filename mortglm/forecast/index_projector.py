@@ -14,6 +14,7 @@ from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
 from mortglm.forecast.common_shocks import draw_once, substream
 from mortglm.forecast.index_models import BY_FORMULA, IndexModel, Order, arima_model, choose_model
+from mortglm.forecast.parameter_draws import ParameterDraws, ParameterSampler
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler, common_step, regular_grid
 from mortglm.forecast.rate_model import MAX_LOG_RATE, Cells, Index, RateModel
 
@@ -22,7 +23,6 @@ Window = tuple[float | None, float | None]
 _DIFFERENCE_STEP = 1e-4  # of a finite difference, in standard deviations
 _DIRECTIONS_AT_ONCE = 100  # of the finite differences, to bound their memory
 _SMOOTH_STREAM = 1  # sets the smooths' random numbers apart from the parameters'
-_MIN_EIGENVALUE = 1e-13  # relative to the largest; a smaller one is rounding error
 
 
 class IndexProjector(Projector):
@@ -34,6 +34,7 @@ class IndexProjector(Projector):
     Attributes
     ----------
     model : RateModel
+    parameters : ParameterDraws
     design : array or None
         The model's design at every cell of the grid, as ages by years by columns.
     jump_off : array or None
@@ -54,20 +55,20 @@ class IndexProjector(Projector):
         jump_off: str = "fitted",
         first: "IndexProjector | None" = None,
     ) -> None:
-        self.smooth = model.smooth
-        self.table_warnings = model.table_warnings
-        self.widths_confirmed = model.widths_confirmed
-        keeps_q = model.keeps_q or model.link != "log"
+        grid = model.grid
+        conventions = model.conventions
+        self.smooth = conventions.smooth
+        self.table_warnings = conventions.warnings
+        self.widths_confirmed = conventions.widths_confirmed
+        keeps_q = conventions.keeps_q or model.link != "log"
         super().__init__(
-            model.ages, model.widths, model.years, steps, keeps_q=keeps_q, period=model.period
+            grid.ages, grid.widths, grid.years, steps, keeps_q=keeps_q, period=grid.period
         )
         self.model = model
-        self._first = first
-        # Whose parameters these are: the first population's, unless they end in other indices.
-        is_alike = first is not None and np.array_equal(first.model.params, model.params)
-        self._alike = first if is_alike else None
+        first_parameters = None if first is None else first.parameters
+        self.parameters: ParameterDraws = ParameterDraws(model, first_parameters)
 
-        cohorts = self.years - model.ages[:, None]
+        cohorts = self.years - self.ages[:, None]
         cohort_step = common_step(np.unique(cohorts))
         self._cohort_position = np.rint((cohorts - cohorts.min()) / cohort_step).astype(int)
         times_by_axis = {
@@ -75,8 +76,12 @@ class IndexProjector(Projector):
             "cohort": regular_grid(cohorts.min(), cohorts.max(), cohort_step),
         }
 
-        if self._alike is not None and np.array_equal(self._alike.ages, self.ages):
-            self.blocks = self._alike.blocks
+        if (
+            first is not None
+            and self.parameters.are_first
+            and np.array_equal(first.ages, self.ages)
+        ):
+            self.blocks = first.blocks
         else:
             self.blocks = _fit_blocks(model, times_by_axis, method, order, gamma_order, window)
 
@@ -94,9 +99,9 @@ class IndexProjector(Projector):
             raise ValueError('close="law" follows the law at every age: drop jump_off="observed".')
         model = self._own_law()
         projector = copy(self)
-        projector.ages = model.ages
-        projector.widths = model.widths
-        projector.kept_open_group = model.kept_open_group
+        projector.ages = model.grid.ages
+        projector.widths = model.grid.widths
+        projector.kept_open_group = model.conventions.kept_open_group
         projector._store_model(model)  # noqa: SLF001
         return projector
 
@@ -104,17 +109,11 @@ class IndexProjector(Projector):
         return self._expected_paths(self.model.params[None])
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
-        # `parameters` is an array of draws of the named parameters, True for normal draws, or False
-        # for the estimates.
-        draws = None
-        root = None
-        if isinstance(parameters, np.ndarray):
-            draws = parameters
-        elif parameters:
-            root = (self._first or self).covariance_root
-        if draws is not None or root is not None:
+        # `parameters` is an array of draws, True for normal draws, or False for the estimates.
+        draw_params = self.parameters.sampler(parameters)
+        if draw_params is not None:
             self._warn_of_unbounded_smooths()
-        return partial(self._draw_paths, draws=draws, root=root, drift=drift, process=process)
+        return partial(self._draw_paths, draw_params=draw_params, drift=drift, process=process)
 
     def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
         self.warn_if_smooth()
@@ -151,13 +150,6 @@ class IndexProjector(Projector):
             limits.append((index.floored(centre - half_width), index.floored(centre + half_width)))
         return limits
 
-    @cached_property
-    def covariance_root(self) -> Array:
-        """A matrix R with R R' equal to the covariance of the parameters."""
-        if self._alike is not None:
-            return self._alike.covariance_root
-        return _covariance_root(self.model.cov)
-
     def time_position(self, block: Block, age: Array, year: Array) -> Array:
         """Return where the cells at these positions fall among a block's times."""
         return year if block.axis == "year" else self._cohort_position[age, year]
@@ -181,7 +173,7 @@ class IndexProjector(Projector):
             return np.log(self._expected_paths(params).rates(age, year))
 
         # The columns of the root are independent errors, so their effects' squares add up.
-        changes = _DIFFERENCE_STEP * self.covariance_root.T
+        changes = _DIFFERENCE_STEP * self.parameters.root.T
         variance = np.zeros((len(self.ages), self.steps))
         for start in range(0, len(changes), _DIRECTIONS_AT_ONCE):
             batch = changes[start : start + _DIRECTIONS_AT_ONCE]
@@ -227,8 +219,7 @@ class IndexProjector(Projector):
         self.model = replace(
             model, design=None, observed=None, by_own_law=None, extrapolation_errors=None
         )
-        if self._alike is not None:  # one copy serves all the populations
-            self.model = replace(self.model, cov=self._alike.model.cov)
+        self.model = replace(self.model, cov=self.parameters.cov)  # of which one copy is kept
 
     def _on_grid(self, function: Callable[[Array, Array], Array]) -> Array:
         """Evaluate a function of flat ages and years; return ages by years by its columns."""
@@ -241,45 +232,23 @@ class IndexProjector(Projector):
         size: int,
         seed: np.random.SeedSequence,
         *,
-        draws: Array | None,
-        root: Array | None,
+        draw_params: ParameterSampler | None,
         drift: bool,
         process: bool,
     ) -> "IndexPaths":
-        """Draw a batch of parameters, refit the indices to each, and draw their paths.
-
-        The parameters are the rows of `draws` in turn, or else normal with the covariance
-        ``root @ root.T``, or else the estimates.
-        """
+        """Draw a batch of parameters, refit the indices to each, and draw their paths."""
         params_seed, *block_seeds = seed.spawn(1 + len(self.blocks))
         if self.fit_number > 0:
             params_seed = substream(params_seed, self.fit_number)
         params = self.model.params[None]
-        if draws is not None:
-            params = self._with_derived(draws[np.arange(start, start + size) % len(draws)])
-        elif root is not None:
-            first = self._first or self
-            draw = partial(first._draw_params, root, size, params_seed)  # noqa: SLF001
-            params = draw_once(id(root), params_seed, draw)
-            if first is not self and self._alike is None:
-                params = self._with_derived(params[:, : len(self.model.names)])
+        if draw_params is not None:
+            params = draw_params(start, size, params_seed)
 
         values = []
         for block, block_seed in zip(self.blocks, block_seeds, strict=True):
             draw = partial(block.draw, params, size, block_seed, drift=drift, process=process)
             values.append(draw_once(id(block), block_seed, draw))
-        has_drawn_params = draws is not None or root is not None
-        return IndexPaths(self, size, params, values, params_seed if has_drawn_params else None)
-
-    def _draw_params(self, root: Array, size: int, seed: np.random.SeedSequence) -> Array:
-        normal = np.random.default_rng(seed).standard_normal((size, len(root)))
-        params = self.model.params + normal @ root.T
-        return params if self.model.adjust_draws is None else self.model.adjust_draws(params)
-
-    def _with_derived(self, params: Array) -> Array:
-        """Return rows of the named parameters, followed by those that are derived from them."""
-        derived = self.model.derived
-        return params if derived is None else np.hstack([params, params @ derived.T])
+        return IndexPaths(self, size, params, values, None if draw_params is None else params_seed)
 
     def _observed_jump_off(self, jump_off: str) -> Array | None:
         require_choice("jump_off", jump_off, ["fitted", "observed"])
@@ -292,7 +261,7 @@ class IndexProjector(Projector):
         if not is_usable.all():
             warn(
                 f"The observed rate in {label(self.years[self.last_fitted])} is zero, infinite or "
-                f"missing at age {listing(self.model.ages[~is_usable])}, where the forecast starts "
+                f"missing at age {listing(self.ages[~is_usable])}, where the forecast starts "
                 "from the fitted rate."
             )
         return np.where(is_usable, linked, np.nan)
@@ -401,7 +370,7 @@ class IndexPaths(Paths):
     @cached_property
     def _jump_off_shift(self) -> Array:
         """The observed less the fitted predictor in the last fitted year, as paths by ages."""
-        ages = np.arange(len(self.projector.model.ages))
+        ages = np.arange(len(self.projector.ages))
         fitted = self.predictor(ages, np.array([self.projector.last_fitted]))
         return np.nan_to_num(self.projector.jump_off - fitted)
 
@@ -469,21 +438,3 @@ def _in_window(times: Array, window: Window | None) -> Array:
             f"{label(times[-1])}."
         )
     return is_inside
-
-
-def _covariance_root(covariance: Array) -> Array:
-    """Return a matrix R with R R' equal to a covariance that may be singular."""
-    if not np.isfinite(covariance).all():
-        raise ValueError(
-            "Some parameters have no standard error, so they cannot be drawn from a normal "
-            "distribution. Mend what the fit warned of, or give parameter_uncertainty=False. If "
-            "the fit has converged, bootstrap=res.bootstrap(n) serves too."
-        )
-    # As correlations, so that the smallest variances are not lost beside the largest.
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    divisor = np.where(scale > 0, scale, 1.0)
-    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
-    is_positive = eigenvalues > _MIN_EIGENVALUE * eigenvalues[-1]
-    roots = np.sqrt(np.where(is_positive, eigenvalues, 0.0))
-    # Unlike the eigenvectors, the symmetric root is unique, so a seed means the same everywhere.
-    return scale[:, None] * (eigenvectors * roots) @ eigenvectors.T

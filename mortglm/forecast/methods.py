@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.fitted_populations import projectors_of_fit, with_correlated_indices
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_models import Order
-from mortglm.forecast.index_projector import IndexProjector
+from mortglm.forecast.index_projector import IndexProjector, Window
 from mortglm.forecast.projectors import Projectors, checksum
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.simulation import Simulation
@@ -27,6 +27,17 @@ class BootstrapDraws(Protocol):
     @property
     def params(self) -> pd.DataFrame:
         """The parameters, with a row for each refit."""
+
+
+class _Options(NamedTuple):
+    """The options of ``forecast`` that every population's `IndexProjector` takes."""
+
+    steps: int
+    method: str | None
+    order: Order | None
+    gamma_order: Order | None
+    window: Window | None
+    jump_off: str
 
 
 class ForecastingMixin:
@@ -120,9 +131,8 @@ class ForecastingMixin:
         **Covariates.** A column that is any function of age, or a polynomial in age and year up to
         the third degree, is carried on for you. Setting it to one value draws a warning.
         """
-        projectors, _ = self._index_projectors(
-            at, steps, method, order, gamma_order, window, jump_off
-        )
+        options = _Options(steps, method, order, gamma_order, window, jump_off)
+        projectors, _ = self._index_projectors(at, options)
         return Forecast(projectors, close=close, drift_uncertainty=drift_uncertainty)
 
     def simulate(
@@ -188,9 +198,8 @@ class ForecastingMixin:
         ----------
         Planchet and Durand (2015-2016), Duration Models: Mortality Tables, section 3.2.2.1.
         """
-        projectors, first = self._index_projectors(
-            at, steps, method, order, gamma_order, window, jump_off
-        )
+        options = _Options(steps, method, order, gamma_order, window, jump_off)
+        projectors, first = self._index_projectors(at, options)
         if bootstrap is not None and not parameter_uncertainty:
             raise ValueError("bootstrap draws the parameters: drop parameter_uncertainty=False.")
         if process_uncertainty:
@@ -216,11 +225,8 @@ class ForecastingMixin:
         """Describe the fit, for the population and covariates in ``at``."""
         raise NotImplementedError
 
-    def _index_projectors(self, at: At, *options: Any) -> tuple[Projectors, IndexProjector]:
-        """Return the projectors of the populations that `at` leaves open, and the first of them.
-
-        The `options` are those of `IndexProjector`, from ``steps`` to ``jump_off``.
-        """
+    def _index_projectors(self, at: At, options: _Options) -> tuple[Projectors, IndexProjector]:
+        """Return the projectors of the populations that `at` leaves open, and the first one."""
         projector_at = partial(self._index_projector, options)
         if self._fit is None:
             projectors = Projectors.of([projector_at(at, None)])
@@ -232,7 +238,7 @@ class ForecastingMixin:
         return replace(projectors, key=key), first
 
     def _index_projector(
-        self, options: tuple[Any, ...], at: At, first: IndexProjector | None
+        self, options: _Options, at: At, first: IndexProjector | None
     ) -> IndexProjector:
         """Project one population, and repeat those of the fit's warnings that concern its rates."""
         model = self._rate_model(at)
@@ -241,11 +247,11 @@ class ForecastingMixin:
                 record._replace(text=f"The fit behind this forecast is in doubt. {record.text}")
                 for record in self._fit.rate_warnings
             )
-        return IndexProjector(model, *options, first=first)
+        return IndexProjector(model, *options, first)
 
 
 def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel) -> Array:
-    """Return a bootstrap's parameters as draws by parameters, without the refits that failed."""
+    """Return a bootstrap's parameters as records by name, without the refits that failed."""
     draws = bootstrap if isinstance(bootstrap, pd.DataFrame) else getattr(bootstrap, "params", None)
     if not isinstance(draws, pd.DataFrame):
         raise ValueError(
@@ -255,7 +261,7 @@ def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel
     if set(draws.columns) != set(model.names):
         raise ValueError("bootstrap has other parameters than this fit. Use this fit's bootstrap.")
 
-    values = draws[list(model.names)].to_numpy(dtype=float, copy=True)
+    values = draws.to_numpy(dtype=float)
     is_complete = np.isfinite(values).all(axis=1)
     if not is_complete.any():
         raise ValueError("bootstrap holds no complete draw of the parameters.")
@@ -263,4 +269,4 @@ def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel
     if n_incomplete > 0:
         warn(f"{n_incomplete} of {len(values)} bootstrap draws are incomplete and left out.")
 
-    return values[is_complete]
+    return np.asarray(draws[is_complete].astype(float).to_records(index=False))

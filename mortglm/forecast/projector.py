@@ -75,12 +75,12 @@ class Projector(ABC):
     fit_number : int
         Tells apart the separate fits in one future, whose parameters are drawn independently.
     table_warnings, widths_confirmed
-        As in `RateModel`.
+        As in `TableConventions`.
     """
 
     blocks: Sequence[Block] = ()
     table_warnings: Sequence[WarningRecord] = ()
-    kept_open_group: tuple[float, float] | None = None  # as in `RateModel`
+    kept_open_group: tuple[float, float] | None = None  # as in `TableConventions`
     smooth = False
     widths_confirmed = False
     extrapolates_smooth = False

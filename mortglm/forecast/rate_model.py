@@ -67,7 +67,7 @@ class Cells:
     Attributes
     ----------
     age : array of int
-        Positions in ``RateModel.ages``.
+        Positions in ``FittedGrid.ages``.
     year : array
         The year at which each cell's period starts.
     design : array or None
@@ -80,8 +80,8 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class RateModel:
-    """A fitted model's rates, as a function of its parameters and indices.
+class FittedGrid:
+    """The ages and years for which a model has fitted rates.
 
     Attributes
     ----------
@@ -89,6 +89,47 @@ class RateModel:
         The age groups, ascending. The last width may be infinite.
     years : array
         The fitted years, ascending. The forecast starts after the last.
+    period : float, optional
+        The years that a row covers, if the data say so.
+    """
+
+    ages: Array
+    widths: Array
+    years: Array
+    period: float | None = None
+
+
+@dataclass(frozen=True)
+class TableConventions:
+    """How a model's rates become life tables.
+
+    Attributes
+    ----------
+    keeps_q, smooth : bool
+        What the rates are, as in `model_schedule`. The logit link always keeps q.
+    widths_confirmed : bool
+        Whether the user has declared that the last age is no open group, however it looks.
+    kept_open_group : (float, float), optional
+        The age and the last fitted year of an open group whose rate the tail of the model's own
+        life table keeps.
+    warnings : sequence of WarningRecord
+        Warnings that come with its life tables, and not with its rates.
+    """
+
+    keeps_q: bool = False
+    smooth: bool = False
+    widths_confirmed: bool = False
+    kept_open_group: tuple[float, float] | None = None
+    warnings: Sequence[WarningRecord] = ()
+
+
+@dataclass(frozen=True)
+class RateModel:
+    """A fitted model's rates, as a function of its parameters and indices.
+
+    Attributes
+    ----------
+    grid : FittedGrid
     params : array
     names : sequence of str
         The parameters' names, by which a bootstrap's draws are matched.
@@ -113,18 +154,9 @@ class RateModel:
         If ``params`` goes on past ``names``, the matrix that gives the rest from the named ones.
     adjust_draws : callable, optional
         Adjusts normal draws of ``params`` whose rates would be far from normal.
-    keeps_q, smooth : bool
-        What the rates are, as in `model_schedule`. The logit link always keeps q.
-    period : float, optional
-        The years that a row covers, if the data say so.
+    conventions : TableConventions
     by_own_law : callable, optional
         Returns the same model, with the same indices, on the ages of its own life table.
-    kept_open_group : (float, float), optional
-        The age and the last fitted year of an open group whose rate the tail of that table keeps.
-    table_warnings : sequence of WarningRecord
-        Warnings that come with its life tables, and not with its rates.
-    widths_confirmed : bool
-        Whether the user has declared that the last age is no open group, however it looks.
     transform : Transform
         The scale on which the rate's error is nearest to normal, as in ``get_prediction``.
     error_distribution
@@ -135,9 +167,7 @@ class RateModel:
         a column for each axis of each smooth.
     """
 
-    ages: Array
-    widths: Array
-    years: Array
+    grid: FittedGrid
     params: Array
     names: Sequence[str]
     cov: Array
@@ -149,13 +179,8 @@ class RateModel:
     observed: Callable[[], Array] | None = None
     derived: Array | None = None
     adjust_draws: Callable[[Array], Array] | None = None
-    keeps_q: bool = False
-    smooth: bool = False
-    period: float | None = None
+    conventions: TableConventions = TableConventions()
     by_own_law: Callable[[], "RateModel"] | None = None
-    kept_open_group: tuple[float, float] | None = None
-    table_warnings: Sequence[WarningRecord] = ()
-    widths_confirmed: bool = False
     transform: Transform = TRANSFORMS["log"]
     error_distribution: Any = stats.norm
     extrapolation_errors: Callable[[Array, Array], Array] | None = None
@@ -165,14 +190,14 @@ class RateModel:
         if self.link == "log":
             return np.exp(np.minimum(linked, MAX_LOG_RATE))
         # The rate is -log(1 - q) / width, and -log(1 - q) = log(1 + exp(logit q)).
-        return np.logaddexp(0.0, linked) / finite_widths(self.widths)[age]
+        return np.logaddexp(0.0, linked) / finite_widths(self.grid.widths)[age]
 
     def add_errors(self, log_rates: Array, errors: Array, age: Array) -> Array:
         """Move log rates at these age positions by `errors`, linearly on the `transform`'s scale.
 
         That keeps a rate within the model's range. One outside the scale's domain moves in its log.
         """
-        widths = self.widths[age]
+        widths = self.grid.widths[age]
         with np.errstate(all="ignore"):
             centre, derivative, _ = self.transform.forward(log_rates, widths)
             moved = self.transform.inverse(centre + derivative * errors, widths)
@@ -184,5 +209,5 @@ class RateModel:
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.link == "log":
                 return np.log(rates)
-            odds = np.expm1(rates * finite_widths(self.widths))
+            odds = np.expm1(rates * finite_widths(self.grid.widths))
             return np.log(odds)

@@ -15,7 +15,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
 from mortglm.fitting.fit import Fit
-from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.forecast.rate_model import Cells, FittedGrid, Index, RateModel, TableConventions
 from mortglm.inference.prediction import PredictionRows, extrapolation_errors
 from mortglm.laws.life_tables import grouping_warnings
 from mortglm.laws.records import calendar_years
@@ -235,10 +235,16 @@ class LawRateModelBuilder:
             for name, positions in self._index_positions.items()
         ]
         observed = partial(rows.population.crude_rates, rows.ages, rows.widths, rows.years[-1])
+        period = 1.0 if rows.is_of_lives else period_length(fit.sample)
+        conventions = TableConventions(
+            keeps_q=fit.sample.family.counts_lives or is_exact,
+            smooth=is_exact,
+            widths_confirmed="last age" in fit.sample.call.confirmed,
+            kept_open_group=self._structure.kept_open_group,
+            warnings=grouping_warnings(fit),
+        )
         return RateModel(
-            ages=rows.ages,
-            widths=rows.widths,
-            years=rows.years,
+            grid=FittedGrid(rows.ages, rows.widths, rows.years, period),
             params=np.append(fit.params, derived @ fit.params),
             names=fit.names,
             cov=_with_derived(fit.covariance.reported, derived),
@@ -248,12 +254,7 @@ class LawRateModelBuilder:
             design=self._prepare_cells,
             observed=None if rows.is_of_lives else observed,
             derived=derived,
-            keeps_q=fit.sample.family.counts_lives or is_exact,
-            smooth=is_exact,
-            period=1.0 if rows.is_of_lives else period_length(fit.sample),
-            widths_confirmed="last age" in fit.sample.call.confirmed,
-            table_warnings=grouping_warnings(fit),
-            kept_open_group=self._structure.kept_open_group,
+            conventions=conventions,
             by_own_law=self._rate_model_on_table_ages,
             transform=self._structure.transform,
             error_distribution=fit.error_distribution,

@@ -76,7 +76,7 @@ class LawStructure(Structure):
     # A subclass may set these.
     predictor_class: ClassVar[type[LawPredictor]] = LawPredictor
     uses_calendar_year = False  # whether the rates follow the year though no part reads it
-    kept_open_group: tuple[float, float] | None = None  # of a standard; see `RateModel`
+    kept_open_group: tuple[float, float] | None = None  # of a standard; see `TableConventions`
     hazard_takes_age = False  # whether the age is an argument of the hazard itself
     extra_variables: Sequence[
         str

@@ -54,7 +54,7 @@ class Standard:
     is_truncated: bool = False  # whether its last group is open only because its data stop
     exposures: Array | None = None  # person-years, as tables by ages; NaN where unknown
     population: Mapping[str, Any] = field(default_factory=dict)  # the labels of all its tables
-    kept_open_group: tuple[float, float] | None = None  # as in `RateModel`
+    kept_open_group: tuple[float, float] | None = None  # as in `TableConventions`
     extrapolated_from: float | None = None  # the age at which a tail starts, if that is early
     # A model's own open group, which its closed tail has replaced: the age, and each table's rate.
     open_age: float | None = None

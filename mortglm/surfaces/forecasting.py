@@ -12,7 +12,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.index_models import MEAN_REVERTING
-from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.forecast.rate_model import Cells, FittedGrid, Index, RateModel, TableConventions
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At, Populations
 from mortglm.surfaces.layout import Layout
@@ -92,9 +92,7 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         period = None  # a cohort index is known only where the age groups and the periods meet
 
     return RateModel(
-        ages=ages,
-        widths=widths,
-        years=years,
+        grid=FittedGrid(ages, widths, years, period),
         params=fit.params,
         names=fit.names,
         cov=fit.covariance.reported,
@@ -104,8 +102,7 @@ def rate_model(fit: Fit[SurfaceStructure], at: At) -> RateModel:
         design=partial(_design, structure, selection, factors) if has_design else None,
         adjust_draws=partial(structure.identifiability.adjust_draws, fit.params),
         observed=partial(selection.crude_rates, ages, widths, years[-1]),
-        period=period,
-        widths_confirmed="last age" in fit.sample.call.confirmed,
+        conventions=TableConventions(widths_confirmed="last age" in fit.sample.call.confirmed),
         transform=structure.transform,
         error_distribution=fit.error_distribution,
     )

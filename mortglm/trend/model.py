@@ -181,7 +181,7 @@ def _population_roles(population: str | Sequence[str] | None) -> dict[str, str]:
     """Read ``population=``, and give each of its columns a role."""
     if population is None:
         return {}
-    columns = list(population) if isinstance(population, list | tuple) else [population]
+    columns: list[Any] = list(population) if isinstance(population, list | tuple) else [population]
     if not columns or not all(isinstance(name, str) for name in columns):
         raise ValueError('population takes the names of columns, as in ["country", "sex"].')
     first, *others = dict.fromkeys(columns)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mortglm.forecast.methods import ForecastingMixin
-from mortglm.forecast.rate_model import Index, RateModel
+from mortglm.forecast.rate_model import FittedGrid, Index, RateModel
 
 
 class Known(ForecastingMixin):
@@ -34,9 +34,7 @@ class Known(ForecastingMixin):
 
     def _rate_model(self, at):
         return RateModel(
-            ages=self.ages,
-            widths=self.widths,
-            years=self.years,
+            grid=FittedGrid(self.ages, self.widths, self.years),
             params=self.params,
             names=self.names,
             cov=np.zeros((len(self.params),) * 2) if self.cov is None else self.cov,

@@ -11,7 +11,7 @@ from scipy import stats
 
 import mortglm as mg
 from mortglm.forecast.methods import ForecastingMixin
-from mortglm.forecast.rate_model import RateModel
+from mortglm.forecast.rate_model import FittedGrid, RateModel
 
 OFF = {"parameter_uncertainty": False, "drift_uncertainty": False, "process_uncertainty": False}
 CENTRED = 0.5 * (np.eye(40) - 1 / 40)  # singular, as under sum(kappa) = 0
@@ -102,9 +102,7 @@ class LogLinear(ForecastingMixin):
 
     def _rate_model(self, at):
         return RateModel(
-            ages=np.arange(60, 100),
-            widths=np.ones(40),
-            years=np.arange(2000, 2010),
+            grid=FittedGrid(np.arange(60, 100), np.ones(40), np.arange(2000, 2010)),
             params=np.array([-10, 0.1, -0.02]),
             names=["Intercept", "age", "year"],
             cov=np.diag([0, 0, 1e-6]),

@@ -15,7 +15,7 @@ from mortglm.forecast.closing import Close
 from mortglm.forecast.index_models import Order
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler
-from mortglm.forecast.rate_model import Cells, Index, RateModel
+from mortglm.forecast.rate_model import Cells, FittedGrid, Index, RateModel
 from mortglm.surfaces.linear_link.curves import MAX_MEAN_AGE, MIN_EXPECTANCY, ModelLifeTable
 
 _INDEX_NAME = "expectancy"
@@ -226,15 +226,12 @@ def _expectancy_as_index(
     years = expectancy.index.to_numpy()
     n_years = len(years)
     return RateModel(
-        ages=ages,
-        widths=widths,
-        years=years,
+        grid=FittedGrid(ages, widths, years, period),
         params=expectancy.to_numpy(),
         names=[],
         cov=np.zeros((n_years, n_years)),
         indices=[Index(_INDEX_NAME, times=years, positions=np.arange(n_years))],
         predictor=_index_itself,
-        period=period,
     )
 
 
