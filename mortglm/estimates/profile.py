@@ -13,16 +13,30 @@ import numpy as np
 from scipy import linalg, optimize
 
 from mortglm import _messages as msg
+from mortglm._parallel import progress_bar
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
-from mortglm.estimates.sources import ErrorSource, LikelihoodRegion, Matrix, dense, is_nonzero
+from mortglm.estimates.sources import (
+    ErrorSource,
+    IndependentErrors,
+    LikelihoodRegion,
+    Matrix,
+    dense,
+    is_nonzero,
+)
 
+MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
 _OPTIONS = {"ftol": 1e-6, "maxiter": 200}
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
+_SMALLEST_STEP = 1e-5  # in standard errors
 _ITERATION_LIMIT = 9  # SciPy's status
 _HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates
 # Wald limits mislead if one misses the profile's by this share of the interval's width.
 _NOTABLE_GAP = 0.15
+
+
+class _Stalled(Exception):
+    """The search no longer moves."""
 
 
 class _Block(NamedTuple):
@@ -124,6 +138,14 @@ class Profile:
                 matrix = np.zeros((len(region.bounds), len(self._origin)))
                 matrix[:, block.where] = np.sqrt(block.scale) * region.bounds
                 constraints.append(optimize.LinearConstraint(matrix, lb=-region.slack))
+        iterates = [np.full(len(self._origin), np.inf)]
+
+        def stop_if_stalled(z: Array) -> None:
+            # The Jacobian of a life table is not quite exact, which can keep SciPy from stopping.
+            if linalg.norm(z - iterates[-1], check_finite=False) < _SMALLEST_STEP:
+                raise _Stalled
+            iterates.append(z.copy())
+
         try:
             with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
                 solution = optimize.minimize(
@@ -133,7 +155,10 @@ class Profile:
                     method="SLSQP",
                     constraints=constraints,
                     options=_OPTIONS,
+                    callback=stop_if_stalled,
                 )
+        except _Stalled:
+            return iterates[-1]
         except ValueError:  # the trial parameters give no life table
             return None
         return None if solution.status == _ITERATION_LIMIT else solution.x
@@ -168,8 +193,9 @@ def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tupl
     """Return limits of level 1 - `alpha`: Wald's, except where `is_profiled`."""
     lower, upper = values.limits(alpha)
     quantiles = values.quantiles(alpha)
-    is_complete = True
-    for position in np.flatnonzero(is_profiled & np.isfinite(values.se)):
+    positions = _positions_to_profile(values, is_profiled)
+    is_complete = len(positions) == np.sum(is_profiled & np.isfinite(values.se))
+    for position in progress_bar(positions, "Profiling", len(positions)):
         profile = Profile(values, np.array([position]))
         is_complete &= profile.is_complete
         lower[position] = profile.limit(-quantiles[position])
@@ -182,7 +208,8 @@ def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tupl
 def profile_statistics(values: Linearised, null: Array, is_profiled: Array) -> Array:
     """Return Wald statistics, but the signed root of the deviance where `is_profiled`."""
     statistics = values.statistics(null)
-    for position in np.flatnonzero(is_profiled & np.isfinite(statistics)):
+    positions = _positions_to_profile(values, is_profiled & np.isfinite(statistics))
+    for position in progress_bar(positions, "Profiling", len(positions)):
         profile = Profile(values, np.array([position]))
         direction = np.full((1, 1), 1 / values.se[position])
         deviance = profile.statistic(null[[position]], direction)
@@ -190,43 +217,68 @@ def profile_statistics(values: Linearised, null: Array, is_profiled: Array) -> A
     return statistics
 
 
+def count_params(values: Linearised, *, in_all: bool = False) -> Array:
+    """Return the number of fitted parameters that each value depends on, or that any does."""
+    counts = np.zeros(1 if in_all else len(values), dtype=int)
+    for source, jacobian in values.jacobians.items():
+        if not isinstance(source, IndependentErrors):
+            used = abs(jacobian).sum(axis=0)[None] if in_all else jacobian
+            counts += (used != 0).sum(axis=1)
+    return counts
+
+
+def _positions_to_profile(values: Linearised, is_wanted: Array) -> list[int]:
+    """Return the positions of the wanted values that have an error and few enough parameters."""
+    if not is_wanted.any():
+        return []
+    is_small = count_params(values) <= MAX_PROFILED_PARAMS
+    return np.flatnonzero(is_wanted & is_small & np.isfinite(values.se)).tolist()
+
+
 def warn_of_no_profile() -> None:
     """Warn of values that need a profile likelihood and have none."""
     msg.warn(
         "A shape of the law lies on or near its bound, where the delta method's limits may be far "
-        "too narrow. They cannot be profiled: that needs a fit that has its data and at most a few "
-        "hundred parameters, and has converged to the maximum of a likelihood.",
+        "too narrow. They cannot be profiled: that needs a fit that has its data and has converged "
+        f"to the maximum of a likelihood, and at most {MAX_PROFILED_PARAMS} parameters in all.",
         kind="near bound",
         remedy='Use res.bootstrap().estimate(...), or pass method="delta" to accept these limits.',
     )
 
 
 def warn_if_wald_misleads(values: Linearised, example: str) -> None:
-    """Warn if the profile's 95 % limits differ notably from Wald's, and point to `example`.
-
-    Only the value that is most correlated with a bounded parameter is profiled.
-    """
-    candidates = np.flatnonzero(values.is_near_bound & (values.se > 0) & np.isfinite(values.se))
-    if not len(candidates):
-        return
-    correlations = np.zeros(len(values))
-    for source, jacobian in values.jacobians.items():
-        region = source.region() if source.is_near_bound else None
-        if region is not None:
-            correlations = np.fmax(correlations, _correlation_with_bounds(region, jacobian))
-    position = candidates[correlations[candidates].argmax()]
-
-    chosen = values.take(np.array([position]))
-    wald = np.ravel(chosen.limits(0.05))
-    with msg.collect_warnings():  # without a likelihood there is nothing to point to
-        profiled = np.ravel(profile_limits(chosen, 0.05, np.array([True])))
-    if np.abs(profiled - wald).max() > _NOTABLE_GAP * np.ptp(profiled):
+    """Warn if `wald_misleads`, and point to `example`."""
+    if wald_misleads(values):
         msg.warn(
             "A shape of the law lies on or near its bound, so these limits of the delta method "
             "are not the ones that the likelihood supports, and may be far too narrow.",
             kind="near bound",
             remedy=f"Use {example}, which profiles them.",
         )
+
+
+def wald_misleads(values: Linearised) -> bool:
+    """Whether the profile's 95 % limits differ notably from Wald's.
+
+    Only one value is profiled: of the fit nearest to a bound, the one most correlated with it.
+    """
+    candidates = np.flatnonzero(values.is_near_bound & (values.se > 0) & np.isfinite(values.se))
+    if not len(candidates):
+        return False
+    correlations = np.zeros(len(values))
+    distances = np.full(len(values), np.inf)
+    for source, jacobian in values.jacobians.items():
+        distances = np.minimum(distances, source.bound_distance_of(jacobian))
+        region = source.region() if source.is_near_bound else None
+        if region is not None:
+            correlations = np.fmax(correlations, _correlation_with_bounds(region, jacobian))
+    position = candidates[np.lexsort([correlations[candidates], -distances[candidates]])[-1]]
+
+    chosen = values.take(np.array([position]))
+    wald = np.ravel(chosen.limits(0.05))
+    with msg.collect_warnings():  # without a likelihood there is nothing to point to
+        profiled = np.ravel(profile_limits(chosen, 0.05, np.array([True])))
+    return bool(np.abs(profiled - wald).max() > _NOTABLE_GAP * np.ptp(profiled))
 
 
 def _correlation_with_bounds(region: LikelihoodRegion, jacobian: Matrix) -> Array:

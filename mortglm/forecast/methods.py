@@ -18,6 +18,7 @@ from mortglm.forecast.index_projector import IndexProjector, Window
 from mortglm.forecast.projectors import Projectors, checksum
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.simulation import Simulation
+from mortglm.samples.observations import Observations
 from mortglm.samples.populations import At
 
 
@@ -225,6 +226,10 @@ class ForecastingMixin:
         """Describe the fit, for the population and covariates in ``at``."""
         raise NotImplementedError
 
+    def _observations(self) -> Observations:
+        """Describe the fit's deaths, for ``actual_vs_expected``."""
+        return Observations()
+
     def _index_projectors(self, at: At, options: _Options) -> tuple[Projectors, IndexProjector]:
         """Return the projectors of the populations that `at` leaves open, and the first one."""
         projector_at = partial(self._index_projector, options)
@@ -247,7 +252,9 @@ class ForecastingMixin:
                 record._replace(text=f"The fit behind this forecast is in doubt. {record.text}")
                 for record in self._fit.rate_warnings
             )
-        return IndexProjector(model, *options, first)
+        projector = IndexProjector(model, *options, first)
+        projector.observations = self._observations() if first is None else first.observations
+        return projector
 
 
 def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel) -> Array:

@@ -32,6 +32,7 @@ from mortglm.forecast.targets import require_targets_by_population, targets_of_p
 from mortglm.inference.prediction import Prediction, PredictionRows, predict
 from mortglm.inference.residuals import plot_fit_residuals
 from mortglm.plots.surfaces import plot_improvement
+from mortglm.samples.observations import Observations
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations, split_year_from
 from mortglm.samples.sample import Sample
@@ -426,6 +427,7 @@ class TrendResults:
             coupling=None if weights is None else Coupling(weights[position], populations.mixtures),
         )
         projector.population = population_of(sample) | labels
+        projector.observations = Observations.of(sample).with_rows(sample)
         return projector
 
 

@@ -45,8 +45,9 @@ def test_a_fit_is_extrapolated_with_its_band(old, fit):
     assert_allclose(drawn(ax, "-")[0], res.predict(men))
     last = res.get_prediction({"age": 120, "sex": "male"})
     assert drawn(ax, "--")[0][120.5] == pytest.approx(last.predicted.item())
+    profiled = res.estimate("rate", age=120, at={"sex": "male"}).conf_int(0.1).iloc[0]
     band = ax.collections[0].get_paths()[0].vertices
-    assert_allclose(np.unique(band[band[:, 0] == 120.5, 1]), last.conf_int(0.1).iloc[0])
+    assert_allclose(np.unique(band[band[:, 0] == 120.5, 1]), profiled, rtol=1e-4)
     assert legend(res.plot().axes[0]) == ["female", "male"]
 
 
@@ -68,10 +69,10 @@ def test_a_formula_that_cannot_extrapolate_is_drawn_over_its_ages(fit):
 
 
 def test_too_many_curves_ask_for_a_choice(denmark, fit):
-    res = fit(
-        mg.Gompertz, denmark.query("sex == 'male' and 90 <= age <= 98"), "deaths ~ age + year"
-    )
-    with pytest.raises(ValueError, match=r"at=\{'year': 2012\}"):
+    old = denmark.query("90 <= age <= 98")
+    regions = pd.concat([old.assign(region="a"), old.assign(region="b")], ignore_index=True)
+    res = fit(mg.Gompertz, regions, "deaths ~ age + year + sex + region")
+    with pytest.raises(ValueError, match=r"at=\{.*'year': 2012"):
         res.plot()
 
 
