@@ -184,7 +184,7 @@ class GroupedResults:
 
         The groups are the forecast's populations, and ``at=`` may choose among them too.
         """
-        return forecast_groups(self, steps, **options)
+        return forecast_groups(self._fits, steps, **options)
 
     def simulate(self, steps: int, **options: Any) -> Simulation:
         """Simulate every group on common paths, with the keywords of a single fit's ``simulate``.
@@ -192,7 +192,7 @@ class GroupedResults:
         Each group's distribution is what it is alone. The shocks to different groups' indices are
         correlated as their past innovations were, and their parameters are drawn independently.
         """
-        return simulate_groups(self, steps, **options)
+        return simulate_groups(self._fits, steps, **options)
 
     def __getitem__(self, key: Hashable) -> MortalityResults:
         group = self._group_number(key)

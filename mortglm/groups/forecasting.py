@@ -1,15 +1,16 @@
 """One future for all the groups of `fit_groups`."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortglm import _messages as msg
-from mortglm._typing import Seed
+from mortglm._typing import Array, Seed
+from mortglm.base.access import fit_of
 from mortglm.forecast.closing import KANNISTO, Close
 from mortglm.forecast.fitted_populations import with_correlated_indices
 from mortglm.forecast.forecast import Forecast
@@ -17,19 +18,13 @@ from mortglm.forecast.projected_tables import projectors_of
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors, checksum, for_each_population
 from mortglm.forecast.simulation import Simulation
+from mortglm.groups.group_fits import GroupFits
+from mortglm.groups.outcomes import Outcomes
 from mortglm.samples.populations import At, NotAMapping
 
 
-class GroupedFits(Protocol):
-    """`GroupedResults`, as far as a future reads them."""
-
-    params: pd.DataFrame
-
-    def __getitem__(self, key: Hashable) -> Any: ...
-
-
 def forecast_groups(
-    fits: GroupedFits,
+    fits: GroupFits,
     steps: int,
     *,
     drift_uncertainty: bool = True,
@@ -43,7 +38,7 @@ def forecast_groups(
 
 
 def simulate_groups(
-    fits: GroupedFits,
+    fits: GroupFits,
     steps: int,
     *,
     nsim: int = 1000,
@@ -85,11 +80,11 @@ def simulate_groups(
 
 
 class _GroupProjectors:
-    """Fits a group again when it is called, and returns the projectors of its own forecast."""
+    """Takes a position among the `groups`, and returns the projectors of that one's forecast."""
 
-    def __init__(self, fits: GroupedFits, keys: pd.Index, options: Mapping[str, Any]) -> None:
+    def __init__(self, fits: GroupFits, groups: Array, options: Mapping[str, Any]) -> None:
         self._fits = fits
-        self._keys = keys
+        self._groups = groups
         self._options = options
         with msg.collect_warnings() as warnings:
             self.first = self._project(0)
@@ -112,49 +107,45 @@ class _GroupProjectors:
         return projectors.make(0)
 
     def _project(self, group: int) -> Projectors:
-        with msg.collect_warnings():  # `fit_groups` has issued them
-            results = self._fits[self._keys[group]]
+        results = self._fits.results(int(self._groups[group]))
         projectors = projectors_of(results.forecast(**self._options))
         return projectors.map(partial(_with_own_parameters, group))
 
 
-def _split_at(fits: GroupedFits, at: At) -> tuple[dict[str, Any], dict[str, Any]]:
+def _split_at(fits: GroupFits, at: At) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the part of `at` that chooses groups, and the part that is for each group's fit."""
     if at is not None and not isinstance(at, Mapping):
         raise NotAMapping(f"at must be a dict by column, such as {{'sex': 'male'}}, not {at!r}.")
-    by = fits.params.index.names
+    by = fits.keys.names
     of_groups = {name: value for name, value in (at or {}).items() if name in by}
     of_fits = {name: value for name, value in (at or {}).items() if name not in by}
     return of_groups, of_fits
 
 
-def _projectors(fits: GroupedFits, at: At, options: Mapping[str, Any]) -> Projectors:
+def _projectors(fits: GroupFits, at: At, options: Mapping[str, Any]) -> Projectors:
     """Return a projector for each group, or for each population within each group."""
     of_groups, of_fits = _split_at(fits, at)
-    keys = _fitted_keys(fits)
-    of_group = _GroupProjectors(fits, keys, {**options, "at": of_fits or None})
+    groups = _converged_groups(fits)
+    keys = fits.keys[groups]
+    of_group = _GroupProjectors(fits, groups, {**options, "at": of_fits or None})
     first = of_group.first
 
     if first.labels is None:
         projectors = Projectors(keys, of_group.only_projector)
     else:
         projectors = _with_inner_levels(keys, for_each_population(keys, of_group), first.labels)
-    key = checksum(fits.params.to_numpy())
+    key = (len(groups), checksum(fit_of(fits.example()).params))
     return replace(projectors, selection=first.selection, key=key).where(of_groups)
 
 
-def _fitted_keys(fits: GroupedFits) -> pd.Index:
-    """Return the keys of the groups that have estimates, with a warning of any others."""
-    keys = fits.params.index
-    is_fitted = fits.params.notna().any(axis=1).to_numpy()
-    if not is_fitted.any():
-        raise ValueError("No group could be fitted, so there is no future. See .failures.")
-    if not is_fitted.all():
-        msg.warn(
-            f"The future leaves out {msg.listing(keys[~is_fitted])}, which could not be fitted. "
-            "See .failures for each cause."
-        )
-    return keys[is_fitted]
+def _converged_groups(fits: GroupFits) -> Array:
+    """Return the numbers of the groups that have not failed, with a warning of any others."""
+    groups = np.setdiff1d(np.arange(len(fits.keys)), list(fits.failures))
+    outcomes = Outcomes(fits.keys, fits.failures)
+    if len(groups) > 0:
+        outcomes.succeed()
+    outcomes.report("are left out")
+    return groups
 
 
 def _with_own_parameters(group: int, projector: Projector) -> Projector:

@@ -132,7 +132,7 @@ def test_groups_that_end_in_different_years_are_named(old):
 def test_a_group_without_a_fit_is_left_out(old):
     with pytest.warns(mg.DataWarning, match="1 of 3 groups failed"):
         fits = by_sex(pd.concat([old, old[:25].assign(sex="few")]))
-    with pytest.warns(mg.DataWarning, match="leaves out few"):
+    with pytest.warns(mg.DataWarning, match="left out: few"):
         assert list(fits.forecast(5).labels) == SEXES
 
 
