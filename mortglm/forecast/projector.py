@@ -90,7 +90,7 @@ class Projector(ABC):
     fit_number : int
         Tells apart the separate fits in one future, whose parameters are drawn independently.
     table_warnings, widths_confirmed
-        As in `RateModel`.
+        As in `TableConventions`.
     has_own_ax : bool
         Whether its paths give each cell's a_x, in place of the rule of `model_schedule`.
     is_closed : bool
@@ -101,7 +101,7 @@ class Projector(ABC):
 
     blocks: Sequence[Block] = ()
     table_warnings: Sequence[WarningRecord] = ()
-    kept_open_group: tuple[float, float] | None = None  # as in `RateModel`
+    kept_open_group: tuple[float, float] | None = None  # as in `TableConventions`
     smooth = False
     widths_confirmed = False
     extrapolates_smooth = False
