@@ -193,9 +193,9 @@ class Estimates(LabelledValues):
 
         .. math:: W = d' C^{-} d
 
-        Here :math:`d` holds the differences from the first value, on the scale of the limits, and
-        :math:`C` is their covariance, whose rank gives the degrees of freedom. Where the limits are
-        profiled, the statistic is the likelihood ratio's.
+        Here :math:`d` holds the differences from the most precise value, on the scale of the limits,
+        and :math:`C` is their covariance, whose rank gives the degrees of freedom. Where the limits
+        are profiled, the statistic is the likelihood ratio's.
 
         Parameters
         ----------
@@ -325,8 +325,8 @@ class Estimates(LabelledValues):
         return lower, upper
 
     def _test(self, level: Levels) -> pd.Series:
-        chosen = contrasts(self._labels, level, None, "")
-        differences = _differences(self._comparable(), chosen).linearised()
+        values = self._comparable()
+        differences = values.apply(Linear(Strata.of(self._labels, level).from_least(values.se)))
         profiled = bool(self._is_profiled.any())
         return joint.joint_test(differences, np.zeros(len(differences)), profiled=profiled)
 

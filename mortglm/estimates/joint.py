@@ -20,8 +20,10 @@ _FEW_VALUES = 100
 _RANK_DRAWS = 2_000
 _NUMBERS_PER_BATCH = 2_000_000
 _FEWEST_EXCEEDANCES = 100  # with fewer draws beyond it, a p-value is taken from Sidak's bound
-# A combination of standardised values with less variance than this only restates the others.
-_ZERO_EIGENVALUE = 1e-6
+_ZERO_EIGENVALUE = 1e-6  # of a correlation matrix
+# A combination of standardised differences with less variance than this only restates the others.
+# It is not quite 0 where one coefficient makes them all, as the quantity is not linear in that.
+_REDUNDANT_VARIANCE = 5e-4
 
 
 def joint_test(values: Linearised, null: Array, *, profiled: bool) -> pd.Series:
@@ -35,7 +37,7 @@ def joint_test(values: Linearised, null: Array, *, profiled: bool) -> pd.Series:
     df = 0
     if len(positions):
         eigenvalues, eigenvectors = linalg.eigh(dense(_correlation(tested)))
-        is_kept = eigenvalues > _ZERO_EIGENVALUE
+        is_kept = eigenvalues > _REDUNDANT_VARIANCE
         directions = (eigenvectors[:, is_kept] / np.sqrt(eigenvalues[is_kept])).T / tested.se
         df = len(directions)
         statistic = np.sum((directions @ (tested.values - null[positions])) ** 2)

@@ -74,6 +74,16 @@ class Strata(NamedTuple):
         shape = (len(totals), len(self.codes))
         return sparse.csr_array((shares, (self.codes[rows], rows)), shape=shape)
 
+    def from_least(self, keys: Array) -> sparse.csr_array:
+        """Return the matrix that takes from each row the one of its stratum with the least key."""
+        size = len(keys)
+        order = np.lexsort([keys, self.codes])  # NaN comes last
+        least = order[np.flatnonzero(np.diff(self.codes[order], prepend=-1))][self.codes]
+        rows = np.flatnonzero(least != np.arange(size))
+        if not len(rows):
+            raise ValueError(f"A test needs two values of {msg.listing(self.compared.names)}.")
+        return selection(rows, size) - selection(least[rows], size)
+
     def references(self, label: Hashable) -> Array:
         """Return for each row the position of the one in its stratum that has this label."""
         is_reference = self.compared.isin([label])

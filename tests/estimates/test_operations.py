@@ -146,6 +146,19 @@ def test_the_joint_test_of_independent_rates_is_the_test_of_homogeneity():
     assert test["pvalue"] == pytest.approx(stats.chi2.sf(test["statistic"], 3))
 
 
+def test_a_joint_test_does_not_depend_on_a_noisy_first_level():
+    assert poisson_rates([1, 40_000, 40_100, 40_900]).test("region")["df"] == 3
+
+
+def test_differences_that_one_coefficient_makes_are_one_hypothesis():
+    women = CELLS.query("sex == 'female'")
+    cells = women.assign(half=(women.age + women.year) % 2 == 0)
+    res = fit("deaths ~ age + year + half", data=cells)
+    test = res.estimate("life_expectancy", age=[65, 80], year=YEARS).test("half")
+    assert test["df"] == 1
+    assert test["pvalue"] == pytest.approx(res.pvalues["half[T.True]"], rel=0.01)
+
+
 def test_a_test_within_each_year_is_the_square_of_its_contrast():
     tests = E65.test("sex", by="year")
     assert tests.index.tolist() == YEARS
