@@ -69,6 +69,15 @@ def distinct_cases(*columns: Array) -> tuple[Array, Array]:
     return np.column_stack([column[first_rows] for column in columns]), position
 
 
+def rows_by(rows: Array, *columns: Array) -> list[Array]:
+    """Split `rows` by the distinct values of the columns, in the order in which those appear."""
+    if len(rows) == 0:
+        return []
+    _, position = distinct_cases(*columns)
+    order = np.argsort(position, kind="stable")
+    return np.split(rows[order], np.flatnonzero(np.diff(position[order])) + 1)
+
+
 def age_index(age: ArrayLike | None) -> pd.Index | None:
     """Return the index of the results at these ages: a Series' own, and None for a single age."""
     ages = np.asarray(age)

@@ -20,6 +20,8 @@ def rates_html(future: object, axis: PopulationAxis, note: str) -> str:
     # Making the forecast has issued its warnings, and a display does not repeat them.
     with collect_warnings(), np.errstate(all="ignore"):
         heading = repr(future)
+        if axis.reference is not axis:  # it has no rates but those of a book's members
+            return f"<p><strong>{html.escape(heading)}</strong></p>"
         shown = np.arange(min(len(axis), _MAX_POPULATIONS))
         labels = None if axis.labels is None else axis.labels[shown]
         table = axis.take(shown, labels).stack(_some_rates)

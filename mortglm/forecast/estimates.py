@@ -16,6 +16,7 @@ from mortglm.tables.quantities import Quantity, QuantityLike
 
 # A future has these methods itself. They keep no tables, and a contract follows its cohort.
 _OWN_METHODS = ("life_expectancy", "annuity", "insurance")
+_BOOK_METHODS = ("value", "cash_flows")
 _TIMES = ("year", "cohort")
 
 
@@ -32,6 +33,12 @@ def estimates_from_paths(
         raise ValueError("An estimate needs many paths. Simulate with a larger nsim=.")
     if "at" in keywords and not callable(quantity):
         raise TypeError("A simulation takes no at=. Pass it to simulate(), or use future[label].")
+    if quantity in _BOOK_METHODS:
+        draws, labels = _from_result(getattr(future, str(quantity))(**keywords))
+        scale = Scale.of("identity", draws.shape[1])
+        title = str(quantity).replace("_", " ")
+        return Estimates(Drawn(draws.mean(axis=0), draws, key), labels, title, scale)
+
     asked = Quantity(quantity, keywords, _TIMES)
     if asked.name in _OWN_METHODS:
         draws, labels = _from_result(getattr(future, asked.name)(**keywords))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm.forecast.blocks import correlate
+from mortglm.forecast.covariates import Covariates, Probe
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
 from mortglm.samples.population_labels import population_of
@@ -22,20 +23,36 @@ ProjectorAt = Callable[[At, Any], Projector]
 
 
 def projectors_of_fit(
-    sample: Sample, variables: Sequence[str], at: At, projector_at: ProjectorAt
+    sample: Sample,
+    variables: Sequence[str],
+    at: At,
+    projector_at: ProjectorAt,
+    probe_at: Callable[[At, float], Probe] | None = None,
 ) -> Projectors:
-    """Return a projector for each population in the data that has the values in `at`."""
-    labels = _open_populations(sample, variables, at)
+    """Return a projector for each population in the data that has the values in `at`.
+
+    A model that can project any values of its covariates gives `probe_at`, which takes one
+    population's ``at=`` and the last year of the future.
+    """
+    labels, measurements = _open_populations(sample, variables, at)
+    unset = {}
+    if probe_at is not None:
+        unset = {name: float(f"{sample.frame[name].median():.4g}") for name in measurements}
+    typical = {**(at or {}), **unset} if unset else at
+    first_at = typical if labels is None else _at_position(typical, labels, 0)
     projector_at = partial(_with_population, sample, variables, projector_at)
     with msg.collect_warnings() as warnings:
-        first = projector_at(at if labels is None else _at_position(at, labels, 0), None)
+        first = projector_at(first_at, None)
     msg.issue_warnings(warnings)
 
+    make_at = partial(_make_at, projector_at, dict(typical or {}), first, frozenset(warnings))
+    covariates = None
+    if probe_at is not None and (unset or labels is not None):
+        covariates = Covariates(make_at, probe_at(first_at, first.years[-1]), unset)
     selection = {name: value for name, value in (at or {}).items() if pd.api.types.is_scalar(value)}
     if labels is None:
-        return replace(Projectors.of([first]), selection=selection)
-    make = partial(_make, projector_at, dict(at or {}), labels, first, frozenset(warnings))
-    return Projectors(labels, make, selection)
+        return replace(Projectors.of([first]), selection=selection, covariates=covariates)
+    return Projectors(labels, partial(_make, make_at, labels, first), selection, None, covariates)
 
 
 def with_correlated_indices(projectors: Projectors) -> Projectors:
@@ -43,34 +60,49 @@ def with_correlated_indices(projectors: Projectors) -> Projectors:
 
     That takes every population's past, so it makes all the projectors.
     """
+    if projectors.covariates is not None:
+        projectors.covariates.require_set()
     made = projectors.each()
     correlate([projector.blocks for projector in made])
-    return replace(projectors, make=made.__getitem__, key=("correlated", projectors.key))
+    key = ("correlated", projectors.key)
+    return replace(projectors, make=made.__getitem__, key=key, covariates=None)
 
 
-def _open_populations(sample: Sample, variables: Sequence[str], at: At) -> pd.Index | None:
+def _open_populations(
+    sample: Sample, variables: Sequence[str], at: At
+) -> tuple[pd.Index | None, list[str]]:
     """Return the labels of the populations that `at` does not choose between; None for just one.
 
+    Also return the covariates that have too many values to be labels.
     Any fault is left for the first projector to report, which knows what the model needs.
     """
     if not {"age", "year"} <= sample.roles.keys() or not len(sample):
-        return None
+        return None, []
     never_keys = [sample.roles.get(role) for role in ("age", "year", "width", "standard")]
     given = at if isinstance(at, Mapping) else {}
     if all(name in never_keys or name in given for name in variables):
-        return None
+        return None, []
     try:
         with msg.collect_warnings():
             labels = Populations.over_years(sample, variables, at, most=len(sample)).labels
     except ValueError:
-        return None
+        return None, []
     if labels is None:
-        return None
+        return None, []
 
     levels = labels.to_frame(index=False)
     keys = [name for name in levels if name not in never_keys]
     keys = [name for name in keys if _names_populations(sample, name, keys)]
-    return levels[keys].drop_duplicates().set_index(keys).sort_index().index if keys else None
+    measurements = [str(name) for name in keys if _is_measurement(sample.frame[name])]
+    keys = [name for name in keys if name not in measurements]
+    if not keys:
+        return None, measurements
+    return levels[keys].drop_duplicates().set_index(keys).sort_index().index, measurements
+
+
+def _is_measurement(column: pd.Series) -> bool:
+    has_many_values = column.dtype.kind == "f" and column.nunique() > _MAX_MEASUREMENTS
+    return has_many_values and bool((column % 1 != 0).any())
 
 
 def _names_populations(sample: Sample, name: str, keys: list[Any]) -> bool:
@@ -78,8 +110,6 @@ def _names_populations(sample: Sample, name: str, keys: list[Any]) -> bool:
     column = sample.frame[name]
     if column.dtype.kind not in "iuf":
         return True
-    if column.nunique() > _MAX_MEASUREMENTS and (column % 1 != 0).any():
-        return False
     if not sample.has_one_rate_per_row:  # a life's covariates stay the same as the years pass
         return True
     coarser = [key for key in keys if sample.frame[key].nunique() < column.nunique()]
@@ -106,17 +136,23 @@ def _with_population(
 
 
 def _make(
-    projector_at: ProjectorAt,
-    at: At,
+    make_at: Callable[[Mapping[str, Any]], Projector],
     labels: pd.Index,
     first: Projector,
-    issued: frozenset[msg.WarningRecord],
     position: int,
 ) -> Projector:
+    return first if position == 0 else make_at(_at_position(None, labels, position))
+
+
+def _make_at(
+    projector_at: ProjectorAt,
+    at: Mapping[str, Any],
+    first: Projector,
+    issued: frozenset[msg.WarningRecord],
+    values: Mapping[str, Any],
+) -> Projector:
     """Return one population's projector, without the warnings that the first has `issued`."""
-    if position == 0:
-        return first
     with msg.collect_warnings() as warnings:
-        projector = projector_at(_at_position(at, labels, position), first)
+        projector = projector_at({**at, **values}, first)
     msg.issue_warnings(record for record in warnings if record not in issued)
     return projector

@@ -113,7 +113,7 @@ class Forecast(ProjectedTables[float, pd.Series]):
 
     def __repr__(self) -> str:
         years = f"{label(self.years[0])} to {label(self.years[-1])}"
-        models = _index_models(self._axis[0])["model"]
+        models = _index_models(self._axis.reference[0])["model"]
         described = "".join(f"; {name}: {text}" for name, text in models.items())
         return f"<Forecast: {self._describe_populations()}{years}{described}>"
 

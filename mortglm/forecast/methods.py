@@ -46,6 +46,7 @@ class ForecastingMixin:
 
     _fit: Any = None  # the `Fit`, if the rates come from one
     _projector_class = IndexProjector
+    _probe_class: type | None = None  # a `Probe`, if any values of the covariates can be projected
 
     def forecast(
         self,
@@ -239,7 +240,8 @@ class ForecastingMixin:
             projectors = Projectors.of([projector_at(at, None)])
         else:
             variables = self._fit.structure.variables
-            projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at)
+            probe_at = None if self._probe_class is None else partial(self._probe_class, self._fit)
+            projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at, probe_at)
         first = cast(IndexProjector, projectors.make(0))
         key = None if self._fit is None else checksum(first.model.params)
         return replace(projectors, key=key), first

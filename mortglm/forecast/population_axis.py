@@ -1,8 +1,10 @@
 """The populations of a future: running a query on each, selecting some, and labelling results."""
 
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from mortglm._per_life import product_index
 from mortglm._typing import Array
 from mortglm.forecast.arguments import Times
 from mortglm.forecast.closing import Close, Closing
+from mortglm.forecast.covariates import Covariates
 from mortglm.forecast.plausibility import warn_if_implausible
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector
@@ -31,7 +34,7 @@ class PopulationAxis:
 
     Attributes
     ----------
-    labels, selection
+    labels, selection, covariates
         As in `Projectors`.
     source : CentralPath or SampledPaths
     """
@@ -42,24 +45,38 @@ class PopulationAxis:
         make: Callable[[int], Projection],
         source: Source,
         selection: Mapping[str, object],
+        covariates: Covariates | None = None,
+        close: Close = None,
     ) -> None:
         self.labels = labels
         self.source = source
         self.selection = selection
+        self._close = close
+        self.covariates: Covariates | None = None  # while the first populations are made
         self._make: Callable[[int], Projection] | None = make
         self._made: dict[int, Projection] = {}
         for_each_population(None if labels is None else labels[:_MADE_AT_ONCE], self.__getitem__)
+        self.covariates = covariates
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The covariates hold the fit and its data, which only a future with unset ones needs.
+        is_needed = self.covariates is not None and self.covariates.unset
+        return vars(self) if is_needed else vars(self) | {"covariates": None}
 
     @classmethod
     def of(cls, projectors: Projectors, source: Source, close: Close, *, checks: bool) -> Self:
         """Project each population. With `checks`, warn of a future that is implausible."""
         make = partial(_project, projectors, source, close, checks)
-        return cls(projectors.labels, make, source, projectors.selection)
+        return cls(
+            projectors.labels, make, source, projectors.selection, projectors.covariates, close
+        )
 
     def __len__(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
     def __getitem__(self, position: int) -> Projection:
+        if self.covariates is not None:
+            self.covariates.require_set()
         if position not in self._made and self._make is not None:
             projection = self._make(position)
             if position > 0:
@@ -68,6 +85,22 @@ class PopulationAxis:
             if len(self._made) == len(self):
                 self._make = None  # it holds the fit and its data, which a pickle does not need
         return self._made[position]
+
+    @property
+    def reference(self) -> Self:
+        """The same populations, with any unset covariates at their typical values."""
+        if self.covariates is None or not self.covariates.unset:
+            return self
+        reference = copy(self)
+        reference.covariates = None
+        return reference
+
+    def at(self, values: Mapping[str, Any], number: int = 0) -> Self:
+        """Return the one population that the `covariates` make of these values."""
+        make = cast(Covariates, self.covariates).make
+        projectors = Projectors.of([make({**self.selection, **values})])
+        projection = _project(projectors, self.source, self._close, False, 0)
+        return type(self)(None, [replace(projection, number=number)].__getitem__, self.source, {})
 
     def projector(self, position: int) -> Projector:
         """Return the projector of the population at `position`."""
@@ -80,7 +113,8 @@ class PopulationAxis:
             remaining = [] if labels is None else labels.names
             shared = shared_labels(self.labels[positions])
             selection |= {name: value for name, value in shared.items() if name not in remaining}
-        return type(self)(labels, partial(self._taken, positions), self.source, selection)
+        make = partial(self.reference._taken, positions)  # noqa: SLF001
+        return type(self)(labels, make, self.source, selection, self.covariates, self._close)
 
     def paired_with(self, other: Self) -> tuple[Self, Self]:
         """Return these populations and the others with the same labels. A lone one is repeated."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -13,42 +13,40 @@ from mortglm._messages import listing, require_number
 from mortglm._per_life import age_index
 from mortglm._typing import Array
 from mortglm.forecast import fan_charts, life_tables
-from mortglm.forecast.arguments import Number, Numbers, PerLife, read_numbers, read_times
+from mortglm.forecast.arguments import (
+    Number,
+    Numbers,
+    PerLife,
+    Several,
+    Single,
+    read_numbers,
+    read_times,
+    year_of,
+)
 from mortglm.forecast.basis import futures
+from mortglm.forecast.book_mixin import BookMixin
 from mortglm.forecast.closing import Close
 from mortglm.forecast.population_axis import PopulationAxis
-from mortglm.forecast.portfolio import book_values
-from mortglm.forecast.present_values import expected_present_values, projected_life
+from mortglm.forecast.present_values import expected_present_values, projected_lives
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors, as_projectors, locate
-from mortglm.forecast.sources import MAX_NUMBERS, Source
+from mortglm.forecast.sources import Source
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.tables.basis_mixin import read_factor
 from mortglm.tables.blending import read_blend_ages
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.valuation_mixin import life_from_table
-from mortglm.valuation.book import Book, as_book_frame
+from mortglm.tables.valuation_mixin import lives_of_table
 from mortglm.valuation.contracts import Contracts
+from mortglm.valuation.dates import DateLike
 from mortglm.valuation.interest import InterestLike
-from mortglm.valuation.joint import CACHED_LIVES, JointLives
+from mortglm.valuation.joint import JointLives
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The type of a result, for the overloads. Several ages at several times always give a DataFrame.
-# Several populations count as several ages do, which the types cannot tell.
-#
-#                                         Forecast    Simulation
-#   Single    one age at one time         float       Series
-#   Several   several ages, or times      Series      DataFrame
-Single = TypeVar("Single")
-Several = TypeVar("Several")
 
-_NUMBERS_PER_COUPLE = 360  # on one path: two tables of about 60 ages, with three columns
-
-
-class ProjectedTables(Generic[Single, Several]):
+class ProjectedTables(BookMixin[Single, Several]):
     """Life tables of the fitted and the projected years, by population, on one path or on many."""
 
     _checks_plausibility = False
@@ -67,13 +65,13 @@ class ProjectedTables(Generic[Single, Several]):
     @property
     def ages(self) -> pd.Index:
         """The fitted ages; of several populations, those that they all have."""
-        by_population = self._axis.each(lambda projection: projection.projector.ages)
+        by_population = self._axis.reference.each(lambda projection: projection.projector.ages)
         return pd.Index(integers_if_whole(reduce(np.intersect1d, by_population)), name="age")
 
     @property
     def years(self) -> pd.Index:
         """The years after the last fitted one."""
-        return self._axis.projector(0).forecast_years()
+        return self._axis.reference.projector(0).forecast_years()
 
     def __getitem__(self, key: object) -> Self:
         """Return one population's future, or that of some, on the same paths."""
@@ -189,24 +187,28 @@ class ProjectedTables(Generic[Single, Several]):
         self, age: Number, *, interest: InterestLike, year: Number | None = None,
         cohort: Number | None = None, due: bool = False, term: PerLife | None = None,
         deferred: PerLife = 0, frequency: float = 1, growth: float = 0, period: bool = False,
+        date: DateLike | None = None,
     ) -> Single: ...
     @overload
     def annuity(
         self, age: Number, *, interest: InterestLike, year: Numbers | None = None,
         cohort: Numbers | None = None, due: bool = False, term: PerLife | None = None,
         deferred: PerLife = 0, frequency: float = 1, growth: float = 0, period: bool = False,
+        date: DateLike | None = None,
     ) -> Several: ...
     @overload
     def annuity(
         self, age: Numbers, *, interest: InterestLike, year: Number | None = None,
         cohort: Number | None = None, due: bool = False, term: PerLife | None = None,
         deferred: PerLife = 0, frequency: float = 1, growth: float = 0, period: bool = False,
+        date: DateLike | None = None,
     ) -> Several: ...
     @overload
     def annuity(
         self, age: Numbers, *, interest: InterestLike, year: Numbers | None = None,
         cohort: Numbers | None = None, due: bool = False, term: PerLife | None = None,
         deferred: PerLife = 0, frequency: float = 1, growth: float = 0, period: bool = False,
+        date: DateLike | None = None,
     ) -> pd.DataFrame: ...
     # fmt: on
     def annuity(
@@ -216,6 +218,7 @@ class ProjectedTables(Generic[Single, Several]):
         interest: InterestLike,
         year: ArrayLike | None = None,
         cohort: ArrayLike | None = None,
+        date: DateLike | None = None,
         due: bool = False,
         term: ArrayLike | None = None,
         deferred: ArrayLike = 0,
@@ -225,17 +228,20 @@ class ProjectedTables(Generic[Single, Several]):
     ) -> Single | Several | pd.DataFrame:
         r"""The present value of a life annuity of 1 a year, following the annuitant's cohort.
 
-        .. math:: a_{x,t} = \sum_{k \ge 1} (1 + i)^{-k} \exp\Big(-\sum_{j<k} \mu_{x+j,t+j}\Big)
+        .. math:: a_{x,t} = \sum_{k \ge 1} (1 + i)^{-k} \exp\Big(-\int_0^k
+            \mu_{\lfloor x+s \rfloor, \lfloor t+s \rfloor} \, ds\Big)
 
         Parameters
         ----------
         age : float or list of float
             The age at valuation.
-        year : int or list of int, optional
-            The year of valuation, by default the first forecast year. The annuitant then grows
-            older as the years pass, so this is the same as ``cohort=year - age``.
-        cohort : int or list of int, optional
-            The year of birth.
+        year : float or list of float, optional
+            The time of valuation: 2013 is the start of that year, and 2013.5 its middle. By default
+            the start of the first forecast year.
+        cohort : float or list of float, optional
+            The time of birth, which is the same as ``year=cohort + age``.
+        date : str or date, optional
+            The time of valuation as a date, such as ``"2024-03-31"``.
         interest, due, term, deferred, frequency, growth
             As in ``LifeTable.annuity``.
         period : bool
@@ -249,6 +255,7 @@ class ProjectedTables(Generic[Single, Several]):
         contracts = Contracts(
             age, interest, term, deferred, due=due, frequency=frequency, growth=growth
         )
+        year = year_of(date, year, cohort)
         return self._present_values("annuity", age, contracts, year, cohort, period=period)
 
     # fmt: off
@@ -257,24 +264,28 @@ class ProjectedTables(Generic[Single, Several]):
         self, age: Number, *, interest: InterestLike, year: Number | None = None,
         cohort: Number | None = None, term: PerLife | None = None, deferred: PerLife = 0,
         endowment: float = False, frequency: float = 1, period: bool = False,
+        date: DateLike | None = None,
     ) -> Single: ...
     @overload
     def insurance(
         self, age: Number, *, interest: InterestLike, year: Numbers | None = None,
         cohort: Numbers | None = None, term: PerLife | None = None, deferred: PerLife = 0,
         endowment: float = False, frequency: float = 1, period: bool = False,
+        date: DateLike | None = None,
     ) -> Several: ...
     @overload
     def insurance(
         self, age: Numbers, *, interest: InterestLike, year: Number | None = None,
         cohort: Number | None = None, term: PerLife | None = None, deferred: PerLife = 0,
         endowment: float = False, frequency: float = 1, period: bool = False,
+        date: DateLike | None = None,
     ) -> Several: ...
     @overload
     def insurance(
         self, age: Numbers, *, interest: InterestLike, year: Numbers | None = None,
         cohort: Numbers | None = None, term: PerLife | None = None, deferred: PerLife = 0,
         endowment: float = False, frequency: float = 1, period: bool = False,
+        date: DateLike | None = None,
     ) -> pd.DataFrame: ...
     # fmt: on
     def insurance(
@@ -284,6 +295,7 @@ class ProjectedTables(Generic[Single, Several]):
         interest: InterestLike,
         year: ArrayLike | None = None,
         cohort: ArrayLike | None = None,
+        date: DateLike | None = None,
         term: ArrayLike | None = None,
         deferred: ArrayLike = 0,
         endowment: float = False,
@@ -292,12 +304,13 @@ class ProjectedTables(Generic[Single, Several]):
     ) -> Single | Several | pd.DataFrame:
         """The present value of 1 at the end of the year of death, following the cohort.
 
-        ``age``, ``year``, ``cohort`` and ``period`` are as in `annuity`, and the other options
-        as in ``LifeTable.insurance``.
+        ``age``, ``year``, ``cohort``, ``date`` and ``period`` are as in `annuity`, and the other
+        options as in ``LifeTable.insurance``.
         """
         contracts = Contracts(
             age, interest, term, deferred, on_death=True, endowment=endowment, frequency=frequency
         )
+        year = year_of(date, year, cohort)
         return self._present_values("insurance", age, contracts, year, cohort, period=period)
 
     # fmt: off
@@ -305,13 +318,15 @@ class ProjectedTables(Generic[Single, Several]):
     def joint(
         self, other: "ProjectedTables | LifeTable",
         ages: tuple[Number, Number] | list[int] | list[float] | np.ndarray, *,
-        status: str = "joint", year: int | None = None, period: bool = False,
+        status: str = "joint", year: float | None = None, period: bool = False,
+        date: DateLike | None = None,
     ) -> JointLives[Single]: ...
     @overload
     def joint(
         self, other: "ProjectedTables | LifeTable",
         ages: tuple[Numbers, Numbers | Number] | tuple[Number, Numbers], *, status: str = "joint",
-        year: int | None = None, period: bool = False,
+        year: float | None = None, period: bool = False,
+        date: DateLike | None = None,
     ) -> JointLives[Several]: ...
     # fmt: on
     def joint(
@@ -320,7 +335,8 @@ class ProjectedTables(Generic[Single, Several]):
         ages: Any,
         *,
         status: str = "joint",
-        year: int | None = None,
+        year: float | None = None,
+        date: DateLike | None = None,
         period: bool = False,
     ) -> JointLives[Single] | JointLives[Several]:
         """A person of this population and one of another, each following their own cohort.
@@ -333,101 +349,27 @@ class ProjectedTables(Generic[Single, Several]):
             future["female"], ages)``. Futures of several populations are paired by label.
         ages, status
             As in ``LifeTable.joint``.
-        year, period
+        year, date, period
             As in `annuity`, for one year.
         """
-        valuation_year = require_number("year", self.years[0] if year is None else year)
+        year = year_of(date, year)
+        time = require_number("year", self.years[0] if year is None else year)
         if isinstance(other, LifeTable) and other.labels is None:
             axis = self._axis
-            second = partial(life_from_table, other)
+            second = partial(lives_of_table, other)
         elif isinstance(other, ProjectedTables) and self._can_pair_with(other):
             axis, other_axis = self._axis.paired_with(other._axis)  # noqa: SLF001
-            second = partial(projected_life, other_axis, valuation_year, period)
+            second = partial(projected_lives, other_axis, time, period)
         else:
             raise ValueError(
                 f"{self!r} cannot be paired with {other!r}. Give one life table, a forecast for a "
                 "forecast, or a simulation with as many paths for a simulation."
             )
-        first = partial(projected_life, axis, valuation_year, period)
-
-        # On many paths fewer lives are cached, so that their tables stay within the limit.
-        n_within_limit = MAX_NUMBERS // (_NUMBERS_PER_COUPLE * getattr(self, "nsim", 1) * len(axis))
-        n_cached = min(max(n_within_limit, 1), CACHED_LIVES)
-        couples = JointLives((first, second), ages, status, partial(_label_couples, axis), n_cached)
+        first = partial(projected_lives, axis, time, period)
+        couples = JointLives((first, second), ages, status, partial(_label_couples, axis))
         n_couples = max(np.size(age) for age in couples.ages)
         axis.check_size(n_couples, "fewer couples at a time")
         return couples
-
-    # fmt: off
-    @overload
-    def value(
-        self, book: pd.DataFrame, *, interest: InterestLike, year: Number | None = None,
-        due: bool = False, term: PerLife | None = None, deferred: PerLife = 0,
-        frequency: float = 1, growth: float = 0, period: bool = False, lifetimes: bool = False,
-    ) -> Single: ...
-    @overload
-    def value(
-        self, book: pd.DataFrame, *, interest: InterestLike, year: Numbers, due: bool = False,
-        term: PerLife | None = None, deferred: PerLife = 0, frequency: float = 1,
-        growth: float = 0, period: bool = False, lifetimes: bool = False,
-    ) -> Several: ...
-    # fmt: on
-    def value(
-        self,
-        book: pd.DataFrame,
-        *,
-        interest: InterestLike,
-        year: ArrayLike | None = None,
-        due: bool = False,
-        term: ArrayLike | None = None,
-        deferred: ArrayLike = 0,
-        frequency: float = 1,
-        growth: float = 0,
-        period: bool = False,
-        lifetimes: bool = False,
-    ) -> Single | Several:
-        r"""The present value of a book of annuities, from one pass over the paths.
-
-        .. math:: V = \sum_j \text{amount}_j \; a_{x_j, t}
-
-        Parameters
-        ----------
-        book : DataFrame
-            A row for each life, with its ``age`` at valuation, which may be fractional, and its
-            yearly ``amount``. Columns ``deferred`` and ``term`` take the place of those keywords.
-            If the future has several populations, the columns of its `labels` say each life's.
-        interest, year, due, term, deferred, frequency, growth, period
-            As in `annuity`.
-        lifetimes : bool
-            In a simulation, also draw when each life dies, a row being one person. The mean stays
-            the same, and the variance gains the part that a larger book would diversify. The draws
-            follow from the simulation's seed and the book's ages and amounts.
-
-        Returns
-        -------
-        float, Series or DataFrame
-            A forecast gives one total for each year, and a simulation one for each path as well.
-
-        Notes
-        -----
-        The lives of a cohort are valued together, by a series that agrees with their own annuities
-        to ten digits, and memory does not grow with the paths. Drawn lifetimes cost time for every
-        life on every path.
-        """
-        read = partial(
-            Book.read,
-            interest=interest,
-            term=term,
-            deferred=deferred,
-            due=due,
-            frequency=frequency,
-            growth=growth,
-        )
-        times = read_times(year, cohort=None, default=self.years[0])
-        values = book_values(
-            self._axis, as_book_frame(book), read, times.labels, period=period, lifetimes=lifetimes
-        )
-        return self._axis.source.label(values, None if times.is_scalar else times.labels, "value")
 
     def scaled(self, factor: float, *, on: str = "rate") -> Self:
         """The future with its mortality multiplied, as by 0.8 in a 20 % longevity shock.
@@ -533,6 +475,8 @@ def axis_of(future: ProjectedTables) -> PopulationAxis:
 def projectors_of(future: ProjectedTables) -> Projectors:
     """Return the labelled projectors of a forecast or a simulation."""
     axis = future._axis  # noqa: SLF001
+    if axis.covariates is not None:
+        axis.covariates.require_set()
     return Projectors(axis.labels, axis.projector, axis.selection)
 
 

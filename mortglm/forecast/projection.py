@@ -67,12 +67,10 @@ def quantities_query(
     projection: Projection,
     quantities: Sequence[Quantity],
     times: pd.Index,
-    *,
-    follow_cohort: bool = False,
 ) -> Query:
     """Return the query that gives the quantities, as paths by quantities by times.
 
-    `times` and `follow_cohort` are as in `checked_lifelines`.
+    `times` is as in `checked_lifelines`.
     """
     ages = np.array([quantity.age for quantity in quantities])
     untils = np.array([quantity.until for quantity in quantities])
@@ -82,9 +80,7 @@ def quantities_query(
     lines = {}
     with warning_once():
         for i in np.argsort(-lengths):
-            lines[i] = checked_lifelines(
-                projection, ages[i], untils[i], times, follow_cohort=follow_cohort
-            )
+            lines[i] = checked_lifelines(projection, ages[i], untils[i], times)
 
     tasks = []
     for i, quantity in enumerate(quantities):
@@ -113,24 +109,16 @@ def checked_lifelines(
     age: float,
     until: float | None,
     times: pd.Index,
-    *,
-    follow_cohort: bool = False,
 ) -> list[Lifeline]:
     """Return a lifeline for each of the `times`, and issue the warnings that their tables need.
 
-    `times` is named "year" or "cohort". With `follow_cohort`, a year stands for the cohort that is
-    aged `age` in that year.
+    `times` is named "year" or "cohort".
     """
-    axis = str(times.name)
-    offset = 0.0
-    if follow_cohort and axis == "year":
-        axis = "cohort"
-        offset = np.floor(age + AGE_TOLERANCE)
 
     def lifeline(closing: Closing, time: float) -> Lifeline:
-        if axis == "cohort":
-            return Lifeline(closing, age, until, cohort=time - offset)
-        return Lifeline(closing, age, until, year=time - offset)
+        if times.name == "cohort":
+            return Lifeline(closing, age, until, cohort=time)
+        return Lifeline(closing, age, until, year=time)
 
     # The latest comes first, so that an error names a horizon that is enough for all.
     latest_first = sorted(set(times), reverse=True)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.forecast.covariates import Covariates
 from mortglm.forecast.projector import Projector
 
 Result = TypeVar("Result")
@@ -34,12 +35,15 @@ class Projectors:
     key : hashable, optional
         Equal for two sets only if one seed gives them the same future, as it does the populations
         of one fit. By default it is a checksum of the first population's rates.
+    covariates : Covariates, optional
+        If the model can project populations besides these.
     """
 
     labels: pd.Index | None
     make: Callable[[int], Projector]
     selection: Mapping[str, object] = field(default_factory=dict)
     key: Hashable = None
+    covariates: Covariates | None = None
 
     @classmethod
     def of(cls, projectors: Sequence[Projector], labels: pd.Index | None = None) -> Self:
@@ -63,7 +67,7 @@ class Projectors:
 
     def map(self, function: Callable[[Projector], Projector]) -> Self:
         """Return the same populations, each with the projector that `function` makes of its own."""
-        return replace(self, make=partial(_make_from, function, self.make))
+        return replace(self, make=partial(_make_from, function, self.make), covariates=None)
 
 
 def as_projectors(projectors: Projector | Projectors) -> Projectors:

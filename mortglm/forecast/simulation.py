@@ -67,7 +67,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         super().__init__(projectors, source, close)
 
         seed = tuple(batches[0][1].generate_state(4).tolist())
-        model = _checksum(self._axis[0]) if projectors.key is None else projectors.key
+        model = _checksum(self._axis.reference[0]) if projectors.key is None else projectors.key
         self._identity = (identity or PathIdentity(seed, self.nsim, model))._replace(nsim=self.nsim)
 
     @property
@@ -129,6 +129,8 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         ----------
         quantity : str or callable
             As in a fit's ``estimate``. An annuity or insurance follows its cohort, as in `annuity`.
+            ``"value"`` takes ``book=`` and the other arguments of `value`, and so does
+            ``"cash_flows"``.
         **keywords
             ``year`` or ``cohort``, as in `life_expectancy`, and the quantity's own.
 
@@ -138,7 +140,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
             The paths' mean, which for a rate is geometric, their standard deviation, and their
             quantiles as limits. Contrasts and arithmetic are taken path by path.
         """
-        projector = self._axis.projector(0)
+        projector = self._axis.reference.projector(0)
         group_ends = projector.ages + projector.widths
         return estimates_from_paths(self, quantity, keywords, group_ends, self.nsim, self._identity)
 

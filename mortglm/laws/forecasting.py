@@ -35,7 +35,7 @@ _LAST_TABLE_AGE = 120  # as in a law's life table
 _LARGEST_ETA = 100.0  # so that exp(eta) stays finite on an extreme path
 
 
-class _ForecastRows:
+class ForecastRows:
     """Builds the rows of data that a law needs, for one population at any ages and years.
 
     With `on_table_ages`, the age groups are those of the law's life table, and not those fitted.
@@ -197,7 +197,7 @@ class LawRateModelBuilder:
         self._fit = fit
         self._structure = fit.structure
         self._at = at
-        self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages)
+        self._rows = ForecastRows(fit, at, on_table_ages=on_table_ages)
         if self._rows.is_of_lives:
             last_year = self._rows.years[-1:]
             cells = self._rows.all_ages(last_year, factor_years=last_year)

@@ -13,6 +13,7 @@ from mortglm.estimates.estimand import Estimand
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.shocks import final_shock_warnings
+from mortglm.laws.covariate_probe import LawProbe
 from mortglm.laws.forecasting import LawRateModelBuilder
 from mortglm.laws.life_tables import fitted_life_table
 from mortglm.laws.plots import plot_laws
@@ -44,6 +45,7 @@ class LawResults(MortalityResults):
     """
 
     _fit: Fit[LawStructure]
+    _probe_class = LawProbe
     _builder_class = LawRateModelBuilder
 
     def law_params(self, at: At = None) -> pd.DataFrame:

@@ -6,7 +6,7 @@ Its methods are divided among six classes:
 - `LifeTableBase`: ``rates``, ``to_frame``, ``life_expectancy``, ``entropy``, ``survival``,
   ``death_probability``, selection by ``[]``, and display.
 - `BasisMixin`: ``project``, ``scaled`` and ``blend``.
-- `ValuationMixin`: ``annuity``, ``insurance`` and ``joint``.
+- `ValuationMixin`: ``annuity``, ``insurance``, ``joint``, ``value`` and ``cash_flows``.
 - `LifespanMixin`: ``median_age``, ``modal_age``, ``disparity`` and ``standardized_rate``.
 - `ComparisonMixin`: ``estimate``, ``life_expectancy_se``, ``life_expectancy_conf_int``,
   ``life_expectancy_test``, ``decompose`` and ``plot_decomposition``.

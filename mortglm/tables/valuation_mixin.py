@@ -1,7 +1,7 @@
 """The methods of `LifeTable` that give present values of annuities and insurances."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeAlias, overload
 
 import numpy as np
@@ -12,14 +12,17 @@ from mortglm._messages import label, require_choice, warn
 from mortglm._per_life import label_by_life_and_table, warning_once
 from mortglm._typing import Array
 from mortglm.schedules.fractional_ages import FRACTIONAL_ASSUMPTIONS
+from mortglm.tables.books import TableBook
 from mortglm.tables.life_table_base import (
     FloatOrSeries,
     LifeTableBase,
     OneAge,
     schedule_and_truncation,
 )
+from mortglm.valuation.book import By, Terms, as_book_frame, read_groups
 from mortglm.valuation.contracts import Contracts
-from mortglm.valuation.joint import JointLives
+from mortglm.valuation.dates import DateLike
+from mortglm.valuation.joint import JointLives, LifeFactory
 from mortglm.valuation.statuses import Life
 
 # The argument ``interest=``: one rate, a rate for each age, or spot rates by term.
@@ -179,8 +182,63 @@ class ValuationMixin(LifeTableBase):
             See `JointLives`.
         """
         other, labels = self._pair_with(other)
-        lives = (partial(life_from_table, self), partial(life_from_table, other))
+        lives = (partial(lives_of_table, self), partial(lives_of_table, other))
         return JointLives(lives, ages, status, partial(label_by_life_and_table, labels))
+
+    def value(
+        self,
+        book: pd.DataFrame,
+        *,
+        interest: InterestOption,
+        year: float | None = None,
+        date: DateLike | None = None,
+        due: bool = False,
+        term: ArrayLike | None = None,
+        deferred: ArrayLike = 0,
+        frequency: float = 1,
+        growth: float = 0,
+        by: By = None,
+    ) -> FloatOrSeries:
+        r"""The present value of a book of pensions.
+
+        .. math:: V = \sum_j \text{amount}_j \, (a_{x_j} + \text{share}_j \, a_{x_j|y_j})
+
+        The arguments are as in ``Forecast.value``, but the rates are the same in every year. Only
+        dates of birth need `year` or `date`. In a set of tables, the columns that are named as its
+        labels say which is each life's.
+        """
+        frame = as_book_frame(book)
+        groups, labels = read_groups(frame, by)
+        terms = Terms(interest, term, deferred, due, frequency, growth)
+        values = TableBook(self, frame, terms, groups, year, date).values()
+        return float(values[0]) if labels is None else pd.Series(values, labels, name="value")
+
+    def cash_flows(
+        self,
+        book: pd.DataFrame,
+        *,
+        interest: InterestOption = 0,
+        year: float | None = None,
+        date: DateLike | None = None,
+        due: bool = False,
+        term: ArrayLike | None = None,
+        deferred: ArrayLike = 0,
+        frequency: float = 1,
+        growth: float = 0,
+        by: By = None,
+    ) -> pd.Series | pd.DataFrame:
+        """The expected payments of a book of pensions, by the calendar year in which they fall.
+
+        All is as in ``Forecast.cash_flows``. Without `year` or `date`, the valuation is at the
+        start of year 0.
+        """
+        frame = as_book_frame(book)
+        groups, labels = read_groups(frame, by)
+        terms = Terms(interest, term, deferred, due, frequency, growth)
+        flows, years = TableBook(self, frame, terms, groups, year, date).cash_flows()
+        if labels is None:
+            return pd.Series(flows[0], years, name="cash_flow")
+        return pd.DataFrame(flows, labels, years)
 
     def _present_values(
         self, age: ArrayLike | None, contracts: Contracts, fractional: str | None
@@ -206,7 +264,12 @@ class ValuationMixin(LifeTableBase):
             return self._evaluate_by_age(age, present_value, *contracts.columns)
 
 
-def life_from_table(table: LifeTableBase, age: float, years: float, on_death: bool) -> Life:
+def lives_of_table(table: LifeTableBase) -> LifeFactory:
+    """Return the maker of a table's people."""
+    return lru_cache(partial(_life_from_table, table))
+
+
+def _life_from_table(table: LifeTableBase, age: float, years: float, on_death: bool) -> Life:
     """Return a table's person of this age, for a contract of so many years.
 
     `on_death` says whether the contract is an insurance.

@@ -1,8 +1,11 @@
-"""Reading a book (a portfolio) of annuities from a DataFrame, and checking each row."""
+"""Reading a book (a portfolio) of pensions from a DataFrame, and checking each row."""
 
+import datetime
 import difflib
 import zlib
-from typing import Any, NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,73 +15,162 @@ from mortglm._frames import to_pandas
 from mortglm._messages import label, listing, require_columns, rows, warn
 from mortglm._typing import Array
 from mortglm.valuation.contracts import Contracts, is_invalid_term, require_frequency
-from mortglm.valuation.interest import InterestLike
+from mortglm.valuation.dates import DateLike, ages_at
+from mortglm.valuation.interest import Interest, InterestLike
+from mortglm.valuation.payments import Payments
+
+By: TypeAlias = str | Sequence[str] | None
 
 _OLDEST_AGE = 125  # nobody has been as old, so a greater age is a mistake
 
 # The keywords that a column may replace.
-_DEFAULTS = {"deferred": 0, "term": None}
-# How similar to the keyword, by difflib's ratio, a column's name must be to cause a warning.
-_SIMILARITY_CUTOFFS = {"deferred": 0.65, "term": 0.85}
-_REMEDIES = {"deferred": "A pension in payment has 0.", "term": "A term for life is np.inf."}
+_DEFAULTS = {"deferred": 0, "term": None, "growth": 0}
+# How similar to one that is read, by difflib's ratio, a column's name must be to cause a warning.
+_SIMILARITY_CUTOFFS = {"deferred": 0.65, "term": 0.85, "growth": 0.7, "guarantee": 0.7}
+_REMEDIES = {
+    "deferred": "A pension in payment has 0.",
+    "term": "A term for life is np.inf.",
+    "growth": "A level pension has 0.",
+    "guarantee": "A pension without one has 0.",
+    "spouse_share": "A spouse without a pension has 0.",
+}
 
 
-class Book(NamedTuple):
-    """Each life's age and yearly amount, its contract, and the label of its row."""
+class Terms(NamedTuple):
+    """The keywords of ``value`` and ``cash_flows`` that say what is paid, and its interest."""
+
+    interest: InterestLike
+    term: ArrayLike | None
+    deferred: ArrayLike
+    due: bool
+    frequency: float
+    growth: float
+
+
+@dataclass(frozen=True)
+class Book:
+    """Each member's pension, as arrays, and the terms that all share.
+
+    Attributes
+    ----------
+    rates : array
+        Of interest; 0 under a `curve`.
+    spouse_ages, spouse_shares : array
+        NaN and 0 for a member without a spouse.
+    """
 
     ages: Array
     amounts: Array
-    contracts: Contracts
-    labels: pd.Index
+    rates: Array
+    terms: Array
+    deferments: Array
+    growths: Array
+    guarantees: Array
+    spouse_ages: Array
+    spouse_shares: Array
+    curve: Interest | None
+    due: bool
+    frequency: float
 
     @classmethod
-    def read(
-        cls,
-        frame: pd.DataFrame,
-        table_ages: Array,
-        *,
-        interest: InterestLike,
-        term: ArrayLike | None,
-        deferred: ArrayLike,
-        due: bool,
-        frequency: float,
-        growth: float,
-    ) -> Self:
-        """Read a user's book. Its columns ``deferred`` and ``term`` replace those keywords."""
-        frame = as_book_frame(frame)
-        keywords = {"deferred": deferred, "term": term}
+    def read(cls, frame: pd.DataFrame, terms: Terms, when: float | DateLike | None) -> Self:
+        """Read a book from `as_book_frame`. `when` is the time at which births become ages."""
+        keywords = {name: getattr(terms, name) for name in _DEFAULTS}
         _warn_of_misspelt_columns(frame, keywords)
-        _warn_of_unread_columns(frame, {"due": due, "frequency": frequency, "growth": growth})
+        _warn_of_unread_columns(frame, {"due": terms.due, "frequency": terms.frequency})
 
-        ages = _numeric_column(frame, "age")
-        amounts = _numeric_column(frame, "amount")
-        youngest = table_ages[0]
-        oldest = max(table_ages[-1] + 1, _OLDEST_AGE)
-        _check_rows(ages, ages < youngest, f"is below {label(youngest)}, the youngest fitted age,")
-        _check_rows(ages, ages > oldest, f"is over {label(oldest)}")
+        ages = _ages(frame, "age", "birth", when)
+        amounts = numeric_column(frame, "amount")
         _check_rows(amounts, (amounts < 0) | np.isinf(amounts), "is negative or infinite")
 
         columns = _contract_columns(frame, keywords)
         if "deferred" in columns:
-            _check_deferments(columns["deferred"], ages, oldest)
+            _check_years(columns["deferred"], ages)
         if "term" in columns:
-            _check_terms(columns["term"], frequency)
-
+            _check_terms(columns["term"], terms.frequency)
+        growths = columns.get("growth", pd.Series(terms.growth, frame.index))
         contracts = Contracts(
             ages,
-            interest,
-            term=columns.get("term", term),
-            deferred=columns.get("deferred", deferred),
-            due=due,
-            frequency=frequency,
-            growth=growth,
+            terms.interest,
+            term=columns.get("term", terms.term),
+            deferred=columns.get("deferred", terms.deferred),
+            due=terms.due,
+            frequency=terms.frequency,
+            growth=terms.growth,
         )
-        return cls(ages.to_numpy(), amounts.to_numpy(), contracts, frame.index)
+        _check_rows(growths, growths.abs() >= 1, "is no yearly rate", "Give 0.02 for 2 %.")
+        guarantees = np.zeros(len(frame))
+        if "guarantee" in frame.columns:
+            guarantees = _check_years(numeric_column(frame, "guarantee"), ages).to_numpy()
+
+        rates, years_paid, deferments = contracts.columns
+        spouse_ages, spouse_shares = _spouses(frame, when)
+        return cls(
+            ages=ages.to_numpy(),
+            amounts=amounts.to_numpy(),
+            rates=rates,
+            terms=years_paid,
+            deferments=deferments,
+            growths=growths.to_numpy(dtype=float),
+            guarantees=guarantees,
+            spouse_ages=spouse_ages,
+            spouse_shares=spouse_shares,
+            curve=contracts.curve,
+            due=bool(terms.due),
+            frequency=terms.frequency,
+        )
+
+    def take(self, members: Array) -> Self:
+        """Return the members at these positions."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: dict[str, Any] = {
+            name: value[members] for name, value in values.items() if isinstance(value, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+    @property
+    def has_spouse(self) -> Array:
+        """Whether each member has a spouse with a pension."""
+        return self.spouse_shares > 0
+
+    @property
+    def horizons(self) -> Array:
+        """The years from the valuation for which each member's survival matters."""
+        level = Payments(Interest(0.0), self.terms, self.deferments, self.due, self.frequency)
+        return level.horizon
+
+    @property
+    def gain(self) -> float:
+        """The greatest force at which any member's discounted payments grow in the long run."""
+        force = np.log1p(self.rates) if self.curve is None else self.curve.force
+        return float((np.log1p(self.growths) - force).max())
 
     @property
     def checksum(self) -> int:
         """A hash of the ages and amounts. Added to a seed, it gives each book its own draws."""
         return zlib.crc32(np.array([self.ages, self.amounts], dtype="<f8").tobytes())
+
+    def require_finite_value(self, hazard: float, members: Array) -> None:
+        """Refuse pensions for life among these members, if they outgrow an open group's hazard."""
+        for_life = self.take(members & np.isinf(self.terms))
+        if len(for_life.ages) > 0 and hazard <= for_life.gain:
+            raise ValueError(
+                "The annuity has no finite value: in the open age group, deaths do not outweigh "
+                "the interest and growth. Give a term, or a higher interest."
+            )
+
+    def require_ages(self, frame: pd.DataFrame, youngest: Array, end: Array) -> None:
+        """Refuse ages outside the tables, whose limits have rows for members and for spouses."""
+        lives = zip(("", "spouse_"), (self.ages, self.spouse_ages), youngest, end, strict=True)
+        for prefix, values, first, last in lives:
+            is_given = f"{prefix}age" in frame.columns
+            name = f"{prefix}age" if is_given else f"age from {prefix}birth"
+            ages = pd.Series(values, frame.index, name=name)
+            limit = label(first[np.argmax(values < first)])
+            _check_rows(ages, values < first, f"is below {limit}, the youngest age with a rate,")
+            _check_rows(ages, np.isinf(last) & (values > _OLDEST_AGE), f"is over {_OLDEST_AGE}")
+            limit = label(last[np.argmax(values >= last)])
+            _check_rows(ages, values >= last, f"is not below {limit}, where the table ends,")
 
 
 def as_book_frame(book: object) -> pd.DataFrame:
@@ -88,13 +180,70 @@ def as_book_frame(book: object) -> pd.DataFrame:
         raise TypeError(
             f"book must be a DataFrame with the columns age and amount, not {type(frame).__name__}."
         )
-    require_columns(frame, "age", "amount")
+    require_columns(frame, "birth" if "birth" in frame.columns else "age", "amount")
     if len(frame) == 0:
         raise ValueError("The book has no rows.")
     return frame
 
 
-def _numeric_column(frame: pd.DataFrame, name: str) -> pd.Series:
+def read_groups(frame: pd.DataFrame, by: By) -> tuple[Array, pd.Index | None]:
+    """Return the number of each member's group, and the groups' labels. A blank is a label too."""
+    names: list[Hashable] = [by] if isinstance(by, str) else list(() if by is None else by)
+    if not names:
+        return np.zeros(len(frame), dtype=int), None
+    require_columns(frame, *names)  # type: ignore[arg-type]
+    groups = frame.reset_index(drop=True).groupby(names, dropna=False, observed=True)
+    return groups.ngroup().to_numpy(), groups.size().index
+
+
+def _ages(frame: pd.DataFrame, age: str, birth: str, when: float | DateLike | None) -> pd.Series:
+    """Return exact ages, from the column `age` or `birth`. Of both, only a date takes `birth`."""
+    is_date = isinstance(when, str | datetime.date | np.datetime64)
+    if age in frame.columns and not (is_date and birth in frame.columns):
+        return numeric_column(frame, age)
+    if when is None:
+        raise ValueError(f"The book's {birth} gives no ages without a time. Pass date= or year=.")
+    _check_rows(frame[birth], frame[birth].isna(), "is missing")
+    ages = pd.Series(ages_at(frame, birth, when), frame.index, name=age)
+    _check_rows(frame[birth], ages < 0, "is after the valuation")
+    _check_rows(frame[birth], ages > _OLDEST_AGE, f"gives an age over {_OLDEST_AGE}")
+    if age in frame.columns:
+        differs = (pd.to_numeric(frame[age], errors="coerce") - ages).abs().to_numpy() >= 1
+        if differs.any():
+            warn(
+                f"The book's {age} is a year or more from what its {birth} gives in "
+                f"{rows(frame.index[differs])}, and is not read. Drop one of the two."
+            )
+    return ages
+
+
+def _spouses(frame: pd.DataFrame, when: float | DateLike | None) -> tuple[Array, Array]:
+    """Return each spouse's age and share. A blank age, or a share of 0, is no spouse."""
+    ages = np.full(len(frame), np.nan)
+    shares = np.zeros(len(frame))
+    names = [name for name in ("spouse_age", "spouse_birth") if name in frame.columns]
+    if not names:
+        if "spouse_share" in frame.columns:
+            raise ValueError("The book has spouse_share, but neither spouse_age nor spouse_birth.")
+        return ages, shares
+    require_columns(frame, *names)
+    is_married = ~(frame[names].isna() | (frame[names].astype(object) == "")).all(axis=1).to_numpy()
+    if not is_married.any():
+        return ages, shares
+    if "spouse_share" not in frame.columns:
+        raise ValueError(
+            f"The book has {names[0]}, but no column spouse_share. Add it: 0.5 gives a spouse half "
+            "of the member's pension."
+        )
+    married = frame.loc[is_married, [*names, "spouse_share"]]
+    given = numeric_column(married, "spouse_share")
+    _check_rows(given, (given < 0) | (given > 1), "is not between 0 and 1", "Give 0.5 for half.")
+    shares[is_married] = given
+    ages[is_married] = _ages(married, "spouse_age", "spouse_birth", when)
+    return np.where(shares > 0, ages, np.nan), shares
+
+
+def numeric_column(frame: pd.DataFrame, name: str) -> pd.Series:
     """Return a column as floats, and refuse any row that holds no number."""
     column = frame[name]
     is_repeated = isinstance(column, pd.DataFrame)
@@ -114,9 +263,10 @@ def _contract_columns(frame: pd.DataFrame, keywords: dict[str, Any]) -> dict[str
     for name, value in keywords.items():
         if name not in frame.columns:
             continue
-        if _differs_from_default(name, value):
+        columns[name] = numeric_column(frame, name)
+        agrees = name == "growth" and (columns[name] == value).all()
+        if _differs_from_default(name, value) and not agrees:
             raise ValueError(f"{name} is both a column of the book and a keyword: drop one.")
-        columns[name] = _numeric_column(frame, name)
     return columns
 
 
@@ -124,10 +274,12 @@ def _differs_from_default(name: str, value: ArrayLike) -> bool:
     return np.ndim(value) > 0 or value != _DEFAULTS[name]
 
 
-def _check_deferments(deferments: pd.Series, ages: pd.Series, oldest: float) -> None:
-    _check_rows(deferments, deferments < 0, "is negative", _REMEDIES["deferred"])
-    is_too_long = ages + deferments > oldest
-    _check_rows(deferments, is_too_long, f"runs past age {label(oldest)}", "Give years.")
+def _check_years(years: pd.Series, ages: pd.Series) -> pd.Series:
+    """Return a column of years from now, unless some are negative or longer than any life."""
+    _check_rows(years, years < 0, "is negative", _REMEDIES[str(years.name)])
+    is_too_long = (years > 0) & (ages + years > _OLDEST_AGE) & (ages <= _OLDEST_AGE)
+    _check_rows(years, is_too_long, f"runs past age {_OLDEST_AGE}", "Give years.")
+    return years
 
 
 def _check_terms(terms: pd.Series, frequency: float) -> None:
@@ -147,12 +299,11 @@ def _check_rows(column: pd.Series, is_invalid: ArrayLike, problem: str, remedy: 
 def _warn_of_misspelt_columns(frame: pd.DataFrame, keywords: dict[str, Any]) -> None:
     """Warn of a column whose name is close to a keyword that the user has not otherwise given."""
     names = {str(name).lower(): name for name in frame.columns}
-    for keyword, value in keywords.items():
-        if keyword in frame.columns or _differs_from_default(keyword, value):
+    for keyword, cutoff in _SIMILARITY_CUTOFFS.items():
+        is_given = keyword in keywords and _differs_from_default(keyword, keywords[keyword])
+        if keyword in frame.columns or is_given:
             continue
-        matches = difflib.get_close_matches(
-            keyword, names, n=1, cutoff=_SIMILARITY_CUTOFFS[keyword]
-        )
+        matches = difflib.get_close_matches(keyword, names, n=1, cutoff=cutoff)
         if matches:
             warn(
                 f"The book's column {names[matches[0]]!r} is not read. Name it {keyword!r} if that "
@@ -161,18 +312,11 @@ def _warn_of_misspelt_columns(frame: pd.DataFrame, keywords: dict[str, Any]) -> 
 
 
 def _warn_of_unread_columns(frame: pd.DataFrame, shared: dict[str, float]) -> None:
-    """Warn of a column that contradicts an option, or the one population, that all lives share."""
+    """Warn of a column that contradicts an option that all lives share."""
     names = {str(name).lower(): name for name in frame.columns}
     for option, value in shared.items():
         if option in names and (frame[names[option]] != value).any(axis=None):
             warn(
                 f"The book's column {names[option]!r} is not read: all its lives get "
                 f"{option}={value}. Value each part with its own, and add the results."
-            )
-    for name in ("sex", "gender"):
-        if name in names and (frame[[names[name]]].nunique() > 1).any():
-            warn(
-                f"The book has several values of {names[name]!r}, but all its lives get the rates "
-                "of one population. Value each part under its own, and add the results; or drop "
-                "the column to confirm this."
             )

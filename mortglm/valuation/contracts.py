@@ -24,6 +24,8 @@ class Contracts:
 
     Attributes
     ----------
+    curve : Interest or None
+        The spot rates by term, if those were given.
     columns : tuple of array
         Each life's rate of interest (0 under a curve), term and deferment.
     horizon : array
@@ -39,8 +41,8 @@ class Contracts:
         **shared: Any,
     ) -> None:
         self._shared = shared
-        self._curve = Interest.curve(interest) if is_curve(interest, age) else None
-        rates = for_each_age("interest", interest if self._curve is None else 0, age, _CURVE_HINT)
+        self.curve = Interest.curve(interest) if is_curve(interest, age) else None
+        rates = for_each_age("interest", interest if self.curve is None else 0, age, _CURVE_HINT)
         terms = for_each_age("term", math.inf if term is None else term, age)
         deferments = for_each_age("deferred", deferred, age)
 
@@ -57,7 +59,7 @@ class Contracts:
 
     def payments(self, rate: float, term: Years, deferred: Years) -> Payments:
         """Return the payments of one row of the `columns`."""
-        interest = Interest.flat(rate) if self._curve is None else self._curve
+        interest = Interest.flat(rate) if self.curve is None else self.curve
         return Payments(interest, term, deferred, **self._shared)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,6 +15,7 @@ from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.fractional_ages import FRACTIONAL_ASSUMPTIONS
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.interest import InterestLike
+from mortglm.valuation.lines import LifeOnLine
 from mortglm.valuation.payments import Payments
 from mortglm.valuation.statuses import JointLife, Life, Status
 
@@ -23,11 +23,10 @@ from mortglm.valuation.statuses import JointLife, Life, Status
 Value = TypeVar("Value")
 
 # Returns a life, from its age, the years for which it is followed, and whether death is insured.
-LifeFactory = Callable[[float, float, bool], Life]
+LifeFactory = Callable[[float, float, bool], Life | LifeOnLine]
 
 # The survival of each status is a linear combination of those of (x), (y) and (xy).
 _STATUS_COEFFICIENTS = {"joint": (0, 0, 1), "last": (1, 1, -1), "reversionary": (0, 1, -1)}
-CACHED_LIVES = 32  # each life of a simulation takes a pass over the paths, and some megabytes
 
 
 class JointLives(Generic[Value]):
@@ -49,20 +48,18 @@ class JointLives(Generic[Value]):
 
     def __init__(
         self,
-        lives: tuple[LifeFactory, LifeFactory],
+        lives: tuple[Callable[[], LifeFactory], Callable[[], LifeFactory]],
         ages: Any,
         status: str,
         label: Callable[[Array, pd.Index | None], Value],
-        n_cached: int = CACHED_LIVES,
     ) -> None:
         # `label` takes values as couples by tables, and the couples' index (None for one couple).
-        # `n_cached` is how many lives of each factory are kept for other couples of the same age.
+        # Each value makes its factories anew from `lives`, so that they may keep tables meanwhile.
         require_choice("status", status, _STATUS_COEFFICIENTS)
         self.ages = _as_pair(ages)
         self.status = status
         self._life_factories = lives
         self._label = label
-        self._n_cached = n_cached
 
         # Of the two ages, a Series or else a list sets the number and the labels of the couples.
         self._couples = max(self.ages, key=lambda age: (isinstance(age, pd.Series), np.ndim(age)))
@@ -123,18 +120,21 @@ class JointLives(Generic[Value]):
         """Value each distinct combination of two ages and a contract once."""
         require_choice("fractional", fractional, [None, *FRACTIONAL_ASSUMPTIONS])
         cases, case_of_couple = distinct_cases(*self._age_columns, *contracts.columns)
-        first_life, second_life = map(lru_cache(self._n_cached), self._life_factories)
+        first_life, second_life = (make() for make in self._life_factories)
+        order = np.lexsort([cases[:, 1], np.floor(cases[:, 0])])  # neighbours share their tables
 
         values = []
         with warning_once():
-            for first_age, second_age, rate, term, deferment in cases:
+            for first_age, second_age, rate, term, deferment in cases[order]:
                 payments = contracts.payments(rate, term, deferment)
                 first = first_life(first_age, payments.horizon, payments.on_death)
                 second = second_life(second_age, payments.horizon, payments.on_death)
                 first = replace(first, fractional=fractional)
                 second = replace(second, fractional=fractional)
                 values.append(_status_value(payments, self.status, first, second))
-        return self._label(np.array(values)[case_of_couple], self._couple_index())
+        return self._label(
+            np.array(values)[np.argsort(order)[case_of_couple]], self._couple_index()
+        )
 
     def _couple_index(self) -> pd.Index | None:
         if isinstance(self._couples, pd.Series):
@@ -157,7 +157,7 @@ def _as_pair(ages: object) -> tuple[Any, ...]:
     )
 
 
-def _status_value(payments: Payments, status: str, first: Life, second: Life) -> Array | float:
+def _status_value(payments: Payments, status: str, first: Status, second: Status) -> Array | float:
     """Return the expected present value on a status, from those on (x), (y) and (xy)."""
     parts: list[Status] = [first, second, JointLife(first, second)]
     value: Array | float = 0

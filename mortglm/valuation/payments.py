@@ -27,7 +27,7 @@ from mortglm.valuation.statuses import Status
 # A number of years: a float for one life, or an array with a row for each of many.
 Years: TypeAlias = Any
 
-_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(12)
+GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 class CashFlows(NamedTuple):
@@ -185,8 +185,8 @@ class Payments:
         half_widths = np.diff(edges) / 2
         durations = edges[..., :-1] + half_widths
         midpoints = self.deferred + durations
-        times = midpoints[..., None] + half_widths[..., None] * _GAUSS_NODES
-        weights = half_widths[..., None] * _GAUSS_WEIGHTS * self.interest.discount(times)
+        times = midpoints[..., None] + half_widths[..., None] * GAUSS_NODES
+        weights = half_widths[..., None] * GAUSS_WEIGHTS * self.interest.discount(times)
 
         if self.on_death:
             # With the discount v and the force of interest delta, the integral of -v dS is, by

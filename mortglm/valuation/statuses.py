@@ -51,8 +51,8 @@ class Life:
 class JointLife:
     """The joint-life status (xy) of two independent lives, which fails at the first death."""
 
-    first: Life
-    second: Life
+    first: Status
+    second: Status
 
     @property
     def breaks(self) -> Array:

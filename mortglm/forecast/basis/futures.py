@@ -1,6 +1,9 @@
 """The projectors of a scaled or a blended future, for each of its populations."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +19,20 @@ from mortglm.tables.life_table import LifeTable
 from mortglm.tables.life_table_base import lone_table
 from mortglm.tables.pairing import Labels, position_of
 
+# Makes a new projector of the population at a position.
+Derivation = Callable[[PopulationAxis, int], Projector]
+
 
 def scaled(axis: PopulationAxis, factor: float, on: str) -> Projectors:
     """Return the projectors of a future whose mortality is multiplied."""
-    return Projectors(axis.labels, partial(_scaled, axis, factor, on), axis.selection)
+    return _derived(axis, partial(_scaled, factor, on))
 
 
 def blended(
     axis: PopulationAxis, other: PopulationAxis | LifeTable, ages: tuple[float, float]
 ) -> Projectors:
     """Return the projectors of a future that passes into another, or into a table."""
-    return Projectors(axis.labels, partial(_blended, axis, other, ages), axis.selection)
+    return _derived(axis, partial(_blended, other, ages))
 
 
 def followed_by(population: Labels, axis: PopulationAxis, subject: str) -> Followed:
@@ -34,14 +40,27 @@ def followed_by(population: Labels, axis: PopulationAxis, subject: str) -> Follo
     return Followed.of(axis, position_of(population, axis.labels, subject))
 
 
-def _scaled(axis: PopulationAxis, factor: float, on: str, position: int) -> Projector:
+def _derived(axis: PopulationAxis, derive: Derivation) -> Projectors:
+    """Return the projectors that `derive` makes of the labelled populations, and of any others."""
+    covariates = axis.covariates
+    if covariates is not None:
+        covariates = replace(covariates, make=partial(_derived_at, axis, derive))
+    make = partial(derive, axis.reference)
+    return Projectors(axis.labels, make, axis.selection, covariates=covariates)
+
+
+def _derived_at(axis: PopulationAxis, derive: Derivation, values: Mapping[str, Any]) -> Projector:
+    return derive(axis.at(values), 0)
+
+
+def _scaled(factor: float, on: str, axis: PopulationAxis, position: int) -> Projector:
     return ScaledProjector(Followed.of(axis, position), factor, on)
 
 
 def _blended(
-    axis: PopulationAxis,
     other: PopulationAxis | LifeTable,
     ages: tuple[float, float],
+    axis: PopulationAxis,
     position: int,
 ) -> Projector:
     first = Followed.of(axis, position)

@@ -1,0 +1,145 @@
+"""Finding, by the columns of a book, the population of each member and of each spouse."""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mortglm import _messages as msg
+from mortglm._typing import Array
+
+_SEX_COLUMNS = ("sex", "gender")
+_SPELLINGS = {"f": "female", "w": "female", "woman": "female", "m": "male", "man": "male"}
+
+
+def covariates_of(
+    frame: pd.DataFrame, names: Sequence[Hashable], has_spouse: Array, owner: str
+) -> pd.DataFrame:
+    """Return these columns for each member, and below those for each member's spouse.
+
+    A member without a spouse is there twice. `owner` is what errors call the tables.
+    """
+    missing = [name for name in names if name not in frame.columns]
+    if missing:
+        raise ValueError(
+            f"The {owner}'s populations differ in {msg.listing(map(repr, missing))}, which the "
+            f"book does not say. Add that column, or value it under one: {owner}[label]."
+        )
+    msg.require_columns(frame, *names)  # type: ignore[arg-type]
+    members = frame[list(names)]
+    for name in names:
+        _require_values(members[name])
+
+    spouses = members.copy()
+    sex = sex_among(names)
+    if sex is not None and has_spouse.any():
+        if "spouse_sex" not in frame.columns:
+            raise ValueError(
+                f"The {owner}'s populations differ in {sex!r}, so the book needs a column "
+                "spouse_sex."
+            )
+        _require_values(frame["spouse_sex"][has_spouse])
+        sexes = np.where(has_spouse, frame["spouse_sex"].astype(object), frame[sex].astype(object))
+        spouses[sex] = pd.Series(sexes).infer_objects().to_numpy()
+    return pd.concat([members, spouses])
+
+
+def sex_among(names: Sequence[Hashable]) -> Hashable | None:
+    """Return the name of the column that ``spouse_sex`` replaces, if there is one."""
+    return next((name for name in names if str(name).lower() in _SEX_COLUMNS), None)
+
+
+def positions_among(labels: pd.Index, lives: pd.DataFrame) -> Array:
+    """Return the position of each life's population among the labels, or -1."""
+    return labels.get_indexer(lives.set_index(list(labels.names)).index)
+
+
+def require_known(
+    labels: pd.Index, lives: pd.DataFrame, positions: Array, owner: str, cause: str = ""
+) -> None:
+    """Refuse the lives of `covariates_of` that are of no population. `cause` ends the message."""
+    if (positions >= 0).all():
+        return
+    n_members = len(lives) // 2
+    is_member = (positions[:n_members] < 0).any()
+    half = slice(n_members) if is_member else slice(n_members, None)
+    unknown = lives.iloc[half][positions[half] < 0]
+    names = [
+        name for name in labels.names if not unknown[name].isin(labels.get_level_values(name)).all()
+    ]
+    names = names or list(labels.names)
+    values = unknown.set_index(names).index.unique()
+    known = labels.to_frame().set_index(names).index.unique()
+    columns = msg.listing(names) if is_member else "spouse_sex"
+    raise ValueError(
+        f"The book's {columns} is {msg.listing(values)} in {msg.rows(unknown.index)}, and the "
+        f"{owner} has only {msg.listing(known)}. {cause}".strip()
+    )
+
+
+def warn_of_unread_labels(
+    frame: pd.DataFrame,
+    names: Sequence[Hashable],
+    has_spouse: Array,
+    selection: Mapping[str, object],
+    population: Mapping[str, object],
+) -> None:
+    """Warn of lives whose columns say that they are of another population than their rates'.
+
+    The columns `names` are read. `selection` holds the values by which the user has chosen these
+    rates from others, and `population` any further labels that they are known to have.
+    """
+    fixed = {**{name: population[name] for name in _SEX_COLUMNS if name in population}, **selection}
+    fixed = {name: value for name, value in fixed.items() if name not in names}
+    columns = {}
+    for name in [*fixed, *(name for name in frame.columns if sex_among([name]))]:
+        if name in frame.columns and name not in names:
+            msg.require_columns(frame, name)
+            columns[name] = frame[name]
+    sexes = [column for name, column in columns.items() if sex_among([name])]
+    if "spouse_sex" in frame.columns and has_spouse.any() and sex_among(names) is None:
+        sexes.append(frame["spouse_sex"][has_spouse])
+
+    sex = sex_among(list(fixed))
+    for name, column in columns.items():
+        if name in fixed and name != sex:
+            _warn_if_other(column, column != fixed[name], name, fixed[name])
+    own_sex = None if sex is None else _plain_sex(fixed[str(sex)])
+    if sex is not None and (sex in selection or own_sex in _SPELLINGS.values()):
+        for column in sexes:
+            others = [value for value in column.dropna().unique() if _plain_sex(value) != own_sex]
+            _warn_if_other(column, column.isin(others), sex, fixed[str(sex)])
+    elif len({value for column in sexes for value in column.dropna().unique()}) > 1:
+        msg.warn(
+            f"The book has several values of {sexes[0].name!r}, but all its lives get the rates of "
+            "one population. Value it on a future or a set of tables by sex; or drop the column to "
+            "confirm this."
+        )
+
+
+def _warn_if_other(column: pd.Series, is_other: pd.Series, name: Hashable, value: object) -> None:
+    others = column[is_other.to_numpy()]
+    if len(others) > 0:
+        msg.warn(
+            f"The book's {column.name} is {msg.listing(others.unique())} in "
+            f"{msg.rows(others.index)}, but all its lives get the rates of {name} "
+            f"{msg.label(value)}.",
+            remedy=(
+                "Value it on the future of all the populations, which gives each life its own; or "
+                "drop the column to confirm this."
+            ),
+        )
+
+
+def _plain_sex(value: object) -> str:
+    text = msg.label(value).strip().lower()
+    return _SPELLINGS.get(text, text.removesuffix("s"))
+
+
+def _require_values(column: pd.Series) -> None:
+    is_missing = (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()
+    if is_missing.any():
+        raise ValueError(
+            f"The book's {column.name} is missing or infinite in "
+            f"{msg.rows(column.index[is_missing])}."
+        )
