@@ -193,7 +193,7 @@ class Estimates(LabelledValues):
 
         .. math:: W = d' C^{-} d
 
-        Here :math:`d` holds the differences from the most precise value, on the scale of the limits,
+        Here :math:`d` holds the differences from the most precise value, on the limits' scale,
         and :math:`C` is their covariance, whose rank gives the degrees of freedom. Where the limits
         are profiled, the statistic is the likelihood ratio's.
 
