@@ -7,17 +7,19 @@ without the other entries (Takahashi, Fagan and Chen, 1973; Rue and Martino, 200
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from mortglm._typing import Array
+from mortglm.engine.factors import MIN_PIVOT, Factor, Indefinite, Rows, padded_columns
 from mortglm.engine.penalty import SparseEntries, sum_into_matrix
 
-# A matrix counts as singular if a pivot is below this share of its diagonal entry. It is about 50
-# times the machine epsilon.
-MIN_PIVOT = 1e-14
+if TYPE_CHECKING:
+    from mortglm.engine.information import Information
+
 # The number of entries of the inverse that are looked up at once, which limits the memory used.
 _ENTRIES_PER_CHUNK = 2**20
 
@@ -88,6 +90,17 @@ class BandedInformation:
         product[self.border_positions] = self.coupling.T @ band_part + self.border @ border_part
         return product
 
+    def __add__(self, other: "Information") -> "BandedInformation":
+        """Return the sum with another band over the same parameters."""
+        other = cast(BandedInformation, other)
+        offsets = self.band.keys() | other.band.keys()
+        return replace(
+            self,
+            band={k: self.band.get(k, 0.0) + other.band.get(k, 0.0) for k in offsets},
+            coupling=self.coupling + other.coupling,
+            border=self.border + other.border,
+        )
+
     def plus_diagonal(self, extra: Array) -> "BandedInformation":
         """Return the sum with ``diag(extra)``."""
         positions = np.arange(self.size)
@@ -132,12 +145,13 @@ class BandedInformation:
             border_positions=np.append(self.border_positions, self.size),
         )
 
-    def factor(self, constraints: Array) -> "BandedFactor":
+    def factor(self, constraints: Array) -> Factor:
         """Factor the matrix on the null space of `constraints`, whose rows are independent."""
-        return BandedFactor(self, constraints.reshape(-1, self.size))
+        factor = BandedFactor(self, constraints.reshape(-1, self.size))
+        return factor if factor.definite else Indefinite(self.size)
 
 
-class BandedFactor:
+class BandedFactor(Factor):
     """A factored `BandedInformation` I, under the constraints Cx = 0.
 
     The constraints' Lagrange multipliers join the border, so that the system is
@@ -150,24 +164,13 @@ class BandedFactor:
         V = A^-1 + U S^-1 U',
 
     where U has the rows -A^-1 B for the band, and rows of the identity for the border. Only
-    `inverse` forms all of V.
-
-    Attributes
-    ----------
-    size : int
-        The number of parameters.
-    definite : bool
-        Whether A is positive definite, and I is so on the null space of C. If not, every result
-        is NaN.
-    log_determinant : float
-        The log of the absolute determinant of the system, log |A| + log |S|.
+    `inverse` forms all of V. The factor is `definite` if A is positive definite too.
     """
 
     def __init__(self, information: BandedInformation, constraints: Array) -> None:
         self._band_positions = information.band_positions
         self._border_positions = information.border_positions
         self.size = information.size
-        self.log_determinant = np.nan
 
         # LAPACK's storage of a band: row k holds the diagonal at offset k.
         band = np.zeros((max(information.band) + 1, len(self._band_positions)), order="F")
@@ -201,17 +204,18 @@ class BandedFactor:
         self._schur_inverse = eigenvectors / eigenvalues @ eigenvectors.T
         band_log_determinant = np.log(pivots).sum()
         schur_log_determinant = np.log(np.abs(eigenvalues) / scale**2).sum()
-        self.log_determinant = band_log_determinant + schur_log_determinant
+        self._log_determinant = float(band_log_determinant + schur_log_determinant)
+
+    @property
+    def log_determinant(self) -> float:
+        return self._log_determinant
 
     def __getstate__(self) -> dict[str, object]:
         # The panels are large, and are computed again when needed.
         return {name: value for name, value in vars(self).items() if name != "_inverse_panels"}
 
     def solve(self, columns: Array) -> Array:
-        """Return ``V @ columns``: for each column b, the x that maximises b'x - x'Ix/2."""
-        solution = np.full(columns.shape, np.nan)
-        if not self.definite:
-            return solution
+        solution = np.empty(columns.shape)
         n_border = len(self._border_positions)
         band_part = self._forward_solve(columns[self._band_positions])
         border_part = -self._whitened_coupling.T @ band_part
@@ -222,18 +226,19 @@ class BandedFactor:
         solution[self._border_positions] = border_part[:n_border]
         return solution
 
-    def inverse(self, size: int) -> Array:
-        """Return V as a dense matrix, for `size` parameters."""
-        return self.solve(np.eye(size))
+    def left_multiply(self, rows: Rows) -> Array:
+        return self.solve(padded_columns(rows, self.size)).T
 
-    def variances(self, rows: Array | sparse.sparray) -> Array:
-        """Return the diagonal of ``rows @ V @ rows'``, for `rows` with few non-zero entries."""
-        if not self.definite:
-            return np.full(rows.shape[0], np.nan)
+    def diagonal(self) -> Array:
+        return self.variances(sparse.eye_array(self.size))
+
+    def variances(self, rows: Rows) -> Array:
         matrix = sparse.csr_array(rows)
+        entries = (matrix.data, matrix.indices, matrix.indptr)
+        matrix = sparse.csr_array(entries, shape=(matrix.shape[0], self.size))
 
-        # The term U S^-1 U'. The rows may have no column for a dispersion.
-        projected = matrix @ self._low_rank_basis[: matrix.shape[1]]
+        # The term U S^-1 U'.
+        projected = matrix @ self._low_rank_basis
         variances = ((projected @ self._schur_inverse) * projected).sum(axis=1)
 
         # The term A^-1, by look-up for the rows whose entries lie within one bandwidth.
@@ -254,11 +259,10 @@ class BandedFactor:
             variances[row] += np.square(self._forward_solve(dense_row[:, None])).sum()
         return variances
 
-    def diagonal_of_product(self, information: BandedInformation) -> Array:
-        """Return the diagonal of ``V @ information``, whose band must be no wider than A."""
+    def diagonal_of_product(self, information: "Information") -> Array:
         basis = self._low_rank_basis
         diagonal = ((basis @ self._schur_inverse) * information.times(basis)).sum(axis=1)
-        for offset, values in information.diagonals():
+        for offset, values in cast(BandedInformation, information).diagonals():
             rows = np.arange(len(values))
             products = values * self._band_inverse_at(rows, rows + offset)
             diagonal[self._band_positions[rows]] += products

@@ -14,7 +14,6 @@ from typing import Literal, Self
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Likelihood
 
@@ -79,10 +78,7 @@ class BatchBFGS:
             factor = information.factor(constraints)
         if not factor.definite:
             return None
-        if isinstance(information, BandedInformation):  # too large to invert
-            return cls(params, lambda gradients: factor.solve(gradients.T).T, order)
-        inverse = factor.inverse(len(params))
-        return cls(params, lambda gradients: gradients @ inverse, order)
+        return cls(params, factor.left_multiply, order)
 
     def maxima(self, likelihood_of: Callable[[Array], Likelihood], responses: Array) -> Array:
         """Return the estimates, (n_sets, n_params), for the `responses`, (n_sets, n_rows).

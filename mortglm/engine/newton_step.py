@@ -14,7 +14,8 @@ from scipy import optimize
 from mortglm._typing import Array
 from mortglm.engine.bounds import FeasibleRegion
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.information import Information, InformationFactor
+from mortglm.engine.factors import Factor
+from mortglm.engine.information import Information
 from mortglm.engine.likelihood import Point
 
 # The shares of its diagonal that are added in turn to a singular expected information. So that a
@@ -54,7 +55,7 @@ class Step(NamedTuple):
         Whether the step came from the exact Hessian, which was then negative definite.
     is_singular : array of bool
         Whether the information needed a ridge.
-    factor : Factor or BandedFactor
+    factor : Factor
         The last information matrix that was factored.
     """
 
@@ -62,7 +63,7 @@ class Step(NamedTuple):
     decrement: Array
     is_newton: Array
     is_singular: Array
-    factor: InformationFactor
+    factor: Factor
 
 
 def newton_step(
@@ -132,7 +133,7 @@ def project(point: Point, constraints: Constraints, region: FeasibleRegion) -> A
     ridge = _PROJECTION_RIDGE * information.diagonal() + _PROJECTION_FLOOR
     information = information.plus_diagonal(ridge)
     factor = information.factor(constraints.matrix)
-    correction = factor.solve(information.dense() @ shortest_change[..., None])[..., 0]
+    correction = factor.solve(information.times(shortest_change[..., None]))[..., 0]
     change = shortest_change - correction
     return _project_on_region(point.params + change, factor, region)
 
@@ -163,7 +164,7 @@ def _candidate_informations(point: Point, *, scoring: bool) -> Iterator[tuple[st
         yield "ridge", expected.plus_diagonal(ridge * (diagonal + floor))
 
 
-def _project_on_region(target: Array, factor: InformationFactor, region: FeasibleRegion) -> Array:
+def _project_on_region(target: Array, factor: Factor, region: FeasibleRegion) -> Array:
     """Return the point of `region` nearest to `target`, in the metric of the information.
 
     That is ``target + V G' m``, for the constrained inverse V, the matrix G of the inequalities,

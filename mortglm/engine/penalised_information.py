@@ -1,18 +1,14 @@
 """The penalised information I + P, and the effective degrees of freedom that follow from it."""
 
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedFactor, BandedInformation
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.information import InformationFactor
+from mortglm.engine.factors import Factor
 from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.penalty import Penalty
-
-_TINY = 1e-300  # guards against division by zero
 
 
 class PenalisedInformation:
@@ -37,6 +33,7 @@ class PenalisedInformation:
     """
 
     def __init__(self, likelihood: Likelihood, params: Array, imposed: Constraints | None) -> None:
+        self._is_sparse = likelihood.predictor.is_sparse
         self.point = likelihood.at(params)
         self.penalty = likelihood.penalty or Penalty.none()
         self.unpenalised = self.point.rate_information(expected=True)
@@ -52,31 +49,21 @@ class PenalisedInformation:
         self._n_free_extra = self.n_free - n_free_rate_params
 
     @cached_property
-    def factor(self) -> InformationFactor:
+    def factor(self) -> Factor:
         """The factor of I + P under the constraints."""
         return self.penalised.factor(self.constraint_matrix)
 
     @cached_property
-    def observed_factor(self) -> InformationFactor:
-        """The same with the observed information. For a band, the expected one is close enough."""
-        if isinstance(self.penalised, BandedInformation):
+    def observed_factor(self) -> Factor:
+        """The same with the observed information. A sparse design saves that second factor."""
+        if self._is_sparse:
             return self.factor
         return self.point.information().factor(self.constraint_matrix)
 
-    @cached_property
+    @property
     def log_determinant(self) -> float:
-        """log |I + P| on the null space of the constraints C, up to a constant.
-
-        It is computed as the log of the absolute determinant of ``[[I + P, C'], [C, 0]]``.
-        """
-        if isinstance(self.penalised, BandedInformation):
-            return float(cast(BandedFactor, self.factor).log_determinant)
-        scale = 1 / np.sqrt(np.maximum(self.penalised.diagonal(), _TINY))
-        matrix = self.penalised.dense() * scale * scale[:, None]
-        constraints = self.constraint_matrix * scale
-        zeros = np.zeros((len(constraints), len(constraints)))
-        system = np.block([[matrix, constraints.T], [constraints, zeros]])
-        return float(np.linalg.slogdet(system)[1] - 2 * np.log(scale).sum())
+        """log |I + P| on the null space of the constraints, up to a constant."""
+        return self.factor.log_determinant
 
     @cached_property
     def edf_by_param(self) -> Array:
@@ -84,9 +71,7 @@ class PenalisedInformation:
         n_rate_params = self.constraint_matrix.shape[1]
         if not self.factor.definite:
             return np.full(n_rate_params, np.nan)
-        if isinstance(self.unpenalised, BandedInformation):
-            return cast(BandedFactor, self.factor).diagonal_of_product(self.unpenalised)
-        return (self.factor.inverse(n_rate_params) * self.unpenalised.dense()).sum(axis=1)
+        return self.factor.diagonal_of_product(self.unpenalised)
 
     @property
     def edf(self) -> float:

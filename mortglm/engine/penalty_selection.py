@@ -26,7 +26,6 @@ import numpy as np
 from scipy import special
 
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
 from mortglm.engine.families import Family
 from mortglm.engine.information import Information
 from mortglm.engine.likelihood import Likelihood, Point
@@ -162,20 +161,20 @@ class _WeightSearch:
         self._starts = likelihood.predictor.starts(likelihood.family)
 
         information = likelihood.at(self._starts[0]).rate_information(expected=True)
-        self._is_banded = isinstance(information, BandedInformation)
+        self._is_sparse = likelihood.predictor.is_sparse
         self._matching_weights = matching_weights(self._penalty, information)[self._is_free]
         self._max_log_weights = _max_log_weights(self._penalty)[self._is_free]
 
     def run(self, solve: Callable[[Problem], Solution]) -> _SearchResult:
         """Return the lowest minimum found."""
         has_dispersion = bool(self._problem.likelihood.family.extra_names)
-        if self._is_banded and not has_dispersion:  # a grid search would treble the time
+        if self._is_sparse and not has_dispersion:  # a grid search would treble the time
             typical = np.maximum(np.log(_TYPICAL_WEIGHT / self._matching_weights), -_MAX_STEP_DOWN)
             return self._minimise(self._first_trial(solve, typical, self._starts))
 
         smoothest = self._first_trial(solve, self._max_log_weights)
         from_heavy = self._minimise(self._grid_search(smoothest))
-        if not self._is_banded:
+        if not self._is_sparse:
             return from_heavy
 
         # Scatter in the data may be fitted as detail or as dispersion, and each gives a minimum.
@@ -316,7 +315,7 @@ class _WeightSearch:
         else:
             # A second step corrects only the second derivatives. For a large smooth under REML that
             # correction is negligible.
-            n_steps = 1 if self._is_banded and self._criterion == "reml" else 2
+            n_steps = 1 if self._is_sparse and self._criterion == "reml" else 2
             for _ in range(n_steps):
                 gradient = likelihood.at(params).gradient()
                 params = params + trial.information.observed_factor.solve(gradient[:, None])[:, 0]

@@ -70,6 +70,11 @@ class Predictor(ABC):
     stackable = False
     batch_order: Literal["C", "F"] | None = None
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the design has sparse columns, so many that dense matrices are to be avoided."""
+        return False
+
     @abstractmethod
     def at(self, params: Array) -> Rates:
         """Evaluate the rates at `params`."""

@@ -9,7 +9,7 @@ import numpy as np
 from mortglm._typing import Array
 from mortglm.engine.bounds import FeasibleRegion
 from mortglm.engine.constraints import Constraints
-from mortglm.engine.information import orthonormal
+from mortglm.engine.factors import orthonormal
 from mortglm.engine.likelihood import Likelihood
 
 

@@ -11,13 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedFactor
+from mortglm.engine.factors import Factor, Indefinite, Rows
 from mortglm.engine.families import Family
-from mortglm.engine.information import BlockInverse, quadratic_forms
+from mortglm.engine.information import quadratic_forms
 from mortglm.engine.likelihood import Coordinates, Point
 from mortglm.fitting.clusters import TwoWayCovariance, one_way_covariance, read_clusters
 from mortglm.samples.sample import Sample
@@ -85,30 +84,30 @@ class Covariance:
     ----------
     scale : float
         The factor of the model-based covariance.
-    inverse : array or BlockInverse
-        The model-based covariance in working coordinates, before `scale`.
+    factor : Factor
+        Its inverse is the model-based covariance in working coordinates, before `scale`.
     coordinates : Coordinates
     fixed : array of bool
         The reported parameters that have no variance.
-    sandwich : array or None
+    sandwich : Factor or None
         The robust covariance in working coordinates. If there is one, it is the one in use.
     """
 
     scale: float
-    inverse: Any
+    factor: Factor
     coordinates: Coordinates
     fixed: Array
-    sandwich: Array | None = None
+    sandwich: Factor | None = None
 
     @cached_property
     def normalized(self) -> Array:
         """The model-based covariance of the reported parameters, before `scale`."""
-        return self._to_reported(self._dense_inverse())
+        return self._to_reported(self.factor.inverse)
 
     @cached_property
     def robust(self) -> Array | None:
         """The robust covariance of the reported parameters, if one was asked for."""
-        return None if self.sandwich is None else self._to_reported(self.sandwich)
+        return None if self.sandwich is None else self._to_reported(self.sandwich.inverse)
 
     @property
     def reported(self) -> Array:
@@ -118,40 +117,45 @@ class Covariance:
     @cached_property
     def working(self) -> Array:
         """The covariance in use, of the working parameters."""
-        return self.scale * self._dense_inverse() if self.sandwich is None else self.sandwich
+        multiplier, factor = self._in_use
+        return multiplier * factor.inverse
 
     @property
     def variances(self) -> Array:
         """The diagonal of `reported`."""
-        if self.sandwich is not None or self.coordinates.size > 0:
-            return np.diag(self.reported)
-        # The working parameters are the reported ones, so no dense matrix is needed.
-        return np.where(self.fixed, 0.0, self.scale * self._inverse_diagonal)
+        multiplier, factor = self._in_use
+        variances = multiplier * factor.diagonal()
+        n_transformed = self.coordinates.size
+        if n_transformed > 0:  # these reported parameters are combinations of the working ones
+            combinations = self.coordinates.gradient_to_working(np.eye(n_transformed))
+            variances[:n_transformed] = self.variances_of(combinations)
+        return np.where(self.fixed, 0.0, variances)
 
     @property
     def is_singular(self) -> bool:
         """Whether the information could not be inverted."""
-        return bool(np.isnan(self._inverse_diagonal[~self.fixed]).any())
+        return not self.factor.definite and not self.fixed.all()
 
-    def left_multiply(self, rows: Array) -> Array:
-        """Return ``rows @ V``, where V is the `working` covariance."""
-        return rows @ self.working
+    def left_multiply(self, rows: Rows) -> Array:
+        """Return ``rows @ V``, where V is the `working` covariance. `rows` may be sparse.
 
-    def variances_of(self, rows: Array | sparse.sparray) -> Array:
+        If `rows` has fewer columns than V, they are for the first parameters.
+        """
+        multiplier, factor = self._in_use
+        return multiplier * factor.left_multiply(rows)
+
+    def variances_of(self, rows: Rows) -> Array:
         """Return the variances of linear combinations: the diagonal of ``rows @ V @ rows.T``.
 
-        V is the `working` covariance. If `rows` has fewer columns, they are for the first
-        parameters.
+        V and `rows` are as in `left_multiply`.
         """
-        size = rows.shape[1]
-        return np.maximum((rows * (rows @ self.working[:size, :size])).sum(axis=1), 0)
+        multiplier, factor = self._in_use
+        return multiplier * np.maximum(factor.variances(rows), 0)
 
-    @cached_property
-    def _inverse_diagonal(self) -> Array:
-        return self.inverse.diagonal()
-
-    def _dense_inverse(self) -> Array:
-        return self.inverse.dense() if isinstance(self.inverse, BlockInverse) else self.inverse
+    @property
+    def _in_use(self) -> tuple[float, Factor]:
+        """The covariance in use, as a multiple of a factor's inverse."""
+        return (self.scale, self.factor) if self.sandwich is None else (1.0, self.sandwich)
 
     def _to_reported(self, covariance: Array) -> Array:
         """Convert a working covariance. The result is exactly symmetric, and 0 where `fixed`."""
@@ -164,53 +168,23 @@ class Covariance:
         return reported
 
 
-class BandedCovariance(Covariance):
-    """The covariance of a large smooth, computed from the factor of its banded information.
+def information_factor(point: Point, constraints: Array, *, expected: bool) -> Factor:
+    """Factor the observed or `expected` information, subject to ``constraints @ change = 0``.
 
-    The dense matrix may be too large to hold, so `inverse` is that factor.
+    If it is not positive definite there, all that the factor gives is NaN.
     """
-
-    inverse: BandedFactor
-
-    @property
-    def variances(self) -> Array:
-        # Each reported parameter is a linear combination of the working ones.
-        n_transformed = self.coordinates.size
-        transformed = self.coordinates.gradient_to_working(np.eye(n_transformed))
-        unchanged = sparse.eye(len(self.fixed) - n_transformed)
-        combinations = sparse.block_diag((transformed, unchanged), format="csr")
-        return np.where(self.fixed, 0.0, self.variances_of(combinations))
-
-    @property
-    def is_singular(self) -> bool:
-        return not self.inverse.definite
-
-    def left_multiply(self, rows: Array) -> Array:
-        return self.scale * self.inverse.solve(rows.T).T
-
-    def variances_of(self, rows: Array | sparse.sparray) -> Array:
-        return self.scale * np.maximum(self.inverse.variances(rows), 0)
-
-    def _dense_inverse(self) -> Array:
-        return self.inverse.inverse(self.inverse.size)
-
-
-def inverse_information(
-    point: Point, constraints: Array, *, expected: bool, compact: bool = False
-) -> Any:
-    """Invert the observed or `expected` information, subject to ``constraints @ change = 0``.
-
-    The result is all NaN if the information is not positive definite there. With `compact`, it may
-    be a `BlockInverse` and not an array.
-    """
-    size = point.params.shape[-1]
     with np.errstate(all="ignore"):
-        factor: Any = point.information(expected=expected).factor(constraints)
-        if not factor.definite.any():
-            return np.full((*point.params.shape, size), np.nan)
-        if compact and getattr(factor, "compact", None) is not None:
-            return factor.compact()
-        inverse = factor.inverse(size)
+        factor = point.information(expected=expected).factor(constraints)
+    return factor if factor.definite.any() else Indefinite(factor.size)
+
+
+def inverse_information(point: Point, constraints: Array, *, expected: bool) -> Array:
+    """Return the inverse of `information_factor` as an array, for one problem or a stack."""
+    factor = information_factor(point, constraints, expected=expected)
+    if not factor.definite.any():
+        return np.full((*point.params.shape, factor.size), np.nan)
+    with np.errstate(all="ignore"):
+        inverse = factor.inverse
     inverse[~factor.definite] = np.nan  # those problems of a stack that have no maximum
     return inverse
 

@@ -12,8 +12,8 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm._messages import WarningRecord
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.factors import KnownInverse
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalised_information import PenalisedInformation
@@ -21,10 +21,10 @@ from mortglm.engine.penalty import Penalty
 from mortglm.fitting.active_set import ActiveSet
 from mortglm.fitting.clusters import TwoWayCovariance, count_clusters, lone_cluster_warnings
 from mortglm.fitting.covariance import (
-    BandedCovariance,
     Covariance,
     CovarianceOptions,
     exact_rows_warnings,
+    information_factor,
     inverse_information,
     sandwich,
 )
@@ -291,21 +291,13 @@ class Fit(Generic[Structure_co]):
         if self.options.is_robust:
             return self._robust_covariance()
 
-        constraints = self._active_constraints
-        expected = self.likelihood.family.covariance_from_expected
-        fixed = self.active_set.fixed
-        if self.spec.penalty is not None:
-            information = self.point.information(expected=expected)
-            if isinstance(information, BandedInformation):
-                factor = information.factor(constraints)
-                return BandedCovariance(self._scale(), factor, self.coordinates, fixed)
-
         if self.estimator.maximises_loglike:
-            inverse = inverse_information(self.point, constraints, expected=expected, compact=True)
+            expected = self.likelihood.family.covariance_from_expected
+            factor = information_factor(self.point, self._active_constraints, expected=expected)
         else:
             point, sensitivity = self.linearised()
-            inverse = sensitivity.covariance(point)
-        return Covariance(self._scale(), inverse, self.coordinates, fixed)
+            factor = KnownInverse(sensitivity.covariance(point))
+        return Covariance(self._scale(), factor, self.coordinates, self.active_set.fixed)
 
     @cached_property
     def bse(self) -> Array:
@@ -473,4 +465,7 @@ class Fit(Generic[Structure_co]):
         if penalty is not None:
             scaled = penalty.with_weights(penalty.weights * self._penalty_scales(scale))
             robust += inverse @ scaled.entries.dense(len(inverse)) @ inverse
-        return Covariance(scale, inverse, self.coordinates, self.active_set.fixed, robust)
+        fixed = self.active_set.fixed
+        return Covariance(
+            scale, KnownInverse(inverse), self.coordinates, fixed, KnownInverse(robust)
+        )

@@ -9,12 +9,13 @@ penalty chosen again in each draw (Crainiceanu and Ruppert 2004).
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import stats
 
 from mortglm._typing import Array
+from mortglm.engine.factors import Factor
 from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import RoughnessPenalty
 
@@ -66,14 +67,14 @@ class NullModel:
     ----------
     information : PenalisedInformation
         The penalised information at the estimate.
-    factor : Factor or BandedFactor
+    factor : Factor
         The factor of that information, subject to the constraints of the null hypothesis.
     change : array
         The step from the estimate to parameters that meet the hypothesis.
     """
 
     information: PenalisedInformation
-    factor: Any
+    factor: Factor
     change: Array
 
     @classmethod

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import linalg
 
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import DispersionDerivatives, RowDerivatives
 from mortglm.engine.information import Information
@@ -237,8 +236,12 @@ class _ParameterSpace:
     def count_unidentified(self, params: Array) -> int:
         """Count the directions, inside the constraints, in which the rates do not change."""
         gram = self._gram_matrix(params)
-        if isinstance(gram, BandedInformation):
-            return 0  # its log rates are linear, so no parameter can lose its effect
+        if self.likelihood.predictor.is_sparse:  # too large for eigenvalues, so count at most 1
+            constraints, _ = self.likelihood.split(self._constraints(params).matrix)
+            has_shapes = len(self.likelihood.predictor.bounds()) > 0  # only they can lose effect
+            return int(
+                has_shapes and not gram.factor(constraints[constraints.any(axis=1)]).definite
+            )
 
         # The null space of this matrix changes neither rates, nor dispersion, nor constraints.
         n_extra = len(self.likelihood.family.extra_names)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints, independent_rows
-from mortglm.engine.information import transpose
+from mortglm.engine.factors import transpose
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.restrictions import excluded_directions
 from mortglm.surfaces.terms import Term

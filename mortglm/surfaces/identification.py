@@ -13,7 +13,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
-from mortglm.engine.information import orthonormal
+from mortglm.engine.factors import orthonormal
 from mortglm.surfaces.constraints import LinearConstraint, zero_moment_constraints
 from mortglm.surfaces.layout import Layout
 from mortglm.surfaces.predictor import SurfacePredictor

@@ -14,6 +14,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.engine.factors import KnownInverse
 from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation
 from mortglm.engine.predictor import Predictor, Rates
@@ -126,7 +127,8 @@ class _KnownRatesFit(Fit[TrendStructure]):
     def covariance(self) -> Covariance:
         """An empty matrix, with the scale of the residuals: 1, unless there are rates alone."""
         scale = self.statistics.scale(self.options.scale_for(self.likelihood.family))
-        return Covariance(float(scale), np.empty((0, 0)), self.coordinates, np.empty(0, dtype=bool))
+        factor = KnownInverse(np.empty((0, 0)))
+        return Covariance(float(scale), factor, self.coordinates, np.empty(0, dtype=bool))
 
 
 def fit_with_known_rates(

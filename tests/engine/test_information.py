@@ -1,8 +1,11 @@
 """Dense, block and banded information matrices, against plain dense linear algebra."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 from mortglm.engine.banded import BandedInformation
 from mortglm.engine.information import BlockInformation, DenseInformation
@@ -129,3 +132,43 @@ def test_the_banded_log_determinant_is_that_of_the_dense_system(n_constraints):
         system = np.block([[matrix, constraints.T], [constraints, zeros]])
         _, expected = np.linalg.slogdet(system)
         assert information.factor(constraints).log_determinant == pytest.approx(expected, rel=1e-10)
+
+
+def random_constraints(rng, information, where):
+    """Return constraints on all the parameters, or one on the border and one on the others."""
+    size = len(information.diagonal())
+    constraints = rng.normal(size=({"none": 0, "anywhere": 1, "apart": 2}[where], size))
+    if where == "apart":
+        in_border = np.isin(np.arange(size), getattr(information, "border_positions", [0]))
+        constraints *= [in_border, ~in_border]
+    return constraints[constraints.any(axis=1)]
+
+
+@pytest.mark.parametrize("where", ["none", "anywhere", "apart"])
+@pytest.mark.parametrize("make", [random_dense, random_block, random_banded])
+def test_every_factor_agrees_with_the_inverse_of_the_bordered_system(make, where):
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        information, matrix = make(rng)
+        size = len(matrix)
+        constraints = random_constraints(rng, information, where)
+        zeros = np.zeros((len(constraints), len(constraints)))
+        system = np.block([[matrix, constraints.T], [constraints, zeros]])
+        inverse = np.linalg.inv(system)[:size, :size]
+
+        factor = pickle.loads(pickle.dumps(information.factor(constraints)))
+        assert factor.log_determinant == pytest.approx(np.linalg.slogdet(system)[1])
+        assert_allclose(factor.inverse, inverse, atol=1e-9)
+        assert_allclose(factor.diagonal(), inverse.diagonal(), atol=1e-9)
+        assert_allclose(
+            factor.diagonal_of_product(information), np.diag(inverse @ matrix), atol=1e-9
+        )
+        assert_allclose(information.times(inverse), matrix @ inverse, atol=1e-9)
+        assert_allclose((information + information).dense(), 2 * matrix)
+
+        # These rows have no column for the last parameter.
+        rows = rng.normal(size=(6, size - 1)) * (rng.random((6, size - 1)) < 0.4)
+        product = rows @ inverse[:-1]
+        for given in (rows, sparse.csr_array(rows)):
+            assert_allclose(factor.left_multiply(given), product, atol=1e-9)
+            assert_allclose(factor.variances(given), np.diag(product[:, :-1] @ rows.T), atol=1e-9)

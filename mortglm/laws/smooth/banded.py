@@ -50,6 +50,7 @@ class BandedPredictor(Predictor):
     penalty: Penalty
     transform = TRANSFORMS["log"]
     batch_order = "F"
+    is_sparse = True
 
     def at(self, params: Array) -> Rates:
         return _BandedRates(self, params)
