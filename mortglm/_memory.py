@@ -1,10 +1,29 @@
-"""Keeping freed memory in the process, so that the steps of a fit reuse it."""
+"""How much memory there is, and keeping what is freed so that the steps of a fit reuse it."""
 
+import os
+import sys
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 _BLOCK_BYTES = 30 * 2**20
+
+
+def usable_bytes() -> float:
+    """Return the machine's memory, or a lower limit on this process. Infinity if it is unknown."""
+    if sys.platform == "win32":
+        return np.inf
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space)
+    with suppress(OSError, ValueError):  # a container's limit, which may be the word "max"
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
 
 
 @cache

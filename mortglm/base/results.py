@@ -132,9 +132,9 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
     def penalties(self) -> pd.Series:
         """The penalties of the ``wh`` and ``ps`` terms, given or chosen, by term and axis."""
         penalty = self._fit.spec.penalty or Penalty.none()
-        labels = [(smooth.name, smooth.axes[axis]) for smooth, axis in penalty.axes]
+        labels = [(smooth.name, axis) for smooth in penalty.smooths for axis in smooth.axes]
         index = pd.MultiIndex.from_tuples(labels, names=["term", "axis"])
-        return pd.Series(penalty.weights, index, dtype=float, name="penalty", copy=True)
+        return pd.Series(penalty.weights[~penalty.is_random], index, dtype=float, name="penalty")
 
     @property
     def bse(self) -> pd.Series:

@@ -55,8 +55,8 @@ class PenalisedInformation:
 
     @cached_property
     def observed_factor(self) -> Factor:
-        """The same with the observed information. A sparse design saves that second factor."""
-        if self._is_sparse:
+        """The same with the observed information. A large smooth saves that second factor."""
+        if self._is_sparse and not self.penalty.random:
             return self.factor
         return self.point.information().factor(self.constraint_matrix)
 

@@ -1,10 +1,12 @@
-"""Difference penalties on the coefficients of smooths (Eilers and Marx, 1996).
+"""The penalties on the coefficients of smooths (Eilers and Marx, 1996), and on random effects.
 
-The penalty on one axis of a smooth is its weight times |Da|^2, for a matrix D of differences. The
-sum over all axes and smooths is the quadratic form a'Pa.
+The penalty on one axis of a smooth is its weight times |Da|^2, for a matrix D of differences. That
+on a random term is its weight times |a|^2, and the weight is the scale over the term's variance.
+The sum of them all is the quadratic form a'Pa.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple, Self
@@ -98,6 +100,14 @@ class RoughnessPenalty:
             spectra.append(Spectrum(eigenvalues[::-1], vectors[::-1].T))
         return spectra
 
+    def mean_eigenvalue(self, axis: int) -> float:
+        """Return the mean of the eigenvalues of one axis's penalty, at weight 1."""
+        return self.spectra[axis].eigenvalues.mean()
+
+    def least_eigenvalue(self, axis: int) -> float:
+        """Return the least of them that is positive."""
+        return self.spectra[axis].least_positive
+
     def eigenvalues(self, weights: Array) -> Array:
         """Return the eigenvalues of the smooth's penalty matrix, for a weight on each axis.
 
@@ -145,36 +155,100 @@ class RoughnessPenalty:
 
 
 @dataclass(frozen=True, eq=False)
-class Penalty:
-    """The quadratic form a'Pa of all the smooths, half of which is taken from the log-likelihood.
+class RandomEffects:
+    """The penalty on one random term, whose matrix is the identity. It counts as one axis.
 
-    `weights` has one value for each axis of each smooth, in the order of `axes`.
+    Attributes
+    ----------
+    name, start, axes, fixed_weights
+        As in a `RoughnessPenalty`.
+    size : int
+        The number of coefficients.
+    mean_square : float
+        The variance that effects of variance 1 give to eta, as a mean over the rows.
+    """
+
+    name: str
+    start: int
+    axes: tuple[str, ...]
+    size: int
+    fixed_weights: tuple[float, ...]
+    mean_square: float
+
+    @property
+    def positions(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    def mean_eigenvalue(self, axis: int) -> float:
+        return 1.0
+
+    def least_eigenvalue(self, axis: int) -> float:
+        return 1.0
+
+    def eigenvalues(self, weights: Array) -> Array:
+        return np.repeat(weights, self.size)
+
+    @cached_property
+    def entries(self) -> list[SparseEntries]:
+        positions = np.arange(self.start, self.start + self.size)
+        return [SparseEntries(positions, positions, np.ones(self.size))]
+
+
+PenalisedTerm = RoughnessPenalty | RandomEffects
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The quadratic form a'Pa of all the terms, half of which is taken from the log-likelihood.
+
+    Attributes
+    ----------
+    smooths : tuple of RoughnessPenalty
+    weights : array
+        One for each axis of each smooth, and then for each random term: the order of `axes`.
+    random : tuple of RandomEffects
+    random_means : array or None
+        What the random effects are shrunk towards, if not 0. They run along the last axis.
     """
 
     smooths: tuple[RoughnessPenalty, ...]
     weights: Array
+    random: tuple[RandomEffects, ...] = ()
+    random_means: Array | None = None
 
     @classmethod
-    def of(cls, smooths: list[RoughnessPenalty]) -> Self | None:
-        """Return the penalty of the `smooths`, if any. A weight that is still to be chosen is 1."""
-        if not smooths:
+    def of(
+        cls, smooths: Sequence[RoughnessPenalty], random: Sequence[RandomEffects] = ()
+    ) -> Self | None:
+        """Return the penalty of these terms, if any. A weight that is still to be chosen is 1."""
+        terms: list[PenalisedTerm] = [*smooths, *random]
+        if not terms:
             return None
-        weights = np.array([weight for smooth in smooths for weight in smooth.fixed_weights])
-        return cls(tuple(smooths), np.nan_to_num(weights, nan=1.0))
+        weights = np.array([weight for term in terms for weight in term.fixed_weights])
+        return cls(tuple(smooths), np.nan_to_num(weights, nan=1.0), tuple(random))
 
     @classmethod
     def none(cls) -> Self:
         return cls((), np.empty(0))
 
     @property
-    def axes(self) -> list[tuple[RoughnessPenalty, int]]:
-        """The smooth and the number of the axis to which each weight belongs."""
-        return [(smooth, axis) for smooth in self.smooths for axis in range(len(smooth.axes))]
+    def terms(self) -> tuple[PenalisedTerm, ...]:
+        return (*self.smooths, *self.random)
+
+    @property
+    def axes(self) -> list[tuple[PenalisedTerm, int]]:
+        """The term and the number of the axis to which each weight belongs."""
+        return [(term, axis) for term in self.terms for axis in range(len(term.axes))]
+
+    @property
+    def is_random(self) -> Array:
+        """Marks the weights of the random terms."""
+        return np.arange(len(self.weights)) >= len(self.weights) - len(self.random)
 
     @property
     def is_free(self) -> Array:
         """Marks the weights that are to be chosen."""
-        return np.isnan([smooth.fixed_weights[axis] for smooth, axis in self.axes])
+        return np.isnan([term.fixed_weights[axis] for term, axis in self.axes])
 
     @property
     def rank(self) -> int:
@@ -190,9 +264,9 @@ class Penalty:
         """Return the same penalty with other weights."""
         return replace(self, weights=np.asarray(weights, dtype=float))
 
-    def weights_of(self, smooth: RoughnessPenalty) -> Array:
-        """Return the weight of each axis of one smooth."""
-        return self.weights[[owner is smooth for owner, _ in self.axes]]
+    def weights_of(self, term: PenalisedTerm) -> Array:
+        """Return the weight of each axis of one term."""
+        return self.weights[[owner is term for owner, _ in self.axes]]
 
     def at(self, params: Array) -> tuple[Array | float, Array]:
         """Return a'Pa and Pa, for the parameters a along the last axis of `params`.
@@ -202,7 +276,8 @@ class Penalty:
         batch_shape = params.shape[:-1]
         quadratic_form = 0.0
         gradient = np.zeros(params.shape)
-        for (smooth, axis), weight in zip(self.axes, self.weights, strict=True):
+        smooth_axes = [(smooth, i) for smooth in self.smooths for i in range(len(smooth.axes))]
+        for (smooth, axis), weight in zip(smooth_axes, self.weights, strict=False):
             matrix = smooth.differences[axis]
             grid = params[..., smooth.positions].reshape(*batch_shape, *smooth.shape)
             grid_axis = len(batch_shape) + axis
@@ -210,7 +285,25 @@ class Penalty:
             quadratic_form += weight * np.square(differences).reshape(*batch_shape, -1).sum(-1)
             grid_gradient = (differences @ matrix).swapaxes(grid_axis, -1)
             gradient[..., smooth.positions] += weight * grid_gradient.reshape(*batch_shape, -1)
-        return quadratic_form, gradient
+        if not self.random:
+            return quadratic_form, gradient
+
+        effects = params[..., self.random_positions]
+        if self.random_means is not None:
+            effects = effects - self.random_means
+            gradient = gradient + np.zeros((*effects.shape[:-1], 1))  # there may be a batch of them
+        weighted = self.by_random_effect(self.weights) * effects
+        gradient[..., self.random_positions] = weighted
+        return quadratic_form + (weighted * effects).sum(-1), gradient
+
+    @property
+    def random_positions(self) -> slice:
+        """The positions of all the random effects, which follow one another."""
+        return slice(self.random[0].start, self.random[-1].positions.stop)
+
+    def by_random_effect(self, values: Array) -> Array:
+        """Take a value for each of the `axes`, and return that of each random effect's term."""
+        return np.repeat(values[self.is_random], [term.size for term in self.random])
 
     @cached_property
     def entries(self) -> SparseEntries:
@@ -218,8 +311,8 @@ class Penalty:
         rows = [np.empty(0, dtype=int)]
         columns = [np.empty(0, dtype=int)]
         values = [np.empty(0)]
-        for (smooth, axis), weight in zip(self.axes, self.weights, strict=True):
-            unweighted = smooth.entries[axis]
+        for (term, axis), weight in zip(self.axes, self.weights, strict=True):
+            unweighted = term.entries[axis]
             rows.append(unweighted.rows)
             columns.append(unweighted.columns)
             values.append(weight * unweighted.values)
@@ -227,6 +320,6 @@ class Penalty:
 
     @cached_property
     def _positive_eigenvalues(self) -> Array:
-        by_smooth = [smooth.eigenvalues(self.weights_of(smooth)) for smooth in self.smooths]
-        eigenvalues = np.concatenate(by_smooth) if by_smooth else np.empty(0)
+        by_term = [term.eigenvalues(self.weights_of(term)) for term in self.terms]
+        eigenvalues = np.concatenate(by_term) if by_term else np.empty(0)
         return eigenvalues[eigenvalues > 0]

@@ -9,10 +9,12 @@ freedom, and n the number of rows):
     AIC:   -l / s               +  edf.
 
 REML is in Laplace's approximation (Wood, 2011), and |P| is the product of the positive eigenvalues.
+The "adjusted" criterion is REML less log(sd) for each random term. That is a flat prior on the
+standard deviation, which keeps it off zero, where intervals collapse (Chung and others, 2013).
 If the scale is estimated, it is profiled out: see `_WeightSearch._criterion_function`.
 
-The model is refitted for each trial of the weights. A coarse grid search finds a start; a large
-smooth starts from a typical weight instead. Newton's method, with derivatives by finite
+The model is refitted for each trial of the weights. A coarse grid search finds a start; a sparse
+design starts from typical weights instead. Newton's method, with derivatives by finite
 differences, then finds the minimum. It works in *log weights*, which are relative: each is
 ``log(weight / matching weight)``, with the divisor from `matching_weights`.
 """
@@ -33,7 +35,8 @@ from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.solver import Problem, Solution
 
-CRITERIA = ("reml", "bic", "aic")
+CRITERIA = ("adjusted", "reml", "bic", "aic")
+REML_CRITERIA = ("adjusted", "reml")
 
 # The range of the log weights. Above it, the data's information is lost in the rounding of P.
 _MIN_LOG_WEIGHT = -20.0
@@ -41,8 +44,8 @@ _MAX_LOG_WEIGHT = 22.0
 # Nor does a weight rise further once the least positive eigenvalue of its penalty is this many
 # times the information: the smooth is then almost confined to the penalty's null space.
 _RIGID_RATIO = 1e5
-# The start for a large smooth. It is the weight itself, not a log weight, and stands for
-# differences of about 0.1 in the log rate.
+# The start for a sparse design. It is the weight itself, not a log weight, and stands for
+# differences, or random effects, of about 0.1 in the log rate.
 _TYPICAL_WEIGHT = 100.0
 
 # The grid search, which ends early once the criterion is _CLEARLY_WORSE than its least value.
@@ -77,8 +80,8 @@ def matching_weights(penalty: Penalty, information: Information) -> Array:
     """
     diagonal = np.nan_to_num(information.diagonal())
     weights = []
-    for smooth, axis in penalty.axes:
-        ratio = diagonal[smooth.positions].mean() / smooth.spectra[axis].eigenvalues.mean()
+    for term, axis in penalty.axes:
+        ratio = diagonal[term.positions].mean() / term.mean_eigenvalue(axis)
         weights.append(ratio if ratio != 0 else 1.0)
     return np.array(weights)
 
@@ -105,7 +108,7 @@ def choose_penalties(
     Parameters
     ----------
     problem : Problem
-    criterion : {"reml", "bic", "aic"}
+    criterion : {"adjusted", "reml", "bic", "aic"}
     scale : float or {"X2", "dev"}
         The dispersion, or the statistic by which to estimate it during the search. Where counts are
         as low as 0 and 1, an estimate far below 1 is rejected, and the choice is made at scale 1.
@@ -126,6 +129,19 @@ def choose_penalties(
     return PenaltyChoice(result.trial.likelihood, result.trial.solution, result.converged)
 
 
+def criterion_hessian(
+    problem: Problem, params: Array, criterion: str, scale: str | float, only: Array
+) -> Array:
+    """Return the Hessian of a REML criterion in the logs of the weights that `only` marks.
+
+    `params` is the maximum at the problem's own weights.
+    """
+    problem = problem._replace(starts=[params])
+    with np.errstate(all="ignore"):
+        search = _WeightSearch(problem, criterion, scale, 1, only, starts=[params])
+        return search.hessian(problem.maximise())
+
+
 class _Trial(NamedTuple):
     """The fit at one set of weights."""
 
@@ -133,6 +149,14 @@ class _Trial(NamedTuple):
     likelihood: Likelihood
     solution: Solution
     information: PenalisedInformation
+
+
+class _Derivatives(NamedTuple):
+    """Those of the criterion in the log weights. The last axis has the misfit and the complexity."""
+
+    gradients: Array
+    hessians: Array
+    moves: Array  # marks the weights that the next step is to change
 
 
 class _SearchResult(NamedTuple):
@@ -150,6 +174,7 @@ class _WeightSearch:
         scale: str | float,
         n_observations: int,
         only: Array | None,
+        starts: list[Array] | None = None,
     ) -> None:
         likelihood = problem.likelihood
         self._problem = problem
@@ -158,7 +183,7 @@ class _WeightSearch:
         self._penalty = likelihood.penalty or Penalty.none()
         self._n_observations = n_observations
         self._is_free = self._penalty.is_free if only is None else only
-        self._starts = likelihood.predictor.starts(likelihood.family)
+        self._starts = starts or likelihood.predictor.starts(likelihood.family)
 
         information = likelihood.at(self._starts[0]).rate_information(expected=True)
         self._is_sparse = likelihood.predictor.is_sparse
@@ -168,9 +193,9 @@ class _WeightSearch:
     def run(self, solve: Callable[[Problem], Solution]) -> _SearchResult:
         """Return the lowest minimum found."""
         has_dispersion = bool(self._problem.likelihood.family.extra_names)
-        if self._is_sparse and not has_dispersion:  # a grid search would treble the time
-            typical = np.maximum(np.log(_TYPICAL_WEIGHT / self._matching_weights), -_MAX_STEP_DOWN)
-            return self._minimise(self._first_trial(solve, typical, self._starts))
+        if self._penalty.random or (self._is_sparse and not has_dispersion):
+            # A grid search would treble the time.
+            return self._minimise(self._first_trial(solve, self._typical_start(), self._starts))
 
         smoothest = self._first_trial(solve, self._max_log_weights)
         from_heavy = self._minimise(self._grid_search(smoothest))
@@ -180,6 +205,20 @@ class _WeightSearch:
         # Scatter in the data may be fitted as detail or as dispersion, and each gives a minimum.
         from_light = self._minimise(self._first_trial(solve, np.zeros_like(self._max_log_weights)))
         return from_light if self._increase(from_light.trial, from_heavy.trial) < 0 else from_heavy
+
+    def hessian(self, solution: Solution) -> Array:
+        """Return the criterion's Hessian in the log weights, at the problem's own weights."""
+        log_weights = np.log(self._penalty.weights[self._is_free] / self._matching_weights)
+        trial = self._trial(log_weights, self._problem.likelihood, solution)
+        return self._derivatives(trial, every_pair=True).hessians.sum(-1)
+
+    def _typical_start(self) -> Array:
+        """Return the log weights from which the search starts on a sparse design."""
+        penalty = self._penalty
+        typical = np.full(len(penalty.weights), _TYPICAL_WEIGHT)
+        typical[penalty.is_random] *= [term.mean_square for term in penalty.random]
+        log_weights = np.log(typical[self._is_free] / self._matching_weights)
+        return np.maximum(log_weights, -_MAX_STEP_DOWN)
 
     def _grid_search(self, trial: _Trial) -> _Trial:
         """Lower all the weights together from `trial`, as the criterion may have several minima."""
@@ -219,9 +258,18 @@ class _WeightSearch:
     def _newton_step(self, trial: _Trial) -> tuple[Array, float]:
         """Return a step in the log weights, and a first-order bound on the criterion's fall.
 
-        The misfit and the complexity are differentiated separately, along the last axis of the
-        arrays. The fall is NaN if that fails.
+        The fall is NaN if the criterion has no derivatives.
         """
+        gradients, hessians, moves = self._derivatives(trial)
+        step = np.zeros(len(moves))
+        if not np.isfinite(hessians).all():
+            return step, np.nan
+        if moves.any():
+            step[moves] = _log_ratio_step(gradients[moves], hessians[moves][:, moves])
+        return step, float(np.abs(gradients.sum(-1)) @ np.abs(step))
+
+    def _derivatives(self, trial: _Trial, *, every_pair: bool = False) -> _Derivatives:
+        """Differentiate the criterion. Mixed derivatives are left at 0 for a weight that stays."""
         criterion_terms = self._criterion_function(trial.information)
 
         def terms_at(shift: Array) -> Array:
@@ -245,17 +293,11 @@ class _WeightSearch:
         moves = np.where(gradient < 0, can_rise, can_fall) & ~is_flat
 
         # Forward differences give the mixed derivatives.
-        for i, j in combinations(np.flatnonzero(moves), 2):
+        for i, j in combinations(np.flatnonzero(moves | every_pair), 2):
             both_above = terms_at(shifts[i] + shifts[j])
             hessians[i, j] = (both_above - above[i] - above[j] + centre) / _DIFFERENCE_STEP**2
             hessians[j, i] = hessians[i, j]
-
-        step = np.zeros(n_weights)
-        if not np.isfinite(hessians).all():
-            return step, np.nan
-        if moves.any():
-            step[moves] = _log_ratio_step(gradients[moves], hessians[moves][:, moves])
-        return step, float(np.abs(gradient) @ np.abs(step))
+        return _Derivatives(gradients, hessians, moves)
 
     def _increase(self, trial: _Trial, reference: _Trial) -> float:
         """Return the criterion at `trial` less that at `reference`. A failed fit is the worse."""
@@ -280,6 +322,9 @@ class _WeightSearch:
         nobs = len(family.response)
         scale = self._scale
         cost_per_df = 2.0 if self._criterion == "aic" else np.log(self._n_observations)
+        has_prior = (
+            self._penalty.is_random & self._penalty.is_free & (self._criterion == "adjusted")
+        )
         shift = 0.0
         if isinstance(scale, str):
             loglike = reference.point.derivatives.value
@@ -287,10 +332,13 @@ class _WeightSearch:
             shift = _sum_of_squares(family, reference.point, scale) + rounding + 2 * loglike
 
         def terms(information: PenalisedInformation) -> Array:
-            if self._criterion == "reml":
+            if self._criterion in REML_CRITERIA:
                 deviance = shift - 2 * information.point.value  # with the penalty
                 df = nobs - information.n_free + information.penalty.rank
                 complexity = information.log_determinant - information.penalty.log_determinant
+                # With sd^2 = scale / weight, -2 log(sd) is log(weight) - log(scale).
+                complexity += np.log(information.penalty.weights[has_prior]).sum()
+                df -= has_prior.sum()
             else:
                 deviance = shift - 2 * information.point.derivatives.value
                 df = nobs
@@ -313,9 +361,9 @@ class _WeightSearch:
         if len(likelihood.bound_matrix):
             params = self._refit(likelihood, [params]).params
         else:
-            # A second step corrects only the second derivatives. For a large smooth under REML that
+            # A second step corrects only the second derivatives. For a sparse design under REML that
             # correction is negligible.
-            n_steps = 1 if self._is_sparse and self._criterion == "reml" else 2
+            n_steps = 1 if self._is_sparse and self._criterion in REML_CRITERIA else 2
             for _ in range(n_steps):
                 gradient = likelihood.at(params).gradient()
                 params = params + trial.information.observed_factor.solve(gradient[:, None])[:, 0]
@@ -356,9 +404,10 @@ class _WeightSearch:
 def _max_log_weights(penalty: Penalty) -> Array:
     """Return the upper limit of each axis's log weight."""
     rigid_weights = []
-    for smooth, axis in penalty.axes:
-        spectrum = smooth.spectra[axis]
-        rigid_weights.append(_RIGID_RATIO * spectrum.eigenvalues.mean() / spectrum.least_positive)
+    for term, axis in penalty.axes:
+        rigid_weights.append(
+            _RIGID_RATIO * term.mean_eigenvalue(axis) / term.least_eigenvalue(axis)
+        )
     return np.minimum(np.log(rigid_weights), _MAX_LOG_WEIGHT)
 
 

@@ -141,10 +141,11 @@ def _read_select(spec: Specification, select: str | None) -> str | None:
     """Return the criterion that is to choose the penalties, or None if there are none to choose."""
     if isinstance(select, str):
         select = select.lower()
-    criterion = select or "reml"
+    criterion = select or "adjusted"
     msg.require_choice("select", criterion, CRITERIA)
     if spec.penalty is not None and spec.penalty.is_free.any():
-        return criterion
+        has_free_variance = (spec.penalty.is_free & spec.penalty.is_random).any()
+        return "reml" if criterion == "adjusted" and not has_free_variance else criterion
     if select is not None:
         msg.no_effect("select", "as no smooth term has a penalty left to choose")
     return None

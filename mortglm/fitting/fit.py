@@ -330,6 +330,12 @@ class Fit(Generic[Structure_co]):
         return self._penalty_scales(self.covariance.scale)
 
     @property
+    def random_sd(self) -> Array:
+        """The standard deviation of each random term."""
+        penalty = self.spec.penalty or Penalty.none()
+        return np.sqrt(self.penalty_scales[penalty.is_random] / penalty.weights[penalty.is_random])
+
+    @property
     def error_distribution(self) -> Any:
         """SciPy's t or normal distribution, for an estimate's error over its standard error."""
         return stats.t(self.df_denom) if self.use_t else stats.norm

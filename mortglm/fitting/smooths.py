@@ -52,11 +52,11 @@ def summarise_smooths(fit: "Fit") -> list[SmoothSummary]:
 def check_penalty_sizes(spec: Specification, working: Array) -> None:
     """Raise an error if a user's penalty is so large that the data are lost in rounding error."""
     penalty = spec.penalty
-    if penalty is None:
+    if penalty is None or (penalty.is_free | penalty.is_random).all():
         return
     information = spec.at(working).rate_information(expected=True)
     limits = _HEAVIEST_PENALTY * matching_weights(penalty, information)
-    is_too_heavy = (penalty.weights > limits) & ~penalty.is_free
+    is_too_heavy = (penalty.weights > limits) & ~penalty.is_free & ~penalty.is_random
     if is_too_heavy.any():
         first = int(is_too_heavy.argmax())
         smooth, _ = penalty.axes[first]
@@ -79,6 +79,8 @@ def infancy_warnings(fit: "Fit") -> list[msg.WarningRecord]:
         return []
 
     indicator = (sample.numbers("age") == 0).astype(float)[:, None]
+    if not indicator.any():
+        return []
     null = NullModel.from_information(fit.penalised_information)
     test = null.test(indicator, penalties=np.zeros(1), scale=fit.covariance.scale, df=None)
     if np.isnan(test.statistic) or test.statistic <= _INFANCY_Z**2:

@@ -75,8 +75,8 @@ class Specification(Generic[Structure_co]):
         if penalty is not None and not estimator.maximises_loglike:
             raise ValueError(
                 f"{estimator.label} is found {estimator.description}, so it cannot take the "
-                f"penalty of {penalty.smooths[0].name}. Use a spline without one, such as "
-                "cr(age, df=8)."
+                f"penalty of {penalty.terms[0].name}. Use a spline without one, such as "
+                "cr(age, df=8), and C(group) for re(group)."
             )
         estimator.prepare(sample, structure)
         likelihood = Likelihood(structure.predictor, estimator.criterion(sample.deaths), penalty)

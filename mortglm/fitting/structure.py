@@ -2,16 +2,19 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
 from mortglm.samples.fitted_ages import FittedAges
+from mortglm.samples.random_terms import RandomTerm
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import AnyDesign
 
@@ -39,7 +42,9 @@ class Structure(ABC):
     n_constraints : int
         How many constraints identify the parameters.
     penalty : Penalty or None
-        The roughness penalty of the smooth terms.
+        The penalty of the smooth and the random terms.
+    random_terms : sequence of RandomTerm
+        The terms of ``penalty.random``, in the same order.
     integration : str or None
         How a rate is averaged over its age group, if it is.
     transform : Transform
@@ -59,6 +64,7 @@ class Structure(ABC):
     fitted_ages: FittedAges
     n_constraints = 0
     penalty: Penalty | None = None
+    random_terms: Sequence[RandomTerm] = ()
     has_level = False
     has_standard = False  # whether a standard table gives each row a rate for its own width
     integration: str | None = None
@@ -87,9 +93,19 @@ class Structure(ABC):
         """Return the variance of extrapolating the smooths beyond their grids.
 
         It is that under penalties of 1, with a row for each axis of each smooth and a column for
-        each row of `frame`. Only a structure with a `penalty` needs this method.
+        each row of `frame`. Only a structure with smooths needs this method.
         """
         raise NotImplementedError
+
+    def new_level_effects(
+        self, frame: pd.DataFrame, width: Array, params: Array, *, linear: bool
+    ) -> list[sparse.csr_array]:
+        """Return how the log rates, or eta, change with the effects of levels that were not fitted.
+
+        For each of the `random_terms`, the matrix has a row for each row of `frame`, and a column
+        for each such effect. `params` are the predictor's.
+        """
+        return []
 
     def warnings(self, fit: Any) -> list[WarningRecord]:
         """Return this model's own warnings about a `Fit` (a class that imports this one)."""

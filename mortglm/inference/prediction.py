@@ -108,25 +108,47 @@ def get_prediction(fit: Fit, exog: Exog, which: str = "rate", /, **columns: Colu
 def extrapolation_errors(
     fit: Fit, rows: "PredictionRows", jacobian: Array | sparse.sparray
 ) -> Array:
-    """Return the standard errors that come from extrapolating smooths beyond their grids.
+    """Return the errors of going beyond the smooths' grids, or to levels that were not fitted.
 
-    There the fit has no coefficients, but the penalty still allows the smooth to curve. The result
-    has a row for each of `rows`, and a column for each axis of each smooth.
+    The result has a row for each of `rows`, and a column for each independent error of variance 1:
+    first each axis of each smooth, and then each random effect of each new level.
     """
+    of_smooths = _smooth_errors(fit, rows, jacobian)
+    return np.hstack([of_smooths, new_level_errors(fit, rows).toarray()])
+
+
+def new_level_errors(fit: Fit, rows: "PredictionRows") -> sparse.csr_array:
+    """Return the columns of `extrapolation_errors` for new levels, whose rows err together."""
+    blocks = [sparse.csr_array((len(rows.frame), 0))]
+    if fit.structure.random_terms:
+        effects = rows.new_level_effects(fit)
+        blocks += [sd * block for sd, block in zip(fit.random_sd, effects, strict=True)]
+    return sparse.csr_array(sparse.hstack(blocks, format="csr"))
+
+
+def _smooth_errors(fit: Fit, rows: "PredictionRows", jacobian: Array | sparse.sparray) -> Array:
+    """Beyond its grid a smooth has no coefficients, but the penalty still allows it to curve."""
     penalty = fit.spec.penalty
-    if penalty is None:
+    if penalty is None or not penalty.smooths:
         return np.empty((jacobian.shape[0], 0))
+    is_smooth = ~penalty.is_random
 
     # A smooth's basis sums to 1 in each row. So its columns of the Jacobian sum to the row's
     # derivative with respect to the smooth's value.
     derivatives = np.array(
-        [jacobian[:, smooth.positions].sum(axis=1) for smooth, _ in penalty.axes]
+        [
+            jacobian[:, smooth.positions].sum(axis=1)
+            for smooth in penalty.smooths
+            for _ in smooth.axes
+        ]
     )
     unit_variances = (  # as they would be under a penalty of 1
-        fit.penalty_scales[:, None] * rows.extrapolation_variance(fit) * derivatives**2
+        fit.penalty_scales[is_smooth, None] * rows.extrapolation_variance(fit) * derivatives**2
     )
     with np.errstate(all="ignore"):  # a penalty of zero gives an infinite error
-        variances = np.where(unit_variances > 0, unit_variances / penalty.weights[:, None], 0.0)
+        variances = np.where(
+            unit_variances > 0, unit_variances / penalty.weights[is_smooth, None], 0.0
+        )
         return np.sqrt(variances).T
 
 
@@ -258,6 +280,17 @@ class PredictionRows:
             return variances
         rates = cast(RegroupedRates, self.rates(fit.working_params))
         return np.square(np.sqrt(variances) @ rates.weights.T)  # a row's cells err together
+
+    def new_level_effects(self, fit: Fit) -> list[sparse.csr_array]:
+        """Return `Structure.new_level_effects` of the complete rows."""
+        cells = self._cells
+        params = fit.working_params[: len(cells.predictor.names)]
+        linear = self.which == "linear"
+        effects = fit.structure.new_level_effects(cells.frame, cells.width, params, linear=linear)
+        if cells.regrouping is None:
+            return effects
+        rates = cast(RegroupedRates, self.rates(fit.working_params))
+        return [rates.weights @ block for block in effects]
 
     def quantity(self, log_rate: Array) -> tuple[Array, Array]:
         """Return the quantity `which`, and its derivative with respect to the log rate."""

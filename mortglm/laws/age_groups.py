@@ -11,7 +11,7 @@ from mortglm.fitting.fit import Fit
 from mortglm.laws import quadrature
 from mortglm.laws.age_checks import warn_if_widths_unstated
 from mortglm.laws.predictor import LawPredictor
-from mortglm.laws.slope_warnings import EtaByAge, slope_warnings
+from mortglm.laws.slope_warnings import EtaByAge, dense_linear_predictor, slope_warnings
 from mortglm.laws.structure import GROUP_WIDTH_KEY, HazardIntegrator, LawStructure
 from mortglm.samples.derived_columns import warn_if_not_integrated
 from mortglm.samples.sample import Sample
@@ -49,7 +49,7 @@ class AgeGroupIntegrator(HazardIntegrator):
 
 
 def _eta_by_age(fit: Fit) -> EtaByAge:
-    eta, design = fit.point.rates.linear()
+    eta, design = dense_linear_predictor(fit.structure.predictor, fit.working_params)
     sample = fit.sample
     ages = np.full(len(sample), np.nan)
     with suppress(ValueError):  # the levels of a factor may be labels, such as "85+"

@@ -11,8 +11,10 @@ from mortglm._typing import Array
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.laws.predictor import ShapeDesign
 from mortglm.laws.quadrature import Nodes
+from mortglm.laws.sparse_terms import SparseTerms
 from mortglm.samples.design import Design, terms_among, whitening_basis
 from mortglm.samples.formulas import split
+from mortglm.samples.random_terms import RandomTerm, split_random_terms
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import AnyDesign, SmoothDesign, build_design
 
@@ -34,6 +36,9 @@ class DesignPart(ABC):
         The positions of each vector of coefficients, such as the yearly ``level``.
     smooths : sequence of RoughnessPenalty
         The penalties of its smooth terms. Only the first part of a law has any.
+    sparse_terms : SparseTerms or None
+        Its further, sparse columns, which `names` and `matrix` leave out. They come last in X,
+        after the dense columns of every part. Only the first part of a law has any.
     stackable : bool
         Whether many data sets may be solved at once.
     """
@@ -44,6 +49,7 @@ class DesignPart(ABC):
     terms: Mapping[str, slice] = {}
     vectors: Mapping[str, slice] = {}
     smooths: Sequence[RoughnessPenalty] = ()
+    sparse_terms: SparseTerms | None = None
     stackable = True
 
     @abstractmethod
@@ -52,21 +58,41 @@ class DesignPart(ABC):
 
 
 class FormulaPart(DesignPart):
-    """The right side of the model's formula, or its ``exog``, less the columns in `without`."""
+    """The right side of the model's formula, or its ``exog``, less the columns in `without`.
 
-    def __init__(self, sample: Sample, nodes: Nodes, without: Collection[str] = ()) -> None:
-        design = formula_design(sample, nodes.frame)
-        self._kept_columns = [i for i, name in enumerate(design.names) if name not in without]
-        self.names = [design.names[i] for i in self._kept_columns]
-        self.terms = terms_among(design, self._kept_columns)
-        self.variables = design.variables
+    Its random terms are sparse. So are its smooths, if `keeps_sparse` is true of their design; the
+    part must then be the law's only one.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        nodes: Nodes,
+        without: Collection[str] = (),
+        *,
+        keeps_sparse: Callable[[SmoothDesign], bool] | None = None,
+    ) -> None:
+        design, random_terms = _read_formula(sample, nodes)
         self.designs = [design]
+        random_variables = [name for term in random_terms for name in term.variables]
+        self.variables = list(dict.fromkeys([*design.variables, *random_variables]))
+
+        self._kept_columns = [i for i, name in enumerate(design.names) if name not in without]
+        self.terms = terms_among(design, self._kept_columns)
+        self._dense_design = design
+        sparse_smooths = None
         if isinstance(design, SmoothDesign):
-            n_dropped = design.size - len(self.names)
-            self.smooths = design.penalties(-n_dropped)
+            self.smooths = design.penalties(len(self._kept_columns) - design.size)
+            if keeps_sparse is not None and keeps_sparse(design):
+                sparse_smooths = design
+                self._dense_design = design.parametric
+                self._kept_columns = self._kept_columns[: len(design.parametric.names)]
+        self.names = [design.names[i] for i in self._kept_columns]
+        if sparse_smooths is not None or random_terms:
+            self.sparse_terms = SparseTerms(sparse_smooths, random_terms)
 
     def matrix(self, nodes: Nodes) -> Array:
-        matrix = nodes.split_by_row(self.designs[0].matrix(nodes.new_frame))
+        matrix = nodes.split_by_row(self._dense_design.matrix(nodes.new_frame))
         if len(self._kept_columns) == matrix.shape[-1]:
             return matrix  # indexing would copy it
         return matrix[..., self._kept_columns]
@@ -147,13 +173,16 @@ class ScaledParameterPart(DesignPart):
         return scaled[:, None].repeat(nodes.rule.n_nodes, axis=1)
 
 
-def formula_design(sample: Sample, frame: pd.DataFrame) -> AnyDesign:
-    """Return the design of the model's right side, built on `frame`."""
+def _read_formula(sample: Sample, nodes: Nodes) -> tuple[AnyDesign, list[RandomTerm]]:
+    """Return the random terms of the model's right side, after the design of its other terms."""
     source = sample.source
+    frame = nodes.frame
     if source.formula is None:
-        return sample.design(frame)
+        return sample.design(frame), []
     _, right_side = split(source.formula)
-    return build_design(right_side, frame, source, sample if frame is sample.frame else None)
+    random_codes, others = split_random_terms(right_side, source.environment)
+    design = build_design(others, frame, source, sample if frame is sample.frame else None)
+    return design, [RandomTerm(code, nodes.rows, frame, sample) for code in random_codes]
 
 
 def formula_parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:

@@ -10,12 +10,16 @@ from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import Family
 from mortglm.engine.information import DenseInformation, gram
+from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor, Rates
+from mortglm.engine.sparse_columns import SparseColumns
 from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.derivatives import AutoDiffHazard, Hazard, evaluate_hazard
 from mortglm.laws.quadrature import QuadratureRule, sum_over_nodes
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace
-from mortglm.laws.starts import starting_points
+from mortglm.laws.sparse_rates import SparseLawRates
+from mortglm.laws.starts import penalised_regression_start, starting_points
+from mortglm.samples.formula_limits import require_memory
 
 # A subclass of `Law`. That class imports this file, so the type cannot be named here.
 LawClass: TypeAlias = Any
@@ -76,6 +80,10 @@ class LawPredictor(Predictor):
     coefficient_vectors: dict[str, slice]
     stackable: bool = True
     null_space: PenaltyNullSpace | None = None  # None if there are no smooth terms
+    # The last columns of X, if they are sparse, with a row for each node of each row. `design`
+    # then has the other columns alone.
+    sparse_columns: SparseColumns | None = None
+    start_penalty: Penalty | None = None  # if given, the start is a penalised regression
     batch_order = "C"
 
     def __post_init__(self) -> None:
@@ -88,7 +96,13 @@ class LawPredictor(Predictor):
             self.names += shape.names
         self.slices = [self.eta_slice, *self.shape_slices.values()]
 
-    def at(self, params: Array) -> "LawRates":
+    @property
+    def is_sparse(self) -> bool:
+        return self.sparse_columns is not None
+
+    def at(self, params: Array) -> Rates:
+        if self.is_sparse:
+            return SparseLawRates(self, params)
         if not self.shapes and self.rule.n_nodes == 1:
             return _GLMRates(self, params)
         return LawRates(self, params)
@@ -102,6 +116,7 @@ class LawPredictor(Predictor):
             self,
             row_hazard=curve,
             design=self.design[index],
+            sparse_columns=self._select_sparse_rows(index),
             offset=self.offset[index],
             shapes=shapes,
         )
@@ -112,6 +127,33 @@ class LawPredictor(Predictor):
             return evaluate_hazard(self.law.hazard, eta, *shapes)
         curve = self.row_hazard if rows is None else self.row_hazard.select(rows)
         return curve(eta, *shapes)
+
+    def shapes_at(self, params: Array) -> list[Array]:
+        """Return each shape's value in each row, with a last axis of length 1 for the nodes."""
+        return [
+            shape.design @ params[..., self.shape_slices[name], None]
+            for name, shape in self.shapes.items()
+        ]
+
+    def mean_design(self) -> Array:
+        """Return all the columns of X as a dense array, averaged over each row's nodes."""
+        if not self.is_sparse:
+            return sum_over_nodes(self.design, self.rule.weights)
+        require_memory(len(self.design), len(self.coefficient_names), "A dense design")
+        rates = SparseLawRates(self, np.zeros(len(self.names)))
+        return rates.sparse_jacobian(linear=True).toarray()
+
+    def without_sparse_columns(self) -> Self:
+        """Return the predictor in which the coefficients of the sparse columns are left out."""
+        names = self.coefficient_names[: self.design.shape[-1]]
+        return replace(self, coefficient_names=names, sparse_columns=None)
+
+    def _select_sparse_rows(self, index: Any) -> SparseColumns | None:
+        if self.sparse_columns is None:
+            return None
+        matrix = self.sparse_columns.matrix
+        nodes = np.arange(matrix.shape[0]).reshape(self.design.shape[:2])
+        return self.sparse_columns.with_matrix(matrix[nodes[index].ravel()])
 
     def bounds(self) -> Array:
         blocks = [super().bounds()]
@@ -142,6 +184,13 @@ class LawPredictor(Predictor):
 
     def starts(self, family: Family) -> list[Array]:
         """Return starting points, with each smooth term in the null space of its penalty."""
+        if self.start_penalty is not None:
+            return [penalised_regression_start(self, family, self.start_penalty)]
+        if self.is_sparse:  # the random effects start at zero
+            n_dense = self.design.shape[-1]
+            zeros = np.zeros(len(self.coefficient_names) - n_dense)
+            starts = self.without_sparse_columns().starts(family)
+            return [np.insert(start, n_dense, zeros) for start in starts]
         if self.null_space is None:
             return self.unpenalised_starts(family)
 
@@ -172,12 +221,8 @@ class LawRates(Rates):
         eta = _merge_nodes(predictor.design) @ params[..., predictor.eta_slice, None]
         n_rows, n_nodes = predictor.design.shape[-3:-1]
         self._eta = eta.reshape(*eta.shape[:-2], n_rows, n_nodes) + predictor.offset[..., None]
-        shapes = [
-            shape.design @ params[..., predictor.shape_slices[name], None]
-            for name, shape in predictor.shapes.items()
-        ]
 
-        self._hazard = predictor.hazard(self._eta, *shapes)
+        self._hazard = predictor.hazard(self._eta, *predictor.shapes_at(params))
         self._rate = self._mean_over_nodes(self._hazard.value)
         self.log_rate = np.log(self._rate)
 

@@ -15,7 +15,6 @@ from mortglm.laws.forecasting import LawRateModelBuilder
 from mortglm.laws.life_tables import fitted_life_table
 from mortglm.laws.plots import plot_laws
 from mortglm.laws.records.kaplan_meier import draw_survival
-from mortglm.laws.smooth.banded import with_dense_design
 from mortglm.laws.smooth.plots import draw_smooths
 from mortglm.laws.structure import LawStructure
 from mortglm.laws.table_rows import TableExtent
@@ -141,6 +140,12 @@ class LawResults(MortalityResults):
         return draw_smooths(self._fit, alpha, ax)
 
     @property
+    def random_sd(self) -> pd.Series:
+        """The standard deviation of each ``re`` term, given or estimated, in the formula's order."""
+        names = [term.name for term in self._fit.structure.random_terms]
+        return pd.Series(self._fit.random_sd, pd.Index(names, name="term"), name="sd")
+
+    @property
     def resid_martingale(self) -> pd.Series:
         """Deaths less expected deaths: for a life, 1 or 0 less its hazard's integral."""
         return pd.Series(self.resid_response, self._fit.sample.frame.index)
@@ -172,7 +177,7 @@ class LawResults(MortalityResults):
         return draw_survival(self._fit, by, age, alpha, ax)
 
     def _rate_model(self, at: At) -> RateModel:
-        fit = with_dense_design(self._fit)
+        fit = self._fit
         builder = LawRateModelBuilder(fit, at)
         msg.issue_warnings(final_shock_warnings(fit.sample.observed))
         return builder.rate_model()

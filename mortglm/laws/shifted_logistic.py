@@ -84,7 +84,7 @@ class ShiftedLogisticResults(LawResults):
 
         years = self.level.index
         design = shape.design_on(pd.DataFrame({year_column: years})).design
-        first = structure.parameter_slices["level"].stop  # its coefficients follow the levels
+        first = len(structure.coefficient_names)  # its coefficients follow those of eta
         values = design @ self.params[first : first + design.shape[1]]
         return pd.Series(values, years, name="makeham")
 

@@ -10,6 +10,8 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.age_slope import AgeSlope
 from mortglm.fitting.fit import Fit
+from mortglm.laws.predictor import LawPredictor
+from mortglm.laws.quadrature import sum_over_nodes
 from mortglm.laws.structure import LawStructure
 
 _STEP_SLOPE = 1.0  # eta that rises faster than this with each year of age is a step
@@ -23,6 +25,12 @@ class EtaByAge(NamedTuple):
     ages: Array
     eta: Array
     design: Array  # the Jacobian of eta, in working coordinates
+
+
+def dense_linear_predictor(predictor: LawPredictor, working: Array) -> tuple[Array, Array]:
+    """Return eta and its Jacobian, without the sparse terms, which their penalties determine."""
+    design = sum_over_nodes(predictor.design, predictor.rule.weights)
+    return design @ working[: design.shape[1]] + predictor.offset, design
 
 
 def step_warnings(rows: EtaByAge) -> list[msg.WarningRecord]:
@@ -51,10 +59,13 @@ def slope_warnings(
         fit.structure.predictor.row_hazard is not None
     ):  # its eta has a scale of its own, such as years
         return []
+    if fit.structure.has_sparse_smooths:  # the dense columns alone say nothing of eta
+        return []
     with np.errstate(all="ignore"):
         rows = eta_by_age(fit)
     every_row = np.ones(len(rows.eta), dtype=bool)
-    age_slope = AgeSlope.of(rows.eta, rows.design, fit.covariance.working, rows.ages, every_row)
+    covariance = fit.covariance.left_multiply(np.eye(rows.design.shape[1]))
+    age_slope = AgeSlope.of(rows.eta, rows.design, covariance, rows.ages, every_row)
     if not age_slope.is_undetermined:
         return []
 

@@ -9,6 +9,7 @@ from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily, Family
 from mortglm.engine.information import DenseInformation, gram
 from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.penalty import Penalty
 from mortglm.engine.solver import solve
 from mortglm.laws.quadrature import sum_over_nodes
 
@@ -48,6 +49,23 @@ def starting_points(
             nested_maxima[law] = solve(likelihood, nested_starts).params
         starts.append(_embed_nested(predictor, nested, nested_maxima[law], fixed_shapes))
     return starts + _steeper_maxima(predictor, family, starts[0])
+
+
+def penalised_regression_start(
+    predictor: "LawPredictor", family: Family, penalty: Penalty
+) -> Array:
+    """Regress the crude log rates on X, with a moderate penalty. Eta must be the log rate."""
+    log_rate, precision = family.crude_log_rates()
+    zeros = np.zeros(len(predictor.names))
+    rates = predictor.at(zeros)
+    information = rates.information(precision, None)
+    largest = max(penalty.smooths, key=lambda smooth: np.prod(smooth.shape))
+    moderate_weight = information.diagonal()[largest.positions].mean() / 10
+    penalty = penalty.with_weights(np.full(len(penalty.weights), moderate_weight))
+
+    factor = information.plus(penalty.entries).factor(predictor.constraints(zeros).matrix)
+    params = factor.solve(rates.gradient(precision * log_rate)[:, None])[:, 0]
+    return np.append(params, family.start_extra(predictor.at(params).log_rate))
 
 
 def _embed_nested(

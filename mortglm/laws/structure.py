@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
+from mortglm.engine.sparse_columns import SparseColumns
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.redundancy import redundancy_warnings
 from mortglm.fitting.structure import Structure
@@ -22,6 +24,7 @@ from mortglm.laws.design_parts import DesignPart, ParameterFormula
 from mortglm.laws.predictor import LawClass, LawPredictor, RowHazard
 from mortglm.laws.quadrature import Nodes, QuadratureRule
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace, working_basis
+from mortglm.laws.sparse_rates import SparseLawRates, join_columns, summation_matrix
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_hashes, whitening_basis
 from mortglm.samples.fitted_ages import FittedAges
@@ -63,6 +66,8 @@ class LawStructure(Structure):
         The rule by which the hazard is averaged over an age group.
     coefficient_names : list of str
         The names of the coefficients of eta.
+    has_sparse_smooths : bool
+        Whether the smooths are among the sparse columns of X.
     needs_accuracy_check : bool
         Whether the hazard may not be smooth within an age group, so that a finer rule must check
         each fit.
@@ -105,6 +110,7 @@ class LawStructure(Structure):
         self.shapes = {
             name: ParameterFormula(name, formula, points) for name, formula in shapes.items()
         }
+        self._sparse_terms = self.parts[0].sparse_terms
         self._collect_coefficients()
         self._check_coefficient_names()
         self._collect_variables_and_designs()
@@ -114,13 +120,18 @@ class LawStructure(Structure):
 
         # Choose the coordinates in which the solver works.
         design = quadrature.sum_over_nodes(matrix, self.rule.weights)
-        self._set_working_coordinates(design)
+        sparse_columns = self._sparse_columns(nodes)
+        self._set_working_coordinates(design, sparse_columns)
 
         # Build the predictor of the sample's rows.
-        point_predictor = self._build_predictor(nodes, matrix)
+        point_predictor = self._predictor_of(nodes, matrix, sparse_columns)
         predictor = integrator.predictor(self, sample, point_predictor)
         exog = design[-len(sample) :]  # the last points stand for the sample's rows
         super().__init__(sample, exog, predictor)
+        if sparse_columns is not None:
+            mean_over_nodes = summation_matrix(np.tile(nodes.rule.weights, (len(design), 1)))
+            sparse_exog = mean_over_nodes[-len(sample) :] @ sparse_columns.matrix
+            self.exog = join_columns(exog, sparse_exog)
         integrator.finish_structure(self, sample)
 
     # Predictors and designs of new rows.
@@ -164,7 +175,7 @@ class LawStructure(Structure):
         return Nodes(frame, repeated, rule, is_fitted=False)
 
     def design_matrix(self, nodes: Nodes) -> Array:
-        """Return X, as rows by nodes by coefficients."""
+        """Return the dense columns of X, as rows by nodes by coefficients."""
         blocks = [part.matrix(nodes) for part in self.parts]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
@@ -180,6 +191,17 @@ class LawStructure(Structure):
         nodes = self.nodes(frame, width)
         variances = smooth_design.extrapolation_variance(nodes.frame)
         return variances.reshape(-1, len(frame), nodes.rule.n_nodes) @ nodes.rule.weights
+
+    def new_level_effects(
+        self, frame: pd.DataFrame, width: Array, params: Array, *, linear: bool
+    ) -> list[sparse.csr_array]:
+        nodes = self.nodes(frame, width)
+        columns = [term.new_levels_matrix(nodes.rows, nodes.frame) for term in self.random_terms]
+        if not any(block.shape[1] for block in columns):
+            return [sparse.csr_array((len(frame), 0))] * len(columns)
+        rates = SparseLawRates(self._build_predictor(nodes, self.design_matrix(nodes)), params)
+        is_eta = linear and not self.hazard_takes_age
+        return [rates.changes_from(block, linear=is_eta) for block in columns]
 
     def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
         warnings = self.integrator.warnings(fit)
@@ -269,10 +291,16 @@ class LawStructure(Structure):
         """Return the age at which the last fitted group, or the last life, ends."""
         return float(np.nanmax(sample.numbers("age") + sample.numbers("width", default=1.0)))
 
+    def row_keys(self) -> list[Array]:
+        """Return columns in which two fitted rows agree only if their designs do."""
+        if not self.predictor.is_sparse:
+            return list(self.exog.T)
+        return [self.exog @ np.random.default_rng(0).random(self.exog.shape[1])]
+
     def check_cells(self, sample: Sample) -> None:
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
         predictor = self.predictor
-        columns = list(self.exog.T)  # all that a row's rate depends on
+        columns = self.row_keys()  # all that a row's rate depends on
         for shape in predictor.shapes.values():
             columns.extend(shape.design.T)
         columns.append(predictor.offset)
@@ -346,6 +374,10 @@ class LawStructure(Structure):
             self.terms |= _shift_slices(part.terms, n_before)
             self._coefficient_vectors |= _shift_slices(part.vectors, n_before)
             self.coefficient_names += part.names
+        if self._sparse_terms is not None:
+            self._sparse_terms.require_small_border(len(self.coefficient_names))
+            self.coefficient_names += self._sparse_terms.names
+            self.random_terms = self._sparse_terms.random
 
     def _check_coefficient_names(self) -> None:
         if not self.coefficient_names and not self.hazard_takes_age:
@@ -370,22 +402,39 @@ class LawStructure(Structure):
         self.designs = [design for part in self.parts for design in part.designs]
         self.designs += [shape.design for shape in self.shapes.values()]
 
-    def _set_working_coordinates(self, design: Array) -> None:
-        """Whiten the design, and set the penalty and the constraints of any smooth terms."""
+    def _set_working_coordinates(self, design: Array, sparse_columns: SparseColumns | None) -> None:
+        """Whiten the dense columns, and set the penalty and the constraints of any smooth terms."""
+        n_dense = design.shape[1]
+        names = self.coefficient_names[:n_dense]
         smooths = list(self.parts[0].smooths)
+        random = [] if self._sparse_terms is None else self._sparse_terms.penalties(n_dense)
+        self.penalty = Penalty.of(smooths, random)
         self._null_space: PenaltyNullSpace | None = None
+        self.has_sparse_smooths = bool(smooths) and smooths[0].start >= n_dense
         if not smooths:
-            self._basis = _whiten_from_some_rows(design, self.coefficient_names)
+            self._basis = _whiten_from_some_rows(design, names)
             return
-        self._basis = working_basis(design, self.coefficient_names, smooths)
-        self._null_space = PenaltyNullSpace.of(
-            design @ self._basis, smooths, has_level=self.has_level
-        )
-        self.penalty = Penalty.of(smooths)
+
+        if sparse_columns is not None and self.has_sparse_smooths:
+            self._basis = whitening_basis(design, names)
+            of_smooths = sparse_columns.matrix[:, : smooths[-1].positions.stop - n_dense]
+            working_design = join_columns(design @ self._basis, of_smooths)
+        else:
+            self._basis = working_basis(design, names, smooths)
+            working_design = design @ self._basis
+        self._null_space = PenaltyNullSpace.of(working_design, smooths, has_level=self.has_level)
         self.n_constraints = len(self._null_space.constraints)
 
+    def _sparse_columns(self, nodes: Nodes) -> SparseColumns | None:
+        return None if self._sparse_terms is None else self._sparse_terms.columns(nodes)
+
     def _build_predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
-        """Return the predictor of the rows of `nodes`, at which X is `matrix`."""
+        """Return the predictor of the rows of `nodes`, at which X has the dense columns `matrix`."""
+        return self._predictor_of(nodes, matrix, self._sparse_columns(nodes))
+
+    def _predictor_of(
+        self, nodes: Nodes, matrix: Array, sparse_columns: SparseColumns | None
+    ) -> LawPredictor:
         shapes = {name: shape.design_on(nodes.new_rows) for name, shape in self.shapes.items()}
         for name, limits in self.shape_limits.items():
             shapes[name] = shapes[name]._replace(limits=limits)
@@ -409,6 +458,8 @@ class LawStructure(Structure):
             coefficient_vectors=self._coefficient_vectors,
             stackable=stackable,
             null_space=self._null_space,
+            sparse_columns=sparse_columns,
+            start_penalty=self.penalty if self.has_sparse_smooths else None,
         )
 
 

@@ -19,7 +19,6 @@ from mortglm.laws.parameter_tables import (
     stack_populations,
 )
 from mortglm.laws.predictor import LawClass
-from mortglm.laws.quadrature import sum_over_nodes
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.populations import Populations
 
@@ -109,7 +108,7 @@ def _linear_maps(
         raise ValueError(f"{error}\n{_NOT_A_LINE}") from None
 
     # Each column of the design must be a straight line in age, and so must the offset.
-    design = sum_over_nodes(predictor.design, predictor.rule.weights)
+    design = predictor.mean_design()
     columns = np.column_stack([design, predictor.offset]).reshape(n_populations, len(ages), -1)
     slopes = (columns[:, -1] - columns[:, 0]) / np.ptp(ages)
     intercepts = columns[:, 0] - slopes * ages[0]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Literal, TypeAlias
 
-from mortglm.samples.formulas import parse
+from mortglm.samples.formulas import is_random_call, parse
 
 # "number" is as in ``np.log(age)``, "levels" as in ``C(age)``, and "step" as in ``I(age < 1)``.
 Use: TypeAlias = Literal["number", "levels", "step"]
@@ -21,8 +21,21 @@ _FUNCTIONS: dict[str, Use] = {
 
 @lru_cache(maxsize=256)
 def uses_in(formula: str, column: str) -> frozenset[Use]:
-    """Return the ways in which the right side of a formula reads a numeric column."""
-    return frozenset(use for factor in _factors(formula) for use in _uses(factor, column, "number"))
+    """Return the ways in which the right side of a formula reads a numeric column.
+
+    Random terms are deviations from the other terms, and count only if those do not read it.
+    """
+    of_random_terms: set[Use] = set()
+    of_others: set[Use] = set()
+    for factor in _factors(formula):
+        if isinstance(factor, ast.Call) and is_random_call(factor):
+            for group in factor.args:
+                of_random_terms.update(_uses(group, column, "levels"))
+            for keyword in factor.keywords:
+                of_random_terms.update(_uses(keyword, column, "number"))
+        else:
+            of_others.update(_uses(factor, column, "number"))
+    return frozenset(of_others or of_random_terms)
 
 
 @lru_cache(maxsize=256)

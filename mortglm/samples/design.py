@@ -15,7 +15,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers, is_text
 from mortglm.samples.formula_limits import require_few_columns
-from mortglm.samples.formulas import Namespace, names_in, parse, smooths_in
+from mortglm.samples.formulas import Namespace, has_random_terms, names_in, parse, smooths_in
 from mortglm.samples.r_syntax import syntax_hint
 
 _KEEP_NAN = patsy.NAAction("raise", NA_types=[])  # "drop" would copy every column
@@ -43,6 +43,12 @@ class Design:
                 'formula, or of the formula of a piece of a surface, as in beta="ps(age)". '
                 "Elsewhere, use a spline without a penalty, such as "
                 'cr(age, df=4, constraints="center").'
+            )
+        if has_random_terms(formula, namespace):
+            raise ValueError(
+                f"re() cannot stand in {formula!r}. A random effect is a term of the main formula "
+                "of a law, such as mg.Gompertz, mg.Smooth or mg.RelativeHazard. Elsewhere, write "
+                "C(group) for a level in each group."
             )
         self.formula = formula
         self.variables = [name for name in names_in(formula).values if name in frame.columns]

@@ -10,10 +10,18 @@ import patsy
 import patsy.builtins
 from patsy.infix_parser import ParseNode
 
+from mortglm._memory import usable_bytes
+
 MAX_TERMS = 2_000
 MAX_FACTORS = 12  # in one term; patsy goes through all their subsets
 MAX_COLUMNS = 10_000
 MAX_ENTRIES = 500_000_000  # rows times columns: 4 GB
+_BYTES_PER_ENTRY = 32  # a fit holds up to four copies of a dense design
+_ALWAYS_FITS = 10**8  # bytes
+_MANY_GROUPS_REMEDY = (
+    "For a factor with many levels, write re(group). Or use fewer levels or degrees of freedom, or "
+    "fit each group apart with mg.fit_groups."
+)
 
 _SPLINES = ("bs", "cr", "cc")
 _PATSY_BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -43,13 +51,24 @@ def require_few_columns(
     }
 
     n_columns = sum(term_sizes.values())
+    largest_term = max(term_sizes, key=lambda name: term_sizes[name], default="")
     if n_columns > MAX_COLUMNS or n_columns * n_rows > MAX_ENTRIES:
-        largest_term = max(term_sizes, key=lambda name: term_sizes[name])
         raise ValueError(
             f"The formula would give up to {n_columns:,} columns on {n_rows:,} rows, most of them "
             f"for {largest_term}. The limit is {MAX_COLUMNS:,} columns, and "
-            f"{MAX_ENTRIES:,} for rows times columns. Use fewer levels or degrees of freedom, or "
-            "fit each group apart with mg.fit_groups."
+            f"{MAX_ENTRIES:,} for rows times columns. {_MANY_GROUPS_REMEDY}"
+        )
+    require_memory(n_rows, n_columns, f"The design, most of it for {largest_term},")
+
+
+def require_memory(n_rows: int, n_columns: int, what: str) -> None:
+    """Raise an error if a dense matrix, with the copies that a fit makes, will not fit in memory."""
+    needed = _BYTES_PER_ENTRY * n_rows * n_columns
+    if needed > _ALWAYS_FITS and needed > usable_bytes():
+        raise ValueError(
+            f"{what} would have {n_columns:,} columns on {n_rows:,} rows. That needs about "
+            f"{needed / 1e9:.1f} GB of memory, and there are {usable_bytes() / 1e9:.1f}. "
+            f"{_MANY_GROUPS_REMEDY}"
         )
 
 

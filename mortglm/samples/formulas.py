@@ -23,6 +23,7 @@ from mortglm.samples import r_syntax
 from mortglm.samples.formula_limits import require_few_terms
 
 SMOOTHS = frozenset({"ps", "wh"})  # P-splines and Whittaker-Henderson
+RANDOM = "re"  # random effects
 
 
 class FormulaNames(NamedTuple):
@@ -116,7 +117,7 @@ def names_in(formula: str) -> FormulaNames:
         function_nodes = {node.func for node in nodes if isinstance(node, ast.Call)}
         local_names = _local_names(nodes)
         for node in nodes:
-            name = _variable_name(node)
+            name = variable_name(node)
             if name is None or name in local_names:
                 continue
             if node in function_nodes:
@@ -136,6 +137,16 @@ def smooths_in(formula: str, environment: Mapping[str, Any]) -> frozenset[str]:
     """Return which of `SMOOTHS` a formula calls. A user's function of that name hides ours."""
     called = SMOOTHS.intersection(names_in(formula).callables)
     return frozenset(name for name in called if not callable(environment.get(name)))
+
+
+def has_random_terms(formula: str, environment: Mapping[str, Any]) -> bool:
+    """Whether a formula calls ``re``. A user's function hides ours, but Python's module does not."""
+    return RANDOM in names_in(formula).callables and not callable(environment.get(RANDOM))
+
+
+def is_random_call(node: ast.AST) -> bool:
+    """Whether an expression is a call of ``re``."""
+    return isinstance(node, ast.Call) and variable_name(node.func) == RANDOM
 
 
 def capture(
@@ -204,7 +215,7 @@ def _local_names(nodes: list[ast.AST]) -> set[str]:
     return names
 
 
-def _variable_name(node: ast.AST) -> str | None:
+def variable_name(node: ast.AST) -> str | None:
     """Return the name in ``age`` or in ``Q("my age")``, and None for any other node."""
     match node:
         case ast.Name(id=name):
@@ -223,7 +234,8 @@ def _is_supplied_function(name: str, environment: Mapping[str, Any]) -> bool:
 
     Only a function of the user's hides these: ``center = 70`` is not what ``center(age)`` calls.
     """
-    return (name in SMOOTHS or _is_builtin(name)) and not callable(environment.get(name))
+    is_supplied = name in SMOOTHS or name == RANDOM or _is_builtin(name)
+    return is_supplied and not callable(environment.get(name))
 
 
 def _snapshot(value: Any) -> Any:

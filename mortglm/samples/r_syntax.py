@@ -10,10 +10,10 @@ from mortglm import _messages as msg
 
 _SMOOTH = (
     "Write ps(age) or ps(age, year) for a smooth, with by= for groups, and segments= for k - 3. "
+    'For bs="re", write re(group). '
     'Where a smooth cannot stand, write cr(age, df=4, constraints="center").'
 )
 _NATURAL_SPLINE = 'Write cr(age, df=4, constraints="center") for a natural spline.'
-_GROUPS = "For a level in each group write C(group); to fit each group apart, use mg.fit_groups."
 _CLUSTERS = 'For errors by cluster, use fit(cov_type="cluster", cov_kwds={"groups": "<column>"}).'
 SURVIVAL_HINT = (
     "Put only the death on the left, and the age on the right, as in "
@@ -40,7 +40,7 @@ _FUNCTION_HINTS = {
     "ceiling": "Write np.ceil().",
     "c": "Write a list, as in [65, 80].",
     "strata": "Write age * C(group) for a law in each group, or use mg.fit_groups.",
-    "frailty": _GROUPS,
+    "frailty": "For a random level in each group, write re(group).",
     "cluster": _CLUSTERS,
     "Surv": SURVIVAL_HINT,
     "cbind": (
@@ -48,11 +48,14 @@ _FUNCTION_HINTS = {
         "(deaths plus survivors) as exposure=."
     ),
 }
-_RANDOM_EFFECT = f"A formula here has no random effects, such as (1 | group). {_GROUPS}"
+RANDOM_EFFECT_HINT = (
+    "For lme4's (1 | group) write re(group), and for (0 + x | group) write re(group, slope=x). "
+    "For (1 | a/b) write re(a) + re(a, b)."
+)
 # Patterns in the text of a formula that cannot be read or evaluated.
 _SYNTAX_HINTS = {
     r"\^": "A power is written **, as in I(age**2), and not ^ as in R.",
-    r"\|": _RANDOM_EFFECT,
+    r"\|": RANDOM_EFFECT_HINT,
     r"\bas\.factor\(": "For as.factor(), write C().",
     r"\bas\.(numeric|integer)\(": "To make a number of a condition, write I(1 * (age > 80)).",
     r"% ?in ?%": "For %in%, write np.isin(year, [2020, 2021]).",
@@ -143,7 +146,7 @@ def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_t
                 msg.warn(
                     f"In {code}, | is Python's bitwise or.",
                     kind="syntax of R",
-                    remedy=_RANDOM_EFFECT,
+                    remedy=RANDOM_EFFECT_HINT,
                 )
 
 

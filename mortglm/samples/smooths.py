@@ -21,6 +21,7 @@ from mortglm.engine.banded import padded_rows
 from mortglm.engine.penalty import RoughnessPenalty
 from mortglm.samples.corrections import Correction
 from mortglm.samples.design import ColumnDesign, Design
+from mortglm.samples.formula_limits import require_memory
 from mortglm.samples.formulas import Namespace, names_in, parse, smooths_in
 from mortglm.samples.r_syntax import require_no_mgcv_keyword
 from mortglm.samples.sample import Sample
@@ -37,6 +38,9 @@ from mortglm.samples.source import Source
 MAX_COEFFICIENTS = 40_000
 # The most coefficients whose design and information are stored as dense matrices.
 MAX_DENSE_COEFFICIENTS = 2_000
+
+# Choosing penalties takes a time that grows with the square of their number, and with the design.
+_MAX_CHOSEN_PENALTIES = 120
 
 _KEYWORDS = {"wh": ("order", "penalty", "by"), "ps": ("order", "penalty", "by", "segments")}
 # The default segments of ``ps``, by its number of variables: one for every so many distinct values,
@@ -83,12 +87,12 @@ class SmoothTerm:
         namespace = source.environment
         self.name = code
         self.kind, self.arguments, keywords = _parse_call(code)
-        self._designs = [_expression_design(text, frame, namespace) for text in self.arguments]
+        self._designs = [expression_design(text, frame, namespace) for text in self.arguments]
         self._training_values = [design.matrix() for design in self._designs]
         by = keywords.get("by", "None")
         self.by_code = by
         groups = without_contrasts(by) if source.applies(Correction.CONTRASTS) else by
-        self.by = None if by == "None" else _expression_design(groups, frame, namespace)
+        self.by = None if by == "None" else expression_design(groups, frame, namespace)
         self._reference = 0
         if groups != by:
             self._reference = reference_level(Design(by, frame, namespace))
@@ -291,6 +295,7 @@ class SmoothDesign:
         self.smooths = [SmoothTerm(code, frame, source, sample) for code in smooth_terms]
         self.curves = self._place_curves(source)
         self.size = self.curves[-1].columns.stop
+        self._require_few_penalties()
         if self.size > MAX_COEFFICIENTS:
             raise too_many_coefficients_error(f"The formula has {self.size:,}", MAX_COEFFICIENTS)
         self.terms = self.parametric.terms | {curve.name: curve.columns for curve in self.curves}
@@ -323,8 +328,10 @@ class SmoothDesign:
 
     def matrix(self, frame: pd.DataFrame | None = None) -> Array:
         """Return the dense design of `frame`, or of the training rows."""
+        n_rows = len(self.smooths[0].values(None)[0] if frame is None else frame)
+        require_memory(n_rows, min(self.size, MAX_DENSE_COEFFICIENTS), "The design")
         if self.size > MAX_DENSE_COEFFICIENTS:
-            remedy = "Only mg.Smooth takes more, in one term, without integration= or forecast()."
+            remedy = "Only mg.Smooth takes more, in one term, without integration=."
             raise too_many_coefficients_error(
                 f"The formula has {self.size:,}", MAX_DENSE_COEFFICIENTS, remedy
             )
@@ -365,6 +372,17 @@ class SmoothDesign:
             )
             for curve in self.curves
         ]
+
+    def _require_few_penalties(self) -> None:
+        n_chosen = sum(np.isnan(curve.term.penalties).sum() for curve in self.curves)
+        if n_chosen > _MAX_CHOSEN_PENALTIES:
+            term = max(self.smooths, key=lambda term: sum(c.term is term for c in self.curves))
+            raise ValueError(
+                f"The formula has {n_chosen:,} penalties to choose, most of them in {term.name}, "
+                f"and the limit is {_MAX_CHOSEN_PENALTIES}. For curves that share one variance, "
+                f"write re({term.by_code}) + re({term.by_code}, curve={term.arguments[0]}) beside "
+                "a common smooth. Or fit each group apart with mg.fit_groups."
+            )
 
     def _place_curves(self, source: Source) -> list[SmoothFunction]:
         """Return the curves of all terms, with their columns after the ordinary ones."""
@@ -424,7 +442,7 @@ def _parse_call(code: str) -> tuple[str, list[str], dict[str, str]]:
     return kind, arguments, keywords
 
 
-def _expression_design(expression: str, frame: pd.DataFrame, namespace: Namespace) -> Design:
+def expression_design(expression: str, frame: pd.DataFrame, namespace: Namespace) -> Design:
     """Build the design of one expression, without an intercept."""
     factor = expression if expression.isidentifier() else f"I({expression})"
     return Design(f"0 + {factor}", frame, namespace)

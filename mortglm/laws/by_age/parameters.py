@@ -179,7 +179,7 @@ def _loadings(fit: Fit[LawStructure], populations: Populations) -> Array:
     loadings: Array = np.zeros((len(frame), len(predictor.shapes) + 1, len(fit.params)))
     for number, (name, shape) in enumerate(predictor.shapes.items()):
         loadings[:, number, predictor.shape_slices[name]] = shape.design
-    loadings[:, -1, predictor.eta_slice] = predictor.design[:, 0]
+    loadings[:, -1, predictor.eta_slice] = predictor.mean_design()
 
     by_age = loadings.reshape(len(populations), len(test_ages), *loadings.shape[1:])
     if not np.allclose(by_age, by_age[:, :1]):

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.engine.families import Family
+from mortglm.engine.predictor import Rates
 from mortglm.laws.by_age.parameters import LawParameter
 from mortglm.laws.by_age.starts import starts_by_age
 from mortglm.laws.derivatives import AutoDiffHazard, call_hazard
 from mortglm.laws.predictor import LawPredictor, LawRates
+from mortglm.laws.sparse_rates import SparseLawRates
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +47,8 @@ class AgePredictor(LawPredictor):
 
     row_hazard: HazardOfAge
 
-    def at(self, params: Array) -> LawRates:
-        return _AgeRates(self, params)
+    def at(self, params: Array) -> Rates:
+        return _SparseAgeRates(self, params) if self.is_sparse else _AgeRates(self, params)
 
     def unpenalised_starts(self, family: Family) -> list[Array]:
         return starts_by_age(self, family)
@@ -55,3 +58,9 @@ class _AgeRates(LawRates):
     def linear(self) -> tuple[Array, Array]:
         """Return the log rate and its Jacobian in the place of eta, which is only a multiplier."""
         return self.log_rate, self.jacobian()
+
+
+class _SparseAgeRates(SparseLawRates):
+    def linear(self) -> tuple[Array, sparse.csr_array]:
+        """Return what `_AgeRates` does."""
+        return self.log_rate, self.sparse_jacobian()

@@ -73,7 +73,7 @@ class AgeStructure(LawStructure):
         return params
 
     def warnings(self, fit: Fit[LawStructure]) -> list[msg.WarningRecord]:
-        has_failed = not fit.converged or np.isnan(fit.covariance.normalized).any()
+        has_failed = not fit.converged or fit.covariance.is_singular
         warnings = super().warnings(fit)
         if has_failed and self.law.components:
             return warnings + self._component_warnings(fit)

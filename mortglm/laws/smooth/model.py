@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, cast
 
 from mortglm._keywords import forwards_keywords
 from mortglm.fitting.estimators import Estimator
-from mortglm.laws.design_parts import formula_design
+from mortglm.laws.design_parts import DesignPart, FormulaPart
 from mortglm.laws.gompertz import Gompertz
 from mortglm.laws.model import Law
+from mortglm.laws.quadrature import Nodes
 from mortglm.laws.results import LawResults
-from mortglm.laws.smooth.banded import BandedStructure
 from mortglm.laws.smooth.plots import draw_rate_maps, varies_over_years
 from mortglm.laws.structure import LawStructure
 from mortglm.laws.textbook import TextbookForm
@@ -98,12 +98,14 @@ class Smooth(Law[SmoothResults]):
 
     def _build_structure(self, sample: Sample, estimator: Estimator) -> LawStructure:
         is_log_linear = self.integration is None and sample.has_one_rate_per_row
-        if is_log_linear:
-            design = formula_design(sample, sample.frame)
-            if isinstance(design, SmoothDesign) and _is_large(design):
-                equation = f"hazard = {self.equation}, with eta = X b"
-                return BandedStructure(type(self), sample, design, equation)
-        return super()._build_structure(sample, estimator)
+        if not is_log_linear:
+            return super()._build_structure(sample, estimator)
+        equation = f"hazard = {self.equation}, with eta = X b"
+        return LawStructure(type(self), sample, _build_parts, {}, self._integrator, equation)
+
+
+def _build_parts(sample: Sample, nodes: Nodes) -> list[DesignPart]:
+    return [FormulaPart(sample, nodes, keeps_sparse=_is_large)]
 
 
 def _is_large(design: SmoothDesign) -> bool:

@@ -1,13 +1,16 @@
 """X'WX of a tensor-product smooth, from its two axes alone (Currie, Durban and Eilers 2006)."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from mortglm._typing import Array
+from mortglm.engine.banded import BandedInformation
+from mortglm.engine.sparse_columns import SparseColumns
 from mortglm.samples.smooth_axes import Axis
-from mortglm.samples.smooths import SmoothDesign
+from mortglm.samples.smooths import SmoothDesign, SmoothTerm
 
 _CUBIC_BANDWIDTH = 3  # a cubic B-spline overlaps this many neighbours on each side
 _MOST_CELLS_PER_ROW = 4  # with more, the table of weights is mostly empty and stays sparse
@@ -39,21 +42,20 @@ class TensorGram:
 
     The term's coefficients are ordered by a slow axis, and within that by a fast axis. The axes
     take the roles that give the narrower band.
-
-    Attributes
-    ----------
-    band_positions : array of int
-        The positions of the term's coefficients among all the design's, in that order.
     """
 
-    def __init__(self, design: SmoothDesign) -> None:
-        term = max(design.smooths, key=lambda term: term.size)
-        curves = [curve for curve in design.curves if curve.term is term]  # one for each ``by``
-
-        axis_order = np.argsort([_bandwidth(axis) / axis.size for axis in term.axes])
+    @staticmethod
+    def band_positions(design: SmoothDesign) -> Array:
+        """Return the positions of the term's coefficients among all the design's, in that order."""
+        term, axis_order = _largest_term(design)
         grid = np.arange(term.size).reshape([axis.size for axis in term.axes])
         ordered = grid.transpose(axis_order).ravel()
-        self.band_positions = np.concatenate([curve.columns.start + ordered for curve in curves])
+        starts = [curve.columns.start for curve in design.curves if curve.term is term]
+        return np.concatenate([start + ordered for start in starts])
+
+    def __init__(self, design: SmoothDesign) -> None:
+        term, axis_order = _largest_term(design)
+        curves = [curve for curve in design.curves if curve.term is term]  # one for each ``by``
 
         axis_values = term.values(None)
         n_rows = len(axis_values[0])
@@ -98,6 +100,24 @@ class TensorGram:
             for i, j in np.argwhere(offsets >= 0):
                 diagonals[offsets[i, j]][curve] += sums[:, i, :, j]
         return {offset: diagonal.ravel() for offset, diagonal in diagonals.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class BandColumns(SparseColumns):
+    """Sparse columns whose largest smooth is a band. Only the fitted rows have an information."""
+
+    tensor_gram: TensorGram
+
+    def _bordered(
+        self, weights: Array, coupling: Array, border: Array, inner: Array, in_border: Array
+    ) -> BandedInformation:
+        return BandedInformation(self.tensor_gram.band(weights), coupling, border, inner, in_border)
+
+
+def _largest_term(design: SmoothDesign) -> tuple[SmoothTerm, Array]:
+    """Return the largest smooth term, and the numbers of its axes with the slow one first."""
+    term = max(design.smooths, key=lambda term: term.size)
+    return term, np.argsort([_bandwidth(axis) / axis.size for axis in term.axes])
 
 
 def _bandwidth(axis: Axis) -> int:
