@@ -51,6 +51,7 @@ class DesignPart(ABC):
     smooths: Sequence[RoughnessPenalty] = ()
     sparse_terms: SparseTerms | None = None
     stackable = True
+    origins: Array | float = 0.0  # what `matrix` subtracts from the columns of its design
 
     @abstractmethod
     def matrix(self, nodes: Nodes) -> Array:
