@@ -126,10 +126,11 @@ class MortalityModel(FormulaModel, LikelihoodModel, Generic[Results_co]):
             when the scale or the dispersion is estimated, or rows are clustered.
         disp : bool
             Print how the search ended.
-        select : {"reml", "bic", "aic"}, optional
-            How to choose the penalties that ``wh`` and ``ps`` terms leave open; by default,
-            "reml". The choice allows for `scale`, a negative binomial's dispersion, amounts, and
-            a robust `cov_type`.
+        select : {"adjusted", "reml", "bic", "aic"}, optional
+            How to choose the penalties that ``wh`` and ``ps`` terms leave open, and the standard
+            deviations of ``re`` terms. The default, "adjusted", is REML with a flat prior on each
+            of the latter. The choice allows for `scale`, a negative binomial's dispersion,
+            amounts, and a robust `cov_type`.
         **options
             For statsmodels' optimisers, whose tolerances and steps are in standard errors here.
             A ``callback`` gets the parameters. ``bounds`` and ``constraints`` are refused: use

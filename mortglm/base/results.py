@@ -243,7 +243,7 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
             One less the level of the intervals.
         full : bool
             List every parameter. Otherwise a long vector, such as ``alpha``, shows five, and a
-            smooth term has one line.
+            smooth or random term has one line.
         """
         return as_summary(self, self._summary_content(yname, xname, title, alpha, full))
 
@@ -612,7 +612,9 @@ class MortalityResults(ForecastingMixin, LikelihoodModelResults, metaclass=_Resu
     ) -> SummaryContent:
         model_notes = self._summary_notes()
         parameters = parameter_table(self, xname, alpha)
-        return summary_content(self._fit, parameters, model_notes, yname, title, full=full)
+        return summary_content(
+            self._fit, parameters, model_notes, yname, title, full=full, alpha=alpha
+        )
 
     def _summary_notes(self) -> list[str]:
         """Return the lines of a summary that follow the equation."""

@@ -26,6 +26,7 @@ class SummaryContent(NamedTuple):
     statistics: dict[str, str]  # at the top, on the right
     parameters: pd.DataFrame
     smooths: pd.DataFrame
+    random_terms: pd.DataFrame
     notes: list[str]
 
 
@@ -37,6 +38,7 @@ def summary_content(
     title: str | None,
     *,
     full: bool,
+    alpha: float,
 ) -> SummaryContent:
     """Gather a summary. Unless it is `full`, it leaves out most of a long vector of parameters."""
     if not full:
@@ -47,6 +49,7 @@ def summary_content(
         statistics=_statistics(fit),
         parameters=parameters,
         smooths=_smooth_table(fit),
+        random_terms=_random_table(fit, alpha),
         notes=_notes(fit, model_notes, n_shown=len(parameters)),
     )
 
@@ -78,7 +81,7 @@ def as_summary(results: Any, content: SummaryContent) -> Summary:
         gright=[(f"{name}:", [value]) for name, value in content.statistics.items()],
     )
     summary.tables = [SummaryTable.of(summary.tables[0])]
-    for table in (content.parameters, content.smooths):
+    for table in (content.parameters, content.smooths, content.random_terms):
         if len(table):
             summary.tables.append(_text_table(table))
 
@@ -100,7 +103,7 @@ def as_summary2(content: SummaryContent, float_format: str) -> Summary2:
     summary.settings[0]["float_format"] = float_format  # statsmodels reads only the first table's
 
     parameters = content.parameters.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
-    for table in (parameters, content.smooths):
+    for table in (parameters, content.smooths, content.random_terms):
         if len(table):
             summary.add_df(table, float_format=float_format)
 
@@ -128,7 +131,7 @@ def _settings(fit: Fit, yname: str | None) -> dict[str, str]:
 
 def _statistics(fit: Fit) -> dict[str, str]:
     statistics = fit.statistics
-    parameters = "Effective Parameters" if fit.smooths else "Free Parameters"
+    parameters = "Effective Parameters" if fit.spec.penalty else "Free Parameters"
     lines = {
         "No. Observations": str(fit.spec.nobs),
         parameters: _format_count(fit.n_params),
@@ -144,11 +147,13 @@ def _statistics(fit: Fit) -> dict[str, str]:
 
 
 def _shown_in_brief(fit: Fit) -> Array:
-    """Mark the parameters of a short summary: none of a smooth term, and a few of a long vector."""
+    """Mark the parameters of a short summary: no penalised one, and a few of a long vector."""
     is_shown = np.ones(len(fit.params), dtype=bool)
     for smooth in fit.smooths:
         if smooth.name in fit.structure.terms:  # a surface's smooth is a vector, and no term
             is_shown[fit.structure.terms[smooth.name]] = False
+    if fit.spec.penalty is not None and fit.spec.penalty.random:
+        is_shown[fit.spec.penalty.random_positions] = False
     for vector in fit.structure.parameter_slices.values():
         if vector.stop - vector.start > 2 * _SHOWN_PER_VECTOR:
             evenly_spaced = np.linspace(vector.start, vector.stop - 1, _SHOWN_PER_VECTOR)
@@ -165,12 +170,22 @@ def _smooth_table(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), list(rows), ["edf", "penalty", "RLR", "P>RLR"])
 
 
+def _random_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    rows = {
+        term.name: (str(term.n_levels), term.edf, term.sd, *term.limits(alpha))
+        for term in fit.random_terms
+    }
+    columns = ["levels", "edf", "sd", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return pd.DataFrame(rows.values(), list(rows), columns)
+
+
 # The notes under the tables.
 
 
 def _notes(fit: Fit, model_notes: list[str], n_shown: int) -> list[str]:
     estimator = fit.estimator
     notes = [*fit.structure.equation, *model_notes, *estimator.describe(), *_smooth_notes(fit)]
+    notes += _random_notes(fit)
     if fit.sample.source.formula is not None:
         notes.append(f"Formula: {fit.sample.source.formula}")
     if not estimator.by_likelihood:
@@ -193,7 +208,7 @@ def _notes(fit: Fit, model_notes: list[str], n_shown: int) -> list[str]:
 def _smooth_notes(fit: Fit) -> list[str]:
     if not fit.smooths:
         return []
-    criterion = fit.estimate.select
+    criterion = "reml" if fit.estimate.select == "adjusted" else fit.estimate.select
     chosen = f"Penalties chosen by {criterion.upper()}. " if criterion else ""
     if not fit.sample.has_one_rate_per_row:
         return [f"{chosen}A smooth has no test on {fit.sample.row_name}; use mg.split_records."]
@@ -201,6 +216,19 @@ def _smooth_notes(fit: Fit) -> list[str]:
         remedy = 'use scale="X2"' if fit.options.groups is None else "test a cr() spline instead"
         return [f"{chosen}A smooth has no test under a robust covariance; {remedy}."]
     return [f"{chosen}RLR, a restricted likelihood ratio, tests that a smooth is flat."]
+
+
+def _random_notes(fit: Fit) -> list[str]:
+    pairs = zip(fit.structure.random_terms, fit.random_terms, strict=True)
+    estimated = [summary for term, summary in pairs if term.sd is None]
+    if not estimated:
+        return []
+    select = str(fit.estimate.select)
+    criterion = "REML with a flat prior on each" if select == "adjusted" else select.upper()
+    note = f"Standard deviations chosen by {criterion}. mg.lr_test tests that one is zero."
+    if select == "reml" and any(np.isnan(term.log_sd_error) for term in estimated):
+        note += ' One at zero has no interval; select="adjusted" keeps it off zero.'
+    return [note]
 
 
 def _bound_notes(fit: Fit) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mortglm._typing import Array
 from mortglm.engine.families import Poisson, RowDerivatives
-from mortglm.engine.information import DenseInformation, Information
+from mortglm.engine.information import Information
 from mortglm.engine.likelihood import Likelihood, Point
 from mortglm.engine.predictor import Rates
 
@@ -25,7 +25,7 @@ class LifeRates(Rates):
     at_deaths: Rates  # the hazard at each death
 
     @abstractmethod
-    def integrated_information(self, expected: Array) -> Array:
+    def integrated_information(self, expected: Array) -> Information:
         """Return the expected information: the sum of the integrals of ``grad h grad h' / h``.
 
         `expected` is each life's H, times its weight.
@@ -55,11 +55,11 @@ class LivesPoint(Point):
     def rate_information(self, *, expected: bool = False) -> Information:
         if expected:
             # The mean hazards would give only the information between lives, and not that within.
-            return DenseInformation(self.rates.integrated_information(self.derivatives.expected))
+            return self.rates.integrated_information(self.derivatives.expected)
         # The terms log h are linear in the log hazards, so only their Hessians contribute.
         zeros = np.zeros_like(self._death_weights)
-        of_deaths = self.rates.at_deaths.information(zeros, self._death_weights).dense()
-        return DenseInformation(super().rate_information().dense() + of_deaths)
+        of_deaths = self.rates.at_deaths.information(zeros, self._death_weights)
+        return super().rate_information() + of_deaths
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from mortglm.fitting.convergence import convergence_failure
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Estimate, Fit
+from mortglm.fitting.random_effects import require_enough_levels, with_given_sds
 from mortglm.fitting.robust_penalties import choose_robust_penalties
 from mortglm.fitting.smooths import check_penalty_sizes
 from mortglm.fitting.specification import Specification
@@ -25,9 +26,12 @@ from mortglm.samples.corrections import Correction
 from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS
 
 _SCIPY_MAXITER = 10_000  # the default for every method but "newton"
+# A given ``sd=`` needs the scale, so an estimated one is found by turns, to this share of itself.
+_SCALE_TOLERANCE = 1e-8
+_MAX_SCALE_ROUNDS = 50
 _PENALTIES_NOT_CONVERGED = (
-    "The choice of penalties did not converge: the data may not tell the smooths apart. Give "
-    "penalty= in the formula, or use fewer smooths."
+    "The choice of penalties did not converge: the data may not tell the terms apart. Give "
+    "penalty= or sd= in the formula, or use fewer smooths or random terms."
 )
 
 
@@ -47,7 +51,6 @@ def estimate(
     `restriction` holds the constraints of ``fit_constrained``. The arguments after it are those of
     a model's ``fit``.
     """
-    likelihood = spec.likelihood
     spec.estimator.check_fit_options(
         method,
         constraints=restriction is not None,
@@ -64,6 +67,12 @@ def estimate(
     options = effective_options(method, options)
     select = _read_select(spec, select)
 
+    if select is not None:
+        require_enough_levels(spec, select)
+    if any(term.sd is not None for term in spec.structure.random_terms):
+        spec = _at_own_scale(spec, covariance, restriction, select)
+
+    likelihood = spec.likelihood
     penalties_converged = True
     design_effects = None
     if select is not None:
@@ -102,6 +111,36 @@ def estimate(
         print(f"Log-likelihood: {fit.statistics.llf:.6f}")
     msg.issue_warnings(fit.warnings)
     return fit
+
+
+def _at_own_scale(
+    spec: Specification,
+    covariance: CovarianceOptions,
+    restriction: Constraints | None,
+    select: str | None,
+) -> Specification:
+    """Give each random term with a given sd the penalty scale / sd^2, for the fit's own scale."""
+    statistic = covariance.scale_for(spec.likelihood.family)
+    if not isinstance(statistic, str):
+        return with_given_sds(spec, statistic)
+
+    scale = 1.0
+    for _ in range(_MAX_SCALE_ROUNDS):
+        trial = with_given_sds(spec, scale)
+        if select is None:
+            constraints = spec.working_constraints(restriction)
+            solution = spec.estimator.solve(Problem(trial.likelihood, restriction=constraints))
+        else:
+            (likelihood, solution, _), _ = _choose_penalties(trial, covariance, restriction, select)
+            trial = trial.with_penalty(likelihood.penalty)
+        result = Estimate(spec.coordinates.to_reported(solution.params), "newton", 0, failure=None)
+        previous = scale
+        scale = spec.estimator.estimate_scale(
+            Fit(trial, result, restriction, covariance), statistic
+        )
+        if not abs(scale - previous) > _SCALE_TOLERANCE * previous:
+            break
+    return with_given_sds(spec, scale)
 
 
 def _choose_penalties(
@@ -147,7 +186,9 @@ def _read_select(spec: Specification, select: str | None) -> str | None:
         has_free_variance = (spec.penalty.is_free & spec.penalty.is_random).any()
         return "reml" if criterion == "adjusted" and not has_free_variance else criterion
     if select is not None:
-        msg.no_effect("select", "as no smooth term has a penalty left to choose")
+        msg.no_effect(
+            "select", "as no smooth term has a penalty left to choose, and no random term an sd"
+        )
     return None
 
 

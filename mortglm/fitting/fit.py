@@ -29,6 +29,7 @@ from mortglm.fitting.covariance import (
     sandwich,
 )
 from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.random_effects import RandomSummary, summarise_random_terms
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
 from mortglm.fitting.specification import Specification, Structure_co
@@ -54,6 +55,7 @@ _KEPT_WITHOUT_DATA = (
     "notes",
     "n_params",
     "smooths",
+    "random_terms",
 )
 _NOT_PICKLED = ("point", "deaths_statistics", "penalised_information")
 
@@ -207,6 +209,11 @@ class Fit(Generic[Structure_co]):
     def smooths(self) -> list[SmoothSummary]:
         """The effective degrees of freedom, penalties and test of each smooth."""
         return summarise_smooths(self)
+
+    @cached_property
+    def random_terms(self) -> list[RandomSummary]:
+        """The standard deviation of each random term, with its standard error."""
+        return summarise_random_terms(self)
 
     @cached_property
     def statistics(self) -> Statistics:

@@ -146,22 +146,36 @@ def _restricted_likelihood_ratio(
             return SmoothTest(0.0, 1.0)
         return SmoothTest(statistic, _chi2_tail(statistic, n_fixed, df))
 
-    # If a z has variance 1 + r, twice its log-likelihood ratio is z^2 r / (1 + r) - log(1 + r).
-    # Each row of r is for one penalty, on a grid from very heavy to very light.
+    shrinkage, log_determinants = _penalty_grid(singular_values)
+    statistic += max((shrinkage @ z_random**2 - log_determinants).max(), 0.0)
+    return SmoothTest(statistic, variance_pvalue(statistic, singular_values, df, n_fixed))
+
+
+def _penalty_grid(singular_values: Array) -> tuple[Array, Array]:
+    """Return r / (1 + r) and the sum of log(1 + r), with a row for each of many penalties.
+
+    If a z has variance 1 + r, twice its log-likelihood ratio is z^2 r / (1 + r) - log(1 + r).
+    """
     eigenvalues = np.maximum(singular_values / singular_values[0], 1e-7) ** 2
     log_variances = np.arange(-4, 6 - np.log(eigenvalues[-1]), 0.4)
     variance_ratios = np.exp(log_variances)[:, None] * eigenvalues
-    shrinkage = variance_ratios / (1 + variance_ratios)
-    log_determinants = np.log1p(variance_ratios).sum(axis=1)
-    statistic += max((shrinkage @ z_random**2 - log_determinants).max(), 0.0)
+    return variance_ratios / (1 + variance_ratios), np.log1p(variance_ratios).sum(axis=1)
 
-    draws = _simulate_statistic(n_fixed, shrinkage, log_determinants, df)
+
+def variance_pvalue(
+    statistic: float, singular_values: Array, df: float | None, n_fixed: int = 0
+) -> float:
+    """Return the p-value of a restricted likelihood ratio for one variance and `n_fixed` effects.
+
+    `singular_values` are the roots of the eigenvalues of the random effects' information.
+    """
+    draws = _simulate_statistic(n_fixed, *_penalty_grid(singular_values), df)
     tail_start = draws[-_N_TAIL_DRAWS]
     if statistic <= tail_start:
-        return SmoothTest(statistic, float(np.mean(draws >= statistic)))
+        return float(np.mean(draws >= statistic))
     # Beyond the draws, the tail is taken to fall as that of a chi-square.
     tail_ratio = _chi2_tail(statistic, n_fixed + 1, df) / _chi2_tail(tail_start, n_fixed + 1, df)
-    return SmoothTest(statistic, tail_ratio * _N_TAIL_DRAWS / _N_DRAWS)
+    return tail_ratio * _N_TAIL_DRAWS / _N_DRAWS
 
 
 def _independent_scores(

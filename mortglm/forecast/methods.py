@@ -229,7 +229,7 @@ def _bootstrap_params(bootstrap: BootstrapDraws | pd.DataFrame, model: RateModel
             "bootstrap must be the result of res.bootstrap(n), or a DataFrame with one row for "
             f"each draw of the parameters, not {type(bootstrap).__name__}."
         )
-    if set(draws.columns) != set(model.names):
+    if set(draws.columns) != {*model.names, *model.other_names}:
         raise ValueError("bootstrap has other parameters than this fit. Use this fit's bootstrap.")
 
     values = draws[list(model.names)].to_numpy(dtype=float, copy=True)

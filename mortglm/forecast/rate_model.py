@@ -9,7 +9,7 @@ A model's results inherit from ``ForecastingMixin`` and return a :class:`RateMod
 where ``alpha`` and ``beta`` hold positions in the parameter vector.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -92,6 +92,8 @@ class RateModel:
     params : array
     names : sequence of str
         The parameters' names, by which a bootstrap's draws are matched.
+    other_names : collection of str
+        The fit's further parameters, which a bootstrap has too, and which these rates do not draw.
     cov : array
         The covariance of ``params``, which may be singular.
     indices : sequence of Index
@@ -130,7 +132,7 @@ class RateModel:
     extrapolation_errors : callable, optional
         If the model has smooths: ``extrapolation_errors(age, year)`` gives the standard errors of
         the log rates that come from going beyond their grids. It is called as `design` is, and has
-        a column for each axis of each smooth.
+        a column for each axis of each smooth, and for each effect of a new level of a random term.
     """
 
     ages: Array
@@ -145,6 +147,7 @@ class RateModel:
     design: Callable[[Array, Array], Array] | None = None
     observed: Callable[[], Array] | None = None
     derived: Array | None = None
+    other_names: Collection[str] = ()
     adjust_draws: Callable[[Array], Array] | None = None
     keeps_q: bool = False
     smooth: bool = False

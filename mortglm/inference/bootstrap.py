@@ -18,7 +18,7 @@ from mortglm.engine.likelihood import Likelihood
 from mortglm.engine.solver import Problem
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
-from mortglm.inference.resampling import Resampler, choose_resampler, default_kind
+from mortglm.inference.resampling import Resampler, WithRandomMeans, choose_resampler, default_kind
 
 # A chunk is the work that one worker does with one seed, so its size also decides the draws.
 _MAX_CELLS_PER_CHUNK = 250_000
@@ -81,9 +81,10 @@ def bootstrap(
     fit.require_refits("A bootstrap")
     kind = default_kind(fit) if isinstance(kind, Default) else str(kind)
 
-    refitter = _Refitter(
-        fit.spec, choose_resampler(fit, kind), fit.working_params, fit.working_restriction
-    )
+    resampler = choose_resampler(fit, kind)
+    if fit.structure.random_terms:
+        resampler = WithRandomMeans.of(fit, resampler, kind)
+    refitter = _Refitter(fit.spec, resampler, fit.working_params, fit.working_restriction)
     tasks = parallel.seeded_chunks(n, refitter.chunk_size, rng)
     chunks = parallel.run(
         refitter.draw_and_refit, tasks, n_jobs=n_jobs, progress=progress, label="Refitting"

@@ -1,7 +1,7 @@
 """Likelihood-ratio and F tests of nested fits.
 
 The p-value is from a chi-square, or from a chi-bar-square mixture if the null hypothesis lies on
-bounds. With smooth terms it is that of the restricted likelihood ratio (Crainiceanu and Ruppert
+bounds. With smooth or random terms it is that of the restricted likelihood ratio (Crainiceanu and Ruppert
 2004). On request it is simulated. Under a robust covariance the statistic is divided by its design
 effect (Rao and Scott 1984).
 """
@@ -27,6 +27,7 @@ from mortglm.inference.same_data import (
     warn_if_unconverged,
 )
 from mortglm.inference.simulated_null import SimulatedNull
+from mortglm.inference.variance_test import added_random_terms, null_parameters, zero_variance_test
 
 _ROUNDING_ERROR = 1e-7  # of twice a difference of log-likelihoods
 _MIN_PRINTED_WEIGHT = 5e-4  # a smaller one would print as 0.000
@@ -47,7 +48,7 @@ class LikelihoodRatioTest:
     pvalue : float
     distribution : {"chi2", "F", "chi-bar2", "F-bar", "simulated", "restricted"}
         Those with "bar" are mixtures, for a null hypothesis on a bound. "restricted" is for fits
-        with smooth terms, whose p-value is that of the restricted likelihood ratio in `notes`.
+        with smooth or random terms, whose p-value is that of the restricted likelihood ratio in `notes`.
     weights : dict
         The mixture's weight for each number of degrees of freedom.
     scale : float
@@ -136,7 +137,7 @@ def likelihood_ratio_test(
 
     if test.distribution == "restricted":
         raise ValueError(
-            "nsim= is not available with smooth terms. Leave it out: their p-value is simulated "
+            "nsim= is not available with smooth terms or random ones. Leave it out: their p-value is simulated "
             "already, and allows for the choice of the penalty."
         )
     statistic = test.statistic
@@ -188,6 +189,8 @@ def sequential_tests(fits: list[Fit], *, asymptotic: bool = True) -> list[Likeli
             tests.append(robust_test)
         elif nesting.null_params is None:
             tests.append(_chi_square_test(small, large, nesting, scale, df_denom, notes))
+        elif added_random_terms(small, large):
+            tests.append(_variance_test(small, large, nesting.null_params, scale, df_denom, notes))
         else:
             tests.append(_smooth_test(small, large, nesting.null_params, scale, df_denom, notes))
     return tests
@@ -277,6 +280,12 @@ def _rao_scott_test(small: Fit, large: Fit, nesting: Nesting) -> LikelihoodRatio
 
     It does with smooth terms or unidentified parameters, where the statistic is no quadratic form.
     """
+    added = added_random_terms(small, large)
+    if nesting.null_params is not None and added and large.estimate.design_effects is not None:
+        axes = large.penalised_information.penalty.axes
+        scale = float(large.penalty_scales[[term.name in added for term, _ in axes]].max())
+        notes = ["The scale is the design effect that the robust covariance gives these terms."]
+        return _variance_test(small, large, nesting.null_params, scale, None, notes)
     if nesting.null_params is not None or nesting.n_unidentified:
         return None
     effects = tested_design_effects(small, large)
@@ -338,6 +347,36 @@ def _smooth_test(
     )
 
 
+def _variance_test(
+    small: Fit,
+    large: Fit,
+    null_params: Array,
+    scale: float,
+    df_denom: int | None,
+    shared_notes: list[str],
+) -> LikelihoodRatioTest:
+    """Test that the random terms which only the larger fit has have no variance."""
+    added = added_random_terms(small, large)
+    statistic, pvalue = zero_variance_test(large, added, null_params, scale, df_denom)
+    note = (
+        f"The statistic is the restricted likelihood ratio for no variance in {msg.listing(added)}. "
+        "That lies on the bound, so the distribution is no chi-square."
+    )
+    return LikelihoodRatioTest(
+        statistic=statistic,
+        df=len(added),
+        pvalue=pvalue,
+        distribution="restricted",
+        weights={},
+        scale=scale,
+        df_denom=None,
+        null=small.name,
+        alternative=large.name,
+        on_bound=added,
+        notes=[*shared_notes, note],
+    )
+
+
 def _tested_directions(small: Fit, large: Fit, null_params: Array) -> PenaltyEigenvectors:
     """Return the directions in which the larger model's parameters can move, with their penalties.
 
@@ -355,7 +394,10 @@ def _tested_directions(small: Fit, large: Fit, null_params: Array) -> PenaltyEig
         )
         is_ordinary[smooth.positions] = False
 
-    # Each parameter outside the smooths is a direction of its own, without a penalty.
+    for term in large.penalised_information.penalty.random:  # both models have it
+        is_ordinary[term.positions] = False
+
+    # Each other parameter is a direction of its own, without a penalty.
     n_ordinary = is_ordinary.sum()
     unit_vectors = np.zeros((n_params, n_ordinary))
     unit_vectors[is_ordinary, np.arange(n_ordinary)] = 1.0
@@ -375,9 +417,19 @@ def _tested_directions(small: Fit, large: Fit, null_params: Array) -> PenaltyEig
 def _require_nested(small: Fit, large: Fit) -> Nesting:
     """Return how `small` lies inside `large`, or raise an error that says why it does not."""
     row_order = _require_same_criterion(small, large)
+    added = added_random_terms(small, large)
+    if added or added_random_terms(large, small):
+        null_params = null_parameters(small, large, row_order)
+        if null_params is None or small.sample.family is not large.sample.family:
+            raise ValueError(
+                f"{small.name} and {large.name} differ by random terms and in something else too. "
+                "Test one change at a time, or rank the fits by AIC with mg.compare."
+            )
+        return Nesting([], np.empty((0, 0)), null_params=null_params)
+
     has_smooths = small.spec.penalty is not None or large.spec.penalty is not None
     if has_smooths:
-        large.sample.require_cells("A test of smooth terms")
+        large.sample.require_cells("A test of smooth terms, or of other terms beside random ones")
         if small.sample.family is not large.sample.family:
             raise ValueError(
                 "Fits with smooth terms are tested within one family. For overdispersion, see the "

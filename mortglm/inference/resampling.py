@@ -22,6 +22,7 @@ from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.least_squares import GeneralizedLeastSquares, LeastSquares
 from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.penalty import Penalty
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 
@@ -217,6 +218,40 @@ class CaseResampler(WeightResampler):
         n_clusters = int(clusters.max()) + 1
         times_drawn = rng.multinomial(n_clusters, np.full(n_clusters, 1 / n_clusters), n_draws)
         return weights * times_drawn[:, clusters]
+
+
+@dataclass(frozen=True, eq=False)
+class WithRandomMeans(Resampler):
+    """A draw of the `data`, followed by one of the means that the random effects are shrunk to.
+
+    New data alone would vary the estimates only by ``(I + P)^-1 I (I + P)^-1``. Means with the
+    effects' own variance add what is missing from ``(I + P)^-1`` (Papandreou and Yuille 2010).
+    """
+
+    data: Resampler
+    mean: Array
+    sds: Array
+
+    @classmethod
+    def of(cls, fit: Fit, data: Resampler, kind: str) -> Self:
+        penalty = fit.spec.penalty or Penalty.none()
+        sds = np.repeat(fit.random_sd, [term.size for term in penalty.random])
+        effects = np.zeros(len(sds))
+        if kind in ("parametric", "residual") and not fit.options.is_two_way:
+            # These data lie around the fit, whose effects are not to be shrunk a second time.
+            effects = fit.params[penalty.random_positions]
+        return cls(data, np.append(data.mean, effects), sds)
+
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        data = self.data.draw(n_draws, rng)
+        errors = self.sds * rng.standard_normal((n_draws, len(self.sds)))
+        return np.hstack([data, self.mean[data.shape[1] :] + errors])
+
+    def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
+        data, means = np.split(draws, [spec.nobs], axis=-1)
+        likelihood = self.data.likelihood(spec, data, stacked=stacked)
+        penalty = likelihood.penalty or Penalty.none()
+        return replace(likelihood, penalty=replace(penalty, random_means=means))
 
 
 def default_kind(fit: Fit) -> str:

@@ -6,7 +6,7 @@ Terms in a numeric year are extrapolated as they are. Coefficients for each year
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
+from mortglm.engine.sparse_columns import SparseColumns
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, Index, RateModel
 from mortglm.inference.prediction import PredictionRows, extrapolation_errors
+from mortglm.laws.forecast_parameters import covariance_of, drawn_parameters
 from mortglm.laws.life_tables import grouping_warnings
 from mortglm.laws.records import calendar_years
 from mortglm.laws.structure import LawStructure
@@ -167,7 +169,14 @@ class LawRateModelBuilder:
     year is an index too.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool = False) -> None:
+    def __init__(
+        self,
+        fit: Fit[LawStructure],
+        at: At,
+        *,
+        on_table_ages: bool = False,
+        drawn: Array | None = None,
+    ) -> None:
         self._fit = fit
         self._structure = fit.structure
         self._at = at
@@ -176,7 +185,9 @@ class LawRateModelBuilder:
             last_year = self._rows.years[-1:]
             cells = self._rows.all_ages(last_year, factor_years=last_year)
             calendar_years.require_no_seasons(fit, cells, self._rows.widths)
-        self._n_params = len(fit.params)
+        self._drawn = self._choose_drawn_parameters() if drawn is None else drawn
+        self._estimate = fit.params
+        self._n_params = len(self._drawn)
         self._coordinates = fit.coordinates
 
         # An index's fitted values are its loadings, years by parameters, times the parameters.
@@ -186,7 +197,7 @@ class LawRateModelBuilder:
             self._add_eta_indices()
             self._add_shape_indices()
 
-        # The rate model's parameters are the fit's, and then each index's values by year.
+        # The rate model's parameters are those that are drawn, and then each index's values by year.
         n_years = len(self._rows.years)
         self._index_positions = {
             name: self._n_params + n_years * number + np.arange(n_years)
@@ -213,9 +224,10 @@ class LawRateModelBuilder:
             ages=rows.ages,
             widths=rows.widths,
             years=rows.years,
-            params=to_model_params @ fit.params,
-            names=fit.names,
-            cov=to_model_params @ fit.covariance.reported @ to_model_params.T,
+            params=to_model_params @ fit.params[self._drawn],
+            names=[fit.names[position] for position in self._drawn],
+            other_names=set(np.delete(fit.names, self._drawn).tolist()),
+            cov=to_model_params @ covariance_of(fit, self._drawn) @ to_model_params.T,
             indices=indices,
             predictor=self._log_rates,
             design=self._prepare_cells,
@@ -233,12 +245,36 @@ class LawRateModelBuilder:
             extrapolation_errors=None if fit.spec.penalty is None else self._extrapolation_errors,
         )
 
+    def _choose_drawn_parameters(self) -> Array:
+        """Return the positions among the fit's parameters of those that the rate model has."""
+        rows = self._rows
+        if not self._structure.predictor.is_sparse:
+            return np.arange(len(self._fit.params))
+        for term in self._structure.random_terms:
+            if set(term.variables) & set(rows.year_factors):
+                raise ValueError(
+                    f"{term.name} cannot be forecast beside a factor with a level for each year. "
+                    "Leave out one of them, or make the year a number, as in year + re(year)."
+                )
+        last_year = np.full(len(rows.years), rows.years[-1])
+        with msg.collect_warnings():  # `_prepare_cells` issues those of the same cells
+            cells = rows.all_ages(rows.years, factor_years=last_year)
+            return drawn_parameters(self._fit, cells, rows.widths_of(cells), len(rows.years))
+
+    def _drawn_positions(self, positions: slice) -> slice:
+        """Return where those of these parameters that are drawn stand in the rate model."""
+        start, stop = np.searchsorted(self._drawn, [positions.start, positions.stop])
+        return slice(start, stop)
+
     # The functions that the rate model calls.
 
     def _rate_model_on_table_ages(self) -> RateModel:
         """Return the rate model on all the ages of the law's life table, for ``close="law"``."""
         with msg.collect_warnings() as records:  # the warnings on `at` have been issued already
-            extended = LawRateModelBuilder(self._fit, self._at, on_table_ages=True).rate_model()
+            builder = LawRateModelBuilder(
+                self._fit, self._at, on_table_ages=True, drawn=self._drawn
+            )
+            extended = builder.rate_model()
         msg.issue_warnings(record for record in records if record.kind == EXTRAPOLATED_STANDARD)
         params = self.rate_model().params
         if extended.params.shape != params.shape or not np.allclose(extended.params, params):
@@ -246,7 +282,7 @@ class LawRateModelBuilder:
         return extended
 
     def _extrapolation_errors(self, ages: Array, years: Array) -> Array:
-        """Return the standard errors of going beyond the smooths' grids, as cells by axes."""
+        """Return the errors of going beyond the smooths' grids and the fitted levels, by cell."""
         fit = self._fit
         last_year = np.full(len(years), self._rows.years[-1])
         with msg.collect_warnings():  # `_prepare_cells` issues those of the same cells
@@ -272,7 +308,7 @@ class LawRateModelBuilder:
         cell_rows = np.asarray(cells.design)[..., 0]
         rows, to_cells = np.unique(cell_rows, return_inverse=True)
         to_cells = to_cells.reshape(cell_rows.shape)
-        coefficients = self._coordinates.to_working(params[:, predictor.eta_slice])
+        coefficients = self._coordinates.to_working(params[:, : predictor.design.shape[-1]])
 
         shapes = []
         for name, shape in predictor.shapes.items():
@@ -280,7 +316,8 @@ class LawRateModelBuilder:
             if name in indices:  # the index has its own floor
                 shapes.append(np.minimum(indices[name], upper))
             else:
-                values = params[:, predictor.shape_slices[name]] @ shape.design[rows].T
+                positions = self._drawn_positions(predictor.shape_slices[name])
+                values = params[:, positions] @ shape.design[rows].T
                 shapes.append(np.clip(values, lower, upper)[:, to_cells])
 
         by_path = (-1,) + (1,) * cell_rows.ndim  # an array shape that broadcasts over the cells
@@ -292,6 +329,8 @@ class LawRateModelBuilder:
         rates: Array | float = 0.0
         for node, weight in enumerate(predictor.rule.weights):
             eta = coefficients @ predictor.design[rows, node].T + predictor.offset[rows]
+            if predictor.is_sparse:
+                eta += self._sparse_terms(params, rows * predictor.rule.n_nodes + node)
             eta = eta[:, to_cells]
             for name, change in index_changes.items():
                 eta = eta + change * self._profiles[name][cells.age, node]
@@ -302,6 +341,17 @@ class LawRateModelBuilder:
             selection = cell_rows if predictor.rule.n_nodes == 1 else (cell_rows[..., None], node)
             rates = rates + weight * predictor.hazard(*arguments, rows=selection).value[..., 0]
         return np.log(rates)
+
+    def _sparse_terms(self, params: Array, nodes: Array) -> Array:
+        """Return what the sparse columns add to eta, as paths by these nodes of the cells."""
+        predictor = self._cell_predictor
+        matrix = cast(SparseColumns, predictor.sparse_columns).matrix[nodes]
+        positions = slice(predictor.design.shape[-1], predictor.eta_slice.stop)
+        in_model = self._drawn_positions(positions)
+        drawn = self._drawn[in_model]
+        changes = params[:, in_model] - self._estimate[drawn]
+        from_changes = matrix[:, drawn - positions.start] @ changes.T
+        return matrix @ self._estimate[positions] + from_changes.T
 
     # Finding the indices.
 
@@ -375,7 +425,8 @@ class LawRateModelBuilder:
             if not np.allclose(design, design[:, :1]):
                 raise ValueError(f"A {name} that changes by both year and age cannot be forecast.")
             loadings = np.zeros((len(years), self._n_params))
-            loadings[:, self._structure.predictor.shape_slices[name]] = design[:, 0]
+            positions = self._structure.predictor.shape_slices[name]
+            loadings[:, self._drawn_positions(positions)] = design[:, 0]
             self._loadings[name] = loadings
 
     def _design_matrix(self, years: Array, factor_years: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias, cast
 
 import numpy as np
+from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
@@ -17,7 +18,7 @@ from mortglm.engine.transforms import TRANSFORMS
 from mortglm.laws.derivatives import AutoDiffHazard, Hazard, evaluate_hazard
 from mortglm.laws.quadrature import QuadratureRule, sum_over_nodes
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace
-from mortglm.laws.sparse_rates import SparseLawRates
+from mortglm.laws.sparse_rates import SparseLawRates, summation_matrix
 from mortglm.laws.starts import penalised_regression_start, starting_points
 from mortglm.samples.formula_limits import require_memory
 
@@ -137,11 +138,18 @@ class LawPredictor(Predictor):
 
     def mean_design(self) -> Array:
         """Return all the columns of X as a dense array, averaged over each row's nodes."""
-        if not self.is_sparse:
-            return sum_over_nodes(self.design, self.rule.weights)
-        require_memory(len(self.design), len(self.coefficient_names), "A dense design")
-        rates = SparseLawRates(self, np.zeros(len(self.names)))
-        return rates.sparse_jacobian(linear=True).toarray()
+        design = sum_over_nodes(self.design, self.rule.weights)
+        if self.sparse_columns is None:
+            return design
+        require_memory(len(design), len(self.coefficient_names), "A dense design")
+        return np.hstack([design, self.mean_sparse_columns().toarray()])
+
+    def mean_sparse_columns(self) -> sparse.csr_array:
+        """Return the sparse columns of X, averaged over each row's nodes."""
+        matrix = cast(SparseColumns, self.sparse_columns).matrix
+        if self.rule.n_nodes == 1:
+            return matrix
+        return summation_matrix(np.tile(self.rule.weights, (len(self.design), 1))) @ matrix
 
     def without_sparse_columns(self) -> Self:
         """Return the predictor in which the coefficients of the sparse columns are left out."""

@@ -14,6 +14,7 @@ from mortglm.forecast.shocks import final_shock_warnings
 from mortglm.laws.forecasting import LawRateModelBuilder
 from mortglm.laws.life_tables import fitted_life_table
 from mortglm.laws.plots import plot_laws
+from mortglm.laws.random_effects import draw_random_effects, random_effect_tables
 from mortglm.laws.records.kaplan_meier import draw_survival
 from mortglm.laws.smooth.plots import draw_smooths
 from mortglm.laws.structure import LawStructure
@@ -144,6 +145,29 @@ class LawResults(MortalityResults):
         """The standard deviation of each ``re`` term, given or estimated, in the formula's order."""
         names = [term.name for term in self._fit.structure.random_terms]
         return pd.Series(self._fit.random_sd, pd.Index(names, name="term"), name="sd")
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each ``re`` term, its effects on eta by level.
+
+        A frame has the columns ``estimate`` and ``se``, and the 95 % limits ``lower`` and
+        ``upper``. That of a curve has a row for each level and each value of its variable.
+        """
+        return random_effect_tables(self._fit, alpha=0.05)
+
+    def plot_random_effects(
+        self,
+        term: str | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
+        """Plot each ``re`` term, or the one named, on the scale of eta.
+
+        Levels and slopes are sorted, each with its interval of level 1 - `alpha`: a caterpillar
+        plot. A term of curves has a line for each level.
+        """
+        return draw_random_effects(self._fit, term, alpha, ax)
 
     @property
     def resid_martingale(self) -> pd.Series:

@@ -1,9 +1,10 @@
 """The structure of a law, which builds its predictor on the fitted rows and on new rows."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from mortglm.laws.design_parts import DesignPart, ParameterFormula
 from mortglm.laws.predictor import LawClass, LawPredictor, RowHazard
 from mortglm.laws.quadrature import Nodes, QuadratureRule
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace, working_basis
-from mortglm.laws.sparse_rates import SparseLawRates, join_columns, summation_matrix
+from mortglm.laws.sparse_rates import SparseLawRates, join_columns
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_hashes, whitening_basis
 from mortglm.samples.fitted_ages import FittedAges
@@ -129,9 +130,7 @@ class LawStructure(Structure):
         exog = design[-len(sample) :]  # the last points stand for the sample's rows
         super().__init__(sample, exog, predictor)
         if sparse_columns is not None:
-            mean_over_nodes = summation_matrix(np.tile(nodes.rule.weights, (len(design), 1)))
-            sparse_exog = mean_over_nodes[-len(sample) :] @ sparse_columns.matrix
-            self.exog = join_columns(exog, sparse_exog)
+            self.exog = join_columns(exog, point_predictor.mean_sparse_columns()[-len(sample) :])
         integrator.finish_structure(self, sample)
 
     # Predictors and designs of new rows.
@@ -209,6 +208,18 @@ class LawStructure(Structure):
         if fit.converged and not is_built_in(self.law.hazard):
             warnings += redundancy_warnings(fit)
         return warnings
+
+    def without_random_terms(self) -> Self:
+        """Return a copy whose predictors of new rows have the dense columns alone."""
+        structure = copy.copy(self)
+        structure._sparse_terms = None  # noqa: SLF001
+        structure.random_terms = ()
+        structure.coefficient_names = [name for part in self.parts for name in part.names]
+        readers = [*self.designs, *self.parts[1:]]
+        others = {name for reader in readers for name in reader.variables}
+        others.update(self.extra_variables)
+        structure.variables = [name for name in self.variables if name in others]
+        return structure
 
     # Methods that a subclass may override, as a law on a standard table does.
 

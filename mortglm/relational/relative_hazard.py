@@ -30,6 +30,7 @@ from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.predictor import RowHazard
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.structure import HazardIntegrator, LawStructure
+from mortglm.relational.credibility import with_credibility
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
@@ -157,6 +158,11 @@ class RelativeHazardResults(RelationalResults):
             As from `actual_vs_expected`: ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``
             and ``pvalue``, for each group or in one row ``"all"``. With ``amounts=``, the first
             two are sums of money.
+
+            By the groups of a term ``re(group)``, it also has ``weighted_ratio``, the fitted deaths
+            over the expected ones, with its limits ``weighted_lower`` and ``weighted_upper``.
+            ``credibility`` is the weight I / (I + scale / sd**2) of the group's own data, where the
+            information I is about its number of deaths.
         """
         msg.require_level(alpha)
         structure = self._fit.structure
@@ -172,7 +178,9 @@ class RelativeHazardResults(RelationalResults):
         keys = group_labels(by, sample.before_estimator)
         rows = structure.actual_and_expected(sample)
         totals = rows.groupby(keys, dropna=False, observed=True).sum()
-        return actual_to_expected_table(totals, alpha, *self._variance(group_numbers(keys)))
+        groups = group_numbers(keys)
+        table = actual_to_expected_table(totals, alpha, *self._variance(groups))
+        return with_credibility(self._fit, table, groups, alpha)
 
     def remove_data(self) -> None:
         """Drop the data, as for any fit. The ratio of all the rows is kept."""

@@ -23,6 +23,8 @@ At: TypeAlias = Mapping[str, Any] | None
 # Takes a frame of cells, and returns a covariate's value in each.
 ColumnFunction: TypeAlias = Callable[[pd.DataFrame], Any]
 
+_MOST_OF_CONTINUOUS = 500  # populations, where a covariate may differ for every life
+
 
 class NotAMapping(TypeError, ValueError):
     """``at=`` is not a dict. Programs catch this as either kind of error."""
@@ -51,11 +53,13 @@ class Populations:
     derived: Mapping[str, ColumnFunction]
 
     @classmethod
-    def every(cls, sample: Sample, variables: Sequence[str], at: At, *, most: int = 500) -> Self:
+    def every(
+        cls, sample: Sample, variables: Sequence[str], at: At, *, most: int | None = None
+    ) -> Self:
         """Return each combination of covariates in the data, with those in `at` set as given.
 
         Only the age varies within a population: the year is a covariate like any other. More than
-        `most` populations are an error.
+        `most` populations are an error. By default only continuous covariates have a limit.
         """
         sample.require_data()
         if "age" not in sample.roles:
@@ -84,7 +88,7 @@ class Populations:
 
     @classmethod
     def over_years(
-        cls, sample: Sample, variables: Sequence[str], at: At, *, most: int = 500
+        cls, sample: Sample, variables: Sequence[str], at: At, *, most: int | None = None
     ) -> Self:
         """Return the populations of `every`, but with the year varying within each, as age does.
 
@@ -338,10 +342,14 @@ def _matching_rows(sample: Sample, values: Mapping[str, Any], *, over_years: boo
     return rows
 
 
-def _distinct_rows(frame: pd.DataFrame, keys: list[str], most: int) -> pd.DataFrame:
+def _distinct_rows(frame: pd.DataFrame, keys: list[str], most: int | None) -> pd.DataFrame:
     """Return the first row for each combination of `keys`, sorted by them."""
     rows = frame.reset_index(drop=True)  # the index may have the name of a column
     rows = rows.drop_duplicates(keys).sort_values(keys) if keys else rows[:1]
+    if most is None:
+        most = (
+            _MOST_OF_CONTINUOUS if any(_is_continuous(rows[name]) for name in keys) else len(rows)
+        )
     if len(rows) > most:
         example = {name: rows[name].tolist()[-1] for name in keys}
         raise ValueError(
@@ -349,6 +357,13 @@ def _distinct_rows(frame: pd.DataFrame, keys: list[str], most: int) -> pd.DataFr
             f"can be shown. Choose, as in at={example}."
         )
     return rows.reset_index(drop=True)
+
+
+def _is_continuous(column: pd.Series) -> bool:
+    """Whether a column has very many numbers that cannot be the codes of groups."""
+    if column.dtype.kind != "f" or column.nunique() <= _MOST_OF_CONTINUOUS:
+        return False
+    return bool((column % 1 != 0).any())
 
 
 def _unset_covariates_error(

@@ -261,6 +261,11 @@ class LifeTableBase:
         if other.labels is None or self.labels.equals(other.labels):
             return other, self.labels
 
+        # Tables by region and sex pair with those by sex.
+        if _is_broader(other.labels, self.labels):
+            positions = _positions_in(other.labels, self.labels)
+            return other._take(positions, self.labels), self.labels  # noqa: SLF001
+
         has_same_count = other.labels.is_unique and len(self.labels) == len(other.labels)
         if not (has_same_count and set(self.labels) == set(other.labels)):
             raise ValueError(
@@ -272,6 +277,24 @@ class LifeTableBase:
 
     def _warn_of_tail(self, until: float = np.inf) -> None:
         warn_of_tail(self._grid, self._schedule, self._is_truncated, until)
+
+
+def _is_broader(labels: pd.Index, finer: pd.Index) -> bool:
+    """Whether the levels of `labels` are some of the named levels of `finer`, and not all."""
+    return labels.is_unique and None not in labels.names and set(labels.names) < set(finer.names)
+
+
+def _positions_in(labels: pd.Index, finer: pd.Index) -> Array:
+    """Return for each of the `finer` labels the position of the one that it belongs to."""
+    levels = [finer.get_level_values(name) for name in labels.names]
+    wanted = pd.MultiIndex.from_arrays(levels) if isinstance(labels, pd.MultiIndex) else levels[0]
+    positions = labels.get_indexer(wanted)
+    if (positions < 0).any():
+        raise ValueError(
+            f"Sets of tables are paired by {listing(labels.names)}, but other has no table for "
+            f"{listing(wanted[positions < 0].unique(), 3)}."
+        )
+    return positions
 
 
 def schedule_and_truncation(table: LifeTableBase) -> tuple[Schedule, Array]:

@@ -129,7 +129,8 @@ class GaussQuadrature:
             return self._lives.rows_at_ages(lives[nodes], ages[nodes])
 
         n_entries = len(ages) * len(self._structure.coefficient_names)
-        if n_entries <= _MOST_DENSE_ENTRIES or not self._structure.parts[0].smooths:
+        takes_blocks = self._structure.parts[0].smooths and not self._structure.random_terms
+        if n_entries <= _MOST_DENSE_ENTRIES or not takes_blocks:
             nodes = self._structure.predictor_at_exact_ages(rows_of(slice(None)))
             return QuadratureIntegral(nodes, weights, last_nodes)
         blocks, order = NodeBlocks.of(self._structure, rows_of, len(ages))

@@ -31,12 +31,19 @@ from mortglm.laws.records.closed_form import (
 )
 from mortglm.laws.records.gauss_quadrature import GaussQuadrature, QuadratureIntegral, Refinement
 from mortglm.laws.records.mean_hazards import Integral
+from mortglm.laws.records.perks_mean import is_proportional
 from mortglm.laws.records.predictor import LivesPredictor
+from mortglm.laws.records.random_effects import RandomLivesPredictor
 from mortglm.laws.records.refinement import choose_refinement, max_nodes
 from mortglm.laws.records.shared_nodes import shared_integral
 from mortglm.laws.records.terms import formula_terms
 from mortglm.laws.records.time_varying import TimeVaryingTerms
-from mortglm.laws.slope_warnings import EtaByAge, slope_warnings, step_warnings
+from mortglm.laws.slope_warnings import (
+    EtaByAge,
+    dense_linear_predictor,
+    slope_warnings,
+    step_warnings,
+)
 from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.samples.corrections import Correction
 from mortglm.samples.lives import LivesSample
@@ -61,6 +68,8 @@ class LivesIntegrator(HazardIntegrator):
         self, structure: LawStructure, sample: Sample, point_predictor: LawPredictor
     ) -> LivesPredictor:
         lives = cast(LivesSample, sample)
+        if structure.random_terms:
+            return self._with_random_terms(structure, lives, point_predictor)
         # The rows of `point_predictor` are the lives at their entries, and then at their exits.
         n_lives = len(lives)
         entry_design = point_predictor.design[:n_lives, 0]
@@ -79,6 +88,26 @@ class LivesIntegrator(HazardIntegrator):
             whole_lives = lives.spans(np.arange(n_lives))
             integral = GaussQuadrature(structure, lives, terms, refinement).integral(whole_lives)
         return LivesPredictor(exits, integral, lives.deaths.death_rows, refinement)
+
+    def _with_random_terms(
+        self, structure: LawStructure, lives: LivesSample, point_predictor: LawPredictor
+    ) -> LivesPredictor:
+        exits = point_predictor.select(slice(len(lives), None))
+        died = lives.deaths.death_rows
+        fixed = None
+        if point_predictor.design.shape[-1] > 0 or structure.hazard_takes_age:
+            fixed_points = point_predictor.without_sparse_columns()
+            fixed = self.predictor(structure.without_random_terms(), lives, fixed_points)
+
+        variables = {name for term in structure.random_terms for name in term.variables}
+        is_constant = variables.isdisjoint(lives.time_varying_columns)
+        if fixed is not None and is_constant and is_proportional(exits):
+            return RandomLivesPredictor(exits, fixed, None, died, fixed.refinement)
+        terms = TimeVaryingTerms(structure, lives)
+        refinement = choose_refinement(structure, lives, terms)
+        whole_lives = lives.spans(np.arange(len(lives)))
+        whole = GaussQuadrature(structure, lives, terms, refinement).integral(whole_lives)
+        return RandomLivesPredictor(exits, fixed, whole, died, refinement)
 
     def finish_structure(self, structure: LawStructure, sample: Sample) -> None:
         # The rate of a new age group is the hazard's mean over it. A standard has its own groups.
@@ -134,7 +163,9 @@ def _eta_at_exits(fit: Fit[LawStructure]) -> EtaByAge:
     lives = fit.sample
     rows = slice(None, None, len(lives) // _LIVES_FOR_SLOPE + 1)
     exit_ages = ages_of(lives) + lives.numbers("width")
-    eta, design = fit.structure.predictor.exits.select(rows).at(fit.working_params).linear()
+    eta, design = dense_linear_predictor(
+        fit.structure.predictor.exits.select(rows), fit.working_params
+    )
     return EtaByAge(lives.frame.index[rows], exit_ages[rows], eta, design)
 
 
@@ -145,11 +176,15 @@ def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
     integral = predictor.integral
     if isinstance(integral, ClosedFormIntegral):
         return is_inaccurate
-    terms = TimeVaryingTerms(fit.structure, lives)
+    structure = fit.structure
+    params, _ = fit.likelihood.split(fit.working_params)
+    if isinstance(predictor, RandomLivesPredictor) and predictor.is_product:
+        structure = structure.without_random_terms()
+        params = params[: predictor.n_dense]
+    terms = TimeVaryingTerms(structure, lives)
     if terms.hazard_is_piecewise_constant:  # the integral is an exact sum
         return is_inaccurate
 
-    params, _ = fit.likelihood.split(fit.working_params)
     with np.errstate(all="ignore"):
         means = integral.at(params)
     if not isinstance(integral, QuadratureIntegral):
@@ -157,9 +192,9 @@ def _is_inaccurate(fit: Fit[LawStructure], lives: LivesSample) -> Array:
 
     stride = len(lives) // _LIVES_FOR_ACCURACY + 1
     if predictor.refinement is not None:  # the check, at thrice the nodes, gets 30 % of the limit
-        stride = max(stride, math.ceil(10 * integral.weights.nnz / max_nodes(fit.structure)))
+        stride = max(stride, math.ceil(10 * integral.weights.nnz / max_nodes(structure)))
     rows = np.arange(0, len(lives), stride)
-    rule = GaussQuadrature(fit.structure, lives, terms, predictor.refinement)
+    rule = GaussQuadrature(structure, lives, terms, predictor.refinement)
     with suppress(ValueError), np.errstate(all="ignore"):
         finer = rule.integral(lives.spans(rows), finer=True)
         ratios = means.value[rows] / finer.at(params).value

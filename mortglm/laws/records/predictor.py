@@ -69,11 +69,17 @@ class LivesPredictor(Predictor):
         self.shape_slices = exits.shape_slices
 
         self.rates_at_deaths: Callable[[Array], Rates]
-        if is_proportional(exits):
+        if exits.is_sparse:
+            self.rates_at_deaths = exits.select(died).at
+        elif is_proportional(exits):
             design_at_deaths = narrow_matrices.take_rows(exits.design[:, 0], died)
             self.rates_at_deaths = partial(_GompertzRates, design_at_deaths, exits.offset[died])
         else:
             self.rates_at_deaths = _in_fortran_order(exits.select(died)).at
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.exits.is_sparse
 
     def at(self, params: Array) -> LifeRates:
         return _MeanHazardRates(self, params)
@@ -195,8 +201,8 @@ class _MeanHazardRates(LifeRates):
             matrix += gram(self._jacobian, jacobian_weights, self._jacobian)
         return DenseInformation(matrix)
 
-    def integrated_information(self, expected: Array) -> Array:
-        return self._means.expected_information(expected)
+    def integrated_information(self, expected: Array) -> DenseInformation:
+        return DenseInformation(self._means.expected_information(expected))
 
     def jacobian(self) -> Array:
         return self._jacobian

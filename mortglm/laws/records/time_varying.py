@@ -46,6 +46,13 @@ class TimeVaryingTerms:
                 factors |= varying
                 if len(varying) > 1 or not varying <= time_columns:
                     self.are_linear = False
+        for random_term in structure.random_terms:
+            # A level jumps where its group changes, as a factor does.
+            codes = [f"C({group})" for group in random_term.groups]
+            if random_term.argument is not None:
+                codes.append(f"I({random_term.argument})")
+            factors |= {code for code in codes if _mentioned(code) & time_columns}
+        self.are_linear &= factors <= time_columns
 
         self.factors = factors
         non_smooth_factors = [code for code in factors if not is_smooth(code)]
