@@ -271,9 +271,10 @@ class _WeightSearch:
     def _derivatives(self, trial: _Trial, *, every_pair: bool = False) -> _Derivatives:
         """Differentiate the criterion. Mixed derivatives are left at 0 for a weight that stays."""
         criterion_terms = self._criterion_function(trial.information)
+        score = trial.information.point.gradient()
 
         def terms_at(shift: Array) -> Array:
-            return criterion_terms(self._shifted_information(trial, shift))
+            return criterion_terms(self._shifted_information(trial, score, shift))
 
         # Central differences give the gradient and the diagonal of the Hessian.
         n_weights = len(trial.log_weights)
@@ -351,22 +352,27 @@ class _WeightSearch:
 
         return terms
 
-    def _shifted_information(self, trial: _Trial, shift: Array) -> PenalisedInformation:
+    def _shifted_information(
+        self, trial: _Trial, score: Array, shift: Array
+    ) -> PenalisedInformation:
         """Return the information at the maximum for slightly different log weights.
 
         Without bounds, Newton steps that reuse the factorised information of `trial` find it.
+        `score` is the gradient at `trial`, which the shift changes only through the penalty.
         """
         likelihood = self._likelihood_at(trial.log_weights + shift)
         params = trial.solution.params
         if len(likelihood.bound_matrix):
             params = self._refit(likelihood, [params]).params
         else:
-            # A second step corrects only the second derivatives. For a sparse design under REML that
-            # correction is negligible.
-            n_steps = 1 if self._is_sparse and self._criterion in REML_CRITERIA else 2
-            for _ in range(n_steps):
-                gradient = likelihood.at(params).gradient()
-                params = params + trial.information.observed_factor.solve(gradient[:, None])[:, 0]
+            factor = trial.information.observed_factor
+            _, before = trial.information.penalty.at(params)
+            _, after = (likelihood.penalty or Penalty.none()).at(params)
+            params = params + factor.solve((score + before - after)[:, None])[:, 0]
+            # A second step corrects only the second derivatives. For a sparse design under REML
+            # that correction is negligible.
+            if not (self._is_sparse and self._criterion in REML_CRITERIA):
+                params = params + factor.solve(likelihood.at(params).gradient()[:, None])[:, 0]
         return PenalisedInformation(likelihood, params, self._problem.restriction)
 
     def _first_trial(

@@ -1,5 +1,6 @@
 """A law's log rates and their derivatives, by the chain rule from its hazard and its designs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias, cast
@@ -10,7 +11,7 @@ from scipy import sparse
 from mortglm._typing import Array
 from mortglm.engine.constraints import Constraints
 from mortglm.engine.families import Family
-from mortglm.engine.information import DenseInformation, gram
+from mortglm.engine.information import DenseInformation, Information, gram
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor, Rates
 from mortglm.engine.sparse_columns import SparseColumns
@@ -150,6 +151,11 @@ class LawPredictor(Predictor):
         if self.rule.n_nodes == 1:
             return matrix
         return summation_matrix(np.tile(self.rule.weights, (len(self.design), 1))) @ matrix
+
+    @cached_property
+    def gram(self) -> Callable[[Array], Information]:
+        """Takes a weight for each node of each row to X'WX, for a design with sparse columns."""
+        return cast(SparseColumns, self.sparse_columns).repeated_gram(_merge_nodes(self.design))
 
     def without_sparse_columns(self) -> Self:
         """Return the predictor in which the coefficients of the sparse columns are left out."""

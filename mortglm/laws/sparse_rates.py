@@ -78,13 +78,13 @@ class SparseLawRates(Rates):
             weights = weights * self._eta_derivatives[:, 0] ** 2
             if curvature is not None:
                 weights -= curvature[:, 0]
-            return self._columns.gram(self._dense, weights)
+            return self._predictor.gram(weights)
 
         dense, matrix = self._summed_design(self._eta_derivatives)
         information = self._columns.with_matrix(matrix).gram(dense, weights)
         if curvature is None:
             return information
-        return information + self._columns.gram(self._dense, -curvature.ravel())
+        return information + self._predictor.gram(-curvature.ravel())
 
     def _with_shapes(
         self, information: Information, weights: Array, curvatures: dict[tuple[int, int], Array]
