@@ -37,6 +37,10 @@ class Rates(ABC):
     def linear(self) -> tuple[Array, Array]:
         """Return the linear predictor eta and its Jacobian."""
 
+    def compact_jacobian(self) -> Array | sparse.csr_array:
+        """Return J in the form that is natural to it: sparse if the design is."""
+        return self.jacobian()
+
     def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
         """Return the Jacobian of the log rates, or of eta, as a sparse matrix."""
         return sparse.csr_array(self.linear()[1] if linear else self.jacobian())
@@ -86,6 +90,10 @@ class Predictor(ABC):
     def select(self, index: RowIndex) -> Self:
         """Index the first axis, as `Family.select` does."""
         raise NotImplementedError(f"{type(self).__name__} solves one problem at a time.")
+
+    def with_column_shifted(self, position: int, shift: Array) -> "Predictor":
+        """Return a predictor with each row's `shift` added to one column of the formula's X."""
+        raise NotImplementedError(f"{type(self).__name__} has no covariates to change.")
 
     def bounds(self) -> Array:
         """Return the matrix G of the inequalities ``G @ params >= limits``."""

@@ -16,13 +16,12 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.factors import Factor, Indefinite, Rows
 from mortglm.engine.families import Family
-from mortglm.engine.information import quadratic_forms
 from mortglm.engine.likelihood import Coordinates, Point
 from mortglm.fitting.clusters import TwoWayCovariance, one_way_covariance, read_clusters
 from mortglm.samples.sample import Sample
 
 _COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
-_EXACT_FIT = 1e-8  # a row whose leverage is this near to 1 is fitted exactly
+EXACT_FIT = 1e-8  # a row whose leverage is this near to 1 is fitted exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +221,7 @@ def sandwich(
         correction = n_obs / df_resid
     elif options.cov_type in ("HC2", "HC3"):
         residual_share = _residual_shares(point, constraints, options)
-        n_exact = np.sum(residual_share < _EXACT_FIT)
+        n_exact = np.sum(residual_share < EXACT_FIT)
         if n_exact > 0:
             raise ValueError(
                 f"{options.cov_type} is undefined: the model fits {n_exact} of the "
@@ -235,17 +234,15 @@ def sandwich(
 
 def leverage(point: Point, constraints: Array) -> Array:
     """Return the diagonal of the hat matrix."""
-    jacobian = point.rates.jacobian()
-    size = jacobian.shape[1]
-    inverse = inverse_information(point, constraints, expected=True)[:size, :size]
-    return point.derivatives.expected * quadratic_forms(jacobian, inverse)
+    factor = information_factor(point, constraints, expected=True)
+    return point.derivatives.expected * factor.variances(point.rates.compact_jacobian())
 
 
 def exact_rows_warnings(
     point: Point, constraints: Array, options: CovarianceOptions, labels: pd.Index
 ) -> list[msg.WarningRecord]:
     """Warn of rows with a leverage of 1. Their residuals are 0, so a sandwich misses them."""
-    is_exact = _residual_shares(point, constraints, options) < _EXACT_FIT
+    is_exact = _residual_shares(point, constraints, options) < EXACT_FIT
     if not is_exact.any():
         return []
     text = (

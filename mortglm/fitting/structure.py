@@ -7,14 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
 from mortglm.samples.fitted_ages import FittedAges
-from mortglm.samples.random_terms import RandomTerm
+from mortglm.samples.random_terms import NewLevels, RandomTerm
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import AnyDesign
 
@@ -85,6 +84,10 @@ class Structure(ABC):
         """Whether `predictor_on` gives the rates of groups of any width, not only those fitted."""
         return False
 
+    def params_of_standard(self) -> Array:
+        """Return the parameters that give the standard's own rates, if it `has_standard`."""
+        raise NotImplementedError
+
     def default_width(self, frame: pd.DataFrame) -> Array:
         """Return the widths of the age groups of new rows that come without any."""
         return np.ones(len(frame))
@@ -97,13 +100,12 @@ class Structure(ABC):
         """
         raise NotImplementedError
 
-    def new_level_effects(
+    def new_levels(
         self, frame: pd.DataFrame, width: Array, params: Array, *, linear: bool
-    ) -> list[sparse.csr_array]:
-        """Return how the log rates, or eta, change with the effects of levels that were not fitted.
+    ) -> list[NewLevels]:
+        """Return for each of the `random_terms` the levels in `frame` that were not fitted.
 
-        For each of the `random_terms`, the matrix has a row for each row of `frame`, and a column
-        for each such effect. `params` are the predictor's.
+        Their effects are on the log rates, or if `linear` on eta, at the predictor's `params`.
         """
         return []
 

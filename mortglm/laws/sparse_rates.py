@@ -59,6 +59,9 @@ class SparseLawRates(Rates):
         require_memory(len(self.log_rate), len(self._predictor.names), "A dense Jacobian")
         return self.sparse_jacobian().toarray()
 
+    def compact_jacobian(self) -> sparse.csr_array:
+        return self.sparse_jacobian()
+
     def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
         if linear:
             return join_columns(*self._summed_design(np.ones(self._eta.shape) * self._node_weights))

@@ -29,6 +29,7 @@ from mortglm.laws.sparse_rates import SparseLawRates, join_columns
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_hashes, whitening_basis
 from mortglm.samples.fitted_ages import FittedAges
+from mortglm.samples.random_terms import NewLevels
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import equal_groups, integers_if_whole
 
@@ -191,16 +192,20 @@ class LawStructure(Structure):
         variances = smooth_design.extrapolation_variance(nodes.frame)
         return variances.reshape(-1, len(frame), nodes.rule.n_nodes) @ nodes.rule.weights
 
-    def new_level_effects(
+    def new_levels(
         self, frame: pd.DataFrame, width: Array, params: Array, *, linear: bool
-    ) -> list[sparse.csr_array]:
+    ) -> list[NewLevels]:
+        if not self.random_terms:
+            return []
         nodes = self.nodes(frame, width)
-        columns = [term.new_levels_matrix(nodes.rows, nodes.frame) for term in self.random_terms]
-        if not any(block.shape[1] for block in columns):
-            return [sparse.csr_array((len(frame), 0))] * len(columns)
+        by_term = [term.new_levels(nodes.rows, nodes.frame) for term in self.random_terms]
+        if all(new.levels.empty for new in by_term):
+            return [new._replace(effects=sparse.csr_array((len(frame), 0))) for new in by_term]
         rates = SparseLawRates(self._build_predictor(nodes, self.design_matrix(nodes)), params)
         is_eta = linear and not self.hazard_takes_age
-        return [rates.changes_from(block, linear=is_eta) for block in columns]
+        return [
+            new._replace(effects=rates.changes_from(new.effects, linear=is_eta)) for new in by_term
+        ]
 
     def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
         warnings = self.integrator.warnings(fit)

@@ -6,7 +6,7 @@ the first differences of the splines' own.
 """
 
 import ast
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,13 @@ _ROUNDING = 1e-13  # an entry of a curve's basis that is smaller than this is ze
 _MOST_CURVE_POINTS = 131  # with more values than there are ages, a curve is reported on a grid
 _N_GRID_POINTS = 25
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "boolean")  # as pandas infers them
+
+
+class NewLevels(NamedTuple):
+    """The levels of a random term that some rows have, and that the fit has not seen."""
+
+    levels: pd.Index
+    effects: sparse.csr_array  # the change in each row, for each coefficient of each level
 
 
 class RandomTerm:
@@ -118,14 +125,14 @@ class RandomTerm:
         codes = self.levels.get_indexer(self._labels(rows))
         return self._columns(codes.repeat(len(frame) // len(rows)), len(self.levels), frame)
 
-    def new_levels_matrix(self, rows: pd.DataFrame, frame: pd.DataFrame) -> sparse.csr_array:
-        """Return the columns that the levels of `rows` would have, for those not yet fitted."""
+    def new_levels(self, rows: pd.DataFrame, frame: pd.DataFrame) -> NewLevels:
+        """Return the levels of `rows` that were not fitted, with the columns they would have."""
         labels = self._labels(rows)
-        new_levels = labels[self.levels.get_indexer(labels) < 0].unique()
-        if new_levels.empty:
-            return sparse.csr_array((len(frame), 0))
-        codes = new_levels.get_indexer(labels)
-        return self._columns(codes.repeat(len(frame) // len(rows)), len(new_levels), frame)
+        levels = labels[self.levels.get_indexer(labels) < 0].unique()
+        if levels.empty:
+            return NewLevels(levels, sparse.csr_array((len(frame), 0)))
+        codes = levels.get_indexer(labels).repeat(len(frame) // len(rows))
+        return NewLevels(levels, self._columns(codes, len(levels), frame))
 
     def levels_within(self, outer: "RandomTerm") -> Array | None:
         """Return the level of `outer` in which each level lies, or None if they are crossed."""

@@ -94,6 +94,9 @@ class _SparseLifeRates(LifeRates):
         require_memory(len(self.log_rate), len(self._params), "A dense Jacobian")
         return self.sparse_jacobian().toarray()
 
+    def compact_jacobian(self) -> sparse.csr_array:
+        return self.sparse_jacobian()
+
     def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
         return self.linear()[1] if linear else self._log_rate_jacobian()
 
