@@ -24,6 +24,7 @@ from mortglm.estimates.estimates import Estimates
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.inference.parameter_errors import ParameterErrors
+from mortglm.inference.prediction import NewLevelErrors
 from mortglm.inference.resampling import Resampler, WithRandomMeans, choose_resampler, default_kind
 from mortglm.samples.populations import At
 from mortglm.tables.quantities import QuantityLike
@@ -101,6 +102,12 @@ class Bootstrap:
         params = fit.coordinates.to_working(self.params.to_numpy())
         key = hashlib.sha256(params.tobytes()).hexdigest()
         estimand = build_estimand(quantity, at, keywords)
+        sources = estimand.linearised().jacobians if fit.structure.random_terms else {}
+        if any(isinstance(source, NewLevelErrors) for source in sources):
+            raise ValueError(
+                "The refits have no effects for a level that was not fitted. Use the fit's own "
+                "estimate(), which counts the variance of the random term."
+            )
         return estimand.bootstrapped(params, key, ParameterErrors(fit).totals)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -37,6 +37,10 @@ _MOST_SEPARATE_LEVELS = 200
 _EXACT_AGES_HINT = ' For the hazard at exact ages, fit a law with integration="exact".'
 
 
+class NewLevelErrors(IndependentErrors):
+    """The random effects of levels that the fit has not seen."""
+
+
 class Prediction:
     """Predicted values with delta-method standard errors.
 
@@ -169,7 +173,7 @@ def _new_level_sources(
             key = (parameters.key, term.name, *new.levels[first : first + step])
             jacobian = new.effects[:, first * term.n_per_level : (first + step) * term.n_per_level]
             variances = np.full(jacobian.shape[1], sd**2)
-            jacobians[IndependentErrors(key, variances, df=parameters.df)] = jacobian
+            jacobians[NewLevelErrors(key, variances, df=parameters.df)] = jacobian
     return jacobians
 
 

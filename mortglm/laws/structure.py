@@ -434,11 +434,10 @@ class LawStructure(Structure):
         if sparse_columns is not None and self.has_sparse_smooths:
             self._basis = whitening_basis(design, names)
             of_smooths = sparse_columns.matrix[:, : smooths[-1].positions.stop - n_dense]
-            working_design = join_columns(design @ self._basis, of_smooths)
+            self._null_space = PenaltyNullSpace.of(join_columns(design, of_smooths), smooths)
         else:
             self._basis = working_basis(design, names, smooths)
-            working_design = design @ self._basis
-        self._null_space = PenaltyNullSpace.of(working_design, smooths, has_level=self.has_level)
+            self._null_space = PenaltyNullSpace.of(design, smooths, has_level=self.has_level)
         self.n_constraints = len(self._null_space.constraints)
 
     def _sparse_columns(self, nodes: Nodes) -> SparseColumns | None:
