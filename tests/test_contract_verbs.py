@@ -117,6 +117,18 @@ KINDS = {
     "shifted logistic": law(mg.ShiftedLogistic, formula="deaths ~ 1", data=ADULTS, makeham="1"),
     "smooth": law(mg.Smooth, formula="deaths ~ ps(age) + I(year - 2012)"),
     "smooth surface": law(mg.Smooth, formula="deaths ~ wh(age, year, penalty=1000)"),
+    "random years": law(mg.Gompertz, formula=f"{TREND} + re(year)"),
+    "random curves": Kind(
+        mg.KannistoLogit,
+        f"{TREND} + re(sex, sd=0.3) + re(sex, curve=age, sd=0.05)",
+        BOTH,
+        POISSON,
+        at=MALE,
+    ),
+    "random ages": law(mg.Makeham, formula=f"{TREND} + re(age)", data=ADULTS),
+    "random years of lives": lives(
+        mg.Gompertz, "died ~ age + I(year - 2012) + re(year // 1)", ("smooth of lives",)
+    ),
     "relative hazard": relational(mg.RelativeHazard),
     "relative hazard by chi2": relational(mg.RelativeHazard, traits=NO_MAXIMUM, estimator="chi2"),
     "relative hazard by ratio": relational(mg.RelativeHazard, traits=NO_MAXIMUM, estimator="ratio"),
@@ -185,7 +197,8 @@ class Case(NamedTuple):
     def hypothesis(self):
         """Return one that lies two standard errors from the estimate of a well-known parameter."""
         res = self.res
-        name = [name for name in res.params.index if re.search("year|kappa|k\\[|level", name)][-1]
+        names = [name for name in res.params.index if not name.startswith("re(")]
+        name = [name for name in names if re.search("year|kappa|k\\[|level", name)][-1]
         return f"{name} = {float(res.params[name] + 2 * res.bse[name])!r}", name
 
 
@@ -361,6 +374,8 @@ def an_estimated_scale_multiplies_the_variance(case):
     _, name = case.hypothesis()
     scaled = case.res.model.fit(scale="X2")
     expected = case.res.bse[name] * np.sqrt(scaled.scale / case.res.scale)
+    if " re(" in case.kind.formula:  # a scale does not multiply the variance of random effects
+        expected = case.res.model.fit(scale=scaled.scale).bse[name]
     assert_within_factor(scaled.bse[name], expected, 1.05)
 
 
@@ -511,7 +526,7 @@ TRAITS = {
     "estimators that maximise no likelihood, or have correlated rows": ("no maximum", "is found"),
     "estimators in stages": ("stages", "in stages"),
     '`estimator="taylor"`': ("taylor", "two regressions"),
-    "smooths of individual lives": ("smooth of lives", "not individual lives"),
+    "smooths and random terms of individual lives": ("smooth of lives", "not individual lives"),
     "formulas with no covariate outside a smooth": ("no covariate", "no covariate"),
     "rates without an exposure": ("rates alone", "exposure="),
     "individual lives": ("lives", "not individual lives"),

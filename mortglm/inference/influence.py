@@ -287,11 +287,11 @@ class RowInfluence:
 
 
 def is_penalised(fit: Fit) -> Array:
-    """Return the mask of the parameters that are coefficients of smooths."""
+    """Return the mask of the parameters that are coefficients of smooths, or random effects."""
     mask = np.zeros(len(fit.names), dtype=bool)
     if fit.spec.penalty is not None:
-        for smooth in fit.spec.penalty.smooths:
-            mask[smooth.positions] = True
+        for term in fit.spec.penalty.terms:
+            mask[term.positions] = True
     return mask
 
 

@@ -332,6 +332,10 @@ def _smooth_test(
         f"restricted likelihood ratio, {restricted_ratio:.3f}, which allows for the choice of a "
         "penalty."
     )
+    if large.structure.random_terms:  # they can take up a gain in the likelihood, and its df
+        statistic = restricted_ratio
+        df = _n_unpenalised(large) - _n_unpenalised(small)
+        note = "With random terms the statistic is the restricted likelihood ratio."
     return LikelihoodRatioTest(
         statistic=statistic,
         df=df,
@@ -345,6 +349,10 @@ def _smooth_test(
         on_bound=[],
         notes=[*shared_notes, note],
     )
+
+
+def _n_unpenalised(fit: Fit) -> int:
+    return fit.n_coefficients - fit.penalised_information.penalty.rank
 
 
 def _variance_test(
@@ -426,6 +434,14 @@ def _require_nested(small: Fit, large: Fit) -> Nesting:
                 "Test one change at a time, or rank the fits by AIC with mg.compare."
             )
         return Nesting([], np.empty((0, 0)), null_params=null_params)
+
+    if small.structure.random_terms and small.restriction is not None:
+        positions = small.penalised_information.penalty.random_positions
+        if small.restriction.matrix[:, positions].any():
+            raise ValueError(
+                f"{small.name} constrains random effects, which are predicted and have no "
+                "likelihood ratio. Use wald_test, or the limits in random_effects."
+            )
 
     has_smooths = small.spec.penalty is not None or large.spec.penalty is not None
     if has_smooths:

@@ -15,7 +15,7 @@ import mortglm as mg
 
 FOLDER = Path(__file__).parent
 BASES = {"Law", "ParametricLaw"}  # exported to be subclassed, not fitted
-VARIANTS = ["Makeham.records"]  # further fits of a model
+VARIANTS = ["Makeham.records", "Gompertz.random"]  # further fits of a model
 
 
 def public_models():
@@ -96,6 +96,9 @@ def fits():
         "Makeham.records": lambda cls: cls.from_records(
             "died ~ age + sex", mg.datasets.load_channing_house()
         ).fit(cov_type="HC0"),
+        "Gompertz.random": case(
+            "deaths ~ age + sex + re(year) + re(year, sex) + re(year, curve=age, sd=0.02)", block
+        ),
         "Brass": case("deaths ~ 1", men, lives | {"standard": by_year}),
         "RelativeHazard": case(
             "deaths ~ 1", women, deaths | {"standard": by_age, "estimator": "chi2"}
