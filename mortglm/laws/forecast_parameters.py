@@ -13,6 +13,8 @@ from mortglm.fitting.fit import Fit
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS
 
+_N_RECENT_COEFFICIENTS = 1000  # that are drawn, of smooths with too many to draw them all
+
 
 def drawn_parameters(
     fit: Fit[LawStructure], cells: pd.DataFrame, widths: Array, n_years: int
@@ -44,7 +46,7 @@ def drawn_parameters(
         smooths = slice(n_dense, penalty.smooths[-1].positions.stop)
         newest_first = np.sort(last_used[smooths])[::-1]
         if len(newest_first) > MAX_DENSE_COEFFICIENTS:
-            last_left_out = min(newest_first[MAX_DENSE_COEFFICIENTS], n_years - 1)
+            last_left_out = min(newest_first[_N_RECENT_COEFFICIENTS], n_years - 1)
             is_drawn[smooths] = last_used[smooths] > last_left_out
     return np.flatnonzero(is_drawn)
 

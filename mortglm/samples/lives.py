@@ -104,7 +104,7 @@ class LivesSample(Sample):
     @property
     def time_varying_columns(self) -> list[str]:
         """The time-varying columns: the age, and the year if the dates of birth are known."""
-        return ["age", "year"] if "birth" in self.roles else ["age"]
+        return _times_of(self)
 
     def age_groups(self) -> tuple[Array, Array]:
         """Return the starts and widths of the years of age that the lives pass through."""
@@ -158,7 +158,7 @@ class LivesSample(Sample):
         arguments = _fields_of(self)
         arguments["frame"] = self.rows_at_ages(rows, np.concatenate([entry_ages, exit_ages]))
         arguments["positions"] = self.positions[rows]
-        return Sample(**arguments)
+        return _Moments(**arguments)
 
     def rows_at_ages(self, rows: Array, ages: Array) -> pd.DataFrame:
         """Return the lives at the positions `rows` at these exact ages, as cells of no width."""
@@ -209,6 +209,18 @@ class LivesSample(Sample):
         # A table may give each year of age its own mean age at death, for each sex.
         is_tabulated = len(ages) <= 2 * len(np.unique(ages // 1))
         return n_fractions > _MONTHS_PER_YEAR and not is_tabulated
+
+
+class _Moments(Sample):
+    """Lives at exact ages."""
+
+    @property
+    def running_columns(self) -> list[str]:
+        return _times_of(self)
+
+
+def _times_of(lives: Sample) -> list[str]:
+    return ["age", "year"] if "birth" in lives.roles else ["age"]
 
 
 def _fields_of(sample: Sample) -> dict[str, Any]:

@@ -221,7 +221,7 @@ class RandomTerm:
         return float(value)
 
     def _check_groups(self, sample: Sample) -> None:
-        running = set(sample.time_varying_columns)
+        running = set(sample.running_columns)
         for factor in self._factors:
             if factor.column in running:
                 raise ValueError(

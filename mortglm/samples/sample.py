@@ -150,6 +150,11 @@ class Sample:
         """The time-varying columns, which change within a row. A cell has none."""
         return []
 
+    @property
+    def running_columns(self) -> list[str]:
+        """The `time_varying_columns` of these rows, or of the lives that they are moments of."""
+        return self.time_varying_columns
+
     @cached_property
     def deaths(self) -> DeathFamily:
         """The observations, with their distribution.
