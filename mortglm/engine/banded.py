@@ -93,10 +93,12 @@ class BandedInformation:
     def __add__(self, other: "Information") -> "BandedInformation":
         """Return the sum with another band over the same parameters."""
         other = cast(BandedInformation, other)
-        offsets = self.band.keys() | other.band.keys()
+        band = dict(self.band)
+        for offset, values in other.band.items():
+            band[offset] = band.get(offset, 0.0) + values
         return replace(
             self,
-            band={k: self.band.get(k, 0.0) + other.band.get(k, 0.0) for k in offsets},
+            band=band,
             coupling=self.coupling + other.coupling,
             border=self.border + other.border,
         )

@@ -11,7 +11,7 @@ gradient for b, x is Newton's step; at a maximum, V is the covariance of the est
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +29,7 @@ MIN_PIVOT = 1e-14
 _MAX_COLUMNS_FOR_DIRECT_QR = 8
 _TINY = 1e-300  # guards against division by zero
 
-Rows = Array | sparse.sparray
+Rows: TypeAlias = Array | sparse.sparray
 
 
 class Factor(ABC):

@@ -152,7 +152,7 @@ class _Trial(NamedTuple):
 
 
 class _Derivatives(NamedTuple):
-    """Those of the criterion in the log weights. The last axis has the misfit and the complexity."""
+    """Derivatives in the log weights. The last axis has the misfit and the complexity."""
 
     gradients: Array
     hessians: Array

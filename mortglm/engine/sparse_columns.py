@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -133,7 +133,8 @@ class BlockColumns(SparseColumns):
         return self.matrix @ place_in_block
 
 
-class _PooledGram(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _PooledGram:
     """X'WX from a table of the weights by block and kind of row, such as by region and age.
 
     This is the array arithmetic of Currie, Durban and Eilers (2006).

@@ -1,9 +1,9 @@
 """Likelihood-ratio and F tests of nested fits.
 
 The p-value is from a chi-square, or from a chi-bar-square mixture if the null hypothesis lies on
-bounds. With smooth or random terms it is that of the restricted likelihood ratio (Crainiceanu and Ruppert
-2004). On request it is simulated. Under a robust covariance the statistic is divided by its design
-effect (Rao and Scott 1984).
+bounds. With penalised terms it is that of the restricted likelihood ratio (Crainiceanu and
+Ruppert 2004). On request it is simulated. Under a robust covariance the statistic is divided by its
+design effect (Rao and Scott 1984).
 """
 
 import textwrap
@@ -48,7 +48,7 @@ class LikelihoodRatioTest:
     pvalue : float
     distribution : {"chi2", "F", "chi-bar2", "F-bar", "simulated", "restricted"}
         Those with "bar" are mixtures, for a null hypothesis on a bound. "restricted" is for fits
-        with smooth or random terms, whose p-value is that of the restricted likelihood ratio in `notes`.
+        with smooth or random terms, whose p-value is that of the restricted likelihood ratio.
     weights : dict
         The mixture's weight for each number of degrees of freedom.
     scale : float
@@ -137,8 +137,8 @@ def likelihood_ratio_test(
 
     if test.distribution == "restricted":
         raise ValueError(
-            "nsim= is not available with smooth terms or random ones. Leave it out: their p-value is simulated "
-            "already, and allows for the choice of the penalty."
+            "nsim= is not available with smooth terms or random ones. Leave it out: their "
+            "p-value is simulated already, and allows for the choice of the penalty."
         )
     statistic = test.statistic
     scale_estimator = None
@@ -367,8 +367,8 @@ def _variance_test(
     added = added_random_terms(small, large)
     statistic, pvalue = zero_variance_test(large, added, null_params, scale, df_denom)
     note = (
-        f"The statistic is the restricted likelihood ratio for no variance in {msg.listing(added)}. "
-        "That lies on the bound, so the distribution is no chi-square."
+        f"The statistic is the restricted likelihood ratio for no variance in "
+        f"{msg.listing(added)}. That lies on the bound, so the distribution is no chi-square."
     )
     return LikelihoodRatioTest(
         statistic=statistic,

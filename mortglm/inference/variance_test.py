@@ -60,7 +60,7 @@ def null_parameters(small: Fit, large: Fit, row_order: Array) -> Array | None:
 
 
 def zero_variance_test(
-    large: Fit, tested: list[str], null_params: Array, scale: float, df: float | None
+    large: Fit, tested: list[str], null_params: Array, scale: float, df: int | None
 ) -> SmoothTest:
     """Test the random terms of these names. `df` is that of the `scale`, if it was estimated."""
     penalty = large.spec.penalty or Penalty.none()

@@ -48,7 +48,7 @@ class AgeGroupIntegrator(HazardIntegrator):
         return warnings + quadrature.accuracy_warnings(inaccurate_rows, remedy)
 
 
-def _eta_by_age(fit: Fit) -> EtaByAge:
+def _eta_by_age(fit: Fit[LawStructure]) -> EtaByAge:
     eta, design = dense_linear_predictor(fit.structure.predictor, fit.working_params)
     sample = fit.sample
     ages = np.full(len(sample), np.nan)

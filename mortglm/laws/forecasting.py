@@ -197,7 +197,7 @@ class LawRateModelBuilder:
             self._add_eta_indices()
             self._add_shape_indices()
 
-        # The rate model's parameters are those that are drawn, and then each index's values by year.
+        # The rate model's parameters are the drawn ones, and then each index's values by year.
         n_years = len(self._rows.years)
         self._index_positions = {
             name: self._n_params + n_years * number + np.arange(n_years)

@@ -146,7 +146,7 @@ class LawResults(MortalityResults):
 
     @property
     def random_sd(self) -> pd.Series:
-        """The standard deviation of each ``re`` term, given or estimated, in the formula's order."""
+        """The standard deviation of each ``re`` term, given or estimated."""
         names = [term.name for term in self._fit.structure.random_terms]
         return pd.Series(self._fit.random_sd, pd.Index(names, name="term"), name="sd")
 

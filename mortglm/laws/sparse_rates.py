@@ -136,7 +136,7 @@ class SparseLawRates(Rates):
     @cached_property
     def _eta_derivatives(self) -> Array:
         """The derivative of each log rate in the eta of each of its nodes."""
-        return self._weighted(self._hazard.first[0]) / self._rate[..., None]
+        return self._weighted(self._hazard.first[0] / self._rate[..., None])
 
     @cached_property
     def _shape_jacobian(self) -> Array:

@@ -21,7 +21,7 @@ _MAX_BLOCK_SIZE = 64  # a block is factored by a loop over its columns
 
 
 class SparseTerms:
-    """The last columns of X: every smooth of `smooths`, if it is given, and then the `random` terms.
+    """The last columns of X: the `smooths`, if they are given, and then the `random` terms.
 
     In the information, the largest smooth is a band or the largest random terms are blocks. The
     other columns are its border, whose size is limited.

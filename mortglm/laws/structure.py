@@ -444,7 +444,7 @@ class LawStructure(Structure):
         return None if self._sparse_terms is None else self._sparse_terms.columns(nodes)
 
     def _build_predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
-        """Return the predictor of the rows of `nodes`, at which X has the dense columns `matrix`."""
+        """Return the predictor of the rows of `nodes`, whose dense columns of X are `matrix`."""
         return self._predictor_of(nodes, matrix, self._sparse_columns(nodes))
 
     def _predictor_of(

@@ -1,4 +1,4 @@
-"""Credibility: each group's mortality ratio under a random level, and the weight of its own data."""
+"""Credibility: each group's mortality ratio under a random level, and the weight of its data."""
 
 import numpy as np
 import pandas as pd

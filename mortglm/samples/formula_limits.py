@@ -62,7 +62,7 @@ def require_few_columns(
 
 
 def require_memory(n_rows: int, n_columns: int, what: str) -> None:
-    """Raise an error if a dense matrix, with the copies that a fit makes, will not fit in memory."""
+    """Raise an error if a dense matrix, with the copies that a fit makes, is too large."""
     needed = _BYTES_PER_ENTRY * n_rows * n_columns
     if needed > _ALWAYS_FITS and needed > usable_bytes():
         raise ValueError(

@@ -140,7 +140,7 @@ def smooths_in(formula: str, environment: Mapping[str, Any]) -> frozenset[str]:
 
 
 def has_random_terms(formula: str, environment: Mapping[str, Any]) -> bool:
-    """Whether a formula calls ``re``. A user's function hides ours, but Python's module does not."""
+    """Whether a formula calls ``re``. A user's function hides ours, but the module does not."""
     return RANDOM in names_in(formula).callables and not callable(environment.get(RANDOM))
 
 

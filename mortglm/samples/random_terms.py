@@ -91,7 +91,7 @@ class RandomTerm:
         self.argument = keywords.get(self.kind)
         self._n_nodes = len(frame) // len(rows)
         self._design = None
-        self._axis = None
+        self._axis: Axis | None = None
         if self.argument is not None:
             self._design = expression_design(self.argument, frame, namespace)
             self._read_argument(self._design)

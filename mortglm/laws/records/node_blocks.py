@@ -14,7 +14,8 @@ from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.engine.information import DenseInformation
-from mortglm.laws.predictor import LawPredictor, LawRates, RowHazard
+from mortglm.engine.predictor import Rates
+from mortglm.laws.predictor import LawPredictor, RowHazard
 from mortglm.laws.quadrature import RULES, Nodes
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.smooths import SmoothDesign
@@ -101,7 +102,7 @@ class BlockRates:
         self._params = params
         self.log_rate = np.concatenate([self._rates(block).log_rate for block in self._blocks])
 
-    def _rates(self, block: _Block) -> LawRates:
+    def _rates(self, block: _Block) -> Rates:
         """Evaluate a block again, since all the blocks' derivatives would fill the memory."""
         return block.predictor.at(self._params[block.positions])
 
