@@ -11,11 +11,11 @@ from scipy import linalg, sparse
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.functions import diagonal
+from mortglm.estimates.profile import MAX_PROFILED_PARAMS
 from mortglm.estimates.sources import ErrorSource, Matrix, totals_of
 from mortglm.fitting.fit import Fit
 
-MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
-_NEAR_BOUND = 4  # standard errors
+NEAR_BOUND = 4  # standard errors
 _ROWS_PER_BATCH = 500  # of a covariance, which bounds the memory of rows @ V
 _SMALLEST_EIGENVALUE = 1e-12  # of the information, relative to the largest
 
@@ -33,7 +33,7 @@ class ParameterErrors(ErrorSource):
 
     @cached_property
     def is_near_bound(self) -> bool:  # type: ignore[override]
-        return self._fit is not None and is_near_bound(self._fit)
+        return self._fit is not None and bound_distance(self._fit) < NEAR_BOUND
 
     @cached_property
     def totals(self) -> Hashable:  # type: ignore[override]
@@ -124,14 +124,20 @@ class FitRegion:
         return float(effects.mean()) if len(effects) else covariance.scale
 
 
-def is_near_bound(fit: Fit) -> bool:
-    """Whether a parameter of the rates lies on a bound, or within four standard errors of one."""
+def bound_distance(fit: Fit) -> float:
+    """Return the least distance of a parameter of the rates from a bound, in standard errors."""
     region = fit.active_set.region
     n_bounds = len(region) - len(fit.sample.family.extra_names)  # a dispersion's comes last
     if n_bounds <= 0:
-        return False
+        return np.inf
     rows = region.matrix[:n_bounds]
     slack = region.slack(fit.working_params)[:n_bounds]
-    is_near = slack < _NEAR_BOUND * np.sqrt(fit.covariance.variances_of(rows))
-    is_near |= region.active(fit.working_params)[:n_bounds]
-    return bool((is_near & ~fit.active_set.constraints.spans(rows)).any())
+    is_active = region.active(fit.working_params)[:n_bounds]
+    distances = in_standard_errors(slack, fit.covariance.variances_of(rows), is_active)
+    return float(distances[~fit.active_set.constraints.spans(rows)].min(initial=np.inf))
+
+
+def in_standard_errors(slack: Array, variances: Array, is_active: Array) -> Array:
+    """Return the distances from bounds: 0 on a bound, and ``inf`` if there is no variance."""
+    with np.errstate(all="ignore"):
+        return np.where(is_active, 0.0, np.where(variances > 0, slack / np.sqrt(variances), np.inf))

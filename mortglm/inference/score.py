@@ -13,7 +13,7 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Problem
 from mortglm.fitting.convergence import convergence_failure
-from mortglm.fitting.covariance import inverse_information, sandwich
+from mortglm.fitting.covariance import information_factor, inverse_information, sandwich
 from mortglm.fitting.estimation import estimate
 from mortglm.fitting.fit import Fit
 from mortglm.inference.wald import Hypothesis, chi2_or_f_test, wald_statistic
@@ -39,15 +39,16 @@ def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:
     null_point = _fit_under_null(fit, tested)
     fixed_rows, tested_bounds = _split_active_bounds(fit, null_point, tested)
 
-    inverse = inverse_information(null_point, fixed_rows, expected=True)
-    covariance = fit.covariance.scale * inverse
+    changes = information_factor(null_point, fixed_rows, expected=True).left_multiply(tested.matrix)
+    step = changes @ null_point.gradient()
+    step_covariance = fit.covariance.scale * changes @ tested.matrix.T
     if fit.options.is_robust:
+        inverse = inverse_information(null_point, fixed_rows, expected=True)
         influence = null_point.gradient_by_row() @ inverse
         df_resid = fit.df_resid + len(tested)
         covariance = sandwich(null_point, influence, fixed_rows, fit.options, df_resid)
+        step_covariance = tested.matrix @ covariance @ tested.matrix.T
 
-    step = tested.matrix @ inverse @ null_point.gradient()
-    step_covariance = tested.matrix @ covariance @ tested.matrix.T
     if not np.isfinite(step_covariance).all():
         raise ValueError(
             f"Under {msg.listing(tested.names, 3)} the data do not determine every other "

@@ -13,6 +13,8 @@ from mortglm.fitting.fit import Fit
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.smooths import MAX_DENSE_COEFFICIENTS
 
+# With so few parameters all are drawn, so that one seed gives every population the same draws.
+_N_FEW = 1000
 _N_RECENT_COEFFICIENTS = 1000  # that are drawn, of smooths with too many to draw them all
 
 
@@ -26,7 +28,7 @@ def drawn_parameters(
     """
     predictor = fit.structure.predictor_on(cells, widths)
     is_drawn = np.ones(len(fit.params), dtype=bool)
-    if predictor.sparse_columns is None:
+    if predictor.sparse_columns is None or len(is_drawn) <= _N_FEW:
         return np.flatnonzero(is_drawn)
 
     # The last year in which each parameter is used, counting from 1; 0 for one that never is.
