@@ -7,18 +7,22 @@ without the other entries (Takahashi, Fagan and Chen, 1973; Rue and Martino, 200
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from mortglm._typing import Array
-from mortglm.engine.factors import MIN_PIVOT, Factor, Indefinite, Rows, padded_columns
+from mortglm.engine.factors import (
+    MIN_PIVOT,
+    Factor,
+    Indefinite,
+    Rows,
+    SymmetricMatrix,
+    padded_columns,
+)
 from mortglm.engine.penalty import SparseEntries, sum_into_matrix
-
-if TYPE_CHECKING:
-    from mortglm.engine.information import Information
 
 # The number of entries of the inverse that are looked up at once, which limits the memory used.
 _ENTRIES_PER_CHUNK = 2**20
@@ -90,7 +94,7 @@ class BandedInformation:
         product[self.border_positions] = self.coupling.T @ band_part + self.border @ border_part
         return product
 
-    def __add__(self, other: "Information") -> "BandedInformation":
+    def __add__(self, other: SymmetricMatrix) -> "BandedInformation":
         """Return the sum with another band over the same parameters."""
         other = cast(BandedInformation, other)
         band = dict(self.band)
@@ -261,7 +265,7 @@ class BandedFactor(Factor):
             variances[row] += np.square(self._forward_solve(dense_row[:, None])).sum()
         return variances
 
-    def diagonal_of_product(self, information: "Information") -> Array:
+    def diagonal_of_product(self, information: SymmetricMatrix) -> Array:
         basis = self._low_rank_basis
         diagonal = ((basis @ self._schur_inverse) * information.times(basis)).sum(axis=1)
         for offset, values in cast(BandedInformation, information).diagonals():

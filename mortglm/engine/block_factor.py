@@ -16,10 +16,18 @@ import numpy as np
 from scipy import sparse
 
 from mortglm._typing import Array
-from mortglm.engine.factors import MIN_PIVOT, DenseFactor, Factor, Rows, orthonormal, padded_columns
+from mortglm.engine.factors import (
+    MIN_PIVOT,
+    DenseFactor,
+    Factor,
+    Rows,
+    SymmetricMatrix,
+    orthonormal,
+    padded_columns,
+)
 
 if TYPE_CHECKING:
-    from mortglm.engine.information import BlockInformation, Information
+    from mortglm.engine.information import BlockInformation
 
 # Up to this many parameters, a product with the dense inverse is quicker than an elimination.
 _MAX_SIZE_FOR_DENSE_PRODUCT = 1000
@@ -142,7 +150,7 @@ class BlockFactor(Factor):
             return super().left_multiply(rows)
         return self.solve(padded_columns(rows, self.size)).T
 
-    def diagonal_of_product(self, information: "Information") -> Array:
+    def diagonal_of_product(self, information: SymmetricMatrix) -> Array:
         diagonal = ((self._basis @ self._core) * information.times(self._basis)).sum(axis=1)
         blocks = cast("BlockInformation", information).blocks
         diagonal[self._in_blocks] += np.einsum("ibj,ijb->ib", self._inverse_blocks, blocks)

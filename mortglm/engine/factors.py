@@ -11,16 +11,13 @@ gradient for b, x is Newton's step; at a maximum, V is the covariance of the est
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from mortglm._typing import Array
-
-if TYPE_CHECKING:
-    from mortglm.engine.information import Information
 
 # A matrix counts as singular if a pivot is below this share of its diagonal entry. It is about 50
 # times the machine epsilon.
@@ -30,6 +27,14 @@ _MAX_COLUMNS_FOR_DIRECT_QR = 8
 _TINY = 1e-300  # guards against division by zero
 
 Rows: TypeAlias = Array | sparse.sparray
+
+
+class SymmetricMatrix(Protocol):
+    """What a factor reads of an information matrix, in whichever form that is stored."""
+
+    def dense(self) -> Array: ...
+
+    def times(self, columns: Array) -> Array: ...
 
 
 class Factor(ABC):
@@ -77,7 +82,7 @@ class Factor(ABC):
         """Return ``rows @ V``."""
         return rows @ self.inverse[: rows.shape[1]]
 
-    def diagonal_of_product(self, information: "Information") -> Array:
+    def diagonal_of_product(self, information: SymmetricMatrix) -> Array:
         """Return the diagonal of ``V @ information``, for a matrix with no entries that I lacks."""
         return (self.inverse * information.dense()).sum(axis=1)
 
@@ -122,7 +127,7 @@ class Indefinite(Factor):
     def left_multiply(self, rows: Rows) -> Array:
         return np.full((rows.shape[0], self.size), np.nan)
 
-    def diagonal_of_product(self, information: "Information") -> Array:
+    def diagonal_of_product(self, information: SymmetricMatrix) -> Array:
         return self.diagonal()
 
 

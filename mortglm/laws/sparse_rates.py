@@ -1,7 +1,7 @@
 """A law's log rates and their derivatives, where the design has sparse columns."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +13,8 @@ from mortglm.engine.sparse_columns import SparseColumns
 from mortglm.laws.quadrature import sum_over_nodes
 from mortglm.samples.formula_limits import require_memory
 
-if TYPE_CHECKING:
-    from mortglm.laws.predictor import LawPredictor
+# A `LawPredictor`. That class imports this file, so the type cannot be named here.
+_Predictor: TypeAlias = Any
 
 
 class SparseLawRates(Rates):
@@ -23,7 +23,7 @@ class SparseLawRates(Rates):
     The shapes join the border of the information.
     """
 
-    def __init__(self, predictor: "LawPredictor", params: Array) -> None:
+    def __init__(self, predictor: _Predictor, params: Array) -> None:
         self._predictor = predictor
         self._columns = cast(SparseColumns, predictor.sparse_columns)
         self._node_weights = predictor.rule.weights

@@ -49,8 +49,8 @@ _FUNCTION_HINTS = {
     ),
 }
 RANDOM_EFFECT_HINT = (
-    "For lme4's (1 | group) write re(group), and for (0 + x | group) write re(group, slope=x). "
-    "For (1 | a/b) write re(a) + re(a, b)."
+    "For lme4's random effects (1 | group) write re(group), and for (0 + x | group) write "
+    "re(group, slope=x). For (1 | a/b) write re(a) + re(a, b)."
 )
 # Patterns in the text of a formula that cannot be read or evaluated.
 _SYNTAX_HINTS = {
@@ -119,7 +119,7 @@ def offset_error(formula: str) -> ValueError:
 
 
 def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_te: bool) -> None:
-    """Warn of a factor that patsy can evaluate, but not as R does."""
+    """Warn of a factor that patsy can evaluate, but not as R does. Refuse lme4's bar."""
     factor = ast.parse(code, mode="eval").body
     if any(_compares_bare_operator(node) for node in ast.walk(factor)):
         msg.warn(
@@ -143,11 +143,7 @@ def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_t
                 )
         case ast.BinOp(left, ast.BitOr()):
             if isinstance(left, ast.Constant) or ast.unparse(left) in _TIME_COLUMNS:
-                msg.warn(
-                    f"In {code}, | is Python's bitwise or.",
-                    kind="syntax of R",
-                    remedy=RANDOM_EFFECT_HINT,
-                )
+                raise ValueError(f"In {code}, | is Python's bitwise or. {RANDOM_EFFECT_HINT}")
 
 
 def _compares_bare_operator(node: ast.AST) -> bool:

@@ -338,6 +338,7 @@ def test_many_regions_have_tables_that_pair_with_those_by_sex():
     ("formula", "message"),
     [
         ("age + (1 | region)", r"write re\(group\)"),
+        ("age + (1 | year)", r"write re\(group\)"),
         ("age + (age | region)", r"re\(group, slope=x\)"),
         ("age + re(1 | region)", r"write re\(group\)"),
         ("age + re(region):sex", "a term by itself"),
@@ -352,7 +353,6 @@ def test_many_regions_have_tables_that_pair_with_those_by_sex():
         ("age + region + re(region)", "leave 0 to vary"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:In .*bitwise or")
 def test_a_mistaken_term_is_refused_with_its_remedy(formula, message):
     with pytest.raises(ValueError, match=message):
         fit(formula)

@@ -69,8 +69,6 @@ def test_the_equivalents_fit_in_silence(side):
     [
         ("te(age, year)", r"ps\(age, year\)"),
         ("te(np.log(age), year - 2000)", r"I\(np.log\(age\) \* \(year - 2000\)\)"),
-        ("age + (1 | year)", "random effects"),
-        ("(1 + age | year)", "random effects"),
     ],
 )
 def test_what_patsy_reads_in_another_way_warns_once(term, pointer):

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.engine.information import DenseInformation
+from mortglm.engine.predictor import Rates
 from mortglm.laws.predictor import LawPredictor, RowHazard
 from mortglm.laws.quadrature import RULES, Nodes
 from mortglm.laws.structure import LawStructure
