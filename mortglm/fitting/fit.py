@@ -17,6 +17,7 @@ from mortglm.engine.factors import KnownInverse
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import Penalty
+from mortglm.engine.solver import Problem
 from mortglm.fitting.active_set import ActiveSet
 from mortglm.fitting.clusters import TwoWayCovariance, count_clusters, lone_cluster_warnings
 from mortglm.fitting.covariance import (
@@ -28,7 +29,7 @@ from mortglm.fitting.covariance import (
     sandwich,
 )
 from mortglm.fitting.estimators import Estimator
-from mortglm.fitting.random_effects import RandomSummary, summarise_random_terms
+from mortglm.fitting.random_effects import RandomSummary, log_weight_errors, summarise_random_terms
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
 from mortglm.fitting.specification import Specification, Structure_co
@@ -209,7 +210,17 @@ class Fit(Generic[Structure_co]):
     @cached_property
     def random_terms(self) -> list[RandomSummary]:
         """The standard deviation of each random term, with its standard error."""
-        return summarise_random_terms(self)
+        if not self.structure.random_terms:
+            return []
+        errors = log_weight_errors(
+            Problem(self.likelihood, restriction=self.working_restriction),
+            self.working_params,
+            self.estimate.select if self.converged else None,
+            self.options.scale_for(self.likelihood.family),
+            self.estimate.design_effects,
+        )
+        edf = self.penalised_information.edf_by_param
+        return summarise_random_terms(self.spec, edf, self.random_sd, errors)
 
     @cached_property
     def statistics(self) -> Statistics:

@@ -1,6 +1,6 @@
 """The standard deviation of each random term in a fit, with its interval, and a check of them."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -11,9 +11,6 @@ from mortglm.engine.penalty import Penalty
 from mortglm.engine.penalty_selection import REML_CRITERIA, criterion_hessian, matching_weights
 from mortglm.engine.solver import Problem
 from mortglm.fitting.specification import Specification
-
-if TYPE_CHECKING:
-    from mortglm.fitting.fit import Fit
 
 _LIGHT_WEIGHT = 1e-7  # a share of the information, under which effects are as good as fixed
 _FLAT_CURVATURE = 1e-3  # of the criterion in a log weight, which then has no maximum inside
@@ -35,16 +32,16 @@ class RandomSummary(NamedTuple):
             return self.sd * np.exp([-margin, margin])
 
 
-def summarise_random_terms(fit: "Fit") -> list[RandomSummary]:
-    """Return a summary of each random term, if the fit has any."""
-    penalty = fit.spec.penalty
-    if penalty is None or not penalty.random:
-        return []
-    edf = fit.penalised_information.edf_by_param
-    log_sd_errors = _log_weight_errors(fit, penalty)[penalty.is_random] / 2
-    columns = zip(
-        fit.structure.random_terms, penalty.random, fit.random_sd, log_sd_errors, strict=True
-    )
+def summarise_random_terms(
+    spec: Specification, edf: Array, sds: Array, errors: Array
+) -> list[RandomSummary]:
+    """Return a summary of each random term.
+
+    `edf` is that of each parameter, and `errors` are the `log_weight_errors`.
+    """
+    penalty = spec.penalty or Penalty.none()
+    log_sd_errors = errors[penalty.is_random] / 2
+    columns = zip(spec.structure.random_terms, penalty.random, sds, log_sd_errors, strict=True)
     return [
         RandomSummary(term.name, len(term.levels), float(edf[effects.positions].sum()), sd, error)
         for term, effects, sd, error in columns
@@ -92,21 +89,25 @@ def _free_directions(spec: Specification, penalty: Penalty, is_own: Array) -> Ar
         return PenalisedInformation(light.likelihood, start, None).edf_by_param
 
 
-def _log_weight_errors(fit: "Fit", penalty: Penalty) -> Array:
-    """Return the standard errors of the log weights, from the curvature of the criterion."""
+def log_weight_errors(
+    problem: Problem, params: Array, select: str | None, scale: str | float, effects: Array | None
+) -> Array:
+    """Return the standard errors of the log weights, from the curvature of the criterion `select`.
+
+    `effects` are the design effects at which the weights were chosen, if not at the one `scale`.
+    """
+    penalty = problem.likelihood.penalty or Penalty.none()
     errors = np.full(len(penalty.weights), np.nan)
-    select = fit.estimate.select
-    if select is None or select not in REML_CRITERIA or not fit.converged:
+    if select is None or select not in REML_CRITERIA:
         return errors
 
-    searches = [(penalty.is_free, fit.options.scale_for(fit.likelihood.family))]
-    if fit.estimate.design_effects is not None:  # each weight was chosen at its own scale
+    searches = [(penalty.is_free, scale)]
+    if effects is not None:
         axes = np.flatnonzero(penalty.is_free & penalty.is_random)
-        searches = [(np.arange(len(errors)) == axis, fit.penalty_scales[axis]) for axis in axes]
+        searches = [(np.arange(len(errors)) == axis, effects[axis]) for axis in axes]
 
-    problem = Problem(fit.likelihood, restriction=fit.working_restriction)
-    for is_chosen, scale in searches:
-        hessian = criterion_hessian(problem, fit.working_params, select, scale, is_chosen)
+    for is_chosen, own_scale in searches:
+        hessian = criterion_hessian(problem, params, select, own_scale, is_chosen)
         is_curved = hessian.diagonal() > _FLAT_CURVATURE
         variances = np.linalg.pinv(hessian[np.ix_(is_curved, is_curved)]).diagonal()
         positions = np.flatnonzero(is_chosen)[is_curved]
