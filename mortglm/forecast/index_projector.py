@@ -1,6 +1,6 @@
 """Projecting a model whose period and cohort indices are forecast as time series."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,7 +12,9 @@ from scipy import special
 from mortglm._messages import label, listing, require_choice, require_level, require_number, warn
 from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
+from mortglm.forecast.common_shocks import draw_once, substream
 from mortglm.forecast.index_models import BY_FORMULA, IndexModel, Order, arima_model, choose_model
+from mortglm.forecast.parameter_draws import ParameterDraws, ParameterSampler
 from mortglm.forecast.projector import Limits, Paths, Projector, Sampler, common_step, regular_grid
 from mortglm.forecast.rate_model import MAX_LOG_RATE, Cells, Index, RateModel
 
@@ -21,17 +23,18 @@ Window = tuple[float | None, float | None]
 _DIFFERENCE_STEP = 1e-4  # of a finite difference, in standard deviations
 _DIRECTIONS_AT_ONCE = 100  # of the finite differences, to bound their memory
 _SMOOTH_STREAM = 1  # sets the smooths' random numbers apart from the parameters'
-_MIN_EIGENVALUE = 1e-13  # relative to the largest; a smaller one is rounding error
 
 
 class IndexProjector(Projector):
     """The fitted index models, and the cells whose rates they give.
 
-    The options are those of ``forecast``.
+    The options are those of ``forecast``. `first` is the projector of the first population of the
+    same fit, whose draws of the parameters this one takes.
 
     Attributes
     ----------
     model : RateModel
+    parameters : ParameterDraws
     design : array or None
         The model's design at every cell of the grid, as ages by years by columns.
     jump_off : array or None
@@ -50,17 +53,22 @@ class IndexProjector(Projector):
         gamma_order: Order | None = (1, 1, 0),
         window: Window | None = None,
         jump_off: str = "fitted",
+        first: "IndexProjector | None" = None,
     ) -> None:
-        self.smooth = model.smooth
-        self.table_warnings = model.table_warnings
-        self.widths_confirmed = model.widths_confirmed
-        keeps_q = model.keeps_q or model.link != "log"
+        grid = model.grid
+        conventions = model.conventions
+        self.smooth = conventions.smooth
+        self.table_warnings = conventions.warnings
+        self.widths_confirmed = conventions.widths_confirmed
+        keeps_q = conventions.keeps_q or model.link != "log"
         super().__init__(
-            model.ages, model.widths, model.years, steps, keeps_q=keeps_q, period=model.period
+            grid.ages, grid.widths, grid.years, steps, keeps_q=keeps_q, period=grid.period
         )
         self.model = model
+        first_parameters = None if first is None else first.parameters
+        self.parameters: ParameterDraws = ParameterDraws(model, first_parameters)
 
-        cohorts = self.years - model.ages[:, None]
+        cohorts = self.years - self.ages[:, None]
         cohort_step = common_step(np.unique(cohorts))
         self._cohort_position = np.rint((cohorts - cohorts.min()) / cohort_step).astype(int)
         times_by_axis = {
@@ -68,21 +76,14 @@ class IndexProjector(Projector):
             "cohort": regular_grid(cohorts.min(), cohorts.max(), cohort_step),
         }
 
-        model_by_axis = {
-            "year": choose_model(method, order),
-            "cohort": arima_model(gamma_order, "gamma_order"),
-        }
-        has_formula = any(index.formula is not None for index in model.indices)
-        if method == "formula" and model.indices and not has_formula:
-            raise ValueError('method="formula" needs an index that a formula restricts.')
-
-        blocks = []
-        for indices in _group_by_times(model.indices):
-            axis = indices[0].axis
-            models = [_model_of(index, method, model_by_axis[axis]) for index in indices]
-            in_window = _in_window(indices[0].times, window if axis == "year" else None)
-            blocks.append(Block(indices, models, model.params, times_by_axis[axis], in_window))
-        self.blocks = blocks
+        if (
+            first is not None
+            and self.parameters.are_first
+            and np.array_equal(first.ages, self.ages)
+        ):
+            self.blocks = first.blocks
+        else:
+            self.blocks = _fit_blocks(model, times_by_axis, method, order, gamma_order, window)
 
         self.jump_off = self._observed_jump_off(jump_off)
         self._store_model(model)
@@ -98,9 +99,9 @@ class IndexProjector(Projector):
             raise ValueError('close="law" follows the law at every age: drop jump_off="observed".')
         model = self._own_law()
         projector = copy(self)
-        projector.ages = model.ages
-        projector.widths = model.widths
-        projector.kept_open_group = model.kept_open_group
+        projector.ages = model.grid.ages
+        projector.widths = model.grid.widths
+        projector.kept_open_group = model.conventions.kept_open_group
         projector._store_model(model)  # noqa: SLF001
         return projector
 
@@ -109,15 +110,10 @@ class IndexProjector(Projector):
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
         # `parameters` is an array of draws, True for normal draws, or False for the estimates.
-        draws = None
-        root = None
-        if isinstance(parameters, np.ndarray):
-            draws = parameters
-        elif parameters:
-            root = _covariance_root(self.model.cov)
-        if draws is not None or root is not None:
+        draw_params = self.parameters.sampler(parameters)
+        if draw_params is not None:
             self._warn_of_unbounded_smooths()
-        return partial(self._draw_paths, draws=draws, root=root, drift=drift, process=process)
+        return partial(self._draw_paths, draw_params=draw_params, drift=drift, process=process)
 
     def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
         self.warn_if_smooth()
@@ -177,7 +173,7 @@ class IndexProjector(Projector):
             return np.log(self._expected_paths(params).rates(age, year))
 
         # The columns of the root are independent errors, so their effects' squares add up.
-        changes = _DIFFERENCE_STEP * _covariance_root(model.cov).T
+        changes = _DIFFERENCE_STEP * self.parameters.root.T
         variance = np.zeros((len(self.ages), self.steps))
         for start in range(0, len(changes), _DIRECTIONS_AT_ONCE):
             batch = changes[start : start + _DIRECTIONS_AT_ONCE]
@@ -223,6 +219,7 @@ class IndexProjector(Projector):
         self.model = replace(
             model, design=None, observed=None, by_own_law=None, extrapolation_errors=None
         )
+        self.model = replace(self.model, cov=self.parameters.cov)  # of which one copy is kept
 
     def _on_grid(self, function: Callable[[Array, Array], Array]) -> Array:
         """Evaluate a function of flat ages and years; return ages by years by its columns."""
@@ -235,32 +232,23 @@ class IndexProjector(Projector):
         size: int,
         seed: np.random.SeedSequence,
         *,
-        draws: Array | None,
-        root: Array | None,
+        draw_params: ParameterSampler | None,
         drift: bool,
         process: bool,
     ) -> "IndexPaths":
-        """Draw a batch of parameters, refit the indices to each, and draw their paths.
-
-        The parameters are the rows of `draws` in turn, or else normal with the covariance
-        ``root @ root.T``, or else the estimates.
-        """
+        """Draw a batch of parameters, refit the indices to each, and draw their paths."""
         params_seed, *block_seeds = seed.spawn(1 + len(self.blocks))
+        if self.fit_number > 0:
+            params_seed = substream(params_seed, self.fit_number)
         params = self.model.params[None]
-        if draws is not None:
-            params = draws[np.arange(start, start + size) % len(draws)]
-        elif root is not None:
-            normal = np.random.default_rng(params_seed).standard_normal((size, len(root)))
-            params = params + normal @ root.T
-            if self.model.adjust_draws is not None:
-                params = self.model.adjust_draws(params)
+        if draw_params is not None:
+            params = draw_params(start, size, params_seed)
 
-        values = [
-            block.draw(params, size, block_seed, drift=drift, process=process)
-            for block, block_seed in zip(self.blocks, block_seeds, strict=True)
-        ]
-        has_drawn_params = draws is not None or root is not None
-        return IndexPaths(self, size, params, values, params_seed if has_drawn_params else None)
+        values = []
+        for block, block_seed in zip(self.blocks, block_seeds, strict=True):
+            draw = partial(block.draw, params, size, block_seed, drift=drift, process=process)
+            values.append(draw_once(id(block), block_seed, draw))
+        return IndexPaths(self, size, params, values, None if draw_params is None else params_seed)
 
     def _observed_jump_off(self, jump_off: str) -> Array | None:
         require_choice("jump_off", jump_off, ["fitted", "observed"])
@@ -273,7 +261,7 @@ class IndexProjector(Projector):
         if not is_usable.all():
             warn(
                 f"The observed rate in {label(self.years[self.last_fitted])} is zero, infinite or "
-                f"missing at age {listing(self.model.ages[~is_usable])}, where the forecast starts "
+                f"missing at age {listing(self.ages[~is_usable])}, where the forecast starts "
                 "from the fitted rate."
             )
         return np.where(is_usable, linked, np.nan)
@@ -328,16 +316,19 @@ class IndexPaths(Paths):
 
     def predictor(self, age: Array, year: Array) -> Array:
         """Return the model's predictor at these positions, with paths on a new first axis."""
+        linked = self.projector.model.predictor(self.params, *self.predictor_arguments(age, year))
+        cells_shape = np.broadcast_shapes(age.shape, year.shape)
+        return np.broadcast_to(linked, (self.size, *cells_shape))
+
+    def predictor_arguments(self, age: Array, year: Array) -> tuple[dict[str, Array], Cells]:
+        """Return the indices and the cells at these positions, as a `RateModel` takes them."""
         projector = self.projector
         indices = {
             name: series[:, projector.time_position(block, age, year)]
             for name, (block, series) in self._series_by_name.items()
         }
         design = None if projector.design is None else projector.design[age, year]
-        cells = Cells(age, projector.years[year], design)
-        linked = projector.model.predictor(self.params, indices, cells)
-        cells_shape = np.broadcast_shapes(age.shape, year.shape)
-        return np.broadcast_to(linked, (self.size, *cells_shape))
+        return indices, Cells(age, projector.years[year], design)
 
     def linked(self, age: Array, year: Array) -> Array:
         """Return the predictor, shifted in forecast years if they start from the observed rates."""
@@ -382,7 +373,7 @@ class IndexPaths(Paths):
     @cached_property
     def _jump_off_shift(self) -> Array:
         """The observed less the fitted predictor in the last fitted year, as paths by ages."""
-        ages = np.arange(len(self.projector.model.ages))
+        ages = np.arange(len(self.projector.ages))
         fitted = self.predictor(ages, np.array([self.projector.last_fitted]))
         return np.nan_to_num(self.projector.jump_off - fitted)
 
@@ -391,6 +382,31 @@ def _critical_value(alpha: float, df: int, *, drift: bool) -> float:
     """Return the two-sided critical value: Student's t if the drift is uncertain, else normal."""
     require_level(alpha)
     return -special.stdtrit(df, alpha / 2) if drift else -special.ndtri(alpha / 2)
+
+
+def _fit_blocks(
+    model: RateModel,
+    times_by_axis: Mapping[str, Array],
+    method: str | None,
+    order: Order | None,
+    gamma_order: Order | None,
+    window: Window | None,
+) -> list[Block]:
+    model_by_axis = {
+        "year": choose_model(method, order),
+        "cohort": arima_model(gamma_order, "gamma_order"),
+    }
+    has_formula = any(index.formula is not None for index in model.indices)
+    if method == "formula" and model.indices and not has_formula:
+        raise ValueError('method="formula" needs an index that a formula restricts.')
+
+    blocks = []
+    for indices in _group_by_times(model.indices):
+        axis = indices[0].axis
+        models = [_model_of(index, method, model_by_axis[axis]) for index in indices]
+        in_window = _in_window(indices[0].times, window if axis == "year" else None)
+        blocks.append(Block(indices, models, model.params, times_by_axis[axis], in_window))
+    return blocks
 
 
 def _model_of(index: Index, method: str | None, default: IndexModel) -> IndexModel:
@@ -425,21 +441,3 @@ def _in_window(times: Array, window: Window | None) -> Array:
             f"{label(times[-1])}."
         )
     return is_inside
-
-
-def _covariance_root(covariance: Array) -> Array:
-    """Return a matrix R with R R' equal to a covariance that may be singular."""
-    if not np.isfinite(covariance).all():
-        raise ValueError(
-            "Some parameters have no standard error, so they cannot be drawn from a normal "
-            "distribution. Mend what the fit warned of, or give parameter_uncertainty=False. If "
-            "the fit has converged, bootstrap=res.bootstrap(n) serves too."
-        )
-    # As correlations, so that the smallest variances are not lost beside the largest.
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    divisor = np.where(scale > 0, scale, 1.0)
-    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
-    is_positive = eigenvalues > _MIN_EIGENVALUE * eigenvalues[-1]
-    roots = np.sqrt(np.where(is_positive, eigenvalues, 0.0))
-    # Unlike the eigenvectors, the symmetric root is unique, so a seed means the same everywhere.
-    return scale[:, None] * (eigenvectors * roots) @ eigenvectors.T

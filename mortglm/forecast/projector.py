@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,12 @@ from mortglm._typing import Array
 from mortglm.forecast.blocks import Block
 from mortglm.samples.observations import Observations
 from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.intervals import Intervals
 from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.tables.model_rates import is_grouped
+
+if TYPE_CHECKING:
+    from mortglm.forecast.sources import PathIdentity
 
 _LONGEST_USUAL_PERIOD = 5  # years
 _TICKS_A_YEAR = 1_200_000  # so that months and decimal fractions are whole numbers of ticks
@@ -31,6 +37,14 @@ class Paths(ABC):
     @abstractmethod
     def rates(self, age: Array, year: Array) -> Array:
         """Return the death rates at these positions, with paths on a new first axis."""
+
+    def intervals(self, age: Array, year: Array) -> Intervals:
+        """Return the rates at these positions with their a_x, if the projector `has_own_ax`."""
+        raise NotImplementedError
+
+    def flat_tails(self) -> Array | bool:
+        """Return `has_flat_tail`, counting any other paths that these are made from."""
+        return self.has_flat_tail
 
     @cached_property
     def tail_cache(self) -> dict[int, Array]:
@@ -73,16 +87,28 @@ class Projector(ABC):
         The indices that are forecast as time series, if there are any.
     extrapolates_smooth : bool
         Whether drawn paths bend at random where a smooth has no data.
+    fit_number : int
+        Tells apart the separate fits in one future, whose parameters are drawn independently.
     table_warnings, widths_confirmed
-        As in `RateModel`.
+        As in `TableConventions`.
+    has_own_ax : bool
+        Whether its paths give each cell's a_x, in place of the rule of `model_schedule`.
+    is_closed : bool
+        Whether its tables end with the last age group, which otherwise counts as open.
+    is_derived : bool
+        Whether it is made from a given table or from other futures, and not by a fit.
     """
 
     blocks: Sequence[Block] = ()
     table_warnings: Sequence[WarningRecord] = ()
-    kept_open_group: tuple[float, float] | None = None  # as in `RateModel`
+    kept_open_group: tuple[float, float] | None = None  # as in `TableConventions`
     smooth = False
     widths_confirmed = False
     extrapolates_smooth = False
+    has_own_ax = False
+    is_closed = False
+    is_derived = False
+    fit_number = 0
     population: Mapping[str, object] = {}  # its labels, such as the sex, where they are known
     observations = Observations()  # of the fit behind it
 
@@ -114,6 +140,11 @@ class Projector(ABC):
         self.future = np.arange(self.last_fitted + 1, len(self.years))
         self.is_fitted = np.isin(self.years[: self.last_fitted + 1].round(6), fitted_years.round(6))
 
+    @property
+    def has_mean_hazards(self) -> bool:
+        """Whether each rate is -log(1 - q) / n, so that it gives q without a_x."""
+        return not self.has_own_ax and (self.keeps_q or self.smooth or not is_grouped(self.widths))
+
     @abstractmethod
     def central(self) -> Paths:
         """Return the one path on which every random term is at its expected value."""
@@ -136,6 +167,18 @@ class Projector(ABC):
     def by_own_law(self) -> "Projector":
         """Return the same projection on the ages of the model's own life table."""
         raise ValueError('close="law" is for a law of mortality; this model has only its own ages.')
+
+    @property
+    def followed_paths(self) -> "PathIdentity | None":
+        """The identity of another simulation's paths, if each of its own follows one of those."""
+        return None
+
+    def prefers_own_law(self) -> bool:
+        """Whether its tables take ``close="law"`` if the user has chosen no closing."""
+        return False
+
+    def check_tail(self, until: float) -> None:  # noqa: B027
+        """Refuse, or warn of, the oldest rates that a table to this age takes from elsewhere."""
 
     def warn_if_inside_periods(self, years: Array) -> None:
         """Warn if years take the rates of a long period that may be only a gap in the data."""
@@ -168,7 +211,7 @@ class Projector(ABC):
         position = np.floor((years - self.years[0]) / self.period + _ROUNDING).astype(int)
         if position.min() < 0:
             raise ValueError(
-                f"{purpose} needs the year {label(years.min())}, but the fit starts in "
+                f"{purpose} needs the year {label(years.min())}, but the {self._noun} starts in "
                 f"{label(self.years[0])}. Ask for a later year, or start at an older age."
             )
         if position.max() >= len(self.years) and self.steps == 0:
@@ -194,7 +237,7 @@ class Projector(ABC):
             is_in_gap = starts[0] < ages[outside][0] < starts[-1]
             hint = ", or give the model width= if its ages are groups" if is_in_gap else ""
             raise ValueError(
-                f"The fit has no rate at age {listing(ages[outside])}: its ages run from "
+                f"The {self._noun} has no rate at age {listing(ages[outside])}: its ages run from "
                 f"{label(starts[0])} to {label(starts[-1])}. Ask for ages that were fitted{hint}."
             )
         return position
@@ -230,6 +273,10 @@ class Projector(ABC):
         """Return the years or cohorts at the `future_positions`, as labels."""
         times = self._blocks_on(axis)[0].times
         return pd.Index(times[self.future_positions(axis)], name=axis)
+
+    @property
+    def _noun(self) -> str:
+        return "basis" if self.is_derived else "fit"
 
     def _blocks_on(self, axis: str) -> list[Block]:
         blocks = [block for block in self.blocks if block.axis == axis]

@@ -1,6 +1,5 @@
 """Monte Carlo simulation of future death rates."""
 
-import zlib
 from functools import partial
 from operator import methodcaller
 from typing import Any, overload
@@ -10,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm import _parallel as parallel
+from mortglm._keywords import DefaultCount
 from mortglm._messages import label, require_count, warn
 from mortglm._typing import Array, Seed
 from mortglm.estimates.estimates import Estimates
@@ -17,12 +17,15 @@ from mortglm.forecast.arguments import Number, Numbers, read_numbers
 from mortglm.forecast.closing import Close
 from mortglm.forecast.display import rates_html
 from mortglm.forecast.estimates import estimates_from_paths
-from mortglm.forecast.projected_tables import ProjectedTables
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.projected_tables import ProjectedTables, projectors_of
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Projector, indices_at
-from mortglm.forecast.projectors import Projectors, as_projectors
+from mortglm.forecast.projectors import Projectors, as_projectors, checksum, stack
 from mortglm.forecast.sources import BATCH_SIZE, PathIdentity, Query, SampledPaths
 from mortglm.tables.quantities import QuantityLike
+
+NSIM = DefaultCount(1000)
 
 
 class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
@@ -56,7 +59,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         identity: PathIdentity | None = None,
     ) -> None:
         # `identity` is that of another simulation, whose paths these follow one by one.
-        self.nsim = require_count("nsim", nsim)
+        self.nsim = _read_nsim(nsim, identity)
         batches = parallel.seeded_chunks(self.nsim, BATCH_SIZE, rng)
         labels = pd.RangeIndex(self.nsim, name="path")
         source = SampledPaths(batches, labels, parameters, drift, process, n_jobs, progress)
@@ -65,7 +68,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
 
         seed = tuple(batches[0][1].generate_state(4).tolist())
         model = _checksum(self._axis[0]) if projectors.key is None else projectors.key
-        self._identity = identity or PathIdentity(seed, self.nsim, model)
+        self._identity = (identity or PathIdentity(seed, self.nsim, model))._replace(nsim=self.nsim)
 
     @property
     def kappa(self) -> pd.DataFrame:
@@ -169,11 +172,7 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
 
     def _indices(self, axis: str) -> pd.DataFrame:
         # The populations may have different indices, so each takes a pass of its own.
-        frames = self._axis.each(partial(self._indices_of, axis))
-        if self.labels is None:
-            return frames[0]
-        names = [*self.labels.names, *frames[0].columns.names]
-        return pd.concat(frames, axis=1, keys=list(self.labels), names=names)
+        return stack(self.labels, self._axis.each(partial(self._indices_of, axis)), axis=1)
 
     def _indices_of(self, axis: str, projection: Projection) -> pd.DataFrame:
         projector = projection.projector
@@ -191,6 +190,26 @@ def identity_of(simulation: Simulation) -> PathIdentity:
     return simulation._identity  # noqa: SLF001
 
 
+def central_forecast(simulation: Simulation) -> Forecast:
+    """Return the forecast around which a simulation's paths are drawn."""
+    close = simulation._close  # noqa: SLF001
+    return Forecast(projectors_of(simulation), close=close, drift_uncertainty=True)
+
+
+def _read_nsim(nsim: int, followed: PathIdentity | None) -> int:
+    """Return the number of paths. Paths that follow others are by default as many as those."""
+    if followed is None:
+        return require_count("nsim", nsim)
+    if isinstance(nsim, DefaultCount):
+        return followed.nsim
+    if require_count("nsim", nsim) > followed.nsim:
+        raise ValueError(
+            f"Each path follows one of the standard's, which has only {followed.nsim:,}. Leave out "
+            f"nsim={nsim}, or simulate the standard with as many."
+        )
+    return int(nsim)
+
+
 def _rates_query(ages: Array, years: Array, projection: Projection) -> Query:
     projector = projection.projector
     age_positions = projector.age_position(ages)
@@ -203,4 +222,4 @@ def _checksum(projection: Projection) -> int:
     """Return a hash of a population's rates in its last fitted year."""
     projector = projection.projector
     cells = projector.cells(np.array([projector.last_fitted]))
-    return zlib.crc32(projection.central.rates(*cells).tobytes())
+    return checksum(projection.central.rates(*cells))

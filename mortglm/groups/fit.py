@@ -20,7 +20,10 @@ from mortglm.estimates.estimates import Estimates
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import NOT_CONVERGED
 from mortglm.fitting.specification import Specification
+from mortglm.forecast.forecast import Forecast
+from mortglm.forecast.simulation import Simulation
 from mortglm.groups.estimand import estimate_by_group
+from mortglm.groups.forecasting import forecast_groups, simulate_groups
 from mortglm.groups.group_fits import GroupFits, PooledFits
 from mortglm.groups.life_tables import life_tables_by_group
 from mortglm.groups.outcomes import GroupWarning, warn_once_of_each_kind
@@ -176,6 +179,21 @@ class GroupedResults:
         """
         return estimate_by_group(self._fits, quantity, at, method, keywords)
 
+    def forecast(self, steps: int, **options: Any) -> Forecast:
+        """Forecast every group, with the keywords of a single fit's ``forecast``.
+
+        The groups are the forecast's populations, and ``at=`` may choose among them too.
+        """
+        return forecast_groups(self._fits, steps, **options)
+
+    def simulate(self, steps: int, **options: Any) -> Simulation:
+        """Simulate every group on common paths, with the keywords of a single fit's ``simulate``.
+
+        Each group's distribution is what it is alone. The shocks to different groups' indices are
+        correlated as their past innovations were, and their parameters are drawn independently.
+        """
+        return simulate_groups(self._fits, steps, **options)
+
     def __getitem__(self, key: Hashable) -> MortalityResults:
         group = self._group_number(key)
         if self._grouped.key_is_missing[group]:
@@ -317,8 +335,8 @@ def fit_groups(
 def _check_model_class(model_class: type) -> None:
     if is_model_class(model_class) and not issubclass(model_class, MortalityModel):
         raise TypeError(
-            f"{model_class.__name__} has no parameters to tabulate. Fit each population in a "
-            "loop over data.groupby(...)."
+            f"{model_class.__name__} has no parameters to tabulate. Give it population=, or fit "
+            "each population in a loop over data.groupby(...)."
         )
     if not (isinstance(model_class, type) and issubclass(model_class, MortalityModel)):
         raise TypeError("fit_groups takes a model's class first, such as mg.KannistoLogit.")

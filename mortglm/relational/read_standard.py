@@ -1,6 +1,7 @@
 """Reading the user's ``standard=``: a table by age, or a value for each row."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,12 @@ from mortglm.base.access import is_model_class
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.groups.fit import GroupedResults
-from mortglm.relational.fitted_standard import ServedRows, standard_of_fit, standard_of_forecast
+from mortglm.relational.fitted_standard import (
+    ServedRows,
+    standard_of_fit,
+    standard_of_forecast,
+    standard_of_simulation,
+)
 from mortglm.relational.pooling import ExposedCells, with_exposures
 from mortglm.relational.standard import Standard
 from mortglm.tables import LifeTable
@@ -39,10 +45,7 @@ def as_table(
     if isinstance(standard, Forecast):
         return standard_of_forecast(standard)
     if isinstance(standard, Simulation):
-        raise ValueError(
-            f"standard takes one set of rates, not {standard!r}. Pass a fit's forecast(steps), "
-            "which holds its fitted years too, or a life table."
-        )
+        return standard_of_simulation(standard)
     if isinstance(standard, GroupedResults) or _is_results_or_model(standard):
         rows = ServedRows(data, _numbers(data, age), _numbers(data, year))
         return standard_of_fit(standard, rows)
@@ -120,7 +123,9 @@ def _refuse_collection(standard: Any) -> None:
         return
     members = standard.values() if isinstance(standard, dict) else standard
     first = next(iter(members), None)
-    if isinstance(first, LifeTable | Forecast | pd.DataFrame) or _is_results_or_model(first):
+    if isinstance(first, LifeTable | Forecast | Simulation | pd.DataFrame) or _is_results_or_model(
+        first
+    ):
         raise ValueError(
             f"standard takes one object, not a {type(standard).__name__} of them. Join their rates "
             "in one long frame, with a column such as 'sex' that picks each row's table."
@@ -140,6 +145,8 @@ def _numbers(data: pd.DataFrame, column: Any) -> Array:
 def _read_long_frame(frame: pd.DataFrame) -> Standard:
     """Read a long frame. Its exposures count even if its rates have been smoothed."""
     standard = Standard.of_life_table(LifeTable.from_frame(frame))
+    if "projected" in frame:  # as from a forecast's to_frame()
+        standard = replace(standard, is_forecast=bool(frame["projected"].eq(True).any()))
     if standard.exposures is not None or "exposure" not in frame:
         return standard
     ages = to_floats(frame["age"])

@@ -1,10 +1,11 @@
 """`LifeTable`: one life table, or many on the same ages.
 
-Its methods are divided among five classes:
+Its methods are divided among six classes:
 
 - `LifeTable`, here: the constructors, ``from_rates`` to ``from_surface``.
 - `LifeTableBase`: ``rates``, ``to_frame``, ``life_expectancy``, ``entropy``, ``survival``,
   ``death_probability``, selection by ``[]``, and display.
+- `BasisMixin`: ``project``, ``scaled`` and ``blend``.
 - `ValuationMixin`: ``annuity``, ``insurance`` and ``joint``.
 - `LifespanMixin`: ``median_age``, ``modal_age``, ``disparity`` and ``standardized_rate``.
 - `ComparisonMixin`: ``estimate``, ``life_expectancy_se``, ``life_expectancy_conf_int``,
@@ -18,6 +19,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm.tables import build
+from mortglm.tables.basis_mixin import BasisMixin
 from mortglm.tables.build import AxOption
 from mortglm.tables.comparison_mixin import ComparisonMixin
 from mortglm.tables.from_frame import tables_from_frame
@@ -37,7 +39,7 @@ from mortglm.tables.sampling import PoissonSampling
 from mortglm.tables.valuation_mixin import ValuationMixin
 
 
-class LifeTable(ValuationMixin, LifespanMixin, ComparisonMixin, LifeTableBase):
+class LifeTable(BasisMixin, ValuationMixin, LifespanMixin, ComparisonMixin, LifeTableBase):
     """One life table, or many on the same ages. Build it with one of the ``from_`` methods.
 
     A Series by age gives one table. A DataFrame of ages by tables gives many: results then have

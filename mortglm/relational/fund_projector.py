@@ -1,0 +1,86 @@
+"""The future of a relational fit: each path of the fund follows the same path of the nation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from mortglm import _messages as msg
+from mortglm._typing import Array
+from mortglm.forecast.basis.followed import FollowedPaths
+from mortglm.forecast.common_shocks import substream
+from mortglm.forecast.index_projector import IndexPaths, IndexProjector
+from mortglm.forecast.projector import Limits, Sampler
+from mortglm.forecast.sources import PathIdentity
+from mortglm.relational.fund_rates import FundRateModel
+
+_FUND_STREAM = 2  # sets the fund's random numbers apart from the nation's, under an equal seed
+
+
+class FundProjector(IndexProjector):
+    """The fit's own parameters and indices, and the paths of its standard if that has any."""
+
+    model: FundRateModel
+
+    @property
+    def followed_paths(self) -> PathIdentity | None:
+        return self.model.nation_paths
+
+    def prefers_own_law(self) -> bool:
+        if self.model.tail_age is None:
+            return False
+        try:
+            with msg.collect_warnings():
+                own_law = self.by_own_law()
+                own_law.central().rates(*own_law.cells(np.array([self.last_fitted])))
+        except ValueError:  # as where a spline ends with the data, or a shift passes the standard
+            return False
+        return bool(own_law.ages[-1] == self.model.tail_age)
+
+    def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
+        if self.model.omits_trend_risk and process:
+            msg.warn(
+                "The standard is a central forecast, so these paths leave out the risk of its "
+                "trend, which is commonly most of the risk.",
+                kind="central standard",
+                remedy=(
+                    "Fit with a simulation as the standard, such as standard=res.simulate(steps). "
+                    "For the error of the parameters alone, pass process_uncertainty=False."
+                ),
+            )
+        return super().sampler(parameters=parameters, drift=drift, process=process)
+
+    def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
+        if self.model.nation is not None:
+            msg.warn(
+                "A forecast's limits take the standard as known, and leave out its simulated risk.",
+                kind="central standard",
+                remedy="For that, take quantiles of simulate(steps).rates().",
+            )
+        return super().rate_limits(alphas, drift=drift)
+
+    def _draw_paths(
+        self, start: int, size: int, seed: np.random.SeedSequence, **options: Any
+    ) -> IndexPaths:
+        nation = self.model.nation
+        if nation is None:
+            return super()._draw_paths(start, size, seed, **options)
+        own_seed = substream(seed, _FUND_STREAM)
+        own = super()._draw_paths(start, size, own_seed, **options)
+        return FundPaths(**vars(own), nation=nation.draw(start, size))
+
+
+@dataclass(kw_only=True)
+class FundPaths(IndexPaths):
+    """A batch of the fund's paths, with the nation's of the same numbers."""
+
+    nation: FollowedPaths
+
+    def predictor(self, age: Array, year: Array) -> Array:
+        indices, cells = self.predictor_arguments(age, year)
+        model = cast(FundRateModel, self.projector.model)
+        return model.on_nation(self.params, indices, cells, self.nation)
+
+    def flat_tails(self) -> Array | bool:
+        return self.has_flat_tail | self.nation.flat_tails()
