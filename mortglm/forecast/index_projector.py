@@ -1,5 +1,6 @@
 """Projecting a model whose period and cohort indices are forecast as time series."""
 
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -40,6 +41,8 @@ class IndexProjector(Projector):
     jump_off : array or None
         The observed rates of the last year on the scale of the link, if the forecast starts from
         them. An age without a usable rate has NaN.
+    new_effects : list of str
+        As `RateModel.new_effects` gives them on the grid.
     extrapolation_errors : array or None
         The model's, as ages by years by the smooths' axes; None if no smooth is extrapolated.
     """
@@ -209,15 +212,26 @@ class IndexProjector(Projector):
         """Evaluate the model's design on the grid, and keep the model without its callbacks."""
         self.design = None if model.design is None else self._on_grid(model.design)
         self.extrapolation_errors = None
+        self.new_effects = []
+        if model.new_effects is not None:
+            age, year = np.meshgrid(self.ages, self.years, indexing="ij")
+            self.new_effects = model.new_effects(age.ravel(), year.ravel())
+        self.extrapolates_smooth = False
         if model.extrapolation_errors is not None:
             errors = self._on_grid(model.extrapolation_errors)
             if errors.any():
                 self.extrapolation_errors = errors
-        self.extrapolates_smooth = self.extrapolation_errors is not None
+            n_of_smooths = errors.shape[-1] - len(self.new_effects)
+            self.extrapolates_smooth = bool(errors[..., :n_of_smooths].any())
         self._own_law = model.by_own_law
         # The callbacks hold the fit and its data, which workers and pickles do not need.
         self.model = replace(
-            model, design=None, observed=None, by_own_law=None, extrapolation_errors=None
+            model,
+            design=None,
+            observed=None,
+            by_own_law=None,
+            extrapolation_errors=None,
+            new_effects=None,
         )
         self.model = replace(self.model, cov=self.parameters.cov)  # of which one copy is kept
 
@@ -300,8 +314,12 @@ class IndexPaths(Paths):
         # As in a law's life table, each axis of each smooth has one error for all the cells.
         standard_errors = np.nan_to_num(standard_errors[age, year], posinf=0.0)
         rng = np.random.default_rng([_SMOOTH_STREAM, *self.params_seed.generate_state(4)])
-        normal = rng.standard_normal((self.size, standard_errors.shape[-1]))
-        errors = np.inner(normal, standard_errors)
+        names = self.projector.new_effects
+        normal = [rng.standard_normal((self.size, standard_errors.shape[-1] - len(names)))]
+        for name in names:
+            seed = substream(self.params_seed, zlib.crc32(name.encode()), 1)
+            normal.append(np.random.default_rng(seed).standard_normal((self.size, 1)))
+        errors = np.inner(np.hstack(normal), standard_errors)
         log_rates = model.add_errors(np.log(model.to_rates(linked, age)), errors, age)
         return np.exp(np.clip(log_rates, -MAX_LOG_RATE, MAX_LOG_RATE))
 

@@ -167,6 +167,9 @@ class RateModel:
         If the model has smooths: ``extrapolation_errors(age, year)`` gives the standard errors of
         the log rates that come from going beyond their grids. It is called as `design` is, and has
         a column for each axis of each smooth, and for each effect of a new level of a random term.
+    new_effects : callable, optional
+        Called in the same way, it gives the names of those effects, which are the last columns.
+        Populations have the same draw of an effect just if it has the same name.
     """
 
     grid: FittedGrid
@@ -187,6 +190,7 @@ class RateModel:
     transform: Transform = TRANSFORMS["log"]
     error_distribution: Any = stats.norm
     extrapolation_errors: Callable[[Array, Array], Array] | None = None
+    new_effects: Callable[[Array, Array], list[str]] | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Apply the inverse link: return death rates, from the predictor at these age positions."""

@@ -272,6 +272,7 @@ class LawRateModelBuilder:
             transform=self._structure.transform,
             error_distribution=fit.error_distribution,
             extrapolation_errors=None if fit.spec.penalty is None else self._extrapolation_errors,
+            new_effects=self._new_effects if self._structure.random_terms else None,
         )
 
     def _choose_drawn_parameters(self) -> Array:
@@ -311,11 +312,20 @@ class LawRateModelBuilder:
     def _extrapolation_errors(self, ages: Array, years: Array) -> Array:
         """Return the errors of going beyond the smooths' grids and the fitted levels, by cell."""
         fit = self._fit
+        rows = self._prediction_rows(ages, years)
+        return extrapolation_errors(fit, rows, rows.rates(fit.working_params).sparse_jacobian())
+
+    def _new_effects(self, ages: Array, years: Array) -> list[str]:
+        """Return the names of the random effects of these cells that were not fitted."""
+        new_levels = self._prediction_rows(ages, years).new_levels(self._fit, linear=False)
+        pairs = zip(self._structure.random_terms, new_levels, strict=True)
+        return [name for term, new in pairs for name in term.names_of(new.levels)]
+
+    def _prediction_rows(self, ages: Array, years: Array) -> PredictionRows:
         last_year = np.full(len(years), self._rows.years[-1])
         with msg.collect_warnings():  # `_prepare_cells` issues those of the same cells
             frame = self._rows.cells(ages, years, factor_years=last_year)
-            rows = PredictionRows(fit.spec, frame, "rate", {})
-        return extrapolation_errors(fit, rows, rows.rates(fit.working_params).sparse_jacobian())
+            return PredictionRows(self._fit.spec, frame, "rate", {})
 
     def _prepare_cells(self, ages: Array, years: Array) -> Array:
         """Store the predictor of the distinct cells, and return each cell's row in it."""

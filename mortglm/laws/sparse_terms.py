@@ -42,7 +42,7 @@ class SparseTerms:
         self._starts = []
         for term in random:
             self._starts.append(len(self.names))
-            self.names += term.names
+            self.names += term.names_of(term.levels)
 
         self._inner = _choose_blocks(random, self._starts, len(self.names))
         self._tensor_gram = None

@@ -59,8 +59,15 @@ class FundRateModelBuilder(LawRateModelBuilder):
 
     _response: Response  # if the standard is a simulation
 
-    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool = False) -> None:
-        super().__init__(fit, at, on_table_ages=on_table_ages)
+    def __init__(
+        self,
+        fit: Fit[LawStructure],
+        at: At,
+        *,
+        on_table_ages: bool = False,
+        drawn: Array | None = None,
+    ) -> None:
+        super().__init__(fit, at, on_table_ages=on_table_ages, drawn=drawn)
         period = None if self._rows.is_of_lives else period_length(fit.sample)
         measure = self._lookup.measure
         self._grid = FundGrid(self._rows.ages, self._rows.widths, period or 1.0, measure)

@@ -98,13 +98,12 @@ class RandomTerm:
         self.n_per_level = 1 if self._axis is None else self._axis.size - 1
         self.size = len(self.levels) * self.n_per_level
 
-    @property
-    def names(self) -> list[str]:
-        """The names of the coefficients."""
-        if isinstance(self.levels, pd.MultiIndex):
-            labels = [", ".join(map(msg.label, level)) for level in self.levels]
+    def names_of(self, levels: pd.Index) -> list[str]:
+        """Return the names of the coefficients of these levels."""
+        if isinstance(levels, pd.MultiIndex):
+            labels = [", ".join(map(msg.label, level)) for level in levels]
         else:
-            labels = [msg.label(level) for level in self.levels]
+            labels = [msg.label(level) for level in levels]
         if self.kind != "curve":
             return [f"{self.name}[{label}]" for label in labels]
         numbers = range(self.n_per_level)

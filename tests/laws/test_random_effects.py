@@ -238,6 +238,22 @@ def test_a_smooth_of_over_two_thousand_coefficients_is_forecast():
     )
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "n_regions", [8, 250]
+)  # of the latter, a region draws only its own effects
+def test_simulated_regions_share_a_new_year_but_not_their_own_effects(n_regions):
+    cells = simulate_cells(n_regions, exposure=20.0).query("sex == 'm'")
+    res = fit("age + re(region) + re(year, sd=0.2) + re(region, year, sd=0.05)", cells)
+    future = res.simulate(1, nsim=2000, rng=0)
+    first, second = (np.log(future[region].rates().to_numpy()[:, 0]) for region in ("r1", "r2"))
+    rates = res.estimate("rate", age=60, at={"year": 2004})
+    ratio = rates.contrast("region", against="r1", ratio=True).summary_frame()
+    expected = (ratio["se"] / ratio["estimate"]).filter(regex=r"r2\b").iloc[0]
+    assert np.std(second - first) == pytest.approx(expected, rel=0.06)
+    assert np.std(first) > 0.2
+
+
 # Inference.
 
 
