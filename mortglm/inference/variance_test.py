@@ -84,7 +84,7 @@ def zero_variance_test(
         return SmoothTest(statistic, variance_pvalue(statistic, np.sqrt(eigenvalues), df))
     dfs = np.arange(len(terms) + 1)
     mixture = stats.binom.pmf(dfs, len(terms), 0.5)
-    return SmoothTest(statistic, mixture_pvalue(statistic, dfs, mixture, df))
+    return SmoothTest(statistic, float(mixture_pvalue(statistic, dfs, mixture, df)))
 
 
 def _restricted_maximum(
