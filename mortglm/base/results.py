@@ -142,9 +142,9 @@ class MortalityResults(
     def penalties(self) -> pd.Series:
         """The penalties of the ``wh`` and ``ps`` terms, given or chosen, by term and axis."""
         penalty = self._fit.spec.penalty or Penalty.none()
-        labels = [(smooth.name, smooth.axes[axis]) for smooth, axis in penalty.axes]
+        labels = [(smooth.name, axis) for smooth in penalty.smooths for axis in smooth.axes]
         index = pd.MultiIndex.from_tuples(labels, names=["term", "axis"])
-        return pd.Series(penalty.weights, index, dtype=float, name="penalty", copy=True)
+        return pd.Series(penalty.weights[~penalty.is_random], index, dtype=float, name="penalty")
 
     @property
     def bse(self) -> pd.Series:
@@ -253,7 +253,7 @@ class MortalityResults(
             One less the level of the intervals.
         full : bool
             List every parameter. Otherwise a long vector, such as ``alpha``, shows five, and a
-            smooth term has one line.
+            smooth or random term has one line.
         """
         return as_summary(self, self._summary_content(yname, xname, title, alpha, full))
 
@@ -625,7 +625,9 @@ class MortalityResults(
     ) -> SummaryContent:
         model_notes = self._summary_notes()
         parameters = parameter_table(self, xname, alpha)
-        return summary_content(self._fit, parameters, model_notes, yname, title, full=full)
+        return summary_content(
+            self._fit, parameters, model_notes, yname, title, full=full, alpha=alpha
+        )
 
     def _observations(self) -> Observations:
         return observations_of(self._fit).with_rows(self._fit.sample.before_estimator)

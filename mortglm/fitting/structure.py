@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
 from mortglm.samples.fitted_ages import FittedAges
+from mortglm.samples.random_terms import NewLevels, RandomTerm
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import AnyDesign
 
@@ -39,7 +41,9 @@ class Structure(ABC):
     n_constraints : int
         How many constraints identify the parameters.
     penalty : Penalty or None
-        The roughness penalty of the smooth terms.
+        The penalty of the smooth and the random terms.
+    random_terms : sequence of RandomTerm
+        The terms of ``penalty.random``, in the same order.
     integration : str or None
         How a rate is averaged over its age group, if it is.
     transform : Transform
@@ -59,6 +63,7 @@ class Structure(ABC):
     fitted_ages: FittedAges
     n_constraints = 0
     penalty: Penalty | None = None
+    random_terms: Sequence[RandomTerm] = ()
     has_level = False
     has_standard = False  # whether a standard table gives each row a rate for its own width
     integration: str | None = None
@@ -91,9 +96,18 @@ class Structure(ABC):
         """Return the variance of extrapolating the smooths beyond their grids.
 
         It is that under penalties of 1, with a row for each axis of each smooth and a column for
-        each row of `frame`. Only a structure with a `penalty` needs this method.
+        each row of `frame`. Only a structure with smooths needs this method.
         """
         raise NotImplementedError
+
+    def new_levels(
+        self, frame: pd.DataFrame, width: Array, params: Array, *, linear: bool
+    ) -> list[NewLevels]:
+        """Return for each of the `random_terms` the levels in `frame` that were not fitted.
+
+        Their effects are on the log rates, or if `linear` on eta, at the predictor's `params`.
+        """
+        return []
 
     def warnings(self, fit: Any) -> list[WarningRecord]:
         """Return this model's own warnings about a `Fit` (a class that imports this one)."""

@@ -9,7 +9,7 @@ A model's results inherit from ``ForecastingMixin`` and return a :class:`RateMod
 where ``alpha`` and ``beta`` hold positions in the parameter vector.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -133,6 +133,8 @@ class RateModel:
     params : array
     names : sequence of str
         The parameters' names, by which a bootstrap's draws are matched.
+    other_names : collection of str
+        The fit's further parameters, which a bootstrap has too, and which these rates do not draw.
     cov : array
         The covariance of ``params``, which may be singular.
     indices : sequence of Index
@@ -164,7 +166,10 @@ class RateModel:
     extrapolation_errors : callable, optional
         If the model has smooths: ``extrapolation_errors(age, year)`` gives the standard errors of
         the log rates that come from going beyond their grids. It is called as `design` is, and has
-        a column for each axis of each smooth.
+        a column for each axis of each smooth, and for each effect of a new level of a random term.
+    new_effects : callable, optional
+        Called in the same way, it gives the names of those effects, which are the last columns.
+        Populations have the same draw of an effect just if it has the same name.
     """
 
     grid: FittedGrid
@@ -178,12 +183,14 @@ class RateModel:
     design: Callable[[Array, Array], Array] | None = None
     observed: Callable[[], Array] | None = None
     derived: Array | None = None
+    other_names: Collection[str] = ()
     adjust_draws: Callable[[Array], Array] | None = None
     conventions: TableConventions = TableConventions()
     by_own_law: Callable[[], "RateModel"] | None = None
     transform: Transform = TRANSFORMS["log"]
     error_distribution: Any = stats.norm
     extrapolation_errors: Callable[[Array, Array], Array] | None = None
+    new_effects: Callable[[Array, Array], list[str]] | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Apply the inverse link: return death rates, from the predictor at these age positions."""

@@ -24,7 +24,8 @@ from mortglm.estimates.estimates import Estimates
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.inference.parameter_errors import ParameterErrors
-from mortglm.inference.resampling import Resampler, choose_resampler, default_kind
+from mortglm.inference.prediction import NewLevelErrors
+from mortglm.inference.resampling import Resampler, WithRandomMeans, choose_resampler, default_kind
 from mortglm.samples.populations import At
 from mortglm.tables.quantities import QuantityLike
 
@@ -101,6 +102,12 @@ class Bootstrap:
         params = fit.coordinates.to_working(self.params.to_numpy())
         key = hashlib.sha256(params.tobytes()).hexdigest()
         estimand = build_estimand(quantity, at, keywords)
+        sources = estimand.linearised().jacobians if fit.structure.random_terms else {}
+        if any(isinstance(source, NewLevelErrors) for source in sources):
+            raise ValueError(
+                "The refits have no effects for a level that was not fitted. Use the fit's own "
+                "estimate(), which counts the variance of the random term."
+            )
         return estimand.bootstrapped(params, key, ParameterErrors(fit).totals)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -127,9 +134,10 @@ def bootstrap(
     fit.require_refits("A bootstrap")
     kind = default_kind(fit) if isinstance(kind, Default) else str(kind)
 
-    refitter = _Refitter(
-        fit.spec, choose_resampler(fit, kind), fit.working_params, fit.working_restriction
-    )
+    resampler = choose_resampler(fit, kind)
+    if fit.structure.random_terms:
+        resampler = WithRandomMeans.of(fit, resampler, kind)
+    refitter = _Refitter(fit.spec, resampler, fit.working_params, fit.working_restriction)
     tasks = parallel.seeded_chunks(n, refitter.chunk_size, rng)
     chunks = parallel.run(
         refitter.draw_and_refit, tasks, n_jobs=n_jobs, progress=progress, label="Refitting"
