@@ -37,6 +37,10 @@ class Rates(ABC):
     def linear(self) -> tuple[Array, Array]:
         """Return the linear predictor eta and its Jacobian."""
 
+    def compact_jacobian(self) -> Array | sparse.csr_array:
+        """Return J in the form that is natural to it: sparse if the design is."""
+        return self.jacobian()
+
     def sparse_jacobian(self, *, linear: bool = False) -> sparse.csr_array:
         """Return the Jacobian of the log rates, or of eta, as a sparse matrix."""
         return sparse.csr_array(self.linear()[1] if linear else self.jacobian())
@@ -69,6 +73,11 @@ class Predictor(ABC):
     transform: Transform
     stackable = False
     batch_order: Literal["C", "F"] | None = None
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the design has sparse columns, so many that dense matrices are to be avoided."""
+        return False
 
     @abstractmethod
     def at(self, params: Array) -> Rates:

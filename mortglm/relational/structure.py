@@ -52,7 +52,8 @@ class RelationalStructure(LawStructure):
             part.unit() if isinstance(part, ScaledParameterPart) else np.zeros(len(part.names))
             for part in self.parts
         ]
-        return np.concatenate(blocks)
+        random_effects = np.zeros(sum(term.size for term in self.random_terms))
+        return np.concatenate([*blocks, random_effects])
 
     def default_width(self, frame: pd.DataFrame) -> Array:
         return self.lookup.default_width(frame)
