@@ -31,6 +31,7 @@ from mortglm.valuation.expected import expected_payments
 from mortglm.valuation.lines import Diagonal
 from mortglm.valuation.members import Members, Totals
 
+_FEW_PATHS = 5  # on so many, summing life by life is quicker than condensing the book
 _N_CHECKSUMS = 2**32  # equal books of two populations must not draw the same lifetimes
 
 # These set the order in which lifetimes are drawn, so changing them changes the draws.
@@ -91,7 +92,11 @@ class Portfolio:
     def _run(self, totals: Totals, lifetimes: bool) -> Array:
         """Return the sums as paths by times of valuation by groups by years."""
         is_central = self._source.labels is None
-        if not (is_central or lifetimes):
+        if (
+            not lifetimes
+            and self._source.labels is not None
+            and len(self._source.labels) > _FEW_PATHS
+        ):
             for part, valuations in zip(self._parts, self._valuations, strict=True):
                 for valuation in valuations:
                     valuation.condense([each.central for each in part.projections], totals)
@@ -137,7 +142,7 @@ class _Valuation:
     def expected(self, paths: Sequence[Paths], totals: Totals) -> Array:
         """Return the expected discounted payments, as groups by years by paths."""
         if self._condensed is None:
-            return expected_payments(self.members, self._diagonals(paths), totals)[..., None]
+            return expected_payments(self.members, self._diagonals(paths), totals)
         return self._condensed.expected_payments(self._diagonals(paths))
 
     def drawn(self, paths: Sequence[Paths], totals: Totals, rng: np.random.Generator) -> Array:

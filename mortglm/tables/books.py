@@ -60,14 +60,14 @@ class TableBook:
 
     def values(self) -> Array:
         """Return each group's present value."""
-        return expected_payments(self._members, self._diagonals, Totals(self._n_groups))[:, 0]
+        return expected_payments(self._members, self._diagonals, Totals(self._n_groups)).ravel()
 
     def cash_flows(self) -> tuple[Array, pd.Index]:
         """Return the discounted payments as groups by years, and the years."""
         members = self._members
         n_years = members.years_paid(members.years_alive(self._diagonals)[:, 0]).max()
         flows = expected_payments(members, self._diagonals, Totals(self._n_groups, n_years))
-        return until_last_payment(flows, members.clock.year)
+        return until_last_payment(flows[..., 0], members.clock.year)
 
 
 def until_last_payment(flows: Array, first_year: float) -> tuple[Array, pd.Index]:

@@ -132,9 +132,10 @@ class CondensedBook:
             for first in range(0, n_paths, size)
         ]
         sums = np.concatenate(parts, axis=-1)
-        for path in np.flatnonzero(self._is_inaccurate(diagonals)):
-            alone = [diagonal[:, path : path + 1] for diagonal in diagonals]
-            sums[..., path] = expected_payments(self._members, alone, self._totals)
+        is_inaccurate = self._is_inaccurate(diagonals)
+        if is_inaccurate.any():
+            extreme = [diagonal[:, is_inaccurate] for diagonal in diagonals]
+            sums[..., is_inaccurate] = expected_payments(self._members, extreme, self._totals)
         return sums
 
     def _on_nodes(self, diagonals: Sequence[Diagonal]) -> Array:

@@ -1,4 +1,4 @@
-"""The expected payments of a book under one set of rates, summed life by life."""
+"""The expected payments of a book summed life by life."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,15 @@ from mortglm.valuation.members import Lives, Members, Totals
 
 
 def expected_payments(members: Members, diagonals: Sequence[Diagonal], totals: Totals) -> Array:
-    """Return the discounted payments as groups by years. Each diagonal has one table."""
+    """Return the discounted payments, as groups by years by the diagonals' tables."""
+    by_table = [
+        _under_one_table(members, [diagonal[:, [table]] for diagonal in diagonals], totals)
+        for table in range(diagonals[0].hazards.shape[1])
+    ]
+    return np.stack(by_table, axis=-1)
+
+
+def _under_one_table(members: Members, diagonals: Sequence[Diagonal], totals: Totals) -> Array:
     n_years = members.years_paid(members.years_alive(diagonals)[:, 0])
     tables = Diagonal.side_by_side(diagonals, n_years.max())
     sums = np.zeros((totals.n_groups, totals.n_years))

@@ -72,8 +72,8 @@ def test_many_lives_in_a_cohort_and_many_years(fit):
     options = {"interest": 0.02, "frequency": 12}
     values = forecast.value(book, year=[2013, 2015], **options)
     for year, value in values.items():
-        table = forecast.life_table(cohort=year - 70, age=70)
-        each = table.annuity(book["age"].round(6), deferred=book["deferred"], **options)
+        ages = book["age"].round(6)
+        each = forecast.annuity(ages, year=year, deferred=book["deferred"], **options)
         assert_allclose(value, each.sum(), rtol=1e-10)
     assert isinstance(forecast.value(book.head(), interest=0.02), float)
 
@@ -96,9 +96,9 @@ def test_many_ages_are_labelled_like_one(fit, futures):
 def test_two_lives_follow_their_cohorts(fit, futures):
     his, hers = futures["closed"], futures["groups"]
     tables = his.life_table(cohort=1948, age=65), hers.life_table(cohort=1953, age=60)
-    expected = tables[0].joint(tables[1], (65.5, 60), status="last").annuity(interest=0.02)
-    couples = his.joint(hers, ([65.5, 70], [60, 70]), status="last")
-    assert_allclose(couples.annuity(interest=0.02)[65.5, 60], expected)
+    expected = tables[0].joint(tables[1], (65, 60), status="last").annuity(interest=0.02)
+    couples = his.joint(hers, ([65, 70.5], [60, 70]), status="last")
+    assert_allclose(couples.annuity(interest=0.02)[65, 60], expected)
     short, table = fit.forecast(10), fit.life_table(year=2012)
     own = short.life_table(cohort=1948, age=65, until=75)
     options = {"interest": 0.02, "term": 10}
@@ -160,10 +160,10 @@ def test_columns_that_are_not_read(futures):
     book, value = pd.DataFrame({"age": [60, 70], "amount": 1}), futures["closed"].value
     with pytest.warns(mg.DataWarning, match="'deferment' is not read"):
         value(book.assign(deferment=5), interest=0.02)
-    with pytest.warns(mg.DataWarning, match="several values of 'sex'"):
+    with pytest.warns(mg.DataWarning, match="sex is f in row 0, but all .* of sex male"):
         value(book.assign(sex=["f", "m"]), interest=0.02)
-    with pytest.warns(mg.DataWarning, match="get growth=0"):
-        value(book.assign(growth=[0, 0.02]), interest=0.02)
+    with pytest.warns(mg.DataWarning, match="get frequency=1"):
+        value(book.assign(frequency=[1, 12]), interest=0.02)
     with pytest.raises(ValueError, match="both a column"):
         value(book.assign(deferred=5), interest=0.02, deferred=3)
     assert_allclose(
