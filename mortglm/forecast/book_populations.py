@@ -190,7 +190,7 @@ def _interpolation(log_rates: Array) -> tuple[Array, Array]:
     while True:
         hazards = np.geomspace(*_CUMULATIVE_HAZARDS, n_functions)[:, None]
         functions = np.exp(-hazards * relative[np.arange(n_functions) % len(relative)])
-        nodes, weights = skeleton(functions, _TOLERANCE)
-        if 1.5 * len(nodes) <= n_functions:
-            return nodes, weights
+        order, weights = skeleton(functions, _TOLERANCE)
+        if 1.5 * len(weights) <= n_functions:
+            return order[: len(weights)], weights
         n_functions *= 2

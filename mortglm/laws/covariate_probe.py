@@ -28,21 +28,27 @@ class LawProbe:
     @property
     def quantities(self) -> list[str]:
         structure = self.fit.structure
-        labels = set()
+        levels = [
+            (name, len(term.levels))
+            for term in structure.random_terms
+            for group in term.groups
+            for name in names_in(group).values
+        ]
         for design in structure.designs:
             factors = {} if design.info is None else design.info.factor_infos
             for factor, info in factors.items():
                 if info.categories is not None:
-                    labels |= set(names_in(factor.code).values)
+                    levels += [(name, len(info.categories)) for name in names_in(factor.code).values]
         frame = self.fit.sample.frame
         numbers = [name for name in structure.variables if frame[name].dtype.kind in "iuf"]
         # A factor such as I(pension > 1000) cuts a quantity, which has far more values than levels.
-        return [name for name in numbers if name not in labels or (frame[name] % 1 != 0).any()]
+        labels = {name for name, n_levels in levels if name in numbers and frame[name].nunique() <= n_levels}
+        return [name for name in numbers if name not in labels]
 
     def log_rates(self, values: pd.DataFrame, n_draws: int) -> Array:
         fit = self.fit
         working = np.tile(fit.working_params, (1 + n_draws, 1))
-        coefficients = working[1:, fit.structure.predictor.eta_slice]
+        coefficients = working[1:, : len(fit.structure.coefficient_names)]
         coefficients += np.random.default_rng(0).normal(0, _COEFFICIENT_ERROR, coefficients.shape)
 
         log_rates = []

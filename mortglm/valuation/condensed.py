@@ -1,89 +1,38 @@
 """The expected payments of a book on many paths, at a cost that does not grow with its members.
 
-Among the lives between two diagonals, survival to a payment depends only on the birthday and on the
-payment's time in the year. It is smooth in those two, except where the birthday passes the payment
-or the valuation. So within each such *piece*, a few *nodes* stand for all the points, with the
-weights of polynomial interpolation. The payments are moved to the nodes once, for all the paths.
+The payments are moved to the `nodes` of each line once. A path then needs only the survival to
+those nodes.
 """
 
 from collections.abc import Sequence
-from math import factorial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
-from mortglm._per_life import distinct_cases, rows_by
+from mortglm._per_life import rows_by
 from mortglm._typing import Array
-from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.valuation.expected import expected_payments
-from mortglm.valuation.lines import BEYOND_TABLE, Diagonal, Line, snap, survival_from
+from mortglm.valuation.lines import Diagonal
 from mortglm.valuation.members import Instalments, Lives, Members, Totals
-from mortglm.valuation.skeleton import skeleton
+from mortglm.valuation.nodes import Nodes, PathTables
 
-_DEGREES = range(3, 13)
-_CENTRAL_ERROR = 5e-8  # the bound on a line's relative error that chooses its degree
-_MAX_ERROR = 1e-6  # a path whose bound for the whole book is greater is summed life by life
+_MAX_ERROR = 3e-6  # a path on which the worst points err by more is summed life by life
 _MAX_UNLISTED = 1e-8  # and so is one that leaves more than this share of a payment unlisted
-_FEW_POINTS = 12  # a piece with no more keeps them all
-_RANK_TOLERANCE = 1e-10
-_PATHS_AT_ONCE = 125
-
-
-class _Nodes(NamedTuple):
-    """The nodes of the lives between two diagonals, which are followed for `n_years`."""
-
-    younger: int
-    older: int
-    birthdays: Array
-    fractions: Array
-    n_years: int
-    degree: int
-
-    def survival(self, diagonals: Sequence[Diagonal], elapsed: float) -> Array:
-        """Return the survival to the nodes, as years by nodes by paths."""
-        years = np.arange(self.n_years)
-        younger = diagonals[self.younger].years(years)
-        older = diagonals[self.older].years(years)
-        if younger.decay is not None or older.decay is not None:
-            line = Line(younger[:, None], older[:, None], self.birthdays[:, None])
-            return line.survival(elapsed, self.fractions[:, None])
-
-        # Constant hazards make `Line.survival` a product of matrices: times spent, and hazards.
-        hazards = np.zeros((self.n_years, 6, younger.hazards.shape[1]))
-        for column, diagonal in enumerate((younger, older)):
-            np.cumsum(diagonal.hazards[:-1], axis=0, out=hazards[1:, column])
-            hazards[:, 2 + column] = diagonal.hazards
-            hazards[:, 4 + column] = -diagonal.hazards[0]
-        times = []
-        for fraction in (1.0, self.fractions, elapsed):
-            times += [np.minimum(fraction, self.birthdays), snap(fraction - self.birthdays)]
-        return survival_from(np.column_stack(times) @ hazards)
-
-
-class _Points(NamedTuple):
-    """Points of some lines: each one's line, and its weights on some of that line's nodes."""
-
-    nodes: list[_Nodes]
-    lines: Array
-    first_nodes: Array
-    weights: Array  # points by the nodes from the first on, padded with zeros
-
-    def on_nodes(self, points: Array) -> Array:
-        """Return the weights of these points of one line, as points by all its nodes."""
-        n_nodes = len(self.nodes[self.lines[points[0]]].birthdays)
-        columns = self.first_nodes[points, None] + np.arange(self.weights.shape[1])
-        weights = np.zeros((len(points), n_nodes + self.weights.shape[1]))
-        np.put_along_axis(weights, columns, self.weights[points], axis=1)
-        return weights[:, :n_nodes]
+_PATHS_AT_ONCE = 250
+_PATHS_AT_ONCE_WITH_SPOUSES = 100
 
 
 class _Block(NamedTuple):
-    """The payments to one group's members on one line, as years by nodes."""
+    """The payments to one group's members on one line.
+
+    `while_alive` is years by nodes. `to_spouses` has a third axis, for the `spouse_nodes`.
+    """
 
     group: int
     while_alive: Array
-    to_spouses: list[tuple[int, Array]]  # by the spouses' line: years by own nodes by its nodes
+    to_spouses: Array | None = None
+    spouse_nodes: slice = slice(0)
 
 
 class _Guarantee(NamedTuple):
@@ -92,6 +41,17 @@ class _Guarantee(NamedTuple):
     group: int
     year: int
     payments: Array
+
+
+class _Spouses(NamedTuple):
+    """The nodes of all the spouses' lines, which are numbered one after another.
+
+    `first_nodes` and `weights` are by member. The weights are instalments by their line's nodes.
+    """
+
+    lines: list[tuple[Nodes, slice, float]]  # each with its nodes' numbers and share of the book
+    first_nodes: Array
+    weights: Array
 
 
 class CondensedBook:
@@ -103,194 +63,158 @@ class CondensedBook:
         self._central = central
         self._years_alive = members.years_alive(central)[:, 0].astype(int)
         self._n_years = members.years_paid(self._years_alive)
+        amounts = np.abs(members.book.amounts)
+        self._shares = amounts / (amounts.sum() or 1.0)
 
         instalments = members.instalments()
-        fractions = instalments.fractions
-        everyone = np.arange(len(members.groups))
-        married = np.flatnonzero(members.book.has_spouse)
-        self._n_instalments = len(fractions)
-        spouse_points = self._condense(members.spouses.take(married), fractions[:, married])
-        self._spouses = spouse_points.nodes
-
-        self._lines: list[tuple[_Nodes, list[_Block]]] = []
-        self._guarantees: list[tuple[_Nodes, list[_Guarantee]]] = []
-        self._shares: list[float] = []
-        spouse_numbers = np.cumsum(members.book.has_spouse) - 1
-        amounts = np.abs(members.book.amounts)
-        for rows in rows_by(everyone, members.own.younger, members.own.older):
-            own = Instalments(*(column[:, rows] for column in instalments))
-            self._add_line(rows, own, spouse_points, spouse_numbers)
-            self._add_guarantees(rows[members.book.guarantees[rows] > 0])
-            self._shares.append(amounts[rows].sum() / (amounts.sum() or 1.0))
+        spouses = self._condense_spouses(instalments.fractions)
+        self._spouse_lines = spouses.lines
+        self._lines: list[tuple[Nodes, list[_Block], float]] = []
+        self._guarantees: list[tuple[Nodes, list[_Guarantee]]] = []
+        for rows in self._by_line(members.own, np.arange(len(amounts))):
+            self._add_line(rows, Instalments(*(part[:, rows] for part in instalments)), spouses)
 
     def expected_payments(self, diagonals: Sequence[Diagonal]) -> Array:
         """Return the discounted payments as groups by years by paths."""
         n_paths = diagonals[0].hazards.shape[1]
-        size = _PATHS_AT_ONCE
-        parts = [
-            self._on_nodes([diagonal[:, first : first + size] for diagonal in diagonals])
-            for first in range(0, n_paths, size)
-        ]
-        sums = np.concatenate(parts, axis=-1)
-        is_inaccurate = self._is_inaccurate(diagonals)
-        if is_inaccurate.any():
-            extreme = [diagonal[:, is_inaccurate] for diagonal in diagonals]
-            sums[..., is_inaccurate] = expected_payments(self._members, extreme, self._totals)
-        return sums
+        size = _PATHS_AT_ONCE_WITH_SPOUSES if self._spouse_lines else _PATHS_AT_ONCE
+        n_years = self._years_of_diagonals()
+        sums = np.empty((*self._totals, n_paths))
+        errors = np.empty(n_paths)
+        for first in range(0, n_paths, size):
+            paths = slice(first, first + size)
+            tables = [PathTables(each[:, paths], n) for each, n in zip(diagonals, n_years, strict=True)]
+            sums[..., paths], errors[paths] = self._on_nodes(tables)
 
-    def _on_nodes(self, diagonals: Sequence[Diagonal]) -> Array:
-        elapsed = self._members.clock.elapsed
-        fold = self._totals.fold
-        sums = np.zeros((*self._totals, diagonals[0].hazards.shape[1]))
-        spouses = [nodes.survival(diagonals, elapsed) for nodes in self._spouses]
-        for nodes, blocks in self._lines:
-            alive = nodes.survival(diagonals, elapsed)
-            for group, while_alive, to_spouses in blocks:
-                sums[group] += fold((while_alive[:, None] @ alive)[:, 0])
-                if not to_spouses:
-                    continue
-                n_years = max(len(payments) for _, payments in to_spouses)
-                if_dead = np.zeros((n_years, *alive.shape[1:]))
-                for line, payments in to_spouses:
-                    if_dead[: len(payments)] += payments @ spouses[line][: len(payments)]
-                if_dead[: len(alive)] *= 1 - alive[:n_years]
-                sums[group] += fold(if_dead.sum(axis=1))
-        for nodes, guarantees in self._guarantees:
-            alive = nodes.survival(diagonals, elapsed)
-            for group, year, payments in guarantees:
-                sums[group] += fold(payments) @ alive[year]
-        return sums
-
-    def _is_inaccurate(self, diagonals: Sequence[Diagonal]) -> Array:
-        """Mark the paths whose hazards are too high for the nodes, or too low for the years."""
         years_alive = self._members.years_alive(diagonals, _MAX_UNLISTED)
         is_outlived = (years_alive > self._years_alive[:, None]).any(axis=0)
-        error: Array | float = 0.0
-        for (nodes, _), share in zip(self._lines, self._shares, strict=True):
-            if nodes.degree > 0:
-                error = error + share * _error_bound(diagonals[nodes.younger], nodes.degree)
-        return is_outlived | ~(np.asarray(error) <= _MAX_ERROR)
+        is_extreme = is_outlived | ~(errors <= _MAX_ERROR)
+        if is_extreme.any():
+            extreme = [diagonal[:, is_extreme] for diagonal in diagonals]
+            sums[..., is_extreme] = expected_payments(self._members, extreme, self._totals)
+        return sums
 
-    def _add_line(
-        self, rows: Array, instalments: Instalments, spouse_points: _Points, spouse_numbers: Array
-    ) -> None:
+    def _on_nodes(self, tables: Sequence[PathTables]) -> tuple[Array, Array]:
+        """Return the payments as groups by years by paths, and each path's relative error."""
+        fold = self._totals.fold
+        n_paths = tables[0].diagonal.hazards.shape[1]
+        sums = np.zeros((*self._totals, n_paths))
+        errors = np.zeros(n_paths)
+
+        n_nodes = max((numbers.stop for _, numbers, _ in self._spouse_lines), default=0)
+        spouses = np.zeros((self._n_years.max(), n_nodes, n_paths))
+        for nodes, numbers, share in self._spouse_lines:
+            alive, error = nodes.survival(tables)
+            spouses[: len(alive), numbers] = alive[: len(spouses)]
+            errors += share * error
+
+        for nodes, blocks, share in self._lines:
+            alive, error = nodes.survival(tables)
+            errors += share * error
+            for group, while_alive, to_spouses, spouse_nodes in blocks:
+                sums[group] += fold((while_alive[:, None] @ alive[: len(while_alive)])[:, 0])
+                if to_spouses is not None:
+                    if_dead = to_spouses @ spouses[: len(to_spouses), spouse_nodes]
+                    if_dead[: len(alive)] *= 1 - alive[: len(if_dead)]
+                    sums[group] += fold(if_dead.sum(axis=1))
+        for nodes, guarantees in self._guarantees:
+            alive, _ = nodes.survival(tables)
+            for group, year, payments in guarantees:
+                sums[group] += fold(payments) @ alive[min(year, len(alive) - 1)]
+        return sums, errors
+
+    def _years_of_diagonals(self) -> Array:
+        """Return for how many years the longest line beside each diagonal is followed."""
+        n_years = self._years_alive.copy()
+        for nodes, *_ in [*self._lines, *self._spouse_lines]:
+            needs = [nodes.younger, nodes.older]
+            n_years[needs] = np.maximum(n_years[needs], nodes.n_years)
+        return n_years
+
+    def _by_line(self, lives: Lives, rows: Array) -> list[Array]:
+        """Split these members by the lines of their `lives`, in the order of population and age."""
+        lines = rows_by(rows, lives.younger[rows], lives.older[rows])
+        return sorted(lines, key=lambda line: self._members.needs[lives.older[line[0]]])
+
+    def _nodes(self, lives: Lives, fractions: Array) -> tuple[Nodes, Array]:
+        """Return the nodes of one line, and the weights as instalments by lives by nodes."""
+        younger = lives.younger[0]
+        older = lives.older[0]
+        n_years = self._years_alive[[younger, older]].max()
+        birthdays = np.tile(lives.birthdays, len(fractions))
+        elapsed = self._members.clock.elapsed
+        points = Nodes(younger, older, elapsed, n_years, birthdays, fractions.ravel())
+        nodes, weights = points.condensed(self._central)
+        return nodes, weights.reshape(*fractions.shape, -1)
+
+    def _condense_spouses(self, fractions: Array) -> _Spouses:
+        members = self._members
+        lines = []
+        first_nodes = np.zeros(len(self._shares), dtype=int)
+        by_line = []
+        n_nodes = 0
+        for rows in self._by_line(members.spouses, np.flatnonzero(members.book.has_spouse)):
+            nodes, weights = self._nodes(members.spouses.take(rows), fractions[:, rows])
+            first_nodes[rows] = n_nodes
+            numbers = slice(n_nodes, n_nodes + weights.shape[-1])
+            lines.append((nodes, numbers, self._shares[rows] @ members.book.spouse_shares[rows]))
+            by_line.append((rows, weights))
+            n_nodes = numbers.stop
+
+        most_nodes = max((weights.shape[-1] for _, weights in by_line), default=0)
+        all_weights = np.full((*fractions.shape, most_nodes), np.nan)
+        for rows, weights in by_line:
+            all_weights[:, rows, : weights.shape[-1]] = weights
+        return _Spouses(lines, first_nodes, all_weights)
+
+    def _add_line(self, rows: Array, instalments: Instalments, spouses: _Spouses) -> None:
         """Move the payments of the members at `rows`, who share a line, to its nodes."""
         members = self._members.take(rows)
-        points = self._condense(members.own, instalments.fractions)
-        (nodes,) = points.nodes
+        nodes, weights = self._nodes(members.own, instalments.fractions)
         payments, guaranteed = members.payments(instalments, self._n_years[rows].max())
         while_alive = payments if guaranteed is None else payments - guaranteed
-        weights = points.on_nodes(np.arange(len(points.lines)))
-        n_married = len(spouse_points.lines) // self._n_instalments
+        while_alive = while_alive[: nodes.n_years]
 
         blocks = []
-        everyone = np.arange(len(rows))
-        instalment_numbers = np.arange(self._n_instalments)[:, None]
-        for in_group in rows_by(everyone, members.groups):
-            own = (instalment_numbers * len(rows) + in_group).ravel()
-            on_nodes = _flat(while_alive)[: nodes.n_years].take(own, axis=1) @ weights[own]
-            married = in_group[members.book.has_spouse[in_group]]
-            to_spouses = []
-            for alike in rows_by(married, spouse_points.lines[spouse_numbers[rows[married]]]):
-                own = (instalment_numbers * len(rows) + alike).ravel()
-                other = (instalment_numbers * n_married + spouse_numbers[rows[alike]]).ravel()
-                line = spouse_points.lines[other[0]]
-                shares = np.tile(members.book.spouse_shares[alike], self._n_instalments)
-                pairs = weights[own, :, None] * spouse_points.on_nodes(other)[:, None]
-                paid = _flat(payments)[: self._spouses[line].n_years].take(own, axis=1) * shares
-                to_spouses.append((line, np.tensordot(paid, pairs, 1)))
-            on_nodes = np.pad(on_nodes, [(0, nodes.n_years - len(on_nodes)), (0, 0)])
-            blocks.append(_Block(members.groups[in_group[0]], on_nodes, to_spouses))
-        self._lines.append((nodes, blocks))
+        for alike in rows_by(np.arange(len(rows)), members.groups):
+            on_nodes = np.tensordot(while_alive.take(alike, axis=2), weights[:, alike], 2)
+            block = _Block(members.groups[alike[0]], on_nodes)
+            married = alike[members.book.has_spouse[alike]]
+            if len(married) > 0:
+                paid = payments.take(married, axis=2) * members.book.spouse_shares[married]
+                block = _with_spouses(block, paid, weights[:, married], spouses, rows[married])
+            blocks.append(block)
+        self._lines.append((nodes, blocks, self._shares[rows].sum()))
+        if guaranteed is not None:
+            self._add_guarantees(members, guaranteed.sum(axis=1))
 
-    def _add_guarantees(self, rows: Array) -> None:
-        """Move guaranteed payments of one line's members to nodes at the ends of the deferments."""
-        if len(rows) == 0:
-            return
-        members = self._members.take(rows)
+    def _add_guarantees(self, members: Members, guaranteed: Array) -> None:
+        """Move one line's guaranteed payments, as years by members, to the ends of deferment."""
         years, fractions = members.first_payable()
-        points = self._condense(members.own, fractions[None])
-        _, guaranteed = members.payments(members.instalments(), self._n_years[rows].max())
-        by_member = np.sum(guaranteed, axis=1)  # type: ignore[arg-type]
+        nodes, (weights,) = self._nodes(members.own, fractions[None])
         guarantees = []
-        for alike in rows_by(np.arange(len(rows)), members.groups, years):
-            payments = by_member[:, alike] @ points.on_nodes(alike)
+        for alike in rows_by(np.arange(len(years)), members.groups, years):
+            payments = guaranteed[:, alike] @ weights[alike]
             guarantees.append(_Guarantee(members.groups[alike[0]], years[alike[0]], payments))
-        self._guarantees.append((points.nodes[0]._replace(n_years=years.max() + 1), guarantees))
-
-    def _condense(self, lives: Lives, fractions: Array) -> _Points:
-        """Choose the nodes for the points of instalments by lives, which are then numbered flat."""
-        n_lives = len(lives.birthdays)
-        lines = np.zeros(fractions.size, dtype=int)
-        first_nodes = np.zeros(fractions.size, dtype=int)
-        pieces = []
-        nodes = []
-        for rows in rows_by(np.arange(n_lives), lives.younger, lives.older):
-            younger = lives.younger[rows[0]]
-            older = lives.older[rows[0]]
-            degree = _least_degree(self._central[younger])
-            points = (np.arange(len(fractions))[:, None] * n_lives + rows).ravel()
-            birthdays = np.tile(lives.birthdays[rows], len(fractions))
-            times = fractions[:, rows].ravel()
-            sides = (
-                birthdays > 0,
-                times > birthdays + AGE_TOLERANCE,
-                self._members.clock.elapsed > birthdays,
-            )
-
-            chosen = np.empty(0, dtype=int)
-            is_exact = True
-            for piece in rows_by(np.arange(len(points)), *sides):
-                few, weights, keeps_all = _choose_nodes(birthdays[piece], times[piece], degree)
-                first_nodes[points[piece]] = len(chosen)
-                pieces.append((points[piece], weights))
-                chosen = np.append(chosen, piece[few])
-                is_exact &= keeps_all
-            lines[points] = len(nodes)
-            n_years = max(self._years_alive[younger], self._years_alive[older])
-            degree = 0 if is_exact else degree
-            nodes.append(_Nodes(younger, older, birthdays[chosen], times[chosen], n_years, degree))
-
-        all_weights = np.zeros((fractions.size, max((len(w) for _, w in pieces), default=0)))
-        for points, weights in pieces:
-            all_weights[points, : len(weights)] = weights.T
-        return _Points(nodes, lines, first_nodes, all_weights)
+        n_years = min(years.max() + 1, nodes.n_years)
+        self._guarantees.append((replace(nodes, n_years=n_years), guarantees))
 
 
-def _choose_nodes(birthdays: Array, times: Array, degree: int) -> tuple[Array, Array, bool]:
-    """Return a piece's nodes, their weights as nodes by points, and whether they are all of it."""
-    cases, case_of_point = distinct_cases(birthdays.round(12), times.round(12))
-    _, first_points = np.unique(case_of_point, return_index=True)
-    if len(cases) <= _FEW_POINTS:
-        return first_points, np.eye(len(cases))[:, case_of_point], True
-    first, second = (chebvander(2 * column - 1, degree).T for column in cases.T)
-    powers = np.arange(degree + 1 if np.ptp(times) > 0 else 1)
-    polynomials = np.vstack([first[: degree + 1 - power] * second[power] for power in powers])
-    few, weights = skeleton(polynomials, _RANK_TOLERANCE)
-    return first_points[few], weights[:, case_of_point], False
+def _with_spouses(
+    block: _Block, paid: Array, weights: Array, spouses: _Spouses, rows: Array
+) -> _Block:
+    """Add the pensions of the spouses of the members at `rows`, who have these `weights`."""
+    first_nodes = spouses.first_nodes[rows]
+    by_first_node = {}
+    for alike in rows_by(np.arange(len(rows)), first_nodes):
+        others = spouses.weights[:, rows[alike]]
+        others = others[..., ~np.isnan(others[0, 0])]
+        pairs = weights[:, alike, :, None] * others[:, :, None]
+        by_first_node[first_nodes[alike[0]]] = np.tensordot(paid.take(alike, axis=2), pairs, 2)
 
-
-def _least_degree(diagonal: Diagonal) -> int:
-    enough = (degree for degree in _DEGREES if _error_bound(diagonal, degree)[0] <= _CENTRAL_ERROR)
-    return next(enough, _DEGREES[-1])
-
-
-def _error_bound(diagonal: Diagonal, degree: int) -> Array:
-    """Return the relative error of an annuity on each table, by Chebyshev's bound for each year."""
-    hazards = diagonal.hazards[diagonal.hazards[:, 0] < BEYOND_TABLE]
-    if len(hazards) == 0:
-        return np.zeros(diagonal.hazards.shape[1])
-    entering = survival_from(np.cumsum(hazards, axis=0) - hazards)
-    errors = entering.copy()
-    if diagonal.decay is not None:
-        decay = diagonal.decay[: len(hazards)]
-        hazards = np.where(np.isnan(decay), hazards, np.abs(decay))
-    with np.errstate(over="ignore"):
-        for _ in range(degree + 1):
-            errors *= hazards
-    errors *= 2 / (4 ** (degree + 1) * factorial(degree + 1))
-    return np.minimum(errors, entering).sum(axis=0) / entering.sum(axis=0)
-
-
-def _flat(payments: Array) -> Array:
-    return payments.reshape(len(payments), -1)
+    start = first_nodes.min()
+    stop = first_nodes.max() + by_first_node[first_nodes.max()].shape[-1]
+    to_spouses = np.zeros((len(paid), weights.shape[-1], stop - start))
+    for first, payments in by_first_node.items():
+        to_spouses[..., first - start : first - start + payments.shape[-1]] = payments
+    return block._replace(to_spouses=to_spouses, spouse_nodes=slice(start, stop))

@@ -9,7 +9,7 @@ the year of valuation on, and tables on the last.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -119,9 +119,9 @@ class Diagonal:
         decays = [part.hazards * np.nan if part.decay is None else part.decay for part in parts]
         return cls(hazards, np.hstack(decays))
 
-    def __getitem__(self, key: object) -> Self:
-        decay = None if self.decay is None else self.decay[key]  # type: ignore[call-overload]
-        return replace(self, hazards=self.hazards[key], decay=decay)  # type: ignore[call-overload]
+    def __getitem__(self, key: Any) -> Self:
+        decay = None if self.decay is None else self.decay[key]
+        return type(self)(self.hazards[key], decay, self.fractional)
 
     def years(self, positions: Array) -> Self:
         """Return these years, which may lie beyond the last."""
@@ -170,7 +170,7 @@ class Line:
     older: Diagonal
     birthdays: Array
 
-    def __getitem__(self, years: object) -> Self:
+    def __getitem__(self, years: Any) -> Self:
         return replace(self, younger=self.younger[years], older=self.older[years])
 
     def hazard_until(self, fraction: Array | float) -> Array:
