@@ -362,6 +362,30 @@ def simulated_paths_centre_on_the_forecast(case):
     assert_allclose(survival.conf_int().iloc[0], limits, rtol=1e-6)
 
 
+BOOK = pd.DataFrame(
+    {"age": [75, 77.5], "amount": [1, 2], "spouse_age": [np.nan, 76.2], "spouse_share": 0.5}
+)
+
+
+@verb("value")
+def a_book_is_worth_its_annuities(case):
+    future = case.forecast()
+    options = {"interest": 0.03, "term": 8}
+    year = future.years[0] + 0.25
+    widow = future.joint(future, (77.5, 76.2), status="reversionary", year=year).annuity(**options)
+    own = future.annuity(BOOK["age"], year=year, **options) @ BOOK["amount"]
+    assert future.value(BOOK, year=year, **options) == pytest.approx(own + widow, rel=1e-9)
+
+
+@verb("cash_flows")
+def discounted_cash_flows_are_the_value(case):
+    future = case.forecast()
+    for basis in (future, future.life_table(year=future.years[0], until=90)):
+        flows = basis.cash_flows(BOOK, term=8)
+        discounted = flows @ 1.03 ** -np.arange(9)
+        assert basis.value(BOOK, interest=0.03, term=8) == pytest.approx(discounted, rel=1e-9)
+
+
 @verb("project")
 def a_table_comes_back_from_its_forecasts_own_scale(case):
     improved = case.table().project(0.01, base_year=LAST_YEAR, steps=2, on="rate")

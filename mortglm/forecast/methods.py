@@ -99,7 +99,8 @@ class ForecastingMixin:
         at : dict, optional
             The population and the covariates to forecast, by column: ``{"sex": "male"}``. A value
             may also be a Series by year or by age, or a function of a frame of ages and years.
-            By default every population of the data, in one future.
+            By default every population of the data, in one future. A covariate with many values,
+            such as a pension, may be left for ``value`` to read from each member.
 
         Returns
         -------

@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -60,10 +59,8 @@ class CentralPath:
     def check_size(self, n_numbers: int, remedy: str) -> None:
         """Do nothing, as one path is always small."""
 
-    def run(self, jobs: Sequence[Job], salts: Sequence[int] | None = None) -> Array:
+    def run(self, jobs: Sequence[Job]) -> Array:
         """Return the result of each population's query, as one path by populations by its axes."""
-        if salts is not None:
-            raise ValueError("A forecast draws nothing, lifetimes included. Use simulate().")
         values, n_flat_tails = _run_queries((copy(path), query) for path, query in jobs)
         _warn_of_flat_tails(n_flat_tails, n_paths=1)
         return values
@@ -124,14 +121,9 @@ class SampledPaths:
             f"which is beyond the limit of {MAX_NUMBERS:,}. Ask for {remedy}{fewer_paths}."
         )
 
-    def run(self, jobs: Sequence[Job], salts: Sequence[int] | None = None) -> Array:
-        """Return the result of each population's query, as paths by populations by its axes.
-
-        With `salts`, each query also gets ``rng=``: a generator seeded by its salt and the batch.
-        """
-        tasks = [
-            (jobs, salts, i * BATCH_SIZE, size, seed) for i, (size, seed) in enumerate(self.batches)
-        ]
+    def run(self, jobs: Sequence[Job]) -> Array:
+        """Return the result of each population's query, as paths by populations by its axes."""
+        tasks = [(jobs, i * BATCH_SIZE, size, seed) for i, (size, seed) in enumerate(self.batches)]
         results = parallel.run(
             _run_batch, tasks, n_jobs=self.n_jobs, progress=self.progress, label="Simulating"
         )
@@ -183,16 +175,12 @@ def _run_queries(queries: Iterable[tuple[Paths, Query]]) -> tuple[Array, int]:
 
 def _run_batch(
     jobs: Sequence[Job],
-    salts: Sequence[int] | None,
     start: int,
     size: int,
     seed: np.random.SeedSequence,
 ) -> tuple[Array, int]:
     def draw(position: int) -> tuple[Paths, Query]:
         sampler, query = jobs[position]
-        if salts is not None:
-            rng = np.random.default_rng([salts[position], *seed.generate_state(4)])
-            query = partial(query, rng=rng)
         return sampler(start, size, copy(seed)), query  # a copy, because spawning changes a seed
 
     # The populations are drawn in turn, so that memory does not hold the paths of them all.

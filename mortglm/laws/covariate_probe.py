@@ -38,11 +38,17 @@ class LawProbe:
             factors = {} if design.info is None else design.info.factor_infos
             for factor, info in factors.items():
                 if info.categories is not None:
-                    levels += [(name, len(info.categories)) for name in names_in(factor.code).values]
+                    levels += [
+                        (name, len(info.categories)) for name in names_in(factor.code).values
+                    ]
         frame = self.fit.sample.frame
         numbers = [name for name in structure.variables if frame[name].dtype.kind in "iuf"]
         # A factor such as I(pension > 1000) cuts a quantity, which has far more values than levels.
-        labels = {name for name, n_levels in levels if name in numbers and frame[name].nunique() <= n_levels}
+        labels = {
+            name
+            for name, n_levels in levels
+            if name in numbers and frame[name].nunique() <= n_levels
+        }
         return [name for name in numbers if name not in labels]
 
     def log_rates(self, values: pd.DataFrame, n_draws: int) -> Array:

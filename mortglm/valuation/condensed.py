@@ -83,7 +83,9 @@ class CondensedBook:
         errors = np.empty(n_paths)
         for first in range(0, n_paths, size):
             paths = slice(first, first + size)
-            tables = [PathTables(each[:, paths], n) for each, n in zip(diagonals, n_years, strict=True)]
+            tables = [
+                PathTables(each[:, paths], n) for each, n in zip(diagonals, n_years, strict=True)
+            ]
             sums[..., paths], errors[paths] = self._on_nodes(tables)
 
         years_alive = self._members.years_alive(diagonals, _MAX_UNLISTED)

@@ -117,5 +117,9 @@ def _trials(central: Diagonal, n_years: int, rng: np.random.Generator) -> PathTa
     noise = rng.normal(0, _TRIAL_NOISE, (n_years, len(_TRIAL_LEVELS)))
     factors = _TRIAL_LEVELS * np.exp(noise)
     hazards = listed.hazards * factors
-    decay = None if listed.decay is None else listed.decay + np.minimum(listed.hazards, 1) * (factors - 1)
+    decay = (
+        None
+        if listed.decay is None
+        else listed.decay + np.minimum(listed.hazards, 1) * (factors - 1)
+    )
     return PathTables(Diagonal(hazards, decay), n_years)

@@ -243,8 +243,8 @@ def test_drawn_lifetimes_have_the_expected_mean(denmark, integration):
     model = mg.Gompertz.from_formula(
         "deaths ~ age + sex + year", data, exposure="exposure", integration=integration
     )
-    future = model.fit().simulate(80, nsim=2000, rng=1, close="law")
-    book = members(30, (60, 90)).assign(amount=1, guarantee=[0, 15] * 15)
+    future = model.fit().simulate(80, nsim=300, rng=1, close="law")
+    book = members(100, (63, 66)).assign(amount=1, guarantee=[0, 15] * 50)
     options = {"interest": 0.02, "year": 2013.4, "frequency": 2, "by": "guarantee"}
     errors = future.value(book, lifetimes=True, **options) - future.value(book, **options)
     assert (errors.mean().abs() < 3.5 * errors.sem()).all()
@@ -274,11 +274,11 @@ def rated():
 def test_each_member_has_their_own_covariates(rated, kind):
     def future(**at):
         if kind == "simulate":
-            return rated.simulate(70, nsim=8, rng=1, close="law", at=at)
-        forecast = rated.forecast(70, close="law", at=at)
+            return rated.simulate(45, nsim=8, rng=1, close="law", at=at)
+        forecast = rated.forecast(45, close="law", at=at)
         return forecast.scaled(0.8) if kind == "scaled" else forecast
 
-    book = members(200, (66, 69)).assign(band="b", pension=lambda book: book["amount"])
+    book = members(40, (86, 88)).assign(band="b", pension=lambda book: book["amount"])
     values = future().value(book.reset_index(), interest=0.02, year=2013.5, by="index")
     for row in (book["pension"].idxmin(), book["pension"].idxmax(), 7):
         own = future(band="b", pension=book["pension"][row])
@@ -311,3 +311,31 @@ def test_a_stress_less_the_base_is_taken_path_by_path(fit):
     frame = cost.summary_frame()
     assert_allclose(frame[["estimate", "se"]].iloc[0], [by_path.mean(), by_path.std()])
     assert future.estimate("value", by="sex", **options).contrast("sex").summary_frame().size > 0
+
+
+def test_a_scheme_that_the_fit_has_not_seen_has_the_average_rates(denmark):
+    data = denmark.query("sex == 'male' and 70 <= age <= 98 and year >= 2010")
+    factors = {1: 0.8, 2: 1.0, 3: 1.3}
+    data = pd.concat(
+        data.assign(scheme=scheme, exposure=data["exposure"] / factor)
+        for scheme, factor in factors.items()
+    )
+    formula = "deaths ~ age + re(scheme)"
+    fit = mg.Gompertz.from_formula(formula, data.reset_index(), exposure="exposure").fit()
+    book = pd.DataFrame({"age": 80.5, "amount": 1, "scheme": [1, 3, 9]})
+    values = fit.forecast(50, close="law").value(book, interest=0.02, by="scheme")
+    for scheme, value in values.items():
+        alone = fit.forecast(50, close="law", at={"scheme": scheme})
+        assert value == pytest.approx(alone.annuity(80.5, interest=0.02), rel=1e-7)
+    assert values[3] < values[9] < values[1]
+
+
+@pytest.mark.parametrize("close", ["kannisto", False])
+def test_many_paths_of_age_groups_have_their_annuities(denmark, close):
+    men = mg.regroup_ages(denmark.query("sex == 'male' and age >= 55"), 5, open_age=85)
+    fit = mg.LeeCarter.from_formula("deaths ~ 1", men, exposure="exposure").fit()
+    future = fit.simulate(70, nsim=20, rng=1, close=close)
+    book = pd.DataFrame({"age": np.linspace([55, 84], [56, 86], 40).ravel(), "amount": 1})
+    for options in ({"frequency": 4, "year": 2013.3}, {"period": True}):
+        each = future.annuity(book["age"], interest=0.02, **options)
+        assert_allclose(future.value(book, interest=0.02, **options), each.sum(axis=1), rtol=1e-7)

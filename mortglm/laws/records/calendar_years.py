@@ -44,16 +44,16 @@ def observed_years(sample: Sample) -> Array:
 def require_no_seasons(fit: Fit, cells: pd.DataFrame, widths: Array) -> None:
     """Refuse rates whose mean over a year is not that of its middle, where the `cells` are."""
 
-    def rates_at(years_later: float) -> Array:
-        moved = cells.assign(year=cells["year"] + years_later)
-        return np.exp(fit.structure.predictor_on(moved, widths).at(fit.working_params).log_rate)
-
     if "year" not in fit.structure.variables:
         return
     months = (np.arange(_N_MONTHS) + 0.5) / _N_MONTHS - MID_YEAR
+    shifts = np.append(months, 0)
+    moved = cells.iloc[np.tile(np.arange(len(cells)), len(shifts))].reset_index(drop=True)
+    moved["year"] += shifts.repeat(len(cells))
     with np.errstate(all="ignore"):
-        mean_rates = np.mean([rates_at(month) for month in months], axis=0)
-        differences = np.log(mean_rates / rates_at(0))
+        predictor = fit.structure.predictor_on(moved, np.tile(widths, len(shifts)))
+        rates = np.exp(predictor.at(fit.working_params).log_rate).reshape(len(shifts), -1)
+        differences = np.log(rates[:-1].mean(axis=0) / rates[-1])
     if (np.abs(differences) > _MAX_LOG_DIFFERENCE).any():
         raise ValueError(
             "This fit's rates vary within a year, as with the seasons, and a forecast has one rate "
