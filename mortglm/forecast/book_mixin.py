@@ -38,8 +38,8 @@ class BookMixin(Generic[Single, Several]):
     ) -> Single: ...
     @overload
     def value(
-        self, book: pd.DataFrame, *, interest: InterestLike, year: Numbers, due: bool = False,
-        term: PerLife | None = None, deferred: PerLife = 0, frequency: float = 1,
+        self, book: pd.DataFrame, *, interest: InterestLike, year: Numbers, date: None = None,
+        due: bool = False, term: PerLife | None = None, deferred: PerLife = 0, frequency: float = 1,
         growth: float = 0, period: bool = False, lifetimes: bool = False, by: None = None,
     ) -> Several: ...
     @overload
@@ -52,6 +52,7 @@ class BookMixin(Generic[Single, Several]):
     @overload
     def value(
         self, book: pd.DataFrame, *, interest: InterestLike, by: By, year: Numbers,
+        date: None = None,
         due: bool = False, term: PerLife | None = None, deferred: PerLife = 0,
         frequency: float = 1, growth: float = 0, period: bool = False, lifetimes: bool = False,
     ) -> pd.DataFrame: ...

@@ -172,7 +172,7 @@ class _Valuation:
             # The longest line comes first, so that an error names a horizon that is enough for all.
             order = sorted(spans, key=lambda i: (-spans[i].last_year(closing), spans[i].age))
             # It has the warnings about years, and the line to the oldest age has those about ages.
-            checked = (order[0], max(order, key=lambda i: spans[i].until))
+            checked = (order[0], max(order, key=lambda i: (spans[i].until, spans[i].age)))
             for position in order:
                 span = spans[position]
                 try:

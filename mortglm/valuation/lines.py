@@ -151,7 +151,7 @@ class Diagonal:
 
     def fraction_at(self, hazard: Array) -> Array:
         """Invert `hazard_until`."""
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):  # a caller may pass a hazard that it will not use
             constant = hazard / self.hazards
             if self.decay is None:
                 return constant

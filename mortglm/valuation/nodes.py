@@ -73,7 +73,7 @@ class Nodes:
 
         rng = np.random.default_rng(0)
         trials = [_trials(central[need], self.n_years, rng) for need in (self.younger, self.older)]
-        survival = distinct._survival(*trials).swapaxes(1, 2).reshape(-1, len(cases))
+        survival = distinct.to_all_points(*trials).swapaxes(1, 2).reshape(-1, len(cases))
         functions = rng.standard_normal((_N_FUNCTIONS, len(survival))) @ survival
         order, weights = skeleton(functions, _TOLERANCE)
         kept = cases[order[: len(weights) + 1]]
@@ -83,14 +83,15 @@ class Nodes:
 
     def survival(self, tables: Sequence[PathTables]) -> tuple[Array, Array | float]:
         """Return the survival as years by nodes by paths, and an annuity's relative error."""
-        survival = self._survival(tables[self.younger], tables[self.older])
+        survival = self.to_all_points(tables[self.younger], tables[self.older])
         if self.check is None:
             return survival, 0.0
         annuities = survival.sum(axis=0)
         errors = np.abs(annuities[-1] - self.check @ annuities[:-1])
         return survival[:, :-1], errors / np.maximum(annuities[-1], 1)
 
-    def _survival(self, younger: PathTables, older: PathTables) -> Array:
+    def to_all_points(self, younger: PathTables, older: PathTables) -> Array:
+        """Return the survival as years by points by paths."""
         years = slice(self.n_years)
         if younger.diagonal.decay is not None or older.diagonal.decay is not None:
             birthdays = self.birthdays[:, None]

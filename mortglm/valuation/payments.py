@@ -24,7 +24,7 @@ from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.valuation.interest import Interest
 from mortglm.valuation.statuses import Status
 
-# A number of years: a float for one life, or an array with a row for each of many.
+# A number of years: a float for one life, or an array for many.
 Years: TypeAlias = Any
 
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -67,8 +67,7 @@ class Payments:
     """An annuity of 1 a year, or with `on_death` an insurance of 1.
 
     The fields are the options of ``LifeTable.annuity`` and ``LifeTable.insurance``, and
-    `Contracts` checks them. For `cash_flows`, `term` and `deferred` may be columns with a row for
-    each life. The terms are then all finite, or all infinite.
+    `Contracts` checks them. For `horizon`, `term` and `deferred` may be arrays.
     """
 
     interest: Interest
@@ -123,10 +122,10 @@ class Payments:
     def cash_flows(self, breaks: Array, *, is_open: bool) -> CashFlows:
         """Return the cash flows on a status, which is one life or a pair.
 
-        `breaks` are the times at which its hazard may jump, and may have a row for each life.
+        `breaks` are the times at which its hazard may jump.
         `is_open` says whether the table goes on after the last break, at a constant hazard.
         """
-        last_break = breaks[-1] if breaks.ndim == 1 else breaks[:, -1:]
+        last_break = breaks[-1]
         head_years, tail_years = self._split_term(last_break, is_open=is_open)
         # Payments are listed one by one for the head of the term and the first year of the tail.
         listed_years = head_years + 1 if tail_years > 0 else head_years
@@ -206,16 +205,14 @@ class Payments:
     ) -> Array:
         """Return the durations between which hazard, interest and payments are all smooth."""
         anniversaries = np.arange(math.ceil(listed_years.max()) + 1)
+        # A life's birthdays and new years go on after the last break.
+        recurring = anniversaries[:, None] + np.unique(((breaks - self.deferred) % 1).round(12))
         discontinuities = (
-            breaks - self.deferred,
+            recurring.ravel(),
             self.interest.terms - self.deferred,
             anniversaries,
             head_years,
             listed_years,
         )
-        zero_for_each_life = np.zeros((*breaks.shape[:-1], 1))
-        edges = np.hstack([durations + zero_for_each_life for durations in discontinuities])
         last_duration = np.clip(table_end - self.deferred, 0, listed_years)
-        edges = np.sort(np.clip(edges, 0, last_duration))
-        # The rows of many lives must stay equally long, so they keep their empty panels.
-        return np.unique(edges) if breaks.ndim == 1 else edges
+        return np.unique(np.clip(np.hstack(discontinuities), 0, last_duration))

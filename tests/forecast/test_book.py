@@ -61,7 +61,9 @@ def test_a_book_is_the_sum_of_its_annuities(futures, kind, options):
         term = np.resize([np.inf, np.inf, np.inf, np.inf, 0, 6, 70], len(book))
         own = {"term": term, "deferred": (65 - book["age"]).clip(lower=0)}
     each = future.annuity(book["age"], **options, **own)
-    assert_allclose(future.value(book.assign(**own), **options), each @ book["amount"], rtol=1e-10)
+    # A smooth hazard's a_x comes from its neighbours, so it depends on where a period table starts.
+    rtol = 1e-7 if kind == "law" and "period" in options else 1e-10
+    assert_allclose(future.value(book.assign(**own), **options), each @ book["amount"], rtol=rtol)
 
 
 def test_many_lives_in_a_cohort_and_many_years(fit):

@@ -208,7 +208,7 @@ def test_dates_become_exact_ages_and_times(forecast):
         forecast.value(book, date="2024-03-31", year=2024, **options)
     with pytest.raises(ValueError, match="one date"):
         forecast["male"].annuity(65, date="31/03/2024", **options)
-    with pytest.raises(ValueError, match="'birth' is not a date.* row 1"):
+    with pytest.raises(ValueError, match=r"'birth' is not a date.* row 1"):
         forecast.value(book.replace("1952-09-30", "soon"), date="2024-03-31", **options)
     with pytest.raises(ValueError, match="Pass date= or year="):
         forecast.life_table(year=2024).value(book, **options)
@@ -289,7 +289,7 @@ def test_a_future_with_an_open_covariate_serves_only_books(rated):
     future = pickle.loads(pickle.dumps(rated.forecast(70, close="law")))
     assert "2013" in future._repr_html_()
     for call in (lambda: future.rates, lambda: future.scaled(0.8)["a"].annuity(65, interest=0)):
-        with pytest.raises(ValueError, match="depend on 'pension'. Say what to forecast"):
+        with pytest.raises(ValueError, match=r"depend on 'pension'. Say what to forecast"):
             call()
     book = members(30).assign(band="a")
     with pytest.raises(ValueError, match="'pension', which the book does not say"):

@@ -30,6 +30,8 @@ VALUES_KEPT = 6
 DIGITS_KEPT = 10
 # The released results that were wrong.
 CORRECTED = {
+    # A life aged 71.5 had the rates of the cohort aged 71, which moved one drawn death by a year.
+    "m8": {"simulated book"},
     # The paths left out the error of extrapolating the smooth.
     "whittaker surface": {
         "simulation",
