@@ -1,8 +1,9 @@
 """The values that the grid of a smooth covers, when some rows of the data are not fitted.
 
-A row that is left out changes no rate, so the fitted rows give the grid. There is one exception.
-Rows of zero exposure for later years ask a two-dimensional smooth for a projection, in which the
-penalty across ages goes on acting (Currie, Durban and Eilers 2004).
+A row that is left out changes no rate, so the fitted rows give the grid. Rows of zero exposure are
+the exception. An age that nobody reached is still part of the table. Later years ask a
+two-dimensional smooth for a projection, in which the penalty across ages goes on acting (Currie,
+Durban and Eilers 2004).
 """
 
 from contextlib import suppress
@@ -25,12 +26,12 @@ def grid_values(design: Design, fitted: Array, sample: Sample | None, *, is_surf
     if not sample.source.applies(Correction.KNOTS):
         return np.union1d(fitted, _values_in(design, all_rows))
 
-    is_age = design.variables == [sample.roles.get("age")]
-    if not is_surface or is_age or "exposure" not in sample.roles:
-        return fitted
-    exposure = pd.to_numeric(all_rows[sample.roles["exposure"]], errors="coerce")
-    unexposed = _values_in(design, all_rows[exposure.isin([0]).to_numpy()])
-    return np.union1d(fitted, unexposed[unexposed > fitted[-1]])
+    unexposed = _values_in(design, _unexposed_rows(sample))
+    if design.variables == [sample.roles.get("age")]:
+        return np.union1d(fitted, unexposed)
+    if is_surface:
+        return np.union1d(fitted, unexposed[unexposed > fitted[-1]])
+    return fitted
 
 
 def cell_axis(
@@ -56,6 +57,17 @@ def cell_axis(
         if np.isclose(longer.step, axis.step) and longer.size <= MAX_PER_AXIS:
             return longer
     return axis
+
+
+def _unexposed_rows(sample: Sample) -> pd.DataFrame:
+    """Return the rows of zero exposure, but for those that the user has left out."""
+    rows = sample.source.frame
+    if "exposure" not in sample.roles:
+        return rows.iloc[:0]
+    is_unexposed = pd.to_numeric(rows[sample.roles["exposure"]], errors="coerce").isin([0])
+    if "weights" in sample.roles:
+        is_unexposed &= ~rows[sample.roles["weights"]].isin([0])
+    return rows[is_unexposed.to_numpy()]
 
 
 def _values_in(design: Design, rows: pd.DataFrame) -> Array:

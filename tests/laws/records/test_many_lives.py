@@ -1,5 +1,7 @@
 """The integrals that serve many lives, against SciPy's quadrature and each life's own nodes."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import integrate
 
 import mortglm as mg
 from mortglm.base.access import specification_of
+from mortglm.base.saving import archive
 from mortglm.laws.records import gauss_quadrature, integrator
 from mortglm.laws.records.gauss_quadrature import QuadratureIntegral
 from mortglm.laws.records.node_blocks import NodeBlocks
@@ -165,13 +168,15 @@ def test_a_hazard_that_no_polynomial_follows_warns():
         Wavy.from_records("died ~ 1", LIVES).fit()
 
 
-def test_a_fit_that_was_saved_with_nodes_for_each_life_keeps_them(tmp_path, monkeypatch):
+def test_a_fit_that_was_saved_with_nodes_for_each_life_keeps_them(monkeypatch):
     arguments = ("died ~ age + np.sqrt(age - entry)", LIVES)
     new = mg.Gompertz.from_records(*arguments).fit()
     with monkeypatch.context() as patch:
         patch.setattr(integrator, "_MANY_LIVES", np.inf)
         old = mg.Gompertz.from_records(*arguments).fit()
+        saved = io.BytesIO()
+        old.save(saved)
     assert abs(new.llf - old.llf) > 1e-4
-    for results in (new, old):
-        results.save(tmp_path / "fit.mortglm")
-        assert mg.load(tmp_path / "fit.mortglm").llf == pytest.approx(results.llf, rel=1e-12)
+    document, arrays = archive.unpack(saved.getvalue(), "")
+    first_version = archive.pack(document | {"version": 1}, arrays)
+    assert mg.load(io.BytesIO(first_version)).llf == pytest.approx(old.llf, rel=1e-12)

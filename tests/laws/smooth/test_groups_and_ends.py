@@ -98,7 +98,9 @@ def without_rows(way, is_unwanted):
     ],
 )
 def test_rows_that_are_not_fitted_are_as_good_as_dropped(way, model, side, options):
-    is_unwanted = (MEN.year < 1998) | (MEN.age == 81)
+    is_unwanted = MEN.year < 1998
+    if way != "exposure":  # an age that nobody reached stays on the grid
+        is_unwanted |= MEN.age == 81
     if way != "exposure" or "age, year" not in side:  # such rows would ask for a projection
         is_unwanted |= MEN.year > 2009
     data, keywords = without_rows(way, is_unwanted)
@@ -106,6 +108,17 @@ def test_rows_that_are_not_fitted_are_as_good_as_dropped(way, model, side, optio
     dropped = fit(side, MEN[~is_unwanted], model, **options)
     assert res.llf == pytest.approx(dropped.llf, rel=1e-8)
     assert_allclose(res.forecast(6).rates, dropped.forecast(6).rates, rtol=1e-6)
+
+
+def test_the_knots_span_an_age_that_nobody_reached():
+    rows = MEN.query("year == 2012")
+    is_oldest = rows.age == 81
+    empty = rows.assign(deaths=rows.deaths * ~is_oldest, exposure=rows.exposure * ~is_oldest)
+    side = "ps(age, segments=4, penalty=9)"
+    almost_left_out = fit(side, rows, weights=np.where(is_oldest, 1e-10, 1))
+    assert_allclose(fit(side, empty).params, almost_left_out.params, rtol=1e-6)
+    left_out = fit(side, empty, weights=~is_oldest)
+    assert_allclose(left_out.params, fit(side, rows[~is_oldest]).params, rtol=1e-6)
 
 
 def test_rows_of_weight_zero_fill_the_gaps_of_an_irregular_grid():
