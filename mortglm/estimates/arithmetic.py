@@ -4,6 +4,7 @@
 # ruff: noqa: SLF001
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Self, TypeAlias
@@ -16,10 +17,10 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.estimates import functions
 from mortglm.estimates.delta import Linearised
-from mortglm.estimates.draws import Drawn, concatenate
+from mortglm.estimates.draws import Drawn, concatenate, difference_of
 from mortglm.estimates.functions import Function, Linear, diagonal, selection
 from mortglm.estimates.levels import align, positions_in
-from mortglm.estimates.scales import Link, Scale
+from mortglm.estimates.scales import Link, Scale, with_gamma_errors
 
 Constant: TypeAlias = float | pd.Series
 
@@ -76,19 +77,22 @@ class LabelledValues:
         is_lone = np.ndim(positions) == 0
         rows = np.atleast_1d(positions)
         labels = None if is_lone else positions.index
-        kept = [] if labels is None else [name or 0 for name in labels.names]
-        first = self._labels[rows[:1]].to_frame(index=False, allow_duplicates=True)
-        dropped = [msg.label(value) for name, (value,) in first.items() if name not in kept]
+        kept = [] if labels is None else labels.names
+        dropped = [
+            msg.label(self._labels.get_level_values(level)[rows[0]])
+            for level, name in enumerate(self._labels.names)
+            if name not in kept
+        ]
         return replace(self._take(rows, labels), _title=", ".join([self._title, *dropped]))
 
     def __add__(self, other: "LabelledValues | Constant") -> Self:
         if isinstance(other, LabelledValues):
-            return self._sum(other, sign=1)
+            return self._sum(other)
         return self._affine(1.0, self._read_constant(other), f"+ {_words(other)}")
 
     def __sub__(self, other: "LabelledValues | Constant") -> Self:
         if isinstance(other, LabelledValues):
-            return self._sum(other, sign=-1)
+            return self._difference(other)
         difference = self._affine(1.0, -self._read_constant(other), f"- {_words(other)}")
         if self._null is not None:
             return difference
@@ -184,24 +188,42 @@ class LabelledValues:
             _null=None if self._null is None else function(self._null),
         )
 
-    def _sum(self, other: "LabelledValues", sign: int) -> Self:
-        """Add or subtract. A difference is tested against 0."""
+    def _sum(self, other: "LabelledValues") -> Self:
         first, second = self._aligned_with(other)
         identity = diagonal(np.ones(len(first)))
-        function = Linear(sparse.hstack([identity, sign * identity], format="csr"))
+        function = Linear(sparse.hstack([identity, identity], format="csr"))
         values = _joined(first._values, second._values).apply(function)
 
-        if sign < 0:
-            title = f"{self._operand} - {other._operand}"
-            return first._derived(values, first._labels, title, "identity", null=0.0)
-        is_proportional = self._scale.is_proportional and other._scale.is_proportional
         title = f"{self._operand} + {other._operand}"
-        return first._derived(
-            values, first._labels, title, "log" if is_proportional else "identity"
+        if not (self._scale.is_proportional and other._scale.is_proportional):
+            return first._derived(values, first._labels, title, "identity")
+        total = first._derived(values, first._labels, title, "log")
+        weights = np.maximum(first._scale.one_death, second._scale.one_death)
+        return replace(total, _scale=replace(total._scale, largest_weight=weights))
+
+    def _difference(self, other: "LabelledValues") -> Self:
+        """Subtract. The result is tested against 0."""
+        first, second = self._widened()._aligned_with(other._widened())
+        size = len(first)
+        values = difference_of(
+            _joined(first._values, second._values),
+            selection(np.arange(size), 2 * size),
+            selection(np.arange(size, 2 * size), 2 * size),
         )
+        title = f"{self._operand} - {other._operand}"
+        return first._derived(values, first._labels, title, "identity", null=0.0)
+
+    def _widened(self) -> Self:
+        """Return these values, with the error that rates from few deaths have in a difference."""
+        if isinstance(self._values, Drawn):
+            return self
+        return replace(self, _values=with_gamma_errors(self._values, self._scale))
 
     def _product(self, other: "LabelledValues", exponent: int) -> Self:
         """Multiply or divide. A ratio is tested against 1."""
+        if exponent < 0:
+            self._warn_if_no_deaths()
+            other._warn_if_no_deaths()
         first, second = self._aligned_with(other)
         factors = _joined(first._values, second._values.apply(functions.power(exponent)))
         values = factors.apply(functions.Product())
@@ -230,6 +252,17 @@ class LabelledValues:
             where = "" if self._labels is None else f" for {msg.listing(self._labels[is_negative])}"
             raise ValueError(f"{subject} needs positive estimates, and they are negative{where}.")
 
+    def _warn_if_no_deaths(self) -> None:
+        """Warn of rates that can be in no ratio."""
+        is_zero = (self._values.values == 0) & ~np.isnan(self._scale.largest_weight)
+        if is_zero.any():
+            where = "" if self._labels is None else f" for {msg.listing(self._labels[is_zero], 3)}"
+            msg.warn(
+                f"There are no deaths{where}, so a ratio with that rate has no limits and no test.",
+                kind="ratio without deaths",
+                remedy="Take the difference, or pool several years or areas.",
+            )
+
     def _read_constant(self, constant: object) -> Array | float:
         if isinstance(constant, pd.Series) and self._labels is not None:
             positions = positions_in(constant.index, self._labels, "The numbers")
@@ -245,11 +278,9 @@ class LabelledValues:
 def _joined(first: Linearised | Drawn, second: Linearised | Drawn) -> Linearised | Drawn:
     """Join two vectors, and warn if they are taken as independent though they share deaths."""
     joined = concatenate(first, second)
-    sources = set(first.linearised().jacobians)
-    other_sources = set(second.linearised().jacobians)
-    totals = {source.totals for source in sources - other_sources}
-    other_totals = {source.totals for source in other_sources - sources}
-    if (totals & other_totals) - {None}:
+    left = first.linearised()
+    right = second.linearised()
+    if _totals_apart(left, right) & _totals_apart(right, left):
         msg.warn(
             "These estimates come from two fits, tables or bootstraps of the same deaths. Their "
             "errors are taken as independent, and are not, so the limits and tests are wrong.",
@@ -257,6 +288,15 @@ def _joined(first: Linearised | Drawn, second: Linearised | Drawn) -> Linearised
             remedy="Take both from one fit or table. To compare models, use mg.lr_test.",
         )
     return joined
+
+
+def _totals_apart(values: Linearised, others: Linearised) -> set[Hashable]:
+    """Return the totals of the data behind `values`, in the sources that the `others` lack."""
+    totals: set[Hashable] = set()
+    for source, jacobian in values.jacobians.items():
+        if source not in others.jacobians:
+            totals |= source.totals_behind(jacobian)
+    return totals - {None}
 
 
 def _words(constant: object) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
-from mortglm.estimates.draws import Drawn
+from mortglm.estimates.draws import Drawn, warn_of_missing_draws
 from mortglm.estimates.estimates import Estimates
 from mortglm.estimates.scales import Link, Scale
 
@@ -52,4 +52,5 @@ class Estimand(ABC):
     def bootstrapped(self, params: Array, key: Hashable, totals: Hashable) -> Estimates:
         """Return the values with the error of refits, which have these working parameters."""
         drawn = Drawn(self.values, self.at_draws(params), key, totals)
+        warn_of_missing_draws(drawn, self.labels, self.title)
         return Estimates(drawn, self.labels, self.title, self.scale())

@@ -1,6 +1,7 @@
 """`Estimates`: labelled values with their joint error, and what can be asked of them."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -16,10 +17,19 @@ from mortglm._typing import Array, Seed
 from mortglm.estimates import joint
 from mortglm.estimates.arithmetic import LabelledValues
 from mortglm.estimates.delta import Linearised
-from mortglm.estimates.draws import Drawn
-from mortglm.estimates.functions import EXP, LOG, Linear, diagonal
-from mortglm.estimates.levels import Contrasts, Levels, Strata, Weights, contrasts, read_weights
+from mortglm.estimates.draws import Drawn, difference_of
+from mortglm.estimates.functions import EXP, LOG, Linear, diagonal, selection
+from mortglm.estimates.levels import (
+    Contrasts,
+    Levels,
+    Strata,
+    Weights,
+    contrasts,
+    read_weights,
+    require_comparisons,
+)
 from mortglm.estimates.profile import profile_limits, profile_statistics
+from mortglm.estimates.scales import Scale, with_gamma_errors
 from mortglm.estimates.sources import dense
 from mortglm.plots.forest import plot_forest
 
@@ -99,16 +109,17 @@ class Estimates(LabelledValues):
         """
         msg.require_level(alpha)
         largest_t = None
+        pointwise_alpha = alpha
         if adjust == SIMULTANEOUS:
             largest_t = joint.LargestT.of(self._on_scale, rng)
-            alpha = largest_t.pointwise_alpha(alpha)
+            pointwise_alpha = largest_t.pointwise_alpha(alpha)
         elif adjust is not None and self._null is None:
             raise ValueError(
                 f"adjust={adjust!r} corrects tests, and these estimates have none. Take a "
                 f'contrast() first, or widen the limits with adjust="{SIMULTANEOUS}".'
             )
 
-        columns = [self._values.values, self._linearised.se, *self._limits(alpha)]
+        columns = [self._values.values, self._linearised.se, *self._limits(pointwise_alpha, alpha)]
         frame = pd.DataFrame(np.column_stack(columns), self.index, _COLUMNS)
         if self._null is None:
             return frame
@@ -161,9 +172,10 @@ class Estimates(LabelledValues):
                 f"{self._title}: {'ratio to' if ratio else 'difference from'} {chosen.reference}"
             )
         if not ratio:
-            differences = _differences(self._values, chosen)
+            differences = _differences(self._widened()._values, chosen)  # noqa: SLF001
             return self._derived(differences, chosen.index, title, "identity", null=0.0)
         self._require_positive("A ratio")
+        self._warn_if_no_deaths()
         ratios = _differences(self._values.apply(LOG), chosen).apply(EXP)
         return self._derived(ratios, chosen.index, title, "log", null=1.0)
 
@@ -181,12 +193,20 @@ class Estimates(LabelledValues):
             known. By default they are equal.
         """
         strata = Strata.of(self._labels, level)
-        function = Linear(strata.means(read_weights(weights, self.index, strata)))
+        by_row = read_weights(weights, self.index, strata)
+        function = Linear(strata.means(by_row))
+        strata.warn_if_unbalanced(by_row)
         title = f"{self._title}: mean over {msg.listing(strata.compared.names)}"
         null = None if self._null is None else function(self._null)
         is_plain = not self._scale.shift.any() and (self._scale.factor == 1).all()
         link = self._scale.link if is_plain or self._scale.is_proportional else "identity"
-        return self._derived(self._values.apply(function), strata.labels, title, link, null)
+        means = self._derived(self._values.apply(function), strata.labels, title, link, null)
+        if not self._scale.is_proportional or np.isnan(self._scale.largest_weight).any():
+            return means
+        # A mean of weighted sums of deaths is one again.
+        one_death = (function.matrix @ diagonal(self._scale.one_death)).max(axis=1).toarray()
+        scale = replace(Scale.of(link, len(means)), largest_weight=one_death.ravel())
+        return replace(means, _scale=scale)
 
     def test(self, level: Levels = None, *, by: Levels = None) -> pd.Series | pd.DataFrame:
         r"""Test that a level of the index makes no difference, in any combination of the others.
@@ -195,7 +215,7 @@ class Estimates(LabelledValues):
 
         Here :math:`d` holds the differences from the first value, on the scale of the limits, and
         :math:`C` is their covariance, whose rank gives the degrees of freedom. Where the limits are
-        profiled, the statistic is the likelihood ratio's.
+        profiled, the statistic is the likelihood ratio's. Missing values are left out.
 
         Parameters
         ----------
@@ -210,11 +230,15 @@ class Estimates(LabelledValues):
             The chi-square ``statistic``, ``df`` and ``pvalue``; with `by`, a row for each value. If
             the fit estimated a scale, the statistic is F, and there is also ``df_denom``.
         """
-        if by is None:
+        parts = None if by is None else Strata.by(self._labels, by)
+        if parts is not None and level is None:
+            level = list(parts.compared.names)
+        require_comparisons(self.index, Strata.of(self._labels, level))
+        self._warn_of_missing("test")
+        if parts is None:
             return self._test(level)
-        strata = Strata.by(self._labels, by)
-        parts = [self._take(rows, strata.compared[rows]) for rows in strata.members()]
-        return pd.DataFrame([part.test(level) for part in parts], strata.labels)
+        tests = [self._take(rows, parts.compared[rows])._test(level) for rows in parts.members()]  # noqa: SLF001
+        return pd.DataFrame(tests, parts.labels)
 
     def rank(
         self, level: Levels = None, *, ascending: bool = True, alpha: float = 0.05, rng: Seed = 0
@@ -239,6 +263,7 @@ class Estimates(LabelledValues):
             The rank as ``estimate``, with its ``se``, ``lower`` and ``upper``.
         """
         msg.require_level(alpha)
+        self._warn_of_missing("ranking")
         generator = np.random.default_rng(rng)
         values = self._comparable().apply(Linear(diagonal(np.full(len(self), 2.0 * ascending - 1))))
         is_known = np.isfinite(values.values) & np.isfinite(values.se)
@@ -306,18 +331,21 @@ class Estimates(LabelledValues):
         scale = self._scale
         is_common = np.ptp(scale.shift) == 0 and np.ptp(scale.factor) == 0 and scale.factor[0] > 0
         is_finite = np.isfinite(self._on_scale.values) | np.isnan(self._values.values)
-        return self._on_scale if is_common and is_finite.all() else self._linearised
+        if is_common and is_finite.all():
+            return self._on_scale
+        return with_gamma_errors(self._linearised, scale)
 
-    def _limits(self, alpha: float) -> tuple[Array, Array]:
+    def _limits(self, alpha: float, joint_alpha: float) -> tuple[Array, Array]:
+        """Return limits of level 1 - `alpha` each, which all hold with 1 - `joint_alpha`."""
         if isinstance(self._values, Drawn):
-            return self._values.limits(alpha)
+            return self._values.limits(alpha, joint_alpha, self._scale)
         values = self._values.values
         se = self._values.se
         limits = np.array(profile_limits(self._on_scale, alpha, self._is_profiled))
         self._warn_if_profile_failed(np.isnan(limits).any(axis=0))
         limits = self._scale.inverse(limits)
         limits = np.where((se == 0) & np.isinf(self._on_scale.values), values, limits)
-        has_gamma = ~np.isnan(self._scale.largest_weight)
+        has_gamma = self._scale.has_gamma(values, se)
         if has_gamma.any():
             limits = np.where(has_gamma, self._scale.gamma_limits(values, se, alpha), limits)
         # A negative factor has turned the limits round.
@@ -325,10 +353,30 @@ class Estimates(LabelledValues):
         return lower, upper
 
     def _test(self, level: Levels) -> pd.Series:
-        chosen = contrasts(self._labels, level, None, "")
-        differences = _differences(self._comparable(), chosen).linearised()
+        values = self._comparable()
+        # Each stratum's first known value is its reference, whatever its label.
+        known = np.flatnonzero(np.isfinite(values.values) & np.isfinite(values.se))
+        codes = Strata.of(self._labels, level).codes[known]
+        _, firsts, stratum = np.unique(codes, return_index=True, return_inverse=True)
+        references = known[firsts][stratum]
+        is_other = known != references
+        differences = difference_of(
+            values,
+            selection(known[is_other], len(self)),
+            selection(references[is_other], len(self)),
+        ).linearised()
         profiled = bool(self._is_profiled.any())
         return joint.joint_test(differences, np.zeros(len(differences)), profiled=profiled)
+
+    def _warn_of_missing(self, subject: str) -> None:
+        is_missing = ~np.isfinite(self._values.values) | ~np.isfinite(self._linearised.se)
+        if is_missing.any():
+            msg.warn(
+                f"The {subject} leaves out {msg.listing(self.index[is_missing], 3)}, for lack of "
+                "an estimate or of its standard error.",
+                kind="missing estimates",
+                remedy="Select the other rows to confirm that.",
+            )
 
     def _warn_if_profile_failed(self, is_missing: Array) -> None:
         has_failed = is_missing & self._is_profiled & (self._on_scale.se > 0)
@@ -342,9 +390,10 @@ class Estimates(LabelledValues):
             )
 
     def _describe_method(self, alpha: float, adjust: str | None) -> str:
+        has_gamma = self._scale.has_gamma(self._values.values, self._linearised.se)
         if isinstance(self._values, Drawn):
             method = f"from {len(self._values.draws):,} draws"
-        elif not np.isnan(self._scale.largest_weight).any():
+        elif has_gamma.all():
             method = "from the gamma distribution"
         elif self._is_profiled.any():
             method = "by profile likelihood" + ("" if self._is_profiled.all() else " near a bound")
@@ -352,6 +401,8 @@ class Estimates(LabelledValues):
             method = "by the delta method"
         else:
             method = f"by the delta method on the {self._scale.link} scale"
+        if has_gamma.any() and not has_gamma.all():
+            method += ", or from the gamma distribution where deaths are few"
 
         kind = "Simultaneous " if adjust == SIMULTANEOUS else ""
         note = f"{kind}{100 * (1 - alpha):g} % limits {method}."
@@ -362,9 +413,12 @@ class Estimates(LabelledValues):
 
 def _differences(values: Linearised | Drawn, chosen: Contrasts) -> Linearised | Drawn:
     """Return each row less its reference."""
-    identity = diagonal(np.ones(len(values.values)))
+    size = len(values.values)
+    identity = diagonal(np.ones(size))
     with_means = values.apply(Linear(sparse.vstack([identity, chosen.means], format="csr")))
-    return with_means.apply(Linear(sparse.hstack([chosen.rows, -chosen.references], format="csr")))
+    width = len(with_means.values)
+    rows = selection(chosen.rows, width)
+    return difference_of(with_means, rows, selection(size + chosen.references, width))
 
 
 def _adjusted(pvalues: Array, alpha: float, method: str) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy import sparse
 
 from mortglm import _messages as msg
@@ -74,8 +75,31 @@ class Strata(NamedTuple):
         shape = (len(totals), len(self.codes))
         return sparse.csr_array((shares, (self.codes[rows], rows)), shape=shape)
 
+    def warn_if_unbalanced(self, weights: Array) -> None:
+        """Warn if the strata's means are over different labels, unless no two share any."""
+        if self.labels is None:
+            return
+        is_used = weights > 0
+        codes, labels = self.compared[is_used].factorize(use_na_sentinel=False)
+        is_short = np.bincount(self.codes[is_used], minlength=len(self.labels)) < len(labels)
+        if is_short.any() and len(labels) < len(codes):
+            msg.warn(
+                f"Some {msg.listing(self.compared.names)} has no estimate in "
+                f"{msg.listing(self.labels[is_short], 3)}, so the means are over different "
+                "populations, and cannot be compared.",
+                kind="unbalanced mean",
+                remedy="Select the rows that all have, or estimate from one fit to them all.",
+            )
+
+    def first_label(self) -> Hashable:
+        """Return the first label of the fullest stratum, which a gap in another does not move."""
+        return self.compared[np.argmax(self.codes == np.bincount(self.codes).argmax())]
+
     def references(self, label: Hashable) -> Array:
-        """Return for each row the position of the one in its stratum that has this label."""
+        """Return for each row the position of the one in its stratum that has this label.
+
+        A row that is alone in its stratum is its own reference.
+        """
         is_reference = self.compared.isin([label])
         name = msg.listing(self.compared.names)
         if not is_reference.any():
@@ -84,6 +108,7 @@ class Strata(NamedTuple):
                 f"{msg.suggestion(str(label), self.compared.unique())}"
             )
         references = np.full(self.codes.max() + 1, -1)
+        is_reference = is_reference | (np.bincount(self.codes) == 1)[self.codes]
         references[self.codes[is_reference]] = np.flatnonzero(is_reference)
         if self.labels is not None and (references < 0).any():
             raise ValueError(
@@ -94,13 +119,13 @@ class Strata(NamedTuple):
 
 
 class Contrasts(NamedTuple):
-    """Each contrast is ``rows @ values - references @ means @ values``.
+    """Each contrast is ``values[rows] - (means @ values)[references]``.
 
     The `means` keep the matrices small where all the levels are set against their mean.
     """
 
-    rows: sparse.csr_array
-    references: sparse.csr_array
+    rows: Array
+    references: Array
     means: sparse.csr_array
     index: pd.Index
     reference: str  # what each level is set against
@@ -110,7 +135,7 @@ def read_levels(index: pd.Index, level: Levels) -> list[Hashable]:
     """Return the names of the chosen levels of an index; by default, of all."""
     if level is None:
         return list(index.names)
-    names: list[Hashable] = list(level) if pd.api.types.is_list_like(level) else [level]
+    names: list[Hashable] = list(level) if is_list_like(level) else [level]
     for name in names:
         if name not in index.names:
             raise ValueError(
@@ -120,34 +145,70 @@ def read_levels(index: pd.Index, level: Levels) -> list[Hashable]:
     return names
 
 
+def require_comparisons(index: pd.Index, strata: Strata) -> None:
+    """Refuse labels that are repeated, or strata of which none has two rows."""
+    if not index.is_unique:
+        raise ValueError(f"The labels {msg.listing(index[index.duplicated()])} are repeated.")
+    if np.bincount(strata.codes).max() < 2:
+        raise ValueError(
+            f"A contrast needs two values of {msg.listing(strata.compared.names)} that agree in "
+            "every other level. For levels that change together, name them all in a list."
+        )
+
+
+def select(index: pd.Index | None, at: Mapping[str, object]) -> tuple[Array, pd.Index | None]:
+    """Return the positions and the labels of the rows that ``at=`` names.
+
+    A list orders its level, and a lone value drops it.
+    """
+    names = [] if index is None else list(index.names)
+    unknown = [name for name in at if name not in names]
+    if index is None or unknown:
+        levels = f"only by {msg.listing(names)}" if names else "there is only one"
+        raise ValueError(f"The populations do not vary by {msg.listing(unknown)}: {levels}.")
+
+    ranks = []  # of each row, in each level; -1 if it is not wanted
+    for position, name in enumerate(names):
+        column = index.get_level_values(position)
+        wanted = column.unique()
+        if name in at:
+            wanted = pd.Index(at[name] if is_list_like(at[name]) else [at[name]]).unique()
+        if not wanted.isin(column).all():
+            raise ValueError(
+                f"No population has the {name} {msg.listing(wanted[~wanted.isin(column)])}. "
+                f"Choose among {msg.listing(column.unique())}."
+            )
+        ranks.append(wanted.get_indexer(column))
+    order = np.lexsort(ranks[::-1])
+    rows = order[np.min(ranks, axis=0)[order] >= 0]
+    if not len(rows):
+        raise ValueError(f"No population has all of {dict(at)}.")
+    kept = [name for name in names if name not in at or is_list_like(at[name])]
+    return rows, _keep_levels(index[rows], kept) if kept else None
+
+
 def contrasts(index: pd.Index | None, level: Levels, against: Hashable, sign: str) -> Contrasts:
     """Return the contrasts of `Estimates.contrast`. `sign` joins the labels of a pair."""
     strata = Strata.of(index, level)
     index = cast(pd.Index, index)
     size = len(index)
-    if not index.is_unique:
-        raise ValueError(f"The labels {msg.listing(index[index.duplicated()])} are repeated.")
-    if strata.compared.nunique() < 2:
-        raise ValueError(f"A contrast needs two values of {msg.listing(strata.compared.names)}.")
+    require_comparisons(index, strata)
     identity = selection(np.arange(size), size)
 
     if against == "mean":
+        strata.warn_if_unbalanced(np.ones(size))
         means = strata.means(np.ones(size))
-        references = selection(strata.codes, means.shape[0])
-        return Contrasts(identity, references, means, index, "the mean")
+        return Contrasts(np.arange(size), strata.codes, means, index, "the mean")
 
     if against == "pairs":
         earlier, later = _pairs(strata)
         labels = _pair_labels(index, strata, later, earlier, sign)
-        return Contrasts(
-            selection(later, size), selection(earlier, size), identity, labels, "pairs"
-        )
+        return Contrasts(later, earlier, identity, labels, "pairs")
 
-    label = strata.compared[0] if against is None else against
+    label = strata.first_label() if against is None else against
     reference = strata.references(label)
     rows = np.flatnonzero(reference != np.arange(size))
-    references = selection(reference[rows], size)
-    return Contrasts(selection(rows, size), references, identity, index[rows], msg.label(label))
+    return Contrasts(rows, reference[rows], identity, index[rows], msg.label(label))
 
 
 def _pairs(strata: Strata) -> tuple[Array, Array]:

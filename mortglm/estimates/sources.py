@@ -49,12 +49,16 @@ class ErrorSource(ABC):
         Whether an estimate lies so near to a bound that it is far from normal.
     totals : hashable, optional
         `totals_of` its data. Two sources that share them are not independent after all.
+    population_totals : array, optional
+        If the entries are those of one population after another, as many for each: the deaths and
+        the exposure of each, as two columns.
     """
 
     key: Hashable
     df = np.inf
     is_near_bound = False
     totals: Hashable = None
+    population_totals: Array | None = None
 
     @abstractmethod
     def variances_of(self, rows: Matrix) -> Array:
@@ -79,6 +83,14 @@ class ErrorSource(ABC):
     def bound_distance_of(self, rows: Matrix) -> Array:
         """Return each row's distance from a bound, by which rows from several fits are ranked."""
         return np.where(self.near_bound_of(rows), 0.0, np.inf)
+
+    def totals_behind(self, rows: Matrix) -> set[Hashable]:
+        """Return `totals`, and those of each population that the rows use, if there are many."""
+        if self.population_totals is None:
+            return {self.totals}
+        entries_each = rows.shape[1] // len(self.population_totals)
+        used = np.unique(rows.nonzero()[1] // entries_each)
+        return {self.totals, *(totals_of(*self.population_totals[each]) for each in used)}
 
     def region(self) -> LikelihoodRegion | None:
         """Return the likelihood of these parameters, if there is one that can be profiled."""

@@ -10,13 +10,13 @@ from mortglm._per_life import product_index
 from mortglm._typing import Array
 from mortglm.estimates.draws import Drawn
 from mortglm.estimates.estimates import Estimates
+from mortglm.estimates.levels import select
 from mortglm.estimates.scales import Scale
 from mortglm.forecast.projected_tables import ProjectedTables
-from mortglm.tables.quantities import Quantity, QuantityLike
+from mortglm.tables.quantities import TIMES, Quantity, QuantityLike, read_selection
 
 # A future has these methods itself. They keep no tables, and a contract follows its cohort.
 _OWN_METHODS = ("life_expectancy", "annuity", "insurance")
-_TIMES = ("year", "cohort")
 
 
 def estimates_from_paths(
@@ -30,9 +30,12 @@ def estimates_from_paths(
     """Return the estimates of `Simulation.estimate`. `key` identifies the paths."""
     if n_paths < 2:
         raise ValueError("An estimate needs many paths. Simulate with a larger nsim=.")
-    if "at" in keywords and not callable(quantity):
-        raise TypeError("A simulation takes no at=. Pass it to simulate(), or use future[label].")
-    asked = Quantity(quantity, keywords, _TIMES)
+    populations = read_selection(keywords.get("at"), keywords)
+    keywords = {name: value for name, value in keywords.items() if name != "at"}
+    keywords |= {name: populations.pop(name) for name in TIMES if name in populations}
+    if populations and future.labels is None:
+        raise TypeError("This simulation is of one population. Pass at= to simulate().")
+    asked = Quantity(quantity, keywords, TIMES)
     if asked.name in _OWN_METHODS:
         draws, labels = _from_result(getattr(future, asked.name)(**keywords))
     else:
@@ -40,6 +43,9 @@ def estimates_from_paths(
         values, value_labels = asked.of(tables)
         draws = values.reshape(n_paths, -1)
         labels = product_index(_without_paths(tables.labels, n_paths), value_labels)
+    if populations:
+        positions, labels = select(labels, populations)
+        draws = draws[:, positions]
 
     scale = Scale.of(asked.link, draws.shape[1])
     with np.errstate(invalid="ignore"):

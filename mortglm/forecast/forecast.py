@@ -1,6 +1,7 @@
 """The central forecast, with intervals in closed form."""
 
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -79,6 +80,13 @@ class Forecast(ProjectedTables[float, pd.Series]):
         standard table as known.
         """
         return self._axis.stack(partial(_rate_limits, alpha, self._drift_uncertainty))
+
+    def estimate(self, *arguments: object, **keywords: object) -> NoReturn:
+        """Refuse, as one path has no spread. Use ``res.simulate(steps).estimate(...)``."""
+        raise TypeError(
+            "A forecast is one path, and so gives no error of a quantity. Ask the same of "
+            f"simulate({len(self.years)})."
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Fitted and forecast rates as a long frame: ``year age width rate projected``.

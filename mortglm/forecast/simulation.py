@@ -127,7 +127,8 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
         quantity : str or callable
             As in a fit's ``estimate``. An annuity or insurance follows its cohort, as in `annuity`.
         **keywords
-            ``year`` or ``cohort``, as in `life_expectancy`, and the quantity's own.
+            ``year`` or ``cohort``, as in `life_expectancy`; ``at``, to select populations; and the
+            quantity's own.
 
         Returns
         -------

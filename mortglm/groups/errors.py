@@ -63,6 +63,8 @@ class PooledErrors(_BlockErrors):
         self._covariance = block_diagonal(pool.covariance)
         deaths = pool.spec.sample.before_estimator.deaths
         self.totals = totals_of(deaths.response, deaths.exposure)
+        cells = np.column_stack([deaths.response, deaths.exposure])[pool.runs.rows()]
+        self.population_totals = np.add.reduceat(cells, pool.runs.sizes.cumsum() - pool.runs.sizes)
 
     def variances_of(self, rows: Matrix) -> Array:
         return (rows @ self._covariance * rows).sum(axis=1)
@@ -95,7 +97,9 @@ class JoinedErrors(_BlockErrors):
             dfs=np.array([source.df for source in self._sources]),
             distances=np.array([bound_distance(fit) for fit in fits.values()]),
         )
-        self.totals = tuple(source.totals for source in self._sources)
+
+    def totals_behind(self, rows: Matrix) -> set[Hashable]:
+        return {source.totals for source, _, _ in self._blocks_of(rows)}
 
     def adopt(self, group: int, values: Linearised) -> Linearised:
         """Return one group's values with their errors in the sources that all groups share."""

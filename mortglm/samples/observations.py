@@ -65,7 +65,7 @@ class Observations(NamedTuple):
 
     def read(self, data: pd.DataFrame) -> Sample:
         """Read and check a table with these columns."""
-        roles = {"width": "width", **roles_in(data, self.roles, self.constants)}
+        roles = roles_in(data, self.roles, self.constants)
         roles |= {role: self.roles[role] for role in ("age", "year")}
         request = Request(roles, self.family_name, open_groups=True)
         source = Source(data, self.response, formula=f"Q({self.response!r}) ~ 1")

@@ -135,7 +135,7 @@ def roles_in(
     data: pd.DataFrame, roles: Mapping[str, str], constants: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return the `Request.roles` of other data, from a sample's roles and constants."""
-    return {
+    return {"width": "width"} | {  # other rows may be age groups, though the fitted ones were not
         # The new rows' own widths come before one that was given for the fitted rows.
         role: name if role == "width" and name in data else constants.get(name, name)
         for role, name in roles.items()

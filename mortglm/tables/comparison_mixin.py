@@ -3,7 +3,7 @@
 Differences of life expectancy are decomposed as by Arriaga (1984).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 from uuid import uuid4
@@ -19,6 +19,7 @@ from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.estimates import Estimates
 from mortglm.estimates.functions import Linear, selection
+from mortglm.estimates.levels import select
 from mortglm.estimates.profile import warn_if_wald_misleads
 from mortglm.plots.decomposition import plot_contributions
 from mortglm.schedules.ages import integers_if_whole
@@ -32,7 +33,7 @@ from mortglm.tables.life_table_base import (
     schedule_and_truncation,
     with_sampling,
 )
-from mortglm.tables.quantities import Quantity, QuantityLike
+from mortglm.tables.quantities import TIMES, Quantity, QuantityLike, read_selection
 from mortglm.tables.sampling import PoissonSampling
 
 if TYPE_CHECKING:
@@ -46,7 +47,12 @@ class ComparisonMixin(LifeTableBase):
     """The standard errors, tests and decompositions of `LifeTable`."""
 
     def estimate(
-        self, quantity: QuantityLike, *, method: str | None = None, **keywords: Any
+        self,
+        quantity: QuantityLike,
+        *,
+        at: Mapping[str, object] | None = None,
+        method: str | None = None,
+        **keywords: Any,
     ) -> Estimates:
         r"""Estimate any quantity :math:`g` of each table, with the joint error of all.
 
@@ -54,7 +60,7 @@ class ComparisonMixin(LifeTableBase):
             \frac{1}{D_x}
 
         That is for a table built from Poisson deaths :math:`D_x` and exposures. Its standardised
-        rate has a gamma interval, and so has a rate from no deaths. A fit's ``life_table()`` has
+        rate has a gamma interval, and so has a rate from few deaths. A fit's ``life_table()`` has
         the error of the fit instead. Other tables have none.
 
         Parameters
@@ -62,12 +68,16 @@ class ComparisonMixin(LifeTableBase):
         quantity : str or callable
             ``"rate"`` or ``"aging_rate"`` (the slope of the log rates) at ``age=``; the name of a
             method, such as ``"life_expectancy"``; or a smooth function of one table.
+        at : dict, optional
+            The tables to use: for any levels of `labels`, one value or a list.
         method : {"delta", "profile"}, optional
             For a fit's tables, as in the fit's ``estimate``.
         **keywords
-            The quantity's own.
+            The quantity's own; and ``year`` or ``cohort``, which select as in `at`.
         """
-        return TableEstimand(self, Quantity(quantity, keywords)).estimates(method)
+        wanted = read_selection(at, keywords)
+        tables = self._take(*select(self.labels, wanted)) if wanted else self
+        return TableEstimand(tables, Quantity(quantity, keywords, TIMES)).estimates(method)
 
     @overload
     def life_expectancy_se(

@@ -94,15 +94,16 @@ class TableEstimand(Estimand):
         return np.vstack(batches).reshape(len(params), -1)
 
     def scale(self) -> Scale:
-        """Give a standardised rate from counts its gamma interval, and so a rate without deaths."""
+        """Give a standardised rate from counts its gamma interval, and so a rate of few deaths."""
         scale = super().scale()
         counts = self._sampling
         if isinstance(counts, PoissonSampling) and self._quantity.name == "standardized_rate":
-            return replace(scale, largest_weight=self._weights_of_deaths.max(axis=1))
+            return replace(scale, largest_weight=self._weights_of_deaths.max(axis=1), is_gamma=True)
         if isinstance(counts, PoissonSampling) and self._quantity.name == "rate":
-            one_death = 1 / np.where(counts.exposure > 0, counts.exposure, np.nan)
+            exposure = counts.exposure_of_rates
+            one_death = 1 / np.where(exposure > 0, exposure, np.nan)
             weights = self._evaluate(Schedule(one_death, self._tables.widths.to_numpy())).ravel()
-            return replace(scale, largest_weight=np.where(self.values == 0, weights, np.nan))
+            return replace(scale, largest_weight=weights)
         return scale
 
     @cached_property
@@ -156,7 +157,9 @@ class TableEstimand(Estimand):
             age = self._quantity.youngest_age or ADULT_AGE
             schedule, _ = schedule_and_truncation(self._tables)
             _warn_of_rival_modes(schedule, counts, age - self._tables.ages[0], labels)
-        elif self._quantity.name not in ("rate", "aging_rate"):
+        elif self._quantity.name == "aging_rate":
+            _warn_if_no_slope(self._by_table, labels)
+        elif self._quantity.name != "rate":
             _warn_if_few_deaths(counts, self._ages_used(gradient), self.title, labels)
 
     def _ages_used(self, gradient: Array) -> Array:
@@ -195,6 +198,17 @@ def _warn_if_few_deaths(
             f"rests on as few as {deaths[has_too_few].min():.0f} deaths{in_tables}.",
             kind="small population",
             remedy="Pool several years or areas, or fit a model and use its life_table().",
+        )
+
+
+def _warn_if_no_slope(slopes: Array, labels: pd.Index | None) -> None:
+    is_missing = np.isnan(slopes).any(axis=1)
+    if is_missing.any():
+        in_tables = "" if labels is None else f" in table {msg.listing(labels[is_missing], 3)}"
+        msg.warn(
+            f"An aging rate is NaN{in_tables}, as it rests on an age without deaths.",
+            kind="no slope",
+            remedy="Pool the ages with mg.regroup_ages, or estimate it from a fitted law.",
         )
 
 

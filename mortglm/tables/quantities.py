@@ -35,6 +35,7 @@ LINKS: dict[str, Link] = {
     "annuity": "identity",
     "insurance": "identity",
 }
+TIMES = ("year", "cohort")
 
 
 class Quantity:
@@ -139,6 +140,19 @@ class Quantity:
         n_tables = 1 if tables.labels is None else len(tables.labels)
         values = np.asarray(result, dtype=float).reshape(-1, n_tables).T
         return values, age_index(self.keywords.get("age"))
+
+
+def read_selection(at: object, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``at=``, together with the keywords that give `TIMES`."""
+    if at is not None and not isinstance(at, Mapping):
+        raise TypeError(f"at must be a dict, such as {{'sex': 'male'}}, not a {type(at).__name__}.")
+    given = dict(at or {})
+    times = {name: keywords[name] for name in TIMES if keywords.get(name) is not None}
+    if given.keys() & times.keys():
+        raise ValueError(
+            f"Give {msg.listing(given.keys() & times.keys())} once, and not in at= too."
+        )
+    return given | times
 
 
 def read_ages(age: ArrayLike) -> Array:

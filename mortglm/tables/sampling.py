@@ -63,6 +63,11 @@ class PoissonSampling:
         """The tables-by-ages mask of the oldest ages that share one rate."""
         return np.arange(self.deaths.shape[1]) >= self.pooled_from[:, None]
 
+    @property
+    def exposure_of_rates(self) -> Array:
+        """The exposure on which each rate rests, which for the pooled ages is that of them all."""
+        return self._pooled(self.exposure[:, None, :])[:, 0]
+
     def linearise(self, values: Array, gradient: Array) -> Linearised:
         """Apply the chain rule: the log of a rate from D deaths rises by 1 / D with each death."""
         deaths = self._pooled(self.deaths[:, None, :])
@@ -85,7 +90,9 @@ class PoissonSampling:
     @cached_property
     def _source(self) -> IndependentErrors:
         totals = totals_of(self.deaths, self.exposure)
-        return IndependentErrors(self.key, self.deaths.ravel(), totals=totals)
+        source = IndependentErrors(self.key, self.deaths.ravel(), totals=totals)
+        source.population_totals = np.nansum([self.deaths, self.exposure], axis=2).T
+        return source
 
     def _pooled(self, values: Array) -> Array:
         """Give each of the ages that share a rate their sum, in tables by values by ages."""

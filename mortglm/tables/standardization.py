@@ -69,6 +69,8 @@ class StandardGroups(NamedTuple):
         Groups are joined wherever the table has no interval that starts with them.
         """
         starts, sizes = _read_population(standard)
+        if np.ndim(age) or np.ndim(until):
+            raise ValueError("A standardised rate takes one age and one until. Call it for each.")
         last_end = np.inf if until is None or until <= starts[-1] else until
         edges = np.intersect1d(np.append(starts, last_end), np.append(ages, end))
         for name, limit in (("age", age), ("until", until)):

@@ -1,6 +1,7 @@
 """Observed deaths beside a model's: their ratio by group, and the fidelity of the life table."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from mortglm.base.results import MortalityResults
 from mortglm.engine.families import DeathFamily
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
+from mortglm.groups.fit import GroupedResults, group_fits_of
 from mortglm.inference.actual_to_expected import GroupBy, group_labels
 from mortglm.inference.death_variance import reported_weights
 from mortglm.inference.excess import excess_table
@@ -23,11 +25,12 @@ from mortglm.samples.population_labels import CONFIRM_STANDARD
 from mortglm.samples.populations import table_columns
 from mortglm.schedules.schedule import AGE_TOLERANCE, life_expectancy
 from mortglm.validation.baselines import expected_by_fit, expected_by_future
+from mortglm.validation.grouped_experience import experience_by_group
 from mortglm.validation.refits import AnyResults
 
 
 def actual_vs_expected(
-    results: AnyResults | Forecast | Simulation,
+    results: AnyResults | GroupedResults | Forecast | Simulation,
     by: GroupBy = None,
     *,
     data: pd.DataFrame | None = None,
@@ -52,7 +55,8 @@ def actual_vs_expected(
     ----------
     results
         The baseline: any fit with an exposure, a `Forecast` or a `Simulation`. A fit whose formula
-        does not reach the years of `data` is forecast, with the default options.
+        does not reach the years of `data` is forecast, with the default options. The results of
+        `fit_groups` serve each row by its own group, whose keys are then outer levels of the index.
     by : str, Series, array_like or a list of these, optional
         Columns, ``"cohort"``, or a label for each row, such as ``pd.cut(data.age, ...)``. By
         default there is one total.
@@ -93,6 +97,10 @@ def actual_vs_expected(
         data = to_frame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+
+    if isinstance(results, GroupedResults):
+        compare = partial(actual_vs_expected, alpha=alpha, confirm=confirm, rng=rng)
+        return experience_by_group(group_fits_of(results), by, data, compare)
 
     is_confirmed = confirm is not None
     with warning_once():  # each population's forecast repeats those of the fit

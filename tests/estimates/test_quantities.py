@@ -141,9 +141,9 @@ def test_tables_of_one_set_keep_their_own_deaths_when_selected():
 
 
 def test_a_rate_without_deaths_has_poissons_upper_limit():
-    counts = pd.Series([0, 9, 30], pd.Index([0, 1, 2], name="age"))
+    counts = pd.Series([0, 16, 30], pd.Index([0, 1, 2], name="age"))
     rates = mg.LifeTable.from_deaths(counts, 0 * counts + 500).estimate("rate", age=[0, 1])
-    log_limits = 9 / 500 * np.exp(stats.norm.ppf([0.025, 0.975]) / 3)
+    log_limits = 16 / 500 * np.exp(stats.norm.ppf([0.025, 0.975]) / 4)
     assert_allclose(rates.conf_int(), [[0, -np.log(0.025) / 500], log_limits])
 
 
