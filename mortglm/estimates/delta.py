@@ -99,6 +99,22 @@ class Linearised:
             df = np.minimum(df, source.df_of(jacobian))
         return df
 
+    @property
+    def least_df(self) -> float:
+        """The least degrees of freedom among all the fits behind the values."""
+        by_source = [source.least_df_of(rows) for source, rows in self.jacobians.items()]
+        return float(np.min(by_source, initial=np.inf))
+
+    @property
+    def shared_df(self) -> float:
+        """The degrees of freedom of the one scale that all the values share; or else ``inf``."""
+        estimated = [
+            source.df
+            for source, rows in self.jacobians.items()
+            if np.isfinite(source.df_of(rows)).any()
+        ]
+        return estimated[0] if len(estimated) == 1 else np.inf
+
     @cached_property
     def is_near_bound(self) -> Array:
         """The mask of the values that depend on a fit with an estimate on or near a bound."""

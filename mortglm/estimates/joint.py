@@ -47,7 +47,7 @@ def joint_test(values: Linearised, null: Array, *, profiled: bool) -> pd.Series:
         if not profile.is_complete:
             warn_of_no_profile()
 
-    df_denom = tested.df.min(initial=np.inf)
+    df_denom = tested.df[0] if len(tested) == 1 else tested.least_df
     if df_denom == np.inf:
         return pd.Series({"statistic": statistic, "df": df, "pvalue": stats.chi2.sf(statistic, df)})
     statistic /= df
@@ -78,7 +78,8 @@ class LargestT(NamedTuple):
         n_draws = _DRAWS_IF_FEW if len(values) <= _FEW_VALUES else _DRAWS_IF_MANY
         batches = _standardised_errors(values, n_draws, generator)
         largest = np.concatenate([np.abs(errors).max(axis=1) for errors in batches])
-        df = values.df.min()
+        # Scales that are estimated apart do not make the t statistics large together.
+        df = values.shared_df
         if df == np.inf:
             return cls(np.sort(2 * special.ndtr(-largest)), len(values))
         largest /= np.sqrt(generator.chisquare(df, n_draws) / df)

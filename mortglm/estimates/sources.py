@@ -74,6 +74,10 @@ class ErrorSource(ABC):
             return np.full(rows.shape[0], np.inf)
         return np.where(is_nonzero(rows), self.df, np.inf)
 
+    def least_df_of(self, rows: Matrix) -> Array:
+        """Return the least degrees of freedom among the fits that each row uses."""
+        return self.df_of(rows)
+
     def near_bound_of(self, rows: Matrix) -> Array:
         """Mark the rows that `is_near_bound` concerns."""
         if not self.is_near_bound:

@@ -5,6 +5,7 @@ memory would grow with the square of their number.
 """
 
 import hashlib
+from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
-from mortglm.estimates.functions import block_diagonal, diagonal
+from mortglm.estimates.functions import block_diagonal, diagonal, selection
 from mortglm.estimates.sources import ErrorSource, IndependentErrors, Matrix, totals_of
 from mortglm.fitting.fit import Fit
 from mortglm.groups.group_fits import PooledFits
@@ -22,6 +23,8 @@ from mortglm.inference.parameter_errors import (
     bound_distance,
     in_standard_errors,
 )
+
+_DF_ROUNDING = 1e-6
 
 
 class _BlockErrors(ErrorSource):
@@ -35,7 +38,25 @@ class _BlockErrors(ErrorSource):
         self._distances = distances
         self.is_near_bound = bool((distances < NEAR_BOUND).any())
 
+    @abstractmethod
+    def _variances_by_block(self, rows: Matrix) -> sparse.csr_array:
+        """Return each block's part of each row's variance, as rows by blocks."""
+
+    def variances_of(self, rows: Matrix) -> Array:
+        return self._variances_by_block(rows).sum(axis=1)
+
     def df_of(self, rows: Matrix) -> Array:
+        """Combine the blocks' degrees of freedom as Welch and Satterthwaite do."""
+        least = self.least_df_of(rows)
+        if np.isinf(least).all():
+            return least
+        parts = self._variances_by_block(rows)
+        with np.errstate(divide="ignore", invalid="ignore"):  # where a row has no error
+            combined = parts.sum(axis=1) ** 2 / (parts**2 @ (1 / self._dfs))
+        # With one block, rounding must not move its whole number.
+        return np.where(combined > least + _DF_ROUNDING, combined, least)
+
+    def least_df_of(self, rows: Matrix) -> Array:
         return self._least_of_blocks_used(self._dfs, rows)
 
     def bound_distance_of(self, rows: Matrix) -> Array:
@@ -66,8 +87,9 @@ class PooledErrors(_BlockErrors):
         cells = np.column_stack([deaths.response, deaths.exposure])[pool.runs.rows()]
         self.population_totals = np.add.reduceat(cells, pool.runs.sizes.cumsum() - pool.runs.sizes)
 
-    def variances_of(self, rows: Matrix) -> Array:
-        return (rows @ self._covariance * rows).sum(axis=1)
+    def _variances_by_block(self, rows: Matrix) -> sparse.csr_array:
+        by_entry = sparse.csr_array(rows @ self._covariance * rows)
+        return by_entry @ selection(self._block_of_entry, len(self._dfs))
 
     def covariance_of(self, rows: Matrix) -> Matrix:
         return rows @ self._covariance @ rows.T
@@ -99,7 +121,7 @@ class JoinedErrors(_BlockErrors):
         )
 
     def totals_behind(self, rows: Matrix) -> set[Hashable]:
-        return {source.totals for source, _, _ in self._blocks_of(rows)}
+        return {self._sources[block].totals for block, _, _ in self._blocks_of(rows)}
 
     def adopt(self, group: int, values: Linearised) -> Linearised:
         """Return one group's values with their errors in the sources that all groups share."""
@@ -119,22 +141,22 @@ class JoinedErrors(_BlockErrors):
                 jacobians[source] = jacobian
         return Linearised(values.values, jacobians)
 
-    def variances_of(self, rows: Matrix) -> Array:
-        variances = np.zeros(rows.shape[0])
-        for source, used, block in self._blocks_of(rows):
-            variances[used] += source.variances_of(block)
-        return variances
+    def _variances_by_block(self, rows: Matrix) -> sparse.csr_array:
+        entries: list[Sequence[Array]] = [[np.empty(0), np.arange(0), np.arange(0)]]
+        for block, used, weights in self._blocks_of(rows):
+            variances = self._sources[block].variances_of(weights)
+            entries.append([variances, used, np.full(len(used), block)])
+        return _from_entries(entries, (rows.shape[0], len(self._sources)))
 
     def covariance_of(self, rows: Matrix) -> Matrix:
         entries: list[Sequence[Array]] = [[np.empty(0), np.arange(0), np.arange(0)]]
-        for source, used, block in self._blocks_of(rows):
-            covariance = source.covariance_of(block).ravel()
+        for block, used, weights in self._blocks_of(rows):
+            covariance = self._sources[block].covariance_of(weights).ravel()
             entries.append([covariance, used.repeat(len(used)), np.tile(used, len(used))])
-        values, *positions = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, tuple(positions)), shape=(rows.shape[0],) * 2)
+        return _from_entries(entries, (rows.shape[0], rows.shape[0]))
 
-    def _blocks_of(self, rows: Matrix) -> Iterator[tuple[ParameterErrors, Array, Array]]:
-        """Yield each source that is used, the rows that use it, and their weights on it."""
+    def _blocks_of(self, rows: Matrix) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each block that is used, the rows that use it, and their weights on it."""
         columns = sparse.csc_array(rows)
         for block, source in enumerate(self._sources):
             entries = columns[:, self.starts[block] : self.starts[block + 1]].tocoo()
@@ -142,7 +164,13 @@ class JoinedErrors(_BlockErrors):
             if len(used):
                 weights = np.zeros((len(used), source.size))
                 weights[row, entries.col] = entries.data
-                yield source, used, weights
+                yield block, used, weights
+
+
+def _from_entries(entries: list[Sequence[Array]], shape: tuple[int, int]) -> sparse.csr_array:
+    """Return the matrix that has these sets of values, rows and columns."""
+    values, *positions = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((values, tuple(positions)), shape=shape)
 
 
 def _is_further_error_of(fit: ErrorSource, source: ErrorSource) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
@@ -69,7 +70,7 @@ class StandardGroups(NamedTuple):
         Groups are joined wherever the table has no interval that starts with them.
         """
         starts, sizes = _read_population(standard)
-        if np.ndim(age) or np.ndim(until):
+        if is_list_like(age) or is_list_like(until):
             raise ValueError("A standardised rate takes one age and one until. Call it for each.")
         last_end = np.inf if until is None or until <= starts[-1] else until
         edges = np.intersect1d(np.append(starts, last_end), np.append(ages, end))

@@ -318,3 +318,38 @@ def test_a_trend_finds_no_excess_in_ordinary_years_of_real_countries(real_data):
             table = mg.actual_vs_expected(trend(men[men.year <= origin]), "year", data=later)
             holds_zero += list((table.excess_lower < 0) & (table.excess_upper > 0))
     assert np.mean(holds_zero) >= 0.92
+
+
+@pytest.mark.parametrize(
+    "baseline", [trend, fit, lambda: fit(mg.LeeCarter, "deaths ~ 1")], ids=["trend", "law", "lc"]
+)
+def test_age_groups_keep_their_widths_under_a_fit_to_single_ages(baseline):
+    res = baseline()
+    groups = mg.regroup_ages(LATER, range(60, 90, 5))
+    by_single_ages = mg.actual_vs_expected(res, LATER["age"] // 5, data=LATER)
+    by_groups = mg.actual_vs_expected(res, "age", data=groups)
+    assert_allclose(by_groups["expected"], by_single_ages["expected"], rtol=0.02)
+
+
+def test_grouped_fits_serve_each_row_by_its_own_group():
+    past = BOTH.query("year <= 2009")
+    later = BOTH.query("year > 2009").sample(frac=1, random_state=1)
+    later.index = np.zeros(len(later), dtype=int)
+    fits = mg.fit_groups(mg.Gompertz, "deaths ~ age + year", past, by="sex", exposure="exposure")
+    table = mg.actual_vs_expected(fits, ["sex", "year", later["age"] >= 75], data=later)
+    assert table.index.names == ["sex", "year", "age"]
+
+    for sex, rows in later.reset_index(drop=True).groupby("sex"):
+        own = past[past["sex"] == sex]
+        glm = smf.glm(
+            "deaths ~ age + year", own, family=sm.families.Poisson(), exposure=own.exposure
+        )
+        expected = glm.fit().predict(rows) * rows["exposure"]
+        keys = [rows["year"], rows["age"] >= 75]
+        assert_allclose(table.loc[sex, "expected"], expected.groupby(keys).sum(), rtol=1e-6)
+        alone = mg.actual_vs_expected(fit(data=own), keys, data=rows)
+        assert_allclose(table.loc[sex, LIMITS], alone[LIMITS], rtol=1e-5)
+
+    assert_allclose(mg.actual_vs_expected(fits)["ratio"], [1, 1])
+    with pytest.raises(ValueError, match="No group has the sex other"):
+        mg.actual_vs_expected(fits, data=later.assign(sex="other"))
