@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,17 @@ from typing_extensions import TypeVar
 from mortglm import _messages as msg
 from mortglm._frames import to_frame
 from mortglm._keywords import forwards_keywords
+from mortglm.base.saving.archive import File
 from mortglm.laws.model import Law
 from mortglm.laws.results import LawResults
 from mortglm.laws.textbook import TextbookForm
+from mortglm.relational.fund_projector import FundProjector
+from mortglm.relational.fund_rates import FundRateModelBuilder
 from mortglm.relational.lookup import LookupAlongLives, StandardLookup
 from mortglm.relational.read_standard import as_table, named_column, warn_if_misnamed
 from mortglm.relational.standard import Standard
 from mortglm.relational.standard_end import warn_of_end
+from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.corrections import Correction
 from mortglm.samples.population_labels import CONFIRM_STANDARD, warn_of_other_population
 from mortglm.samples.reading import Request
@@ -28,7 +32,26 @@ from mortglm.schedules.schedule import AGE_TOLERANCE
 
 
 class RelationalResults(LawResults):
-    """A population positioned against a standard. A forecast follows the standard's later years."""
+    """A population positioned against a standard. A forecast follows the standard's later years.
+
+    If the standard is a `Simulation`, path i of ``simulate`` follows its path i, and adds the
+    fit's own uncertainty. If it is a central forecast, ``simulate`` warns that the risk of its
+    trend is left out.
+    """
+
+    _builder_class = FundRateModelBuilder
+    _projector_class = FundProjector
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write the fit to a file, as for any fit. A simulation as the standard is refused."""
+        table = cast(RelationalStructure, self._fit.structure).lookup.table
+        if table is not None and table.simulation is not None:
+            raise ValueError(
+                "The fit cannot be saved: a file cannot hold its standard, which is a simulation. "
+                "Save the standard's own fit, simulate that with the same rng, and fit this again. "
+                "Or pickle this fit; a pickle opens only under the same versions of the libraries."
+            )
+        super().save(fname, remove_data)
 
 
 Results_co = TypeVar(

@@ -194,3 +194,11 @@ def test_a_long_forest_plot_has_labels(n_regions, n_labels):
     figure = regions([30] * n_regions, 1e3).estimate("rate", age=0).plot()
     assert len(figure.axes[0].get_yticklabels()) == n_labels
     pyplot.close(figure)
+
+
+def test_at_selects_among_the_populations_of_a_simulation():
+    simulation = fit("deaths ~ age + year + sex").simulate(2, nsim=50, rng=1)
+    for quantity in ("life_expectancy", "rate"):
+        chosen = simulation.estimate(quantity, age=80, at={"sex": "male"})
+        alone = simulation["male"].estimate(quantity, age=80)
+        assert_frame_equal(chosen.summary_frame(), alone.summary_frame())
