@@ -213,9 +213,10 @@ class Estimates(LabelledValues):
 
         .. math:: W = d' C^{-} d
 
-        Here :math:`d` holds the differences from the first value, on the scale of the limits, and
-        :math:`C` is their covariance, whose rank gives the degrees of freedom. Where the limits are
-        profiled, the statistic is the likelihood ratio's. Missing values are left out.
+        Here :math:`d` holds the differences from the most precise value, on the scale of the
+        limits, and :math:`C` is their covariance, whose rank gives the degrees of freedom. Where
+        the limits are profiled, the statistic is the likelihood ratio's. Missing values are left
+        out.
 
         Parameters
         ----------
@@ -354,16 +355,11 @@ class Estimates(LabelledValues):
 
     def _test(self, level: Levels) -> pd.Series:
         values = self._comparable()
-        # Each stratum's first known value is its reference, whatever its label.
-        known = np.flatnonzero(np.isfinite(values.values) & np.isfinite(values.se))
-        codes = Strata.of(self._labels, level).codes[known]
-        _, firsts, stratum = np.unique(codes, return_index=True, return_inverse=True)
-        references = known[firsts][stratum]
-        is_other = known != references
+        se = np.where(np.isfinite(values.values), values.se, np.nan)
+        references = Strata.of(self._labels, level).least(se)
+        rows = np.flatnonzero(np.isfinite(se) & (references != np.arange(len(self))))
         differences = difference_of(
-            values,
-            selection(known[is_other], len(self)),
-            selection(references[is_other], len(self)),
+            values, selection(rows, len(self)), selection(references[rows], len(self))
         ).linearised()
         profiled = bool(self._is_profiled.any())
         return joint.joint_test(differences, np.zeros(len(differences)), profiled=profiled)

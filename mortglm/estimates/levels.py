@@ -95,6 +95,11 @@ class Strata(NamedTuple):
         """Return the first label of the fullest stratum, which a gap in another does not move."""
         return self.compared[np.argmax(self.codes == np.bincount(self.codes).argmax())]
 
+    def least(self, keys: Array) -> Array:
+        """Return for each row the position of the one in its stratum that has the least key."""
+        order = np.lexsort([keys, self.codes])  # NaN comes last
+        return order[np.flatnonzero(np.diff(self.codes[order], prepend=-1))][self.codes]
+
     def references(self, label: Hashable) -> Array:
         """Return for each row the position of the one in its stratum that has this label.
 
