@@ -197,7 +197,7 @@ def test_a_long_forest_plot_has_labels(n_regions, n_labels):
 
 
 def test_at_selects_among_the_populations_of_a_simulation():
-    simulation = fit("deaths ~ age + year + sex").simulate(2, nsim=50, rng=1)
+    simulation = fit("deaths ~ age + year + sex").simulate(2, nsim=50, rng=1, close="law")
     for quantity in ("life_expectancy", "rate"):
         chosen = simulation.estimate(quantity, age=80, at={"sex": "male"})
         alone = simulation["male"].estimate(quantity, age=80)
