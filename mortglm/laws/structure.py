@@ -1,17 +1,20 @@
 """The structure of a law, which builds its predictor on the fitted rows and on new rows."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
+from mortglm.engine.sparse_columns import SparseColumns
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.redundancy import redundancy_warnings
 from mortglm.fitting.structure import Structure
@@ -22,9 +25,11 @@ from mortglm.laws.design_parts import DesignPart, ParameterFormula
 from mortglm.laws.predictor import LawClass, LawPredictor, RowHazard
 from mortglm.laws.quadrature import Nodes, QuadratureRule
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace, working_basis
+from mortglm.laws.sparse_rates import SparseLawRates, join_columns
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_hashes, whitening_basis
 from mortglm.samples.fitted_ages import FittedAges
+from mortglm.samples.random_terms import NewLevels
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import equal_groups, integers_if_whole
 
@@ -63,6 +68,8 @@ class LawStructure(Structure):
         The rule by which the hazard is averaged over an age group.
     coefficient_names : list of str
         The names of the coefficients of eta.
+    has_sparse_smooths : bool
+        Whether the smooths are among the sparse columns of X.
     needs_accuracy_check : bool
         Whether the hazard may not be smooth within an age group, so that a finer rule must check
         each fit.
@@ -105,6 +112,7 @@ class LawStructure(Structure):
         self.shapes = {
             name: ParameterFormula(name, formula, points) for name, formula in shapes.items()
         }
+        self._sparse_terms = self.parts[0].sparse_terms
         self._collect_coefficients()
         self._check_coefficient_names()
         self._collect_variables_and_designs()
@@ -114,13 +122,16 @@ class LawStructure(Structure):
 
         # Choose the coordinates in which the solver works.
         design = quadrature.sum_over_nodes(matrix, self.rule.weights)
-        self._set_working_coordinates(design)
+        sparse_columns = self._sparse_columns(nodes)
+        self._set_working_coordinates(design, sparse_columns)
 
         # Build the predictor of the sample's rows.
-        point_predictor = self._build_predictor(nodes, matrix)
+        point_predictor = self._predictor_of(nodes, matrix, sparse_columns)
         predictor = integrator.predictor(self, sample, point_predictor)
         exog = design[-len(sample) :]  # the last points stand for the sample's rows
         super().__init__(sample, exog, predictor)
+        if sparse_columns is not None:
+            self.exog = join_columns(exog, point_predictor.mean_sparse_columns()[-len(sample) :])
         integrator.finish_structure(self, sample)
 
     # Predictors and designs of new rows.
@@ -164,7 +175,7 @@ class LawStructure(Structure):
         return Nodes(frame, repeated, rule, is_fitted=False)
 
     def design_matrix(self, nodes: Nodes) -> Array:
-        """Return X, as rows by nodes by coefficients."""
+        """Return the dense columns of X, as rows by nodes by coefficients."""
         blocks = [part.matrix(nodes) for part in self.parts]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
@@ -181,12 +192,39 @@ class LawStructure(Structure):
         variances = smooth_design.extrapolation_variance(nodes.frame)
         return variances.reshape(-1, len(frame), nodes.rule.n_nodes) @ nodes.rule.weights
 
+    def new_levels(
+        self, frame: pd.DataFrame, width: Array, params: Array, *, linear: bool
+    ) -> list[NewLevels]:
+        if not self.random_terms:
+            return []
+        nodes = self.nodes(frame, width)
+        by_term = [term.new_levels(nodes.rows, nodes.frame) for term in self.random_terms]
+        if all(new.levels.empty for new in by_term):
+            return [new._replace(effects=sparse.csr_array((len(frame), 0))) for new in by_term]
+        rates = SparseLawRates(self._build_predictor(nodes, self.design_matrix(nodes)), params)
+        is_eta = linear and not self.hazard_takes_age
+        return [
+            new._replace(effects=rates.changes_from(new.effects, linear=is_eta)) for new in by_term
+        ]
+
     def warnings(self, fit: "Fit[LawStructure]") -> list[msg.WarningRecord]:
         warnings = self.integrator.warnings(fit)
         # Newton's method can converge on a ridge. The package's own laws have none.
         if fit.converged and not is_built_in(self.law.hazard):
             warnings += redundancy_warnings(fit)
         return warnings
+
+    def without_random_terms(self) -> Self:
+        """Return a copy whose predictors of new rows have the dense columns alone."""
+        structure = copy.copy(self)
+        structure._sparse_terms = None  # noqa: SLF001
+        structure.random_terms = ()
+        structure.coefficient_names = [name for part in self.parts for name in part.names]
+        readers = [*self.designs, *self.parts[1:]]
+        others = {name for reader in readers for name in reader.variables}
+        others.update(self.extra_variables)
+        structure.variables = [name for name in self.variables if name in others]
+        return structure
 
     # Methods that a subclass may override, as a law on a standard table does.
 
@@ -269,10 +307,16 @@ class LawStructure(Structure):
         """Return the age at which the last fitted group, or the last life, ends."""
         return float(np.nanmax(sample.numbers("age") + sample.numbers("width", default=1.0)))
 
+    def row_keys(self) -> list[Array]:
+        """Return columns in which two fitted rows agree only if their designs do."""
+        if not self.predictor.is_sparse:
+            return list(self.exog.T)
+        return [self.exog @ np.random.default_rng(0).random(self.exog.shape[1])]
+
     def check_cells(self, sample: Sample) -> None:
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
         predictor = self.predictor
-        columns = list(self.exog.T)  # all that a row's rate depends on
+        columns = self.row_keys()  # all that a row's rate depends on
         for shape in predictor.shapes.values():
             columns.extend(shape.design.T)
         columns.append(predictor.offset)
@@ -346,6 +390,10 @@ class LawStructure(Structure):
             self.terms |= _shift_slices(part.terms, n_before)
             self._coefficient_vectors |= _shift_slices(part.vectors, n_before)
             self.coefficient_names += part.names
+        if self._sparse_terms is not None:
+            self._sparse_terms.require_small_border(len(self.coefficient_names))
+            self.coefficient_names += self._sparse_terms.names
+            self.random_terms = self._sparse_terms.random
 
     def _check_coefficient_names(self) -> None:
         if not self.coefficient_names and not self.hazard_takes_age:
@@ -370,20 +418,38 @@ class LawStructure(Structure):
         self.designs = [design for part in self.parts for design in part.designs]
         self.designs += [shape.design for shape in self.shapes.values()]
 
-    def _set_working_coordinates(self, design: Array) -> None:
-        """Whiten the design, and set the penalty and the constraints of any smooth terms."""
+    def _set_working_coordinates(self, design: Array, sparse_columns: SparseColumns | None) -> None:
+        """Whiten the dense columns, and set the penalty and the constraints of any smooth terms."""
+        n_dense = design.shape[1]
+        names = self.coefficient_names[:n_dense]
         smooths = list(self.parts[0].smooths)
+        random = [] if self._sparse_terms is None else self._sparse_terms.penalties(n_dense)
+        self.penalty = Penalty.of(smooths, random)
         self._null_space: PenaltyNullSpace | None = None
+        self.has_sparse_smooths = bool(smooths) and smooths[0].start >= n_dense
         if not smooths:
-            self._basis = _whiten_from_some_rows(design, self.coefficient_names)
+            self._basis = _whiten_from_some_rows(design, names)
             return
-        self._basis = working_basis(design, self.coefficient_names, smooths)
-        self._null_space = PenaltyNullSpace.of(design, smooths, has_level=self.has_level)
-        self.penalty = Penalty.of(smooths)
+
+        if sparse_columns is not None and self.has_sparse_smooths:
+            self._basis = whitening_basis(design, names)
+            of_smooths = sparse_columns.matrix[:, : smooths[-1].positions.stop - n_dense]
+            self._null_space = PenaltyNullSpace.of(join_columns(design, of_smooths), smooths)
+        else:
+            self._basis = working_basis(design, names, smooths)
+            self._null_space = PenaltyNullSpace.of(design, smooths, has_level=self.has_level)
         self.n_constraints = len(self._null_space.constraints)
 
+    def _sparse_columns(self, nodes: Nodes) -> SparseColumns | None:
+        return None if self._sparse_terms is None else self._sparse_terms.columns(nodes)
+
     def _build_predictor(self, nodes: Nodes, matrix: Array) -> LawPredictor:
-        """Return the predictor of the rows of `nodes`, at which X is `matrix`."""
+        """Return the predictor of the rows of `nodes`, whose dense columns of X are `matrix`."""
+        return self._predictor_of(nodes, matrix, self._sparse_columns(nodes))
+
+    def _predictor_of(
+        self, nodes: Nodes, matrix: Array, sparse_columns: SparseColumns | None
+    ) -> LawPredictor:
         shapes = {name: shape.design_on(nodes.new_rows) for name, shape in self.shapes.items()}
         for name, limits in self.shape_limits.items():
             shapes[name] = shapes[name]._replace(limits=limits)
@@ -407,6 +473,8 @@ class LawStructure(Structure):
             coefficient_vectors=self._coefficient_vectors,
             stackable=stackable,
             null_space=self._null_space,
+            sparse_columns=sparse_columns,
+            start_penalty=self.penalty if self.has_sparse_smooths else None,
         )
 
 
