@@ -173,6 +173,10 @@ class Projector(ABC):
         """The identity of another simulation's paths, if each of its own follows one of those."""
         return None
 
+    def origins(self) -> "list[Projector]":
+        """Return the projectors that draw its errors: itself, or those from which it is derived."""
+        return [self]
+
     def prefers_own_law(self) -> bool:
         """Whether its tables take ``close="law"`` if the user has chosen no closing."""
         return False

@@ -29,6 +29,7 @@ from mortglm.validation.future_deaths import (
     Futures,
     futures_of_rows,
     projector_of,
+    simulations_of,
 )
 from mortglm.validation.other_rows import read_other_rows
 from mortglm.validation.refits import AnyResults
@@ -179,14 +180,14 @@ def _simulated_error(
     """Add up the errors of the populations' new rows, path by path."""
     if not is_new.any():
         return None
-    seed = int(np.random.default_rng(rng).integers(2**63))  # one seed gives all the same future
+    seed = int(np.random.default_rng(rng).integers(2**63))
+    needed = [(rows & is_new, future) for rows, future in futures if (rows & is_new).any()]
+    simulations = simulations_of([future for _, future in needed], seed)
     totals = _totals(sample, mean, group)
     errors = np.zeros(1)
-    for population, future in futures:
-        rows = population & is_new
-        if rows.any():
-            cells = FutureCells(future, _select(sample, rows))
-            errors = errors + cells.errors(mean[rows], group[rows], len(totals), seed)
+    for (rows, future), simulation in zip(needed, simulations, strict=True):
+        cells = FutureCells(future, _select(sample, rows))
+        errors = errors + cells.errors(simulation, mean[rows], group[rows], len(totals))
     return SimulatedError(errors / totals)
 
 

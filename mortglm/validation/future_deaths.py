@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.forecast.around import simulations_around
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.simulation import Simulation
@@ -64,7 +65,7 @@ class FutureCells:
         self._require_rates(np.isnan(rates))
         return rates
 
-    def errors(self, mean: Array, group: Array, n_groups: int, seed: int) -> Array:
+    def errors(self, simulation: Simulation, mean: Array, group: Array, n_groups: int) -> Array:
         """Return how far each path moves the weighted sum of `mean`, as paths by groups."""
         sample = self._sample
         projector = self._projector
@@ -73,7 +74,6 @@ class FutureCells:
         entries = (derivatives, (group, np.arange(len(sample))))
         by_cell = sparse.csr_array(entries, shape=(n_groups, len(sample))) @ self._shares()
 
-        simulation = self._simulation(seed)
         errors = np.zeros((simulation.nsim, n_groups))
         age = np.unique(by_cell.indices // len(projector.years))[:, None]
         all_years = np.unique(self._year_of_part)
@@ -111,23 +111,6 @@ class FutureCells:
         cell = age * len(projector.years) + year
         return sparse.csr_array((shares, (row, cell)), shape=(len(self._sample), deaths.size))
 
-    def _simulation(self, seed: int) -> Simulation:
-        """Return the simulation, or draw one around the forecast."""
-        if isinstance(self._future, Simulation):
-            return self._future
-        self._projector.warn_if_smooth()
-        return Simulation(
-            self._projector,
-            _N_PATHS,
-            seed,
-            parameters=True,
-            drift=self._future._drift_uncertainty,  # noqa: SLF001
-            process=True,
-            close=self._close,
-            n_jobs=None,
-            progress=False,
-        )
-
     def _central_forecast(self) -> Forecast:
         if isinstance(self._future, Forecast):
             return self._future
@@ -147,6 +130,14 @@ class FutureCells:
 def projector_of(future: Future) -> Projector:
     """Return the projector of a future, or of its first population."""
     return future._axis.projector(0)  # noqa: SLF001
+
+
+def simulations_of(futures: list[Future], seed: int) -> list[Simulation]:
+    """Return the populations' simulations, or draw one future around their forecasts."""
+    forecasts = [future for future in futures if isinstance(future, Forecast)]
+    if forecasts:
+        return simulations_around(forecasts, _N_PATHS, seed)
+    return [future for future in futures if isinstance(future, Simulation)]
 
 
 def futures_of_rows(future: Future, sample: Sample, data: pd.DataFrame) -> Futures:

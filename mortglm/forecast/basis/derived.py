@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -51,7 +52,17 @@ class DerivedProjector(Projector):
         return DerivedPaths(self, [source.central() for source in self.sources])
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
-        return self._draw_paths
+        if any(source.sampler is not None for source in self.sources):
+            return self._draw_paths
+        # The paths are around a forecast, so they are drawn around its sources.
+        samplers = [
+            source.original.sampler(parameters=parameters, drift=drift, process=process)
+            for source in self.sources
+        ]
+        return partial(self._draw_around_sources, samplers)
+
+    def origins(self) -> list[Projector]:
+        return [origin for source in self.sources for origin in source.original.origins()]
 
     def rate_limits(self, alphas: Sequence[float], *, drift: bool) -> Limits | None:
         return None
@@ -74,6 +85,15 @@ class DerivedProjector(Projector):
 
     def _draw_paths(self, start: int, size: int, seed: np.random.SeedSequence) -> Paths:
         return DerivedPaths(self, [source.draw(start, size) for source in self.sources])
+
+    def _draw_around_sources(
+        self, samplers: Sequence[Sampler], start: int, size: int, seed: np.random.SeedSequence
+    ) -> Paths:
+        sources = [
+            FollowedPaths(source, sampler(start, size, copy(seed)))
+            for source, sampler in zip(self.sources, samplers, strict=True)
+        ]
+        return DerivedPaths(self, sources)
 
 
 @dataclass
