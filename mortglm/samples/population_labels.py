@@ -8,14 +8,10 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm.samples.formulas import names_in
 from mortglm.samples.sample import Sample
+from mortglm.tables.pairing import plain_text, sex_of, sexes_differ
 
 CONFIRM_STANDARD = "standard"  # the word with which ``confirm=`` turns the warning off
 
-_SEXES = {
-    "female": ("f", "female", "females", "woman", "women", "w"),
-    "male": ("m", "male", "males", "man", "men"),
-    "total": ("t", "total", "both", "all", "unisex", "persons"),
-}
 # A table of one year is commonly the standard of other years.
 _TIMES = ("age", "width", "year", "year_width", "cohort")
 
@@ -23,14 +19,14 @@ _TIMES = ("age", "width", "year", "year_width", "cohort")
 def sex_in_name(name: Hashable) -> dict[str, Any]:
     """Return the label that the name of a Series or a column gives, as "female" does."""
     is_word = isinstance(name, str) and len(name) > 1  # "m" is a rate
-    return {"sex": name} if is_word and _sex(name) is not None else {}
+    return {"sex": name} if is_word and sex_of(name) is not None else {}
 
 
 def names_sexes(name: Hashable, labels: Iterable[Any]) -> bool:
     """Whether a column is the sex, by its name or by its labels."""
-    if _plain_text(name) in ("sex", "gender"):
+    if plain_text(name) in ("sex", "gender"):
         return True
-    return {_sex(label) for label in labels} == {"female", "male"}
+    return {sex_of(label) for label in labels} == {"female", "male"}
 
 
 def population_of(
@@ -80,18 +76,5 @@ def warn_of_other_population(
 def differ(name: str, of_standard: Any, of_row: Any) -> bool:
     """Whether two labels are known to name different populations."""
     if name != "sex":
-        return _plain_text(of_standard) != _plain_text(of_row)
-    standard_sex = _sex(of_standard)
-    row_sex = _sex(of_row)
-    if standard_sex is None and row_sex is None:  # codes, such as 1 and 2
-        return _plain_text(of_standard) != _plain_text(of_row)
-    return standard_sex in ("female", "male") and row_sex not in (None, standard_sex)
-
-
-def _sex(label: Any) -> str | None:
-    text = _plain_text(label)
-    return next((sex for sex, spellings in _SEXES.items() if text in spellings), None)
-
-
-def _plain_text(label: Any) -> str:
-    return msg.label(label).strip().lower()
+        return plain_text(of_standard) != plain_text(of_row)
+    return sexes_differ(of_standard, of_row)

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Self, overload
 import numpy as np
 import pandas as pd
 
-from mortglm._messages import label, require_choice, require_number
+from mortglm._messages import collect_warnings, issue_warnings, require_choice
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.intervals import Intervals, blend, scale
 from mortglm.schedules.schedule import Schedule
 from mortglm.tables.blending import AgeGroups, blended_ages, read_blend_ages
+from mortglm.tables.factors import FactorLike, Factors
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table_base import (
     LifeTableBase,
@@ -18,14 +19,13 @@ from mortglm.tables.life_table_base import (
     schedule_and_truncation,
     with_population,
 )
-from mortglm.tables.pairing import labels_of_each, position_of
+from mortglm.tables.pairing import labels_of_each, position_of, warn_of_other_sex
 
 if TYPE_CHECKING:
     from mortglm.forecast.forecast import Forecast
     from mortglm.forecast.simulation import Simulation
 
 MEASURES = ("rate", "probability")  # the values of ``on=``
-_MAX_FACTOR = 10  # a larger one must have been meant as a percentage
 
 
 class BasisMixin(LifeTableBase):
@@ -89,18 +89,20 @@ class BasisMixin(LifeTableBase):
         require_choice("on", on, [None, *MEASURES])
         return project(self, improvement, base_year, steps, on)
 
-    def scaled(self, factor: float, *, on: str = "rate") -> Self:
+    def scaled(self, factor: FactorLike, *, on: str = "rate") -> Self:
         r"""The table with its mortality multiplied, as by 0.8 in a 20 % longevity shock.
 
         .. math:: m'_x = k \, m_x \quad \text{or} \quad q'_x = \min(k \, q_x, 1)
 
         Parameters
         ----------
-        factor : float
+        factor : float, dict or Series
+            One for all, or one for each population, as in ``{"male": 0.9, "female": 0.85}``.
         on : {"rate", "probability"}
             Whether the hazard or q is multiplied. A q of 1 stays, so the table ends where it did.
         """
-        intervals = scale(Intervals.of(self._schedule), read_factor(factor, on), on)
+        factors = read_factor(factor, on).of_each(self.labels, population_of_tables(self))
+        intervals = scale(Intervals.of(self._schedule), factors[:, None], on)
         schedule = Schedule(intervals.mx, intervals.widths, intervals.ax)
         ax_rule = "constant" if self.ax_rule == "constant" else "given"
         table = type(self)(self._grid, schedule, ax_rule, self._is_truncated)
@@ -115,7 +117,8 @@ class BasisMixin(LifeTableBase):
         Parameters
         ----------
         other : LifeTable
-            One table, or a set that is paired with these by label.
+            One table, or a set that is paired with these by label. If its tables are all of one
+            year, they serve any year.
         ages : (first, last)
             The result is this table up to the first age, and the other from the last on. Between
             them the two need the same age groups.
@@ -127,6 +130,11 @@ class BasisMixin(LifeTableBase):
             )
         populations = labels_of_each(self.labels, population_of_tables(self))
         rows = np.array([position_of(each, other.labels, "The other") for each in populations])
+        others = labels_of_each(other.labels, population_of_tables(other))
+        with collect_warnings() as records:
+            for population, row in zip(populations, rows, strict=True):
+                warn_of_other_sex(population, others[row], "passes into one")
+        issue_warnings(dict.fromkeys(records))
         other_schedule, is_truncated = schedule_and_truncation(other)
         first = Intervals.of(self._schedule)
         second = Intervals.of(other_schedule.select(rows))
@@ -151,13 +159,7 @@ def age_groups_of(table: LifeTableBase) -> AgeGroups:
     return AgeGroups(table.ages.to_numpy(dtype=float), table.widths.to_numpy())
 
 
-def read_factor(factor: float, on: str) -> float:
-    """Check the arguments of ``scaled``, and return the factor."""
+def read_factor(factor: FactorLike, on: str) -> Factors:
+    """Check the arguments of ``scaled``, and return the factors."""
     require_choice("on", on, MEASURES)
-    factor = require_number("factor", factor)
-    if not 0 < factor <= _MAX_FACTOR:
-        raise ValueError(
-            f"factor multiplies mortality, and must be above 0 and at most {_MAX_FACTOR}, not "
-            f"{label(factor)}. A fall of 20 % is 0.8."
-        )
-    return factor
+    return Factors.read(factor)

@@ -113,10 +113,7 @@ def _as_long_frame(scale: object) -> pd.DataFrame:
             return _as_long_frame(values[_COLUMN])
         return (values.reset_index(levels) if levels else values).reset_index(drop=True)
     if isinstance(values, pd.DataFrame) and "age" in list(values.columns):
-        raise ValueError(
-            "The scale has a column 'age', but none named 'improvement'. Rename that column, or "
-            "if there is one for each year, use set_index('age')."
-        )
+        values = _with_years_as_columns(values)
 
     if isinstance(values, pd.Series) and values.name == _COLUMN and is_default_index(values.index):
         raise ValueError(
@@ -133,6 +130,20 @@ def _as_long_frame(scale: object) -> pd.DataFrame:
     if len(axes) > 1:
         frame = frame.merge(axes[1].to_frame(index=False), how="cross")
     return frame.assign(**{_COLUMN: values.to_numpy().ravel()})
+
+
+def _with_years_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Index a frame by its ages and labels, as when a scale's CSV file is read back."""
+    is_year = np.isfinite(to_floats(frame.columns.to_series()))
+    keys = list(frame.columns[~is_year])
+    numbers = [name for name in frame[keys].select_dtypes("number") if name not in _NUMBERS]
+    if numbers or not is_year.any():
+        raise ValueError(
+            "The scale has a column 'age', but none named 'improvement', so its other numbers must "
+            f"be headed by years, and not by {listing(numbers or keys)}. Rename them, or if there "
+            "is one for each population, use set_index('age')."
+        )
+    return frame.set_index(keys, append=any(frame.index.names))
 
 
 def _named(axis: pd.Index, default: str) -> pd.Index:

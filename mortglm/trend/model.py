@@ -43,14 +43,16 @@ class ConvergingTrend(MatrixModel):
         L, the yearly fall of the log rate in the long run. A number holds at ages 25 to 80; from
         there L rises linearly to 1.5 times as much at birth, and falls to 0 at 105. A Series by age
         is interpolated linearly, and is level beyond its ends. ``"history"`` takes at each age the
-        largest of r, the mean fall over all the years, and 0.
+        largest of r, the mean fall over all the years, and 0. Several populations may each have
+        their own, in a dict or a Series by population, or in a Series by population and age.
     population : str or list of str, optional
         The columns that tell several populations apart. Each gets the trend that it has alone, and
         one future holds them all.
-    correlation : float, DataFrame or array_like, optional
+    correlation : float, dict, DataFrame or array_like, optional
         That of the populations' errors: one number for every pair, or a matrix by population (in
-        sorted order, if it has no labels). It is 0.7 by default where they differ only in sex, and
-        must be given otherwise.
+        sorted order, if it has no labels). With a number for each column, as in ``{"sex": 0.7,
+        "country": 0.15}``, a pair has the product of those in which it differs. It is 0.7 by
+        default where they differ only in sex, and must be given otherwise.
     exposure : str or array_like, optional
         Person-years, or under the binomial family the number alive at the start.
     family : {"poisson", "binomial"}

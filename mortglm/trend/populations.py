@@ -1,5 +1,6 @@
 """The populations of a converging trend: their scenarios, and the correlation of their errors."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Self, TypeAlias
@@ -13,9 +14,11 @@ from mortglm._typing import Array
 from mortglm.forecast.projectors import for_each_population
 from mortglm.samples.population_labels import names_sexes
 from mortglm.samples.sample import Sample
+from mortglm.tables.pairing import Labels, labels_of_each, position_of
 from mortglm.trend.scenarios import LongTerm, ScenarioMixture
 
-Correlation: TypeAlias = float | pd.DataFrame | ArrayLike  # the user's correlation=
+# The user's correlation=.
+Correlation: TypeAlias = float | Mapping[str, float] | pd.DataFrame | ArrayLike
 
 # About that of the two sexes' forecast errors in the same country.
 CORRELATION_OF_SEXES = 0.7
@@ -55,9 +58,11 @@ class TrendPopulations:
 
         labels = sample.frame[columns].drop_duplicates().set_index(columns).sort_index().index
         positions = _positions(labels, sample.frame)
+        populations = labels_of_each(labels, {})
 
         def estimate(position: int) -> ScenarioMixture:
-            return ScenarioMixture.of(_only(sample, positions == position), long_term)
+            own_long_term = _long_term_of(populations[position], long_term)
+            return ScenarioMixture.of(_only(sample, positions == position), own_long_term)
 
         checked = _read_correlation(correlation, labels)
         return cls(labels, for_each_population(labels, estimate), checked)
@@ -76,6 +81,31 @@ class TrendPopulations:
     def rows_of(self, sample: Sample, position: int) -> Sample:
         """Return one population's part of the sample."""
         return _only(sample, self.positions(sample.frame) == position)
+
+
+def is_by_population(long_term: LongTerm, columns: Collection[str]) -> bool:
+    """Whether ``long_term=`` is labelled by the populations of these columns, and not just ages."""
+    if not columns or not isinstance(long_term, pd.Series | Mapping) or len(long_term) == 0:
+        return False
+    labels = pd.Series(long_term).index
+    if labels.nlevels > 1 or labels.name in columns:
+        return True
+    return bool(pd.to_numeric(labels, errors="coerce").isna().all())
+
+
+def _long_term_of(population: Labels, long_term: LongTerm) -> LongTerm:
+    """Return one population's part of ``long_term=``."""
+    if not is_by_population(long_term, population):
+        return long_term
+    series = pd.Series(long_term)
+    if series.index.names == [None] * len(population):
+        series = series.rename_axis(list(population))
+    if "age" not in series.index.names:
+        return series.iloc[position_of(population, series.index, "long_term")]
+    labels = series.index.droplevel("age")
+    distinct = labels.unique()
+    is_own = distinct.get_indexer(labels) == position_of(population, distinct, "long_term")
+    return series[is_own].droplevel(list(labels.names))
 
 
 def _only(sample: Sample, is_member: Array) -> Sample:
@@ -109,6 +139,8 @@ def _read_correlation(correlation: Correlation | None, labels: pd.Index) -> floa
             )
         return float(correlation)
 
+    if isinstance(correlation, Mapping):
+        correlation = _by_columns(correlation, labels)
     if isinstance(correlation, pd.DataFrame):
         correlation = _in_order(correlation, labels)
     try:
@@ -117,8 +149,8 @@ def _read_correlation(correlation: Correlation | None, labels: pd.Index) -> floa
         matrix = np.empty(0)
     if matrix.shape != (len(labels), len(labels)):
         raise ValueError(
-            "correlation must be a number, or a matrix with a row and a column for each of "
-            f"{msg.listing(labels)}."
+            "correlation must be a number, a dict by column, or a matrix with a row and a column "
+            f"for each of {msg.listing(labels)}."
         )
     if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
         raise ValueError("correlation must be symmetric, with 1 on its diagonal and no NaN.")
@@ -137,15 +169,33 @@ def _default_correlation(labels: pd.Index) -> float:
     if others:
         raise ValueError(
             f"The populations differ in {msg.listing(map(repr, others))}, so give correlation=: "
-            "that of their forecast errors, as a number or a frame by population. It has been "
-            f"about {CORRELATION_OF_SEXES} between the sexes of a country, and 0.15 between "
-            "countries."
+            "that of their forecast errors, as a number, a dict by column or a frame by "
+            f"population. It has been about {CORRELATION_OF_SEXES} between the sexes of a country, "
+            "and 0.15 between countries."
         )
     return CORRELATION_OF_SEXES
 
 
+def _by_columns(correlations: Mapping[str, float], labels: pd.Index) -> Array:
+    """Return for each pair the product of the correlations of the columns in which it differs."""
+    if set(correlations) != set(labels.names):
+        raise ValueError(
+            f"correlation must have a number for each of {msg.listing(map(repr, labels.names))}, "
+            f"but has {msg.listing(map(repr, correlations)) or 'none'}."
+        )
+    matrix = np.ones((len(labels), len(labels)))
+    for name, value in correlations.items():
+        codes, _ = labels.get_level_values(name).factorize()
+        differs = codes[:, None] != codes
+        matrix[differs] *= msg.require_number(f"correlation[{name!r}]", value)
+    return matrix
+
+
 def _in_order(correlation: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     """Return the rows and columns of these populations."""
+    for number, axis in enumerate(correlation.axes):
+        if axis.nlevels > 1 and set(axis.names) == set(labels.names):
+            correlation = correlation.set_axis(axis.reorder_levels(labels.names), axis=number)
     for axis in correlation.axes:
         missing = [label for label in labels if label not in axis.tolist()]
         if missing or axis.has_duplicates:

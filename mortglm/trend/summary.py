@@ -12,7 +12,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.base.access import Setup
 from mortglm.base.markup import Summary, SummaryTable
-from mortglm.trend.populations import TrendPopulations
+from mortglm.trend.populations import TrendPopulations, is_by_population
 from mortglm.trend.scenarios import ScenarioMixture
 
 _MAX_AGES = 11
@@ -59,13 +59,16 @@ def _header(setup: Setup, populations: TrendPopulations) -> dict[str, str]:
     mixtures = populations.mixtures
     open_sign = "+" if np.isinf(mixtures[0].widths[-1]) else ""
     long_term = setup.keywords["long_term"]
-    is_by_age = isinstance(long_term, pd.Series | Mapping)
+    if is_by_population(long_term, populations.columns):
+        long_term = "by population"
+    elif isinstance(long_term, pd.Series | Mapping):
+        long_term = "by age"
     header = {
         "Dep. Variable:": setup.sample.source.response,
         "Ages:": describe_range([mixture.ages for mixture in mixtures]) + open_sign,
         "Years:": describe_range([mixture.years for mixture in mixtures]),
         "No. Observations:": str(len(setup.sample)),
-        "Long-term rate:": "by age" if is_by_age else msg.label(long_term),
+        "Long-term rate:": msg.label(long_term),
     }
     if populations.labels is None:
         return header | {"Sigma:": f"{mixtures[0].scale:.4f}"}

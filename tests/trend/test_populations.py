@@ -119,3 +119,35 @@ def test_unknown_and_short_populations_are_named(old):
         fit(old.query("sex == 'female' or year > 2005"), population="sex")
     with pytest.raises(ValueError, match="give population= too"):
         fit(old.query("sex == 'male'"), correlation=0.5)
+
+
+def test_correlations_by_column_multiply(old, tmp_path):
+    four = pd.concat([old.assign(country="A"), old.assign(country="B")], ignore_index=True)
+    columns = ["country", "sex"]
+    res = fit(four, population=columns, correlation={"sex": 0.7, "country": 0.3})
+    matrix = np.kron([[1, 0.3], [0.3, 1]], [[1, 0.7], [0.7, 1]])
+    assert_allclose(errors(res).corr(), matrix, atol=0.05)
+
+    labels = res.forecast(1).labels.swaplevel()
+    swapped = fit(four, population=columns, correlation=pd.DataFrame(matrix, labels, labels))
+    res.save(tmp_path / "four.mortglm")
+    for same in (swapped, mg.load(tmp_path / "four.mortglm")):
+        assert_allclose(errors(same, nsim=5), errors(res, nsim=5))
+    with pytest.raises(ValueError, match="for each of 'country', 'sex', but has 'sex'"):
+        fit(four, population=columns, correlation={"sex": 0.7})
+
+
+def test_each_population_may_have_its_own_long_term_rate(old, tmp_path):
+    rates = {"male": 0.01, "female": "history"}
+    res = fit(old, population="sex", long_term=rates)
+    assert "by population" in str(res.summary())
+    fits = [res, fit(old, population="sex", long_term=res.long_term)]
+    for number, each in enumerate(list(fits)):
+        each.save(tmp_path / f"{number}.mortglm")
+        fits.append(mg.load(tmp_path / f"{number}.mortglm"))
+    for sex, rate in rates.items():
+        alone = fit(old[old["sex"] == sex], long_term=rate).forecast(30).rates
+        for each in fits:
+            assert_allclose(each.forecast(30)[sex].rates, alone)
+    with pytest.raises(ValueError, match="long_term lacks sex female"):
+        fit(old, population="sex", long_term={"male": 0.01})

@@ -12,14 +12,15 @@ from mortglm.forecast.closing import Closing
 from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
+from mortglm.tables.factors import Factors
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.life_table_base import lone_table
-from mortglm.tables.pairing import Labels, position_of
+from mortglm.tables.life_table_base import lone_table, population_of_tables
+from mortglm.tables.pairing import Labels, position_of, warn_of_other_sex
 
 
-def scaled(axis: PopulationAxis, factor: float, on: str) -> Projectors:
+def scaled(axis: PopulationAxis, factors: Factors, on: str) -> Projectors:
     """Return the projectors of a future whose mortality is multiplied."""
-    return Projectors(axis.labels, partial(_scaled, axis, factor, on), axis.selection)
+    return Projectors(axis.labels, partial(_scaled, axis, factors, on), axis.selection)
 
 
 def blended(
@@ -34,8 +35,9 @@ def followed_by(population: Labels, axis: PopulationAxis, subject: str) -> Follo
     return Followed.of(axis, position_of(population, axis.labels, subject))
 
 
-def _scaled(axis: PopulationAxis, factor: float, on: str, position: int) -> Projector:
-    return ScaledProjector(Followed.of(axis, position), factor, on)
+def _scaled(axis: PopulationAxis, factors: Factors, on: str, position: int) -> Projector:
+    source = Followed.of(axis, position)
+    return ScaledProjector(source, factors.of(source.original.population), on)
 
 
 def _blended(
@@ -48,9 +50,12 @@ def _blended(
     own = first.original
     population = own.population
     if isinstance(other, PopulationAxis):
-        return BlendedProjector(first, followed_by(population, other, "The other"), *ages)
+        second = followed_by(population, other, "The other")
+        warn_of_other_sex(population, second.original.population, "passes into a future")
+        return BlendedProjector(first, second, *ages)
 
     table = lone_table(other, position_of(population, other.labels, "The other"))
+    warn_of_other_sex(population, population_of_tables(table), "passes into one")
     no_change = np.ones((len(table.ages), len(own.years)))
     unchanging = ScaleProjector(table, no_change, own.years[0], "rate", own.period)
     return BlendedProjector(first, Followed(Closing(unchanging, "law"), unchanging), *ages)

@@ -13,7 +13,6 @@ from mortglm.forecast.projected_tables import axis_of, with_projectors
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
 from mortglm.forecast.simulation import Simulation
-from mortglm.samples.population_labels import differ
 from mortglm.tables.basis_mixin import age_groups_of
 from mortglm.tables.improvement import ImprovementScale
 from mortglm.tables.life_table_base import (
@@ -23,9 +22,7 @@ from mortglm.tables.life_table_base import (
     shared_labels,
     with_population,
 )
-from mortglm.tables.pairing import named_levels
-
-_TIMES = ("year", "cohort")
+from mortglm.tables.pairing import TIMES, named_levels, warn_of_other_sex
 
 
 def project(
@@ -74,15 +71,7 @@ def _by_future(
     table = _table_at(tables, labels, position)
     population = population_of_tables(table)
     other = followed_by(population, future, "The future")
-    own_sex = population.get("sex")
-    other_sex = other.original.population.get("sex")
-    if own_sex is not None and other_sex is not None and differ("sex", other_sex, own_sex):
-        msg.warn(
-            f"The table is for sex {msg.label(own_sex)}, but it follows a future of sex "
-            f"{msg.label(other_sex)}.",
-            kind="other population",
-            remedy="Give a future of its own sex, or one of both.",
-        )
+    warn_of_other_sex(population, other.original.population, "follows a future")
     return RatioProjector(table, other, base_year, steps, on or "rate")
 
 
@@ -92,7 +81,7 @@ def _table_at(tables: LifeTableBase, labels: pd.Index | None, position: int) -> 
     population = dict(population_of_tables(table))
     if labels is not None:
         population |= shared_labels(labels[[position]])
-    lasting = {name: value for name, value in population.items() if name not in _TIMES}
+    lasting = {name: value for name, value in population.items() if name not in TIMES}
     return with_population(table, lasting)
 
 
@@ -103,12 +92,12 @@ def _population_labels(labels: pd.Index | None) -> pd.Index | None:
     levels = []
     for values in named_levels(labels):
         name = values.name
-        if name in _TIMES and values.nunique() > 1:
+        if name in TIMES and values.nunique() > 1:
             raise ValueError(
                 f"The tables are of several {name}s ({msg.listing(values.unique(), 3)}), but a "
                 f"projection starts from one. Select the tables of one {name}."
             )
-        if name not in _TIMES:
+        if name not in TIMES:
             levels.append(values)
     if not levels:
         return None
