@@ -41,7 +41,7 @@ class Factors:
 
     def of(self, population: Labels) -> float:
         """Return one population's factor."""
-        return self.values[position_of(population, self.labels, "The factor")]
+        return self.values[position_of(population, self.labels, "The factor", is_strict=True)]
 
     def of_each(self, labels: pd.Index | None, shared: Labels) -> Array:
         """Return the factor of each table of a set, or one that serves them all."""

@@ -39,14 +39,19 @@ def labels_of_each(labels: pd.Index | None, shared: Labels) -> list[Labels]:
     ]
 
 
-def position_of(population: Labels, labels: pd.Index | None, subject: str) -> int:
-    """Return the position of a population among `labels`, whose owner errors call `subject`."""
+def position_of(
+    population: Labels, labels: pd.Index | None, subject: str, *, is_strict: bool = False
+) -> int:
+    """Return the position of a population among `labels`, whose owner errors call `subject`.
+
+    A level with just one value serves a population that has no such label, unless `is_strict`.
+    """
     if labels is None:
         return 0
     matches = np.ones(len(labels), dtype=bool)
     for values in named_levels(labels):
-        noun = str(values.name)
-        if values.nunique() == 1 and (noun in TIMES or noun not in population):
+        noun = _noun_of(values, population)
+        if not is_strict and values.nunique() == 1 and (noun in TIMES or noun not in population):
             continue
         if noun not in population:
             raise ValueError(
@@ -97,6 +102,13 @@ def sex_of(value: object) -> str | None:
 def plain_text(value: object) -> str:
     """Return a label as it is compared, without case or padding."""
     return label(value).strip().lower()
+
+
+def _noun_of(level: pd.Index, population: Labels) -> str:
+    """Return a level's name, or else that of the population's label that is among its words."""
+    words = {value for value in level if isinstance(value, str)}
+    found = [name for name, value in population.items() if value in words]
+    return found[0] if found and level.name not in population else str(level.name)
 
 
 def _key(noun: str, value: object) -> str:

@@ -44,7 +44,7 @@ class ConvergingTrend(MatrixModel):
         there L rises linearly to 1.5 times as much at birth, and falls to 0 at 105. A Series by age
         is interpolated linearly, and is level beyond its ends. ``"history"`` takes at each age the
         largest of r, the mean fall over all the years, and 0. Several populations may each have
-        their own, in a dict or a Series by population, or in a Series by population and age.
+        their own, in a dict or a Series by population, or in a frame of ages by populations.
     population : str or list of str, optional
         The columns that tell several populations apart. Each gets the trend that it has alone, and
         one future holds them all.

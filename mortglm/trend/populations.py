@@ -85,27 +85,33 @@ class TrendPopulations:
 
 def is_by_population(long_term: LongTerm, columns: Collection[str]) -> bool:
     """Whether ``long_term=`` is labelled by the populations of these columns, and not just ages."""
-    if not columns or not isinstance(long_term, pd.Series | Mapping) or len(long_term) == 0:
+    if not columns or not isinstance(long_term, pd.Series | pd.DataFrame | Mapping):
         return False
-    labels = pd.Series(long_term).index
+    labels = _as_series(long_term).index
     if labels.nlevels > 1 or labels.name in columns:
         return True
-    return bool(pd.to_numeric(labels, errors="coerce").isna().all())
+    return len(labels) > 0 and bool(pd.to_numeric(labels, errors="coerce").isna().all())
 
 
 def _long_term_of(population: Labels, long_term: LongTerm) -> LongTerm:
     """Return one population's part of ``long_term=``."""
     if not is_by_population(long_term, population):
         return long_term
-    series = pd.Series(long_term)
-    if series.index.names == [None] * len(population):
-        series = series.rename_axis(list(population))
+    series = _as_series(long_term)
     if "age" not in series.index.names:
-        return series.iloc[position_of(population, series.index, "long_term")]
+        return series.iloc[position_of(population, series.index, "long_term", is_strict=True)]
     labels = series.index.droplevel("age")
     distinct = labels.unique()
-    is_own = distinct.get_indexer(labels) == position_of(population, distinct, "long_term")
-    return series[is_own].droplevel(list(labels.names))
+    position = position_of(population, distinct, "long_term", is_strict=True)
+    own = series[distinct.get_indexer(labels) == position]
+    return own.set_axis(own.index.get_level_values("age"))
+
+
+def _as_series(long_term: LongTerm) -> pd.Series:
+    """Return labelled rates as a Series. A frame is of ages by populations."""
+    if isinstance(long_term, pd.DataFrame):
+        return pd.Series(long_term.rename_axis("age").unstack())
+    return pd.Series(long_term)
 
 
 def _only(sample: Sample, is_member: Array) -> Sample:

@@ -25,7 +25,7 @@ from mortglm.surfaces.checks import age_widths
 from mortglm.tables.grid import is_default_index
 from mortglm.trend.method import History, Scenario, estimate_scenario, long_term_shape, min_periods
 
-LongTerm: TypeAlias = float | pd.Series | Mapping | str  # the user's long_term=
+LongTerm: TypeAlias = float | pd.Series | pd.DataFrame | Mapping | str  # the user's long_term=
 
 _MAX_SCENARIOS = 10
 _MAX_IMPROVEMENT = 0.1  # a year: anything above must have been meant as a percentage

@@ -57,6 +57,20 @@ def test_wrong_factors_are_refused(factors, message):
             mortality.scaled(factors)
 
 
+def test_labels_without_a_name_are_found_by_their_words():
+    rows = ADULTS.query("year == 2012")
+    index = ["country", "sex", "age"]
+    frame = pd.concat([rows.assign(country="A"), rows.assign(country="B")]).set_index(index)
+    tables = mg.LifeTable.from_rates((frame["deaths"] / frame["exposure"]).unstack(index[:2]))
+    by_country = {"B": 0.02, "A": 0.01}
+    expected = np.tile(rates_in(2012), 2) * [0.01, 0.01, 0.02, 0.02]
+    assert_allclose(tables.scaled(by_country).rates, expected)
+    basis = tables.project(by_country, base_year=2012, steps=1)
+    assert_allclose(basis.improvement()[2013].groupby("country").mean(), [0.01, 0.02])
+    with pytest.raises(ValueError, match="The factor differs by"):
+        tables.scaled({"A": 0.9})
+
+
 def test_tables_blend_with_those_of_another_year():
     weights = np.clip((np.arange(60, 100) - 80) / 10, 0, 1)[:, None]
     expected = rates_in(2012) ** (1 - weights) * rates_in(2005) ** weights

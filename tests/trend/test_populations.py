@@ -142,6 +142,7 @@ def test_each_population_may_have_its_own_long_term_rate(old, tmp_path):
     res = fit(old, population="sex", long_term=rates)
     assert "by population" in str(res.summary())
     fits = [res, fit(old, population="sex", long_term=res.long_term)]
+    fits.append(fit(old, population="sex", long_term=res.long_term.unstack("sex")))
     for number, each in enumerate(list(fits)):
         each.save(tmp_path / f"{number}.mortglm")
         fits.append(mg.load(tmp_path / f"{number}.mortglm"))
