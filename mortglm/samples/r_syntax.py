@@ -10,10 +10,10 @@ from mortglm import _messages as msg
 
 _SMOOTH = (
     "Write ps(age) or ps(age, year) for a smooth, with by= for groups, and segments= for k - 3. "
+    'For bs="re", write re(group). '
     'Where a smooth cannot stand, write cr(age, df=4, constraints="center").'
 )
 _NATURAL_SPLINE = 'Write cr(age, df=4, constraints="center") for a natural spline.'
-_GROUPS = "For a level in each group write C(group); to fit each group apart, use mg.fit_groups."
 _CLUSTERS = 'For errors by cluster, use fit(cov_type="cluster", cov_kwds={"groups": "<column>"}).'
 SURVIVAL_HINT = (
     "Put only the death on the left, and the age on the right, as in "
@@ -40,7 +40,7 @@ _FUNCTION_HINTS = {
     "ceiling": "Write np.ceil().",
     "c": "Write a list, as in [65, 80].",
     "strata": "Write age * C(group) for a law in each group, or use mg.fit_groups.",
-    "frailty": _GROUPS,
+    "frailty": "For a random level in each group, write re(group).",
     "cluster": _CLUSTERS,
     "Surv": SURVIVAL_HINT,
     "cbind": (
@@ -48,11 +48,14 @@ _FUNCTION_HINTS = {
         "(deaths plus survivors) as exposure=."
     ),
 }
-_RANDOM_EFFECT = f"A formula here has no random effects, such as (1 | group). {_GROUPS}"
+RANDOM_EFFECT_HINT = (
+    "For lme4's random effects (1 | group) write re(group), and for (0 + x | group) write "
+    "re(group, slope=x). For (1 | a/b) write re(a) + re(a, b)."
+)
 # Patterns in the text of a formula that cannot be read or evaluated.
 _SYNTAX_HINTS = {
     r"\^": "A power is written **, as in I(age**2), and not ^ as in R.",
-    r"\|": _RANDOM_EFFECT,
+    r"\|": RANDOM_EFFECT_HINT,
     r"\bas\.factor\(": "For as.factor(), write C().",
     r"\bas\.(numeric|integer)\(": "To make a number of a condition, write I(1 * (age > 80)).",
     r"% ?in ?%": "For %in%, write np.isin(year, [2020, 2021]).",
@@ -116,7 +119,7 @@ def offset_error(formula: str) -> ValueError:
 
 
 def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_te: bool) -> None:
-    """Warn of a factor that patsy can evaluate, but not as R does."""
+    """Warn of a factor that patsy can evaluate, but not as R does. Refuse lme4's bar."""
     factor = ast.parse(code, mode="eval").body
     if any(_compares_bare_operator(node) for node in ast.walk(factor)):
         msg.warn(
@@ -140,11 +143,7 @@ def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_t
                 )
         case ast.BinOp(left, ast.BitOr()):
             if isinstance(left, ast.Constant) or ast.unparse(left) in _TIME_COLUMNS:
-                msg.warn(
-                    f"In {code}, | is Python's bitwise or.",
-                    kind="syntax of R",
-                    remedy=_RANDOM_EFFECT,
-                )
+                raise ValueError(f"In {code}, | is Python's bitwise or. {RANDOM_EFFECT_HINT}")
 
 
 def _compares_bare_operator(node: ast.AST) -> bool:

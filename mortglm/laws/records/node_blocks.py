@@ -14,7 +14,8 @@ from scipy import sparse
 
 from mortglm._typing import Array
 from mortglm.engine.information import DenseInformation
-from mortglm.laws.predictor import LawPredictor, LawRates, RowHazard
+from mortglm.engine.predictor import Rates
+from mortglm.laws.predictor import LawPredictor, RowHazard
 from mortglm.laws.quadrature import RULES, Nodes
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.smooths import SmoothDesign
@@ -126,7 +127,7 @@ class BlockRates:
             jacobian[np.ix_(rows, block.positions)] += sums
         return jacobian
 
-    def _rates(self, block: _Block) -> LawRates:
+    def _rates(self, block: _Block) -> Rates:
         """Evaluate a block again, since all the blocks' derivatives would fill the memory."""
         return block.predictor.at(self._params[block.positions])
 
