@@ -157,6 +157,7 @@ STUDIES: dict[str, tuple[Callable[[np.random.Generator], Outcomes], int]] = {
     "beard-0.3": (partial(beard, shape=0.3), 1000),
     "beard-0.8": (partial(beard, shape=0.8), 1000),
     "perks-0.3": (partial(beard, shape=0.3, model=mg.PerksNLS), 400),
+    "beard-2": (partial(beard, shape=2.0), 1000),
 }
 
 

@@ -515,7 +515,9 @@ def actual_and_expected_deaths_are_sums(case):
     new = mg.actual_vs_expected(case.res, data=other).iloc[0]
     assert new["expected"] == pytest.approx(total["expected"], rel=1e-5)
     widths = [row["excess_upper"] - row["excess_lower"] for row in (new, total)]
-    if "ConvergingTrend" not in case.kind.traits:  # which warns that its past has no error
+    if "taylor" in case.kind.traits:  # an estimate that is not efficient adds more than Poisson's
+        assert widths[0] / widths[1] > 2**0.5
+    elif "ConvergingTrend" not in case.kind.traits:  # which warns that its past has no error
         assert widths[0] / widths[1] == pytest.approx(2**0.5, rel=0.1)
 
 

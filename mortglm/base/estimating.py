@@ -42,7 +42,7 @@ class EstimateMixin:
             their values in the data.
         method : {"delta", "profile"}, optional
             How limits and tests are found. By default they are profiled if a shape, such as
-            ``beard``, lies within four standard errors of its bound.
+            ``beard``, lies within eight standard errors of its bound.
         **keywords
             The quantity's own, such as ``age`` or ``interest``; and ``year``, ``cohort``,
             ``close``, ``to_age`` and ``last_width``, as in ``life_table``. A law's rate is that of

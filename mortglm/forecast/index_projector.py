@@ -92,8 +92,8 @@ class IndexProjector(Projector):
         self._store_model(model)
 
     def __getstate__(self) -> dict[str, Any]:
-        # That function holds the fit and its data, which workers and pickles do not need.
-        return vars(self) | {"_own_law": None}
+        # Those functions hold the fit and its data, which workers and pickles do not need.
+        return vars(self) | {"_own_law": None, "_is_skewed": None}
 
     def by_own_law(self) -> "IndexProjector":
         if self._own_law is None:
@@ -122,6 +122,7 @@ class IndexProjector(Projector):
         self.warn_if_smooth()
         models = [fit.model for block in self.blocks for fit in block.fits]
         if all(model == BY_FORMULA for model in models):  # there is no random index
+            self.warn_if_skewed()
             return self._limits_from_parameters(alphas)
 
         path = self.central()
@@ -163,6 +164,18 @@ class IndexProjector(Projector):
             warn(
                 f"The fit has no estimate for {listing(missing)}, so the rates there come from "
                 "the index model, given the years on both sides."
+            )
+
+    def warn_if_skewed(self) -> None:
+        """Warn if all the error is that of parameters whose normal distribution misleads."""
+        if not self.blocks and self._is_skewed is not None and self._is_skewed():
+            warn(
+                "A shape of the law lies on or near its bound, where its error is far from normal. "
+                "So the intervals of this future may be far too narrow at the oldest or youngest "
+                "ages.",
+                kind="near bound",
+                remedy='Use res.estimate("rate", age=..., year=...), which profiles them, or '
+                "simulate with bootstrap=res.bootstrap(n).",
             )
 
     def _limits_from_parameters(self, alphas: Sequence[float]) -> Limits | None:
@@ -224,6 +237,7 @@ class IndexProjector(Projector):
             n_of_smooths = errors.shape[-1] - len(self.new_effects)
             self.extrapolates_smooth = bool(errors[..., :n_of_smooths].any())
         self._own_law = model.by_own_law
+        self._is_skewed = model.is_skewed
         # The callbacks hold the fit and its data, which workers and pickles do not need.
         self.model = replace(
             model,
@@ -232,6 +246,7 @@ class IndexProjector(Projector):
             by_own_law=None,
             extrapolation_errors=None,
             new_effects=None,
+            is_skewed=None,
         )
         self.model = replace(self.model, cov=self.parameters.cov)  # of which one copy is kept
 

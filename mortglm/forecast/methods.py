@@ -209,6 +209,8 @@ class ForecastingMixin:
         parameters: bool | Array = parameter_uncertainty
         if bootstrap is not None:
             parameters = _bootstrap_params(bootstrap, first.model)
+        elif parameter_uncertainty:
+            first.warn_if_skewed()
         if first.model.has_own_indices and len(projectors) > 1:
             projectors = with_correlated_indices(projectors)
         return Simulation(

@@ -169,6 +169,8 @@ class RateModel:
         a column for each axis of each smooth, and for each effect of a new level of a random term.
     new_effects : callable, optional
         Called in the same way, it gives the names of those effects, which are the last columns.
+    is_skewed : callable, optional
+        Returns whether a shape lies so near to its bound that the rates' errors are far from normal.
         Populations have the same draw of an effect just if it has the same name.
     """
 
@@ -191,6 +193,7 @@ class RateModel:
     error_distribution: Any = stats.norm
     extrapolation_errors: Callable[[Array, Array], Array] | None = None
     new_effects: Callable[[Array, Array], list[str]] | None = None
+    is_skewed: Callable[[], bool] | None = None
 
     def to_rates(self, linked: Array, age: Array) -> Array:
         """Apply the inverse link: return death rates, from the predictor at these age positions."""

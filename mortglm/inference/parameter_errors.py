@@ -15,7 +15,9 @@ from mortglm.estimates.profile import MAX_PROFILED_PARAMS
 from mortglm.estimates.sources import ErrorSource, Matrix, totals_of
 from mortglm.fitting.fit import Fit
 
-NEAR_BOUND = 4  # standard errors
+# In standard errors. The likelihood is still skewed well away from a bound, and an estimate that is
+# too high by chance must not escape the profile: at 4, Beard's rate at 110 is covered too seldom.
+NEAR_BOUND = 8
 _ROWS_PER_BATCH = 500  # of a covariance, which bounds the memory of rows @ V
 _SMALLEST_EIGENVALUE = 1e-12  # of the information, relative to the largest
 

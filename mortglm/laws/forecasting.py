@@ -15,9 +15,10 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.constraints import independent_rows
 from mortglm.engine.sparse_columns import SparseColumns
+from mortglm.estimates.profile import wald_misleads
 from mortglm.fitting.fit import Fit
 from mortglm.forecast.rate_model import Cells, FittedGrid, Index, RateModel, TableConventions
-from mortglm.inference.prediction import PredictionRows, extrapolation_errors
+from mortglm.inference.prediction import PredictionRows, extrapolation_errors, linearised_log_rates
 from mortglm.laws.forecast_parameters import covariance_of, drawn_parameters
 from mortglm.laws.life_tables import grouping_warnings
 from mortglm.laws.records import calendar_years
@@ -273,6 +274,7 @@ class LawRateModelBuilder:
             error_distribution=fit.error_distribution,
             extrapolation_errors=None if fit.spec.penalty is None else self._extrapolation_errors,
             new_effects=self._new_effects if self._structure.random_terms else None,
+            is_skewed=self._is_skewed if self._structure.shapes else None,
         )
 
     def _choose_drawn_parameters(self) -> Array:
@@ -314,6 +316,12 @@ class LawRateModelBuilder:
         fit = self._fit
         rows = self._prediction_rows(ages, years)
         return extrapolation_errors(fit, rows, rows.rates(fit.working_params).sparse_jacobian())
+
+    def _is_skewed(self) -> bool:
+        """Whether the delta method misleads about the rates of the last fitted year."""
+        ages = self._rows.ages
+        rows = self._prediction_rows(ages, np.full(len(ages), self._rows.years[-1]))
+        return wald_misleads(linearised_log_rates(self._fit, rows))
 
     def _new_effects(self, ages: Array, years: Array) -> list[str]:
         """Return the names of the random effects of these cells that were not fitted."""

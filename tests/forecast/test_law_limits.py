@@ -1,6 +1,7 @@
 """Forecasts without a random index: their limits, their paths, and those of individual lives."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -111,3 +112,17 @@ def test_the_covariates_of_lives_are_their_populations():
 def test_lives_that_cannot_be_forecast(formula, options, cause):
     with pytest.raises(ValueError, match=cause):
         lives(formula, **options).forecast(3)
+
+
+def test_a_shape_on_its_bound_draws_a_warning_whose_remedies_work():
+    rows = DENMARK.query("sex == 'male' and 1979 <= year <= 1981 and 80 <= age <= 98")
+    res = mg.Beard.from_formula("deaths ~ age + year", rows, **POISSON).fit()
+    assert res.params["beard"] == 0
+    with pytest.warns(mg.DataWarning, match="near its bound"):
+        res.forecast(3).rates_conf_int()
+    with pytest.warns(mg.DataWarning, match="near its bound"):
+        res.simulate(3, nsim=5, rng=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        res.estimate("rate", age=98, year=1984).conf_int()
+        res.simulate(3, nsim=5, rng=1, bootstrap=res.bootstrap(20, rng=1))
