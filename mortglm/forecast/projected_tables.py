@@ -25,6 +25,7 @@ from mortglm.forecast.sources import MAX_NUMBERS, Source
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.tables.basis_mixin import read_factor
 from mortglm.tables.blending import read_blend_ages
+from mortglm.tables.factors import FactorLike
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.valuation_mixin import life_from_table
 from mortglm.valuation.book import Book, as_book_frame
@@ -429,7 +430,7 @@ class ProjectedTables(Generic[Single, Several]):
         )
         return self._axis.source.label(values, None if times.is_scalar else times.labels, "value")
 
-    def scaled(self, factor: float, *, on: str = "rate") -> Self:
+    def scaled(self, factor: FactorLike, *, on: str = "rate") -> Self:
         """The future with its mortality multiplied, as by 0.8 in a 20 % longevity shock.
 
         The arguments are as in ``LifeTable.scaled``. The factor applies in every year, and to the
@@ -502,7 +503,8 @@ class ProjectedTables(Generic[Single, Several]):
         """Return the populations' part of a repr."""
         if self.labels is None:
             return ""
-        return f"{len(self.labels)} populations by {listing(self.labels.names)}, "
+        noun = "population" if len(self.labels) == 1 else "populations"
+        return f"{len(self.labels)} {noun} by {listing(self.labels.names)}, "
 
     def _present_values(
         self,

@@ -169,9 +169,9 @@ class RateModel:
         a column for each axis of each smooth, and for each effect of a new level of a random term.
     new_effects : callable, optional
         Called in the same way, it gives the names of those effects, which are the last columns.
-    is_skewed : callable, optional
-        Returns whether a shape lies so near to its bound that the rates' errors are far from normal.
         Populations have the same draw of an effect just if it has the same name.
+    is_skewed : callable, optional
+        Returns whether a shape is so near its bound that the rates' errors are far from normal.
     """
 
     grid: FittedGrid

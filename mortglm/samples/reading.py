@@ -206,6 +206,7 @@ def _add_role_columns(
                 columns[value] = _column_values(data, value)
                 roles[role] = value
         elif value is not None:
+            _refuse_several_columns(role, value, data)
             values = aligned(value, data.index, role)
             name = role
             # A column of that name with other values must not be taken for these in a prediction.
@@ -216,6 +217,16 @@ def _add_role_columns(
             if np.ndim(value) == 0:
                 constants[name] = value
     return roles, constants
+
+
+def _refuse_several_columns(role: str, value: object, data: pd.DataFrame) -> None:
+    if not isinstance(value, list | tuple) or len(value) in (0, len(data)):
+        return
+    if all(isinstance(name, str) and name in data.columns for name in value):
+        raise ValueError(
+            f"{role}= names one column here, and not a list. To join several, make a column of "
+            f'them, as with data[{list(value)}].astype(str).agg(" ".join, axis=1).'
+        )
 
 
 def _copy_subset(columns: Mapping[str, Any], source: Source) -> tuple[pd.DataFrame, Array]:

@@ -191,3 +191,14 @@ def test_a_table_that_falls_apart_into_blocks():
     blocks = SQUARE[(SQUARE.age < 76) == (SQUARE.year < 2007)]
     with pytest.raises(ValueError, match="do not determine this surface"):
         mg.LeeCarter.from_formula("deaths ~ 1", blocks, exposure="exposure")
+
+
+def test_a_list_of_columns_for_one_role_is_refused_with_a_remedy_that_works(denmark):
+    data = denmark.query("60 <= age < 70").assign(country="Denmark")
+    with pytest.raises(ValueError, match="names one column") as error:
+        mg.LiLee.from_formula(
+            "deaths ~ 1", data, exposure="exposure", population=["country", "sex"]
+        )
+    joined = eval(str(error.value).partition("as with ")[2].rstrip("."))
+    res = mg.LiLee.from_formula("deaths ~ 1", data, exposure="exposure", population=joined).fit()
+    assert res.converged

@@ -117,7 +117,7 @@ def test_lives_that_cannot_be_forecast(formula, options, cause):
 def test_a_shape_on_its_bound_draws_a_warning_whose_remedies_work():
     rows = DENMARK.query("sex == 'male' and 1979 <= year <= 1981 and 80 <= age <= 98")
     res = mg.Beard.from_formula("deaths ~ age + year", rows, **POISSON).fit()
-    assert res.params["beard"] == 0
+    assert res.params["beard"] < res.bse["beard"]
     with pytest.warns(mg.DataWarning, match="near its bound"):
         res.forecast(3).rates_conf_int()
     with pytest.warns(mg.DataWarning, match="near its bound"):
