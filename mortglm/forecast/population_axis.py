@@ -98,7 +98,9 @@ class PopulationAxis:
     def at(self, values: Mapping[str, Any], number: int = 0) -> Self:
         """Return the one population that the `covariates` make of these values."""
         make = cast(Covariates, self.covariates).make
-        projectors = Projectors.of([make({**self.selection, **values})])
+        projector = make({**self.selection, **values})
+        projector.population = {**projector.population, **values}
+        projectors = Projectors.of([projector])
         projection = _project(projectors, self.source, self._close, False, 0)
         return type(self)(None, [replace(projection, number=number)].__getitem__, self.source, {})
 

@@ -34,6 +34,7 @@ from mortglm.forecast.sources import Source
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.tables.basis_mixin import read_factor
 from mortglm.tables.blending import read_blend_ages
+from mortglm.tables.factors import FactorLike
 from mortglm.tables.life_table import LifeTable
 from mortglm.tables.valuation_mixin import lives_of_table
 from mortglm.valuation.contracts import Contracts
@@ -371,7 +372,7 @@ class ProjectedTables(BookMixin[Single, Several]):
         axis.check_size(n_couples, "fewer couples at a time")
         return couples
 
-    def scaled(self, factor: float, *, on: str = "rate") -> Self:
+    def scaled(self, factor: FactorLike, *, on: str = "rate") -> Self:
         """The future with its mortality multiplied, as by 0.8 in a 20 % longevity shock.
 
         The arguments are as in ``LifeTable.scaled``. The factor applies in every year, and to the
@@ -444,7 +445,8 @@ class ProjectedTables(BookMixin[Single, Several]):
         """Return the populations' part of a repr."""
         if self.labels is None:
             return ""
-        return f"{len(self.labels)} populations by {listing(self.labels.names)}, "
+        noun = "population" if len(self.labels) == 1 else "populations"
+        return f"{len(self.labels)} {noun} by {listing(self.labels.names)}, "
 
     def _present_values(
         self,

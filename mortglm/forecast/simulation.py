@@ -132,7 +132,8 @@ class Simulation(ProjectedTables[pd.Series, pd.DataFrame]):
             ``"value"`` takes ``book=`` and the other arguments of `value`, and so does
             ``"cash_flows"``.
         **keywords
-            ``year`` or ``cohort``, as in `life_expectancy`, and the quantity's own.
+            ``year`` or ``cohort``, as in `life_expectancy`; ``at``, to select populations; and the
+            quantity's own.
 
         Returns
         -------

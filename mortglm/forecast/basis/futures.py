@@ -15,17 +15,18 @@ from mortglm.forecast.closing import Closing
 from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
+from mortglm.tables.factors import Factors
 from mortglm.tables.life_table import LifeTable
-from mortglm.tables.life_table_base import lone_table
-from mortglm.tables.pairing import Labels, position_of
+from mortglm.tables.life_table_base import lone_table, population_of_tables
+from mortglm.tables.pairing import Labels, position_of, warn_of_other_sex
 
 # Makes a new projector of the population at a position.
 Derivation = Callable[[PopulationAxis, int], Projector]
 
 
-def scaled(axis: PopulationAxis, factor: float, on: str) -> Projectors:
+def scaled(axis: PopulationAxis, factors: Factors, on: str) -> Projectors:
     """Return the projectors of a future whose mortality is multiplied."""
-    return _derived(axis, partial(_scaled, factor, on))
+    return _derived(axis, partial(_scaled, factors, on))
 
 
 def blended(
@@ -53,8 +54,9 @@ def _derived_at(axis: PopulationAxis, derive: Derivation, values: Mapping[str, A
     return derive(axis.at(values), 0)
 
 
-def _scaled(factor: float, on: str, axis: PopulationAxis, position: int) -> Projector:
-    return ScaledProjector(Followed.of(axis, position), factor, on)
+def _scaled(factors: Factors, on: str, axis: PopulationAxis, position: int) -> Projector:
+    source = Followed.of(axis, position)
+    return ScaledProjector(source, factors.of(source.original.population), on)
 
 
 def _blended(
@@ -67,9 +69,12 @@ def _blended(
     own = first.original
     population = own.population
     if isinstance(other, PopulationAxis):
-        return BlendedProjector(first, followed_by(population, other, "The other"), *ages)
+        second = followed_by(population, other, "The other")
+        warn_of_other_sex(population, second.original.population, "passes into a future")
+        return BlendedProjector(first, second, *ages)
 
     table = lone_table(other, position_of(population, other.labels, "The other"))
+    warn_of_other_sex(population, population_of_tables(table), "passes into one")
     no_change = np.ones((len(table.ages), len(own.years)))
     unchanging = ScaleProjector(table, no_change, own.years[0], "rate", own.period)
     return BlendedProjector(first, Followed(Closing(unchanging, "law"), unchanging), *ages)
