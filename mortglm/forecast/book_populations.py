@@ -18,7 +18,7 @@ from mortglm._typing import Array
 from mortglm.forecast.covariates import Covariates
 from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.projection import Projection
-from mortglm.valuation import populations
+from mortglm.tables import book_labels
 from mortglm.valuation.book import numeric_column
 from mortglm.valuation.skeleton import skeleton
 
@@ -55,13 +55,13 @@ def split_book(axis: PopulationAxis, frame: pd.DataFrame, has_spouse: Array) -> 
     names: list[Hashable] = [] if axis.labels is None else list(axis.labels.names)
     names += [] if covariates is None else list(covariates.unset)
     population = axis.reference.projector(0).population
-    populations.warn_of_unread_labels(frame, names, has_spouse, axis.selection, population)
+    book_labels.warn_of_unread_labels(frame, names, has_spouse, axis.selection, population)
     if covariates is not None:
         _require_measurements(frame, covariates)
-    lives = populations.covariates_of(frame, names, has_spouse, "future")
+    lives = book_labels.covariates_of(frame, names, has_spouse, "future")
     n_members = len(frame)
 
-    sex = populations.sex_among(names)
+    sex = book_labels.sex_among(names)
     others = [name for name in names if name != sex]
     quantities = [] if covariates is None else covariates.probe.quantities
     quantities = [name for name in others if name in quantities]
@@ -110,7 +110,7 @@ class _Lives:
         n_draws = 0 if self._axis.source.labels is None else _N_DRAWS
         log_rates = []
         for labels in self._of_each_sex.drop(columns=quantities).to_dict("records") or [{}]:
-            values = distinct.assign(**{**self._axis.selection, **labels})  # type: ignore[dict-item]
+            values = distinct.assign(**{**self._axis.fixed_values, **labels})  # type: ignore[dict-item]
             log_rates.append(_probe(covariates, values, quantities, n_draws))
         nodes, weights = _interpolation(np.vstack(log_rates))
 
@@ -132,19 +132,19 @@ class _Lives:
         row = of_each_sex.iloc[[sex]]
         position = 0
         if axis.labels is not None:
-            position = int(populations.positions_among(axis.labels, row)[0])
+            position = int(book_labels.positions_among(axis.labels, row)[0])
         if position >= 0 and (axis.covariates is None or not axis.covariates.unset):
             return axis[position]
 
         is_own = np.where(self._sexes == sex, -1, 0)
         if axis.covariates is None and axis.labels is not None:
-            populations.require_known(axis.labels, self._lives, is_own, "future")
+            book_labels.require_known(axis.labels, self._lives, is_own, "future")
         values: dict[Any, Any] = row.to_dict("records")[0]
         try:
             return axis.at(values, number=zlib.crc32(repr(values).encode()))[0]
         except ValueError as error:
             if position < 0 and axis.labels is not None:
-                populations.require_known(axis.labels, self._lives, is_own, "future", str(error))
+                book_labels.require_known(axis.labels, self._lives, is_own, "future", str(error))
             where = msg.rows(self._lives.index[is_own < 0].unique())
             raise ValueError(f"Cannot value {where} of the book, at {values}. {error}") from None
 

@@ -49,7 +49,9 @@ def projectors_of_fit(
     covariates = None
     if probe_at is not None and (unset or labels is not None):
         covariates = Covariates(make_at, probe_at(first_at, first.years[-1]), unset)
-    selection = {name: value for name, value in (at or {}).items() if pd.api.types.is_scalar(value)}
+    selection = {
+        name: value if pd.api.types.is_scalar(value) else ... for name, value in (at or {}).items()
+    }
     if labels is None:
         return replace(Projectors.of([first]), selection=selection, covariates=covariates)
     return Projectors(labels, partial(_make, make_at, labels, first), selection, None, covariates)

@@ -95,10 +95,15 @@ class PopulationAxis:
         reference.covariates = None
         return reference
 
+    @property
+    def fixed_values(self) -> dict[str, Any]:
+        """The `selection`, without the covariates that vary with age or year."""
+        return {name: value for name, value in self.selection.items() if value is not ...}
+
     def at(self, values: Mapping[str, Any], number: int = 0) -> Self:
         """Return the one population that the `covariates` make of these values."""
         make = cast(Covariates, self.covariates).make
-        projector = make({**self.selection, **values})
+        projector = make({**self.fixed_values, **values})
         projector.population = {**projector.population, **values}
         projectors = Projectors.of([projector])
         projection = _project(projectors, self.source, self._close, False, 0)

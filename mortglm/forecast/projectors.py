@@ -32,6 +32,7 @@ class Projectors:
         Returns the projector at a position. For a future to pickle, this must.
     selection : dict
         The values by which the user has chosen these populations from others, as with ``at=``.
+        One that varies with age or year is ``...``.
     key : hashable, optional
         Equal for two sets only if one seed gives them the same future, as it does the populations
         of one fit. By default it is a checksum of the first population's rates.

@@ -8,6 +8,7 @@ from mortglm._messages import rows as name_rows
 from mortglm._per_life import warning_once
 from mortglm._typing import Array
 from mortglm.schedules.ages import integers_if_whole
+from mortglm.tables import book_labels
 from mortglm.tables.life_table_base import (
     LifeTableBase,
     lone_table,
@@ -15,7 +16,6 @@ from mortglm.tables.life_table_base import (
     schedule_and_truncation,
 )
 from mortglm.tables.pairing import named_levels
-from mortglm.valuation import populations
 from mortglm.valuation.book import Book, Terms
 from mortglm.valuation.dates import DateLike, decimal_year
 from mortglm.valuation.expected import expected_payments
@@ -87,15 +87,15 @@ def _tables_of_lives(
     names = [level.name for level in levels]
     population = population_of_tables(tables)
     selection = {name: value for name, value in population.items() if name not in ("sex", "year")}
-    populations.warn_of_unread_labels(frame, names, has_spouse, selection, population)
+    book_labels.warn_of_unread_labels(frame, names, has_spouse, selection, population)
     if not levels:
         table = tables if tables.labels is None else lone_table(tables, 0)
         return [table], np.zeros((2, len(frame)), dtype=int)
 
     labels = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-    lives = populations.covariates_of(frame, names, has_spouse, "table")
-    positions = populations.positions_among(labels, lives)
-    populations.require_known(labels, lives, positions, "table")
+    lives = book_labels.covariates_of(frame, names, has_spouse, "table")
+    positions = book_labels.positions_among(labels, lives)
+    book_labels.require_known(labels, lives, positions, "table")
     used, positions = np.unique(positions, return_inverse=True)
     return [lone_table(tables, position) for position in used], positions.reshape(2, -1)
 

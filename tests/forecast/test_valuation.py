@@ -301,6 +301,9 @@ def test_a_future_with_an_open_covariate_serves_only_books(rated):
         future.value(book.assign(pension=book["amount"].where(book.index != 9, 0)), interest=0.02)
     with pytest.warns(mg.DataWarning, match="get the rates of pension 3000"):
         rated.forecast(70, close="law", at={"pension": 3000}).value(book, interest=0.02)
+    rising = rated.forecast(70, close="law", at={"pension": lambda cells: cells["year"]})
+    with pytest.warns(mg.DataWarning, match="'pension' is not read"):
+        rising.value(book, interest=0.02)
 
 
 def test_a_stress_less_the_base_is_taken_path_by_path(fit):

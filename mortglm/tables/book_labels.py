@@ -7,9 +7,9 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.tables.pairing import sex_of, sexes_differ
 
 _SEX_COLUMNS = ("sex", "gender")
-_SPELLINGS = {"f": "female", "w": "female", "woman": "female", "m": "male", "man": "male"}
 
 
 def covariates_of(
@@ -87,7 +87,8 @@ def warn_of_unread_labels(
     """Warn of lives whose columns say that they are of another population than their rates'.
 
     The columns `names` are read. `selection` holds the values by which the user has chosen these
-    rates from others, and `population` any further labels that they are known to have.
+    rates from others, with ``...`` for one that varies, and `population` any further labels that
+    they are known to have.
     """
     fixed = {**{name: population[name] for name in _SEX_COLUMNS if name in population}, **selection}
     fixed = {name: value for name, value in fixed.items() if name not in names}
@@ -100,16 +101,22 @@ def warn_of_unread_labels(
     if "spouse_sex" in frame.columns and has_spouse.any() and sex_among(names) is None:
         sexes.append(frame["spouse_sex"][has_spouse])
 
+    labels = {value for column in sexes for value in column.dropna().unique()}
+
     sex = sex_among(list(fixed))
     for name, column in columns.items():
-        if name in fixed and name != sex:
+        if name in fixed and fixed[name] is ...:
+            msg.warn(f"The book's column {name!r} is not read: at= gives it by age or by year.")
+        elif name in fixed and name != sex:
             _warn_if_other(column, column != fixed[name], name, fixed[name])
-    own_sex = None if sex is None else _plain_sex(fixed[str(sex)])
-    if sex is not None and (sex in selection or own_sex in _SPELLINGS.values()):
+    if sex is not None and sex_of(fixed[str(sex)]) != "total":
+        own_sex = fixed[str(sex)]
         for column in sexes:
-            others = [value for value in column.dropna().unique() if _plain_sex(value) != own_sex]
-            _warn_if_other(column, column.isin(others), sex, fixed[str(sex)])
-    elif len({value for column in sexes for value in column.dropna().unique()}) > 1:
+            others = [value for value in column.dropna().unique() if sexes_differ(own_sex, value)]
+            _warn_if_other(column, column.isin(others), sex, own_sex)
+        if any(sexes_differ(own_sex, value) for value in labels):
+            return
+    if len({sex_of(value) or value for value in labels}) > 1:
         msg.warn(
             f"The book has several values of {sexes[0].name!r}, but all its lives get the rates of "
             "one population. Value it on a future or a set of tables by sex; or drop the column to "
@@ -129,11 +136,6 @@ def _warn_if_other(column: pd.Series, is_other: pd.Series, name: Hashable, value
                 "drop the column to confirm this."
             ),
         )
-
-
-def _plain_sex(value: object) -> str:
-    text = msg.label(value).strip().lower()
-    return _SPELLINGS.get(text, text.removesuffix("s"))
 
 
 def _require_values(column: pd.Series) -> None:
