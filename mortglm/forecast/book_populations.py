@@ -63,8 +63,8 @@ def split_book(axis: PopulationAxis, frame: pd.DataFrame, has_spouse: Array) -> 
 
     sex = book_labels.sex_among(names)
     others = [name for name in names if name != sex]
-    quantities = [] if covariates is None else covariates.probe.quantities
-    quantities = [name for name in others if name in quantities]
+    numbers = () if covariates is None else covariates.probe.quantities
+    quantities = [name for name in others if name in numbers]
     codes = {name: pd.factorize(lives[name])[0] for name in names}
     for name in quantities:
         lives[name] = np.tile(numeric_column(frame, str(name)), 2)
@@ -72,7 +72,7 @@ def split_book(axis: PopulationAxis, frame: pd.DataFrame, has_spouse: Array) -> 
     def split(rows: Array, by: Sequence[Hashable]) -> list[Array]:
         return rows_by(rows, np.zeros(len(rows)), *(codes[name][rows] for name in by))
 
-    parts = []
+    parts: list[Part] = []
     for rows in split(np.arange(n_members), [name for name in others if name not in quantities]):
         if quantities:
             _, cases = distinct_cases(*(codes[name][rows] for name in quantities))
@@ -110,7 +110,7 @@ class _Lives:
         n_draws = 0 if self._axis.source.labels is None else _N_DRAWS
         log_rates = []
         for labels in self._of_each_sex.drop(columns=quantities).to_dict("records") or [{}]:
-            values = distinct.assign(**{**self._axis.fixed_values, **labels})  # type: ignore[dict-item]
+            values = distinct.assign(**{**self._axis.fixed_values, **labels})
             log_rates.append(_probe(covariates, values, quantities, n_draws))
         nodes, weights = _interpolation(np.vstack(log_rates))
 

@@ -231,7 +231,7 @@ def _sum_of_parts(
             else:
                 sums = [valuation.expected(paths, totals) for valuation in valuations]
             total = total + np.array(sums)
-    return np.moveaxis(total, -1, 0)
+    return np.moveaxis(np.asarray(total), -1, 0)
 
 
 def _require_ages(book: Book, frame: pd.DataFrame, parts: Sequence[Part]) -> None:

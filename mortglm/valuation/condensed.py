@@ -151,7 +151,7 @@ class CondensedBook:
 
     def _condense_spouses(self, fractions: Array) -> _Spouses:
         members = self._members
-        lines = []
+        lines: list[tuple[Nodes, slice, float]] = []
         first_nodes = np.zeros(len(self._shares), dtype=int)
         by_line = []
         n_nodes = 0
@@ -159,7 +159,8 @@ class CondensedBook:
             nodes, weights = self._nodes(members.spouses.take(rows), fractions[:, rows])
             first_nodes[rows] = n_nodes
             numbers = slice(n_nodes, n_nodes + weights.shape[-1])
-            lines.append((nodes, numbers, self._shares[rows] @ members.book.spouse_shares[rows]))
+            share = float(self._shares[rows] @ members.book.spouse_shares[rows])
+            lines.append((nodes, numbers, share))
             by_line.append((rows, weights))
             n_nodes = numbers.stop
 

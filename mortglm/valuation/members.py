@@ -129,13 +129,11 @@ class Members:
         gain = self.book.gain
         is_for_life = np.isinf(self.book.terms).any()
         lengths = []
-        for diagonal, need in zip(diagonals, self.needs, strict=True):
+        for position, (diagonal, need) in enumerate(zip(diagonals, self.needs, strict=True)):
             n_closed = len(diagonal.hazards) - 1
             decay = diagonal.hazards[-1] - gain
             if is_for_life and need.n_years == np.inf and (decay <= 0).any():
-                self.book.require_finite_value(
-                    diagonal.hazards[-1].min(), self.users_of(len(lengths))
-                )
+                self.book.require_finite_value(diagonal.hazards[-1].min(), self.users_of(position))
             rest = -np.log(negligible) + gain * n_closed - diagonal.hazards[:-1].sum(axis=0)
             n_open = np.maximum(rest, 0) / np.maximum(decay, 1 / _MAX_YEARS)
             n_open[diagonal.hazards[-1] == BEYOND_TABLE] = 0
