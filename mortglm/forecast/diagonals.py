@@ -21,11 +21,6 @@ class Span(NamedTuple):
     axis: str
     time: float
 
-    @property
-    def times(self) -> pd.Index:
-        """The year or cohort, as a label."""
-        return pd.Index([self.time], name=self.axis)
-
     def last_year(self, closing: Closing) -> float:
         """Return about the last calendar year whose rates the span needs."""
         if self.axis == "year":

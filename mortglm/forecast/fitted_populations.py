@@ -36,7 +36,8 @@ def projectors_of_fit(
     """
     labels, measurements = _open_populations(sample, variables, at)
     unset = {}
-    if probe_at is not None:
+    # A fit may know births as decimal years, and a book as dates, so `at` must give those.
+    if probe_at is not None and sample.roles.get("birth") not in measurements:
         unset = {name: float(f"{sample.frame[name].median():.4g}") for name in measurements}
     typical = {**(at or {}), **unset} if unset else at
     first_at = typical if labels is None else _at_position(typical, labels, 0)

@@ -110,6 +110,17 @@ def build_life_table(
     return with_population(tables, shared)
 
 
+def build_schedule(axis: PopulationAxis, lines: list[Lifeline]) -> Schedule:
+    """Return the table of each path and population, along that population's line."""
+    _require_same_ages(axis.labels, lines)
+    widths = lines[0].widths
+    axis.check_size(_NUMBERS_PER_AGE * len(widths), "a shorter term")
+    columns = partial(_rates_and_ax, stop=None)
+    values = axis.run_queries(partial(evaluate_on_paths, [(columns, line)]) for line in lines)
+    mx, *ax = values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1)
+    return Schedule(mx, widths, *ax)
+
+
 def _require_same_ages(labels: pd.Index | None, lines: list[Lifeline]) -> None:
     """Refuse to make one set of the tables of populations whose age intervals differ."""
     first = lines[0]

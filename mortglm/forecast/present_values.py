@@ -16,14 +16,13 @@ from mortglm._typing import Array
 from mortglm.forecast.arguments import Times
 from mortglm.forecast.closing import Closing
 from mortglm.forecast.diagonals import Span, age_origin, checked_lines, clock_of, diagonal_span
-from mortglm.forecast.life_tables import build_life_table, check_values_size
+from mortglm.forecast.life_tables import build_schedule, check_values_size
 from mortglm.forecast.lifelines import Lifeline
 from mortglm.forecast.population_axis import PopulationAxis
 from mortglm.forecast.projection import Projection
 from mortglm.forecast.projector import Paths
 from mortglm.forecast.sources import Query
 from mortglm.schedules.schedule import Schedule
-from mortglm.tables.life_table_base import schedule_and_truncation
 from mortglm.valuation.contracts import Contracts
 from mortglm.valuation.joint import LifeFactory
 from mortglm.valuation.lines import Clock, Diagonal, LifeOnLine
@@ -101,8 +100,8 @@ def projected_lives(axis: PopulationAxis, time: float, period: bool) -> LifeFact
 
     @lru_cache(int(np.clip(_JOINT_TABLES_KEPT // n_tables, 2, 256)))
     def tables_of(span: Span, age: float) -> _Tables:
-        table = build_life_table(axis, span.age, span.until, Times(span.times, is_scalar=True))
-        return _Tables(schedule_and_truncation(table)[0], table.ages[0], age)
+        lines = axis.each(lambda projection: checked_lines(projection, [span])[span])
+        return _Tables(build_schedule(axis, lines), lines[0].ages[0], age)
 
     def life(age: float, years: float, on_death: bool) -> Life | LifeOnLine:
         person = _Person.of(closing, require_number("age", age), time, years, period)

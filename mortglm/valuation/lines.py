@@ -227,7 +227,7 @@ class LifeOnLine:
     elapsed: float
     fractional: str | None = None
 
-    @property
+    @cached_property
     def breaks(self) -> Array:
         n_younger = len(self.younger.hazards) - 1
         n_older = len(self.older.hazards) - 1
@@ -240,7 +240,7 @@ class LifeOnLine:
         times = np.sort(np.append(new_years, new_years + self.birthday))
         return times[times <= end] - self.elapsed
 
-    @property
+    @cached_property
     def tail_rate(self) -> Array | None:
         if _is_closed(self.younger) or _is_closed(self.older):
             return None
@@ -249,14 +249,22 @@ class LifeOnLine:
 
     def survival(self, times: Array) -> Array:
         years = np.floor(self.elapsed + times + AGE_TOLERANCE).astype(int)
-        all_years = np.arange(years.max(initial=0) + 1)
-        line = Line(
-            self.younger.assuming(self.fractional).years(all_years),
-            self.older.assuming(self.fractional).years(all_years),
-            np.array(self.birthday),
-        )
-        hazard = line[years].hazard_until(snap(self.elapsed + times - years)[:, None])
-        return survival_from(hazard + line.hazard_to_new_years(self.elapsed)[years]).T
+        line, to_new_years = self._listed_years
+        listed = np.minimum(years, len(to_new_years) - 1)
+        hazard = line[listed].hazard_until(snap(self.elapsed + times - years)[:, None])
+        hazard += to_new_years[listed]
+        if self.tail_rate is not None:
+            hazard += (years - listed)[:, None] * self.tail_rate
+        return survival_from(hazard).T
+
+    @cached_property
+    def _listed_years(self) -> tuple[Line, Array]:
+        """The line until its years are all alike, and its hazard to the start of each."""
+        years = np.arange(max(len(self.younger.hazards), len(self.older.hazards)) + 1)
+        younger = self.younger.assuming(self.fractional).years(years)
+        older = self.older.assuming(self.fractional).years(years)
+        line = Line(younger, older, np.array(self.birthday))
+        return line, line.hazard_to_new_years(self.elapsed)
 
 
 def _is_closed(diagonal: Diagonal) -> bool:
