@@ -4,6 +4,7 @@ Run ``python benchmarks/values.py`` with one of these words:
 
 - ``book`` values 100,000 lives on 10,000 paths, and ``lifetimes`` draws their deaths on 1,000.
 - ``spouses`` values 100,000 members of both sexes on 10,000 paths, without spouses and with them.
+- ``monthly`` pays them and their spouses monthly, on 1,000 paths.
 - ``loop`` values them on a forecast, beside a NumPy loop over the lives, and times ``joint``.
 - ``covariates`` gives each of them a covariate of their own.
 - ``coverage`` simulates small populations.
@@ -75,7 +76,11 @@ def spouses() -> None:
     timed("without spouses", value, members[["age", "amount", "sex"]])
     timed("with spouses", value, members)
     timed("with spouses, within a year", value, members, year=2013.25)
-    timed("with spouses, monthly", value, members, year=2013.25, frequency=12)
+
+
+def monthly() -> None:
+    simulation = both_sexes().simulate(90, nsim=1000, rng=1, progress=False)
+    timed("monthly", simulation.value, couples(), interest=0.02, year=2013.25, frequency=12)
 
 
 def by_loop(rates: dict[str, np.ndarray], members: pd.DataFrame) -> float:
@@ -148,5 +153,5 @@ def coverage(draws: int = 10_000) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    runs = {run.__name__: run for run in (book, spouses, loop, covariates, coverage)}
+    runs = {run.__name__: run for run in (book, spouses, monthly, loop, covariates, coverage)}
     {**runs, "lifetimes": partial(book, 1000, True)}[sys.argv[1]]()

@@ -9,7 +9,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import PredictionRows
-from mortglm.laws.forecasting import ForecastRows
+from mortglm.laws.forecasting import typical_cells
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.formulas import names_in
 from mortglm.samples.populations import At
@@ -59,10 +59,7 @@ class LawProbe:
 
         log_rates = []
         with msg.collect_warnings():  # each projector issues those of its own cells
-            rows = ForecastRows(fit, self.at, on_table_ages=False)
-            ages = rows.ages[[0, -1, len(rows.ages) // 2]]
-            fitted = np.full(len(ages), rows.years[-1])
-            cells = rows.cells(ages, np.append(fitted[:-1], self.last_year), factor_years=fitted)
+            cells = typical_cells(fit, self.at, self.last_year)
             for position in range(len(cells)):
                 frame = cells.iloc[np.full(len(values), position)].reset_index(drop=True)
                 frame = frame.assign(**{str(name): values[name].to_numpy() for name in values})

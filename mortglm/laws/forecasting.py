@@ -38,7 +38,7 @@ _LAST_TABLE_AGE = 120  # as in a law's life table
 _LARGEST_ETA = 100.0  # so that exp(eta) stays finite on an extreme path
 
 
-class ForecastRows:
+class _ForecastRows:
     """Builds the rows of data that a law needs, for one population at any ages and years.
 
     With `on_table_ages`, the age groups are those of the law's life table, and not those fitted.
@@ -138,6 +138,14 @@ class ForecastRows:
         return levels_by_year
 
 
+def typical_cells(fit: Fit[LawStructure], at: At, future_year: float) -> pd.DataFrame:
+    """Return rows of the first and last age in the last fitted year, and a middle age's later."""
+    rows = _ForecastRows(fit, at, on_table_ages=False)
+    ages = rows.ages[[0, -1, len(rows.ages) // 2]]
+    fitted = np.full(len(ages), rows.years[-1])
+    return rows.cells(ages, np.append(fitted[:-1], future_year), factor_years=fitted)
+
+
 def _check_can_forecast(sample: Sample) -> None:
     sample.require_data()
     if sample.time_varying_columns:
@@ -207,7 +215,7 @@ class LawRateModelBuilder:
         self._fit = fit
         self._structure = fit.structure
         self._at = at
-        self._rows = ForecastRows(fit, at, on_table_ages=on_table_ages)
+        self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages)
         if self._rows.is_of_lives:
             last_year = self._rows.years[-1:]
             cells = self._rows.all_ages(last_year, factor_years=last_year)

@@ -20,7 +20,7 @@ from mortglm.valuation.nodes import Nodes, PathTables
 _MAX_ERROR = 3e-6  # a path on which the worst points err by more is summed life by life
 _MAX_UNLISTED = 1e-8  # and so is one that leaves more than this share of a payment unlisted
 _PATHS_AT_ONCE = 250
-_PATHS_AT_ONCE_WITH_SPOUSES = 100
+_MAX_SPOUSE_NUMBERS = 6_000_000  # years by nodes by the paths that are valued at once
 
 
 class _Block(NamedTuple):
@@ -46,12 +46,14 @@ class _Guarantee(NamedTuple):
 class _Spouses(NamedTuple):
     """The nodes of all the spouses' lines, which are numbered one after another.
 
-    `first_nodes` and `weights` are by member. The weights are instalments by their line's nodes.
+    `first_nodes` and `positions` say where each member's spouse is: on which line, and where among
+    its lives. `weights` holds instalments by lives by nodes, under each line's first node.
     """
 
     lines: list[tuple[Nodes, slice, float]]  # each with its nodes' numbers and share of the book
     first_nodes: Array
-    weights: Array
+    positions: Array
+    weights: dict[int, Array]
 
 
 class CondensedBook:
@@ -69,6 +71,7 @@ class CondensedBook:
         instalments = members.instalments()
         spouses = self._condense_spouses(instalments.fractions)
         self._spouse_lines = spouses.lines
+        self._n_spouse_nodes = sum(weights.shape[-1] for weights in spouses.weights.values())
         self._lines: list[tuple[Nodes, list[_Block], float]] = []
         self._guarantees: list[tuple[Nodes, list[_Guarantee]]] = []
         for rows in self._by_line(members.own, np.arange(len(amounts))):
@@ -77,7 +80,8 @@ class CondensedBook:
     def expected_payments(self, diagonals: Sequence[Diagonal]) -> Array:
         """Return the discounted payments as groups by years by paths."""
         n_paths = diagonals[0].hazards.shape[1]
-        size = _PATHS_AT_ONCE_WITH_SPOUSES if self._spouse_lines else _PATHS_AT_ONCE
+        per_path = self._n_years.max() * max(self._n_spouse_nodes, 1)
+        size = int(np.clip(_MAX_SPOUSE_NUMBERS // per_path, 1, _PATHS_AT_ONCE))
         n_years = self._years_of_diagonals()
         sums = np.empty((*self._totals, n_paths))
         errors = np.empty(n_paths)
@@ -103,8 +107,7 @@ class CondensedBook:
         sums = np.zeros((*self._totals, n_paths))
         errors = np.zeros(n_paths)
 
-        n_nodes = max((numbers.stop for _, numbers, _ in self._spouse_lines), default=0)
-        spouses = np.zeros((self._n_years.max(), n_nodes, n_paths))
+        spouses = np.zeros((self._n_years.max(), self._n_spouse_nodes, n_paths))
         for nodes, numbers, share in self._spouse_lines:
             alive, error = nodes.survival(tables)
             spouses[: len(alive), numbers] = alive[: len(spouses)]
@@ -153,7 +156,8 @@ class CondensedBook:
         members = self._members
         lines: list[tuple[Nodes, slice, float]] = []
         first_nodes = np.zeros(len(self._shares), dtype=int)
-        by_line = []
+        positions = np.zeros_like(first_nodes)
+        by_line = {}
         n_nodes = 0
         for rows in self._by_line(members.spouses, np.flatnonzero(members.book.has_spouse)):
             nodes, weights = self._nodes(members.spouses.take(rows), fractions[:, rows])
@@ -161,14 +165,10 @@ class CondensedBook:
             numbers = slice(n_nodes, n_nodes + weights.shape[-1])
             share = float(self._shares[rows] @ members.book.spouse_shares[rows])
             lines.append((nodes, numbers, share))
-            by_line.append((rows, weights))
+            positions[rows] = np.arange(len(rows))
+            by_line[n_nodes] = weights
             n_nodes = numbers.stop
-
-        most_nodes = max((weights.shape[-1] for _, weights in by_line), default=0)
-        all_weights = np.full((*fractions.shape, most_nodes), np.nan)
-        for rows, weights in by_line:
-            all_weights[:, rows, : weights.shape[-1]] = weights
-        return _Spouses(lines, first_nodes, all_weights)
+        return _Spouses(lines, first_nodes, positions, by_line)
 
     def _add_line(self, rows: Array, instalments: Instalments, spouses: _Spouses) -> None:
         """Move the payments of the members at `rows`, who share a line, to its nodes."""
@@ -210,8 +210,7 @@ def _with_spouses(
     first_nodes = spouses.first_nodes[rows]
     by_first_node = {}
     for alike in rows_by(np.arange(len(rows)), first_nodes):
-        others = spouses.weights[:, rows[alike]]
-        others = others[..., ~np.isnan(others[0, 0])]
+        others = spouses.weights[first_nodes[alike[0]]][:, spouses.positions[rows[alike]]]
         pairs = weights[:, alike, :, None] * others[:, :, None]
         by_first_node[first_nodes[alike[0]]] = np.tensordot(paid.take(alike, axis=2), pairs, 2)
 
