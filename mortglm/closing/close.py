@@ -16,9 +16,10 @@ from mortglm.closing.coale_kisker import coale_kisker_rates
 from mortglm.closing.errors import ClosingError, TableNames, require_rates, require_rising
 from mortglm.closing.life_table_rates import rates_to_close
 from mortglm.tables import build
+from mortglm.tables.age_basis import with_basis
 from mortglm.tables.blocks import Block, to_blocks
 from mortglm.tables.grid import Grid
-from mortglm.tables.inputs import TableData, is_exact_life_table, read_long_frame
+from mortglm.tables.inputs import TableData, basis_in, is_exact_life_table, read_long_frame
 from mortglm.tables.kannisto_closing import (
     USUAL_FIT_AGES,
     check_fit_ages,
@@ -27,6 +28,7 @@ from mortglm.tables.kannisto_closing import (
     end_of_closed_intervals,
     fit_window,
 )
+from mortglm.tables.life_table_base import LifeTableBase, population_of_tables
 from mortglm.tables.long_frame import By, to_long_frame
 from mortglm.tables.observed import crude_rates, source_columns
 from mortglm.tables.open_group import detect_open_group, match_open_rate, must_keep_open_rate
@@ -97,7 +99,8 @@ def close_rates(
     Returns
     -------
     DataFrame
-        The ``by`` columns, the age, the width and ``rate``, which is never NaN.
+        The ``by`` columns, the age, the width and ``rate``, which is never NaN. A `LifeTable`
+        that knows its sex keeps it, in a column.
 
     Notes
     -----
@@ -130,9 +133,13 @@ def close_rates(
         if len(grid.values) > 0:
             closed_columns = {width: grid.widths(np.inf), "rate": grid.values}
             results.append(to_long_frame(grid, closed_columns, frame, age))
-    if len(results) == 1:
-        return results[0]
-    return pd.concat(results).sort_values([*keys, age], ignore_index=True)
+    closed = results[0]
+    if len(results) > 1:
+        closed = pd.concat(results).sort_values([*keys, age], ignore_index=True)
+    sex = population_of_tables(data).get("sex") if isinstance(data, LifeTableBase) else None
+    if sex is not None and "sex" not in closed:
+        closed.insert(0, "sex", sex)
+    return with_basis(closed, basis_in(data))
 
 
 class _Options(NamedTuple):

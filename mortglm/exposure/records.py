@@ -19,6 +19,9 @@ from mortglm.tables.long_frame import By, check_rows, factorize_tables, key_colu
 # checkers think that ``pd.Timestamp(...)`` may return it.
 WindowEnd: TypeAlias = datetime.date | NaTType | np.datetime64 | str | float | None
 
+# The key, in the ``attrs`` of cells by duration, of the years since entry at which bands start.
+DURATION_BANDS = "duration_bands"
+
 
 def split_records(
     data: pd.DataFrame,

@@ -12,6 +12,7 @@ from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
 from mortglm.samples.fitted_ages import FittedAges
+from mortglm.samples.populations import At
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import AnyDesign
 
@@ -82,6 +83,16 @@ class Structure(ABC):
     def params_of_standard(self) -> Array:
         """Return the parameters that give the standard's own rates, if it `has_standard`."""
         raise NotImplementedError
+
+    def complete_at(self, at: At, *, over_years: bool) -> At:
+        """Return the user's ``at=`` with what the model settles itself, such as a duration.
+
+        `over_years` says whether the cells of a population have years.
+        """
+        return at
+
+    def check_new_rows(self, frame: pd.DataFrame) -> None:  # noqa: B027
+        """Warn of rows to predict for that the model does not describe."""
 
     def default_width(self, frame: pd.DataFrame) -> Array:
         """Return the widths of the age groups of new rows that come without any."""

@@ -1,6 +1,7 @@
 """Closing projected life tables beyond the fitted ages, by Kannisto's law."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,11 @@ class Closing:
         tail of single ages is left out, as it is in the standard's own forecast.
     is_default : bool
         Whether the user has left out ``close``.
+    of_fitted_ages : Closing or None
+        If it has ages below the fitted ones, the same closing without them.
     """
+
+    of_fitted_ages: "Closing | None" = None
 
     def __init__(self, projector: Projector, close: Close) -> None:
         if close is not None and not isinstance(close, Mapping):
@@ -72,6 +77,28 @@ class Closing:
         else:
             self._set_up_kannisto(close if isinstance(close, Mapping) else {})
 
+    def with_younger_ages(self) -> "Closing":
+        """Return the closing with the ages below the fitted ones, if the projector has any."""
+        projector = self.projector.with_younger_ages()
+        n_younger = len(projector.ages) - len(self.projector.ages)
+        if n_younger == 0:
+            return self
+        longer = copy(self)
+        longer.projector = projector
+        longer.of_fitted_ages = self
+        longer.ages = np.append(projector.ages[:n_younger], self.ages)
+        longer.widths = np.append(projector.widths[:n_younger], self.widths)
+        longer.n_kept += n_younger
+        longer.n_interpolated += n_younger
+        if self.open_position is not None:
+            longer.open_position = self.open_position + n_younger
+        return longer
+
+    def from_age(self, age: float) -> "Closing":
+        """Return the closing for tables from this age. Younger groups must not change their a_x."""
+        fitted = self.of_fitted_ages
+        return fitted if fitted is not None and age >= fitted.ages[0] else self
+
     def single_ages(self) -> Array:
         """Return the closed table's ages, with every group cut into single years."""
         return np.union1d(self.ages, np.arange(self.ages[0], self.ages[-1]))
@@ -95,6 +122,9 @@ class Closing:
 
         `years` holds a position in the projector's years for each age, or one for all the ages.
         """
+        if self.of_fitted_ages is not None:
+            return self.of_fitted_ages.tail_rates(paths, ages, years)
+
         # A year's curve is costly, and every cohort that is alive in that year needs it.
         cache = paths.tail_cache
         new_years = sorted(set(years) - cache.keys())

@@ -15,6 +15,7 @@ from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
 from mortglm.forecast.sources import CentralPath
 from mortglm.schedules.ages import integers_if_whole
+from mortglm.tables.age_basis import with_basis
 from mortglm.tables.basis_mixin import MEASURES
 
 
@@ -40,7 +41,7 @@ class Forecast(ProjectedTables[float, pd.Series]):
     @property
     def rates(self) -> pd.DataFrame:
         """Death rates, as ages by forecast years. Each is the median of its distribution."""
-        return self._axis.stack(_rates)
+        return self._with_basis(self._axis.stack(_rates))
 
     @property
     def kappa(self) -> pd.Series | pd.DataFrame:
@@ -89,16 +90,14 @@ class Forecast(ProjectedTables[float, pd.Series]):
         ``close_rates`` and ``LifeTable.from_frame`` take the frame.
         """
         frame = self._axis.stack(_long_frame)
-        if self.labels is None:
-            return frame
-        return frame.droplevel(-1).reset_index()
+        return self._with_basis(frame if self.labels is None else frame.droplevel(-1).reset_index())
 
     def probabilities(self) -> pd.DataFrame:
         """The probabilities of dying q of the closed period tables, as ages by forecast years.
 
         That of an open group is for one year.
         """
-        return self._axis.stack(exports.probabilities)
+        return self._with_basis(self._axis.stack(exports.probabilities))
 
     def improvement(self, *, on: str = "probability") -> pd.DataFrame:
         r"""The forecast's own improvement scale, as the closed tables' ages by calendar years.
@@ -110,6 +109,9 @@ class Forecast(ProjectedTables[float, pd.Series]):
         """
         require_choice("on", on, MEASURES)
         return self._axis.stack(partial(exports.improvement, on))
+
+    def _with_basis(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return with_basis(frame, self._axis.projector(0).population)
 
     def __repr__(self) -> str:
         years = f"{label(self.years[0])} to {label(self.years[-1])}"
@@ -135,6 +137,7 @@ def _ages(projector: Projector) -> pd.Index:
 def _rates(projection: Projection) -> pd.DataFrame:
     projector = projection.projector
     rates = projection.central.rates(*projector.cells(projector.future))[0]
+    projector.check_cohorts(projector.ages[:, None], projector.years[projector.future])
     return pd.DataFrame(rates, index=_ages(projector), columns=projector.forecast_years())
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import special
@@ -97,7 +97,10 @@ class IndexProjector(Projector):
             return cast(IndexProjector, super().by_own_law())  # raises the error
         if self.jump_off is not None:
             raise ValueError('close="law" follows the law at every age: drop jump_off="observed".')
-        model = self._own_law()
+        return self._on_ages_of(self._own_law())
+
+    def _on_ages_of(self, model: RateModel) -> Self:
+        """Return the same projection of the same model on other ages."""
         projector = copy(self)
         projector.ages = model.grid.ages
         projector.widths = model.grid.widths

@@ -55,6 +55,7 @@ def first_age_of_cohorts(projection: Projection, cohort: ArrayLike) -> float:
     """Return the youngest age at which all these cohorts have rates."""
     age_in_first_year = projection.projector.years[0] - read_numbers("cohort", cohort).min()
     ages = projection.closing.single_ages()
+    ages = ages[ages >= projection.projector.first_age]
     return ages[min(np.searchsorted(ages, age_in_first_year), len(ages) - 1)]
 
 

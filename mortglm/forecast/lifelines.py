@@ -37,6 +37,7 @@ class Lifeline:
         year: float | None = None,
         cohort: float | None = None,
     ) -> None:
+        closing = closing.from_age(age)
         self._closing = closing
         projector = closing.projector
         last_age = np.inf if until is None or until == np.inf else require_number("until", until)

@@ -239,6 +239,7 @@ class ForecastingMixin:
             projectors = Projectors.of([projector_at(at, None)])
         else:
             variables = self._fit.structure.variables
+            at = self._fit.structure.complete_at(at, over_years=True)
             projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at)
         first = cast(IndexProjector, projectors.make(0))
         key = None if self._fit is None else checksum(first.model.params)

@@ -160,7 +160,8 @@ def _project(
         own_labels = shared_labels(projectors.labels[[position]])
         projector.population = {**projector.population, **own_labels}
     paths = source.paths_of(projector)
-    projection = Projection(projector, paths, Closing(projector, close), position)
+    closing = Closing(projector, close).with_younger_ages()
+    projection = Projection(projector, paths, closing, position)
     if checks:
         warn_if_implausible(projector, projection.central, paths if callable(paths) else None)
     return projection

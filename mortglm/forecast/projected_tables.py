@@ -489,7 +489,7 @@ class ProjectedTables(Generic[Single, Several]):
 
     def _first_age(self) -> float:
         """Return the youngest age that every population has."""
-        return float(max(self._axis.each(lambda projection: projection.projector.ages[0])))
+        return float(max(self._axis.each(lambda projection: projection.projector.first_age)))
 
     def _read_ages(self, age: ArrayLike | None) -> Array:
         return read_numbers("age", self._first_age() if age is None else age).astype(float)

@@ -50,7 +50,7 @@ class Projection:
         if not self.closing.is_default:
             return None
         try:
-            return Closing(self.projector, "law")
+            return Closing(self.projector, "law").with_younger_ages()
         except ValueError:
             return None
 
@@ -143,6 +143,8 @@ def checked_lifelines(
     projector.check_tail(lines[0].ages[0] + lines[0].stop)
     projector.warn_of_gaps(np.concatenate([line.year_positions for line in lines]))
     projector.warn_if_inside_periods(np.concatenate([line.calendar_years for line in lines]))
+    for each in lines:
+        projector.check_cohorts(each.ages, each.calendar_years)
     issue_warnings(projector.table_warnings)
 
     # The last line, on the central path, stands for all.

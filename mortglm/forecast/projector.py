@@ -71,6 +71,8 @@ class Projector(ABC):
     ----------
     ages, widths : array
         The age groups, ascending. The last width may be infinite.
+    first_age : float
+        The age at which its tables start by default.
     years : array
         Evenly spaced, from the first fitted year to the horizon.
     steps : int
@@ -124,6 +126,7 @@ class Projector(ABC):
     ) -> None:
         # Without `steps` the grid ends with the fit. `period` is the years that a row covers.
         self.ages = ages
+        self.first_age = float(ages[0])
         self.widths = widths
         self.keeps_q = keeps_q
         self.steps = 0 if steps is None else require_count("steps", steps)
@@ -167,6 +170,13 @@ class Projector(ABC):
     def by_own_law(self) -> "Projector":
         """Return the same projection on the ages of the model's own life table."""
         raise ValueError('close="law" is for a law of mortality; this model has only its own ages.')
+
+    def with_younger_ages(self) -> "Projector":
+        """Return the same projection with the ages below its own that a standard table gives."""
+        return self
+
+    def check_cohorts(self, ages: Array, years: Array) -> None:  # noqa: B027
+        """Warn if these ages, in these calendar years, take the rates of another cohort."""
 
     @property
     def followed_paths(self) -> "PathIdentity | None":

@@ -1,7 +1,6 @@
 """Monte Carlo simulation of future death rates."""
 
 from functools import partial
-from operator import methodcaller
 from typing import Any, overload
 
 import numpy as np
@@ -20,7 +19,7 @@ from mortglm.forecast.estimates import estimates_from_paths
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.projected_tables import ProjectedTables, projectors_of
 from mortglm.forecast.projection import Projection
-from mortglm.forecast.projector import Projector, indices_at
+from mortglm.forecast.projector import Paths, Projector, indices_at
 from mortglm.forecast.projectors import Projectors, as_projectors, checksum, stack
 from mortglm.forecast.sources import BATCH_SIZE, PathIdentity, Query, SampledPaths
 from mortglm.tables.quantities import QuantityLike
@@ -212,10 +211,17 @@ def _read_nsim(nsim: int, followed: PathIdentity | None) -> int:
 
 def _rates_query(ages: Array, years: Array, projection: Projection) -> Query:
     projector = projection.projector
+    projector.check_cohorts(ages[:, None], years)
+    if ages.min() < projector.ages[0]:  # a standard may reach further
+        projector = projection.closing.projector
     age_positions = projector.age_position(ages)
     year_positions = projector.year_position(years, "The request")
     projector.warn_of_gaps(year_positions)
-    return methodcaller("rates", age_positions[:, None], year_positions[None, :])
+    return partial(_rates_on, projector, age_positions[:, None], year_positions[None, :])
+
+
+def _rates_on(projector: Projector, age: Array, year: Array, paths: Paths) -> Array:
+    return paths.with_projector(projector).rates(age, year)
 
 
 def _checksum(projection: Projection) -> int:

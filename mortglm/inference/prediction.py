@@ -247,6 +247,7 @@ class PredictionRows:
         elif frame.empty:
             raise ValueError("There is no complete row to predict for.")
         else:
+            structure.check_new_rows(frame)
             self._cells = cells_for(
                 spec, frame, self.width, which=which, is_probability=self._uses_probability
             )

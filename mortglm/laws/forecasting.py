@@ -39,6 +39,7 @@ class _ForecastRows:
     """Builds the rows of data that a law needs, for one population at any ages and years.
 
     With `on_table_ages`, the age groups are those of the law's life table, and not those fitted.
+    The `younger` ones, as a row of starts and a row of widths, come before either.
 
     Attributes
     ----------
@@ -52,7 +53,9 @@ class _ForecastRows:
         Whether the year factors' coefficients differ between populations.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool) -> None:
+    def __init__(
+        self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool, younger: Array | None
+    ) -> None:
         sample = fit.sample
         structure = fit.structure
         _check_can_forecast(sample)
@@ -68,6 +71,8 @@ class _ForecastRows:
             has_standard = structure.step_ages() is not None  # which is kept to its own end
             last_age = np.inf if has_standard else _LAST_TABLE_AGE
             ages, self.widths = structure.age_groups(sample, ages[0], last_age)
+        if younger is not None:
+            ages, self.widths = np.hstack([younger, [ages, self.widths]])
         self.ages = integers_if_whole(ages)
         self.years = integers_if_whole(np.unique(sample.numbers("year")))
         if self.is_of_lives:
@@ -193,11 +198,18 @@ class LawRateModelBuilder:
     year is an index too.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool = False) -> None:
+    def __init__(
+        self,
+        fit: Fit[LawStructure],
+        at: At,
+        *,
+        on_table_ages: bool = False,
+        younger: Array | None = None,
+    ) -> None:
         self._fit = fit
         self._structure = fit.structure
         self._at = at
-        self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages)
+        self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages, younger=younger)
         if self._rows.is_of_lives:
             last_year = self._rows.years[-1:]
             cells = self._rows.all_ages(last_year, factor_years=last_year)
@@ -265,8 +277,13 @@ class LawRateModelBuilder:
 
     def _rate_model_on_table_ages(self) -> RateModel:
         """Return the rate model on all the ages of the law's life table, for ``close="law"``."""
+        return self._rate_model_on(on_table_ages=True)
+
+    def _rate_model_on(self, *, on_table_ages: bool, younger: Array | None = None) -> RateModel:
+        """Return the rate model on other ages, which are as in `_ForecastRows`."""
         with msg.collect_warnings() as records:  # the warnings on `at` have been issued already
-            extended = type(self)(self._fit, self._at, on_table_ages=True).rate_model()
+            builder = type(self)(self._fit, self._at, on_table_ages=on_table_ages, younger=younger)
+            extended = builder.rate_model()
         msg.issue_warnings(record for record in records if record.kind == EXTRAPOLATED_STANDARD)
         params = self.rate_model().params
         if extended.params.shape != params.shape or not np.allclose(extended.params, params):

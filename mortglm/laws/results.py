@@ -109,7 +109,8 @@ class LawResults(MortalityResults):
         year, cohort : int or list of int, optional
             The years of period tables, or the years of birth. A list adds a last level to the
             labels. A cohort c has at age x the rate of the year c + x, and by default its table
-            starts no earlier than the first fitted year.
+            starts no earlier than the first fitted year. A fit to lives gives a whole year the
+            rates of its middle, as a forecast does; ``at={"year": t}`` is the instant t.
         until : float, optional
             The age at which to stop, with a closed last group.
 

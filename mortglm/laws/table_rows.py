@@ -1,5 +1,6 @@
 """The rows of a law's life tables: their populations, their years or cohorts, and their ages."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from mortglm.fitting.fit import Fit
 from mortglm.forecast.arguments import Times, read_times
 from mortglm.forecast.life_tables import read_until
 from mortglm.inference.fit_stack import labels_of_each_fit
+from mortglm.laws.records.calendar_years import MID_YEAR, require_no_seasons
 from mortglm.laws.structure import LawStructure
-from mortglm.samples.populations import At, Populations, labels_by_time, split_year_from
+from mortglm.samples.populations import ENTRY_AGE, At, Populations, labels_by_time, split_year_from
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.model_rates import is_grouped
 
@@ -39,11 +41,17 @@ class TableRows:
     def __init__(
         self, fit: Fit[LawStructure], at: At, year: ArrayLike | None, cohort: ArrayLike | None
     ) -> None:
+        self._fit = fit
         self._sample = fit.sample
         self._structure = fit.structure
         self._times: Times | None = None
         self._is_by_cohort = cohort is not None
+        self._is_checked = False  # for seasons
+        self._entry_age = at.get(ENTRY_AGE) if isinstance(at, Mapping) else None
         variables = fit.structure.variables
+        if ENTRY_AGE in variables:  # the user's own covariate
+            self._entry_age = None
+        at = fit.structure.complete_at(at, over_years=year is not None or cohort is not None)
         if year is None and cohort is None:
             self._populations = Populations.every(fit.sample, variables, at)
             self.labels = labels_of_each_fit(fit, self._populations.labels)
@@ -96,10 +104,23 @@ class TableRows:
         if self._is_by_cohort:
             years = years + all_ages
         all_widths = None if widths is None else np.tile(widths, len(times))
-        return self._populations.frame(all_ages, years=years, widths=all_widths)
+        cells = self._populations.frame(all_ages, years=years, widths=all_widths)
+        if "year" not in self._sample.time_varying_columns:
+            return cells
+
+        # A fit to lives reads exact times, and a calendar year is its middle, as in a forecast.
+        is_whole = np.tile(times.repeat(len(ages)) % 1 == 0, len(self._populations))
+        cells["year"] = np.where(is_whole, np.floor(cells["year"]) + MID_YEAR, cells["year"])
+        if is_whole.any() and not self._is_checked:
+            first = cells[is_whole][: len(ages)]
+            require_no_seasons(self._fit, first, np.zeros(len(ages)) if widths is None else widths)
+            self._is_checked = True
+        return cells
 
     def _default_first_age(self) -> float:
         youngest = self._sample.age_groups()[0][0]
+        if self._entry_age is not None:
+            youngest = np.floor(self._entry_age)
         if self._times is None or not self._is_by_cohort:
             return youngest
         age_in_first_year = self._sample.numbers("year").min() - self._times.labels.min()

@@ -39,7 +39,7 @@ class Brass(RelationalModel[RelationalResults]):
 
     Parameters
     ----------
-    endog, exog, standard, standard_kind
+    endog, exog, standard, standard_kind, standard_age_basis
         As for `RelativeHazard`.
     slope : str
         A formula for s. ``"C(age)"`` gives ``standard[60]`` and so on, and ``"age"`` a line.

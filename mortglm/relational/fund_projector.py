@@ -1,10 +1,13 @@
 """The future of a relational fit: each path of the fund follows the same path of the nation."""
 
+from bisect import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
+from patsy import PatsyError
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
@@ -12,6 +15,7 @@ from mortglm.forecast.basis.followed import FollowedPaths
 from mortglm.forecast.common_shocks import substream
 from mortglm.forecast.index_projector import IndexPaths, IndexProjector
 from mortglm.forecast.projector import Limits, Sampler
+from mortglm.forecast.rate_model import RateModel
 from mortglm.forecast.sources import PathIdentity
 from mortglm.relational.fund_rates import FundRateModel
 
@@ -22,6 +26,9 @@ class FundProjector(IndexProjector):
     """The fit's own parameters and indices, and the paths of its standard if that has any."""
 
     model: FundRateModel
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_with_younger": None}  # it holds the fit and its data
 
     @property
     def followed_paths(self) -> PathIdentity | None:
@@ -37,6 +44,33 @@ class FundProjector(IndexProjector):
         except ValueError:  # as where a spline ends with the data, or a shift passes the standard
             return False
         return bool(own_law.ages[-1] == self.model.tail_age)
+
+    def with_younger_ages(self) -> "FundProjector":
+        groups = self.model.younger_groups
+
+        @cache
+        def starting_at(first: int) -> FundProjector | None:
+            return self if first == groups.shape[1] else self._preceded_by(groups[:, first:])
+
+        # The standard or the formula may end on the way down, so find the youngest age that works.
+        firsts = range(groups.shape[1])
+        first = 0 if starting_at(0) else bisect(firsts, False, key=lambda i: bool(starting_at(i)))
+        return starting_at(first) or self
+
+    def check_cohorts(self, ages: Array, years: Array) -> None:
+        if self.model.cohort_range is None:
+            return
+        first, last = self.model.cohort_range
+        born = np.floor(years) - np.floor(ages)
+        # Beyond the fitted ages, the earlier cohorts are too few to matter.
+        is_lacking = (born > last) | ((born < first) & (ages <= self.ages[-1]))
+        if is_lacking.any():
+            msg.warn(
+                f"The standard has the cohorts {msg.label(first)} to {msg.label(last)}, and those "
+                "born outside these years take the nearest one's rates.",
+                kind="cohort beyond the standard",
+                remedy="Extend the standard, or keep to its cohorts.",
+            )
 
     def sampler(self, *, parameters: bool | Array, drift: bool, process: bool) -> Sampler:
         if self.model.omits_trend_risk and process:
@@ -59,6 +93,27 @@ class FundProjector(IndexProjector):
                 remedy="For that, take quantiles of simulate(steps).rates().",
             )
         return super().rate_limits(alphas, drift=drift)
+
+    def _preceded_by(self, groups: Array) -> "FundProjector | None":
+        """Return the projection with these younger age groups, or None if one has no rate."""
+        if self._with_younger is None:
+            return None
+        try:
+            with msg.collect_warnings(), np.errstate(all="ignore"):
+                longer = self._on_ages_of(self._with_younger(groups))
+                if self.jump_off is not None:
+                    longer.jump_off = np.append(np.full(groups.shape[1], np.nan), self.jump_off)
+                younger = np.arange(groups.shape[1])[:, None]
+                rates = longer.central().rates(younger, np.arange(len(self.years))[None, :])
+        except (ValueError, PatsyError):
+            return None
+        longer.kept_open_group = self.kept_open_group
+        return longer if np.isfinite(rates).all() else None
+
+    def _store_model(self, model: RateModel) -> None:
+        model = cast(FundRateModel, model)
+        self._with_younger = model.with_younger
+        super()._store_model(replace(model, with_younger=None))
 
     def _draw_paths(
         self, start: int, size: int, seed: np.random.SeedSequence, **options: Any

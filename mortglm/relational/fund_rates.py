@@ -1,11 +1,12 @@
 """The rate model of a relational fit, which can follow the paths of a simulated standard."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
@@ -26,6 +27,7 @@ from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.periods import period_length
 from mortglm.samples.populations import At
 from mortglm.schedules.ages import finite_widths
+from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.pairing import Labels
 
 
@@ -45,6 +47,12 @@ class FundRateModel(RateModel):
         Whether the standard is a central forecast.
     tail_age : float or None
         The standard's last age, if tables are by default to take their oldest rates from it.
+    cohort_range : (float, float) or None
+        The first and last year of birth of a standard by cohort.
+    younger_groups : array
+        The standard's age groups below those of the grid: a row of starts and a row of widths.
+    with_younger : callable or None
+        Returns the same model with some of those groups too.
     """
 
     on_nation: Callable[[Array, Mapping[str, Array], Cells, FollowedPaths], Array]
@@ -52,6 +60,9 @@ class FundRateModel(RateModel):
     nation_paths: PathIdentity | None = None
     omits_trend_risk: bool = False
     tail_age: float | None = None
+    cohort_range: tuple[float, float] | None = None
+    younger_groups: Array = field(default_factory=lambda: np.empty((2, 0)))
+    with_younger: Callable[[Array], RateModel] | None = None
 
 
 class FundRateModelBuilder(LawRateModelBuilder):
@@ -59,18 +70,35 @@ class FundRateModelBuilder(LawRateModelBuilder):
 
     _response: Response  # if the standard is a simulation
 
-    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool = False) -> None:
-        super().__init__(fit, at, on_table_ages=on_table_ages)
+    def __init__(
+        self,
+        fit: Fit[LawStructure],
+        at: At,
+        *,
+        on_table_ages: bool = False,
+        younger: Array | None = None,
+    ) -> None:
+        super().__init__(fit, at, on_table_ages=on_table_ages, younger=younger)
+        self._on_table_ages = on_table_ages
         period = None if self._rows.is_of_lives else period_length(fit.sample)
-        measure = self._lookup.measure
-        self._grid = FundGrid(self._rows.ages, self._rows.widths, period or 1.0, measure)
+        lookup = self._lookup
+        shift = 0.0 if lookup.table is None else lookup.table.age_shift
+        ages = self._rows.ages + shift
+        self._grid = FundGrid(ages, self._rows.widths, period or 1.0, lookup.measure)
 
     def rate_model(self) -> RateModel:
         model = FundRateModel(**vars(super().rate_model()), on_nation=self._log_rates_on_nation)
         table = self._lookup.table
         if table is None:
             return model
-        model = replace(model, tail_age=table.ages[-1] if table.gives_tail else None)
+        follows_cohorts = not pd.api.types.is_number((self._at or {}).get("cohort"))
+        model = replace(
+            model,
+            tail_age=table.served_ages[-1] if table.gives_tail else None,
+            cohort_range=table.cohort_range if follows_cohorts else None,
+            younger_groups=self._younger_groups(table),
+            with_younger=self._rate_model_with_younger,
+        )
         if table.simulation is None:
             return replace(model, omits_trend_risk=table.is_forecast)
         nation = followed_by(self._population(table), axis_of(table.simulation), "The standard")
@@ -79,6 +107,18 @@ class FundRateModelBuilder(LawRateModelBuilder):
     @property
     def _lookup(self) -> StandardLookup:
         return cast(RelationalStructure, self._structure).lookup
+
+    def _younger_groups(self, table: Standard) -> Array:
+        """Return the starts and widths of the standard's groups below the first one here."""
+        first = self._rows.ages[0]
+        starts = table.served_ages
+        if self._rows.is_of_lives and not self._on_table_ages:
+            starts = np.arange(np.ceil(starts[0]), first)
+        starts = starts[(starts >= 0) & (starts < first - AGE_TOLERANCE)]
+        return np.array([starts, np.diff(starts, append=first)])
+
+    def _rate_model_with_younger(self, groups: Array) -> RateModel:
+        return self._rate_model_on(on_table_ages=self._on_table_ages, younger=groups)
 
     def _population(self, table: Standard) -> Labels:
         """Return the labels by which this population of the fund picks its tables."""

@@ -11,6 +11,7 @@ from mortglm._typing import Array
 from mortglm.laws.forecasting import CALENDAR_YEAR_COLUMN
 from mortglm.relational.pooling import PooledRows
 from mortglm.relational.responses import logit_q
+from mortglm.relational.select import DURATION, duration_labels
 from mortglm.relational.standard import (
     TOO_LARGE,
     Standard,
@@ -106,24 +107,14 @@ class StandardLookup:
 
     def ages(self, frame: pd.DataFrame) -> Array:
         """Return the age at which each row reads the standard."""
-        return as_numbers(frame[self.roles["age"]])
+        shift = 0.0 if self.table is None else self.table.age_shift
+        return as_numbers(frame[self.roles["age"]]) + shift
 
     def keys(self, frame: pd.DataFrame) -> list[Array]:
         """Return the columns that pick each row's table."""
         if self.table is None:
             return []
-        columns = []
-        for key in self.table.keys:
-            if key in self.roles and key != "year":
-                columns.append(frame[self.roles[key]].to_numpy())
-                continue
-            time = as_numbers(
-                frame[CALENDAR_YEAR_COLUMN if CALENDAR_YEAR_COLUMN in frame else self.roles["year"]]
-            )
-            if key == "cohort":
-                time = time - as_numbers(frame[self.roles["age"]])
-            columns.append(self._table_year(time))
-        return columns
+        return [self._key(self.table, key, frame) for key in self.table.keys]
 
     def widths(self, frame: pd.DataFrame) -> Array:
         """Return the width of each row's age group."""
@@ -151,6 +142,25 @@ class StandardLookup:
         if self.table is not None and keys:
             text += f" in {msg.listing(self.table.labels_of(keys, marked))}"
         return text
+
+    def _key(self, table: Standard, key: str, frame: pd.DataFrame) -> Array:
+        if key == DURATION and table.is_select:
+            return duration_labels(table, as_numbers(frame[self.roles[key]]))
+        is_forecast = CALENDAR_YEAR_COLUMN in frame
+        if key in self.roles and key != "year":
+            labels = frame[self.roles[key]].to_numpy()
+        else:
+            time = as_numbers(frame[CALENDAR_YEAR_COLUMN if is_forecast else self.roles["year"]])
+            if key == "cohort":
+                time = time - as_numbers(frame[self.roles["age"]])
+            labels = self._table_year(time)
+        if key != "cohort" or not is_forecast or table.cohort_range is None:
+            return labels
+
+        # The corners of a forecast's grid hold cohorts that no valuation needs. They take the
+        # nearest one's rates, and `FundProjector` warns if they are used.
+        born = frame[CALENDAR_YEAR_COLUMN].to_numpy() - as_numbers(frame[self.roles["age"]])
+        return np.where(labels == born, np.clip(born, *table.cohort_range), labels)
 
     def _table_year(self, time: Array) -> Array:
         """Return the label of the table for each calendar year, or year of birth."""

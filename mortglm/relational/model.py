@@ -19,7 +19,19 @@ from mortglm.laws.textbook import TextbookForm
 from mortglm.relational.fund_projector import FundProjector
 from mortglm.relational.fund_rates import FundRateModelBuilder
 from mortglm.relational.lookup import LookupAlongLives, StandardLookup
-from mortglm.relational.read_standard import as_table, named_column, warn_if_misnamed
+from mortglm.relational.read_standard import (
+    as_table,
+    is_own_keyword,
+    named_column,
+    warn_if_misnamed,
+)
+from mortglm.relational.select import (
+    DURATION,
+    as_select,
+    require_running_duration,
+    seems_select,
+    warn_of_durations,
+)
 from mortglm.relational.standard import Standard
 from mortglm.relational.standard_end import warn_of_end
 from mortglm.relational.structure import RelationalStructure
@@ -29,6 +41,7 @@ from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.tables.age_basis import AGE_BASIS, years_ahead
 
 
 class RelationalResults(LawResults):
@@ -73,10 +86,13 @@ class RelationalModel(Law[Results_co]):
         *,
         standard: Any,
         standard_kind: str | None = None,
+        standard_age_basis: str | None = None,
         expectancy_age: float | None = None,
         **options: Any,
     ) -> None:
         msg.require_choice("standard_kind", standard_kind, [None, "rate", "probability"])
+        years_ahead(standard_age_basis, "standard_age_basis")  # for its check
+        self._age_basis = standard_age_basis
         if standard is None:
             raise ValueError("standard= takes a column's name, values by age, or a LifeTable.")
         if options.get("integration") is not None:
@@ -128,11 +144,21 @@ class RelationalModel(Law[Results_co]):
         if isinstance(values, Standard):
             if self._keywords.get("standard_kind") is not None:
                 raise ValueError("A life table has rates and probabilities: drop standard_kind.")
-            self._keywords["standard"] = dict(vars(values))
             table = values
         elif values is not None:
             self._keywords["standard"] = values
             table = _as_standard(values, self._kind, data, roles["width"])
+        if table is not None and not is_own_keyword(standard):
+            table = self._meeting_rows(
+                table, data if request.user_frame is None else request.user_frame
+            )
+        elif table is None and self._age_basis is not None:
+            raise ValueError("A column has no ages of its own: drop standard_age_basis.")
+        if table is not None:
+            depends_on_rows = table.is_select or AGE_BASIS in table.population
+            if isinstance(values, Standard) or depends_on_rows:
+                self._keywords["standard"] = dict(vars(table))
+                self._keywords.pop("standard_kind", None)
 
         if self._lookup_class is LookupAlongLives:
             _check_standard_of_lives(table, roles)
@@ -147,21 +173,38 @@ class RelationalModel(Law[Results_co]):
         sample = super()._read_sample(source, replace(request, open_groups=True))
         pools = source.applies(Correction.POOLED_STANDARD)
         self._lookup = self._lookup_class(table, self._kind, self._measure, sample.roles, pools)
-        if table is not None:
-            self._warn_of_standard(table, sample, data)
+        if table is None:
+            return sample
+        if table.is_select and self._measure == "life":
+            require_running_duration(table, sample)
+        self._warn_of_standard(table, sample, data)
         return sample
+
+    def _meeting_rows(self, table: Standard, data: pd.DataFrame) -> Standard:
+        """Return the standard with the way in which its ages and durations meet the data's."""
+        if not table.is_select and seems_select(table, data):
+            table = as_select(table)
+        basis = self._age_basis or table.population.get(AGE_BASIS)
+        if basis is None:
+            return table
+        shift = years_ahead(basis)
+        if self._measure != "life":  # a life's ages are exact
+            shift -= years_ahead(data.attrs.get(AGE_BASIS))
+        return replace(table, age_shift=shift, population={**table.population, AGE_BASIS: basis})
 
     def _warn_of_standard(self, table: Standard, sample: Sample, data: pd.DataFrame) -> None:
         # A refit skips the checks. So do lives, though these apply to them.
         if sample.source.skip_plausibility and self._lookup_class is not LookupAlongLives:
             return
         frame = sample.frame
-        ages = sample.numbers("age")
+        ages = sample.numbers("age") + table.age_shift
         widths = self._lookup.widths(frame)
         table.warn_if_extrapolated(ages + widths - 2 * AGE_TOLERANCE)
         if CONFIRM_STANDARD in sample.call.confirmed:
             return
         warn_of_other_population(table.population, sample, data)
+        if self._measure != "life":
+            warn_of_durations(table, data)
         tables = table.table_numbers(self._lookup.keys(frame), len(frame))
         warn_of_end(table, tables, ages, widths, self._measure)
 
@@ -206,9 +249,10 @@ def _with_keys(request: Request, data: pd.DataFrame, keys: list[str]) -> Request
     for key in keys:
         needed = "year" if key == "cohort" and key not in data else key
         if needed not in data and _is_default(roles.get(needed, needed), needed):
+            how = ", as split_records does with duration=" if key == DURATION else ""
             raise ValueError(
                 f"The standard has a table for each {key}, but the data have no column "
-                f"{needed!r}. Add it, or select one table."
+                f"{needed!r}. Add it{how}, or select one table."
             )
         roles = {needed: needed} | roles
         optional -= {needed}

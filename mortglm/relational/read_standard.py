@@ -1,7 +1,6 @@
 """Reading the user's ``standard=``: a table by age, or a value for each row."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,12 @@ from mortglm.relational.fitted_standard import (
     standard_of_forecast,
     standard_of_simulation,
 )
-from mortglm.relational.pooling import ExposedCells, with_exposures
+from mortglm.relational.long_standard import standard_of_frame
 from mortglm.relational.standard import Standard
 from mortglm.tables import LifeTable
+from mortglm.tables.age_basis import basis_of, with_basis
 from mortglm.tables.grid import is_default_index
-from mortglm.tables.long_frame import read_widths, to_floats
+from mortglm.tables.long_frame import to_floats
 from mortglm.tables.plausibility import seems_not_from_birth
 
 # The names of columns that hold each kind of value.
@@ -38,7 +38,7 @@ def as_table(
 
     `age` and `year` are the model's keywords of those names.
     """
-    if isinstance(standard, dict) and "hazards" in standard:  # a model's own keyword
+    if is_own_keyword(standard):
         return Standard(**standard)
     if isinstance(standard, LifeTable):
         return Standard.of_life_table(standard)
@@ -59,7 +59,7 @@ def as_table(
     role_of = {name: role for name, role in [(age, "age"), (year, "year")] if isinstance(name, str)}
     if isinstance(standard, pd.DataFrame):
         if _is_long(standard, age):
-            return _read_long_frame(standard.rename(columns=role_of))
+            return standard_of_frame(standard.rename(columns=role_of))
         names = [role_of.get(name, name) for name in standard.columns.names]
         standard = standard.rename_axis(columns=names)
     standard = standard.rename_axis([role_of.get(name, name) for name in standard.index.names])
@@ -69,7 +69,7 @@ def as_table(
         if _is_by_row(standard, data, ages):
             return None
         if standard.index.nlevels > 1:
-            return _unstacked(standard)
+            return with_basis(_unstacked(standard), basis_of(standard))
 
     numbers = pd.DataFrame(standard).select_dtypes("number")
     require_no_times(numbers, "standard")
@@ -81,6 +81,11 @@ def as_table(
             'confirm them with standard.rename_axis("age").'
         )
     return standard.rename_axis("age").copy()
+
+
+def is_own_keyword(standard: Any) -> bool:
+    """Whether this is a `Standard` as a model keeps it, which is not to be read again."""
+    return isinstance(standard, dict) and "hazards" in standard
 
 
 def named_column(standard: Any, age: Any, kind: str) -> tuple[pd.Series, str] | None:
@@ -140,19 +145,6 @@ def _numbers(data: pd.DataFrame, column: Any) -> Array:
     """Return the values of a keyword such as ``age=``, with NaN for whatever is no number."""
     values = data.get(column, np.nan) if isinstance(column, str) else column
     return to_floats(pd.Series(np.ravel(values)))
-
-
-def _read_long_frame(frame: pd.DataFrame) -> Standard:
-    """Read a long frame. Its exposures count even if its rates have been smoothed."""
-    standard = Standard.of_life_table(LifeTable.from_frame(frame))
-    if "projected" in frame:  # as from a forecast's to_frame()
-        standard = replace(standard, is_forecast=bool(frame["projected"].eq(True).any()))
-    if standard.exposures is not None or "exposure" not in frame:
-        return standard
-    ages = to_floats(frame["age"])
-    widths = read_widths(frame) if "width" in frame else standard.width_at(ages)
-    keys = [frame[key].to_numpy() for key in standard.keys]
-    return with_exposures(standard, ExposedCells(keys, ages, widths, to_floats(frame["exposure"])))
 
 
 def _means(word: str, kind: str) -> bool:

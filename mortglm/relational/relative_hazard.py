@@ -241,6 +241,9 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
     standard_kind : {"rate", "probability"}, optional
         What the standard's values are. By default they are probabilities of dying in the age
         group under the binomial family, and otherwise central death rates.
+    standard_age_basis : {"last", "nearest", "next"}, optional
+        The birthday from which the standard counts ages. Its rate of age x then holds from the
+        exact age x, x - 1/2 or x - 1. By default its ``attrs["age_basis"]``, or else "last".
     estimator : {"mle", "irls", "ols", "wls", "gls", "ratio", "chi2", "expectancy"}, optional
         "ratio" makes expected deaths add up to the observed ones, and "chi2" minimises the sum of
         (observed - expected)**2 / expected. Under the binomial family these two scale q instead
@@ -254,6 +257,10 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
     q to the binomial family, and its m to the others. A standard with a single table applies to
     every row. If it is labelled with another sex or population than the rows, there is a warning,
     which ``confirm="standard"`` turns off.
+
+    A standard by attained ``age`` and ``duration`` is select and ultimate: its lowest duration is
+    the rows' duration 0, and its highest holds from then on. The fit's tables and forecasts are
+    ultimate, unless ``at=`` gives the ``duration`` or the ``entry_age``.
 
     A row that spans several of the standard's ages or years (``year_width``) gets the standard's
     deaths over its person-years there, or its probability of dying there. Without exposures, the
@@ -292,6 +299,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
         standard: Any,
         entry: str | float = 0.0,
         standard_kind: str | None = None,
+        standard_age_basis: str | None = None,
         eval_env: Any = None,
         confirm: str | Collection[str] | None = None,
     ) -> Self:
@@ -312,7 +320,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
             By age. Tables may be picked by columns such as ``sex`` or ``cohort``, but not by year.
         entry : str or float
             The age from which each life was observed, or the column that holds it.
-        standard_kind, eval_env, confirm
+        standard_kind, standard_age_basis, eval_env, confirm
             As in the constructor and `from_formula`.
 
         Notes
@@ -344,6 +352,7 @@ class RelativeHazard(RelationalModel[RelativeHazardResults]):
             exposure="exposure",
             standard=standard,
             standard_kind=standard_kind,
+            standard_age_basis=standard_age_basis,
             estimator="lifetimes",
             confirm=confirm,
         )

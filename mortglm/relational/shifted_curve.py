@@ -166,7 +166,7 @@ class Shifts:
             return np.inf
         shifts = self._shifts[: self._covered.stop]
         above = int(np.searchsorted(shifts, shift, side="right"))
-        return self._table.ages[-1] - shifts[min(above, len(shifts) - 1)]
+        return self._table.served_ages[-1] - shifts[min(above, len(shifts) - 1)]
 
     def _candidates(self, frame: pd.DataFrame) -> Array:
         """Return every whole shift at which the standard may cover some row."""
@@ -174,6 +174,8 @@ class Shifts:
         if self.along == "age":
             of_standard = self._table.ages
             of_rows = self._lookup.ages(frame)
+            if self._table.age_shift != 0:  # the shifts are whole years on any basis
+                of_rows = np.floor(of_rows)
             step = max(self._table.widths[-1], self._table.width_at(of_rows).max())
         elif position is not None and self._table.labels is not None:
             of_standard = np.unique(self._table.labels.get_level_values(position))

@@ -198,7 +198,7 @@ class ShiftedStandard(RelationalModel[ShiftedStandardResults]):
 
     Parameters
     ----------
-    endog, exog, standard, standard_kind
+    endog, exog, standard, standard_kind, standard_age_basis
         As for `RelativeHazard`, except that the standard cannot be a column. It must reach beyond
         the data's ages or years.
     along : {"age", "year"}

@@ -14,6 +14,7 @@ from mortglm.laws.forecasting import EXTRAPOLATED_STANDARD
 from mortglm.samples.population_labels import sex_in_name
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
+from mortglm.tables.age_basis import basis_of
 from mortglm.tables.build import warn_of_pivotal_ages
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table import LifeTable
@@ -67,6 +68,8 @@ class Standard:
     is_forecast: bool = False  # whether its later years are a central forecast
     gives_tail: bool = False  # whether a fund's future takes its oldest ages by default
     simulation: Simulation | None = None  # whose central forecast it is; no file can hold this
+    is_select: bool = False  # whether its tables by duration are select and ultimate ones
+    age_shift: float = 0.0  # its age less that of the rows: 0.5 if it is by age nearest birthday
 
     @classmethod
     def of_life_table(cls, table: LifeTable) -> Self:
@@ -126,7 +129,7 @@ class Standard:
             hazards=hazards,
             labels=labels,
             is_open=None,
-            population=population,
+            population=population | basis_of(values),
             data_ends=_ages_where(stops, ages[-1] + widths[-1]),
         )
 
@@ -199,6 +202,19 @@ class Standard:
         """Whether the last rate is known to hold at every older age."""
         return bool(self.is_open) and not self.is_truncated
 
+    @property
+    def served_ages(self) -> Array:
+        """The age of the rows that start in each of its groups, as whole ages do."""
+        return self.ages - np.floor(self.age_shift)
+
+    @property
+    def cohort_range(self) -> tuple[float, float] | None:
+        """The first and the last year of birth, if it has a table for each."""
+        cohorts = self.key_values("cohort") if "cohort" in self.keys else None
+        if cohorts is None or cohorts.dtype.kind not in "iuf":
+            return None
+        return cohorts.min(), cohorts.max()
+
     def unclosed(self) -> Self:
         """Return the standard with its model's own open group in the place of the tail."""
         if self.open_age is None or self.open_rates is None:
@@ -268,11 +284,16 @@ class Standard:
         if measure == "life" and self.is_open:
             may_pass_end = np.ones(len(age), dtype=bool)
             is_inside = is_inside | is_in_last
+        # By age nearest birthday, the row of the last age runs half a year past the end.
+        overhang = self.age_shift % 1
+        if overhang > 0:
+            end = self.ages[-1] + self.widths[-1] + overhang
+            may_pass_end = may_pass_end | ((width >= 1) & (age + width < end + AGE_TOLERANCE))
 
         is_covered = is_inside & (group >= 0) & (table >= 0)
         if measure != "life":
             # A rate for several years of age says too little about any one of them.
-            is_covered &= (age < start + AGE_TOLERANCE) | (length <= 1 + AGE_TOLERANCE)
+            is_covered &= (age < start + overhang + AGE_TOLERANCE) | (length <= 1 + AGE_TOLERANCE)
 
         source = self.rates if measure == "rate" else self.hazards
         values = source[table, group]

@@ -1,5 +1,7 @@
 """The structure of a law that reads a standard."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,18 +10,24 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.laws.design_parts import ScaledParameterPart
-from mortglm.laws.quadrature import Nodes
+from mortglm.laws.quadrature import Nodes, QuadratureRule
 from mortglm.laws.structure import HazardIntegrator, LawStructure, PartsBuilder
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.responses import Response
+from mortglm.relational.select import DURATION, select_period
+from mortglm.relational.standard import Standard
+from mortglm.samples.columns import as_numbers
+from mortglm.samples.population_labels import CONFIRM_STANDARD, warn_of_other_labels
+from mortglm.samples.populations import ENTRY_AGE, At, ColumnFunction
 from mortglm.samples.sample import Sample
-from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.ages import finite_widths, integers_if_whole
 
 
 class RelationalStructure(LawStructure):
     """A law that has rates for the age groups and the years of its standard."""
 
     has_standard = True
+    _spline_ages = (0.0, np.inf)  # beyond which a ``bs`` term may have no value
 
     def __init__(
         self,
@@ -34,7 +42,43 @@ class RelationalStructure(LawStructure):
         self.uses_calendar_year = lookup.by_calendar
         self.extra_variables = lookup.variables
         self.kept_open_group = None if lookup.table is None else lookup.table.kept_open_group
+        self._unmatched_labels = _unmatched_labels(lookup, sample)
         super().__init__(law, sample, parts, {}, integrator, equation)
+
+    def complete_at(self, at: At, *, over_years: bool) -> At:
+        table = self.lookup.table
+        if table is None or not (at is None or isinstance(at, Mapping)):
+            return at
+        defaults: dict[str, ColumnFunction] = {}
+        given = dict(at or {})
+        age = self.roles["age"]
+        if over_years and "cohort" in table.keys and "cohort" in self.roles:
+            defaults["cohort"] = partial(_year_of_birth, age, self.roles.get("year", "year"))
+        if DURATION in table.keys and ENTRY_AGE in given and ENTRY_AGE not in self.variables:
+            if DURATION in given:
+                raise ValueError(f"Give at= the {DURATION!r} or the {ENTRY_AGE!r}, not both.")
+            entry_age = msg.require_number(f"at[{ENTRY_AGE!r}]", given.pop(ENTRY_AGE))
+            defaults[DURATION] = partial(_since_entry, table, age, entry_age)
+        elif table.is_select and not any(DURATION in design.variables for design in self.designs):
+            defaults[DURATION] = partial(_ultimate, select_period(table))
+        return defaults | given if defaults else at
+
+    def check_new_rows(self, frame: pd.DataFrame) -> None:
+        for name, (label, fitted) in self._unmatched_labels.items():
+            if name in frame and name not in self.variables:
+                others = [value for value in frame[name].dropna().unique() if value not in fitted]
+                warn_of_other_labels(name, label, others)
+
+    def nodes(self, frame: pd.DataFrame, width: Array, rule: QuadratureRule | None = None) -> Nodes:
+        nodes = super().nodes(frame, width, rule)
+        if self.integrator.rows_are_age_groups:
+            return nodes
+        # A formula that was fitted to exact ages describes an age group at its middle.
+        starts = as_numbers(frame["age"])
+        ends = starts + finite_widths(width)
+        youngest, oldest = self._spline_ages
+        middles = np.clip((starts + ends) / 2, youngest, oldest)
+        return nodes._replace(frame=nodes.frame.assign(age=np.clip(middles, starts, ends)))
 
     def response(self, nodes: Nodes) -> Response:
         """Return how the rates of these rows change with a simulated standard's."""
@@ -42,10 +86,14 @@ class RelationalStructure(LawStructure):
 
     def prepare_design_points(self, points: Sample) -> None:
         self.lookup.check(points)
+        if any("bs(" in formula for formula in points.call.formulas) and "age" in points.roles:
+            self._spline_ages = (points.numbers("age").min(), points.numbers("age").max())
 
     def step_ages(self) -> Array | None:
         table = self.lookup.table
-        return None if table is None else np.append(table.ages, table.ages[-1] + table.widths[-1])
+        if table is None:
+            return None
+        return np.append(table.ages, table.ages[-1] + table.widths[-1]) - table.age_shift
 
     def params_of_standard(self) -> Array:
         blocks = [
@@ -64,7 +112,7 @@ class RelationalStructure(LawStructure):
         """Return the standard's groups; a column of the data reaches only the fitted ones."""
         table = self.lookup.table
         if table is not None:
-            ages = table.ages
+            ages = table.served_ages
             widths = table.widths
             if first not in ages:
                 raise ValueError(
@@ -89,5 +137,29 @@ class RelationalStructure(LawStructure):
     def is_open_at(self, sample: Sample, age: float) -> bool:
         table = self.lookup.table
         if table is not None:
-            return table.ends_open and bool(age == table.ages[-1])
+            return table.ends_open and bool(age == table.served_ages[-1])
         return bool(np.isinf(sample.deaths.width[sample.numbers("age") == age]).any())
+
+
+def _unmatched_labels(lookup: StandardLookup, sample: Sample) -> dict[str, tuple[Any, set[Any]]]:
+    """Return each label that all the standard's tables share, with those of the fitted rows."""
+    if lookup.table is None or CONFIRM_STANDARD in sample.call.confirmed:
+        return {}
+    return {
+        name: (label, set(sample.frame[name].unique()) if name in sample.frame else set())
+        for name, label in lookup.table.population.items()
+    }
+
+
+def _year_of_birth(age: str, year: str, cells: pd.DataFrame) -> Array:
+    return np.floor(cells[year].to_numpy()) - np.floor(cells[age].to_numpy())
+
+
+def _since_entry(table: Standard, age: str, entry_age: float, cells: pd.DataFrame) -> Array:
+    """Return the duration at each age, which stops at the ultimate one."""
+    years = np.clip(cells[age].to_numpy() - entry_age, 0, select_period(table))
+    return years if table.is_select else years + table.key_values(DURATION).min()
+
+
+def _ultimate(duration: float, cells: pd.DataFrame) -> Array:
+    return np.full(len(cells), duration)

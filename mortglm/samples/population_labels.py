@@ -17,7 +17,7 @@ _SEXES = {
     "total": ("t", "total", "both", "all", "unisex", "persons"),
 }
 # A table of one year is commonly the standard of other years.
-_TIMES = ("age", "width", "year", "year_width", "cohort")
+_TIMES = ("age", "width", "year", "year_width", "cohort", "duration")
 
 
 def sex_in_name(name: Hashable) -> dict[str, Any]:
@@ -59,22 +59,27 @@ def warn_of_other_population(
     in_formulas = {name for text in sample.call.formulas for name in names_in(text).values}
     positions = sample.subset[sample.positions]
     for name, label in population.items():
-        if name in _TIMES or name not in data.columns:
+        if name not in data.columns:
             continue
         values = data[name].iloc[positions].dropna().unique()
         if name in in_formulas and len(values) > 1:  # the model estimates the difference
             continue
-        others = [value for value in values if differ(name, label, value)]
-        if others:
-            msg.warn(
-                f"The standard is for {name} {msg.label(label)}, but it serves rows with {name} "
-                f"{msg.listing(others)}.",
-                kind="other population",
-                remedy=(
-                    f"Give a standard for their {name}, or one with a table for each. If it is as "
-                    f'you mean it, pass confirm="{CONFIRM_STANDARD}".'
-                ),
-            )
+        warn_of_other_labels(name, label, values)
+
+
+def warn_of_other_labels(name: str, label: Any, values: Iterable[Any]) -> None:
+    """Warn if some of the rows' values in the column `name` are not the standard's `label`."""
+    others = [] if name in _TIMES else [value for value in values if differ(name, label, value)]
+    if others:
+        msg.warn(
+            f"The standard is for {name} {msg.label(label)}, but it serves rows with {name} "
+            f"{msg.listing(others)}.",
+            kind="other population",
+            remedy=(
+                f"Give a standard for their {name}, or one with a table for each. If it is as "
+                f'you mean it, pass confirm="{CONFIRM_STANDARD}".'
+            ),
+        )
 
 
 def differ(name: str, of_standard: Any, of_row: Any) -> bool:

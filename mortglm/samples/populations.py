@@ -23,6 +23,8 @@ from mortglm.samples.sample import Sample
 At: TypeAlias = Mapping[str, Any] | None
 # Takes a frame of cells, and returns a covariate's value in each.
 ColumnFunction: TypeAlias = Callable[[pd.DataFrame], Any]
+# In the ``at=`` of a fit to a select standard, it makes the duration run from that age.
+ENTRY_AGE = "entry_age"
 
 
 class NotAMapping(TypeError, ValueError):
@@ -174,7 +176,9 @@ class Populations:
         """Return the mask of the rows of `frame` that belong to the population at `position`."""
         wanted = {name: levels.iloc[position] for name, levels in self.levels.items()}
         wanted |= {
-            name: np.asarray(function(frame)) for name, function in self.at_functions.items()
+            name: np.asarray(function(frame))
+            for name, function in self.at_functions.items()
+            if name not in self.sample.time_varying_columns
         }
         is_member = np.ones(len(frame), dtype=bool)
         for name, values in wanted.items():

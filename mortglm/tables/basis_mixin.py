@@ -10,6 +10,7 @@ from mortglm._messages import label, require_choice, require_number
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.intervals import Intervals, blend, scale
 from mortglm.schedules.schedule import Schedule
+from mortglm.tables.age_basis import warn_if_bases_differ
 from mortglm.tables.blending import AgeGroups, blended_ages, read_blend_ages
 from mortglm.tables.grid import Grid
 from mortglm.tables.life_table_base import (
@@ -125,6 +126,7 @@ class BasisMixin(LifeTableBase):
                 f"other must be a LifeTable, not {type(other).__name__}. A fit gives one by "
                 "life_table(). To blend with a future, project this table first."
             )
+        warn_if_bases_differ(self._population, population_of_tables(other))
         populations = labels_of_each(self.labels, population_of_tables(self))
         rows = np.array([position_of(each, other.labels, "The other") for each in populations])
         other_schedule, is_truncated = schedule_and_truncation(other)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mortglm._frames import to_frame
-from mortglm._messages import listing
+from mortglm._messages import collect_warnings, listing
 from mortglm._typing import Array
 from mortglm.schedules.ages import integers_if_whole, last_step
+from mortglm.tables.age_basis import basis_of
 from mortglm.tables.grid import LIFE_TABLE_COLUMNS, QUANTITIES, refuse_counts
 from mortglm.tables.life_table_base import LifeTableBase
 from mortglm.tables.long_frame import By, key_columns, to_floats
@@ -57,6 +58,16 @@ def read_long_frame(
     if width not in data and is_exact_life_table(data):
         data = data.assign(**{width: _life_table_widths(data, age)})
     return LongFrame(data, keys)
+
+
+def basis_in(source: TableData) -> dict[str, object]:
+    """Return the label of the source's age basis, if it has one."""
+    if isinstance(source, LifeTableBase):
+        return basis_of(source.rates)
+    if isinstance(source, pd.DataFrame | pd.Series) or not hasattr(type(source), "to_frame"):
+        return basis_of(source)
+    with collect_warnings():  # reading its rates has issued them
+        return basis_of(source.to_frame())
 
 
 def is_exact_life_table(data: pd.DataFrame) -> bool:

@@ -19,6 +19,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mortglm.tables import build
+from mortglm.tables.age_basis import basis_of
 from mortglm.tables.basis_mixin import BasisMixin
 from mortglm.tables.build import AxOption
 from mortglm.tables.comparison_mixin import ComparisonMixin
@@ -30,8 +31,8 @@ from mortglm.tables.grid import (
     read_quantity,
     read_rates,
 )
-from mortglm.tables.inputs import TableData
-from mortglm.tables.life_table_base import LifeTableBase
+from mortglm.tables.inputs import TableData, basis_in
+from mortglm.tables.life_table_base import LifeTableBase, with_population
 from mortglm.tables.lifespan_mixin import LifespanMixin
 from mortglm.tables.long_frame import By
 from mortglm.tables.observed import observed_rates
@@ -100,7 +101,8 @@ class LifeTable(BasisMixin, ValuationMixin, LifespanMixin, ComparisonMixin, Life
         to collapse if life expectancy is over 10 years at an age from 90 on, though an earlier rate
         from 80 on would allow less than half of that.
         """
-        return cls._from_rates_grid(read_rates(rates), ax, sex, last_width)
+        tables = cls._from_rates_grid(read_rates(rates), ax, sex, last_width)
+        return with_population(tables, basis_of(rates))
 
     @classmethod
     def from_probabilities(
@@ -119,7 +121,7 @@ class LifeTable(BasisMixin, ValuationMixin, LifespanMixin, ComparisonMixin, Life
         grid = read_quantity(probabilities, "probabilities")
         build.warn_of_pivotal_ages(grid)
         schedule, ax_rule, is_truncated = build.from_probabilities(grid, ax, sex, last_width)
-        return cls(grid, schedule, ax_rule, is_truncated)
+        return with_population(cls(grid, schedule, ax_rule, is_truncated), basis_of(probabilities))
 
     @classmethod
     def from_survivors(
@@ -136,7 +138,7 @@ class LifeTable(BasisMixin, ValuationMixin, LifespanMixin, ComparisonMixin, Life
         """
         grid = build.probabilities_from_survivors(read_quantity(survivors, "survivors"))
         schedule, ax_rule, is_truncated = build.from_probabilities(grid, ax, sex, last_width)
-        return cls(grid, schedule, ax_rule, is_truncated)
+        return with_population(cls(grid, schedule, ax_rule, is_truncated), basis_of(survivors))
 
     @classmethod
     def from_deaths(
@@ -156,7 +158,8 @@ class LifeTable(BasisMixin, ValuationMixin, LifespanMixin, ComparisonMixin, Life
         exposure_grid = deaths_grid.with_values(deaths_grid.align(exposure, "exposure"))
         is_open = last_width in (None, np.inf)
         rates, sampling = observed_rates(deaths_grid, exposure_grid, is_open=is_open)
-        return cls._from_rates_grid(rates, ax, sex, last_width, sampling)
+        tables = cls._from_rates_grid(rates, ax, sex, last_width, sampling)
+        return with_population(tables, basis_of(deaths))
 
     @classmethod
     def from_frame(
@@ -206,6 +209,7 @@ class LifeTable(BasisMixin, ValuationMixin, LifespanMixin, ComparisonMixin, Life
             return data
         parts = tables_from_frame(data, by, age, width, ax, sex, last_width)
         tables = cls(parts.grid, parts.schedule, parts.ax_rule, parts.is_truncated, parts.sampling)
+        with_population(tables, basis_in(data))
         is_lone = by is None and len(parts.schedule.mx) == 1
         return tables._take(0) if is_lone else tables
 
@@ -233,7 +237,7 @@ class LifeTable(BasisMixin, ValuationMixin, LifespanMixin, ComparisonMixin, Life
             The table's first age.
         """
         grid = period_or_cohort_rates(rates, year, cohort, age)
-        return cls._from_rates_grid(grid, ax, sex, last_width)
+        return with_population(cls._from_rates_grid(grid, ax, sex, last_width), basis_of(rates))
 
     @classmethod
     def _from_rates_grid(

@@ -14,6 +14,7 @@ from mortglm._per_life import age_index, distinct_cases, label_by_life_and_table
 from mortglm._typing import Array
 from mortglm.schedules.fractional_ages import FRACTIONAL_ASSUMPTIONS
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
+from mortglm.tables.age_basis import with_basis
 from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.sampling import Sampling
 from mortglm.tables.tail_warnings import warn_of_tail
@@ -57,7 +58,8 @@ class LifeTableBase:
     def rates(self) -> ByAge:
         """The central death rates by age, with one column per table if there are many."""
         rates = pd.DataFrame(self._schedule.mx.T, index=self.ages, columns=self.labels, copy=True)
-        return rates[0].rename("rate") if self.labels is None else rates
+        by_age = rates[0].rename("rate") if self.labels is None else rates
+        return with_basis(by_age, self._population)
 
     def to_frame(self, *, radix: float = 100_000) -> pd.DataFrame:
         """The columns ``mx qx ax lx dx Lx Tx ex``, indexed by (table and) age.
@@ -67,7 +69,8 @@ class LifeTableBase:
         if not 0 < radix < np.inf:
             raise ValueError(f"radix must be a positive number, not {radix}.")
         self._warn_of_tail()
-        return _columns_frame(self._schedule, self.labels, self.ages, radix)
+        frame = _columns_frame(self._schedule, self.labels, self.ages, radix)
+        return with_basis(frame, self._population)
 
     @overload
     def life_expectancy(

@@ -10,6 +10,7 @@ from mortglm.forecast.basis.derived import DerivedProjector
 from mortglm.forecast.basis.followed import Followed, FollowedPaths
 from mortglm.forecast.projector import Projector
 from mortglm.schedules.intervals import Intervals, blend
+from mortglm.tables.age_basis import warn_if_bases_differ
 from mortglm.tables.blending import blended_ages
 
 
@@ -20,6 +21,7 @@ class BlendedProjector(DerivedProjector):
         own = first.original
         other = second.original
         _require_same_years(own, other)
+        warn_if_bases_differ(own.population, other.population)
         groups = first.age_groups
         if own.has_own_ax:
             cells = first.central().intervals(np.arange(len(groups.ages)), own.future[:1])
@@ -34,6 +36,7 @@ class BlendedProjector(DerivedProjector):
         self._year_in_second = other.year_position(self.years, "The blend")
         self._stop = stop
         self.population = own.population
+        self.first_age = own.first_age
         self.observations = own.observations
 
         # The first table's open group holds for a cohort only if the blend keeps all of its rates.

@@ -63,6 +63,10 @@ class DerivedProjector(Projector):
         for source in self.sources:
             source.check_tail(until)
 
+    def check_cohorts(self, ages: Array, years: Array) -> None:
+        for source in self.sources:
+            source.original.check_cohorts(ages, years)
+
     def warn_of_gaps(self, positions: Array) -> None:
         for source in self.sources:
             projector = source.original

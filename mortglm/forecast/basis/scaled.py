@@ -23,6 +23,7 @@ class ScaledProjector(DerivedProjector):
         past_years = original.years[np.flatnonzero(original.is_fitted)]
         super().__init__([source], ages, widths, past_years, original.steps, original.period)
 
+        self.first_age = original.first_age
         self.is_closed = original.is_closed
         self.population = original.population
         self.observations = original.observations

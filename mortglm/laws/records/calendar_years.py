@@ -1,4 +1,4 @@
-"""The calendar years of a fit to individual lives, for its forecast.
+"""The calendar years of a fit to individual lives, for its forecast and its tables by year.
 
 Such a fit's formula sees exact times. A forecast has one rate for each age and calendar year, and
 takes it from the middle of that year.
@@ -56,6 +56,7 @@ def require_no_seasons(fit: Fit, cells: pd.DataFrame, widths: Array) -> None:
         differences = np.log(mean_rates / rates_at(0))
     if (np.abs(differences) > _MAX_LOG_DIFFERENCE).any():
         raise ValueError(
-            "This fit's rates vary within a year, as with the seasons, and a forecast has one rate "
-            "for each year. Fit again without those terms, or use predict() at exact times."
+            "This fit's rates vary within a year, as with the seasons, and a forecast or a year's "
+            "table has one rate for each year. Fit again without those terms, or use predict() or "
+            "life_table(at={'year': ...}) at exact times."
         )
