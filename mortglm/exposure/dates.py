@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._frames import require_no_times
-from mortglm._messages import MAX_LIFESPAN, require_columns, rows
+from mortglm._messages import require_columns, rows
 from mortglm._typing import Array
 from mortglm.tables.long_frame import check_rows
 
@@ -16,7 +16,6 @@ from mortglm.tables.long_frame import check_rows
 ROUNDING = 1e-9
 
 _FIRST_OF_MARCH = 59  # days since 1 January, in a common year
-_FIRST_CALENDAR_YEAR = 200  # a smaller number is read as an age
 _MAX_DECIMAL_YEAR = 1e4  # a larger number is a coded date, such as 19500423
 _NUMPY_EPOCH = 1970
 _NUMBER = re.compile(r"\s*[+-]?(\d{1,4}(\.\d*)?|\.\d+)([eE][+-]?\d+)?\s*")  # not 19500423, a date
@@ -52,6 +51,19 @@ class CalendarTimes(NamedTuple):
     year: Array
     offset: Array
     in_days: bool
+
+    @classmethod
+    def of_decimal_years(cls, values: Array) -> "CalendarTimes":
+        year = np.floor(values)
+        return cls(year.astype(np.int64), values - year, in_days=False)
+
+    def converted(self, *, in_days: bool) -> "CalendarTimes":
+        """Return the same times, as dates or as decimal years."""
+        if in_days == self.in_days:
+            return self
+        days = np.where(is_leap(self.year), 366.0, 365.0)
+        offset = self.offset * days if in_days else self.offset / days
+        return CalendarTimes(self.year, offset, in_days)
 
     @property
     def decimal(self) -> Array:
@@ -178,10 +190,7 @@ def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
     require_columns(data, name)
     column = data[name].infer_objects()
     check_rows(
-        data,
-        column.isna().to_numpy(),
-        f"Column {name!r} is missing",
-        "A life still observed needs the end of observation as its exit.",
+        data, column.isna().to_numpy(), f"Column {name!r} is missing", "Fill in or drop those rows."
     )
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(dtype=float)
@@ -191,8 +200,7 @@ def read_times(data: pd.DataFrame, name: str) -> CalendarTimes:
             f"Column {name!r} is not a decimal year",
             "Convert coded dates with pd.to_datetime.",
         )
-        year = np.floor(values)
-        return CalendarTimes(year.astype(np.int64), values - year, in_days=False)
+        return CalendarTimes.of_decimal_years(values)
 
     if column.dtype.kind == "m":
         require_no_times(column, f"Column {name!r}")
@@ -222,54 +230,3 @@ def _local_dates(column: pd.Series) -> pd.Series:
 
 def _without_offset(text: str) -> str:
     return re.sub(_CLOCK_AND_OFFSET, r"\1", text) if ":" in text else text
-
-
-def read_spells(data: pd.DataFrame, birth: str | None, entry: str, exit: str) -> Array:
-    """Return five rows: the ages at entry and exit, their decimal years, and the year of birth.
-
-    The columns `entry` and `exit` hold exact ages or, given `birth`, calendar times. Without
-    `birth` the last three rows are NaN.
-    """
-    born = None
-    birth_year = np.full(len(data), np.nan)
-    if birth is not None:
-        born = read_times(data, birth)
-        birth_year = born.year
-        check_rows(
-            data,
-            born.year < _FIRST_CALENDAR_YEAR,
-            f"Column {birth!r} is no time of birth",
-            "Give a date, or a decimal year such as 1950.3.",
-        )
-    entry_age, entry_year = _read_ages_and_years(data, entry, born)
-    exit_age, exit_year = _read_ages_and_years(data, exit, born)
-    return np.array([entry_age, exit_age, entry_year, exit_year, birth_year], dtype=float)
-
-
-def _read_ages_and_years(
-    data: pd.DataFrame, name: str, born: CalendarTimes | None
-) -> tuple[Array, Array]:
-    """Return exact ages and decimal years, from a column of either. Years need the births."""
-    times = read_times(data, name)
-    is_age = times.year < _FIRST_CALENDAR_YEAR
-    if born is None:
-        remedy = 'Give ages in years; for dates or decimal years, pass birth="<column>" too.'
-        check_rows(data, ~is_age, f"Column {name!r} is no age", remedy)
-    else:
-        is_in_minority = is_age != (is_age.mean() > 0.5)
-        remedy = "Give one or the other."
-        check_rows(data, is_in_minority, f"Column {name!r} mixes ages and years", remedy)
-
-    if born is None or is_age.all():
-        ages = times.year + times.offset
-        years = np.full(len(data), np.nan) if born is None else born.decimal + ages
-    else:
-        ages = born.age_at(times)
-        years = times.decimal
-        # The difference of two decimal years must not fall just short of a birthday.
-        ages = np.where(np.abs(ages - ages.round()) < ROUNDING, ages.round(), ages)
-
-    remedy = "Correct or leave out those rows."
-    check_rows(data, ages < 0, f"{name!r} is before birth", remedy)
-    check_rows(data, ages > MAX_LIFESPAN, f"The age at {name!r} is over {MAX_LIFESPAN}", remedy)
-    return ages, years

@@ -1,30 +1,24 @@
 """Splitting individual records into deaths and person-years by age, year and duration."""
 
-import datetime
 from collections.abc import Sequence
-from typing import TypeAlias, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from pandas.api.typing import NaTType
 
 from mortglm._frames import to_pandas
 from mortglm._messages import MAX_LIFESPAN, require_columns, require_count, warn
 from mortglm._typing import Array
-from mortglm.exposure.dates import ROUNDING, CalendarTimes, read_times, with_numeric_times
+from mortglm.exposure.spells import Records, Window, WindowEnd, read_records, with_plain_times
 from mortglm.exposure.triangles import Spells, tabulate_triangles
 from mortglm.tables.long_frame import By, check_rows, factorize_tables, key_columns, to_floats
-
-# One end of the study window: a date, its ISO text, or a decimal year. NaT is an error, but type
-# checkers think that ``pd.Timestamp(...)`` may return it.
-WindowEnd: TypeAlias = datetime.date | NaTType | np.datetime64 | str | float | None
 
 
 def split_records(
     data: pd.DataFrame,
     *,
     by: By = None,
-    birth: str = "birth",
+    birth: str | None = "birth",
     entry: str = "entry",
     exit: str = "exit",
     died: str = "died",
@@ -69,27 +63,17 @@ def split_records(
     Memory grows with the records and the result, and not with the years observed.
     """
     data = to_pandas(data)
-    keys = key_columns(data, [] if by is None else by, age=birth)
+    keys = key_columns(data, [] if by is None else by, age=entry)
     _check_keys(keys, has_duration=duration is not None)
-    times = with_numeric_times(data, (birth, entry, exit))
-    born = read_times(times, birth)
-    entered = read_times(times, entry)
-    exited = read_times(times, exit)
-    has_died = _read_indicator(data, died)
-    _check_times(data, (born, entered, exited), names=(birth, entry, exit))
+    if birth == "birth" and birth not in data:
+        birth = None
+    names = [name for name in (birth, entry, exit) if name is not None]
+    times = with_plain_times(data, names)
+    records = read_records(times, birth, entry, exit, Window(start, end), allows_any_origin=True)
+    has_died = _read_deaths(data, died, exit, records)
     group, group_labels = factorize_tables(data, keys)
-    spells = Spells(group, born, entered, exited, has_died)
 
-    window_start = _read_window_end(start, "start", in_days=born.in_days)
-    window_end = _read_window_end(end, "end", in_days=born.in_days)
-    if (
-        window_start is not None
-        and window_end is not None
-        and not window_start.precedes(window_end)
-    ):
-        raise ValueError(f"start must be before end, not {start} and {end}.")
-
-    cells = _tabulate_bands(spells, _band_starts(duration), window_start, window_end)
+    cells = _tabulate_bands(records, group, has_died, _band_starts(duration))
     n_unexposed = cells.loc[cells["exposure"] == 0, "deaths"].sum()
     if n_unexposed > 0:
         warn(
@@ -100,6 +84,8 @@ def split_records(
     cells.insert(cells.columns.get_loc("age") + 1, "width", 1.0)
     if duration is None:
         del cells["duration"]
+    if birth is None:
+        del cells["year"]
     group_of_cell = cells.pop("group").to_numpy()
     if group_labels is None:
         return cells
@@ -116,47 +102,26 @@ def _check_keys(keys: list[str], *, has_duration: bool) -> None:
         raise ValueError(f"by names {clashes}, which the result has too. Rename the column.")
 
 
-def _read_indicator(data: pd.DataFrame, name: str) -> Array:
-    """Return a column of true, false, 1 or 0 as booleans."""
-    require_columns(data, name)
-    values = to_floats(data[name])
+def _read_deaths(data: pd.DataFrame, died: str, exit: str, records: Records) -> Array:
+    """Return a column of true, false, 1 or 0 as booleans. A survivor's may be blank."""
+    require_columns(data, died)
+    values = to_floats(data[died])
+    is_blank = data[died].isna().to_numpy()
+    if is_blank.any():
+        values = np.where(is_blank & records.within().is_censored, 0, values)
     check_rows(
         data,
         (values != 0) & (values != 1),
-        f"Column {name!r} is not true, false, 1 or 0",
+        f"Column {died!r} is not true, false, 1 or 0",
         "Recode it so that a death is true.",
     )
+    check_rows(
+        data,
+        (values == 1) & records.is_in_force,
+        f"Column {exit!r} is missing for a death",
+        "A blank exit means in force: fill in the time of death, or leave the rows out.",
+    )
     return values == 1
-
-
-def _check_times(
-    data: pd.DataFrame, times: Sequence[CalendarTimes], names: tuple[str, str, str]
-) -> None:
-    """Raise an error unless birth, entry and exit are of one kind, and come in that order."""
-    born, entered, exited = times
-    birth, entry, exit = names
-    if not born.in_days == entered.in_days == exited.in_days:
-        raise ValueError(
-            f"{birth!r}, {entry!r} and {exit!r} must be all dates or all decimal years."
-        )
-    remedy = "All three must be calendar times, not ages or codes."
-    check_rows(data, entered.precedes(born), f"{entry!r} is before {birth!r}", remedy)
-    check_rows(data, exited.precedes(entered), f"{exit!r} is before {entry!r}", remedy)
-    is_too_old = exited.year - born.year > MAX_LIFESPAN
-    check_rows(data, is_too_old, f"The age at {exit!r} is over {MAX_LIFESPAN}", remedy)
-
-
-def _read_window_end(value: WindowEnd, name: str, *, in_days: bool) -> CalendarTimes | None:
-    """Read one end of the study window, which must be a date if the columns are `in_days`."""
-    if value is None:
-        return None
-    time = read_times(with_numeric_times(to_pandas(pd.DataFrame({name: [value]})), [name]), name)
-    if in_days and not time.in_days and time.offset == 0:  # a year stands for its first day
-        return time._replace(in_days=True)
-    if in_days != time.in_days:
-        kind = 'a date, such as "2010-01-01"' if in_days else "a decimal year, such as 2010"
-        raise ValueError(f"{name} must be {kind}, as the columns are.")
-    return time
 
 
 def _band_starts(duration: int | Sequence[float] | None) -> list[float]:
@@ -173,52 +138,25 @@ def _band_starts(duration: int | Sequence[float] | None) -> list[float]:
 
 
 def _tabulate_bands(
-    spells: Spells,
-    band_starts: list[float],
-    window_start: CalendarTimes | None,
-    window_end: CalendarTimes | None,
+    records: Records, group: Array, has_died: Array, band_starts: list[float]
 ) -> pd.DataFrame:
     """Return deaths and exposure within the window, by group, duration, year and age."""
     bands = []
     for band_start, band_end in zip(band_starts, [*band_starts[1:], None], strict=True):
-        starts = [] if band_start == 0 else [spells.entered.add_years(band_start)]
-        ends = [] if band_end is None else [spells.entered.add_years(band_end)]
-        if window_start is not None:
-            starts.append(window_start)
-        if window_end is not None:
-            ends.append(window_end)
-        in_band = _truncate_and_censor(spells, starts, ends)
-        if len(in_band.group) > 0:
-            bands.append(tabulate_triangles(in_band).assign(duration=band_start))
+        starts = [] if band_start == 0 else [records.entered.add_years(band_start)]
+        ends = [] if band_end is None else [records.entered.add_years(band_end)]
+        observed = records.within(starts, ends)
+        rows = np.flatnonzero(observed.is_kept)
+        if len(rows) == 0:
+            continue
+        spells = Spells(
+            group=group[rows],
+            born=records.born.take(rows),
+            entered=observed.entered.take(rows),
+            exited=observed.exited.take(rows),
+            has_died=(has_died & ~observed.is_censored)[rows],
+        )
+        bands.append(tabulate_triangles(spells).assign(duration=band_start))
     if not bands:
         raise ValueError("No life is observed between start and end.")
     return pd.concat(bands).groupby(["group", "duration", "year", "age"], as_index=False).sum()
-
-
-def _truncate_and_censor(
-    spells: Spells, starts: list[CalendarTimes], ends: list[CalendarTimes]
-) -> Spells:
-    """Return the parts of the spells that lie after all the `starts`, and up to all the `ends`."""
-    entered = spells.entered
-    exited = spells.exited
-    has_died = spells.has_died
-    is_kept = np.ones(len(has_died), dtype=bool)
-
-    for start in starts:
-        enters_later = spells.entered.decimal > start.decimal - ROUNDING
-        exits_later = spells.exited.decimal > start.decimal + ROUNDING
-        is_kept &= enters_later | exits_later
-        entered = entered.where(entered.decimal > start.decimal - ROUNDING, start)
-    for end in ends:
-        is_kept &= entered.decimal < end.decimal - ROUNDING
-        has_died = has_died & (spells.exited.decimal < end.decimal + ROUNDING)
-        exited = exited.where(exited.decimal < end.decimal + ROUNDING, end)
-
-    rows = np.flatnonzero(is_kept)
-    return Spells(
-        group=spells.group[rows],
-        born=spells.born.take(rows),
-        entered=entered.take(rows),
-        exited=exited.take(rows),
-        has_died=has_died[rows],
-    )

@@ -171,6 +171,8 @@ def _capture_namespace(
     columns = list(data.columns)
     if "exit" in options:  # individual lives have an age and a year without such columns
         columns += ["age", "year"]
+        if "duration" not in environment:
+            columns.append("duration")
     _, namespace = formulas.capture(sides, columns, environment)
 
     for name, text in options.items():

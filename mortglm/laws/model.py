@@ -14,6 +14,7 @@ from mortglm._keywords import Default, checks_keywords
 from mortglm._typing import Array
 from mortglm.base.model import MortalityModel
 from mortglm.engine.transforms import TRANSFORMS
+from mortglm.exposure.spells import Window, WindowEnd
 from mortglm.fitting.estimators import Estimator, choose_estimator, standard_estimators
 from mortglm.laws.age_checks import check_no_test_of_exact_age
 from mortglm.laws.age_groups import AgeGroupIntegrator
@@ -31,7 +32,8 @@ from mortglm.laws.results import LawResults
 from mortglm.laws.structure import HazardIntegrator, LawStructure
 from mortglm.laws.textbook import TextbookForm, read_law_params
 from mortglm.samples.formulas import environment_of, names_in
-from mortglm.samples.lives import LivesSample, with_spells
+from mortglm.samples.life_records import with_spells
+from mortglm.samples.lives import LivesSample
 from mortglm.samples.open_groups import read_open_group_of_law
 from mortglm.samples.reading import Request
 from mortglm.samples.sample import Sample
@@ -105,7 +107,7 @@ class Law(MortalityModel[Results_co]):
         Whether to fit an open age group, whose width is ``inf``. It can be kept if age is a factor,
         as in ``C(age)``, and not a number. By default it is left out with a warning, except
         against a standard table, which has a rate for it.
-    entry, exit, birth, amounts
+    entry, exit, birth, start, end, amounts
         For individual lives; see `from_records`.
 
     Notes
@@ -159,6 +161,8 @@ class Law(MortalityModel[Results_co]):
         entry: ArrayLike | None = None,
         exit: ArrayLike | None = None,
         birth: ArrayLike | None = None,
+        start: WindowEnd = None,
+        end: WindowEnd = None,
         amounts: ArrayLike | None = None,
         open_group: str | None = None,
     ) -> None:
@@ -188,12 +192,12 @@ class Law(MortalityModel[Results_co]):
 
         # Read the rows, as individual lives or as age groups.
         self._integrator: HazardIntegrator
-        if any(value is not None for value in (entry, exit, birth, amounts)):
+        if any(value is not None for value in (entry, exit, birth, start, end, amounts)):
             _check_keywords_of_lives(self._keywords)
             self._integrator = LivesIntegrator(integration)
             request = replace(request, roles=roles | {"amounts": amounts})
             spells = {"entry": entry, "exit": exit, "birth": birth}
-            source, request = with_spells(source, request, spells)
+            source, request = with_spells(source, request, spells, Window(start, end))
             sample: Sample = LivesSample.from_sample(self._read_sample(source, request))
             estimator = "mle"
         else:
@@ -256,6 +260,8 @@ class Law(MortalityModel[Results_co]):
         entry: Any = "entry",
         exit: Any = "exit",
         birth: Any = None,
+        start: WindowEnd = None,
+        end: WindowEnd = None,
         amounts: Any = None,
         eval_env: Any = None,
         **options: Any,
@@ -269,7 +275,8 @@ class Law(MortalityModel[Results_co]):
         ----------
         formula : str
             On the left, a column that is true, or 1, where the life ends in death. On the right,
-            ``age`` runs along each life, and so does ``year`` given `birth`.
+            ``age`` runs along each life, and so does ``year`` given `birth`. So does ``duration``,
+            the time since `entry`, unless the data have a column of that name.
         data : DataFrame
             One row for each life, or for each spell over which its covariates are constant.
         subset, eval_env
@@ -279,12 +286,15 @@ class Law(MortalityModel[Results_co]):
             or decimal years as `split_records` takes them; numbers below 200 are ages.
         birth : str or array_like, optional
             Dates, or decimal years.
+        start, end : date or float, optional
+            The study window, which needs `birth`. A death after `end` is a survival, and a life
+            with a blank exit is in force at `end`. The duration still counts from `entry`.
         amounts : str or array_like, optional
             Weight each life by its pension or sum assured. The weights are scaled to a mean of 1,
             and the covariance is a sandwich. ``weights=`` is for numbers of identical lives.
         **options
             ``weights``, ``missing``, a standard, and the formulas of the law's parameters. A
-            missing entry, exit or birth is refused, unless ``missing="drop"``.
+            missing entry, birth or, without `end`, exit is refused, unless ``missing="drop"``.
 
         Notes
         -----
@@ -307,6 +317,7 @@ class Law(MortalityModel[Results_co]):
                 "Lives need entry= and exit=. For lives seen from birth, pass entry=0."
             )
         life_columns = {"entry": entry, "exit": exit, "birth": birth, "amounts": amounts}
+        life_columns |= {"start": start, "end": end}
         options |= {name: value for name, value in life_columns.items() if value is not None}
         environment = patsy.EvalEnvironment([environment_of(eval_env, depth=1)])
         return cls.from_formula(formula, data, subset, eval_env=environment, **options)
@@ -407,7 +418,9 @@ def read_shape_formula(keyword: str, formula: object, parameter: str) -> str:
 def _check_keywords_of_lives(keywords: Mapping[str, Any]) -> None:
     """Refuse the keywords that have no meaning for lives."""
     if keywords.get("entry") is None or keywords.get("exit") is None:
-        raise ValueError("entry=, exit=, birth= and amounts= are for lives: call from_records.")
+        raise ValueError(
+            "entry=, exit=, birth=, start=, end= and amounts= are for lives: call from_records."
+        )
     if keywords.get("amounts") is not None and keywords.get("weights") is not None:
         raise ValueError("Pass amounts= or weights=, not both.")
 

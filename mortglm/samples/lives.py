@@ -1,10 +1,8 @@
-"""A sample of individual lives, in which the age and the year change during each row."""
+"""A sample of individual lives, in which the age, year and duration change during each row."""
 
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +10,16 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.survival_likelihood import Lives
-from mortglm.exposure.dates import read_spells, with_numeric_times
-from mortglm.samples import formulas
-from mortglm.samples.columns import aligned
-from mortglm.samples.corrections import Correction
-from mortglm.samples.reading import Request
+from mortglm.exposure.spells import IN_FORCE_REMEDY
 from mortglm.samples.sample import Sample
-from mortglm.samples.source import Source, subset_mask
 from mortglm.samples.spans import Spans
-from mortglm.tables.long_frame import check_rows
 
 # The hazard at a life's exit is taken this long before it. So an exit on a birthday gets the hazard
 # of the year of age that ends there.
 BEFORE_EXIT = 1e-8
 _AGE_AT_BIRTH = 1e-100  # stands for age 0, at which log(age) has no value
-_AFTER_NEW_YEAR = 1e-11  # added to a year, so that rounding cannot put 1 January in the year before
-_COMPUTED_COLUMNS = ("age", "year", "width")  # `with_spells` writes these
+# Added to a year or a duration, so that rounding cannot put its first moment in the year before.
+_AFTER_NEW_YEAR = 1e-11
 # So many deaths at one exact age are no count, unless the ages are rounded to months or more.
 _LARGEST_MEAN_DEATHS = 500
 _MONTHS_PER_YEAR = 12
@@ -37,8 +29,9 @@ _MONTHS_PER_YEAR = 12
 class LivesSample(Sample):
     """A sample with one row for each life.
 
-    A row's ``age`` and ``year`` are those at entry, its ``width`` is the time for which the life
-    was observed, and its response is 1 if the life ended in death.
+    A row's ``age``, ``year`` and ``duration`` are those at which its observation starts, its
+    ``width`` is the time for which it was observed, and its response is 1 if that ended in death.
+    The duration counts from the record's own entry, which may be before the study window.
     """
 
     row_name = "individual lives"
@@ -47,9 +40,9 @@ class LivesSample(Sample):
     bootstrap_kinds = ("lives",)
 
     @classmethod
-    def from_sample(cls, sample: Sample) -> Self:
+    def from_sample(cls, sample: Sample) -> "LivesSample":
         """Check a sample that was read through `with_spells`, and return it as lives."""
-        lives = cls(**_fields_of(sample))
+        lives: LivesSample = cls(**_fields_of(sample))
         died = lives.numbers("response")
         lives.check_rows(
             (died != 0) & (died != 1),
@@ -57,6 +50,10 @@ class LivesSample(Sample):
             "is not true, false, 1 or 0",
             "Recode it so that a death is true.",
         )
+        if "is censored" in lives.roles:
+            lives = _with_censoring(lives)
+            died = lives.numbers("response")
+        _warn_of_lost_survivors(lives)
 
         has_no_length = lives.numbers("width") == 0
         lives.check_rows(
@@ -103,8 +100,8 @@ class LivesSample(Sample):
 
     @property
     def time_varying_columns(self) -> list[str]:
-        """The time-varying columns: the age, and the year if the dates of birth are known."""
-        return ["age", "year"] if "birth" in self.roles else ["age"]
+        """Those of the `clocks` that a row has: the duration only if the model uses it."""
+        return [name for name in self.clocks if name in self.frame.columns]
 
     def age_groups(self) -> tuple[Array, Array]:
         """Return the starts and widths of the years of age that the lives pass through."""
@@ -142,6 +139,20 @@ class LivesSample(Sample):
 
     # What only lives have.
 
+    @property
+    def clocks(self) -> list[str]:
+        """What runs along each life: the age, the year given the birth, and the duration.
+
+        A user's own column ``duration`` stays a covariate.
+        """
+        return ["age", *(name for name in ("year", "duration") if f"exit {name}" in self.roles)]
+
+    def line(self, clock: str) -> tuple[Array, Array]:
+        """Return each life's `intercept` and `slope` in ``clock = intercept + slope * age``."""
+        if clock == "age":
+            return np.zeros(len(self)), np.ones(len(self))
+        return self.calendar if clock == "year" else self._duration_line
+
     def spans(self, rows: Array) -> Spans:
         """Return the lives at these positions, each from its entry to its exit."""
         entry_ages = self.numbers("age")[rows]
@@ -163,9 +174,9 @@ class LivesSample(Sample):
     def rows_at_ages(self, rows: Array, ages: Array) -> pd.DataFrame:
         """Return the lives at the positions `rows` at these exact ages, as cells of no width."""
         varying = {"age": np.maximum(ages, _AGE_AT_BIRTH), "width": 0.0}
-        if "birth" in self.roles:
-            intercept, slope = self.calendar
-            varying["year"] = intercept[rows] + slope[rows] * ages + _AFTER_NEW_YEAR
+        for clock in self.time_varying_columns[1:]:
+            intercept, slope = self.line(clock)
+            varying[clock] = intercept[rows] + slope[rows] * ages + _AFTER_NEW_YEAR
         fixed = {
             name: column.array.take(rows)
             for name, column in self.frame.items()
@@ -179,9 +190,15 @@ class LivesSample(Sample):
 
         Leap days make the slope differ from 1.
         """
-        entry_years = self.numbers("year")
-        slope = (self.numbers("exit year") - entry_years) / self.numbers("width")
-        return entry_years - slope * self.numbers("age"), slope
+        return self._line_through(self.numbers("year"), self.numbers("exit year"))
+
+    @cached_property
+    def _duration_line(self) -> tuple[Array, Array]:
+        return self._line_through(self.numbers("entry duration"), self.numbers("exit duration"))
+
+    def _line_through(self, at_entry: Array, at_exit: Array) -> tuple[Array, Array]:
+        slope = (at_exit - at_entry) / self.numbers("width")
+        return at_entry - slope * self.numbers("age"), slope
 
     def weight_warnings(self, *, is_robust: bool = False) -> list[msg.WarningRecord]:
         """Warn of weights that the standard errors take as numbers of lives, but that are none."""
@@ -211,140 +228,39 @@ class LivesSample(Sample):
         return n_fractions > _MONTHS_PER_YEAR and not is_tabulated
 
 
+def _with_censoring(lives: LivesSample) -> LivesSample:
+    """Count a death after the study window as a survival."""
+    has_died = lives.numbers("response") == 1
+    lives.check_rows(
+        has_died & lives.frame[lives.roles["exit"]].isna().to_numpy(),
+        "exit",
+        "is missing for a death",
+        "A blank exit means in force: fill in the time of death, or leave the rows out.",
+    )
+    has_died &= lives.numbers("is censored") == 0
+    return replace(lives, frame=lives.frame.assign(**{lives.source.response: has_died}))
+
+
+def _warn_of_lost_survivors(lives: LivesSample) -> None:
+    """Warn if the rows that were left out as incomplete look like those of the living."""
+    records = lives.source.frame
+    if len(records) == len(lives):
+        return
+    exit = lives.roles["exit"]
+    may_be_alive = ~records[lives.source.response].isin([1])
+    is_lost = records[exit].isna() & may_be_alive
+    if "is censored" not in lives.roles and is_lost.any():
+        msg.warn(
+            f"Left out {msg.rows(records.index[is_lost])}, with no {exit!r} and no death. "
+            f"Losing survivors makes mortality too high. {IN_FORCE_REMEDY}"
+        )
+    elif may_be_alive.any() and lives.numbers("response").all():
+        msg.warn(
+            "Every life that is left ends in death, as all the others have a missing value. "
+            "Losing survivors makes mortality too high: fill in their blanks."
+        )
+
+
 def _fields_of(sample: Sample) -> dict[str, Any]:
     """Return the arguments that build this sample, without copying them as `asdict` would."""
     return {field.name: getattr(sample, field.name) for field in fields(sample)}
-
-
-class _SpellTimes(NamedTuple):
-    """The rows of `read_spells`. The years and the cohort are NaN without dates of birth."""
-
-    entry_age: Array
-    exit_age: Array
-    entry_year: Array
-    exit_year: Array
-    cohort: Array
-
-
-def with_spells(
-    source: Source, request: Request, spell: Mapping[str, Any]
-) -> tuple[Source, Request]:
-    """Add each life's ``age`` and ``year`` at entry, and its ``width``, to the data and request.
-
-    A spell is the time for which a life was observed. `spell` holds the user's ``entry``, ``exit``
-    and ``birth``, each as the name of a column or as values. ``birth`` may be None.
-    """
-    if source.formula is None:
-        raise TypeError("Individual lives need a formula: call from_records(formula, data).")
-    data = source.plain_frame()
-    request = replace(request, user_frame=data)
-    has_birth = spell["birth"] is not None
-    all_formulas = (source.formula, *request.formulas)
-    variables = {name for formula in all_formulas for name in formulas.names_in(formula).values}
-    _check_formulas(all_formulas, variables, data, has_birth=has_birth)
-
-    data, spell_columns = _with_spell_columns(data, spell)
-    if source.applies(Correction.NUMBER_TYPES):
-        data = with_numeric_times(data, spell_columns.values())
-    times = _read_times(data, spell_columns, source.subset, request.missing)
-
-    ranges = {"age": (times.entry_age, times.exit_age)}
-    if has_birth:
-        ranges["year"] = (times.entry_year, times.exit_year)
-    for name, (at_entry, at_exit) in ranges.items():
-        if name in variables and name in data and name not in spell_columns.values():
-            _warn_if_overwritten(data[name], at_entry, at_exit)
-
-    lengths = times.exit_age - times.entry_age
-    new_columns = {"age": times.entry_age, "width": lengths}
-    for role, name in spell_columns.items():
-        # With exit="age", say, keep the user's column under another name for a saved fit to read.
-        if name in _COMPUTED_COLUMNS:
-            spell_columns[role] = f"_{role}"
-            new_columns[f"_{role}"] = data[name].array
-    roles = {**request.roles, **spell_columns, "age": "age", "width": "width", "exposure": lengths}
-    if has_birth:
-        new_columns["year"] = times.entry_year
-        roles["exit year"] = times.exit_year
-        if "cohort" not in data:  # for a standard by year of birth
-            new_columns["cohort"] = times.cohort
-
-    data = data.copy(deep=False)
-    for name, values in new_columns.items():
-        data[name] = values
-    # The plausibility checks are meant for cells.
-    return replace(source, frame=data, skip_plausibility=True), replace(request, roles=roles)
-
-
-def _check_formulas(
-    all_formulas: tuple[str, ...], variables: set[str], data: pd.DataFrame, *, has_birth: bool
-) -> None:
-    """Raise an error if a formula uses ``age``, ``year`` or ``width`` as it cannot for lives."""
-    time_varying = ["age", "year"] if has_birth else ["age"]
-    for name in time_varying:
-        if re.search(rf"\bC\(\s*{name}\s*[,)]", " ".join(all_formulas)):
-            raise ValueError(
-                f"The {name} runs along each life, so it has no levels. Write C({name} // 1) for "
-                f"whole years, or C({name} // 5) for bands."
-            )
-    if "width" in variables:
-        raise ValueError("Rename the covariate 'width': the length of a life has that name.")
-    if "year" in variables and not has_birth and "year" not in data:
-        raise ValueError('The year runs along a life only if birth="<column>" is given.')
-
-
-def _with_spell_columns(
-    data: pd.DataFrame, spell: Mapping[str, Any]
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return the data with a column for entry, exit and any birth, and those columns' names."""
-    names = {}
-    for role, value in spell.items():
-        if isinstance(value, str):
-            msg.require_columns(data, value)
-            names[role] = value
-        elif value is not None:
-            names[role] = f"_{role}"
-            data = data.assign(**{names[role]: aligned(value, data.index, role)})
-    return data, names
-
-
-def _read_times(
-    data: pd.DataFrame, spell_columns: Mapping[str, str], subset: Any, missing: str | None
-) -> _SpellTimes:
-    """Return the ages and years at entry and exit. They are NaN in rows that will be left out."""
-    is_used = np.ones(len(data), bool) if subset is None else subset_mask(subset, data.index)
-    if missing == "drop":
-        is_complete = data[list(spell_columns.values())].notna().all(axis=1).to_numpy()
-        is_used = is_used & is_complete
-
-    birth = spell_columns.get("birth")
-    entry = spell_columns["entry"]
-    exit = spell_columns["exit"]
-    if is_used.all():
-        values = read_spells(data, birth, entry, exit)
-    else:
-        values = np.full((len(_SpellTimes._fields), len(data)), np.nan)
-        values[:, is_used] = read_spells(data[is_used], birth, entry, exit)
-    times = _SpellTimes._make(values)
-
-    check_rows(
-        data,
-        times.exit_age < times.entry_age,
-        f"{exit!r} is before {entry!r}",
-        "Correct or leave out those rows.",
-    )
-    return times
-
-
-def _warn_if_overwritten(column: pd.Series, at_entry: Array, at_exit: Array) -> None:
-    """Warn if the user's column ``age`` or ``year`` differs from the one that replaces it."""
-    if column.dtype.kind not in "iuf":
-        return
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    is_outside = (values < at_entry - 1) | (values > at_exit + 1)
-    if is_outside.sum() > np.isfinite(at_entry).sum() / 2:
-        msg.warn(
-            f"In the formula, {column.name!r} runs along each life from entry to exit, and is not "
-            "the column of that name, whose values mostly lie outside those spans. Rename the "
-            "column, and use its new name if you mean it as a covariate."
-        )

@@ -291,6 +291,8 @@ def _read_at(
     """Check `at`, and return its single values and its functions of the cells."""
     if at is not None and not isinstance(at, Mapping):
         raise NotAMapping(f"at must be a dict by column, such as {{'sex': 'male'}}, not {at!r}.")
+    if "duration" in set(covariates).intersection(sample.time_varying_columns) - set(at or {}):
+        raise ValueError("The duration runs along each life. Choose one, as in at={'duration': 5}.")
     values = {}
     functions = {}
     for name, value in (at or {}).items():

@@ -7,16 +7,15 @@ import pandas as pd
 from patsy import PatsyError
 
 from mortglm import _messages as msg
+from mortglm.exposure.spells import Window
 from mortglm.fitting.fit import Fit
 from mortglm.inference.prediction import predict
 from mortglm.samples.checks import leave_out_open_groups
-from mortglm.samples.lives import LivesSample, with_spells
+from mortglm.samples.life_records import COMPUTED_ROLES, with_spells
+from mortglm.samples.lives import LivesSample
 from mortglm.samples.reading import Request, read_new_data, read_sample
 from mortglm.samples.sample import Sample
 from mortglm.validation.formula_forecasts import can_predict_by_formula
-
-# The roles that `with_spells` computes.
-_COMPUTED_ROLES = ("age", "width", "exposure", "exit year")
 
 
 def read_other_rows(fit: Fit, data: pd.DataFrame) -> Sample:
@@ -50,12 +49,17 @@ def _read_lives(fit: Fit, data: pd.DataFrame) -> LivesSample:
     roles = {
         role: fitted.constants.get(name, name)
         for role, name in fitted.roles.items()
-        if role not in [*_COMPUTED_ROLES, *spell] and (role != "weights" or name in data)
+        if role not in [*COMPUTED_ROLES, *spell] and (role != "weights" or name in data)
     }
     # A role of its own makes each variable a required column.
     roles |= {name: name for name in fit.structure.variables if name not in roles.values()}
     request = Request({"year": "year", **roles}, fitted.family_name, optional=("year",))
-    source, request = with_spells(fitted.source_with_data(data), request, spell)
+    if "duration" in fitted.time_varying_columns:  # the model's, whatever columns the data have
+        data = data.drop(columns="duration", errors="ignore")
+    elif "duration" in fit.structure.variables:
+        msg.require_columns(data, "duration")
+    window = Window(*map(fit.spec.keywords.get, Window._fields))
+    source, request = with_spells(fitted.source_with_data(data), request, spell, window)
     return LivesSample.from_sample(read_sample(source, request))
 
 

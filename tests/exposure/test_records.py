@@ -116,10 +116,9 @@ def test_a_death_at_entry_is_kept_and_reported():
     ("change", "message"),
     [
         ({"exit": 1900.0}, "'exit' is before 'entry' in rows 0, 1, 2"),
-        ({"entry": 65.0}, "'entry' is before 'birth'"),
+        ({"entry": 1800.0}, "'entry' is before 'birth'"),
         ({"exit": 9999.0}, "over 150"),
         ({"exit": np.nan}, "'exit' is missing"),
-        ({"exit": "2020-01-01"}, "all dates or all decimal"),
         ({"birth": "03/04/1950"}, "not a date"),
         ({"birth": 19500403}, "not a decimal year"),
         ({"died": 2}, "not true, false"),

@@ -56,7 +56,7 @@ def test_a_death_on_a_cut_belongs_to_what_ends_there():
     ("options", "words"),
     [
         ({"start": 2009, "end": 2004}, "before end"),
-        ({"start": "2004-01-01"}, "a decimal year"),
+        ({"start": "January"}, "a decimal year"),
         ({"duration": [2, 1]}, "rising"),
         ({"duration": 1.5}, "whole number"),
     ],

@@ -4,8 +4,6 @@ import ast
 from collections.abc import Collection
 from typing import NamedTuple
 
-import numpy as np
-
 from mortglm._typing import Array
 from mortglm.samples import formulas
 from mortglm.samples.lives import LivesSample
@@ -19,17 +17,14 @@ _LinearForm = dict[str, float]  # the coefficient of each column; the key "" has
 
 
 class Clock(NamedTuple):
-    """The column ``age`` or ``year``, less a column that is constant along a life, if any."""
+    """The ``age``, ``year`` or ``duration``, less a column that is constant in a life, if any."""
 
     time: str
     origin: str | None = None
 
     def line(self, lives: LivesSample) -> tuple[Array, Array]:
         """Return each life's `intercept` and `slope` in ``clock = intercept + slope * age``."""
-        intercept = np.zeros(len(lives))
-        slope = np.ones(len(lives))
-        if self.time == "year":
-            intercept, slope = lives.calendar
+        intercept, slope = lives.line(self.time)
         if self.origin is None:
             return intercept, slope
         return intercept - lives.frame[self.origin].to_numpy(dtype=float), slope
@@ -37,6 +32,7 @@ class Clock(NamedTuple):
 
 AGE = Clock("age")
 YEAR = Clock("year")
+DURATION = Clock("duration")
 
 
 class Factor(NamedTuple):

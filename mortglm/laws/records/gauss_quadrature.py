@@ -19,7 +19,7 @@ from mortglm.laws.predictor import LawPredictor
 from mortglm.laws.quadrature import QuadratureRule
 from mortglm.laws.records.mean_hazards import MeanHazards, PoissonCounts
 from mortglm.laws.records.node_blocks import BlockRates, NodeBlocks
-from mortglm.laws.records.time_varying import TimeVaryingTerms
+from mortglm.laws.records.time_varying import TimeVaryingTerms, has_select_standard
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.design import row_hashes
 from mortglm.samples.lives import LivesSample
@@ -176,6 +176,8 @@ class GaussQuadrature:
         ):
             intercept, slope = self._lives.calendar
             spans = spans.cut(_WHOLE_YEARS, intercept, slope)
+        if has_select_standard(self._structure, self._lives):
+            spans = spans.cut(_WHOLE_AGES, *self._lives.line("duration"))
         if terms.hazard_is_piecewise_constant:
             return spans
 
@@ -207,8 +209,10 @@ class GaussQuadrature:
         return spans.split_evenly(np.maximum(n_parts, 1).astype(int))
 
     def _cut_at_durations(self, spans: Spans, durations: Array) -> Spans:
-        """Cut at these times since each column in a term such as ``I(age - entry < 2)``."""
+        """Cut at these times since entry, or since the column in ``I(age - onset < 2)``."""
         lives = self._lives
+        if self._terms.uses_duration and "duration" in self._terms.jump_variables:
+            spans = spans.cut(durations, *lives.line("duration"))
         constant_columns = set(lives.frame.columns) - set(lives.time_varying_columns)
         for name in sorted(self._terms.jump_variables & constant_columns):
             if lives.frame[name].dtype.kind not in "iuf":
@@ -269,8 +273,10 @@ class GaussQuadrature:
         else:
             columns += [intervals.start, intervals.stop]
 
-        if self._terms.uses_year:
-            intercept, slope = (values[intervals.life] for values in lives.calendar)
+        for clock in ("year", "duration"):
+            if clock not in lives.time_varying_columns or clock not in self._structure.variables:
+                continue
+            intercept, slope = (values[intervals.life] for values in lives.line(clock))
             if is_piecewise_constant:
                 columns.append(np.floor(intercept + slope * middles))
             else:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
-from mortglm.laws.records.clocks import AGE, YEAR, Clock, Factor
-from mortglm.laws.records.time_varying import is_smooth
+from mortglm.laws.records.clocks import AGE, DURATION, YEAR, Clock, Factor
+from mortglm.laws.records.time_varying import has_select_standard, is_smooth
 from mortglm.laws.structure import LawStructure
 from mortglm.samples.design import Design
 from mortglm.samples.lives import LivesSample
@@ -50,6 +50,8 @@ class Pieces:
         if structure.uses_calendar_year and "year" in lives.time_varying_columns:
             starts, stops = self.times(YEAR)
             self._jumps[YEAR] = np.arange(np.floor(starts.min()), stops.max())
+        if has_select_standard(structure, lives):
+            self._jumps[DURATION] = np.arange(1.0, self.times(DURATION)[1].max())
         for step in steps:
             (clock,) = step.clocks
             self._jumps[clock] = np.union1d(self._jumps.get(clock, []), _jumps_of(step, lives))
@@ -95,7 +97,7 @@ def select_periods(factors: Sequence[Factor], lives: LivesSample) -> Array | Non
         return None
     periods = np.zeros(1)
     for step in (factor for factor in factors if factor.is_step):
-        if any(clock.origin is not None for clock in step.clocks):
+        if any(clock.origin is not None or clock == DURATION for clock in step.clocks):
             try:
                 periods = np.union1d(periods, _jumps_of(step, lives))
             except ValueError:

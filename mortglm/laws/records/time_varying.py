@@ -16,7 +16,8 @@ _NON_SMOOTH_SPLINE_DEGREES = ("0", "1")
 class TimeVaryingTerms:
     """What the text of the formulas shows of the hazard along a life.
 
-    A factor is time-varying if it mentions the age, or the year of lives with a date of birth.
+    A factor is time-varying if it mentions the age, the duration, or the year of lives with a
+    date of birth.
 
     Attributes
     ----------
@@ -24,7 +25,7 @@ class TimeVaryingTerms:
         The code of each time-varying factor.
     are_linear : bool
         Whether the text alone proves that eta is a straight line along each life: no term has more
-        than one time-varying factor, and that factor is the bare ``age`` or ``year``.
+        than one time-varying factor, and that factor is a bare clock, such as ``age``.
     can_jump : bool
         Whether some time-varying factor may not be smooth, such as ``I(age > 65)``.
     jump_variables : set of str
@@ -33,6 +34,8 @@ class TimeVaryingTerms:
         Whether the hazard changes only at the steps of a standard table, or not at all.
     uses_year : bool
         Whether the hazard depends on a calendar year that advances along the life.
+    uses_duration : bool
+        Whether it depends on the time since entry.
     """
 
     def __init__(self, structure: LawStructure, lives: LivesSample) -> None:
@@ -53,6 +56,12 @@ class TimeVaryingTerms:
         self.jump_variables = {name for code in non_smooth_factors for name in _mentioned(code)}
         self.hazard_is_piecewise_constant = not factors and not structure.hazard_takes_age
         self.uses_year = "year" in time_columns and "year" in structure.variables
+        self.uses_duration = "duration" in time_columns and "duration" in structure.variables
+
+
+def has_select_standard(structure: LawStructure, lives: LivesSample) -> bool:
+    """Whether the lives pass to another table of their standard at each whole duration."""
+    return "duration" in lives.time_varying_columns and "duration" in structure.extra_variables
 
 
 def _mentioned(code: str) -> set[str]:
