@@ -269,6 +269,10 @@ class LawStructure(Structure):
         """Return the age at which the last fitted group, or the last life, ends."""
         return float(np.nanmax(sample.numbers("age") + sample.numbers("width", default=1.0)))
 
+    def table_keys(self, sample: Sample) -> list[Array]:
+        """Return codes of the columns by which a standard tells rows apart, whatever its rates."""
+        return []
+
     def check_cells(self, sample: Sample) -> None:
         """Warn of repeated cells, and refuse more parameters than there are distinct rows."""
         predictor = self.predictor
@@ -278,7 +282,7 @@ class LawStructure(Structure):
         columns.append(predictor.offset)
         if self.hazard_takes_age:
             columns.append(sample.numbers("age"))
-        check_ages(sample, columns)
+        check_ages(sample, [*columns, *self.table_keys(sample)])
 
         n_free = len(predictor.names)
         if self.penalty:

@@ -15,6 +15,8 @@ from mortglm.tables.inputs import read_long_frame
 from mortglm.tables.long_frame import factorize_tables, read_numbers, read_widths, to_floats
 from mortglm.tables.observed import source_columns
 
+_ROUNDED_FROM_AGE = 100  # from here on, a published probability of 0 is no estimate
+
 
 def standard_of_frame(frame: pd.DataFrame) -> Standard:
     """Read a long frame. Its exposures count even if its rates have been smoothed."""
@@ -22,6 +24,8 @@ def standard_of_frame(frame: pd.DataFrame) -> Standard:
     is_select = _is_select(data, keys)
     if is_select:
         keys = [*keys, DURATION]
+    if is_select and "qx" in data:  # some publishers fill their grid with zeros after its end
+        data = data[(to_floats(data["qx"]) != 0) | (to_floats(data["age"]) < _ROUNDED_FROM_AGE)]
     is_early = _before_first_value(data, keys)
     first_ages = _by_table(data["age"].mask(is_early), data, keys, "min")
     if is_select or first_ages.nunique() > 1:
@@ -31,6 +35,8 @@ def standard_of_frame(frame: pd.DataFrame) -> Standard:
     else:
         standard = Standard.of_life_table(LifeTable.from_frame(frame))
 
+    if source_columns(data) == ["lx"]:
+        standard = _without_rounded_zeros(standard)
     if "projected" in data:  # as from a forecast's to_frame()
         standard = replace(standard, is_forecast=bool(data["projected"].eq(True).any()))
     if standard.exposures is None and "exposure" in data:
@@ -102,6 +108,17 @@ def _of_ragged_tables(data: pd.DataFrame, keys: list[str]) -> Standard:
         rates=blanked(standard.rates),
         hazards=blanked(standard.hazards),
         exposures=None if standard.exposures is None else blanked(standard.exposures),
+    )
+
+
+def _without_rounded_zeros(standard: Standard) -> Standard:
+    """Keep the rate of the age before, where survivors such as 2, 1, 1, 0 show no death."""
+    is_rounded = (standard.hazards == 0) & (standard.ages >= _ROUNDED_FROM_AGE)
+    sources = np.maximum.accumulate(np.where(is_rounded, 0, np.arange(len(standard.ages))), axis=1)
+    return replace(
+        standard,
+        rates=np.take_along_axis(standard.rates, sources, axis=1),
+        hazards=np.take_along_axis(standard.hazards, sources, axis=1),
     )
 
 

@@ -84,8 +84,7 @@ class _ShiftStructure(RelationalStructure):
 
     def check_cells(self, sample: Sample) -> None:
         # Rows that read different tables are distinct, though their designs are alike.
-        tables = [pd.factorize(key)[0] for key in self.lookup.keys(sample.frame)]
-        check_ages(sample, [*self.exog.T, *tables])
+        check_ages(sample, [*self.exog.T, *self.table_keys(sample)])
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         fitted, _ = fit.point.rates.linear()

@@ -89,6 +89,10 @@ class RelationalStructure(LawStructure):
         if any("bs(" in formula for formula in points.call.formulas) and "age" in points.roles:
             self._spline_ages = (points.numbers("age").min(), points.numbers("age").max())
 
+    def table_keys(self, sample: Sample) -> list[Array]:
+        keys = [] if self.lookup.table is None else self.lookup.table.keys
+        return [pd.factorize(sample.frame[self.roles[key]])[0] for key in keys if key in self.roles]
+
     def step_ages(self) -> Array | None:
         table = self.lookup.table
         if table is None:
