@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm._frames import to_pandas
 from mortglm._messages import MAX_LIFESPAN, require_columns, require_count, warn
 from mortglm._typing import Array
+from mortglm.exposure.amounts import AMOUNT_COLUMNS
 from mortglm.exposure.spells import Records, Window, WindowEnd, read_records, with_plain_times
 from mortglm.exposure.triangles import Spells, tabulate_triangles
 from mortglm.tables.long_frame import By, check_rows, factorize_tables, key_columns, to_floats
@@ -25,6 +26,7 @@ def split_records(
     start: WindowEnd = None,
     end: WindowEnd = None,
     duration: int | Sequence[float] | None = None,
+    amounts: str | None = None,
 ) -> pd.DataFrame:
     """Turn individual records into deaths and person-years by age and calendar year.
 
@@ -38,23 +40,28 @@ def split_records(
     by : str or list of str, optional
         The covariates to keep apart. All others are pooled.
     birth, entry, exit : str
-        Columns of dates, or all three of decimal years such as 2019.5; not ages. A date stands for
-        the start of its day, 365.25 days make a person-year, and 29 February recurs as 1 March.
+        Columns of dates, or of decimal years such as 2019.5. A date stands for the start of its
+        day, 365.25 days make a person-year, and 29 February recurs as 1 March. As in
+        `from_records`, `entry` and `exit` may be exact ages; they then need no `birth`.
     died : str
         A column that is true, or 1, where the spell ends in death.
     start, end : date or float, optional
-        The study window, as the columns give times. Exposure and deaths outside it are left out.
-        For the years 2010 to 2019, pass "2010-01-01" and "2020-01-01".
+        The study window. Exposure and deaths outside it are left out, and a life with a blank exit
+        is in force at `end`. For the years 2010 to 2019, pass "2010-01-01" and "2020-01-01".
     duration : int or list of float, optional
         Also cut at these years since `entry`, even an entry before `start`. A number n is a select
         period, and cuts at 1, 2, ..., n.
+    amounts : str, optional
+        A column of pensions or sums assured, by which to weight the deaths and exposure too.
 
     Returns
     -------
     DataFrame
         The covariates, ``year``, ``age``, ``width``, ``deaths`` and ``exposure``, for each cell
         that has any exposure or death. With `duration`, a column of that name, after the
-        covariates, has the start of each band; the last band is open.
+        covariates, has the start of each band; the last band is open. Without births there is no
+        ``year``. `amounts` adds ``deaths_amount`` and ``exposure_amount``, and for their variance
+        ``deaths_amount_squared`` and ``exposure_amount_squared``, weighted by the squared amounts.
 
     Notes
     -----
@@ -64,16 +71,17 @@ def split_records(
     """
     data = to_pandas(data)
     keys = key_columns(data, [] if by is None else by, age=entry)
-    _check_keys(keys, has_duration=duration is not None)
+    _check_keys(keys, has_duration=duration is not None, has_amounts=amounts is not None)
     if birth == "birth" and birth not in data:
         birth = None
     names = [name for name in (birth, entry, exit) if name is not None]
     times = with_plain_times(data, names)
     records = read_records(times, birth, entry, exit, Window(start, end), allows_any_origin=True)
     has_died = _read_deaths(data, died, exit, records)
+    weights = None if amounts is None else _read_amounts(data, amounts, records)
     group, group_labels = factorize_tables(data, keys)
 
-    cells = _tabulate_bands(records, group, has_died, _band_starts(duration))
+    cells = _tabulate_bands(records, group, has_died, weights, _band_starts(duration))
     n_unexposed = cells.loc[cells["exposure"] == 0, "deaths"].sum()
     if n_unexposed > 0:
         warn(
@@ -92,11 +100,13 @@ def split_records(
     return group_labels[group_of_cell].to_frame(index=False).join(cells)
 
 
-def _check_keys(keys: list[str], *, has_duration: bool) -> None:
+def _check_keys(keys: list[str], *, has_duration: bool, has_amounts: bool) -> None:
     """Raise an error if a covariate has the name of a column of the result."""
     result_columns = {"year", "age", "width", "deaths", "exposure"}
     if has_duration:
         result_columns.add("duration")
+    if has_amounts:
+        result_columns.update(AMOUNT_COLUMNS)
     clashes = sorted(result_columns.intersection(keys))
     if clashes:
         raise ValueError(f"by names {clashes}, which the result has too. Rename the column.")
@@ -124,6 +134,20 @@ def _read_deaths(data: pd.DataFrame, died: str, exit: str, records: Records) -> 
     return values == 1
 
 
+def _read_amounts(data: pd.DataFrame, name: str, records: Records) -> Array:
+    """Return the amounts, which only the lives within the study window need."""
+    if not isinstance(name, str):
+        raise TypeError("amounts takes the name of a column.")
+    require_columns(data, name)
+    amounts = to_floats(data[name])
+    is_invalid = ~np.isfinite(amounts) | (amounts < 0)
+    if is_invalid.any():
+        is_invalid &= records.within().is_kept
+    problem = f"Column {name!r} is missing, negative or infinite"
+    check_rows(data, is_invalid, problem, "Correct or leave out those rows.")
+    return amounts
+
+
 def _band_starts(duration: int | Sequence[float] | None) -> list[float]:
     """Return the years since entry at which each band of duration starts."""
     if duration is None:
@@ -138,7 +162,7 @@ def _band_starts(duration: int | Sequence[float] | None) -> list[float]:
 
 
 def _tabulate_bands(
-    records: Records, group: Array, has_died: Array, band_starts: list[float]
+    records: Records, group: Array, has_died: Array, amounts: Array | None, band_starts: list[float]
 ) -> pd.DataFrame:
     """Return deaths and exposure within the window, by group, duration, year and age."""
     bands = []
@@ -155,6 +179,7 @@ def _tabulate_bands(
             entered=observed.entered.take(rows),
             exited=observed.exited.take(rows),
             has_died=(has_died & ~observed.is_censored)[rows],
+            amounts=None if amounts is None else amounts[rows],
         )
         bands.append(tabulate_triangles(spells).assign(duration=band_start))
     if not bands:

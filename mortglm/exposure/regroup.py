@@ -7,6 +7,7 @@ import pandas as pd
 
 from mortglm._messages import label, listing, require_choice, warn
 from mortglm._typing import Array
+from mortglm.exposure.amounts import AMOUNT_COLUMNS, DEATHS_AMOUNT, DEATHS_SQUARED
 from mortglm.exposure.shared_exposure import SharedExposure, repeated_exposures
 from mortglm.schedules.ages import integers_if_whole
 from mortglm.schedules.schedule import AGE_TOLERANCE
@@ -26,6 +27,8 @@ from mortglm.tables.observed import crude_rates
 
 # The columns from which a life table is abridged.
 _LIFE_TABLE_COUNTS = ("lx", "dx", "Lx", "Tx")
+_SUMMED = (*COUNTS, *AMOUNT_COLUMNS)
+_DEATHS = ("deaths", DEATHS_AMOUNT, DEATHS_SQUARED)
 _MIN_WIDTH = 0.01
 
 
@@ -44,8 +47,9 @@ def regroup_ages(
     Parameters
     ----------
     data : DataFrame or LifeTable
-        A long frame with ``deaths``, ``exposure``, ``population`` or ``births``. An absent row
-        counts as zero; a missing value makes its group's sum missing. A `LifeTable`, or a frame
+        A long frame with ``deaths``, ``exposure``, ``population`` or ``births``, or with the
+        amounts of `split_records`. An absent row counts as zero;
+        a missing value makes its group's sum missing. A `LifeTable`, or a frame
         with its ``lx``, ``dx``, ``Lx`` and ``Tx``, is abridged and keeps its life expectancies.
     groups : float, "abridged" or list of float, optional
         The groups' width; or 0, 1-4, 5-9, ...; or the ages at which they start, the last group
@@ -78,7 +82,7 @@ def regroup_ages(
     """
     data, keys = read_long_frame(data, by, age, width, whole_tables=False)
     keys = with_period_widths(data, keys)
-    count_columns = [name for name in COUNTS if name in data and name not in keys]
+    count_columns = [name for name in _SUMMED if name in data and name not in keys]
     if not count_columns:
         _require_life_table(data, keys, age)
     if by is None:
@@ -102,7 +106,7 @@ def regroup_ages(
         return result.assign(**_abridged_columns(data, cell_of_row, result[width].to_numpy()))
 
     counts_by_name = _read_counts(data, count_columns)
-    people = [name for name in count_columns if name != "deaths"]
+    people = [name for name in count_columns if name not in _DEATHS]
     if people and (by is not None or shared_exposure is not None):
         is_repeat = repeated_exposures(data, people[0], keys, age, shared_exposure)
         for name in people:
@@ -152,7 +156,7 @@ def _abridged_columns(data: pd.DataFrame, cell_of_row: Array, widths: Array) -> 
 
 def _warn_of_covariates(other_columns: pd.DataFrame) -> None:
     """Warn of unknown numeric columns: a covariate coded in numbers would be pooled unseen."""
-    usual_names = {*MEASURES, *QUANTITIES, "year", "cohort"}
+    usual_names = {*MEASURES, *QUANTITIES, *AMOUNT_COLUMNS, "year", "cohort"}
     unknown = [name for name in other_columns.select_dtypes("number") if name not in usual_names]
     varying = [name for name in unknown if other_columns[name].nunique() > 1]
     if varying:

@@ -35,6 +35,10 @@ class Window(NamedTuple):
     start: WindowEnd = None
     end: WindowEnd = None
 
+    @property
+    def is_given(self) -> bool:
+        return self.start is not None or self.end is not None
+
 
 class Observed(NamedTuple):
     """The part of each spell that lies within some limits, where it has any."""

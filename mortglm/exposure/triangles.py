@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
+from mortglm.exposure.amounts import AMOUNT_COLUMNS
 from mortglm.exposure.dates import ROUNDING, Anniversaries, CalendarTimes, is_leap
 
 _DAYS_PER_PERSON_YEAR = 365.25
@@ -25,6 +26,7 @@ class Spells(NamedTuple):
     entered: CalendarTimes
     exited: CalendarTimes
     has_died: Array
+    amounts: Array | None = None
 
 
 class _Cells(NamedTuple):
@@ -62,17 +64,19 @@ def tabulate_triangles(spells: Spells) -> pd.DataFrame:
     birthdays = spells.born.anniversaries()
 
     # The triangles are numbered 2 * cell before the birthday, and 2 * cell + 1 after it.
-    before, after = _time_before_and_after_birthday(spells, cells, birthdays)
-    exposure = np.column_stack([before, after]).ravel()
-    if spells.born.in_days:
-        exposure /= _DAYS_PER_PERSON_YEAR
-    exit_triangle = _triangle_of_exit(spells, cells, birthdays)
-    deaths = np.bincount(exit_triangle[spells.has_died], minlength=len(exposure))
+    def time_lived(weights: Array | float) -> Array:
+        before, after = _time_before_and_after_birthday(spells, cells, birthdays, weights)
+        time = np.column_stack([before, after]).ravel()
+        return time / _DAYS_PER_PERSON_YEAR if spells.born.in_days else time
+
+    exposure = time_lived(1.0)
+    death_triangles = _triangle_of_exit(spells, cells, birthdays)[spells.has_died]
+    deaths = np.bincount(death_triangles, minlength=len(exposure))
 
     triangles = np.flatnonzero((exposure > 0) | (deaths > 0))
     cell, half = np.divmod(triangles, 2)
     age_on_1_january = cells.year[cell] - cells.birth_year[cell] - 1
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "group": cells.group[cell],
             "year": cells.year[cell],
@@ -81,6 +85,19 @@ def tabulate_triangles(spells: Spells) -> pd.DataFrame:
             "exposure": exposure[triangles],
         }
     )
+    if spells.amounts is None:
+        return table
+
+    # Cumulative sums of amounts leave rounding errors where nobody has one.
+    has_amount = spells.amounts > 0
+    is_exposed = (exposure if has_amount.all() else time_lived(has_amount)) > 0
+    sums = []
+    for weights in (spells.amounts, spells.amounts**2):
+        sums.append(np.bincount(death_triangles, weights[spells.has_died], len(exposure)))
+        sums.append(np.maximum(time_lived(weights), 0) * is_exposed)
+    for name, values in zip(AMOUNT_COLUMNS, sums, strict=True):
+        table[name] = values[triangles]
+    return table
 
 
 def _lay_out_cells(spells: Spells) -> _Cells:
@@ -113,18 +130,18 @@ def _lay_out_cells(spells: Spells) -> _Cells:
 
 
 def _time_before_and_after_birthday(
-    spells: Spells, cells: _Cells, birthdays: Anniversaries
+    spells: Spells, cells: _Cells, birthdays: Anniversaries, weights: Array | float
 ) -> tuple[Array, Array]:
-    """Return the time lived in each cell's two triangles, in the unit of the offsets."""
+    """Return the weighted time lived in each cell's two triangles, in the unit of the offsets."""
     before = np.where(
         is_leap(cells.year),
-        cells.sum_over_whole_years(birthdays.in_leap_year),
-        cells.sum_over_whole_years(birthdays.in_common_year),
+        cells.sum_over_whole_years(weights * birthdays.in_leap_year),
+        cells.sum_over_whole_years(weights * birthdays.in_common_year),
     )
     # The cumulative sum leaves rounding errors where nobody lives before a birthday.
-    n_before = cells.sum_over_whole_years(birthdays.in_common_year > 0)
+    n_before = cells.sum_over_whole_years(weights * birthdays.in_common_year > 0)
     before[n_before == 0] = 0
-    n_lives = cells.sum_over_whole_years(np.ones(len(spells.group)))
+    n_lives = cells.sum_over_whole_years(np.broadcast_to(weights, len(spells.group)))
     after = n_lives * spells.born.year_length(cells.year) - before
 
     # Add the years of entry and of exit. If they are the same year, the second part is empty.
@@ -138,8 +155,8 @@ def _time_before_and_after_birthday(
         (cells.last, last_year_start, exited.offset),
     ]:
         birthday = _clip_birthday(birthdays.in_year(cells.year[positions]), start, stop)
-        before += cells.sum_at(positions, birthday - start)
-        after += cells.sum_at(positions, stop - birthday)
+        before += cells.sum_at(positions, weights * (birthday - start))
+        after += cells.sum_at(positions, weights * (stop - birthday))
     return before, after
 
 

@@ -4,7 +4,7 @@ The sandwiches HC0 to HC3 are those of White (1980) and of MacKinnon and White (
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Self
@@ -16,9 +16,10 @@ from scipy import sparse
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.banded import BandedFactor, BandedInformation
-from mortglm.engine.families import Family
+from mortglm.engine.families import Family, Poisson
 from mortglm.engine.information import BlockInverse, quadratic_forms
 from mortglm.engine.likelihood import Coordinates, Point
+from mortglm.exposure.amounts import DEATHS_SQUARED
 from mortglm.fitting.clusters import TwoWayCovariance, one_way_covariance, read_clusters
 from mortglm.samples.sample import Sample
 
@@ -36,6 +37,7 @@ class CovarianceOptions:
     use_correction: bool = True  # whether a clustered sandwich has the small-sample correction
     use_t: bool | None = None
     counts: Array | None = None  # the identical lives in each row, if a sandwich needs them
+    squares: Array | None = None  # for sums of amounts, those of the squared amounts of the deaths
 
     @classmethod
     def read(
@@ -48,7 +50,7 @@ class CovarianceOptions:
     ) -> Self:
         """Check the user's arguments, which have the names that statsmodels gives them."""
         scale = _read_scale(scale, sample)
-        cov_type = _read_cov_type(cov_type, sample)
+        cov_type = _read_cov_type(cov_type, sample, scale)
 
         keywords = dict(cov_kwds or {})
         groups = None
@@ -58,8 +60,14 @@ class CovarianceOptions:
             use_correction = bool(keywords.pop("use_correction", True))
         if keywords:
             raise ValueError(f"cov_type={cov_type!r} does not take {msg.listing(keywords)}.")
-        counts = None if cov_type == "nonrobust" else sample.counts
-        return cls(scale, cov_type, groups, use_correction, use_t, counts)
+        return cls(scale, cov_type, groups, use_correction, use_t).on_rows_of(sample)
+
+    def on_rows_of(self, sample: Sample) -> Self:
+        """Return the options with what a sandwich needs to know of the lives in each row."""
+        counts = sample.counts if self.is_robust else None
+        has_squares = sample.has_sums_of_amounts and self.cov_type == "HC0"
+        squares = sample.numbers(DEATHS_SQUARED) if has_squares else None
+        return replace(self, counts=counts, squares=squares)
 
     @property
     def is_robust(self) -> bool:
@@ -221,6 +229,17 @@ def inverse_information(
     return inverse
 
 
+def sandwich_scores(point: Point, options: CovarianceOptions) -> Array:
+    """Return the scores of the rows, or whatever better estimates the sum of their outer products.
+
+    A cell's sum of amounts has the variance of its separate deaths, which one residual hardly shows.
+    """
+    family = point.likelihood.family
+    if options.squares is None or not isinstance(family, Poisson):
+        return point.gradient_by_row()
+    return (family.weights * np.sqrt(options.squares))[:, None] * point.rates.jacobian()
+
+
 def sandwich(
     point: Point, influence: Array, constraints: Array, options: CovarianceOptions, df_resid: float
 ) -> Array:
@@ -311,12 +330,13 @@ def _read_scale(scale: str | float | None, sample: Sample) -> str | float | None
     return float(scale)
 
 
-def _read_cov_type(cov_type: str | None, sample: Sample) -> str:
+def _read_cov_type(cov_type: str | None, sample: Sample, scale: str | float | None) -> str:
     cov_type = cov_type or "nonrobust"
     by_lower_case = {name.lower(): name for name in _COV_TYPES}
     cov_type = by_lower_case.get(cov_type.lower(), cov_type)
     msg.require_choice("cov_type", cov_type, _COV_TYPES)
     # The information would take sums of money for numbers of lives.
-    if cov_type == "nonrobust" and sample.is_by_amount:
+    has_scale = sample.has_sums_of_amounts and scale is not None
+    if cov_type == "nonrobust" and sample.is_by_amount and not has_scale:
         return "HC0"
     return cov_type

@@ -26,6 +26,7 @@ from mortglm.fitting.covariance import (
     exact_rows_warnings,
     inverse_information,
     sandwich,
+    sandwich_scores,
 )
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.sensitivity import Sensitivity
@@ -38,6 +39,13 @@ _SINGULAR = WarningRecord(
     "The information matrix is singular: the data do not determine every parameter, so there are "
     "no standard errors. Choose a simpler model.",
     HessianInversionWarning,
+)
+_MONEY_AS_DEATHS = WarningRecord(
+    "The standard errors take each unit of money in 'deaths_amount' for one death, so they are far "
+    "too small.",
+    kind="money as deaths",
+    remedy='Fit with exposure="exposure_amount", and keep all the columns that '
+    'mg.split_records(..., amounts=) adds. Without them, use fit(cov_type="HC0").',
 )
 # Cached properties of a `Fit`: those to compute before its data are dropped, and those that are
 # computed again after unpickling.
@@ -340,7 +348,7 @@ class Fit(Generic[Structure_co]):
             return Influence(point, sensitivity.covariance(point), sensitivity.influence(point))
         expected = self.likelihood.family.covariance_from_expected
         inverse = inverse_information(self.point, self._active_constraints, expected=expected)
-        return Influence(self.point, inverse, self.point.gradient_by_row() @ inverse)
+        return Influence(self.point, inverse, sandwich_scores(self.point, self.options) @ inverse)
 
     def sandwich(self, influence: Influence) -> Array:
         """Return the robust covariance of the working parameters, without any bias of smoothing."""
@@ -373,11 +381,13 @@ class Fit(Generic[Structure_co]):
             warnings += lone_cluster_warnings(jacobian, self.options.groups, self.names)
             if self.options.is_two_way and not self.covariance.is_singular:
                 warnings += self.two_way_covariance().warnings()
-        elif self.options.is_robust:
+        elif self.options.is_robust and self.options.squares is None:
             labels = self.sample.frame.index
             warnings += exact_rows_warnings(
                 self.point, self._active_constraints, self.options, labels
             )
+        if self.sample.has_money_as_deaths and self.options.fixes_variance(self.likelihood.family):
+            warnings.append(_MONEY_AS_DEATHS)
         return warnings + infancy_warnings(self)
 
     @cached_property
@@ -405,7 +415,7 @@ class Fit(Generic[Structure_co]):
         """Return a copy with only what summaries, tests and predictions need."""
         computed = {name: getattr(self, name) for name in _KEPT_WITHOUT_DATA}
         statistics = self.statistics.without_data()
-        options = replace(self.options, counts=None)
+        options = replace(self.options, counts=None, squares=None)
         spec = self.spec.without_data()
         return self._copy_with(**computed, statistics=statistics, options=options, spec=spec)
 
@@ -431,7 +441,8 @@ class Fit(Generic[Structure_co]):
         """Return the factor of the model's covariance: 1, the user's number, or an estimate."""
         scale = self.options.scale_for(self.likelihood.family)
         is_saturated = self.df_resid == 0 and self.spec.n_observations == self.spec.nobs
-        if (isinstance(scale, str) or self.options.is_robust) and is_saturated:
+        uses_residuals = self.options.is_robust and self.options.squares is None
+        if (isinstance(scale, str) or uses_residuals) and is_saturated:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
         return self.estimator.estimate_scale(self, scale) if isinstance(scale, str) else scale
 

@@ -223,6 +223,7 @@ def can_stack(spec: Specification, grouped: GroupedData) -> bool:
         _stack_supports_options(grouped.fit_options)
         and not _overrides_fitting(grouped.model_class)
         and _is_separable(spec)
+        and not spec.sample.has_money_as_deaths
         and not _has_levels_by_group(spec, grouped)
     )
 

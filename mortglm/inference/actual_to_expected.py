@@ -10,6 +10,7 @@ from scipy import special, stats
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import aligned
+from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import integers_if_whole
 
@@ -77,16 +78,26 @@ def group_labels(by: GroupBy, sample: Sample, data: pd.DataFrame | None = None) 
 
 
 def _labels_from_column(name: str, frame: pd.DataFrame, sample: Sample) -> pd.Series:
+    """Look in `frame`, and then in the user's data, of which the sample keeps only some columns."""
     roles = sample.roles
-    if name in ("age", "year") and name in roles:
-        sample.require_cells(f"by={name!r}")  # a life passes through many ages and years
-    if name in frame.columns:
-        return pd.Series(frame[name].array, name=name)
-    if name == "cohort" and "age" in roles and "year" in roles:
+    for columns in (frame, sample.user_data.frame):
+        if columns is not None and name in columns.columns:
+            msg.require_columns(columns, name)
+            values = columns[name].array
+            rows = slice(None) if columns is frame else sample.subset[sample.positions]
+            return pd.Series(values[rows], name=name)
+
+    if isinstance(sample, LivesSample):
+        if name in ("year", "cohort") and "birth" not in roles:
+            raise ValueError(f'The {name} of a life is known only if birth="<column>" is given.')
+        if name == "cohort":
+            return pd.Series(sample.cohorts(), name=name)
+    elif name == "cohort" and "age" in roles and "year" in roles:
         cohorts = frame[roles["year"]] - frame[roles["age"]]
         return pd.Series(cohorts.array, name=name)
+    known = frame if sample.user_data.frame is None else sample.user_data.frame
     raise ValueError(
-        f"The model kept no column {name!r}. {msg.suggestion(name, frame.columns)} For another "
+        f"The model kept no column {name!r}. {msg.suggestion(name, known.columns)} For another "
         f"column of your data, pass by=data[{name!r}]."
     )
 

@@ -9,10 +9,13 @@ import pandas as pd
 from mortglm._typing import Array
 from mortglm.fitting.covariance import sandwich
 from mortglm.fitting.fit import Fit
+from mortglm.inference.row_groups import RowGroups
+from mortglm.samples.amounts import amount_of_a_death, in_lives
 from mortglm.samples.observations import Observations
 from mortglm.samples.sample import Sample
 
 _MIN_INFLATION = 1e-12  # data without noise give 0
+_ADDED_DEATHS = 5  # in `_selection_by_amount`; benchmarks/records.py measures the coverage
 
 
 class DeathVariance(NamedTuple):
@@ -22,28 +25,51 @@ class DeathVariance(NamedTuple):
     df: Array
 
 
-def death_variance(fit: Fit, sample: Sample, mean: Array, group: Array) -> DeathVariance:
-    """Return the variance of the weighted deaths in groups of rows, which are numbered from 0.
+class _Parts(NamedTuple):
+    """The fitted rows, or their pieces, with their weighted deaths."""
 
-    `sample` is ``fit.sample.before_estimator`` or else other data, and `mean` holds the deaths
-    that the fit expects in its rows.
+    row: Array
+    group: Array
+    actual: Array
+    expected: Array
+
+
+def death_variance(fit: Fit, groups: RowGroups, mean: Array, *, are_fitted: bool) -> DeathVariance:
+    """Return the variance of the weighted deaths in groups of rows.
+
+    `mean` holds the deaths that the fit expects in the rows. If they `are_fitted`, they come from
+    ``fit.sample.before_estimator``, though they may be counted otherwise, or be pieces of lives.
 
     A robust fit takes each group's variance from its residuals around the group's own level. That
     needs deaths, and two clusters or rows. Other groups, and other data, get the model's variance
     times the ratio of the robust to the model's variance in all the fitted rows.
     """
-    variance = model_variance([(slice(None), observations_of(fit))], sample, mean, group)
-    has_residuals = sample is fit.sample.before_estimator and sample.deaths.response.any()
-    if not (fit.options.is_robust and has_residuals):
+    sample = groups.sample
+    variance = model_variance([(slice(None), observations_of(fit))], sample, mean, groups.numbers)
+    if not (are_fitted and uses_residuals(fit) and sample.deaths.response.any()):
         return variance
 
-    fitted_group = group[np.isin(sample.positions, fit.sample.positions)]
-    robust = _robust_variance(fit, fitted_group, len(variance.inflation))
+    positions = fit.sample.before_estimator.positions[groups.rows]
+    fitted_row = pd.Index(fit.sample.positions).get_indexer(pd.Index(positions))
+    weights = reported_weights(sample)
+    parts = _Parts(fitted_row, groups.numbers, weights * sample.deaths.response, weights * mean)
+    parts = _Parts._make(values[fitted_row >= 0] for values in parts)
+    robust = _robust_variance(fit, parts, len(variance.inflation))
     has_own = ~np.isnan(robust.inflation)
     inflation = np.where(has_own, np.maximum(robust.inflation, _MIN_INFLATION), variance.inflation)
     return DeathVariance(inflation, np.where(has_own, robust.df, variance.df))
 
 
+def uses_residuals(fit: Fit) -> bool:
+    """Whether the fit is robust, for any other reason than that it is by amounts.
+
+    The residuals of amounts rest on a few large deaths, and make too narrow an interval.
+    """
+    is_default_of_amounts = fit.sample.is_by_amount and fit.options.cov_type == "HC0"
+    return fit.options.is_robust and not is_default_of_amounts
+
+
+@np.errstate(invalid="ignore")  # a group may have no amounts
 def model_variance(
     parts: Sequence[tuple[Array | slice, Observations]], sample: Sample, mean: Array, group: Array
 ) -> DeathVariance:
@@ -53,6 +79,8 @@ def model_variance(
         unscaled = _model_variances(sample, mean, np.array(observations.extra))
         variances[rows] = observations.scale * unscaled[rows]
     inflation = np.bincount(group, variances) / np.bincount(group, reported_weights(sample) * mean)
+    if sample.is_by_amount:
+        inflation *= _selection_by_amount(sample, mean, group)
     df = min(observations.df for _, observations in parts)
     return DeathVariance(np.maximum(inflation, _MIN_INFLATION), np.full(len(inflation), df))
 
@@ -65,7 +93,7 @@ def observations_of(fit: Fit) -> Observations:
         scale = fit.covariance.scale if fit.estimator.by_likelihood else 1.0
     elif not sample.deaths.response.any():  # nothing shows the scatter
         return Observations.of(sample)._replace(extra=tuple(extra))
-    elif fit.options.is_robust:
+    elif uses_residuals(fit):
         scale = _design_effect(fit)
     else:
         scale = fit.comparison_scale(fit.options.scale)
@@ -87,13 +115,10 @@ def degrees_of_freedom(fit: Fit) -> float:
     return float(fit.df_denom) if fit.use_t and not is_only_least_squares else np.inf
 
 
-def group_numbers(labels: list[pd.Series]) -> Array:
-    """Number the rows by their groups, in the order of a table that is grouped by these labels."""
-    return labels[0].groupby(labels, observed=True, dropna=False).ngroup().to_numpy()
-
-
 def reported_weights(sample: Sample) -> Array:
     """Return the weights of the deaths, with amounts in the user's own money."""
+    if sample.has_sums_of_amounts:
+        return sample.numbers("weights", default=1.0)
     return sample.numbers("amounts") if sample.is_by_amount else sample.deaths.weights
 
 
@@ -101,36 +126,63 @@ def _model_variances(sample: Sample, mean: Array, extra: Array) -> Array:
     """Return the variance of each row's weighted deaths. A weight is a count, unless an amount."""
     weights = reported_weights(sample)
     if sample.is_by_amount:
-        weights = weights**2
+        weights = weights * amount_of_a_death(sample)
     return weights * sample.deaths.variance(mean, extra)
+
+
+def _selection_by_amount(sample: Sample, mean: Array, group: Array) -> Array:
+    """Return the factor by which the amounts of a group's deaths differ from those expected.
+
+    The rich may die less than the model says. If the hazard is a power of a lognormal amount, the
+    mean amount of a death and a sum's variance over its mean change by this same factor. A few
+    deaths say little of it, so some are added that have the expected amounts.
+    """
+    lives = in_lives(sample, mean)
+    if lives is None:
+        return np.ones(1)
+    weights = reported_weights(sample)
+    actual = np.bincount(group, weights * sample.deaths.response)
+    expected = np.bincount(group, weights * mean)
+    variance = np.bincount(group, weights * mean * amount_of_a_death(sample))
+    counts = sample.numbers("weights", default=1.0)
+    n_deaths, n_expected = (np.bincount(group, counts * values) for values in lives)
+    added = _ADDED_DEATHS * variance / expected
+    return (actual + added) / (n_deaths * expected / n_expected + added)
 
 
 def _design_effect(fit: Fit) -> float:
     """Return the robust variance of all the fitted deaths over the model's."""
     sample = fit.sample
-    robust = _robust_variance(fit, np.zeros(len(sample), dtype=int), n_groups=1)
+    weights = reported_weights(sample)
+    rows = np.arange(len(sample))
+    parts = _Parts(
+        rows, np.zeros_like(rows), weights * sample.deaths.response, weights * fit.fitted
+    )
+    robust = _robust_variance(fit, parts, n_groups=1)
     variance = _model_variances(sample, fit.fitted, fit.point.extra).sum()
-    return float(robust.inflation[0] * (reported_weights(sample) @ fit.fitted) / variance)
+    if sample.is_by_amount:
+        variance *= _selection_by_amount(sample, fit.fitted, parts.group)[0]
+    return float(robust.inflation[0] * parts.expected.sum() / variance)
 
 
-def _robust_variance(fit: Fit, group: Array, n_groups: int) -> DeathVariance:
+def _robust_variance(fit: Fit, parts: _Parts, n_groups: int) -> DeathVariance:
     """Return the sandwich variance in groups of the fitted rows; NaN where there is none."""
-    weights = reported_weights(fit.sample)
-    weighted_deaths = weights * fit.sample.deaths.response
-    weighted_mean = weights * fit.fitted
-    actual = np.bincount(group, weighted_deaths, n_groups)
-    ratio = actual[group] / np.bincount(group, weighted_mean)[group]
-    residuals = weighted_deaths - ratio * weighted_mean
+    group = parts.group
+    actual = np.bincount(group, parts.actual, n_groups)
+    ratio = actual[group] / np.bincount(group, parts.expected)[group]
+    residuals = parts.actual - ratio * parts.expected
 
-    n_units = _count_units(fit, group, n_groups)
-    n_all_units = _count_units(fit, np.zeros_like(group), 1)[0]
+    n_rows = len(fit.sample)
+    n_units = _count_units(fit, parts.row, group, n_groups)
+    n_all_units = _count_units(fit, np.arange(n_rows), np.zeros(n_rows, dtype=int), 1)[0]
     active = fit.active_set
     constraints = np.concatenate([active.constraints.matrix, active.bounds.matrix])
     constraints = fit.coordinates.gradient_to_working(constraints)
 
     inflation = np.full(n_groups, np.nan)
     for number in np.flatnonzero((actual > 0) & (n_units > 1)):
-        influence = np.where(group == number, residuals, 0.0)[:, None]
+        is_member = group == number
+        influence = np.bincount(parts.row[is_member], residuals[is_member], n_rows)[:, None]
         variance = sandwich(fit.point, influence, constraints, fit.options, fit.df_resid).item()
         # Estimating a group's own level takes 1 / n of the variance of its n units.
         correction = (1 - 1 / n_all_units) / (1 - 1 / n_units[number])
@@ -142,13 +194,13 @@ def _robust_variance(fit: Fit, group: Array, n_groups: int) -> DeathVariance:
     return DeathVariance(inflation, df)
 
 
-def _count_units(fit: Fit, group: Array, n_groups: int) -> Array:
+def _count_units(fit: Fit, rows: Array, group: Array, n_groups: int) -> Array:
     """Count the independent units in each group: its clusters, or else its lives or cells."""
     clusters = fit.options.groups
     if clusters is not None:
-        counts = pd.DataFrame(clusters).groupby(group).nunique().min(axis=1)
+        counts = pd.DataFrame(clusters[rows]).groupby(group).nunique().min(axis=1)
         return counts.reindex(range(n_groups), fill_value=0).to_numpy()
     sample = fit.sample
     are_copies = not sample.has_one_rate_per_row and not sample.is_by_amount
-    copies = np.maximum(sample.deaths.weights, 1) if are_copies else None
+    copies = np.maximum(sample.deaths.weights[rows], 1) if are_copies else None
     return np.bincount(group, copies, n_groups)

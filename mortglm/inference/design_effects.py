@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from mortglm._typing import Array
-from mortglm.fitting.covariance import inverse_information, sandwich
+from mortglm.fitting.covariance import inverse_information, sandwich, sandwich_scores
 from mortglm.fitting.fit import Fit
 from mortglm.inference.nesting import null_directions
 from mortglm.inference.same_data import match_rows
@@ -30,7 +30,7 @@ def with_common_covariance(fits: Sequence[Fit]) -> list[Fit]:
         groups = source.options.groups
         if groups is not None:
             groups = groups[match_rows(source, fit, fitted_only=True)]
-        options = replace(source.options, groups=groups, counts=fit.sample.counts)
+        options = replace(source.options, groups=groups).on_rows_of(fit.sample)
         copies.append(replace(fit, options=options))
     return copies
 
@@ -74,7 +74,7 @@ def _covariance_root(fit: Fit) -> Array:
 
 def _standardised_sandwich(fit: Fit, root: Array) -> Array:
     """Return R' J R, whose eigenvalues are the design effects."""
-    influence = fit.point.gradient_by_row() @ root
+    influence = sandwich_scores(fit.point, fit.options) @ root
     return sandwich(fit.point, influence, _constraint_matrix(fit), fit.options, fit.df_resid)
 
 

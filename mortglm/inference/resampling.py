@@ -24,6 +24,7 @@ from mortglm.engine.least_squares import GeneralizedLeastSquares, LeastSquares
 from mortglm.engine.likelihood import Likelihood
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
+from mortglm.samples.amounts import amount_of_a_death
 
 # The residual bootstrap warns if more than this share of a trial's deaths has to be clipped.
 _MAX_CLIPPED_SHARE = 0.05
@@ -222,6 +223,8 @@ class CaseResampler(WeightResampler):
 def default_kind(fit: Fit) -> str:
     """Return the first kind of bootstrap whose draws have the variance that the fit assumes."""
     kinds = fit.sample.bootstrap_kinds
+    if fit.options.squares is not None:  # sums of amounts, whose variance is known
+        return kinds[0]
     return "residual" if fit.options.is_robust and "residual" in kinds else kinds[0]
 
 
@@ -241,7 +244,7 @@ def choose_resampler(fit: Fit, kind: str) -> Resampler:
             return _response_with_errors(fit, family, errors, scale=1.0)
         return _deaths_with_errors(fit, errors)
 
-    if fit.options.is_robust:
+    if fit.options.is_robust and fit.options.squares is None:
         msg.warn(
             f"The {kind} bootstrap draws independent rows with the family's variance, which "
             f'cov_type={fit.options.cov_type!r} does not assume. kind="residual" keeps the '
@@ -265,6 +268,8 @@ def scaled_counts(fit: Fit, mean: Array, scale: float) -> ScaledCounts:
     """Return a resampler of deaths with `mean`, and ``scale / weights`` times their variance."""
     deaths = fit.sample.deaths
     extra = fit.point.extra
+    if fit.options.squares is not None:
+        return ScaledCounts(deaths, mean, extra, scale * amount_of_a_death(fit.sample))
     if extra.size:
         # A dispersion parameter has measured the scatter of the rows, whatever their weights.
         return ScaledCounts(deaths, mean, extra, scale)

@@ -13,7 +13,7 @@ from mortglm.engine.constraints import Constraints
 from mortglm.engine.likelihood import Point
 from mortglm.engine.solver import Problem
 from mortglm.fitting.convergence import convergence_failure
-from mortglm.fitting.covariance import inverse_information, sandwich
+from mortglm.fitting.covariance import inverse_information, sandwich, sandwich_scores
 from mortglm.fitting.estimation import estimate
 from mortglm.fitting.fit import Fit
 from mortglm.inference.wald import Hypothesis, chi2_or_f_test, wald_statistic
@@ -42,7 +42,7 @@ def _score_test(fit: Fit, hypothesis: Constraints) -> ContrastResults:
     inverse = inverse_information(null_point, fixed_rows, expected=True)
     covariance = fit.covariance.scale * inverse
     if fit.options.is_robust:
-        influence = null_point.gradient_by_row() @ inverse
+        influence = sandwich_scores(null_point, fit.options) @ inverse
         df_resid = fit.df_resid + len(tested)
         covariance = sandwich(null_point, influence, fixed_rows, fit.options, df_resid)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.survival_likelihood import Lives
+from mortglm.exposure.dates import read_times
 from mortglm.exposure.spells import IN_FORCE_REMEDY
 from mortglm.samples.sample import Sample
 from mortglm.samples.spans import Spans
@@ -158,6 +159,32 @@ class LivesSample(Sample):
         entry_ages = self.numbers("age")[rows]
         exit_ages = entry_ages + self.numbers("width")[rows]
         return Spans(rows, entry_ages, exit_ages, np.arange(len(rows)))
+
+    def pieces(self, spans: Spans) -> "LivesSample":
+        """Return a row for each of the `spans`, into which all the lives are cut."""
+        is_last = np.diff(spans.life, append=-1) != 0
+        lengths = spans.stop - spans.start
+        columns = {"age": spans.start, "width": lengths, self.roles["exposure"]: lengths}
+        columns[self.source.response] = self.numbers("response")[spans.life] * is_last
+        for clock in self.clocks[1:]:
+            intercept, slope = (values[spans.life] for values in self.line(clock))
+            at_entry = self.roles.get(f"entry {clock}", clock)
+            columns[at_entry] = intercept + slope * spans.start
+            columns[self.roles[f"exit {clock}"]] = intercept + slope * spans.stop
+            if clock in self.frame.columns:
+                columns[clock] = columns[at_entry]
+        frame = self.frame.take(spans.life).assign(**columns)
+        return replace(
+            self,
+            frame=frame,
+            positions=self.positions[spans.life],
+            _informative=None,
+            _observed=None,
+        )
+
+    def cohorts(self) -> Array:
+        """Return each life's year of birth."""
+        return read_times(self.frame, self.column_name("birth", "A year of birth")).year
 
     def entries_and_exits(self) -> Sample:
         """Return each life at its entry, and then each at its exit, as cells of no width."""

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES
+from mortglm.exposure.amounts import AMOUNT_COLUMNS, DEATHS_AMOUNT, EXPOSURE_AMOUNT
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.columns import aligned, has_numpy_numeric_dtype
@@ -78,6 +79,7 @@ def read_sample(source: Source, request: Request) -> Sample:
 
     columns, namespace, required = _formula_columns(source, request)
     roles, constants = _add_role_columns(request, data, columns)
+    roles |= _add_amount_columns(source, request, roles, columns)
     required += [name for role, name in roles.items() if role not in request.optional]
     if "width" in roles:  # the column may be absent, but may not have gaps
         required.append(roles["width"])
@@ -216,6 +218,21 @@ def _add_role_columns(
             if np.ndim(value) == 0:
                 constants[name] = value
     return roles, constants
+
+
+def _add_amount_columns(
+    source: Source, request: Request, roles: Mapping[str, str], columns: dict[str, Any]
+) -> dict[str, str]:
+    """For a fit to the amounts of `split_records`, add what their variance needs, and its roles."""
+    data = source.frame
+    is_by_amount = source.response == DEATHS_AMOUNT and roles.get("exposure") == EXPOSURE_AMOUNT
+    is_plain_poisson = request.family == "poisson" and "offset" not in roles
+    if not (is_by_amount and is_plain_poisson and set(AMOUNT_COLUMNS) <= set(data.columns)):
+        return {}
+    for name in (*AMOUNT_COLUMNS, "deaths", "exposure"):
+        if name in data.columns:
+            columns.setdefault(name, _column_values(data, name))
+    return {name: name for name in AMOUNT_COLUMNS[2:]}
 
 
 def _copy_subset(columns: Mapping[str, Any], source: Source) -> tuple[pd.DataFrame, Array]:

@@ -11,6 +11,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES, DeathFamily
+from mortglm.exposure.amounts import DEATHS_AMOUNT, EXPOSURE_SQUARED
 from mortglm.samples import formulas
 from mortglm.samples.columns import aligned, as_numbers
 from mortglm.samples.design import ColumnDesign, Design
@@ -129,7 +130,17 @@ class Sample:
     @property
     def is_by_amount(self) -> bool:
         """Whether the rows are weighted by sums of money, and not by numbers of lives."""
-        return "amounts" in self.roles
+        return "amounts" in self.roles or self.has_sums_of_amounts
+
+    @property
+    def has_sums_of_amounts(self) -> bool:
+        """Whether the cells' deaths and exposure are money, of which the variance is known."""
+        return EXPOSURE_SQUARED in self.roles
+
+    @property
+    def has_money_as_deaths(self) -> bool:
+        """Whether the deaths are money, by their name."""
+        return self.source.response == DEATHS_AMOUNT
 
     @property
     def counts(self) -> Array | None:
@@ -154,14 +165,20 @@ class Sample:
     def deaths(self) -> DeathFamily:
         """The observations, with their distribution.
 
-        Rates and probabilities are taken as deaths on an exposure of 1.
+        Rates and probabilities are taken as deaths on an exposure of 1. Sums of amounts get one
+        weight, at which their variance is Poisson's on average.
         """
         self.require_data()
+        weights = self.numbers("weights", default=1.0)
+        if self.has_sums_of_amounts:
+            weights = (
+                weights * self.numbers("exposure").sum() / self.numbers(EXPOSURE_SQUARED).sum()
+            )
         return self.family(
             self.numbers("response"),
             self.numbers("exposure", default=1.0),
             self.numbers("width", default=1.0),
-            self.numbers("weights", default=1.0),
+            weights,
         )
 
     @property

@@ -8,17 +8,20 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array, Seed
 from mortglm.base.access import Setup, fit_or_setup, rates_fit_of
+from mortglm.exposure.spells import Window
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.fit import Fit
-from mortglm.inference.actual_to_expected import GroupBy, group_labels
+from mortglm.inference.actual_to_expected import GroupBy
 from mortglm.inference.death_variance import (
     DeathVariance,
     death_variance,
-    group_numbers,
     model_variance,
     reported_weights,
 )
 from mortglm.inference.excess import BaselineError, LogNormalError, SimulatedError
+from mortglm.inference.row_groups import Bands, RowGroups, divide_rows
+from mortglm.laws.fitted_deaths import fitted_deaths
+from mortglm.samples.amounts import Amounts, counted_by
 from mortglm.samples.population_labels import population_of, warn_of_other_population
 from mortglm.samples.sample import Sample
 from mortglm.validation.fitted_rows import fitted_rows, is_same_sample
@@ -39,38 +42,52 @@ _MATERIAL_SHARE = 0.1
 _WIDEST_SAFE_GROUP = 5  # years; within it, the ages of a population hardly move its rate
 
 
+class TableRequest(NamedTuple):
+    """The arguments of `actual_vs_expected` that say which rows to count, and how."""
+
+    by: GroupBy
+    bands: Bands
+    amounts: Amounts
+    data: pd.DataFrame | None
+    window: Window
+
+    def groups(self, sample: Sample) -> RowGroups:
+        return divide_rows(counted_by(sample, self.amounts), self.by, self.bands, self.data)
+
+
 class ExpectedDeaths(NamedTuple):
     """Rows with their expected deaths, and what is uncertain in each group of them."""
 
-    sample: Sample
+    groups: RowGroups
     mean: Array  # of each row, before its weight
-    keys: list[pd.Series]  # the labels of the rows' groups
     variance: DeathVariance
     error: BaselineError | None
 
 
 def expected_by_fit(
-    results: AnyResults, by: GroupBy, data: pd.DataFrame | None, rng: Seed, *, is_confirmed: bool
+    results: AnyResults, request: TableRequest, rng: Seed, *, is_confirmed: bool
 ) -> ExpectedDeaths:
-    """Return what a fit expects in `data`, or in its own rows."""
+    """Return what a fit expects in other data, or in its own rows."""
     fit = _fit_with_rates(results)
     fitted = fit.sample.before_estimator
     variables = fit.structure.variables
+    data = request.data
     sample = fitted
     fitted.require_data()
     if data is not None:
-        sample = read_other_rows(fit, data)
+        sample = read_other_rows(fit, data, request.window)
         if not is_confirmed:
             warn_of_other_population(population_of(fit.sample, variables), sample, data)
-    keys = group_labels(by, sample, data)
-    group = group_numbers(keys)
+    groups = request.groups(sample)
+    group = groups.numbers
 
     if data is None or is_same_sample(sample, fitted, variables):
-        mean = fitted.deaths.mean(fit.deaths_statistics.log_rate)
-        # The fit knows the clusters of its own sample.
-        return ExpectedDeaths(fitted, mean, keys, death_variance(fit, fitted, mean, group), None)
+        mean = fitted_deaths(fit, groups.sample)
+        variance = death_variance(fit, groups, mean, are_fitted=True)
+        return ExpectedDeaths(groups, mean, variance, None)
 
-    is_new = ~fitted_rows(sample, fitted, variables)
+    is_new = ~fitted_rows(sample, fitted, variables)[groups.rows]
+    sample = groups.sample
     error: BaselineError | None
     if needs_forecast(results, fit, sample):
         mean, error = _by_forecasts(results, fit, sample, is_new, group, rng)
@@ -80,24 +97,24 @@ def expected_by_fit(
         _warn_of_past_years(fit, sample, mean * is_new)
     if "age" in sample.roles and fit.structure.fitted_ages.is_table:
         _warn_of_wide_groups(sample, mean, is_new, *fit.structure.fitted_ages.groups)
-    return ExpectedDeaths(sample, mean, keys, death_variance(fit, sample, mean, group), error)
+    return ExpectedDeaths(groups, mean, death_variance(fit, groups, mean, are_fitted=False), error)
 
 
 def expected_by_future(
     future: Future,
-    by: GroupBy,
-    data: pd.DataFrame | None,
+    request: TableRequest,
     rng: Seed,
     *,
     is_confirmed: bool,
 ) -> ExpectedDeaths:
-    """Return what a forecast or a simulation expects in `data`."""
+    """Return what a forecast or a simulation expects in the data."""
+    data = request.data
     if data is None:
         raise ValueError(f"A {type(future).__name__} holds no deaths. Pass them as data=.")
     grid = projector_of(future)
-    sample = grid.observations.read(data)
-    keys = group_labels(by, sample, data)
-    group = group_numbers(keys)
+    groups = request.groups(grid.observations.read(data))
+    sample = groups.sample
+    group = groups.numbers
     futures = futures_of_rows(future, sample, data)
 
     is_new = np.ones(len(sample), dtype=bool)
@@ -112,7 +129,7 @@ def expected_by_future(
     _warn_of_wide_groups(sample, mean, is_new, grid.ages, grid.widths)
     error = _simulated_error(futures, sample, mean, is_new, group, rng)
     parts = [(rows, projector_of(member).observations) for rows, member in futures]
-    return ExpectedDeaths(sample, mean, keys, model_variance(parts, sample, mean, group), error)
+    return ExpectedDeaths(groups, mean, model_variance(parts, sample, mean, group), error)
 
 
 def _fit_with_rates(results: AnyResults) -> Fit:
@@ -192,10 +209,10 @@ def _simulated_error(
 
 def _warn_of_past_years(fit: Fit, sample: Sample, new_mean: Array) -> None:
     """Warn where a trend's rates rest on few more deaths than the new rows expect."""
-    fitted_deaths = pd.Series(fit.sample.deaths.response).groupby(fit.sample.numbers("year")).sum()
+    yearly_deaths = pd.Series(fit.sample.deaths.response).groupby(fit.sample.numbers("year")).sum()
     expected = pd.Series(new_mean).groupby(sample.numbers("year")).sum()
-    expected = expected[expected.index <= fitted_deaths.index[-1]]
-    is_material = expected > _MATERIAL_SHARE * fitted_deaths.reindex(expected.index, fill_value=0)
+    expected = expected[expected.index <= yearly_deaths.index[-1]]
+    is_material = expected > _MATERIAL_SHARE * yearly_deaths.reindex(expected.index, fill_value=0)
     if is_material.any():
         msg.warn(
             "The trend measures the error of its forecasts, and not that of its past rates, so "

@@ -13,16 +13,19 @@ from mortglm._typing import Array, Seed
 from mortglm.base.access import rates_fit_of
 from mortglm.base.results import MortalityResults
 from mortglm.engine.families import DeathFamily
+from mortglm.exposure.spells import Window, WindowEnd
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
 from mortglm.inference.actual_to_expected import GroupBy, group_labels
 from mortglm.inference.death_variance import reported_weights
 from mortglm.inference.excess import excess_table
+from mortglm.inference.row_groups import Bands
+from mortglm.samples.amounts import Amounts
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.population_labels import CONFIRM_STANDARD
 from mortglm.samples.populations import table_columns
 from mortglm.schedules.schedule import AGE_TOLERANCE, life_expectancy
-from mortglm.validation.baselines import expected_by_fit, expected_by_future
+from mortglm.validation.baselines import TableRequest, expected_by_fit, expected_by_future
 from mortglm.validation.refits import AnyResults
 
 
@@ -31,6 +34,10 @@ def actual_vs_expected(
     by: GroupBy = None,
     *,
     data: pd.DataFrame | None = None,
+    bands: Bands = None,
+    amounts: Amounts = None,
+    start: WindowEnd = None,
+    end: WindowEnd = None,
     alpha: float = 0.05,
     confirm: str | None = None,
     rng: Seed = 0,
@@ -54,12 +61,21 @@ def actual_vs_expected(
         The baseline: any fit with an exposure, a `Forecast` or a `Simulation`. A fit whose formula
         does not reach the years of `data` is forecast, with the default options.
     by : str, Series, array_like or a list of these, optional
-        Columns, ``"cohort"``, or a label for each row, such as ``pd.cut(data.age, ...)``. By
-        default there is one total.
+        Any columns of the data, ``"cohort"``, or a label for each row. By default there is one
+        total. ``"age"``, ``"year"`` and ``"duration"`` run along individual lives, in whole years.
     data : DataFrame, optional
         Other rows, with the columns of the fit; or the same, with columns that the model did not
         keep. Over a row that is wider than the fitted cells, the rates are pooled by the fit's
         exposures, or where it has none by its life table's.
+    bands : dict, optional
+        For a column, the width of its bands or the values at which they start, as in
+        ``{"age": [60, 70, 80], "year": 5}``. It need not be named in `by` too. The labels are
+        intervals, closed on the left; values outside the list get an unbounded one.
+    amounts : bool or str, optional
+        By default, deaths are counted as they were fitted. False counts lives. For amounts, name a
+        column of individual lives, or pass True for the cells of ``split_records(amounts=)``.
+    start, end : date or float, optional
+        The study window of the lives in `data`. If neither is given, it is the fit's.
     alpha : float
         0.05 gives 95 % limits.
     confirm : "standard", optional
@@ -83,7 +99,9 @@ def actual_vs_expected(
     Under another family, a scale, a robust covariance or amounts, A is divided by the ratio of its
     variance to its mean before Garwood's limits are taken, and they widen to Student's t if the
     fit's do. A robust variance comes from the group's own rows or clusters; with only one, or on
-    other data, from all the fitted rows.
+    other data, from all the fitted rows. With amounts a and expected deaths e, the ratio of the
+    variance to the mean is :math:`\sum a^2 e / \sum a e`, times the deaths' mean amount over that
+    expected; a few deaths move this last factor little.
 
     A `RelativeHazard` fitted to no deaths has no rates of its own: E is then the standard's.
     """
@@ -94,18 +112,29 @@ def actual_vs_expected(
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
 
+    window = Window(start, end)
+    if window.is_given and (data is None or not _is_fit_to_lives(results)):
+        raise ValueError(
+            "start= and end= are the study window of the lives in data=, for a fit to lives. To "
+            'compare periods of the fitted rows, use bands={"year": [...]}.'
+        )
+
+    request = TableRequest(by, bands, amounts, data, window)
     is_confirmed = confirm is not None
     with warning_once():  # each population's forecast repeats those of the fit
         if isinstance(results, Forecast | Simulation):
-            expected = expected_by_future(results, by, data, rng, is_confirmed=is_confirmed)
+            expected = expected_by_future(results, request, rng, is_confirmed=is_confirmed)
         else:
-            expected = expected_by_fit(results, by, data, rng, is_confirmed=is_confirmed)
+            expected = expected_by_fit(results, request, rng, is_confirmed=is_confirmed)
 
-    sample = expected.sample
-    by_row = pd.DataFrame({"actual": sample.deaths.response, "expected": expected.mean})
-    by_row = by_row.mul(reported_weights(sample), axis=0)
-    totals = by_row.groupby(expected.keys, observed=True, dropna=False).sum()
+    totals = expected.groups.totals(reported_weights(expected.groups.sample), expected.mean)
     return excess_table(totals, alpha, expected.variance, expected.error)
+
+
+def _is_fit_to_lives(results: AnyResults | Forecast | Simulation) -> bool:
+    if isinstance(results, Forecast | Simulation):
+        return False
+    return not rates_fit_of(results).sample.has_one_rate_per_row
 
 
 def fidelity(

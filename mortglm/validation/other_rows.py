@@ -18,10 +18,13 @@ from mortglm.samples.sample import Sample
 from mortglm.validation.formula_forecasts import can_predict_by_formula
 
 
-def read_other_rows(fit: Fit, data: pd.DataFrame) -> Sample:
-    """Read and check `data` as the fitted rows were, but keep an open group that has a rate."""
+def read_other_rows(fit: Fit, data: pd.DataFrame, window: Window | None = None) -> Sample:
+    """Read and check `data` as the fitted rows were, but keep an open group that has a rate.
+
+    Lives are observed within the fit's own study window, unless a `window` is given.
+    """
     if isinstance(fit.sample, LivesSample):
-        return _read_lives(fit, data)
+        return _read_lives(fit, data, window or Window())
     fitted = replace(fit.sample, allows_open_groups=True)
     sample = read_new_data(fitted, data, fit.structure.variables)
     open_rows = sample.frame[np.isinf(sample.deaths.width)]
@@ -43,7 +46,7 @@ def _has_rates(fit: Fit, open_rows: pd.DataFrame) -> bool:
     return not any(warning.kind == "other width" for warning in warnings)
 
 
-def _read_lives(fit: Fit, data: pd.DataFrame) -> LivesSample:
+def _read_lives(fit: Fit, data: pd.DataFrame, window: Window) -> LivesSample:
     fitted = fit.sample
     spell = {role: _spell_column(fitted, role, data) for role in ("entry", "exit", "birth")}
     roles = {
@@ -58,7 +61,8 @@ def _read_lives(fit: Fit, data: pd.DataFrame) -> LivesSample:
         data = data.drop(columns="duration", errors="ignore")
     elif "duration" in fit.structure.variables:
         msg.require_columns(data, "duration")
-    window = Window(*map(fit.spec.keywords.get, Window._fields))
+    if not window.is_given:
+        window = Window(*map(fit.spec.keywords.get, Window._fields))
     source, request = with_spells(fitted.source_with_data(data), request, spell, window)
     return LivesSample.from_sample(read_sample(source, request))
 
