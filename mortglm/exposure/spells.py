@@ -193,7 +193,7 @@ class Records:
         if value is None:
             return []
         kind = 'a date, such as "2010-01-01", or a decimal year'
-        if np.ndim(value) > 0:
+        if not pd.api.types.is_scalar(value):
             raise ValueError(f"{name} must be one time for all the lives: {kind}.")
         if not self.has_birth:
             raise ValueError(f'{name}= is a calendar time, so the lives need birth="<column>".')
@@ -248,7 +248,7 @@ def read_records(
     if birth is not None:
         born = read_times(data, birth)
         is_early = born.year < _FIRST_CALENDAR_YEAR
-        has_other_origin = allows_any_origin and is_early.any()
+        has_other_origin = allows_any_origin and bool(is_early.any())
         remedy = "Give a date, or a decimal year such as 1950.3."
         if not has_other_origin:
             check_rows(data, is_early, f"Column {birth!r} is no time of birth", remedy)

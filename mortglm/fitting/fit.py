@@ -12,23 +12,25 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm._messages import WarningRecord
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.factors import KnownInverse
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import Penalty
+from mortglm.engine.solver import Problem
 from mortglm.fitting.active_set import ActiveSet
 from mortglm.fitting.clusters import TwoWayCovariance, count_clusters, lone_cluster_warnings
 from mortglm.fitting.covariance import (
-    BandedCovariance,
     Covariance,
     CovarianceOptions,
     exact_rows_warnings,
+    information_factor,
     inverse_information,
     sandwich,
     sandwich_scores,
 )
 from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.random_effects import RandomSummary, log_weight_errors, summarise_random_terms
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
 from mortglm.fitting.specification import Specification, Structure_co
@@ -58,6 +60,7 @@ _KEPT_WITHOUT_DATA = (
     "notes",
     "n_params",
     "smooths",
+    "random_terms",
 )
 _NOT_PICKLED = ("point", "deaths_statistics", "penalised_information")
 
@@ -213,6 +216,21 @@ class Fit(Generic[Structure_co]):
         return summarise_smooths(self)
 
     @cached_property
+    def random_terms(self) -> list[RandomSummary]:
+        """The standard deviation of each random term, with its standard error."""
+        if not self.structure.random_terms:
+            return []
+        errors = log_weight_errors(
+            Problem(self.likelihood, restriction=self.working_restriction),
+            self.working_params,
+            self.estimate.select if self.converged else None,
+            self.options.scale_for(self.likelihood.family),
+            self.estimate.design_effects,
+        )
+        edf = self.penalised_information.edf_by_param
+        return summarise_random_terms(self.spec, edf, self.random_sd, errors)
+
+    @cached_property
     def statistics(self) -> Statistics:
         """The fit statistics. Under least squares they are those of its Gaussian likelihood."""
         point = self.point
@@ -283,21 +301,13 @@ class Fit(Generic[Structure_co]):
         if self.options.is_robust:
             return self._robust_covariance()
 
-        constraints = self._active_constraints
-        expected = self.likelihood.family.covariance_from_expected
-        fixed = self.active_set.fixed
-        if self.spec.penalty is not None:
-            information = self.point.information(expected=expected)
-            if isinstance(information, BandedInformation):
-                factor = information.factor(constraints)
-                return BandedCovariance(self._scale(), factor, self.coordinates, fixed)
-
         if self.estimator.maximises_loglike:
-            inverse = inverse_information(self.point, constraints, expected=expected, compact=True)
+            expected = self.likelihood.family.covariance_from_expected
+            factor = information_factor(self.point, self._active_constraints, expected=expected)
         else:
             point, sensitivity = self.linearised()
-            inverse = sensitivity.covariance(point)
-        return Covariance(self._scale(), inverse, self.coordinates, fixed)
+            factor = KnownInverse(sensitivity.covariance(point))
+        return Covariance(self._scale(), factor, self.coordinates, self.active_set.fixed)
 
     @cached_property
     def bse(self) -> Array:
@@ -330,6 +340,12 @@ class Fit(Generic[Structure_co]):
         return self._penalty_scales(self.covariance.scale)
 
     @property
+    def random_sd(self) -> Array:
+        """The standard deviation of each random term."""
+        penalty = self.spec.penalty or Penalty.none()
+        return np.sqrt(self.penalty_scales[penalty.is_random] / penalty.weights[penalty.is_random])
+
+    @property
     def error_distribution(self) -> Any:
         """SciPy's t or normal distribution, for an estimate's error over its standard error."""
         return stats.t(self.df_denom) if self.use_t else stats.norm
@@ -348,7 +364,8 @@ class Fit(Generic[Structure_co]):
             return Influence(point, sensitivity.covariance(point), sensitivity.influence(point))
         expected = self.likelihood.family.covariance_from_expected
         inverse = inverse_information(self.point, self._active_constraints, expected=expected)
-        return Influence(self.point, inverse, sandwich_scores(self.point, self.options) @ inverse)
+        scores = sandwich_scores(self.point, self.likelihood.family, self.options)
+        return Influence(self.point, inverse, scores @ inverse)
 
     def sandwich(self, influence: Influence) -> Array:
         """Return the robust covariance of the working parameters, without any bias of smoothing."""
@@ -468,4 +485,7 @@ class Fit(Generic[Structure_co]):
         if penalty is not None:
             scaled = penalty.with_weights(penalty.weights * self._penalty_scales(scale))
             robust += inverse @ scaled.entries.dense(len(inverse)) @ inverse
-        return Covariance(scale, inverse, self.coordinates, self.active_set.fixed, robust)
+        fixed = self.active_set.fixed
+        return Covariance(
+            scale, KnownInverse(inverse), self.coordinates, fixed, KnownInverse(robust)
+        )

@@ -74,7 +74,7 @@ def _covariance_root(fit: Fit) -> Array:
 
 def _standardised_sandwich(fit: Fit, root: Array) -> Array:
     """Return R' J R, whose eigenvalues are the design effects."""
-    influence = sandwich_scores(fit.point, fit.options) @ root
+    influence = sandwich_scores(fit.point, fit.likelihood.family, fit.options) @ root
     return sandwich(fit.point, influence, _constraint_matrix(fit), fit.options, fit.df_resid)
 
 

@@ -46,7 +46,7 @@ def divide_rows(
 
     divided = sample
     rows = np.arange(len(sample))
-    running = {}
+    running: dict[str, pd.Series] = {}
     if isinstance(sample, LivesSample):
         clocks = [name for name in sample.clocks if name in names or name in bands]
         if clocks:
@@ -55,11 +55,11 @@ def divide_rows(
     labels = []
     for key in keys:
         name = key if isinstance(key, str) else None
-        if name in running:
+        if name is not None and name in running:
             labels.append(running[name])
             continue
         (values,) = group_labels([key], sample, data)
-        if name in bands:
+        if name is not None and name in bands:
             values = _bands_of_column(values, bands[name], sample)
         labels.append(values.take(rows).reset_index(drop=True))
     labels = labels or group_labels(None, divided)

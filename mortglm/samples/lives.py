@@ -102,7 +102,7 @@ class LivesSample(Sample):
     @property
     def time_varying_columns(self) -> list[str]:
         """Those of the `clocks` that a row has: the duration only if the model uses it."""
-        return [name for name in self.clocks if name in self.frame.columns]
+        return _times_of(self)
 
     def age_groups(self) -> tuple[Array, Array]:
         """Return the starts and widths of the years of age that the lives pass through."""
@@ -146,7 +146,7 @@ class LivesSample(Sample):
 
         A user's own column ``duration`` stays a covariate.
         """
-        return ["age", *(name for name in ("year", "duration") if f"exit {name}" in self.roles)]
+        return _clocks_of(self)
 
     def line(self, clock: str) -> tuple[Array, Array]:
         """Return each life's `intercept` and `slope` in ``clock = intercept + slope * age``."""
@@ -196,7 +196,7 @@ class LivesSample(Sample):
         arguments = _fields_of(self)
         arguments["frame"] = self.rows_at_ages(rows, np.concatenate([entry_ages, exit_ages]))
         arguments["positions"] = self.positions[rows]
-        return Sample(**arguments)
+        return _Moments(**arguments)
 
     def rows_at_ages(self, rows: Array, ages: Array) -> pd.DataFrame:
         """Return the lives at the positions `rows` at these exact ages, as cells of no width."""
@@ -286,6 +286,22 @@ def _warn_of_lost_survivors(lives: LivesSample) -> None:
             "Every life that is left ends in death, as all the others have a missing value. "
             "Losing survivors makes mortality too high: fill in their blanks."
         )
+
+
+class _Moments(Sample):
+    """Lives at exact ages."""
+
+    @property
+    def running_columns(self) -> list[str]:
+        return _times_of(self)
+
+
+def _times_of(lives: Sample) -> list[str]:
+    return [name for name in _clocks_of(lives) if name in lives.frame.columns]
+
+
+def _clocks_of(lives: Sample) -> list[str]:
+    return ["age", *(name for name in ("year", "duration") if f"exit {name}" in lives.roles)]
 
 
 def _fields_of(sample: Sample) -> dict[str, Any]:
