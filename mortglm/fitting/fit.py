@@ -12,22 +12,25 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from mortglm._messages import WarningRecord
 from mortglm._typing import Array
-from mortglm.engine.banded import BandedInformation
 from mortglm.engine.constraints import Constraints
+from mortglm.engine.factors import KnownInverse
 from mortglm.engine.likelihood import Coordinates, Likelihood, Point
 from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import Penalty
+from mortglm.engine.solver import Problem
 from mortglm.fitting.active_set import ActiveSet
 from mortglm.fitting.clusters import TwoWayCovariance, count_clusters, lone_cluster_warnings
 from mortglm.fitting.covariance import (
-    BandedCovariance,
     Covariance,
     CovarianceOptions,
     exact_rows_warnings,
+    information_factor,
     inverse_information,
     sandwich,
+    sandwich_scores,
 )
 from mortglm.fitting.estimators import Estimator
+from mortglm.fitting.random_effects import RandomSummary, log_weight_errors, summarise_random_terms
 from mortglm.fitting.sensitivity import Sensitivity
 from mortglm.fitting.smooths import SmoothSummary, infancy_warnings, summarise_smooths
 from mortglm.fitting.specification import Specification, Structure_co
@@ -38,6 +41,13 @@ _SINGULAR = WarningRecord(
     "The information matrix is singular: the data do not determine every parameter, so there are "
     "no standard errors. Choose a simpler model.",
     HessianInversionWarning,
+)
+_MONEY_AS_DEATHS = WarningRecord(
+    "The standard errors take each unit of money in 'deaths_amount' for one death, so they are far "
+    "too small.",
+    kind="money as deaths",
+    remedy='Fit with exposure="exposure_amount", and keep all the columns that '
+    'mg.split_records(..., amounts=) adds. Without them, use fit(cov_type="HC0").',
 )
 # Cached properties of a `Fit`: those to compute before its data are dropped, and those that are
 # computed again after unpickling.
@@ -50,6 +60,7 @@ _KEPT_WITHOUT_DATA = (
     "notes",
     "n_params",
     "smooths",
+    "random_terms",
 )
 _NOT_PICKLED = ("point", "deaths_statistics", "penalised_information")
 
@@ -205,6 +216,21 @@ class Fit(Generic[Structure_co]):
         return summarise_smooths(self)
 
     @cached_property
+    def random_terms(self) -> list[RandomSummary]:
+        """The standard deviation of each random term, with its standard error."""
+        if not self.structure.random_terms:
+            return []
+        errors = log_weight_errors(
+            Problem(self.likelihood, restriction=self.working_restriction),
+            self.working_params,
+            self.estimate.select if self.converged else None,
+            self.options.scale_for(self.likelihood.family),
+            self.estimate.design_effects,
+        )
+        edf = self.penalised_information.edf_by_param
+        return summarise_random_terms(self.spec, edf, self.random_sd, errors)
+
+    @cached_property
     def statistics(self) -> Statistics:
         """The fit statistics. Under least squares they are those of its Gaussian likelihood."""
         point = self.point
@@ -275,21 +301,13 @@ class Fit(Generic[Structure_co]):
         if self.options.is_robust:
             return self._robust_covariance()
 
-        constraints = self._active_constraints
-        expected = self.likelihood.family.covariance_from_expected
-        fixed = self.active_set.fixed
-        if self.spec.penalty is not None:
-            information = self.point.information(expected=expected)
-            if isinstance(information, BandedInformation):
-                factor = information.factor(constraints)
-                return BandedCovariance(self._scale(), factor, self.coordinates, fixed)
-
         if self.estimator.maximises_loglike:
-            inverse = inverse_information(self.point, constraints, expected=expected, compact=True)
+            expected = self.likelihood.family.covariance_from_expected
+            factor = information_factor(self.point, self._active_constraints, expected=expected)
         else:
             point, sensitivity = self.linearised()
-            inverse = sensitivity.covariance(point)
-        return Covariance(self._scale(), inverse, self.coordinates, fixed)
+            factor = KnownInverse(sensitivity.covariance(point))
+        return Covariance(self._scale(), factor, self.coordinates, self.active_set.fixed)
 
     @cached_property
     def bse(self) -> Array:
@@ -322,6 +340,12 @@ class Fit(Generic[Structure_co]):
         return self._penalty_scales(self.covariance.scale)
 
     @property
+    def random_sd(self) -> Array:
+        """The standard deviation of each random term."""
+        penalty = self.spec.penalty or Penalty.none()
+        return np.sqrt(self.penalty_scales[penalty.is_random] / penalty.weights[penalty.is_random])
+
+    @property
     def error_distribution(self) -> Any:
         """SciPy's t or normal distribution, for an estimate's error over its standard error."""
         return stats.t(self.df_denom) if self.use_t else stats.norm
@@ -340,7 +364,8 @@ class Fit(Generic[Structure_co]):
             return Influence(point, sensitivity.covariance(point), sensitivity.influence(point))
         expected = self.likelihood.family.covariance_from_expected
         inverse = inverse_information(self.point, self._active_constraints, expected=expected)
-        return Influence(self.point, inverse, self.point.gradient_by_row() @ inverse)
+        scores = sandwich_scores(self.point, self.likelihood.family, self.options)
+        return Influence(self.point, inverse, scores @ inverse)
 
     def sandwich(self, influence: Influence) -> Array:
         """Return the robust covariance of the working parameters, without any bias of smoothing."""
@@ -373,11 +398,13 @@ class Fit(Generic[Structure_co]):
             warnings += lone_cluster_warnings(jacobian, self.options.groups, self.names)
             if self.options.is_two_way and not self.covariance.is_singular:
                 warnings += self.two_way_covariance().warnings()
-        elif self.options.is_robust:
+        elif self.options.is_robust and self.options.squares is None:
             labels = self.sample.frame.index
             warnings += exact_rows_warnings(
                 self.point, self._active_constraints, self.options, labels
             )
+        if self.sample.has_money_as_deaths and self.options.fixes_variance(self.likelihood.family):
+            warnings.append(_MONEY_AS_DEATHS)
         return warnings + infancy_warnings(self)
 
     @cached_property
@@ -405,7 +432,7 @@ class Fit(Generic[Structure_co]):
         """Return a copy with only what summaries, tests and predictions need."""
         computed = {name: getattr(self, name) for name in _KEPT_WITHOUT_DATA}
         statistics = self.statistics.without_data()
-        options = replace(self.options, counts=None)
+        options = replace(self.options, counts=None, squares=None)
         spec = self.spec.without_data()
         return self._copy_with(**computed, statistics=statistics, options=options, spec=spec)
 
@@ -431,7 +458,8 @@ class Fit(Generic[Structure_co]):
         """Return the factor of the model's covariance: 1, the user's number, or an estimate."""
         scale = self.options.scale_for(self.likelihood.family)
         is_saturated = self.df_resid == 0 and self.spec.n_observations == self.spec.nobs
-        if (isinstance(scale, str) or self.options.is_robust) and is_saturated:
+        uses_residuals = self.options.is_robust and self.options.squares is None
+        if (isinstance(scale, str) or uses_residuals) and is_saturated:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
         return self.estimator.estimate_scale(self, scale) if isinstance(scale, str) else scale
 
@@ -457,4 +485,7 @@ class Fit(Generic[Structure_co]):
         if penalty is not None:
             scaled = penalty.with_weights(penalty.weights * self._penalty_scales(scale))
             robust += inverse @ scaled.entries.dense(len(inverse)) @ inverse
-        return Covariance(scale, inverse, self.coordinates, self.active_set.fixed, robust)
+        fixed = self.active_set.fixed
+        return Covariance(
+            scale, KnownInverse(inverse), self.coordinates, fixed, KnownInverse(robust)
+        )

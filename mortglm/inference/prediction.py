@@ -17,13 +17,14 @@ from mortglm.engine.transforms import TRANSFORMS, Transform
 from mortglm.estimates.delta import Linearised, Reevaluation
 from mortglm.estimates.functions import Elementwise
 from mortglm.estimates.profile import warn_if_wald_misleads
-from mortglm.estimates.sources import IndependentErrors
+from mortglm.estimates.sources import ErrorSource, IndependentErrors
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
 from mortglm.inference.other_widths import Cells, ages_of_rows, cells_for, rates_are_by_group
 from mortglm.inference.parameter_errors import ParameterErrors
 from mortglm.inference.regrouped_rates import RegroupedRates
 from mortglm.samples.columns import aligned, as_numbers
+from mortglm.samples.random_terms import NewLevels
 from mortglm.schedules.schedule import AGE_TOLERANCE
 
 Exog: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | ArrayLike | None
@@ -32,7 +33,12 @@ Column: TypeAlias = str | ArrayLike | None
 
 _QUANTITIES = ("rate", "probability", "deaths", "linear", "mean")
 _MAX_CUMULATIVE_HAZARD = 1e3  # stands for the infinite one of an open age group
+_MOST_SEPARATE_LEVELS = 200
 _EXACT_AGES_HINT = ' For the hazard at exact ages, fit a law with integration="exact".'
+
+
+class NewLevelErrors(IndependentErrors):
+    """The random effects of levels that the fit has not seen."""
 
 
 class Prediction:
@@ -122,10 +128,11 @@ def linearised_log_rates(
 
     source = ParameterErrors(fit)
     jacobians = dict(source.linearise(values, jacobian).jacobians)
-    beyond_data = extrapolation_errors(fit, rows, jacobian)
+    beyond_data = _smooth_errors(fit, rows, jacobian)
     if beyond_data.any():
         key = (source.key, "extrapolation", beyond_data.shape[1])
         jacobians[IndependentErrors(key, np.ones(beyond_data.shape[1]), df=source.df)] = beyond_data
+    jacobians |= _new_level_sources(fit, rows, source, linear=linear)
 
     def reevaluator(positions: Array) -> Reevaluation:
         chosen = rows.take(fit.spec, positions)
@@ -139,25 +146,60 @@ def linearised_log_rates(
 def extrapolation_errors(
     fit: Fit, rows: "PredictionRows", jacobian: Array | sparse.sparray
 ) -> Array:
-    """Return the standard errors that come from extrapolating smooths beyond their grids.
+    """Return the errors of going beyond the smooths' grids, or to levels that were not fitted.
 
-    There the fit has no coefficients, but the penalty still allows the smooth to curve. The result
-    has a row for each of `rows`, and a column for each axis of each smooth.
+    The result has a row for each of `rows`, and a column for each independent error of variance 1:
+    first each axis of each smooth, and then each random effect of each new level.
     """
+    blocks = [_smooth_errors(fit, rows, jacobian)]
+    for sd, new in zip(fit.random_sd, rows.new_levels(fit, linear=False), strict=True):
+        blocks.append(sd * new.effects.toarray())
+    return np.hstack(blocks)
+
+
+def _new_level_sources(
+    fit: Fit, rows: "PredictionRows", parameters: ParameterErrors, *, linear: bool
+) -> dict[ErrorSource, sparse.csr_array]:
+    """Return the effects of new levels as sources of error, with their Jacobians.
+
+    Each level is a source, so that two separate predictions share just the levels that both have.
+    Very many levels are one source, which only a prediction for the same levels shares.
+    """
+    jacobians: dict[ErrorSource, sparse.csr_array] = {}
+    new_levels = rows.new_levels(fit, linear=linear)
+    for term, sd, new in zip(fit.structure.random_terms, fit.random_sd, new_levels, strict=True):
+        step = 1 if len(new.levels) <= _MOST_SEPARATE_LEVELS else len(new.levels)
+        for first in range(0, len(new.levels), step):
+            key = (parameters.key, term.name, *new.levels[first : first + step])
+            jacobian = new.effects[:, first * term.n_per_level : (first + step) * term.n_per_level]
+            variances = np.full(jacobian.shape[1], sd**2)
+            jacobians[NewLevelErrors(key, variances, df=parameters.df)] = jacobian
+    return jacobians
+
+
+def _smooth_errors(fit: Fit, rows: "PredictionRows", jacobian: Array | sparse.sparray) -> Array:
+    """Beyond its grid a smooth has no coefficients, but the penalty still allows it to curve."""
     penalty = fit.spec.penalty
-    if penalty is None:
+    if penalty is None or not penalty.smooths:
         return np.empty((jacobian.shape[0], 0))
+    is_smooth = ~penalty.is_random
 
     # A smooth's basis sums to 1 in each row. So its columns of the Jacobian sum to the row's
     # derivative with respect to the smooth's value.
     derivatives = np.array(
-        [jacobian[:, smooth.positions].sum(axis=1) for smooth, _ in penalty.axes]
+        [
+            jacobian[:, smooth.positions].sum(axis=1)
+            for smooth in penalty.smooths
+            for _ in smooth.axes
+        ]
     )
     unit_variances = (  # as they would be under a penalty of 1
-        fit.penalty_scales[:, None] * rows.extrapolation_variance(fit) * derivatives**2
+        fit.penalty_scales[is_smooth, None] * rows.extrapolation_variance(fit) * derivatives**2
     )
     with np.errstate(all="ignore"):  # a penalty of zero gives an infinite error
-        variances = np.where(unit_variances > 0, unit_variances / penalty.weights[:, None], 0.0)
+        variances = np.where(
+            unit_variances > 0, unit_variances / penalty.weights[is_smooth, None], 0.0
+        )
         return np.sqrt(variances).T
 
 
@@ -307,6 +349,16 @@ class PredictionRows:
             return variances
         rates = cast(RegroupedRates, self.rates(fit.working_params))
         return np.square(np.sqrt(variances) @ rates.weights.T)  # a row's cells err together
+
+    def new_levels(self, fit: Fit, *, linear: bool) -> list[NewLevels]:
+        """Return `Structure.new_levels` of the complete rows."""
+        cells = self._cells
+        params = fit.working_params[: len(cells.predictor.names)]
+        by_term = fit.structure.new_levels(cells.frame, cells.width, params, linear=linear)
+        if cells.regrouping is None or not by_term:
+            return by_term
+        rates = cast(RegroupedRates, self.rates(fit.working_params))
+        return [new._replace(effects=rates.weights @ new.effects) for new in by_term]
 
     def quantity(self, log_rate: Array) -> tuple[Array, Array]:
         """Return the quantity `which`, and its derivative with respect to the log rate."""

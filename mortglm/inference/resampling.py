@@ -22,8 +22,10 @@ from mortglm._typing import Array
 from mortglm.engine.families import DeathFamily
 from mortglm.engine.least_squares import GeneralizedLeastSquares, LeastSquares
 from mortglm.engine.likelihood import Likelihood
+from mortglm.engine.penalty import Penalty
 from mortglm.fitting.fit import Fit
 from mortglm.fitting.specification import Specification
+from mortglm.samples.amounts import amount_of_a_death
 
 # The residual bootstrap warns if more than this share of a trial's deaths has to be clipped.
 _MAX_CLIPPED_SHARE = 0.05
@@ -219,9 +221,45 @@ class CaseResampler(WeightResampler):
         return weights * times_drawn[:, clusters]
 
 
+@dataclass(frozen=True, eq=False)
+class WithRandomMeans(Resampler):
+    """A draw of the `data`, followed by one of the means that the random effects are shrunk to.
+
+    New data alone would vary the estimates only by ``(I + P)^-1 I (I + P)^-1``. Means with the
+    effects' own variance add what is missing from ``(I + P)^-1`` (Papandreou and Yuille 2010).
+    """
+
+    data: Resampler
+    mean: Array
+    sds: Array
+
+    @classmethod
+    def of(cls, fit: Fit, data: Resampler, kind: str) -> Self:
+        penalty = fit.spec.penalty or Penalty.none()
+        sds = np.repeat(fit.random_sd, [term.size for term in penalty.random])
+        effects = np.zeros(len(sds))
+        if kind in ("parametric", "residual") and not fit.options.is_two_way:
+            # These data lie around the fit, whose effects are not to be shrunk a second time.
+            effects = fit.params[penalty.random_positions]
+        return cls(data, np.append(data.mean, effects), sds)
+
+    def draw(self, n_draws: int, rng: np.random.Generator) -> Array:
+        data = self.data.draw(n_draws, rng)
+        errors = self.sds * rng.standard_normal((n_draws, len(self.sds)))
+        return np.hstack([data, self.mean[data.shape[1] :] + errors])
+
+    def likelihood(self, spec: Specification, draws: Array, *, stacked: bool) -> Likelihood:
+        data, means = np.split(draws, [spec.nobs], axis=-1)
+        likelihood = self.data.likelihood(spec, data, stacked=stacked)
+        penalty = likelihood.penalty or Penalty.none()
+        return replace(likelihood, penalty=replace(penalty, random_means=means))
+
+
 def default_kind(fit: Fit) -> str:
     """Return the first kind of bootstrap whose draws have the variance that the fit assumes."""
     kinds = fit.sample.bootstrap_kinds
+    if fit.options.squares is not None:  # sums of amounts, whose variance is known
+        return kinds[0]
     return "residual" if fit.options.is_robust and "residual" in kinds else kinds[0]
 
 
@@ -241,7 +279,7 @@ def choose_resampler(fit: Fit, kind: str) -> Resampler:
             return _response_with_errors(fit, family, errors, scale=1.0)
         return _deaths_with_errors(fit, errors)
 
-    if fit.options.is_robust:
+    if fit.options.is_robust and fit.options.squares is None:
         msg.warn(
             f"The {kind} bootstrap draws independent rows with the family's variance, which "
             f'cov_type={fit.options.cov_type!r} does not assume. kind="residual" keeps the '
@@ -265,6 +303,8 @@ def scaled_counts(fit: Fit, mean: Array, scale: float) -> ScaledCounts:
     """Return a resampler of deaths with `mean`, and ``scale / weights`` times their variance."""
     deaths = fit.sample.deaths
     extra = fit.point.extra
+    if fit.options.squares is not None:
+        return ScaledCounts(deaths, mean, extra, scale * amount_of_a_death(fit.sample))
     if extra.size:
         # A dispersion parameter has measured the scatter of the rows, whatever their weights.
         return ScaledCounts(deaths, mean, extra, scale)

@@ -77,8 +77,9 @@ class FundRateModelBuilder(LawRateModelBuilder):
         *,
         on_table_ages: bool = False,
         younger: Array | None = None,
+        drawn: Array | None = None,
     ) -> None:
-        super().__init__(fit, at, on_table_ages=on_table_ages, younger=younger)
+        super().__init__(fit, at, on_table_ages=on_table_ages, younger=younger, drawn=drawn)
         self._on_table_ages = on_table_ages
         period = None if self._rows.is_of_lives else period_length(fit.sample)
         lookup = self._lookup

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,28 +15,32 @@ from mortglm._typing import Array
 from mortglm.fitting.estimating_equations import EqualTotals, FromLifetimes, MinimumChiSquare
 from mortglm.fitting.estimators import NOT_CONVERGED, Estimator
 from mortglm.fitting.fit import Fit
-from mortglm.inference.actual_to_expected import actual_to_expected_table, group_labels
+from mortglm.inference.actual_to_expected import actual_to_expected_table
 from mortglm.inference.death_variance import (
     DeathVariance,
     death_variance,
     degrees_of_freedom,
-    group_numbers,
     reported_weights,
 )
+from mortglm.inference.row_groups import Bands, RowGroups, divide_rows
 from mortglm.laws.derivatives import Hazard
 from mortglm.laws.design_parts import formula_parts
+from mortglm.laws.fitted_deaths import deaths_along, fitted_deaths
 from mortglm.laws.gompertz import Gompertz
 from mortglm.laws.model import ESTIMATORS
 from mortglm.laws.predictor import RowHazard
 from mortglm.laws.quadrature import Nodes
 from mortglm.laws.structure import HazardIntegrator, LawStructure
+from mortglm.relational.credibility import with_credibility
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.match_expectancy import MatchExpectancy
 from mortglm.relational.model import RelationalModel, RelationalResults
 from mortglm.relational.responses import Response, in_proportion, in_proportion_of_q
 from mortglm.relational.structure import RelationalStructure
 from mortglm.samples import formulas
+from mortglm.samples.amounts import Amounts, counted_by
 from mortglm.samples.columns import as_numbers
+from mortglm.samples.lives import LivesSample
 from mortglm.samples.sample import Sample
 from mortglm.samples.source import Source
 
@@ -73,19 +77,21 @@ class _ProportionalHazards(RelationalStructure):
         self.scales_q = scales_q
         equation = "q = exp(X b) * q of the standard" if scales_q else law.equation
         super().__init__(law, sample, formula_parts, lookup, integrator, equation)
-        self.totals = self.actual_and_expected(sample).sum() if sample.has_exposure else None
+        self.totals = None
+        if sample.has_exposure:
+            # Least squares leaves out the rows without deaths, which a ratio must count.
+            rows = sample.before_estimator
+            by_row = {"actual": rows.deaths.response, "expected": self.standard_deaths(rows, rows)}
+            self.totals = pd.DataFrame(by_row).mul(reported_weights(rows), axis=0).sum()
 
-    def actual_and_expected(self, sample: Sample) -> pd.DataFrame:
-        """Return the actual and expected deaths of each row."""
-        # Least squares leaves out the rows without deaths, which a ratio must count.
-        rows = sample.before_estimator
+    def standard_deaths(self, rows: Sample, fitted: Sample) -> Array:
+        """Return the deaths that the standard expects in the `fitted` rows, or in their pieces."""
         if rows.has_one_rate_per_row:
-            log_rate = np.log(self.lookup.hazards(rows.frame))
-        else:
-            log_rate = self.predictor.at(np.zeros(len(self.predictor.names))).log_rate
-        expected = rows.deaths.mean(log_rate)
-        table = pd.DataFrame({"actual": rows.deaths.response, "expected": expected})
-        return table.mul(reported_weights(rows), axis=0)
+            return rows.deaths.mean(np.log(self.lookup.hazards(rows.frame)))
+        at_standard = np.zeros(len(self.predictor.names))
+        if len(rows) == len(fitted):
+            return rows.deaths.mean(self.predictor.at(at_standard).log_rate)
+        return deaths_along(self, cast(LivesSample, rows), at_standard)
 
     def offset(self, frame: pd.DataFrame) -> Array:
         hazard = self.lookup.hazards(frame)
@@ -141,7 +147,9 @@ class RelativeHazardResults(RelationalResults):
 
     _fit: Fit[_ProportionalHazards]
 
-    def smr(self, by: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def smr(
+        self, by: Any = None, *, bands: Bands = None, amounts: Amounts = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Return the standardised mortality ratio: the deaths over those that the standard expects.
 
         The interval (Garwood's) and the two-sided p-value of a ratio of 1 are exact for Poisson
@@ -151,7 +159,14 @@ class RelativeHazardResults(RelationalResults):
         Parameters
         ----------
         by : str, Series, array_like or a list of these, optional
-            Give one ratio for each group of rows, as `actual_vs_expected` does.
+            Give one ratio for each group of rows, as `actual_vs_expected` does: by any column of
+            the data, and along individual lives by ``"age"``, ``"year"`` or ``"duration"``.
+        bands : dict, optional
+            For a column, the width of its bands or the values at which they start, as in
+            ``{"age": [60, 70, 80], "year": 5}``.
+        amounts : bool or str, optional
+            By default, deaths are counted as they were fitted. False counts lives. For amounts,
+            name a column of individual lives, or pass True for cells that have them.
         alpha : float
             One less the level of the interval.
 
@@ -161,22 +176,31 @@ class RelativeHazardResults(RelationalResults):
             As from `actual_vs_expected`: ``actual``, ``expected``, ``ratio``, ``lower``, ``upper``
             and ``pvalue``, for each group or in one row ``"all"``. With ``amounts=``, the first
             two are sums of money.
+
+            By the groups of a term ``re(group)``, it also has ``weighted_ratio``, the fitted deaths
+            over the expected ones, with its limits ``weighted_lower`` and ``weighted_upper``.
+            ``credibility`` is the weight I / (I + scale / sd**2) of the group's own data, where the
+            information I is about its number of deaths.
         """
         msg.require_level(alpha)
         structure = self._fit.structure
-        sample = self._fit.sample
+        fitted = self._fit.sample.before_estimator
         if structure.totals is None:
             raise ValueError('A mortality ratio needs deaths and exposure="<column>".')
-        if by is None:
+        if by is None and bands is None and amounts is None:
             totals = structure.totals.to_frame("all").T
             has_deaths = structure.totals["actual"] > 0
             df = degrees_of_freedom(self._fit) if has_deaths else np.inf
             return actual_to_expected_table(totals, alpha, self._total_inflation, df)
 
-        keys = group_labels(by, sample.before_estimator)
-        rows = structure.actual_and_expected(sample)
-        totals = rows.groupby(keys, dropna=False, observed=True).sum()
-        return actual_to_expected_table(totals, alpha, *self._variance(group_numbers(keys)))
+        fitted.require_data()
+        groups = divide_rows(counted_by(fitted, amounts), by, bands)
+        expected = structure.standard_deaths(groups.sample, fitted)
+        totals = groups.totals(reported_weights(groups.sample), expected)
+        table = actual_to_expected_table(totals, alpha, *self._variance(groups))
+        if groups.sample is not fitted or bands:  # the groups are those of no random level
+            return table
+        return with_credibility(self._fit, table, groups.numbers, alpha)
 
     def remove_data(self) -> None:
         """Drop the data, as for any fit. The ratio of all the rows is kept."""
@@ -186,8 +210,7 @@ class RelativeHazardResults(RelationalResults):
 
     @cached_property
     def _total_inflation(self) -> Array:
-        n_rows = len(self._fit.sample.before_estimator)
-        return self._variance(np.zeros(n_rows, dtype=int)).inflation
+        return self._variance(divide_rows(self._fit.sample.before_estimator, None)).inflation
 
     @property
     def _is_poisson(self) -> bool:
@@ -196,16 +219,14 @@ class RelativeHazardResults(RelationalResults):
         has_own_variance = fit.options.scale is not None or fit.options.is_robust
         return not (has_own_variance or fit.sample.family.extra_names)
 
-    def _variance(self, group: Array) -> DeathVariance:
-        """Return the variance of the deaths in groups of rows, which are numbered from 0."""
+    def _variance(self, groups: RowGroups) -> DeathVariance:
+        """Return the variance of the deaths in groups of the fitted rows."""
         fit = self._fit
-        sample = fit.sample.before_estimator
-        if self._is_poisson:
-            df = degrees_of_freedom(fit) if sample.deaths.response.any() else np.inf
+        rows = groups.sample
+        if self._is_poisson and not rows.is_by_amount:
+            df = degrees_of_freedom(fit) if rows.deaths.response.any() else np.inf
             return DeathVariance(np.ones(1), np.array([df]))
-        return death_variance(
-            fit, sample, sample.deaths.mean(fit.deaths_statistics.log_rate), group
-        )
+        return death_variance(fit, groups, fitted_deaths(fit, rows), are_fitted=True)
 
     def _summary_notes(self) -> list[str]:
         fit = self._fit

@@ -84,7 +84,7 @@ class _ShiftStructure(RelationalStructure):
 
     def check_cells(self, sample: Sample) -> None:
         # Rows that read different tables are distinct, though their designs are alike.
-        check_ages(sample, [*self.exog.T, *self.table_keys(sample)])
+        check_ages(sample, [*self.row_keys(), *self.table_keys(sample)])
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         fitted, _ = fit.point.rates.linear()

@@ -10,6 +10,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.survival_likelihood import Lives
+from mortglm.exposure.dates import read_times
 from mortglm.exposure.spells import IN_FORCE_REMEDY
 from mortglm.samples.sample import Sample
 from mortglm.samples.spans import Spans
@@ -101,7 +102,7 @@ class LivesSample(Sample):
     @property
     def time_varying_columns(self) -> list[str]:
         """Those of the `clocks` that a row has: the duration only if the model uses it."""
-        return [name for name in self.clocks if name in self.frame.columns]
+        return _times_of(self)
 
     def age_groups(self) -> tuple[Array, Array]:
         """Return the starts and widths of the years of age that the lives pass through."""
@@ -145,7 +146,7 @@ class LivesSample(Sample):
 
         A user's own column ``duration`` stays a covariate.
         """
-        return ["age", *(name for name in ("year", "duration") if f"exit {name}" in self.roles)]
+        return _clocks_of(self)
 
     def line(self, clock: str) -> tuple[Array, Array]:
         """Return each life's `intercept` and `slope` in ``clock = intercept + slope * age``."""
@@ -159,6 +160,32 @@ class LivesSample(Sample):
         exit_ages = entry_ages + self.numbers("width")[rows]
         return Spans(rows, entry_ages, exit_ages, np.arange(len(rows)))
 
+    def pieces(self, spans: Spans) -> "LivesSample":
+        """Return a row for each of the `spans`, into which all the lives are cut."""
+        is_last = np.diff(spans.life, append=-1) != 0
+        lengths = spans.stop - spans.start
+        columns = {"age": spans.start, "width": lengths, self.roles["exposure"]: lengths}
+        columns[self.source.response] = self.numbers("response")[spans.life] * is_last
+        for clock in self.clocks[1:]:
+            intercept, slope = (values[spans.life] for values in self.line(clock))
+            at_entry = self.roles.get(f"entry {clock}", clock)
+            columns[at_entry] = intercept + slope * spans.start
+            columns[self.roles[f"exit {clock}"]] = intercept + slope * spans.stop
+            if clock in self.frame.columns:
+                columns[clock] = columns[at_entry]
+        frame = self.frame.take(spans.life).assign(**columns)
+        return replace(
+            self,
+            frame=frame,
+            positions=self.positions[spans.life],
+            _informative=None,
+            _observed=None,
+        )
+
+    def cohorts(self) -> Array:
+        """Return each life's year of birth."""
+        return read_times(self.frame, self.column_name("birth", "A year of birth")).year
+
     def entries_and_exits(self) -> Sample:
         """Return each life at its entry, and then each at its exit, as cells of no width."""
         entry_ages = self.numbers("age")
@@ -169,7 +196,7 @@ class LivesSample(Sample):
         arguments = _fields_of(self)
         arguments["frame"] = self.rows_at_ages(rows, np.concatenate([entry_ages, exit_ages]))
         arguments["positions"] = self.positions[rows]
-        return Sample(**arguments)
+        return _Moments(**arguments)
 
     def rows_at_ages(self, rows: Array, ages: Array) -> pd.DataFrame:
         """Return the lives at the positions `rows` at these exact ages, as cells of no width."""
@@ -259,6 +286,22 @@ def _warn_of_lost_survivors(lives: LivesSample) -> None:
             "Every life that is left ends in death, as all the others have a missing value. "
             "Losing survivors makes mortality too high: fill in their blanks."
         )
+
+
+class _Moments(Sample):
+    """Lives at exact ages."""
+
+    @property
+    def running_columns(self) -> list[str]:
+        return _times_of(self)
+
+
+def _times_of(lives: Sample) -> list[str]:
+    return [name for name in _clocks_of(lives) if name in lives.frame.columns]
+
+
+def _clocks_of(lives: Sample) -> list[str]:
+    return ["age", *(name for name in ("year", "duration") if f"exit {name}" in lives.roles)]
 
 
 def _fields_of(sample: Sample) -> dict[str, Any]:

@@ -15,7 +15,13 @@ import mortglm as mg
 
 FOLDER = Path(__file__).parent
 BASES = {"Law", "ParametricLaw"}  # exported to be subclassed, not fitted
-VARIANTS = ["Makeham.records", "ConvergingTrend.populations"]  # further fits of a model
+# Further fits of a model.
+VARIANTS = [
+    "Makeham.records",
+    "ConvergingTrend.populations",
+    "Gompertz.random",
+    "RelativeHazard.select",
+]
 
 
 def public_models():
@@ -58,6 +64,8 @@ def fits():
     denmark["alive"] = denmark["exposure"] + denmark["deaths"] / 2
     both = denmark.query("year == 2012 and 80 <= age <= 98")
     women = both.query("sex == 'female'")
+    select = pd.concat(women[["age", "rate"]].assign(duration=duration) for duration in (1, 2))
+    select["rate"] *= select["duration"] / 2
     block = denmark.query("year >= 2001 and 70 <= age <= 79")
     men = block.query("sex == 'male'")
     whole = denmark.query("year == 1980 and age <= 90 and (age < 30 or age % 5 == 0)")
@@ -96,9 +104,17 @@ def fits():
         "Makeham.records": lambda cls: cls.from_records(
             "died ~ age + sex", mg.datasets.load_channing_house()
         ).fit(cov_type="HC0"),
+        "Gompertz.random": case(
+            "deaths ~ age + sex + re(year) + re(year, sex) + re(year, curve=age, sd=0.02)", block
+        ),
         "Brass": case("deaths ~ 1", men, lives | {"standard": by_year}),
         "RelativeHazard": case(
             "deaths ~ 1", women, deaths | {"standard": by_age, "estimator": "chi2"}
+        ),
+        "RelativeHazard.select": case(
+            "deaths ~ 1",
+            pd.concat([women.assign(duration=duration) for duration in (0, 3)]),
+            deaths | {"standard": select, "standard_age_basis": "nearest"},
         ),
         "ShiftedStandard": case("deaths ~ 1", men, deaths | {"standard": table}),
         "ShiftedLogistic": case("deaths ~ 1", men, deaths | {"makeham": "1"}),
