@@ -22,7 +22,9 @@ from mortglm.groups.fit import GroupedResults
 from mortglm.inference.prediction import PredictionRows
 from mortglm.laws.structure import LawStructure
 from mortglm.relational.pooling import ExposedCells, with_exposures
+from mortglm.relational.select import DURATION, select_period
 from mortglm.relational.standard import Standard, as_hazards, split_labels
+from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.periods import period_length
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import Populations, table_columns
@@ -186,7 +188,10 @@ def _standard_of_law(fit: Fit[LawStructure], rows: ServedRows) -> Standard:
     sample = fit.sample
     year = sample.roles.get("year", "year")
     runs_along_lives = year in sample.time_varying_columns and year in fit.structure.variables
-    at = {year: np.floor(sample.numbers("year").min())} if runs_along_lives else None
+    at: dict[str, Any] = {year: np.floor(sample.numbers("year").min())} if runs_along_lives else {}
+    table = fit.structure.lookup.table if isinstance(fit.structure, RelationalStructure) else None
+    if table is not None and table.is_select:
+        at[DURATION] = np.arange(select_period(table) + 1)
     populations = Populations.every(sample, fit.structure.variables, at, most=len(sample))
     keys = [] if populations.labels is None else list(populations.labels.names)
     if runs_along_lives:

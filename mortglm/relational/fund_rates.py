@@ -113,8 +113,8 @@ class FundRateModelBuilder(LawRateModelBuilder):
         """Return the starts and widths of the standard's groups below the first one here."""
         first = self._rows.ages[0]
         starts = table.served_ages
-        if self._rows.is_of_lives and not self._on_table_ages:
-            starts = np.arange(np.ceil(starts[0]), first)
+        if table.has_single_ages or (self._rows.is_of_lives and not self._on_table_ages):
+            starts = first - np.arange(np.floor(first - starts[0]), 0, -1)
         starts = starts[(starts >= 0) & (starts < first - AGE_TOLERANCE)]
         return np.array([starts, np.diff(starts, append=first)])
 

@@ -210,5 +210,7 @@ class Shifts:
                 rates[:, column] = rows.mortality(age_shift=shift)
 
         cumulative_hazard = rates * self._lookup.q_widths(frame)[:, None]
-        is_usable = (rates > 0) & ~is_certain_death(cumulative_hazard)
+        is_usable = rates > 0
+        if lookup is None:  # no fit can rest on q = 1, but a table may end with it
+            is_usable &= ~is_certain_death(cumulative_hazard)
         return np.log(np.where(is_usable, rates, np.nan))

@@ -208,6 +208,11 @@ class Standard:
         return self.ages - np.floor(self.age_shift)
 
     @property
+    def has_single_ages(self) -> bool:
+        """Whether no group is wider than a year, so that it serves rows that start anywhere."""
+        return bool((self.widths <= 1 + AGE_TOLERANCE).all())
+
+    @property
     def cohort_range(self) -> tuple[float, float] | None:
         """The first and the last year of birth, if it has a table for each."""
         cohorts = self.key_values("cohort") if "cohort" in self.keys else None

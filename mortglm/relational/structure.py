@@ -119,6 +119,9 @@ class RelationalStructure(LawStructure):
         if table is not None:
             ages = table.served_ages
             widths = table.widths
+            if first not in ages and first > ages[0] and table.has_single_ages:
+                ages = np.arange(first, ages[-1])  # as where read_table has lowered its ages
+                widths = np.ones(len(ages))
             if first not in ages:
                 raise ValueError(
                     f"The standard has no age group that starts at {msg.label(first)}."

@@ -189,6 +189,28 @@ def test_a_blend_of_two_bases_warns():
             first.blend(mg.LifeTable.from_frame(by_age()), ages=(70, 80))
 
 
+def test_ages_that_the_reader_has_lowered_give_the_same_fit(nearest):
+    lives, _ = nearest
+    lowered = on_lives(lives, mg.read_table(by_age(), age_basis="nearest", open_last=True))
+    labelled = on_lives(lives, by_age("nearest birthday"))
+    tables = [
+        res.forecast(2, close="law").life_table(age=45, until=100) for res in (lowered, labelled)
+    ]
+    assert_allclose(tables[0].rates, tables[1].rates)
+
+
+def test_a_shifted_table_ends_where_the_standards_q_is_one():
+    table = by_age()
+    table.loc[table.index[-1], "qx"] = 1.0
+    cells = pd.DataFrame({"age": range(60, 90), "exposure": 1e4})
+    res = on_cells(cells.assign(deaths=1e4 * gompertz(cells["age"] + 3)), table, mg.ShiftedStandard)
+    assert_allclose(
+        res.life_table().life_expectancy(60),
+        mg.LifeTable.from_frame(table).life_expectancy(63),
+        rtol=1e-6,
+    )
+
+
 # Select and ultimate.
 
 
@@ -242,6 +264,7 @@ def test_tables_and_forecasts_by_duration_or_age_at_entry(selected):
             annuity = res.forecast(20, at=at).annuity(65, interest=0, term=15)
             assert_allclose(annuity, np.exp(-rates.cumsum()).sum())
         assert res.life_table({"entry_age": 65}).ages[0] == 65
+        assert_allclose(on_lives(lives, res).params, 0, atol=1e-6)
 
 
 def test_each_sex_has_its_own_select_period(selected):
