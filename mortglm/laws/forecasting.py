@@ -56,7 +56,7 @@ class _ForecastRows:
     """
 
     def __init__(
-        self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool, younger: Array | None
+        self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool, younger: Array | None = None
     ) -> None:
         sample = fit.sample
         structure = fit.structure
