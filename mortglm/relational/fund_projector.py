@@ -1,7 +1,7 @@
 """The future of a relational fit: each path of the fund follows the same path of the nation."""
 
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, cast
@@ -47,15 +47,18 @@ class FundProjector(IndexProjector):
 
     def with_younger_ages(self) -> "FundProjector":
         groups = self.model.younger_groups
+        n_groups = groups.shape[1]
 
         @cache
         def starting_at(first: int) -> FundProjector | None:
-            return self if first == groups.shape[1] else self._preceded_by(groups[:, first:])
+            return self if first == n_groups else self._preceded_by(groups[:, first:])
 
-        # The standard or the formula may end on the way down, so find the youngest age that works.
-        firsts = range(groups.shape[1])
-        first = 0 if starting_at(0) else bisect(firsts, False, key=lambda i: bool(starting_at(i)))
-        return starting_at(first) or self
+        # The standard or the formula may end on the way down. A shift shows that only in its rates.
+        first = _first_where(n_groups, lambda first: starting_at(first) is not None)
+        longest = starting_at(first) or self
+        n_younger = n_groups - first
+        n_lacking = _first_where(n_younger, lambda i: _has_rates(longest, np.arange(i, n_younger)))
+        return starting_at(first + n_lacking) or self
 
     def check_cohorts(self, ages: Array, years: Array) -> None:
         if self.model.cohort_range is None:
@@ -95,20 +98,18 @@ class FundProjector(IndexProjector):
         return super().rate_limits(alphas, drift=drift)
 
     def _preceded_by(self, groups: Array) -> "FundProjector | None":
-        """Return the projection with these younger age groups, or None if one has no rate."""
+        """Return the projection with these younger age groups, or None if they cannot be read."""
         if self._with_younger is None:
             return None
         try:
-            with msg.collect_warnings(), np.errstate(all="ignore"):
+            with msg.collect_warnings():
                 longer = self._on_ages_of(self._with_younger(groups))
-                if self.jump_off is not None:
-                    longer.jump_off = np.append(np.full(groups.shape[1], np.nan), self.jump_off)
-                younger = np.arange(groups.shape[1])[:, None]
-                rates = longer.central().rates(younger, np.arange(len(self.years))[None, :])
         except (ValueError, PatsyError):
             return None
         longer.kept_open_group = self.kept_open_group
-        return longer if np.isfinite(rates).all() else None
+        if self.jump_off is not None:
+            longer.jump_off = np.append(np.full(groups.shape[1], np.nan), self.jump_off)
+        return longer
 
     def _store_model(self, model: RateModel) -> None:
         model = cast(FundRateModel, model)
@@ -124,6 +125,21 @@ class FundProjector(IndexProjector):
         own_seed = substream(seed, _FUND_STREAM)
         own = super()._draw_paths(start, size, own_seed, **options)
         return FundPaths(**vars(own), nation=nation.draw(start, size))
+
+
+def _first_where(n: int, holds: Callable[[int], bool]) -> int:
+    """Return the first number below `n` from which on a condition holds, or else `n`."""
+    return 0 if n == 0 or holds(0) else bisect(range(n), False, key=holds)
+
+
+def _has_rates(projector: FundProjector, ages: Array) -> bool:
+    """Whether the central path has a rate at these positions, in every year."""
+    try:
+        with np.errstate(all="ignore"):
+            rates = projector.central().rates(ages[:, None], np.arange(len(projector.years))[None])
+    except ValueError:
+        return False
+    return bool(np.isfinite(rates).all())
 
 
 @dataclass(kw_only=True)
