@@ -1,6 +1,7 @@
 """Fits to individual lives: the coverage of their intervals, and their speed.
 
     python benchmarks/records.py coverage [DATA_SETS]
+    python benchmarks/records.py amounts overall|groups [RATIOS]
     python benchmarks/records.py speed
     python benchmarks/records.py terms
     python benchmarks/records.py lifelines    # in an environment that has lifelines
@@ -52,6 +53,79 @@ def coverage(count=1000):
             covered.append((limits[0] < truth) & (truth < limits[1]))
         table[name] = 100 * pd.DataFrame(covered).mean()
     print(pd.DataFrame(table).T.round(1).to_string())
+
+
+STANDARD = pd.Series(np.exp(-10.5 + 0.1 * np.arange(60.5, 100)), pd.RangeIndex(60, 100, name="age"))
+SPLIT_AGE = 85
+N_SCHEMES = 10
+
+
+def pensioners(size, rng, log_sd, power):
+    """Follow lives for five years, at 0.9 times the standard times their pension**power.
+
+    Also return the means of each life's actual and expected amounts in each year, given its age
+    and pension. The ratio of their sums is the true one.
+    """
+    entry = rng.integers(65, 90, size)
+    pension = rng.lognormal(0, log_sd, size)
+    ratio = 0.9 * pension[:, None] ** power
+    ages = entry[:, None] + np.arange(5)
+    hazards = ratio * STANDARD.to_numpy()[ages - 60]
+    times = rng.exponential(1 / hazards)
+    is_reached = np.cumprod(np.c_[np.ones(size), times[:, :-1] > 1], axis=1)
+    lived = (is_reached * np.minimum(times, 1)).sum(axis=1)
+    lives = pd.DataFrame({"entry": entry, "exit": entry + lived, "died": lived < 5})
+    lives["pension"] = pension
+    lives["scheme"] = np.arange(size) % N_SCHEMES
+
+    deaths = np.exp(hazards - hazards.cumsum(axis=1)) * -np.expm1(-hazards)
+    actual = pension[:, None] * deaths
+    means = {"deaths": deaths, "actual": actual, "expected": actual / ratio}
+    means["is_old"] = ages >= SPLIT_AGE
+    means = pd.DataFrame({name: values.ravel() for name, values in means.items()})
+    return lives, means.assign(scheme=lives["scheme"].to_numpy().repeat(5))
+
+
+def amounts(kind, count=1000):
+    """The coverage of `count` mortality ratios by amounts: "overall", or by "groups"."""
+    import mortglm as mg
+
+    is_grouped = kind == "groups"
+    by = "scheme" if is_grouped else None
+    bands = {"age": [SPLIT_AGE]} if is_grouped else None
+
+    def covers(lives, means):
+        sums = means.groupby(["scheme", "is_old"] if is_grouped else np.zeros(len(means))).sum()
+        truth = (sums["actual"] / sums["expected"]).to_numpy()
+        cells = mg.split_records(lives, by=by, amounts="pension")
+        right = "C(scheme)" if is_grouped else "1"
+        models = {
+            "lives": mg.RelativeHazard.from_records(
+                f"died ~ {right}", lives, amounts="pension", standard=STANDARD
+            ),
+            "cells": mg.RelativeHazard.from_formula(
+                f"deaths_amount ~ {right}", cells, exposure="exposure_amount", standard=STANDARD
+            ),
+        }
+        found = {"deaths": sums["deaths"].to_numpy()}
+        for name, model in models.items():
+            limits = model.fit().smr(by, bands=bands)[["lower", "upper"]].to_numpy()
+            found[name] = 100.0 * ((limits[:, 0] < truth) & (truth < limits[:, 1]))
+        return pd.DataFrame(found)
+
+    size = 3600 * N_SCHEMES if is_grouped else 1600
+    n_sets = int(count) // (2 * N_SCHEMES) if is_grouped else int(count)
+    rng = np.random.default_rng(0)
+    for power in (0, -0.2) if is_grouped else (0,):
+        for log_sd in (0.5, 1, 1.5):
+            found = pd.concat(covers(*pensioners(size, rng, log_sd, power)) for _ in range(n_sets))
+            mean = found.mean()
+            print(
+                f"power {power}, log sd {log_sd}: lives {mean['lives']:.1f} %, cells "
+                f"{mean['cells']:.1f} %, {found['deaths'].min():.0f} to "
+                f"{found['deaths'].max():.0f} expected deaths",
+                flush=True,
+            )
 
 
 def least_time(work, runs=5):
@@ -143,5 +217,11 @@ def lifelines():
 
 
 if __name__ == "__main__":
-    tasks = {"coverage": coverage, "speed": speed, "terms": terms, "lifelines": lifelines}
+    tasks = {
+        "coverage": coverage,
+        "amounts": amounts,
+        "speed": speed,
+        "terms": terms,
+        "lifelines": lifelines,
+    }
     tasks[sys.argv[1]](*sys.argv[2:])

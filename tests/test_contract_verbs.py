@@ -51,6 +51,14 @@ def simulate_lives(n=4000):
     )
 
 
+def with_amounts(cells, amount=50.0):
+    """Give every life of the cells the same amount."""
+    for name in ("deaths", "exposure"):
+        sums = {f"{name}_amount": amount, f"{name}_amount_squared": amount**2}
+        cells = cells.assign(**{column: cells[name] * value for column, value in sums.items()})
+    return cells
+
+
 LIVES = simulate_lives()
 
 
@@ -145,15 +153,19 @@ KINDS = {
     "lives": lives(mg.Gompertz),
     "lives by counts": lives(mg.Gompertz, weights="count"),
     "lives by amounts": lives(mg.Gompertz, traits=("amounts",), amounts="amount"),
-    "lives in a window": lives(
-        mg.Gompertz, "died ~ age + I(year - 2012) + I(duration < 1)", start=2002, end=2012.9
-    )._replace(at={"duration": 2}),
+    "lives in a window": Kind(
+        mg.Gompertz,
+        "died ~ age + I(year - 2012)",
+        LIVES.assign(exit=LIVES["exit"].where(LIVES["birth"] + LIVES["exit"] < 2012.98)),
+        {"birth": "birth", "start": 2001, "end": 2012.98},
+        ("lives",),
+    ),
     "cells by amounts": Kind(
         mg.Gompertz,
         "deaths_amount ~ age + I(year - 2012)",
-        mg.split_records(LIVES, amounts="amount"),
+        with_amounts(MEN),
         {"exposure": "exposure_amount"},
-        ("amounts",),
+        ("amounts", "cells by amounts"),
     ),
     "lives by calendar year": lives(mg.Gompertz, "died ~ age + C(year // 1)"),
     "smooth of lives": lives(
@@ -520,8 +532,11 @@ def actual_and_expected_deaths_are_sums(case):
     assert total["lower"] < total["ratio"] < total["upper"]
 
     # With other deaths the same rows are new, and the error of the fit widens the limits.
-    response = "died" if case.kind.is_lives else "deaths"
-    other = case.kind.data.assign(**{response: np.roll(case.kind.data[response], 1)})
+    data = case.kind.data
+    if "end" in case.kind.options:  # a life in force cannot be given a death
+        data = data.fillna({"exit": case.kind.options["end"] - data["birth"]})
+    response = case.kind.formula.split()[0]
+    other = data.assign(**{response: np.roll(data[response], 1)})
     new = mg.actual_vs_expected(case.res, data=other).iloc[0]
     assert new["expected"] == pytest.approx(total["expected"], rel=1e-5)
     widths = [row["excess_upper"] - row["excess_lower"] for row in (new, total)]
@@ -637,6 +652,7 @@ TRAITS = {
     "smooths and random terms of individual lives": ("smooth of lives", "not individual lives"),
     "formulas with no covariate outside a smooth": ("no covariate", "no covariate"),
     "rates without an exposure": ("rates alone", "exposure="),
+    "cells by amounts": ("cells by amounts", "too skewed"),
     "individual lives": ("lives", "not individual lives"),
 }
 PAGE = (Path(__file__).parent.parent / "docs" / "verbs.md").read_text(encoding="utf-8")

@@ -50,6 +50,11 @@ def goodness_of_fit(fit: Fit, min_expected: float | None) -> GoodnessOfFit:
     fit.sample.require_data()
     fit.sample.require_cells("The chi-square test")
     sample = fit.sample.before_estimator
+    if sample.is_by_amount:
+        raise ValueError(
+            "Sums of amounts are too skewed for a chi-square test. Test the fit by lives, or set "
+            "the amounts against those expected with mg.actual_vs_expected."
+        )
     if not sample.has_exposure:
         raise ValueError('The test compares deaths, so the model needs exposure="<column>".')
 

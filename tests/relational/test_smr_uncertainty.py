@@ -90,7 +90,7 @@ def test_the_negative_binomial_variance_is_that_of_the_total():
     assert_allclose(log_width(res.smr()), 2 * 1.96 * variance**0.5 / mean.sum(), rtol=0.02)
 
 
-def test_a_ratio_by_amounts_is_in_money_with_the_sandwich_of_its_fit():
+def test_a_ratio_by_amounts_is_in_money_with_the_variance_of_its_expected_deaths():
     data = lives(np.random.default_rng(2), 20_000)
     res = mg.RelativeHazard.from_records(
         "died ~ 0 + C(band)", data, amounts="pension", standard=STANDARD
@@ -98,7 +98,8 @@ def test_a_ratio_by_amounts_is_in_money_with_the_sandwich_of_its_fit():
     table = res.smr("band")
     assert_allclose(table["actual"], (data["pension"] * data["died"]).groupby(data["band"]).sum())
     assert_allclose(table["ratio"], np.exp(res.params))
-    assert_allclose(log_width(table), np.diff(res.conf_int().to_numpy())[:, 0], rtol=0.03)
+    variance = (data["pension"] ** 2 * res.fittedvalues).groupby(data["band"]).sum()
+    assert_allclose(log_width(table), 2 * 1.96 * variance**0.5 / table["actual"], rtol=0.03)
     assert_allclose(log_width(mg.actual_vs_expected(res, "band")), log_width(table))
 
 

@@ -16,7 +16,13 @@ import mortglm as mg
 FOLDER = Path(__file__).parent
 BASES = {"Law", "ParametricLaw"}  # exported to be subclassed, not fitted
 # Further fits of a model.
-VARIANTS = ["Makeham.records", "ConvergingTrend.populations", "Gompertz.random"]
+VARIANTS = [
+    "Makeham.records",
+    "Gompertz.window",
+    "Gompertz.amounts",
+    "ConvergingTrend.populations",
+    "Gompertz.random",
+]
 
 
 def public_models():
@@ -80,6 +86,11 @@ def fits():
     by_year = pd.DataFrame(np.outer(by_age, 0.98 ** (years - 2012)), ages, years).loc[70:79]
     table = mg.LifeTable.from_rates(by_age, ax="graduated")
     recent = denmark.query("sex == 'male' and year >= 1998 and age >= 90")
+    members = mg.datasets.load_channing_house()
+    members["birth"] = 1964 + members.index % 5 - members["entry"]
+    members["exit"] = members["exit"].mask(members["birth"] + members["exit"] > 1975)
+    members["died"] = members["died"].astype(bool) & members["exit"].notna()
+    members["pension"] = 100.0 * (1 + members.index % 9)
     long_term = pd.Series({90: 0.01, 100: 0.0})
     return {
         "Gompertz": case("deaths ~ bs(age, knots=knots)", women, deaths | knots, scale="X2"),
@@ -99,6 +110,14 @@ def fits():
         ).fit(cov_type="HC0"),
         "Gompertz.random": case(
             "deaths ~ age + sex + re(year) + re(year, sex) + re(year, curve=age, sd=0.02)", block
+        ),
+        "Gompertz.window": lambda cls: cls.from_records(
+            "died ~ age + I(duration < 2)", members, birth="birth", start=1966, end="1974-01-01"
+        ).fit(),
+        "Gompertz.amounts": case(
+            "deaths_amount ~ age",
+            mg.split_records(members, end=1974, amounts="pension"),
+            {"exposure": "exposure_amount"},
         ),
         "Brass": case("deaths ~ 1", men, lives | {"standard": by_year}),
         "RelativeHazard": case(

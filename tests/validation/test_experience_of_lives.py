@@ -8,6 +8,8 @@ from pandas.testing import assert_frame_equal
 
 import mortglm as mg
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*Repeated age-year cells")
+
 WINDOW = {"start": 2015, "end": 2020}
 AGES = pd.RangeIndex(55, 111, name="age")
 STANDARD = pd.Series(np.exp(-10.45 + 0.1 * AGES), AGES)
