@@ -27,7 +27,7 @@ def standard_of_frame(frame: pd.DataFrame) -> Standard:
     if is_select and "qx" in data:  # some publishers fill their grid with zeros after its end
         data = data[(to_floats(data["qx"]) != 0) | (to_floats(data["age"]) < _ROUNDED_FROM_AGE)]
     is_early = _before_first_value(data, keys)
-    first_ages = _by_table(data["age"].mask(is_early), data, keys, "min")
+    first_ages = _by_table(pd.Series(to_floats(data["age"])).mask(is_early), data, keys, "min")
     if is_select or first_ages.nunique() > 1:
         data = data[~is_early]
         standard = _of_ragged_tables(data, keys)

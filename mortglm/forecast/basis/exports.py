@@ -40,9 +40,15 @@ def improvement(on: str, projection: Projection) -> pd.DataFrame:
 def _intervals(projection: Projection, years: Array) -> Intervals:
     future = Followed(projection.closing, projection.projector)
     future.check_tail(np.inf)
-    ages = np.arange(len(projection.closing.ages))
+    ages = _age_positions(projection)
     return future.central().intervals(ages[:, None], years[None, :])
 
 
 def _ages(projection: Projection) -> pd.Index:
-    return pd.Index(integers_if_whole(projection.closing.ages), name="age")
+    ages = projection.closing.ages[_age_positions(projection)]
+    return pd.Index(integers_if_whole(ages), name="age")
+
+
+def _age_positions(projection: Projection) -> Array:
+    """Return the closed tables' ages, without those that a standard adds below the fitted ones."""
+    return np.flatnonzero(projection.closing.ages >= projection.projector.first_age)
