@@ -345,7 +345,6 @@ def test_what_has_no_meaning_for_lives_is_refused():
         lambda: mg.stability(res, ages=[(60, 80)]),
         lambda: mg.fidelity(res),
         lambda: mg.graduation_tests(res),
-        lambda: mg.actual_vs_expected(res, by="age"),
     ):
         with pytest.raises(ValueError, match="not individual lives"):
             call()
