@@ -130,7 +130,8 @@ class CalendarTimes(NamedTuple):
 
 def is_leap(year: Array) -> Array:
     """Whether each year is a leap year of the Gregorian calendar."""
-    return (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+    # NumPy divides integers by a constant many times faster than it takes their remainders.
+    return (year // 4 * 4 == year) & ((year // 100 * 100 != year) | (year // 400 * 400 == year))
 
 
 def with_numeric_times(data: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:

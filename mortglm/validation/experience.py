@@ -1,6 +1,7 @@
 """Observed deaths beside a model's: their ratio by group, and the fidelity of the life table."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from mortglm.engine.families import DeathFamily
 from mortglm.exposure.spells import Window, WindowEnd
 from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.simulation import Simulation
+from mortglm.groups.fit import GroupedResults, group_fits_of
 from mortglm.inference.actual_to_expected import GroupBy, group_labels
 from mortglm.inference.death_variance import reported_weights
 from mortglm.inference.excess import excess_table
@@ -26,11 +28,12 @@ from mortglm.samples.population_labels import CONFIRM_STANDARD
 from mortglm.samples.populations import table_columns
 from mortglm.schedules.schedule import AGE_TOLERANCE, life_expectancy
 from mortglm.validation.baselines import TableRequest, expected_by_fit, expected_by_future
+from mortglm.validation.grouped_experience import experience_by_group
 from mortglm.validation.refits import AnyResults
 
 
 def actual_vs_expected(
-    results: AnyResults | Forecast | Simulation,
+    results: AnyResults | GroupedResults | Forecast | Simulation,
     by: GroupBy = None,
     *,
     data: pd.DataFrame | None = None,
@@ -59,7 +62,8 @@ def actual_vs_expected(
     ----------
     results
         The baseline: any fit with an exposure, a `Forecast` or a `Simulation`. A fit whose formula
-        does not reach the years of `data` is forecast, with the default options.
+        does not reach the years of `data` is forecast, with the default options. The results of
+        `fit_groups` serve each row by its own group, whose keys are then outer levels of the index.
     by : str, Series, array_like or a list of these, optional
         Any columns of the data, ``"cohort"``, or a label for each row. By default there is one
         total. ``"age"``, ``"year"`` and ``"duration"`` run along individual lives, in whole years.
@@ -111,6 +115,19 @@ def actual_vs_expected(
         data = to_frame(data)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+
+    if isinstance(results, GroupedResults):
+        compare = partial(
+            actual_vs_expected,
+            bands=bands,
+            amounts=amounts,
+            start=start,
+            end=end,
+            alpha=alpha,
+            confirm=confirm,
+            rng=rng,
+        )
+        return experience_by_group(group_fits_of(results), by, data, compare)
 
     window = Window(start, end)
     if window.is_given and (data is None or not _is_fit_to_lives(results)):

@@ -110,6 +110,16 @@ def test_other_lives_have_the_window_of_the_fit_or_their_own():
         mg.actual_vs_expected(res, start=2018)
 
 
+def test_grouped_fits_take_bands_and_amounts():
+    options = {"birth": "birth", "entry": "entry", "exit": "exit", **WINDOW}
+    groups = mg.fit_groups(mg.Gompertz, "died ~ age", MEMBERS, by="scheme", **options)
+    joint = fit_lives(mg.Gompertz, "died ~ age * scheme").fit()
+    table = {"bands": {"year": [2018]}, "amounts": "pension"}
+    wanted = mg.actual_vs_expected(joint, "scheme", **table)
+    assert_allclose(mg.actual_vs_expected(groups, **table), wanted, rtol=1e-4)
+    assert_allclose(mg.actual_vs_expected(groups, data=MEMBERS, **table), wanted, rtol=1e-4)
+
+
 def test_clusters_hold_along_lives():
     clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "born"}}
     of_lives = fit_lives().fit(**clusters).smr(bands={"year": [2018]})
