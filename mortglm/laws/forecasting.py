@@ -42,6 +42,7 @@ class _ForecastRows:
     """Builds the rows of data that a law needs, for one population at any ages and years.
 
     With `on_table_ages`, the age groups are those of the law's life table, and not those fitted.
+    The `younger` ones, as a row of starts and a row of widths, come before either.
 
     Attributes
     ----------
@@ -55,7 +56,9 @@ class _ForecastRows:
         Whether the year factors' coefficients differ between populations.
     """
 
-    def __init__(self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool) -> None:
+    def __init__(
+        self, fit: Fit[LawStructure], at: At, *, on_table_ages: bool, younger: Array | None = None
+    ) -> None:
         sample = fit.sample
         structure = fit.structure
         _check_can_forecast(sample)
@@ -71,6 +74,8 @@ class _ForecastRows:
             has_standard = structure.step_ages() is not None  # which is kept to its own end
             last_age = np.inf if has_standard else _LAST_TABLE_AGE
             ages, self.widths = structure.age_groups(sample, ages[0], last_age)
+        if younger is not None:
+            ages, self.widths = np.hstack([younger, [ages, self.widths]])
         self.ages = integers_if_whole(ages)
         self.years = integers_if_whole(np.unique(sample.numbers("year")))
         if self.is_of_lives:
@@ -202,12 +207,13 @@ class LawRateModelBuilder:
         at: At,
         *,
         on_table_ages: bool = False,
+        younger: Array | None = None,
         drawn: Array | None = None,
     ) -> None:
         self._fit = fit
         self._structure = fit.structure
         self._at = at
-        self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages)
+        self._rows = _ForecastRows(fit, at, on_table_ages=on_table_ages, younger=younger)
         if self._rows.is_of_lives:
             last_year = self._rows.years[-1:]
             cells = self._rows.all_ages(last_year, factor_years=last_year)
@@ -302,8 +308,14 @@ class LawRateModelBuilder:
 
     def _rate_model_on_table_ages(self) -> RateModel:
         """Return the rate model on all the ages of the law's life table, for ``close="law"``."""
+        return self._rate_model_on(on_table_ages=True)
+
+    def _rate_model_on(self, *, on_table_ages: bool, younger: Array | None = None) -> RateModel:
+        """Return the rate model on other ages, which are as in `_ForecastRows`."""
         with msg.collect_warnings() as records:  # the warnings on `at` have been issued already
-            builder = type(self)(self._fit, self._at, on_table_ages=True, drawn=self._drawn)
+            builder = type(self)(
+                self._fit, self._at, on_table_ages=on_table_ages, younger=younger, drawn=self._drawn
+            )
             extended = builder.rate_model()
         msg.issue_warnings(record for record in records if record.kind == EXTRAPOLATED_STANDARD)
         params = self.rate_model().params

@@ -307,6 +307,10 @@ class LawStructure(Structure):
         """Return the age at which the last fitted group, or the last life, ends."""
         return float(np.nanmax(sample.numbers("age") + sample.numbers("width", default=1.0)))
 
+    def table_keys(self, sample: Sample) -> list[Array]:
+        """Return codes of the columns by which a standard tells rows apart, whatever its rates."""
+        return []
+
     def row_keys(self) -> list[Array]:
         """Return columns in which two fitted rows agree only if their designs do."""
         if not self.predictor.is_sparse:
@@ -322,7 +326,7 @@ class LawStructure(Structure):
         columns.append(predictor.offset)
         if self.hazard_takes_age:
             columns.append(sample.numbers("age"))
-        check_ages(sample, columns)
+        check_ages(sample, [*columns, *self.table_keys(sample)])
 
         n_free = len(predictor.names)
         if self.penalty:

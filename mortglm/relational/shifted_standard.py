@@ -84,8 +84,7 @@ class _ShiftStructure(RelationalStructure):
 
     def check_cells(self, sample: Sample) -> None:
         # Rows that read different tables are distinct, though their designs are alike.
-        tables = [pd.factorize(key)[0] for key in self.lookup.keys(sample.frame)]
-        check_ages(sample, [*self.row_keys(), *tables])
+        check_ages(sample, [*self.row_keys(), *self.table_keys(sample)])
 
     def warnings(self, fit: Fit) -> list[msg.WarningRecord]:
         fitted, _ = fit.point.rates.linear()
@@ -198,7 +197,7 @@ class ShiftedStandard(RelationalModel[ShiftedStandardResults]):
 
     Parameters
     ----------
-    endog, exog, standard, standard_kind
+    endog, exog, standard, standard_kind, standard_age_basis
         As for `RelativeHazard`, except that the standard cannot be a column. It must reach beyond
         the data's ages or years.
     along : {"age", "year"}

@@ -23,6 +23,8 @@ from mortglm.samples.sample import Sample
 At: TypeAlias = Mapping[str, Any] | None
 # Takes a frame of cells, and returns a covariate's value in each.
 ColumnFunction: TypeAlias = Callable[[pd.DataFrame], Any]
+# In the ``at=`` of a fit to a select standard, it makes the duration run from that age.
+ENTRY_AGE = "entry_age"
 
 _MOST_OF_CONTINUOUS = 500  # populations, where a covariate may differ for every life
 
@@ -178,7 +180,9 @@ class Populations:
         """Return the mask of the rows of `frame` that belong to the population at `position`."""
         wanted = {name: levels.iloc[position] for name, levels in self.levels.items()}
         wanted |= {
-            name: np.asarray(function(frame)) for name, function in self.at_functions.items()
+            name: np.asarray(function(frame))
+            for name, function in self.at_functions.items()
+            if name not in self.sample.time_varying_columns
         }
         is_member = np.ones(len(frame), dtype=bool)
         for name, values in wanted.items():
@@ -295,6 +299,8 @@ def _read_at(
     """Check `at`, and return its single values and its functions of the cells."""
     if at is not None and not isinstance(at, Mapping):
         raise NotAMapping(f"at must be a dict by column, such as {{'sex': 'male'}}, not {at!r}.")
+    if "duration" in set(covariates).intersection(sample.time_varying_columns) - set(at or {}):
+        raise ValueError("The duration runs along each life. Choose one, as in at={'duration': 5}.")
     values = {}
     functions = {}
     for name, value in (at or {}).items():
