@@ -38,7 +38,8 @@ def experience_by_group(
     groups = sorted(tables)
     table = pd.concat([tables[group] for group in groups])
     labels = fits.keys[np.repeat(groups, [len(tables[group]) for group in groups])]
-    return table.set_axis(joined_levels(labels, table.index) if keys else labels)
+    has_levels = bool(keys) or table.index.names != [None]  # bands add levels too
+    return table.set_axis(joined_levels(labels, table.index) if has_levels else labels)
 
 
 def _rows_by_group(fits: GroupFits, data: pd.DataFrame | None) -> dict[int, Array]:

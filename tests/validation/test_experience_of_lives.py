@@ -116,7 +116,9 @@ def test_grouped_fits_take_bands_and_amounts():
     joint = fit_lives(mg.Gompertz, "died ~ age * scheme").fit()
     table = {"bands": {"year": [2018]}, "amounts": "pension"}
     wanted = mg.actual_vs_expected(joint, "scheme", **table)
-    assert_allclose(mg.actual_vs_expected(groups, **table), wanted, rtol=1e-4)
+    found = mg.actual_vs_expected(groups, **table)
+    assert found.index.tolist() == wanted.index.tolist()
+    assert_allclose(found, wanted, rtol=1e-4)
     assert_allclose(mg.actual_vs_expected(groups, data=MEMBERS, **table), wanted, rtol=1e-4)
 
 
