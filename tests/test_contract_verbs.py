@@ -156,8 +156,8 @@ KINDS = {
     "lives in a window": Kind(
         mg.Gompertz,
         "died ~ age + I(year - 2012)",
-        LIVES.assign(exit=LIVES["exit"].where(LIVES["birth"] + LIVES["exit"] < 2012.98)),
-        {"birth": "birth", "start": 2001, "end": 2012.98},
+        LIVES.assign(exit=LIVES["exit"].mask(LIVES["birth"] + LIVES["exit"] > 2012.99 - 1e-9)),
+        {"birth": "birth", "start": 2001, "end": 2012.99},
         ("lives",),
     ),
     "cells by amounts": Kind(
