@@ -18,7 +18,11 @@ from mortglm.fitting.convergence import convergence_failure
 from mortglm.fitting.covariance import CovarianceOptions
 from mortglm.fitting.estimators import Estimator
 from mortglm.fitting.fit import Estimate, Fit
-from mortglm.fitting.random_effects import require_enough_levels, with_given_sds
+from mortglm.fitting.random_effects import (
+    require_enough_levels,
+    warn_of_repeated_terms,
+    with_given_sds,
+)
 from mortglm.fitting.robust_penalties import choose_robust_penalties
 from mortglm.fitting.smooths import check_penalty_sizes
 from mortglm.fitting.specification import Specification
@@ -58,10 +62,7 @@ def estimate(
         cov_type=covariance.is_robust,
     )
     if covariance.is_robust and spec.is_large_smooth:
-        raise ValueError(
-            f"A robust covariance takes at most {MAX_DENSE_COEFFICIENTS:,} coefficients. "
-            'Use scale="X2".'
-        )
+        raise _too_large_for_sandwich_error(spec)
     constraints = spec.working_constraints(restriction)
     start = None if start_params is None else _feasible_start(spec, start_params, constraints)
     options = effective_options(method, options)
@@ -69,6 +70,7 @@ def estimate(
 
     if select is not None:
         require_enough_levels(spec, select)
+        warn_of_repeated_terms(spec)
     if any(term.sd is not None for term in spec.structure.random_terms):
         spec = _at_own_scale(spec, covariance, restriction, select)
 
@@ -111,6 +113,20 @@ def estimate(
         print(f"Log-likelihood: {fit.statistics.llf:.6f}")
     msg.issue_warnings(fit.warnings)
     return fit
+
+
+def _too_large_for_sandwich_error(spec: Specification) -> ValueError:
+    subject = "A robust covariance"
+    remedy = 'Use scale="X2"' if spec.sample.has_one_rate_per_row else "Leave out cov_type="
+    if "amounts" in spec.sample.roles:
+        subject = "amounts= needs a robust covariance, which"
+        remedy = "Leave out amounts="
+    if spec.structure.random_terms:
+        remedy += ", pool the smallest levels, or fit parts of the data apart with mg.fit_groups"
+    return ValueError(
+        f"{subject} takes at most {MAX_DENSE_COEFFICIENTS:,} coefficients, and the model has "
+        f"{len(spec.names):,}. {remedy}."
+    )
 
 
 def _at_own_scale(

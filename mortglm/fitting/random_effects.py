@@ -1,10 +1,12 @@
 """The standard deviation of each random term in a fit, with its interval, and a check of them."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.penalised_information import PenalisedInformation
 from mortglm.engine.penalty import Penalty
@@ -75,6 +77,19 @@ def require_enough_levels(spec: Specification, select: str) -> None:
                 f"The sd of {term.name} cannot be estimated: of its {len(term.levels)} levels, the "
                 f"other terms leave {round(df)} to vary, and it takes {needed}. Leave out the "
                 "random term, or the other terms in the same groups. Or give it sd=."
+            )
+
+
+def warn_of_repeated_terms(spec: Specification) -> None:
+    """Warn of two random terms that group the rows alike, so that no data can tell them apart."""
+    estimated = [term for term in spec.structure.random_terms if term.sd is None]
+    for first, second in combinations(estimated, 2):
+        if first.repeats(second):
+            msg.warn(
+                f"{first.name} and {second.name} group the rows alike, so only the sum of their "
+                "variances is estimated, and each term has an arbitrary share of the effects.",
+                kind="repeated random term",
+                remedy="Leave out one of them.",
             )
 
 

@@ -437,13 +437,14 @@ def _tested_directions(small: Fit, large: Fit, null_params: Array) -> PenaltyEig
 def _require_nested(small: Fit, large: Fit) -> Nesting:
     """Return how `small` lies inside `large`, or raise an error that says why it does not."""
     row_order = require_same_criterion(small, large)
-    added = added_random_terms(small, large)
-    if added or added_random_terms(large, small):
+    differing = added_random_terms(small, large) + added_random_terms(large, small)
+    if differing:
         null_params = null_parameters(small, large, row_order)
         if null_params is None or small.sample.family is not large.sample.family:
             raise ValueError(
                 f"{small.name} and {large.name} differ by random terms and in something else too. "
-                "Test one change at a time, or rank the fits by AIC with mg.compare."
+                f"Test {differing[0]} between two fits that are otherwise the same, and a fixed "
+                "term by wald_test. Or rank the fits by AIC with mg.compare."
             )
         return Nesting([], np.empty((0, 0)), null_params=null_params)
 
@@ -457,11 +458,15 @@ def _require_nested(small: Fit, large: Fit) -> Nesting:
 
     has_smooths = small.spec.penalty is not None or large.spec.penalty is not None
     if has_smooths:
-        large.sample.require_cells("A test of smooth terms, or of other terms beside random ones")
+        if large.structure.random_terms:
+            remedy = "For a fixed term use wald_test, or rank the fits by AIC with mg.compare."
+            large.sample.require_cells("A test of other terms beside random ones", remedy)
+        large.sample.require_cells("A test of smooth terms")
         if small.sample.family is not large.sample.family:
             raise ValueError(
-                "Fits with smooth terms are tested within one family. For overdispersion, see the "
-                "interval of the dispersion, or rank the fits by AIC with mg.compare."
+                "Fits with smooth terms or random ones are tested within one family. For "
+                "overdispersion, see the interval of the dispersion, or rank the fits by AIC with "
+                "mg.compare."
             )
 
     if size_key(small) == size_key(large):

@@ -250,7 +250,8 @@ def _warn_of_shared_variables(fit: Fit, exog: pd.DataFrame, *, dummy: bool) -> N
     if design.formula is None:
         return
     uses = Counter(name for other in other_designs for name in other.variables)
-    uses.update(name for term in fit.structure.random_terms for name in term.variables)
+    for random in fit.structure.random_terms:  # its groups do not count, as effects average zero
+        uses.update(names_in(f"I({random.argument})").values if random.argument else ())
     reported = set()
     for term, where in fit.structure.terms.items():
         if term not in design.terms:

@@ -16,6 +16,7 @@ from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.derived_columns import DerivedColumns
+from mortglm.samples.nested_groups import NestedGroups
 from mortglm.samples.sample import Sample
 
 # The user's ``at=``: for each covariate a value, a Series by year or age, or a `ColumnFunction`.
@@ -84,8 +85,7 @@ class Populations:
             raise ValueError("The year runs along each life. Choose one, as in at={'year': 2020}.")
 
         keys = [name for name in constant if name in columns.keys and name not in at_values]
-        levels = _distinct_rows(sample.frame[constant], keys, most).assign(**at_values)
-        levels, labels = _cross_with_lists(levels, keys, lists)
+        levels, labels = _levels(sample, sample.frame[constant], keys, at_values, lists, most)
         return cls(sample, levels, labels, at_functions, derived)
 
     @classmethod
@@ -102,7 +102,7 @@ class Populations:
         covariates = [name for name in variables if name not in axes]
         at, lists = _split_lists(at)
         values, functions = _read_at(sample, covariates, at)
-        rows = _matching_rows(sample, values, over_years=True)
+        rows = _matching_rows(sample, values, over_years=True, lists=lists)
 
         unset = [name for name in covariates if name not in values and name not in functions]
         columns = DerivedColumns(sample, rows, unset, over_years=True)
@@ -119,8 +119,7 @@ class Populations:
                 keys.append(name)
 
         constant = [name for name in unset if name not in derived and name not in functions]
-        levels = _distinct_rows(rows[constant], keys, most).assign(**values)
-        levels, labels = _cross_with_lists(levels, keys, lists)
+        levels, labels = _levels(sample, rows[constant], keys, values, lists, most)
         return cls(sample, levels, labels, functions, derived)
 
     @classmethod
@@ -279,12 +278,22 @@ def _split_lists(at: At) -> tuple[At, dict[str, pd.Index]]:
     return {**at, **{name: values[0] for name, values in lists.items()}}, lists
 
 
-def _cross_with_lists(
-    levels: pd.DataFrame, keys: list[str], lists: Mapping[str, pd.Index]
+def _levels(
+    sample: Sample,
+    rows: pd.DataFrame,
+    keys: list[str],
+    values: Mapping[str, Any],
+    lists: Mapping[str, pd.Index],
+    most: int | None,
 ) -> tuple[pd.DataFrame, pd.Index | None]:
-    """Repeat each population for every listed value, and return them with their labels."""
-    for name, values in lists.items():
-        levels = levels.drop(columns=name).merge(values.to_frame(index=False), how="cross")
+    """Return each combination of `keys` in the rows for every listed value, with their labels."""
+    given = {name: pd.Index([value]) for name, value in values.items()} | dict(lists)
+    nested = NestedGroups.of(sample, keys, given)
+    keys = [name for name in keys if name not in nested.outer]
+    levels = _distinct_rows(nested.select(rows), keys, most).assign(**values)
+    for name, listed in lists.items():
+        levels = levels.drop(columns=name).merge(listed.to_frame(index=False), how="cross")
+    levels = nested.complete(levels)
     names = [*keys, *lists]
     return levels, levels.set_index(names).index if names else None
 
@@ -316,7 +325,8 @@ def _read_at(
         else:
             raise ValueError(
                 f"at[{name!r}] must be one value, a Series by year or age, or a function of a "
-                f"frame of cells, not {value!r}. Make one call for each level."
+                f"frame of cells, not {value!r}. Make one call for each level, or leave {name!r} "
+                "out for all that were fitted."
             )
     return values, functions
 
@@ -350,9 +360,16 @@ def _value_in_year(by_year: pd.Series, year_column: str, cells: pd.DataFrame) ->
     return by_year.loc[years].to_numpy()
 
 
-def _matching_rows(sample: Sample, values: Mapping[str, Any], *, over_years: bool) -> pd.DataFrame:
+def _matching_rows(
+    sample: Sample,
+    values: Mapping[str, Any],
+    *,
+    over_years: bool,
+    lists: Mapping[str, pd.Index] | None = None,
+) -> pd.DataFrame:
     """Return the rows that have these values of the covariates, ignoring any that no row has.
 
+    A covariate in `lists` may have any of its listed values, and is ignored unless all occur.
     Warn of a value for a column that was derived from the age or the year, and ignore it too.
     """
     rows = sample.frame
@@ -366,6 +383,8 @@ def _matching_rows(sample: Sample, values: Mapping[str, Any], *, over_years: boo
             )
             continue
         matches = rows[name] == values[name]
+        if lists and name in lists:
+            matches = rows[name].isin(lists[name]) & lists[name].isin(rows[name].unique()).all()
         if matches.any():
             rows = rows[matches]
     return rows

@@ -56,6 +56,7 @@ RANDOM_EFFECT_HINT = (
 _SYNTAX_HINTS = {
     r"\^": "A power is written **, as in I(age**2), and not ^ as in R.",
     r"\|": RANDOM_EFFECT_HINT,
+    r"\bre\( *\w+ *:": "For each combination of two groups, write re(a, b).",
     r"\bas\.factor\(": "For as.factor(), write C().",
     r"\bas\.(numeric|integer)\(": "To make a number of a condition, write I(1 * (age > 80)).",
     r"% ?in ?%": "For %in%, write np.isin(year, [2020, 2021]).",
@@ -119,7 +120,7 @@ def offset_error(formula: str) -> ValueError:
 
 
 def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_te: bool) -> None:
-    """Warn of a factor that patsy can evaluate, but not as R does. Refuse lme4's bar."""
+    """Warn of a factor that patsy can evaluate, but not as R does."""
     factor = ast.parse(code, mode="eval").body
     if any(_compares_bare_operator(node) for node in ast.walk(factor)):
         msg.warn(
@@ -143,7 +144,11 @@ def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_t
                 )
         case ast.BinOp(left, ast.BitOr()):
             if isinstance(left, ast.Constant) or ast.unparse(left) in _TIME_COLUMNS:
-                raise ValueError(f"In {code}, | is Python's bitwise or. {RANDOM_EFFECT_HINT}")
+                msg.warn(  # no error, as with whole numbers it fits, and saved fits must open
+                    f"In {code}, | is Python's bitwise or, and gives no random effect.",
+                    kind="syntax of R",
+                    remedy=RANDOM_EFFECT_HINT,
+                )
 
 
 def _compares_bare_operator(node: ast.AST) -> bool:

@@ -24,6 +24,7 @@ from mortglm.samples.formulas import (
     is_random_call,
     names_in,
     parse,
+    split,
     variable_name,
 )
 from mortglm.samples.r_syntax import RANDOM_EFFECT_HINT
@@ -141,6 +142,12 @@ class RandomTerm:
         within[self._codes] = outer.fitted_codes
         return within if (within[self._codes] == outer.fitted_codes).all() else None
 
+    def repeats(self, other: "RandomTerm") -> bool:
+        """Whether both terms have the same columns on the fitted rows, in some order."""
+        if (self.kind, self.argument, self.size) != (other.kind, other.argument, other.size):
+            return False
+        return not other.changes_along_lives and self.levels_within(other) is not None
+
     @property
     def fitted_codes(self) -> Array:
         """The position among the `levels` of each row on which the term was built."""
@@ -234,10 +241,7 @@ class _Factor:
     """One argument of ``re``: a column, or an expression such as ``year - age``."""
 
     def __init__(self, code: str, rows: pd.DataFrame, namespace: Namespace) -> None:
-        node = ast.parse(code, mode="eval").body
-        match node:
-            case ast.Call(func=ast.Name(id="C"), args=[argument], keywords=[]):
-                node = argument
+        node = _group_node(code)
         name = variable_name(node)
         self.column = name if name in rows.columns else None
         self.name = self.column or ast.unparse(node)
@@ -291,6 +295,25 @@ def split_random_terms(formula: str, namespace: Namespace) -> tuple[list[str], s
     return random_terms, " + ".join(other_terms)
 
 
+def group_columns(sample: Sample) -> set[str]:
+    """Return the columns whose values are the groups of some random term of a sample's formula."""
+    source = sample.source
+    if source.formula is None:
+        return set()
+    terms, _ = split_random_terms(split(source.formula)[1], source.environment)
+    names = [variable_name(_group_node(code)) for term in terms for code in _parse_call(term)[0]]
+    return {name for name in names if name is not None}
+
+
+def _group_node(code: str) -> ast.expr:
+    """Parse an argument of ``re``. Its values are labels already, so ``C()`` is taken off."""
+    node = ast.parse(code, mode="eval").body
+    match node:
+        case ast.Call(func=ast.Name(id="C"), args=[argument], keywords=[]):
+            return argument
+    return node
+
+
 def _parse_call(code: str) -> tuple[list[str], dict[str, str]]:
     """Check a call of ``re``. Return its groups and its keywords, as text."""
     call = cast(ast.Call, ast.parse(code, mode="eval").body)
@@ -301,6 +324,14 @@ def _parse_call(code: str) -> tuple[list[str], dict[str, str]]:
                 raise ValueError(f"re() takes columns and not texts, in {code}. Write {name}.")
             case ast.BinOp(op=ast.BitOr()):
                 raise ValueError(f"{code} has a | in it. {RANDOM_EFFECT_HINT}")
+    for node in call.args:
+        match node:  # with numbers for labels, these would quietly be arithmetic
+            case ast.BinOp(ast.Name(a), ast.Div() | ast.Mult(), ast.Name(b)):
+                raise ValueError(
+                    f"In {code}, {ast.unparse(node)} is arithmetic. For {b} nested in {a} write "
+                    f"re({a}) + re({a}, {b}), and for crossed groups re({a}) + re({b}). To mean "
+                    "the arithmetic, put it in I()."
+                )
     groups = [ast.unparse(node) for node in call.args if not isinstance(node, ast.Constant)]
     if not groups or len(set(groups)) < len(call.args):
         raise ValueError(

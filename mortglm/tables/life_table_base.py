@@ -263,8 +263,9 @@ class LifeTableBase:
             return other, self.labels
 
         # Tables by region and sex pair with those by sex.
-        if _is_broader(other.labels, self.labels):
-            positions = _positions_in(other.labels, self.labels)
+        broader = _without_lone_levels(other.labels, self.labels)
+        if _is_broader(broader, self.labels):
+            positions = _positions_in(broader, self.labels)
             return other._take(positions, self.labels), self.labels  # noqa: SLF001
 
         has_same_count = other.labels.is_unique and len(self.labels) == len(other.labels)
@@ -278,6 +279,16 @@ class LifeTableBase:
 
     def _warn_of_tail(self, until: float = np.inf) -> None:
         warn_of_tail(self._grid, self._schedule, self._is_truncated, until)
+
+
+def _without_lone_levels(labels: pd.Index, finer: pd.Index) -> pd.Index:
+    """Drop the levels that have one value and that `finer` lacks, such as a nation's one year."""
+    lone = [
+        level
+        for level, name in enumerate(labels.names)
+        if name not in finer.names and labels.get_level_values(level).nunique() == 1
+    ]
+    return labels.droplevel(lone) if len(lone) < labels.nlevels else labels
 
 
 def _is_broader(labels: pd.Index, finer: pd.Index) -> bool:
