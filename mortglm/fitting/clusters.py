@@ -154,7 +154,10 @@ def lone_cluster_warnings(
         f"Each of {msg.listing(confined, 4)} rests on one cluster alone, so its cluster-robust "
         "standard error is far too small."
     )
-    remedy = 'Cluster on something that cuts across these parameters, or use scale="X2".'
+    remedy = (
+        'Cluster on something that cuts across these parameters, or on cells use scale="X2". '
+        "The groups of a random term need no clustering."
+    )
     return [msg.WarningRecord(text, kind="lone cluster", remedy=remedy)]
 
 

@@ -119,7 +119,7 @@ def _too_large_for_sandwich_error(spec: Specification) -> ValueError:
     subject = "A robust covariance"
     remedy = 'Use scale="X2"' if spec.sample.has_one_rate_per_row else "Leave out cov_type="
     if "amounts" in spec.sample.roles:
-        subject = "amounts= needs a robust covariance, which"
+        subject = "amounts= needs a sandwich, and a robust covariance"
         remedy = "Leave out amounts="
     if spec.structure.random_terms:
         remedy += ", pool the smallest levels, or fit parts of the data apart with mg.fit_groups"

@@ -150,7 +150,7 @@ class _ComparisonWithPast:
         past_by_path = self._years_lived(self._log_rates(paths, self._fitted_positions))
         error_variance = np.diff(past_by_path).var(axis=0).mean()
         if error_variance > _MAX_ERROR_SHARE * volatility**2:
-            return 0.0, _NOISE_REMEDY
+            return 0.0, _NOISE_REMEDY if self._n_indices else None
         if volatility > _MAX_SD_RATIO * stats.median_abs_deviation(changes, scale="normal"):
             return 0.0, _SHOCK_REMEDY
         return _N_DEVIATIONS * volatility * np.sqrt(self._horizons / self._projector.period), None

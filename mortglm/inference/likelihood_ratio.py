@@ -443,8 +443,8 @@ def _require_nested(small: Fit, large: Fit) -> Nesting:
         if null_params is None or small.sample.family is not large.sample.family:
             raise ValueError(
                 f"{small.name} and {large.name} differ by random terms and in something else too. "
-                f"Test {differing[0]} between two fits that are otherwise the same, and a fixed "
-                "term by wald_test. Or rank the fits by AIC with mg.compare."
+                f"Test one change at a time: {differing[0]} between two fits that are otherwise "
+                "the same, and a fixed term by wald_test. Or rank the fits by AIC with mg.compare."
             )
         return Nesting([], np.empty((0, 0)), null_params=null_params)
 

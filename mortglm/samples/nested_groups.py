@@ -32,10 +32,12 @@ class NestedGroups(NamedTuple):
     def of(cls, sample: Sample, keys: list[str], given: Mapping[str, pd.Index]) -> Self:
         """Find the nesting of the open `keys` with the covariates whose values are `given`."""
         groups = group_columns(sample)
+        if not groups:
+            return cls({}, {})
         frame = sample.frame
         outer: dict[str, pd.Series] = {}
         inner = {}
-        for name in sorted(given, key=lambda name: -frame[name].nunique()) if groups else []:
+        for name in sorted(given, key=lambda name: -frame[name].nunique()):
             values = given[name]
             is_label = name in groups or frame[name].dtype.kind != "f"
             is_fitted = values.isin(frame[name].unique())

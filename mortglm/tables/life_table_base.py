@@ -273,7 +273,7 @@ class LifeTableBase:
             raise ValueError(
                 f"Sets of tables are paired by label, but one has {listing(self.labels, 3)} and "
                 f"the other {listing(other.labels, 3)}. Select the same labels, or one table, with "
-                "tables[label]."
+                "tables[label]. To pair regions with their nation, the regions come first."
             )
         return other[list(self.labels)], self.labels
 

@@ -354,8 +354,10 @@ def test_many_regions_have_tables_that_pair_with_those_by_sex():
     ("formula", "message"),
     [
         ("age + (1 | region)", r"write re\(group\)"),
-        ("age + (1 | year)", r"write re\(group\)"),
         ("age + (age | region)", r"re\(group, slope=x\)"),
+        ("age + re(region / sex)", r"re\(region\) \+ re\(region, sex\)"),
+        ("age + re(year * age)", r"re\(year\) \+ re\(age\)"),
+        ("age + re(region:sex)", r"write re\(a, b\)"),
         ("age + re(1 | region)", r"write re\(group\)"),
         ("age + re(region):sex", "a term by itself"),
         ("age + re('region')", "Write region"),
@@ -369,9 +371,68 @@ def test_many_regions_have_tables_that_pair_with_those_by_sex():
         ("age + region + re(region)", "leave 0 to vary"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*bitwise or")
 def test_a_mistaken_term_is_refused_with_its_remedy(formula, message):
     with pytest.raises(ValueError, match=message):
         fit(formula)
+
+
+def test_a_bar_between_whole_numbers_still_fits_and_warns():
+    with pytest.warns(mg.DataWarning, match=r"no random effect.*write re\(group\)"):
+        res = fit("age + (1 | year)", OLD_MEN)
+    assert_allclose(res.params, fit("age + odd", OLD_MEN.assign(odd=OLD_MEN["year"] | 1)).params)
+
+
+def test_terms_that_group_the_rows_alike_draw_a_warning():
+    men = CELLS.query("sex == 'm'")
+    with pytest.warns(mg.DataWarning, match="only the sum of their variances"):
+        fit("age + re(region) + re(region, sex)", men)
+    fit("age + re(region) + re(region, slope=age) + re(region, sex, sd=0.1)", men)
+
+
+def test_a_refused_test_has_a_remedy_that_works():
+    small = fit("age + re(region)")
+    large = fit("age + sex + re(region) + re(year)")
+    with pytest.raises(ValueError, match=r": re\(year\) between two fits"):
+        mg.lr_test(small, large)
+    assert mg.lr_test(fit("age + sex + re(region)"), large).distribution == "restricted"
+
+    formulas = ("died ~ age + re(scheme)", "died ~ age + entry + re(scheme)")
+    small, large = (mg.Gompertz.from_records(formula, LIVES).fit() for formula in formulas)
+    with pytest.raises(ValueError, match="use wald_test"):
+        mg.lr_test(small, large)
+    assert large.wald_test("entry = 0", scalar=True).pvalue > 0.001  # it has no true effect
+
+
+def test_too_many_levels_for_a_sandwich_get_a_remedy_that_suits_lives():
+    lives = simulate_lives(4200).assign(scheme=np.arange(4200) // 2, pension=1.0)
+    formula = "died ~ age + re(scheme)"
+    with pytest.raises(ValueError, match=r"has 2,102\. Leave out amounts="):
+        mg.Gompertz.from_records(formula, lives, amounts="pension").fit()
+    with pytest.raises(ValueError, match="Leave out cov_type="):
+        mg.Gompertz.from_records(formula, lives).fit(cov_type="HC0")
+
+
+def test_marginal_effects_warn_of_a_curve_but_not_of_a_group(crossed):
+    fit("age + sex + year + re(region, sex) + re(year)").get_margeff()
+    with pytest.warns(mg.DataWarning, match="has age in more than one column"):
+        crossed.get_margeff()
+
+
+def test_regions_pair_with_national_tables_of_one_year():
+    cells = CELLS.query("year == 2000")
+    tables = fit("age + sex + re(region)", cells).life_table()
+    counts = cells.groupby(["sex", "year", "age", "width"])[["deaths", "exposure"]].sum()
+    nation = mg.LifeTable.from_frame(counts.reset_index(), last_width=np.inf)
+    gap = tables.life_expectancy(60)["m", "r7"] - nation.life_expectancy(60)["m", 2000]
+    assert tables.life_expectancy_test(nation, 60)["difference"]["m", "r7"] == pytest.approx(gap)
+
+
+def test_a_wide_future_of_a_new_level_is_not_blamed_on_a_random_walk():
+    res = fit("age + sex + re(region) + re(region, slope=year - 2001, sd=0.1)")
+    with pytest.warns(Warning, match="far outside") as caught:
+        res.simulate(30, nsim=10, rng=0, at={"region": "new", "sex": "m"}, close="law")
+    assert "random walk" not in str(caught[0].message)
 
 
 def test_a_term_is_refused_where_it_has_no_meaning():
