@@ -383,6 +383,7 @@ def test_a_bar_between_whole_numbers_still_fits_and_warns():
     assert_allclose(res.params, fit("age + odd", OLD_MEN.assign(odd=OLD_MEN["year"] | 1)).params)
 
 
+@pytest.mark.filterwarnings("error:.*(group the rows alike|more than one column)")
 def test_terms_that_group_the_rows_alike_draw_a_warning():
     men = CELLS.query("sex == 'm'")
     with pytest.warns(mg.DataWarning, match="only the sum of their variances"):
@@ -413,6 +414,7 @@ def test_too_many_levels_for_a_sandwich_get_a_remedy_that_suits_lives():
         mg.Gompertz.from_records(formula, lives).fit(cov_type="HC0")
 
 
+@pytest.mark.filterwarnings("error:.*(group the rows alike|more than one column)")
 def test_marginal_effects_warn_of_a_curve_but_not_of_a_group(crossed):
     fit("age + sex + year + re(region, sex) + re(year)").get_margeff()
     with pytest.warns(mg.DataWarning, match="has age in more than one column"):
