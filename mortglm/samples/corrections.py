@@ -18,3 +18,4 @@ class Correction(Enum):
     SHARED_NODES = "integrated the hazard at nodes of each life's own"
     PENALTY_SELECTION = "chose the penalties without regard to amounts, counts or clusters"
     NUMBER_TYPES = "read a column by its type, such as text or Decimal, and not by its numbers"
+    LME4_BAR = "read a term such as (1 | region) as a bitwise or, and not as a random effect"

@@ -144,6 +144,14 @@ def has_random_terms(formula: str, environment: Mapping[str, Any]) -> bool:
     return RANDOM in names_in(formula).callables and not callable(environment.get(RANDOM))
 
 
+def lme4_bars(formula: str) -> list[str]:
+    """Return the factors that are random effects in lme4's notation."""
+    if "|" not in formula:
+        return []
+    codes = _factor_codes(parse(formula).rhs_termlist)
+    return [code for code in codes if r_syntax.is_lme4_bar(_parse_factor(code))]
+
+
 def is_random_call(node: ast.AST) -> bool:
     """Whether an expression is a call of ``re``."""
     return isinstance(node, ast.Call) and variable_name(node.func) == RANDOM

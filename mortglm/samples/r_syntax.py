@@ -142,13 +142,20 @@ def warn_of_other_meaning(code: str, columns: Collection[Hashable], *, has_own_t
                         f"mg.Smooth; for the product, I({product})."
                     ),
                 )
+    if is_lme4_bar(factor):
+        msg.warn(
+            f"In {code}, | is Python's bitwise or, and gives no random effect.",
+            kind="syntax of R",
+            remedy=RANDOM_EFFECT_HINT,
+        )
+
+
+def is_lme4_bar(factor: ast.AST) -> bool:
+    """Whether a factor is like ``1 | region`` or ``age | region``."""
+    match factor:
         case ast.BinOp(left, ast.BitOr()):
-            if isinstance(left, ast.Constant) or ast.unparse(left) in _TIME_COLUMNS:
-                msg.warn(  # no error, as with whole numbers it fits, and saved fits must open
-                    f"In {code}, | is Python's bitwise or, and gives no random effect.",
-                    kind="syntax of R",
-                    remedy=RANDOM_EFFECT_HINT,
-                )
+            return isinstance(left, ast.Constant) or ast.unparse(left) in _TIME_COLUMNS
+    return False
 
 
 def _compares_bare_operator(node: ast.AST) -> bool:

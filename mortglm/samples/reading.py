@@ -15,7 +15,9 @@ from mortglm.exposure.amounts import AMOUNT_COLUMNS, DEATHS_AMOUNT, EXPOSURE_AMO
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.columns import aligned, has_numpy_numeric_dtype
+from mortglm.samples.corrections import Correction
 from mortglm.samples.plausibility import CHECK_NAMES
+from mortglm.samples.r_syntax import RANDOM_EFFECT_HINT
 from mortglm.samples.sample import CallDetails, Sample, UserData
 from mortglm.samples.source import Source, subset_mask
 
@@ -74,6 +76,9 @@ def read_sample(source: Source, request: Request) -> Sample:
             'offset= scales person-years, which family="binomial" does not have. Pass the number '
             "alive as exposure=; to fit against known rates, use mg.RelativeHazard or mg.Brass."
         )
+    bars = formulas.lme4_bars(source.formula or "")
+    if bars and source.applies(Correction.LME4_BAR):
+        raise ValueError(f"In {bars[0]}, | is Python's bitwise or. {RANDOM_EFFECT_HINT}")
     source = replace(source, frame=source.plain_frame())
     data = source.frame
 

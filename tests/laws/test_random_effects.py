@@ -354,6 +354,7 @@ def test_many_regions_have_tables_that_pair_with_those_by_sex():
     ("formula", "message"),
     [
         ("age + (1 | region)", r"write re\(group\)"),
+        ("age + (1 | year)", r"write re\(group\)"),
         ("age + (age | region)", r"re\(group, slope=x\)"),
         ("age + re(region / sex)", r"re\(region\) \+ re\(region, sex\)"),
         ("age + re(year * age)", r"re\(year\) \+ re\(age\)"),
@@ -371,16 +372,9 @@ def test_many_regions_have_tables_that_pair_with_those_by_sex():
         ("age + region + re(region)", "leave 0 to vary"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*bitwise or")
 def test_a_mistaken_term_is_refused_with_its_remedy(formula, message):
     with pytest.raises(ValueError, match=message):
         fit(formula)
-
-
-def test_a_bar_between_whole_numbers_still_fits_and_warns():
-    with pytest.warns(mg.DataWarning, match=r"no random effect.*write re\(group\)"):
-        res = fit("age + (1 | year)", OLD_MEN)
-    assert_allclose(res.params, fit("age + odd", OLD_MEN.assign(odd=OLD_MEN["year"] | 1)).params)
 
 
 @pytest.mark.filterwarnings("error:.*(group the rows alike|more than one column)")

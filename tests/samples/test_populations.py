@@ -45,8 +45,7 @@ def fit(model, right, data, **options):
 def test_columns_made_from_age_or_year_are_followed(made, model, by_hand, in_formula):
     own, proper = (fit(model, f"sex + {right}", made) for right in (by_hand, in_formula))
     assert_allclose(own.forecast(30, at=MALE).rates, proper.forecast(30, at=MALE).rates, rtol=1e-6)
-    with pytest.raises(ValueError, match=r"at=\{'sex': 'female'\}\."):
-        own.forecast(30)
+    assert_allclose(own.forecast(30).rates, proper.forecast(30).rates, rtol=1e-6)
 
 
 def test_a_known_factor_made_from_age_is_followed(made):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm.samples.corrections import Correction
+from mortglm.samples.formulas import lme4_bars
 from mortglm.tables.life_table import LifeTable
 
 _LAST_MODEL_AGE = 120  # a table that reaches this age comes from a model, and not from counts
@@ -41,6 +42,8 @@ def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Cor
         certain.add(Correction.POOLED_STANDARD)
     if _has_contrasts_in_restriction(saved):
         certain.add(Correction.CONTRASTS)
+    if lme4_bars(saved["formula"] or ""):
+        certain.add(Correction.LME4_BAR)
     candidates = []
     for size in range(len(_OF_LIKELIHOOD) + 1):
         for corrections in combinations(_OF_LIKELIHOOD, size):

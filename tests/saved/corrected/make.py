@@ -76,6 +76,11 @@ def number_types():
     return mg.Gompertz.from_records("died ~ age", data.assign(**times), birth="birth")
 
 
+def lme4_bar():
+    men = DENMARK.query("sex == 'male' and 70 <= age <= 74 and year >= 2009")
+    return mg.Gompertz.from_formula("deaths ~ age + (1 | year)", men, exposure="exposure")
+
+
 MODELS = [
     pooled_standard,
     boolean_factor,
@@ -85,6 +90,7 @@ MODELS = [
     quadrature,
     penalty_selection,
     number_types,
+    lme4_bar,
 ]
 
 

@@ -21,6 +21,7 @@ CAUSES = {
     "quadrature": "too coarse a rule",
     "penalty_selection": "chose the penalties",
     "number_types": "by its type",
+    "lme4_bar": "as a bitwise or",
 }
 
 
@@ -28,7 +29,7 @@ def load_with_its_warning(path, name):
     with pytest.warns(mg.DataWarning, match=f"{CAUSES[name]}.*A new fit would differ") as caught:
         results = mg.load(path)
     other_causes = set(CAUSES.values()) - {CAUSES[name]}
-    assert not [cause for cause in other_causes if f" {cause}" in str(caught[0].message)]
+    assert not [cause for cause in other_causes if f" {cause}" in str(caught[-1].message)]
     return results
 
 
@@ -45,7 +46,7 @@ def test_an_old_file_keeps_its_numbers_also_when_saved_again(name, tmp_path):
         assert_allclose(found["fittedvalues"], expected["fittedvalues"], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", CAUSES)
+@pytest.mark.parametrize("name", [name for name in CAUSES if name != "lme4_bar"])  # is refused
 @pytest.mark.filterwarnings("error::mortglm.DataWarning")
 def test_a_new_fit_differs_and_its_file_opens_in_silence(name, tmp_path):
     old = json.loads((FOLDER / f"{name}.json").read_text())
