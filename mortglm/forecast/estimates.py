@@ -17,6 +17,7 @@ from mortglm.tables.quantities import TIMES, Quantity, QuantityLike, read_select
 
 # A future has these methods itself. They keep no tables, and a contract follows its cohort.
 _OWN_METHODS = ("life_expectancy", "annuity", "insurance")
+_BOOK_METHODS = ("value", "cash_flows")
 
 
 def estimates_from_paths(
@@ -30,6 +31,14 @@ def estimates_from_paths(
     """Return the estimates of `Simulation.estimate`. `key` identifies the paths."""
     if n_paths < 2:
         raise ValueError("An estimate needs many paths. Simulate with a larger nsim=.")
+    if quantity in _BOOK_METHODS:
+        if "at" in keywords:
+            raise TypeError("A book's columns choose its populations. Split it with by=, not at=.")
+        draws, labels = _from_result(getattr(future, str(quantity))(**keywords))
+        scale = Scale.of("identity", draws.shape[1])
+        title = str(quantity).replace("_", " ")
+        return Estimates(Drawn(draws.mean(axis=0), draws, key), labels, title, scale)
+
     populations = read_selection(keywords.get("at"), keywords)
     keywords = {name: value for name, value in keywords.items() if name != "at"}
     keywords |= {name: populations.pop(name) for name in TIMES if name in populations}

@@ -46,6 +46,7 @@ class ForecastingMixin:
 
     _fit: Any = None  # the `Fit`, if the rates come from one
     _projector_class = IndexProjector
+    _probe_class: type | None = None  # a `Probe`, if any values of the covariates can be projected
 
     def forecast(
         self,
@@ -98,7 +99,8 @@ class ForecastingMixin:
         at : dict, optional
             The population and the covariates to forecast, by column: ``{"sex": "male"}``. A value
             may also be a Series by year or by age, or a function of a frame of ages and years.
-            By default every population of the data, in one future.
+            By default every population of the data, in one future. A covariate with many values,
+            such as a pension, may be left for ``value`` to read from each member.
 
         Returns
         -------
@@ -242,7 +244,8 @@ class ForecastingMixin:
         else:
             variables = self._fit.structure.variables
             at = self._fit.structure.complete_at(at, over_years=True)
-            projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at)
+            probe_at = None if self._probe_class is None else partial(self._probe_class, self._fit)
+            projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at, probe_at)
         first = cast(IndexProjector, projectors.make(0))
         key = None if self._fit is None else checksum(first.model.params)
         return replace(projectors, key=key), first

@@ -143,6 +143,14 @@ class _ForecastRows:
         return levels_by_year
 
 
+def typical_cells(fit: Fit[LawStructure], at: At, future_year: float) -> pd.DataFrame:
+    """Return rows of the first and last age in the last fitted year, and a middle age's later."""
+    rows = _ForecastRows(fit, at, on_table_ages=False)
+    ages = rows.ages[[0, -1, len(rows.ages) // 2]]
+    fitted = np.full(len(ages), rows.years[-1])
+    return rows.cells(ages, np.append(fitted[:-1], future_year), factor_years=fitted)
+
+
 def _check_can_forecast(sample: Sample) -> None:
     sample.require_data()
     if sample.time_varying_columns:
