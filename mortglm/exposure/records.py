@@ -1,36 +1,35 @@
 """Splitting individual records into deaths and person-years by age, year and duration."""
 
-import datetime
 from collections.abc import Sequence
-from typing import TypeAlias, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
-from pandas.api.typing import NaTType
 
 from mortglm._frames import to_pandas
 from mortglm._messages import MAX_LIFESPAN, require_columns, require_count, warn
 from mortglm._typing import Array
-from mortglm.exposure.dates import ROUNDING, CalendarTimes, read_times, with_numeric_times
+from mortglm.exposure.amounts import AMOUNT_COLUMNS
+from mortglm.exposure.spells import Records, Window, WindowEnd, read_records, with_plain_times
 from mortglm.exposure.triangles import Spells, tabulate_triangles
 from mortglm.tables.long_frame import By, check_rows, factorize_tables, key_columns, to_floats
 
-# One end of the study window: a date, its ISO text, or a decimal year. NaT is an error, but type
-# checkers think that ``pd.Timestamp(...)`` may return it.
-WindowEnd: TypeAlias = datetime.date | NaTType | np.datetime64 | str | float | None
+# The key, in the ``attrs`` of cells by duration, of the years since entry at which bands start.
+DURATION_BANDS = "duration_bands"
 
 
 def split_records(
     data: pd.DataFrame,
     *,
     by: By = None,
-    birth: str = "birth",
+    birth: str | None = "birth",
     entry: str = "entry",
     exit: str = "exit",
     died: str = "died",
     start: WindowEnd = None,
     end: WindowEnd = None,
     duration: int | Sequence[float] | None = None,
+    amounts: str | None = None,
 ) -> pd.DataFrame:
     """Turn individual records into deaths and person-years by age and calendar year.
 
@@ -44,23 +43,28 @@ def split_records(
     by : str or list of str, optional
         The covariates to keep apart. All others are pooled.
     birth, entry, exit : str
-        Columns of dates, or all three of decimal years such as 2019.5; not ages. A date stands for
-        the start of its day, 365.25 days make a person-year, and 29 February recurs as 1 March.
+        Columns of dates, or of decimal years such as 2019.5. A date stands for the start of its
+        day, 365.25 days make a person-year, and 29 February recurs as 1 March. As in
+        `from_records`, `entry` and `exit` may be exact ages; they then need no `birth`.
     died : str
         A column that is true, or 1, where the spell ends in death.
     start, end : date or float, optional
-        The study window, as the columns give times. Exposure and deaths outside it are left out.
-        For the years 2010 to 2019, pass "2010-01-01" and "2020-01-01".
+        The study window. Exposure and deaths outside it are left out, and a life with a blank exit
+        is in force at `end`. For the years 2010 to 2019, pass "2010-01-01" and "2020-01-01".
     duration : int or list of float, optional
         Also cut at these years since `entry`, even an entry before `start`. A number n is a select
         period, and cuts at 1, 2, ..., n.
+    amounts : str, optional
+        A column of pensions or sums assured, by which to weight the deaths and exposure too.
 
     Returns
     -------
     DataFrame
         The covariates, ``year``, ``age``, ``width``, ``deaths`` and ``exposure``, for each cell
         that has any exposure or death. With `duration`, a column of that name, after the
-        covariates, has the start of each band; the last band is open.
+        covariates, has the start of each band; the last band is open. Without births there is no
+        ``year``. `amounts` adds ``deaths_amount`` and ``exposure_amount``, and for their variance
+        ``deaths_amount_squared`` and ``exposure_amount_squared``, weighted by the squared amounts.
 
     Notes
     -----
@@ -69,27 +73,18 @@ def split_records(
     Memory grows with the records and the result, and not with the years observed.
     """
     data = to_pandas(data)
-    keys = key_columns(data, [] if by is None else by, age=birth)
-    _check_keys(keys, has_duration=duration is not None)
-    times = with_numeric_times(data, (birth, entry, exit))
-    born = read_times(times, birth)
-    entered = read_times(times, entry)
-    exited = read_times(times, exit)
-    has_died = _read_indicator(data, died)
-    _check_times(data, (born, entered, exited), names=(birth, entry, exit))
+    keys = key_columns(data, [] if by is None else by, age=entry)
+    _check_keys(keys, has_duration=duration is not None, has_amounts=amounts is not None)
+    if birth == "birth" and birth not in data:
+        birth = None
+    names = [name for name in (birth, entry, exit) if name is not None]
+    times = with_plain_times(data, names)
+    records = read_records(times, birth, entry, exit, Window(start, end), allows_any_origin=True)
+    has_died = _read_deaths(data, died, exit, records)
+    weights = None if amounts is None else _read_amounts(data, amounts, records)
     group, group_labels = factorize_tables(data, keys)
-    spells = Spells(group, born, entered, exited, has_died)
 
-    window_start = _read_window_end(start, "start", in_days=born.in_days)
-    window_end = _read_window_end(end, "end", in_days=born.in_days)
-    if (
-        window_start is not None
-        and window_end is not None
-        and not window_start.precedes(window_end)
-    ):
-        raise ValueError(f"start must be before end, not {start} and {end}.")
-
-    cells = _tabulate_bands(spells, _band_starts(duration), window_start, window_end)
+    cells = _tabulate_bands(records, group, has_died, weights, _band_starts(duration))
     n_unexposed = cells.loc[cells["exposure"] == 0, "deaths"].sum()
     if n_unexposed > 0:
         warn(
@@ -100,63 +95,62 @@ def split_records(
     cells.insert(cells.columns.get_loc("age") + 1, "width", 1.0)
     if duration is None:
         del cells["duration"]
+    if birth is None:
+        del cells["year"]
     group_of_cell = cells.pop("group").to_numpy()
-    if group_labels is None:
-        return cells
-    return group_labels[group_of_cell].to_frame(index=False).join(cells)
+    if group_labels is not None:
+        cells = group_labels[group_of_cell].to_frame(index=False).join(cells)
+    if duration is not None:
+        cells.attrs[DURATION_BANDS] = [float(start) for start in _band_starts(duration)]
+    return cells
 
 
-def _check_keys(keys: list[str], *, has_duration: bool) -> None:
+def _check_keys(keys: list[str], *, has_duration: bool, has_amounts: bool) -> None:
     """Raise an error if a covariate has the name of a column of the result."""
     result_columns = {"year", "age", "width", "deaths", "exposure"}
     if has_duration:
         result_columns.add("duration")
+    if has_amounts:
+        result_columns.update(AMOUNT_COLUMNS)
     clashes = sorted(result_columns.intersection(keys))
     if clashes:
         raise ValueError(f"by names {clashes}, which the result has too. Rename the column.")
 
 
-def _read_indicator(data: pd.DataFrame, name: str) -> Array:
-    """Return a column of true, false, 1 or 0 as booleans."""
-    require_columns(data, name)
-    values = to_floats(data[name])
+def _read_deaths(data: pd.DataFrame, died: str, exit: str, records: Records) -> Array:
+    """Return a column of true, false, 1 or 0 as booleans. A survivor's may be blank."""
+    require_columns(data, died)
+    values = to_floats(data[died])
+    is_blank = data[died].isna().to_numpy()
+    if is_blank.any():
+        values = np.where(is_blank & records.within().is_censored, 0, values)
     check_rows(
         data,
         (values != 0) & (values != 1),
-        f"Column {name!r} is not true, false, 1 or 0",
+        f"Column {died!r} is not true, false, 1 or 0",
         "Recode it so that a death is true.",
+    )
+    check_rows(
+        data,
+        (values == 1) & records.is_in_force,
+        f"Column {exit!r} is missing for a death",
+        "A blank exit means in force: fill in the time of death, or leave the rows out.",
     )
     return values == 1
 
 
-def _check_times(
-    data: pd.DataFrame, times: Sequence[CalendarTimes], names: tuple[str, str, str]
-) -> None:
-    """Raise an error unless birth, entry and exit are of one kind, and come in that order."""
-    born, entered, exited = times
-    birth, entry, exit = names
-    if not born.in_days == entered.in_days == exited.in_days:
-        raise ValueError(
-            f"{birth!r}, {entry!r} and {exit!r} must be all dates or all decimal years."
-        )
-    remedy = "All three must be calendar times, not ages or codes."
-    check_rows(data, entered.precedes(born), f"{entry!r} is before {birth!r}", remedy)
-    check_rows(data, exited.precedes(entered), f"{exit!r} is before {entry!r}", remedy)
-    is_too_old = exited.year - born.year > MAX_LIFESPAN
-    check_rows(data, is_too_old, f"The age at {exit!r} is over {MAX_LIFESPAN}", remedy)
-
-
-def _read_window_end(value: WindowEnd, name: str, *, in_days: bool) -> CalendarTimes | None:
-    """Read one end of the study window, which must be a date if the columns are `in_days`."""
-    if value is None:
-        return None
-    time = read_times(with_numeric_times(to_pandas(pd.DataFrame({name: [value]})), [name]), name)
-    if in_days and not time.in_days and time.offset == 0:  # a year stands for its first day
-        return time._replace(in_days=True)
-    if in_days != time.in_days:
-        kind = 'a date, such as "2010-01-01"' if in_days else "a decimal year, such as 2010"
-        raise ValueError(f"{name} must be {kind}, as the columns are.")
-    return time
+def _read_amounts(data: pd.DataFrame, name: str, records: Records) -> Array:
+    """Return the amounts, which only the lives within the study window need."""
+    if not isinstance(name, str):
+        raise TypeError("amounts takes the name of a column.")
+    require_columns(data, name)
+    amounts = to_floats(data[name])
+    is_invalid = ~np.isfinite(amounts) | (amounts < 0)
+    if is_invalid.any():
+        is_invalid &= records.within().is_kept
+    problem = f"Column {name!r} is missing, negative or infinite"
+    check_rows(data, is_invalid, problem, "Correct or leave out those rows.")
+    return amounts
 
 
 def _band_starts(duration: int | Sequence[float] | None) -> list[float]:
@@ -173,52 +167,26 @@ def _band_starts(duration: int | Sequence[float] | None) -> list[float]:
 
 
 def _tabulate_bands(
-    spells: Spells,
-    band_starts: list[float],
-    window_start: CalendarTimes | None,
-    window_end: CalendarTimes | None,
+    records: Records, group: Array, has_died: Array, amounts: Array | None, band_starts: list[float]
 ) -> pd.DataFrame:
     """Return deaths and exposure within the window, by group, duration, year and age."""
     bands = []
     for band_start, band_end in zip(band_starts, [*band_starts[1:], None], strict=True):
-        starts = [] if band_start == 0 else [spells.entered.add_years(band_start)]
-        ends = [] if band_end is None else [spells.entered.add_years(band_end)]
-        if window_start is not None:
-            starts.append(window_start)
-        if window_end is not None:
-            ends.append(window_end)
-        in_band = _truncate_and_censor(spells, starts, ends)
-        if len(in_band.group) > 0:
-            bands.append(tabulate_triangles(in_band).assign(duration=band_start))
+        starts = [] if band_start == 0 else [records.entered.add_years(band_start)]
+        ends = [] if band_end is None else [records.entered.add_years(band_end)]
+        observed = records.within(starts, ends)
+        rows = np.flatnonzero(observed.is_kept)
+        if len(rows) == 0:
+            continue
+        spells = Spells(
+            group=group[rows],
+            born=records.born.take(rows),
+            entered=observed.entered.take(rows),
+            exited=observed.exited.take(rows),
+            has_died=(has_died & ~observed.is_censored)[rows],
+            amounts=None if amounts is None else amounts[rows],
+        )
+        bands.append(tabulate_triangles(spells).assign(duration=band_start))
     if not bands:
         raise ValueError("No life is observed between start and end.")
     return pd.concat(bands).groupby(["group", "duration", "year", "age"], as_index=False).sum()
-
-
-def _truncate_and_censor(
-    spells: Spells, starts: list[CalendarTimes], ends: list[CalendarTimes]
-) -> Spells:
-    """Return the parts of the spells that lie after all the `starts`, and up to all the `ends`."""
-    entered = spells.entered
-    exited = spells.exited
-    has_died = spells.has_died
-    is_kept = np.ones(len(has_died), dtype=bool)
-
-    for start in starts:
-        enters_later = spells.entered.decimal > start.decimal - ROUNDING
-        exits_later = spells.exited.decimal > start.decimal + ROUNDING
-        is_kept &= enters_later | exits_later
-        entered = entered.where(entered.decimal > start.decimal - ROUNDING, start)
-    for end in ends:
-        is_kept &= entered.decimal < end.decimal - ROUNDING
-        has_died = has_died & (spells.exited.decimal < end.decimal + ROUNDING)
-        exited = exited.where(exited.decimal < end.decimal + ROUNDING, end)
-
-    rows = np.flatnonzero(is_kept)
-    return Spells(
-        group=spells.group[rows],
-        born=spells.born.take(rows),
-        entered=entered.take(rows),
-        exited=exited.take(rows),
-        has_died=has_died[rows],
-    )

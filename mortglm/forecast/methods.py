@@ -243,6 +243,7 @@ class ForecastingMixin:
             projectors = Projectors.of([projector_at(at, None)])
         else:
             variables = self._fit.structure.variables
+            at = self._fit.structure.complete_at(at, over_years=True)
             probe_at = None if self._probe_class is None else partial(self._probe_class, self._fit)
             projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at, probe_at)
         first = cast(IndexProjector, projectors.make(0))

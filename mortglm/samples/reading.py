@@ -11,10 +11,13 @@ from statsmodels.tools.sm_exceptions import MissingDataError
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.engine.families import FAMILIES
+from mortglm.exposure.amounts import AMOUNT_COLUMNS, DEATHS_AMOUNT, EXPOSURE_AMOUNT
 from mortglm.samples import formulas
 from mortglm.samples.checks import check_observations
 from mortglm.samples.columns import aligned, has_numpy_numeric_dtype
+from mortglm.samples.corrections import Correction
 from mortglm.samples.plausibility import CHECK_NAMES
+from mortglm.samples.r_syntax import RANDOM_EFFECT_HINT
 from mortglm.samples.sample import CallDetails, Sample, UserData
 from mortglm.samples.source import Source, subset_mask
 
@@ -73,11 +76,15 @@ def read_sample(source: Source, request: Request) -> Sample:
             'offset= scales person-years, which family="binomial" does not have. Pass the number '
             "alive as exposure=; to fit against known rates, use mg.RelativeHazard or mg.Brass."
         )
+    bars = formulas.lme4_bars(source.formula or "")
+    if bars and source.applies(Correction.LME4_BAR):
+        raise ValueError(f"In {bars[0]}, | is Python's bitwise or. {RANDOM_EFFECT_HINT}")
     source = replace(source, frame=source.plain_frame())
     data = source.frame
 
     columns, namespace, required = _formula_columns(source, request)
     roles, constants = _add_role_columns(request, data, columns)
+    roles |= _add_amount_columns(source, request, roles, columns)
     required += [name for role, name in roles.items() if role not in request.optional]
     if "width" in roles:  # the column may be absent, but may not have gaps
         required.append(roles["width"])
@@ -227,6 +234,21 @@ def _refuse_several_columns(role: str, value: object, data: pd.DataFrame) -> Non
             f"{role}= names one column here, and not a list. To join several, make a column of "
             f'them, as with data[{list(value)}].astype(str).agg(" ".join, axis=1).'
         )
+
+
+def _add_amount_columns(
+    source: Source, request: Request, roles: Mapping[str, str], columns: dict[str, Any]
+) -> dict[str, str]:
+    """For a fit to the amounts of `split_records`, add what their variance needs, and its roles."""
+    data = source.frame
+    is_by_amount = source.response == DEATHS_AMOUNT and roles.get("exposure") == EXPOSURE_AMOUNT
+    is_plain_poisson = request.family == "poisson" and "offset" not in roles
+    if not (is_by_amount and is_plain_poisson and set(AMOUNT_COLUMNS) <= set(data.columns)):
+        return {}
+    for name in (*AMOUNT_COLUMNS, "deaths", "exposure"):
+        if name in data.columns:
+            columns.setdefault(name, _column_values(data, name))
+    return {name: name for name in AMOUNT_COLUMNS[2:]}
 
 
 def _copy_subset(columns: Mapping[str, Any], source: Source) -> tuple[pd.DataFrame, Array]:

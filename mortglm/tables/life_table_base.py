@@ -14,6 +14,7 @@ from mortglm._per_life import age_index, distinct_cases, label_by_life_and_table
 from mortglm._typing import Array
 from mortglm.schedules.fractional_ages import FRACTIONAL_ASSUMPTIONS
 from mortglm.schedules.schedule import AGE_TOLERANCE, Schedule
+from mortglm.tables.age_basis import with_basis
 from mortglm.tables.grid import ByAge, Grid
 from mortglm.tables.sampling import Sampling
 from mortglm.tables.tail_warnings import warn_of_tail
@@ -57,7 +58,8 @@ class LifeTableBase:
     def rates(self) -> ByAge:
         """The central death rates by age, with one column per table if there are many."""
         rates = pd.DataFrame(self._schedule.mx.T, index=self.ages, columns=self.labels, copy=True)
-        return rates[0].rename("rate") if self.labels is None else rates
+        by_age = rates[0].rename("rate") if self.labels is None else rates
+        return with_basis(by_age, self._population)
 
     def to_frame(self, *, radix: float = 100_000) -> pd.DataFrame:
         """The columns ``mx qx ax lx dx Lx Tx ex``, indexed by (table and) age.
@@ -67,7 +69,8 @@ class LifeTableBase:
         if not 0 < radix < np.inf:
             raise ValueError(f"radix must be a positive number, not {radix}.")
         self._warn_of_tail()
-        return _columns_frame(self._schedule, self.labels, self.ages, radix)
+        frame = _columns_frame(self._schedule, self.labels, self.ages, radix)
+        return with_basis(frame, self._population)
 
     @overload
     def life_expectancy(
@@ -263,8 +266,9 @@ class LifeTableBase:
             return other, self.labels
 
         # Tables by region and sex pair with those by sex.
-        if _is_broader(other.labels, self.labels):
-            positions = _positions_in(other.labels, self.labels)
+        broader = _without_lone_levels(other.labels, self.labels)
+        if _is_broader(broader, self.labels):
+            positions = _positions_in(broader, self.labels)
             return other._take(positions, self.labels), self.labels  # noqa: SLF001
 
         has_same_count = other.labels.is_unique and len(self.labels) == len(other.labels)
@@ -272,12 +276,22 @@ class LifeTableBase:
             raise ValueError(
                 f"Sets of tables are paired by label, but one has {listing(self.labels, 3)} and "
                 f"the other {listing(other.labels, 3)}. Select the same labels, or one table, with "
-                "tables[label]."
+                "tables[label]. To pair regions with their nation, the regions come first."
             )
         return other[list(self.labels)], self.labels
 
     def _warn_of_tail(self, until: float = np.inf) -> None:
         warn_of_tail(self._grid, self._schedule, self._is_truncated, until)
+
+
+def _without_lone_levels(labels: pd.Index, finer: pd.Index) -> pd.Index:
+    """Drop the levels that have one value and that `finer` lacks, such as a nation's one year."""
+    lone = [
+        level
+        for level, name in enumerate(labels.names)
+        if name not in finer.names and labels.get_level_values(level).nunique() == 1
+    ]
+    return labels.droplevel(lone) if len(lone) < labels.nlevels else labels
 
 
 def _is_broader(labels: pd.Index, finer: pd.Index) -> bool:

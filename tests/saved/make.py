@@ -16,7 +16,14 @@ import mortglm as mg
 FOLDER = Path(__file__).parent
 BASES = {"Law", "ParametricLaw"}  # exported to be subclassed, not fitted
 # Further fits of a model.
-VARIANTS = ["Makeham.records", "ConvergingTrend.populations", "Gompertz.random"]
+VARIANTS = [
+    "Makeham.records",
+    "Gompertz.window",
+    "Gompertz.amounts",
+    "ConvergingTrend.populations",
+    "Gompertz.random",
+    "RelativeHazard.select",
+]
 
 
 def public_models():
@@ -59,6 +66,8 @@ def fits():
     denmark["alive"] = denmark["exposure"] + denmark["deaths"] / 2
     both = denmark.query("year == 2012 and 80 <= age <= 98")
     women = both.query("sex == 'female'")
+    select = pd.concat(women[["age", "rate"]].assign(duration=duration) for duration in (1, 2))
+    select["rate"] *= select["duration"] / 2
     block = denmark.query("year >= 2001 and 70 <= age <= 79")
     men = block.query("sex == 'male'")
     whole = denmark.query("year == 1980 and age <= 90 and (age < 30 or age % 5 == 0)")
@@ -80,6 +89,11 @@ def fits():
     by_year = pd.DataFrame(np.outer(by_age, 0.98 ** (years - 2012)), ages, years).loc[70:79]
     table = mg.LifeTable.from_rates(by_age, ax="graduated")
     recent = denmark.query("sex == 'male' and year >= 1998 and age >= 90")
+    members = mg.datasets.load_channing_house()
+    members["birth"] = 1964 + members.index % 5 - members["entry"]
+    members["exit"] = members["exit"].mask(members["birth"] + members["exit"] > 1975)
+    members["died"] = members["died"].astype(bool) & members["exit"].notna()
+    members["pension"] = 100.0 * (1 + members.index % 9)
     long_term = pd.Series({90: 0.01, 100: 0.0})
     return {
         "Gompertz": case("deaths ~ bs(age, knots=knots)", women, deaths | knots, scale="X2"),
@@ -100,9 +114,22 @@ def fits():
         "Gompertz.random": case(
             "deaths ~ age + sex + re(year) + re(year, sex) + re(year, curve=age, sd=0.02)", block
         ),
+        "Gompertz.window": lambda cls: cls.from_records(
+            "died ~ age + I(duration < 2)", members, birth="birth", start=1966, end="1974-01-01"
+        ).fit(),
+        "Gompertz.amounts": case(
+            "deaths_amount ~ age",
+            mg.split_records(members, end=1974, amounts="pension"),
+            {"exposure": "exposure_amount"},
+        ),
         "Brass": case("deaths ~ 1", men, lives | {"standard": by_year}),
         "RelativeHazard": case(
             "deaths ~ 1", women, deaths | {"standard": by_age, "estimator": "chi2"}
+        ),
+        "RelativeHazard.select": case(
+            "deaths ~ 1",
+            pd.concat([women.assign(duration=duration) for duration in (0, 3)]),
+            deaths | {"standard": select, "standard_age_basis": "nearest"},
         ),
         "ShiftedStandard": case("deaths ~ 1", men, deaths | {"standard": table}),
         "ShiftedLogistic": case("deaths ~ 1", men, deaths | {"makeham": "1"}),
