@@ -13,7 +13,7 @@ import mortglm as mg
 from tests.catalogue import EXAMPLES, fitted
 
 TYPED_EXAMPLE = Path(__file__).parent.parent / "docs" / "typed_example.py"
-LIVES_KEYWORDS = {"entry", "exit", "birth", "amounts"}  # those of from_records
+LIVES_KEYWORDS = {"entry", "exit", "birth", "start", "end", "amounts"}  # those of from_records
 
 
 def declared_results_class(model):
