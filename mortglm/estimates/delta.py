@@ -151,7 +151,7 @@ class Linearised:
         if self.reevaluator is not None:
             return self.reevaluator(positions)
         fixed = self.chain(self.values[positions], selection(positions, len(self)))
-        return lambda params: fixed
+        return partial(_extrapolate, fixed)
 
     def __reduce__(self) -> tuple[type[Self], tuple[Array, Mapping[ErrorSource, Matrix]]]:
         # The reevaluator holds a fit, whose data and formula a stored result should not need.
@@ -162,6 +162,16 @@ def _stack(blocks: Sequence[Matrix]) -> Matrix:
     if all(isinstance(block, np.ndarray) for block in blocks):
         return np.vstack(blocks)
     return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+
+
+def _extrapolate(values: Linearised, params: Mapping[ErrorSource, Array]) -> Linearised:
+    """Move values along their tangents, as they must follow a source that other values share."""
+    moved = values.values.copy()
+    for source, trial in params.items():
+        region = source.region()
+        if region is not None and source in values.jacobians:
+            moved += values.jacobians[source] @ (trial - region.estimate)
+    return Linearised(moved, values.jacobians)
 
 
 def _reevaluate_function(

@@ -7,7 +7,7 @@ that are independent add their deviances, and an error without a likelihood is t
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg, optimize
@@ -26,17 +26,50 @@ from mortglm.estimates.sources import (
 )
 
 MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
-_OPTIONS = {"ftol": 1e-6, "maxiter": 200}
+_TOLERANCE = 1e-6
+_FEW_ITERATIONS = 15  # of the first search, on the values' own Jacobian
+_MANY_ITERATIONS = 100  # of the second, on finite differences
+_STEP = 1e-6  # of those differences, in standard errors
+_STAGES = (0.5, 0.25, 0.1, 0.03, 0.0)  # the shares of the way to a hypothesis that remain
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
 _SMALLEST_STEP = 1e-5  # in standard errors
+_SMALLEST_GAIN = 1e-4  # in the objective, which is of the size of a log-likelihood
 _ITERATION_LIMIT = 9  # SciPy's status
 _HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates
 # Wald limits mislead if one misses the profile's by this share of the interval's width.
 _NOTABLE_GAP = 0.15
 
+_Objective: TypeAlias = Callable[[Array], tuple[float, Array]]  # the value and its gradient
+_Values: TypeAlias = Callable[[Array], tuple[Array, Array]]  # the values and their Jacobian
+
 
 class _Stalled(Exception):
-    """The search no longer moves."""
+    """The search no longer gains."""
+
+
+class _Progress:
+    """Watches the iterates of a search, and stops it once they repeat themselves.
+
+    The Jacobian of a life table is not quite exact, so SciPy can circle the solution for ever.
+    """
+
+    def __init__(self, objective: _Objective, constraint: dict[str, Any], size: int) -> None:
+        self._objective = objective
+        self._constraint = constraint
+        self._last_feasible_value = np.inf
+        self.last = np.full(size, np.inf)
+
+    def stop_if_stalled(self, z: Array) -> None:
+        step = linalg.norm(z - self.last, check_finite=False)
+        self.last = z.copy()
+        if step < _SMALLEST_STEP:
+            raise _Stalled
+        if np.abs(self._constraint["fun"](z)).max() > _SMALLEST_GAIN:
+            return
+        value, _ = self._objective(z)
+        if abs(value - self._last_feasible_value) < _SMALLEST_GAIN:
+            raise _Stalled
+        self._last_feasible_value = value
 
 
 class _Block(NamedTuple):
@@ -84,11 +117,28 @@ class Profile:
 
         self.is_complete = not others.is_near_bound.any()
         self._values = _with_last_result(self._values_at)
+        self._differenced_values = _with_last_result(self._differenced_values_at)
         self._deviance = _with_last_result(self._deviance_at)
 
     def limit(self, distance: float) -> float:
         """Return a lone value's limit at this signed critical value; NaN if it is not found."""
-        sd = linalg.norm(self._values(self._origin)[1])
+        limit = self._limit(self._values, distance, _FEW_ITERATIONS)
+        if np.isnan(limit):
+            limit = self._limit(self._differenced_values, distance, _MANY_ITERATIONS)
+        return limit
+
+    def statistic(self, null: Array, directions: Array) -> float:
+        """Return the least deviance with ``directions @ (values - null) = 0``; NaN if not found.
+
+        Each direction should have a standard error of about 1.
+        """
+        z = self._nearest(self._values, null, directions, self._origin, _FEW_ITERATIONS)
+        if z is None:
+            z = self._nearest_by_continuation(null, directions)
+        return np.nan if z is None else max(float(self._deviance(z)[0]), 0.0)
+
+    def _limit(self, values_at: _Values, distance: float, iterations: int) -> float:
+        sd = linalg.norm(values_at(self._origin)[1])
         if sd == 0:
             return float(self._estimate[0])
 
@@ -96,7 +146,7 @@ class Profile:
         weight = -distance / sd
 
         def objective(z: Array) -> tuple[float, Array]:
-            values, jacobian = self._values(z)
+            values, jacobian = values_at(z)
             return weight * (values[0] - self._estimate[0]), weight * jacobian[0]
 
         within_region = {
@@ -104,64 +154,72 @@ class Profile:
             "fun": lambda z: (distance**2 - self._deviance(z)[0]) / 2,
             "jac": lambda z: -self._deviance(z)[1] / 2,
         }
-        z = self._minimise(objective, within_region)
+        z = self._minimise(objective, within_region, self._origin, iterations)
         if z is None or self._deviance(z)[0] > (abs(distance) + _FEASIBILITY) ** 2:
             return np.nan
-        return float(self._values(z)[0][0])
+        return float(values_at(z)[0][0])
 
-    def statistic(self, null: Array, directions: Array) -> float:
-        """Return the least deviance with ``directions @ (values - null) = 0``; NaN if not found.
-
-        Each direction should have a standard error of about 1.
-        """
+    def _nearest(
+        self, values_at: _Values, null: Array, directions: Array, start: Array, iterations: int
+    ) -> Array | None:
+        """Return the point of least deviance that meets the hypothesis, if it is found."""
 
         def objective(z: Array) -> tuple[float, Array]:
             deviance, gradient = self._deviance(z)
             return deviance / 2, gradient / 2
 
         def gaps(z: Array) -> Array:
-            return directions @ (self._values(z)[0] - null)
+            return directions @ (values_at(z)[0] - null)
 
-        hypothesis = {"type": "eq", "fun": gaps, "jac": lambda z: directions @ self._values(z)[1]}
-        z = self._minimise(objective, hypothesis)
-        if z is None or not np.abs(gaps(z)).max() < _FEASIBILITY:
-            return np.nan
-        return max(float(self._deviance(z)[0]), 0.0)
+        hypothesis = {"type": "eq", "fun": gaps, "jac": lambda z: directions @ values_at(z)[1]}
+        z = self._minimise(objective, hypothesis, start, iterations)
+        return z if z is not None and np.abs(gaps(z)).max() < _FEASIBILITY else None
+
+    def _nearest_by_continuation(self, null: Array, directions: Array) -> Array | None:
+        """Approach a distant hypothesis in stages, each of which starts where the last ended."""
+        z: Array | None = self._origin
+        for remaining in _STAGES:
+            if z is not None:
+                stage = null + remaining * (self._estimate - null)
+                z = self._nearest(self._differenced_values, stage, directions, z, _MANY_ITERATIONS)
+        return z
 
     def _minimise(
-        self, objective: Callable[[Array], tuple[float, Array]], constraint: dict[str, object]
+        self, objective: _Objective, constraint: dict[str, Any], start: Array, iterations: int
     ) -> Array | None:
         constraints: list[object] = [constraint]
         for block in self._blocks:
             region = block.region
             if len(region.bounds):
-                matrix = np.zeros((len(region.bounds), len(self._origin)))
+                matrix = np.zeros((len(region.bounds), len(start)))
                 matrix[:, block.where] = np.sqrt(block.scale) * region.bounds
                 constraints.append(optimize.LinearConstraint(matrix, lb=-region.slack))
-        iterates = [np.full(len(self._origin), np.inf)]
-
-        def stop_if_stalled(z: Array) -> None:
-            # The Jacobian of a life table is not quite exact, which can keep SciPy from stopping.
-            if linalg.norm(z - iterates[-1], check_finite=False) < _SMALLEST_STEP:
-                raise _Stalled
-            iterates.append(z.copy())
-
+        progress = _Progress(objective, constraint, len(start))
         try:
             with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
                 solution = optimize.minimize(
                     objective,
-                    self._origin,
+                    start,
                     jac=True,
                     method="SLSQP",
                     constraints=constraints,
-                    options=_OPTIONS,
-                    callback=stop_if_stalled,
+                    options={"ftol": _TOLERANCE, "maxiter": iterations},
+                    callback=progress.stop_if_stalled,
                 )
         except _Stalled:
-            return iterates[-1]
+            return progress.last
         except ValueError:  # the trial parameters give no life table
             return None
         return None if solution.status == _ITERATION_LIMIT else solution.x
+
+    def _differenced_values_at(self, z: Array) -> tuple[Array, Array]:
+        """Return the values, and their Jacobian by forward differences.
+
+        That is slow, but it follows a law's a_x in age groups, which a table's Jacobian does not.
+        """
+        values, _ = self._values(z)
+        jacobian = optimize.approx_fprime(z, lambda trial: self._values(trial)[0], _STEP)
+        return values, jacobian.reshape(len(values), -1)
 
     def _values_at(self, z: Array) -> tuple[Array, Array]:
         """Return the values and their Jacobian in z."""

@@ -116,3 +116,42 @@ def test_without_a_likelihood_the_limits_warn_and_the_remedy_works():
     assert res.bootstrap(200, rng=0).estimate("rate", age=110).conf_int()["lower"].item() < 1
     with pytest.raises(ValueError, match="needs a fit"):
         pickle.loads(pickle.dumps(res.life_table())).estimate("rate", age=90, method="profile")
+
+
+def in_groups_of_lives(model, year, youngest):
+    """A fit whose tables have a Jacobian that is only approximate, as their a_x is the law's."""
+    cells = mg.datasets.load_denmark().query(f"year == {year} and {youngest} <= age < 95")
+    groups = mg.regroup_ages(cells, 5)
+    groups["exposure"] = groups["exposure"] / 5 + groups["deaths"] / 2
+    options = {"exposure": "exposure", "family": "binomial"}
+    return model.from_formula("deaths ~ age + sex", groups, **options).fit(scale="X2")
+
+
+@pytest.mark.parametrize(
+    ("model", "year", "youngest"), [(mg.Makeham, 2012, 50), (mg.Beard, 1990, 70)]
+)
+def test_limits_in_age_groups_are_found_and_agree_with_the_test(model, year, youngest):
+    res = in_groups_of_lives(model, year, youngest)
+    expectancy = res.estimate("life_expectancy", age=75, at={"sex": "male"}, method="profile")
+    for limit in expectancy.conf_int().iloc[0]:
+        assert (expectancy - limit).summary_frame()["pvalue"].item() == pytest.approx(
+            0.05, abs=1e-3
+        )
+
+
+def test_a_distant_hypothesis_has_the_likelihood_ratio_of_the_smaller_model():
+    data = mg.regroup_ages(mg.datasets.load_denmark().query("year == 2012 and 50 <= age < 95"), 5)
+    larger = mg.Makeham.from_formula("deaths ~ age + sex", data, exposure="exposure").fit(scale=4)
+    with pytest.warns(mg.DataWarning, match="Both sexes"):
+        smaller = mg.Makeham.from_formula("deaths ~ age", data, exposure="exposure").fit()
+    survival = larger.estimate("survival", age=75, until=105, method="profile")
+    statistic = survival.contrast("sex").summary_frame()["statistic"].item()
+    assert statistic**2 == pytest.approx(2 * (larger.llf - smaller.llf) / 4, rel=1e-3)
+
+
+def test_a_pickled_value_moves_with_the_fit_that_it_came_from():
+    res = beard(OLD.query("year == 1980"), "deaths ~ age + sex")
+    women = res.estimate("life_expectancy", age=80, at={"sex": "female"})
+    men = res.estimate("life_expectancy", age=80, at={"sex": "male"})
+    stored = pickle.loads(pickle.dumps(men))
+    assert_allclose((women - stored).conf_int(), (women - men).conf_int(), rtol=0.005)

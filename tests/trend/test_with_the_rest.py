@@ -77,11 +77,9 @@ def test_a_life_far_into_the_open_group_is_named():
     )
 
 
-def test_a_standard_is_one_set_of_rates():
+def test_a_trend_and_its_futures_serve_as_a_standard():
     trend = fit()
-    with pytest.raises(ValueError, match=r"Pass a fit's forecast\(steps\)"):
-        fit(model=mg.RelativeHazard, standard=trend.simulate(2, nsim=5))
-    for standard in trend, trend.forecast(1):
+    for standard in trend, trend.forecast(1), trend.simulate(2, nsim=5):
         assert abs(fit(model=mg.RelativeHazard, standard=standard).params.iloc[0]) < 0.01
 
 
