@@ -128,6 +128,10 @@ class Estimates(LabelledValues):
         statistics = profile_statistics(self._on_scale, null, self._is_profiled)
         self._warn_if_profile_failed(np.isnan(statistics) & np.isfinite(null))
         pvalues = self._on_scale.pvalues(statistics)
+        # The search for a limit is local, and may stop just short of a value that the test keeps.
+        is_kept = self._is_profiled & (pvalues > pointwise_alpha)
+        frame["lower"] = np.where(is_kept, np.minimum(frame["lower"], self._null), frame["lower"])
+        frame["upper"] = np.where(is_kept, np.maximum(frame["upper"], self._null), frame["upper"])
         if largest_t is not None:
             pvalues = largest_t.adjust(pvalues)
         elif adjust is not None:

@@ -6,8 +6,8 @@ that are independent add their deviances, and an error without a likelihood is t
 """
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple, TypeAlias
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -16,6 +16,7 @@ from mortglm import _messages as msg
 from mortglm._parallel import progress_bar
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
+from mortglm.estimates.search import WithJacobian, minimise, with_differences, with_last_result
 from mortglm.estimates.sources import (
     ErrorSource,
     IndependentErrors,
@@ -26,50 +27,14 @@ from mortglm.estimates.sources import (
 )
 
 MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
-_TOLERANCE = 1e-6
 _FEW_ITERATIONS = 15  # of the first search, on the values' own Jacobian
 _MANY_ITERATIONS = 100  # of the second, on finite differences
-_STEP = 1e-6  # of those differences, in standard errors
-_STAGES = (0.5, 0.25, 0.1, 0.03, 0.0)  # the shares of the way to a hypothesis that remain
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
-_SMALLEST_STEP = 1e-5  # in standard errors
-_SMALLEST_GAIN = 1e-4  # in the objective, which is of the size of a log-likelihood
-_ITERATION_LIMIT = 9  # SciPy's status
+_SMALLEST_SLOPE = 0.01  # of a hypothesis at its root; it is about 1 at the estimate
+_RADII = 2.0 ** np.arange(7)  # where to look for a change of sign, in standard errors
 _HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates
 # Wald limits mislead if one misses the profile's by this share of the interval's width.
 _NOTABLE_GAP = 0.15
-
-_Objective: TypeAlias = Callable[[Array], tuple[float, Array]]  # the value and its gradient
-_Values: TypeAlias = Callable[[Array], tuple[Array, Array]]  # the values and their Jacobian
-
-
-class _Stalled(Exception):
-    """The search no longer gains."""
-
-
-class _Progress:
-    """Watches the iterates of a search, and stops it once they repeat themselves.
-
-    The Jacobian of a life table is not quite exact, so SciPy can circle the solution for ever.
-    """
-
-    def __init__(self, objective: _Objective, constraint: dict[str, Any], size: int) -> None:
-        self._objective = objective
-        self._constraint = constraint
-        self._last_feasible_value = np.inf
-        self.last = np.full(size, np.inf)
-
-    def stop_if_stalled(self, z: Array) -> None:
-        step = linalg.norm(z - self.last, check_finite=False)
-        self.last = z.copy()
-        if step < _SMALLEST_STEP:
-            raise _Stalled
-        if np.abs(self._constraint["fun"](z)).max() > _SMALLEST_GAIN:
-            return
-        value, _ = self._objective(z)
-        if abs(value - self._last_feasible_value) < _SMALLEST_GAIN:
-            raise _Stalled
-        self._last_feasible_value = value
 
 
 class _Block(NamedTuple):
@@ -86,6 +51,12 @@ class _Block(NamedTuple):
 
     def params(self, z: Array) -> Array:
         return self.region.estimate + self.root @ z[self.where]
+
+    def bounds(self, size: int) -> optimize.LinearConstraint:
+        """Return the fit's bounds, as a constraint on all `size` coordinates."""
+        matrix = np.zeros((len(self.region.bounds), size))
+        matrix[:, self.where] = np.sqrt(self.scale) * self.region.bounds
+        return optimize.LinearConstraint(matrix, lb=-self.region.slack)
 
 
 class Profile:
@@ -114,17 +85,20 @@ class Profile:
         self._normal_root = (eigenvectors * np.sqrt(np.abs(eigenvalues)))[:, eigenvalues > 0]
         self._normal = slice(size, size + self._normal_root.shape[1])
         self._origin = np.zeros(self._normal.stop)
+        bounded = [block for block in self._blocks if len(block.region.bounds)]
+        self._bounds = [block.bounds(len(self._origin)) for block in bounded]
 
         self.is_complete = not others.is_near_bound.any()
-        self._values = _with_last_result(self._values_at)
-        self._differenced_values = _with_last_result(self._differenced_values_at)
-        self._deviance = _with_last_result(self._deviance_at)
+        self._values = with_last_result(self._values_at)
+        self._deviance = with_last_result(self._deviance_at)
 
     def limit(self, distance: float) -> float:
         """Return a lone value's limit at this signed critical value; NaN if it is not found."""
         limit = self._limit(self._values, distance, _FEW_ITERATIONS)
         if np.isnan(limit):
-            limit = self._limit(self._differenced_values, distance, _MANY_ITERATIONS)
+            # A table's own Jacobian does not follow a law's a_x in age groups.
+            values_at = with_differences(lambda z: self._values(z)[0])
+            limit = self._limit(values_at, distance, _MANY_ITERATIONS)
         return limit
 
     def statistic(self, null: Array, directions: Array) -> float:
@@ -132,12 +106,19 @@ class Profile:
 
         Each direction should have a standard error of about 1.
         """
-        z = self._nearest(self._values, null, directions, self._origin, _FEW_ITERATIONS)
+
+        def gaps(z: Array) -> tuple[Array, Array]:
+            values, jacobian = self._values(z)
+            return directions @ (values - null), directions @ jacobian
+
+        z = self._nearest_root(gaps, self._origin, _FEW_ITERATIONS)
         if z is None:
-            z = self._nearest_by_continuation(null, directions)
+            differenced = with_differences(lambda z: gaps(z)[0])
+            start = self._root_on_an_axis(lambda z: gaps(z)[0])
+            z = self._nearest_root(differenced, start, _MANY_ITERATIONS)
         return np.nan if z is None else max(float(self._deviance(z)[0]), 0.0)
 
-    def _limit(self, values_at: _Values, distance: float, iterations: int) -> float:
+    def _limit(self, values_at: WithJacobian, distance: float, iterations: int) -> float:
         sd = linalg.norm(values_at(self._origin)[1])
         if sd == 0:
             return float(self._estimate[0])
@@ -154,72 +135,49 @@ class Profile:
             "fun": lambda z: (distance**2 - self._deviance(z)[0]) / 2,
             "jac": lambda z: -self._deviance(z)[1] / 2,
         }
-        z = self._minimise(objective, within_region, self._origin, iterations)
+        z = minimise(objective, within_region, self._bounds, self._origin, iterations)
         if z is None or self._deviance(z)[0] > (abs(distance) + _FEASIBILITY) ** 2:
             return np.nan
         return float(values_at(z)[0][0])
 
-    def _nearest(
-        self, values_at: _Values, null: Array, directions: Array, start: Array, iterations: int
-    ) -> Array | None:
-        """Return the point of least deviance that meets the hypothesis, if it is found."""
+    def _nearest_root(self, function: WithJacobian, start: Array, iterations: int) -> Array | None:
+        """Search for the point of least deviance at which a function is zero."""
 
         def objective(z: Array) -> tuple[float, Array]:
             deviance, gradient = self._deviance(z)
             return deviance / 2, gradient / 2
 
-        def gaps(z: Array) -> Array:
-            return directions @ (values_at(z)[0] - null)
-
-        hypothesis = {"type": "eq", "fun": gaps, "jac": lambda z: directions @ values_at(z)[1]}
-        z = self._minimise(objective, hypothesis, start, iterations)
-        return z if z is not None and np.abs(gaps(z)).max() < _FEASIBILITY else None
-
-    def _nearest_by_continuation(self, null: Array, directions: Array) -> Array | None:
-        """Approach a distant hypothesis in stages, each of which starts where the last ended."""
-        z: Array | None = self._origin
-        for remaining in _STAGES:
-            if z is not None:
-                stage = null + remaining * (self._estimate - null)
-                z = self._nearest(self._differenced_values, stage, directions, z, _MANY_ITERATIONS)
-        return z
-
-    def _minimise(
-        self, objective: _Objective, constraint: dict[str, Any], start: Array, iterations: int
-    ) -> Array | None:
-        constraints: list[object] = [constraint]
-        for block in self._blocks:
-            region = block.region
-            if len(region.bounds):
-                matrix = np.zeros((len(region.bounds), len(start)))
-                matrix[:, block.where] = np.sqrt(block.scale) * region.bounds
-                constraints.append(optimize.LinearConstraint(matrix, lb=-region.slack))
-        progress = _Progress(objective, constraint, len(start))
-        try:
-            with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
-                solution = optimize.minimize(
-                    objective,
-                    start,
-                    jac=True,
-                    method="SLSQP",
-                    constraints=constraints,
-                    options={"ftol": _TOLERANCE, "maxiter": iterations},
-                    callback=progress.stop_if_stalled,
-                )
-        except _Stalled:
-            return progress.last
-        except ValueError:  # the trial parameters give no life table
+        is_zero = {"type": "eq", "fun": lambda z: function(z)[0], "jac": lambda z: function(z)[1]}
+        z = minimise(objective, is_zero, self._bounds, start, iterations)
+        if z is None:
             return None
-        return None if solution.status == _ITERATION_LIMIT else solution.x
+        values, jacobian = function(z)
+        # A difference also fades away, with its slope, as both its terms near 0 or a plateau.
+        has_slope = np.linalg.norm(jacobian, axis=1).min() > _SMALLEST_SLOPE
+        return z if has_slope and np.abs(values).max() < _FEASIBILITY else None
 
-    def _differenced_values_at(self, z: Array) -> tuple[Array, Array]:
-        """Return the values, and their Jacobian by forward differences.
+    def _root_on_an_axis(self, function: Callable[[Array], Array]) -> Array:
+        """Return the likeliest point on an axis where the values turn round, or else the origin."""
+        at_origin = function(self._origin)
 
-        That is slow, but it follows a law's a_x in age groups, which a table's Jacobian does not.
-        """
-        values, _ = self._values(z)
-        jacobian = optimize.approx_fprime(z, lambda trial: self._values(trial)[0], _STEP)
-        return values, jacobian.reshape(len(values), -1)
+        def remaining(radius: float, axis: Array) -> float:
+            return float(at_origin @ function(radius * axis))
+
+        roots = []
+        identity = np.eye(len(self._origin))
+        for axis in np.vstack([identity, -identity]):
+            with np.errstate(all="ignore"), msg.collect_warnings(), suppress(ValueError):
+                for radius in _RADII:
+                    if self._is_feasible(radius * axis) and remaining(radius, axis) < 0:
+                        root = optimize.brentq(
+                            remaining, 0, radius, args=(axis,), xtol=_FEASIBILITY
+                        )
+                        roots.append(root * axis)
+                        break
+        return min(roots, key=lambda z: self._deviance(z)[0], default=self._origin)
+
+    def _is_feasible(self, z: Array) -> bool:
+        return all((bound.residual(z)[0] >= 0).all() for bound in self._bounds)
 
     def _values_at(self, z: Array) -> tuple[Array, Array]:
         """Return the values and their Jacobian in z."""
@@ -239,12 +197,6 @@ class Profile:
         if not np.isfinite(total):
             return _HUGE_DEVIANCE, 2 * z
         return total, gradient
-
-
-def _with_last_result(function: Callable[[Array], tuple]) -> Callable[[Array], tuple]:
-    """Cache the last call, as SciPy asks for a constraint and for its gradient apart."""
-    cached = lru_cache(maxsize=1)(lambda raw: function(np.frombuffer(raw)))
-    return lambda z: cached(z.tobytes())
 
 
 def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tuple[Array, Array]:

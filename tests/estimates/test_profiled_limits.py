@@ -139,14 +139,18 @@ def test_limits_in_age_groups_are_found_and_agree_with_the_test(model, year, you
         )
 
 
-def test_a_distant_hypothesis_has_the_likelihood_ratio_of_the_smaller_model():
+@pytest.mark.parametrize("scale", [4, 400])
+def test_a_difference_of_small_values_has_the_likelihood_ratio_of_the_smaller_model(scale):
     data = mg.regroup_ages(mg.datasets.load_denmark().query("year == 2012 and 50 <= age < 95"), 5)
-    larger = mg.Makeham.from_formula("deaths ~ age + sex", data, exposure="exposure").fit(scale=4)
+    larger = mg.Makeham.from_formula("deaths ~ age + sex", data, exposure="exposure").fit(
+        scale=scale
+    )
     with pytest.warns(mg.DataWarning, match="Both sexes"):
         smaller = mg.Makeham.from_formula("deaths ~ age", data, exposure="exposure").fit()
     survival = larger.estimate("survival", age=75, until=105, method="profile")
-    statistic = survival.contrast("sex").summary_frame()["statistic"].item()
-    assert statistic**2 == pytest.approx(2 * (larger.llf - smaller.llf) / 4, rel=1e-3)
+    row = survival.contrast("sex").summary_frame().iloc[0]
+    assert row["statistic"] ** 2 == pytest.approx(2 * (larger.llf - smaller.llf) / scale, rel=1e-3)
+    assert (row["upper"] >= 0) == (row["pvalue"] > 0.05)
 
 
 def test_a_pickled_value_moves_with_the_fit_that_it_came_from():
@@ -155,3 +159,13 @@ def test_a_pickled_value_moves_with_the_fit_that_it_came_from():
     men = res.estimate("life_expectancy", age=80, at={"sex": "male"})
     stored = pickle.loads(pickle.dumps(men))
     assert_allclose((women - stored).conf_int(), (women - men).conf_int(), rtol=0.005)
+
+
+def test_a_difference_that_fades_on_a_shared_plateau_has_its_likelihood_ratio():
+    data = mg.datasets.load_denmark().query("year == 1990 and 70 <= age < 95")
+    larger = beard(data, "deaths ~ age + sex")
+    with pytest.warns(mg.DataWarning, match="Both sexes"):
+        smaller = beard(data)
+    expectancy = larger.estimate("life_expectancy", age=100, method="profile")
+    statistic = expectancy.contrast("sex").summary_frame()["statistic"].item()
+    assert statistic**2 == pytest.approx(2 * (larger.llf - smaller.llf), rel=1e-3)
