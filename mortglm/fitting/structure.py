@@ -2,21 +2,24 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from mortglm import _messages as msg
 from mortglm._messages import WarningRecord
 from mortglm._typing import Array
 from mortglm.engine.penalty import Penalty
 from mortglm.engine.predictor import Predictor
+from mortglm.samples.along_lives import Durations, SinceEntry
 from mortglm.samples.fitted_ages import FittedAges
 from mortglm.samples.populations import At
 from mortglm.samples.random_terms import NewLevels, RandomTerm
 from mortglm.samples.sample import Sample
 from mortglm.samples.smooths import AnyDesign
+from mortglm.valuation.book import DURATION, ENTRY_AGE
 
 
 class Structure(ABC):
@@ -89,12 +92,25 @@ class Structure(ABC):
         """Return the parameters that give the standard's own rates, if it `has_standard`."""
         raise NotImplementedError
 
-    def complete_at(self, at: At, *, over_years: bool) -> At:
+    def durations(self, sample: Sample) -> Durations | None:
+        """Return the durations that the rates tell apart, if those run along a life."""
+        return None
+
+    def complete_at(self, sample: Sample, at: At, *, over_years: bool) -> At:
         """Return the user's ``at=`` with what the model settles itself, such as a duration.
 
         `over_years` says whether the cells of a population have years.
         """
-        return at
+        if not isinstance(at, Mapping) or ENTRY_AGE not in at or ENTRY_AGE in self.variables:
+            return at
+        durations = self.durations(sample)
+        if durations is None:
+            return at
+        if DURATION in at:
+            raise ValueError(f"Give at= the {DURATION!r} or the {ENTRY_AGE!r}, not both.")
+        given = dict(at)
+        entry_age = msg.require_number(f"at[{ENTRY_AGE!r}]", given.pop(ENTRY_AGE))
+        return {DURATION: SinceEntry(durations, entry_age), **given}
 
     def check_new_rows(self, frame: pd.DataFrame) -> None:  # noqa: B027
         """Warn of rows to predict for that the model does not describe."""

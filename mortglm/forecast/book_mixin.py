@@ -2,9 +2,11 @@
 
 from typing import Generic, overload
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mortglm._per_life import warning_once
 from mortglm.forecast.arguments import (
     Number,
     Numbers,
@@ -92,6 +94,10 @@ class BookMixin(Generic[Single, Several]):
               ``spouse_share``. The spouse has the member's other covariates, dies independently,
               and gets that share of each payment that falls after the member's death, during a
               guarantee too. A blank age or birth means no spouse.
+              If ``cohort`` is a covariate, a spouse needs ``spouse_cohort``.
+            - For select rates, ``entry_age``, ``entry`` (a date, a decimal year or an age) or
+              ``duration`` (the years since entry, at the valuation). The duration then runs along
+              the member's life. Spouses, and members with a blank, get the future's own duration.
         interest, year, date, due, term, deferred, frequency, growth, period
             As in `annuity`.
         lifetimes : bool
@@ -111,12 +117,14 @@ class BookMixin(Generic[Single, Several]):
         -----
         A forecast sums life by life. A simulation interpolates between a few lives of each age, and
         both interpolate in a covariate with many values. Either changes a value by less than one
-        part in a million. Drawn lifetimes cost time for every life on every path.
+        part in a million. An entry between birthdays is interpolated too, which can move a step in
+        the select rates by up to three months. Drawn lifetimes cost time for every life on every
+        path.
         """
         terms = Terms(interest, term, deferred, due, frequency, growth)
         times = self._times_of_valuation(year, date)
-        portfolio, groups = self._portfolio(book, terms, times, date, by, period)
-        values = portfolio.values(lifetimes=lifetimes)
+        portfolios, groups = self._portfolios(book, terms, times, date, by, period)
+        values = np.concatenate([each.values(lifetimes=lifetimes) for each in portfolios], axis=2)
         if groups is not None and not times.is_scalar:
             return self._axis.source.label_grid(values, groups, times.labels)
         labels = groups if times.is_scalar else times.labels
@@ -180,7 +188,7 @@ class BookMixin(Generic[Single, Several]):
         times = self._times_of_valuation(year, date)
         if not times.is_scalar:
             raise ValueError("cash_flows takes one year of valuation. Make a call for each.")
-        portfolio, groups = self._portfolio(book, terms, times, date, by, period)
+        (portfolio,), groups = self._portfolios(book, terms, times, date, by, period)
         flows, years = until_last_payment(portfolio.cash_flows(), portfolio.first_year)
         if groups is not None:
             return self._axis.source.label_grid(flows, groups, years)
@@ -190,7 +198,7 @@ class BookMixin(Generic[Single, Several]):
         first_year = self._axis.reference.projector(0).forecast_years()[0]
         return read_times(year_of(date, year), cohort=None, default=first_year)
 
-    def _portfolio(
+    def _portfolios(
         self,
         book: pd.DataFrame,
         terms: Terms,
@@ -198,9 +206,18 @@ class BookMixin(Generic[Single, Several]):
         date: DateLike | None,
         by: By,
         period: bool,
-    ) -> tuple[Portfolio, pd.Index | None]:
-        """Return the book on this future, and the labels of its groups."""
+    ) -> tuple[list[Portfolio], pd.Index | None]:
+        """Return the book on this future at the times in turn, and the labels of its groups."""
         frame = as_book_frame(book)
         groups, labels = read_groups(frame, by)
         when = times.labels.astype(float).tolist() if date is None else [date]
-        return Portfolio(self._axis, frame, terms, when, groups, period=period), labels
+        covariates = self._axis.covariates
+        follows_lives = covariates is not None and covariates.follows_lives
+        batches = [[time] for time in when] if follows_lives else [when]
+        with warning_once():
+            # The last comes first, so that an error names a horizon that is enough for all.
+            portfolios = [
+                Portfolio(self._axis, frame, terms, batch, groups, period=period)
+                for batch in reversed(batches)
+            ]
+        return portfolios[::-1], labels

@@ -9,6 +9,7 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.forecast.projector import Projector
+from mortglm.samples.along_lives import Durations, YearOfBirth
 
 
 class Probe(Protocol):
@@ -37,11 +38,22 @@ class Covariates:
     unset : dict
         A typical value of each covariate that has too many values to label populations. The
         labelled projectors stand at those, and are no answer to any question of the user's.
+    durations : Durations, optional
+        If the rates change with the time since a member's entry.
+    births : YearOfBirth, optional
+        If they follow a standard by cohort.
     """
 
     make: Callable[[Mapping[str, Any]], Projector]
     probe: Probe
     unset: Mapping[str, float]
+    durations: Durations | None = None
+    births: YearOfBirth | None = None
+
+    @property
+    def follows_lives(self) -> bool:
+        """Whether a life's rates depend on when it entered or was born."""
+        return self.durations is not None or self.births is not None
 
     def require_set(self) -> None:
         """Refuse to give the rates of a population whose covariates are not all known."""

@@ -12,6 +12,7 @@ from mortglm.forecast.blocks import correlate
 from mortglm.forecast.covariates import Covariates, Probe
 from mortglm.forecast.projector import Projector
 from mortglm.forecast.projectors import Projectors
+from mortglm.samples.along_lives import Durations, YearOfBirth
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import At, Populations
 from mortglm.samples.sample import Sample
@@ -28,11 +29,12 @@ def projectors_of_fit(
     at: At,
     projector_at: ProjectorAt,
     probe_at: Callable[[At, float], Probe] | None = None,
+    durations: Durations | None = None,
 ) -> Projectors:
     """Return a projector for each population in the data that has the values in `at`.
 
     A model that can project any values of its covariates gives `probe_at`, which takes one
-    population's ``at=`` and the last year of the future.
+    population's ``at=`` and the last year of the future. `durations` are those of a select one.
     """
     labels, measurements = _open_populations(sample, variables, at)
     unset = {}
@@ -47,9 +49,12 @@ def projectors_of_fit(
     msg.issue_warnings(warnings)
 
     make_at = partial(_make_at, projector_at, dict(typical or {}), first, frozenset(warnings))
+    cohort = (at or {}).get("cohort")
+    births = cohort if isinstance(cohort, YearOfBirth) else None
     covariates = None
-    if probe_at is not None and (unset or labels is not None):
-        covariates = Covariates(make_at, probe_at(first_at, first.years[-1]), unset)
+    if probe_at is not None and (unset or labels is not None or durations or births):
+        probe = probe_at(first_at, first.years[-1])
+        covariates = Covariates(make_at, probe, unset, durations, births)
     selection = {
         name: value if pd.api.types.is_scalar(value) else ... for name, value in (at or {}).items()
     }

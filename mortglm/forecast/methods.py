@@ -242,10 +242,13 @@ class ForecastingMixin:
         if self._fit is None:
             projectors = Projectors.of([projector_at(at, None)])
         else:
-            variables = self._fit.structure.variables
-            at = self._fit.structure.complete_at(at, over_years=True)
+            sample = self._fit.sample
+            structure = self._fit.structure
+            at = structure.complete_at(sample, at, over_years=True)
             probe_at = None if self._probe_class is None else partial(self._probe_class, self._fit)
-            projectors = projectors_of_fit(self._fit.sample, variables, at, projector_at, probe_at)
+            projectors = projectors_of_fit(
+                sample, structure.variables, at, projector_at, probe_at, structure.durations(sample)
+            )
         first = cast(IndexProjector, projectors.make(0))
         key = None if self._fit is None else checksum(first.model.params)
         return replace(projectors, key=key), first

@@ -59,8 +59,9 @@ class PopulationAxis:
         self.covariates = covariates
 
     def __getstate__(self) -> dict[str, Any]:
-        # The covariates hold the fit and its data, which only a future with unset ones needs.
-        is_needed = self.covariates is not None and self.covariates.unset
+        # The covariates hold the fit and its data, which are kept only if books need them.
+        covariates = self.covariates
+        is_needed = covariates is not None and (covariates.unset or covariates.follows_lives)
         return vars(self) if is_needed else vars(self) | {"covariates": None}
 
     @classmethod

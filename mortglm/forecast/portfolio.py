@@ -42,7 +42,8 @@ _CONTINUOUS_PAYMENTS_A_YEAR = 40
 class Portfolio:
     """A book on a future, at each of the times of valuation in `when`.
 
-    `groups` numbers the group of each row.
+    `groups` numbers the group of each row. The first time settles when each life entered and was
+    born, so rates that depend on those need a portfolio for each time.
     """
 
     def __init__(
@@ -60,7 +61,7 @@ class Portfolio:
         self._source.check_size(len(when) * self._n_groups, "fewer years of valuation or groups")
         with warning_once():
             books = [Book.read(frame, terms, time) for time in when]
-            self._parts = split_book(axis, frame, books[0].has_spouse)
+            self._parts = split_book(axis, frame, books[0], when[0], period=period)
             # The latest comes first, so that an error names a horizon that is enough for all.
             times = [time if isinstance(time, float) else decimal_year(time) for time in when]
             self._valuations: list[list[_Valuation]] = [[] for _ in self._parts]

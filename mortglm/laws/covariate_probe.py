@@ -61,7 +61,7 @@ class LawProbe:
         with msg.collect_warnings():  # each projector issues those of its own cells
             cells = typical_cells(fit, self.at, self.last_year)
             for position in range(len(cells)):
-                frame = cells.iloc[np.full(len(values), position)].reset_index(drop=True)
+                frame = cells.iloc[np.full(len(values), position)].set_axis(values.index)
                 frame = frame.assign(**{str(name): values[name].to_numpy() for name in values})
                 predicted = PredictionRows(fit.spec, frame, "rate", {})
                 log_rates += [predicted.rates(params).log_rate for params in working]

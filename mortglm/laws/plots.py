@@ -212,7 +212,7 @@ def _observed_and_fitted(
             only_in_others = all_variables - set(variables)
             at_of_law = {name: value for name, value in at.items() if name not in only_in_others}
         if fit.sample.time_varying_columns:  # cells have a curve for each of their durations
-            at_of_law = fit.structure.complete_at(at_of_law, over_years=False)
+            at_of_law = fit.structure.complete_at(fit.sample, at_of_law, over_years=False)
         populations = Populations.every(fit.sample, variables, at_of_law, most=MOST_GROUPS)
 
         fitted = _fitted_curves(fit, populations, to_age, alpha)

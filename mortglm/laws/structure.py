@@ -26,12 +26,14 @@ from mortglm.laws.predictor import LawClass, LawPredictor, RowHazard
 from mortglm.laws.quadrature import Nodes, QuadratureRule
 from mortglm.laws.smooth.identifiability import PenaltyNullSpace, working_basis
 from mortglm.laws.sparse_rates import SparseLawRates, join_columns
+from mortglm.samples.along_lives import Durations
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.design import require_rows, row_hashes, whitening_basis
 from mortglm.samples.fitted_ages import FittedAges
 from mortglm.samples.random_terms import NewLevels
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import equal_groups, integers_if_whole
+from mortglm.valuation.book import DURATION
 
 # Builds the blocks of columns of X from a sample and its quadrature nodes.
 PartsBuilder = Callable[[Sample, Nodes], list[DesignPart]]
@@ -133,6 +135,9 @@ class LawStructure(Structure):
         if sparse_columns is not None:
             self.exog = join_columns(exog, point_predictor.mean_sparse_columns()[-len(sample) :])
         integrator.finish_structure(self, sample)
+
+    def durations(self, sample: Sample) -> Durations | None:
+        return Durations.of_formula(sample) if DURATION in self.variables else None
 
     # Predictors and designs of new rows.
 

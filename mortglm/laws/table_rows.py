@@ -15,9 +15,10 @@ from mortglm.forecast.life_tables import read_until
 from mortglm.inference.fit_stack import labels_of_each_fit
 from mortglm.laws.records.calendar_years import MID_YEAR, require_no_seasons
 from mortglm.laws.structure import LawStructure
-from mortglm.samples.populations import ENTRY_AGE, At, Populations, labels_by_time, split_year_from
+from mortglm.samples.populations import At, Populations, labels_by_time, split_year_from
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.model_rates import is_grouped
+from mortglm.valuation.book import ENTRY_AGE
 
 
 class TableExtent(NamedTuple):
@@ -51,8 +52,9 @@ class TableRows:
         variables = fit.structure.variables
         if ENTRY_AGE in variables:  # the user's own covariate
             self._entry_age = None
-        at = fit.structure.complete_at(at, over_years=year is not None or cohort is not None)
-        if year is None and cohort is None:
+        over_years = year is not None or cohort is not None
+        at = fit.structure.complete_at(fit.sample, at, over_years=over_years)
+        if not over_years:
             self._populations = Populations.every(fit.sample, variables, at)
             self.labels = labels_of_each_fit(fit, self._populations.labels)
             return

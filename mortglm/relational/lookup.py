@@ -160,6 +160,7 @@ class StandardLookup:
         # The corners of a forecast's grid hold cohorts that no valuation needs. They take the
         # nearest one's rates, and `FundProjector` warns if they are used.
         born = frame[CALENDAR_YEAR_COLUMN].to_numpy() - as_numbers(frame[self.roles["age"]])
+        born = born - (labels == born - 1)  # the earlier of a cell's two cohorts
         return np.where(labels == born, np.clip(born, *table.cohort_range), labels)
 
     def _table_year(self, time: Array) -> Array:

@@ -17,8 +17,7 @@ from mortglm.samples.population_labels import CONFIRM_STANDARD
 from mortglm.samples.sample import Sample
 from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.tables.long_frame import to_floats
-
-DURATION = "duration"
+from mortglm.valuation.book import DURATION
 
 
 def as_select(standard: Standard) -> Standard:

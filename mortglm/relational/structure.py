@@ -15,10 +15,10 @@ from mortglm.laws.structure import HazardIntegrator, LawStructure, PartsBuilder
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.responses import Response
 from mortglm.relational.select import DURATION, select_period
-from mortglm.relational.standard import Standard
+from mortglm.samples.along_lives import Durations, YearOfBirth
 from mortglm.samples.columns import as_numbers
 from mortglm.samples.population_labels import CONFIRM_STANDARD, warn_of_other_labels
-from mortglm.samples.populations import ENTRY_AGE, At, ColumnFunction
+from mortglm.samples.populations import At, ColumnFunction
 from mortglm.samples.sample import Sample
 from mortglm.schedules.ages import finite_widths, integers_if_whole
 
@@ -45,23 +45,31 @@ class RelationalStructure(LawStructure):
         self._unmatched_labels = _unmatched_labels(lookup, sample)
         super().__init__(law, sample, parts, {}, integrator, equation)
 
-    def complete_at(self, at: At, *, over_years: bool) -> At:
+    def durations(self, sample: Sample) -> Durations | None:
+        table = self.lookup.table
+        if table is None or DURATION not in table.keys or self._formula_names_duration:
+            return super().durations(sample)
+        labels = table.key_values(DURATION)
+        if labels.dtype.kind not in "iuf":
+            return None
+        bands = np.unique(labels) - (labels.min() if table.is_select else 0)
+        return Durations(self.roles["age"], tuple(bands.tolist()))
+
+    def complete_at(self, sample: Sample, at: At, *, over_years: bool) -> At:
+        at = super().complete_at(sample, at, over_years=over_years)
         table = self.lookup.table
         if table is None or not (at is None or isinstance(at, Mapping)):
             return at
         defaults: dict[str, ColumnFunction] = {}
-        given = dict(at or {})
-        age = self.roles["age"]
         if over_years and "cohort" in table.keys and "cohort" in self.roles:
-            defaults["cohort"] = partial(_year_of_birth, age, self.roles.get("year", "year"))
-        if DURATION in table.keys and ENTRY_AGE in given and ENTRY_AGE not in self.variables:
-            if DURATION in given:
-                raise ValueError(f"Give at= the {DURATION!r} or the {ENTRY_AGE!r}, not both.")
-            entry_age = msg.require_number(f"at[{ENTRY_AGE!r}]", given.pop(ENTRY_AGE))
-            defaults[DURATION] = partial(_since_entry, table, age, entry_age)
-        elif table.is_select and not any(DURATION in design.variables for design in self.designs):
+            defaults["cohort"] = YearOfBirth(self.roles["age"], self.roles.get("year", "year"))
+        if table.is_select and not self._formula_names_duration:
             defaults[DURATION] = partial(_ultimate, select_period(table))
-        return defaults | given if defaults else at
+        return defaults | dict(at or {}) if defaults else at
+
+    @property
+    def _formula_names_duration(self) -> bool:
+        return any(DURATION in design.variables for design in self.designs)
 
     def check_new_rows(self, frame: pd.DataFrame) -> None:
         for name, (label, fitted) in self._unmatched_labels.items():
@@ -157,16 +165,6 @@ def _unmatched_labels(lookup: StandardLookup, sample: Sample) -> dict[str, tuple
         name: (label, set(sample.frame[name].unique()) if name in sample.frame else set())
         for name, label in lookup.table.population.items()
     }
-
-
-def _year_of_birth(age: str, year: str, cells: pd.DataFrame) -> Array:
-    return np.floor(cells[year].to_numpy()) - np.floor(cells[age].to_numpy())
-
-
-def _since_entry(table: Standard, age: str, entry_age: float, cells: pd.DataFrame) -> Array:
-    """Return the duration at each age, which stops at the ultimate one."""
-    years = np.clip(cells[age].to_numpy() - entry_age, 0, select_period(table))
-    return years if table.is_select else years + table.key_values(DURATION).min()
 
 
 def _ultimate(duration: float, cells: pd.DataFrame) -> Array:

@@ -8,7 +8,9 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm.samples.formulas import names_in
 from mortglm.samples.sample import Sample
+from mortglm.tables.book_labels import IS_SELECT
 from mortglm.tables.pairing import plain_text, sex_of, sexes_differ
+from mortglm.valuation.book import DURATION
 
 CONFIRM_STANDARD = "standard"  # the word with which ``confirm=`` turns the warning off
 
@@ -34,7 +36,7 @@ def population_of(
 ) -> dict[str, Any]:
     """Return the sex and the other labels in which a fit's rows all agree, or that `at` selects."""
     frame = sample.frame
-    population = {}
+    population: dict[str, Any] = {IS_SELECT: True} if DURATION in variables else {}
     for name in dict.fromkeys(["sex", *variables]):
         if name not in frame or (name != "sex" and frame[name].dtype.kind in "iuf"):
             continue

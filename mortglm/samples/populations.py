@@ -24,8 +24,6 @@ from mortglm.samples.sample import Sample
 At: TypeAlias = Mapping[str, Any] | None
 # Takes a frame of cells, and returns a covariate's value in each.
 ColumnFunction: TypeAlias = Callable[[pd.DataFrame], Any]
-# In the ``at=`` of a fit to a select standard, it makes the duration run from that age.
-ENTRY_AGE = "entry_age"
 
 _MOST_OF_CONTINUOUS = 500  # populations, where a covariate may differ for every life
 
@@ -309,7 +307,10 @@ def _read_at(
     if at is not None and not isinstance(at, Mapping):
         raise NotAMapping(f"at must be a dict by column, such as {{'sex': 'male'}}, not {at!r}.")
     if "duration" in set(covariates).intersection(sample.time_varying_columns) - set(at or {}):
-        raise ValueError("The duration runs along each life. Choose one, as in at={'duration': 5}.")
+        raise ValueError(
+            "The duration runs along each life. Choose one, as in at={'duration': 5}, or follow it "
+            "from an age, as in at={'entry_age': 65}."
+        )
     values = {}
     functions = {}
     for name, value in (at or {}).items():

@@ -8,6 +8,10 @@ import pandas as pd
 from mortglm import _messages as msg
 from mortglm._typing import Array
 from mortglm.tables.pairing import sex_of, sexes_differ
+from mortglm.valuation.book import DURATION, ENTRY_COLUMNS
+
+# Among the labels of a population, it says that a model which made the rates reads the duration.
+IS_SELECT = "is_select"
 
 _SEX_COLUMNS = ("sex", "gender")
 
@@ -19,29 +23,39 @@ def covariates_of(
 
     A member without a spouse is there twice. `owner` is what errors call the tables.
     """
-    missing = [name for name in names if name not in frame.columns]
-    if missing:
-        raise ValueError(
-            f"The {owner}'s populations differ in {msg.listing(map(repr, missing))}, which the "
-            f"book does not say. Add that column, or value it under one: {owner}[label]."
-        )
+    require_covariates(frame, names, owner)
     msg.require_columns(frame, *names)  # type: ignore[arg-type]
     members = frame[list(names)]
     for name in names:
         _require_values(members[name])
 
     spouses = members.copy()
-    sex = sex_among(names)
-    if sex is not None and has_spouse.any():
-        if "spouse_sex" not in frame.columns:
+    for name, own in spouse_columns(names).items() if has_spouse.any() else ():
+        if own not in frame.columns:
             raise ValueError(
-                f"The {owner}'s populations differ in {sex!r}, so the book needs a column "
-                "spouse_sex."
+                f"The {owner}'s populations differ in {name!r}, so the book needs a column {own}."
             )
-        _require_values(frame["spouse_sex"][has_spouse])
-        sexes = np.where(has_spouse, frame["spouse_sex"].astype(object), frame[sex].astype(object))
-        spouses[sex] = pd.Series(sexes).infer_objects().to_numpy()
+        _require_values(frame[own][has_spouse])
+        values = np.where(has_spouse, frame[own].astype(object), frame[name].astype(object))
+        spouses[name] = pd.Series(values).infer_objects().to_numpy()
     return pd.concat([members, spouses])
+
+
+def require_covariates(frame: pd.DataFrame, names: Sequence[Hashable], owner: str) -> None:
+    """Refuse a book that lacks some of these columns."""
+    missing = [name for name in names if name not in frame.columns]
+    if missing:
+        raise ValueError(
+            f"The rates depend on {msg.listing(map(repr, missing))}, which the book does not say: "
+            f"its columns are {msg.listing(frame.columns, 12)}. Add a column of that name, or "
+            f"give all the members one value, by at= in making the {owner} or by {owner}[label]."
+        )
+
+
+def spouse_columns(names: Sequence[Hashable]) -> dict[Hashable, str]:
+    """Return the covariates in which a spouse is not like the member, each with its column."""
+    columns = {sex_among(names): "spouse_sex", "cohort": "spouse_cohort"}
+    return {name: column for name, column in columns.items() if name is not None and name in names}
 
 
 def sex_among(names: Sequence[Hashable]) -> Hashable | None:
@@ -70,7 +84,8 @@ def require_known(
     names = names or list(labels.names)
     values = unknown.set_index(names).index.unique()
     known = labels.to_frame().set_index(names).index.unique()
-    columns = msg.listing(names) if is_member else "spouse_sex"
+    own = {} if is_member else spouse_columns(names)
+    columns = msg.listing(own.values() or names)
     raise ValueError(
         f"The book's {columns} is {msg.listing(values)} in {msg.rows(unknown.index)}, and the "
         f"{owner} has only {msg.listing(known)}. {cause}".strip()
@@ -90,6 +105,10 @@ def warn_of_unread_labels(
     rates from others, with ``...`` for one that varies, and `population` any further labels that
     they are known to have.
     """
+    _warn_of_spouses(frame, names, has_spouse)
+    if IS_SELECT in population or DURATION in names:
+        _warn_of_durations(frame, names)
+        selection = {name: value for name, value in selection.items() if name != DURATION}
     fixed = {**{name: population[name] for name in _SEX_COLUMNS if name in population}, **selection}
     fixed = {name: value for name, value in fixed.items() if name not in names}
     columns = {}
@@ -121,6 +140,34 @@ def warn_of_unread_labels(
             f"The book has several values of {sexes[0].name!r}, but all its lives get the rates of "
             "one population. Value it on a future or a set of tables by sex; or drop the column to "
             "confirm this."
+        )
+
+
+def _warn_of_spouses(frame: pd.DataFrame, names: Sequence[Hashable], has_spouse: Array) -> None:
+    """Warn of a column such as ``spouse_smoker``, where spouses get the member's covariate."""
+    for name in names:
+        column = f"spouse_{name}"
+        if has_spouse.any() and column in frame.columns and name not in spouse_columns(names):
+            msg.warn(
+                f"The book's column {column!r} is not read: a spouse gets the rates of the "
+                f"member's {name!r}. Drop the column to confirm this."
+            )
+
+
+def _warn_of_durations(frame: pd.DataFrame, names: Sequence[Hashable]) -> None:
+    """Warn of members whose duration is known, but does not run on in their rates."""
+    unread = [name for name in ENTRY_COLUMNS if name in frame.columns and name not in names]
+    remedy = (
+        "The forecast of a fit with a select standard, or with a duration that runs along its "
+        "lives, follows each member's own."
+    )
+    if DURATION in names:
+        msg.warn(f"Each life keeps the rates of its present {DURATION!r} for good.", remedy=remedy)
+    elif unread:
+        msg.warn(
+            f"The book's column {unread[0]!r} is not read: all its lives get the one duration, or "
+            "age at entry, that these rates are for.",
+            remedy=f"{remedy} Or drop the column to confirm this.",
         )
 
 

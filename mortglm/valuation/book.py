@@ -21,7 +21,13 @@ from mortglm.valuation.payments import Payments
 
 By: TypeAlias = str | Sequence[str] | None
 
+DURATION = "duration"
+ENTRY_AGE = "entry_age"  # in a book or in ``at=``, it makes the duration run from that age
+# The columns that may say when a member entered. Of several, the first is read.
+ENTRY_COLUMNS = (ENTRY_AGE, "entry", DURATION)
+
 _OLDEST_AGE = 125  # nobody has been as old, so a greater age is a mistake
+_DAY = 1 / 365  # two ways of counting the years between dates differ by less
 
 # The keywords that a column may replace.
 _DEFAULTS = {"deferred": 0, "term": None, "growth": 0}
@@ -227,7 +233,7 @@ def _spouses(frame: pd.DataFrame, when: float | DateLike | None) -> tuple[Array,
             raise ValueError("The book has spouse_share, but neither spouse_age nor spouse_birth.")
         return ages, shares
     require_columns(frame, *names)
-    is_married = ~(frame[names].isna() | (frame[names].astype(object) == "")).all(axis=1).to_numpy()
+    is_married = ~_is_blank(frame[names])
     if not is_married.any():
         return ages, shares
     if "spouse_share" not in frame.columns:
@@ -241,6 +247,51 @@ def _spouses(frame: pd.DataFrame, when: float | DateLike | None) -> tuple[Array,
     shares[is_married] = given
     ages[is_married] = _ages(married, "spouse_age", "spouse_birth", when)
     return np.where(shares > 0, ages, np.nan), shares
+
+
+def read_entry_ages(frame: pd.DataFrame, ages: Array, when: float | DateLike) -> Array:
+    """Return each member's age at entry, which is NaN where the book does not say."""
+    names = [name for name in ENTRY_COLUMNS if name in frame.columns]
+    require_columns(frame, *names)
+    durations = np.full(len(frame), np.nan)
+    for name in names:
+        own = _durations(frame, name, ages, when)
+        differs = np.abs(own - durations) >= 1
+        if differs.any():
+            warn(
+                f"The book's {name} is a year or more from what its {names[0]} gives in "
+                f"{rows(frame.index[differs])}, and is not read. Drop one of the two."
+            )
+        durations = np.where(np.isnan(durations), own, durations)
+    return ages - durations
+
+
+def _durations(frame: pd.DataFrame, name: str, ages: Array, when: float | DateLike) -> Array:
+    """Return the years since entry by one of the `ENTRY_COLUMNS`; NaN for a blank."""
+    durations = np.full(len(frame), np.nan)
+    is_given = ~_is_blank(frame[[name]])
+    if not is_given.any():
+        return durations
+    given = frame.loc[is_given, [name]]
+    column = given[name]
+    # As in `from_records`, an entry is a date, a decimal year or an age.
+    is_age = column.dtype.kind in "iuf" and column.max() <= _OLDEST_AGE
+    if name == DURATION:
+        years = numeric_column(given, name).to_numpy()
+    elif name == ENTRY_AGE or is_age:
+        years = ages[is_given] - numeric_column(given, name).to_numpy()
+    else:
+        years = ages_at(given, name, when)
+    remedy = "A member who has yet to enter has a blank."
+    _check_rows(column, years < -_DAY, "puts the entry after the valuation", remedy)
+    _check_rows(column, years > ages[is_given] + _DAY, "puts the entry before the birth")
+    durations[is_given] = np.maximum(years, 0)
+    return durations
+
+
+def _is_blank(columns: pd.DataFrame) -> Array:
+    """Mark the rows that have no value in any of these columns."""
+    return (columns.isna() | (columns.astype(object) == "")).all(axis=1).to_numpy()
 
 
 def numeric_column(frame: pd.DataFrame, name: str) -> pd.Series:
