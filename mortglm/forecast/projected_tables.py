@@ -46,6 +46,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from mortglm.forecast.forecast import Forecast
+    from mortglm.forecast.simulation import Simulation
+
 
 class ProjectedTables(BookMixin[Single, Several]):
     """Life tables of the fitted and the projected years, by population, on one path or on many."""
@@ -381,30 +384,41 @@ class ProjectedTables(BookMixin[Single, Several]):
         projectors = futures.scaled(self._axis, read_factor(factor, on), on)
         return with_projectors(self, projectors, "law")
 
-    def blend(self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]) -> Self:
+    @overload
+    def blend(self, other: "Simulation", *, ages: tuple[float, float]) -> "Simulation": ...
+    @overload
+    def blend(self, other: "Forecast | LifeTable", *, ages: tuple[float, float]) -> Self: ...
+    def blend(
+        self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]
+    ) -> "ProjectedTables":
         """The future that passes from this one into another, as in ``LifeTable.blend``.
 
         Parameters
         ----------
         other : LifeTable, Forecast or Simulation
             A table holds in every year. A future needs this one's years, from the last fitted one
-            on. Two simulations are paired path by path, and several populations by label.
+            on. Two simulations are paired path by path, and several populations by label. A
+            forecast that passes into a simulation becomes one, on the other's paths.
         ages : (first, last)
             Beyond its fitted ages, a future has the rates of its closed tables.
         """
-        if isinstance(other, LifeTable):
-            second: PopulationAxis | LifeTable = other
-        elif isinstance(other, ProjectedTables) and (
-            axis_of(other).source.labels is None or self._can_pair_with(other)
-        ):
-            second = axis_of(other)
-        else:
+        if not isinstance(other, LifeTable | ProjectedTables):
             raise ValueError(
-                f"{self!r} cannot be blended with {other!r}. Give a life table, a forecast, or to "
-                "a simulation one with as many paths."
+                f"{self!r} cannot be blended with {other!r}. Give a life table, a forecast or a "
+                "simulation."
             )
+        second = other if isinstance(other, LifeTable) else axis_of(other)
+        with_paths: ProjectedTables = self
+        if isinstance(other, ProjectedTables) and axis_of(other).source.labels is not None:
+            if self._axis.source.labels is None:
+                with_paths = other
+            elif not self._can_pair_with(other):
+                raise ValueError(
+                    f"{self!r} cannot be blended with {other!r}. Give a life table, a forecast, or "
+                    "a simulation with as many paths."
+                )
         projectors = futures.blended(self._axis, second, read_blend_ages(ages))
-        return with_projectors(self, projectors, "law")
+        return with_projectors(with_paths, projectors, "law")
 
     def plot(
         self,

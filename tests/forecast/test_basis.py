@@ -315,6 +315,18 @@ def test_a_blended_future_has_blended_tables(name):
     assert_allclose(stressed.rates(95, year=2030), 0.5**0.5 * tables.rates.loc[95], rtol=1e-3)
 
 
+def test_a_forecast_that_passes_into_a_simulation_takes_its_paths():
+    forecast = FIT.forecast(5).scaled(0.5)
+    paths = FIT.simulate(5, nsim=3, rng=1)
+    year = paths.years[-1]
+    own = np.log(forecast.life_table(year=year).rates.loc[[80, 85, 90]].to_numpy())
+    other = np.log(paths.rates([80, 85, 90], year=year))
+    weights = np.array([0, 0.5, 1])
+    blend = forecast.blend(paths, ages=(80, 90))
+    expected = (1 - weights) * own + weights * other
+    assert_allclose(np.log(blend.rates([80, 85, 90], year=year)), expected, 1e-11)
+
+
 def test_a_blend_names_what_does_not_match():
     with pytest.raises(ValueError, match="its ages run from 50 to 110"):
         TABLES["open"].blend(TABLE, ages=(95, 115))
