@@ -13,11 +13,10 @@ from mortglm.estimates.estimates import Estimates
 from mortglm.estimates.levels import select
 from mortglm.estimates.scales import Scale
 from mortglm.forecast.projected_tables import ProjectedTables
-from mortglm.tables.quantities import TIMES, Quantity, QuantityLike, read_selection
+from mortglm.tables.quantities import BOOK_METHODS, TIMES, Quantity, QuantityLike, read_selection
 
 # A future has these methods itself. They keep no tables, and a contract follows its cohort.
 _OWN_METHODS = ("life_expectancy", "annuity", "insurance")
-_BOOK_METHODS = ("value", "cash_flows")
 
 
 def estimates_from_paths(
@@ -31,7 +30,7 @@ def estimates_from_paths(
     """Return the estimates of `Simulation.estimate`. `key` identifies the paths."""
     if n_paths < 2:
         raise ValueError("An estimate needs many paths. Simulate with a larger nsim=.")
-    if quantity in _BOOK_METHODS:
+    if quantity in BOOK_METHODS:
         if "at" in keywords:
             raise TypeError("A book's columns choose its populations. Split it with by=, not at=.")
         draws, labels = _from_result(getattr(future, str(quantity))(**keywords))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mortglm import _messages as msg
 from mortglm._typing import Array
+from mortglm.tables.age_basis import AGE_BASIS, years_ahead
 from mortglm.tables.pairing import sex_of, sexes_differ
 from mortglm.valuation.book import DURATION, ENTRY_COLUMNS
 
@@ -106,6 +107,7 @@ def warn_of_unread_labels(
     they are known to have.
     """
     _warn_of_spouses(frame, names, has_spouse)
+    _warn_of_age_basis(frame, population)
     if IS_SELECT in population or DURATION in names:
         _warn_of_durations(frame, names)
         selection = {name: value for name, value in selection.items() if name != DURATION}
@@ -152,6 +154,21 @@ def _warn_of_spouses(frame: pd.DataFrame, names: Sequence[Hashable], has_spouse:
                 f"The book's column {column!r} is not read: a spouse gets the rates of the "
                 f"member's {name!r}. Drop the column to confirm this."
             )
+
+
+def _warn_of_age_basis(frame: pd.DataFrame, population: Mapping[str, object]) -> None:
+    """Warn that births give exact ages, at which a table by another birthday is read."""
+    shift = years_ahead(population.get(AGE_BASIS))
+    if shift > 0 and "birth" in frame.columns:
+        basis = str(population[AGE_BASIS]).removesuffix(" birthday")
+        msg.warn(
+            f"The rates are by age {basis} birthday, but are read at the exact ages that the "
+            f"book's births give. A fit on them adds {msg.label(shift)} to each age.",
+            remedy=(
+                "Give ages in place of births: the exact age to confirm this, or that plus "
+                f"{msg.label(shift)} to read the rates as a fit does."
+            ),
+        )
 
 
 def _warn_of_durations(frame: pd.DataFrame, names: Sequence[Hashable]) -> None:

@@ -95,7 +95,10 @@ def _tables_of_lives(
     labels = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     lives = book_labels.covariates_of(frame, names, has_spouse, "table")
     positions = book_labels.positions_among(labels, lives)
-    book_labels.require_known(labels, lives, positions, "table")
+    remedy = ""
+    if len(book_labels.spouse_columns(names)) < len(names):  # there is more than sex and cohort
+        remedy = "A law's forecast has rates for new values of a quantity or a random effect too."
+    book_labels.require_known(labels, lives, positions, "table", remedy)
     used, positions = np.unique(positions, return_inverse=True)
     return [lone_table(tables, position) for position in used], positions.reshape(2, -1)
 

@@ -36,6 +36,7 @@ LINKS: dict[str, Link] = {
     "insurance": "identity",
 }
 TIMES = ("year", "cohort")
+BOOK_METHODS = ("value", "cash_flows")  # which sum over populations, and so are no `Quantity`
 
 
 class Quantity:
@@ -70,6 +71,12 @@ class Quantity:
         elif isinstance(quantity, str) and quantity in LINKS:
             self.link = LINKS[quantity]
             words = quantity
+        elif isinstance(quantity, str) and quantity in BOOK_METHODS:
+            raise ValueError(
+                f"Only a simulation estimates a book's {quantity}. Use the fit's "
+                f"simulate(steps).estimate({quantity!r}, ...); for the error of the fit alone, "
+                "simulate with drift_uncertainty=False and process_uncertainty=False."
+            )
         else:
             raise ValueError(
                 f"There is no quantity {quantity!r}. {msg.suggestion(str(quantity), LINKS)} For "

@@ -40,6 +40,10 @@ _REMEDIES = {
     "guarantee": "A pension without one has 0.",
     "spouse_share": "A spouse without a pension has 0.",
 }
+_TO_REACH_YOUNGER_AGES = (
+    "A law's life_table(age=...) can start younger, and the forecast of a fit on a standard "
+    "reaches down as far as the standard does."
+)
 
 
 class Terms(NamedTuple):
@@ -173,7 +177,8 @@ class Book:
             name = f"{prefix}age" if is_given else f"age from {prefix}birth"
             ages = pd.Series(values, frame.index, name=name)
             limit = label(first[np.argmax(values < first)])
-            _check_rows(ages, values < first, f"is below {limit}, the youngest age with a rate,")
+            too_young = f"is below {limit}, the youngest age with a rate,"
+            _check_rows(ages, values < first, too_young, _TO_REACH_YOUNGER_AGES)
             _check_rows(ages, np.isinf(last) & (values > _OLDEST_AGE), f"is over {_OLDEST_AGE}")
             limit = label(last[np.argmax(values >= last)])
             _check_rows(ages, values >= last, f"is not below {limit}, where the table ends,")

@@ -228,3 +228,29 @@ def test_the_faults_of_a_covariate_in_whole_numbers(lives):
         values(future, book.assign(pension=[10, 10, 0, 10]))
     with pytest.warns(mg.DataWarning, match="'spouse_pension' is not read"):
         values(future, book.assign(pension=10, spouse_pension=5))
+
+
+def test_births_on_a_table_by_nearest_birthday_draw_a_warning():
+    rates = PLAIN.copy()
+    rates.attrs["age_basis"] = "nearest"
+    table = mg.LifeTable.from_rates(rates)
+    by_age = BOOK.assign(
+        age=NOW - BOOK["birth"] + 0.5, spouse_age=NOW - BOOK["spouse_birth"] + 0.5
+    ).drop(columns=["birth", "spouse_birth"])
+    for each in (table, table.project(0.0, base_year=2018)):
+        with pytest.warns(mg.DataWarning, match="by age nearest birthday.* plus 0.5"):
+            values(each)
+        assert_allclose(values(each, by_age), sums(lambda age, *_: ultimate(age + 0.5)))
+
+
+def test_a_fits_refusals_name_the_call_that_serves(lives):
+    res = fit_lives(lives, PLAIN)
+    deferred = pd.DataFrame({"age": [56], "amount": 1})
+    with pytest.raises(ValueError, match=r"below 58.*life_table\(age=\.\.\.\)"):
+        res.life_table().value(deferred, **TERMS)
+    value = res.life_table(age=55).value(deferred, **TERMS)
+    with pytest.raises(ValueError, match=r"simulate\(steps\).estimate\('value'"):
+        res.estimate("value", book=deferred, interest=0.03)
+    paths = res.simulate(16, nsim=50, rng=1, close="law")
+    estimate = paths.estimate("value", book=deferred, **TERMS).summary_frame()["estimate"]
+    assert_allclose(estimate, value, rtol=1e-3)
