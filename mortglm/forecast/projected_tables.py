@@ -46,8 +46,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from mortglm.forecast.forecast import Forecast
-    from mortglm.forecast.simulation import Simulation
+
+# A `Simulation`, known by its results, as its module imports this one.
+Simulated = TypeVar("Simulated", bound="ProjectedTables[pd.Series, pd.DataFrame]")
 
 
 class ProjectedTables(BookMixin[Single, Several]):
@@ -385,9 +386,9 @@ class ProjectedTables(BookMixin[Single, Several]):
         return with_projectors(self, projectors, "law")
 
     @overload
-    def blend(self, other: "Simulation", *, ages: tuple[float, float]) -> "Simulation": ...
+    def blend(self, other: Simulated, *, ages: tuple[float, float]) -> Simulated: ...
     @overload
-    def blend(self, other: "Forecast | LifeTable", *, ages: tuple[float, float]) -> Self: ...
+    def blend(self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]) -> Self: ...
     def blend(
         self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]
     ) -> "ProjectedTables":

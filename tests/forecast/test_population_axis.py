@@ -114,7 +114,7 @@ def test_a_book_is_valued_by_each_members_population(sexes):
     parts = [future[sex].value(rows, interest=0.02) for sex, rows in book.groupby("sex")]
     np.testing.assert_allclose(total, sum(parts))
 
-    with pytest.raises(ValueError, match="differ in 'sex'"):
+    with pytest.raises(ValueError, match="depend on 'sex', which the book does not say"):
         future.value(book.drop(columns="sex"), interest=0.02)
     with pytest.raises(ValueError, match="is M in rows 0, 2"):
         future.value(book.replace("male", "M"), interest=0.02)
