@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -47,8 +47,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-# A `Simulation`, known by its results, as its module imports this one.
-Simulated = TypeVar("Simulated", bound="ProjectedTables[pd.Series, pd.DataFrame]")
+class _HasPaths(Protocol):
+    """A `Simulation`, whose module imports this one."""
+
+    nsim: int
+
+
+Simulated = TypeVar("Simulated", bound=_HasPaths)
 
 
 class ProjectedTables(BookMixin[Single, Several]):
@@ -390,8 +395,8 @@ class ProjectedTables(BookMixin[Single, Several]):
     @overload
     def blend(self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]) -> Self: ...
     def blend(
-        self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]
-    ) -> "ProjectedTables":
+        self, other: "_HasPaths | ProjectedTables | LifeTable", *, ages: tuple[float, float]
+    ) -> "_HasPaths | ProjectedTables":
         """The future that passes from this one into another, as in ``LifeTable.blend``.
 
         Parameters
