@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,15 @@ from mortglm.valuation.joint import JointLives
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+class _HasPaths(Protocol):
+    """A `Simulation`, whose module imports this one."""
+
+    nsim: int
+
+
+Simulated = TypeVar("Simulated", bound=_HasPaths)
 
 
 class ProjectedTables(BookMixin[Single, Several]):
@@ -381,30 +390,41 @@ class ProjectedTables(BookMixin[Single, Several]):
         projectors = futures.scaled(self._axis, read_factor(factor, on), on)
         return with_projectors(self, projectors, "law")
 
-    def blend(self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]) -> Self:
+    @overload
+    def blend(self, other: Simulated, *, ages: tuple[float, float]) -> Simulated: ...
+    @overload
+    def blend(self, other: "ProjectedTables | LifeTable", *, ages: tuple[float, float]) -> Self: ...
+    def blend(
+        self, other: "_HasPaths | ProjectedTables | LifeTable", *, ages: tuple[float, float]
+    ) -> "_HasPaths | ProjectedTables":
         """The future that passes from this one into another, as in ``LifeTable.blend``.
 
         Parameters
         ----------
         other : LifeTable, Forecast or Simulation
             A table holds in every year. A future needs this one's years, from the last fitted one
-            on. Two simulations are paired path by path, and several populations by label.
+            on. Two simulations are paired path by path, and several populations by label. A
+            forecast that passes into a simulation becomes one, on the other's paths.
         ages : (first, last)
             Beyond its fitted ages, a future has the rates of its closed tables.
         """
-        if isinstance(other, LifeTable):
-            second: PopulationAxis | LifeTable = other
-        elif isinstance(other, ProjectedTables) and (
-            axis_of(other).source.labels is None or self._can_pair_with(other)
-        ):
-            second = axis_of(other)
-        else:
+        if not isinstance(other, LifeTable | ProjectedTables):
             raise ValueError(
-                f"{self!r} cannot be blended with {other!r}. Give a life table, a forecast, or to "
-                "a simulation one with as many paths."
+                f"{self!r} cannot be blended with {other!r}. Give a life table, a forecast or a "
+                "simulation."
             )
+        second = other if isinstance(other, LifeTable) else axis_of(other)
+        with_paths: ProjectedTables = self
+        if isinstance(other, ProjectedTables) and axis_of(other).source.labels is not None:
+            if self._axis.source.labels is None:
+                with_paths = other
+            elif not self._can_pair_with(other):
+                raise ValueError(
+                    f"{self!r} cannot be blended with {other!r}. Give a life table, a forecast, or "
+                    "a simulation with as many paths."
+                )
         projectors = futures.blended(self._axis, second, read_blend_ages(ages))
-        return with_projectors(self, projectors, "law")
+        return with_projectors(with_paths, projectors, "law")
 
     def plot(
         self,
