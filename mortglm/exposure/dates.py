@@ -68,6 +68,8 @@ class CalendarTimes(NamedTuple):
     @property
     def decimal(self) -> Array:
         """The times as decimal years, such as 2019.5."""
+        if not self.in_days:
+            return self.year + self.offset
         return self.year + self.offset / self.year_length(self.year)
 
     def year_length(self, year: Array) -> Array:

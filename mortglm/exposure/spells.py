@@ -216,6 +216,7 @@ def _ages(born: CalendarTimes, times: CalendarTimes) -> Array:
 def with_plain_times(data: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """Make empty text a missing value in these columns, and text of numbers numbers."""
     require_columns(data, *names)
+    names = [name for name in names if data[name].dtype.kind not in "iuf"]
     data = data.copy(deep=False)
     for name in names:
         if data[name].dtype.kind == "O":

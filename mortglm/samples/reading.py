@@ -96,13 +96,12 @@ def read_sample(source: Source, request: Request) -> Sample:
     msg.require_choice("family", request.family, FAMILIES)
     groups = None if source.groups is None else source.groups[subset]
     main_formula = [source.formula] if source.formula else []
+    checks_exposure = "exposure" in roles and not source.skip_plausibility
     call = CallDetails(
         confirmed=_read_confirm(request.confirm),
         formulas=(*main_formula, *request.formulas),
         required_columns=frozenset(required),
-        exposure_is_log=(
-            "exposure" in roles and _is_log_of_a_column(columns[roles["exposure"]], data)
-        ),
+        exposure_is_log=checks_exposure and _is_log_of_a_column(columns[roles["exposure"]], data),
     )
     sample = Sample(
         source=replace(source, frame=frame, environment=namespace, subset=None, groups=groups),
