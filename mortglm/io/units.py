@@ -16,7 +16,9 @@ from mortglm.io.vocabulary import Column, Unit, parse_header, quantities_in, uni
 # The quantities that a note may mean by a word, if the table lacks the one that it names.
 _LOOSE_MEANINGS = {"rate": RATIOS, "population": ("population", "exposure")}
 _EXPOSURE_NOT_IN_YEARS = re.compile(
-    r"exposures?\W+(is |are )?(in )?(person.|life.)?(months|weeks|days)", re.I
+    r"(exposures?|at risk)\W+(is |are )?((measured|counted|given|shown|expressed) )?(in )?"
+    r"(months|weeks|days)|\b(person|life|member|policy).(months|weeks|days)",
+    re.I,
 )
 # The words that a note has beyond those of a header.
 _NOTE_FILLERS = re.compile(r"^\W*(notes?\b|\w\)|\d )|\b(is|are|given|shown|expressed|figures)\b")

@@ -1,5 +1,6 @@
 """Parsing headers and titles: the quantity, unit, sex and year that their words name."""
 
+import math
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -60,9 +61,11 @@ _FILLERS |= {"counts", "observed", "actual", "central", "crude"}
 
 UnitKind = Literal["per", "count", "either"]
 
-_SIZE = (
-    r"10{0,2}(?:[,.' ]000)+|100 ?k|10{2,6}(?!\d)|hundred thousand|thousands?|millions?|mille|cent"
-)
+# What may stand before a word such as "thousand", and multiplies it.
+_MULTIPLE = r"(?:(?:one|ten|hundred|10{0,2})s?[ -](?:of )?){0,2}"
+_SIZE_IN_WORDS = rf"{_MULTIPLE}(?:hundred|thousand|tausend|[mb]illion)s?"
+_SIZE_IN_DIGITS = r"10{0,2}(?:[,.' ]000)+|10{2,6}(?!\d)"
+_SIZE = rf"{_SIZE_IN_WORDS}|{_MULTIPLE}(?:mille|mil\b)|10{{0,2}} ?k\b|{_SIZE_IN_DIGITS}|cent"
 # Raised digits after 10 are a power where they follow a sign of scale or precede qx or mx.
 _POWER = re.compile(
     r"(?<![\d.,])(?:10 ?(?:\^|\*\*) ?-?|1e[-+]?0?)([2-6])(?!\d)"
@@ -71,22 +74,24 @@ _POWER = re.compile(
     re.I,
 )
 _UNITS: dict[UnitKind, str] = {
-    "per": rf"(?:\b(?:per|pour|pro|je|por) ?|/ ?)\^?({_SIZE})(?: (?:[a-z]+[ -])?(?:population"
+    "per": r"(?:\b(?:per|pour|pro|je|por|for every|for each|multiplied by) ?|/ ?)"
+    rf"\^?({_SIZE})(?: (?:[a-z]+[ -])?(?:population"
     r"|persons?|people|inhabitants|habitants|einwohner|years|lives|births))?"
     r"|(\u2030|%|\bpercent\b)",
     "either": rf"(?:(?<![a-z])x|[*\u00d7\u00b7]) ?\^?({_SIZE})"
     rf"|^\^?({_SIZE}) ?[*\u00d7\u00b7x]? ?(?=n?[qm] ?\(?x)|\^({_SIZE})",
-    "count": r"(?<!\d )\b(thousands|millions|milliers)\b"
-    r"|(?:\bin |\()(1[,. ]?000|thousand|million|tausend)s?\b"
+    "count": rf"(?<!\d )\b({_MULTIPLE}(?:thousands|millions|milliers))\b"
+    rf"|(?:\bin |\()(?:({_SIZE_IN_WORDS}|1[,. ]?000)|({_SIZE_IN_DIGITS})'?s)\b"
+    rf"|\bin units of ({_SIZE})"
     r"|(?<![\d,.])(?<!\d[' ])(000)s?\b",
 }
+# The first that a word starts with gives its size.
 _WORD_SIZES = {
+    "ten": 10,
+    "hundred|cent|percent|%": 100,
     "million": 10**6,
-    "100k": 10**5,
-    "100 k": 10**5,
-    "cent": 100,
-    "%": 100,
-    "hundred thousand": 10**5,
+    "billion": 10**9,
+    "thousand|tausend|mil|k|\u2030": 1000,
 }
 
 # Longer phrases come first, and hide the words within them.
@@ -180,14 +185,14 @@ def _power_in_full(power: re.Match[str]) -> str:
     return f"^{10**exponent}"
 
 
-def _unit_size(word: str) -> int:
-    for name, size in _WORD_SIZES.items():
-        if name in word:
-            return size
-    digits = re.sub(r"\D", "", word).lstrip("0")
-    if digits == "":  # "thousands", "mille", "000s" or the per-mille sign
-        return 1000
-    return int(digits)
+def _unit_size(text: str) -> int:
+    """Multiply the digits and the words of a size such as "100 thousand"."""
+    digits = re.sub(r"\D", "", text)
+    factors = [int(digits) or 1000] if digits else []  # "000s" are thousands
+    for word in re.findall("[a-z%\u2030]+", text):
+        sizes = (size for start, size in _WORD_SIZES.items() if re.match(start, word))
+        factors.append(next(sizes, 1))
+    return math.prod(factors)
 
 
 def parse_header(text: str) -> Column:

@@ -179,3 +179,48 @@ def test_a_download_that_stops_at_the_end_of_a_line(read):
     ssa = "Trustees Report\nYear,x,q(x),l(x)\n2030,0,0.01,1000\n2030,1,0.02,990\n2031,0,0.01,1000\n"
     with pytest.warns(mg.DataWarning, match="cut short"):
         read(ssa)
+
+
+@pytest.mark.parametrize(
+    ("unit", "size"),
+    [
+        ("per 100 thousand", 1e5),
+        ("per one hundred thousand", 1e5),
+        ("per ten thousand", 1e4),
+        ("per 10k", 1e4),
+        ("per hundred", 100),
+        ("per 1 million", 1e6),
+        ("por 100 mil", 1e5),
+        ("for every 1,000 people", 1000),
+        ("multiplied by 1000", 1000),
+    ],
+)
+def test_the_size_of_a_unit_is_read_whole(read, unit, size):
+    assert_allclose(read(f"Rates {unit}\nage;rate\n20;0.5")["rate"], 0.5 / size)
+    assert_allclose(read(f"age;rate {unit}\n20;0.5")["rate"], 0.5 / size)
+
+
+@pytest.mark.parametrize(
+    ("unit", "size"),
+    [
+        ("hundreds", 100),
+        ("100s", 100),
+        ("1000s", 1000),
+        ("10 000s", 1e4),
+        ("tens of thousands", 1e4),
+        ("units of 1,000", 1000),
+    ],
+)
+def test_counts_in_lots_of_any_power_of_ten(read, unit, size):
+    frame = read(f"age;deaths;exposure\n60;5;90\nExposure is in {unit}")
+    assert frame[["deaths", "exposure"]].to_numpy().tolist() == [[5, 90 * size]]
+
+
+@pytest.mark.parametrize(
+    "note", ["Exposure is measured in months", "Person-months of exposure", "Time at risk in days"]
+)
+def test_exposure_that_is_not_in_years(read, note):
+    text = f"age,deaths,exposure\n60,5,1200\n{note}"
+    with pytest.raises(ValueError, match="not in years"):
+        read(text)
+    assert read(text, units={"exposure": 1 / 12})["exposure"][0] == 100
