@@ -15,7 +15,7 @@ from mortglm._typing import Array
 from mortglm.io import roles
 from mortglm.io.age_basis import to_exact_ages
 from mortglm.io.keys import Key, join_bounds, key_values, read_keys
-from mortglm.io.labels import has_footnote, normalize
+from mortglm.io.labels import YEAR_MARK, has_footnote, normalize
 from mortglm.io.layout import RawTable, split_table
 from mortglm.io.long_frame import (
     COUNTS,
@@ -145,7 +145,8 @@ def _marked_year_notes(columns: list[Column]) -> list[str]:
     for column in columns:
         if column.name == "year" and column.cells.dtype.kind not in "iuf":
             labels += distinct_texts(column.cells)
-    marked = [label for label in labels if has_footnote(label) or re.search(r"\d ?[pre]$", label)]
+    mark = re.compile(rf"\d{YEAR_MARK}$", re.I)
+    marked = [label for label in labels if has_footnote(label) or mark.search(label)]
     return [f"Marked years: {', '.join(marked)}"] if marked else []
 
 

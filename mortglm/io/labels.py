@@ -51,6 +51,8 @@ _RAISED = re.compile(f"[{RAISED}]+(?:[, ]+[{RAISED}]+)*")
 _FOOTNOTE = re.compile(r"(?<=.)(\((\d|[a-z])\)|\[(note ?\d+|\w)\]| \w\)$|\*+$)")
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _DASHES = re.compile("[\u2010-\u2015\u2212~]")
+#: What marks a whole year as provisional, revised or estimated.
+YEAR_MARK = r" ?(?:[pre]\b|\((?:provisional|preliminary|revised|estimated?|final)\))"
 
 SpanKind = Literal["bare", "range", "exact", "above"]
 
@@ -148,8 +150,8 @@ def parse_age(text: str) -> Span | None:
 
 def parse_year(text: str) -> Span | None:
     """Parse "1990", "1990-1994", "1990-94", "1990/91", "2022/24" or "2023*"; else return None."""
-    # R writes X1990, and p, r and e mark provisional, revised and estimated years.
-    words = re.sub(r"^([xy']|year:? ?)(?=\d)| ?[pre]$", "", _without_footnote(text))
+    # R writes X1990.
+    words = re.sub(rf"^([xy']|year:? ?)(?=\d)|{YEAR_MARK}$", "", _without_footnote(text))
     words = re.sub(r"^([12])[,.' ](\d{3})$", r"\1\2", words)  # a thousands separator
 
     single = re.fullmatch(r"(\d{1,4})(?:[.,]0{1,2})?|(\d{4})-01-01", words)

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import pandas as pd
 
-from mortglm.io.labels import SEX_WORDS, Span, normalize, parse_year
+from mortglm.io.labels import SEX_WORDS, YEAR_MARK, Span, normalize, parse_year
 from mortglm.io.long_frame import QUANTITIES
 
 # Matched against a header's words run together, so "Person-years" is "personyears".
@@ -53,7 +53,9 @@ AGE_REACHED = re.compile(
 PERIOD_HEADER = re.compile(r"(time[ _]?)?period|time|years|t", re.I)
 _SYMBOL = re.compile(r"n?([mqaldte])x(?:n)?")
 _HEADER_YEAR = re.compile(
-    r"(?:\b[xy])?(?<!\d)(?:1[5-9]|2[0-2])\d\d(?: ?(?:-|to|/) ?\d{2,4}|\.0+|p\b)?(?!\d)"
+    r"(?:\b[xy])?(?<!\d)(?:1[5-9]|2[0-2])\d\d"
+    # A letter that stands apart may be a symbol, as in "1990 e(x)".
+    rf"(?: ?(?:-|to|/) ?\d{{2,4}}|\.0+|(?! [pre]|e){YEAR_MARK})?(?!\d)"
 )
 # Words that add nothing to a header, as in "Number of observed deaths".
 _FILLERS = {"of", "in", "the", "de", "number", "no", "num", "nb", "nombre", "anzahl", "count"}

@@ -224,3 +224,56 @@ def test_exposure_that_is_not_in_years(read, note):
     with pytest.raises(ValueError, match="not in years"):
         read(text)
     assert read(text, units={"exposure": 1 / 12})["exposure"][0] == 100
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "January to June only",
+        "Note: 2040 Jan-Sep",
+        "Deaths in weeks 1-26 of 2040",
+        "Data for 2040 cover the first six months",
+        "Deaths up to the first half of 2040",
+    ],
+)
+def test_a_note_that_names_the_first_months_of_a_year(read, note):
+    with pytest.warns(mg.DataWarning, match="part of a year"):
+        read(f"year,age,deaths\n2040,60,5\n{note}")
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Deaths from January to December",
+        "Years run from July to June",
+        "Weeks 1-52",
+        "Checked January to March 2042",
+        "In 2040 most infants died in the first months of life",
+        "Ages 95 to 110 are smoothed",
+    ],
+)
+def test_months_and_ages_that_qualify_nothing(read, note):
+    assert len(read(f"year,age,deaths\n2040,60,5\n{note}")) == 1
+
+
+def test_cells_that_are_omitted(read):
+    with pytest.warns(mg.DataWarning, match="too high"):
+        read("age,deaths\n60,5\nCells with fewer than 5 deaths are omitted")
+
+
+def test_a_table_that_stops_before_the_ages_of_its_title(read):
+    text = "Our table, ages 60 to 69\nage,deaths\n60-64,5\n"
+    with pytest.warns(mg.DataWarning, match="'ages 60 to 69', but its last age is 60"):
+        read(text)
+    assert len(read(f"{text}65-69,6")) == 2
+
+
+@pytest.mark.parametrize(
+    "text", ["year,age,deaths\n2039,60,4\n{},60,5", "Deaths\nage,2039,{}\n60,4,5"]
+)
+def test_a_year_that_is_marked_in_words(read, text):
+    frame = read(text.format("2040 (Provisional)"))
+    assert frame["year"].tolist() == [2039, 2040]
+    assert "2040 (Provisional)" in frame.attrs["notes"]
+    with pytest.raises(ValueError, match="no year"):
+        read(text.format("2040 (partial)"))
