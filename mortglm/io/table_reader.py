@@ -300,6 +300,8 @@ def _read_pages(pages: list[Page], publisher: str, options: Options) -> ParsedTa
             where = f"Sheet {page.sheet_name!r}: " if page.sheet_name else ""
             message = f"{where}{error} It was read as publisher={publisher!r}."
             raise ValueError(message) from error.__cause__
+        if PUBLISHERS[publisher].has_even_ages:
+            page.warn_if_cut_short(tables[-1].frame)
 
     table = combine(tables)
     frame = table.frame

@@ -277,3 +277,24 @@ def test_a_year_that_is_marked_in_words(read, text):
     assert "2040 (Provisional)" in frame.attrs["notes"]
     with pytest.raises(ValueError, match="no year"):
         read(text.format("2040 (partial)"))
+
+
+def test_a_table_from_birth_that_stops_early(read):
+    text = "Tabelle: 12621-0001\n;männlich;\n;Sterbewahrscheinlichkeit [q(x)];Überlebende [l(x)]\n"
+    rows = [f"{age} Jahre;0,05;{round(100_000 * 0.95**age)}\n" for age in range(101)]
+    short = text + "".join(rows[:100])
+    with pytest.warns(mg.DataWarning, match="stop at 99, with no open group"):
+        read(short)
+    assert len(read(short, open_last=False)) == 100
+    assert len(read(f"{short}Stand: 2040\n")) == 100
+    assert len(read(text + "".join(rows))) == 101
+
+
+def test_a_download_that_stops_within_its_last_quantity(read):
+    ages = [*(f"{age}-{age + 4} years" for age in range(0, 60, 5)), "60+ years"]
+    lines = [",,2040", "Indicator,Age Group,Male"]
+    for indicator in ("nMx - death rate", "nqx - probability of dying"):
+        lines += [f"{indicator},{age},0.01" for age in ages]
+    assert len(read("\n".join(lines) + "\n")) == 13
+    with pytest.warns(mg.DataWarning, match="stop at age 55, but others run to 60"):
+        read("\n".join(lines[:-1]) + "\n")

@@ -55,6 +55,7 @@ PUBLISHERS = {
             ]
         ),
         read=read_insee,
+        has_even_ages=False,
     ),
     "who": Publisher(
         signature=r"\b(nmx|nqx|lx|ndx|nlx|tx|ex) - \w",
@@ -71,6 +72,7 @@ PUBLISHERS = {
         signature=r"\\time|estat:",
         header=_all_of(r"\bage\b", r"\\time|time.period"),
         read=read_eurostat,
+        has_even_ages=False,
     ),
     "wonder": Publisher(
         signature="",
@@ -82,5 +84,6 @@ PUBLISHERS = {
         header=r"row\\column",
         read=read_soa,
         is_one_table=False,
+        has_even_ages=False,
     ),
 }

@@ -42,14 +42,12 @@ def read_ssa(page: Page) -> ParsedTable:
     names = life_table_columns(page, symbol_columns(page, page.header, has_mx=False))
     years = [position for position, cell in enumerate(page.header) if "year" in normalize(cell)]
     names[years[0]] = "cohort" if by_cohort else "year"
-    table = page.read(
+    return page.read(
         names,
         sex=single_sex_in(title),
         across="cohort" if by_cohort else None,
         decimal=page.decimal_mark(names),
     )
-    page.warn_if_cut_short(table.frame)
-    return table
 
 
 def read_nchs(page: Page) -> ParsedTable:

@@ -15,6 +15,7 @@ from mortglm.io.age_basis import stated_age_basis
 from mortglm.io.assemble import ParsedTable, parse_sheet
 from mortglm.io.header_search import without_skipped_lines
 from mortglm.io.labels import SEX_WORDS, label_kind, normalize, parse_year
+from mortglm.io.long_frame import LIFE_TABLE
 from mortglm.io.notes import warn_of_qualifying_notes
 from mortglm.io.numbers import (
     DECIMAL_MARKS,
@@ -30,6 +31,8 @@ from mortglm.io.sheets import Row, Rows, Sheet, cell_at, filled_cells, text_shee
 ColumnNames: TypeAlias = dict[int, str]
 
 _REGULAR_ROWS = 10  # that must have equally many decimals for a shorter number to be cut short
+_MOST_CHOSEN_AGES = 10  # more ages than these, from birth on, are meant as a whole table
+_USUAL_LAST_AGE = 100  # which such a table reaches, unless it ends in an open group
 
 
 class Flag(NamedTuple):
@@ -194,22 +197,29 @@ class Page:
         return lines
 
     def warn_if_cut_short(self, frame: pd.DataFrame) -> None:
-        """Warn if the tables end at different ages, and no footer shows the text to be whole.
+        """Warn if the ages end unevenly or early, and no footer shows the text to be whole.
 
-        This is for publishers whose tables all have the same ages.
+        This is for publishers whose tables all have the same ages, and reach 100 or an open group.
         """
-        time = "cohort" if "cohort" in frame else "year"
-        keys = [name for name in ("sex", time) if name in frame]
-        if self.separator == "" or not keys:
+        if self.separator == "":
             return
         last_line = self.data_lines()[-1]
         if any(filled_cells(row) for line, row in self.rows.items() if line > last_line):
             return
-        last_ages = frame.groupby(keys, observed=True)["age"].max()
-        if last_ages.min() < last_ages.max():
+
+        remedy = "If the file was cut short, download it again."
+        is_whole_table = frame["age"].min() == 0 and frame["age"].nunique() > _MOST_CHOSEN_AGES
+        last_ages = _last_ages(frame, is_whole_table=is_whole_table)
+        youngest = min(last_ages)
+        oldest = max(last_ages)
+        if youngest < oldest:
+            warn(f"Some tables stop at age {youngest:g}, but others run to {oldest:g}. {remedy}")
+            return
+        ends_early = (frame["age"] + frame["width"]).max() <= _USUAL_LAST_AGE
+        if is_whole_table and ends_early and self.options.open_last is None:
             warn(
-                f"Some tables stop at age {last_ages.min():g}, but others run to "
-                f"{last_ages.max():g}. If the file was cut short, download it again."
+                f"The ages stop at {oldest:g}, with no open group and no footer. {remedy} "
+                "open_last=False confirms that they end there."
             )
 
     def year_of_column(self, position: int) -> float | None:
@@ -234,6 +244,25 @@ class Page:
                 place = place | {"year": years[flag.position]}
             places[flag.text].add(" ".join(map(label, place.values())) or f"line {flag.line}")
         return {text: sorted(places[text]) for text in sorted(places)}
+
+
+def _last_ages(frame: pd.DataFrame, *, is_whole_table: bool) -> list[float]:
+    """Return the last ages that agree unless a download stopped: of each sex, year and quantity."""
+    ages = frame["age"]
+    last_ages = [ages.max()]
+    time = "cohort" if "cohort" in frame else "year"
+    keys = [name for name in ("sex", time) if name in frame]
+    if keys:
+        tables = frame.sort_index().groupby(keys, observed=True)["age"]
+        # A few rows that are not in the order of their ages were picked out, and not cut off.
+        if is_whole_table or tables.is_monotonic_increasing.all():
+            last_ages += list(tables.max())
+    if is_whole_table:
+        for name in frame.columns.intersection(LIFE_TABLE):
+            has_value = frame[name].notna().to_numpy()
+            if has_value.any():
+                last_ages.append(ages[has_value].max())
+    return last_ages
 
 
 def _holds_values(row: Row) -> bool:
@@ -265,12 +294,15 @@ class Publisher(NamedTuple):
         Patterns of normalized text: one that stands in the first lines, and that of the header.
     is_one_table : bool
         False if a sheet may hold several tables, so that it cannot be read as an ordinary one.
+    has_even_ages : bool
+        Whether its tables all have the same ages, so that they show where a download stopped.
     """
 
     signature: str
     header: str
     read: Callable[[Page], ParsedTable]
     is_one_table: bool = True
+    has_even_ages: bool = True
 
     def pages(
         self, sheets: list[Sheet], file_stem: str, user_keywords: Keywords, *, is_named: bool

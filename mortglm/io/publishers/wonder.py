@@ -57,7 +57,6 @@ def read_wonder(page: Page) -> ParsedTable:
         decimal=page.decimal_mark(names),
         single_ages=True,
     )
-    page.warn_if_cut_short(table.frame)
     if not has_rates or not {"deaths", "population"} <= set(table.frame):
         return table
     is_unit_known = rates_per is not None or "rate" in page.options.units
