@@ -70,7 +70,8 @@ def _basis_to_convert(table: RawTable) -> tuple[str, str | None]:
         return "last", None
     if not age_column.is_stated:
         for basis in ("nearest", "next"):
-            if basis in normalize(age_column.text):
+            is_abbreviated = stated_age_basis([age_column.text]) == f"{basis} birthday"
+            if is_abbreviated or basis in normalize(age_column.text):
                 return basis, age_column.text
 
     notes = [*table.title, *table.footnotes]

@@ -294,7 +294,7 @@ def _check_keys_across(rows: pd.DataFrame, across: list[str], options: Options) 
     if options.across is not None and options.across not in possible:
         raise ValueError(f"across={options.across!r}, but no {options.across} heads a column.")
     if "age" not in rows and "age" not in across:
-        raise ValueError("Found no ages. Say which column has them, as in columns={1: 'age'}.")
+        raise ValueError("Found no ages. Name their column with columns={<its number>: 'age'}.")
 
 
 def _block_frame(rows: pd.DataFrame, block: dict[str, Column]) -> pd.DataFrame:

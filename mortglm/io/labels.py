@@ -84,6 +84,8 @@ _AGE_FORMS = [
     _AgeForm(rf"{_AGE} ?(?:-|to|bis|and) ?(?:<|under|unter|less than) ?{_AGE}", "exact"),
     _AgeForm(rf"\[{_AGE} ?[,;-] ?{_AGE}[)\[]", "exact"),
     _AgeForm(rf"(?:{_UNDER}) ?{_AGE}", "exact", start=0),
+    _AgeForm(rf"<= ?{_AGE}", "range", start=0),
+    _AgeForm(rf"{_AGE} (?:and|or) (?:under|younger)", "range", start=0),
     _AgeForm(rf"{_AGE} ?(?:{_AND_OVER})", "exact", end=math.inf),
     _AgeForm(rf"(?:>=|ge) ?{_AGE}", "exact", end=math.inf),
     _AgeForm(rf"\[{_AGE} ?[,;] ?inf[)\]]", "exact", end=math.inf),

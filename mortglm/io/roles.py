@@ -33,10 +33,7 @@ _DERIVED = re.compile(
 )
 _FLAG_HEADER = re.compile(r"\b((foot)?notes?|flags?|status|symbols?|remarks?|comments?)\b")
 _QUANTITY_CHOICES = listing(map(repr, QUANTITIES), most=len(QUANTITIES))
-# A matrix may lack the column of the young if it starts by the first age, and that of the old if
-# it ends from the second age on.
-_YOUNG_UNTIL = 20
-_OLD_FROM = 80
+_YOUNG_UNTIL = 20  # a matrix that starts by this age may lack the column of the young
 _USUAL_RADIX = 100_000
 
 
@@ -506,7 +503,7 @@ def _seems_to_belong(column: Column, values: list[Column], key: str) -> bool:
     if first.age is None or last.age is None:
         return False
     lacks_young = 0 < first.age.start <= _YOUNG_UNTIL
-    lacks_old = _OLD_FROM <= last.age.end < np.inf
+    lacks_old = last.age.end < np.inf
     return (lacks_young and column.number == first.number - 1) or (
         lacks_old and column.number == last.number + 1
     )

@@ -15,7 +15,7 @@ from mortglm.io.long_frame import QUANTITIES
 _NAMES = {
     "age": r"(exact|attained|completed|start|lower|from|min|(single|five|ten)year)?ages?"
     r"(groups?|grp|band|class|interval|range|start|from|lower|low|min|at(time)?death"
-    r"|(at)?(last|nearest|next)(birthday)?|x)*"
+    r"|(at)?(last|nearest|next)(birthday)?|a[lnx]b|x)*"
     r"(completed|single)?(years?|yrs?)?(x|n)?|yearsage|x|years?ages?|alb|(nearest|next)age|altervon"
     r"|(vollendetes)?alter(sgruppe|sjahre?)?|edad|eta|idade|alder|leeftijd|年齢"
     r"|ageatteint(dans|aucours)lannee",

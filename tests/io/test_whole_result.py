@@ -37,6 +37,7 @@ def test_a_unit_under_the_first_column_holds_for_the_next(read, text, name, valu
     [
         ("Year,Infants,1-4,5+\n2030,9,2,80", {"content": "deaths"}, "0"),
         ("Year,80-84,85-89,Older\n2030,9,2,80", {"content": "deaths"}, "90+"),
+        ("Year,55-59,60-64,Seniors\n2030,9,2,80", {"content": "deaths"}, "65+"),
         ("Age,2030,next,2032\n60,9,2,80", {"content": "deaths"}, "2031"),
         ("Age,Deaths 2030,2031,Deaths 2032\n60,9,2,80", {}, "deaths 2031"),
         ("Age,Male deaths,Female\n60,9,82", {}, "female deaths"),
@@ -285,3 +286,18 @@ def test_the_minus_signs_of_printed_scales(read, minus):
 def test_a_commutation_column_with_the_name_of_a_quantity(read):
     frame = read("age,qx,dx,nx\n60,0.01,100,600\n61,0.01,90,500\n62,0.01,80,410")
     assert frame["qx"].tolist() == [0.01] * 3
+
+
+@pytest.mark.parametrize("label", ["\u2264 20", "<=20", "20 and under"])
+def test_a_scale_that_starts_with_all_the_young(read, label):
+    frame = read(f"Improvement scale\nAge,2030,2031+\n{label},0.01,0.02\n21,0.01,-0.01")
+    assert frame[["age", "width"]][:2].to_numpy().tolist() == [[0, 21], [21, 1]]
+
+
+def test_an_age_basis_that_a_header_abbreviates(read):
+    assert read("Age (ALB),qx\n60,0.01").attrs["age_basis"] == "last birthday"
+    with pytest.warns(mg.DataWarning, match="Lowered the ages by 0.5"):
+        assert read("Age (ANB),qx\n60,0.01")["age"][0] == 59.5
+    kept = read("Age (ANB),qx\n60,0.01", columns={1: "age"})
+    assert kept["age"][0] == 60
+    assert kept.attrs["age_basis"] == "nearest birthday"
