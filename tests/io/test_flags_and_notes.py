@@ -179,3 +179,122 @@ def test_a_download_that_stops_at_the_end_of_a_line(read):
     ssa = "Trustees Report\nYear,x,q(x),l(x)\n2030,0,0.01,1000\n2030,1,0.02,990\n2031,0,0.01,1000\n"
     with pytest.warns(mg.DataWarning, match="cut short"):
         read(ssa)
+
+
+@pytest.mark.parametrize(
+    ("unit", "size"),
+    [
+        ("per 100 thousand", 1e5),
+        ("per one hundred thousand", 1e5),
+        ("per ten thousand", 1e4),
+        ("per 10k", 1e4),
+        ("per hundred", 100),
+        ("per 1 million", 1e6),
+        ("por 100 mil", 1e5),
+        ("for every 1,000 people", 1000),
+        ("multiplied by 1000", 1000),
+    ],
+)
+def test_the_size_of_a_unit_is_read_whole(read, unit, size):
+    assert_allclose(read(f"Rates {unit}\nage;rate\n20;0.5")["rate"], 0.5 / size)
+    assert_allclose(read(f"age;rate {unit}\n20;0.5")["rate"], 0.5 / size)
+
+
+@pytest.mark.parametrize(
+    ("unit", "size"),
+    [
+        ("hundreds", 100),
+        ("100s", 100),
+        ("1000s", 1000),
+        ("10 000s", 1e4),
+        ("tens of thousands", 1e4),
+        ("units of 1,000", 1000),
+    ],
+)
+def test_counts_in_lots_of_any_power_of_ten(read, unit, size):
+    frame = read(f"age;deaths;exposure\n60;5;90\nExposure is in {unit}")
+    assert frame[["deaths", "exposure"]].to_numpy().tolist() == [[5, 90 * size]]
+
+
+@pytest.mark.parametrize(
+    "note", ["Exposure is measured in months", "Person-months of exposure", "Time at risk in days"]
+)
+def test_exposure_that_is_not_in_years(read, note):
+    text = f"age,deaths,exposure\n60,5,1200\n{note}"
+    with pytest.raises(ValueError, match="not in years"):
+        read(text)
+    assert read(text, units={"exposure": 1 / 12})["exposure"][0] == 100
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "January to June only",
+        "Note: 2040 Jan-Sep",
+        "Deaths in weeks 1-26 of 2040",
+        "Data for 2040 cover the first six months",
+        "Deaths up to the first half of 2040",
+    ],
+)
+def test_a_note_that_names_the_first_months_of_a_year(read, note):
+    with pytest.warns(mg.DataWarning, match="part of a year"):
+        read(f"year,age,deaths\n2040,60,5\n{note}")
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Deaths from January to December",
+        "Years run from July to June",
+        "Weeks 1-52",
+        "Checked January to March 2042",
+        "In 2040 most infants died in the first months of life",
+        "Ages 95 to 110 are smoothed",
+    ],
+)
+def test_months_and_ages_that_qualify_nothing(read, note):
+    assert len(read(f"year,age,deaths\n2040,60,5\n{note}")) == 1
+
+
+def test_cells_that_are_omitted(read):
+    with pytest.warns(mg.DataWarning, match="too high"):
+        read("age,deaths\n60,5\nCells with fewer than 5 deaths are omitted")
+
+
+def test_a_table_that_stops_before_the_ages_of_its_title(read):
+    text = "Our table, ages 60 to 69\nage,deaths\n60-64,5\n"
+    with pytest.warns(mg.DataWarning, match="'ages 60 to 69', but its last age is 60"):
+        read(text)
+    assert len(read(f"{text}65-69,6")) == 2
+
+
+@pytest.mark.parametrize(
+    "text", ["year,age,deaths\n2039,60,4\n{},60,5", "Deaths\nage,2039,{}\n60,4,5"]
+)
+def test_a_year_that_is_marked_in_words(read, text):
+    frame = read(text.format("2040 (Provisional)"))
+    assert frame["year"].tolist() == [2039, 2040]
+    assert "2040 (Provisional)" in frame.attrs["notes"]
+    with pytest.raises(ValueError, match="no year"):
+        read(text.format("2040 (partial)"))
+
+
+def test_a_table_from_birth_that_stops_early(read):
+    text = "Tabelle: 12621-0001\n;männlich;\n;Sterbewahrscheinlichkeit [q(x)];Überlebende [l(x)]\n"
+    rows = [f"{age} Jahre;0,05;{round(100_000 * 0.95**age)}\n" for age in range(101)]
+    short = text + "".join(rows[:100])
+    with pytest.warns(mg.DataWarning, match="stop at 99, with no open group"):
+        read(short)
+    assert len(read(short, open_last=False)) == 100
+    assert len(read(f"{short}Stand: 2040\n")) == 100
+    assert len(read(text + "".join(rows))) == 101
+
+
+def test_a_download_that_stops_within_its_last_quantity(read):
+    ages = [*(f"{age}-{age + 4} years" for age in range(0, 60, 5)), "60+ years"]
+    lines = [",,2040", "Indicator,Age Group,Male"]
+    for indicator in ("nMx - death rate", "nqx - probability of dying"):
+        lines += [f"{indicator},{age},0.01" for age in ages]
+    assert len(read("\n".join(lines) + "\n")) == 13
+    with pytest.warns(mg.DataWarning, match="stop at age 55, but others run to 60"):
+        read("\n".join(lines[:-1]) + "\n")
