@@ -42,6 +42,8 @@ class StandardLookup:
         The sample's.
     pools : bool
         Whether a row is pooled over its years. Only a fit from an earlier release is not.
+    cuts_cohorts : bool
+        The same, for the cohorts of a row that has no column for them.
     """
 
     table: Standard | None
@@ -49,6 +51,7 @@ class StandardLookup:
     measure: str
     roles: Mapping[str, str]
     pools: bool = True
+    cuts_cohorts: bool = True
 
     @property
     def variables(self) -> list[str]:
@@ -80,9 +83,10 @@ class StandardLookup:
         if self.pools and "year_width" in frame:
             year_width = to_floats(frame["year_width"])
         keys = self.keys(frame)
-        return PooledRows(
-            table, keys, self.ages(frame), self.widths(frame), year_width, self.measure
-        )
+        ages = self.ages(frame)
+        widths = self.widths(frame)
+        cuts = self.cuts_cohorts and "cohort" not in self.roles
+        return PooledRows(table, keys, ages, widths, year_width, self.measure, cuts_cohorts=cuts)
 
     def logit_q(self, frame: pd.DataFrame) -> Array:
         """Return the logit of the standard's one-year probability of death in each row."""

@@ -171,8 +171,14 @@ class RelationalModel(Law[Results_co]):
             request = _confirming(request, "width", "exposure")
 
         sample = super()._read_sample(source, replace(request, open_groups=True))
-        pools = source.applies(Correction.POOLED_STANDARD)
-        self._lookup = self._lookup_class(table, self._kind, self._measure, sample.roles, pools)
+        self._lookup = self._lookup_class(
+            table,
+            self._kind,
+            self._measure,
+            sample.roles,
+            pools=source.applies(Correction.POOLED_STANDARD),
+            cuts_cohorts=source.applies(Correction.COHORTS_OF_WIDE_ROWS),
+        )
         if table is None:
             return sample
         if table.is_select and self._measure == "life":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mortglm._typing import Array
+from mortglm.relational.cohort_cells import CohortCells, has_yearly_cohorts
 from mortglm.relational.standard import Standard
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
@@ -38,6 +39,8 @@ class PooledRows:
         As in `Standard.table_numbers` and `Standard.mortality`.
     year_width : array or None
         The calendar years that each row covers, if that is known.
+    cuts_cohorts : bool
+        Whether the rows' cohort is only their year less their age, so that a wide row has several.
     """
 
     def __init__(
@@ -48,12 +51,15 @@ class PooledRows:
         width: Array,
         year_width: Array | None,
         measure: str,
+        *,
+        cuts_cohorts: bool = False,
     ) -> None:
         self._standard = standard
         self._measure = measure
         self._rows = _Parts(np.arange(len(age)), list(keys), age, width, np.ones(len(age)))
         self._tables = standard.table_numbers(keys, len(age))
         self._parts: _Parts | None = None
+        self._cohorts: CohortCells | None = None
 
         # An open row that holds all of a model's open group takes that group's fitted rate.
         self._unclosed: PooledRows | None = None
@@ -65,6 +71,9 @@ class PooledRows:
 
         if measure == "life":  # a life meets each age and year in turn
             return
+
+        if cuts_cohorts and has_yearly_cohorts(standard):
+            self._cut_into_cohorts(year_width)
 
         is_wide = width > standard.width_at(age) + AGE_TOLERANCE
         is_pooled = is_wide & (measure == "rate" and standard.exposures is not None)
@@ -84,10 +93,27 @@ class PooledRows:
         position. The weights stay those of the rows' own ages and years.
         """
         values = self._weighted_mean(age_shift, key_shift)
+        if self._cohorts is not None:
+            of_first = values[self._has_cohorts]  # which says whether the standard covers the row
+            pooled = self._cohorts.mortality(age_shift, key_shift)
+            values[self._has_cohorts] = np.where(np.isfinite(pooled + of_first), pooled, of_first)
         if self._unclosed is None:
             return values
         unclosed = self._unclosed.mortality(age_shift=age_shift, key_shift=key_shift)
         return np.where(self._holds_open_group & ~np.isnan(unclosed), unclosed, values)
+
+    def _cut_into_cohorts(self, year_width: Array | None) -> None:
+        rows = self._rows
+        years = np.ones(len(rows.age))
+        if year_width is not None:
+            years = np.where(np.isfinite(year_width), year_width, years)
+        self._has_cohorts = np.maximum(rows.width, years) > 1 + AGE_TOLERANCE
+        if self._has_cohorts.any():
+            wide = _select(rows, self._has_cohorts)
+            years = years[self._has_cohorts]
+            self._cohorts = CohortCells(
+                self._standard, wide.keys, wide.age, wide.width, years, self._measure
+            )
 
     def _weighted_mean(self, age_shift: float, key_shift: tuple[int, float] | None) -> Array:
         rows = self._rows

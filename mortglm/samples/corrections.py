@@ -19,3 +19,4 @@ class Correction(Enum):
     PENALTY_SELECTION = "chose the penalties without regard to amounts, counts or clusters"
     NUMBER_TYPES = "read a column by its type, such as text or Decimal, and not by its numbers"
     LME4_BAR = "read a term such as (1 | region) as a bitwise or, and not as a random effect"
+    COHORTS_OF_WIDE_ROWS = "gave all the ages and years of a row the standard of one cohort"

@@ -434,3 +434,47 @@ def test_the_standards_sex_is_kept_and_checked():
     with pytest.warns(mg.DataWarning, match="is for sex male"):
         res.predict({"age": [65], "sex": "female"})
     assert_allclose(res.predict({"age": [65], "sex": "M"}), res.predict({"age": [65]}))
+
+
+# Rows that hold several cohorts.
+
+
+def cohort_rates():
+    tables = {cohort: cohort_hazard(AGES, cohort) for cohort in range(1890, 1970)}
+    return pd.DataFrame(tables, pd.Index(AGES, name="age")).rename_axis(columns="cohort")
+
+
+def wide_rows(ages, width, year_width):
+    return pd.DataFrame({"age": ages, "width": width, "year": 2010, "year_width": year_width})
+
+
+@pytest.mark.parametrize("model", MODELS[:2])
+@pytest.mark.parametrize(("width", "year_width"), [(5, 1), (1, 5), (10, 3)])
+def test_the_probability_of_a_wide_row_is_that_of_its_cohorts(model, width, year_width):
+    rows = wide_rows([60, 70, 80], width, year_width).assign(exposure=1e6)
+    ages = rows["age"].to_numpy()[:, None, None] + np.arange(width)
+    years = 2010 + np.arange(year_width)[:, None]
+    q = -np.expm1(-cohort_hazard(ages, years - ages).sum(axis=2)).mean(axis=1)
+    options = {"family": "binomial", "standard_kind": "rate"}
+    res = on_cells(rows.assign(deaths=1e6 * q), cohort_rates(), model, **options)
+    assert_allclose(res.params, res.params.index == "standard", atol=1e-6)
+
+
+@pytest.mark.parametrize(("model", "shift"), [(mg.RelativeHazard, 0), (mg.ShiftedStandard, 2)])
+def test_the_rate_of_a_wide_row_is_that_of_its_cohorts(model, shift):
+    rows = wide_rows([60, 70, 80], 10, 2).assign(exposure=1e6)
+    ages = rows["age"].to_numpy()[:, None, None] + np.arange(10)
+    cohorts = np.array([[2010], [2011]]) - ages
+    rates = cohort_hazard(ages, cohorts)
+    years_lived = np.exp(rates - rates.cumsum(axis=2)) * -np.expm1(-rates) / rates
+    deaths = years_lived * cohort_hazard(ages + shift, cohorts)
+    rows["deaths"] = 1e6 * deaths.sum(axis=(1, 2)) / years_lived.sum(axis=(1, 2))
+    assert_allclose(on_cells(rows, cohort_rates(), model).params, shift, atol=1e-6)
+
+
+def test_a_population_in_groups_has_a_ratio_of_one_against_its_own_cohorts():
+    men = mg.datasets.load_denmark().query("sex == 'male' and age >= 60")
+    standard = men.assign(cohort=men["year"] - men["age"]).drop(columns="year")
+    standard = standard.query("1900 <= cohort <= 1945")
+    grouped = mg.regroup_ages(men.query("2000 <= year <= 2002"), 5, open_age=85)
+    assert_allclose(on_cells(grouped, standard).smr("age")["ratio"], 1)

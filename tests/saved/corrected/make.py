@@ -81,6 +81,17 @@ def lme4_bar():
     return mg.Gompertz.from_formula("deaths ~ age + (1 | year)", men, exposure="exposure")
 
 
+def cohorts_of_wide_rows():
+    men = DENMARK.query("sex == 'male' and 60 <= age <= 79 and year == 2012")
+    ages = pd.RangeIndex(60, 80, name="age")
+    tables = {born: np.exp(0.1 * ages - 10.6) * 0.98 ** (born - 1940) for born in range(1930, 1955)}
+    standard = pd.DataFrame(tables, ages).rename_axis(columns="cohort")
+    grouped = mg.regroup_ages(men, 5)
+    return mg.RelativeHazard.from_formula(
+        "deaths ~ 1", grouped, exposure="exposure", standard=standard
+    )
+
+
 MODELS = [
     pooled_standard,
     boolean_factor,
@@ -91,6 +102,7 @@ MODELS = [
     penalty_selection,
     number_types,
     lme4_bar,
+    cohorts_of_wide_rows,
 ]
 
 
