@@ -24,6 +24,7 @@ from mortglm.laws.fitted_deaths import fitted_deaths
 from mortglm.samples.amounts import Amounts, counted_by
 from mortglm.samples.population_labels import population_of, warn_of_other_population
 from mortglm.samples.sample import Sample
+from mortglm.schedules.ages import warn_of_unstated_width
 from mortglm.validation.fitted_rows import fitted_rows, is_same_sample
 from mortglm.validation.formula_deaths import formula_rates, formula_variances
 from mortglm.validation.future_deaths import (
@@ -225,7 +226,10 @@ def _warn_of_past_years(fit: Fit, sample: Sample, new_mean: Array) -> None:
 def _warn_of_wide_groups(
     sample: Sample, mean: Array, is_new: Array, ages: Array, widths: Array
 ) -> None:
-    """Warn of new rows in wide age groups that are not the baseline's `ages` and `widths`."""
+    """Warn of age groups without widths, and of wide new ones that are not the baseline's."""
+    if "width" not in sample.roles and (np.diff(ages) <= 1).all():
+        remedy = "Add that column to the data; a width of 1 confirms single ages."
+        warn_of_unstated_width(sample.numbers("age"), remedy)
     if sample.family.counts_lives:  # a probability does not depend on the ages of the living
         return
     groups = pd.MultiIndex.from_arrays([sample.numbers("age"), sample.deaths.width])

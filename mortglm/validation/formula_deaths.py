@@ -1,5 +1,6 @@
 """The deaths that a fit's formula expects in other rows, and their error by the delta method."""
 
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from mortglm.laws.structure import LawStructure
 from mortglm.relational.fitted_standard import ServedRows, standard_of_fit
 from mortglm.relational.lookup import StandardLookup
 from mortglm.relational.standard import Standard
+from mortglm.samples.age_terms import uses_in
 from mortglm.samples.lives import LivesSample
 from mortglm.samples.periods import period_length
 from mortglm.samples.sample import Sample
@@ -40,6 +42,7 @@ def formula_rates(results: AnyResults, fit: Fit, sample: Sample) -> Array:
         parts = _moments(fit, sample)
         return parts.weights @ np.exp(parts.rates.log_rate)
 
+    sample = _as_fitted_periods(fit, sample)
     rates = np.full(len(sample), np.nan)
     is_wide = _spans_several_cells(sample, fit.sample)
     if is_wide.any() and fit.converged:
@@ -107,6 +110,7 @@ def cut_into_periods(sample: Sample, period: float) -> tuple[Array, Array]:
 
 def _years(fit: Fit, sample: Sample) -> _Parts:
     """Return the cells, with those of several fitted periods cut into these."""
+    sample = _as_fitted_periods(fit, sample)
     frame = sample.frame
     row = np.arange(len(sample))
     is_long = _spans_several_periods(sample, fit.sample)
@@ -117,6 +121,46 @@ def _years(fit: Fit, sample: Sample) -> _Parts:
     rates = PredictionRows(fit.spec, frame, "rate", {}).rates(fit.working_params)
     shares = 1 / np.bincount(row)[row]
     return _Parts(frame, rates, sparse.csr_array((shares, (row, np.arange(len(row))))))
+
+
+def _as_fitted_periods(fit: Fit, sample: Sample) -> Sample:
+    """Return the cells, with periods like the fit's in the place of shorter ones.
+
+    The formula was fitted at the starts of periods, and describes their middles. So a curve is read
+    for the period with the cell's own middle, and anything else for the one that holds the cell.
+    """
+    fitted = fit.sample
+    column = fitted.roles.get("year")
+    if "year_width" not in fitted.frame or column not in fit.structure.variables:
+        return sample
+    if isinstance(fit.structure, LawStructure) and fit.structure.uses_calendar_year:
+        return sample  # the standard needs the cell's own year
+    period = period_length(fitted) or 1
+    covered = years_covered(sample)
+    is_short = covered < period - AGE_TOLERANCE
+    if not is_short.any():
+        return sample
+
+    years = sample.numbers("year")
+    first = fitted.numbers("year").min()
+    starts = first + period * np.floor((years - first) / period + AGE_TOLERANCE)
+    if "year_width" not in sample.frame and (starts == years).all():
+        return sample  # these are periods like the fit's, and only lack the column
+    if _is_curve_in(fit, column):
+        starts = years + (covered - period) / 2
+    moved = {column: np.where(is_short, starts, years), "year_width": np.maximum(covered, period)}
+    return replace(sample, frame=sample.frame.assign(**moved))
+
+
+def _is_curve_in(fit: Fit, column: str) -> bool:
+    """Whether a law has a rate at any value of a column, and no step or level in it."""
+    structure = fit.structure
+    formulas = fit.sample.call.formulas
+    if not isinstance(structure, LawStructure) or any("bs(" in text for text in formulas):
+        return False  # a B-spline ends with the data
+    if any(column in term.variables for term in structure.random_terms):
+        return False
+    return {use for text in formulas for use in uses_in(text, column)} == {"number"}
 
 
 def _moments(fit: Fit, lives: LivesSample) -> _Parts:

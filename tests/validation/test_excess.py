@@ -353,3 +353,45 @@ def test_grouped_fits_serve_each_row_by_its_own_group():
     assert_allclose(mg.actual_vs_expected(fits)["ratio"], [1, 1])
     with pytest.raises(ValueError, match="No group has the sex other"):
         mg.actual_vs_expected(fits, data=later.assign(sex="other"))
+
+
+# Rows that are shorter than the fit's periods, or have no width.
+
+
+def straight_trend():
+    """Return single years whose log rates are a plane, and their sums over five-year periods."""
+    cells = pd.MultiIndex.from_product([range(60, 70), range(1990, 2010)], names=["age", "year"])
+    years = cells.to_frame(index=False).assign(exposure=1e6)
+    years["deaths"] = 1e6 * np.exp(-10 + 0.1 * years["age"] - 0.02 * (years["year"] - 2000))
+    periods = years.assign(year=years["year"] // 5 * 5).groupby(["age", "year"], as_index=False)
+    return years, periods.sum().assign(year_width=5)
+
+
+def test_a_single_year_gets_its_own_rate_from_a_trend_in_periods():
+    years, periods = straight_trend()
+    res = fit(data=periods.query("year < 2005"))
+    table = mg.actual_vs_expected(res, "year", data=years)
+    # A period's mean is above the rate of its middle year by this factor.
+    assert_allclose(1 / table["ratio"], np.exp(0.02 * np.arange(-2, 3)).mean())
+
+    middle = mg.actual_vs_expected(res, data=years.query("year == 2007"))
+    period = periods.query("year == 2005").drop(columns="year_width").assign(exposure=1e6)
+    whole = mg.actual_vs_expected(res, data=period.assign(deaths=middle["actual"].item() / 10))
+    assert_allclose(middle[["expected", *LIMITS]], whole[["expected", *LIMITS]])
+
+
+@pytest.mark.parametrize("terms", ["year + I(year >= 2000)", "year + re(year, sd=0.1)"])
+def test_a_single_year_gets_its_periods_rate_from_steps_and_levels(terms):
+    years, periods = straight_trend()
+    res = fit(formula=f"deaths ~ age + {terms}", data=periods)
+    assert_allclose(mg.actual_vs_expected(res, years["year"] // 5, data=years)["ratio"], 1)
+
+
+@pytest.mark.parametrize("is_forecast", [False, True])
+def test_age_groups_without_widths_draw_a_warning(is_forecast):
+    baseline = fit().forecast(3) if is_forecast else fit()
+    groups = mg.regroup_ages(LATER, 5)
+    with pytest.warns(mg.DataWarning, match="taken to cover one year of age, not 5"):
+        mg.actual_vs_expected(baseline, data=groups.drop(columns="width"))
+    mg.actual_vs_expected(baseline, data=groups.assign(width=1))
+    mg.actual_vs_expected(baseline, data=LATER.drop(columns="width"))
