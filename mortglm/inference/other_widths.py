@@ -24,7 +24,7 @@ from mortglm.schedules.schedule import AGE_TOLERANCE
 _LAST_AGE = 120  # from here on the hazard of an open group is constant, as in a law's life table
 _OPEN_LENGTH = 1e6  # stands for the infinite length of an open group
 _END_OF_INFANCY = 1
-_END_OF_EARLY_CHILDHOOD = 5  # until then the log hazard is far from a straight line
+END_OF_EARLY_CHILDHOOD = 5  # until then the log hazard is far from a straight line
 _REMEDY = (
     "Use rows of the fitted age groups, or fit groups like these; a law or a smooth of age that "
     'is fitted with integration="exact" has a rate for any group.'
@@ -259,7 +259,7 @@ def _warn_of_unknown_rates(
     """Warn of the rows whose rates rest on an assumption that the model does not make."""
     is_interpolated = spans.has_slope
     if fitted.is_curve:
-        is_interpolated = is_interpolated & (grid.starts[spans.group] < _END_OF_EARLY_CHILDHOOD)
+        is_interpolated = is_interpolated & (grid.starts[spans.group] < END_OF_EARLY_CHILDHOOD)
     else:
         is_beyond = spans.is_beyond.any(axis=1)
         _warn(labels[is_beyond], "Where the fit has no rate, that of the group before is used.")

@@ -19,6 +19,7 @@ from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.simulation import Simulation, central_forecast
 from mortglm.groups.fit import GroupedResults
+from mortglm.inference.other_widths import END_OF_EARLY_CHILDHOOD, rates_are_by_group
 from mortglm.inference.prediction import PredictionRows
 from mortglm.laws.structure import LawStructure
 from mortglm.relational.pooling import ExposedCells, with_exposures
@@ -28,6 +29,8 @@ from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.periods import period_length
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import Populations, table_columns
+from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.surfaces.structure import SurfaceStructure
@@ -43,11 +46,15 @@ _Candidate = TypeVar("_Candidate")
 
 
 class ServedRows(NamedTuple):
-    """The data that a standard is to serve, with their ages and years; NaN if they have none."""
+    """The data that a standard is to serve, with their ages and years; NaN if they have none.
+
+    The `widths` of their age groups are 0 for lives, which meet every age.
+    """
 
     data: pd.DataFrame
     ages: Array
     years: Array
+    widths: Array
 
 
 def standard_of_fit(results: Any, rows: ServedRows) -> Standard:
@@ -107,6 +114,10 @@ def _standard_of_population(forecast: Forecast) -> Standard:
     except ValueError:  # too few old ages to close it, or a gap between its ages
         standard = Standard.of_life_table(LifeTable.from_frame(cells))
         return replace(standard, population=projector.population)
+
+    if projector.smooth and projector.observations.family_name != "binomial":
+        # Under integration="exact", the mean hazard was fitted to deaths per person-year.
+        standard = replace(standard, rates=standard.hazards)
 
     open_cells = cells[np.isinf(cells["width"])]
     if len(open_cells) > 0:
@@ -274,7 +285,29 @@ def _candidate_ages(fit: Fit[LawStructure], rows: ServedRows) -> list[tuple[Arra
         for first_age in dict.fromkeys(first_ages):
             with suppress(ValueError):
                 candidates.append(fit.structure.age_groups(fit.sample, first_age, last_age))
-    return [*candidates, (fitted_ages, fitted_widths)]
+    candidates.append((fitted_ages, fitted_widths))
+    if not _serves_parts_of_groups(fit, rows):
+        return candidates
+    return [*(_in_single_ages(*groups) for groups in candidates), *candidates]
+
+
+def _serves_parts_of_groups(fit: Fit[LawStructure], rows: ServedRows) -> bool:
+    """Whether the rows cut the fitted age groups, within which a curve has rates to give them."""
+    fitted = fit.structure.fitted_ages
+    if not (rates_are_by_group(fit.spec) and fitted.is_table and fitted.is_curve):
+        return False
+    ages, widths = np.broadcast_arrays(rows.ages, rows.widths)
+    own_widths = fitted.width_at(ages)
+    is_part = (widths < own_widths - AGE_TOLERANCE) | ~fitted.is_group_start(ages)
+    return bool((is_part & (own_widths > 1) & np.isfinite(own_widths)).any())
+
+
+def _in_single_ages(ages: Array, widths: Array) -> tuple[Array, Array]:
+    """Cut the closed groups into years of age. Those of small children have no line within them."""
+    is_cut = np.isin(widths, np.arange(2, _LAST_AGE)) & (ages >= END_OF_EARLY_CHILDHOOD)
+    counts = np.where(is_cut, widths, 1).astype(int)
+    starts = [age + np.arange(count) for age, count in zip(ages, counts, strict=True)]
+    return integers_if_whole(np.concatenate(starts)), np.where(is_cut, 1.0, widths).repeat(counts)
 
 
 def _candidate_levels(

@@ -139,7 +139,8 @@ class RelationalModel(Law[Results_co]):
         roles = request.roles
         data = source.frame
         table = None
-        values = as_table(standard, data, roles["age"], roles["year"])
+        width = 0.0 if self._measure == "life" else roles["width"]
+        values = as_table(standard, data, roles["age"], roles["year"], width)
         # The model is rebuilt from its keywords, so they must mean the same on other rows.
         if isinstance(values, Standard):
             if self._keywords.get("standard_kind") is not None:

@@ -32,11 +32,11 @@ _NAMES = {"probability": r"q|n?qx|prob|probability", "rate": r"m|n?mx|mu|rates?|
 
 
 def as_table(
-    standard: Any, data: pd.DataFrame, age: Any, year: Any
+    standard: Any, data: pd.DataFrame, age: Any, year: Any, width: Any
 ) -> Standard | pd.Series | pd.DataFrame | None:
     """Return a table or a copy of values by age, or None if there is a value for each row.
 
-    `age` and `year` are the model's keywords of those names.
+    `age`, `year` and `width` are the model's keywords of those names.
     """
     if is_own_keyword(standard):
         return Standard(**standard)
@@ -47,7 +47,7 @@ def as_table(
     if isinstance(standard, Simulation):
         return standard_of_simulation(standard)
     if isinstance(standard, GroupedResults) or _is_results_or_model(standard):
-        rows = ServedRows(data, _numbers(data, age), _numbers(data, year))
+        rows = ServedRows(data, _numbers(data, age), _numbers(data, year), _numbers(data, width))
         return standard_of_fit(standard, rows)
     _refuse_collection(standard)
     if isinstance(standard, dict):

@@ -46,9 +46,8 @@ def formula_rates(results: AnyResults, fit: Fit, sample: Sample) -> Array:
     rates = np.full(len(sample), np.nan)
     is_wide = _spans_several_cells(sample, fit.sample)
     if is_wide.any() and fit.converged:
-        rows = ServedRows(
-            sample.frame[is_wide], sample.numbers("age"), sample.numbers("year", np.nan)
-        )
+        years = sample.numbers("year", np.nan)
+        rows = ServedRows(sample.frame[is_wide], sample.numbers("age"), years, sample.deaths.width)
         with msg.collect_warnings():  # the fit has given these
             standard = standard_of_fit(results, rows)
         rates[is_wide] = rates_in_standard(standard, sample, is_wide)

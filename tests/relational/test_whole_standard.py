@@ -188,3 +188,42 @@ def test_lives_other_labels_and_other_data_draw_that_warning_too():
     with pytest.warns(mg.DataWarning, match="rows with sex male"):
         mg.actual_vs_expected(law, data=MEN_2012)
     mg.actual_vs_expected(law, data=MEN_2012, confirm="standard")
+
+
+# Fits to age groups, as the standard of other rows.
+
+
+def gompertz_in_groups():
+    """Return a law fitted to five-year groups of a life table whose hazard is Gompertz's."""
+    ages = np.arange(60, 90, 0.01) + 0.005
+    hazard = np.exp(-10.5 + 0.09 * ages)
+    exposure = 1e3 * np.exp(-hazard / 0.09)
+    fine = pd.DataFrame({"age": ages // 5 * 5, "exposure": exposure, "deaths": exposure * hazard})
+    return fit(mg.Gompertz, "deaths ~ age", fine.groupby("age", as_index=False).sum(), width=5)
+
+
+@pytest.mark.parametrize("ages", [np.arange(60, 90), np.arange(60, 90, 5)])
+def test_a_law_of_age_groups_serves_single_ages(ages):
+    deaths = 1e5 * np.exp(-10.5 + 0.09 * (ages + 0.5))
+    rows = pd.DataFrame({"age": ages, "width": 1, "exposure": 1e5, "deaths": deaths})
+    assert_allclose(against(gompertz_in_groups(), rows).smr("age")["ratio"], 1, atol=0.004)
+
+
+def test_a_law_of_age_groups_serves_lives():
+    lives = pd.DataFrame({"entry": [70.0, 74.0], "exit": [71.0, 75.0], "died": [True, False]})
+    res = mg.RelativeHazard.from_records("died ~ 1", lives, standard=gompertz_in_groups()).fit()
+    hazards = np.exp(-10.5 + 0.09 * (lives["entry"] + 0.5))
+    assert_allclose(res.smr("entry")["expected"], hazards, rtol=0.004)
+
+
+def test_whole_groups_keep_their_rates_beside_single_ages():
+    groups = mg.regroup_ages(MEN_2012, 5)
+    law = fit(mg.Gompertz, "deaths ~ age", groups)
+    rows = pd.concat([MEN_2012.query("age < 70"), groups.query("age >= 70")], ignore_index=True)
+    assert_allclose(against(law, rows).smr("age")["expected"], law.predict(rows, which="deaths"))
+
+
+def test_groups_are_their_own_standard_in_the_forecast_of_an_exact_law():
+    groups = mg.regroup_ages(CLOSED.query("sex == 'male'"), 5)
+    law = fit(mg.Gompertz, "deaths ~ age + year", groups, integration="exact")
+    assert_allclose(against(law.forecast(2), groups).fittedvalues, law.fittedvalues, rtol=1e-6)
