@@ -79,3 +79,15 @@ def test_redundant_parameters_are_named_and_fixing_some_gives_gompertz(law, name
     gompertz = mg.Gompertz.from_formula("deaths ~ age", MEN, **POISSON).fit()
     assert fixed.converged
     assert_allclose(fixed.fittedvalues, gompertz.fittedvalues, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["re(region, curve=age)", "re(region, slope=age - 75)"])
+def test_the_groups_of_a_random_term_are_no_repeats_where_it_is_zero(term):
+    men = DENMARK.query("sex == 'male' and 60 <= age <= 80 and year % 10 == 0")
+    regions = men.rename(columns={"year": "region"})
+    formula = f"deaths ~ age + {term}"
+    with collect_warnings() as warnings:
+        mg.Gompertz.from_formula(formula, regions, exposure="exposure")
+    assert not warnings
+    with pytest.warns(mg.DataWarning, match="Repeated age-year cells"):
+        mg.Gompertz.from_formula(formula, pd.concat([regions, regions]), exposure="exposure")

@@ -331,7 +331,9 @@ class LawStructure(Structure):
         columns.append(predictor.offset)
         if self.hazard_takes_age:
             columns.append(sample.numbers("age"))
-        check_ages(sample, [*columns, *self.table_keys(sample)])
+        # A random curve or slope is zero at some ages, but tells its groups apart there too.
+        groups = [term.fitted_codes for term in self.random_terms]
+        check_ages(sample, [*columns, *groups, *self.table_keys(sample)])
 
         n_free = len(predictor.names)
         if self.penalty:

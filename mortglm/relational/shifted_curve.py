@@ -64,7 +64,8 @@ class ShiftedCurve:
             raise ValueError(
                 f"The shifted standard needs {self.axis_name} "
                 f"{msg.listing(np.unique(needed[is_absent]), 12)}, where it lacks a "
-                "value. Extend it, or keep to the ages and years that it has."
+                "value. Extend it, or keep to the ages and years that it has, as a life table "
+                "does with until=, year= or cohort=."
             )
 
         # The cubic in t, from 0 to 1, whose slopes at the knots are central differences.

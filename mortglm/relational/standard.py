@@ -353,6 +353,17 @@ class Standard:
                     f" It ends in {msg.label(known.max())}: for later years, the standard can be a "
                     "fit's forecast(steps) with enough steps."
                 )
+            if name == "cohort" and self.cohort_range is not None:
+                first, last = map(msg.label, self.cohort_range)
+                return (
+                    f" Its cohorts are {first} to {last}. A fit's life table keeps to those with "
+                    "cohort=, or with year= and the ages from age= to until=."
+                )
+            if name == "year" and len(known) > 1 and np.diff(np.sort(known)).min() > 1:
+                return (
+                    f" Its years are {msg.listing(np.sort(known))}. If those are periods, add up "
+                    "the rows in the same periods, with a column year_width."
+                )
         return ""
 
     def _over_several_groups(

@@ -232,7 +232,12 @@ class LifeTableBase:
         starts = ages.astype(float) - self.ages[0]
         is_outside = ~((starts >= 0) & (starts < self._schedule.span))
         if is_outside.any():
-            raise ValueError(f"Age {label(ages[is_outside][0])} is outside {self!r}.")
+            outside = ages[is_outside][0]
+            text = f"Age {label(outside)} is outside {self!r}."
+            if 0 <= float(outside) < self.ages[0]:
+                text += " If it comes from a law or a fit on a standard, life_table(age=...) can "
+                text += "start younger."
+            raise ValueError(text)
         return starts
 
     def _stop_time(self, start: float, until: float) -> float:

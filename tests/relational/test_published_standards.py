@@ -478,3 +478,31 @@ def test_a_population_in_groups_has_a_ratio_of_one_against_its_own_cohorts():
     standard = standard.query("1900 <= cohort <= 1945")
     grouped = mg.regroup_ages(men.query("2000 <= year <= 2002"), 5, open_age=85)
     assert_allclose(on_cells(grouped, standard).smr("age")["ratio"], 1)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_table_that_needs_other_cohorts_names_the_keywords_that_serve(model):
+    rows = wide_rows(np.arange(60, 90), 1, 1).assign(exposure=1e6)
+    rows["deaths"] = 1e6 * cohort_hazard(rows["age"], 2010 - rows["age"])
+    res = on_cells(rows, cohort_rates().loc[:, 1910:], model)
+    with pytest.raises(ValueError, match="cohort=") as error:
+        res.life_table()
+    assert "until=" in str(error.value)
+    assert_allclose(res.life_table(cohort=1940).rates[80], cohort_hazard(80, 1940))
+    assert_allclose(res.life_table(year=2010, until=95).rates[80], cohort_hazard(80, 1930))
+
+
+def test_a_younger_spouse_is_pointed_to_a_longer_table():
+    rows = wide_rows(np.arange(60, 90), 1, 1).assign(exposure=1e6)
+    res = on_cells(rows.assign(deaths=1e6 * gompertz(rows["age"])), by_age())
+    table = res.life_table()
+    with pytest.raises(ValueError, match=r"life_table\(age=...\) can start younger"):
+        table.joint(table, ages=(65, 55)).annuity(interest=0.02)
+    assert_allclose(res.life_table(age=55).rates[55], gompertz(55))
+
+
+def test_single_years_are_told_of_a_standard_in_periods():
+    rates = pd.DataFrame({2005: gompertz(AGES), 2010: gompertz(AGES)}, pd.Index(AGES, name="age"))
+    rows = pd.DataFrame({"age": 70, "year": [2005, 2006], "exposure": 100, "deaths": 2})
+    with pytest.raises(ValueError, match="add up the rows in the same periods"):
+        on_cells(rows, rates)
