@@ -91,3 +91,18 @@ def test_the_groups_of_a_random_term_are_no_repeats_where_it_is_zero(term):
     assert not warnings
     with pytest.warns(mg.DataWarning, match="Repeated age-year cells"):
         mg.Gompertz.from_formula(formula, pd.concat([regions, regions]), exposure="exposure")
+
+
+def test_a_coefficient_that_its_penalty_holds_does_not_rest_on_one_cluster():
+    men = DENMARK.query("sex == 'male' and 60 <= age <= 80 and year >= 1995")
+    men = men[(men["age"] < 80) | (men["year"] == 2000)]  # one year alone has the last age
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "year"}}
+    stiff, loose = (
+        mg.Smooth.from_formula(f"deaths ~ wh(age, penalty={penalty})", men, exposure="exposure")
+        for penalty in (1e6, 1)
+    )
+    with collect_warnings() as warnings:
+        stiff.fit(**clusters)
+    assert not warnings
+    with pytest.warns(mg.DataWarning, match=r"wh\(age, penalty=1\)\[80\] rests on one cluster"):
+        loose.fit(**clusters)

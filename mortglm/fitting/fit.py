@@ -37,6 +37,7 @@ from mortglm.fitting.specification import Specification, Structure_co
 from mortglm.fitting.statistics import Statistics
 from mortglm.samples.sample import Sample
 
+_LEAST_OWN_EDF = 0.1  # below it, a coefficient's own rows hardly count in its error
 _SINGULAR = WarningRecord(
     "The information matrix is singular: the data do not determine every parameter, so there are "
     "no standard errors. Choose a simpler model.",
@@ -395,6 +396,8 @@ class Fit(Generic[Structure_co]):
         warnings = list(self.rate_warnings)
         if self.options.groups is not None:
             jacobian = self.coordinates.gradient_to_reported(self.point.rates.jacobian())
+            is_held = self._is_held_by_neighbours()[: jacobian.shape[1]]
+            jacobian = np.where(is_held, 0.0, jacobian)
             warnings += lone_cluster_warnings(jacobian, self.options.groups, self.names)
             if self.options.is_two_way and not self.covariance.is_singular:
                 warnings += self.two_way_covariance().warnings()
@@ -462,6 +465,14 @@ class Fit(Generic[Structure_co]):
         if (isinstance(scale, str) or uses_residuals) and is_saturated:
             raise ValueError("The fit is saturated: no residuals are left to measure scatter by.")
         return self.estimator.estimate_scale(self, scale) if isinstance(scale, str) else scale
+
+    def _is_held_by_neighbours(self) -> Array:
+        """Mark the coefficients of smooths that rest on the penalty, and hardly on their rows."""
+        is_held = np.zeros(len(self.names), dtype=bool)
+        for smooth in (self.spec.penalty or Penalty.none()).smooths:
+            edf = self.penalised_information.edf_by_param[smooth.positions]
+            is_held[smooth.positions] = edf < _LEAST_OWN_EDF
+        return is_held
 
     def _penalty_scales(self, scale: float) -> Array:
         """Return the design effect of each penalty that has one, and `scale` for the others."""
