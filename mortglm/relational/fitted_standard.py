@@ -41,6 +41,7 @@ _LAST_AGE = 120  # as in a law's life table
 _YEARS_AHEAD = 125  # enough to follow a cohort from birth
 _YEARS_BEFORE = 30  # room for a shift along the years
 _MAX_CELLS = 5_000_000
+_ALONG_LIVES = ("age", "year", DURATION)
 
 _Candidate = TypeVar("_Candidate")
 
@@ -203,6 +204,13 @@ def _standard_of_law(fit: Fit[LawStructure], rows: ServedRows) -> Standard:
     table = fit.structure.lookup.table if isinstance(fit.structure, RelationalStructure) else None
     if table is not None and table.is_select:
         at[DURATION] = np.arange(select_period(table) + 1)
+        if DURATION in rows.data and (rows.widths == 0).all():
+            rows = _at_durations(rows, fit.structure.variables, at[DURATION])
+    elif DURATION in fit.structure.variables and DURATION in sample.time_varying_columns:
+        raise ValueError(
+            "The standard's formula reads the exact duration, which no table holds. Pass the fit's "
+            'life_table({"duration": ...}), or use mg.actual_vs_expected(fit, data=lives).'
+        )
     populations = Populations.every(sample, fit.structure.variables, at, most=len(sample))
     keys = [] if populations.labels is None else list(populations.labels.names)
     if runs_along_lives:
@@ -230,6 +238,13 @@ def _standard_of_law(fit: Fit[LawStructure], rows: ServedRows) -> Standard:
     )
     labels = pd.MultiIndex.from_frame(levels[keys].rename(columns={year: "year"})) if keys else None
     return _of_predictions(fit, rates, *groups, labels)
+
+
+def _at_durations(rows: ServedRows, variables: list[str], durations: Array) -> ServedRows:
+    """Give lives each of a select table's durations, which they pass in turn."""
+    covariates = [name for name in variables if name in rows.data and name not in _ALONG_LIVES]
+    data = rows.data[covariates].drop_duplicates() if covariates else pd.DataFrame(index=[0])
+    return rows._replace(data=data.merge(pd.DataFrame({DURATION: durations}), how="cross"))
 
 
 def _of_predictions(

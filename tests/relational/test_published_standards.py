@@ -506,3 +506,21 @@ def test_single_years_are_told_of_a_standard_in_periods():
     rows = pd.DataFrame({"age": 70, "year": [2005, 2006], "exposure": 100, "deaths": 2})
     with pytest.raises(ValueError, match="add up the rows in the same periods"):
         on_cells(rows, rates)
+
+
+# Fits with durations, as standards.
+
+
+@pytest.mark.parametrize("formula", ["died ~ 1", "died ~ sex"])
+def test_a_fit_to_a_select_table_is_the_standard_of_lives(selected, formula):
+    lives = selected[0][:500].assign(sex=["female", "male"] * 250)
+    res = on_lives(lives, select_table(), formula)
+    assert_allclose(expected(on_lives(lives, res)), lives["died"].sum())
+
+
+def test_a_formula_in_the_exact_duration_is_no_standard(selected):
+    lives = selected[0][:500]
+    law = mg.Gompertz.from_records("died ~ age + I(duration < 2)", lives, birth="birth").fit()
+    with pytest.raises(ValueError, match=r'life_table\({"duration"'):
+        on_lives(lives, law)
+    on_lives(lives, law.life_table({"duration": 2}))
