@@ -187,7 +187,9 @@ class StandardLookup:
             gaps = self._describe_gaps(table, keys, self.ages(absent), self.widths(absent))
             remedy = "Extend it, or keep to what it covers."
             remedy += table.remedy_for_labels(keys)
-            is_narrow = self.widths(absent) < table.width_at(self.ages(absent)) - AGE_TOLERANCE
+            overlap = table.overlap(self.ages(absent), self.widths(absent))
+            is_narrow = (overlap > 0) & (overlap < table.widths - AGE_TOLERANCE)
+            is_narrow &= table.widths > 1
             if is_narrow.any() and self.measure != "life":  # lives may be anywhere in a group
                 remedy += (
                     " Its age groups are wider than these rows: split its data with "

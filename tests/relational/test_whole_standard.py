@@ -227,3 +227,9 @@ def test_groups_are_their_own_standard_in_the_forecast_of_an_exact_law():
     groups = mg.regroup_ages(CLOSED.query("sex == 'male'"), 5)
     law = fit(mg.Gompertz, "deaths ~ age + year", groups, integration="exact")
     assert_allclose(against(law.forecast(2), groups).fittedvalues, law.fittedvalues, rtol=1e-6)
+
+
+def test_single_ages_inside_a_surfaces_groups_are_told_what_serves():
+    surface = fit(mg.LeeCarter, "deaths ~ 1", mg.regroup_ages(CLOSED.query("sex == 'male'"), 5))
+    with pytest.raises(ValueError, match=r'wider than these rows.*integration="exact"'):
+        against(surface, MEN_2012)
