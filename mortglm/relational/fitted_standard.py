@@ -19,6 +19,7 @@ from mortglm.forecast.forecast import Forecast
 from mortglm.forecast.index_projector import IndexProjector
 from mortglm.forecast.simulation import Simulation, central_forecast
 from mortglm.groups.fit import GroupedResults
+from mortglm.inference.other_widths import END_OF_EARLY_CHILDHOOD, rates_are_by_group
 from mortglm.inference.prediction import PredictionRows
 from mortglm.laws.structure import LawStructure
 from mortglm.relational.pooling import ExposedCells, with_exposures
@@ -28,6 +29,8 @@ from mortglm.relational.structure import RelationalStructure
 from mortglm.samples.periods import period_length
 from mortglm.samples.population_labels import population_of
 from mortglm.samples.populations import Populations, table_columns
+from mortglm.schedules.ages import integers_if_whole
+from mortglm.schedules.schedule import AGE_TOLERANCE
 from mortglm.surfaces.forecasting import rate_model
 from mortglm.surfaces.results import SurfaceResults
 from mortglm.surfaces.structure import SurfaceStructure
@@ -38,16 +41,21 @@ _LAST_AGE = 120  # as in a law's life table
 _YEARS_AHEAD = 125  # enough to follow a cohort from birth
 _YEARS_BEFORE = 30  # room for a shift along the years
 _MAX_CELLS = 5_000_000
+_ALONG_LIVES = ("age", "year", DURATION)
 
 _Candidate = TypeVar("_Candidate")
 
 
 class ServedRows(NamedTuple):
-    """The data that a standard is to serve, with their ages and years; NaN if they have none."""
+    """The data that a standard is to serve, with their ages and years; NaN if they have none.
+
+    The `widths` of their age groups are 0 for lives, which meet every age.
+    """
 
     data: pd.DataFrame
     ages: Array
     years: Array
+    widths: Array
 
 
 def standard_of_fit(results: Any, rows: ServedRows) -> Standard:
@@ -107,6 +115,10 @@ def _standard_of_population(forecast: Forecast) -> Standard:
     except ValueError:  # too few old ages to close it, or a gap between its ages
         standard = Standard.of_life_table(LifeTable.from_frame(cells))
         return replace(standard, population=projector.population)
+
+    if projector.smooth and projector.observations.family_name != "binomial":
+        # Under integration="exact", the mean hazard was fitted to deaths per person-year.
+        standard = replace(standard, rates=standard.hazards)
 
     open_cells = cells[np.isinf(cells["width"])]
     if len(open_cells) > 0:
@@ -192,6 +204,13 @@ def _standard_of_law(fit: Fit[LawStructure], rows: ServedRows) -> Standard:
     table = fit.structure.lookup.table if isinstance(fit.structure, RelationalStructure) else None
     if table is not None and table.is_select:
         at[DURATION] = np.arange(select_period(table) + 1)
+        if DURATION in rows.data and (rows.widths == 0).all():
+            rows = _at_durations(rows, fit.structure.variables, at[DURATION])
+    elif DURATION in fit.structure.variables and DURATION in sample.time_varying_columns:
+        raise ValueError(
+            "The standard's formula reads the exact duration, which no table holds. Pass the fit's "
+            'life_table({"duration": ...}), or use mg.actual_vs_expected(fit, data=lives).'
+        )
     populations = Populations.every(sample, fit.structure.variables, at, most=len(sample))
     keys = [] if populations.labels is None else list(populations.labels.names)
     if runs_along_lives:
@@ -219,6 +238,13 @@ def _standard_of_law(fit: Fit[LawStructure], rows: ServedRows) -> Standard:
     )
     labels = pd.MultiIndex.from_frame(levels[keys].rename(columns={year: "year"})) if keys else None
     return _of_predictions(fit, rates, *groups, labels)
+
+
+def _at_durations(rows: ServedRows, variables: list[str], durations: Array) -> ServedRows:
+    """Give lives each of a select table's durations, which they pass in turn."""
+    covariates = [name for name in variables if name in rows.data and name not in _ALONG_LIVES]
+    data = rows.data[covariates].drop_duplicates() if covariates else pd.DataFrame(index=[0])
+    return rows._replace(data=data.merge(pd.DataFrame({DURATION: durations}), how="cross"))
 
 
 def _of_predictions(
@@ -274,7 +300,29 @@ def _candidate_ages(fit: Fit[LawStructure], rows: ServedRows) -> list[tuple[Arra
         for first_age in dict.fromkeys(first_ages):
             with suppress(ValueError):
                 candidates.append(fit.structure.age_groups(fit.sample, first_age, last_age))
-    return [*candidates, (fitted_ages, fitted_widths)]
+    candidates.append((fitted_ages, fitted_widths))
+    if not _serves_parts_of_groups(fit, rows):
+        return candidates
+    return [*(_in_single_ages(*groups) for groups in candidates), *candidates]
+
+
+def _serves_parts_of_groups(fit: Fit[LawStructure], rows: ServedRows) -> bool:
+    """Whether the rows cut the fitted age groups, within which a curve has rates to give them."""
+    fitted = fit.structure.fitted_ages
+    if not (rates_are_by_group(fit.spec) and fitted.is_table and fitted.is_curve):
+        return False
+    ages, widths = np.broadcast_arrays(rows.ages, rows.widths)
+    own_widths = fitted.width_at(ages)
+    is_part = (widths < own_widths - AGE_TOLERANCE) | ~fitted.is_group_start(ages)
+    return bool((is_part & (own_widths > 1) & np.isfinite(own_widths)).any())
+
+
+def _in_single_ages(ages: Array, widths: Array) -> tuple[Array, Array]:
+    """Cut the closed groups into years of age. Those of small children have no line within them."""
+    is_cut = np.isin(widths, np.arange(2, _LAST_AGE)) & (ages >= END_OF_EARLY_CHILDHOOD)
+    counts = np.where(is_cut, widths, 1).astype(int)
+    starts = [age + np.arange(count) for age, count in zip(ages, counts, strict=True)]
+    return integers_if_whole(np.concatenate(starts)), np.where(is_cut, 1.0, widths).repeat(counts)
 
 
 def _candidate_levels(

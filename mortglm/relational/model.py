@@ -139,7 +139,8 @@ class RelationalModel(Law[Results_co]):
         roles = request.roles
         data = source.frame
         table = None
-        values = as_table(standard, data, roles["age"], roles["year"])
+        width = 0.0 if self._measure == "life" else roles["width"]
+        values = as_table(standard, data, roles["age"], roles["year"], width)
         # The model is rebuilt from its keywords, so they must mean the same on other rows.
         if isinstance(values, Standard):
             if self._keywords.get("standard_kind") is not None:
@@ -171,8 +172,14 @@ class RelationalModel(Law[Results_co]):
             request = _confirming(request, "width", "exposure")
 
         sample = super()._read_sample(source, replace(request, open_groups=True))
-        pools = source.applies(Correction.POOLED_STANDARD)
-        self._lookup = self._lookup_class(table, self._kind, self._measure, sample.roles, pools)
+        self._lookup = self._lookup_class(
+            table,
+            self._kind,
+            self._measure,
+            sample.roles,
+            pools=source.applies(Correction.POOLED_STANDARD),
+            cuts_cohorts=source.applies(Correction.COHORTS_OF_WIDE_ROWS),
+        )
         if table is None:
             return sample
         if table.is_select and self._measure == "life":
