@@ -298,3 +298,11 @@ def test_a_download_that_stops_within_its_last_quantity(read):
     assert len(read("\n".join(lines) + "\n")) == 13
     with pytest.warns(mg.DataWarning, match="stop at age 55, but others run to 60"):
         read("\n".join(lines[:-1]) + "\n")
+
+
+def test_wonders_counts_are_whole_numbers_whatever_their_points(read):
+    text = wonder(["2041"], rate="4030.0")
+    frame = read(text.replace("\t15\t30000", "\t1.209\t30.000"))
+    assert frame[["deaths", "population"]].iloc[0].tolist() == [1209, 30_000]
+    frame = read(text.replace("\t15\t30000", "\t12.000\t298.000"))
+    assert frame[["deaths", "population"]].iloc[0].tolist() == [12, 298]

@@ -32,12 +32,11 @@ _OF_LIKELIHOOD = (
 def possible_missing_corrections(saved: Mapping[str, Any]) -> list[frozenset[Correction]]:
     """Return the sets of corrections that a saved fit may lack, the smallest first.
 
-    Version 2 lists those that its writer knew, and version 1 none. The right set is the first
-    under which the saved estimate gives the saved likelihood.
+    Version 2 lists them. Version 1 does not, so the right set is the first under which the saved
+    estimate gives the saved likelihood.
     """
     if saved["version"] > 1:
-        listed = frozenset(Correction[name] for name in saved["missing_corrections"])
-        return [listed, listed | {Correction.COHORTS_OF_WIDE_ROWS}]
+        return [frozenset(Correction[name] for name in saved["missing_corrections"])]
 
     certain = {Correction.PENALTY_SELECTION} if _chose_penalties_wrongly(saved) else set()
     if _may_have_ignored_exposures(saved):

@@ -22,6 +22,7 @@ _NAMES = {
 _IN_PLACE_OF_NUMBER = r"(?i)^(Not Applicable|Not Available|Suppressed|Unreliable)$"
 _AFTER_CELL = r"(?i) \((Unreliable|provisional[^)]*)\)$"
 _AFTER_WHOLE_YEAR = r"(?i) \((provisional)\)$"
+_WITH_THOUSANDS_POINTS = re.compile(r"[1-9]\d{0,2}(\.\d{3})+")
 _USUAL_RATES_PER = 100_000
 
 
@@ -41,6 +42,7 @@ def read_wonder(page: Page) -> ParsedTable:
     page.take_flags(_IN_PLACE_OF_NUMBER, names)
     page.take_flags(_AFTER_WHOLE_YEAR, year_positions)
     page.take_flags(_AFTER_CELL, [position for position in names if position not in year_positions])
+    _drop_thousands_points(page, names)
     partial_years = _partial_years(page, year_positions[0]) if year_positions else []
 
     has_rates = {"deaths", "population", "rate"} <= set(names.values())
@@ -81,6 +83,23 @@ def _column_names(page: Page, headers: list[str]) -> ColumnNames:
         elif name is None and f"{variable} code" in headers:  # a state or a cause, or its code
             names[position] = page.header[position]
     return names
+
+
+def _drop_thousands_points(page: Page, names: ColumnNames) -> None:
+    """Read 12.091 among the counts as 12091, since they are all whole numbers."""
+    positions = [position for position in names if names[position] in ("deaths", "population")]
+    places = [
+        (line, position)
+        for line in page.data_lines()
+        for position in positions
+        if _WITH_THOUSANDS_POINTS.fullmatch(cell_at(page.rows[line], position))
+    ]
+    if all(page.rows[line][position].endswith(".000") for line, position in places):
+        return  # whole numbers that are shown with three decimals
+    for line, position in places:
+        cells = list(page.rows[line])
+        cells[position] = cells[position].replace(".", "")
+        page.rows[line] = tuple(cells)
 
 
 def _partial_years(page: Page, position: int) -> list[str]:
