@@ -94,11 +94,11 @@ class Profile:
 
     def limit(self, distance: float) -> float:
         """Return a lone value's limit at this signed critical value; NaN if it is not found."""
-        limit = self._limit(self._values, distance, _FEW_ITERATIONS)
+        limit = self._limit(self._values, distance, is_last_try=False)
         if np.isnan(limit):
             # A table's own Jacobian does not follow a law's a_x in age groups.
             values_at = with_differences(lambda z: self._values(z)[0])
-            limit = self._limit(values_at, distance, _MANY_ITERATIONS)
+            limit = self._limit(values_at, distance, is_last_try=True)
         return limit
 
     def statistic(self, null: Array, directions: Array) -> float:
@@ -118,7 +118,7 @@ class Profile:
             z = self._nearest_root(differenced, start, _MANY_ITERATIONS)
         return np.nan if z is None else max(float(self._deviance(z)[0]), 0.0)
 
-    def _limit(self, values_at: WithJacobian, distance: float, iterations: int) -> float:
+    def _limit(self, values_at: WithJacobian, distance: float, *, is_last_try: bool) -> float:
         sd = linalg.norm(values_at(self._origin)[1])
         if sd == 0:
             return float(self._estimate[0])
@@ -135,7 +135,16 @@ class Profile:
             "fun": lambda z: (distance**2 - self._deviance(z)[0]) / 2,
             "jac": lambda z: -self._deviance(z)[1] / 2,
         }
-        z = minimise(objective, within_region, self._bounds, self._origin, iterations)
+        iterations = _MANY_ITERATIONS if is_last_try else _FEW_ITERATIONS
+        # The modal age has a kink where the peak passes into the next age group.
+        z = minimise(
+            objective,
+            within_region,
+            self._bounds,
+            self._origin,
+            iterations,
+            allows_kinks=is_last_try,
+        )
         if z is None or self._deviance(z)[0] > (abs(distance) + _FEASIBILITY) ** 2:
             return np.nan
         return float(values_at(z)[0][0])

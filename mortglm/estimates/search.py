@@ -17,6 +17,8 @@ _TOLERANCE = 1e-6
 _STEP = 1e-5  # of finite differences, in standard errors
 _SMALLEST_STEP = 1e-5  # of the search, in standard errors
 _SMALLEST_GAIN = 1e-4  # in the objective, which is of the size of a log-likelihood
+_ON_BOUND = 1e-4  # in standard errors
+_GRADIENT_ERROR = 0.05  # relative; the error of the objective is about its square
 _ITERATION_LIMIT = 9  # SciPy's status
 
 
@@ -26,25 +28,61 @@ def minimise(
     bounds: Sequence[optimize.LinearConstraint],
     start: Array,
     iterations: int,
+    *,
+    allows_kinks: bool = False,
 ) -> Array | None:
-    """Return the point at which the search ends, or None if it does not end."""
+    """Return the point at which the search ends, or None if that is no solution.
+
+    SciPy also stops where its line search fails, so the point must be stationary. A solution on
+    a kink is not, and passes only with `allows_kinks`.
+    """
+    with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
+        z = _search(objective, constraint, bounds, start, iterations)
+        if z is None or allows_kinks or _is_stationary(z, objective, constraint, bounds):
+            return z
+    return None
+
+
+def _search(
+    objective: _Objective,
+    constraint: dict[str, Any],
+    bounds: Sequence[optimize.LinearConstraint],
+    start: Array,
+    iterations: int,
+) -> Array | None:
     progress = _Progress(objective, constraint, len(start))
     try:
-        with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
-            solution = optimize.minimize(
-                objective,
-                start,
-                jac=True,
-                method="SLSQP",
-                constraints=[constraint, *bounds],
-                options={"ftol": _TOLERANCE, "maxiter": iterations},
-                callback=progress.stop_if_stalled,
-            )
+        solution = optimize.minimize(
+            objective,
+            start,
+            jac=True,
+            method="SLSQP",
+            constraints=[constraint, *bounds],
+            options={"ftol": _TOLERANCE, "maxiter": iterations},
+            callback=progress.stop_if_stalled,
+        )
     except _Stalled:
         return progress.last
     except ValueError:  # the trial parameters give no life table
         return None
     return None if solution.status == _ITERATION_LIMIT else solution.x
+
+
+def _is_stationary(
+    z: Array,
+    objective: _Objective,
+    constraint: dict[str, Any],
+    bounds: Sequence[optimize.LinearConstraint],
+) -> bool:
+    """Whether the gradient lies in the span of the active constraints' normals."""
+    _, gradient = objective(z)
+    active = [bound.A[bound.residual(z)[0] < _ON_BOUND] for bound in bounds]
+    normals = np.vstack([constraint["jac"](z), *active]).T
+    if not (np.isfinite(normals).all() and np.isfinite(gradient).all()):
+        return False
+    multipliers, *_ = linalg.lstsq(normals, gradient)
+    unexplained = linalg.norm(gradient - normals @ multipliers)
+    return bool(unexplained < _GRADIENT_ERROR * max(linalg.norm(gradient), 1))
 
 
 def with_last_result(function: Callable[[Array], tuple]) -> Callable[[Array], tuple]:

@@ -24,7 +24,7 @@ def assert_tables_agree(fits, x=80, **options):
     for key in fits:
         alone = fits[key].life_table(**options)
         n_ages = len(alone.ages)
-        assert_allclose(tables[key].rates[:n_ages], alone.rates, rtol=1e-6)
+        assert_allclose(tables[key].rates.iloc[:n_ages], alone.rates, rtol=1e-6)
         assert_allclose(expectancies[key], alone.life_expectancy(x), rtol=1e-7)
         assert_allclose(errors[key], alone.life_expectancy_se(x), rtol=1e-5)
         assert_allclose(tables[key].life_expectancy_se(x), errors[key])

@@ -69,9 +69,8 @@ def test_the_ratio_has_the_interval_of_the_intercept(options):
 def test_a_group_has_the_clustered_interval_of_its_own_rows():
     res = model(DATA).fit(**CLUSTERS)
     rows = DATA.query("scheme < 8")
-    glm = sm.GLM(
-        rows["deaths"], np.ones(len(rows)), sm.families.Poisson(), exposure=rows["expected"]
-    )
+    expected = rows["expected"].to_numpy()
+    glm = sm.GLM(rows["deaths"], np.ones(len(rows)), sm.families.Poisson(), exposure=expected)
     own = glm.fit(cov_type="cluster", cov_kwds={"groups": rows["scheme"]}, use_t=True)
     is_early = DATA["scheme"] < 8
     for table in (res.smr(is_early), mg.actual_vs_expected(res, is_early, data=DATA)):
