@@ -5,8 +5,9 @@ the squared critical value. Its test is the least deviance at which it meets the
 that are independent add their deviances, and an error without a likelihood is taken as normal.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +28,10 @@ from mortglm.estimates.sources import (
 )
 
 MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
-_FEW_ITERATIONS = 15  # of the first search, on the values' own Jacobian
-_MANY_ITERATIONS = 100  # of the second, on finite differences
+_ROUNDS = 8  # of the last try, on finite differences; the first, on the Jacobian, has one
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
+_INSIDE = 1e-5  # SciPy fails on an equation that coincides with a bound
+_REACH = 8  # how far away a bound is tried as a root, in standard errors
 _SMALLEST_SLOPE = 0.01  # of a hypothesis at its root; it is about 1 at the estimate
 _RADII = 2.0 ** np.arange(7)  # where to look for a change of sign, in standard errors
 _HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates
@@ -111,15 +113,36 @@ class Profile:
             values, jacobian = self._values(z)
             return directions @ (values - null), directions @ jacobian
 
-        z = self._nearest_root(gaps, self._origin, _FEW_ITERATIONS)
-        if z is None:
+        root = self._nearest_root(gaps, self._origin, rounds=1)
+        if root is None:
             differenced = with_differences(lambda z: gaps(z)[0])
             start = self._root_on_an_axis(lambda z: gaps(z)[0])
-            z = self._nearest_root(differenced, start, _MANY_ITERATIONS)
-        return np.nan if z is None else max(float(self._deviance(z)[0]), 0.0)
+            root = self._nearest_root(differenced, start, _ROUNDS)
+        roots = [] if root is None else [root]
+
+        # A hypothesis may hold all along a bound, as at beard = 0, where the search cannot stay.
+        with np.errstate(all="ignore"), msg.collect_warnings(), suppress(ValueError):
+            for z in self._best_on_each_bound():
+                if np.abs(gaps(z)[0]).max() < _FEASIBILITY:
+                    roots.append(z)
+        if not roots:
+            return np.nan
+        return max(min(self._deviance(z)[0] for z in roots), 0.0)
+
+    def _best_on_each_bound(self) -> Iterator[Array]:
+        """Yield the point of least deviance on each bound that is within reach."""
+        for bound in self._bounds:
+            for normal, lowest in zip(bound.A, bound.lb, strict=True):
+                if -lowest < _REACH * np.linalg.norm(normal):
+                    z = self._nearest_root(partial(_slack, normal, lowest), self._origin, rounds=1)
+                    if z is not None:
+                        yield z
 
     def _limit(self, values_at: WithJacobian, distance: float, *, is_last_try: bool) -> float:
-        sd = linalg.norm(values_at(self._origin)[1])
+        with np.errstate(all="ignore"):
+            sd = np.linalg.norm(values_at(self._origin)[1])
+        if not np.isfinite(sd):
+            return np.nan
         if sd == 0:
             return float(self._estimate[0])
 
@@ -135,21 +158,21 @@ class Profile:
             "fun": lambda z: (distance**2 - self._deviance(z)[0]) / 2,
             "jac": lambda z: -self._deviance(z)[1] / 2,
         }
-        iterations = _MANY_ITERATIONS if is_last_try else _FEW_ITERATIONS
+        rounds = _ROUNDS if is_last_try else 1
         # The modal age has a kink where the peak passes into the next age group.
         z = minimise(
             objective,
             within_region,
             self._bounds,
             self._origin,
-            iterations,
+            rounds,
             allows_kinks=is_last_try,
         )
         if z is None or self._deviance(z)[0] > (abs(distance) + _FEASIBILITY) ** 2:
             return np.nan
         return float(values_at(z)[0][0])
 
-    def _nearest_root(self, function: WithJacobian, start: Array, iterations: int) -> Array | None:
+    def _nearest_root(self, function: WithJacobian, start: Array, rounds: int) -> Array | None:
         """Search for the point of least deviance at which a function is zero."""
 
         def objective(z: Array) -> tuple[float, Array]:
@@ -157,7 +180,7 @@ class Profile:
             return deviance / 2, gradient / 2
 
         is_zero = {"type": "eq", "fun": lambda z: function(z)[0], "jac": lambda z: function(z)[1]}
-        z = minimise(objective, is_zero, self._bounds, start, iterations)
+        z = minimise(objective, is_zero, self._bounds, start, rounds)
         if z is None:
             return None
         values, jacobian = function(z)
@@ -206,6 +229,12 @@ class Profile:
         if not np.isfinite(total):
             return _HUGE_DEVIANCE, 2 * z
         return total, gradient
+
+
+def _slack(normal: Array, lowest: float, z: Array) -> tuple[Array, Array]:
+    """Return the distance from just inside a bound in standard errors, and its Jacobian."""
+    unit = normal[None] / np.linalg.norm(normal)
+    return unit @ z - lowest / np.linalg.norm(normal) - _INSIDE, unit
 
 
 def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tuple[Array, Array]:

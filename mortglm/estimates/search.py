@@ -14,9 +14,12 @@ _Objective: TypeAlias = Callable[[Array], tuple[float, Array]]  # the value and 
 WithJacobian: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 _TOLERANCE = 1e-6
+_ITERATIONS_PER_ROUND = 15
 _STEP = 1e-5  # of finite differences, in standard errors
 _SMALLEST_STEP = 1e-5  # of the search, in standard errors
 _SMALLEST_GAIN = 1e-4  # in the objective, which is of the size of a log-likelihood
+_ON_CONSTRAINT = 0.01  # of a log-likelihood
+_LARGEST_VIOLATION = 1e-3  # of the constraint
 _ON_BOUND = 1e-4  # in standard errors
 _GRADIENT_ERROR = 0.05  # relative; the error of the objective is about its square
 _ITERATION_LIMIT = 9  # SciPy's status
@@ -27,20 +30,28 @@ def minimise(
     constraint: dict[str, Any],
     bounds: Sequence[optimize.LinearConstraint],
     start: Array,
-    iterations: int,
+    rounds: int,
     *,
     allows_kinks: bool = False,
 ) -> Array | None:
     """Return the point at which the search ends, or None if that is no solution.
 
     SciPy also stops where its line search fails, so the point must be stationary. A solution on
-    a kink is not, and passes only with `allows_kinks`.
+    a kink is not, and passes only with `allows_kinks`, if it lies on the constraint.
     """
+    z = start
+    has_ended = False
     with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
-        z = _search(objective, constraint, bounds, start, iterations)
-        if z is None or allows_kinks or _is_stationary(z, objective, constraint, bounds):
-            return z
-    return None
+        try:
+            # Each round starts afresh, as SciPy's estimate of the curvature can go bad and stay so.
+            for _ in range(rounds):
+                z, has_ended = _search(objective, constraint, bounds, z)
+                if has_ended and _is_stationary(z, objective, constraint, bounds):
+                    return z
+        except ValueError:  # the trial parameters give no life table
+            return None
+        is_on_constraint = np.abs(constraint["fun"](z)).max() < _ON_CONSTRAINT
+    return z if allows_kinks and has_ended and is_on_constraint else None
 
 
 def _search(
@@ -48,8 +59,8 @@ def _search(
     constraint: dict[str, Any],
     bounds: Sequence[optimize.LinearConstraint],
     start: Array,
-    iterations: int,
-) -> Array | None:
+) -> tuple[Array, bool]:
+    """Return the last point of one round, and whether the search ended within the round."""
     progress = _Progress(objective, constraint, len(start))
     try:
         solution = optimize.minimize(
@@ -58,14 +69,12 @@ def _search(
             jac=True,
             method="SLSQP",
             constraints=[constraint, *bounds],
-            options={"ftol": _TOLERANCE, "maxiter": iterations},
+            options={"ftol": _TOLERANCE, "maxiter": _ITERATIONS_PER_ROUND},
             callback=progress.stop_if_stalled,
         )
     except _Stalled:
-        return progress.last
-    except ValueError:  # the trial parameters give no life table
-        return None
-    return None if solution.status == _ITERATION_LIMIT else solution.x
+        return progress.last, True
+    return solution.x, solution.status != _ITERATION_LIMIT
 
 
 def _is_stationary(
@@ -74,14 +83,23 @@ def _is_stationary(
     constraint: dict[str, Any],
     bounds: Sequence[optimize.LinearConstraint],
 ) -> bool:
-    """Whether the gradient lies in the span of the active constraints' normals."""
+    """Whether the point meets the conditions of Karush, Kuhn and Tucker."""
     _, gradient = objective(z)
-    active = [bound.A[bound.residual(z)[0] < _ON_BOUND] for bound in bounds]
-    normals = np.vstack([constraint["jac"](z), *active]).T
-    if not (np.isfinite(normals).all() and np.isfinite(gradient).all()):
+    normals = [bound.A[bound.residual(z)[0] < _ON_BOUND] for bound in bounds]
+    own = np.atleast_2d(constraint["jac"](z))
+    slack = constraint["fun"](z)
+    if constraint["type"] == "eq":
+        normals += [own, -own]
+        slack = -np.abs(slack).max()
+    else:
+        normals.append(own * (slack < _ON_CONSTRAINT))
+    if slack < -_LARGEST_VIOLATION:
         return False
-    multipliers, *_ = linalg.lstsq(normals, gradient)
-    unexplained = linalg.norm(gradient - normals @ multipliers)
+    matrix = np.vstack(normals).T
+    if not (np.isfinite(matrix).all() and np.isfinite(gradient).all()):
+        return False
+    multipliers = optimize.lsq_linear(matrix, gradient, bounds=(0, np.inf), method="bvls").x
+    unexplained = linalg.norm(gradient - matrix @ multipliers)
     return bool(unexplained < _GRADIENT_ERROR * max(linalg.norm(gradient), 1))
 
 

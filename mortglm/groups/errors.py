@@ -123,6 +123,13 @@ class JoinedErrors(_BlockErrors):
     def totals_behind(self, rows: Matrix) -> set[Hashable]:
         return {self._sources[block].totals for block, _, _ in self._blocks_of(rows)}
 
+    def near_bound_of(self, rows: Matrix) -> Array:
+        is_near = np.zeros(rows.shape[0], dtype=bool)
+        if self.is_near_bound:
+            for block, used, weights in self._blocks_of(rows):
+                is_near[used] |= self._sources[block].near_bound_of(weights)
+        return is_near
+
     def adopt(self, group: int, values: Linearised) -> Linearised:
         """Return one group's values with their errors in the sources that all groups share."""
         block = self._block_of_group[group]

@@ -18,6 +18,7 @@ from mortglm.fitting.fit import Fit
 # In standard errors. The likelihood is still skewed well away from a bound, and an estimate that is
 # too high by chance must not escape the profile: at 4, Beard's rate at 110 is covered too seldom.
 NEAR_BOUND = 8
+_LEAST_CORRELATION = 0.1  # with a parameter near its bound, for that to concern a value
 _ROWS_PER_BATCH = 500  # of a covariance, which bounds the memory of rows @ V
 _SMALLEST_EIGENVALUE = 1e-12  # of the information, relative to the largest
 
@@ -36,6 +37,19 @@ class ParameterErrors(ErrorSource):
     @cached_property
     def is_near_bound(self) -> bool:  # type: ignore[override]
         return self._fit is not None and bound_distance(self._fit) < NEAR_BOUND
+
+    def near_bound_of(self, rows: Matrix) -> Array:
+        """Leave out the values that hardly move with it, as e65 with the decline of infancy."""
+        is_near = super().near_bound_of(rows)
+        if not is_near.any() or self._fit is None:
+            return is_near
+        bounds, distances = _bounds_and_distances(self._fit)
+        if distances.min() == 0:  # an estimate on its bound has no covariance to judge by
+            return is_near
+        bounds = bounds[distances < NEAR_BOUND]
+        covariances = rows @ self._covariance.left_multiply(bounds).T
+        products = np.outer(self.variances_of(rows), self.variances_of(bounds))
+        return is_near & (covariances**2 > _LEAST_CORRELATION**2 * products).any(axis=1)
 
     @cached_property
     def totals(self) -> Hashable:  # type: ignore[override]
@@ -94,8 +108,10 @@ class FitRegion:
         point = fit.likelihood.at(self.estimate)
         self._maximum = float(point.value)
 
-        information = point.information(expected=True).dense()
-        sd = 1 / np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1.0))
+        # A part of a law that has vanished has no information. This keeps the steps finite there.
+        ridge = 1 / np.maximum(self.estimate**2, 1)
+        information = point.information(expected=True).dense() + np.diag(ridge)
+        sd = 1 / np.sqrt(np.diag(information))
         constraints = fit.coordinates.gradient_to_working(fit.active_set.constraints.matrix)
         free = np.diag(sd)
         if len(constraints):
@@ -128,15 +144,22 @@ class FitRegion:
 
 def bound_distance(fit: Fit) -> float:
     """Return the least distance of a parameter of the rates from a bound, in standard errors."""
+    _, distances = _bounds_and_distances(fit)
+    return float(distances.min(initial=np.inf))
+
+
+def _bounds_and_distances(fit: Fit) -> tuple[Array, Array]:
+    """Return the normals of the bounds that the rates can reach, and the distance from each."""
     region = fit.active_set.region
     n_bounds = len(region) - len(fit.sample.family.extra_names)  # a dispersion's comes last
     if n_bounds <= 0:
-        return np.inf
+        return region.matrix[:0], np.empty(0)
     rows = region.matrix[:n_bounds]
     slack = region.slack(fit.working_params)[:n_bounds]
     is_active = region.active(fit.working_params)[:n_bounds]
     distances = in_standard_errors(slack, fit.covariance.variances_of(rows), is_active)
-    return float(distances[~fit.active_set.constraints.spans(rows)].min(initial=np.inf))
+    can_move = ~fit.active_set.constraints.spans(rows)
+    return rows[can_move], distances[can_move]
 
 
 def in_standard_errors(slack: Array, variances: Array, is_active: Array) -> Array:

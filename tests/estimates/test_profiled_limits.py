@@ -169,3 +169,31 @@ def test_a_difference_that_fades_on_a_shared_plateau_has_its_likelihood_ratio():
     expectancy = larger.estimate("life_expectancy", age=100, method="profile")
     statistic = expectancy.contrast("sex").summary_frame()["statistic"].item()
     assert statistic**2 == pytest.approx(2 * (larger.llf - smaller.llf), rel=1e-3)
+
+
+def test_a_part_of_a_law_that_has_vanished_does_not_narrow_the_limits():
+    men = mg.datasets.load_denmark().query("year == 2012 and sex == 'male' and age < 99")
+    res = mg.Thiele.from_formula("deaths ~ age", men, exposure="exposure").fit()
+    row = res.estimate("life_expectancy", age=0, method="profile").summary_frame().iloc[0]
+    # So many deaths make the profile of life expectancy nearly a parabola.
+    assert_allclose(
+        (row[["lower", "upper"]] - row["estimate"]) / row["se"], [-1.96, 1.96], rtol=0.05
+    )
+
+
+def test_only_the_values_that_move_with_a_shape_near_its_bound_are_profiled():
+    men = mg.datasets.load_denmark().query("year == 2012 and sex == 'male' and age < 99")
+    res = mg.Siler.from_formula("deaths ~ age", men, exposure="exposure").fit()
+    assert "delta method" in repr(res.estimate("life_expectancy", age=65))
+    assert "profile" in repr(beard(WOMEN).estimate("life_expectancy", age=100))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4, 5])
+def test_a_difference_that_needs_a_beard_has_the_likelihood_ratio_of_no_beard(seed):
+    rng = np.random.default_rng(seed)
+    data = OLD.query("year == 2012").assign(exposure=lambda cells: cells["exposure"] / 10)
+    data["deaths"] = rng.binomial(data["deaths"].astype(int), 0.1)
+    larger = beard(data, "deaths ~ age + sex")
+    smaller = mg.Gompertz.from_formula("deaths ~ age + sex", data, exposure="exposure").fit()
+    row = larger.estimate("aging_rate", age=95).contrast("sex").summary_frame().iloc[0]
+    assert row["statistic"] ** 2 == pytest.approx(2 * (larger.llf - smaller.llf), abs=2e-3)
