@@ -170,7 +170,9 @@ def replicate(name: str, seed: np.random.SeedSequence) -> Outcomes:
 def study(name: str, replicates: int, n_jobs: int = 1) -> pd.DataFrame:
     """Return each outcome's rate in per cent, with its Monte Carlo standard error."""
     seeds = np.random.SeedSequence(list(STUDIES).index(name)).spawn(replicates)
-    rows = Parallel(n_jobs)(delayed(replicate)(name, seed) for seed in seeds)
+    # Joblib's own workers cannot load the cached functions of a script.
+    workers = Parallel(n_jobs, backend="multiprocessing")
+    rows = workers(delayed(replicate)(name, seed) for seed in seeds)
     table = 100 * pd.DataFrame(rows).astype(float)
     return pd.DataFrame({"rate": table.mean(), "error": table.sem()})
 
