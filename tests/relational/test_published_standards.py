@@ -488,7 +488,7 @@ def test_a_table_that_needs_other_cohorts_names_the_keywords_that_serve(model):
     with pytest.raises(ValueError, match="cohort=") as error:
         res.life_table()
     assert "until=" in str(error.value)
-    assert_allclose(res.life_table(cohort=1940).rates[80], cohort_hazard(80, 1940))
+    assert_allclose(res.life_table(cohort=1940, until=95).rates[80], cohort_hazard(80, 1940))
     assert_allclose(res.life_table(year=2010, until=95).rates[80], cohort_hazard(80, 1930))
 
 
