@@ -179,7 +179,8 @@ def test_at_selects_groups(old):
     chosen = fits.life_table({"year": [2012, 2010], "sex": "male"}).life_expectancy(80)
     pd.testing.assert_series_equal(chosen, every["male"][[2012, 2010]], check_index_type=False)
     assert fits.estimate("life_expectancy", age=80, year=2012).index.tolist() == ["female", "male"]
-    assert fits.life_table({"year": 2012, "sex": "male"}).life_expectancy(80) == every["male", 2012]
+    lone = fits.life_table({"year": 2012, "sex": "male"}).life_expectancy(80)
+    assert lone == pytest.approx(every["male", 2012], rel=1e-12)
     with pytest.raises(ValueError, match="No group has the year 2050"):
         fits.life_table(year=2050)
 
