@@ -78,6 +78,13 @@ def rows_by(rows: Array, *columns: Array) -> list[Array]:
     return np.split(rows[order], np.flatnonzero(np.diff(position[order])) + 1)
 
 
+def number_parts(n_parts: Array) -> tuple[Array, Array]:
+    """Cut each row into so many parts. Return each part's row, and its number in that row."""
+    row = np.repeat(np.arange(len(n_parts)), n_parts)
+    first_part = np.cumsum(n_parts) - n_parts
+    return row, np.arange(len(row)) - first_part[row]
+
+
 def age_index(age: ArrayLike | None) -> pd.Index | None:
     """Return the index of the results at these ages: a Series' own, and None for a single age."""
     ages = np.asarray(age)

@@ -6,7 +6,6 @@ that are independent add their deviances, and an error without a likelihood is t
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -17,7 +16,13 @@ from mortglm import _messages as msg
 from mortglm._parallel import progress_bar
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
-from mortglm.estimates.search import WithJacobian, minimise, with_differences, with_last_result
+from mortglm.estimates.search import (
+    WithJacobian,
+    minimise,
+    trial_parameters,
+    with_finite_differences,
+    with_last_result,
+)
 from mortglm.estimates.sources import (
     ErrorSource,
     IndependentErrors,
@@ -28,10 +33,12 @@ from mortglm.estimates.sources import (
 )
 
 MAX_PROFILED_PARAMS = 500  # a step of the search costs their cube
+# In standard errors. The likelihood is still skewed well away from a bound, and an estimate that is
+# too high by chance must not escape the profile: at 4, Beard's rate at 110 is covered too seldom.
+NEAR_BOUND = 8
 _ROUNDS = 8  # of the last try, on finite differences; the first, on the Jacobian, has one
 _FEASIBILITY = 1e-3  # how far a solution may miss its constraints, in standard errors
 _INSIDE = 1e-5  # SciPy fails on an equation that coincides with a bound
-_REACH = 8  # how far away a bound is tried as a root, in standard errors
 _SMALLEST_SLOPE = 0.01  # of a hypothesis at its root; it is about 1 at the estimate
 _RADII = 2.0 ** np.arange(7)  # where to look for a change of sign, in standard errors
 _HUGE_DEVIANCE = 1e10  # stands for that of parameters which give no rates
@@ -99,7 +106,7 @@ class Profile:
         limit = self._limit(self._values, distance, is_last_try=False)
         if np.isnan(limit):
             # A table's own Jacobian does not follow a law's a_x in age groups.
-            values_at = with_differences(lambda z: self._values(z)[0])
+            values_at = with_finite_differences(lambda z: self._values(z)[0])
             limit = self._limit(values_at, distance, is_last_try=True)
         return limit
 
@@ -115,28 +122,31 @@ class Profile:
 
         root = self._nearest_root(gaps, self._origin, rounds=1)
         if root is None:
-            differenced = with_differences(lambda z: gaps(z)[0])
+            differenced = with_finite_differences(lambda z: gaps(z)[0])
             start = self._root_on_an_axis(lambda z: gaps(z)[0])
             root = self._nearest_root(differenced, start, _ROUNDS)
         roots = [] if root is None else [root]
 
         # A hypothesis may hold all along a bound, as at beard = 0, where the search cannot stay.
-        with np.errstate(all="ignore"), msg.collect_warnings(), suppress(ValueError):
-            for z in self._best_on_each_bound():
+        with trial_parameters():
+            for z in self._maxima_on_bounds():
                 if np.abs(gaps(z)[0]).max() < _FEASIBILITY:
                     roots.append(z)
         if not roots:
             return np.nan
-        return max(min(self._deviance(z)[0] for z in roots), 0.0)
+        least = min(self._deviance(z)[0] for z in roots)
+        return max(least, 0.0)
 
-    def _best_on_each_bound(self) -> Iterator[Array]:
-        """Yield the point of least deviance on each bound that is within reach."""
+    def _maxima_on_bounds(self) -> Iterator[Array]:
+        """Yield the likelihood's maximum on each bound that is near."""
         for bound in self._bounds:
-            for normal, lowest in zip(bound.A, bound.lb, strict=True):
-                if -lowest < _REACH * np.linalg.norm(normal):
-                    z = self._nearest_root(partial(_slack, normal, lowest), self._origin, rounds=1)
-                    if z is not None:
-                        yield z
+            lengths = np.linalg.norm(bound.A, axis=1)
+            distances = -bound.lb / lengths
+            for row in np.flatnonzero(distances < NEAR_BOUND):
+                slack = partial(_slack, bound.A[row] / lengths[row], distances[row])
+                z = self._nearest_root(slack, self._origin, rounds=1)
+                if z is not None:
+                    yield z
 
     def _limit(self, values_at: WithJacobian, distance: float, *, is_last_try: bool) -> float:
         with np.errstate(all="ignore"):
@@ -189,24 +199,27 @@ class Profile:
         return z if has_slope and np.abs(values).max() < _FEASIBILITY else None
 
     def _root_on_an_axis(self, function: Callable[[Array], Array]) -> Array:
-        """Return the likeliest point on an axis where the values turn round, or else the origin."""
+        """Return the likeliest point on an axis where the values change sign, or the origin."""
         at_origin = function(self._origin)
 
-        def remaining(radius: float, axis: Array) -> float:
+        def along(axis: Array, radius: float) -> float:
             return float(at_origin @ function(radius * axis))
 
         roots = []
         identity = np.eye(len(self._origin))
         for axis in np.vstack([identity, -identity]):
-            with np.errstate(all="ignore"), msg.collect_warnings(), suppress(ValueError):
-                for radius in _RADII:
-                    if self._is_feasible(radius * axis) and remaining(radius, axis) < 0:
-                        root = optimize.brentq(
-                            remaining, 0, radius, args=(axis,), xtol=_FEASIBILITY
-                        )
-                        roots.append(root * axis)
-                        break
+            with trial_parameters():
+                radius = self._sign_change(partial(along, axis), axis)
+                if radius is not None:
+                    roots.append(radius * axis)
         return min(roots, key=lambda z: self._deviance(z)[0], default=self._origin)
+
+    def _sign_change(self, function: Callable[[float], float], axis: Array) -> float | None:
+        """Return how far along an axis a positive function turns negative, within the bounds."""
+        for radius in _RADII:
+            if self._is_feasible(radius * axis) and function(radius) < 0:
+                return optimize.brentq(function, 0, radius, xtol=_FEASIBILITY)
+        return None
 
     def _is_feasible(self, z: Array) -> bool:
         return all((bound.residual(z)[0] >= 0).all() for bound in self._bounds)
@@ -231,10 +244,10 @@ class Profile:
         return total, gradient
 
 
-def _slack(normal: Array, lowest: float, z: Array) -> tuple[Array, Array]:
+def _slack(unit_normal: Array, at_origin: float, z: Array) -> tuple[Array, Array]:
     """Return the distance from just inside a bound in standard errors, and its Jacobian."""
-    unit = normal[None] / np.linalg.norm(normal)
-    return unit @ z - lowest / np.linalg.norm(normal) - _INSIDE, unit
+    jacobian = unit_normal[None]
+    return at_origin + jacobian @ z - _INSIDE, jacobian
 
 
 def profile_limits(values: Linearised, alpha: float, is_profiled: Array) -> tuple[Array, Array]:

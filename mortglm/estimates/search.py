@@ -1,6 +1,7 @@
 """The constrained search of a profile likelihood, by SciPy's sequential quadratic programming."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -41,17 +42,23 @@ def minimise(
     """
     z = start
     has_ended = False
-    with np.errstate(all="ignore"), msg.collect_warnings():  # of trial parameters
-        try:
-            # Each round starts afresh, as SciPy's estimate of the curvature can go bad and stay so.
-            for _ in range(rounds):
-                z, has_ended = _search(objective, constraint, bounds, z)
-                if has_ended and _is_stationary(z, objective, constraint, bounds):
-                    return z
-        except ValueError:  # the trial parameters give no life table
-            return None
+    with trial_parameters():
+        # Each round starts afresh, as SciPy's estimate of the curvature can go bad and stay so.
+        for _ in range(rounds):
+            z, has_ended = _search(objective, constraint, bounds, z)
+            if has_ended and _meets_kkt_conditions(z, objective, constraint, bounds):
+                return z
         is_on_constraint = np.abs(constraint["fun"](z)).max() < _ON_CONSTRAINT
-    return z if allows_kinks and has_ended and is_on_constraint else None
+        if allows_kinks and has_ended and is_on_constraint:
+            return z
+    return None
+
+
+@contextmanager
+def trial_parameters() -> Iterator[None]:
+    """Silence the warnings of trial parameters, and leave the block if they give no life table."""
+    with np.errstate(all="ignore"), msg.collect_warnings(), suppress(ValueError):
+        yield
 
 
 def _search(
@@ -77,7 +84,7 @@ def _search(
     return solution.x, solution.status != _ITERATION_LIMIT
 
 
-def _is_stationary(
+def _meets_kkt_conditions(
     z: Array,
     objective: _Objective,
     constraint: dict[str, Any],
@@ -90,10 +97,12 @@ def _is_stationary(
     slack = constraint["fun"](z)
     if constraint["type"] == "eq":
         normals += [own, -own]
-        slack = -np.abs(slack).max()
+        violation = np.abs(slack).max()
     else:
-        normals.append(own * (slack < _ON_CONSTRAINT))
-    if slack < -_LARGEST_VIOLATION:
+        is_active = slack < _ON_CONSTRAINT
+        normals.append(own * is_active)
+        violation = -slack
+    if violation > _LARGEST_VIOLATION:
         return False
     matrix = np.vstack(normals).T
     if not (np.isfinite(matrix).all() and np.isfinite(gradient).all()):
@@ -109,7 +118,7 @@ def with_last_result(function: Callable[[Array], tuple]) -> Callable[[Array], tu
     return lambda z: cached(z.tobytes())
 
 
-def with_differences(function: Callable[[Array], Array]) -> WithJacobian:
+def with_finite_differences(function: Callable[[Array], Array]) -> WithJacobian:
     """Add a Jacobian by forward differences."""
 
     def with_jacobian(z: Array) -> tuple[Array, Array]:

@@ -14,11 +14,11 @@ from scipy import sparse
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.functions import block_diagonal, diagonal, selection
+from mortglm.estimates.profile import NEAR_BOUND
 from mortglm.estimates.sources import ErrorSource, IndependentErrors, Matrix, totals_of
 from mortglm.fitting.fit import Fit
 from mortglm.groups.group_fits import PooledFits
 from mortglm.inference.parameter_errors import (
-    NEAR_BOUND,
     ParameterErrors,
     bound_distance,
     in_standard_errors,

@@ -11,14 +11,11 @@ from scipy import linalg, sparse
 from mortglm._typing import Array
 from mortglm.estimates.delta import Linearised
 from mortglm.estimates.functions import diagonal
-from mortglm.estimates.profile import MAX_PROFILED_PARAMS
+from mortglm.estimates.profile import MAX_PROFILED_PARAMS, NEAR_BOUND
 from mortglm.estimates.sources import ErrorSource, Matrix, totals_of
 from mortglm.fitting.fit import Fit
 
-# In standard errors. The likelihood is still skewed well away from a bound, and an estimate that is
-# too high by chance must not escape the profile: at 4, Beard's rate at 110 is covered too seldom.
-NEAR_BOUND = 8
-_LEAST_CORRELATION = 0.1  # with a parameter near its bound, for that to concern a value
+_LEAST_CORRELATION = 0.1  # of a value with a parameter near its bound, for it to be profiled
 _ROWS_PER_BATCH = 500  # of a covariance, which bounds the memory of rows @ V
 _SMALLEST_EIGENVALUE = 1e-12  # of the information, relative to the largest
 
@@ -39,7 +36,7 @@ class ParameterErrors(ErrorSource):
         return self._fit is not None and bound_distance(self._fit) < NEAR_BOUND
 
     def near_bound_of(self, rows: Matrix) -> Array:
-        """Leave out the values that hardly move with it, as e65 with the decline of infancy."""
+        """Mark the rows that are correlated with a parameter which is near its bound."""
         is_near = super().near_bound_of(rows)
         if not is_near.any() or self._fit is None:
             return is_near
@@ -48,8 +45,9 @@ class ParameterErrors(ErrorSource):
             return is_near
         bounds = bounds[distances < NEAR_BOUND]
         covariances = rows @ self._covariance.left_multiply(bounds).T
-        products = np.outer(self.variances_of(rows), self.variances_of(bounds))
-        return is_near & (covariances**2 > _LEAST_CORRELATION**2 * products).any(axis=1)
+        variance_products = np.outer(self.variances_of(rows), self.variances_of(bounds))
+        is_correlated = covariances**2 > _LEAST_CORRELATION**2 * variance_products
+        return is_near & is_correlated.any(axis=1)
 
     @cached_property
     def totals(self) -> Hashable:  # type: ignore[override]

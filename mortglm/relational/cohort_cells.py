@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mortglm._per_life import number_parts
 from mortglm._typing import Array
-from mortglm.relational.standard import Standard
+from mortglm.relational.standard import Standard, shifted_keys
 from mortglm.schedules.schedule import AGE_TOLERANCE
 
 
@@ -21,7 +22,7 @@ def has_yearly_cohorts(standard: Standard) -> bool:
 
 
 class CohortCells:
-    """The single ages and years of some rows. A *column* is one year of one row.
+    """The single ages and years of some rows: each row has years, and each year has ages.
 
     Parameters
     ----------
@@ -44,16 +45,16 @@ class CohortCells:
 
         ages_to_end = np.floor(standard.ages[-1] - age) + 1
         n_ages = _whole_years(np.where(np.isinf(width), ages_to_end, width))
-        self._row_of_column, years_later = _repeat(_whole_years(year_width))
-        self._column, years_older = _repeat(n_ages[self._row_of_column])
-        self._row = self._row_of_column[self._column]
+        self._row_of_year, years_later = number_parts(_whole_years(year_width))
+        self._year, years_older = number_parts(n_ages[self._row_of_year])
+        self._row = self._row_of_year[self._year]
 
         self._age = age[self._row] + years_older
         is_last = years_older == n_ages[self._row] - 1
         self._width = np.where(is_last, width[self._row] - years_older, 1.0)
         self._keys = [key[self._row] for key in keys]
         self._position = standard.keys.index("cohort")
-        born_later = years_later[self._column] - years_older
+        born_later = years_later[self._year] - years_older
         self._keys[self._position] = self._keys[self._position] + born_later
         self._weights = self._person_years(years_older) if measure == "rate" else self._width
 
@@ -64,16 +65,13 @@ class CohortCells:
             if self._measure == "rate":
                 deaths = np.bincount(self._row, self._weights * values)
                 return deaths / np.bincount(self._row, self._weights)
-            q = -np.expm1(-np.bincount(self._column, self._weights * values))
-            mean_q = np.bincount(self._row_of_column, q) / np.bincount(self._row_of_column)
+            q = -np.expm1(-np.bincount(self._year, self._weights * values))
+            mean_q = np.bincount(self._row_of_year, q) / np.bincount(self._row_of_year)
             return -np.log1p(-mean_q) / self._row_width
 
     def _tables(self, key_shift: tuple[int, float] | None) -> Array:
         """Return each cell's table. A cohort beyond the standard's takes the nearest one's."""
-        keys = list(self._keys)
-        if key_shift is not None:
-            position, shift = key_shift
-            keys[position] = keys[position] + shift
+        keys = shifted_keys(self._keys, key_shift)
         cohorts = self._standard.key_values("cohort")
         keys[self._position] = np.clip(keys[self._position], cohorts.min(), cohorts.max())
         return self._standard.table_numbers(keys, len(self._row))
@@ -85,7 +83,7 @@ class CohortCells:
         return self._standard.mortality(tables, ages, self._width, self._measure)
 
     def _person_years(self, years_older: Array) -> Array:
-        """Return the standard's exposures, or else those of each column's own life table."""
+        """Return the standard's exposures, or else those of each year's own life table."""
         standard = self._standard
         tables = self._tables(None)
         rates = self._of_cells(tables, 0)
@@ -108,9 +106,3 @@ class CohortCells:
 
 def _whole_years(lengths: Array) -> Array:
     return np.maximum(np.ceil(lengths - AGE_TOLERANCE), 1).astype(int)
-
-
-def _repeat(counts: Array) -> tuple[Array, Array]:
-    """Repeat each position so many times. Return those, and each one's number among its copies."""
-    positions = np.repeat(np.arange(len(counts)), counts)
-    return positions, np.arange(len(positions)) - np.searchsorted(positions, positions)

@@ -11,6 +11,7 @@ import pandas as pd
 from patsy import PatsyError
 
 from mortglm import _messages as msg
+from mortglm._per_life import number_parts
 from mortglm._typing import Array
 from mortglm.base.access import Setup, fit_or_setup
 from mortglm.fitting.fit import Fit
@@ -320,9 +321,9 @@ def _serves_parts_of_groups(fit: Fit[LawStructure], rows: ServedRows) -> bool:
 def _in_single_ages(ages: Array, widths: Array) -> tuple[Array, Array]:
     """Cut the closed groups into years of age. Those of small children have no line within them."""
     is_cut = np.isin(widths, np.arange(2, _LAST_AGE)) & (ages >= END_OF_EARLY_CHILDHOOD)
-    counts = np.where(is_cut, widths, 1).astype(int)
-    starts = [age + np.arange(count) for age, count in zip(ages, counts, strict=True)]
-    return integers_if_whole(np.concatenate(starts)), np.where(is_cut, 1.0, widths).repeat(counts)
+    group, years_older = number_parts(np.where(is_cut, widths, 1).astype(int))
+    new_ages = integers_if_whole(ages[group] + years_older)
+    return new_ages, np.where(is_cut, 1.0, widths)[group]
 
 
 def _candidate_levels(

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mortglm._per_life import number_parts
 from mortglm._typing import Array
 from mortglm.relational.cohort_cells import CohortCells, has_yearly_cohorts
-from mortglm.relational.standard import Standard
+from mortglm.relational.standard import Standard, shifted_keys
 from mortglm.schedules.ages import finite_widths
 from mortglm.schedules.schedule import AGE_TOLERANCE
 
@@ -60,6 +61,7 @@ class PooledRows:
         self._tables = standard.table_numbers(keys, len(age))
         self._parts: _Parts | None = None
         self._cohorts: CohortCells | None = None
+        self._has_cohorts = np.zeros(len(age), dtype=bool)  # the rows that `_cohorts` holds
 
         # An open row that holds all of a model's open group takes that group's fitted rate.
         self._unclosed: PooledRows | None = None
@@ -94,9 +96,10 @@ class PooledRows:
         """
         values = self._weighted_mean(age_shift, key_shift)
         if self._cohorts is not None:
-            of_first = values[self._has_cohorts]  # which says whether the standard covers the row
+            of_first = values[self._has_cohorts]  # the mortality of each row's first cohort
             pooled = self._cohorts.mortality(age_shift, key_shift)
-            values[self._has_cohorts] = np.where(np.isfinite(pooled + of_first), pooled, of_first)
+            is_covered = np.isfinite(pooled + of_first)
+            values[self._has_cohorts] = np.where(is_covered, pooled, of_first)
         if self._unclosed is None:
             return values
         unclosed = self._unclosed.mortality(age_shift=age_shift, key_shift=key_shift)
@@ -140,11 +143,7 @@ class PooledRows:
         return np.where(np.isfinite(pooled) & ~np.isnan(values), pooled, values)
 
     def _shifted_tables(self, parts: _Parts, key_shift: tuple[int, float] | None) -> Array:
-        keys = list(parts.keys)
-        if key_shift is not None:
-            position, shift = key_shift
-            keys[position] = keys[position] + shift
-        return self._standard.table_numbers(keys, len(parts.row))
+        return self._standard.table_numbers(shifted_keys(parts.keys, key_shift), len(parts.row))
 
 
 def _select(parts: _Parts, index: Array) -> _Parts:
@@ -161,9 +160,9 @@ def _cut_into_years(standard: Standard, rows: _Parts, year_width: Array) -> _Par
     stop = np.searchsorted(years, start + year_width - AGE_TOLERANCE)
     n_years = np.where(np.isfinite(year_width), np.maximum(stop - first, 0), 0)
 
-    parts = _select(rows, np.repeat(rows.row, n_years))
-    offsets = np.arange(len(parts.row)) - (np.cumsum(n_years) - n_years)[parts.row]
-    parts.keys[position] = years[first[parts.row] + offsets]
+    row, earlier_years = number_parts(n_years)
+    parts = _select(rows, row)
+    parts.keys[position] = years[first[row] + earlier_years]
     return _select(parts, standard.table_numbers(parts.keys, len(parts.row)) >= 0)
 
 

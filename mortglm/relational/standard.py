@@ -470,3 +470,12 @@ def _key_index(labels: pd.Index) -> pd.MultiIndex | None:
                 )
             levels[i] = pd.Index(years, name="year")
     return pd.MultiIndex.from_arrays(levels)
+
+
+def shifted_keys(keys: Sequence[Array], key_shift: tuple[int, float] | None) -> list[Array]:
+    """Return the keys of some rows, with a number added to the key at some position."""
+    shifted = list(keys)
+    if key_shift is not None:
+        position, shift = key_shift
+        shifted[position] = shifted[position] + shift
+    return shifted

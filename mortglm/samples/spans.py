@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mortglm._per_life import number_parts
 from mortglm._typing import Array
 
 _SHORTEST_SPAN = 1e-7  # a cut this near to the end of a span is not made
@@ -64,8 +65,7 @@ class Spans(NamedTuple):
     def split_evenly(self, n_parts: Array | int) -> "Spans":
         """Split each span into parts of equal length: one number of parts for all, or for each."""
         counts = np.broadcast_to(n_parts, self.life.shape)
-        span = np.arange(len(counts)).repeat(counts)
-        n_before = np.arange(len(span)) - (counts.cumsum() - counts)[span]
+        span, n_before = number_parts(counts)
         n_after = counts[span] - 1 - n_before
 
         parts = self.take(span)

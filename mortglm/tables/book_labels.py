@@ -31,7 +31,8 @@ def covariates_of(
         _require_values(members[name])
 
     spouses = members.copy()
-    for name, own in spouse_columns(names).items() if has_spouse.any() else ():
+    own_columns = spouse_columns(names) if has_spouse.any() else {}
+    for name, own in own_columns.items():
         if own not in frame.columns:
             raise ValueError(
                 f"The {owner}'s populations differ in {name!r}, so the book needs a column {own}."

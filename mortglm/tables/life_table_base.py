@@ -235,8 +235,10 @@ class LifeTableBase:
             outside = ages[is_outside][0]
             text = f"Age {label(outside)} is outside {self!r}."
             if 0 <= float(outside) < self.ages[0]:
-                text += " If it comes from a law or a fit on a standard, life_table(age=...) can "
-                text += "start younger."
+                text += (
+                    " If it comes from a law or a fit on a standard, life_table(age=...) can "
+                    "start younger."
+                )
             raise ValueError(text)
         return starts
 

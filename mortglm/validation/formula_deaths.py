@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mortglm import _messages as msg
+from mortglm._per_life import number_parts
 from mortglm._typing import Array
 from mortglm.engine.predictor import Rates
 from mortglm.fitting.fit import Fit
@@ -102,8 +103,7 @@ def rates_in_standard(standard: Standard, sample: Sample, rows: Array) -> Array:
 def cut_into_periods(sample: Sample, period: float) -> tuple[Array, Array]:
     """Cut each cell into periods of this length. Return the row and the year of each part."""
     n_periods = np.ceil(years_covered(sample) / period - AGE_TOLERANCE).astype(int)
-    row = np.repeat(np.arange(len(sample)), n_periods)
-    earlier_periods = np.arange(len(row)) - np.searchsorted(row, row)
+    row, earlier_periods = number_parts(n_periods)
     return row, sample.numbers("year")[row] + period * earlier_periods
 
 

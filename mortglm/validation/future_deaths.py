@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from mortglm import _messages as msg
+from mortglm._per_life import number_parts
 from mortglm._typing import Array
 from mortglm.forecast.around import simulations_around
 from mortglm.forecast.forecast import Forecast
@@ -102,8 +103,8 @@ class FutureCells:
         ends = starts + self._sample.deaths.width[self._row_of_part]
         first = np.maximum(np.searchsorted(projector.ages, starts + AGE_TOLERANCE) - 1, 0)
         last = np.maximum(np.searchsorted(projector.ages, ends - AGE_TOLERANCE) - 1, first)
-        part = np.repeat(np.arange(len(first)), last - first + 1)
-        age = first[part] + np.arange(len(part)) - np.searchsorted(part, part)
+        part, younger_groups = number_parts(last - first + 1)
+        age = first[part] + younger_groups
         year = self._year_of_part[part]
 
         row = self._row_of_part[part]
