@@ -44,6 +44,7 @@ def test_a_partial_year_is_left_out_unless_it_is_asked_for(read):
         ("age,deaths\n60,5\nNote: rows with no deaths are omitted", "too high"),
         ("year,age,deaths\n2040*,60,5\n* Incomplete: January to May", "too low"),
         ("Monthly death rates\nage,rate\n60,0.001", "read as yearly"),
+        ("Semi-annual death rates\nage,rate\n60,0.005", "read as yearly"),
     ],
 )
 def test_notes_that_qualify_the_numbers(read, text, message):
